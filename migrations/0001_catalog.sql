@@ -1,0 +1,155 @@
+-- Times are microseconds since 1970, UTC. Digests are 32 bytes of BLAKE3.
+
+CREATE TABLE sources (
+    id     INTEGER PRIMARY KEY,
+    name   TEXT NOT NULL UNIQUE,
+    engine TEXT NOT NULL
+) STRICT;
+
+-- One signature and branch of a source. first..last are the generations known to have existed.
+CREATE TABLE streams (
+    id          INTEGER PRIMARY KEY,
+    source_id   INTEGER NOT NULL REFERENCES sources,
+    signature   TEXT NOT NULL,
+    branch      INTEGER NOT NULL,
+    logged      INTEGER NOT NULL,
+    first       INTEGER NOT NULL CHECK (first >= 0),
+    last        INTEGER NOT NULL CHECK (last >= first),
+    last_closed INTEGER NOT NULL,
+    UNIQUE (source_id, signature, branch)
+) STRICT;
+
+CREATE TABLE generations (
+    stream_id     INTEGER NOT NULL REFERENCES streams,
+    number        INTEGER NOT NULL,
+    digest        BLOB NOT NULL,
+    parent_number INTEGER CHECK (parent_number < number),
+    parent_digest BLOB,
+    closed        INTEGER NOT NULL,
+    PRIMARY KEY (stream_id, number)
+) STRICT, WITHOUT ROWID;
+
+CREATE INDEX generations_by_time ON generations (stream_id, closed);
+
+CREATE TABLE memberships (
+    stream_id INTEGER NOT NULL REFERENCES streams,
+    database  TEXT NOT NULL,
+    first     INTEGER NOT NULL,
+    last      INTEGER NOT NULL CHECK (last >= first),
+    PRIMARY KEY (stream_id, database, first)
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE media (
+    id         INTEGER PRIMARY KEY,
+    label      TEXT NOT NULL UNIQUE COLLATE NOCASE,
+    uuid       TEXT NOT NULL UNIQUE,
+    pool       TEXT NOT NULL,
+    file       TEXT,
+    created    INTEGER NOT NULL,
+    family     INTEGER NOT NULL,
+    sequence   INTEGER NOT NULL,
+    block_size INTEGER NOT NULL,
+    state      TEXT NOT NULL
+) STRICT;
+
+CREATE TABLE sets (
+    id              INTEGER PRIMARY KEY AUTOINCREMENT,
+    uuid            TEXT NOT NULL UNIQUE,
+    source_id       INTEGER NOT NULL REFERENCES sources,
+    type            TEXT NOT NULL,
+    state           TEXT NOT NULL,
+    host            TEXT NOT NULL,
+    started         INTEGER NOT NULL,
+    finished        INTEGER,
+    point_stream    INTEGER,
+    point_number    INTEGER,
+    bytes_read      INTEGER NOT NULL DEFAULT 0,
+    bytes_stored    INTEGER NOT NULL DEFAULT 0,
+    truncated_first INTEGER,
+    truncated_last  INTEGER,
+    error           TEXT,
+    FOREIGN KEY (point_stream, point_number) REFERENCES generations
+) STRICT;
+
+CREATE INDEX sets_by_source ON sets (source_id, state, type);
+
+-- The stretch of a set on one medium.
+CREATE TABLE volumes (
+    set_id        INTEGER NOT NULL REFERENCES sets ON DELETE CASCADE,
+    sequence      INTEGER NOT NULL,
+    medium_id     INTEGER NOT NULL REFERENCES media,
+    start_block   INTEGER NOT NULL,
+    start_address INTEGER NOT NULL,
+    PRIMARY KEY (set_id, sequence)
+) STRICT, WITHOUT ROWID;
+
+CREATE INDEX volumes_by_medium ON volumes (medium_id);
+
+-- One base or one generation in a set, numbered as in its manifest.
+CREATE TABLE items (
+    set_id       INTEGER NOT NULL REFERENCES sets ON DELETE CASCADE,
+    position     INTEGER NOT NULL,
+    size         INTEGER NOT NULL,
+    stored       INTEGER NOT NULL,
+    first_volume INTEGER NOT NULL,
+    last_volume  INTEGER NOT NULL,
+    address      INTEGER NOT NULL,
+    objects      INTEGER NOT NULL,
+    damaged      INTEGER NOT NULL DEFAULT 0,
+    PRIMARY KEY (set_id, position)
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE bases (
+    set_id    INTEGER NOT NULL,
+    position  INTEGER NOT NULL,
+    stream_id INTEGER NOT NULL REFERENCES streams,
+    database  TEXT NOT NULL,
+    start     INTEGER NOT NULL,
+    ready     INTEGER NOT NULL CHECK (ready >= start),
+    digest    BLOB NOT NULL,
+    detail    TEXT NOT NULL,
+    PRIMARY KEY (set_id, position),
+    FOREIGN KEY (set_id, position) REFERENCES items ON DELETE CASCADE
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE logs (
+    set_id    INTEGER NOT NULL,
+    position  INTEGER NOT NULL,
+    stream_id INTEGER NOT NULL,
+    number    INTEGER NOT NULL,
+    PRIMARY KEY (set_id, position),
+    FOREIGN KEY (set_id, position) REFERENCES items ON DELETE CASCADE,
+    FOREIGN KEY (stream_id, number) REFERENCES generations
+) STRICT, WITHOUT ROWID;
+
+-- `logs` again, with neighbours that share a fate joined, so that planning never reads single generations.
+CREATE TABLE runs (
+    set_id       INTEGER NOT NULL REFERENCES sets ON DELETE CASCADE,
+    stream_id    INTEGER NOT NULL REFERENCES streams,
+    after        INTEGER NOT NULL,
+    last         INTEGER NOT NULL CHECK (last > after),
+    leap         INTEGER NOT NULL,
+    stored       INTEGER NOT NULL,
+    first_volume INTEGER NOT NULL,
+    last_volume  INTEGER NOT NULL,
+    damaged      INTEGER NOT NULL,
+    PRIMARY KEY (set_id, stream_id, last)
+) STRICT, WITHOUT ROWID;
+
+-- A restore in place gave up data: the bases in sets up to last_set no longer justify a log-only backup.
+CREATE TABLE write_offs (
+    source_id INTEGER NOT NULL REFERENCES sources,
+    database  TEXT NOT NULL,
+    last_set  INTEGER NOT NULL,
+    PRIMARY KEY (source_id, database)
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE events (
+    id      INTEGER PRIMARY KEY,
+    time    INTEGER NOT NULL,
+    number  INTEGER NOT NULL,
+    level   TEXT NOT NULL,
+    source  TEXT,
+    set_id  INTEGER,
+    message TEXT NOT NULL
+) STRICT;

@@ -1,0 +1,78 @@
+//! How the model's types are kept in columns. A value that does not fit is an error, never a panic.
+
+use std::str::FromStr;
+
+use chrono::DateTime;
+use rusqlite::types::{Assign, FromSql, FromSqlError, FromSqlResult, ValueRef};
+use rusqlite::{Row, ToSql};
+
+use super::SqlResult;
+use crate::model::{Digest, Place, Range, Timestamp};
+
+pub struct Time(pub Timestamp);
+
+impl ToSql for Time {
+    fn to_sql(&self, assign: Assign) -> SqlResult<()> {
+        self.0.timestamp_micros().to_sql(assign)
+    }
+}
+
+impl FromSql for Time {
+    fn column_result(value: ValueRef) -> FromSqlResult<Self> {
+        let micros = value.as_i64()?;
+        // Well inside what chrono can shift into any zone.
+        let time = DateTime::from_timestamp_micros(micros).filter(|_| micros.unsigned_abs() < 1 << 60);
+        time.map(Self).ok_or(FromSqlError::OutOfRange(micros))
+    }
+}
+
+impl ToSql for Digest {
+    fn to_sql(&self, assign: Assign) -> SqlResult<()> {
+        self.0.to_sql(assign)
+    }
+}
+
+impl FromSql for Digest {
+    fn column_result(value: ValueRef) -> FromSqlResult<Self> {
+        FromSql::column_result(value).map(Self)
+    }
+}
+
+struct Text<T>(T);
+
+impl<T: FromStr<Err: ToString>> FromSql for Text<T> {
+    fn column_result(value: ValueRef) -> FromSqlResult<Self> {
+        value.as_str()?.parse().map(Self).map_err(|cause: T::Err| FromSqlError::Other(cause.to_string().into()))
+    }
+}
+
+pub trait Columns {
+    fn time(&self, name: &str) -> SqlResult<Timestamp>;
+    fn parsed<T: FromStr<Err: ToString>>(&self, name: &str) -> SqlResult<T>;
+    fn range(&self, first: &str, last: &str) -> SqlResult<Option<Range>>;
+    fn place(&self) -> SqlResult<Place>;
+}
+
+impl Columns for Row<'_> {
+    fn time(&self, name: &str) -> SqlResult<Timestamp> {
+        self.get(name).map(|Time(time)| time)
+    }
+
+    fn parsed<T: FromStr<Err: ToString>>(&self, name: &str) -> SqlResult<T> {
+        self.get(name).map(|Text(value)| value)
+    }
+
+    fn range(&self, first: &str, last: &str) -> SqlResult<Option<Range>> {
+        let (first, last): (Option<u64>, Option<u64>) = (self.get(first)?, self.get(last)?);
+        Ok(first.zip(last).map(|(first, last)| Range::new(first, last)))
+    }
+
+    fn place(&self) -> SqlResult<Place> {
+        Ok(Place {
+            first_volume: self.get("first_volume")?,
+            last_volume: self.get("last_volume")?,
+            address: self.get("address")?,
+            objects: self.get("objects")?,
+        })
+    }
+}

@@ -1,0 +1,48 @@
+use super::columns::{Columns, Time};
+use super::{Catalog, execute, rows};
+use crate::error::Result;
+use crate::model::{Event, Level, Timestamp};
+
+#[derive(Default)]
+pub struct EventFilter {
+    pub source: Option<String>,
+    pub since: Option<Timestamp>,
+    pub problems_only: bool,
+    /// Keeps the newest so many.
+    pub limit: Option<u32>,
+}
+
+impl Catalog {
+    pub fn add_event(&self, event: &Event) -> Result<()> {
+        let sql = "INSERT INTO events (time, number, level, source, set_id, message) VALUES (?, ?, ?, ?, ?, ?)";
+        let values = (Time(event.time), event.id, event.level.word(), &event.source, event.set, &event.message);
+        self.with(|connection| {
+            // Nothing depends on an event, so it need not wait for the disk.
+            connection.execute_batch("PRAGMA synchronous = NORMAL")?;
+            let added = execute(connection, sql, values);
+            connection.execute_batch("PRAGMA synchronous = FULL").and(added.map(drop))
+        })
+    }
+
+    /// Oldest first.
+    pub fn events(&self, filter: &EventFilter) -> Result<Vec<Event>> {
+        let sql = "SELECT * FROM (
+                       SELECT * FROM events
+                       WHERE (?1 IS NULL OR source = ?1) AND (?2 IS NULL OR time >= ?2) AND level IS NOT ?3
+                       ORDER BY id DESC LIMIT coalesce(?4, -1)
+                   ) ORDER BY id";
+        let hidden = filter.problems_only.then_some(Level::Info.word());
+        self.read(|connection| {
+            rows(connection, sql, (&filter.source, filter.since.map(Time), hidden, filter.limit), |row| {
+                Ok(Event {
+                    time: row.time("time")?,
+                    id: row.get("number")?,
+                    level: row.parsed("level")?,
+                    source: row.get("source")?,
+                    set: row.get("set_id")?,
+                    message: row.get("message")?,
+                })
+            })
+        })
+    }
+}

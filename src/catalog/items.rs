@@ -1,0 +1,125 @@
+//! The bases and generations in each set, and which of them are damaged.
+
+use rusqlite::{Connection, params};
+
+use super::columns::Columns;
+use super::{Catalog, SqlResult, execute, generations, rows};
+use crate::error::Result;
+use crate::model::{Base, Content, Item, Place, Point, SetId, StreamId, StreamName};
+
+#[derive(Clone, Debug)]
+pub struct StoredItem {
+    pub set: SetId,
+    pub position: u32,
+    pub what: Stored,
+    pub size: u64,
+    pub place: Place,
+}
+
+#[derive(Clone, Debug)]
+pub enum Stored {
+    Base(Base),
+    Log(Point),
+}
+
+impl Catalog {
+    /// In the order in which they lie on the media.
+    pub fn items(&self, set: SetId) -> Result<Vec<StoredItem>> {
+        let sql = "SELECT items.*, database, signature, branch, start, ready, digest, detail, logs.stream_id, number
+                   FROM items LEFT JOIN bases USING (set_id, position) LEFT JOIN streams ON id = bases.stream_id
+                   LEFT JOIN logs USING (set_id, position) WHERE set_id = ? ORDER BY position";
+        self.read(|connection| {
+            rows(connection, sql, [set], |row| {
+                let what = match row.get("database")? {
+                    Some(database) => Stored::Base(Base {
+                        database,
+                        stream: StreamName { signature: row.get("signature")?, branch: row.get("branch")? },
+                        start: row.get("start")?,
+                        ready: row.get("ready")?,
+                        digest: row.get("digest")?,
+                        detail: row.parsed("detail")?,
+                    }),
+                    None => Stored::Log(Point { stream: row.get("stream_id")?, number: row.get("number")? }),
+                };
+
+                Ok(StoredItem {
+                    set,
+                    position: row.get("position")?,
+                    what,
+                    size: row.get("size")?,
+                    place: row.place()?,
+                })
+            })
+        })
+    }
+
+    /// Also calls the item's media damaged, unless they are marked as something worse.
+    pub fn mark_damaged(&self, item: &StoredItem) -> Result<()> {
+        self.write(|connection| {
+            execute(
+                connection,
+                "UPDATE items SET damaged = 1 WHERE set_id = ? AND position = ?",
+                (item.set, item.position),
+            )?;
+            let sql = "UPDATE media SET state = 'damaged' WHERE state IN ('good', 'offsite')
+                       AND id IN (SELECT medium_id FROM volumes WHERE set_id = ? AND sequence BETWEEN ? AND ?)";
+            execute(connection, sql, (item.set, item.place.first_volume, item.place.last_volume))?;
+            rebuild_runs(connection, item.set)
+        })
+    }
+}
+
+pub(super) fn add(connection: &Connection, source: i64, set: SetId, position: usize, item: &Item) -> SqlResult<()> {
+    let Place { first_volume, last_volume, address, objects } = item.place;
+    let values = params![set, position, item.size, item.stored, first_volume, last_volume, address, objects];
+    execute(connection, "INSERT INTO items VALUES (?, ?, ?, ?, ?, ?, ?, ?, 0)", values)?;
+    match &item.content {
+        Content::Log(generation) => {
+            let stream = generations::add(connection, source, generation)?;
+            execute(connection, "INSERT INTO logs VALUES (?, ?, ?, ?)", (set, position, stream, generation.number))?;
+        }
+        Content::Base(Base { database, stream, start, ready, digest, detail }) => {
+            let sql = "INSERT INTO bases VALUES
+                       (?, ?, (SELECT id FROM streams WHERE source_id = ? AND signature = ? AND branch = ?), ?, ?, ?, ?, ?)";
+            let detail = detail.to_string();
+            let values =
+                params![set, position, source, stream.signature, stream.branch, database, start, ready, digest, detail];
+            execute(connection, sql, values)?;
+        }
+    }
+    Ok(())
+}
+
+struct Run {
+    /// Stream, first volume, last volume, damaged.
+    fate: (StreamId, u16, u16, bool),
+    after: u64,
+    last: u64,
+    leap: bool,
+    stored: u64,
+}
+
+pub(super) fn rebuild_runs(connection: &Connection, set: SetId) -> SqlResult<()> {
+    let sql =
+        "SELECT stream_id, first_volume, last_volume, damaged, coalesce(parent_number, number - 1), number, stored
+               FROM logs JOIN items USING (set_id, position) JOIN generations USING (stream_id, number)
+               WHERE set_id = ? ORDER BY stream_id, number";
+    let mut runs: Vec<Run> = rows(connection, sql, [set], |row| {
+        let (after, last): (u64, u64) = (row.get(4)?, row.get(5)?);
+        let fate = (row.get(0)?, row.get(1)?, row.get(2)?, row.get(3)?);
+        Ok(Run { fate, after, last, leap: after + 1 != last, stored: row.get(6)? })
+    })?;
+    runs.dedup_by(|next, kept| {
+        let joins = next.fate == kept.fate && next.after == kept.last && !next.leap && !kept.leap;
+        if joins {
+            (kept.last, kept.stored) = (next.last, kept.stored.saturating_add(next.stored));
+        }
+        joins
+    });
+    execute(connection, "DELETE FROM runs WHERE set_id = ?", [set])?;
+    for Run { fate: (stream, first_volume, last_volume, damaged), after, last, leap, stored } in runs {
+        let values = params![set, stream, after, last, leap, stored, first_volume, last_volume, damaged];
+        execute(connection, "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", values)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,153 @@
+//! The catalog: an index of the media, in SQLite. All its SQL is in this module and in `migrations/`.
+//!
+//! It runs in WAL mode, so readers never wait, and every write is one short transaction.
+
+mod columns;
+mod events;
+mod generations;
+mod history;
+mod items;
+mod media;
+mod sets;
+
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use rusqlite::config::DbConfig;
+use rusqlite::{Connection, ErrorCode, Params, Row, TransactionBehavior};
+
+pub use events::EventFilter;
+pub use items::{Stored, StoredItem};
+
+use crate::durable;
+use crate::error::{Error, IoContext, Result};
+
+const MIGRATIONS: &[&str] = &[include_str!("../../migrations/0001_catalog.sql")];
+const APPLICATION_ID: i32 = i32::from_be_bytes(*b"LSET");
+const PATIENCE: Duration = Duration::from_secs(60);
+
+type SqlResult<T> = rusqlite::Result<T>;
+
+pub struct Catalog {
+    path: PathBuf,
+    connection: Mutex<Connection>,
+}
+
+impl Catalog {
+    /// Opens the catalog, creating or upgrading it as needed.
+    pub fn open(path: &Path) -> Result<Self> {
+        if !path.exists() {
+            // SQLite would let everybody read it.
+            durable::private_file().create(true).truncate(false).open(path).or_cannot("create the catalog", path)?;
+        }
+        let connection = Connection::open(path).map_err(|cause| describe(path, &cause))?;
+        let catalog = Self { path: path.to_owned(), connection: Mutex::new(connection) };
+        let version = catalog.version()?;
+        catalog.with(|connection| {
+            connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
+            connection.execute_batch("PRAGMA foreign_keys = ON; PRAGMA synchronous = FULL")?;
+            if version < MIGRATIONS.len() { migrate(connection) } else { Ok(()) }
+        })?;
+        Ok(catalog)
+    }
+
+    /// Refuses a file that is not ours to change, before anything could write to it.
+    fn version(&self) -> Result<usize> {
+        let (application, version, tables): (i32, usize, usize) = self.with(|connection| {
+            connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+            connection.busy_timeout(PATIENCE)?;
+            let sql = "SELECT *, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version";
+            connection.query_row(sql, [], |row| row.try_into())
+        })?;
+        let path = self.path.display();
+        if application != APPLICATION_ID && tables > 0 {
+            return Err(Error::failed(format!("{path} is a database, but not a lastset catalog"))
+                .hint("Point `state` in the config at a folder of its own."));
+        }
+        if version > MIGRATIONS.len() {
+            let known = MIGRATIONS.len();
+            return Err(Error::failed(format!(
+                "the catalog {path} is from a newer lastset: its version is {version}, and this one reads up to {known}"
+            ))
+            .hint("Upgrade lastset. The catalog has not been changed."));
+        }
+        Ok(version)
+    }
+
+    fn with<T>(&self, work: impl FnOnce(&mut Connection) -> SqlResult<T>) -> Result<T> {
+        let mut connection = self.connection.lock().unwrap_or_else(PoisonError::into_inner);
+        work(&mut connection).map_err(|cause| describe(&self.path, &cause))
+    }
+
+    /// Runs queries on one snapshot.
+    fn read<T>(&self, work: impl FnOnce(&Connection) -> SqlResult<T>) -> Result<T> {
+        self.with(|connection| work(&*connection.transaction()?))
+    }
+
+    fn write<T>(&self, work: impl FnOnce(&Connection) -> SqlResult<T>) -> Result<T> {
+        self.with(|connection| {
+            let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+            let value = work(&transaction)?;
+            transaction.commit().map(|()| value)
+        })
+    }
+}
+
+fn migrate(connection: &mut Connection) -> SqlResult<()> {
+    // Changing the journal mode ignores the busy timeout, and two first runs can meet here.
+    let started = std::time::Instant::now();
+    while let Err(cause) = connection.execute_batch("PRAGMA journal_mode = WAL") {
+        if cause.sqlite_error_code() != Some(ErrorCode::DatabaseBusy) || started.elapsed() > PATIENCE {
+            return Err(cause);
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+    let done: usize = transaction.pragma_query_value(None, "user_version", |row| row.get(0))?;
+    for (index, migration) in MIGRATIONS.iter().enumerate().skip(done) {
+        transaction.execute_batch(migration)?;
+        transaction.pragma_update(None, "user_version", index + 1)?;
+    }
+    transaction.pragma_update(None, "application_id", APPLICATION_ID)?;
+    transaction.commit()
+}
+
+fn describe(path: &Path, cause: &rusqlite::Error) -> Error {
+    let hint = match cause.sqlite_error_code() {
+        Some(ErrorCode::DiskFull | ErrorCode::SystemIoFailure) => "Check that its disk has room, then run it again.",
+        Some(ErrorCode::DatabaseBusy) => "Another program keeps it locked. Close that one and run it again.",
+        Some(ErrorCode::CannotOpen | ErrorCode::ReadOnly | ErrorCode::PermissionDenied) => {
+            "Run lastset as the user who owns the state folder."
+        }
+        _ => "The catalog seems to be damaged. The media are not affected: see docs/recovery.md.",
+    };
+    Error::failed(format!("the catalog {}: {cause}", path.display())).hint(hint)
+}
+
+fn rows<T, C: FromIterator<T>>(
+    connection: &Connection,
+    sql: &str,
+    params: impl Params,
+    read: impl FnMut(&Row) -> SqlResult<T>,
+) -> SqlResult<C> {
+    connection.prepare_cached(sql)?.query_map(params, read)?.collect()
+}
+
+fn first_row<T>(
+    connection: &Connection,
+    sql: &str,
+    params: impl Params,
+    read: impl FnMut(&Row) -> SqlResult<T>,
+) -> SqlResult<Option<T>> {
+    connection.prepare_cached(sql)?.query_map(params, read)?.next().transpose()
+}
+
+fn execute(connection: &Connection, sql: &str, params: impl Params) -> SqlResult<usize> {
+    connection.prepare_cached(sql)?.execute(params)
+}
+
+fn source_id(connection: &Connection, name: &str, engine: crate::model::EngineKind) -> SqlResult<i64> {
+    let sql = "INSERT INTO sources (name, engine) VALUES (?1, ?2) ON CONFLICT DO UPDATE SET engine = ?2 RETURNING id";
+    connection.prepare_cached(sql)?.query_row((name, engine.word()), |row| row.get(0))
+}

@@ -1,0 +1,129 @@
+//! A set is `running` from before its first byte, and counts only once it is `complete`.
+
+use rusqlite::{Connection, Row, params};
+
+use super::columns::{Columns, Time};
+use super::{Catalog, SqlResult, execute, first_row, generations, items, rows, source_id};
+use crate::error::Result;
+use crate::model::{Manifest, Point, Range, SetHead, SetId, SetState, SetSummary, total};
+
+const HEADS: &str = "SELECT sets.*, name, engine FROM sets JOIN sources ON sources.id = source_id";
+
+impl Catalog {
+    /// Gives `head` its number.
+    pub fn begin_set(&self, head: &mut SetHead) -> Result<()> {
+        head.id = self.write(|connection| {
+            let source = source_id(connection, &head.source, head.engine)?;
+            let sql =
+                "INSERT INTO sets (uuid, source_id, type, state, host, started) VALUES (?, ?, ?, 'running', ?, ?)";
+            execute(
+                connection,
+                sql,
+                (head.uuid.to_string(), source, head.kind.word(), &head.host, Time(head.started)),
+            )?;
+            Ok(connection.last_insert_rowid())
+        })?;
+        Ok(())
+    }
+
+    pub fn complete_set(&self, manifest: &Manifest) -> Result<()> {
+        self.write(|connection| complete(connection, manifest))
+    }
+
+    pub fn fail_set(&self, set: SetId, error: &str) -> Result<()> {
+        let sql = "UPDATE sets SET state = 'failed', error = ? WHERE id = ? AND state = 'running'";
+        self.write(|connection| execute(connection, sql, (error, set)).map(drop))
+    }
+
+    pub fn set_truncated(&self, set: SetId, range: Option<Range>) -> Result<()> {
+        let sql = "UPDATE sets SET truncated_first = ?, truncated_last = ? WHERE id = ?";
+        self.write(|connection| {
+            execute(connection, sql, (range.map(|r| r.first), range.map(|r| r.last), set)).map(drop)
+        })
+    }
+
+    pub fn running_sets(&self, source: &str) -> Result<Vec<SetHead>> {
+        let sql = format!("{HEADS} WHERE name = ? AND state = 'running'");
+        self.read(|connection| rows(connection, &sql, [source], head))
+    }
+
+    /// With its point, if it is complete.
+    pub fn set(&self, set: SetId) -> Result<Option<(SetHead, Option<Point>)>> {
+        self.read(|connection| {
+            first_row(connection, &format!("{HEADS} WHERE sets.id = ?"), [set], |row| {
+                let (stream, number): (Option<i64>, Option<u64>) = (row.get("point_stream")?, row.get("point_number")?);
+                Ok((head(row)?, stream.zip(number).map(|(stream, number)| Point { stream, number })))
+            })
+        })
+    }
+
+    /// Oldest first; narrowed to one source, or to one set, when those are given.
+    pub fn summaries(&self, source: Option<&str>, set: Option<SetId>) -> Result<Vec<SetSummary>> {
+        let sql = "SELECT sets.*, name,
+                       (SELECT min(iif(leap, last, after + 1)) FROM runs WHERE set_id = sets.id) AS first,
+                       (SELECT max(last) FROM runs WHERE set_id = sets.id) AS last,
+                       EXISTS (SELECT 1 FROM runs WHERE set_id = sets.id AND damaged)
+                       OR EXISTS (SELECT 1 FROM bases JOIN items USING (set_id, position) WHERE set_id = sets.id AND damaged)
+                       AS damaged
+                   FROM sets JOIN sources ON sources.id = source_id
+                   WHERE (?1 IS NULL OR name = ?1) AND sets.id BETWEEN coalesce(?2, 0) AND coalesce(?2, 1 << 62)
+                   ORDER BY sets.id";
+        self.read(|connection| rows(connection, sql, (source, set), |row| summary(connection, row)))
+    }
+}
+
+pub(super) fn complete(connection: &Connection, manifest: &Manifest) -> SqlResult<()> {
+    let set = manifest.set.id;
+    let source = source_id(connection, &manifest.set.source, manifest.set.engine)?;
+    let stream = generations::add(connection, source, &manifest.point)?;
+    for (position, item) in manifest.items.iter().enumerate() {
+        items::add(connection, source, set, position, item)?;
+    }
+    items::rebuild_runs(connection, set)?;
+
+    let sql = "UPDATE sets SET state = 'complete', error = NULL, finished = ?, point_stream = ?, point_number = ?,
+               bytes_read = ?, bytes_stored = ?, truncated_first = ?, truncated_last = ? WHERE id = ?";
+    let (read, stored) =
+        (total(manifest.items.iter().map(|item| item.size)), total(manifest.items.iter().map(|item| item.stored)));
+    let (first, last) = manifest.truncates.map(|range| (range.first, range.last)).unzip();
+    execute(
+        connection,
+        sql,
+        params![Time(manifest.finished), stream, manifest.point.number, read, stored, first, last, set],
+    )
+    .map(drop)
+}
+
+fn head(row: &Row) -> SqlResult<SetHead> {
+    Ok(SetHead {
+        id: row.get("id")?,
+        uuid: row.parsed("uuid")?,
+        source: row.get("name")?,
+        engine: row.parsed("engine")?,
+        kind: row.parsed("type")?,
+        started: row.time("started")?,
+        host: row.get("host")?,
+    })
+}
+
+fn summary(connection: &Connection, row: &Row) -> SqlResult<SetSummary> {
+    let set: SetId = row.get("id")?;
+    let names = |sql: &str| rows(connection, sql, [set], |row| row.get(0));
+    Ok(SetSummary {
+        set,
+        source: row.get("name")?,
+        kind: row.parsed("type")?,
+        state: if row.get("damaged")? { SetState::Damaged } else { row.parsed("state")? },
+        started: row.time("started")?,
+        finished: row.get::<_, Option<Time>>("finished")?.map(|Time(time)| time),
+        media: names(
+            "SELECT label FROM volumes JOIN media ON id = medium_id WHERE set_id = ? ORDER BY volumes.sequence",
+        )?,
+        databases: names("SELECT database FROM bases WHERE set_id = ? ORDER BY position")?,
+        generations: row.range("first", "last")?,
+        truncated: row.range("truncated_first", "truncated_last")?,
+        bytes_read: row.get("bytes_read")?,
+        bytes_stored: row.get("bytes_stored")?,
+        error: row.get("error")?,
+    })
+}

@@ -1,0 +1,84 @@
+use super::text::{Span, Text, Tone};
+use super::{Context, Exit, Outcome};
+use crate::error::Result;
+use crate::model::{BackupType, words};
+use crate::ops::backup::{self, BackupReport, Request};
+use crate::ops::roll;
+
+/// Back up a source
+#[derive(clap::Args)]
+#[command(after_help = "\
+Types:
+  full           the databases and all closed logs, then truncates logs
+  copy           the same, and truncates nothing
+  incremental    all closed logs, then truncates them
+  differential   all closed logs, and truncates nothing
+
+Examples:
+  lastset backup mail
+  lastset backup mail --type incremental --pool usb
+  lastset backup mail --database priv")]
+pub struct BackupArgs {
+    source: String,
+
+    /// full, copy, incremental or differential
+    #[arg(long = "type", short = 't', value_name = "TYPE", default_value = "full")]
+    kind: BackupType,
+
+    /// The pool to write to; not needed when there is only one
+    #[arg(long, short)]
+    pool: Option<String>,
+
+    /// Take only this database (repeatable; full and copy only)
+    #[arg(long = "database", short, value_name = "NAME")]
+    databases: Vec<String>,
+}
+
+/// Close the current log generation now, which makes this moment a restore point
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  lastset roll mail")]
+pub struct RollArgs {
+    source: String,
+}
+
+pub fn backup(args: &BackupArgs, context: &Context) -> Result<Outcome> {
+    let request =
+        Request { source: &args.source, kind: args.kind, pool: args.pool.as_deref(), databases: &args.databases };
+    let report = backup::backup(&context.workspace()?, &request, &context.progress)?;
+    let exit = if report.unread.is_empty() { Exit::Done } else { Exit::InPart };
+    Ok(Outcome::new(&report, describe(&report)).warnings(&report.warnings).exit(exit))
+}
+
+fn describe(report: &BackupReport) -> Text {
+    let set = &report.set;
+    let mut text = Text::of(Tone::Good.on(format!("Set {}: {} backup of {} complete", set.set, set.kind, set.source)));
+    let mut facts: Vec<(&str, Span)> = vec![("Media", set.media.join(", ").into())];
+    if !set.databases.is_empty() {
+        facts.push(("Databases", set.databases.join(", ").into()));
+    }
+    facts.push(("Logs", set.generations.map_or("none".to_owned(), |range| words::generations(&[range])).into()));
+    facts.extend(set.truncated.map(|range| ("Truncated", words::generations(&[range]).into())));
+    facts.extend(
+        report
+            .held
+            .iter()
+            .map(|held| ("Kept live", format!("{}: {}", words::generations(&[held.generations]), held.reason).into())),
+    );
+    let took = words::duration(crate::model::now() - set.started);
+    facts.push((
+        "Size",
+        format!("{} read, {} stored, in {took}", words::size(set.bytes_read), words::size(set.bytes_stored)).into(),
+    ));
+    text.facts(facts);
+    text
+}
+
+pub fn roll(args: &RollArgs, context: &Context) -> Result<Outcome> {
+    let report = roll::roll(&context.workspace()?, &args.source, &context.progress)?;
+    let (source, number, time) = (&report.source, report.generation, words::closing_time(report.time));
+    let line = match report.closed {
+        true => format!("Closed generation {number} of {source} at {time}."),
+        false => format!("Nothing in {source} has changed since generation {number}, closed at {time}."),
+    };
+    Ok(Outcome::new(&report, Text::of(line)).warnings(&report.warnings))
+}

@@ -1,0 +1,67 @@
+use std::path::{Path, PathBuf};
+
+use super::text::{Text, Tone};
+use super::{Context, Outcome};
+use crate::config::{self, Config};
+use crate::error::Result;
+use crate::model::words;
+use crate::ops::init::{self, Request};
+
+/// Write a config, or add to one, and create the folders it names
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  lastset init --sqlite app.db --disk /mnt/backups
+  lastset init --name mail --sqlite priv.db pub.db   two databases that share one log stream
+  lastset init                                       create the folders of a config you wrote")]
+pub struct Args {
+    /// SQLite databases that make up one source
+    #[arg(long, value_name = "FILE", num_args = 1..)]
+    sqlite: Vec<PathBuf>,
+
+    /// The source's name [default: the first database's]
+    #[arg(long, requires = "sqlite")]
+    name: Option<String>,
+
+    /// A folder for .bkf media [default for a first pool: media, beside the config]
+    #[arg(long, value_name = "DIR")]
+    disk: Option<PathBuf>,
+}
+
+pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
+    let here = PathBuf::from(config::FILE_NAME);
+    // Something new goes in the config here unless one is named; a bare `init` serves whichever is in force.
+    let is_adding = !args.sqlite.is_empty() || args.disk.is_some();
+    let path = match Config::locate(context.config.as_deref()) {
+        Ok(path) if context.config.is_some() || !is_adding => path,
+        _ => here.clone(),
+    };
+    let report = init::init(&Request {
+        config: &path,
+        name: args.name.as_deref(),
+        sqlite: &args.sqlite,
+        disk: args.disk.as_deref(),
+    })?;
+
+    let mut text =
+        Text::of(Tone::Good.on(format!("{} {}", if report.config_written { "Wrote" } else { "Kept" }, report.config)));
+    let names = |names: &[String]| super::text::or_dash(Some(names.join(", "))).into();
+    let facts =
+        [("Sources", names(&report.sources)), ("Pools", names(&report.pools)), ("State", report.state.as_str().into())];
+    text.facts(
+        facts.into_iter().chain(report.folders_created.iter().map(|folder| ("Created", folder.as_str().into()))),
+    );
+    text.blank();
+    let flag = if path.ends_with(&here) && crate::durable::parent(&path) == Path::new(".") {
+        String::new()
+    } else {
+        format!(" --config {}", words::shell(&path))
+    };
+    let pool =
+        report.pools.first().filter(|_| report.pools.len() > 1).map_or(String::new(), |name| format!(" --pool {name}"));
+    text.line(match report.source.as_ref().or(report.sources.first()) {
+        Some(name) => format!("Next: lastset backup {name}{pool}{flag}"),
+        None => format!("Next: lastset init --sqlite FILE{flag}"),
+    });
+    Ok(Outcome::new(&report, text))
+}

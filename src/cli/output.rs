@@ -1,0 +1,106 @@
+//! How a command's result reaches the terminal or a script.
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use console::style;
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::text::{Text, clean};
+use crate::error::{Error, Kind};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Exit {
+    Done = 0,
+    Failed = 1,
+    Usage = 2,
+    InPart = 3,
+}
+
+impl From<Exit> for ExitCode {
+    fn from(exit: Exit) -> Self {
+        Self::from(exit as u8)
+    }
+}
+
+pub struct Outcome {
+    json: Value,
+    text: Text,
+    warnings: Vec<String>,
+    error: Option<Error>,
+    exit: Exit,
+}
+
+impl Outcome {
+    pub fn new(value: &impl Serialize, text: Text) -> Self {
+        match serde_json::to_value(value) {
+            Ok(json) => Self { json, text, warnings: Vec::new(), error: None, exit: Exit::Done },
+            Err(cause) => Self::failure(Error::failed(format!("the result cannot be put in JSON: {cause}"))),
+        }
+    }
+
+    pub fn failure(error: Error) -> Self {
+        Self::new(&json!({}), Text::default()).error(Some(error))
+    }
+
+    pub fn exit(self, exit: Exit) -> Self {
+        Self { exit, ..self }
+    }
+
+    pub fn warnings(self, warnings: &[String]) -> Self {
+        Self { warnings: warnings.to_vec(), ..self }
+    }
+
+    /// Fails the command, and still shows what it has to show.
+    pub fn error(self, error: Option<Error>) -> Self {
+        let exit = error
+            .as_ref()
+            .map_or(self.exit, |error| if error.kind == Kind::Usage { Exit::Usage } else { Exit::Failed });
+        Self { error, exit, ..self }
+    }
+
+    pub fn print(mut self, as_json: bool) -> Exit {
+        if let (Some(error), Some(object)) = (&self.error, self.json.as_object_mut()) {
+            let code = error.code.map(|code| code as i32);
+            object.insert("error".into(), json!({ "message": error.message, "code": code, "hint": error.hint }));
+        }
+        let shown = if as_json { json_text(&self.json) } else { self.text.render(console::colors_enabled()) };
+        let written = std::io::stdout().write_all(shown.as_bytes()).and_then(|()| std::io::stdout().flush());
+        self.warnings.iter().for_each(|warning| warn(warning));
+        if let Some(error) = self.error.filter(|_| !as_json) {
+            to_stderr(&format!("{} {}", style("error:").for_stderr().red().bold(), clean(&error.to_string())));
+            if let Some(hint) = error.hint {
+                to_stderr(&format!("{} {}", style(" hint:").for_stderr().cyan(), clean(&hint)));
+            }
+        }
+        match written {
+            Err(cause) if cause.kind() != std::io::ErrorKind::BrokenPipe => {
+                to_stderr(&format!("error: cannot write the output: {cause}"));
+                Exit::Failed
+            }
+            _ => self.exit,
+        }
+    }
+}
+
+/// JSON leaves the C1 controls bare, and some terminals obey them.
+fn json_text(value: &Value) -> String {
+    let escape = |c: char| if c.is_control() && c != '\n' { format!("\\u{:04x}", u32::from(c)) } else { c.to_string() };
+    let text = format!("{value:#}\n");
+    if text.is_ascii() { text } else { text.chars().map(escape).collect() }
+}
+
+pub fn warn(message: &str) {
+    to_stderr(&format!("{} {}", style("warning:").for_stderr().yellow().bold(), clean(message)));
+}
+
+/// With stderr closed there is nobody left to tell.
+fn to_stderr(line: &str) {
+    let _ = writeln!(std::io::stderr(), "{line}");
+}
+
+/// For a command that talks while it runs.
+pub fn show_now(text: &Text) {
+    let _ = std::io::stdout().write_all(text.render(console::colors_enabled()).as_bytes());
+}

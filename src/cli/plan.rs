@@ -1,0 +1,215 @@
+//! `lastset plan`, and the text of a plan, which `restore` shows too.
+
+use chrono::TimeDelta;
+
+use super::text::{Span, Text, Tone, or_dash};
+use super::{Context, Exit, Outcome};
+use crate::error::Result;
+use crate::model::{Target, words};
+use crate::ops::plan::{self, GapReport, Moment, PlanReport, Query, StepReport};
+use crate::planner::Status;
+
+/// Show how far a restore can go, and which media it needs in which order
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  lastset plan mail
+  lastset plan mail --to \"yesterday 18:00\"
+  lastset plan mail --without mail-0002-full   what if that medium were dead?
+  lastset plan mail --no-live-logs             what if this machine's disk were gone?
+
+Exits 0 if the target can be reached, 3 if only an earlier point can, and 1 if none can.")]
+pub struct Args {
+    source: String,
+
+    #[command(flatten)]
+    query: QueryArgs,
+}
+
+#[derive(clap::Args)]
+pub struct QueryArgs {
+    /// latest, gen:N, set:N, or a time such as "2026-03-04 14:30" or "2 hours ago"
+    #[arg(long, value_name = "TARGET", default_value = "latest")]
+    to: String,
+
+    /// Only this database (repeatable)
+    #[arg(long = "database", short, value_name = "NAME")]
+    databases: Vec<String>,
+
+    /// Do without this medium (repeatable)
+    #[arg(long, value_name = "LABEL")]
+    without: Vec<String>,
+
+    /// Do without the logs that are still on disk
+    #[arg(long)]
+    no_live_logs: bool,
+}
+
+impl QueryArgs {
+    pub fn query(&self) -> Result<Query> {
+        let (databases, without) = (self.databases.clone(), self.without.clone());
+        Ok(Query { target: Target::parse(&self.to)?, databases, without, no_live_logs: self.no_live_logs })
+    }
+}
+
+pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
+    let query = args.query.query()?;
+    let report = plan::plan(&context.workspace()?, &args.source, &query, &context.progress)?;
+    let mut text = Text::default();
+    let (tone, verdict, exit) = match report.status {
+        Status::Complete => (Tone::Good, "can be restored to", Exit::Done),
+        Status::Partial => (Tone::Warning, "can be restored only part of the way to", Exit::InPart),
+        Status::Impossible => (Tone::Bad, "cannot be restored to", Exit::Failed),
+    };
+    text.spans([
+        tone.on(report.status.word().to_uppercase()),
+        format!("  {} {verdict} {}", report.source, asked(report.to)).into(),
+    ]);
+    describe(&mut text, &report, "Load");
+    advise(&mut text, &report);
+    Ok(Outcome::new(&report, text).warnings(&report.warnings).exit(exit))
+}
+
+pub fn asked(target: Target) -> String {
+    match target {
+        Target::Latest => "its latest point".to_owned(),
+        Target::Generation(number) => format!("generation {number}"),
+        Target::Set(set) => format!("the point of set {set}"),
+        Target::Time(time) => words::time_with_zone(time),
+    }
+}
+
+pub fn moment(moment: Moment) -> Option<String> {
+    let time = moment.time.map_or("time unknown".to_owned(), words::closing_time);
+    Some(format!("generation {}, {time}", moment.generation?))
+}
+
+/// `verb` is what is to be done with the media, or has been.
+pub fn describe(text: &mut Text, plan: &PlanReport, verb: &str) {
+    let mut facts: Vec<(&str, Span)> = Vec::new();
+    if plan.status != Status::Complete {
+        facts.extend(moment(plan.target).map(|target| ("Target", target.into())));
+    }
+    facts.extend(moment(plan.reaches).map(|reached| ("Reaches", Tone::Strong.on(reached))));
+    if let Some(seconds) = plan.seconds_lost.filter(|_| plan.status == Status::Partial) {
+        let span = TimeDelta::try_milliseconds((seconds * 1000.0) as i64).unwrap_or_default();
+        facts.push(("Lost", Tone::Bad.on(format!("{} of changes", words::duration(span)))));
+    }
+    if !facts.is_empty() {
+        text.blank();
+        text.facts(facts);
+    }
+    if !plan.steps.is_empty() {
+        route(text, plan, verb);
+    }
+    shortfall(text, plan);
+}
+
+fn route(text: &mut Text, plan: &PlanReport, verb: &str) {
+    text.blank();
+    text.line(Tone::Strong.on(match plan.media.len() {
+        1 => format!("{verb} 1 medium:"),
+        count => format!("{verb} {count} media, in this order:"),
+    }));
+    let mut rows = Vec::new();
+    let mut numbered = 0;
+    for step in &plan.steps {
+        for (index, label) in step.media.iter().enumerate() {
+            let turn = plan.media.iter().position(|other| other == label).map_or(0, |turn| turn + 1);
+            let is_new = turn > numbered;
+            numbered = numbered.max(turn);
+            let place = if plan.offsite.contains(label) { " (off site)" } else { "" };
+            let mut row = vec![
+                if is_new { turn.to_string() } else { String::new() }.into(),
+                Tone::Strong.on(format!("{label}{place}")),
+            ];
+            row.extend(if index == 0 {
+                step_cells(step)
+            } else {
+                vec![step.set.to_string().into(), "".into(), "(continued)".into()]
+            });
+            rows.push(row);
+        }
+    }
+    rows.extend(
+        plan.live_logs.map(|range| {
+            vec!["".into(), "live logs".into(), "".into(), "".into(), words::generations(&[range]).into()]
+        }),
+    );
+    text.table(2, &["#>", "MEDIUM", "SET>", "TYPE", "GIVES", "SIZE>", ""], rows);
+}
+
+fn step_cells(step: &StepReport) -> Vec<Span> {
+    let mut gives = Vec::new();
+    if !step.databases.is_empty() {
+        gives.push(format!(
+            "{} of {}",
+            if step.databases.len() > 1 { "bases" } else { "base" },
+            step.databases.join(", ")
+        ));
+    }
+    if !step.logs.is_empty() {
+        gives.push(words::generations(&step.logs));
+    }
+    vec![
+        step.set.to_string().into(),
+        or_dash(step.kind).into(),
+        gives.join("; ").into(),
+        if step.bytes == 0 { "staged".to_owned() } else { words::size(step.bytes) }.into(),
+        Tone::Good.on(if step.last_backup_set { "last backup set" } else { "" }),
+    ]
+}
+
+fn shortfall(text: &mut Text, plan: &PlanReport) {
+    let with_reasons = |labels: &[String]| {
+        let reason = |label: &String| match plan.unusable.iter().find(|medium| medium.label == *label) {
+            Some(medium) => format!("{label} ({})", medium.reason),
+            None => label.clone(),
+        };
+        let older = labels.len().saturating_sub(4);
+        let named = labels[older..].iter().map(reason);
+        words::list(&named.chain((older > 0).then(|| format!("{older} older"))).collect::<Vec<_>>())
+    };
+    for GapReport { range, media, from, until } in &plan.gaps {
+        text.blank();
+        text.line(Tone::Bad.on(format!("Gap: {} missing", words::generations(&[*range]))));
+        let held =
+            if media.is_empty() { "no medium: only the live logs had them".to_owned() } else { with_reasons(media) };
+        let changes = from.zip(*until).map(|(from, until)| {
+            format!(
+                "{} to {} ({})",
+                words::closing_time(from),
+                words::closing_time(until),
+                words::duration(until - from)
+            )
+        });
+        text.facts([("Held by", held.into())].into_iter().chain(changes.map(|changes| ("Covers", changes.into()))));
+    }
+    let mut lines = Vec::new();
+    if !plan.stranded.is_empty() && plan.status == Status::Partial {
+        lines.push(format!("Still there, but of no use beyond that point: {}.", words::generations(&plan.stranded)));
+    }
+    for bases in plan.lost_bases.chunk_by(|a, b| (a.generation, &a.media) == (b.generation, &b.media)).rev().take(3) {
+        let names = words::list(&bases.iter().map(|base| &base.database).collect::<Vec<_>>());
+        lines.push(format!(
+            "The image of {names} at generation {} is on {}.",
+            bases[0].generation,
+            with_reasons(&bases[0].media)
+        ));
+    }
+    if !plan.without_base.is_empty() {
+        lines.push(format!("There is no usable base of {} for the target.", words::list(&plan.without_base)));
+    }
+    if !lines.is_empty() {
+        text.blank();
+        lines.into_iter().for_each(|line| text.line(line));
+    }
+}
+
+pub fn advise(text: &mut Text, plan: &PlanReport) {
+    if !plan.advice.is_empty() {
+        text.blank();
+        text.line(Tone::Strong.on("What next"));
+        plan.advice.iter().for_each(|advice| text.line(format!("  - {advice}")));
+    }
+}

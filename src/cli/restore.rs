@@ -1,0 +1,189 @@
+use std::path::{Path, PathBuf};
+
+use super::plan::{self, QueryArgs};
+use super::text::{Text, Tone};
+use super::{Context, Exit, Outcome};
+use crate::config::Config;
+use crate::engine::Displaced;
+use crate::error::{Error, Result};
+use crate::model::SetId;
+use crate::ops::Workspace;
+use crate::ops::restore::{self, Mode, Options, RestoreReport, Restored};
+
+/// Restore a source, finding a way round dead media
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  lastset restore mail --into /tmp/mail-copy               a second copy, beside the running one
+  lastset restore mail --overwrite                         in place, rolled forward through the live logs
+  lastset restore mail --to \"today 09:30\" --into /tmp/t    to a point in time
+  lastset restore mail --database priv --overwrite         one database, while its neighbours run
+
+By hand, one set at a time:
+  lastset restore mail --set 1 --into /tmp/mail-copy
+  lastset restore mail --set 3 --last-backup-set")]
+pub struct RestoreArgs {
+    source: String,
+
+    #[command(flatten)]
+    options: OptionArgs,
+
+    /// Stage this one set, by hand
+    #[arg(long, value_name = "N")]
+    set: Option<SetId>,
+
+    /// With --set: no more sets follow, so recover now
+    #[arg(long, requires = "set")]
+    last_backup_set: bool,
+
+    /// Where bases and logs wait [default: staging/SOURCE in the state folder]
+    #[arg(long, value_name = "DIR")]
+    staging: Option<PathBuf>,
+}
+
+/// Finish a staged restore from its restore.env
+#[derive(clap::Args)]
+#[command(after_help = "\
+Options given when the restore began still hold.
+
+Examples:
+  lastset recover state/staging/mail
+  lastset recover state/staging/mail --accept-data-loss")]
+pub struct RecoverArgs {
+    /// The staging folder, or the folder given to --into
+    dir: PathBuf,
+
+    #[command(flatten)]
+    options: OptionArgs,
+}
+
+#[derive(clap::Args)]
+struct OptionArgs {
+    #[command(flatten)]
+    query: QueryArgs,
+
+    /// Restore into this folder, and leave the running source alone
+    #[arg(long, value_name = "DIR")]
+    into: Option<PathBuf>,
+
+    /// Replace what is at the destination; it is kept aside
+    #[arg(long)]
+    overwrite: bool,
+
+    /// Go ahead even if only an earlier point than the target can be reached
+    #[arg(long)]
+    accept_data_loss: bool,
+}
+
+impl OptionArgs {
+    fn options(&self) -> Result<Options> {
+        let Self { query, into, overwrite, accept_data_loss } = self;
+        Ok(Options {
+            query: query.query()?,
+            into: into.clone(),
+            overwrite: *overwrite,
+            accept_data_loss: *accept_data_loss,
+        })
+    }
+}
+
+pub fn restore(args: &RestoreArgs, context: &Context) -> Result<Outcome> {
+    let mode = args.set.map_or(Mode::Planned, |set| Mode::Set { set, last: args.last_backup_set });
+    let options = args.options.options()?;
+    run(&context.workspace()?, &args.source, &options, mode, args.staging.as_deref(), context)
+}
+
+pub fn recover(args: &RecoverArgs, context: &Context) -> Result<Outcome> {
+    let options = args.options.options()?;
+    let by_destination = || restore::find_staging_for(&context.workspace().ok()?, &args.dir);
+    let (folder, env) = restore::find_staging(&args.dir)?.or_else(by_destination).ok_or_else(|| {
+        Error::failed(format!("there is no restore.env in {}", args.dir.display()))
+            .hint("Name the staging folder of an unfinished restore: by default staging/SOURCE in the state folder.")
+    })?;
+    let workspace = match context.config.is_none() && env.config.exists() {
+        true => Workspace::open(Config::load(&env.config)?)?,
+        false => context.workspace()?,
+    };
+    run(&workspace, &env.source, &options, Mode::Recover, Some(&folder), context)
+}
+
+fn run(
+    workspace: &Workspace,
+    source: &str,
+    options: &Options,
+    mode: Mode,
+    staging: Option<&Path>,
+    context: &Context,
+) -> Result<Outcome> {
+    let mut report = restore::restore(workspace, source, options, mode, staging, &context.progress)?;
+    let mut text = describe(&report, mode);
+    if !report.restored.is_empty() {
+        match restore::keep_report(workspace, source, &text.render(false)) {
+            Ok(path) => {
+                text.blank();
+                text.line(Tone::Faint.on(format!("This report is kept in {}", path.display())));
+                report.report = Some(path.to_string_lossy().into_owned());
+            }
+            Err(error) => report.plan.warnings.push(format!("the report could not be kept: {error}")),
+        }
+    }
+    let exit = if report.data_loss { Exit::InPart } else { Exit::Done };
+    Ok(Outcome::new(&report, text).warnings(&report.plan.warnings).exit(exit).error(report.refusal))
+}
+
+fn describe(report: &RestoreReport, mode: Mode) -> Text {
+    let (plan, source) = (&report.plan, &report.plan.source);
+    let target = plan::asked(plan.to);
+    let (title, rest, verb) = match mode {
+        _ if report.refusal.is_some() => {
+            (Tone::Bad.on("NOT RESTORED"), format!("{source} cannot be brought to {target}"), "It would take")
+        }
+        Mode::Set { set, last: false } => (
+            Tone::Good.on("STAGED"),
+            format!("set {set} of {source}; recovery waits for the last backup set"),
+            "So far from",
+        ),
+        _ if report.data_loss => {
+            (Tone::Warning.on("RESTORED WITH DATA LOSS"), format!("{source} stops short of {target}"), "Read")
+        }
+        _ => (Tone::Good.on("RESTORED"), format!("{source} to {target}"), "Read"),
+    };
+    let mut text = Text::default();
+    text.spans([title, format!("  {rest}").into()]);
+    plan::describe(&mut text, plan, verb);
+    if !report.incidents.is_empty() {
+        text.blank();
+        text.line(Tone::Strong.on("Met on the way"));
+        report.incidents.iter().for_each(|incident| text.line(format!("  - {incident}")));
+    }
+    if !report.restored.is_empty() {
+        text.blank();
+        text.line(Tone::Strong.on("Restored and verified"));
+        text.table(2, &[], report.restored.iter().flat_map(restored_rows));
+    }
+    if let Some(folder) = &report.staging {
+        text.blank();
+        text.line(format!("What has been read so far is kept in {folder}"));
+    }
+    plan::advise(&mut text, plan);
+    text
+}
+
+fn restored_rows(restored: &Restored) -> Vec<Vec<super::text::Span>> {
+    let mut rows = vec![vec![restored.database.as_str().into(), restored.path.as_str().into()]];
+    if let Some(Displaced { path, differs }) = &restored.displaced {
+        rows.push(vec!["".into(), format!("what was there is now {path}").into()]);
+        rows.push(vec![
+            "".into(),
+            match differs {
+                Some(false) => "it is the same as the last generation, so it holds nothing newer".into(),
+                Some(true) => {
+                    Tone::Warning.on("it differs from the last generation: it may hold commits that are in no log")
+                }
+                None => Tone::Warning
+                    .on("it could not be compared with the last generation: it may hold commits that are in no log"),
+            },
+        ]);
+    }
+    rows
+}

@@ -1,0 +1,145 @@
+//! Text for people: lines and aligned tables. All of it is cleaned on the way out, so a name from a medium
+//! can never be a terminal escape.
+
+use std::borrow::Cow;
+
+use console::{Alignment, Style, measure_text_width, pad_str};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Tone {
+    #[default]
+    Plain,
+    Strong,
+    Faint,
+    Good,
+    Warning,
+    Bad,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Span {
+    text: String,
+    tone: Tone,
+}
+
+impl Tone {
+    pub fn on(self, text: impl ToString) -> Span {
+        Span { text: clean(&text.to_string()).into_owned(), tone: self }
+    }
+}
+
+impl From<String> for Span {
+    fn from(text: String) -> Self {
+        Tone::Plain.on(text)
+    }
+}
+
+impl From<&str> for Span {
+    fn from(text: &str) -> Self {
+        Tone::Plain.on(text)
+    }
+}
+
+/// Spells out control characters, and the marks that reverse the direction of text.
+pub fn clean(text: &str) -> Cow<'_, str> {
+    let is_unsafe = |c: char| c.is_control() || matches!(c, '\u{202A}'..='\u{202E}' | '\u{2066}'..='\u{2069}');
+    if !text.contains(is_unsafe) {
+        return text.into();
+    }
+    text.chars().map(|c| if is_unsafe(c) { c.escape_default().to_string() } else { c.to_string() }).collect()
+}
+
+/// The value, or a dash for none.
+pub fn or_dash(value: Option<impl ToString>) -> String {
+    value.map(|value| value.to_string()).filter(|text| !text.is_empty()).unwrap_or_else(|| "-".to_owned())
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Text {
+    lines: Vec<Vec<Span>>,
+}
+
+impl Text {
+    pub fn of(line: impl Into<Span>) -> Self {
+        Self { lines: vec![vec![line.into()]] }
+    }
+
+    pub fn line(&mut self, line: impl Into<Span>) {
+        self.lines.push(vec![line.into()]);
+    }
+
+    pub fn spans(&mut self, spans: impl IntoIterator<Item = Span>) {
+        self.lines.push(spans.into_iter().collect());
+    }
+
+    pub fn blank(&mut self) {
+        if self.lines.last().is_some_and(|line| !line.is_empty()) {
+            self.lines.push(Vec::new());
+        }
+    }
+
+    /// A header that ends in `>` is that of a right-aligned column.
+    pub fn table(&mut self, indent: usize, headers: &[&str], rows: impl IntoIterator<Item = Vec<Span>>) {
+        let titles: Vec<Span> = headers.iter().map(|header| Tone::Faint.on(header.trim_end_matches('>'))).collect();
+        let rows: Vec<Vec<Span>> = Some(titles).filter(|titles| !titles.is_empty()).into_iter().chain(rows).collect();
+        let mut widths = vec![0; rows.iter().map(Vec::len).max().unwrap_or(0)];
+        for (column, cell) in rows.iter().flat_map(|row| row.iter().enumerate()) {
+            widths[column] = widths[column].max(measure_text_width(&cell.text));
+        }
+        for row in rows {
+            let cells = row.into_iter().enumerate().map(|(column, cell)| {
+                let is_right = headers.get(column).is_some_and(|header| header.ends_with('>'));
+                let padded = pad_str(
+                    &cell.text,
+                    widths[column],
+                    if is_right { Alignment::Right } else { Alignment::Left },
+                    None,
+                );
+                Span { text: format!("{:gap$}{padded}", "", gap = if column == 0 { indent } else { 2 }), ..cell }
+            });
+            self.spans(cells);
+        }
+    }
+
+    /// Names on the left, values lined up on the right.
+    pub fn facts<'a>(&mut self, facts: impl IntoIterator<Item = (&'a str, Span)>) {
+        self.table(2, &[], facts.into_iter().map(|(name, value)| vec![Tone::Faint.on(name), value]));
+    }
+
+    pub fn render(&self, colour: bool) -> String {
+        let mut out = String::new();
+        for line in &self.lines {
+            let end = line.iter().rposition(|span| !span.text.trim().is_empty()).map_or(0, |last| last + 1);
+            for (index, Span { text, tone }) in line[..end].iter().enumerate() {
+                let style = match tone {
+                    Tone::Plain => Style::new(),
+                    Tone::Strong => Style::new().bold(),
+                    Tone::Faint => Style::new().dim(),
+                    Tone::Good => Style::new().green().bold(),
+                    Tone::Warning => Style::new().yellow().bold(),
+                    Tone::Bad => Style::new().red().bold(),
+                };
+                let text = if index + 1 == end { text.trim_end() } else { text };
+                out += &style.force_styling(colour).apply_to(text).to_string();
+            }
+            out.push('\n');
+        }
+        out
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn columns_line_up_and_escapes_stay_text() {
+        let mut text = Text::default();
+        text.table(
+            0,
+            &["NAME", "SIZE>", "NOTE"],
+            [vec!["日本".into(), "7".into(), "".into()], vec!["a\x1b[2J".into(), "10".into(), "x".into()]],
+        );
+        assert_eq!(text.render(false), "NAME        SIZE  NOTE\n日本           7\na\\u{1b}[2J    10  x\n");
+    }
+}

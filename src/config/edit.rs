@@ -1,0 +1,73 @@
+//! Adds sections to a config. They are appended as text, so what is there keeps its comments and order.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use toml_edit::{Array, Key, Value};
+
+use super::Config;
+use crate::durable;
+use crate::error::{IoContext, Result};
+
+const OPENING: &str =
+    "# Relative paths count from this file.\nstate = \"state\"  # the catalog, live logs and staging\n";
+
+pub struct Editor {
+    path: PathBuf,
+    text: String,
+    changed: bool,
+}
+
+impl Editor {
+    /// Opens the config, or starts one if there is none.
+    pub fn open(path: &Path) -> Result<Self> {
+        let path = std::path::absolute(path).or_cannot("find", path)?;
+        let exists = path.exists();
+        let text = if exists { super::text::read(&path)? } else { OPENING.to_owned() };
+        Ok(Self { path, text, changed: !exists })
+    }
+
+    /// The config as it stands with the additions so far.
+    pub fn config(&self) -> Result<Config> {
+        Config::parse(&self.path, &self.text)
+    }
+
+    pub fn add_sqlite_source(&mut self, name: &str, databases: &[PathBuf]) {
+        let databases: Array = databases.iter().map(|path| self.path_value(path)).collect();
+        self.append("sources", name, &format!("engine = \"sqlite\"\ndatabases = {databases}\n"));
+        self.text += "log_copies = 2  # a log stays on this disk until it is on two media\n";
+    }
+
+    pub fn add_disk_pool(&mut self, name: &str, folder: &Path) {
+        self.append("pools", name, &format!("kind = \"disk\"\npath = {}\n", self.path_value(folder)));
+    }
+
+    fn append(&mut self, group: &str, name: &str, body: &str) {
+        self.text = format!("{}\n\n[{group}.{}]\n{body}", self.text.trim_end(), Key::new(name));
+        self.changed = true;
+    }
+
+    /// Relative where the path lies below the config, so that the two can move together.
+    fn path_value(&self, path: &Path) -> Value {
+        let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+        let text = path.strip_prefix(durable::parent(&self.path)).unwrap_or(&path).to_string_lossy();
+        if text.is_empty() || text.starts_with('~') { format!("./{text}").into() } else { text.as_ref().into() }
+    }
+
+    /// Returns whether anything had to be written.
+    pub fn save(self) -> Result<bool> {
+        if self.changed {
+            let path = durable::resolve(&self.path);
+            let before = fs::metadata(&path).ok();
+            durable::create_folder(durable::parent(&path))?;
+            durable::write(&path, self.text.as_bytes())?;
+            if let Some(before) = before {
+                use std::os::unix::fs::MetadataExt;
+                // Only root may give a file away, and nobody else needs to.
+                let _ = std::os::unix::fs::chown(&path, Some(before.uid()), Some(before.gid()));
+                fs::set_permissions(&path, before.permissions()).or_cannot("set the permissions of", &path)?;
+            }
+        }
+        Ok(self.changed)
+    }
+}

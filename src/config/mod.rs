@@ -1,0 +1,176 @@
+//! `lastset.toml`: finding it, reading it and adding to it.
+
+pub mod edit;
+mod pool;
+mod section;
+mod source;
+mod text;
+
+use std::path::{Path, PathBuf};
+
+use chrono::TimeDelta;
+
+pub use pool::{DiskSettings, Pool, Storage};
+use section::{Origin, Section};
+pub use source::{Database, EngineSettings, Source, SqliteSettings};
+
+use crate::error::{Error, IoContext, Kind, Result, suggest};
+
+pub const FILE_NAME: &str = "lastset.toml";
+pub const NAME_RULE: &str = "Use up to 64 letters, digits, `-`, `_` and `.`, and begin with a letter or a digit.";
+
+/// Names of sources and pools become parts of file names and labels.
+pub fn is_name(name: &str) -> bool {
+    name.len() <= 64
+        && name.starts_with(char::is_alphanumeric)
+        && name.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c))
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    pub path: PathBuf,
+    pub state: PathBuf,
+    /// How long to wait for another run on the same source or medium.
+    pub lock_timeout: TimeDelta,
+    pub sources: Vec<Source>,
+    pub pools: Vec<Pool>,
+}
+
+impl Config {
+    /// The file that `named` (from the flag or the environment) or the usual places give.
+    pub fn locate(named: Option<&Path>) -> Result<PathBuf> {
+        if let Some(path) = named {
+            return Ok(if path.is_dir() { path.join(FILE_NAME) } else { path.to_owned() });
+        }
+        let user = (std::env::var_os("XDG_CONFIG_HOME").map(PathBuf::from).filter(|path| path.is_absolute()))
+            .or_else(|| Some(std::env::home_dir()?.join(".config")));
+        let folders = [Some(".".into()), user.map(|folder| folder.join("lastset")), Some("/etc/lastset".into())];
+        let places: Vec<PathBuf> = folders.into_iter().flatten().map(|folder| folder.join(FILE_NAME)).collect();
+        places.iter().find(|path| path.exists()).cloned().ok_or_else(|| {
+            let tried: Vec<String> = places.iter().map(|path| path.display().to_string()).collect();
+            Error::usage(format!("no config found at {}", tried.join(", ")))
+                .hint("Make one with `lastset init --sqlite app.db --disk /mnt/backups`, or name it with --config.")
+        })
+    }
+
+    pub fn load(path: &Path) -> Result<Self> {
+        Self::parse(path, &text::read(path).map_err(|error| error.kind(Kind::Usage))?)
+    }
+
+    fn parse(path: &Path, text: &str) -> Result<Self> {
+        let path = std::path::absolute(path).or_cannot("find", path)?;
+        let origin = Origin { path: &path, text };
+        let document = toml_edit::Document::parse(text).map_err(|cause| syntax_error(&origin, &cause))?;
+        let root = Section::root(&origin, document.as_table());
+        root.allow_only(&[&["state", "lock_timeout", "sources", "pools"]])?;
+        let sources = root.children("sources")?;
+        let pools = root.children("pools")?;
+        Ok(Self {
+            state: root.path("state")?.unwrap_or_else(|| path.with_file_name("state")),
+            lock_timeout: root.duration("lock_timeout")?.unwrap_or(TimeDelta::minutes(1)),
+            sources: sources.iter().map(|(name, section)| Source::read(name, section)).collect::<Result<_>>()?,
+            pools: pools.iter().map(|(name, section)| Pool::read(name, section)).collect::<Result<_>>()?,
+            path: path.clone(),
+        })
+    }
+
+    pub fn source(&self, name: &str) -> Result<&Source> {
+        self.sources.iter().find(|source| source.name == name).ok_or_else(|| {
+            Error::usage(format!("there is no source `{name}` in {}", self.path.display())).hint(suggest(
+                name,
+                "sources",
+                self.sources.iter().map(|source| source.name.as_str()),
+            ))
+        })
+    }
+
+    pub fn pool(&self, name: &str) -> Result<&Pool> {
+        self.pools.iter().find(|pool| pool.name == name).ok_or_else(|| {
+            Error::usage(format!("there is no pool `{name}` in {}", self.path.display())).hint(suggest(
+                name,
+                "pools",
+                self.pools.iter().map(|pool| pool.name.as_str()),
+            ))
+        })
+    }
+
+    /// The named pool, or the only one.
+    pub fn choose_pool(&self, name: Option<&str>) -> Result<&Pool> {
+        match (name, &self.pools[..]) {
+            (Some(name), _) => self.pool(name),
+            (None, [only]) => Ok(only),
+            (None, []) => Err(Error::usage(format!("{} has no pool to write to", self.path.display()))
+                .hint("Add one with `lastset init --disk FOLDER`.")),
+            (None, pools) => {
+                let names: Vec<&str> = pools.iter().map(|pool| pool.name.as_str()).collect();
+                Err(Error::usage(format!("there are several pools: {}", names.join(", ")))
+                    .hint("Choose one with --pool."))
+            }
+        }
+    }
+}
+
+fn syntax_error(origin: &Origin, cause: &toml_edit::TomlError) -> Error {
+    let error = origin.error(cause.span(), cause.message().trim());
+    let number = cause.span().and_then(|span| origin.text.get(..span.start)).unwrap_or_default().matches('\n').count();
+    let line = origin.text.lines().nth(number).unwrap_or_default().trim();
+    let advice = if line.contains(['“', '”', '‘', '’', '„']) {
+        "It has typographic quotes; use straight ones."
+    } else if line.contains(|c: char| !c.is_ascii() && (c.is_whitespace() || matches!(c, '\u{200B}' | '\u{FEFF}'))) {
+        "It has a non-breaking or invisible space; use a plain one."
+    } else if line.contains('\\') {
+        "Text with backslashes goes in 'single quotes'."
+    } else {
+        "Text and sizes go in quotes, true and false are lower case, and a key or section may stand only once."
+    };
+    error.hint(format!("The line is `{line}`. {advice}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SAMPLE: &str = "[sources.mail]\nengine = \"sqlite\"\ndatabases = [\"data/priv.db\"]\nlog_copies = 2\n\n\
+                          [pools.disk]\nkind = \"disk\"\npath = \"media\"\nvolume_size = \"10 GiB\"\n";
+
+    fn parse(text: &str) -> Result<Config> {
+        Config::parse(Path::new("/srv/lastset.toml"), text)
+    }
+
+    #[test]
+    fn paths_count_from_the_file() {
+        let config = parse(SAMPLE).unwrap();
+        assert_eq!(config.state, Path::new("/srv/state"));
+        assert_eq!(config.sources[0].production_paths(), [Path::new("/srv/data/priv.db")]);
+        let home = parse(&format!("state = \"~/x\"\n{SAMPLE}")).unwrap();
+        assert_eq!(home.state, std::env::home_dir().unwrap().join("x"));
+    }
+
+    #[test]
+    fn other_spellings_load_the_same() {
+        for (from, to) in
+            [("\"sqlite\"", "\"SQLite\""), ("\"disk\"", "\"DISK\""), ("10 GiB", "10G"), ("= 2", "= \"2\"")]
+        {
+            assert_eq!(parse(&SAMPLE.replace(from, to)).unwrap(), parse(SAMPLE).unwrap(), "{to}");
+        }
+    }
+
+    #[test]
+    fn mistakes_name_line_and_cause() {
+        for (from, to, message, hint) in [
+            ("log_copies", "log_copys", "line 4: unknown key `log_copys` in [sources.mail]", "nearest is `log_copies`"),
+            ("engine", "Engine", "line 2: unknown key `Engine`", "nearest is `engine`"),
+            ("= 2", "= 0", "line 4: log_copies: `0` is not a whole number from 1 to 16", ""),
+            ("10 GiB", "ten", "line 9: volume_size: `ten` is not a size", ""),
+            ("\"media\"", "“media”", "line 8:", "typographic quotes"),
+            ("kind = \"disk\"\n", "", "line 6: `kind` is missing in [pools.disk]", ""),
+            ("sources.mail", "sources.\"../x\"", "line 1: `../x` cannot be a name", "letters"),
+            ("\"data/priv.db\"", "\"a.db\", \"./a.db\"", "line 3: /srv/a.db is listed twice", ""),
+        ] {
+            let error = parse(&SAMPLE.replace(from, to)).unwrap_err();
+            assert_eq!(error.kind, Kind::Usage);
+            assert!(error.message.contains(message), "{}", error.message);
+            assert!(error.hint.as_ref().unwrap().contains(hint), "{:?}", error.hint);
+        }
+    }
+}

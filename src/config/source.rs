@@ -1,0 +1,119 @@
+use std::path::{Path, PathBuf};
+
+use chrono::TimeDelta;
+
+use super::section::Section;
+use crate::error::Result;
+use crate::model::EngineKind;
+
+const COMMON_KEYS: &[&str] = &["engine", "log_copies", "log_warn_size", "log_warn_age"];
+const SQLITE_KEYS: &[&str] = &["databases", "circular_logging", "zero_deleted_pages", "busy_timeout"];
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Source {
+    pub name: String,
+    pub engine: EngineSettings,
+    pub log_copies: usize,
+    pub log_warn_size: Option<u64>,
+    pub log_warn_age: TimeDelta,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum EngineSettings {
+    Sqlite(SqliteSettings),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct SqliteSettings {
+    pub databases: Vec<Database>,
+    pub circular_logging: bool,
+    pub zero_deleted_pages: bool,
+    pub busy_timeout: TimeDelta,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Database {
+    pub name: String,
+    pub path: PathBuf,
+}
+
+impl Source {
+    pub(super) fn read(name: &str, section: &Section) -> Result<Self> {
+        // First against every engine's keys, so that a misspelt `engine` is called that.
+        section.allow_only(&[COMMON_KEYS, SQLITE_KEYS])?;
+        let engine = match section.required("engine", Section::keyword)? {
+            EngineKind::Sqlite => EngineSettings::Sqlite(SqliteSettings {
+                databases: databases(section)?,
+                circular_logging: section.flag("circular_logging")?,
+                zero_deleted_pages: section.flag("zero_deleted_pages")?,
+                busy_timeout: section.duration("busy_timeout")?.unwrap_or(TimeDelta::minutes(1)),
+            }),
+        };
+        Ok(Self {
+            name: name.to_owned(),
+            engine,
+            log_copies: section.number("log_copies", 1..=16)?.unwrap_or(1),
+            log_warn_size: section.size("log_warn_size", 0)?,
+            // Weekly fulls with two log copies keep a log for two weeks, which is no cause for alarm.
+            log_warn_age: section.duration("log_warn_age")?.unwrap_or(TimeDelta::days(16)),
+        })
+    }
+
+    pub fn kind(&self) -> EngineKind {
+        match self.engine {
+            EngineSettings::Sqlite(_) => EngineKind::Sqlite,
+        }
+    }
+
+    /// The files and folders of the running source.
+    pub fn production_paths(&self) -> Vec<&Path> {
+        match &self.engine {
+            EngineSettings::Sqlite(settings) => settings.databases.iter().map(|db| db.path.as_path()).collect(),
+        }
+    }
+}
+
+fn databases(section: &Section) -> Result<Vec<Database>> {
+    let paths = section.required("databases", Section::paths)?;
+    let real: Vec<PathBuf> = paths.iter().map(|path| crate::durable::resolve(path)).collect();
+    if let Some(index) = (0..real.len()).find(|index| real[..*index].contains(&real[*index])) {
+        return Err(section.error("databases", &format!("{} is listed twice", paths[index].display())));
+    }
+    let names = distinct_names(&paths)
+        .ok_or_else(|| section.error("databases", "each database needs a file name that tells it from the others"))?;
+    Ok(names.into_iter().zip(paths).map(|(name, path)| Database { name, path }).collect())
+}
+
+/// File stems; where those clash, whole file names; where those do, folder names go in front.
+///
+/// All that clash are renamed alike, so the order of the list never decides which database has which name.
+fn distinct_names(paths: &[PathBuf]) -> Option<Vec<String>> {
+    let candidates = |path: &PathBuf| {
+        let stem = path.file_stem()?.to_string_lossy().into_owned();
+        let mut names = vec![stem.clone(), path.file_name()?.to_string_lossy().into_owned()];
+        for tail in [stem, names[1].clone()] {
+            let mut name = tail;
+            for folder in path.ancestors().skip(1).filter_map(Path::file_name) {
+                name = format!("{}-{name}", folder.to_string_lossy());
+                names.push(name.clone());
+            }
+        }
+        Some(names)
+    };
+    let all: Vec<Vec<String>> = paths.iter().map(candidates).collect::<Option<_>>()?;
+    let unique = |index: usize, name: &String| {
+        (all.iter().enumerate()).all(|(other, names)| other == index || !names.contains(name))
+    };
+    (0..all.len()).map(|index| all[index].iter().find(|name| unique(index, name)).cloned()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn clashing_stems_get_distinct_names() {
+        let paths = ["/d/priv.db", "/d/eu/app.db", "/d/us/app.db", "/d/x.db", "/d/x.sqlite"].map(PathBuf::from);
+        assert_eq!(distinct_names(&paths).unwrap(), ["priv", "eu-app", "us-app", "x.db", "x.sqlite"]);
+    }
+}

@@ -1,0 +1,143 @@
+//! File operations that survive a power cut, on files private to their owner.
+
+use std::ffi::OsString;
+use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use crate::error::{Error, IoContext, Result};
+
+pub fn create_folder(path: &Path) -> Result<()> {
+    let missing: Vec<&Path> = path.ancestors().take_while(|p| !p.as_os_str().is_empty() && !p.exists()).collect();
+    DirBuilder::new().recursive(true).mode(0o700).create(path).or_cannot("create the folder", path)?;
+    missing.into_iter().try_for_each(sync_parent)
+}
+
+pub fn private_file() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.read(true).write(true).mode(0o600);
+    options
+}
+
+pub fn create(path: &Path) -> Result<File> {
+    private_file().create(true).truncate(true).open(path).or_cannot("create", path)
+}
+
+pub fn parent(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+pub fn sync_parent(path: &Path) -> Result<()> {
+    let folder = parent(path);
+    match File::open(folder).and_then(|handle| handle.sync_all()) {
+        // Some network file systems cannot sync a folder; there is nothing more to ask of them.
+        Err(cause) if matches!(cause.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) => Ok(()),
+        outcome => outcome.or_cannot("sync the folder", folder),
+    }
+}
+
+pub fn rename(from: &Path, to: &Path) -> Result<()> {
+    fs::rename(from, to).or_cannot(&format!("rename {} to", from.display()), to)?;
+    sync_parent(to)
+}
+
+/// Replaces `path` in one step: a crash leaves the old contents or the new.
+pub fn write(path: &Path, contents: &[u8]) -> Result<()> {
+    let draft = with_suffix(path, ".new");
+    let mut file = create(&draft)?;
+    file.write_all(contents).and_then(|()| file.sync_all()).or_cannot("write", &draft)?;
+    rename(&draft, path)
+}
+
+/// Removes a file or a folder; one that is already gone is no error.
+pub fn remove(path: &Path) -> Result<()> {
+    let is_folder = fs::symlink_metadata(path).is_ok_and(|metadata| metadata.is_dir());
+    match if is_folder { fs::remove_dir_all(path) } else { fs::remove_file(path) } {
+        Err(cause) if cause.kind() != ErrorKind::NotFound => Err(Error::io("remove", path, &cause)),
+        _ => Ok(()),
+    }
+}
+
+/// The entries of a folder in name order; a missing folder has none.
+pub fn list(folder: &Path) -> Result<Vec<PathBuf>> {
+    let entries = match fs::read_dir(folder) {
+        Err(cause) if cause.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+        entries => entries.or_cannot("list", folder)?,
+    };
+    let mut paths = entries.map(|entry| Ok(entry.or_cannot("list", folder)?.path())).collect::<Result<Vec<_>>>()?;
+    paths.sort();
+    Ok(paths)
+}
+
+pub fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
+    let mut name = OsString::from(path);
+    name.push(suffix);
+    name.into()
+}
+
+/// The nearest ancestor of `path` that exists, which is where it would be created.
+pub fn existing_ancestor(path: &Path) -> &Path {
+    path.ancestors().find(|ancestor| ancestor.exists()).unwrap_or(Path::new("."))
+}
+
+/// `path` made absolute with its links resolved, as far as it exists.
+pub fn resolve(path: &Path) -> PathBuf {
+    let mut resolved = PathBuf::new();
+    for part in std::path::absolute(path).unwrap_or_else(|_| path.to_owned()).components() {
+        if part == std::path::Component::ParentDir {
+            resolved.pop();
+            continue;
+        }
+        resolved.push(part);
+        // A link whose target is gone still says where a restored file belongs.
+        let target = || fs::read_link(&resolved).map(|target| parent(&resolved).join(target));
+        if let Ok(real) = resolved.canonicalize().or_else(|_| target()) {
+            resolved = real;
+        }
+    }
+    resolved
+}
+
+/// Bytes that can still be written under `path`, if its file system says.
+pub fn free_space(path: &Path) -> Option<u64> {
+    let stats = rustix::fs::statvfs(existing_ancestor(path)).ok().filter(|stats| stats.f_blocks > 0)?;
+    Some(stats.f_bavail.saturating_mul(stats.f_frsize))
+}
+
+/// A file being written, removed again unless it is published.
+pub struct Draft {
+    path: PathBuf,
+    keep: bool,
+}
+
+impl Draft {
+    pub fn create(path: PathBuf) -> Result<(Self, File)> {
+        let file = create(&path)?;
+        Ok((Self { path, keep: false }, file))
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// From now on the file outlives a failure, so that the next run can finish with it.
+    pub fn keep(&mut self) {
+        self.keep = true;
+    }
+
+    /// Gives the synced file its real name.
+    pub fn publish(mut self, path: &Path) -> Result<()> {
+        rename(&self.path, path)?;
+        self.keep();
+        Ok(())
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        if !self.keep {
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! Puts a recovered database in its place.
+//!
+//! It first moves beside its destination, so the swap is two renames. Each step can tell from the files
+//! whether it has been done, so after a crash the whole is simply run again.
+
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{FlockOperation, fcntl_lock};
+
+use super::Detail;
+use crate::durable::{self, with_suffix};
+use crate::error::{Error, IoContext, Result};
+use crate::model::Timestamp;
+
+/// A stale one of these beside a restored database would corrupt it, so they go with the file they belong to.
+const FAMILY: [&str; 4] = ["", "-wal", "-shm", "-journal"];
+
+fn family(database: &Path) -> impl Iterator<Item = PathBuf> {
+    FAMILY.iter().map(|suffix| with_suffix(database, suffix)).filter(|path| path.symlink_metadata().is_ok())
+}
+
+pub fn is_occupied(destination: &Path) -> Result<bool> {
+    claim(destination).map(|_| family(destination).next().is_some())
+}
+
+/// Makes sure that nobody has the database open, and keeps it locked until the result is dropped.
+fn claim(destination: &Path) -> Result<Option<File>> {
+    let in_use = |by: &str| {
+        Error::failed(format!("{} is in use by {by}", destination.display()))
+            .hint("Stop that program first, or restore a second copy with --into DIR.")
+    };
+    if destination.is_dir() {
+        return Err(Error::failed(format!("{} is a folder", destination.display())).hint("Move it out of the way."));
+    }
+    if let Some(process) = holder(destination) {
+        return Err(in_use(&process));
+    }
+    // Locks also show users whose processes we may not look into, such as those in another container.
+    match File::options().read(true).write(true).open(destination) {
+        Ok(file) => match fcntl_lock(&file, FlockOperation::NonBlockingLockExclusive) {
+            Err(rustix::io::Errno::AGAIN | rustix::io::Errno::ACCESS) => Err(in_use("another process")),
+            _ => Ok(Some(file)),
+        },
+        Err(_) => Ok(None),
+    }
+}
+
+/// A process that has the database open. An idle connection in a rollback mode holds no lock, and one whose
+/// file was deleted holds none that we could test, so this goes by descriptors.
+fn holder(database: &Path) -> Option<String> {
+    let identity = |path: &Path| fs::metadata(path).ok().map(|metadata| (metadata.dev(), metadata.ino()));
+    let files: Vec<(u64, u64)> = family(database).filter_map(|path| identity(&path)).collect();
+    let deleted = with_suffix(database, " (deleted)");
+    let is_ours = |descriptor: &Path| {
+        // Comparing names first keeps us from touching unrelated files on a hung mount.
+        fs::read_link(descriptor).is_ok_and(|target| {
+            let similar = FAMILY.iter().any(|suffix| target.file_name() == with_suffix(database, suffix).file_name());
+            target == deleted || (similar && identity(descriptor).is_some_and(|id| files.contains(&id)))
+        })
+    };
+    fs::read_dir("/proc").ok()?.flatten().find_map(|process| {
+        let pid: u32 = process.file_name().to_str()?.parse().ok().filter(|pid| *pid != std::process::id())?;
+        fs::read_dir(process.path().join("fd")).ok()?.flatten().find(|descriptor| is_ours(&descriptor.path()))?;
+        let name = fs::read_to_string(process.path().join("comm")).unwrap_or_default();
+        Some(format!("process {pid} ({})", name.trim()))
+    })
+}
+
+/// Returns where the displaced files went, if there were any.
+pub fn install(detail: &Detail, staged: &Path, destination: &Path, time: Timestamp) -> Result<Option<PathBuf>> {
+    let (recovered, incoming) = (staged.join(&detail.file), with_suffix(destination, ".lastset-incoming"));
+    let aside = with_suffix(destination, &time.format(".displaced-%Y%m%dT%H%M%S%.3fZ").to_string());
+    if recovered.exists() {
+        let folder = durable::parent(destination);
+        fs::create_dir_all(folder).or_cannot("create the folder", folder)?;
+        move_file(&recovered, &incoming)?;
+    }
+    if incoming.exists() {
+        let old = fs::metadata(destination).ok().filter(|old| old.len() > 0);
+        let (mode, uid, gid) =
+            old.map_or((detail.mode, detail.uid, detail.gid), |old| (old.mode(), old.uid(), old.gid()));
+        // Only root may give a file away; anybody else keeps it.
+        let _ = std::os::unix::fs::chown(&incoming, Some(uid), Some(gid));
+        // Some file systems have no modes, which is no reason to withhold the data.
+        let _ = fs::set_permissions(&incoming, fs::Permissions::from_mode(mode & 0o777));
+        let _lock = claim(destination)?;
+        for suffix in FAMILY {
+            let (old, kept) = (with_suffix(destination, suffix), with_suffix(&aside, suffix));
+            if old.symlink_metadata().is_ok() {
+                // After a crash here, the application may have made a new file in place of the one moved aside.
+                let kept =
+                    if kept.exists() { with_suffix(&aside, &format!(".{}{suffix}", std::process::id())) } else { kept };
+                durable::rename(&old, &kept)?;
+            }
+        }
+        durable::rename(&incoming, destination)?;
+    }
+    let displaced_any = family(&aside).next().is_some();
+    Ok(displaced_any.then_some(aside))
+}
+
+fn move_file(from: &Path, to: &Path) -> Result<()> {
+    match fs::rename(from, to) {
+        Err(cause) if cause.kind() == ErrorKind::CrossesDevices => {
+            let (mut draft, mut copy) = durable::Draft::create(to.to_owned())?;
+            let mut original = File::open(from).or_cannot("open", from)?;
+            std::io::copy(&mut original, &mut copy).and_then(|_| copy.sync_all()).or_cannot("write", to)?;
+            durable::sync_parent(to)?;
+            draft.keep();
+            durable::remove(from)
+        }
+        moved => moved.or_cannot("write", to).and_then(|()| durable::sync_parent(to)),
+    }
+}

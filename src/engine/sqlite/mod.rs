@@ -1,0 +1,211 @@
+//! The SQLite engine.
+//!
+//! Applications checkpoint and delete their WAL as they please, so the generations are our own: a roll hashes
+//! every page in one read transaction and logs those that changed. That works in any journal mode, and across
+//! `VACUUM` and restores in place.
+
+mod check;
+mod envelope;
+mod freelist;
+mod hashes;
+mod image;
+pub mod inspect;
+mod install;
+mod log;
+mod recover;
+mod roll;
+mod snapshot;
+mod vfs;
+
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Backup, Displaced, Engine, LiveLogs, LogFile};
+use crate::config::{Database, SqliteSettings};
+use crate::durable;
+use crate::error::{Error, Result};
+use crate::model::{Base, Generation, Monitor, Timestamp, is_file_name, now};
+use hashes::Hashes;
+use image::{Image, ImageHasher};
+use log::Log;
+use snapshot::Snapshot;
+
+pub struct Sqlite {
+    source: String,
+    settings: SqliteSettings,
+    log_folder: PathBuf,
+    hashes: PathBuf,
+}
+
+/// What a base records beside its pages.
+#[derive(Serialize, Deserialize)]
+struct Detail {
+    /// Its file name, distinct within the group.
+    file: String,
+    /// Where it was. Only ever compared with the config, never written to.
+    path: String,
+    image: Image,
+    mode: u32,
+    uid: u32,
+    gid: u32,
+}
+
+impl Detail {
+    fn of(base: &Base) -> Result<Self> {
+        Self::deserialize(&base.detail).ok().filter(|detail| is_file_name(&detail.file)).ok_or_else(|| {
+            Error::failed(format!("the record of the base of `{}` makes no sense: {}", base.database, base.detail))
+                .hint("Restore from another set, with --without LABEL.")
+        })
+    }
+}
+
+impl Sqlite {
+    pub fn new(source: &str, settings: &SqliteSettings, state: &Path) -> Self {
+        Self {
+            source: source.to_owned(),
+            settings: settings.clone(),
+            log_folder: state.join("logs").join(source),
+            hashes: state.join("hashes").join(format!("{source}.hashes")),
+        }
+    }
+
+    fn log_path(&self, number: u64) -> PathBuf {
+        self.log_folder.join(format!("{number:010}.log"))
+    }
+
+    fn draft_log(&self) -> PathBuf {
+        self.log_folder.join("open.new")
+    }
+
+    fn draft_hashes(&self) -> PathBuf {
+        durable::with_suffix(&self.hashes, ".new")
+    }
+
+    fn database(&self, name: &str) -> Option<&Database> {
+        self.settings.databases.iter().find(|database| database.name == name)
+    }
+
+    /// The database's own file name, unless a neighbour shares it.
+    fn file_name(&self, name: &str) -> String {
+        let Some(path) = self.database(name).map(|database| &database.path) else { return name.to_owned() };
+        let is_shared = self.settings.databases.iter().filter(|db| db.path.file_name() == path.file_name()).count() > 1;
+        match (is_shared, path.file_name(), path.extension()) {
+            (false, Some(own), _) => own.to_string_lossy().into_owned(),
+            (_, _, Some(extension)) => format!("{name}.{}", extension.display()),
+            _ => name.to_owned(),
+        }
+    }
+
+    /// None if either side cannot be read.
+    fn differs_from_last_generation(&self, database: &str, path: &Path, monitor: &dyn Monitor) -> Option<bool> {
+        let last = Hashes::open(&self.hashes).ok().filter(|_| self.keeps_logs())?.image(database)?;
+        let snapshot = Snapshot::try_begin(path).ok()??;
+        let free = self.free_pages(&snapshot, monitor).ok()?;
+        monitor.task(&format!("Comparing the displaced {database}"), Some(snapshot.size()));
+        let mut hasher = ImageHasher::default();
+        let visit = |number: u32, page: &mut [u8]| {
+            free.blank(number, page);
+            hasher.add_page(page);
+            Ok(())
+        };
+        snapshot.pages(monitor, visit).ok()?;
+        Some(hasher.finish() != last.digest)
+    }
+}
+
+impl Engine for Sqlite {
+    fn databases(&self) -> Vec<String> {
+        self.settings.databases.iter().map(|database| database.name.clone()).collect()
+    }
+
+    fn keeps_logs(&self) -> bool {
+        !self.settings.circular_logging
+    }
+
+    fn live_logs(&self) -> Result<LiveLogs> {
+        let mut live = LiveLogs::default();
+        for path in
+            durable::list(&self.log_folder)?.into_iter().filter(|path| path.extension().is_some_and(|e| e == "log"))
+        {
+            match Log::open(&path) {
+                Ok(log) => live.logs.push(log.file()),
+                // A backup may be truncating while we only look.
+                Err(_) if !path.exists() => {}
+                Err(error) => live.unreadable.push((path, error)),
+            }
+        }
+        live.logs.sort_by_key(|log| (log.generation.closed, log.generation.number));
+        let head = [self.draft_hashes(), self.hashes.clone()].into_iter().find_map(|path| Hashes::open(&path).ok());
+        live.signature = head.map(|hashes| hashes.log().signature.clone());
+        Ok(live)
+    }
+
+    fn check_log(&self, path: &Path) -> Result<LogFile> {
+        let log = Log::open(path)?;
+        log.0.verify().map(|()| log.file())
+    }
+
+    fn prepare<'a>(
+        &'a self,
+        bases: &[String],
+        known: Option<&Generation>,
+        monitor: &'a dyn Monitor,
+    ) -> Result<Box<dyn Backup + 'a>> {
+        Ok(Box::new(roll::Roll::begin(self, bases, known, monitor)?))
+    }
+
+    fn needs(&self, _log: &LogFile) -> bool {
+        false
+    }
+
+    fn truncate(&self, log: &LogFile) -> Result<()> {
+        durable::remove(&log.path)
+    }
+
+    fn set_aside(&self, path: &Path) -> Result<PathBuf> {
+        let aside = durable::with_suffix(path, &format!(".unusable-{}", now().timestamp_micros()));
+        durable::rename(path, &aside).map(|()| aside)
+    }
+
+    fn destination(&self, base: &Base, into: Option<&Path>) -> Result<PathBuf> {
+        let detail = Detail::of(base)?;
+        if let Some(folder) = into {
+            return Ok(durable::resolve(&folder.join(detail.file)));
+        }
+        let at_same_path = self.settings.databases.iter().find(|database| database.path == Path::new(&detail.path));
+        self.database(&base.database).or(at_same_path).map(|database| durable::resolve(&database.path)).ok_or_else(
+            || {
+                let Base { database, .. } = base;
+                Error::failed(format!(
+                    "`{database}` (once {}) is no longer a database of `{}`",
+                    detail.path, self.source
+                ))
+                .hint("Restore with --into DIR, choose the others with --database, or put it back in the config.")
+            },
+        )
+    }
+
+    fn is_occupied(&self, destination: &Path) -> Result<bool> {
+        install::is_occupied(destination)
+    }
+
+    fn replay(&self, base: &Base, staged: &Path, logs: &[LogFile], monitor: &dyn Monitor) -> Result<()> {
+        recover::replay(base, staged, logs, monitor)
+    }
+
+    fn install(
+        &self,
+        base: &Base,
+        staged: &Path,
+        destination: &Path,
+        time: Timestamp,
+        monitor: &dyn Monitor,
+    ) -> Result<Option<Displaced>> {
+        let aside = install::install(&Detail::of(base)?, staged, destination, time)?;
+        Ok(aside.map(|path| Displaced {
+            differs: self.differs_from_last_generation(&base.database, &path, monitor),
+            path: path.to_string_lossy().into_owned(),
+        }))
+    }
+}

@@ -1,0 +1,167 @@
+//! One read transaction on a user's database. Nothing here can write to it.
+//!
+//! The file is never opened except through SQLite: closing any other descriptor would drop our locks.
+
+use std::fs::Metadata;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rusqlite::backup::{Backup, StepResult};
+use rusqlite::config::DbConfig;
+use rusqlite::{Connection, ErrorCode, OpenFlags, ffi};
+
+use super::vfs;
+use crate::error::{Code, Error, IoContext, Result};
+use crate::model::Monitor;
+
+/// Bytes that go through the sink between two looks at it.
+const STEP: usize = 256 << 10;
+/// SQLite keeps its locks here and never uses the page that holds this offset.
+const LOCK_BYTE: u64 = 1 << 30;
+
+pub struct Snapshot {
+    pub(super) connection: Connection,
+    pub path: PathBuf,
+    pub metadata: Metadata,
+    pub first_page: Vec<u8>,
+    pub page_count: u32,
+}
+
+impl Snapshot {
+    /// None while a writer keeps readers out.
+    pub fn try_begin(path: &Path) -> Result<Option<Self>> {
+        let metadata = std::fs::metadata(path).or_cannot("read the database", path)?;
+        if !metadata.is_file() {
+            return Err(
+                Error::failed(format!("{} is not a file", path.display())).hint("Name the database file itself.")
+            );
+        }
+        let (connection, page_size, page_count) = match begin(path) {
+            Err(cause) if is_busy(&cause) => return Ok(None),
+            begun => begun.map_err(|cause| describe(path, &cause))?,
+        };
+        if page_count == 0 {
+            return Err(Error::failed(format!("the database {} is empty: it has no pages at all", path.display()))
+                .hint("If it has been emptied by accident, restore it. If it is not in use yet, leave it out of the config."));
+        }
+        let first_page =
+            vfs::take_first_page().filter(|page| page.len() == page_size).ok_or_else(|| unexpected(path, 1))?;
+        Ok(Some(Self { connection, path: path.to_owned(), metadata, first_page, page_count }))
+    }
+
+    pub fn page_size(&self) -> usize {
+        self.first_page.len()
+    }
+
+    pub fn size(&self) -> u64 {
+        u64::from(self.page_count) * self.page_size() as u64
+    }
+
+    /// Visits pages 1 to the last in order. The visitor may change its copy.
+    pub fn pages(&self, monitor: &dyn Monitor, mut visit: impl FnMut(u32, &mut [u8]) -> Result<()>) -> Result<()> {
+        let size = self.page_size();
+        let failed = |cause: rusqlite::Error| describe(&self.path, &cause);
+        let mut sink = open_sink(size).map_err(failed)?;
+        let backup = Backup::new(&self.connection, &mut sink).map_err(failed)?;
+        let mut spill = vfs::Spill::default();
+        // An earlier copy that failed may have left pages behind.
+        vfs::take_spill(&mut spill);
+
+        visit(1, &mut self.first_page.clone())?;
+        let lock_page = LOCK_BYTE / size as u64 + 1;
+        let mut next: u64 = 2;
+        let mut step = StepResult::More;
+        while step == StepResult::More {
+            monitor.check()?;
+            step = backup.step((STEP / size) as i32).map_err(failed)?;
+            vfs::take_spill(&mut spill);
+            for (&(offset, length), page) in spill.writes.iter().zip(spill.bytes.chunks_mut(size)) {
+                // Apart from its header, the sink's page 1 must be the one that the tap gave us.
+                if offset == 0 && length == size && page[100..] == self.first_page[100..] {
+                    continue;
+                }
+                if next == lock_page {
+                    visit(next as u32, &mut vec![0; size])?;
+                    next += 1;
+                }
+                if length != size || offset != (next - 1) * size as u64 {
+                    return Err(unexpected(&self.path, next));
+                }
+                visit(next as u32, page)?;
+                next += 1;
+            }
+            monitor.advance(spill.bytes.len() as u64);
+        }
+        if step != StepResult::Done || next - 1 != u64::from(self.page_count) {
+            return Err(unexpected(&self.path, next));
+        }
+        Ok(())
+    }
+}
+
+fn begin(path: &Path) -> rusqlite::Result<(Connection, usize, u32)> {
+    vfs::register();
+    vfs::take_first_page();
+    let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    let mut connection = Connection::open_with_flags_and_vfs(path, flags, vfs::TAP)?;
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+    // Many short tries, since a busy writer leaves only brief openings. Then the caller lets go of the whole
+    // group and starts again, in case that writer is waiting for a database we already hold.
+    connection.busy_handler(Some(|tries: i32| {
+        std::thread::sleep(Duration::from_micros(200));
+        tries < 500
+    }))?;
+    vfs::drop_modules(&connection);
+    connection.execute_batch("PRAGMA mmap_size = 0; BEGIN")?;
+    let page_count = connection.pragma_query_value(None, "page_count", |row| row.get(0))?;
+    let page_size = connection.pragma_query_value(None, "page_size", |row| row.get(0))?;
+    Ok((connection, page_size, page_count))
+}
+
+fn open_sink(page_size: usize) -> rusqlite::Result<Connection> {
+    let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    let sink = Connection::open_with_flags_and_vfs("/lastset-sink", flags, vfs::SINK)?;
+    sink.pragma_update(None, "page_size", page_size)?;
+    sink.execute_batch("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA cache_size = 16")?;
+    Ok(sink)
+}
+
+fn is_busy(cause: &rusqlite::Error) -> bool {
+    matches!(cause.sqlite_error_code(), Some(ErrorCode::DatabaseBusy | ErrorCode::FileLockingProtocolFailed))
+}
+
+fn unexpected(path: &Path, page: u64) -> Error {
+    Error::failed(format!("SQLite did not hand over page {page} of {} as expected", path.display()))
+        .hint("Run it again. If it keeps happening, please report it as a bug.")
+}
+
+pub(super) fn corrupt(path: &Path, finding: &str) -> Error {
+    Error::failed(format!("the database {} is corrupt: {finding}", path.display())).code(Code::ReadVerifyFailure).hint(
+        "No generation was closed and no log truncated, so the backups are still sound. \
+         See `lastset plan` for what a restore would bring back.",
+    )
+}
+
+pub(super) fn describe(path: &Path, cause: &rusqlite::Error) -> Error {
+    let hint = match (cause.sqlite_error_code(), cause.sqlite_extended_error_code()) {
+        (Some(ErrorCode::OperationInterrupted), _) => return Error::cancelled(),
+        (Some(ErrorCode::DatabaseCorrupt), _) => {
+            return corrupt(path, &format!("page 1 or the schema below it: {cause}"));
+        }
+        (Some(ErrorCode::NotADatabase), _) => {
+            return corrupt(
+                path,
+                "page 1 has no valid SQLite header (it is damaged, encrypted or another kind of file)",
+            );
+        }
+        (_, Some(ffi::SQLITE_READONLY_ROLLBACK)) => {
+            "A writer crashed and left a journal, and lastset never writes to a database. \
+             Open it once with its application or with sqlite3, which rolls that back."
+        }
+        (Some(ErrorCode::CannotOpen | ErrorCode::ReadOnly | ErrorCode::PermissionDenied), _) => {
+            "Run lastset as the database's owner or as root: in WAL mode even a reader needs the -wal and -shm files."
+        }
+        _ => "Check the file and the system log, then run it again.",
+    };
+    Error::failed(format!("cannot read the database {}: {cause}", path.display())).hint(hint)
+}

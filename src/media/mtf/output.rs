@@ -1,0 +1,132 @@
+//! Writes blocks, streams and filemarks to one medium, with the padding that MTF asks for.
+
+use super::descriptors::soft_filemark;
+use super::{FLB, Id, StreamHeader};
+use crate::error::Result;
+use crate::media::device::{Device, Room};
+
+const FLUSH_AT: usize = 1 << 20;
+
+pub struct Output {
+    device: Box<dyn Device>,
+    buffer: Vec<u8>,
+    /// A block's SPAD is written only once it is known whether a block or a filemark comes next.
+    pad_owed: bool,
+    filemarks: Vec<u32>,
+}
+
+impl Output {
+    pub fn new(device: Box<dyn Device>) -> Self {
+        Self { device, buffer: Vec::new(), pad_owed: false, filemarks: Vec::new() }
+    }
+
+    pub fn block_size(&self) -> u64 {
+        self.device.block_size() as u64
+    }
+
+    pub fn has_soft_filemarks(&self) -> bool {
+        self.device.length().is_some()
+    }
+
+    /// Bytes from the start of the medium.
+    pub fn offset(&self) -> u64 {
+        self.device.position() * self.block_size() + self.buffer.len() as u64
+    }
+
+    /// Where the next block will begin.
+    pub fn next_block_offset(&self) -> u64 {
+        self.padded_offset(FLB)
+    }
+
+    pub fn room(&self) -> Room {
+        match self.device.room() {
+            Room::Plenty => Room::Plenty,
+            Room::Exactly(bytes) => Room::Exactly(bytes.saturating_sub(self.buffer.len() as u64)),
+        }
+    }
+
+    pub fn block(&mut self, sealed: &[u8]) -> Result<()> {
+        self.pad(FLB)?;
+        self.pad_owed = true;
+        self.data(sealed)
+    }
+
+    pub fn stream_header(&mut self, header: StreamHeader) -> Result<()> {
+        self.zeros_to(self.offset().next_multiple_of(4));
+        self.data(&header.bytes())?;
+        // The rest of a split stream resumes at a boundary, so that it keeps its logical address.
+        if header.is_continuation() {
+            self.zeros_to(self.offset().next_multiple_of(FLB));
+        }
+        Ok(())
+    }
+
+    pub fn stream(&mut self, id: Id, bytes: &[u8]) -> Result<()> {
+        self.stream_header(StreamHeader::new(id, bytes.len() as u64))?;
+        self.data(bytes)
+    }
+
+    pub fn data(&mut self, mut bytes: &[u8]) -> Result<()> {
+        let block = self.device.block_size();
+        if self.buffer.len() + bytes.len() >= FLUSH_AT.max(block) {
+            // Top up the last buffered block, and send the bulk from where it lies.
+            let (top_up, rest) =
+                bytes.split_at((self.buffer.len().next_multiple_of(block) - self.buffer.len()).min(bytes.len()));
+            self.buffer.extend_from_slice(top_up);
+            self.flush()?;
+            let (whole, tail) = rest.split_at(rest.len() / block * block);
+            self.device.write(whole)?;
+            bytes = tail;
+        }
+        self.buffer.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    /// Leaves the current stream unfinished, to be continued on the next medium.
+    pub fn cut(&mut self) {
+        self.pad_owed = false;
+    }
+
+    pub fn filemark(&mut self) -> Result<()> {
+        self.pad(self.block_size())?;
+        let block = self.offset() / self.block_size();
+        let mark =
+            soft_filemark(self.device.block_size(), &self.filemarks).seal(block, self.filemarks.len() as u32 + 1);
+        self.filemarks.push(block as u32);
+        self.data(&mark)
+    }
+
+    pub fn finish(mut self) -> Result<()> {
+        self.flush()?;
+        self.device.finish()
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        let whole = self.buffer.len() / self.device.block_size() * self.device.block_size();
+        self.device.write(&self.buffer[..whole])?;
+        self.buffer.drain(..whole);
+        Ok(())
+    }
+
+    fn padded_offset(&self, boundary: u64) -> u64 {
+        match self.pad_owed {
+            true => (self.offset().next_multiple_of(4) + StreamHeader::SIZE as u64).next_multiple_of(boundary),
+            false => self.offset(),
+        }
+    }
+
+    fn pad(&mut self, boundary: u64) -> Result<()> {
+        let end = self.padded_offset(boundary);
+        if std::mem::take(&mut self.pad_owed) {
+            let length = end - self.offset().next_multiple_of(4) - StreamHeader::SIZE as u64;
+            self.stream_header(StreamHeader::new(Id::SPAD, length))?;
+        }
+        self.zeros_to(end);
+        Ok(())
+    }
+
+    fn zeros_to(&mut self, end: u64) {
+        let length = self.buffer.len() + (end - self.offset()) as usize;
+        self.buffer.resize(length, 0);
+    }
+}

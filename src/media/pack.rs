@@ -1,0 +1,264 @@
+//! The way to the media: files are cut into parts, compressed and summed on all cores, and written in order.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use super::mtf::LONGEST_FOLDER;
+use super::pipeline::{self, Feed};
+use super::private::{self, ObjectNote, PART_SIZE, Role};
+use super::set_writer::{Object, SetWriter, Supply};
+use crate::error::{Error, Result};
+use crate::model::{Anchor, Compression, FileInfo, Generation, Manifest, Place, SetHead, Sink};
+
+const ZSTD_LEVEL: i32 = 3;
+
+/// Where an item went, and its sizes.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Packed {
+    pub place: Place,
+    pub size: u64,
+    pub stored: u64,
+}
+
+/// A stretch of one object. A compressed object is always a single piece.
+struct Piece {
+    role: Role,
+    /// On its first piece.
+    object: Option<Object>,
+    bytes: Vec<u8>,
+    is_last: bool,
+}
+
+type Encoded = Result<(Piece, crc32fast::Hasher)>;
+
+/// A set that is being written. It counts for nothing until [`OpenSet::close`].
+pub struct OpenSet<'a> {
+    writer: SetWriter<'a>,
+    head: &'a SetHead,
+    compression: Compression,
+}
+
+impl<'a> OpenSet<'a> {
+    pub fn begin(supply: &'a mut dyn Supply, head: &'a SetHead, compression: Compression) -> Result<Self> {
+        Ok(Self { writer: SetWriter::begin(supply, head)?, head, compression })
+    }
+
+    /// Runs `fill`, and returns where each of the items that it began has gone.
+    pub fn pack<T>(&mut self, fill: impl FnOnce(&mut Packer) -> Result<T>) -> Result<(T, Vec<Packed>)> {
+        let (value, mut placed) = self.run(fill)?;
+        Ok((value, (0..).map_while(|position| placed.remove(&Role::Item(position))).collect()))
+    }
+
+    pub fn close(mut self, manifest: &Manifest) -> Result<()> {
+        let ((), mut placed) = self.run(|packer| packer.record(Role::Manifest, "", "manifest.json", manifest))?;
+        self.writer.finish(placed.remove(&Role::Manifest).unwrap_or_default().place)
+    }
+
+    fn run<T>(&mut self, fill: impl FnOnce(&mut Packer) -> Result<T>) -> Result<(T, BTreeMap<Role, Packed>)> {
+        let (head, compression) = (self.head, self.compression);
+        let produce = |feed: Feed<Piece, Encoded>| {
+            let (role, folder) = (Role::Manifest, String::new());
+            fill(&mut Packer {
+                feed,
+                head,
+                compression,
+                items: 0,
+                role,
+                folder,
+                index: 0,
+                generation: None,
+                file: None,
+            })
+        };
+        pipeline::run(produce, encode, |pieces| write(&mut self.writer, pieces))
+    }
+}
+
+pub struct Packer<'a> {
+    feed: Feed<Piece, Encoded>,
+    head: &'a SetHead,
+    compression: Compression,
+    items: u32,
+    role: Role,
+    folder: String,
+    index: u64,
+    generation: Option<Generation>,
+    file: Option<OpenFile>,
+}
+
+struct OpenFile {
+    info: FileInfo,
+    /// Where `buffer` begins in the file.
+    offset: u64,
+    buffer: Vec<u8>,
+}
+
+impl Packer<'_> {
+    /// The files that follow are one base.
+    pub fn begin_base(&mut self) {
+        self.begin_item("databases");
+    }
+
+    /// Follows a base with what it needs to stand alone.
+    pub fn end_base(&mut self, anchor: &Anchor) -> Result<()> {
+        #[derive(Serialize)]
+        struct Record<'a> {
+            format: u32,
+            #[serde(flatten)]
+            anchor: &'a Anchor,
+        }
+        let position = self.items - 1;
+        self.record(
+            Role::Anchor(position),
+            "anchors",
+            &format!("{position}.json"),
+            &Record { format: Manifest::FORMAT, anchor },
+        )
+    }
+
+    /// The file that follows is this generation.
+    pub fn begin_log(&mut self, generation: &Generation) {
+        self.begin_item(&format!("logs/{}", generation.stream));
+        self.generation = Some(generation.clone());
+    }
+
+    fn begin_item(&mut self, folder: &str) {
+        self.begin_role(Role::Item(self.items), folder);
+        self.items += 1;
+    }
+
+    fn begin_role(&mut self, role: Role, folder: &str) {
+        // The set's number keeps names apart on a medium that holds several.
+        (self.role, self.folder, self.index) = (role, format!("set-{}/{folder}", self.head.id), 0);
+    }
+
+    fn record(&mut self, role: Role, folder: &str, name: &str, value: &impl Serialize) -> Result<()> {
+        let json = private::to_json(value)?;
+        self.begin_role(role, folder);
+        self.begin(&FileInfo { name: name.to_owned(), size: json.len() as u64, modified: self.head.started })?;
+        self.write(&json)?;
+        self.end()
+    }
+
+    fn send(&mut self) -> Result<()> {
+        let file = self.file.as_mut().ok_or_else(no_file)?;
+        let (offset, length) = (file.offset, file.buffer.len() as u64);
+        file.offset += length;
+        let next = Vec::with_capacity(file.info.size.saturating_sub(file.offset).min(PART_SIZE as u64) as usize);
+        let bytes = std::mem::replace(&mut file.buffer, next);
+        let is_whole = self.compression == Compression::None;
+        let object = (offset == 0 || !is_whole).then(|| {
+            let path = format!("{}/{}", self.folder.trim_end_matches('/'), file.info.name);
+            let (folder, name) = path.rsplit_once('/').unwrap_or_default();
+            self.index += 1;
+            Object {
+                folder: folder.chars().take(LONGEST_FOLDER).collect(),
+                name: stored_name(name, file.info.size, offset, self.compression),
+                note: ObjectNote {
+                    set: self.head.uuid,
+                    role: self.role,
+                    index: self.index - 1,
+                    file: file.info.clone(),
+                    offset,
+                    length: if is_whole { file.info.size } else { length },
+                    encoding: self.compression,
+                    generation: self.generation.take(),
+                },
+            }
+        });
+        self.feed.push(Piece { role: self.role, object, bytes, is_last: !is_whole || file.offset == file.info.size })
+    }
+}
+
+fn no_file() -> Error {
+    Error::failed("no file is open on the way to the medium")
+}
+
+impl Sink for Packer<'_> {
+    fn begin(&mut self, file: &FileInfo) -> Result<()> {
+        let buffer = Vec::with_capacity(file.size.min(PART_SIZE as u64) as usize);
+        self.file = Some(OpenFile { info: file.clone(), offset: 0, buffer });
+        Ok(())
+    }
+
+    fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
+        while !bytes.is_empty() {
+            if self.file.as_ref().is_some_and(|file| file.buffer.len() == PART_SIZE) {
+                self.send()?;
+            }
+            let buffer = &mut self.file.as_mut().ok_or_else(no_file)?.buffer;
+            let (fits, rest) = bytes.split_at(bytes.len().min(PART_SIZE - buffer.len()));
+            buffer.extend_from_slice(fits);
+            bytes = rest;
+        }
+        Ok(())
+    }
+
+    fn end(&mut self) -> Result<()> {
+        let OpenFile { info, offset, buffer } = self.file.as_ref().ok_or_else(no_file)?;
+        let given = offset + buffer.len() as u64;
+        if given != info.size {
+            return Err(Error::failed(format!(
+                "{} changed from {} to {given} bytes while it was read",
+                info.name, info.size
+            ))
+            .hint("Run the backup again."));
+        }
+        self.send()?;
+        self.file = None;
+        Ok(())
+    }
+}
+
+/// Parts are numbered with as many digits as the last needs, so that a shell's `*` gives them in order.
+fn stored_name(name: &str, size: u64, offset: u64, compression: Compression) -> String {
+    let (part, parts) = (offset / PART_SIZE as u64 + 1, size.div_ceil(PART_SIZE as u64));
+    match compression {
+        Compression::None => name.to_owned(),
+        Compression::Zstd if parts <= 1 => format!("{name}.zst"),
+        Compression::Zstd => format!("{name}.zst.{part:0digits$}", digits = parts.to_string().len().max(6)),
+    }
+}
+
+fn encode(compressor: &mut Option<zstd::bulk::Compressor<'static>>, mut piece: Piece) -> Encoded {
+    if piece.object.as_ref().is_some_and(|object| object.note.encoding == Compression::Zstd) {
+        let failed = |cause: std::io::Error| Error::failed(format!("zstd failed: {cause}"));
+        let compressor = match compressor {
+            Some(compressor) => compressor,
+            None => compressor.insert(zstd::bulk::Compressor::new(ZSTD_LEVEL).map_err(failed)?),
+        };
+        // With its own checksum, a part that other tools extract is checked by `zstd -d`.
+        compressor.include_checksum(true).map_err(failed)?;
+        piece.bytes = compressor.compress(&piece.bytes).map_err(failed)?;
+    }
+    let mut crc = crc32fast::Hasher::new();
+    crc.update(&piece.bytes);
+    Ok((piece, crc))
+}
+
+fn write(writer: &mut SetWriter, pieces: &mut dyn Iterator<Item = Encoded>) -> Result<BTreeMap<Role, Packed>> {
+    let mut placed: BTreeMap<Role, Packed> = BTreeMap::new();
+    let mut object_crc = crc32fast::Hasher::new();
+    for encoded in pieces {
+        let (piece, crc) = encoded?;
+        let packed = placed.entry(piece.role).or_default();
+        if let Some(object) = &piece.object {
+            let size = if piece.is_last { piece.bytes.len() as u64 } else { object.note.length };
+            let address = writer.begin_object(object, size)?;
+            if packed.place.objects == 0 {
+                packed.place = Place { first_volume: writer.volume(), address, ..Place::default() };
+            }
+            packed.place.objects += 1;
+            packed.size += object.note.length;
+        }
+        writer.write(&piece.bytes)?;
+        object_crc.combine(&crc);
+        if piece.is_last {
+            writer.end_object(std::mem::take(&mut object_crc).finalize())?;
+        }
+        packed.stored += piece.bytes.len() as u64;
+        packed.place.last_volume = writer.volume();
+    }
+    Ok(placed)
+}

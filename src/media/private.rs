@@ -1,0 +1,112 @@
+//! What MTF has no place for, kept in streams that other readers skip. docs/media-format.md describes each.
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::mtf::{Block, Id, Output, Reader};
+use crate::error::{Error, Result};
+use crate::model::{Compression, FileInfo, Generation, Manifest, SetHead};
+
+/// On TAPE, SSET, FILE and ESET: a CRC-32 of the block and the JSON, then the JSON.
+pub const NOTE: Id = Id(*b"LSNT");
+/// On FILE, after the data: a CRC-32 of the stored bytes.
+pub const DATA_CRC: Id = Id(*b"LSCK");
+
+/// The plain size of a part of a compressed file.
+pub const PART_SIZE: usize = 4 << 20;
+/// The most that a reader holds of one part or note, leaving later writers some freedom.
+pub const LARGEST_PART: u64 = 64 << 20;
+
+/// The note on SSET.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct VolumeNote {
+    pub set: SetHead,
+    pub volume: u16,
+}
+
+/// The note on ESET, which lets a reader find the manifest with one seek.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct EndNote {
+    pub set: Uuid,
+    pub manifest: crate::model::Place,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    /// Part of the item with this position in the manifest.
+    Item(u32),
+    /// The [`crate::model::Anchor`] of that item.
+    Anchor(u32),
+    Manifest,
+}
+
+/// The note on FILE: what an object says of itself.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ObjectNote {
+    pub set: Uuid,
+    pub role: Role,
+    /// Counts the objects of one role from 0.
+    pub index: u64,
+    pub file: FileInfo,
+    /// The stretch of the file that this object holds.
+    pub offset: u64,
+    pub length: u64,
+    pub encoding: Compression,
+    /// On the first object of a log.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub generation: Option<Generation>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    format: u32,
+    #[serde(flatten)]
+    note: T,
+}
+
+pub fn to_json(value: &impl Serialize) -> Result<Vec<u8>> {
+    serde_json::to_vec(value).map_err(|cause| Error::failed(format!("cannot describe the set: {cause}")))
+}
+
+pub fn encode_note(note: &impl Serialize) -> Result<Vec<u8>> {
+    to_json(&Versioned { format: Manifest::FORMAT, note })
+}
+
+fn note_crc(block: &[u8], json: &[u8]) -> [u8; 4] {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(block);
+    hasher.update(json);
+    hasher.finalize().to_le_bytes()
+}
+
+/// Writes a block with its note. MTF's own checksum leaves a block's fields and names unprotected.
+pub fn write_noted(output: &mut Output, block: &[u8], json: &[u8]) -> Result<()> {
+    output.block(block)?;
+    output.stream(NOTE, &[&note_crc(block, json), json].concat())
+}
+
+/// Reads the note that follows `block`.
+pub fn read_note<T: DeserializeOwned>(reader: &mut Reader, block: &Block) -> Result<T> {
+    let bytes = reader.small_stream(NOTE, LARGEST_PART)?;
+    match bytes.split_first_chunk() {
+        Some((crc, json)) if *crc == note_crc(&block.bytes, json) => decode(json),
+        _ => Err(Error::damaged(format!("a {} block fails its CRC", block.id))),
+    }
+}
+
+/// Reads JSON that carries a `format`, and has passed its CRC.
+pub fn decode<T: DeserializeOwned>(json: &[u8]) -> Result<T> {
+    #[derive(Deserialize)]
+    struct Version {
+        format: u32,
+    }
+    let senseless = |cause: serde_json::Error| Error::damaged(format!("a description on it makes no sense: {cause}"));
+    let Version { format } = serde_json::from_slice(json).map_err(senseless)?;
+    if format > Manifest::FORMAT {
+        let message = format!("it was written in format {format}, and this lastset reads up to {}", Manifest::FORMAT);
+        return Err(Error::unavailable(message).hint("Upgrade lastset."));
+    }
+    serde_json::from_slice(json).map_err(senseless)
+}

@@ -1,0 +1,165 @@
+//! Finds objects on a set's volumes, checks them, and follows them from one medium to the next.
+
+use uuid::Uuid;
+
+use super::device::Device;
+use super::mtf::{Block, Data, Entry, FLB, Id, Input, Reader};
+use super::private::{self, DATA_CRC, EndNote, ObjectNote, Role};
+use crate::error::{Error, Kind, Result};
+use crate::model::{Label, Medium, MediumId, Place, Volume};
+
+/// Where media are fetched from.
+pub trait Shelf: Send + Sync {
+    /// Fails with [`Kind::Unavailable`] if the medium cannot be had.
+    fn load(&self, medium: &Medium) -> Result<Box<dyn Device>>;
+}
+
+/// A set and the media that it lies on.
+pub struct SetOnMedia {
+    pub uuid: Uuid,
+    pub volumes: Vec<(Volume, Medium)>,
+}
+
+/// Keeps one medium loaded between items, and between sets.
+pub struct SetReader<'a> {
+    shelf: &'a dyn Shelf,
+    loaded: Option<(MediumId, Reader)>,
+    /// The medium that was last asked for, which is the one at fault after an error.
+    current: Option<Medium>,
+    volume: u16,
+}
+
+/// The label of a medium, if it has one of ours that can be read.
+pub fn read_label(reader: &mut Reader) -> Result<Label> {
+    reader.seek(0)?;
+    match reader.next_block()? {
+        Entry::Block(block) if block.id == Id::TAPE => private::read_note(reader, &block),
+        _ => Err(Error::damaged("it does not begin with a label")),
+    }
+}
+
+impl<'a> SetReader<'a> {
+    pub fn new(shelf: &'a dyn Shelf) -> Self {
+        Self { shelf, loaded: None, current: None, volume: 0 }
+    }
+
+    pub fn current_medium(&self) -> Option<&Medium> {
+        self.current.as_ref()
+    }
+
+    pub(super) fn seek(&mut self, set: &SetOnMedia, place: Place) -> Result<()> {
+        self.go_to(set, place.first_volume, Some(place.address))
+    }
+
+    /// The place of the manifest, if the set was closed.
+    pub(super) fn find_manifest(&mut self, set: &SetOnMedia) -> Result<Option<Place>> {
+        self.go_to(set, set.volumes.last().map_or(0, |(volume, _)| volume.sequence), None)?;
+        let reader = self.reader()?;
+        while let Entry::Block(_) = reader.next_block()? {}
+        match reader.next_block()? {
+            Entry::Block(block) if block.id == Id::ESET => {
+                let note: EndNote = private::read_note(reader, &block)?;
+                Ok((note.set == set.uuid).then_some(note.manifest))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// Moves to the data of the next object, which has to be number `index` of `role`. Returns its stored size too.
+    pub(super) fn next_object(
+        &mut self,
+        set: &SetOnMedia,
+        place: Place,
+        role: Role,
+        index: u64,
+    ) -> Result<(ObjectNote, u64)> {
+        let block = self.next_file(set, place)?;
+        let reader = self.reader()?;
+        let note: ObjectNote = private::read_note(reader, &block)?;
+        if (note.set, note.role, note.index) != (set.uuid, role, index) {
+            return Err(Error::damaged(format!("part of `{}` lies where something else belongs", note.file.name)));
+        }
+        let data = reader.next_stream()?.filter(|stream| stream.id == Id::STAN);
+        let size = data.ok_or_else(|| Error::damaged(format!("`{}` has no data", note.file.name)))?.length;
+        Ok((note, size))
+    }
+
+    /// Appends up to `most` bytes of the current object to `into`; fewer only at its end.
+    pub(super) fn read(&mut self, set: &SetOnMedia, place: Place, most: usize, into: &mut Vec<u8>) -> Result<()> {
+        let end = into.len() + most;
+        while into.len() < end {
+            match self.reader()?.data(end - into.len())? {
+                Data::Bytes(bytes) => into.extend_from_slice(bytes),
+                Data::Done => break,
+                Data::Cut => self.continue_object(set, place)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// The CRC that follows the object's data.
+    pub(super) fn stored_crc(&mut self) -> Result<Vec<u8>> {
+        self.reader()?.small_stream(DATA_CRC, 4)
+    }
+
+    fn continue_object(&mut self, set: &SetOnMedia, place: Place) -> Result<()> {
+        let remaining = self.reader()?.remaining();
+        self.next_volume(set, place)?;
+        let is_continued = self.next_file(set, place)?.is_continuation()
+            && self.reader()?.next_stream()?.is_some_and(|rest| rest.is_continuation() && rest.length == remaining);
+        if is_continued { Ok(()) } else { Err(Error::damaged("it does not go on where the medium before it stops")) }
+    }
+
+    fn next_file(&mut self, set: &SetOnMedia, place: Place) -> Result<Block> {
+        loop {
+            match self.reader()?.next_block()? {
+                Entry::Block(block) if block.id == Id::FILE => return Ok(block),
+                Entry::Block(_) => {}
+                Entry::Filemark => self.next_volume(set, place)?,
+                Entry::End => return Err(Error::damaged("it ends before the data does")),
+            }
+        }
+    }
+
+    fn next_volume(&mut self, set: &SetOnMedia, place: Place) -> Result<()> {
+        if self.volume >= place.last_volume {
+            return Err(Error::damaged("the set stops before the data does"));
+        }
+        self.go_to(set, self.volume + 1, None)
+    }
+
+    /// To an address on a volume, or to its start.
+    fn go_to(&mut self, set: &SetOnMedia, sequence: u16, address: Option<u64>) -> Result<()> {
+        let (volume, medium) = (set.volumes.iter().find(|(volume, _)| volume.sequence == sequence))
+            .ok_or_else(|| Error::damaged(format!("volume {sequence} of the set is not in the catalog")))?;
+        self.volume = sequence;
+        if self.loaded.as_ref().is_none_or(|(id, _)| *id != medium.id) {
+            self.load(medium)?;
+        }
+        let within = address.map_or(0, |address| address.saturating_sub(volume.start_address)).saturating_mul(FLB);
+        self.reader()?.seek(volume.start_block.saturating_mul(medium.label.block_size.into()).saturating_add(within))
+    }
+
+    fn load(&mut self, medium: &Medium) -> Result<()> {
+        (self.loaded, self.current) = (None, Some(medium.clone()));
+        let mut reader = Reader::new(Input::new(self.shelf.load(medium)?)?);
+        match read_label(&mut reader) {
+            Ok(label) if label.uuid != medium.label.uuid => {
+                let created = crate::model::words::time(label.created);
+                return Err(Error::unavailable(format!(
+                    "another medium is in its place: {}, labelled {created}",
+                    label.name
+                )));
+            }
+            // A damaged label costs nothing, since every object names its set.
+            Err(error) if error.kind != Kind::Damaged => return Err(error),
+            _ => {}
+        }
+        self.loaded = Some((medium.id, reader));
+        Ok(())
+    }
+
+    fn reader(&mut self) -> Result<&mut Reader> {
+        self.loaded.as_mut().map(|(_, reader)| reader).ok_or_else(|| Error::failed("no medium is loaded"))
+    }
+}

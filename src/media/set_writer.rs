@@ -1,0 +1,243 @@
+//! Lays a set out on media: its descriptors, its objects, and MTF's rules for running on to the next medium.
+//!
+//! Other readers cannot join an object that is split, so a volume ends between objects whenever the next one
+//! would fit on an empty medium.
+
+use super::device::{Device, Room};
+use super::mtf::{self, Draft, FLB, Id, Output, StreamHeader};
+use super::private::{self, DATA_CRC, EndNote, ObjectNote, VolumeNote};
+use crate::error::{Error, Result};
+use crate::model::{Label, MediumId, Place, SetHead, Volume};
+
+/// An object's CRC stream and its padding, at their worst.
+const OBJECT_TAIL: u64 = 2 * FLB;
+/// The label, its filemark, and the four descriptors that a volume repeats, with some to spare.
+const VOLUME_HEAD: u64 = 8 * FLB;
+
+/// An empty medium, ready to be written.
+pub struct Mounted {
+    pub device: Box<dyn Device>,
+    pub medium: MediumId,
+    pub label: Label,
+}
+
+/// Where a set's media come from.
+pub trait Supply: Send {
+    /// The medium for volume `sequence`. It continues the family of `previous`.
+    fn mount(&mut self, sequence: u16, previous: Option<&Label>) -> Result<Mounted>;
+
+    /// The set begins, or goes on, at this place.
+    fn started(&mut self, volume: &Volume) -> Result<()>;
+}
+
+pub struct Object {
+    pub folder: String,
+    pub name: String,
+    pub note: ObjectNote,
+}
+
+pub struct SetWriter<'a> {
+    supply: &'a mut dyn Supply,
+    head: &'a SetHead,
+    /// None only between two media.
+    output: Option<Output>,
+    label: Label,
+    volume: Volume,
+    /// The size of this medium when it was empty, if it has a set one.
+    capacity: Option<u64>,
+    /// Whether a new medium would have no more room than this one.
+    is_fresh: bool,
+    set_number: u16,
+    control_id: u32,
+    folder: Option<(String, u32)>,
+    file_id: u32,
+    /// The FILE block of the object being written, and how much of its data is still to come.
+    open: Option<(Draft, u64)>,
+}
+
+impl<'a> SetWriter<'a> {
+    pub fn begin(supply: &'a mut dyn Supply, head: &'a SetHead) -> Result<Self> {
+        let mounted = supply.mount(1, None)?;
+        let mut writer = Self {
+            supply,
+            head,
+            output: None,
+            label: mounted.label.clone(),
+            volume: Volume { sequence: 1, medium: mounted.medium, start_block: 0, start_address: 0 },
+            capacity: None,
+            is_fresh: true,
+            set_number: 1,
+            control_id: 0,
+            folder: None,
+            file_id: 0,
+            open: None,
+        };
+        writer.start_volume(mounted, 1, 0)?;
+        Ok(writer)
+    }
+
+    pub fn volume(&self) -> u16 {
+        self.volume.sequence
+    }
+
+    /// Writes an object's descriptors, and returns the address of its FILE block. `size` bytes must follow.
+    pub fn begin_object(&mut self, object: &Object, size: u64) -> Result<u64> {
+        let note = private::encode_note(&object.note)?;
+        let head = 4 * FLB + note.len() as u64;
+        if self.should_break_before(head, size)? {
+            self.next_volume()?;
+        }
+        if self.usable()?.is_some_and(|usable| usable < head + 2 * FLB + OBJECT_TAIL) {
+            return Err(Error::failed(format!("the description of {} does not fit on one medium", object.name))
+                .hint("Raise volume_size."));
+        }
+        self.is_fresh = false;
+
+        if self.folder.as_ref().is_none_or(|(folder, _)| *folder != object.folder) {
+            let id = self.folder.as_ref().map_or(1, |(_, id)| id + 1);
+            self.folder = Some((object.folder.clone(), id));
+            self.block(mtf::directory(&object.folder, id, self.head.started), None)?;
+        }
+        self.file_id = self.file_id.wrapping_add(1);
+        let directory = self.folder.as_ref().map_or(0, |(_, id)| *id);
+        let file = mtf::file(&object.name, size, object.note.file.modified, directory, self.file_id);
+        let address = self.block(file.clone(), Some(&note))?;
+        self.output()?.stream_header(StreamHeader::new(Id::STAN, size))?;
+        self.open = Some((file, size));
+        Ok(address)
+    }
+
+    pub fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
+        while !bytes.is_empty() {
+            let remaining = self.open.as_ref().map_or(0, |(_, remaining)| *remaining);
+            if bytes.len() as u64 > remaining {
+                return Err(Error::failed("a file gave more bytes than it announced"));
+            }
+            let count = self.cut_point(remaining)?.map_or(bytes.len(), |cut| cut.min(bytes.len() as u64) as usize);
+            if count == 0 {
+                self.output()?.cut();
+                self.next_volume()?;
+                continue;
+            }
+            self.output()?.data(&bytes[..count])?;
+            bytes = &bytes[count..];
+            self.open.iter_mut().for_each(|(_, remaining)| *remaining -= count as u64);
+        }
+        Ok(())
+    }
+
+    pub fn end_object(&mut self, crc: u32) -> Result<()> {
+        match self.open.take() {
+            Some((_, 0)) => self.output()?.stream(DATA_CRC, &crc.to_le_bytes()),
+            _ => Err(Error::failed("a file gave fewer bytes than it announced")),
+        }
+    }
+
+    /// Closes the set. When this returns, it is safely on its media.
+    pub fn finish(mut self, manifest: Place) -> Result<()> {
+        let end = mtf::end_of_set(self.head, self.set_number).seal(0, self.control_id);
+        let note = private::encode_note(&EndNote { set: self.head.uuid, manifest })?;
+        let output = self.output()?;
+        output.filemark()?;
+        private::write_noted(output, &end, &note)?;
+        self.close_medium()
+    }
+
+    fn output(&mut self) -> Result<&mut Output> {
+        self.output.as_mut().ok_or_else(|| Error::failed("no medium is loaded"))
+    }
+
+    fn next_address(&mut self) -> Result<u64> {
+        let Volume { start_block, start_address, .. } = self.volume;
+        let output = self.output()?;
+        Ok(start_address + (output.next_block_offset() - start_block * output.block_size()) / FLB)
+    }
+
+    fn block(&mut self, draft: Draft, note: Option<&[u8]>) -> Result<u64> {
+        let address = self.next_address()?;
+        let sealed = draft.seal(address, self.control_id);
+        self.control_id = self.control_id.wrapping_add(1);
+        match note {
+            Some(note) => private::write_noted(self.output()?, &sealed, note)?,
+            None => self.output()?.block(&sealed)?,
+        }
+        Ok(address)
+    }
+
+    /// The room that is left once the closing `filemark, EOTM or ESET, filemark` is provided for.
+    fn usable(&mut self) -> Result<Option<u64>> {
+        let output = self.output()?;
+        Ok(match output.room() {
+            Room::Plenty => None,
+            Room::Exactly(bytes) => Some(bytes.saturating_sub(3 * output.block_size())),
+        })
+    }
+
+    fn should_break_before(&mut self, head: u64, size: u64) -> Result<bool> {
+        let whole = head + size + OBJECT_TAIL;
+        let Some(usable) = self.usable()?.filter(|usable| *usable < whole + 2 * FLB && !self.is_fresh) else {
+            return Ok(false);
+        };
+        let fits_empty_medium = self.capacity.is_some_and(|capacity| whole + VOLUME_HEAD + 3 * FLB <= capacity);
+        Ok(fits_empty_medium || usable < head + 2 * FLB + OBJECT_TAIL)
+    }
+
+    /// After how many more bytes the open object has to be cut, if it does. At least one is left for the next medium.
+    fn cut_point(&mut self, remaining: u64) -> Result<Option<u64>> {
+        let Some(usable) = self.usable()?.filter(|usable| *usable < remaining + OBJECT_TAIL) else { return Ok(None) };
+        let output = self.output()?;
+        let (offset, block) = (output.offset(), output.block_size());
+        Ok(((offset + usable.min(remaining - 1)) / block * block).checked_sub(offset))
+    }
+
+    fn close_medium(&mut self) -> Result<()> {
+        self.output()?.filemark()?;
+        self.output.take().map_or(Ok(()), Output::finish)
+    }
+
+    fn next_volume(&mut self) -> Result<()> {
+        // Addresses go on from the split, so those of the repeated descriptors count back from it.
+        let repeated = 2 + u64::from(self.folder.is_some()) + u64::from(self.open.is_some());
+        let start_address = self.next_address()?.saturating_sub(repeated);
+        let sequence = self.volume.sequence.checked_add(1).ok_or_else(|| {
+            Error::failed(format!("a set cannot span more than {} media", u16::MAX)).hint("Raise volume_size.")
+        })?;
+        let output = self.output()?;
+        output.filemark()?;
+        output.block(&mtf::end_of_medium(None).seal(0, 0))?;
+        self.close_medium()?;
+
+        let mounted = self.supply.mount(sequence, Some(&self.label))?;
+        self.start_volume(mounted, sequence, start_address)?;
+        if let Some((folder, id)) = &self.folder {
+            self.block(mtf::directory(folder, *id, self.head.started).continuation(), None)?;
+        }
+        if let Some((file, remaining)) = self.open.clone() {
+            self.block(file.continuation(), None)?;
+            let rest =
+                StreamHeader { media_attributes: StreamHeader::CONTINUE, ..StreamHeader::new(Id::STAN, remaining) };
+            self.output()?.stream_header(rest)?;
+        }
+        Ok(())
+    }
+
+    fn start_volume(&mut self, mounted: Mounted, sequence: u16, start_address: u64) -> Result<()> {
+        let mut output = Output::new(mounted.device);
+        self.capacity = match output.room() {
+            Room::Exactly(bytes) => Some(bytes),
+            Room::Plenty => None,
+        };
+        let tape = mtf::tape(&mounted.label, output.has_soft_filemarks()).seal(0, 0);
+        private::write_noted(&mut output, &tape, &private::encode_note(&mounted.label)?)?;
+        output.filemark()?;
+        let start_block = output.offset() / output.block_size();
+        self.volume = Volume { sequence, medium: mounted.medium, start_block, start_address };
+        self.supply.started(&self.volume)?;
+        (self.output, self.label, self.is_fresh) = (Some(output), mounted.label, self.open.is_none());
+
+        let starred = |draft: Draft| if sequence > 1 { draft.continuation() } else { draft };
+        let note = private::encode_note(&VolumeNote { set: self.head.clone(), volume: sequence })?;
+        self.block(starred(mtf::start_of_set(self.head, self.set_number, start_block)), Some(&note))?;
+        self.block(starred(mtf::volume(self.head)), None).map(drop)
+    }
+}

@@ -1,0 +1,60 @@
+use serde::Serialize;
+
+use super::{SetId, Timestamp, keywords};
+
+keywords! {
+    Level {
+        Info = "info",
+        Warning = "warning",
+        Error = "error",
+    }
+}
+
+/// Event numbers. Those below 1000 are the ones that ESE operators know.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EventKind {
+    FullBackupStarted = 210,
+    BackupComplete = 213,
+    FileBegun = 220,
+    FileEnded = 221,
+    LogsCopied = 223,
+    LogsTruncated = 224,
+    RestoreComplete = 902,
+    LogBackupStarted = 1001,
+    BackupFailed = 1002,
+    LogsHeld = 1003,
+    BackupWarning = 1004,
+    SetAdopted = 1005,
+    GenerationClosed = 1010,
+    RollFailed = 1011,
+    NewSignature = 1012,
+    LiveLogUnusable = 1013,
+    RestoreStarted = 1020,
+    RestoreFailed = 1021,
+    DataLossAccepted = 1022,
+    MediumDamaged = 1030,
+    MediumUnavailable = 1031,
+    MediumMarked = 1032,
+}
+
+impl EventKind {
+    pub fn level(self) -> Level {
+        use EventKind::*;
+        match self {
+            BackupFailed | RollFailed | RestoreFailed | MediumDamaged => Level::Error,
+            BackupWarning | NewSignature | LiveLogUnusable | DataLossAccepted | MediumUnavailable => Level::Warning,
+            _ => Level::Info,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Event {
+    pub time: Timestamp,
+    /// The event number, such as 213.
+    pub id: u32,
+    pub level: Level,
+    pub source: Option<String>,
+    pub set: Option<SetId>,
+    pub message: String,
+}

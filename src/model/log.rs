@@ -1,0 +1,133 @@
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Digest, Timestamp};
+
+/// Generation numbers from `first` to `last`, both included.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Range {
+    pub first: u64,
+    pub last: u64,
+}
+
+impl Range {
+    pub fn new(first: u64, last: u64) -> Self {
+        Self { first, last }
+    }
+
+    pub fn single(number: u64) -> Self {
+        Self::new(number, number)
+    }
+
+    pub fn contains(self, number: u64) -> bool {
+        (self.first..=self.last).contains(&number)
+    }
+
+    pub fn intersect(self, other: Self) -> Option<Self> {
+        let common = Self::new(self.first.max(other.first), self.last.min(other.last));
+        (common.first <= common.last).then_some(common)
+    }
+
+    /// The smallest range that takes in all of `ranges`.
+    pub fn hull(ranges: impl IntoIterator<Item = Self>) -> Option<Self> {
+        ranges.into_iter().reduce(|a, b| Self::new(a.first.min(b.first), a.last.max(b.last)))
+    }
+
+    /// The same numbers as the fewest ranges, in order.
+    pub fn merge(ranges: impl IntoIterator<Item = Self>) -> Vec<Self> {
+        let mut ranges: Vec<Self> = ranges.into_iter().collect();
+        ranges.sort_unstable();
+        ranges.dedup_by(|next, kept| {
+            let touches = next.first <= kept.last.saturating_add(1);
+            if touches {
+                kept.last = kept.last.max(next.last);
+            }
+            touches
+        });
+        ranges
+    }
+
+    /// What is left of this range once `merged` is taken out.
+    pub fn without(self, merged: &[Self]) -> Vec<Self> {
+        let mut left = Vec::new();
+        let mut next = self.first;
+        for taken in merged.iter().filter_map(|range| range.intersect(self)) {
+            if taken.first > next {
+                left.push(Self::new(next, taken.first - 1));
+            }
+            next = taken.last.saturating_add(1);
+        }
+        left.extend((next <= self.last).then_some(Self::new(next, self.last)));
+        left
+    }
+
+    pub fn numbers(self) -> std::ops::RangeInclusive<u64> {
+        self.first..=self.last
+    }
+}
+
+impl fmt::Display for Range {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.first == self.last { write!(f, "{}", self.first) } else { write!(f, "{}-{}", self.first, self.last) }
+    }
+}
+
+/// Tells one log stream from another that uses the same numbers.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StreamName {
+    pub signature: String,
+    pub branch: u32,
+}
+
+impl fmt::Display for StreamName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.branch == 1 { f.write_str(&self.signature) } else { write!(f, "{}.{}", self.signature, self.branch) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Parent {
+    pub number: u64,
+    pub digest: Digest,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub name: String,
+    /// The generation since which the logs describe this database without a break.
+    pub since: u64,
+}
+
+/// One closed, numbered, immutable log.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Generation {
+    #[serde(flatten)]
+    pub stream: StreamName,
+    pub number: u64,
+    pub digest: Digest,
+    pub parent: Option<Parent>,
+    pub closed: Timestamp,
+    /// False under circular logging: the number marks a backup, and there is no file.
+    pub logged: bool,
+    pub members: Vec<Member>,
+}
+
+impl Generation {
+    pub fn as_parent(&self) -> Parent {
+        Parent { number: self.number, digest: self.digest }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ranges_merge_and_subtract() {
+        let merged = Range::merge([Range::new(7, 8), Range::new(1, 2), Range::new(3, 4), Range::single(2)]);
+        assert_eq!(merged, [Range::new(1, 4), Range::new(7, 8)]);
+        assert_eq!(Range::new(2, 10).without(&merged), [Range::new(5, 6), Range::new(9, 10)]);
+        assert_eq!(Range::new(2, 3).without(&merged), []);
+    }
+}

@@ -1,0 +1,82 @@
+//! The words of the product as types. Everything here is plain data.
+
+mod digest;
+mod event;
+mod history;
+mod log;
+mod medium;
+mod monitor;
+mod set;
+mod sink;
+mod target;
+mod time;
+pub mod words;
+
+pub use digest::Digest;
+pub use event::{Event, EventKind, Level};
+pub use history::{HeldBase, HeldRun, History, Holder, Membership, Point, Stream, StreamId};
+pub use log::{Generation, Member, Parent, Range, StreamName};
+pub use medium::{Label, Medium, MediumId, MediumState, Volume};
+pub use monitor::Monitor;
+#[cfg(test)]
+pub use monitor::Silent;
+pub use set::{Anchor, BackupType, Base, Content, Item, Manifest, Place, SetHead, SetId, SetState, SetSummary};
+pub use sink::{FileInfo, Sink};
+pub use target::Target;
+pub use time::{Timestamp, now, parse_time};
+
+/// Defines an enum whose variants have one spelling in JSON, the catalog and the config.
+macro_rules! keywords {
+    ($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $variant:ident = $word:literal $(| $alias:literal)*,)+ }) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+        pub enum $name { $($(#[$doc])* #[serde(rename = $word)] $variant,)+ }
+
+        impl $name {
+            pub fn word(self) -> &'static str {
+                match self { $(Self::$variant => $word,)+ }
+            }
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.write_str(self.word())
+            }
+        }
+
+        impl std::str::FromStr for $name {
+            type Err = String;
+
+            fn from_str(text: &str) -> Result<Self, String> {
+                match text.trim().to_lowercase().as_str() {
+                    $($word $(| $alias)* => Ok(Self::$variant),)+
+                    _ => Err(format!("`{text}` is not one of {}", [$($word),+].join(", "))),
+                }
+            }
+        }
+    };
+}
+pub(crate) use keywords;
+
+keywords! {
+    EngineKind {
+        Sqlite = "sqlite" | "sqlite3",
+    }
+}
+
+keywords! {
+    Compression {
+        Zstd = "zstd",
+        None = "none",
+    }
+}
+
+/// Whether a name can be one path component, and so cannot lead out of a folder.
+pub fn is_file_name(name: &str) -> bool {
+    !matches!(name, "" | "." | "..") && name.len() <= 255 && !name.contains(['/', '\0'])
+}
+
+/// Adds up sizes that came from media or the catalog, and so may be anything.
+pub fn total(sizes: impl IntoIterator<Item = u64>) -> u64 {
+    sizes.into_iter().fold(0, u64::saturating_add)
+}

@@ -1,0 +1,137 @@
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::{Digest, EngineKind, Generation, Member, Range, StreamName, Timestamp, keywords};
+
+pub type SetId = i64;
+
+keywords! {
+    BackupType {
+        Full = "full" | "normal",
+        Copy = "copy",
+        Incremental = "incremental" | "incr",
+        Differential = "differential" | "diff",
+    }
+}
+
+impl BackupType {
+    pub fn takes_databases(self) -> bool {
+        matches!(self, Self::Full | Self::Copy)
+    }
+
+    pub fn truncates(self) -> bool {
+        matches!(self, Self::Full | Self::Incremental)
+    }
+}
+
+keywords! {
+    SetState {
+        Running = "running",
+        Complete = "complete",
+        Failed = "failed",
+        Damaged = "damaged",
+    }
+}
+
+/// What is known of a set when it starts. Each of its volumes repeats this.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SetHead {
+    pub id: SetId,
+    pub uuid: Uuid,
+    pub source: String,
+    pub engine: EngineKind,
+    #[serde(rename = "type")]
+    pub kind: BackupType,
+    pub started: Timestamp,
+    pub host: String,
+}
+
+/// The image of one database.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Base {
+    pub database: String,
+    #[serde(flatten)]
+    pub stream: StreamName,
+    /// Replay begins with the generation after this one.
+    pub start: u64,
+    /// The earliest point at which the image is consistent.
+    pub ready: u64,
+    pub digest: Digest,
+    /// Whatever else its engine needs to put it back.
+    pub detail: serde_json::Value,
+}
+
+/// What is known of a base the moment it has been read. It follows the base on the medium, so that the base
+/// still serves when the rest of its set is gone.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Anchor {
+    pub base: Base,
+    pub taken: Timestamp,
+    pub logged: bool,
+    pub members: Vec<Member>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Content {
+    Base(Base),
+    Log(Generation),
+}
+
+/// Where an item lies in its set.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Place {
+    pub first_volume: u16,
+    pub last_volume: u16,
+    /// The MTF logical address of its first FILE block.
+    pub address: u64,
+    /// How many FILE blocks it takes.
+    pub objects: u64,
+}
+
+/// One base or one generation in a set: the unit that a plan asks for, and that damage costs.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Item {
+    #[serde(flatten)]
+    pub content: Content,
+    pub size: u64,
+    pub stored: u64,
+    pub place: Place,
+}
+
+/// Closes a set. It holds all that the catalog knows of the set, so the catalog can be rebuilt from it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Manifest {
+    pub format: u32,
+    pub set: SetHead,
+    pub finished: Timestamp,
+    /// The newest generation when the set was written, whether or not the set holds it.
+    pub point: Generation,
+    pub items: Vec<Item>,
+    /// The live logs that this set allows to be truncated.
+    pub truncates: Option<Range>,
+}
+
+impl Manifest {
+    /// The version of everything that is ours on a medium.
+    pub const FORMAT: u32 = 1;
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct SetSummary {
+    pub set: SetId,
+    pub source: String,
+    #[serde(rename = "type")]
+    pub kind: BackupType,
+    pub state: SetState,
+    pub started: Timestamp,
+    pub finished: Option<Timestamp>,
+    pub media: Vec<String>,
+    pub databases: Vec<String>,
+    pub generations: Option<Range>,
+    pub truncated: Option<Range>,
+    pub bytes_read: u64,
+    pub bytes_stored: u64,
+    /// Why it failed.
+    pub error: Option<String>,
+}

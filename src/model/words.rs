@@ -1,0 +1,161 @@
+//! Sizes, spans, times and lists as people read and write them.
+
+use chrono::{Local, SubsecRound, TimeDelta};
+
+use super::{Range, Timestamp};
+
+pub fn size(bytes: u64) -> String {
+    let mut value = bytes as f64;
+    for unit in ["B", "KiB", "MiB", "GiB", "TiB"] {
+        if value < 1023.5 {
+            return if unit == "B" || value >= 99.95 {
+                format!("{value:.0} {unit}")
+            } else {
+                format!("{value:.1} {unit}")
+            };
+        }
+        value /= 1024.0;
+    }
+    format!("{value:.1} PiB")
+}
+
+/// `10G`, `10 GiB` and `10g` are powers of 1024; `10 GB` is a power of 1000.
+pub fn parse_size(text: &str) -> Result<u64, String> {
+    let wrong = || format!("`{text}` is not a size like 500M, \"10 GiB\" or \"1.5 TB\"");
+    let (value, unit) = leading_number(text.trim()).ok_or_else(wrong)?;
+    let unit = unit.trim().to_lowercase();
+    if matches!(unit.as_str(), "" | "b" | "bytes") {
+        return Ok(value as u64);
+    }
+    let (power, rest) = (1..)
+        .zip("kmgtp".chars())
+        .find_map(|(power, letter)| Some((power, unit.strip_prefix(letter)?)))
+        .ok_or_else(wrong)?;
+    let base: f64 = match rest {
+        "" | "i" | "ib" => 1024.0,
+        "b" => 1000.0,
+        _ => return Err(wrong()),
+    };
+    Some(value * base.powi(power)).filter(|bytes| *bytes < 2f64.powi(62)).map(|bytes| bytes as u64).ok_or_else(wrong)
+}
+
+/// The two largest units of a span, such as `1 d 4 h`.
+pub fn duration(span: TimeDelta) -> String {
+    let seconds = span.num_seconds().max(0);
+    let two = |large: i64, unit: &str, small: i64, next: &str| match small {
+        0 => format!("{large} {unit}"),
+        _ => format!("{large} {unit} {small} {next}"),
+    };
+    match seconds {
+        0..10 => format!("{:.1} s", span.as_seconds_f64().max(0.0)),
+        10..60 => format!("{seconds} s"),
+        60..3600 => two(seconds / 60, "min", seconds % 60, "s"),
+        3600..86400 => two(seconds / 3600, "h", seconds % 3600 / 60, "min"),
+        _ => two(seconds / 86400, "d", seconds % 86400 / 3600, "h"),
+    }
+}
+
+/// Reads `90s`, `1h30m` or `2 weeks`.
+pub fn parse_duration(text: &str) -> Result<TimeDelta, String> {
+    let wrong = || format!("`{text}` is not a length of time like \"90s\", \"15 min\", \"2 hours\" or \"7 days\"");
+    let lower = text.to_lowercase();
+    let (mut rest, mut seconds) = (lower.trim(), 0.0);
+    loop {
+        let (value, after) = leading_number(rest).ok_or_else(wrong)?;
+        let after = after.trim_start();
+        let (unit, after) = after.split_at(after.find(|c: char| !c.is_alphabetic()).unwrap_or(after.len()));
+        seconds += value
+            * match unit {
+                "s" | "sec" | "secs" | "second" | "seconds" => 1.0,
+                "m" | "min" | "mins" | "minute" | "minutes" => 60.0,
+                "h" | "hr" | "hrs" | "hour" | "hours" => 3600.0,
+                "d" | "day" | "days" => 86400.0,
+                "w" | "week" | "weeks" => 604800.0,
+                _ => return Err(wrong()),
+            };
+        rest = after.trim_start();
+        if rest.is_empty() {
+            return (seconds < 1e11).then(|| TimeDelta::milliseconds((seconds * 1000.0) as i64)).ok_or_else(wrong);
+        }
+    }
+}
+
+fn leading_number(text: &str) -> Option<(f64, &str)> {
+    let (digits, rest) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    Some((digits.parse().ok()?, rest))
+}
+
+pub fn time(time: Timestamp) -> String {
+    time.with_timezone(&Local).format("%F %T").to_string()
+}
+
+pub fn time_with_zone(time: Timestamp) -> String {
+    time.with_timezone(&Local).format("%F %T%.f %:z").to_string()
+}
+
+/// When a generation closed, rounded up so that typing it as a target takes that generation in.
+pub fn closing_time(closed: Timestamp) -> String {
+    time_with_zone(closed.checked_add_signed(TimeDelta::microseconds(999_999)).unwrap_or(closed).trunc_subsecs(0))
+}
+
+/// `generation 3` or `generations 3-4, 7`.
+pub fn generations(ranges: &[Range]) -> String {
+    let several = ranges.len() > 1 || ranges.iter().any(|range| range.first != range.last);
+    let numbers: Vec<String> = ranges.iter().map(Range::to_string).collect();
+    format!("generation{} {}", if several { "s" } else { "" }, numbers.join(", "))
+}
+
+pub fn count(number: usize, one: &str, many: &str) -> String {
+    format!("{number} {}", if number == 1 { one } else { many })
+}
+
+/// `a, b and c`.
+pub fn list(names: &[impl AsRef<str>]) -> String {
+    let names: Vec<&str> = names.iter().map(AsRef::as_ref).collect();
+    match names.split_last() {
+        Some((last, rest)) if !rest.is_empty() => format!("{} and {last}", rest.join(", ")),
+        _ => names.concat(),
+    }
+}
+
+/// A word that a shell reads back unchanged, for commands that the operator may paste.
+pub fn shell(word: impl AsRef<std::ffi::OsStr>) -> String {
+    let word = word.as_ref().to_string_lossy();
+    if !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "_-./:=+,@".contains(c)) {
+        return word.into_owned();
+    }
+    format!("'{}'", word.replace('\'', r"'\''"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_are_read_as_people_write_them() {
+        for text in ["10G", "10 GiB", "10g", "10gib", " 10240 M ", "10737418240"] {
+            assert_eq!(parse_size(text), Ok(10 << 30), "{text}");
+        }
+        assert_eq!(parse_size("1.5 TB"), Ok(1_500_000_000_000));
+        for text in ["", "G", "1,5G", "-1G", "10 Gigs", "99999999P"] {
+            assert!(parse_size(text).is_err(), "{text}");
+        }
+        assert_eq!(
+            [size(0), size(1536), size((1 << 20) - 1), size(200 << 20)],
+            ["0 B", "1.5 KiB", "1.0 MiB", "200 MiB"]
+        );
+    }
+
+    #[test]
+    fn spans_go_both_ways() {
+        assert_eq!(duration(parse_duration("1 Day 4h30m").unwrap()), "1 d 4 h");
+        assert_eq!(duration(parse_duration("1.5h").unwrap()), "1 h 30 min");
+        assert!(parse_duration("10").is_err());
+    }
+
+    #[test]
+    fn shell_words_are_quoted() {
+        assert_eq!(shell("a-b/c.db"), "a-b/c.db");
+        assert_eq!(shell("it's $(x)"), r"'it'\''s $(x)'");
+    }
+}

@@ -1,0 +1,93 @@
+//! A log-only backup is refused whenever it could not be restored.
+
+use std::collections::BTreeSet;
+
+use super::Job;
+use crate::error::{Code, Error, Result};
+use crate::model::{History, Point, words};
+use crate::ops::survey::Survey;
+use crate::planner::{self, Plan, Request, Status};
+
+fn plan_for(history: &History, target: Point, databases: &[String]) -> Plan {
+    planner::plan(history, &Request { target, databases, without: &BTreeSet::new() })
+}
+
+impl Job<'_> {
+    fn refusal(&self, reason: &str) -> Error {
+        let name = &self.source.name;
+        Error::failed(format!("the {} backup of `{name}` is refused: {reason}", self.kind))
+            .hint(format!("Take a full: lastset backup {name} --type full"))
+    }
+
+    /// What can be told before rolling.
+    pub(super) fn check_has_base(&self, survey: &Survey) -> Result<()> {
+        if !self.engine.keeps_logs() {
+            return Err(self.refusal("the source uses circular logging, which keeps no logs"));
+        }
+        if survey.history.bases.is_empty() {
+            return Err(self.refusal("there is no base for its logs to be replayed on"));
+        }
+        Ok(())
+    }
+
+    /// `before` is the survey from before the roll, which knows the logs that were found unusable.
+    pub(super) fn check_chain(&self, before: &Survey) -> Result<()> {
+        let all = self.survey()?.with_live_logs();
+        let (Some(target), Some(stream)) = (all.latest(), all.streams.last()) else { return Ok(()) };
+        let write_offs = self.workspace.catalog.write_offs(&self.source.name)?;
+        let mut trusted = all.clone();
+        trusted.bases.retain(|base| base.holder.set > write_offs.get(&base.database).copied());
+
+        // A database that never had a base holds all logs, but does not stop its neighbours' backups.
+        let had_base = |name: &String| all.bases.iter().any(|base| base.database == *name);
+        let protected: Vec<String> =
+            stream.members_at(target.number).map(|m| m.database.clone()).filter(had_base).collect();
+        if protected.is_empty() {
+            return Err(self.refusal("none of its databases has a base for the logs to be replayed on"));
+        }
+        for name in &protected {
+            let only = std::slice::from_ref(name);
+            if plan_for(&trusted, target, only).status() == Status::Complete {
+                continue;
+            }
+            if !all.bases.iter().any(|base| base.database == *name && base.stream == stream.id) {
+                let reason = format!("the logs now have the signature {}, and no base of `{name}` has", stream.name);
+                return Err(self.refusal(&reason).code(Code::WrongSignature));
+            }
+            let plan = plan_for(&all, target, only);
+            let reason = match plan.shortfall.gaps.iter().rfind(|gap| gap.stream == stream.id) {
+                _ if plan.status() == Status::Complete => {
+                    format!("a restore of `{name}` accepted data loss since its last base")
+                }
+                _ if !plan.shortfall.without_base.is_empty() => format!("no base of `{name}` is on a good medium"),
+                Some(gap) if gap.media.is_empty() => {
+                    format!("the live logs have lost {}", words::generations(&[gap.range]))
+                }
+                Some(gap) => {
+                    let (missing, media) = (words::generations(&[gap.range]), words::list(&all.labels(&gap.media)));
+                    format!("no chain reaches it without {missing}, from {media}")
+                }
+                None => format!("no chain of `{name}` reaches generation {}", target.number),
+            };
+            let code = if before.has_foreign_log() { Code::WrongSignature } else { Code::BrokenSequence };
+            return Err(self.refusal(&reason).code(code));
+        }
+        Ok(())
+    }
+
+    /// After a backup of some databases, the others may still be without a way back.
+    pub(super) fn warn_if_group_is_short(&mut self) -> Result<()> {
+        let history = self.survey()?.with_live_logs();
+        let Some(target) = history.latest() else { return Ok(()) };
+        let plan = plan_for(&history, target, &[]);
+        if plan.status() != Status::Complete {
+            let name = &self.source.name;
+            let cause = match &plan.shortfall.without_base[..] {
+                [] => format!("the whole of `{name}` cannot be restored to this point"),
+                names => format!("there is no usable base of {}", words::list(names)),
+            };
+            self.warn(format!("{cause}; `lastset backup {name}` takes a full of every database"));
+        }
+        Ok(())
+    }
+}

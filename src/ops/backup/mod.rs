@@ -1,0 +1,254 @@
+//! `lastset backup`.
+//!
+//! The order of durability is: generation synced, medium synced, catalog committed, logs truncated. Killed
+//! between any two, nothing is lost, and the next run tidies up.
+
+mod chain;
+mod supply;
+mod tidy;
+mod truncate;
+
+use std::fs::File;
+use std::io::Read;
+use std::path::PathBuf;
+
+use serde::Serialize;
+
+pub(super) use tidy::tidy;
+pub use truncate::Held;
+
+use super::survey::Survey;
+use super::{Workspace, choose_databases, roll};
+use crate::config::{Pool, Source};
+use crate::engine::{self, Engine, LogFile, Rolled};
+use crate::error::{Error, IoContext, Result};
+use crate::media::{self, OpenSet, Packer};
+use crate::model::{
+    BackupType, Content, EventKind, FileInfo, Item, Manifest, Monitor, Range, SetHead, SetId, SetSummary, Sink, now,
+    words,
+};
+
+pub struct Request<'a> {
+    pub source: &'a str,
+    pub kind: BackupType,
+    pub pool: Option<&'a str>,
+    /// Empty for the whole group.
+    pub databases: &'a [String],
+}
+
+#[derive(Serialize)]
+pub struct BackupReport {
+    #[serde(flatten)]
+    pub set: SetSummary,
+    /// The logs that stay on disk, and the rule that keeps them.
+    pub held: Option<Held>,
+    /// Databases of the group that could not be read.
+    pub unread: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+struct Job<'a> {
+    workspace: &'a Workspace,
+    source: &'a Source,
+    pool: &'a Pool,
+    engine: &'a dyn Engine,
+    monitor: &'a dyn Monitor,
+    kind: BackupType,
+    /// The databases to take bases of.
+    databases: Vec<String>,
+    set: Option<SetId>,
+    /// Live logs that failed their check and could not be set aside.
+    unusable: Vec<PathBuf>,
+    warnings: Vec<String>,
+}
+
+pub fn backup(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> Result<BackupReport> {
+    let source = workspace.config.source(request.source)?;
+    let pool = workspace.config.choose_pool(request.pool)?;
+    let engine = engine::open(source, &workspace.config.state);
+    let kind = request.kind;
+    let databases = match (kind.takes_databases(), request.databases) {
+        (true, []) => engine.databases(),
+        (true, asked) => choose_databases(&source.name, asked, &engine.databases())?,
+        (false, []) => Vec::new(),
+        (false, _) => {
+            return Err(Error::usage(format!(
+                "--database does not go with --type {kind}: the whole group shares its logs"
+            ))
+            .hint("Leave out --database, or take a full or a copy."));
+        }
+    };
+    let _lock = workspace.lock("source", &source.name, &format!("a backup of type {kind}"), monitor)?;
+    let mut job = Job {
+        workspace,
+        source,
+        pool,
+        engine: &*engine,
+        monitor,
+        kind,
+        databases,
+        set: None,
+        unusable: Vec::new(),
+        warnings: Vec::new(),
+    };
+    job.run().inspect_err(|error| {
+        job.event(EventKind::BackupFailed, format!("{kind} backup failed: {error}"));
+        job.warnings.iter().for_each(|warning| monitor.notice(warning));
+    })
+}
+
+impl Job<'_> {
+    fn event(&self, kind: EventKind, message: impl Into<String>) {
+        self.workspace.event(kind, Some(&self.source.name), self.set, message);
+    }
+
+    fn warn(&mut self, warning: String) {
+        self.event(EventKind::BackupWarning, &warning);
+        self.warnings.push(warning);
+    }
+
+    fn survey(&self) -> Result<Survey> {
+        let mut survey = Survey::take(self.workspace, self.source, self.engine)?;
+        survey.live.retain(|log| !self.unusable.contains(&log.file.path));
+        Ok(survey)
+    }
+
+    fn run(&mut self) -> Result<BackupReport> {
+        let Self { workspace, source, engine, monitor, .. } = *self;
+        media::disk_pool(self.pool).check()?;
+        tidy(workspace, &source.name, monitor)?;
+        let mut survey = self.survey()?;
+        survey.verify(engine, |_| true, monitor)?;
+        self.warnings.extend(survey.set_aside_rejected(workspace, source, engine));
+        self.unusable = survey.rejected.iter().map(|(path, _)| path.clone()).filter(|path| path.exists()).collect();
+        let rolled = if self.kind.takes_databases() { None } else { Some(self.roll_first(&survey)?) };
+
+        let (uuid, host) = (uuid::Uuid::new_v4(), rustix::system::uname().nodename().to_string_lossy().into_owned());
+        let mut head = SetHead {
+            id: 0,
+            uuid,
+            source: source.name.clone(),
+            engine: source.kind(),
+            kind: self.kind,
+            started: now(),
+            host,
+        };
+        workspace.catalog.begin_set(&mut head)?;
+        self.set = Some(head.id);
+        let (manifest, verdict, unread) = self.write_set(&head, &survey, rolled).inspect_err(|error| {
+            // If this fails too, the next run tidies up.
+            let _ = tidy::abandon(workspace, &head, &error.to_string());
+        })?;
+        // Should this fail, the set is whole on its media, and the next run adopts it.
+        workspace.catalog.complete_set(&manifest)?;
+
+        let held = self.truncate(verdict, &manifest)?;
+        self.warn_if_group_is_short()?;
+        if let Some(warning) = roll::pile_warning(source, engine)? {
+            self.warn(warning);
+        }
+        let set = workspace
+            .catalog
+            .summaries(None, Some(head.id))?
+            .pop()
+            .ok_or_else(|| Error::failed("the set has vanished"))?;
+        self.event(EventKind::BackupComplete, format!("{} backup complete, on {}", self.kind, words::list(&set.media)));
+        Ok(BackupReport { set, held, unread, warnings: std::mem::take(&mut self.warnings) })
+    }
+
+    /// A log-only backup rolls before it takes a medium, since it may yet be refused.
+    fn roll_first(&mut self, survey: &Survey) -> Result<Rolled> {
+        self.check_has_base(survey)?;
+        let rolled = self.engine.prepare(&[], survey.newest(self.workspace)?.as_ref(), self.monitor)?.roll()?;
+        roll::record(self.workspace, self.source, &rolled, &mut self.warnings)?;
+        self.check_chain(survey)?;
+        Ok(rolled)
+    }
+
+    fn write_set(
+        &mut self,
+        head: &SetHead,
+        survey: &Survey,
+        rolled: Option<Rolled>,
+    ) -> Result<(Manifest, truncate::Verdict, Vec<String>)> {
+        let started = if rolled.is_some() { EventKind::LogBackupStarted } else { EventKind::FullBackupStarted };
+        self.event(started, format!("{} backup started, to pool {}", self.kind, self.pool.name));
+        let mut supply = supply::PoolSupply { workspace: self.workspace, pool: self.pool, head };
+        let mut set = OpenSet::begin(&mut supply, head, self.pool.compression)?;
+        let ((rolled, logs), packed) = set.pack(|packer| {
+            let rolled = match rolled {
+                Some(rolled) => rolled,
+                None => self.stream_databases(packer, survey)?,
+            };
+            let logs = self.survey()?.live;
+            self.monitor.task("Copying logs", Some(logs.iter().map(|log| log.file.size).sum()));
+            logs.iter().try_for_each(|log| self.stream_log(packer, &log.file))?;
+            Ok((rolled, logs))
+        })?;
+        if let Some(range) = Range::hull(logs.iter().map(|log| Range::single(log.point.number))) {
+            self.event(EventKind::LogsCopied, format!("logs copied: {}", words::generations(&[range])));
+        }
+
+        let Rolled { point, bases, unread, .. } = rolled;
+        for (name, error) in &unread {
+            self.warn(format!("`{name}` could not be read, so its changes are in no log yet: {error}"));
+        }
+        let unread: Vec<String> = unread.into_iter().map(|(name, _)| name).collect();
+        let contents = bases
+            .into_iter()
+            .map(Content::Base)
+            .chain(logs.iter().map(|log| Content::Log(log.file.generation.clone())));
+        let items = contents.zip(packed).map(|(content, at)| Item {
+            content,
+            size: at.size,
+            stored: at.stored,
+            place: at.place,
+        });
+        let mut manifest = Manifest {
+            format: Manifest::FORMAT,
+            set: head.clone(),
+            finished: now(),
+            point,
+            items: items.collect(),
+            truncates: None,
+        };
+        let verdict = self.judge_truncation(&manifest, logs, &unread)?;
+        manifest.truncates = verdict.range();
+        self.monitor.check()?;
+        self.monitor.task("Closing the set", None);
+        set.close(&manifest)?;
+        Ok((manifest, verdict, unread))
+    }
+
+    fn stream_databases(&mut self, packer: &mut Packer, survey: &Survey) -> Result<Rolled> {
+        let mut backup = self.engine.prepare(&self.databases, survey.newest(self.workspace)?.as_ref(), self.monitor)?;
+        for name in &self.databases {
+            self.event(EventKind::FileBegun, format!("database {name} begun"));
+            packer.begin_base();
+            let anchor = backup.stream_database(name, packer)?;
+            packer.end_base(&anchor)?;
+            self.event(EventKind::FileEnded, format!("database {name} ended"));
+        }
+        let rolled = backup.roll()?;
+        roll::record(self.workspace, self.source, &rolled, &mut self.warnings)?;
+        Ok(rolled)
+    }
+
+    fn stream_log(&self, packer: &mut Packer, log: &LogFile) -> Result<()> {
+        let mut file = File::open(&log.path).or_cannot("open", &log.path)?;
+        let name = log.path.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        packer.begin_log(&log.generation);
+        packer.begin(&FileInfo { name, size: log.size, modified: log.generation.closed })?;
+        let mut buffer = vec![0; log.size.clamp(1, 1 << 20) as usize];
+        loop {
+            self.monitor.check()?;
+            match file.read(&mut buffer).or_cannot("read", &log.path)? {
+                0 => return packer.end(),
+                count => {
+                    packer.write(&buffer[..count])?;
+                    self.monitor.advance(count as u64);
+                }
+            }
+        }
+    }
+}

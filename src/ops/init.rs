@@ -1,0 +1,101 @@
+//! `lastset init`: writes or extends the config, and makes the folders that it names.
+
+use std::path::{Path, PathBuf};
+
+use serde::Serialize;
+
+use super::Workspace;
+use crate::config::{self, Config, edit::Editor};
+use crate::durable;
+use crate::engine::sqlite;
+use crate::error::{Error, IoContext, Result};
+
+pub struct Request<'a> {
+    pub config: &'a Path,
+    pub name: Option<&'a str>,
+    pub sqlite: &'a [PathBuf],
+    pub disk: Option<&'a Path>,
+}
+
+#[derive(Serialize)]
+pub struct InitReport {
+    pub config: String,
+    pub config_written: bool,
+    pub state: String,
+    /// The source that this call is about, if any.
+    pub source: Option<String>,
+    pub sources: Vec<String>,
+    pub pools: Vec<String>,
+    pub folders_created: Vec<String>,
+}
+
+pub fn init(request: &Request) -> Result<InitReport> {
+    let mut editor = Editor::open(request.config)?;
+    let before = editor.config()?;
+    let source = (!request.sqlite.is_empty()).then(|| add_source(&mut editor, &before, request)).transpose()?;
+    let default_folder = before.path.with_file_name("media");
+    let folder = request.disk.or(before.pools.is_empty().then_some(&default_folder));
+    let is_known = |folder: &&Path| {
+        before.pools.iter().any(|pool| pool.folder().map(durable::resolve) == Some(durable::resolve(folder)))
+    };
+    if let Some(folder) = folder.filter(|folder| !is_known(folder)) {
+        let numbered = (2..).map(|number| format!("disk{number}"));
+        let name = std::iter::once("disk".to_owned()).chain(numbered).find(|name| before.pool(name).is_err());
+        editor.add_disk_pool(&name.unwrap_or_default(), folder);
+    }
+
+    let config = editor.config()?;
+    let mut folders_created = Vec::new();
+    // Asked for one thing, it leaves other pools alone: their folders may be missing because a disk is not mounted.
+    let is_due = |pool: &&config::Pool| before.pool(&pool.name).is_err() || source.is_none() && request.disk.is_none();
+    for folder in config.pools.iter().filter(is_due).filter_map(|pool| pool.folder()).chain(request.disk) {
+        if !folder.is_dir() {
+            durable::create_folder(folder)?;
+            folders_created.push(folder.to_string_lossy().into_owned());
+        }
+    }
+    let Workspace { config, .. } = Workspace::open(config)?;
+    Ok(InitReport {
+        config_written: editor.save()?,
+        config: config.path.to_string_lossy().into_owned(),
+        state: config.state.to_string_lossy().into_owned(),
+        source,
+        sources: config.sources.into_iter().map(|source| source.name).collect(),
+        pools: config.pools.into_iter().map(|pool| pool.name).collect(),
+        folders_created,
+    })
+}
+
+fn add_source(editor: &mut Editor, before: &Config, request: &Request) -> Result<String> {
+    for path in request.sqlite {
+        std::fs::File::open(path).or_cannot("open the database", path)?;
+        if !sqlite::inspect::is_database(path) {
+            return Err(Error::usage(format!("{} is not an SQLite database, or is still empty", path.display()))
+                .hint("Name the database file itself, once its application has written to it."));
+        }
+    }
+    let from_file = || {
+        let stem = request.sqlite[0].file_stem().unwrap_or_default().to_string_lossy();
+        let name: String =
+            stem.chars().map(|c| if c.is_alphanumeric() || "_.".contains(c) { c } else { '-' }).collect();
+        name.trim_start_matches(|c: char| !c.is_alphanumeric()).to_owned()
+    };
+    let name = request.name.map_or_else(from_file, str::to_owned);
+    if !config::is_name(&name) {
+        return Err(Error::usage(format!("`{name}` cannot be the name of a source"))
+            .hint(format!("Give one with --name. {}", config::NAME_RULE)));
+    }
+    let asked: Vec<PathBuf> = request.sqlite.iter().map(|path| durable::resolve(path)).collect();
+    match before.source(&name) {
+        Ok(source) if source.production_paths().into_iter().map(durable::resolve).eq(asked) => {}
+        Ok(_) => {
+            return Err(Error::usage(format!(
+                "{} already has a source `{name}`, with other databases",
+                before.path.display()
+            ))
+            .hint("Give this one another --name, or edit the file."));
+        }
+        Err(_) => editor.add_sqlite_source(&name, request.sqlite),
+    }
+    Ok(name)
+}

@@ -1,0 +1,91 @@
+//! What the catalog knows, for the commands that list and mark.
+
+use serde::Serialize;
+
+pub use crate::catalog::EventFilter;
+
+use super::Workspace;
+use crate::error::Result;
+use crate::media;
+use crate::model::{Event, EventKind, Medium, MediumState, SetId, SetState, SetSummary, Timestamp};
+
+#[derive(Serialize)]
+pub struct MediumReport {
+    pub label: String,
+    pub pool: String,
+    pub state: MediumState,
+    /// Why the state is not the one in the catalog.
+    pub note: Option<String>,
+    pub path: Option<String>,
+    pub bytes: Option<u64>,
+    pub created: Timestamp,
+    pub sets: Vec<SetId>,
+}
+
+pub fn sets(workspace: &Workspace, source: Option<&str>) -> Result<Vec<SetSummary>> {
+    let mut sets = workspace.catalog.summaries(source, None)?;
+    if let Some(name) = source.filter(|_| sets.is_empty()) {
+        workspace.config.source(name)?;
+    }
+    for set in
+        sets.iter_mut().filter(|set| set.state == SetState::Running && !workspace.is_locked("source", &set.source))
+    {
+        // It may have completed since the list was read.
+        *set = workspace.catalog.summaries(None, Some(set.set))?.pop().unwrap_or_else(|| set.clone());
+        if set.state == SetState::Running {
+            (set.state, set.error) = (SetState::Failed, Some("the run was killed".to_owned()));
+        }
+    }
+    Ok(sets)
+}
+
+pub fn events(workspace: &Workspace, filter: &EventFilter) -> Result<Vec<Event>> {
+    let events = workspace.catalog.events(filter)?;
+    if let Some(name) = filter.source.as_ref().filter(|_| events.is_empty()) {
+        workspace.config.source(name)?;
+    }
+    Ok(events)
+}
+
+pub fn media(workspace: &Workspace, pool: Option<&str>) -> Result<Vec<MediumReport>> {
+    let mut media = workspace.catalog.media()?;
+    if let Some(name) = pool {
+        media.retain(|medium| medium.label.pool == name);
+        if media.is_empty() {
+            workspace.config.pool(name)?;
+        }
+    }
+    let mut sets = workspace.catalog.sets_by_medium()?;
+    Ok(media
+        .into_iter()
+        .map(|medium| describe(workspace, sets.remove(&medium.id).unwrap_or_default(), medium))
+        .collect())
+}
+
+pub fn mark(workspace: &Workspace, label: &str, state: MediumState) -> Result<MediumReport> {
+    let medium = workspace.medium(label)?;
+    workspace.catalog.mark_medium(medium.id, state)?;
+    workspace.event(
+        EventKind::MediumMarked,
+        None,
+        None,
+        format!("medium {} marked {state}; it was {}", medium.label.name, medium.state),
+    );
+    let sets = workspace.catalog.sets_by_medium()?.remove(&medium.id).unwrap_or_default();
+    Ok(describe(workspace, sets, Medium { state, ..medium }))
+}
+
+fn describe(workspace: &Workspace, sets: Vec<SetId>, mut medium: Medium) -> MediumReport {
+    workspace.look_for(&mut medium);
+    let path = media::home(&workspace.config, &medium).ok().map(|pool| pool.path(&medium));
+    MediumReport {
+        bytes: path.as_ref().and_then(|path| Some(path.metadata().ok()?.len())),
+        path: path.map(|path| path.to_string_lossy().into_owned()),
+        label: medium.label.name,
+        pool: medium.label.pool,
+        state: medium.state,
+        note: medium.note,
+        created: medium.label.created,
+        sets,
+    }
+}

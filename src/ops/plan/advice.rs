@@ -1,0 +1,68 @@
+//! What to do next, with commands that can be pasted.
+
+use super::{Inquiry, PlanReport, Query};
+use crate::error::Result;
+use crate::model::{Target, words};
+use crate::planner::{Plan, Status};
+
+impl Query {
+    fn command(&self, source: &str) -> String {
+        let mut command = format!("lastset restore {source}");
+        if self.target != Target::Latest {
+            command += &format!(" --to {}", self.target);
+        }
+        for (flag, values) in [("--database", &self.databases), ("--without", &self.without)] {
+            command.extend(values.iter().map(|value| format!(" {flag} {}", words::shell(value))));
+        }
+        command + if self.no_live_logs { " --no-live-logs" } else { "" }
+    }
+}
+
+impl Inquiry<'_> {
+    pub(super) fn advise(&self, report: &PlanReport, plan: Option<&Plan>) -> Result<Vec<String>> {
+        let name = &self.source.name;
+        let take_full = format!("If the databases are still sound, take a full now: lastset backup {name}");
+        let Some(plan) = plan else {
+            return Ok(vec![match self.workspace.catalog.earliest_time(name)? {
+                Some(time) => {
+                    format!("Choose a later time: the history of `{name}` begins at {}.", words::closing_time(time))
+                }
+                None => take_full,
+            }]);
+        };
+        let command = self.query.command(name);
+        let mut advice = Vec::new();
+        if !report.offsite.is_empty() {
+            advice.push(format!("Fetch {} from off site.", words::list(&report.offsite)));
+        }
+        if report.status == Status::Complete {
+            advice.push(format!("Restore a second copy: {command} --into DIR"));
+            advice.push(format!("Or restore in place: {command} --overwrite"));
+            return Ok(advice);
+        }
+        // The newest is the likeliest to be found, and years of dead media would bury the rest.
+        for medium in report.unusable.iter().rev().take(3) {
+            let label = &medium.label;
+            if medium.reason.starts_with("marked") || medium.reason == "found damaged" {
+                advice.push(format!(
+                    "If {label} or a copy of it can be read after all: lastset media mark {} good",
+                    words::shell(label)
+                ));
+            } else if !self.query.without.contains(label) {
+                advice.push(format!("If {label} or a copy of it can be found, put it back and plan again."));
+            }
+        }
+        if self.query.no_live_logs && report.gaps.iter().any(|gap| gap.media.is_empty()) {
+            advice.push("Leave out --no-live-logs to roll forward through the logs that are still on disk.".to_owned());
+        }
+        for (database, number) in plan.shortfall.further_alone.iter().take(3) {
+            let alone = Query { databases: vec![database.clone()], ..self.query.clone() }.command(name);
+            advice.push(format!("`{database}` alone reaches generation {number}: {alone} --into DIR"));
+        }
+        advice.push(take_full);
+        if let Some(number) = report.reaches.generation {
+            advice.push(format!("To settle for generation {number}: {command} --accept-data-loss --into DIR"));
+        }
+        Ok(advice)
+    }
+}

@@ -1,0 +1,189 @@
+//! A plan with labels and times in place of ids. This is the JSON of `plan` and `restore`.
+
+use std::collections::BTreeSet;
+
+use serde::Serialize;
+
+use super::Inquiry;
+use crate::error::Result;
+use crate::model::{BackupType, History, MediumId, MediumState, Point, Range, SetId, Target, Timestamp};
+use crate::planner::{Gap, Plan, Status, Step};
+
+#[derive(Clone, Copy, Default, Serialize)]
+pub struct Moment {
+    pub generation: Option<u64>,
+    pub time: Option<Timestamp>,
+}
+
+#[derive(Serialize)]
+pub struct StepReport {
+    pub set: SetId,
+    #[serde(rename = "type")]
+    pub kind: Option<BackupType>,
+    pub media: Vec<String>,
+    /// Those whose base comes from this set.
+    pub databases: Vec<String>,
+    /// From the first to the last of `logs`.
+    pub generations: Option<Range>,
+    pub logs: Vec<Range>,
+    pub bytes: u64,
+    pub last_backup_set: bool,
+}
+
+#[derive(Serialize)]
+pub struct GapReport {
+    #[serde(flatten)]
+    pub range: Range,
+    pub media: Vec<String>,
+    /// The changes that are lost with it were made between these times.
+    pub from: Option<Timestamp>,
+    pub until: Option<Timestamp>,
+}
+
+#[derive(Serialize)]
+pub struct LostBase {
+    pub database: String,
+    pub generation: u64,
+    pub media: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub struct Unusable {
+    pub label: String,
+    pub reason: String,
+}
+
+#[derive(Serialize)]
+pub struct PlanReport {
+    pub source: String,
+    pub status: Status,
+    /// The target as it was understood.
+    pub to: Target,
+    pub target: Moment,
+    pub reaches: Moment,
+    pub databases: Vec<String>,
+    pub media: Vec<String>,
+    pub offsite: Vec<String>,
+    pub steps: Vec<StepReport>,
+    pub live_logs: Option<Range>,
+    pub gaps: Vec<GapReport>,
+    /// From the point reached to the target.
+    pub seconds_lost: Option<f64>,
+    /// Logs that survive beyond the point reached and cannot be replayed.
+    pub stranded: Vec<Range>,
+    pub lost_bases: Vec<LostBase>,
+    /// Databases that have no usable base for the target.
+    pub without_base: Vec<String>,
+    /// The media named in `gaps` and `lost_bases`, and what is wrong with each.
+    pub unusable: Vec<Unusable>,
+    pub warnings: Vec<String>,
+    /// What to do next.
+    pub advice: Vec<String>,
+}
+
+impl Inquiry<'_> {
+    pub fn report(&self, history: &History, plan: Option<&Plan>) -> Result<PlanReport> {
+        let mut report = PlanReport {
+            source: self.source.name.clone(),
+            status: plan.map_or(Status::Impossible, Plan::status),
+            to: self.query.target,
+            target: self.moment(self.target)?,
+            reaches: self.moment(plan.and_then(|plan| plan.reached))?,
+            databases: Vec::new(),
+            media: Vec::new(),
+            offsite: Vec::new(),
+            steps: Vec::new(),
+            live_logs: None,
+            gaps: Vec::new(),
+            seconds_lost: None,
+            stranded: Vec::new(),
+            lost_bases: Vec::new(),
+            without_base: Vec::new(),
+            unusable: Vec::new(),
+            warnings: self
+                .survey
+                .rejected
+                .iter()
+                .map(|(_, error)| format!("a live log cannot be used: {error}"))
+                .collect(),
+            advice: Vec::new(),
+        };
+        if let Some(plan) = plan {
+            self.describe_route(&mut report, history, plan)?;
+            self.describe_shortfall(&mut report, history, plan)?;
+        }
+        report.advice = self.advise(&report, plan)?;
+        Ok(report)
+    }
+
+    fn describe_route(&self, report: &mut PlanReport, history: &History, plan: &Plan) -> Result<()> {
+        let step = |(index, step): (usize, &Step)| {
+            Ok(StepReport {
+                set: step.set,
+                kind: self.workspace.catalog.set(step.set)?.map(|(head, _)| head.kind),
+                media: history.labels(&step.media),
+                databases: step.bases.iter().map(|base| base.database.clone()).collect(),
+                generations: Range::hull(step.logs.iter().copied()),
+                logs: step.logs.clone(),
+                bytes: step.bytes,
+                last_backup_set: index + 1 == plan.steps.len(),
+            })
+        };
+        report.steps = plan.steps.iter().enumerate().map(step).collect::<Result<_>>()?;
+        report.databases = report.steps.iter().flat_map(|step| step.databases.clone()).collect();
+        report.databases.sort();
+        report.media = history.labels(&plan.media);
+        let is_offsite =
+            |id: &&MediumId| history.media.get(id).is_some_and(|medium| medium.state == MediumState::Offsite);
+        report.offsite = history.labels(&plan.media.iter().filter(is_offsite).copied().collect::<Vec<_>>());
+        report.live_logs = Range::hull(plan.live_logs.iter().copied());
+        Ok(())
+    }
+
+    fn describe_shortfall(&self, report: &mut PlanReport, history: &History, plan: &Plan) -> Result<()> {
+        let shortfall = &plan.shortfall;
+        let gap = |Gap { stream, range, media }: &Gap| {
+            let time = |number: u64| self.moment(Some(Point { stream: *stream, number })).map(|moment| moment.time);
+            let (from, until) = (time(range.first.saturating_sub(1))?, time(range.last)?);
+            Ok(GapReport { range: *range, media: history.labels(media), from, until })
+        };
+        report.gaps = shortfall.gaps.iter().map(gap).collect::<Result<_>>()?;
+        report.seconds_lost =
+            report.target.time.zip(report.reaches.time).map(|(to, from)| (to - from).as_seconds_f64());
+        report.stranded = shortfall.stranded.clone();
+        report.without_base = shortfall.without_base.clone();
+
+        let mut at_fault: BTreeSet<MediumId> = shortfall.gaps.iter().flat_map(|gap| gap.media.clone()).collect();
+        for base in &shortfall.lost_bases {
+            let media: Vec<MediumId> =
+                base.holder.media.iter().filter(|id| self.fault(history, **id).is_some()).copied().collect();
+            at_fault.extend(&media);
+            report.lost_bases.push(LostBase {
+                database: base.database.clone(),
+                generation: base.ready,
+                media: history.labels(&media),
+            });
+        }
+        let unusable = at_fault.into_iter().filter_map(|id| Some((history.media.get(&id)?, self.fault(history, id)?)));
+        report.unusable =
+            unusable.map(|(medium, reason)| Unusable { label: medium.label.name.clone(), reason }).collect();
+        Ok(())
+    }
+
+    fn fault(&self, history: &History, id: MediumId) -> Option<String> {
+        let medium = history.media.get(&id)?;
+        match medium.state {
+            _ if medium.note.is_some() => medium.note.clone(),
+            MediumState::Bad | MediumState::Lost => Some(format!("marked {}", medium.state)),
+            _ if self.without.contains(&id) => Some("left out with --without".into()),
+            MediumState::Damaged => Some("found damaged".into()),
+            MediumState::Good | MediumState::Offsite => None,
+        }
+    }
+
+    fn moment(&self, point: Option<Point>) -> Result<Moment> {
+        let Some(point) = point else { return Ok(Moment::default()) };
+        let time = self.workspace.catalog.generation(point)?.map(|generation| generation.closed);
+        Ok(Moment { generation: Some(point.number), time })
+    }
+}

@@ -1,0 +1,93 @@
+//! A restore one set at a time, as with ntbackup: recovery runs only after the last backup set.
+
+use std::collections::BTreeSet;
+
+use super::Run;
+use crate::catalog::{Stored, StoredItem};
+use crate::error::{Code, Error, Result};
+use crate::model::{History, MediumState, Point, SetId, Target, words};
+use crate::ops::plan::complete_set;
+use crate::planner::{self, Request, Status};
+
+impl Run<'_> {
+    /// Stages all that one set holds for this restore.
+    pub(super) fn stage_set(&mut self, set: SetId) -> Result<()> {
+        let (_, point) = complete_set(self.workspace, &self.inquiry.source.name, set)?;
+        let own = self.stream_name(point)?;
+        let stream = self.staging.env.by_hand.get_or_insert(own.clone()).clone();
+        let wanted = &self.inquiry.query.databases;
+        let mut items = self.workspace.catalog.items(set)?;
+        items.retain(|item| match &item.what {
+            Stored::Base(base) => base.stream == stream && (wanted.is_empty() || wanted.contains(&base.database)),
+            Stored::Log(log) => self.stream_name(*log).is_ok_and(|name| name == stream),
+        });
+        if items.is_empty() && own != stream {
+            return Err(Error::failed(format!(
+                "set {set} has the log signature {own}, and the sets staged so far have {stream}"
+            ))
+            .code(Code::WrongSignature)
+            .hint(format!("Choose another set, or start again by deleting {}.", self.staging.folder.display())));
+        }
+        let deliveries = self.deliveries(&items)?;
+        if self.staging.env.options.into.is_some() {
+            self.check_destinations(&deliveries)?;
+        }
+        let missing: Vec<StoredItem> = items.into_iter().filter(|item| !self.is_staged(item, 0)).collect();
+        self.check_space(&missing, &[])?;
+        let order: Vec<_> = self.workspace.catalog.volumes(set)?.iter().map(|(volume, _)| volume.medium).collect();
+        let trouble = self.fetch(missing, &order)?;
+        self.learn()?;
+        let name = &self.inquiry.source.name;
+        trouble.map_or(Ok(()), |error| {
+            Err(error.hint(format!(
+                "What could be read is staged. `lastset restore {name}` without --set finds a way round the rest."
+            )))
+        })
+    }
+
+    /// Aims at the newest log that is at hand, for the databases whose bases are.
+    pub(super) fn aim_by_hand(&mut self) {
+        let (env, survey) = (&self.staging.env, &self.inquiry.survey);
+        let Some(stream) = env.by_hand.as_ref().and_then(|name| survey.history.stream_named(name)) else { return };
+        if self.inquiry.query.target == Target::Latest {
+            let staged =
+                env.logs.iter().map(|run| run.range.last).chain(env.bases.iter().map(|base| base.generation)).max();
+            let staged = staged.map(|number| Point { stream: stream.id, number });
+            let order =
+                |point: &Point| (survey.history.streams.iter().position(|s| s.id == point.stream), point.number);
+            let newest = staged.into_iter().chain(survey.live.last().map(|log| log.point)).max_by_key(order);
+            // A live log that cannot be read may be the newest of all.
+            self.inquiry.target = if survey.rejected.is_empty() { newest } else { survey.history.latest() };
+        }
+        if self.inquiry.query.databases.is_empty() {
+            let staged: BTreeSet<&String> = env.bases.iter().map(|base| &base.database).collect();
+            let members = stream.members_at(self.inquiry.target.map_or(0, |point| point.number).min(stream.known.last));
+            self.inquiry.query.databases =
+                members.map(|m| m.database.clone()).filter(|name| staged.contains(name)).collect();
+        }
+    }
+
+    /// Which sets would close the distance to the target.
+    pub(super) fn advise_by_hand(&self) -> Option<String> {
+        let mut history = self.inquiry.survey.with_live_logs();
+        self.staged_facts().add_to(&mut history);
+        let request = Request {
+            target: self.inquiry.target?,
+            databases: &self.inquiry.query.databases,
+            without: &BTreeSet::new(),
+        };
+        let plan = planner::plan(&history, &request);
+        let sets: Vec<String> =
+            plan.steps.iter().filter(|step| !step.media.is_empty()).map(|step| step.set.to_string()).collect();
+        let (name, first) = (&self.inquiry.source.name, sets.first().filter(|_| plan.status() == Status::Complete)?);
+        let all = format!("{} {}", if sets.len() > 1 { "sets" } else { "set" }, words::list(&sets));
+        Some(format!("Still needed: {all}. Go on with: lastset restore {name} --set {first}"))
+    }
+}
+
+/// Leaves the planner only what is staged and live, while it can still name the media that hold the rest.
+pub fn shelve_media(history: &mut History) {
+    for medium in history.media.values_mut().filter(|medium| medium.state.is_readable()) {
+        (medium.state, medium.note) = (MediumState::Lost, Some("not restored yet".to_owned()));
+    }
+}

@@ -1,0 +1,134 @@
+//! `restore.env`: what a restore was asked to do and what has arrived, readable by a person and by `recover`.
+
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::Options;
+use crate::error::{Error, IoContext, Result};
+use crate::model::{Digest, Range, SetId, StreamName, Timestamp};
+
+pub const FILE_NAME: &str = "restore.env";
+const FORMAT: u32 = 1;
+const OPENING: &str = "# lastset restore.env: a restore in progress. `lastset recover` with this folder finishes it.\n";
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Env {
+    pub format: u32,
+    pub source: String,
+    pub config: PathBuf,
+    pub started: Timestamp,
+    /// Set in a restore that is done set by set: the log stream that its sets have to belong to.
+    pub by_hand: Option<StreamName>,
+    pub options: Options,
+    /// Set once recovery is over and only the swap is left.
+    pub installing: Option<Installing>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub bases: Vec<StagedBase>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub logs: Vec<StagedLogs>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Installing {
+    pub since: Timestamp,
+    pub stream: StreamName,
+    pub generation: u64,
+    pub data_loss: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StagedBase {
+    pub set: SetId,
+    pub position: u32,
+    pub media: Vec<String>,
+    pub database: String,
+    pub generation: u64,
+    pub digest: Digest,
+    /// Replay towards this generation has begun, so the base can no longer serve an earlier one.
+    pub replayed_to: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StagedLogs {
+    pub set: SetId,
+    pub media: Vec<String>,
+    #[serde(flatten)]
+    pub stream: StreamName,
+    #[serde(flatten)]
+    pub range: Range,
+}
+
+impl Env {
+    pub fn new(source: &str, config: &Path) -> Self {
+        Self {
+            format: FORMAT,
+            source: source.to_owned(),
+            config: config.to_owned(),
+            started: crate::model::now(),
+            by_hand: None,
+            options: Options::default(),
+            installing: None,
+            bases: Vec::new(),
+            logs: Vec::new(),
+        }
+    }
+
+    pub fn is_at(path: &Path) -> bool {
+        path.file_name().is_some_and(|name| name == FILE_NAME)
+    }
+
+    pub fn read(path: &Path) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Version {
+            format: u32,
+        }
+        let broken = |cause: &str| {
+            Error::damaged(format!("{} cannot be read: {}", path.display(), cause.trim()))
+                .hint("Run `lastset restore` again; it starts afresh.")
+        };
+        let text =
+            String::from_utf8(std::fs::read(path).or_cannot("read", path)?).map_err(|_| broken("it is not UTF-8"))?;
+        let Version { format } = toml_edit::de::from_str(&text).map_err(|cause| broken(cause.message()))?;
+        if format > FORMAT {
+            return Err(Error::failed(format!(
+                "{} has format {format}, and this lastset reads up to {FORMAT}",
+                path.display()
+            ))
+            .hint("Upgrade lastset."));
+        }
+        toml_edit::de::from_str(&text).map_err(|cause| broken(cause.message()))
+    }
+
+    pub fn write(&self, path: &Path) -> Result<()> {
+        let text = toml_edit::ser::to_string_pretty(self).map_err(|cause| {
+            Error::usage(format!("cannot write {}: {cause}", path.display())).hint("Use folders whose names are UTF-8.")
+        })?;
+        crate::durable::write(path, format!("{OPENING}{text}").as_bytes())
+    }
+
+    pub fn add_log(&mut self, log: StagedLogs) {
+        match self.logs.last_mut() {
+            Some(run)
+                if (run.set, &run.stream, &run.media, run.range.last + 1)
+                    == (log.set, &log.stream, &log.media, log.range.first) =>
+            {
+                run.range.last = log.range.last;
+            }
+            _ => self.logs.push(log),
+        }
+    }
+
+    pub fn has_log(&self, stream: &StreamName, number: u64) -> bool {
+        self.logs.iter().any(|run| run.stream == *stream && run.range.contains(number))
+    }
+
+    pub fn drop_log(&mut self, stream: &StreamName, number: u64) {
+        let split = |run: &StagedLogs| {
+            let left =
+                if run.stream == *stream { run.range.without(&[Range::single(number)]) } else { vec![run.range] };
+            left.into_iter().map(|range| StagedLogs { range, ..run.clone() }).collect::<Vec<_>>()
+        };
+        self.logs = self.logs.iter().flat_map(split).collect();
+    }
+}

@@ -1,0 +1,38 @@
+//! Finds the restore that the operator means.
+
+use std::path::{Path, PathBuf};
+
+use super::env::{self, Env};
+use crate::durable;
+use crate::error::{Error, Result};
+use crate::model::words;
+use crate::ops::Workspace;
+
+pub fn default_staging(workspace: &Workspace) -> PathBuf {
+    workspace.config.state.join("staging")
+}
+
+/// The staging folder that `path` means: itself, its `restore.env`, or a folder with one such below it.
+pub fn find_staging(path: &Path) -> Result<Option<(PathBuf, Env)>> {
+    let own = if Env::is_at(path) { path.to_owned() } else { path.join(env::FILE_NAME) };
+    let mut found = if own.is_file() { vec![own] } else { staged_below(path) };
+    if found.len() > 1 {
+        let folders: Vec<String> = found.iter().map(|file| durable::parent(file).display().to_string()).collect();
+        return Err(Error::usage(format!("there are several restores under way: {}", words::list(&folders)))
+            .hint("Name one of them."));
+    }
+    found.pop().map(|file| Ok((durable::parent(&file).to_owned(), Env::read(&file)?))).transpose()
+}
+
+/// The staging folder of the restore that is on its way into `destination`.
+pub fn find_staging_for(workspace: &Workspace, destination: &Path) -> Option<(PathBuf, Env)> {
+    let envs =
+        staged_below(&default_staging(workspace)).into_iter().filter_map(|file| Some((Env::read(&file).ok()?, file)));
+    let mut matching = envs.filter(|(env, _)| env.options.into == Some(durable::resolve(destination)));
+    matching.next().map(|(env, file)| (durable::parent(&file).to_owned(), env))
+}
+
+fn staged_below(folder: &Path) -> Vec<PathBuf> {
+    let entries = durable::list(folder).unwrap_or_default();
+    entries.into_iter().map(|entry| entry.join(env::FILE_NAME)).filter(|file| file.is_file()).collect()
+}

@@ -1,0 +1,254 @@
+//! `lastset restore` and `lastset recover`.
+//!
+//! Plan, stage, check, replay, install. Trouble before the last step is recorded and the plan is made again,
+//! with all that is already staged counted as free. Until the last step the destination is not touched.
+
+mod by_hand;
+mod env;
+mod facts;
+mod fetch;
+mod locate;
+mod options;
+mod recovery;
+mod staging;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+
+use serde::Serialize;
+
+pub use env::Env;
+pub use locate::{find_staging, find_staging_for};
+pub use options::{Mode, Options};
+pub use recovery::Restored;
+
+use super::Workspace;
+use super::backup::tidy;
+use super::plan::{Inquiry, PlanReport};
+use crate::catalog::StoredItem;
+use crate::durable;
+use crate::engine::{self, LogFile};
+use crate::error::{Code, Error, Result};
+use crate::model::{EventKind, History, Monitor, Point, SetId, StreamId, Target, now, words};
+use crate::planner::{Plan, Status};
+use staging::Staging;
+
+#[derive(Serialize)]
+pub struct RestoreReport {
+    #[serde(flatten)]
+    pub plan: PlanReport,
+    pub restored: Vec<Restored>,
+    pub data_loss: bool,
+    /// Trouble met on the way.
+    pub incidents: Vec<String>,
+    /// The staging folder, while there is something in it.
+    pub staging: Option<String>,
+    /// The text report, once [`keep_report`] has written it.
+    pub report: Option<String>,
+    /// Why nothing was restored, when the plan falls short.
+    #[serde(skip)]
+    pub refusal: Option<Error>,
+}
+
+struct Run<'a> {
+    workspace: &'a Workspace,
+    monitor: &'a dyn Monitor,
+    inquiry: Inquiry<'a>,
+    staging: Staging,
+    incidents: Vec<String>,
+    /// Found damaged, and not yet in the catalog as such.
+    damaged: Vec<StoredItem>,
+    /// What this run has itself read from media.
+    fresh_bases: Vec<(SetId, u32)>,
+    checked_logs: BTreeMap<(StreamId, u64), LogFile>,
+}
+
+pub fn restore(
+    workspace: &Workspace,
+    name: &str,
+    options: &Options,
+    mode: Mode,
+    staging: Option<&Path>,
+    monitor: &dyn Monitor,
+) -> Result<RestoreReport> {
+    let source = workspace.config.source(name)?;
+    let engine = engine::open(source, &workspace.config.state);
+    let _lock = workspace.lock("source", name, "a restore", monitor)?;
+    tidy(workspace, name, monitor)?;
+
+    let folder =
+        durable::resolve(&staging.map_or_else(|| locate::default_staging(workspace).join(name), Path::to_owned));
+    if folder.starts_with(durable::resolve(&workspace.config.state.join("logs"))) {
+        return Err(Error::usage(format!("{} is among the live logs", folder.display()))
+            .hint("Choose another folder for --staging."));
+    }
+    let mut staging = Staging::open(folder, Env::new(name, &workspace.config.path))?;
+    options::take_up(&mut staging.env, options, mode);
+    let inquiry = Inquiry::new(workspace, source, &*engine, &staging.env.options.query)?;
+    let (incidents, damaged, fresh_bases, checked_logs) = Default::default();
+    let mut run = Run { workspace, monitor, inquiry, staging, incidents, damaged, fresh_bases, checked_logs };
+
+    workspace.event(
+        EventKind::RestoreStarted,
+        Some(name),
+        None,
+        format!("restore to {} started", run.inquiry.query.target),
+    );
+    let outcome = run.run(mode);
+    if let Some(error) = outcome.as_ref().map_or_else(Some, |report| report.refusal.as_ref()) {
+        workspace.event(EventKind::RestoreFailed, Some(name), None, format!("restore failed: {error}"));
+    }
+    outcome
+}
+
+impl Run<'_> {
+    fn run(&mut self, mode: Mode) -> Result<RestoreReport> {
+        self.vet_staged()?;
+        if let Mode::Set { set, .. } = mode {
+            self.stage_set(set)?;
+        }
+        self.aim_by_hand();
+        if let Some(installing) = &self.staging.env.installing {
+            let stream = self.inquiry.survey.history.stream_named(&installing.stream);
+            self.inquiry.target = stream.map(|stream| Point { stream: stream.id, number: installing.generation });
+            self.inquiry.query.databases = self.staging.env.bases.iter().map(|base| base.database.clone()).collect();
+        }
+        let mut troubles = BTreeSet::new();
+        loop {
+            let (history, plan) = self.plan()?;
+            let mut report = self.report(&history, plan.as_ref())?;
+            if matches!(mode, Mode::Set { last: false, .. }) {
+                return Ok(report);
+            }
+            let is_acceptable =
+                |plan: &Plan| plan.status() == Status::Complete || self.staging.env.options.accept_data_loss;
+            let Some((reached, plan)) = plan.filter(is_acceptable).and_then(|plan| Some((plan.reached?, plan))) else {
+                report.refusal = Some(self.refusal(&report.plan, &history));
+                return Ok(report);
+            };
+            let items = self.items_of(&plan)?;
+            let deliveries = self.deliveries(&items)?;
+            if self.staging.env.installing.is_none() {
+                self.check_destinations(&deliveries)?;
+                let missing: Vec<StoredItem> =
+                    items.into_iter().filter(|item| !self.is_staged(item, reached.number)).collect();
+                let sizes: Vec<_> =
+                    deliveries.iter().map(|delivery| (delivery.destination.clone(), delivery.item.size)).collect();
+                self.check_space(&missing, &sizes)?;
+                let trouble = match self.fetch(missing, &plan.media)? {
+                    None => self.replay(&plan, reached, &deliveries)?,
+                    trouble => trouble,
+                };
+                self.learn()?;
+                match trouble {
+                    Some(error) if self.staging.env.by_hand.is_some() => {
+                        return Err(
+                            error.hint("The destination has not been touched. Restore the set that holds it again.")
+                        );
+                    }
+                    // Planning again has not gone round it, so it never will.
+                    Some(error) if !troubles.insert(error.message.clone()) => return Err(error),
+                    Some(error) => self.monitor.notice(&format!("{}; planning again", error.message)),
+                    None => {}
+                }
+            }
+            if let Some(installing) = &self.staging.env.installing {
+                report.restored = self.install(&deliveries, installing)?;
+                self.finish(&mut report, reached);
+                return Ok(report);
+            }
+        }
+    }
+
+    fn plan(&mut self) -> Result<(History, Option<Plan>)> {
+        let (staged, env) = (self.staged_facts(), &self.staging.env);
+        let amend = |history: &mut History| {
+            staged.add_to(history);
+            if env.by_hand.is_some() || env.installing.is_some() {
+                by_hand::shelve_media(history);
+            }
+        };
+        self.inquiry.answer(amend, self.monitor)
+    }
+
+    fn report(&self, history: &History, plan: Option<&Plan>) -> Result<RestoreReport> {
+        let mut plan = self.inquiry.report(history, plan)?;
+        self.credit_media(&mut plan);
+        let env = &self.staging.env;
+        if env.by_hand.is_some() {
+            let recover = format!("lastset recover {}", words::shell(&self.staging.folder));
+            plan.advice = self.advise_by_hand().into_iter().collect();
+            plan.advice.extend(match (plan.status, plan.reaches.generation) {
+                (Status::Complete, _) => Some(format!("Restore the next set, or if this was the last one: {recover}")),
+                (_, number) => {
+                    number.map(|number| format!("To stop at generation {number}: {recover} --accept-data-loss"))
+                }
+            });
+            if let Some(newest) =
+                history.latest().filter(|newest| Some(*newest) != self.inquiry.target && plan.to == Target::Latest)
+            {
+                plan.warnings.push(format!("the catalog knows later generations, up to {}", newest.number));
+            }
+        }
+        Ok(RestoreReport {
+            plan,
+            restored: Vec::new(),
+            data_loss: false,
+            incidents: self.incidents.clone(),
+            staging: (!env.bases.is_empty() || !env.logs.is_empty())
+                .then(|| self.staging.folder.to_string_lossy().into_owned()),
+            report: None,
+            refusal: None,
+        })
+    }
+
+    fn refusal(&self, plan: &PlanReport, history: &History) -> Error {
+        let name = &plan.source;
+        let mut error = match (plan.reaches.generation, plan.target.generation) {
+            (Some(reached), Some(target)) => Error::failed(format!(
+                "`{name}` can be restored only to generation {reached}, not {target}; nothing has been changed"
+            ))
+            .hint("Add --accept-data-loss to restore as far as it goes."),
+            _ => Error::failed(format!("`{name}` cannot be restored to {}; nothing has been changed", plan.to)),
+        };
+        if error.hint.is_none() || self.staging.env.by_hand.is_some() {
+            error.hint = plan.advice.first().cloned();
+        }
+        let target_stream =
+            self.inquiry.target.and_then(|point| history.stream(point.stream)).map(|stream| &stream.name);
+        let is_other_stream = self.staging.env.by_hand.as_ref().is_some_and(|staged| Some(staged) != target_stream);
+        if is_other_stream || self.inquiry.survey.has_foreign_log() {
+            return error.code(Code::WrongSignature);
+        }
+        if plan.gaps.is_empty() { error } else { error.code(Code::BrokenSequence) }
+    }
+
+    fn finish(&self, report: &mut RestoreReport, reached: Point) {
+        let (env, name) = (&self.staging.env, &self.inquiry.source.name);
+        report.data_loss = env.installing.as_ref().is_some_and(|installing| installing.data_loss);
+        (report.plan.advice, report.staging) = (Vec::new(), None);
+        if report.data_loss && env.options.into.is_none() {
+            report
+                .plan
+                .advice
+                .push(format!("Take a full now; log-only backups are refused until then: lastset backup {name}"));
+        }
+        if let Err(error) = self.staging.clear() {
+            report.plan.warnings.push(format!("staging could not be cleared: {error}"));
+        }
+        let paths: Vec<&str> = report.restored.iter().map(|restored| restored.path.as_str()).collect();
+        let message = format!("restore complete, to generation {}: {}", reached.number, words::list(&paths));
+        self.workspace.event(EventKind::RestoreComplete, Some(name), None, message);
+    }
+}
+
+/// Keeps the account of a finished restore in the state folder.
+pub fn keep_report(workspace: &Workspace, source: &str, text: &str) -> Result<PathBuf> {
+    let path = workspace
+        .config
+        .state
+        .join("reports")
+        .join(format!("restore-{source}-{}.txt", now().format("%Y%m%dT%H%M%S%.3fZ")));
+    durable::create_folder(durable::parent(&path))?;
+    durable::write(&path, text.as_bytes()).map(|()| path)
+}

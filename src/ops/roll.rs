@@ -1,0 +1,83 @@
+//! `lastset roll`: close the current generation now.
+
+use serde::Serialize;
+
+use super::Workspace;
+use super::survey::Survey;
+use crate::config::Source;
+use crate::durable;
+use crate::engine::{self, Engine, Rolled};
+use crate::error::{Error, Result};
+use crate::model::{EventKind, Monitor, Timestamp, now, words};
+
+#[derive(Serialize)]
+pub struct RollReport {
+    pub source: String,
+    /// The newest generation, whether or not this roll closed it.
+    pub generation: u64,
+    pub closed: bool,
+    pub time: Timestamp,
+    pub warnings: Vec<String>,
+}
+
+pub fn roll(workspace: &Workspace, name: &str, monitor: &dyn Monitor) -> Result<RollReport> {
+    let source = workspace.config.source(name)?;
+    let engine = engine::open(source, &workspace.config.state);
+    if !engine.keeps_logs() {
+        return Err(Error::failed(format!("source `{name}` uses circular logging, so it has no logs to roll"))
+            .hint("Take a full backup, or set circular_logging = false."));
+    }
+    let _lock = workspace.lock("source", name, "a roll", monitor)?;
+    let mut warnings = Vec::new();
+    let rolled = Survey::take(workspace, source, &*engine)
+        .and_then(|survey| engine.prepare(&[], survey.newest(workspace)?.as_ref(), monitor)?.roll())
+        .and_then(|rolled| record(workspace, source, &rolled, &mut warnings).map(|()| rolled))
+        .inspect_err(|error| workspace.event(EventKind::RollFailed, Some(name), None, error.to_string()))?;
+    warnings.extend(pile_warning(source, &*engine)?);
+    let Rolled { point, closed, .. } = rolled;
+    Ok(RollReport { source: name.to_owned(), generation: point.number, closed, time: point.closed, warnings })
+}
+
+/// Catalogs the generation that a roll ended at.
+pub(super) fn record(
+    workspace: &Workspace,
+    source: &Source,
+    rolled: &Rolled,
+    warnings: &mut Vec<String>,
+) -> Result<()> {
+    let (name, point) = (Some(source.name.as_str()), &rolled.point);
+    // Under circular logging the number only marks a backup, and exists only if that completes.
+    if point.logged {
+        workspace.catalog.add_generations(&source.name, source.kind(), &[point])?;
+    }
+    if let Some(reason) = &rolled.new_signature {
+        let warning =
+            format!("a new log signature begins at generation {}, and needs a full backup: {reason}", point.number);
+        workspace.event(EventKind::NewSignature, name, None, &warning);
+        warnings.push(warning);
+    }
+    if rolled.closed && point.logged {
+        workspace.event(EventKind::GenerationClosed, name, None, format!("generation {} closed", point.number));
+    }
+    Ok(())
+}
+
+/// Says so when live logs pile up, for whatever reason, long before their disk is full.
+pub(super) fn pile_warning(source: &Source, engine: &dyn Engine) -> Result<Option<String>> {
+    let logs = engine.live_logs()?.logs;
+    let Some(oldest) = logs.first() else { return Ok(None) };
+    let bytes: u64 = logs.iter().map(|log| log.size).sum();
+    let age = now() - oldest.generation.closed;
+    let free = durable::free_space(&oldest.path).unwrap_or(u64::MAX);
+    let concern = match source.log_warn_size {
+        Some(limit) if bytes > limit => format!("that is more than log_warn_size, {}", words::size(limit)),
+        _ if bytes > free / 4 => format!("their disk has only {} free", words::size(free)),
+        _ if age > source.log_warn_age => format!("the oldest is {} old", words::duration(age)),
+        _ => return Ok(None),
+    };
+    Ok(Some(format!(
+        "live logs are piling up: {} in {}, and {concern}. Only a full or an incremental truncates them",
+        words::size(bytes),
+        words::count(logs.len(), "generation", "generations"),
+    )))
+}

@@ -1,0 +1,146 @@
+//! The state of one source right now: the catalog's history, the media that are at hand, and the live logs.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+
+use super::Workspace;
+use crate::config::Source;
+use crate::engine::{Engine, LogFile};
+use crate::error::{Code, Error, Kind, Result};
+use crate::model::{EventKind, Generation, HeldRun, History, Monitor, Point, Range};
+
+pub struct LiveLog {
+    pub point: Point,
+    pub file: LogFile,
+    verified: bool,
+}
+
+pub struct Survey {
+    /// Without the live logs; see [`Survey::with_live_logs`].
+    pub history: History,
+    /// Oldest first.
+    pub live: Vec<LiveLog>,
+    /// Files among the live logs that are damaged, or are not this source's.
+    pub rejected: Vec<(PathBuf, Error)>,
+}
+
+impl Survey {
+    /// Also catalogs generations that a killed run closed but did not record.
+    pub fn take(workspace: &Workspace, source: &Source, engine: &dyn Engine) -> Result<Self> {
+        // Logs first: one that is truncated after this is then sure to be on a medium in the history.
+        let found = engine.live_logs()?;
+        let mut history = workspace.catalog.history(&source.name)?;
+        let (mut admitted, mut rejected, mut new) = (Vec::new(), found.unreadable, Vec::new());
+        for file in found.logs {
+            match is_known(workspace, &history, &file, found.signature.as_deref()) {
+                Ok(known) => {
+                    new.extend((!known).then(|| file.generation.clone()));
+                    admitted.push(file);
+                }
+                Err(error) if error.code.is_some() => rejected.push((file.path, error)),
+                Err(error) => return Err(error),
+            }
+        }
+        if !new.is_empty() {
+            workspace.catalog.add_generations(&source.name, source.kind(), &new.iter().collect::<Vec<_>>())?;
+            history = workspace.catalog.history(&source.name)?;
+        }
+        workspace.look_for_media(&mut history);
+        let mut seen = BTreeSet::new();
+        let live = admitted.into_iter().filter_map(|file| {
+            let point =
+                Point { stream: history.stream_named(&file.generation.stream)?.id, number: file.generation.number };
+            seen.insert((point.stream, point.number)).then_some(LiveLog { point, file, verified: false })
+        });
+        Ok(Self { live: live.collect(), history, rejected })
+    }
+
+    pub fn with_live_logs(&self) -> History {
+        let mut history = self.history.clone();
+        let run =
+            |log: &LiveLog| HeldRun::on_disk(log.point.stream, Range::single(log.point.number), None, log.file.size);
+        history.runs.extend(self.live.iter().map(run));
+        history
+    }
+
+    /// Reads the chosen live logs through and rejects the damaged ones. Returns whether all were sound.
+    pub fn verify(
+        &mut self,
+        engine: &dyn Engine,
+        chosen: impl Fn(Point) -> bool,
+        monitor: &dyn Monitor,
+    ) -> Result<bool> {
+        let is_due = |log: &LiveLog| !log.verified && chosen(log.point);
+        let bytes: u64 = self.live.iter().filter(|log| is_due(log)).map(|log| log.file.size).sum();
+        monitor.task("Checking live logs", Some(bytes));
+        let before = self.rejected.len();
+        for mut log in std::mem::take(&mut self.live) {
+            if is_due(&log) {
+                monitor.check()?;
+                monitor.advance(log.file.size);
+                if let Err(error) = engine.check_log(&log.file.path) {
+                    self.rejected.push((log.file.path, error));
+                    continue;
+                }
+                log.verified = true;
+            }
+            self.live.push(log);
+        }
+        Ok(self.rejected.len() == before)
+    }
+
+    /// Moves rejected logs out of the way, so that each is reported once. Returns a warning for each.
+    pub fn set_aside_rejected(&self, workspace: &Workspace, source: &Source, engine: &dyn Engine) -> Vec<String> {
+        let set_aside = |(path, error): &(PathBuf, Error)| {
+            // One that merely could not be opened may be fine tomorrow.
+            let moved =
+                (error.kind == Kind::Damaged || error.code.is_some()).then(|| engine.set_aside(path).ok()).flatten();
+            let fate = moved.map_or("it is left out".to_owned(), |path| format!("it is now {}", path.display()));
+            let warning = format!("a live log cannot be used: {error}; {fate}");
+            workspace.event(EventKind::LiveLogUnusable, Some(&source.name), None, &warning);
+            warning
+        };
+        self.rejected.iter().map(set_aside).collect()
+    }
+
+    pub fn has_foreign_log(&self) -> bool {
+        self.rejected.iter().any(|(_, error)| error.code == Some(Code::WrongSignature))
+    }
+
+    pub fn newest(&self, workspace: &Workspace) -> Result<Option<Generation>> {
+        self.history.latest().map_or(Ok(None), |point| workspace.catalog.generation(point))
+    }
+}
+
+impl Workspace {
+    pub(super) fn look_for_media(&self, history: &mut History) {
+        let holders = history.bases.iter().map(|base| &base.holder).chain(history.runs.iter().map(|run| &run.holder));
+        let used: BTreeSet<_> = holders.flat_map(|holder| holder.media.iter().copied()).collect();
+        history.media.retain(|id, _| used.contains(id));
+        history.media.values_mut().for_each(|medium| self.look_for(medium));
+    }
+}
+
+/// Whether the catalog has this log already. It is an error if the log cannot be the source's.
+fn is_known(workspace: &Workspace, history: &History, file: &LogFile, signature: Option<&str>) -> Result<bool> {
+    let Generation { stream, number, digest, parent, .. } = &file.generation;
+    let path = file.path.display();
+    let Some(known) = history.stream_named(stream) else {
+        if history.streams.is_empty() || signature == Some(&stream.signature) {
+            return Ok(false);
+        }
+        return Err(Error::failed(format!("{path} has the signature {stream}, which is not this source's"))
+            .code(Code::WrongSignature));
+    };
+    let recorded = |number: u64| workspace.catalog.generation(Point { stream: known.id, number });
+    let (is_known, fits) = match (recorded(*number)?, parent) {
+        (Some(own), _) => (true, own.digest == *digest),
+        (None, Some(parent)) => (false, recorded(parent.number)?.is_none_or(|own| own.digest == parent.digest)),
+        (None, None) => (false, true),
+    };
+    if fits {
+        return Ok(is_known);
+    }
+    Err(Error::failed(format!("{path} is not the generation {number} that the catalog knows"))
+        .code(Code::BrokenSequence))
+}

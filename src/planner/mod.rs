@@ -1,0 +1,235 @@
+//! With the media that still work, how far can a restore go, and from which?
+//!
+//! Pure functions of a [`History`]. They think in generations, never in backup types. [`reach`] finds
+//! the latest point that can be reached, [`search`] the cheapest way there, and this file explains the result.
+
+mod reach;
+mod search;
+#[cfg(test)]
+mod tests;
+mod truncation;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+pub use truncation::{Hold, truncation};
+
+use crate::model::{HeldBase, HeldRun, History, Holder, MediumId, Point, Range, SetId, Stream, StreamId, keywords};
+use reach::Reach;
+
+#[derive(Clone, Debug)]
+pub struct Request<'a> {
+    pub target: Point,
+    /// Empty for all that belonged to the source at the point reached.
+    pub databases: &'a [String],
+    /// Media to do without, whatever the catalog says of them.
+    pub without: &'a BTreeSet<MediumId>,
+}
+
+keywords! {
+    Status {
+        Complete = "complete",
+        Partial = "partial",
+        Impossible = "impossible",
+    }
+}
+
+/// What to take from one set.
+#[derive(Clone, Debug, Default)]
+pub struct Step {
+    pub set: SetId,
+    pub media: Vec<MediumId>,
+    pub bases: Vec<HeldBase>,
+    pub logs: Vec<Range>,
+    pub bytes: u64,
+}
+
+/// Generations that existed and are now on no good medium.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Gap {
+    pub stream: StreamId,
+    pub range: Range,
+    /// The media that held any of them.
+    pub media: Vec<MediumId>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Plan {
+    pub target: Point,
+    pub reached: Option<Point>,
+    /// In the order of loading.
+    pub media: Vec<MediumId>,
+    /// The final one is the last backup set.
+    pub steps: Vec<Step>,
+    pub live_logs: Vec<Range>,
+    pub shortfall: Shortfall,
+}
+
+/// Why a plan stops before its target.
+#[derive(Clone, Debug, Default)]
+pub struct Shortfall {
+    pub gaps: Vec<Gap>,
+    /// Logs that survive beyond the point reached and are of no use.
+    pub stranded: Vec<Range>,
+    /// Bases newer than the point reached that cannot be read.
+    pub lost_bases: Vec<HeldBase>,
+    /// Databases that have no usable base for the target.
+    pub without_base: Vec<String>,
+    /// Databases that get further when restored alone, and how far.
+    pub further_alone: Vec<(String, u64)>,
+}
+
+impl Plan {
+    pub fn status(&self) -> Status {
+        match self.reached {
+            Some(point) if point == self.target => Status::Complete,
+            Some(_) => Status::Partial,
+            None => Status::Impossible,
+        }
+    }
+}
+
+/// The part of a history that one request may use in one stream.
+struct Stock<'a> {
+    history: &'a History,
+    stream: &'a Stream,
+    bases: Vec<&'a HeldBase>,
+    runs: Vec<&'a HeldRun>,
+}
+
+impl<'a> Stock<'a> {
+    fn new(history: &'a History, stream: &'a Stream, request: &Request) -> Self {
+        let serves = |id: StreamId, holder: &Holder| id == stream.id && request.can_read(history, holder);
+        Self {
+            history,
+            stream,
+            bases: history.bases.iter().filter(|base| serves(base.stream, &base.holder)).collect(),
+            runs: history.runs.iter().filter(|run| serves(run.stream, &run.holder)).collect(),
+        }
+    }
+}
+
+impl Request<'_> {
+    fn wants(&self, database: &str) -> bool {
+        self.databases.is_empty() || self.databases.iter().any(|name| name == database)
+    }
+
+    fn can_read(&self, history: &History, holder: &Holder) -> bool {
+        !holder.damaged && holder.media.iter().all(|id| self.can_load(history, id))
+    }
+
+    fn can_load(&self, history: &History, id: &MediumId) -> bool {
+        !self.without.contains(id) && history.media.get(id).is_some_and(|medium| medium.state.is_readable())
+    }
+}
+
+/// Prefers, in order: reaching the target (else the latest point before it), media on site, fewest media,
+/// fewest bytes.
+pub fn plan(history: &History, request: &Request) -> Plan {
+    let mut plan = Plan {
+        target: request.target,
+        reached: None,
+        media: Vec::new(),
+        steps: Vec::new(),
+        live_logs: Vec::new(),
+        shortfall: Shortfall::default(),
+    };
+    // When nothing of the target's stream can be restored, the end of an older one is still better than nothing.
+    for stream in history.streams.iter().rev().skip_while(|stream| stream.id != request.target.stream) {
+        let is_target = stream.id == request.target.stream;
+        let limit = if is_target { request.target.number } else { stream.known.last };
+        let stock = Stock::new(history, stream, request);
+        let reach = Reach::new(&stock, request, limit);
+        let best = reach.best();
+        if best != Some(limit) {
+            explain(
+                &mut plan.shortfall,
+                &stock,
+                request,
+                Range::new(best.map_or(stream.known.first, |n| n + 1), limit),
+            );
+            if is_target {
+                plan.shortfall.without_base = reach.without_base();
+                plan.shortfall.further_alone = reach.further_alone();
+            }
+        }
+        if let Some(number) = best {
+            plan.reached = Some(Point { stream: stream.id, number });
+            arrange(&mut plan, search::cheapest(&stock, request, number));
+            break;
+        }
+    }
+    plan
+}
+
+/// Says what is missing in `beyond`, the part of a stream that the plan does not reach.
+fn explain(shortfall: &mut Shortfall, stock: &Stock, request: &Request, beyond: Range) {
+    let (history, stream) = (stock.history, stock.stream);
+    let is_lost = |id: StreamId, holder: &Holder| id == stream.id && !request.can_read(history, holder);
+    let lost_bases = history.bases.iter().filter(|base| is_lost(base.stream, &base.holder));
+    shortfall
+        .lost_bases
+        .extend(lost_bases.filter(|base| beyond.contains(base.ready) && request.wants(&base.database)).cloned());
+    if !stream.logged {
+        return;
+    }
+    let held = Range::merge(stock.runs.iter().filter_map(|run| run.generations().intersect(beyond)));
+    let lost: Vec<&HeldRun> = history.runs.iter().filter(|run| is_lost(run.stream, &run.holder)).collect();
+    let gaps = beyond.without(&held).into_iter().map(|range| {
+        let holders = lost.iter().filter(|run| run.generations().intersect(range).is_some()).map(|run| &run.holder);
+        let at_fault = holders.flat_map(|holder| {
+            holder.media.iter().filter(|id| holder.damaged || !request.can_load(history, id)).copied()
+        });
+        Gap { stream: stream.id, range, media: at_fault.collect::<BTreeSet<_>>().into_iter().collect() }
+    });
+    // Streams are visited newest first, and the gaps are listed oldest first.
+    shortfall.gaps.splice(0..0, gaps);
+    shortfall.stranded.splice(0..0, held);
+}
+
+/// Groups the chosen pieces by set, in an order that loads each medium once.
+fn arrange<'a>(plan: &mut Plan, route: search::Route<'a>) {
+    let mut steps: BTreeMap<SetId, Step> = BTreeMap::new();
+    let mut holders: Vec<&Holder> = Vec::new();
+    let mut take = |holder: &'a Holder, bytes: u64, fill: &dyn Fn(&mut Step)| {
+        let Holder { set: Some(set), media, .. } = holder else { return false };
+        let step = steps.entry(*set).or_insert_with(|| Step { set: *set, ..Step::default() });
+        step.media.extend(media);
+        step.bytes = step.bytes.saturating_add(bytes);
+        fill(step);
+        holders.push(holder);
+        true
+    };
+    for base in route.bases {
+        take(&base.holder, base.holder.bytes, &|step| step.bases.push(base.clone()));
+    }
+    for (run, range) in route.logs {
+        if !take(&run.holder, search::share(run, range), &|step| step.logs.push(range)) {
+            plan.live_logs.push(range);
+        }
+    }
+    plan.live_logs = Range::merge(plan.live_logs.drain(..));
+    plan.media = load_order(holders);
+    let turns: BTreeMap<MediumId, usize> = plan.media.iter().copied().zip(0..).collect();
+    plan.steps = steps.into_values().collect();
+    for step in &mut plan.steps {
+        step.bases.sort_by(|a, b| a.database.cmp(&b.database));
+        step.logs = Range::merge(step.logs.drain(..));
+        step.media.sort_by_key(|id| turns.get(id));
+        step.media.dedup();
+    }
+    plan.steps.sort_by_key(|step| (step.media.first().and_then(|id| turns.get(id)), step.set));
+}
+
+/// Oldest set first, except that a medium is followed at once by the one that a needed item runs on to.
+fn load_order(mut holders: Vec<&Holder>) -> Vec<MediumId> {
+    holders.sort_by_key(|holder| (holder.set, holder.media.first()));
+    let links = || holders.iter().flat_map(|holder| holder.media.windows(2));
+    let next: BTreeMap<MediumId, MediumId> = links().map(|pair| (pair[0], pair[1])).collect();
+    let continuations: BTreeSet<MediumId> = links().map(|pair| pair[1]).collect();
+    let all = || holders.iter().flat_map(|holder| &holder.media);
+    let (mut order, mut seen) = (Vec::new(), BTreeSet::new());
+    for start in all().filter(|id| !continuations.contains(id)).chain(all()) {
+        order.extend(std::iter::successors(Some(*start), |id| next.get(id).copied()).take_while(|id| seen.insert(*id)));
+    }
+    order
+}

@@ -1,0 +1,12 @@
+//! The product as its users meet it: the real binary, on real databases and real files.
+
+#![allow(clippy::unwrap_used, reason = "a failed step should fail its test")]
+
+mod backup;
+mod contract;
+mod faults;
+mod histories;
+mod restore;
+mod site;
+mod sqlite;
+mod staging;
