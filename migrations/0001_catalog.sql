@@ -3,7 +3,9 @@
 CREATE TABLE sources (
     id     INTEGER PRIMARY KEY,
     name   TEXT NOT NULL UNIQUE,
-    engine TEXT NOT NULL
+    engine TEXT NOT NULL,
+    -- The stream that was last rolled, which is the newest whatever the clock has said.
+    stream_id INTEGER REFERENCES streams
 ) STRICT;
 
 -- One signature and branch of a source. first..last are the generations known to have existed.
@@ -26,6 +28,8 @@ CREATE TABLE generations (
     parent_number INTEGER CHECK (parent_number < number),
     parent_digest BLOB,
     closed        INTEGER NOT NULL,
+    -- The members that were not read for it, parted by slashes.
+    unread        TEXT NOT NULL,
     PRIMARY KEY (stream_id, number)
 ) STRICT, WITHOUT ROWID;
 
@@ -44,14 +48,19 @@ CREATE TABLE media (
     label      TEXT NOT NULL UNIQUE COLLATE NOCASE,
     uuid       TEXT NOT NULL UNIQUE,
     pool       TEXT NOT NULL,
+    -- A name in the pool's folder, or an absolute path; NULL for a cartridge.
     file       TEXT,
+    barcode    TEXT,
     created    INTEGER NOT NULL,
     family     INTEGER NOT NULL,
     sequence   INTEGER NOT NULL,
     block_size INTEGER NOT NULL,
-    state      TEXT NOT NULL
+    state      TEXT NOT NULL,
+    -- Nothing more is appended, whatever room it has.
+    sealed     INTEGER NOT NULL
 ) STRICT;
 
+-- state: running, complete, failed, salvaged (some items, and no manifest to vouch for the whole) or expired.
 CREATE TABLE sets (
     id              INTEGER PRIMARY KEY AUTOINCREMENT,
     uuid            TEXT NOT NULL UNIQUE,
@@ -61,14 +70,15 @@ CREATE TABLE sets (
     host            TEXT NOT NULL,
     started         INTEGER NOT NULL,
     finished        INTEGER,
-    point_stream    INTEGER,
+    point_stream    INTEGER REFERENCES streams,
     point_number    INTEGER,
     bytes_read      INTEGER NOT NULL DEFAULT 0,
     bytes_stored    INTEGER NOT NULL DEFAULT 0,
     truncated_first INTEGER,
     truncated_last  INTEGER,
     error           TEXT,
-    FOREIGN KEY (point_stream, point_number) REFERENCES generations
+    -- For a failed set: NULL if only a medium has told of it, 0 if its run vanished, 1 if it is known never to have ended.
+    given_up        INTEGER
 ) STRICT;
 
 CREATE INDEX sets_by_source ON sets (source_id, state, type);
@@ -80,6 +90,9 @@ CREATE TABLE volumes (
     medium_id     INTEGER NOT NULL REFERENCES media,
     start_block   INTEGER NOT NULL,
     start_address INTEGER NOT NULL,
+    -- Where the set ends, if it does so here and another may follow.
+    end_mark      INTEGER,
+    end_next      INTEGER,
     PRIMARY KEY (set_id, sequence)
 ) STRICT, WITHOUT ROWID;
 
@@ -108,6 +121,8 @@ CREATE TABLE bases (
     ready     INTEGER NOT NULL CHECK (ready >= start),
     digest    BLOB NOT NULL,
     detail    TEXT NOT NULL,
+    -- For a salvaged base: when its generation was to close. One with another time is not the same generation.
+    closed    INTEGER,
     PRIMARY KEY (set_id, position),
     FOREIGN KEY (set_id, position) REFERENCES items ON DELETE CASCADE
 ) STRICT, WITHOUT ROWID;
@@ -143,6 +158,9 @@ CREATE TABLE write_offs (
     last_set  INTEGER NOT NULL,
     PRIMARY KEY (source_id, database)
 ) STRICT, WITHOUT ROWID;
+
+-- Pool folders that were mount points when they were last written to.
+CREATE TABLE mount_points (path TEXT PRIMARY KEY) STRICT, WITHOUT ROWID;
 
 CREATE TABLE events (
     id      INTEGER PRIMARY KEY,

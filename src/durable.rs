@@ -99,10 +99,37 @@ pub fn resolve(path: &Path) -> PathBuf {
     resolved
 }
 
+/// Whether `path` is on the same mount as `folder`, or as where that would be created.
+pub fn can_rename(path: &Path, folder: &Path) -> bool {
+    use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
+    // Two bind mounts of one file system share a device number, and still cannot be renamed between.
+    let mount = |path: &Path| {
+        let found = statx(CWD, existing_ancestor(path), AtFlags::empty(), StatxFlags::MNT_ID).ok()?;
+        Some((found.stx_dev_major, found.stx_dev_minor, found.stx_mnt_id))
+    };
+    mount(path).is_some_and(|own| Some(own) == mount(folder))
+}
+
+pub fn is_mount_point(folder: &Path) -> bool {
+    let folder = resolve(folder);
+    !can_rename(&folder, parent(&folder))
+}
+
+/// Where a restore keeps what it found at `path`.
+pub fn displaced_name(path: &Path, time: chrono::DateTime<chrono::Utc>) -> PathBuf {
+    with_suffix(path, &time.format(".displaced-%Y%m%dT%H%M%S%.3fZ").to_string())
+}
+
 /// Bytes that can still be written under `path`, if its file system says.
 pub fn free_space(path: &Path) -> Option<u64> {
     let stats = rustix::fs::statvfs(existing_ancestor(path)).ok().filter(|stats| stats.f_blocks > 0)?;
     Some(stats.f_bavail.saturating_mul(stats.f_frsize))
+}
+
+/// Whether the file system of `path` is read-only or has no room at all.
+pub fn is_unwritable(path: &Path) -> bool {
+    let is_read_only = |stats: rustix::fs::StatVfs| stats.f_flag.contains(rustix::fs::StatVfsMountFlags::RDONLY);
+    free_space(path) == Some(0) || rustix::fs::statvfs(existing_ancestor(path)).is_ok_and(is_read_only)
 }
 
 /// A file being written, removed again unless it is published.

@@ -17,6 +17,8 @@ pub enum Kind {
     Damaged,
     /// A medium cannot be had now, which says nothing about its contents.
     Unavailable,
+    /// The operator says that a medium is not to be had at all.
+    Gone,
 }
 
 /// The error numbers that ESE operators know.

@@ -5,7 +5,7 @@ use rusqlite::{Connection, params};
 use super::columns::{Columns, Time};
 use super::{Catalog, SqlResult, execute, first_row, rows, source_id};
 use crate::error::Result;
-use crate::model::{Digest, EngineKind, Generation, Member, Parent, Point, StreamId, StreamName, Timestamp};
+use crate::model::{Digest, EngineKind, Generation, Member, Parent, Point, Range, StreamId, StreamName, Timestamp};
 
 impl Catalog {
     /// Generations may come in any order, and more than once.
@@ -14,6 +14,13 @@ impl Catalog {
             let source = source_id(connection, source, engine)?;
             generations.iter().try_for_each(|generation| add(connection, source, generation).map(drop))
         })
+    }
+
+    /// Notes which stream the source is writing now.
+    pub fn set_current_stream(&self, source: &str, stream: &StreamName) -> Result<()> {
+        let sql = "UPDATE sources SET stream_id = (SELECT id FROM streams WHERE source_id = sources.id AND signature = ? AND branch = ?)
+                   WHERE name = ?";
+        self.write(|connection| execute(connection, sql, (&stream.signature, stream.branch, source)).map(drop))
     }
 
     pub fn generation(&self, point: Point) -> Result<Option<Generation>> {
@@ -33,8 +40,23 @@ impl Catalog {
                     closed: row.time("closed")?,
                     logged: row.get("logged")?,
                     members: members.clone(),
+                    unread: row.get::<_, String>("unread")?.split_terminator('/').map(str::to_owned).collect(),
                 })
             })
+        })
+    }
+
+    /// The newest generation that more than the number is known of.
+    pub fn newest_generation(&self, stream: StreamId) -> Result<Option<Generation>> {
+        let sql = "SELECT max(number) FROM generations WHERE stream_id = ?";
+        let number: Option<u64> = self.read(|connection| connection.query_row(sql, [stream], |row| row.get(0)))?;
+        number.map_or(Ok(None), |number| self.generation(Point { stream, number }))
+    }
+
+    /// None if the source is not in the catalog.
+    pub fn engine_of(&self, source: &str) -> Result<Option<EngineKind>> {
+        self.read(|connection| {
+            first_row(connection, "SELECT engine FROM sources WHERE name = ?", [source], |row| row.parsed("engine"))
         })
     }
 
@@ -57,21 +79,43 @@ impl Catalog {
 }
 
 pub(super) fn add(connection: &Connection, source: i64, generation: &Generation) -> SqlResult<StreamId> {
-    let Generation { stream, number, digest, parent, closed, logged, members } = generation;
-    // Its parent and the start of each membership existed too, even if no more is known of them.
-    let first =
-        members.iter().map(|member| member.since).chain(parent.map(|parent| parent.number)).fold(*number, u64::min);
+    let Generation { stream, number, digest, parent, closed, logged, members, unread } = generation;
+    let id = add_point(
+        connection,
+        source,
+        stream,
+        Range::new(parent.map_or(*number, |parent| parent.number), *number),
+        *closed,
+        *logged,
+        members,
+    )?;
+    let values =
+        (id, number, digest, parent.map(|p| p.number), parent.map(|p| p.digest), Time(*closed), unread.join("/"));
+    execute(connection, "INSERT INTO generations VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING", values)?;
+    Ok(id)
+}
+
+/// Notes that the generations `known` existed, and which databases the last of them had.
+pub(super) fn add_point(
+    connection: &Connection,
+    source: i64,
+    stream: &StreamName,
+    known: Range,
+    time: Timestamp,
+    logged: bool,
+    members: &[Member],
+) -> SqlResult<StreamId> {
+    // So did the start of each membership, even if no more is known of it.
+    let first = members.iter().map(|member| member.since).fold(known.first, u64::min);
     let sql = "INSERT INTO streams (source_id, signature, branch, logged, first, last, last_closed)
                VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)
-               ON CONFLICT DO UPDATE SET first = min(first, ?5), last = max(last, ?6), last_closed = max(last_closed, ?7)
+               ON CONFLICT DO UPDATE SET first = min(first, ?5), last = max(last, ?6), last_closed = iif(?6 >= last, ?7, last_closed)
                RETURNING id";
-    let values = params![source, stream.signature, stream.branch, logged, first, number, Time(*closed)];
+    let values = params![source, stream.signature, stream.branch, logged, first, known.last, Time(time)];
     let id: StreamId = connection.prepare_cached(sql)?.query_row(values, |row| row.get(0))?;
-    let values = (id, number, digest, parent.map(|p| p.number), parent.map(|p| p.digest), Time(*closed));
-    execute(connection, "INSERT INTO generations VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING", values)?;
     for member in members {
         let sql = "INSERT INTO memberships VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO UPDATE SET last = max(last, ?4)";
-        execute(connection, sql, (id, &member.name, member.since, number))?;
+        execute(connection, sql, (id, &member.name, member.since, known.last))?;
     }
     Ok(id)
 }

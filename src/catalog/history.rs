@@ -60,7 +60,10 @@ fn load(connection: &Connection, name: &str) -> SqlResult<History> {
         Ok(Holder { set: Some(set), media: media.unwrap_or_default(), bytes: row.get(3)?, damaged })
     };
     let sql = "SELECT set_id, first_volume, last_volume, stored, damaged, stream_id, database, start, ready, type = 'full'
-               FROM bases JOIN items USING (set_id, position) JOIN sets ON id = set_id WHERE source_id = ? ORDER BY set_id";
+               FROM bases JOIN items USING (set_id, position) JOIN sets ON id = set_id WHERE source_id = ?
+               AND (closed IS NULL OR NOT EXISTS (
+                   SELECT 1 FROM generations g WHERE (g.stream_id, number) = (bases.stream_id, ready) AND g.closed != bases.closed
+               )) ORDER BY set_id";
     let bases = rows(connection, sql, [source], |row| {
         let (stream, database, start, ready) = (row.get(5)?, row.get(6)?, row.get(7)?, row.get(8)?);
         Ok(HeldBase { stream, database, start, ready, from_full: row.get(9)?, holder: holder(row)? })
@@ -86,18 +89,23 @@ fn load(connection: &Connection, name: &str) -> SqlResult<History> {
 }
 
 fn streams(connection: &Connection, source: i64) -> SqlResult<Vec<Stream>> {
-    rows(connection, "SELECT * FROM streams WHERE source_id = ? ORDER BY last_closed, id", [source], |row| {
-        let id = row.get("id")?;
-        let members =
-            rows(connection, "SELECT database, first, last FROM memberships WHERE stream_id = ?", [id], |row| {
-                Ok(Membership { database: row.get(0)?, span: Range::new(row.get(1)?, row.get(2)?) })
-            })?;
-        Ok(Stream {
-            id,
-            name: StreamName { signature: row.get("signature")?, branch: row.get("branch")? },
-            known: Range::new(row.get("first")?, row.get("last")?),
-            logged: row.get("logged")?,
-            members,
-        })
-    })
+    rows(
+        connection,
+        "SELECT * FROM streams WHERE source_id = ?1 ORDER BY id IS (SELECT stream_id FROM sources WHERE id = ?1), last_closed, id",
+        [source],
+        |row| {
+            let id = row.get("id")?;
+            let members =
+                rows(connection, "SELECT database, first, last FROM memberships WHERE stream_id = ?", [id], |row| {
+                    Ok(Membership { database: row.get(0)?, span: Range::new(row.get(1)?, row.get(2)?) })
+                })?;
+            Ok(Stream {
+                id,
+                name: StreamName { signature: row.get("signature")?, branch: row.get("branch")? },
+                known: Range::new(row.get("first")?, row.get("last")?),
+                logged: row.get("logged")?,
+                members,
+            })
+        },
+    )
 }

@@ -2,10 +2,10 @@
 
 use rusqlite::{Connection, params};
 
-use super::columns::Columns;
+use super::columns::{Columns, Time};
 use super::{Catalog, SqlResult, execute, generations, rows};
 use crate::error::Result;
-use crate::model::{Base, Content, Item, Place, Point, SetId, StreamId, StreamName};
+use crate::model::{Base, Content, Item, Place, Point, SetId, StreamId, StreamName, Timestamp};
 
 #[derive(Clone, Debug)]
 pub struct StoredItem {
@@ -69,7 +69,14 @@ impl Catalog {
     }
 }
 
-pub(super) fn add(connection: &Connection, source: i64, set: SetId, position: usize, item: &Item) -> SqlResult<()> {
+pub(super) fn add(
+    connection: &Connection,
+    source: i64,
+    set: SetId,
+    position: usize,
+    item: &Item,
+    closed: Option<Timestamp>,
+) -> SqlResult<()> {
     let Place { first_volume, last_volume, address, objects } = item.place;
     let values = params![set, position, item.size, item.stored, first_volume, last_volume, address, objects];
     execute(connection, "INSERT INTO items VALUES (?, ?, ?, ?, ?, ?, ?, ?, 0)", values)?;
@@ -80,10 +87,21 @@ pub(super) fn add(connection: &Connection, source: i64, set: SetId, position: us
         }
         Content::Base(Base { database, stream, start, ready, digest, detail }) => {
             let sql = "INSERT INTO bases VALUES
-                       (?, ?, (SELECT id FROM streams WHERE source_id = ? AND signature = ? AND branch = ?), ?, ?, ?, ?, ?)";
+                       (?, ?, (SELECT id FROM streams WHERE source_id = ? AND signature = ? AND branch = ?), ?, ?, ?, ?, ?, ?)";
             let detail = detail.to_string();
-            let values =
-                params![set, position, source, stream.signature, stream.branch, database, start, ready, digest, detail];
+            let values = params![
+                set,
+                position,
+                source,
+                stream.signature,
+                stream.branch,
+                database,
+                start,
+                ready,
+                digest,
+                detail,
+                closed.map(Time)
+            ];
             execute(connection, sql, values)?;
         }
     }

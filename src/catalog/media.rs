@@ -1,11 +1,26 @@
-use std::collections::BTreeMap;
+//! Media, and the volumes that sets have on them.
+
+use std::collections::{BTreeMap, BTreeSet};
 
 use rusqlite::{Connection, Row, params};
 
 use super::columns::{Columns, Time};
 use super::{Catalog, SqlResult, execute, first_row, items, rows};
 use crate::error::Result;
-use crate::model::{Label, Medium, MediumId, MediumState, SetId, Volume};
+use crate::model::{Label, Medium, MediumId, MediumState, SetId, Volume, VolumeEnd};
+
+/// A medium is full when it was sealed, or when the last set that counts left no room behind it.
+const MEDIA: &str = "SELECT media.*, sealed OR coalesce((
+                         SELECT end_next IS NULL FROM volumes JOIN sets ON sets.id = set_id
+                         WHERE medium_id = media.id AND sets.state NOT IN ('running', 'failed') ORDER BY start_block DESC
+                     ), 0) AS is_full,
+                     (SELECT coalesce(max(end_next), 0) FROM volumes WHERE medium_id = media.id) AS known_end FROM media";
+
+/// The last set that counts on a medium.
+pub struct LastSet {
+    pub uuid: uuid::Uuid,
+    pub end: Option<VolumeEnd>,
+}
 
 impl Catalog {
     pub fn media(&self) -> Result<Vec<Medium>> {
@@ -14,41 +29,72 @@ impl Catalog {
 
     /// Labels match in any letter case.
     pub fn medium(&self, label: &str) -> Result<Option<Medium>> {
-        self.read(|connection| first_row(connection, "SELECT * FROM media WHERE label = ?", [label], medium))
+        self.read(|connection| first_row(connection, &format!("{MEDIA} WHERE label = ?"), [label], medium))
     }
 
-    /// Puts a new medium and the set's volume on it in the catalog, before a byte is written to it.
-    pub fn add_medium(&self, label: &Label, file: Option<&str>, set: SetId, sequence: u16) -> Result<MediumId> {
-        let Label { name, uuid, pool, created, family, sequence: in_family, block_size } = label;
-        self.write(|connection| {
-            let values = params![name, uuid.to_string(), pool, file, Time(*created), family, in_family, block_size];
-            execute(connection, "INSERT INTO media VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, 'good')", values)?;
-            let medium = connection.last_insert_rowid();
-            put_volume(connection, set, &Volume { sequence, medium, start_block: 0, start_address: 0 })?;
-            Ok(medium)
+    pub fn medium_of(&self, label: &Label) -> Result<Option<Medium>> {
+        self.read(|connection| {
+            first_row(connection, &format!("{MEDIA} WHERE uuid = ?"), [label.uuid.to_string()], medium)
         })
     }
 
-    pub fn put_volume(&self, set: SetId, volume: &Volume) -> Result<()> {
-        self.write(|connection| put_volume(connection, set, volume))
+    /// Adds a medium, or updates the one with its UUID. Returns it with its id.
+    pub fn put_medium(&self, medium: Medium) -> Result<Medium> {
+        let Medium { label: Label { name, uuid, pool, created, family, sequence, block_size }, file, barcode, .. } =
+            &medium;
+        let id = self.write(|connection| {
+            // A barcode is on one cartridge, whatever has been written to that since.
+            execute(connection, "UPDATE media SET barcode = NULL WHERE barcode = ?", [barcode])?;
+            let sql = "INSERT INTO media VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, 'good', 0) ON CONFLICT (uuid) DO UPDATE
+                       SET pool = ?3, file = ?4, barcode = ?5, family = ?7, sequence = ?8, block_size = ?9 RETURNING id";
+            let values = params![name, uuid.to_string(), pool, file, barcode, Time(*created), family, sequence, block_size];
+            connection.query_row(sql, values, |row| row.get(0))
+        })?;
+        Ok(Medium { id, ..medium })
+    }
+
+    /// The medium is the one with the UUID of the volume's label.
+    pub fn put_volume(&self, set: SetId, volume: &Volume, end: Option<VolumeEnd>) -> Result<()> {
+        let sql = "INSERT OR REPLACE INTO volumes VALUES (?, ?, (SELECT id FROM media WHERE uuid = ?), ?, ?, ?, ?)";
+        let Volume { sequence, label, start_block, start_address } = volume;
+        let (mark, next) = end.map(|end| (end.mark, end.next)).unzip();
+        let values = (set, sequence, label.uuid.to_string(), start_block, start_address, mark, next);
+        self.write(|connection| execute(connection, sql, values).map(drop))
     }
 
     pub fn volumes(&self, set: SetId) -> Result<Vec<(Volume, Medium)>> {
-        let sql = "SELECT media.*, volumes.sequence AS volume, start_block, start_address
-                   FROM volumes JOIN media ON id = medium_id WHERE set_id = ? ORDER BY volume";
+        let sql = format!(
+            "SELECT media.*, volumes.sequence AS volume, start_block, start_address
+             FROM volumes JOIN ({MEDIA}) media ON id = medium_id WHERE set_id = ? ORDER BY volume"
+        );
         self.read(|connection| {
-            rows(connection, sql, [set], |row| {
-                let (start_block, start_address) = (row.get("start_block")?, row.get("start_address")?);
+            rows(connection, &sql, [set], |row| {
+                let (medium, start_block, start_address) =
+                    (medium(row)?, row.get("start_block")?, row.get("start_address")?);
                 Ok((
-                    Volume { sequence: row.get("volume")?, medium: row.get("id")?, start_block, start_address },
-                    medium(row)?,
+                    Volume { sequence: row.get("volume")?, label: medium.label.clone(), start_block, start_address },
+                    medium,
                 ))
             })
         })
     }
 
+    pub fn last_set_on(&self, medium: MediumId) -> Result<Option<LastSet>> {
+        let sql = "SELECT uuid, end_mark, end_next FROM volumes JOIN sets ON id = set_id
+                   WHERE medium_id = ? AND state NOT IN ('running', 'failed') ORDER BY start_block DESC LIMIT 1";
+        self.read(|connection| {
+            first_row(connection, sql, [medium], |row| {
+                let end =
+                    row.range("end_mark", "end_next")?.map(|end| VolumeEnd { mark: end.first, next: end.last.max(1) });
+                Ok(LastSet { uuid: row.parsed("uuid")?, end })
+            })
+        })
+    }
+
+    /// The sets that count, oldest first.
     pub fn sets_by_medium(&self) -> Result<BTreeMap<MediumId, Vec<SetId>>> {
-        let sql = "SELECT DISTINCT medium_id, set_id FROM volumes ORDER BY set_id";
+        let sql = "SELECT DISTINCT medium_id, set_id FROM volumes JOIN sets ON id = set_id
+                   WHERE state NOT IN ('running', 'failed') ORDER BY set_id";
         let pairs: Vec<(MediumId, SetId)> = self.read(|connection| rows(connection, sql, [], |row| row.try_into()))?;
         let mut sets: BTreeMap<MediumId, Vec<SetId>> = BTreeMap::new();
         for (medium, set) in pairs {
@@ -57,36 +103,84 @@ impl Catalog {
         Ok(sets)
     }
 
-    /// Marking a medium good also forgets the damage found on it, so that it is tried again.
+    /// Marking a medium good also forgets what was found wrong with it, so that it is tried again.
     pub fn mark_medium(&self, medium: MediumId, state: MediumState) -> Result<()> {
         self.write(|connection| {
-            execute(connection, "UPDATE media SET state = ? WHERE id = ?", (state.word(), medium))?;
-            if state != MediumState::Good {
-                return Ok(());
-            }
-            let sql = "UPDATE items SET damaged = 0 FROM volumes WHERE damaged AND medium_id = ?
-                       AND volumes.set_id = items.set_id AND sequence BETWEEN first_volume AND last_volume RETURNING set_id";
-            let sets: std::collections::BTreeSet<SetId> = rows(connection, sql, [medium], |row| row.get(0))?;
-            sets.into_iter().try_for_each(|set| items::rebuild_runs(connection, set))
+            execute(
+                connection,
+                "UPDATE media SET state = ?1, sealed = sealed AND ?1 != 'good' WHERE id = ?2",
+                (state.word(), medium),
+            )?;
+            if state == MediumState::Good { set_damage(connection, medium, 0, false) } else { Ok(()) }
         })
     }
 
-    /// For a medium that held only an unfinished set and has been deleted.
+    pub fn was_mount_point(&self, path: &str) -> Result<bool> {
+        self.read(|connection| connection.prepare_cached("SELECT 1 FROM mount_points WHERE path = ?")?.exists([path]))
+    }
+
+    pub fn set_mount_point(&self, path: &str, is_one: bool) -> Result<()> {
+        let sql = if is_one {
+            "INSERT OR IGNORE INTO mount_points VALUES (?)"
+        } else {
+            "DELETE FROM mount_points WHERE path = ?"
+        };
+        self.write(|connection| execute(connection, sql, [path]).map(drop))
+    }
+
+    /// Nothing more is appended to it.
+    pub fn seal_medium(&self, medium: MediumId) -> Result<()> {
+        self.write(|connection| execute(connection, "UPDATE media SET sealed = 1 WHERE id = ?", [medium]).map(drop))
+    }
+
+    /// The medium's data ends at `block`, which is earlier than it should.
+    pub fn mark_cut(&self, medium: MediumId, block: u64) -> Result<()> {
+        self.write(|connection| {
+            execute(connection, "UPDATE media SET state = 'damaged' WHERE id = ?", [medium])?;
+            set_damage(connection, medium, block, true)
+        })
+    }
+
+    /// Forgets the unfinished sets on a medium, which are about to be overwritten.
+    pub fn forget_unfinished(&self, medium: MediumId) -> Result<()> {
+        let sql = "DELETE FROM volumes WHERE medium_id = ? AND set_id IN (SELECT id FROM sets WHERE state IN ('running', 'failed'))";
+        self.write(|connection| execute(connection, sql, [medium]).map(drop))
+    }
+
+    /// For a medium that has been erased or deleted. Sets that are left with nothing have expired.
     pub fn forget_medium(&self, medium: MediumId) -> Result<()> {
         self.write(|connection| {
-            execute(connection, "DELETE FROM volumes WHERE medium_id = ?", [medium])?;
+            let sql = "DELETE FROM items WHERE EXISTS (SELECT 1 FROM volumes WHERE medium_id = ? AND volumes.set_id = items.set_id
+                       AND sequence BETWEEN first_volume AND last_volume)";
+            execute(connection, sql, [medium])?;
+            let sets: BTreeSet<SetId> = rows(connection, "DELETE FROM volumes WHERE medium_id = ? RETURNING set_id", [medium], |row| row.get(0))?;
+            for set in sets {
+                let sql = "UPDATE sets SET state = iif(EXISTS (SELECT 1 FROM items WHERE set_id = ?1), 'salvaged', 'expired')
+                           WHERE id = ?1 AND state NOT IN ('running', 'failed')";
+                execute(connection, sql, [set])?;
+                items::rebuild_runs(connection, set)?;
+            }
             execute(connection, "DELETE FROM media WHERE id = ?", [medium]).map(drop)
         })
     }
 }
 
-fn put_volume(connection: &Connection, set: SetId, volume: &Volume) -> SqlResult<()> {
-    let values = (set, volume.sequence, volume.medium, volume.start_block, volume.start_address);
-    execute(connection, "INSERT OR REPLACE INTO volumes VALUES (?, ?, ?, ?, ?)", values).map(drop)
+/// Of the items in the volumes on a medium that do not end before `block`, those that may reach it.
+fn set_damage(connection: &Connection, medium: MediumId, block: u64, is_damaged: bool) -> SqlResult<()> {
+    // Where the next item begins is as far as one can reach.
+    let sql = "UPDATE items SET damaged = ?3 FROM volumes JOIN media ON media.id = medium_id
+               WHERE medium_id = ?1 AND damaged != ?3 AND volumes.set_id = items.set_id
+               AND volumes.sequence BETWEEN first_volume AND last_volume AND coalesce(
+                   (SELECT start_block + (next.address - start_address + block_size / 1024 - 1) / (block_size / 1024) FROM items next
+                    WHERE next.set_id = items.set_id AND next.position = items.position + 1 AND next.first_volume = volumes.sequence),
+                   end_mark - 1, ?2 + 1) > ?2
+               RETURNING set_id";
+    let sets: BTreeSet<SetId> = rows(connection, sql, (medium, block, is_damaged), |row| row.get(0))?;
+    sets.into_iter().try_for_each(|set| items::rebuild_runs(connection, set))
 }
 
 pub(super) fn all(connection: &Connection) -> SqlResult<Vec<Medium>> {
-    rows(connection, "SELECT * FROM media ORDER BY created, id", [], medium)
+    rows(connection, &format!("{MEDIA} ORDER BY created, id"), [], medium)
 }
 
 fn medium(row: &Row) -> SqlResult<Medium> {
@@ -99,5 +193,12 @@ fn medium(row: &Row) -> SqlResult<Medium> {
         sequence: row.get("sequence")?,
         block_size: row.get("block_size")?,
     };
-    Ok(Medium { id: row.get("id")?, label, file: row.get("file")?, state: row.parsed("state")?, note: None })
+    let (id, is_full, state) = (row.get("id")?, row.get("is_full")?, row.parsed("state")?);
+    Ok(Medium {
+        id,
+        is_full,
+        state,
+        known_end: row.get("known_end")?,
+        ..Medium::new(label, row.get("file")?, row.get("barcode")?)
+    })
 }

@@ -19,6 +19,7 @@ use rusqlite::{Connection, ErrorCode, Params, Row, TransactionBehavior};
 
 pub use events::EventFilter;
 pub use items::{Stored, StoredItem};
+pub use sets::Standing;
 
 use crate::durable;
 use crate::error::{Error, IoContext, Result};
@@ -32,6 +33,8 @@ type SqlResult<T> = rusqlite::Result<T>;
 pub struct Catalog {
     path: PathBuf,
     connection: Mutex<Connection>,
+    /// The folder of a copy, removed with it.
+    _scratch: Option<tempfile::TempDir>,
 }
 
 impl Catalog {
@@ -42,7 +45,7 @@ impl Catalog {
             durable::private_file().create(true).truncate(false).open(path).or_cannot("create the catalog", path)?;
         }
         let connection = Connection::open(path).map_err(|cause| describe(path, &cause))?;
-        let catalog = Self { path: path.to_owned(), connection: Mutex::new(connection) };
+        let catalog = Self { path: path.to_owned(), connection: Mutex::new(connection), _scratch: None };
         let version = catalog.version()?;
         catalog.with(|connection| {
             connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
@@ -50,6 +53,21 @@ impl Catalog {
             if version < MIGRATIONS.len() { migrate(connection) } else { Ok(()) }
         })?;
         Ok(catalog)
+    }
+
+    /// A scratch copy, since even reading a catalog in WAL mode takes a disk that can be written.
+    pub fn open_copy(path: &Path) -> Option<Self> {
+        [std::env::temp_dir(), "/dev/shm".into()].iter().find_map(|folder| {
+            let scratch = tempfile::tempdir_in(folder).ok()?;
+            let copy = scratch.path().join("catalog.db");
+            for suffix in ["", "-wal"]
+                .into_iter()
+                .filter(|suffix| suffix.is_empty() || durable::with_suffix(path, suffix).exists())
+            {
+                std::fs::copy(durable::with_suffix(path, suffix), durable::with_suffix(&copy, suffix)).ok()?;
+            }
+            Some(Self { _scratch: Some(scratch), ..Self::open(&copy).ok()? })
+        })
     }
 
     /// Refuses a file that is not ours to change, before anything could write to it.
@@ -118,9 +136,9 @@ fn describe(path: &Path, cause: &rusqlite::Error) -> Error {
         Some(ErrorCode::DiskFull | ErrorCode::SystemIoFailure) => "Check that its disk has room, then run it again.",
         Some(ErrorCode::DatabaseBusy) => "Another program keeps it locked. Close that one and run it again.",
         Some(ErrorCode::CannotOpen | ErrorCode::ReadOnly | ErrorCode::PermissionDenied) => {
-            "Run lastset as the user who owns the state folder."
+            "Check that its disk is mounted for writing, and run lastset as the user who owns the state folder."
         }
-        _ => "The catalog seems to be damaged. The media are not affected: see docs/recovery.md.",
+        _ => "The catalog seems to be damaged. Move it away, and `lastset media scan` builds a new one from the media.",
     };
     Error::failed(format!("the catalog {}: {cause}", path.display())).hint(hint)
 }

@@ -5,9 +5,33 @@ use rusqlite::{Connection, Row, params};
 use super::columns::{Columns, Time};
 use super::{Catalog, SqlResult, execute, first_row, generations, items, rows, source_id};
 use crate::error::Result;
-use crate::model::{Manifest, Point, Range, SetHead, SetId, SetState, SetSummary, total};
+use crate::model::{Anchor, Manifest, Point, Range, Salvaged, SetHead, SetId, SetState, SetSummary, total};
 
 const HEADS: &str = "SELECT sets.*, name, engine FROM sets JOIN sources ON sources.id = source_id";
+
+/// What the catalog makes of a set that is met on a medium.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    Complete,
+    /// A run of this catalog began it, and was not heard of again.
+    Unfinished,
+    /// It is known never to have ended.
+    GivenUp,
+    /// Only media have told of it, and not its whole.
+    Hearsay,
+}
+
+fn standing(connection: &Connection, set: uuid::Uuid) -> SqlResult<Option<(SetId, Standing)>> {
+    first_row(connection, "SELECT id, state, given_up FROM sets WHERE uuid = ?", [set.to_string()], |row| {
+        let standing = match (row.parsed("state")?, row.get("given_up")?) {
+            (SetState::Complete, _) => Standing::Complete,
+            (SetState::Running, _) | (SetState::Failed, Some(false)) => Standing::Unfinished,
+            (SetState::Failed, Some(true)) => Standing::GivenUp,
+            _ => Standing::Hearsay,
+        };
+        Ok((row.get("id")?, standing))
+    })
+}
 
 impl Catalog {
     /// Gives `head` its number.
@@ -30,9 +54,63 @@ impl Catalog {
         self.write(|connection| complete(connection, manifest))
     }
 
-    pub fn fail_set(&self, set: SetId, error: &str) -> Result<()> {
-        let sql = "UPDATE sets SET state = 'failed', error = ? WHERE id = ? AND state = 'running'";
-        self.write(|connection| execute(connection, sql, (error, set)).map(drop))
+    pub fn fail_set(&self, set: SetId, error: &str, is_given_up: bool) -> Result<()> {
+        let sql = "UPDATE sets SET state = 'failed', error = ?, given_up = ? WHERE id = ? AND state = 'running'";
+        self.write(|connection| execute(connection, sql, (error, is_given_up, set)).map(drop))
+    }
+
+    pub fn standing(&self, set: uuid::Uuid) -> Result<Option<(SetId, Standing)>> {
+        self.read(|connection| standing(connection, set))
+    }
+
+    /// Takes in a set that a medium tells of, and gives `head` its number here: its own, if that is free.
+    pub fn admit_set(&self, head: &mut SetHead) -> Result<Standing> {
+        let (id, standing) = self.write(|connection| {
+            if let Some(known) = standing(connection, head.uuid)? {
+                return Ok(known);
+            }
+            let source = source_id(connection, &head.source, head.engine)?;
+            let sql = "INSERT INTO sets (id, uuid, source_id, type, state, host, started, error) VALUES (
+                           (SELECT ?1 WHERE ?1 BETWEEN 1 AND 1 << 48 AND NOT EXISTS (SELECT 1 FROM sets WHERE id = ?1)),
+                           ?2, ?3, ?4, 'failed', ?5, ?6, 'no manifest has been found')";
+            execute(
+                connection,
+                sql,
+                (head.id, head.uuid.to_string(), source, head.kind.word(), &head.host, Time(head.started)),
+            )?;
+            Ok((connection.last_insert_rowid(), Standing::Hearsay))
+        })?;
+        head.id = id;
+        Ok(standing)
+    }
+
+    pub fn salvage_set(&self, head: &SetHead, found: &[Salvaged]) -> Result<()> {
+        self.write(|connection| {
+            let source = source_id(connection, &head.source, head.engine)?;
+            execute(connection, "DELETE FROM items WHERE set_id = ?", [head.id])?;
+            for Salvaged { position, item, anchor } in found {
+                if let Some(Anchor { base, closed, logged, members }) = anchor {
+                    let (known, time) = (Range::single(base.ready), closed.unwrap_or(head.started));
+                    generations::add_point(connection, source, &base.stream, known, time, *logged, members)?;
+                }
+                items::add(
+                    connection,
+                    source,
+                    head.id,
+                    *position as usize,
+                    item,
+                    anchor.as_ref().and_then(|anchor| anchor.closed),
+                )?;
+            }
+            items::rebuild_runs(connection, head.id)?;
+            let sql = "UPDATE sets SET state = 'salvaged', error = NULL,
+                           (bytes_read, bytes_stored) = (SELECT sum(size), sum(stored) FROM items WHERE set_id = ?1),
+                           (point_stream, point_number) = (
+                               SELECT stream_id, ready FROM bases WHERE set_id = ?1
+                               UNION ALL SELECT stream_id, number FROM logs WHERE set_id = ?1 ORDER BY 2 DESC)
+                       WHERE id = ?1";
+            execute(connection, sql, [head.id]).map(drop)
+        })
     }
 
     pub fn set_truncated(&self, set: SetId, range: Option<Range>) -> Result<()> {
@@ -76,8 +154,13 @@ pub(super) fn complete(connection: &Connection, manifest: &Manifest) -> SqlResul
     let set = manifest.set.id;
     let source = source_id(connection, &manifest.set.source, manifest.set.engine)?;
     let stream = generations::add(connection, source, &manifest.point)?;
+    // A set that has just been written is of the present; one that is found on a medium may be of any age.
+    let sql = "UPDATE sources SET stream_id = ? WHERE id = ? AND (SELECT state FROM sets WHERE id = ?) = 'running'";
+    execute(connection, sql, (stream, source, set))?;
+    // It may have been salvaged before, or adopted by another run a moment ago.
+    execute(connection, "DELETE FROM items WHERE set_id = ?", [set])?;
     for (position, item) in manifest.items.iter().enumerate() {
-        items::add(connection, source, set, position, item)?;
+        items::add(connection, source, set, position, item, None)?;
     }
     items::rebuild_runs(connection, set)?;
 

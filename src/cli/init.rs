@@ -13,6 +13,7 @@ use crate::ops::init::{self, Request};
 Examples:
   lastset init --sqlite app.db --disk /mnt/backups
   lastset init --name mail --sqlite priv.db pub.db   two databases that share one log stream
+  lastset init --tape /dev/nst0 --changer /dev/sg1   a tape library
   lastset init                                       create the folders of a config you wrote")]
 pub struct Args {
     /// SQLite databases that make up one source
@@ -26,12 +27,20 @@ pub struct Args {
     /// A folder for .bkf media [default for a first pool: media, beside the config]
     #[arg(long, value_name = "DIR")]
     disk: Option<PathBuf>,
+
+    /// A tape drive's non-rewinding node
+    #[arg(long, value_name = "DRIVE")]
+    tape: Option<PathBuf>,
+
+    /// The changer of that drive's library
+    #[arg(long, value_name = "DEVICE", requires = "tape")]
+    changer: Option<PathBuf>,
 }
 
 pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
     let here = PathBuf::from(config::FILE_NAME);
     // Something new goes in the config here unless one is named; a bare `init` serves whichever is in force.
-    let is_adding = !args.sqlite.is_empty() || args.disk.is_some();
+    let is_adding = !args.sqlite.is_empty() || args.disk.is_some() || args.tape.is_some();
     let path = match Config::locate(context.config.as_deref()) {
         Ok(path) if context.config.is_some() || !is_adding => path,
         _ => here.clone(),
@@ -41,6 +50,8 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
         name: args.name.as_deref(),
         sqlite: &args.sqlite,
         disk: args.disk.as_deref(),
+        tape: args.tape.as_deref(),
+        changer: args.changer.as_deref(),
     })?;
 
     let mut text =
@@ -61,7 +72,9 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
         report.pools.first().filter(|_| report.pools.len() > 1).map_or(String::new(), |name| format!(" --pool {name}"));
     text.line(match report.source.as_ref().or(report.sources.first()) {
         Some(name) => format!("Next: lastset backup {name}{pool}{flag}"),
-        None => format!("Next: lastset init --sqlite FILE{flag}"),
+        None => {
+            format!("Next: lastset init --sqlite FILE{flag}, or to find existing backups: lastset media scan{flag}")
+        }
     });
     Ok(Outcome::new(&report, text))
 }

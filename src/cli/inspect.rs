@@ -92,10 +92,10 @@ fn folder(text: &mut Text, report: &FolderReport) {
 }
 
 fn restore_env(text: &mut Text, env: &Env) {
-    let stage = match (&env.installing, &env.by_hand) {
-        (Some(installing), _) => format!("recovered to generation {}; being put in place", installing.generation),
-        (None, Some(_)) => "set by set; waiting for the last backup set".to_owned(),
-        (None, None) => "planned; not finished".to_owned(),
+    let stage = match (env.is_swapping, &env.by_hand) {
+        (true, _) => "recovered; being put in place",
+        (false, Some(_)) => "set by set; waiting for the last backup set",
+        (false, None) => "planned; not finished",
     };
     text.facts([
         ("Kind", format!("restore of source {}", env.source).into()),

@@ -1,7 +1,7 @@
 use super::text::{Span, Text, Tone, or_dash};
 use super::{Context, Outcome};
 use crate::error::Result;
-use crate::model::{Event, Level, SetState, SetSummary, now, parse_time, words};
+use crate::model::{Event, Level, SetState, SetSummary, parse_local_time, words};
 use crate::ops::listing::{self, EventFilter};
 
 /// List backup sets and the log generations each holds
@@ -31,13 +31,14 @@ pub struct EventsArgs {
 }
 
 pub fn sets(args: &SetsArgs, context: &Context) -> Result<Outcome> {
-    let sets = listing::sets(&context.workspace()?, args.source.as_deref())?;
+    let sets = listing::sets(&context.workspace_to_read()?, args.source.as_deref())?;
     if sets.is_empty() {
         return Ok(Outcome::new(&sets, Text::of("No sets yet. `lastset backup SOURCE` writes one.")));
     }
     let row = |set: &SetSummary| -> Vec<Span> {
         let tone = match set.state {
             SetState::Complete => Tone::Plain,
+            SetState::Expired => Tone::Faint,
             SetState::Running => Tone::Warning,
             SetState::Failed | SetState::Damaged => Tone::Bad,
         };
@@ -65,9 +66,9 @@ pub fn sets(args: &SetsArgs, context: &Context) -> Result<Outcome> {
 }
 
 pub fn events(args: &EventsArgs, context: &Context) -> Result<Outcome> {
-    let since = args.since.as_deref().map(|text| parse_time(text, now(), &chrono::Local)).transpose()?;
+    let since = args.since.as_deref().map(parse_local_time).transpose()?;
     let filter = EventFilter { source: args.source.clone(), since, problems_only: args.problems, limit: args.limit };
-    let events = listing::events(&context.workspace()?, &filter)?;
+    let events = listing::events(&context.workspace_to_read()?, &filter)?;
     if events.is_empty() {
         return Ok(Outcome::new(&events, Text::of("No events.")));
     }

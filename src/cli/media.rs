@@ -1,8 +1,14 @@
+use std::path::{Path, PathBuf};
+
 use super::text::{Span, Text, Tone, or_dash};
-use super::{Context, Outcome};
+use super::{Context, Exit, Outcome};
+use crate::config::{self, Config};
 use crate::error::Result;
-use crate::model::{MediumState, Range, words};
+use crate::model::{MediumState, Monitor, Range, SetId, words};
+use crate::ops::cartridges::{self, LabelRequest, Slot};
+use crate::ops::init;
 use crate::ops::listing::{self, MediumReport};
+use crate::ops::scan::{self, ScanReport};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -29,6 +35,66 @@ Examples:
         #[arg(value_parser = mark)]
         state: MediumState,
     },
+    /// Rebuild or complete the catalog from the media themselves
+    #[command(after_help = "\
+Media may be scanned in any order, over several runs. With no config at all, one is written here for the PATH given.
+
+Examples:
+  lastset media scan                  every pool
+  lastset media scan --pool lto       every cartridge in its library
+  lastset media scan /mnt/usb         the .bkf files in a folder
+  lastset media scan /dev/nst0        the cartridge in a drive")]
+    Scan {
+        #[arg(long, short)]
+        pool: Option<String>,
+        /// Files, folders or a drive
+        #[arg(value_name = "PATH")]
+        paths: Vec<PathBuf>,
+        /// Do not read through sets whose manifest is on a medium that is still to come
+        #[arg(long)]
+        no_salvage: bool,
+    },
+    /// Show the cartridges in a library or drive
+    #[command(after_help = "Examples:\n  lastset media inventory\n  lastset media inventory --pool lto --read")]
+    Inventory {
+        #[arg(long, short)]
+        pool: Option<String>,
+        /// Load each cartridge that the catalog does not know, and see what it is
+        #[arg(long)]
+        read: bool,
+    },
+    /// Label a cartridge for a pool; blank ones are also labelled on first use
+    #[command(after_help = "\
+Examples:
+  lastset media label MONDAY-1                    the cartridge in the drive
+  lastset media label --slot 4 --pool lto         named by its barcode
+  lastset media label --slot 5 --overwrite        one that holds another program's data")]
+    Label {
+        /// [default: the barcode]
+        name: Option<String>,
+        #[arg(long, short)]
+        pool: Option<String>,
+        /// The changer's slot [default: the cartridge with the barcode NAME, or else the one in the drive]
+        #[arg(long, value_name = "N")]
+        slot: Option<u32>,
+        /// Destroy whatever is on it, unless that is sets of this catalog
+        #[arg(long)]
+        overwrite: bool,
+        /// Do not ask
+        #[arg(long, short)]
+        yes: bool,
+    },
+    /// Give up the sets on a medium: delete the file, or leave the cartridge empty in its pool
+    #[command(after_help = "Example:\n  lastset media erase A00012L8")]
+    Erase {
+        label: String,
+        /// Even if the latest restore of a source needs it
+        #[arg(long)]
+        accept_data_loss: bool,
+        /// Do not ask
+        #[arg(long, short)]
+        yes: bool,
+    },
 }
 
 /// `damaged` is found, never declared.
@@ -37,8 +103,43 @@ fn mark(text: &str) -> Result<MediumState, &'static str> {
 }
 
 pub fn run(command: &Command, context: &Context) -> Result<Outcome> {
-    let workspace = context.workspace()?;
+    if let Command::Scan { paths, .. } = command {
+        set_up_bare_machine(paths, context)?;
+    }
+    let workspace =
+        if matches!(command, Command::List { .. }) { context.workspace_to_read()? } else { context.workspace()? };
+    let progress = &context.progress;
     match command {
+        Command::Scan { pool, paths, no_salvage } => {
+            let report = scan::scan(
+                &workspace,
+                &scan::Request { pool: pool.as_deref(), paths, salvage: !no_salvage },
+                progress,
+            )?;
+            let exit = if report.problems.is_empty() { Exit::Done } else { Exit::InPart };
+            Ok(Outcome::new(&report, scanned(&report)).warnings(&report.problems).exit(exit))
+        }
+        Command::Inventory { pool, read } => {
+            let slots = cartridges::inventory(&workspace, pool.as_deref(), *read, progress)?;
+            Ok(Outcome::new(&slots, inventory(&slots)))
+        }
+        Command::Label { name, pool, slot, overwrite, yes } => {
+            let request =
+                LabelRequest { pool: pool.as_deref(), name: name.as_deref(), slot: *slot, overwrite: *overwrite };
+            let medium =
+                cartridges::label(&workspace, &request, &|question| progress.confirm(question, *yes), progress)?;
+            Ok(Outcome::new(&medium, Text::of(format!("Labelled {} for pool {}.", medium.label, medium.pool))))
+        }
+        Command::Erase { label, accept_data_loss, yes } => {
+            let erased = cartridges::erase(
+                &workspace,
+                label,
+                *accept_data_loss,
+                &|question| progress.confirm(question, *yes),
+                progress,
+            )?;
+            Ok(Outcome::new(&erased, Text::of(format!("Erased {}.", erased.label))))
+        }
         Command::List { pool } => {
             let media = listing::media(&workspace, pool.as_deref())?;
             Ok(Outcome::new(&media, table(&media)))
@@ -58,7 +159,9 @@ pub fn run(command: &Command, context: &Context) -> Result<Outcome> {
 
 fn table(media: &[MediumReport]) -> Text {
     if media.is_empty() {
-        return Text::of("No media yet. `lastset backup SOURCE` writes one.");
+        return Text::of(
+            "No media yet. `lastset backup SOURCE` writes one, and `lastset media scan` finds existing ones.",
+        );
     }
     let row = |medium: &MediumReport| -> Vec<Span> {
         let tone = match medium.state {
@@ -66,18 +169,91 @@ fn table(media: &[MediumReport]) -> Text {
             MediumState::Damaged => Tone::Warning,
             MediumState::Bad | MediumState::Lost => Tone::Bad,
         };
-        let sets = Range::merge(medium.sets.iter().map(|set| Range::single(set.unsigned_abs())));
         vec![
             medium.label.as_str().into(),
             medium.pool.as_str().into(),
-            tone.on(medium.state),
+            tone.on(format!("{}{}", medium.state, if medium.full && medium.path.is_none() { ", full" } else { "" })),
             words::time(medium.created).into(),
             or_dash(medium.bytes.map(words::size)).into(),
-            or_dash(Some(sets.iter().map(Range::to_string).collect::<Vec<_>>().join(","))).into(),
-            or_dash(medium.note.as_ref().or(medium.path.as_ref())).into(),
+            set_numbers(&medium.sets),
+            or_dash(medium.note.as_ref().or(medium.path.as_ref()).or(medium.barcode.as_ref())).into(),
         ]
     };
     let mut text = Text::default();
     text.table(0, &["LABEL", "POOL", "STATE", "CREATED", "SIZE>", "SETS", "WHERE"], media.iter().map(row));
+    text
+}
+
+fn set_numbers(sets: &[SetId]) -> Span {
+    let ranges = Range::merge(sets.iter().map(|set| Range::single(set.unsigned_abs())));
+    or_dash(Some(ranges.iter().map(Range::to_string).collect::<Vec<_>>().join(","))).into()
+}
+
+/// With no config anywhere, writes one whose pool is where the first path is.
+fn set_up_bare_machine(paths: &[PathBuf], context: &Context) -> Result<()> {
+    let Some(path) = paths.first().filter(|path| path.exists() && Config::locate(context.config.as_deref()).is_err())
+    else {
+        return Ok(());
+    };
+    let folder = if path.is_file() {
+        Some(crate::durable::parent(path))
+    } else {
+        Some(path.as_path()).filter(|path| path.is_dir())
+    };
+    let tape = folder.is_none().then_some(path.as_path());
+    let report = init::init(&init::Request {
+        config: Path::new(config::FILE_NAME),
+        name: None,
+        sqlite: &[],
+        disk: folder,
+        tape,
+        changer: None,
+    })?;
+    context.progress.notice(&format!("there was no config, so {} has been written", report.config));
+    Ok(())
+}
+
+fn scanned(report: &ScanReport) -> Text {
+    let mut text = Text::default();
+    if !report.media.is_empty() {
+        let rows = report
+            .media
+            .iter()
+            .map(|medium| vec![medium.label.as_str().into(), medium.pool.as_str().into(), set_numbers(&medium.sets)]);
+        text.table(0, &["LABEL", "POOL", "SETS"], rows);
+        text.blank();
+    }
+    report.skipped.iter().for_each(|skipped| text.line(Tone::Faint.on(format!("Skipped: {skipped}"))));
+    let (media, added) =
+        (words::count(report.media.len(), "medium", "media"), words::count(report.added.len(), "set", "sets"));
+    text.line(format!(
+        "Scanned {media}: {added} added, {} salvaged. `lastset sets` lists them.",
+        report.salvaged.len()
+    ));
+    text
+}
+
+fn inventory(slots: &[Slot]) -> Text {
+    if slots.is_empty() {
+        return Text::of("There is no tape in the drive.");
+    }
+    let row = |slot: &Slot| -> Vec<Span> {
+        let state = format!("{}{}", slot.state, if slot.full { ", full" } else { "" });
+        let cells = [
+            or_dash(slot.slot),
+            or_dash(slot.drive),
+            or_dash(slot.barcode.as_ref()),
+            or_dash(slot.label.as_ref()),
+            or_dash(slot.pool.as_ref()),
+            state,
+        ];
+        cells
+            .into_iter()
+            .map(Span::from)
+            .chain([set_numbers(&slot.sets), slot.contents.clone().unwrap_or_default().into()])
+            .collect()
+    };
+    let mut text = Text::default();
+    text.table(0, &["SLOT>", "DRIVE>", "BARCODE", "LABEL", "POOL", "STATE", "SETS", ""], slots.iter().map(row));
     text
 }

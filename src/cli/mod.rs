@@ -1,7 +1,9 @@
 //! The command line: arguments, tables, JSON and progress. Nothing else prints.
 
+mod archive;
 mod backup;
 mod demo;
+mod drive;
 mod init;
 mod inspect;
 mod listing;
@@ -61,9 +63,15 @@ enum Command {
     Plan(plan::Args),
     Restore(restore::RestoreArgs),
     Recover(restore::RecoverArgs),
-    /// List media, and say what has become of them
+    /// List, mark, label, scan and erase media
     #[command(subcommand)]
     Media(media::Command),
+    /// Check a tape drive
+    #[command(subcommand)]
+    Drive(drive::Command),
+    Ls(archive::LsArgs),
+    Extract(archive::ExtractArgs),
+    Export(archive::ExportArgs),
     Inspect(inspect::Args),
 }
 
@@ -76,6 +84,10 @@ struct Context {
 }
 
 impl Context {
+    fn workspace_to_read(&self) -> Result<Workspace> {
+        Workspace::open_to_read(Config::load(&Config::locate(self.config.as_deref())?)?, &self.progress)
+    }
+
     fn workspace(&self) -> Result<Workspace> {
         Workspace::open(Config::load(&Config::locate(self.config.as_deref())?)?)
     }
@@ -102,6 +114,10 @@ pub fn main() -> ExitCode {
         Command::Restore(args) => restore::restore(&args, &context),
         Command::Recover(args) => restore::recover(&args, &context),
         Command::Media(command) => media::run(&command, &context),
+        Command::Drive(command) => drive::run(&command, &context),
+        Command::Ls(args) => archive::ls(&args, &context),
+        Command::Extract(args) => archive::extract(&args, &context),
+        Command::Export(args) => archive::export(&args, &context),
         Command::Inspect(args) => inspect::run(&args, &context),
     };
     context.progress.clear();

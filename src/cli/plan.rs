@@ -28,9 +28,9 @@ pub struct Args {
 
 #[derive(clap::Args)]
 pub struct QueryArgs {
-    /// latest, gen:N, set:N, or a time such as "2026-03-04 14:30" or "2 hours ago"
-    #[arg(long, value_name = "TARGET", default_value = "latest")]
-    to: String,
+    /// latest (the default), gen:N, set:N, or a time such as "2026-03-04 14:30" or "2 hours ago"
+    #[arg(long, value_name = "TARGET")]
+    to: Option<String>,
 
     /// Only this database (repeatable)
     #[arg(long = "database", short, value_name = "NAME")]
@@ -46,15 +46,24 @@ pub struct QueryArgs {
 }
 
 impl QueryArgs {
+    pub fn names_target(&self) -> bool {
+        self.to.is_some()
+    }
+
     pub fn query(&self) -> Result<Query> {
         let (databases, without) = (self.databases.clone(), self.without.clone());
-        Ok(Query { target: Target::parse(&self.to)?, databases, without, no_live_logs: self.no_live_logs })
+        Ok(Query {
+            target: self.to.as_deref().map_or(Ok(Target::Latest), Target::parse)?,
+            databases,
+            without,
+            no_live_logs: self.no_live_logs,
+        })
     }
 }
 
 pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
     let query = args.query.query()?;
-    let report = plan::plan(&context.workspace()?, &args.source, &query, &context.progress)?;
+    let report = plan::plan(&context.workspace_to_read()?, &args.source, &query, &context.progress)?;
     let mut text = Text::default();
     let (tone, verdict, exit) = match report.status {
         Status::Complete => (Tone::Good, "can be restored to", Exit::Done),
@@ -173,8 +182,7 @@ fn shortfall(text: &mut Text, plan: &PlanReport) {
     for GapReport { range, media, from, until } in &plan.gaps {
         text.blank();
         text.line(Tone::Bad.on(format!("Gap: {} missing", words::generations(&[*range]))));
-        let held =
-            if media.is_empty() { "no medium: only the live logs had them".to_owned() } else { with_reasons(media) };
+        let held = if media.is_empty() { "no medium that the catalog knows".to_owned() } else { with_reasons(media) };
         let changes = from.zip(*until).map(|(from, until)| {
             format!(
                 "{} to {} ({})",

@@ -1,16 +1,19 @@
-//! Progress on stderr when that is a terminal, and Ctrl-C.
+//! Progress on stderr when that is a terminal, questions to the operator, and Ctrl-C.
 
+use std::io::{IsTerminal, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+use rustix::event::{PollFd, PollFlags, poll};
 use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::flag;
 
 use super::output;
 use super::text::clean;
-use crate::model::Monitor;
+use crate::error::{Error, Result};
+use crate::model::{Answer, Monitor};
 
 const BAR: &str = "{msg} [{wide_bar}] {binary_bytes}/{binary_total_bytes}  {binary_bytes_per_sec}  ETA {eta}";
 const SPINNER: &str = "{spinner} {wide_msg} {elapsed}";
@@ -18,6 +21,7 @@ const SPINNER: &str = "{spinner} {wide_msg} {elapsed}";
 pub struct Progress {
     bar: ProgressBar,
     cancelled: Arc<AtomicBool>,
+    is_prompting: AtomicBool,
 }
 
 impl Progress {
@@ -32,10 +36,59 @@ impl Progress {
         // A file size limit then shows as a write error.
         let _ = flag::register(SIGXFSZ, Arc::default());
         let bar = ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr());
-        Self { bar, cancelled }
+        Self { bar, cancelled, is_prompting: AtomicBool::new(false) }
+    }
+
+    /// Asks before something is destroyed, unless `--yes` has answered.
+    pub fn confirm(&self, question: &str, yes: bool) -> Result<()> {
+        if yes {
+            return Ok(());
+        }
+        if !self.is_attended() {
+            return Err(Error::usage(format!("there is no terminal to ask: {question}")).hint("Add --yes to go ahead."));
+        }
+        self.prompt(&format!("{question} [yes/no] "));
+        loop {
+            self.check()?;
+            match self.typed_line(Duration::from_millis(200)).as_deref() {
+                Some("yes" | "y") => return Ok(()),
+                Some(_) => return Err(Error::failed("not confirmed").hint("Nothing has been changed.")),
+                None => {}
+            }
+        }
+    }
+
+    /// The bar stays away until it is answered.
+    fn prompt(&self, text: &str) {
+        self.bar.set_draw_target(ProgressDrawTarget::hidden());
+        let _ = console::Term::stderr().clear_line();
+        let _ = write!(std::io::stderr(), "{}", console::style(clean(text)).for_stderr().bold());
+        self.is_prompting.store(true, Ordering::Relaxed);
+    }
+
+    fn end_prompt(&self, was_answered: bool) {
+        if self.is_prompting.swap(false, Ordering::Relaxed) {
+            let _ = write!(std::io::stderr(), "{}", if was_answered { "" } else { "\n" });
+            self.bar.set_draw_target(ProgressDrawTarget::stderr());
+        }
+    }
+
+    /// A line from the terminal, if one comes in time. Its closing counts as Ctrl-C.
+    fn typed_line(&self, patience: Duration) -> Option<String> {
+        let stdin = std::io::stdin();
+        let ready = poll(&mut [PollFd::new(&stdin, PollFlags::IN)], patience.try_into().ok().as_ref());
+        ready.ok().filter(|count| *count > 0)?;
+        let mut line = String::new();
+        if !matches!(stdin.read_line(&mut line), Ok(1..)) {
+            self.cancelled.store(true, Ordering::Relaxed);
+            return None;
+        }
+        self.end_prompt(true);
+        Some(line.trim().to_lowercase())
     }
 
     pub fn clear(&self) {
+        self.end_prompt(false);
         self.bar.disable_steady_tick();
         if !self.bar.message().is_empty() {
             self.bar.finish_and_clear();
@@ -62,7 +115,31 @@ impl Monitor for Progress {
     }
 
     fn notice(&self, message: &str) {
+        self.end_prompt(false);
         self.bar.suspend(|| output::warn(message));
+    }
+
+    fn is_attended(&self) -> bool {
+        std::io::stdin().is_terminal() && std::io::stderr().is_terminal()
+    }
+
+    fn request(&self, message: &str) {
+        match self.is_attended() {
+            true => self.prompt(&format!("{message} and press Enter, or type \"gone\" if it is not to be had: ")),
+            false => self.notice(message),
+        }
+    }
+
+    fn answer(&self, patience: Duration) -> Option<Answer> {
+        if !self.is_attended() {
+            std::thread::sleep(patience);
+            return None;
+        }
+        self.typed_line(patience).map(|line| if line.contains("gone") { Answer::Gone } else { Answer::Loaded })
+    }
+
+    fn end_request(&self) {
+        self.end_prompt(false);
     }
 
     fn is_cancelled(&self) -> bool {

@@ -4,11 +4,10 @@ use super::plan::{self, QueryArgs};
 use super::text::{Text, Tone};
 use super::{Context, Exit, Outcome};
 use crate::config::Config;
-use crate::engine::Displaced;
 use crate::error::{Error, Result};
 use crate::model::SetId;
 use crate::ops::Workspace;
-use crate::ops::restore::{self, Mode, Options, RestoreReport, Restored};
+use crate::ops::restore::{self, Displaced, Mode, Options, RestoreReport, Restored};
 
 /// Restore a source, finding a way round dead media
 #[derive(clap::Args)]
@@ -80,6 +79,7 @@ impl OptionArgs {
         let Self { query, into, overwrite, accept_data_loss } = self;
         Ok(Options {
             query: query.query()?,
+            names_target: query.names_target(),
             into: into.clone(),
             overwrite: *overwrite,
             accept_data_loss: *accept_data_loss,
@@ -90,19 +90,19 @@ impl OptionArgs {
 pub fn restore(args: &RestoreArgs, context: &Context) -> Result<Outcome> {
     let mode = args.set.map_or(Mode::Planned, |set| Mode::Set { set, last: args.last_backup_set });
     let options = args.options.options()?;
-    run(&context.workspace()?, &args.source, &options, mode, args.staging.as_deref(), context)
+    run(&context.workspace_to_read()?, &args.source, &options, mode, args.staging.as_deref(), context)
 }
 
 pub fn recover(args: &RecoverArgs, context: &Context) -> Result<Outcome> {
     let options = args.options.options()?;
-    let by_destination = || restore::find_staging_for(&context.workspace().ok()?, &args.dir);
+    let by_destination = || restore::find_staging_for(&context.workspace_to_read().ok()?, &args.dir);
     let (folder, env) = restore::find_staging(&args.dir)?.or_else(by_destination).ok_or_else(|| {
         Error::failed(format!("there is no restore.env in {}", args.dir.display()))
             .hint("Name the staging folder of an unfinished restore: by default staging/SOURCE in the state folder.")
     })?;
     let workspace = match context.config.is_none() && env.config.exists() {
-        true => Workspace::open(Config::load(&env.config)?)?,
-        false => context.workspace()?,
+        true => Workspace::open_to_read(Config::load(&env.config)?, &context.progress)?,
+        false => context.workspace_to_read()?,
     };
     run(&workspace, &env.source, &options, Mode::Recover, Some(&folder), context)
 }
@@ -150,6 +150,9 @@ fn describe(report: &RestoreReport, mode: Mode) -> Text {
     };
     let mut text = Text::default();
     text.spans([title, format!("  {rest}").into()]);
+    if !report.kept_flags.is_empty() {
+        text.line(Tone::Faint.on(format!("Still in force from earlier: {}", report.kept_flags.join(" "))));
+    }
     plan::describe(&mut text, plan, verb);
     if !report.incidents.is_empty() {
         text.blank();

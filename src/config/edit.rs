@@ -42,6 +42,11 @@ impl Editor {
         self.append("pools", name, &format!("kind = \"disk\"\npath = {}\n", self.path_value(folder)));
     }
 
+    pub fn add_tape_pool(&mut self, name: &str, drive: &Path, changer: Option<&Path>) {
+        let changer = changer.map(|path| format!("changer = {}\n", self.path_value(path))).unwrap_or_default();
+        self.append("pools", name, &format!("kind = \"tape\"\ndrive = {}\n{changer}", self.path_value(drive)));
+    }
+
     fn append(&mut self, group: &str, name: &str, body: &str) {
         self.text = format!("{}\n\n[{group}.{}]\n{body}", self.text.trim_end(), Key::new(name));
         self.changed = true;

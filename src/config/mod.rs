@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use chrono::TimeDelta;
 
-pub use pool::{DiskSettings, Pool, Storage};
+pub use pool::{DiskSettings, Pool, Storage, TapeSettings};
 use section::{Origin, Section};
 pub use source::{Database, EngineSettings, Source, SqliteSettings};
 

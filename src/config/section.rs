@@ -94,13 +94,29 @@ impl<'a> Section<'a> {
         self.scalar(key, str::parse)
     }
 
-    pub fn flag(&self, key: &str) -> Result<bool> {
+    pub fn text(&self, key: &str) -> Result<Option<String>> {
+        self.scalar(key, |text| if text.trim().is_empty() { Err("it is empty".into()) } else { Ok(text.to_owned()) })
+    }
+
+    /// Numbers like `"1-8, 12"`.
+    pub fn ranges(&self, key: &str) -> Result<Option<Vec<crate::model::Range>>> {
+        let range = |part: &str| {
+            let (first, last) = part.split_once(['-', '–']).unwrap_or((part, part));
+            Some(crate::model::Range::new(first.trim().parse().ok()?, last.trim().parse().ok()?))
+                .filter(|r| r.first <= r.last)
+        };
+        self.scalar(key, |text| {
+            text.split(',').map(range).collect::<Option<_>>().ok_or(format!("`{text}` is not a list like \"1-8, 12\""))
+        })
+    }
+
+    pub fn flag(&self, key: &str) -> Result<Option<bool>> {
         let parse = |text: &str| match text.trim().to_lowercase().as_str() {
             "true" | "yes" | "on" => Ok(true),
             "false" | "no" | "off" => Ok(false),
             _ => Err(format!("`{text}` is neither true nor false")),
         };
-        Ok(self.scalar(key, parse)?.unwrap_or(false))
+        self.scalar(key, parse)
     }
 
     pub fn number(&self, key: &str, allowed: std::ops::RangeInclusive<usize>) -> Result<Option<usize>> {

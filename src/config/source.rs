@@ -23,7 +23,7 @@ pub enum EngineSettings {
     Sqlite(SqliteSettings),
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct SqliteSettings {
     pub databases: Vec<Database>,
     pub circular_logging: bool,
@@ -44,8 +44,8 @@ impl Source {
         let engine = match section.required("engine", Section::keyword)? {
             EngineKind::Sqlite => EngineSettings::Sqlite(SqliteSettings {
                 databases: databases(section)?,
-                circular_logging: section.flag("circular_logging")?,
-                zero_deleted_pages: section.flag("zero_deleted_pages")?,
+                circular_logging: section.flag("circular_logging")?.unwrap_or(false),
+                zero_deleted_pages: section.flag("zero_deleted_pages")?.unwrap_or(false),
                 busy_timeout: section.duration("busy_timeout")?.unwrap_or(TimeDelta::minutes(1)),
             }),
         };
@@ -57,6 +57,14 @@ impl Source {
             // Weekly fulls with two log copies keep a log for two weeks, which is no cause for alarm.
             log_warn_age: section.duration("log_warn_age")?.unwrap_or(TimeDelta::days(16)),
         })
+    }
+
+    /// Stands in for a source that only the catalog knows, which can be restored into a folder and nothing more.
+    pub fn unconfigured(name: &str, kind: EngineKind) -> Self {
+        let engine = match kind {
+            EngineKind::Sqlite => EngineSettings::Sqlite(SqliteSettings::default()),
+        };
+        Self { name: name.to_owned(), engine, log_copies: 1, log_warn_size: None, log_warn_age: TimeDelta::MAX }
     }
 
     pub fn kind(&self) -> EngineKind {

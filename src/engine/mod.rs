@@ -5,8 +5,6 @@ pub mod sqlite;
 
 use std::path::{Path, PathBuf};
 
-use serde::Serialize;
-
 use crate::config::{EngineSettings, Source};
 use crate::error::{Error, Result};
 use crate::model::{Anchor, Base, Generation, Monitor, Sink, Timestamp};
@@ -55,6 +53,9 @@ pub trait Engine {
     /// False under circular logging.
     fn keeps_logs(&self) -> bool;
 
+    /// Whether the application suffers for as long as a backup is prepared, so that no tape may be waited for.
+    fn holds_up_writers(&self) -> bool;
+
     fn live_logs(&self) -> Result<LiveLogs>;
 
     /// Reads all of a log and checks it against itself.
@@ -87,16 +88,17 @@ pub trait Engine {
     /// After a crash it can be run again with the same logs.
     fn replay(&self, base: &Base, staged: &Path, logs: &[LogFile], monitor: &dyn Monitor) -> Result<()>;
 
-    /// Moves a recovered base to its destination and keeps what was there. After a crash it can be run again
-    /// with the same `time`.
-    fn install(
-        &self,
-        base: &Base,
-        staged: &Path,
-        destination: &Path,
-        time: Timestamp,
-        monitor: &dyn Monitor,
-    ) -> Result<Option<Displaced>>;
+    /// Does all that can be done to install a recovered base without touching what is at its destination.
+    fn deliver(&self, base: &Base, staged: &Path, destination: &Path) -> Result<Box<dyn Delivered>>;
+
+    /// Whether displaced data differs from the last generation. None if that cannot be told.
+    fn differs(&self, base: &Base, displaced: &Path, monitor: &dyn Monitor) -> Option<bool>;
+}
+
+/// A base that is ready to take its place. Dropping it leaves the destination as it was.
+pub trait Delivered {
+    /// Only renames. Returns where whatever was there has gone.
+    fn swap(self: Box<Self>, time: Timestamp) -> Result<Option<PathBuf>>;
 }
 
 /// A backup under way. Dropping it, for whatever reason, releases the engine.
@@ -105,13 +107,4 @@ pub trait Backup {
     fn stream_database(&mut self, name: &str, sink: &mut dyn Sink) -> Result<Anchor>;
 
     fn roll(self: Box<Self>) -> Result<Rolled>;
-}
-
-/// Data that a restore moved out of its way.
-#[derive(Clone, Debug, Serialize)]
-pub struct Displaced {
-    pub path: String,
-    /// Whether it differs from the last generation, and so may hold commits that are in no log.
-    /// None if that cannot be told.
-    pub differs: Option<bool>,
 }

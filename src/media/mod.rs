@@ -1,44 +1,60 @@
 //! Media: the format (`mtf`), what it is written to (`device`), the pools that hold media, and the pipeline
 //! between files and all of those.
 
+mod archive;
+mod changer;
 mod device;
 mod disk_pool;
+mod drain;
+mod drive_test;
+mod identify;
 mod mtf;
+mod operator;
 mod pack;
 mod pipeline;
 mod private;
+mod reservoir;
+mod salvage;
+mod scan;
 mod set_reader;
 mod set_writer;
+mod store;
+mod tape_pool;
 #[cfg(test)]
 mod tests;
 mod unpack;
 
-pub use device::{Device, DiskFile};
+use std::path::Path;
+
+#[cfg(fuzzing)]
+pub use archive::read_anything;
+pub use archive::{Archive, File, Flaw, Found, OtherBlock, Visitor};
+pub use changer::Cartridge;
+pub use device::{Device, DiskFile, Room, St, Tape};
 pub use disk_pool::DiskPool;
-pub use pack::{OpenSet, Packer};
-pub use set_reader::{SetOnMedia, SetReader, Shelf};
-pub use set_writer::{Mounted, Supply};
+pub use drive_test::{Check, test_drive};
+pub use identify::{Identity, identify};
+pub use mtf::{CodePage, SetInfo, TapeInfo};
+pub use operator::{Verdict, Wanted};
+pub use pack::{OpenSet, Packer, Style};
+pub use scan::{Ending, FoundVolume};
+pub use set_reader::{SetOnMedia, SetReader};
+pub use set_writer::{Earlier, Mounted, Supply, write_label};
+pub use store::{Home, Store, file_of, tape_pool_of};
+pub use tape_pool::TapePool;
 
-use crate::config::{Config, Pool, Storage};
 use crate::error::{Error, Result};
-use crate::model::Medium;
 
-pub fn disk_pool(pool: &Pool) -> DiskPool<'_> {
-    match &pool.storage {
-        Storage::Disk(settings) => DiskPool { name: &pool.name, settings },
+/// A file, or whatever cartridge is in a drive, for reading.
+pub fn open_path(path: &Path) -> Result<Box<dyn Device>> {
+    if !St::is_tape(path) {
+        return Ok(Box::new(DiskFile::open(path)?));
     }
-}
-
-/// The pool that a medium belongs to.
-pub fn home<'a>(config: &'a Config, medium: &Medium) -> Result<DiskPool<'a>> {
-    let name = &medium.label.pool;
-    config.pool(name).map(disk_pool).map_err(|_| {
-        Error::unavailable(format!("its pool `{name}` is not in the config")).hint(format!("Add [pools.{name}] again."))
-    })
-}
-
-impl Shelf for Config {
-    fn load(&self, medium: &Medium) -> Result<Box<dyn Device>> {
-        home(self, medium)?.open(medium)
+    let mut drive = St::open(path, false)?;
+    if !device::Drive::status(&mut drive).is_ok_and(|status| status.online) {
+        return Err(
+            Error::unavailable(format!("there is no tape in {}", path.display())).hint("Load one and run this again.")
+        );
     }
+    Ok(Box::new(Tape::new(Box::new(drive), path, crate::config::TapeSettings::BLOCK_SIZE as usize)?))
 }

@@ -1,15 +1,16 @@
 //! The way to the media: files are cut into parts, compressed and summed on all cores, and written in order.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
-use serde::Serialize;
-
+use super::drain::{Buffered, Piece, write, write_through};
 use super::mtf::LONGEST_FOLDER;
 use super::pipeline::{self, Feed};
-use super::private::{self, ObjectNote, PART_SIZE, Role};
+use super::private::{self, AnchorRecord, ObjectNote, PART_SIZE, Role};
+use super::reservoir::Reservoir;
 use super::set_writer::{Object, SetWriter, Supply};
 use crate::error::{Error, Result};
-use crate::model::{Anchor, Compression, FileInfo, Generation, Manifest, Place, SetHead, Sink};
+use crate::model::{Anchor, Compression, FileInfo, Generation, Manifest, Monitor, Place, SetHead, Sink, Volume};
 
 const ZSTD_LEVEL: i32 = 3;
 
@@ -21,27 +22,37 @@ pub struct Packed {
     pub stored: u64,
 }
 
-/// A stretch of one object. A compressed object is always a single piece.
-struct Piece {
-    role: Role,
-    /// On its first piece.
-    object: Option<Object>,
-    bytes: Vec<u8>,
-    is_last: bool,
-}
+type Job = (Piece, Vec<u8>);
 
-type Encoded = Result<(Piece, crc32fast::Hasher)>;
+/// How a pool wants its sets written.
+#[derive(Clone, Copy)]
+pub struct Style<'a> {
+    pub compression: Compression,
+    /// For a drive: the size of its buffer in memory, and the folder to overflow to.
+    pub buffer: Option<(u64, &'a Path)>,
+}
 
 /// A set that is being written. It counts for nothing until [`OpenSet::close`].
 pub struct OpenSet<'a> {
     writer: SetWriter<'a>,
     head: &'a SetHead,
-    compression: Compression,
+    style: Style<'a>,
+    monitor: &'a dyn Monitor,
 }
 
 impl<'a> OpenSet<'a> {
-    pub fn begin(supply: &'a mut dyn Supply, head: &'a SetHead, compression: Compression) -> Result<Self> {
-        Ok(Self { writer: SetWriter::begin(supply, head)?, head, compression })
+    /// Returns once the first medium is loaded.
+    pub fn begin(
+        supply: &'a mut dyn Supply,
+        head: &'a SetHead,
+        style: Style<'a>,
+        monitor: &'a dyn Monitor,
+    ) -> Result<Self> {
+        Ok(Self { writer: SetWriter::begin(supply, head, monitor)?, head, style, monitor })
+    }
+
+    pub fn volumes(&self) -> Vec<Volume> {
+        self.writer.volumes()
     }
 
     /// Runs `fill`, and returns where each of the items that it began has gone.
@@ -51,16 +62,20 @@ impl<'a> OpenSet<'a> {
     }
 
     pub fn close(mut self, manifest: &Manifest) -> Result<()> {
-        let ((), mut placed) = self.run(|packer| packer.record(Role::Manifest, "", "manifest.json", manifest))?;
+        let json = private::to_json(manifest)?;
+        let ((), mut placed) = self.run(|packer| packer.record(Role::Manifest, "", "manifest.json", &json))?;
         self.writer.finish(placed.remove(&Role::Manifest).unwrap_or_default().place)
     }
 
     fn run<T>(&mut self, fill: impl FnOnce(&mut Packer) -> Result<T>) -> Result<(T, BTreeMap<Role, Packed>)> {
-        let (head, compression) = (self.head, self.compression);
-        let produce = |feed: Feed<Piece, Encoded>| {
+        let (head, Style { compression, buffer }) = (self.head, self.style);
+        let reservoir = buffer.map(|(size, spool)| Reservoir::new(size, spool));
+        let reservoir = reservoir.as_ref();
+        let produce = |feed: Feed<Job, Result<Job>>| {
             let (role, folder) = (Role::Manifest, String::new());
-            fill(&mut Packer {
+            let mut packer = Packer {
                 feed,
+                reservoir,
                 head,
                 compression,
                 items: 0,
@@ -69,14 +84,20 @@ impl<'a> OpenSet<'a> {
                 index: 0,
                 generation: None,
                 file: None,
-            })
+            };
+            fill(&mut packer).inspect_err(|_| reservoir.into_iter().for_each(Reservoir::abandon))
         };
-        pipeline::run(produce, encode, |pieces| write(&mut self.writer, pieces))
+        let watcher = Buffered { monitor: self.monitor, reservoir };
+        pipeline::run(produce, encode, |pieces| match reservoir {
+            None => write(&mut self.writer, pieces, &watcher),
+            Some(reservoir) => write_through(reservoir, &mut self.writer, pieces, &watcher),
+        })
     }
 }
 
 pub struct Packer<'a> {
-    feed: Feed<Piece, Encoded>,
+    feed: Feed<Job, Result<Job>>,
+    reservoir: Option<&'a Reservoir<'a, Piece>>,
     head: &'a SetHead,
     compression: Compression,
     items: u32,
@@ -102,19 +123,13 @@ impl Packer<'_> {
 
     /// Follows a base with what it needs to stand alone.
     pub fn end_base(&mut self, anchor: &Anchor) -> Result<()> {
-        #[derive(Serialize)]
-        struct Record<'a> {
-            format: u32,
-            #[serde(flatten)]
-            anchor: &'a Anchor,
-        }
-        let position = self.items - 1;
-        self.record(
-            Role::Anchor(position),
-            "anchors",
-            &format!("{position}.json"),
-            &Record { format: Manifest::FORMAT, anchor },
-        )
+        let (position, record) = (self.items - 1, AnchorRecord { anchor: anchor.clone(), objects: self.index });
+        self.record(Role::Anchor(position), "anchors", &format!("{position}.json"), &private::encode_note(&record)?)
+    }
+
+    /// While the source is held, the packer never waits for a cartridge to be changed.
+    pub fn set_source_held(&mut self, is_held: bool) {
+        self.reservoir.into_iter().for_each(|reservoir| reservoir.set_source_held(is_held));
     }
 
     /// The file that follows is this generation.
@@ -130,14 +145,14 @@ impl Packer<'_> {
 
     fn begin_role(&mut self, role: Role, folder: &str) {
         // The set's number keeps names apart on a medium that holds several.
-        (self.role, self.folder, self.index) = (role, format!("set-{}/{folder}", self.head.id), 0);
+        (self.role, self.folder, self.index) =
+            (role, format!("set-{}/{folder}", self.head.id).trim_end_matches('/').to_owned(), 0);
     }
 
-    fn record(&mut self, role: Role, folder: &str, name: &str, value: &impl Serialize) -> Result<()> {
-        let json = private::to_json(value)?;
+    fn record(&mut self, role: Role, folder: &str, name: &str, json: &[u8]) -> Result<()> {
         self.begin_role(role, folder);
         self.begin(&FileInfo { name: name.to_owned(), size: json.len() as u64, modified: self.head.started })?;
-        self.write(&json)?;
+        self.write(json)?;
         self.end()
     }
 
@@ -149,7 +164,7 @@ impl Packer<'_> {
         let bytes = std::mem::replace(&mut file.buffer, next);
         let is_whole = self.compression == Compression::None;
         let object = (offset == 0 || !is_whole).then(|| {
-            let path = format!("{}/{}", self.folder.trim_end_matches('/'), file.info.name);
+            let path = format!("{}/{}", self.folder, file.info.name);
             let (folder, name) = path.rsplit_once('/').unwrap_or_default();
             self.index += 1;
             Object {
@@ -159,6 +174,7 @@ impl Packer<'_> {
                     set: self.head.uuid,
                     role: self.role,
                     index: self.index - 1,
+                    folder: self.folder.clone(),
                     file: file.info.clone(),
                     offset,
                     length: if is_whole { file.info.size } else { length },
@@ -167,7 +183,8 @@ impl Packer<'_> {
                 },
             }
         });
-        self.feed.push(Piece { role: self.role, object, bytes, is_last: !is_whole || file.offset == file.info.size })
+        let is_last = !is_whole || file.offset == file.info.size;
+        self.feed.push((Piece { role: self.role, object, is_last, crc: crc32fast::Hasher::new() }, bytes))
     }
 }
 
@@ -221,7 +238,7 @@ fn stored_name(name: &str, size: u64, offset: u64, compression: Compression) -> 
     }
 }
 
-fn encode(compressor: &mut Option<zstd::bulk::Compressor<'static>>, mut piece: Piece) -> Encoded {
+fn encode(compressor: &mut Option<zstd::bulk::Compressor<'static>>, (mut piece, mut bytes): Job) -> Result<Job> {
     if piece.object.as_ref().is_some_and(|object| object.note.encoding == Compression::Zstd) {
         let failed = |cause: std::io::Error| Error::failed(format!("zstd failed: {cause}"));
         let compressor = match compressor {
@@ -230,35 +247,8 @@ fn encode(compressor: &mut Option<zstd::bulk::Compressor<'static>>, mut piece: P
         };
         // With its own checksum, a part that other tools extract is checked by `zstd -d`.
         compressor.include_checksum(true).map_err(failed)?;
-        piece.bytes = compressor.compress(&piece.bytes).map_err(failed)?;
+        bytes = compressor.compress(&bytes).map_err(failed)?;
     }
-    let mut crc = crc32fast::Hasher::new();
-    crc.update(&piece.bytes);
-    Ok((piece, crc))
-}
-
-fn write(writer: &mut SetWriter, pieces: &mut dyn Iterator<Item = Encoded>) -> Result<BTreeMap<Role, Packed>> {
-    let mut placed: BTreeMap<Role, Packed> = BTreeMap::new();
-    let mut object_crc = crc32fast::Hasher::new();
-    for encoded in pieces {
-        let (piece, crc) = encoded?;
-        let packed = placed.entry(piece.role).or_default();
-        if let Some(object) = &piece.object {
-            let size = if piece.is_last { piece.bytes.len() as u64 } else { object.note.length };
-            let address = writer.begin_object(object, size)?;
-            if packed.place.objects == 0 {
-                packed.place = Place { first_volume: writer.volume(), address, ..Place::default() };
-            }
-            packed.place.objects += 1;
-            packed.size += object.note.length;
-        }
-        writer.write(&piece.bytes)?;
-        object_crc.combine(&crc);
-        if piece.is_last {
-            writer.end_object(std::mem::take(&mut object_crc).finalize())?;
-        }
-        packed.stored += piece.bytes.len() as u64;
-        packed.place.last_volume = writer.volume();
-    }
-    Ok(placed)
+    piece.crc.update(&bytes);
+    Ok((piece, bytes))
 }

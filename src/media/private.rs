@@ -6,7 +6,7 @@ use uuid::Uuid;
 
 use super::mtf::{Block, Id, Output, Reader};
 use crate::error::{Error, Result};
-use crate::model::{Compression, FileInfo, Generation, Manifest, SetHead};
+use crate::model::{Anchor, Compression, FileInfo, Generation, Manifest, Place, SetHead, Volume};
 
 /// On TAPE, SSET, FILE and ESET: a CRC-32 of the block and the JSON, then the JSON.
 pub const NOTE: Id = Id(*b"LSNT");
@@ -22,14 +22,26 @@ pub const LARGEST_PART: u64 = 64 << 20;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct VolumeNote {
     pub set: SetHead,
-    pub volume: u16,
+    pub volume: Volume,
 }
 
-/// The note on ESET, which lets a reader find the manifest with one seek.
+/// The note on ESET, which lets a reader find the manifest with one seek, even if SSET is lost.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct EndNote {
-    pub set: Uuid,
-    pub manifest: crate::model::Place,
+    #[serde(flatten)]
+    pub start: VolumeNote,
+    pub manifest: Place,
+    /// The drive has warned of the end, so no set should follow.
+    pub is_full: bool,
+}
+
+/// The contents of an anchor's object.
+#[derive(Serialize, Deserialize)]
+pub struct AnchorRecord {
+    #[serde(flatten)]
+    pub anchor: Anchor,
+    /// How many objects the base has.
+    pub objects: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -49,6 +61,8 @@ pub struct ObjectNote {
     pub role: Role,
     /// Counts the objects of one role from 0.
     pub index: u64,
+    /// What `file.name` is relative to.
+    pub folder: String,
     pub file: FileInfo,
     /// The stretch of the file that this object holds.
     pub offset: u64,
@@ -89,7 +103,10 @@ pub fn write_noted(output: &mut Output, block: &[u8], json: &[u8]) -> Result<()>
 
 /// Reads the note that follows `block`.
 pub fn read_note<T: DeserializeOwned>(reader: &mut Reader, block: &Block) -> Result<T> {
-    let bytes = reader.small_stream(NOTE, LARGEST_PART)?;
+    check_note(block, &reader.small_stream(NOTE, LARGEST_PART)?)
+}
+
+pub fn check_note<T: DeserializeOwned>(block: &Block, bytes: &[u8]) -> Result<T> {
     match bytes.split_first_chunk() {
         Some((crc, json)) if *crc == note_crc(&block.bytes, json) => decode(json),
         _ => Err(Error::damaged(format!("a {} block fails its CRC", block.id))),

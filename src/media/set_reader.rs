@@ -3,14 +3,15 @@
 use uuid::Uuid;
 
 use super::device::Device;
-use super::mtf::{Block, Data, Entry, FLB, Id, Input, Reader};
+use super::identify::Identity;
+use super::mtf::{Block, Data, Entry, FLB, Held, Id, Input, Reader};
 use super::private::{self, DATA_CRC, EndNote, ObjectNote, Role};
-use crate::error::{Error, Kind, Result};
-use crate::model::{Label, Medium, MediumId, Place, Volume};
+use crate::error::{Error, Result};
+use crate::model::{Medium, MediumId, Place, Volume};
 
 /// Where media are fetched from.
 pub trait Shelf: Send + Sync {
-    /// Fails with [`Kind::Unavailable`] if the medium cannot be had.
+    /// Fails with `Kind::Unavailable` if the medium cannot be had.
     fn load(&self, medium: &Medium) -> Result<Box<dyn Device>>;
 }
 
@@ -23,24 +24,21 @@ pub struct SetOnMedia {
 /// Keeps one medium loaded between items, and between sets.
 pub struct SetReader<'a> {
     shelf: &'a dyn Shelf,
-    loaded: Option<(MediumId, Reader)>,
+    loaded: Option<(MediumId, Reader<'a>)>,
     /// The medium that was last asked for, which is the one at fault after an error.
     current: Option<Medium>,
     volume: u16,
 }
 
-/// The label of a medium, if it has one of ours that can be read.
-pub fn read_label(reader: &mut Reader) -> Result<Label> {
-    reader.seek(0)?;
-    match reader.next_block()? {
-        Entry::Block(block) if block.id == Id::TAPE => private::read_note(reader, &block),
-        _ => Err(Error::damaged("it does not begin with a label")),
-    }
-}
-
 impl<'a> SetReader<'a> {
     pub fn new(shelf: &'a dyn Shelf) -> Self {
         Self { shelf, loaded: None, current: None, volume: 0 }
+    }
+
+    /// Starts with a medium that is loaded already.
+    pub fn on(shelf: &'a dyn Shelf, medium: &Medium, device: &'a mut dyn Device) -> Result<Self> {
+        let reader = Reader::new(Input::new(Held::Borrowed(device))?);
+        Ok(Self { shelf, loaded: Some((medium.id, reader)), current: Some(medium.clone()), volume: 0 })
     }
 
     pub fn current_medium(&self) -> Option<&Medium> {
@@ -52,14 +50,16 @@ impl<'a> SetReader<'a> {
     }
 
     /// The place of the manifest, if the set was closed.
-    pub(super) fn find_manifest(&mut self, set: &SetOnMedia) -> Result<Option<Place>> {
+    pub fn find_manifest(&mut self, set: &SetOnMedia) -> Result<Option<Place>> {
         self.go_to(set, set.volumes.last().map_or(0, |(volume, _)| volume.sequence), None)?;
         let reader = self.reader()?;
-        while let Entry::Block(_) = reader.next_block()? {}
+        if !reader.skip_file()? {
+            while let Entry::Block(_) = reader.next_block()? {}
+        }
         match reader.next_block()? {
             Entry::Block(block) if block.id == Id::ESET => {
                 let note: EndNote = private::read_note(reader, &block)?;
-                Ok((note.set == set.uuid).then_some(note.manifest))
+                Ok((note.start.set.uuid == set.uuid).then_some(note.manifest))
             }
             _ => Ok(None),
         }
@@ -129,7 +129,7 @@ impl<'a> SetReader<'a> {
     }
 
     /// To an address on a volume, or to its start.
-    fn go_to(&mut self, set: &SetOnMedia, sequence: u16, address: Option<u64>) -> Result<()> {
+    pub(super) fn go_to(&mut self, set: &SetOnMedia, sequence: u16, address: Option<u64>) -> Result<()> {
         let (volume, medium) = (set.volumes.iter().find(|(volume, _)| volume.sequence == sequence))
             .ok_or_else(|| Error::damaged(format!("volume {sequence} of the set is not in the catalog")))?;
         self.volume = sequence;
@@ -142,24 +142,20 @@ impl<'a> SetReader<'a> {
 
     fn load(&mut self, medium: &Medium) -> Result<()> {
         (self.loaded, self.current) = (None, Some(medium.clone()));
-        let mut reader = Reader::new(Input::new(self.shelf.load(medium)?)?);
-        match read_label(&mut reader) {
-            Ok(label) if label.uuid != medium.label.uuid => {
-                let created = crate::model::words::time(label.created);
-                return Err(Error::unavailable(format!(
-                    "another medium is in its place: {}, labelled {created}",
-                    label.name
-                )));
+        let mut reader = Reader::new(Input::new(Held::Owned(self.shelf.load(medium)?))?);
+        match reader.identify()? {
+            Identity::Ours { label, .. } if label.uuid == medium.label.uuid => {}
+            other @ (Identity::Ours { .. } | Identity::Foreign(Some(_))) => {
+                return Err(Error::unavailable(format!("what is in its place {other}")));
             }
-            // A damaged label costs nothing, since every object names its set.
-            Err(error) if error.kind != Kind::Damaged => return Err(error),
+            // A destroyed label costs nothing, since every object names its set.
             _ => {}
         }
         self.loaded = Some((medium.id, reader));
         Ok(())
     }
 
-    fn reader(&mut self) -> Result<&mut Reader> {
+    pub(super) fn reader(&mut self) -> Result<&mut Reader<'a>> {
         self.loaded.as_mut().map(|(_, reader)| reader).ok_or_else(|| Error::failed("no medium is loaded"))
     }
 }

@@ -5,29 +5,51 @@
 
 use super::device::{Device, Room};
 use super::mtf::{self, Draft, FLB, Id, Output, StreamHeader};
-use super::private::{self, DATA_CRC, EndNote, ObjectNote, VolumeNote};
+use super::private::{self, DATA_CRC, EndNote, ObjectNote, Role, VolumeNote};
 use crate::error::{Error, Result};
-use crate::model::{Label, MediumId, Place, SetHead, Volume};
+use crate::model::{Label, Monitor, Place, SetHead, Volume, VolumeEnd};
 
 /// An object's CRC stream and its padding, at their worst.
 const OBJECT_TAIL: u64 = 2 * FLB;
 /// The label, its filemark, and the four descriptors that a volume repeats, with some to spare.
 const VOLUME_HEAD: u64 = 8 * FLB;
 
-/// An empty medium, ready to be written.
+/// A medium that has been checked, and is positioned for writing.
 pub struct Mounted {
     pub device: Box<dyn Device>,
-    pub medium: MediumId,
     pub label: Label,
+    /// None at the start of the medium, where the label is written first.
+    pub after: Option<Earlier>,
+}
+
+/// What a set that is appended has to know of those before it.
+pub struct Earlier {
+    pub set_number: u16,
+    /// The block of the last ESET.
+    pub end_mark: u64,
+    pub filemarks: Vec<u32>,
 }
 
 /// Where a set's media come from.
 pub trait Supply: Send {
-    /// The medium for volume `sequence`. It continues the family of `previous`.
-    fn mount(&mut self, sequence: u16, previous: Option<&Label>) -> Result<Mounted>;
+    /// The next medium. After `previous` it has to be an empty one, and continues that one's family.
+    fn mount(&mut self, previous: Option<&Volume>, monitor: &dyn Monitor) -> Result<Mounted>;
 
-    /// The set begins, or goes on, at this place.
-    fn started(&mut self, volume: &Volume) -> Result<()>;
+    /// The set begins or goes on at this place, or has ended there with room for another.
+    fn record(&mut self, volume: &Volume, end: Option<VolumeEnd>) -> Result<()>;
+}
+
+/// Hears when the writer starts and stops waiting for a medium.
+pub trait Watcher: Monitor {
+    fn set_waiting(&self, _is_waiting: bool) {}
+}
+
+/// Writes a label and its filemark at the start of a medium.
+pub fn write_label(device: Box<dyn Device>, label: &Label) -> Result<Output> {
+    let mut output = Output::new(device, Vec::new());
+    let tape = mtf::tape(label, output.has_soft_filemarks()).seal(0, 0);
+    private::write_noted(&mut output, &tape, &private::encode_note(label)?)?;
+    output.filemark().map(|()| output)
 }
 
 pub struct Object {
@@ -41,8 +63,11 @@ pub struct SetWriter<'a> {
     head: &'a SetHead,
     /// None only between two media.
     output: Option<Output>,
-    label: Label,
     volume: Volume,
+    /// The volumes before this one.
+    done: Vec<Volume>,
+    /// The block of the last ESET on this medium.
+    end_mark: Option<u64>,
     /// The size of this medium when it was empty, if it has a set one.
     capacity: Option<u64>,
     /// Whether a new medium would have no more room than this one.
@@ -56,17 +81,18 @@ pub struct SetWriter<'a> {
 }
 
 impl<'a> SetWriter<'a> {
-    pub fn begin(supply: &'a mut dyn Supply, head: &'a SetHead) -> Result<Self> {
-        let mounted = supply.mount(1, None)?;
+    pub fn begin(supply: &'a mut dyn Supply, head: &'a SetHead, monitor: &dyn Monitor) -> Result<Self> {
+        let mounted = supply.mount(None, monitor)?;
         let mut writer = Self {
             supply,
             head,
             output: None,
-            label: mounted.label.clone(),
-            volume: Volume { sequence: 1, medium: mounted.medium, start_block: 0, start_address: 0 },
+            volume: Volume { sequence: 1, label: mounted.label.clone(), start_block: 0, start_address: 0 },
+            done: Vec::new(),
+            end_mark: None,
             capacity: None,
             is_fresh: true,
-            set_number: 1,
+            set_number: mounted.after.as_ref().map_or(1, |earlier| earlier.set_number.wrapping_add(1)),
             control_id: 0,
             folder: None,
             file_id: 0,
@@ -80,12 +106,16 @@ impl<'a> SetWriter<'a> {
         self.volume.sequence
     }
 
+    pub fn volumes(&self) -> Vec<Volume> {
+        self.done.iter().chain([&self.volume]).cloned().collect()
+    }
+
     /// Writes an object's descriptors, and returns the address of its FILE block. `size` bytes must follow.
-    pub fn begin_object(&mut self, object: &Object, size: u64) -> Result<u64> {
+    pub fn begin_object(&mut self, object: &Object, size: u64, watcher: &dyn Watcher) -> Result<u64> {
         let note = private::encode_note(&object.note)?;
         let head = 4 * FLB + note.len() as u64;
-        if self.should_break_before(head, size)? {
-            self.next_volume()?;
+        if self.should_break_before(object.note.role, head, size)? {
+            self.next_volume(watcher)?;
         }
         if self.usable()?.is_some_and(|usable| usable < head + 2 * FLB + OBJECT_TAIL) {
             return Err(Error::failed(format!("the description of {} does not fit on one medium", object.name))
@@ -107,7 +137,7 @@ impl<'a> SetWriter<'a> {
         Ok(address)
     }
 
-    pub fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
+    pub fn write(&mut self, mut bytes: &[u8], watcher: &dyn Watcher) -> Result<()> {
         while !bytes.is_empty() {
             let remaining = self.open.as_ref().map_or(0, |(_, remaining)| *remaining);
             if bytes.len() as u64 > remaining {
@@ -116,7 +146,7 @@ impl<'a> SetWriter<'a> {
             let count = self.cut_point(remaining)?.map_or(bytes.len(), |cut| cut.min(bytes.len() as u64) as usize);
             if count == 0 {
                 self.output()?.cut();
-                self.next_volume()?;
+                self.next_volume(watcher)?;
                 continue;
             }
             self.output()?.data(&bytes[..count])?;
@@ -136,11 +166,13 @@ impl<'a> SetWriter<'a> {
     /// Closes the set. When this returns, it is safely on its media.
     pub fn finish(mut self, manifest: Place) -> Result<()> {
         let end = mtf::end_of_set(self.head, self.set_number).seal(0, self.control_id);
-        let note = private::encode_note(&EndNote { set: self.head.uuid, manifest })?;
+        let start = VolumeNote { set: self.head.clone(), volume: self.volume.clone() };
         let output = self.output()?;
         output.filemark()?;
-        private::write_noted(output, &end, &note)?;
-        self.close_medium()
+        let (mark, is_full) = (output.offset() / output.block_size(), matches!(output.room(), Room::Warned(_)));
+        private::write_noted(output, &end, &private::encode_note(&EndNote { start, manifest, is_full })?)?;
+        let next = self.close_medium()?;
+        self.supply.record(&self.volume, (!is_full).then_some(VolumeEnd { mark, next }))
     }
 
     fn output(&mut self) -> Result<&mut Output> {
@@ -169,17 +201,20 @@ impl<'a> SetWriter<'a> {
         let output = self.output()?;
         Ok(match output.room() {
             Room::Plenty => None,
-            Room::Exactly(bytes) => Some(bytes.saturating_sub(3 * output.block_size())),
+            Room::Exactly(bytes) | Room::Warned(bytes) => Some(bytes.saturating_sub(3 * output.block_size() + FLB)),
         })
     }
 
-    fn should_break_before(&mut self, head: u64, size: u64) -> Result<bool> {
+    fn should_break_before(&mut self, role: Role, head: u64, size: u64) -> Result<bool> {
         let whole = head + size + OBJECT_TAIL;
-        let Some(usable) = self.usable()?.filter(|usable| *usable < whole + 2 * FLB && !self.is_fresh) else {
-            return Ok(false);
-        };
-        let fits_empty_medium = self.capacity.is_some_and(|capacity| whole + VOLUME_HEAD + 3 * FLB <= capacity);
-        Ok(fits_empty_medium || usable < head + 2 * FLB + OBJECT_TAIL)
+        let Some(usable) = self.usable()?.filter(|_| !self.is_fresh) else { return Ok(false) };
+        let fits_here = whole + 2 * FLB <= usable;
+        if matches!(self.output()?.room(), Room::Warned(_)) {
+            // Only what rounds off the data already written goes beyond the warning.
+            return Ok(matches!(role, Role::Item(_)) || !fits_here);
+        }
+        let fits_empty_medium = self.capacity.is_some_and(|capacity| whole + VOLUME_HEAD + 4 * FLB <= capacity);
+        Ok(!fits_here && (fits_empty_medium || usable < head + 2 * FLB + OBJECT_TAIL))
     }
 
     /// After how many more bytes the open object has to be cut, if it does. At least one is left for the next medium.
@@ -187,27 +222,37 @@ impl<'a> SetWriter<'a> {
         let Some(usable) = self.usable()?.filter(|usable| *usable < remaining + OBJECT_TAIL) else { return Ok(None) };
         let output = self.output()?;
         let (offset, block) = (output.offset(), output.block_size());
-        Ok(((offset + usable.min(remaining - 1)) / block * block).checked_sub(offset))
+        Ok(match output.room() {
+            Room::Warned(_) => Some(offset.next_multiple_of(block) - offset).filter(|cut| *cut < remaining),
+            _ => ((offset + usable.min(remaining - 1)) / block * block).checked_sub(offset),
+        })
     }
 
-    fn close_medium(&mut self) -> Result<()> {
-        self.output()?.filemark()?;
-        self.output.take().map_or(Ok(()), Output::finish)
+    /// Returns the block behind its last filemark.
+    fn close_medium(&mut self) -> Result<u64> {
+        let output = self.output()?;
+        output.filemark()?;
+        let end = output.offset() / output.block_size();
+        self.output.take().map_or(Ok(()), Output::finish).map(|()| end)
     }
 
-    fn next_volume(&mut self) -> Result<()> {
+    fn next_volume(&mut self, watcher: &dyn Watcher) -> Result<()> {
         // Addresses go on from the split, so those of the repeated descriptors count back from it.
         let repeated = 2 + u64::from(self.folder.is_some()) + u64::from(self.open.is_some());
         let start_address = self.next_address()?.saturating_sub(repeated);
         let sequence = self.volume.sequence.checked_add(1).ok_or_else(|| {
             Error::failed(format!("a set cannot span more than {} media", u16::MAX)).hint("Raise volume_size.")
         })?;
+        let end = mtf::end_of_medium(self.end_mark).seal(0, 0);
         let output = self.output()?;
         output.filemark()?;
-        output.block(&mtf::end_of_medium(None).seal(0, 0))?;
+        output.block(&end)?;
         self.close_medium()?;
 
-        let mounted = self.supply.mount(sequence, Some(&self.label))?;
+        watcher.set_waiting(true);
+        let mounted = self.supply.mount(Some(&self.volume), watcher)?;
+        watcher.set_waiting(false);
+        self.done.push(self.volume.clone());
         self.start_volume(mounted, sequence, start_address)?;
         if let Some((folder, id)) = &self.folder {
             self.block(mtf::directory(folder, *id, self.head.started).continuation(), None)?;
@@ -222,21 +267,23 @@ impl<'a> SetWriter<'a> {
     }
 
     fn start_volume(&mut self, mounted: Mounted, sequence: u16, start_address: u64) -> Result<()> {
-        let mut output = Output::new(mounted.device);
-        self.capacity = match output.room() {
-            Room::Exactly(bytes) => Some(bytes),
-            Room::Plenty => None,
+        let Mounted { device, label, after } = mounted;
+        self.capacity = match device.room() {
+            Room::Exactly(bytes) => Some(bytes + device.position() * device.block_size() as u64),
+            _ => None,
         };
-        let tape = mtf::tape(&mounted.label, output.has_soft_filemarks()).seal(0, 0);
-        private::write_noted(&mut output, &tape, &private::encode_note(&mounted.label)?)?;
-        output.filemark()?;
+        (self.end_mark, self.is_fresh) =
+            (after.as_ref().map(|earlier| earlier.end_mark), after.is_none() && self.open.is_none());
+        let output = match after {
+            Some(earlier) => Output::new(device, earlier.filemarks),
+            None => write_label(device, &label)?,
+        };
         let start_block = output.offset() / output.block_size();
-        self.volume = Volume { sequence, medium: mounted.medium, start_block, start_address };
-        self.supply.started(&self.volume)?;
-        (self.output, self.label, self.is_fresh) = (Some(output), mounted.label, self.open.is_none());
+        (self.output, self.volume) = (Some(output), Volume { sequence, label, start_block, start_address });
+        self.supply.record(&self.volume, None)?;
 
         let starred = |draft: Draft| if sequence > 1 { draft.continuation() } else { draft };
-        let note = private::encode_note(&VolumeNote { set: self.head.clone(), volume: sequence })?;
+        let note = private::encode_note(&VolumeNote { set: self.head.clone(), volume: self.volume.clone() })?;
         self.block(starred(mtf::start_of_set(self.head, self.set_number, start_block)), Some(&note))?;
         self.block(starred(mtf::volume(self.head)), None).map(drop)
     }

@@ -1,5 +1,7 @@
 //! The way back: parts are read forwards, checked, decompressed on all cores, and handed on in order.
 
+use serde::de::DeserializeOwned;
+
 use super::pipeline::{self, Feed};
 use super::private::{self, LARGEST_PART, ObjectNote, PART_SIZE, Role};
 use super::set_reader::{SetOnMedia, SetReader};
@@ -32,9 +34,20 @@ impl SetReader<'_> {
     /// None if the set was never closed.
     pub fn read_manifest(&mut self, set: &SetOnMedia, monitor: &dyn Monitor) -> Result<Option<Manifest>> {
         let Some(place) = self.find_manifest(set)? else { return Ok(None) };
+        self.read_record(set, Role::Manifest, place, monitor).map(Some)
+    }
+
+    /// Reads a manifest or an anchor.
+    pub(super) fn read_record<T: DeserializeOwned>(
+        &mut self,
+        set: &SetOnMedia,
+        role: Role,
+        place: Place,
+        monitor: &dyn Monitor,
+    ) -> Result<T> {
         let mut json = InMemory::default();
-        self.unpack(set, Role::Manifest, place, &mut json, monitor)?;
-        private::decode(&json.0).map(Some)
+        self.unpack(set, role, place, &mut json, monitor)?;
+        private::decode(&json.0)
     }
 
     fn unpack(
@@ -103,7 +116,7 @@ impl SetReader<'_> {
 
 /// Checks that an object goes on where the one before it stopped, and is of a size that we are willing to hold.
 /// Returns how much of its file is left after it.
-fn check_extent(note: &ObjectNote, stored: u64, owed: u64) -> Result<u64> {
+pub(super) fn check_extent(note: &ObjectNote, stored: u64, owed: u64) -> Result<u64> {
     let ObjectNote { file, offset, length, .. } = note;
     let follows_on = if owed == 0 { *offset == 0 } else { file.size.checked_sub(*offset) == Some(owed) };
     let is_sized = match note.encoding {
@@ -118,10 +131,14 @@ fn check_extent(note: &ObjectNote, stored: u64, owed: u64) -> Result<u64> {
 
 fn decode(decompressor: &mut zstd::bulk::Decompressor<'static>, mut piece: Piece) -> Result<Piece> {
     if let Some(size) = piece.inflates_to {
-        let plain = decompressor.decompress(&piece.bytes, size).ok().filter(|plain| plain.len() == size);
-        piece.bytes = plain.ok_or_else(|| Error::damaged("a part does not decompress to its size"))?;
+        piece.bytes = inflate(decompressor, &piece.bytes, size)?;
     }
     Ok(piece)
+}
+
+pub(super) fn inflate(decompressor: &mut zstd::bulk::Decompressor, bytes: &[u8], size: usize) -> Result<Vec<u8>> {
+    let plain = decompressor.decompress(bytes, size).ok().filter(|plain| plain.len() == size);
+    plain.ok_or_else(|| Error::damaged("a part does not decompress to its size"))
 }
 
 #[derive(Default)]

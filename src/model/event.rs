@@ -35,6 +35,9 @@ pub enum EventKind {
     MediumDamaged = 1030,
     MediumUnavailable = 1031,
     MediumMarked = 1032,
+    MediumLabelled = 1033,
+    MediumErased = 1034,
+    MediumScanned = 1035,
 }
 
 impl EventKind {

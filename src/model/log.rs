@@ -111,6 +111,9 @@ pub struct Generation {
     /// False under circular logging: the number marks a backup, and there is no file.
     pub logged: bool,
     pub members: Vec<Member>,
+    /// Members that were not read for it, and so stand as they last were.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unread: Vec<String>,
 }
 
 impl Generation {

@@ -16,14 +16,16 @@ pub use digest::Digest;
 pub use event::{Event, EventKind, Level};
 pub use history::{HeldBase, HeldRun, History, Holder, Membership, Point, Stream, StreamId};
 pub use log::{Generation, Member, Parent, Range, StreamName};
-pub use medium::{Label, Medium, MediumId, MediumState, Volume};
-pub use monitor::Monitor;
-#[cfg(test)]
+pub use medium::{Label, Medium, MediumId, MediumState, Volume, VolumeEnd};
+#[cfg(any(test, fuzzing))]
 pub use monitor::Silent;
-pub use set::{Anchor, BackupType, Base, Content, Item, Manifest, Place, SetHead, SetId, SetState, SetSummary};
+pub use monitor::{Answer, Monitor};
+pub use set::{
+    Anchor, BackupType, Base, Content, Item, Manifest, Place, Salvaged, SetHead, SetId, SetState, SetSummary,
+};
 pub use sink::{FileInfo, Sink};
 pub use target::Target;
-pub use time::{Timestamp, now, parse_time};
+pub use time::{Timestamp, now, parse_local_time};
 
 /// Defines an enum whose variants have one spelling in JSON, the catalog and the config.
 macro_rules! keywords {

@@ -1,5 +1,12 @@
 use crate::error::{Error, Result};
 
+/// What an operator may say to a request for a cartridge.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Answer {
+    Loaded,
+    Gone,
+}
+
 /// Where long work reports to. Nothing below the command line prints.
 pub trait Monitor: Send + Sync {
     /// Starts the next stretch of work. `bytes` is its size, when that is known.
@@ -9,6 +16,23 @@ pub trait Monitor: Send + Sync {
 
     /// Something that the operator should know before the work ends.
     fn notice(&self, _message: &str) {}
+
+    /// Whether a person is there to answer.
+    fn is_attended(&self) -> bool {
+        false
+    }
+
+    /// Asks for a cartridge.
+    fn request(&self, _message: &str) {}
+
+    /// The cartridge has turned up, with or without an answer.
+    fn end_request(&self) {}
+
+    /// Waits up to `patience` for the answer to the last request.
+    fn answer(&self, patience: std::time::Duration) -> Option<Answer> {
+        std::thread::sleep(patience);
+        None
+    }
 
     fn is_cancelled(&self) -> bool {
         false
@@ -20,8 +44,8 @@ pub trait Monitor: Send + Sync {
     }
 }
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub struct Silent;
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 impl Monitor for Silent {}

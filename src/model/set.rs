@@ -1,7 +1,7 @@
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{Digest, EngineKind, Generation, Member, Range, StreamName, Timestamp, keywords};
+use super::{Digest, EngineKind, Generation, Member, Range, StreamName, Timestamp, Volume, keywords};
 
 pub type SetId = i64;
 
@@ -29,7 +29,8 @@ keywords! {
         Running = "running",
         Complete = "complete",
         Failed = "failed",
-        Damaged = "damaged",
+        Damaged = "damaged" | "salvaged",
+        Expired = "expired",
     }
 }
 
@@ -66,7 +67,9 @@ pub struct Base {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Anchor {
     pub base: Base,
-    pub taken: Timestamp,
+    /// When the generation `base.ready` closes, if the engine can tell. Should the backup die before it does,
+    /// that number goes to another generation, with another time.
+    pub closed: Option<Timestamp>,
     pub logged: bool,
     pub members: Vec<Member>,
 }
@@ -99,6 +102,14 @@ pub struct Item {
     pub place: Place,
 }
 
+/// An item that was found without its set's manifest.
+pub struct Salvaged {
+    pub position: u32,
+    pub item: Item,
+    /// For a base.
+    pub anchor: Option<Anchor>,
+}
+
 /// Closes a set. It holds all that the catalog knows of the set, so the catalog can be rebuilt from it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Manifest {
@@ -108,6 +119,8 @@ pub struct Manifest {
     /// The newest generation when the set was written, whether or not the set holds it.
     pub point: Generation,
     pub items: Vec<Item>,
+    /// Its volumes, up to the one where the manifest is begun.
+    pub volumes: Vec<Volume>,
     /// The live logs that this set allows to be truncated.
     pub truncates: Option<Range>,
 }

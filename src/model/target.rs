@@ -1,4 +1,4 @@
-use super::{SetId, Timestamp, now, parse_time};
+use super::{SetId, Timestamp, parse_local_time};
 use crate::error::{Error, Result};
 
 /// How far a restore should go.
@@ -28,7 +28,7 @@ impl Target {
                 .hint(format!(
                     "Write gen:{lower} for a generation, set:{lower} for a set, or a time like \"2026-03-04 14:30\"."
                 ))),
-            _ => parse_time(text, now(), &chrono::Local).map(Self::Time),
+            _ => parse_local_time(text).map(Self::Time),
         }
     }
 }

@@ -18,8 +18,22 @@ pub fn now() -> Timestamp {
 const EXAMPLES: &str = "Write a time like \"2026-03-04 14:30\", \"2026-03-04T14:30:00+01:00\", \"yesterday 18:00\" \
                         or \"2 hours ago\". A target can also be latest, gen:N or set:N.";
 
+pub fn parse_local_time(text: &str) -> Result<Timestamp> {
+    // The C library and chrono both take a zone that does not exist for UTC.
+    let is_unknown = |zone: &String| {
+        zone.contains('/')
+            && zone.starts_with(char::is_alphabetic)
+            && !zone.contains(',')
+            && zone.parse::<chrono_tz::Tz>().is_err()
+    };
+    if let Some(zone) = std::env::var("TZ").ok().filter(is_unknown) {
+        return Err(Error::usage(format!("TZ is `{zone}`, which is no time zone")).hint("Correct it or unset it."));
+    }
+    parse_time(text, now(), &chrono::Local)
+}
+
 /// Reads `text` in the zone that it names, or else in `local`.
-pub fn parse_time<Z: TimeZone>(text: &str, now: Timestamp, local: &Z) -> Result<Timestamp> {
+fn parse_time<Z: TimeZone>(text: &str, now: Timestamp, local: &Z) -> Result<Timestamp> {
     let lower = text.trim().to_lowercase();
     if lower == "now" {
         return Ok(now);

@@ -10,11 +10,16 @@ use crate::durable;
 use crate::engine::sqlite;
 use crate::error::{Error, IoContext, Result};
 
+use crate::media::St;
+
+#[derive(Clone, Copy)]
 pub struct Request<'a> {
     pub config: &'a Path,
     pub name: Option<&'a str>,
     pub sqlite: &'a [PathBuf],
     pub disk: Option<&'a Path>,
+    pub tape: Option<&'a Path>,
+    pub changer: Option<&'a Path>,
 }
 
 #[derive(Serialize)]
@@ -30,31 +35,49 @@ pub struct InitReport {
 }
 
 pub fn init(request: &Request) -> Result<InitReport> {
+    let paths =
+        request.sqlite.iter().map(PathBuf::as_path).chain(request.disk).chain(request.tape).chain(request.changer);
+    if let Some(path) = paths.into_iter().find(|path| path.to_str().is_none()) {
+        return Err(Error::usage(format!("the name of {} is not UTF-8, so a config cannot hold it", path.display()))
+            .hint("Rename it, or name a symbolic link to it."));
+    }
     let mut editor = Editor::open(request.config)?;
     let before = editor.config()?;
     let source = (!request.sqlite.is_empty()).then(|| add_source(&mut editor, &before, request)).transpose()?;
     let default_folder = before.path.with_file_name("media");
-    let folder = request.disk.or(before.pools.is_empty().then_some(&default_folder));
+    let folder = request.disk.or((before.pools.is_empty() && request.tape.is_none()).then_some(&default_folder));
     let is_known = |folder: &&Path| {
         before.pools.iter().any(|pool| pool.folder().map(durable::resolve) == Some(durable::resolve(folder)))
     };
     if let Some(folder) = folder.filter(|folder| !is_known(folder)) {
-        let numbered = (2..).map(|number| format!("disk{number}"));
-        let name = std::iter::once("disk".to_owned()).chain(numbered).find(|name| before.pool(name).is_err());
-        editor.add_disk_pool(&name.unwrap_or_default(), folder);
+        editor.add_disk_pool(&free_pool_name(&before, "disk"), folder);
+    }
+    let has_drive = |drive: &&Path| {
+        before
+            .pools
+            .iter()
+            .filter_map(|pool| pool.tape())
+            .any(|tape| durable::resolve(&tape.drive) == durable::resolve(drive))
+    };
+    if let Some(drive) = request.tape.filter(|drive| !has_drive(drive)) {
+        St::check_node(drive)?;
+        editor.add_tape_pool(&free_pool_name(&before, "tape"), drive, request.changer);
     }
 
     let config = editor.config()?;
     let mut folders_created = Vec::new();
     // Asked for one thing, it leaves other pools alone: their folders may be missing because a disk is not mounted.
-    let is_due = |pool: &&config::Pool| before.pool(&pool.name).is_err() || source.is_none() && request.disk.is_none();
+    let is_due = |pool: &&config::Pool| {
+        before.pool(&pool.name).is_err() || source.is_none() && request.disk.or(request.tape).is_none()
+    };
     for folder in config.pools.iter().filter(is_due).filter_map(|pool| pool.folder()).chain(request.disk) {
         if !folder.is_dir() {
             durable::create_folder(folder)?;
             folders_created.push(folder.to_string_lossy().into_owned());
         }
     }
-    let Workspace { config, .. } = Workspace::open(config)?;
+    let workspace = Workspace::open(config.clone())?;
+    config.pools.iter().filter(is_due).try_for_each(|pool| workspace.note_mount_point(pool))?;
     Ok(InitReport {
         config_written: editor.save()?,
         config: config.path.to_string_lossy().into_owned(),
@@ -64,6 +87,11 @@ pub fn init(request: &Request) -> Result<InitReport> {
         pools: config.pools.into_iter().map(|pool| pool.name).collect(),
         folders_created,
     })
+}
+
+fn free_pool_name(config: &Config, kind: &str) -> String {
+    let numbered = (2..).map(|number| format!("{kind}{number}"));
+    std::iter::once(kind.to_owned()).chain(numbered).find(|name| config.pool(name).is_err()).unwrap_or_default()
 }
 
 fn add_source(editor: &mut Editor, before: &Config, request: &Request) -> Result<String> {

@@ -18,6 +18,9 @@ pub struct MediumReport {
     pub note: Option<String>,
     pub path: Option<String>,
     pub bytes: Option<u64>,
+    pub barcode: Option<String>,
+    /// Nothing more is appended to it.
+    pub full: bool,
     pub created: Timestamp,
     pub sets: Vec<SetId>,
 }
@@ -28,7 +31,7 @@ pub fn sets(workspace: &Workspace, source: Option<&str>) -> Result<Vec<SetSummar
         workspace.config.source(name)?;
     }
     for set in
-        sets.iter_mut().filter(|set| set.state == SetState::Running && !workspace.is_locked("source", &set.source))
+        sets.iter_mut().filter(|set| set.state == SetState::Running && !workspace.source_lock(&set.source).is_locked())
     {
         // It may have completed since the list was read.
         *set = workspace.catalog.summaries(None, Some(set.set))?.pop().unwrap_or_else(|| set.clone());
@@ -75,9 +78,9 @@ pub fn mark(workspace: &Workspace, label: &str, state: MediumState) -> Result<Me
     Ok(describe(workspace, sets, Medium { state, ..medium }))
 }
 
-fn describe(workspace: &Workspace, sets: Vec<SetId>, mut medium: Medium) -> MediumReport {
+pub(super) fn describe(workspace: &Workspace, sets: Vec<SetId>, mut medium: Medium) -> MediumReport {
     workspace.look_for(&mut medium);
-    let path = media::home(&workspace.config, &medium).ok().map(|pool| pool.path(&medium));
+    let path = media::file_of(&workspace.config, &medium).ok().flatten();
     MediumReport {
         bytes: path.as_ref().and_then(|path| Some(path.metadata().ok()?.len())),
         path: path.map(|path| path.to_string_lossy().into_owned()),
@@ -86,6 +89,8 @@ fn describe(workspace: &Workspace, sets: Vec<SetId>, mut medium: Medium) -> Medi
         state: medium.state,
         note: medium.note,
         created: medium.label.created,
+        barcode: medium.barcode,
+        full: medium.is_full,
         sets,
     }
 }

@@ -8,7 +8,7 @@ use crate::config::Source;
 use crate::durable;
 use crate::engine::{self, Engine, Rolled};
 use crate::error::{Error, Result};
-use crate::model::{EventKind, Monitor, Timestamp, now, words};
+use crate::model::{EventKind, Monitor, Point, Timestamp, now, words};
 
 #[derive(Serialize)]
 pub struct RollReport {
@@ -27,7 +27,7 @@ pub fn roll(workspace: &Workspace, name: &str, monitor: &dyn Monitor) -> Result<
         return Err(Error::failed(format!("source `{name}` uses circular logging, so it has no logs to roll"))
             .hint("Take a full backup, or set circular_logging = false."));
     }
-    let _lock = workspace.lock("source", name, "a roll", monitor)?;
+    let _lock = workspace.source_lock(name).lock("a roll", monitor)?;
     let mut warnings = Vec::new();
     let rolled = Survey::take(workspace, source, &*engine)
         .and_then(|survey| engine.prepare(&[], survey.newest(workspace)?.as_ref(), monitor)?.roll())
@@ -49,12 +49,30 @@ pub(super) fn record(
     // Under circular logging the number only marks a backup, and exists only if that completes.
     if point.logged {
         workspace.catalog.add_generations(&source.name, source.kind(), &[point])?;
+        workspace.catalog.set_current_stream(&source.name, &point.stream)?;
     }
     if let Some(reason) = &rolled.new_signature {
-        let warning =
-            format!("a new log signature begins at generation {}, and needs a full backup: {reason}", point.number);
+        let warning = format!(
+            "a new log signature begins at generation {}, which earlier bases cannot roll forward to: {reason}",
+            point.number
+        );
         workspace.event(EventKind::NewSignature, name, None, &warning);
         warnings.push(warning);
+    }
+    let parent = workspace
+        .catalog
+        .history(&source.name)?
+        .latest()
+        .zip(point.parent)
+        .map(|(last, parent)| Point { number: parent.number, ..last });
+    if let Some(before) = parent
+        .map_or(Ok(None), |parent| workspace.catalog.generation(parent))?
+        .filter(|before| before.closed > point.closed)
+    {
+        let (number, time) = (before.number, words::time(before.closed));
+        warnings.push(format!(
+            "the clock has gone back: generation {number} is dated {time}, so reach it by its number, not by time"
+        ));
     }
     if rolled.closed && point.logged {
         workspace.event(EventKind::GenerationClosed, name, None, format!("generation {} closed", point.number));

@@ -108,7 +108,7 @@ impl Survey {
     }
 
     pub fn newest(&self, workspace: &Workspace) -> Result<Option<Generation>> {
-        self.history.latest().map_or(Ok(None), |point| workspace.catalog.generation(point))
+        self.history.latest().map_or(Ok(None), |point| workspace.catalog.newest_generation(point.stream))
     }
 }
 

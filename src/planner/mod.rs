@@ -11,7 +11,7 @@ mod truncation;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-pub use truncation::{Hold, truncation};
+pub use truncation::{Hold, holding_waiting_logs, truncation};
 
 use crate::model::{HeldBase, HeldRun, History, Holder, MediumId, Point, Range, SetId, Stream, StreamId, keywords};
 use reach::Reach;

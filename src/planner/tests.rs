@@ -8,10 +8,8 @@ fn history(last: u64, members: &[(&str, u64, u64)], states: &[MediumState]) -> H
         members.iter().map(|(name, a, b)| Membership { database: name.to_string(), span: Range::new(*a, *b) });
     let name = StreamName { signature: "s".into(), branch: 1 };
     let medium = |(id, state): (MediumId, &MediumState)| {
-        let (uuid, created) = Default::default();
-        let label =
-            Label { name: id.to_string(), uuid, pool: "p".into(), created, family: 1, sequence: 1, block_size: 1024 };
-        (id, Medium { id, label, file: None, state: *state, note: None })
+        let label = Label::new(id.to_string(), "p", 1024);
+        (id, Medium { id, state: *state, ..Medium::new(label, None, None) })
     };
     History {
         streams: vec![Stream {

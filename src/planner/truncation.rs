@@ -25,7 +25,7 @@ pub fn truncation(history: &History, live: &[(Point, bool)], log_copies: usize) 
     let marks = current.members_at(current.known.last).map(|member| (mark(history, current, member), member));
     let lowest = marks.min_by_key(|(mark, _)| *mark);
     let hold = |&(log, needed): &(Point, bool)| {
-        let have = copies(history, log);
+        let have = copies(history, log).0;
         match lowest {
             Some((None, member)) => Some(Hold::NoMark { database: member.database.clone() }),
             // Any mark in the current stream is past all logs of an abandoned one.
@@ -53,8 +53,17 @@ fn mark(history: &History, stream: &Stream, member: &Membership) -> Option<u64> 
         .max()
 }
 
-/// Copies of a log that share no medium.
-fn copies(history: &History, log: Point) -> usize {
+/// The media that hold the oldest live log which is waiting for another copy. A set on one of them would not give it that.
+pub fn holding_waiting_logs(
+    history: &History,
+    live: impl Iterator<Item = Point>,
+    log_copies: usize,
+) -> BTreeSet<MediumId> {
+    live.map(|log| copies(history, log)).find(|(have, _)| (1..log_copies).contains(have)).unwrap_or_default().1
+}
+
+/// How many copies of a log share no medium, and the media of those.
+fn copies(history: &History, log: Point) -> (usize, BTreeSet<MediumId>) {
     let is_sound = |id: &MediumId| history.media.get(id).is_some_and(|medium| medium.state.is_sound());
     let mut counted: BTreeSet<MediumId> = BTreeSet::new();
     let mut copies = 0;
@@ -65,5 +74,5 @@ fn copies(history: &History, log: Point) -> usize {
             copies += 1;
         }
     }
-    copies
+    (copies, counted)
 }

@@ -2,11 +2,15 @@
 
 #![allow(clippy::unwrap_used, reason = "a failed step should fail its test")]
 
+mod archives;
 mod backup;
 mod contract;
 mod faults;
 mod histories;
 mod restore;
+mod rough;
+mod scan;
 mod site;
 mod sqlite;
 mod staging;
+mod tape;

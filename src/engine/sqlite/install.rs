@@ -1,17 +1,14 @@
 //! Puts a recovered database in its place.
-//!
-//! It first moves beside its destination, so the swap is two renames. Each step can tell from the files
-//! whether it has been done, so after a crash the whole is simply run again.
 
 use std::fs::{self, File};
-use std::io::ErrorKind;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{FlockOperation, fcntl_lock};
 
 use super::Detail;
-use crate::durable::{self, with_suffix};
+use crate::durable::{self, Draft, with_suffix};
+use crate::engine::Delivered;
 use crate::error::{Error, IoContext, Result};
 use crate::model::Timestamp;
 
@@ -69,49 +66,52 @@ fn holder(database: &Path) -> Option<String> {
     })
 }
 
-/// Returns where the displaced files went, if there were any.
-pub fn install(detail: &Detail, staged: &Path, destination: &Path, time: Timestamp) -> Result<Option<PathBuf>> {
-    let (recovered, incoming) = (staged.join(&detail.file), with_suffix(destination, ".lastset-incoming"));
-    let aside = with_suffix(destination, &time.format(".displaced-%Y%m%dT%H%M%S%.3fZ").to_string());
-    if recovered.exists() {
-        let folder = durable::parent(destination);
-        fs::create_dir_all(folder).or_cannot("create the folder", folder)?;
-        move_file(&recovered, &incoming)?;
-    }
-    if incoming.exists() {
-        let old = fs::metadata(destination).ok().filter(|old| old.len() > 0);
-        let (mode, uid, gid) =
-            old.map_or((detail.mode, detail.uid, detail.gid), |old| (old.mode(), old.uid(), old.gid()));
-        // Only root may give a file away; anybody else keeps it.
-        let _ = std::os::unix::fs::chown(&incoming, Some(uid), Some(gid));
-        // Some file systems have no modes, which is no reason to withhold the data.
-        let _ = fs::set_permissions(&incoming, fs::Permissions::from_mode(mode & 0o777));
-        let _lock = claim(destination)?;
-        for suffix in FAMILY {
-            let (old, kept) = (with_suffix(destination, suffix), with_suffix(&aside, suffix));
-            if old.symlink_metadata().is_ok() {
-                // After a crash here, the application may have made a new file in place of the one moved aside.
-                let kept =
-                    if kept.exists() { with_suffix(&aside, &format!(".{}{suffix}", std::process::id())) } else { kept };
-                durable::rename(&old, &kept)?;
-            }
-        }
-        durable::rename(&incoming, destination)?;
-    }
-    let displaced_any = family(&aside).next().is_some();
-    Ok(displaced_any.then_some(aside))
+/// A recovered database that is on its destination's file system, so that only renames are left.
+pub struct Delivery {
+    ready: PathBuf,
+    /// The copy that had to be made, which is removed again if the swap never happens.
+    _copy: Option<Draft>,
+    destination: PathBuf,
+    _claim: Option<File>,
 }
 
-fn move_file(from: &Path, to: &Path) -> Result<()> {
-    match fs::rename(from, to) {
-        Err(cause) if cause.kind() == ErrorKind::CrossesDevices => {
-            let (mut draft, mut copy) = durable::Draft::create(to.to_owned())?;
-            let mut original = File::open(from).or_cannot("open", from)?;
-            std::io::copy(&mut original, &mut copy).and_then(|_| copy.sync_all()).or_cannot("write", to)?;
-            durable::sync_parent(to)?;
-            draft.keep();
-            durable::remove(from)
+pub fn deliver(detail: &Detail, staged: &Path, destination: &Path) -> Result<Delivery> {
+    let (recovered, folder) = (staged.join(&detail.file), durable::parent(destination));
+    let old = fs::metadata(destination).ok().filter(|old| old.len() > 0);
+    let (mode, uid, gid) = old.map_or((detail.mode, detail.uid, detail.gid), |old| (old.mode(), old.uid(), old.gid()));
+    // Only root may give a file away; anybody else keeps it.
+    let give_away = |path: &Path| drop(std::os::unix::fs::chown(path, Some(uid), Some(gid)));
+    if !folder.exists() {
+        fs::create_dir_all(folder).or_cannot("create the folder", folder)?;
+        // SQLite has to make its journal there.
+        give_away(folder);
+    }
+    let copy = if durable::can_rename(&recovered, folder) { None } else { Some(copy_beside(&recovered, destination)?) };
+    let ready = copy.as_ref().map_or(recovered, |copy| copy.path().to_owned());
+    give_away(&ready);
+    // Some file systems have no modes, which is no reason to withhold the data.
+    let _ = fs::set_permissions(&ready, fs::Permissions::from_mode(mode & 0o777));
+    Ok(Delivery { ready, _copy: copy, destination: destination.to_owned(), _claim: claim(destination)? })
+}
+
+fn copy_beside(original: &Path, destination: &Path) -> Result<Draft> {
+    let (draft, mut copy) = Draft::create(with_suffix(destination, ".lastset-incoming"))?;
+    let mut original = File::open(original).or_cannot("open", original)?;
+    std::io::copy(&mut original, &mut copy).and_then(|_| copy.sync_all()).or_cannot("write", draft.path())?;
+    Ok(draft)
+}
+
+impl Delivered for Delivery {
+    fn swap(self: Box<Self>, time: Timestamp) -> Result<Option<PathBuf>> {
+        let aside = durable::displaced_name(&self.destination, time);
+        for suffix in FAMILY {
+            let old = with_suffix(&self.destination, suffix);
+            if old.symlink_metadata().is_ok() {
+                durable::rename(&old, &with_suffix(&aside, suffix))?;
+            }
         }
-        moved => moved.or_cannot("write", to).and_then(|()| durable::sync_parent(to)),
+        durable::rename(&self.ready, &self.destination)?;
+        let displaced_any = family(&aside).next().is_some();
+        Ok(displaced_any.then_some(aside))
     }
 }

@@ -35,6 +35,9 @@ pub struct Section {
     /// None while the database has never been readable.
     pub after: Option<Image>,
     pub pages: u32,
+    /// It was not read, and stands as it last was.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unread: bool,
 }
 
 impl Section {
@@ -57,6 +60,7 @@ impl Footer {
             parent: self.parent,
             closed: self.closed,
             logged,
+            unread: self.databases.iter().filter(|db| db.unread).map(|db| db.name.clone()).collect(),
             members: self.databases.iter().map(|db| Member { name: db.name.clone(), since: db.since }).collect(),
         }
     }

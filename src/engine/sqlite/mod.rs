@@ -21,11 +21,11 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Backup, Displaced, Engine, LiveLogs, LogFile};
+use super::{Backup, Delivered, Engine, LiveLogs, LogFile};
 use crate::config::{Database, SqliteSettings};
 use crate::durable;
 use crate::error::{Error, Result};
-use crate::model::{Base, Generation, Monitor, Timestamp, is_file_name, now};
+use crate::model::{Base, Generation, Monitor, is_file_name, now};
 use hashes::Hashes;
 use image::{Image, ImageHasher};
 use log::Log;
@@ -96,22 +96,6 @@ impl Sqlite {
             _ => name.to_owned(),
         }
     }
-
-    /// None if either side cannot be read.
-    fn differs_from_last_generation(&self, database: &str, path: &Path, monitor: &dyn Monitor) -> Option<bool> {
-        let last = Hashes::open(&self.hashes).ok().filter(|_| self.keeps_logs())?.image(database)?;
-        let snapshot = Snapshot::try_begin(path).ok()??;
-        let free = self.free_pages(&snapshot, monitor).ok()?;
-        monitor.task(&format!("Comparing the displaced {database}"), Some(snapshot.size()));
-        let mut hasher = ImageHasher::default();
-        let visit = |number: u32, page: &mut [u8]| {
-            free.blank(number, page);
-            hasher.add_page(page);
-            Ok(())
-        };
-        snapshot.pages(monitor, visit).ok()?;
-        Some(hasher.finish() != last.digest)
-    }
 }
 
 impl Engine for Sqlite {
@@ -121,6 +105,10 @@ impl Engine for Sqlite {
 
     fn keeps_logs(&self) -> bool {
         !self.settings.circular_logging
+    }
+
+    fn holds_up_writers(&self) -> bool {
+        true
     }
 
     fn live_logs(&self) -> Result<LiveLogs> {
@@ -194,18 +182,23 @@ impl Engine for Sqlite {
         recover::replay(base, staged, logs, monitor)
     }
 
-    fn install(
-        &self,
-        base: &Base,
-        staged: &Path,
-        destination: &Path,
-        time: Timestamp,
-        monitor: &dyn Monitor,
-    ) -> Result<Option<Displaced>> {
-        let aside = install::install(&Detail::of(base)?, staged, destination, time)?;
-        Ok(aside.map(|path| Displaced {
-            differs: self.differs_from_last_generation(&base.database, &path, monitor),
-            path: path.to_string_lossy().into_owned(),
-        }))
+    fn deliver(&self, base: &Base, staged: &Path, destination: &Path) -> Result<Box<dyn Delivered>> {
+        Ok(Box::new(install::deliver(&Detail::of(base)?, staged, destination)?))
+    }
+
+    fn differs(&self, base: &Base, path: &Path, monitor: &dyn Monitor) -> Option<bool> {
+        let database = &base.database;
+        let last = Hashes::open(&self.hashes).ok().filter(|_| self.keeps_logs())?.image(database)?;
+        let snapshot = Snapshot::try_begin(path).ok()??;
+        let free = self.free_pages(&snapshot, monitor).ok()?;
+        monitor.task(&format!("Comparing the displaced {database}"), Some(snapshot.size()));
+        let mut hasher = ImageHasher::default();
+        let visit = |number: u32, page: &mut [u8]| {
+            free.blank(number, page);
+            hasher.add_page(page);
+            Ok(())
+        };
+        snapshot.pages(monitor, visit).ok()?;
+        Some(hasher.finish() != last.digest)
     }
 }

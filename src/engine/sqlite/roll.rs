@@ -7,8 +7,6 @@ use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
 use std::time::Instant;
 
-use chrono::TimeDelta;
-
 use super::envelope::Writer;
 use super::freelist::FreePages;
 use super::hashes::{self, Hashes};
@@ -57,6 +55,13 @@ impl<'a> Roll<'a> {
 
         let (mut parent, mut files, mut new_signature) = (floor.clone().filter(|last| !last.logged), None, None);
         if engine.keeps_logs() {
+            // Hashes that merely cannot be opened are not lost, and must not cost the stream.
+            if let Err(cause) = std::fs::File::open(&engine.hashes)
+                && cause.kind() != std::io::ErrorKind::NotFound
+            {
+                return Err(Error::io("open", &engine.hashes, &cause)
+                    .hint("Always run lastset as one user, and give that user the whole state folder."));
+            }
             let old_hashes = match usable_hashes(engine, floor.as_ref()) {
                 Ok(hashes) => Some(hashes),
                 Err(reason) => {
@@ -76,8 +81,7 @@ impl<'a> Roll<'a> {
             signature: parent.as_ref().map_or_else(|| uuid::Uuid::new_v4().to_string(), |p| p.stream.signature.clone()),
             number: floor.as_ref().map_or(1, |last| last.number + 1),
             parent: parent.as_ref().map(Generation::as_parent),
-            // Times find generations, so they must not run backwards with the clock.
-            closed: floor.map_or(now(), |last| now().max(last.closed + TimeDelta::microseconds(1))),
+            closed: now(),
             databases: Vec::new(),
         };
         Ok(Self { engine, monitor, snapshots, unread, parent, new_signature, files, footer, streamed: Vec::new() })
@@ -113,7 +117,14 @@ impl<'a> Roll<'a> {
             Image { page_size: snapshot.page_size() as u32, page_count: snapshot.page_count, digest: hasher.finish() };
         let since = before.and(self.since(name)).unwrap_or(self.footer.number);
         let before = before.map(|image| image.digest);
-        self.footer.databases.push(Section { name: name.to_owned(), since, before, after: Some(image), pages });
+        self.footer.databases.push(Section {
+            name: name.to_owned(),
+            since,
+            before,
+            after: Some(image),
+            pages,
+            unread: false,
+        });
         Ok(image)
     }
 
@@ -126,7 +137,7 @@ impl<'a> Roll<'a> {
         }
         let since = self.since(name).unwrap_or(self.footer.number);
         let before = after.map(|image| image.digest);
-        self.footer.databases.push(Section { name: name.to_owned(), since, before, after, pages: 0 });
+        self.footer.databases.push(Section { name: name.to_owned(), since, before, after, pages: 0, unread: true });
         Ok(())
     }
 
@@ -135,7 +146,10 @@ impl<'a> Roll<'a> {
     }
 
     fn is_unchanged(&self, database: &Section) -> bool {
-        database.since < self.footer.number && database.before == database.after.map(|image| image.digest)
+        let was_unread = self.parent.as_ref().is_some_and(|parent| parent.unread.contains(&database.name));
+        database.since < self.footer.number
+            && (database.unread || !was_unread)
+            && database.before == database.after.map(|image| image.digest)
     }
 
     /// The parent, if this generation would say nothing new.
@@ -185,7 +199,7 @@ impl Backup for Roll<'_> {
             let since = self.footer.section(&other).map(|db| db.since).or(self.since(&other));
             Member { since: since.unwrap_or(self.footer.number), name: other }
         };
-        let (number, taken, members) = match unchanged {
+        let (number, closed, members) = match unchanged {
             Some(parent) => (parent.number, parent.closed, parent.members.clone()),
             None => (self.footer.number, self.footer.closed, self.engine.databases().into_iter().map(member).collect()),
         };
@@ -198,7 +212,7 @@ impl Backup for Roll<'_> {
             detail: serde_json::json!(detail),
         };
         self.streamed.push(base.clone());
-        Ok(Anchor { base, taken, logged: self.files.is_some(), members })
+        Ok(Anchor { base, closed: Some(closed), logged: self.files.is_some(), members })
     }
 
     fn roll(mut self: Box<Self>) -> Result<Rolled> {

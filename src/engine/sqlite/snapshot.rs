@@ -1,8 +1,9 @@
 //! One read transaction on a user's database. Nothing here can write to it.
 //!
-//! The file is never opened except through SQLite: closing any other descriptor would drop our locks.
+//! While it lasts the file is opened only through SQLite: closing any other descriptor would drop our locks.
 
 use std::fs::Metadata;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -35,6 +36,13 @@ impl Snapshot {
             return Err(
                 Error::failed(format!("{} is not a file", path.display())).hint("Name the database file itself.")
             );
+        }
+        if would_take_wal_files(path, &metadata) {
+            return Err(Error::failed(format!(
+                "reading {} would leave -wal and -shm files that its owner cannot write",
+                path.display()
+            ))
+            .hint("Run lastset as the database's owner or as root."));
         }
         let (connection, page_size, page_count) = match begin(path) {
             Err(cause) if is_busy(&cause) => return Ok(None),
@@ -97,6 +105,17 @@ impl Snapshot {
         }
         Ok(())
     }
+}
+
+/// SQLite hands those files to the database's owner only when it runs as root.
+fn would_take_wal_files(path: &Path, metadata: &Metadata) -> bool {
+    let user = rustix::process::geteuid();
+    let (real, mut header) = (crate::durable::resolve(path), [0; 20]);
+    !user.is_root()
+        && user.as_raw() != metadata.uid()
+        && ["-wal", "-shm"].iter().any(|suffix| !crate::durable::with_suffix(&real, suffix).exists())
+        && std::fs::File::open(path).and_then(|file| file.read_exact_at(&mut header, 0)).is_ok()
+        && header[18] == 2
 }
 
 fn begin(path: &Path) -> rusqlite::Result<(Connection, usize, u32)> {

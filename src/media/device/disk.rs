@@ -1,9 +1,12 @@
 //! A `.bkf` file.
 
-use std::fs::File;
+use std::fs::{File, OpenOptions};
 use std::io::{self, Seek, SeekFrom};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::{Path, PathBuf};
+
+use rustix::buffer::spare_capacity;
+use rustix::io::pread;
 
 use super::{Device, Record, Room};
 use crate::durable;
@@ -21,28 +24,39 @@ pub struct DiskFile {
     offset: u64,
     length: u64,
     capacity: Option<u64>,
+    /// Where writing began, until it is finished.
+    written_from: Option<u64>,
 }
 
 impl DiskFile {
     pub const BLOCK_SIZE: u32 = 1024;
 
     pub fn open(path: &Path) -> Result<Self> {
-        let open = || {
-            let mut file = File::open(path)?;
-            if file.metadata()?.is_dir() {
-                return Err(io::ErrorKind::IsADirectory.into());
-            }
-            Ok((file.seek(SeekFrom::End(0))?, file))
-        };
-        let (length, file) = open().map_err(|cause| Error::io("open", path, &cause).kind(Kind::Unavailable))?;
-        Ok(Self { file, path: path.to_owned(), final_path: None, offset: 0, length, capacity: None })
+        Self::open_with(path, File::options().read(true), None)
+    }
+
+    pub fn open_to_append(path: &Path, capacity: Option<u64>) -> Result<Self> {
+        Self::open_with(path, &durable::private_file(), capacity)
     }
 
     /// Until it is finished the file has another name, so that nothing takes it for a backup.
     pub fn create(path: &Path, capacity: Option<u64>) -> Result<Self> {
-        let partial = Self::partial_path(path);
-        let file = durable::private_file().create_new(true).open(&partial).or_cannot("create", &partial)?;
-        Ok(Self { file, path: partial, final_path: Some(path.to_owned()), offset: 0, length: 0, capacity })
+        let mut file = Self::open_with(&Self::partial_path(path), durable::private_file().create_new(true), capacity)?;
+        file.final_path = Some(path.to_owned());
+        Ok(file)
+    }
+
+    fn open_with(path: &Path, options: &OpenOptions, capacity: Option<u64>) -> Result<Self> {
+        let open = || {
+            // A FIFO would keep us waiting for ever.
+            if path.metadata().is_ok_and(|node| !node.is_file() && !node.file_type().is_block_device()) {
+                return Err(io::Error::other("it is not a file"));
+            }
+            let mut file = options.open(path)?;
+            Ok((file.seek(SeekFrom::End(0))?, file))
+        };
+        let (length, file) = open().map_err(|cause| Error::io("open", path, &cause).kind(Kind::Unavailable))?;
+        Ok(Self { file, path: path.to_owned(), final_path: None, offset: 0, length, capacity, written_from: None })
     }
 
     pub fn partial_path(path: &Path) -> PathBuf {
@@ -68,17 +82,22 @@ impl Device for DiskFile {
         Ok(())
     }
 
+    fn seek_end(&mut self) -> Result<u64> {
+        self.offset = self.length.next_multiple_of(Self::BLOCK_SIZE.into());
+        Ok(self.position())
+    }
+
     fn read(&mut self, buffer: &mut Vec<u8>) -> Result<Record> {
         if self.offset >= self.length {
             return Ok(Record::EndOfData);
         }
-        let start = buffer.len();
-        buffer.resize(start + READ_SIZE, 0);
+        buffer.reserve(READ_SIZE);
         let sector = SECTOR - self.offset % SECTOR;
-        // A large read fails as a whole, so the first sector gets a try of its own.
-        let outcome = (self.file.read_at(&mut buffer[start..], self.offset))
-            .or_else(|_| self.file.read_at(&mut buffer[start..start + sector as usize], self.offset));
-        buffer.truncate(start + outcome.as_ref().map_or(0, |count| *count));
+        let outcome = pread(&self.file, spare_capacity(buffer), self.offset).map_err(io::Error::from).or_else(|_| {
+            // A large read fails as a whole, so the first sector gets a try of its own.
+            let mut bytes = vec![0; sector as usize];
+            self.file.read_at(&mut bytes, self.offset).inspect(|count| buffer.extend_from_slice(&bytes[..*count]))
+        });
         let (record, passed) = match outcome {
             Ok(0) => (Record::EndOfData, 0),
             Ok(count) => (Record::Data, count as u64),
@@ -92,6 +111,10 @@ impl Device for DiskFile {
     }
 
     fn write(&mut self, blocks: &[u8]) -> Result<()> {
+        if self.written_from.is_none() {
+            self.file.set_len(self.offset).or_cannot("write", &self.path)?;
+            self.written_from = Some(self.offset);
+        }
         self.file.write_all_at(blocks, self.offset).or_cannot("write", &self.path)?;
         self.offset += blocks.len() as u64;
         self.length = self.offset;
@@ -102,8 +125,16 @@ impl Device for DiskFile {
         self.capacity.map_or(Room::Plenty, |capacity| Room::Exactly(capacity.saturating_sub(self.offset)))
     }
 
-    fn finish(self: Box<Self>) -> Result<()> {
+    fn finish(mut self: Box<Self>) -> Result<()> {
         self.file.sync_all().or_cannot("write", &self.path)?;
-        self.final_path.map_or(Ok(()), |path| durable::rename(&self.path, &path))
+        self.written_from = None;
+        self.final_path.as_ref().map_or(Ok(()), |path| durable::rename(&self.path, path))
+    }
+}
+
+impl Drop for DiskFile {
+    fn drop(&mut self) {
+        // An unfinished set gives its room back. If it cannot, the next append finds and replaces it.
+        let _ = self.written_from.map(|length| self.file.set_len(length));
     }
 }

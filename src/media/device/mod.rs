@@ -1,8 +1,18 @@
 //! A loaded medium as a sequence of blocks and filemarks. The format above it is the same for every kind.
 
+#[cfg(test)]
+mod conformance;
 mod disk;
+#[cfg(test)]
+pub mod fake;
+#[cfg(any(test, fuzzing))]
+pub mod memory;
+mod st;
+mod tape;
 
 pub use disk::DiskFile;
+pub use st::St;
+pub use tape::{Drive, Operation, Tape};
 
 use crate::error::Result;
 
@@ -10,6 +20,7 @@ use crate::error::Result;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Record {
     Data,
+    Filemark,
     EndOfData,
     /// So many bytes could not be read. The next read goes on behind them.
     Unreadable(u64),
@@ -20,6 +31,8 @@ pub enum Room {
     Plenty,
     /// So many bytes are left of a set size.
     Exactly(u64),
+    /// The drive has given its early warning. So many more bytes may be written if they have to be.
+    Warned(u64),
 }
 
 pub trait Device: Send {
@@ -31,13 +44,27 @@ pub trait Device: Send {
 
     fn position(&self) -> u64;
 
+    /// Beyond the data, the next read says so.
     fn seek(&mut self, block: u64) -> Result<()>;
+
+    /// Moves to the end of the data, and returns that position.
+    fn seek_end(&mut self) -> Result<u64>;
 
     /// Appends what it reads to `buffer`.
     fn read(&mut self, buffer: &mut Vec<u8>) -> Result<Record>;
 
-    /// Writes whole blocks.
+    /// Writes whole blocks. Whatever lay beyond them is gone.
     fn write(&mut self, blocks: &[u8]) -> Result<()>;
+
+    /// Only for media whose filemarks are their own.
+    fn write_filemark(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Winds on past the next filemark or to the end of the data. False if it has no such filemarks.
+    fn skip_file(&mut self) -> Result<bool> {
+        Ok(false)
+    }
 
     fn room(&self) -> Room;
 

@@ -13,6 +13,8 @@ const STRINGS_UTF16: u8 = 2;
 #[derive(Clone, Debug)]
 pub struct Block {
     pub id: Id,
+    /// Where it begins on its medium.
+    pub offset: u64,
     pub bytes: Vec<u8>,
 }
 
@@ -22,6 +24,22 @@ impl Block {
         let header = bytes.get(..HEADER).filter(|header| checksum(header) == 0)?;
         let length = usize::from(u16::from_le_bytes(field(header, 8)));
         Id::read(header).filter(|id| *id != Id::SPAD && length >= HEADER).map(|id| (id, length))
+    }
+
+    pub fn u16(&self, offset: usize) -> u16 {
+        u16::from_le_bytes(field(&self.bytes, offset))
+    }
+
+    pub fn u64(&self, offset: usize) -> u64 {
+        u64::from_le_bytes(field(&self.bytes, offset))
+    }
+
+    pub fn address(&self) -> u64 {
+        self.u64(20)
+    }
+
+    pub fn control_id(&self) -> u32 {
+        self.u32(36)
     }
 
     pub fn u32(&self, offset: usize) -> u32 {
@@ -60,6 +78,8 @@ impl Draft {
         bytes.truncate((FLB as usize).saturating_sub(start + 32));
         self.0.resize(start, 0);
         self.0.extend_from_slice(&bytes);
+        // Not part of the string, but `file` reads on until it meets one.
+        self.0.extend_from_slice(&[0, 0]);
         self.put(offset, &(bytes.len() as u16).to_le_bytes()).put(offset + 2, &(start as u16).to_le_bytes())
     }
 

@@ -3,14 +3,17 @@
 mod block;
 mod descriptors;
 mod fields;
+mod info;
 mod input;
 mod output;
 mod reader;
+mod resync;
 mod stream;
 
 pub use block::{Block, Draft};
 pub use descriptors::{LONGEST_FOLDER, directory, end_of_medium, end_of_set, file, start_of_set, tape, volume};
-pub use input::Input;
+pub use info::{CodePage, SetInfo, TapeInfo};
+pub use input::{Held, Input};
 pub use output::Output;
 pub use reader::{Data, Entry, Reader};
 pub use stream::StreamHeader;
@@ -28,12 +31,28 @@ impl Id {
     pub const VOLB: Self = Self(*b"VOLB");
     pub const DIRB: Self = Self(*b"DIRB");
     pub const FILE: Self = Self(*b"FILE");
+    pub const CFIL: Self = Self(*b"CFIL");
+    pub const ESPB: Self = Self(*b"ESPB");
     pub const ESET: Self = Self(*b"ESET");
     pub const EOTM: Self = Self(*b"EOTM");
     pub const SFMB: Self = Self(*b"SFMB");
 
     pub const STAN: Self = Self(*b"STAN");
     pub const SPAD: Self = Self(*b"SPAD");
+    pub const SPAR: Self = Self(*b"SPAR");
+    pub const PNAM: Self = Self(*b"PNAM");
+    pub const FNAM: Self = Self(*b"FNAM");
+    pub const CSUM: Self = Self(*b"CSUM");
+    pub const CRPT: Self = Self(*b"CRPT");
+
+    /// Whether such a block has a logical address.
+    pub fn is_within_set(self) -> bool {
+        matches!(self, Self::SSET | Self::VOLB | Self::DIRB | Self::FILE | Self::CFIL | Self::ESPB)
+    }
+
+    pub fn is_known_block(self) -> bool {
+        self.is_within_set() || matches!(self, Self::TAPE | Self::ESET | Self::EOTM | Self::SFMB)
+    }
 
     /// Zeros pass the header checksum, so an id has to look like one too.
     fn read(bytes: &[u8]) -> Option<Self> {

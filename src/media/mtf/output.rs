@@ -16,8 +16,9 @@ pub struct Output {
 }
 
 impl Output {
-    pub fn new(device: Box<dyn Device>) -> Self {
-        Self { device, buffer: Vec::new(), pad_owed: false, filemarks: Vec::new() }
+    /// `filemarks` are the blocks of the soft filemarks that are already on the medium.
+    pub fn new(device: Box<dyn Device>, filemarks: Vec<u32>) -> Self {
+        Self { device, buffer: Vec::new(), pad_owed: false, filemarks }
     }
 
     pub fn block_size(&self) -> u64 {
@@ -42,6 +43,7 @@ impl Output {
         match self.device.room() {
             Room::Plenty => Room::Plenty,
             Room::Exactly(bytes) => Room::Exactly(bytes.saturating_sub(self.buffer.len() as u64)),
+            Room::Warned(bytes) => Room::Warned(bytes.saturating_sub(self.buffer.len() as u64)),
         }
     }
 
@@ -89,6 +91,10 @@ impl Output {
 
     pub fn filemark(&mut self) -> Result<()> {
         self.pad(self.block_size())?;
+        if !self.has_soft_filemarks() {
+            self.flush()?;
+            return self.device.write_filemark();
+        }
         let block = self.offset() / self.block_size();
         let mark =
             soft_filemark(self.device.block_size(), &self.filemarks).seal(block, self.filemarks.len() as u32 + 1);

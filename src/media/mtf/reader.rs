@@ -1,8 +1,10 @@
-//! Walks the blocks and streams of one medium. It trusts no length: nothing is allocated for stream data.
+//! Walks the blocks and streams of one medium, ours or anybody's. It trusts no length: nothing is allocated for
+//! stream data.
 
 use super::block::HEADER;
-use super::input::Stop;
-use super::{Block, FLB, Id, Input, StreamHeader};
+use super::input::{Stop, listed_filemarks};
+use super::resync::Bearings;
+use super::{Block, Id, Input, StreamHeader};
 use crate::error::{Error, Result};
 
 pub enum Entry {
@@ -18,21 +20,51 @@ pub enum Data<'a> {
     Cut,
 }
 
-pub struct Reader {
-    input: Input,
+pub struct Reader<'a> {
+    pub(super) input: Input<'a>,
+    pub(super) bearings: Bearings,
     /// Where the current block began, while its streams are being read.
-    block_start: Option<u64>,
+    pub(super) block_start: Option<u64>,
     /// What is left of the current stream.
-    remaining: u64,
+    pub(super) remaining: u64,
 }
 
-impl Reader {
-    pub fn new(input: Input) -> Self {
-        Self { input, block_start: None, remaining: 0 }
+impl<'a> Reader<'a> {
+    pub fn new(input: Input<'a>) -> Self {
+        Self { input, bearings: Bearings::default(), block_start: None, remaining: 0 }
+    }
+
+    pub fn offset(&self) -> u64 {
+        self.input.offset()
+    }
+
+    pub fn block_size(&self) -> u64 {
+        self.input.block_size()
     }
 
     pub fn remaining(&self) -> u64 {
         self.remaining
+    }
+
+    pub fn has_data(&mut self) -> Result<bool> {
+        Ok(!self.input.peek(1)?.is_empty())
+    }
+
+    pub fn is_at_end(&mut self) -> Result<bool> {
+        Ok(self.input.peek(HEADER)?.len() < HEADER && self.input.stop() == Stop::End)
+    }
+
+    /// The blocks of the soft filemarks up to the one at `block`, as far as that one lists them.
+    pub fn soft_filemarks_to(&mut self, block: u64) -> Result<Vec<u32>> {
+        let size = self.block_size();
+        if !self.input.is_random_access() {
+            return Ok(Vec::new());
+        }
+        self.seek(block.saturating_mul(size))?;
+        let mut marks = listed_filemarks(self.input.peek(size as usize)?, size as usize);
+        marks.reverse();
+        marks.push(block as u32);
+        Ok(marks)
     }
 
     pub fn seek(&mut self, offset: u64) -> Result<()> {
@@ -40,51 +72,104 @@ impl Reader {
         self.input.seek(offset)
     }
 
+    /// Winds on past the next filemark. False on a medium where that takes a walk through the blocks.
+    pub fn skip_file(&mut self) -> Result<bool> {
+        let skipped = self.input.skip_file()?;
+        if skipped {
+            (self.block_start, self.remaining) = (None, 0);
+            self.bearings.pass_filemark(self.offset());
+        }
+        Ok(skipped)
+    }
+
     /// Passes whatever is left of the current block.
     pub fn next_block(&mut self) -> Result<Entry> {
         while self.next_stream()?.is_some() {}
-        let header = self.input.peek(HEADER)?;
-        if header.is_empty() {
-            return match self.input.stop() {
-                Stop::End => Ok(Entry::End),
-                Stop::Unreadable(_) => Err(self.damage("a block")),
+        while !self.has_data()? {
+            match self.input.stop() {
+                Stop::End => return Ok(Entry::End),
+                Stop::Unreadable(_) => return Err(self.damage("a block")),
+                Stop::SoftEnd => self.input.pass_stop(),
                 Stop::Filemark => {
                     self.input.pass_stop();
-                    Ok(Entry::Filemark)
+                    self.bearings.pass_filemark(self.offset());
+                    return Ok(Entry::Filemark);
                 }
-            };
+            }
         }
-        let Some((id, length)) = Block::recognise(header) else { return Err(self.damage("a block")) };
+        let offset = self.offset();
+        let Some((id, length)) = Block::recognise(self.input.peek(HEADER)?) else { return Err(self.damage("a block")) };
         let Some(bytes) = self.input.peek(length)?.get(..length).map(<[u8]>::to_vec) else {
             return Err(self.damage("a whole block"));
         };
-        self.block_start = (id != Id::SFMB).then_some(self.input.offset());
         self.input.skip(length as u64)?;
-        Ok(if id == Id::SFMB { Entry::Filemark } else { Entry::Block(Block { id, bytes }) })
+        (self.block_start, self.remaining) = ((id != Id::SFMB).then_some(offset), 0);
+        if id == Id::SFMB {
+            self.bearings.pass_filemark(self.offset());
+            return Ok(Entry::Filemark);
+        }
+        let block = Block { id, offset, bytes };
+        self.bearings.pass_block(&block);
+        Ok(Entry::Block(block))
     }
 
     /// The next stream of the current block, padding apart. Passes whatever is left of the one before.
     pub fn next_stream(&mut self) -> Result<Option<StreamHeader>> {
         let Some(start) = self.block_start else { return Ok(None) };
-        if !self.skip_rest()? {
+        if matches!(self.skip_data()?, Data::Cut) {
             return Ok(None);
         }
-        let into_block = self.input.offset() - start;
-        let gap = (into_block.next_multiple_of(4) - into_block) as usize;
-        let bytes = self.input.peek(gap + StreamHeader::SIZE)?;
-        let Some(header) = bytes.get(gap..).and_then(StreamHeader::read) else { return Err(self.damage("a stream")) };
-        self.input.skip((gap + StreamHeader::SIZE) as u64)?;
+        let Some(header) = self.find_stream(start)? else {
+            self.block_start = None;
+            return Ok(None);
+        };
+        self.input.skip(StreamHeader::SIZE as u64)?;
         if header.is_continuation() {
-            let into_block = self.input.offset() - start;
-            self.input.skip(into_block.next_multiple_of(FLB) - into_block)?;
+            self.input.skip(self.distance(start, self.bearings.flb) as u64)?;
         }
         self.remaining = header.length;
         if header.id != Id::SPAD {
             return Ok(Some(header));
         }
-        self.skip_rest()?;
+        self.skip_data()?;
         self.block_start = None;
         Ok(None)
+    }
+
+    /// Bytes to the next multiple of `boundary` within the block that began at `start`.
+    fn distance(&self, start: u64, boundary: u64) -> usize {
+        let into_block = self.offset() - start;
+        (into_block.next_multiple_of(boundary) - into_block) as usize
+    }
+
+    /// Moves to the next stream header. None if the block ends with no padding, as those of older writers do.
+    fn find_stream(&mut self, start: u64) -> Result<Option<StreamHeader>> {
+        let (gap, to_boundary) = (self.distance(start, 4), self.distance(start, self.bearings.flb));
+        let bytes = self.input.peek(gap + HEADER)?;
+        let block_at = |bytes: &[u8], at: usize| bytes.get(at..).and_then(Block::recognise).map(|(id, _)| id);
+        // A stream header with zeros behind it passes for a block too, so only a known id outranks it.
+        let is_known_block = to_boundary == gap && block_at(bytes, gap).is_some_and(Id::is_known_block);
+        // Backup Exec leaves out the alignment at times.
+        let stream = [gap, 0].into_iter().find_map(|at| Some((at, StreamHeader::read(bytes.get(at..)?)?)));
+        if let Some((at, header)) = stream.filter(|_| !is_known_block) {
+            return self.input.skip(at as u64).map(|_| Some(header));
+        }
+        let bytes = self.input.peek(to_boundary + HEADER)?;
+        let is_padded = bytes.get(..to_boundary).is_some_and(|padding| padding.iter().all(|byte| *byte == 0));
+        // A header that was cut by the end of the medium is written whole on the next.
+        let (is_last, available) = (is_padded || bytes.len() < gap + StreamHeader::SIZE, bytes.len());
+        if is_padded && block_at(bytes, to_boundary).is_some() {
+            return self.input.skip(to_boundary as u64).map(|_| None);
+        }
+        if is_last && available == to_boundary {
+            self.input.skip(available as u64)?;
+            if is_padded && self.input.stop() == Stop::End
+                || matches!(self.input.stop(), Stop::Filemark | Stop::SoftEnd)
+            {
+                return Ok(None);
+            }
+        }
+        Err(self.damage("a stream"))
     }
 
     /// The next stretch of the current stream, `most` bytes at most.
@@ -92,50 +177,83 @@ impl Reader {
         if self.remaining == 0 {
             return Ok(Data::Done);
         }
-        if self.input.peek(1)?.is_empty() {
-            return self.meet_stop().map(|()| Data::Cut);
+        if !self.has_data()? {
+            return self.meet_stop();
         }
         let bytes = self.input.take(self.remaining.min(most as u64))?;
         self.remaining -= bytes.len() as u64;
         Ok(Data::Bytes(bytes))
     }
 
+    /// Passes the rest of the current stream.
+    pub fn skip_data(&mut self) -> Result<Data<'static>> {
+        self.remaining = self.input.skip(self.remaining)?;
+        if self.remaining == 0 {
+            return Ok(Data::Done);
+        }
+        self.has_data()?;
+        self.meet_stop()
+    }
+
+    /// After a read error, goes on behind it if the current stream does. Returns how many bytes were lost.
+    pub fn bridge(&mut self) -> Result<Option<u64>> {
+        match (self.has_data()?, self.input.stop()) {
+            (false, Stop::Unreadable(bytes)) if bytes <= self.remaining => {
+                self.input.pass_stop();
+                self.remaining -= bytes;
+                Ok(Some(bytes))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// The first bytes of the current stream.
+    pub fn leading_bytes<const N: usize>(&mut self) -> Result<[u8; N]> {
+        let Some(bytes) = self.input.peek(N)?.first_chunk().copied().filter(|_| self.remaining >= N as u64) else {
+            return Err(self.damage("a longer stream"));
+        };
+        self.input.skip(N as u64)?;
+        self.remaining -= N as u64;
+        Ok(bytes)
+    }
+
     /// All of the next stream, which has to be an `id` of at most `most` bytes.
     pub fn small_stream(&mut self, id: Id, most: u64) -> Result<Vec<u8>> {
-        let at = self.input.offset();
-        let missing = || Error::damaged(format!("the {id} stream at byte {at} is missing or cut short"));
-        self.next_stream()?.filter(|header| header.id == id && header.length <= most).ok_or_else(missing)?;
+        match self.next_stream()? {
+            Some(header) if header.id == id => self.whole_stream(most),
+            _ => Err(Error::damaged(format!("the {id} stream before byte {} is missing", self.offset()))),
+        }
+    }
+
+    /// All of the current stream, which may have `most` bytes at most.
+    pub fn whole_stream(&mut self, most: u64) -> Result<Vec<u8>> {
+        let (at, length) = (self.offset(), self.remaining);
+        let too_long =
+            || Error::damaged(format!("the stream at byte {at} cannot have the {length} bytes that it claims"));
+        if length > most {
+            return Err(too_long());
+        }
         let mut all = Vec::new();
         loop {
             match self.data(usize::MAX)? {
                 Data::Bytes(bytes) => all.extend_from_slice(bytes),
                 Data::Done => return Ok(all),
-                Data::Cut => return Err(missing()),
+                Data::Cut => return Err(too_long()),
             }
         }
     }
 
-    /// False if the stream turns out to be cut, which also ends its block.
-    fn skip_rest(&mut self) -> Result<bool> {
-        self.remaining = self.input.skip(self.remaining)?;
-        if self.remaining > 0 {
-            self.input.peek(1)?;
-            self.meet_stop()?;
-        }
-        Ok(self.block_start.is_some())
-    }
-
     /// A filemark in the middle of a stream is the end of the medium; any other stop there is damage.
-    fn meet_stop(&mut self) -> Result<()> {
-        if self.input.stop() != Stop::Filemark {
+    fn meet_stop(&mut self) -> Result<Data<'static>> {
+        if !matches!(self.input.stop(), Stop::Filemark | Stop::SoftEnd) {
             return Err(self.damage("more data"));
         }
         self.block_start = None;
-        Ok(())
+        Ok(Data::Cut)
     }
 
     fn damage(&mut self, expected: &str) -> Error {
-        let at = self.input.offset();
+        let at = self.offset();
         let is_short = self.input.peek(HEADER).is_ok_and(|bytes| bytes.len() < HEADER);
         Error::damaged(match self.input.stop() {
             Stop::Unreadable(_) if is_short => format!("read error at byte {at}"),

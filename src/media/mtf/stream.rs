@@ -13,13 +13,28 @@ impl StreamHeader {
     pub const SIZE: usize = 22;
     /// The rest of a stream from the medium before.
     pub const CONTINUE: u16 = 1;
+    /// One of several segments, and the last of them.
+    pub const VARIABLE: u16 = 2;
+    pub const VARIABLE_END: u16 = 4;
+    pub const ENCRYPTED: u16 = 8;
+    pub const COMPRESSED: u16 = 16;
+    /// A CSUM stream follows.
+    pub const SUMMED: u16 = 32;
+
+    pub fn has(&self, attribute: u16) -> bool {
+        self.media_attributes & attribute != 0
+    }
+
+    pub fn is_sparse(&self) -> bool {
+        self.system_attributes & 8 != 0
+    }
 
     pub fn new(id: Id, length: u64) -> Self {
         Self { id, system_attributes: 0, media_attributes: 0, length }
     }
 
     pub fn is_continuation(&self) -> bool {
-        self.media_attributes & Self::CONTINUE != 0
+        self.has(Self::CONTINUE)
     }
 
     pub fn read(bytes: &[u8]) -> Option<Self> {

@@ -3,6 +3,8 @@
 //! The order of durability is: generation synced, medium synced, catalog committed, logs truncated. Killed
 //! between any two, nothing is lost, and the next run tidies up.
 
+mod append;
+mod cartridges;
 mod chain;
 mod supply;
 mod tidy;
@@ -21,12 +23,15 @@ use super::survey::Survey;
 use super::{Workspace, choose_databases, roll};
 use crate::config::{Pool, Source};
 use crate::engine::{self, Engine, LogFile, Rolled};
-use crate::error::{Error, IoContext, Result};
-use crate::media::{self, OpenSet, Packer};
+use crate::error::{Error, IoContext, Kind, Result};
+use crate::media::{Home, OpenSet, Packer, Store, Style};
 use crate::model::{
-    BackupType, Content, EventKind, FileInfo, Item, Manifest, Monitor, Range, SetHead, SetId, SetSummary, Sink, now,
-    words,
+    BackupType, Content, EventKind, FileInfo, Item, Manifest, MediumState, Monitor, Range, SetHead, SetId, SetSummary,
+    Sink, now, words,
 };
+
+use crate::planner;
+use supply::PoolSupply;
 
 pub struct Request<'a> {
     pub source: &'a str,
@@ -51,6 +56,7 @@ struct Job<'a> {
     workspace: &'a Workspace,
     source: &'a Source,
     pool: &'a Pool,
+    store: &'a Store<'a>,
     engine: &'a dyn Engine,
     monitor: &'a dyn Monitor,
     kind: BackupType,
@@ -78,11 +84,13 @@ pub fn backup(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -
             .hint("Leave out --database, or take a full or a copy."));
         }
     };
-    let _lock = workspace.lock("source", &source.name, &format!("a backup of type {kind}"), monitor)?;
+    let _lock = workspace.source_lock(&source.name).lock(&format!("a backup of type {kind}"), monitor)?;
+    let store = &workspace.store("a backup", monitor);
     let mut job = Job {
         workspace,
         source,
         pool,
+        store,
         engine: &*engine,
         monitor,
         kind,
@@ -115,8 +123,9 @@ impl Job<'_> {
 
     fn run(&mut self) -> Result<BackupReport> {
         let Self { workspace, source, engine, monitor, .. } = *self;
-        media::disk_pool(self.pool).check()?;
-        tidy(workspace, &source.name, monitor)?;
+        Home::of_pool(&workspace.config, self.pool).check()?;
+        workspace.check_mounted(self.pool)?;
+        tidy(workspace, self.store, &source.name, monitor)?;
         let mut survey = self.survey()?;
         survey.verify(engine, |_| true, monitor)?;
         self.warnings.extend(survey.set_aside_rejected(workspace, source, engine));
@@ -135,13 +144,26 @@ impl Job<'_> {
         };
         workspace.catalog.begin_set(&mut head)?;
         self.set = Some(head.id);
-        let (manifest, verdict, unread) = self.write_set(&head, &survey, rolled).inspect_err(|error| {
+        let avoid =
+            planner::holding_waiting_logs(&survey.history, survey.live.iter().map(|log| log.point), source.log_copies);
+        let (used, locks) = Default::default();
+        let mut supply = PoolSupply { workspace, store: self.store, pool: self.pool, head: &head, avoid, used, locks };
+        let (manifest, verdict, unread) = self.write_set(&mut supply, &survey, rolled).inspect_err(|error| {
+            if let Some(medium) = supply.used.last().filter(|_| error.kind == Kind::Damaged && error.code.is_none()) {
+                let _ = workspace.catalog.mark_medium(medium.id, MediumState::Damaged);
+                self.event(EventKind::MediumDamaged, format!("medium {}: {error}", medium.label.name));
+            }
             // If this fails too, the next run tidies up.
-            let _ = tidy::abandon(workspace, &head, &error.to_string());
+            let _ = tidy::abandon(workspace, &head, &error.to_string(), true);
         })?;
         // Should this fail, the set is whole on its media, and the next run adopts it.
         workspace.catalog.complete_set(&manifest)?;
+        workspace.note_mount_point(self.pool)?;
 
+        if let Some(medium) = supply.used.iter().find(|medium| supply.avoid.contains(&medium.id)) {
+            let (name, copies) = (&medium.label.name, source.log_copies);
+            self.warn(format!("{name} already held the waiting logs, and log_copies = {copies} needs other media in turn; logs pile up until then"));
+        }
         let held = self.truncate(verdict, &manifest)?;
         self.warn_if_group_is_short()?;
         if let Some(warning) = roll::pile_warning(source, engine)? {
@@ -167,14 +189,16 @@ impl Job<'_> {
 
     fn write_set(
         &mut self,
-        head: &SetHead,
+        supply: &mut PoolSupply,
         survey: &Survey,
         rolled: Option<Rolled>,
     ) -> Result<(Manifest, truncate::Verdict, Vec<String>)> {
         let started = if rolled.is_some() { EventKind::LogBackupStarted } else { EventKind::FullBackupStarted };
         self.event(started, format!("{} backup started, to pool {}", self.kind, self.pool.name));
-        let mut supply = supply::PoolSupply { workspace: self.workspace, pool: self.pool, head };
-        let mut set = OpenSet::begin(&mut supply, head, self.pool.compression)?;
+        let (head, state) = (supply.head, &self.workspace.config.state);
+        let buffer = self.pool.tape().map(|tape| (tape.buffer_size, tape.spool.as_deref().unwrap_or(state)));
+        // The first medium is loaded before the engine is prepared, so nothing is held while that takes its time.
+        let mut set = OpenSet::begin(supply, head, Style { compression: self.pool.compression, buffer }, self.monitor)?;
         let ((rolled, logs), packed) = set.pack(|packer| {
             let rolled = match rolled {
                 Some(rolled) => rolled,
@@ -210,6 +234,7 @@ impl Job<'_> {
             finished: now(),
             point,
             items: items.collect(),
+            volumes: set.volumes(),
             truncates: None,
         };
         let verdict = self.judge_truncation(&manifest, logs, &unread)?;
@@ -222,6 +247,7 @@ impl Job<'_> {
 
     fn stream_databases(&mut self, packer: &mut Packer, survey: &Survey) -> Result<Rolled> {
         let mut backup = self.engine.prepare(&self.databases, survey.newest(self.workspace)?.as_ref(), self.monitor)?;
+        packer.set_source_held(self.engine.holds_up_writers());
         for name in &self.databases {
             self.event(EventKind::FileBegun, format!("database {name} begun"));
             packer.begin_base();
@@ -230,6 +256,7 @@ impl Job<'_> {
             self.event(EventKind::FileEnded, format!("database {name} ended"));
         }
         let rolled = backup.roll()?;
+        packer.set_source_held(false);
         roll::record(self.workspace, self.source, &rolled, &mut self.warnings)?;
         Ok(rolled)
     }

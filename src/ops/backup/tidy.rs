@@ -1,23 +1,25 @@
 //! Clears up after backups that did not end.
 
+use crate::durable;
 use crate::error::{Kind, Result};
-use crate::media::{self, SetReader};
+use crate::media::{self, DiskFile, SetReader, Store};
 use crate::model::{EventKind, Monitor, SetHead};
 use crate::ops::Workspace;
 
 /// The caller holds the source's lock, so any set that is still running was killed.
-pub fn tidy(workspace: &Workspace, source: &str, monitor: &dyn Monitor) -> Result<()> {
+///
+/// No cartridge is loaded for this. If such a set is whole on tape, it is adopted when that tape is next written.
+pub fn tidy(workspace: &Workspace, store: &Store, source: &str, monitor: &dyn Monitor) -> Result<()> {
     for head in workspace.catalog.running_sets(source)? {
         let set = workspace.on_media(&head)?;
         // With its pool not mounted there is no telling yet.
-        if set
-            .volumes
-            .iter()
-            .any(|(_, medium)| media::home(&workspace.config, medium).and_then(|pool| pool.check()).is_err())
-        {
+        let Ok(files) =
+            set.volumes.iter().map(|(_, medium)| media::file_of(&workspace.config, medium)).collect::<Result<Vec<_>>>()
+        else {
             continue;
-        }
-        match SetReader::new(&workspace.config).read_manifest(&set, monitor) {
+        };
+        let is_on_disk = files.iter().all(Option::is_some);
+        match if is_on_disk { SetReader::new(store).read_manifest(&set, monitor) } else { Ok(None) } {
             // Killed between the medium and the catalog. The media are the truth.
             Ok(Some(mut manifest)) => {
                 (manifest.set.id, manifest.truncates) = (head.id, None);
@@ -27,25 +29,26 @@ pub fn tidy(workspace: &Workspace, source: &str, monitor: &dyn Monitor) -> Resul
             }
             Err(error) if error.kind == Kind::Cancelled => return Err(error),
             _ => {
-                abandon(workspace, &head, "the run was killed")?;
-                workspace.event(
-                    EventKind::BackupFailed,
-                    Some(source),
-                    Some(head.id),
-                    "the backup was killed; its files are removed",
-                );
+                abandon(workspace, &head, "the run was killed", is_on_disk)?;
+                workspace.event(EventKind::BackupFailed, Some(source), Some(head.id), "the backup was killed");
             }
         }
     }
     Ok(())
 }
 
-/// Deletes what a set has written. The files go first, which also makes room for the catalog on a full disk.
-pub fn abandon(workspace: &Workspace, head: &SetHead, reason: &str) -> Result<()> {
-    let volumes = workspace.catalog.volumes(head.id)?;
-    for (_, medium) in &volumes {
-        media::home(&workspace.config, medium)?.delete(medium)?;
+/// Deletes the files that hold nothing but this set. They go first, which also makes room for the catalog on a full
+/// disk. `is_certain` that the set was never finished, so that what it left on other media may be overwritten.
+pub fn abandon(workspace: &Workspace, head: &SetHead, reason: &str, is_certain: bool) -> Result<()> {
+    let mut deleted = Vec::new();
+    for (_, medium) in workspace.catalog.volumes(head.id)? {
+        let is_shared = workspace.catalog.last_set_on(medium.id)?.is_some();
+        if let Some(path) = media::file_of(&workspace.config, &medium)?.filter(|_| !is_shared) {
+            durable::remove(&DiskFile::partial_path(&path))?;
+            durable::remove(&path)?;
+            deleted.push(medium.id);
+        }
     }
-    volumes.iter().try_for_each(|(_, medium)| workspace.catalog.forget_medium(medium.id))?;
-    workspace.catalog.fail_set(head.id, reason)
+    deleted.into_iter().try_for_each(|medium| workspace.catalog.forget_medium(medium))?;
+    workspace.catalog.fail_set(head.id, reason, is_certain)
 }

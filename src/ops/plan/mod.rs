@@ -40,7 +40,7 @@ pub(super) struct Inquiry<'a> {
 }
 
 pub fn plan(workspace: &Workspace, name: &str, query: &Query, monitor: &dyn Monitor) -> Result<PlanReport> {
-    let source = workspace.config.source(name)?;
+    let source = &workspace.source(name)?;
     let engine = engine::open(source, &workspace.config.state);
     let mut inquiry = Inquiry::new(workspace, source, &*engine, query)?;
     let (history, plan) = inquiry.answer(|_| {}, monitor)?;

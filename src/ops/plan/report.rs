@@ -136,6 +136,12 @@ impl Inquiry<'_> {
         let is_offsite =
             |id: &&MediumId| history.media.get(id).is_some_and(|medium| medium.state == MediumState::Offsite);
         report.offsite = history.labels(&plan.media.iter().filter(is_offsite).copied().collect::<Vec<_>>());
+        let reached = plan.reached.map_or(Ok(None), |point| self.workspace.catalog.generation(point))?;
+        for name in
+            reached.iter().flat_map(|generation| &generation.unread).filter(|name| report.databases.contains(name))
+        {
+            report.warnings.push(format!("`{name}` was not read for this generation, so it is as of an earlier one"));
+        }
         report.live_logs = Range::hull(plan.live_logs.iter().copied());
         Ok(())
     }

@@ -34,7 +34,7 @@ impl Run<'_> {
         }
         let missing: Vec<StoredItem> = items.into_iter().filter(|item| !self.is_staged(item, 0)).collect();
         self.check_space(&missing, &[])?;
-        let order: Vec<_> = self.workspace.catalog.volumes(set)?.iter().map(|(volume, _)| volume.medium).collect();
+        let order: Vec<_> = self.workspace.catalog.volumes(set)?.iter().map(|(_, medium)| medium.id).collect();
         let trouble = self.fetch(missing, &order)?;
         self.learn()?;
         let name = &self.inquiry.source.name;

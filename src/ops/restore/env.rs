@@ -21,20 +21,13 @@ pub struct Env {
     /// Set in a restore that is done set by set: the log stream that its sets have to belong to.
     pub by_hand: Option<StreamName>,
     pub options: Options,
-    /// Set once recovery is over and only the swap is left.
-    pub installing: Option<Installing>,
+    /// Recovery is over, and some of the databases may be in place already.
+    #[serde(default)]
+    pub is_swapping: bool,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub bases: Vec<StagedBase>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub logs: Vec<StagedLogs>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Installing {
-    pub since: Timestamp,
-    pub stream: StreamName,
-    pub generation: u64,
-    pub data_loss: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -68,7 +61,7 @@ impl Env {
             started: crate::model::now(),
             by_hand: None,
             options: Options::default(),
-            installing: None,
+            is_swapping: false,
             bases: Vec::new(),
             logs: Vec::new(),
         }

@@ -34,7 +34,9 @@ impl Run<'_> {
                 item.position == staged.position
                     && matches!(&item.what, Stored::Base(base) if base.digest == staged.digest)
             });
-            if is_cataloged && is_allowed(&staged.media) {
+            // One that has been swapped in has left its folder empty.
+            let is_there = !crate::durable::list(&self.staging.folder_of(&staged))?.is_empty();
+            if is_cataloged && is_there && is_allowed(&staged.media) {
                 self.staging.env.bases.push(staged);
             }
         }
@@ -49,13 +51,7 @@ impl Run<'_> {
                 .iter()
                 .find(|base| base.holder.set == Some(staged.set) && base.database == staged.database)?;
             let ready = base.ready.max(staged.replayed_to.unwrap_or(0));
-            let start = if env.installing.is_some() { ready } else { base.start };
-            Some(HeldBase {
-                start,
-                ready,
-                holder: Holder { set: Some(staged.set), ..Holder::default() },
-                ..base.clone()
-            })
+            Some(HeldBase { ready, holder: Holder { set: Some(staged.set), ..Holder::default() }, ..base.clone() })
         });
         let runs = env.logs.iter().filter_map(|run| {
             Some(HeldRun::on_disk(history.stream_named(&run.stream)?.id, run.range, Some(run.set), 0))

@@ -98,7 +98,7 @@ impl Run<'_> {
         queue.sort_by_key(|(order, ..)| *order);
 
         self.staging.save()?;
-        let mut reader = SetReader::new(&self.workspace.config);
+        let mut reader = SetReader::new(self.store);
         let mut trouble = None;
         for batch in queue.chunk_by(|a, b| (a.1, a.2.set) == (b.1, b.2.set)) {
             let (_, medium, first) = &batch[0];
@@ -112,7 +112,7 @@ impl Run<'_> {
             );
             for (_, _, item) in batch {
                 let Err(error) = self.fetch_item(&mut reader, &sets[&item.set], item) else { continue };
-                let is_whole_medium = error.kind == Kind::Unavailable;
+                let is_whole_medium = error.kind != Kind::Damaged;
                 let error = self.record_trouble(&reader, item, error).inspect_err(|_| drop(self.staging.save()))?;
                 trouble.get_or_insert(error);
                 if is_whole_medium {
@@ -199,13 +199,17 @@ impl Run<'_> {
 
     /// Notes trouble with a medium so that the next plan goes round it. Any other error ends the restore.
     fn record_trouble(&mut self, reader: &SetReader, item: &StoredItem, error: Error) -> Result<Error> {
-        let Some(medium) = reader.current_medium().filter(|_| matches!(error.kind, Kind::Damaged | Kind::Unavailable))
+        let Some(medium) =
+            reader.current_medium().filter(|_| matches!(error.kind, Kind::Damaged | Kind::Unavailable | Kind::Gone))
         else {
             return Err(error);
         };
         let label = &medium.label.name;
         if error.kind == Kind::Damaged {
             return Ok(self.record_damage(item, error.within(format!("medium {label}"))));
+        }
+        if error.kind == Kind::Gone {
+            self.workspace.catalog.mark_medium(medium.id, MediumState::Lost)?;
         }
         if let Some(known) = self.inquiry.survey.history.media.get_mut(&medium.id) {
             (known.state, known.note) = (MediumState::Lost, Some(error.message.clone()));
@@ -234,7 +238,9 @@ impl Run<'_> {
         self.damaged.drain(..).try_for_each(|item| self.workspace.catalog.mark_damaged(&item))?;
         let mut history = self.workspace.catalog.history(&self.inquiry.source.name)?;
         let before = std::mem::take(&mut self.inquiry.survey.history.media);
-        history.media.extend(before.into_iter().filter(|(_, medium)| medium.note.is_some()));
+        history
+            .media
+            .extend(before.into_iter().filter(|(_, medium)| medium.note.is_some() && !medium.state.is_readable()));
         self.inquiry.survey.history = history;
         Ok(())
     }

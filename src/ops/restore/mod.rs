@@ -20,7 +20,7 @@ use serde::Serialize;
 pub use env::Env;
 pub use locate::{find_staging, find_staging_for};
 pub use options::{Mode, Options};
-pub use recovery::Restored;
+pub use recovery::{Displaced, Restored};
 
 use super::Workspace;
 use super::backup::tidy;
@@ -29,6 +29,8 @@ use crate::catalog::StoredItem;
 use crate::durable;
 use crate::engine::{self, LogFile};
 use crate::error::{Code, Error, Result};
+use crate::lock::Resource;
+use crate::media::Store;
 use crate::model::{EventKind, History, Monitor, Point, SetId, StreamId, Target, now, words};
 use crate::planner::{Plan, Status};
 use staging::Staging;
@@ -39,6 +41,8 @@ pub struct RestoreReport {
     pub plan: PlanReport,
     pub restored: Vec<Restored>,
     pub data_loss: bool,
+    /// Flags of an earlier call that still held.
+    pub kept_flags: Vec<String>,
     /// Trouble met on the way.
     pub incidents: Vec<String>,
     /// The staging folder, while there is something in it.
@@ -52,6 +56,7 @@ pub struct RestoreReport {
 
 struct Run<'a> {
     workspace: &'a Workspace,
+    store: &'a Store<'a>,
     monitor: &'a dyn Monitor,
     inquiry: Inquiry<'a>,
     staging: Staging,
@@ -71,10 +76,11 @@ pub fn restore(
     staging: Option<&Path>,
     monitor: &dyn Monitor,
 ) -> Result<RestoreReport> {
-    let source = workspace.config.source(name)?;
+    let source = &workspace.source(name)?;
     let engine = engine::open(source, &workspace.config.state);
-    let _lock = workspace.lock("source", name, "a restore", monitor)?;
-    tidy(workspace, name, monitor)?;
+    let _lock = workspace.source_lock(name).lock("a restore", monitor)?;
+    let store = &workspace.store("a restore", monitor);
+    tidy(workspace, store, name, monitor)?;
 
     let folder =
         durable::resolve(&staging.map_or_else(|| locate::default_staging(workspace).join(name), Path::to_owned));
@@ -82,11 +88,13 @@ pub fn restore(
         return Err(Error::usage(format!("{} is among the live logs", folder.display()))
             .hint("Choose another folder for --staging."));
     }
+    let _folder_lock =
+        Resource::new(&workspace.config, "staging folder", &folder.to_string_lossy()).lock("a restore", monitor)?;
     let mut staging = Staging::open(folder, Env::new(name, &workspace.config.path))?;
-    options::take_up(&mut staging.env, options, mode);
+    let kept_flags = options::take_up(&mut staging.env, options, mode);
     let inquiry = Inquiry::new(workspace, source, &*engine, &staging.env.options.query)?;
     let (incidents, damaged, fresh_bases, checked_logs) = Default::default();
-    let mut run = Run { workspace, monitor, inquiry, staging, incidents, damaged, fresh_bases, checked_logs };
+    let mut run = Run { workspace, store, monitor, inquiry, staging, incidents, damaged, fresh_bases, checked_logs };
 
     workspace.event(
         EventKind::RestoreStarted,
@@ -94,7 +102,7 @@ pub fn restore(
         None,
         format!("restore to {} started", run.inquiry.query.target),
     );
-    let outcome = run.run(mode);
+    let outcome = run.run(mode).map(|report| RestoreReport { kept_flags, ..report });
     if let Some(error) = outcome.as_ref().map_or_else(Some, |report| report.refusal.as_ref()) {
         workspace.event(EventKind::RestoreFailed, Some(name), None, format!("restore failed: {error}"));
     }
@@ -103,15 +111,16 @@ pub fn restore(
 
 impl Run<'_> {
     fn run(&mut self, mode: Mode) -> Result<RestoreReport> {
+        // Aimed first, while the bases that have been swapped in still count.
+        if self.staging.env.is_swapping {
+            self.aim_by_hand();
+        }
         self.vet_staged()?;
         if let Mode::Set { set, .. } = mode {
             self.stage_set(set)?;
         }
-        self.aim_by_hand();
-        if let Some(installing) = &self.staging.env.installing {
-            let stream = self.inquiry.survey.history.stream_named(&installing.stream);
-            self.inquiry.target = stream.map(|stream| Point { stream: stream.id, number: installing.generation });
-            self.inquiry.query.databases = self.staging.env.bases.iter().map(|base| base.database.clone()).collect();
+        if self.is_by_hand() {
+            self.aim_by_hand();
         }
         let mut troubles = BTreeSet::new();
         loop {
@@ -128,43 +137,45 @@ impl Run<'_> {
             };
             let items = self.items_of(&plan)?;
             let deliveries = self.deliveries(&items)?;
-            if self.staging.env.installing.is_none() {
-                self.check_destinations(&deliveries)?;
-                let missing: Vec<StoredItem> =
-                    items.into_iter().filter(|item| !self.is_staged(item, reached.number)).collect();
-                let sizes: Vec<_> =
-                    deliveries.iter().map(|delivery| (delivery.destination.clone(), delivery.item.size)).collect();
-                self.check_space(&missing, &sizes)?;
-                let trouble = match self.fetch(missing, &plan.media)? {
-                    None => self.replay(&plan, reached, &deliveries)?,
-                    trouble => trouble,
-                };
-                self.learn()?;
-                match trouble {
-                    Some(error) if self.staging.env.by_hand.is_some() => {
-                        return Err(
-                            error.hint("The destination has not been touched. Restore the set that holds it again.")
-                        );
-                    }
-                    // Planning again has not gone round it, so it never will.
-                    Some(error) if !troubles.insert(error.message.clone()) => return Err(error),
-                    Some(error) => self.monitor.notice(&format!("{}; planning again", error.message)),
-                    None => {}
+            self.check_destinations(&deliveries)?;
+            let missing: Vec<StoredItem> =
+                items.into_iter().filter(|item| !self.is_staged(item, reached.number)).collect();
+            let sizes: Vec<_> =
+                deliveries.iter().map(|delivery| (delivery.destination.clone(), delivery.item.size)).collect();
+            self.check_space(&missing, &sizes)?;
+            let trouble = match self.fetch(missing, &plan.media)? {
+                None => self.replay(&plan, reached, &deliveries)?,
+                trouble => trouble,
+            };
+            self.learn()?;
+            match trouble {
+                Some(error) if self.is_by_hand() => {
+                    return Err(
+                        error.hint("The destination has not been touched. Restore the set that holds it again.")
+                    );
                 }
-            }
-            if let Some(installing) = &self.staging.env.installing {
-                report.restored = self.install(&deliveries, installing)?;
-                self.finish(&mut report, reached);
-                return Ok(report);
+                // Planning again has not gone round it, so it never will.
+                Some(error) if !troubles.insert(error.message.clone()) => return Err(error),
+                Some(error) => self.monitor.notice(&format!("{}; planning again", error.message)),
+                None => {
+                    report.restored = self.install(&plan, reached, &deliveries)?;
+                    self.finish(&mut report, reached);
+                    return Ok(report);
+                }
             }
         }
     }
 
+    /// Once its swap has begun, even a restore by hand may fetch what it lacks, since the sets have been chosen.
+    fn is_by_hand(&self) -> bool {
+        self.staging.env.by_hand.is_some() && !self.staging.env.is_swapping
+    }
+
     fn plan(&mut self) -> Result<(History, Option<Plan>)> {
-        let (staged, env) = (self.staged_facts(), &self.staging.env);
+        let (staged, is_by_hand) = (self.staged_facts(), self.is_by_hand());
         let amend = |history: &mut History| {
             staged.add_to(history);
-            if env.by_hand.is_some() || env.installing.is_some() {
+            if is_by_hand {
                 by_hand::shelve_media(history);
             }
         };
@@ -188,12 +199,21 @@ impl Run<'_> {
                 history.latest().filter(|newest| Some(*newest) != self.inquiry.target && plan.to == Target::Latest)
             {
                 plan.warnings.push(format!("the catalog knows later generations, up to {}", newest.number));
+                plan.to = plan.target.generation.map_or(plan.to, Target::Generation);
             }
+            let mut left_out = self.inquiry.engine.databases();
+            left_out.retain(|name| {
+                env.options.query.databases.is_empty() && !plan.databases.is_empty() && !plan.databases.contains(name)
+            });
+            plan.warnings.extend(
+                (!left_out.is_empty()).then(|| format!("no base of {} has been staged", words::list(&left_out))),
+            );
         }
         Ok(RestoreReport {
             plan,
             restored: Vec::new(),
             data_loss: false,
+            kept_flags: Vec::new(),
             incidents: self.incidents.clone(),
             staging: (!env.bases.is_empty() || !env.logs.is_empty())
                 .then(|| self.staging.folder.to_string_lossy().into_owned()),
@@ -225,7 +245,7 @@ impl Run<'_> {
 
     fn finish(&self, report: &mut RestoreReport, reached: Point) {
         let (env, name) = (&self.staging.env, &self.inquiry.source.name);
-        report.data_loss = env.installing.as_ref().is_some_and(|installing| installing.data_loss);
+        report.data_loss = report.plan.status != Status::Complete;
         (report.plan.advice, report.staging) = (Vec::new(), None);
         if report.data_loss && env.options.into.is_none() {
             report

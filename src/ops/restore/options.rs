@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::env::Env;
 use crate::durable;
-use crate::model::{SetId, Target};
+use crate::model::{SetId, Target, words};
 use crate::ops::plan::Query;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -14,6 +14,9 @@ use crate::ops::plan::Query;
 pub struct Options {
     #[serde(flatten)]
     pub query: Query,
+    /// Whether the target was typed, rather than left to its default.
+    #[serde(skip)]
+    pub names_target: bool,
     pub into: Option<PathBuf>,
     pub overwrite: bool,
     pub accept_data_loss: bool,
@@ -31,33 +34,41 @@ pub enum Mode {
     Recover,
 }
 
-/// Joins this call with what an earlier one left in staging.
-pub fn take_up(env: &mut Env, options: &Options, mode: Mode) {
+/// Joins this call with what an earlier one left in staging. Returns the flags that hold although they were not repeated.
+pub fn take_up(env: &mut Env, options: &Options, mode: Mode) -> Vec<String> {
     let mut options = Options { into: options.into.as_deref().map(durable::resolve), ..options.clone() };
-    if mode != Mode::Recover && env.installing.take().is_some() {
-        // Some of them have already left for their destination.
-        (env.bases, env.by_hand) = (Vec::new(), None);
-    }
+    let earlier = std::mem::take(&mut env.options);
+    let mut kept = Vec::new();
     match mode {
         Mode::Planned => env.by_hand = None,
         // Leftovers of a planned restore would be replayed without having been chosen.
         Mode::Set { .. } if env.by_hand.is_none() => (env.bases, env.logs) = Default::default(),
         // What was said with an earlier set still holds: above all --into, or this would be a restore in place.
         Mode::Set { .. } | Mode::Recover => {
-            let earlier = std::mem::take(&mut env.options);
-            let same_place = options.into.is_none() || options.into == earlier.into;
-            options.overwrite |= earlier.overwrite && same_place;
-            options.accept_data_loss |= earlier.accept_data_loss;
-            options.into = options.into.or(earlier.into);
-            options.query.no_live_logs |= earlier.query.no_live_logs;
-            options.query.without.extend(earlier.query.without);
-            if options.query.target == Target::Latest {
+            if let Some(into) = earlier.into.as_ref().filter(|_| options.into.is_none()) {
+                kept.push(format!("--into {}", words::shell(into)));
+                options.into = Some(into.clone());
+            }
+            if !options.names_target && earlier.query.target != Target::Latest {
+                kept.push(format!("--to {}", earlier.query.target));
                 options.query.target = earlier.query.target;
             }
             if options.query.databases.is_empty() {
+                kept.extend(earlier.query.databases.iter().map(|name| format!("--database {}", words::shell(name))));
                 options.query.databases = earlier.query.databases;
             }
+            for (flag, own, before) in [
+                ("--overwrite", &mut options.overwrite, earlier.overwrite && options.into == earlier.into),
+                ("--accept-data-loss", &mut options.accept_data_loss, earlier.accept_data_loss),
+                ("--no-live-logs", &mut options.query.no_live_logs, earlier.query.no_live_logs),
+            ] {
+                kept.extend((before && !std::mem::replace(own, true)).then(|| flag.to_owned()));
+            }
+            options.query.without.extend(earlier.query.without);
         }
     }
+    // It stands in for --overwrite, so it holds only for the restore that set it.
+    env.is_swapping &= mode == Mode::Recover && options.into == earlier.into;
     env.options = options;
+    kept
 }

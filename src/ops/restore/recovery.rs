@@ -5,10 +5,9 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 use super::Run;
-use super::env::Installing;
 use crate::catalog::{Stored, StoredItem};
 use crate::durable;
-use crate::engine::{Displaced, LogFile};
+use crate::engine::LogFile;
 use crate::error::{Error, Kind, Result};
 use crate::model::{Base, EventKind, Point, now, words};
 use crate::planner::{Plan, Status};
@@ -18,6 +17,15 @@ pub struct Delivery {
     pub item: StoredItem,
     pub base: Base,
     pub destination: PathBuf,
+}
+
+/// Data that a restore moved out of its way.
+#[derive(Clone, Debug, Serialize)]
+pub struct Displaced {
+    pub path: String,
+    /// Whether it differs from the last generation, and so may hold commits that are in no log.
+    /// None if that cannot be told.
+    pub differs: Option<bool>,
 }
 
 #[derive(Serialize)]
@@ -60,7 +68,7 @@ impl Run<'_> {
                 ))
                 .hint("Choose another folder. To restore in place, leave out --into and add --overwrite."));
             }
-            if self.inquiry.engine.is_occupied(destination)? && !options.overwrite {
+            if self.inquiry.engine.is_occupied(destination)? && !options.overwrite && !self.staging.env.is_swapping {
                 return Err(Error::failed(format!("{path} exists")).hint(
                     "Add --overwrite to replace it (the old one is kept aside), or restore elsewhere with --into DIR.",
                 ));
@@ -125,9 +133,27 @@ impl Run<'_> {
             }
         }
 
-        let data_loss = plan.status() != Status::Complete;
-        let source = &self.inquiry.source.name;
-        if data_loss {
+        Ok(None)
+    }
+
+    /// Every database is brought to its destination's disk before any is swapped in, so that a full disk or a
+    /// database in use cannot leave the group half restored.
+    pub(super) fn install(&mut self, plan: &Plan, reached: Point, deliveries: &[Delivery]) -> Result<Vec<Restored>> {
+        let (engine, source) = (self.inquiry.engine, &self.inquiry.source.name);
+        let resume = format!("`lastset recover {}` then finishes the restore.", words::shell(&self.staging.folder));
+        let with_hint = |error: Error, state: &str| {
+            let hint = format!("{state} {} {resume}", error.hint.as_deref().unwrap_or("Put that right."));
+            error.hint(hint)
+        };
+        let deliver = |Delivery { item, base, destination }: &Delivery| {
+            self.monitor.task(&format!("Putting {} in place", base.database), None);
+            engine.deliver(base, &self.staging.base_folder(item.set, item.position), destination)
+        };
+        let ready = deliveries.iter().map(deliver).collect::<Result<Vec<_>>>();
+        let ready = ready.map_err(|error| with_hint(error, "Nothing has been replaced."))?;
+        self.monitor.check()?;
+
+        if plan.status() != Status::Complete {
             let databases: Vec<String> = deliveries.iter().map(|delivery| delivery.base.database.clone()).collect();
             if self.staging.env.options.into.is_none() {
                 self.workspace.catalog.write_off(source, &databases)?;
@@ -136,35 +162,21 @@ impl Run<'_> {
             let message = format!("data loss accepted: {names} restored to generation {}, not {short}", reached.number);
             self.workspace.event(EventKind::DataLossAccepted, Some(source), None, message);
         }
-        self.monitor.check()?;
-        self.staging.env.bases.retain(|base| is_chosen(base.set, base.position));
-        self.staging.env.installing = Some(Installing {
-            since: now(),
-            stream: self.stream_name(reached)?,
-            generation: reached.number,
-            data_loss,
-        });
-        self.staging.save().map(|()| None)
-    }
-
-    pub(super) fn install(&self, deliveries: &[Delivery], installing: &Installing) -> Result<Vec<Restored>> {
-        let resume = format!("Then `lastset recover {}` finishes the restore.", words::shell(&self.staging.folder));
-        let install = |Delivery { item, base, destination }: &Delivery| {
-            self.monitor.task(&format!("Putting {} in place", base.database), None);
-            let staged = self.staging.base_folder(item.set, item.position);
-            let displaced =
-                self.inquiry.engine.install(base, &staged, destination, installing.since, self.monitor).map_err(
-                    |error| {
-                        let hint = format!("{} {resume}", error.hint.as_deref().unwrap_or("Put that right."));
-                        error.hint(hint)
-                    },
-                )?;
-            Ok(Restored {
-                database: base.database.clone(),
-                path: destination.to_string_lossy().into_owned(),
-                displaced,
-            })
+        self.staging.env.is_swapping = true;
+        self.staging.save()?;
+        let time = now();
+        let asides = ready.into_iter().map(|ready| ready.swap(time)).collect::<Result<Vec<_>>>();
+        let asides = asides.map_err(|error| {
+            with_hint(error, "Some databases may be in place, with the old ones beside them as *.displaced-*.")
+        })?;
+        let describe = |(Delivery { base, destination, .. }, aside): (&Delivery, Option<PathBuf>)| Restored {
+            database: base.database.clone(),
+            path: destination.to_string_lossy().into_owned(),
+            displaced: aside.map(|path| Displaced {
+                differs: engine.differs(base, &path, self.monitor),
+                path: path.to_string_lossy().into_owned(),
+            }),
         };
-        deliveries.iter().map(install).collect()
+        Ok(deliveries.iter().zip(asides).map(describe).collect())
     }
 }

@@ -38,8 +38,15 @@ impl Staging {
     }
 
     pub fn save(&self) -> Result<()> {
-        durable::create_folder(&self.folder)?;
-        self.env.write(&self.folder.join(env::FILE_NAME))
+        let saved =
+            durable::create_folder(&self.folder).and_then(|()| self.env.write(&self.folder.join(env::FILE_NAME)));
+        saved.map_err(|error| {
+            if error.kind == Kind::Failed {
+                error.hint("Put that right, or stage elsewhere with --staging DIR.")
+            } else {
+                error
+            }
+        })
     }
 
     pub fn base_folder(&self, set: SetId, position: u32) -> PathBuf {

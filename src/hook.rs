@@ -1,0 +1,49 @@
+//! Runs a command from the config. Facts reach it through the environment, never as words of the command.
+
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process_group};
+
+use crate::error::{Error, IoContext, Result};
+use crate::model::{Monitor, words};
+
+pub struct Hook<'a> {
+    /// The config key, for messages.
+    pub name: &'a str,
+    pub command: &'a str,
+    /// Where it runs: the config's folder.
+    pub folder: &'a Path,
+    /// Each is given to it as `LASTSET_NAME`.
+    pub facts: &'a [(&'a str, String)],
+    pub limit: Duration,
+}
+
+impl Hook<'_> {
+    /// Whatever it prints goes to stderr, since stdout may be JSON.
+    pub fn run(&self, monitor: &dyn Monitor) -> Result<ExitStatus> {
+        let mut command = Command::new("/bin/sh");
+        command.arg("-c").arg(self.command).current_dir(self.folder).process_group(0);
+        command.envs(self.facts.iter().map(|(name, value)| (format!("LASTSET_{name}"), value.replace('\0', ""))));
+        let mut child =
+            command.stdin(Stdio::null()).stdout(std::io::stderr()).spawn().or_cannot("run", Path::new(self.name))?;
+        let started = Instant::now();
+        loop {
+            if let Some(status) = child.try_wait().or_cannot("wait for", Path::new(self.name))? {
+                return Ok(status);
+            }
+            if monitor.is_cancelled() || started.elapsed() > self.limit {
+                // It may have ended just now.
+                let _ = kill_process_group(Pid::from_child(&child), Signal::KILL);
+                let _ = child.wait();
+                monitor.check()?;
+                let limit = words::duration(chrono::TimeDelta::from_std(self.limit).unwrap_or_default());
+                return Err(Error::failed(format!("{} did not end within {limit}", self.name))
+                    .hint("Try that command by hand."));
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! What is on a medium, as far as its start tells.
+
+use std::fmt;
+
+use super::device::Device;
+use super::mtf::{Block, Entry, Held, Id, Input, Reader, TapeInfo};
+use super::private::{self, VolumeNote};
+use crate::error::{Error, Kind, Result};
+use crate::model::{Label, words};
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Identity {
+    /// The drive has confirmed that its data ends where it begins.
+    Blank,
+    /// If the label is not intact, this is the copy that its first set carries.
+    Ours {
+        label: Label,
+        is_intact: bool,
+    },
+    /// With the software that wrote it, if it is MTF.
+    Foreign(Option<String>),
+    Unreadable,
+}
+
+/// Completes "the cartridge ...".
+impl fmt::Display for Identity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Blank => f.write_str("is blank"),
+            Self::Ours { label, .. } => {
+                write!(f, "holds {} of pool `{}`, labelled {}", label.name, label.pool, words::time(label.created))
+            }
+            Self::Foreign(Some(software)) => write!(f, "holds another program's backup ({software})"),
+            Self::Foreign(None) => f.write_str("holds another program's data"),
+            Self::Unreadable => f.write_str("has a start that cannot be read"),
+        }
+    }
+}
+
+/// Leaves the medium rewound.
+pub fn identify(device: &mut dyn Device) -> Result<Identity> {
+    let mut reader = Reader::new(Input::new(Held::Borrowed(&mut *device))?);
+    let identity = reader.identify()?;
+    drop(reader);
+    device.seek(0).map(|()| identity)
+}
+
+/// None for damage, which is an answer here; any other error is not.
+pub(super) fn unless_damaged<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(error) if error.kind == Kind::Damaged => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
+impl Reader<'_> {
+    pub(super) fn identify(&mut self) -> Result<Identity> {
+        self.seek(0)?;
+        let has_data = self.has_data()?;
+        let found = match unless_damaged(self.next_block())? {
+            Some(Entry::End) => return Ok(Identity::Blank),
+            Some(Entry::Block(block)) if block.id == Id::TAPE => {
+                if let Some(label) = unless_damaged(private::read_note(self, &block))? {
+                    return Ok(Identity::Ours { label, is_intact: true });
+                }
+                let software = TapeInfo::read(&block, encoding_rs::WINDOWS_1252).software;
+                if software.starts_with("lastset") { Identity::Unreadable } else { Identity::Foreign(Some(software)) }
+            }
+            None if !has_data => Identity::Unreadable,
+            _ => Identity::Foreign(None),
+        };
+        let spare = unless_damaged(self.first_set().and_then(|block| private::read_note::<VolumeNote>(self, &block)))?;
+        Ok(spare.map_or(found, |note| Identity::Ours { label: note.volume.label, is_intact: false }))
+    }
+
+    /// A label and its filemark take two blocks, or three if the label's name is very long.
+    fn first_set(&mut self) -> Result<Block> {
+        for block in [2, 3] {
+            self.seek(block * self.block_size())?;
+            match unless_damaged(self.next_block())? {
+                Some(Entry::Block(block)) if block.id == Id::SSET => return Ok(block),
+                _ => {}
+            }
+        }
+        Err(Error::damaged("no set follows the label"))
+    }
+}

@@ -1,0 +1,110 @@
+//! With a set's manifest gone, works out its items from what each object says of itself.
+
+use std::collections::BTreeMap;
+
+use super::identify::unless_damaged;
+use super::mtf::{Block, Data, Entry, Id, Reader};
+use super::private::{self, AnchorRecord, ObjectNote, Role};
+use super::set_reader::{SetOnMedia, SetReader};
+use crate::error::{Kind, Result};
+use crate::model::{Content, Generation, Item, Monitor, Place, Salvaged};
+
+/// The objects of one role that have been seen whole and in order.
+#[derive(Default)]
+struct Tally {
+    place: Place,
+    size: u64,
+    stored: u64,
+    ends_a_file: bool,
+    generation: Option<Generation>,
+}
+
+#[derive(Default)]
+struct Walk {
+    tallies: BTreeMap<Role, Tally>,
+    /// An object that was cut by the end of a volume: what it says, its stored size, and where it began.
+    cut: Option<(ObjectNote, u64, Place)>,
+}
+
+impl SetReader<'_> {
+    /// Goes through the volumes that can be had. Whether the data is sound shows only when it is restored.
+    pub fn salvage(&mut self, set: &SetOnMedia, monitor: &dyn Monitor) -> Result<Vec<Salvaged>> {
+        let (mut walk, mut anchors, mut last) = (Walk::default(), BTreeMap::new(), 0);
+        for sequence in set.volumes.iter().map(|(volume, _)| volume.sequence) {
+            match self.go_to(set, sequence, None) {
+                Err(error) if matches!(error.kind, Kind::Unavailable | Kind::Gone | Kind::Damaged) => continue,
+                outcome => outcome?,
+            }
+            walk.cut.take_if(|_| sequence - 1 != last);
+            last = sequence;
+            walk.volume(self.reader()?, set, sequence, monitor)?;
+            // While their volume is still loaded.
+            for (role, tally) in
+                walk.tallies.iter().filter(|(_, tally)| tally.ends_a_file && tally.place.last_volume == sequence)
+            {
+                if let Role::Anchor(position) = role {
+                    let record = unless_damaged(self.read_record::<AnchorRecord>(set, *role, tally.place, monitor))?;
+                    anchors.extend(record.map(|record| (*position, record)));
+                }
+            }
+        }
+        let whole = walk.tallies.into_iter().filter(|(_, tally)| tally.ends_a_file);
+        let salvaged = whole.filter_map(|(role, Tally { place, size, stored, generation, .. })| {
+            let Role::Item(position) = role else { return None };
+            let anchor =
+                anchors.remove(&position).filter(|record| record.objects == place.objects).map(|record| record.anchor);
+            let content =
+                generation.map(Content::Log).or_else(|| Some(Content::Base(anchor.as_ref()?.base.clone())))?;
+            Some(Salvaged { position, item: Item { content, size, stored, place }, anchor })
+        });
+        Ok(salvaged.collect())
+    }
+}
+
+impl Walk {
+    fn volume(&mut self, reader: &mut Reader, set: &SetOnMedia, sequence: u16, monitor: &dyn Monitor) -> Result<()> {
+        loop {
+            monitor.check()?;
+            let before = reader.offset();
+            let step = reader.next_block().and_then(|entry| match entry {
+                Entry::Block(block) if block.id == Id::FILE => {
+                    self.object(reader, &block, set, sequence).map(|()| true)
+                }
+                Entry::Block(block) => Ok(block.id.is_within_set()),
+                Entry::Filemark | Entry::End => Ok(false),
+            });
+            monitor.advance(reader.offset().saturating_sub(before));
+            match unless_damaged(step)? {
+                Some(true) => {}
+                Some(false) => return Ok(()),
+                None => reader.resync()?,
+            }
+        }
+    }
+
+    fn object(&mut self, reader: &mut Reader, block: &Block, set: &SetOnMedia, sequence: u16) -> Result<()> {
+        let earlier = self.cut.take().filter(|_| block.is_continuation());
+        let note = if block.is_continuation() { None } else { Some(private::read_note::<ObjectNote>(reader, block)?) };
+        let Some(data) = reader.next_stream()?.filter(|stream| stream.id == Id::STAN) else { return Ok(()) };
+        let place = Place { first_volume: sequence, address: block.address(), ..Place::default() };
+        let Some((note, stored, place)) = earlier.or(note.map(|note| (note, data.length, place))) else {
+            return Ok(());
+        };
+        if matches!(reader.skip_data()?, Data::Cut) {
+            self.cut = Some((note, stored, place));
+            return Ok(());
+        }
+        let tally = self.tallies.entry(note.role).or_default();
+        if note.set != set.uuid || note.index != tally.place.objects {
+            tally.ends_a_file &= note.set != set.uuid;
+            return Ok(());
+        }
+        if note.index == 0 {
+            (tally.place, tally.generation) = (place, note.generation);
+        }
+        (tally.place.objects, tally.place.last_volume) = (note.index + 1, sequence);
+        (tally.size, tally.stored) = (tally.size.saturating_add(note.length), tally.stored.saturating_add(stored));
+        tally.ends_a_file = note.offset.checked_add(note.length) == Some(note.file.size);
+        Ok(())
+    }
+}

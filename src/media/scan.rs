@@ -1,0 +1,149 @@
+//! Finds the sets on one of our media from their two ends, without reading what lies between.
+
+use super::identify::unless_damaged;
+use super::mtf::{Block, Entry, Id, Reader};
+use super::private::{self, EndNote, Role, VolumeNote};
+use super::set_reader::{SetOnMedia, SetReader};
+use super::set_writer::Earlier;
+use crate::error::{Error, Result};
+use crate::model::{Manifest, Monitor, Place, SetHead, Volume, VolumeEnd};
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Ending {
+    /// With no `end`, the medium is full.
+    Closed { manifest: Place, end: Option<VolumeEnd> },
+    /// On the next medium.
+    Continued,
+    /// The data stops, or its end cannot be read.
+    Unfinished,
+}
+
+#[derive(Debug)]
+pub struct FoundVolume {
+    pub set: SetHead,
+    pub volume: Volume,
+    pub ending: Ending,
+}
+
+#[derive(Debug, Default)]
+pub struct Found {
+    pub volumes: Vec<FoundVolume>,
+    /// What could not be read or is not ours. If there is any, the list of volumes may be short.
+    pub problems: Vec<String>,
+}
+
+impl SetReader<'_> {
+    /// The sets on the loaded medium from `block` on.
+    pub fn find_sets(&mut self, block: u64, monitor: &dyn Monitor) -> Result<Found> {
+        let reader = self.reader()?;
+        reader.seek(block.saturating_mul(reader.block_size()))?;
+        let mut found = Found::default();
+        loop {
+            monitor.check()?;
+            let step = reader.next_block().and_then(|entry| match entry {
+                Entry::Block(block) => found.take_block(reader, &block).map(|()| true),
+                Entry::Filemark => Ok(true),
+                Entry::End => Ok(false),
+            });
+            match step {
+                Ok(true) => {}
+                Ok(false) => return Ok(found),
+                Err(error) if error.kind == crate::error::Kind::Damaged => {
+                    // A file that simply stops is what a killed backup leaves, and no more than that.
+                    let is_at_end = reader.is_at_end()?;
+                    found.problems.extend((!is_at_end).then_some(error.message));
+                    if is_at_end {
+                        return Ok(found);
+                    }
+                    if !reader.skip_file()? {
+                        reader.resync()?;
+                    }
+                }
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    pub fn read_manifest_at(&mut self, set: &SetOnMedia, place: Place, monitor: &dyn Monitor) -> Result<Manifest> {
+        self.read_record(set, Role::Manifest, place, monitor)
+    }
+
+    /// What an appended set has to know, if the set that ends at `end` is the one expected.
+    pub fn check_end(&mut self, set: uuid::Uuid, end: VolumeEnd) -> Result<Option<Earlier>> {
+        let reader = self.reader()?;
+        reader.seek(end.mark.saturating_mul(reader.block_size()))?;
+        let Some(Entry::Block(block)) = unless_damaged(reader.next_block())? else { return Ok(None) };
+        let note = unless_damaged(private::read_note::<EndNote>(reader, &block))?;
+        let is_closed = note.is_some_and(|note| note.start.set.uuid == set)
+            && matches!(unless_damaged(reader.next_block())?, Some(Entry::Filemark));
+        let filemarks = reader.soft_filemarks_to(end.next - 1)?;
+        Ok(is_closed.then(|| Earlier { set_number: block.u16(78), end_mark: end.mark, filemarks }))
+    }
+}
+
+impl Found {
+    fn take_block(&mut self, reader: &mut Reader, block: &Block) -> Result<()> {
+        match block.id {
+            Id::SSET => {
+                let VolumeNote { set, volume } = private::read_note(reader, block)?;
+                if volume.start_block != block.offset / reader.block_size() {
+                    return Err(Error::damaged(format!(
+                        "the set at byte {} was written at another place",
+                        block.offset
+                    )));
+                }
+                self.volumes.push(FoundVolume { set, volume, ending: Ending::Unfinished });
+                reader.skip_file().map(drop)
+            }
+            Id::ESET => {
+                let EndNote { start: VolumeNote { set, volume }, manifest, is_full } =
+                    private::read_note(reader, block)?;
+                let is_marked = matches!(unless_damaged(reader.next_block())?, Some(Entry::Filemark));
+                let (mark, next) = (block.offset / reader.block_size(), reader.offset() / reader.block_size());
+                let ending =
+                    Ending::Closed { manifest, end: (is_marked && !is_full).then_some(VolumeEnd { mark, next }) };
+                self.volumes.pop_if(|last| last.set.uuid == set.uuid);
+                self.volumes.push(FoundVolume { set, volume, ending });
+                Ok(())
+            }
+            Id::EOTM => {
+                let open = self.volumes.last_mut().filter(|last| last.ending == Ending::Unfinished);
+                open.into_iter().for_each(|last| last.ending = Ending::Continued);
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Everything that `media scan` and a restore do with a medium, on any bytes.
+#[cfg(any(test, fuzzing))]
+pub fn scan_anything(bytes: &[u8]) {
+    use super::device::{Device, memory::Memory};
+    use crate::model::{Medium, Silent};
+
+    struct Only<'a>(&'a [u8]);
+
+    impl super::set_reader::Shelf for Only<'_> {
+        fn load(&self, _medium: &Medium) -> Result<Box<dyn Device>> {
+            Ok(Memory::holding(self.0))
+        }
+    }
+
+    let (shelf, mut device) = (Only(bytes), Memory::holding(bytes));
+    let Ok(super::Identity::Ours { label, .. }) = super::identify(&mut *device) else { return };
+    let medium = Medium::new(label, None, None);
+    let Ok(mut reader) = SetReader::on(&shelf, &medium, &mut *device) else { return };
+    for found in reader.find_sets(0, &Silent).unwrap_or_default().volumes {
+        let set = SetOnMedia { uuid: found.set.uuid, volumes: vec![(found.volume, medium.clone())] };
+        let _ = reader.read_manifest(&set, &Silent);
+        for salvaged in reader.salvage(&set, &Silent).unwrap_or_default() {
+            let _ = reader.read_record::<serde_json::Value>(
+                &set,
+                Role::Item(salvaged.position),
+                salvaged.item.place,
+                &Silent,
+            );
+        }
+    }
+}

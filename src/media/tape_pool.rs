@@ -1,0 +1,178 @@
+//! A drive, and the changer if it has one: which cartridges can be reached, and getting one into the drive.
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use super::changer::{Cartridge, Changer, Inventory};
+use super::device::{Drive, Operation, St, Tape};
+use crate::config::{Config, Storage, TapeSettings};
+use crate::durable;
+use crate::error::{Error, Result};
+use crate::lock::{Lock, Resource};
+use crate::model::Monitor;
+
+/// How long a drive may take to thread a cartridge.
+const LOADING_TIME: Duration = Duration::from_secs(180);
+
+#[derive(Clone, Copy)]
+pub struct TapePool<'a> {
+    pub name: &'a str,
+    pub settings: &'a TapeSettings,
+    pub(super) config: &'a Config,
+}
+
+/// Pools that name one device by different links still share its lock.
+pub(super) fn device_lock<'a>(config: &'a Config, kind: &str, path: &Path) -> Resource<'a> {
+    Resource::new(config, kind, &durable::resolve(path).to_string_lossy())
+}
+
+impl TapePool<'_> {
+    fn changer(&self) -> Option<Changer<'_>> {
+        self.settings.changer.as_deref().map(Changer)
+    }
+
+    /// With no changer, whatever is in the drive.
+    pub fn inventory(&self) -> Result<Inventory> {
+        if let Some(changer) = self.changer() {
+            return changer.inventory();
+        }
+        let is_loaded = St::open(&self.settings.drive, false)?.status().is_ok_and(|status| status.online);
+        let cartridge = Cartridge { barcode: None, slot: None, drive: Some(self.settings.drive_index) };
+        Ok(Inventory { cartridges: is_loaded.then_some(cartridge).into_iter().collect(), empty_slots: Vec::new() })
+    }
+
+    /// The data cartridges within reach, the one in our drive first.
+    pub fn cartridges(&self) -> Result<Vec<Cartridge>> {
+        let mut cartridges = self.inventory()?.cartridges;
+        cartridges.retain(|cartridge| !cartridge.is_for_cleaning());
+        cartridges.sort_by_key(|cartridge| (!self.is_in_drive(cartridge), cartridge.slot));
+        Ok(cartridges)
+    }
+
+    pub fn is_in_drive(&self, cartridge: &Cartridge) -> bool {
+        cartridge.drive == Some(self.settings.drive_index)
+    }
+
+    /// Whether the pool may look at a cartridge that the catalog does not know.
+    pub fn may_claim(&self, cartridge: &Cartridge) -> bool {
+        let slots = &self.settings.slots;
+        slots.is_empty() || cartridge.slot.is_some_and(|slot| slots.iter().any(|range| range.contains(slot.into())))
+    }
+
+    /// Gets the cartridge into the drive, rewound. The caller holds the drive's lock.
+    pub fn mount(
+        &self,
+        cartridge: &Cartridge,
+        for_writing: bool,
+        block_size: usize,
+        monitor: &dyn Monitor,
+    ) -> Result<Tape> {
+        let path = &self.settings.drive;
+        let was_moved = self.fetch(cartridge, monitor)?;
+        let started = Instant::now();
+        loop {
+            let mut drive = St::open(path, for_writing)?;
+            let status = drive.status().unwrap_or_default();
+            if status.online {
+                let mut tape = Tape::new(Box::new(drive), path, block_size)?;
+                if status.wants_cleaning || tape.status().wants_cleaning {
+                    monitor.notice(&format!("the drive {} asks to be cleaned", path.display()));
+                }
+                return Ok(tape);
+            }
+            if !was_moved || started.elapsed() > LOADING_TIME {
+                return Err(Error::unavailable(format!("there is no tape in {}", path.display()))
+                    .hint("Load one. With a changer, check that drive_index is the changer's number for this drive."));
+            }
+            drop(drive);
+            monitor.check()?;
+            std::thread::sleep(Duration::from_millis(500));
+        }
+    }
+
+    /// Takes the cartridge out of the drive: back to its slot, or out to the operator.
+    pub fn put_away(&self, monitor: &dyn Monitor) -> Result<()> {
+        let Some(changer) = self.changer() else {
+            eject(&self.settings.drive);
+            return Ok(());
+        };
+        let _robot = self.lock_robot(&changer, monitor)?;
+        unload(&changer, &self.settings.drive, self.settings.drive_index).map(drop)
+    }
+
+    /// Returns whether anything had to be moved.
+    fn fetch(&self, wanted: &Cartridge, monitor: &dyn Monitor) -> Result<bool> {
+        let Some(changer) = self.changer() else { return Ok(false) };
+        let TapeSettings { drive, drive_index, .. } = self.settings;
+        let _robot = self.lock_robot(&changer, monitor)?;
+        // Others share the robot, so what was true at the last look may not be now.
+        let is_same =
+            |now: &Cartridge| now.barcode == wanted.barcode && (now.barcode.is_some() || now.slot == wanted.slot);
+        let found = changer.inventory()?.cartridges.into_iter().find(is_same);
+        let found = found.ok_or_else(|| Error::unavailable(format!("{} has left the library", wanted.title())))?;
+        // One that was ejected is still the drive's as far as the changer knows.
+        if self.is_in_drive(&found) && St::open(drive, false)?.status().is_ok_and(|status| status.online) {
+            return Ok(false);
+        }
+        monitor.task(&format!("Loading {}", found.title()), None);
+        let slot = match found.drive {
+            None => found.slot,
+            Some(index) if index == *drive_index => unload(&changer, drive, index)?,
+            Some(index) => self.take_from_other_drive(&changer, &found, index)?,
+        };
+        unload(&changer, drive, *drive_index)?;
+        changer
+            .load(slot.ok_or_else(|| Error::unavailable(format!("{} is in no slot", found.title())))?, *drive_index)?;
+        Ok(true)
+    }
+
+    /// Only from a drive that is in the config, and idle.
+    fn take_from_other_drive(&self, changer: &Changer, cartridge: &Cartridge, index: u32) -> Result<Option<u32>> {
+        let other = self.config.pools.iter().find_map(|pool| match &pool.storage {
+            Storage::Tape(other) if other.changer == self.settings.changer && other.drive_index == index => {
+                Some(&other.drive)
+            }
+            _ => None,
+        });
+        let lock = other
+            .map(|drive| device_lock(self.config, "drive", drive).try_lock("a move to another drive"))
+            .transpose()?;
+        match other.zip(lock.flatten()) {
+            Some((drive, _lock)) if St::open(drive, false).is_ok() => unload(changer, drive, index),
+            _ => Err(Error::unavailable(format!("{} is in drive {index}, which is not free", cartridge.title()))),
+        }
+    }
+
+    fn lock_robot(&self, changer: &Changer, monitor: &dyn Monitor) -> Result<Lock> {
+        let robot = device_lock(self.config, "changer", changer.0);
+        // A move takes a minute or two and always ends, so this wait needs no limit.
+        loop {
+            if let Some(lock) = robot.try_lock("moving a cartridge")? {
+                return Ok(lock);
+            }
+            monitor.check()?;
+            std::thread::sleep(Duration::from_millis(100));
+        }
+    }
+}
+
+/// Best effort: it fails when there is no tape, and a drive that keeps its tape shows at the next step.
+fn eject(drive: &Path) {
+    let _ = St::open(drive, false).map(|mut drive| drive.operate(Operation::Eject));
+}
+
+/// Empties a drive, and returns the slot that its cartridge went to.
+fn unload(changer: &Changer, drive: &Path, index: u32) -> Result<Option<u32>> {
+    let Inventory { cartridges, empty_slots } = changer.inventory()?;
+    let Some(loaded) = cartridges.iter().find(|cartridge| cartridge.drive == Some(index)) else { return Ok(None) };
+    let slot =
+        loaded.slot.filter(|slot| empty_slots.contains(slot)).or(empty_slots.first().copied()).ok_or_else(|| {
+            Error::unavailable(format!("there is no empty slot for {}", loaded.title()))
+                .hint("Take a cartridge out of the library.")
+        })?;
+    // Fails while another program has the drive open, whose cartridge must then stay where it is.
+    drop(St::open(drive, false)?);
+    // Some libraries cannot pull a cartridge that the drive has not let go of.
+    eject(drive);
+    changer.unload(slot, index).map(|()| Some(slot))
+}

@@ -1,0 +1,77 @@
+//! A tar header needs a file's size and name, and both are certain only at its end. So each goes through a scratch file.
+
+use std::io::{self, Seek, Write};
+use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use super::{File, Request, Summary, walk};
+use crate::error::{IoContext, Result};
+use crate::media::{Found, Visitor};
+use crate::model::Monitor;
+
+struct Exporter<'a> {
+    tar: tar::Builder<&'a mut dyn Write>,
+    scratch: std::fs::File,
+    summary: Summary,
+}
+
+pub fn export(request: &Request, out: &mut dyn Write, monitor: &dyn Monitor) -> Result<Summary> {
+    let folder = std::env::temp_dir();
+    let scratch = tempfile::tempfile().or_cannot("create a scratch file in", &folder)?;
+    scratch.set_permissions(std::fs::Permissions::from_mode(0o644)).or_cannot("create a scratch file in", &folder)?;
+    let mut exporter = Exporter { tar: tar::Builder::new(out), scratch, summary: Summary::default() };
+    walk(request, &mut exporter, monitor)?;
+    exporter.tar.into_inner().and_then(|out| out.flush()).or_cannot("write", Path::new("the tar archive"))?;
+    Ok(exporter.summary)
+}
+
+impl Exporter<'_> {
+    fn add_file(&mut self, file: &File) -> io::Result<()> {
+        let path = PathBuf::from(file.path.to_string()).with_file_name(self.summary.take(file));
+        self.scratch.set_len(file.size)?;
+        self.scratch
+            .set_modified(file.modified.map_or(std::time::UNIX_EPOCH, Into::into).max(std::time::UNIX_EPOCH))?;
+        self.scratch.rewind()?;
+        self.tar.append_file(path, &mut self.scratch)?;
+        self.scratch.set_len(0)
+    }
+
+    fn add_folder(&mut self, path: String, modified: i64) -> io::Result<()> {
+        let mut header = tar::Header::new_gnu();
+        header.set_entry_type(tar::EntryType::Directory);
+        header.set_mode(0o755);
+        header.set_size(0);
+        header.set_uid(rustix::process::getuid().as_raw().into());
+        header.set_gid(rustix::process::getgid().as_raw().into());
+        header.set_mtime(modified.max(0).unsigned_abs());
+        self.tar.append_data(&mut header, path, io::empty())
+    }
+}
+
+impl Visitor for Exporter<'_> {
+    fn wants_data(&self) -> bool {
+        true
+    }
+
+    fn write_at(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.scratch
+            .write_all_at(bytes, offset)
+            .or_cannot("write a scratch file in", &std::env::temp_dir())
+            .map_err(|error| error.hint("Point TMPDIR at a disk with room for the largest file."))
+    }
+
+    fn found(&mut self, found: Found) -> Result<()> {
+        let added = match found {
+            Found::File(file) => self.add_file(&file),
+            Found::Folder(path, modified) if !path.parts().is_empty() => {
+                self.add_folder(path.to_string(), modified.map_or(0, |time| time.timestamp()))
+            }
+            Found::Loss(loss) => {
+                self.summary.losses.push(loss);
+                Ok(())
+            }
+            _ => Ok(()),
+        };
+        added.or_cannot("write", Path::new("the tar archive"))
+    }
+}

@@ -1,0 +1,64 @@
+use serde::Serialize;
+
+use super::{File, OtherBlock, Request, walk};
+use crate::error::Result;
+use crate::media::{Found, SetInfo, TapeInfo, Visitor};
+use crate::model::Monitor;
+
+#[derive(Default, Serialize)]
+pub struct Listing {
+    pub media: Vec<TapeInfo>,
+    pub sets: Vec<SetListing>,
+    pub losses: Vec<String>,
+}
+
+#[derive(Default, Serialize)]
+pub struct SetListing {
+    #[serde(flatten)]
+    pub info: SetInfo,
+    pub device: String,
+    pub machine: String,
+    pub files: Vec<File>,
+    /// Blocks that are neither folders nor files.
+    pub blocks: Vec<OtherBlock>,
+}
+
+pub fn list(request: &Request, monitor: &dyn Monitor) -> Result<Listing> {
+    let mut listing = Listing::default();
+    walk(request, &mut listing, monitor).map(|()| listing)
+}
+
+impl Listing {
+    /// A nameless one if the start of the first set is lost.
+    fn current(&mut self) -> &mut SetListing {
+        self.sets.resize_with(self.sets.len().max(1), SetListing::default);
+        let last = self.sets.len() - 1;
+        &mut self.sets[last]
+    }
+}
+
+impl Visitor for Listing {
+    fn wants_data(&self) -> bool {
+        false
+    }
+
+    fn write_at(&mut self, _offset: u64, _bytes: &[u8]) -> Result<()> {
+        Ok(())
+    }
+
+    fn found(&mut self, found: Found) -> Result<()> {
+        match found {
+            Found::Medium(tape) => self.media.push(tape),
+            Found::Set(info) => self.sets.push(SetListing { info, ..SetListing::default() }),
+            Found::Volume { device, machine } => {
+                let set = self.current();
+                (set.device, set.machine) = (device, machine);
+            }
+            Found::File(file) if !file.is_dump => self.current().files.push(file),
+            Found::Other(block) => self.current().blocks.push(block),
+            Found::Loss(loss) => self.losses.push(loss),
+            Found::File(_) | Found::Folder(..) => {}
+        }
+        Ok(())
+    }
+}

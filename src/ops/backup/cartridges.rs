@@ -1,0 +1,128 @@
+//! Chooses the cartridge for a set. What is on a cartridge decides whether it is written to, never its barcode.
+
+use super::supply::PoolSupply;
+use crate::error::Result;
+use crate::media::{self, Cartridge, Identity, Mounted, TapePool, Verdict, Wanted};
+use crate::model::{EventKind, Label, Medium, Monitor, Volume, words};
+
+impl PoolSupply<'_> {
+    pub(super) fn mount_cartridge(
+        &self,
+        pool: TapePool,
+        previous: Option<&Volume>,
+        monitor: &dyn Monitor,
+    ) -> Result<(Medium, Mounted)> {
+        self.store.take_drive(pool)?;
+        let (known, writable) = (self.workspace.catalog.media()?, self.writable(previous.is_some())?);
+        // Lower is better: one in use that lacks the waiting logs, an empty one, one never seen, and last one that has those logs.
+        let rank =
+            |cartridge: &Cartridge| match writable.iter().position(|(medium, _)| medium.has_barcode_of(cartridge)) {
+                Some(index) if self.avoid.contains(&writable[index].0.id) => Some((3, index)),
+                Some(index) => Some((u8::from(!writable[index].1), index)),
+                None => (pool.may_claim(cartridge) && !known.iter().any(|medium| medium.has_barcode_of(cartridge)))
+                    .then_some((2, 0)),
+            };
+        let choose = |mut cartridges: Vec<Cartridge>| {
+            cartridges.retain(|cartridge| rank(cartridge).is_some());
+            cartridges.sort_by_key(rank);
+            cartridges
+        };
+        let preferred = writable.iter().map(|(medium, _)| medium).filter(|medium| !self.avoid.contains(&medium.id));
+        let names: Vec<&str> = preferred.map(|medium| medium.label.name.as_str()).take(3).collect();
+        let others =
+            if names.is_empty() { String::new() } else { format!(" or one of its own ({})", names.join(", ")) };
+        let description = format!("a blank cartridge for pool `{}`{others}", pool.name);
+        let wanted =
+            Wanted { description, label: names.first().copied(), for_writing: true, is_written_off: &|| false };
+        pool.obtain(&wanted, &choose, &mut |cartridge| self.try_cartridge(pool, cartridge, previous, monitor), monitor)
+    }
+
+    fn try_cartridge(
+        &self,
+        pool: TapePool,
+        cartridge: &Cartridge,
+        previous: Option<&Volume>,
+        monitor: &dyn Monitor,
+    ) -> Result<Verdict<(Medium, Mounted)>> {
+        let (catalog, block_size) = (&self.workspace.catalog, pool.settings.block_size);
+        let refuse = |reason: String| Ok(Verdict::Refused(reason));
+        let mut tape = pool.mount(cartridge, true, block_size as usize, monitor)?;
+        if tape.status().write_protected {
+            return refuse("is write-protected".into());
+        }
+        let expected = catalog.media()?.into_iter().find(|medium| medium.has_barcode_of(cartridge));
+        let identity = media::identify(&mut tape)?;
+        let medium = match (&identity, expected) {
+            (Identity::Blank, None) => {
+                let name = cartridge
+                    .barcode
+                    .clone()
+                    .filter(|barcode| catalog.medium(barcode).is_ok_and(|taken| taken.is_none()));
+                let name = name.map_or_else(|| self.numbered_name(|_| false), Ok)?;
+                self.workspace.event(
+                    EventKind::MediumLabelled,
+                    None,
+                    None,
+                    format!("a blank cartridge is now {name} of pool {}", pool.name),
+                );
+                if cartridge.barcode.is_none() {
+                    monitor.notice(&format!("the blank cartridge is now {name}: write that on it"));
+                }
+                Medium::new(Label::new(name, pool.name, block_size), None, None)
+            }
+            // Its first write failed, so not even the label reached it.
+            (Identity::Blank, Some(medium)) if catalog.last_set_on(medium.id)?.is_none() => medium,
+            (Identity::Blank, Some(medium)) => return self.workspace.mark_behind(&medium, 0).map(Verdict::Refused),
+            (Identity::Ours { label, .. }, expected) => match catalog.medium_of(label)? {
+                Some(medium) if expected.is_none_or(|expected| expected.id == medium.id) => medium,
+                Some(_) => return refuse(format!("{identity}, which does not go with its barcode")),
+                None => {
+                    return refuse(format!(
+                        "{identity}, which this catalog does not know; `lastset media scan` adds it"
+                    ));
+                }
+            },
+            _ => return refuse(format!("{identity}; `lastset media label --overwrite` would give that up")),
+        };
+
+        let mut after = None;
+        if identity != Identity::Blank {
+            let name = &medium.label.name;
+            if !self.writable(previous.is_some())?.iter().any(|(writable, _)| writable.id == medium.id) {
+                return refuse(format!("is {name}, which {}", self.why_not(&medium)?));
+            }
+            match self.examine(&mut tape, &medium, monitor)? {
+                Verdict::Accepted(Some(_)) if previous.is_some() || !self.pool.append => {
+                    return refuse(format!("is {name}, which is not empty"));
+                }
+                Verdict::Accepted(earlier) => after = earlier,
+                Verdict::Refused(reason) => return refuse(reason),
+            }
+        }
+        let mut label = medium.label.clone();
+        if after.is_none() {
+            label = Label { block_size, ..label }.after(previous.map(|volume| &volume.label));
+            tape.start_afresh(block_size as usize)?;
+        }
+        let barcode = cartridge.barcode.clone().or(medium.barcode.clone());
+        let medium = catalog.put_medium(Medium { label: label.clone(), barcode, ..medium })?;
+        Ok(Verdict::Accepted((medium, Mounted { device: Box::new(tape), label, after })))
+    }
+
+    fn why_not(&self, medium: &Medium) -> Result<String> {
+        let sets = self.workspace.catalog.sets_by_medium()?.remove(&medium.id).unwrap_or_default();
+        Ok(if self.used.iter().any(|used| used.id == medium.id) {
+            "this set has just filled".to_owned()
+        } else if medium.label.pool != self.pool.name {
+            format!("belongs to pool `{}`", medium.label.pool)
+        } else if medium.state != crate::model::MediumState::Good {
+            format!("is marked {}", medium.state)
+        } else {
+            format!(
+                "{}holds {} not expired",
+                if medium.is_full { "is full and " } else { "" },
+                words::count(sets.len(), "set that has", "sets that have")
+            )
+        })
+    }
+}

@@ -1,0 +1,335 @@
+//! `lastset media scan`: the media are the truth, and this makes the catalog agree with them.
+//!
+//! Media may come in any order, over any number of runs. Each gives its sets' two ends and, where a set closes on
+//! it, the manifest. Only a set whose manifest is nowhere to be found is read object by object.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use serde::Serialize;
+
+use super::Workspace;
+use crate::catalog::Standing;
+use crate::config::Pool;
+use crate::durable;
+use crate::error::{Error, Kind, Result};
+use crate::media::{self, Device, DiskPool, Ending, FoundVolume, Home, Identity, SetReader, St, Store, TapePool};
+use crate::model::{EventKind, Label, Manifest, Medium, Monitor, Place, SetHead, SetId, words};
+
+pub struct Request<'a> {
+    pub pool: Option<&'a str>,
+    /// Files, folders or drives; empty for every pool, or the named one.
+    pub paths: &'a [PathBuf],
+    pub salvage: bool,
+}
+
+#[derive(Default, Serialize)]
+pub struct ScanReport {
+    pub media: Vec<ScannedMedium>,
+    /// Sets that the catalog did not have whole before.
+    pub added: Vec<SetId>,
+    pub salvaged: Vec<SetId>,
+    /// What is not ours, such as blank cartridges.
+    pub skipped: Vec<String>,
+    pub problems: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub struct ScannedMedium {
+    pub label: String,
+    pub pool: String,
+    pub sets: Vec<SetId>,
+}
+
+pub(super) struct Scanner<'a> {
+    workspace: &'a Workspace,
+    store: &'a Store<'a>,
+    monitor: &'a dyn Monitor,
+    /// Sets that still lack their manifest, with its place once that is known.
+    open: BTreeMap<SetId, (SetHead, Option<Place>)>,
+    pub report: ScanReport,
+}
+
+pub fn scan(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> Result<ScanReport> {
+    let store = workspace.store("a scan", monitor);
+    let mut scanner = Scanner::new(workspace, &store, monitor);
+    let named = request.pool.map(|name| workspace.config.pool(name)).transpose()?;
+    for path in request.paths {
+        scanner.path(path, named)?;
+    }
+    for pool in workspace
+        .config
+        .pools
+        .iter()
+        .filter(|pool| request.paths.is_empty() && named.is_none_or(|named| named == *pool))
+    {
+        let outcome = match Home::of_pool(&workspace.config, pool) {
+            Home::Disk(disk) => disk.check().and_then(|()| scanner.path(&disk.settings.path, Some(pool))),
+            Home::Tape(tape) => scanner.library(tape, false),
+        };
+        // One pool out of reach should not keep the others from being read.
+        if named.is_none() && workspace.config.pools.len() > 1 {
+            scanner.tolerate(&pool.name, outcome)?
+        } else {
+            outcome?
+        }
+    }
+    scanner.close_open_sets(request.salvage)?;
+    let ScanReport { media, added, salvaged, .. } = &scanner.report;
+    let message = format!(
+        "{} scanned: {} sets added, {} salvaged",
+        words::count(media.len(), "medium", "media"),
+        added.len(),
+        salvaged.len()
+    );
+    workspace.event(EventKind::MediumScanned, None, None, message);
+    Ok(scanner.report)
+}
+
+impl<'a> Scanner<'a> {
+    pub fn new(workspace: &'a Workspace, store: &'a Store<'a>, monitor: &'a dyn Monitor) -> Self {
+        Self { workspace, store, monitor, open: BTreeMap::new(), report: ScanReport::default() }
+    }
+
+    /// Turns trouble with one medium into a line of the report.
+    fn tolerate(&mut self, what: &str, outcome: Result<()>) -> Result<()> {
+        match outcome {
+            Err(error) if matches!(error.kind, Kind::Damaged | Kind::Unavailable | Kind::Gone) => {
+                self.report.problems.push(error.within(what).message);
+                Ok(())
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn path(&mut self, path: &Path, named: Option<&'a Pool>) -> Result<()> {
+        let config = &self.workspace.config;
+        let real = durable::resolve(path);
+        if St::is_tape(path) {
+            St::check_node(path)?;
+            let has_drive = |pool: &&Pool| pool.tape().is_some_and(|tape| durable::resolve(&tape.drive) == real);
+            return match named.into_iter().chain(&config.pools).find(has_drive).map(|pool| Home::of_pool(config, pool))
+            {
+                Some(Home::Tape(tape)) => self.library(tape, true),
+                _ => Err(Error::usage(format!("no pool has the drive {}", path.display()))
+                    .hint(format!("Add one: lastset init --tape {}", words::shell(path)))),
+            };
+        }
+        if !path.is_dir() {
+            return self.file(path, named);
+        }
+        for file in durable::list(path)?
+            .iter()
+            .filter(|file| file.extension().is_some_and(|end| end.eq_ignore_ascii_case("bkf")))
+        {
+            let outcome = self.file(file, named);
+            self.tolerate(&file.display().to_string(), outcome)?;
+        }
+        Ok(())
+    }
+
+    fn file(&mut self, path: &Path, named: Option<&Pool>) -> Result<()> {
+        let folder = durable::resolve(durable::parent(path));
+        let home = named
+            .into_iter()
+            .chain(&self.workspace.config.pools)
+            .find(|pool| pool.folder().map(durable::resolve).as_ref() == Some(&folder));
+        let name = path.file_name().unwrap_or_default();
+        let file = if home.is_some() { PathBuf::from(name) } else { folder.join(name) };
+        let file = file
+            .into_os_string()
+            .into_string()
+            .map_err(|_| Error::unavailable("its name is not UTF-8").hint("Rename it."))?;
+        let mut device = media::open_path(path)?;
+        self.medium(&path.display().to_string(), &mut *device, |mut label| {
+            label.pool = home.or(named).map_or(label.pool, |pool| pool.name.clone());
+            Medium::new(label, Some(file), None)
+        })
+    }
+
+    fn library(&mut self, pool: TapePool, only_loaded: bool) -> Result<()> {
+        self.store.take_drive(pool)?;
+        let mut cartridges = pool.cartridges()?;
+        cartridges
+            .retain(|cartridge| if only_loaded { pool.is_in_drive(cartridge) } else { pool.may_claim(cartridge) });
+        // Pools that share a library need not each go through it.
+        let known = self.workspace.catalog.media()?;
+        let is_done = |medium: &&Medium| self.report.media.iter().any(|done| done.label == medium.label.name);
+        let before = cartridges.len();
+        cartridges.retain(|cartridge| !known.iter().filter(is_done).any(|medium| medium.has_barcode_of(cartridge)));
+        if before == 0 {
+            return Err(Error::unavailable(format!("there is no tape in {}", pool.settings.drive.display()))
+                .hint("Load one and run this again."));
+        }
+        for cartridge in cartridges {
+            let config = &self.workspace.config;
+            let outcome =
+                pool.mount(&cartridge, false, pool.settings.block_size as usize, self.monitor).and_then(|mut tape| {
+                    self.medium(&cartridge.title(), &mut tape, |mut label| {
+                        if config.pool(&label.pool).map_or(true, |own| own.tape().is_none()) {
+                            label.pool = pool.name.to_owned();
+                        }
+                        Medium::new(label, None, cartridge.barcode.clone())
+                    })
+                });
+            self.tolerate(&cartridge.title(), outcome)?;
+        }
+        Ok(())
+    }
+
+    /// `locate` says where the medium with this label is kept.
+    fn medium(&mut self, title: &str, device: &mut dyn Device, locate: impl FnOnce(Label) -> Medium) -> Result<()> {
+        self.monitor.task(&format!("Scanning {title}"), None);
+        let found = match media::identify(device)? {
+            Identity::Ours { label, is_intact } => {
+                self.report.problems.extend((!is_intact).then(|| format!("{title}: its label is damaged")));
+                locate(label)
+            }
+            Identity::Unreadable => {
+                return Err(Error::damaged("its start cannot be read; `lastset extract` may still get files from it"));
+            }
+            other => {
+                self.report.skipped.push(format!("{title} {other}"));
+                return Ok(());
+            }
+        };
+        let medium = self.admit(found, true)?;
+        let start = if device.length().is_some() { 0 } else { 2 };
+        let volumes = self.volumes(device, &medium, start)?;
+        let sets = volumes.iter().map(|found| Ok(self.workspace.catalog.standing(found.set.uuid)?.map(|(set, _)| set)));
+        let sets = sets.filter_map(Result::transpose).collect::<Result<_>>()?;
+        let end = device.seek_end()?;
+        if self
+            .workspace
+            .catalog
+            .last_set_on(medium.id)?
+            .and_then(|last| last.end)
+            .is_some_and(|known| end < known.next)
+        {
+            self.report.problems.push(format!("{title} {}", self.workspace.mark_behind(&medium, end)?));
+        }
+        self.report.media.push(ScannedMedium { label: medium.label.name, pool: medium.label.pool, sets });
+        Ok(())
+    }
+
+    /// Puts a medium in the catalog. One that is there already moves only if it has been seen at its new place.
+    fn admit(&self, mut found: Medium, is_seen: bool) -> Result<Medium> {
+        let catalog = &self.workspace.catalog;
+        if let Some(known) = catalog.medium_of(&found.label)? {
+            if !is_seen {
+                return Ok(known);
+            }
+            let label = Label { name: known.label.name, ..found.label };
+            return catalog.put_medium(Medium {
+                label,
+                file: found.file,
+                barcode: found.barcode.or(known.barcode),
+                ..known
+            });
+        }
+        // Two catalogs may have given the same name, and an erased cartridge keeps its own.
+        if catalog.medium(&found.label.name)?.is_some() {
+            found.label.name = format!("{}~{:.8}", found.label.name, found.label.uuid.to_string());
+        }
+        catalog.put_medium(found)
+    }
+
+    /// Catalogs the sets on a loaded medium from `block` on.
+    pub fn volumes(&mut self, device: &mut dyn Device, medium: &Medium, block: u64) -> Result<Vec<FoundVolume>> {
+        let catalog = &self.workspace.catalog;
+        let mut reader = SetReader::on(self.store, medium, device)?;
+        let mut found = reader.find_sets(block, self.monitor)?;
+        self.report.problems.extend(found.problems.iter().map(|problem| format!("{}: {problem}", medium.label.name)));
+        found.volumes.retain(|found| found.volume.label.uuid == medium.label.uuid);
+        for FoundVolume { set, volume, ending } in &mut found.volumes {
+            let standing = catalog.admit_set(set)?;
+            let (manifest, end) =
+                if let Ending::Closed { manifest, end } = *ending { (Some(manifest), end) } else { (None, None) };
+            // What the catalog knows of a set's end stands when that end is no longer there.
+            if manifest.is_some() || standing != Standing::Complete {
+                catalog.put_volume(set.id, volume, end)?;
+            }
+            if standing == Standing::Complete || standing == Standing::GivenUp && manifest.is_none() {
+                continue;
+            }
+            let entry = self.open.entry(set.id).or_insert((set.clone(), None));
+            entry.1 = manifest.or(entry.1);
+            if let Some(place) = manifest.filter(|place| place.first_volume == volume.sequence) {
+                let outcome = self.close_set(&mut reader, set, place, medium);
+                self.open.entry(set.id).and_modify(|(_, place)| *place = None);
+                self.tolerate(&format!("the manifest of set {}", set.id), outcome)?;
+            }
+        }
+        Ok(found.volumes)
+    }
+
+    /// `beside` is the medium that the manifest ends on; the set's other media are taken to be kept like it.
+    fn close_set(&mut self, reader: &mut SetReader, head: &SetHead, place: Place, beside: &Medium) -> Result<()> {
+        let catalog = &self.workspace.catalog;
+        let on_media = self.workspace.on_media(head)?;
+        let manifest = Manifest { set: head.clone(), ..reader.read_manifest_at(&on_media, place, self.monitor)? };
+        for volume in manifest
+            .volumes
+            .iter()
+            .filter(|listed| on_media.volumes.iter().all(|(known, _)| known.sequence != listed.sequence))
+        {
+            let name = DiskPool::file_name(&volume.label.name);
+            let file =
+                beside.file.as_ref().map(|file| Path::new(file).with_file_name(name).to_string_lossy().into_owned());
+            self.admit(
+                Medium::new(Label { pool: beside.label.pool.clone(), ..volume.label.clone() }, file, None),
+                false,
+            )?;
+            catalog.put_volume(head.id, volume, None)?;
+        }
+        catalog.complete_set(&manifest)?;
+        self.open.remove(&head.id);
+        self.report.added.push(head.id);
+        Ok(())
+    }
+
+    /// Manifests that are spread over several media, and sets that have none.
+    fn close_open_sets(&mut self, salvage: bool) -> Result<()> {
+        let mut reader = SetReader::new(self.store);
+        for (head, place) in self.open.clone().into_values() {
+            let on_media = self.workspace.on_media(&head)?;
+            let Some((_, last)) = on_media.volumes.last().filter(|_| !self.workspace.is_running(&head)) else {
+                continue;
+            };
+            // An earlier scan may have seen its end, and lacked the medium that this one has brought.
+            let place = place.or_else(|| {
+                reader.find_manifest(&on_media).ok().flatten().filter(|place| place.first_volume < place.last_volume)
+            });
+            if place.is_some_and(|place| self.close_set(&mut reader, &head, place, last).is_ok()) {
+                continue;
+            }
+            self.monitor.task(&format!("Salvaging set {}", head.id), None);
+            let items = if salvage { reader.salvage(&on_media, self.monitor)? } else { Vec::new() };
+            if !items.is_empty() {
+                self.workspace.catalog.salvage_set(&head, &items)?;
+                self.report.salvaged.push(head.id);
+            }
+            let (number, count) = (head.id, words::count(items.len(), "base or log", "bases and logs"));
+            self.report
+                .problems
+                .push(format!("set {number} has no manifest on the media scanned so far; {count} salvaged from it"));
+        }
+        Ok(())
+    }
+}
+
+impl Workspace {
+    fn is_running(&self, head: &SetHead) -> bool {
+        self.catalog.running_sets(&head.source).is_ok_and(|sets| sets.contains(head))
+            && self.source_lock(&head.source).is_locked()
+    }
+
+    /// Records that a medium holds less than the catalog says. Returns the words for that.
+    pub(super) fn mark_behind(&self, medium: &Medium, end: u64) -> Result<String> {
+        self.catalog.mark_cut(medium.id, end)?;
+        let finding =
+            format!("is behind the catalog: what it held from block {end} on is gone, so it is now marked damaged");
+        self.event(EventKind::MediumDamaged, None, None, format!("medium {} {finding}", medium.label.name));
+        Ok(finding)
+    }
+}

@@ -1,0 +1,144 @@
+//! Appending to disk media, and catalogs that are lost, behind or ahead.
+
+use std::fs;
+
+use serde_json::{Value, json};
+
+use crate::site::{Site, damage_object, edit};
+
+/// All that the catalog says, as its commands show it.
+fn catalog(site: &Site) -> [Value; 3] {
+    [site.ok("sets"), site.ok("media list"), site.ok("plan mail --no-live-logs")]
+}
+
+fn lose_state(site: &Site) {
+    fs::remove_dir_all(site.path("state")).unwrap();
+}
+
+#[test]
+fn a_catalog_is_rebuilt_equal_from_media_in_any_order() {
+    for pool in
+        ["", "append = true", "volume_size = \"32K\"", "volume_size = \"48K\"\nappend = true\ncompression = \"none\""]
+    {
+        let site = Site::new("", pool);
+        let states = ["backup mail", "backup mail -t incremental", "backup mail -d pub", "backup mail -t differential"]
+            .map(|step| site.step(step));
+        let before = catalog(&site);
+        lose_state(&site);
+        site.ok("media scan");
+        assert_eq!(catalog(&site), before, "{pool}");
+
+        lose_state(&site);
+        let mut files = site.files("media");
+        fastrand::Rng::with_seed(1).shuffle(&mut files);
+        for file in files {
+            assert!(matches!(site.run(&format!("media scan media/{file}")).0, 0 | 3));
+        }
+        assert_eq!(catalog(&site), before, "{pool}");
+        assert_eq!((site.restored(0, "--to gen:2"), site.restored(0, "")), (states[1].clone(), states[3].clone()));
+        assert_eq!(site.step("backup mail"), site.restored(0, ""));
+    }
+}
+
+#[test]
+fn a_bare_machine_gets_the_data_back() {
+    let (site, bare) = (Site::new("", ""), Site::empty());
+    site.step("backup mail");
+    let contents = site.step("backup mail --type incremental");
+    bare.ok(&format!("media scan {}", site.path("media").display()));
+    assert_eq!(bare.restored(0, ""), contents);
+    bare.fails("restore mail", "`priv`");
+}
+
+#[test]
+fn with_its_manifest_or_label_gone_a_set_is_salvaged() {
+    let site = Site::new("", "");
+    site.step("backup mail");
+    let contents = site.step("backup mail --type incremental");
+    damage_object(&site.medium(1), "manifest.json");
+    edit(&site.medium(2), |bytes| {
+        bytes[..1024].fill(0);
+        bytes.truncate(bytes.len() - 4096);
+    });
+    lose_state(&site);
+    assert_eq!(site.exits(3, "media scan")["salvaged"], json!([1, 2]));
+    assert_eq!((site.restored(0, ""), &site.ok("sets")[0]["state"]), (contents, &json!("damaged")));
+}
+
+#[test]
+fn with_a_later_volume_gone_the_bases_before_it_still_serve() {
+    let site = Site::new("", "volume_size = \"64K\"");
+    site.insert("pub", 200, 1000);
+    let contents = site.step("backup mail");
+    fs::remove_file(site.path("media").join(site.files("media").remove(2))).unwrap();
+    fs::remove_file(site.path("media").join(site.files("media").remove(2))).unwrap();
+    lose_state(&site);
+    site.exits(3, "media scan");
+    assert_eq!(site.exits(1, "plan mail")["without_base"], json!(["pub"]));
+    assert_eq!(site.restored(0, "--database priv")["priv.db"], contents["priv.db"]);
+}
+
+#[test]
+fn two_log_copies_take_two_files_in_turn() {
+    let site = Site::new("log_copies = 2", "append = true");
+    for step in
+        ["backup mail", "backup mail -t incremental", "backup mail -t incremental", "backup mail -t incremental"]
+    {
+        site.step(step);
+    }
+    let media = site.ok("media list");
+    assert_eq!((&media[0]["sets"], &media[1]["sets"], site.live_logs()), (&json!([1, 3]), &json!([2, 4]), vec![4]));
+    assert_eq!(site.ok("ls media/disk-0001.bkf")["sets"][1]["number"], 2);
+}
+
+#[test]
+fn a_medium_ahead_of_the_catalog_has_its_sets_adopted() {
+    let site = Site::new("", "append = true");
+    site.step("backup mail");
+    let old = fs::read(site.path("state/catalog.db")).unwrap();
+    let second = site.step("backup mail --type incremental");
+    fs::write(site.path("state/catalog.db"), old).unwrap();
+    let third = site.step("backup mail");
+    assert_eq!(site.ok("media list")[0]["sets"].as_array().unwrap().len(), 3);
+    assert_eq!((site.restored(0, "--to gen:2"), site.restored(0, "")), (second, third));
+}
+
+#[test]
+fn a_medium_behind_the_catalog_is_marked_and_left_alone() {
+    let site = Site::new("", "append = true");
+    let first = site.step("backup mail");
+    let old = fs::read(site.medium(1)).unwrap();
+    site.step("backup mail --type incremental");
+    fs::write(site.medium(1), &old).unwrap();
+    assert_eq!(site.step("backup mail"), site.restored(0, ""));
+    assert!(fs::read(site.medium(1)).unwrap() == old);
+    assert_eq!((&site.ok("sets")[0]["state"], &site.ok("sets")[1]["state"]), (&json!("complete"), &json!("damaged")));
+    assert_eq!(site.restored(3, "--to gen:2 --accept-data-loss"), first);
+}
+
+#[test]
+fn a_failed_append_leaves_the_file_as_it_was() {
+    let site = Site::new("", "append = true");
+    site.step("backup mail");
+    let before = fs::read(site.medium(1)).unwrap();
+    site.insert("priv", 3000, 1000);
+    let limited =
+        site.program("sh").args(["-c", "ulimit -f 8000; \"$0\" backup mail", crate::site::PROGRAM]).output().unwrap();
+    assert!(String::from_utf8_lossy(&limited.stderr).contains("disk-0001.bkf: File too large"), "{limited:?}");
+    assert!(fs::read(site.medium(1)).unwrap() == before);
+    assert_eq!(site.step("backup mail"), site.restored(0, ""));
+    assert_eq!(site.files("media").len(), 1);
+}
+
+#[test]
+fn erase_asks_first_and_spares_what_the_latest_restore_needs() {
+    let site = Site::new("", "");
+    site.step("backup mail");
+    let contents = site.step("backup mail");
+    let (old, new) = (site.label(1), site.label(2));
+    site.exits(2, &format!("media erase {old}"));
+    site.fails(&format!("media erase {new} --yes"), "only to generation 1");
+    site.ok(&format!("media erase {old} --yes"));
+    assert_eq!((&site.ok("sets")[0]["state"], site.files("media").len()), (&json!("expired"), 1));
+    assert_eq!(site.restored(0, ""), contents);
+}
