@@ -57,7 +57,13 @@ fn load(connection: &Connection, name: &str) -> SqlResult<History> {
         // With a volume unknown it cannot be read, and must not pass for something that needs no medium.
         let media = media.filter(|media| !media.is_empty());
         let damaged = row.get::<_, bool>(4)? || media.is_none();
-        Ok(Holder { set: Some(set), media: media.unwrap_or_default(), bytes: row.get(3)?, damaged })
+        Ok(Holder {
+            set: Some(set),
+            media: media.unwrap_or_default(),
+            volume: row.get(1)?,
+            bytes: row.get(3)?,
+            damaged,
+        })
     };
     let sql = "SELECT set_id, first_volume, last_volume, stored, damaged, stream_id, database, start, ready, type = 'full'
                FROM bases JOIN items USING (set_id, position) JOIN sets ON id = set_id WHERE source_id = ?

@@ -30,7 +30,7 @@ use std::path::Path;
 pub use archive::read_anything;
 pub use archive::{Archive, File, Flaw, Found, OtherBlock, Visitor};
 pub use changer::Cartridge;
-pub use device::{Device, DiskFile, Room, St, Tape};
+pub use device::{Device, DiskFile, St, Tape};
 pub use disk_pool::DiskPool;
 pub use drive_test::{Check, test_drive};
 pub use identify::{Identity, identify};

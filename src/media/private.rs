@@ -31,7 +31,7 @@ pub struct EndNote {
     #[serde(flatten)]
     pub start: VolumeNote,
     pub manifest: Place,
-    /// The drive has warned of the end, so no set should follow.
+    /// There is no room for another set.
     pub is_full: bool,
 }
 

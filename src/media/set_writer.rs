@@ -169,7 +169,7 @@ impl<'a> SetWriter<'a> {
         let start = VolumeNote { set: self.head.clone(), volume: self.volume.clone() };
         let output = self.output()?;
         output.filemark()?;
-        let (mark, is_full) = (output.offset() / output.block_size(), matches!(output.room(), Room::Warned(_)));
+        let (mark, is_full) = (output.offset() / output.block_size(), !output.room().less(3 * FLB).suits_a_set());
         private::write_noted(output, &end, &private::encode_note(&EndNote { start, manifest, is_full })?)?;
         let next = self.close_medium()?;
         self.supply.record(&self.volume, (!is_full).then_some(VolumeEnd { mark, next }))

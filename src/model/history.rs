@@ -38,6 +38,8 @@ pub struct Holder {
     pub set: Option<SetId>,
     /// All of these are needed, in this order. None are for what is already on disk.
     pub media: Vec<MediumId>,
+    /// Which of its set's volumes the first of those is.
+    pub volume: u16,
     pub bytes: u64,
     pub damaged: bool,
 }

@@ -222,7 +222,7 @@ fn arrange<'a>(plan: &mut Plan, route: search::Route<'a>) {
 
 /// Oldest set first, except that a medium is followed at once by the one that a needed item runs on to.
 fn load_order(mut holders: Vec<&Holder>) -> Vec<MediumId> {
-    holders.sort_by_key(|holder| (holder.set, holder.media.first()));
+    holders.sort_by_key(|holder| (holder.set, holder.volume));
     let links = || holders.iter().flat_map(|holder| holder.media.windows(2));
     let next: BTreeMap<MediumId, MediumId> = links().map(|pair| (pair[0], pair[1])).collect();
     let continuations: BTreeSet<MediumId> = links().map(|pair| pair[1]).collect();

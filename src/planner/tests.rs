@@ -25,7 +25,7 @@ fn history(last: u64, members: &[(&str, u64, u64)], states: &[MediumState]) -> H
 }
 
 fn on(set: SetId, media: &[MediumId], bytes: u64) -> Holder {
-    Holder { set: Some(set), media: media.to_vec(), bytes, damaged: false }
+    Holder { set: Some(set), media: media.to_vec(), bytes, ..Holder::default() }
 }
 
 fn base(database: &str, at: u64, holder: Holder) -> HeldBase {

@@ -35,6 +35,21 @@ pub enum Room {
     Warned(u64),
 }
 
+impl Room {
+    pub fn less(self, bytes: u64) -> Self {
+        match self {
+            Self::Plenty => Self::Plenty,
+            Self::Exactly(room) => Self::Exactly(room.saturating_sub(bytes)),
+            Self::Warned(room) => Self::Warned(room.saturating_sub(bytes)),
+        }
+    }
+
+    /// Whether it is worth starting a set in.
+    pub fn suits_a_set(self) -> bool {
+        matches!(self, Self::Plenty | Self::Exactly(24_576..))
+    }
+}
+
 pub trait Device: Send {
     /// The unit of writing and of positions. Reads may come in any size.
     fn block_size(&self) -> usize;

@@ -40,11 +40,7 @@ impl Output {
     }
 
     pub fn room(&self) -> Room {
-        match self.device.room() {
-            Room::Plenty => Room::Plenty,
-            Room::Exactly(bytes) => Room::Exactly(bytes.saturating_sub(self.buffer.len() as u64)),
-            Room::Warned(bytes) => Room::Warned(bytes.saturating_sub(self.buffer.len() as u64)),
-        }
+        self.device.room().less(self.buffer.len() as u64)
     }
 
     pub fn block(&mut self, sealed: &[u8]) -> Result<()> {

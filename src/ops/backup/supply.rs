@@ -6,12 +6,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::config::Pool;
 use crate::error::{Kind, Result};
 use crate::lock::{Lock, Resource};
-use crate::media::{self, Device, DiskFile, DiskPool, Home, Mounted, Room, Store, Supply, Verdict};
+use crate::media::{self, Device, DiskFile, DiskPool, Home, Mounted, Store, Supply, Verdict};
 use crate::model::{Label, Medium, MediumId, MediumState, Monitor, SetHead, SetId, Volume, VolumeEnd};
 use crate::ops::Workspace;
-
-/// Less room than this is not worth starting a set in.
-const LEAST_ROOM: u64 = 24 << 10;
 
 pub struct PoolSupply<'a> {
     pub workspace: &'a Workspace,
@@ -131,7 +128,7 @@ impl PoolSupply<'_> {
             other => Verdict::Refused(other.to_string()),
         };
         match verdict {
-            Verdict::Accepted(Some(_)) if matches!(device.room(), Room::Exactly(room) if room < LEAST_ROOM) => {
+            Verdict::Accepted(Some(_)) if !device.room().suits_a_set() => {
                 self.workspace.catalog.seal_medium(medium.id)?;
             }
             Verdict::Accepted(after @ Some(_)) => {
