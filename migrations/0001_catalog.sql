@@ -18,6 +18,10 @@ CREATE TABLE streams (
     first       INTEGER NOT NULL CHECK (first >= 0),
     last        INTEGER NOT NULL CHECK (last >= first),
     last_closed INTEGER NOT NULL,
+    -- Its ancestors, in JSON: a timeline's history, kept for good.
+    forks       TEXT NOT NULL DEFAULT '[]',
+    -- Whether the source itself has been seen writing it, which a stray from a promoted copy has not.
+    trusted     INTEGER NOT NULL DEFAULT 0,
     UNIQUE (source_id, signature, branch)
 ) STRICT;
 
@@ -30,10 +34,15 @@ CREATE TABLE generations (
     closed        INTEGER NOT NULL,
     -- The members that were not read for it, parted by slashes.
     unread        TEXT NOT NULL,
+    -- For logs that a restore can stop inside of.
+    start_lsn     INTEGER,
+    end_lsn       INTEGER,
+    first_commit  INTEGER,
+    last_commit   INTEGER,
     PRIMARY KEY (stream_id, number)
 ) STRICT, WITHOUT ROWID;
 
-CREATE INDEX generations_by_time ON generations (stream_id, closed);
+CREATE INDEX generations_by_time ON generations (stream_id, coalesce(first_commit, closed));
 
 CREATE TABLE memberships (
     stream_id INTEGER NOT NULL REFERENCES streams,

@@ -37,6 +37,11 @@ pub fn sync_parent(path: &Path) -> Result<()> {
     }
 }
 
+/// One call for any number of files.
+pub fn sync_file_system(path: &Path) -> Result<()> {
+    File::open(path).and_then(|handle| Ok(rustix::fs::syncfs(handle)?)).or_cannot("sync", path)
+}
+
 pub fn rename(from: &Path, to: &Path) -> Result<()> {
     fs::rename(from, to).or_cannot(&format!("rename {} to", from.display()), to)?;
     sync_parent(to)

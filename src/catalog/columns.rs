@@ -51,6 +51,7 @@ pub trait Columns {
     fn parsed<T: FromStr<Err: ToString>>(&self, name: &str) -> SqlResult<T>;
     fn range(&self, first: &str, last: &str) -> SqlResult<Option<Range>>;
     fn place(&self) -> SqlResult<Place>;
+    fn json<T: serde::de::DeserializeOwned>(&self, name: &str) -> SqlResult<T>;
 }
 
 impl Columns for Row<'_> {
@@ -65,6 +66,10 @@ impl Columns for Row<'_> {
     fn range(&self, first: &str, last: &str) -> SqlResult<Option<Range>> {
         let (first, last): (Option<u64>, Option<u64>) = (self.get(first)?, self.get(last)?);
         Ok(first.zip(last).map(|(first, last)| Range::new(first, last)))
+    }
+
+    fn json<T: serde::de::DeserializeOwned>(&self, name: &str) -> SqlResult<T> {
+        serde_json::from_value(self.parsed(name)?).map_err(|cause| FromSqlError::Other(cause.into()).into())
     }
 
     fn place(&self) -> SqlResult<Place> {

@@ -5,7 +5,9 @@ use rusqlite::{Connection, params};
 use super::columns::{Columns, Time};
 use super::{Catalog, SqlResult, execute, first_row, rows, source_id};
 use crate::error::Result;
-use crate::model::{Digest, EngineKind, Generation, Member, Parent, Point, Range, StreamId, StreamName, Timestamp};
+use crate::model::{
+    Digest, EngineKind, Extent, Generation, Lsn, Member, Parent, Point, Range, StreamId, StreamName, Timestamp,
+};
 
 impl Catalog {
     /// Generations may come in any order, and more than once.
@@ -20,7 +22,11 @@ impl Catalog {
     pub fn set_current_stream(&self, source: &str, stream: &StreamName) -> Result<()> {
         let sql = "UPDATE sources SET stream_id = (SELECT id FROM streams WHERE source_id = sources.id AND signature = ? AND branch = ?)
                    WHERE name = ?";
-        self.write(|connection| execute(connection, sql, (&stream.signature, stream.branch, source)).map(drop))
+        self.write(|connection| {
+            execute(connection, sql, (&stream.signature, stream.branch, source))?;
+            execute(connection, "UPDATE streams SET trusted = 1 WHERE id IN (SELECT stream_id FROM sources)", [])
+                .map(drop)
+        })
     }
 
     pub fn generation(&self, point: Point) -> Result<Option<Generation>> {
@@ -32,6 +38,8 @@ impl Catalog {
             let sql = "SELECT * FROM generations JOIN streams ON id = stream_id WHERE stream_id = ? AND number = ?";
             first_row(connection, sql, key, |row| {
                 let parent: (Option<u64>, Option<Digest>) = (row.get("parent_number")?, row.get("parent_digest")?);
+                let time = |name: &str| row.get::<_, Option<Time>>(name).map(|time| time.map(|Time(time)| time));
+                let (first_commit, last_commit) = (time("first_commit")?, time("last_commit")?);
                 Ok(Generation {
                     stream: StreamName { signature: row.get("signature")?, branch: row.get("branch")? },
                     number: point.number,
@@ -40,6 +48,13 @@ impl Catalog {
                     closed: row.time("closed")?,
                     logged: row.get("logged")?,
                     members: members.clone(),
+                    forks: row.json("forks")?,
+                    extent: row.range("start_lsn", "end_lsn")?.map(|lsns| Extent {
+                        start: Lsn(lsns.first),
+                        end: Lsn(lsns.last),
+                        first_commit,
+                        last_commit,
+                    }),
                     unread: row.get::<_, String>("unread")?.split_terminator('/').map(str::to_owned).collect(),
                 })
             })
@@ -60,18 +75,20 @@ impl Catalog {
         })
     }
 
-    /// The last generation of a stream that may have closed by `time`.
+    /// The last generation of a stream that a restore to `time` needs.
     ///
     /// After a rebuild some generations are known only by number. They count, so that a plan never claims
     /// a time that it may have missed.
     pub fn generation_at(&self, stream: StreamId, time: Timestamp) -> Result<Option<u64>> {
-        let sql = "SELECT coalesce((SELECT min(number) - 1 FROM generations WHERE stream_id = ?1 AND number > g.number), number)
-                   FROM generations g WHERE stream_id = ?1 AND closed <= ?2 ORDER BY closed DESC, number DESC LIMIT 1";
+        let sql = "SELECT iif(closed > ?2, number, coalesce((SELECT min(number) - 1 FROM generations WHERE stream_id = ?1 AND number > g.number), number))
+                   FROM generations g WHERE stream_id = ?1 AND coalesce(first_commit, closed) <= ?2
+                   ORDER BY coalesce(first_commit, closed) DESC, number DESC LIMIT 1";
         self.read(|connection| first_row(connection, sql, (stream, Time(time)), |row| row.get(0)))
     }
 
     pub fn earliest_time(&self, source: &str) -> Result<Option<Timestamp>> {
-        let sql = "SELECT min((SELECT min(closed) FROM generations WHERE stream_id = streams.id))
+        let sql =
+            "SELECT min((SELECT min(coalesce(first_commit, closed)) FROM generations WHERE stream_id = streams.id))
                    FROM streams JOIN sources ON sources.id = source_id WHERE name = ?";
         self.read(|connection| connection.query_row(sql, [source], |row| row.get::<_, Option<Time>>(0)))
             .map(|time| time.map(|Time(time)| time))
@@ -79,7 +96,7 @@ impl Catalog {
 }
 
 pub(super) fn add(connection: &Connection, source: i64, generation: &Generation) -> SqlResult<StreamId> {
-    let Generation { stream, number, digest, parent, closed, logged, members, unread } = generation;
+    let Generation { stream, number, digest, parent, closed, logged, members, unread, extent, forks } = generation;
     let id = add_point(
         connection,
         source,
@@ -89,9 +106,37 @@ pub(super) fn add(connection: &Connection, source: i64, generation: &Generation)
         *logged,
         members,
     )?;
-    let values =
-        (id, number, digest, parent.map(|p| p.number), parent.map(|p| p.digest), Time(*closed), unread.join("/"));
-    execute(connection, "INSERT INTO generations VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING", values)?;
+    let (start, end) = extent.map(|extent| (extent.start.0, extent.end.0)).unzip();
+    let (first_commit, last_commit) = (
+        extent.and_then(|extent| extent.first_commit).map(Time),
+        extent.and_then(|extent| extent.last_commit).map(Time),
+    );
+    let (parent_number, parent_digest) = parent.map(|parent| (parent.number, parent.digest)).unzip();
+    let values = params![
+        id,
+        number,
+        digest,
+        parent_number,
+        parent_digest,
+        Time(*closed),
+        unread.join("/"),
+        start,
+        end,
+        first_commit,
+        last_commit
+    ];
+    execute(
+        connection,
+        "INSERT INTO generations VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
+        values,
+    )?;
+    if !forks.is_empty() {
+        execute(
+            connection,
+            "UPDATE streams SET forks = ? WHERE id = ? AND forks = '[]'",
+            (serde_json::json!(forks).to_string(), id),
+        )?;
+    }
     Ok(id)
 }
 

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use rusqlite::{Connection, Row, TransactionBehavior};
 
+use super::columns::Columns;
 use super::{Catalog, SqlResult, execute, first_row, media, rows, sets};
 use crate::error::Result;
 use crate::model::{
@@ -14,6 +15,16 @@ impl Catalog {
     /// Live logs are not in it: only the engine can say which there are.
     pub fn history(&self, source: &str) -> Result<History> {
         self.read(|connection| load(connection, source))
+    }
+
+    /// A history with nothing but its streams, which is quick however many sets there are.
+    pub fn streams(&self, source: &str) -> Result<History> {
+        self.read(|connection| {
+            Ok(History {
+                streams: find(connection, source)?.map_or(Ok(Vec::new()), |id| streams(connection, id))?,
+                ..History::default()
+            })
+        })
     }
 
     /// The history as it will be once `manifest` is committed.
@@ -40,12 +51,12 @@ impl Catalog {
     }
 }
 
+fn find(connection: &Connection, name: &str) -> SqlResult<Option<i64>> {
+    first_row(connection, "SELECT id FROM sources WHERE name = ?", [name], |row| row.get(0))
+}
+
 fn load(connection: &Connection, name: &str) -> SqlResult<History> {
-    let Some(source) =
-        first_row(connection, "SELECT id FROM sources WHERE name = ?", [name], |row| row.get::<_, i64>(0))?
-    else {
-        return Ok(History::default());
-    };
+    let Some(source) = find(connection, name)? else { return Ok(History::default()) };
     let sql = "SELECT set_id, sequence, medium_id FROM volumes JOIN sets ON id = set_id WHERE source_id = ?";
     let volumes: HashMap<(SetId, u16), MediumId> =
         rows(connection, sql, [source], |row| Ok(((row.get(0)?, row.get(1)?), row.get(2)?)))?;
@@ -97,7 +108,7 @@ fn load(connection: &Connection, name: &str) -> SqlResult<History> {
 fn streams(connection: &Connection, source: i64) -> SqlResult<Vec<Stream>> {
     rows(
         connection,
-        "SELECT * FROM streams WHERE source_id = ?1 ORDER BY id IS (SELECT stream_id FROM sources WHERE id = ?1), last_closed, id",
+        "SELECT * FROM streams WHERE source_id = ?1 ORDER BY id IS (SELECT stream_id FROM sources WHERE id = ?1), trusted OR forks = '[]', last_closed, id",
         [source],
         |row| {
             let id = row.get("id")?;
@@ -110,6 +121,8 @@ fn streams(connection: &Connection, source: i64) -> SqlResult<Vec<Stream>> {
                 name: StreamName { signature: row.get("signature")?, branch: row.get("branch")? },
                 known: Range::new(row.get("first")?, row.get("last")?),
                 logged: row.get("logged")?,
+                forks: row.json("forks")?,
+                is_trusted: row.get("trusted")?,
                 members,
             })
         },

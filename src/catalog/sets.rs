@@ -137,7 +137,7 @@ impl Catalog {
 
     /// Oldest first; narrowed to one source, or to one set, when those are given.
     pub fn summaries(&self, source: Option<&str>, set: Option<SetId>) -> Result<Vec<SetSummary>> {
-        let sql = "SELECT sets.*, name,
+        let sql = "SELECT sets.*, name, (SELECT branch FROM streams WHERE id = point_stream) AS timeline,
                        (SELECT min(iif(leap, last, after + 1)) FROM runs WHERE set_id = sets.id) AS first,
                        (SELECT max(last) FROM runs WHERE set_id = sets.id) AS last,
                        EXISTS (SELECT 1 FROM runs WHERE set_id = sets.id AND damaged)
@@ -154,6 +154,7 @@ pub(super) fn complete(connection: &Connection, manifest: &Manifest) -> SqlResul
     let set = manifest.set.id;
     let source = source_id(connection, &manifest.set.source, manifest.set.engine)?;
     let stream = generations::add(connection, source, &manifest.point)?;
+    execute(connection, "UPDATE streams SET trusted = 1 WHERE id = ?", [stream])?;
     // A set that has just been written is of the present; one that is found on a medium may be of any age.
     let sql = "UPDATE sources SET stream_id = ? WHERE id = ? AND (SELECT state FROM sets WHERE id = ?) = 'running'";
     execute(connection, sql, (stream, source, set))?;
@@ -205,6 +206,7 @@ fn summary(connection: &Connection, row: &Row) -> SqlResult<SetSummary> {
         databases: names("SELECT database FROM bases WHERE set_id = ? ORDER BY position")?,
         generations: row.range("first", "last")?,
         truncated: row.range("truncated_first", "truncated_last")?,
+        timeline: row.get("timeline")?,
         bytes_read: row.get("bytes_read")?,
         bytes_stored: row.get("bytes_stored")?,
         error: row.get("error")?,

@@ -13,15 +13,20 @@ use crate::ops::init::{self, Request};
 Examples:
   lastset init --sqlite app.db --disk /mnt/backups
   lastset init --name mail --sqlite priv.db pub.db   two databases that share one log stream
+  lastset init --name shop --postgres postgres://backup@localhost/postgres
   lastset init --tape /dev/nst0 --changer /dev/sg1   a tape library
   lastset init                                       create the folders of a config you wrote")]
 pub struct Args {
     /// SQLite databases that make up one source
-    #[arg(long, value_name = "FILE", num_args = 1..)]
+    #[arg(long, value_name = "FILE", num_args = 1.., group = "source")]
     sqlite: Vec<PathBuf>,
 
+    /// A PostgreSQL server, as a URL or as keywords; its set-up is checked
+    #[arg(long, value_name = "URL", group = "source")]
+    postgres: Option<String>,
+
     /// The source's name [default: the first database's]
-    #[arg(long, requires = "sqlite")]
+    #[arg(long, requires = "source")]
     name: Option<String>,
 
     /// A folder for .bkf media [default for a first pool: media, beside the config]
@@ -40,7 +45,7 @@ pub struct Args {
 pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
     let here = PathBuf::from(config::FILE_NAME);
     // Something new goes in the config here unless one is named; a bare `init` serves whichever is in force.
-    let is_adding = !args.sqlite.is_empty() || args.disk.is_some() || args.tape.is_some();
+    let is_adding = !args.sqlite.is_empty() || args.postgres.is_some() || args.disk.is_some() || args.tape.is_some();
     let path = match Config::locate(context.config.as_deref()) {
         Ok(path) if context.config.is_some() || !is_adding => path,
         _ => here.clone(),
@@ -49,6 +54,7 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
         config: &path,
         name: args.name.as_deref(),
         sqlite: &args.sqlite,
+        postgres: args.postgres.as_deref(),
         disk: args.disk.as_deref(),
         tape: args.tape.as_deref(),
         changer: args.changer.as_deref(),
@@ -76,5 +82,5 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
             format!("Next: lastset init --sqlite FILE{flag}, or to find existing backups: lastset media scan{flag}")
         }
     });
-    Ok(Outcome::new(&report, text))
+    Ok(Outcome::new(&report, text).warnings(&report.warnings))
 }

@@ -53,7 +53,13 @@ pub fn sets(args: &SetsArgs, context: &Context) -> Result<Outcome> {
             tone.on(set.state),
             words::time(set.started).into(),
             or_dash(Some(set.databases.join(","))).into(),
-            or_dash(set.generations).into(),
+            (or_dash(set.generations)
+                + &set
+                    .timeline
+                    .filter(|timeline| *timeline > 1)
+                    .map(|timeline| format!(" (timeline {timeline})"))
+                    .unwrap_or_default())
+                .into(),
             or_dash(set.truncated).into(),
             or_dash(set.finished.map(|_| words::size(set.bytes_stored))).into(),
             set.error.as_ref().map_or_else(|| media.into(), |error| Tone::Faint.on(error)),

@@ -13,6 +13,7 @@ mod plan;
 mod progress;
 mod restore;
 mod text;
+mod wal;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -73,6 +74,8 @@ enum Command {
     Extract(archive::ExtractArgs),
     Export(archive::ExportArgs),
     Inspect(inspect::Args),
+    ArchiveWal(wal::ArchiveArgs),
+    Release(wal::ReleaseArgs),
 }
 
 /// What every command gets.
@@ -118,6 +121,8 @@ pub fn main() -> ExitCode {
         Command::Ls(args) => archive::ls(&args, &context),
         Command::Extract(args) => archive::extract(&args, &context),
         Command::Export(args) => archive::export(&args, &context),
+        Command::ArchiveWal(args) => wal::archive(&args, &context),
+        Command::Release(args) => wal::release(&args, &context),
         Command::Inspect(args) => inspect::run(&args, &context),
     };
     context.progress.clear();

@@ -28,7 +28,7 @@ pub struct Args {
 
 #[derive(clap::Args)]
 pub struct QueryArgs {
-    /// latest (the default), gen:N, set:N, or a time such as "2026-03-04 14:30" or "2 hours ago"
+    /// latest (the default), gen:N, set:N, lsn:X/Y, or a time such as "2026-03-04 14:30" or "2 hours ago"
     #[arg(long, value_name = "TARGET")]
     to: Option<String>,
 
@@ -43,6 +43,10 @@ pub struct QueryArgs {
     /// Do without the logs that are still on disk
     #[arg(long)]
     no_live_logs: bool,
+
+    /// PostgreSQL: follow this timeline [default: the one that the source was on at the target]
+    #[arg(long, value_name = "N")]
+    timeline: Option<u32>,
 }
 
 impl QueryArgs {
@@ -57,6 +61,7 @@ impl QueryArgs {
             databases,
             without,
             no_live_logs: self.no_live_logs,
+            timeline: self.timeline,
         })
     }
 }
@@ -84,13 +89,15 @@ pub fn asked(target: Target) -> String {
         Target::Latest => "its latest point".to_owned(),
         Target::Generation(number) => format!("generation {number}"),
         Target::Set(set) => format!("the point of set {set}"),
+        Target::Lsn(lsn) => format!("LSN {lsn}"),
         Target::Time(time) => words::time_with_zone(time),
     }
 }
 
 pub fn moment(moment: Moment) -> Option<String> {
     let time = moment.time.map_or("time unknown".to_owned(), words::closing_time);
-    Some(format!("generation {}, {time}", moment.generation?))
+    let timeline = moment.timeline.map(|timeline| format!(" of timeline {timeline}")).unwrap_or_default();
+    Some(format!("generation {}{timeline}, {time}", moment.generation?))
 }
 
 /// `verb` is what is to be done with the media, or has been.

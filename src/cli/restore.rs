@@ -5,7 +5,7 @@ use super::text::{Text, Tone};
 use super::{Context, Exit, Outcome};
 use crate::config::Config;
 use crate::error::{Error, Result};
-use crate::model::SetId;
+use crate::model::{SetId, words};
 use crate::ops::Workspace;
 use crate::ops::restore::{self, Displaced, Mode, Options, RestoreReport, Restored};
 
@@ -72,17 +72,22 @@ struct OptionArgs {
     /// Go ahead even if only an earlier point than the target can be reached
     #[arg(long)]
     accept_data_loss: bool,
+
+    /// PostgreSQL: start the restored cluster, wait for its recovery, and report what it reached
+    #[arg(long)]
+    mount: bool,
 }
 
 impl OptionArgs {
     fn options(&self) -> Result<Options> {
-        let Self { query, into, overwrite, accept_data_loss } = self;
+        let Self { query, into, overwrite, accept_data_loss, mount } = self;
         Ok(Options {
             query: query.query()?,
             names_target: query.names_target(),
             into: into.clone(),
             overwrite: *overwrite,
             accept_data_loss: *accept_data_loss,
+            mount: *mount,
         })
     }
 }
@@ -135,7 +140,7 @@ fn describe(report: &RestoreReport, mode: Mode) -> Text {
     let (plan, source) = (&report.plan, &report.plan.source);
     let target = plan::asked(plan.to);
     let (title, rest, verb) = match mode {
-        _ if report.refusal.is_some() => {
+        _ if report.refusal.is_some() && report.restored.is_empty() => {
             (Tone::Bad.on("NOT RESTORED"), format!("{source} cannot be brought to {target}"), "It would take")
         }
         Mode::Set { set, last: false } => (
@@ -174,6 +179,27 @@ fn describe(report: &RestoreReport, mode: Mode) -> Text {
 
 fn restored_rows(restored: &Restored) -> Vec<Vec<super::text::Span>> {
     let mut rows = vec![vec![restored.database.as_str().into(), restored.path.as_str().into()]];
+    if let Some(outlook) = &restored.recovery {
+        let commit = outlook
+            .last_commit
+            .map(|time| format!("; its last commit is of {}", words::time_with_zone(time)))
+            .unwrap_or_default();
+        let state = match &restored.mounted {
+            Some(mounted) => format!(
+                "is running on timeline {}, having replayed to {}{commit}",
+                mounted.timeline, mounted.replayed_to
+            ),
+            None => format!(
+                "will replay through the record at {} when it starts{commit}",
+                outlook.position.unwrap_or_default()
+            ),
+        };
+        let lines = [state]
+            .into_iter()
+            .chain(outlook.connect.iter().map(|how| format!("connect with {how}")))
+            .chain(outlook.notes.iter().cloned());
+        rows.extend(lines.map(|line| vec!["".into(), line.into()]));
+    }
     if let Some(Displaced { path, differs }) = &restored.displaced {
         rows.push(vec!["".into(), format!("what was there is now {path}").into()]);
         rows.push(vec![

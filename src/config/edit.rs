@@ -12,6 +12,8 @@ use crate::error::{IoContext, Result};
 const OPENING: &str =
     "# Relative paths count from this file.\nstate = \"state\"  # the catalog, live logs and staging\n";
 
+const LOG_COPIES: &str = "log_copies = 2  # a log stays on this disk until it is on two media\n";
+
 pub struct Editor {
     path: PathBuf,
     text: String,
@@ -34,8 +36,16 @@ impl Editor {
 
     pub fn add_sqlite_source(&mut self, name: &str, databases: &[PathBuf]) {
         let databases: Array = databases.iter().map(|path| self.path_value(path)).collect();
-        self.append("sources", name, &format!("engine = \"sqlite\"\ndatabases = {databases}\n"));
-        self.text += "log_copies = 2  # a log stays on this disk until it is on two media\n";
+        self.append("sources", name, &format!("engine = \"sqlite\"\ndatabases = {databases}\n{LOG_COPIES}"));
+    }
+
+    pub fn add_postgres_source(&mut self, name: &str, url: &str, data_dir: Option<&Path>) {
+        let data_dir = data_dir.map(|path| format!("data_dir = {}\n", self.path_value(path))).unwrap_or_default();
+        self.append(
+            "sources",
+            name,
+            &format!("engine = \"postgres\"\nurl = {}\n{data_dir}{LOG_COPIES}", Value::from(url)),
+        );
     }
 
     pub fn add_disk_pool(&mut self, name: &str, folder: &Path) {

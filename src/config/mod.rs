@@ -12,7 +12,7 @@ use chrono::TimeDelta;
 
 pub use pool::{DiskSettings, Pool, Storage, TapeSettings};
 use section::{Origin, Section};
-pub use source::{Database, EngineSettings, Source, SqliteSettings};
+pub use source::{Database, EngineSettings, PostgresSettings, Source, SqliteSettings};
 
 use crate::error::{Error, IoContext, Kind, Result, suggest};
 
@@ -123,7 +123,12 @@ fn syntax_error(origin: &Origin, cause: &toml_edit::TomlError) -> Error {
     } else {
         "Text and sizes go in quotes, true and false are lower case, and a key or section may stand only once."
     };
-    error.hint(format!("The line is `{line}`. {advice}"))
+    // A url may hold a password.
+    error.hint(if line.contains("url") || line.contains("password") {
+        advice.to_owned()
+    } else {
+        format!("The line is `{line}`. {advice}")
+    })
 }
 
 #[cfg(test)]
@@ -141,7 +146,9 @@ mod tests {
     fn paths_count_from_the_file() {
         let config = parse(SAMPLE).unwrap();
         assert_eq!(config.state, Path::new("/srv/state"));
-        assert_eq!(config.sources[0].production_paths(), [Path::new("/srv/data/priv.db")]);
+        assert!(
+            matches!(&config.sources[0].engine, EngineSettings::Sqlite(own) if own.databases[0].path == Path::new("/srv/data/priv.db"))
+        );
         let home = parse(&format!("state = \"~/x\"\n{SAMPLE}")).unwrap();
         assert_eq!(home.state, std::env::home_dir().unwrap().join("x"));
     }

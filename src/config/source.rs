@@ -9,6 +9,8 @@ use crate::model::EngineKind;
 const COMMON_KEYS: &[&str] = &["engine", "log_copies", "log_warn_size", "log_warn_age"];
 const SQLITE_KEYS: &[&str] = &["databases", "circular_logging", "zero_deleted_pages", "busy_timeout"];
 
+const POSTGRES_KEYS: &[&str] = &["url", "data_dir", "slot", "bin_dir", "tablespaces"];
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Source {
     pub name: String,
@@ -21,6 +23,19 @@ pub struct Source {
 #[derive(Clone, Debug, PartialEq)]
 pub enum EngineSettings {
     Sqlite(SqliteSettings),
+    Postgres(PostgresSettings),
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct PostgresSettings {
+    pub url: String,
+    /// None for a remote server.
+    pub data_dir: Option<PathBuf>,
+    /// None when `archive_command` brings the WAL.
+    pub slot: Option<String>,
+    pub bin_dir: Option<PathBuf>,
+    /// Locations that a restore in place may put tablespaces back to.
+    pub tablespaces: Vec<PathBuf>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -40,8 +55,17 @@ pub struct Database {
 impl Source {
     pub(super) fn read(name: &str, section: &Section) -> Result<Self> {
         // First against every engine's keys, so that a misspelt `engine` is called that.
-        section.allow_only(&[COMMON_KEYS, SQLITE_KEYS])?;
-        let engine = match section.required("engine", Section::keyword)? {
+        section.allow_only(&[COMMON_KEYS, SQLITE_KEYS, POSTGRES_KEYS])?;
+        let kind = section.required("engine", Section::keyword)?;
+        section.allow_only(&[COMMON_KEYS, if kind == EngineKind::Sqlite { SQLITE_KEYS } else { POSTGRES_KEYS }])?;
+        let engine = match kind {
+            EngineKind::Postgres => EngineSettings::Postgres(PostgresSettings {
+                url: section.required("url", Section::text)?,
+                data_dir: section.path("data_dir")?,
+                slot: slot(name, section)?,
+                bin_dir: section.path("bin_dir")?,
+                tablespaces: section.paths("tablespaces")?.unwrap_or_default(),
+            }),
             EngineKind::Sqlite => EngineSettings::Sqlite(SqliteSettings {
                 databases: databases(section)?,
                 circular_logging: section.flag("circular_logging")?.unwrap_or(false),
@@ -63,6 +87,7 @@ impl Source {
     pub fn unconfigured(name: &str, kind: EngineKind) -> Self {
         let engine = match kind {
             EngineKind::Sqlite => EngineSettings::Sqlite(SqliteSettings::default()),
+            EngineKind::Postgres => EngineSettings::Postgres(PostgresSettings::default()),
         };
         Self { name: name.to_owned(), engine, log_copies: 1, log_warn_size: None, log_warn_age: TimeDelta::MAX }
     }
@@ -70,13 +95,28 @@ impl Source {
     pub fn kind(&self) -> EngineKind {
         match self.engine {
             EngineSettings::Sqlite(_) => EngineKind::Sqlite,
+            EngineSettings::Postgres(_) => EngineKind::Postgres,
         }
     }
+}
 
-    /// The files and folders of the running source.
-    pub fn production_paths(&self) -> Vec<&Path> {
-        match &self.engine {
-            EngineSettings::Sqlite(settings) => settings.databases.iter().map(|db| db.path.as_path()).collect(),
+fn slot(source: &str, section: &Section) -> Result<Option<String>> {
+    let is_allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '_';
+    let default = || {
+        let plain: String = source.chars().map(|c| if is_allowed(c) { c } else { '_' }).take(46).collect();
+        // Names that differ only in what a slot's name cannot hold must not share one.
+        if plain == source {
+            format!("lastset_{plain}")
+        } else {
+            format!("lastset_{plain}_{:.8}", blake3::hash(source.as_bytes()).to_hex().as_str())
+        }
+    };
+    match section.text("slot")?.as_deref() {
+        None | Some("true") => Ok(Some(default())),
+        Some("false") => Ok(None),
+        Some(name) if name.len() <= 63 && name.chars().all(is_allowed) => Ok(Some(name.to_owned())),
+        Some(name) => {
+            Err(section.error("slot", &format!("slot: `{name}` is not up to 63 lower-case letters, digits and `_`")))
         }
     }
 }

@@ -1,18 +1,29 @@
 //! What lastset asks of a database engine, in the order of ESE's streaming backup API: prepare and hold the
 //! checkpoint, stream each database, roll the log, (stream the logs, close the set,) truncate, end.
 
+pub mod postgres;
 pub mod sqlite;
 
 use std::path::{Path, PathBuf};
 
+use serde::Serialize;
+
 use crate::config::{EngineSettings, Source};
+use crate::durable;
 use crate::error::{Error, Result};
-use crate::model::{Anchor, Base, Generation, Monitor, Sink, Timestamp};
+use crate::model::{Anchor, Base, Generation, Lsn, Monitor, Sink, Target, Timestamp, now};
 
 pub fn open(source: &Source, state: &Path) -> Box<dyn Engine> {
     match &source.engine {
         EngineSettings::Sqlite(settings) => Box::new(sqlite::Sqlite::new(&source.name, settings, state)),
+        EngineSettings::Postgres(settings) => Box::new(postgres::Postgres::new(source, settings, state)),
     }
+}
+
+/// Gives a log a name under which it no longer counts.
+fn set_aside(path: &Path) -> Result<PathBuf> {
+    let aside = durable::with_suffix(path, &format!(".unusable-{}", now().timestamp_micros()));
+    durable::rename(path, &aside).map(|()| aside)
 }
 
 /// A closed log in a file, live or staged.
@@ -44,6 +55,39 @@ pub struct Rolled {
     pub unread: Vec<(String, Error)>,
     /// Why an earlier log stream could not be continued.
     pub new_signature: Option<String>,
+    pub warnings: Vec<String>,
+}
+
+/// What a base is to be recovered through, and for where.
+pub struct Recovery<'a> {
+    /// In order, with their signatures and sequence checked.
+    pub logs: &'a [LogFile],
+    /// A time or a position inside the last log to stop at. Anything else means its end.
+    pub stop: Target,
+    /// The highest branch that the catalog knows, which a new one has to exceed.
+    pub highest_branch: u32,
+    pub destination: &'a Path,
+    pub is_in_place: bool,
+}
+
+/// What a server will do with a restored base when it starts. Empty where recovery is ours, and done.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Outlook {
+    /// The last record that it replays.
+    #[serde(rename = "lsn")]
+    pub position: Option<Lsn>,
+    pub last_commit: Option<Timestamp>,
+    /// For a copy, which has an address of its own.
+    pub connect: Option<String>,
+    pub notes: Vec<String>,
+}
+
+/// What a server really reached.
+#[derive(Clone, Debug, Serialize)]
+pub struct Mounted {
+    pub timeline: u32,
+    pub replayed_to: Lsn,
+    pub log: String,
 }
 
 pub trait Engine {
@@ -58,8 +102,17 @@ pub trait Engine {
 
     fn live_logs(&self) -> Result<LiveLogs>;
 
-    /// Reads all of a log and checks it against itself.
-    fn check_log(&self, path: &Path) -> Result<LogFile>;
+    /// Logs that the source has written and no roll has closed or collected. They serve a roll-forward, and are
+    /// not cataloged, since the last may still grow.
+    fn uncollected_logs(&self, _known: Option<&Generation>) -> Result<Vec<LogFile>> {
+        Ok(Vec::new())
+    }
+
+    /// The files and folders of the running source.
+    fn production_paths(&self) -> Vec<PathBuf>;
+
+    /// Reads all of a log, and makes sure that it is sound (-1018), of this stream (-610) and this generation (-611).
+    fn check_log(&self, path: &Path, expected: &Generation) -> Result<()>;
 
     /// Fixes the instant that is backed up. `bases` are the databases to be streamed, none for a plain roll;
     /// `known` is the newest generation in the catalog. The caller holds the source's lock.
@@ -76,7 +129,14 @@ pub trait Engine {
     fn truncate(&self, log: &LogFile) -> Result<()>;
 
     /// Takes a damaged log out of the live ones without destroying it, and says where it went.
-    fn set_aside(&self, path: &Path) -> Result<PathBuf>;
+    fn set_aside(&self, path: &Path) -> Result<PathBuf> {
+        set_aside(path)
+    }
+
+    /// Lets go of whatever is held on a server between backups, and says what that was.
+    fn release(&self) -> Result<Option<String>> {
+        Ok(None)
+    }
 
     /// Where a base goes: to its place in the running source, or into a folder.
     fn destination(&self, base: &Base, into: Option<&Path>) -> Result<PathBuf>;
@@ -84,15 +144,30 @@ pub trait Engine {
     /// Whether a restore to `destination` would displace anything. It is an error if that is in use.
     fn is_occupied(&self, destination: &Path) -> Result<bool>;
 
-    /// Hard recovery of one staged base, through logs whose signature and sequence have been checked.
-    /// After a crash it can be run again with the same logs.
-    fn replay(&self, base: &Base, staged: &Path, logs: &[LogFile], monitor: &dyn Monitor) -> Result<()>;
+    /// Hard recovery of one staged base, or all that a server needs to do it. After a crash it can be run again.
+    fn replay(&self, base: &Base, staged: &Path, recovery: &Recovery, monitor: &dyn Monitor) -> Result<Outlook>;
 
     /// Does all that can be done to install a recovered base without touching what is at its destination.
     fn deliver(&self, base: &Base, staged: &Path, destination: &Path) -> Result<Box<dyn Delivered>>;
 
     /// Whether displaced data differs from the last generation. None if that cannot be told.
     fn differs(&self, base: &Base, displaced: &Path, monitor: &dyn Monitor) -> Option<bool>;
+
+    /// Fails before the restore begins if [`Engine::mount`] could not work.
+    fn check_mountable(&self, _base: &Base) -> Result<()> {
+        Ok(())
+    }
+
+    /// Starts the restored source and waits for its recovery. None where there is nothing to start.
+    fn mount(
+        &self,
+        _base: &Base,
+        _destination: &Path,
+        _outlook: &Outlook,
+        _monitor: &dyn Monitor,
+    ) -> Result<Option<Mounted>> {
+        Ok(None)
+    }
 }
 
 /// A base that is ready to take its place. Dropping it leaves the destination as it was.

@@ -11,7 +11,6 @@ mod identify;
 mod mtf;
 mod operator;
 mod pack;
-mod pipeline;
 mod private;
 mod reservoir;
 mod salvage;

@@ -5,12 +5,12 @@ use std::path::Path;
 
 use super::drain::{Buffered, Piece, write, write_through};
 use super::mtf::LONGEST_FOLDER;
-use super::pipeline::{self, Feed};
 use super::private::{self, AnchorRecord, ObjectNote, PART_SIZE, Role};
 use super::reservoir::Reservoir;
 use super::set_writer::{Object, SetWriter, Supply};
 use crate::error::{Error, Result};
 use crate::model::{Anchor, Compression, FileInfo, Generation, Manifest, Monitor, Place, SetHead, Sink, Volume};
+use crate::pipeline::{self, Feed};
 
 const ZSTD_LEVEL: i32 = 3;
 

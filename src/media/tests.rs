@@ -134,6 +134,8 @@ fn write(rack: &mut Rack, items: &[Files], compression: Compression) -> Result<W
         logged: true,
         members: vec![],
         unread: vec![],
+        extent: None,
+        forks: vec![],
     };
     let manifest = Manifest {
         format: 1,

@@ -2,11 +2,11 @@
 
 use serde::de::DeserializeOwned;
 
-use super::pipeline::{self, Feed};
 use super::private::{self, LARGEST_PART, ObjectNote, PART_SIZE, Role};
 use super::set_reader::{SetOnMedia, SetReader};
 use crate::error::{Error, Result};
 use crate::model::{Compression, FileInfo, Manifest, Monitor, Place, Sink};
+use crate::pipeline::{self, Feed};
 
 const LARGEST_RECORD: u64 = 1 << 30;
 

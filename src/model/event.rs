@@ -29,6 +29,7 @@ pub enum EventKind {
     RollFailed = 1011,
     NewSignature = 1012,
     LiveLogUnusable = 1013,
+    SourceReleased = 1014,
     RestoreStarted = 1020,
     RestoreFailed = 1021,
     DataLossAccepted = 1022,

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Medium, MediumId, Range, SetId, StreamName};
+use super::{Fork, Generation, Medium, MediumId, Range, SetId, StreamName};
 
 pub type StreamId = i64;
 
@@ -22,6 +22,10 @@ pub struct Stream {
     /// False under circular logging, where the numbers count backups and have no log files.
     pub logged: bool,
     pub members: Vec<Membership>,
+    /// Its ancestors, oldest first.
+    pub forks: Vec<Fork>,
+    /// Whether the source itself has been seen writing it.
+    pub is_trusted: bool,
 }
 
 /// A stretch of a stream whose logs describe one database without a break. A base serves within its own.
@@ -98,6 +102,58 @@ impl History {
 
     pub fn stream_named(&self, name: &StreamName) -> Option<&Stream> {
         self.streams.iter().find(|stream| stream.name == *name)
+    }
+
+    /// Those that are known, oldest first, each with the first generation that is no longer its own.
+    pub fn ancestors<'a>(&'a self, stream: &'a Stream) -> impl DoubleEndedIterator<Item = (&'a Stream, u64)> {
+        stream.forks.iter().filter_map(|fork| {
+            Some((self.stream_named(&StreamName { branch: fork.branch, ..stream.name.clone() })?, fork.next))
+        })
+    }
+
+    /// The same point on the stream that wrote it, which before a fork is an ancestor.
+    pub fn own_point(&self, point: Point) -> Point {
+        let ancestor =
+            self.stream(point.stream).and_then(|stream| self.ancestors(stream).find(|(_, next)| point.number < *next));
+        Point { stream: ancestor.map_or(point.stream, |(ancestor, _)| ancestor.id), ..point }
+    }
+
+    /// Whether `log` is among these generations on the way to `end`.
+    pub fn is_on_way(&self, end: Option<Point>, ranges: &[Range], log: Point) -> bool {
+        ranges.iter().any(|range| range.contains(log.number))
+            && end.is_some_and(|end| self.own_point(Point { number: log.number, ..end }) == log)
+    }
+
+    /// Takes in a generation that the catalog does not have, and makes its stream the newest.
+    pub fn extend_to(&mut self, generation: &Generation) -> StreamId {
+        let Generation { stream: name, number, logged, members, forks, .. } = generation.clone();
+        let mut stream = match self.streams.iter().position(|stream| stream.name == name) {
+            Some(index) => self.streams.remove(index),
+            None => {
+                let known = Range::new(members.iter().map(|member| member.since).fold(number, u64::min), number);
+                let members =
+                    members.into_iter().map(|member| Membership { database: member.name, span: known }).collect();
+                // No row of the catalog has a negative id.
+                Stream {
+                    id: -1 - self.streams.len() as StreamId,
+                    name,
+                    known,
+                    logged,
+                    members,
+                    forks,
+                    is_trusted: true,
+                }
+            }
+        };
+        let (id, last) = (stream.id, stream.known.last);
+        stream
+            .members
+            .iter_mut()
+            .filter(|member| member.span.last == last)
+            .for_each(|member| member.span.last = last.max(number));
+        (stream.known.last, stream.is_trusted) = (last.max(number), true);
+        self.streams.push(stream);
+        id
     }
 
     pub fn latest(&self) -> Option<Point> {

@@ -2,7 +2,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Digest, Timestamp};
+use super::{Digest, Lsn, Timestamp};
 
 /// Generation numbers from `first` to `last`, both included.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -99,6 +99,25 @@ pub struct Member {
     pub since: u64,
 }
 
+/// Where a branch leaves one of its ancestors.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fork {
+    /// The ancestor.
+    pub branch: u32,
+    pub at: Lsn,
+    /// The first generation that is no longer the ancestor's.
+    pub next: u64,
+}
+
+/// For a log that a restore can stop inside of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extent {
+    pub start: Lsn,
+    pub end: Lsn,
+    pub first_commit: Option<Timestamp>,
+    pub last_commit: Option<Timestamp>,
+}
+
 /// One closed, numbered, immutable log.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Generation {
@@ -114,9 +133,19 @@ pub struct Generation {
     /// Members that were not read for it, and so stand as they last were.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub unread: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub extent: Option<Extent>,
+    /// The ancestors of its branch, oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub forks: Vec<Fork>,
 }
 
 impl Generation {
+    /// The earliest time that takes any of it to restore to.
+    pub fn opened(&self) -> Timestamp {
+        self.extent.and_then(|extent| extent.first_commit).unwrap_or(self.closed)
+    }
+
     pub fn as_parent(&self) -> Parent {
         Parent { number: self.number, digest: self.digest }
     }

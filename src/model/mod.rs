@@ -4,6 +4,7 @@ mod digest;
 mod event;
 mod history;
 mod log;
+mod lsn;
 mod medium;
 mod monitor;
 mod set;
@@ -15,7 +16,8 @@ pub mod words;
 pub use digest::Digest;
 pub use event::{Event, EventKind, Level};
 pub use history::{HeldBase, HeldRun, History, Holder, Membership, Point, Stream, StreamId};
-pub use log::{Generation, Member, Parent, Range, StreamName};
+pub use log::{Extent, Fork, Generation, Member, Parent, Range, StreamName};
+pub use lsn::Lsn;
 pub use medium::{Label, Medium, MediumId, MediumState, Volume, VolumeEnd};
 #[cfg(any(test, fuzzing))]
 pub use monitor::Silent;
@@ -63,6 +65,7 @@ pub(crate) use keywords;
 keywords! {
     EngineKind {
         Sqlite = "sqlite" | "sqlite3",
+        Postgres = "postgres" | "postgresql",
     }
 }
 

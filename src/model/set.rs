@@ -143,6 +143,8 @@ pub struct SetSummary {
     pub databases: Vec<String>,
     pub generations: Option<Range>,
     pub truncated: Option<Range>,
+    /// The branch that it was written on.
+    pub timeline: Option<u32>,
     pub bytes_read: u64,
     pub bytes_stored: u64,
     /// Why it failed.

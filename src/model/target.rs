@@ -1,4 +1,4 @@
-use super::{SetId, Timestamp, parse_local_time};
+use super::{Lsn, SetId, Timestamp, parse_local_time};
 use crate::error::{Error, Result};
 
 /// How far a restore should go.
@@ -10,6 +10,7 @@ pub enum Target {
     Generation(u64),
     Set(SetId),
     Time(Timestamp),
+    Lsn(Lsn),
 }
 
 impl Target {
@@ -23,6 +24,9 @@ impl Target {
         match lower.split_once(':') {
             _ if lower == "latest" => Ok(Self::Latest),
             Some(("gen" | "generation", digits)) => Ok(Self::Generation(number(digits)?.unsigned_abs())),
+            Some(("lsn", position)) => {
+                position.parse().map(Self::Lsn).map_err(|cause| Error::usage(cause).hint("Write lsn:0/16B3748."))
+            }
             Some(("set", digits)) => Ok(Self::Set(number(digits)?)),
             _ if lower.parse::<u64>().is_ok() => Err(Error::usage(format!("the target `{text}` is only a number"))
                 .hint(format!(
@@ -38,6 +42,7 @@ impl std::fmt::Display for Target {
         match self {
             Self::Latest => f.write_str("latest"),
             Self::Generation(number) => write!(f, "gen:{number}"),
+            Self::Lsn(lsn) => write!(f, "lsn:{lsn}"),
             Self::Set(set) => write!(f, "set:{set}"),
             Self::Time(time) => f.write_str(&time.to_rfc3339_opts(chrono::SecondsFormat::AutoSi, true)),
         }

@@ -272,8 +272,7 @@ fn check_not_needed(workspace: &Workspace, name: &str, medium: &Medium) -> Resul
     let source = workspace.source(name)?;
     let history = Survey::take(workspace, &source, &*engine::open(&source, &workspace.config.state))?.with_live_logs();
     let Some(target) = history.latest() else { return Ok(()) };
-    let reach =
-        |without: BTreeSet<_>| planner::plan(&history, &Request { target, databases: &[], without: &without }).reached;
+    let reach = |without: BTreeSet<_>| planner::plan(&history, &Request::new(target, &[], &without)).reached;
     let (with, without) = (reach(BTreeSet::new()), reach(BTreeSet::from([medium.id])));
     if with == without {
         return Ok(());

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 
 use super::Workspace;
-use crate::config::{self, Config, edit::Editor};
+use crate::config::{self, Config, EngineSettings, edit::Editor};
 use crate::durable;
-use crate::engine::sqlite;
+use crate::engine::{self, postgres, sqlite};
 use crate::error::{Error, IoContext, Result};
 
 use crate::media::St;
@@ -17,6 +17,7 @@ pub struct Request<'a> {
     pub config: &'a Path,
     pub name: Option<&'a str>,
     pub sqlite: &'a [PathBuf],
+    pub postgres: Option<&'a str>,
     pub disk: Option<&'a Path>,
     pub tape: Option<&'a Path>,
     pub changer: Option<&'a Path>,
@@ -32,6 +33,7 @@ pub struct InitReport {
     pub sources: Vec<String>,
     pub pools: Vec<String>,
     pub folders_created: Vec<String>,
+    pub warnings: Vec<String>,
 }
 
 pub fn init(request: &Request) -> Result<InitReport> {
@@ -43,7 +45,11 @@ pub fn init(request: &Request) -> Result<InitReport> {
     }
     let mut editor = Editor::open(request.config)?;
     let before = editor.config()?;
-    let source = (!request.sqlite.is_empty()).then(|| add_source(&mut editor, &before, request)).transpose()?;
+    let mut warnings = Vec::new();
+    let source = match request.postgres {
+        Some(url) => Some(add_postgres(&mut editor, &before, request.name, url, &mut warnings)?),
+        None => (!request.sqlite.is_empty()).then(|| add_sqlite(&mut editor, &before, request)).transpose()?,
+    };
     let default_folder = before.path.with_file_name("media");
     let folder = request.disk.or((before.pools.is_empty() && request.tape.is_none()).then_some(&default_folder));
     let is_known = |folder: &&Path| {
@@ -86,6 +92,7 @@ pub fn init(request: &Request) -> Result<InitReport> {
         sources: config.sources.into_iter().map(|source| source.name).collect(),
         pools: config.pools.into_iter().map(|pool| pool.name).collect(),
         folders_created,
+        warnings,
     })
 }
 
@@ -94,7 +101,7 @@ fn free_pool_name(config: &Config, kind: &str) -> String {
     std::iter::once(kind.to_owned()).chain(numbered).find(|name| config.pool(name).is_err()).unwrap_or_default()
 }
 
-fn add_source(editor: &mut Editor, before: &Config, request: &Request) -> Result<String> {
+fn add_sqlite(editor: &mut Editor, before: &Config, request: &Request) -> Result<String> {
     for path in request.sqlite {
         std::fs::File::open(path).or_cannot("open the database", path)?;
         if !sqlite::inspect::is_database(path) {
@@ -102,28 +109,55 @@ fn add_source(editor: &mut Editor, before: &Config, request: &Request) -> Result
                 .hint("Name the database file itself, once its application has written to it."));
         }
     }
-    let from_file = || {
-        let stem = request.sqlite[0].file_stem().unwrap_or_default().to_string_lossy();
-        let name: String =
-            stem.chars().map(|c| if c.is_alphanumeric() || "_.".contains(c) { c } else { '-' }).collect();
-        name.trim_start_matches(|c: char| !c.is_alphanumeric()).to_owned()
-    };
-    let name = request.name.map_or_else(from_file, str::to_owned);
-    if !config::is_name(&name) {
-        return Err(Error::usage(format!("`{name}` cannot be the name of a source"))
-            .hint(format!("Give one with --name. {}", config::NAME_RULE)));
-    }
+    let name = source_name(request.name, &request.sqlite[0].file_stem().unwrap_or_default().to_string_lossy())?;
     let asked: Vec<PathBuf> = request.sqlite.iter().map(|path| durable::resolve(path)).collect();
     match before.source(&name) {
-        Ok(source) if source.production_paths().into_iter().map(durable::resolve).eq(asked) => {}
-        Ok(_) => {
-            return Err(Error::usage(format!(
-                "{} already has a source `{name}`, with other databases",
-                before.path.display()
-            ))
-            .hint("Give this one another --name, or edit the file."));
-        }
+        Ok(source)
+            if engine::open(source, &before.state)
+                .production_paths()
+                .iter()
+                .map(|path| durable::resolve(path))
+                .eq(asked) => {}
+        Ok(_) => return Err(name_taken(before, &name)),
         Err(_) => editor.add_sqlite_source(&name, request.sqlite),
     }
     Ok(name)
+}
+
+fn add_postgres(
+    editor: &mut Editor,
+    before: &Config,
+    name: Option<&str>,
+    url: &str,
+    warnings: &mut Vec<String>,
+) -> Result<String> {
+    if postgres::has_password(url)? {
+        return Err(Error::usage("the url holds a password, which would be written to the config")
+            .hint("Put it in ~/.pgpass or PGPASSWORD instead."));
+    }
+    let probe = postgres::probe(url)?;
+    warnings.extend(probe.warnings);
+    let name = source_name(name, probe.name.as_deref().unwrap_or("postgres"))?;
+    match before.source(&name).map(|source| &source.engine) {
+        Ok(EngineSettings::Postgres(known)) if known.url == url => {}
+        Ok(_) => return Err(name_taken(before, &name)),
+        Err(_) => editor.add_postgres_source(&name, url, probe.data_dir.as_deref()),
+    }
+    Ok(name)
+}
+
+fn source_name(given: Option<&str>, suggestion: &str) -> Result<String> {
+    let tamed: String =
+        suggestion.chars().map(|c| if c.is_alphanumeric() || "_.".contains(c) { c } else { '-' }).collect();
+    let name = given.unwrap_or(tamed.trim_start_matches(|c: char| !c.is_alphanumeric()));
+    if config::is_name(name) {
+        return Ok(name.to_owned());
+    }
+    Err(Error::usage(format!("`{name}` cannot be the name of a source"))
+        .hint(format!("Give one with --name. {}", config::NAME_RULE)))
+}
+
+fn name_taken(config: &Config, name: &str) -> Error {
+    Error::usage(format!("{} already has a source `{name}`, with other databases", config.path.display()))
+        .hint("Give this one another --name, or edit the file.")
 }

@@ -11,6 +11,7 @@ pub mod restore;
 pub mod roll;
 pub mod scan;
 mod survey;
+pub mod wal;
 
 use std::collections::BTreeSet;
 

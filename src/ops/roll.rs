@@ -28,12 +28,24 @@ pub fn roll(workspace: &Workspace, name: &str, monitor: &dyn Monitor) -> Result<
             .hint("Take a full backup, or set circular_logging = false."));
     }
     let _lock = workspace.source_lock(name).lock("a roll", monitor)?;
-    let mut warnings = Vec::new();
-    let rolled = Survey::take(workspace, source, &*engine)
+    roll_locked(workspace, source, &*engine, monitor)
+}
+
+/// For a caller that holds the source's lock.
+pub(super) fn roll_locked(
+    workspace: &Workspace,
+    source: &Source,
+    engine: &dyn Engine,
+    monitor: &dyn Monitor,
+) -> Result<RollReport> {
+    let (name, mut warnings) = (source.name.as_str(), Vec::new());
+    let rolled = Survey::take(workspace, source, engine)
         .and_then(|survey| engine.prepare(&[], survey.newest(workspace)?.as_ref(), monitor)?.roll())
         .and_then(|rolled| record(workspace, source, &rolled, &mut warnings).map(|()| rolled))
         .inspect_err(|error| workspace.event(EventKind::RollFailed, Some(name), None, error.to_string()))?;
-    warnings.extend(pile_warning(source, &*engine)?);
+    // A roll may have collected several.
+    Survey::take(workspace, source, engine)?;
+    warnings.extend(pile_warning(source, engine)?);
     let Rolled { point, closed, .. } = rolled;
     Ok(RollReport { source: name.to_owned(), generation: point.number, closed, time: point.closed, warnings })
 }
@@ -46,6 +58,10 @@ pub(super) fn record(
     warnings: &mut Vec<String>,
 ) -> Result<()> {
     let (name, point) = (Some(source.name.as_str()), &rolled.point);
+    for warning in &rolled.warnings {
+        workspace.event(EventKind::BackupWarning, name, None, warning);
+        warnings.push(warning.clone());
+    }
     // Under circular logging the number only marks a backup, and exists only if that completes.
     if point.logged {
         workspace.catalog.add_generations(&source.name, source.kind(), &[point])?;
@@ -61,7 +77,7 @@ pub(super) fn record(
     }
     let parent = workspace
         .catalog
-        .history(&source.name)?
+        .streams(&source.name)?
         .latest()
         .zip(point.parent)
         .map(|(last, parent)| Point { number: parent.number, ..last });

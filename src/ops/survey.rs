@@ -12,6 +12,8 @@ use crate::model::{EventKind, Generation, HeldRun, History, Monitor, Point, Rang
 pub struct LiveLog {
     pub point: Point,
     pub file: LogFile,
+    /// Still the source's own, and not in the catalog.
+    pub is_uncollected: bool,
     verified: bool,
 }
 
@@ -50,9 +52,37 @@ impl Survey {
         let live = admitted.into_iter().filter_map(|file| {
             let point =
                 Point { stream: history.stream_named(&file.generation.stream)?.id, number: file.generation.number };
-            seen.insert((point.stream, point.number)).then_some(LiveLog { point, file, verified: false })
+            seen.insert((point.stream, point.number)).then_some(LiveLog {
+                point,
+                file,
+                is_uncollected: false,
+                verified: false,
+            })
         });
         Ok(Self { live: live.collect(), history, rejected })
+    }
+
+    /// Adds what the source has written since its last roll. If that cannot be read, the plan does without and says so.
+    pub fn add_uncollected(&mut self, workspace: &Workspace, engine: &dyn Engine) -> Result<()> {
+        let found = engine.uncollected_logs(self.newest(workspace)?.as_ref()).unwrap_or_else(|error| {
+            self.rejected.push((PathBuf::new(), error));
+            Vec::new()
+        });
+        for file in found {
+            let stream = self.history.extend_to(&file.generation);
+            let point = Point { stream, number: file.generation.number };
+            if self.live.iter().all(|log| log.point != point) {
+                self.live.push(LiveLog { point, file, is_uncollected: true, verified: true });
+            }
+        }
+        Ok(())
+    }
+
+    /// From the catalog, or from among the uncollected logs.
+    pub fn generation(&self, workspace: &Workspace, point: Point) -> Result<Option<Generation>> {
+        let point = self.history.own_point(point);
+        let live = || self.live.iter().find(|log| log.point == point).map(|log| log.file.generation.clone());
+        Ok(workspace.catalog.generation(point)?.or_else(live))
     }
 
     pub fn with_live_logs(&self) -> History {
@@ -78,7 +108,7 @@ impl Survey {
             if is_due(&log) {
                 monitor.check()?;
                 monitor.advance(log.file.size);
-                if let Err(error) = engine.check_log(&log.file.path) {
+                if let Err(error) = engine.check_log(&log.file.path, &log.file.generation) {
                     self.rejected.push((log.file.path, error));
                     continue;
                 }
@@ -108,7 +138,8 @@ impl Survey {
     }
 
     pub fn newest(&self, workspace: &Workspace) -> Result<Option<Generation>> {
-        self.history.latest().map_or(Ok(None), |point| workspace.catalog.newest_generation(point.stream))
+        let newest = self.history.streams.iter().rev().map(|stream| workspace.catalog.newest_generation(stream.id));
+        newest.filter_map(Result::transpose).next().transpose()
     }
 }
 
@@ -126,7 +157,8 @@ fn is_known(workspace: &Workspace, history: &History, file: &LogFile, signature:
     let Generation { stream, number, digest, parent, .. } = &file.generation;
     let path = file.path.display();
     let Some(known) = history.stream_named(stream) else {
-        if history.streams.is_empty() || signature == Some(&stream.signature) {
+        let is_related = history.streams.iter().any(|other| other.name.signature == stream.signature);
+        if history.streams.is_empty() || is_related || signature == Some(&stream.signature) {
             return Ok(false);
         }
         return Err(Error::failed(format!("{path} has the signature {stream}, which is not this source's"))

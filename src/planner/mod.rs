@@ -3,6 +3,7 @@
 //! Pure functions of a [`History`]. They think in generations, never in backup types. [`reach`] finds
 //! the latest point that can be reached, [`search`] the cheapest way there, and this file explains the result.
 
+mod lineage;
 mod reach;
 mod search;
 #[cfg(test)]
@@ -19,6 +20,8 @@ use reach::Reach;
 #[derive(Clone, Debug)]
 pub struct Request<'a> {
     pub target: Point,
+    /// Whether the target lies inside its generation, so that a base which is consistent only at its end is too late.
+    pub is_within: bool,
     /// Empty for all that belonged to the source at the point reached.
     pub databases: &'a [String],
     /// Media to do without, whatever the catalog says of them.
@@ -99,16 +102,27 @@ struct Stock<'a> {
 impl<'a> Stock<'a> {
     fn new(history: &'a History, stream: &'a Stream, request: &Request) -> Self {
         let serves = |id: StreamId, holder: &Holder| id == stream.id && request.can_read(history, holder);
+        let is_too_late =
+            |base: &HeldBase| request.is_within && Point { stream: base.stream, number: base.ready } == request.target;
         Self {
             history,
             stream,
-            bases: history.bases.iter().filter(|base| serves(base.stream, &base.holder)).collect(),
+            bases: history
+                .bases
+                .iter()
+                .filter(|base| serves(base.stream, &base.holder) && !is_too_late(base))
+                .collect(),
             runs: history.runs.iter().filter(|run| serves(run.stream, &run.holder)).collect(),
         }
     }
 }
 
-impl Request<'_> {
+impl<'a> Request<'a> {
+    /// For the end of a generation.
+    pub fn new(target: Point, databases: &'a [String], without: &'a BTreeSet<MediumId>) -> Self {
+        Self { target, is_within: false, databases, without }
+    }
+
     fn wants(&self, database: &str) -> bool {
         self.databases.is_empty() || self.databases.iter().any(|name| name == database)
     }
@@ -124,7 +138,8 @@ impl Request<'_> {
 
 /// Prefers, in order: reaching the target (else the latest point before it), media on site, fewest media,
 /// fewest bytes.
-pub fn plan(history: &History, request: &Request) -> Plan {
+pub fn plan(whole: &History, request: &Request) -> Plan {
+    let history = &*lineage::project(whole, request.target.stream);
     let mut plan = Plan {
         target: request.target,
         reached: None,
@@ -153,7 +168,9 @@ pub fn plan(history: &History, request: &Request) -> Plan {
             }
         }
         if let Some(number) = best {
-            plan.reached = Some(Point { stream: stream.id, number });
+            plan.reached = Some(whole.own_point(Point { stream: stream.id, number }))
+                .filter(|_| number != limit)
+                .or(Some(Point { stream: stream.id, number }));
             arrange(&mut plan, search::cheapest(&stock, request, number));
             break;
         }

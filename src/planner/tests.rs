@@ -18,6 +18,8 @@ fn history(last: u64, members: &[(&str, u64, u64)], states: &[MediumState]) -> H
             known: Range::new(1, last),
             logged: true,
             members: members.collect(),
+            forks: Vec::new(),
+            is_trusted: true,
         }],
         media: (0..).zip(states).map(medium).collect(),
         ..History::default()
@@ -37,7 +39,7 @@ fn logs(first: u64, last: u64, holder: Holder) -> HeldRun {
 }
 
 fn plan_to(history: &History, number: u64, databases: &[String]) -> Plan {
-    plan(history, &Request { target: Point { stream: STREAM, number }, databases, without: &BTreeSet::new() })
+    plan(history, &Request::new(Point { stream: STREAM, number }, databases, &BTreeSet::new()))
 }
 
 fn day_two(live_from: u64) -> History {
@@ -68,10 +70,37 @@ fn an_older_stream_serves_when_the_newest_has_no_base() {
     let mut history = day_two(3);
     let members = vec![Membership { database: "priv".into(), span: Range::single(7) }];
     history.streams.push(Stream { id: 2, known: Range::single(7), members, ..history.streams[0].clone() });
-    let request = Request { target: history.latest().unwrap(), databases: &[], without: &BTreeSet::new() };
-    let plan = plan(&history, &request);
+    history.streams[1].name.signature = "other".into();
+    let plan = plan(&history, &Request::new(history.latest().unwrap(), &[], &BTreeSet::new()));
     assert_eq!((plan.status(), plan.reached), (Status::Partial, Some(Point { stream: STREAM, number: 6 })));
     assert_eq!(plan.shortfall.without_base, ["priv"]);
+}
+
+#[test]
+fn a_branch_uses_only_what_lies_before_its_fork() {
+    let mut history = history(9, &[("c", 1, 9)], &[MediumState::Good; 3]);
+    let (name, forks) = (
+        StreamName { signature: "s".into(), branch: 2 },
+        vec![crate::model::Fork { branch: 1, at: Default::default(), next: 5 }],
+    );
+    let members = vec![Membership { database: "c".into(), span: Range::new(5, 8) }];
+    history.streams.push(Stream { id: 2, name, known: Range::new(5, 8), members, forks, ..history.streams[0].clone() });
+    history.bases = vec![base("c", 2, on(1, &[0], 9)), base("c", 7, on(2, &[1], 9))];
+    history.runs = vec![logs(3, 9, on(2, &[1], 7)), HeldRun { stream: 2, ..logs(5, 8, on(3, &[2], 4)) }];
+    let to_branch = |without: &[MediumId]| {
+        plan(&history, &Request::new(history.latest().unwrap(), &[], &without.iter().copied().collect()))
+    };
+    let whole = to_branch(&[]);
+    assert_eq!(
+        (whole.status(), whole.media, &whole.steps[1].logs),
+        (Status::Complete, vec![0, 1, 2], &vec![Range::new(3, 4)])
+    );
+    let short = to_branch(&[2]);
+    assert_eq!(
+        (short.reached, short.shortfall.gaps[0].range),
+        (Some(Point { stream: STREAM, number: 4 }), Range::new(5, 8))
+    );
+    assert_eq!((to_branch(&[0]).status(), plan_to(&history, 9, &[]).media), (Status::Impossible, vec![1]));
 }
 
 #[test]

@@ -22,7 +22,9 @@ pub enum Hold {
 /// Each log comes with whether the engine still needs it. `history` includes the set that is being closed.
 pub fn truncation(history: &History, live: &[(Point, bool)], log_copies: usize) -> (usize, Option<Hold>) {
     let Some(current) = history.streams.last() else { return (0, None) };
-    let marks = current.members_at(current.known.last).map(|member| (mark(history, current, member), member));
+    let line = super::lineage::project(history, current.id);
+    let current = line.stream(current.id).unwrap_or(current);
+    let marks = current.members_at(current.known.last).map(|member| (mark(&line, current, member), member));
     let lowest = marks.min_by_key(|(mark, _)| *mark);
     let hold = |&(log, needed): &(Point, bool)| {
         let have = copies(history, log).0;

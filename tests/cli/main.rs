@@ -4,9 +4,12 @@
 
 mod archives;
 mod backup;
+mod cluster;
 mod contract;
 mod faults;
 mod histories;
+mod postgresql;
+mod postgresql_setup;
 mod restore;
 mod rough;
 mod scan;

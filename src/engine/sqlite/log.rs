@@ -60,6 +60,8 @@ impl Footer {
             parent: self.parent,
             closed: self.closed,
             logged,
+            extent: None,
+            forks: Vec::new(),
             unread: self.databases.iter().filter(|db| db.unread).map(|db| db.name.clone()).collect(),
             members: self.databases.iter().map(|db| Member { name: db.name.clone(), since: db.since }).collect(),
         }

@@ -21,11 +21,11 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Backup, Delivered, Engine, LiveLogs, LogFile};
+use super::{Backup, Delivered, Engine, LiveLogs, LogFile, Outlook, Recovery};
 use crate::config::{Database, SqliteSettings};
 use crate::durable;
-use crate::error::{Error, Result};
-use crate::model::{Base, Generation, Monitor, is_file_name, now};
+use crate::error::{Code, Error, Result};
+use crate::model::{Base, Generation, Monitor, is_file_name};
 use hashes::Hashes;
 use image::{Image, ImageHasher};
 use log::Log;
@@ -129,9 +129,26 @@ impl Engine for Sqlite {
         Ok(live)
     }
 
-    fn check_log(&self, path: &Path) -> Result<LogFile> {
+    fn production_paths(&self) -> Vec<PathBuf> {
+        self.settings.databases.iter().map(|database| database.path.clone()).collect()
+    }
+
+    fn check_log(&self, path: &Path, expected: &Generation) -> Result<()> {
         let log = Log::open(path)?;
-        log.0.verify().map(|()| log.file())
+        log.0.verify()?;
+        let (found, name) = (log.file().generation, path.display());
+        if found.stream != expected.stream {
+            return Err(Error::failed(format!("{name} has the signature {}, not {}", found.stream, expected.stream))
+                .code(Code::WrongSignature));
+        }
+        if found.digest != expected.digest {
+            let message = format!(
+                "{name} is out of sequence: it is not the generation {} that the catalog knows",
+                expected.number
+            );
+            return Err(Error::failed(message).code(Code::BrokenSequence));
+        }
+        Ok(())
     }
 
     fn prepare<'a>(
@@ -149,11 +166,6 @@ impl Engine for Sqlite {
 
     fn truncate(&self, log: &LogFile) -> Result<()> {
         durable::remove(&log.path)
-    }
-
-    fn set_aside(&self, path: &Path) -> Result<PathBuf> {
-        let aside = durable::with_suffix(path, &format!(".unusable-{}", now().timestamp_micros()));
-        durable::rename(path, &aside).map(|()| aside)
     }
 
     fn destination(&self, base: &Base, into: Option<&Path>) -> Result<PathBuf> {
@@ -178,8 +190,8 @@ impl Engine for Sqlite {
         install::is_occupied(destination)
     }
 
-    fn replay(&self, base: &Base, staged: &Path, logs: &[LogFile], monitor: &dyn Monitor) -> Result<()> {
-        recover::replay(base, staged, logs, monitor)
+    fn replay(&self, base: &Base, staged: &Path, recovery: &Recovery, monitor: &dyn Monitor) -> Result<Outlook> {
+        recover::replay(base, staged, recovery.logs, monitor).map(|()| Outlook::default())
     }
 
     fn deliver(&self, base: &Base, staged: &Path, destination: &Path) -> Result<Box<dyn Delivered>> {

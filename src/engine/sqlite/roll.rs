@@ -230,7 +230,14 @@ impl Backup for Roll<'_> {
         };
         let bases =
             self.streamed.into_iter().map(|base| Base { start: point.number, ready: point.number, ..base }).collect();
-        Ok(Rolled { point, closed, bases, unread: self.unread, new_signature: self.new_signature })
+        Ok(Rolled {
+            point,
+            closed,
+            bases,
+            unread: self.unread,
+            new_signature: self.new_signature,
+            warnings: Vec::new(),
+        })
     }
 }
 

@@ -9,7 +9,7 @@ use crate::ops::survey::Survey;
 use crate::planner::{self, Plan, Request, Status};
 
 fn plan_for(history: &History, target: Point, databases: &[String]) -> Plan {
-    planner::plan(history, &Request { target, databases, without: &BTreeSet::new() })
+    planner::plan(history, &Request::new(target, databases, &BTreeSet::new()))
 }
 
 impl Job<'_> {
@@ -50,7 +50,10 @@ impl Job<'_> {
             if plan_for(&trusted, target, only).status() == Status::Complete {
                 continue;
             }
-            if !all.bases.iter().any(|base| base.database == *name && base.stream == stream.id) {
+            if !all.bases.iter().any(|base| {
+                base.database == *name
+                    && all.stream(base.stream).is_some_and(|own| own.name.signature == stream.name.signature)
+            }) {
                 let reason = format!("the logs now have the signature {}, and no base of `{name}` has", stream.name);
                 return Err(self.refusal(&reason).code(Code::WrongSignature));
             }
@@ -61,7 +64,7 @@ impl Job<'_> {
                 }
                 _ if !plan.shortfall.without_base.is_empty() => format!("no base of `{name}` is on a good medium"),
                 Some(gap) if gap.media.is_empty() => {
-                    format!("the live logs have lost {}", words::generations(&[gap.range]))
+                    format!("no medium and no live log holds {}", words::generations(&[gap.range]))
                 }
                 Some(gap) => {
                     let (missing, media) = (words::generations(&[gap.range]), words::list(&all.labels(&gap.media)));

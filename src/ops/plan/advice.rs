@@ -14,6 +14,7 @@ impl Query {
         if self.target != Target::Latest {
             command += &format!(" --to {}", self.target);
         }
+        command.extend(self.timeline.map(|timeline| format!(" --timeline {timeline}")));
         for (flag, values) in [("--database", &self.databases), ("--without", &self.without)] {
             command.extend(values.iter().map(|value| format!(" {flag} {}", words::shell(value))));
         }

@@ -2,6 +2,7 @@
 
 mod advice;
 mod report;
+mod target;
 
 use std::collections::BTreeSet;
 
@@ -25,6 +26,8 @@ pub struct Query {
     /// Labels of media to do without.
     pub without: Vec<String>,
     pub no_live_logs: bool,
+    /// The branch to restore along, if not the one that the source was on at the target.
+    pub timeline: Option<u32>,
 }
 
 /// A query with its names looked up, and the facts to answer it from.
@@ -36,6 +39,7 @@ pub(super) struct Inquiry<'a> {
     pub survey: Survey,
     /// None if the source has no point that early.
     pub target: Option<Point>,
+    pub is_within: bool,
     pub without: BTreeSet<MediumId>,
 }
 
@@ -52,13 +56,21 @@ impl<'a> Inquiry<'a> {
         let mut survey = Survey::take(workspace, source, engine)?;
         if query.no_live_logs {
             (survey.live, survey.rejected) = Default::default();
+        } else {
+            survey.add_uncollected(workspace, engine)?;
         }
         let members = survey.history.streams.iter().flat_map(|stream| &stream.members);
         let known: BTreeSet<String> = members.map(|member| member.database.clone()).chain(engine.databases()).collect();
         let databases = choose_databases(&source.name, &query.databases, &Vec::from_iter(known))?;
-        let target = resolve(workspace, source, &survey.history, query.target, &databases)?;
+        let query = Query { databases, ..query.clone() };
+        let (target, is_within) =
+            target::resolve(workspace, &source.name, &survey, &query)?.map(|aim| (aim.point, aim.is_within)).unzip();
         let without = workspace.medium_ids(&query.without)?;
-        Ok(Self { workspace, source, engine, query: Query { databases, ..query.clone() }, survey, target, without })
+        Ok(Self { workspace, source, engine, query, survey, target, is_within: is_within.unwrap_or(false), without })
+    }
+
+    pub fn request<'r>(&'r self, without: &'r BTreeSet<MediumId>) -> Option<Request<'r>> {
+        Some(Request { is_within: self.is_within, ..Request::new(self.target?, &self.query.databases, without) })
     }
 
     /// Plans on the facts as `amend` leaves them. Live logs are read through before a plan relies on them.
@@ -66,13 +78,10 @@ impl<'a> Inquiry<'a> {
         loop {
             let mut history = self.survey.with_live_logs();
             amend(&mut history);
-            let Some(target) = self.target else { return Ok((history, None)) };
-            let plan =
-                planner::plan(&history, &Request { target, databases: &self.query.databases, without: &self.without });
-            let is_used = |log: Point| {
-                plan.reached.is_some_and(|point| point.stream == log.stream)
-                    && plan.live_logs.iter().any(|r| r.contains(log.number))
+            let Some(plan) = self.request(&self.without).map(|request| planner::plan(&history, &request)) else {
+                return Ok((history, None));
             };
+            let is_used = |log: Point| history.is_on_way(plan.reached, &plan.live_logs, log);
             if self.survey.verify(self.engine, is_used, monitor)? {
                 return Ok((history, Some(plan)));
             }
@@ -89,42 +98,4 @@ pub(super) fn complete_set(workspace: &Workspace, source: &str, set: SetId) -> R
         None => format!("there is no set {set}"),
     };
     Err(Error::usage(problem).hint(format!("`lastset sets {source}` lists the sets.")))
-}
-
-fn resolve(
-    workspace: &Workspace,
-    source: &Source,
-    history: &History,
-    target: Target,
-    databases: &[String],
-) -> Result<Option<Point>> {
-    let mut newest_first = history.streams.iter().rev();
-    match target {
-        Target::Latest => {
-            // The latest of a database that has left the group is when it left.
-            let last_together = newest_first.find_map(|stream| {
-                let last_of =
-                    |name: &String| stream.members.iter().filter(|m| m.database == *name).map(|m| m.span.last).max();
-                Some(Point { stream: stream.id, number: databases.iter().map(last_of).min()?? })
-            });
-            Ok(last_together.or(history.latest()))
-        }
-        Target::Set(set) => Ok(Some(complete_set(workspace, &source.name, set)?.1)),
-        Target::Generation(number) => match newest_first.find(|stream| stream.known.contains(number)) {
-            Some(stream) => Ok(Some(Point { stream: stream.id, number })),
-            None => Err(Error::usage(format!("source `{}` has no generation {number}", source.name)).hint(
-                history
-                    .latest()
-                    .map_or("It has none yet.".to_owned(), |last| format!("Its newest is {}.", last.number)),
-            )),
-        },
-        Target::Time(time) => {
-            for stream in newest_first {
-                if let Some(number) = workspace.catalog.generation_at(stream.id, time)? {
-                    return Ok(Some(Point { stream: stream.id, number }));
-                }
-            }
-            Ok(None)
-        }
-    }
 }

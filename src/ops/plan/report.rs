@@ -13,6 +13,9 @@ use crate::planner::{Gap, Plan, Status, Step};
 pub struct Moment {
     pub generation: Option<u64>,
     pub time: Option<Timestamp>,
+    /// For a source that has timelines.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub timeline: Option<u32>,
 }
 
 #[derive(Serialize)]
@@ -189,7 +192,13 @@ impl Inquiry<'_> {
 
     fn moment(&self, point: Option<Point>) -> Result<Moment> {
         let Some(point) = point else { return Ok(Moment::default()) };
-        let time = self.workspace.catalog.generation(point)?.map(|generation| generation.closed);
-        Ok(Moment { generation: Some(point.number), time })
+        let generation = self.survey.generation(self.workspace, point)?;
+        let time = match self.query.target {
+            Target::Time(time) if self.is_within && self.target == Some(point) => Some(time),
+            _ => generation.as_ref().map(|generation| generation.closed),
+        };
+        let timeline =
+            generation.filter(|generation| generation.extent.is_some()).map(|generation| generation.stream.branch);
+        Ok(Moment { generation: Some(point.number), time, timeline })
     }
 }

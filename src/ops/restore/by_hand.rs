@@ -7,21 +7,30 @@ use crate::catalog::{Stored, StoredItem};
 use crate::error::{Code, Error, Result};
 use crate::model::{History, MediumState, Point, SetId, Target, words};
 use crate::ops::plan::complete_set;
-use crate::planner::{self, Request, Status};
+use crate::planner::{self, Status};
 
 impl Run<'_> {
     /// Stages all that one set holds for this restore.
     pub(super) fn stage_set(&mut self, set: SetId) -> Result<()> {
         let (_, point) = complete_set(self.workspace, &self.inquiry.source.name, set)?;
         let own = self.stream_name(point)?;
-        let stream = self.staging.env.by_hand.get_or_insert(own.clone()).clone();
+        // A set from a later branch of the same cluster carries the restore on to that.
+        let staged = self
+            .staging
+            .env
+            .by_hand
+            .take()
+            .filter(|staged| staged.signature != own.signature || staged.branch > own.branch);
+        let stream = self.staging.env.by_hand.insert(staged.unwrap_or(own.clone())).clone();
         let wanted = &self.inquiry.query.databases;
         let mut items = self.workspace.catalog.items(set)?;
         items.retain(|item| match &item.what {
-            Stored::Base(base) => base.stream == stream && (wanted.is_empty() || wanted.contains(&base.database)),
-            Stored::Log(log) => self.stream_name(*log).is_ok_and(|name| name == stream),
+            Stored::Base(base) => {
+                base.stream.signature == stream.signature && (wanted.is_empty() || wanted.contains(&base.database))
+            }
+            Stored::Log(log) => self.stream_name(*log).is_ok_and(|name| name.signature == stream.signature),
         });
-        if items.is_empty() && own != stream {
+        if items.is_empty() && own.signature != stream.signature {
             return Err(Error::failed(format!(
                 "set {set} has the log signature {own}, and the sets staged so far have {stream}"
             ))
@@ -50,9 +59,10 @@ impl Run<'_> {
         let (env, survey) = (&self.staging.env, &self.inquiry.survey);
         let Some(stream) = env.by_hand.as_ref().and_then(|name| survey.history.stream_named(name)) else { return };
         if self.inquiry.query.target == Target::Latest {
-            let staged =
-                env.logs.iter().map(|run| run.range.last).chain(env.bases.iter().map(|base| base.generation)).max();
-            let staged = staged.map(|number| Point { stream: stream.id, number });
+            let own_logs = env.logs.iter().filter(|run| run.stream == stream.name).map(|run| run.range.last);
+            let staged = own_logs.max().or(env.bases.iter().map(|base| base.generation).max());
+            let newest_base = env.bases.iter().map(|base| base.generation).max().filter(|_| stream.forks.is_empty());
+            let staged = staged.max(newest_base).map(|number| Point { stream: stream.id, number });
             let order =
                 |point: &Point| (survey.history.streams.iter().position(|s| s.id == point.stream), point.number);
             let newest = staged.into_iter().chain(survey.live.last().map(|log| log.point)).max_by_key(order);
@@ -71,12 +81,7 @@ impl Run<'_> {
     pub(super) fn advise_by_hand(&self) -> Option<String> {
         let mut history = self.inquiry.survey.with_live_logs();
         self.staged_facts().add_to(&mut history);
-        let request = Request {
-            target: self.inquiry.target?,
-            databases: &self.inquiry.query.databases,
-            without: &BTreeSet::new(),
-        };
-        let plan = planner::plan(&history, &request);
+        let plan = planner::plan(&history, &self.inquiry.request(&BTreeSet::new())?);
         let sets: Vec<String> =
             plan.steps.iter().filter(|step| !step.media.is_empty()).map(|step| step.set.to_string()).collect();
         let (name, first) = (&self.inquiry.source.name, sets.first().filter(|_| plan.status() == Status::Complete)?);

@@ -29,10 +29,7 @@ impl Run<'_> {
         for step in &plan.steps {
             wanted.extend(self.workspace.catalog.items(step.set)?.into_iter().filter(|item| match &item.what {
                 Stored::Base(base) => step.bases.iter().any(|chosen| chosen.database == base.database),
-                Stored::Log(log) => {
-                    plan.reached.is_some_and(|point| point.stream == log.stream)
-                        && step.logs.iter().any(|r| r.contains(log.number))
-                }
+                Stored::Log(log) => self.inquiry.survey.history.is_on_way(plan.reached, &step.logs, *log),
             }));
         }
         Ok(wanted)
@@ -149,6 +146,7 @@ impl Run<'_> {
                     replayed_to: None,
                 };
                 self.fresh_bases.push((item.set, item.position));
+                durable::sync_file_system(&folder)?;
                 self.staging.env.bases.push(staged);
                 self.staging.save()
             }
@@ -183,18 +181,12 @@ impl Run<'_> {
                 Error::failed(format!("generation {number} is missing: {name} is gone")).code(Code::BrokenSequence)
             );
         }
-        let log = self.inquiry.engine.check_log(path)?;
-        let (found, expected) = (&log.generation, self.stream_name(point)?);
-        if found.stream != expected {
-            let message = format!("{name} has the signature {}, and the base has {expected}", found.stream);
-            return Err(Error::failed(message).code(Code::WrongSignature));
-        }
-        if self.workspace.catalog.generation(point)?.is_none_or(|known| known.digest != found.digest) {
-            let message =
-                format!("{name} is out of sequence: it is not the generation {number} that the catalog knows");
-            return Err(Error::failed(message).code(Code::BrokenSequence));
-        }
-        Ok(log)
+        let generation = self.workspace.catalog.generation(point)?.ok_or_else(|| {
+            Error::failed(format!("{name} is out of sequence: the catalog has no generation {number}"))
+                .code(Code::BrokenSequence)
+        })?;
+        self.inquiry.engine.check_log(path, &generation)?;
+        Ok(LogFile { generation, path: path.to_owned(), size: path.metadata().map_or(0, |file| file.len()) })
     }
 
     /// Notes trouble with a medium so that the next plan goes round it. Any other error ends the restore.
@@ -241,6 +233,8 @@ impl Run<'_> {
         history
             .media
             .extend(before.into_iter().filter(|(_, medium)| medium.note.is_some() && !medium.state.is_readable()));
+        // The streams stay as they were surveyed, with the logs that are not in the catalog.
+        history.streams = std::mem::take(&mut self.inquiry.survey.history.streams);
         self.inquiry.survey.history = history;
         Ok(())
     }

@@ -49,7 +49,7 @@ pub struct RestoreReport {
     pub staging: Option<String>,
     /// The text report, once [`keep_report`] has written it.
     pub report: Option<String>,
-    /// Why nothing was restored, when the plan falls short.
+    /// Why nothing was restored, when the plan falls short; or why what was restored did not start.
     #[serde(skip)]
     pub refusal: Option<Error>,
 }
@@ -136,7 +136,7 @@ impl Run<'_> {
                 return Ok(report);
             };
             let items = self.items_of(&plan)?;
-            let deliveries = self.deliveries(&items)?;
+            let mut deliveries = self.deliveries(&items)?;
             self.check_destinations(&deliveries)?;
             let missing: Vec<StoredItem> =
                 items.into_iter().filter(|item| !self.is_staged(item, reached.number)).collect();
@@ -144,7 +144,7 @@ impl Run<'_> {
                 deliveries.iter().map(|delivery| (delivery.destination.clone(), delivery.item.size)).collect();
             self.check_space(&missing, &sizes)?;
             let trouble = match self.fetch(missing, &plan.media)? {
-                None => self.replay(&plan, reached, &deliveries)?,
+                None => self.replay(&plan, reached, &mut deliveries)?,
                 trouble => trouble,
             };
             self.learn()?;
@@ -160,6 +160,7 @@ impl Run<'_> {
                 None => {
                     report.restored = self.install(&plan, reached, &deliveries)?;
                     self.finish(&mut report, reached);
+                    report.refusal = self.mount(&mut report, &deliveries).err();
                     return Ok(report);
                 }
             }
@@ -235,12 +236,47 @@ impl Run<'_> {
             error.hint = plan.advice.first().cloned();
         }
         let target_stream =
-            self.inquiry.target.and_then(|point| history.stream(point.stream)).map(|stream| &stream.name);
-        let is_other_stream = self.staging.env.by_hand.as_ref().is_some_and(|staged| Some(staged) != target_stream);
+            self.inquiry.target.and_then(|point| history.stream(point.stream)).map(|stream| &stream.name.signature);
+        let is_other_stream =
+            self.staging.env.by_hand.as_ref().is_some_and(|staged| Some(&staged.signature) != target_stream);
         if is_other_stream || self.inquiry.survey.has_foreign_log() {
             return error.code(Code::WrongSignature);
         }
         if plan.gaps.is_empty() { error } else { error.code(Code::BrokenSequence) }
+    }
+
+    fn mount(&self, report: &mut RestoreReport, deliveries: &[recovery::Delivery]) -> Result<()> {
+        let (inquiry, options) = (&self.inquiry, &self.staging.env.options);
+        for (restored, delivery) in
+            report.restored.iter_mut().zip(deliveries).filter(|(restored, _)| restored.recovery.is_some())
+        {
+            let name = &inquiry.source.name;
+            if !options.mount {
+                let then = if options.into.is_none() {
+                    format!(", and then at once: lastset roll {name}")
+                } else {
+                    String::new()
+                };
+                report.plan.advice.insert(
+                    0,
+                    format!(
+                        "Start it as its owner, and it recovers by itself: pg_ctl start -D {}{then}",
+                        words::shell(&restored.path)
+                    ),
+                );
+                continue;
+            }
+            restored.mounted =
+                inquiry.engine.mount(&delivery.base, &delivery.destination, &delivery.outlook, self.monitor)?;
+            // Nothing keeps the new timeline's WAL until a roll has made the slot again.
+            if options.into.is_none()
+                && let Err(error) =
+                    super::roll::roll_locked(self.workspace, inquiry.source, inquiry.engine, self.monitor)
+            {
+                report.plan.warnings.push(format!("run `lastset roll {name}` soon; it failed just now: {error}"));
+            }
+        }
+        Ok(())
     }
 
     fn finish(&self, report: &mut RestoreReport, reached: Point) {

@@ -20,6 +20,7 @@ pub struct Options {
     pub into: Option<PathBuf>,
     pub overwrite: bool,
     pub accept_data_loss: bool,
+    pub mount: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,10 +61,12 @@ pub fn take_up(env: &mut Env, options: &Options, mode: Mode) -> Vec<String> {
             for (flag, own, before) in [
                 ("--overwrite", &mut options.overwrite, earlier.overwrite && options.into == earlier.into),
                 ("--accept-data-loss", &mut options.accept_data_loss, earlier.accept_data_loss),
+                ("--mount", &mut options.mount, earlier.mount),
                 ("--no-live-logs", &mut options.query.no_live_logs, earlier.query.no_live_logs),
             ] {
                 kept.extend((before && !std::mem::replace(own, true)).then(|| flag.to_owned()));
             }
+            options.query.timeline = options.query.timeline.or(earlier.query.timeline);
             options.query.without.extend(earlier.query.without);
         }
     }

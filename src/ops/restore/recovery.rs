@@ -6,10 +6,11 @@ use serde::Serialize;
 
 use super::Run;
 use crate::catalog::{Stored, StoredItem};
+use crate::config::Source;
 use crate::durable;
-use crate::engine::LogFile;
+use crate::engine::{self, LogFile, Mounted, Outlook, Recovery};
 use crate::error::{Error, Kind, Result};
-use crate::model::{Base, EventKind, Point, now, words};
+use crate::model::{Base, EventKind, Point, Target, now, words};
 use crate::planner::{Plan, Status};
 
 /// A base and where it goes.
@@ -17,6 +18,7 @@ pub struct Delivery {
     pub item: StoredItem,
     pub base: Base,
     pub destination: PathBuf,
+    pub outlook: Outlook,
 }
 
 /// Data that a restore moved out of its way.
@@ -33,6 +35,9 @@ pub struct Restored {
     pub database: String,
     pub path: String,
     pub displaced: Option<Displaced>,
+    /// What its server will replay, where that is the server's work.
+    pub recovery: Option<Outlook>,
+    pub mounted: Option<Mounted>,
 }
 
 impl Run<'_> {
@@ -47,26 +52,43 @@ impl Run<'_> {
                 return Err(Error::failed(format!("both `{a}` and `{b}` would be restored to {path}"))
                     .hint("Restore them one at a time, with --database and --into."));
             }
-            deliveries.push(Delivery { item: item.clone(), base: base.clone(), destination });
+            deliveries.push(Delivery {
+                item: item.clone(),
+                base: base.clone(),
+                destination,
+                outlook: Outlook::default(),
+            });
         }
         Ok(deliveries)
     }
 
     pub(super) fn check_destinations(&self, deliveries: &[Delivery]) -> Result<()> {
         let options = &self.staging.env.options;
-        for Delivery { destination, .. } in deliveries {
+        for Delivery { destination, base, .. } in deliveries {
             let path = destination.display();
-            let is_production = |source: &&crate::config::Source| {
-                source.production_paths().iter().any(|own| destination.starts_with(durable::resolve(own)))
+            let overlaps = |own: PathBuf| {
+                destination.starts_with(durable::resolve(&own)) || durable::resolve(&own).starts_with(destination)
             };
-            if let Some(source) =
-                self.workspace.config.sources.iter().find(is_production).filter(|_| options.into.is_some())
-            {
+            let config = &self.workspace.config;
+            let is_production =
+                |source: &&Source| engine::open(source, &config.state).production_paths().into_iter().any(overlaps);
+            if let Some(source) = config.sources.iter().find(is_production).filter(|_| options.into.is_some()) {
                 return Err(Error::failed(format!(
                     "--into would replace {path}, which belongs to the running source `{}`",
                     source.name
                 ))
                 .hint("Choose another folder. To restore in place, leave out --into and add --overwrite."));
+            }
+            let mut ours = [&config.state, &self.staging.folder]
+                .into_iter()
+                .map(PathBuf::as_path)
+                .chain(config.pools.iter().filter_map(|pool| pool.folder()));
+            if let Some(folder) = ours.find(|folder| durable::resolve(folder).starts_with(destination)) {
+                return Err(Error::failed(format!("{path} holds {}, which the restore needs", folder.display()))
+                    .hint("Choose another folder."));
+            }
+            if options.mount {
+                self.inquiry.engine.check_mountable(base)?;
             }
             if self.inquiry.engine.is_occupied(destination)? && !options.overwrite && !self.staging.env.is_swapping {
                 return Err(Error::failed(format!("{path} exists")).hint(
@@ -79,19 +101,15 @@ impl Run<'_> {
 
     /// Every log that the plan replays, in order and checked. A staged one that fails is dropped.
     fn logs_for(&mut self, plan: &Plan, reached: Point) -> Result<Result<Vec<LogFile>>> {
-        let stream = self.stream_name(reached)?;
-        let is_live =
-            |point: Point| point.stream == reached.stream && plan.live_logs.iter().any(|r| r.contains(point.number));
+        let is_live = |point: Point| self.inquiry.survey.history.is_on_way(Some(reached), &plan.live_logs, point);
         let mut logs: Vec<LogFile> =
             self.inquiry.survey.live.iter().filter(|log| is_live(log.point)).map(|log| log.file.clone()).collect();
         self.monitor.task("Checking staged logs", None);
         for number in plan.steps.iter().flat_map(|step| &step.logs).flat_map(|range| range.numbers()) {
             self.monitor.check()?;
-            let known = self.checked_logs.get(&(reached.stream, number)).cloned();
-            match known.map_or_else(
-                || self.check_log(&self.staging.log_path(&stream, number), Point { number, ..reached }),
-                Ok,
-            ) {
+            let point = self.inquiry.survey.history.own_point(Point { number, ..reached });
+            let (stream, known) = (self.stream_name(point)?, self.checked_logs.get(&(point.stream, number)).cloned());
+            match known.map_or_else(|| self.check_log(&self.staging.log_path(&stream, number), point), Ok) {
                 Ok(log) => logs.push(log),
                 Err(error) if error.code.is_some() => {
                     self.staging.env.drop_log(&stream, number);
@@ -105,7 +123,7 @@ impl Run<'_> {
     }
 
     /// Hard recovery. Returns the trouble if something staged turns out wrong and has to be fetched again.
-    pub(super) fn replay(&mut self, plan: &Plan, reached: Point, deliveries: &[Delivery]) -> Result<Option<Error>> {
+    pub(super) fn replay(&mut self, plan: &Plan, reached: Point, deliveries: &mut [Delivery]) -> Result<Option<Error>> {
         let logs = match self.logs_for(plan, reached)? {
             Ok(logs) => logs,
             Err(trouble) => return Ok(Some(trouble)),
@@ -115,12 +133,33 @@ impl Run<'_> {
             staged.replayed_to = Some(reached.number);
         }
         self.staging.save()?;
-        for Delivery { item, base, .. } in deliveries {
+        let history = &self.inquiry.survey.history;
+        let signature = history.stream(reached.stream).map(|stream| &stream.name.signature);
+        let highest_branch = history
+            .streams
+            .iter()
+            .filter(|stream| Some(&stream.name.signature) == signature)
+            .map(|stream| stream.name.branch)
+            .max()
+            .unwrap_or(1);
+        let stop = if self.inquiry.is_within && plan.status() == Status::Complete {
+            self.inquiry.query.target
+        } else {
+            Target::Latest
+        };
+        for Delivery { item, base, destination, outlook } in deliveries {
             let own = &logs[logs.partition_point(|log| log.generation.number <= base.start)..];
+            let recovery = Recovery {
+                logs: own,
+                stop,
+                highest_branch,
+                destination,
+                is_in_place: self.staging.env.options.into.is_none(),
+            };
             match self.inquiry.engine.replay(
                 base,
                 &self.staging.base_folder(item.set, item.position),
-                own,
+                &recovery,
                 self.monitor,
             ) {
                 Err(error) if error.kind == Kind::Damaged => {
@@ -129,7 +168,7 @@ impl Run<'_> {
                     let is_fresh = self.fresh_bases.contains(&(item.set, item.position));
                     return Ok(Some(if is_fresh { self.record_damage(item, error) } else { error }));
                 }
-                outcome => outcome?,
+                outcome => *outlook = outcome?,
             }
         }
 
@@ -145,7 +184,7 @@ impl Run<'_> {
             let hint = format!("{state} {} {resume}", error.hint.as_deref().unwrap_or("Put that right."));
             error.hint(hint)
         };
-        let deliver = |Delivery { item, base, destination }: &Delivery| {
+        let deliver = |Delivery { item, base, destination, .. }: &Delivery| {
             self.monitor.task(&format!("Putting {} in place", base.database), None);
             engine.deliver(base, &self.staging.base_folder(item.set, item.position), destination)
         };
@@ -169,8 +208,10 @@ impl Run<'_> {
         let asides = asides.map_err(|error| {
             with_hint(error, "Some databases may be in place, with the old ones beside them as *.displaced-*.")
         })?;
-        let describe = |(Delivery { base, destination, .. }, aside): (&Delivery, Option<PathBuf>)| Restored {
+        let describe = |(Delivery { base, destination, outlook, .. }, aside): (&Delivery, Option<PathBuf>)| Restored {
             database: base.database.clone(),
+            recovery: Some(outlook.clone()).filter(|outlook| outlook.position.is_some()),
+            mounted: None,
             path: destination.to_string_lossy().into_owned(),
             displaced: aside.map(|path| Displaced {
                 differs: engine.differs(base, &path, self.monitor),

@@ -59,8 +59,9 @@ impl Staging {
 
     /// The name is ours, whatever the medium calls the file.
     pub fn log_path(&self, stream: &StreamName, number: u64) -> PathBuf {
-        let stream: String = stream.to_string().chars().filter(char::is_ascii_alphanumeric).take(64).collect();
-        self.folder.join(LOGS).join(format!("{stream}-{number:010}.log"))
+        let stream: String =
+            stream.to_string().chars().filter(|c| c.is_ascii_alphanumeric() || *c == '.').take(64).collect();
+        self.folder.join(LOGS).join(format!("s{stream}-{number:010}.log"))
     }
 
     /// Deletes staged bases that `restore.env` does not list.
@@ -80,7 +81,7 @@ impl Staging {
     }
 }
 
-/// Writes an item's files into staging, and syncs each.
+/// Writes an item's files into staging.
 pub struct Receiver<'a> {
     into: Landing<'a>,
     open: Option<(File, PathBuf)>,
@@ -116,7 +117,10 @@ impl Sink for Receiver<'_> {
     }
 
     fn end(&mut self) -> Result<()> {
-        let Some((file, path)) = self.open.take() else { return Ok(()) };
+        // A base may be a million files, which its caller syncs in one go.
+        let Some((file, path)) = self.open.take().filter(|_| matches!(self.into, Landing::File(_))) else {
+            return Ok(());
+        };
         file.sync_all().or_cannot("write", &path)?;
         durable::sync_parent(&path)
     }

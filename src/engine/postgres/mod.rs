@@ -1,0 +1,242 @@
+//! The PostgreSQL engine: online base backups, with WAL segments as generations.
+//!
+//! A physical slot keeps the server's WAL until a roll has copied and checked it, so the server needs no change to
+//! its config. The system identifier is the signature, the timeline the branch, and the segment's number the generation's.
+
+mod backup;
+mod collect;
+mod connect;
+mod files;
+mod install;
+mod layout;
+mod mount;
+mod page;
+mod recover;
+mod segment;
+mod server;
+mod settings;
+mod store;
+mod tls;
+mod wal;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+pub use connect::has_password;
+
+use super::{Backup, Delivered, Engine, LiveLogs, LogFile, Mounted, Outlook, Recovery};
+use crate::config::{PostgresSettings, Source};
+use crate::durable;
+use crate::error::{Code, Error, IoContext, Result};
+use crate::model::{Base, Generation, Lsn, Monitor};
+use files::Files;
+use server::Server;
+
+/// A cluster is backed up and restored as a whole, under this name.
+const CLUSTER: &str = "cluster";
+
+pub struct Postgres {
+    source: String,
+    settings: PostgresSettings,
+    slot_warning: Option<u64>,
+    store: store::Store,
+}
+
+/// What a base records beside its files.
+#[derive(Serialize, Deserialize)]
+struct Detail {
+    version: u32,
+    /// Where it becomes consistent.
+    end: Lsn,
+    owner: Option<(u32, u32)>,
+    settings: BTreeMap<String, String>,
+}
+
+impl Detail {
+    fn of(base: &Base) -> Result<Self> {
+        Self::deserialize(&base.detail).map_err(|cause| {
+            Error::failed(format!("the record of the cluster's base makes no sense: {cause}"))
+                .hint("Restore from another set, with --without LABEL.")
+        })
+    }
+}
+
+/// What `init` learns of a server.
+pub struct Probe {
+    /// If it is on this machine and can be read.
+    pub data_dir: Option<PathBuf>,
+    pub name: Option<String>,
+    pub warnings: Vec<String>,
+}
+
+pub fn probe(url: &str) -> Result<Probe> {
+    let server = Server::connect(url)?;
+    let is_here = |root: &PathBuf| Files::Local(root).system().is_ok_and(|system| system == Some(server.system));
+    let data_dir = server.setting("data_directory").map(PathBuf::from).filter(is_here);
+    server.check(data_dir.is_none(), true)?;
+    let name = server.value::<String>("SELECT current_database()::text", &[]).ok();
+    Ok(Probe { data_dir, name, warnings: server.checksum_warning().into_iter().collect() })
+}
+
+impl Postgres {
+    pub fn new(source: &Source, settings: &PostgresSettings, state: &Path) -> Self {
+        let store = store::Store {
+            logs: state.join("logs").join(&source.name),
+            state: state.join("postgres").join(&source.name),
+        };
+        Self { source: source.name.clone(), settings: settings.clone(), slot_warning: source.log_warn_size, store }
+    }
+
+    fn files<'a>(&'a self, server: &'a Server) -> Files<'a> {
+        self.settings.data_dir.as_deref().map_or(Files::Remote(server), Files::Local)
+    }
+
+    fn checked_server(&self) -> Result<Server> {
+        let server = Server::connect(&self.settings.url)?;
+        server.check(self.settings.data_dir.is_none(), self.settings.slot.is_some())?;
+        if let Some(root) = &self.settings.data_dir {
+            // A copy of the cluster has the same identifier, but not this server's port in its lock file.
+            let files = Files::Local(root);
+            let port = files.text("postmaster.pid")?.and_then(|text| text.lines().nth(3)?.trim().parse().ok());
+            if files.system()? != Some(server.system) || port != Some(server.number("port")) {
+                let own = server.setting("data_directory").unwrap_or_default();
+                return Err(Error::failed(format!(
+                    "{} is not the data directory of the server at the source's url",
+                    root.display()
+                ))
+                .hint(format!(
+                    "The server says that it is {own}. Correct data_dir, or leave it out to read through the server."
+                )));
+            }
+        }
+        Ok(server)
+    }
+
+    /// Whether the process that runs `archive_command` works in a data directory that is not the source's.
+    pub fn is_called_by_a_copy(&self) -> bool {
+        let here = durable::resolve(Path::new("."));
+        self.settings
+            .data_dir
+            .as_deref()
+            .is_some_and(|root| here.join("PG_VERSION").exists() && durable::resolve(root) != here)
+    }
+}
+
+impl Engine for Postgres {
+    fn databases(&self) -> Vec<String> {
+        vec![CLUSTER.to_owned()]
+    }
+
+    fn keeps_logs(&self) -> bool {
+        true
+    }
+
+    fn holds_up_writers(&self) -> bool {
+        false
+    }
+
+    fn production_paths(&self) -> Vec<PathBuf> {
+        let linked = self
+            .settings
+            .data_dir
+            .iter()
+            .flat_map(|root| self.tablespace_homes(root).into_iter().chain([root.clone(), root.join("pg_wal")]));
+        linked.chain(self.settings.tablespaces.iter().cloned()).collect()
+    }
+
+    fn live_logs(&self) -> Result<LiveLogs> {
+        self.store.list()
+    }
+
+    fn uncollected_logs(&self, known: Option<&Generation>) -> Result<Vec<LogFile>> {
+        self.uncollected(known)
+    }
+
+    fn check_log(&self, path: &Path, expected: &Generation) -> Result<()> {
+        let size = path.metadata().or_cannot("read", path)?.len();
+        let bytes = if size <= 1 << 30 { std::fs::read(path).or_cannot("read", path)? } else { Vec::new() };
+        segment::identify(&path.display().to_string(), &bytes, &expected.stream, expected.number)?;
+        // Its records were checked when it was collected.
+        if expected.digest == blake3::hash(&bytes).into() {
+            return Ok(());
+        }
+        Err(Error::damaged(format!("{} is damaged: its contents do not match its digest", path.display()))
+            .code(Code::ReadVerifyFailure))
+    }
+
+    fn prepare<'a>(
+        &'a self,
+        _bases: &[String],
+        known: Option<&Generation>,
+        monitor: &'a dyn Monitor,
+    ) -> Result<Box<dyn Backup + 'a>> {
+        Ok(Box::new(backup::Session::begin(self, known, monitor)?))
+    }
+
+    fn needs(&self, _log: &LogFile) -> bool {
+        false
+    }
+
+    fn truncate(&self, log: &LogFile) -> Result<()> {
+        self.store.remove(&log.path)
+    }
+
+    fn set_aside(&self, path: &Path) -> Result<PathBuf> {
+        let aside = super::set_aside(path)?;
+        self.store.remove(path).map(|()| aside)
+    }
+
+    fn release(&self) -> Result<Option<String>> {
+        let Some(name) = &self.settings.slot else { return Ok(None) };
+        let server = Server::connect(&self.settings.url)?;
+        server.slot(name)?.map(|_| server.drop_slot(name).map(|()| format!("the slot {name}"))).transpose()
+    }
+
+    fn destination(&self, _base: &Base, into: Option<&Path>) -> Result<PathBuf> {
+        into.or(self.settings.data_dir.as_deref()).map(durable::resolve).ok_or_else(|| {
+            Error::failed(format!(
+                "source `{}` has no data_dir on this machine, so it cannot be restored in place",
+                self.source
+            ))
+            .hint("Restore with --into DIR.")
+        })
+    }
+
+    fn is_occupied(&self, destination: &Path) -> Result<bool> {
+        install::is_occupied(destination)
+    }
+
+    fn replay(&self, base: &Base, staged: &Path, recovery: &Recovery, monitor: &dyn Monitor) -> Result<Outlook> {
+        self.prepare_recovery(base, staged, recovery, monitor)
+    }
+
+    fn deliver(&self, base: &Base, staged: &Path, destination: &Path) -> Result<Box<dyn Delivered>> {
+        Ok(Box::new(install::deliver(&Detail::of(base)?, staged, destination)?))
+    }
+
+    fn differs(&self, _base: &Base, _displaced: &Path, _monitor: &dyn Monitor) -> Option<bool> {
+        None
+    }
+
+    fn check_mountable(&self, base: &Base) -> Result<()> {
+        mount::pg_ctl(self.settings.bin_dir.as_deref(), Detail::of(base)?.version).map(drop)
+    }
+
+    fn mount(
+        &self,
+        base: &Base,
+        destination: &Path,
+        outlook: &Outlook,
+        monitor: &dyn Monitor,
+    ) -> Result<Option<Mounted>> {
+        mount::mount(
+            &mount::pg_ctl(self.settings.bin_dir.as_deref(), Detail::of(base)?.version)?,
+            destination,
+            outlook,
+            monitor,
+        )
+        .map(Some)
+    }
+}

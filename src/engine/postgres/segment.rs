@@ -1,0 +1,122 @@
+//! A WAL segment as a generation, and the timelines that segments belong to.
+
+use super::CLUSTER;
+use super::wal::{self, Header, Meaning, Scanner};
+use crate::error::{Code, Error, Result};
+use crate::model::{Extent, Fork, Generation, Lsn, Member, StreamName, Timestamp};
+
+#[derive(Clone, Debug)]
+pub struct Timeline {
+    pub system: u64,
+    pub segment_size: u64,
+    pub id: u32,
+    /// Its ancestors, oldest first.
+    pub forks: Vec<Fork>,
+}
+
+impl Timeline {
+    /// `history` is the text of its history file; timeline 1 has none.
+    pub fn new(system: u64, segment_size: u64, id: u32, history: &str) -> Result<Self> {
+        let fork = |line: &str| {
+            let mut fields = line.split_whitespace();
+            let (branch, at): (u32, Lsn) = (fields.next()?.parse().ok()?, fields.next()?.parse().ok()?);
+            Some(Fork { branch, at, next: at.0 / segment_size }).filter(|_| branch < id)
+        };
+        let lines = history.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
+        let forks =
+            lines.map(fork).collect::<Option<Vec<Fork>>>().filter(|forks| forks.is_empty() == (id == 1)).ok_or_else(
+                || {
+                    Error::failed(format!("the history of timeline {id} is missing or makes no sense"))
+                        .hint(format!("Put {} back in pg_wal.", history_name(id)))
+                },
+            )?;
+        Ok(Self { system, segment_size, id, forks })
+    }
+
+    /// The timeline whose file holds this segment: this one, or an ancestor.
+    pub fn owner_of(&self, number: u64) -> Self {
+        match self.forks.iter().position(|fork| number < fork.next) {
+            Some(index) => Self { id: self.forks[index].branch, forks: self.forks[..index].to_vec(), ..*self },
+            None => self.clone(),
+        }
+    }
+
+    pub fn stream(&self) -> StreamName {
+        StreamName { signature: self.system.to_string(), branch: self.id }
+    }
+
+    pub fn file_name(&self, number: u64) -> String {
+        wal::file_name(self.id, number, self.segment_size)
+    }
+
+    /// Checks a segment of this timeline and describes it. `since` is the first segment that was ever collected.
+    /// With it comes the reason why its records stop early, if they do.
+    pub fn describe(
+        &self,
+        scanner: &mut Scanner,
+        bytes: &[u8],
+        number: u64,
+        since: u64,
+        written: Timestamp,
+    ) -> Result<(Generation, Option<Error>)> {
+        identify(&self.file_name(number), bytes, &self.stream(), number)?;
+        let start = number * self.segment_size;
+        let mut extent =
+            Extent { start: Lsn(start), end: Lsn(start + self.segment_size), first_commit: None, last_commit: None };
+        // The first segment of a timeline repeats its parent's records up to the fork.
+        let own_from = self.forks.last().map_or(0, |fork| fork.at.0);
+        let scanned = scanner.scan(bytes, |record| {
+            if let Meaning::Commit(time) | Meaning::EndOfRecovery(time) = record.meaning()
+                && record.lsn >= own_from
+            {
+                extent.first_commit = Some(extent.first_commit.map_or(time, |first| first.min(time)));
+                extent.last_commit = extent.last_commit.max(Some(time));
+            }
+        });
+        let generation = Generation {
+            stream: self.stream(),
+            number,
+            digest: blake3::hash(bytes).into(),
+            parent: None,
+            closed: extent.last_commit.map_or(written, |last| last.max(written)),
+            logged: true,
+            members: vec![Member {
+                name: CLUSTER.to_owned(),
+                since: self.forks.last().map_or(since.min(number), |fork| fork.next),
+            }],
+            unread: Vec::new(),
+            extent: Some(extent),
+            forks: self.forks.clone(),
+        };
+        Ok((generation, scanned.err().map(|error| error.within(format!("WAL segment {}", self.file_name(number))))))
+    }
+}
+
+/// Makes sure by its header that a file is this segment of this cluster, and not, say, one that has been recycled.
+pub fn identify(name: &str, bytes: &[u8], stream: &StreamName, number: u64) -> Result<()> {
+    let Some(header) = Header::read(bytes) else {
+        return Err(Error::damaged(format!("{name} does not begin as a WAL segment of PostgreSQL 15 to 18 does"))
+            .code(Code::ReadVerifyFailure));
+    };
+    if header.system.to_string() != stream.signature {
+        let message = format!(
+            "{name} is from another cluster: its system identifier is {}, not {}",
+            header.system, stream.signature
+        );
+        return Err(Error::failed(message).code(Code::WrongSignature));
+    }
+    if header.number() != number {
+        return Err(
+            Error::failed(format!("{name} holds segment {}, not {number}", header.number())).code(Code::BrokenSequence)
+        );
+    }
+    Ok(())
+}
+
+pub fn history_name(timeline: u32) -> String {
+    format!("{timeline:08X}.history")
+}
+
+pub fn history_text(forks: &[Fork]) -> String {
+    forks.iter().map(|fork| format!("{}\t{}\tfrom the lastset catalog\n", fork.branch, fork.at)).collect()
+}

@@ -1,0 +1,106 @@
+//! The settings that make a restored data directory recover to its target, and keep a copy away from production.
+//!
+//! Values from a medium become settings only as quoted strings or as numbers.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use super::layout::RECOVERY_FOLDER;
+use crate::model::Lsn;
+
+/// Recovery stops if any of these is lower than it was on the source.
+pub const LIMITS: [&str; 5] = [
+    "max_connections",
+    "max_worker_processes",
+    "max_wal_senders",
+    "max_prepared_transactions",
+    "max_locks_per_transaction",
+];
+/// What a base remembers of its server, to make do when its config file was kept elsewhere.
+pub const CARRIED: [&str; 10] = [
+    LIMITS[0],
+    LIMITS[1],
+    LIMITS[2],
+    LIMITS[3],
+    LIMITS[4],
+    "port",
+    "listen_addresses",
+    "unix_socket_directories",
+    "wal_level",
+    "shared_preload_libraries",
+];
+
+pub fn lines<'a>(title: &str, settings: impl IntoIterator<Item = (&'a str, String)>) -> String {
+    let quoted = |value: &str| value.replace('\\', "\\\\").replace('\'', "''").replace(['\n', '\r'], " ");
+    let lines: String = settings.into_iter().map(|(name, value)| format!("{name} = '{}'\n", quoted(&value))).collect();
+    format!("\n# lastset: {title}\n{lines}")
+}
+
+pub fn stand_in(source: &BTreeMap<String, String>) -> String {
+    let title = "the source's config was outside its data directory; a copy of it is in lastset_config";
+    lines(title, CARRIED.into_iter().filter_map(|name| Some((name, source.get(name)?.clone()))))
+}
+
+/// These go with the folder that holds them, which the server removes when recovery ends.
+pub fn recovery(stop: Lsn, timeline: u32, limits: [u32; 5]) -> String {
+    // Only one kind of target may be set, and clearing one has to come before setting another.
+    let cleared = [
+        "recovery_target",
+        "recovery_target_name",
+        "recovery_target_time",
+        "recovery_target_xid",
+        "archive_cleanup_command",
+        "primary_conninfo",
+    ];
+    let settings = [
+        ("recovery_target_lsn", stop.to_string()),
+        ("recovery_target_inclusive", "on".into()),
+        ("recovery_target_timeline", timeline.to_string()),
+        ("recovery_target_action", "promote".into()),
+        ("recovery_min_apply_delay", "0".into()),
+        ("restore_command", format!("test -f {RECOVERY_FOLDER}/%f && cp {RECOVERY_FOLDER}/%f \"%p\"")),
+        ("recovery_end_command", format!("rm -r {RECOVERY_FOLDER}")),
+    ];
+    let limits = LIMITS.into_iter().zip(limits.map(|limit| limit.to_string()));
+    lines("recovery", cleared.map(|name| (name, String::new())).into_iter().chain(settings).chain(limits))
+}
+
+/// For `--into`. Returns the settings and how to connect.
+pub fn isolation(source: &BTreeMap<String, String>) -> (String, String) {
+    let first = source.get("unix_socket_directories").and_then(|list| list.split(',').next()).map(str::trim);
+    let folder = first.filter(|folder| folder.starts_with('/') && Path::new(folder).is_dir()).unwrap_or("/tmp");
+    let own: u16 = source.get("port").and_then(|port| port.parse().ok()).unwrap_or(5432);
+    let port = (own.min(65_000) + 1..u16::MAX)
+        .find(|port| !Path::new(folder).join(format!(".s.PGSQL.{port}.lock")).exists())
+        .unwrap_or(own);
+    let settings = [
+        ("archive_mode", "off"),
+        ("port", &port.to_string()),
+        ("listen_addresses", ""),
+        ("unix_socket_directories", folder),
+        ("ssl", "off"),
+        ("external_pid_file", ""),
+        ("log_directory", "log"),
+        ("synchronous_standby_names", ""),
+        // A subscription would use up changes that the running cluster is waiting for.
+        ("max_logical_replication_workers", "0"),
+    ];
+    let title = "this is a copy; ALTER SYSTEM RESET these to put it into service";
+    (lines(title, settings.map(|(name, value)| (name, value.to_owned()))), format!("host={folder} port={port}"))
+}
+
+/// A config that may name the running cluster's own files has to be overruled in that same file.
+pub fn own_paths(config: &str, destination: &Path) -> String {
+    let names_paths = config.lines().any(|line| {
+        ["data_directory", "hba_file", "ident_file", "include"]
+            .iter()
+            .any(|key| line.trim_start().to_lowercase().starts_with(key))
+    });
+    let path = |name: &str| destination.join(name).to_string_lossy().into_owned();
+    let settings = [
+        ("data_directory", destination.to_string_lossy().into_owned()),
+        ("hba_file", path("pg_hba.conf")),
+        ("ident_file", path("pg_ident.conf")),
+    ];
+    if names_paths { lines("this copy's own files", settings) } else { String::new() }
+}

@@ -1,0 +1,106 @@
+//! Turns a target as it was typed into a point of the history.
+
+use super::{Query, complete_set};
+use crate::error::{Error, Result};
+use crate::model::{Generation, Lsn, Point, Stream, Target, Timestamp};
+use crate::ops::Workspace;
+use crate::ops::survey::Survey;
+
+#[derive(Clone, Copy)]
+pub struct Aim {
+    pub point: Point,
+    /// Whether it lies inside that generation rather than at its end.
+    pub is_within: bool,
+}
+
+fn at_end(stream: &Stream, number: u64) -> Aim {
+    Aim { point: Point { stream: stream.id, number }, is_within: false }
+}
+
+/// None if the source has no point that early.
+pub fn resolve(workspace: &Workspace, source: &str, survey: &Survey, query: &Query) -> Result<Option<Aim>> {
+    let history = &survey.history;
+    // The streams to look in, newest first. A branch that the source was never seen on is a stray, and has to be named.
+    let streams: Vec<&Stream> = match (query.timeline, history.streams.last()) {
+        (None, _) => {
+            history.streams.iter().rev().filter(|stream| stream.is_trusted || stream.forks.is_empty()).collect()
+        }
+        (Some(branch), newest) => {
+            let is_it = |stream: &&Stream| {
+                stream.name.branch == branch
+                    && Some(&stream.name.signature) == newest.map(|newest| &newest.name.signature)
+            };
+            let named = history.streams.iter().find(is_it).ok_or_else(|| {
+                Error::usage(format!("source `{source}` has no timeline {branch}"))
+                    .hint("`lastset sets` shows the timeline of each set.")
+            })?;
+            [named].into_iter().chain(history.ancestors(named).rev().map(|(ancestor, _)| ancestor)).collect()
+        }
+    };
+    let aim = match query.target {
+        Target::Latest => {
+            // The latest of a database that has left the group is when it left.
+            let last_together = streams.iter().find_map(|stream| {
+                let last_of = |name: &String| {
+                    stream.members.iter().filter(|member| member.database == *name).map(|member| member.span.last).max()
+                };
+                Some(at_end(stream, query.databases.iter().map(last_of).min()??))
+            });
+            last_together.or(streams.first().map(|stream| at_end(stream, stream.known.last)))
+        }
+        Target::Set(set) => Some(Aim { point: complete_set(workspace, source, set)?.1, is_within: false }),
+        Target::Generation(number) => Some(holding(source, &streams, number)?),
+        Target::Lsn(lsn) => Some(at_position(workspace, source, survey, &streams, lsn)?),
+        Target::Time(time) => at_time(workspace, survey, &streams, time)?,
+    };
+    // On a named timeline, a time in the abandoned future of its parent means the fork.
+    let fork_of = |aim: Aim| {
+        streams.first().filter(|_| query.timeline.is_some() && !matches!(query.target, Target::Set(_))).and_then(
+            |named| {
+                let (_, next) = history
+                    .ancestors(named)
+                    .find(|(ancestor, next)| ancestor.id == aim.point.stream && aim.point.number >= *next)?;
+                Some(Aim { point: history.own_point(Point { stream: named.id, number: next }), is_within: true })
+            },
+        )
+    };
+    Ok(aim.map(|aim| fork_of(aim).unwrap_or(aim)))
+}
+
+fn holding(source: &str, streams: &[&Stream], number: u64) -> Result<Aim> {
+    streams.iter().find(|stream| stream.known.contains(number)).map(|stream| at_end(stream, number)).ok_or_else(|| {
+        let hint = streams
+            .first()
+            .map_or("It has none yet.".to_owned(), |newest| format!("Its newest is {}.", newest.known.last));
+        Error::usage(format!("source `{source}` has no generation {number}")).hint(hint)
+    })
+}
+
+fn at_position(workspace: &Workspace, source: &str, survey: &Survey, streams: &[&Stream], lsn: Lsn) -> Result<Aim> {
+    let extent = survey.newest(workspace)?.and_then(|newest| newest.extent).filter(|extent| extent.end > extent.start);
+    let extent = extent
+        .ok_or_else(|| Error::usage(format!("source `{source}` has no LSNs")).hint("Give a time, gen:N or set:N."))?;
+    let size = extent.end.0 - extent.start.0;
+    let aim =
+        holding(source, streams, lsn.0.saturating_sub(1) / size).map_err(|error| error.within(format!("lsn:{lsn}")))?;
+    Ok(Aim { is_within: !lsn.0.is_multiple_of(size), ..aim })
+}
+
+fn at_time(workspace: &Workspace, survey: &Survey, streams: &[&Stream], time: Timestamp) -> Result<Option<Aim>> {
+    let goes_on = |generation: &Generation| generation.extent.is_some_and(|extent| extent.last_commit > Some(time));
+    for stream in streams {
+        let uncataloged = survey
+            .live
+            .iter()
+            .rfind(|log| log.point.stream == stream.id && log.is_uncollected && log.file.generation.opened() <= time);
+        let number = uncataloged
+            .map_or_else(|| workspace.catalog.generation_at(stream.id, time), |log| Ok(Some(log.point.number)))?;
+        if let Some(aim) = number.map(|number| at_end(stream, number)) {
+            return Ok(Some(Aim {
+                is_within: survey.generation(workspace, aim.point)?.as_ref().is_some_and(goes_on),
+                ..aim
+            }));
+        }
+    }
+    Ok(None)
+}
