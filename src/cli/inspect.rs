@@ -1,17 +1,18 @@
 use std::path::PathBuf;
 
 use super::text::{Span, Text, Tone, or_dash};
-use super::{Context, Outcome};
+use super::{Context, Outcome, inspect_ese};
 use crate::error::Result;
 use crate::model::words;
 use crate::ops::inspect::{self, DatabaseReport, FolderReport, Inspection, LogReport};
 use crate::ops::restore::Env;
 
-/// Show and check a database, a log, a folder of logs or a restore.env
+/// Show and check an SQLite or ESE database, a log, a checkpoint, a folder of logs or a restore.env
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
   lastset inspect app.db
+  lastset inspect /mnt/mdbdata/priv1.edb
   lastset inspect state/logs/mail/0000000005.log
   lastset inspect state/logs/mail
   lastset inspect state/staging/mail/restore.env")]
@@ -26,6 +27,10 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
         Inspection::Database(report) => database(&mut text, report),
         Inspection::Log(report) => log(&mut text, report),
         Inspection::LogFolder(report) => folder(&mut text, report),
+        Inspection::EseDatabase(report) => inspect_ese::database(&mut text, report),
+        Inspection::EseLog(log) => inspect_ese::log(&mut text, log),
+        Inspection::Checkpoint(found) => inspect_ese::checkpoint(&mut text, found),
+        Inspection::EseFolder(report) => inspect_ese::folder(&mut text, report),
         Inspection::RestoreEnv(env) => restore_env(&mut text, env),
     }
     Ok(Outcome::new(&inspection, text).error(inspection.verdict()))

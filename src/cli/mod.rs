@@ -6,6 +6,7 @@ mod demo;
 mod drive;
 mod init;
 mod inspect;
+mod inspect_ese;
 mod listing;
 mod media;
 mod output;

@@ -8,6 +8,7 @@ pub use crate::engine::sqlite::inspect::{DatabaseReport, LogReport};
 
 use super::restore::{self, Env};
 use crate::durable;
+use crate::engine::ese;
 use crate::engine::sqlite::inspect as sqlite;
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Monitor, Range};
@@ -19,6 +20,13 @@ pub enum Inspection {
     Log(LogReport),
     LogFolder(FolderReport),
     RestoreEnv(Box<Env>),
+    #[serde(rename = "database")]
+    EseDatabase(Box<ese::database::Report>),
+    #[serde(rename = "log")]
+    EseLog(Box<ese::log::Log>),
+    Checkpoint(ese::checkpoint::Checkpoint),
+    #[serde(rename = "log_folder")]
+    EseFolder(ese::folder::Report),
 }
 
 #[derive(Serialize)]
@@ -52,15 +60,39 @@ impl Inspection {
                 _ => (folder.problems.first()?.clone(), Code::ReadVerifyFailure),
             },
             Self::RestoreEnv(_) => return None,
+            Self::EseDatabase(report) => (report.problems.first()?.clone(), Code::ReadVerifyFailure),
+            Self::EseLog(log) => (log.problem.clone()?, Code::ReadVerifyFailure),
+            Self::Checkpoint(found) => (found.problem.clone()?, Code::ReadVerifyFailure),
+            Self::EseFolder(folder) => first_fault(folder)?,
         };
-        Some(Error::failed(message).code(code).hint("`lastset plan SOURCE` shows what the backups can still give you."))
+        Some(
+            Error::failed(message)
+                .code(code)
+                .hint("Keep these files as they are, and see what the backups can still give you."),
+        )
     }
+}
+
+fn first_fault(folder: &ese::folder::Report) -> Option<(String, Code)> {
+    let damaged = folder.damaged.iter().map(|line| (line.clone(), Code::ReadVerifyFailure));
+    let foreign =
+        folder.foreign.iter().map(|found| (format!("{} is from another log stream", found.file), Code::WrongSignature));
+    let gaps = folder
+        .chains
+        .iter()
+        .filter(|chain| !chain.gaps.is_empty())
+        .map(|chain| format!("the logs lack {}", crate::model::words::generations(&chain.gaps)));
+    let breaks = gaps.chain(folder.chains.iter().flat_map(|chain| &chain.forks).chain(&folder.missing_logs).cloned());
+    damaged.chain(foreign).chain(breaks.map(|line| (line, Code::BrokenSequence))).next()
 }
 
 pub fn inspect(path: &Path, monitor: &dyn Monitor) -> Result<Inspection> {
     std::fs::metadata(path).or_cannot("read", path)?;
     if let Some((_, env)) = restore::find_staging(path)? {
         return Ok(Inspection::RestoreEnv(Box::new(env)));
+    }
+    if path.is_dir() && ese::folder::has_logs(path) {
+        return ese::folder::inspect(path, monitor).map(Inspection::EseFolder);
     }
     if path.is_dir() {
         return log_folder(path, monitor).map(Inspection::LogFolder);
@@ -71,9 +103,21 @@ pub fn inspect(path: &Path, monitor: &dyn Monitor) -> Result<Inspection> {
     if sqlite::is_log(path) {
         return sqlite::log(path).map(Inspection::Log);
     }
+    if ese::database::is_database(path) {
+        return ese::database::inspect(path, monitor).map(|report| Inspection::EseDatabase(Box::new(report)));
+    }
+    if ese::checkpoint::is_checkpoint(path) {
+        return ese::checkpoint::Checkpoint::read(path).map(Inspection::Checkpoint);
+    }
+    if ese::log::is_log(path) {
+        return ese::log::Log::read(path).map(|log| Inspection::EseLog(Box::new(log)));
+    }
     std::fs::File::open(path).or_cannot("open", path)?;
-    Err(Error::failed(format!("{} is not a database, a log or a restore.env, or its start is damaged", path.display()))
-        .hint("`lastset media list` and `lastset sets` show what is on media."))
+    Err(Error::failed(format!(
+        "{} is not an SQLite or ESE database, a log of one, a checkpoint or a restore.env, or its start is damaged",
+        path.display()
+    ))
+    .hint("`lastset media list` and `lastset sets` show what is on media."))
 }
 
 fn log_folder(folder: &Path, monitor: &dyn Monitor) -> Result<FolderReport> {

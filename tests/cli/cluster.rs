@@ -44,10 +44,27 @@ pub struct Cluster {
 impl Cluster {
     /// Source `shop` in `pg`, with these extra config lines, and pool `disk`.
     pub fn new(source: &str) -> Self {
+        Self::made_with("--data-checksums", source)
+    }
+
+    /// Checksums are on by default from version 18, which is also the first to know the flag.
+    pub fn without_checksums() -> Self {
+        let help = Command::new(program("initdb")).arg("--help").output().unwrap().stdout;
+        Self::made_with(
+            if String::from_utf8_lossy(&help).contains("--no-data-checksums") {
+                "--no-data-checksums"
+            } else {
+                "--no-clean"
+            },
+            "",
+        )
+    }
+
+    fn made_with(option: &str, source: &str) -> Self {
         let cluster = Self { site: Site::empty() };
         fs::set_permissions(cluster.site.path(""), fs::Permissions::from_mode(0o755)).unwrap();
         cluster.give(&cluster.site.path(""));
-        cluster.tool("initdb", "-D pg --data-checksums --wal-segsize=1 --no-sync -U postgres -A trust --locale=C");
+        cluster.tool("initdb", &format!("-D pg {option} --wal-segsize=1 --no-sync -U postgres -A trust --locale=C"));
         let socket = cluster.site.path("");
         cluster.configure(&format!(
             "port = {PORT}\nlisten_addresses = ''\nunix_socket_directories = '{}'\nfsync = off\nshared_buffers = 8MB",

@@ -6,6 +6,7 @@ mod archives;
 mod backup;
 mod cluster;
 mod contract;
+mod ese;
 mod faults;
 mod histories;
 mod postgresql;

@@ -57,20 +57,17 @@ fn a_remote_server_is_backed_up_over_tls_with_only_the_documented_grants() {
 
 #[test]
 fn init_finds_the_data_directory_and_names_what_is_wrong() {
-    let cluster = Cluster::new("");
+    let cluster = Cluster::without_checksums();
     let (fresh, url) = (Site::empty(), cluster.url("postgres").replace(' ', "~"));
     fresh.exits(2, &format!("init --postgres {url}~password=x"));
     fresh.ok(&format!("init --postgres {url}"));
     assert!(fs::read_to_string(fresh.path("lastset.toml")).unwrap().contains("data_dir"));
-    fresh.ok("backup postgres");
+    assert!(fresh.ok("backup postgres")["warnings"][0].as_str().unwrap().contains("pg_checksums --enable"));
     fresh.ok("release postgres");
 
     cluster.stop("pg", "fast");
     fresh.fails("backup postgres", "cannot connect to PostgreSQL");
-    cluster.tool("pg_checksums", "--disable -D pg");
     cluster.start("pg");
-    assert!(fresh.text("backup postgres").contains("pg_checksums --enable"));
-    fresh.ok("release postgres");
     cluster.restart("wal_level = minimal\nmax_wal_senders = 0");
     assert!(fresh.text("backup postgres").contains("ALTER SYSTEM SET wal_level = replica"));
 }

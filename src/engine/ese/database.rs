@@ -1,0 +1,244 @@
+//! A database or streaming file: what `eseutil /mh` and `/k` show.
+
+use std::fs::File;
+use std::io::{BufReader, Read};
+use std::path::Path;
+
+use serde::Serialize;
+
+use super::fields::{LogTime, Position, Signature, u32_at, u64_at};
+use super::sums::{correcting_sum, has_plain_sum};
+use crate::error::{Code, Error, IoContext, Result};
+use crate::model::{Monitor, Range};
+
+const MAGIC: u32 = 0x89AB_CDEF;
+const PAGE_SIZES: [usize; 5] = [2048, 4096, 8192, 16384, 32768];
+const NEW_CHECKSUM: u32 = 0x2000;
+const MOST_PAGES_NAMED: usize = 100;
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Header {
+    /// `clean` or `dirty`; `state_name` tells the kinds of dirty apart.
+    pub state: &'static str,
+    pub state_name: &'static str,
+    pub is_streaming_file: bool,
+    pub page_size: usize,
+    pub version: u32,
+    pub revision: u32,
+    pub dbtime: u64,
+    pub dbid: u32,
+    pub signature: Signature,
+    pub log_signature: Signature,
+    /// Of its streaming file, if it has one.
+    pub streaming_signature: Option<Signature>,
+    pub log_required: Option<Range>,
+    pub log_committed: u32,
+    pub last_consistent: Mark,
+    pub last_attach: Mark,
+    pub last_detach: Mark,
+    pub repair_count: u32,
+    pub os_version: String,
+    /// Only the engine's own backup API fills these in.
+    pub backups: Vec<Backup>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Mark {
+    pub position: Position,
+    pub time: LogTime,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Backup {
+    pub kind: &'static str,
+    pub generations: Range,
+    pub mark: Mark,
+}
+
+const CURRENT_FULL: &str = "Current Full Backup";
+const BACKUPS: [(&str, usize); 6] = [
+    ("Previous Full Backup", 136),
+    ("Previous Incremental Backup", 160),
+    ("Previous Copy Backup", 420),
+    ("Previous Differential Backup", 444),
+    (CURRENT_FULL, 184),
+    ("Current Shadow copy backup", 316),
+];
+
+impl Header {
+    fn parse(page: &[u8]) -> Self {
+        let word = |offset: usize| u32_at(page, offset);
+        let mark = |position: usize, time: usize| Mark {
+            position: Position::at(page, position),
+            time: LogTime::at(page, time),
+        };
+        let range =
+            |offset: usize| (word(offset) != 0).then(|| Range::new(word(offset).into(), word(offset + 4).into()));
+        let states = [
+            "Just Created",
+            "Dirty Shutdown",
+            "Clean Shutdown",
+            "Being Converted",
+            "Force Detach",
+            "Incremental Reseed",
+            "Dirty and Patched",
+            "Reverting",
+        ];
+        Self {
+            state: if word(52) == 3 { "clean" } else { "dirty" },
+            state_name: states.get(word(52).wrapping_sub(1) as usize).unwrap_or(&"Unknown"),
+            is_streaming_file: word(12) == 1,
+            page_size: page.len(),
+            version: word(8),
+            revision: word(232),
+            dbtime: u64_at(page, 16),
+            dbid: word(104),
+            signature: Signature::at(page, 24),
+            log_signature: Signature::at(page, 108),
+            streaming_signature: (word(208) & 4 != 0).then(|| Signature::at(page, 252)),
+            log_required: range(296),
+            log_committed: word(416),
+            last_consistent: mark(56, 64),
+            last_attach: mark(80, 72),
+            last_detach: mark(96, 88),
+            repair_count: word(240),
+            os_version: format!("{}.{}.{} SP {}", word(216), word(220), word(224), word(228)),
+            backups: BACKUPS
+                .into_iter()
+                .filter_map(|(kind, at)| Some(Backup { kind, generations: range(at + 16)?, mark: mark(at, at + 8) }))
+                .collect(),
+        }
+    }
+
+    /// The sum alone cannot give the page size, since a header is zero beyond its fields.
+    fn is_sound(page: &[u8]) -> bool {
+        let stated = Some(u32_at(page, 236) as usize).filter(|size| *size != 0).unwrap_or(4096);
+        u32_at(page, 4) == MAGIC && stated == page.len() && has_plain_sum(page)
+    }
+
+    /// The first header, or else its shadow.
+    pub fn read(path: &Path) -> Result<Self> {
+        let start = start_of(path)?;
+        let mut copies = [0, 1]
+            .into_iter()
+            .flat_map(|index| PAGE_SIZES.map(|size| start.get(index * size..(index + 1) * size)))
+            .flatten();
+        copies.find(|page| Self::is_sound(page)).map(Self::parse).ok_or_else(|| {
+            Error::damaged(format!("both headers of {} fail their checksums", path.display()))
+                .code(Code::ReadVerifyFailure)
+                .hint("Restore it from a backup.")
+        })
+    }
+}
+
+fn start_of(path: &Path) -> Result<Vec<u8>> {
+    let mut start = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(2 * 32768).read_to_end(&mut start))
+        .or_cannot("read", path)
+        .map(|_| start)
+}
+
+/// The extension says nothing, so this goes by the magic number of either header.
+pub fn is_database(path: &Path) -> bool {
+    path.is_file()
+        && start_of(path).is_ok_and(|start| {
+            [0].into_iter()
+                .chain(PAGE_SIZES)
+                .any(|at| u32_at(&start, at + 4) == MAGIC && u32_at(&start, at + 8) >> 16 == 0)
+        })
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Page {
+    Sound,
+    Uninitialized,
+    /// Intact, but it belongs elsewhere.
+    WrongNumber,
+    Bad,
+}
+
+/// The format is chosen page by page, since an upgraded database converts a page only when it rewrites it.
+pub fn check_page(page: &[u8], number: u32) -> Page {
+    if page.iter().all(|byte| *byte == 0) {
+        return Page::Uninitialized;
+    }
+    let (is_intact, stated) = if u32_at(page, 36) & NEW_CHECKSUM == 0 {
+        (has_plain_sum(page), u32_at(page, 4))
+    } else if page.len() <= 8192 {
+        // The number is mixed into the low half of the sum and stored nowhere else.
+        let difference = u64_at(page, 0) ^ correcting_sum(page, 0, true);
+        (difference >> 32 == 0, difference as u32)
+    } else {
+        let stated = u32_at(page, 64);
+        let mut quarters = page.chunks(page.len() / 4).zip([0, 40, 48, 56]);
+        (quarters.all(|(block, at)| u64_at(page, at) == correcting_sum(block, stated, at == 0)), stated)
+    };
+    match is_intact {
+        false => Page::Bad,
+        true if stated == number => Page::Sound,
+        true => Page::WrongNumber,
+    }
+}
+
+#[derive(Default, Serialize)]
+pub struct PageCounts {
+    /// With the two headers, as eseutil counts.
+    pub seen: u64,
+    pub uninitialized: u64,
+    pub bad: u64,
+    pub wrong_number: u64,
+}
+
+#[derive(Serialize)]
+pub struct Report {
+    #[serde(flatten)]
+    pub header: Header,
+    pub pages: PageCounts,
+    /// The first hundred things that are wrong.
+    pub problems: Vec<String>,
+}
+
+pub fn inspect(path: &Path, monitor: &dyn Monitor) -> Result<Report> {
+    let header = Header::read(path)?;
+    let file = File::open(path).or_cannot("open", path)?;
+    let (length, size) = (file.metadata().or_cannot("read", path)?.len(), header.page_size as u64);
+    let (mut pages, mut problems) = (PageCounts { seen: length / size, ..PageCounts::default() }, Vec::new());
+    problems.extend((length % size != 0).then(|| format!("it ends {} bytes into a page", length % size)));
+    // One that the engine's backup API wrote ends in a trailer, which has the plain sum and no number.
+    let has_trailer = header.backups.iter().any(|backup| backup.kind == CURRENT_FULL);
+    let (mut reader, mut page) = (BufReader::with_capacity(1 << 20, file), vec![0; header.page_size]);
+    monitor.task("Checking pages", Some(length));
+    // A streaming file's own pages have no checksums; those are in its database.
+    for index in 0..if header.is_streaming_file { pages.seen.min(2) } else { pages.seen } {
+        monitor.check()?;
+        reader.read_exact(&mut page).or_cannot("read", path)?;
+        monitor.advance(size);
+        let is_trailer = has_trailer
+            && index + 1 == pages.seen
+            && [4, 8, 12, 24].iter().all(|at| u32_at(&page, *at) == 0)
+            && has_plain_sum(&page);
+        let verdict = match index {
+            0 | 1 if Header::is_sound(&page) => Page::Sound,
+            0 | 1 => Page::Bad,
+            _ if is_trailer => Page::Sound,
+            _ => check_page(&page, (index - 1) as u32),
+        };
+        let (count, finding) = match verdict {
+            Page::Sound => continue,
+            Page::Uninitialized => (&mut pages.uninitialized, None),
+            Page::WrongNumber => (&mut pages.wrong_number, Some("has another page's number")),
+            Page::Bad => (&mut pages.bad, Some("fails its checksum")),
+        };
+        *count += 1;
+        let name = || {
+            ["the header", "the shadow header"]
+                .get(index as usize)
+                .map_or_else(|| format!("page {}", index - 1), |name| name.to_string())
+        };
+        problems.extend(
+            finding.filter(|_| problems.len() < MOST_PAGES_NAMED).map(|finding| format!("{} {finding}", name())),
+        );
+    }
+    Ok(Report { header, pages, problems })
+}
