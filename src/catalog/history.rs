@@ -106,16 +106,18 @@ fn load(connection: &Connection, name: &str) -> SqlResult<History> {
 }
 
 fn streams(connection: &Connection, source: i64) -> SqlResult<Vec<Stream>> {
+    // A cluster never leaves its stream. A later start only shows where collecting began again after a loss of state.
+    let memberships = "SELECT database, min(first), max(last) FROM memberships WHERE stream_id = ?1
+                       GROUP BY database, iif((SELECT engine FROM sources WHERE id = ?2) = 'postgres', 0, first)";
     rows(
         connection,
         "SELECT * FROM streams WHERE source_id = ?1 ORDER BY id IS (SELECT stream_id FROM sources WHERE id = ?1), trusted OR forks = '[]', last_closed, id",
         [source],
         |row| {
             let id = row.get("id")?;
-            let members =
-                rows(connection, "SELECT database, first, last FROM memberships WHERE stream_id = ?", [id], |row| {
-                    Ok(Membership { database: row.get(0)?, span: Range::new(row.get(1)?, row.get(2)?) })
-                })?;
+            let members = rows(connection, memberships, [id, source], |row| {
+                Ok(Membership { database: row.get(0)?, span: Range::new(row.get(1)?, row.get(2)?) })
+            })?;
             Ok(Stream {
                 id,
                 name: StreamName { signature: row.get("signature")?, branch: row.get("branch")? },

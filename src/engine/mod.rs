@@ -44,6 +44,15 @@ pub struct LiveLogs {
     pub signature: Option<String>,
 }
 
+#[derive(Debug, Default)]
+pub struct Uncollected {
+    /// Oldest first, and read through.
+    pub logs: Vec<LogFile>,
+    /// The open logs of data that earlier restores displaced. Only their descriptions have been read.
+    pub tails: Vec<LogFile>,
+    pub unreadable: Vec<(PathBuf, Error)>,
+}
+
 /// The outcome of closing the current generation.
 #[derive(Debug)]
 pub struct Rolled {
@@ -63,7 +72,7 @@ pub struct Rolled {
 pub struct Recovery<'a> {
     /// In order, with their signatures and sequence checked.
     pub logs: &'a [LogFile],
-    /// A time or a position inside the last log to stop at. Anything else means its end.
+    /// A time or a position to stop at. Anything else means the end of the last log.
     pub stop: Target,
     /// The highest branch that the catalog knows, which a new one has to exceed.
     pub highest_branch: u32,
@@ -105,8 +114,13 @@ pub trait Engine {
 
     /// Logs that the source has written and no roll has closed or collected. They serve a roll-forward, and are
     /// not cataloged, since the last may still grow.
-    fn uncollected_logs(&self, _known: Option<&Generation>) -> Result<Vec<LogFile>> {
-        Ok(Vec::new())
+    fn uncollected_logs(&self, _known: Option<&Generation>) -> Result<Uncollected> {
+        Ok(Uncollected::default())
+    }
+
+    /// Saves an uncollected log that a restore is about to displace. Returns whether it is a live log now.
+    fn keep_log(&self, _log: &LogFile) -> Result<bool> {
+        Ok(false)
     }
 
     /// The files and folders of the running source.

@@ -124,10 +124,15 @@ impl History {
             && end.is_some_and(|end| self.own_point(Point { number: log.number, ..end }) == log)
     }
 
-    /// Takes in a generation that the catalog does not have, and makes its stream the newest.
-    pub fn extend_to(&mut self, generation: &Generation) -> StreamId {
+    /// Takes in a generation that the catalog does not have. Its stream becomes the newest if `is_current`.
+    pub fn extend_to(&mut self, generation: &Generation, is_current: bool) -> StreamId {
         let Generation { stream: name, number, logged, members, forks, .. } = generation.clone();
-        let mut stream = match self.streams.iter().position(|stream| stream.name == name) {
+        let own = self.streams.iter().position(|stream| stream.name == name);
+        let is_later = |other: &Stream| {
+            other.is_trusted && other.name.signature == name.signature && other.name.branch > name.branch
+        };
+        let place = own.filter(|own| self.streams[*own].is_trusted).or_else(|| self.streams.iter().position(is_later));
+        let mut stream = match own {
             Some(index) => self.streams.remove(index),
             None => {
                 let known = Range::new(members.iter().map(|member| member.since).fold(number, u64::min), number);
@@ -152,7 +157,8 @@ impl History {
             .filter(|member| member.span.last == last)
             .for_each(|member| member.span.last = last.max(number));
         (stream.known.last, stream.is_trusted) = (last.max(number), true);
-        self.streams.push(stream);
+        let end = self.streams.len();
+        self.streams.insert(place.filter(|_| !is_current).map_or(end, |place| place.min(end)), stream);
         id
     }
 

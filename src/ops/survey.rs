@@ -64,15 +64,15 @@ impl Survey {
 
     /// Adds what the source has written since its last roll. If that cannot be read, the plan does without and says so.
     pub fn add_uncollected(&mut self, workspace: &Workspace, engine: &dyn Engine) -> Result<()> {
-        let found = engine.uncollected_logs(self.newest(workspace)?.as_ref()).unwrap_or_else(|error| {
-            self.rejected.push((PathBuf::new(), error));
-            Vec::new()
-        });
-        for file in found {
-            let stream = self.history.extend_to(&file.generation);
-            let point = Point { stream, number: file.generation.number };
-            if self.live.iter().all(|log| log.point != point) {
-                self.live.push(LiveLog { point, file, is_uncollected: true, verified: true });
+        let found = engine.uncollected_logs(self.newest(workspace)?.as_ref())?;
+        self.rejected.extend(found.unreadable);
+        let tails = found.tails.into_iter().map(|file| (file, false));
+        for (file, is_current) in tails.chain(found.logs.into_iter().map(|file| (file, true))) {
+            let point =
+                Point { stream: self.history.extend_to(&file.generation, is_current), number: file.generation.number };
+            let is_superseded = !is_current && workspace.catalog.generation(point)?.is_some();
+            if !is_superseded && self.live.iter().all(|log| log.point != point) {
+                self.live.push(LiveLog { point, file, is_uncollected: true, verified: is_current });
             }
         }
         Ok(())

@@ -10,6 +10,7 @@ mod ese;
 mod faults;
 mod histories;
 mod postgresql;
+mod postgresql_retries;
 mod postgresql_setup;
 mod restore;
 mod rough;

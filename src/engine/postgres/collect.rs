@@ -8,11 +8,10 @@ use super::files::{Entry, Files};
 use super::segment::{Timeline, history_name};
 use super::store::{Cursor, different};
 use super::wal::{self, Header, Scanner};
-use crate::engine::LogFile;
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Generation, Monitor, Range, Timestamp, words};
 
-fn since(generation: &Generation) -> u64 {
+pub fn since(generation: &Generation) -> u64 {
     generation.members.first().map_or(generation.number, |member| member.since)
 }
 
@@ -22,7 +21,7 @@ impl Cursor {
     }
 
     /// The first segment of `timeline` or its ancestors that has not been dealt with.
-    fn next_on(&self, timeline: &Timeline) -> Option<u64> {
+    pub(super) fn next_on(&self, timeline: &Timeline) -> Option<u64> {
         let ancestors = timeline.forks.iter().map(|fork| (fork.branch, fork.next));
         ancestors
             .chain([(timeline.id, u64::MAX)])
@@ -41,7 +40,7 @@ pub struct Collected {
 
 impl Postgres {
     /// Where collection stands for this cluster, by our own record or else by the catalog's.
-    fn cursor_for(&self, system: u64, known: Option<&Generation>) -> Option<Cursor> {
+    pub(super) fn cursor_for(&self, system: u64, known: Option<&Generation>) -> Option<Cursor> {
         let is_ours = |cursor: &Cursor| cursor.newest.stream.signature == system.to_string();
         self.store.cursor().filter(is_ours).or_else(|| known.cloned().map(Cursor::at).filter(is_ours))
     }
@@ -132,63 +131,6 @@ impl Postgres {
             ));
         }
         Ok(Collected { newest: cursor.newest, is_new, lost, warnings })
-    }
-
-    /// The sound WAL in the data directory that has not been collected, up to its last commit.
-    pub(super) fn uncollected(&self, known: Option<&Generation>) -> Result<Vec<LogFile>> {
-        let (Some(root), Some(known)) = (&self.settings.data_dir, known) else { return Ok(Vec::new()) };
-        let (files, Ok(system), Some(extent)) = (Files::Local(root), known.stream.signature.parse(), known.extent)
-        else {
-            return Ok(Vec::new());
-        };
-        let (entries, segment_size) =
-            (files.list("pg_wal")?, extent.end.0.saturating_sub(extent.start.0).clamp(1 << 20, 1 << 30));
-        let Some(id) = entries.iter().filter_map(|entry| wal::timeline_of(&entry.name)).max() else {
-            return Ok(Vec::new());
-        };
-        let timeline = self.timeline(files, system, segment_size, id)?;
-        let (mut scanner, mut logs) = (Scanner::default(), Vec::new());
-        let Some(next) = self.cursor_for(system, Some(known)).and_then(|cursor| cursor.next_on(&timeline)) else {
-            return Ok(logs);
-        };
-        // What lies beyond a hole is of no use, but shows that there is one.
-        let per_name = (1 << 32) / segment_size;
-        let number_of = |name: &str| {
-            Some(
-                u64::from_str_radix(name.get(8..16)?, 16).ok()? * per_name
-                    + u64::from_str_radix(name.get(16..)?, 16).ok()?,
-            )
-        };
-        let mut found: Vec<(u64, &Entry)> =
-            entries.iter().filter_map(|entry| Some((number_of(&entry.name)?, entry))).collect();
-        found.retain(|(number, entry)| *number >= next && timeline.owner_of(*number).file_name(*number) == entry.name);
-        found.sort_by_key(|(number, _)| *number);
-        let mut stopped_early = false;
-        for (number, entry) in found {
-            let name = format!("pg_wal/{}", entry.name);
-            // Most are recycled files that wait for their turn, which their first bytes show.
-            if files
-                .read(&name, 0, 40)?
-                .and_then(|head| Header::read(&head))
-                .is_none_or(|header| (header.system, header.number()) != (system, number))
-            {
-                continue;
-            }
-            let bytes = files.read(&name, 0, segment_size)?.unwrap_or_default();
-            let Ok((generation, flaw)) =
-                timeline.owner_of(number).describe(&mut scanner, &bytes, number, since(known), entry.modified)
-            else {
-                continue;
-            };
-            // One that stops early and is not the last is damaged, not open.
-            if std::mem::replace(&mut stopped_early, flaw.is_some()) {
-                logs.pop();
-            }
-            logs.push(LogFile { generation, path: root.join(name), size: segment_size });
-        }
-        let has_commit = |log: &LogFile| log.generation.extent.is_some_and(|extent| extent.last_commit.is_some());
-        logs.truncate(logs.iter().rposition(has_commit).map_or(0, |last| last + 1));
-        Ok(logs)
     }
 
     /// Takes a file from `archive_command`. `recorded` gives the catalog's generation of that name, if it has one.

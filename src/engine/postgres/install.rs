@@ -20,6 +20,28 @@ use crate::model::Timestamp;
 
 const INCOMING: &str = ".lastset-incoming";
 const PLACEMENT: &str = "placement.json";
+const JOURNAL: &str = ".lastset-swap";
+
+/// Kept in the data directory during a swap, so that one which is cut short can be taken up.
+#[derive(Serialize, Deserialize)]
+struct Journal {
+    time: Timestamp,
+    /// The tablespace locations that the old cluster linked to.
+    homes: Vec<PathBuf>,
+    /// The old cluster is all out of the way, so whatever is there is half a restore.
+    is_vacated: bool,
+}
+
+impl Journal {
+    /// It is out of date once the directory holds a cluster again.
+    fn read(root: &Path) -> Option<Self> {
+        serde_json::from_slice(&fs::read(root.join(JOURNAL)).ok()?).ok().filter(|_| !root.join("global").exists())
+    }
+
+    fn write(&self, root: &Path) -> Result<()> {
+        durable::write(&root.join(JOURNAL), &serde_json::to_vec(self).or_cannot("describe", root)?)
+    }
+}
 
 /// The folders outside the data directory that the restored cluster will use.
 #[derive(Default, Serialize, Deserialize)]
@@ -94,7 +116,8 @@ impl Postgres {
     /// Where tablespaces may be restored to. A path on a medium is never enough: this machine has to name it too.
     pub(super) fn tablespace_homes(&self, data_dir: &Path) -> Vec<PathBuf> {
         let linked = tablespace_links(data_dir).into_iter().map(|(_, target)| target);
-        linked.chain(self.settings.tablespaces.iter().cloned()).filter(|home| home.is_dir()).collect()
+        let earlier = Journal::read(data_dir).into_iter().flat_map(|journal| journal.homes);
+        linked.chain(earlier).chain(self.settings.tablespaces.iter().cloned()).filter(|home| home.is_dir()).collect()
     }
 }
 
@@ -211,9 +234,14 @@ impl Delivered for Delivery {
         let destination = &self.destination;
         let is_beside = !durable::is_mount_point(destination)
             && rustix::fs::access(durable::parent(destination), rustix::fs::Access::WRITE_OK).is_ok();
-        let aside =
-            durable::displaced_name(&if is_beside { destination.clone() } else { destination.join(".lastset") }, time);
-        let mut old = contents(destination)?;
+        let aside_at = |time: Timestamp| {
+            durable::displaced_name(&if is_beside { destination.clone() } else { destination.join(".lastset") }, time)
+        };
+        let homes = tablespace_links(destination).into_iter().map(|(_, target)| target).collect();
+        let mut journal = Journal::read(destination).unwrap_or(Journal { time, homes, is_vacated: false });
+        journal.write(destination)?;
+        let time = if journal.is_vacated { time } else { journal.time };
+        let (aside, mut old) = (aside_at(time), contents(destination)?);
         old.sort_by_key(|path| !path.ends_with("global"));
         self.move_all(&old, &aside)?;
 
@@ -224,6 +252,10 @@ impl Delivered for Delivery {
                 self.link(link, &moved_to)?;
             }
         }
+        journal.is_vacated = true;
+        journal.write(destination)?;
+        // From here on the tree is no longer a whole base, and a second try has to fetch it again.
+        durable::remove(&self.ready.join(LIST))?;
         for (oid, ready, home) in &self.tablespaces {
             self.move_all(&contents(ready)?, home)?;
             self.give(home)?;
@@ -232,11 +264,11 @@ impl Delivered for Delivery {
         self.give(destination)?;
         fs::set_permissions(destination, fs::Permissions::from_mode(0o700))
             .or_cannot("set the permissions of", destination)?;
-        durable::remove(&self.ready.join(LIST))?;
         let mut new = contents(&self.ready)?;
         new.sort_by_key(|path| path.ends_with("global"));
         self.move_all(&new, destination)?;
-        Ok((!old.is_empty()).then_some(aside))
+        durable::remove(&destination.join(JOURNAL))?;
+        Ok([aside_at(journal.time), aside].into_iter().find(|aside| aside.exists()))
     }
 }
 

@@ -17,6 +17,7 @@ mod server;
 mod settings;
 mod store;
 mod tls;
+mod uncollected;
 mod wal;
 
 use std::collections::BTreeMap;
@@ -26,7 +27,7 @@ use serde::{Deserialize, Serialize};
 
 pub use connect::has_password;
 
-use super::{Backup, Delivered, Engine, LiveLogs, LogFile, Mounted, Outlook, Recovery};
+use super::{Backup, Delivered, Engine, LiveLogs, LogFile, Mounted, Outlook, Recovery, Uncollected};
 use crate::config::{PostgresSettings, Source};
 use crate::durable;
 use crate::error::{Code, Error, IoContext, Result};
@@ -42,6 +43,9 @@ pub struct Postgres {
     settings: PostgresSettings,
     slot_warning: Option<u64>,
     store: store::Store,
+    /// Segments that were still open when a restore displaced them. They are no generations, because the displaced
+    /// cluster may be put back and write on.
+    tails: store::Store,
 }
 
 /// What a base records beside its files.
@@ -86,7 +90,14 @@ impl Postgres {
             logs: state.join("logs").join(&source.name),
             state: state.join("postgres").join(&source.name),
         };
-        Self { source: source.name.clone(), settings: settings.clone(), slot_warning: source.log_warn_size, store }
+        let tails = store::Store { logs: store.state.join("tails"), state: store.state.clone() };
+        Self {
+            source: source.name.clone(),
+            settings: settings.clone(),
+            slot_warning: source.log_warn_size,
+            store,
+            tails,
+        }
     }
 
     fn files<'a>(&'a self, server: &'a Server) -> Files<'a> {
@@ -150,8 +161,12 @@ impl Engine for Postgres {
         self.store.list()
     }
 
-    fn uncollected_logs(&self, known: Option<&Generation>) -> Result<Vec<LogFile>> {
-        self.uncollected(known)
+    fn uncollected_logs(&self, known: Option<&Generation>) -> Result<Uncollected> {
+        known.map_or_else(|| Ok(Uncollected::default()), |known| self.uncollected(known))
+    }
+
+    fn keep_log(&self, log: &LogFile) -> Result<bool> {
+        self.keep(log)
     }
 
     fn check_log(&self, path: &Path, expected: &Generation) -> Result<()> {

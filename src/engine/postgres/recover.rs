@@ -154,11 +154,21 @@ impl Postgres {
                     _ => false,
                 };
                 has_stopped |= is_beyond && record.lsn >= consistent.0;
-                if !has_stopped {
-                    survey.note(record, homes);
+                if has_stopped {
+                    return;
                 }
+                survey.note(record, homes);
+                // A time ends at a commit. What follows may be the start of a DROP DATABASE, which no rollback undoes.
+                let is_end = match (recovery.stop, record.meaning()) {
+                    (_, Meaning::Commit(_)) => true,
+                    (Target::Time(time), Meaning::EndOfRecovery(ended)) if ended <= time => true,
+                    (Target::Time(_), _) => record.lsn < consistent.0,
+                    _ => true,
+                };
+                survey.stop = is_end.then_some(Lsn(record.lsn)).or(survey.stop);
             });
-            let is_own = self.settings.data_dir.as_ref().is_some_and(|root| log.path.starts_with(root));
+            let is_own = self.settings.data_dir.as_ref().is_some_and(|root| log.path.starts_with(root))
+                || log.path.starts_with(&self.tails.logs);
             match scanned {
                 // The segment that the server was still writing ends where its records do.
                 Err(_) if is_own && is_last => {}
@@ -168,10 +178,6 @@ impl Postgres {
                         .kind(crate::error::Kind::Failed)
                         .hint("Run the restore again."));
                 }
-                // The old cluster is about to be put aside, and the new timeline will need these behind it.
-                Ok(()) if is_own && recovery.is_in_place && generation.digest == blake3::hash(&bytes).into() => {
-                    drop(self.store.add(generation.clone(), &bytes)?)
-                }
                 Ok(()) => {}
             }
             let path = folder.join(wal::file_name(generation.stream.branch, generation.number, bytes.len() as u64));
@@ -179,6 +185,7 @@ impl Postgres {
             copies.push((generation.number * bytes.len() as u64, path));
             monitor.advance(log.size);
         }
+        survey.moved.retain(|record| Some(Lsn(record.lsn)) <= survey.stop);
         for record in &mut survey.moved {
             record.clear_tablespace_path();
             let mut bytes = &record.bytes[..];
@@ -197,7 +204,6 @@ impl Postgres {
 
 impl Survey {
     fn note(&mut self, record: &Record, homes: &[PathBuf]) {
-        self.stop = Some(Lsn(record.lsn));
         match record.meaning() {
             Meaning::Commit(time) => self.last_commit = self.last_commit.max(Some(time)),
             Meaning::Limits(limits) => self.limits = std::array::from_fn(|index| self.limits[index].max(limits[index])),
@@ -242,7 +248,7 @@ fn configure(
     if !recovery.is_in_place {
         let text = String::from_utf8_lossy(&fs::read(&config).or_cannot("read", &config)?).into_owned();
         append(&config, &settings::own_paths(&text, recovery.destination))?;
-        let (isolation, how) = settings::isolation(&detail.settings);
+        let (isolation, how) = settings::isolation(&detail.settings, recovery.destination);
         (extra, connect) = (extra + &isolation, Some(how));
     }
     append(

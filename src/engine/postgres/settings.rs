@@ -66,11 +66,13 @@ pub fn recovery(stop: Lsn, timeline: u32, limits: [u32; 5]) -> String {
 }
 
 /// For `--into`. Returns the settings and how to connect.
-pub fn isolation(source: &BTreeMap<String, String>) -> (String, String) {
+pub fn isolation(source: &BTreeMap<String, String>, destination: &Path) -> (String, String) {
     let first = source.get("unix_socket_directories").and_then(|list| list.split(',').next()).map(str::trim);
     let folder = first.filter(|folder| folder.starts_with('/') && Path::new(folder).is_dir()).unwrap_or("/tmp");
     let own: u16 = source.get("port").and_then(|port| port.parse().ok()).unwrap_or(5432);
-    let port = (own.min(65_000) + 1..u16::MAX)
+    // Spread by folder, since another copy that has not been started yet holds no lock on its port.
+    let spread = (crc32fast::hash(destination.as_os_str().as_encoded_bytes()) % 4000) as u16;
+    let port = (own.min(60_000) + 1 + spread..u16::MAX)
         .find(|port| !Path::new(folder).join(format!(".s.PGSQL.{port}.lock")).exists())
         .unwrap_or(own);
     let settings = [

@@ -75,6 +75,7 @@ pub struct Record {
 }
 
 pub enum Meaning<'a> {
+    /// Also a PREPARE TRANSACTION and its rollback, which are promised to last just as a commit is.
     Commit(Timestamp),
     /// The moment at which a new timeline began.
     EndOfRecovery(Timestamp),
@@ -112,14 +113,15 @@ impl Record {
 
     pub fn meaning(&self) -> Meaning<'_> {
         let data = || self.bytes.get(self.data_offset()..).unwrap_or_default();
-        let time = || {
-            DateTime::from_timestamp_micros((u64_at(data(), 0) as i64).clamp(0, 1 << 55) + EPOCH).unwrap_or_default()
+        let time = |at: usize| {
+            DateTime::from_timestamp_micros((u64_at(data(), at) as i64).clamp(0, 1 << 55) + EPOCH).unwrap_or_default()
         };
         match (self.bytes[17], self.bytes[16] & 0xF0) {
             (0, 0x40) => Meaning::Switch,
             (0, 0x60) => Meaning::Limits(std::array::from_fn(|index| u32_at(data(), 4 * index))),
-            (0, 0x90) => Meaning::EndOfRecovery(time()),
-            (1, kind) if matches!(kind & 0x70, 0x00 | 0x30) => Meaning::Commit(time()),
+            (0, 0x90) => Meaning::EndOfRecovery(time(0)),
+            (1, kind) if matches!(kind & 0x70, 0x00 | 0x30 | 0x40) => Meaning::Commit(time(0)),
+            (1, kind) if kind & 0x70 == 0x10 => Meaning::Commit(time(16)),
             (5, 0x00) => Meaning::CreateTablespace {
                 path: data().get(4..).unwrap_or_default().split(|byte| *byte == 0).next().unwrap_or_default(),
             },
@@ -142,9 +144,18 @@ pub struct Scanner {
     pending: Record,
     /// Where the last segment ended.
     end: u64,
+    /// The last page that was looked at.
+    page: u64,
 }
 
 impl Scanner {
+    /// After a failed scan: whether the server had written on beyond that place, so that it is not the log's end.
+    pub fn has_more(&self, segment: &[u8]) -> bool {
+        let pages = (u64_at(segment, 8)..).step_by(PAGE).zip(segment.chunks(PAGE));
+        let mut later = pages.filter(|(address, _)| *address > self.page);
+        later.any(|(address, page)| page.get(..2) == segment.get(..2) && u64_at(page, 8) == address)
+    }
+
     /// Visits each record that ends in this segment. Fails at the first thing that is not sound, which in the
     /// segment that the server is still writing is simply the end of the log.
     pub fn scan(&mut self, segment: &[u8], mut visit: impl FnMut(&Record)) -> Result<()> {
@@ -162,6 +173,7 @@ impl Scanner {
         let mut is_at_start = record.bytes.is_empty();
         for (address, page) in (start..).step_by(PAGE).zip(segment.chunks(PAGE)) {
             let flags = u16::from_ne_bytes(bytes_at(page, 2));
+            self.page = address;
             if page[..2] != segment[..2] || u64_at(page, 8) != address {
                 record.bytes.clear();
                 return Err(damaged(address, "a wrong page header"));

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::Inquiry;
 use crate::error::Result;
-use crate::model::{BackupType, History, MediumId, MediumState, Point, Range, SetId, Target, Timestamp};
+use crate::model::{BackupType, History, MediumId, MediumState, Point, Range, SetId, Target, Timestamp, words};
 use crate::planner::{Gap, Plan, Status, Step};
 
 #[derive(Clone, Copy, Default, Serialize)]
@@ -114,6 +114,15 @@ impl Inquiry<'_> {
         if let Some(plan) = plan {
             self.describe_route(&mut report, history, plan)?;
             self.describe_shortfall(&mut report, history, plan)?;
+        }
+        if let (Target::Time(asked), Some(end)) = (self.query.target, report.target.time)
+            && asked > end
+            && self.target == history.latest()
+        {
+            let (name, end) = (&self.source.name, words::time_with_zone(end));
+            report.warnings.push(format!(
+                "the logs end at {end}, so anything committed after that is left out. If `{name}` is still running, first: lastset roll {name}"
+            ));
         }
         report.advice = self.advise(&report, plan)?;
         Ok(report)

@@ -158,6 +158,9 @@ impl Run<'_> {
                 Some(error) if !troubles.insert(error.message.clone()) => return Err(error),
                 Some(error) => self.monitor.notice(&format!("{}; planning again", error.message)),
                 None => {
+                    if let Err(error) = self.keep_uncollected() {
+                        report.plan.warnings.push(format!("the newest logs are only in the displaced data: {error}"));
+                    }
                     report.restored = self.install(&plan, reached, &deliveries)?;
                     self.finish(&mut report, reached);
                     report.refusal = self.mount(&mut report, &deliveries).err();

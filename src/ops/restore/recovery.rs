@@ -11,6 +11,8 @@ use crate::durable;
 use crate::engine::{self, LogFile, Mounted, Outlook, Recovery};
 use crate::error::{Error, Kind, Result};
 use crate::model::{Base, EventKind, Point, Target, now, words};
+use crate::ops::plan::Inquiry;
+use crate::ops::survey::LiveLog;
 use crate::planner::{Plan, Status};
 
 /// A base and where it goes.
@@ -142,11 +144,9 @@ impl Run<'_> {
             .map(|stream| stream.name.branch)
             .max()
             .unwrap_or(1);
-        let stop = if self.inquiry.is_within && plan.status() == Status::Complete {
-            self.inquiry.query.target
-        } else {
-            Target::Latest
-        };
+        let is_exact = self.inquiry.is_within || matches!(self.inquiry.query.target, Target::Time(_));
+        let stop =
+            if is_exact && plan.status() == Status::Complete { self.inquiry.query.target } else { Target::Latest };
         for Delivery { item, base, destination, outlook } in deliveries {
             let own = &logs[logs.partition_point(|log| log.generation.number <= base.start)..];
             let recovery = Recovery {
@@ -173,6 +173,19 @@ impl Run<'_> {
         }
 
         Ok(None)
+    }
+
+    /// The new branch needs the logs behind it, and a second try may want those beyond.
+    pub(super) fn keep_uncollected(&self) -> Result<()> {
+        let Inquiry { engine, source, survey, .. } = &self.inquiry;
+        let in_place = survey.live.iter().filter(|log| log.is_uncollected && self.staging.env.options.into.is_none());
+        for LiveLog { file, .. } in in_place {
+            if engine.keep_log(file)? {
+                self.workspace.catalog.add_generations(&source.name, source.kind(), &[&file.generation])?;
+                self.workspace.catalog.set_current_stream(&source.name, &file.generation.stream)?;
+            }
+        }
+        Ok(())
     }
 
     /// Every database is brought to its destination's disk before any is swapped in, so that a full disk or a

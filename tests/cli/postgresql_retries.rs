@@ -1,0 +1,148 @@
+//! A bad day with PostgreSQL: second tries, interrupted restores and lost state.
+
+use std::fs;
+
+use crate::cluster::Cluster;
+use crate::site::edit;
+
+fn in_place(cluster: &Cluster, arguments: &str) -> String {
+    cluster.site.ok(&format!("restore shop --overwrite --mount {arguments}"));
+    cluster.values("pg")
+}
+
+#[test]
+fn a_time_before_drop_database_brings_it_back() {
+    let cluster = Cluster::new("");
+    cluster.sql("CREATE DATABASE doomed");
+    cluster.site.ok("backup shop");
+    cluster.add("kept");
+    let before = cluster.now();
+    cluster.sql("DROP DATABASE doomed");
+    cluster.site.ok("roll shop");
+    let state = "SELECT datconnlimit = -1 AND pg_database_size(oid) > 0 FROM pg_database WHERE datname = 'doomed'";
+    let seen = cluster.in_copy(0, &format!("--to {before}"), || (cluster.values("out"), cluster.query("out", state)));
+    assert_eq!(seen, ("kept".to_owned(), vec!["t".to_owned()]));
+}
+
+#[test]
+fn what_was_only_in_pg_wal_serves_every_later_try() {
+    let cluster = Cluster::new("");
+    cluster.site.ok("backup shop");
+    cluster.add("1");
+    let early = cluster.now();
+    cluster.add("2");
+    cluster.sql("SELECT pg_switch_wal()");
+    cluster.add("3");
+    let late = cluster.now();
+    cluster.stop("pg", "immediate");
+    cluster.site.ok(&format!("restore shop --overwrite --to {early}"));
+    assert_eq!(cluster.restored(0, ""), "1 2 3");
+    assert_eq!(in_place(&cluster, &format!("--to {early}")), "1");
+
+    cluster.add("4");
+    let second = cluster.now();
+    cluster.add("5");
+    cluster.stop("pg", "fast");
+    assert_eq!(in_place(&cluster, &format!("--to {second}")), "1 4");
+    cluster.add("6");
+    cluster.site.ok("backup shop --type incremental");
+    for (target, values) in [
+        (String::new(), "1 4 6"),
+        (format!("--to {second}"), "1 4"),
+        (format!("--to {late}"), "1 2 3"),
+        ("--timeline 2".to_owned(), "1 4 5"),
+    ] {
+        assert_eq!(cluster.restored(0, &target), values, "{target}");
+    }
+}
+
+#[test]
+fn a_displaced_cluster_can_be_put_back_and_backed_up() {
+    let cluster = Cluster::new("");
+    cluster.site.ok("backup shop");
+    cluster.add("1");
+    cluster.stop("pg", "fast");
+    let report = cluster.site.ok("restore shop --overwrite");
+    fs::remove_dir_all(cluster.site.path("pg")).unwrap();
+    fs::rename(report["restored"][0]["displaced"]["path"].as_str().unwrap(), cluster.site.path("pg")).unwrap();
+    cluster.start("pg");
+    cluster.add("2");
+    cluster.site.ok("backup shop --type incremental");
+    assert_eq!(cluster.restored(0, ""), "1 2");
+}
+
+#[test]
+fn a_swap_that_is_killed_is_finished_with_nothing_lost() {
+    // While the old cluster leaves, and while the new one arrives.
+    for victim in ["pg/postgresql.conf", "state/staging/shop/staged-bases/set-1-item-0/postgresql.conf"] {
+        let cluster = Cluster::new("");
+        let (site, home) = (&cluster.site, cluster.site.path("home"));
+        fs::create_dir(&home).unwrap();
+        cluster.give(&home);
+        cluster.sql(&format!("CREATE TABLESPACE home LOCATION '{}'", home.display()));
+        cluster.sql("ALTER TABLE t SET TABLESPACE home");
+        site.ok("backup shop");
+        cluster.add("open");
+        cluster.stop("pg", "fast");
+        let killed = site
+            .program("strace")
+            .args(["-f", "-o", "/dev/null", "-e", "trace=/rename", "-e", "inject=/rename:signal=KILL", "-P"])
+            .arg(site.path(victim))
+            .args([env!("CARGO_BIN_EXE_lastset"), "restore", "shop", "--overwrite"])
+            .output()
+            .unwrap();
+        assert!(!killed.status.success() && !site.path("pg/global").exists(), "{killed:?}");
+
+        let report = site.ok("recover state/staging/shop --mount");
+        assert_eq!(cluster.values("pg"), "open");
+        let location = "SELECT pg_tablespace_location(oid) FROM pg_tablespace WHERE spcname = 'home'";
+        assert_eq!(cluster.sql(location), [home.display().to_string()]);
+        cluster.stop("pg", "fast");
+        fs::rename(report["restored"][0]["displaced"]["path"].as_str().unwrap(), site.path("out")).unwrap();
+        cluster.start("out");
+        assert_eq!(cluster.values("out"), "open");
+    }
+}
+
+#[test]
+fn a_roll_before_the_catalog_is_rebuilt_keeps_the_chain() {
+    let cluster = Cluster::new("");
+    cluster.add("1");
+    cluster.site.ok("backup shop");
+    fs::remove_dir_all(cluster.site.path("state")).unwrap();
+    cluster.add("2");
+    cluster.site.ok("roll shop");
+    cluster.site.ok("media scan");
+    cluster.site.ok("backup shop --type incremental");
+    assert_eq!(cluster.restored(0, "--no-live-logs"), "1 2");
+}
+
+#[test]
+fn a_prepared_transaction_survives_a_roll_forward() {
+    let cluster = Cluster::new("");
+    cluster.restart("max_prepared_transactions = 2");
+    cluster.site.ok("backup shop");
+    cluster.sql("BEGIN; INSERT INTO t (v) VALUES ('prepared'); PREPARE TRANSACTION 'p'");
+    cluster.stop("pg", "immediate");
+    assert_eq!(in_place(&cluster, ""), "");
+    cluster.sql("COMMIT PREPARED 'p'");
+    assert_eq!(cluster.values("pg"), "prepared");
+}
+
+#[test]
+fn a_plan_says_when_the_wal_ends_early() {
+    let cluster = Cluster::new("");
+    cluster.site.ok("backup shop");
+    cluster.add("1");
+    let place = "SELECT file_name || ' ' || file_offset FROM pg_walfile_name_offset(pg_current_wal_insert_lsn())";
+    let place = cluster.sql(place).concat();
+    cluster.sql("CREATE TABLE filler AS SELECT generate_series(1, 1000)");
+    cluster.stop("pg", "fast");
+    assert!(cluster.site.text("plan shop --to 2099-01-01").contains("the logs end at"));
+    assert!(!cluster.site.text("plan shop").contains("left out"));
+
+    let (name, offset) = place.split_once(' ').unwrap();
+    let offset: usize = offset.parse().unwrap();
+    edit(&cluster.site.path("pg/pg_wal").join(name), |bytes| bytes[offset + 20] ^= 0x55);
+    assert!(cluster.site.text("plan shop").contains("later commits are left out"));
+}
