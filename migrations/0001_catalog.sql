@@ -168,6 +168,9 @@ CREATE TABLE write_offs (
     PRIMARY KEY (source_id, database)
 ) STRICT, WITHOUT ROWID;
 
+-- Media that were erased, which the manifests on other media still name.
+CREATE TABLE erased_media (uuid TEXT PRIMARY KEY) STRICT, WITHOUT ROWID;
+
 -- Pool folders that were mount points when they were last written to.
 CREATE TABLE mount_points (path TEXT PRIMARY KEY) STRICT, WITHOUT ROWID;
 

@@ -95,6 +95,16 @@ impl Catalog {
     }
 }
 
+/// After the state folder was put back, a number may have been used twice. What a medium holds then counts, and what
+/// was only ever live from that number on does not.
+pub(super) fn make_way(connection: &Connection, source: i64, held: &Generation) -> SqlResult<()> {
+    let sql = "DELETE FROM generations AS g WHERE number >= ?4 AND stream_id = (
+                   SELECT id FROM streams JOIN generations ON stream_id = id
+                   WHERE source_id = ?1 AND signature = ?2 AND branch = ?3 AND number = ?4 AND digest != ?5)
+               AND NOT EXISTS (SELECT 1 FROM logs WHERE logs.stream_id = g.stream_id AND logs.number >= g.number)";
+    execute(connection, sql, (source, &held.stream.signature, held.stream.branch, held.number, held.digest)).map(drop)
+}
+
 pub(super) fn add(connection: &Connection, source: i64, generation: &Generation) -> SqlResult<StreamId> {
     let Generation { stream, number, digest, parent, closed, logged, members, unread, extent, forks } = generation;
     let id = add_point(

@@ -82,6 +82,7 @@ pub(super) fn add(
     execute(connection, "INSERT INTO items VALUES (?, ?, ?, ?, ?, ?, ?, ?, 0)", values)?;
     match &item.content {
         Content::Log(generation) => {
+            generations::make_way(connection, source, generation)?;
             let stream = generations::add(connection, source, generation)?;
             execute(connection, "INSERT INTO logs VALUES (?, ?, ?, ?)", (set, position, stream, generation.number))?;
         }

@@ -160,8 +160,14 @@ impl Catalog {
                 execute(connection, sql, [set])?;
                 items::rebuild_runs(connection, set)?;
             }
+            execute(connection, "INSERT OR IGNORE INTO erased_media SELECT uuid FROM media WHERE id = ?", [medium])?;
             execute(connection, "DELETE FROM media WHERE id = ?", [medium]).map(drop)
         })
+    }
+
+    pub fn was_erased(&self, label: &Label) -> Result<bool> {
+        let sql = "SELECT 1 FROM erased_media WHERE uuid = ?";
+        self.read(|connection| connection.prepare_cached(sql)?.exists([label.uuid.to_string()]))
     }
 }
 

@@ -231,6 +231,9 @@ fn scanned(report: &ScanReport) -> Text {
         "Scanned {media}: {added} added, {} salvaged. `lastset sets` lists them.",
         report.salvaged.len()
     ));
+    if !report.unseen.is_empty() {
+        text.line(Tone::Warning.on(format!("These sets also lie on {}, not seen yet.", words::list(&report.unseen))));
+    }
     text
 }
 

@@ -146,10 +146,9 @@ impl<'a> Store<'a> {
             Ok(match identify(&mut tape)? {
                 _ if for_writing && tape.status().write_protected => Verdict::Refused("is write-protected".into()),
                 Identity::Ours { label, .. } if label.uuid == medium.label.uuid => Verdict::Accepted(tape),
+                Identity::Blank if medium.has_barcode_of(cartridge) => Verdict::Accepted(tape),
                 // The right cartridge with its start destroyed: each object will speak for itself.
-                Identity::Unreadable | Identity::Blank if !for_writing && medium.has_barcode_of(cartridge) => {
-                    Verdict::Accepted(tape)
-                }
+                Identity::Unreadable if !for_writing && medium.has_barcode_of(cartridge) => Verdict::Accepted(tape),
                 other => Verdict::Refused(other.to_string()),
             })
         };

@@ -243,9 +243,18 @@ pub fn erase(
 
     workspace.look_for(&mut medium);
     let store = workspace.store("erasing a medium", monitor);
+    // Another source may have appended while this waited for an answer or a lock.
+    let check_unchanged = || {
+        if workspace.catalog.sets_by_medium()?.remove(&medium.id).unwrap_or_default() == sets {
+            return Ok(());
+        }
+        Err(Error::failed(format!("a set has just been written to {name}, so it was not erased"))
+            .hint("Run this again."))
+    };
     match media::file_of(&workspace.config, &medium)? {
         Some(path) => {
             let _lock = Resource::new(&workspace.config, "medium", &name).lock("erasing it", monitor)?;
+            check_unchanged()?;
             match DiskFile::open(&path).and_then(|mut file| media::identify(&mut file)) {
                 Ok(Identity::Ours { label, .. }) if label.uuid == medium.label.uuid => {}
                 Ok(other @ (Identity::Ours { .. } | Identity::Foreign(Some(_)))) => {
@@ -261,6 +270,7 @@ pub fn erase(
         None if medium.state == MediumState::Lost => workspace.catalog.forget_medium(medium.id)?,
         None => {
             let (pool, tape) = (media::tape_pool_of(&workspace.config, &medium)?, store.mount(&medium, true)?);
+            check_unchanged()?;
             relabel(workspace, pool, tape, name.clone(), medium.barcode.clone(), Some(&medium))?;
         }
     }

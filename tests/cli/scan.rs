@@ -1,10 +1,12 @@
 //! Appending to disk media, and catalogs that are lost, behind or ahead.
 
 use std::fs;
+use std::io::Write;
+use std::process::Stdio;
 
 use serde_json::{Value, json};
 
-use crate::site::{Site, damage_object, edit};
+use crate::site::{Site, damage_object, edit, wait_until};
 
 /// All that the catalog says, as its commands show it.
 fn catalog(site: &Site) -> [Value; 3] {
@@ -141,4 +143,77 @@ fn erase_asks_first_and_spares_what_the_latest_restore_needs() {
     site.ok(&format!("media erase {old} --yes"));
     assert_eq!((&site.ok("sets")[0]["state"], site.files("media").len()), (&json!("expired"), 1));
     assert_eq!(site.restored(0, ""), contents);
+}
+
+#[test]
+fn a_state_folder_that_was_put_back_adds_no_rival_logs() {
+    for (pool, later_sets) in [("append = true", 1), ("append = true", 2), ("", 1)] {
+        let site = Site::new("", pool);
+        site.step("backup mail");
+        assert!(site.program("cp").args(["-r", "state", "saved"]).status().unwrap().success());
+        let later: Vec<_> = (0..later_sets).map(|_| site.step("backup mail -t incremental")).collect();
+        lose_state(&site);
+        fs::rename(site.path("saved"), site.path("state")).unwrap();
+        if pool.is_empty() {
+            site.step("backup mail -t incremental");
+            assert!(site.exits(3, "media scan")["problems"][0].as_str().unwrap().contains("another generation 2"));
+        } else {
+            site.write();
+            assert_eq!(site.fails("backup mail -t incremental", "put back from a copy"), -611);
+            assert_eq!(Some(&site.restored(0, "")), later.last());
+        }
+        assert_eq!(site.step("backup mail"), site.restored(0, ""));
+        assert_eq!(site.step("backup mail -t incremental"), site.restored(0, ""));
+    }
+}
+
+#[test]
+fn a_copy_of_a_medium_does_not_displace_the_original() {
+    let site = Site::new("", "append = true");
+    site.step("backup mail");
+    fs::copy(site.medium(1), site.path("media/disk-0001.old.bkf")).unwrap();
+    let contents = site.step("backup mail -t incremental");
+    fs::copy(site.medium(1), site.path("same.bkf")).unwrap();
+    for is_rebuilt in [false, true] {
+        if is_rebuilt {
+            lose_state(&site);
+        }
+        assert_eq!(site.ok("media scan media same.bkf")["skipped"].as_array().unwrap().len(), 2);
+        assert_eq!(site.restored(0, ""), contents);
+    }
+    site.ok("media mark disk-0001 bad");
+    fs::write(site.path("media/disk-0001.bkf"), vec![0; 1 << 20]).unwrap();
+    site.ok("media scan same.bkf");
+    site.ok("media mark disk-0001 good");
+    assert_eq!(site.restored(0, ""), contents);
+}
+
+#[test]
+fn an_erased_volume_stays_gone_and_an_unseen_one_is_named() {
+    let site = Site::new("", "volume_size = \"64K\"");
+    site.insert("pub", 100, 1000);
+    site.step("backup mail");
+    site.step("backup mail");
+    site.ok("media erase mail-0001-full --yes");
+    let before = catalog(&site);
+    assert_eq!((&site.ok("media scan")["added"], catalog(&site)), (&json!([]), before));
+    lose_state(&site);
+    assert_eq!(site.ok("media scan")["unseen"], json!(["mail-0001-full"]));
+}
+
+#[test]
+fn erase_spares_a_set_that_was_appended_while_it_asked() {
+    let site = Site::new("", "append = true\n[sources.other]\nengine = \"sqlite\"\ndatabases = [\"other.db\"]");
+    site.step("backup mail");
+    fs::copy(site.path("data/pub.db"), site.path("other.db")).unwrap();
+    let command = format!("{} media erase disk-0001 --accept-data-loss", crate::site::PROGRAM);
+    let mut erase = site.program("script");
+    let mut erase =
+        erase.args(["-qefc", &command, "screen"]).stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
+    wait_until(|| fs::read_to_string(site.path("screen")).is_ok_and(|screen| screen.contains("with 1 set")));
+    site.ok("backup other");
+    erase.stdin.as_mut().unwrap().write_all(b"yes\n").unwrap();
+    assert_eq!(erase.wait().unwrap().code(), Some(1));
+    site.ok("restore other --into out");
+    assert_eq!(site.contents("out")["other.db"], site.contents("data")["pub.db"]);
 }

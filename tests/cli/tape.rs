@@ -264,6 +264,16 @@ fn the_operator_can_say_that_a_tape_is_gone() {
 }
 
 #[test]
+fn a_rebuilt_catalog_does_not_count_on_a_cartridge_that_was_erased() {
+    let lab = Lab::new("", &format!("{LIBRARY}\nappend = false"), "--capacity 2");
+    lab.site.insert("priv", 2500, 1000);
+    let script = "l backup mail -p lto; l media erase LAB001L8 --accept-data-loss --yes; rm -r state
+                  l media scan -p lto; l plan mail";
+    let values = lab.expect(&[0, 0, 0, 1], script);
+    assert_eq!((&values[0]["media"], &values[3]["status"]), (&json!(["LAB001L8", "LAB002L8"]), &json!("impossible")));
+}
+
+#[test]
 fn two_pools_share_a_library_and_its_cartridges_can_be_labelled_read_and_erased() {
     let second = "[pools.vault]\nkind = \"tape\"\ndrive = \"/dev/nst1\"\nchanger = \"/dev/sg2\"\ndrive_index = 1\nslots = \"3-4\"\neject = true";
     let lab = Lab::new("log_copies = 2", &format!("changer = \"/dev/sg2\"\n{second}"), "--drives 2 --capacity 2");

@@ -163,7 +163,7 @@ impl<'a> Archive<'a> {
         self.close_file()?;
         let Some(SetInfo { number, .. }) = self.set else { return Ok(()) };
         let fate = if self.is_continued {
-            "goes on on a medium that was not given"
+            "continues on a medium that was not given"
         } else {
             "has no end, so its last part may be missing"
         };

@@ -31,7 +31,8 @@ impl PoolSupply<'_> {
         let names: Vec<&str> = preferred.map(|medium| medium.label.name.as_str()).take(3).collect();
         let others =
             if names.is_empty() { String::new() } else { format!(" or one of its own ({})", names.join(", ")) };
-        let description = format!("a blank cartridge for pool `{}`{others}", pool.name);
+        let filled = previous.map(|volume| format!(" (volume {} of the set)", volume.sequence + 1)).unwrap_or_default();
+        let description = format!("a blank cartridge for pool `{}`{others}{filled}", pool.name);
         let wanted =
             Wanted { description, label: names.first().copied(), for_writing: true, is_written_off: &|| false };
         pool.obtain(&wanted, &choose, &mut |cartridge| self.try_cartridge(pool, cartridge, previous, monitor), monitor)

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::Job;
 use crate::error::{Code, Error, Result};
-use crate::model::{History, Point, words};
+use crate::model::{Generation, History, Point, words};
 use crate::ops::survey::Survey;
 use crate::planner::{self, Plan, Request, Status};
 
@@ -76,6 +76,26 @@ impl Job<'_> {
             return Err(self.refusal(&reason).code(code));
         }
         Ok(())
+    }
+
+    /// Loading a medium may have brought sets to light that the roll did not know of.
+    pub(super) fn check_still_follows(&self, rolled: &Generation, before: &Survey) -> Result<()> {
+        let now = self.survey()?;
+        let pieces = |history: &History| (history.bases.len(), history.runs.len());
+        if pieces(&now.history) == pieces(&before.history) {
+            return Ok(());
+        }
+        let point =
+            now.history.stream_named(&rolled.stream).map(|stream| Point { stream: stream.id, number: rolled.number });
+        let known = point.map_or(Ok(None), |point| self.workspace.catalog.generation(point))?;
+        // A server may have archived more meanwhile, but only a roll closes a generation that has no extent.
+        let is_overtaken = rolled.extent.is_none() && now.history.latest() != point;
+        if is_overtaken || known.is_none_or(|known| known.digest != rolled.digest) {
+            let reason =
+                "the medium holds later logs than the state folder knew of, so that has been put back from a copy";
+            return Err(self.refusal(reason).code(Code::BrokenSequence));
+        }
+        self.check_chain(before)
     }
 
     /// After a backup of some databases, the others may still be without a way back.

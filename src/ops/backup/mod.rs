@@ -201,7 +201,7 @@ impl Job<'_> {
         let mut set = OpenSet::begin(supply, head, Style { compression: self.pool.compression, buffer }, self.monitor)?;
         let ((rolled, logs), packed) = set.pack(|packer| {
             let rolled = match rolled {
-                Some(rolled) => rolled,
+                Some(rolled) => self.check_still_follows(&rolled.point, survey).map(|()| rolled)?,
                 None => self.stream_databases(packer, survey)?,
             };
             let logs = self.survey()?.live;

@@ -3,6 +3,8 @@
 //! Media may come in any order, over any number of runs. Each gives its sets' two ends and, where a set closes on
 //! it, the manifest. Only a set whose manifest is nowhere to be found is read object by object.
 
+mod identity;
+
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
@@ -29,8 +31,10 @@ pub struct ScanReport {
     /// Sets that the catalog did not have whole before.
     pub added: Vec<SetId>,
     pub salvaged: Vec<SetId>,
-    /// What is not ours, such as blank cartridges.
+    /// What is not ours, such as blank cartridges, and copies of known files.
     pub skipped: Vec<String>,
+    /// Media that are known only because a manifest names them.
+    pub unseen: Vec<String>,
     pub problems: Vec<String>,
 }
 
@@ -75,6 +79,9 @@ pub fn scan(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> 
         }
     }
     scanner.close_open_sets(request.salvage)?;
+    scanner.write_off_overwritten()?;
+    let ScanReport { media, unseen, .. } = &mut scanner.report;
+    unseen.retain(|name| media.iter().all(|seen| seen.label != *name));
     let ScanReport { media, added, salvaged, .. } = &scanner.report;
     let message = format!(
         "{} scanned: {} sets added, {} salvaged",
@@ -193,6 +200,10 @@ impl<'a> Scanner<'a> {
                 return Ok(());
             }
         };
+        if let Some(original) = self.original_of(&found, device.length())? {
+            self.report.skipped.push(format!("{title} is a copy of {}, which stays in use", original.display()));
+            return Ok(());
+        }
         let medium = self.admit(found, true)?;
         let start = if device.length().is_some() { 0 } else { 2 };
         let volumes = self.volumes(device, &medium, start)?;
@@ -210,28 +221,6 @@ impl<'a> Scanner<'a> {
         }
         self.report.media.push(ScannedMedium { label: medium.label.name, pool: medium.label.pool, sets });
         Ok(())
-    }
-
-    /// Puts a medium in the catalog. One that is there already moves only if it has been seen at its new place.
-    fn admit(&self, mut found: Medium, is_seen: bool) -> Result<Medium> {
-        let catalog = &self.workspace.catalog;
-        if let Some(known) = catalog.medium_of(&found.label)? {
-            if !is_seen {
-                return Ok(known);
-            }
-            let label = Label { name: known.label.name, ..found.label };
-            return catalog.put_medium(Medium {
-                label,
-                file: found.file,
-                barcode: found.barcode.or(known.barcode),
-                ..known
-            });
-        }
-        // Two catalogs may have given the same name, and an erased cartridge keeps its own.
-        if catalog.medium(&found.label.name)?.is_some() {
-            found.label.name = format!("{}~{:.8}", found.label.name, found.label.uuid.to_string());
-        }
-        catalog.put_medium(found)
     }
 
     /// Catalogs the sets on a loaded medium from `block` on.
@@ -268,6 +257,7 @@ impl<'a> Scanner<'a> {
         let catalog = &self.workspace.catalog;
         let on_media = self.workspace.on_media(head)?;
         let manifest = Manifest { set: head.clone(), ..reader.read_manifest_at(&on_media, place, self.monitor)? };
+        let mut erased = Vec::new();
         for volume in manifest
             .volumes
             .iter()
@@ -276,15 +266,21 @@ impl<'a> Scanner<'a> {
             let name = DiskPool::file_name(&volume.label.name);
             let file =
                 beside.file.as_ref().map(|file| Path::new(file).with_file_name(name).to_string_lossy().into_owned());
-            self.admit(
-                Medium::new(Label { pool: beside.label.pool.clone(), ..volume.label.clone() }, file, None),
-                false,
-            )?;
+            let is_known = catalog.medium_of(&volume.label)?.is_some();
+            let label = Label { pool: beside.label.pool.clone(), ..volume.label.clone() };
+            let medium = self.admit(Medium::new(label, file, None), false)?;
+            if !is_known && catalog.was_erased(&volume.label)? {
+                erased.push(medium.id);
+            } else if !is_known {
+                self.report.unseen.push(medium.label.name);
+            }
             catalog.put_volume(head.id, volume, None)?;
         }
         catalog.complete_set(&manifest)?;
+        erased.iter().try_for_each(|medium| catalog.forget_medium(*medium))?;
         self.open.remove(&head.id);
-        self.report.added.push(head.id);
+        self.report.added.extend(erased.is_empty().then_some(head.id));
+        self.report.problems.extend(self.rival_log(&manifest)?);
         Ok(())
     }
 

@@ -1,0 +1,82 @@
+//! Tells what a scan finds from what the catalog has under the same name or number.
+
+use std::path::PathBuf;
+
+use super::Scanner;
+use crate::error::Result;
+use crate::media::{self, Device, DiskFile, Identity};
+use crate::model::{Content, Label, Manifest, Medium, MediumState, Point};
+
+impl Scanner<'_> {
+    /// Puts a medium in the catalog. One that is there already moves only if it has been seen at its new place.
+    pub(super) fn admit(&self, mut found: Medium, is_seen: bool) -> Result<Medium> {
+        let catalog = &self.workspace.catalog;
+        if let Some(known) = catalog.medium_of(&found.label)? {
+            if !is_seen {
+                return Ok(known);
+            }
+            let label = Label { name: known.label.name, ..found.label };
+            return catalog.put_medium(Medium {
+                label,
+                file: found.file,
+                barcode: found.barcode.or(known.barcode),
+                ..known
+            });
+        }
+        // Two catalogs may have given the same name, and an erased cartridge keeps its own.
+        if catalog.medium(&found.label.name)?.is_some() {
+            found.label.name = format!("{}~{:.8}", found.label.name, found.label.uuid.to_string());
+        }
+        catalog.put_medium(found)
+    }
+
+    /// The file that the catalog has for this medium, if that is another one and no worse.
+    pub(super) fn original_of(&self, found: &Medium, length: Option<u64>) -> Result<Option<PathBuf>> {
+        let path_of = |medium: &Medium| media::file_of(&self.workspace.config, medium).ok().flatten();
+        let Some(known) = self.workspace.catalog.medium_of(&found.label)? else { return Ok(None) };
+        let Some(path) = path_of(&known).filter(|path| Some(path) != path_of(found).as_ref()) else { return Ok(None) };
+        let Ok(mut file) = DiskFile::open(&path) else { return Ok(None) };
+        let is_same =
+            matches!(media::identify(&mut file), Ok(Identity::Ours { label, .. }) if label.uuid == known.label.uuid);
+        let is_in_a_pool = |medium: &Medium| medium.file.as_ref().is_some_and(|file| !file.starts_with('/'));
+        let merit = (file.length(), known.state == MediumState::Good, is_in_a_pool(&known));
+        Ok((is_same && merit >= (length, true, is_in_a_pool(found))).then_some(path))
+    }
+
+    /// A cartridge that is named after its barcode is gone once a later label has been seen under that barcode.
+    pub(super) fn write_off_overwritten(&mut self) -> Result<()> {
+        let media = self.workspace.catalog.media()?;
+        let is_unplaced = |old: &&Medium| old.state == MediumState::Good && old.file.is_none() && old.barcode.is_none();
+        for old in media.iter().filter(is_unplaced) {
+            let name = &old.label.name;
+            let is_later = |new: &Medium| {
+                new.barcode.as_deref() == name.split('~').next() && new.label.created > old.label.created
+            };
+            if media.iter().any(is_later) {
+                self.workspace.catalog.mark_medium(old.id, MediumState::Lost)?;
+                self.report.unseen.retain(|unseen| unseen != name);
+                self.report.skipped.push(format!("{name} has been written over, so it is marked lost"));
+            }
+        }
+        Ok(())
+    }
+
+    /// Says so if another set holds different logs under the same numbers.
+    pub(super) fn rival_log(&self, manifest: &Manifest) -> Result<Option<String>> {
+        let (catalog, source) = (&self.workspace.catalog, &manifest.set.source);
+        let history = catalog.streams(source)?;
+        for item in &manifest.items {
+            let Content::Log(log) = &item.content else { continue };
+            let Some(stream) = history.stream_named(&log.stream) else { continue };
+            let known = catalog.generation(Point { stream: stream.id, number: log.number })?;
+            if known.is_some_and(|known| known.digest != log.digest) {
+                return Ok(Some(format!(
+                    "set {} holds another generation {} than the catalog's, so `{source}` or the state folder was once put back \
+                     from a copy, and a restore may not get past that point. Take a full",
+                    manifest.set.id, log.number
+                )));
+            }
+        }
+        Ok(None)
+    }
+}
