@@ -165,8 +165,13 @@ mod tests {
     #[test]
     fn mistakes_name_line_and_cause() {
         for (from, to, message, hint) in [
-            ("log_copies", "log_copys", "line 4: unknown key `log_copys` in [sources.mail]", "nearest is `log_copies`"),
-            ("engine", "Engine", "line 2: unknown key `Engine`", "nearest is `engine`"),
+            (
+                "log_copies",
+                "log_copys",
+                "line 4: unknown key `log_copys` in [sources.mail]",
+                "Did you mean `log_copies`",
+            ),
+            ("engine", "Engine", "line 2: unknown key `Engine`", "Did you mean `engine`"),
             ("= 2", "= 0", "line 4: log_copies: `0` is not a whole number from 1 to 16", ""),
             ("10 GiB", "ten", "line 9: volume_size: `ten` is not a size", ""),
             ("\"media\"", "“media”", "line 8:", "typographic quotes"),
