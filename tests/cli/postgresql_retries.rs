@@ -3,7 +3,7 @@
 use std::fs;
 
 use crate::cluster::Cluster;
-use crate::site::edit;
+use crate::site::{edit, wait_until};
 
 fn in_place(cluster: &Cluster, arguments: &str) -> String {
     cluster.site.ok(&format!("restore shop --overwrite --mount {arguments}"));
@@ -145,4 +145,37 @@ fn a_plan_says_when_the_wal_ends_early() {
     let offset: usize = offset.parse().unwrap();
     edit(&cluster.site.path("pg/pg_wal").join(name), |bytes| bytes[offset + 20] ^= 0x55);
     assert!(cluster.site.text("plan shop").contains("later commits are left out"));
+}
+
+#[test]
+fn a_base_serves_the_timeline_that_begins_right_after_it() {
+    let cluster = Cluster::new("");
+    cluster.add("1");
+    cluster.site.ok("backup shop");
+    let after_full = cluster.now();
+    cluster.add("undone");
+    cluster.stop("pg", "fast");
+    assert_eq!(in_place(&cluster, &format!("--to {after_full}")), "1");
+    cluster.add("2");
+    cluster.site.ok("roll shop");
+    assert_eq!(cluster.restored(0, "--set 1 --last-backup-set"), "1 2");
+    cluster.add("3");
+    assert_eq!(cluster.restored(0, "--set 1 --last-backup-set --timeline 1"), "1 undone");
+    cluster.site.ok("backup shop --type incremental");
+    assert_eq!(cluster.restored(0, ""), "1 2 3");
+}
+
+#[test]
+fn a_timeline_counts_before_its_first_commit_or_roll() {
+    let cluster = Cluster::new("");
+    cluster.site.ok("backup shop");
+    cluster.add("undone");
+    cluster.stop("pg", "fast");
+    cluster.site.ok("restore shop --overwrite --no-live-logs");
+    cluster.start("pg");
+    wait_until(|| cluster.sql("SELECT pg_is_in_recovery()") == ["f"]);
+    let promoted = cluster.now();
+    for (target, values) in [(format!("--to {promoted}"), ""), (String::new(), ""), ("--timeline 1".into(), "undone")] {
+        assert_eq!(cluster.restored(0, &target), values, "{target}");
+    }
 }

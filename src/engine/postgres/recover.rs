@@ -162,7 +162,8 @@ impl Postgres {
                 let is_end = match (recovery.stop, record.meaning()) {
                     (_, Meaning::Commit(_)) => true,
                     (Target::Time(time), Meaning::EndOfRecovery(ended)) if ended <= time => true,
-                    (Target::Time(_), _) => record.lsn < consistent.0,
+                    // The new timeline must not fork inside the base's own segments, or the base could not serve it.
+                    (Target::Time(_), _) => generation.number <= base.ready,
                     _ => true,
                 };
                 survey.stop = is_end.then_some(Lsn(record.lsn)).or(survey.stop);

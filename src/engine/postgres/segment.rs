@@ -66,9 +66,13 @@ impl Timeline {
         // The first segment of a timeline repeats its parent's records up to the fork.
         let own_from = self.forks.last().map_or(0, |fork| fork.at.0);
         let scanned = scanner.scan(bytes, |record| {
-            if let Meaning::Commit(time) | Meaning::EndOfRecovery(time) = record.meaning()
-                && record.lsn >= own_from
-            {
+            let time = match record.meaning() {
+                Meaning::Commit(time) => time,
+                // It may have been rounded up, and must not come after a commit in the next segment.
+                Meaning::EndOfRecovery(time) => time.min(written),
+                _ => return,
+            };
+            if record.lsn >= own_from {
                 extent.first_commit = Some(extent.first_commit.map_or(time, |first| first.min(time)));
                 extent.last_commit = extent.last_commit.max(Some(time));
             }

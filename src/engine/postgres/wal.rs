@@ -119,6 +119,10 @@ impl Record {
         match (self.bytes[17], self.bytes[16] & 0xF0) {
             (0, 0x40) => Meaning::Switch,
             (0, 0x60) => Meaning::Limits(std::array::from_fn(|index| u32_at(data(), 4 * index))),
+            // A shutdown checkpoint that changes the timeline. It has whole seconds only, and is rounded up.
+            (0, 0x00) if u32_at(data(), 8) != u32_at(data(), 12) => Meaning::EndOfRecovery(
+                DateTime::from_timestamp(u64_at(data(), 64).min(1 << 35) as i64 + 1, 0).unwrap_or_default(),
+            ),
             (0, 0x90) => Meaning::EndOfRecovery(time(0)),
             (1, kind) if matches!(kind & 0x70, 0x00 | 0x30 | 0x40) => Meaning::Commit(time(0)),
             (1, kind) if kind & 0x70 == 0x10 => Meaning::Commit(time(16)),

@@ -65,9 +65,20 @@ impl Run<'_> {
             let staged = staged.max(newest_base).map(|number| Point { stream: stream.id, number });
             let order =
                 |point: &Point| (survey.history.streams.iter().position(|s| s.id == point.stream), point.number);
-            let newest = staged.into_iter().chain(survey.live.last().map(|log| log.point)).max_by_key(order);
+            // Of one signature's branches, only the one that was asked for and its ancestors count.
+            let (history, latest) = (&survey.history, self.inquiry.target);
+            let signature = |point: &Point| history.stream(point.stream).map(|stream| &stream.name.signature);
+            let is_on_way = |point: &Point| {
+                latest.is_none_or(|end| {
+                    signature(&end) != signature(point)
+                        || history.own_point(Point { number: point.number, ..end }) == *point
+                })
+            };
+            let staged = staged.filter(|point| self.inquiry.query.timeline.is_none() || is_on_way(point));
+            let live = survey.live.iter().map(|log| log.point).filter(is_on_way);
+            let newest = staged.into_iter().chain(live).max_by_key(order);
             // A live log that cannot be read may be the newest of all.
-            self.inquiry.target = if survey.rejected.is_empty() { newest } else { survey.history.latest() };
+            self.inquiry.target = newest.filter(|_| survey.rejected.is_empty()).or(latest);
         }
         if self.inquiry.query.databases.is_empty() {
             let staged: BTreeSet<&String> = env.bases.iter().map(|base| &base.database).collect();

@@ -12,7 +12,7 @@ use crate::engine::{self, LogFile, Mounted, Outlook, Recovery};
 use crate::error::{Error, Kind, Result};
 use crate::model::{Base, EventKind, Point, Target, now, words};
 use crate::ops::plan::Inquiry;
-use crate::ops::survey::LiveLog;
+use crate::ops::survey::{LiveLog, Survey};
 use crate::planner::{Plan, Status};
 
 /// A base and where it goes.
@@ -135,7 +135,8 @@ impl Run<'_> {
             staged.replayed_to = Some(reached.number);
         }
         self.staging.save()?;
-        let history = &self.inquiry.survey.history;
+        let unused = self.survey_unused()?;
+        let history = &unused.as_ref().unwrap_or(&self.inquiry.survey).history;
         let signature = history.stream(reached.stream).map(|stream| &stream.name.signature);
         let highest_branch = history
             .streams
@@ -175,11 +176,21 @@ impl Run<'_> {
         Ok(None)
     }
 
+    /// With `--no-live-logs` the plan has not looked at the logs that a restore in place is about to displace.
+    fn survey_unused(&self) -> Result<Option<Survey>> {
+        let Inquiry { engine, source, query, .. } = &self.inquiry;
+        if !query.no_live_logs || self.staging.env.options.into.is_some() {
+            return Ok(None);
+        }
+        let mut survey = Survey::take(self.workspace, source, *engine)?;
+        survey.add_uncollected(self.workspace, *engine).map(|()| Some(survey))
+    }
+
     /// The new branch needs the logs behind it, and a second try may want those beyond.
     pub(super) fn keep_uncollected(&self) -> Result<()> {
-        let Inquiry { engine, source, survey, .. } = &self.inquiry;
-        let in_place = survey.live.iter().filter(|log| log.is_uncollected && self.staging.env.options.into.is_none());
-        for LiveLog { file, .. } in in_place {
+        let (Inquiry { engine, source, survey, .. }, unused) = (&self.inquiry, self.survey_unused()?);
+        let logs = unused.as_ref().unwrap_or(survey).live.iter();
+        for LiveLog { file, .. } in logs.filter(|log| log.is_uncollected && self.staging.env.options.into.is_none()) {
             if engine.keep_log(file)? {
                 self.workspace.catalog.add_generations(&source.name, source.kind(), &[&file.generation])?;
                 self.workspace.catalog.set_current_stream(&source.name, &file.generation.stream)?;
