@@ -39,6 +39,8 @@ CREATE TABLE generations (
     end_lsn       INTEGER,
     first_commit  INTEGER,
     last_commit   INTEGER,
+    -- The engine's own, in JSON.
+    detail        TEXT,
     PRIMARY KEY (stream_id, number)
 ) STRICT, WITHOUT ROWID;
 
@@ -119,6 +121,29 @@ CREATE TABLE items (
     objects      INTEGER NOT NULL,
     damaged      INTEGER NOT NULL DEFAULT 0,
     PRIMARY KEY (set_id, position)
+) STRICT, WITHOUT ROWID;
+
+-- Where the files of a tree lie.
+CREATE TABLE stretches (
+    set_id       INTEGER NOT NULL,
+    position     INTEGER NOT NULL,
+    first_file   INTEGER NOT NULL,
+    first_volume INTEGER NOT NULL,
+    last_volume  INTEGER NOT NULL,
+    address      INTEGER NOT NULL,
+    objects      INTEGER NOT NULL,
+    PRIMARY KEY (set_id, position, first_file),
+    FOREIGN KEY (set_id, position) REFERENCES items ON DELETE CASCADE
+) STRICT, WITHOUT ROWID;
+
+-- The damaged pieces of an item whose others still serve: a tree's files, or else its objects.
+CREATE TABLE flaws (
+    set_id   INTEGER NOT NULL,
+    position INTEGER NOT NULL,
+    first    INTEGER NOT NULL,
+    last     INTEGER NOT NULL CHECK (last >= first),
+    PRIMARY KEY (set_id, position, first, last),
+    FOREIGN KEY (set_id, position) REFERENCES items ON DELETE CASCADE
 ) STRICT, WITHOUT ROWID;
 
 CREATE TABLE bases (

@@ -22,6 +22,14 @@ pub struct Hook<'a> {
 }
 
 impl Hook<'_> {
+    /// Any exit code but 0 is an error.
+    pub fn succeed(&self, monitor: &dyn Monitor) -> Result<()> {
+        match self.run(monitor)? {
+            status if status.success() => Ok(()),
+            status => Err(Error::failed(format!("{} failed ({status})", self.name)).hint("Try that command by hand.")),
+        }
+    }
+
     /// Whatever it prints goes to stderr, since stdout may be JSON.
     pub fn run(&self, monitor: &dyn Monitor) -> Result<ExitStatus> {
         let mut command = Command::new("/bin/sh");

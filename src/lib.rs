@@ -1,7 +1,7 @@
 //! `lastset`: backup, catalog and restore. The command line and its JSON are the public interface.
 //!
 //! Imports point one way: `cli`, `ops`, then `planner`, `engine`, `catalog` and `media` (which do not
-//! know one another), then `lock`, `hook`, `pipeline`, `config`, `model`, `tree`, `durable` and `error`.
+//! know one another), then `snapshot`, `lock`, `hook`, `pipeline`, `config`, `model`, `tree`, `durable` and `error`.
 
 mod catalog;
 mod cli;
@@ -16,6 +16,7 @@ mod model;
 mod ops;
 mod pipeline;
 mod planner;
+mod snapshot;
 mod tree;
 
 /// The program. This crate has no Rust interface of its own.

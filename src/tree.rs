@@ -20,7 +20,11 @@ impl Tree {
     /// The folder itself may be a link: the operator named it.
     pub fn create(path: &Path) -> Result<Self> {
         std::fs::create_dir_all(path).or_cannot("create the folder", path)?;
-        Ok(Self { root: File::open(path).or_cannot("open", path)?.into() })
+        Self::open(path).or_cannot("open", path)
+    }
+
+    pub fn open(path: &Path) -> io::Result<Self> {
+        Ok(Self { root: File::open(path)?.into() })
     }
 
     pub fn root(&self) -> &OwnedFd {

@@ -1,5 +1,6 @@
 //! The generations that are known to have existed, wherever they are now.
 
+use rusqlite::types::ValueRef;
 use rusqlite::{Connection, params};
 
 use super::columns::{Columns, Time};
@@ -49,6 +50,11 @@ impl Catalog {
                     logged: row.get("logged")?,
                     members: members.clone(),
                     forks: row.json("forks")?,
+                    detail: if row.get_ref("detail")? == ValueRef::Null {
+                        Default::default()
+                    } else {
+                        row.parsed("detail")?
+                    },
                     extent: row.range("start_lsn", "end_lsn")?.map(|lsns| Extent {
                         start: Lsn(lsns.first),
                         end: Lsn(lsns.last),
@@ -66,6 +72,11 @@ impl Catalog {
         let sql = "SELECT max(number) FROM generations WHERE stream_id = ?";
         let number: Option<u64> = self.read(|connection| connection.query_row(sql, [stream], |row| row.get(0)))?;
         number.map_or(Ok(None), |number| self.generation(Point { stream, number }))
+    }
+
+    pub fn sources(&self) -> Result<Vec<(String, EngineKind)>> {
+        let sql = "SELECT name, engine FROM sources ORDER BY name";
+        self.read(|connection| rows(connection, sql, [], |row| Ok((row.get("name")?, row.parsed("engine")?))))
     }
 
     /// None if the source is not in the catalog.
@@ -106,7 +117,8 @@ pub(super) fn make_way(connection: &Connection, source: i64, held: &Generation) 
 }
 
 pub(super) fn add(connection: &Connection, source: i64, generation: &Generation) -> SqlResult<StreamId> {
-    let Generation { stream, number, digest, parent, closed, logged, members, unread, extent, forks } = generation;
+    let Generation { stream, number, digest, parent, closed, logged, members, unread, extent, forks, detail } =
+        generation;
     let id = add_point(
         connection,
         source,
@@ -133,11 +145,12 @@ pub(super) fn add(connection: &Connection, source: i64, generation: &Generation)
         start,
         end,
         first_commit,
-        last_commit
+        last_commit,
+        (!detail.is_null()).then(|| detail.to_string())
     ];
     execute(
         connection,
-        "INSERT INTO generations VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
+        "INSERT INTO generations VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
         values,
     )?;
     if !forks.is_empty() {

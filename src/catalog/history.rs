@@ -8,7 +8,8 @@ use super::columns::Columns;
 use super::{Catalog, SqlResult, execute, first_row, media, rows, sets};
 use crate::error::Result;
 use crate::model::{
-    HeldBase, HeldRun, History, Holder, Manifest, MediumId, Membership, Point, Range, SetId, Stream, StreamName,
+    EngineKind, HeldBase, HeldRun, History, Holder, Manifest, MediumId, Membership, Point, Range, SetId, Stream,
+    StreamName,
 };
 
 impl Catalog {
@@ -21,7 +22,8 @@ impl Catalog {
     pub fn streams(&self, source: &str) -> Result<History> {
         self.read(|connection| {
             Ok(History {
-                streams: find(connection, source)?.map_or(Ok(Vec::new()), |id| streams(connection, id))?,
+                streams: find(connection, source)?
+                    .map_or(Ok(Vec::new()), |(id, kind)| streams(connection, id, kind))?,
                 ..History::default()
             })
         })
@@ -51,12 +53,13 @@ impl Catalog {
     }
 }
 
-fn find(connection: &Connection, name: &str) -> SqlResult<Option<i64>> {
-    first_row(connection, "SELECT id FROM sources WHERE name = ?", [name], |row| row.get(0))
+fn find(connection: &Connection, name: &str) -> SqlResult<Option<(i64, EngineKind)>> {
+    let sql = "SELECT id, engine FROM sources WHERE name = ?";
+    first_row(connection, sql, [name], |row| Ok((row.get(0)?, row.parsed("engine")?)))
 }
 
 fn load(connection: &Connection, name: &str) -> SqlResult<History> {
-    let Some(source) = find(connection, name)? else { return Ok(History::default()) };
+    let Some((source, kind)) = find(connection, name)? else { return Ok(History::default()) };
     let sql = "SELECT set_id, sequence, medium_id FROM volumes JOIN sets ON id = set_id WHERE source_id = ?";
     let volumes: HashMap<(SetId, u16), MediumId> =
         rows(connection, sql, [source], |row| Ok(((row.get(0)?, row.get(1)?), row.get(2)?)))?;
@@ -76,14 +79,15 @@ fn load(connection: &Connection, name: &str) -> SqlResult<History> {
             damaged,
         })
     };
-    let sql = "SELECT set_id, first_volume, last_volume, stored, damaged, stream_id, database, start, ready, type = 'full'
+    let sql = "SELECT set_id, first_volume, last_volume, stored, damaged, stream_id, database, start, ready, type = 'full', digest
                FROM bases JOIN items USING (set_id, position) JOIN sets ON id = set_id WHERE source_id = ?
                AND (closed IS NULL OR NOT EXISTS (
                    SELECT 1 FROM generations g WHERE (g.stream_id, number) = (bases.stream_id, ready) AND g.closed != bases.closed
                )) ORDER BY set_id";
     let bases = rows(connection, sql, [source], |row| {
         let (stream, database, start, ready) = (row.get(5)?, row.get(6)?, row.get(7)?, row.get(8)?);
-        Ok(HeldBase { stream, database, start, ready, from_full: row.get(9)?, holder: holder(row)? })
+        let ahead = kind.has_bases_ahead().then(|| row.get(10)).transpose()?;
+        Ok(HeldBase { stream, database, start, ready, from_full: row.get(9)?, ahead, holder: holder(row)? })
     })?;
     let sql = "SELECT set_id, first_volume, last_volume, stored, damaged, stream_id, after, last, leap
                FROM runs JOIN sets ON id = set_id WHERE source_id = ? AND last > after ORDER BY set_id";
@@ -102,20 +106,19 @@ fn load(connection: &Connection, name: &str) -> SqlResult<History> {
         Ok((row.get(0)?, Point { stream: row.get(1)?, number: row.get(2)? }))
     })?;
     let media = media::all(connection)?.into_iter().map(|medium| (medium.id, medium)).collect();
-    Ok(History { streams: streams(connection, source)?, media, bases, runs, last_incremental })
+    Ok(History { streams: streams(connection, source, kind)?, media, bases, runs, last_incremental })
 }
 
-fn streams(connection: &Connection, source: i64) -> SqlResult<Vec<Stream>> {
-    // A cluster never leaves its stream. A later start only shows where collecting began again after a loss of state.
+fn streams(connection: &Connection, source: i64, kind: EngineKind) -> SqlResult<Vec<Stream>> {
     let memberships = "SELECT database, min(first), max(last) FROM memberships WHERE stream_id = ?1
-                       GROUP BY database, iif((SELECT engine FROM sources WHERE id = ?2) = 'postgres', 0, first)";
+        GROUP BY database, iif(?2, 0, first)";
     rows(
         connection,
         "SELECT * FROM streams WHERE source_id = ?1 ORDER BY id IS (SELECT stream_id FROM sources WHERE id = ?1), trusted OR forks = '[]', last_closed, id",
         [source],
         |row| {
-            let id = row.get("id")?;
-            let members = rows(connection, memberships, [id, source], |row| {
+            let id: i64 = row.get("id")?;
+            let members = rows(connection, memberships, (id, kind.has_one_member()), |row| {
                 Ok(Membership { database: row.get(0)?, span: Range::new(row.get(1)?, row.get(2)?) })
             })?;
             Ok(Stream {

@@ -5,7 +5,7 @@ use rusqlite::{Connection, params};
 use super::columns::{Columns, Time};
 use super::{Catalog, SqlResult, execute, generations, rows};
 use crate::error::Result;
-use crate::model::{Base, Content, Item, Place, Point, SetId, StreamId, StreamName, Timestamp};
+use crate::model::{Base, Content, Item, Place, Point, Range, SetId, StreamId, StreamName, Stretch, Timestamp};
 
 #[derive(Clone, Debug)]
 pub struct StoredItem {
@@ -53,6 +53,33 @@ impl Catalog {
         })
     }
 
+    pub fn stretches(&self, item: &StoredItem) -> Result<Vec<Stretch>> {
+        let sql = "SELECT * FROM stretches WHERE set_id = ? AND position = ? ORDER BY first_file";
+        self.read(|connection| {
+            rows(connection, sql, (item.set, item.position), |row| {
+                Ok(Stretch { first_file: row.get("first_file")?, place: row.place()? })
+            })
+        })
+    }
+
+    /// The pieces of an item that are known to be damaged, merged.
+    pub fn flaws(&self, item: &StoredItem) -> Result<Vec<Range>> {
+        let sql = "SELECT first, last FROM flaws WHERE set_id = ? AND position = ?";
+        let read = |row: &rusqlite::Row| Ok(Range::new(row.get(0)?, row.get(1)?));
+        self.read(|connection| rows::<_, Vec<_>>(connection, sql, (item.set, item.position), read)).map(Range::merge)
+    }
+
+    /// Records damage to pieces that lie at `place`. The item as a whole still serves.
+    pub fn add_flaws(&self, item: &StoredItem, place: Place, pieces: &[Range]) -> Result<()> {
+        self.write(|connection| {
+            for Range { first, last } in pieces {
+                let sql = "INSERT OR IGNORE INTO flaws VALUES (?, ?, ?, ?)";
+                execute(connection, sql, (item.set, item.position, first, last))?;
+            }
+            blame_media(connection, item.set, place)
+        })
+    }
+
     /// Also calls the item's media damaged, unless they are marked as something worse.
     pub fn mark_damaged(&self, item: &StoredItem) -> Result<()> {
         self.write(|connection| {
@@ -61,12 +88,16 @@ impl Catalog {
                 "UPDATE items SET damaged = 1 WHERE set_id = ? AND position = ?",
                 (item.set, item.position),
             )?;
-            let sql = "UPDATE media SET state = 'damaged' WHERE state IN ('good', 'offsite')
-                       AND id IN (SELECT medium_id FROM volumes WHERE set_id = ? AND sequence BETWEEN ? AND ?)";
-            execute(connection, sql, (item.set, item.place.first_volume, item.place.last_volume))?;
+            blame_media(connection, item.set, item.place)?;
             rebuild_runs(connection, item.set)
         })
     }
+}
+
+fn blame_media(connection: &Connection, set: SetId, place: Place) -> SqlResult<()> {
+    let sql = "UPDATE media SET state = 'damaged' WHERE state IN ('good', 'offsite')
+        AND id IN (SELECT medium_id FROM volumes WHERE set_id = ? AND sequence BETWEEN ? AND ?)";
+    execute(connection, sql, (set, place.first_volume, place.last_volume)).map(drop)
 }
 
 pub(super) fn add(
@@ -80,6 +111,10 @@ pub(super) fn add(
     let Place { first_volume, last_volume, address, objects } = item.place;
     let values = params![set, position, item.size, item.stored, first_volume, last_volume, address, objects];
     execute(connection, "INSERT INTO items VALUES (?, ?, ?, ?, ?, ?, ?, ?, 0)", values)?;
+    for Stretch { first_file, place: Place { first_volume, last_volume, address, objects } } in &item.stretches {
+        let values = params![set, position, first_file, first_volume, last_volume, address, objects];
+        execute(connection, "INSERT OR IGNORE INTO stretches VALUES (?, ?, ?, ?, ?, ?, ?)", values)?;
+    }
     match &item.content {
         Content::Log(generation) => {
             generations::make_way(connection, source, generation)?;

@@ -111,7 +111,12 @@ impl Catalog {
                 "UPDATE media SET state = ?1, sealed = sealed AND ?1 != 'good' WHERE id = ?2",
                 (state.word(), medium),
             )?;
-            if state == MediumState::Good { set_damage(connection, medium, 0, false) } else { Ok(()) }
+            if state != MediumState::Good {
+                return Ok(());
+            }
+            let sql = "DELETE FROM flaws WHERE set_id IN (SELECT set_id FROM volumes WHERE medium_id = ?)";
+            execute(connection, sql, [medium])?;
+            set_damage(connection, medium, 0, false)
         })
     }
 

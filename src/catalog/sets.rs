@@ -5,7 +5,7 @@ use rusqlite::{Connection, Row, params};
 use super::columns::{Columns, Time};
 use super::{Catalog, SqlResult, execute, first_row, generations, items, rows, source_id};
 use crate::error::Result;
-use crate::model::{Anchor, Manifest, Point, Range, Salvaged, SetHead, SetId, SetState, SetSummary, total};
+use crate::model::{Anchor, Manifest, Point, Range, Salvaged, SetHead, SetId, SetState, SetSummary, Timestamp, total};
 
 const HEADS: &str = "SELECT sets.*, name, engine FROM sets JOIN sources ON sources.id = source_id";
 
@@ -120,6 +120,12 @@ impl Catalog {
         })
     }
 
+    /// The last set of a source that was begun by `time`, or 0.
+    pub fn last_set_by(&self, source: &str, time: Timestamp) -> Result<SetId> {
+        let sql = "SELECT coalesce(max(sets.id), 0) FROM sets JOIN sources ON sources.id = source_id WHERE name = ? AND started <= ?";
+        self.read(|connection| connection.query_row(sql, (source, Time(time)), |row| row.get(0)))
+    }
+
     pub fn running_sets(&self, source: &str) -> Result<Vec<SetHead>> {
         let sql = format!("{HEADS} WHERE name = ? AND state = 'running'");
         self.read(|connection| rows(connection, &sql, [source], head))
@@ -142,7 +148,7 @@ impl Catalog {
                        (SELECT max(last) FROM runs WHERE set_id = sets.id) AS last,
                        EXISTS (SELECT 1 FROM runs WHERE set_id = sets.id AND damaged)
                        OR EXISTS (SELECT 1 FROM bases JOIN items USING (set_id, position) WHERE set_id = sets.id AND damaged)
-                       AS damaged
+                OR EXISTS (SELECT 1 FROM flaws WHERE set_id = sets.id) AS damaged
                    FROM sets JOIN sources ON sources.id = source_id
                    WHERE (?1 IS NULL OR name = ?1) AND sets.id BETWEEN coalesce(?2, 0) AND coalesce(?2, 1 << 62)
                    ORDER BY sets.id";

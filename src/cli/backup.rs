@@ -1,5 +1,6 @@
 use super::text::{Span, Text, Tone};
 use super::{Context, Exit, Outcome};
+use crate::engine::files::Tally;
 use crate::error::Result;
 use crate::model::{BackupType, words};
 use crate::ops::backup::{self, BackupReport, Request};
@@ -13,6 +14,9 @@ Types:
   copy           the same, and truncates nothing
   incremental    all closed logs, then truncates them
   differential   all closed logs, and truncates nothing
+
+For a file tree, an incremental takes the changes since the last full or incremental, and a differential those
+since the last full.
 
 Examples:
   lastset backup mail
@@ -45,7 +49,8 @@ pub fn backup(args: &BackupArgs, context: &Context) -> Result<Outcome> {
     let request =
         Request { source: &args.source, kind: args.kind, pool: args.pool.as_deref(), databases: &args.databases };
     let report = backup::backup(&context.workspace()?, &request, &context.progress)?;
-    let exit = if report.unread.is_empty() { Exit::Done } else { Exit::InPart };
+    let is_whole = report.unread.is_empty() && report.files.as_ref().is_none_or(|files| files.skipped.count == 0);
+    let exit = if is_whole { Exit::Done } else { Exit::InPart };
     Ok(Outcome::new(&report, describe(&report)).warnings(&report.warnings).exit(exit))
 }
 
@@ -53,10 +58,14 @@ fn describe(report: &BackupReport) -> Text {
     let set = &report.set;
     let mut text = Text::of(Tone::Good.on(format!("Set {}: {} backup of {} complete", set.set, set.kind, set.source)));
     let mut facts: Vec<(&str, Span)> = vec![("Media", set.media.join(", ").into())];
-    if !set.databases.is_empty() {
-        facts.push(("Databases", set.databases.join(", ").into()));
+    let generations = set.generations.map_or("none".to_owned(), |range| words::generations(&[range]));
+    match &report.files {
+        Some(Tally { seen, taken, deleted, .. }) => {
+            facts.push(("Files", format!("{taken} of {seen} taken, {deleted} deleted").into()));
+        }
+        None if set.databases.is_empty() => facts.push(("Logs", generations.into())),
+        None => facts.extend([("Databases", set.databases.join(", ").into()), ("Logs", generations.into())]),
     }
-    facts.push(("Logs", set.generations.map_or("none".to_owned(), |range| words::generations(&[range])).into()));
     facts.extend(set.truncated.map(|range| ("Truncated", words::generations(&[range]).into())));
     facts.extend(
         report
@@ -70,6 +79,10 @@ fn describe(report: &BackupReport) -> Text {
         format!("{} read, {} stored, in {took}", words::size(set.bytes_read), words::size(set.bytes_stored)).into(),
     ));
     text.facts(facts);
+    if let Some(files) = &report.files {
+        text.exceptions(Tone::Warning, "Skipped or unsure, and taken again next time", &files.skipped);
+        text.exceptions(Tone::Warning, "Changed behind the file system's back, so check its disk", &files.altered);
+    }
     text
 }
 

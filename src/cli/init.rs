@@ -14,6 +14,7 @@ Examples:
   lastset init --sqlite app.db --disk /mnt/backups
   lastset init --name mail --sqlite priv.db pub.db   two databases that share one log stream
   lastset init --name shop --postgres postgres://backup@localhost/postgres
+  lastset init --files /home /etc
   lastset init --tape /dev/nst0 --changer /dev/sg1   a tape library
   lastset init                                       create the folders of a config you wrote")]
 pub struct Args {
@@ -25,7 +26,10 @@ pub struct Args {
     #[arg(long, value_name = "URL", group = "source")]
     postgres: Option<String>,
 
-    /// The source's name [default: the first database's]
+    /// Folders or files that make up one source
+    #[arg(long, value_name = "PATH", num_args = 1.., group = "source")]
+    files: Vec<PathBuf>,
+    /// The source's name [default: that of the first database or folder]
     #[arg(long, requires = "source")]
     name: Option<String>,
 
@@ -45,7 +49,11 @@ pub struct Args {
 pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
     let here = PathBuf::from(config::FILE_NAME);
     // Something new goes in the config here unless one is named; a bare `init` serves whichever is in force.
-    let is_adding = !args.sqlite.is_empty() || args.postgres.is_some() || args.disk.is_some() || args.tape.is_some();
+    let is_adding = !args.sqlite.is_empty()
+        || !args.files.is_empty()
+        || args.postgres.is_some()
+        || args.disk.is_some()
+        || args.tape.is_some();
     let path = match Config::locate(context.config.as_deref()) {
         Ok(path) if context.config.is_some() || !is_adding => path,
         _ => here.clone(),
@@ -54,6 +62,7 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
         config: &path,
         name: args.name.as_deref(),
         sqlite: &args.sqlite,
+        files: &args.files,
         postgres: args.postgres.as_deref(),
         disk: args.disk.as_deref(),
         tape: args.tape.as_deref(),

@@ -205,6 +205,7 @@ fn set_up_bare_machine(paths: &[PathBuf], context: &Context) -> Result<()> {
         config: Path::new(config::FILE_NAME),
         name: None,
         sqlite: &[],
+        files: &[],
         postgres: None,
         disk: folder,
         tape,

@@ -4,6 +4,7 @@ mod archive;
 mod backup;
 mod demo;
 mod drive;
+mod find;
 mod init;
 mod inspect;
 mod inspect_ese;
@@ -38,7 +39,7 @@ Examples:
 
 Exit codes: 0 done, 1 failed, 2 wrong usage or config, 3 done in part.";
 
-/// Backs up live databases, and knows how far you can still restore when a medium dies.
+/// Backs up live databases and file trees, and knows how far you can still restore when a medium dies.
 #[derive(Parser)]
 #[command(version, after_help = AFTER_HELP, max_term_width = 110)]
 struct Cli {
@@ -62,6 +63,7 @@ enum Command {
     Roll(backup::RollArgs),
     Sets(listing::SetsArgs),
     Events(listing::EventsArgs),
+    Find(find::Args),
     Plan(plan::Args),
     Restore(restore::RestoreArgs),
     Recover(restore::RecoverArgs),
@@ -88,12 +90,17 @@ struct Context {
 }
 
 impl Context {
+    fn config(&self) -> Result<Config> {
+        Config::load(&Config::locate(self.config.as_deref())?)
+    }
+
     fn workspace_to_read(&self) -> Result<Workspace> {
-        Workspace::open_to_read(Config::load(&Config::locate(self.config.as_deref())?)?, &self.progress)
+        Workspace::open_to_read(self.config()?, &self.progress)
+            .inspect(|workspace| workspace.tidy_snapshots(&self.progress))
     }
 
     fn workspace(&self) -> Result<Workspace> {
-        Workspace::open(Config::load(&Config::locate(self.config.as_deref())?)?)
+        Workspace::open(self.config()?).inspect(|workspace| workspace.tidy_snapshots(&self.progress))
     }
 }
 
@@ -114,6 +121,7 @@ pub fn main() -> ExitCode {
         Command::Roll(args) => backup::roll(&args, &context),
         Command::Sets(args) => listing::sets(&args, &context),
         Command::Events(args) => listing::events(&args, &context),
+        Command::Find(args) => find::run(&args, &context),
         Command::Plan(args) => plan::run(&args, &context),
         Command::Restore(args) => restore::restore(&args, &context),
         Command::Recover(args) => restore::recover(&args, &context),

@@ -5,7 +5,7 @@ use chrono::TimeDelta;
 use super::text::{Span, Text, Tone, or_dash};
 use super::{Context, Exit, Outcome};
 use crate::error::Result;
-use crate::model::{Target, words};
+use crate::model::{FilePath, Target, words};
 use crate::ops::plan::{self, GapReport, Moment, PlanReport, Query, StepReport};
 use crate::planner::Status;
 
@@ -36,6 +36,9 @@ pub struct QueryArgs {
     #[arg(long = "database", short, value_name = "NAME")]
     databases: Vec<String>,
 
+    /// Only this file or folder of a tree (repeatable)
+    #[arg(long = "path", value_name = "PATH")]
+    paths: Vec<std::path::PathBuf>,
     /// Do without this medium (repeatable)
     #[arg(long, value_name = "LABEL")]
     without: Vec<String>,
@@ -44,7 +47,7 @@ pub struct QueryArgs {
     #[arg(long)]
     no_live_logs: bool,
 
-    /// PostgreSQL: follow this timeline [default: the one that the source was on at the target]
+    /// PostgreSQL and ESE: follow this timeline [default: the one that the source was on at the target]
     #[arg(long, value_name = "N")]
     timeline: Option<u32>,
 }
@@ -59,6 +62,7 @@ impl QueryArgs {
         Ok(Query {
             target: self.to.as_deref().map_or(Ok(Target::Latest), Target::parse)?,
             databases,
+            paths: self.paths.iter().map(|path| FilePath::of(path)).collect(),
             without,
             no_live_logs: self.no_live_logs,
             timeline: self.timeline,
@@ -107,7 +111,10 @@ pub fn describe(text: &mut Text, plan: &PlanReport, verb: &str) {
         facts.extend(moment(plan.target).map(|target| ("Target", target.into())));
     }
     facts.extend(moment(plan.reaches).map(|reached| ("Reaches", Tone::Strong.on(reached))));
-    if let Some(seconds) = plan.seconds_lost.filter(|_| plan.status == Status::Partial) {
+    if let Some(seconds) = plan
+        .seconds_lost
+        .filter(|_| plan.status == Status::Partial && plan.reaches.generation != plan.target.generation)
+    {
         let span = TimeDelta::try_milliseconds((seconds * 1000.0) as i64).unwrap_or_default();
         facts.push(("Lost", Tone::Bad.on(format!("{} of changes", words::duration(span)))));
     }
@@ -157,7 +164,8 @@ fn route(text: &mut Text, plan: &PlanReport, verb: &str) {
 
 fn step_cells(step: &StepReport) -> Vec<Span> {
     let mut gives = Vec::new();
-    if !step.databases.is_empty() {
+    gives.extend(step.files.map(|count| words::count(count as usize, "file", "files")));
+    if !step.databases.is_empty() && step.files.is_none() {
         gives.push(format!(
             "{} of {}",
             if step.databases.len() > 1 { "bases" } else { "base" },
@@ -200,6 +208,7 @@ fn shortfall(text: &mut Text, plan: &PlanReport) {
         });
         text.facts([("Held by", held.into())].into_iter().chain(changes.map(|changes| ("Covers", changes.into()))));
     }
+    text.exceptions(Tone::Bad, "On no good medium", &plan.lost_files);
     let mut lines = Vec::new();
     if !plan.stranded.is_empty() && plan.status == Status::Partial {
         lines.push(format!("Still there, but of no use beyond that point: {}.", words::generations(&plan.stranded)));

@@ -4,6 +4,8 @@ use super::plan::{self, QueryArgs};
 use super::text::{Text, Tone};
 use super::{Context, Exit, Outcome};
 use crate::config::Config;
+use crate::engine::Replay;
+use crate::engine::files::Installed;
 use crate::error::{Error, Result};
 use crate::model::{SetId, words};
 use crate::ops::Workspace;
@@ -17,6 +19,7 @@ Examples:
   lastset restore mail --overwrite                         in place, rolled forward through the live logs
   lastset restore mail --to \"today 09:30\" --into /tmp/t    to a point in time
   lastset restore mail --database priv --overwrite         one database, while its neighbours run
+  lastset restore home --path /home/ann/notes.txt          one file that was deleted
 
 By hand, one set at a time:
   lastset restore mail --set 1 --into /tmp/mail-copy
@@ -132,7 +135,7 @@ fn run(
             Err(error) => report.plan.warnings.push(format!("the report could not be kept: {error}")),
         }
     }
-    let exit = if report.data_loss { Exit::InPart } else { Exit::Done };
+    let exit = if report.is_in_part() { Exit::InPart } else { Exit::Done };
     Ok(Outcome::new(&report, text).warnings(&report.plan.warnings).exit(exit).error(report.refusal))
 }
 
@@ -151,6 +154,10 @@ fn describe(report: &RestoreReport, mode: Mode) -> Text {
         _ if report.data_loss => {
             (Tone::Warning.on("RESTORED WITH DATA LOSS"), format!("{source} stops short of {target}"), "Read")
         }
+        _ if report.replay.as_ref().is_some_and(|replay| replay.owed) => {
+            (Tone::Warning.on("REPLAY OWED"), format!("{source} is laid out for {target}"), "Read")
+        }
+        _ if report.is_in_part() => (Tone::Warning.on("RESTORED IN PART"), format!("{source} to {target}"), "Read"),
         _ => (Tone::Good.on("RESTORED"), format!("{source} to {target}"), "Read"),
     };
     let mut text = Text::default();
@@ -167,14 +174,54 @@ fn describe(report: &RestoreReport, mode: Mode) -> Text {
     if !report.restored.is_empty() {
         text.blank();
         text.line(Tone::Strong.on("Restored and verified"));
-        text.table(2, &[], report.restored.iter().flat_map(restored_rows));
+        match &report.files {
+            Some(files) => describe_tree(&mut text, &report.restored, files),
+            None => text.table(2, &[], report.restored.iter().flat_map(restored_rows)),
+        }
     }
+    report.replay.iter().for_each(|replay| describe_replay(&mut text, replay));
     if let Some(folder) = &report.staging {
         text.blank();
         text.line(format!("What has been read so far is kept in {folder}"));
     }
     plan::advise(&mut text, plan);
     text
+}
+
+fn describe_tree(text: &mut Text, tops: &[Restored], files: &Installed) {
+    for Restored { path, displaced, .. } in tops {
+        text.line(format!("  {path}"));
+        displaced.iter().for_each(|aside| {
+            text.line(format!("    what differed there, or was not in the backup, is now in {}", aside.path))
+        });
+    }
+    text.line(format!("  {} in all", words::count(files.restored as usize, "file or folder", "files and folders")));
+    if files.displaced_in_place > 0 {
+        text.line(format!(
+            "  On other file systems, {} stayed in their folders as *.displaced-*",
+            files.displaced_in_place
+        ));
+    }
+    text.exceptions(Tone::Bad, "Not as they were", &files.skipped);
+    text.exceptions(Tone::Warning, "Restored without all metadata, which may take root", &files.lost_metadata);
+}
+
+fn describe_replay(text: &mut Text, replay: &Replay) {
+    text.blank();
+    text.line(Tone::Strong.on(match &replay.command {
+        Some(_) if replay.owed => "Replay is owed",
+        Some(_) => "recover_command has replayed the logs",
+        None => "There is nothing to replay",
+    }));
+    let logs = match &replay.logs[..] {
+        [first, .., last] => Some(format!("{first} to {last}")),
+        logs => logs.first().cloned(),
+    };
+    let logs = logs.map(|logs| ("Logs", format!("{logs} in {}", replay.log_dir).into()));
+    let expected = replay.original_paths.iter().map(|path| ("They expect", path.as_str().into()));
+    let command = replay.command.iter().filter(|_| replay.owed).map(|command| ("Run", Tone::Strong.on(command)));
+    text.facts(logs.into_iter().chain(expected).chain(command));
+    replay.notes.iter().for_each(|note| text.line(format!("  - {note}")));
 }
 
 fn restored_rows(restored: &Restored) -> Vec<Vec<super::text::Span>> {

@@ -5,6 +5,8 @@ use std::borrow::Cow;
 
 use console::{Alignment, Style, measure_text_width, pad_str};
 
+use crate::model::{Exceptions, words};
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Tone {
     #[default]
@@ -104,6 +106,24 @@ impl Text {
     /// Names on the left, values lined up on the right.
     pub fn facts<'a>(&mut self, facts: impl IntoIterator<Item = (&'a str, Span)>) {
         self.table(2, &[], facts.into_iter().map(|(name, value)| vec![Tone::Faint.on(name), value]));
+    }
+
+    /// The first few, under a heading. Nothing if there are none.
+    pub fn exceptions(&mut self, tone: Tone, heading: &str, list: &Exceptions) {
+        const SHOWN: usize = 20;
+        if list.count == 0 {
+            return;
+        }
+        self.blank();
+        self.line(tone.on(format!("{heading}: {}", words::count(list.count as usize, "file", "files"))));
+        self.table(
+            2,
+            &[],
+            list.files.iter().take(SHOWN).map(|file| vec![file.path.as_str().into(), Tone::Faint.on(&file.reason)]),
+        );
+        if let Some(more @ 1..) = list.count.checked_sub(SHOWN as u64) {
+            self.line(Tone::Faint.on(format!("  and {more} more, which --json lists")));
+        }
     }
 
     pub fn render(&self, colour: bool) -> String {

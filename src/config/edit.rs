@@ -39,6 +39,15 @@ impl Editor {
         self.append("sources", name, &format!("engine = \"sqlite\"\ndatabases = {databases}\n{LOG_COPIES}"));
     }
 
+    pub fn add_files_source(&mut self, name: &str, paths: &[PathBuf]) {
+        let paths: Array = paths.iter().map(|path| self.path_value(path)).collect();
+        self.append(
+            "sources",
+            name,
+            &format!("engine = \"files\"\npaths = {paths}\nexclude = []  # as in .gitignore\n"),
+        );
+    }
+
     pub fn add_postgres_source(&mut self, name: &str, url: &str, data_dir: Option<&Path>) {
         let data_dir = data_dir.map(|path| format!("data_dir = {}\n", self.path_value(path))).unwrap_or_default();
         self.append(

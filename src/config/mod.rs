@@ -1,8 +1,10 @@
 //! `lastset.toml`: finding it, reading it and adding to it.
 
 pub mod edit;
+mod files;
 mod pool;
 mod section;
+mod snapshot;
 mod source;
 mod text;
 
@@ -10,9 +12,11 @@ use std::path::{Path, PathBuf};
 
 use chrono::TimeDelta;
 
+pub use files::{FilesSettings, Root};
 pub use pool::{DiskSettings, Pool, Storage, TapeSettings};
 use section::{Origin, Section};
-pub use source::{Database, EngineSettings, PostgresSettings, Source, SqliteSettings};
+pub use snapshot::{Method, SnapshotSettings};
+pub use source::{Database, EngineSettings, EseSettings, PostgresSettings, Source, SqliteSettings};
 
 use crate::error::{Error, IoContext, Kind, Result, suggest};
 
@@ -72,6 +76,16 @@ impl Config {
             pools: pools.iter().map(|(name, section)| Pool::read(name, section)).collect::<Result<_>>()?,
             path: path.clone(),
         })
+    }
+
+    /// Where commands from the config run.
+    pub fn folder(&self) -> &Path {
+        crate::durable::parent(&self.path)
+    }
+
+    /// The folders that lastset keeps its state and its media in.
+    pub fn own_folders(&self) -> impl Iterator<Item = &Path> {
+        std::iter::once(self.state.as_path()).chain(self.pools.iter().filter_map(Pool::folder))
     }
 
     pub fn source(&self, name: &str) -> Result<&Source> {

@@ -79,6 +79,15 @@ impl<'a> Section<'a> {
         parent.iter().map(child).collect()
     }
 
+    /// The one table called `key`.
+    pub fn child(&self, key: &str) -> Result<Option<Section<'a>>> {
+        let Some(item) = self.table.get(key) else { return Ok(None) };
+        let (title, span) = (format!("{}.{key}", self.title), self.table.key(key).and_then(|key| key.span()));
+        let table =
+            item.as_table_like().ok_or_else(|| self.error(key, &format!("{key} needs a header like [{title}]")))?;
+        Ok(Some(Section { origin: self.origin, title, span, table }))
+    }
+
     /// Reads any single value through its text, so that `2` and `"2"` are the same.
     fn scalar<T>(&self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<Option<T>> {
         let Some(item) = self.table.get(key) else { return Ok(None) };
@@ -141,19 +150,23 @@ impl<'a> Section<'a> {
         self.scalar(key, |text| self.locate(text))
     }
 
-    /// A list of paths; one path may stand without brackets.
-    pub fn paths(&self, key: &str) -> Result<Option<Vec<PathBuf>>> {
+    /// One value may stand without brackets.
+    pub fn list<T>(&self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<Option<Vec<T>>> {
         let Some(array) = self.table.get(key).and_then(Item::as_array) else {
-            return Ok(self.path(key)?.map(|path| vec![path]));
+            return Ok(self.scalar(key, parse)?.map(|value| vec![value]));
         };
-        let path = |value: &toml_edit::Value| {
-            (value.as_str().ok_or_else(|| "each path goes in quotes".to_owned()).and_then(|text| self.locate(text)))
+        let read = |value: &toml_edit::Value| {
+            (value.as_str().ok_or_else(|| "each goes in quotes".to_owned()).and_then(&parse))
                 .map_err(|cause| self.origin.error(value.span(), &format!("{key}: {cause}")))
         };
-        if array.is_empty() {
-            return Err(self.error(key, &format!("{key}: the list is empty")));
+        array.iter().map(read).collect::<Result<_>>().map(Some)
+    }
+
+    pub fn paths(&self, key: &str) -> Result<Option<Vec<PathBuf>>> {
+        match self.list(key, |text| self.locate(text))? {
+            Some(paths) if paths.is_empty() => Err(self.error(key, &format!("{key}: the list is empty"))),
+            paths => Ok(paths),
         }
-        array.iter().map(path).collect::<Result<_>>().map(Some)
     }
 
     /// Relative paths count from the config file, and `~` is the user's home.

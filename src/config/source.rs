@@ -2,11 +2,23 @@ use std::path::{Path, PathBuf};
 
 use chrono::TimeDelta;
 
+use super::files::FilesSettings;
 use super::section::Section;
+use super::snapshot::SnapshotSettings;
 use crate::error::Result;
 use crate::model::EngineKind;
 
 const COMMON_KEYS: &[&str] = &["engine", "log_copies", "log_warn_size", "log_warn_age"];
+const ESE_KEYS: &[&str] = &[
+    "databases",
+    "log_dir",
+    "log_prefix",
+    "live_log_dir",
+    "checkpoint_dir",
+    "streaming_dir",
+    "recover_command",
+    "snapshot",
+];
 const SQLITE_KEYS: &[&str] = &["databases", "circular_logging", "zero_deleted_pages", "busy_timeout"];
 
 const POSTGRES_KEYS: &[&str] = &["url", "data_dir", "slot", "bin_dir", "tablespaces"];
@@ -18,12 +30,28 @@ pub struct Source {
     pub log_copies: usize,
     pub log_warn_size: Option<u64>,
     pub log_warn_age: TimeDelta,
+    pub snapshot: Option<SnapshotSettings>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum EngineSettings {
     Sqlite(SqliteSettings),
     Postgres(PostgresSettings),
+    Ese(EseSettings),
+    Files(FilesSettings),
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct EseSettings {
+    pub databases: Vec<Database>,
+    pub log_dir: PathBuf,
+    pub log_prefix: String,
+    /// The folder that the engine writes its logs to. Nothing is truncated anywhere else.
+    pub live_log_dir: Option<PathBuf>,
+    pub checkpoint_dir: Option<PathBuf>,
+    /// Where the streaming files are, if not beside their databases.
+    pub streaming_dir: Option<PathBuf>,
+    pub recover_command: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -50,15 +78,33 @@ pub struct SqliteSettings {
 pub struct Database {
     pub name: String,
     pub path: PathBuf,
+    /// Its own file name, unless a neighbour shares that.
+    pub file: String,
 }
 
 impl Source {
     pub(super) fn read(name: &str, section: &Section) -> Result<Self> {
         // First against every engine's keys, so that a misspelt `engine` is called that.
-        section.allow_only(&[COMMON_KEYS, SQLITE_KEYS, POSTGRES_KEYS])?;
+        section.allow_only(&[COMMON_KEYS, SQLITE_KEYS, POSTGRES_KEYS, ESE_KEYS, FilesSettings::KEYS])?;
         let kind = section.required("engine", Section::keyword)?;
-        section.allow_only(&[COMMON_KEYS, if kind == EngineKind::Sqlite { SQLITE_KEYS } else { POSTGRES_KEYS }])?;
+        let own_keys = match kind {
+            EngineKind::Sqlite => SQLITE_KEYS,
+            EngineKind::Postgres => POSTGRES_KEYS,
+            EngineKind::Ese => ESE_KEYS,
+            EngineKind::Files => FilesSettings::KEYS,
+        };
+        section.allow_only(&[COMMON_KEYS, own_keys])?;
         let engine = match kind {
+            EngineKind::Files => EngineSettings::Files(FilesSettings::read(section)?),
+            EngineKind::Ese => EngineSettings::Ese(EseSettings {
+                databases: databases(section)?,
+                log_dir: section.required("log_dir", Section::path)?,
+                log_prefix: log_prefix(section)?,
+                live_log_dir: section.path("live_log_dir")?,
+                checkpoint_dir: section.path("checkpoint_dir")?,
+                streaming_dir: section.path("streaming_dir")?,
+                recover_command: section.text("recover_command")?,
+            }),
             EngineKind::Postgres => EngineSettings::Postgres(PostgresSettings {
                 url: section.required("url", Section::text)?,
                 data_dir: section.path("data_dir")?,
@@ -80,6 +126,7 @@ impl Source {
             log_warn_size: section.size("log_warn_size", 0)?,
             // Weekly fulls with two log copies keep a log for two weeks, which is no cause for alarm.
             log_warn_age: section.duration("log_warn_age")?.unwrap_or(TimeDelta::days(16)),
+            snapshot: section.child("snapshot")?.as_ref().map(SnapshotSettings::read).transpose()?,
         })
     }
 
@@ -88,14 +135,39 @@ impl Source {
         let engine = match kind {
             EngineKind::Sqlite => EngineSettings::Sqlite(SqliteSettings::default()),
             EngineKind::Postgres => EngineSettings::Postgres(PostgresSettings::default()),
+            EngineKind::Ese => EngineSettings::Ese(EseSettings::default()),
+            EngineKind::Files => EngineSettings::Files(FilesSettings::default()),
         };
-        Self { name: name.to_owned(), engine, log_copies: 1, log_warn_size: None, log_warn_age: TimeDelta::MAX }
+        Self {
+            name: name.to_owned(),
+            engine,
+            log_copies: 1,
+            log_warn_size: None,
+            log_warn_age: TimeDelta::MAX,
+            snapshot: None,
+        }
     }
 
     pub fn kind(&self) -> EngineKind {
         match self.engine {
             EngineSettings::Sqlite(_) => EngineKind::Sqlite,
             EngineSettings::Postgres(_) => EngineKind::Postgres,
+            EngineSettings::Ese(_) => EngineKind::Ese,
+            EngineSettings::Files(_) => EngineKind::Files,
+        }
+    }
+
+    /// What a snapshot has to hold.
+    pub fn paths(&self) -> Vec<PathBuf> {
+        let files = |databases: &[Database]| databases.iter().map(|database| database.path.clone()).collect();
+        match &self.engine {
+            EngineSettings::Sqlite(own) => files(&own.databases),
+            EngineSettings::Postgres(own) => own.data_dir.iter().cloned().collect(),
+            EngineSettings::Ese(own) => {
+                let folders = [&own.log_dir].into_iter().chain(&own.streaming_dir);
+                [files(&own.databases), folders.filter(|_| !own.databases.is_empty()).cloned().collect()].concat()
+            }
+            EngineSettings::Files(own) => own.roots.iter().map(|root| root.path.as_path().to_owned()).collect(),
         }
     }
 }
@@ -121,6 +193,14 @@ fn slot(source: &str, section: &Section) -> Result<Option<String>> {
     }
 }
 
+fn log_prefix(section: &Section) -> Result<String> {
+    let prefix = section.required("log_prefix", Section::text)?.trim().to_owned();
+    if prefix.len() == 3 && prefix.chars().all(|c| c.is_ascii_alphanumeric()) {
+        return Ok(prefix);
+    }
+    Err(section.error("log_prefix", &format!("log_prefix: `{prefix}` is not three letters or digits, such as E00")))
+}
+
 fn databases(section: &Section) -> Result<Vec<Database>> {
     let paths = section.required("databases", Section::paths)?;
     let real: Vec<PathBuf> = paths.iter().map(|path| crate::durable::resolve(path)).collect();
@@ -129,7 +209,16 @@ fn databases(section: &Section) -> Result<Vec<Database>> {
     }
     let names = distinct_names(&paths)
         .ok_or_else(|| section.error("databases", "each database needs a file name that tells it from the others"))?;
-    Ok(names.into_iter().zip(paths).map(|(name, path)| Database { name, path }).collect())
+    let database = |(name, path): (String, &PathBuf)| {
+        let is_shared = paths.iter().filter(|other| other.file_name() == path.file_name()).count() > 1;
+        let file = match (is_shared, path.file_name(), path.extension()) {
+            (false, Some(own), _) => own.to_string_lossy().into_owned(),
+            (_, _, Some(extension)) => format!("{name}.{}", extension.display()),
+            _ => name.clone(),
+        };
+        Database { name, path: path.clone(), file }
+    };
+    Ok(names.into_iter().zip(&paths).map(database).collect())
 }
 
 /// File stems; where those clash, whole file names; where those do, folder names go in front.

@@ -2,6 +2,9 @@
 //! checkpoint, stream each database, roll the log, (stream the logs, close the set,) truncate, end.
 
 pub mod ese;
+pub mod files;
+mod in_use;
+mod incoming;
 pub mod postgres;
 pub mod sqlite;
 
@@ -9,16 +12,46 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use crate::config::{EngineSettings, Source};
+use crate::config::{Config, Database, EngineSettings, Source};
 use crate::durable;
 use crate::error::{Error, Result};
-use crate::model::{Anchor, Base, Generation, Lsn, Monitor, Sink, Target, Timestamp, now};
+use crate::model::{Anchor, Base, Generation, Lsn, Monitor, Point, Sink, Stream, Target, Timestamp, now};
+use crate::snapshot::View;
 
-pub fn open(source: &Source, state: &Path) -> Box<dyn Engine> {
+/// `view` is where its files are read for a backup.
+pub fn open<'a>(source: &Source, config: &Config, view: &View, annals: &'a dyn Annals) -> Box<dyn Engine + 'a> {
+    let (name, state) = (&source.name, &config.state);
     match &source.engine {
-        EngineSettings::Sqlite(settings) => Box::new(sqlite::Sqlite::new(&source.name, settings, state)),
+        EngineSettings::Sqlite(settings) => Box::new(sqlite::Sqlite::new(name, settings, state)),
         EngineSettings::Postgres(settings) => Box::new(postgres::Postgres::new(source, settings, state)),
+        EngineSettings::Ese(settings) => Box::new(ese::Ese::new(name, settings, config, view, annals)),
+        EngineSettings::Files(settings) => Box::new(files::Files::new(name, settings, config, view)),
     }
+}
+
+/// What is on record of the logs so far, for an engine whose own files do not say which branch they are on.
+pub trait Annals {
+    /// Oldest first.
+    fn streams(&self, source: &str) -> Result<Vec<Stream>>;
+    fn generation(&self, point: Point) -> Result<Option<Generation>>;
+}
+
+/// Where a database that is one file goes. `was` is its file name within the group, and its path at the backup.
+fn destination_among(
+    databases: &[Database],
+    source: &str,
+    base: &Base,
+    (file, was): (&str, &str),
+    into: Option<&Path>,
+) -> Result<PathBuf> {
+    let name = &base.database;
+    let own =
+        databases.iter().find(|own| own.name == *name).or(databases.iter().find(|own| own.path == Path::new(was)));
+    let path = into.map(|folder| folder.join(file)).or(own.map(|own| own.path.clone())).ok_or_else(|| {
+        Error::failed(format!("`{name}` (once {was}) is no longer a database of `{source}`"))
+            .hint("Restore with --into DIR, choose the others with --database, or put it back in the config.")
+    })?;
+    Ok(durable::resolve(&path))
 }
 
 /// Gives a log a name under which it no longer counts.
@@ -42,6 +75,8 @@ pub struct LiveLogs {
     pub unreadable: Vec<(PathBuf, Error)>,
     /// The signature that the source is writing under now.
     pub signature: Option<String>,
+    /// The signature and number of the log that is still open, if a roll-forward can have it.
+    pub open_log: Option<(String, u64)>,
 }
 
 #[derive(Debug, Default)]
@@ -100,7 +135,37 @@ pub struct Mounted {
     pub log: String,
 }
 
+/// A base that has passed its checks, for [`Recoverer::hand_over`].
+pub struct Checked<'a> {
+    pub base: &'a Base,
+    pub staged: PathBuf,
+    pub destination: &'a Path,
+}
+
+/// Replay that is another program's work.
+#[derive(Clone, Debug, Serialize)]
+pub struct Replay {
+    /// Whether the databases are of no use until `command` has been run.
+    pub owed: bool,
+    /// None if there is nothing to replay.
+    pub command: Option<String>,
+    pub log_dir: String,
+    pub logs: Vec<String>,
+    /// Where the logs expect the databases to be.
+    pub original_paths: Vec<String>,
+    pub notes: Vec<String>,
+}
+
+/// What a source is made of, which decides how it is put back.
+#[derive(Clone, Copy)]
+pub enum Form<'a> {
+    Databases(&'a dyn Recoverer),
+    Tree(&'a files::Files),
+}
+
 pub trait Engine {
+    fn form(&self) -> Form<'_>;
+
     /// The names of the databases in the group today.
     fn databases(&self) -> Vec<String>;
 
@@ -141,6 +206,11 @@ pub trait Engine {
     /// Whether the checkpoint has yet to pass this log.
     fn needs(&self, log: &LogFile) -> bool;
 
+    /// Why no log of this source is ever truncated, if so: the rule and its words.
+    fn truncation_ban(&self) -> Option<(&'static str, String)> {
+        None
+    }
+
     fn truncate(&self, log: &LogFile) -> Result<()>;
 
     /// Takes a damaged log out of the live ones without destroying it, and says where it went.
@@ -152,12 +222,15 @@ pub trait Engine {
     fn release(&self) -> Result<Option<String>> {
         Ok(None)
     }
+}
 
+/// The way back for databases: each base is staged, recovered, and swapped in.
+pub trait Recoverer {
     /// Where a base goes: to its place in the running source, or into a folder.
     fn destination(&self, base: &Base, into: Option<&Path>) -> Result<PathBuf>;
 
     /// Whether a restore to `destination` would displace anything. It is an error if that is in use.
-    fn is_occupied(&self, destination: &Path) -> Result<bool>;
+    fn is_occupied(&self, base: &Base, destination: &Path) -> Result<bool>;
 
     /// Hard recovery of one staged base, or all that a server needs to do it. After a crash it can be run again.
     fn replay(&self, base: &Base, staged: &Path, recovery: &Recovery, monitor: &dyn Monitor) -> Result<Outlook>;
@@ -165,10 +238,22 @@ pub trait Engine {
     /// Does all that can be done to install a recovered base without touching what is at its destination.
     fn deliver(&self, base: &Base, staged: &Path, destination: &Path) -> Result<Box<dyn Delivered>>;
 
+    /// Where replay is another program's: checks the logs for the whole group, and brings them to where it needs them.
+    /// With `rolls_forward` the open log goes with them.
+    fn hand_over(
+        &self,
+        _group: &[Checked],
+        _logs: &[LogFile],
+        _into: Option<&Path>,
+        _rolls_forward: bool,
+    ) -> Result<Option<Box<dyn Handover + '_>>> {
+        Ok(None)
+    }
+
     /// Whether displaced data differs from the last generation. None if that cannot be told.
     fn differs(&self, base: &Base, displaced: &Path, monitor: &dyn Monitor) -> Option<bool>;
 
-    /// Fails before the restore begins if [`Engine::mount`] could not work.
+    /// Fails before the restore begins if [`Recoverer::mount`] could not work.
     fn check_mountable(&self, _base: &Base) -> Result<()> {
         Ok(())
     }
@@ -189,6 +274,15 @@ pub trait Engine {
 pub trait Delivered {
     /// Only renames. Returns where whatever was there has gone.
     fn swap(self: Box<Self>, time: Timestamp) -> Result<Option<PathBuf>>;
+}
+
+/// Logs that are ready to be laid out. Dropping it leaves the destination as it was.
+pub trait Handover {
+    /// Only renames.
+    fn lay_out(&mut self, time: Timestamp) -> Result<Replay>;
+
+    /// Has the logs replayed, if the config says how.
+    fn run(&self, replay: &mut Replay, monitor: &dyn Monitor) -> Result<()>;
 }
 
 /// A backup under way. Dropping it, for whatever reason, releases the engine.

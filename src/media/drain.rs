@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::pack::Packed;
+use super::packed::Packed;
 use super::private::Role;
 use super::reservoir::Reservoir;
 use super::set_writer::{Object, SetWriter, Watcher};
 use crate::error::{Kind, Result};
-use crate::model::{Answer, Monitor, Place};
+use crate::model::{Answer, Monitor};
 
 /// A stretch of one object. A compressed object is always a single piece.
 pub struct Piece {
@@ -31,19 +31,14 @@ pub fn write(writer: &mut SetWriter, pieces: Pieces, watcher: &dyn Watcher) -> R
         if let Some(object) = &piece.object {
             let size = if piece.is_last { bytes.len() as u64 } else { object.note.length };
             let address = writer.begin_object(object, size, watcher)?;
-            if packed.place.objects == 0 {
-                packed.place = Place { first_volume: writer.volume(), address, ..Place::default() };
-            }
-            packed.place.objects += 1;
-            packed.size += object.note.length;
+            packed.begin_object(&object.note, writer.volume(), address);
         }
         writer.write(&bytes, watcher)?;
         object_crc.combine(&piece.crc);
         if piece.is_last {
             writer.end_object(std::mem::take(&mut object_crc).finalize())?;
         }
-        packed.stored += bytes.len() as u64;
-        packed.place.last_volume = writer.volume();
+        packed.extend(bytes.len() as u64, writer.volume());
     }
     Ok(placed)
 }

@@ -5,22 +5,15 @@ use std::path::Path;
 
 use super::drain::{Buffered, Piece, write, write_through};
 use super::mtf::LONGEST_FOLDER;
+use super::packed::Packed;
 use super::private::{self, AnchorRecord, ObjectNote, PART_SIZE, Role};
 use super::reservoir::Reservoir;
 use super::set_writer::{Object, SetWriter, Supply};
 use crate::error::{Error, Result};
-use crate::model::{Anchor, Compression, FileInfo, Generation, Manifest, Monitor, Place, SetHead, Sink, Volume};
+use crate::model::{Anchor, Compression, FileInfo, Generation, Manifest, Monitor, SetHead, Sink, Volume};
 use crate::pipeline::{self, Feed};
 
 const ZSTD_LEVEL: i32 = 3;
-
-/// Where an item went, and its sizes.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Packed {
-    pub place: Place,
-    pub size: u64,
-    pub stored: u64,
-}
 
 type Job = (Piece, Vec<u8>);
 
@@ -82,6 +75,7 @@ impl<'a> OpenSet<'a> {
                 role,
                 folder,
                 index: 0,
+                ordinal: 0,
                 generation: None,
                 file: None,
             };
@@ -104,6 +98,7 @@ pub struct Packer<'a> {
     role: Role,
     folder: String,
     index: u64,
+    ordinal: u64,
     generation: Option<Generation>,
     file: Option<OpenFile>,
 }
@@ -121,6 +116,11 @@ impl Packer<'_> {
         self.begin_item("databases");
     }
 
+    /// The files that follow are a tree or its changes, with their listing last.
+    pub fn begin_tree(&mut self) {
+        self.begin_item("");
+    }
+
     /// Follows a base with what it needs to stand alone.
     pub fn end_base(&mut self, anchor: &Anchor) -> Result<()> {
         let (position, record) = (self.items - 1, AnchorRecord { anchor: anchor.clone(), objects: self.index });
@@ -135,6 +135,11 @@ impl Packer<'_> {
     /// The file that follows is this generation.
     pub fn begin_log(&mut self, generation: &Generation) {
         self.begin_item(&format!("logs/{}", generation.stream));
+        self.describe_log(generation);
+    }
+
+    /// The next file tells that its item is this generation.
+    pub fn describe_log(&mut self, generation: &Generation) {
         self.generation = Some(generation.clone());
     }
 
@@ -145,8 +150,8 @@ impl Packer<'_> {
 
     fn begin_role(&mut self, role: Role, folder: &str) {
         // The set's number keeps names apart on a medium that holds several.
-        (self.role, self.folder, self.index) =
-            (role, format!("set-{}/{folder}", self.head.id).trim_end_matches('/').to_owned(), 0);
+        self.folder = format!("set-{}/{folder}", self.head.id).trim_end_matches('/').to_owned();
+        (self.role, self.index, self.ordinal) = (role, 0, 0);
     }
 
     fn record(&mut self, role: Role, folder: &str, name: &str, json: &[u8]) -> Result<()> {
@@ -168,12 +173,13 @@ impl Packer<'_> {
             let (folder, name) = path.rsplit_once('/').unwrap_or_default();
             self.index += 1;
             Object {
-                folder: folder.chars().take(LONGEST_FOLDER).collect(),
+                folder: stored_folder(folder),
                 name: stored_name(name, file.info.size, offset, self.compression),
                 note: ObjectNote {
                     set: self.head.uuid,
                     role: self.role,
                     index: self.index - 1,
+                    ordinal: self.ordinal,
                     folder: self.folder.clone(),
                     file: file.info.clone(),
                     offset,
@@ -223,9 +229,18 @@ impl Sink for Packer<'_> {
             .hint("Run the backup again."));
         }
         self.send()?;
-        self.file = None;
+        (self.file, self.ordinal) = (None, self.ordinal + 1);
         Ok(())
     }
+}
+
+/// Folders that are cut short stay apart by a digest of the whole.
+fn stored_folder(folder: &str) -> String {
+    if folder.encode_utf16().count() <= LONGEST_FOLDER {
+        return folder.to_owned();
+    }
+    let start: String = folder.chars().take(LONGEST_FOLDER / 2 - 9).collect();
+    format!("{start}~{:.16}", blake3::hash(folder.as_bytes()).to_hex().as_str())
 }
 
 /// Parts are numbered with as many digits as the last needs, so that a shell's `*` gives them in order.

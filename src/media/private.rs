@@ -61,6 +61,9 @@ pub struct ObjectNote {
     pub role: Role,
     /// Counts the objects of one role from 0.
     pub index: u64,
+    /// Counts the files of one role from 0.
+    #[serde(default)]
+    pub ordinal: u64,
     /// What `file.name` is relative to.
     pub folder: String,
     pub file: FileInfo,
@@ -68,7 +71,7 @@ pub struct ObjectNote {
     pub offset: u64,
     pub length: u64,
     pub encoding: Compression,
-    /// On the first object of a log.
+    /// On the first object of a log, or of a tree's listing.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub generation: Option<Generation>,
 }

@@ -4,17 +4,16 @@ use std::collections::BTreeMap;
 
 use super::identify::unless_damaged;
 use super::mtf::{Block, Data, Entry, Id, Reader};
+use super::packed::Packed;
 use super::private::{self, AnchorRecord, ObjectNote, Role};
 use super::set_reader::{SetOnMedia, SetReader};
 use crate::error::{Kind, Result};
-use crate::model::{Content, Generation, Item, Monitor, Place, Salvaged};
+use crate::model::{Content, Generation, Monitor, Place, Salvaged};
 
 /// The objects of one role that have been seen whole and in order.
 #[derive(Default)]
 struct Tally {
-    place: Place,
-    size: u64,
-    stored: u64,
+    packed: Packed,
     ends_a_file: bool,
     generation: Option<Generation>,
 }
@@ -40,22 +39,25 @@ impl SetReader<'_> {
             walk.volume(self.reader()?, set, sequence, monitor)?;
             // While their volume is still loaded.
             for (role, tally) in
-                walk.tallies.iter().filter(|(_, tally)| tally.ends_a_file && tally.place.last_volume == sequence)
+                walk.tallies.iter().filter(|(_, tally)| tally.ends_a_file && tally.packed.place.last_volume == sequence)
             {
                 if let Role::Anchor(position) = role {
-                    let record = unless_damaged(self.read_record::<AnchorRecord>(set, *role, tally.place, monitor))?;
+                    let record =
+                        unless_damaged(self.read_record::<AnchorRecord>(set, *role, tally.packed.place, monitor))?;
                     anchors.extend(record.map(|record| (*position, record)));
                 }
             }
         }
         let whole = walk.tallies.into_iter().filter(|(_, tally)| tally.ends_a_file);
-        let salvaged = whole.filter_map(|(role, Tally { place, size, stored, generation, .. })| {
+        let salvaged = whole.filter_map(|(role, Tally { packed, generation, .. })| {
             let Role::Item(position) = role else { return None };
-            let anchor =
-                anchors.remove(&position).filter(|record| record.objects == place.objects).map(|record| record.anchor);
+            let anchor = anchors
+                .remove(&position)
+                .filter(|record| record.objects == packed.place.objects)
+                .map(|record| record.anchor);
             let content =
                 generation.map(Content::Log).or_else(|| Some(Content::Base(anchor.as_ref()?.base.clone())))?;
-            Some(Salvaged { position, item: Item { content, size, stored, place }, anchor })
+            Some(Salvaged { position, item: packed.into_item(content, set.engine), anchor })
         });
         Ok(salvaged.collect())
     }
@@ -95,15 +97,13 @@ impl Walk {
             return Ok(());
         }
         let tally = self.tallies.entry(note.role).or_default();
-        if note.set != set.uuid || note.index != tally.place.objects {
+        if note.set != set.uuid || note.index != tally.packed.place.objects {
             tally.ends_a_file &= note.set != set.uuid;
             return Ok(());
         }
-        if note.index == 0 {
-            (tally.place, tally.generation) = (place, note.generation);
-        }
-        (tally.place.objects, tally.place.last_volume) = (note.index + 1, sequence);
-        (tally.size, tally.stored) = (tally.size.saturating_add(note.length), tally.stored.saturating_add(stored));
+        tally.packed.begin_object(&note, place.first_volume, place.address);
+        tally.packed.extend(stored, sequence);
+        tally.generation = tally.generation.take().or(note.generation);
         tally.ends_a_file = note.offset.checked_add(note.length) == Some(note.file.size);
         Ok(())
     }

@@ -135,7 +135,11 @@ pub fn scan_anything(bytes: &[u8]) {
     let medium = Medium::new(label, None, None);
     let Ok(mut reader) = SetReader::on(&shelf, &medium, &mut *device) else { return };
     for found in reader.find_sets(0, &Silent).unwrap_or_default().volumes {
-        let set = SetOnMedia { uuid: found.set.uuid, volumes: vec![(found.volume, medium.clone())] };
+        let set = SetOnMedia {
+            uuid: found.set.uuid,
+            engine: found.set.engine,
+            volumes: vec![(found.volume, medium.clone())],
+        };
         let _ = reader.read_manifest(&set, &Silent);
         for salvaged in reader.salvage(&set, &Silent).unwrap_or_default() {
             let _ = reader.read_record::<serde_json::Value>(

@@ -7,7 +7,7 @@ use super::identify::Identity;
 use super::mtf::{Block, Data, Entry, FLB, Held, Id, Input, Reader};
 use super::private::{self, DATA_CRC, EndNote, ObjectNote, Role};
 use crate::error::{Error, Result};
-use crate::model::{Medium, MediumId, Place, Volume};
+use crate::model::{EngineKind, Medium, MediumId, Place, Volume};
 
 /// Where media are fetched from.
 pub trait Shelf: Send + Sync {
@@ -18,6 +18,7 @@ pub trait Shelf: Send + Sync {
 /// A set and the media that it lies on.
 pub struct SetOnMedia {
     pub uuid: Uuid,
+    pub engine: EngineKind,
     pub volumes: Vec<(Volume, Medium)>,
 }
 
@@ -74,11 +75,16 @@ impl<'a> SetReader<'a> {
         index: u64,
     ) -> Result<(ObjectNote, u64)> {
         let block = self.next_file(set, place)?;
-        let reader = self.reader()?;
-        let note: ObjectNote = private::read_note(reader, &block)?;
+        let (note, size) = self.open_object(&block)?;
         if (note.set, note.role, note.index) != (set.uuid, role, index) {
             return Err(Error::damaged(format!("part of `{}` lies where something else belongs", note.file.name)));
         }
+        Ok((note, size))
+    }
+
+    pub(super) fn open_object(&mut self, block: &Block) -> Result<(ObjectNote, u64)> {
+        let reader = self.reader()?;
+        let note: ObjectNote = private::read_note(reader, block)?;
         let data = reader.next_stream()?.filter(|stream| stream.id == Id::STAN);
         let size = data.ok_or_else(|| Error::damaged(format!("`{}` has no data", note.file.name)))?.length;
         Ok((note, size))
@@ -121,7 +127,7 @@ impl<'a> SetReader<'a> {
         }
     }
 
-    fn next_volume(&mut self, set: &SetOnMedia, place: Place) -> Result<()> {
+    pub(super) fn next_volume(&mut self, set: &SetOnMedia, place: Place) -> Result<()> {
         if self.volume >= place.last_volume {
             return Err(Error::damaged("the set stops before the data does"));
         }
@@ -137,7 +143,10 @@ impl<'a> SetReader<'a> {
             self.load(medium)?;
         }
         let within = address.map_or(0, |address| address.saturating_sub(volume.start_address)).saturating_mul(FLB);
-        self.reader()?.seek(volume.start_block.saturating_mul(medium.label.block_size.into()).saturating_add(within))
+        let start = volume.start_block.saturating_mul(medium.label.block_size.into());
+        let reader = self.reader()?;
+        reader.expect_set(start, volume.start_address);
+        reader.seek(start.saturating_add(within))
     }
 
     fn load(&mut self, medium: &Medium) -> Result<()> {

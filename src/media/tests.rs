@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use super::device::fake::{Entry, Fake};
-use super::pack::Packed;
+use super::packed::Packed;
 use super::set_reader::Shelf;
 use super::*;
 use crate::error::Kind;
@@ -136,6 +136,7 @@ fn write(rack: &mut Rack, items: &[Files], compression: Compression) -> Result<W
         unread: vec![],
         extent: None,
         forks: vec![],
+        detail: Default::default(),
     };
     let manifest = Manifest {
         format: 1,
@@ -150,7 +151,11 @@ fn write(rack: &mut Rack, items: &[Files], compression: Compression) -> Result<W
     let medium = |volume: &Volume| {
         (volume.clone(), Medium { id: volume.sequence.into(), ..Medium::new(volume.label.clone(), None, None) })
     };
-    Ok(Written { set: SetOnMedia { uuid, volumes: rack.volumes.iter().map(medium).collect() }, packed, manifest })
+    Ok(Written {
+        set: SetOnMedia { uuid, engine: head.engine, volumes: rack.volumes.iter().map(medium).collect() },
+        packed,
+        manifest,
+    })
 }
 
 impl Written {

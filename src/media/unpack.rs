@@ -10,12 +10,13 @@ use crate::pipeline::{self, Feed};
 
 const LARGEST_RECORD: u64 = 1 << 30;
 
-struct Piece {
-    begins: Option<FileInfo>,
-    bytes: Vec<u8>,
+pub(super) struct Piece {
+    /// With the file's ordinal.
+    pub begins: Option<(u64, FileInfo)>,
+    pub bytes: Vec<u8>,
     /// The plain size, if `bytes` is compressed.
     inflates_to: Option<usize>,
-    ends: bool,
+    pub ends: bool,
 }
 
 impl SetReader<'_> {
@@ -72,7 +73,7 @@ impl SetReader<'_> {
         let consume = |pieces: &mut dyn Iterator<Item = Result<Piece>>| {
             for piece in pieces {
                 let piece = piece?;
-                piece.begins.iter().try_for_each(|file| sink.begin(file))?;
+                piece.begins.iter().try_for_each(|(_, file)| sink.begin(file))?;
                 sink.write(&piece.bytes)?;
                 monitor.advance(piece.bytes.len() as u64);
                 if piece.ends {
@@ -84,7 +85,7 @@ impl SetReader<'_> {
         pipeline::run(produce, decode, consume).map(drop)
     }
 
-    fn feed_object(
+    pub(super) fn feed_object(
         &mut self,
         set: &SetOnMedia,
         place: Place,
@@ -93,7 +94,7 @@ impl SetReader<'_> {
         push: impl Fn(Piece) -> Result<()>,
     ) -> Result<()> {
         let inflates_to = (note.encoding == Compression::Zstd).then_some(note.length as usize);
-        let mut begins = (note.offset == 0).then(|| note.file.clone());
+        let mut begins = (note.offset == 0).then(|| (note.ordinal, note.file.clone()));
         let (mut crc, mut left) = (crc32fast::Hasher::new(), stored);
         loop {
             let count = if inflates_to.is_some() { left } else { left.min(PART_SIZE as u64) } as usize;
@@ -129,7 +130,7 @@ pub(super) fn check_extent(note: &ObjectNote, stored: u64, owed: u64) -> Result<
         })
 }
 
-fn decode(decompressor: &mut zstd::bulk::Decompressor<'static>, mut piece: Piece) -> Result<Piece> {
+pub(super) fn decode(decompressor: &mut zstd::bulk::Decompressor<'static>, mut piece: Piece) -> Result<Piece> {
     if let Some(size) = piece.inflates_to {
         piece.bytes = inflate(decompressor, &piece.bytes, size)?;
     }

@@ -30,6 +30,7 @@ pub enum EventKind {
     NewSignature = 1012,
     LiveLogUnusable = 1013,
     SourceReleased = 1014,
+    SnapshotTidied = 1015,
     RestoreStarted = 1020,
     RestoreFailed = 1021,
     DataLossAccepted = 1022,
@@ -46,7 +47,9 @@ impl EventKind {
         use EventKind::*;
         match self {
             BackupFailed | RollFailed | RestoreFailed | MediumDamaged => Level::Error,
-            BackupWarning | NewSignature | LiveLogUnusable | DataLossAccepted | MediumUnavailable => Level::Warning,
+            BackupWarning | NewSignature | LiveLogUnusable | DataLossAccepted | MediumUnavailable | SnapshotTidied => {
+                Level::Warning
+            }
             _ => Level::Info,
         }
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Fork, Generation, Medium, MediumId, Range, SetId, StreamName};
+use super::{Digest, Fork, Generation, Medium, MediumId, Range, SetId, StreamName};
 
 pub type StreamId = i64;
 
@@ -58,6 +58,8 @@ pub struct HeldBase {
     pub ready: u64,
     /// Whether a full wrote it, rather than a copy.
     pub from_full: bool,
+    /// Its digest, if it holds changes from after `ready` that are in no closed log yet.
+    pub ahead: Option<Digest>,
     pub holder: Holder,
 }
 
@@ -67,7 +69,7 @@ pub struct HeldRun {
     pub stream: StreamId,
     pub after: u64,
     pub last: u64,
-    /// One log that goes all the way, with no points in between. Otherwise there is one log for each number.
+    /// One log that leads to `last` from `after` or any point in between. Otherwise there is one log for each number.
     pub leap: bool,
     pub holder: Holder,
 }
@@ -120,8 +122,12 @@ impl History {
 
     /// Whether `log` is among these generations on the way to `end`.
     pub fn is_on_way(&self, end: Option<Point>, ranges: &[Range], log: Point) -> bool {
-        ranges.iter().any(|range| range.contains(log.number))
-            && end.is_some_and(|end| self.own_point(Point { number: log.number, ..end }) == log)
+        ranges.iter().any(|range| range.contains(log.number)) && end.is_some_and(|end| self.leads_to(log, end))
+    }
+
+    /// Whether `log` is of the stream of `end`, or of an ancestor from before the fork.
+    pub fn leads_to(&self, log: Point, end: Point) -> bool {
+        self.own_point(Point { number: log.number, ..end }) == log
     }
 
     /// Takes in a generation that the catalog does not have. Its stream becomes the newest if `is_current`.

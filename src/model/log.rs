@@ -138,6 +138,9 @@ pub struct Generation {
     /// The ancestors of its branch, oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub forks: Vec<Fork>,
+    /// Whatever else its engine needs to tell which log follows it.
+    #[serde(default, skip_serializing_if = "serde_json::Value::is_null")]
+    pub detail: serde_json::Value,
 }
 
 impl Generation {

@@ -2,6 +2,8 @@
 
 mod digest;
 mod event;
+mod exceptions;
+mod file_path;
 mod history;
 mod log;
 mod lsn;
@@ -15,15 +17,15 @@ pub mod words;
 
 pub use digest::Digest;
 pub use event::{Event, EventKind, Level};
+pub use exceptions::Exceptions;
+pub use file_path::{FilePath, RawText};
 pub use history::{HeldBase, HeldRun, History, Holder, Membership, Point, Stream, StreamId};
 pub use log::{Extent, Fork, Generation, Member, Parent, Range, StreamName};
 pub use lsn::Lsn;
 pub use medium::{Label, Medium, MediumId, MediumState, Volume, VolumeEnd};
-#[cfg(any(test, fuzzing))]
-pub use monitor::Silent;
-pub use monitor::{Answer, Monitor};
+pub use monitor::{Answer, Monitor, Silent};
 pub use set::{
-    Anchor, BackupType, Base, Content, Item, Manifest, Place, Salvaged, SetHead, SetId, SetState, SetSummary,
+    Anchor, BackupType, Base, Content, Item, Manifest, Place, Salvaged, SetHead, SetId, SetState, SetSummary, Stretch,
 };
 pub use sink::{FileInfo, Sink};
 pub use target::Target;
@@ -66,6 +68,20 @@ keywords! {
     EngineKind {
         Sqlite = "sqlite" | "sqlite3",
         Postgres = "postgres" | "postgresql",
+        Ese = "ese" | "exchange",
+        Files = "files",
+    }
+}
+
+impl EngineKind {
+    /// Whether its bases hold the open log too, and so more than their generation.
+    pub fn has_bases_ahead(self) -> bool {
+        self == Self::Ese
+    }
+
+    /// Whether a source is one database for good, so that a later start only shows where collecting began again.
+    pub fn has_one_member(self) -> bool {
+        self == Self::Postgres
     }
 }
 

@@ -92,6 +92,15 @@ pub struct Place {
     pub objects: u64,
 }
 
+/// Whole files of a tree that lie together, so that one of them can be had without reading all before it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stretch {
+    /// Files count from 0 within their item.
+    pub first_file: u64,
+    #[serde(flatten)]
+    pub place: Place,
+}
+
 /// One base or one generation in a set: the unit that a plan asks for, and that damage costs.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Item {
@@ -100,6 +109,9 @@ pub struct Item {
     pub size: u64,
     pub stored: u64,
     pub place: Place,
+    /// For a tree. The last holds only its listing.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub stretches: Vec<Stretch>,
 }
 
 /// An item that was found without its set's manifest.

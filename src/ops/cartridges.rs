@@ -11,7 +11,6 @@ use super::listing::{self, MediumReport};
 use super::survey::Survey;
 use crate::config::Pool;
 use crate::durable;
-use crate::engine;
 use crate::error::{Error, Result};
 use crate::lock::Resource;
 use crate::media::{self, Cartridge, Device, DiskFile, Home, Identity, Store, Tape, TapePool};
@@ -280,7 +279,7 @@ pub fn erase(
 
 fn check_not_needed(workspace: &Workspace, name: &str, medium: &Medium) -> Result<()> {
     let source = workspace.source(name)?;
-    let history = Survey::take(workspace, &source, &*engine::open(&source, &workspace.config.state))?.with_live_logs();
+    let history = Survey::take(workspace, &source, &*workspace.engine(&source))?.with_live_logs();
     let Some(target) = history.latest() else { return Ok(()) };
     let reach = |without: BTreeSet<_>| planner::plan(&history, &Request::new(target, &[], &without)).reached;
     let (with, without) = (reach(BTreeSet::new()), reach(BTreeSet::from([medium.id])));

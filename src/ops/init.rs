@@ -1,5 +1,6 @@
 //! `lastset init`: writes or extends the config, and makes the folders that it names.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
@@ -7,7 +8,7 @@ use serde::Serialize;
 use super::Workspace;
 use crate::config::{self, Config, EngineSettings, edit::Editor};
 use crate::durable;
-use crate::engine::{self, postgres, sqlite};
+use crate::engine::{postgres, sqlite};
 use crate::error::{Error, IoContext, Result};
 
 use crate::media::St;
@@ -18,6 +19,7 @@ pub struct Request<'a> {
     pub name: Option<&'a str>,
     pub sqlite: &'a [PathBuf],
     pub postgres: Option<&'a str>,
+    pub files: &'a [PathBuf],
     pub disk: Option<&'a Path>,
     pub tape: Option<&'a Path>,
     pub changer: Option<&'a Path>,
@@ -37,8 +39,14 @@ pub struct InitReport {
 }
 
 pub fn init(request: &Request) -> Result<InitReport> {
-    let paths =
-        request.sqlite.iter().map(PathBuf::as_path).chain(request.disk).chain(request.tape).chain(request.changer);
+    let paths = request
+        .sqlite
+        .iter()
+        .chain(request.files)
+        .map(PathBuf::as_path)
+        .chain(request.disk)
+        .chain(request.tape)
+        .chain(request.changer);
     if let Some(path) = paths.into_iter().find(|path| path.to_str().is_none()) {
         return Err(Error::usage(format!("the name of {} is not UTF-8, so a config cannot hold it", path.display()))
             .hint("Rename it, or name a symbolic link to it."));
@@ -48,6 +56,7 @@ pub fn init(request: &Request) -> Result<InitReport> {
     let mut warnings = Vec::new();
     let source = match request.postgres {
         Some(url) => Some(add_postgres(&mut editor, &before, request.name, url, &mut warnings)?),
+        None if !request.files.is_empty() => Some(add_files(&mut editor, &before, request)?),
         None => (!request.sqlite.is_empty()).then(|| add_sqlite(&mut editor, &before, request)).transpose()?,
     };
     let default_folder = before.path.with_file_name("media");
@@ -110,18 +119,30 @@ fn add_sqlite(editor: &mut Editor, before: &Config, request: &Request) -> Result
         }
     }
     let name = source_name(request.name, &request.sqlite[0].file_stem().unwrap_or_default().to_string_lossy())?;
-    let asked: Vec<PathBuf> = request.sqlite.iter().map(|path| durable::resolve(path)).collect();
-    match before.source(&name) {
-        Ok(source)
-            if engine::open(source, &before.state)
-                .production_paths()
-                .iter()
-                .map(|path| durable::resolve(path))
-                .eq(asked) => {}
-        Ok(_) => return Err(name_taken(before, &name)),
-        Err(_) => editor.add_sqlite_source(&name, request.sqlite),
+    if is_new(before, &name, request.sqlite)? {
+        editor.add_sqlite_source(&name, request.sqlite);
     }
     Ok(name)
+}
+
+fn add_files(editor: &mut Editor, before: &Config, request: &Request) -> Result<String> {
+    request.files.iter().try_for_each(|path| path.metadata().map(drop).or_cannot("find", path))?;
+    let first = durable::resolve(&request.files[0]);
+    let name = source_name(request.name, &first.file_name().unwrap_or("root".as_ref()).to_string_lossy())?;
+    if is_new(before, &name, request.files)? {
+        editor.add_files_source(&name, request.files);
+    }
+    Ok(name)
+}
+
+/// It is an error if the name is taken for other paths.
+fn is_new(config: &Config, name: &str, paths: &[PathBuf]) -> Result<bool> {
+    let real = |paths: &[PathBuf]| paths.iter().map(|path| durable::resolve(path)).collect::<BTreeSet<_>>();
+    match config.source(name) {
+        Ok(source) if real(&source.paths()) == real(paths) => Ok(false),
+        Ok(_) => Err(name_taken(config, name)),
+        Err(_) => Ok(true),
+    }
 }
 
 fn add_postgres(
@@ -158,6 +179,6 @@ fn source_name(given: Option<&str>, suggestion: &str) -> Result<String> {
 }
 
 fn name_taken(config: &Config, name: &str) -> Error {
-    Error::usage(format!("{} already has a source `{name}`, with other databases", config.path.display()))
+    Error::usage(format!("{} already has a source `{name}`, for something else", config.path.display()))
         .hint("Give this one another --name, or edit the file.")
 }

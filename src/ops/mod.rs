@@ -3,6 +3,8 @@
 pub mod archive;
 pub mod backup;
 pub mod cartridges;
+mod contents;
+pub mod find;
 pub mod init;
 pub mod inspect;
 pub mod listing;
@@ -18,10 +20,14 @@ use std::collections::BTreeSet;
 use crate::catalog::Catalog;
 use crate::config::{Config, Pool, Source};
 use crate::durable;
+use crate::engine::{self, Annals, Engine};
 use crate::error::{Error, Result, suggest};
 use crate::lock::Resource;
 use crate::media::{self, SetOnMedia, Store};
-use crate::model::{Event, EventKind, Medium, MediumId, MediumState, Monitor, SetHead, SetId, now};
+use crate::model::{
+    Event, EventKind, Generation, Medium, MediumId, MediumState, Monitor, Point, SetHead, SetId, Stream, now,
+};
+use crate::snapshot::{self, View};
 
 /// A config with its catalog open.
 pub struct Workspace {
@@ -53,6 +59,31 @@ impl Workspace {
 
     fn store<'a>(&'a self, doing: &'a str, monitor: &'a dyn Monitor) -> Store<'a> {
         Store::new(&self.config, doing, || self.catalog.media().unwrap_or_default(), monitor)
+    }
+
+    fn engine(&self, source: &Source) -> Box<dyn Engine + '_> {
+        engine::open(source, &self.config, &View::default(), self)
+    }
+
+    /// Thaws and releases what killed backups have left, whatever command comes next.
+    pub fn tidy_snapshots(&self, monitor: &dyn Monitor) {
+        for Source { name, .. } in
+            self.config.sources.iter().filter(|source| snapshot::is_left_over(&self.config, &source.name))
+        {
+            if let Ok(Some(_lock)) = self.source_lock(name).try_lock("releasing a snapshot") {
+                // The next backup runs into the same trouble, and reports it.
+                let _ = self.tidy_snapshot(name, monitor);
+            }
+        }
+    }
+
+    /// The caller holds the source's lock.
+    fn tidy_snapshot(&self, source: &str, monitor: &dyn Monitor) -> Result<()> {
+        if let Some(message) = snapshot::tidy(&self.config, source)? {
+            self.event(EventKind::SnapshotTidied, Some(source), None, &message);
+            monitor.notice(&message);
+        }
+        Ok(())
     }
 
     fn source_lock(&self, name: &str) -> Resource<'_> {
@@ -127,7 +158,17 @@ impl Workspace {
     }
 
     fn on_media(&self, head: &SetHead) -> Result<SetOnMedia> {
-        Ok(SetOnMedia { uuid: head.uuid, volumes: self.catalog.volumes(head.id)? })
+        Ok(SetOnMedia { uuid: head.uuid, engine: head.engine, volumes: self.catalog.volumes(head.id)? })
+    }
+}
+
+impl Annals for Workspace {
+    fn streams(&self, source: &str) -> Result<Vec<Stream>> {
+        self.catalog.streams(source).map(|history| history.streams)
+    }
+
+    fn generation(&self, point: Point) -> Result<Option<Generation>> {
+        self.catalog.generation(point)
     }
 }
 

@@ -6,7 +6,7 @@ use super::Workspace;
 use super::survey::Survey;
 use crate::config::Source;
 use crate::durable;
-use crate::engine::{self, Engine, Rolled};
+use crate::engine::{Engine, Rolled};
 use crate::error::{Error, Result};
 use crate::model::{EventKind, Monitor, Point, Timestamp, now, words};
 
@@ -22,7 +22,7 @@ pub struct RollReport {
 
 pub fn roll(workspace: &Workspace, name: &str, monitor: &dyn Monitor) -> Result<RollReport> {
     let source = workspace.config.source(name)?;
-    let engine = engine::open(source, &workspace.config.state);
+    let engine = workspace.engine(source);
     if !engine.keeps_logs() {
         return Err(Error::failed(format!("source `{name}` uses circular logging, so it has no logs to roll"))
             .hint("Take a full backup, or set circular_logging = false."));
@@ -98,6 +98,10 @@ pub(super) fn record(
 
 /// Says so when live logs pile up, for whatever reason, long before their disk is full.
 pub(super) fn pile_warning(source: &Source, engine: &dyn Engine) -> Result<Option<String>> {
+    // Those are not ours to look after.
+    if engine.truncation_ban().is_some() {
+        return Ok(None);
+    }
     let logs = engine.live_logs()?.logs;
     let Some(oldest) = logs.first() else { return Ok(None) };
     let bytes: u64 = logs.iter().map(|log| log.size).sum();

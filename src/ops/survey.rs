@@ -24,6 +24,8 @@ pub struct Survey {
     pub live: Vec<LiveLog>,
     /// Files among the live logs that are damaged, or are not this source's.
     pub rejected: Vec<(PathBuf, Error)>,
+    /// Whether the log that is still open goes on from the latest point, and can be had.
+    pub has_open_log: bool,
 }
 
 impl Survey {
@@ -59,7 +61,8 @@ impl Survey {
                 verified: false,
             })
         });
-        Ok(Self { live: live.collect(), history, rejected })
+        let next = history.streams.last().map(|stream| (stream.name.signature.clone(), stream.known.last + 1));
+        Ok(Self { live: live.collect(), has_open_log: next.is_some() && found.open_log == next, history, rejected })
     }
 
     /// Adds what the source has written since its last roll. If that cannot be read, the plan does without and says so.

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::Workspace;
 use crate::config::EngineSettings;
-use crate::engine::{self, postgres::Postgres};
+use crate::engine::postgres::Postgres;
 use crate::error::{Error, Result};
 use crate::model::{EventKind, Generation, Monitor, Point};
 
@@ -67,7 +67,7 @@ pub fn archive(workspace: &Workspace, name: &str, path: &Path) -> Result<Archive
 pub fn release(workspace: &Workspace, name: &str, monitor: &dyn Monitor) -> Result<Released> {
     let source = workspace.config.source(name)?;
     let _lock = workspace.source_lock(name).lock("releasing it", monitor)?;
-    let released = engine::open(source, &workspace.config.state).release()?;
+    let released = workspace.engine(source).release()?;
     released
         .iter()
         .for_each(|what| workspace.event(EventKind::SourceReleased, Some(name), None, format!("{what} is dropped")));

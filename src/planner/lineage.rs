@@ -2,15 +2,17 @@
 
 use std::borrow::Cow;
 
-use crate::model::{History, Membership, Range, StreamId};
+use crate::model::{History, Membership, Range, Stream, StreamId};
 
 /// The history as `branch` sees it. What its ancestors hold from before each fork counts as its own; what they hold
 /// from after it, and every other branch of the same signature, is gone.
 pub fn project(history: &History, branch: StreamId) -> Cow<'_, History> {
     let Some(own) = history.stream(branch) else { return Cow::Borrowed(history) };
-    let is_relative = |id: StreamId| {
-        id != branch && history.stream(id).is_some_and(|other| other.name.signature == own.name.signature)
+    // One that began afresh has no ancestors, so those before it stay as streams to fall back on.
+    let is_kin = |other: &Stream| {
+        other.name.signature == own.name.signature && !(own.forks.is_empty() && other.name.branch < own.name.branch)
     };
+    let is_relative = |id: StreamId| id != branch && history.stream(id).is_some_and(is_kin);
     if own.forks.is_empty() && !history.streams.iter().any(|stream| is_relative(stream.id)) {
         return Cow::Borrowed(history);
     }

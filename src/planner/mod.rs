@@ -22,6 +22,10 @@ pub struct Request<'a> {
     pub target: Point,
     /// Whether the target lies inside its generation, so that a base which is consistent only at its end is too late.
     pub is_within: bool,
+    /// Bases of later sets that hold more than the target's generation are too late.
+    pub last_set: Option<SetId>,
+    /// Whether what a base holds beyond that generation is part of the target, and is nowhere else.
+    pub needs_ahead: bool,
     /// Empty for all that belonged to the source at the point reached.
     pub databases: &'a [String],
     /// Media to do without, whatever the catalog says of them.
@@ -79,12 +83,15 @@ pub struct Shortfall {
     pub without_base: Vec<String>,
     /// Databases that get further when restored alone, and how far.
     pub further_alone: Vec<(String, u64)>,
+    /// Files of a tree that no medium has a sound copy of. Only its listings can tell, so the caller fills it in.
+    pub lost_files: u64,
 }
 
 impl Plan {
     pub fn status(&self) -> Status {
+        let is_whole = self.shortfall.lost_bases.is_empty() && self.shortfall.lost_files == 0;
         match self.reached {
-            Some(point) if point == self.target => Status::Complete,
+            Some(point) if point == self.target && is_whole => Status::Complete,
             Some(_) => Status::Partial,
             None => Status::Impossible,
         }
@@ -102,15 +109,13 @@ struct Stock<'a> {
 impl<'a> Stock<'a> {
     fn new(history: &'a History, stream: &'a Stream, request: &Request) -> Self {
         let serves = |id: StreamId, holder: &Holder| id == stream.id && request.can_read(history, holder);
-        let is_too_late =
-            |base: &HeldBase| request.is_within && Point { stream: base.stream, number: base.ready } == request.target;
         Self {
             history,
             stream,
             bases: history
                 .bases
                 .iter()
-                .filter(|base| serves(base.stream, &base.holder) && !is_too_late(base))
+                .filter(|base| serves(base.stream, &base.holder) && !request.is_too_late(base))
                 .collect(),
             runs: history.runs.iter().filter(|run| serves(run.stream, &run.holder)).collect(),
         }
@@ -120,7 +125,12 @@ impl<'a> Stock<'a> {
 impl<'a> Request<'a> {
     /// For the end of a generation.
     pub fn new(target: Point, databases: &'a [String], without: &'a BTreeSet<MediumId>) -> Self {
-        Self { target, is_within: false, databases, without }
+        Self { target, is_within: false, last_set: None, needs_ahead: false, databases, without }
+    }
+
+    fn is_too_late(&self, base: &HeldBase) -> bool {
+        let is_later_set = base.ahead.is_some() && self.last_set.is_some_and(|last| base.holder.set > Some(last));
+        (self.is_within || is_later_set) && Point { stream: base.stream, number: base.ready } == self.target
     }
 
     fn wants(&self, database: &str) -> bool {
@@ -131,7 +141,7 @@ impl<'a> Request<'a> {
         !holder.damaged && holder.media.iter().all(|id| self.can_load(history, id))
     }
 
-    fn can_load(&self, history: &History, id: &MediumId) -> bool {
+    pub fn can_load(&self, history: &History, id: &MediumId) -> bool {
         !self.without.contains(id) && history.media.get(id).is_some_and(|medium| medium.state.is_readable())
     }
 }
@@ -167,6 +177,9 @@ pub fn plan(whole: &History, request: &Request) -> Plan {
                 plan.shortfall.further_alone = reach.further_alone();
             }
         }
+        if is_target && best == Some(limit) && request.needs_ahead {
+            plan.shortfall.lost_bases = lost_ahead(&stock, request);
+        }
         if let Some(number) = best {
             plan.reached = Some(whole.own_point(Point { stream: stream.id, number }))
                 .filter(|_| number != limit)
@@ -176,6 +189,23 @@ pub fn plan(whole: &History, request: &Request) -> Plan {
         }
     }
     plan
+}
+
+/// For each database, the newest of the bases that hold more than generation `point`.
+fn newest_ahead<'a>(bases: impl Iterator<Item = &'a HeldBase>, point: u64) -> BTreeMap<&'a str, &'a HeldBase> {
+    let mut ahead: Vec<&HeldBase> = bases.filter(|base| base.ready == point && base.ahead.is_some()).collect();
+    ahead.sort_by_key(|base| base.holder.set);
+    ahead.into_iter().map(|base| (base.database.as_str(), base)).collect()
+}
+
+/// The bases that alone held the last changes before the target, and cannot be read.
+fn lost_ahead(stock: &Stock, request: &Request) -> Vec<HeldBase> {
+    let is_candidate = |base: &&HeldBase| {
+        base.stream == stock.stream.id && request.wants(&base.database) && !request.is_too_late(base)
+    };
+    let newest = newest_ahead(stock.history.bases.iter().filter(is_candidate), request.target.number);
+    let survives = |base: &HeldBase| stock.bases.iter().any(|own| own.ahead == base.ahead);
+    newest.into_values().filter(|base| !survives(base)).cloned().collect()
 }
 
 /// Says what is missing in `beyond`, the part of a stream that the plan does not reach.
@@ -192,12 +222,20 @@ fn explain(shortfall: &mut Shortfall, stock: &Stock, request: &Request, beyond: 
     let held = Range::merge(stock.runs.iter().filter_map(|run| run.generations().intersect(beyond)));
     let lost: Vec<&HeldRun> = history.runs.iter().filter(|run| is_lost(run.stream, &run.holder)).collect();
     let gaps = beyond.without(&held).into_iter().map(|range| {
-        let holders = lost.iter().filter(|run| run.generations().intersect(range).is_some()).map(|run| &run.holder);
-        let at_fault = holders.flat_map(|holder| {
+        let mut holders: Vec<&Holder> =
+            lost.iter().filter(|run| run.generations().intersect(range).is_some()).map(|run| &run.holder).collect();
+        // The generation of a tree's full is in no log.
+        if holders.is_empty() {
+            let bases =
+                shortfall.lost_bases.iter().filter(|base| base.stream == stream.id && range.contains(base.ready));
+            holders.extend(bases.map(|base| &base.holder));
+        }
+        let at_fault = holders.into_iter().flat_map(|holder| {
             holder.media.iter().filter(|id| holder.damaged || !request.can_load(history, id)).copied()
         });
         Gap { stream: stream.id, range, media: at_fault.collect::<BTreeSet<_>>().into_iter().collect() }
     });
+    let gaps: Vec<Gap> = gaps.collect();
     // Streams are visited newest first, and the gaps are listed oldest first.
     shortfall.gaps.splice(0..0, gaps);
     shortfall.stranded.splice(0..0, held);

@@ -83,13 +83,14 @@ impl Logs {
 
     fn points_from(&self, mut seeds: BTreeSet<u64>, limit: u64) -> Vec<Range> {
         let mut points: Vec<Range> = Vec::new();
+        let mut leaps = self.leaps.iter().peekable();
         while let Some(seed) = seeds.pop_first().filter(|seed| *seed <= limit) {
             if points.last().is_some_and(|range| range.contains(seed)) {
                 continue;
             }
             let range = Range::new(seed, self.run_from(seed).min(limit));
-            let leaps = &self.leaps[self.leaps.partition_point(|(from, _)| *from < seed)..];
-            seeds.extend(leaps.iter().take_while(|(from, _)| *from <= range.last).map(|(_, to)| *to));
+            let begun = std::iter::from_fn(|| leaps.next_if(|(from, _)| *from <= range.last));
+            seeds.extend(begun.map(|(_, to)| *to).filter(|to| *to > range.last));
             points.push(range);
         }
         points

@@ -7,7 +7,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use super::{Request, Stock};
+use super::{Request, Stock, newest_ahead};
 use crate::model::{HeldBase, HeldRun, Holder, MediumId, MediumState, Range};
 
 const MOST_WAYS_PER_STOP: usize = 256;
@@ -67,7 +67,11 @@ pub fn cheapest<'a>(stock: &Stock<'a>, request: &Request, point: u64) -> Route<'
     let mut bases: BTreeMap<u64, Vec<(usize, &HeldBase)>> = BTreeMap::new();
     // The earliest start that is any use to each database.
     let mut floors = vec![u64::MAX; members.len()];
-    for base in stock.bases.iter().filter(|base| base.ready <= point) {
+    let newest = newest_ahead(stock.bases.iter().copied(), point);
+    let is_behind = |base: &HeldBase| {
+        newest.get(base.database.as_str()).is_some_and(|own| (own.ready, own.ahead) != (base.ready, base.ahead))
+    };
+    for base in stock.bases.iter().filter(|base| base.ready <= point && !is_behind(base)) {
         if let Some(index) = members.iter().position(|member| member.owns(stock.stream.id, base)) {
             bases.entry(base.start).or_default().push((index, base));
             floors[index] = floors[index].min(base.start);
@@ -76,6 +80,10 @@ pub fn cheapest<'a>(stock: &Stock<'a>, request: &Request, point: u64) -> Route<'
     // Sorted so that the next run to come into play is at the end.
     let mut waiting: Vec<&HeldRun> = stock.runs.iter().filter(|run| run.after < point).copied().collect();
     waiting.sort_by_key(|run| run.last);
+
+    // A leap may be taken from any point that it passes, but only these can be cheaper than its start.
+    let landings: BTreeSet<u64> =
+        bases.keys().copied().chain(waiting.iter().filter(|run| run.leap).map(|run| run.last)).collect();
 
     let mut search = Search { stock, moves: Vec::new(), useful_down_to: HashMap::new() };
     let base_holders = bases.values().flatten().map(|(_, base)| (base.start, &base.holder));
@@ -116,11 +124,14 @@ pub fn cheapest<'a>(stock: &Stock<'a>, request: &Request, point: u64) -> Route<'
                 continue;
             }
             for run in usable().filter(|run| run.leap || on_disk.is_none_or(|near| std::ptr::eq(*near, **run))) {
-                let (to, range) =
+                let (from, range) =
                     if run.leap { (run.after, run.generations()) } else { (next, Range::new(next + 1, at)) };
-                let (mut state, way) = search.advance(&state, way, Move::Logs(run, range));
-                state.loaded.retain(|id| search.useful_down_to.get(id).is_some_and(|lowest| *lowest <= to));
-                keep_cheaper(stops.entry(to).or_default(), state, way);
+                let (state, way) = search.advance(&state, way, Move::Logs(run, range));
+                for to in landings.range(from + 1..at).copied().filter(|_| run.leap).chain([from]) {
+                    let mut state = state.clone();
+                    state.loaded.retain(|id| search.useful_down_to.get(id).is_some_and(|lowest| *lowest <= to));
+                    keep_cheaper(stops.entry(to).or_default(), state, way);
+                }
             }
         }
     }

@@ -31,7 +31,7 @@ fn on(set: SetId, media: &[MediumId], bytes: u64) -> Holder {
 }
 
 fn base(database: &str, at: u64, holder: Holder) -> HeldBase {
-    HeldBase { stream: STREAM, database: database.into(), start: at, ready: at, from_full: true, holder }
+    HeldBase { stream: STREAM, database: database.into(), start: at, ready: at, from_full: true, ahead: None, holder }
 }
 
 fn logs(first: u64, last: u64, holder: Holder) -> HeldRun {
@@ -104,6 +104,26 @@ fn a_branch_uses_only_what_lies_before_its_fork() {
 }
 
 #[test]
+fn the_newest_base_that_is_ahead_of_its_generation_is_taken_or_missed() {
+    let mut history = history(2, &[("priv", 1, 2)], &[MediumState::Good; 3]);
+    let ahead = |set: SetId, mark: u8, bytes: u64| HeldBase {
+        ahead: Some(crate::model::Digest([mark; 32])),
+        ..base("priv", 2, on(set, &[set], bytes))
+    };
+    history.bases = vec![ahead(0, 1, 5), ahead(1, 2, 9), ahead(2, 2, 8)];
+    let outcome = |last_set: Option<SetId>, without: &[MediumId]| {
+        let without = without.iter().copied().collect();
+        let request = Request { last_set, needs_ahead: true, ..Request::new(history.latest().unwrap(), &[], &without) };
+        let plan = plan(&history, &request);
+        (plan.status(), plan.media)
+    };
+    assert_eq!(outcome(None, &[]), (Status::Complete, vec![2]));
+    assert_eq!(outcome(None, &[2]), (Status::Complete, vec![1]));
+    assert_eq!(outcome(None, &[1, 2]), (Status::Partial, vec![0]));
+    assert_eq!(outcome(Some(0), &[]), (Status::Complete, vec![0]));
+}
+
+#[test]
 fn a_medium_is_followed_by_the_one_its_item_runs_on_to() {
     let mut history = history(4, &[("priv", 1, 4)], &[MediumState::Good; 3]);
     history.bases = vec![base("priv", 1, on(1, &[0], 9))];
@@ -133,7 +153,9 @@ fn can_restore(history: &History, member: &Membership, point: u64, has: &dyn Fn(
     usable.filter(|base| (base.start + 1..=base.ready).all(has_log)).any(|base| {
         let mut points = BTreeSet::from([base.ready]);
         for n in base.ready + 1..=point {
-            let leaps = |run: &HeldRun| run.leap && has(&run.holder) && run.last == n && points.contains(&run.after);
+            let leaps = |run: &HeldRun| {
+                run.leap && has(&run.holder) && run.last == n && points.range(run.after..).next().is_some()
+            };
             if (points.contains(&(n - 1)) && has_log(n)) || history.runs.iter().any(leaps) {
                 points.insert(n);
             }

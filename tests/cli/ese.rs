@@ -11,7 +11,7 @@ fn samples() -> PathBuf {
     Path::new(&std::env::var_os("LASTSET_SAMPLES").expect("set LASTSET_SAMPLES to the samples folder")).join("ese")
 }
 
-fn unpack(name: &str) -> Site {
+pub fn unpack(name: &str) -> Site {
     let site = Site::empty();
     assert!(
         site.program("tar")

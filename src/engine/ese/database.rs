@@ -33,6 +33,9 @@ pub struct Header {
     pub streaming_signature: Option<Signature>,
     pub log_required: Option<Range>,
     pub log_committed: u32,
+    /// When that log was created.
+    #[serde(skip)]
+    pub log_committed_created: LogTime,
     pub last_consistent: Mark,
     pub last_attach: Mark,
     pub last_detach: Mark,
@@ -66,6 +69,10 @@ const BACKUPS: [(&str, usize); 6] = [
 ];
 
 impl Header {
+    pub fn is_dirty(&self) -> bool {
+        self.state != "clean"
+    }
+
     fn parse(page: &[u8]) -> Self {
         let word = |offset: usize| u32_at(page, offset);
         let mark = |position: usize, time: usize| Mark {
@@ -98,6 +105,7 @@ impl Header {
             streaming_signature: (word(208) & 4 != 0).then(|| Signature::at(page, 252)),
             log_required: range(296),
             log_committed: word(416),
+            log_committed_created: LogTime::at(page, 348),
             last_consistent: mark(56, 64),
             last_attach: mark(80, 72),
             last_detach: mark(96, 88),
@@ -200,6 +208,15 @@ pub struct Report {
 }
 
 pub fn inspect(path: &Path, monitor: &dyn Monitor) -> Result<Report> {
+    scan(path, monitor, |_, _| Ok(()))
+}
+
+/// `visit` gets each page once it has been checked, with the problems so far.
+pub fn scan(
+    path: &Path,
+    monitor: &dyn Monitor,
+    mut visit: impl FnMut(&[u8], &[String]) -> Result<()>,
+) -> Result<Report> {
     let header = Header::read(path)?;
     let file = File::open(path).or_cannot("open", path)?;
     let (length, size) = (file.metadata().or_cannot("read", path)?.len(), header.page_size as u64);
@@ -208,9 +225,8 @@ pub fn inspect(path: &Path, monitor: &dyn Monitor) -> Result<Report> {
     // One that the engine's backup API wrote ends in a trailer, which has the plain sum and no number.
     let has_trailer = header.backups.iter().any(|backup| backup.kind == CURRENT_FULL);
     let (mut reader, mut page) = (BufReader::with_capacity(1 << 20, file), vec![0; header.page_size]);
-    monitor.task("Checking pages", Some(length));
-    // A streaming file's own pages have no checksums; those are in its database.
-    for index in 0..if header.is_streaming_file { pages.seen.min(2) } else { pages.seen } {
+    monitor.task(&format!("Checking the pages of {}", path.file_name().unwrap_or_default().display()), Some(length));
+    for index in 0..pages.seen {
         monitor.check()?;
         reader.read_exact(&mut page).or_cannot("read", path)?;
         monitor.advance(size);
@@ -221,16 +237,18 @@ pub fn inspect(path: &Path, monitor: &dyn Monitor) -> Result<Report> {
         let verdict = match index {
             0 | 1 if Header::is_sound(&page) => Page::Sound,
             0 | 1 => Page::Bad,
-            _ if is_trailer => Page::Sound,
+            // A streaming file's own pages have no checksums; those are in its database.
+            _ if is_trailer || header.is_streaming_file => Page::Sound,
             _ => check_page(&page, (index - 1) as u32),
         };
-        let (count, finding) = match verdict {
-            Page::Sound => continue,
-            Page::Uninitialized => (&mut pages.uninitialized, None),
-            Page::WrongNumber => (&mut pages.wrong_number, Some("has another page's number")),
-            Page::Bad => (&mut pages.bad, Some("fails its checksum")),
+        pages.uninitialized += u64::from(verdict == Page::Uninitialized);
+        pages.wrong_number += u64::from(verdict == Page::WrongNumber);
+        pages.bad += u64::from(verdict == Page::Bad);
+        let finding = match verdict {
+            Page::Sound | Page::Uninitialized => None,
+            Page::WrongNumber => Some("has another page's number"),
+            Page::Bad => Some("fails its checksum"),
         };
-        *count += 1;
         let name = || {
             ["the header", "the shadow header"]
                 .get(index as usize)
@@ -239,6 +257,7 @@ pub fn inspect(path: &Path, monitor: &dyn Monitor) -> Result<Report> {
         problems.extend(
             finding.filter(|_| problems.len() < MOST_PAGES_NAMED).map(|finding| format!("{} {finding}", name())),
         );
+        visit(&page, &problems)?;
     }
     Ok(Report { header, pages, problems })
 }

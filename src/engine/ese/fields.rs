@@ -3,7 +3,10 @@
 
 use std::fmt;
 
+use chrono::{Local, NaiveDateTime};
 use serde::{Serialize, Serializer};
+
+use crate::model::Timestamp;
 
 fn bytes_at<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
     bytes.get(offset..).and_then(<[u8]>::first_chunk).copied().unwrap_or([0; N])
@@ -70,6 +73,21 @@ impl LogTime {
     pub fn is_set(self) -> bool {
         self.0 != [0; 8]
     }
+
+    pub fn raw(self) -> u64 {
+        u64::from_le_bytes(self.0)
+    }
+
+    /// One in local time is taken to be in this machine's zone.
+    pub fn instant(self) -> Option<Timestamp> {
+        let shown = self.to_string();
+        let time = NaiveDateTime::parse_from_str(shown.trim_end_matches('Z'), "%F %T%.3f").ok()?;
+        if shown.ends_with('Z') {
+            Some(time.and_utc())
+        } else {
+            Some(time.and_local_timezone(Local).earliest()?.to_utc())
+        }
+    }
 }
 
 /// With `Z` for UTC; old engines write their local time.
@@ -88,6 +106,11 @@ impl fmt::Display for LogTime {
 pub struct Signature([u8; 28]);
 
 impl Signature {
+    /// As the name of a stream.
+    pub fn word(self) -> String {
+        format!("{}-{:016X}", u32_at(&self.0, 0), u64_at(&self.0, 4))
+    }
+
     pub fn at(bytes: &[u8], offset: usize) -> Self {
         Self(bytes_at(bytes, offset))
     }

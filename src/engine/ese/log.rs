@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::fields::{FILE_TYPE, LogTime, Parameters, Position, Signature, text_at, u16_at, u32_at, u64_at};
 use super::sums::{correcting_sum, has_plain_sum, xor};
@@ -48,6 +48,20 @@ pub struct Attachment {
     pub dbid: u8,
     pub path: String,
     pub signature: Signature,
+}
+
+/// What a log repeats of the one before it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Link {
+    created: u64,
+    accumulated: Option<String>,
+}
+
+impl Link {
+    pub fn fits(&self, other: &Self) -> bool {
+        self.created == other.created
+            && self.accumulated.as_ref().zip(other.accumulated.as_ref()).is_none_or(|(a, b)| a == b)
+    }
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -119,8 +133,8 @@ fn is_fill(bytes: &[u8]) -> bool {
 }
 
 impl Log {
-    /// Damage to the body is in `problem`; with a damaged header there is nothing to show.
-    pub fn read(path: &Path) -> Result<Self> {
+    /// Says nothing of the body.
+    pub fn read_header(path: &Path) -> Result<Self> {
         let header = read(path, HEADER as u64)?;
         if header.len() < HEADER || !has_plain_sum(&header) {
             return Err(Error::damaged(format!("the header of {} fails its checksum", path.display()))
@@ -128,7 +142,7 @@ impl Log {
                 .hint("Take that log from a backup."));
         }
         let [major, minor, update, minor_update] = [32, 36, 40, 648].map(|offset| u32_at(&header, offset));
-        let (version, role) = (format!("{major}.{minor}.{update}.{minor_update}"), Role::of(path));
+        let version = format!("{major}.{minor}.{update}.{minor_update}");
         let (sector_size, sectors) = (usize::from(u16_at(&header, 8)), usize::from(u16_at(&header, 12)));
         if !matches!((major, minor, sector_size), (7, 3704.., 512 | 4096) | (8, _, 4096)) {
             return Err(Error::failed(format!(
@@ -137,9 +151,9 @@ impl Log {
             ))
             .hint("Only eseutil can check it."));
         }
-        let mut log = Self {
+        Ok(Self {
             generation: u32_at(&header, 4),
-            is_current: role == Role::Current,
+            is_current: Role::of(path) == Role::Current,
             version,
             sector_size,
             sectors,
@@ -157,7 +171,29 @@ impl Log {
             previous_accumulated: Some(u64_at(&header, 653))
                 .filter(|sum| *sum != 0 && major == 8 && minor_update >= 13)
                 .map(|sum| format!("{sum:016X}")),
-        };
+        })
+    }
+
+    /// Damage to the body is in `problem`; with a damaged header there is nothing to show.
+    pub fn read(path: &Path) -> Result<Self> {
+        Self::load(path).map(|(log, _)| log)
+    }
+
+    /// With its bytes. Any damage is an error.
+    pub fn read_sound(path: &Path) -> Result<(Self, Vec<u8>)> {
+        match Self::load(path)? {
+            (Self { problem: Some(problem), .. }, _) => {
+                Err(Error::damaged(format!("{} is damaged: {problem}", path.display()))
+                    .code(Code::ReadVerifyFailure)
+                    .hint("Take that log from a backup."))
+            }
+            sound => Ok(sound),
+        }
+    }
+
+    fn load(path: &Path) -> Result<(Self, Vec<u8>)> {
+        let (mut log, role) = (Self::read_header(path)?, Role::of(path));
+        let (sectors, sector_size, is_version_7) = (log.sectors, log.sector_size, log.version.starts_with("7."));
         let bytes = read(path, (sectors * sector_size) as u64 + 1)?;
         log.problem = match role {
             _ if bytes.len() != sectors * sector_size => {
@@ -166,18 +202,33 @@ impl Log {
             Role::Closed(named) if named != log.generation => {
                 Some(format!("it is named as generation {named}, and is {}", log.generation))
             }
-            _ if major == 7 => log.walk_records(&bytes, !matches!(role, Role::Closed(_))).err(),
+            _ if is_version_7 => log.walk_records(&bytes, !matches!(role, Role::Closed(_))).err(),
             _ => log.walk_segments(&bytes).err(),
         };
         log.used = log.parts.len();
-        log.accumulated = (major == 8).then(|| format!("{:016X}", log.parts.iter().fold(0, |all, (_, sum)| all ^ sum)));
-        Ok(log)
+        log.accumulated =
+            (!is_version_7).then(|| format!("{:016X}", log.parts.iter().fold(0, |all, (_, sum)| all ^ sum)));
+        Ok((log, bytes))
+    }
+
+    pub fn link(&self) -> Link {
+        Link { created: self.created.raw(), accumulated: self.accumulated.clone() }
+    }
+
+    pub fn previous_link(&self) -> Link {
+        Link { created: self.previous_created.raw(), accumulated: self.previous_accumulated.clone() }
     }
 
     /// Whether this log was created straight after that very one, and not after another of its number.
     pub fn follows(&self, before: &Self) -> bool {
-        self.previous_created == before.created
-            && self.previous_accumulated.as_ref().is_none_or(|sum| Some(sum) == before.accumulated.as_ref())
+        self.previous_link().fits(&before.link())
+    }
+
+    /// Whether `later` is what this log became. Its last part may have been rewritten as that filled.
+    pub fn is_start_of(&self, later: &Self) -> bool {
+        (self.signature, self.generation, self.created) == (later.signature, later.generation, later.created)
+            && self.used <= later.used
+            && later.parts.starts_with(&self.parts[..self.used.saturating_sub(1)])
     }
 
     /// Version 8: a run of data segments, and then only empty ones.

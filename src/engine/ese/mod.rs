@@ -1,10 +1,210 @@
-//! ESE (JET Blue), the engine of Exchange and Active Directory: its files' headers and checksums.
+//! ESE (JET Blue), the engine of Exchange and Active Directory, backed up as files: dismounted, or from a snapshot.
 //!
-//! Nothing here reads a B-tree or a log record, so nothing here can replay.
+//! Nothing here reads a B-tree or a log record, so nothing here can replay. The logs are the engine's own: they are
+//! read where they lie and never renamed.
 
+mod backup;
+mod branches;
 pub mod checkpoint;
 pub mod database;
 mod fields;
 pub mod folder;
+mod handover;
+mod live;
 pub mod log;
+mod recover;
 mod sums;
+
+use std::cell::OnceCell;
+use std::path::{Path, PathBuf};
+
+use super::{Annals, Backup, Engine, Form, LiveLogs, LogFile};
+use crate::config::{Config, Database, EseSettings};
+use crate::durable;
+use crate::error::{Code, Error, IoContext, Result};
+use crate::model::{Generation, Monitor};
+use crate::snapshot::View;
+use checkpoint::Checkpoint;
+use database::Header;
+use log::{Log, Role};
+
+pub struct Ese<'a> {
+    source: String,
+    settings: EseSettings,
+    view: View,
+    annals: &'a dyn Annals,
+    /// What has been found in the closed logs, so that each is read through only once.
+    cache: PathBuf,
+    config_folder: PathBuf,
+    /// The signature and the first generation that the engine may still need.
+    checkpoint: OnceCell<Option<(String, u64)>>,
+}
+
+/// The file in `folder` that has this name in any letter case.
+fn find_file(folder: &Path, name: &str) -> Option<PathBuf> {
+    let is_it = |path: &PathBuf| path.file_name().is_some_and(|own| own.eq_ignore_ascii_case(name));
+    Some(folder.join(name)).filter(|path| path.exists()).or_else(|| durable::list(folder).ok()?.into_iter().find(is_it))
+}
+
+fn has_extension(path: &Path, extensions: &[&str]) -> bool {
+    path.extension().is_some_and(|own| extensions.iter().any(|extension| own.eq_ignore_ascii_case(extension)))
+}
+
+fn has_prefix(path: &Path, prefix: &str) -> bool {
+    path.file_name().and_then(|name| name.to_str()?.get(..3)).is_some_and(|own| own.eq_ignore_ascii_case(prefix))
+}
+
+impl<'a> Ese<'a> {
+    pub fn new(source: &str, settings: &EseSettings, config: &Config, view: &View, annals: &'a dyn Annals) -> Self {
+        Self {
+            source: source.to_owned(),
+            settings: settings.clone(),
+            view: view.clone(),
+            annals,
+            cache: config.state.join("hashes").join(format!("{source}.json")),
+            config_folder: config.folder().to_owned(),
+            checkpoint: OnceCell::new(),
+        }
+    }
+
+    fn database(&self, name: &str) -> Option<&Database> {
+        self.settings.databases.iter().find(|database| database.name == name)
+    }
+
+    fn header(&self, database: &Database) -> Result<Header> {
+        Header::read(&self.view.of(&database.path))
+    }
+
+    /// The one that goes with the databases first, and the most recent last.
+    fn log_folders(&self) -> Vec<PathBuf> {
+        let EseSettings { log_dir, live_log_dir, databases, .. } = &self.settings;
+        let mut folders = vec![self.view.of(log_dir), durable::resolve(log_dir)];
+        folders.extend(live_log_dir.as_deref().map(durable::resolve));
+        folders.dedup();
+        if databases.is_empty() { Vec::new() } else { folders }
+    }
+
+    fn open_log_in(&self, folder: &Path) -> Option<PathBuf> {
+        ["log", "jtx"].iter().find_map(|end| find_file(folder, &format!("{}.{end}", self.settings.log_prefix)))
+    }
+
+    /// The open log as it is now.
+    fn live_open_log(&self) -> Option<PathBuf> {
+        self.log_folders().iter().rev().find_map(|folder| self.open_log_in(folder))
+    }
+
+    fn closed_logs_in(&self, folder: &Path) -> Result<Vec<PathBuf>> {
+        let is_closed = |path: &PathBuf| {
+            has_prefix(path, &self.settings.log_prefix)
+                && has_extension(path, &["log", "jtx"])
+                && matches!(Role::of(path), Role::Closed(_))
+        };
+        Ok(durable::list(folder)?.into_iter().filter(is_closed).collect())
+    }
+
+    /// The earliest of what the checkpoint files and the dirty databases say. None if no checkpoint can be read.
+    fn read_checkpoint(&self) -> Option<(String, u64)> {
+        let folders = self.settings.checkpoint_dir.iter().flat_map(|folder| [self.view.of(folder), folder.clone()]);
+        let names = ["chk", "jcp"].map(|end| format!("{}.{end}", self.settings.log_prefix));
+        let files = folders
+            .chain(self.log_folders())
+            .filter_map(|folder| names.iter().find_map(|name| find_file(&folder, name)));
+        let found: Vec<Checkpoint> = files.map(|file| Checkpoint::read(&file).ok()).collect::<Option<_>>()?;
+        let signature = Log::read_header(&self.live_open_log()?).ok()?.signature;
+        let own =
+            found.iter().map(|one| if one.signature == signature { u64::from(one.generation) } else { 0 }).min()?;
+        let required =
+            self.settings.databases.iter().filter_map(|database| Some(self.header(database).ok()?.log_required?.first));
+        Some((signature.word(), required.fold(own, u64::min)))
+    }
+}
+
+impl Engine for Ese<'_> {
+    fn form(&self) -> Form<'_> {
+        Form::Databases(self)
+    }
+
+    fn databases(&self) -> Vec<String> {
+        self.settings.databases.iter().map(|database| database.name.clone()).collect()
+    }
+
+    fn keeps_logs(&self) -> bool {
+        let newest_closed = || self.closed_logs_in(self.log_folders().last()?).ok()?.pop();
+        let newest = self.live_open_log().or_else(newest_closed).and_then(|path| Log::read_header(&path).ok());
+        newest.is_none_or(|log| !log.parameters.circular_logging)
+    }
+
+    fn holds_up_writers(&self) -> bool {
+        false
+    }
+
+    fn live_logs(&self) -> Result<LiveLogs> {
+        self.survey().map(|(logs, _)| logs)
+    }
+
+    fn production_paths(&self) -> Vec<PathBuf> {
+        let databases = self.settings.databases.iter().map(|database| database.path.clone());
+        // By one of its files, since a copy may well go into a folder below theirs.
+        let logs =
+            self.log_folders().into_iter().map(|folder| folder.join(format!("{}.log", self.settings.log_prefix)));
+        databases.chain(logs).collect()
+    }
+
+    fn check_log(&self, path: &Path, expected: &Generation) -> Result<()> {
+        let ((log, bytes), name) = (Log::read_sound(path)?, path.display());
+        if log.signature.word() != expected.stream.signature {
+            let message =
+                format!("{name} has the signature {}, not {}", log.signature.word(), expected.stream.signature);
+            return Err(Error::failed(message).code(Code::WrongSignature));
+        }
+        if expected.digest != blake3::hash(&bytes).into() {
+            let message = format!(
+                "{name} is out of sequence: it is not the generation {} that the catalog knows",
+                expected.number
+            );
+            return Err(Error::failed(message).code(Code::BrokenSequence));
+        }
+        Ok(())
+    }
+
+    fn prepare<'b>(
+        &'b self,
+        bases: &[String],
+        known: Option<&Generation>,
+        monitor: &'b dyn Monitor,
+    ) -> Result<Box<dyn Backup + 'b>> {
+        Ok(Box::new(backup::Session::begin(self, bases, known, monitor)?))
+    }
+
+    fn needs(&self, log: &LogFile) -> bool {
+        let Generation { stream, number, .. } = &log.generation;
+        let checkpoint = self.checkpoint.get_or_init(|| self.read_checkpoint());
+        checkpoint.as_ref().is_none_or(|(signature, first)| *signature == stream.signature && number >= first)
+    }
+
+    fn truncation_ban(&self) -> Option<(&'static str, String)> {
+        match &self.settings.live_log_dir {
+            _ if !self.keeps_logs() => {
+                Some(("circular", "under circular logging the engine deletes its logs itself".into()))
+            }
+            None => {
+                Some(("live_log_dir", "the config names no live_log_dir, and nothing is deleted anywhere else".into()))
+            }
+            Some(_) => None,
+        }
+    }
+
+    fn truncate(&self, log: &LogFile) -> Result<()> {
+        let name = log.path.file_name().unwrap_or_default().to_string_lossy();
+        let Some(path) = self.settings.live_log_dir.as_ref().and_then(|folder| find_file(folder, &name)) else {
+            return Ok(());
+        };
+        // What was backed up may have been its namesake in a snapshot.
+        self.check_log(&path, &log.generation)?;
+        std::fs::remove_file(&path).or_cannot("remove", &path)
+    }
+
+    fn set_aside(&self, path: &Path) -> Result<PathBuf> {
+        Err(Error::failed(format!("{} is the engine's own, so it stays where it is", path.display())))
+    }
+}

@@ -27,7 +27,7 @@ use serde::{Deserialize, Serialize};
 
 pub use connect::has_password;
 
-use super::{Backup, Delivered, Engine, LiveLogs, LogFile, Mounted, Outlook, Recovery, Uncollected};
+use super::{Backup, Delivered, Engine, Form, LiveLogs, LogFile, Mounted, Outlook, Recoverer, Recovery, Uncollected};
 use crate::config::{PostgresSettings, Source};
 use crate::durable;
 use crate::error::{Code, Error, IoContext, Result};
@@ -136,6 +136,10 @@ impl Postgres {
 }
 
 impl Engine for Postgres {
+    fn form(&self) -> Form<'_> {
+        Form::Databases(self)
+    }
+
     fn databases(&self) -> Vec<String> {
         vec![CLUSTER.to_owned()]
     }
@@ -208,7 +212,9 @@ impl Engine for Postgres {
         let server = Server::connect(&self.settings.url)?;
         server.slot(name)?.map(|_| server.drop_slot(name).map(|()| format!("the slot {name}"))).transpose()
     }
+}
 
+impl Recoverer for Postgres {
     fn destination(&self, _base: &Base, into: Option<&Path>) -> Result<PathBuf> {
         into.or(self.settings.data_dir.as_deref()).map(durable::resolve).ok_or_else(|| {
             Error::failed(format!(
@@ -219,7 +225,7 @@ impl Engine for Postgres {
         })
     }
 
-    fn is_occupied(&self, destination: &Path) -> Result<bool> {
+    fn is_occupied(&self, _base: &Base, destination: &Path) -> Result<bool> {
         install::is_occupied(destination)
     }
 

@@ -91,6 +91,7 @@ impl Timeline {
             unread: Vec::new(),
             extent: Some(extent),
             forks: self.forks.clone(),
+            detail: Default::default(),
         };
         Ok((generation, scanned.err().map(|error| error.within(format!("WAL segment {}", self.file_name(number))))))
     }

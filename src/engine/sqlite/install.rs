@@ -1,15 +1,16 @@
 //! Puts a recovered database in its place.
 
 use std::fs::{self, File};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{FlockOperation, fcntl_lock};
 
 use super::Detail;
-use crate::durable::{self, Draft, with_suffix};
-use crate::engine::Delivered;
-use crate::error::{Error, IoContext, Result};
+use crate::durable::{self, with_suffix};
+use crate::engine::incoming::Incoming;
+use crate::engine::{Delivered, in_use};
+use crate::error::{Error, Result};
 use crate::model::Timestamp;
 
 /// A stale one of these beside a restored database would corrupt it, so they go with the file they belong to.
@@ -51,54 +52,24 @@ fn holder(database: &Path) -> Option<String> {
     let identity = |path: &Path| fs::metadata(path).ok().map(|metadata| (metadata.dev(), metadata.ino()));
     let files: Vec<(u64, u64)> = family(database).filter_map(|path| identity(&path)).collect();
     let deleted = with_suffix(database, " (deleted)");
-    let is_ours = |descriptor: &Path| {
+    let is_ours = |descriptor: &Path, target: &Path| {
         // Comparing names first keeps us from touching unrelated files on a hung mount.
-        fs::read_link(descriptor).is_ok_and(|target| {
-            let similar = FAMILY.iter().any(|suffix| target.file_name() == with_suffix(database, suffix).file_name());
-            target == deleted || (similar && identity(descriptor).is_some_and(|id| files.contains(&id)))
-        })
+        let similar = FAMILY.iter().any(|suffix| target.file_name() == with_suffix(database, suffix).file_name());
+        target == deleted || (similar && identity(descriptor).is_some_and(|id| files.contains(&id)))
     };
-    fs::read_dir("/proc").ok()?.flatten().find_map(|process| {
-        let pid: u32 = process.file_name().to_str()?.parse().ok().filter(|pid| *pid != std::process::id())?;
-        fs::read_dir(process.path().join("fd")).ok()?.flatten().find(|descriptor| is_ours(&descriptor.path()))?;
-        let name = fs::read_to_string(process.path().join("comm")).unwrap_or_default();
-        Some(format!("process {pid} ({})", name.trim()))
-    })
+    in_use::find(is_ours).map(|(process, _)| process)
 }
 
 /// A recovered database that is on its destination's file system, so that only renames are left.
 pub struct Delivery {
-    ready: PathBuf,
-    /// The copy that had to be made, which is removed again if the swap never happens.
-    _copy: Option<Draft>,
+    incoming: Incoming,
     destination: PathBuf,
     _claim: Option<File>,
 }
 
 pub fn deliver(detail: &Detail, staged: &Path, destination: &Path) -> Result<Delivery> {
-    let (recovered, folder) = (staged.join(&detail.file), durable::parent(destination));
-    let old = fs::metadata(destination).ok().filter(|old| old.len() > 0);
-    let (mode, uid, gid) = old.map_or((detail.mode, detail.uid, detail.gid), |old| (old.mode(), old.uid(), old.gid()));
-    // Only root may give a file away; anybody else keeps it.
-    let give_away = |path: &Path| drop(std::os::unix::fs::chown(path, Some(uid), Some(gid)));
-    if !folder.exists() {
-        fs::create_dir_all(folder).or_cannot("create the folder", folder)?;
-        // SQLite has to make its journal there.
-        give_away(folder);
-    }
-    let copy = if durable::can_rename(&recovered, folder) { None } else { Some(copy_beside(&recovered, destination)?) };
-    let ready = copy.as_ref().map_or(recovered, |copy| copy.path().to_owned());
-    give_away(&ready);
-    // Some file systems have no modes, which is no reason to withhold the data.
-    let _ = fs::set_permissions(&ready, fs::Permissions::from_mode(mode & 0o777));
-    Ok(Delivery { ready, _copy: copy, destination: destination.to_owned(), _claim: claim(destination)? })
-}
-
-fn copy_beside(original: &Path, destination: &Path) -> Result<Draft> {
-    let (draft, mut copy) = Draft::create(with_suffix(destination, ".lastset-incoming"))?;
-    let mut original = File::open(original).or_cannot("open", original)?;
-    std::io::copy(&mut original, &mut copy).and_then(|_| copy.sync_all()).or_cannot("write", draft.path())?;
-    Ok(draft)
+    let incoming = Incoming::bring(&staged.join(&detail.file), destination, detail.owner)?;
+    Ok(Delivery { incoming, destination: destination.to_owned(), _claim: claim(destination)? })
 }
 
 impl Delivered for Delivery {
@@ -110,7 +81,7 @@ impl Delivered for Delivery {
                 durable::rename(&old, &with_suffix(&aside, suffix))?;
             }
         }
-        durable::rename(&self.ready, &self.destination)?;
+        self.incoming.put(&self.destination)?;
         let displaced_any = family(&aside).next().is_some();
         Ok(displaced_any.then_some(aside))
     }

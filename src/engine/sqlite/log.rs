@@ -62,6 +62,7 @@ impl Footer {
             logged,
             extent: None,
             forks: Vec::new(),
+            detail: Default::default(),
             unread: self.databases.iter().filter(|db| db.unread).map(|db| db.name.clone()).collect(),
             members: self.databases.iter().map(|db| Member { name: db.name.clone(), since: db.since }).collect(),
         }

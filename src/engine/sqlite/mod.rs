@@ -21,7 +21,8 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Backup, Delivered, Engine, LiveLogs, LogFile, Outlook, Recovery};
+use super::incoming::Owner;
+use super::{Backup, Delivered, Engine, Form, LiveLogs, LogFile, Outlook, Recoverer, Recovery};
 use crate::config::{Database, SqliteSettings};
 use crate::durable;
 use crate::error::{Code, Error, Result};
@@ -46,9 +47,8 @@ struct Detail {
     /// Where it was. Only ever compared with the config, never written to.
     path: String,
     image: Image,
-    mode: u32,
-    uid: u32,
-    gid: u32,
+    #[serde(flatten)]
+    owner: Owner,
 }
 
 impl Detail {
@@ -86,19 +86,16 @@ impl Sqlite {
         self.settings.databases.iter().find(|database| database.name == name)
     }
 
-    /// The database's own file name, unless a neighbour shares it.
     fn file_name(&self, name: &str) -> String {
-        let Some(path) = self.database(name).map(|database| &database.path) else { return name.to_owned() };
-        let is_shared = self.settings.databases.iter().filter(|db| db.path.file_name() == path.file_name()).count() > 1;
-        match (is_shared, path.file_name(), path.extension()) {
-            (false, Some(own), _) => own.to_string_lossy().into_owned(),
-            (_, _, Some(extension)) => format!("{name}.{}", extension.display()),
-            _ => name.to_owned(),
-        }
+        self.database(name).map_or_else(|| name.to_owned(), |database| database.file.clone())
     }
 }
 
 impl Engine for Sqlite {
+    fn form(&self) -> Form<'_> {
+        Form::Databases(self)
+    }
+
     fn databases(&self) -> Vec<String> {
         self.settings.databases.iter().map(|database| database.name.clone()).collect()
     }
@@ -167,26 +164,15 @@ impl Engine for Sqlite {
     fn truncate(&self, log: &LogFile) -> Result<()> {
         durable::remove(&log.path)
     }
+}
 
+impl Recoverer for Sqlite {
     fn destination(&self, base: &Base, into: Option<&Path>) -> Result<PathBuf> {
         let detail = Detail::of(base)?;
-        if let Some(folder) = into {
-            return Ok(durable::resolve(&folder.join(detail.file)));
-        }
-        let at_same_path = self.settings.databases.iter().find(|database| database.path == Path::new(&detail.path));
-        self.database(&base.database).or(at_same_path).map(|database| durable::resolve(&database.path)).ok_or_else(
-            || {
-                let Base { database, .. } = base;
-                Error::failed(format!(
-                    "`{database}` (once {}) is no longer a database of `{}`",
-                    detail.path, self.source
-                ))
-                .hint("Restore with --into DIR, choose the others with --database, or put it back in the config.")
-            },
-        )
+        super::destination_among(&self.settings.databases, &self.source, base, (&detail.file, &detail.path), into)
     }
 
-    fn is_occupied(&self, destination: &Path) -> Result<bool> {
+    fn is_occupied(&self, _base: &Base, destination: &Path) -> Result<bool> {
         install::is_occupied(destination)
     }
 

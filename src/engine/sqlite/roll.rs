@@ -4,7 +4,6 @@
 //! under their draft name, which the next roll picks up, so no number is used twice and no change is missed.
 
 use std::collections::BTreeMap;
-use std::os::unix::fs::MetadataExt;
 use std::time::Instant;
 
 use super::envelope::Writer;
@@ -15,6 +14,7 @@ use super::log::{self, Log, Section};
 use super::snapshot::Snapshot;
 use super::{Detail, Sqlite, check};
 use crate::durable;
+use crate::engine::incoming::Owner;
 use crate::engine::{Backup, Engine, Rolled};
 use crate::error::{Error, IoContext, Kind, Result};
 use crate::model::{Anchor, Base, FileInfo, Generation, Member, Monitor, Sink, Timestamp, now, words};
@@ -187,8 +187,8 @@ impl Backup for Roll<'_> {
         let modified = metadata.modified().map_or(self.footer.closed, Timestamp::from);
         sink.begin(&FileInfo { name: file.clone(), size: snapshot.size(), modified })?;
         let image = self.scan(name, &snapshot, Some(sink))?;
-        let (path, mode) = (snapshot.path.to_string_lossy().into_owned(), metadata.mode() & 0o777);
-        let detail = Detail { file, path, image, mode, uid: metadata.uid(), gid: metadata.gid() };
+        let path = snapshot.path.to_string_lossy().into_owned();
+        let detail = Detail { file, path, image, owner: Owner::of(metadata) };
         drop(snapshot);
         sink.end()?;
 

@@ -105,6 +105,12 @@ impl Reader<'_> {
         }
     }
 
+    /// Before a seek into the set whose logical `address` lies at `offset`, in case damage is the first thing there.
+    pub fn expect_set(&mut self, offset: u64, address: u64) {
+        self.bearings.origin = Some(i128::from(offset) - i128::from(address) * i128::from(self.bearings.flb));
+        self.bearings.control_id = 0;
+    }
+
     /// The control id of the last block of the set that was read.
     pub fn control_id(&self) -> u32 {
         self.bearings.control_id

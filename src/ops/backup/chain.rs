@@ -8,12 +8,12 @@ use crate::model::{Generation, History, Point, words};
 use crate::ops::survey::Survey;
 use crate::planner::{self, Plan, Request, Status};
 
-fn plan_for(history: &History, target: Point, databases: &[String]) -> Plan {
+pub(super) fn plan_for(history: &History, target: Point, databases: &[String]) -> Plan {
     planner::plan(history, &Request::new(target, databases, &BTreeSet::new()))
 }
 
 impl Job<'_> {
-    fn refusal(&self, reason: &str) -> Error {
+    pub(super) fn refusal(&self, reason: &str) -> Error {
         let name = &self.source.name;
         Error::failed(format!("the {} backup of `{name}` is refused: {reason}", self.kind))
             .hint(format!("Take a full: lastset backup {name} --type full"))
@@ -30,10 +30,11 @@ impl Job<'_> {
         Ok(())
     }
 
-    /// `before` is the survey from before the roll, which knows the logs that were found unusable.
-    pub(super) fn check_chain(&self, before: &Survey) -> Result<()> {
+    /// `before` is the survey from before the roll, which knows the logs that were found unusable. Without a `target`,
+    /// the chain has to reach the latest point.
+    pub(super) fn check_chain(&self, before: &Survey, target: Option<Point>) -> Result<()> {
         let all = self.survey()?.with_live_logs();
-        let (Some(target), Some(stream)) = (all.latest(), all.streams.last()) else { return Ok(()) };
+        let (Some(target), Some(stream)) = (target.or(all.latest()), all.streams.last()) else { return Ok(()) };
         let write_offs = self.workspace.catalog.write_offs(&self.source.name)?;
         let mut trusted = all.clone();
         trusted.bases.retain(|base| base.holder.set > write_offs.get(&base.database).copied());
@@ -95,7 +96,7 @@ impl Job<'_> {
                 "the medium holds later logs than the state folder knew of, so that has been put back from a copy";
             return Err(self.refusal(reason).code(Code::BrokenSequence));
         }
-        self.check_chain(before)
+        self.check_chain(before, None)
     }
 
     /// After a backup of some databases, the others may still be without a way back.

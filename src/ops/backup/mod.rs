@@ -8,6 +8,7 @@ mod cartridges;
 mod chain;
 mod supply;
 mod tidy;
+mod tree;
 mod truncate;
 
 use std::fs::File;
@@ -22,15 +23,17 @@ pub use truncate::Held;
 use super::survey::Survey;
 use super::{Workspace, choose_databases, roll};
 use crate::config::{Pool, Source};
-use crate::engine::{self, Engine, LogFile, Rolled};
+use crate::engine::files::Tally;
+use crate::engine::{self, Engine, Form, LogFile, Rolled};
 use crate::error::{Error, IoContext, Kind, Result};
 use crate::media::{Home, OpenSet, Packer, Store, Style};
 use crate::model::{
-    BackupType, Content, EventKind, FileInfo, Item, Manifest, MediumState, Monitor, Range, SetHead, SetId, SetSummary,
-    Sink, now, words,
+    BackupType, Content, EventKind, FileInfo, Manifest, MediumState, Monitor, Range, SetHead, SetId, SetSummary, Sink,
+    now, words,
 };
 
 use crate::planner;
+use crate::snapshot::Snapshot;
 use supply::PoolSupply;
 
 pub struct Request<'a> {
@@ -49,6 +52,8 @@ pub struct BackupReport {
     pub held: Option<Held>,
     /// Databases of the group that could not be read.
     pub unread: Vec<String>,
+    /// For a tree.
+    pub files: Option<Tally>,
     pub warnings: Vec<String>,
 }
 
@@ -65,17 +70,18 @@ struct Job<'a> {
     set: Option<SetId>,
     /// Live logs that failed their check and could not be set aside.
     unusable: Vec<PathBuf>,
+    tally: Option<Tally>,
     warnings: Vec<String>,
 }
 
 pub fn backup(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> Result<BackupReport> {
     let source = workspace.config.source(request.source)?;
     let pool = workspace.config.choose_pool(request.pool)?;
-    let engine = engine::open(source, &workspace.config.state);
+    let all = workspace.engine(source).databases();
     let kind = request.kind;
     let databases = match (kind.takes_databases(), request.databases) {
-        (true, []) => engine.databases(),
-        (true, asked) => choose_databases(&source.name, asked, &engine.databases())?,
+        (true, []) => all,
+        (true, asked) => choose_databases(&source.name, asked, &all)?,
         (false, []) => Vec::new(),
         (false, _) => {
             return Err(Error::usage(format!(
@@ -85,6 +91,18 @@ pub fn backup(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -
         }
     };
     let _lock = workspace.source_lock(&source.name).lock(&format!("a backup of type {kind}"), monitor)?;
+    let failed = |set: Option<SetId>, error: &Error| {
+        workspace.event(EventKind::BackupFailed, Some(&source.name), set, format!("{kind} backup failed: {error}"));
+    };
+    let begin = || {
+        workspace.tidy_snapshot(&source.name, monitor)?;
+        Home::of_pool(&workspace.config, pool).check()?;
+        workspace.check_mounted(pool)?;
+        Snapshot::take(&workspace.config, source, monitor)
+    };
+    let mut snapshot = begin().inspect_err(|error| failed(None, error))?;
+    let view = snapshot.as_ref().map(Snapshot::view).cloned().unwrap_or_default();
+    let engine = engine::open(source, &workspace.config, &view, workspace);
     let store = &workspace.store("a backup", monitor);
     let mut job = Job {
         workspace,
@@ -97,12 +115,18 @@ pub fn backup(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -
         databases,
         set: None,
         unusable: Vec::new(),
+        tally: None,
         warnings: Vec::new(),
     };
-    job.run().inspect_err(|error| {
-        job.event(EventKind::BackupFailed, format!("{kind} backup failed: {error}"));
+    let outcome = job.run();
+    if let Some(Err(error)) = snapshot.as_mut().map(Snapshot::release) {
+        job.warn(format!("the snapshot is still there, and the next command tries again: {error}"));
+    }
+    if let Err(error) = &outcome {
+        failed(job.set, error);
         job.warnings.iter().for_each(|warning| monitor.notice(warning));
-    })
+    }
+    outcome.map(|report| BackupReport { warnings: job.warnings, ..report })
 }
 
 impl Job<'_> {
@@ -123,14 +147,16 @@ impl Job<'_> {
 
     fn run(&mut self) -> Result<BackupReport> {
         let Self { workspace, source, engine, monitor, .. } = *self;
-        Home::of_pool(&workspace.config, self.pool).check()?;
-        workspace.check_mounted(self.pool)?;
         tidy(workspace, self.store, &source.name, monitor)?;
         let mut survey = self.survey()?;
         survey.verify(engine, |_| true, monitor)?;
         self.warnings.extend(survey.set_aside_rejected(workspace, source, engine));
         self.unusable = survey.rejected.iter().map(|(path, _)| path.clone()).filter(|path| path.exists()).collect();
-        let rolled = if self.kind.takes_databases() { None } else { Some(self.roll_first(&survey)?) };
+        let rolled = match engine.form() {
+            Form::Tree(files) => self.with_order(|order| files.check(order)).map(|()| None)?,
+            Form::Databases(_) if self.kind.takes_databases() => None,
+            Form::Databases(_) => Some(self.roll_first(&survey)?),
+        };
 
         let (uuid, host) = (uuid::Uuid::new_v4(), rustix::system::uname().nodename().to_string_lossy().into_owned());
         let mut head = SetHead {
@@ -175,7 +201,7 @@ impl Job<'_> {
             .pop()
             .ok_or_else(|| Error::failed("the set has vanished"))?;
         self.event(EventKind::BackupComplete, format!("{} backup complete, on {}", self.kind, words::list(&set.media)));
-        Ok(BackupReport { set, held, unread, warnings: std::mem::take(&mut self.warnings) })
+        Ok(BackupReport { set, held, unread, files: self.tally.take(), warnings: Vec::new() })
     }
 
     /// A log-only backup rolls before it takes a medium, since it may yet be refused.
@@ -183,7 +209,7 @@ impl Job<'_> {
         self.check_has_base(survey)?;
         let rolled = self.engine.prepare(&[], survey.newest(self.workspace)?.as_ref(), self.monitor)?.roll()?;
         roll::record(self.workspace, self.source, &rolled, &mut self.warnings)?;
-        self.check_chain(survey)?;
+        self.check_chain(survey, None)?;
         Ok(rolled)
     }
 
@@ -193,16 +219,18 @@ impl Job<'_> {
         survey: &Survey,
         rolled: Option<Rolled>,
     ) -> Result<(Manifest, truncate::Verdict, Vec<String>)> {
-        let started = if rolled.is_some() { EventKind::LogBackupStarted } else { EventKind::FullBackupStarted };
+        let started =
+            if self.kind.takes_databases() { EventKind::FullBackupStarted } else { EventKind::LogBackupStarted };
         self.event(started, format!("{} backup started, to pool {}", self.kind, self.pool.name));
         let (head, state) = (supply.head, &self.workspace.config.state);
         let buffer = self.pool.tape().map(|tape| (tape.buffer_size, tape.spool.as_deref().unwrap_or(state)));
         // The first medium is loaded before the engine is prepared, so nothing is held while that takes its time.
         let mut set = OpenSet::begin(supply, head, Style { compression: self.pool.compression, buffer }, self.monitor)?;
         let ((rolled, logs), packed) = set.pack(|packer| {
-            let rolled = match rolled {
-                Some(rolled) => self.check_still_follows(&rolled.point, survey).map(|()| rolled)?,
-                None => self.stream_databases(packer, survey)?,
+            let rolled = match (rolled, self.engine.form()) {
+                (_, Form::Tree(files)) => return Ok((self.stream_tree(files, packer)?, Vec::new())),
+                (Some(rolled), _) => self.check_still_follows(&rolled.point, survey).map(|()| rolled)?,
+                (None, _) => self.stream_databases(packer, survey)?,
             };
             let logs = self.survey()?.live;
             self.monitor.task("Copying logs", Some(logs.iter().map(|log| log.file.size).sum()));
@@ -218,22 +246,16 @@ impl Job<'_> {
             self.warn(format!("`{name}` could not be read, so its changes are in no log yet: {error}"));
         }
         let unread: Vec<String> = unread.into_iter().map(|(name, _)| name).collect();
-        let contents = bases
-            .into_iter()
-            .map(Content::Base)
-            .chain(logs.iter().map(|log| Content::Log(log.file.generation.clone())));
-        let items = contents.zip(packed).map(|(content, at)| Item {
-            content,
-            size: at.size,
-            stored: at.stored,
-            place: at.place,
-        });
+        let changes = Some(&point).filter(|_| self.tally.is_some() && bases.is_empty());
+        let generations = logs.iter().map(|log| &log.file.generation).chain(changes).cloned();
+        let contents = bases.into_iter().map(Content::Base).chain(generations.map(Content::Log));
+        let items = contents.zip(packed).map(|(content, packed)| packed.into_item(content, head.engine)).collect();
         let mut manifest = Manifest {
             format: Manifest::FORMAT,
             set: head.clone(),
             finished: now(),
             point,
-            items: items.collect(),
+            items,
             volumes: set.volumes(),
             truncates: None,
         };

@@ -39,6 +39,8 @@ impl Job<'_> {
     ) -> Result<Verdict> {
         let (count, hold) = if !self.kind.truncates() {
             (0, Some(("type", format!("a {} never truncates", self.kind))))
+        } else if let Some(ban) = self.engine.truncation_ban() {
+            (0, Some(ban))
         } else if !unread.is_empty() {
             (0, Some(("unread", format!("{} could not be read", words::list(unread)))))
         } else {

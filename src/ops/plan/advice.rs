@@ -18,6 +18,7 @@ impl Query {
         for (flag, values) in [("--database", &self.databases), ("--without", &self.without)] {
             command.extend(values.iter().map(|value| format!(" {flag} {}", words::shell(value))));
         }
+        command.extend(self.paths.iter().map(|path| format!(" --path {}", words::shell(path.as_path()))));
         command + if self.no_live_logs { " --no-live-logs" } else { "" }
     }
 }
@@ -40,7 +41,7 @@ impl Inquiry<'_> {
 
     pub(super) fn advise(&self, report: &PlanReport, plan: Option<&Plan>) -> Result<Vec<String>> {
         let name = &self.source.name;
-        let take_full = format!("If the databases are still sound, take a full now: lastset backup {name}");
+        let take_full = format!("If the source is still sound, take a full now: lastset backup {name}");
         let Some(plan) = plan else {
             return Ok(self.scan_advice()?.into_iter().chain([match self.workspace.catalog.earliest_time(name)? {
                 Some(time) => {
@@ -81,7 +82,9 @@ impl Inquiry<'_> {
         }
         advice.push(take_full);
         if let Some(number) = report.reaches.generation {
-            advice.push(format!("To settle for generation {number}: {command} --accept-data-loss --into DIR"));
+            let less =
+                if plan.reached == self.target { "what is left".to_owned() } else { format!("generation {number}") };
+            advice.push(format!("To settle for {less}: {command} --accept-data-loss --into DIR"));
         }
         Ok(advice)
     }

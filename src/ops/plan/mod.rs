@@ -1,7 +1,9 @@
 //! `lastset plan`: puts a question to the planner, and its answer in the operator's terms.
 
 mod advice;
+mod paths;
 mod report;
+mod route;
 mod target;
 
 use std::collections::BTreeSet;
@@ -10,12 +12,15 @@ use serde::{Deserialize, Serialize};
 
 pub use report::{GapReport, Moment, PlanReport, StepReport};
 
+pub(super) use route::Route;
+
 use super::survey::Survey;
 use super::{Workspace, choose_databases};
 use crate::config::Source;
-use crate::engine::{self, Engine};
+use crate::engine::files::Pile;
+use crate::engine::{Engine, Form};
 use crate::error::{Error, Result};
-use crate::model::{History, MediumId, Monitor, Point, SetHead, SetId, Target};
+use crate::model::{FilePath, History, MediumId, Monitor, Point, SetHead, SetId, Target};
 use crate::planner::{self, Plan, Request};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -23,6 +28,8 @@ use crate::planner::{self, Plan, Request};
 pub struct Query {
     pub target: Target,
     pub databases: Vec<String>,
+    /// Of a tree; none for all of it.
+    pub paths: Vec<FilePath>,
     /// Labels of media to do without.
     pub without: Vec<String>,
     pub no_live_logs: bool,
@@ -41,11 +48,17 @@ pub(super) struct Inquiry<'a> {
     pub target: Option<Point>,
     pub is_within: bool,
     pub without: BTreeSet<MediumId>,
+    /// The last set that a time or a set as the target takes in.
+    last_set: Option<SetId>,
+    /// For a tree: the contents that a restore has staged.
+    pub pile: Option<Pile>,
+    /// For a tree: where the last answer finds each file. None while a listing is only on its medium.
+    pub route: Option<Route>,
 }
 
 pub fn plan(workspace: &Workspace, name: &str, query: &Query, monitor: &dyn Monitor) -> Result<PlanReport> {
     let source = &workspace.source(name)?;
-    let engine = engine::open(source, &workspace.config.state);
+    let engine = workspace.engine(source);
     let mut inquiry = Inquiry::new(workspace, source, &*engine, query)?;
     let (history, plan) = inquiry.answer(|_| {}, monitor)?;
     inquiry.report(&history, plan.as_ref())
@@ -53,9 +66,17 @@ pub fn plan(workspace: &Workspace, name: &str, query: &Query, monitor: &dyn Moni
 
 impl<'a> Inquiry<'a> {
     pub fn new(workspace: &'a Workspace, source: &'a Source, engine: &'a dyn Engine, query: &Query) -> Result<Self> {
+        if !query.paths.is_empty() && !matches!(engine.form(), Form::Tree(_)) {
+            return Err(Error::usage(format!(
+                "--path is for file trees, and `{}` is a {} source",
+                source.name,
+                source.kind()
+            ))
+            .hint("Choose databases with --database."));
+        }
         let mut survey = Survey::take(workspace, source, engine)?;
         if query.no_live_logs {
-            (survey.live, survey.rejected) = Default::default();
+            (survey.live, survey.rejected, survey.has_open_log) = Default::default();
         } else {
             survey.add_uncollected(workspace, engine)?;
         }
@@ -66,11 +87,35 @@ impl<'a> Inquiry<'a> {
         let (target, is_within) =
             target::resolve(workspace, &source.name, &survey, &query)?.map(|aim| (aim.point, aim.is_within)).unzip();
         let without = workspace.medium_ids(&query.without)?;
-        Ok(Self { workspace, source, engine, query, survey, target, is_within: is_within.unwrap_or(false), without })
+        let last_set = match query.target {
+            Target::Set(set) => Some(set),
+            Target::Time(time) => Some(workspace.catalog.last_set_by(&source.name, time)?),
+            _ => None,
+        };
+        let is_within = is_within.unwrap_or(false);
+        Ok(Self {
+            workspace,
+            source,
+            engine,
+            query,
+            survey,
+            target,
+            is_within,
+            without,
+            last_set,
+            pile: None,
+            route: None,
+        })
     }
 
     pub fn request<'r>(&'r self, without: &'r BTreeSet<MediumId>) -> Option<Request<'r>> {
-        Some(Request { is_within: self.is_within, ..Request::new(self.target?, &self.query.databases, without) })
+        let needs_ahead = self.last_set.is_some() || self.query.target == Target::Latest && !self.survey.has_open_log;
+        Some(Request {
+            is_within: self.is_within,
+            last_set: self.last_set,
+            needs_ahead,
+            ..Request::new(self.target?, &self.query.databases, without)
+        })
     }
 
     /// Plans on the facts as `amend` leaves them. Live logs are read through before a plan relies on them.
@@ -81,6 +126,11 @@ impl<'a> Inquiry<'a> {
             let Some(plan) = self.request(&self.without).map(|request| planner::plan(&history, &request)) else {
                 return Ok((history, None));
             };
+            if let Form::Tree(files) = self.engine.form() {
+                let mut plan = self.plan_for_paths(files, &history, monitor)?.unwrap_or(plan);
+                self.route = self.find_route(files, &history, &mut plan, monitor)?;
+                return Ok((history, Some(plan)));
+            }
             let is_used = |log: Point| history.is_on_way(plan.reached, &plan.live_logs, log);
             if self.survey.verify(self.engine, is_used, monitor)? {
                 return Ok((history, Some(plan)));

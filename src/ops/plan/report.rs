@@ -5,8 +5,11 @@ use std::collections::BTreeSet;
 use serde::Serialize;
 
 use super::Inquiry;
+use crate::engine::Form;
 use crate::error::Result;
-use crate::model::{BackupType, History, MediumId, MediumState, Point, Range, SetId, Target, Timestamp, words};
+use crate::model::{
+    BackupType, Exceptions, History, MediumId, MediumState, Point, Range, SetId, Target, Timestamp, words,
+};
 use crate::planner::{Gap, Plan, Status, Step};
 
 #[derive(Clone, Copy, Default, Serialize)]
@@ -29,6 +32,8 @@ pub struct StepReport {
     /// From the first to the last of `logs`.
     pub generations: Option<Range>,
     pub logs: Vec<Range>,
+    /// For a tree: how many files come from this set.
+    pub files: Option<u64>,
     pub bytes: u64,
     pub last_backup_set: bool,
 }
@@ -77,6 +82,10 @@ pub struct PlanReport {
     pub lost_bases: Vec<LostBase>,
     /// Databases that have no usable base for the target.
     pub without_base: Vec<String>,
+    /// For a tree: how many entries of every kind are restored.
+    pub entries: Option<u64>,
+    /// Files that no medium has a sound copy of.
+    pub lost_files: Exceptions,
     /// The media named in `gaps` and `lost_bases`, and what is wrong with each.
     pub unusable: Vec<Unusable>,
     pub warnings: Vec<String>,
@@ -102,6 +111,8 @@ impl Inquiry<'_> {
             stranded: Vec::new(),
             lost_bases: Vec::new(),
             without_base: Vec::new(),
+            entries: self.route.as_ref().map(|route| route.needs.entries),
+            lost_files: self.route.as_ref().map(|route| route.lost.clone()).unwrap_or_default(),
             unusable: Vec::new(),
             warnings: self
                 .survey
@@ -120,9 +131,11 @@ impl Inquiry<'_> {
             && self.target == history.latest()
         {
             let (name, end) = (&self.source.name, words::time_with_zone(end));
-            report.warnings.push(format!(
+            report.warnings.push(match self.engine.form() {
+                Form::Tree(_) => format!("the last backup of `{name}` is of {end}, so any change after that is left out"),
+                Form::Databases(_) => format!(
                 "the logs end at {end}, so anything committed after that is left out. If `{name}` is still running, first: lastset roll {name}"
-            ));
+            )});
         }
         report.advice = self.advise(&report, plan)?;
         Ok(report)
@@ -137,6 +150,7 @@ impl Inquiry<'_> {
                 databases: step.bases.iter().map(|base| base.database.clone()).collect(),
                 generations: Range::hull(step.logs.iter().copied()),
                 logs: step.logs.clone(),
+                files: self.route.as_ref().map(|route| route.files_from(step.set)),
                 bytes: step.bytes,
                 last_backup_set: index + 1 == plan.steps.len(),
             })

@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 
 use super::Run;
-use crate::catalog::{Stored, StoredItem};
+use crate::catalog::Stored;
+use crate::engine::Form;
 use crate::error::{Code, Error, Result};
-use crate::model::{History, MediumState, Point, SetId, Target, words};
+use crate::model::{History, MediumState, Point, SetId, Target, total, words};
 use crate::ops::plan::complete_set;
 use crate::planner::{self, Status};
 
@@ -37,14 +38,19 @@ impl Run<'_> {
             .code(Code::WrongSignature)
             .hint(format!("Choose another set, or start again by deleting {}.", self.staging.folder.display())));
         }
-        let deliveries = self.deliveries(&items)?;
-        if self.staging.env.options.into.is_some() {
-            self.check_destinations(&deliveries)?;
-        }
-        let missing: Vec<StoredItem> = items.into_iter().filter(|item| !self.is_staged(item, 0)).collect();
-        self.check_space(&missing, &[])?;
         let order: Vec<_> = self.workspace.catalog.volumes(set)?.iter().map(|(_, medium)| medium.id).collect();
-        let trouble = self.fetch(missing, &order)?;
+        let trouble = match self.inquiry.engine.form() {
+            Form::Tree(files) => self.stage_tree(files, set, &order)?,
+            Form::Databases(recoverer) => {
+                let deliveries = self.deliveries(recoverer, &items)?;
+                if self.staging.env.options.into.is_some() {
+                    self.check_destinations(recoverer, &deliveries)?;
+                }
+                items.retain(|item| !self.is_staged(item, 0));
+                self.check_space(total(items.iter().map(|item| item.size)), &[])?;
+                self.fetch(items, &order)?
+            }
+        };
         self.learn()?;
         let name = &self.inquiry.source.name;
         trouble.map_or(Ok(()), |error| {
@@ -59,7 +65,12 @@ impl Run<'_> {
         let (env, survey) = (&self.staging.env, &self.inquiry.survey);
         let Some(stream) = env.by_hand.as_ref().and_then(|name| survey.history.stream_named(name)) else { return };
         if self.inquiry.query.target == Target::Latest {
-            let own_logs = env.logs.iter().filter(|run| run.stream == stream.name).map(|run| run.range.last);
+            let own_logs = env
+                .logs
+                .iter()
+                .filter(|run| run.stream == stream.name)
+                .map(|run| run.range.last)
+                .chain(env.trees.iter().map(|tree| tree.generation));
             let staged = own_logs.max().or(env.bases.iter().map(|base| base.generation).max());
             let newest_base = env.bases.iter().map(|base| base.generation).max().filter(|_| stream.forks.is_empty());
             let staged = staged.max(newest_base).map(|number| Point { stream: stream.id, number });
@@ -69,10 +80,7 @@ impl Run<'_> {
             let (history, latest) = (&survey.history, self.inquiry.target);
             let signature = |point: &Point| history.stream(point.stream).map(|stream| &stream.name.signature);
             let is_on_way = |point: &Point| {
-                latest.is_none_or(|end| {
-                    signature(&end) != signature(point)
-                        || history.own_point(Point { number: point.number, ..end }) == *point
-                })
+                latest.is_none_or(|end| signature(&end) != signature(point) || history.leads_to(*point, end))
             };
             let staged = staged.filter(|point| self.inquiry.query.timeline.is_none() || is_on_way(point));
             let live = survey.live.iter().map(|log| log.point).filter(is_on_way);

@@ -28,6 +28,16 @@ pub struct Env {
     pub bases: Vec<StagedBase>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub logs: Vec<StagedLogs>,
+    /// The sets of a tree that have been staged by hand. Its files need no record: they are named by their digests.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub trees: Vec<StagedTree>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StagedTree {
+    pub set: SetId,
+    pub media: Vec<String>,
+    pub generation: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -64,6 +74,7 @@ impl Env {
             is_swapping: false,
             bases: Vec::new(),
             logs: Vec::new(),
+            trees: Vec::new(),
         }
     }
 

@@ -56,7 +56,17 @@ impl Run<'_> {
         let runs = env.logs.iter().filter_map(|run| {
             Some(HeldRun::on_disk(history.stream_named(&run.stream)?.id, run.range, Some(run.set), 0))
         });
-        StagedFacts { bases: bases.collect(), runs: runs.collect() }
+        let staged = |holder: &Holder| {
+            env.trees
+                .iter()
+                .any(|tree| Some(tree.set) == holder.set)
+                .then(|| Holder { set: holder.set, ..Holder::default() })
+        };
+        let trees =
+            history.bases.iter().filter_map(|base| Some(HeldBase { holder: staged(&base.holder)?, ..base.clone() }));
+        let changes =
+            history.runs.iter().filter_map(|run| Some(HeldRun { holder: staged(&run.holder)?, ..run.clone() }));
+        StagedFacts { bases: bases.chain(trees).collect(), runs: runs.chain(changes).collect() }
     }
 
     /// To the planner staged things need no medium; the report says where they came from.
@@ -67,8 +77,14 @@ impl Run<'_> {
             let bases = env.bases.iter().filter(|base| base.set == step.set && step.databases.contains(&base.database));
             let is_used = |range: Range| step.logs.iter().any(|used| used.intersect(range).is_some());
             let logs = env.logs.iter().filter(|run| run.set == step.set && is_used(run.range));
-            let staged: Vec<String> =
-                bases.flat_map(|base| base.media.clone()).chain(logs.flat_map(|run| run.media.clone())).collect();
+            let trees = env.trees.iter().filter(|tree| tree.set == step.set).map(|tree| &tree.media);
+            let staged: Vec<String> = bases
+                .map(|base| &base.media)
+                .chain(logs.map(|run| &run.media))
+                .chain(trees)
+                .flatten()
+                .cloned()
+                .collect();
             step.media = distinct(staged.into_iter().chain(step.media.drain(..)));
             all.extend(step.media.iter().cloned());
         }

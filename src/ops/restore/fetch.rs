@@ -50,11 +50,11 @@ impl Run<'_> {
     }
 
     /// Needs are added up per file system, since staging and destination often share one.
-    pub(super) fn check_space(&self, to_stage: &[StoredItem], to_install: &[(PathBuf, u64)]) -> Result<()> {
+    pub(super) fn check_space(&self, to_stage: u64, to_install: &[(PathBuf, u64)]) -> Result<()> {
         let device =
             |path: &Path| std::fs::metadata(durable::existing_ancestor(path)).map_or(0, |metadata| metadata.dev());
         let staging = &self.staging.folder;
-        let mut needs = BTreeMap::from([(device(staging), (staging, total(to_stage.iter().map(|item| item.size))))]);
+        let mut needs = BTreeMap::from([(device(staging), (staging, to_stage))]);
         for (path, size) in to_install.iter().filter(|(path, _)| device(path) != device(staging)) {
             needs.entry(device(path)).and_modify(|(_, sum)| *sum = total([*sum, *size])).or_insert((path, *size));
         }
@@ -190,7 +190,7 @@ impl Run<'_> {
     }
 
     /// Notes trouble with a medium so that the next plan goes round it. Any other error ends the restore.
-    fn record_trouble(&mut self, reader: &SetReader, item: &StoredItem, error: Error) -> Result<Error> {
+    pub(super) fn record_trouble(&mut self, reader: &SetReader, item: &StoredItem, error: Error) -> Result<Error> {
         let Some(medium) =
             reader.current_medium().filter(|_| matches!(error.kind, Kind::Damaged | Kind::Unavailable | Kind::Gone))
         else {

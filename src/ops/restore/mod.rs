@@ -11,6 +11,7 @@ mod locate;
 mod options;
 mod recovery;
 mod staging;
+mod tree;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -27,11 +28,12 @@ use super::backup::tidy;
 use super::plan::{Inquiry, PlanReport};
 use crate::catalog::StoredItem;
 use crate::durable;
-use crate::engine::{self, LogFile};
+use crate::engine::files::{Installed, Pile};
+use crate::engine::{Form, LogFile, Recoverer, Replay};
 use crate::error::{Code, Error, Result};
 use crate::lock::Resource;
 use crate::media::Store;
-use crate::model::{EventKind, History, Monitor, Point, SetId, StreamId, Target, now, words};
+use crate::model::{EventKind, History, Monitor, Point, SetId, StreamId, Target, now, total, words};
 use crate::planner::{Plan, Status};
 use staging::Staging;
 
@@ -41,6 +43,10 @@ pub struct RestoreReport {
     pub plan: PlanReport,
     pub restored: Vec<Restored>,
     pub data_loss: bool,
+    /// Where replay is another program's work.
+    pub replay: Option<Replay>,
+    /// For a tree.
+    pub files: Option<Installed>,
     /// Flags of an earlier call that still held.
     pub kept_flags: Vec<String>,
     /// Trouble met on the way.
@@ -52,6 +58,22 @@ pub struct RestoreReport {
     /// Why nothing was restored, when the plan falls short; or why what was restored did not start.
     #[serde(skip)]
     pub refusal: Option<Error>,
+}
+
+impl RestoreReport {
+    pub fn is_in_part(&self) -> bool {
+        self.data_loss
+            || self.replay.as_ref().is_some_and(|replay| replay.owed)
+            || self.files.as_ref().is_some_and(|files| files.skipped.count > 0)
+    }
+}
+
+/// How one plan has fared.
+enum Attempt {
+    Done,
+    /// More is known now, so it is worth planning again.
+    Wiser,
+    Trouble(Error),
 }
 
 struct Run<'a> {
@@ -77,7 +99,7 @@ pub fn restore(
     monitor: &dyn Monitor,
 ) -> Result<RestoreReport> {
     let source = &workspace.source(name)?;
-    let engine = engine::open(source, &workspace.config.state);
+    let engine = workspace.engine(source);
     let _lock = workspace.source_lock(name).lock("a restore", monitor)?;
     let store = &workspace.store("a restore", monitor);
     tidy(workspace, store, name, monitor)?;
@@ -92,7 +114,10 @@ pub fn restore(
         Resource::new(&workspace.config, "staging folder", &folder.to_string_lossy()).lock("a restore", monitor)?;
     let mut staging = Staging::open(folder, Env::new(name, &workspace.config.path))?;
     let kept_flags = options::take_up(&mut staging.env, options, mode);
-    let inquiry = Inquiry::new(workspace, source, &*engine, &staging.env.options.query)?;
+    let mut inquiry = Inquiry::new(workspace, source, &*engine, &staging.env.options.query)?;
+    if let Form::Tree(_) = engine.form() {
+        inquiry.pile = Some(Pile::open(staging.folder.join(staging::FILES))?);
+    }
     let (incidents, damaged, fresh_bases, checked_logs) = Default::default();
     let mut run = Run { workspace, store, monitor, inquiry, staging, incidents, damaged, fresh_bases, checked_logs };
 
@@ -135,39 +160,61 @@ impl Run<'_> {
                 report.refusal = Some(self.refusal(&report.plan, &history));
                 return Ok(report);
             };
-            let items = self.items_of(&plan)?;
-            let mut deliveries = self.deliveries(&items)?;
-            self.check_destinations(&deliveries)?;
-            let missing: Vec<StoredItem> =
-                items.into_iter().filter(|item| !self.is_staged(item, reached.number)).collect();
-            let sizes: Vec<_> =
-                deliveries.iter().map(|delivery| (delivery.destination.clone(), delivery.item.size)).collect();
-            self.check_space(&missing, &sizes)?;
-            let trouble = match self.fetch(missing, &plan.media)? {
-                None => self.replay(&plan, reached, &mut deliveries)?,
-                trouble => trouble,
+            let attempt = match self.inquiry.engine.form() {
+                Form::Databases(recoverer) => self.restore_databases(recoverer, &plan, reached, &mut report)?,
+                Form::Tree(files) => self.restore_tree(files, &plan, reached, &mut report)?,
             };
             self.learn()?;
-            match trouble {
-                Some(error) if self.is_by_hand() => {
+            match attempt {
+                Attempt::Done => return Ok(report),
+                Attempt::Wiser => {}
+                Attempt::Trouble(error) if self.is_by_hand() => {
                     return Err(
                         error.hint("The destination has not been touched. Restore the set that holds it again.")
                     );
                 }
                 // Planning again has not gone round it, so it never will.
-                Some(error) if !troubles.insert(error.message.clone()) => return Err(error),
-                Some(error) => self.monitor.notice(&format!("{}; planning again", error.message)),
-                None => {
-                    if let Err(error) = self.keep_uncollected() {
-                        report.plan.warnings.push(format!("the newest logs are only in the displaced data: {error}"));
-                    }
-                    report.restored = self.install(&plan, reached, &deliveries)?;
-                    self.finish(&mut report, reached);
-                    report.refusal = self.mount(&mut report, &deliveries).err();
-                    return Ok(report);
-                }
+                Attempt::Trouble(error) if !troubles.insert(error.message.clone()) => return Err(error),
+                Attempt::Trouble(error) => self.monitor.notice(&format!("{}; planning again", error.message)),
             }
         }
+    }
+
+    fn restore_databases(
+        &mut self,
+        recoverer: &dyn Recoverer,
+        plan: &Plan,
+        reached: Point,
+        report: &mut RestoreReport,
+    ) -> Result<Attempt> {
+        let mut items = self.items_of(plan)?;
+        let mut deliveries = self.deliveries(recoverer, &items)?;
+        self.check_destinations(recoverer, &deliveries)?;
+        items.retain(|item| !self.is_staged(item, reached.number));
+        let sizes: Vec<_> =
+            deliveries.iter().map(|delivery| (delivery.destination.clone(), delivery.item.size)).collect();
+        self.check_space(total(items.iter().map(|item| item.size)), &sizes)?;
+        if let Some(trouble) = self.fetch(items, &plan.media)? {
+            return Ok(Attempt::Trouble(trouble));
+        }
+        let logs = match self.logs_for(plan, reached)? {
+            Ok(logs) => logs,
+            Err(trouble) => return Ok(Attempt::Trouble(trouble)),
+        };
+        let unused = self.survey_unused()?;
+        if let Some(trouble) = self.replay(recoverer, plan, &logs, unused.as_ref(), &mut deliveries)? {
+            return Ok(Attempt::Trouble(trouble));
+        }
+        if let Err(error) = self.keep_uncollected(unused.as_ref()) {
+            report.plan.warnings.push(format!("the newest logs are only in the displaced data: {error}"));
+        }
+        let handover = self.install(recoverer, plan, &logs, &deliveries, report)?;
+        self.finish(report, reached);
+        let replayed = handover
+            .zip(report.replay.as_mut())
+            .map_or(Ok(()), |(handover, replay)| handover.run(replay, self.monitor));
+        report.refusal = replayed.and_then(|()| self.mount(recoverer, report, &deliveries)).err();
+        Ok(Attempt::Done)
     }
 
     /// Once its swap has begun, even a restore by hand may fetch what it lacks, since the sets have been chosen.
@@ -217,10 +264,14 @@ impl Run<'_> {
             plan,
             restored: Vec::new(),
             data_loss: false,
+            replay: None,
+            files: None,
             kept_flags: Vec::new(),
             incidents: self.incidents.clone(),
-            staging: (!env.bases.is_empty() || !env.logs.is_empty())
-                .then(|| self.staging.folder.to_string_lossy().into_owned()),
+            staging: (!env.bases.is_empty()
+                || !env.logs.is_empty()
+                || self.inquiry.pile.as_ref().is_some_and(|pile| !pile.is_empty()))
+            .then(|| self.staging.folder.to_string_lossy().into_owned()),
             report: None,
             refusal: None,
         })
@@ -229,6 +280,14 @@ impl Run<'_> {
     fn refusal(&self, plan: &PlanReport, history: &History) -> Error {
         let name = &plan.source;
         let mut error = match (plan.reaches.generation, plan.target.generation) {
+            (Some(reached), Some(target)) if reached == target => {
+                let lost = match plan.lost_files.count {
+                    0 => format!("the newest changes after generation {target} are"),
+                    count => words::count(count as usize, "file is", "files are"),
+                };
+                Error::failed(format!("in `{name}`, {lost} on no good medium; nothing has been changed"))
+                    .hint("Add --accept-data-loss to restore all the rest.")
+            }
             (Some(reached), Some(target)) => Error::failed(format!(
                 "`{name}` can be restored only to generation {reached}, not {target}; nothing has been changed"
             ))
@@ -248,7 +307,12 @@ impl Run<'_> {
         if plan.gaps.is_empty() { error } else { error.code(Code::BrokenSequence) }
     }
 
-    fn mount(&self, report: &mut RestoreReport, deliveries: &[recovery::Delivery]) -> Result<()> {
+    fn mount(
+        &self,
+        recoverer: &dyn Recoverer,
+        report: &mut RestoreReport,
+        deliveries: &[recovery::Delivery],
+    ) -> Result<()> {
         let (inquiry, options) = (&self.inquiry, &self.staging.env.options);
         for (restored, delivery) in
             report.restored.iter_mut().zip(deliveries).filter(|(restored, _)| restored.recovery.is_some())
@@ -270,7 +334,7 @@ impl Run<'_> {
                 continue;
             }
             restored.mounted =
-                inquiry.engine.mount(&delivery.base, &delivery.destination, &delivery.outlook, self.monitor)?;
+                recoverer.mount(&delivery.base, &delivery.destination, &delivery.outlook, self.monitor)?;
             // Nothing keeps the new timeline's WAL until a roll has made the slot again.
             if options.into.is_none()
                 && let Err(error) =
@@ -286,7 +350,7 @@ impl Run<'_> {
         let (env, name) = (&self.staging.env, &self.inquiry.source.name);
         report.data_loss = report.plan.status != Status::Complete;
         (report.plan.advice, report.staging) = (Vec::new(), None);
-        if report.data_loss && env.options.into.is_none() {
+        if report.data_loss && env.options.into.is_none() && report.files.is_none() {
             report
                 .plan
                 .advice

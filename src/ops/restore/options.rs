@@ -41,7 +41,7 @@ pub fn take_up(env: &mut Env, options: &Options, mode: Mode) -> Vec<String> {
     let earlier = std::mem::take(&mut env.options);
     let mut kept = Vec::new();
     match mode {
-        Mode::Planned => env.by_hand = None,
+        Mode::Planned => (env.by_hand, env.trees) = Default::default(),
         // Leftovers of a planned restore would be replayed without having been chosen.
         Mode::Set { .. } if env.by_hand.is_none() => (env.bases, env.logs) = Default::default(),
         // What was said with an earlier set still holds: above all --into, or this would be a restore in place.
@@ -57,6 +57,10 @@ pub fn take_up(env: &mut Env, options: &Options, mode: Mode) -> Vec<String> {
             if options.query.databases.is_empty() {
                 kept.extend(earlier.query.databases.iter().map(|name| format!("--database {}", words::shell(name))));
                 options.query.databases = earlier.query.databases;
+            }
+            if options.query.paths.is_empty() {
+                kept.extend(earlier.query.paths.iter().map(|path| format!("--path {}", words::shell(path.as_path()))));
+                options.query.paths = earlier.query.paths;
             }
             for (flag, own, before) in [
                 ("--overwrite", &mut options.overwrite, earlier.overwrite && options.into == earlier.into),

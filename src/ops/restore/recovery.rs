@@ -1,16 +1,16 @@
 //! From staged to restored: check the logs, replay them, and only then touch the destination.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use super::Run;
+use super::{RestoreReport, Run};
 use crate::catalog::{Stored, StoredItem};
 use crate::config::Source;
 use crate::durable;
-use crate::engine::{self, LogFile, Mounted, Outlook, Recovery};
+use crate::engine::{Checked, Handover, LogFile, Mounted, Outlook, Recoverer, Recovery};
 use crate::error::{Error, Kind, Result};
-use crate::model::{Base, EventKind, Point, Target, now, words};
+use crate::model::{Base, EngineKind, EventKind, Point, Target, now, words};
 use crate::ops::plan::Inquiry;
 use crate::ops::survey::{LiveLog, Survey};
 use crate::planner::{Plan, Status};
@@ -43,12 +43,12 @@ pub struct Restored {
 }
 
 impl Run<'_> {
-    pub(super) fn deliveries(&self, items: &[StoredItem]) -> Result<Vec<Delivery>> {
+    pub(super) fn deliveries(&self, recoverer: &dyn Recoverer, items: &[StoredItem]) -> Result<Vec<Delivery>> {
         let into = self.staging.env.options.into.as_deref();
         let mut deliveries: Vec<Delivery> = Vec::new();
         for item in items {
             let Stored::Base(base) = &item.what else { continue };
-            let destination = self.inquiry.engine.destination(base, into)?;
+            let destination = recoverer.destination(base, into)?;
             if let Some(other) = deliveries.iter().find(|other| other.destination == destination) {
                 let (a, b, path) = (&other.base.database, &base.database, destination.display());
                 return Err(Error::failed(format!("both `{a}` and `{b}` would be restored to {path}"))
@@ -64,45 +64,56 @@ impl Run<'_> {
         Ok(deliveries)
     }
 
-    pub(super) fn check_destinations(&self, deliveries: &[Delivery]) -> Result<()> {
-        let options = &self.staging.env.options;
+    pub(super) fn check_destinations(&self, recoverer: &dyn Recoverer, deliveries: &[Delivery]) -> Result<()> {
         for Delivery { destination, base, .. } in deliveries {
-            let path = destination.display();
-            let overlaps = |own: PathBuf| {
-                destination.starts_with(durable::resolve(&own)) || durable::resolve(&own).starts_with(destination)
-            };
-            let config = &self.workspace.config;
-            let is_production =
-                |source: &&Source| engine::open(source, &config.state).production_paths().into_iter().any(overlaps);
-            if let Some(source) = config.sources.iter().find(is_production).filter(|_| options.into.is_some()) {
-                return Err(Error::failed(format!(
-                    "--into would replace {path}, which belongs to the running source `{}`",
-                    source.name
-                ))
-                .hint("Choose another folder. To restore in place, leave out --into and add --overwrite."));
+            self.check_spares(destination)?;
+            if self.staging.env.options.mount {
+                recoverer.check_mountable(base)?;
             }
-            let mut ours = [&config.state, &self.staging.folder]
-                .into_iter()
-                .map(PathBuf::as_path)
-                .chain(config.pools.iter().filter_map(|pool| pool.folder()));
-            if let Some(folder) = ours.find(|folder| durable::resolve(folder).starts_with(destination)) {
-                return Err(Error::failed(format!("{path} holds {}, which the restore needs", folder.display()))
-                    .hint("Choose another folder."));
-            }
-            if options.mount {
-                self.inquiry.engine.check_mountable(base)?;
-            }
-            if self.inquiry.engine.is_occupied(destination)? && !options.overwrite && !self.staging.env.is_swapping {
-                return Err(Error::failed(format!("{path} exists")).hint(
-                    "Add --overwrite to replace it (the old one is kept aside), or restore elsewhere with --into DIR.",
-                ));
-            }
+            self.check_overwrite(destination, recoverer.is_occupied(base, destination)?)?;
         }
         Ok(())
     }
 
+    /// Makes sure that replacing `destination` costs neither lastset's own folders nor, with `--into`, a running source.
+    pub(super) fn check_spares(&self, destination: &Path) -> Result<()> {
+        let (config, path) = (&self.workspace.config, destination.display());
+        let is_production = |source: &&Source| {
+            let mut own =
+                self.workspace.engine(source).production_paths().into_iter().map(|own| durable::resolve(&own));
+            // A copy may well go to a folder that is itself backed up as files.
+            own.any(|own| {
+                own.starts_with(destination) || source.kind() != EngineKind::Files && destination.starts_with(&own)
+            })
+        };
+        if let Some(source) =
+            config.sources.iter().filter(|_| self.staging.env.options.into.is_some()).find(is_production)
+        {
+            return Err(Error::failed(format!(
+                "--into would replace {path}, which belongs to the running source `{}`",
+                source.name
+            ))
+            .hint("Choose another folder. To restore in place, leave out --into and add --overwrite."));
+        }
+        let mut ours = config.own_folders().chain([self.staging.folder.as_path()]);
+        ours.find(|folder| durable::resolve(folder).starts_with(destination)).map_or(Ok(()), |folder| {
+            Err(Error::failed(format!("{path} holds {}, which the restore needs", folder.display()))
+                .hint("Choose another folder."))
+        })
+    }
+
+    pub(super) fn check_overwrite(&self, destination: &Path, is_occupied: bool) -> Result<()> {
+        if !is_occupied || self.staging.env.options.overwrite || self.staging.env.is_swapping {
+            return Ok(());
+        }
+        let finding =
+            if destination.symlink_metadata().is_ok() { "exists" } else { "has files of an earlier one beside it" };
+        Err(Error::failed(format!("{} {finding}", destination.display()))
+            .hint("Add --overwrite to replace it (the old one is kept aside), or restore elsewhere with --into DIR."))
+    }
+
     /// Every log that the plan replays, in order and checked. A staged one that fails is dropped.
-    fn logs_for(&mut self, plan: &Plan, reached: Point) -> Result<Result<Vec<LogFile>>> {
+    pub(super) fn logs_for(&mut self, plan: &Plan, reached: Point) -> Result<Result<Vec<LogFile>>> {
         let is_live = |point: Point| self.inquiry.survey.history.is_on_way(Some(reached), &plan.live_logs, point);
         let mut logs: Vec<LogFile> =
             self.inquiry.survey.live.iter().filter(|log| is_live(log.point)).map(|log| log.file.clone()).collect();
@@ -125,18 +136,21 @@ impl Run<'_> {
     }
 
     /// Hard recovery. Returns the trouble if something staged turns out wrong and has to be fetched again.
-    pub(super) fn replay(&mut self, plan: &Plan, reached: Point, deliveries: &mut [Delivery]) -> Result<Option<Error>> {
-        let logs = match self.logs_for(plan, reached)? {
-            Ok(logs) => logs,
-            Err(trouble) => return Ok(Some(trouble)),
-        };
+    pub(super) fn replay(
+        &mut self,
+        recoverer: &dyn Recoverer,
+        plan: &Plan,
+        logs: &[LogFile],
+        unused: Option<&Survey>,
+        deliveries: &mut [Delivery],
+    ) -> Result<Option<Error>> {
+        let reached = plan.reached.unwrap_or(plan.target);
         let is_chosen = |set, position| deliveries.iter().any(|d| (d.item.set, d.item.position) == (set, position));
         for staged in self.staging.env.bases.iter_mut().filter(|base| is_chosen(base.set, base.position)) {
             staged.replayed_to = Some(reached.number);
         }
         self.staging.save()?;
-        let unused = self.survey_unused()?;
-        let history = &unused.as_ref().unwrap_or(&self.inquiry.survey).history;
+        let history = &unused.unwrap_or(&self.inquiry.survey).history;
         let signature = history.stream(reached.stream).map(|stream| &stream.name.signature);
         let highest_branch = history
             .streams
@@ -157,12 +171,7 @@ impl Run<'_> {
                 destination,
                 is_in_place: self.staging.env.options.into.is_none(),
             };
-            match self.inquiry.engine.replay(
-                base,
-                &self.staging.base_folder(item.set, item.position),
-                &recovery,
-                self.monitor,
-            ) {
+            match recoverer.replay(base, &self.staging.base_folder(item.set, item.position), &recovery, self.monitor) {
                 Err(error) if error.kind == Kind::Damaged => {
                     self.drop_base(item)?;
                     // One that was staged earlier may have come to harm since; one just read is wrong on its medium.
@@ -177,7 +186,7 @@ impl Run<'_> {
     }
 
     /// With `--no-live-logs` the plan has not looked at the logs that a restore in place is about to displace.
-    fn survey_unused(&self) -> Result<Option<Survey>> {
+    pub(super) fn survey_unused(&self) -> Result<Option<Survey>> {
         let Inquiry { engine, source, query, .. } = &self.inquiry;
         if !query.no_live_logs || self.staging.env.options.into.is_some() {
             return Ok(None);
@@ -187,9 +196,9 @@ impl Run<'_> {
     }
 
     /// The new branch needs the logs behind it, and a second try may want those beyond.
-    pub(super) fn keep_uncollected(&self) -> Result<()> {
-        let (Inquiry { engine, source, survey, .. }, unused) = (&self.inquiry, self.survey_unused()?);
-        let logs = unused.as_ref().unwrap_or(survey).live.iter();
+    pub(super) fn keep_uncollected(&self, unused: Option<&Survey>) -> Result<()> {
+        let Inquiry { engine, source, survey, .. } = &self.inquiry;
+        let logs = unused.unwrap_or(survey).live.iter();
         for LiveLog { file, .. } in logs.filter(|log| log.is_uncollected && self.staging.env.options.into.is_none()) {
             if engine.keep_log(file)? {
                 self.workspace.catalog.add_generations(&source.name, source.kind(), &[&file.generation])?;
@@ -201,36 +210,49 @@ impl Run<'_> {
 
     /// Every database is brought to its destination's disk before any is swapped in, so that a full disk or a
     /// database in use cannot leave the group half restored.
-    pub(super) fn install(&mut self, plan: &Plan, reached: Point, deliveries: &[Delivery]) -> Result<Vec<Restored>> {
-        let (engine, source) = (self.inquiry.engine, &self.inquiry.source.name);
-        let resume = format!("`lastset recover {}` then finishes the restore.", words::shell(&self.staging.folder));
-        let with_hint = |error: Error, state: &str| {
-            let hint = format!("{state} {} {resume}", error.hint.as_deref().unwrap_or("Put that right."));
-            error.hint(hint)
-        };
-        let deliver = |Delivery { item, base, destination, .. }: &Delivery| {
+    pub(super) fn install<'r>(
+        &mut self,
+        recoverer: &'r dyn Recoverer,
+        plan: &Plan,
+        logs: &[LogFile],
+        deliveries: &[Delivery],
+        report: &mut RestoreReport,
+    ) -> Result<Option<Box<dyn Handover + 'r>>> {
+        let (query, into) = (&self.inquiry.query, self.staging.env.options.into.as_deref());
+        let group: Vec<Checked> = deliveries
+            .iter()
+            .map(|Delivery { item, base, destination, .. }| Checked {
+                base,
+                staged: self.staging.base_folder(item.set, item.position),
+                destination,
+            })
+            .collect();
+        let rolls_forward = query.target == Target::Latest
+            && !query.no_live_logs
+            && plan.reached == self.inquiry.survey.history.latest();
+        let deliver = |Checked { base, staged, destination }: &Checked| {
             self.monitor.task(&format!("Putting {} in place", base.database), None);
-            engine.deliver(base, &self.staging.base_folder(item.set, item.position), destination)
+            recoverer.deliver(base, staged, destination)
         };
-        let ready = deliveries.iter().map(deliver).collect::<Result<Vec<_>>>();
-        let ready = ready.map_err(|error| with_hint(error, "Nothing has been replaced."))?;
+        let ready = recoverer
+            .hand_over(&group, logs, into, rolls_forward)
+            .and_then(|handover| Ok((handover, group.iter().map(deliver).collect::<Result<Vec<_>>>()?)));
+        let (mut handover, ready) = ready.map_err(|error| match error.code {
+            Some(_) => error,
+            None => self.resumable(error, "Nothing has been replaced."),
+        })?;
         self.monitor.check()?;
-
-        if plan.status() != Status::Complete {
-            let databases: Vec<String> = deliveries.iter().map(|delivery| delivery.base.database.clone()).collect();
-            if self.staging.env.options.into.is_none() {
-                self.workspace.catalog.write_off(source, &databases)?;
-            }
-            let (names, short) = (words::list(&databases), plan.target.number);
-            let message = format!("data loss accepted: {names} restored to generation {}, not {short}", reached.number);
-            self.workspace.event(EventKind::DataLossAccepted, Some(source), None, message);
+        let databases: Vec<String> = deliveries.iter().map(|delivery| delivery.base.database.clone()).collect();
+        if plan.status() != Status::Complete && into.is_none() {
+            self.workspace.catalog.write_off(&self.inquiry.source.name, &databases)?;
         }
-        self.staging.env.is_swapping = true;
-        self.staging.save()?;
+        self.begin_swap(plan, &words::list(&databases))?;
         let time = now();
         let asides = ready.into_iter().map(|ready| ready.swap(time)).collect::<Result<Vec<_>>>();
-        let asides = asides.map_err(|error| {
-            with_hint(error, "Some databases may be in place, with the old ones beside them as *.displaced-*.")
+        let laid_out =
+            asides.and_then(|asides| Ok((asides, handover.as_mut().map(|logs| logs.lay_out(time)).transpose()?)));
+        let (asides, replay) = laid_out.map_err(|error| {
+            self.resumable(error, "Some databases may be in place, with the old ones beside them as *.displaced-*.")
         })?;
         let describe = |(Delivery { base, destination, outlook, .. }, aside): (&Delivery, Option<PathBuf>)| Restored {
             database: base.database.clone(),
@@ -238,10 +260,33 @@ impl Run<'_> {
             mounted: None,
             path: destination.to_string_lossy().into_owned(),
             displaced: aside.map(|path| Displaced {
-                differs: engine.differs(base, &path, self.monitor),
+                differs: recoverer.differs(base, &path, self.monitor),
                 path: path.to_string_lossy().into_owned(),
             }),
         };
-        Ok(deliveries.iter().zip(asides).map(describe).collect())
+        (report.restored, report.replay) = (deliveries.iter().zip(asides).map(describe).collect(), replay);
+        Ok(handover)
+    }
+
+    /// From here on the destination changes.
+    pub(super) fn begin_swap(&mut self, plan: &Plan, what: &str) -> Result<()> {
+        if let Some(reached) = plan.reached.filter(|_| plan.status() != Status::Complete) {
+            let short = if reached == plan.target {
+                "but not all of it".to_owned()
+            } else {
+                format!("not {}", plan.target.number)
+            };
+            let message = format!("data loss accepted: {what} restored to generation {}, {short}", reached.number);
+            self.workspace.event(EventKind::DataLossAccepted, Some(&self.inquiry.source.name), None, message);
+        }
+        self.staging.env.is_swapping = true;
+        self.staging.save()
+    }
+
+    /// Adds how things stand, and how to go on.
+    pub(super) fn resumable(&self, error: Error, state: &str) -> Error {
+        let (cure, folder) = (error.hint.as_deref().unwrap_or("Put that right."), words::shell(&self.staging.folder));
+        let hint = format!("{state} {cure} `lastset recover {folder}` then finishes the restore.");
+        error.hint(hint)
     }
 }

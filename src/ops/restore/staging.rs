@@ -11,6 +11,7 @@ use crate::model::{FileInfo, SetId, Sink, StreamName, is_file_name};
 
 const BASES: &str = "staged-bases";
 const LOGS: &str = "staged-logs";
+pub const FILES: &str = "staged-files";
 
 pub struct Staging {
     pub folder: PathBuf,
@@ -74,7 +75,7 @@ impl Staging {
     }
 
     pub fn clear(&self) -> Result<()> {
-        [env::FILE_NAME, BASES, LOGS].iter().try_for_each(|name| durable::remove(&self.folder.join(name)))?;
+        [env::FILE_NAME, BASES, LOGS, FILES].iter().try_for_each(|name| durable::remove(&self.folder.join(name)))?;
         // It stays if anything else is in it.
         let _ = std::fs::remove_dir(&self.folder);
         Ok(())

@@ -8,13 +8,10 @@ use crate::media::{self, Device, DiskFile, Identity};
 use crate::model::{Content, Label, Manifest, Medium, MediumState, Point};
 
 impl Scanner<'_> {
-    /// Puts a medium in the catalog. One that is there already moves only if it has been seen at its new place.
-    pub(super) fn admit(&self, mut found: Medium, is_seen: bool) -> Result<Medium> {
+    /// Puts a medium in the catalog. One that is there already moves to its new place.
+    pub(super) fn admit(&self, mut found: Medium) -> Result<Medium> {
         let catalog = &self.workspace.catalog;
         if let Some(known) = catalog.medium_of(&found.label)? {
-            if !is_seen {
-                return Ok(known);
-            }
             let label = Label { name: known.label.name, ..found.label };
             return catalog.put_medium(Medium {
                 label,

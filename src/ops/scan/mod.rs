@@ -4,6 +4,7 @@
 //! it, the manifest. Only a set whose manifest is nowhere to be found is read object by object.
 
 mod identity;
+mod listings;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -51,6 +52,8 @@ pub(super) struct Scanner<'a> {
     monitor: &'a dyn Monitor,
     /// Sets that still lack their manifest, with its place once that is known.
     open: BTreeMap<SetId, (SetHead, Option<Place>)>,
+    /// The sets of trees that have been met, whose listings the state folder may lack.
+    trees: BTreeMap<SetId, SetHead>,
     pub report: ScanReport,
 }
 
@@ -79,6 +82,7 @@ pub fn scan(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> 
         }
     }
     scanner.close_open_sets(request.salvage)?;
+    scanner.fetch_other_listings()?;
     scanner.write_off_overwritten()?;
     let ScanReport { media, unseen, .. } = &mut scanner.report;
     unseen.retain(|name| media.iter().all(|seen| seen.label != *name));
@@ -95,7 +99,7 @@ pub fn scan(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> 
 
 impl<'a> Scanner<'a> {
     pub fn new(workspace: &'a Workspace, store: &'a Store<'a>, monitor: &'a dyn Monitor) -> Self {
-        Self { workspace, store, monitor, open: BTreeMap::new(), report: ScanReport::default() }
+        Self { workspace, store, monitor, open: BTreeMap::new(), trees: BTreeMap::new(), report: ScanReport::default() }
     }
 
     /// Turns trouble with one medium into a line of the report.
@@ -204,7 +208,7 @@ impl<'a> Scanner<'a> {
             self.report.skipped.push(format!("{title} is a copy of {}, which stays in use", original.display()));
             return Ok(());
         }
-        let medium = self.admit(found, true)?;
+        let medium = self.admit(found)?;
         let start = if device.length().is_some() { 0 } else { 2 };
         let volumes = self.volumes(device, &medium, start)?;
         let sets = volumes.iter().map(|found| Ok(self.workspace.catalog.standing(found.set.uuid)?.map(|(set, _)| set)));
@@ -249,6 +253,7 @@ impl<'a> Scanner<'a> {
                 self.tolerate(&format!("the manifest of set {}", set.id), outcome)?;
             }
         }
+        self.fetch_listings_here(&mut reader, &found.volumes)?;
         Ok(found.volumes)
     }
 
@@ -266,13 +271,14 @@ impl<'a> Scanner<'a> {
             let name = DiskPool::file_name(&volume.label.name);
             let file =
                 beside.file.as_ref().map(|file| Path::new(file).with_file_name(name).to_string_lossy().into_owned());
-            let is_known = catalog.medium_of(&volume.label)?.is_some();
-            let label = Label { pool: beside.label.pool.clone(), ..volume.label.clone() };
-            let medium = self.admit(Medium::new(label, file, None), false)?;
-            if !is_known && catalog.was_erased(&volume.label)? {
-                erased.push(medium.id);
-            } else if !is_known {
-                self.report.unseen.push(medium.label.name);
+            if catalog.medium_of(&volume.label)?.is_none() {
+                let label = Label { pool: beside.label.pool.clone(), ..volume.label.clone() };
+                let medium = self.admit(Medium::new(label, file, None))?;
+                if catalog.was_erased(&volume.label)? {
+                    erased.push(medium.id);
+                } else {
+                    self.report.unseen.push(medium.label.name);
+                }
             }
             catalog.put_volume(head.id, volume, None)?;
         }

@@ -1,0 +1,253 @@
+//! Compares the walk with the tree as it last was, and takes what is due.
+//!
+//! Every entry keeps the generation that it last changed in, deletions too. The changes since a generation are then
+//! all entries with a later one, so they lead to the present from that generation or from any after it.
+
+use std::collections::HashMap;
+use std::io::{self, Read};
+
+use serde::Serialize;
+
+use super::entry::{Content, Doubt, Entry, FileKind, FileTime, Status};
+use super::listing::{FORMAT, Header, Writer};
+use super::merge::side_by_side;
+use super::walk::Found;
+use super::{Files, TREE, read};
+use crate::durable;
+use crate::error::{Code, Error, IoContext, Result};
+use crate::model::{Digest, Exceptions, FileInfo, FilePath, Generation, Member, Monitor, Sink, StreamName, now};
+
+pub struct Order<'a> {
+    /// Whether all files are taken, rather than the changes.
+    pub is_whole: bool,
+    /// The newest generation on record.
+    pub known: Option<&'a Generation>,
+    /// The highest number on record, of which no more than that may be known.
+    pub last: u64,
+    /// What the changes count from. For a whole tree, the last full: later changes may still count from there.
+    pub since: Option<&'a Generation>,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Tally {
+    /// Entries of every kind in the tree.
+    pub seen: u64,
+    pub taken: u64,
+    pub deleted: u64,
+    pub skipped: Exceptions,
+    /// Files whose content is not what it was, although nothing says that they were written to.
+    pub altered: Exceptions,
+}
+
+/// The files have been streamed, and their listing is to follow.
+pub struct Listed {
+    pub generation: Generation,
+    pub tally: Tally,
+    size: u64,
+}
+
+struct Pass<'a> {
+    is_whole: bool,
+    number: u64,
+    since: u64,
+    listing: Writer,
+    sink: &'a mut dyn Sink,
+    monitor: &'a dyn Monitor,
+    tally: Tally,
+    streamed: u64,
+    buffer: Vec<u8>,
+    /// Files with several names, as they were stored under the first.
+    linked: HashMap<(u64, FileTime), Content>,
+    /// The last thing that could not be read. Nothing in it counts as deleted.
+    unread: Option<FilePath>,
+}
+
+impl Files {
+    /// The listing that was written last, which may be of a set that the catalog has yet to hear of.
+    fn head(&self) -> std::path::PathBuf {
+        self.listings.folder.join("head")
+    }
+
+    /// The number and the listing of the newest generation.
+    fn newest(&self, known: &Generation) -> (u64, Digest) {
+        let head = std::fs::read_to_string(self.head()).ok().and_then(|text| Digest::try_from(text).ok());
+        let later = head.and_then(|digest| Some((self.listings.open(digest).ok()?.0, digest)));
+        let later = later.filter(|(header, _)| header.stream == known.stream && header.number > known.number);
+        later.map_or((known.number, known.digest), |(header, digest)| (header.number, digest))
+    }
+
+    /// The listings that the tree is compared with, and the generation after which they have every deletion.
+    fn previous(&self, order: &Order) -> Result<Option<(Vec<Digest>, u64)>> {
+        let newest = order.known.map(|known| self.newest(known)).filter(|(number, _)| *number >= order.last);
+        let chain = newest.and_then(|(_, digest)| self.listings.lineage(digest));
+        let previous =
+            chain.map(|chain| self.listings.open(chain[0]).map(|(header, _)| (chain, header.deletions_since)));
+        let previous = previous.transpose()?;
+        if order.is_whole || previous.as_ref().zip(order.since).is_some_and(|((_, from), since)| *from <= since.number)
+        {
+            return Ok(previous);
+        }
+        let name = &self.source;
+        Err(Error::failed(format!(
+            "the changes in `{name}` cannot be told: the listing of an earlier backup is missing"
+        ))
+        .code(Code::BrokenSequence)
+        .hint(format!("`lastset media scan` reads listings from their media. Or take a full: lastset backup {name}")))
+    }
+
+    /// All that can be told to be wrong before a medium is taken.
+    pub fn check(&self, order: &Order) -> Result<()> {
+        self.walk().and_then(|_| self.previous(order)).map(drop)
+    }
+
+    pub fn stream_files(&self, order: &Order, sink: &mut dyn Sink, monitor: &dyn Monitor) -> Result<Listed> {
+        let fresh = || StreamName { signature: uuid::Uuid::new_v4().simple().to_string(), branch: 1 };
+        let stream = order.known.map_or_else(fresh, |known| known.stream.clone());
+        let number = order.known.map_or(0, |known| self.newest(known).0).max(order.last) + 1;
+        let (chain, deletions_since) = self.previous(order)?.unwrap_or((Vec::new(), number));
+        let since = order.since.map_or(number, |since| since.number);
+        let parent = order.since.filter(|_| !order.is_whole).map(Generation::as_parent);
+        let mut listing = self.listings.create(None)?;
+        listing.add(&Header {
+            format: FORMAT,
+            stream: stream.clone(),
+            number,
+            parent: parent.map(|parent| parent.digest),
+            deletions_since: deletions_since.max(since),
+            roots: self.settings.roots.iter().map(|root| root.path.clone()).collect(),
+        })?;
+
+        let (tally, linked) = Default::default();
+        let (is_whole, buffer) = (order.is_whole, vec![0; 1 << 20]);
+        let mut pass =
+            Pass { is_whole, number, since, listing, sink, monitor, tally, streamed: 0, buffer, linked, unread: None };
+        monitor.task(if is_whole { "Reading files" } else { "Reading changed files" }, None);
+        for pair in side_by_side(self.listings.fold(&chain)?, self.walk()?) {
+            monitor.check()?;
+            match pair? {
+                (old, Some(found)) => pass.meet(found, old.filter(|old| old.kind != FileKind::Deleted))?,
+                (old, None) => old.map_or(Ok(()), |old| pass.miss(old))?,
+            }
+        }
+        let (digest, size) = pass.listing.finish()?;
+        durable::write(&self.head(), digest.to_string().as_bytes())?;
+        let generation = Generation {
+            stream,
+            number,
+            digest,
+            parent,
+            closed: now(),
+            logged: true,
+            members: vec![Member { name: TREE.to_owned(), since: 1 }],
+            unread: Vec::new(),
+            extent: None,
+            forks: Vec::new(),
+            detail: Default::default(),
+        };
+        Ok(Listed { generation, tally: pass.tally, size })
+    }
+
+    pub fn stream_listing(&self, listed: &Listed, sink: &mut dyn Sink) -> Result<()> {
+        let Listed { generation, size, .. } = listed;
+        sink.begin(&FileInfo { name: "listing.jsonl".to_owned(), size: *size, modified: generation.closed })?;
+        let (mut plain, mut buffer) = (self.listings.plain(generation.digest)?, vec![0; 1 << 17]);
+        loop {
+            match plain.read(&mut buffer).or_cannot("read the listing in", &self.listings.folder)? {
+                0 => return sink.end(),
+                count => sink.write(&buffer[..count])?,
+            }
+        }
+    }
+}
+
+impl Pass<'_> {
+    fn is_due(&self, changed: u64) -> bool {
+        self.is_whole || changed > self.since
+    }
+
+    /// For an entry that the walk has not met.
+    fn miss(&mut self, old: Entry) -> Result<()> {
+        let is_hidden = self.unread.as_ref().is_some_and(|unread| old.path.is_within(unread));
+        match old.kind {
+            FileKind::Deleted if old.changed > self.since => self.listing.add(&old),
+            FileKind::Deleted => Ok(()),
+            _ if is_hidden && self.is_due(old.changed) => self.listing.add(&old.carried()),
+            _ if is_hidden => Ok(()),
+            _ => self.delete(old.path),
+        }
+    }
+
+    fn delete(&mut self, path: FilePath) -> Result<()> {
+        self.tally.deleted += 1;
+        self.listing.add(&Entry::new(path, FileKind::Deleted, self.number, Status::default()))
+    }
+
+    fn meet(&mut self, mut found: Found, old: Option<Entry>) -> Result<()> {
+        self.tally.seen += 1;
+        let mut entry = Entry::new(found.path.clone(), found.kind, self.number, found.status);
+        entry.is_boundary = found.is_boundary;
+        let same = |entry: &Entry| {
+            old.as_ref().filter(|old| {
+                (old.kind, old.status, old.is_boundary, old.doubt)
+                    == (entry.kind, entry.status, entry.is_boundary, None)
+            })
+        };
+        if found.problem.is_none() && same(&entry).is_some_and(|old| !self.is_due(old.changed)) {
+            return Ok(());
+        }
+        let failure = match found.problem.take().map_or_else(|| read::open(&found, &mut entry), Err) {
+            Ok(Some(file)) => self.take_content(&file, &found, &mut entry)?,
+            Ok(None) => None,
+            Err(cause) => Some(cause),
+        };
+        if let Some(cause) = failure {
+            return self.skip(entry, old, &cause);
+        }
+        let digest = |entry: &Entry| entry.content.as_ref().map(|content| (content.digest, content.extents.clone()));
+        match same(&entry).filter(|_| entry.doubt.is_none()) {
+            Some(old) if (digest(old), &old.attributes) == (digest(&entry), &entry.attributes) => {
+                entry.changed = old.changed
+            }
+            // Holes come and go by themselves on some file systems.
+            Some(old) if digest(old).zip(digest(&entry)).is_some_and(|(a, b)| a.0 != b.0 && a.1 == b.1) => {
+                self.tally.altered.add(
+                    &entry.path,
+                    format!("its content differs from generation {}, and its times do not", old.changed),
+                );
+            }
+            _ => {}
+        }
+        self.tally.taken += 1;
+        self.listing.add(&entry)
+    }
+
+    fn skip(&mut self, entry: Entry, old: Option<Entry>, cause: &io::Error) -> Result<()> {
+        if cause.kind() == io::ErrorKind::NotFound {
+            self.tally.skipped.add(&entry.path, "it vanished");
+            return old.map_or(Ok(()), |old| self.delete(old.path));
+        }
+        self.tally.skipped.add(&entry.path, format!("it cannot be read: {cause}"));
+        self.unread = Some(entry.path.clone());
+        self.listing.add(&old.unwrap_or(Entry { content: None, ..entry }).carried())
+    }
+
+    /// Returns why it could not be read, if so.
+    fn take_content(&mut self, file: &std::fs::File, found: &Found, entry: &mut Entry) -> Result<Option<io::Error>> {
+        let key = entry.status.hard_link.map(|link| (link, entry.status.ctime));
+        if let Some(content) = key.and_then(|key| self.linked.get(&key)) {
+            entry.content = Some(content.clone());
+            return Ok(None);
+        }
+        let taken = read::stream(file, entry, found.may_have_holes, &mut self.buffer, self.sink, self.monitor)?;
+        let content = Content { digest: taken.digest, ordinal: Some(self.streamed), extents: taken.shape.sparse };
+        self.streamed += 1;
+        if taken.failure.is_none() && taken.has_changed {
+            entry.doubt = Some(Doubt::Changing);
+            self.tally.skipped.add(&entry.path, "it changed while it was read, so its copy may be torn");
+        } else if taken.failure.is_none() {
+            self.linked.extend(key.map(|key| (key, content.clone())));
+        }
+        entry.content = Some(content);
+        Ok(taken.failure)
+    }
+}

@@ -1,0 +1,158 @@
+//! One line of a listing.
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::{Digest, FilePath, RawText, Timestamp, keywords};
+
+keywords! {
+    FileKind {
+        File = "file",
+        Folder = "folder",
+        Link = "link",
+        Fifo = "fifo",
+        CharacterDevice = "character_device",
+        BlockDevice = "block_device",
+        Deleted = "deleted",
+    }
+}
+
+keywords! {
+    /// Why an entry is taken again next time.
+    Doubt {
+        /// The entry is the last that was known, or has no content.
+        Unread = "unread",
+        Changing = "changing",
+    }
+}
+
+/// Seconds since 1970, and nanoseconds.
+pub type FileTime = (i64, u32);
+
+/// What a change of any kind shows in.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Status {
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub size: u64,
+    pub mtime: FileTime,
+    pub ctime: FileTime,
+    pub inode: u64,
+    /// Major and minor.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub device: Option<(u32, u32)>,
+    /// The same for all names of one file.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hard_link: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Content {
+    pub digest: Digest,
+    /// Which file of this listing's item holds it. None if only an earlier one does.
+    pub ordinal: Option<u64>,
+    /// Offset and length of all that is not a hole, for a sparse file. Only those bytes are stored.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub extents: Option<Vec<(u64, u64)>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entry {
+    pub path: FilePath,
+    #[serde(rename = "type")]
+    pub kind: FileKind,
+    /// The generation that first saw it like this.
+    pub changed: u64,
+    #[serde(default)]
+    pub status: Status,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub content: Option<Content>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub target: Option<RawText>,
+    /// Extended attributes, which is also how Linux keeps ACLs and capabilities.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub attributes: Vec<(RawText, RawText)>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub doubt: Option<Doubt>,
+    /// A mount point that was not entered.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_boundary: bool,
+}
+
+impl Entry {
+    pub fn new(path: FilePath, kind: FileKind, changed: u64, status: Status) -> Self {
+        Self {
+            path,
+            kind,
+            changed,
+            status,
+            content: None,
+            target: None,
+            attributes: Vec::new(),
+            doubt: None,
+            is_boundary: false,
+        }
+    }
+
+    /// The same entry for a listing whose item could not take it anew.
+    pub fn carried(self) -> Self {
+        Self {
+            content: self.content.map(|content| Content { ordinal: None, ..content }),
+            doubt: Some(Doubt::Unread),
+            ..self
+        }
+    }
+
+    pub fn is_unread(&self) -> bool {
+        self.doubt == Some(Doubt::Unread)
+    }
+
+    pub fn modified(&self) -> Timestamp {
+        let (seconds, nanoseconds) = self.status.mtime;
+        // RFC 3339 ends with the year 9999.
+        Timestamp::from_timestamp(seconds.clamp(-62_135_500_000, 253_402_200_000), nanoseconds.min(999_999_999))
+            .unwrap_or_default()
+    }
+
+    /// The bytes that its content takes, holes apart.
+    pub fn stored_size(&self) -> u64 {
+        self.content.as_ref().map_or(0, |content| Shape::new(self.status.size, content.extents.clone()).stored_size())
+    }
+
+    /// What all names of one file have in common, and no others.
+    pub fn identity(&self) -> Option<(u64, FileTime, Option<Digest>)> {
+        Some((self.status.hard_link?, self.status.ctime, self.content.as_ref().map(|content| content.digest)))
+    }
+}
+
+/// Where the stored bytes of a file belong.
+#[derive(Clone, Debug)]
+pub struct Shape {
+    pub size: u64,
+    pub sparse: Option<Vec<(u64, u64)>>,
+}
+
+impl Shape {
+    pub fn new(size: u64, sparse: Option<Vec<(u64, u64)>>) -> Self {
+        Self { size, sparse }
+    }
+
+    pub fn extents(&self) -> Vec<(u64, u64)> {
+        self.sparse.clone().unwrap_or_else(|| vec![(0, self.size)])
+    }
+
+    pub fn stored_size(&self) -> u64 {
+        self.sparse.as_ref().map_or(self.size, |extents| crate::model::total(extents.iter().map(|(_, length)| *length)))
+    }
+
+    /// Takes the stored bytes. A plain file's digest is that of `b3sum`; a sparse one's covers its holes too.
+    pub fn hasher(&self) -> blake3::Hasher {
+        let Some(extents) = &self.sparse else { return blake3::Hasher::new() };
+        let mut hasher = blake3::Hasher::new_derive_key("lastset sparse file");
+        for (a, b) in [(self.size, extents.len() as u64)].iter().chain(extents) {
+            hasher.update(&a.to_le_bytes()).update(&b.to_le_bytes());
+        }
+        hasher
+    }
+}

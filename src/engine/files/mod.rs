@@ -1,0 +1,144 @@
+//! The engine for file trees.
+//!
+//! Each backup is one generation. A full or a copy holds it as a base, an incremental or a differential as a log that
+//! leaps from an earlier one. Either is the files that were due and then their [`listing`]. There are no live logs.
+
+mod aside;
+mod attributes;
+mod backup;
+mod entry;
+mod install;
+mod listing;
+mod merge;
+mod pile;
+mod place;
+mod read;
+mod selection;
+mod walk;
+
+use std::path::{Path, PathBuf};
+
+pub use backup::{Order, Tally};
+pub use entry::{Entry, FileKind, Shape};
+pub use install::{Installed, install};
+pub use listing::Listings;
+pub use pile::{Arrival, Pile};
+pub use place::Destination;
+pub use selection::{Needs, Selection};
+
+use super::{Backup, Engine, Form, LiveLogs, LogFile};
+use crate::config::{Config, FilesSettings};
+use crate::durable;
+use crate::error::{Error, Result};
+use crate::model::{FilePath, Generation, Monitor};
+use crate::snapshot::{self, View};
+
+/// What a tree is called where a database would be named.
+pub const TREE: &str = "files";
+
+pub struct Files {
+    source: String,
+    settings: FilesSettings,
+    view: View,
+    pub listings: Listings,
+    /// Our state and media, by each path that the roots reach them under.
+    own: Vec<FilePath>,
+    /// The same by device and inode, which finds them through a bind mount too.
+    own_inodes: Vec<((u32, u32), u64)>,
+}
+
+impl Files {
+    pub fn new(source: &str, settings: &FilesSettings, config: &Config, view: &View) -> Self {
+        let snapshots = config.sources.iter().filter_map(|source| source.snapshot.as_ref()?.path.as_deref());
+        let real: Vec<PathBuf> = config.own_folders().chain(snapshots).map(durable::resolve).collect();
+        let mut own: Vec<FilePath> =
+            config.own_folders().map(FilePath::of).chain(real.iter().map(|path| FilePath::of(path))).collect();
+        for root in settings.roots.iter().map(|root| root.path.as_path()) {
+            let below = real.iter().filter_map(|path| path.strip_prefix(durable::resolve(root)).ok());
+            own.extend(below.map(|below| FilePath::of(&root.join(below))));
+        }
+        own.sort();
+        own.dedup();
+        let seen = config.own_folders().filter_map(|path| walk::look(rustix::fs::CWD, durable::resolve(path)).ok());
+        Self {
+            source: source.to_owned(),
+            settings: settings.clone(),
+            view: view.clone(),
+            listings: Listings::new(&config.state, source),
+            own,
+            own_inodes: seen.map(|seen| (walk::device_of(&seen), seen.stx_ino)).collect(),
+        }
+    }
+
+    /// Whether lastset itself has put `path` there.
+    fn is_own(&self, path: &FilePath) -> bool {
+        let name = path.name().as_encoded_bytes();
+        let is_displaced =
+            name.strip_prefix(aside::INNER_NAME.as_bytes()).is_some_and(|rest| rest.starts_with(b".displaced-"));
+        is_displaced
+            || name == install::SCRATCH.as_bytes()
+            || name.starts_with(snapshot::NAME_PREFIX.as_bytes())
+            || self.own.contains(path)
+    }
+
+    /// Whether a backup would pass `path` by, or a folder that it lies in.
+    fn is_left_out(&self, path: &FilePath, is_folder: bool) -> bool {
+        let root = self.settings.root_of(path);
+        let mut way = std::iter::successors(Some(path.clone()), FilePath::parent)
+            .take_while(|step| root.is_none_or(|root| root.path != *step));
+        way.any(|step| self.is_own(&step) || root.is_some_and(|root| root.excludes(&step, is_folder || step != *path)))
+    }
+
+    fn no_logs(&self) -> Error {
+        let name = &self.source;
+        Error::failed(format!("source `{name}` is a file tree, which keeps no logs between backups"))
+            .hint(format!("To make this moment a restore point: lastset backup {name} --type incremental"))
+    }
+}
+
+impl Engine for Files {
+    fn form(&self) -> Form<'_> {
+        Form::Tree(self)
+    }
+
+    fn databases(&self) -> Vec<String> {
+        vec![TREE.to_owned()]
+    }
+
+    fn keeps_logs(&self) -> bool {
+        true
+    }
+
+    fn holds_up_writers(&self) -> bool {
+        false
+    }
+
+    fn live_logs(&self) -> Result<LiveLogs> {
+        Ok(LiveLogs::default())
+    }
+
+    fn production_paths(&self) -> Vec<PathBuf> {
+        self.settings.roots.iter().map(|root| root.path.as_path().to_owned()).collect()
+    }
+
+    fn check_log(&self, _path: &Path, _expected: &Generation) -> Result<()> {
+        Err(self.no_logs())
+    }
+
+    fn prepare<'a>(
+        &'a self,
+        _bases: &[String],
+        _known: Option<&Generation>,
+        _monitor: &'a dyn Monitor,
+    ) -> Result<Box<dyn Backup + 'a>> {
+        Err(self.no_logs())
+    }
+
+    fn needs(&self, _log: &LogFile) -> bool {
+        false
+    }
+
+    fn truncate(&self, _log: &LogFile) -> Result<()> {
+        Err(self.no_logs())
+    }
+}

@@ -1,0 +1,127 @@
+//! The contents of a tree's files in staging, each under its digest. So it does not matter which set one came from,
+//! and what has arrived needs no other record.
+
+use std::collections::HashSet;
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use super::entry::Shape;
+use crate::durable::{self, Draft};
+use crate::error::{IoContext, Result};
+use crate::model::Digest;
+
+pub struct Pile {
+    folder: PathBuf,
+    /// What this run has seen to be right.
+    sound: HashSet<Digest>,
+    /// What an earlier one has left, which a crash may have cut short.
+    left: HashSet<Digest>,
+}
+
+/// Content on its way in. Dropping it removes it.
+pub struct Arrival {
+    digest: Digest,
+    draft: Draft,
+    file: File,
+    hasher: blake3::Hasher,
+    size: u64,
+    /// What is still to be filled, the next last.
+    extents: Vec<(u64, u64)>,
+}
+
+/// Whether the bytes of `file` that `shape` names have this digest.
+pub fn has_digest(mut file: &File, shape: &Shape, digest: Digest) -> bool {
+    let mut hasher = shape.hasher();
+    let read = shape.extents().into_iter().try_for_each(|(offset, length)| {
+        file.seek(SeekFrom::Start(offset)).and_then(|_| hasher.update_reader(file.take(length)).map(drop))
+    });
+    read.is_ok() && file.metadata().is_ok_and(|file| file.len() == shape.size) && digest == hasher.finalize().into()
+}
+
+/// Holes stay holes.
+pub fn copy(mut from: &File, mut to: &File, shape: &Shape) -> io::Result<()> {
+    for (offset, length) in shape.extents() {
+        from.seek(SeekFrom::Start(offset)).and(to.seek(SeekFrom::Start(offset)))?;
+        io::copy(&mut from.take(length), &mut to)?;
+    }
+    to.set_len(shape.size)
+}
+
+impl Pile {
+    pub fn open(folder: PathBuf) -> Result<Self> {
+        let digest = |path: PathBuf| Digest::try_from(path.file_name()?.to_str()?.to_owned()).ok();
+        Ok(Self {
+            left: durable::list(&folder)?.into_iter().filter_map(digest).collect(),
+            sound: HashSet::new(),
+            folder,
+        })
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    pub(super) fn path(&self, digest: Digest) -> PathBuf {
+        self.folder.join(digest.to_string())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.sound.is_empty() && self.left.is_empty()
+    }
+
+    pub fn has(&self, digest: Digest) -> bool {
+        self.sound.contains(&digest)
+    }
+
+    pub fn has_leftovers(&self) -> bool {
+        !self.left.is_empty()
+    }
+
+    /// Takes over this content from an earlier run, if that is there and whole.
+    pub fn adopt(&mut self, digest: Digest, shape: &Shape) -> Result<()> {
+        if !self.left.remove(&digest) {
+            return Ok(());
+        }
+        let path = self.path(digest);
+        let file = durable::private_file().open(&path);
+        if file.is_ok_and(|file| has_digest(&file, shape, digest)) {
+            self.sound.insert(digest);
+            return Ok(());
+        }
+        durable::remove(&path)
+    }
+
+    pub fn begin(&self, digest: Digest, shape: &Shape) -> Result<Arrival> {
+        let (draft, file) = Draft::create(self.path(digest))?;
+        let extents = shape.extents().into_iter().rev().collect();
+        Ok(Arrival { digest, draft, file, hasher: shape.hasher(), size: shape.size, extents })
+    }
+
+    /// Keeps it only if it is what its listing says.
+    pub fn end(&mut self, mut arrival: Arrival) -> Result<()> {
+        if arrival.digest == arrival.hasher.finalize().into() {
+            if arrival.file.metadata().is_ok_and(|file| file.len() != arrival.size) {
+                arrival.file.set_len(arrival.size).or_cannot("write", arrival.draft.path())?;
+            }
+            arrival.draft.keep();
+            self.sound.insert(arrival.digest);
+        }
+        Ok(())
+    }
+}
+
+impl Arrival {
+    pub fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
+        self.hasher.update(bytes);
+        while let Some((offset, length)) = self.extents.pop_if(|_| !bytes.is_empty()) {
+            let (fits, rest) = bytes.split_at(length.min(bytes.len() as u64) as usize);
+            self.file.write_all_at(fits, offset).or_cannot("write", self.draft.path())?;
+            let done = fits.len() as u64;
+            self.extents.extend((done < length).then_some((offset.saturating_add(done), length - done)));
+            bytes = rest;
+        }
+        Ok(())
+    }
+}

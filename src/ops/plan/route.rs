@@ -1,0 +1,119 @@
+//! Finds each file of a planned tree on a medium. One that is damaged in the plan's sets may be sound in another.
+
+use std::collections::HashSet;
+
+use super::Inquiry;
+use crate::catalog::Stored;
+use crate::engine::files::{Files, Needs, Selection, Shape};
+use crate::error::Result;
+use crate::model::{Digest, Exceptions, History, MediumId, Monitor, SetId, total};
+use crate::ops::contents::{Pick, TreeItem, sets_of};
+use crate::planner::{Plan, Request, Step};
+
+pub struct Route {
+    pub selection: Selection,
+    pub needs: Needs,
+    pub picks: Vec<Pick>,
+    /// Files that are neither staged nor among the picks.
+    pub lost: Exceptions,
+}
+
+impl Route {
+    pub fn files_from(&self, set: SetId) -> u64 {
+        self.picks.iter().filter(|pick| pick.item.set == set).map(|pick| pick.files.len() as u64).sum()
+    }
+}
+
+impl Inquiry<'_> {
+    /// Oldest first.
+    pub fn tree_items_of(&self, plan: &Plan) -> Result<Vec<TreeItem>> {
+        let mut items = Vec::new();
+        for step in &plan.steps {
+            items.extend(self.workspace.tree_items(step.set)?.into_iter().filter(|tree| match tree.item.what {
+                Stored::Base(_) => step.bases.iter().any(|base| base.ready == tree.generation),
+                Stored::Log(_) => step.logs.iter().any(|range| range.contains(tree.generation)),
+            }));
+        }
+        items.sort_by_key(|tree| tree.generation);
+        Ok(items)
+    }
+
+    /// Adds to `plan` the sets that it has to turn to, and how many files it cannot have at all.
+    pub(super) fn find_route(
+        &mut self,
+        files: &Files,
+        history: &History,
+        plan: &mut Plan,
+        monitor: &dyn Monitor,
+    ) -> Result<Option<Route>> {
+        let (items, listings) = (self.tree_items_of(plan)?, &files.listings);
+        let Some(reached) = plan.reached.filter(|_| items.iter().all(|tree| listings.is_sound(tree.digest))) else {
+            return Ok(None);
+        };
+        monitor.task("Reading listings", None);
+        let lineage = if self.query.paths.is_empty() { None } else { self.lineage(files, reached)? };
+        let chain = lineage.unwrap_or_else(|| items.iter().map(|tree| tree.digest).collect());
+        let selection = Selection::new(listings, chain, &self.query.paths)?;
+        let needs = selection.needs(monitor)?;
+        self.check_present(&needs, reached)?;
+
+        let mut open: HashSet<Digest> = needs.contents.keys().copied().collect();
+        let mut picks = Vec::new();
+        for tree in items.iter().rev() {
+            let is_planned = |media: &[MediumId]| media.iter().all(|id| plan.media.contains(id));
+            picks.extend(
+                self.workspace.picks(listings, tree, |_, digest, media| is_planned(media) && open.remove(&digest))?,
+            );
+        }
+        let earliest = open.iter().map(|digest| needs.contents[digest].changed).min().unwrap_or(u64::MAX);
+        let request = Request::new(reached, &[], &self.without);
+        let can_load = |media: &[MediumId]| media.iter().all(|id| request.can_load(history, id));
+        for set in sets_of(history).into_iter().rev() {
+            if open.is_empty() {
+                break;
+            }
+            let is_at_hand = self.workspace.catalog.volumes(set)?.iter().any(|(_, medium)| can_load(&[medium.id]));
+            for tree in self.workspace.tree_items(set)?.iter().filter(|tree| is_at_hand && tree.generation >= earliest)
+            {
+                monitor.check()?;
+                if listings.is_sound(tree.digest) {
+                    let detour = self
+                        .workspace
+                        .picks(listings, tree, |_, digest, media| can_load(media) && open.remove(&digest))?;
+                    add_detour(plan, set, &detour);
+                    picks.extend(detour);
+                }
+            }
+        }
+
+        let mut lost = Exceptions::default();
+        let has_leftovers = self.pile.as_ref().is_some_and(|pile| pile.has_leftovers());
+        for entry in selection.entries()?.take_while(|_| has_leftovers || !open.is_empty()) {
+            let entry = entry?;
+            let Some(content) = &entry.content else { continue };
+            let shape = Shape::new(entry.status.size, content.extents.clone());
+            self.pile.iter_mut().try_for_each(|pile| pile.adopt(content.digest, &shape))?;
+            let is_staged = self.pile.as_ref().is_some_and(|pile| pile.has(content.digest));
+            if open.contains(&content.digest) && !is_staged && !entry.is_unread() {
+                lost.add(&entry.path, format!("as of generation {}", entry.changed));
+            }
+        }
+        plan.shortfall.lost_files = lost.count;
+        Ok(Some(Route { selection, needs, picks, lost }))
+    }
+}
+
+fn add_detour(plan: &mut Plan, set: SetId, picks: &[Pick]) {
+    if picks.is_empty() {
+        return;
+    }
+    let index = plan.steps.iter().position(|step| step.set == set).unwrap_or_else(|| {
+        plan.steps.push(Step { set, bytes: total(picks.iter().map(Pick::bytes)).max(1), ..Step::default() });
+        plan.steps.len() - 1
+    });
+    for id in picks.iter().flat_map(|pick| &pick.media) {
+        for media in [&mut plan.steps[index].media, &mut plan.media] {
+            media.extend((!media.contains(id)).then_some(*id));
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! Brings the listings of trees back into the state folder, so that files can be found and changes told again.
+
+use super::Scanner;
+use crate::engine::files::Listings;
+use crate::error::Result;
+use crate::media::{FoundVolume, SetReader};
+use crate::model::{EngineKind, SetHead};
+
+impl Scanner<'_> {
+    /// Those that lie wholly on the medium that is loaded.
+    pub(super) fn fetch_listings_here(&mut self, reader: &mut SetReader, found: &[FoundVolume]) -> Result<()> {
+        for FoundVolume { set, volume, .. } in found.iter().filter(|found| found.set.engine == EngineKind::Files) {
+            if self.fetch_listings(reader, set, Some(volume.sequence))? {
+                self.trees.insert(set.id, set.clone());
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn fetch_other_listings(&mut self) -> Result<()> {
+        let mut reader = SetReader::new(self.store);
+        std::mem::take(&mut self.trees)
+            .values()
+            .try_for_each(|set| self.fetch_listings(&mut reader, set, None).map(drop))
+    }
+
+    /// Returns whether there may be more to fetch from other volumes.
+    fn fetch_listings(&mut self, reader: &mut SetReader, head: &SetHead, only_from: Option<u16>) -> Result<bool> {
+        // The name goes into a path.
+        if !crate::config::is_name(&head.source) {
+            return Ok(false);
+        }
+        let (workspace, listings) = (self.workspace, Listings::new(&self.workspace.config.state, &head.source));
+        let items = workspace.tree_items(head.id)?;
+        let mut is_open = items.is_empty();
+        for tree in items.iter().filter(|tree| !listings.is_sound(tree.digest)) {
+            let place = workspace.listing_stretch(&tree.item).map(|stretch| stretch.place).unwrap_or_default();
+            if only_from.is_some_and(|volume| (place.first_volume, place.last_volume) != (volume, volume)) {
+                is_open = true;
+                continue;
+            }
+            let outcome = workspace.fetch_listing(reader, &workspace.on_media(head)?, &listings, tree, self.monitor);
+            self.tolerate(&format!("set {}", head.id), outcome)?;
+        }
+        Ok(is_open)
+    }
+}

@@ -1,0 +1,213 @@
+//! Volume snapshots: freeze, create, thaw, and after the backup release.
+//!
+//! What is owed is written down before the freeze, since nothing can be written during one, and so that the next run
+//! can make up for a crash.
+
+mod btrfs;
+
+use std::path::{Path, PathBuf};
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::{Config, Method, SnapshotSettings, Source};
+use crate::durable;
+use crate::error::{Error, IoContext, Kind, Result};
+use crate::hook::Hook;
+use crate::model::{Monitor, Silent, words};
+
+/// What the name of a snapshot begins with, unless the config gives one.
+pub const NAME_PREFIX: &str = ".lastset-snapshot-";
+/// For commands that run while nothing is frozen.
+const PATIENCE: Duration = Duration::from_secs(600);
+
+/// Where the files of a source are to be read. By default that is where they are.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct View(Option<(PathBuf, PathBuf)>);
+
+impl View {
+    pub fn is_snapshot(&self) -> bool {
+        self.0.is_some()
+    }
+
+    pub fn of(&self, path: &Path) -> PathBuf {
+        let real = durable::resolve(path);
+        self.0
+            .as_ref()
+            .and_then(|(volume, snapshot)| Some(snapshot.join(real.strip_prefix(volume).ok()?)))
+            .map_or(real.clone(), |path| path.components().collect())
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Owed {
+    thaw: Option<String>,
+    /// None for btrfs.
+    release: Option<String>,
+    view: View,
+}
+
+/// Dropping it releases it.
+pub struct Snapshot<'a> {
+    config: &'a Config,
+    source: &'a str,
+    owed: Owed,
+    is_released: bool,
+}
+
+fn journal(config: &Config, source: &str) -> PathBuf {
+    config.state.join("snapshots").join(format!("{source}.json"))
+}
+
+pub fn is_left_over(config: &Config, source: &str) -> bool {
+    journal(config, source).exists()
+}
+
+/// Thaws and releases for a run that did not. The caller holds the source's lock. Returns what there is to tell.
+///
+/// Each gets one try: a command that undoes what was never done may well fail for good.
+pub fn tidy(config: &Config, source: &str) -> Result<Option<String>> {
+    let path = journal(config, source);
+    if !path.exists() {
+        return Ok(None);
+    }
+    let owed = serde_json::from_slice(&std::fs::read(&path).or_cannot("read", &path)?).unwrap_or_default();
+    let left = Snapshot { config, source, owed, is_released: true };
+    let failures: Vec<String> =
+        [left.thaw(), left.delete()].into_iter().filter_map(|outcome| Some(outcome.err()?.message)).collect();
+    durable::remove(&path)?;
+    Ok(Some(match &failures[..] {
+        [] => format!("an earlier backup of `{source}` left its snapshot behind, which is now thawed and released"),
+        _ => format!(
+            "the snapshot of an earlier backup of `{source}` may still be frozen or there: {}",
+            failures.join("; ")
+        ),
+    }))
+}
+
+fn view_for(source: &Source, settings: &SnapshotSettings) -> Result<View> {
+    let paths = source.paths();
+    let volume = match (&settings.method, settings.volume.as_ref().or(paths.first())) {
+        (Method::Btrfs, Some(path)) => btrfs::subvolume_of(path)?,
+        _ => match &settings.volume {
+            Some(volume) => durable::resolve(volume),
+            None => return Ok(View::default()),
+        },
+    };
+    if let Some(outside) = paths.iter().find(|path| !durable::resolve(path).starts_with(&volume)) {
+        return Err(Error::usage(format!(
+            "{} is not in {}, which the snapshot is of",
+            outside.display(),
+            volume.display()
+        ))
+        .hint("Correct `volume`, or give each volume a source of its own."));
+    }
+    let snapshot = settings.path.clone().unwrap_or_else(|| volume.join(format!("{NAME_PREFIX}{}", source.name)));
+    // Whatever has that name would be deleted as ours.
+    if settings.method == Method::Btrfs && snapshot.symlink_metadata().is_ok() {
+        return Err(Error::failed(format!("{} is in the way of the snapshot", snapshot.display()))
+            .hint("If it is an old snapshot, remove it with `btrfs subvolume delete`. Otherwise change `path`."));
+    }
+    Ok(View(Some((volume, snapshot))))
+}
+
+impl<'a> Snapshot<'a> {
+    /// None if the source has no snapshots. The caller holds its lock.
+    pub fn take(config: &'a Config, source: &'a Source, monitor: &dyn Monitor) -> Result<Option<Self>> {
+        let Some(settings) = &source.snapshot else { return Ok(None) };
+        let release =
+            if let Method::Commands { release, .. } = &settings.method { Some(release.clone()) } else { None };
+        let owed = Owed { thaw: settings.thaw.clone(), release, view: view_for(source, settings)? };
+        let mut snapshot = Self { config, source: &source.name, owed, is_released: true };
+        snapshot.write_journal()?;
+        snapshot.is_released = false;
+        monitor.task("Taking a snapshot", None);
+        snapshot.create(settings, monitor)?;
+        snapshot.write_journal().map(|()| Some(snapshot))
+    }
+
+    pub fn view(&self) -> &View {
+        &self.owed.view
+    }
+
+    fn create(&mut self, settings: &SnapshotSettings, monitor: &dyn Monitor) -> Result<()> {
+        let limit = settings.freeze.as_ref().map_or(PATIENCE, |_| settings.freeze_limit.to_std().unwrap_or_default());
+        let (started, places) = (Instant::now(), self.owed.view.0.clone());
+        let left = || limit.saturating_sub(started.elapsed());
+        let too_slow = || {
+            let limit = words::duration(chrono::TimeDelta::from_std(limit).unwrap_or_default());
+            Error::failed(format!("the snapshot of `{}` was not ready within {limit}", self.source))
+                .hint("Try its commands by hand, or raise freeze_limit.")
+        };
+        let (made, thawed) = std::thread::scope(|scope| {
+            let frozen = settings.freeze.iter().try_for_each(|freeze| self.run("freeze", freeze, left(), monitor));
+            let made = frozen.and_then(|()| match (&settings.method, places) {
+                (Method::Commands { create, .. }, _) => self.run("create", create, left(), monitor),
+                // The kernel's call cannot be broken off, so the thaw must not have to wait for it.
+                (Method::Btrfs, places) => {
+                    let (done, outcome) = mpsc::channel();
+                    scope.spawn(move || {
+                        done.send(places.map_or(Ok(()), |(volume, path)| btrfs::create(&volume, &path)))
+                    });
+                    outcome.recv_timeout(left()).unwrap_or_else(|_| Err(too_slow()))
+                }
+            });
+            let made = made
+                .map_err(|error| if left().is_zero() && error.kind != Kind::Cancelled { too_slow() } else { error });
+            (made, self.thaw())
+        });
+        self.owed.thaw.take_if(|_| thawed.is_ok());
+        match (made, thawed) {
+            (Err(first), Err(second)) => {
+                Err(Error { message: format!("{}, and {}", first.message, second.message), ..second })
+            }
+            (made, thawed) => made.and(thawed),
+        }
+    }
+
+    fn run(&self, name: &str, command: &str, limit: Duration, monitor: &dyn Monitor) -> Result<()> {
+        let mut facts = vec![("SOURCE", self.source.to_owned())];
+        if let Some((volume, path)) = &self.owed.view.0 {
+            facts.extend([("VOLUME", volume.display().to_string()), ("SNAPSHOT", path.display().to_string())]);
+        }
+        let name = &format!("the snapshot's `{name}` command");
+        Hook { name, command, folder: self.config.folder(), facts: &facts, limit }.succeed(monitor)
+    }
+
+    /// Not even an interrupt stops it.
+    fn thaw(&self) -> Result<()> {
+        let thawed = self.owed.thaw.iter().try_for_each(|thaw| self.run("thaw", thaw, PATIENCE, &Silent));
+        thawed.map_err(|error| error.hint(format!("`{}` may still be frozen. Thaw it by hand now.", self.source)))
+    }
+
+    fn delete(&self) -> Result<()> {
+        match (&self.owed.release, &self.owed.view.0) {
+            (Some(release), _) => self.run("release", release, PATIENCE, &Silent),
+            (None, places) => places.iter().try_for_each(|(_, path)| btrfs::delete(path)),
+        }
+    }
+
+    fn write_journal(&self) -> Result<()> {
+        let path = journal(self.config, self.source);
+        durable::create_folder(durable::parent(&path))?;
+        durable::write(&path, &serde_json::to_vec(&self.owed).or_cannot("write", &path)?)
+    }
+
+    /// Whatever fails stays owed to the next run.
+    pub fn release(&mut self) -> Result<()> {
+        if std::mem::replace(&mut self.is_released, true) {
+            return Ok(());
+        }
+        match self.delete() {
+            Ok(()) if self.owed.thaw.is_none() => durable::remove(&journal(self.config, self.source)),
+            outcome => self.write_journal().and(outcome),
+        }
+    }
+}
+
+impl Drop for Snapshot<'_> {
+    fn drop(&mut self) {
+        let _ = self.release();
+    }
+}
