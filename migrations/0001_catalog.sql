@@ -4,6 +4,8 @@ CREATE TABLE sources (
     id     INTEGER PRIMARY KEY,
     name   TEXT NOT NULL UNIQUE,
     engine TEXT NOT NULL,
+    -- The installation that its sets say they are from. NULL until it has any.
+    owner  TEXT,
     -- The stream that was last rolled, which is the newest whatever the clock has said.
     stream_id INTEGER REFERENCES streams
 ) STRICT;
@@ -68,7 +70,8 @@ CREATE TABLE media (
     block_size INTEGER NOT NULL,
     state      TEXT NOT NULL,
     -- Nothing more is appended, whatever room it has.
-    sealed     INTEGER NOT NULL
+    sealed     INTEGER NOT NULL,
+    verified   INTEGER
 ) STRICT;
 
 -- state: running, complete, failed, salvaged (some items, and no manifest to vouch for the whole) or expired.
@@ -89,10 +92,17 @@ CREATE TABLE sets (
     truncated_last  INTEGER,
     error           TEXT,
     -- For a failed set: NULL if only a medium has told of it, 0 if its run vanished, 1 if it is known never to have ended.
-    given_up        INTEGER
+    given_up        INTEGER,
+    -- For what `heal` or `media copy` wrote, with the set that it is from unless that was the live logs.
+    is_replica      INTEGER NOT NULL DEFAULT 0,
+    origin          INTEGER,
+    -- The public keys that it is encrypted to, parted by spaces.
+    recipients      TEXT NOT NULL DEFAULT ''
 ) STRICT;
 
-CREATE INDEX sets_by_source ON sets (source_id, state, type);
+CREATE INDEX sets_by_source ON sets (source_id, state, type, coalesce(origin, id));
+CREATE INDEX sets_by_time ON sets (source_id, started);
+CREATE INDEX sets_by_point ON sets (point_stream, point_number);
 
 -- The stretch of a set on one medium.
 CREATE TABLE volumes (
@@ -107,7 +117,7 @@ CREATE TABLE volumes (
     PRIMARY KEY (set_id, sequence)
 ) STRICT, WITHOUT ROWID;
 
-CREATE INDEX volumes_by_medium ON volumes (medium_id);
+CREATE INDEX volumes_by_medium ON volumes (medium_id, start_block, end_next);
 
 -- One base or one generation in a set, numbered as in its manifest.
 CREATE TABLE items (
@@ -171,6 +181,8 @@ CREATE TABLE logs (
     FOREIGN KEY (stream_id, number) REFERENCES generations
 ) STRICT, WITHOUT ROWID;
 
+CREATE INDEX logs_by_generation ON logs (stream_id, number);
+
 -- `logs` again, with neighbours that share a fate joined, so that planning never reads single generations.
 CREATE TABLE runs (
     set_id       INTEGER NOT NULL REFERENCES sets ON DELETE CASCADE,
@@ -199,6 +211,37 @@ CREATE TABLE erased_media (uuid TEXT PRIMARY KEY) STRICT, WITHOUT ROWID;
 -- Pool folders that were mount points when they were last written to.
 CREATE TABLE mount_points (path TEXT PRIMARY KEY) STRICT, WITHOUT ROWID;
 
+-- How long restores have taken, for the stored bytes of their plans.
+CREATE TABLE timings (
+    id      INTEGER PRIMARY KEY,
+    source  TEXT NOT NULL,
+    pool    TEXT NOT NULL,
+    bytes   INTEGER NOT NULL,
+    seconds REAL NOT NULL
+) STRICT;
+
+-- The last drill of each source. It has passed if there was no problem.
+CREATE TABLE drills (
+    source  TEXT PRIMARY KEY,
+    time    INTEGER NOT NULL,
+    seconds REAL NOT NULL,
+    problem TEXT
+) STRICT, WITHOUT ROWID;
+
+-- One job for one source, or for all of its sources if that is empty.
+CREATE TABLE duties (
+    job          TEXT NOT NULL,
+    source       TEXT NOT NULL,
+    served       INTEGER NOT NULL,
+    retry_at     INTEGER,
+    failures     INTEGER NOT NULL,
+    started      INTEGER,
+    outcome      TEXT,
+    message      TEXT NOT NULL,
+    last_success INTEGER,
+    PRIMARY KEY (job, source)
+) STRICT, WITHOUT ROWID;
+
 CREATE TABLE events (
     id      INTEGER PRIMARY KEY,
     time    INTEGER NOT NULL,
@@ -208,3 +251,5 @@ CREATE TABLE events (
     set_id  INTEGER,
     message TEXT NOT NULL
 ) STRICT;
+
+CREATE INDEX events_by_source ON events (source, number);

@@ -19,6 +19,8 @@ pub enum Kind {
     Unavailable,
     /// The operator says that a medium is not to be had at all.
     Gone,
+    /// A log-only backup could not be restored.
+    NeedsFull,
 }
 
 /// The error numbers that ESE operators know.
@@ -94,6 +96,13 @@ impl Error {
     pub fn within(mut self, object: impl fmt::Display) -> Self {
         self.message = format!("{object}: {}", self.message);
         self
+    }
+}
+
+impl Error {
+    /// Whether it is a medium that is at fault, so that another may serve.
+    pub fn is_of_medium(&self) -> bool {
+        matches!(self.kind, Kind::Damaged | Kind::Unavailable | Kind::Gone)
     }
 }
 

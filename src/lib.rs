@@ -1,6 +1,6 @@
 //! `lastset`: backup, catalog and restore. The command line and its JSON are the public interface.
 //!
-//! Imports point one way: `cli`, `ops`, then `planner`, `engine`, `catalog` and `media` (which do not
+//! Imports point one way: `cli`, `tui`, `text`, `schedule`, `ops`, then `planner`, `engine`, `catalog` and `media` (which do not
 //! know one another), then `snapshot`, `lock`, `hook`, `pipeline`, `config`, `model`, `tree`, `durable` and `error`.
 
 mod catalog;
@@ -16,8 +16,11 @@ mod model;
 mod ops;
 mod pipeline;
 mod planner;
+mod schedule;
 mod snapshot;
+mod text;
 mod tree;
+mod tui;
 
 /// The program. This crate has no Rust interface of its own.
 #[doc(hidden)]

@@ -1,21 +1,47 @@
 //! One producer, a worker on every core, one consumer; results keep their order, and memory is bounded.
 
+use std::sync::{Mutex, PoisonError};
+
 use crossbeam_channel::{Receiver, Sender, bounded};
 
 use crate::error::{Error, Result};
 
+/// Small jobs travel together until they weigh this much, since handing over costs more than a small file does.
+const BATCH: usize = 1 << 20;
+/// What a job weighs beside its bytes.
+const OVERHEAD: usize = 2048;
+/// More would only add to the memory: no medium takes what they could give.
+const MOST_WORKERS: usize = 16;
+
+/// Dropping it sends what is left.
 pub struct Feed<I, O> {
-    jobs: Sender<(I, Sender<O>)>,
+    batch: Mutex<(Vec<I>, usize)>,
+    jobs: Sender<(Vec<I>, Sender<Vec<O>>)>,
     /// Where each result will arrive, in order. Its capacity is the bound on work in flight.
-    slots: Sender<Receiver<O>>,
+    slots: Sender<Receiver<Vec<O>>>,
 }
 
 impl<I, O> Feed<I, O> {
     /// Waits while the pipeline is full. Fails once the consumer has stopped; its error is the one reported.
-    pub fn push(&self, job: I) -> Result<()> {
+    pub fn push(&self, bytes: usize, job: I) -> Result<()> {
+        let mut batch = self.batch.lock().unwrap_or_else(PoisonError::into_inner);
+        batch.0.push(job);
+        batch.1 += bytes + OVERHEAD;
+        if batch.1 < BATCH { Ok(()) } else { self.send(std::mem::take(&mut *batch).0) }
+    }
+
+    fn send(&self, batch: Vec<I>) -> Result<()> {
         let (result, slot) = bounded(1);
-        let sent = self.slots.send(slot).is_ok() && self.jobs.send((job, result)).is_ok();
+        let sent = self.slots.send(slot).is_ok() && self.jobs.send((batch, result)).is_ok();
         if sent { Ok(()) } else { Err(Error::failed("the pipeline has stopped")) }
+    }
+}
+
+impl<I, O> Drop for Feed<I, O> {
+    fn drop(&mut self) {
+        let rest = std::mem::take(&mut self.batch.get_mut().unwrap_or_else(PoisonError::into_inner).0);
+        // It fails only if the consumer has, which reports that.
+        let _ = self.send(rest);
     }
 }
 
@@ -25,22 +51,24 @@ pub fn run<I: Send, O: Send, W: Default, T, U: Send>(
     work: impl Fn(&mut W, I) -> O + Sync,
     consume: impl FnOnce(&mut dyn Iterator<Item = O>) -> Result<U> + Send,
 ) -> Result<(T, U)> {
-    let workers = std::thread::available_parallelism().map_or(1, usize::from);
-    let (jobs, queue) = bounded::<(I, Sender<O>)>(workers);
-    let (slots, in_order) = bounded::<Receiver<O>>(workers + 2);
+    let workers = std::thread::available_parallelism().map_or(1, usize::from).min(MOST_WORKERS);
+    let (jobs, queue) = bounded::<(Vec<I>, Sender<Vec<O>>)>(workers);
+    let (slots, in_order) = bounded::<Receiver<Vec<O>>>(workers + 2);
     std::thread::scope(|scope| {
         for queue in std::iter::repeat_n(queue, workers) {
             let work = &work;
             scope.spawn(move || {
-                let mut state = W::default();
-                for (job, result) in queue {
+                let mut state = None;
+                for (batch, result) in queue {
+                    let done = batch.into_iter().map(|job| work(state.get_or_insert_with(W::default), job)).collect();
                     // Nobody is waiting for it once the consumer has failed.
-                    let _ = result.send(work(&mut state, job));
+                    let _ = result.send(done);
                 }
             });
         }
-        let consumer = scope.spawn(move || consume(&mut in_order.into_iter().map_while(|slot| slot.recv().ok())));
-        let produced = produce(Feed { jobs, slots });
+        let consumer =
+            scope.spawn(move || consume(&mut in_order.into_iter().map_while(|slot| slot.recv().ok()).flatten()));
+        let produced = produce(Feed { batch: Mutex::default(), jobs, slots });
         let consumed = consumer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
         Ok((produced?, consumed))
     })
@@ -52,14 +80,14 @@ mod tests {
 
     #[test]
     fn results_keep_their_order() {
-        let produce = |feed: Feed<u32, u32>| (0..500).try_for_each(|n| feed.push(n));
+        let produce = |feed: Feed<u32, u32>| (0..500).try_for_each(|n| feed.push(100_000, n));
         let ((), seen) = run(produce, |(), n| n * 2, |results| Ok(results.collect::<Vec<_>>())).unwrap();
         assert_eq!(seen, (0..500).map(|n| n * 2).collect::<Vec<_>>());
     }
 
     #[test]
     fn a_failing_consumer_stops_an_endless_producer_and_is_the_one_reported() {
-        let produce = |feed: Feed<u32, u32>| (0..).try_for_each(|n| feed.push(n));
+        let produce = |feed: Feed<u32, u32>| (0..).try_for_each(|n| feed.push(100_000, n));
         let outcome = run(produce, |(), n| n, |_| Err::<(), _>(Error::failed("disk full")));
         assert_eq!(outcome.unwrap_err().message, "disk full");
     }

@@ -7,7 +7,7 @@ use rusqlite::types::{Assign, FromSql, FromSqlError, FromSqlResult, ValueRef};
 use rusqlite::{Row, ToSql};
 
 use super::SqlResult;
-use crate::model::{Digest, Place, Range, Timestamp};
+use crate::model::{Digest, Place, Point, Range, Timestamp};
 
 pub struct Time(pub Timestamp);
 
@@ -48,6 +48,8 @@ impl<T: FromStr<Err: ToString>> FromSql for Text<T> {
 
 pub trait Columns {
     fn time(&self, name: &str) -> SqlResult<Timestamp>;
+    fn any_time(&self, name: &str) -> SqlResult<Option<Timestamp>>;
+    fn point(&self) -> SqlResult<Option<Point>>;
     fn parsed<T: FromStr<Err: ToString>>(&self, name: &str) -> SqlResult<T>;
     fn range(&self, first: &str, last: &str) -> SqlResult<Option<Range>>;
     fn place(&self) -> SqlResult<Place>;
@@ -55,6 +57,15 @@ pub trait Columns {
 }
 
 impl Columns for Row<'_> {
+    fn any_time(&self, name: &str) -> SqlResult<Option<Timestamp>> {
+        self.get::<_, Option<Time>>(name).map(|time| time.map(|Time(time)| time))
+    }
+
+    fn point(&self) -> SqlResult<Option<Point>> {
+        let (stream, number): (Option<i64>, Option<u64>) = (self.get("point_stream")?, self.get("point_number")?);
+        Ok(stream.zip(number).map(|(stream, number)| Point { stream, number }))
+    }
+
     fn time(&self, name: &str) -> SqlResult<Timestamp> {
         self.get(name).map(|Time(time)| time)
     }

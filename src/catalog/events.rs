@@ -1,7 +1,7 @@
 use super::columns::{Columns, Time};
-use super::{Catalog, execute, rows};
+use super::{Catalog, execute, first_row, rows};
 use crate::error::Result;
-use crate::model::{Event, Level, Timestamp};
+use crate::model::{Event, EventKind, Level, Timestamp};
 
 #[derive(Default)]
 pub struct EventFilter {
@@ -22,6 +22,14 @@ impl Catalog {
             let added = execute(connection, sql, values);
             connection.execute_batch("PRAGMA synchronous = FULL").and(added.map(drop))
         })
+    }
+
+    /// Why the newest backup of a source failed, unless one has ended since.
+    pub fn last_failure(&self, source: &str) -> Result<Option<String>> {
+        let sql = "SELECT message FROM events WHERE source = ?1 AND number = ?2
+                   AND id > (SELECT coalesce(max(id), 0) FROM events WHERE source = ?1 AND number = ?3) ORDER BY id DESC";
+        let values = (source, EventKind::BackupFailed as u32, EventKind::BackupComplete as u32);
+        self.read(|connection| first_row(connection, sql, values, |row| row.get(0)))
     }
 
     /// Oldest first.

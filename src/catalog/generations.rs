@@ -39,8 +39,7 @@ impl Catalog {
             let sql = "SELECT * FROM generations JOIN streams ON id = stream_id WHERE stream_id = ? AND number = ?";
             first_row(connection, sql, key, |row| {
                 let parent: (Option<u64>, Option<Digest>) = (row.get("parent_number")?, row.get("parent_digest")?);
-                let time = |name: &str| row.get::<_, Option<Time>>(name).map(|time| time.map(|Time(time)| time));
-                let (first_commit, last_commit) = (time("first_commit")?, time("last_commit")?);
+                let (first_commit, last_commit) = (row.any_time("first_commit")?, row.any_time("last_commit")?);
                 Ok(Generation {
                     stream: StreamName { signature: row.get("signature")?, branch: row.get("branch")? },
                     number: point.number,
@@ -95,6 +94,13 @@ impl Catalog {
                    FROM generations g WHERE stream_id = ?1 AND coalesce(first_commit, closed) <= ?2
                    ORDER BY coalesce(first_commit, closed) DESC, number DESC LIMIT 1";
         self.read(|connection| first_row(connection, sql, (stream, Time(time)), |row| row.get(0)))
+    }
+
+    /// When generations of a stream closed: the newest few, and those at which sets were written.
+    pub fn landmarks(&self, stream: StreamId) -> Result<Vec<(u64, Timestamp)>> {
+        let sql = "SELECT point_number, started AS time FROM sets WHERE point_stream = ?1
+                   UNION ALL SELECT * FROM (SELECT number, closed FROM generations WHERE stream_id = ?1 ORDER BY number DESC LIMIT 5000)";
+        self.read(|connection| rows(connection, sql, [stream], |row| Ok((row.get(0)?, row.get::<_, Time>(1)?.0))))
     }
 
     pub fn earliest_time(&self, source: &str) -> Result<Option<Timestamp>> {

@@ -1,21 +1,29 @@
 //! Loads what the planner needs.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use rusqlite::{Connection, Row, TransactionBehavior};
 
 use super::columns::Columns;
-use super::{Catalog, SqlResult, execute, first_row, media, rows, sets};
+use super::{Catalog, SqlResult, execute, first_row, media, rows, sets, twins};
 use crate::error::Result;
 use crate::model::{
     EngineKind, HeldBase, HeldRun, History, Holder, Manifest, MediumId, Membership, Point, Range, SetId, Stream,
     StreamName,
 };
 
+/// How many sets an excerpt has on each side.
+const NEAR: u32 = 1000;
+
 impl Catalog {
     /// Live logs are not in it: only the engine can say which there are.
     pub fn history(&self, source: &str) -> Result<History> {
-        self.read(|connection| load(connection, source))
+        self.history_near(source, None)
+    }
+
+    /// Of a long history, only the sets on either side of a point.
+    pub fn history_near(&self, source: &str, point: Option<Point>) -> Result<History> {
+        self.read(|connection| load(connection, source, point))
     }
 
     /// A history with nothing but its streams, which is quick however many sets there are.
@@ -34,7 +42,7 @@ impl Catalog {
         self.with(|connection| {
             let undone_on_drop = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
             sets::complete(&undone_on_drop, manifest)?;
-            load(&undone_on_drop, &manifest.set.source)
+            load(&undone_on_drop, &manifest.set.source, None)
         })
     }
 
@@ -58,55 +66,98 @@ fn find(connection: &Connection, name: &str) -> SqlResult<Option<(i64, EngineKin
     first_row(connection, sql, [name], |row| Ok((row.get(0)?, row.parsed("engine")?)))
 }
 
-fn load(connection: &Connection, name: &str) -> SqlResult<History> {
+/// The condition for the sets near a point. None if those are all of its stream anyway.
+fn excerpt(connection: &Connection, Point { stream, number }: Point) -> SqlResult<Option<String>> {
+    let bound = |side: &str, order: &str| {
+        let sql = format!(
+            "SELECT point_number FROM sets WHERE point_stream = ? AND point_number {side} ? ORDER BY 1 {order} LIMIT 1 OFFSET {NEAR}"
+        );
+        first_row(connection, &sql, (stream, number), |row| row.get::<_, i64>(0))
+    };
+    let (low, high) = (bound("<=", "DESC")?, bound(">", "ASC")?);
+    let between = format!(
+        "point_stream = {stream} AND point_number BETWEEN {} AND {}",
+        low.unwrap_or(0),
+        high.unwrap_or(i64::MAX)
+    );
+    Ok(low.or(high).map(|_| between))
+}
+
+fn load(connection: &Connection, name: &str, near: Option<Point>) -> SqlResult<History> {
     let Some((source, kind)) = find(connection, name)? else { return Ok(History::default()) };
-    let sql = "SELECT set_id, sequence, medium_id FROM volumes JOIN sets ON id = set_id WHERE source_id = ?";
+    let excerpt = near.map_or(Ok(None), |point| excerpt(connection, point))?;
+    // The plus keeps SQLite from an index, so that the sets come in their own order.
+    let chosen = excerpt.clone().unwrap_or_else(|| format!("+source_id = {source}"));
+    let sql = format!("SELECT set_id, sequence, medium_id FROM sets CROSS JOIN volumes ON id = set_id WHERE {chosen}");
     let volumes: HashMap<(SetId, u16), MediumId> =
-        rows(connection, sql, [source], |row| Ok(((row.get(0)?, row.get(1)?), row.get(2)?)))?;
-    // Each query below starts with the same five columns.
-    let holder = |row: &Row| -> SqlResult<Holder> {
-        let set: SetId = row.get(0)?;
+        rows(connection, &sql, [], |row| Ok(((row.get(0)?, row.get(1)?), row.get(2)?)))?;
+    let media_of = |set: SetId, first: u16, last: u16| {
         let media: Option<Vec<MediumId>> =
-            (row.get(1)?..=row.get(2)?).map(|sequence: u16| volumes.get(&(set, sequence)).copied()).collect();
+            (first..=last).map(|sequence| volumes.get(&(set, sequence)).copied()).collect();
+        media.filter(|media| !media.is_empty())
+    };
+    let flawed: BTreeSet<SetId> = rows(connection, "SELECT DISTINCT set_id FROM flaws", [], |row| row.get(0))?;
+    const HOLDER: &str = "set_id, first_volume, last_volume, stored, damaged, origin";
+    let holder = |row: &Row| -> SqlResult<Holder> {
+        let (set, volume) = (row.get(0)?, row.get(1)?);
+        let media = media_of(set, volume, row.get(2)?);
         // With a volume unknown it cannot be read, and must not pass for something that needs no medium.
-        let media = media.filter(|media| !media.is_empty());
         let damaged = row.get::<_, bool>(4)? || media.is_none();
+        let is_flawed = kind == EngineKind::Files && flawed.contains(&set);
         Ok(Holder {
             set: Some(set),
             media: media.unwrap_or_default(),
-            volume: row.get(1)?,
+            volume,
             bytes: row.get(3)?,
             damaged,
+            is_flawed,
+            origin: row.get(5)?,
         })
     };
-    let sql = "SELECT set_id, first_volume, last_volume, stored, damaged, stream_id, database, start, ready, type = 'full', digest
-               FROM bases JOIN items USING (set_id, position) JOIN sets ON id = set_id WHERE source_id = ?
-               AND (closed IS NULL OR NOT EXISTS (
-                   SELECT 1 FROM generations g WHERE (g.stream_id, number) = (bases.stream_id, ready) AND g.closed != bases.closed
-               )) ORDER BY set_id";
-    let bases = rows(connection, sql, [source], |row| {
-        let (stream, database, start, ready) = (row.get(5)?, row.get(6)?, row.get(7)?, row.get(8)?);
-        let ahead = kind.has_bases_ahead().then(|| row.get(10)).transpose()?;
-        Ok(HeldBase { stream, database, start, ready, from_full: row.get(9)?, ahead, holder: holder(row)? })
+    let sql = format!("SELECT {HOLDER}, stream_id, database, start, ready, type = 'full', digest
+         FROM sets CROSS JOIN bases ON id = set_id CROSS JOIN items USING (set_id, position)
+         WHERE {chosen} AND type IN ('full', 'copy') AND (closed IS NULL OR NOT EXISTS (
+             SELECT 1 FROM generations g WHERE (g.stream_id, number) = (bases.stream_id, ready) AND g.closed != bases.closed
+         )) ORDER BY id");
+    let bases = rows(connection, &sql, [], |row| {
+        let (stream, database, start, ready) = (row.get(6)?, row.get(7)?, row.get(8)?, row.get(9)?);
+        let ahead = kind.has_bases_ahead().then(|| row.get(11)).transpose()?;
+        Ok(HeldBase { stream, database, start, ready, from_full: row.get(10)?, ahead, holder: holder(row)? })
     })?;
-    let sql = "SELECT set_id, first_volume, last_volume, stored, damaged, stream_id, after, last, leap
-               FROM runs JOIN sets ON id = set_id WHERE source_id = ? AND last > after ORDER BY set_id";
-    let runs = rows(connection, sql, [source], |row| {
+    let sql = format!(
+        "SELECT {HOLDER}, stream_id, after, last, leap FROM sets CROSS JOIN runs ON id = set_id
+         WHERE {chosen} AND last > after ORDER BY id"
+    );
+    let runs = rows(connection, &sql, [], |row| {
         Ok(HeldRun {
-            stream: row.get(5)?,
-            after: row.get(6)?,
-            last: row.get(7)?,
-            leap: row.get(8)?,
+            stream: row.get(6)?,
+            after: row.get(7)?,
+            last: row.get(8)?,
+            leap: row.get(9)?,
             holder: holder(row)?,
         })
     })?;
-    let sql = "SELECT id, point_stream, point_number FROM sets
-               WHERE source_id = ? AND state = 'complete' AND type = 'incremental' ORDER BY id DESC LIMIT 1";
+    let sql = "SELECT coalesce(origin, id), point_stream, point_number FROM sets
+               WHERE source_id = ? AND state = 'complete' AND type = 'incremental' ORDER BY coalesce(origin, id) DESC LIMIT 1";
     let last_incremental = first_row(connection, sql, [source], |row| {
         Ok((row.get(0)?, Point { stream: row.get(1)?, number: row.get(2)? }))
     })?;
-    let media = media::all(connection)?.into_iter().map(|medium| (medium.id, medium)).collect();
-    Ok(History { streams: streams(connection, source, kind)?, media, bases, runs, last_incremental })
+    let used = volumes
+        .values()
+        .copied()
+        .collect::<BTreeSet<_>>()
+        .into_iter()
+        .filter_map(|id| media::by_id(connection, id).transpose());
+    let media = used.map(|medium| medium.map(|medium| (medium.id, medium))).collect::<SqlResult<_>>()?;
+    let mut history = History {
+        streams: streams(connection, source, kind)?,
+        media,
+        bases,
+        runs,
+        last_incremental,
+        is_excerpt: excerpt.is_some(),
+    };
+    twins::add_combined(connection, source, &mut history, media_of).map(|()| history)
 }
 
 fn streams(connection: &Connection, source: i64, kind: EngineKind) -> SqlResult<Vec<Stream>> {

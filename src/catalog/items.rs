@@ -13,7 +13,9 @@ pub struct StoredItem {
     pub position: u32,
     pub what: Stored,
     pub size: u64,
+    pub stored: u64,
     pub place: Place,
+    pub is_damaged: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -25,32 +27,7 @@ pub enum Stored {
 impl Catalog {
     /// In the order in which they lie on the media.
     pub fn items(&self, set: SetId) -> Result<Vec<StoredItem>> {
-        let sql = "SELECT items.*, database, signature, branch, start, ready, digest, detail, logs.stream_id, number
-                   FROM items LEFT JOIN bases USING (set_id, position) LEFT JOIN streams ON id = bases.stream_id
-                   LEFT JOIN logs USING (set_id, position) WHERE set_id = ? ORDER BY position";
-        self.read(|connection| {
-            rows(connection, sql, [set], |row| {
-                let what = match row.get("database")? {
-                    Some(database) => Stored::Base(Base {
-                        database,
-                        stream: StreamName { signature: row.get("signature")?, branch: row.get("branch")? },
-                        start: row.get("start")?,
-                        ready: row.get("ready")?,
-                        digest: row.get("digest")?,
-                        detail: row.parsed("detail")?,
-                    }),
-                    None => Stored::Log(Point { stream: row.get("stream_id")?, number: row.get("number")? }),
-                };
-
-                Ok(StoredItem {
-                    set,
-                    position: row.get("position")?,
-                    what,
-                    size: row.get("size")?,
-                    place: row.place()?,
-                })
-            })
-        })
+        self.read(|connection| of_set(connection, set, None))
     }
 
     pub fn stretches(&self, item: &StoredItem) -> Result<Vec<Stretch>> {
@@ -64,40 +41,79 @@ impl Catalog {
 
     /// The pieces of an item that are known to be damaged, merged.
     pub fn flaws(&self, item: &StoredItem) -> Result<Vec<Range>> {
-        let sql = "SELECT first, last FROM flaws WHERE set_id = ? AND position = ?";
-        let read = |row: &rusqlite::Row| Ok(Range::new(row.get(0)?, row.get(1)?));
-        self.read(|connection| rows::<_, Vec<_>>(connection, sql, (item.set, item.position), read)).map(Range::merge)
+        self.read(|connection| flaws(connection, item))
     }
 
-    /// Records damage to pieces that lie at `place`. The item as a whole still serves.
-    pub fn add_flaws(&self, item: &StoredItem, place: Place, pieces: &[Range]) -> Result<()> {
+    /// Records damage to `pieces` of an item, which may be none, and calls the media of `volumes` damaged unless they
+    /// are marked as something worse. Unless it `is_fatal`, the rest of the item still serves.
+    pub fn add_damage(&self, item: &StoredItem, pieces: &[Range], volumes: &[u16], is_fatal: bool) -> Result<()> {
         self.write(|connection| {
             for Range { first, last } in pieces {
-                let sql = "INSERT OR IGNORE INTO flaws VALUES (?, ?, ?, ?)";
-                execute(connection, sql, (item.set, item.position, first, last))?;
+                execute(
+                    connection,
+                    "INSERT OR IGNORE INTO flaws VALUES (?, ?, ?, ?)",
+                    (item.set, item.position, first, last),
+                )?;
             }
-            blame_media(connection, item.set, place)
-        })
-    }
-
-    /// Also calls the item's media damaged, unless they are marked as something worse.
-    pub fn mark_damaged(&self, item: &StoredItem) -> Result<()> {
-        self.write(|connection| {
+            for sequence in volumes {
+                let sql = "UPDATE media SET state = 'damaged' WHERE state IN ('good', 'offsite')
+                           AND id IN (SELECT medium_id FROM volumes WHERE set_id = ? AND sequence = ?)";
+                execute(connection, sql, (item.set, sequence))?;
+            }
+            if !is_fatal {
+                return Ok(());
+            }
             execute(
                 connection,
                 "UPDATE items SET damaged = 1 WHERE set_id = ? AND position = ?",
                 (item.set, item.position),
             )?;
-            blame_media(connection, item.set, item.place)?;
             rebuild_runs(connection, item.set)
         })
     }
 }
 
-fn blame_media(connection: &Connection, set: SetId, place: Place) -> SqlResult<()> {
-    let sql = "UPDATE media SET state = 'damaged' WHERE state IN ('good', 'offsite')
-        AND id IN (SELECT medium_id FROM volumes WHERE set_id = ? AND sequence BETWEEN ? AND ?)";
-    execute(connection, sql, (set, place.first_volume, place.last_volume)).map(drop)
+impl StoredItem {
+    /// For damage of which no more is known.
+    pub const ALL_PIECES: Range = Range { first: 0, last: 1 << 62 };
+}
+
+pub(super) fn flaws(connection: &Connection, item: &StoredItem) -> SqlResult<Vec<Range>> {
+    let sql = "SELECT first, last FROM flaws WHERE set_id = ? AND position = ?";
+    let mut known: Vec<Range> =
+        rows(connection, sql, (item.set, item.position), |row| Ok(Range::new(row.get(0)?, row.get(1)?)))?;
+    known.extend((known.is_empty() && item.is_damaged).then_some(StoredItem::ALL_PIECES));
+    Ok(Range::merge(known))
+}
+
+pub(super) fn of_set(connection: &Connection, set: SetId, only: Option<u32>) -> SqlResult<Vec<StoredItem>> {
+    let sql =
+        "SELECT items.*, database, signature, branch, start, ready, digest, detail, logs.stream_id, number FROM items
+               LEFT JOIN bases USING (set_id, position) LEFT JOIN streams ON id = bases.stream_id
+               LEFT JOIN logs USING (set_id, position)
+               WHERE set_id = ?1 AND position BETWEEN coalesce(?2, 0) AND coalesce(?2, 1 << 32) ORDER BY position";
+    rows(connection, sql, (set, only), |row| {
+        let what = match row.get("database")? {
+            Some(database) => Stored::Base(Base {
+                database,
+                stream: StreamName { signature: row.get("signature")?, branch: row.get("branch")? },
+                start: row.get("start")?,
+                ready: row.get("ready")?,
+                digest: row.get("digest")?,
+                detail: row.parsed("detail")?,
+            }),
+            None => Stored::Log(Point { stream: row.get("stream_id")?, number: row.get("number")? }),
+        };
+        Ok(StoredItem {
+            set,
+            position: row.get("position")?,
+            what,
+            size: row.get("size")?,
+            stored: row.get("stored")?,
+            place: row.place()?,
+            is_damaged: row.get("damaged")?,
+        })
+    })
 }
 
 pub(super) fn add(

@@ -7,7 +7,7 @@ use rusqlite::{Connection, Row, params};
 use super::columns::{Columns, Time};
 use super::{Catalog, SqlResult, execute, first_row, items, rows};
 use crate::error::Result;
-use crate::model::{Label, Medium, MediumId, MediumState, SetId, Volume, VolumeEnd};
+use crate::model::{Label, Medium, MediumId, MediumState, SetId, Timestamp, Volume, VolumeEnd};
 
 /// A medium is full when it was sealed, or when the last set that counts left no room behind it.
 const MEDIA: &str = "SELECT media.*, sealed OR coalesce((
@@ -24,7 +24,7 @@ pub struct LastSet {
 
 impl Catalog {
     pub fn media(&self) -> Result<Vec<Medium>> {
-        self.read(all)
+        self.read(|connection| rows(connection, &format!("{MEDIA} ORDER BY created, id"), [], medium))
     }
 
     /// Labels match in any letter case.
@@ -45,7 +45,7 @@ impl Catalog {
         let id = self.write(|connection| {
             // A barcode is on one cartridge, whatever has been written to that since.
             execute(connection, "UPDATE media SET barcode = NULL WHERE barcode = ?", [barcode])?;
-            let sql = "INSERT INTO media VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, 'good', 0) ON CONFLICT (uuid) DO UPDATE
+            let sql = "INSERT INTO media VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, 'good', 0, NULL) ON CONFLICT (uuid) DO UPDATE
                        SET pool = ?3, file = ?4, barcode = ?5, family = ?7, sequence = ?8, block_size = ?9 RETURNING id";
             let values = params![name, uuid.to_string(), pool, file, barcode, Time(*created), family, sequence, block_size];
             connection.query_row(sql, values, |row| row.get(0))
@@ -94,13 +94,65 @@ impl Catalog {
     /// The sets that count, oldest first.
     pub fn sets_by_medium(&self) -> Result<BTreeMap<MediumId, Vec<SetId>>> {
         let sql = "SELECT DISTINCT medium_id, set_id FROM volumes JOIN sets ON id = set_id
-                   WHERE state NOT IN ('running', 'failed') ORDER BY set_id";
+                   WHERE state IN ('complete', 'salvaged') ORDER BY set_id";
         let pairs: Vec<(MediumId, SetId)> = self.read(|connection| rows(connection, sql, [], |row| row.try_into()))?;
         let mut sets: BTreeMap<MediumId, Vec<SetId>> = BTreeMap::new();
         for (medium, set) in pairs {
             sets.entry(medium).or_default().push(set);
         }
         Ok(sets)
+    }
+
+    /// Those of one medium, in the order in which they lie on it.
+    pub fn sets_on(&self, medium: MediumId) -> Result<Vec<SetId>> {
+        let sql = "SELECT set_id FROM volumes JOIN sets ON id = set_id WHERE medium_id = ? AND state IN ('complete', 'salvaged') ORDER BY start_block";
+        self.read(|connection| rows(connection, sql, [medium], |row| row.get(0)))
+    }
+
+    pub fn is_spent(&self, medium: MediumId) -> Result<bool> {
+        self.spent_among(medium, medium).map(|spent| !spent.is_empty())
+    }
+
+    /// Media that have held sets, all of which have expired.
+    pub fn spent_media(&self) -> Result<BTreeSet<MediumId>> {
+        self.spent_among(MediumId::MIN, MediumId::MAX)
+    }
+
+    fn spent_among(&self, first: MediumId, last: MediumId) -> Result<BTreeSet<MediumId>> {
+        let sql =
+            "SELECT medium_id FROM volumes JOIN sets ON id = set_id WHERE medium_id BETWEEN ? AND ? GROUP BY medium_id
+                   HAVING max(state = 'expired') AND min(state IN ('expired', 'failed'))";
+        self.read(|connection| rows(connection, sql, [first, last], |row| row.get(0)))
+    }
+
+    pub fn has_offsite_media(&self) -> Result<bool> {
+        self.read(|connection| connection.prepare_cached("SELECT 1 FROM media WHERE state = 'offsite'")?.exists([]))
+    }
+
+    /// Of the media with sets of a source, the labels of those that are damaged, and of those not read since `time`.
+    pub fn neglected_media(&self, source: &str, time: Timestamp) -> Result<(Vec<String>, Vec<String>)> {
+        let sql = "SELECT label, state = 'damaged' FROM media
+                   WHERE (state = 'damaged' OR state IN ('good', 'offsite') AND coalesce(verified, created) < ?2) AND EXISTS (
+                       SELECT 1 FROM volumes CROSS JOIN sets ON sets.id = set_id WHERE medium_id = media.id
+                       AND sets.state IN ('complete', 'salvaged') AND source_id = (SELECT id FROM sources WHERE name = ?1))
+                   ORDER BY coalesce(verified, created)";
+        let found: Vec<(String, bool)> =
+            self.read(|connection| rows(connection, sql, (source, Time(time)), |row| row.try_into()))?;
+        let labels =
+            |is_damaged: bool| found.iter().filter(|own| own.1 == is_damaged).map(|own| own.0.clone()).collect();
+        Ok((labels(true), labels(false)))
+    }
+
+    /// Calls it damaged, unless it is marked as something worse.
+    pub fn blame_medium(&self, medium: MediumId) -> Result<()> {
+        let sql = "UPDATE media SET state = 'damaged' WHERE state IN ('good', 'offsite') AND id = ?";
+        self.write(|connection| execute(connection, sql, [medium]).map(drop))
+    }
+
+    pub fn set_verified(&self, medium: MediumId, time: Timestamp) -> Result<()> {
+        self.write(|connection| {
+            execute(connection, "UPDATE media SET verified = ? WHERE id = ?", (Time(time), medium)).map(drop)
+        })
     }
 
     /// Marking a medium good also forgets what was found wrong with it, so that it is tried again.
@@ -190,8 +242,8 @@ fn set_damage(connection: &Connection, medium: MediumId, block: u64, is_damaged:
     sets.into_iter().try_for_each(|set| items::rebuild_runs(connection, set))
 }
 
-pub(super) fn all(connection: &Connection) -> SqlResult<Vec<Medium>> {
-    rows(connection, &format!("{MEDIA} ORDER BY created, id"), [], medium)
+pub(super) fn by_id(connection: &Connection, id: MediumId) -> SqlResult<Option<Medium>> {
+    first_row(connection, &format!("{MEDIA} WHERE id = ?"), [id], medium)
 }
 
 fn medium(row: &Row) -> SqlResult<Medium> {
@@ -210,6 +262,7 @@ fn medium(row: &Row) -> SqlResult<Medium> {
         is_full,
         state,
         known_end: row.get("known_end")?,
+        verified: row.any_time("verified")?,
         ..Medium::new(label, row.get("file")?, row.get("barcode")?)
     })
 }

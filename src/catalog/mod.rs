@@ -8,7 +8,10 @@ mod generations;
 mod history;
 mod items;
 mod media;
+mod names;
+mod records;
 mod sets;
+mod twins;
 
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
@@ -27,6 +30,8 @@ use crate::error::{Error, IoContext, Result};
 const MIGRATIONS: &[&str] = &[include_str!("../../migrations/0001_catalog.sql")];
 const APPLICATION_ID: i32 = i32::from_be_bytes(*b"LSET");
 const PATIENCE: Duration = Duration::from_secs(60);
+
+const REBUILD: &str = "The catalog seems to be damaged. `lastset media scan --rebuild` sets it aside and builds a new one from the media.";
 
 type SqlResult<T> = rusqlite::Result<T>;
 
@@ -68,6 +73,17 @@ impl Catalog {
             }
             Some(Self { _scratch: Some(scratch), ..Self::open(&copy).ok()? })
         })
+    }
+
+    /// Reads all of it.
+    pub fn check(&self) -> Result<()> {
+        let finding: String =
+            self.read(|connection| connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0)))?;
+        if finding == "ok" {
+            return Ok(());
+        }
+        Err(Error::failed(format!("the catalog {} is damaged: {}", self.path.display(), finding.replace('\n', " ")))
+            .hint(REBUILD))
     }
 
     /// Refuses a file that is not ours to change, before anything could write to it.
@@ -138,7 +154,7 @@ fn describe(path: &Path, cause: &rusqlite::Error) -> Error {
         Some(ErrorCode::CannotOpen | ErrorCode::ReadOnly | ErrorCode::PermissionDenied) => {
             "Check that its disk is mounted for writing, and run lastset as the user who owns the state folder."
         }
-        _ => "The catalog seems to be damaged. Move it away, and `lastset media scan` builds a new one from the media.",
+        _ => REBUILD,
     };
     Error::failed(format!("the catalog {}: {cause}", path.display())).hint(hint)
 }

@@ -4,10 +4,13 @@ use rusqlite::{Connection, Row, params};
 
 use super::columns::{Columns, Time};
 use super::{Catalog, SqlResult, execute, first_row, generations, items, rows, source_id};
-use crate::error::Result;
-use crate::model::{Anchor, Manifest, Point, Range, Salvaged, SetHead, SetId, SetState, SetSummary, Timestamp, total};
+use crate::error::{Error, Result};
+use crate::model::{
+    Anchor, BackupType, Manifest, Point, Range, Replica, Salvaged, SetHead, SetId, SetState, SetSummary, Timestamp,
+    total,
+};
 
-const HEADS: &str = "SELECT sets.*, name, engine FROM sets JOIN sources ON sources.id = source_id";
+const HEADS: &str = "SELECT sets.*, name, engine, owner FROM sets JOIN sources ON sources.id = source_id";
 
 /// What the catalog makes of a set that is met on a medium.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,20 +36,41 @@ fn standing(connection: &Connection, set: uuid::Uuid) -> SqlResult<Option<(SetId
     })
 }
 
+/// Returns its number, which is `wanted` if that is free.
+fn insert(
+    connection: &Connection,
+    head: &SetHead,
+    wanted: SetId,
+    state: SetState,
+    error: Option<&str>,
+) -> SqlResult<SetId> {
+    let source = source_id(connection, &head.source, head.engine)?;
+    execute(connection, "UPDATE sources SET owner = coalesce(owner, ?) WHERE id = ?", (&head.owner, source))?;
+    let sql = "INSERT INTO sets (id, uuid, source_id, type, state, host, started, error, is_replica, origin, recipients) VALUES (
+                   (SELECT ?1 WHERE ?1 BETWEEN 1 AND 1 << 48 AND NOT EXISTS (SELECT 1 FROM sets WHERE id = ?1)),
+                   ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11)";
+    let SetHead { uuid, kind, host, started, replica, recipients, .. } = head;
+    let (origin, recipients) = (replica.and_then(|replica| replica.of), recipients.join(" "));
+    let values = params![
+        wanted,
+        uuid.to_string(),
+        source,
+        kind.word(),
+        state.word(),
+        host,
+        Time(*started),
+        error,
+        replica.is_some(),
+        origin,
+        recipients
+    ];
+    execute(connection, sql, values).map(|_| connection.last_insert_rowid())
+}
+
 impl Catalog {
     /// Gives `head` its number.
     pub fn begin_set(&self, head: &mut SetHead) -> Result<()> {
-        head.id = self.write(|connection| {
-            let source = source_id(connection, &head.source, head.engine)?;
-            let sql =
-                "INSERT INTO sets (uuid, source_id, type, state, host, started) VALUES (?, ?, ?, 'running', ?, ?)";
-            execute(
-                connection,
-                sql,
-                (head.uuid.to_string(), source, head.kind.word(), &head.host, Time(head.started)),
-            )?;
-            Ok(connection.last_insert_rowid())
-        })?;
+        head.id = self.write(|connection| insert(connection, head, 0, SetState::Running, None))?;
         Ok(())
     }
 
@@ -69,16 +93,10 @@ impl Catalog {
             if let Some(known) = standing(connection, head.uuid)? {
                 return Ok(known);
             }
-            let source = source_id(connection, &head.source, head.engine)?;
-            let sql = "INSERT INTO sets (id, uuid, source_id, type, state, host, started, error) VALUES (
-                           (SELECT ?1 WHERE ?1 BETWEEN 1 AND 1 << 48 AND NOT EXISTS (SELECT 1 FROM sets WHERE id = ?1)),
-                           ?2, ?3, ?4, 'failed', ?5, ?6, 'no manifest has been found')";
-            execute(
-                connection,
-                sql,
-                (head.id, head.uuid.to_string(), source, head.kind.word(), &head.host, Time(head.started)),
-            )?;
-            Ok((connection.last_insert_rowid(), Standing::Hearsay))
+            Ok((
+                insert(connection, head, head.id, SetState::Failed, Some("no manifest has been found"))?,
+                Standing::Hearsay,
+            ))
         })?;
         head.id = id;
         Ok(standing)
@@ -122,8 +140,61 @@ impl Catalog {
 
     /// The last set of a source that was begun by `time`, or 0.
     pub fn last_set_by(&self, source: &str, time: Timestamp) -> Result<SetId> {
-        let sql = "SELECT coalesce(max(sets.id), 0) FROM sets JOIN sources ON sources.id = source_id WHERE name = ? AND started <= ?";
-        self.read(|connection| connection.query_row(sql, (source, Time(time)), |row| row.get(0)))
+        let sql = "SELECT coalesce(origin, sets.id) FROM sets JOIN sources ON sources.id = source_id
+                   WHERE name = ? AND started <= ? ORDER BY started DESC LIMIT 1";
+        self.read(|connection| first_row(connection, sql, (source, Time(time)), |row| row.get(0)))
+            .map(|set| set.unwrap_or(0))
+    }
+
+    /// The set of the last backup that ended, of one type or with a base of one database if those are given.
+    pub fn last_backup(
+        &self,
+        source: &str,
+        kind: Option<BackupType>,
+        database: Option<&str>,
+    ) -> Result<Option<SetSummary>> {
+        let sql = "SELECT id FROM sets WHERE source_id = (SELECT id FROM sources WHERE name = ?1)
+                   AND +state = 'complete' AND (origin IS NOT NULL OR NOT is_replica) AND (?2 IS NULL OR type = ?2)
+                   AND (?3 IS NULL OR EXISTS (SELECT 1 FROM bases WHERE set_id = id AND database = ?3))
+                   ORDER BY started DESC, is_replica LIMIT 1";
+        let set = self.read(|connection| {
+            first_row(connection, sql, (source, kind.map(BackupType::word), database), |row| row.get(0))
+        })?;
+        set.map_or(Ok(None), |set| self.summary(set).map(Some))
+    }
+
+    /// Their volumes stay on record, since other sets may follow them on a medium.
+    pub fn expire_sets(&self, sets: &[SetId]) -> Result<()> {
+        self.write(|connection| {
+            for sql in [
+                "DELETE FROM items WHERE set_id = ?",
+                "DELETE FROM runs WHERE set_id = ?",
+                "UPDATE sets SET state = 'expired' WHERE id = ?",
+            ] {
+                sets.iter().try_for_each(|set| execute(connection, sql, [set]).map(drop))?;
+            }
+            Ok(())
+        })
+    }
+
+    /// A backup and all its copies.
+    pub fn sets_alike(&self, set: SetId) -> Result<Vec<SetId>> {
+        let sql =
+            "SELECT b.id FROM sets a JOIN sets b USING (source_id, started) WHERE a.id = ? AND +b.state = 'complete'";
+        self.read(|connection| rows(connection, sql, [set], |row| row.get(0)))
+    }
+
+    /// Whether it was closed, and still has all its media.
+    pub fn is_whole(&self, set: SetId) -> Result<bool> {
+        self.read(|connection| {
+            connection.prepare_cached("SELECT 1 FROM sets WHERE id = ? AND state = 'complete'")?.exists([set])
+        })
+    }
+
+    pub fn summary(&self, set: SetId) -> Result<SetSummary> {
+        self.summaries(None, Some(set))?
+            .pop()
+            .ok_or_else(|| Error::usage(format!("there is no set {set}")).hint("`lastset sets` lists the sets."))
     }
 
     pub fn running_sets(&self, source: &str) -> Result<Vec<SetHead>> {
@@ -134,10 +205,7 @@ impl Catalog {
     /// With its point, if it is complete.
     pub fn set(&self, set: SetId) -> Result<Option<(SetHead, Option<Point>)>> {
         self.read(|connection| {
-            first_row(connection, &format!("{HEADS} WHERE sets.id = ?"), [set], |row| {
-                let (stream, number): (Option<i64>, Option<u64>) = (row.get("point_stream")?, row.get("point_number")?);
-                Ok((head(row)?, stream.zip(number).map(|(stream, number)| Point { stream, number })))
-            })
+            first_row(connection, &format!("{HEADS} WHERE sets.id = ?"), [set], |row| Ok((head(row)?, row.point()?)))
         })
     }
 
@@ -160,9 +228,11 @@ pub(super) fn complete(connection: &Connection, manifest: &Manifest) -> SqlResul
     let set = manifest.set.id;
     let source = source_id(connection, &manifest.set.source, manifest.set.engine)?;
     let stream = generations::add(connection, source, &manifest.point)?;
-    execute(connection, "UPDATE streams SET trusted = 1 WHERE id = ?", [stream])?;
+    // Live logs may be of a stray branch, and a copy of them does not vouch for it.
+    let is_witness = manifest.set.replica != Some(Replica { of: None });
+    execute(connection, "UPDATE streams SET trusted = trusted OR ? WHERE id = ?", (is_witness, stream))?;
     // A set that has just been written is of the present; one that is found on a medium may be of any age.
-    let sql = "UPDATE sources SET stream_id = ? WHERE id = ? AND (SELECT state FROM sets WHERE id = ?) = 'running'";
+    let sql = "UPDATE sources SET stream_id = ? WHERE id = ? AND (SELECT state = 'running' AND NOT is_replica FROM sets WHERE id = ?)";
     execute(connection, sql, (stream, source, set))?;
     // It may have been salvaged before, or adopted by another run a moment ago.
     execute(connection, "DELETE FROM items WHERE set_id = ?", [set])?;
@@ -193,6 +263,9 @@ fn head(row: &Row) -> SqlResult<SetHead> {
         kind: row.parsed("type")?,
         started: row.time("started")?,
         host: row.get("host")?,
+        owner: row.get::<_, Option<String>>("owner")?.unwrap_or_default(),
+        recipients: row.get::<_, String>("recipients")?.split_whitespace().map(str::to_owned).collect(),
+        replica: row.get::<_, bool>("is_replica")?.then_some(Replica { of: row.get("origin")? }),
     })
 }
 
@@ -205,7 +278,7 @@ fn summary(connection: &Connection, row: &Row) -> SqlResult<SetSummary> {
         kind: row.parsed("type")?,
         state: if row.get("damaged")? { SetState::Damaged } else { row.parsed("state")? },
         started: row.time("started")?,
-        finished: row.get::<_, Option<Time>>("finished")?.map(|Time(time)| time),
+        finished: row.any_time("finished")?,
         media: names(
             "SELECT label FROM volumes JOIN media ON id = medium_id WHERE set_id = ? ORDER BY volumes.sequence",
         )?,
@@ -215,6 +288,12 @@ fn summary(connection: &Connection, row: &Row) -> SqlResult<SetSummary> {
         timeline: row.get("timeline")?,
         bytes_read: row.get("bytes_read")?,
         bytes_stored: row.get("bytes_stored")?,
+        point: row.point()?,
+        replica: row.get("is_replica")?,
+        copy_of: row.get("origin")?,
+        encrypted: !row.get::<_, String>("recipients")?.is_empty(),
+        on_hold: false,
+        uuid: row.parsed("uuid")?,
         error: row.get("error")?,
     })
 }

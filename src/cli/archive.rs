@@ -1,11 +1,11 @@
 use std::io::IsTerminal;
 use std::path::PathBuf;
 
-use super::text::{Span, Text, Tone, or_dash};
 use super::{Context, Exit, Outcome};
 use crate::error::{Error, Result};
 use crate::model::words;
 use crate::ops::archive::{self, CodePage, File, Flaw, Listing, OtherBlock, Request, SetListing, Summary};
+use crate::text::{Span, Text, Tone, or_dash};
 
 #[derive(clap::Args)]
 struct MediaArgs {
@@ -35,8 +35,8 @@ fn code_page(name: &str) -> Result<CodePage, &'static str> {
 }
 
 impl MediaArgs {
-    fn request(&self) -> Request<'_> {
-        Request { media: &self.media, set: self.set, code_page: self.code_page }
+    fn request<'a>(&'a self, context: &'a Context) -> Request<'a> {
+        Request { identities: &context.identities, media: &self.media, set: self.set, code_page: self.code_page }
     }
 }
 
@@ -83,7 +83,7 @@ pub struct ExportArgs {
 }
 
 pub fn ls(args: &LsArgs, context: &Context) -> Result<Outcome> {
-    let listing = archive::list(&args.media.request(), &context.progress)?;
+    let listing = archive::list(&args.media.request(context), context.progress)?;
     let is_clean =
         listing.losses.is_empty() && listing.sets.iter().flat_map(|set| &set.files).all(|file| file.flaw.is_none());
     Ok(Outcome::new(&listing, describe(&listing)).warnings(&listing.losses).exit(if is_clean {
@@ -94,7 +94,7 @@ pub fn ls(args: &LsArgs, context: &Context) -> Result<Outcome> {
 }
 
 pub fn extract(args: &ExtractArgs, context: &Context) -> Result<Outcome> {
-    let summary = archive::extract(&args.media.request(), &args.into, args.overwrite, &context.progress)?;
+    let summary = archive::extract(&args.media.request(context), &args.into, args.overwrite, context.progress)?;
     let mut text = Text::of(format!("Extracted {} into {}", amount(&summary), args.into.display()));
     if summary.replaced > 0 {
         text.line(format!(
@@ -107,7 +107,7 @@ pub fn extract(args: &ExtractArgs, context: &Context) -> Result<Outcome> {
 
 pub fn export(args: &ExportArgs, context: &Context) -> Result<Outcome> {
     let export = |out: &mut dyn std::io::Write| {
-        archive::export(&args.media.request(), &mut std::io::BufWriter::new(out), &context.progress)
+        archive::export(&args.media.request(context), &mut std::io::BufWriter::new(out), context.progress)
     };
     let Some(path) = &args.output else {
         if context.json || std::io::stdout().is_terminal() {

@@ -1,10 +1,10 @@
-use super::text::{Span, Text, Tone};
 use super::{Context, Exit, Outcome};
 use crate::engine::files::Tally;
 use crate::error::Result;
 use crate::model::{BackupType, words};
 use crate::ops::backup::{self, BackupReport, Request};
 use crate::ops::roll;
+use crate::text::{Span, Text, Tone};
 
 /// Back up a source
 #[derive(clap::Args)]
@@ -36,6 +36,9 @@ pub struct BackupArgs {
     /// Take only this database (repeatable; full and copy only)
     #[arg(long = "database", short, value_name = "NAME")]
     databases: Vec<String>,
+    /// Take a full if an incremental or differential could not be restored, as jobs do
+    #[arg(long)]
+    or_full: bool,
 }
 
 /// Close the current log generation now, which makes this moment a restore point
@@ -46,9 +49,14 @@ pub struct RollArgs {
 }
 
 pub fn backup(args: &BackupArgs, context: &Context) -> Result<Outcome> {
-    let request =
-        Request { source: &args.source, kind: args.kind, pool: args.pool.as_deref(), databases: &args.databases };
-    let report = backup::backup(&context.workspace()?, &request, &context.progress)?;
+    let request = Request {
+        source: &args.source,
+        kind: args.kind,
+        pool: args.pool.as_deref(),
+        databases: &args.databases,
+        or_full: args.or_full,
+    };
+    let report = backup::backup(&context.workspace()?, &request, context.progress)?;
     let is_whole = report.unread.is_empty() && report.files.as_ref().is_none_or(|files| files.skipped.count == 0);
     let exit = if is_whole { Exit::Done } else { Exit::InPart };
     Ok(Outcome::new(&report, describe(&report)).warnings(&report.warnings).exit(exit))
@@ -78,6 +86,18 @@ fn describe(report: &BackupReport) -> Text {
         "Size",
         format!("{} read, {} stored, in {took}", words::size(set.bytes_read), words::size(set.bytes_stored)).into(),
     ));
+    if let [first, rest @ ..] = &report.risks[..] {
+        let others = if rest.is_empty() { String::new() } else { format!(" or {} more", rest.len()) };
+        facts.push((
+            "Risk",
+            Tone::Warning.on(format!(
+                "if {}{others} dies, a restore loses {}: lastset heal {}",
+                first.medium,
+                first.cost(),
+                set.source
+            )),
+        ));
+    }
     text.facts(facts);
     if let Some(files) = &report.files {
         text.exceptions(Tone::Warning, "Skipped or unsure, and taken again next time", &files.skipped);
@@ -87,7 +107,7 @@ fn describe(report: &BackupReport) -> Text {
 }
 
 pub fn roll(args: &RollArgs, context: &Context) -> Result<Outcome> {
-    let report = roll::roll(&context.workspace()?, &args.source, &context.progress)?;
+    let report = roll::roll(&context.workspace()?, &args.source, context.progress)?;
     let (source, number, time) = (&report.source, report.generation, words::closing_time(report.time));
     let line = match report.closed {
         true => format!("Closed generation {number} of {source} at {time}."),

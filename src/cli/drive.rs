@@ -1,7 +1,7 @@
-use super::text::{Text, Tone};
 use super::{Context, Outcome};
 use crate::error::{Error, Result};
 use crate::ops::cartridges;
+use crate::text::{Text, Tone};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -28,9 +28,9 @@ Examples:
 }
 
 pub fn run(Command::Test { pool, slot, fill, yes }: &Command, context: &Context) -> Result<Outcome> {
-    let confirm = |question: &str| context.progress.confirm(question, *yes);
+    let confirm = context.confirm(*yes);
     let checks =
-        cartridges::test_drive(&context.workspace()?, pool.as_deref(), *slot, *fill, &confirm, &context.progress)?;
+        cartridges::test_drive(&context.workspace()?, pool.as_deref(), *slot, *fill, &confirm, context.progress)?;
     let mut text = Text::default();
     let rows = checks.iter().map(|check| {
         vec![

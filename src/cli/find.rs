@@ -1,9 +1,9 @@
-use super::text::{Span, Text, Tone, or_dash};
 use super::{Context, Outcome};
 use crate::engine::files::FileKind;
 use crate::error::Result;
 use crate::model::words;
 use crate::ops::find::{self, Version};
+use crate::text::{Span, Text, Tone, or_dash};
 
 /// List the versions of files in backed-up trees, with their media
 #[derive(clap::Args)]
@@ -27,7 +27,7 @@ pub struct Args {
 
 pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
     let workspace = context.workspace_to_read()?;
-    let found = find::find(&workspace, &args.pattern, args.ignore_case, args.source.as_deref(), &context.progress)?;
+    let found = find::find(&workspace, &args.pattern, args.ignore_case, args.source.as_deref(), context.progress)?;
     let mut text = Text::default();
     for versions in found.versions.chunk_by(|a, b| (&a.source, &a.path) == (&b.source, &b.path)) {
         text.blank();

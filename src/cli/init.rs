@@ -1,11 +1,11 @@
 use std::path::{Path, PathBuf};
 
-use super::text::{Text, Tone};
 use super::{Context, Outcome};
 use crate::config::{self, Config};
 use crate::error::Result;
 use crate::model::words;
 use crate::ops::init::{self, Request};
+use crate::text::{Text, Tone};
 
 /// Write a config, or add to one, and create the folders it names
 #[derive(clap::Args)]
@@ -15,6 +15,7 @@ Examples:
   lastset init --name mail --sqlite priv.db pub.db   two databases that share one log stream
   lastset init --name shop --postgres postgres://backup@localhost/postgres
   lastset init --files /home /etc
+  lastset init --s3 s3://backups/lastset
   lastset init --tape /dev/nst0 --changer /dev/sg1   a tape library
   lastset init                                       create the folders of a config you wrote")]
 pub struct Args {
@@ -44,6 +45,12 @@ pub struct Args {
     /// The changer of that drive's library
     #[arg(long, value_name = "DEVICE", requires = "tape")]
     changer: Option<PathBuf>,
+    /// A bucket, like s3://BUCKET/FOLDER
+    #[arg(long, value_name = "URL")]
+    s3: Option<String>,
+    /// The address of an S3 server other than Amazon's
+    #[arg(long, value_name = "URL", requires = "s3")]
+    endpoint: Option<String>,
 }
 
 pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
@@ -53,7 +60,8 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
         || !args.files.is_empty()
         || args.postgres.is_some()
         || args.disk.is_some()
-        || args.tape.is_some();
+        || args.tape.is_some()
+        || args.s3.is_some();
     let path = match Config::locate(context.config.as_deref()) {
         Ok(path) if context.config.is_some() || !is_adding => path,
         _ => here.clone(),
@@ -67,11 +75,13 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
         disk: args.disk.as_deref(),
         tape: args.tape.as_deref(),
         changer: args.changer.as_deref(),
+        bucket: args.s3.as_deref(),
+        endpoint: args.endpoint.as_deref(),
     })?;
 
     let mut text =
         Text::of(Tone::Good.on(format!("{} {}", if report.config_written { "Wrote" } else { "Kept" }, report.config)));
-    let names = |names: &[String]| super::text::or_dash(Some(names.join(", "))).into();
+    let names = |names: &[String]| crate::text::or_dash(Some(names.join(", "))).into();
     let facts =
         [("Sources", names(&report.sources)), ("Pools", names(&report.pools)), ("State", report.state.as_str().into())];
     text.facts(

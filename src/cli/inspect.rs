@@ -1,11 +1,11 @@
 use std::path::PathBuf;
 
-use super::text::{Span, Text, Tone, or_dash};
 use super::{Context, Outcome, inspect_ese};
 use crate::error::Result;
 use crate::model::words;
 use crate::ops::inspect::{self, DatabaseReport, FolderReport, Inspection, LogReport};
 use crate::ops::restore::Env;
+use crate::text::{Span, Text, Tone, or_dash};
 
 /// Show and check an SQLite or ESE database, a log, a checkpoint, a folder of logs or a restore.env
 #[derive(clap::Args)]
@@ -21,7 +21,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
-    let inspection = inspect::inspect(&args.path, &context.progress)?;
+    let inspection = inspect::inspect(&args.path, context.progress)?;
     let mut text = Text::of(Tone::Strong.on(args.path.display()));
     match &inspection {
         Inspection::Database(report) => database(&mut text, report),

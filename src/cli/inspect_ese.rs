@@ -1,11 +1,11 @@
 //! ESE's files under the labels that eseutil gives them.
 
-use super::text::{Span, Text, Tone, or_dash};
 use crate::engine::ese::checkpoint::Checkpoint;
 use crate::engine::ese::database::{self, Mark};
 use crate::engine::ese::folder;
 use crate::engine::ese::log::Log;
 use crate::model::Range;
+use crate::text::{Span, Text, Tone, or_dash};
 
 /// Log names are in hexadecimal, so numbers are shown both ways.
 fn both(range: Range) -> String {

@@ -1,8 +1,8 @@
-use super::text::{Span, Text, Tone, or_dash};
 use super::{Context, Outcome};
 use crate::error::Result;
-use crate::model::{Event, Level, SetState, SetSummary, parse_local_time, words};
+use crate::model::{Event, SetSummary, parse_local_time, words};
 use crate::ops::listing::{self, EventFilter};
+use crate::text::{Span, Text, Tone, Toned, or_dash};
 
 /// List backup sets and the log generations each holds
 #[derive(clap::Args)]
@@ -33,15 +33,12 @@ pub struct EventsArgs {
 pub fn sets(args: &SetsArgs, context: &Context) -> Result<Outcome> {
     let sets = listing::sets(&context.workspace_to_read()?, args.source.as_deref())?;
     if sets.is_empty() {
-        return Ok(Outcome::new(&sets, Text::of("No sets yet. `lastset backup SOURCE` writes one.")));
+        return Ok(Outcome::new(
+            &sets,
+            Text::of("No sets yet. `lastset backup SOURCE` writes one, and `lastset media scan` finds existing ones."),
+        ));
     }
     let row = |set: &SetSummary| -> Vec<Span> {
-        let tone = match set.state {
-            SetState::Complete => Tone::Plain,
-            SetState::Expired => Tone::Faint,
-            SetState::Running => Tone::Warning,
-            SetState::Failed | SetState::Damaged => Tone::Bad,
-        };
         let media = match &set.media[..] {
             [first, _, _, ..] => format!("{first} and {} more", set.media.len() - 1),
             media => media.join(", "),
@@ -49,8 +46,12 @@ pub fn sets(args: &SetsArgs, context: &Context) -> Result<Outcome> {
         vec![
             set.set.to_string().into(),
             set.source.as_str().into(),
-            set.kind.word().into(),
-            tone.on(set.state),
+            match set.copy_of {
+                Some(original) => format!("{} (from {original})", set.kind).into(),
+                None if set.replica => "live logs".into(),
+                None => set.kind.word().into(),
+            },
+            set.state.tone().on(format!("{}{}", set.state, if set.on_hold { ", on hold" } else { "" })),
             words::time(set.started).into(),
             or_dash(Some(set.databases.join(","))).into(),
             (or_dash(set.generations)
@@ -79,16 +80,11 @@ pub fn events(args: &EventsArgs, context: &Context) -> Result<Outcome> {
         return Ok(Outcome::new(&events, Text::of("No events.")));
     }
     let row = |event: &Event| -> Vec<Span> {
-        let tone = match event.level {
-            Level::Info => Tone::Plain,
-            Level::Warning => Tone::Warning,
-            Level::Error => Tone::Bad,
-        };
         let (time, source) = (words::time(event.time), or_dash(event.source.as_ref()));
         vec![
             time.into(),
             event.id.to_string().into(),
-            tone.on(event.level),
+            event.level.tone().on(event.level),
             source.into(),
             or_dash(event.set).into(),
             event.message.as_str().into(),

@@ -1,14 +1,14 @@
 use std::path::{Path, PathBuf};
 
-use super::text::{Span, Text, Tone, or_dash};
 use super::{Context, Exit, Outcome};
 use crate::config::{self, Config};
 use crate::error::Result;
-use crate::model::{MediumState, Monitor, Range, SetId, words};
+use crate::model::{MediumState, words};
 use crate::ops::cartridges::{self, LabelRequest, Slot};
-use crate::ops::init;
 use crate::ops::listing::{self, MediumReport};
 use crate::ops::scan::{self, ScanReport};
+use crate::ops::{Workspace, init};
+use crate::text::{Span, Text, Tone, Toned, or_dash, set_numbers};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -47,13 +47,17 @@ Examples:
     Scan {
         #[arg(long, short)]
         pool: Option<String>,
-        /// Files, folders or a drive
+        /// Files, folders, a drive, or s3://BUCKET/FOLDER
         #[arg(value_name = "PATH")]
         paths: Vec<PathBuf>,
         /// Do not read through sets whose manifest is on a medium that is still to come
         #[arg(long)]
         no_salvage: bool,
+        /// Set the present catalog aside first, with its marks and events
+        #[arg(long)]
+        rebuild: bool,
     },
+    Copy(super::care::CopyArgs),
     /// Show the cartridges in a library or drive
     #[command(after_help = "Examples:\n  lastset media inventory\n  lastset media inventory --pool lto --read")]
     Inventory {
@@ -103,14 +107,21 @@ fn mark(text: &str) -> Result<MediumState, &'static str> {
 }
 
 pub fn run(command: &Command, context: &Context) -> Result<Outcome> {
-    if let Command::Scan { paths, .. } = command {
+    if let Command::Scan { paths, rebuild, .. } = command {
         set_up_bare_machine(paths, context)?;
+        if let Some(aside) =
+            rebuild.then(|| scan::set_catalog_aside(&context.config()?, context.progress)).transpose()?.flatten()
+        {
+            context.progress.notice(&format!("the old catalog is now {}", aside.display()));
+            Workspace::open(Config::load(&context.config_path()?)?)?;
+        }
     }
     let workspace =
         if matches!(command, Command::List { .. }) { context.workspace_to_read()? } else { context.workspace()? };
-    let progress = &context.progress;
+    let progress = context.progress;
     match command {
-        Command::Scan { pool, paths, no_salvage } => {
+        Command::Copy(args) => super::care::copy(args, &workspace, context),
+        Command::Scan { pool, paths, no_salvage, .. } => {
             let report = scan::scan(
                 &workspace,
                 &scan::Request { pool: pool.as_deref(), paths, salvage: !no_salvage },
@@ -126,18 +137,11 @@ pub fn run(command: &Command, context: &Context) -> Result<Outcome> {
         Command::Label { name, pool, slot, overwrite, yes } => {
             let request =
                 LabelRequest { pool: pool.as_deref(), name: name.as_deref(), slot: *slot, overwrite: *overwrite };
-            let medium =
-                cartridges::label(&workspace, &request, &|question| progress.confirm(question, *yes), progress)?;
+            let medium = cartridges::label(&workspace, &request, &context.confirm(*yes), progress)?;
             Ok(Outcome::new(&medium, Text::of(format!("Labelled {} for pool {}.", medium.label, medium.pool))))
         }
         Command::Erase { label, accept_data_loss, yes } => {
-            let erased = cartridges::erase(
-                &workspace,
-                label,
-                *accept_data_loss,
-                &|question| progress.confirm(question, *yes),
-                progress,
-            )?;
+            let erased = cartridges::erase(&workspace, label, *accept_data_loss, &context.confirm(*yes), progress)?;
             Ok(Outcome::new(&erased, Text::of(format!("Erased {}.", erased.label))))
         }
         Command::List { pool } => {
@@ -164,15 +168,14 @@ fn table(media: &[MediumReport]) -> Text {
         );
     }
     let row = |medium: &MediumReport| -> Vec<Span> {
-        let tone = match medium.state {
-            MediumState::Good | MediumState::Offsite => Tone::Plain,
-            MediumState::Damaged => Tone::Warning,
-            MediumState::Bad | MediumState::Lost => Tone::Bad,
-        };
         vec![
             medium.label.as_str().into(),
             medium.pool.as_str().into(),
-            tone.on(format!("{}{}", medium.state, if medium.full && medium.path.is_none() { ", full" } else { "" })),
+            medium.state.tone().on(format!(
+                "{}{}",
+                medium.state,
+                if medium.full && medium.path.is_none() { ", full" } else { "" }
+            )),
             words::time(medium.created).into(),
             or_dash(medium.bytes.map(words::size)).into(),
             set_numbers(&medium.sets),
@@ -184,14 +187,12 @@ fn table(media: &[MediumReport]) -> Text {
     text
 }
 
-fn set_numbers(sets: &[SetId]) -> Span {
-    let ranges = Range::merge(sets.iter().map(|set| Range::single(set.unsigned_abs())));
-    or_dash(Some(ranges.iter().map(Range::to_string).collect::<Vec<_>>().join(","))).into()
-}
-
 /// With no config anywhere, writes one whose pool is where the first path is.
 fn set_up_bare_machine(paths: &[PathBuf], context: &Context) -> Result<()> {
-    let Some(path) = paths.first().filter(|path| path.exists() && Config::locate(context.config.as_deref()).is_err())
+    let bucket = paths.first().and_then(|path| path.to_str()).filter(|text| text.starts_with("s3://"));
+    let Some(path) = paths
+        .first()
+        .filter(|path| (path.exists() || bucket.is_some()) && Config::locate(context.config.as_deref()).is_err())
     else {
         return Ok(());
     };
@@ -200,7 +201,7 @@ fn set_up_bare_machine(paths: &[PathBuf], context: &Context) -> Result<()> {
     } else {
         Some(path.as_path()).filter(|path| path.is_dir())
     };
-    let tape = folder.is_none().then_some(path.as_path());
+    let tape = (folder.is_none() && bucket.is_none()).then_some(path.as_path());
     let report = init::init(&init::Request {
         config: Path::new(config::FILE_NAME),
         name: None,
@@ -210,6 +211,8 @@ fn set_up_bare_machine(paths: &[PathBuf], context: &Context) -> Result<()> {
         disk: folder,
         tape,
         changer: None,
+        bucket,
+        endpoint: None,
     })?;
     context.progress.notice(&format!("there was no config, so {} has been written", report.config));
     Ok(())

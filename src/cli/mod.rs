@@ -2,38 +2,51 @@
 
 mod archive;
 mod backup;
+mod care;
 mod demo;
 mod drive;
 mod find;
 mod init;
 mod inspect;
 mod inspect_ese;
+mod jobs;
+mod keys;
 mod listing;
+mod manual;
 mod media;
 mod output;
 mod plan;
 mod progress;
 mod restore;
-mod text;
+mod retention;
+mod risk;
+mod status;
 mod wal;
 
-use std::path::PathBuf;
+use std::ffi::OsString;
+use std::io::IsTerminal;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::config::Config;
+use crate::config::{self, Config};
 use crate::error::{Error, Result};
-use crate::ops::Workspace;
+use crate::model::Monitor;
+use crate::ops::{self, Workspace};
+use crate::text::Text;
+use crate::tui;
 use output::{Exit, Outcome};
 use progress::Progress;
 
 const AFTER_HELP: &str = "\
 Examples:
+  lastset                                            the terminal UI
   lastset demo                                       see it work, in a scratch folder
   lastset init --sqlite app.db --disk /mnt/backups   set up
   lastset backup app                                 take a full backup
+  lastset risk                                       which medium could you not do without?
   lastset plan app                                   how far could a restore go, and from which media?
   lastset restore app --into /tmp/app-copy           restore beside the running database
 
@@ -53,6 +66,12 @@ struct Cli {
     /// Print one JSON value on stdout, failures included
     #[arg(long, global = true, help_heading = "Global options")]
     json: bool,
+    /// A file with the secret key to encrypted media (repeatable) [default: $LASTSET_IDENTITY]
+    #[arg(long = "identity", global = true, value_name = "FILE", help_heading = "Global options")]
+    identities: Vec<PathBuf>,
+    /// For a job: the text of the config as its supervisor read it
+    #[arg(long, global = true, hide = true, requires = "config")]
+    job_config: Option<PathBuf>,
 }
 
 #[derive(Subcommand)]
@@ -61,13 +80,28 @@ enum Command {
     Init(init::Args),
     Backup(backup::BackupArgs),
     Roll(backup::RollArgs),
+    Status(status::Args),
     Sets(listing::SetsArgs),
     Events(listing::EventsArgs),
     Find(find::Args),
     Plan(plan::Args),
     Restore(restore::RestoreArgs),
     Recover(restore::RecoverArgs),
-    /// List, mark, label, scan and erase media
+    Risk(risk::Args),
+    Heal(care::HealArgs),
+    Verify(care::VerifyArgs),
+    Drill(care::DrillArgs),
+    Expire(retention::ExpireArgs),
+    Hold(retention::HoldArgs),
+    Run(jobs::RunArgs),
+    Daemon(jobs::DaemonArgs),
+    /// List, change and run the jobs of the config
+    #[command(subcommand)]
+    Schedule(jobs::Command),
+    /// Make a key for encrypted pools
+    #[command(subcommand)]
+    Key(keys::Command),
+    /// List, mark, label, scan, copy and erase media
     #[command(subcommand)]
     Media(media::Command),
     /// Check a tape drive
@@ -79,28 +113,75 @@ enum Command {
     Inspect(inspect::Args),
     ArchiveWal(wal::ArchiveArgs),
     Release(wal::ReleaseArgs),
+    Completions(manual::CompletionsArgs),
+    Man(manual::ManArgs),
 }
 
 /// What every command gets.
-struct Context {
+struct Context<'a> {
     /// The config that was named, by flag or by environment.
     config: Option<PathBuf>,
+    job_config: Option<PathBuf>,
+    identities: Vec<PathBuf>,
     json: bool,
-    progress: Progress,
+    progress: &'a dyn Monitor,
 }
 
-impl Context {
+impl<'a> Context<'a> {
+    fn new(cli: &Cli, progress: &'a dyn Monitor) -> Self {
+        let variable = |name: &str| std::env::var_os(name).filter(|path| !path.is_empty()).map(PathBuf::from);
+        let identities = if cli.identities.is_empty() {
+            Vec::from_iter(variable("LASTSET_IDENTITY"))
+        } else {
+            cli.identities.clone()
+        };
+        Self {
+            config: cli.config.clone().or(variable("LASTSET_CONFIG")),
+            job_config: cli.job_config.clone(),
+            identities,
+            json: cli.json,
+            progress,
+        }
+    }
+
+    fn config_path(&self) -> Result<PathBuf> {
+        Config::locate(self.config.as_deref())
+    }
+
     fn config(&self) -> Result<Config> {
-        Config::load(&Config::locate(self.config.as_deref())?)
+        self.config_at(&self.config_path()?)
+    }
+
+    fn config_at(&self, path: &Path) -> Result<Config> {
+        let mut config = match &self.job_config {
+            // A job waits its turn for as long as its time limit lets it.
+            Some(copy) => Config {
+                lock_timeout: chrono::TimeDelta::days(1000),
+                ..Config::parse(path, &config::read_text(copy)?)?
+            },
+            None => Config::load(path)?,
+        };
+        ops::keys::check_key_files(&self.identities)?;
+        config.identities.extend(self.identities.iter().cloned());
+        if ops::is_catalog_gone(&config) {
+            self.progress
+                .notice("the catalog is gone, so an empty one is begun; `lastset media scan` fills it from the media");
+        }
+        Ok(config)
     }
 
     fn workspace_to_read(&self) -> Result<Workspace> {
-        Workspace::open_to_read(self.config()?, &self.progress)
-            .inspect(|workspace| workspace.tidy_snapshots(&self.progress))
+        Workspace::open_to_read(self.config()?, self.progress)
+            .inspect(|workspace| workspace.tidy_snapshots(self.progress))
     }
 
     fn workspace(&self) -> Result<Workspace> {
-        Workspace::open(self.config()?).inspect(|workspace| workspace.tidy_snapshots(&self.progress))
+        Workspace::open(self.config()?).inspect(|workspace| workspace.tidy_snapshots(self.progress))
+    }
+
+    /// Asks before something is destroyed, unless `--yes` has answered.
+    fn confirm(&self, yes: bool) -> impl Fn(&str) -> Result<()> {
+        move |question| if yes { Ok(()) } else { self.progress.confirm(question) }
     }
 }
 
@@ -109,41 +190,89 @@ pub fn main() -> ExitCode {
         Ok(cli) => cli,
         Err(error) => return usage(&error).into(),
     };
-    let Some(command) = cli.command else {
-        return usage(&Cli::command().error(ErrorKind::MissingSubcommand, "no command was given")).into();
+    if cli.job_config.is_some() {
+        // Without its supervisor nobody would keep it to its time limit, or record how it went.
+        let _ = rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::TERM));
+    }
+    let progress = Progress::start();
+    let context = Context::new(&cli, &progress);
+    let outcome = match cli.command {
+        Some(command) => execute(command, &context),
+        None if !cli.json && std::io::stdin().is_terminal() && std::io::stdout().is_terminal() => {
+            let host =
+                tui::Host { config: context.config.clone(), identities: context.identities.clone(), run: run_for_tui };
+            tui::run(host, &progress).map_or_else(Outcome::failure, |()| Outcome::new(&(), Text::default()))
+        }
+        None => return usage(&Cli::command().error(ErrorKind::MissingSubcommand, "no command was given")).into(),
     };
-    let from_environment = std::env::var_os("LASTSET_CONFIG").filter(|path| !path.is_empty()).map(PathBuf::from);
-    let context = Context { config: cli.config.or(from_environment), json: cli.json, progress: Progress::start() };
+    progress.clear();
+    outcome.print(context.json).into()
+}
+
+/// The terminal UI acts only through commands, so the one that it shows is the one that runs.
+fn run_for_tui(arguments: &[OsString], monitor: &dyn Monitor) -> tui::Reply {
+    let outcome = match Cli::try_parse_from(std::iter::once(&OsString::from("lastset")).chain(arguments)) {
+        // As with --json, nothing prints while it runs.
+        Ok(mut cli) => {
+            cli.command.take().map(|command| execute(command, &Context { json: true, ..Context::new(&cli, monitor) }))
+        }
+        Err(error) => Some(Outcome::failure(Error::usage(first_paragraph(&error)))),
+    };
+    outcome.unwrap_or_else(|| Outcome::failure(Error::usage("no command was given"))).into_reply()
+}
+
+fn execute(command: Command, context: &Context) -> Outcome {
     let outcome = match command {
-        Command::Demo(args) => demo::run(&args, &context),
-        Command::Init(args) => init::run(&args, &context),
-        Command::Backup(args) => backup::backup(&args, &context),
-        Command::Roll(args) => backup::roll(&args, &context),
-        Command::Sets(args) => listing::sets(&args, &context),
-        Command::Events(args) => listing::events(&args, &context),
-        Command::Find(args) => find::run(&args, &context),
-        Command::Plan(args) => plan::run(&args, &context),
-        Command::Restore(args) => restore::restore(&args, &context),
-        Command::Recover(args) => restore::recover(&args, &context),
-        Command::Media(command) => media::run(&command, &context),
-        Command::Drive(command) => drive::run(&command, &context),
-        Command::Ls(args) => archive::ls(&args, &context),
-        Command::Extract(args) => archive::extract(&args, &context),
-        Command::Export(args) => archive::export(&args, &context),
-        Command::ArchiveWal(args) => wal::archive(&args, &context),
-        Command::Release(args) => wal::release(&args, &context),
-        Command::Inspect(args) => inspect::run(&args, &context),
+        Command::Demo(args) => demo::run(&args, context),
+        Command::Init(args) => init::run(&args, context),
+        Command::Backup(args) => backup::backup(&args, context),
+        Command::Roll(args) => backup::roll(&args, context),
+        Command::Status(args) => status::run(&args, context),
+        Command::Sets(args) => listing::sets(&args, context),
+        Command::Events(args) => listing::events(&args, context),
+        Command::Find(args) => find::run(&args, context),
+        Command::Plan(args) => plan::run(&args, context),
+        Command::Restore(args) => restore::restore(&args, context),
+        Command::Recover(args) => restore::recover(&args, context),
+        Command::Risk(args) => risk::run(&args, context),
+        Command::Heal(args) => care::heal(&args, context),
+        Command::Verify(args) => care::verify(&args, context),
+        Command::Drill(args) => care::drill(&args, context),
+        Command::Expire(args) => retention::expire(&args, context),
+        Command::Hold(args) => retention::hold(&args, context),
+        Command::Run(args) => jobs::run_now(&args, context),
+        Command::Daemon(_) => jobs::daemon(context),
+        Command::Schedule(command) => jobs::run(&command, context),
+        Command::Key(command) => keys::run(&command),
+        Command::Media(command) => media::run(&command, context),
+        Command::Drive(command) => drive::run(&command, context),
+        Command::Ls(args) => archive::ls(&args, context),
+        Command::Extract(args) => archive::extract(&args, context),
+        Command::Export(args) => archive::export(&args, context),
+        Command::ArchiveWal(args) => wal::archive(&args, context),
+        Command::Release(args) => wal::release(&args, context),
+        Command::Inspect(args) => inspect::run(&args, context),
+        Command::Completions(args) => Ok(manual::completions(&args)),
+        Command::Man(args) => manual::pages(&args),
     };
-    context.progress.clear();
-    outcome.unwrap_or_else(Outcome::failure).print(context.json).into()
+    outcome.unwrap_or_else(Outcome::failure)
+}
+
+fn first_paragraph(error: &clap::Error) -> String {
+    let text = error.render().to_string();
+    text.split("\n\n")
+        .next()
+        .unwrap_or_default()
+        .trim_start_matches("error: ")
+        .split_whitespace()
+        .collect::<Vec<_>>()
+        .join(" ")
 }
 
 fn usage(error: &clap::Error) -> Exit {
     let is_failure = error.use_stderr();
     if is_failure && std::env::args_os().any(|argument| argument == "--json") {
-        let text = error.render().to_string();
-        let message = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
-        let message = message.split_whitespace().collect::<Vec<_>>().join(" ");
+        let message = first_paragraph(error);
         return Outcome::failure(Error::usage(message).hint("`lastset --help` lists the commands and their options."))
             .print(true);
     }

@@ -7,8 +7,9 @@ use console::style;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::text::{Text, clean};
 use crate::error::{Error, Kind};
+use crate::text::{Text, Tone, clean};
+use crate::tui::Reply;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
@@ -46,6 +47,26 @@ impl Outcome {
 
     pub fn exit(self, exit: Exit) -> Self {
         Self { exit, ..self }
+    }
+
+    /// Done, or done in part.
+    pub fn whole(self, is_whole: bool) -> Self {
+        self.exit(if is_whole { Exit::Done } else { Exit::InPart })
+    }
+
+    /// For the terminal UI, which has one place for all of it.
+    pub fn into_reply(mut self) -> Reply {
+        if !self.warnings.is_empty() || self.error.is_some() {
+            self.text.blank();
+        }
+        self.warnings
+            .iter()
+            .for_each(|warning| self.text.spans([Tone::Warning.on("warning: "), warning.as_str().into()]));
+        if let Some(error) = self.error {
+            self.text.spans([Tone::Bad.on("error: "), error.to_string().into()]);
+            error.hint.into_iter().for_each(|hint| self.text.spans([Tone::Faint.on("hint: "), hint.into()]));
+        }
+        Reply { text: self.text, exit: self.exit as u8, json: self.json }
     }
 
     pub fn warnings(self, warnings: &[String]) -> Self {
@@ -96,7 +117,7 @@ pub fn warn(message: &str) {
 }
 
 /// With stderr closed there is nobody left to tell.
-fn to_stderr(line: &str) {
+pub fn to_stderr(line: &str) {
     let _ = writeln!(std::io::stderr(), "{line}");
 }
 

@@ -1,13 +1,11 @@
 //! `lastset plan`, and the text of a plan, which `restore` shows too.
 
-use chrono::TimeDelta;
-
-use super::text::{Span, Text, Tone, or_dash};
 use super::{Context, Exit, Outcome};
 use crate::error::Result;
 use crate::model::{FilePath, Target, words};
 use crate::ops::plan::{self, GapReport, Moment, PlanReport, Query, StepReport};
 use crate::planner::Status;
+use crate::text::{Span, Text, Tone, or_dash};
 
 /// Show how far a restore can go, and which media it needs in which order
 #[derive(clap::Args)]
@@ -72,7 +70,7 @@ impl QueryArgs {
 
 pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
     let query = args.query.query()?;
-    let report = plan::plan(&context.workspace_to_read()?, &args.source, &query, &context.progress)?;
+    let report = plan::plan(&context.workspace_to_read()?, &args.source, &query, context.progress)?;
     let mut text = Text::default();
     let (tone, verdict, exit) = match report.status {
         Status::Complete => (Tone::Good, "can be restored to", Exit::Done),
@@ -84,7 +82,7 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
         format!("  {} {verdict} {}", report.source, asked(report.to)).into(),
     ]);
     describe(&mut text, &report, "Load");
-    advise(&mut text, &report);
+    text.advice(&report.advice);
     Ok(Outcome::new(&report, text).warnings(&report.warnings).exit(exit))
 }
 
@@ -115,9 +113,15 @@ pub fn describe(text: &mut Text, plan: &PlanReport, verb: &str) {
         .seconds_lost
         .filter(|_| plan.status == Status::Partial && plan.reaches.generation != plan.target.generation)
     {
-        let span = TimeDelta::try_milliseconds((seconds * 1000.0) as i64).unwrap_or_default();
-        facts.push(("Lost", Tone::Bad.on(format!("{} of changes", words::duration(span)))));
+        facts.push(("Lost", Tone::Bad.on(format!("{} of changes", words::seconds(seconds)))));
     }
+    if let Some(estimate) = plan.estimate.as_ref().filter(|_| verb == "Load") {
+        facts.push((
+            "Takes",
+            format!("about {}, going by earlier {}", words::seconds(estimate.seconds), estimate.measured_on).into(),
+        ));
+    }
+    facts.extend(plan.needs_key.iter().map(|key| ("Needs", Tone::Warning.on(format!("the secret key of {key}")))));
     if !facts.is_empty() {
         text.blank();
         text.facts(facts);
@@ -227,13 +231,5 @@ fn shortfall(text: &mut Text, plan: &PlanReport) {
     if !lines.is_empty() {
         text.blank();
         lines.into_iter().for_each(|line| text.line(line));
-    }
-}
-
-pub fn advise(text: &mut Text, plan: &PlanReport) {
-    if !plan.advice.is_empty() {
-        text.blank();
-        text.line(Tone::Strong.on("What next"));
-        plan.advice.iter().for_each(|advice| text.line(format!("  - {advice}")));
     }
 }

@@ -11,9 +11,9 @@ use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::flag;
 
 use super::output;
-use super::text::clean;
 use crate::error::{Error, Result};
-use crate::model::{Answer, Monitor};
+use crate::model::{Answer, Monitor, Silent, now, words};
+use crate::text::clean;
 
 const BAR: &str = "{msg} [{wide_bar}] {binary_bytes}/{binary_total_bytes}  {binary_bytes_per_sec}  ETA {eta}";
 const SPINNER: &str = "{spinner} {wide_msg} {elapsed}";
@@ -37,25 +37,6 @@ impl Progress {
         let _ = flag::register(SIGXFSZ, Arc::default());
         let bar = ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr());
         Self { bar, cancelled, is_prompting: AtomicBool::new(false) }
-    }
-
-    /// Asks before something is destroyed, unless `--yes` has answered.
-    pub fn confirm(&self, question: &str, yes: bool) -> Result<()> {
-        if yes {
-            return Ok(());
-        }
-        if !self.is_attended() {
-            return Err(Error::usage(format!("there is no terminal to ask: {question}")).hint("Add --yes to go ahead."));
-        }
-        self.prompt(&format!("{question} [yes/no] "));
-        loop {
-            self.check()?;
-            match self.typed_line(Duration::from_millis(200)).as_deref() {
-                Some("yes" | "y") => return Ok(()),
-                Some(_) => return Err(Error::failed("not confirmed").hint("Nothing has been changed.")),
-                None => {}
-            }
-        }
     }
 
     /// The bar stays away until it is answered.
@@ -140,6 +121,25 @@ impl Monitor for Progress {
 
     fn end_request(&self) {
         self.end_prompt(false);
+    }
+
+    fn news(&self, line: &str) {
+        self.bar.suspend(|| output::to_stderr(&format!("{} {}", words::time(now()), clean(line))));
+    }
+
+    fn confirm(&self, question: &str) -> Result<()> {
+        if !self.is_attended() {
+            return Silent.confirm(question);
+        }
+        self.prompt(&format!("{question} [yes/no] "));
+        loop {
+            self.check()?;
+            match self.typed_line(Duration::from_millis(200)).as_deref() {
+                Some("yes" | "y") => return Ok(()),
+                Some(_) => return Err(Error::failed("not confirmed").hint("Nothing has been changed.")),
+                None => {}
+            }
+        }
     }
 
     fn is_cancelled(&self) -> bool {

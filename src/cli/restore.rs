@@ -1,9 +1,9 @@
 use std::path::{Path, PathBuf};
 
 use super::plan::{self, QueryArgs};
-use super::text::{Text, Tone};
 use super::{Context, Exit, Outcome};
-use crate::config::Config;
+use crate::text::{Text, Tone};
+
 use crate::engine::Replay;
 use crate::engine::files::Installed;
 use crate::error::{Error, Result};
@@ -19,6 +19,7 @@ Examples:
   lastset restore mail --overwrite                         in place, rolled forward through the live logs
   lastset restore mail --to \"today 09:30\" --into /tmp/t    to a point in time
   lastset restore mail --database priv --overwrite         one database, while its neighbours run
+  lastset restore mail --table messages --into /tmp/t      one table, as it was
   lastset restore home --path /home/ann/notes.txt          one file that was deleted
 
 By hand, one set at a time:
@@ -79,11 +80,14 @@ struct OptionArgs {
     /// PostgreSQL: start the restored cluster, wait for its recovery, and report what it reached
     #[arg(long)]
     mount: bool,
+    /// SQLite, with --into: only this table and its indexes (repeatable)
+    #[arg(long = "table", value_name = "NAME")]
+    tables: Vec<String>,
 }
 
 impl OptionArgs {
     fn options(&self) -> Result<Options> {
-        let Self { query, into, overwrite, accept_data_loss, mount } = self;
+        let Self { query, into, overwrite, accept_data_loss, mount, tables } = self;
         Ok(Options {
             query: query.query()?,
             names_target: query.names_target(),
@@ -91,6 +95,8 @@ impl OptionArgs {
             overwrite: *overwrite,
             accept_data_loss: *accept_data_loss,
             mount: *mount,
+            tables: tables.clone(),
+            is_drill: false,
         })
     }
 }
@@ -109,7 +115,7 @@ pub fn recover(args: &RecoverArgs, context: &Context) -> Result<Outcome> {
             .hint("Name the staging folder of an unfinished restore: by default staging/SOURCE in the state folder.")
     })?;
     let workspace = match context.config.is_none() && env.config.exists() {
-        true => Workspace::open_to_read(Config::load(&env.config)?, &context.progress)?,
+        true => Workspace::open_to_read(context.config_at(&env.config)?, context.progress)?,
         false => context.workspace_to_read()?,
     };
     run(&workspace, &env.source, &options, Mode::Recover, Some(&folder), context)
@@ -123,7 +129,7 @@ fn run(
     staging: Option<&Path>,
     context: &Context,
 ) -> Result<Outcome> {
-    let mut report = restore::restore(workspace, source, options, mode, staging, &context.progress)?;
+    let mut report = restore::restore(workspace, source, options, mode, staging, context.progress)?;
     let mut text = describe(&report, mode);
     if !report.restored.is_empty() {
         match restore::keep_report(workspace, source, &text.render(false)) {
@@ -184,7 +190,7 @@ fn describe(report: &RestoreReport, mode: Mode) -> Text {
         text.blank();
         text.line(format!("What has been read so far is kept in {folder}"));
     }
-    plan::advise(&mut text, plan);
+    text.advice(&plan.advice);
     text
 }
 
@@ -224,7 +230,7 @@ fn describe_replay(text: &mut Text, replay: &Replay) {
     replay.notes.iter().for_each(|note| text.line(format!("  - {note}")));
 }
 
-fn restored_rows(restored: &Restored) -> Vec<Vec<super::text::Span>> {
+fn restored_rows(restored: &Restored) -> Vec<Vec<crate::text::Span>> {
     let mut rows = vec![vec![restored.database.as_str().into(), restored.path.as_str().into()]];
     if let Some(outlook) = &restored.recovery {
         let commit = outlook

@@ -1,9 +1,9 @@
 use std::path::PathBuf;
 
-use super::text::Text;
 use super::{Context, Outcome};
 use crate::error::Result;
 use crate::ops::wal;
+use crate::text::Text;
 
 /// Take one WAL file from PostgreSQL's archive_command
 #[derive(clap::Args)]
@@ -32,7 +32,7 @@ pub fn archive(args: &ArchiveArgs, context: &Context) -> Result<Outcome> {
 }
 
 pub fn release(args: &ReleaseArgs, context: &Context) -> Result<Outcome> {
-    let report = wal::release(&context.workspace()?, &args.source, &context.progress)?;
+    let report = wal::release(&context.workspace()?, &args.source, context.progress)?;
     let line = match &report.released {
         Some(what) => format!("Dropped {what}. The backups stay; to go on with {}, take a full.", report.source),
         None => format!("{} holds nothing on a server.", report.source),

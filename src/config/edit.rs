@@ -1,11 +1,12 @@
-//! Adds sections to a config. They are appended as text, so what is there keeps its comments and order.
+//! Changes a config. What is there keeps its comments and order.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use toml_edit::{Array, Key, Value};
+use toml_edit::{Array, DocumentMut, Item, Key, Table, TableLike, Value};
 
 use super::Config;
+use super::section::Origin;
 use crate::durable;
 use crate::error::{IoContext, Result};
 
@@ -64,6 +65,52 @@ impl Editor {
     pub fn add_tape_pool(&mut self, name: &str, drive: &Path, changer: Option<&Path>) {
         let changer = changer.map(|path| format!("changer = {}\n", self.path_value(path))).unwrap_or_default();
         self.append("pools", name, &format!("kind = \"tape\"\ndrive = {}\n{changer}", self.path_value(drive)));
+    }
+
+    pub fn add_bucket_pool(&mut self, name: &str, url: &str, endpoint: Option<&str>) {
+        let endpoint = endpoint.map(|address| format!("endpoint = {}\n", Value::from(address))).unwrap_or_default();
+        self.append("pools", name, &format!("kind = \"s3\"\nbucket = {}\n{endpoint}", Value::from(url)));
+    }
+
+    /// Adds the job if it is new. A key with no values is removed, and one that is replaced keeps its comments.
+    pub fn set_job(&mut self, name: &str, keys: &[(&str, Vec<String>)]) -> Result<()> {
+        self.change_jobs(|jobs| {
+            let Some(job) = jobs.entry(name).or_insert(toml_edit::table()).as_table_like_mut() else { return };
+            for (key, values) in keys {
+                let key = if *key == "source" && job.contains_key("sources") { "sources" } else { *key };
+                let mut value = match &values[..] {
+                    [] => {
+                        job.remove(key);
+                        continue;
+                    }
+                    [only] => Value::from(only),
+                    several => Value::Array(several.iter().collect()),
+                };
+                match job.get_mut(key).and_then(Item::as_value_mut) {
+                    Some(old) => {
+                        *value.decor_mut() = old.decor().clone();
+                        *old = value;
+                    }
+                    None => drop(job.insert(key, Item::Value(value))),
+                }
+            }
+        })
+    }
+
+    pub fn remove_job(&mut self, name: &str) -> Result<()> {
+        self.change_jobs(|jobs| drop(jobs.remove(name)))
+    }
+
+    fn change_jobs(&mut self, change: impl FnOnce(&mut dyn TableLike)) -> Result<()> {
+        let mut document: DocumentMut = self
+            .text
+            .parse()
+            .map_err(|cause| super::syntax_error(&Origin { path: &self.path, text: &self.text }, &cause))?;
+        let mut parent = Table::new();
+        parent.set_implicit(true);
+        document.entry("jobs").or_insert(Item::Table(parent)).as_table_like_mut().map(change);
+        (self.text, self.changed) = (document.to_string(), true);
+        Ok(())
     }
 
     fn append(&mut self, group: &str, name: &str, body: &str) {

@@ -1,8 +1,11 @@
 //! `lastset.toml`: finding it, reading it and adding to it.
 
+mod bucket;
 pub mod edit;
 mod files;
+mod job;
 mod pool;
+mod retention;
 mod section;
 mod snapshot;
 mod source;
@@ -12,11 +15,14 @@ use std::path::{Path, PathBuf};
 
 use chrono::TimeDelta;
 
+pub use bucket::BucketSettings;
 pub use files::{FilesSettings, Root};
+pub use job::Job;
 pub use pool::{DiskSettings, Pool, Storage, TapeSettings};
 use section::{Origin, Section};
 pub use snapshot::{Method, SnapshotSettings};
 pub use source::{Database, EngineSettings, EseSettings, PostgresSettings, Source, SqliteSettings};
+pub use text::read as read_text;
 
 use crate::error::{Error, IoContext, Kind, Result, suggest};
 
@@ -30,6 +36,11 @@ pub fn is_name(name: &str) -> bool {
         && name.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c))
 }
 
+/// Also `NAME@OWNER`, which a scan makes of another installation's source.
+pub fn is_source_name(name: &str) -> bool {
+    name.splitn(2, '@').all(is_name)
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
     pub path: PathBuf,
@@ -38,6 +49,13 @@ pub struct Config {
     pub lock_timeout: TimeDelta,
     pub sources: Vec<Source>,
     pub pools: Vec<Pool>,
+    pub jobs: Vec<Job>,
+    /// Files with secret keys.
+    pub identities: Vec<PathBuf>,
+    /// After so long, a medium is due to be read back.
+    pub verify_age: TimeDelta,
+    /// What this installation is called on shared media, if the config says.
+    pub owner: Option<String>,
 }
 
 impl Config {
@@ -61,19 +79,36 @@ impl Config {
         Self::parse(path, &text::read(path).map_err(|error| error.kind(Kind::Usage))?)
     }
 
-    fn parse(path: &Path, text: &str) -> Result<Self> {
+    pub fn parse(path: &Path, text: &str) -> Result<Self> {
         let path = std::path::absolute(path).or_cannot("find", path)?;
         let origin = Origin { path: &path, text };
         let document = toml_edit::Document::parse(text).map_err(|cause| syntax_error(&origin, &cause))?;
         let root = Section::root(&origin, document.as_table());
-        root.allow_only(&[&["state", "lock_timeout", "sources", "pools"]])?;
-        let sources = root.children("sources")?;
-        let pools = root.children("pools")?;
+        root.allow_only(&[&["state", "lock_timeout", "identity", "verify_age", "owner", "sources", "pools", "jobs"]])?;
+        let sources: Vec<Source> = root
+            .children("sources")?
+            .iter()
+            .map(|(name, section)| Source::read(name, section))
+            .collect::<Result<_>>()?;
+        let pools: Vec<Pool> =
+            root.children("pools")?.iter().map(|(name, section)| Pool::read(name, section)).collect::<Result<_>>()?;
+        let jobs = root
+            .children("jobs")?
+            .iter()
+            .map(|(name, section)| Job::read(name, section, &sources, &pools))
+            .collect::<Result<_>>()?;
+        let name = |text: &str| {
+            is_name(text).then(|| text.to_owned()).ok_or_else(|| format!("`{text}` cannot be a name. {NAME_RULE}"))
+        };
         Ok(Self {
             state: root.path("state")?.unwrap_or_else(|| path.with_file_name("state")),
             lock_timeout: root.duration("lock_timeout")?.unwrap_or(TimeDelta::minutes(1)),
-            sources: sources.iter().map(|(name, section)| Source::read(name, section)).collect::<Result<_>>()?,
-            pools: pools.iter().map(|(name, section)| Pool::read(name, section)).collect::<Result<_>>()?,
+            identities: root.paths("identity")?.unwrap_or_default(),
+            verify_age: root.duration("verify_age")?.unwrap_or(TimeDelta::days(90)),
+            owner: root.scalar("owner", name)?,
+            sources,
+            pools,
+            jobs,
             path: path.clone(),
         })
     }
@@ -88,24 +123,26 @@ impl Config {
         std::iter::once(self.state.as_path()).chain(self.pools.iter().filter_map(Pool::folder))
     }
 
-    pub fn source(&self, name: &str) -> Result<&Source> {
-        self.sources.iter().find(|source| source.name == name).ok_or_else(|| {
-            Error::usage(format!("there is no source `{name}` in {}", self.path.display())).hint(suggest(
+    fn named<'a, T>(&self, kind: &str, name: &str, all: &'a [T], name_of: fn(&T) -> &str) -> Result<&'a T> {
+        all.iter().find(|own| name_of(own) == name).ok_or_else(|| {
+            Error::usage(format!("there is no {kind} `{name}` in {}", self.path.display())).hint(suggest(
                 name,
-                "sources",
-                self.sources.iter().map(|source| source.name.as_str()),
+                &format!("{kind}s"),
+                all.iter().map(name_of),
             ))
         })
     }
 
+    pub fn source(&self, name: &str) -> Result<&Source> {
+        self.named("source", name, &self.sources, |source| &source.name)
+    }
+
     pub fn pool(&self, name: &str) -> Result<&Pool> {
-        self.pools.iter().find(|pool| pool.name == name).ok_or_else(|| {
-            Error::usage(format!("there is no pool `{name}` in {}", self.path.display())).hint(suggest(
-                name,
-                "pools",
-                self.pools.iter().map(|pool| pool.name.as_str()),
-            ))
-        })
+        self.named("pool", name, &self.pools, |pool| &pool.name)
+    }
+
+    pub fn job(&self, name: &str) -> Result<&Job> {
+        self.named("job", name, &self.jobs, |job| &job.name)
     }
 
     /// The named pool, or the only one.
@@ -138,7 +175,7 @@ fn syntax_error(origin: &Origin, cause: &toml_edit::TomlError) -> Error {
         "Text and sizes go in quotes, true and false are lower case, and a key or section may stand only once."
     };
     // A url may hold a password.
-    error.hint(if line.contains("url") || line.contains("password") {
+    error.hint(if ["url", "password", "secret"].iter().any(|word| line.to_lowercase().contains(word)) {
         advice.to_owned()
     } else {
         format!("The line is `{line}`. {advice}")

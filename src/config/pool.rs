@@ -2,13 +2,15 @@ use std::path::{Path, PathBuf};
 
 use chrono::TimeDelta;
 
+use super::BucketSettings;
 use super::section::Section;
 use crate::error::Result;
-use crate::model::{Compression, Range, keywords};
+use crate::model::{Compression, Range, Retention, keywords};
 
-const COMMON_KEYS: &[&str] = &["kind", "compression", "append"];
-const DISK_KEYS: &[&str] = &["path", "volume_size"];
+const COMMON_KEYS: &[&str] = &["kind", "compression", "parity", "verify", "recipients", "retention", "offsite"];
+const DISK_KEYS: &[&str] = &["path", "volume_size", "append"];
 const TAPE_KEYS: &[&str] = &[
+    "append",
     "drive",
     "changer",
     "drive_index",
@@ -23,11 +25,13 @@ const TAPE_KEYS: &[&str] = &[
 
 /// Room for a label, the descriptors that each volume repeats, and some data.
 const SMALLEST_VOLUME: u64 = 32 << 10;
+const SMALLEST_VOLUME_WITH_PARITY: u64 = 128 << 10;
 
 keywords! {
     PoolKind {
         Disk = "disk",
         Tape = "tape",
+S3 = "s3",
     }
 }
 
@@ -38,12 +42,21 @@ pub struct Pool {
     pub compression: Compression,
     /// Whether a set may follow others on a medium.
     pub append: bool,
+    /// In thousandths.
+    pub parity: Option<u16>,
+    /// Whether each set is read back before it lets any log go.
+    pub verify: bool,
+    pub recipients: Vec<String>,
+    pub retention: Option<Retention>,
+    /// Whether it would outlive this site.
+    pub offsite: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Storage {
     Disk(DiskSettings),
     Tape(TapeSettings),
+    Bucket(BucketSettings),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -70,38 +83,75 @@ pub struct TapeSettings {
 
 impl Pool {
     pub(super) fn read(name: &str, section: &Section) -> Result<Self> {
-        section.allow_only(&[COMMON_KEYS, DISK_KEYS, TAPE_KEYS])?;
+        section.allow_only(&[COMMON_KEYS, DISK_KEYS, TAPE_KEYS, BucketSettings::KEYS])?;
         let kind = section.required("kind", Section::keyword)?;
-        section.allow_only(&[COMMON_KEYS, if kind == PoolKind::Disk { DISK_KEYS } else { TAPE_KEYS }])?;
-        let storage = match kind {
-            PoolKind::Disk => Storage::Disk(DiskSettings {
-                path: section.required("path", Section::path)?,
-                volume_size: section.size("volume_size", SMALLEST_VOLUME)?,
-            }),
-            PoolKind::Tape => Storage::Tape(TapeSettings::read(section)?),
+        let own_keys = match kind {
+            PoolKind::Disk => DISK_KEYS,
+            PoolKind::Tape => TAPE_KEYS,
+            PoolKind::S3 => BucketSettings::KEYS,
         };
-        let compression = section.keyword("compression")?.unwrap_or(Compression::Zstd);
+        section.allow_only(&[COMMON_KEYS, own_keys])?;
+        let parity = section.scalar("parity", per_mille)?.flatten();
+        let volume_size =
+            section.size("volume_size", parity.map_or(SMALLEST_VOLUME, |_| SMALLEST_VOLUME_WITH_PARITY))?;
+        let storage = match kind {
+            PoolKind::Disk => {
+                Storage::Disk(DiskSettings { path: section.required("path", Section::path)?, volume_size })
+            }
+            PoolKind::Tape => Storage::Tape(TapeSettings::read(section)?),
+            PoolKind::S3 => Storage::Bucket(BucketSettings::read(section, volume_size)?),
+        };
+        let recipients = section.list("recipients", public_key)?;
+        if recipients.as_ref().is_some_and(Vec::is_empty) {
+            return Err(section
+                .error("recipients", "recipients: the list is empty")
+                .hint("Name a key, or leave the line out to write in clear."));
+        }
         Ok(Self {
             name: name.to_owned(),
             storage,
-            compression,
+            compression: section.keyword("compression")?.unwrap_or(Compression::Zstd),
             append: section.flag("append")?.unwrap_or(kind == PoolKind::Tape),
+            parity,
+            verify: section.flag("verify")?.unwrap_or(false),
+            recipients: recipients.unwrap_or_default(),
+            retention: super::retention::read(section)?,
+            offsite: section.flag("offsite")?.unwrap_or(kind == PoolKind::S3),
         })
     }
 
     pub fn folder(&self) -> Option<&Path> {
-        match &self.storage {
-            Storage::Disk(disk) => Some(&disk.path),
-            Storage::Tape(_) => None,
-        }
+        if let Storage::Disk(disk) = &self.storage { Some(&disk.path) } else { None }
     }
 
     pub fn tape(&self) -> Option<&TapeSettings> {
-        match &self.storage {
-            Storage::Disk(_) => None,
-            Storage::Tape(tape) => Some(tape),
-        }
+        if let Storage::Tape(tape) = &self.storage { Some(tape) } else { None }
     }
+
+    pub fn bucket(&self) -> Option<&BucketSettings> {
+        if let Storage::Bucket(bucket) = &self.storage { Some(bucket) } else { None }
+    }
+}
+
+/// A bare number could be a share or a percentage, so the sign has to be there.
+fn per_mille(text: &str) -> Result<Option<u16>, String> {
+    let percent = text.trim().strip_suffix('%').and_then(|number| number.trim().replace(',', ".").parse::<f64>().ok());
+    match percent {
+        _ if percent == Some(0.0) || ["none", "false", "0"].contains(&text.trim().to_lowercase().as_str()) => Ok(None),
+        Some(percent @ 1.0..=50.0) => Ok(Some((percent * 10.0).round() as u16)),
+        _ => Err(format!("`{text}` is not a share from \"1%\" to \"50%\"")),
+    }
+}
+
+fn public_key(text: &str) -> Result<String, String> {
+    let lower = text.trim().to_lowercase();
+    if lower.contains("secret-key") {
+        return Err("that is a secret key, which must not be here; give its public key, which begins age1".to_owned());
+    }
+    lower
+        .parse::<age::x25519::Recipient>()
+        .map(|key| key.to_string())
+        .map_err(|_| format!("`{text}` is not a public key as `lastset key new` prints it"))
 }
 
 impl TapeSettings {

@@ -89,7 +89,7 @@ impl<'a> Section<'a> {
     }
 
     /// Reads any single value through its text, so that `2` and `"2"` are the same.
-    fn scalar<T>(&self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<Option<T>> {
+    pub fn scalar<T>(&self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<Option<T>> {
         let Some(item) = self.table.get(key) else { return Ok(None) };
         let text = (item.as_str().map(str::to_owned))
             .or(item.as_integer().map(|number| number.to_string()))
@@ -97,6 +97,10 @@ impl<'a> Section<'a> {
             .or(item.as_bool().map(|flag| flag.to_string()))
             .ok_or_else(|| format!("one value is expected, not {}", item.type_name()));
         text.and_then(|text| parse(&text)).map(Some).map_err(|cause| self.error(key, &format!("{key}: {cause}")))
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.table.contains_key(key)
     }
 
     pub fn keyword<T: FromStr<Err = String>>(&self, key: &str) -> Result<Option<T>> {

@@ -6,9 +6,10 @@ use super::files::FilesSettings;
 use super::section::Section;
 use super::snapshot::SnapshotSettings;
 use crate::error::Result;
-use crate::model::EngineKind;
+use crate::model::{EngineKind, Retention};
 
-const COMMON_KEYS: &[&str] = &["engine", "log_copies", "log_warn_size", "log_warn_age"];
+const COMMON_KEYS: &[&str] =
+    &["engine", "log_copies", "log_warn_size", "log_warn_age", "retention", "check_command", "drill_dir", "max_age"];
 const ESE_KEYS: &[&str] = &[
     "databases",
     "log_dir",
@@ -31,6 +32,12 @@ pub struct Source {
     pub log_warn_size: Option<u64>,
     pub log_warn_age: TimeDelta,
     pub snapshot: Option<SnapshotSettings>,
+    pub retention: Option<Retention>,
+    /// Judges what a drill has restored.
+    pub check_command: Option<String>,
+    pub drill_dir: Option<PathBuf>,
+    /// How old the last backup may be. None leaves that to its jobs.
+    pub max_age: Option<TimeDelta>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -127,6 +134,10 @@ impl Source {
             // Weekly fulls with two log copies keep a log for two weeks, which is no cause for alarm.
             log_warn_age: section.duration("log_warn_age")?.unwrap_or(TimeDelta::days(16)),
             snapshot: section.child("snapshot")?.as_ref().map(SnapshotSettings::read).transpose()?,
+            retention: super::retention::read(section)?,
+            check_command: section.text("check_command")?,
+            drill_dir: section.path("drill_dir")?,
+            max_age: section.duration("max_age")?,
         })
     }
 
@@ -145,6 +156,10 @@ impl Source {
             log_warn_size: None,
             log_warn_age: TimeDelta::MAX,
             snapshot: None,
+            retention: None,
+            check_command: None,
+            drill_dir: None,
+            max_age: None,
         }
     }
 

@@ -156,6 +156,20 @@ pub struct Replay {
     pub notes: Vec<String>,
 }
 
+/// What a copy has passed. A server that was started for that runs on until [`postgres::stop`].
+#[derive(Default)]
+pub struct Trial {
+    pub checks: Vec<String>,
+    /// For the operator's own check.
+    pub facts: Vec<(&'static str, String)>,
+}
+
+impl Trial {
+    fn of(checks: impl IntoIterator<Item = String>) -> Self {
+        Self { checks: checks.into_iter().collect(), facts: Vec::new() }
+    }
+}
+
 /// What a source is made of, which decides how it is put back.
 #[derive(Clone, Copy)]
 pub enum Form<'a> {
@@ -252,6 +266,19 @@ pub trait Recoverer {
 
     /// Whether displaced data differs from the last generation. None if that cannot be told.
     fn differs(&self, base: &Base, displaced: &Path, monitor: &dyn Monitor) -> Option<bool>;
+
+    /// The tables of a recovered base.
+    fn tables(&self, _base: &Base, _staged: &Path) -> Result<Vec<String>> {
+        Ok(Vec::new())
+    }
+
+    /// Leaves only these of its tables.
+    fn keep_tables(&self, _base: &Base, _staged: &Path, _tables: &[String]) -> Result<()> {
+        Ok(())
+    }
+
+    /// For a drill: has the engine judge a restored copy that is nobody else's.
+    fn try_out(&self, base: &Base, copy: &Path, outlook: &Outlook, monitor: &dyn Monitor) -> Result<Trial>;
 
     /// Fails before the restore begins if [`Recoverer::mount`] could not work.
     fn check_mountable(&self, _base: &Base) -> Result<()> {

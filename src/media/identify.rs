@@ -55,6 +55,34 @@ pub(super) fn unless_damaged<T>(outcome: Result<T>) -> Result<Option<T>> {
 
 impl Reader<'_> {
     pub(super) fn identify(&mut self) -> Result<Identity> {
+        match self.read_label()? {
+            Identity::Unreadable | Identity::Foreign(None) | Identity::Ours { is_intact: false, .. }
+                if self.mend(0, 0)? =>
+            {
+                Ok(match self.read_label()? {
+                    Identity::Ours { label, .. } => Identity::Ours { label, is_intact: false },
+                    other => other,
+                })
+            }
+            found => Ok(found),
+        }
+    }
+
+    /// For reading all of a file with no catalog: repairs what can be, if its first set has parity.
+    pub(super) fn mend_all(&mut self) -> Result<()> {
+        if let Some(length) = self.length()
+            && matches!(self.identify()?, Identity::Ours { .. })
+        {
+            let note =
+                unless_damaged(self.first_set().and_then(|block| private::read_note::<VolumeNote>(self, &block)))?;
+            if note.is_none_or(|note| note.has_parity) {
+                self.mend(0, length)?;
+            }
+        }
+        self.seek(0)
+    }
+
+    fn read_label(&mut self) -> Result<Identity> {
         self.seek(0)?;
         let has_data = self.has_data()?;
         let found = match unless_damaged(self.next_block())? {

@@ -2,48 +2,60 @@
 //! between files and all of those.
 
 mod archive;
+mod audit;
+mod bucket;
 mod changer;
 mod device;
 mod disk_pool;
 mod drain;
 mod drive_test;
+mod encode;
+mod home;
 mod identify;
 mod mtf;
+mod objects;
 mod operator;
 mod pack;
 mod packed;
-mod pick;
 mod private;
 mod reservoir;
 mod salvage;
 mod scan;
+mod seal;
 mod set_reader;
 mod set_writer;
+mod spool;
 mod store;
 mod tape_pool;
 #[cfg(test)]
 mod tests;
 mod unpack;
+pub mod veil;
 
 use std::path::Path;
 
 #[cfg(fuzzing)]
 pub use archive::read_anything;
 pub use archive::{Archive, File, Flaw, Found, OtherBlock, Visitor};
+pub use bucket::Bucket;
 pub use changer::Cartridge;
 pub use device::{Device, DiskFile, St, Tape};
 pub use disk_pool::DiskPool;
 pub use drive_test::{Check, test_drive};
+pub use home::{Home, Spot, tape_pool_of};
 pub use identify::{Identity, identify};
 pub use mtf::{CodePage, SetInfo, TapeInfo};
+pub use objects::{Damage, Portion};
 pub use operator::{Verdict, Wanted};
 pub use pack::{OpenSet, Packer, Style};
-pub use pick::FileSink;
 pub use scan::{Ending, FoundVolume};
+pub use seal::{Keyring, new_key};
 pub use set_reader::{SetOnMedia, SetReader};
 pub use set_writer::{Earlier, Mounted, Supply, write_label};
-pub use store::{Home, Store, file_of, tape_pool_of};
+pub use spool::Spool;
+pub use store::Store;
 pub use tape_pool::TapePool;
+pub use unpack::FileSink;
 
 use crate::error::{Error, Result};
 

@@ -1,26 +1,29 @@
-//! The way to the media: files are cut into parts, compressed and summed on all cores, and written in order.
+//! The way to the media: files are cut into parts, encoded on all cores, and written in order.
 
 use std::collections::BTreeMap;
 use std::path::Path;
 
 use super::drain::{Buffered, Piece, write, write_through};
-use super::mtf::LONGEST_FOLDER;
+use super::encode::{Job, Recipe, encode, stored_folder, stored_name};
+use super::objects::Chunk;
 use super::packed::Packed;
 use super::private::{self, AnchorRecord, ObjectNote, PART_SIZE, Role};
 use super::reservoir::Reservoir;
+use super::seal::Recipients;
 use super::set_writer::{Object, SetWriter, Supply};
+use super::veil::veil;
 use crate::error::{Error, Result};
-use crate::model::{Anchor, Compression, FileInfo, Generation, Manifest, Monitor, SetHead, Sink, Volume};
+use crate::model::{
+    Anchor, Compression, EngineKind, FileInfo, Generation, LISTING_NAME, Manifest, Monitor, SetHead, Sink, Volume,
+};
 use crate::pipeline::{self, Feed};
-
-const ZSTD_LEVEL: i32 = 3;
-
-type Job = (Piece, Vec<u8>);
 
 /// How a pool wants its sets written.
 #[derive(Clone, Copy)]
 pub struct Style<'a> {
     pub compression: Compression,
+    /// In thousandths.
+    pub parity: Option<u16>,
     /// For a drive: the size of its buffer in memory, and the folder to overflow to.
     pub buffer: Option<(u64, &'a Path)>,
 }
@@ -29,6 +32,7 @@ pub struct Style<'a> {
 pub struct OpenSet<'a> {
     writer: SetWriter<'a>,
     head: &'a SetHead,
+    recipients: Recipients,
     style: Style<'a>,
     monitor: &'a dyn Monitor,
 }
@@ -41,7 +45,8 @@ impl<'a> OpenSet<'a> {
         style: Style<'a>,
         monitor: &'a dyn Monitor,
     ) -> Result<Self> {
-        Ok(Self { writer: SetWriter::begin(supply, head, monitor)?, head, style, monitor })
+        let recipients = Recipients::of(head)?;
+        Ok(Self { writer: SetWriter::begin(supply, head, style.parity, monitor)?, head, recipients, style, monitor })
     }
 
     pub fn volumes(&self) -> Vec<Volume> {
@@ -55,45 +60,60 @@ impl<'a> OpenSet<'a> {
     }
 
     pub fn close(mut self, manifest: &Manifest) -> Result<()> {
-        let json = private::to_json(manifest)?;
+        let json = private::to_json(&veil(manifest, self.head.engine, &self.recipients)?)?;
         let ((), mut placed) = self.run(|packer| packer.record(Role::Manifest, "", "manifest.json", &json))?;
         self.writer.finish(placed.remove(&Role::Manifest).unwrap_or_default().place)
     }
 
     fn run<T>(&mut self, fill: impl FnOnce(&mut Packer) -> Result<T>) -> Result<(T, BTreeMap<Role, Packed>)> {
-        let (head, Style { compression, buffer }) = (self.head, self.style);
-        let reservoir = buffer.map(|(size, spool)| Reservoir::new(size, spool));
+        let (head, recipients, style) = (self.head, &self.recipients, self.style);
+        let reservoir = style.buffer.map(|(size, spool)| Reservoir::new(size, spool));
         let reservoir = reservoir.as_ref();
-        let produce = |feed: Feed<Job, Result<Job>>| {
-            let (role, folder) = (Role::Manifest, String::new());
+        // With parity no part may be cut by the end of a medium.
+        let fitting = self.writer.capacity().filter(|_| style.parity.is_some()).map(|capacity| capacity / 8);
+        let part_size = fitting.map_or(PART_SIZE, |size| size.min(PART_SIZE as u64) as usize);
+        let produce = |feed: Feed<Job, Result<(Piece, Vec<u8>)>>| {
+            let (items, folder, index, ordinal, generation, file) = Default::default();
+            let role = Role::Manifest;
             let mut packer = Packer {
                 feed,
                 reservoir,
                 head,
-                compression,
-                items: 0,
+                recipients,
+                style,
+                part_size,
+                copied_part_size: 1,
+                items,
                 role,
                 folder,
-                index: 0,
-                ordinal: 0,
-                generation: None,
-                file: None,
+                index,
+                ordinal,
+                generation,
+                file,
             };
             fill(&mut packer).inspect_err(|_| reservoir.into_iter().for_each(Reservoir::abandon))
         };
         let watcher = Buffered { monitor: self.monitor, reservoir };
-        pipeline::run(produce, encode, |pieces| match reservoir {
-            None => write(&mut self.writer, pieces, &watcher),
-            Some(reservoir) => write_through(reservoir, &mut self.writer, pieces, &watcher),
-        })
+        pipeline::run(
+            produce,
+            |compressor, job| encode(compressor, recipients, job),
+            |pieces| match reservoir {
+                None => write(&mut self.writer, pieces, &watcher),
+                Some(reservoir) => write_through(reservoir, &mut self.writer, pieces, &watcher),
+            },
+        )
     }
 }
 
 pub struct Packer<'a> {
-    feed: Feed<Job, Result<Job>>,
+    feed: Feed<Job, Result<(Piece, Vec<u8>)>>,
     reservoir: Option<&'a Reservoir<'a, Piece>>,
     head: &'a SetHead,
-    compression: Compression,
+    recipients: &'a Recipients,
+    style: Style<'a>,
+    part_size: usize,
+    /// That of the file which is being copied as it is.
+    copied_part_size: u64,
     items: u32,
     role: Role,
     folder: String,
@@ -123,7 +143,8 @@ impl Packer<'_> {
 
     /// Follows a base with what it needs to stand alone.
     pub fn end_base(&mut self, anchor: &Anchor) -> Result<()> {
-        let (position, record) = (self.items - 1, AnchorRecord { anchor: anchor.clone(), objects: self.index });
+        let record = AnchorRecord { anchor: veil(anchor, self.head.engine, self.recipients)?, objects: self.index };
+        let position = self.items - 1;
         self.record(Role::Anchor(position), "anchors", &format!("{position}.json"), &private::encode_note(&record)?)
     }
 
@@ -133,18 +154,20 @@ impl Packer<'_> {
     }
 
     /// The file that follows is this generation.
-    pub fn begin_log(&mut self, generation: &Generation) {
+    pub fn begin_log(&mut self, generation: &Generation) -> Result<()> {
         self.begin_item(&format!("logs/{}", generation.stream));
-        self.describe_log(generation);
+        self.describe_log(generation)
     }
 
-    /// The next file tells that its item is this generation.
-    pub fn describe_log(&mut self, generation: &Generation) {
-        self.generation = Some(generation.clone());
+    /// The next file, or the listing of a tree, tells that its item is this generation.
+    pub fn describe_log(&mut self, generation: &Generation) -> Result<()> {
+        veil(generation, self.head.engine, self.recipients).map(|veiled| self.generation = Some(veiled))
     }
 
     fn begin_item(&mut self, folder: &str) {
-        self.begin_role(Role::Item(self.items), folder);
+        // Sealed files are named by their ordinals, which only the item tells apart.
+        let numbered = format!("item-{}", self.items);
+        self.begin_role(Role::Item(self.items), if self.recipients.is_empty() { folder } else { &numbered });
         self.items += 1;
     }
 
@@ -161,36 +184,80 @@ impl Packer<'_> {
         self.end()
     }
 
+    /// Gives `note` its place in this set.
+    fn object(&mut self, note: ObjectNote, is_sealed: bool, part_size: u64) -> Object {
+        let path = format!("{}/{}", self.folder, note.file.name);
+        let (folder, name) = path.rsplit_once('/').unwrap_or_default();
+        let (name, index) = (stored_name(name, &note, is_sealed, part_size), self.index);
+        self.index += 1;
+        // Until its listing has come, a tree must not pass for whole.
+        let generation =
+            self.generation.take_if(|_| self.head.engine != EngineKind::Files || note.file.name == LISTING_NAME);
+        let (set, role) = (self.head.uuid, self.role);
+        Object {
+            folder: stored_folder(folder),
+            name,
+            note: ObjectNote { set, role, index, folder: self.folder.clone(), generation, ..note },
+        }
+    }
+
+    fn push(&self, object: Option<Object>, is_last: bool, bytes: Vec<u8>, recipe: Recipe) -> Result<()> {
+        let piece = Piece { role: self.role, object, is_last, crc: crc32fast::Hasher::new() };
+        self.feed.push(bytes.len(), Job { piece, bytes, recipe })
+    }
+
+    /// An encrypted object of another set, as it is.
+    pub(super) fn copy_sealed(&mut self, chunk: Chunk) -> Result<()> {
+        let note = ObjectNote::clone(&chunk.note);
+        // All parts of a file but the last have one size.
+        if note.offset == 0 {
+            self.copied_part_size = note.length.max(1);
+        }
+        let object = self.object(note, true, self.copied_part_size);
+        self.push(Some(object), true, chunk.bytes, Recipe::default())
+    }
+
     fn send(&mut self) -> Result<()> {
         let file = self.file.as_mut().ok_or_else(no_file)?;
-        let (offset, length) = (file.offset, file.buffer.len() as u64);
+        let (offset, length, mut info) = (file.offset, file.buffer.len() as u64, file.info.clone());
         file.offset += length;
-        let next = Vec::with_capacity(file.info.size.saturating_sub(file.offset).min(PART_SIZE as u64) as usize);
-        let bytes = std::mem::replace(&mut file.buffer, next);
-        let is_whole = self.compression == Compression::None;
+        let next = Vec::with_capacity(info.size.saturating_sub(file.offset).min(self.part_size as u64) as usize);
+        let (bytes, is_end) = (std::mem::replace(&mut file.buffer, next), file.offset == info.size);
+
+        let Style { compression: encoding, parity, .. } = self.style;
+        let seals = !self.recipients.is_empty() && matches!(self.role, Role::Item(_));
+        let mut recipe = Recipe { compresses: encoding == Compression::Zstd, seals, name: None };
+        // A tree's listing has to be found by name.
+        let is_tree = self.head.engine == EngineKind::Files;
+        if seals && (!is_tree || info.name != LISTING_NAME) {
+            let name = std::mem::replace(&mut info.name, format!("{:06}", self.ordinal));
+            recipe.name = Some(name).filter(|_| offset == 0 && !is_tree);
+        }
+        let is_whole = !recipe.compresses && !seals && parity.is_none();
         let object = (offset == 0 || !is_whole).then(|| {
-            let path = format!("{}/{}", self.folder, file.info.name);
-            let (folder, name) = path.rsplit_once('/').unwrap_or_default();
-            self.index += 1;
-            Object {
-                folder: stored_folder(folder),
-                name: stored_name(name, file.info.size, offset, self.compression),
-                note: ObjectNote {
-                    set: self.head.uuid,
-                    role: self.role,
-                    index: self.index - 1,
-                    ordinal: self.ordinal,
-                    folder: self.folder.clone(),
-                    file: file.info.clone(),
+            let (length, part_size) =
+                if is_whole { (info.size, info.size.max(1)) } else { (length, self.part_size as u64) };
+            let (set, role, ordinal) = (self.head.uuid, self.role, self.ordinal);
+            let (index, folder, generation, sealed) = Default::default();
+            self.object(
+                ObjectNote {
+                    set,
+                    role,
+                    index,
+                    ordinal,
+                    folder,
+                    file: info,
                     offset,
-                    length: if is_whole { file.info.size } else { length },
-                    encoding: self.compression,
-                    generation: self.generation.take(),
+                    length,
+                    encoding,
+                    generation,
+                    sealed,
                 },
-            }
+                seals,
+                part_size,
+            )
         });
-        let is_last = !is_whole || file.offset == file.info.size;
-        self.feed.push((Piece { role: self.role, object, is_last, crc: crc32fast::Hasher::new() }, bytes))
+        self.push(object, !is_whole || is_end, bytes, recipe)
     }
 }
 
@@ -200,18 +267,18 @@ fn no_file() -> Error {
 
 impl Sink for Packer<'_> {
     fn begin(&mut self, file: &FileInfo) -> Result<()> {
-        let buffer = Vec::with_capacity(file.size.min(PART_SIZE as u64) as usize);
+        let buffer = Vec::with_capacity(file.size.min(self.part_size as u64) as usize);
         self.file = Some(OpenFile { info: file.clone(), offset: 0, buffer });
         Ok(())
     }
 
     fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
         while !bytes.is_empty() {
-            if self.file.as_ref().is_some_and(|file| file.buffer.len() == PART_SIZE) {
+            if self.file.as_ref().is_some_and(|file| file.buffer.len() == self.part_size) {
                 self.send()?;
             }
             let buffer = &mut self.file.as_mut().ok_or_else(no_file)?.buffer;
-            let (fits, rest) = bytes.split_at(bytes.len().min(PART_SIZE - buffer.len()));
+            let (fits, rest) = bytes.split_at(bytes.len().min(self.part_size - buffer.len()));
             buffer.extend_from_slice(fits);
             bytes = rest;
         }
@@ -232,38 +299,4 @@ impl Sink for Packer<'_> {
         (self.file, self.ordinal) = (None, self.ordinal + 1);
         Ok(())
     }
-}
-
-/// Folders that are cut short stay apart by a digest of the whole.
-fn stored_folder(folder: &str) -> String {
-    if folder.encode_utf16().count() <= LONGEST_FOLDER {
-        return folder.to_owned();
-    }
-    let start: String = folder.chars().take(LONGEST_FOLDER / 2 - 9).collect();
-    format!("{start}~{:.16}", blake3::hash(folder.as_bytes()).to_hex().as_str())
-}
-
-/// Parts are numbered with as many digits as the last needs, so that a shell's `*` gives them in order.
-fn stored_name(name: &str, size: u64, offset: u64, compression: Compression) -> String {
-    let (part, parts) = (offset / PART_SIZE as u64 + 1, size.div_ceil(PART_SIZE as u64));
-    match compression {
-        Compression::None => name.to_owned(),
-        Compression::Zstd if parts <= 1 => format!("{name}.zst"),
-        Compression::Zstd => format!("{name}.zst.{part:0digits$}", digits = parts.to_string().len().max(6)),
-    }
-}
-
-fn encode(compressor: &mut Option<zstd::bulk::Compressor<'static>>, (mut piece, mut bytes): Job) -> Result<Job> {
-    if piece.object.as_ref().is_some_and(|object| object.note.encoding == Compression::Zstd) {
-        let failed = |cause: std::io::Error| Error::failed(format!("zstd failed: {cause}"));
-        let compressor = match compressor {
-            Some(compressor) => compressor,
-            None => compressor.insert(zstd::bulk::Compressor::new(ZSTD_LEVEL).map_err(failed)?),
-        };
-        // With its own checksum, a part that other tools extract is checked by `zstd -d`.
-        compressor.include_checksum(true).map_err(failed)?;
-        bytes = compressor.compress(&bytes).map_err(failed)?;
-    }
-    piece.crc.update(&bytes);
-    Ok((piece, bytes))
 }

@@ -6,7 +6,7 @@ use uuid::Uuid;
 
 use super::mtf::{Block, Id, Output, Reader};
 use crate::error::{Error, Result};
-use crate::model::{Anchor, Compression, FileInfo, Generation, Manifest, Place, SetHead, Volume};
+use crate::model::{Anchor, Compression, Digest, FileInfo, Generation, Manifest, Place, SetHead, Volume};
 
 /// On TAPE, SSET, FILE and ESET: a CRC-32 of the block and the JSON, then the JSON.
 pub const NOTE: Id = Id(*b"LSNT");
@@ -23,6 +23,8 @@ pub const LARGEST_PART: u64 = 64 << 20;
 pub struct VolumeNote {
     pub set: SetHead,
     pub volume: Volume,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_parity: bool,
 }
 
 /// The note on ESET, which lets a reader find the manifest with one seek, even if SSET is lost.
@@ -52,6 +54,8 @@ pub enum Role {
     /// The [`crate::model::Anchor`] of that item.
     Anchor(u32),
     Manifest,
+    /// For the bytes of the medium before it.
+    Parity,
 }
 
 /// The note on FILE: what an object says of itself.
@@ -74,6 +78,25 @@ pub struct ObjectNote {
     /// On the first object of a log, or of a tree's listing.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub generation: Option<Generation>,
+    /// For an encrypted object, whose `file.name` is then only its ordinal.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sealed: Option<Sealed>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Sealed {
+    /// Of the ciphertext, which ties that to this place with no key.
+    pub digest: Digest,
+    /// The real name, sealed too, on a file's first object. A tree has its names in its listing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+}
+
+impl ObjectNote {
+    /// Whether the stored bytes are the file's own.
+    pub fn is_plain(&self) -> bool {
+        self.encoding == Compression::None && self.sealed.is_none()
+    }
 }
 
 #[derive(Serialize, Deserialize)]

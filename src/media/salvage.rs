@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::identify::unless_damaged;
 use super::mtf::{Block, Data, Entry, Id, Reader};
 use super::packed::Packed;
-use super::private::{self, AnchorRecord, ObjectNote, Role};
+use super::private::{self, AnchorRecord, ObjectNote, Role, VolumeNote};
 use super::set_reader::{SetOnMedia, SetReader};
 use crate::error::{Kind, Result};
 use crate::model::{Content, Generation, Monitor, Place, Salvaged};
@@ -23,20 +23,28 @@ struct Walk {
     tallies: BTreeMap<Role, Tally>,
     /// An object that was cut by the end of a volume: what it says, its stored size, and where it began.
     cut: Option<(ObjectNote, u64, Place)>,
+    has_parity: bool,
+}
+
+#[derive(Default)]
+pub struct Salvage {
+    pub items: Vec<Salvaged>,
+    /// Parity cannot cover the descriptor that follows it, so a set that has parity counts with only its manifest.
+    pub manifest: Option<Place>,
 }
 
 impl SetReader<'_> {
     /// Goes through the volumes that can be had. Whether the data is sound shows only when it is restored.
-    pub fn salvage(&mut self, set: &SetOnMedia, monitor: &dyn Monitor) -> Result<Vec<Salvaged>> {
+    pub fn salvage(&mut self, set: &SetOnMedia, monitor: &dyn Monitor) -> Result<Salvage> {
         let (mut walk, mut anchors, mut last) = (Walk::default(), BTreeMap::new(), 0);
         for sequence in set.volumes.iter().map(|(volume, _)| volume.sequence) {
-            match self.go_to(set, sequence, None) {
+            let start = match self.go_to(set, sequence, None) {
                 Err(error) if matches!(error.kind, Kind::Unavailable | Kind::Gone | Kind::Damaged) => continue,
                 outcome => outcome?,
-            }
+            };
             walk.cut.take_if(|_| sequence - 1 != last);
             last = sequence;
-            walk.volume(self.reader()?, set, sequence, monitor)?;
+            walk.volume(self, set, start, monitor)?;
             // While their volume is still loaded.
             for (role, tally) in
                 walk.tallies.iter().filter(|(_, tally)| tally.ends_a_file && tally.packed.place.last_volume == sequence)
@@ -48,6 +56,8 @@ impl SetReader<'_> {
                 }
             }
         }
+        let manifest = walk.tallies.get(&Role::Manifest).filter(|tally| tally.ends_a_file && walk.has_parity);
+        let manifest = manifest.map(|tally| tally.packed.place);
         let whole = walk.tallies.into_iter().filter(|(_, tally)| tally.ends_a_file);
         let salvaged = whole.filter_map(|(role, Tally { packed, generation, .. })| {
             let Role::Item(position) = role else { return None };
@@ -59,27 +69,34 @@ impl SetReader<'_> {
                 generation.map(Content::Log).or_else(|| Some(Content::Base(anchor.as_ref()?.base.clone())))?;
             Some(Salvaged { position, item: packed.into_item(content, set.engine), anchor })
         });
-        Ok(salvaged.collect())
+        Ok(Salvage { items: salvaged.collect(), manifest })
     }
 }
 
 impl Walk {
-    fn volume(&mut self, reader: &mut Reader, set: &SetOnMedia, sequence: u16, monitor: &dyn Monitor) -> Result<()> {
+    fn volume(&mut self, source: &mut SetReader, set: &SetOnMedia, start: u64, monitor: &dyn Monitor) -> Result<()> {
+        let (sequence, mut last_good) = (source.volume(), start);
         loop {
             monitor.check()?;
+            let reader = source.reader()?;
             let before = reader.offset();
-            let step = reader.next_block().and_then(|entry| match entry {
-                Entry::Block(block) if block.id == Id::FILE => {
-                    self.object(reader, &block, set, sequence).map(|()| true)
+            let step = reader.next_block().and_then(|entry| {
+                let Entry::Block(block) = entry else { return Ok(false) };
+                last_good = block.offset;
+                match block.id {
+                    Id::FILE => self.object(reader, &block, set, sequence)?,
+                    Id::SSET => self.has_parity |= private::read_note::<VolumeNote>(reader, &block)?.has_parity,
+                    _ => {}
                 }
-                Entry::Block(block) => Ok(block.id.is_within_set()),
-                Entry::Filemark | Entry::End => Ok(false),
+                Ok(block.id.is_within_set())
             });
             monitor.advance(reader.offset().saturating_sub(before));
             match unless_damaged(step)? {
                 Some(true) => {}
                 Some(false) => return Ok(()),
-                None => reader.resync()?,
+                None => {
+                    source.recover(Some(last_good))?;
+                }
             }
         }
     }
@@ -98,7 +115,8 @@ impl Walk {
         }
         let tally = self.tallies.entry(note.role).or_default();
         if note.set != set.uuid || note.index != tally.packed.place.objects {
-            tally.ends_a_file &= note.set != set.uuid;
+            // After a repair, the object before it comes again.
+            tally.ends_a_file &= note.set != set.uuid || note.index < tally.packed.place.objects;
             return Ok(());
         }
         tally.packed.begin_object(&note, place.first_volume, place.address);

@@ -1,7 +1,7 @@
 //! Finds the sets on one of our media from their two ends, without reading what lies between.
 
 use super::identify::unless_damaged;
-use super::mtf::{Block, Entry, Id, Reader};
+use super::mtf::{Block, Entry, FLB, Id, Reader};
 use super::private::{self, EndNote, Role, VolumeNote};
 use super::set_reader::{SetOnMedia, SetReader};
 use super::set_writer::Earlier;
@@ -37,11 +37,15 @@ impl SetReader<'_> {
     pub fn find_sets(&mut self, block: u64, monitor: &dyn Monitor) -> Result<Found> {
         let reader = self.reader()?;
         reader.seek(block.saturating_mul(reader.block_size()))?;
-        let mut found = Found::default();
+        let (mut found, mut last_good) = (Found::default(), reader.offset());
         loop {
             monitor.check()?;
+            let reader = self.reader()?;
             let step = reader.next_block().and_then(|entry| match entry {
-                Entry::Block(block) => found.take_block(reader, &block).map(|()| true),
+                Entry::Block(block) => {
+                    last_good = block.offset;
+                    found.take_block(reader, &block).map(|()| true)
+                }
                 Entry::Filemark => Ok(true),
                 Entry::End => Ok(false),
             });
@@ -50,13 +54,18 @@ impl SetReader<'_> {
                 Ok(false) => return Ok(found),
                 Err(error) if error.kind == crate::error::Kind::Damaged => {
                     // A file that simply stops is what a killed backup leaves, and no more than that.
-                    let is_at_end = reader.is_at_end()?;
-                    found.problems.extend((!is_at_end).then_some(error.message));
+                    let (is_at_end, offset) = (reader.is_at_end()?, reader.offset());
                     if is_at_end {
                         return Ok(found);
                     }
-                    if !reader.skip_file()? {
-                        reader.resync()?;
+                    // On tape the data of a set has been passed since the last block.
+                    let from = if offset - last_good.min(offset) < 16 << 20 { last_good } else { offset / FLB * FLB };
+                    if self.mend(from, offset)? {
+                        continue;
+                    }
+                    found.problems.push(error.message);
+                    if !self.reader()?.skip_file()? {
+                        self.reader()?.resync()?;
                     }
                 }
                 Err(error) => return Err(error),
@@ -85,18 +94,19 @@ impl Found {
     fn take_block(&mut self, reader: &mut Reader, block: &Block) -> Result<()> {
         match block.id {
             Id::SSET => {
-                let VolumeNote { set, volume } = private::read_note(reader, block)?;
+                let VolumeNote { set, volume, .. } = private::read_note(reader, block)?;
                 if volume.start_block != block.offset / reader.block_size() {
                     return Err(Error::damaged(format!(
                         "the set at byte {} was written at another place",
                         block.offset
                     )));
                 }
+                self.volumes.pop_if(|last| last.set.uuid == set.uuid);
                 self.volumes.push(FoundVolume { set, volume, ending: Ending::Unfinished });
                 reader.skip_file().map(drop)
             }
             Id::ESET => {
-                let EndNote { start: VolumeNote { set, volume }, manifest, is_full } =
+                let EndNote { start: VolumeNote { set, volume, .. }, manifest, is_full } =
                     private::read_note(reader, block)?;
                 let is_marked = matches!(unless_damaged(reader.next_block())?, Some(Entry::Filemark));
                 let (mark, next) = (block.offset / reader.block_size(), reader.offset() / reader.block_size());
@@ -135,13 +145,9 @@ pub fn scan_anything(bytes: &[u8]) {
     let medium = Medium::new(label, None, None);
     let Ok(mut reader) = SetReader::on(&shelf, &medium, &mut *device) else { return };
     for found in reader.find_sets(0, &Silent).unwrap_or_default().volumes {
-        let set = SetOnMedia {
-            uuid: found.set.uuid,
-            engine: found.set.engine,
-            volumes: vec![(found.volume, medium.clone())],
-        };
+        let set = SetOnMedia::new(&found.set, vec![(found.volume, medium.clone())]);
         let _ = reader.read_manifest(&set, &Silent);
-        for salvaged in reader.salvage(&set, &Silent).unwrap_or_default() {
+        for salvaged in reader.salvage(&set, &Silent).unwrap_or_default().items {
             let _ = reader.read_record::<serde_json::Value>(
                 &set,
                 Role::Item(salvaged.position),

@@ -3,23 +3,39 @@
 use uuid::Uuid;
 
 use super::device::Device;
-use super::identify::Identity;
+use super::identify::{Identity, unless_damaged};
 use super::mtf::{Block, Data, Entry, FLB, Held, Id, Input, Reader};
-use super::private::{self, DATA_CRC, EndNote, ObjectNote, Role};
+use super::private::{self, DATA_CRC, EndNote, ObjectNote};
+use super::seal::Keyring;
 use crate::error::{Error, Result};
-use crate::model::{EngineKind, Medium, MediumId, Place, Volume};
+use crate::model::{EngineKind, Medium, MediumId, Place, SetHead, Volume};
 
 /// Where media are fetched from.
 pub trait Shelf: Send + Sync {
     /// Fails with `Kind::Unavailable` if the medium cannot be had.
     fn load(&self, medium: &Medium) -> Result<Box<dyn Device>>;
+
+    fn keys(&self) -> &Keyring {
+        const NONE: &Keyring = &Keyring::EMPTY;
+        NONE
+    }
+
+    /// Parity has restored so many bytes of it.
+    fn note_repair(&self, _medium: &Medium, _bytes: u64) {}
 }
 
 /// A set and the media that it lies on.
 pub struct SetOnMedia {
     pub uuid: Uuid,
     pub engine: EngineKind,
+    pub is_sealed: bool,
     pub volumes: Vec<(Volume, Medium)>,
+}
+
+impl SetOnMedia {
+    pub fn new(head: &SetHead, volumes: Vec<(Volume, Medium)>) -> Self {
+        Self { uuid: head.uuid, engine: head.engine, is_sealed: !head.recipients.is_empty(), volumes }
+    }
 }
 
 /// Keeps one medium loaded between items, and between sets.
@@ -46,17 +62,48 @@ impl<'a> SetReader<'a> {
         self.current.as_ref()
     }
 
-    pub(super) fn seek(&mut self, set: &SetOnMedia, place: Place) -> Result<()> {
-        self.go_to(set, place.first_volume, Some(place.address))
+    pub(super) fn keys(&self) -> &'a Keyring {
+        self.shelf.keys()
+    }
+
+    pub(super) fn volume(&self) -> u16 {
+        self.volume
+    }
+
+    /// As [`Reader::mend`].
+    pub(super) fn mend(&mut self, from: u64, to: u64) -> Result<bool> {
+        let is_mended = self.reader()?.mend(from, to);
+        self.report_repairs();
+        is_mended
+    }
+
+    fn report_repairs(&mut self) {
+        let repaired = self.loaded.as_mut().map(|(_, reader)| reader.take_repaired()).filter(|bytes| *bytes > 0);
+        self.current.iter().zip(repaired).for_each(|(medium, bytes)| self.shelf.note_repair(medium, bytes));
+    }
+
+    /// After damage: goes back to the block at `from` if parity has repaired anything since, and says so. Otherwise it
+    /// goes on to the next sound block.
+    pub(super) fn recover(&mut self, from: Option<u64>) -> Result<bool> {
+        let reader = self.reader()?;
+        reader.resync()?;
+        let to = reader.offset();
+        from.map_or(Ok(false), |from| self.mend(from.min(to), to))
     }
 
     /// The place of the manifest, if the set was closed.
     pub fn find_manifest(&mut self, set: &SetOnMedia) -> Result<Option<Place>> {
-        self.go_to(set, set.volumes.last().map_or(0, |(volume, _)| volume.sequence), None)?;
-        let reader = self.reader()?;
-        if !reader.skip_file()? {
-            while let Entry::Block(_) = reader.next_block()? {}
+        let mut last_good = self.go_to(set, set.volumes.last().map_or(0, |(volume, _)| volume.sequence), None)?;
+        while !self.reader()?.skip_file()? {
+            match unless_damaged(self.reader()?.next_block())? {
+                Some(Entry::Block(block)) => last_good = block.offset,
+                Some(_) => break,
+                None => {
+                    self.recover(Some(last_good))?;
+                }
+            }
         }
+        let reader = self.reader()?;
         match reader.next_block()? {
             Entry::Block(block) if block.id == Id::ESET => {
                 let note: EndNote = private::read_note(reader, &block)?;
@@ -66,22 +113,7 @@ impl<'a> SetReader<'a> {
         }
     }
 
-    /// Moves to the data of the next object, which has to be number `index` of `role`. Returns its stored size too.
-    pub(super) fn next_object(
-        &mut self,
-        set: &SetOnMedia,
-        place: Place,
-        role: Role,
-        index: u64,
-    ) -> Result<(ObjectNote, u64)> {
-        let block = self.next_file(set, place)?;
-        let (note, size) = self.open_object(&block)?;
-        if (note.set, note.role, note.index) != (set.uuid, role, index) {
-            return Err(Error::damaged(format!("part of `{}` lies where something else belongs", note.file.name)));
-        }
-        Ok((note, size))
-    }
-
+    /// Moves to its data, and returns its stored size too.
     pub(super) fn open_object(&mut self, block: &Block) -> Result<(ObjectNote, u64)> {
         let reader = self.reader()?;
         let note: ObjectNote = private::read_note(reader, block)?;
@@ -127,15 +159,15 @@ impl<'a> SetReader<'a> {
         }
     }
 
-    pub(super) fn next_volume(&mut self, set: &SetOnMedia, place: Place) -> Result<()> {
+    fn next_volume(&mut self, set: &SetOnMedia, place: Place) -> Result<()> {
         if self.volume >= place.last_volume {
             return Err(Error::damaged("the set stops before the data does"));
         }
-        self.go_to(set, self.volume + 1, None)
+        self.go_to(set, self.volume + 1, None).map(drop)
     }
 
-    /// To an address on a volume, or to its start.
-    pub(super) fn go_to(&mut self, set: &SetOnMedia, sequence: u16, address: Option<u64>) -> Result<()> {
+    /// To an address on a volume, or to its start. Returns that offset.
+    pub(super) fn go_to(&mut self, set: &SetOnMedia, sequence: u16, address: Option<u64>) -> Result<u64> {
         let (volume, medium) = (set.volumes.iter().find(|(volume, _)| volume.sequence == sequence))
             .ok_or_else(|| Error::damaged(format!("volume {sequence} of the set is not in the catalog")))?;
         self.volume = sequence;
@@ -146,7 +178,8 @@ impl<'a> SetReader<'a> {
         let start = volume.start_block.saturating_mul(medium.label.block_size.into());
         let reader = self.reader()?;
         reader.expect_set(start, volume.start_address);
-        reader.seek(start.saturating_add(within))
+        let offset = start.saturating_add(within).min(1 << 62);
+        reader.seek(offset).map(|()| offset)
     }
 
     fn load(&mut self, medium: &Medium) -> Result<()> {
@@ -161,6 +194,7 @@ impl<'a> SetReader<'a> {
             _ => {}
         }
         self.loaded = Some((medium.id, reader));
+        self.report_repairs();
         Ok(())
     }
 

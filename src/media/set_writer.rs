@@ -4,13 +4,16 @@
 //! would fit on an empty medium.
 
 use super::device::{Device, Room};
+use super::mtf::parity::Policy;
 use super::mtf::{self, Draft, FLB, Id, Output, StreamHeader};
 use super::private::{self, DATA_CRC, EndNote, ObjectNote, Role, VolumeNote};
 use crate::error::{Error, Result};
-use crate::model::{Label, Monitor, Place, SetHead, Volume, VolumeEnd};
+use crate::model::{Compression, FileInfo, Label, Monitor, Place, SetHead, Volume, VolumeEnd};
 
 /// An object's CRC stream and its padding, at their worst.
 const OBJECT_TAIL: u64 = 2 * FLB;
+/// The descriptors and the padding around parity, with some to spare.
+const PARITY_HEAD: u64 = 8 * FLB;
 /// The label, its filemark, and the four descriptors that a volume repeats, with some to spare.
 const VOLUME_HEAD: u64 = 8 * FLB;
 
@@ -46,7 +49,10 @@ pub trait Watcher: Monitor {
 
 /// Writes a label and its filemark at the start of a medium.
 pub fn write_label(device: Box<dyn Device>, label: &Label) -> Result<Output> {
-    let mut output = Output::new(device, Vec::new());
+    labelled(Output::new(device, Vec::new()), label)
+}
+
+fn labelled(mut output: Output, label: &Label) -> Result<Output> {
     let tape = mtf::tape(label, output.has_soft_filemarks()).seal(0, 0);
     private::write_noted(&mut output, &tape, &private::encode_note(label)?)?;
     output.filemark().map(|()| output)
@@ -78,11 +84,21 @@ pub struct SetWriter<'a> {
     file_id: u32,
     /// The FILE block of the object being written, and how much of its data is still to come.
     open: Option<(Draft, u64)>,
+    parity: Option<Policy>,
+    /// How many groups have had their parity.
+    groups: u64,
 }
 
 impl<'a> SetWriter<'a> {
-    pub fn begin(supply: &'a mut dyn Supply, head: &'a SetHead, monitor: &dyn Monitor) -> Result<Self> {
+    /// `parity` is in thousandths.
+    pub fn begin(
+        supply: &'a mut dyn Supply,
+        head: &'a SetHead,
+        parity: Option<u16>,
+        monitor: &dyn Monitor,
+    ) -> Result<Self> {
         let mounted = supply.mount(None, monitor)?;
+        let parity = parity.map(|per_mille| Policy::new(per_mille, mounted.device.block_size() as u64));
         let mut writer = Self {
             supply,
             head,
@@ -97,6 +113,8 @@ impl<'a> SetWriter<'a> {
             folder: None,
             file_id: 0,
             open: None,
+            parity,
+            groups: 0,
         };
         writer.start_volume(mounted, 1, 0)?;
         Ok(writer)
@@ -104,6 +122,11 @@ impl<'a> SetWriter<'a> {
 
     pub fn volume(&self) -> u16 {
         self.volume.sequence
+    }
+
+    /// The size of the first medium when it was empty, if it has a set one.
+    pub fn capacity(&self) -> Option<u64> {
+        self.capacity
     }
 
     pub fn volumes(&self) -> Vec<Volume> {
@@ -114,15 +137,55 @@ impl<'a> SetWriter<'a> {
     pub fn begin_object(&mut self, object: &Object, size: u64, watcher: &dyn Watcher) -> Result<u64> {
         let note = private::encode_note(&object.note)?;
         let head = 4 * FLB + note.len() as u64;
-        if self.should_break_before(object.note.role, head, size)? {
+        let length = self.output()?.group_length();
+        if self.parity.is_some_and(|policy| policy.is_full(length)) {
+            self.close_group()?;
+        }
+        // The parity has to fit behind it.
+        let length = self.output()?.group_length() + head + size + OBJECT_TAIL;
+        let size_with_parity = size + self.parity.map_or(0, |policy| policy.geometry(length).size() + PARITY_HEAD);
+        if self.should_break_before(object.note.role, head, size_with_parity)? {
             self.next_volume(watcher)?;
         }
-        if self.usable()?.is_some_and(|usable| usable < head + 2 * FLB + OBJECT_TAIL) {
-            return Err(Error::failed(format!("the description of {} does not fit on one medium", object.name))
-                .hint("Raise volume_size."));
+        // Parity cannot follow half an object, so none is cut then.
+        let least = if self.parity.is_some() { size } else { 0 };
+        if self.usable()?.is_some_and(|usable| usable < head + 2 * FLB + OBJECT_TAIL + least) {
+            return Err(Error::failed(format!("{} does not fit on one medium", object.name)).hint("Raise volume_size."));
         }
         self.is_fresh = false;
+        self.describe(object, &note, size)
+    }
 
+    /// Follows all that has been written since the last time with its parity.
+    fn close_group(&mut self) -> Result<()> {
+        let length = self.output()?.group_length();
+        let Some(policy) = &mut self.parity else { return Ok(()) };
+        let geometry = policy.geometry(length);
+        policy.keep_up_with(geometry);
+        let (folder, name, size) =
+            (format!("set-{}/parity", self.head.id), format!("{:06}", self.groups + 1), geometry.size() + FLB);
+        let note = ObjectNote {
+            set: self.head.uuid,
+            role: Role::Parity,
+            index: self.groups,
+            ordinal: self.groups,
+            folder: folder.clone(),
+            file: FileInfo { name: name.clone(), size, modified: self.head.started },
+            offset: 0,
+            length: size,
+            encoding: Compression::None,
+            generation: None,
+            sealed: None,
+        };
+        self.groups += 1;
+        let json = private::encode_note(&note)?;
+        self.describe(&Object { folder, name, note }, &json, size)?;
+        let crc = self.output()?.parity(geometry)?;
+        self.open = None;
+        self.output()?.stream(DATA_CRC, &crc.to_le_bytes())
+    }
+
+    fn describe(&mut self, object: &Object, note: &[u8], size: u64) -> Result<u64> {
         if self.folder.as_ref().is_none_or(|(folder, _)| *folder != object.folder) {
             let id = self.folder.as_ref().map_or(1, |(_, id)| id + 1);
             self.folder = Some((object.folder.clone(), id));
@@ -131,7 +194,7 @@ impl<'a> SetWriter<'a> {
         self.file_id = self.file_id.wrapping_add(1);
         let directory = self.folder.as_ref().map_or(0, |(_, id)| *id);
         let file = mtf::file(&object.name, size, object.note.file.modified, directory, self.file_id);
-        let address = self.block(file.clone(), Some(&note))?;
+        let address = self.block(file.clone(), Some(note))?;
         self.output()?.stream_header(StreamHeader::new(Id::STAN, size))?;
         self.open = Some((file, size));
         Ok(address)
@@ -165,14 +228,19 @@ impl<'a> SetWriter<'a> {
 
     /// Closes the set. When this returns, it is safely on its media.
     pub fn finish(mut self, manifest: Place) -> Result<()> {
+        self.close_group()?;
         let end = mtf::end_of_set(self.head, self.set_number).seal(0, self.control_id);
-        let start = VolumeNote { set: self.head.clone(), volume: self.volume.clone() };
+        let start = self.volume_note();
         let output = self.output()?;
         output.filemark()?;
         let (mark, is_full) = (output.offset() / output.block_size(), !output.room().less(3 * FLB).suits_a_set());
         private::write_noted(output, &end, &private::encode_note(&EndNote { start, manifest, is_full })?)?;
         let next = self.close_medium()?;
         self.supply.record(&self.volume, (!is_full).then_some(VolumeEnd { mark, next }))
+    }
+
+    fn volume_note(&self) -> VolumeNote {
+        VolumeNote { set: self.head.clone(), volume: self.volume.clone(), has_parity: self.parity.is_some() }
     }
 
     fn output(&mut self) -> Result<&mut Output> {
@@ -214,12 +282,16 @@ impl<'a> SetWriter<'a> {
             return Ok(matches!(role, Role::Item(_)) || !fits_here);
         }
         let fits_empty_medium = self.capacity.is_some_and(|capacity| whole + VOLUME_HEAD + 4 * FLB <= capacity);
-        Ok(!fits_here && (fits_empty_medium || usable < head + 2 * FLB + OBJECT_TAIL))
+        Ok(!fits_here && (fits_empty_medium || self.parity.is_some() || usable < head + 2 * FLB + OBJECT_TAIL))
     }
 
     /// After how many more bytes the open object has to be cut, if it does. At least one is left for the next medium.
     fn cut_point(&mut self, remaining: u64) -> Result<Option<u64>> {
-        let Some(usable) = self.usable()?.filter(|usable| *usable < remaining + OBJECT_TAIL) else { return Ok(None) };
+        let Some(usable) =
+            self.usable()?.filter(|usable| *usable < remaining + OBJECT_TAIL).filter(|_| self.parity.is_none())
+        else {
+            return Ok(None);
+        };
         let output = self.output()?;
         let (offset, block) = (output.offset(), output.block_size());
         Ok(match output.room() {
@@ -237,6 +309,7 @@ impl<'a> SetWriter<'a> {
     }
 
     fn next_volume(&mut self, watcher: &dyn Watcher) -> Result<()> {
+        self.close_group()?;
         // Addresses go on from the split, so those of the repeated descriptors count back from it.
         let repeated = 2 + u64::from(self.folder.is_some()) + u64::from(self.open.is_some());
         let start_address = self.next_address()?.saturating_sub(repeated);
@@ -274,16 +347,18 @@ impl<'a> SetWriter<'a> {
         };
         (self.end_mark, self.is_fresh) =
             (after.as_ref().map(|earlier| earlier.end_mark), after.is_none() && self.open.is_none());
-        let output = match after {
-            Some(earlier) => Output::new(device, earlier.filemarks),
-            None => write_label(device, &label)?,
-        };
+        let is_empty = after.is_none();
+        let mut output = Output::new(device, after.map(|earlier| earlier.filemarks).unwrap_or_default());
+        if self.parity.is_some() {
+            output.begin_group();
+        }
+        let output = if is_empty { labelled(output, &label)? } else { output };
         let start_block = output.offset() / output.block_size();
         (self.output, self.volume) = (Some(output), Volume { sequence, label, start_block, start_address });
         self.supply.record(&self.volume, None)?;
 
         let starred = |draft: Draft| if sequence > 1 { draft.continuation() } else { draft };
-        let note = private::encode_note(&VolumeNote { set: self.head.clone(), volume: self.volume.clone() })?;
+        let note = private::encode_note(&self.volume_note())?;
         self.block(starred(mtf::start_of_set(self.head, self.set_number, start_block)), Some(&note))?;
         self.block(starred(mtf::volume(self.head)), None).map(drop)
     }

@@ -5,71 +5,17 @@ use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
 
 use super::changer::Cartridge;
-use super::device::{Device, DiskFile, St};
-use super::disk_pool::DiskPool;
+use super::device::{Device, St};
+use super::home::{Home, Spot, tape_pool_of};
 use super::identify::{Identity, identify};
 use super::operator::{Verdict, Wanted};
+use super::seal::Keyring;
 use super::set_reader::Shelf;
 use super::tape_pool::{TapePool, device_lock};
-use crate::config::{Config, Pool, Storage};
-use crate::error::{Error, Result};
+use crate::config::Config;
+use crate::error::Result;
 use crate::lock::Lock;
-use crate::model::{Medium, Monitor};
-
-pub enum Home<'a> {
-    Disk(DiskPool<'a>),
-    Tape(TapePool<'a>),
-}
-
-impl<'a> Home<'a> {
-    pub fn of_pool(config: &'a Config, pool: &'a Pool) -> Self {
-        match &pool.storage {
-            Storage::Disk(settings) => Self::Disk(DiskPool { name: &pool.name, settings }),
-            Storage::Tape(settings) => Self::Tape(TapePool { name: &pool.name, settings, config }),
-        }
-    }
-
-    /// What is wrong with the pool, as far as can be told without using it.
-    pub fn check(&self) -> Result<()> {
-        match self {
-            Self::Disk(pool) => pool.check(),
-            Self::Tape(pool) => St::check_node(&pool.settings.drive),
-        }
-    }
-}
-
-fn home<'a>(config: &'a Config, medium: &Medium) -> Result<Home<'a>> {
-    let name = &medium.label.pool;
-    config.pool(name).map(|pool| Home::of_pool(config, pool)).map_err(|_| {
-        Error::unavailable(format!("its pool `{name}` is not in the config"))
-            .hint(format!("Add [pools.{name}] again, or find the medium with `lastset media scan`."))
-    })
-}
-
-/// Where a medium that is a file should be; None for a cartridge. It is an error if its folder cannot be reached.
-pub fn file_of(config: &Config, medium: &Medium) -> Result<Option<PathBuf>> {
-    match &medium.file {
-        None => Ok(None),
-        // Scanned from outside any pool.
-        Some(file) if file.starts_with('/') => Ok(Some(file.into())),
-        Some(file) => match home(config, medium)? {
-            Home::Disk(pool) => pool.check().map(|()| Some(pool.path(file))),
-            Home::Tape(pool) => {
-                Err(Error::unavailable(format!("it is a file, and pool `{}` is now on tape", pool.name)))
-            }
-        },
-    }
-}
-
-/// The pool of a cartridge.
-pub fn tape_pool_of<'a>(config: &'a Config, medium: &Medium) -> Result<TapePool<'a>> {
-    match home(config, medium)? {
-        Home::Tape(pool) => Ok(pool),
-        Home::Disk(pool) => {
-            Err(Error::unavailable(format!("it is a cartridge, and pool `{}` is now on disk", pool.name)))
-        }
-    }
-}
+use crate::model::{Medium, MediumId, Monitor};
 
 impl Medium {
     pub fn has_barcode_of(&self, cartridge: &Cartridge) -> bool {
@@ -88,16 +34,32 @@ pub struct Store<'a> {
     /// A drive is kept until the command ends, so that nobody changes the cartridge between two steps.
     /// Each has the name of the pool that took it.
     drives: Mutex<BTreeMap<PathBuf, (Lock, String)>>,
+    keys: &'a Keyring,
+    repairs: Mutex<BTreeMap<MediumId, (Medium, u64)>>,
 }
 
 impl<'a> Store<'a> {
     pub fn new(
         config: &'a Config,
+        keys: &'a Keyring,
         doing: &'a str,
         known: impl Fn() -> Vec<Medium> + Send + Sync + 'a,
         monitor: &'a dyn Monitor,
     ) -> Self {
-        Self { config, monitor, doing, known: Box::new(known), drives: Mutex::default() }
+        Self {
+            config,
+            monitor,
+            doing,
+            known: Box::new(known),
+            drives: Mutex::default(),
+            keys,
+            repairs: Mutex::default(),
+        }
+    }
+
+    /// The media that parity has had to repair since this was last asked, and how many bytes of each.
+    pub fn take_repairs(&self) -> Vec<(Medium, u64)> {
+        std::mem::take(&mut *self.repairs.lock().unwrap_or_else(PoisonError::into_inner)).into_values().collect()
     }
 
     pub fn take_drive(&self, pool: TapePool) -> Result<()> {
@@ -157,11 +119,20 @@ impl<'a> Store<'a> {
 }
 
 impl Shelf for Store<'_> {
+    fn keys(&self) -> &Keyring {
+        self.keys
+    }
+
+    fn note_repair(&self, medium: &Medium, bytes: u64) {
+        let mut repairs = self.repairs.lock().unwrap_or_else(PoisonError::into_inner);
+        repairs.entry(medium.id).or_insert((medium.clone(), 0)).1 += bytes;
+    }
+
     fn load(&self, medium: &Medium) -> Result<Box<dyn Device>> {
-        Ok(match file_of(self.config, medium)? {
-            Some(path) => Box::new(DiskFile::open(&path)?),
-            None => Box::new(self.mount(medium, false)?),
-        })
+        match Spot::of(self.config, medium)? {
+            Some(spot) => spot.open(),
+            None => Ok(Box::new(self.mount(medium, false)?)),
+        }
     }
 }
 

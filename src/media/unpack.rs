@@ -1,35 +1,133 @@
-//! The way back: parts are read forwards, checked, decompressed on all cores, and handed on in order.
+//! The way back: parts are read forwards, checked, decrypted and decompressed on all cores, and handed on in order.
 
 use serde::de::DeserializeOwned;
 
-use super::private::{self, LARGEST_PART, ObjectNote, PART_SIZE, Role};
+use super::objects::{Chunk, Damage, Portion};
+use super::pack::Packer;
+use super::private::{self, ObjectNote, Role};
+use super::seal::Keyring;
 use super::set_reader::{SetOnMedia, SetReader};
-use crate::error::{Error, Result};
-use crate::model::{Compression, FileInfo, Manifest, Monitor, Place, Sink};
+use super::spool::Spool;
+use crate::error::{Error, Kind, Result};
+use crate::model::{Compression, FileInfo, Manifest, Monitor, Place, Range, Sink};
 use crate::pipeline::{self, Feed};
 
 const LARGEST_RECORD: u64 = 1 << 30;
 
-pub(super) struct Piece {
-    /// With the file's ordinal.
-    pub begins: Option<(u64, FileInfo)>,
-    pub bytes: Vec<u8>,
-    /// The plain size, if `bytes` is compressed.
-    inflates_to: Option<usize>,
-    pub ends: bool,
+/// Takes the files that were asked for. One that is damaged is never ended, and may not even be begun.
+pub trait FileSink: Send {
+    fn begin(&mut self, ordinal: u64) -> Result<()>;
+    fn write(&mut self, bytes: &[u8]) -> Result<()>;
+    fn end(&mut self) -> Result<()>;
 }
 
+type Decompressor = zstd::bulk::Decompressor<'static>;
+
 impl SetReader<'_> {
-    /// Streams one item into `sink`. What the sink has got counts only if this succeeds.
+    /// Streams one item into `sink`. What the sink has got counts only if no piece is missing.
     pub fn read_item(
         &mut self,
         set: &SetOnMedia,
-        position: u32,
-        place: Place,
+        portion: Portion,
+        spool: &Spool,
         sink: &mut dyn Sink,
         monitor: &dyn Monitor,
-    ) -> Result<()> {
-        self.unpack(set, Role::Item(position), place, sink, monitor)
+    ) -> Result<Damage> {
+        let keys = self.keys();
+        let produce = |feed: Feed<Chunk, Result<Chunk>>| {
+            self.read_in_order(set, portion, spool, monitor, |chunk| feed.push(chunk.bytes.len(), chunk))
+        };
+        let consume = |chunks: &mut dyn Iterator<Item = Result<Chunk>>| {
+            // Where the open file goes on. Pieces of two copies might have been cut differently.
+            let mut offset = 0;
+            for chunk in chunks {
+                let chunk = chunk?;
+                let ObjectNote { file, sealed, .. } = &*chunk.note;
+                if chunk.is_first && chunk.note.offset != offset {
+                    return Err(Error::damaged(format!("the part of `{}` from byte {offset} is missing", file.name)));
+                }
+                if chunk.begins_file() {
+                    let name = sealed.as_ref().and_then(|sealed| sealed.name.as_deref());
+                    sink.begin(&FileInfo {
+                        name: name.map_or_else(|| Ok(file.name.clone()), |name| keys.open_text(name))?,
+                        ..*file
+                    })?;
+                }
+                sink.write(&chunk.bytes)?;
+                monitor.advance(chunk.bytes.len() as u64);
+                offset = if chunk.ends_file() { sink.end().map(|()| 0)? } else { offset + chunk.bytes.len() as u64 };
+            }
+            Ok(offset == 0)
+        };
+        match pipeline::run(produce, |state, chunk| decode(state, keys, chunk), consume)? {
+            (damage, false) if damage.pieces.is_empty() => Err(Error::damaged("the last part of a file is missing")),
+            (damage, _) => Ok(damage),
+        }
+    }
+
+    /// Into another set. What is encrypted goes as it is, with no key; the rest is encoded as that set's pool wants.
+    pub fn copy_item(
+        &mut self,
+        set: &SetOnMedia,
+        portion: Portion,
+        spool: &Spool,
+        packer: &mut Packer,
+        monitor: &dyn Monitor,
+    ) -> Result<Damage> {
+        if !set.is_sealed {
+            return self.read_item(set, portion, spool, packer, monitor);
+        }
+        self.read_in_order(set, portion, spool, monitor, |chunk| {
+            monitor.advance(chunk.note.length);
+            packer.copy_sealed(chunk)
+        })
+    }
+
+    /// `wanted` has, in order, each stretch of a tree and the ordinals to take from it. Returns the first damage met.
+    pub fn read_files(
+        &mut self,
+        set: &SetOnMedia,
+        position: u32,
+        wanted: &[(Place, Vec<u64>)],
+        sink: &mut dyn FileSink,
+        monitor: &dyn Monitor,
+    ) -> Result<Option<Error>> {
+        let keys = self.keys();
+        let produce = |feed: Feed<Chunk, Result<Chunk>>| {
+            let mut damage = None;
+            for (place, ordinals) in wanted {
+                let Some(pieces) = Range::hull(ordinals.iter().copied().map(Range::single)) else { continue };
+                let (portion, is_wanted) =
+                    (Portion::new(position, *place, pieces), |piece| ordinals.binary_search(&piece).is_ok());
+                let met = self.read_pieces(set, portion, false, monitor, is_wanted, |_, chunk, _| {
+                    feed.push(chunk.bytes.len(), chunk)
+                })?;
+                damage = damage.or(met.cause);
+            }
+            Ok(damage)
+        };
+        let consume = |chunks: &mut dyn Iterator<Item = Result<Chunk>>| {
+            let (mut damage, mut is_sound) = (None, false);
+            for chunk in chunks {
+                match chunk {
+                    Err(error) if error.kind == Kind::Damaged => (is_sound, damage) = (false, Some(error)),
+                    Err(error) => return Err(error),
+                    Ok(chunk) => {
+                        if chunk.begins_file() {
+                            is_sound = sink.begin(chunk.note.ordinal).map(|()| true)?;
+                        }
+                        monitor.advance(chunk.bytes.len() as u64);
+                        if is_sound {
+                            sink.write(&chunk.bytes)
+                                .and_then(|()| if chunk.ends_file() { sink.end() } else { Ok(()) })?;
+                        }
+                    }
+                }
+            }
+            Ok(damage)
+        };
+        pipeline::run(produce, |state, chunk| decode(state, keys, chunk), consume)
+            .map(|(read, decoded)| read.or(decoded))
     }
 
     /// None if the set was never closed.
@@ -47,99 +145,30 @@ impl SetReader<'_> {
         monitor: &dyn Monitor,
     ) -> Result<T> {
         let mut json = InMemory::default();
-        self.unpack(set, role, place, &mut json, monitor)?;
+        self.read_item(set, Portion::whole(role, place), &Spool::default(), &mut json, monitor)?.into_result()?;
         private::decode(&json.0)
     }
-
-    fn unpack(
-        &mut self,
-        set: &SetOnMedia,
-        role: Role,
-        place: Place,
-        sink: &mut dyn Sink,
-        monitor: &dyn Monitor,
-    ) -> Result<()> {
-        self.seek(set, place)?;
-        let produce = |feed: Feed<Piece, Result<Piece>>| {
-            // How much of the current file is still to come.
-            let mut owed = 0;
-            for index in 0..place.objects {
-                let (note, stored) = self.next_object(set, place, role, index)?;
-                owed = check_extent(&note, stored, owed)?;
-                self.feed_object(set, place, &note, stored, |piece| monitor.check().and_then(|()| feed.push(piece)))?;
-            }
-            if owed == 0 { Ok(()) } else { Err(Error::damaged("the last part of a file is missing")) }
-        };
-        let consume = |pieces: &mut dyn Iterator<Item = Result<Piece>>| {
-            for piece in pieces {
-                let piece = piece?;
-                piece.begins.iter().try_for_each(|(_, file)| sink.begin(file))?;
-                sink.write(&piece.bytes)?;
-                monitor.advance(piece.bytes.len() as u64);
-                if piece.ends {
-                    sink.end()?;
-                }
-            }
-            Ok(())
-        };
-        pipeline::run(produce, decode, consume).map(drop)
-    }
-
-    pub(super) fn feed_object(
-        &mut self,
-        set: &SetOnMedia,
-        place: Place,
-        note: &ObjectNote,
-        stored: u64,
-        push: impl Fn(Piece) -> Result<()>,
-    ) -> Result<()> {
-        let inflates_to = (note.encoding == Compression::Zstd).then_some(note.length as usize);
-        let mut begins = (note.offset == 0).then(|| (note.ordinal, note.file.clone()));
-        let (mut crc, mut left) = (crc32fast::Hasher::new(), stored);
-        loop {
-            let count = if inflates_to.is_some() { left } else { left.min(PART_SIZE as u64) } as usize;
-            let mut bytes = Vec::with_capacity(count);
-            self.read(set, place, count, &mut bytes)?;
-            crc.update(&bytes);
-            left -= count as u64;
-            if left == 0 && self.stored_crc()? != crc.clone().finalize().to_le_bytes() {
-                let (name, offset) = (&note.file.name, note.offset);
-                return Err(Error::damaged(format!("the part of `{name}` from byte {offset} fails its CRC")));
-            }
-            let ends = left == 0 && note.offset + note.length == note.file.size;
-            push(Piece { begins: begins.take(), bytes, inflates_to, ends })?;
-            if left == 0 {
-                return Ok(());
-            }
-        }
-    }
 }
 
-/// Checks that an object goes on where the one before it stopped, and is of a size that we are willing to hold.
-/// Returns how much of its file is left after it.
-pub(super) fn check_extent(note: &ObjectNote, stored: u64, owed: u64) -> Result<u64> {
-    let ObjectNote { file, offset, length, .. } = note;
-    let follows_on = if owed == 0 { *offset == 0 } else { file.size.checked_sub(*offset) == Some(owed) };
-    let is_sized = match note.encoding {
-        Compression::None => stored == *length,
-        Compression::Zstd => stored.max(*length) <= LARGEST_PART,
+fn decode(decompressor: &mut Decompressor, keys: &Keyring, chunk: Chunk) -> Result<Chunk> {
+    Ok(Chunk { bytes: plain_bytes(decompressor, keys, &chunk.note, chunk.bytes)?, ..chunk })
+}
+
+/// Undoes what was done to the stored bytes of an object.
+pub(super) fn plain_bytes(
+    decompressor: &mut Decompressor,
+    keys: &Keyring,
+    note: &ObjectNote,
+    stored: Vec<u8>,
+) -> Result<Vec<u8>> {
+    let bytes = if note.sealed.is_some() { keys.open(&stored)? } else { stored };
+    let plain = match note.encoding {
+        Compression::Zstd => decompressor.decompress(&bytes, note.length as usize).ok(),
+        Compression::None => Some(bytes),
     };
-    (file.size.checked_sub(*offset).and_then(|rest| rest.checked_sub(*length)).filter(|_| follows_on && is_sized))
-        .ok_or_else(|| {
-            Error::damaged(format!("the part of `{}` from byte {offset} has the wrong size or place", file.name))
-        })
-}
-
-pub(super) fn decode(decompressor: &mut zstd::bulk::Decompressor<'static>, mut piece: Piece) -> Result<Piece> {
-    if let Some(size) = piece.inflates_to {
-        piece.bytes = inflate(decompressor, &piece.bytes, size)?;
-    }
-    Ok(piece)
-}
-
-pub(super) fn inflate(decompressor: &mut zstd::bulk::Decompressor, bytes: &[u8], size: usize) -> Result<Vec<u8>> {
-    let plain = decompressor.decompress(bytes, size).ok().filter(|plain| plain.len() == size);
-    plain.ok_or_else(|| Error::damaged("a part does not decompress to its size"))
+    plain
+        .filter(|plain| note.is_plain() || plain.len() as u64 == note.length)
+        .ok_or_else(|| Error::damaged("a part does not decode to its size"))
 }
 
 #[derive(Default)]

@@ -40,13 +40,31 @@ pub enum EventKind {
     MediumLabelled = 1033,
     MediumErased = 1034,
     MediumScanned = 1035,
+    MediumRepaired = 1036,
+    MediumVerified = 1037,
+    MediumRecycled = 1038,
+    SetCopied = 1040,
+    CopyFailed = 1041,
+    SetsExpired = 1042,
+    HoldChanged = 1043,
+    DrillPassed = 1050,
+    DrillFailed = 1051,
+    JobStarted = 1060,
+    JobDone = 1061,
+    JobFailed = 1062,
+    JobSkipped = 1063,
+    BecameFull = 1064,
+    DaemonNews = 1065,
+    ConfigRefused = 1066,
 }
 
 impl EventKind {
     pub fn level(self) -> Level {
         use EventKind::*;
         match self {
-            BackupFailed | RollFailed | RestoreFailed | MediumDamaged => Level::Error,
+            BackupFailed | RollFailed | RestoreFailed | MediumDamaged | CopyFailed | DrillFailed | JobFailed
+            | ConfigRefused => Level::Error,
+            MediumRepaired | BecameFull => Level::Warning,
             BackupWarning | NewSignature | LiveLogUnusable | DataLossAccepted | MediumUnavailable | SnapshotTidied => {
                 Level::Warning
             }

@@ -7,7 +7,7 @@ use super::{Digest, Fork, Generation, Medium, MediumId, Range, SetId, StreamName
 pub type StreamId = i64;
 
 /// The state of a source once a generation has been replayed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Point {
     pub stream: StreamId,
     pub number: u64,
@@ -46,6 +46,17 @@ pub struct Holder {
     pub volume: u16,
     pub bytes: u64,
     pub damaged: bool,
+    /// Some files of a tree are damaged here, and the rest serve.
+    pub is_flawed: bool,
+    /// The set that it was first written to, if that is another.
+    pub origin: Option<SetId>,
+}
+
+impl Holder {
+    /// Its place in the order of backups.
+    pub fn order(&self) -> Option<SetId> {
+        self.origin.or(self.set)
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -95,9 +106,28 @@ pub struct History {
     pub runs: Vec<HeldRun>,
     /// The newest incremental, and its point.
     pub last_incremental: Option<(SetId, Point)>,
+    /// Whether it has only the sets near one point.
+    pub is_excerpt: bool,
 }
 
 impl History {
+    pub fn holders(&self) -> impl Iterator<Item = &Holder> {
+        self.bases.iter().map(|base| &base.holder).chain(self.runs.iter().map(|run| &run.holder))
+    }
+
+    pub fn holders_mut(&mut self) -> impl Iterator<Item = &mut Holder> {
+        self.bases.iter_mut().map(|base| &mut base.holder).chain(self.runs.iter_mut().map(|run| &mut run.holder))
+    }
+
+    pub fn media_where(&self, is_chosen: impl Fn(&Medium) -> bool) -> std::collections::BTreeSet<MediumId> {
+        self.media.values().filter(|medium| is_chosen(medium)).map(|medium| medium.id).collect()
+    }
+
+    /// Without the live logs.
+    pub fn on_media_only(&self) -> Self {
+        Self { runs: self.runs.iter().filter(|run| run.holder.set.is_some()).cloned().collect(), ..self.clone() }
+    }
+
     pub fn stream(&self, id: StreamId) -> Option<&Stream> {
         self.streams.iter().find(|stream| stream.id == id)
     }

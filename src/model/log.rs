@@ -24,6 +24,11 @@ impl Range {
         (self.first..=self.last).contains(&number)
     }
 
+    /// `merged` is what [`Range::merge`] gives.
+    pub fn any_contains(merged: &[Self], number: u64) -> bool {
+        merged.get(merged.partition_point(|range| range.last < number)).is_some_and(|range| range.contains(number))
+    }
+
     pub fn intersect(self, other: Self) -> Option<Self> {
         let common = Self::new(self.first.max(other.first), self.last.min(other.last));
         (common.first <= common.last).then_some(common)

@@ -28,7 +28,7 @@ impl MediumState {
 }
 
 /// What a medium says of itself in its first block.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {
     pub name: String,
     pub uuid: Uuid,
@@ -55,6 +55,10 @@ pub struct Medium {
     pub state: MediumState,
     /// Why `state` is not the one in the catalog, such as a missing file.
     pub note: Option<String>,
+    /// Its pool lies in another place, and is within reach all the same.
+    pub is_remote: bool,
+    /// When all of it was last read back.
+    pub verified: Option<Timestamp>,
 }
 
 /// The stretch of one set on one medium.
@@ -81,7 +85,23 @@ pub struct VolumeEnd {
 impl Medium {
     /// As it is when it first enters the catalog, which gives it its id.
     pub fn new(label: Label, file: Option<String>, barcode: Option<String>) -> Self {
-        Self { id: 0, label, file, barcode, is_full: false, known_end: 0, state: MediumState::Good, note: None }
+        Self {
+            id: 0,
+            label,
+            file,
+            barcode,
+            is_full: false,
+            known_end: 0,
+            state: MediumState::Good,
+            note: None,
+            is_remote: false,
+            verified: None,
+        }
+    }
+
+    /// Whether it would outlive this site.
+    pub fn is_away(&self) -> bool {
+        self.is_remote || self.state == MediumState::Offsite
     }
 }
 

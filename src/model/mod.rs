@@ -1,6 +1,7 @@
 //! The words of the product as types. Everything here is plain data.
 
 mod digest;
+mod duty;
 mod event;
 mod exceptions;
 mod file_path;
@@ -9,6 +10,8 @@ mod log;
 mod lsn;
 mod medium;
 mod monitor;
+mod retention;
+mod schedule;
 mod set;
 mod sink;
 mod target;
@@ -16,6 +19,7 @@ mod time;
 pub mod words;
 
 pub use digest::Digest;
+pub use duty::{Drill, Duty, JobKind, JobOutcome};
 pub use event::{Event, EventKind, Level};
 pub use exceptions::Exceptions;
 pub use file_path::{FilePath, RawText};
@@ -24,8 +28,11 @@ pub use log::{Extent, Fork, Generation, Member, Parent, Range, StreamName};
 pub use lsn::Lsn;
 pub use medium::{Label, Medium, MediumId, MediumState, Volume, VolumeEnd};
 pub use monitor::{Answer, Monitor, Silent};
+pub use retention::{Period, Retention};
+pub use schedule::Schedule;
 pub use set::{
-    Anchor, BackupType, Base, Content, Item, Manifest, Place, Salvaged, SetHead, SetId, SetState, SetSummary, Stretch,
+    Anchor, BackupType, Base, Content, Item, Manifest, Place, Replica, Salvaged, SetHead, SetId, SetState, SetSummary,
+    Stretch,
 };
 pub use sink::{FileInfo, Sink};
 pub use target::Target;
@@ -91,6 +98,9 @@ keywords! {
         None = "none",
     }
 }
+
+/// The last file of a tree's item.
+pub const LISTING_NAME: &str = "listing.jsonl";
 
 /// Whether a name can be one path component, and so cannot lead out of a folder.
 pub fn is_file_name(name: &str) -> bool {

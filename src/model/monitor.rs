@@ -17,6 +17,9 @@ pub trait Monitor: Send + Sync {
     /// Something that the operator should know before the work ends.
     fn notice(&self, _message: &str) {}
 
+    /// A line for the log of something that runs unattended.
+    fn news(&self, _line: &str) {}
+
     /// Whether a person is there to answer.
     fn is_attended(&self) -> bool {
         false
@@ -32,6 +35,11 @@ pub trait Monitor: Send + Sync {
     fn answer(&self, patience: std::time::Duration) -> Option<Answer> {
         std::thread::sleep(patience);
         None
+    }
+
+    /// Asks before something is destroyed.
+    fn confirm(&self, question: &str) -> Result<()> {
+        Err(Error::usage(format!("there is no terminal to ask: {question}")).hint("Add --yes to go ahead."))
     }
 
     fn is_cancelled(&self) -> bool {

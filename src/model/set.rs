@@ -45,6 +45,28 @@ pub struct SetHead {
     pub kind: BackupType,
     pub started: Timestamp,
     pub host: String,
+    /// Tells its source from those of the same name in other installations.
+    #[serde(default)]
+    pub owner: String,
+    /// The public keys that it is encrypted to.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub recipients: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replica: Option<Replica>,
+}
+
+/// Marks a set that `heal` or `media copy` wrote from what was there already. It says nothing new of its source.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Replica {
+    /// The set that a backup first wrote its items to, whose type and time it keeps. None for live logs.
+    pub of: Option<SetId>,
+}
+
+impl SetHead {
+    /// Its place in the order of backups.
+    pub fn origin(&self) -> SetId {
+        self.replica.and_then(|replica| replica.of).unwrap_or(self.id)
+    }
 }
 
 /// The image of one database.
@@ -90,6 +112,12 @@ pub struct Place {
     pub address: u64,
     /// How many FILE blocks it takes.
     pub objects: u64,
+}
+
+impl Place {
+    pub fn volumes(self) -> Vec<u16> {
+        (self.first_volume..=self.last_volume).collect()
+    }
 }
 
 /// Whole files of a tree that lie together, so that one of them can be had without reading all before it.
@@ -159,6 +187,15 @@ pub struct SetSummary {
     pub timeline: Option<u32>,
     pub bytes_read: u64,
     pub bytes_stored: u64,
+    #[serde(skip)]
+    pub point: Option<super::Point>,
+    /// Whether `heal` or `media copy` wrote it, and from which set.
+    pub replica: bool,
+    pub copy_of: Option<SetId>,
+    pub encrypted: bool,
+    pub on_hold: bool,
+    #[serde(skip)]
+    pub uuid: Uuid,
     /// Why it failed.
     pub error: Option<String>,
 }

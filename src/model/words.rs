@@ -55,6 +55,17 @@ pub fn duration(span: TimeDelta) -> String {
     }
 }
 
+/// For a number from JSON or the catalog, which may be anything.
+pub fn seconds(seconds: f64) -> String {
+    duration(TimeDelta::try_milliseconds((seconds * 1000.0) as i64).unwrap_or_default())
+}
+
+/// The first few, and how many more there are.
+pub fn few(names: &[String]) -> String {
+    let more = names.len().checked_sub(4).filter(|more| *more > 0).map(|more| format!("{more} more"));
+    list(&names.iter().take(4).cloned().chain(more).collect::<Vec<_>>())
+}
+
 /// Reads `90s`, `1h30m` or `2 weeks`.
 pub fn parse_duration(text: &str) -> Result<TimeDelta, String> {
     let wrong = || format!("`{text}` is not a length of time like \"90s\", \"15 min\", \"2 hours\" or \"7 days\"");
@@ -71,6 +82,8 @@ pub fn parse_duration(text: &str) -> Result<TimeDelta, String> {
                 "h" | "hr" | "hrs" | "hour" | "hours" => 3600.0,
                 "d" | "day" | "days" => 86400.0,
                 "w" | "week" | "weeks" => 604800.0,
+                "month" | "months" => 30.0 * 86400.0,
+                "y" | "year" | "years" => 365.0 * 86400.0,
                 _ => return Err(wrong()),
             };
         rest = after.trim_start();

@@ -10,10 +10,10 @@ use super::Workspace;
 use super::listing::{self, MediumReport};
 use super::survey::Survey;
 use crate::config::Pool;
-use crate::durable;
+
 use crate::error::{Error, Result};
 use crate::lock::Resource;
-use crate::media::{self, Cartridge, Device, DiskFile, Home, Identity, Store, Tape, TapePool};
+use crate::media::{self, Cartridge, Device, Home, Identity, Spot, Store, Tape, TapePool};
 use crate::model::{EventKind, Label, Medium, MediumState, Monitor, SetId, words};
 use crate::planner::{self, Request};
 
@@ -51,10 +51,8 @@ fn tape_pool<'a>(workspace: &'a Workspace, name: Option<&str>) -> Result<TapePoo
     };
     match Home::of_pool(config, pool) {
         Home::Tape(pool) => Ok(pool),
-        Home::Disk(pool) => {
-            Err(Error::usage(format!("pool `{}` is on disk, and this is for tapes", pool.name))
-                .hint("Name a tape pool."))
-        }
+        _ => Err(Error::usage(format!("pool `{}` is not on tape, and this is for tapes", pool.name))
+            .hint("Name a tape pool.")),
     }
 }
 
@@ -147,8 +145,11 @@ fn scratch(
         Identity::Ours { label, .. } => workspace.catalog.medium_of(label)?,
         _ => workspace.catalog.media()?.into_iter().find(|medium| medium.has_barcode_of(&cartridge)),
     };
+    if let Identity::Ours { label, .. } = &identity {
+        workspace.check_not_held(label)?;
+    }
     if let Some(medium) = &known
-        && workspace.catalog.last_set_on(medium.id)?.is_some()
+        && !workspace.catalog.sets_on(medium.id)?.is_empty()
     {
         let name = &medium.label.name;
         return Err(Error::failed(format!("{} is {name}, which holds sets that have not expired", cartridge.title()))
@@ -183,7 +184,9 @@ pub fn label(
     if workspace.catalog.medium(&name)?.is_some_and(|other| known.as_ref().is_none_or(|own| own.id != other.id)) {
         return Err(Error::failed(format!("another medium is labelled {name} already")).hint("Choose another name."));
     }
-    let holds_only_a_label = known.is_some() && matches!(identity, Identity::Ours { .. }) && tape.seek_end()? <= 2;
+    let holds_only_a_label = known.is_some()
+        && matches!(identity, Identity::Ours { .. })
+        && tape.seek_end()? <= known.as_ref().map_or(0, |own| own.known_end).max(2);
     if identity != Identity::Blank && !holds_only_a_label {
         let finding = format!("{} {identity}", cartridge.title());
         if !request.overwrite {
@@ -226,8 +229,7 @@ pub fn erase(
     monitor: &dyn Monitor,
 ) -> Result<Erased> {
     let mut medium = workspace.medium(label)?;
-    let (name, sets) =
-        (medium.label.name.clone(), workspace.catalog.sets_by_medium()?.remove(&medium.id).unwrap_or_default());
+    let (name, sets) = (medium.label.name.clone(), workspace.catalog.sets_on(medium.id)?);
     let heads = sets.iter().filter_map(|set| workspace.catalog.set(*set).transpose()).collect::<Result<Vec<_>>>()?;
     let sources: BTreeSet<String> = heads.into_iter().map(|(head, _)| head.source).collect();
     // No backup may truncate logs on the strength of a copy that is about to go.
@@ -235,6 +237,7 @@ pub fn erase(
         .iter()
         .map(|source| workspace.source_lock(source).lock("erasing a medium", monitor))
         .collect::<Result<Vec<_>>>()?;
+    workspace.check_not_held(&medium.label)?;
     for source in sources.iter().filter(|_| !accept_data_loss) {
         check_not_needed(workspace, source, &medium)?;
     }
@@ -244,26 +247,19 @@ pub fn erase(
     let store = workspace.store("erasing a medium", monitor);
     // Another source may have appended while this waited for an answer or a lock.
     let check_unchanged = || {
-        if workspace.catalog.sets_by_medium()?.remove(&medium.id).unwrap_or_default() == sets {
+        if workspace.catalog.sets_on(medium.id)? == sets {
             return Ok(());
         }
         Err(Error::failed(format!("a set has just been written to {name}, so it was not erased"))
             .hint("Run this again."))
     };
-    match media::file_of(&workspace.config, &medium)? {
-        Some(path) => {
+    match Spot::of(&workspace.config, &medium)? {
+        Some(spot) => {
             let _lock = Resource::new(&workspace.config, "medium", &name).lock("erasing it", monitor)?;
             check_unchanged()?;
-            match DiskFile::open(&path).and_then(|mut file| media::identify(&mut file)) {
-                Ok(Identity::Ours { label, .. }) if label.uuid == medium.label.uuid => {}
-                Ok(other @ (Identity::Ours { .. } | Identity::Foreign(Some(_)))) => {
-                    return Err(Error::failed(format!("{} {other}", path.display()))
-                        .hint("Move that file away, and run this again."));
-                }
-                _ => {}
-            }
+            check_is_itself(&spot, &medium)?;
             workspace.catalog.forget_medium(medium.id)?;
-            durable::remove(&path)?;
+            spot.delete()?;
         }
         // There is nothing to load, and the catalog is all that remembers it.
         None if medium.state == MediumState::Lost => workspace.catalog.forget_medium(medium.id)?,
@@ -275,6 +271,17 @@ pub fn erase(
     }
     workspace.event(EventKind::MediumErased, None, None, format!("medium {name} erased"));
     Ok(Erased { label: name, sets })
+}
+
+/// Refuses a file that has taken a medium's place.
+pub(super) fn check_is_itself(spot: &Spot, medium: &Medium) -> Result<()> {
+    match spot.size()?.map(|_| spot.open().and_then(|mut device| media::identify(&mut *device))) {
+        Some(Ok(Identity::Ours { label, .. })) if label.uuid == medium.label.uuid => Ok(()),
+        Some(Ok(other @ (Identity::Ours { .. } | Identity::Foreign(Some(_))))) => {
+            Err(Error::failed(format!("{} {other}", spot.title())).hint("Move that file away, and run this again."))
+        }
+        _ => Ok(()),
+    }
 }
 
 fn check_not_needed(workspace: &Workspace, name: &str, medium: &Medium) -> Result<()> {

@@ -5,7 +5,8 @@ use crate::catalog::{Stored, StoredItem};
 use crate::engine::files::{Entry, Listings, Shape};
 use crate::error::{Error, Result};
 use crate::media::{FileSink, SetOnMedia, SetReader};
-use crate::model::{Digest, History, MediumId, Monitor, Place, Range, SetId, Sink, Stretch, total};
+use crate::model::{Digest, History, MediumId, Monitor, Place, Point, Range, SetId, Sink, Stretch, total};
+use crate::planner::Step;
 
 /// A tree or its changes in one set.
 #[derive(Clone)]
@@ -47,20 +48,28 @@ impl Map {
     /// The index of the stretch with a sound copy of this entry's content, and its media.
     pub fn find(&self, entry: &Entry) -> Option<(usize, &[MediumId])> {
         let ordinal = entry.content.as_ref()?.ordinal?;
-        let flaw = self.flaws.get(self.flaws.partition_point(|flaw| flaw.last < ordinal));
         let index = self.stretches.partition_point(|(stretch, _)| stretch.first_file <= ordinal).checked_sub(1)?;
         let media = &self.stretches[index].1;
-        (!flaw.is_some_and(|flaw| flaw.contains(ordinal)) && !media.is_empty()).then_some((index, media))
+        (!Range::any_contains(&self.flaws, ordinal) && !media.is_empty()).then_some((index, media))
     }
 }
 
 /// The sets that hold anything of a source, oldest first.
 pub fn sets_of(history: &History) -> Vec<SetId> {
-    let holders = history.bases.iter().map(|base| &base.holder).chain(history.runs.iter().map(|run| &run.holder));
-    Vec::from_iter(holders.filter_map(|holder| holder.set).collect::<std::collections::BTreeSet<_>>())
+    Vec::from_iter(history.holders().filter_map(|holder| holder.set).collect::<std::collections::BTreeSet<_>>())
 }
 
 impl Workspace {
+    /// What one step of a plan that ends at `end` takes from its set.
+    pub(super) fn items_of(&self, history: &History, end: Option<Point>, step: &Step) -> Result<Vec<StoredItem>> {
+        let mut items = self.catalog.items(step.set)?;
+        items.retain(|item| match &item.what {
+            Stored::Base(base) => step.bases.iter().any(|chosen| chosen.database == base.database),
+            Stored::Log(log) => history.is_on_way(end, &step.logs, *log),
+        });
+        Ok(items)
+    }
+
     pub(super) fn tree_items(&self, set: SetId) -> Result<Vec<TreeItem>> {
         let describe = |item: StoredItem| {
             let own = match &item.what {

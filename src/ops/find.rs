@@ -74,7 +74,7 @@ pub fn find(
     let pattern = Pattern::new(pattern, ignore_case)?;
     let mut names = workspace.catalog.sources()?;
     names.retain(|(name, kind)| {
-        *kind == EngineKind::Files && source.is_none_or(|source| source == name) && crate::config::is_name(name)
+        *kind == EngineKind::Files && source.is_none_or(|source| source == name) && crate::config::is_source_name(name)
     });
     if let Some(source) =
         source.map(|name| workspace.source(name)).transpose()?.filter(|source| source.kind() != EngineKind::Files)

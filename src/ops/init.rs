@@ -11,7 +11,7 @@ use crate::durable;
 use crate::engine::{postgres, sqlite};
 use crate::error::{Error, IoContext, Result};
 
-use crate::media::St;
+use crate::media::{Home, St};
 
 #[derive(Clone, Copy)]
 pub struct Request<'a> {
@@ -23,6 +23,8 @@ pub struct Request<'a> {
     pub disk: Option<&'a Path>,
     pub tape: Option<&'a Path>,
     pub changer: Option<&'a Path>,
+    pub bucket: Option<&'a str>,
+    pub endpoint: Option<&'a str>,
 }
 
 #[derive(Serialize)]
@@ -60,7 +62,9 @@ pub fn init(request: &Request) -> Result<InitReport> {
         None => (!request.sqlite.is_empty()).then(|| add_sqlite(&mut editor, &before, request)).transpose()?,
     };
     let default_folder = before.path.with_file_name("media");
-    let folder = request.disk.or((before.pools.is_empty() && request.tape.is_none()).then_some(&default_folder));
+    let folder = request
+        .disk
+        .or((before.pools.is_empty() && request.tape.is_none() && request.bucket.is_none()).then_some(&default_folder));
     let is_known = |folder: &&Path| {
         before.pools.iter().any(|pool| pool.folder().map(durable::resolve) == Some(durable::resolve(folder)))
     };
@@ -79,11 +83,24 @@ pub fn init(request: &Request) -> Result<InitReport> {
         editor.add_tape_pool(&free_pool_name(&before, "tape"), drive, request.changer);
     }
 
+    if let Some(url) = request.bucket {
+        let place = config::BucketSettings::split(url)
+            .map_err(|cause| Error::usage(cause).hint("Write it like s3://BUCKET/FOLDER."))?;
+        if before
+            .pools
+            .iter()
+            .filter_map(|pool| pool.bucket())
+            .all(|known| (&known.bucket, &known.prefix) != (&place.0, &place.1))
+        {
+            editor.add_bucket_pool(&free_pool_name(&before, "s3"), url, request.endpoint);
+        }
+    }
     let config = editor.config()?;
     let mut folders_created = Vec::new();
     // Asked for one thing, it leaves other pools alone: their folders may be missing because a disk is not mounted.
     let is_due = |pool: &&config::Pool| {
-        before.pool(&pool.name).is_err() || source.is_none() && request.disk.or(request.tape).is_none()
+        before.pool(&pool.name).is_err()
+            || source.is_none() && request.disk.or(request.tape).is_none() && request.bucket.is_none()
     };
     for folder in config.pools.iter().filter(is_due).filter_map(|pool| pool.folder()).chain(request.disk) {
         if !folder.is_dir() {
@@ -91,6 +108,11 @@ pub fn init(request: &Request) -> Result<InitReport> {
             folders_created.push(folder.to_string_lossy().into_owned());
         }
     }
+    let new_buckets = config.pools.iter().filter(is_due).filter_map(|pool| match Home::of_pool(&config, pool) {
+        Home::Bucket(bucket) => Some(bucket),
+        _ => None,
+    });
+    warnings.extend(new_buckets.filter_map(|bucket| Some(bucket.hasty().check().err()?.message)));
     let workspace = Workspace::open(config.clone())?;
     config.pools.iter().filter(is_due).try_for_each(|pool| workspace.note_mount_point(pool))?;
     Ok(InitReport {

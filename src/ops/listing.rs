@@ -6,10 +6,10 @@ pub use crate::catalog::EventFilter;
 
 use super::Workspace;
 use crate::error::Result;
-use crate::media;
+use crate::media::Spot;
 use crate::model::{Event, EventKind, Medium, MediumState, SetId, SetState, SetSummary, Timestamp};
 
-#[derive(Serialize)]
+#[derive(Clone, Serialize)]
 pub struct MediumReport {
     pub label: String,
     pub pool: String,
@@ -22,6 +22,7 @@ pub struct MediumReport {
     /// Nothing more is appended to it.
     pub full: bool,
     pub created: Timestamp,
+    pub verified: Option<Timestamp>,
     pub sets: Vec<SetId>,
 }
 
@@ -39,7 +40,19 @@ pub fn sets(workspace: &Workspace, source: Option<&str>) -> Result<Vec<SetSummar
             (set.state, set.error) = (SetState::Failed, Some("the run was killed".to_owned()));
         }
     }
+    let held: Vec<_> = workspace.holds()?.into_iter().map(|hold| hold.uuid).collect();
+    sets.iter_mut().for_each(|set| set.on_hold = held.contains(&set.uuid));
     Ok(sets)
+}
+
+/// The sets on one medium.
+pub fn contents(workspace: &Workspace, label: &str) -> Result<Vec<SetSummary>> {
+    workspace
+        .catalog
+        .sets_on(workspace.medium(label)?.id)?
+        .into_iter()
+        .map(|set| workspace.catalog.summary(set))
+        .collect()
 }
 
 pub fn events(workspace: &Workspace, filter: &EventFilter) -> Result<Vec<Event>> {
@@ -74,16 +87,17 @@ pub fn mark(workspace: &Workspace, label: &str, state: MediumState) -> Result<Me
         None,
         format!("medium {} marked {state}; it was {}", medium.label.name, medium.state),
     );
-    let sets = workspace.catalog.sets_by_medium()?.remove(&medium.id).unwrap_or_default();
+    let sets = workspace.catalog.sets_on(medium.id)?;
     Ok(describe(workspace, sets, Medium { state, ..medium }))
 }
 
 pub(super) fn describe(workspace: &Workspace, sets: Vec<SetId>, mut medium: Medium) -> MediumReport {
     workspace.look_for(&mut medium);
-    let path = media::file_of(&workspace.config, &medium).ok().flatten();
+    let spot = Spot::of(&workspace.config, &medium).ok().flatten();
     MediumReport {
-        bytes: path.as_ref().and_then(|path| Some(path.metadata().ok()?.len())),
-        path: path.map(|path| path.to_string_lossy().into_owned()),
+        bytes: spot.as_ref().and_then(|spot| workspace.size_at(spot).ok()??),
+        path: spot.as_ref().map(Spot::title),
+        verified: medium.verified,
         label: medium.label.name,
         pool: medium.label.pool,
         state: medium.state,

@@ -1,64 +1,92 @@
 //! What the commands do. These join the planner, the engines, the catalog and the media, and return plain values.
 
 pub mod archive;
+pub mod atlas;
 pub mod backup;
 pub mod cartridges;
 mod contents;
+pub mod copy;
+mod damage;
+pub mod drill;
+pub mod duties;
+pub mod expire;
 pub mod find;
+pub mod heal;
+pub mod hold;
 pub mod init;
 pub mod inspect;
+pub mod keys;
 pub mod listing;
 pub mod plan;
+mod presence;
+mod replica;
 pub mod restore;
+pub mod risk;
 pub mod roll;
 pub mod scan;
+pub mod status;
+mod supply;
 mod survey;
+pub mod verify;
 pub mod wal;
 
 use std::collections::BTreeSet;
 
 use crate::catalog::Catalog;
-use crate::config::{Config, Pool, Source};
+use crate::config::{Config, Source};
 use crate::durable;
 use crate::engine::{self, Annals, Engine};
 use crate::error::{Error, Result, suggest};
 use crate::lock::Resource;
-use crate::media::{self, SetOnMedia, Store};
-use crate::model::{
-    Event, EventKind, Generation, Medium, MediumId, MediumState, Monitor, Point, SetHead, SetId, Stream, now,
-};
+use crate::media::{Keyring, SetOnMedia, Store};
+use crate::model::{Event, EventKind, Generation, Medium, MediumId, Monitor, Point, SetHead, SetId, Stream, now};
 use crate::snapshot::{self, View};
 
 /// A config with its catalog open.
 pub struct Workspace {
     pub config: Config,
     catalog: Catalog,
+    keys: Keyring,
+    listings: presence::Listings,
+}
+
+fn catalog_path(config: &Config) -> std::path::PathBuf {
+    config.state.join("catalog.db")
+}
+
+/// Whether the state folder has been in use, and has no catalog any more.
+pub fn is_catalog_gone(config: &Config) -> bool {
+    !catalog_path(config).exists() && config.state.join("locks").exists()
 }
 
 impl Workspace {
     pub fn open(config: Config) -> Result<Self> {
         durable::create_folder(&config.state)?;
-        Ok(Self { catalog: Catalog::open(&config.state.join("catalog.db"))?, config })
+        Ok(Self::new(Catalog::open(&catalog_path(&config))?, config))
+    }
+
+    fn new(catalog: Catalog, config: Config) -> Self {
+        Self { catalog, keys: Keyring::load_any(&config.identities), listings: Default::default(), config }
     }
 
     /// For looking and restoring, which have to work when the state folder's disk is full or has gone read-only.
     pub fn open_to_read(config: Config, monitor: &dyn Monitor) -> Result<Self> {
         Self::open(config.clone()).or_else(|error| {
-            let catalog = Catalog::open_copy(&config.state.join("catalog.db")).ok_or(error.clone())?;
+            let catalog = Catalog::open_copy(&catalog_path(&config)).ok_or(error.clone())?;
             monitor.notice(&format!("{}; using a copy of it, so nothing will be recorded", error.message));
-            Ok(Self { config, catalog })
+            Ok(Self::new(catalog, config))
         })
     }
 
     /// Best effort: a full disk under the catalog must not stop a restore, nor hide the error being reported.
-    fn event(&self, kind: EventKind, source: Option<&str>, set: Option<SetId>, message: impl Into<String>) {
+    pub fn event(&self, kind: EventKind, source: Option<&str>, set: Option<SetId>, message: impl Into<String>) {
         let (source, message) = (source.map(str::to_owned), message.into());
         let _ =
             self.catalog.add_event(&Event { time: now(), id: kind as u32, level: kind.level(), source, set, message });
     }
 
     fn store<'a>(&'a self, doing: &'a str, monitor: &'a dyn Monitor) -> Store<'a> {
-        Store::new(&self.config, doing, || self.catalog.media().unwrap_or_default(), monitor)
+        Store::new(&self.config, &self.keys, doing, || self.catalog.media().unwrap_or_default(), monitor)
     }
 
     fn engine(&self, source: &Source) -> Box<dyn Engine + '_> {
@@ -93,7 +121,7 @@ impl Workspace {
     /// A source to restore: one of the config, or one that only the catalog knows.
     fn source(&self, name: &str) -> Result<Source> {
         self.config.source(name).cloned().or_else(|error| {
-            let kind = self.catalog.engine_of(name)?.filter(|_| crate::config::is_name(name)).ok_or(error)?;
+            let kind = self.catalog.engine_of(name)?.filter(|_| crate::config::is_source_name(name)).ok_or(error)?;
             Ok(Source::unconfigured(name, kind))
         })
     }
@@ -114,51 +142,24 @@ impl Workspace {
         labels.iter().map(|label| Ok(self.medium(label)?.id)).collect()
     }
 
-    /// Calls a medium lost for as long as its file is missing, and damaged for as long as that is too short. Neither
-    /// is written to the catalog, since the usual cause is a disk that is not mounted or a copy that is under way.
-    fn look_for(&self, medium: &mut Medium) {
-        if !matches!(medium.state, MediumState::Good | MediumState::Damaged) {
-            return;
+    /// Those that are named, or else all of the config.
+    fn sources(&self, names: &[String]) -> Result<Vec<Source>> {
+        if names.is_empty() {
+            Ok(self.config.sources.clone())
+        } else {
+            names.iter().map(|name| self.source(name)).collect()
         }
-        let expected = medium.known_end.saturating_mul(medium.label.block_size.into());
-        let (state, note) =
-            match media::file_of(&self.config, medium).map(|path| path.map(|path| (path.metadata(), path))) {
-                Ok(Some((Ok(file), path))) if file.len() < expected.max(1) => {
-                    let state = if file.len() == 0 { MediumState::Lost } else { MediumState::Damaged };
-                    (state, format!("{} is cut short, to {} bytes", path.display(), file.len()))
-                }
-                Ok(Some((Err(cause), path))) if cause.kind() == std::io::ErrorKind::NotFound => {
-                    (MediumState::Lost, format!("{} is missing", path.display()))
-                }
-                Ok(Some((Err(cause), path))) => (MediumState::Lost, Error::io("reach", &path, &cause).message),
-                Ok(_) => return,
-                Err(error) => (MediumState::Lost, error.message),
-            };
-        (medium.state, medium.note) = (state, Some(note));
     }
 
-    /// A pool's folder that is a mount point is still there when its disk is not.
-    fn check_mounted(&self, pool: &Pool) -> Result<()> {
-        let Some(folder) = pool.folder().filter(|folder| !durable::is_mount_point(folder)) else { return Ok(()) };
-        if !self.catalog.was_mount_point(&folder.to_string_lossy())? {
-            return Ok(());
-        }
-        Err(Error::unavailable(format!(
-            "no disk is mounted on {}, the folder of pool `{}`, as one was before",
-            folder.display(),
-            pool.name
-        ))
-        .hint("Mount it. If the pool has moved off that disk for good, run `lastset init`."))
-    }
-
-    fn note_mount_point(&self, pool: &Pool) -> Result<()> {
-        pool.folder().map_or(Ok(()), |folder| {
-            self.catalog.set_mount_point(&folder.to_string_lossy(), durable::is_mount_point(folder))
-        })
+    fn head_of(&self, set: SetId) -> Result<SetHead> {
+        self.catalog
+            .set(set)?
+            .map(|(head, _)| head)
+            .ok_or_else(|| Error::usage(format!("there is no set {set}")).hint("`lastset sets` lists the sets."))
     }
 
     fn on_media(&self, head: &SetHead) -> Result<SetOnMedia> {
-        Ok(SetOnMedia { uuid: head.uuid, engine: head.engine, volumes: self.catalog.volumes(head.id)? })
+        Ok(SetOnMedia::new(head, self.catalog.volumes(head.id)?))
     }
 }
 

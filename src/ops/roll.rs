@@ -39,12 +39,12 @@ pub(super) fn roll_locked(
     monitor: &dyn Monitor,
 ) -> Result<RollReport> {
     let (name, mut warnings) = (source.name.as_str(), Vec::new());
-    let rolled = Survey::take(workspace, source, engine)
+    let rolled = Survey::sketch(workspace, source, engine)
         .and_then(|survey| engine.prepare(&[], survey.newest(workspace)?.as_ref(), monitor)?.roll())
         .and_then(|rolled| record(workspace, source, &rolled, &mut warnings).map(|()| rolled))
         .inspect_err(|error| workspace.event(EventKind::RollFailed, Some(name), None, error.to_string()))?;
     // A roll may have collected several.
-    Survey::take(workspace, source, engine)?;
+    Survey::sketch(workspace, source, engine)?;
     warnings.extend(pile_warning(source, engine)?);
     let Rolled { point, closed, .. } = rolled;
     Ok(RollReport { source: name.to_owned(), generation: point.number, closed, time: point.closed, warnings })

@@ -7,7 +7,8 @@ use super::Workspace;
 use crate::config::Source;
 use crate::engine::{Engine, LogFile};
 use crate::error::{Code, Error, Kind, Result};
-use crate::model::{EventKind, Generation, HeldRun, History, Monitor, Point, Range};
+use crate::model::{EventKind, Generation, HeldRun, History, MediumId, Monitor, Point, Range};
+use crate::planner::Request;
 
 pub struct LiveLog {
     pub point: Point,
@@ -29,11 +30,35 @@ pub struct Survey {
 }
 
 impl Survey {
-    /// Also catalogs generations that a killed run closed but did not record.
     pub fn take(workspace: &Workspace, source: &Source, engine: &dyn Engine) -> Result<Self> {
+        let mut survey = Self::sketch(workspace, source, engine)?;
+        survey.load(workspace, source, None).map(|()| survey)
+    }
+
+    /// With the sets near the latest point, which is quick however many there are.
+    pub fn take_recent(workspace: &Workspace, source: &Source, engine: &dyn Engine) -> Result<Self> {
+        let mut survey = Self::sketch(workspace, source, engine)?;
+        survey.load(workspace, source, survey.history.latest()).map(|()| survey)
+    }
+
+    /// Adds the sets near a point, or all. The streams stay as they are, with the logs that are not in the catalog.
+    pub fn load(&mut self, workspace: &Workspace, source: &Source, near: Option<Point>) -> Result<()> {
+        let loaded = workspace.catalog.history_near(&source.name, near)?;
+        self.history = History { streams: std::mem::take(&mut self.history.streams), ..loaded };
+        workspace.look_for_media(&mut self.history);
+        Ok(())
+    }
+
+    /// For all databases. None if the source has no generation yet.
+    pub fn latest<'a>(&self, without: &'a BTreeSet<MediumId>) -> Option<Request<'a>> {
+        Some(Request { needs_ahead: !self.has_open_log, ..Request::new(self.history.latest()?, &[], without) })
+    }
+
+    /// Without any sets. Also catalogs generations that a killed run closed but did not record.
+    pub fn sketch(workspace: &Workspace, source: &Source, engine: &dyn Engine) -> Result<Self> {
         // Logs first: one that is truncated after this is then sure to be on a medium in the history.
         let found = engine.live_logs()?;
-        let mut history = workspace.catalog.history(&source.name)?;
+        let mut history = workspace.revealed_streams(&source.name, &engine.databases())?;
         let (mut admitted, mut rejected, mut new) = (Vec::new(), found.unreadable, Vec::new());
         for file in found.logs {
             match is_known(workspace, &history, &file, found.signature.as_deref()) {
@@ -47,9 +72,8 @@ impl Survey {
         }
         if !new.is_empty() {
             workspace.catalog.add_generations(&source.name, source.kind(), &new.iter().collect::<Vec<_>>())?;
-            history = workspace.catalog.history(&source.name)?;
+            history = workspace.catalog.streams(&source.name)?;
         }
-        workspace.look_for_media(&mut history);
         let mut seen = BTreeSet::new();
         let live = admitted.into_iter().filter_map(|file| {
             let point =
@@ -143,15 +167,6 @@ impl Survey {
     pub fn newest(&self, workspace: &Workspace) -> Result<Option<Generation>> {
         let newest = self.history.streams.iter().rev().map(|stream| workspace.catalog.newest_generation(stream.id));
         newest.filter_map(Result::transpose).next().transpose()
-    }
-}
-
-impl Workspace {
-    pub(super) fn look_for_media(&self, history: &mut History) {
-        let holders = history.bases.iter().map(|base| &base.holder).chain(history.runs.iter().map(|run| &run.holder));
-        let used: BTreeSet<_> = holders.flat_map(|holder| holder.media.iter().copied()).collect();
-        history.media.retain(|id, _| used.contains(id));
-        history.media.values_mut().for_each(|medium| self.look_for(medium));
     }
 }
 

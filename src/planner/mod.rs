@@ -3,8 +3,12 @@
 //! Pure functions of a [`History`]. They think in generations, never in backup types. [`reach`] finds
 //! the latest point that can be reached, [`search`] the cheapest way there, and this file explains the result.
 
+mod cure;
 mod lineage;
+mod pricing;
 mod reach;
+pub mod retention;
+pub mod risk;
 mod search;
 #[cfg(test)]
 mod tests;
@@ -12,6 +16,8 @@ mod truncation;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+pub use cure::cure;
+pub use lineage::project;
 pub use truncation::{Hold, holding_waiting_logs, truncation};
 
 use crate::model::{HeldBase, HeldRun, History, Holder, MediumId, Point, Range, SetId, Stream, StreamId, keywords};
@@ -108,7 +114,11 @@ struct Stock<'a> {
 
 impl<'a> Stock<'a> {
     fn new(history: &'a History, stream: &'a Stream, request: &Request) -> Self {
-        let serves = |id: StreamId, holder: &Holder| id == stream.id && request.can_read(history, holder);
+        Self::of(history, stream, request, |holder| request.can_read(history, holder))
+    }
+
+    fn of(history: &'a History, stream: &'a Stream, request: &Request, is_usable: impl Fn(&Holder) -> bool) -> Self {
+        let serves = |id: StreamId, holder: &Holder| id == stream.id && is_usable(holder);
         Self {
             history,
             stream,
@@ -129,7 +139,7 @@ impl<'a> Request<'a> {
     }
 
     fn is_too_late(&self, base: &HeldBase) -> bool {
-        let is_later_set = base.ahead.is_some() && self.last_set.is_some_and(|last| base.holder.set > Some(last));
+        let is_later_set = base.ahead.is_some() && self.last_set.is_some_and(|last| base.holder.order() > Some(last));
         (self.is_within || is_later_set) && Point { stream: base.stream, number: base.ready } == self.target
     }
 
@@ -137,7 +147,7 @@ impl<'a> Request<'a> {
         self.databases.is_empty() || self.databases.iter().any(|name| name == database)
     }
 
-    fn can_read(&self, history: &History, holder: &Holder) -> bool {
+    pub fn can_read(&self, history: &History, holder: &Holder) -> bool {
         !holder.damaged && holder.media.iter().all(|id| self.can_load(history, id))
     }
 
@@ -149,6 +159,24 @@ impl<'a> Request<'a> {
 /// Prefers, in order: reaching the target (else the latest point before it), media on site, fewest media,
 /// fewest bytes.
 pub fn plan(whole: &History, request: &Request) -> Plan {
+    answer(whole, request, true)
+}
+
+/// How far a plan gets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Standing {
+    pub point: Option<Point>,
+    /// False if what a base held beyond that point is lost.
+    pub is_whole: bool,
+}
+
+/// The same as [`plan`] says, without the work of choosing the way.
+pub fn standing(history: &History, request: &Request) -> Standing {
+    let plan = answer(history, request, false);
+    Standing { point: plan.reached, is_whole: plan.shortfall.lost_bases.is_empty() }
+}
+
+fn answer(whole: &History, request: &Request, in_full: bool) -> Plan {
     let history = &*lineage::project(whole, request.target.stream);
     let mut plan = Plan {
         target: request.target,
@@ -165,7 +193,7 @@ pub fn plan(whole: &History, request: &Request) -> Plan {
         let stock = Stock::new(history, stream, request);
         let reach = Reach::new(&stock, request, limit);
         let best = reach.best();
-        if best != Some(limit) {
+        if best != Some(limit) && in_full {
             explain(
                 &mut plan.shortfall,
                 &stock,
@@ -184,7 +212,9 @@ pub fn plan(whole: &History, request: &Request) -> Plan {
             plan.reached = Some(whole.own_point(Point { stream: stream.id, number }))
                 .filter(|_| number != limit)
                 .or(Some(Point { stream: stream.id, number }));
-            arrange(&mut plan, search::cheapest(&stock, request, number));
+            if in_full {
+                arrange(&mut plan, search::cheapest(&stock, request, number));
+            }
             break;
         }
     }
@@ -194,7 +224,7 @@ pub fn plan(whole: &History, request: &Request) -> Plan {
 /// For each database, the newest of the bases that hold more than generation `point`.
 fn newest_ahead<'a>(bases: impl Iterator<Item = &'a HeldBase>, point: u64) -> BTreeMap<&'a str, &'a HeldBase> {
     let mut ahead: Vec<&HeldBase> = bases.filter(|base| base.ready == point && base.ahead.is_some()).collect();
-    ahead.sort_by_key(|base| base.holder.set);
+    ahead.sort_by_key(|base| base.holder.order());
     ahead.into_iter().map(|base| (base.database.as_str(), base)).collect()
 }
 

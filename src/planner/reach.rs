@@ -7,7 +7,7 @@ use crate::model::{Membership, Range};
 
 pub struct Reach<'a> {
     /// For each wanted membership, the points that can be reached, merged.
-    members: Vec<(&'a Membership, Vec<Range>)>,
+    pub members: Vec<(&'a Membership, Vec<Range>)>,
     /// How many databases the request names; all of them have to exist at the point.
     named: usize,
     limit: u64,

@@ -22,6 +22,7 @@ pub struct Route<'a> {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 struct Cost {
     offsite: u32,
+    remote: u32,
     media: u32,
     bytes: u64,
 }
@@ -159,8 +160,10 @@ impl<'a> Search<'a, '_> {
         cost.bytes = cost.bytes.saturating_add(bytes);
         for id in holder.media.iter().filter(|id| state.loaded.insert(**id)) {
             cost.media += 1;
-            cost.offsite +=
-                u32::from(self.stock.history.media.get(id).is_some_and(|m| m.state == MediumState::Offsite));
+            if let Some(medium) = self.stock.history.media.get(id) {
+                cost.offsite += u32::from(medium.state == MediumState::Offsite);
+                cost.remote += u32::from(medium.is_remote);
+            }
         }
         self.moves.push((step, way.trail));
         (state, Way { cost, trail: Some(self.moves.len() - 1) })

@@ -47,7 +47,7 @@ fn mark(history: &History, stream: &Stream, member: &Membership) -> Option<u64> 
     let bases = || history.bases.iter().filter(|base| member.owns(stream.id, base));
     let by_incremental = history
         .last_incremental
-        .filter(|(set, point)| point.stream == stream.id && bases().any(|base| base.holder.set < Some(*set)));
+        .filter(|(set, point)| point.stream == stream.id && bases().any(|base| base.holder.order() < Some(*set)));
     bases()
         .filter(|base| base.from_full)
         .map(|base| base.ready)

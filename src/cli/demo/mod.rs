@@ -9,11 +9,11 @@ use std::process::{Command, Stdio};
 use serde::Serialize;
 
 use super::output::show_now;
-use super::text::{Text, Tone};
 use super::{Context, Exit, Outcome};
 use crate::durable;
 use crate::error::{Error, IoContext, Result};
-use crate::model::{Monitor, words};
+use crate::model::words;
+use crate::text::{Text, Tone};
 
 /// Watch a medium die and a restore get round it, in a scratch folder
 #[derive(clap::Args)]
@@ -46,7 +46,7 @@ struct Comparison {
 }
 
 struct Demo<'a> {
-    context: &'a Context,
+    context: &'a Context<'a>,
     /// Where the current act plays.
     folder: PathBuf,
     report: Report,
@@ -74,7 +74,7 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
     let mut text = Text::of("");
     text.line("The same damage, and one line of config made the difference. It is all still there to explore:");
     text.line(format!("  cd {}", words::shell(&demo.folder)));
-    text.line("  lastset sets; lastset events; lastset media list");
+    text.line("  lastset    (the terminal UI; 2 shows the chain)");
     text.line("  lastset plan mail --without mail-0001-full");
     Ok(Outcome::new(&demo.report, text))
 }
@@ -82,7 +82,10 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
 impl Demo<'_> {
     fn one_copy(&mut self, folder: &Path) -> Result<()> {
         self.heading("Part 1: daily fulls, and each log on one medium (log_copies = 1)");
-        self.two_days_and_a_dead_medium(folder, 1)?;
+        self.two_days(folder, 1)?;
+        self.say("This is the moment to find out, while it can still be put right.");
+        self.command("risk", Exit::InPart)?;
+        self.kill_medium()?;
         self.say(
             "Nobody knows about the damage yet. The restore finds it, plans again, and stops before changing anything.",
         );
@@ -96,7 +99,9 @@ impl Demo<'_> {
 
     fn two_copies(&mut self, folder: &Path) -> Result<()> {
         self.heading("Part 2: the same days and the same damage, with log_copies = 2");
-        self.two_days_and_a_dead_medium(folder, 2)?;
+        self.two_days(folder, 2)?;
+        self.command("risk", Exit::Done)?;
+        self.kill_medium()?;
         self.say("Generations 3-4 are on one medium only, so they were kept on disk. The restore meets the damage, and this time there is a way round.");
         self.command("restore mail --into restored", Exit::Done)?;
         if self.compare(2)? {
@@ -105,7 +110,7 @@ impl Demo<'_> {
         Err(Error::failed("the restored databases differ from the running ones").hint("Please report this as a bug."))
     }
 
-    fn two_days_and_a_dead_medium(&mut self, folder: &Path, log_copies: u32) -> Result<()> {
+    fn two_days(&mut self, folder: &Path, log_copies: u32) -> Result<()> {
         self.folder = folder.to_owned();
         let data = folder.join("data");
         durable::create_folder(&data)?;
@@ -131,9 +136,11 @@ impl Demo<'_> {
             mailstore::deliver(&data, 200, &format!("{day} afternoon"))?;
             self.command(evening, Exit::Done)?;
         }
-        self.command("sets", Exit::Done)?;
+        self.command("sets", Exit::Done)
+    }
 
-        let medium = folder.join("media/mail-0002-full.bkf");
+    fn kill_medium(&self) -> Result<()> {
+        let medium = self.folder.join("media/mail-0002-full.bkf");
         let mut bytes = fs::read(&medium).or_cannot("read", &medium)?;
         bytes.iter_mut().skip(4096).for_each(|byte| *byte = 0);
         fs::write(&medium, bytes).or_cannot("write", &medium)?;

@@ -20,8 +20,13 @@ pub struct LogDetail {
     /// None if the log itself was never seen, and is only known from the one after it.
     pub file: Option<String>,
     link: Option<Link>,
-    /// The signature of each database.
+    /// The signature of each database, by [`key`].
     databases: BTreeMap<String, String>,
+}
+
+/// This much of a generation is in clear even on encrypted media, so it names no database.
+fn key(database: &str) -> String {
+    blake3::hash(database.as_bytes()).to_hex()[..16].to_owned()
 }
 
 impl LogDetail {
@@ -101,7 +106,7 @@ impl<'a> Branches<'a> {
         let recorded = LogDetail::of(generation).databases;
         self.databases
             .iter()
-            .all(|(name, own)| own.as_ref().zip(recorded.get(name)).is_none_or(|(own, then)| own == then))
+            .all(|(name, own)| own.as_ref().zip(recorded.get(&key(name))).is_none_or(|(own, then)| own == then))
     }
 
     /// The branch for a new log, and the generation before it there or, across a gap, the last one known.
@@ -149,7 +154,7 @@ impl<'a> Branches<'a> {
     fn settle(&self, index: usize, generation: Generation, before: Option<&Generation>) -> Generation {
         let mut detail = LogDetail::of(&generation);
         detail.databases = before.map(|before| LogDetail::of(before).databases).unwrap_or_default();
-        detail.databases.extend(self.databases.iter().filter_map(|(name, own)| Some((name.clone(), own.clone()?))));
+        detail.databases.extend(self.databases.iter().filter_map(|(name, own)| Some((key(name), own.clone()?))));
         let member = |(name, _): &(String, _)| {
             let earlier = before.and_then(|before| before.members.iter().find(|member| member.name == *name));
             Member {

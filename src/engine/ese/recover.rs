@@ -9,7 +9,7 @@ use super::log::Role;
 use super::{Ese, find_file, handover, has_extension, has_prefix};
 use crate::durable;
 use crate::engine::incoming::{Incoming, Owner};
-use crate::engine::{Checked, Delivered, Handover, LogFile, Outlook, Recoverer, Recovery, in_use};
+use crate::engine::{Checked, Delivered, Handover, LogFile, Outlook, Recoverer, Recovery, Trial, in_use};
 use crate::error::{Code, Error, Result};
 use crate::model::{Base, Digest, Monitor, Timestamp, is_file_name};
 
@@ -160,6 +160,17 @@ impl Recoverer for Ese<'_> {
         rolls_forward: bool,
     ) -> Result<Option<Box<dyn Handover + '_>>> {
         Ok(Some(Box::new(handover::prepare(self, group, logs, into, rolls_forward)?)))
+    }
+
+    fn try_out(&self, base: &Base, copy: &Path, _outlook: &Outlook, monitor: &dyn Monitor) -> Result<Trial> {
+        let report = super::database::inspect(copy, monitor)?;
+        match report.problems.first() {
+            Some(problem) => Err(Error::failed(format!("the restored `{}` is damaged: {problem}", base.database))
+                .code(Code::ReadVerifyFailure)),
+            None => {
+                Ok(Trial::of([format!("{}: digests, and the checksums of {} pages", base.database, report.pages.seen)]))
+            }
+        }
     }
 
     fn differs(&self, _base: &Base, _displaced: &Path, _monitor: &dyn Monitor) -> Option<bool> {

@@ -13,8 +13,8 @@ use super::listing::{FORMAT, Header, Writer};
 use super::merge::side_by_side;
 use super::walk::Found;
 use super::{Files, TREE, read};
-use crate::durable;
-use crate::error::{Code, Error, IoContext, Result};
+
+use crate::error::{Code, Error, IoContext, Kind, Result};
 use crate::model::{Digest, Exceptions, FileInfo, FilePath, Generation, Member, Monitor, Sink, StreamName, now};
 
 pub struct Order<'a> {
@@ -63,15 +63,9 @@ struct Pass<'a> {
 }
 
 impl Files {
-    /// The listing that was written last, which may be of a set that the catalog has yet to hear of.
-    fn head(&self) -> std::path::PathBuf {
-        self.listings.folder.join("head")
-    }
-
     /// The number and the listing of the newest generation.
     fn newest(&self, known: &Generation) -> (u64, Digest) {
-        let head = std::fs::read_to_string(self.head()).ok().and_then(|text| Digest::try_from(text).ok());
-        let later = head.and_then(|digest| Some((self.listings.open(digest).ok()?.0, digest)));
+        let later = self.listings.head().and_then(|digest| Some((self.listings.open(digest).ok()?.0, digest)));
         let later = later.filter(|(header, _)| header.stream == known.stream && header.number > known.number);
         later.map_or((known.number, known.digest), |(header, digest)| (header.number, digest))
     }
@@ -92,6 +86,7 @@ impl Files {
             "the changes in `{name}` cannot be told: the listing of an earlier backup is missing"
         ))
         .code(Code::BrokenSequence)
+        .kind(Kind::NeedsFull)
         .hint(format!("`lastset media scan` reads listings from their media. Or take a full: lastset backup {name}")))
     }
 
@@ -130,7 +125,7 @@ impl Files {
             }
         }
         let (digest, size) = pass.listing.finish()?;
-        durable::write(&self.head(), digest.to_string().as_bytes())?;
+        self.listings.set_head(digest)?;
         let generation = Generation {
             stream,
             number,
@@ -149,7 +144,11 @@ impl Files {
 
     pub fn stream_listing(&self, listed: &Listed, sink: &mut dyn Sink) -> Result<()> {
         let Listed { generation, size, .. } = listed;
-        sink.begin(&FileInfo { name: "listing.jsonl".to_owned(), size: *size, modified: generation.closed })?;
+        sink.begin(&FileInfo {
+            name: crate::model::LISTING_NAME.to_owned(),
+            size: *size,
+            modified: generation.closed,
+        })?;
         let (mut plain, mut buffer) = (self.listings.plain(generation.digest)?, vec![0; 1 << 17]);
         loop {
             match plain.read(&mut buffer).or_cannot("read the listing in", &self.listings.folder)? {

@@ -102,6 +102,36 @@ impl Listings {
         None
     }
 
+    /// Deletes all that none of `wanted` is made from.
+    pub fn keep_only(&self, wanted: impl IntoIterator<Item = Digest>) -> Result<()> {
+        let mut kept = std::collections::HashSet::new();
+        for newest in wanted.into_iter().chain(self.head()) {
+            let mut next = Some(newest);
+            while let Some(digest) = next.filter(|digest| kept.insert(self.path(*digest))) {
+                next = self.open(digest).ok().and_then(|(header, _)| header.parent);
+            }
+        }
+        let is_spare = |path: &&PathBuf| path.extension().is_some_and(|end| end == "zst") && !kept.contains(*path);
+        durable::list(&self.folder)?.iter().filter(is_spare).try_for_each(|path| durable::remove(path))
+    }
+
+    /// The one that was written last, which may be of a set that the catalog has yet to hear of.
+    pub(super) fn head(&self) -> Option<Digest> {
+        Digest::try_from(std::fs::read_to_string(self.folder.join("head")).ok()?).ok()
+    }
+
+    pub(super) fn set_head(&self, digest: Digest) -> Result<()> {
+        durable::write(&self.folder.join("head"), digest.to_string().as_bytes())
+    }
+
+    pub fn move_to(&self, other: &Self) -> Result<()> {
+        if self.folder.exists() && !other.folder.exists() {
+            durable::rename(&self.folder, &other.folder)
+        } else {
+            Ok(())
+        }
+    }
+
     /// The tree that a chain leads to, with its deletions.
     pub fn fold(&self, chain: &[Digest]) -> Result<Sorted<'static, Entry>> {
         let mut newer: Sorted<Entry> = Box::new(std::iter::empty());

@@ -92,6 +92,7 @@ fn stored_name(entry: &Entry, is_sparse: bool) -> String {
         let mut part = RawText::encode(part.as_encoded_bytes()).replace('\\', &RawText::stand_in(b'\\').to_string());
         let is_like_a_part =
             index + 1 < count && part.trim_end_matches(|c: char| c.is_ascii_digit() || c == '.').ends_with(".zst");
+        part = part.replace(".lastset-part.", &format!(".lastset-part{}", RawText::stand_in(b'.')));
         if is_like_a_part || part.ends_with(SPARSE_SUFFIX) {
             let last = part.pop().unwrap_or_default();
             part.push(RawText::stand_in(last as u8));

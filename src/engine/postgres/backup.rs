@@ -105,7 +105,11 @@ impl<'a> Session<'a> {
             let mut chunks = files.iter().enumerate().flat_map(|(index, file)| {
                 (0..file.size.max(1)).step_by(CHUNK as usize).map(move |offset| (index, offset))
             });
-            chunks.try_for_each(|chunk| self.monitor.check().and_then(|()| feed.push(chunk)))
+            chunks.try_for_each(|chunk| {
+                self.monitor
+                    .check()
+                    .and_then(|()| feed.push((files[chunk.0].size - chunk.1).min(CHUNK) as usize, chunk))
+            })
         };
         let consume = |chunks: &mut dyn Iterator<Item = Read>| {
             let mut open: Option<crc32fast::Hasher> = None;
@@ -215,7 +219,11 @@ impl Backup for Session<'_> {
             .as_ref()
             .and_then(|root| root.metadata().ok())
             .map(|root| (root.uid(), root.gid()));
-        let detail = Detail { version: self.server.version(), end: stopped.end, owner, settings };
+        let superuser = self
+            .server
+            .value("SELECT rolname::text FROM pg_roles WHERE rolsuper AND rolcanlogin ORDER BY oid LIMIT 1", &[])
+            .ok();
+        let detail = Detail { version: self.server.version(), end: stopped.end, owner, settings, superuser };
         let base = Base {
             database: CLUSTER.to_owned(),
             stream: self.timeline.stream(),

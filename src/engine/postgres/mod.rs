@@ -17,6 +17,7 @@ mod server;
 mod settings;
 mod store;
 mod tls;
+mod trial;
 mod uncollected;
 mod wal;
 
@@ -26,8 +27,11 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 pub use connect::has_password;
+pub use trial::stop;
 
-use super::{Backup, Delivered, Engine, Form, LiveLogs, LogFile, Mounted, Outlook, Recoverer, Recovery, Uncollected};
+use super::{
+    Backup, Delivered, Engine, Form, LiveLogs, LogFile, Mounted, Outlook, Recoverer, Recovery, Trial, Uncollected,
+};
 use crate::config::{PostgresSettings, Source};
 use crate::durable;
 use crate::error::{Code, Error, IoContext, Result};
@@ -56,6 +60,8 @@ struct Detail {
     end: Lsn,
     owner: Option<(u32, u32)>,
     settings: BTreeMap<String, String>,
+    /// Whom a drill connects as.
+    superuser: Option<String>,
 }
 
 impl Detail {
@@ -239,6 +245,11 @@ impl Recoverer for Postgres {
 
     fn differs(&self, _base: &Base, _displaced: &Path, _monitor: &dyn Monitor) -> Option<bool> {
         None
+    }
+
+    fn try_out(&self, base: &Base, copy: &Path, outlook: &Outlook, monitor: &dyn Monitor) -> Result<Trial> {
+        let detail = Detail::of(base)?;
+        trial::run(&mount::pg_ctl(self.settings.bin_dir.as_deref(), detail.version)?, &detail, copy, outlook, monitor)
     }
 
     fn check_mountable(&self, base: &Base) -> Result<()> {

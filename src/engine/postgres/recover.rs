@@ -64,12 +64,14 @@ fn verify(list: &List, staged: &Path, monitor: &dyn Monitor) -> Result<()> {
         if name.ends_with(".conf") { file.set_len(*size).or_cannot("write", &path) } else { Ok(()) }
     };
     let produce = |feed: pipeline::Feed<_, Result<()>>| {
-        list.files.iter().try_for_each(|file| monitor.check().and_then(|()| feed.push(file)))
+        list.files
+            .iter()
+            .try_for_each(|file| monitor.check().and_then(|()| feed.push(file.1.min(1 << 30) as usize, file)))
     };
     pipeline::run(produce, check, |results| results.collect::<Result<()>>()).map(drop)
 }
 
-fn append(path: &Path, text: &str) -> Result<()> {
+pub fn append(path: &Path, text: &str) -> Result<()> {
     durable::private_file()
         .create(true)
         .append(true)

@@ -1,4 +1,4 @@
-//! The -1018 check. SQLite's pages have no checksum, so it is `quick_check`.
+//! The -1018 check. SQLite's pages have no checksum, so it is `quick_check`, and in a drill `integrity_check`.
 
 use std::cell::Cell;
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -20,6 +20,15 @@ thread_local! {
 }
 
 pub fn check(snapshot: &Snapshot, monitor: &dyn Monitor) -> Result<()> {
+    run(snapshot, "quick_check", monitor)
+}
+
+/// Also compares each index with its table.
+pub fn check_thoroughly(snapshot: &Snapshot, monitor: &dyn Monitor) -> Result<()> {
+    run(snapshot, "integrity_check", monitor)
+}
+
+fn run(snapshot: &Snapshot, pragma: &str, monitor: &dyn Monitor) -> Result<()> {
     let interrupt = snapshot.connection.get_interrupt_handle();
     let (running, ended) = mpsc::channel::<()>();
     let findings = std::thread::scope(|scope| {
@@ -31,7 +40,7 @@ pub fn check(snapshot: &Snapshot, monitor: &dyn Monitor) -> Result<()> {
                 }
             }
         });
-        let findings = quick_check(&snapshot.connection);
+        let findings = findings(&snapshot.connection, pragma);
         drop(running);
         findings
     });
@@ -43,7 +52,7 @@ pub fn check(snapshot: &Snapshot, monitor: &dyn Monitor) -> Result<()> {
     if lines.is_empty() { Ok(()) } else { Err(corrupt(&snapshot.path, &lines.join("; "))) }
 }
 
-fn quick_check(connection: &Connection) -> rusqlite::Result<Vec<String>> {
+fn findings(connection: &Connection, pragma: &str) -> rusqlite::Result<Vec<String>> {
     IMITATED.set(false);
     connection.pragma_update(None, "ignore_check_constraints", true)?;
     connection.collation_needed(|connection, name| {
@@ -53,7 +62,7 @@ fn quick_check(connection: &Connection) -> rusqlite::Result<Vec<String>> {
     let mut imitated: Vec<String> = Vec::new();
     loop {
         let mut findings = Vec::new();
-        let outcome = connection.pragma(None, "quick_check", 10, |row| row.get(0).map(|text| findings.push(text)));
+        let outcome = connection.pragma(None, pragma, 10, |row| row.get(0).map(|text| findings.push(text)));
         let Err(cause) = outcome else { return Ok(findings) };
         let text = cause.to_string();
         let function = text.split_once("unknown function: ").and_then(|(_, rest)| rest.split_once("()"));

@@ -15,6 +15,7 @@ mod log;
 mod recover;
 mod roll;
 mod snapshot;
+mod tables;
 mod vfs;
 
 use std::path::{Path, PathBuf};
@@ -22,7 +23,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::incoming::Owner;
-use super::{Backup, Delivered, Engine, Form, LiveLogs, LogFile, Outlook, Recoverer, Recovery};
+use super::{Backup, Delivered, Engine, Form, LiveLogs, LogFile, Outlook, Recoverer, Recovery, Trial};
 use crate::config::{Database, SqliteSettings};
 use crate::durable;
 use crate::error::{Code, Error, Result};
@@ -182,6 +183,22 @@ impl Recoverer for Sqlite {
 
     fn deliver(&self, base: &Base, staged: &Path, destination: &Path) -> Result<Box<dyn Delivered>> {
         Ok(Box::new(install::deliver(&Detail::of(base)?, staged, destination)?))
+    }
+
+    fn tables(&self, base: &Base, staged: &Path) -> Result<Vec<String>> {
+        tables::list(&staged.join(Detail::of(base)?.file))
+    }
+
+    fn keep_tables(&self, base: &Base, staged: &Path, tables: &[String]) -> Result<()> {
+        tables::keep_only(&staged.join(Detail::of(base)?.file), tables)
+    }
+
+    fn try_out(&self, base: &Base, copy: &Path, _outlook: &Outlook, monitor: &dyn Monitor) -> Result<Trial> {
+        monitor.task(&format!("Checking {}", base.database), None);
+        let snapshot =
+            Snapshot::try_begin(copy)?.ok_or_else(|| Error::failed(format!("{} is locked", copy.display())))?;
+        check::check_thoroughly(&snapshot, monitor)?;
+        Ok(Trial::of([format!("{}: digest, and integrity_check of {} pages", base.database, snapshot.page_count)]))
     }
 
     fn differs(&self, base: &Base, path: &Path, monitor: &dyn Monitor) -> Option<bool> {

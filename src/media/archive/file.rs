@@ -3,9 +3,8 @@
 use super::{Archive, File, Flaw, Found, LONGEST_NAME, OtherBlock, StreamInfo};
 use crate::error::{Error, Kind, Result};
 use crate::media::mtf::{Block, Data, Id, Reader, StreamHeader};
-use crate::media::private::{self, DATA_CRC, LARGEST_PART, NOTE, ObjectNote};
-use crate::media::unpack::inflate;
-use crate::model::Compression;
+use crate::media::private::{self, DATA_CRC, LARGEST_PART, NOTE, ObjectNote, Role};
+use crate::media::unpack::plain_bytes;
 
 /// No file system here takes more, so a larger offset is damage.
 const LARGEST_FILE: u64 = 1 << 44;
@@ -98,7 +97,12 @@ impl Archive<'_> {
             is_dump: false,
         };
         if matches!(&stream, Ok(Some(first)) if first.id == NOTE) {
-            self.begin_part(private::check_note(block, &reader.whole_stream(LARGEST_PART)?)?)?;
+            match private::check_note::<ObjectNote>(block, &reader.whole_stream(LARGEST_PART)?)? {
+                // It may lie between the parts of a file.
+                note if note.role == Role::Parity => return Ok(()),
+                note if note.sealed.is_some() && self.keys.is_empty() => self.open_file(file).map(drop)?,
+                note => self.begin_part(note)?,
+            }
             stream = reader.next_stream();
         } else if !block.is_continuation() {
             self.open_file(file)?;
@@ -156,7 +160,7 @@ impl Archive<'_> {
             open.spoil("its program compressed or encrypted it, which lastset cannot undo");
         }
         let wants_data = visitor.wants_data() && !is_framed;
-        let is_packed = open.ours.as_ref().is_some_and(|part| part.note.encoding == Compression::Zstd);
+        let is_packed = open.ours.as_ref().is_some_and(|part| !part.note.is_plain());
         if !header.is_continuation() {
             let so_far = open.sums.map_or(Sum::default(), |[_, all]| all);
             open.sums = (wants_data && header.has(StreamHeader::SUMMED)).then_some([Sum::default(), so_far]);
@@ -215,7 +219,9 @@ impl Archive<'_> {
             })
         };
         if !self.file.as_ref().is_some_and(is_same) {
-            let path = self.device.join(&note.folder).join(&note.file.name);
+            let name =
+                note.sealed.as_ref().and_then(|sealed| sealed.name.as_deref()).map(|name| self.keys.open_text(name));
+            let path = self.device.join(&note.folder).join(name.transpose()?.as_ref().unwrap_or(&note.file.name));
             self.open_file(File {
                 path,
                 size: note.file.size,
@@ -237,13 +243,14 @@ impl Archive<'_> {
     fn end_part(&mut self, stored_crc: &[u8], has_data: bool) -> Result<()> {
         let Some(open) = &mut self.file else { return Ok(()) };
         let Some(Part { note, compressed, crc }) = &mut open.ours else { return Ok(()) };
-        let (offset, length, is_packed) = (note.offset, note.length, note.encoding == Compression::Zstd);
+        let (offset, length, is_packed) = (note.offset, note.length, !note.is_plain());
         let is_sound = crc.clone().finalize().to_le_bytes() == stored_crc && (!is_packed || length <= LARGEST_PART);
         let plain = (has_data && is_sound && is_packed)
-            .then(|| inflate(&mut self.decompressor, &std::mem::take(compressed), length as usize));
+            .then(|| plain_bytes(&mut self.decompressor, &self.keys, note, std::mem::take(compressed)));
         open.offset = offset + length;
         match plain {
             Some(Ok(bytes)) => self.visitor.write_at(offset, &bytes)?,
+            Some(Err(error)) if error.kind != Kind::Damaged => return Err(error),
             Some(Err(error)) => open.spoil(&error.message),
             None if has_data && !is_sound => open.spoil(&format!("its part from byte {offset} fails its CRC")),
             None => {}

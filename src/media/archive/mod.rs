@@ -10,6 +10,7 @@ mod tests;
 use chrono::{DateTime, FixedOffset};
 use serde::Serialize;
 
+use super::Keyring;
 use super::device::Device;
 use super::mtf::{Block, CodePage, Entry, Held, Id, Input, Reader, SetInfo, TapeInfo};
 use crate::error::{Kind, Result};
@@ -93,6 +94,8 @@ pub struct Archive<'a> {
     has_met_damage: bool,
     is_continued: bool,
     decompressor: zstd::bulk::Decompressor<'static>,
+    /// With none, encrypted parts are given out as they are.
+    pub keys: Keyring,
 }
 
 impl<'a> Archive<'a> {
@@ -110,6 +113,7 @@ impl<'a> Archive<'a> {
             has_met_damage,
             is_continued,
             decompressor,
+            keys: Keyring::EMPTY,
         }
     }
 
@@ -129,6 +133,11 @@ impl<'a> Archive<'a> {
     /// Reads the next medium. Returns whether there was any MTF on it.
     pub fn read(&mut self, device: &mut dyn Device) -> Result<bool> {
         let mut reader = Reader::new(Input::new(Held::Borrowed(device))?);
+        reader.mend_all()?;
+        if let repaired @ 1.. = reader.take_repaired() {
+            let size = crate::model::words::size(repaired);
+            self.monitor.notice(&format!("parity has repaired {size} of this medium, which should be replaced"));
+        }
         let mut has_blocks = false;
         self.is_continued = false;
         loop {

@@ -1,6 +1,7 @@
 //! A medium as bytes that can be looked ahead in, up to the next thing that is not data.
 
 use super::fields::field;
+use super::mend::Mender;
 use super::{Block, Id};
 use crate::error::Result;
 use crate::media::device::{Device, Record};
@@ -51,6 +52,7 @@ pub struct Input<'a> {
     is_past_soft_end: bool,
     /// The offsets just behind the soft filemarks that the file's last one lists.
     pub(super) file_starts: Vec<u64>,
+    pub(super) mender: Mender,
 }
 
 impl<'a> Input<'a> {
@@ -65,6 +67,7 @@ impl<'a> Input<'a> {
             soft_end: None,
             is_past_soft_end: false,
             file_starts,
+            mender: Mender::default(),
         };
         input.read_tail()?;
         input.reposition(0)?;
@@ -79,8 +82,27 @@ impl<'a> Input<'a> {
         self.device.get().block_size() as u64
     }
 
+    pub fn length(&self) -> Option<u64> {
+        self.device.get().length()
+    }
+
     pub fn is_random_access(&self) -> bool {
-        self.device.get().length().is_some()
+        self.length().is_some()
+    }
+
+    /// Has parity repair what it can between two offsets. If that changes anything, reading goes on at the first;
+    /// otherwise it goes on where it was.
+    pub fn mend(&mut self, from: u64, to: u64) -> Result<bool> {
+        let (offset, position, is_past_soft_end) = (self.offset, self.device.get().position(), self.is_past_soft_end);
+        let is_mended = self.mender.mend(self.device.get_mut(), from, to)?;
+        if is_mended {
+            self.read_tail()?;
+            self.reposition(from)?;
+        } else if self.is_random_access() || self.device.get().position() != position {
+            self.reposition(offset)?;
+            self.is_past_soft_end = is_past_soft_end;
+        }
+        Ok(is_mended)
     }
 
     fn limit(&self) -> Option<u64> {
@@ -96,12 +118,19 @@ impl<'a> Input<'a> {
     pub fn peek(&mut self, count: usize) -> Result<&[u8]> {
         while self.buffer.len() - self.used < count && self.stop.is_none() {
             self.buffer.drain(..std::mem::take(&mut self.used));
+            let (start, at) = (self.buffer.len(), self.offset + self.buffer.len() as u64);
             self.stop = match self.device.get_mut().read(&mut self.buffer)? {
                 Record::Data => None,
                 Record::Filemark => Some(Stop::Filemark),
                 Record::EndOfData => Some(Stop::End),
+                // Any of it that parity has not restored is then zeros, which fail their checks.
+                Record::Unreadable(bytes) if self.mender.covers_any(at, bytes) => {
+                    self.buffer.resize(start + bytes as usize, 0);
+                    None
+                }
                 Record::Unreadable(bytes) => Some(Stop::Unreadable(bytes)),
             };
+            self.mender.apply(at, &mut self.buffer[start..]);
         }
         Ok(self.buffered())
     }
@@ -139,6 +168,7 @@ impl<'a> Input<'a> {
 
     /// Moves past the stop that is next.
     pub fn pass_stop(&mut self) {
+        self.buffer.drain(..std::mem::take(&mut self.used));
         match self.stop() {
             Stop::SoftEnd => self.is_past_soft_end = true,
             Stop::Filemark => (self.stop, self.offset) = (None, self.offset + self.block_size()),
@@ -156,6 +186,13 @@ impl<'a> Input<'a> {
     }
 
     pub fn seek(&mut self, offset: u64) -> Result<()> {
+        // Readers look at the block after theirs, and a drive must not have to back up for that.
+        if let Some(behind) =
+            self.offset.checked_sub(offset).filter(|behind| *behind <= self.used as u64 && !self.is_past_soft_end)
+        {
+            (self.used, self.offset) = (self.used - behind as usize, offset);
+            return Ok(());
+        }
         match offset.checked_sub(self.offset).filter(|ahead| *ahead <= self.buffered().len() as u64) {
             Some(ahead) => self.skip(ahead).map(drop),
             None => self.reposition(offset),

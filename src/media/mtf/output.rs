@@ -1,6 +1,7 @@
 //! Writes blocks, streams and filemarks to one medium, with the padding that MTF asks for.
 
 use super::descriptors::soft_filemark;
+use super::parity::Geometry;
 use super::{FLB, Id, StreamHeader};
 use crate::error::Result;
 use crate::media::device::{Device, Room};
@@ -13,12 +14,44 @@ pub struct Output {
     /// A block's SPAD is written only once it is known whether a block or a filemark comes next.
     pad_owed: bool,
     filemarks: Vec<u32>,
+    /// For parity: where the group that is being written began, and all its bytes.
+    group: Option<(u64, Vec<u8>)>,
 }
 
 impl Output {
     /// `filemarks` are the blocks of the soft filemarks that are already on the medium.
     pub fn new(device: Box<dyn Device>, filemarks: Vec<u32>) -> Self {
-        Self { device, buffer: Vec::new(), pad_owed: false, filemarks }
+        Self { device, buffer: Vec::new(), pad_owed: false, filemarks, group: None }
+    }
+
+    /// From here on, what is written is kept for [`Output::parity`].
+    pub fn begin_group(&mut self) {
+        self.group = Some((self.offset(), Vec::new()));
+    }
+
+    pub fn group_length(&self) -> u64 {
+        self.group.as_ref().map_or(0, |(_, bytes)| bytes.len() as u64)
+    }
+
+    /// Ends the group with a stream's worth of `geometry.size() + FLB` bytes, and begins the next. Returns their CRC.
+    pub fn parity(&mut self, geometry: Geometry) -> Result<u32> {
+        let before = self.offset().next_multiple_of(FLB) - self.offset();
+        self.zeros_to(self.offset() + before);
+        let (start, mut group) = self.group.take().unwrap_or_default();
+        let coded = geometry.encode(start, &mut group)?;
+        self.data(&coded)?;
+        group.clear();
+        self.group = Some((self.offset(), group));
+        self.zeros_to(self.offset() + FLB - before);
+        let mut crc = crc32fast::Hasher::new();
+        [&[0; FLB as usize][..before as usize], &coded, &[0; FLB as usize][before as usize..]]
+            .iter()
+            .for_each(|bytes| crc.update(bytes));
+        Ok(crc.finalize())
+    }
+
+    fn add_zeros_to_group(&mut self, count: u64) {
+        self.group.iter_mut().for_each(|(_, group)| group.resize(group.len() + count as usize, 0));
     }
 
     pub fn block_size(&self) -> u64 {
@@ -65,6 +98,7 @@ impl Output {
     }
 
     pub fn data(&mut self, mut bytes: &[u8]) -> Result<()> {
+        self.group.iter_mut().for_each(|(_, group)| group.extend_from_slice(bytes));
         let block = self.device.block_size();
         if self.buffer.len() + bytes.len() >= FLUSH_AT.max(block) {
             // Top up the last buffered block, and send the bulk from where it lies.
@@ -89,6 +123,7 @@ impl Output {
         self.pad(self.block_size())?;
         if !self.has_soft_filemarks() {
             self.flush()?;
+            self.add_zeros_to_group(self.block_size());
             return self.device.write_filemark();
         }
         let block = self.offset() / self.block_size();
@@ -129,6 +164,7 @@ impl Output {
 
     fn zeros_to(&mut self, end: u64) {
         let length = self.buffer.len() + (end - self.offset()) as usize;
+        self.add_zeros_to_group(end - self.offset());
         self.buffer.resize(length, 0);
     }
 }

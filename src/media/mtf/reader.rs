@@ -42,6 +42,29 @@ impl<'a> Reader<'a> {
         self.input.block_size()
     }
 
+    pub fn length(&self) -> Option<u64> {
+        self.input.length()
+    }
+
+    /// Whether the medium has filled in the middle of the current stream.
+    pub fn is_cut(&self) -> bool {
+        self.remaining > 0 && self.block_start.is_none()
+    }
+
+    /// As [`Input::mend`]. A block has to begin at `from`.
+    pub fn mend(&mut self, from: u64, to: u64) -> Result<bool> {
+        let is_mended = self.input.mend(from, to.max(from))?;
+        if is_mended {
+            (self.block_start, self.remaining) = (None, 0);
+        }
+        Ok(is_mended)
+    }
+
+    /// How many bytes parity has restored since this was last asked.
+    pub fn take_repaired(&mut self) -> u64 {
+        std::mem::take(&mut self.input.mender.repaired)
+    }
+
     pub fn remaining(&self) -> u64 {
         self.remaining
     }

@@ -26,6 +26,8 @@ pub struct Request<'a> {
     /// Only the set with this number on the medium.
     pub set: Option<u16>,
     pub code_page: CodePage,
+    /// With none, encrypted parts are given out as they are.
+    pub identities: &'a [PathBuf],
 }
 
 #[derive(Default, Serialize)]
@@ -107,6 +109,7 @@ fn walk(request: &Request, visitor: &mut dyn Visitor, monitor: &dyn Monitor) -> 
     }
     let mut chooser = Chooser { visitor, wanted: request.set, is_chosen: request.set.is_none(), numbers: Vec::new() };
     let mut archive = Archive::new(&mut chooser, request.code_page, monitor);
+    archive.keys = media::Keyring::load(request.identities)?;
     for path in &paths {
         loop {
             let mut device = media::open_path(path)?;

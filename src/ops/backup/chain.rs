@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Job;
-use crate::error::{Code, Error, Result};
+use crate::error::{Code, Error, Kind, Result};
 use crate::model::{Generation, History, Point, words};
 use crate::ops::survey::Survey;
 use crate::planner::{self, Plan, Request, Status};
@@ -16,6 +16,7 @@ impl Job<'_> {
     pub(super) fn refusal(&self, reason: &str) -> Error {
         let name = &self.source.name;
         Error::failed(format!("the {} backup of `{name}` is refused: {reason}", self.kind))
+            .kind(Kind::NeedsFull)
             .hint(format!("Take a full: lastset backup {name} --type full"))
     }
 
@@ -37,7 +38,7 @@ impl Job<'_> {
         let (Some(target), Some(stream)) = (target.or(all.latest()), all.streams.last()) else { return Ok(()) };
         let write_offs = self.workspace.catalog.write_offs(&self.source.name)?;
         let mut trusted = all.clone();
-        trusted.bases.retain(|base| base.holder.set > write_offs.get(&base.database).copied());
+        trusted.bases.retain(|base| base.holder.order() > write_offs.get(&base.database).copied());
 
         // A database that never had a base holds all logs, but does not stop its neighbours' backups.
         let had_base = |name: &String| all.bases.iter().any(|base| base.database == *name);
@@ -79,13 +80,9 @@ impl Job<'_> {
         Ok(())
     }
 
-    /// Loading a medium may have brought sets to light that the roll did not know of.
+    /// For when loading a medium has brought sets to light that the roll did not know of.
     pub(super) fn check_still_follows(&self, rolled: &Generation, before: &Survey) -> Result<()> {
         let now = self.survey()?;
-        let pieces = |history: &History| (history.bases.len(), history.runs.len());
-        if pieces(&now.history) == pieces(&before.history) {
-            return Ok(());
-        }
         let point =
             now.history.stream_named(&rolled.stream).map(|stream| Point { stream: stream.id, number: rolled.number });
         let known = point.map_or(Ok(None), |point| self.workspace.catalog.generation(point))?;
@@ -100,9 +97,9 @@ impl Job<'_> {
     }
 
     /// After a backup of some databases, the others may still be without a way back.
-    pub(super) fn warn_if_group_is_short(&mut self) -> Result<()> {
-        let history = self.survey()?.with_live_logs();
-        let Some(target) = history.latest() else { return Ok(()) };
+    pub(super) fn warn_if_group_is_short(&mut self, survey: &Survey) {
+        let history = survey.with_live_logs();
+        let Some(target) = history.latest() else { return };
         let plan = plan_for(&history, target, &[]);
         if plan.status() != Status::Complete {
             let name = &self.source.name;
@@ -112,6 +109,5 @@ impl Job<'_> {
             };
             self.warn(format!("{cause}; `lastset backup {name}` takes a full of every database"));
         }
-        Ok(())
     }
 }

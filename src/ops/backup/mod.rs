@@ -3,38 +3,34 @@
 //! The order of durability is: generation synced, medium synced, catalog committed, logs truncated. Killed
 //! between any two, nothing is lost, and the next run tidies up.
 
-mod append;
-mod cartridges;
 mod chain;
-mod supply;
-mod tidy;
 mod tree;
 mod truncate;
 
 use std::fs::File;
 use std::io::Read;
 use std::path::PathBuf;
+use std::sync::atomic::Ordering;
 
 use serde::Serialize;
 
-pub(super) use tidy::tidy;
 pub use truncate::Held;
 
+use super::risk::{self, Risk};
+use super::supply::{PoolSupply, tidy};
 use super::survey::Survey;
 use super::{Workspace, choose_databases, roll};
 use crate::config::{Pool, Source};
 use crate::engine::files::Tally;
 use crate::engine::{self, Engine, Form, LogFile, Rolled};
 use crate::error::{Error, IoContext, Kind, Result};
-use crate::media::{Home, OpenSet, Packer, Store, Style};
+use crate::media::{OpenSet, Packer, Store};
 use crate::model::{
-    BackupType, Content, EventKind, FileInfo, Manifest, MediumState, Monitor, Range, SetHead, SetId, SetSummary, Sink,
-    now, words,
+    BackupType, Content, EventKind, FileInfo, Manifest, Monitor, Range, SetId, SetSummary, Sink, now, words,
 };
 
 use crate::planner;
 use crate::snapshot::Snapshot;
-use supply::PoolSupply;
 
 pub struct Request<'a> {
     pub source: &'a str,
@@ -42,6 +38,8 @@ pub struct Request<'a> {
     pub pool: Option<&'a str>,
     /// Empty for the whole group.
     pub databases: &'a [String],
+    /// Whether a log-only backup that would be refused becomes a full.
+    pub or_full: bool,
 }
 
 #[derive(Serialize)]
@@ -54,6 +52,10 @@ pub struct BackupReport {
     pub unread: Vec<String>,
     /// For a tree.
     pub files: Option<Tally>,
+    /// Its own media, where the latest restore cannot do without them.
+    pub risks: Vec<Risk>,
+    /// Why it is a full, if something else was asked for.
+    pub became_full: Option<String>,
     pub warnings: Vec<String>,
 }
 
@@ -80,7 +82,7 @@ pub fn backup(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -
     let all = workspace.engine(source).databases();
     let kind = request.kind;
     let databases = match (kind.takes_databases(), request.databases) {
-        (true, []) => all,
+        (true, []) => all.clone(),
         (true, asked) => choose_databases(&source.name, asked, &all)?,
         (false, []) => Vec::new(),
         (false, _) => {
@@ -96,8 +98,7 @@ pub fn backup(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -
     };
     let begin = || {
         workspace.tidy_snapshot(&source.name, monitor)?;
-        Home::of_pool(&workspace.config, pool).check()?;
-        workspace.check_mounted(pool)?;
+        workspace.check_pool(pool)?;
         Snapshot::take(&workspace.config, source, monitor)
     };
     let mut snapshot = begin().inspect_err(|error| failed(None, error))?;
@@ -118,7 +119,14 @@ pub fn backup(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -
         tally: None,
         warnings: Vec::new(),
     };
-    let outcome = job.run();
+    let (mut outcome, mut became_full) = (job.run(), None);
+    if let Some(refusal) = outcome.as_ref().err().filter(|error| request.or_full && error.kind == Kind::NeedsFull) {
+        let message = format!("a full is taken instead: {refusal}");
+        (job.kind, job.databases, job.set, became_full) = (BackupType::Full, all, None, Some(refusal.to_string()));
+        job.event(EventKind::BecameFull, &message);
+        job.warnings.push(message);
+        outcome = job.run();
+    }
     if let Some(Err(error)) = snapshot.as_mut().map(Snapshot::release) {
         job.warn(format!("the snapshot is still there, and the next command tries again: {error}"));
     }
@@ -126,7 +134,7 @@ pub fn backup(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -
         failed(job.set, error);
         job.warnings.iter().for_each(|warning| monitor.notice(warning));
     }
-    outcome.map(|report| BackupReport { warnings: job.warnings, ..report })
+    outcome.map(|report| BackupReport { warnings: job.warnings, became_full, ..report })
 }
 
 impl Job<'_> {
@@ -158,50 +166,33 @@ impl Job<'_> {
             Form::Databases(_) => Some(self.roll_first(&survey)?),
         };
 
-        let (uuid, host) = (uuid::Uuid::new_v4(), rustix::system::uname().nodename().to_string_lossy().into_owned());
-        let mut head = SetHead {
-            id: 0,
-            uuid,
-            source: source.name.clone(),
-            engine: source.kind(),
-            kind: self.kind,
-            started: now(),
-            host,
-        };
+        if survey.history.media.is_empty() {
+            self.warnings.extend(workspace.scan_advice()?);
+        }
+        let mut head = workspace.new_head(source, self.kind, self.pool)?;
         workspace.catalog.begin_set(&mut head)?;
         self.set = Some(head.id);
         let avoid =
             planner::holding_waiting_logs(&survey.history, survey.live.iter().map(|log| log.point), source.log_copies);
-        let (used, locks) = Default::default();
-        let mut supply = PoolSupply { workspace, store: self.store, pool: self.pool, head: &head, avoid, used, locks };
-        let (manifest, verdict, unread) = self.write_set(&mut supply, &survey, rolled).inspect_err(|error| {
-            if let Some(medium) = supply.used.last().filter(|_| error.kind == Kind::Damaged && error.code.is_none()) {
-                let _ = workspace.catalog.mark_medium(medium.id, MediumState::Damaged);
-                self.event(EventKind::MediumDamaged, format!("medium {}: {error}", medium.label.name));
-            }
-            // If this fails too, the next run tidies up.
-            let _ = tidy::abandon(workspace, &head, &error.to_string(), true);
-        })?;
-        // Should this fail, the set is whole on its media, and the next run adopts it.
-        workspace.catalog.complete_set(&manifest)?;
-        workspace.note_mount_point(self.pool)?;
-
+        let mut supply = PoolSupply { avoid, ..PoolSupply::new(workspace, self.store, self.pool, &head) };
+        let (manifest, verdict, unread) =
+            self.write_set(&mut supply, &survey, rolled).inspect_err(|error| supply.give_up(error))?;
+        supply.commit(&manifest, monitor)?;
         if let Some(medium) = supply.used.iter().find(|medium| supply.avoid.contains(&medium.id)) {
             let (name, copies) = (&medium.label.name, source.log_copies);
             self.warn(format!("{name} already held the waiting logs, and log_copies = {copies} needs other media in turn; logs pile up until then"));
         }
         let held = self.truncate(verdict, &manifest)?;
-        self.warn_if_group_is_short()?;
+        let after = self.survey()?;
+        self.warn_if_group_is_short(&after);
+        let risks =
+            risk::of_media(workspace, source, &after, &Vec::from_iter(supply.used.iter().map(|medium| medium.id)))?;
         if let Some(warning) = roll::pile_warning(source, engine)? {
             self.warn(warning);
         }
-        let set = workspace
-            .catalog
-            .summaries(None, Some(head.id))?
-            .pop()
-            .ok_or_else(|| Error::failed("the set has vanished"))?;
+        let set = workspace.catalog.summary(head.id)?;
         self.event(EventKind::BackupComplete, format!("{} backup complete, on {}", self.kind, words::list(&set.media)));
-        Ok(BackupReport { set, held, unread, files: self.tally.take(), warnings: Vec::new() })
+        Ok(BackupReport { set, held, unread, files: self.tally.take(), risks, became_full: None, warnings: Vec::new() })
     }
 
     /// A log-only backup rolls before it takes a medium, since it may yet be refused.
@@ -222,19 +213,21 @@ impl Job<'_> {
         let started =
             if self.kind.takes_databases() { EventKind::FullBackupStarted } else { EventKind::LogBackupStarted };
         self.event(started, format!("{} backup started, to pool {}", self.kind, self.pool.name));
-        let (head, state) = (supply.head, &self.workspace.config.state);
-        let buffer = self.pool.tape().map(|tape| (tape.buffer_size, tape.spool.as_deref().unwrap_or(state)));
+        let (head, has_adopted) = (supply.head, supply.has_adopted.clone());
         // The first medium is loaded before the engine is prepared, so nothing is held while that takes its time.
-        let mut set = OpenSet::begin(supply, head, Style { compression: self.pool.compression, buffer }, self.monitor)?;
+        let mut set = OpenSet::begin(supply, head, self.workspace.style(self.pool), self.monitor)?;
         let ((rolled, logs), packed) = set.pack(|packer| {
             let rolled = match (rolled, self.engine.form()) {
                 (_, Form::Tree(files)) => return Ok((self.stream_tree(files, packer)?, Vec::new())),
-                (Some(rolled), _) => self.check_still_follows(&rolled.point, survey).map(|()| rolled)?,
+                (Some(rolled), _) if has_adopted.load(Ordering::Relaxed) => {
+                    self.check_still_follows(&rolled.point, survey).map(|()| rolled)?
+                }
+                (Some(rolled), _) => rolled,
                 (None, _) => self.stream_databases(packer, survey)?,
             };
             let logs = self.survey()?.live;
             self.monitor.task("Copying logs", Some(logs.iter().map(|log| log.file.size).sum()));
-            logs.iter().try_for_each(|log| self.stream_log(packer, &log.file))?;
+            logs.iter().try_for_each(|log| stream_log(packer, &log.file, self.monitor))?;
             Ok((rolled, logs))
         })?;
         if let Some(range) = Range::hull(logs.iter().map(|log| Range::single(log.point.number))) {
@@ -282,21 +275,21 @@ impl Job<'_> {
         roll::record(self.workspace, self.source, &rolled, &mut self.warnings)?;
         Ok(rolled)
     }
+}
 
-    fn stream_log(&self, packer: &mut Packer, log: &LogFile) -> Result<()> {
-        let mut file = File::open(&log.path).or_cannot("open", &log.path)?;
-        let name = log.path.file_name().unwrap_or_default().to_string_lossy().into_owned();
-        packer.begin_log(&log.generation);
-        packer.begin(&FileInfo { name, size: log.size, modified: log.generation.closed })?;
-        let mut buffer = vec![0; log.size.clamp(1, 1 << 20) as usize];
-        loop {
-            self.monitor.check()?;
-            match file.read(&mut buffer).or_cannot("read", &log.path)? {
-                0 => return packer.end(),
-                count => {
-                    packer.write(&buffer[..count])?;
-                    self.monitor.advance(count as u64);
-                }
+pub(super) fn stream_log(packer: &mut Packer, log: &LogFile, monitor: &dyn Monitor) -> Result<()> {
+    let mut file = File::open(&log.path).or_cannot("open", &log.path)?;
+    let name = log.path.file_name().unwrap_or_default().to_string_lossy().into_owned();
+    packer.begin_log(&log.generation)?;
+    packer.begin(&FileInfo { name, size: log.size, modified: log.generation.closed })?;
+    let mut buffer = vec![0; log.size.clamp(1, 1 << 20) as usize];
+    loop {
+        monitor.check()?;
+        match file.read(&mut buffer).or_cannot("read", &log.path)? {
+            0 => return packer.end(),
+            count => {
+                packer.write(&buffer[..count])?;
+                monitor.advance(count as u64);
             }
         }
     }

@@ -56,7 +56,7 @@ impl Job<'_> {
             detail: serde_json::json!({}),
         });
         if base.is_none() {
-            packer.describe_log(&point);
+            packer.describe_log(&point)?;
         }
         files.stream_listing(&listed, packer)?;
         if let Some(base) = base.clone() {

@@ -1,9 +1,7 @@
 //! What to do next, with commands that can be pasted.
 
-use std::collections::BTreeSet;
-
 use super::{Inquiry, PlanReport, Query};
-use crate::durable;
+
 use crate::error::Result;
 use crate::model::{Target, words};
 use crate::planner::{Plan, Status};
@@ -24,33 +22,18 @@ impl Query {
 }
 
 impl Inquiry<'_> {
-    /// A catalog that was lost or put back from a copy is behind its pools.
-    fn scan_advice(&self) -> Result<Option<String>> {
-        let known: BTreeSet<String> =
-            self.workspace.catalog.media()?.into_iter().filter_map(|medium| medium.file).collect();
-        let files = self.workspace.config.pools.iter().filter_map(|pool| durable::list(pool.folder()?).ok()).flatten();
-        let names = files.filter_map(|path| Some(path.file_name()?.to_str()?.to_owned()));
-        let count = names.filter(|name| name.ends_with(".bkf") && !known.contains(name)).count();
-        Ok((count > 0).then(|| {
-            format!(
-                "The catalog does not know {} in the pools: lastset media scan",
-                words::count(count, "file", "files")
-            )
-        }))
-    }
-
     pub(super) fn advise(&self, report: &PlanReport, plan: Option<&Plan>) -> Result<Vec<String>> {
         let name = &self.source.name;
         let take_full = format!("If the source is still sound, take a full now: lastset backup {name}");
         let Some(plan) = plan else {
-            return Ok(self.scan_advice()?.into_iter().chain([match self.workspace.catalog.earliest_time(name)? {
+            return Ok(self.workspace.scan_advice()?.into_iter().chain([match self.workspace.catalog.earliest_time(name)? {
                 Some(time) => {
                     format!("Choose a later time: the history of `{name}` begins at {}.", words::closing_time(time))
                 }
                 None => format!("The catalog has no backup of `{name}`. If there are any, `lastset media scan` finds them. {take_full}"),
             }]).collect());
         };
-        let command = self.query.command(name);
+        let command = self.query.command(name) + if report.needs_key.is_empty() { "" } else { " --identity FILE" };
         let mut advice = Vec::new();
         if !report.offsite.is_empty() {
             advice.push(format!("Fetch {} from off site.", words::list(&report.offsite)));
@@ -60,7 +43,7 @@ impl Inquiry<'_> {
             advice.push(format!("Or restore in place: {command} --overwrite"));
             return Ok(advice);
         }
-        advice.extend(self.scan_advice()?);
+        advice.extend(self.workspace.scan_advice()?);
         // The newest is the likeliest to be found, and years of dead media would bury the rest.
         for medium in report.unusable.iter().rev().take(3) {
             let label = &medium.label;

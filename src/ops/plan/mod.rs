@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub use report::{GapReport, Moment, PlanReport, StepReport};
 
+pub(super) use report::main_pool;
 pub(super) use route::Route;
 
 use super::survey::Survey;
@@ -20,8 +21,8 @@ use crate::config::Source;
 use crate::engine::files::Pile;
 use crate::engine::{Engine, Form};
 use crate::error::{Error, Result};
-use crate::model::{FilePath, History, MediumId, Monitor, Point, SetHead, SetId, Target};
-use crate::planner::{self, Plan, Request};
+use crate::model::{FilePath, History, MediumId, MediumState, Monitor, Point, SetHead, SetId, Target};
+use crate::planner::{self, Plan, Request, Status};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -59,13 +60,20 @@ pub(super) struct Inquiry<'a> {
 pub fn plan(workspace: &Workspace, name: &str, query: &Query, monitor: &dyn Monitor) -> Result<PlanReport> {
     let source = &workspace.source(name)?;
     let engine = workspace.engine(source);
-    let mut inquiry = Inquiry::new(workspace, source, &*engine, query)?;
+    let mut inquiry = Inquiry::new(workspace, source, &*engine, query, true)?;
     let (history, plan) = inquiry.answer(|_| {}, monitor)?;
     inquiry.report(&history, plan.as_ref())
 }
 
 impl<'a> Inquiry<'a> {
-    pub fn new(workspace: &'a Workspace, source: &'a Source, engine: &'a dyn Engine, query: &Query) -> Result<Self> {
+    /// A `quick` one starts with the sets near its target, and looks further only if those do not do.
+    pub fn new(
+        workspace: &'a Workspace,
+        source: &'a Source,
+        engine: &'a dyn Engine,
+        query: &Query,
+        quick: bool,
+    ) -> Result<Self> {
         if !query.paths.is_empty() && !matches!(engine.form(), Form::Tree(_)) {
             return Err(Error::usage(format!(
                 "--path is for file trees, and `{}` is a {} source",
@@ -74,7 +82,7 @@ impl<'a> Inquiry<'a> {
             ))
             .hint("Choose databases with --database."));
         }
-        let mut survey = Survey::take(workspace, source, engine)?;
+        let mut survey = Survey::sketch(workspace, source, engine)?;
         if query.no_live_logs {
             (survey.live, survey.rejected, survey.has_open_log) = Default::default();
         } else {
@@ -86,9 +94,10 @@ impl<'a> Inquiry<'a> {
         let query = Query { databases, ..query.clone() };
         let (target, is_within) =
             target::resolve(workspace, &source.name, &survey, &query)?.map(|aim| (aim.point, aim.is_within)).unzip();
+        survey.load(workspace, source, target.filter(|_| quick))?;
         let without = workspace.medium_ids(&query.without)?;
         let last_set = match query.target {
-            Target::Set(set) => Some(set),
+            Target::Set(set) => Some(workspace.head_of(set)?.origin()),
             Target::Time(time) => Some(workspace.catalog.last_set_by(&source.name, time)?),
             _ => None,
         };
@@ -123,19 +132,51 @@ impl<'a> Inquiry<'a> {
         loop {
             let mut history = self.survey.with_live_logs();
             amend(&mut history);
-            let Some(plan) = self.request(&self.without).map(|request| planner::plan(&history, &request)) else {
-                return Ok((history, None));
-            };
+            let Some(request) = self.request(&self.without) else { return Ok((history, None)) };
+            let mut plan = planner::plan(&history, &request);
+            if let Some((open, other)) = self.without_locked_sets(&history, &request, &plan)? {
+                (history, plan) = (open, other);
+            }
             if let Form::Tree(files) = self.engine.form() {
-                let mut plan = self.plan_for_paths(files, &history, monitor)?.unwrap_or(plan);
+                plan = self.plan_for_paths(files, &history, monitor)?.unwrap_or(plan);
                 self.route = self.find_route(files, &history, &mut plan, monitor)?;
-                return Ok((history, Some(plan)));
+            }
+            let is_away =
+                |id: &MediumId| history.media.get(id).is_some_and(|medium| medium.state == MediumState::Offsite);
+            if history.is_excerpt && (plan.status() != Status::Complete || plan.media.iter().any(is_away)) {
+                self.survey.load(self.workspace, self.source, None)?;
+                continue;
             }
             let is_used = |log: Point| history.is_on_way(plan.reached, &plan.live_logs, log);
             if self.survey.verify(self.engine, is_used, monitor)? {
                 return Ok((history, Some(plan)));
             }
         }
+    }
+
+    /// The heads of those of `sets` that take a key which was not given.
+    pub fn locked(&self, sets: impl IntoIterator<Item = SetId>) -> Result<Vec<SetHead>> {
+        let heads = sets.into_iter().map(|set| self.workspace.head_of(set)).collect::<Result<Vec<_>>>()?;
+        Ok(heads.into_iter().filter(|head| !self.workspace.keys.opens(head)).collect())
+    }
+
+    /// A plan that gets as far and needs no further key, if `plan` does and there is one.
+    fn without_locked_sets(
+        &self,
+        history: &History,
+        request: &Request,
+        plan: &Plan,
+    ) -> Result<Option<(History, Plan)>> {
+        if self.locked(plan.steps.iter().map(|step| step.set))?.is_empty() {
+            return Ok(None);
+        }
+        let locked: BTreeSet<_> =
+            self.locked(super::contents::sets_of(history))?.iter().map(|head| Some(head.id)).collect();
+        let mut open = history.clone();
+        open.bases.retain(|base| !locked.contains(&base.holder.set));
+        open.runs.retain(|run| !locked.contains(&run.holder.set));
+        let other = planner::plan(&open, request);
+        Ok(((other.reached, other.status()) == (plan.reached, plan.status())).then_some((open, other)))
     }
 }
 

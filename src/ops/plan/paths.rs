@@ -13,7 +13,7 @@ use crate::planner::{self, Plan, Request, Shortfall, Status};
 
 impl Inquiry<'_> {
     /// The listings that lead to a point, if the state folder has them all, whatever has become of their media.
-    pub(super) fn lineage(&self, files: &Files, point: Point) -> Result<Option<Vec<Digest>>> {
+    pub fn lineage(&self, files: &Files, point: Point) -> Result<Option<Vec<Digest>>> {
         Ok(self.workspace.catalog.generation(point)?.and_then(|generation| files.listings.lineage(generation.digest)))
     }
 
@@ -124,6 +124,6 @@ impl Inquiry<'_> {
         }
         runs.extend(quiet.into_iter().map(|range| HeldRun::on_disk(point.stream, range, None, 0)));
         let streams = Vec::from_iter(history.stream(point.stream).cloned());
-        Ok(History { streams, media: history.media.clone(), bases, runs, last_incremental: None })
+        Ok(History { streams, media: history.media.clone(), bases, runs, ..History::default() })
     }
 }

@@ -8,11 +8,11 @@ use super::Inquiry;
 use crate::engine::Form;
 use crate::error::Result;
 use crate::model::{
-    BackupType, Exceptions, History, MediumId, MediumState, Point, Range, SetId, Target, Timestamp, words,
+    BackupType, Exceptions, History, MediumId, MediumState, Point, Range, SetId, Target, Timestamp, total, words,
 };
 use crate::planner::{Gap, Plan, Status, Step};
 
-#[derive(Clone, Copy, Default, Serialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Moment {
     pub generation: Option<u64>,
     pub time: Option<Timestamp>,
@@ -56,6 +56,13 @@ pub struct LostBase {
 }
 
 #[derive(Serialize)]
+pub struct Estimate {
+    pub seconds: f64,
+    /// `restores`, or `backups` while there has been no restore or drill.
+    pub measured_on: &'static str,
+}
+
+#[derive(Serialize)]
 pub struct Unusable {
     pub label: String,
     pub reason: String,
@@ -88,6 +95,12 @@ pub struct PlanReport {
     pub lost_files: Exceptions,
     /// The media named in `gaps` and `lost_bases`, and what is wrong with each.
     pub unusable: Vec<Unusable>,
+    /// Public keys whose secret ones a restore needs, and were not given.
+    pub needs_key: Vec<String>,
+    /// To read and to replay, as they are stored.
+    pub bytes: u64,
+    /// None until anything has been measured.
+    pub estimate: Option<Estimate>,
     pub warnings: Vec<String>,
     /// What to do next.
     pub advice: Vec<String>,
@@ -114,6 +127,9 @@ impl Inquiry<'_> {
             entries: self.route.as_ref().map(|route| route.needs.entries),
             lost_files: self.route.as_ref().map(|route| route.lost.clone()).unwrap_or_default(),
             unusable: Vec::new(),
+            needs_key: Vec::new(),
+            bytes: 0,
+            estimate: None,
             warnings: self
                 .survey
                 .rejected
@@ -169,6 +185,18 @@ impl Inquiry<'_> {
             report.warnings.push(format!("`{name}` was not read for this generation, so it is as of an earlier one"));
         }
         report.live_logs = Range::hull(plan.live_logs.iter().copied());
+        let keys = self.locked(plan.steps.iter().map(|step| step.set))?.into_iter().flat_map(|head| head.recipients);
+        report.needs_key = Vec::from_iter(keys.collect::<BTreeSet<_>>());
+        let live = self.survey.live.iter().filter(|log| history.is_on_way(plan.reached, &plan.live_logs, log.point));
+        report.bytes = total(plan.steps.iter().map(|step| step.bytes).chain(live.map(|log| log.file.size)));
+        let (catalog, name) = (&self.workspace.catalog, &self.source.name);
+        let pace = match catalog.restore_pace(name, main_pool(history, plan))? {
+            Some(pace) => Some((pace, "restores")),
+            None => catalog.backup_pace(name)?.map(|pace| (pace, "backups")),
+        };
+        report.estimate = pace
+            .filter(|_| report.bytes > 0)
+            .map(|(pace, measured_on)| Estimate { seconds: pace * report.bytes as f64, measured_on });
         Ok(())
     }
 
@@ -224,4 +252,11 @@ impl Inquiry<'_> {
             generation.filter(|generation| generation.extent.is_some()).map(|generation| generation.stream.branch);
         Ok(Moment { generation: Some(point.number), time, timeline })
     }
+}
+
+/// The pool that a plan reads most from.
+pub fn main_pool<'a>(history: &'a History, plan: &Plan) -> &'a str {
+    let medium =
+        plan.steps.iter().max_by_key(|step| step.bytes).and_then(|step| history.media.get(step.media.first()?));
+    medium.map_or("", |medium| &medium.label.pool)
 }

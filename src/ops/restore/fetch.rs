@@ -12,9 +12,9 @@ use crate::catalog::{Stored, StoredItem};
 use crate::durable;
 use crate::engine::LogFile;
 use crate::error::{Code, Error, Kind, Result};
-use crate::media::{SetOnMedia, SetReader};
+use crate::media::{Damage, Portion, SetOnMedia, SetReader, Spool};
 use crate::model::{EventKind, MediumState, Point, SetId, StreamName, total, words};
-use crate::ops::plan::complete_set;
+use crate::ops::plan::{Inquiry, complete_set};
 use crate::planner::Plan;
 
 impl Run<'_> {
@@ -25,14 +25,8 @@ impl Run<'_> {
 
     /// Everything that the plan takes from sets, staged already or not.
     pub(super) fn items_of(&self, plan: &Plan) -> Result<Vec<StoredItem>> {
-        let mut wanted = Vec::new();
-        for step in &plan.steps {
-            wanted.extend(self.workspace.catalog.items(step.set)?.into_iter().filter(|item| match &item.what {
-                Stored::Base(base) => step.bases.iter().any(|chosen| chosen.database == base.database),
-                Stored::Log(log) => self.inquiry.survey.history.is_on_way(plan.reached, &step.logs, *log),
-            }));
-        }
-        Ok(wanted)
+        let of_step = |step| self.workspace.items_of(&self.inquiry.survey.history, plan.reached, step);
+        plan.steps.iter().map(of_step).collect::<Result<Vec<_>>>().map(|items| items.concat())
     }
 
     pub(super) fn staged_base(&self, item: &StoredItem) -> Option<&StagedBase> {
@@ -127,14 +121,12 @@ impl Run<'_> {
             .iter()
             .filter(|(volume, _)| (item.place.first_volume..=item.place.last_volume).contains(&volume.sequence));
         let media = on.map(|(_, medium)| medium.label.name.clone()).collect();
-        let monitor = self.monitor;
-        let mut read =
-            |landing: Landing| reader.read_item(set, item.position, item.place, &mut Receiver::new(landing), monitor);
         match &item.what {
             Stored::Base(base) => {
                 self.drop_base(item)?;
                 let folder = self.staging.base_folder(item.set, item.position);
-                read(Landing::Folder(&folder)).inspect_err(|_| drop(durable::remove(&folder)))?;
+                self.read_item(reader, set, item, Landing::Folder(&folder))
+                    .inspect_err(|_| drop(durable::remove(&folder)))?;
                 let (database, generation, digest) = (base.database.clone(), base.ready, base.digest);
                 let staged = StagedBase {
                     set: item.set,
@@ -153,7 +145,7 @@ impl Run<'_> {
             Stored::Log(point) => {
                 let stream = self.stream_name(*point)?;
                 let path = self.staging.log_path(&stream, point.number);
-                read(Landing::File(&path))?;
+                self.read_item(reader, set, item, Landing::File(&path))?;
                 let log = self
                     .check_log(&path, *point)
                     .map_err(|error| if error.code.is_some() { error.kind(Kind::Damaged) } else { error })?;
@@ -163,6 +155,37 @@ impl Run<'_> {
                 Ok(())
             }
         }
+    }
+
+    /// Pieces that are known to be damaged come from other copies.
+    fn read_item(
+        &mut self,
+        reader: &mut SetReader,
+        set: &SetOnMedia,
+        item: &StoredItem,
+        landing: Landing,
+    ) -> Result<()> {
+        let mut spool = Spool::default();
+        if item.is_damaged {
+            let (history, without) = (&self.inquiry.survey.history, &self.inquiry.without);
+            let can_load =
+                |id| !without.contains(&id) && history.media.get(&id).is_some_and(|medium| medium.state.is_readable());
+            let (donors, _) = self.workspace.donors(item, &can_load)?;
+            spool = Spool::create(&self.staging.folder)?;
+            self.workspace
+                .collect_from(&donors, reader, &mut spool, self.monitor)
+                .inspect_err(|_| self.damaged.push((item.clone(), Damage::default())))?;
+        }
+        let damage = reader.read_item(
+            set,
+            Portion::of_database(item.position, item.place),
+            &spool,
+            &mut Receiver::new(landing),
+            self.monitor,
+        )?;
+        let Some(loss) = damage.loss() else { return Ok(()) };
+        self.damaged.push((item.clone(), damage));
+        Err(loss)
     }
 
     pub(super) fn drop_base(&mut self, item: &StoredItem) -> Result<()> {
@@ -191,9 +214,7 @@ impl Run<'_> {
 
     /// Notes trouble with a medium so that the next plan goes round it. Any other error ends the restore.
     pub(super) fn record_trouble(&mut self, reader: &SetReader, item: &StoredItem, error: Error) -> Result<Error> {
-        let Some(medium) =
-            reader.current_medium().filter(|_| matches!(error.kind, Kind::Damaged | Kind::Unavailable | Kind::Gone))
-        else {
+        let Some(medium) = reader.current_medium().filter(|_| error.is_of_medium()) else {
             return Err(error);
         };
         let label = &medium.label.name;
@@ -212,12 +233,11 @@ impl Run<'_> {
     }
 
     pub(super) fn record_damage(&mut self, item: &StoredItem, error: Error) -> Error {
-        let what = match &item.what {
-            Stored::Base(base) => format!("the base of {}", base.database),
-            Stored::Log(point) => format!("generation {}", point.number),
-        };
-        let error = error.within(format!("{what} in set {} is damaged", item.set)).code(Code::ReadVerifyFailure);
-        self.damaged.push(item.clone());
+        let error =
+            error.within(format!("{} is damaged", crate::ops::damage::title(item))).code(Code::ReadVerifyFailure);
+        if self.damaged.last().is_none_or(|(last, _)| (last.set, last.position) != (item.set, item.position)) {
+            self.damaged.push((item.clone(), Damage { pieces: vec![StoredItem::ALL_PIECES], ..Damage::default() }));
+        }
         self.incident(EventKind::MediumDamaged, item.set, error.message.clone());
         error
     }
@@ -227,15 +247,16 @@ impl Run<'_> {
         if self.damaged.is_empty() {
             return Ok(());
         }
-        self.damaged.drain(..).try_for_each(|item| self.workspace.catalog.mark_damaged(&item))?;
-        let mut history = self.workspace.catalog.history(&self.inquiry.source.name)?;
-        let before = std::mem::take(&mut self.inquiry.survey.history.media);
-        history
+        let Inquiry { source, survey, .. } = &mut self.inquiry;
+        self.damaged
+            .drain(..)
+            .try_for_each(|(item, damage)| self.workspace.add_damage(&item, source.kind(), &damage))?;
+        let before = std::mem::take(&mut survey.history.media);
+        survey.load(self.workspace, source, None)?;
+        survey
+            .history
             .media
             .extend(before.into_iter().filter(|(_, medium)| medium.note.is_some() && !medium.state.is_readable()));
-        // The streams stay as they were surveyed, with the logs that are not in the catalog.
-        history.streams = std::mem::take(&mut self.inquiry.survey.history.streams);
-        self.inquiry.survey.history = history;
         Ok(())
     }
 

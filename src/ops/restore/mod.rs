@@ -15,6 +15,7 @@ mod tree;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
+use std::time::Instant;
 
 use serde::Serialize;
 
@@ -24,16 +25,16 @@ pub use options::{Mode, Options};
 pub use recovery::{Displaced, Restored};
 
 use super::Workspace;
-use super::backup::tidy;
-use super::plan::{Inquiry, PlanReport};
+use super::plan::{Inquiry, PlanReport, main_pool};
+use super::supply::tidy;
 use crate::catalog::StoredItem;
 use crate::durable;
 use crate::engine::files::{Installed, Pile};
 use crate::engine::{Form, LogFile, Recoverer, Replay};
 use crate::error::{Code, Error, Result};
 use crate::lock::Resource;
-use crate::media::Store;
-use crate::model::{EventKind, History, Monitor, Point, SetId, StreamId, Target, now, total, words};
+use crate::media::{Damage, Store};
+use crate::model::{EngineKind, EventKind, History, Monitor, Point, SetId, StreamId, Target, now, total, words};
 use crate::planner::{Plan, Status};
 use staging::Staging;
 
@@ -84,7 +85,7 @@ struct Run<'a> {
     staging: Staging,
     incidents: Vec<String>,
     /// Found damaged, and not yet in the catalog as such.
-    damaged: Vec<StoredItem>,
+    damaged: Vec<(StoredItem, Damage)>,
     /// What this run has itself read from media.
     fresh_bases: Vec<(SetId, u32)>,
     checked_logs: BTreeMap<(StreamId, u64), LogFile>,
@@ -114,22 +115,32 @@ pub fn restore(
         Resource::new(&workspace.config, "staging folder", &folder.to_string_lossy()).lock("a restore", monitor)?;
     let mut staging = Staging::open(folder, Env::new(name, &workspace.config.path))?;
     let kept_flags = options::take_up(&mut staging.env, options, mode);
-    let mut inquiry = Inquiry::new(workspace, source, &*engine, &staging.env.options.query)?;
+    if !staging.env.options.tables.is_empty()
+        && (source.kind() != EngineKind::Sqlite || staging.env.options.into.is_none())
+    {
+        return Err(Error::usage("--table takes tables of an SQLite source into a new file")
+            .hint("Give --into DIR, or leave out --table."));
+    }
+    let mut inquiry = Inquiry::new(workspace, source, &*engine, &staging.env.options.query, false)?;
     if let Form::Tree(_) = engine.form() {
         inquiry.pile = Some(Pile::open(staging.folder.join(staging::FILES))?);
     }
     let (incidents, damaged, fresh_bases, checked_logs) = Default::default();
     let mut run = Run { workspace, store, monitor, inquiry, staging, incidents, damaged, fresh_bases, checked_logs };
 
-    workspace.event(
-        EventKind::RestoreStarted,
-        Some(name),
-        None,
-        format!("restore to {} started", run.inquiry.query.target),
-    );
-    let outcome = run.run(mode).map(|report| RestoreReport { kept_flags, ..report });
+    let announce = |kind: EventKind, message: String| {
+        (!options.is_drill).then(|| workspace.event(kind, Some(name), None, message))
+    };
+    announce(EventKind::RestoreStarted, format!("restore to {} started", run.inquiry.query.target));
+    let mut outcome = run.run(mode).map(|report| RestoreReport { kept_flags, ..report });
+    for (_, repair) in workspace.record_repairs(store) {
+        match &mut outcome {
+            Ok(report) => report.incidents.push(repair),
+            Err(_) => monitor.notice(&repair),
+        }
+    }
     if let Some(error) = outcome.as_ref().map_or_else(Some, |report| report.refusal.as_ref()) {
-        workspace.event(EventKind::RestoreFailed, Some(name), None, format!("restore failed: {error}"));
+        announce(EventKind::RestoreFailed, format!("restore failed: {error}"));
     }
     outcome
 }
@@ -147,7 +158,7 @@ impl Run<'_> {
         if self.is_by_hand() {
             self.aim_by_hand();
         }
-        let mut troubles = BTreeSet::new();
+        let (mut troubles, started) = (BTreeSet::new(), Instant::now());
         loop {
             let (history, plan) = self.plan()?;
             let mut report = self.report(&history, plan.as_ref())?;
@@ -160,12 +171,20 @@ impl Run<'_> {
                 report.refusal = Some(self.refusal(&report.plan, &history));
                 return Ok(report);
             };
+            plan.steps.iter().try_for_each(|step| self.workspace.check_key(step.set))?;
             let attempt = match self.inquiry.engine.form() {
                 Form::Databases(recoverer) => self.restore_databases(recoverer, &plan, reached, &mut report)?,
                 Form::Tree(files) => self.restore_tree(files, &plan, reached, &mut report)?,
             };
             self.learn()?;
             match attempt {
+                // Only one that went straight through says how long the next will take.
+                Attempt::Done if troubles.is_empty() && plan.steps.iter().all(|step| step.bytes > 0) => {
+                    let (name, seconds) = (&report.plan.source, started.elapsed().as_secs_f64());
+                    let _ =
+                        self.workspace.catalog.add_timing(name, main_pool(&history, &plan), report.plan.bytes, seconds);
+                    return Ok(report);
+                }
                 Attempt::Done => return Ok(report),
                 Attempt::Wiser => {}
                 Attempt::Trouble(error) if self.is_by_hand() => {
@@ -205,6 +224,7 @@ impl Run<'_> {
         if let Some(trouble) = self.replay(recoverer, plan, &logs, unused.as_ref(), &mut deliveries)? {
             return Ok(Attempt::Trouble(trouble));
         }
+        self.keep_tables(recoverer, &mut deliveries)?;
         if let Err(error) = self.keep_uncollected(unused.as_ref()) {
             report.plan.warnings.push(format!("the newest logs are only in the displaced data: {error}"));
         }
@@ -361,7 +381,9 @@ impl Run<'_> {
         }
         let paths: Vec<&str> = report.restored.iter().map(|restored| restored.path.as_str()).collect();
         let message = format!("restore complete, to generation {}: {}", reached.number, words::list(&paths));
-        self.workspace.event(EventKind::RestoreComplete, Some(name), None, message);
+        if !env.options.is_drill {
+            self.workspace.event(EventKind::RestoreComplete, Some(name), None, message);
+        }
     }
 }
 

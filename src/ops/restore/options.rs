@@ -21,6 +21,12 @@ pub struct Options {
     pub overwrite: bool,
     pub accept_data_loss: bool,
     pub mount: bool,
+    /// For SQLite: all other tables are left out.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub tables: Vec<String>,
+    /// Nobody keeps the result.
+    #[serde(skip)]
+    pub is_drill: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,6 +63,10 @@ pub fn take_up(env: &mut Env, options: &Options, mode: Mode) -> Vec<String> {
             if options.query.databases.is_empty() {
                 kept.extend(earlier.query.databases.iter().map(|name| format!("--database {}", words::shell(name))));
                 options.query.databases = earlier.query.databases;
+            }
+            if options.tables.is_empty() {
+                kept.extend(earlier.tables.iter().map(|name| format!("--table {}", words::shell(name))));
+                options.tables = earlier.tables;
             }
             if options.query.paths.is_empty() {
                 kept.extend(earlier.query.paths.iter().map(|path| format!("--path {}", words::shell(path.as_path()))));

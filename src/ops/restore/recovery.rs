@@ -9,7 +9,7 @@ use crate::catalog::{Stored, StoredItem};
 use crate::config::Source;
 use crate::durable;
 use crate::engine::{Checked, Handover, LogFile, Mounted, Outlook, Recoverer, Recovery};
-use crate::error::{Error, Kind, Result};
+use crate::error::{Error, Kind, Result, suggest};
 use crate::model::{Base, EngineKind, EventKind, Point, Target, now, words};
 use crate::ops::plan::Inquiry;
 use crate::ops::survey::{LiveLog, Survey};
@@ -40,6 +40,8 @@ pub struct Restored {
     /// What its server will replay, where that is the server's work.
     pub recovery: Option<Outlook>,
     pub mounted: Option<Mounted>,
+    #[serde(skip)]
+    pub base: Option<Base>,
 }
 
 impl Run<'_> {
@@ -185,13 +187,50 @@ impl Run<'_> {
         Ok(None)
     }
 
+    /// For `--table`. A database that has none of the tables is left out.
+    pub(super) fn keep_tables(&mut self, recoverer: &dyn Recoverer, deliveries: &mut Vec<Delivery>) -> Result<()> {
+        let wanted = self.staging.env.options.tables.clone();
+        if wanted.is_empty() {
+            return Ok(());
+        }
+        let staged = |delivery: &Delivery| self.staging.base_folder(delivery.item.set, delivery.item.position);
+        let found = deliveries
+            .iter()
+            .map(|delivery| recoverer.tables(&delivery.base, &staged(delivery)))
+            .collect::<Result<Vec<_>>>()?;
+        if let Some(name) =
+            wanted.iter().find(|name| !found.iter().flatten().any(|table| table.eq_ignore_ascii_case(name)))
+        {
+            return Err(Error::failed(format!("there is no table `{name}` at that point")).hint(suggest(
+                name,
+                "tables",
+                found.iter().flatten().map(String::as_str),
+            )));
+        }
+        // These are no longer whole bases, which a second try must not take them for.
+        self.staging.env.bases.clear();
+        self.staging.save()?;
+        for (delivery, mut tables) in std::mem::take(deliveries).into_iter().zip(found) {
+            tables.retain(|table| wanted.iter().any(|name| table.eq_ignore_ascii_case(name)));
+            if !tables.is_empty() {
+                recoverer.keep_tables(
+                    &delivery.base,
+                    &self.staging.base_folder(delivery.item.set, delivery.item.position),
+                    &tables,
+                )?;
+                deliveries.push(delivery);
+            }
+        }
+        Ok(())
+    }
+
     /// With `--no-live-logs` the plan has not looked at the logs that a restore in place is about to displace.
     pub(super) fn survey_unused(&self) -> Result<Option<Survey>> {
         let Inquiry { engine, source, query, .. } = &self.inquiry;
         if !query.no_live_logs || self.staging.env.options.into.is_some() {
             return Ok(None);
         }
-        let mut survey = Survey::take(self.workspace, source, *engine)?;
+        let mut survey = Survey::sketch(self.workspace, source, *engine)?;
         survey.add_uncollected(self.workspace, *engine).map(|()| Some(survey))
     }
 
@@ -258,6 +297,7 @@ impl Run<'_> {
             database: base.database.clone(),
             recovery: Some(outlook.clone()).filter(|outlook| outlook.position.is_some()),
             mounted: None,
+            base: Some(base.clone()),
             path: destination.to_string_lossy().into_owned(),
             displaced: aside.map(|path| Displaced {
                 differs: recoverer.differs(base, &path, self.monitor),

@@ -78,6 +78,7 @@ impl Run<'_> {
                 .map(|path| Displaced { path: path.to_string_lossy().into_owned(), differs: None }),
             recovery: None,
             mounted: None,
+            base: None,
         };
         report.restored = places.iter().zip(&installed.asides).map(describe).collect();
         if let Some(first) = installed.lost_metadata.files.first() {
@@ -193,7 +194,7 @@ impl Run<'_> {
                     .collect();
                 count += missing.len();
                 if !missing.is_empty() {
-                    self.workspace.catalog.add_flaws(item, pick.place, &Range::merge(missing))?;
+                    self.workspace.catalog.add_damage(item, &Range::merge(missing), &pick.place.volumes(), false)?;
                 }
             }
             if count > 0 {

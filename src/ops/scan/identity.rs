@@ -1,10 +1,8 @@
 //! Tells what a scan finds from what the catalog has under the same name or number.
 
-use std::path::PathBuf;
-
 use super::Scanner;
 use crate::error::Result;
-use crate::media::{self, Device, DiskFile, Identity};
+use crate::media::{self, Identity, Spot};
 use crate::model::{Content, Label, Manifest, Medium, MediumState, Point};
 
 impl Scanner<'_> {
@@ -28,16 +26,19 @@ impl Scanner<'_> {
     }
 
     /// The file that the catalog has for this medium, if that is another one and no worse.
-    pub(super) fn original_of(&self, found: &Medium, length: Option<u64>) -> Result<Option<PathBuf>> {
-        let path_of = |medium: &Medium| media::file_of(&self.workspace.config, medium).ok().flatten();
+    pub(super) fn original_of(&self, found: &Medium, length: Option<u64>) -> Result<Option<String>> {
+        let spot_of = |medium: &Medium| Spot::of(&self.workspace.config, medium).ok().flatten();
         let Some(known) = self.workspace.catalog.medium_of(&found.label)? else { return Ok(None) };
-        let Some(path) = path_of(&known).filter(|path| Some(path) != path_of(found).as_ref()) else { return Ok(None) };
-        let Ok(mut file) = DiskFile::open(&path) else { return Ok(None) };
+        let Some(spot) = spot_of(&known).filter(|spot| Some(spot.title()) != spot_of(found).as_ref().map(Spot::title))
+        else {
+            return Ok(None);
+        };
+        let Ok(mut file) = spot.open() else { return Ok(None) };
         let is_same =
-            matches!(media::identify(&mut file), Ok(Identity::Ours { label, .. }) if label.uuid == known.label.uuid);
+            matches!(media::identify(&mut *file), Ok(Identity::Ours { label, .. }) if label.uuid == known.label.uuid);
         let is_in_a_pool = |medium: &Medium| medium.file.as_ref().is_some_and(|file| !file.starts_with('/'));
         let merit = (file.length(), known.state == MediumState::Good, is_in_a_pool(&known));
-        Ok((is_same && merit >= (length, true, is_in_a_pool(found))).then_some(path))
+        Ok((is_same && merit >= (length, true, is_in_a_pool(found))).then(|| spot.title()))
     }
 
     /// A cartridge that is named after its barcode is gone once a later label has been seen under that barcode.

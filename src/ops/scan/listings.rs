@@ -27,7 +27,7 @@ impl Scanner<'_> {
     /// Returns whether there may be more to fetch from other volumes.
     fn fetch_listings(&mut self, reader: &mut SetReader, head: &SetHead, only_from: Option<u16>) -> Result<bool> {
         // The name goes into a path.
-        if !crate::config::is_name(&head.source) {
+        if !crate::config::is_source_name(&head.source) || !self.workspace.keys.opens(head) {
             return Ok(false);
         }
         let (workspace, listings) = (self.workspace, Listings::new(&self.workspace.config.state, &head.source));

@@ -5,6 +5,7 @@
 
 mod identity;
 mod listings;
+mod owners;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -15,9 +16,11 @@ use super::Workspace;
 use crate::catalog::Standing;
 use crate::config::Pool;
 use crate::durable;
-use crate::error::{Error, Kind, Result};
-use crate::media::{self, Device, DiskPool, Ending, FoundVolume, Home, Identity, SetReader, St, Store, TapePool};
-use crate::model::{EventKind, Label, Manifest, Medium, Monitor, Place, SetHead, SetId, words};
+use crate::error::{Error, Result};
+use crate::media::{
+    self, Bucket, Device, DiskPool, Ending, FoundVolume, Home, Identity, SetReader, St, Store, TapePool,
+};
+use crate::model::{EngineKind, EventKind, Label, Manifest, Medium, Monitor, Place, SetHead, SetId, words};
 
 pub struct Request<'a> {
     pub pool: Option<&'a str>,
@@ -73,6 +76,7 @@ pub fn scan(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> 
         let outcome = match Home::of_pool(&workspace.config, pool) {
             Home::Disk(disk) => disk.check().and_then(|()| scanner.path(&disk.settings.path, Some(pool))),
             Home::Tape(tape) => scanner.library(tape, false),
+            Home::Bucket(bucket) => scanner.bucket(bucket),
         };
         // One pool out of reach should not keep the others from being read.
         if named.is_none() && workspace.config.pools.len() > 1 {
@@ -84,6 +88,8 @@ pub fn scan(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> 
     scanner.close_open_sets(request.salvage)?;
     scanner.fetch_other_listings()?;
     scanner.write_off_overwritten()?;
+    scanner.settle_names()?;
+    scanner.report.problems.extend(workspace.record_repairs(&store).into_iter().map(|(_, message)| message));
     let ScanReport { media, unseen, .. } = &mut scanner.report;
     unseen.retain(|name| media.iter().all(|seen| seen.label != *name));
     let ScanReport { media, added, salvaged, .. } = &scanner.report;
@@ -97,6 +103,19 @@ pub fn scan(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> 
     Ok(scanner.report)
 }
 
+/// Moves the catalog out of the way of a new one. Returns where to, if there was one.
+pub fn set_catalog_aside(config: &crate::config::Config, monitor: &dyn Monitor) -> Result<Option<PathBuf>> {
+    let lock = |source: &crate::config::Source| {
+        crate::lock::Resource::new(config, "source", &source.name).lock("rebuilding the catalog", monitor)
+    };
+    let (_locks, path) = (config.sources.iter().map(lock).collect::<Result<Vec<_>>>()?, super::catalog_path(config));
+    let (aside, exists) = (durable::displaced_name(&path, crate::model::now()), path.exists());
+    for suffix in ["-wal", "-shm", ""].into_iter().filter(|suffix| durable::with_suffix(&path, suffix).exists()) {
+        durable::rename(&durable::with_suffix(&path, suffix), &durable::with_suffix(&aside, suffix))?;
+    }
+    Ok(exists.then_some(aside))
+}
+
 impl<'a> Scanner<'a> {
     pub fn new(workspace: &'a Workspace, store: &'a Store<'a>, monitor: &'a dyn Monitor) -> Self {
         Self { workspace, store, monitor, open: BTreeMap::new(), trees: BTreeMap::new(), report: ScanReport::default() }
@@ -105,7 +124,7 @@ impl<'a> Scanner<'a> {
     /// Turns trouble with one medium into a line of the report.
     fn tolerate(&mut self, what: &str, outcome: Result<()>) -> Result<()> {
         match outcome {
-            Err(error) if matches!(error.kind, Kind::Damaged | Kind::Unavailable | Kind::Gone) => {
+            Err(error) if error.is_of_medium() => {
                 self.report.problems.push(error.within(what).message);
                 Ok(())
             }
@@ -115,6 +134,14 @@ impl<'a> Scanner<'a> {
 
     fn path(&mut self, path: &Path, named: Option<&'a Pool>) -> Result<()> {
         let config = &self.workspace.config;
+        if let Some(url) = path.to_str().filter(|text| text.starts_with("s3://")) {
+            let has_url = |pool: &&Pool| pool.bucket().is_some_and(|bucket| bucket.url() == url.trim_end_matches('/'));
+            return match config.pools.iter().find(has_url).map(|pool| Home::of_pool(config, pool)) {
+                Some(Home::Bucket(bucket)) => self.bucket(bucket),
+                _ => Err(Error::usage(format!("no pool is in {url}"))
+                    .hint(format!("Add one: lastset init --s3 {}", words::shell(url)))),
+            };
+        }
         let real = durable::resolve(path);
         if St::is_tape(path) {
             St::check_node(path)?;
@@ -156,6 +183,37 @@ impl<'a> Scanner<'a> {
             label.pool = home.or(named).map_or(label.pool, |pool| pool.name.clone());
             Medium::new(label, Some(file), None)
         })
+    }
+
+    /// An object never changes, so one whose sets are all known whole is not read again.
+    fn bucket(&mut self, bucket: Bucket) -> Result<()> {
+        let catalog = &self.workspace.catalog;
+        let known: BTreeMap<String, Medium> = catalog
+            .media()?
+            .into_iter()
+            .filter(|medium| medium.label.pool == bucket.name)
+            .filter_map(|medium| Some((medium.file.clone()?, medium)))
+            .collect();
+        for name in bucket.list()?.into_keys() {
+            let sets = known.get(&name).map_or(Ok(Vec::new()), |medium| catalog.sets_on(medium.id))?;
+            if let ([set], Some(Medium { label, .. })) = (&sets[..], known.get(&name))
+                && catalog.is_whole(*set)?
+                && self.workspace.head_of(*set)?.engine != EngineKind::Files
+            {
+                self.report.media.push(ScannedMedium { label: label.name.clone(), pool: label.pool.clone(), sets });
+                continue;
+            }
+            let (url, locate) = (bucket.url_of(&name), |label| {
+                Medium::new(Label { pool: bucket.name.to_owned(), ..label }, Some(name.clone()), None)
+            });
+            let outcome = bucket.open(&name).and_then(|mut object| self.medium(&url, &mut object, locate));
+            // In an outage, each of the rest would take as long to fail.
+            if outcome.as_ref().is_err_and(Error::is_of_medium) {
+                bucket.hasty().check()?;
+            }
+            self.tolerate(&url, outcome)?;
+        }
+        Ok(())
     }
 
     fn library(&mut self, pool: TapePool, only_loaded: bool) -> Result<()> {
@@ -205,7 +263,7 @@ impl<'a> Scanner<'a> {
             }
         };
         if let Some(original) = self.original_of(&found, device.length())? {
-            self.report.skipped.push(format!("{title} is a copy of {}, which stays in use", original.display()));
+            self.report.skipped.push(format!("{title} is a copy of {original}, which stays in use"));
             return Ok(());
         }
         let medium = self.admit(found)?;
@@ -235,6 +293,7 @@ impl<'a> Scanner<'a> {
         self.report.problems.extend(found.problems.iter().map(|problem| format!("{}: {problem}", medium.label.name)));
         found.volumes.retain(|found| found.volume.label.uuid == medium.label.uuid);
         for FoundVolume { set, volume, ending } in &mut found.volumes {
+            set.source = self.local_name(set, medium)?;
             let standing = catalog.admit_set(set)?;
             let (manifest, end) =
                 if let Ending::Closed { manifest, end } = *ending { (Some(manifest), end) } else { (None, None) };
@@ -306,7 +365,15 @@ impl<'a> Scanner<'a> {
                 continue;
             }
             self.monitor.task(&format!("Salvaging set {}", head.id), None);
-            let items = if salvage { reader.salvage(&on_media, self.monitor)? } else { Vec::new() };
+            let found = if salvage { reader.salvage(&on_media, self.monitor)? } else { Default::default() };
+            if found.manifest.is_some_and(|place| self.close_set(&mut reader, &head, place, last).is_ok()) {
+                self.report.problems.push(format!(
+                    "the descriptor that set {} ends with is damaged, and its manifest was found without it",
+                    head.id
+                ));
+                continue;
+            }
+            let items = found.items;
             if !items.is_empty() {
                 self.workspace.catalog.salvage_set(&head, &items)?;
                 self.report.salvaged.push(head.id);

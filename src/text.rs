@@ -5,7 +5,8 @@ use std::borrow::Cow;
 
 use console::{Alignment, Style, measure_text_width, pad_str};
 
-use crate::model::{Exceptions, words};
+use crate::model::{Exceptions, Level, MediumState, Range, SetId, SetState, words};
+use crate::ops::status::{Health, JobState};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Tone {
@@ -20,8 +21,8 @@ pub enum Tone {
 
 #[derive(Clone, Debug, Default)]
 pub struct Span {
-    text: String,
-    tone: Tone,
+    pub text: String,
+    pub tone: Tone,
 }
 
 impl Tone {
@@ -51,6 +52,69 @@ pub fn clean(text: &str) -> Cow<'_, str> {
     text.chars().map(|c| if is_unsafe(c) { c.escape_default().to_string() } else { c.to_string() }).collect()
 }
 
+/// How the things that both the command line and the terminal UI show are set off.
+pub trait Toned {
+    fn tone(&self) -> Tone;
+}
+
+impl Toned for Level {
+    fn tone(&self) -> Tone {
+        match self {
+            Self::Info => Tone::Plain,
+            Self::Warning => Tone::Warning,
+            Self::Error => Tone::Bad,
+        }
+    }
+}
+
+impl Toned for MediumState {
+    fn tone(&self) -> Tone {
+        match self {
+            Self::Good | Self::Offsite => Tone::Plain,
+            Self::Damaged => Tone::Warning,
+            Self::Bad | Self::Lost => Tone::Bad,
+        }
+    }
+}
+
+impl Toned for SetState {
+    fn tone(&self) -> Tone {
+        match self {
+            Self::Complete => Tone::Plain,
+            Self::Expired => Tone::Faint,
+            Self::Running => Tone::Warning,
+            Self::Failed | Self::Damaged => Tone::Bad,
+        }
+    }
+}
+
+impl Toned for Health {
+    fn tone(&self) -> Tone {
+        match self {
+            Self::Ok => Tone::Good,
+            Self::Warning => Tone::Warning,
+            Self::Critical => Tone::Bad,
+        }
+    }
+}
+
+impl Toned for JobState {
+    fn tone(&self) -> Tone {
+        match self {
+            Self::Waiting | Self::Manual => Tone::Plain,
+            Self::Running => Tone::Good,
+            Self::Due | Self::Retrying => Tone::Warning,
+            Self::Failed | Self::Overdue | Self::Stuck => Tone::Bad,
+        }
+    }
+}
+
+/// As ranges.
+pub fn set_numbers(sets: &[SetId]) -> Span {
+    let ranges = Range::merge(sets.iter().map(|set| Range::single(set.unsigned_abs())));
+    or_dash(Some(ranges.iter().map(Range::to_string).collect::<Vec<_>>().join(","))).into()
+}
+
 /// The value, or a dash for none.
 pub fn or_dash(value: Option<impl ToString>) -> String {
     value.map(|value| value.to_string()).filter(|text| !text.is_empty()).unwrap_or_else(|| "-".to_owned())
@@ -64,6 +128,10 @@ pub struct Text {
 impl Text {
     pub fn of(line: impl Into<Span>) -> Self {
         Self { lines: vec![vec![line.into()]] }
+    }
+
+    pub fn lines(&self) -> &[Vec<Span>] {
+        &self.lines
     }
 
     pub fn line(&mut self, line: impl Into<Span>) {
@@ -106,6 +174,15 @@ impl Text {
     /// Names on the left, values lined up on the right.
     pub fn facts<'a>(&mut self, facts: impl IntoIterator<Item = (&'a str, Span)>) {
         self.table(2, &[], facts.into_iter().map(|(name, value)| vec![Tone::Faint.on(name), value]));
+    }
+
+    /// Nothing if there is none.
+    pub fn advice(&mut self, lines: &[String]) {
+        if !lines.is_empty() {
+            self.blank();
+            self.line(Tone::Strong.on("What next"));
+            lines.iter().for_each(|line| self.line(format!("  - {line}")));
+        }
     }
 
     /// The first few, under a heading. Nothing if there are none.

@@ -1,6 +1,6 @@
 //! Decides whether a medium may be written to, and where. Nothing here writes.
 
-use super::supply::PoolSupply;
+use super::PoolSupply;
 use crate::catalog::Standing;
 use crate::error::Result;
 use crate::media::{Device, Earlier, Ending, SetReader, Verdict};
@@ -45,7 +45,7 @@ impl PoolSupply<'_> {
     }
 
     /// Catalogs the sets beyond the known end. Returns why what is left after them may not be overwritten, if so.
-    fn adopt(
+    pub(super) fn adopt(
         &self,
         device: &mut dyn Device,
         medium: &Medium,
@@ -61,6 +61,7 @@ impl PoolSupply<'_> {
                 format!("{} was ahead of the catalog, which has adopted set {}", medium.label.name, words::list(&sets));
             self.workspace.event(EventKind::SetAdopted, None, None, &message);
             monitor.notice(&message);
+            self.has_adopted.store(true, std::sync::atomic::Ordering::Relaxed);
         }
         if let Some(problem) = scanner.report.problems.first() {
             return Ok(Some(format!("has something after its last known set that cannot be read ({problem})")));

@@ -1,8 +1,7 @@
 //! Clears up after backups that did not end.
 
-use crate::durable;
 use crate::error::{Kind, Result};
-use crate::media::{self, DiskFile, SetReader, Store};
+use crate::media::{SetReader, Spot, Store};
 use crate::model::{EventKind, Monitor, SetHead};
 use crate::ops::Workspace;
 
@@ -12,25 +11,31 @@ use crate::ops::Workspace;
 pub fn tidy(workspace: &Workspace, store: &Store, source: &str, monitor: &dyn Monitor) -> Result<()> {
     for head in workspace.catalog.running_sets(source)? {
         let set = workspace.on_media(&head)?;
-        // With its pool not mounted there is no telling yet.
-        let Ok(files) =
-            set.volumes.iter().map(|(_, medium)| media::file_of(&workspace.config, medium)).collect::<Result<Vec<_>>>()
-        else {
-            continue;
-        };
-        let is_on_disk = files.iter().all(Option::is_some);
-        match if is_on_disk { SetReader::new(store).read_manifest(&set, monitor) } else { Ok(None) } {
+        // With its pool out of reach there is no telling yet.
+        let look =
+            |(_, medium): &(_, _)| Spot::of(&workspace.config, medium)?.map(|spot| spot.hasty().size()).transpose();
+        let Ok(sizes) = set.volumes.iter().map(look).collect::<Result<Vec<_>>>() else { continue };
+        let (is_on_disk, is_there) =
+            (sizes.iter().all(Option::is_some), sizes.iter().all(|size| size.flatten().is_some()));
+        match if is_there { SetReader::new(store).read_manifest(&set, monitor) } else { Ok(None) } {
             // Killed between the medium and the catalog. The media are the truth.
             Ok(Some(mut manifest)) => {
                 (manifest.set.id, manifest.truncates) = (head.id, None);
+                manifest.set.source = head.source.clone();
                 workspace.catalog.complete_set(&manifest)?;
                 let message = "a backup was cut off after its set was safely written; the set now counts";
                 workspace.event(EventKind::SetAdopted, Some(source), Some(head.id), message);
             }
             Err(error) if error.kind == Kind::Cancelled => return Err(error),
+            Err(error) if error.kind == Kind::Unavailable => {}
             _ => {
                 abandon(workspace, &head, "the run was killed", is_on_disk)?;
-                workspace.event(EventKind::BackupFailed, Some(source), Some(head.id), "the backup was killed");
+                let (kind, what) = if head.replica.is_some() {
+                    (EventKind::CopyFailed, "copy")
+                } else {
+                    (EventKind::BackupFailed, "backup")
+                };
+                workspace.event(kind, Some(source), Some(head.id), format!("the {what} was killed"));
             }
         }
     }
@@ -43,9 +48,8 @@ pub fn abandon(workspace: &Workspace, head: &SetHead, reason: &str, is_certain: 
     let mut deleted = Vec::new();
     for (_, medium) in workspace.catalog.volumes(head.id)? {
         let is_shared = workspace.catalog.last_set_on(medium.id)?.is_some();
-        if let Some(path) = media::file_of(&workspace.config, &medium)?.filter(|_| !is_shared) {
-            durable::remove(&DiskFile::partial_path(&path))?;
-            durable::remove(&path)?;
+        if let Some(spot) = Spot::of(&workspace.config, &medium)?.filter(|_| !is_shared) {
+            spot.hasty().delete()?;
             deleted.push(medium.id);
         }
     }

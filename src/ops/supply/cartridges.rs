@@ -1,8 +1,8 @@
 //! Chooses the cartridge for a set. What is on a cartridge decides whether it is written to, never its barcode.
 
-use super::supply::PoolSupply;
+use super::PoolSupply;
 use crate::error::Result;
-use crate::media::{self, Cartridge, Identity, Mounted, TapePool, Verdict, Wanted};
+use crate::media::{self, Cartridge, Device, Identity, Mounted, Tape, TapePool, Verdict, Wanted};
 use crate::model::{EventKind, Label, Medium, Monitor, Volume, words};
 
 impl PoolSupply<'_> {
@@ -14,7 +14,8 @@ impl PoolSupply<'_> {
     ) -> Result<(Medium, Mounted)> {
         self.store.take_drive(pool)?;
         let (known, writable) = (self.workspace.catalog.media()?, self.writable(previous.is_some())?);
-        // Lower is better: one in use that lacks the waiting logs, an empty one, one never seen, and last one that has those logs.
+        // Lower is better: one in use that lacks the waiting logs, an empty or expired one, one never seen, and last one
+        // that has those logs.
         let rank =
             |cartridge: &Cartridge| match writable.iter().position(|(medium, _)| medium.has_barcode_of(cartridge)) {
                 Some(index) if self.avoid.contains(&writable[index].0.id) => Some((3, index)),
@@ -52,7 +53,15 @@ impl PoolSupply<'_> {
             return refuse("is write-protected".into());
         }
         let expected = catalog.media()?.into_iter().find(|medium| medium.has_barcode_of(cartridge));
-        let identity = media::identify(&mut tape)?;
+        let mut identity = media::identify(&mut tape)?;
+        let expected = match self.recycle(&mut tape, &identity, monitor)? {
+            Verdict::Accepted(Some(fresh)) => {
+                identity = Identity::Blank;
+                Some(fresh)
+            }
+            Verdict::Accepted(None) => expected,
+            Verdict::Refused(reason) => return refuse(reason),
+        };
         let medium = match (&identity, expected) {
             (Identity::Blank, None) => {
                 let name = cartridge
@@ -110,10 +119,54 @@ impl PoolSupply<'_> {
         Ok(Verdict::Accepted((medium, Mounted { device: Box::new(tape), label, after })))
     }
 
+    /// Forgets a cartridge whose sets have all expired, and returns it as a new medium of the same name.
+    fn recycle(&self, tape: &mut Tape, identity: &Identity, monitor: &dyn Monitor) -> Result<Verdict<Option<Medium>>> {
+        let (catalog, keep) = (&self.workspace.catalog, Ok(Verdict::Accepted(None)));
+        let Identity::Ours { label, .. } = identity else { return keep };
+        let (name, barcode) = match catalog.medium_of(label)? {
+            Some(old)
+                if catalog.is_spent(old.id)? && self.writable(false)?.iter().any(|(medium, _)| medium.id == old.id) =>
+            {
+                let is_ahead = !old.is_full && tape.seek_end()? > old.known_end;
+                if let Some(reason) =
+                    is_ahead.then(|| self.adopt(tape, &old, old.known_end, monitor)).transpose()?.flatten()
+                {
+                    return Ok(Verdict::Refused(reason));
+                }
+                if !catalog.is_spent(old.id)? {
+                    return keep;
+                }
+                if let Err(error) = self.workspace.check_not_held(label) {
+                    return Ok(Verdict::Refused(error.message));
+                }
+                catalog.forget_medium(old.id)?;
+                (old.label.name, old.barcode)
+            }
+            // A run was killed between the catalog and the new label.
+            None if catalog.was_erased(label)? && label.pool == self.pool.name => match catalog.medium(&label.name)? {
+                Some(fresh) if catalog.last_set_on(fresh.id)?.is_none() && fresh.file.is_none() => {
+                    return Ok(Verdict::Accepted(Some(fresh)));
+                }
+                Some(_) => return keep,
+                None => (label.name.clone(), None),
+            },
+            _ => return keep,
+        };
+        self.workspace.event(
+            EventKind::MediumRecycled,
+            None,
+            None,
+            format!("medium {name} has expired, and is written anew"),
+        );
+        Ok(Verdict::Accepted(Some(Medium::new(Label::new(name, &self.pool.name, label.block_size), None, barcode))))
+    }
+
     fn why_not(&self, medium: &Medium) -> Result<String> {
-        let sets = self.workspace.catalog.sets_by_medium()?.remove(&medium.id).unwrap_or_default();
+        let sets = self.workspace.catalog.sets_on(medium.id)?;
         Ok(if self.used.iter().any(|used| used.id == medium.id) {
             "this set has just filled".to_owned()
+        } else if self.banned.contains(&medium.id) {
+            "the copy is meant to outlive".to_owned()
         } else if medium.label.pool != self.pool.name {
             format!("belongs to pool `{}`", medium.label.pool)
         } else if medium.state != crate::model::MediumState::Good {

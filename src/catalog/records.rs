@@ -1,0 +1,74 @@
+//! How restores, drills and jobs have gone.
+
+use rusqlite::params;
+
+use super::columns::{Columns, Time};
+use super::{Catalog, execute, first_row, rows};
+use crate::error::Result;
+use crate::model::{Drill, Duty};
+
+impl Catalog {
+    pub fn add_timing(&self, source: &str, pool: &str, bytes: u64, seconds: f64) -> Result<()> {
+        let sql = "INSERT INTO timings VALUES (NULL, ?, ?, ?, ?)";
+        self.write(|connection| execute(connection, sql, (source, pool, bytes, seconds)).map(drop))
+    }
+
+    /// Seconds for each stored byte, over the last restores that were most like one of `source` from `pool`.
+    pub fn restore_pace(&self, source: &str, pool: &str) -> Result<Option<f64>> {
+        let sql = "WITH alike AS (SELECT *, 2 * (source = ?1) + (pool = ?2) AS likeness FROM timings WHERE likeness > 0)
+                   SELECT total(seconds) / total(bytes) FROM (
+                       SELECT * FROM alike WHERE likeness = (SELECT max(likeness) FROM alike) ORDER BY id DESC LIMIT 5)";
+        self.read(|connection| connection.query_row(sql, (source, pool), |row| row.get(0)))
+    }
+
+    /// The same over its last backups.
+    pub fn backup_pace(&self, source: &str) -> Result<Option<f64>> {
+        let sql = "SELECT total(max(finished - started, 0)) / 1e6 / total(bytes_stored) FROM (
+                       SELECT * FROM sets WHERE source_id = (SELECT id FROM sources WHERE name = ?)
+                       AND +state = 'complete' AND NOT is_replica ORDER BY started DESC LIMIT 200)";
+        self.read(|connection| connection.query_row(sql, [source], |row| row.get(0)))
+    }
+
+    pub fn put_drill(&self, source: &str, drill: &Drill) -> Result<()> {
+        let values = (source, Time(drill.time), drill.seconds, &drill.problem);
+        self.write(|connection| {
+            execute(connection, "INSERT OR REPLACE INTO drills VALUES (?, ?, ?, ?)", values).map(drop)
+        })
+    }
+
+    pub fn last_drill(&self, source: &str) -> Result<Option<Drill>> {
+        self.read(|connection| {
+            first_row(connection, "SELECT * FROM drills WHERE source = ?", [source], |row| {
+                let problem: Option<String> = row.get("problem")?;
+                Ok(Drill { time: row.time("time")?, seconds: row.get("seconds")?, passed: problem.is_none(), problem })
+            })
+        })
+    }
+
+    pub fn put_duty(&self, duty: &Duty) -> Result<()> {
+        let Duty { job, source, served, retry_at, failures, started, outcome, message, last_success } = duty;
+        let (source, outcome) = (source.as_deref().unwrap_or_default(), outcome.map(|outcome| outcome.word()));
+        let [retry_at, started, last_success] = [retry_at, started, last_success].map(|time| time.map(Time));
+        let values = params![job, source, Time(*served), retry_at, failures, started, outcome, message, last_success];
+        let sql = "INSERT OR REPLACE INTO duties VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)";
+        self.write(|connection| execute(connection, sql, values).map(drop))
+    }
+
+    pub fn duties(&self) -> Result<Vec<Duty>> {
+        self.read(|connection| {
+            rows(connection, "SELECT * FROM duties", [], |row| {
+                Ok(Duty {
+                    job: row.get("job")?,
+                    source: Some(row.get("source")?).filter(|name: &String| !name.is_empty()),
+                    served: row.time("served")?,
+                    retry_at: row.any_time("retry_at")?,
+                    failures: row.get("failures")?,
+                    started: row.any_time("started")?,
+                    outcome: row.get::<_, Option<String>>("outcome")?.and_then(|word| word.parse().ok()),
+                    message: row.get("message")?,
+                    last_success: row.any_time("last_success")?,
+                })
+            })
+        })
+    }
+}

@@ -1,0 +1,109 @@
+use super::{Context, Outcome, plan};
+use crate::error::Result;
+use crate::model::words;
+use crate::ops::risk::{self, Exposure, Risk};
+use crate::text::{Span, Text, Tone};
+
+/// Name each medium whose loss alone would cut the latest restore short
+#[derive(clap::Args)]
+#[command(after_help = "\
+Exits 3 if there is such a medium, or if the latest restore is cut short already.
+
+Examples:
+  lastset risk
+  lastset risk mail --json")]
+pub struct Args {
+    sources: Vec<String>,
+    /// With --json: all that the text shows of each source, rather than the list of risks
+    #[arg(long)]
+    summary: bool,
+}
+
+pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
+    let workspace = context.workspace_to_read()?;
+    let (all, mut text) = (risk::risk(&workspace, &args.sources, context.progress)?, Text::default());
+    all.iter().for_each(|exposure| describe(&mut text, exposure, workspace.config.verify_age));
+    let risks: Vec<&Risk> = all.iter().flat_map(|exposure| &exposure.risks).collect();
+    let mut warnings: Vec<String> = all.iter().filter(|_| context.json).filter_map(Exposure::shortfall).collect();
+    warnings.extend(
+        all.iter()
+            .any(|exposure| exposure.reaches.generation.is_none())
+            .then(|| workspace.scan_advice())
+            .transpose()?
+            .flatten(),
+    );
+    let outcome = if args.summary { Outcome::new(&all, text) } else { Outcome::new(&risks, text) };
+    Ok(outcome.warnings(&warnings).whole(risks.is_empty() && all.iter().all(|exposure| exposure.shortfall().is_none())))
+}
+
+/// Completes "survives ...".
+pub fn tolerance(exposure: &Exposure) -> Span {
+    match exposure.survives {
+        None => "-".into(),
+        Some(0) => Tone::Warning.on("not every dead medium"),
+        Some(count) => format!(
+            "any {}{}",
+            words::count(count, "dead medium", "dead media"),
+            if exposure.survives_exactly { "" } else { ", and maybe more" }
+        )
+        .into(),
+    }
+}
+
+pub fn table(text: &mut Text, risks: &[Risk]) {
+    const SHOWN: usize = 20;
+    let row = |risk: &Risk| {
+        vec![
+            Tone::Strong.on(&risk.medium),
+            Tone::Bad.on(risk.cost()),
+            plan::moment(risk.reaches).unwrap_or("nothing".into()).into(),
+        ]
+    };
+    text.table(2, &["IF THIS DIES", "YOU LOSE", "AND CAN RESTORE"], risks.iter().take(SHOWN).map(row));
+    if let Some(more @ 1..) = risks.len().checked_sub(SHOWN) {
+        text.line(Tone::Faint.on(format!("  and {more} more, which --json lists")));
+    }
+}
+
+fn describe(text: &mut Text, exposure: &Exposure, verify_age: chrono::TimeDelta) {
+    let name = &exposure.source;
+    text.blank();
+    let (title, rest) = match (exposure.shortfall(), exposure.risks.len()) {
+        _ if exposure.latest.generation.is_none() => {
+            return text
+                .spans([Tone::Bad.on("NO BACKUP"), format!("  {name} has none yet: lastset backup {name}").into()]);
+        }
+        (Some(finding), _) => (Tone::Bad.on("CUT SHORT"), format!("{finding}; see `lastset plan {name}`")),
+        (None, 0) => (Tone::Good.on("SAFE"), format!("{name} can do without any one medium")),
+        (None, count) => (
+            Tone::Warning.on("AT RISK"),
+            format!("{name} cannot do without {}", words::count(count, "medium", "media")),
+        ),
+    };
+    text.spans([title, format!("  {rest}").into()]);
+    if !exposure.risks.is_empty() {
+        text.blank();
+        table(text, &exposure.risks);
+    }
+    if exposure.reaches.generation.is_none() {
+        return;
+    }
+    let left = |moment, otherwise: &str| {
+        plan::moment(moment).map_or_else(|| Tone::Warning.on(otherwise), |moment| format!("leaves {moment}").into())
+    };
+    let mut facts = vec![
+        ("Survives", tolerance(exposure)),
+        ("Losing this machine", left(exposure.from_media, "leaves nothing")),
+        ("Losing this site", left(exposure.after_disaster, "leaves nothing: no whole chain is off site")),
+    ];
+    facts.extend((!exposure.damaged.is_empty()).then(|| ("Damaged", Tone::Warning.on(words::few(&exposure.damaged)))));
+    let unverified = format!(
+        "{}, for over {}: lastset verify --source {name}",
+        words::few(&exposure.unverified),
+        words::duration(verify_age)
+    );
+    facts.extend((!exposure.unverified.is_empty()).then(|| ("Not verified", Tone::Warning.on(unverified))));
+    text.blank();
+    text.facts(facts);
+    text.advice(&exposure.advice);
+}

@@ -1,0 +1,23 @@
+use super::section::Section;
+use crate::error::Result;
+use crate::model::{Period, Retention};
+
+/// The `retention` table of a source or a pool.
+pub(super) fn read(owner: &Section) -> Result<Option<Retention>> {
+    let Some(section) = owner.child("retention")? else { return Ok(None) };
+    section.allow_only(&[&["window", "fulls"], &Period::ALL.map(Period::word)])?;
+    let count = |key: &str| section.number(key, 1..=100_000);
+    let periods =
+        Period::ALL.into_iter().filter_map(|period| count(period.word()).map(|n| Some((period, n?))).transpose());
+    let rules = Retention {
+        window: section.duration("window")?,
+        fulls: count("fulls")?,
+        periods: periods.collect::<Result<_>>()?,
+    };
+    if rules == Retention::default() {
+        return Err(owner
+            .error("retention", "retention has no rule")
+            .hint("Give window, fulls, daily, weekly, monthly or yearly."));
+    }
+    Ok(Some(rules))
+}

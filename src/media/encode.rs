@@ -1,0 +1,72 @@
+//! What becomes of one part on its way to a medium: compressed, then encrypted, then summed. Its name says so.
+
+use super::drain::Piece;
+use super::mtf::LONGEST_FOLDER;
+use super::private::{ObjectNote, Sealed};
+use super::seal::Recipients;
+use crate::error::{Error, Result};
+use crate::model::Compression;
+
+const ZSTD_LEVEL: i32 = 3;
+
+#[derive(Default)]
+pub struct Recipe {
+    pub compresses: bool,
+    pub seals: bool,
+    /// To be sealed into the part's note.
+    pub name: Option<String>,
+}
+
+pub struct Job {
+    pub piece: Piece,
+    pub bytes: Vec<u8>,
+    pub recipe: Recipe,
+}
+
+type Compressor = zstd::bulk::Compressor<'static>;
+
+pub fn encode(compressor: &mut Option<Compressor>, recipients: &Recipients, job: Job) -> Result<(Piece, Vec<u8>)> {
+    let Job { mut piece, mut bytes, recipe } = job;
+    if recipe.compresses {
+        bytes = compress(compressor, &bytes).map_err(|cause| Error::failed(format!("zstd failed: {cause}")))?;
+    }
+    if let Some(object) = piece.object.as_mut().filter(|_| recipe.seals) {
+        bytes = recipients.seal(&bytes)?;
+        let name = recipe.name.map(|name| recipients.seal_text(&name)).transpose()?;
+        object.note.sealed = Some(Sealed { digest: blake3::hash(&bytes).into(), name });
+    }
+    piece.crc.update(&bytes);
+    Ok((piece, bytes))
+}
+
+fn compress(compressor: &mut Option<Compressor>, bytes: &[u8]) -> std::io::Result<Vec<u8>> {
+    let compressor = match compressor {
+        Some(compressor) => compressor,
+        None => compressor.insert(Compressor::new(ZSTD_LEVEL)?),
+    };
+    // With its own checksum, a part that other tools extract is checked by `zstd -d`.
+    compressor.include_checksum(true)?;
+    compressor.compress(bytes)
+}
+
+/// Folders that are cut short stay apart by a digest of the whole.
+pub fn stored_folder(folder: &str) -> String {
+    if folder.len() <= LONGEST_FOLDER || folder.encode_utf16().count() <= LONGEST_FOLDER {
+        return folder.to_owned();
+    }
+    let start: String = folder.chars().take(LONGEST_FOLDER / 2 - 9).collect();
+    format!("{start}~{:.16}", blake3::hash(folder.as_bytes()).to_hex().as_str())
+}
+
+/// Parts are numbered with as many digits as the last needs, so that a shell's `*` gives them in order.
+pub fn stored_name(name: &str, note: &ObjectNote, is_sealed: bool, part_size: u64) -> String {
+    let (part, parts) = (note.offset / part_size + 1, note.file.size.div_ceil(part_size));
+    let number = || format!("{part:0digits$}", digits = parts.to_string().len().max(6));
+    let end = if is_sealed { ".age" } else { "" };
+    match note.encoding {
+        Compression::None if parts <= 1 => format!("{name}{end}"),
+        Compression::None => format!("{name}.lastset-part.{}{end}", number()),
+        Compression::Zstd if parts <= 1 => format!("{name}.zst{end}"),
+        Compression::Zstd => format!("{name}.zst.{}{end}", number()),
+    }
+}

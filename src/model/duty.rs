@@ -1,0 +1,80 @@
+//! Scheduled work, and how it has gone.
+
+use serde::Serialize;
+
+use super::{BackupType, Timestamp, keywords};
+
+keywords! {
+    /// In the order in which jobs go first when they fall due together.
+    #[derive(PartialOrd, Ord)]
+    JobKind {
+        Full = "full" | "normal",
+        Copy = "copy",
+        Differential = "differential" | "diff",
+        Incremental = "incremental" | "incr",
+        Roll = "roll",
+        Heal = "heal",
+        Verify = "verify",
+        Drill = "drill",
+        Expire = "expire",
+    }
+}
+
+impl JobKind {
+    pub fn backup(self) -> Option<BackupType> {
+        self.word().parse().ok()
+    }
+
+    /// Otherwise it runs once for all its sources, which may share media.
+    pub fn is_per_source(self) -> bool {
+        !matches!(self, Self::Verify | Self::Expire)
+    }
+}
+
+keywords! {
+    JobOutcome {
+        Done = "done",
+        /// Exit code 3.
+        Partial = "partial",
+        Failed = "failed",
+        /// A full has done its work.
+        Skipped = "skipped",
+        /// It is still owed.
+        Interrupted = "interrupted",
+    }
+}
+
+/// The record of one job for one source.
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+pub struct Duty {
+    pub job: String,
+    /// None for a job that runs once for all its sources.
+    pub source: Option<String>,
+    /// Its times up to this one have been dealt with.
+    #[serde(skip)]
+    pub served: Timestamp,
+    pub retry_at: Option<Timestamp>,
+    /// Since it last fell due.
+    pub failures: u32,
+    pub started: Option<Timestamp>,
+    /// None while it runs, and after its supervisor was killed.
+    pub outcome: Option<JobOutcome>,
+    pub message: String,
+    /// When the last run that did its work began.
+    pub last_success: Option<Timestamp>,
+}
+
+impl Duty {
+    pub fn title(&self) -> String {
+        self.source.as_ref().map_or_else(|| self.job.clone(), |source| format!("{} of {source}", self.job))
+    }
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Drill {
+    pub time: Timestamp,
+    pub seconds: f64,
+    pub passed: bool,
+    /// Why it did not pass.
+    pub problem: Option<String>,
+}

@@ -1,0 +1,86 @@
+//! The jobs of the config with their records, and changes to those jobs.
+
+use std::path::{Path, PathBuf};
+
+use chrono::TimeDelta;
+
+use super::Workspace;
+use crate::config::edit::Editor;
+use crate::config::{self, Config, Job};
+use crate::durable;
+use crate::error::{Error, Result};
+use crate::lock::Resource;
+use crate::model::{Duty, Timestamp};
+
+impl Workspace {
+    /// A job that has no record yet is owed from when the config was written, so that it is missed even if nothing ever runs it.
+    pub fn duties(&self, now: Timestamp) -> Result<Vec<(&Job, Duty)>> {
+        let (recorded, just_now) = (self.catalog.duties()?, now - TimeDelta::minutes(1));
+        let written = self.config.path.metadata().and_then(|file| file.modified()).map_or(just_now, Timestamp::from);
+        let duty = |job: &Job, source: Option<&str>| {
+            let known = recorded.iter().find(|duty| duty.job == job.name && duty.source.as_deref() == source).cloned();
+            known.unwrap_or_else(|| Duty {
+                job: job.name.clone(),
+                source: source.map(str::to_owned),
+                served: written.min(just_now),
+                ..Duty::default()
+            })
+        };
+        Ok(self
+            .config
+            .jobs
+            .iter()
+            .flat_map(|job| job.parts().into_iter().map(move |source| (job, source)))
+            .map(|(job, source)| (job, duty(job, source)))
+            .collect())
+    }
+
+    /// Puts new jobs on record, so that a later edit of the config cannot make them look newer.
+    pub fn enrol_duties(&self, now: Timestamp) -> Result<()> {
+        let recorded = self.catalog.duties()?;
+        for (_, duty) in self.duties(now)? {
+            // The clock was once far ahead, and nothing would fall due until it got there again.
+            let served = if duty.served - now > TimeDelta::hours(3) { now } else { duty.served };
+            if served != duty.served || !recorded.contains(&duty) {
+                self.put_duty(&Duty { served, ..duty })?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn put_duty(&self, duty: &Duty) -> Result<()> {
+        self.catalog.put_duty(duty)
+    }
+
+    /// Held for as long as it runs.
+    pub fn duty_lock(&self, duty: &Duty) -> Resource<'_> {
+        Resource::new(&self.config, "job", &duty.title())
+    }
+
+    pub fn scheduler_lock(&self) -> Resource<'_> {
+        Resource::new(&self.config, "scheduler", "lastset")
+    }
+}
+
+/// While this file is there, a daemon has yet to read the config again.
+pub fn reload_request(config: &Config) -> PathBuf {
+    config.state.join("reload")
+}
+
+/// With no keys, the job is removed. Nothing is written unless the result is a sound config.
+pub fn edit_job(path: &Path, name: &str, keys: Option<&[(&str, Vec<String>)]>) -> Result<Config> {
+    let mut editor = Editor::open(path)?;
+    match keys {
+        Some(_) if !config::is_name(name) => {
+            return Err(Error::usage(format!("`{name}` cannot be the name of a job")).hint(config::NAME_RULE));
+        }
+        Some(keys) => editor.set_job(name, keys)?,
+        None => editor.remove_job(&editor.config()?.job(name)?.name)?,
+    }
+    let config = editor.config().map_err(|error| error.within("the config is left as it was"))?;
+    editor.save()?;
+    if config.state.is_dir() {
+        durable::create(&reload_request(&config))?;
+    }
+    Ok(config)
+}

@@ -1,0 +1,210 @@
+//! `lastset heal`: copies the least that lets the latest restore survive the death of any one medium.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::Serialize;
+
+use super::replica::Replicator;
+use super::risk::{self, Risk};
+use super::survey::{LiveLog, Survey};
+use super::{Workspace, supply};
+use crate::config::Pool;
+use crate::error::{Kind, Result};
+use crate::model::{History, Holder, MediumId, Monitor, Range, SetId, SetSummary, words};
+use crate::planner::{self, Request, Step};
+
+/// Each round makes one more sound copy, or learns of damage.
+const MOST_ROUNDS: usize = 12;
+
+#[derive(Default, Serialize)]
+pub struct HealReport {
+    pub dry_run: bool,
+    /// What a dry run would copy first.
+    pub planned: Vec<Planned>,
+    pub written: Vec<SetSummary>,
+    pub bytes_stored: u64,
+    /// Those that are left.
+    pub risks: Vec<Risk>,
+    /// What is beyond healing.
+    pub problems: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub struct Planned {
+    pub source: String,
+    /// None for live logs.
+    pub set: Option<SetId>,
+    pub databases: Vec<String>,
+    pub logs: Vec<Range>,
+    pub bytes: u64,
+    pub pool: String,
+}
+
+pub fn heal(
+    workspace: &Workspace,
+    sources: &[String],
+    pool: Option<&str>,
+    dry_run: bool,
+    monitor: &dyn Monitor,
+) -> Result<HealReport> {
+    let (pool, mut report) =
+        (pool.map(|name| workspace.config.pool(name)).transpose()?, HealReport { dry_run, ..HealReport::default() });
+    for source in &workspace.sources(sources)? {
+        // The source before any drive, as everywhere.
+        let _lock = workspace.source_lock(&source.name).lock("a heal", monitor)?;
+        let store = &workspace.store("a heal", monitor);
+        supply::tidy(workspace, store, &source.name, monitor)?;
+        let mut healer = Healer {
+            copier: Replicator { workspace, store, source, monitor },
+            pool,
+            report: &mut report,
+            failures: BTreeMap::new(),
+        };
+        let outcome = (0..MOST_ROUNDS).map(|_| healer.round()).find(|went_on| !matches!(went_on, Ok(true))).transpose();
+        report.warnings.extend(workspace.record_repairs(store).into_iter().map(|(_, message)| message));
+        outcome?;
+        let exposure = risk::assess(workspace, source, false, monitor)?;
+        report.problems.extend(
+            exposure
+                .shortfall()
+                .map(|finding| format!("{finding}, which no copy can mend: lastset backup {}", source.name)),
+        );
+        report.risks.extend(exposure.risks);
+    }
+    report.bytes_stored = report.written.iter().map(|set| set.bytes_stored).sum();
+    Ok(report)
+}
+
+struct Healer<'a> {
+    copier: Replicator<'a>,
+    pool: Option<&'a Pool>,
+    report: &'a mut HealReport,
+    /// The last trouble with each set, and whether it is given up.
+    failures: BTreeMap<SetId, (String, bool)>,
+}
+
+impl<'a> Healer<'a> {
+    /// Returns whether anything has changed.
+    fn round(&mut self) -> Result<bool> {
+        let Replicator { workspace, source, monitor, .. } = self.copier;
+        let (engine, none) = (workspace.engine(source), BTreeSet::new());
+        let mut survey = Survey::take(workspace, source, &*engine)?;
+        survey.verify(&*engine, |_| true, monitor)?;
+        let (history, Some(request)) = (survey.with_live_logs(), survey.latest(&none)) else { return Ok(false) };
+        let mut has_changed = self.save_live_logs(&survey)?;
+        let cure = planner::cure(&history, &request);
+        for step in &cure.steps {
+            if self.failures.get(&step.set).is_some_and(|(_, is_given_up)| *is_given_up) {
+                continue;
+            }
+            let pool = self.pool_for(&history, history.holders().find(|holder| holder.set == Some(step.set)))?;
+            if self.report.dry_run {
+                let databases = step.bases.iter().map(|base| base.database.clone()).collect();
+                self.plan(Some(step.set), databases, step.logs.clone(), step.bytes, pool);
+                continue;
+            }
+            has_changed = true;
+            let items = workspace.items_of(&history, cure.point, step)?;
+            if !self.copy(step, items, &history, &request, pool, &cure.at_risk)? {
+                break;
+            }
+        }
+        Ok(has_changed)
+    }
+
+    /// Returns whether the rest of the cure still holds.
+    fn copy(
+        &mut self,
+        step: &Step,
+        items: Vec<crate::catalog::StoredItem>,
+        history: &History,
+        request: &Request,
+        pool: &Pool,
+        at_risk: &BTreeSet<MediumId>,
+    ) -> Result<bool> {
+        let workspace = self.copier.workspace;
+        let can_load = |id: MediumId| request.can_load(history, &id);
+        let items = items
+            .into_iter()
+            .map(|item| Ok((workspace.donors(&item, &can_load)?.0, item)).map(|(donors, item)| (item, donors)));
+        let own = workspace.catalog.volumes(step.set)?.into_iter().map(|(_, medium)| medium.id);
+        match self.copier.copy_items(
+            step.set,
+            items.collect::<Result<_>>()?,
+            pool,
+            &own.chain(at_risk.iter().copied()).collect(),
+        )? {
+            Ok(set) => self.report.written.push(set),
+            Err(trouble) => {
+                let is_repeat = self.failures.get(&step.set).is_some_and(|(before, _)| *before == trouble.message);
+                self.failures.insert(step.set, (trouble.message.clone(), is_repeat || trouble.kind != Kind::Damaged));
+                let list = if is_repeat || trouble.kind != Kind::Damaged {
+                    &mut self.report.problems
+                } else {
+                    &mut self.report.warnings
+                };
+                list.push(trouble.message);
+                return Ok(trouble.kind != Kind::Damaged);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Live logs whose media have died are safe from no medium's death, but from this disk's no longer.
+    fn save_live_logs(&mut self, survey: &Survey) -> Result<bool> {
+        let history = &survey.history;
+        let is_sound = |holder: &Holder| {
+            !holder.damaged
+                && holder.media.iter().all(|id| history.media.get(id).is_some_and(|medium| medium.state.is_sound()))
+        };
+        let holders = |log: &LiveLog| {
+            let point = log.point;
+            history
+                .runs
+                .iter()
+                .filter(move |run| run.stream == point.stream && run.generations().contains(point.number))
+                .map(|run| &run.holder)
+        };
+        let logs: Vec<&LiveLog> =
+            survey.live.iter().filter(|log| holders(log).next().is_some() && !holders(log).any(is_sound)).collect();
+        let Some(first) = logs.first() else { return Ok(false) };
+        let pool = self.pool_for(history, holders(first).next())?;
+        if self.report.dry_run {
+            let numbers = Range::merge(logs.iter().map(|log| Range::single(log.point.number)));
+            self.plan(None, Vec::new(), numbers, logs.iter().map(|log| log.file.size).sum(), pool);
+            return Ok(false);
+        }
+        self.report.written.push(self.copier.copy_live_logs(&logs, pool)?);
+        Ok(true)
+    }
+
+    /// Unless one is named, data stays in the pool that it is in, and so as private as it is.
+    fn pool_for(&self, history: &History, holder: Option<&Holder>) -> Result<&'a Pool> {
+        let config = &self.copier.workspace.config;
+        let own = holder.and_then(|holder| history.media.get(holder.media.last()?)).map(|medium| &medium.label.pool);
+        self.pool.map_or_else(
+            || {
+                let name = own.map_or("", String::as_str);
+                config.pool(name).map_err(|error| {
+                    error.hint(format!(
+                        "Name the pool to copy to with --pool: {}.",
+                        words::list(&Vec::from_iter(config.pools.iter().map(|pool| &pool.name)))
+                    ))
+                })
+            },
+            Ok,
+        )
+    }
+
+    fn plan(&mut self, set: Option<SetId>, databases: Vec<String>, logs: Vec<Range>, bytes: u64, pool: &Pool) {
+        self.report.planned.push(Planned {
+            source: self.copier.source.name.clone(),
+            set,
+            databases,
+            logs,
+            bytes,
+            pool: pool.name.clone(),
+        });
+    }
+}

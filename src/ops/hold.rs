@@ -1,0 +1,121 @@
+//! `lastset hold`. Each hold is a file in the state folder, named by its set's UUID, so that it outlives the catalog.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::Workspace;
+use crate::durable;
+use crate::error::{Error, IoContext, Result};
+use crate::model::{EventKind, Label, Monitor, SetId, SetState, Timestamp, now};
+use crate::planner::{self, Request};
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Hold {
+    pub set: SetId,
+    pub uuid: Uuid,
+    pub source: String,
+    pub since: Timestamp,
+    pub reason: Option<String>,
+    /// They are guarded even while the catalog does not know them.
+    pub media: Vec<Uuid>,
+}
+
+#[derive(Serialize)]
+pub struct HoldReport {
+    pub set: SetId,
+    pub source: String,
+    pub on_hold: bool,
+}
+
+pub fn hold(
+    workspace: &Workspace,
+    set: SetId,
+    reason: Option<&str>,
+    release: bool,
+    monitor: &dyn Monitor,
+) -> Result<HoldReport> {
+    let (uuid, source) = match workspace.holds()?.into_iter().find(|hold| release && hold.set == set) {
+        Some(hold) => (hold.uuid, hold.source),
+        None => workspace.head_of(set).map(|head| (head.uuid, head.source))?,
+    };
+    // No expiry may be under way.
+    let (_lock, path) =
+        (workspace.source_lock(&source).lock("a hold", monitor)?, workspace.hold_folder().join(uuid.to_string()));
+    if release {
+        durable::remove(&path)?;
+    } else {
+        let state = workspace.catalog.summary(set)?.state;
+        if !matches!(state, SetState::Complete | SetState::Damaged) {
+            return Err(Error::failed(format!("set {set} is {state}, so there is nothing to hold"))
+                .hint("If an expired set is still on its medium, `lastset media scan` brings it back."));
+        }
+        let media = workspace.catalog.volumes(set)?.iter().map(|(_, medium)| medium.label.uuid).collect();
+        let hold = Hold { set, uuid, source: source.clone(), since: now(), reason: reason.map(str::to_owned), media };
+        durable::create_folder(&workspace.hold_folder())?;
+        durable::write(&path, &serde_json::to_vec_pretty(&hold).or_cannot("describe", &path)?)?;
+    }
+    let message = if release {
+        "hold released".to_owned()
+    } else {
+        format!("put on hold: {}", reason.unwrap_or("no reason given"))
+    };
+    workspace.event(EventKind::HoldChanged, Some(&source), Some(set), message);
+    Ok(HoldReport { set, source, on_hold: !release })
+}
+
+impl Workspace {
+    fn hold_folder(&self) -> PathBuf {
+        self.config.state.join("holds")
+    }
+
+    /// A file that cannot be read still holds its set.
+    pub fn holds(&self) -> Result<Vec<Hold>> {
+        let mut holds = Vec::new();
+        for path in durable::list(&self.hold_folder())? {
+            let Some(uuid) = path.file_name().and_then(|name| name.to_str()?.parse().ok()) else { continue };
+            let hold: Hold =
+                std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok()).unwrap_or_default();
+            // A rebuilt catalog may number it otherwise.
+            let head = self.catalog.standing(uuid)?.map(|(set, _)| self.head_of(set)).transpose()?;
+            let (set, source) = head.map_or((hold.set, hold.source.clone()), |head| (head.id, head.source));
+            holds.push(Hold { set, uuid, source, ..hold });
+        }
+        holds.sort_by_key(|hold| hold.set);
+        Ok(holds)
+    }
+
+    /// Refuses a medium that holds a held set, or that the restore of one cannot do without.
+    pub(super) fn check_not_held(&self, label: &Label) -> Result<()> {
+        let medium = self.catalog.medium_of(label)?;
+        let sets = medium.as_ref().map_or(Ok(Vec::new()), |medium| self.catalog.sets_on(medium.id))?;
+        for Hold { set, uuid, source, media, .. } in self.holds()? {
+            let known = self.catalog.set(set)?.filter(|(head, _)| head.uuid == uuid);
+            let finding =
+                match known.as_ref().and_then(|(_, point)| *point).zip(medium.as_ref()).filter(|_| !sets.is_empty()) {
+                    _ if media.contains(&label.uuid) || known.is_some() && sets.contains(&set) => "holds",
+                    Some((point, medium)) if self.is_needed_for(&source, point, medium.id)? => "is needed to restore",
+                    _ => continue,
+                };
+            return Err(Error::failed(format!("{} {finding} set {set}, which is on hold", label.name))
+                .hint(format!("If that hold is over: lastset hold {set} --release")));
+        }
+        Ok(())
+    }
+
+    /// Live logs do not count, since they will go. Media that are merely away do.
+    fn is_needed_for(&self, source: &str, point: crate::model::Point, medium: crate::model::MediumId) -> Result<bool> {
+        let cataloged = self.catalog.history(source)?;
+        let mut at_hand = cataloged.clone();
+        self.look_for_media(&mut at_hand);
+        Ok([cataloged, at_hand].iter().any(|history| {
+            let reach = |without: BTreeSet<_>| {
+                planner::standing(history, &Request::new(point, &[], &without)).point == Some(point)
+            };
+            reach(BTreeSet::new()) && !reach(BTreeSet::from([medium]))
+        }))
+    }
+}

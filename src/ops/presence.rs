@@ -1,0 +1,93 @@
+//! Whether media and pools are where they should be, as far as can be told without loading anything.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Mutex, PoisonError};
+
+use super::Workspace;
+use crate::config::Pool;
+use crate::durable;
+use crate::error::{Error, Result};
+use crate::media::{Home, Spot};
+use crate::model::{History, Medium, MediumState, words};
+
+/// The objects of each pool in a bucket, which is asked once. None during an outage.
+#[derive(Default)]
+pub struct Listings(Mutex<BTreeMap<String, Option<BTreeMap<String, u64>>>>);
+
+impl Workspace {
+    /// Calls a medium lost for as long as its file is missing, and damaged for as long as that is too short. Neither
+    /// is written to the catalog, since the usual cause is a disk that is not mounted or a copy that is under way.
+    pub(super) fn look_for(&self, medium: &mut Medium) {
+        medium.is_remote = self.config.pools.iter().any(|pool| pool.name == medium.label.pool && pool.offsite);
+        if !matches!(medium.state, MediumState::Good | MediumState::Damaged) {
+            return;
+        }
+        let expected = medium.known_end.saturating_mul(medium.label.block_size.into());
+        let seen = Spot::of(&self.config, medium)
+            .and_then(|spot| spot.map(|spot| Ok((self.size_at(&spot)?, spot))).transpose());
+        let (state, note) = match seen {
+            Ok(Some((Some(Some(size)), spot))) if size < expected.max(1) => {
+                let state = if size == 0 { MediumState::Lost } else { MediumState::Damaged };
+                (state, format!("{} is cut short, to {size} bytes", spot.title()))
+            }
+            Ok(Some((Some(None), spot))) => (MediumState::Lost, format!("{} is missing", spot.title())),
+            Ok(_) => return,
+            Err(error) => (MediumState::Lost, error.message),
+        };
+        (medium.state, medium.note) = (state, Some(note));
+    }
+
+    /// None if there is no telling, and Some(None) if it is not there.
+    pub(super) fn size_at(&self, spot: &Spot) -> Result<Option<Option<u64>>> {
+        let Spot::Object(bucket, name) = spot else { return spot.size().map(Some) };
+        let mut listings = self.listings.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let listing = listings.entry(bucket.name.to_owned()).or_insert_with(|| bucket.hasty().list().ok());
+        Ok(listing.as_ref().map(|sizes| sizes.get(name).copied()))
+    }
+
+    /// After a pool has been written to.
+    pub(super) fn forget_listing(&self, pool: &Pool) {
+        self.listings.0.lock().unwrap_or_else(PoisonError::into_inner).remove(&pool.name);
+    }
+
+    pub(super) fn look_for_media(&self, history: &mut History) {
+        let used: BTreeSet<_> = history.holders().flat_map(|holder| holder.media.iter().copied()).collect();
+        history.media.retain(|id, _| used.contains(id));
+        history.media.values_mut().for_each(|medium| self.look_for(medium));
+    }
+
+    /// A catalog that was lost or put back from a copy is behind its pools.
+    pub fn scan_advice(&self) -> Result<Option<String>> {
+        let known: BTreeSet<String> = self.catalog.media()?.into_iter().filter_map(|medium| medium.file).collect();
+        let files = self.config.pools.iter().filter_map(|pool| durable::list(pool.folder()?).ok()).flatten();
+        let names = files.filter_map(|path| Some(path.file_name()?.to_str()?.to_owned()));
+        let count = names.filter(|name| name.ends_with(".bkf") && !known.contains(name)).count();
+        Ok((count > 0).then(|| {
+            format!(
+                "The catalog does not know {} in the pools: lastset media scan",
+                words::count(count, "file", "files")
+            )
+        }))
+    }
+
+    /// Before a set is written. A pool's folder that is a mount point is still there when its disk is not.
+    pub(super) fn check_pool(&self, pool: &Pool) -> Result<()> {
+        Home::of_pool(&self.config, pool).check()?;
+        let Some(folder) = pool.folder().filter(|folder| !durable::is_mount_point(folder)) else { return Ok(()) };
+        if !self.catalog.was_mount_point(&folder.to_string_lossy())? {
+            return Ok(());
+        }
+        Err(Error::unavailable(format!(
+            "no disk is mounted on {}, the folder of pool `{}`, as one was before",
+            folder.display(),
+            pool.name
+        ))
+        .hint("Mount it. If the pool has moved off that disk for good, run `lastset init`."))
+    }
+
+    pub(super) fn note_mount_point(&self, pool: &Pool) -> Result<()> {
+        pool.folder().map_or(Ok(()), |folder| {
+            self.catalog.set_mount_point(&folder.to_string_lossy(), durable::is_mount_point(folder))
+        })
+    }
+}

@@ -1,0 +1,215 @@
+//! Writes a set from what is there already, for `heal` and `media copy`. It keeps its original's type and time.
+
+use std::collections::BTreeSet;
+
+use super::damage::Donor;
+use super::supply::PoolSupply;
+use super::survey::LiveLog;
+use super::{Workspace, backup};
+use crate::catalog::{Stored, StoredItem};
+use crate::config::{Pool, Source};
+use crate::durable;
+use crate::error::{Error, Kind, Result};
+use crate::media::{self, Damage, OpenSet, Packer, SetOnMedia, SetReader, Spool, Store};
+use crate::model::{
+    Anchor, BackupType, Content, EngineKind, EventKind, Generation, Manifest, MediumId, Monitor, Point, Replica,
+    SetHead, SetId, SetSummary, now, total, words,
+};
+
+/// The caller holds the source's lock.
+pub struct Replicator<'a> {
+    pub workspace: &'a Workspace,
+    pub store: &'a Store<'a>,
+    pub source: &'a Source,
+    pub monitor: &'a dyn Monitor,
+}
+
+/// An error of the inner kind is trouble with the original, and has been recorded.
+pub type Copied = Result<Result<SetSummary>>;
+
+/// An item on its way.
+struct Parcel {
+    item: StoredItem,
+    content: Content,
+    spool: Spool,
+}
+
+impl Replicator<'_> {
+    fn generation(&self, point: Point) -> Result<Generation> {
+        let unknown = || {
+            Error::failed(format!("the catalog knows too little of generation {}", point.number))
+                .hint("Take a full instead.")
+        };
+        self.workspace.catalog.generation(point)?.ok_or_else(unknown)
+    }
+
+    /// `items` are of `set`, in its order, each with the copies that its damaged pieces come from.
+    pub fn copy_items(
+        &self,
+        set: SetId,
+        items: Vec<(StoredItem, Vec<Donor>)>,
+        pool: &Pool,
+        banned: &BTreeSet<MediumId>,
+    ) -> Copied {
+        let (original, point) = super::plan::complete_set(self.workspace, &self.source.name, set)?;
+        let (from, mut head) =
+            (self.workspace.on_media(&original)?, self.workspace.new_head(self.source, original.kind, pool)?);
+        (head.started, head.replica) = (original.started, Some(Replica { of: Some(original.origin()) }));
+        // What is encrypted stays so, to the same keys, whatever the pool does.
+        if from.is_sealed {
+            head.recipients = original.recipients;
+        }
+        let parcels = match self.gather(&from, items, pool) {
+            Err(error) if error.is_of_medium() => return Ok(Err(error)),
+            outcome => outcome?,
+        };
+        let (mut trouble, contents) = (None, parcels.iter().map(|parcel| parcel.content.clone()).collect());
+        let outcome = self.write(head, self.generation(point)?, contents, pool, banned, |packer| {
+            self.monitor.task(
+                &format!("Copying set {set} to {}", pool.name),
+                Some(total(parcels.iter().map(|parcel| parcel.item.size))),
+            );
+            let mut reader = SetReader::new(self.store);
+            parcels.iter().try_for_each(|parcel| self.copy(&mut reader, &from, parcel, packer)).map_err(|error| {
+                // As it is, it would be taken for a fault of the medium that is being written.
+                trouble = Some(error.clone()).filter(Error::is_of_medium);
+                if error.is_of_medium() { error.kind(Kind::Failed) } else { error }
+            })
+        });
+        trouble.map_or_else(|| outcome.map(Ok), |error| Ok(Err(error)))
+    }
+
+    /// Reads ahead what other copies have to give, and everything if the one drive is needed to write it.
+    fn gather(&self, from: &SetOnMedia, items: Vec<(StoredItem, Vec<Donor>)>, pool: &Pool) -> Result<Vec<Parcel>> {
+        let (config, drive) = (&self.workspace.config, pool.tape().map(|tape| durable::resolve(&tape.drive)));
+        let in_same_drive = |medium| {
+            media::tape_pool_of(config, medium).is_ok_and(|own| Some(durable::resolve(&own.settings.drive)) == drive)
+        };
+        let is_spooled = from.volumes.iter().any(|(_, medium)| medium.file.is_none() && in_same_drive(medium));
+        let folder = pool.tape().and_then(|tape| tape.spool.as_deref()).unwrap_or(&config.state);
+        let is_needed = is_spooled || items.iter().any(|(_, donors)| !donors.is_empty());
+        let (scratch, mut reader) =
+            (if is_needed { Spool::create(folder)? } else { Spool::default() }, SetReader::new(self.store));
+        self.monitor
+            .task("Reading ahead", Some(total(items.iter().filter(|_| is_spooled).map(|(item, _)| item.stored))));
+        let pack = |(item, donors): (StoredItem, Vec<Donor>)| {
+            let (mut spool, portion) = (scratch.sibling(), self.workspace.portion_of(&item, from.engine)?);
+            self.workspace.collect_from(&donors, &mut reader, &mut spool, self.monitor)?;
+            if is_spooled {
+                let outcome = reader.collect(from, portion, &spool.lacks(&[portion.pieces]), &mut spool, self.monitor);
+                self.judge(&item, from.engine, outcome)?;
+            }
+            let content = match &item.what {
+                Stored::Base(base) => Content::Base(base.clone()),
+                Stored::Log(point) => Content::Log(self.generation(*point)?),
+            };
+            Ok(Parcel { item, content, spool })
+        };
+        items.into_iter().map(pack).collect()
+    }
+
+    fn copy(
+        &self,
+        reader: &mut SetReader,
+        from: &SetOnMedia,
+        Parcel { item, content, spool }: &Parcel,
+        packer: &mut Packer,
+    ) -> Result<()> {
+        match (content, from.engine) {
+            (Content::Base(_), EngineKind::Files) => packer.begin_tree(),
+            (Content::Log(changes), EngineKind::Files) => {
+                packer.begin_tree();
+                packer.describe_log(changes)?;
+            }
+            (Content::Base(_), _) => packer.begin_base(),
+            (Content::Log(log), _) => packer.begin_log(log)?,
+        }
+        self.judge(
+            item,
+            from.engine,
+            reader.copy_item(from, self.workspace.portion_of(item, from.engine)?, spool, packer, self.monitor),
+        )?;
+        let Content::Base(base) = content else { return Ok(()) };
+        let stream =
+            self.workspace.catalog.streams(&self.source.name)?.stream_named(&base.stream).map(|stream| stream.id);
+        let known = stream
+            .map_or(Ok(None), |stream| self.workspace.catalog.generation(Point { stream, number: base.ready }))?;
+        let (logged, members) = known.map_or((true, Vec::new()), |known| (known.logged, known.members));
+        packer.end_base(&Anchor { base: base.clone(), closed: None, logged, members })
+    }
+
+    /// Records whatever damage a read has met.
+    fn judge(&self, item: &StoredItem, engine: EngineKind, outcome: Result<Damage>) -> Result<()> {
+        let damage = match outcome {
+            Err(error) if error.kind == Kind::Damaged => {
+                Damage { pieces: vec![StoredItem::ALL_PIECES], cause: Some(error), volumes: Vec::new() }
+            }
+            outcome => outcome.map_err(|error| {
+                if error.is_of_medium() { error.within(format!("set {} cannot be read", item.set)) } else { error }
+            })?,
+        };
+        let Some(loss) = damage.loss() else { return Ok(()) };
+        let error = loss.within(format!("{} is damaged", super::damage::title(item)));
+        self.workspace.event(EventKind::MediumDamaged, Some(&self.source.name), Some(item.set), &error.message);
+        self.workspace.add_damage(item, engine, &damage).and(Err(error))
+    }
+
+    /// As a differential, since it lets no log go.
+    pub fn copy_live_logs(&self, logs: &[&LiveLog], pool: &Pool) -> Result<SetSummary> {
+        let head = SetHead {
+            replica: Some(Replica { of: None }),
+            ..self.workspace.new_head(self.source, BackupType::Differential, pool)?
+        };
+        let point = logs
+            .last()
+            .map(|log| log.file.generation.clone())
+            .ok_or_else(|| Error::failed("there is no log to copy"))?;
+        let contents = logs.iter().map(|log| Content::Log(log.file.generation.clone())).collect();
+        self.write(head, point, contents, pool, &BTreeSet::new(), |packer| {
+            self.monitor.task("Copying logs", Some(total(logs.iter().map(|log| log.file.size))));
+            logs.iter().try_for_each(|log| backup::stream_log(packer, &log.file, self.monitor))
+        })
+    }
+
+    fn write(
+        &self,
+        mut head: SetHead,
+        point: Generation,
+        contents: Vec<Content>,
+        pool: &Pool,
+        banned: &BTreeSet<MediumId>,
+        fill: impl FnOnce(&mut Packer) -> Result<()>,
+    ) -> Result<SetSummary> {
+        let Self { workspace, store, monitor, .. } = *self;
+        workspace.check_pool(pool)?;
+        workspace.catalog.begin_set(&mut head)?;
+        let mut supply = PoolSupply { banned: banned.clone(), ..PoolSupply::new(workspace, store, pool, &head) };
+        let written = OpenSet::begin(&mut supply, &head, workspace.style(pool), monitor).and_then(|mut set| {
+            let items = contents
+                .into_iter()
+                .zip(set.pack(fill)?.1)
+                .map(|(content, packed)| packed.into_item(content, head.engine))
+                .collect();
+            let manifest = Manifest {
+                format: Manifest::FORMAT,
+                set: head.clone(),
+                finished: now(),
+                point,
+                items,
+                volumes: set.volumes(),
+                truncates: None,
+            };
+            set.close(&manifest).map(|()| manifest)
+        });
+        let event =
+            |kind: EventKind, message: String| workspace.event(kind, Some(&head.source), Some(head.id), message);
+        let manifest = written.inspect_err(|error| supply.give_up(error));
+        manifest
+            .and_then(|manifest| supply.commit(&manifest, monitor))
+            .inspect_err(|error| event(EventKind::CopyFailed, format!("copy failed: {error}")))?;
+        let summary = workspace.catalog.summary(head.id)?;
+        let what = summary.copy_of.map_or("live logs".to_owned(), |set| format!("set {set}"));
+        event(EventKind::SetCopied, format!("{what} copied to {}", words::list(&summary.media)));
+        Ok(summary)
+    }
+}

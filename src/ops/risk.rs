@@ -1,0 +1,225 @@
+//! `lastset risk`: what the death of a medium, or of this site, would cost the latest restore.
+
+use std::collections::BTreeSet;
+
+use serde::Serialize;
+
+use super::Workspace;
+use super::plan::Moment;
+use super::survey::Survey;
+use crate::config::Source;
+use crate::error::Result;
+use crate::model::{EngineKind, History, Medium, MediumId, MediumState, Monitor, Point, Range, Timestamp, now, words};
+use crate::planner::risk::{self, Loss};
+use crate::planner::{self, Request, Standing};
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Risk {
+    pub source: String,
+    pub medium: String,
+    pub loses: Range,
+    /// How far a restore would get without it.
+    pub reaches: Moment,
+    /// None if all would be lost.
+    pub seconds_lost: Option<f64>,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Exposure {
+    pub source: String,
+    pub latest: Moment,
+    /// With all that there is, from media alone, and from what is off site.
+    pub reaches: Moment,
+    pub from_media: Moment,
+    pub after_disaster: Moment,
+    pub is_whole: bool,
+    /// How many media may die, whichever they are.
+    pub survives: Option<usize>,
+    /// Otherwise it may be more.
+    pub survives_exactly: bool,
+    pub risks: Vec<Risk>,
+    /// A disk pool that no restore can do without.
+    pub depends_on_pool: Option<String>,
+    pub damaged: Vec<String>,
+    pub unverified: Vec<String>,
+    pub advice: Vec<String>,
+}
+
+impl Risk {
+    /// Completes "would lose ...".
+    pub fn cost(&self) -> String {
+        match self.seconds_lost {
+            _ if self.reaches.generation.is_none() => "everything".to_owned(),
+            Some(seconds) if seconds > 0.0 => {
+                format!("{} ({} of changes)", words::generations(&[self.loses]), words::seconds(seconds))
+            }
+            _ => words::generations(&[self.loses]),
+        }
+    }
+}
+
+impl Exposure {
+    /// What is lost already.
+    pub fn shortfall(&self) -> Option<String> {
+        let (name, latest) = (&self.source, self.latest.generation.filter(|_| !self.is_whole)?);
+        Some(match self.reaches.generation {
+            None => format!("`{name}` cannot be restored at all"),
+            Some(reached) if reached == latest => format!("the newest changes of `{name}` are on no good medium"),
+            Some(reached) => format!("`{name}` can be restored only to generation {reached} of {latest}"),
+        })
+    }
+}
+
+/// With no names, of every source that the config or the catalog has.
+pub fn risk(workspace: &Workspace, names: &[String], monitor: &dyn Monitor) -> Result<Vec<Exposure>> {
+    let mut sources = workspace.sources(names)?;
+    let others = workspace
+        .catalog
+        .sources()?
+        .into_iter()
+        .filter(|(name, _)| names.is_empty() && workspace.config.source(name).is_err());
+    sources.extend(others.filter_map(|(name, _)| workspace.source(&name).ok()));
+    sources.iter().map(|source| assess(workspace, source, true, monitor)).collect()
+}
+
+/// Unless it `reads_logs`, the live logs are taken to be what their headers say.
+pub(super) fn assess(
+    workspace: &Workspace,
+    source: &Source,
+    reads_logs: bool,
+    monitor: &dyn Monitor,
+) -> Result<Exposure> {
+    let engine = workspace.engine(source);
+    let mut survey = Survey::take_recent(workspace, source, &*engine)?;
+    survey.verify(&*engine, |_| reads_logs, monitor)?;
+    let mut exposure = Assessor { workspace, source, survey: &survey }.exposure(engine.keeps_logs())?;
+    // Older sets can only help where the recent ones lead nowhere.
+    let has_any_away = || {
+        workspace.config.pools.iter().any(|pool| pool.offsite) || workspace.catalog.has_offsite_media().unwrap_or(true)
+    };
+    let is_open = [exposure.from_media]
+        .iter()
+        .chain(exposure.risks.iter().map(|risk| &risk.reaches))
+        .any(|left| left.generation.is_none());
+    if survey.history.is_excerpt && (is_open || exposure.after_disaster.generation.is_none() && has_any_away()) {
+        survey.load(workspace, source, None)?;
+        exposure = Assessor { workspace, source, survey: &survey }.exposure(engine.keeps_logs())?;
+    }
+    let overdue = now().checked_sub_signed(workspace.config.verify_age).unwrap_or_default();
+    (exposure.damaged, exposure.unverified) = workspace.catalog.neglected_media(&source.name, overdue)?;
+    Ok(exposure)
+}
+
+/// Those that the media of a new set are.
+pub(super) fn of_media(
+    workspace: &Workspace,
+    source: &Source,
+    survey: &Survey,
+    media: &[MediumId],
+) -> Result<Vec<Risk>> {
+    let (history, none) = (survey.with_live_logs(), BTreeSet::new());
+    let Some(request) = survey.latest(&none) else { return Ok(Vec::new()) };
+    let (history, assessor) = (risk::dependable(&history, &request), Assessor { workspace, source, survey });
+    let best = planner::standing(&history, &request);
+    risk::losses_among(&history, &request, media).iter().map(|loss| assessor.describe(&history, best, loss)).collect()
+}
+
+struct Assessor<'a> {
+    workspace: &'a Workspace,
+    source: &'a Source,
+    survey: &'a Survey,
+}
+
+impl Assessor<'_> {
+    fn moment(&self, point: Option<Point>) -> Result<Moment> {
+        let known = point.map_or(Ok(None), |point| self.survey.generation(self.workspace, point))?;
+        Ok(Moment {
+            generation: point.map(|point| point.number),
+            time: known.map(|known| known.closed),
+            timeline: None,
+        })
+    }
+
+    fn describe(&self, history: &History, best: Standing, loss: &Loss) -> Result<Risk> {
+        let (last, reaches) = (best.point.map_or(0, |point| point.number), self.moment(loss.left.point)?);
+        let start = best.point.and_then(|point| history.stream(point.stream)).map_or(0, |stream| stream.known.first);
+        let first =
+            reaches.generation.filter(|number| *number <= last).map_or(start, |number| number.saturating_add(1));
+        let seconds_lost = self
+            .moment(best.point)?
+            .time
+            .zip(reaches.time)
+            .map(|(to, from): (Timestamp, _)| (to - from).as_seconds_f64());
+        let medium = history.labels(&[loss.medium]).concat();
+        // Beyond the last closed generation lies the open log, which a base may hold.
+        Ok(Risk {
+            source: self.source.name.clone(),
+            medium,
+            loses: Range::new(first, last.max(first)),
+            reaches,
+            seconds_lost,
+        })
+    }
+
+    fn exposure(&self, keeps_logs: bool) -> Result<Exposure> {
+        let (all, none) = (self.survey.with_live_logs(), BTreeSet::new());
+        let mut exposure = Exposure { source: self.source.name.clone(), ..Exposure::default() };
+        let Some(request) = self.survey.latest(&none) else { return Ok(exposure) };
+        let history = &*risk::dependable(&all, &request);
+        let best = planner::standing(history, &request);
+        (exposure.latest, exposure.reaches) = (self.moment(Some(request.target))?, self.moment(best.point)?);
+        exposure.is_whole = best.point == Some(request.target) && best.is_whole;
+        if best.point.is_none() {
+            return Ok(exposure);
+        }
+        exposure.from_media = self.moment(planner::standing(&history.on_media_only(), &request).point)?;
+        exposure.after_disaster = self.moment(risk::after_disaster(history, &request).point)?;
+        exposure.risks = risk::losses(history, &request)
+            .iter()
+            .map(|loss| self.describe(history, best, loss))
+            .collect::<Result<_>>()?;
+        let tolerance = exposure.risks.is_empty().then(|| risk::tolerance(history, &request));
+        (exposure.survives, exposure.survives_exactly) =
+            (Some(tolerance.map_or(0, |own| own.deaths)), tolerance.is_none_or(|own| own.is_exact));
+        let is_vital = |name: &&String| {
+            let without = history
+                .media_where(|medium: &Medium| medium.label.pool == **name && medium.state != MediumState::Offsite);
+            planner::standing(history, &Request { without: &without, ..request }) != best
+        };
+        exposure.depends_on_pool = self
+            .workspace
+            .config
+            .pools
+            .iter()
+            .filter(|pool| pool.folder().is_some())
+            .map(|pool| &pool.name)
+            .find(is_vital)
+            .cloned();
+        exposure.advice = self.advise(&exposure, keeps_logs);
+        Ok(exposure)
+    }
+
+    fn advise(&self, exposure: &Exposure, keeps_logs: bool) -> Vec<String> {
+        let Source { name, log_copies, .. } = self.source;
+        let mut advice = Vec::new();
+        if !exposure.risks.is_empty() {
+            advice.push(format!("Copy just enough to remove that: lastset heal {name}"));
+            let loses_logs = exposure.risks.iter().any(|risk| risk.reaches.generation.is_some());
+            advice.extend(match () {
+                () if self.source.kind() == EngineKind::Files => {
+                    Some("A tree has no live logs, so each backup is the only copy of its changes. Run heal after each, as a job.".to_owned())
+                }
+                () if !keeps_logs => Some("Circular logging keeps no logs, so only the newest full has the newest data. Run heal after each.".to_owned()),
+                () if loses_logs && *log_copies == 1 => Some(format!(
+                    "The cause is log_copies = 1: each backup truncates logs that only its own medium holds, so no older full can roll past \
+                     it, however often fulls run. Set log_copies = 2 in [sources.{name}]."
+                )),
+                () => None,
+            });
+        }
+        advice.extend(exposure.depends_on_pool.iter().map(|pool| {
+            format!("It depends on pool `{pool}`, whose files are on one disk and share its fate. To survive that: lastset media copy --source {name} --pool OTHER")
+        }));
+        advice
+    }
+}

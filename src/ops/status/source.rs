@@ -1,0 +1,131 @@
+use chrono::TimeDelta;
+use serde::Serialize;
+
+use super::{Health, JobState, Status};
+use crate::config::Source;
+use crate::error::Result;
+use crate::model::{BackupType, Drill, Monitor, SetId, SetSummary, Timestamp, words};
+use crate::ops::risk::{self, Exposure};
+use crate::ops::{Workspace, roll};
+
+/// For a source that no job backs up: a weekly habit, and a day to spare.
+const USUAL_MAX_AGE: TimeDelta = TimeDelta::days(8);
+
+#[derive(Clone, Copy, Serialize)]
+pub struct Success {
+    pub set: SetId,
+    #[serde(rename = "type")]
+    pub kind: BackupType,
+    pub time: Timestamp,
+}
+
+#[derive(Clone, Serialize)]
+pub struct DatabaseStatus {
+    pub name: String,
+    pub previous_full: Option<Success>,
+    pub previous_incremental: Option<Success>,
+}
+
+#[derive(Clone, Default, Serialize)]
+pub struct SourceStatus {
+    pub source: String,
+    pub engine: String,
+    pub health: Health,
+    pub last_success: Option<Success>,
+    /// The changes of so long would be lost with this machine. None if all would.
+    pub seconds_at_stake: Option<f64>,
+    pub databases: Vec<DatabaseStatus>,
+    pub last_drill: Option<Drill>,
+    pub live_logs: usize,
+    pub live_log_bytes: u64,
+    pub exposure: Exposure,
+}
+
+pub fn add(status: &mut Status, workspace: &Workspace, source: &Source, monitor: &dyn Monitor) -> Result<()> {
+    let (name, catalog, engine) = (source.name.as_str(), &workspace.catalog, workspace.engine(source));
+    let (exposure, live) = (risk::assess(workspace, source, false, monitor)?, engine.live_logs()?.logs);
+    let success = |set: &SetSummary| Success { set: set.set, kind: set.kind, time: set.started };
+    let (last, incremental) =
+        (catalog.last_backup(name, None, None)?, catalog.last_backup(name, Some(BackupType::Incremental), None)?);
+    let database = |database: String| {
+        let previous_full = catalog.last_backup(name, Some(BackupType::Full), Some(&database))?.as_ref().map(success);
+        // A full starts the count afresh.
+        let previous_incremental =
+            incremental.as_ref().map(success).filter(|own| previous_full.is_none_or(|full| full.time < own.time));
+        Ok(DatabaseStatus { name: database, previous_full, previous_incremental })
+    };
+    // Where nothing has changed, the last backup is newer than the last generation.
+    let confirmed = last
+        .as_ref()
+        .filter(|set| set.point.map(|point| point.number) == exposure.from_media.generation)
+        .map(|set| set.started);
+    let own = SourceStatus {
+        source: name.to_owned(),
+        engine: source.kind().to_string(),
+        health: Health::Ok,
+        last_success: last.as_ref().map(success),
+        seconds_at_stake: exposure
+            .from_media
+            .time
+            .max(confirmed)
+            .map(|time| (status.time - time).as_seconds_f64().max(0.0)),
+        databases: engine.databases().into_iter().map(database).collect::<Result<_>>()?,
+        last_drill: catalog.last_drill(name)?,
+        live_logs: live.len(),
+        live_log_bytes: live.iter().map(|log| log.size).sum(),
+        exposure,
+    };
+    judge(status, workspace, source, &own)?;
+    if let Some(warning) = roll::pile_warning(source, &*engine)? {
+        status.flag(Health::Warning, Some(name), format!("`{name}`: {warning}"), None);
+    }
+    status.sources.push(own);
+    Ok(())
+}
+
+fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &SourceStatus) -> Result<()> {
+    let (name, exposure, now) = (&source.name, &own.exposure, status.time);
+    let backups =
+        || status.jobs.iter().filter(|job| job.kind.backup().is_some() && job.duty.source.as_ref() == Some(name));
+    let max_age = source.max_age.or(backups().all(|job| job.schedule.is_none()).then_some(USUAL_MAX_AGE));
+    let is_told = backups().any(|job| matches!(job.state, JobState::Failed | JobState::Retrying));
+    let mut flag = |level: Health, message: String, hint: String| status.flag(level, Some(name), message, hint);
+    let back_up = format!("lastset backup {name}");
+    match own.last_success.map(|last| now - last.time) {
+        None => flag(Health::Critical, format!("`{name}` has no backup"), back_up.clone()),
+        Some(age) if max_age.is_some_and(|most| age > most) => {
+            flag(Health::Critical, format!("`{name}` was last backed up {} ago", words::duration(age)), back_up.clone())
+        }
+        Some(_) => {}
+    }
+    if let Some(finding) = exposure.shortfall().filter(|_| own.last_success.is_some()) {
+        flag(Health::Critical, finding, format!("lastset plan {name}"));
+    }
+    if let Some(message) = workspace.catalog.last_failure(name)?.filter(|_| !is_told) {
+        flag(Health::Warning, format!("`{name}`: the last {}", message.trim_start_matches("the ")), back_up);
+    }
+    if let Some(problem) = own.last_drill.as_ref().and_then(|drill| drill.problem.as_ref()) {
+        flag(
+            Health::Critical,
+            format!("the last drill of `{name}` failed: {problem}"),
+            format!("lastset drill {name}"),
+        );
+    }
+    if !exposure.risks.is_empty() {
+        let media = words::few(&Vec::from_iter(exposure.risks.iter().map(|risk| risk.medium.clone())));
+        flag(Health::Warning, format!("`{name}` cannot do without {media}"), format!("lastset heal {name}"));
+    }
+    if !exposure.damaged.is_empty() {
+        let hint = format!("lastset heal {name}, and then mark it bad or erase it");
+        flag(Health::Warning, format!("`{name}` has sets on damaged media: {}", words::few(&exposure.damaged)), hint);
+    }
+    if !exposure.unverified.is_empty() {
+        let (age, media) = (words::duration(workspace.config.verify_age), words::few(&exposure.unverified));
+        flag(
+            Health::Warning,
+            format!("`{name}` has media that were not read for over {age}: {media}"),
+            format!("lastset verify --source {name}"),
+        );
+    }
+    Ok(())
+}

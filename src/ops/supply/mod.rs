@@ -1,0 +1,270 @@
+//! Gives a set its media, and catalogs each before a byte is written to it.
+
+mod append;
+mod cartridges;
+mod tidy;
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+pub use tidy::tidy;
+
+use super::{Workspace, verify};
+use crate::config::{Pool, Source};
+use crate::error::{Error, Kind, Result};
+use crate::lock::{Lock, Resource};
+use crate::media::{self, Bucket, Device, DiskFile, DiskPool, Home, Mounted, Store, Style, Supply, Verdict};
+use crate::model::{
+    BackupType, EventKind, Label, Manifest, Medium, MediumId, MediumState, Monitor, SetHead, SetId, Volume, VolumeEnd,
+    now,
+};
+
+pub struct PoolSupply<'a> {
+    pub workspace: &'a Workspace,
+    pub store: &'a Store<'a>,
+    pub pool: &'a Pool,
+    pub head: &'a SetHead,
+    /// Media that hold logs which are waiting for another copy.
+    pub avoid: BTreeSet<MediumId>,
+    /// The media of this set so far.
+    pub used: Vec<Medium>,
+    pub locks: Vec<Lock>,
+    /// Media that must not get this set, since it is there to outlive them.
+    pub banned: BTreeSet<MediumId>,
+    /// Whether a medium has turned out to hold sets that the catalog did not know.
+    pub has_adopted: Arc<AtomicBool>,
+}
+
+impl Workspace {
+    /// What this installation is called on media. Two configs on one machine are two.
+    pub(super) fn owner(&self) -> String {
+        let host: String =
+            host_name().chars().filter(|c| c.is_ascii_alphanumeric() || *c == '-' || *c == '.').take(50).collect();
+        let place = blake3::hash(crate::durable::resolve(&self.config.path).as_os_str().as_encoded_bytes());
+        self.config.owner.clone().unwrap_or_else(|| {
+            format!("{host}-{:.6}", place.to_hex().as_str()).trim_start_matches(['-', '.']).to_owned()
+        })
+    }
+
+    /// A source keeps the owner of its first set, also when that was found by a scan.
+    pub(super) fn new_head(&self, source: &Source, kind: BackupType, pool: &Pool) -> Result<SetHead> {
+        Ok(SetHead {
+            id: 0,
+            uuid: uuid::Uuid::new_v4(),
+            source: source.name.clone(),
+            engine: source.kind(),
+            kind,
+            started: now(),
+            host: host_name(),
+            owner: self.catalog.owner_of(&source.name)?.flatten().unwrap_or_else(|| self.owner()),
+            recipients: pool.recipients.clone(),
+            replica: None,
+        })
+    }
+
+    pub(super) fn style<'a>(&'a self, pool: &'a Pool) -> Style<'a> {
+        let buffer = pool.tape().map(|tape| (tape.buffer_size, tape.spool.as_deref().unwrap_or(&self.config.state)));
+        Style { compression: pool.compression, parity: pool.parity, buffer }
+    }
+
+    /// The media of a pool that can take a set: the most recently written first, then empty ones, and last those whose
+    /// sets have all expired. Each comes with whether it holds any set.
+    pub(super) fn writable_media(&self, pool: &Pool, may_append: bool) -> Result<Vec<(Medium, bool)>> {
+        let sets: BTreeMap<MediumId, Vec<SetId>> = self.catalog.sets_by_medium()?;
+        let (mut media, spent) = (self.catalog.media()?, self.catalog.spent_media()?);
+        media.retain(|medium| {
+            medium.label.pool == pool.name
+                && medium.state == MediumState::Good
+                && (!medium.is_full || spent.contains(&medium.id))
+        });
+        media.retain(|medium| may_append || !sets.contains_key(&medium.id));
+        media.sort_by_key(|medium| {
+            (Reverse(sets.get(&medium.id).and_then(|sets| sets.last().copied())), spent.contains(&medium.id))
+        });
+        Ok(media
+            .into_iter()
+            .map(|medium| (sets.contains_key(&medium.id), medium))
+            .map(|(used, medium)| (medium, used))
+            .collect())
+    }
+}
+
+fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
+}
+
+impl Supply for PoolSupply<'_> {
+    fn mount(&mut self, previous: Option<&Volume>, monitor: &dyn Monitor) -> Result<Mounted> {
+        let (medium, mounted) = match Home::of_pool(&self.workspace.config, self.pool) {
+            Home::Disk(pool) => self.mount_file(pool, previous, monitor)?,
+            Home::Tape(pool) => self.mount_cartridge(pool, previous, monitor)?,
+            Home::Bucket(bucket) => self.mount_object(bucket, previous)?,
+        };
+        self.workspace.catalog.forget_unfinished(medium.id)?;
+        self.record(
+            &Volume {
+                sequence: self.used.len() as u16 + 1,
+                label: medium.label.clone(),
+                start_block: 0,
+                start_address: 0,
+            },
+            None,
+        )?;
+        self.used.push(medium);
+        Ok(mounted)
+    }
+
+    fn record(&mut self, volume: &Volume, end: Option<VolumeEnd>) -> Result<()> {
+        self.workspace.catalog.put_volume(self.head.id, volume, end)
+    }
+}
+
+impl<'a> PoolSupply<'a> {
+    pub fn new(workspace: &'a Workspace, store: &'a Store<'a>, pool: &'a Pool, head: &'a SetHead) -> Self {
+        let (avoid, used, locks, banned, has_adopted) = Default::default();
+        Self { workspace, store, pool, head, avoid, used, locks, banned, has_adopted }
+    }
+
+    /// For a set that could not be written.
+    pub fn give_up(&self, error: &Error) {
+        let Self { workspace, head, .. } = self;
+        if let Some(medium) = self.used.last().filter(|_| error.kind == Kind::Damaged && error.code.is_none()) {
+            let _ = workspace.catalog.blame_medium(medium.id);
+            workspace.event(
+                EventKind::MediumDamaged,
+                Some(&head.source),
+                Some(head.id),
+                format!("medium {}: {error}", medium.label.name),
+            );
+        }
+        // If this fails too, the next run tidies up.
+        let _ = tidy::abandon(workspace, head, &error.to_string(), true);
+    }
+
+    /// For one that has been. Should the catalog fail, the set is whole on its media, and the next run adopts it.
+    pub fn commit(&self, manifest: &Manifest, monitor: &dyn Monitor) -> Result<()> {
+        let Self { workspace, pool, head, .. } = self;
+        workspace.catalog.complete_set(manifest)?;
+        workspace.forget_listing(pool);
+        workspace.note_mount_point(pool)?;
+        if !pool.verify {
+            return Ok(());
+        }
+        verify::read_back(workspace, self.store, head.id, monitor)
+            .inspect_err(|_| drop(workspace.catalog.set_truncated(head.id, None)))
+    }
+
+    fn writable(&self, is_continuation: bool) -> Result<Vec<(Medium, bool)>> {
+        let mut media = self.workspace.writable_media(self.pool, self.pool.append && !is_continuation)?;
+        media.retain(|(medium, _)| {
+            !self.banned.contains(&medium.id) && self.used.iter().all(|used| used.id != medium.id)
+        });
+        Ok(media)
+    }
+
+    /// Other machines write to the same bucket, so part of the set's UUID is always in the name.
+    fn mount_object(&self, bucket: Bucket, previous: Option<&Volume>) -> Result<(Medium, Mounted)> {
+        let label = Label::new(self.name_for_set(true), bucket.name, DiskFile::BLOCK_SIZE)
+            .after(previous.map(|volume| &volume.label));
+        let name = DiskPool::file_name(&label.name);
+        let device = Box::new(bucket.create(&name, Some(bucket.capacity()))?);
+        Ok((
+            self.workspace.catalog.put_medium(Medium::new(label.clone(), Some(name), None))?,
+            Mounted { device, label, after: None },
+        ))
+    }
+
+    /// The first of `POOL-0001`, `POOL-0002`, ... that is free.
+    fn numbered_name(&self, is_taken: impl Fn(&str) -> bool) -> Result<String> {
+        let known: BTreeSet<String> =
+            self.workspace.catalog.media()?.into_iter().map(|medium| medium.label.name.to_lowercase()).collect();
+        let number_of =
+            |name: &String| name.strip_prefix(&self.pool.name.to_lowercase())?.strip_prefix('-')?.parse::<u32>().ok();
+        let first = u64::from(known.iter().filter_map(number_of).max().unwrap_or(0)) + 1;
+        Ok((first..)
+            .map(|number| format!("{}-{number:04}", self.pool.name))
+            .find(|name| !is_taken(name))
+            .unwrap_or_default())
+    }
+
+    fn mount_file(
+        &mut self,
+        pool: DiskPool,
+        previous: Option<&Volume>,
+        monitor: &dyn Monitor,
+    ) -> Result<(Medium, Mounted)> {
+        pool.check()?;
+        for (medium, _) in self.writable(previous.is_some())?.into_iter().filter(|(_, has_sets)| *has_sets) {
+            match self.append_to_file(pool, &medium, monitor) {
+                Ok(Some(mounted)) => return Ok((medium, mounted)),
+                Err(error) if error.kind != Kind::Unavailable => return Err(error),
+                _ => {}
+            }
+        }
+        // Two sources must not pick one number.
+        let _naming = Resource::new(&self.workspace.config, "pool", pool.name).lock("naming a medium", monitor)?;
+        let name = if self.pool.append {
+            self.numbered_name(|name| pool.is_taken(name))?
+        } else {
+            // The set's number is unique within one catalog, and others may have written to this folder.
+            let plain = self.name_for_set(false);
+            self.name_for_set(pool.is_taken(&plain) || self.workspace.catalog.medium(&plain)?.is_some())
+        };
+        if self.pool.append {
+            self.locks.extend(Resource::new(&self.workspace.config, "medium", &name).try_lock("a backup")?);
+        }
+        let label = Label::new(name, pool.name, DiskFile::BLOCK_SIZE).after(previous.map(|volume| &volume.label));
+        let file = DiskPool::file_name(&label.name);
+        let medium = self.workspace.catalog.put_medium(Medium::new(label.clone(), Some(file.clone()), None))?;
+        match DiskFile::create(&pool.path(&file), pool.settings.volume_size) {
+            Ok(device) => Ok((medium, Mounted { device: Box::new(device), label, after: None })),
+            // Whatever has that name now is not ours to delete.
+            Err(error) => self.workspace.catalog.forget_medium(medium.id).and(Err(error)),
+        }
+    }
+
+    /// None if it is not to be used; another file is always to be had.
+    fn append_to_file(&mut self, pool: DiskPool, medium: &Medium, monitor: &dyn Monitor) -> Result<Option<Mounted>> {
+        let Some(file) = medium.file.as_ref().filter(|file| !file.starts_with('/') && !self.avoid.contains(&medium.id))
+        else {
+            return Ok(None);
+        };
+        let Some(lock) = Resource::new(&self.workspace.config, "medium", &medium.label.name).try_lock("a backup")?
+        else {
+            return Ok(None);
+        };
+        let mut device = DiskFile::open_to_append(&pool.path(file), pool.settings.volume_size)?;
+        let verdict = match media::identify(&mut device)? {
+            media::Identity::Ours { label, .. } if label.uuid == medium.label.uuid => {
+                self.examine(&mut device, medium, monitor)?
+            }
+            media::Identity::Blank => Verdict::Refused(self.workspace.mark_behind(medium, 0)?),
+            other => Verdict::Refused(other.to_string()),
+        };
+        match verdict {
+            Verdict::Accepted(Some(_)) if !device.room().suits_a_set() => {
+                self.workspace.catalog.seal_medium(medium.id)?;
+            }
+            Verdict::Accepted(after @ Some(_)) => {
+                self.locks.push(lock);
+                return Ok(Some(Mounted { device: Box::new(device), label: medium.label.clone(), after }));
+            }
+            Verdict::Accepted(None) => {}
+            Verdict::Refused(reason) => {
+                monitor.notice(&format!("{} {reason}; another medium is used", medium.label.name))
+            }
+        }
+        Ok(None)
+    }
+
+    /// `mail-0012-full`, then `mail-0012-full.2`.
+    fn name_for_set(&self, with_uuid: bool) -> String {
+        let SetHead { source, id, kind, uuid, .. } = self.head;
+        let volume = if self.used.is_empty() { String::new() } else { format!(".{}", self.used.len() + 1) };
+        let mark = if with_uuid { format!("-{:.8}", uuid.to_string()) } else { String::new() };
+        format!("{source}-{id:04}-{kind}{mark}{volume}")
+    }
+}

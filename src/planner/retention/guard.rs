@@ -1,0 +1,177 @@
+//! Keeps promised points as reachable, and as safe, with the sets that stay as they are with all of them.
+
+use std::borrow::Cow;
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::Reason;
+use crate::model::{History, Holder, Medium, MediumId, Point, Range, SetId, StreamId};
+use crate::planner::pricing::{Price, priced};
+use crate::planner::reach::Reach;
+use crate::planner::{Request, Stock, lineage, plan};
+
+/// Beyond so many media, only the newest are tried in pairs.
+const MOST_PAIRED: usize = 60;
+
+/// What has to happen for a set to be needed.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Mishap {
+    None,
+    /// Only damaged media lead there.
+    AsItIs,
+    /// A medium that is missing or marked bad turns out to be readable.
+    Recovered,
+    LiveLogsLost,
+    SiteLost,
+    OnlyPool(String),
+    Deaths(Vec<MediumId>),
+}
+
+#[derive(Default)]
+pub struct Promises(BTreeMap<StreamId, Vec<Range>>);
+
+impl Promises {
+    pub fn add(&mut self, stream: StreamId, range: Option<Range>) {
+        if let Some(range) = range {
+            let ranges = self.0.entry(stream).or_default();
+            *ranges = Range::merge(ranges.drain(..).chain([range]));
+        }
+    }
+
+    pub fn add_point(&mut self, point: Option<Point>) {
+        point.into_iter().for_each(|point| self.add(point.stream, Some(Range::single(point.number))));
+    }
+
+    pub fn contains(&self, point: Point) -> bool {
+        self.0.get(&point.stream).is_some_and(|ranges| Range::any_contains(ranges, point.number))
+    }
+}
+
+impl Mishap {
+    fn spares(&self, history: &History, holder: &Holder) -> bool {
+        let all = |test: &dyn Fn(&Medium) -> bool| {
+            !holder.damaged && holder.media.iter().all(|id| history.media.get(id).is_some_and(test))
+        };
+        let is_sound = || !holder.is_flawed && all(&|medium| medium.state.is_sound());
+        let is_on_media = holder.set.is_some();
+        match self {
+            Self::None => is_sound(),
+            Self::AsItIs => all(&|medium| medium.state.is_readable()),
+            Self::Recovered => all(&|_| true),
+            Self::LiveLogsLost => is_on_media && is_sound(),
+            Self::SiteLost => is_on_media && all(&Medium::is_away) && is_sound(),
+            Self::OnlyPool(pool) => is_on_media && all(&|medium| medium.label.pool == *pool) && is_sound(),
+            Self::Deaths(dead) => !holder.media.iter().any(|id| dead.contains(id)) && is_sound(),
+        }
+    }
+}
+
+pub struct Guard<'a> {
+    history: &'a History,
+    /// The history as each stream sees it.
+    lines: BTreeMap<StreamId, Cow<'a, History>>,
+    deaths: usize,
+    pub kept: BTreeMap<SetId, Reason>,
+}
+
+/// For each database, the points of a stream that it can be brought to.
+fn points(line: &History, stream: StreamId, is_usable: impl Fn(&Holder) -> bool) -> Vec<(String, Range, Vec<Range>)> {
+    let (Some(stream), none) = (line.stream(stream), BTreeSet::new()) else { return Vec::new() };
+    let request = Request::new(Point { stream: stream.id, number: stream.known.last }, &[], &none);
+    let reach = Reach::new(&Stock::of(line, stream, &request, is_usable), &request, stream.known.last);
+    reach.members.into_iter().map(|(member, points)| (member.database.clone(), member.span, points)).collect()
+}
+
+impl<'a> Guard<'a> {
+    pub fn new(history: &'a History, deaths: usize) -> Self {
+        let lines = history.streams.iter().map(|stream| (stream.id, lineage::project(history, stream.id))).collect();
+        Self { history, lines, deaths, kept: BTreeMap::new() }
+    }
+
+    /// The first reason stands.
+    pub fn keep(&mut self, set: SetId, reason: Reason) {
+        self.kept.entry(set).or_insert(reason);
+    }
+
+    /// The points that sound media lead to, for every database that they lead anywhere.
+    pub fn restorable(&self) -> Promises {
+        let mut all = Promises::default();
+        for (stream, line) in &self.lines {
+            let mut each = points(line, *stream, |holder| Mishap::None.spares(line, holder));
+            each.retain(|(_, _, points)| !points.is_empty());
+            // Before its first base a database holds no other back.
+            let holes =
+                each.iter().flat_map(|(_, span, points)| Range::new(points[0].first, span.last).without(points));
+            let holes = Range::merge(holes);
+            let reached = Range::merge(each.iter().flat_map(|(_, _, points)| points.iter().copied()));
+            all.0.insert(*stream, reached.into_iter().flat_map(|range| range.without(&holes)).collect());
+        }
+        all
+    }
+
+    /// Any set may be kept for the sake of reaching a point, but only one in `scope` for the sake of its safety.
+    /// Otherwise a disk that is to keep a week would have to keep its copy of each monthly tape.
+    pub fn secure(&mut self, promises: &Promises, scope: Option<&BTreeSet<SetId>>, pool: Option<&str>) {
+        for mishap in [Mishap::None, Mishap::AsItIs, Mishap::Recovered] {
+            self.secure_against(promises, None, &mishap);
+        }
+        let kept = self.history.holders().filter(|holder| holder.set.is_some_and(|set| self.kept.contains_key(&set)));
+        let media: BTreeSet<MediumId> = kept.flat_map(|holder| holder.media.iter().copied()).collect();
+        let mut mishaps = vec![Mishap::LiveLogsLost, Mishap::SiteLost];
+        mishaps.extend(pool.map(|name| Mishap::OnlyPool(name.to_owned())));
+        mishaps.extend(media.iter().map(|id| Mishap::Deaths(vec![*id])));
+        let newest = || media.iter().rev().take(if self.deaths > 1 { MOST_PAIRED } else { 0 });
+        mishaps
+            .extend(newest().flat_map(|a| newest().filter(move |b| *b > a).map(move |b| Mishap::Deaths(vec![*a, *b]))));
+        mishaps.iter().for_each(|mishap| self.secure_against(promises, scope, mishap));
+    }
+
+    fn secure_against(&mut self, promises: &Promises, scope: Option<&BTreeSet<SetId>>, mishap: &Mishap) {
+        for (stream, promised) in &promises.0 {
+            while let Some((point, sets)) = self.next_needed(*stream, promised, scope, mishap) {
+                let before = self.kept.len();
+                sets.into_iter().for_each(|set| self.keep(set, Reason::Needed(point, mishap.clone())));
+                if self.kept.len() == before {
+                    break;
+                }
+            }
+        }
+    }
+
+    /// The first promised point that would be lost, and the sets that save it.
+    fn next_needed(
+        &self,
+        stream: StreamId,
+        promised: &[Range],
+        scope: Option<&BTreeSet<SetId>>,
+        mishap: &Mishap,
+    ) -> Option<(Point, Vec<SetId>)> {
+        let line = self.lines.get(&stream)?;
+        let stays = |holder: &Holder| holder.set.is_none_or(|set| self.kept.contains_key(&set));
+        let could_stay =
+            |holder: &Holder| stays(holder) || holder.set.zip(scope).is_none_or(|(set, scope)| scope.contains(&set));
+        let lacking = |(_, span, points): &(String, Range, Vec<Range>)| -> Vec<Range> {
+            promised.iter().filter_map(|range| range.intersect(*span)).flat_map(|range| range.without(points)).collect()
+        };
+        let lacking: Vec<Vec<Range>> =
+            points(line, stream, |holder| stays(holder) && mishap.spares(line, holder)).iter().map(lacking).collect();
+        lacking.iter().find(|ranges| !ranges.is_empty())?;
+        let is_usable = |holder: &Holder| could_stay(holder) && mishap.spares(line, holder);
+        let (database, number) = points(line, stream, is_usable).into_iter().zip(&lacking).find_map(
+            |((database, _, points), lacking)| {
+                let lost =
+                    lacking.iter().find_map(|range| points.iter().find_map(|reached| reached.intersect(*range)))?;
+                Some((database, lost.first))
+            },
+        )?;
+        let price = |holder: &Holder| match is_usable(holder) {
+            true if stays(holder) => Price::Free,
+            true => Price::Bytes(holder.bytes),
+            false => Price::NotToBeHad,
+        };
+        let point = Point { stream, number };
+        let steps = plan(&priced(line, price), &Request::new(point, &[database], &BTreeSet::new())).steps;
+        // Should the two ever disagree, nothing goes.
+        let everything = || line.holders().filter_map(|holder| holder.set).collect();
+        Some((point, if steps.is_empty() { everything() } else { steps.iter().map(|step| step.set).collect() }))
+    }
+}

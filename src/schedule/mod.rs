@@ -1,0 +1,136 @@
+//! Jobs on a schedule.
+//!
+//! `rules` decides, as pure functions of the records and the time. [`Scheduler`] keeps the records, and is told the
+//! time. `supervise` gives it the real clock, and `work` runs each job as a process of its own, so that it can be ended.
+
+mod rules;
+mod supervise;
+#[cfg(test)]
+mod tests;
+mod work;
+
+use serde::Serialize;
+pub use supervise::{Setup, daemon, run_due, run_now};
+
+use crate::config::Job;
+use crate::error::Result;
+use crate::lock::Lock;
+use crate::model::{Duty, EventKind, JobOutcome, Monitor, Timestamp, words};
+use crate::ops::Workspace;
+use rules::Decision;
+
+/// One run of a job for one source.
+#[derive(Clone)]
+struct Turn {
+    job: Job,
+    duty: Duty,
+    is_by_hand: bool,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Ending {
+    pub outcome: JobOutcome,
+    pub message: String,
+    /// False where only a person can help.
+    #[serde(skip)]
+    may_retry: bool,
+    /// The JSON of its command.
+    pub result: serde_json::Value,
+}
+
+#[derive(Serialize)]
+pub struct Ran {
+    pub job: String,
+    pub source: Option<String>,
+    #[serde(flatten)]
+    pub ending: Ending,
+}
+
+impl Ending {
+    fn new(outcome: JobOutcome, message: impl Into<String>) -> Self {
+        Self { outcome, message: message.into(), may_retry: true, result: serde_json::Value::Null }
+    }
+}
+
+struct Scheduler<'a> {
+    workspace: Workspace,
+    monitor: &'a dyn Monitor,
+    running: Vec<(Turn, Lock)>,
+    /// Not yet handed to whoever asked.
+    ended: Vec<Ran>,
+}
+
+impl<'a> Scheduler<'a> {
+    fn new(workspace: Workspace, monitor: &'a dyn Monitor) -> Self {
+        Self { workspace, monitor, running: Vec::new(), ended: Vec::new() }
+    }
+
+    fn tell(&self, kind: EventKind, source: Option<&str>, message: String) {
+        self.monitor.news(&message);
+        self.workspace.event(kind, source, None, message);
+    }
+
+    /// Adds to `running` the turns that the caller has to carry out now.
+    fn tick(&mut self, now: Timestamp) -> Result<()> {
+        self.workspace.enrol_duties(now)?;
+        let (duties, busy) =
+            (self.workspace.duties(now)?, Vec::from_iter(self.running.iter().map(|(turn, _)| (&turn.job, &turn.duty))));
+        let turn = |(index, decision): (usize, Decision)| {
+            (Turn { job: duties[index].0.clone(), duty: duties[index].1.clone(), is_by_hand: false }, decision)
+        };
+        let decided: Vec<(Turn, Decision)> =
+            rules::decide(&self.workspace.config, &duties, &busy, now).into_iter().map(turn).collect();
+
+        for (turn, decision) in decided {
+            // Somebody is running it by hand.
+            let Some(lock) = self.workspace.duty_lock(&turn.duty).try_lock("its schedule")? else { continue };
+            match decision {
+                Decision::Start => drop(self.begin(turn, lock, now)?),
+                Decision::Skip(full) => {
+                    let turn = Turn { duty: Duty { started: Some(now), ..turn.duty }, ..turn };
+                    self.record(
+                        &turn,
+                        Ending::new(JobOutcome::Skipped, format!("the full of job {full} fell due with it")),
+                        now,
+                    )?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn begin(&mut self, mut turn: Turn, lock: Lock, now: Timestamp) -> Result<Turn> {
+        rules::begin(&mut turn, now);
+        self.workspace.put_duty(&turn.duty)?;
+        self.tell(EventKind::JobStarted, turn.duty.source.as_deref(), format!("job {} started", turn.duty.title()));
+        self.running.push((turn.clone(), lock));
+        Ok(turn)
+    }
+
+    fn end(&mut self, turn: &Turn, ending: Ending, now: Timestamp) -> Result<()> {
+        let recorded = self.record(turn, ending, now);
+        self.running.retain(|(other, _)| other.duty.title() != turn.duty.title());
+        recorded
+    }
+
+    fn record(&mut self, turn: &Turn, ending: Ending, now: Timestamp) -> Result<()> {
+        let duty = rules::end(turn, &ending, now);
+        let kind = match ending.outcome {
+            JobOutcome::Failed => EventKind::JobFailed,
+            JobOutcome::Skipped | JobOutcome::Interrupted => EventKind::JobSkipped,
+            JobOutcome::Done | JobOutcome::Partial => EventKind::JobDone,
+        };
+        let again = duty
+            .retry_at
+            .filter(|_| kind == EventKind::JobFailed)
+            .map(|time| format!("; next try at {}", words::time(time)));
+        let detail = if ending.message.is_empty() { String::new() } else { format!(": {}", ending.message) };
+        self.tell(
+            kind,
+            duty.source.as_deref(),
+            format!("job {} {}{detail}{}", duty.title(), ending.outcome, again.unwrap_or_default()),
+        );
+        self.ended.push(Ran { job: duty.job.clone(), source: duty.source.clone(), ending });
+        self.workspace.put_duty(&duty)
+    }
+}

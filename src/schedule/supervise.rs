@@ -1,0 +1,147 @@
+//! The daemon, `schedule run-due` and `run`: a scheduler on the real clock, with a thread for each turn.
+
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use super::{Ran, Scheduler, Turn, work};
+use crate::config::{self, Config};
+use crate::error::{Error, Kind, Result};
+use crate::model::{EventKind, Monitor, now, words};
+use crate::ops::Workspace;
+use crate::ops::duties::reload_request;
+
+const TICK: Duration = Duration::from_millis(500);
+
+/// A config as it was when it was read.
+pub struct Setup {
+    pub(super) config: Config,
+    pub(super) text: String,
+    /// Key files from the command line.
+    pub(super) identities: Vec<PathBuf>,
+}
+
+impl Setup {
+    pub fn load(path: &Path, identities: &[PathBuf]) -> Result<Self> {
+        let text = config::read_text(path).map_err(|error| error.kind(Kind::Usage))?;
+        Ok(Self { config: Config::parse(path, &text)?, text, identities: identities.to_vec() })
+    }
+
+    fn scheduler<'a>(&self, monitor: &'a dyn Monitor) -> Result<Scheduler<'a>> {
+        Workspace::open(self.config.clone())
+            .inspect(|workspace| workspace.tidy_snapshots(monitor))
+            .map(|workspace| Scheduler::new(workspace, monitor))
+    }
+}
+
+/// Whatever its schedule says. One source's failure stops no other.
+pub fn run_now(setup: &Setup, name: &str, monitor: &dyn Monitor) -> Result<Vec<Ran>> {
+    let (job, mut scheduler) = (setup.config.job(name)?, setup.scheduler(monitor)?);
+    for source in job.parts() {
+        monitor.check()?;
+        let current = |workspace: &Workspace| {
+            let found = workspace
+                .duties(now())?
+                .into_iter()
+                .map(|(_, duty)| duty)
+                .find(|duty| duty.job == name && duty.source.as_deref() == source);
+            Ok(found.unwrap_or_default())
+        };
+        let lock = scheduler.workspace.duty_lock(&current(&scheduler.workspace)?).lock("a run by hand", monitor)?;
+        let turn = scheduler.begin(
+            Turn { job: job.clone(), duty: current(&scheduler.workspace)?, is_by_hand: true },
+            lock,
+            now(),
+        )?;
+        scheduler.end(&turn, work::carry_out(setup, &turn, monitor), now())?;
+    }
+    Ok(scheduler.ended)
+}
+
+/// Until nothing is due or running. None if another scheduler is at work, which then does that.
+pub fn run_due(setup: Setup, monitor: &dyn Monitor) -> Result<Option<Vec<Ran>>> {
+    let mut scheduler = setup.scheduler(monitor)?;
+    let Some(_lock) = scheduler.workspace.scheduler_lock().try_lock("schedule run-due")? else { return Ok(None) };
+    supervise(&mut scheduler, setup, None)?;
+    Ok(Some(scheduler.ended))
+}
+
+pub fn daemon(setup: Setup, monitor: &dyn Monitor) -> Result<()> {
+    let hangup = Arc::new(AtomicBool::new(false));
+    signal_hook::flag::register(signal_hook::consts::SIGHUP, Arc::clone(&hangup))
+        .map_err(|cause| Error::failed(format!("cannot listen for SIGHUP: {cause}")))?;
+    let mut scheduler = setup.scheduler(monitor)?;
+    let _lock = scheduler.workspace.scheduler_lock().lock("the daemon", monitor)?;
+    scheduler.tell(
+        EventKind::DaemonNews,
+        None,
+        format!("daemon started, with {}", words::count(setup.config.jobs.len(), "job", "jobs")),
+    );
+    supervise(&mut scheduler, setup, Some(&hangup))
+        .inspect(|()| scheduler.tell(EventKind::DaemonNews, None, "daemon stopped".to_owned()))
+}
+
+/// Only a daemon has a `hangup`. That one outlasts trouble with the catalog.
+fn supervise(scheduler: &mut Scheduler, setup: Setup, hangup: Option<&AtomicBool>) -> Result<()> {
+    let (monitor, mut setup, (sender, endings)) = (scheduler.monitor, Arc::new(setup), mpsc::channel());
+    let mut trouble = None::<Error>;
+    std::thread::scope(|scope| {
+        loop {
+            if let Some(hangup) = hangup {
+                scheduler.ended.clear();
+                if hangup.swap(false, Ordering::Relaxed) | std::fs::remove_file(reload_request(&setup.config)).is_ok() {
+                    setup = reload(scheduler, &setup).map_or(setup, Arc::new);
+                }
+            }
+            let is_ending = monitor.is_cancelled() || hangup.is_none() && trouble.is_some();
+            let known: Vec<String> = scheduler.running.iter().map(|(turn, _)| turn.duty.title()).collect();
+            let mut outcome = if is_ending { Ok(()) } else { scheduler.tick(now()) };
+            // Also those that were begun before a tick failed.
+            for turn in scheduler
+                .running
+                .iter()
+                .map(|(turn, _)| turn.clone())
+                .filter(|turn| !known.contains(&turn.duty.title()))
+            {
+                let (setup, sender) = (Arc::clone(&setup), sender.clone());
+                scope.spawn(move || sender.send((work::carry_out(&setup, &turn, monitor), turn)).is_ok());
+            }
+            if scheduler.running.is_empty() && (is_ending || hangup.is_none()) {
+                return outcome.and(trouble.take().filter(|_| hangup.is_none()).map_or(Ok(()), Err));
+            }
+            if let Ok((ending, turn)) = endings.recv_timeout(TICK) {
+                outcome = outcome.and(scheduler.end(&turn, ending, now()));
+            }
+            if let Err(error) = outcome
+                && trouble.replace(error.clone()).is_none_or(|before| before.message != error.message)
+            {
+                monitor.notice(&error.message);
+            }
+        }
+    })
+}
+
+/// None if the old config has to stay.
+fn reload(scheduler: &mut Scheduler, old: &Setup) -> Option<Setup> {
+    let loaded =
+        Setup::load(&old.config.path, &old.identities).and_then(|new| match new.config.state == old.config.state {
+            true => Ok((Workspace::open(new.config.clone())?, new)),
+            false => Err(Error::usage("another state folder takes a restart")),
+        });
+    match loaded {
+        Ok((workspace, new)) => {
+            scheduler.workspace = workspace;
+            scheduler.tell(
+                EventKind::DaemonNews,
+                None,
+                format!("config reloaded, with {}", words::count(new.config.jobs.len(), "job", "jobs")),
+            );
+            Some(new)
+        }
+        Err(error) => {
+            scheduler.tell(EventKind::ConfigRefused, None, format!("the old config stays in force: {error}"));
+            None
+        }
+    }
+}

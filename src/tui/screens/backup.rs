@@ -1,0 +1,121 @@
+use ratatui::Frame;
+use ratatui::crossterm::event::KeyCode;
+use ratatui::layout::{Constraint, Layout, Position, Rect};
+
+use super::{Context, Keys, Screen, flagged, words};
+use crate::model::{BackupType, words as say};
+use crate::text::{Text, Tone, or_dash};
+use crate::tui::form::{Field, Form};
+use crate::tui::paint;
+use crate::tui::worker::{Facts, Words};
+
+pub struct Backup {
+    form: Form,
+}
+
+impl Backup {
+    pub fn new() -> Self {
+        let (none, types) =
+            ([""; 0], [BackupType::Full, BackupType::Incremental, BackupType::Differential, BackupType::Copy]);
+        Self {
+            form: Form::new([
+                Field::choice("Source", none),
+                Field::choice("Type", types),
+                Field::ticks("Databases"),
+                Field::choice("Pool", none),
+            ]),
+        }
+    }
+
+    fn kind(&self) -> BackupType {
+        self.form.value("Type").parse().unwrap_or(BackupType::Full)
+    }
+
+    fn changed(&mut self, context: &mut Context) {
+        self.form.value("Source").clone_into(&mut context.focus.source);
+        self.refresh(context);
+    }
+}
+
+impl Screen for Backup {
+    fn about(&self) -> &'static str {
+        "Takes one backup now. Cancelling it loses nothing. For backups on a schedule, see Jobs."
+    }
+
+    fn keys(&self) -> Keys {
+        [self.form.keys(), vec![("Enter", "back up")]].concat()
+    }
+
+    fn command(&self, _facts: &Facts) -> Option<Words> {
+        let (source, databases) = (self.form.value("Source"), self.form.ticked("Databases"));
+        let start = words(["backup", source, "--type", self.kind().word()])
+            .into_iter()
+            .chain(flagged("--pool", [self.form.value("Pool")]));
+        let is_whole = !source.is_empty() && databases.as_ref().is_none_or(|names| !names.is_empty());
+        is_whole.then(|| start.chain(flagged("--database", databases.into_iter().flatten())).collect())
+    }
+
+    fn refresh(&mut self, context: &mut Context) {
+        self.form.offer("Source", context.facts.status.sources.iter().map(|source| &source.source));
+        self.form.offer("Pool", context.facts.config.pools.iter().map(|pool| &pool.name));
+        if let Some(source) = context.source() {
+            self.form.set("Source", &source.source);
+            self.form.offer("Databases", source.databases.iter().map(|database| &database.name));
+            self.form.show("Databases", source.databases.len() > 1 && self.kind().takes_databases());
+        }
+    }
+
+    fn key(&mut self, key: KeyCode, context: &mut Context) -> bool {
+        if key == KeyCode::Enter {
+            self.command(context.facts).into_iter().for_each(|command| context.run(command));
+        }
+        let is_used = self.form.key(key);
+        self.changed(context);
+        is_used
+    }
+
+    fn click(&mut self, at: Position, context: &mut Context) {
+        self.form.click(at);
+        self.changed(context);
+    }
+
+    fn draw(&mut self, frame: &mut Frame, area: Rect, Facts { status, .. }: &Facts) {
+        let [fields, about] = Layout::vertical([Constraint::Length(6), Constraint::Fill(1)]).areas(area);
+        let room = paint::section(frame, fields, "Back up now");
+        self.form.draw(frame, room);
+        let Some(source) = status.sources.iter().find(|source| source.source == self.form.value("Source")) else {
+            return;
+        };
+        let mut text = Text::of(match (self.kind(), source.engine == "files") {
+            (BackupType::Full, true) => "A full takes every file.",
+            (BackupType::Copy, true) => "A copy takes every file, and later backups do not count from it.",
+            (BackupType::Incremental, true) => "An incremental takes the changes since the last full or incremental.",
+            (BackupType::Differential, true) => "A differential takes the changes since the last full.",
+            (BackupType::Full, false) => "A full takes the databases and all closed logs, and then truncates logs.",
+            (BackupType::Copy, false) => "A copy takes the databases and all closed logs, and truncates nothing.",
+            (BackupType::Incremental, false) => "An incremental takes all closed logs, and then truncates them.",
+            (BackupType::Differential, false) => "A differential takes all closed logs, and truncates nothing.",
+        });
+        if source.live_logs > 0 {
+            text.line(format!(
+                "On disk now: {} in {}.",
+                say::size(source.live_log_bytes),
+                say::count(source.live_logs, "generation", "generations")
+            ));
+        }
+        for tape in status.next_tapes.iter().filter(|tape| tape.pool == self.form.value("Pool")) {
+            text.line(
+                Tone::Strong.on(format!("It will ask for {}.", tape.label.as_deref().unwrap_or("a blank cartridge"))),
+            );
+        }
+        let rows = source.databases.iter().map(|database| {
+            let times = [database.previous_full, database.previous_incremental]
+                .map(|last| or_dash(last.map(|last| paint::minute(last.time))).into());
+            [database.name.as_str().into()].into_iter().chain(times).collect()
+        });
+        text.blank();
+        text.table(0, &["DATABASE", "PREVIOUS FULL", "PREVIOUS INCREMENTAL"], rows);
+        let room = paint::section(frame, about, &source.source);
+        paint::text(frame, room, &text, &mut 0);
+    }
+}

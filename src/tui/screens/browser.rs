@@ -1,0 +1,87 @@
+//! A tree as it was, to walk about in and tick.
+
+use std::collections::BTreeSet;
+
+use ratatui::Frame;
+use ratatui::crossterm::event::KeyCode;
+use ratatui::layout::Rect;
+
+use crate::error::Result;
+use crate::model::{FilePath, words};
+use crate::ops::atlas::Listed;
+use crate::text::{Tone, or_dash};
+use crate::tui::list::List;
+use crate::tui::paint;
+
+#[derive(Default)]
+pub struct Browser {
+    /// The folders that lead here from the roots.
+    trail: Vec<FilePath>,
+    /// None until it has been read.
+    entries: Option<Result<Vec<Listed>>>,
+    pub list: List,
+}
+
+impl Browser {
+    pub fn folder(&self) -> Option<FilePath> {
+        self.trail.last().cloned()
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        self.entries.is_none()
+    }
+
+    pub fn show(&mut self, entries: Result<Vec<Listed>>, ticked: &BTreeSet<FilePath>) {
+        self.entries = Some(entries);
+        self.fill(ticked);
+    }
+
+    fn fill(&mut self, ticked: &BTreeSet<FilePath>) {
+        let rows = self.entries.iter().flatten().flatten().map(|Listed { path, size, modified }| {
+            let tick = match () {
+                () if ticked.iter().any(|top| path.is_within(top)) => Tone::Good.on("[x]"),
+                () if ticked.iter().any(|below| below.is_within(path)) => Tone::Good.on("[-]"),
+                () => Tone::Plain.on("[ ]"),
+            };
+            let name =
+                if self.trail.is_empty() { path.to_string() } else { path.name().to_string_lossy().into_owned() };
+            let name =
+                if size.is_none() { Tone::Strong.on(format!("{}/", name.trim_end_matches('/'))) } else { name.into() };
+            vec![tick, or_dash(modified.map(paint::minute)).into(), or_dash(size.map(words::size)).into(), name]
+        });
+        self.list.fill(rows);
+    }
+
+    /// Returns whether the key meant anything here.
+    pub fn key(&mut self, key: KeyCode, ticked: &mut BTreeSet<FilePath>) -> bool {
+        let chosen = self.list.selected().and_then(|index| self.entries.as_ref()?.as_ref().ok()?.get(index)).cloned();
+        match (key, chosen) {
+            _ if self.list.key(key) => {}
+            (KeyCode::Right, Some(Listed { path, size: None, .. })) => {
+                *self = Self { trail: [&self.trail[..], &[path]].concat(), ..Self::default() }
+            }
+            (KeyCode::Left | KeyCode::Backspace, _) if self.trail.pop().is_some() => {
+                (self.entries, self.list) = Default::default()
+            }
+            (KeyCode::Char(' '), Some(Listed { path, .. })) => {
+                let was_ticked = ticked.iter().any(|top| path.is_within(top));
+                ticked.retain(|other| !other.is_within(&path) && !path.is_within(other));
+                ticked.extend((!was_ticked).then_some(path));
+                self.fill(ticked);
+            }
+            _ => return false,
+        }
+        true
+    }
+
+    pub fn draw(&mut self, frame: &mut Frame, area: Rect) {
+        let room =
+            paint::section(frame, area, &self.folder().map_or("Choose files".to_owned(), |folder| folder.to_string()));
+        let if_empty = match &self.entries {
+            None => "Reading the listing…".to_owned(),
+            Some(Err(error)) => error.to_string(),
+            Some(Ok(_)) => "It was empty.".to_owned(),
+        };
+        self.list.draw(frame, room, &["", "MODIFIED", "SIZE>", "NAME"], &if_empty);
+    }
+}
