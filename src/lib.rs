@@ -10,6 +10,7 @@ mod durable;
 mod engine;
 mod error;
 mod hook;
+mod key;
 mod lock;
 mod media;
 mod model;

@@ -9,15 +9,18 @@ use crate::text::{Text, Tone};
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Write a new secret key to a file, and print its public key
-    #[command(after_help = "Examples:\n  lastset key new\n  lastset key new /media/usb/backups.key")]
+    #[command(after_help = "Examples:\n  lastset key new\n  lastset key new /media/usb/backups.key --post-quantum")]
     New {
         #[arg(default_value = "lastset.key")]
         file: PathBuf,
+        /// A key that a future quantum computer cannot break. The stock age tool reads it from version 1.3
+        #[arg(long)]
+        post_quantum: bool,
     },
 }
 
-pub fn run(Command::New { file }: &Command) -> Result<Outcome> {
-    let key = keys::new_key(file)?;
+pub fn run(Command::New { file, post_quantum }: &Command) -> Result<Outcome> {
+    let key = keys::new_key(file, *post_quantum)?;
     let mut text = Text::of(Tone::Good.on(format!("Wrote the secret key to {}", key.identity)));
     text.blank();
     text.line("To encrypt a pool, add this line to it:");

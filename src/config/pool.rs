@@ -5,6 +5,7 @@ use chrono::TimeDelta;
 use super::BucketSettings;
 use super::section::Section;
 use crate::error::Result;
+use crate::key::{self, PublicKey};
 use crate::model::{Compression, Range, Retention, keywords};
 
 const COMMON_KEYS: &[&str] = &["kind", "compression", "parity", "verify", "recipients", "retention", "offsite"];
@@ -102,6 +103,14 @@ impl Pool {
             PoolKind::S3 => Storage::Bucket(BucketSettings::read(section, volume_size)?),
         };
         let recipients = section.list("recipients", public_key)?;
+        if recipients
+            .iter()
+            .any(|keys| keys.iter().any(|own| key::is_post_quantum(own) != key::is_post_quantum(&keys[0])))
+        {
+            return Err(section
+                .error("recipients", "recipients: a classic key would undo what the post-quantum ones protect")
+                .hint("Use keys of one kind."));
+        }
         if recipients.as_ref().is_some_and(Vec::is_empty) {
             return Err(section
                 .error("recipients", "recipients: the list is empty")
@@ -148,10 +157,9 @@ fn public_key(text: &str) -> Result<String, String> {
     if lower.contains("secret-key") {
         return Err("that is a secret key, which must not be here; give its public key, which begins age1".to_owned());
     }
-    lower
-        .parse::<age::x25519::Recipient>()
-        .map(|key| key.to_string())
-        .map_err(|_| format!("`{text}` is not a public key as `lastset key new` prints it"))
+    PublicKey::parse(&lower)
+        .map(|_| lower)
+        .ok_or_else(|| format!("`{}` is not a public key as `lastset key new` prints it", key::abbreviate(text)))
 }
 
 impl TapeSettings {

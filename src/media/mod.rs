@@ -49,7 +49,7 @@ pub use objects::{Damage, Portion};
 pub use operator::{Verdict, Wanted};
 pub use pack::{OpenSet, Packer, Style};
 pub use scan::{Ending, FoundVolume};
-pub use seal::{Keyring, new_key};
+pub use seal::Keyring;
 pub use set_reader::{SetOnMedia, SetReader};
 pub use set_writer::{Earlier, Mounted, Supply, write_label};
 pub use spool::Spool;

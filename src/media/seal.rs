@@ -3,21 +3,21 @@
 use std::io::{Read, Write};
 use std::path::PathBuf;
 
-use age::secrecy::ExposeSecret;
-use age::x25519::{Identity, Recipient};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
 use crate::error::{Error, IoContext, Kind, Result};
+use crate::key::{PublicKey, SecretKey, abbreviate};
 use crate::model::{SetHead, words};
 
 #[derive(Clone, Default)]
-pub struct Recipients(Vec<Recipient>);
+pub struct Recipients(Vec<PublicKey>);
 
 impl Recipients {
     pub fn of(head: &SetHead) -> Result<Self> {
-        let parse =
-            |key: &String| key.parse().map_err(|cause| Error::failed(format!("`{key}` is no public key: {cause}")));
+        let parse = |key: &String| {
+            PublicKey::parse(key).ok_or_else(|| Error::failed(format!("`{}` is no public key", abbreviate(key))))
+        };
         head.recipients.iter().map(parse).collect::<Result<_>>().map(Self)
     }
 
@@ -28,7 +28,7 @@ impl Recipients {
     pub fn seal(&self, plain: &[u8]) -> Result<Vec<u8>> {
         let failed = |cause: &dyn std::fmt::Display| Error::failed(format!("encryption failed: {cause}"));
         let encryptor =
-            age::Encryptor::with_recipients(self.0.iter().map(|key| key as _)).map_err(|cause| failed(&cause))?;
+            age::Encryptor::with_recipients(self.0.iter().map(PublicKey::recipient)).map_err(|cause| failed(&cause))?;
         let writer = encryptor.wrap_output(Vec::with_capacity(plain.len() + plain.len() / 4000 + 1024));
         writer
             .and_then(|mut writer| writer.write_all(plain).and_then(|()| writer.finish()))
@@ -43,14 +43,7 @@ impl Recipients {
 
 /// The secret keys that the operator has given.
 #[derive(Clone, Default)]
-pub struct Keyring(Vec<Identity>);
-
-/// The text of a key file, and its public key.
-pub fn new_key() -> (String, String) {
-    let key = Identity::generate();
-    let (public, created) = (key.to_public().to_string(), crate::model::now().format("%FT%TZ"));
-    (format!("# created: {created}\n# public key: {public}\n{}\n", key.to_string().expose_secret()), public)
-}
+pub struct Keyring(Vec<SecretKey>);
 
 impl Keyring {
     pub const EMPTY: Self = Self(Vec::new());
@@ -67,10 +60,10 @@ impl Keyring {
                 bytes.iter().filter(|byte| byte.is_ascii() && **byte != 0).map(|byte| char::from(*byte)).collect();
             let lines =
                 text.split(['\n', '\r']).map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
-            let own: Option<Vec<Identity>> = lines.map(|line| line.to_uppercase().parse().ok()).collect();
+            let own: Option<Vec<SecretKey>> = lines.map(SecretKey::parse).collect();
             keys.extend(own.filter(|own| !own.is_empty()).ok_or_else(|| {
                 Error::usage(format!("{} is not a key file", path.display()))
-                    .hint("It needs a line that begins AGE-SECRET-KEY-1, and besides that only comments. Check it for typing errors.")
+                    .hint("It needs a line that begins AGE-SECRET-KEY-, and besides that only comments. Check it for typing errors.")
             })?);
         }
         Ok(Self(keys))
@@ -86,7 +79,7 @@ impl Keyring {
     }
 
     pub fn opens(&self, head: &SetHead) -> bool {
-        head.recipients.is_empty() || self.0.iter().any(|key| head.recipients.contains(&key.to_public().to_string()))
+        head.recipients.is_empty() || self.0.iter().any(|key| head.recipients.contains(&key.public))
     }
 
     /// Says which key a set takes, if that is not here.
@@ -95,14 +88,18 @@ impl Keyring {
             return Ok(());
         }
         let finding = if self.is_empty() { "no key was given" } else { "the key that was given is another" };
-        Err(Error::failed(format!("set {} is encrypted to {}, and {finding}", head.id, words::list(&head.recipients)))
-            .hint("Name the file with its secret key: --identity FILE. Nothing has been read or changed."))
+        Err(Error::failed(format!(
+            "set {} is encrypted to {}, and {finding}",
+            head.id,
+            words::list(&Vec::from_iter(head.recipients.iter().map(|key| abbreviate(key))))
+        ))
+        .hint("Name the file with its secret key: --identity FILE. Nothing has been read or changed."))
     }
 
     pub fn open(&self, sealed: &[u8]) -> Result<Vec<u8>> {
         let broken = |cause: &dyn std::fmt::Display| Error::damaged(format!("a part cannot be decrypted: {cause}"));
         let decryptor = age::Decryptor::new_buffered(sealed).map_err(|cause| broken(&cause))?;
-        let mut reader = decryptor.decrypt(self.0.iter().map(|key| key as _)).map_err(|cause| match cause {
+        let mut reader = decryptor.decrypt(self.0.iter().map(SecretKey::identity)).map_err(|cause| match cause {
             age::DecryptError::NoMatchingKeys => Error::failed("a part is encrypted to a key that was not given")
                 .hint("Name its file with --identity FILE."),
             cause => broken(&cause),

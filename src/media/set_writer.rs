@@ -266,10 +266,13 @@ impl<'a> SetWriter<'a> {
 
     /// The room that is left once the closing `filemark, EOTM or ESET, filemark` is provided for.
     fn usable(&mut self) -> Result<Option<u64>> {
+        let keys: u64 = self.head.recipients.iter().map(|key| key.len() as u64).sum();
         let output = self.output()?;
         Ok(match output.room() {
             Room::Plenty => None,
-            Room::Exactly(bytes) | Room::Warned(bytes) => Some(bytes.saturating_sub(3 * output.block_size() + FLB)),
+            Room::Exactly(bytes) | Room::Warned(bytes) => {
+                Some(bytes.saturating_sub(3 * output.block_size() + FLB + keys))
+            }
         })
     }
 

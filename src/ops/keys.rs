@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::Workspace;
 use crate::durable;
 use crate::error::{Error, IoContext, Result};
-use crate::media::{self, Keyring, veil};
+use crate::media::{Keyring, veil};
 use crate::model::{History, SetId};
 
 #[derive(Serialize)]
@@ -17,13 +17,15 @@ pub struct NewKey {
     pub recipient: String,
 }
 
-pub fn new_key(path: &Path) -> Result<NewKey> {
+pub fn new_key(path: &Path, post_quantum: bool) -> Result<NewKey> {
     if path.symlink_metadata().is_ok() {
         return Err(Error::failed(format!("{} exists, and may be the only key to some media", path.display()))
             .hint("Name another file."));
     }
-    let ((text, recipient), mut file) =
-        (media::new_key(), durable::private_file().create_new(true).open(path).or_cannot("create", path)?);
+    let ((text, recipient), mut file) = (
+        crate::key::generate(post_quantum),
+        durable::private_file().create_new(true).open(path).or_cannot("create", path)?,
+    );
     file.write_all(text.as_bytes()).and_then(|()| file.sync_all()).or_cannot("write", path)?;
     durable::sync_parent(path)?;
     Ok(NewKey { identity: durable::resolve(path).to_string_lossy().into_owned(), recipient })

@@ -35,6 +35,10 @@ impl Client {
             return Ok(client.clone());
         }
         // It fails only if that has been done already.
+        #[allow(
+            deprecated,
+            reason = "its successor takes minutes to compile; ring lacks only post-quantum key exchange"
+        )]
         let _ = rustls::crypto::ring::default_provider().install_default();
         let url = settings.url();
         let failed = |cause: String| {

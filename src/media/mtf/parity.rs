@@ -134,6 +134,9 @@ fn read_raw(device: &mut dyn Device, start: u64, length: u64) -> Result<Raw> {
     Ok(Raw { bytes, holes })
 }
 
+/// Bytes, and their offset on the medium.
+type Patch = (u64, Vec<u8>);
+
 pub struct Table {
     pub start: u64,
     end: u64,
@@ -191,7 +194,7 @@ impl Table {
     }
 
     /// The right bytes for each damaged shard of its group, by offset. None if there is too much damage.
-    pub fn patches(&self, device: &mut dyn Device) -> Result<Option<Vec<(u64, Vec<u8>)>>> {
+    pub fn patches(&self, device: &mut dyn Device) -> Result<Option<Vec<Patch>>> {
         let (shard, length) = (self.shard, (self.end - self.start) as usize);
         let Raw { bytes: mut group, holes } = read_raw(device, self.start, length as u64)?;
         group.resize(length.next_multiple_of(shard), 0);
