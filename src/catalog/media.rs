@@ -40,15 +40,14 @@ impl Catalog {
 
     /// Adds a medium, or updates the one with its UUID. Returns it with its id.
     pub fn put_medium(&self, medium: Medium) -> Result<Medium> {
-        let Medium { label: Label { name, uuid, pool, created, family, sequence, block_size }, file, barcode, .. } =
-            &medium;
+        Ok(Medium { id: self.write(|connection| put(connection, &medium))?, ..medium })
+    }
+
+    /// A new file or object together with its place in a running set, so that no failure leaves it to nobody.
+    pub fn begin_medium(&self, medium: Medium, set: SetId) -> Result<Medium> {
+        let sql = "INSERT INTO volumes SELECT ?1, count(*) + 1, ?2, 0, 0, NULL, NULL FROM volumes WHERE set_id = ?1";
         let id = self.write(|connection| {
-            // A barcode is on one cartridge, whatever has been written to that since.
-            execute(connection, "UPDATE media SET barcode = NULL WHERE barcode = ?", [barcode])?;
-            let sql = "INSERT INTO media VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, 'good', 0, NULL) ON CONFLICT (uuid) DO UPDATE
-                       SET pool = ?3, file = ?4, barcode = ?5, family = ?7, sequence = ?8, block_size = ?9 RETURNING id";
-            let values = params![name, uuid.to_string(), pool, file, barcode, Time(*created), family, sequence, block_size];
-            connection.query_row(sql, values, |row| row.get(0))
+            put(connection, &medium).and_then(|id| execute(connection, sql, (set, id)).map(|_| id))
         })?;
         Ok(Medium { id, ..medium })
     }
@@ -199,9 +198,9 @@ impl Catalog {
     }
 
     /// Forgets the unfinished sets on a medium, which are about to be overwritten.
-    pub fn forget_unfinished(&self, medium: MediumId) -> Result<()> {
-        let sql = "DELETE FROM volumes WHERE medium_id = ? AND set_id IN (SELECT id FROM sets WHERE state IN ('running', 'failed'))";
-        self.write(|connection| execute(connection, sql, [medium]).map(drop))
+    pub fn forget_unfinished(&self, medium: MediumId, except: SetId) -> Result<()> {
+        let sql = "DELETE FROM volumes WHERE medium_id = ? AND set_id != ? AND set_id IN (SELECT id FROM sets WHERE state IN ('running', 'failed'))";
+        self.write(|connection| execute(connection, sql, (medium, except)).map(drop))
     }
 
     /// For a medium that has been erased or deleted. Sets that are left with nothing have expired.
@@ -265,4 +264,14 @@ fn medium(row: &Row) -> SqlResult<Medium> {
         verified: row.any_time("verified")?,
         ..Medium::new(label, row.get("file")?, row.get("barcode")?)
     })
+}
+
+fn put(connection: &Connection, medium: &Medium) -> SqlResult<MediumId> {
+    let Medium { label: Label { name, uuid, pool, created, family, sequence, block_size }, file, barcode, .. } = medium;
+    // A barcode is on one cartridge, whatever has been written to that since.
+    execute(connection, "UPDATE media SET barcode = NULL WHERE barcode = ?", [barcode])?;
+    let sql = "INSERT INTO media VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, 'good', 0, NULL) ON CONFLICT (uuid) DO UPDATE
+               SET pool = ?3, file = ?4, barcode = ?5, family = ?7, sequence = ?8, block_size = ?9 RETURNING id";
+    let values = params![name, uuid.to_string(), pool, file, barcode, Time(*created), family, sequence, block_size];
+    connection.query_row(sql, values, |row| row.get(0))
 }

@@ -116,10 +116,12 @@ pub fn describe(text: &mut Text, plan: &PlanReport, verb: &str) {
         facts.push(("Lost", Tone::Bad.on(format!("{} of changes", words::seconds(seconds)))));
     }
     if let Some(estimate) = plan.estimate.as_ref().filter(|_| verb == "Load") {
-        facts.push((
-            "Takes",
-            format!("about {}, going by earlier {}", words::seconds(estimate.seconds), estimate.measured_on).into(),
-        ));
+        let time = if estimate.seconds < 1.0 {
+            "under a second".to_owned()
+        } else {
+            format!("about {}", words::seconds(estimate.seconds))
+        };
+        facts.push(("Takes", format!("{time}, going by earlier {}", estimate.measured_on).into()));
     }
     facts.extend(plan.needs_key.iter().map(|key| ("Needs", Tone::Warning.on(format!("the secret key of {key}")))));
     if !facts.is_empty() {

@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::model::{Manifest, Monitor};
 
 impl SetReader<'_> {
-    /// The label, and the descriptor that a volume begins with. On a file, parity has its say on every byte too.
+    /// The label, and the descriptors that a volume begins with. On a file, parity has its say on every byte too.
     pub fn check_start(&mut self, set: &SetOnMedia, sequence: u16) -> Result<()> {
         let start = self.go_to(set, sequence, None)?;
         let reader = self.reader()?;
@@ -22,13 +22,18 @@ impl SetReader<'_> {
             }
             _ => None,
         };
+        let mut is_whole = true;
+        // The volume and the folder, which no item's walk begins early enough to meet.
+        for _ in 0..2 {
+            is_whole &= unless_damaged(reader.next_block())?.is_some();
+        }
         if let Some(end) = reader.length().filter(|_| note.as_ref().is_none_or(|note| note.has_parity)) {
             self.mend(if is_first { 0 } else { start }, end)?;
         }
-        match note.filter(|note| note.set.uuid == set.uuid) {
+        match note.filter(|note| note.set.uuid == set.uuid && is_whole) {
             Some(_) if has_label => Ok(()),
             Some(_) => Err(Error::damaged("its label is damaged")),
-            None => Err(Error::damaged("the descriptor that the set begins with is damaged")),
+            None => Err(Error::damaged("a descriptor that the set begins with is damaged")),
         }
     }
 

@@ -90,6 +90,21 @@ impl SetReader<'_> {
     }
 }
 
+/// A file's last soft filemark lists the earlier ones, which saves a read for each object. It stays where it is
+/// unless that leads to the end of this very set.
+fn leap_to_end(reader: &mut Reader, start: &Block, set: uuid::Uuid) -> Result<()> {
+    let Some(end) = reader.next_file_start() else { return Ok(()) };
+    reader.seek(end)?;
+    if let Some(Entry::Block(block)) = unless_damaged(reader.next_block())?
+        && block.id == Id::ESET
+        && unless_damaged(private::read_note::<EndNote>(reader, &block))?.is_some_and(|note| note.start.set.uuid == set)
+    {
+        return reader.seek(end);
+    }
+    reader.seek(start.offset)?;
+    reader.next_block().map(drop)
+}
+
 impl Found {
     fn take_block(&mut self, reader: &mut Reader, block: &Block) -> Result<()> {
         match block.id {
@@ -102,8 +117,9 @@ impl Found {
                     )));
                 }
                 self.volumes.pop_if(|last| last.set.uuid == set.uuid);
+                let uuid = set.uuid;
                 self.volumes.push(FoundVolume { set, volume, ending: Ending::Unfinished });
-                reader.skip_file().map(drop)
+                if reader.skip_file()? { Ok(()) } else { leap_to_end(reader, block, uuid) }
             }
             Id::ESET => {
                 let EndNote { start: VolumeNote { set, volume, .. }, manifest, is_full } =

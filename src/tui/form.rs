@@ -230,8 +230,10 @@ impl Field {
             }
         };
         // As many from the start are left out as it takes to show the one that matters.
-        let skipped =
-            (0..at).find(|first| items[*first..=at].iter().map(Span::width).sum::<usize>() + 2 <= width).unwrap_or(at);
-        (skipped > 0).then(|| "… ".dim()).into_iter().chain(items.into_iter().skip(skipped)).collect()
+        let fit = |items: &[Span]| items.iter().map(Span::width).sum::<usize>() + 3 <= width;
+        let first = (0..at).find(|first| fit(&items[*first..=at])).unwrap_or(at);
+        let end = (at + 1..=items.len()).rfind(|end| *end == at + 1 || fit(&items[first..*end])).unwrap_or(0);
+        let [before, after] = [first > 0, end < items.len()].map(|is_cut| is_cut.then(|| "… ".dim()));
+        before.into_iter().chain(items.into_iter().take(end).skip(first)).chain(after).collect()
     }
 }

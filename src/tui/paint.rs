@@ -6,7 +6,7 @@ use ratatui::Frame;
 use ratatui::layout::Rect;
 use ratatui::style::{Style, Stylize};
 use ratatui::text::Line;
-use ratatui::widgets::{Block, BorderType, Borders, Padding, Paragraph, Wrap};
+use ratatui::widgets::{Block, BorderType, Borders, Padding, Paragraph};
 
 use crate::model::{Timestamp, words};
 use crate::text::{Span, Text, Tone};
@@ -28,25 +28,12 @@ pub fn line(spans: impl IntoIterator<Item = Span>) -> Line<'static> {
     spans.into_iter().map(|span| ratatui::text::Span::styled(span.text, style(span.tone))).collect()
 }
 
-/// Wrapped, and from line `scroll` on, which is kept within the text.
+/// Wrapped, and from row `scroll` on, which is kept within the text.
 pub fn text(frame: &mut Frame, area: Rect, text: &Text, scroll: &mut usize) {
-    let trimmed = |spans: &Vec<Span>| {
-        let mut spans = spans.clone();
-        while spans.pop_if(|last| last.text.trim().is_empty()).is_some() {}
-        spans.last_mut().into_iter().for_each(|last| last.text.truncate(last.text.trim_end().len()));
-        line(spans)
-    };
-    let lines: Vec<Line> = text.lines().iter().map(trimmed).collect();
-    // The first line from which all the rest fits.
-    let mut room = usize::from(area.height);
-    let fitting = lines
-        .iter()
-        .rev()
-        .map_while(|line| room.checked_sub(rows(line.width(), area.width)).map(|left| room = left))
-        .count();
-    let last = lines.len() - fitting.max(1).min(lines.len());
+    let mut rows = wrap(text, area.width);
+    let last = rows.len().saturating_sub(area.height.into());
     *scroll = last.min(*scroll);
-    frame.render_widget(Paragraph::new(lines[*scroll..].to_vec()).wrap(Wrap { trim: false }), area);
+    frame.render_widget(Paragraph::new(rows.split_off(*scroll)), area);
     if *scroll < last && area.height > 0 {
         frame.render_widget(
             Line::from(" PgDn ↓ ".reversed()).right_aligned(),
@@ -55,13 +42,35 @@ pub fn text(frame: &mut Frame, area: Rect, text: &Text, scroll: &mut usize) {
     }
 }
 
-/// A line is broken at spaces, which wastes some of each row.
-fn rows(width: usize, available: u16) -> usize {
-    if width <= usize::from(available) { 1 } else { width.div_ceil(usize::from(available.saturating_sub(6).max(1))) }
+/// Breaks at spaces where it can. What is carried over lines up behind the label or the bullet that its line begins with.
+fn wrap(text: &Text, width: u16) -> Vec<Line<'static>> {
+    let (width, mut rows) = (usize::from(width).max(24), Vec::new());
+    for spans in text.lines() {
+        let mut rest: Vec<(char, Tone)> =
+            spans.iter().flat_map(|span| span.text.chars().map(|letter| (letter, span.tone))).collect();
+        while rest.pop_if(|(letter, _)| *letter == ' ').is_some() {}
+        let begins_column = |at: &usize| matches!(rest.get(at - 2..=*at), Some([(' ' | '-' | '$', _), (' ', _), (letter, _)]) if *letter != ' ');
+        let indent = (2..14).rfind(begins_column).unwrap_or(0);
+        loop {
+            let ends = rest.iter().scan(0, |end, (letter, _)| {
+                *end += console::measure_text_width(letter.encode_utf8(&mut [0; 4]));
+                Some(*end)
+            });
+            let fitting = ends.take_while(|end| *end <= width).count();
+            let cut = (indent + 1..=fitting)
+                .rfind(|at| rest.get(*at).is_none_or(|(letter, _)| *letter == ' '))
+                .unwrap_or(fitting);
+            let runs = rest[..cut].chunk_by(|a, b| a.1 == b.1);
+            rows.push(line(runs.map(|run| run[0].1.on(String::from_iter(run.iter().map(|(letter, _)| letter))))));
+            let Some(next) = (cut..rest.len()).find(|at| rest[*at].0 != ' ') else { break };
+            rest.splice(..next, std::iter::repeat_n((' ', Tone::Plain), indent));
+        }
+    }
+    rows
 }
 
 pub fn height(text: &Text, width: u16) -> u16 {
-    text.lines().iter().map(|spans| rows(line(spans.clone()).width(), width)).sum::<usize>().min(1000) as u16
+    wrap(text, width).len().min(1000) as u16
 }
 
 /// Draws a rule with a title, and returns the room below it.

@@ -7,6 +7,45 @@ use serde_json::{Value, json};
 
 use crate::site::{Site, damage_object, edit};
 
+/// As a reader does that knows only the specification: the data of each FILE, below its volume and its folder.
+pub fn extract_as_others_do(medium: &Path, into: &Path) {
+    let bytes = fs::read(medium).unwrap();
+    let word = |at: usize| usize::from(u16::from_le_bytes([bytes[at], bytes[at + 1]]));
+    let (mut block, mut volume, mut folder) = (0, String::new(), String::new());
+    while block < bytes.len() {
+        let text = |field: usize| {
+            String::from_utf16(&Vec::from_iter(
+                (0..word(block + field)).step_by(2).map(|at| word(block + word(block + field + 2) + at) as u16),
+            ))
+            .unwrap()
+        };
+        match &bytes[block..block + 4] {
+            b"SFMB" => {
+                block += 1024;
+                continue;
+            }
+            b"VOLB" => volume = text(56),
+            b"DIRB" => folder = text(80).replace('\0', "/"),
+            _ => {}
+        }
+        let mut stream = block + word(block + 8);
+        loop {
+            let (id, end) = (&bytes[stream..stream + 4], stream + 22 + word(stream + 8) + (word(stream + 10) << 16));
+            if id == b"STAN" {
+                let folder = into.join(&volume).join(&folder);
+                fs::create_dir_all(&folder)
+                    .and_then(|()| fs::write(folder.join(text(84)), &bytes[stream + 22..end]))
+                    .unwrap();
+            }
+            stream = end.next_multiple_of(4);
+            if id == b"SPAD" {
+                break;
+            }
+        }
+        block = stream;
+    }
+}
+
 #[test]
 fn our_media_come_out_under_their_real_names() {
     for pool in ["", "compression = \"none\"\nvolume_size = \"2M\"", "volume_size = \"3M\""] {

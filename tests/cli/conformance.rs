@@ -178,7 +178,7 @@ fn conform(mut subject: impl Subject) {
 }
 
 /// All but its label and its end.
-fn ruin(medium: &Path) {
+pub fn ruin(medium: &Path) {
     edit(medium, |bytes| {
         let end = bytes.len() - 3072;
         bytes[4096..end].fill(0);

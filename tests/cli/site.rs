@@ -11,6 +11,13 @@ use serde_json::{Value, json};
 
 pub const PROGRAM: &str = env!("CARGO_BIN_EXE_lastset");
 
+/// Has `faketime` leave timers and the times of files alone.
+pub const FAKE_CLOCK: [(&str, &str); 2] = [("FAKETIME_DONT_FAKE_MONOTONIC", "1"), ("NO_FAKE_STAT", "1")];
+
+pub fn path_with_program() -> String {
+    format!("{}:{}", Path::new(PROGRAM).parent().unwrap().display(), std::env::var("PATH").unwrap())
+}
+
 /// Every row of every database, by file name.
 pub type Contents = BTreeMap<String, Vec<String>>;
 
@@ -25,7 +32,11 @@ pub fn range(first: u64, last: u64) -> Value {
 
 impl Site {
     pub fn empty() -> Self {
-        Self { root: tempfile::tempdir().unwrap(), databases: Vec::new() }
+        Self::within(std::env::temp_dir())
+    }
+
+    pub fn within(folder: impl AsRef<Path>) -> Self {
+        Self { root: tempfile::tempdir_in(folder).unwrap(), databases: Vec::new() }
     }
 
     /// Source `mail` with `priv` and `pub`, and pool `disk`. The arguments are extra config lines for each.
@@ -111,7 +122,10 @@ impl Site {
     pub fn program(&self, program: &str) -> Command {
         let mut command = Command::new(program);
         command.current_dir(self.root.path()).env_remove("LASTSET_CONFIG").env_remove("XDG_CONFIG_HOME");
-        command.env("HOME", self.root.path()).env("TZ", "Europe/Berlin");
+        std::env::vars().filter(|(name, _)| name.starts_with("AWS_")).for_each(|(name, _)| {
+            command.env_remove(name);
+        });
+        command.envs(crate::s3_server::VARIABLES).env("HOME", self.root.path()).env("TZ", "Europe/Berlin");
         command
     }
 
@@ -136,6 +150,27 @@ impl Site {
     #[track_caller]
     pub fn ok(&self, arguments: &str) -> Value {
         self.exits(0, arguments)
+    }
+
+    /// With the clock at that time.
+    #[track_caller]
+    pub fn on(&self, time: &str, expected: i32, arguments: &str) -> Value {
+        let (code, value) = parse(
+            &self
+                .program("faketime")
+                .envs(FAKE_CLOCK)
+                .args([time, PROGRAM, "--json"])
+                .args(arguments.split(' '))
+                .output()
+                .unwrap(),
+        );
+        assert_eq!(code, expected, "lastset {arguments}: {value:#}");
+        value
+    }
+
+    #[track_caller]
+    pub fn later(&self, days: u32, expected: i32, arguments: &str) -> Value {
+        self.on(&format!("+{days} days"), expected, arguments)
     }
 
     /// Expects exit code 1 with these words in the message, and a hint. Returns the error's code.

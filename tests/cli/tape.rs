@@ -292,3 +292,37 @@ fn two_pools_share_a_library_and_its_cartridges_can_be_labelled_read_and_erased(
     );
     assert_eq!(lab.site.contents("out/mail/set-3/databases"), contents);
 }
+
+#[test]
+fn parity_repairs_each_kind_of_damage_on_encrypted_tape_and_a_bare_machine_restores() {
+    let lab = Lab::new("", &format!("{LIBRARY}\nappend = false"), "--capacity 3");
+    crate::encryption::encrypt(&lab.site, "parity = '5%'");
+    lab.site.insert("priv", 1400, 4000);
+    let (version, contents) = lab.version();
+    let values = lab.expect(&[0, 0], &format!("{version}; l backup mail -p lto; l verify"));
+    assert_eq!(values[0]["media"], json!(["LAB001L8", "LAB002L8"]));
+    for (slot, damage) in [(1, "unreadable 0:0"), (1, "corrupt 1:0 100"), (2, "unreadable 1:1"), (2, "corrupt 1:5 9")] {
+        lab.damage(slot, damage);
+    }
+    let bare = "mkdir bare; ln -s ../answers ../notices bare; cd bare; l init --tape $TAPE --changer $CHANGER";
+    let values = lab.run(&format!("l verify; {bare}; l media scan; l restore mail --into out --identity ../key"));
+    assert!(
+        values[0].1["media"].as_array().unwrap().iter().all(|medium| medium["result"] == "repaired"),
+        "{values:#?}"
+    );
+    assert_eq!((values[3].0, lab.site.contents("bare/out")), (0, contents), "{values:#?}");
+}
+
+#[test]
+fn sets_are_copied_with_one_drive_and_only_expired_cartridges_are_recycled() {
+    let lab = Lab::new("retention = { fulls = 1 }", &format!("{LIBRARY}\nappend = false"), "--tapes 3");
+    let [(one, _), (two, _), (three, contents)] = [(); 3].map(|()| lab.version());
+    let script = format!(
+        "{one}; l backup mail -p disk; l media copy --from disk -p lto; l media copy LAB001L8 -p lto; {two}; l backup mail -p lto
+        l hold 2; l expire; l media label NEW --slot 1 --overwrite --yes; {three}; l backup mail -p lto; l backup mail -p lto
+        l restore mail --into out; l restore mail --to set:2 --into held"
+    );
+    let values = lab.expect(&[0, 0, 0, 0, 0, 0, 1, 0, 1, 0, 0], &script);
+    assert_eq!((&values[5]["recyclable"], &values[7]["media"]), (&json!(["LAB002L8"]), &json!(["LAB002L8"])));
+    assert_eq!((&values[10]["media"], lab.site.contents("out")), (&json!(["LAB001L8"]), contents));
+}

@@ -100,7 +100,12 @@ impl Archive<'_> {
             match private::check_note::<ObjectNote>(block, &reader.whole_stream(LARGEST_PART)?)? {
                 // It may lie between the parts of a file.
                 note if note.role == Role::Parity => return Ok(()),
-                note if note.sealed.is_some() && self.keys.is_empty() => self.open_file(file).map(drop)?,
+                note if note.sealed.is_some() && self.keys.is_empty() => {
+                    if !std::mem::replace(&mut self.has_met_sealed, true) {
+                        self.monitor.notice("this is encrypted and no key was given, so its parts stay .age files; add --identity FILE to open them");
+                    }
+                    self.open_file(file)?;
+                }
                 note => self.begin_part(note)?,
             }
             stream = reader.next_stream();

@@ -96,6 +96,7 @@ pub struct Archive<'a> {
     decompressor: zstd::bulk::Decompressor<'static>,
     /// With none, encrypted parts are given out as they are.
     pub keys: Keyring,
+    has_met_sealed: bool,
 }
 
 impl<'a> Archive<'a> {
@@ -114,6 +115,7 @@ impl<'a> Archive<'a> {
             is_continued,
             decompressor,
             keys: Keyring::EMPTY,
+            has_met_sealed: false,
         }
     }
 

@@ -3,6 +3,8 @@
 mod client;
 mod credentials;
 mod object;
+#[cfg(test)]
+mod tests;
 mod upload;
 
 use std::collections::BTreeMap;

@@ -1,7 +1,7 @@
 //! A loaded medium as a sequence of blocks and filemarks. The format above it is the same for every kind.
 
 #[cfg(test)]
-mod conformance;
+pub mod conformance;
 mod disk;
 #[cfg(test)]
 pub mod fake;

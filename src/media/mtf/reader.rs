@@ -105,6 +105,11 @@ impl<'a> Reader<'a> {
         Ok(skipped)
     }
 
+    /// Behind the next soft filemark, as far as the file's last one tells.
+    pub fn next_file_start(&self) -> Option<u64> {
+        self.input.file_starts.iter().copied().filter(|start| *start > self.offset()).min()
+    }
+
     /// Passes whatever is left of the current block.
     pub fn next_block(&mut self) -> Result<Entry> {
         while self.next_stream()?.is_some() {}

@@ -103,7 +103,7 @@ impl Supply for PoolSupply<'_> {
             Home::Tape(pool) => self.mount_cartridge(pool, previous, monitor)?,
             Home::Bucket(bucket) => self.mount_object(bucket, previous)?,
         };
-        self.workspace.catalog.forget_unfinished(medium.id)?;
+        self.workspace.catalog.forget_unfinished(medium.id, self.head.id)?;
         self.record(
             &Volume {
                 sequence: self.used.len() as u16 + 1,
@@ -172,7 +172,7 @@ impl<'a> PoolSupply<'a> {
         let name = DiskPool::file_name(&label.name);
         let device = Box::new(bucket.create(&name, Some(bucket.capacity()))?);
         Ok((
-            self.workspace.catalog.put_medium(Medium::new(label.clone(), Some(name), None))?,
+            self.workspace.catalog.begin_medium(Medium::new(label.clone(), Some(name), None), self.head.id)?,
             Mounted { device, label, after: None },
         ))
     }
@@ -218,7 +218,8 @@ impl<'a> PoolSupply<'a> {
         }
         let label = Label::new(name, pool.name, DiskFile::BLOCK_SIZE).after(previous.map(|volume| &volume.label));
         let file = DiskPool::file_name(&label.name);
-        let medium = self.workspace.catalog.put_medium(Medium::new(label.clone(), Some(file.clone()), None))?;
+        let medium =
+            self.workspace.catalog.begin_medium(Medium::new(label.clone(), Some(file.clone()), None), self.head.id)?;
         match DiskFile::create(&pool.path(&file), pool.settings.volume_size) {
             Ok(device) => Ok((medium, Mounted { device: Box::new(device), label, after: None })),
             // Whatever has that name now is not ours to delete.

@@ -63,9 +63,9 @@ impl Chain {
         // At first, back to the third newest base: the chain, and what could stand in for it.
         let starts =
             BTreeSet::from_iter(self.line.bases.iter().filter(|base| base.stream == stream).map(|base| base.start));
-        let view = self
-            .view
-            .unwrap_or_else(|| Range::new(starts.iter().rev().nth(2).map_or(known.first, |start| *start), known.last));
+        let view = self.view.unwrap_or_else(|| {
+            Range::new(starts.iter().skip(1).rev().nth(2).map_or(known.first, |start| *start), known.last)
+        });
         let count = view.last.saturating_sub(view.first).min(known.last - known.first);
         let first = view
             .first

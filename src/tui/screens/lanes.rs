@@ -105,7 +105,7 @@ impl Picture<'_> {
         self.pretended.contains(id) || self.history.media.get(id).is_none_or(|medium| !medium.state.is_readable())
     }
 
-    /// With more media than `rows`, those that do not matter to this plan share one lane for each pool.
+    /// With more media than `rows`, the oldest of those that do not matter to this plan share one lane for each pool.
     pub fn lanes(&self, rows: usize, selected: Option<MediumId>) -> Vec<Lane> {
         let (mut media, empty) =
             (BTreeMap::<Option<MediumId>, Vec<Mark>>::new(), vec![Mark::None; self.scale.width.into()]);
@@ -161,15 +161,27 @@ impl Picture<'_> {
 
         let live =
             media.remove(&None).map(|cells| Lane { medium: None, name: "live logs".to_owned(), remark: None, cells });
-        let (is_crowded, mut pools, mut lanes) =
-            (media.len() + 1 > rows, BTreeMap::<&str, (usize, Vec<Mark>)>::new(), Vec::new());
-        let in_gap = |id: &MediumId| self.plan.shortfall.gaps.iter().any(|gap| gap.media.contains(id));
+        let (mut pools, mut lanes) = (BTreeMap::<&str, (usize, Vec<Mark>)>::new(), Vec::new());
+        let in_gaps = self.plan.shortfall.gaps.iter().flat_map(|gap| &gap.media);
+        let mut single: BTreeSet<_> =
+            self.plan.media.iter().chain(self.pretended).chain(in_gaps).chain(&selected).copied().collect();
+        single.retain(|id| media.contains_key(&Some(*id)));
+        let others: Vec<_> = media
+            .keys()
+            .flatten()
+            .filter(|id| !single.contains(id))
+            .filter_map(|id| self.history.media.get(id))
+            .collect();
+        let (spare, shared) = (
+            rows.saturating_sub(single.len() + live.iter().len()),
+            BTreeSet::from_iter(others.iter().map(|medium| &medium.label.pool)),
+        );
+        let fitting = if others.len() <= spare { spare } else { spare.saturating_sub(shared.len()) };
+        single.extend(others.iter().rev().take(fitting).map(|medium| medium.id));
         for (medium, cells) in media.into_iter().filter_map(|(id, cells)| Some((self.history.media.get(&id?)?, cells)))
         {
             let id = &medium.id;
-            if is_crowded
-                && !(self.plan.media.contains(id) || self.pretended.contains(id) || in_gap(id) || selected == Some(*id))
-            {
+            if !single.contains(id) {
                 let (count, all) = pools.entry(&medium.label.pool).or_insert_with(|| (0, empty.clone()));
                 all.iter_mut().zip(cells).for_each(|(cell, mark)| *cell = mark.max(*cell));
                 *count += 1;

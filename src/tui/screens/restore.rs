@@ -87,6 +87,8 @@ impl Restore {
         self.form.offer("Source", context.facts.status.sources.iter().map(|source| &source.source));
         let Some(source) = context.source() else { return };
         if source.source != self.source {
+            // What was meant for one source must not overwrite another.
+            self.form.set("Where", PLACES[0]);
             (self.source, self.paths, self.pretending, self.browser) =
                 (source.source.clone(), BTreeSet::new(), Vec::new(), None);
         }

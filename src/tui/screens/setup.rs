@@ -14,7 +14,7 @@ use crate::tui::worker::{Ask, Words};
 
 /// What it is called, what it asks for, a hint, and the command that takes the answer.
 const WAYS: [(&str, &str, &str, [&str; 2]); 5] = [
-    ("See the demo", "", "a medium dies and a restore gets round it, in a scratch folder", ["", ""]),
+    ("See the demo", "", "a medium dies, and a restore gets round it", ["", ""]),
     ("Back up SQLite", "Database", "a file, such as /srv/app/app.db", ["init", "--sqlite"]),
     ("Back up PostgreSQL", "Server", "such as host=/run/postgresql user=backup", ["init", "--postgres"]),
     ("Back up files", "Folder", "such as /home", ["init", "--files"]),

@@ -1,0 +1,181 @@
+//! `risk`, `heal`, `verify`, parity and `media copy`.
+
+use std::fs;
+
+use serde_json::json;
+
+use crate::conformance::{Subject, ruin, storage_group};
+use crate::site::{Site, damage_object, edit, range};
+use crate::tree::Home;
+
+pub const SECOND_POOL: &str = "[pools.usb]\nkind = 'disk'\npath = 'usb'";
+
+#[test]
+fn risk_names_the_tape_of_day_two_and_heal_copies_only_its_logs() {
+    let site = Site::new("", "");
+    site.insert("priv", 200, 1000);
+    let states = site.day_two("roll mail");
+    let risks = site.exits(3, "risk");
+    assert_eq!((&risks[0]["medium"], &risks[0]["loses"], risks.get(1)), (&json!(site.label(2)), &range(3, 6), None));
+    let text = site.text("risk");
+    assert!(
+        text.contains("Set log_copies = 2")
+            && text.contains("share its fate")
+            && text.contains("no whole chain is off site")
+    );
+    assert_eq!(site.exits(3, "heal --dry-run")["planned"][0]["logs"], json!([range(3, 4)]));
+    assert_eq!(site.files("media").len(), 2);
+
+    let healed = site.ok("heal");
+    assert_eq!((&healed["written"][0]["databases"], &healed["written"][0]["generations"]), (&json!([]), &range(3, 4)));
+    assert_eq!((site.ok("risk"), &site.ok("heal")["written"]), (json!([]), &json!([])));
+    for set in 1..=3 {
+        assert_eq!(site.restored(0, &format!("--without {}", site.label(set))), states[6]);
+    }
+}
+
+#[test]
+fn a_backup_tells_of_the_risk_that_it_has_made_and_two_log_copies_make_none() {
+    for (copies, is_risk) in [(1, true), (2, false)] {
+        let site = Site::new(&format!("log_copies = {copies}"), "");
+        site.day_two("roll mail");
+        assert_eq!(site.ok("backup mail")["risks"][0]["medium"] == json!(site.label(3)), is_risk);
+        assert_eq!(site.exits(if is_risk { 3 } else { 0 }, "risk --summary")[0]["survives"], copies - 1);
+    }
+}
+
+#[test]
+fn risk_knows_what_is_off_site_and_what_has_not_been_read_for_long() {
+    let site = Site::new("", "");
+    site.day_two("roll mail");
+    site.ok(&format!("media mark {} offsite", site.label(1)));
+    assert_eq!(site.exits(3, "risk --summary")[0]["after_disaster"]["generation"], 2);
+    assert_eq!(site.later(100, 3, "risk --summary")[0]["unverified"].as_array().unwrap().len(), 2);
+    site.later(100, 0, "verify");
+    assert_eq!(site.later(100, 3, "risk --summary")[0]["unverified"], json!([site.label(1)]));
+}
+
+fn survives_any_death_after_heal(mut subject: impl Subject) {
+    let (name, mut state) = (subject.source(), String::new());
+    for kind in ["full", "incremental", "incremental"] {
+        state = subject.change();
+        subject.site().ok(&format!("backup {name} --type {kind}"));
+    }
+    let site = subject.site();
+    site.exits(3, "risk");
+    site.ok("heal");
+    // What the copies say of themselves has to be enough.
+    fs::remove_dir_all(site.path("state")).unwrap();
+    site.ok("media scan");
+    site.ok("verify");
+    for file in site.files("media") {
+        assert_eq!(subject.restored(false, &format!("--without {file}")), state, "{file}");
+    }
+}
+
+#[test]
+fn every_engine_survives_any_death_after_heal() {
+    survives_any_death_after_heal(Site::new("", ""));
+    survives_any_death_after_heal(Home::new("", ""));
+    survives_any_death_after_heal(storage_group());
+    survives_any_death_after_heal(crate::cluster::Cluster::new(""));
+}
+
+#[test]
+fn heal_goes_round_damage_that_it_meets_and_says_what_it_cannot_mend() {
+    let site = Site::new("log_copies = 2", "");
+    let states = site.day_two("roll mail");
+    ruin(&site.medium(2));
+    site.exits(3, "verify");
+    site.ok("heal");
+    fs::remove_file(site.medium(1)).unwrap();
+    assert_eq!(site.restored(0, ""), states[6]);
+    site.files("media").iter().for_each(|file| fs::remove_file(site.path("media").join(file)).unwrap());
+    assert!(site.exits(3, "heal")["problems"][0].as_str().unwrap().contains("lastset backup mail"));
+}
+
+#[test]
+fn verify_records_damage_by_object_and_the_rest_of_the_set_serves() {
+    let site = Site::new("", "");
+    let states = site.day_two("roll mail");
+    damage_object(&site.medium(2), "priv.db");
+    let media = &site.exits(3, "verify")["media"];
+    assert_eq!((&media[0]["result"], &media[1]["result"]), (&json!("good"), &json!("damaged")));
+    assert!(media[1]["problems"][0].as_str().unwrap().contains("the base of priv in set 2"));
+    assert_eq!(site.ok("restore mail --into out")["incidents"], json!([]));
+    assert_eq!(site.contents("out"), states[6]);
+}
+
+#[test]
+fn two_copies_damaged_in_different_parts_make_a_good_one() {
+    let site = Site::new("", SECOND_POOL);
+    site.insert("priv", 2400, 4000);
+    let contents = site.step("backup mail --pool disk");
+    assert_eq!(site.ok("media copy --from disk --pool usb")["written"][0]["copy_of"], 1);
+    assert_eq!(site.ok("media copy --from disk --pool usb")["skipped"], json!([1]));
+    damage_object(&site.medium(1), "priv.db.zst.000001");
+    damage_object(&site.path("usb").join(&site.files("usb")[0]), "priv.db.zst.000003");
+    assert_eq!(site.restored(0, ""), contents);
+    site.ok("heal --pool disk");
+    assert_eq!(site.restored(0, &format!("--without {} --without {}", site.label(1), site.label(2))), contents);
+}
+
+#[test]
+fn a_pool_that_verifies_truncates_nothing_when_the_set_does_not_read_back() {
+    let site = Site::new("", "verify = true");
+    site.step("backup mail");
+    assert!(site.ok("media list")[0]["verified"].is_string());
+    let contents = site.write();
+    let (code, report) = site.run_faulty("SPOIL", 1, "backup mail --type incremental").unwrap();
+    assert_eq!((code, &report["error"]["code"], site.live_logs()), (Some(1), &json!(-1018), vec![2]), "{report}");
+    site.ok("backup mail --type incremental");
+    assert_eq!(site.restored(0, "--no-live-logs"), contents);
+}
+
+#[test]
+fn a_repair_is_reported_flags_the_medium_and_is_healed_away() {
+    let site = Site::new("", "parity = '5%'");
+    site.insert("priv", 2500, 4000);
+    let contents = site.step("backup mail");
+    site.ok(&format!("extract {} --into sound", site.medium(1).display()));
+    edit(&site.medium(1), |bytes| bytes[..65_536].fill(0xAA));
+    site.run(&format!("extract {} --into mended", site.medium(1).display()));
+    let base = |folder: &str| fs::read(site.path(folder).join("mail/set-1/databases/priv.db")).unwrap();
+    assert!(base("sound") == base("mended"));
+    assert!(site.ok("restore mail --into out")["incidents"][0].as_str().unwrap().contains("parity has repaired"));
+    assert_eq!((site.contents("out"), &site.ok("media list")[0]["state"]), (contents.clone(), &json!("damaged")));
+    assert_eq!(site.exits(3, "verify")["media"][0]["result"], "repaired");
+
+    fs::remove_dir_all(site.path("state")).unwrap();
+    site.run("media scan");
+    site.ok("heal");
+    fs::remove_file(site.medium(1)).unwrap();
+    assert_eq!(site.restored(0, ""), contents);
+}
+
+#[test]
+fn a_corrupt_or_deleted_catalog_names_the_way_out_and_the_rebuilt_one_plans_the_same() {
+    let site = Site::new("", "");
+    let states = site.day_two("backup mail --type differential");
+    site.ok("heal");
+    site.ok("hold 1");
+    let plans = || {
+        ["", "--to gen:3", "--without mail-0003-full"]
+            .map(|flags| site.ok(&format!("plan mail {flags}"))["steps"].clone())
+    };
+    let (before, catalog) = (plans(), site.path("state/catalog.db"));
+    let harms: [&dyn Fn(); 4] = [
+        &|| fs::remove_file(&catalog).unwrap(),
+        &|| edit(&catalog, |bytes| bytes[..100].fill(7)),
+        &|| edit(&catalog, |bytes| bytes[16_384..].fill(0xEE)),
+        &|| edit(&catalog, |bytes| bytes.truncate(9000)),
+    ];
+    for harm in harms {
+        harm();
+        let text = site.text("plan mail");
+        assert!(text.contains("lastset media scan"), "{text}");
+        site.ok("media scan --rebuild");
+        assert_eq!((plans(), &site.ok("hold")[0]["set"]), (before.clone(), &json!(1)));
+        assert_eq!(site.restored(0, ""), states[6]);
+    }
+}

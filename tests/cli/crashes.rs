@@ -1,0 +1,120 @@
+//! A kill before every durability step, and a full disk from every write on. `faults.c` brings those about.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::LazyLock;
+
+use serde_json::{Value, json};
+
+use crate::conformance::Subject;
+use crate::site::Site;
+use crate::tree::Home;
+
+static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
+    let path = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join("faults.so");
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cli/faults.c");
+    assert!(Command::new("cc").args(["-shared", "-fPIC", source, "-ldl", "-o"]).arg(&path).status().unwrap().success());
+    path
+});
+
+impl Site {
+    /// None if the command ended before that call. A killed one has no exit code.
+    pub fn run_faulty(&self, fault: &str, call: u32, arguments: &str) -> Option<(Option<i32>, Value)> {
+        let mut command = self.command(&format!("{arguments} --json"));
+        command
+            .env("LD_PRELOAD", &*LIBRARY)
+            .env(format!("FAULT_{fault}"), call.to_string())
+            .env("FAULT_MARK", self.path("struck"));
+        let output = command.output().unwrap();
+        assert!(output.status.code() != Some(101), "{output:?}");
+        fs::remove_file(self.path("struck")).ok()?;
+        Some((output.status.code(), serde_json::from_slice(&output.stdout).unwrap_or_default()))
+    }
+
+    fn shell(&self, script: &str) {
+        assert!(self.program("sh").args(["-ec", script]).status().unwrap().success());
+    }
+}
+
+/// After each fault nothing may be lost, and the same command has to finish the job.
+fn at_every_fault(site: &Site, command: &str, is_safe: impl Fn(), is_done: impl Fn()) {
+    site.shell("mkdir before; for own in state media data; do if [ -e $own ]; then cp -a $own before; fi; done");
+    for fault in ["CRASH", "FULL"] {
+        for call in 1.. {
+            eprintln!("{command}: {fault} {call}");
+            site.shell("rm -rf state media data out; cp -a before/* .");
+            let Some((code, report)) = site.run_faulty(fault, call, command) else {
+                assert!(call > 5);
+                break;
+            };
+            assert!(code.is_none_or(|code| code != 1 || report["error"]["message"].is_string()), "{report}");
+            is_safe();
+            site.ok(command);
+            is_done();
+            assert!(site.files("media").iter().all(|file| file.ends_with(".bkf")));
+        }
+    }
+}
+
+fn backs_up(mut subject: impl Subject, kind: &str) {
+    let name = subject.source();
+    let before = subject.change();
+    subject.site().ok(&format!("backup {name}"));
+    let after = subject.change();
+    let is_done = || assert!(subject.restored(false, "") == after && subject.restored(false, "--to gen:1") == before);
+    at_every_fault(
+        subject.site(),
+        &format!("backup {name} --type {kind}"),
+        || drop(subject.site().ok(&format!("plan {name}"))),
+        is_done,
+    );
+}
+
+#[test]
+fn a_full() {
+    backs_up(Site::new("", ""), "full");
+}
+
+#[test]
+fn an_incremental_that_is_appended() {
+    backs_up(Site::new("", "append = true"), "incremental");
+}
+
+#[test]
+fn the_changes_of_a_tree() {
+    backs_up(Home::new("", ""), "incremental");
+}
+
+#[test]
+fn a_restore_in_place() {
+    let site = Site::new("", "");
+    site.step("backup mail");
+    let (wanted, present) = (site.step("roll mail"), site.write());
+    let is_kept = |name: &str| {
+        let copies = site.files("data").into_iter().filter(|file| file.starts_with(name) && !file.contains("lastset"));
+        copies.map(|file| crate::site::rows(&site.path("data").join(file))).any(|rows| rows == present[name])
+    };
+    let is_safe = || assert!(is_kept("priv.db") && is_kept("pub.db"));
+    at_every_fault(&site, "restore mail --overwrite", is_safe, || {
+        assert_eq!(site.contents("data"), wanted);
+        is_safe();
+    });
+}
+
+#[test]
+fn a_heal() {
+    let site = Site::new("", "");
+    let states = site.day_two("roll mail");
+    let is_done =
+        || assert_eq!((site.ok("risk"), &site.restored(0, "--without mail-0002-full")), (json!([]), &states[6]));
+    at_every_fault(&site, "heal", || drop(site.ok("plan mail")), is_done);
+}
+
+#[test]
+fn an_expiry() {
+    let site = Site::new("retention = { fulls = 2 }", "");
+    let states = [(); 4].map(|()| site.step("backup mail"));
+    let is_done = || assert_eq!((site.files("media").len(), site.ok("media list").as_array().unwrap().len()), (2, 2));
+    at_every_fault(&site, "expire", || assert_eq!(site.restored(0, "--to set:3"), states[2]), is_done);
+}

@@ -1,0 +1,89 @@
+//! `drill`, and getting tables back beside production.
+
+use std::fs;
+
+use serde_json::json;
+
+use crate::cluster::Cluster;
+use crate::conformance::{Subject, ruin, storage_group};
+use crate::site::{Site, edit};
+use crate::tree::Home;
+
+fn drills(mut subject: impl Subject, check: &str) {
+    let name = subject.source();
+    for kind in ["full", "incremental"] {
+        subject.change();
+        subject.site().ok(&format!("backup {name} --type {kind}"));
+    }
+    let site = subject.site();
+    fs::create_dir(site.path("scratch")).unwrap();
+    let measured_on = || site.ok(&format!("plan {name}"))["estimate"]["measured_on"].clone();
+    assert_eq!(measured_on(), "backups");
+    let drill = format!("drill {name} --scratch scratch --no-live-logs");
+    let report = site.ok(&drill);
+    assert!(report["checks"].to_string().contains(check) && report["seconds"].as_f64() > Some(0.0), "{report:#}");
+    assert_eq!(measured_on(), "restores");
+    assert_eq!(site.ok("status")["sources"][0]["last_drill"]["passed"], true);
+    ruin(&site.medium(1));
+    assert_eq!(site.exits(1, &drill)["passed"], false);
+    assert_eq!((site.run("status --check").0, site.files("scratch")), (2, vec![]));
+}
+
+#[test]
+fn each_engine_judges_its_copy_and_nothing_is_left() {
+    drills(Site::new("", ""), "integrity_check");
+    drills(Home::new("", ""), "digest");
+    drills(storage_group(), "checksum");
+    drills(Cluster::new(""), "amcheck");
+}
+
+#[test]
+fn the_operator_s_check_sees_the_copy_and_has_the_last_word() {
+    let site =
+        Site::new("drill_dir = '.'\ncheck_command = 'cp -r \"$LASTSET_DIR\" seen && test $LASTSET_GENERATION = 1'", "");
+    let contents = site.step("backup mail");
+    site.ok("drill mail");
+    assert_eq!(site.contents("seen"), contents);
+    site.step("backup mail");
+    assert!(site.exits(1, "drill mail")["error"]["message"].as_str().unwrap().contains("check_command"));
+}
+
+#[test]
+fn an_index_that_disagrees_with_its_table_passes_a_backup_and_fails_a_drill() {
+    let site = Site::new("drill_dir = '.'", "");
+    site.sql("pub", "CREATE TABLE u (name); CREATE INDEX i ON u (name); INSERT INTO u VALUES ('needle')");
+    edit(&site.path("data/pub.db"), |bytes| {
+        let at = crate::site::find(bytes, b"needle").unwrap();
+        bytes[at] = b'N';
+    });
+    site.ok("backup mail");
+    assert_eq!(site.exits(1, "drill mail")["error"]["code"], -1018);
+
+    let cluster = Cluster::new("drill_dir = '.'");
+    cluster.sql("CREATE TABLE u AS SELECT n FROM generate_series(1, 99) n; CREATE INDEX i ON u (n)");
+    cluster.sql("UPDATE pg_index SET indisready = false WHERE indexrelid = 'i'::regclass");
+    cluster.sql("INSERT INTO u VALUES (100)");
+    cluster.sql("UPDATE pg_index SET indisready = true WHERE indexrelid = 'i'::regclass");
+    cluster.site.ok("backup shop");
+    assert!(cluster.site.exits(1, "drill shop")["error"]["message"].as_str().unwrap().contains("index"));
+}
+
+#[test]
+fn one_table_comes_out_of_any_point_with_its_indexes() {
+    let site = Site::new("", "");
+    site.sql("priv", "CREATE TABLE other (x); CREATE INDEX by_v ON t (v)");
+    site.step("backup mail");
+    let contents = site.step("roll mail");
+    site.sql("priv", "DROP TABLE t");
+    site.ok("backup mail");
+    assert_eq!(site.restored(0, "--to gen:2 --database priv --table t")["priv.db"], contents["priv.db"]);
+    let names = "SELECT group_concat(name) FROM sqlite_schema";
+    assert_eq!(
+        rusqlite::Connection::open(site.path("out/priv.db")).unwrap().query_row(names, [], |row| row.get(0)),
+        Ok("t,by_v".to_owned())
+    );
+    assert!(
+        site.run("restore mail --database priv --table t --into none").0 != 0 && !site.path("none/priv.db").exists()
+    );
+    assert_eq!(site.exits(2, "restore mail --table t --overwrite")["error"]["code"], json!(null));
+}

@@ -1,0 +1,100 @@
+//! Pools with `recipients`.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+
+use serde_json::json;
+
+use crate::care::SECOND_POOL;
+use crate::conformance::{Subject, storage_group};
+use crate::manual;
+use crate::site::{Site, edit, find};
+use crate::tree::Home;
+
+/// Adds a new key, in the file `key`, and these lines to the last pool of the config.
+pub fn encrypt(site: &Site, lines: &str) {
+    let recipient = &site.ok("key new key")["recipient"];
+    edit(&site.path("lastset.toml"), |bytes| bytes.extend(format!("\nrecipients = [{recipient}]\n{lines}\n").bytes()));
+    site.ok("init");
+}
+
+fn shows(site: &Site, folder: &str, secret: &str) -> bool {
+    let utf16: Vec<u8> = secret.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let media = site.files(folder).into_iter().map(|file| fs::read(site.path(folder).join(file)).unwrap());
+    media.into_iter().any(|bytes| find(&bytes, secret.as_bytes()).or(find(&bytes, &utf16)).is_some())
+}
+
+fn keeps_secrets(mut subject: impl Subject, secrets: &[&str]) {
+    let (name, mut state) = (subject.source(), String::new());
+    edit(&subject.site().path("lastset.toml"), |bytes| bytes.extend(b"compression = 'none'\n"));
+    subject.change();
+    subject.site().ok(&format!("backup {name}"));
+    secrets.iter().for_each(|secret| assert!(shows(subject.site(), "media", secret), "{secret} proves nothing"));
+    subject.site().ok(&format!("media erase {} --yes --accept-data-loss", subject.site().label(1)));
+    encrypt(subject.site(), "parity = '3%'");
+    for kind in ["full", "incremental"] {
+        state = subject.change();
+        subject.site().ok(&format!("backup {name} --type {kind}"));
+    }
+    let site = subject.site();
+    // A catalog that has never seen the key is enough to verify and to heal.
+    fs::remove_dir_all(site.path("state")).unwrap();
+    ["media scan", "verify", "heal"].iter().for_each(|command| drop(site.ok(command)));
+    secrets.iter().for_each(|secret| assert!(!shows(site, "media", secret), "{secret}"));
+    assert_eq!(subject.restored(false, &format!("--identity key --without {name}-0002-full")), state);
+}
+
+#[test]
+fn no_name_and_no_content_is_on_a_medium_of_any_engine() {
+    keeps_secrets(Site::new("", ""), &["priv", "CREATE TABLE", "SQLite format"]);
+    keeps_secrets(Home::new("", ""), &["never changed", "file-1", "home/keep"]);
+    keeps_secrets(storage_group(), &["priv1", "mdbdata", ".stm"]);
+    keeps_secrets(crate::cluster::Cluster::new(""), &["pg_control", "template1", "postgresql.conf"]);
+}
+
+#[test]
+fn a_missing_or_wrong_key_is_said_first_and_marks_nothing() {
+    let site = Site::new("", "");
+    encrypt(&site, "");
+    let contents = site.step("backup mail");
+    site.ok("key new other --post-quantum");
+    site.fails("key new key", "exists");
+    assert_eq!(site.ok("plan mail")["needs_key"].as_array().unwrap().len(), 1);
+    site.fails("restore mail --overwrite", "no key was given");
+    site.fails("restore mail --overwrite --identity other", "is another");
+    site.exits(2, "restore mail --overwrite --identity lastset.toml");
+    assert!(site.text("extract media/mail-0001-full.bkf --into sealed").contains("no key was given"));
+    assert_eq!((&site.ok("media list")[0]["state"], site.files("data").len()), (&json!("good"), 2));
+    assert_eq!(site.restored(0, "--identity other --identity key"), contents);
+    site.ok("extract media/mail-0001-full.bkf --into files --identity key");
+    assert_eq!(site.contents("files/mail/set-1/item-0")["priv.db"], contents["priv.db"]);
+}
+
+#[test]
+fn a_copy_stays_encrypted_in_a_plain_pool_and_everything_is_private() {
+    let site = Site::new("", "");
+    encrypt(&site, &format!("{SECOND_POOL}\ncompression = 'none'"));
+    let contents = site.step("backup mail --pool disk");
+    site.ok("media copy --from disk --pool usb");
+    assert!(!shows(&site, "usb", "CREATE TABLE"));
+    assert_eq!(site.restored(0, "--identity key --without mail-0001-full"), contents);
+    site.step("roll mail");
+    site.ok("restore mail --set 1 --into half --identity key");
+    let all = site.program("find").args(["state", "media", "usb", "key"]).output().unwrap().stdout;
+    String::from_utf8(all)
+        .unwrap()
+        .lines()
+        .for_each(|path| assert_eq!(site.path(path).metadata().unwrap().mode() & 0o77, 0, "{path}"));
+}
+
+#[test]
+fn the_documented_route_with_stock_tools_gets_a_database_back() {
+    let site = Site::new("", "");
+    encrypt(&site, "parity = '3%'");
+    site.insert("priv", 1200, 4000);
+    let contents = site.step("backup mail");
+    fs::rename(site.path("key"), site.path("lastset.key")).unwrap();
+    crate::archives::extract_as_others_do(&site.medium(1), &site.path(""));
+    let (codes, text) = manual::run(&site, &[], &manual::blocks("encryption.md", "## Without lastset")[0]);
+    assert_eq!((codes, &crate::site::rows(&site.path("priv.db"))), (vec![], &contents["priv.db"]), "{text}");
+}

@@ -1,0 +1,62 @@
+/* Preloaded into lastset to make its Nth call of one kind go wrong. It then creates $FAULT_MARK.
+ *   FAULT_CRASH=N  killed before the Nth sync, rename, deletion or truncation
+ *   FAULT_FULL=N   the disk is full from the Nth write on
+ *   FAULT_SPOIL=N  the Nth write to a new medium has a wrong byte */
+#define _GNU_SOURCE
+#include <dlfcn.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <signal.h>
+#include <stdatomic.h>
+#include <stdbool.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#define REAL(name) ((__typeof__(&name))dlsym(RTLD_NEXT, #name))
+
+static bool strikes(const char *variable) {
+    static atomic_long calls;
+    const char *from = getenv(variable);
+    if (!from || ++calls < atol(from)) return false;
+    close(open(getenv("FAULT_MARK"), O_CREAT | O_WRONLY, 0600));
+    return true;
+}
+
+static void step(void) {
+    if (strikes("FAULT_CRASH")) kill(getpid(), SIGKILL);
+}
+
+static bool is_full(int file) {
+    struct stat status;
+    if (file <= 2 || fstat(file, &status) || !S_ISREG(status.st_mode) || !strikes("FAULT_FULL")) return false;
+    errno = ENOSPC;
+    return true;
+}
+
+static bool is_new_medium(int file) {
+    char link[32], path[4096] = {0};
+    snprintf(link, sizeof link, "/proc/self/fd/%d", file);
+    return readlink(link, path, sizeof path - 1) > 0 && strstr(path, ".bkf.partial");
+}
+
+int fsync(int file) { return step(), REAL(fsync)(file); }
+int fdatasync(int file) { return step(), REAL(fdatasync)(file); }
+int ftruncate64(int file, off64_t size) { return step(), REAL(ftruncate64)(file, size); }
+int rename(const char *from, const char *to) { return step(), REAL(rename)(from, to); }
+int unlink(const char *path) { return step(), REAL(unlink)(path); }
+int unlinkat(int folder, const char *path, int flags) { return step(), REAL(unlinkat)(folder, path, flags); }
+
+ssize_t write(int file, const void *bytes, size_t count) { return is_full(file) ? -1 : REAL(write)(file, bytes, count); }
+
+ssize_t pwrite64(int file, const void *bytes, size_t count, off64_t offset) {
+    if (is_full(file)) return -1;
+    ssize_t written = REAL(pwrite64)(file, bytes, count, offset);
+    if (getenv("FAULT_SPOIL") && count > 16384 && is_new_medium(file) && strikes("FAULT_SPOIL")) {
+        char wrong = ~((const char *)bytes)[count / 2];
+        REAL(pwrite64)(file, &wrong, 1, offset + count / 2);
+    }
+    return written;
+}

@@ -1,0 +1,122 @@
+//! `expire` and `hold`.
+
+use std::fs;
+
+use serde_json::{Value, json};
+
+use crate::care::SECOND_POOL;
+use crate::site::{Contents, Site, damage_object};
+use crate::tree::Home;
+
+fn fulls(site: &Site, count: usize) -> Vec<Contents> {
+    (0..count).map(|_| site.step("backup mail --pool disk")).collect()
+}
+
+fn reason(report: &Value, set: usize) -> &str {
+    report["sets"][set - 1]["reason"].as_str().unwrap()
+}
+
+#[test]
+fn a_dry_run_says_why_and_a_real_one_deletes_just_that() {
+    let site = Site::new("retention = { fulls = 2 }", "");
+    let states = fulls(&site, 4);
+    let dry = site.ok("expire --dry-run");
+    assert!(reason(&dry, 1).contains("no rule") && reason(&dry, 3).contains("last 2 sound fulls"), "{dry:#}");
+    assert_eq!((&dry["expired"], site.files("media").len()), (&json!([1, 2]), 4));
+    assert_eq!(site.ok("expire")["deleted"], dry["deleted"]);
+    assert_eq!((site.files("media").len(), &site.ok("sets")[0]["state"]), (2, &json!("expired")));
+    assert_eq!(site.restored(0, "--to set:3"), states[2]);
+    site.exits(1, "plan mail --to gen:1");
+    assert_eq!(site.step("backup mail --type incremental"), site.restored(0, ""));
+}
+
+#[test]
+fn nothing_expires_without_a_retention_and_a_pool_s_own_touches_no_other() {
+    let site = Site::new("", &format!("retention = {{ fulls = 1 }}\n{SECOND_POOL}"));
+    site.step("backup mail --pool usb");
+    site.step("backup mail --pool usb");
+    assert_eq!(site.ok("expire")["expired"], json!([]));
+    fulls(&site, 3);
+    site.ok("expire");
+    assert_eq!(site.files("usb").len(), 2);
+    assert_eq!((site.restored(0, ""), &site.ok("sets")[0]["state"]), (site.contents("data"), &json!("complete")));
+}
+
+#[test]
+fn a_damaged_full_is_no_keeper() {
+    let site = Site::new("retention = { fulls = 2 }", "");
+    let states = fulls(&site, 4);
+    damage_object(&site.medium(4), "pub.db");
+    site.exits(3, "verify");
+    assert_eq!(site.ok("expire")["expired"], json!([1]));
+    assert_eq!(site.restored(0, ""), states[3]);
+}
+
+#[test]
+fn expiry_keeps_the_full_that_stands_in_for_a_dead_one() {
+    let site = Site::new("log_copies = 2\nretention = { fulls = 1 }", "");
+    let states = fulls(&site, 4);
+    site.ok("risk");
+    let report = site.ok("expire");
+    assert!(report["expired"] == json!([1, 2]) && reason(&report, 3).contains("should die"), "{report:#}");
+    site.ok("risk");
+    assert_eq!(site.restored(0, &format!("--without {}", site.label(4))), states[3]);
+}
+
+#[test]
+fn a_window_keeps_the_base_before_it_and_periods_keep_one_point_each() {
+    let site = Site::new("retention = { window = '10 days', yearly = 2 }", "");
+    let mut states = Vec::new();
+    for (day, kind) in [
+        ("2025-11-01", "full"),
+        ("2025-12-20", "full"),
+        ("2026-01-05", "full"),
+        ("2026-02-01", "full"),
+        ("2026-02-10", "incremental"),
+        ("2026-02-18", "incremental"),
+        ("2026-02-20", "full"),
+    ] {
+        states.push(site.write());
+        site.on(&format!("{day} 12:00:00"), 0, &format!("backup mail --type {kind}"));
+    }
+    let report = site.on("2026-02-22 12:00:00", 0, "expire");
+    assert!(report["expired"] == json!([1, 3]) && reason(&report, 2).contains("yearly"), "{report:#}");
+    assert_eq!(
+        (site.restored(0, "--to 2026-02-12~12:00"), site.restored(0, "--to set:2")),
+        (states[4].clone(), states[1].clone())
+    );
+}
+
+#[test]
+fn no_command_gets_past_a_hold_even_without_the_catalog() {
+    let site = Site::new("retention = { fulls = 1 }", "");
+    site.step("backup mail");
+    let held = site.step("backup mail --type incremental");
+    fulls(&site, 2);
+    site.ok("hold 2 --reason audit");
+    assert_eq!(site.ok("expire")["expired"], json!([3]));
+    let labels = [site.label(1), site.label(2)];
+    for _ in 0..2 {
+        labels
+            .iter()
+            .for_each(|label| drop(site.fails(&format!("media erase {label} --yes --accept-data-loss"), "on hold")));
+        assert_eq!((&site.ok("expire")["expired"], site.restored(0, "--to set:2")), (&json!([]), held.clone()));
+        fs::remove_file(site.path("state/catalog.db")).unwrap();
+        site.ok("media scan");
+    }
+    site.ok("hold 2 --release");
+    assert_eq!(site.ok("expire")["expired"], json!([1, 2]));
+}
+
+#[test]
+fn a_tree_goes_on_after_its_old_sets_have_expired() {
+    let home = Home::new("retention = { fulls = 1 }", "");
+    for (number, kind) in ["full", "incremental", "full", "incremental"].iter().enumerate() {
+        home.put(&format!("file-{number}"), kind);
+        home.backup(kind);
+    }
+    assert_eq!(home.site.ok("expire")["expired"], json!([1, 2]));
+    home.put("later", "still");
+    assert_eq!(home.backup("incremental"), home.restored(0, ""));
+    assert_eq!(home.site.ok("find file-0")[0]["sets"], json!([3]));
+}
