@@ -30,7 +30,7 @@ class Tool:
 
 def ours(source: str, pool: str = "", name: str = "lastset") -> Tool:
     config = f"[sources.data]\n{source}\n[pools.disk]\nkind = 'disk'\npath = 'store'\n{pool}"
-    set_up = f"[ ! -e state ] || lastset release data || :; rm -rf state; cat >lastset.toml <<END\n{config}\nEND\nlastset init"
+    set_up = f"lastset release data || :; rm -rf state; cat >lastset.toml <<END\n{config}\nEND\nlastset init"
     return Tool(name, "lastset backup data", "lastset restore data --into out --no-live-logs", set_up)
 
 
@@ -76,12 +76,13 @@ def postgres(folder: Path, options: argparse.Namespace) -> None:
     with workloads.cluster(folder, options.sql) as flags:
         backrest = f"pgbackrest --config={folder}/backrest.conf --stanza=data"
         (folder / "backrest.conf").write_text(
-            f"[global]\nrepo1-path={folder}/store\nlock-path={folder}/locks\nlog-level-file=off\nprocess-max={os.cpu_count()}\n"
-            "compress-type=zst\ncompress-level=3\nrepo1-bundle=y\nstart-fast=y\n"
+            f"[global]\nrepo1-path={folder}/store\nlock-path={folder}/locks\nlog-level-file=off\n"
+            f"process-max={os.cpu_count()}\ncompress-type=zst\ncompress-level=3\nrepo1-bundle=y\nstart-fast=y\n"
             f"[data]\npg1-path={folder}/pg\npg1-socket-path={folder}\n"
         )
         archive = f"psql {flags} -c \"ALTER SYSTEM SET archive_command = '%s'\" -c 'SELECT pg_reload_conf()'"
-        basebackup = f"pg_basebackup {flags} -D store -c fast -Ft -X fetch --compress=client-zstd:level=3,workers={os.cpu_count()}"
+        compress = f"--compress=client-zstd:level=3,workers={os.cpu_count()}"
+        basebackup = f"pg_basebackup {flags} -D store -c fast -Ft -X fetch {compress}"
         tools = [
             ours(postgres_source(folder)),
             Tool("pg_basebackup", f"{PG_BIN}/{basebackup}", "mkdir out; zstd -dc store/base.tar.zst | tar x -C out"),
@@ -89,7 +90,8 @@ def postgres(folder: Path, options: argparse.Namespace) -> None:
                 "pgBackRest",
                 f"{AS_POSTGRES} {backrest} --type=full backup",
                 f"{AS_POSTGRES} {backrest} --pg1-path={folder}/out restore; {archive % 'true'}",
-                f"chown postgres store; {AS_POSTGRES} {backrest} stanza-create; {archive % f'{backrest} archive-push %p'}",
+                f"chown postgres store; {AS_POSTGRES} {backrest} stanza-create; "
+                f"{archive % f'{backrest} archive-push %p'}",
             ),
         ]
         check = "biggest=$(cd pg; ls -S base/*/* | sed -n 1p); cmp pg/$biggest out/$biggest"
@@ -202,7 +204,7 @@ def history(folder: Path, options: argparse.Namespace) -> None:
     shell(
         f"sqlite3 mail.db 'CREATE TABLE t (v)'; {config}; lastset backup data -p disk; rm -r store/* state/logs", folder
     )
-    workloads.ten_years(folder / "state/catalog.db")
+    shell("sqlite3 -bail state/catalog.db", folder, (ROOT / "benches/ten_years.sql").read_text())
     tmux = "tmux -f/dev/null -Stmux"
 
     def until(words: str) -> str:

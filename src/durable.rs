@@ -2,8 +2,9 @@
 
 use std::ffi::OsString;
 use std::fs::{self, DirBuilder, File, OpenOptions};
-use std::io::{ErrorKind, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::io::ErrorKind;
+use std::num::NonZeroU64;
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use crate::error::{Error, IoContext, Result};
@@ -37,6 +38,20 @@ pub fn sync_parent(path: &Path) -> Result<()> {
     }
 }
 
+/// For data in bulk that is synced later. The disk gets to work on it at once, so that the sync has little left to do.
+pub fn write_behind(file: &File, bytes: &[u8], offset: u64) -> std::io::Result<()> {
+    // Larger writes get huge pages of cache, which are slow to come by in a virtual machine.
+    const SLICE: usize = 128 << 10;
+    const STRIDE: u64 = 4 << 20;
+    (offset..).step_by(SLICE).zip(bytes.chunks(SLICE)).try_for_each(|(at, slice)| file.write_all_at(slice, at))?;
+    let (from, to) = (offset / STRIDE * STRIDE, (offset + bytes.len() as u64) / STRIDE * STRIDE);
+    if let Some(length) = NonZeroU64::new(to - from) {
+        // On pages that are not yet written this only starts the writing. Any error there is the sync's to report.
+        let _ = rustix::fs::fadvise(file, from, Some(length), rustix::fs::Advice::DontNeed);
+    }
+    Ok(())
+}
+
 /// One call for any number of files.
 pub fn sync_file_system(path: &Path) -> Result<()> {
     File::open(path).and_then(|handle| Ok(rustix::fs::syncfs(handle)?)).or_cannot("sync", path)
@@ -50,8 +65,8 @@ pub fn rename(from: &Path, to: &Path) -> Result<()> {
 /// Replaces `path` in one step: a crash leaves the old contents or the new.
 pub fn write(path: &Path, contents: &[u8]) -> Result<()> {
     let draft = with_suffix(path, ".new");
-    let mut file = create(&draft)?;
-    file.write_all(contents).and_then(|()| file.sync_all()).or_cannot("write", &draft)?;
+    let file = create(&draft)?;
+    write_behind(&file, contents, 0).and_then(|()| file.sync_all()).or_cannot("write", &draft)?;
     rename(&draft, path)
 }
 

@@ -1,17 +1,23 @@
 //! What becomes of one part on its way to a medium: compressed, then encrypted, then summed. Its name says so.
 
+use zstd::zstd_safe::CParameter;
+
 use super::drain::Piece;
 use super::mtf::LONGEST_FOLDER;
-use super::private::{ObjectNote, Sealed};
+use super::private::{ObjectNote, PART_SIZE, Sealed};
 use super::seal::Recipients;
 use crate::error::{Error, Result};
 use crate::model::Compression;
 
-const ZSTD_LEVEL: i32 = 3;
+/// On pages, level 2 with a window of a whole part is a third faster than level 3, for under 2% more bytes.
+const DATABASE_LEVEL: i32 = 2;
+/// Files are compressed one by one, which a higher level partly makes up for.
+const TREE_LEVEL: i32 = 5;
 
 #[derive(Default)]
 pub struct Recipe {
     pub compresses: bool,
+    pub is_tree: bool,
     pub seals: bool,
     /// To be sealed into the part's note.
     pub name: Option<String>,
@@ -28,7 +34,8 @@ type Compressor = zstd::bulk::Compressor<'static>;
 pub fn encode(compressor: &mut Option<Compressor>, recipients: &Recipients, job: Job) -> Result<(Piece, Vec<u8>)> {
     let Job { mut piece, mut bytes, recipe } = job;
     if recipe.compresses {
-        bytes = compress(compressor, &bytes).map_err(|cause| Error::failed(format!("zstd failed: {cause}")))?;
+        bytes = compress(compressor, &bytes, recipe.is_tree)
+            .map_err(|cause| Error::failed(format!("zstd failed: {cause}")))?;
     }
     if let Some(object) = piece.object.as_mut().filter(|_| recipe.seals) {
         bytes = recipients.seal(&bytes)?;
@@ -39,14 +46,29 @@ pub fn encode(compressor: &mut Option<Compressor>, recipients: &Recipients, job:
     Ok((piece, bytes))
 }
 
-fn compress(compressor: &mut Option<Compressor>, bytes: &[u8]) -> std::io::Result<Vec<u8>> {
+fn compress(compressor: &mut Option<Compressor>, bytes: &[u8], is_tree: bool) -> std::io::Result<Vec<u8>> {
     let compressor = match compressor {
         Some(compressor) => compressor,
-        None => compressor.insert(Compressor::new(ZSTD_LEVEL)?),
+        None => compressor.insert(Compressor::new(DATABASE_LEVEL)?),
     };
+    let level = if is_tree && !is_noise(compressor, bytes)? { TREE_LEVEL } else { DATABASE_LEVEL };
+    compressor.set_parameter(CParameter::CompressionLevel(level))?;
+    compressor.set_parameter(CParameter::WindowLog(PART_SIZE.ilog2()))?;
     // With its own checksum, a part that other tools extract is checked by `zstd -d`.
     compressor.include_checksum(true)?;
     compressor.compress(bytes)
+}
+
+/// Whether samples of a large part do not compress, as with photos and archives. The quick level passes those fastest.
+fn is_noise(compressor: &mut Compressor, bytes: &[u8]) -> std::io::Result<bool> {
+    const SAMPLE: usize = 4096;
+    if bytes.len() < 64 * SAMPLE {
+        return Ok(false);
+    }
+    compressor.set_parameter(CParameter::CompressionLevel(DATABASE_LEVEL))?;
+    let samples: Vec<u8> =
+        bytes.chunks_exact(bytes.len() / 4).flat_map(|quarter| &quarter[..SAMPLE]).copied().collect();
+    Ok(compressor.compress(&samples)?.len() > samples.len() / 100 * 97)
 }
 
 /// Folders that are cut short stay apart by a digest of the whole.

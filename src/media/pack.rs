@@ -226,9 +226,9 @@ impl Packer<'_> {
 
         let Style { compression: encoding, parity, .. } = self.style;
         let seals = !self.recipients.is_empty() && matches!(self.role, Role::Item(_));
-        let mut recipe = Recipe { compresses: encoding == Compression::Zstd, seals, name: None };
-        // A tree's listing has to be found by name.
         let is_tree = self.head.engine == EngineKind::Files;
+        let mut recipe = Recipe { compresses: encoding == Compression::Zstd, is_tree, seals, name: None };
+        // A tree's listing has to be found by name.
         if seals && (!is_tree || info.name != LISTING_NAME) {
             let name = std::mem::replace(&mut info.name, format!("{:06}", self.ordinal));
             recipe.name = Some(name).filter(|_| offset == 0 && !is_tree);

@@ -2,6 +2,8 @@
 
 use super::fields::u32_at;
 
+const LANES: usize = 32;
+
 /// The XOR of all 32-bit words, with zeros added to fill the last.
 pub fn xor(bytes: &[u8]) -> u32 {
     let (words, tail) = bytes.as_chunks::<4>();
@@ -16,9 +18,21 @@ pub fn has_plain_sum(block: &[u8]) -> bool {
 
 /// The error-correcting sum of a block that belongs at `number`. `skip` leaves out the eight bytes that hold it.
 pub fn correcting_sum(block: &[u8], number: u32, skip: bool) -> u64 {
-    let words = block.as_chunks::<8>().0.iter().map(|word| u64::from_le_bytes(*word)).zip(0u64..).skip(skip.into());
+    // A bit's position is its group's, its lane's and its place in the word, and each of those adds up by itself.
+    // That takes one count of ones for a group, where the plain way takes one for every word.
+    let (mut lanes, mut odd_rows) = ([0u64; LANES], 0);
+    let is_odd = |word: u64| u64::from(word.count_ones() & 1);
+    for (group, words) in (0..).zip(block.as_chunks::<8>().0.chunks(LANES)) {
+        let mut across = 0;
+        for (lane, word) in lanes.iter_mut().zip(words) {
+            *lane ^= u64::from_le_bytes(*word);
+            across ^= u64::from_le_bytes(*word);
+        }
+        odd_rows ^= group * LANES as u64 * is_odd(across);
+    }
+    lanes[0] ^= block.first_chunk().filter(|_| skip).map_or(0, |word| u64::from_le_bytes(*word));
     let (all, odd_rows) =
-        words.fold((0, 0), |(all, rows), (word, row)| (all ^ word, rows ^ (row * u64::from(word.count_ones() & 1))));
+        (0..).zip(lanes).fold((0, odd_rows), |(all, rows), (row, lane)| (all ^ lane, rows ^ (row * is_odd(lane))));
     let positions = (0..64).filter(|bit| all >> bit & 1 == 1).fold(odd_rows << 6, |sum, bit| sum ^ bit);
     let complement = if all.count_ones() & 1 == 0 { positions } else { positions ^ (8 * block.len() as u64 - 1) };
     complement << 48 | positions << 32 | u64::from(all as u32 ^ (all >> 32) as u32 ^ number)

@@ -4,7 +4,7 @@
 use std::collections::HashSet;
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
-use std::os::unix::fs::FileExt;
+
 use std::path::{Path, PathBuf};
 
 use super::entry::Shape;
@@ -117,7 +117,7 @@ impl Arrival {
         self.hasher.update(bytes);
         while let Some((offset, length)) = self.extents.pop_if(|_| !bytes.is_empty()) {
             let (fits, rest) = bytes.split_at(length.min(bytes.len() as u64) as usize);
-            self.file.write_all_at(fits, offset).or_cannot("write", self.draft.path())?;
+            durable::write_behind(&self.file, fits, offset).or_cannot("write", self.draft.path())?;
             let done = fits.len() as u64;
             self.extents.extend((done < length).then_some((offset.saturating_add(done), length - done)));
             bytes = rest;

@@ -6,7 +6,7 @@
 //! run again.
 
 use std::fs;
-use std::io::{Read, Write};
+use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -19,6 +19,9 @@ use crate::engine::{Outlook, Recovery};
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Base, Lsn, Monitor, Target, Timestamp, is_file_name};
 use crate::pipeline;
+
+const STRETCH: u64 = 16 << 20;
+const READ: usize = 256 << 10;
 
 /// What the WAL up to the target holds.
 #[derive(Default)]
@@ -49,26 +52,51 @@ fn damaged(path: &Path) -> Error {
 fn verify(list: &List, staged: &Path, monitor: &dyn Monitor) -> Result<()> {
     monitor
         .task("Verifying the cluster's files", Some(crate::model::total(list.files.iter().map(|(_, size, _)| *size))));
-    let check = |buffer: &mut Vec<u8>, (name, size, crc): &(String, u64, u32)| {
-        let (path, mut hasher) = (staged.join(name), crc32fast::Hasher::new());
-        let file = durable::private_file().open(&path).map_err(|_| damaged(&path))?;
-        let mut rest = (&file).take(*size);
-        buffer.resize(1 << 20, 0);
-        while let count @ 1.. = rest.read(buffer).or_cannot("read", &path)? {
-            hasher.update(&buffer[..count]);
-            monitor.advance(count as u64);
+    // In stretches, since one file may be most of the cluster.
+    let sum = |buffer: &mut Vec<u8>, (index, start): (usize, u64)| {
+        let (name, size, _) = &list.files[index];
+        let (path, end, mut hasher) = (staged.join(name), (*size).min(start + STRETCH), crc32fast::Hasher::new());
+        let file = durable::private_file()
+            .open(&path)
+            .ok()
+            .filter(|file| file.metadata().is_ok_and(|node| node.len() >= *size))
+            .ok_or_else(|| damaged(&path))?;
+        for offset in (start..end).step_by(READ) {
+            buffer.resize((end - offset).min(READ as u64) as usize, 0);
+            file.read_exact_at(buffer, offset).or_cannot("read", &path)?;
+            hasher.update(buffer);
         }
-        if rest.limit() > 0 || hasher.finalize() != *crc {
-            return Err(damaged(&path));
+        monitor.advance(end - start);
+        if name.ends_with(".conf") {
+            file.set_len(*size).or_cannot("write", &path)?;
         }
-        if name.ends_with(".conf") { file.set_len(*size).or_cannot("write", &path) } else { Ok(()) }
+        Ok(hasher)
     };
-    let produce = |feed: pipeline::Feed<_, Result<()>>| {
-        list.files
+    let starts = |size: u64| (0..size.max(1)).step_by(STRETCH as usize);
+    let produce = |feed: pipeline::Feed<_, Result<crc32fast::Hasher>>| {
+        let mut stretches = list
+            .files
             .iter()
-            .try_for_each(|file| monitor.check().and_then(|()| feed.push(file.1.min(1 << 30) as usize, file)))
+            .enumerate()
+            .flat_map(|(index, file)| starts(file.1).map(move |start| (index, start, file.1 - start)));
+        stretches.try_for_each(|(index, start, rest)| {
+            monitor.check().and_then(|()| feed.push(rest.min(STRETCH) as usize, (index, start)))
+        })
     };
-    pipeline::run(produce, check, |results| results.collect::<Result<()>>()).map(drop)
+    let compare = |sums: &mut dyn Iterator<Item = Result<crc32fast::Hasher>>| {
+        for (name, size, crc) in &list.files {
+            let mut whole = crc32fast::Hasher::new();
+            for _ in starts(*size) {
+                // It ends early only when it is cancelled.
+                whole.combine(&sums.next().ok_or_else(Error::cancelled)??);
+            }
+            if whole.finalize() != *crc {
+                return Err(damaged(&staged.join(name)));
+            }
+        }
+        Ok(())
+    };
+    pipeline::run(produce, sum, compare).map(drop)
 }
 
 pub fn append(path: &Path, text: &str) -> Result<()> {
@@ -184,7 +212,7 @@ impl Postgres {
                 Ok(()) => {}
             }
             let path = folder.join(wal::file_name(generation.stream.branch, generation.number, bytes.len() as u64));
-            durable::create(&path)?.write_all(&bytes).or_cannot("write", &path)?;
+            durable::write_behind(&durable::create(&path)?, &bytes, 0).or_cannot("write", &path)?;
             copies.push((generation.number * bytes.len() as u64, path));
             monitor.advance(log.size);
         }

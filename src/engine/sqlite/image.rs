@@ -3,13 +3,17 @@
 //! Built from page hashes, it costs a roll nothing extra, and it vouches for the saved hashes too.
 
 use std::fs::File;
-use std::io::{BufReader, Read};
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
 use crate::error::{IoContext, Result};
 use crate::model::{Digest, Monitor};
+use crate::pipeline::{self, Feed};
+
+/// A whole number of pages of any size, which stays in a core's cache.
+const STEP: usize = 256 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Image {
@@ -33,15 +37,23 @@ impl Image {
         if !self.is_plausible() || file.metadata().or_cannot("read", path)?.len() != self.size() {
             return Ok(false);
         }
-        let mut reader = BufReader::with_capacity(1 << 20, file);
-        let (mut page, mut hasher) = (vec![0; self.page_size as usize], ImageHasher::default());
-        for _ in 0..self.page_count {
-            monitor.check()?;
-            reader.read_exact(&mut page).or_cannot("read", path)?;
-            hasher.add_page(&page);
-            monitor.advance(page.len() as u64);
-        }
-        Ok(hasher.finish() == self.digest)
+        let hash_pages = |buffer: &mut Vec<u8>, offset: u64| {
+            buffer.resize((self.size() - offset).min(STEP as u64) as usize, 0);
+            file.read_exact_at(buffer, offset).or_cannot("read", path)?;
+            monitor.advance(buffer.len() as u64);
+            Ok(buffer.chunks(self.page_size as usize).map(|page| blake3::hash(page).into()).collect())
+        };
+        let produce = |feed: Feed<u64, Result<Vec<Digest>>>| {
+            (0..self.size()).step_by(STEP).try_for_each(|offset| monitor.check().and_then(|()| feed.push(STEP, offset)))
+        };
+        let ((), digest) = pipeline::run(produce, hash_pages, |steps| {
+            let mut hasher = ImageHasher::default();
+            for hashes in steps {
+                hashes?.into_iter().for_each(|hash| hasher.add_hash(hash));
+            }
+            Ok(hasher.finish())
+        })?;
+        Ok(digest == self.digest)
     }
 }
 

@@ -115,7 +115,7 @@ impl Device for DiskFile {
             self.file.set_len(self.offset).or_cannot("write", &self.path)?;
             self.written_from = Some(self.offset);
         }
-        self.file.write_all_at(blocks, self.offset).or_cannot("write", &self.path)?;
+        durable::write_behind(&self.file, blocks, self.offset).or_cannot("write", &self.path)?;
         self.offset += blocks.len() as u64;
         self.length = self.offset;
         Ok(())

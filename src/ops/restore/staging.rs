@@ -1,7 +1,7 @@
 //! The staging folder. Its own subfolders have telling names, since `--staging` may point at a folder in use.
 
 use std::fs::File;
-use std::io::Write;
+
 use std::path::{Path, PathBuf};
 
 use super::env::{self, Env, StagedBase};
@@ -86,6 +86,7 @@ impl Staging {
 pub struct Receiver<'a> {
     into: Landing<'a>,
     open: Option<(File, PathBuf)>,
+    offset: u64,
 }
 
 pub enum Landing<'a> {
@@ -95,7 +96,7 @@ pub enum Landing<'a> {
 
 impl<'a> Receiver<'a> {
     pub fn new(into: Landing<'a>) -> Self {
-        Self { into, open: None }
+        Self { into, open: None, offset: 0 }
     }
 }
 
@@ -109,12 +110,16 @@ impl Sink for Receiver<'_> {
             }
         };
         durable::create_folder(durable::parent(&path))?;
-        self.open = Some((durable::create(&path)?, path));
+        (self.open, self.offset) = (Some((durable::create(&path)?, path)), 0);
         Ok(())
     }
 
     fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        self.open.as_mut().map_or(Ok(()), |(file, path)| file.write_all(bytes).or_cannot("write", path))
+        let offset = self.offset;
+        self.offset += bytes.len() as u64;
+        self.open
+            .as_ref()
+            .map_or(Ok(()), |(file, path)| durable::write_behind(file, bytes, offset).or_cannot("write", path))
     }
 
     fn end(&mut self) -> Result<()> {
