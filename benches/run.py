@@ -133,7 +133,8 @@ def tree(folder: Path, options: argparse.Namespace) -> None:
             "rm -rf cache; borg init -e none store",
         ),
     ]
-    title = f"{sum(not path.is_dir() for path in (folder / 'tree').rglob('*')):,} files, {size(folder / 'tree') / 1e6:.0f} MB"
+    count = sum(not path.is_dir() for path in (folder / "tree").rglob("*"))
+    title = f"{count:,} files, {size(folder / 'tree') / 1e6:.0f} MB"
     compare(title, tools, folder, options.rounds, "diff -r --no-dereference tree out/$PWD/tree")
 
 
@@ -193,7 +194,7 @@ def growth(folder: Path, options: argparse.Namespace) -> None:
     with workloads.cluster(folder, options.sql) as flags:
         for copies in ("", "{1..11}"):
             shell(
-                f'for n in {copies}; do psql {flags} -c "CREATE DATABASE d$n TEMPLATE postgres STRATEGY file_copy"; done',
+                f"for n in {copies}; do createdb {flags} -T postgres -S file_copy d$n; done",
                 folder,
             )
             row("PostgreSQL", postgres_source(folder), "pg/base")

@@ -18,6 +18,7 @@ mod ese_backup;
 mod faults;
 mod files;
 mod files_paths;
+mod fixtures;
 mod histories;
 mod jobs;
 mod lifetimes;
