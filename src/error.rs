@@ -21,6 +21,8 @@ pub enum Kind {
     Gone,
     /// A log-only backup could not be restored.
     NeedsFull,
+    /// A set is encrypted to a key that was not given.
+    NeedsKey,
 }
 
 /// The error numbers that ESE operators know.

@@ -94,7 +94,7 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
         format!(" --config {}", words::shell(&path))
     };
     let pool =
-        report.pools.first().filter(|_| report.pools.len() > 1).map_or(String::new(), |name| format!(" --pool {name}"));
+        report.pools.last().filter(|_| report.pools.len() > 1).map_or(String::new(), |name| format!(" --pool {name}"));
     text.line(match report.source.as_ref().or(report.sources.first()) {
         Some(name) => format!("Next: lastset backup {name}{pool}{flag}"),
         None => {

@@ -8,6 +8,8 @@ use crate::ops::status::JobStatus;
 use crate::schedule::{self, Ran, Setup};
 use crate::text::{Span, Text, Tone, Toned, or_dash};
 
+const WITH_ZONE: &str = "%a %F %R %:z";
+
 /// Run a job of the config now, with its hooks
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  lastset run nightly")]
@@ -150,7 +152,7 @@ pub fn run(command: &Command, context: &Context) -> Result<Outcome> {
             })?;
             let times: Vec<_> =
                 schedule.times_after(from).take(*count as usize).map(|time| schedule.local(time)).collect();
-            times.iter().for_each(|time| text.line(time.format("%a %F %R %:z").to_string()));
+            times.iter().for_each(|time| text.line(time.format(WITH_ZONE).to_string()));
             Ok(Outcome::new(&times, text))
         }
         Command::RunDue => Ok(conclude(&schedule::run_due(setup(context)?, context.progress)?.unwrap_or_default())),
@@ -166,9 +168,16 @@ pub fn run(command: &Command, context: &Context) -> Result<Outcome> {
             keys.retain(|(_, values)| !values.is_empty());
             keys.iter_mut().for_each(|(_, values)| values.retain(|value| !value.is_empty()));
             let config = duties::edit_job(&context.config()?.path, job, Some(&keys))?;
-            let next = config.job(job)?.schedule.as_ref().and_then(|schedule| schedule.next_after(now()));
+            let next = config
+                .job(job)?
+                .schedule
+                .as_ref()
+                .and_then(|schedule| Some(schedule.local(schedule.next_after(now())?)));
             text.line(next.map_or(format!("Saved job {job}, which runs only by hand."), |time| {
-                format!("Saved job {job}. With `lastset daemon` running, its next run is at {}.", words::time(time))
+                format!(
+                    "Saved job {job}. With `lastset daemon` running, its next run is on {}.",
+                    time.format(WITH_ZONE)
+                )
             }));
             Ok(Outcome::new(&json!({ "job": job, "next": next }), text))
         }

@@ -97,6 +97,12 @@ impl Editor {
         })
     }
 
+    /// Writes down the pool of each backup job, which is understood only while there is no other.
+    pub fn pin_pools(&mut self, config: &Config) -> Result<()> {
+        let mut jobs = config.jobs.iter().filter(|job| job.kind.backup().is_some() && config.pools.len() == 1);
+        jobs.try_for_each(|job| self.set_job(&job.name, &[("pool", Vec::from_iter(job.pool.clone()))]))
+    }
+
     pub fn remove_job(&mut self, name: &str) -> Result<()> {
         self.change_jobs(|jobs| drop(jobs.remove(name)))
     }

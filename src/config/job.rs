@@ -118,6 +118,11 @@ fn pool(section: &Section, kind: JobKind, pools: &[Pool]) -> Result<Option<Strin
         }
         (None, _) if kind.backup().is_none() => Ok(None),
         (None, [only]) => Ok(Some(only.name.clone())),
-        (None, _) => section.required("pool", Section::text).map(Some),
+        (None, _) => section.required("pool", Section::text).map(Some).map_err(|error| {
+            error.hint(format!(
+                "It may be left out only while there is one pool. The pools are: {}.",
+                Vec::from_iter(known()).join(", ")
+            ))
+        }),
     }
 }

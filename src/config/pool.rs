@@ -8,7 +8,8 @@ use crate::error::Result;
 use crate::key::{self, PublicKey};
 use crate::model::{Compression, Range, Retention, keywords};
 
-const COMMON_KEYS: &[&str] = &["kind", "compression", "parity", "verify", "recipients", "retention", "offsite"];
+pub(super) const COMMON_KEYS: &[&str] =
+    &["kind", "compression", "parity", "verify", "recipients", "retention", "offsite"];
 const DISK_KEYS: &[&str] = &["path", "volume_size", "append"];
 const TAPE_KEYS: &[&str] = &[
     "append",

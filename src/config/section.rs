@@ -50,7 +50,11 @@ impl<'a> Section<'a> {
         let known = known.concat();
         match self.table.iter().find(|(key, _)| !known.contains(key)) {
             Some((key, _)) => {
-                Err(self.error(key, &format!("unknown key `{key}` {}", self.place())).hint(suggest(key, "keys", known)))
+                let hint = match super::pool::COMMON_KEYS.contains(&key) {
+                    true => "It is a key of a pool, so move it up or down to a [pools.NAME] section.".to_owned(),
+                    false => suggest(key, "keys", known),
+                };
+                Err(self.error(key, &format!("unknown key `{key}` {}", self.place())).hint(hint))
             }
             None => Ok(()),
         }

@@ -93,7 +93,8 @@ impl Keyring {
             head.id,
             words::list(&Vec::from_iter(head.recipients.iter().map(|key| abbreviate(key))))
         ))
-        .hint("Name the file with its secret key: --identity FILE. Nothing has been read or changed."))
+        .hint("Name the file with its secret key: --identity FILE. Nothing has been read or changed.")
+        .kind(Kind::NeedsKey))
     }
 
     pub fn open(&self, sealed: &[u8]) -> Result<Vec<u8>> {

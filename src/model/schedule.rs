@@ -6,6 +6,17 @@ use croner::parser::{CronParser, Seconds, Year};
 
 use super::Timestamp;
 
+const FIELDS: [(&str, &str); 5] = [
+    ("minute", "0-59"),
+    ("hour", "0-23"),
+    ("day", "1-31"),
+    ("month", "1-12 or jan-dec"),
+    ("weekday", "0-7 or sun-sat"),
+];
+/// The crate knows only their first three letters.
+const NAMES: &str = "sunday monday tuesday wednesday thursday friday saturday \
+                     january february march april june july august september october november december";
+
 #[derive(Clone, Debug)]
 pub struct Schedule {
     pub text: String,
@@ -26,17 +37,23 @@ impl Schedule {
     pub fn parse(text: &str, zone: Option<chrono_tz::Tz>) -> Result<Self, String> {
         let fields: Vec<&str> = text.split_whitespace().collect();
         let text = fields.join(" ").to_lowercase().replace('–', "-").replace("@midnight", "@daily");
-        let wrong = |cause: &dyn std::fmt::Display| {
-            format!(
-                "`{text}` is not a schedule like \"30 2 * * mon-fri\" (minute hour day month weekday) or @daily: {cause}"
-            )
-        };
-        if fields.len() != 5 && !text.starts_with('@') {
-            return Err(wrong(&format!("it has {} fields", fields.len())));
-        }
         let parser =
             CronParser::builder().seconds(Seconds::Disallowed).year(Year::Disallowed).sloppy_ranges(true).build();
-        let cron = Box::new(parser.parse(&text).map_err(|cause| wrong(&cause))?);
+        let parse = |text: &str| {
+            parser.parse(&NAMES.split(' ').fold(text.to_owned(), |text, name| text.replace(name, &name[..3]))).ok()
+        };
+        let Some(cron) = parse(&text).filter(|_| fields.len() == 5 || text.starts_with('@')).map(Box::new) else {
+            let alone = |index: usize, field: &str| format!("{}{field}{}", "* ".repeat(index), " *".repeat(4 - index));
+            let mut parts = text.split(' ').zip(FIELDS).enumerate().filter(|_| fields.len() == 5);
+            return Err(match parts.find(|(index, (field, _))| parse(&alone(*index, field)).is_none()) {
+                Some((_, (field, (name, values)))) => format!(
+                    "`{text}` is not a schedule: its {name} is `{field}`, and takes {values}, with ranges going upwards"
+                ),
+                None => format!(
+                    "`{text}` is not a schedule like \"30 2 * * mon-fri\" (minute hour day month weekday), @hourly, @daily, @weekly or @monthly"
+                ),
+            });
+        };
         if cron.find_next_occurrence(&NaiveDateTime::default(), true).is_err() {
             return Err(format!("`{text}` never falls due"));
         }

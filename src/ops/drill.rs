@@ -16,7 +16,7 @@ use crate::engine::{Form, postgres};
 use crate::error::{Error, IoContext, Kind, Result};
 use crate::hook::Hook;
 use crate::lock::Resource;
-use crate::model::{Drill, EngineKind, EventKind, Monitor, now, words};
+use crate::model::{Drill, EngineKind, EventKind, Monitor, Target, now, words};
 
 const PREFIX: &str = "lastset-drill-";
 
@@ -62,7 +62,8 @@ pub fn drill(
         .warnings
         .extend(clear(&journal).err().map(|error| format!("the scratch folder stays until the next drill: {error}")));
     report.failure = match outcome {
-        Err(error) if matches!(error.kind, Kind::Usage | Kind::Cancelled) => return Err(error),
+        // These say nothing about the backups.
+        Err(error) if matches!(error.kind, Kind::Usage | Kind::Cancelled | Kind::NeedsKey) => return Err(error),
         outcome => outcome.err(),
     };
     report.passed = report.failure.is_none();
@@ -86,13 +87,21 @@ fn rehearse(
 ) -> Result<()> {
     std::fs::create_dir(scratch)
         .or_cannot("create the folder", scratch)
-        .map_err(|error| error.hint("Name another place with --scratch DIR or drill_dir."))?;
+        .map_err(|error| error.kind(Kind::Usage).hint("Name another place with --scratch DIR or drill_dir."))?;
     // A server runs as its own user, who has to get through to a data directory that is private anyway.
     let mode = if source.kind() == EngineKind::Postgres { 0o711 } else { 0o700 };
     std::fs::set_permissions(scratch, std::fs::Permissions::from_mode(mode))
         .or_cannot("set the permissions of", scratch)?;
     let (copy, started) = (scratch.join("data"), Instant::now());
-    let options = Options { query: query.clone(), into: Some(copy.clone()), is_drill: true, ..Options::default() };
+    let mut query = query.clone();
+    // The media alone cannot have what has been rolled since.
+    if query.no_live_logs && query.target == Target::Latest && query.timeline.is_none() {
+        query.target = workspace
+            .catalog
+            .last_backup(&source.name, None, None)?
+            .map_or(Target::Latest, |last| Target::Set(last.set));
+    }
+    let options = Options { query, into: Some(copy.clone()), is_drill: true, ..Options::default() };
     let RestoreReport { plan, restored, files, replay, incidents, refusal, .. } =
         restore::restore(workspace, &source.name, &options, Mode::Planned, Some(&scratch.join("staging")), monitor)?;
     (report.reaches, report.media, report.incidents, report.warnings) =

@@ -77,7 +77,19 @@ pub fn edit_job(path: &Path, name: &str, keys: Option<&[(&str, Vec<String>)]>) -
         Some(keys) => editor.set_job(name, keys)?,
         None => editor.remove_job(&editor.config()?.job(name)?.name)?,
     }
-    let config = editor.config().map_err(|error| error.within("the config is left as it was"))?;
+    let config = editor.config().map_err(|mut error| {
+        // The line that it names was never written.
+        error.message = error
+            .message
+            .split_once(" line ")
+            .and_then(|(_, rest)| rest.split_once(": "))
+            .map_or(&*error.message, |(_, rest)| rest)
+            .to_owned();
+        error.hint.take_if(|hint| hint.contains("docs/configuration.md"));
+        error.hint.get_or_insert("`lastset schedule set --help` has its flags.".to_owned());
+        error.within("the config is left as it was")
+    })?;
+    editor.pin_pools(&config)?;
     editor.save()?;
     if config.state.is_dir() {
         durable::create(&reload_request(&config))?;

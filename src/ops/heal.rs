@@ -70,6 +70,9 @@ pub fn heal(
                 .shortfall()
                 .map(|finding| format!("{finding}, which no copy can mend: lastset backup {}", source.name)),
         );
+        report
+            .warnings
+            .extend(exposure.latest.generation.is_none().then(|| format!("`{}` has no backup yet", source.name)));
         report.risks.extend(exposure.risks);
     }
     report.bytes_stored = report.written.iter().map(|set| set.bytes_stored).sum();

@@ -61,6 +61,9 @@ pub fn init(request: &Request) -> Result<InitReport> {
         None if !request.files.is_empty() => Some(add_files(&mut editor, &before, request)?),
         None => (!request.sqlite.is_empty()).then(|| add_sqlite(&mut editor, &before, request)).transpose()?,
     };
+    if request.disk.is_some() || request.tape.is_some() || request.bucket.is_some() {
+        editor.pin_pools(&before)?;
+    }
     let default_folder = before.path.with_file_name("media");
     let folder = request
         .disk

@@ -187,8 +187,8 @@ impl App {
 
     pub fn draw(&mut self, frame: &mut Frame) {
         let area = frame.area();
-        if area.width < 60 || area.height < 16 {
-            return paint::text(frame, area, &Text::of("This needs a terminal of 60x16 or more. q quits."), &mut 0);
+        if area.width < 72 || area.height < 16 {
+            return paint::text(frame, area, &Text::of("This needs a terminal of 72x16 or more. q quits."), &mut 0);
         }
         let command = match (&self.dialog, &self.state) {
             (Some(dialog), _) => dialog.command(),

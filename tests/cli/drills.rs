@@ -15,7 +15,10 @@ fn drills(mut subject: impl Subject, check: &str) {
         subject.change();
         subject.site().ok(&format!("backup {name} --type {kind}"));
     }
+    subject.change();
     let site = subject.site();
+    site.run(&format!("roll {name}"));
+    site.exits(2, &format!("drill {name} --scratch scratch"));
     fs::create_dir(site.path("scratch")).unwrap();
     let measured_on = || site.ok(&format!("plan {name}"))["estimate"]["measured_on"].clone();
     assert_eq!(measured_on(), "backups");

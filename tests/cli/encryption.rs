@@ -63,6 +63,8 @@ fn a_missing_or_wrong_key_is_said_first_and_marks_nothing() {
     site.fails("restore mail --overwrite", "no key was given");
     site.fails("restore mail --overwrite --identity other", "is another");
     site.exits(2, "restore mail --overwrite --identity lastset.toml");
+    site.fails("drill mail", "no key was given");
+    assert!(site.ok("status")["sources"][0]["last_drill"].is_null());
     assert!(site.text("extract media/mail-0001-full.bkf --into sealed").contains("no key was given"));
     assert_eq!((&site.ok("media list")[0]["state"], site.files("data").len()), (&json!("good"), 2));
     assert_eq!(site.restored(0, "--identity other --identity key"), contents);

@@ -131,10 +131,17 @@ fn schedules_are_edited_around_comments_and_previewed_across_a_clock_change() {
     let times = json!(["2027-03-28T03:00:00+02:00", "2027-03-28T14:30:00+02:00"]);
     assert_eq!(site.ok("schedule next twice --from 2027-03-28 --count 2"), times);
     let before = read(&site, "lastset.toml");
-    site.exits(2, "schedule set twice --schedule 61~*~*~*~*");
+    assert!(
+        site.exits(2, "schedule set twice --schedule 0~22-2~*~*~Sunday")["error"]["message"]
+            .as_str()
+            .unwrap()
+            .contains("its hour is `22-2`")
+    );
     assert!(
         before == read(&site, "lastset.toml") && before.contains("# why two") && before.contains("# the line is poor")
     );
+    site.ok("init --disk second");
+    assert_eq!(site.ok("schedule list")[0]["pool"], "disk");
     site.ok("schedule remove twice");
     assert_eq!(site.ok("schedule list"), json!([]));
 }

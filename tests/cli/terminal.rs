@@ -28,9 +28,9 @@ impl<'a> Terminal<'a> {
         String::from_utf8(command.args(["-f/dev/null", "-Stmux"]).args(arguments).output().unwrap().stdout).unwrap()
     }
 
-    /// By tmux's names. One that it does not know is typed, with `~` for a space.
+    /// By tmux's names. One that it does not know is typed, with `_` for a space.
     fn press(&self, keys: &str) -> &Self {
-        keys.split(' ').for_each(|key| drop(self.tmux(&["send-keys", "--", &key.replace('~', " ")])));
+        keys.split(' ').for_each(|key| drop(self.tmux(&["send-keys", "--", &key.replace('_', " ")])));
         self
     }
 
@@ -96,7 +96,7 @@ fn every_screen_is_as_it_was() {
     ui.press("5 Down Down").shows("media").press("/ diff Enter m").shows("media-mark").press("Escape").sees("verify");
     ui.press("6")
         .shows("jobs")
-        .press("a verify Down Down Left Left Left Left Down Down 0~4~1,15~*~*")
+        .press("a verify Down Down Left Left Left Left Down Down 0_4_1,15_*_*")
         .shows("job-editor");
     ui.press("Escape").sees("run now").press("7 s / trunc Enter Down").shows("events");
     ui.click(4, 1)
@@ -123,7 +123,7 @@ fn an_operator_backs_up_kills_a_medium_in_the_what_if_view_and_restores() {
     ui.press("x").sees("dead?").sees("Load      mail-0001-full → live logs");
     // The restore has no use for it.
     fs::write(site.medium(2), vec![0; 200_000]).unwrap();
-    ui.press("Enter").sees("--without mail-0002-full").press("Down Down Down Down out Enter").sees("Done");
+    ui.press("Enter").sees("--without mail-0002-full").press("Down Down Down Down ~/out Enter").sees("Done");
     assert!(site.contents("out") == contents && !site.event_numbers().contains(&1030));
 
     // It follows what other processes do.

@@ -167,7 +167,7 @@ pub enum Page {
 }
 
 /// The format is chosen page by page, since an upgraded database converts a page only when it rewrites it.
-pub fn check_page(page: &[u8], number: u32) -> Page {
+fn check_page(page: &[u8], number: u32) -> Page {
     if page.iter().all(|byte| *byte == 0) {
         return Page::Uninitialized;
     }

@@ -66,7 +66,7 @@ impl Placement {
 }
 
 /// The links in a data directory's `pg_tblspc`, with their targets.
-pub fn tablespace_links(root: &Path) -> Vec<(PathBuf, PathBuf)> {
+fn tablespace_links(root: &Path) -> Vec<(PathBuf, PathBuf)> {
     let links = durable::list(&root.join("pg_tblspc")).unwrap_or_default();
     links
         .into_iter()
@@ -122,7 +122,7 @@ impl Postgres {
 }
 
 /// Root's files would be of no use to a server, which refuses to run as root.
-pub fn owner_for(destination: &Path, detail: &Detail) -> Option<(u32, u32)> {
+fn owner_for(destination: &Path, detail: &Detail) -> Option<(u32, u32)> {
     let postgres = || {
         let id = |flag: &str| {
             String::from_utf8(std::process::Command::new("id").args([flag, "postgres"]).output().ok()?.stdout)

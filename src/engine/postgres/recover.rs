@@ -34,7 +34,7 @@ struct Survey {
     moved: Vec<Record>,
 }
 
-pub fn read_list(base: &Base, staged: &Path) -> Result<List> {
+fn read_list(base: &Base, staged: &Path) -> Result<List> {
     let text = fs::read(staged.join(LIST)).ok().filter(|text| base.digest == blake3::hash(text).into());
     let list = text.and_then(|text| serde_json::from_slice::<List>(&text).ok());
     let is_safe = |list: &List| {

@@ -68,7 +68,7 @@ impl ImageHasher {
         hash
     }
 
-    pub fn add_hash(&mut self, hash: Digest) {
+    fn add_hash(&mut self, hash: Digest) {
         self.0.update(&hash.0);
     }
 

@@ -29,7 +29,7 @@ impl Run<'_> {
         plan.steps.iter().map(of_step).collect::<Result<Vec<_>>>().map(|items| items.concat())
     }
 
-    pub(super) fn staged_base(&self, item: &StoredItem) -> Option<&StagedBase> {
+    fn staged_base(&self, item: &StoredItem) -> Option<&StagedBase> {
         self.staging.env.bases.iter().find(|base| (base.set, base.position) == (item.set, item.position))
     }
 

@@ -111,15 +111,22 @@ pub fn restore(
         return Err(Error::usage(format!("{} is among the live logs", folder.display()))
             .hint("Choose another folder for --staging."));
     }
-    let _folder_lock =
-        Resource::new(&workspace.config, "staging folder", &folder.to_string_lossy()).lock("a restore", monitor)?;
+    let lock =
+        || Resource::new(&workspace.config, "staging folder", &folder.to_string_lossy()).lock("a restore", monitor);
+    // A drill's folder is new each time.
+    let _folder_lock = (!options.is_drill).then(lock).transpose()?;
     let mut staging = Staging::open(folder, Env::new(name, &workspace.config.path))?;
     let kept_flags = options::take_up(&mut staging.env, options, mode);
     if !staging.env.options.tables.is_empty()
         && (source.kind() != EngineKind::Sqlite || staging.env.options.into.is_none())
     {
-        return Err(Error::usage("--table takes tables of an SQLite source into a new file")
-            .hint("Give --into DIR, or leave out --table."));
+        return Err(Error::usage("--table takes tables of an SQLite source into a new file").hint(
+            if source.kind() == EngineKind::Sqlite {
+                "Give --into DIR."
+            } else {
+                "Leave out --table. For single files of a tree there is --path."
+            },
+        ));
     }
     let mut inquiry = Inquiry::new(workspace, source, &*engine, &staging.env.options.query, false)?;
     if let Form::Tree(_) = engine.form() {

@@ -201,10 +201,10 @@ impl Run<'_> {
         if let Some(name) =
             wanted.iter().find(|name| !found.iter().flatten().any(|table| table.eq_ignore_ascii_case(name)))
         {
-            return Err(Error::failed(format!("there is no table `{name}` at that point")).hint(suggest(
-                name,
-                "tables",
-                found.iter().flatten().map(String::as_str),
+            let (nearest, folder) =
+                (suggest(name, "tables", found.iter().flatten().map(String::as_str)), self.staging.folder.display());
+            return Err(Error::failed(format!("there is no table `{name}` at that point")).hint(format!(
+                "{nearest} The whole database waits in {folder} for another try; to give up, delete that."
             )));
         }
         // These are no longer whole bases, which a second try must not take them for.

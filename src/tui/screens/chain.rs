@@ -198,7 +198,7 @@ impl Chain {
 impl Screen for Chain {
     fn about(&self) -> &'static str {
         "Each medium has a lane, with its logs as a bar and its bases as diamonds. The bottom lane is the restore to the target ▼.\n\
-         Nothing is changed here: `dead?` is only pretended. `away` is off site, and `hurt` is damaged in part."
+         Nothing is changed here: `dead?` is only pretended. `away` is off site."
     }
 
     fn keys(&self) -> Keys {

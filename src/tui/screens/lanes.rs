@@ -191,7 +191,7 @@ impl Picture<'_> {
                 _ if self.pretended.contains(id) => Some(("dead?", Tone::Bad)),
                 MediumState::Good => None,
                 MediumState::Offsite => Some(("away", Tone::Faint)),
-                MediumState::Damaged => Some(("hurt", Tone::Warning)),
+                MediumState::Damaged => Some(("damaged", Tone::Warning)),
                 state => Some((state.word(), Tone::Bad)),
             };
             lanes.push(Lane { medium: Some(*id), name: medium.label.name.clone(), remark, cells });

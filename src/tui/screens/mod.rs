@@ -72,6 +72,12 @@ fn words<const N: usize>(words: [&str; N]) -> Words {
     words.into_iter().map(Into::into).collect()
 }
 
+/// As a shell would.
+fn expand_home(typed: &str) -> String {
+    let rest = typed.strip_prefix('~').filter(|rest| rest.is_empty() || rest.starts_with('/'));
+    rest.zip(std::env::home_dir()).map_or(typed.to_owned(), |(rest, home)| format!("{}{rest}", home.display()))
+}
+
 /// `flag value` for each value that is not empty.
 fn flagged<'a>(flag: &'a str, values: impl IntoIterator<Item = &'a str>) -> impl Iterator<Item = std::ffi::OsString> {
     values.into_iter().filter(|value| !value.is_empty()).flat_map(move |value| [flag.into(), value.into()])

@@ -5,7 +5,7 @@ use ratatui::crossterm::event::KeyCode;
 use ratatui::layout::{Constraint, Layout, Position, Rect};
 
 use super::browser::Browser;
-use super::{Context, Keys, Screen, flagged, words};
+use super::{Context, Keys, Screen, expand_home, flagged, words};
 use crate::model::{FilePath, words as say};
 use crate::text::{Text, Tone};
 use crate::tui::dialog::Dialog;
@@ -37,7 +37,7 @@ impl Restore {
             Field::ticks("Databases"),
             Field::button("Files"),
             Field::choice("Where", PLACES),
-            Field::text("Folder", "the running source is left alone"),
+            Field::text("Folder", "type a path; the running source is left alone"),
             Field::choice("Start it", ["no", "yes"]),
         ]);
         Self {
@@ -179,7 +179,8 @@ impl Screen for Restore {
 
     fn command(&self, _facts: &Facts) -> Option<Words> {
         let folder = Some(self.form.value("Folder")).filter(|folder| !folder.is_empty()).unwrap_or("DIR");
-        let into = flagged("--into", (self.form.value("Where") != PLACES[2]).then_some(folder));
+        let folder = expand_home(folder);
+        let into = flagged("--into", (self.form.value("Where") != PLACES[2]).then_some(folder.as_str()));
         let flags = [
             ("--overwrite", self.form.value("Where") != PLACES[0]),
             ("--accept-data-loss", self.current_plan().is_some_and(|plan| plan.exit == 3)),

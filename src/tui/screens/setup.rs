@@ -4,7 +4,7 @@ use ratatui::Frame;
 use ratatui::crossterm::event::KeyCode;
 use ratatui::layout::{Constraint, Layout, Rect};
 
-use super::{Keys, flagged, words};
+use super::{Keys, expand_home, flagged, words};
 use crate::text::{Text, Tone};
 use crate::tui::dialog::Dialog;
 use crate::tui::form::{Field, Form};
@@ -56,10 +56,11 @@ impl Setup {
                 title.to_owned(),
                 Form::new([Field::text(label, hint)].into_iter().chain(pool)),
                 move |form| {
+                    let folder = expand_home(form.value("Back up to"));
                     let all = words(command)
                         .into_iter()
-                        .chain([form.value(label).into()])
-                        .chain(flagged("--disk", [form.value("Back up to")]));
+                        .chain([expand_home(form.value(label)).into()])
+                        .chain(flagged("--disk", [folder.as_str()]));
                     (
                         Text::of("This writes lastset.toml in the current folder."),
                         (!form.value(label).is_empty()).then(|| all.collect()),
