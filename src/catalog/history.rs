@@ -46,6 +46,15 @@ impl Catalog {
         })
     }
 
+    /// The sets of a tree whose listings name contents that they do not hold: those were unreadable, or are damaged.
+    pub fn borrowers(&self, source: &str) -> Result<BTreeSet<SetId>> {
+        let sql = "SELECT sets.id FROM sources CROSS JOIN sets ON source_id = sources.id
+               WHERE name = ? AND engine = 'files' AND state IN ('complete', 'salvaged')
+               AND (EXISTS (SELECT 1 FROM flaws WHERE set_id = sets.id) OR EXISTS (
+                   SELECT 1 FROM generations WHERE (stream_id, number) = (point_stream, point_number) AND detail LIKE '%borrows%'))";
+        self.read(|connection| rows(connection, sql, [source], |row| row.get(0)))
+    }
+
     /// Notes that the sets so far must not justify a log-only backup of these databases.
     pub fn write_off(&self, source: &str, databases: &[String]) -> Result<()> {
         let sql = "INSERT OR REPLACE INTO write_offs

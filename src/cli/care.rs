@@ -126,7 +126,7 @@ pub fn verify(args: &VerifyArgs, context: &Context) -> Result<Outcome> {
     if results.last() >= Some(&Finding::Repaired) {
         advice.push("The sound parts of damaged media still serve. See what is at stake: lastset risk".to_owned());
         advice.push("Copy what the latest restore needs to other media: lastset heal".to_owned());
-        advice.push("Or all that can be had of one: lastset media copy LABEL --pool POOL".to_owned());
+        advice.push("Or each base and log that is whole on one: lastset media copy LABEL --pool POOL".to_owned());
     }
     advice.extend(
         results

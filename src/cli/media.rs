@@ -112,7 +112,7 @@ pub fn run(command: &Command, context: &Context) -> Result<Outcome> {
         if let Some(aside) =
             rebuild.then(|| scan::set_catalog_aside(&context.config()?, context.progress)).transpose()?.flatten()
         {
-            context.progress.notice(&format!("the old catalog is now {}", aside.display()));
+            context.progress.notice(&format!("the old catalog is now {}. Marks and known damage went with it, so run `lastset verify` before anything expires", aside.display()));
             Workspace::open(Config::load(&context.config_path()?)?)?;
         }
     }

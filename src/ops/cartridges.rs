@@ -290,12 +290,12 @@ fn check_not_needed(workspace: &Workspace, name: &str, medium: &Medium) -> Resul
     let Some(target) = history.latest() else { return Ok(()) };
     let reach = |without: BTreeSet<_>| planner::plan(&history, &Request::new(target, &[], &without)).reached;
     let (with, without) = (reach(BTreeSet::new()), reach(BTreeSet::from([medium.id])));
-    if with == without {
-        return Ok(());
-    }
-    let fate = without.map_or("could not be restored at all".to_owned(), |point| {
-        format!("could be restored only to generation {}", point.number)
-    });
+    let fate = match without {
+        _ if with == without && !workspace.lends_to(medium.id, name, target, &history)? => return Ok(()),
+        _ if with == without => "would lack files that no other medium has".to_owned(),
+        Some(point) => format!("could be restored only to generation {}", point.number),
+        None => "could not be restored at all".to_owned(),
+    };
     Err(Error::failed(format!("without {}, `{name}` {fate}", medium.label.name))
         .hint("Take a full to another medium first, or add --accept-data-loss."))
 }

@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
+use super::loans::Loans;
 use super::survey::Survey;
 use super::{Workspace, contents, supply};
 use crate::config::Source;
@@ -131,7 +132,7 @@ fn judge(workspace: &Workspace, source: &Source, monitor: &dyn Monitor) -> Resul
         workspace.catalog.generation_at(stream, time).map_err(|error| failure.replace(Some(error))).ok()?
     };
     let deaths = source.log_copies.saturating_sub(1);
-    let kept = retention::retain(&Question {
+    let mut kept = retention::retain(&Question {
         history: &history,
         latest,
         sets: &candidates,
@@ -141,6 +142,16 @@ fn judge(workspace: &Workspace, source: &Source, monitor: &dyn Monitor) -> Resul
         generation_at: &generation_at,
     });
     failure.take().map_or(Ok(()), Err)?;
+    if let Some(loans) = Loans::of(workspace, &source.name, &history)? {
+        let borrowers =
+            Vec::from_iter(sets.iter().filter(|set| kept.contains_key(&set.set) && loans.borrowers.contains(&set.set)));
+        for (borrower, point) in borrowers.into_iter().filter_map(|set| Some((set.set, set.point?))) {
+            monitor.check()?;
+            for lender in loans.sets_for(point)?.unwrap_or_else(|| sets.iter().map(|set| set.set).collect()) {
+                kept.entry(lender).or_insert(Reason::Lends(borrower));
+            }
+        }
+    }
     let fate = |(set, candidate): (SetSummary, &Candidate)| {
         let reason = explain(kept.get(&set.set), candidate, candidate.policy.map(|index| &policies[index]), &history);
         Fate {
@@ -169,6 +180,9 @@ fn explain(reason: Option<&Reason>, set: &Candidate, policy: Option<&Policy>, hi
         Some(Reason::Fulls) => format!("it is not older than the last {fulls}"),
         Some(Reason::TooFewFulls) => format!("{whose} does not have {fulls} yet"),
         Some(Reason::Period(period, name)) => format!("it is the {period} point of {name}"),
+        Some(Reason::Lends(borrower)) => {
+            format!("it may have files that are damaged in set {borrower}, or were unreadable then")
+        }
         Some(Reason::Latest) => "the latest restore needs it".to_owned(),
         Some(Reason::Needed(point, mishap)) => {
             let when = match mishap {

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
+use super::loans::Loans;
 use super::replica::Replicator;
 use super::risk::{self, Risk};
 use super::survey::{LiveLog, Survey};
@@ -96,7 +97,15 @@ impl<'a> Healer<'a> {
         survey.verify(&*engine, |_| true, monitor)?;
         let (history, Some(request)) = (survey.with_live_logs(), survey.latest(&none)) else { return Ok(false) };
         let mut has_changed = self.save_live_logs(&survey)?;
-        let cure = planner::cure(&history, &request);
+        let mut cure = planner::cure(&history, &request);
+        if let Some((loans, point)) =
+            Loans::of(workspace, &source.name, &history)?.zip(cure.point).filter(|_| cure.steps.is_empty())
+        {
+            let now = loans.trace(point, None)?;
+            cure.at_risk.extend(loans.vital_media(point, &now)?.into_iter().map(|(medium, _)| medium));
+            cure.steps
+                .extend(now.lenders().filter(|step| step.media.iter().any(|id| cure.at_risk.contains(id))).cloned());
+        }
         for step in &cure.steps {
             if self.failures.get(&step.set).is_some_and(|(_, is_given_up)| *is_given_up) {
                 continue;
@@ -108,7 +117,13 @@ impl<'a> Healer<'a> {
                 continue;
             }
             has_changed = true;
-            let items = workspace.items_of(&history, cure.point, step)?;
+            // A set that only lends files is copied whole.
+            let is_whole = step.bases.is_empty() && step.logs.is_empty();
+            let items = if is_whole {
+                workspace.catalog.items(step.set)?
+            } else {
+                workspace.items_of(&history, cure.point, step)?
+            };
             if !self.copy(step, items, &history, &request, pool, &cure.at_risk)? {
                 break;
             }
@@ -142,12 +157,15 @@ impl<'a> Healer<'a> {
             Err(trouble) => {
                 let is_repeat = self.failures.get(&step.set).is_some_and(|(before, _)| *before == trouble.message);
                 self.failures.insert(step.set, (trouble.message.clone(), is_repeat || trouble.kind != Kind::Damaged));
-                let list = if is_repeat || trouble.kind != Kind::Damaged {
-                    &mut self.report.problems
-                } else {
-                    &mut self.report.warnings
-                };
-                list.push(trouble.message);
+                self.report.warnings.retain(|warning| *warning != trouble.message);
+                match (is_repeat, trouble.kind) {
+                    (false, Kind::Damaged) => self.report.warnings.push(trouble.message),
+                    (true, Kind::Damaged) => self.report.problems.push(format!(
+                        "{}, and has no other copy; take a full: lastset backup {}",
+                        trouble.message, self.copier.source.name
+                    )),
+                    _ => self.report.problems.push(trouble.message),
+                }
                 return Ok(trouble.kind != Kind::Damaged);
             }
         }

@@ -111,11 +111,12 @@ impl Workspace {
         let cataloged = self.catalog.history(source)?;
         let mut at_hand = cataloged.clone();
         self.look_for_media(&mut at_hand);
-        Ok([cataloged, at_hand].iter().any(|history| {
-            let reach = |without: BTreeSet<_>| {
-                planner::standing(history, &Request::new(point, &[], &without)).point == Some(point)
-            };
-            reach(BTreeSet::new()) && !reach(BTreeSet::from([medium]))
-        }))
+        Ok(self.lends_to(medium, source, point, &at_hand)?
+            || [cataloged, at_hand].iter().any(|history| {
+                let reach = |without: BTreeSet<_>| {
+                    planner::standing(history, &Request::new(point, &[], &without)).point == Some(point)
+                };
+                reach(BTreeSet::new()) && !reach(BTreeSet::from([medium]))
+            }))
     }
 }

@@ -17,6 +17,7 @@ pub mod init;
 pub mod inspect;
 pub mod keys;
 pub mod listing;
+mod loans;
 pub mod plan;
 mod presence;
 mod replica;

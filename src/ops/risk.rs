@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use serde::Serialize;
 
 use super::Workspace;
+use super::loans::Loans;
 use super::plan::Moment;
 use super::survey::Survey;
 use crate::config::Source;
@@ -22,6 +23,8 @@ pub struct Risk {
     pub reaches: Moment,
     /// None if all would be lost.
     pub seconds_lost: Option<f64>,
+    /// Where a tree would get as far, and lack so many files.
+    pub files: Option<usize>,
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -33,6 +36,8 @@ pub struct Exposure {
     pub from_media: Moment,
     pub after_disaster: Moment,
     pub is_whole: bool,
+    /// Of a tree, those that no medium has a sound copy of.
+    pub lost_files: u64,
     /// How many media may die, whichever they are.
     pub survives: Option<usize>,
     /// Otherwise it may be more.
@@ -48,6 +53,9 @@ pub struct Exposure {
 impl Risk {
     /// Completes "would lose ...".
     pub fn cost(&self) -> String {
+        if let Some(count) = self.files {
+            return words::count(count, "file", "files");
+        }
         match self.seconds_lost {
             _ if self.reaches.generation.is_none() => "everything".to_owned(),
             Some(seconds) if seconds > 0.0 => {
@@ -64,6 +72,9 @@ impl Exposure {
         let (name, latest) = (&self.source, self.latest.generation.filter(|_| !self.is_whole)?);
         Some(match self.reaches.generation {
             None => format!("`{name}` cannot be restored at all"),
+            Some(_) if self.lost_files > 0 => {
+                format!("`{name}` has {} on no good medium", words::count(self.lost_files as usize, "file", "files"))
+            }
             Some(reached) if reached == latest => format!("the newest changes of `{name}` are on no good medium"),
             Some(reached) => format!("`{name}` can be restored only to generation {reached} of {latest}"),
         })
@@ -158,6 +169,7 @@ impl Assessor<'_> {
             loses: Range::new(first, last.max(first)),
             reaches,
             seconds_lost,
+            files: None,
         })
     }
 
@@ -178,6 +190,7 @@ impl Assessor<'_> {
             .iter()
             .map(|loss| self.describe(history, best, loss))
             .collect::<Result<_>>()?;
+        self.add_loans(&mut exposure, &all, best.point)?;
         let tolerance = exposure.risks.is_empty().then(|| risk::tolerance(history, &request));
         (exposure.survives, exposure.survives_exactly) =
             (Some(tolerance.map_or(0, |own| own.deaths)), tolerance.is_none_or(|own| own.is_exact));
@@ -199,6 +212,29 @@ impl Assessor<'_> {
         Ok(exposure)
     }
 
+    fn add_loans(&self, exposure: &mut Exposure, history: &History, point: Option<Point>) -> Result<()> {
+        let Some((loans, point)) = Loans::of(self.workspace, &self.source.name, history)?.zip(point) else {
+            return Ok(());
+        };
+        let (now, source, reaches) = (loans.trace(point, None)?, &self.source.name, exposure.reaches);
+        exposure.lost_files = now.plan.shortfall.lost_files;
+        exposure.is_whole &= exposure.lost_files == 0;
+        for (medium, count) in loans.vital_media(point, &now)? {
+            let (medium, loses) = (history.labels(&[medium]).concat(), Range::single(point.number));
+            if exposure.risks.iter().all(|risk| risk.medium != medium) {
+                exposure.risks.push(Risk {
+                    source: source.clone(),
+                    medium,
+                    loses,
+                    reaches,
+                    seconds_lost: Some(0.0),
+                    files: Some(count),
+                });
+            }
+        }
+        Ok(())
+    }
+
     fn advise(&self, exposure: &Exposure, keeps_logs: bool) -> Vec<String> {
         let Source { name, log_copies, .. } = self.source;
         let mut advice = Vec::new();
@@ -206,6 +242,7 @@ impl Assessor<'_> {
             advice.push(format!("Copy just enough to remove that: lastset heal {name}"));
             let loses_logs = exposure.risks.iter().any(|risk| risk.reaches.generation.is_some());
             advice.extend(match () {
+() if exposure.risks.iter().any(|risk| risk.files.is_some()) => Some(format!("Some files were unreadable or are damaged, and come from other sets. A full that reads them ends that: lastset backup {name}")),
                 () if self.source.kind() == EngineKind::Files => {
                     Some("A tree has no live logs, so each backup is the only copy of its changes. Run heal after each, as a job.".to_owned())
                 }

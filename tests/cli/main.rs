@@ -22,6 +22,7 @@ mod fixtures;
 mod histories;
 mod jobs;
 mod lifetimes;
+mod loans;
 mod manual;
 mod postgresql;
 mod postgresql_retries;

@@ -60,6 +60,8 @@ struct Pass<'a> {
     linked: HashMap<(u64, FileTime), Content>,
     /// The last thing that could not be read. Nothing in it counts as deleted.
     unread: Option<FilePath>,
+    /// Whether the listing names any content that only an earlier set holds.
+    has_carried: bool,
 }
 
 impl Files {
@@ -114,8 +116,20 @@ impl Files {
 
         let (tally, linked) = Default::default();
         let (is_whole, buffer) = (order.is_whole, vec![0; 1 << 20]);
-        let mut pass =
-            Pass { is_whole, number, since, listing, sink, monitor, tally, streamed: 0, buffer, linked, unread: None };
+        let mut pass = Pass {
+            is_whole,
+            number,
+            since,
+            listing,
+            sink,
+            monitor,
+            tally,
+            streamed: 0,
+            buffer,
+            linked,
+            unread: None,
+            has_carried: false,
+        };
         monitor.task(if is_whole { "Reading files" } else { "Reading changed files" }, None);
         for pair in side_by_side(self.listings.fold(&chain)?, self.walk()?) {
             monitor.check()?;
@@ -137,7 +151,7 @@ impl Files {
             unread: Vec::new(),
             extent: None,
             forks: Vec::new(),
-            detail: Default::default(),
+            detail: if pass.has_carried { serde_json::json!({ "borrows": true }) } else { Default::default() },
         };
         Ok(Listed { generation, tally: pass.tally, size })
     }
@@ -170,7 +184,7 @@ impl Pass<'_> {
         match old.kind {
             FileKind::Deleted if old.changed > self.since => self.listing.add(&old),
             FileKind::Deleted => Ok(()),
-            _ if is_hidden && self.is_due(old.changed) => self.listing.add(&old.carried()),
+            _ if is_hidden && self.is_due(old.changed) => self.carry(old),
             _ if is_hidden => Ok(()),
             _ => self.delete(old.path),
         }
@@ -227,7 +241,12 @@ impl Pass<'_> {
         }
         self.tally.skipped.add(&entry.path, format!("it cannot be read: {cause}"));
         self.unread = Some(entry.path.clone());
-        self.listing.add(&old.unwrap_or(Entry { content: None, ..entry }).carried())
+        self.carry(old.unwrap_or(Entry { content: None, ..entry }))
+    }
+
+    fn carry(&mut self, entry: Entry) -> Result<()> {
+        self.has_carried |= entry.content.is_some();
+        self.listing.add(&entry.carried())
     }
 
     /// Returns why it could not be read, if so.

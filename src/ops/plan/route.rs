@@ -16,6 +16,8 @@ pub struct Route {
     pub picks: Vec<Pick>,
     /// Files that are neither staged nor among the picks.
     pub lost: Exceptions,
+    /// How many contents are among no picks, with those that a backup could not read and has said so.
+    pub unfound: usize,
 }
 
 impl Route {
@@ -99,7 +101,7 @@ impl Inquiry<'_> {
             }
         }
         plan.shortfall.lost_files = lost.count;
-        Ok(Some(Route { selection, needs, picks, lost }))
+        Ok(Some(Route { selection, needs, picks, lost, unfound: open.len() }))
     }
 }
 

@@ -42,6 +42,8 @@ pub enum Reason {
     Period(Period, String),
     Latest,
     Needed(Point, Mishap),
+    /// Files to this set of a tree.
+    Lends(SetId),
 }
 
 pub struct Question<'a> {

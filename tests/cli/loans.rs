@@ -1,0 +1,72 @@
+//! Sets of a tree that lack files which other sets have.
+
+use std::fs;
+
+use serde_json::json;
+
+use crate::site::damage_object;
+use crate::tree::{Home, noise};
+
+fn home() -> Home {
+    let home = Home::new("retention = { fulls = 1 }", "");
+    (1..=3).for_each(|number| home.put(&format!("f{number}"), noise(number, 5000)));
+    home
+}
+
+fn media_at_risk(home: &Home) -> Vec<String> {
+    let risks = home.site.run("risk").1;
+    let mut labels: Vec<String> =
+        risks.as_array().unwrap().iter().map(|risk| risk["medium"].as_str().unwrap().to_owned()).collect();
+    labels.sort();
+    labels
+}
+
+#[test]
+fn the_last_copy_of_a_file_that_has_become_unreadable_is_kept_and_healed() {
+    let home = home();
+    home.backup("full");
+    home.shell("chmod 0 home/f1");
+    assert_eq!(home.as_nobody("backup home").0, 3);
+    assert_eq!((&home.site.ok("expire")["expired"], media_at_risk(&home).len()), (&json!([]), 2));
+    fs::remove_file(home.site.path("state/catalog.db")).unwrap();
+    home.site.ok("media scan");
+    home.site.ok("heal");
+    assert_eq!(home.site.ok("expire")["expired"], json!([]));
+    home.restore(3, "--without home-0001-full");
+    assert!(fs::read(home.out("f1")).unwrap() == noise(1, 5000));
+
+    home.shell("chmod 644 home/f1");
+    home.backup("full");
+    assert_eq!(home.site.ok("expire")["expired"], json!([1, 2, 3, 4]));
+}
+
+#[test]
+fn two_copies_that_are_damaged_in_different_files_are_both_needed_until_they_are_healed() {
+    let home = home();
+    let picture = home.backup("full");
+    home.site.ok("heal");
+    damage_object(&home.site.medium(1), "f1.zst");
+    damage_object(&home.site.medium(2), "f3.zst");
+    home.site.exits(3, "verify");
+    assert_eq!(media_at_risk(&home), ["home-0001-full", "home-0002-full"]);
+    media_at_risk(&home).iter().for_each(|label| drop(home.site.exits(1, &format!("media erase {label} --yes"))));
+    home.site.ok("heal");
+    assert_eq!(home.restored(0, "--without home-0001-full --without home-0002-full"), picture);
+}
+
+#[test]
+fn a_hold_keeps_the_set_that_lends_a_damaged_file() {
+    let home = home();
+    home.backup("full");
+    home.put("new", "x");
+    let held = home.backup("full");
+    damage_object(&home.site.medium(2), "f2.zst");
+    home.site.exits(3, "verify");
+    assert_eq!(media_at_risk(&home), ["home-0001-full", "home-0002-full"]);
+    assert!(home.site.exits(3, "heal")["problems"][0].as_str().unwrap().contains("take a full"));
+    home.site.ok("hold 2");
+    home.put("f2", "other");
+    let _ = [(); 2].map(|()| home.backup("full"));
+    home.site.fails("media erase home-0001-full --yes --accept-data-loss", "on hold");
+    assert_eq!((&home.site.ok("expire")["expired"], home.restored(0, "--to set:2")), (&json!([5]), held));
+}
