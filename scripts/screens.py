@@ -78,7 +78,7 @@ def main() -> None:
             raise SystemExit(screen)
 
         subprocess.run(ROOT / "tests/screens/history.sh", cwd=folder, check=True)
-        tmux("new-session", "-d", "-x100", "-y26", "faketime -f '2026-03-11 09:00:00' lastset")
+        tmux("new-session", "-d", "-x100", "-y27", "faketime -f '2026-03-11 09:00:00' lastset")
         try:
             screen_with("Sources")
             tmux("send-keys", "2")

@@ -92,12 +92,17 @@ impl Catalog {
 
     /// The sets that count, oldest first.
     pub fn sets_by_medium(&self) -> Result<BTreeMap<MediumId, Vec<SetId>>> {
-        let sql = "SELECT DISTINCT medium_id, set_id FROM volumes JOIN sets ON id = set_id
-                   WHERE state IN ('complete', 'salvaged') ORDER BY set_id";
+        let sql = "SELECT medium_id, set_id FROM volumes WHERE set_id NOT IN (
+                       SELECT sets.id FROM sources CROSS JOIN sets ON source_id = sources.id
+                       WHERE state IN ('running', 'failed', 'expired'))";
         let pairs: Vec<(MediumId, SetId)> = self.read(|connection| rows(connection, sql, [], |row| row.try_into()))?;
         let mut sets: BTreeMap<MediumId, Vec<SetId>> = BTreeMap::new();
         for (medium, set) in pairs {
             sets.entry(medium).or_default().push(set);
+        }
+        for own in sets.values_mut() {
+            own.sort_unstable();
+            own.dedup();
         }
         Ok(sets)
     }
@@ -118,9 +123,12 @@ impl Catalog {
     }
 
     fn spent_among(&self, first: MediumId, last: MediumId) -> Result<BTreeSet<MediumId>> {
-        let sql =
-            "SELECT medium_id FROM volumes JOIN sets ON id = set_id WHERE medium_id BETWEEN ? AND ? GROUP BY medium_id
-                   HAVING max(state = 'expired') AND min(state IN ('expired', 'failed'))";
+        let on_it =
+            "SELECT 1 FROM volumes CROSS JOIN sets ON sets.id = set_id WHERE medium_id = media.id AND sets.state";
+        let sql = &format!(
+            "SELECT id FROM media WHERE id BETWEEN ? AND ?
+             AND NOT EXISTS ({on_it} NOT IN ('expired', 'failed')) AND EXISTS ({on_it} = 'expired')"
+        );
         self.read(|connection| rows(connection, sql, [first, last], |row| row.get(0)))
     }
 

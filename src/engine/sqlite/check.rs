@@ -40,7 +40,7 @@ fn run(snapshot: &Snapshot, pragma: &str, monitor: &dyn Monitor) -> Result<()> {
                 }
             }
         });
-        let findings = findings(&snapshot.connection, pragma);
+        let findings = super::read_ahead::during(&snapshot.file, || findings(&snapshot.connection, pragma));
         drop(running);
         findings
     });

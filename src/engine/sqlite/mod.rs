@@ -12,6 +12,7 @@ mod image;
 pub mod inspect;
 mod install;
 mod log;
+mod read_ahead;
 mod recover;
 mod roll;
 mod snapshot;

@@ -1,10 +1,11 @@
 //! One read transaction on a user's database. Nothing here can write to it.
 //!
-//! While it lasts the file is opened only through SQLite: closing any other descriptor would drop our locks.
+//! While it lasts no descriptor of the file may be closed, since that would drop our locks.
 
-use std::fs::Metadata;
+use std::fs::{File, Metadata};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use rusqlite::backup::{Backup, StepResult};
@@ -22,6 +23,8 @@ const LOCK_BYTE: u64 = 1 << 30;
 
 pub struct Snapshot {
     pub(super) connection: Connection,
+    /// For reading ahead. It comes after the connection, so that it is closed after it.
+    pub(super) file: Arc<File>,
     pub path: PathBuf,
     pub metadata: Metadata,
     pub first_page: Vec<u8>,
@@ -44,6 +47,7 @@ impl Snapshot {
             ))
             .hint("Run lastset as the database's owner or as root."));
         }
+        let file = Arc::new(File::open(path).or_cannot("read the database", path)?);
         let (connection, page_size, page_count) = match begin(path) {
             Err(cause) if is_busy(&cause) => return Ok(None),
             begun => begun.map_err(|cause| describe(path, &cause))?,
@@ -54,7 +58,7 @@ impl Snapshot {
         }
         let first_page =
             vfs::take_first_page().filter(|page| page.len() == page_size).ok_or_else(|| unexpected(path, 1))?;
-        Ok(Some(Self { connection, path: path.to_owned(), metadata, first_page, page_count }))
+        Ok(Some(Self { connection, file, path: path.to_owned(), metadata, first_page, page_count }))
     }
 
     pub fn page_size(&self) -> usize {
@@ -114,7 +118,7 @@ fn would_take_wal_files(path: &Path, metadata: &Metadata) -> bool {
     !user.is_root()
         && user.as_raw() != metadata.uid()
         && ["-wal", "-shm"].iter().any(|suffix| !crate::durable::with_suffix(&real, suffix).exists())
-        && std::fs::File::open(path).and_then(|file| file.read_exact_at(&mut header, 0)).is_ok()
+        && File::open(path).and_then(|file| file.read_exact_at(&mut header, 0)).is_ok()
         && header[18] == 2
 }
 

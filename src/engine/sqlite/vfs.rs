@@ -112,6 +112,7 @@ unsafe extern "C" fn tap_open(
 }
 
 unsafe extern "C" fn tap_read(file: File, buffer: *mut c_void, length: c_int, offset: i64) -> c_int {
+    super::read_ahead::around(offset as u64);
     // SAFETY: only `tap_open` installs this function, in a table that is the start of a `Tap`. After a read that
     // succeeded, all `length` bytes of `buffer` are filled.
     unsafe {

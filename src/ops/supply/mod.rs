@@ -5,7 +5,7 @@ mod cartridges;
 mod tidy;
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -18,8 +18,7 @@ use crate::error::{Error, Kind, Result};
 use crate::lock::{Lock, Resource};
 use crate::media::{self, Bucket, Device, DiskFile, DiskPool, Home, Mounted, Store, Style, Supply, Verdict};
 use crate::model::{
-    BackupType, EventKind, Label, Manifest, Medium, MediumId, MediumState, Monitor, SetHead, SetId, Volume, VolumeEnd,
-    now,
+    BackupType, EventKind, Label, Manifest, Medium, MediumId, MediumState, Monitor, SetHead, Volume, VolumeEnd, now,
 };
 
 pub struct PoolSupply<'a> {
@@ -73,22 +72,17 @@ impl Workspace {
     /// The media of a pool that can take a set: the most recently written first, then empty ones, and last those whose
     /// sets have all expired. Each comes with whether it holds any set.
     pub(super) fn writable_media(&self, pool: &Pool, may_append: bool) -> Result<Vec<(Medium, bool)>> {
-        let sets: BTreeMap<MediumId, Vec<SetId>> = self.catalog.sets_by_medium()?;
         let (mut media, spent) = (self.catalog.media()?, self.catalog.spent_media()?);
         media.retain(|medium| {
             medium.label.pool == pool.name
                 && medium.state == MediumState::Good
                 && (!medium.is_full || spent.contains(&medium.id))
         });
-        media.retain(|medium| may_append || !sets.contains_key(&medium.id));
-        media.sort_by_key(|medium| {
-            (Reverse(sets.get(&medium.id).and_then(|sets| sets.last().copied())), spent.contains(&medium.id))
-        });
-        Ok(media
-            .into_iter()
-            .map(|medium| (sets.contains_key(&medium.id), medium))
-            .map(|(used, medium)| (medium, used))
-            .collect())
+        let with_newest = |medium: Medium| Ok((self.catalog.sets_on(medium.id)?.into_iter().max(), medium));
+        let mut media = media.into_iter().map(with_newest).collect::<Result<Vec<_>>>()?;
+        media.retain(|(newest, _)| may_append || newest.is_none());
+        media.sort_by_key(|(newest, medium)| (Reverse(*newest), spent.contains(&medium.id)));
+        Ok(media.into_iter().map(|(newest, medium)| (medium, newest.is_some())).collect())
     }
 }
 

@@ -254,7 +254,10 @@ impl Picture<'_> {
             ending_at(column, 1, &number.to_string(), Style::new());
             ending_at(column, 2, "┴", faint);
         }
-        self.scale.column(self.plan.target.number).into_iter().for_each(|column| ending_at(column, 2, "▼", ACCENT));
+        self.scale
+            .column(self.plan.target.number)
+            .into_iter()
+            .for_each(|column| ending_at(column, 2, "▼", ACCENT.not_dim()));
     }
 }
 
