@@ -46,6 +46,8 @@ def measure(tools: list[Tool], folder: Path, rounds: int, check: str = ":") -> d
     found: dict[str, list[tuple[float, float, float]]] = {tool.name: [] for tool in tools}
     for tool in tools * rounds:
         shell(f"rm -rf store/* out; mkdir -p store; {tool.set_up}", folder)
+        # borg drops what it has read from the cache, which would handicap whoever comes next.
+        shell("find . -path './tree/*' -type f -exec cat {} + >/dev/null", folder)
         backup = seconds(tool.backup, folder)
         found[tool.name].append((backup, size((folder / "store").resolve()) / 1e6, seconds(tool.restore, folder)))
         shell(check if tool.name.startswith("lastset") else ":", folder)
