@@ -36,7 +36,13 @@ fn a_tree_under_a_writer_restores_to_one_instant_through_btrfs() {
                 std::thread::yield_now();
             }
         });
-        let outcomes = ["full", "incremental"].map(|kind| home.site.run(&format!("backup home --type {kind}")));
+        let outcomes = ["full", "incremental"].map(|kind| {
+            // On a busy machine the writer may not come round by itself in between.
+            let first = || fs::read(home.at(&name(0))).unwrap();
+            let seen = first();
+            wait_until(|| first() != seen);
+            home.site.run(&format!("backup home --type {kind}"))
+        });
         stop.store(true, Ordering::Relaxed);
         outcomes
     });

@@ -42,11 +42,11 @@ fn an_object_conforms_also_when_connections_are_cut() {
     let settings = &BucketSettings { bucket, prefix, endpoint, region, profile, volume_size, retry_time };
     let bucket = Bucket { name: "cloud", settings, state: state.path(), is_hasty: false };
     conforms(&bucket);
-    for every in [19_000, 23_000, 29_000] {
+    for every in (11_000..20_000).step_by(1000) {
         server.line.cut_every.store(every, Relaxed);
         conforms(&bucket);
     }
-    assert!(server.line.cuts.swap(0, Relaxed) > 5);
+    assert!(server.line.cuts.swap(0, Relaxed) > 10);
 
     // In several parts, with a cut on the way up and another on the way down.
     server.line.passed.store(0, Relaxed);
