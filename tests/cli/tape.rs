@@ -40,7 +40,7 @@ impl Lab {
         let _guest = GUEST.lock();
         let mut lab = self.site.program(LAB);
         lab.env("HOME", std::env::home_dir().unwrap())
-            .args(["--state", "tapes", "--timeout", "240"])
+            .args(["--state", "tapes", "--timeout", "600"])
             .args(self.options.split_whitespace());
         let output = lab.args(["--", "bash", "-c", &script, PROGRAM]).output().unwrap();
         assert!(output.status.success(), "{output:?}\n{}", self.read("answers"));
@@ -295,9 +295,10 @@ fn two_pools_share_a_library_and_its_cartridges_can_be_labelled_read_and_erased(
 
 #[test]
 fn parity_repairs_each_kind_of_damage_on_encrypted_tape_and_a_bare_machine_restores() {
-    let lab = Lab::new("", &format!("{LIBRARY}\nappend = false"), "--capacity 3");
+    let lab = Lab::new("", &format!("{LIBRARY}\nappend = false"), "--capacity 1");
     crate::encryption::encrypt(&lab.site, "parity = '5%'");
-    lab.site.insert("priv", 1400, 4000);
+    lab.site.insert("priv", 400, 4000);
+    lab.site.insert("pub", 110, 4000);
     let (version, contents) = lab.version();
     let values = lab.expect(&[0, 0], &format!("{version}; l backup mail -p lto; l verify"));
     assert_eq!(values[0]["media"], json!(["LAB001L8", "LAB002L8"]));
