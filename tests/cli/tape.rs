@@ -321,7 +321,7 @@ fn sets_are_copied_with_one_drive_and_only_expired_cartridges_are_recycled() {
     let script = format!(
         "{one}; l backup mail -p disk; l media copy --from disk -p lto; l media copy LAB001L8 -p lto; {two}; l backup mail -p lto
         l hold 2; l expire; l media label NEW --slot 1 --overwrite --yes; {three}; l backup mail -p lto; l backup mail -p lto
-        l restore mail --into out; l restore mail --to set:2 --into held"
+        l restore mail --into out; l restore mail --to set:2 --without mail-0001-full --into held"
     );
     let values = lab.expect(&[0, 0, 0, 0, 0, 0, 1, 0, 1, 0, 0], &script);
     assert_eq!((&values[5]["recyclable"], &values[7]["media"]), (&json!(["LAB002L8"]), &json!(["LAB002L8"])));
