@@ -120,3 +120,45 @@ fn a_tree_goes_on_after_its_old_sets_have_expired() {
     assert_eq!(home.backup("incremental"), home.restored(0, ""));
     assert_eq!(home.site.ok("find file-0")[0]["sets"], json!([3]));
 }
+
+#[test]
+fn a_disk_that_is_away_for_one_expiry_costs_no_set() {
+    let site = Site::new("retention = { daily = 2, monthly = 12 }", "");
+    let mut states = Vec::new();
+    for month in 1..=4 {
+        states.push(site.write());
+        site.on(&format!("2027-0{month}-01 02:00:00"), 0, "backup mail");
+    }
+    fs::rename(site.path("media"), site.path("unplugged")).unwrap();
+    assert_eq!(site.on("2027-04-02 04:00:00", 0, "expire")["expired"], json!([]));
+    fs::rename(site.path("unplugged"), site.path("media")).unwrap();
+    assert_eq!(site.on("2027-04-03 04:00:00", 0, "expire")["deleted"], json!([]));
+    for (set, state) in (1..).zip(&states) {
+        assert_eq!(&site.restored(0, &format!("--to set:{set}")), state);
+    }
+}
+
+#[test]
+fn the_only_backup_of_a_year_stays_after_parity_has_repaired_it() {
+    let site = Site::new("retention = { yearly = 3 }", "parity = '5%'");
+    let mut states = Vec::new();
+    for year in 2023..=2026 {
+        states.push(site.write());
+        site.on(&format!("{year}-06-01 02:00:00"), 0, "backup mail");
+    }
+    damage_object(&site.medium(2), "pub.db");
+    assert_eq!(site.exits(3, "verify")["media"][1]["result"], "repaired");
+    // The damaged year no longer counts, so the one before it stays as well.
+    assert_eq!(site.ok("expire")["expired"], json!([]));
+    assert_eq!(site.restored(0, "--to set:2"), states[1]);
+}
+
+#[test]
+fn a_damaged_spare_stays() {
+    let site = Site::new("log_copies = 2\nretention = { fulls = 1 }", "parity = '5%'");
+    let states = fulls(&site, 3);
+    damage_object(&site.medium(2), "pub.db");
+    site.exits(3, "verify");
+    site.ok("expire");
+    assert_eq!(site.restored(0, &format!("--without {}", site.label(3))), states[2]);
+}

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::Reason;
+use super::{Kept, Reason};
 use crate::model::{History, Holder, Medium, MediumId, Point, Range, SetId, StreamId};
 use crate::planner::pricing::{Price, priced};
 use crate::planner::reach::Reach;
@@ -26,7 +26,7 @@ pub enum Mishap {
     Deaths(Vec<MediumId>),
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Promises(BTreeMap<StreamId, Vec<Range>>);
 
 impl Promises {
@@ -70,7 +70,7 @@ pub struct Guard<'a> {
     /// The history as each stream sees it.
     lines: BTreeMap<StreamId, Cow<'a, History>>,
     deaths: usize,
-    pub kept: BTreeMap<SetId, Reason>,
+    kept: &'a mut Kept,
 }
 
 /// For each database, the points of a stream that it can be brought to.
@@ -81,10 +81,26 @@ fn points(line: &History, stream: StreamId, is_usable: impl Fn(&Holder) -> bool)
     reach.members.into_iter().map(|(member, points)| (member.database.clone(), member.span, points)).collect()
 }
 
+/// The points that sound media lead to, for every database that they lead anywhere.
+pub fn restorable(history: &History) -> Promises {
+    let mut all = Promises::default();
+    for stream in &history.streams {
+        let line = lineage::project(history, stream.id);
+        let mut each = points(&line, stream.id, |holder| Mishap::None.spares(&line, holder));
+        each.retain(|(_, _, points)| !points.is_empty());
+        // Before its first base a database holds no other back.
+        let holes = each.iter().flat_map(|(_, span, points)| Range::new(points[0].first, span.last).without(points));
+        let holes = Range::merge(holes);
+        let reached = Range::merge(each.iter().flat_map(|(_, _, points)| points.iter().copied()));
+        all.0.insert(stream.id, reached.into_iter().flat_map(|range| range.without(&holes)).collect());
+    }
+    all
+}
+
 impl<'a> Guard<'a> {
-    pub fn new(history: &'a History, deaths: usize) -> Self {
+    pub fn new(history: &'a History, deaths: usize, kept: &'a mut Kept) -> Self {
         let lines = history.streams.iter().map(|stream| (stream.id, lineage::project(history, stream.id))).collect();
-        Self { history, lines, deaths, kept: BTreeMap::new() }
+        Self { history, lines, deaths, kept }
     }
 
     /// The first reason stands.
@@ -92,20 +108,9 @@ impl<'a> Guard<'a> {
         self.kept.entry(set).or_insert(reason);
     }
 
-    /// The points that sound media lead to, for every database that they lead anywhere.
-    pub fn restorable(&self) -> Promises {
-        let mut all = Promises::default();
-        for (stream, line) in &self.lines {
-            let mut each = points(line, *stream, |holder| Mishap::None.spares(line, holder));
-            each.retain(|(_, _, points)| !points.is_empty());
-            // Before its first base a database holds no other back.
-            let holes =
-                each.iter().flat_map(|(_, span, points)| Range::new(points[0].first, span.last).without(points));
-            let holes = Range::merge(holes);
-            let reached = Range::merge(each.iter().flat_map(|(_, _, points)| points.iter().copied()));
-            all.0.insert(*stream, reached.into_iter().flat_map(|range| range.without(&holes)).collect());
-        }
-        all
+    /// How many sets stay so far.
+    pub fn count(&self) -> usize {
+        self.kept.len()
     }
 
     /// Any set may be kept for the sake of reaching a point, but only one in `scope` for the sake of its safety.

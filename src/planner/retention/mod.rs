@@ -1,9 +1,13 @@
 //! Which sets may expire.
 //!
-//! The rules of a policy name sets and promise points. [`guard`] then adds every set without which one of those points
-//! would be lost, now or after a mishap that it survives today.
+//! [`rules`] names the sets that a policy keeps, and the points that it promises. [`guard`] then adds every set
+//! without which one of those points would be lost, now or after a mishap that it survives today.
+//!
+//! Bad news must only ever make more stay. So the rules keep a damaged or missing set and merely do not count it, and
+//! the guard runs twice: as if every medium were sound and present, and as things are.
 
 mod guard;
+mod rules;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,8 +15,9 @@ use chrono::NaiveDate;
 pub use guard::Mishap;
 
 use super::{Request, plan, risk, standing};
-use crate::model::{History, MediumState, Period, Point, Range, Retention, SetId, StreamId, Timestamp};
+use crate::model::{History, MediumState, Period, Point, Retention, SetId, StreamId, Timestamp};
 use guard::{Guard, Promises};
+use rules::{Restorable, Rules};
 
 pub struct Candidate {
     pub set: SetId,
@@ -46,6 +51,9 @@ pub enum Reason {
     Lends(SetId),
 }
 
+/// The sets that stay, each with the first reason that was found for it.
+pub type Kept = BTreeMap<SetId, Reason>;
+
 pub struct Question<'a> {
     /// With the live logs.
     pub history: &'a History,
@@ -59,124 +67,93 @@ pub struct Question<'a> {
     pub generation_at: &'a dyn Fn(StreamId, Timestamp) -> Option<u64>,
 }
 
-/// The sets that stay, and why.
-pub fn retain(question: &Question) -> BTreeMap<SetId, Reason> {
-    let Question { history, latest, sets, policies, .. } = question;
-    let mut guard = Guard::new(history, question.deaths);
-    let mut always = Promises::default();
-    for set in *sets {
+/// What one policy has promised.
+struct Promised<'a> {
+    points: Promises,
+    /// The sets that are under the policy.
+    scope: BTreeSet<SetId>,
+    pool: Option<&'a str>,
+}
+
+pub fn retain(question: &Question) -> Kept {
+    let mut kept = Kept::new();
+    let mut held = Promises::default();
+    for set in question.sets {
         if set.is_held {
-            guard.keep(set.set, Reason::Held);
-            always.add_point(set.point);
+            kept.insert(set.set, Reason::Held);
+            held.add_point(set.point);
         } else if set.policy.is_none() {
-            guard.keep(set.set, Reason::NoPolicy);
+            kept.insert(set.set, Reason::NoPolicy);
         }
     }
-    let promised: Vec<Promises> = (0..policies.len()).map(|index| question.apply(index, &mut guard)).collect();
+    let at_best = without_bad_news(question.history);
+    let restorable = Restorable {
+        now: guard::restorable(question.history),
+        at_best: guard::restorable(at_best.as_ref().unwrap_or(question.history)),
+    };
+    let mut promised = Vec::new();
+    for (index, policy) in question.policies.iter().enumerate() {
+        let points = Rules::apply(question, index, &restorable, &mut kept);
+        let scope = question.sets.iter().filter(|set| set.policy == Some(index)).map(|set| set.set).collect();
+        promised.push(Promised { points, scope, pool: policy.pool });
+    }
+    for history in at_best.iter().chain([question.history]) {
+        let mut guard = Guard::new(history, question.deaths, &mut kept);
+        keep_what_is_needed(&mut guard, history, &question.latest, &held, &promised);
+    }
+    kept
+}
 
+/// The history with every medium sound and present. None if it is so already.
+fn without_bad_news(history: &History) -> Option<History> {
+    let has_bad_media = history.media.values().any(|medium| !medium.state.is_sound());
+    if !has_bad_media && !history.holders().any(|holder| holder.damaged || holder.is_flawed) {
+        return None;
+    }
+    let mut at_best = history.clone();
+    for medium in at_best.media.values_mut().filter(|medium| !medium.state.is_sound()) {
+        medium.state = MediumState::Good;
+    }
+    for holder in at_best.holders_mut() {
+        // A holder whose media are not all on record is beyond hope.
+        holder.damaged &= holder.media.is_empty();
+        holder.is_flawed = false;
+    }
+    Some(at_best)
+}
+
+fn keep_what_is_needed(guard: &mut Guard, history: &History, latest: &Request, held: &Promises, promised: &[Promised]) {
     // Whatever the rules say, the best that can be had stays as safe as it is.
+    let mut always = held.clone();
     let weak = history.media_where(|medium| medium.state == MediumState::Damaged);
-    let on_sound = standing(&risk::without_flawed(history), &Request { without: &weak, ..*latest });
-    for best in [
-        standing(history, latest),
-        on_sound,
-        standing(&history.on_media_only(), latest),
-        risk::after_disaster(history, latest),
-    ] {
-        always.add_point(best.point);
-    }
-    if let Some(newest) =
-        history.bases.iter().filter(|base| base.ahead.is_some()).filter_map(|base| base.holder.order()).max()
-    {
-        let bases =
-            history.bases.iter().filter(|base| base.holder.order() == Some(newest)).filter_map(|base| base.holder.set);
-        bases
-            .chain(plan(history, latest).steps.iter().map(|step| step.set))
-            .for_each(|set| guard.keep(set, Reason::Latest));
-    }
+    always.add_point(standing(history, latest).point);
+    always.add_point(standing(&risk::without_flawed(history), &Request { without: &weak, ..*latest }).point);
+    always.add_point(standing(&history.on_media_only(), latest).point);
+    always.add_point(risk::after_disaster(history, latest).point);
+    keep_open_log(guard, history, latest);
 
-    let scope = |index: usize| sets.iter().filter(|set| set.policy == Some(index)).map(|set| set.set).collect();
-    let scopes: Vec<BTreeSet<SetId>> = (0..policies.len()).map(scope).collect();
     // A set that is added brings media whose death has to be tried too.
     loop {
-        let before = guard.kept.len();
+        let before = guard.count();
         guard.secure(&always, None, None);
-        for ((promises, scope), policy) in promised.iter().zip(&scopes).zip(*policies) {
-            guard.secure(promises, Some(scope), policy.pool);
+        for policy in promised {
+            guard.secure(&policy.points, Some(&policy.scope), policy.pool);
         }
-        if guard.kept.len() == before {
-            return guard.kept;
+        if guard.count() == before {
+            return;
         }
     }
 }
 
-impl Question<'_> {
-    fn apply(&self, index: usize, guard: &mut Guard) -> Promises {
-        let (Policy { rules, pool }, mut promises) = (&self.policies[index], Promises::default());
-        let own = || self.sets.iter().filter(|set| set.policy == Some(index));
-        // A source's rules are about all its backups, wherever those lie.
-        let counts = |set: &&Candidate| (pool.is_none() || set.policy == Some(index)) && set.is_sound;
-        let mut keepers: Vec<&Candidate> = self.sets.iter().filter(counts).collect();
-        let restorable = guard.restorable();
-        keepers.retain(|set| set.point.is_some_and(|point| restorable.contains(point)));
-        keepers.sort_by_key(|set| std::cmp::Reverse(set.started));
-
-        let mut keep_since = |start: Timestamp, point: Option<Point>, reason: Reason| {
-            own().filter(|set| set.started >= start).for_each(|set| guard.keep(set.set, reason.clone()));
-            self.promise_since(start, point, &mut promises);
-        };
-        if let Some(window) = rules.window {
-            keep_since(self.now.checked_sub_signed(window).unwrap_or_default(), None, Reason::Window);
-        }
-        match rules.fulls.map(|count| self.oldest_full(&keepers, count)) {
-            Some(Some(full)) => keep_since(full.started, full.point, Reason::Fulls),
-            Some(None) if pool.is_some() => own().for_each(|set| guard.keep(set.set, Reason::TooFewFulls)),
-            Some(None) => keep_since(Timestamp::default(), None, Reason::TooFewFulls),
-            None => {}
-        }
-        let with_bases: BTreeSet<SetId> = self.history.bases.iter().filter_map(|base| base.holder.set).collect();
-        for (period, count) in &rules.periods {
-            for sets in keepers.chunk_by(|a, b| a.day == b.day || period.of(a.day) == period.of(b.day)).take(*count) {
-                // One with bases needs no chain.
-                let chosen = sets.iter().find(|set| with_bases.contains(&set.set)).unwrap_or(&sets[0]);
-                let reason = Reason::Period(*period, period.of(chosen.day));
-                own().filter(|set| set.started == chosen.started).for_each(|set| guard.keep(set.set, reason.clone()));
-                promises.add_point(chosen.point);
-            }
-        }
-        promises
+/// An ESE base holds the log that was open when it was taken, so the newest has changes that no generation has.
+fn keep_open_log(guard: &mut Guard, history: &History, latest: &Request) {
+    let with_open_log = history.bases.iter().filter(|base| base.ahead.is_some());
+    let Some(newest) = with_open_log.filter_map(|base| base.holder.order()).max() else { return };
+    let copies = history.bases.iter().filter(|base| base.holder.order() == Some(newest));
+    for set in copies.filter_map(|base| base.holder.set) {
+        guard.keep(set, Reason::Latest);
     }
-
-    /// From which on each database has `count` fulls. Copies count only for a database that has no full.
-    fn oldest_full<'a>(&self, keepers: &[&'a Candidate], count: usize) -> Option<&'a Candidate> {
-        let stream = self.history.streams.last()?;
-        let of_database = |name: &String| {
-            let nth = |only_fulls: bool| {
-                let bases =
-                    self.history.bases.iter().filter(|base| base.database == *name && (base.from_full || !only_fulls));
-                let sets: BTreeSet<SetId> = bases.filter_map(|base| base.holder.set).collect();
-                let mut fulls: Vec<&Candidate> =
-                    keepers.iter().copied().filter(|set| sets.contains(&set.set)).collect();
-                fulls.dedup_by_key(|set| set.started);
-                (!fulls.is_empty()).then(|| fulls.get(count - 1).copied())
-            };
-            nth(true).or_else(|| nth(false))
-        };
-        let each: Option<Vec<&Candidate>> =
-            stream.members_at(stream.known.last).filter_map(|member| of_database(&member.database)).collect();
-        each?.into_iter().min_by_key(|set| set.started)
-    }
-
-    /// The point that stood at `start`, which is `first` if that is given, and all after it.
-    fn promise_since(&self, start: Timestamp, first: Option<Point>, promises: &mut Promises) {
-        let mut has_first = first.is_some();
-        for stream in self.history.streams.iter().rev() {
-            let from = match (first.filter(|first| first.stream == stream.id), (self.generation_at)(stream.id, start)) {
-                (Some(first), _) => first.number,
-                (None, Some(number)) => number.saturating_add(std::mem::replace(&mut has_first, true).into()),
-                (None, None) => stream.known.first,
-            };
-            promises.add(stream.id, Range::new(from, u64::MAX).intersect(stream.known));
-        }
+    for step in plan(history, latest).steps {
+        guard.keep(step.set, Reason::Latest);
     }
 }
