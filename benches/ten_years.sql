@@ -14,8 +14,9 @@ INSERT INTO generations (stream_id, number, digest, parent_number, parent_digest
     SELECT 1, i + 1, zeroblob(32), nullif(i, 0), iif(i, zeroblob(32), NULL), start + (i + 1) * 31500000, '' FROM n, t;
 UPDATE streams SET last = 10000000, last_closed = (SELECT max(time) FROM s);
 UPDATE memberships SET last = 10000000;
-INSERT INTO media SELECT i + 1, printf('T%05d', i), printf('00000000-0000-4000-8000-%012d', i), 'lto', NULL,
-    NULL, start + i * 63000000000, i, 1, 262144, 'good', 0, NULL FROM n, t LIMIT 5000;
+INSERT INTO media (id, label, uuid, pool, file, barcode, created, family, sequence, block_size)
+    SELECT i + 1, printf('T%05d', i), printf('00000000-0000-4000-8000-%012d', i), 'lto', NULL,
+    NULL, start + i * 63000000000, i, 1, 262144 FROM n, t LIMIT 5000;
 INSERT INTO sets (id, uuid, source_id, type, state, host, started, finished, point_stream, point_number, bytes_read,
     bytes_stored)
     SELECT id, printf('00000000-0000-4000-9000-%012d', id), 1, iif(is_full, 'full', 'incremental'), 'complete',

@@ -56,7 +56,7 @@ impl Catalog {
                 )?;
             }
             for sequence in volumes {
-                let sql = "UPDATE media SET state = 'damaged' WHERE state IN ('good', 'offsite')
+                let sql = "UPDATE media SET health = 'damaged' WHERE health = 'sound'
                            AND id IN (SELECT medium_id FROM volumes WHERE set_id = ? AND sequence = ?)";
                 execute(connection, sql, (item.set, sequence))?;
             }

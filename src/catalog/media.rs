@@ -7,7 +7,7 @@ use rusqlite::{Connection, Row, params};
 use super::columns::{Columns, Time};
 use super::{Catalog, SqlResult, execute, first_row, items, rows};
 use crate::error::Result;
-use crate::model::{Label, Medium, MediumId, MediumState, SetId, Timestamp, Volume, VolumeEnd};
+use crate::model::{Label, Location, Mark, Medium, MediumId, SetId, Timestamp, Volume, VolumeEnd};
 
 /// A medium is full when it was sealed, or when the last set that counts left no room behind it.
 const MEDIA: &str = "SELECT media.*, sealed OR coalesce((
@@ -133,13 +133,13 @@ impl Catalog {
     }
 
     pub fn has_offsite_media(&self) -> Result<bool> {
-        self.read(|connection| connection.prepare_cached("SELECT 1 FROM media WHERE state = 'offsite'")?.exists([]))
+        self.read(|connection| connection.prepare_cached("SELECT 1 FROM media WHERE custody = 'offsite'")?.exists([]))
     }
 
     /// Of the media with sets of a source, the labels of those that are damaged, and of those not read since `time`.
     pub fn neglected_media(&self, source: &str, time: Timestamp) -> Result<(Vec<String>, Vec<String>)> {
-        let sql = "SELECT label, state = 'damaged' FROM media
-                   WHERE (state = 'damaged' OR state IN ('good', 'offsite') AND coalesce(verified, created) < ?2) AND EXISTS (
+        let sql = "SELECT label, health = 'damaged' FROM media WHERE custody != 'lost'
+                   AND (health = 'damaged' OR health = 'sound' AND coalesce(verified, created) < ?2) AND EXISTS (
                        SELECT 1 FROM volumes CROSS JOIN sets ON sets.id = set_id WHERE medium_id = media.id
                        AND sets.state IN ('complete', 'salvaged') AND source_id = (SELECT id FROM sources WHERE name = ?1))
                    ORDER BY coalesce(verified, created)";
@@ -152,7 +152,7 @@ impl Catalog {
 
     /// Calls it damaged, unless it is marked as something worse.
     pub fn blame_medium(&self, medium: MediumId) -> Result<()> {
-        let sql = "UPDATE media SET state = 'damaged' WHERE state IN ('good', 'offsite') AND id = ?";
+        let sql = "UPDATE media SET health = 'damaged' WHERE health = 'sound' AND id = ?";
         self.write(|connection| execute(connection, sql, [medium]).map(drop))
     }
 
@@ -163,14 +163,17 @@ impl Catalog {
     }
 
     /// Marking a medium good also forgets what was found wrong with it, so that it is tried again.
-    pub fn mark_medium(&self, medium: MediumId, state: MediumState) -> Result<()> {
+    pub fn mark_medium(&self, medium: MediumId, mark: Mark) -> Result<()> {
+        let change = match mark {
+            Mark::Good => "health = 'sound', custody = 'onsite', sealed = 0",
+            Mark::Bad => "health = 'bad'",
+            Mark::Lost => "custody = 'lost'",
+            Mark::OffSite => "custody = 'offsite'",
+            Mark::OnSite => "custody = 'onsite'",
+        };
         self.write(|connection| {
-            execute(
-                connection,
-                "UPDATE media SET state = ?1, sealed = sealed AND ?1 != 'good' WHERE id = ?2",
-                (state.word(), medium),
-            )?;
-            if state != MediumState::Good {
+            execute(connection, &format!("UPDATE media SET {change} WHERE id = ?"), [medium])?;
+            if mark != Mark::Good {
                 return Ok(());
             }
             let sql = "DELETE FROM flaws WHERE set_id IN (SELECT set_id FROM volumes WHERE medium_id = ?)";
@@ -200,7 +203,7 @@ impl Catalog {
     /// The medium's data ends at `block`, which is earlier than it should.
     pub fn mark_cut(&self, medium: MediumId, block: u64) -> Result<()> {
         self.write(|connection| {
-            execute(connection, "UPDATE media SET state = 'damaged' WHERE id = ?", [medium])?;
+            execute(connection, "UPDATE media SET health = 'damaged' WHERE health = 'sound' AND id = ?", [medium])?;
             set_damage(connection, medium, block, true)
         })
     }
@@ -263,22 +266,25 @@ fn medium(row: &Row) -> SqlResult<Medium> {
         sequence: row.get("sequence")?,
         block_size: row.get("block_size")?,
     };
-    let (id, is_full, state) = (row.get("id")?, row.get("is_full")?, row.parsed("state")?);
     Ok(Medium {
-        id,
-        is_full,
-        state,
+        id: row.get("id")?,
+        is_full: row.get("is_full")?,
+        health: row.parsed("health")?,
+        custody: row.parsed("custody")?,
         known_end: row.get("known_end")?,
         verified: row.any_time("verified")?,
-        ..Medium::new(label, row.get("file")?, row.get("barcode")?)
+        ..Medium::new(label, Location::from_file(row.get("file")?), row.get("barcode")?)
     })
 }
 
 fn put(connection: &Connection, medium: &Medium) -> SqlResult<MediumId> {
-    let Medium { label: Label { name, uuid, pool, created, family, sequence, block_size }, file, barcode, .. } = medium;
+    let Medium { label: Label { name, uuid, pool, created, family, sequence, block_size }, location, barcode, .. } =
+        medium;
+    let file = location.file();
     // A barcode is on one cartridge, whatever has been written to that since.
     execute(connection, "UPDATE media SET barcode = NULL WHERE barcode = ?", [barcode])?;
-    let sql = "INSERT INTO media VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, 'good', 0, NULL) ON CONFLICT (uuid) DO UPDATE
+    let sql = "INSERT INTO media (label, uuid, pool, file, barcode, created, family, sequence, block_size)
+               VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9) ON CONFLICT (uuid) DO UPDATE
                SET pool = ?3, file = ?4, barcode = ?5, family = ?7, sequence = ?8, block_size = ?9 RETURNING id";
     let values = params![name, uuid.to_string(), pool, file, barcode, Time(*created), family, sequence, block_size];
     connection.query_row(sql, values, |row| row.get(0))

@@ -27,7 +27,8 @@ pub use sets::Standing;
 use crate::durable;
 use crate::error::{Error, IoContext, Result};
 
-const MIGRATIONS: &[&str] = &[include_str!("../../migrations/0001_catalog.sql")];
+const MIGRATIONS: &[&str] =
+    &[include_str!("../../migrations/0001_catalog.sql"), include_str!("../../migrations/0002_safe_destruction.sql")];
 const APPLICATION_ID: i32 = i32::from_be_bytes(*b"LSET");
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -54,8 +55,12 @@ impl Catalog {
         let version = catalog.version()?;
         catalog.with(|connection| {
             connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
-            connection.execute_batch("PRAGMA foreign_keys = ON; PRAGMA synchronous = FULL")?;
-            if version < MIGRATIONS.len() { migrate(connection) } else { Ok(()) }
+            connection.execute_batch("PRAGMA synchronous = FULL")?;
+            if version < MIGRATIONS.len() {
+                connection.execute_batch("PRAGMA foreign_keys = OFF")?;
+                migrate(connection)?;
+            }
+            connection.execute_batch("PRAGMA foreign_keys = ON")
         })?;
         Ok(catalog)
     }

@@ -3,7 +3,7 @@ use std::path::{Path, PathBuf};
 use super::{Context, Exit, Outcome};
 use crate::config::{self, Config};
 use crate::error::Result;
-use crate::model::{MediumState, words};
+use crate::model::{Custody, Mark, MediumHealth, MediumState, words};
 use crate::ops::cartridges::{self, LabelRequest, Slot};
 use crate::ops::listing::{self, MediumReport};
 use crate::ops::scan::{self, ScanReport};
@@ -24,16 +24,17 @@ States:
   good      it can be read; also forgets any damage found on it
   bad       it cannot be read, so plans go round it
   lost      it is gone, so plans go round it
-  offsite   it is sound, and is used only when the media on site do not reach
+  offsite   it has to be fetched, and is used only when the media on site do not reach
+  onsite    it is back; like offsite, this keeps what is known of its health
 
 Examples:
   lastset media mark mail-0002-full bad
   lastset media mark mail-0001-full offsite")]
     Mark {
         label: String,
-        /// good, bad, lost or offsite
+        /// good, bad, lost, offsite or onsite
         #[arg(value_parser = mark)]
-        state: MediumState,
+        state: Mark,
     },
     /// Rebuild or complete the catalog from the media themselves
     #[command(after_help = "\
@@ -102,8 +103,8 @@ Examples:
 }
 
 /// `damaged` is found, never declared.
-fn mark(text: &str) -> Result<MediumState, &'static str> {
-    text.parse().ok().filter(|state| *state != MediumState::Damaged).ok_or("choose good, bad, lost or offsite")
+fn mark(text: &str) -> Result<Mark, &'static str> {
+    text.parse().map_err(|_| "choose good, bad, lost or offsite, or onsite for one that is back")
 }
 
 pub fn run(command: &Command, context: &Context) -> Result<Outcome> {
@@ -151,11 +152,14 @@ pub fn run(command: &Command, context: &Context) -> Result<Outcome> {
         Command::Mark { label, state } => {
             let medium = listing::mark(&workspace, label, *state)?;
             let mut text = Text::of(format!("Marked {} {state}.", medium.label));
-            if !state.is_readable() {
+            if matches!(state, Mark::Bad | Mark::Lost) {
                 text.line("`lastset plan SOURCE` shows how far a restore gets without it.");
             }
-            let warnings: Vec<String> =
+            let mut warnings: Vec<String> =
                 medium.note.iter().map(|note| format!("it still cannot be used: {note}")).collect();
+            if matches!(state, Mark::OffSite | Mark::OnSite) && medium.health != MediumHealth::Sound {
+                warnings.push(format!("it is still {}", medium.health));
+            }
             Ok(Outcome::new(&medium, text).warnings(&warnings))
         }
     }
@@ -172,8 +176,13 @@ fn table(media: &[MediumReport]) -> Text {
             medium.label.as_str().into(),
             medium.pool.as_str().into(),
             medium.state.tone().on(format!(
-                "{}{}",
+                "{}{}{}",
                 medium.state,
+                if medium.custody == Custody::OffSite && medium.state != MediumState::Offsite {
+                    ", offsite"
+                } else {
+                    ""
+                },
                 if medium.full && medium.path.is_none() { ", full" } else { "" }
             )),
             words::time(medium.created).into(),

@@ -9,7 +9,7 @@ use super::tape_pool::TapePool;
 use crate::config::{Config, Pool, Storage};
 use crate::durable;
 use crate::error::{Error, Result};
-use crate::model::Medium;
+use crate::model::{Location, Medium};
 
 pub enum Home<'a> {
     Disk(DiskPool<'a>),
@@ -54,11 +54,11 @@ pub enum Spot<'a> {
 impl<'a> Spot<'a> {
     /// None for a cartridge. It is an error if its folder cannot be reached.
     pub fn of(config: &'a Config, medium: &Medium) -> Result<Option<Self>> {
-        let Some(file) = &medium.file else { return Ok(None) };
-        // Scanned from outside any pool.
-        if file.starts_with('/') {
-            return Ok(Some(Self::File(file.into())));
-        }
+        let file = match &medium.location {
+            Location::Cartridge => return Ok(None),
+            Location::Outside(path) => return Ok(Some(Self::File(path.into()))),
+            Location::InPool(name) => name,
+        };
         match Home::of_medium(config, medium)? {
             Home::Disk(pool) => pool.check().map(|()| Some(Self::File(pool.path(file)))),
             Home::Bucket(bucket) => Ok(Some(Self::Object(bucket, file.clone()))),

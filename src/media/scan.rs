@@ -146,7 +146,7 @@ impl Found {
 #[cfg(any(test, fuzzing))]
 pub fn scan_anything(bytes: &[u8]) {
     use super::device::{Device, memory::Memory};
-    use crate::model::{Medium, Silent};
+    use crate::model::{Location, Medium, Silent};
 
     struct Only<'a>(&'a [u8]);
 
@@ -158,7 +158,7 @@ pub fn scan_anything(bytes: &[u8]) {
 
     let (shelf, mut device) = (Only(bytes), Memory::holding(bytes));
     let Ok(super::Identity::Ours { label, .. }) = super::identify(&mut *device) else { return };
-    let medium = Medium::new(label, None, None);
+    let medium = Medium::new(label, Location::Cartridge, None);
     let Ok(mut reader) = SetReader::on(&shelf, &medium, &mut *device) else { return };
     for found in reader.find_sets(0, &Silent).unwrap_or_default().volumes {
         let set = SetOnMedia::new(&found.set, vec![(found.volume, medium.clone())]);

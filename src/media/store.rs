@@ -20,7 +20,7 @@ use crate::model::{Medium, MediumId, Monitor};
 impl Medium {
     pub fn has_barcode_of(&self, cartridge: &Cartridge) -> bool {
         let own = self.barcode.as_ref().unwrap_or(&self.label.name);
-        self.file.is_none() && cartridge.barcode.as_ref().is_some_and(|barcode| barcode.eq_ignore_ascii_case(own))
+        self.is_cartridge() && cartridge.barcode.as_ref().is_some_and(|barcode| barcode.eq_ignore_ascii_case(own))
     }
 }
 
@@ -81,9 +81,7 @@ impl<'a> Store<'a> {
         self.take_drive(pool)?;
         let name = &medium.label.name;
         let is_written_off = || {
-            (self.known)()
-                .iter()
-                .any(|now| now.id == medium.id && now.state != medium.state && !now.state.is_readable())
+            (self.known)().iter().any(|now| now.id == medium.id && now.state() != medium.state() && !now.is_readable())
         };
         let wanted = Wanted {
             description: format!("cartridge {name}"),

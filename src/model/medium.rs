@@ -1,3 +1,6 @@
+//! A medium, and four separate facts about it: where it is kept, whether it is sound, whether it is on site, and
+//! whether it can be reached just now. No change to one of them touches another.
+
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -5,25 +8,84 @@ use super::{Timestamp, keywords};
 
 pub type MediumId = i64;
 
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Location {
+    Cartridge,
+    /// A file or object of this name in the medium's pool, so that the pool can move.
+    InPool(String),
+    /// The absolute path of a file that was scanned from outside any pool. It is not ours to change.
+    Outside(String),
+}
+
 keywords! {
+    MediumHealth {
+        Sound = "sound",
+        /// Something on it could not be read. The rest still serves restores, but counts as no log copy.
+        Damaged = "damaged",
+        /// The operator has given it up as unreadable.
+        Bad = "bad",
+    }
+}
+
+keywords! {
+    /// Where the operator says that a medium is.
+    Custody {
+        OnSite = "onsite",
+        /// It has to be fetched.
+        OffSite = "offsite",
+        Lost = "lost",
+    }
+}
+
+/// What a look for a medium has just shown. It is never recorded, since the usual cause is a disk that is not mounted.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Presence {
+    /// Nobody has looked, or there is no telling without loading it.
+    Unknown,
+    Present,
+    /// These two come with the words for what was seen.
+    CutShort(String),
+    Absent(String),
+}
+
+keywords! {
+    /// What the operator can say of a medium.
+    Mark {
+        /// Sound and on site, whatever has been found or said before.
+        Good = "good",
+        Bad = "bad",
+        Lost = "lost",
+        OffSite = "offsite",
+        OnSite = "onsite",
+    }
+}
+
+keywords! {
+    /// The worst that is known of a medium, in one word for display.
     MediumState {
         Good = "good",
-        /// Sound, but it has to be fetched.
         Offsite = "offsite",
-        /// Something on it could not be read. The rest still serves restores, but counts as no log copy.
         Damaged = "damaged",
         Bad = "bad",
         Lost = "lost",
     }
 }
 
-impl MediumState {
-    pub fn is_readable(self) -> bool {
-        !matches!(self, Self::Bad | Self::Lost)
+impl Location {
+    /// From the form that the catalog keeps.
+    pub fn from_file(file: Option<String>) -> Self {
+        match file {
+            None => Self::Cartridge,
+            Some(path) if path.starts_with('/') => Self::Outside(path),
+            Some(name) => Self::InPool(name),
+        }
     }
 
-    pub fn is_sound(self) -> bool {
-        matches!(self, Self::Good | Self::Offsite)
+    pub fn file(&self) -> Option<&str> {
+        match self {
+            Self::Cartridge => None,
+            Self::InPool(file) | Self::Outside(file) => Some(file),
+        }
     }
 }
 
@@ -45,16 +107,15 @@ pub struct Label {
 pub struct Medium {
     pub id: MediumId,
     pub label: Label,
-    /// The file's name in its pool's folder, so that the folder can move. None for a cartridge.
-    pub file: Option<String>,
+    pub location: Location,
     pub barcode: Option<String>,
     /// Nothing more may be appended to it.
     pub is_full: bool,
     /// The block where its last closed set ends.
     pub known_end: u64,
-    pub state: MediumState,
-    /// Why `state` is not the one in the catalog, such as a missing file.
-    pub note: Option<String>,
+    pub health: MediumHealth,
+    pub custody: Custody,
+    pub presence: Presence,
     /// Its pool lies in another place, and is within reach all the same.
     pub is_remote: bool,
     /// When all of it was last read back.
@@ -84,24 +145,70 @@ pub struct VolumeEnd {
 
 impl Medium {
     /// As it is when it first enters the catalog, which gives it its id.
-    pub fn new(label: Label, file: Option<String>, barcode: Option<String>) -> Self {
+    pub fn new(label: Label, location: Location, barcode: Option<String>) -> Self {
         Self {
             id: 0,
             label,
-            file,
+            location,
             barcode,
             is_full: false,
             known_end: 0,
-            state: MediumState::Good,
-            note: None,
+            health: MediumHealth::Sound,
+            custody: Custody::OnSite,
+            presence: Presence::Unknown,
             is_remote: false,
             verified: None,
         }
     }
 
+    pub fn state(&self) -> MediumState {
+        match (self.health, self.custody, &self.presence) {
+            (MediumHealth::Bad, _, _) => MediumState::Bad,
+            (_, Custody::Lost, _) | (_, _, Presence::Absent(_)) => MediumState::Lost,
+            (MediumHealth::Damaged, _, _) | (_, _, Presence::CutShort(_)) => MediumState::Damaged,
+            (_, Custody::OffSite, _) => MediumState::Offsite,
+            (MediumHealth::Sound, Custody::OnSite, Presence::Unknown | Presence::Present) => MediumState::Good,
+        }
+    }
+
+    /// Whether a plan may use it.
+    pub fn is_readable(&self) -> bool {
+        !matches!(self.state(), MediumState::Bad | MediumState::Lost)
+    }
+
+    /// Whether it may be relied on.
+    pub fn is_sound(&self) -> bool {
+        matches!(self.state(), MediumState::Good | MediumState::Offsite)
+    }
+
+    /// Whether it is readable, and not sound.
+    pub fn is_damaged(&self) -> bool {
+        self.state() == MediumState::Damaged
+    }
+
+    pub fn is_offsite(&self) -> bool {
+        self.custody == Custody::OffSite
+    }
+
     /// Whether it would outlive this site.
     pub fn is_away(&self) -> bool {
-        self.is_remote || self.state == MediumState::Offsite
+        self.is_remote || self.is_offsite()
+    }
+
+    pub fn is_absent(&self) -> bool {
+        matches!(self.presence, Presence::Absent(_))
+    }
+
+    pub fn is_cartridge(&self) -> bool {
+        self.location == Location::Cartridge
+    }
+
+    /// What a look has found wrong with it.
+    pub fn note(&self) -> Option<String> {
+        match &self.presence {
+            Presence::Unknown | Presence::Present => None,
+            Presence::CutShort(note) | Presence::Absent(note) => Some(note.clone()),
+        }
     }
 }
 

@@ -26,7 +26,9 @@ pub use file_path::{FilePath, RawText};
 pub use history::{HeldBase, HeldRun, History, Holder, Membership, Point, Stream, StreamId};
 pub use log::{Extent, Fork, Generation, Member, Parent, Range, StreamName};
 pub use lsn::Lsn;
-pub use medium::{Label, Medium, MediumId, MediumState, Volume, VolumeEnd};
+pub use medium::{
+    Custody, Label, Location, Mark, Medium, MediumHealth, MediumId, MediumState, Presence, Volume, VolumeEnd,
+};
 pub use monitor::{Answer, Monitor, Silent};
 pub use retention::{Period, Retention};
 pub use schedule::Schedule;

@@ -14,7 +14,7 @@ use crate::config::Pool;
 use crate::error::{Error, Result};
 use crate::lock::Resource;
 use crate::media::{self, Cartridge, Device, Home, Identity, Spot, Store, Tape, TapePool};
-use crate::model::{EventKind, Label, Medium, MediumState, Monitor, SetId, words};
+use crate::model::{Custody, EventKind, Label, Location, Medium, Monitor, SetId, words};
 use crate::planner::{self, Request};
 
 /// Asks whether something may be destroyed, in the given words.
@@ -83,9 +83,12 @@ pub fn inventory(workspace: &Workspace, pool: Option<&str>, read: bool, monitor:
             }
             slot.contents = medium.is_none().then(|| identity.to_string());
         }
-        if let Some(Medium { id, label, state, is_full, .. }) = medium {
-            (slot.state, slot.full, slot.sets) = (state.to_string(), is_full, sets.remove(&id).unwrap_or_default());
-            (slot.label, slot.pool) = (Some(label.name), Some(label.pool));
+        if let Some(medium) = medium {
+            slot.state = medium.state().to_string();
+            slot.full = medium.is_full;
+            slot.sets = sets.remove(&medium.id).unwrap_or_default();
+            slot.label = Some(medium.label.name);
+            slot.pool = Some(medium.label.pool);
         }
         slots.push(slot);
     }
@@ -218,7 +221,7 @@ fn relabel(
     tape.start_afresh(label.block_size as usize)?;
     old.map_or(Ok(()), |old| workspace.catalog.forget_medium(old.id))?;
     media::write_label(Box::new(tape), &label)?.finish()?;
-    workspace.catalog.put_medium(Medium::new(label, None, barcode))
+    workspace.catalog.put_medium(Medium::new(label, Location::Cartridge, barcode))
 }
 
 pub fn erase(
@@ -262,7 +265,7 @@ pub fn erase(
             spot.delete()?;
         }
         // There is nothing to load, and the catalog is all that remembers it.
-        None if medium.state == MediumState::Lost => workspace.catalog.forget_medium(medium.id)?,
+        None if medium.custody == Custody::Lost => workspace.catalog.forget_medium(medium.id)?,
         None => {
             let (pool, tape) = (media::tape_pool_of(&workspace.config, &medium)?, store.mount(&medium, true)?);
             check_unchanged()?;

@@ -67,7 +67,7 @@ fn choose(workspace: &Workspace, request: &Request, named: &BTreeSet<MediumId>) 
         workspace.config.pool(name)?;
     }
     media.retain(|medium| {
-        named.contains(&medium.id) || medium.state.is_readable() && (is_all || request.from == Some(&medium.label.pool))
+        named.contains(&medium.id) || medium.is_readable() && (is_all || request.from == Some(&medium.label.pool))
     });
     if let Some(set) = request.sets.iter().find(|set| by_medium.values().all(|sets| !sets.contains(set))) {
         return Err(Error::usage(format!("set {set} is on no medium")).hint("`lastset sets` lists the sets."));
@@ -87,7 +87,7 @@ fn copy_set(
     let workspace = copier.workspace;
     let own: BTreeSet<MediumId> = workspace.catalog.volumes(set)?.into_iter().map(|(_, medium)| medium.id).collect();
     let banned = &own | named;
-    let can_load = |id: MediumId| history.media.get(&id).is_some_and(|medium| medium.state.is_readable());
+    let can_load = |id: MediumId| history.media.get(&id).is_some_and(|medium| medium.is_readable());
     // A base that was salvaged may belong to a generation that never closed.
     let counts = |item: &StoredItem| match &item.what {
         Stored::Base(base) => {
@@ -139,7 +139,7 @@ fn present_in(workspace: &Workspace, set: SetId, pool: &Pool, apart: &BTreeSet<M
         media.iter_mut().for_each(|(_, medium)| workspace.look_for(medium));
         if media
             .iter()
-            .all(|(_, medium)| medium.label.pool == pool.name && medium.state.is_sound() && !apart.contains(&medium.id))
+            .all(|(_, medium)| medium.label.pool == pool.name && medium.is_sound() && !apart.contains(&medium.id))
         {
             present.extend(workspace.catalog.items(twin)?.iter().map(key));
         }

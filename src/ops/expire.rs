@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::lock::Resource;
 use crate::media::Spot;
 use crate::model::{
-    BackupType, EventKind, History, Medium, MediumState, Monitor, SetId, SetState, SetSummary, Timestamp, now, words,
+    BackupType, EventKind, History, Medium, Monitor, SetId, SetState, SetSummary, Timestamp, now, words,
 };
 use crate::planner::retention::{self, Candidate, Mishap, Policy, Question, Reason};
 
@@ -82,8 +82,8 @@ pub fn expire(workspace: &Workspace, sources: &[String], dry_run: bool, monitor:
     for medium in workspace.catalog.media()?.iter().filter(|medium| spent.contains(&medium.id)) {
         monitor.check()?;
         let name = medium.label.name.clone();
-        if medium.file.is_none() {
-            report.recyclable.extend(medium.state.is_sound().then_some(name));
+        if medium.is_cartridge() {
+            report.recyclable.extend(medium.is_sound().then_some(name));
             continue;
         }
         match if dry_run { Ok(()) } else { delete(workspace, medium) } {
@@ -122,7 +122,7 @@ fn judge(workspace: &Workspace, source: &Source, monitor: &dyn Monitor) -> Resul
             day: set.started.with_timezone(&chrono::Local).date_naive(),
             point: set.point,
             policy: policies.iter().position(|policy| policy.pool.is_none() || policy.pool == pool),
-            is_sound: set.state == SetState::Complete && own().all(|medium| medium.state.is_sound()),
+            is_sound: set.state == SetState::Complete && own().all(|medium| medium.is_sound()),
             is_held: held.contains(&set.uuid),
         }
     };
@@ -219,7 +219,7 @@ fn delete(workspace: &Workspace, medium: &Medium) -> Result<()> {
     workspace.check_not_held(&medium.label)?;
     let Some(spot) = Spot::of(&workspace.config, medium)? else { return Ok(()) };
     match spot.size()? {
-        None if medium.state == MediumState::Offsite => return Err(Error::failed("it is off site")),
+        None if medium.is_offsite() => return Err(Error::failed("it is off site")),
         // Its disk may be away, and the file with it.
         None => workspace.config.pool(&medium.label.pool).iter().try_for_each(|pool| workspace.check_pool(pool))?,
         Some(size) if !medium.is_full && size > medium.known_end.saturating_mul(medium.label.block_size.into()) => {

@@ -136,7 +136,7 @@ fn search(
                 {
                     if !version.media.contains(&medium.label.name) {
                         version.media.push(medium.label.name.clone());
-                        version.unusable.extend((!medium.state.is_readable()).then(|| medium.label.name.clone()));
+                        version.unusable.extend((!medium.is_readable()).then(|| medium.label.name.clone()));
                     }
                 }
             }

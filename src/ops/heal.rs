@@ -177,7 +177,7 @@ impl<'a> Healer<'a> {
         let history = &survey.history;
         let is_sound = |holder: &Holder| {
             !holder.damaged
-                && holder.media.iter().all(|id| history.media.get(id).is_some_and(|medium| medium.state.is_sound()))
+                && holder.media.iter().all(|id| history.media.get(id).is_some_and(|medium| medium.is_sound()))
         };
         let holders = |log: &LiveLog| {
             let point = log.point;

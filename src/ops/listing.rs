@@ -7,14 +7,23 @@ pub use crate::catalog::EventFilter;
 use super::Workspace;
 use crate::error::Result;
 use crate::media::Spot;
-use crate::model::{Event, EventKind, Medium, MediumState, SetId, SetState, SetSummary, Timestamp};
+use crate::model::{
+    Custody, Event, EventKind, Location, Mark, Medium, MediumHealth, MediumState, Presence, SetId, SetState,
+    SetSummary, Timestamp,
+};
 
 #[derive(Clone, Serialize)]
 pub struct MediumReport {
     pub label: String,
     pub pool: String,
     pub state: MediumState,
-    /// Why the state is not the one in the catalog.
+    pub health: MediumHealth,
+    pub custody: Custody,
+    /// None if there is no telling, as for a cartridge.
+    pub reachable: Option<bool>,
+    /// False for a file that was scanned from outside any pool.
+    pub in_pool: bool,
+    /// What is wrong with its file just now.
     pub note: Option<String>,
     pub path: Option<String>,
     pub bytes: Option<u64>,
@@ -78,17 +87,17 @@ pub fn media(workspace: &Workspace, pool: Option<&str>) -> Result<Vec<MediumRepo
         .collect())
 }
 
-pub fn mark(workspace: &Workspace, label: &str, state: MediumState) -> Result<MediumReport> {
-    let medium = workspace.medium(label)?;
-    workspace.catalog.mark_medium(medium.id, state)?;
+pub fn mark(workspace: &Workspace, label: &str, mark: Mark) -> Result<MediumReport> {
+    let before = workspace.medium(label)?;
+    let name = &before.label.name;
+    workspace.catalog.mark_medium(before.id, mark)?;
     workspace.event(
         EventKind::MediumMarked,
         None,
         None,
-        format!("medium {} marked {state}; it was {}", medium.label.name, medium.state),
+        format!("medium {name} marked {mark}; it was {}", before.state()),
     );
-    let sets = workspace.catalog.sets_on(medium.id)?;
-    Ok(describe(workspace, sets, Medium { state, ..medium }))
+    Ok(describe(workspace, workspace.catalog.sets_on(before.id)?, workspace.medium(name)?))
 }
 
 pub(super) fn describe(workspace: &Workspace, sets: Vec<SetId>, mut medium: Medium) -> MediumReport {
@@ -98,10 +107,14 @@ pub(super) fn describe(workspace: &Workspace, sets: Vec<SetId>, mut medium: Medi
         bytes: spot.as_ref().and_then(|spot| workspace.size_at(spot).ok()??),
         path: spot.as_ref().map(Spot::title),
         verified: medium.verified,
+        state: medium.state(),
+        health: medium.health,
+        custody: medium.custody,
+        reachable: (medium.presence != Presence::Unknown).then_some(!medium.is_absent()),
+        in_pool: !matches!(medium.location, Location::Outside(_)),
+        note: medium.note(),
         label: medium.label.name,
         pool: medium.label.pool,
-        state: medium.state,
-        note: medium.note,
         created: medium.label.created,
         barcode: medium.barcode,
         full: medium.is_full,

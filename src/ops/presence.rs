@@ -8,33 +8,32 @@ use crate::config::Pool;
 use crate::durable;
 use crate::error::{Error, Result};
 use crate::media::{Home, Spot};
-use crate::model::{History, Medium, MediumState, words};
+use crate::model::{History, Medium, Presence, words};
 
 /// The objects of each pool in a bucket, which is asked once. None during an outage.
 #[derive(Default)]
 pub struct Listings(Mutex<BTreeMap<String, Option<BTreeMap<String, u64>>>>);
 
 impl Workspace {
-    /// Calls a medium lost for as long as its file is missing, and damaged for as long as that is too short. Neither
-    /// is written to the catalog, since the usual cause is a disk that is not mounted or a copy that is under way.
+    /// Fills in whether a file or object can be reached just now. One that is off site is not expected to be.
     pub(super) fn look_for(&self, medium: &mut Medium) {
         medium.is_remote = self.config.pools.iter().any(|pool| pool.name == medium.label.pool && pool.offsite);
-        if !matches!(medium.state, MediumState::Good | MediumState::Damaged) {
-            return;
+        if medium.is_readable() && !medium.is_offsite() {
+            medium.presence = self.presence_of(medium).unwrap_or_else(|error| Presence::Absent(error.message));
         }
+    }
+
+    fn presence_of(&self, medium: &Medium) -> Result<Presence> {
+        let Some(spot) = Spot::of(&self.config, medium)? else { return Ok(Presence::Unknown) };
+        let Some(found) = self.size_at(&spot)? else { return Ok(Presence::Unknown) };
         let expected = medium.known_end.saturating_mul(medium.label.block_size.into());
-        let seen = Spot::of(&self.config, medium)
-            .and_then(|spot| spot.map(|spot| Ok((self.size_at(&spot)?, spot))).transpose());
-        let (state, note) = match seen {
-            Ok(Some((Some(Some(size)), spot))) if size < expected.max(1) => {
-                let state = if size == 0 { MediumState::Lost } else { MediumState::Damaged };
-                (state, format!("{} is cut short, to {size} bytes", spot.title()))
-            }
-            Ok(Some((Some(None), spot))) => (MediumState::Lost, format!("{} is missing", spot.title())),
-            Ok(_) => return,
-            Err(error) => (MediumState::Lost, error.message),
-        };
-        (medium.state, medium.note) = (state, Some(note));
+        let cut_short = |size: u64| format!("{} is cut short, to {size} bytes", spot.title());
+        Ok(match found {
+            None => Presence::Absent(format!("{} is missing", spot.title())),
+            Some(0) => Presence::Absent(cut_short(0)),
+            Some(size) if size < expected => Presence::CutShort(cut_short(size)),
+            Some(_) => Presence::Present,
+        })
     }
 
     /// None if there is no telling, and Some(None) if it is not there.
@@ -58,7 +57,8 @@ impl Workspace {
 
     /// A catalog that was lost or put back from a copy is behind its pools.
     pub fn scan_advice(&self) -> Result<Option<String>> {
-        let known: BTreeSet<String> = self.catalog.media()?.into_iter().filter_map(|medium| medium.file).collect();
+        let known: BTreeSet<String> =
+            self.catalog.media()?.iter().filter_map(|medium| medium.location.file()).map(str::to_owned).collect();
         let files = self.config.pools.iter().filter_map(|pool| durable::list(pool.folder()?).ok()).flatten();
         let names = files.filter_map(|path| Some(path.file_name()?.to_str()?.to_owned()));
         let count = names.filter(|name| name.ends_with(".bkf") && !known.contains(name)).count();

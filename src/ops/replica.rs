@@ -85,7 +85,7 @@ impl Replicator<'_> {
         let in_same_drive = |medium| {
             media::tape_pool_of(config, medium).is_ok_and(|own| Some(durable::resolve(&own.settings.drive)) == drive)
         };
-        let is_spooled = from.volumes.iter().any(|(_, medium)| medium.file.is_none() && in_same_drive(medium));
+        let is_spooled = from.volumes.iter().any(|(_, medium)| medium.is_cartridge() && in_same_drive(medium));
         let folder = pool.tape().and_then(|tape| tape.spool.as_deref()).unwrap_or(&config.state);
         let is_needed = is_spooled || items.iter().any(|(_, donors)| !donors.is_empty());
         let (scratch, mut reader) =

@@ -10,7 +10,7 @@ use super::plan::Moment;
 use super::survey::Survey;
 use crate::config::Source;
 use crate::error::Result;
-use crate::model::{EngineKind, History, Medium, MediumId, MediumState, Monitor, Point, Range, Timestamp, now, words};
+use crate::model::{EngineKind, History, Medium, MediumId, Monitor, Point, Range, Timestamp, now, words};
 use crate::planner::risk::{self, Loss};
 use crate::planner::{self, Request, Standing};
 
@@ -195,8 +195,7 @@ impl Assessor<'_> {
         (exposure.survives, exposure.survives_exactly) =
             (Some(tolerance.map_or(0, |own| own.deaths)), tolerance.is_none_or(|own| own.is_exact));
         let is_vital = |name: &&String| {
-            let without = history
-                .media_where(|medium: &Medium| medium.label.pool == **name && medium.state != MediumState::Offsite);
+            let without = history.media_where(|medium: &Medium| medium.label.pool == **name && !medium.is_offsite());
             planner::standing(history, &Request { without: &without, ..request }) != best
         };
         exposure.depends_on_pool = self

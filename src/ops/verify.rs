@@ -10,8 +10,8 @@ use crate::catalog::{Stored, StoredItem};
 use crate::error::{Error, Kind, Result};
 use crate::media::{Damage, Portion, SetOnMedia, SetReader, Spot, Store};
 use crate::model::{
-    Content, EngineKind, EventKind, Manifest, Medium, MediumId, MediumState, Monitor, Range, SetHead, SetId, keywords,
-    now, total, words,
+    Content, EngineKind, EventKind, Manifest, Medium, MediumId, Monitor, Range, SetHead, SetId, keywords, now, total,
+    words,
 };
 
 #[derive(Default)]
@@ -103,7 +103,7 @@ fn choose(workspace: &Workspace, request: &Request) -> Result<Vec<Medium>> {
     }
     let mut media = workspace.catalog.media()?;
     media.retain(|medium| match named.is_empty() {
-        true => matches!(medium.state, MediumState::Good | MediumState::Damaged) && sets.contains_key(&medium.id),
+        true => medium.is_readable() && !medium.is_offsite() && sets.contains_key(&medium.id),
         false => named.contains(&medium.id),
     });
     media.retain(|medium| {

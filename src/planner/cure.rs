@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::pricing::{Price, priced};
 use super::{Request, Step, lineage, plan, risk, standing};
-use crate::model::{HeldBase, HeldRun, History, Holder, MediumId, MediumState, Point, Range, SetId};
+use crate::model::{HeldBase, HeldRun, History, Holder, Medium, MediumId, Point, Range, SetId};
 
 #[derive(Default)]
 pub struct Cure {
@@ -28,7 +28,7 @@ pub fn cure(whole: &History, request: &Request) -> Cure {
         ..*request
     };
     let mut history = lineage::project(whole, point.stream).into_owned();
-    let weak = history.media_where(|medium| medium.state == MediumState::Damaged);
+    let weak = history.media_where(Medium::is_damaged);
     let (sound, avoided) = (risk::without_flawed(&history), &weak | request.without);
     let on_sound = Request { without: &avoided, ..request };
     let deaths: Vec<Option<MediumId>> = match standing(&sound, &on_sound) == standing(&history, &request) {

@@ -152,7 +152,7 @@ impl<'a> Request<'a> {
     }
 
     pub fn can_load(&self, history: &History, id: &MediumId) -> bool {
-        !self.without.contains(id) && history.media.get(id).is_some_and(|medium| medium.state.is_readable())
+        !self.without.contains(id) && history.media.get(id).is_some_and(|medium| medium.is_readable())
     }
 }
 

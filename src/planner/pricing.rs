@@ -1,6 +1,6 @@
 //! Asks the planner for the least that has to be added to what is there anyway.
 
-use crate::model::{HeldBase, HeldRun, History, Holder, Label, Medium, MediumId};
+use crate::model::{HeldBase, HeldRun, History, Holder, Label, Location, Medium, MediumId};
 
 /// Stands for every medium that costs anything, so that only bytes decide between them.
 const ANY_MEDIUM: MediumId = -1;
@@ -24,7 +24,7 @@ pub fn priced(history: &History, price: impl Fn(&Holder) -> Price) -> History {
         |base: &HeldBase| Some(HeldBase { holder: holder(&base.holder)?, database: base.database.clone(), ..*base });
     History {
         streams: history.streams.clone(),
-        media: [(ANY_MEDIUM, Medium::new(Label::default(), None, None))].into(),
+        media: [(ANY_MEDIUM, Medium::new(Label::default(), Location::Cartridge, None))].into(),
         bases: history.bases.iter().filter_map(base).collect(),
         runs: history.runs.iter().filter_map(|run| Some(HeldRun { holder: holder(&run.holder)?, ..*run })).collect(),
         ..History::default()

@@ -8,7 +8,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::{Request, Stock, newest_ahead};
-use crate::model::{HeldBase, HeldRun, Holder, MediumId, MediumState, Range};
+use crate::model::{HeldBase, HeldRun, Holder, MediumId, Range};
 
 const MOST_WAYS_PER_STOP: usize = 256;
 
@@ -161,7 +161,7 @@ impl<'a> Search<'a, '_> {
         for id in holder.media.iter().filter(|id| state.loaded.insert(**id)) {
             cost.media += 1;
             if let Some(medium) = self.stock.history.media.get(id) {
-                cost.offsite += u32::from(medium.state == MediumState::Offsite);
+                cost.offsite += u32::from(medium.is_offsite());
                 cost.remote += u32::from(medium.is_remote);
             }
         }

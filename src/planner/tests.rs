@@ -1,5 +1,5 @@
 use super::*;
-use crate::model::{Label, Medium, MediumState, Membership, StreamName};
+use crate::model::{Custody, Label, Location, Medium, MediumHealth, MediumState, Membership, StreamName};
 
 const STREAM: StreamId = 1;
 
@@ -9,7 +9,14 @@ fn history(last: u64, members: &[(&str, u64, u64)], states: &[MediumState]) -> H
     let name = StreamName { signature: "s".into(), branch: 1 };
     let medium = |(id, state): (MediumId, &MediumState)| {
         let label = Label::new(id.to_string(), "p", 1024);
-        (id, Medium { id, state: *state, ..Medium::new(label, None, None) })
+        let (health, custody) = match state {
+            MediumState::Good => (MediumHealth::Sound, Custody::OnSite),
+            MediumState::Offsite => (MediumHealth::Sound, Custody::OffSite),
+            MediumState::Damaged => (MediumHealth::Damaged, Custody::OnSite),
+            MediumState::Bad => (MediumHealth::Bad, Custody::OnSite),
+            MediumState::Lost => (MediumHealth::Sound, Custody::Lost),
+        };
+        (id, Medium { id, health, custody, ..Medium::new(label, Location::Cartridge, None) })
     };
     History {
         streams: vec![Stream {
@@ -173,9 +180,9 @@ fn brute_force(history: &History, target: u64, databases: &[String]) -> Option<(
         let costs = subsets.filter_map(|subset| {
             let chosen: Vec<&Medium> = history.media.values().filter(|medium| subset >> medium.id & 1 == 1).collect();
             let has = |holder: &Holder| !holder.damaged && holder.media.iter().all(|id| subset >> id & 1 == 1);
-            let works = chosen.iter().all(|medium| medium.state.is_readable())
+            let works = chosen.iter().all(|medium| medium.is_readable())
                 && members.iter().all(|member| can_restore(history, member, point, &has));
-            works.then(|| (point, chosen.iter().filter(|m| m.state == MediumState::Offsite).count(), chosen.len()))
+            works.then(|| (point, chosen.iter().filter(|m| m.is_offsite()).count(), chosen.len()))
         });
         costs.min()
     })
@@ -220,7 +227,7 @@ fn random_histories_agree_with_brute_force() {
         let target = random.u64(1..=history.streams[0].known.last);
         let databases = if random.u8(..4) == 0 { vec!["a".to_owned()] } else { Vec::new() };
         let plan = plan_to(&history, target, &databases);
-        let offsite = plan.media.iter().filter(|id| history.media[id].state == MediumState::Offsite).count();
+        let offsite = plan.media.iter().filter(|id| history.media[id].is_offsite()).count();
         let found = plan.reached.map(|point| (point.number, offsite, plan.media.len()));
         assert_eq!(found, brute_force(&history, target, &databases), "seed {seed}");
         outcomes[plan.status() as usize] += 1;

@@ -66,7 +66,7 @@ pub fn holding_waiting_logs(
 
 /// How many copies of a log share no medium, and the media of those.
 fn copies(history: &History, log: Point) -> (usize, BTreeSet<MediumId>) {
-    let is_sound = |id: &MediumId| history.media.get(id).is_some_and(|medium| medium.state.is_sound());
+    let is_sound = |id: &MediumId| history.media.get(id).is_some_and(|medium| medium.is_sound());
     let mut counted: BTreeSet<MediumId> = BTreeSet::new();
     let mut copies = 0;
     for run in history.runs.iter().filter(|run| run.stream == log.stream && run.generations().contains(log.number)) {

@@ -179,3 +179,41 @@ fn a_corrupt_or_deleted_catalog_names_the_way_out_and_the_rebuilt_one_plans_the_
         assert_eq!(site.restored(0, ""), states[6]);
     }
 }
+
+#[test]
+fn health_and_whereabouts_do_not_overwrite_each_other() {
+    let site = Site::new("", "parity = '5%'");
+    site.step("backup mail");
+    site.step("backup mail");
+    let facts = |set: usize| {
+        let medium = &site.ok("media list")[set - 1];
+        ["state", "health", "custody"].map(|field| medium[field].as_str().unwrap().to_owned())
+    };
+    [1, 2].iter().for_each(|set| damage_object(&site.medium(*set), "pub.db"));
+    site.exits(3, "verify mail-0001-full");
+    for (mark, state) in [("offsite", "damaged"), ("lost", "lost"), ("onsite", "damaged")] {
+        site.ok(&format!("media mark mail-0001-full {mark}"));
+        assert_eq!(facts(1), [state, "damaged", mark]);
+    }
+    site.ok("media mark mail-0002-full offsite");
+    site.exits(3, "verify mail-0002-full");
+    assert_eq!(facts(2), ["damaged", "damaged", "offsite"]);
+    assert_eq!(site.ok("status")["sources"][0]["exposure"]["damaged"].as_array().unwrap().len(), 2);
+    site.ok("media mark mail-0002-full good");
+    assert_eq!(facts(2), ["good", "sound", "onsite"]);
+}
+
+#[test]
+fn a_new_medium_never_gets_the_id_of_an_erased_one() {
+    let site = Site::new("", "");
+    let newest_id = || -> i64 {
+        let catalog = rusqlite::Connection::open(site.path("state/catalog.db")).unwrap();
+        catalog.query_row("SELECT max(id) FROM media", [], |row| row.get(0)).unwrap()
+    };
+    site.step("backup mail");
+    site.step("backup mail --type copy");
+    let erased = newest_id();
+    site.ok("media erase mail-0002-copy --yes");
+    site.step("backup mail");
+    assert!(newest_id() > erased);
+}

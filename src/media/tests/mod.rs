@@ -170,7 +170,10 @@ fn write(rack: &mut Rack, items: &[Files], compression: Compression) -> Result<W
     };
     set.close(&manifest)?;
     let medium = |volume: &Volume| {
-        (volume.clone(), Medium { id: volume.sequence.into(), ..Medium::new(volume.label.clone(), None, None) })
+        (
+            volume.clone(),
+            Medium { id: volume.sequence.into(), ..Medium::new(volume.label.clone(), Location::Cartridge, None) },
+        )
     };
     Ok(Written { set: SetOnMedia::new(&head, rack.volumes.iter().map(medium).collect()), packed, manifest })
 }

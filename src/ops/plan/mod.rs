@@ -21,7 +21,7 @@ use crate::config::Source;
 use crate::engine::files::Pile;
 use crate::engine::{Engine, Form};
 use crate::error::{Error, Result};
-use crate::model::{FilePath, History, MediumId, MediumState, Monitor, Point, SetHead, SetId, Target};
+use crate::model::{FilePath, History, MediumId, Monitor, Point, SetHead, SetId, Target};
 use crate::planner::{self, Plan, Request, Status};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -141,8 +141,7 @@ impl<'a> Inquiry<'a> {
                 plan = self.plan_for_paths(files, &history, monitor)?.unwrap_or(plan);
                 self.route = self.find_route(files, &history, &mut plan, monitor)?;
             }
-            let is_away =
-                |id: &MediumId| history.media.get(id).is_some_and(|medium| medium.state == MediumState::Offsite);
+            let is_away = |id: &MediumId| history.media.get(id).is_some_and(|medium| medium.is_offsite());
             if history.is_excerpt && (plan.status() != Status::Complete || plan.media.iter().any(is_away)) {
                 self.survey.load(self.workspace, self.source, None)?;
                 continue;

@@ -175,8 +175,7 @@ impl Inquiry<'_> {
         report.databases = report.steps.iter().flat_map(|step| step.databases.clone()).collect();
         report.databases.sort();
         report.media = history.labels(&plan.media);
-        let is_offsite =
-            |id: &&MediumId| history.media.get(id).is_some_and(|medium| medium.state == MediumState::Offsite);
+        let is_offsite = |id: &&MediumId| history.media.get(id).is_some_and(|medium| medium.is_offsite());
         report.offsite = history.labels(&plan.media.iter().filter(is_offsite).copied().collect::<Vec<_>>());
         let reached = plan.reached.map_or(Ok(None), |point| self.workspace.catalog.generation(point))?;
         for name in
@@ -232,9 +231,9 @@ impl Inquiry<'_> {
 
     fn fault(&self, history: &History, id: MediumId) -> Option<String> {
         let medium = history.media.get(&id)?;
-        match medium.state {
-            _ if medium.note.is_some() => medium.note.clone(),
-            MediumState::Bad | MediumState::Lost => Some(format!("marked {}", medium.state)),
+        match medium.state() {
+            _ if medium.note().is_some() => medium.note(),
+            state @ (MediumState::Bad | MediumState::Lost) => Some(format!("marked {state}")),
             _ if self.without.contains(&id) => Some("left out with --without".into()),
             MediumState::Damaged => Some("found damaged".into()),
             MediumState::Good | MediumState::Offsite => None,

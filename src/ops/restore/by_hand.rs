@@ -6,7 +6,7 @@ use super::Run;
 use crate::catalog::Stored;
 use crate::engine::Form;
 use crate::error::{Code, Error, Result};
-use crate::model::{History, MediumState, Point, SetId, Target, total, words};
+use crate::model::{History, Point, Presence, SetId, Target, total, words};
 use crate::ops::plan::complete_set;
 use crate::planner::{self, Status};
 
@@ -112,7 +112,7 @@ impl Run<'_> {
 
 /// Leaves the planner only what is staged and live, while it can still name the media that hold the rest.
 pub fn shelve_media(history: &mut History) {
-    for medium in history.media.values_mut().filter(|medium| medium.state.is_readable()) {
-        (medium.state, medium.note) = (MediumState::Lost, Some("not restored yet".to_owned()));
+    for medium in history.media.values_mut().filter(|medium| medium.is_readable()) {
+        medium.presence = Presence::Absent("not restored yet".to_owned());
     }
 }

@@ -13,7 +13,7 @@ use crate::durable;
 use crate::engine::LogFile;
 use crate::error::{Code, Error, Kind, Result};
 use crate::media::{Damage, Portion, SetOnMedia, SetReader, Spool};
-use crate::model::{EventKind, MediumState, Point, SetId, StreamName, total, words};
+use crate::model::{EventKind, Mark, Point, Presence, SetId, StreamName, total, words};
 use crate::ops::plan::{Inquiry, complete_set};
 use crate::planner::Plan;
 
@@ -169,7 +169,7 @@ impl Run<'_> {
         if item.is_damaged {
             let (history, without) = (&self.inquiry.survey.history, &self.inquiry.without);
             let can_load =
-                |id| !without.contains(&id) && history.media.get(&id).is_some_and(|medium| medium.state.is_readable());
+                |id| !without.contains(&id) && history.media.get(&id).is_some_and(|medium| medium.is_readable());
             let (donors, _) = self.workspace.donors(item, &can_load)?;
             spool = Spool::create(&self.staging.folder)?;
             self.workspace
@@ -222,10 +222,10 @@ impl Run<'_> {
             return Ok(self.record_damage(item, error.within(format!("medium {label}"))));
         }
         if error.kind == Kind::Gone {
-            self.workspace.catalog.mark_medium(medium.id, MediumState::Lost)?;
+            self.workspace.catalog.mark_medium(medium.id, Mark::Lost)?;
         }
         if let Some(known) = self.inquiry.survey.history.media.get_mut(&medium.id) {
-            (known.state, known.note) = (MediumState::Lost, Some(error.message.clone()));
+            known.presence = Presence::Absent(error.message.clone());
         }
         let error = error.within(format!("medium {label} cannot be loaded"));
         self.incident(EventKind::MediumUnavailable, item.set, error.message.clone());
@@ -253,10 +253,7 @@ impl Run<'_> {
             .try_for_each(|(item, damage)| self.workspace.add_damage(&item, source.kind(), &damage))?;
         let before = std::mem::take(&mut survey.history.media);
         survey.load(self.workspace, source, None)?;
-        survey
-            .history
-            .media
-            .extend(before.into_iter().filter(|(_, medium)| medium.note.is_some() && !medium.state.is_readable()));
+        survey.history.media.extend(before.into_iter().filter(|(_, medium)| medium.is_absent()));
         Ok(())
     }
 

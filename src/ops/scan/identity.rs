@@ -3,7 +3,7 @@
 use super::Scanner;
 use crate::error::Result;
 use crate::media::{self, Identity, Spot};
-use crate::model::{Content, Label, Manifest, Medium, MediumState, Point};
+use crate::model::{Content, Label, Location, Manifest, Mark, Medium, MediumState, Point};
 
 impl Scanner<'_> {
     /// Puts a medium in the catalog. One that is there already moves to its new place.
@@ -13,7 +13,7 @@ impl Scanner<'_> {
             let label = Label { name: known.label.name, ..found.label };
             return catalog.put_medium(Medium {
                 label,
-                file: found.file,
+                location: found.location,
                 barcode: found.barcode.or(known.barcode),
                 ..known
             });
@@ -36,22 +36,23 @@ impl Scanner<'_> {
         let Ok(mut file) = spot.open() else { return Ok(None) };
         let is_same =
             matches!(media::identify(&mut *file), Ok(Identity::Ours { label, .. }) if label.uuid == known.label.uuid);
-        let is_in_a_pool = |medium: &Medium| medium.file.as_ref().is_some_and(|file| !file.starts_with('/'));
-        let merit = (file.length(), known.state == MediumState::Good, is_in_a_pool(&known));
+        let is_in_a_pool = |medium: &Medium| matches!(medium.location, Location::InPool(_));
+        let merit = (file.length(), known.state() == MediumState::Good, is_in_a_pool(&known));
         Ok((is_same && merit >= (length, true, is_in_a_pool(found))).then(|| spot.title()))
     }
 
     /// A cartridge that is named after its barcode is gone once a later label has been seen under that barcode.
     pub(super) fn write_off_overwritten(&mut self) -> Result<()> {
         let media = self.workspace.catalog.media()?;
-        let is_unplaced = |old: &&Medium| old.state == MediumState::Good && old.file.is_none() && old.barcode.is_none();
+        let is_unplaced =
+            |old: &&Medium| old.state() == MediumState::Good && old.is_cartridge() && old.barcode.is_none();
         for old in media.iter().filter(is_unplaced) {
             let name = &old.label.name;
             let is_later = |new: &Medium| {
                 new.barcode.as_deref() == name.split('~').next() && new.label.created > old.label.created
             };
             if media.iter().any(is_later) {
-                self.workspace.catalog.mark_medium(old.id, MediumState::Lost)?;
+                self.workspace.catalog.mark_medium(old.id, Mark::Lost)?;
                 self.report.unseen.retain(|unseen| unseen != name);
                 self.report.skipped.push(format!("{name} has been written over, so it is marked lost"));
             }

@@ -20,7 +20,7 @@ use crate::error::{Error, Result};
 use crate::media::{
     self, Bucket, Device, DiskPool, Ending, FoundVolume, Home, Identity, SetReader, St, Store, TapePool,
 };
-use crate::model::{EngineKind, EventKind, Label, Manifest, Medium, Monitor, Place, SetHead, SetId, words};
+use crate::model::{EngineKind, EventKind, Label, Location, Manifest, Medium, Monitor, Place, SetHead, SetId, words};
 
 pub struct Request<'a> {
     pub pool: Option<&'a str>,
@@ -181,7 +181,7 @@ impl<'a> Scanner<'a> {
         let mut device = media::open_path(path)?;
         self.medium(&path.display().to_string(), &mut *device, |mut label| {
             label.pool = home.or(named).map_or(label.pool, |pool| pool.name.clone());
-            Medium::new(label, Some(file), None)
+            Medium::new(label, Location::from_file(Some(file)), None)
         })
     }
 
@@ -192,7 +192,7 @@ impl<'a> Scanner<'a> {
             .media()?
             .into_iter()
             .filter(|medium| medium.label.pool == bucket.name)
-            .filter_map(|medium| Some((medium.file.clone()?, medium)))
+            .filter_map(|medium| Some((medium.location.file()?.to_owned(), medium)))
             .collect();
         for name in bucket.list()?.into_keys() {
             let sets = known.get(&name).map_or(Ok(Vec::new()), |medium| catalog.sets_on(medium.id))?;
@@ -204,7 +204,7 @@ impl<'a> Scanner<'a> {
                 continue;
             }
             let (url, locate) = (bucket.url_of(&name), |label| {
-                Medium::new(Label { pool: bucket.name.to_owned(), ..label }, Some(name.clone()), None)
+                Medium::new(Label { pool: bucket.name.to_owned(), ..label }, Location::InPool(name.clone()), None)
             });
             let outcome = bucket.open(&name).and_then(|mut object| self.medium(&url, &mut object, locate));
             // In an outage, each of the rest would take as long to fail.
@@ -238,7 +238,7 @@ impl<'a> Scanner<'a> {
                         if config.pool(&label.pool).map_or(true, |own| own.tape().is_none()) {
                             label.pool = pool.name.to_owned();
                         }
-                        Medium::new(label, None, cartridge.barcode.clone())
+                        Medium::new(label, Location::Cartridge, cartridge.barcode.clone())
                     })
                 });
             self.tolerate(&cartridge.title(), outcome)?;
@@ -329,10 +329,10 @@ impl<'a> Scanner<'a> {
         {
             let name = DiskPool::file_name(&volume.label.name);
             let file =
-                beside.file.as_ref().map(|file| Path::new(file).with_file_name(name).to_string_lossy().into_owned());
+                beside.location.file().map(|file| Path::new(file).with_file_name(name).to_string_lossy().into_owned());
             if catalog.medium_of(&volume.label)?.is_none() {
                 let label = Label { pool: beside.label.pool.clone(), ..volume.label.clone() };
-                let medium = self.admit(Medium::new(label, file, None))?;
+                let medium = self.admit(Medium::new(label, Location::from_file(file), None))?;
                 if catalog.was_erased(&volume.label)? {
                     erased.push(medium.id);
                 } else {

@@ -35,7 +35,7 @@ impl PoolSupply<'_> {
         }
         // As long as it should be is not enough: it may have been written over from elsewhere.
         let Some(earlier) = SetReader::on(self.store, medium, device)?.check_end(last.uuid, last_end)? else {
-            catalog.mark_medium(medium.id, crate::model::MediumState::Damaged)?;
+            catalog.blame_medium(medium.id)?;
             return Ok(Verdict::Refused(
                 "does not end with the set that the catalog expects, so it is now marked damaged".into(),
             ));

@@ -3,7 +3,7 @@
 use super::PoolSupply;
 use crate::error::Result;
 use crate::media::{self, Cartridge, Device, Identity, Mounted, Tape, TapePool, Verdict, Wanted};
-use crate::model::{EventKind, Label, Medium, Monitor, Volume, words};
+use crate::model::{EventKind, Label, Location, Medium, Monitor, Volume, words};
 
 impl PoolSupply<'_> {
     pub(super) fn mount_cartridge(
@@ -78,7 +78,7 @@ impl PoolSupply<'_> {
                 if cartridge.barcode.is_none() {
                     monitor.notice(&format!("the blank cartridge is now {name}: write that on it"));
                 }
-                Medium::new(Label::new(name, pool.name, block_size), None, None)
+                Medium::new(Label::new(name, pool.name, block_size), Location::Cartridge, None)
             }
             // Its first write failed, so not even the label reached it.
             (Identity::Blank, Some(medium)) if catalog.last_set_on(medium.id)?.is_none() => medium,
@@ -144,7 +144,7 @@ impl PoolSupply<'_> {
             }
             // A run was killed between the catalog and the new label.
             None if catalog.was_erased(label)? && label.pool == self.pool.name => match catalog.medium(&label.name)? {
-                Some(fresh) if catalog.last_set_on(fresh.id)?.is_none() && fresh.file.is_none() => {
+                Some(fresh) if catalog.last_set_on(fresh.id)?.is_none() && fresh.is_cartridge() => {
                     return Ok(Verdict::Accepted(Some(fresh)));
                 }
                 Some(_) => return keep,
@@ -158,7 +158,11 @@ impl PoolSupply<'_> {
             None,
             format!("medium {name} has expired, and is written anew"),
         );
-        Ok(Verdict::Accepted(Some(Medium::new(Label::new(name, &self.pool.name, label.block_size), None, barcode))))
+        Ok(Verdict::Accepted(Some(Medium::new(
+            Label::new(name, &self.pool.name, label.block_size),
+            Location::Cartridge,
+            barcode,
+        ))))
     }
 
     fn why_not(&self, medium: &Medium) -> Result<String> {
@@ -169,8 +173,8 @@ impl PoolSupply<'_> {
             "the copy is meant to outlive".to_owned()
         } else if medium.label.pool != self.pool.name {
             format!("belongs to pool `{}`", medium.label.pool)
-        } else if medium.state != crate::model::MediumState::Good {
-            format!("is marked {}", medium.state)
+        } else if medium.state() != crate::model::MediumState::Good {
+            format!("is marked {}", medium.state())
         } else {
             format!(
                 "{}holds {} not expired",

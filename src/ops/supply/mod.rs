@@ -18,7 +18,8 @@ use crate::error::{Error, Kind, Result};
 use crate::lock::{Lock, Resource};
 use crate::media::{self, Bucket, Device, DiskFile, DiskPool, Home, Mounted, Store, Style, Supply, Verdict};
 use crate::model::{
-    BackupType, EventKind, Label, Manifest, Medium, MediumId, MediumState, Monitor, SetHead, Volume, VolumeEnd, now,
+    BackupType, EventKind, Label, Location, Manifest, Medium, MediumId, MediumState, Monitor, SetHead, Volume,
+    VolumeEnd, now,
 };
 
 pub struct PoolSupply<'a> {
@@ -75,7 +76,7 @@ impl Workspace {
         let (mut media, spent) = (self.catalog.media()?, self.catalog.spent_media()?);
         media.retain(|medium| {
             medium.label.pool == pool.name
-                && medium.state == MediumState::Good
+                && medium.state() == MediumState::Good
                 && (!medium.is_full || spent.contains(&medium.id))
         });
         let with_newest = |medium: Medium| Ok((self.catalog.sets_on(medium.id)?.into_iter().max(), medium));
@@ -166,7 +167,9 @@ impl<'a> PoolSupply<'a> {
         let name = DiskPool::file_name(&label.name);
         let device = Box::new(bucket.create(&name, Some(bucket.capacity()))?);
         Ok((
-            self.workspace.catalog.begin_medium(Medium::new(label.clone(), Some(name), None), self.head.id)?,
+            self.workspace
+                .catalog
+                .begin_medium(Medium::new(label.clone(), Location::InPool(name), None), self.head.id)?,
             Mounted { device, label, after: None },
         ))
     }
@@ -212,8 +215,10 @@ impl<'a> PoolSupply<'a> {
         }
         let label = Label::new(name, pool.name, DiskFile::BLOCK_SIZE).after(previous.map(|volume| &volume.label));
         let file = DiskPool::file_name(&label.name);
-        let medium =
-            self.workspace.catalog.begin_medium(Medium::new(label.clone(), Some(file.clone()), None), self.head.id)?;
+        let medium = self
+            .workspace
+            .catalog
+            .begin_medium(Medium::new(label.clone(), Location::InPool(file.clone()), None), self.head.id)?;
         match DiskFile::create(&pool.path(&file), pool.settings.volume_size) {
             Ok(device) => Ok((medium, Mounted { device: Box::new(device), label, after: None })),
             // Whatever has that name now is not ours to delete.
@@ -223,10 +228,10 @@ impl<'a> PoolSupply<'a> {
 
     /// None if it is not to be used; another file is always to be had.
     fn append_to_file(&mut self, pool: DiskPool, medium: &Medium, monitor: &dyn Monitor) -> Result<Option<Mounted>> {
-        let Some(file) = medium.file.as_ref().filter(|file| !file.starts_with('/') && !self.avoid.contains(&medium.id))
-        else {
+        let Location::InPool(file) = &medium.location else { return Ok(None) };
+        if self.avoid.contains(&medium.id) {
             return Ok(None);
-        };
+        }
         let Some(lock) = Resource::new(&self.workspace.config, "medium", &medium.label.name).try_lock("a backup")?
         else {
             return Ok(None);

@@ -51,11 +51,11 @@ impl Mishap {
         let all = |test: &dyn Fn(&Medium) -> bool| {
             !holder.damaged && holder.media.iter().all(|id| history.media.get(id).is_some_and(test))
         };
-        let is_sound = || !holder.is_flawed && all(&|medium| medium.state.is_sound());
+        let is_sound = || !holder.is_flawed && all(&|medium| medium.is_sound());
         let is_on_media = holder.set.is_some();
         match self {
             Self::None => is_sound(),
-            Self::AsItIs => all(&|medium| medium.state.is_readable()),
+            Self::AsItIs => all(&|medium| medium.is_readable()),
             Self::Recovered => all(&|_| true),
             Self::LiveLogsLost => is_on_media && is_sound(),
             Self::SiteLost => is_on_media && all(&Medium::is_away) && is_sound(),

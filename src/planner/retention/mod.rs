@@ -15,7 +15,9 @@ use chrono::NaiveDate;
 pub use guard::Mishap;
 
 use super::{Request, plan, risk, standing};
-use crate::model::{History, MediumState, Period, Point, Retention, SetId, StreamId, Timestamp};
+use crate::model::{
+    Custody, History, Medium, MediumHealth, Period, Point, Presence, Retention, SetId, StreamId, Timestamp,
+};
 use guard::{Guard, Promises};
 use rules::{Restorable, Rules};
 
@@ -106,13 +108,17 @@ pub fn retain(question: &Question) -> Kept {
 
 /// The history with every medium sound and present. None if it is so already.
 fn without_bad_news(history: &History) -> Option<History> {
-    let has_bad_media = history.media.values().any(|medium| !medium.state.is_sound());
+    let has_bad_media = history.media.values().any(|medium| !medium.is_sound());
     if !has_bad_media && !history.holders().any(|holder| holder.damaged || holder.is_flawed) {
         return None;
     }
     let mut at_best = history.clone();
-    for medium in at_best.media.values_mut().filter(|medium| !medium.state.is_sound()) {
-        medium.state = MediumState::Good;
+    for medium in at_best.media.values_mut().filter(|medium| !medium.is_sound()) {
+        medium.health = MediumHealth::Sound;
+        medium.presence = Presence::Present;
+        if medium.custody == Custody::Lost {
+            medium.custody = Custody::OnSite;
+        }
     }
     for holder in at_best.holders_mut() {
         // A holder whose media are not all on record is beyond hope.
@@ -125,7 +131,7 @@ fn without_bad_news(history: &History) -> Option<History> {
 fn keep_what_is_needed(guard: &mut Guard, history: &History, latest: &Request, held: &Promises, promised: &[Promised]) {
     // Whatever the rules say, the best that can be had stays as safe as it is.
     let mut always = held.clone();
-    let weak = history.media_where(|medium| medium.state == MediumState::Damaged);
+    let weak = history.media_where(Medium::is_damaged);
     always.add_point(standing(history, latest).point);
     always.add_point(standing(&risk::without_flawed(history), &Request { without: &weak, ..*latest }).point);
     always.add_point(standing(&history.on_media_only(), latest).point);

@@ -102,7 +102,7 @@ pub struct Picture<'a> {
 
 impl Picture<'_> {
     fn is_dead(&self, id: &MediumId) -> bool {
-        self.pretended.contains(id) || self.history.media.get(id).is_none_or(|medium| !medium.state.is_readable())
+        self.pretended.contains(id) || self.history.media.get(id).is_none_or(|medium| !medium.is_readable())
     }
 
     /// With more media than `rows`, the oldest of those that do not matter to this plan share one lane for each pool.
@@ -187,7 +187,7 @@ impl Picture<'_> {
                 *count += 1;
                 continue;
             }
-            let remark = match medium.state {
+            let remark = match medium.state() {
                 _ if self.pretended.contains(id) => Some(("dead?", Tone::Bad)),
                 MediumState::Good => None,
                 MediumState::Offsite => Some(("away", Tone::Faint)),

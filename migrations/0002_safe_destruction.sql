@@ -1,0 +1,39 @@
+-- Foreign keys are off while this runs, so that a table can be rebuilt under the rows that refer to it.
+
+-- `state` held a medium's health and its whereabouts in one word, so that each mark overwrote the other. And the id of
+-- a deleted medium went to the next one, even while a running command still used it.
+CREATE TABLE new_media (
+    id         INTEGER PRIMARY KEY AUTOINCREMENT,
+    label      TEXT NOT NULL UNIQUE COLLATE NOCASE,
+    uuid       TEXT NOT NULL UNIQUE,
+    pool       TEXT NOT NULL,
+    -- A name in the pool's folder, or an absolute path outside any pool; NULL for a cartridge.
+    file       TEXT,
+    barcode    TEXT,
+    created    INTEGER NOT NULL,
+    family     INTEGER NOT NULL,
+    sequence   INTEGER NOT NULL,
+    block_size INTEGER NOT NULL,
+    -- sound, damaged or bad.
+    health     TEXT NOT NULL DEFAULT 'sound',
+    -- onsite, offsite or lost.
+    custody    TEXT NOT NULL DEFAULT 'onsite',
+    -- Nothing more is appended, whatever room it has.
+    sealed     INTEGER NOT NULL DEFAULT 0,
+    verified   INTEGER
+) STRICT;
+
+INSERT INTO new_media (
+    id, label, uuid, pool, file, barcode, created, family, sequence, block_size, health, custody, sealed, verified)
+SELECT id, label, uuid, pool, file, barcode, created, family, sequence, block_size,
+    iif(state IN ('damaged', 'bad'), state, 'sound'), iif(state IN ('offsite', 'lost'), state, 'onsite'), sealed, verified
+FROM media;
+
+DROP TABLE media;
+ALTER TABLE new_media RENAME TO media;
+
+-- A mark has hidden this damage. The items still know of it.
+UPDATE media SET health = 'damaged' WHERE health = 'sound' AND custody != 'onsite' AND EXISTS (
+    SELECT 1 FROM volumes JOIN items USING (set_id)
+    WHERE medium_id = media.id AND volumes.sequence BETWEEN first_volume AND last_volume
+    AND (damaged OR EXISTS (SELECT 1 FROM flaws WHERE (flaws.set_id, flaws.position) = (items.set_id, items.position))));
