@@ -37,3 +37,13 @@ UPDATE media SET health = 'damaged' WHERE health = 'sound' AND custody != 'onsit
     SELECT 1 FROM volumes JOIN items USING (set_id)
     WHERE medium_id = media.id AND volumes.sequence BETWEEN first_volume AND last_volume
     AND (damaged OR EXISTS (SELECT 1 FROM flaws WHERE (flaws.set_id, flaws.position) = (items.set_id, items.position))));
+
+-- 'deleting' while its file is being deleted; 'erased' once it has been given up while its file was out of reach.
+ALTER TABLE media ADD COLUMN disposal TEXT;
+
+-- When it expired. A set that version 1 expired has no such time, and is judged again before its medium goes.
+ALTER TABLE sets ADD COLUMN expired INTEGER;
+-- The state that an expired set can go back to. It keeps its items until its media are gone.
+ALTER TABLE sets ADD COLUMN state_before TEXT;
+-- Whether it went by `media erase` rather than by a retention.
+ALTER TABLE sets ADD COLUMN erased INTEGER NOT NULL DEFAULT 0;

@@ -15,6 +15,16 @@ use crate::model::{
 /// How many sets an excerpt has on each side.
 const NEAR: u32 = 1000;
 
+/// Which sets of a source a history has.
+#[derive(Clone, Copy)]
+enum Extent {
+    /// All that count.
+    Whole,
+    Near(Point),
+    /// Also the expired ones that are still on their media.
+    WithExpired,
+}
+
 impl Catalog {
     /// Live logs are not in it: only the engine can say which there are.
     pub fn history(&self, source: &str) -> Result<History> {
@@ -23,7 +33,12 @@ impl Catalog {
 
     /// Of a long history, only the sets on either side of a point.
     pub fn history_near(&self, source: &str, point: Option<Point>) -> Result<History> {
-        self.read(|connection| load(connection, source, point))
+        self.read(|connection| load(connection, source, point.map_or(Extent::Whole, Extent::Near)))
+    }
+
+    /// The history as it would be if no set had expired that is still on its media.
+    pub fn history_with_expired(&self, source: &str) -> Result<History> {
+        self.read(|connection| load(connection, source, Extent::WithExpired))
     }
 
     /// A history with nothing but its streams, which is quick however many sets there are.
@@ -42,7 +57,7 @@ impl Catalog {
         self.with(|connection| {
             let undone_on_drop = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
             sets::complete(&undone_on_drop, manifest)?;
-            load(&undone_on_drop, &manifest.set.source, None)
+            load(&undone_on_drop, &manifest.set.source, Extent::Whole)
         })
     }
 
@@ -92,11 +107,18 @@ fn excerpt(connection: &Connection, Point { stream, number }: Point) -> SqlResul
     Ok(low.or(high).map(|_| between))
 }
 
-fn load(connection: &Connection, name: &str, near: Option<Point>) -> SqlResult<History> {
+fn load(connection: &Connection, name: &str, extent: Extent) -> SqlResult<History> {
     let Some((source, kind)) = find(connection, name)? else { return Ok(History::default()) };
-    let excerpt = near.map_or(Ok(None), |point| excerpt(connection, point))?;
+    let excerpt = match extent {
+        Extent::Near(point) => excerpt(connection, point)?,
+        Extent::Whole | Extent::WithExpired => None,
+    };
     // The plus keeps SQLite from an index, so that the sets come in their own order.
     let chosen = excerpt.clone().unwrap_or_else(|| format!("+source_id = {source}"));
+    let chosen = match extent {
+        Extent::WithExpired => chosen,
+        Extent::Whole | Extent::Near(_) => format!("{chosen} AND +sets.state != 'expired'"),
+    };
     let sql = format!("SELECT set_id, sequence, medium_id FROM sets CROSS JOIN volumes ON id = set_id WHERE {chosen}");
     let volumes: HashMap<(SetId, u16), MediumId> =
         rows(connection, &sql, [], |row| Ok(((row.get(0)?, row.get(1)?), row.get(2)?)))?;

@@ -27,6 +27,11 @@ impl Catalog {
         self.read(|connection| rows(connection, &format!("{MEDIA} ORDER BY created, id"), [], medium))
     }
 
+    /// None if it has been forgotten meanwhile.
+    pub fn medium_by_id(&self, id: MediumId) -> Result<Option<Medium>> {
+        self.read(|connection| by_id(connection, id))
+    }
+
     /// Labels match in any letter case.
     pub fn medium(&self, label: &str) -> Result<Option<Medium>> {
         self.read(|connection| first_row(connection, &format!("{MEDIA} WHERE label = ?"), [label], medium))
@@ -113,25 +118,6 @@ impl Catalog {
         self.read(|connection| rows(connection, sql, [medium], |row| row.get(0)))
     }
 
-    pub fn is_spent(&self, medium: MediumId) -> Result<bool> {
-        self.spent_among(medium, medium).map(|spent| !spent.is_empty())
-    }
-
-    /// Media that have held sets, all of which have expired.
-    pub fn spent_media(&self) -> Result<BTreeSet<MediumId>> {
-        self.spent_among(MediumId::MIN, MediumId::MAX)
-    }
-
-    fn spent_among(&self, first: MediumId, last: MediumId) -> Result<BTreeSet<MediumId>> {
-        let on_it =
-            "SELECT 1 FROM volumes CROSS JOIN sets ON sets.id = set_id WHERE medium_id = media.id AND sets.state";
-        let sql = &format!(
-            "SELECT id FROM media WHERE id BETWEEN ? AND ?
-             AND NOT EXISTS ({on_it} NOT IN ('expired', 'failed')) AND EXISTS ({on_it} = 'expired')"
-        );
-        self.read(|connection| rows(connection, sql, [first, last], |row| row.get(0)))
-    }
-
     pub fn has_offsite_media(&self) -> Result<bool> {
         self.read(|connection| connection.prepare_cached("SELECT 1 FROM media WHERE custody = 'offsite'")?.exists([]))
     }
@@ -213,29 +199,6 @@ impl Catalog {
         let sql = "DELETE FROM volumes WHERE medium_id = ? AND set_id != ? AND set_id IN (SELECT id FROM sets WHERE state IN ('running', 'failed'))";
         self.write(|connection| execute(connection, sql, (medium, except)).map(drop))
     }
-
-    /// For a medium that has been erased or deleted. Sets that are left with nothing have expired.
-    pub fn forget_medium(&self, medium: MediumId) -> Result<()> {
-        self.write(|connection| {
-            let sql = "DELETE FROM items WHERE EXISTS (SELECT 1 FROM volumes WHERE medium_id = ? AND volumes.set_id = items.set_id
-                       AND sequence BETWEEN first_volume AND last_volume)";
-            execute(connection, sql, [medium])?;
-            let sets: BTreeSet<SetId> = rows(connection, "DELETE FROM volumes WHERE medium_id = ? RETURNING set_id", [medium], |row| row.get(0))?;
-            for set in sets {
-                let sql = "UPDATE sets SET state = iif(EXISTS (SELECT 1 FROM items WHERE set_id = ?1), 'salvaged', 'expired')
-                           WHERE id = ?1 AND state NOT IN ('running', 'failed')";
-                execute(connection, sql, [set])?;
-                items::rebuild_runs(connection, set)?;
-            }
-            execute(connection, "INSERT OR IGNORE INTO erased_media SELECT uuid FROM media WHERE id = ?", [medium])?;
-            execute(connection, "DELETE FROM media WHERE id = ?", [medium]).map(drop)
-        })
-    }
-
-    pub fn was_erased(&self, label: &Label) -> Result<bool> {
-        let sql = "SELECT 1 FROM erased_media WHERE uuid = ?";
-        self.read(|connection| connection.prepare_cached(sql)?.exists([label.uuid.to_string()]))
-    }
 }
 
 /// Of the items in the volumes on a medium that do not end before `block`, those that may reach it.
@@ -285,7 +248,7 @@ fn put(connection: &Connection, medium: &Medium) -> SqlResult<MediumId> {
     execute(connection, "UPDATE media SET barcode = NULL WHERE barcode = ?", [barcode])?;
     let sql = "INSERT INTO media (label, uuid, pool, file, barcode, created, family, sequence, block_size)
                VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9) ON CONFLICT (uuid) DO UPDATE
-               SET pool = ?3, file = ?4, barcode = ?5, family = ?7, sequence = ?8, block_size = ?9 RETURNING id";
+               SET pool = ?3, file = ?4, barcode = ?5, family = ?7, sequence = ?8, block_size = ?9, disposal = NULL RETURNING id";
     let values = params![name, uuid.to_string(), pool, file, barcode, Time(*created), family, sequence, block_size];
     connection.query_row(sql, values, |row| row.get(0))
 }

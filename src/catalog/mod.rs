@@ -4,6 +4,7 @@
 
 mod columns;
 mod events;
+mod expiry;
 mod generations;
 mod history;
 mod items;
@@ -21,6 +22,7 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, Params, Row, TransactionBehavior};
 
 pub use events::EventFilter;
+pub use expiry::{BadNews, Claim, Disposal, Resident, Sentence};
 pub use items::{Stored, StoredItem};
 pub use sets::Standing;
 

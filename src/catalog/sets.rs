@@ -20,16 +20,20 @@ pub enum Standing {
     Unfinished,
     /// It is known never to have ended.
     GivenUp,
+    /// It has expired, and can still be brought back.
+    Expired,
     /// Only media have told of it, and not its whole.
     Hearsay,
 }
 
 fn standing(connection: &Connection, set: uuid::Uuid) -> SqlResult<Option<(SetId, Standing)>> {
-    first_row(connection, "SELECT id, state, given_up FROM sets WHERE uuid = ?", [set.to_string()], |row| {
+    let sql = "SELECT id, state, given_up, state_before IS 'complete' AS can_return FROM sets WHERE uuid = ?";
+    first_row(connection, sql, [set.to_string()], |row| {
         let standing = match (row.parsed("state")?, row.get("given_up")?) {
             (SetState::Complete, _) => Standing::Complete,
             (SetState::Running, _) | (SetState::Failed, Some(false)) => Standing::Unfinished,
             (SetState::Failed, Some(true)) => Standing::GivenUp,
+            (SetState::Expired, _) if row.get("can_return")? => Standing::Expired,
             _ => Standing::Hearsay,
         };
         Ok((row.get("id")?, standing))
@@ -79,7 +83,8 @@ impl Catalog {
     }
 
     pub fn fail_set(&self, set: SetId, error: &str, is_given_up: bool) -> Result<()> {
-        let sql = "UPDATE sets SET state = 'failed', error = ?, given_up = ? WHERE id = ? AND state = 'running'";
+        let sql = "UPDATE sets SET state = 'failed', error = coalesce(error, ?), given_up = ?
+                   WHERE id = ? AND state IN ('running', 'failed')";
         self.write(|connection| execute(connection, sql, (error, is_given_up, set)).map(drop))
     }
 
@@ -121,7 +126,8 @@ impl Catalog {
                 )?;
             }
             items::rebuild_runs(connection, head.id)?;
-            let sql = "UPDATE sets SET state = 'salvaged', error = NULL,
+            let sql =
+                "UPDATE sets SET state = 'salvaged', error = NULL, expired = NULL, state_before = NULL, erased = 0,
                            (bytes_read, bytes_stored) = (SELECT sum(size), sum(stored) FROM items WHERE set_id = ?1),
                            (point_stream, point_number) = (
                                SELECT stream_id, ready FROM bases WHERE set_id = ?1
@@ -163,20 +169,6 @@ impl Catalog {
         set.map_or(Ok(None), |set| self.summary(set).map(Some))
     }
 
-    /// Their volumes stay on record, since other sets may follow them on a medium.
-    pub fn expire_sets(&self, sets: &[SetId]) -> Result<()> {
-        self.write(|connection| {
-            for sql in [
-                "DELETE FROM items WHERE set_id = ?",
-                "DELETE FROM runs WHERE set_id = ?",
-                "UPDATE sets SET state = 'expired' WHERE id = ?",
-            ] {
-                sets.iter().try_for_each(|set| execute(connection, sql, [set]).map(drop))?;
-            }
-            Ok(())
-        })
-    }
-
     /// A backup and all its copies.
     pub fn sets_alike(&self, set: SetId) -> Result<Vec<SetId>> {
         let sql =
@@ -199,6 +191,15 @@ impl Catalog {
 
     pub fn running_sets(&self, source: &str) -> Result<Vec<SetHead>> {
         let sql = format!("{HEADS} WHERE name = ? AND state = 'running'");
+        self.read(|connection| rows(connection, &sql, [source], head))
+    }
+
+    /// The sets of a source whose runs did not end: those that are still `running`, and failed ones that have files.
+    pub fn interrupted_sets(&self, source: &str) -> Result<Vec<SetHead>> {
+        let sql = format!(
+            "{HEADS} WHERE name = ? AND state IN ('running', 'failed') AND (state = 'running' OR given_up IS NOT NULL AND EXISTS (
+                 SELECT 1 FROM volumes JOIN media ON media.id = medium_id WHERE set_id = sets.id AND file IS NOT NULL))"
+        );
         self.read(|connection| rows(connection, &sql, [source], head))
     }
 
@@ -241,7 +242,8 @@ pub(super) fn complete(connection: &Connection, manifest: &Manifest) -> SqlResul
     }
     items::rebuild_runs(connection, set)?;
 
-    let sql = "UPDATE sets SET state = 'complete', error = NULL, finished = ?, point_stream = ?, point_number = ?,
+    let sql = "UPDATE sets SET state = 'complete', error = NULL, expired = NULL, state_before = NULL, erased = 0,
+               finished = ?, point_stream = ?, point_number = ?,
                bytes_read = ?, bytes_stored = ?, truncated_first = ?, truncated_last = ? WHERE id = ?";
     let (read, stored) =
         (total(manifest.items.iter().map(|item| item.size)), total(manifest.items.iter().map(|item| item.stored)));
@@ -272,11 +274,18 @@ fn head(row: &Row) -> SqlResult<SetHead> {
 fn summary(connection: &Connection, row: &Row) -> SqlResult<SetSummary> {
     let set: SetId = row.get("id")?;
     let names = |sql: &str| rows(connection, sql, [set], |row| row.get(0));
+    let state: SetState = row.parsed("state")?;
+    let is_damaged: bool = row.get("damaged")?;
+    let state_before: Option<String> = row.get("state_before")?;
+    let was_complete = state == SetState::Complete || state_before.as_deref() == Some("complete");
     Ok(SetSummary {
         set,
         source: row.get("name")?,
         kind: row.parsed("type")?,
-        state: if row.get("damaged")? { SetState::Damaged } else { row.parsed("state")? },
+        state: if is_damaged && state == SetState::Complete { SetState::Damaged } else { state },
+        expired: row.any_time("expired")?,
+        recoverable: state_before.is_some(),
+        is_intact: was_complete && !is_damaged,
         started: row.time("started")?,
         finished: row.any_time("finished")?,
         media: names(

@@ -25,7 +25,7 @@ fn twins(connection: &Connection, item: &StoredItem) -> SqlResult<Vec<StoredItem
                    SELECT b.set_id, b.position FROM bases a JOIN bases b USING (stream_id, database, digest) WHERE (a.set_id, a.position) = (?1, ?2)
                    UNION SELECT b.set_id, b.position FROM logs a JOIN logs b USING (stream_id, number) WHERE (a.set_id, a.position) = (?1, ?2))
                CROSS JOIN items USING (set_id, position) CROSS JOIN sets ON id = set_id
-               WHERE set_id != ?1 AND size = ?3 AND recipients = (SELECT recipients FROM sets WHERE id = ?1)
+               WHERE set_id != ?1 AND state != 'expired' AND size = ?3 AND recipients = (SELECT recipients FROM sets WHERE id = ?1)
                AND (objects = ?4 OR EXISTS (SELECT 1 FROM stretches WHERE (set_id, position) = (?1, ?2))) ORDER BY damaged, set_id DESC";
     items(connection, sql, (item.set, item.position, item.size, item.place.objects))
 }
@@ -38,7 +38,7 @@ pub(super) fn add_combined(
     media_of: impl Fn(SetId, u16, u16) -> Option<Vec<MediumId>>,
 ) -> SqlResult<()> {
     let sql = "SELECT DISTINCT set_id, position FROM flaws CROSS JOIN items USING (set_id, position) CROSS JOIN sets ON id = set_id
-               WHERE damaged AND source_id = ?";
+               WHERE damaged AND state != 'expired' AND source_id = ?";
     let media = |item: &StoredItem| media_of(item.set, item.place.first_volume, item.place.last_volume);
     for item in items(connection, sql, [source])? {
         let own = flaws(connection, &item)?;

@@ -7,7 +7,7 @@ use crate::model::{Custody, Mark, MediumHealth, MediumState, words};
 use crate::ops::cartridges::{self, LabelRequest, Slot};
 use crate::ops::listing::{self, MediumReport};
 use crate::ops::scan::{self, ScanReport};
-use crate::ops::{Workspace, init};
+use crate::ops::{Workspace, erase, init};
 use crate::text::{Span, Text, Tone, Toned, or_dash, set_numbers};
 
 #[derive(clap::Subcommand)]
@@ -93,7 +93,7 @@ Examples:
     #[command(after_help = "Example:\n  lastset media erase A00012L8")]
     Erase {
         label: String,
-        /// Even if the latest restore of a source needs it
+        /// Even if the latest restore or a promised point needs it, or it holds more than the catalog knows
         #[arg(long)]
         accept_data_loss: bool,
         /// Do not ask
@@ -142,8 +142,12 @@ pub fn run(command: &Command, context: &Context) -> Result<Outcome> {
             Ok(Outcome::new(&medium, Text::of(format!("Labelled {} for pool {}.", medium.label, medium.pool))))
         }
         Command::Erase { label, accept_data_loss, yes } => {
-            let erased = cartridges::erase(&workspace, label, *accept_data_loss, &context.confirm(*yes), progress)?;
-            Ok(Outcome::new(&erased, Text::of(format!("Erased {}.", erased.label))))
+            let erased = erase::erase(&workspace, label, *accept_data_loss, &context.confirm(*yes), progress)?;
+            let line = match &erased.note {
+                None => format!("Erased {}.", erased.label),
+                Some(note) => format!("Gave up the sets on {}; {note}.", erased.label),
+            };
+            Ok(Outcome::new(&erased, Text::of(line)).whole(!erased.postponed))
         }
         Command::List { pool } => {
             let media = listing::media(&workspace, pool.as_deref())?;

@@ -1,9 +1,10 @@
 use super::{Context, Outcome};
 use crate::error::Result;
 use crate::model::{SetId, words};
-use crate::ops::expire::{self, Fate};
+use crate::ops::expire::{self, ExpireReport};
 use crate::ops::hold::{self, Hold};
-use crate::text::{Text, Tone, or_dash};
+use crate::ops::retention::Fate;
+use crate::text::{Span, Text, Tone, or_dash};
 
 /// Give up the sets that no retention keeps: delete their files, and free their cartridges
 #[derive(clap::Args)]
@@ -12,12 +13,22 @@ Nothing expires unless its source or its pool has a retention in the config.
 
 Examples:
   lastset expire --dry-run    why each set stays or goes
-  lastset expire mail")]
+  lastset expire mail
+  lastset expire --undo       bring back the expired sets that are still on their media")]
 pub struct ExpireArgs {
     sources: Vec<String>,
     /// Change nothing, and say why each set stays or goes
     #[arg(long, short = 'n')]
     dry_run: bool,
+    /// Make every expired set count again that is still on its media
+    #[arg(long, conflicts_with_all = ["dry_run", "no_grace", "forget_missing"])]
+    undo: bool,
+    /// Delete expired files without waiting for the end of their grace
+    #[arg(long)]
+    no_grace: bool,
+    /// Stop waiting for expired media whose files are missing, and take them out of the catalog
+    #[arg(long)]
+    forget_missing: bool,
 }
 
 /// Keep a set, and all that restoring it takes, from being expired, erased or written over
@@ -38,8 +49,42 @@ pub struct HoldArgs {
 }
 
 pub fn expire(args: &ExpireArgs, context: &Context) -> Result<Outcome> {
-    let (report, mut text) =
-        (expire::expire(&context.workspace()?, &args.sources, args.dry_run, context.progress)?, Text::default());
+    if args.undo {
+        return undo(args, context);
+    }
+    let request = expire::Request {
+        sources: &args.sources,
+        dry_run: args.dry_run,
+        skips_grace: args.no_grace,
+        forgets_missing: args.forget_missing,
+    };
+    let report = expire::expire(&context.workspace()?, request, context.progress)?;
+    let warnings = [&report.warnings[..], &report.problems].concat();
+    Ok(Outcome::new(&report, describe(&report)).warnings(&warnings).whole(report.problems.is_empty()))
+}
+
+fn undo(args: &ExpireArgs, context: &Context) -> Result<Outcome> {
+    let report = expire::undo(&context.workspace()?, &args.sources, context.progress)?;
+    let mut text = Text::default();
+    if report.revived.is_empty() {
+        text.line("No expired set is still on its media, so there is nothing to undo.");
+    } else {
+        text.line(format!("Brought back {}.", words::sets(&report.revived)));
+        text.line("The next `lastset expire` gives them up again, unless you change the retention or set a hold.");
+    }
+    Ok(Outcome::new(&report, text).warnings(&report.warnings))
+}
+
+fn describe(report: &ExpireReport) -> Text {
+    let mut text = Text::default();
+    for policy in &report.policies {
+        let owner = match (&policy.source, &policy.pool) {
+            (Some(source), _) => format!("Source {source}"),
+            (None, pool) => format!("Pool {}", or_dash(pool.as_ref())),
+        };
+        text.line(format!("{owner} keeps {}.", policy.keeps));
+    }
+    text.blank();
     let row = |fate: &Fate| {
         let verdict = if fate.expires { Tone::Warning.on("goes") } else { Tone::Plain.on("stays") };
         vec![
@@ -51,21 +96,30 @@ pub fn expire(args: &ExpireArgs, context: &Context) -> Result<Outcome> {
             fate.reason.as_str().into(),
         ]
     };
-    let shown: Vec<&Fate> = report.sets.iter().filter(|fate| args.dry_run || fate.expires).collect();
+    let shown: Vec<&Fate> = report.sets.iter().filter(|fate| report.dry_run || fate.expires).collect();
     if !shown.is_empty() {
         text.table(0, &["SET>", "SOURCE", "TYPE", "STARTED", "", "WHY"], shown.into_iter().map(row));
         text.blank();
     }
-    let (verb, deleted) = if args.dry_run { ("would expire", "Would delete") } else { ("expired", "Deleted") };
+    let (verb, deleted) = if report.dry_run { ("would expire", "Would delete") } else { ("expired", "Deleted") };
     text.line(format!("{} of {} {verb}.", report.expired.len(), words::count(report.sets.len(), "set", "sets")));
-    let lists = [(deleted, &report.deleted), ("Free for reuse", &report.recyclable)];
-    text.facts(
-        lists
-            .into_iter()
-            .filter(|(_, labels)| !labels.is_empty())
-            .map(|(name, labels)| (name, labels.join(", ").into())),
-    );
-    Ok(Outcome::new(&report, text).warnings(&report.problems).whole(report.problems.is_empty()))
+    let mut facts: Vec<(&str, Span)> = Vec::new();
+    if !report.revived.is_empty() {
+        facts.push(("Needed again", words::sets(&report.revived).into()));
+    }
+    for (name, labels) in
+        [(deleted, &report.deleted), ("Gone already", &report.forgotten), ("Free for reuse", &report.recyclable)]
+    {
+        if !labels.is_empty() {
+            facts.push((name, labels.join(", ").into()));
+        }
+    }
+    for group in report.waiting.chunk_by(|a, b| a.reason == b.reason) {
+        let labels: Vec<String> = group.iter().map(|waiting| waiting.label.clone()).collect();
+        facts.push(("Waiting", format!("{}: {}", words::few(&labels), group[0].reason).into()));
+    }
+    text.facts(facts);
+    text
 }
 
 pub fn hold(args: &HoldArgs, context: &Context) -> Result<Outcome> {

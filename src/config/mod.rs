@@ -145,6 +145,12 @@ impl Config {
         self.named("job", name, &self.jobs, |job| &job.name)
     }
 
+    /// The retention that a set of this source is under in this pool.
+    pub fn retention_of(&self, source: &str, pool: &str) -> Option<&crate::model::Retention> {
+        let of_pool = self.pool(pool).ok().and_then(|pool| pool.retention.as_ref());
+        of_pool.or_else(|| self.source(source).ok()?.retention.as_ref())
+    }
+
     /// The named pool, or the only one.
     pub fn choose_pool(&self, name: Option<&str>) -> Result<&Pool> {
         match (name, &self.pools[..]) {

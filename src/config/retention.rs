@@ -5,7 +5,7 @@ use crate::model::{Period, Retention};
 /// The `retention` table of a source or a pool.
 pub(super) fn read(owner: &Section) -> Result<Option<Retention>> {
     let Some(section) = owner.child("retention")? else { return Ok(None) };
-    section.allow_only(&[&["window", "fulls"], &Period::ALL.map(Period::word)])?;
+    section.allow_only(&[&["window", "fulls", "grace"], &Period::ALL.map(Period::word)])?;
     let count = |key: &str| section.number(key, 1..=100_000);
     let periods =
         Period::ALL.into_iter().filter_map(|period| count(period.word()).map(|n| Some((period, n?))).transpose());
@@ -13,8 +13,9 @@ pub(super) fn read(owner: &Section) -> Result<Option<Retention>> {
         window: section.duration("window")?,
         fulls: count("fulls")?,
         periods: periods.collect::<Result<_>>()?,
+        grace: section.duration("grace")?,
     };
-    if rules == Retention::default() {
+    if rules.window.is_none() && rules.fulls.is_none() && rules.periods.is_empty() {
         return Err(owner
             .error("retention", "retention has no rule")
             .hint("Give window, fulls, daily, weekly, monthly or yearly."));

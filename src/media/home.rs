@@ -8,7 +8,7 @@ use super::disk_pool::DiskPool;
 use super::tape_pool::TapePool;
 use crate::config::{Config, Pool, Storage};
 use crate::durable;
-use crate::error::{Error, Result};
+use crate::error::{Error, IoContext, Result};
 use crate::model::{Location, Medium};
 
 pub enum Home<'a> {
@@ -108,12 +108,32 @@ impl<'a> Spot<'a> {
         }
     }
 
-    /// Finished or not.
+    /// Where a file is until it is finished. An object has no such place.
+    pub fn draft(&self) -> Option<Self> {
+        match self {
+            Self::File(path) => Some(Self::File(DiskFile::partial_path(path))),
+            Self::Object(..) => None,
+        }
+    }
+
+    pub fn is_draft(&self) -> bool {
+        matches!(self, Self::File(path) if path.extension().is_some_and(|end| end == "partial"))
+    }
+
+    /// Frees what an upload that never ended has left in a bucket. It touches no object.
+    pub fn abort_upload(&self) -> Result<()> {
+        match self {
+            Self::File(_) => Ok(()),
+            Self::Object(bucket, name) => bucket.abort_upload(name),
+        }
+    }
+
     pub fn delete(&self) -> Result<()> {
         match self {
-            Self::File(path) => durable::remove(&DiskFile::partial_path(path))
-                .and_then(|()| durable::remove(path))
-                .and_then(|()| durable::sync_parent(path)),
+            Self::File(path) => {
+                std::fs::remove_file(path).or_cannot("delete", path)?;
+                durable::sync_parent(path)
+            }
             Self::Object(bucket, name) => bucket.delete(name),
         }
     }

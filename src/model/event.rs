@@ -47,6 +47,8 @@ pub enum EventKind {
     CopyFailed = 1041,
     SetsExpired = 1042,
     HoldChanged = 1043,
+    SetsRevived = 1044,
+    MediaDeleted = 1045,
     DrillPassed = 1050,
     DrillFailed = 1051,
     JobStarted = 1060,

@@ -128,6 +128,14 @@ impl History {
         Self { runs: self.runs.iter().filter(|run| run.holder.set.is_some()).cloned().collect(), ..self.clone() }
     }
 
+    pub fn without_sets(&self, sets: &std::collections::BTreeSet<SetId>) -> Self {
+        let stays = |holder: &Holder| holder.set.is_none_or(|set| !sets.contains(&set));
+        let mut rest = self.clone();
+        rest.bases.retain(|base| stays(&base.holder));
+        rest.runs.retain(|run| stays(&run.holder));
+        rest
+    }
+
     pub fn stream(&self, id: StreamId) -> Option<&Stream> {
         self.streams.iter().find(|stream| stream.id == id)
     }

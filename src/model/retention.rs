@@ -1,6 +1,6 @@
 use chrono::{NaiveDate, TimeDelta};
 
-use super::keywords;
+use super::{keywords, words};
 
 keywords! {
     Period {
@@ -35,4 +35,22 @@ pub struct Retention {
     pub fulls: Option<usize>,
     /// One point in each of so many periods that have a backup.
     pub periods: Vec<(Period, usize)>,
+    /// How long an expired set stays on its media.
+    pub grace: Option<TimeDelta>,
+}
+
+/// The policy as it was read, so that a slip in the config shows.
+impl std::fmt::Display for Retention {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let mut rules = Vec::new();
+        rules.extend(self.window.map(|window| format!("every point of the last {}", words::duration(window))));
+        rules.extend(
+            self.fulls.map(|count| format!("every point since the last {}", words::count(count, "full", "fulls"))),
+        );
+        for (period, count) in &self.periods {
+            rules.push(format!("{count} {period} {}", if *count == 1 { "point" } else { "points" }));
+        }
+        rules.extend(self.grace.map(|grace| format!("expired sets for {} more", words::duration(grace))));
+        f.write_str(&words::list(&rules))
+    }
 }

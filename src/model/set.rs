@@ -177,6 +177,12 @@ pub struct SetSummary {
     #[serde(rename = "type")]
     pub kind: BackupType,
     pub state: SetState,
+    pub expired: Option<Timestamp>,
+    /// Whether it has expired, and `expire --undo` can still bring it back.
+    pub recoverable: bool,
+    /// Whether it was finished, and all of it is sound as far as is known.
+    #[serde(skip)]
+    pub is_intact: bool,
     pub started: Timestamp,
     pub finished: Option<Timestamp>,
     pub media: Vec<String>,

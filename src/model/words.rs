@@ -118,6 +118,12 @@ pub fn generations(ranges: &[Range]) -> String {
     format!("generation{} {}", if several { "s" } else { "" }, numbers.join(", "))
 }
 
+/// `set 3` or `sets 3, 4 and 7`.
+pub fn sets(numbers: &[super::SetId]) -> String {
+    let numbers: Vec<String> = numbers.iter().map(ToString::to_string).collect();
+    format!("set{} {}", if numbers.len() == 1 { "" } else { "s" }, list(&numbers))
+}
+
 pub fn count(number: usize, one: &str, many: &str) -> String {
     format!("{number} {}", if number == 1 { one } else { many })
 }

@@ -1,21 +1,17 @@
-//! `media inventory`, `media label`, `media erase` and `drive test`: the commands that handle single media.
-
-use std::collections::BTreeSet;
+//! `media inventory`, `media label` and `drive test`: the commands that handle single cartridges.
 
 use serde::Serialize;
 
 pub use crate::media::Check;
 
 use super::Workspace;
+use super::gate::{Gate, Purpose};
 use super::listing::{self, MediumReport};
-use super::survey::Survey;
 use crate::config::Pool;
 
 use crate::error::{Error, Result};
-use crate::lock::Resource;
-use crate::media::{self, Cartridge, Device, Home, Identity, Spot, Store, Tape, TapePool};
-use crate::model::{Custody, EventKind, Label, Location, Medium, Monitor, SetId, words};
-use crate::planner::{self, Request};
+use crate::media::{self, Cartridge, Device, Home, Identity, Store, Tape, TapePool};
+use crate::model::{EventKind, Label, Location, Medium, Monitor, SetId, words};
 
 /// Asks whether something may be destroyed, in the given words.
 pub type Confirm<'a> = &'a dyn Fn(&str) -> Result<()>;
@@ -33,12 +29,6 @@ pub struct Slot {
     pub sets: Vec<SetId>,
     /// What was found on one that the catalog does not know, if it was read.
     pub contents: Option<String>,
-}
-
-#[derive(Serialize)]
-pub struct Erased {
-    pub label: String,
-    pub sets: Vec<SetId>,
 }
 
 fn tape_pool<'a>(workspace: &'a Workspace, name: Option<&str>) -> Result<TapePool<'a>> {
@@ -113,7 +103,7 @@ fn mount(
     Ok(tape)
 }
 
-/// A cartridge that is about to be overwritten, once it is known to hold no set of this catalog.
+/// A cartridge that is about to be overwritten.
 struct Scratch {
     cartridge: Cartridge,
     tape: Tape,
@@ -151,12 +141,16 @@ fn scratch(
     if let Identity::Ours { label, .. } = &identity {
         workspace.check_not_held(label)?;
     }
-    if let Some(medium) = &known
-        && !workspace.catalog.sets_on(medium.id)?.is_empty()
-    {
-        let name = &medium.label.name;
-        return Err(Error::failed(format!("{} is {name}, which holds sets that have not expired", cartridge.title()))
+    if let Some(medium) = &known {
+        // The gate would say so too, but only after the operator has been asked.
+        if !workspace.catalog.sets_on(medium.id)?.is_empty() {
+            let name = &medium.label.name;
+            return Err(Error::failed(format!(
+                "{} is {name}, which holds sets that have not expired",
+                cartridge.title()
+            ))
             .hint(format!("To give them up: lastset media erase {}", words::shell(name))));
+        }
     }
     Ok(Scratch { cartridge, tape, identity, known })
 }
@@ -198,7 +192,11 @@ pub fn label(
         }
         confirm(&format!("{finding}. Destroy that?"))?;
     }
-    let medium = relabel(workspace, pool, tape, name, cartridge.barcode, known.as_ref())?;
+    if let Some(old) = &known {
+        let mut gate = Gate::new(workspace, &store, Purpose::Reuse { overwrite: request.overwrite }, monitor);
+        gate.release(old, &mut tape, &identity).map_err(|refusal| refusal.into_error(old))?;
+    }
+    let medium = relabel(workspace, pool, tape, name, cartridge.barcode)?;
     workspace.event(
         EventKind::MediumLabelled,
         None,
@@ -208,99 +206,18 @@ pub fn label(
     Ok(listing::describe(workspace, Vec::new(), medium))
 }
 
-/// The catalog lets go of the old contents first, so that it never promises what is gone.
-fn relabel(
+/// The caller has taken whatever the catalog knew of the cartridge through the gate.
+pub(super) fn relabel(
     workspace: &Workspace,
     pool: TapePool,
     mut tape: Tape,
     name: String,
     barcode: Option<String>,
-    old: Option<&Medium>,
 ) -> Result<Medium> {
     let label = Label::new(name, pool.name, pool.settings.block_size);
     tape.start_afresh(label.block_size as usize)?;
-    old.map_or(Ok(()), |old| workspace.catalog.forget_medium(old.id))?;
     media::write_label(Box::new(tape), &label)?.finish()?;
     workspace.catalog.put_medium(Medium::new(label, Location::Cartridge, barcode))
-}
-
-pub fn erase(
-    workspace: &Workspace,
-    label: &str,
-    accept_data_loss: bool,
-    confirm: Confirm,
-    monitor: &dyn Monitor,
-) -> Result<Erased> {
-    let mut medium = workspace.medium(label)?;
-    let (name, sets) = (medium.label.name.clone(), workspace.catalog.sets_on(medium.id)?);
-    let heads = sets.iter().filter_map(|set| workspace.catalog.set(*set).transpose()).collect::<Result<Vec<_>>>()?;
-    let sources: BTreeSet<String> = heads.into_iter().map(|(head, _)| head.source).collect();
-    // No backup may truncate logs on the strength of a copy that is about to go.
-    let _locks = sources
-        .iter()
-        .map(|source| workspace.source_lock(source).lock("erasing a medium", monitor))
-        .collect::<Result<Vec<_>>>()?;
-    workspace.check_not_held(&medium.label)?;
-    for source in sources.iter().filter(|_| !accept_data_loss) {
-        check_not_needed(workspace, source, &medium)?;
-    }
-    confirm(&format!("Erase {name}, with {} on it?", words::count(sets.len(), "set", "sets")))?;
-
-    workspace.look_for(&mut medium);
-    let store = workspace.store("erasing a medium", monitor);
-    // Another source may have appended while this waited for an answer or a lock.
-    let check_unchanged = || {
-        if workspace.catalog.sets_on(medium.id)? == sets {
-            return Ok(());
-        }
-        Err(Error::failed(format!("a set has just been written to {name}, so it was not erased"))
-            .hint("Run this again."))
-    };
-    match Spot::of(&workspace.config, &medium)? {
-        Some(spot) => {
-            let _lock = Resource::new(&workspace.config, "medium", &name).lock("erasing it", monitor)?;
-            check_unchanged()?;
-            check_is_itself(&spot, &medium)?;
-            workspace.catalog.forget_medium(medium.id)?;
-            spot.delete()?;
-        }
-        // There is nothing to load, and the catalog is all that remembers it.
-        None if medium.custody == Custody::Lost => workspace.catalog.forget_medium(medium.id)?,
-        None => {
-            let (pool, tape) = (media::tape_pool_of(&workspace.config, &medium)?, store.mount(&medium, true)?);
-            check_unchanged()?;
-            relabel(workspace, pool, tape, name.clone(), medium.barcode.clone(), Some(&medium))?;
-        }
-    }
-    workspace.event(EventKind::MediumErased, None, None, format!("medium {name} erased"));
-    Ok(Erased { label: name, sets })
-}
-
-/// Refuses a file that has taken a medium's place.
-pub(super) fn check_is_itself(spot: &Spot, medium: &Medium) -> Result<()> {
-    match spot.size()?.map(|_| spot.open().and_then(|mut device| media::identify(&mut *device))) {
-        Some(Ok(Identity::Ours { label, .. })) if label.uuid == medium.label.uuid => Ok(()),
-        Some(Ok(other @ (Identity::Ours { .. } | Identity::Foreign(Some(_))))) => {
-            Err(Error::failed(format!("{} {other}", spot.title())).hint("Move that file away, and run this again."))
-        }
-        _ => Ok(()),
-    }
-}
-
-fn check_not_needed(workspace: &Workspace, name: &str, medium: &Medium) -> Result<()> {
-    let source = workspace.source(name)?;
-    let history = Survey::take(workspace, &source, &*workspace.engine(&source))?.with_live_logs();
-    let Some(target) = history.latest() else { return Ok(()) };
-    let reach = |without: BTreeSet<_>| planner::plan(&history, &Request::new(target, &[], &without)).reached;
-    let (with, without) = (reach(BTreeSet::new()), reach(BTreeSet::from([medium.id])));
-    let fate = match without {
-        _ if with == without && !workspace.lends_to(medium.id, name, target, &history)? => return Ok(()),
-        _ if with == without => "would lack files that no other medium has".to_owned(),
-        Some(point) => format!("could be restored only to generation {}", point.number),
-        None => "could not be restored at all".to_owned(),
-    };
-    Err(Error::failed(format!("without {}, `{name}` {fate}", medium.label.name))
-        .hint("Take a full to another medium first, or add --accept-data-loss."))
 }
 
 pub fn test_drive(
@@ -318,6 +235,9 @@ pub fn test_drive(
             .hint("Take a blank cartridge, or give this one up with `lastset media label --overwrite` first."));
     }
     confirm(&format!("{} {identity}. Write test data to it, and then erase it?", cartridge.title()))?;
-    known.map_or(Ok(()), |old| workspace.catalog.forget_medium(old.id))?;
+    if let Some(old) = &known {
+        let mut gate = Gate::new(workspace, &store, Purpose::Reuse { overwrite: false }, monitor);
+        gate.release(old, &mut tape, &identity).map_err(|refusal| refusal.into_error(old))?;
+    }
     media::test_drive(&mut tape, pool.settings.block_size as usize, fill, monitor)
 }

@@ -1,232 +1,288 @@
-//! `lastset expire`. The catalog lets go of a set before its file does, so it never promises what is gone, and the
-//! next run deletes whatever a killed one has left.
+//! `lastset expire`.
+//!
+//! First the sets that no retention keeps are marked as expired, which can be undone. Then each medium that has only
+//! such sets is taken to the gate. One that does not pass stays on record, and the next run takes it there again.
 
-use std::cell::RefCell;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use serde::Serialize;
 
-use super::loans::Loans;
-use super::survey::Survey;
-use super::{Workspace, contents, supply};
+use super::gate::{Gate, Outcome, Purpose, Refusal};
+use super::retention::{self, Fate, Inventory};
+use super::{Workspace, contents, scan, supply};
+use crate::catalog::Claim;
 use crate::config::Source;
 use crate::engine::Form;
-use crate::error::{Error, Result};
-use crate::lock::Resource;
-use crate::media::Spot;
-use crate::model::{
-    BackupType, EventKind, History, Medium, Monitor, SetId, SetState, SetSummary, Timestamp, now, words,
-};
-use crate::planner::retention::{self, Candidate, Mishap, Policy, Question, Reason};
+use crate::error::Result;
+use crate::media::{Spot, Store};
+use crate::model::{EventKind, Medium, MediumId, Monitor, SetId, now, words};
+
+#[derive(Clone, Copy, Default)]
+pub struct Request<'a> {
+    /// Sources that the config does not have may be another machine's, and are left alone unless they are named.
+    pub sources: &'a [String],
+    pub dry_run: bool,
+    pub skips_grace: bool,
+    /// Whether expired media whose files are missing are taken to be gone for good.
+    pub forgets_missing: bool,
+}
 
 #[derive(Default, Serialize)]
 pub struct ExpireReport {
     pub dry_run: bool,
+    pub policies: Vec<PolicyReport>,
     pub sets: Vec<Fate>,
     /// Those that go.
     pub expired: Vec<SetId>,
+    /// Those that had expired, and count again.
+    pub revived: Vec<SetId>,
     pub deleted: Vec<String>,
+    /// Expired media that were gone already, and have now left the catalog.
+    pub forgotten: Vec<String>,
     /// Cartridges that will be written anew when they are next needed.
     pub recyclable: Vec<String>,
+    /// Expired media whose time has not come.
+    pub waiting: Vec<Waiting>,
     pub problems: Vec<String>,
+    pub warnings: Vec<String>,
 }
 
 #[derive(Serialize)]
-pub struct Fate {
-    pub set: SetId,
-    pub source: String,
-    #[serde(rename = "type")]
-    pub kind: BackupType,
-    pub started: Timestamp,
-    pub media: Vec<String>,
-    pub expires: bool,
+pub struct PolicyReport {
+    /// One of these two is set.
+    pub source: Option<String>,
+    pub pool: Option<String>,
+    pub keeps: String,
+}
+
+#[derive(Serialize)]
+pub struct Waiting {
+    pub label: String,
     pub reason: String,
 }
 
-/// Sources that the config does not have may be another machine's, and are left alone unless they are named.
-pub fn expire(workspace: &Workspace, sources: &[String], dry_run: bool, monitor: &dyn Monitor) -> Result<ExpireReport> {
-    let mut report = ExpireReport { dry_run, ..ExpireReport::default() };
-    for source in &workspace.sources(sources)? {
-        let _lock = (!dry_run).then(|| workspace.source_lock(&source.name).lock("an expiry", monitor)).transpose()?;
-        if !dry_run {
-            supply::tidy(workspace, &workspace.store("an expiry", monitor), &source.name, monitor)?;
+struct Expiry<'a> {
+    workspace: &'a Workspace,
+    store: &'a Store<'a>,
+    request: Request<'a>,
+    monitor: &'a dyn Monitor,
+    report: ExpireReport,
+}
+
+pub fn expire(workspace: &Workspace, request: Request, monitor: &dyn Monitor) -> Result<ExpireReport> {
+    let sources = workspace.sources(request.sources)?;
+    let store = &workspace.store("an expiry", monitor);
+    let report =
+        ExpireReport { dry_run: request.dry_run, policies: policies(workspace, &sources), ..Default::default() };
+    let mut expiry = Expiry { workspace, store, request, monitor, report };
+    for source in &sources {
+        if request.dry_run {
+            expiry.preview(source)?;
+        } else {
+            expiry.expire_sets(source)?;
         }
-        let fates = judge(workspace, source, monitor)?;
-        let going: Vec<SetId> = fates.iter().filter(|fate| fate.expires).map(|fate| fate.set).collect();
-        if !dry_run && !going.is_empty() {
-            monitor.check()?;
-            workspace.catalog.expire_sets(&going)?;
-            let numbers: Vec<String> = going.iter().map(ToString::to_string).collect();
+    }
+    expiry.destroy_media(&sources)?;
+    if !request.dry_run {
+        for source in &sources {
+            if let Err(error) = drop_listings(workspace, source) {
+                expiry.report.warnings.push(format!("old listings of `{}` stay for now: {error}", source.name));
+            }
+        }
+    }
+    Ok(expiry.report)
+}
+
+/// Makes every expired set count again that is still on its media.
+pub fn undo(workspace: &Workspace, sources: &[String], monitor: &dyn Monitor) -> Result<ExpireReport> {
+    let mut report = ExpireReport::default();
+    for source in &workspace.sources(sources)? {
+        let name = &source.name;
+        let _lock = workspace.source_lock(name).lock("undoing an expiry", monitor)?;
+        reread_unjudged(workspace, &workspace.store("undoing an expiry", monitor), source, monitor)?;
+        let sets = workspace.catalog.summaries(Some(name), None)?;
+        let expired: Vec<SetId> = sets.iter().filter(|set| set.recoverable).map(|set| set.set).collect();
+        let revived = workspace.catalog.revive_sets(&expired)?;
+        if !revived.is_empty() {
             workspace.event(
-                EventKind::SetsExpired,
-                Some(&source.name),
+                EventKind::SetsRevived,
+                Some(name),
                 None,
-                format!("expired: set {}", words::list(&numbers)),
+                format!("expiry undone: {}", words::sets(&revived)),
             );
         }
-        if !dry_run {
-            drop_listings(workspace, source)?;
-        }
-        report.sets.extend(fates);
-        report.expired.extend(going);
-    }
-    let (mut spent, going) = (workspace.catalog.spent_media()?, BTreeSet::from_iter(&report.expired));
-    spent.extend(
-        workspace
-            .catalog
-            .sets_by_medium()?
-            .into_iter()
-            .filter(|(_, sets)| sets.iter().all(|set| going.contains(set)))
-            .map(|(id, _)| id),
-    );
-    for medium in workspace.catalog.media()?.iter().filter(|medium| spent.contains(&medium.id)) {
-        monitor.check()?;
-        let name = medium.label.name.clone();
-        if medium.is_cartridge() {
-            report.recyclable.extend(medium.is_sound().then_some(name));
-            continue;
-        }
-        match if dry_run { Ok(()) } else { delete(workspace, medium) } {
-            Ok(()) => report.deleted.push(name),
-            Err(error) => report.problems.push(format!("{name} has expired, and is not deleted yet: {error}")),
-        }
+        report.warnings.extend(unjudged_warning(workspace, source)?);
+        report.revived.extend(revived);
     }
     Ok(report)
 }
 
-fn judge(workspace: &Workspace, source: &Source, monitor: &dyn Monitor) -> Result<Vec<Fate>> {
-    let (engine, none) = (workspace.engine(source), BTreeSet::new());
-    let mut survey = Survey::take(workspace, source, &*engine)?;
-    survey.verify(&*engine, |_| true, monitor)?;
-    monitor.task(&format!("Working out what {} has to keep", source.name), None);
-    let (history, Some(latest)) = (survey.with_live_logs(), survey.latest(&none)) else { return Ok(Vec::new()) };
-    let of_pools = workspace
-        .config
-        .pools
-        .iter()
-        .filter_map(|pool| Some(Policy { rules: pool.retention.as_ref()?, pool: Some(&pool.name) }));
-    let policies: Vec<Policy> =
-        of_pools.chain(source.retention.iter().map(|rules| Policy { rules, pool: None })).collect();
-    let mut media = workspace.catalog.media()?;
-    media.iter_mut().for_each(|medium| *medium = history.media.get(&medium.id).unwrap_or(medium).clone());
-    let media: BTreeMap<&String, &Medium> = media.iter().map(|medium| (&medium.label.name, medium)).collect();
-    let held: BTreeSet<_> = workspace.holds()?.into_iter().map(|hold| hold.uuid).collect();
-    let mut sets = workspace.catalog.summaries(Some(&source.name), None)?;
-    sets.retain(|set| matches!(set.state, SetState::Complete | SetState::Damaged));
-    let candidate = |set: &SetSummary| {
-        let own = || set.media.iter().filter_map(|label| media.get(label));
-        let pool = own().next().map(|medium| medium.label.pool.as_str());
-        Candidate {
-            set: set.set,
-            started: set.started,
-            day: set.started.with_timezone(&chrono::Local).date_naive(),
-            point: set.point,
-            policy: policies.iter().position(|policy| policy.pool.is_none() || policy.pool == pool),
-            is_sound: set.state == SetState::Complete && own().all(|medium| medium.is_sound()),
-            is_held: held.contains(&set.uuid),
-        }
-    };
-    let (candidates, failure): (Vec<Candidate>, _) =
-        (sets.iter().map(candidate).collect(), RefCell::new(None::<Error>));
-    let generation_at = |stream, time| {
-        workspace.catalog.generation_at(stream, time).map_err(|error| failure.replace(Some(error))).ok()?
-    };
-    let deaths = source.log_copies.saturating_sub(1);
-    let mut kept = retention::retain(&Question {
-        history: &history,
-        latest,
-        sets: &candidates,
-        policies: &policies,
-        now: now(),
-        deaths,
-        generation_at: &generation_at,
-    });
-    failure.take().map_or(Ok(()), Err)?;
-    if let Some(loans) = Loans::of(workspace, &source.name, &history)? {
-        let borrowers =
-            Vec::from_iter(sets.iter().filter(|set| kept.contains_key(&set.set) && loans.borrowers.contains(&set.set)));
-        for (borrower, point) in borrowers.into_iter().filter_map(|set| Some((set.set, set.point?))) {
+fn policies(workspace: &Workspace, sources: &[Source]) -> Vec<PolicyReport> {
+    let mut policies = Vec::new();
+    for source in sources {
+        let keeps = source.retention.iter().map(ToString::to_string);
+        policies.extend(keeps.map(|keeps| PolicyReport { source: Some(source.name.clone()), pool: None, keeps }));
+    }
+    for pool in &workspace.config.pools {
+        let keeps = pool.retention.iter().map(ToString::to_string);
+        policies.extend(keeps.map(|keeps| PolicyReport { source: None, pool: Some(pool.name.clone()), keeps }));
+    }
+    policies
+}
+
+impl Expiry<'_> {
+    fn preview(&mut self, source: &Source) -> Result<()> {
+        let judgement = Inventory::with_expired(self.workspace, source, self.monitor)?.judge(self.monitor)?;
+        self.report.revived.extend(judgement.to_revive);
+        self.add_fates(source, judgement.fates)
+    }
+
+    fn expire_sets(&mut self, source: &Source) -> Result<()> {
+        let Self { workspace, store, monitor, .. } = *self;
+        let _lock = workspace.source_lock(&source.name).lock("an expiry", monitor)?;
+        supply::tidy(workspace, store, &source.name, monitor)?;
+        reread_unjudged(workspace, store, source, monitor)?;
+        let (judgement, revived) = retention::review(workspace, source, monitor)?;
+        self.report.revived.extend(revived);
+        let going: Vec<SetId> = judgement.fates.iter().filter(|fate| fate.expires).map(|fate| fate.set).collect();
+        if !going.is_empty() {
             monitor.check()?;
-            for lender in loans.sets_for(point)?.unwrap_or_else(|| sets.iter().map(|set| set.set).collect()) {
-                kept.entry(lender).or_insert(Reason::Lends(borrower));
+            workspace.catalog.expire_sets(&going, now())?;
+            workspace.event(
+                EventKind::SetsExpired,
+                Some(&source.name),
+                None,
+                format!("expired: {}", words::sets(&going)),
+            );
+        }
+        self.add_fates(source, judgement.fates)
+    }
+
+    fn add_fates(&mut self, source: &Source, fates: Vec<Fate>) -> Result<()> {
+        self.report.warnings.extend(unjudged_warning(self.workspace, source)?);
+        self.report.expired.extend(fates.iter().filter(|fate| fate.expires).map(|fate| fate.set));
+        self.report.sets.extend(fates);
+        Ok(())
+    }
+
+    /// The media that have no set that counts, and are the business of these sources.
+    fn spent_media(&self, sources: &[Source]) -> Result<Vec<Medium>> {
+        let catalog = &self.workspace.catalog;
+        let mut spent: BTreeSet<MediumId> = catalog.spent_media()?;
+        if self.request.dry_run {
+            let going = BTreeSet::from_iter(&self.report.expired);
+            let all_go = |sets: &[SetId]| sets.iter().all(|set| going.contains(set));
+            spent.extend(catalog.sets_by_medium()?.into_iter().filter(|(_, sets)| all_go(sets)).map(|(id, _)| id));
+        }
+        let mut media = Vec::new();
+        for medium in catalog.media()?.into_iter().filter(|medium| spent.contains(&medium.id)) {
+            let residents = catalog.residents(medium.id)?;
+            let is_chosen = |name: &String| sources.iter().any(|source| source.name == *name);
+            let has_revived = residents.iter().any(|resident| self.report.revived.contains(&resident.set));
+            if !has_revived && (residents.is_empty() || residents.iter().any(|resident| is_chosen(&resident.source))) {
+                media.push(medium);
+            }
+        }
+        Ok(media)
+    }
+
+    fn destroy_media(&mut self, sources: &[Source]) -> Result<()> {
+        let Self { workspace, store, monitor, request, .. } = *self;
+        let mut gate = Gate::new(workspace, store, Purpose::Expiry { waits_for_grace: !request.skips_grace }, monitor);
+        if request.dry_run {
+            gate = gate.dry_run(self.report.expired.iter().copied().collect());
+        }
+        for mut medium in self.spent_media(sources)? {
+            monitor.check()?;
+            let label = medium.label.name.clone();
+            workspace.look_for(&mut medium);
+            let outcome = if medium.is_cartridge() {
+                // A cartridge passes the gate when a backup has loaded it.
+                self.check_cartridge(&mut gate, &medium);
+                continue;
+            } else if request.forgets_missing && medium.is_absent() {
+                gate.forget(&medium)
+            } else {
+                gate.delete(&medium)
+            };
+            match outcome {
+                Ok(Outcome::Deleted) => self.report.deleted.push(label),
+                Ok(Outcome::Forgotten | Outcome::Postponed) => self.report.forgotten.push(label),
+                Err(refusal) => self.add_refusal(label, refusal),
+            }
+        }
+        if !request.dry_run && !self.report.deleted.is_empty() {
+            workspace.event(
+                EventKind::MediaDeleted,
+                None,
+                None,
+                format!("deleted: {}", words::list(&self.report.deleted)),
+            );
+        }
+        Ok(())
+    }
+
+    fn check_cartridge(&mut self, gate: &mut Gate, medium: &Medium) {
+        let label = medium.label.name.clone();
+        match gate.check_claims(medium) {
+            _ if !medium.is_sound() => {}
+            Ok(_) => self.report.recyclable.push(label),
+            Err(refusal) => self.add_refusal(label, refusal),
+        }
+    }
+
+    fn add_refusal(&mut self, label: String, refusal: Refusal) {
+        match refusal {
+            Refusal::NotYet(reason) => self.report.waiting.push(Waiting { label, reason }),
+            Refusal::Trouble(error) => {
+                let hint = error.hint.as_ref().map(|hint| format!(". {hint}")).unwrap_or_default();
+                self.report.problems.push(format!("{label} has expired, and is not deleted yet: {error}{hint}"));
             }
         }
     }
-    let fate = |(set, candidate): (SetSummary, &Candidate)| {
-        let reason = explain(kept.get(&set.set), candidate, candidate.policy.map(|index| &policies[index]), &history);
-        Fate {
-            set: set.set,
-            source: set.source,
-            kind: set.kind,
-            started: set.started,
-            media: set.media,
-            expires: !kept.contains_key(&set.set),
-            reason,
-        }
-    };
-    Ok(sets.into_iter().zip(&candidates).map(fate).collect())
 }
 
-fn explain(reason: Option<&Reason>, set: &Candidate, policy: Option<&Policy>, history: &History) -> String {
-    let whose = policy.and_then(|policy| policy.pool).map_or("the source".to_owned(), |pool| format!("pool `{pool}`"));
-    let (window, fulls) = policy.map_or((None, None), |policy| (policy.rules.window, policy.rules.fulls));
-    let fulls = words::count(fulls.unwrap_or(0), "sound full", "sound fulls");
-    match reason {
-        None if !set.is_sound => "it is damaged or missing, and no promised point needs it".to_owned(),
-        None => format!("no rule of {whose} keeps it, and no promised point needs it"),
-        Some(Reason::NoPolicy) => "neither its pool nor its source has a retention".to_owned(),
-        Some(Reason::Held) => "it is on hold".to_owned(),
-        Some(Reason::Window) => format!("it is within the window of {}", words::duration(window.unwrap_or_default())),
-        Some(Reason::Fulls) => format!("it is not older than the last {fulls}"),
-        Some(Reason::TooFewFulls) => format!("{whose} does not have {fulls} yet"),
-        Some(Reason::Period(period, name)) => format!("it is the {period} point of {name}"),
-        Some(Reason::Lends(borrower)) => {
-            format!("it may have files that are damaged in set {borrower}, or were unreadable then")
-        }
-        Some(Reason::Latest) => "the latest restore needs it".to_owned(),
-        Some(Reason::Needed(point, mishap)) => {
-            let when = match mishap {
-                Mishap::None => String::new(),
-                Mishap::AsItIs => ", together with damaged media".to_owned(),
-                Mishap::Recovered => " if media that are missing or marked bad turn up".to_owned(),
-                Mishap::LiveLogsLost => " if the live logs are lost".to_owned(),
-                Mishap::SiteLost => " if this site is lost".to_owned(),
-                Mishap::OnlyPool(pool) => format!(" to be restored from pool `{pool}` alone"),
-                Mishap::Deaths(media) => format!(" if {} should die", words::list(&history.labels(media))),
-            };
-            format!("generation {} needs it{when}", point.number)
+/// Has the sets that lastset 0.1.0 expired read again, where that takes no cartridge.
+fn reread_unjudged(workspace: &Workspace, store: &Store, source: &Source, monitor: &dyn Monitor) -> Result<()> {
+    for id in workspace.catalog.unjudged_media(&source.name)? {
+        // A set that spans media has been read whole with the first of them.
+        let is_due = workspace.catalog.residents(id)?.iter().any(|resident| resident.claim == Claim::Unjudged);
+        let Some(medium) = workspace.catalog.medium_by_id(id)?.filter(|_| is_due) else { continue };
+        let Ok(Some(spot)) = Spot::of(&workspace.config, &medium) else { continue };
+        let read = spot.open().and_then(|mut file| scan::reread(workspace, store, &medium, &mut *file, now(), monitor));
+        match read {
+            // The gate keeps a medium that could not be read.
+            Err(error) if error.is_of_medium() => {}
+            read => read?,
         }
     }
+    Ok(())
 }
 
+fn unjudged_warning(workspace: &Workspace, source: &Source) -> Result<Option<String>> {
+    let count = workspace.catalog.unjudged_media(&source.name)?.len();
+    Ok((count > 0).then(|| {
+        format!(
+            "lastset 0.1.0 has expired sets of `{}` on {}, and may have been wrong. To have them judged again: lastset media scan",
+            source.name,
+            words::count(count, "medium", "media")
+        )
+    }))
+}
+
+/// Deletes the listings of a tree that no set on any medium is made from.
 fn drop_listings(workspace: &Workspace, source: &Source) -> Result<()> {
     let engine = workspace.engine(source);
     let Form::Tree(files) = engine.form() else { return Ok(()) };
-    let history = workspace.catalog.history(&source.name)?;
+    // A backup may have begun since, and the next expiry will do.
+    let Some(_lock) = workspace.source_lock(&source.name).try_lock("an expiry")? else { return Ok(()) };
+    let history = workspace.catalog.history_with_expired(&source.name)?;
     let mut wanted = Vec::new();
     for set in contents::sets_of(&history) {
         wanted.extend(workspace.tree_items(set)?.iter().map(|tree| tree.digest));
     }
-    let newest = history.latest().map_or(Ok(None), |point| workspace.catalog.newest_generation(point.stream))?;
-    files.listings.keep_only(wanted.into_iter().chain(newest.map(|generation| generation.digest)))
-}
-
-fn delete(workspace: &Workspace, medium: &Medium) -> Result<()> {
-    let lock = Resource::new(&workspace.config, "medium", &medium.label.name).try_lock("deleting it")?;
-    if lock.is_none() || !workspace.catalog.is_spent(medium.id)? {
-        return Err(Error::failed("it is being written to"));
+    if let Some(latest) = history.latest() {
+        wanted.extend(workspace.catalog.newest_generation(latest.stream)?.map(|generation| generation.digest));
     }
-    workspace.check_not_held(&medium.label)?;
-    let Some(spot) = Spot::of(&workspace.config, medium)? else { return Ok(()) };
-    match spot.size()? {
-        None if medium.is_offsite() => return Err(Error::failed("it is off site")),
-        // Its disk may be away, and the file with it.
-        None => workspace.config.pool(&medium.label.pool).iter().try_for_each(|pool| workspace.check_pool(pool))?,
-        Some(size) if !medium.is_full && size > medium.known_end.saturating_mul(medium.label.block_size.into()) => {
-            return Err(Error::failed("it holds more than the catalog knows; `lastset media scan` adds that"));
-        }
-        Some(_) => super::cartridges::check_is_itself(&spot, medium)?,
-    }
-    spot.delete()?;
-    workspace.catalog.forget_medium(medium.id)
+    files.listings.keep_only(wanted)
 }

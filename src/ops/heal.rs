@@ -55,7 +55,9 @@ pub fn heal(
         // The source before any drive, as everywhere.
         let _lock = workspace.source_lock(&source.name).lock("a heal", monitor)?;
         let store = &workspace.store("a heal", monitor);
-        supply::tidy(workspace, store, &source.name, monitor)?;
+        if !dry_run {
+            supply::tidy(workspace, store, &source.name, monitor)?;
+        }
         let mut healer = Healer {
             copier: Replicator { workspace, store, source, monitor },
             pool,

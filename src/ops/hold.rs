@@ -51,7 +51,7 @@ pub fn hold(
         let state = workspace.catalog.summary(set)?.state;
         if !matches!(state, SetState::Complete | SetState::Damaged) {
             return Err(Error::failed(format!("set {set} is {state}, so there is nothing to hold"))
-                .hint("If an expired set is still on its medium, `lastset media scan` brings it back."));
+                .hint("If an expired set is still on its medium, `lastset expire --undo` brings it back."));
         }
         let media = workspace.catalog.volumes(set)?.iter().map(|(_, medium)| medium.label.uuid).collect();
         let hold = Hold { set, uuid, source: source.clone(), since: now(), reason: reason.map(str::to_owned), media };

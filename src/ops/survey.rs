@@ -43,10 +43,20 @@ impl Survey {
 
     /// Adds the sets near a point, or all. The streams stay as they are, with the logs that are not in the catalog.
     pub fn load(&mut self, workspace: &Workspace, source: &Source, near: Option<Point>) -> Result<()> {
-        let loaded = workspace.catalog.history_near(&source.name, near)?;
+        self.adopt(workspace, workspace.catalog.history_near(&source.name, near)?);
+        Ok(())
+    }
+
+    /// With the expired sets that are still on their media, as if they counted.
+    pub fn take_with_expired(workspace: &Workspace, source: &Source, engine: &dyn Engine) -> Result<Self> {
+        let mut survey = Self::sketch(workspace, source, engine)?;
+        survey.adopt(workspace, workspace.catalog.history_with_expired(&source.name)?);
+        Ok(survey)
+    }
+
+    fn adopt(&mut self, workspace: &Workspace, loaded: History) {
         self.history = History { streams: std::mem::take(&mut self.history.streams), ..loaded };
         workspace.look_for_media(&mut self.history);
-        Ok(())
     }
 
     /// For all databases. None if the source has no generation yet.

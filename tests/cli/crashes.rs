@@ -2,13 +2,14 @@
 
 use std::fs;
 use std::path::PathBuf;
-use std::process::Command;
+use std::process::{Child, Command, Stdio};
 use std::sync::LazyLock;
 
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
 use crate::conformance::Subject;
-use crate::site::Site;
+use crate::site::{Site, parse, wait_until};
 use crate::tree::Home;
 
 static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
@@ -19,21 +20,48 @@ static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
 });
 
 impl Site {
+    /// With `faults.c` preloaded, and JSON asked for.
+    pub fn faulty(&self, arguments: &str) -> Command {
+        let mut command = self.command(&format!("{arguments} --json"));
+        command.env("LD_PRELOAD", &*LIBRARY).env("FAULT_MARK", self.path("struck"));
+        command
+    }
+
     /// None if the command ended before that call. A killed one has no exit code.
     pub fn run_faulty(&self, fault: &str, call: u32, arguments: &str) -> Option<(Option<i32>, Value)> {
-        let mut command = self.command(&format!("{arguments} --json"));
-        command
-            .env("LD_PRELOAD", &*LIBRARY)
-            .env(format!("FAULT_{fault}"), call.to_string())
-            .env("FAULT_MARK", self.path("struck"));
+        let mut command = self.faulty(arguments);
+        command.env(format!("FAULT_{fault}"), call.to_string());
         let output = command.output().unwrap();
         assert!(output.status.code() != Some(101), "{output:?}");
         fs::remove_file(self.path("struck")).ok()?;
         Some((output.status.code(), serde_json::from_slice(&output.stdout).unwrap_or_default()))
     }
+}
 
-    fn shell(&self, script: &str) {
-        assert!(self.program("sh").args(["-ec", script]).status().unwrap().success());
+/// A command that `faults.c` has stopped.
+pub struct Stopped(Child);
+
+impl Site {
+    /// Runs a command until it is about to sync a file whose path ends like this.
+    pub fn stopped_at(&self, arguments: &str, file: &str) -> Stopped {
+        let mut command = self.faulty(arguments);
+        let child = command.env("FAULT_STOP", file).stdout(Stdio::piped()).spawn().unwrap();
+        let status = format!("/proc/{}/status", child.id());
+        wait_until(|| fs::read_to_string(&status).unwrap().contains("T (stopped)"));
+        Stopped(child)
+    }
+}
+
+impl Stopped {
+    /// Returns its exit code.
+    pub fn resume(self) -> i32 {
+        kill_process(Pid::from_child(&self.0), Signal::CONT).unwrap();
+        parse(&self.0.wait_with_output().unwrap()).0
+    }
+
+    pub fn kill(mut self) {
+        self.0.kill().unwrap();
+        self.0.wait().unwrap();
     }
 }
 

@@ -1,7 +1,8 @@
 /* Preloaded into lastset to make its Nth call of one kind go wrong. It then creates $FAULT_MARK.
  *   FAULT_CRASH=N  killed before the Nth sync, rename, deletion or truncation
  *   FAULT_FULL=N   the disk is full from the Nth write on
- *   FAULT_SPOIL=N  the Nth write to a new medium has a wrong byte */
+ *   FAULT_SPOIL=N  the Nth write to a new medium has a wrong byte
+ *   FAULT_STOP=END it stops itself before it syncs a file whose path ends like that */
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
@@ -36,13 +37,20 @@ static bool is_full(int file) {
     return true;
 }
 
-static bool is_new_medium(int file) {
+static bool has_ending(int file, const char *ending) {
     char link[32], path[4096] = {0};
     snprintf(link, sizeof link, "/proc/self/fd/%d", file);
-    return readlink(link, path, sizeof path - 1) > 0 && strstr(path, ".bkf.partial");
+    ssize_t length = readlink(link, path, sizeof path - 1);
+    return ending && length >= (ssize_t)strlen(ending) && !strcmp(path + length - strlen(ending), ending);
 }
 
-int fsync(int file) { return step(), REAL(fsync)(file); }
+static bool is_new_medium(int file) { return has_ending(file, ".bkf.partial"); }
+
+int fsync(int file) {
+    if (has_ending(file, getenv("FAULT_STOP"))) raise(SIGSTOP);
+    return step(), REAL(fsync)(file);
+}
+
 int fdatasync(int file) { return step(), REAL(fdatasync)(file); }
 int ftruncate64(int file, off64_t size) { return step(), REAL(ftruncate64)(file, size); }
 int rename(const char *from, const char *to) { return step(), REAL(rename)(from, to); }

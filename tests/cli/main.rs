@@ -11,6 +11,7 @@ mod conformance;
 mod contract;
 mod crashes;
 mod damage;
+mod destroying;
 mod drills;
 mod encryption;
 mod ese;

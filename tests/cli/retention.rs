@@ -8,7 +8,7 @@ use crate::care::SECOND_POOL;
 use crate::site::{Contents, Site, damage_object};
 use crate::tree::Home;
 
-fn fulls(site: &Site, count: usize) -> Vec<Contents> {
+pub fn fulls(site: &Site, count: usize) -> Vec<Contents> {
     (0..count).map(|_| site.step("backup mail --pool disk")).collect()
 }
 

@@ -195,6 +195,34 @@ impl Site {
         self.contents("out")
     }
 
+    pub fn rename(&self, from: &str, to: &str) {
+        fs::rename(self.path(from), self.path(to)).unwrap();
+    }
+
+    pub fn edit_config(&self, from: &str, to: &str) {
+        let text = fs::read_to_string(self.path("lastset.toml")).unwrap();
+        assert!(text.contains(from));
+        fs::write(self.path("lastset.toml"), text.replace(from, to)).unwrap();
+    }
+
+    pub fn catalog(&self) -> Connection {
+        Connection::open(self.path("state/catalog.db")).unwrap()
+    }
+
+    /// Leaves the catalog as lastset 0.1.0 does when it has expired these sets, and not deleted their media yet.
+    pub fn expire_unjudged(&self, sets: &str) {
+        let sql = format!(
+            "PRAGMA foreign_keys = ON; DELETE FROM items WHERE set_id IN ({sets}); DELETE FROM runs WHERE set_id IN ({sets});
+             UPDATE sets SET state = 'expired' WHERE id IN ({sets})"
+        );
+        self.catalog().execute_batch(&sql).unwrap();
+    }
+
+    #[track_caller]
+    pub fn shell(&self, script: &str) {
+        assert!(self.program("sh").args(["-ec", script]).status().unwrap().success());
+    }
+
     pub fn event_numbers(&self) -> Vec<u64> {
         self.ok("events").as_array().unwrap().iter().map(|event| event["id"].as_u64().unwrap()).collect()
     }

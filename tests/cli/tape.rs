@@ -327,3 +327,33 @@ fn sets_are_copied_with_one_drive_and_only_expired_cartridges_are_recycled() {
     assert_eq!((&values[5]["recyclable"], &values[7]["media"]), (&json!(["LAB002L8"]), &json!(["LAB002L8"])));
     assert_eq!((&values[10]["media"], lab.site.contents("out")), (&json!(["LAB001L8"]), contents));
 }
+
+#[test]
+fn an_expired_cartridge_is_judged_again_when_it_is_loaded_to_be_written_anew() {
+    let lab = Lab::new("retention = { fulls = 1 }", &format!("{LIBRARY}\nappend = false"), "--tapes 2");
+    let [(one, first), (two, _), (three, third)] = [(); 3].map(|()| lab.version());
+    // The keeper goes bad after the expiry, so the expired full is needed after all.
+    let script = format!(
+        "{one}; l backup mail -p lto; {two}; l backup mail -p lto; l expire; l media mark LAB002L8 bad
+        l backup mail -p lto; l restore mail --to set:1 --into out; l media mark LAB002L8 good"
+    );
+    let values = lab.expect(&[0, 0, 0, 0, 1, 0, 0], &script);
+    assert_eq!((&values[2]["recyclable"], lab.site.contents("out")), (&json!(["LAB001L8"]), first));
+
+    // Of two sets that the first release has expired, the one that is promised comes back.
+    lab.site.expire_unjudged("1, 2");
+    let script = format!(
+        "l media scan -p lto --no-salvage; l expire
+        {three}; l backup mail -p lto; l restore mail --into out --overwrite"
+    );
+    let values = lab.expect(&[0; 4], &script);
+    assert_eq!((&values[1]["expired"], &values[2]["media"]), (&json!([1]), &json!(["LAB001L8"])));
+    assert_eq!(lab.site.contents("out"), third);
+
+    // Without a scan, such a set is read and judged when a backup asks for its cartridge.
+    lab.site.expire_unjudged("4");
+    let values = lab.expect(&[1, 0], "l backup mail -p lto; l sets");
+    assert_eq!(values[1][3]["state"], "complete");
+    lab.site.expire_unjudged("2");
+    assert_eq!(lab.expect(&[0], "l backup mail -p lto")[0]["media"], json!(["LAB002L8"]));
+}

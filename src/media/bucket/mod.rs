@@ -99,6 +99,10 @@ impl Bucket<'_> {
     }
 
     /// Also whatever an upload to that name has left.
+    pub fn abort_upload(&self, name: &str) -> Result<()> {
+        upload::abort(&self.client()?, &self.key(name)?, &self.journal(name))
+    }
+
     pub fn delete(&self, name: &str) -> Result<()> {
         let (client, key) = (self.client()?, &self.key(name)?);
         upload::abort(&client, key, &self.journal(name))?;

@@ -43,6 +43,8 @@ impl DiskFile {
     pub fn create(path: &Path, capacity: Option<u64>) -> Result<Self> {
         let mut file = Self::open_with(&Self::partial_path(path), durable::private_file().create_new(true), capacity)?;
         file.final_path = Some(path.to_owned());
+        // The draft is the proof that the set was not finished, so it has to outlast a power cut.
+        durable::sync_parent(path)?;
         Ok(file)
     }
 

@@ -14,6 +14,10 @@ impl Run<'_> {
     /// Stages all that one set holds for this restore.
     pub(super) fn stage_set(&mut self, set: SetId) -> Result<()> {
         let (_, point) = complete_set(self.workspace, &self.inquiry.source.name, set)?;
+        if self.workspace.catalog.summary(set)?.recoverable {
+            let undo = format!("lastset expire --undo {}", self.inquiry.source.name);
+            return Err(Error::failed(format!("set {set} has expired")).hint(format!("To bring it back: {undo}")));
+        }
         self.workspace.check_key(set)?;
         let own = self.stream_name(point)?;
         // A set from a later branch of the same cluster carries the restore on to that.

@@ -26,7 +26,7 @@ pub use recovery::{Displaced, Restored};
 
 use super::Workspace;
 use super::plan::{Inquiry, PlanReport, main_pool};
-use super::supply::tidy;
+use super::supply::adopt_finished;
 use crate::catalog::StoredItem;
 use crate::durable;
 use crate::engine::files::{Installed, Pile};
@@ -103,7 +103,7 @@ pub fn restore(
     let engine = workspace.engine(source);
     let _lock = workspace.source_lock(name).lock("a restore", monitor)?;
     let store = &workspace.store("a restore", monitor);
-    tidy(workspace, store, name, monitor)?;
+    adopt_finished(workspace, store, name, monitor)?;
 
     let folder =
         durable::resolve(&staging.map_or_else(|| locate::default_staging(workspace).join(name), Path::to_owned));

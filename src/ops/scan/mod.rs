@@ -6,11 +6,14 @@
 mod identity;
 mod listings;
 mod owners;
+mod reread;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
+
+pub(super) use reread::reread;
 
 use super::Workspace;
 use crate::catalog::Standing;
@@ -57,12 +60,14 @@ pub(super) struct Scanner<'a> {
     open: BTreeMap<SetId, (SetHead, Option<Place>)>,
     /// The sets of trees that have been met, whose listings the state folder may lack.
     trees: BTreeMap<SetId, SetHead>,
+    /// Whether expired sets count again when they are met, as they do in a scan that the operator has asked for.
+    revives: bool,
     pub report: ScanReport,
 }
 
 pub fn scan(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> Result<ScanReport> {
     let store = workspace.store("a scan", monitor);
-    let mut scanner = Scanner::new(workspace, &store, monitor);
+    let mut scanner = Scanner { revives: true, ..Scanner::new(workspace, &store, monitor) };
     let named = request.pool.map(|name| workspace.config.pool(name)).transpose()?;
     for path in request.paths {
         scanner.path(path, named)?;
@@ -118,7 +123,15 @@ pub fn set_catalog_aside(config: &crate::config::Config, monitor: &dyn Monitor) 
 
 impl<'a> Scanner<'a> {
     pub fn new(workspace: &'a Workspace, store: &'a Store<'a>, monitor: &'a dyn Monitor) -> Self {
-        Self { workspace, store, monitor, open: BTreeMap::new(), trees: BTreeMap::new(), report: ScanReport::default() }
+        Self {
+            workspace,
+            store,
+            monitor,
+            open: BTreeMap::new(),
+            trees: BTreeMap::new(),
+            revives: false,
+            report: ScanReport::default(),
+        }
     }
 
     /// Turns trouble with one medium into a line of the report.
@@ -267,7 +280,7 @@ impl<'a> Scanner<'a> {
             return Ok(());
         }
         let medium = self.admit(found)?;
-        let start = if device.length().is_some() { 0 } else { 2 };
+        let start = Self::first_block(device);
         let volumes = self.volumes(device, &medium, start)?;
         let sets = volumes.iter().map(|found| Ok(self.workspace.catalog.standing(found.set.uuid)?.map(|(set, _)| set)));
         let sets = sets.filter_map(Result::transpose).collect::<Result<_>>()?;
@@ -285,6 +298,11 @@ impl<'a> Scanner<'a> {
         Ok(())
     }
 
+    /// Where to look for sets from. On tape that is behind the label and its filemark.
+    fn first_block(device: &dyn Device) -> u64 {
+        if device.length().is_some() { 0 } else { 2 }
+    }
+
     /// Catalogs the sets on a loaded medium from `block` on.
     pub fn volumes(&mut self, device: &mut dyn Device, medium: &Medium, block: u64) -> Result<Vec<FoundVolume>> {
         let catalog = &self.workspace.catalog;
@@ -294,7 +312,13 @@ impl<'a> Scanner<'a> {
         found.volumes.retain(|found| found.volume.label.uuid == medium.label.uuid);
         for FoundVolume { set, volume, ending } in &mut found.volumes {
             set.source = self.local_name(set, medium)?;
-            let standing = catalog.admit_set(set)?;
+            let mut standing = catalog.admit_set(set)?;
+            if standing == Standing::Expired {
+                if self.revives {
+                    self.report.added.extend(catalog.revive_sets(&[set.id])?);
+                }
+                standing = Standing::Complete;
+            }
             let (manifest, end) =
                 if let Ending::Closed { manifest, end } = *ending { (Some(manifest), end) } else { (None, None) };
             // What the catalog knows of a set's end stands when that end is no longer there.
@@ -377,6 +401,9 @@ impl<'a> Scanner<'a> {
             if !items.is_empty() {
                 self.workspace.catalog.salvage_set(&head, &items)?;
                 self.report.salvaged.push(head.id);
+            }
+            if salvage {
+                self.workspace.catalog.confirm_expired(head.id)?;
             }
             let (number, count) = (head.id, words::count(items.len(), "base or log", "bases and logs"));
             self.report

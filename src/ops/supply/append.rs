@@ -3,8 +3,9 @@
 use super::PoolSupply;
 use crate::catalog::Standing;
 use crate::error::Result;
-use crate::media::{Device, Earlier, Ending, SetReader, Verdict};
+use crate::media::{Device, Earlier, SetReader, Verdict};
 use crate::model::{EventKind, Medium, Monitor, words};
+use crate::ops::gate;
 use crate::ops::scan::Scanner;
 
 /// A label and its filemark.
@@ -68,14 +69,10 @@ impl PoolSupply<'_> {
         }
         for (index, found_volume) in found.iter().enumerate() {
             let standing = catalog.standing(found_volume.set.uuid)?.map(|(_, standing)| standing);
-            let is_waste = match (standing, &found_volume.ending) {
-                (Some(Standing::Complete), _) => continue,
-                (Some(Standing::GivenUp), _) => true,
-                // One that goes on elsewhere may have been finished there, for all that this catalog knows.
-                (Some(Standing::Unfinished), Ending::Unfinished) => true,
-                _ => false,
-            };
-            if !is_waste || index + 1 < found.len() {
+            if matches!(standing, Some(Standing::Complete | Standing::Expired)) {
+                continue;
+            }
+            if !gate::is_waste(catalog, found_volume)? || index + 1 < found.len() {
                 return Ok(Some(format!(
                     "holds part of set {}, which `lastset media scan` may complete",
                     found_volume.set.id

@@ -4,6 +4,7 @@ use super::PoolSupply;
 use crate::error::Result;
 use crate::media::{self, Cartridge, Device, Identity, Mounted, Tape, TapePool, Verdict, Wanted};
 use crate::model::{EventKind, Label, Location, Medium, Monitor, Volume, words};
+use crate::ops::gate::{Gate, Purpose};
 
 impl PoolSupply<'_> {
     pub(super) fn mount_cartridge(
@@ -124,22 +125,21 @@ impl PoolSupply<'_> {
         let (catalog, keep) = (&self.workspace.catalog, Ok(Verdict::Accepted(None)));
         let Identity::Ours { label, .. } = identity else { return keep };
         let (name, barcode) = match catalog.medium_of(label)? {
-            Some(old)
-                if catalog.is_spent(old.id)? && self.writable(false)?.iter().any(|(medium, _)| medium.id == old.id) =>
-            {
+            Some(old) if self.is_to_be_recycled(&old)? => {
                 let is_ahead = !old.is_full && tape.seek_end()? > old.known_end;
-                if let Some(reason) =
-                    is_ahead.then(|| self.adopt(tape, &old, old.known_end, monitor)).transpose()?.flatten()
-                {
+                if is_ahead && let Some(reason) = self.adopt(tape, &old, old.known_end, monitor)? {
                     return Ok(Verdict::Refused(reason));
                 }
-                if !catalog.is_spent(old.id)? {
-                    return keep;
+                let mut gate =
+                    Gate::new(self.workspace, self.store, Purpose::Expiry { waits_for_grace: true }, monitor);
+                if let Err(refusal) = gate.release(&old, tape, identity) {
+                    monitor.check()?;
+                    // If its sets count again, it may still have room behind them.
+                    if !self.is_to_be_recycled(&old)? {
+                        return keep;
+                    }
+                    return Ok(Verdict::Refused(format!("cannot be written anew: {}", refusal.into_error(&old))));
                 }
-                if let Err(error) = self.workspace.check_not_held(label) {
-                    return Ok(Verdict::Refused(error.message));
-                }
-                catalog.forget_medium(old.id)?;
                 (old.label.name, old.barcode)
             }
             // A run was killed between the catalog and the new label.
@@ -165,6 +165,11 @@ impl PoolSupply<'_> {
         ))))
     }
 
+    fn is_to_be_recycled(&self, medium: &Medium) -> Result<bool> {
+        let is_writable = self.writable(false)?.iter().any(|(writable, _)| writable.id == medium.id);
+        Ok(is_writable && self.workspace.catalog.spent_media()?.contains(&medium.id))
+    }
+
     fn why_not(&self, medium: &Medium) -> Result<String> {
         let sets = self.workspace.catalog.sets_on(medium.id)?;
         Ok(if self.used.iter().any(|used| used.id == medium.id) {
@@ -175,6 +180,8 @@ impl PoolSupply<'_> {
             format!("belongs to pool `{}`", medium.label.pool)
         } else if medium.state() != crate::model::MediumState::Good {
             format!("is marked {}", medium.state())
+        } else if self.workspace.is_in_grace(medium)? {
+            "holds expired sets whose grace has not ended".to_owned()
         } else {
             format!(
                 "{}holds {} not expired",

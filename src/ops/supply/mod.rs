@@ -10,9 +10,10 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-pub use tidy::tidy;
+pub use tidy::{adopt_finished, tidy};
 
 use super::{Workspace, verify};
+use crate::catalog::Claim;
 use crate::config::{Pool, Source};
 use crate::error::{Error, Kind, Result};
 use crate::lock::{Lock, Resource};
@@ -70,6 +71,14 @@ impl Workspace {
         Style { compression: pool.compression, parity: pool.parity, buffer }
     }
 
+    /// Whether an expired set on it may still be taken back.
+    fn is_in_grace(&self, medium: &Medium) -> Result<bool> {
+        Ok(self.catalog.residents(medium.id)?.iter().any(|resident| match resident.claim {
+            Claim::Expired { since } => self.grace_until(&resident.source, medium, since).is_some(),
+            _ => false,
+        }))
+    }
+
     /// The media of a pool that can take a set: the most recently written first, then empty ones, and last those whose
     /// sets have all expired. Each comes with whether it holds any set.
     pub(super) fn writable_media(&self, pool: &Pool, may_append: bool) -> Result<Vec<(Medium, bool)>> {
@@ -79,6 +88,13 @@ impl Workspace {
                 && medium.state() == MediumState::Good
                 && (!medium.is_full || spent.contains(&medium.id))
         });
+        let mut in_grace = BTreeSet::new();
+        for medium in media.iter().filter(|medium| spent.contains(&medium.id)) {
+            if self.is_in_grace(medium)? {
+                in_grace.insert(medium.id);
+            }
+        }
+        media.retain(|medium| !in_grace.contains(&medium.id));
         let with_newest = |medium: Medium| Ok((self.catalog.sets_on(medium.id)?.into_iter().max(), medium));
         let mut media = media.into_iter().map(with_newest).collect::<Result<Vec<_>>>()?;
         media.retain(|(newest, _)| may_append || newest.is_none());
@@ -136,7 +152,7 @@ impl<'a> PoolSupply<'a> {
             );
         }
         // If this fails too, the next run tidies up.
-        let _ = tidy::abandon(workspace, head, &error.to_string(), true);
+        let _ = tidy::abandon(workspace, self.store, head, &error.to_string());
     }
 
     /// For one that has been. Should the catalog fail, the set is whole on its media, and the next run adopts it.

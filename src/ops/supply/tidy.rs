@@ -1,58 +1,159 @@
 //! Clears up after backups that did not end.
+//!
+//! The caller holds the source's lock, so a set that is still `running` has no run. That does not make it unfinished:
+//! the state folder may be a copy that was made while the set was being written. So its files are deleted only when the
+//! last of them shows that the set stopped there.
 
+use crate::catalog::Standing;
 use crate::error::{Kind, Result};
-use crate::media::{SetReader, Spot, Store};
-use crate::model::{EventKind, Monitor, SetHead};
+use crate::media::{Ending, SetOnMedia, SetReader, Spot, Store};
+use crate::model::{EventKind, Manifest, Medium, Monitor, SetHead, Silent, Volume};
 use crate::ops::Workspace;
+use crate::ops::gate::{Gate, Purpose, Refusal};
 
-/// The caller holds the source's lock, so any set that is still running was killed.
-///
-/// No cartridge is loaded for this. If such a set is whole on tape, it is adopted when that tape is next written.
+/// What its media say of an interrupted set.
+enum Finding {
+    Finished(Box<Manifest>),
+    NeverFinished,
+    /// It may go on where the catalog does not know of it.
+    Unknown,
+}
+
+/// Adopts the sets that were finished, and deletes what is left of those that were not.
 pub fn tidy(workspace: &Workspace, store: &Store, source: &str, monitor: &dyn Monitor) -> Result<()> {
-    for head in workspace.catalog.running_sets(source)? {
-        let set = workspace.on_media(&head)?;
-        // With its pool out of reach there is no telling yet.
-        let look =
-            |(_, medium): &(_, _)| Spot::of(&workspace.config, medium)?.map(|spot| spot.hasty().size()).transpose();
-        let Ok(sizes) = set.volumes.iter().map(look).collect::<Result<Vec<_>>>() else { continue };
-        let (is_on_disk, is_there) =
-            (sizes.iter().all(Option::is_some), sizes.iter().all(|size| size.flatten().is_some()));
-        match if is_there { SetReader::new(store).read_manifest(&set, monitor) } else { Ok(None) } {
-            // Killed between the medium and the catalog. The media are the truth.
-            Ok(Some(mut manifest)) => {
-                (manifest.set.id, manifest.truncates) = (head.id, None);
-                manifest.set.source = head.source.clone();
-                workspace.catalog.complete_set(&manifest)?;
-                let message = "a backup was cut off after its set was safely written; the set now counts";
-                workspace.event(EventKind::SetAdopted, Some(source), Some(head.id), message);
-            }
-            Err(error) if error.kind == Kind::Cancelled => return Err(error),
-            Err(error) if error.kind == Kind::Unavailable => {}
-            _ => {
-                abandon(workspace, &head, "the run was killed", is_on_disk)?;
-                let (kind, what) = if head.replica.is_some() {
-                    (EventKind::CopyFailed, "copy")
-                } else {
-                    (EventKind::BackupFailed, "backup")
-                };
-                workspace.event(kind, Some(source), Some(head.id), format!("the {what} was killed"));
-            }
+    for head in settle(workspace, store, source, monitor)? {
+        if let Err(error) = delete_files(workspace, store, &head) {
+            monitor.notice(&format!("what is left of set {} stays for now: {error}", head.id));
         }
     }
     Ok(())
 }
 
-/// Deletes the files that hold nothing but this set. They go first, which also makes room for the catalog on a full
-/// disk. `is_certain` that the set was never finished, so that what it left on other media may be overwritten.
-pub fn abandon(workspace: &Workspace, head: &SetHead, reason: &str, is_certain: bool) -> Result<()> {
-    let mut deleted = Vec::new();
-    for (_, medium) in workspace.catalog.volumes(head.id)? {
-        let is_shared = workspace.catalog.last_set_on(medium.id)?.is_some();
-        if let Some(spot) = Spot::of(&workspace.config, &medium)?.filter(|_| !is_shared) {
-            spot.hasty().delete()?;
-            deleted.push(medium.id);
+/// The same for a command that reads or restores, which deletes no medium.
+pub fn adopt_finished(workspace: &Workspace, store: &Store, source: &str, monitor: &dyn Monitor) -> Result<()> {
+    settle(workspace, store, source, monitor).map(drop)
+}
+
+/// For a set whose own run has failed.
+pub fn abandon(workspace: &Workspace, store: &Store, head: &SetHead, reason: &str) -> Result<()> {
+    let record = || workspace.catalog.fail_set(head.id, reason, true);
+    // On a full disk there is no room to record it until the files are gone.
+    let recorded = record();
+    let deleted = delete_files(workspace, store, head);
+    recorded.or_else(|_| record()).and(deleted)
+}
+
+/// Records how each interrupted set has ended. Returns those that are known never to have been finished.
+///
+/// No cartridge is loaded for this. If such a set is whole on tape, it is adopted when that tape is next written.
+fn settle(workspace: &Workspace, store: &Store, source: &str, monitor: &dyn Monitor) -> Result<Vec<SetHead>> {
+    let catalog = &workspace.catalog;
+    let running = catalog.running_sets(source)?;
+    let mut given_up = Vec::new();
+    for head in catalog.interrupted_sets(source)? {
+        if catalog.standing(head.uuid)? == Some((head.id, Standing::GivenUp)) {
+            given_up.push(head);
+            continue;
+        }
+        let finding = match examine(workspace, store, &workspace.on_media(&head)?, monitor) {
+            Ok(finding) => finding,
+            Err(error) if error.kind == Kind::Cancelled => return Err(error),
+            Err(error) if error.kind == Kind::Damaged => Finding::Unknown,
+            // With its pool out of reach there is no telling yet.
+            Err(_) => continue,
+        };
+        if let Finding::Finished(manifest) = finding {
+            adopt(workspace, &head, *manifest)?;
+            continue;
+        }
+        let is_certain = matches!(finding, Finding::NeverFinished);
+        if running.contains(&head) {
+            catalog.fail_set(head.id, "the run was killed", is_certain)?;
+            report_kill(workspace, &head);
+        } else if is_certain {
+            catalog.fail_set(head.id, "the run was killed", true)?;
+        }
+        if is_certain {
+            given_up.push(head);
         }
     }
-    deleted.into_iter().try_for_each(|medium| workspace.catalog.forget_medium(medium))?;
-    workspace.catalog.fail_set(head.id, reason, is_certain)
+    Ok(given_up)
+}
+
+fn examine(workspace: &Workspace, store: &Store, set: &SetOnMedia, monitor: &dyn Monitor) -> Result<Finding> {
+    let Some((volume, medium)) = set.volumes.last() else { return Ok(Finding::Unknown) };
+    let Some(spot) = Spot::of(&workspace.config, medium)?.map(Spot::hasty) else { return Ok(Finding::Unknown) };
+    if spot.size()?.is_none() {
+        let has_stopped = match spot.draft() {
+            // Without a draft, the file may be on a disk that is away, unless it was never begun.
+            Some(draft) => draft.size()?.is_some() || !was_begun(volume),
+            // An object appears only when it is whole, and a bucket is not swapped for another.
+            None => true,
+        };
+        return Ok(if has_stopped { Finding::NeverFinished } else { Finding::Unknown });
+    }
+    if let Some(manifest) = SetReader::new(store).read_manifest(set, monitor)? {
+        return Ok(Finding::Finished(Box::new(manifest)));
+    }
+    // A new file gets its name when it is finished, so only one that was appended to can simply stop.
+    let Some(end) = workspace.catalog.last_set_on(medium.id)?.and_then(|last| last.end) else {
+        return Ok(Finding::Unknown);
+    };
+    let mut device = spot.open()?;
+    let rest = SetReader::on(store, medium, &mut *device)?.find_sets(end.next, monitor)?;
+    let has_stopped = rest.problems.is_empty() && rest.volumes.iter().all(|found| found.ending == Ending::Unfinished);
+    Ok(if has_stopped { Finding::NeverFinished } else { Finding::Unknown })
+}
+
+/// A volume is on record before its file is created, and gets its place once the label has been written.
+fn was_begun(volume: &Volume) -> bool {
+    volume.start_block > 0
+}
+
+/// The run was killed between the medium and the catalog. The media are the truth.
+fn adopt(workspace: &Workspace, head: &SetHead, mut manifest: Manifest) -> Result<()> {
+    manifest.set.id = head.id;
+    manifest.set.source = head.source.clone();
+    manifest.truncates = None;
+    workspace.catalog.complete_set(&manifest)?;
+    let message = "a backup was cut off after its set was safely written; the set now counts";
+    workspace.event(EventKind::SetAdopted, Some(&head.source), Some(head.id), message);
+    Ok(())
+}
+
+fn report_kill(workspace: &Workspace, head: &SetHead) {
+    let (kind, message) = match head.replica {
+        Some(_) => (EventKind::CopyFailed, "the copy was killed"),
+        None => (EventKind::BackupFailed, "the backup was killed"),
+    };
+    workspace.event(kind, Some(&head.source), Some(head.id), message);
+}
+
+/// Deletes the files that hold nothing but this set. The last goes last, since it is the proof.
+fn delete_files(workspace: &Workspace, store: &Store, head: &SetHead) -> Result<()> {
+    // An interrupt is what may have ended the set, and must not stop this too.
+    let mut gate = Gate::new(workspace, store, Purpose::CleanUp(head.id), &Silent);
+    for (volume, medium) in workspace.catalog.volumes(head.id)? {
+        if medium.is_cartridge() {
+            continue;
+        }
+        let outcome = match gate.delete(&medium) {
+            Err(Refusal::NotYet(_)) if never_existed(workspace, &volume, &medium)? => gate.forget(&medium),
+            outcome => outcome,
+        };
+        if let Err(Refusal::Trouble(error)) = outcome {
+            return Err(error);
+        }
+    }
+    Ok(())
+}
+
+/// Whether a medium that the gate has not found is one that was never made. What its upload has left is freed.
+fn never_existed(workspace: &Workspace, volume: &Volume, medium: &Medium) -> Result<bool> {
+    let Some(spot) = Spot::of(&workspace.config, medium)?.map(Spot::hasty) else { return Ok(false) };
+    if spot.size()?.is_some() {
+        return Ok(false);
+    }
+    spot.abort_upload()?;
+    Ok(spot.draft().is_none() || !was_begun(volume))
 }

@@ -3,11 +3,11 @@
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::promises::{Broken, Promises, Reachable, reachable};
 use super::{Kept, Reason};
 use crate::model::{History, Holder, Medium, MediumId, Point, Range, SetId, StreamId};
 use crate::planner::pricing::{Price, priced};
-use crate::planner::reach::Reach;
-use crate::planner::{Request, Stock, lineage, plan};
+use crate::planner::{Request, lineage, plan};
 
 /// Beyond so many media, only the newest are tried in pairs.
 const MOST_PAIRED: usize = 60;
@@ -26,28 +26,9 @@ pub enum Mishap {
     Deaths(Vec<MediumId>),
 }
 
-#[derive(Clone, Default)]
-pub struct Promises(BTreeMap<StreamId, Vec<Range>>);
-
-impl Promises {
-    pub fn add(&mut self, stream: StreamId, range: Option<Range>) {
-        if let Some(range) = range {
-            let ranges = self.0.entry(stream).or_default();
-            *ranges = Range::merge(ranges.drain(..).chain([range]));
-        }
-    }
-
-    pub fn add_point(&mut self, point: Option<Point>) {
-        point.into_iter().for_each(|point| self.add(point.stream, Some(Range::single(point.number))));
-    }
-
-    pub fn contains(&self, point: Point) -> bool {
-        self.0.get(&point.stream).is_some_and(|ranges| Range::any_contains(ranges, point.number))
-    }
-}
-
 impl Mishap {
-    fn spares(&self, history: &History, holder: &Holder) -> bool {
+    /// Whether a holder still serves after it.
+    pub fn spares(&self, history: &History, holder: &Holder) -> bool {
         let all = |test: &dyn Fn(&Medium) -> bool| {
             !holder.damaged && holder.media.iter().all(|id| history.media.get(id).is_some_and(test))
         };
@@ -73,26 +54,18 @@ pub struct Guard<'a> {
     kept: &'a mut Kept,
 }
 
-/// For each database, the points of a stream that it can be brought to.
-fn points(line: &History, stream: StreamId, is_usable: impl Fn(&Holder) -> bool) -> Vec<(String, Range, Vec<Range>)> {
-    let (Some(stream), none) = (line.stream(stream), BTreeSet::new()) else { return Vec::new() };
-    let request = Request::new(Point { stream: stream.id, number: stream.known.last }, &[], &none);
-    let reach = Reach::new(&Stock::of(line, stream, &request, is_usable), &request, stream.known.last);
-    reach.members.into_iter().map(|(member, points)| (member.database.clone(), member.span, points)).collect()
-}
-
 /// The points that sound media lead to, for every database that they lead anywhere.
 pub fn restorable(history: &History) -> Promises {
     let mut all = Promises::default();
     for stream in &history.streams {
         let line = lineage::project(history, stream.id);
-        let mut each = points(&line, stream.id, |holder| Mishap::None.spares(&line, holder));
-        each.retain(|(_, _, points)| !points.is_empty());
+        let mut each = reachable(&line, stream.id, |holder| Mishap::None.spares(&line, holder));
+        each.retain(|database| !database.points.is_empty());
         // Before its first base a database holds no other back.
-        let holes = each.iter().flat_map(|(_, span, points)| Range::new(points[0].first, span.last).without(points));
-        let holes = Range::merge(holes);
-        let reached = Range::merge(each.iter().flat_map(|(_, _, points)| points.iter().copied()));
-        all.0.insert(stream.id, reached.into_iter().flat_map(|range| range.without(&holes)).collect());
+        let holes_of = |own: &Reachable| Range::new(own.points[0].first, own.span.last).without(&own.points);
+        let holes = Range::merge(each.iter().flat_map(holes_of));
+        let reached = Range::merge(each.iter().flat_map(|database| database.points.iter().copied()));
+        all.add(stream.id, reached.into_iter().flat_map(|range| range.without(&holes)));
     }
     all
 }
@@ -131,8 +104,8 @@ impl<'a> Guard<'a> {
     }
 
     fn secure_against(&mut self, promises: &Promises, scope: Option<&BTreeSet<SetId>>, mishap: &Mishap) {
-        for (stream, promised) in &promises.0 {
-            while let Some((point, sets)) = self.next_needed(*stream, promised, scope, mishap) {
+        for stream in promises.streams() {
+            while let Some((point, sets)) = self.next_needed(stream, promises, scope, mishap) {
                 let before = self.kept.len();
                 sets.into_iter().for_each(|set| self.keep(set, Reason::Needed(point, mishap.clone())));
                 if self.kept.len() == before {
@@ -146,7 +119,7 @@ impl<'a> Guard<'a> {
     fn next_needed(
         &self,
         stream: StreamId,
-        promised: &[Range],
+        promises: &Promises,
         scope: Option<&BTreeSet<SetId>>,
         mishap: &Mishap,
     ) -> Option<(Point, Vec<SetId>)> {
@@ -154,26 +127,16 @@ impl<'a> Guard<'a> {
         let stays = |holder: &Holder| holder.set.is_none_or(|set| self.kept.contains_key(&set));
         let could_stay =
             |holder: &Holder| stays(holder) || holder.set.zip(scope).is_none_or(|(set, scope)| scope.contains(&set));
-        let lacking = |(_, span, points): &(String, Range, Vec<Range>)| -> Vec<Range> {
-            promised.iter().filter_map(|range| range.intersect(*span)).flat_map(|range| range.without(points)).collect()
-        };
-        let lacking: Vec<Vec<Range>> =
-            points(line, stream, |holder| stays(holder) && mishap.spares(line, holder)).iter().map(lacking).collect();
-        lacking.iter().find(|ranges| !ranges.is_empty())?;
         let is_usable = |holder: &Holder| could_stay(holder) && mishap.spares(line, holder);
-        let (database, number) = points(line, stream, is_usable).into_iter().zip(&lacking).find_map(
-            |((database, _, points), lacking)| {
-                let lost =
-                    lacking.iter().find_map(|range| points.iter().find_map(|reached| reached.intersect(*range)))?;
-                Some((database, lost.first))
-            },
-        )?;
+        let is_left = |holder: &Holder| stays(holder) && mishap.spares(line, holder);
+        let Broken { database, points, .. } =
+            promises.broken_on(line, stream, is_usable, is_left).into_iter().next()?;
         let price = |holder: &Holder| match is_usable(holder) {
             true if stays(holder) => Price::Free,
             true => Price::Bytes(holder.bytes),
             false => Price::NotToBeHad,
         };
-        let point = Point { stream, number };
+        let point = Point { stream, number: points.first };
         let steps = plan(&priced(line, price), &Request::new(point, &[database], &BTreeSet::new())).steps;
         // Should the two ever disagree, nothing goes.
         let everything = || line.holders().filter_map(|holder| holder.set).collect();

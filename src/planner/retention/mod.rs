@@ -7,18 +7,20 @@
 //! the guard runs twice: as if every medium were sound and present, and as things are.
 
 mod guard;
+mod promises;
 mod rules;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::NaiveDate;
 pub use guard::Mishap;
+pub use promises::Promises;
 
 use super::{Request, plan, risk, standing};
 use crate::model::{
     Custody, History, Medium, MediumHealth, Period, Point, Presence, Retention, SetId, StreamId, Timestamp,
 };
-use guard::{Guard, Promises};
+use guard::Guard;
 use rules::{Restorable, Rules};
 
 pub struct Candidate {
@@ -51,6 +53,8 @@ pub enum Reason {
     Needed(Point, Mishap),
     /// Files to this set of a tree.
     Lends(SetId),
+    /// It has parts that are damaged in this set.
+    Completes(SetId),
 }
 
 /// The sets that stay, each with the first reason that was found for it.
@@ -79,31 +83,47 @@ struct Promised<'a> {
 
 pub fn retain(question: &Question) -> Kept {
     let mut kept = Kept::new();
-    let mut held = Promises::default();
     for set in question.sets {
         if set.is_held {
             kept.insert(set.set, Reason::Held);
-            held.add_point(set.point);
         } else if set.policy.is_none() {
             kept.insert(set.set, Reason::NoPolicy);
         }
     }
     let at_best = without_bad_news(question.history);
+    let promised = apply_rules(question, at_best.as_ref(), &mut kept);
+    for history in at_best.iter().chain([question.history]) {
+        let mut guard = Guard::new(history, question.deaths, &mut kept);
+        keep_what_is_needed(&mut guard, history, &question.latest, &held_points(question), &promised);
+    }
+    kept
+}
+
+/// The points that a policy or a hold promises.
+pub fn promised(question: &Question) -> Promises {
+    let mut all = held_points(question);
+    for policy in apply_rules(question, without_bad_news(question.history).as_ref(), &mut Kept::new()) {
+        all.extend(&policy.points);
+    }
+    all
+}
+
+fn held_points(question: &Question) -> Promises {
+    Promises::of(question.sets.iter().filter(|set| set.is_held).filter_map(|set| set.point))
+}
+
+fn apply_rules<'a>(question: &Question<'a>, at_best: Option<&History>, kept: &mut Kept) -> Vec<Promised<'a>> {
     let restorable = Restorable {
         now: guard::restorable(question.history),
-        at_best: guard::restorable(at_best.as_ref().unwrap_or(question.history)),
+        at_best: guard::restorable(at_best.unwrap_or(question.history)),
     };
     let mut promised = Vec::new();
     for (index, policy) in question.policies.iter().enumerate() {
-        let points = Rules::apply(question, index, &restorable, &mut kept);
+        let points = Rules::apply(question, index, &restorable, kept);
         let scope = question.sets.iter().filter(|set| set.policy == Some(index)).map(|set| set.set).collect();
         promised.push(Promised { points, scope, pool: policy.pool });
     }
-    for history in at_best.iter().chain([question.history]) {
-        let mut guard = Guard::new(history, question.deaths, &mut kept);
-        keep_what_is_needed(&mut guard, history, &question.latest, &held, &promised);
-    }
-    kept
+    promised
 }
 
 /// The history with every medium sound and present. None if it is so already.

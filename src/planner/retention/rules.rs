@@ -8,8 +8,7 @@ use std::collections::BTreeSet;
 
 use chrono::TimeDelta;
 
-use super::guard::Promises;
-use super::{Candidate, Kept, Question, Reason};
+use super::{Candidate, Kept, Promises, Question, Reason};
 use crate::model::{Period, Point, Range, SetId, Timestamp};
 
 /// The points that sound media lead to.

@@ -1,0 +1,224 @@
+//! Sets on their way out, and media that are being destroyed.
+//!
+//! An expired set no longer counts, but keeps its items for as long as its media exist. So it can be judged again,
+//! and brought back.
+
+use std::collections::BTreeSet;
+
+use rusqlite::{Connection, Row};
+
+use super::columns::{Columns, Time};
+use super::{Catalog, SqlResult, execute, first_row, items, media, rows};
+use crate::error::Result;
+use crate::model::{Label, MediumId, SetId, SetState, Timestamp, keywords, now};
+
+/// What a set has to say against the destruction of a medium that it lies on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Claim {
+    Counts,
+    /// A run has begun it, and may still be at work.
+    Running,
+    Expired {
+        since: Timestamp,
+    },
+    /// Version 1 of the catalog expired it by rules that were unsafe, and dropped its items.
+    Unjudged,
+    /// Its run vanished, and may or may not have finished it.
+    Unfinished,
+    /// Only a medium has told of it, and its manifest has not been found.
+    Unknown,
+    /// It was never finished, or none of its items is left.
+    None,
+}
+
+pub struct Resident {
+    pub set: SetId,
+    pub source: String,
+    pub claim: Claim,
+}
+
+keywords! {
+    /// What is under way with a medium's file.
+    Disposal {
+        /// Seen later, this means that the run was killed, before or after the file went.
+        Deleting = "deleting",
+        /// Its sets have been given up, and its file goes when that is within reach again.
+        Erased = "erased",
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sentence {
+    /// Its file is about to be deleted.
+    Delete,
+    /// Its sets are given up now, and the medium is remembered until its file has been deleted.
+    Erase,
+    /// It leaves the catalog.
+    Forget,
+}
+
+/// Changes whenever a medium is found or declared to be worse than it was.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct BadNews([u64; 4]);
+
+impl Catalog {
+    /// The sets that have a volume on a medium, in the order in which they lie on it.
+    pub fn residents(&self, medium: MediumId) -> Result<Vec<Resident>> {
+        self.read(|connection| residents(connection, medium))
+    }
+
+    /// Their volumes stay on record, since other sets may follow them on a medium.
+    pub fn expire_sets(&self, sets: &[SetId], time: Timestamp) -> Result<()> {
+        let sql = "UPDATE sets SET state_before = state, state = 'expired', expired = ?
+                   WHERE id = ? AND state IN ('complete', 'salvaged')";
+        self.write(|connection| sets.iter().try_for_each(|set| execute(connection, sql, (Time(time), set)).map(drop)))
+    }
+
+    /// For a set that was expired unjudged, and turns out to have nothing left that could be restored.
+    pub fn confirm_expired(&self, set: SetId) -> Result<()> {
+        let sql = "UPDATE sets SET expired = ? WHERE id = ? AND state = 'expired' AND expired IS NULL";
+        self.write(|connection| execute(connection, sql, (Time(now()), set)).map(drop))
+    }
+
+    /// Makes expired sets count again. Returns those for which it was not too late.
+    pub fn revive_sets(&self, sets: &[SetId]) -> Result<Vec<SetId>> {
+        let sql = "UPDATE sets SET state = state_before, state_before = NULL, expired = NULL
+                   WHERE id = ?1 AND state_before IS NOT NULL AND NOT EXISTS (
+                       SELECT 1 FROM volumes JOIN media ON media.id = medium_id WHERE set_id = ?1 AND disposal = 'deleting')";
+        self.write(|connection| {
+            let mut revived = Vec::new();
+            for set in sets {
+                if execute(connection, sql, [set])? > 0 {
+                    revived.push(*set);
+                }
+            }
+            Ok(revived)
+        })
+    }
+
+    /// The media with a set of this source that was expired unjudged.
+    pub fn unjudged_media(&self, source: &str) -> Result<BTreeSet<MediumId>> {
+        let sql = "SELECT medium_id FROM sources CROSS JOIN sets ON source_id = sources.id CROSS JOIN volumes ON set_id = sets.id
+                   WHERE name = ? AND state = 'expired' AND expired IS NULL";
+        self.read(|connection| rows(connection, sql, [source], |row| row.get(0)))
+    }
+
+    /// Media that wait to be destroyed: they have been erased, or they have held sets, all of which have expired.
+    pub fn spent_media(&self) -> Result<BTreeSet<MediumId>> {
+        let on_it =
+            "SELECT 1 FROM volumes CROSS JOIN sets ON sets.id = set_id WHERE medium_id = media.id AND sets.state";
+        let sql = &format!(
+            "SELECT id FROM media WHERE NOT EXISTS ({on_it} NOT IN ('expired', 'failed'))
+             AND (disposal IS NOT NULL OR EXISTS ({on_it} = 'expired'))"
+        );
+        self.read(|connection| rows(connection, sql, [], |row| row.get(0)))
+    }
+
+    pub fn bad_news(&self) -> Result<BadNews> {
+        let sql = "SELECT count(*) FILTER (WHERE health = 'damaged'), count(*) FILTER (WHERE health = 'bad'),
+                   count(*) FILTER (WHERE custody = 'lost'), (SELECT count(*) FROM flaws) FROM media";
+        let counts = |row: &Row| Ok(BadNews([row.get(0)?, row.get(1)?, row.get(2)?, row.get(3)?]));
+        self.read(|connection| connection.query_row(sql, [], counts))
+    }
+
+    pub fn disposal(&self, medium: MediumId) -> Result<Option<Disposal>> {
+        let sql = "SELECT disposal FROM media WHERE id = ? AND disposal IS NOT NULL";
+        self.read(|connection| first_row(connection, sql, [medium], |row| row.parsed("disposal")))
+    }
+
+    /// Takes a medium past the point of no return, after which none of its sets can be brought back. Returns false,
+    /// and changes nothing, unless the sets that count on it are exactly `counting`.
+    pub fn condemn(&self, medium: MediumId, counting: &[SetId], sentence: Sentence) -> Result<bool> {
+        self.write(|connection| {
+            let residents = residents(connection, medium)?;
+            let found = residents.iter().filter(|own| own.claim == Claim::Counts).map(|own| &own.set);
+            if !found.eq(counting) || media::by_id(connection, medium)?.is_none() {
+                return Ok(false);
+            }
+            match sentence {
+                Sentence::Forget => forget(connection, medium)?,
+                Sentence::Erase => {
+                    drop_volumes(connection, medium)?;
+                    execute(connection, "UPDATE media SET disposal = 'erased', sealed = 1 WHERE id = ?", [medium])?;
+                }
+                Sentence::Delete => {
+                    let sql = "UPDATE media SET disposal = coalesce(disposal, 'deleting') WHERE id = ?";
+                    execute(connection, sql, [medium])?;
+                }
+            }
+            Ok(true)
+        })
+    }
+
+    /// For a medium that is still there after all.
+    pub fn cancel_deletion(&self, medium: MediumId) -> Result<()> {
+        let sql = "UPDATE media SET disposal = NULL WHERE id = ? AND disposal = 'deleting'";
+        self.write(|connection| execute(connection, sql, [medium]).map(drop))
+    }
+
+    /// For a medium that has been destroyed, or was never made.
+    pub fn forget_medium(&self, medium: MediumId) -> Result<()> {
+        self.write(|connection| forget(connection, medium))
+    }
+
+    pub fn was_erased(&self, label: &Label) -> Result<bool> {
+        let sql = "SELECT 1 FROM erased_media WHERE uuid = ?";
+        self.read(|connection| connection.prepare_cached(sql)?.exists([label.uuid.to_string()]))
+    }
+}
+
+fn residents(connection: &Connection, medium: MediumId) -> SqlResult<Vec<Resident>> {
+    let sql = "SELECT sets.id, name, state, given_up, expired, state_before IS NOT NULL AS can_return
+               FROM volumes JOIN sets ON sets.id = set_id JOIN sources ON sources.id = source_id
+               WHERE medium_id = ? ORDER BY start_block";
+    rows(connection, sql, [medium], |row| {
+        Ok(Resident { set: row.get("id")?, source: row.get("name")?, claim: claim(row)? })
+    })
+}
+
+fn claim(row: &Row) -> SqlResult<Claim> {
+    Ok(match row.parsed("state")? {
+        SetState::Complete | SetState::Damaged => Claim::Counts,
+        SetState::Running => Claim::Running,
+        SetState::Failed => match row.get("given_up")? {
+            Some(true) => Claim::None,
+            Some(false) => Claim::Unfinished,
+            None => Claim::Unknown,
+        },
+        SetState::Expired => match row.any_time("expired")? {
+            None => Claim::Unjudged,
+            Some(since) if row.get("can_return")? => Claim::Expired { since },
+            Some(_) => Claim::None,
+        },
+    })
+}
+
+fn forget(connection: &Connection, medium: MediumId) -> SqlResult<()> {
+    drop_volumes(connection, medium)?;
+    execute(connection, "INSERT OR IGNORE INTO erased_media SELECT uuid FROM media WHERE id = ?", [medium])?;
+    execute(connection, "DELETE FROM media WHERE id = ?", [medium]).map(drop)
+}
+
+/// Takes a medium's volumes, and the items on them, out of their sets.
+fn drop_volumes(connection: &Connection, medium: MediumId) -> SqlResult<()> {
+    let sql = "DELETE FROM items WHERE set_id IN (SELECT set_id FROM volumes WHERE medium_id = ?1) AND EXISTS (
+                   SELECT 1 FROM volumes WHERE medium_id = ?1 AND volumes.set_id = items.set_id
+                   AND sequence BETWEEN first_volume AND last_volume)";
+    execute(connection, sql, [medium])?;
+    let sql = "DELETE FROM volumes WHERE medium_id = ? RETURNING set_id";
+    let sets: BTreeSet<SetId> = rows(connection, sql, [medium], |row| row.get(0))?;
+    for set in sets {
+        let counting = "id = ?1 AND state IN ('complete', 'salvaged')";
+        let returnable = "id = ?1 AND state_before IS NOT NULL";
+        if connection.prepare_cached("SELECT 1 FROM items WHERE set_id = ?")?.exists([set])? {
+            execute(connection, &format!("UPDATE sets SET state = 'salvaged' WHERE {counting}"), [set])?;
+            execute(connection, &format!("UPDATE sets SET state_before = 'salvaged' WHERE {returnable}"), [set])?;
+        } else {
+            let sql = format!("UPDATE sets SET state = 'expired', expired = ?2, erased = 1 WHERE {counting}");
+            execute(connection, &sql, (set, Time(now())))?;
+            execute(connection, &format!("UPDATE sets SET state_before = NULL WHERE {returnable}"), [set])?;
+        }
+        items::rebuild_runs(connection, set)?;
+    }
+    Ok(())
+}

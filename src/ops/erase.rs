@@ -1,0 +1,83 @@
+//! `lastset media erase`.
+
+use std::collections::BTreeSet;
+
+use serde::Serialize;
+
+use super::cartridges::{Confirm, relabel};
+use super::gate::{Gate, Outcome, Purpose, Refusal};
+use super::{Workspace, supply};
+use crate::error::Result;
+use crate::media::{self, Store};
+use crate::model::{Custody, EventKind, Location, Medium, Monitor, SetId, words};
+
+#[derive(Serialize)]
+pub struct Erased {
+    pub label: String,
+    pub sets: Vec<SetId>,
+    /// Whether the medium itself was destroyed. Otherwise only the catalog has given up its sets.
+    pub deleted: bool,
+    /// Whether `expire` is to delete its file when that is within reach again.
+    pub postponed: bool,
+    /// What has become of it, if it was not destroyed.
+    pub note: Option<String>,
+}
+
+pub fn erase(
+    workspace: &Workspace,
+    label: &str,
+    accept_data_loss: bool,
+    confirm: Confirm,
+    monitor: &dyn Monitor,
+) -> Result<Erased> {
+    let medium = workspace.medium(label)?;
+    let name = medium.label.name.clone();
+    let residents = workspace.catalog.residents(medium.id)?;
+    let sources: BTreeSet<&String> = residents.iter().map(|resident| &resident.source).collect();
+    // No backup may truncate logs on the strength of a copy that is about to go, or be writing to this medium.
+    let mut locks = Vec::new();
+    for source in &sources {
+        locks.push(workspace.source_lock(source).lock("erasing a medium", monitor)?);
+    }
+    let store = &workspace.store("erasing a medium", monitor);
+    for source in &sources {
+        supply::adopt_finished(workspace, store, source, monitor)?;
+    }
+    let mut gate = Gate::new(workspace, store, Purpose::Erasure { accept_data_loss }, monitor);
+    let refuse = |refusal: Refusal| refusal.into_error(&medium);
+    let sets = gate.check_claims(&medium).map_err(refuse)?;
+    confirm(&format!("Erase {name}, with {} on it?", words::count(sets.len(), "set", "sets")))?;
+    gate.agree_to(&sets);
+
+    let outcome = match (&medium.location, medium.custody) {
+        // There is nothing to load, and the catalog is all that remembers it.
+        (Location::Cartridge, Custody::Lost) => gate.forget(&medium).map_err(refuse)?,
+        (Location::Cartridge, _) => erase_cartridge(workspace, store, &mut gate, &medium)?,
+        (Location::InPool(_) | Location::Outside(_), _) => gate.delete(&medium).map_err(refuse)?,
+    };
+    let note = match (outcome, &medium.location) {
+        (Outcome::Deleted, _) => None,
+        (Outcome::Postponed, _) => {
+            Some("its file is out of reach, and `lastset expire` deletes it when it is back".into())
+        }
+        (Outcome::Forgotten, Location::Outside(path)) => {
+            Some(format!("{path} lies outside any pool, and is left there"))
+        }
+        (Outcome::Forgotten, _) => Some("it is lost, so there was nothing to delete".to_owned()),
+    };
+    let message = match &note {
+        None => format!("medium {name} erased"),
+        Some(note) => format!("the sets on medium {name} were given up; {note}"),
+    };
+    workspace.event(EventKind::MediumErased, None, None, message);
+    Ok(Erased { label: name, sets, deleted: note.is_none(), postponed: outcome == Outcome::Postponed, note })
+}
+
+fn erase_cartridge(workspace: &Workspace, store: &Store, gate: &mut Gate, medium: &Medium) -> Result<Outcome> {
+    let pool = media::tape_pool_of(&workspace.config, medium)?;
+    let mut tape = store.mount(medium, true)?;
+    let identity = media::identify(&mut tape)?;
+    gate.release(medium, &mut tape, &identity).map_err(|refusal| refusal.into_error(medium))?;
+    relabel(workspace, pool, tape, medium.label.name.clone(), medium.barcode.clone())?;
+    Ok(Outcome::Deleted)
+}

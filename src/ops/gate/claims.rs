@@ -1,0 +1,154 @@
+//! Whether the sets on a medium can be done without.
+
+use std::collections::BTreeSet;
+
+use super::contents::holds_more;
+use super::{Gate, Purpose, Refusal, Verdict, erase_command};
+use crate::catalog::{Claim, Resident};
+use crate::error::{Error, Result};
+use crate::model::{History, Holder, Medium, MediumId, Presence, SetId, Timestamp, now, words};
+use crate::ops::Workspace;
+use crate::ops::retention::{self, Inventory};
+use crate::planner::retention::{Mishap, Promises};
+use crate::planner::{self, Request};
+
+impl Workspace {
+    /// Until when a set that expired at `since` stays on a medium. None if that time is over.
+    pub(in crate::ops) fn grace_until(&self, source: &str, medium: &Medium, since: Timestamp) -> Option<Timestamp> {
+        let grace = self.config.retention_of(source, &medium.label.pool)?.grace?;
+        since.checked_add_signed(grace).filter(|end| *end > now())
+    }
+}
+
+impl Gate<'_> {
+    /// Returns the sets on the medium that still count, which only an erasure gives up.
+    pub fn check_claims(&mut self, medium: &Medium) -> Verdict<Vec<SetId>> {
+        let mut residents = self.workspace.catalog.residents(medium.id)?;
+        for resident in &mut residents {
+            if self.dry_run.as_ref().is_some_and(|expiring| expiring.contains(&resident.set)) {
+                resident.claim = Claim::Expired { since: now() };
+            }
+        }
+        self.workspace.check_not_held(&medium.label)?;
+        for resident in &residents {
+            self.check_claim(medium, resident)?;
+        }
+        let counting = || residents.iter().filter(|resident| resident.claim == Claim::Counts);
+        if self.purpose == (Purpose::Erasure { accept_data_loss: false }) {
+            for source in counting().map(|resident| &resident.source).collect::<BTreeSet<_>>() {
+                self.check_not_needed(medium, source)?;
+            }
+        }
+        Ok(counting().map(|resident| resident.set).collect())
+    }
+
+    fn check_claim(&mut self, medium: &Medium, resident: &Resident) -> Verdict<()> {
+        let Resident { set, source, claim } = resident;
+        let name = &medium.label.name;
+        match (*claim, self.purpose) {
+            (_, Purpose::CleanUp(own)) if own == *set && *claim != Claim::Counts => Ok(()),
+            (_, Purpose::CleanUp(_)) => Err(Refusal::NotYet(format!("set {set} lies on it too"))),
+            (Claim::Running, _) => Err(Error::failed(format!("{name} has part of set {set}, whose run has not ended"))
+                .hint(format!("Wait for it. If it was killed, the next backup clears it up: lastset backup {source}"))
+                .into()),
+            (Claim::Unknown, _) if !self.gives_up_the_unknown() => Err(holds_more(medium).into()),
+            // What an unfinished set has left is judged by reading it.
+            (Claim::None | Claim::Unfinished | Claim::Unknown, _) | (_, Purpose::Erasure { .. }) => Ok(()),
+            (Claim::Counts, _) => Err(Error::failed(format!("{name} holds sets that have not expired"))
+                .hint(format!("To give them up: {}", erase_command(medium)))
+                .into()),
+            (Claim::Unjudged, _) => Err(Refusal::NotYet(format!(
+                "lastset 0.1.0 expired set {set} on it, which has to be read and judged again (`lastset media scan`)"
+            ))),
+            (Claim::Expired { since }, _) => self.check_expired(medium, resident, since),
+        }
+    }
+
+    fn check_expired(&mut self, medium: &Medium, resident: &Resident, since: Timestamp) -> Verdict<()> {
+        let Resident { set, source, .. } = resident;
+        let waits = self.purpose != (Purpose::Expiry { waits_for_grace: false });
+        if let Some(end) = self.workspace.grace_until(source, medium, since).filter(|_| waits) {
+            return Err(Refusal::NotYet(format!("its grace lasts until {}", words::time(end))));
+        }
+        match self.why_needed(source, *set)? {
+            Some(reason) => Err(Refusal::NotYet(format!("set {set} is needed again: {reason}"))),
+            None => Ok(()),
+        }
+    }
+
+    /// Judges the source's sets as things are now.
+    fn why_needed(&mut self, source: &str, set: SetId) -> Result<Option<String>> {
+        let bad_news = self.workspace.catalog.bad_news()?;
+        if self.needed.get(source).is_none_or(|(known, _)| *known != bad_news) {
+            let settings = self.workspace.source(source)?;
+            let needed = match self.dry_run {
+                Some(_) => {
+                    Inventory::with_expired(self.workspace, &settings, self.monitor)?.judge(self.monitor)?.needed
+                }
+                None => retention::review(self.workspace, &settings, self.monitor)?.0.needed,
+            };
+            self.needed.insert(source.to_owned(), (bad_news, needed));
+        }
+        Ok(self.needed.get(source).and_then(|(_, needed)| needed.get(&set).cloned()))
+    }
+
+    /// Refuses a medium without which the latest restore, or a promised point, would be worse off.
+    fn check_not_needed(&self, medium: &Medium, name: &str) -> Result<()> {
+        let source = self.workspace.source(name)?;
+        let inventory = Inventory::take(self.workspace, &source, self.monitor)?;
+        let promises = inventory.promises()?;
+        let as_seen = &inventory.history;
+        // A medium that is away may be needed all the same.
+        let mut all_back = as_seen.clone();
+        for other in all_back.media.values_mut() {
+            other.presence = Presence::Unknown;
+        }
+        for history in [as_seen, &all_back] {
+            if let Some(loss) = loss_without(history, &promises, medium.id) {
+                return Err(needed(medium, name, &loss));
+            }
+        }
+        if let Some(latest) = as_seen.latest()
+            && self.workspace.lends_to(medium.id, name, latest, as_seen)?
+        {
+            return Err(needed(medium, name, "would lack files that no other medium has"));
+        }
+        Ok(())
+    }
+}
+
+fn needed(medium: &Medium, source: &str, loss: &str) -> Error {
+    Error::failed(format!("without {}, `{source}` {loss}", medium.label.name)).hint(format!(
+        "Copy it to another medium first, with `lastset media copy {} --pool POOL`, or add --accept-data-loss.",
+        words::shell(&medium.label.name)
+    ))
+}
+
+/// Completes "without it, the source ...". None if nothing would be lost.
+fn loss_without(history: &History, promises: &Promises, medium: MediumId) -> Option<String> {
+    let target = history.latest()?;
+    // The log that ESE has open cannot be checked, so a base that holds it is not let go on the strength of that.
+    let reach = |without: &BTreeSet<MediumId>| {
+        planner::standing(history, &Request { needs_ahead: true, ..Request::new(target, &[], without) })
+    };
+    let with = reach(&BTreeSet::new());
+    let without = reach(&BTreeSet::from([medium]));
+    match without.point {
+        _ if with == without => {}
+        None => return Some("could not be restored at all".to_owned()),
+        point if point == with.point => return Some("would lose the changes in its open log".to_owned()),
+        Some(point) => return Some(format!("could be restored only to generation {}", point.number)),
+    }
+    let mut promises = promises.clone();
+    promises.add_point(with.point);
+    for (mishap, loss) in
+        [(Mishap::AsItIs, "could not be restored to"), (Mishap::None, "would have only damaged media for")]
+    {
+        let has = |holder: &Holder| mishap.spares(history, holder);
+        let is_left = |holder: &Holder| has(holder) && !holder.media.contains(&medium);
+        if let Some(broken) = promises.broken(history, has, is_left).first() {
+            return Some(format!("{loss} {}, which is promised", words::generations(&[broken.points])));
+        }
+    }
+    None
+}

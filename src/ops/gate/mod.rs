@@ -1,0 +1,234 @@
+//! The one gate through which a medium is destroyed: by `expire`, `media erase`, `media label`, `drive test`, the
+//! recycling of a cartridge, or the clean-up after a crash.
+//!
+//! A medium passes only if all of this holds, and any error on the way is a reason to keep it:
+//!
+//! 1. It lies in a pool of the config.
+//! 2. Its label has just been read, and is the one that the catalog knows ([`contents`]).
+//! 3. It holds nothing beyond what the catalog knows, which may be an old copy ([`contents`]).
+//! 4. No hold covers it, and no set on it is being written or is needed ([`claims`]).
+//!
+//! The medium's lock, or for a cartridge the drive's, keeps backups from appending meanwhile. A set could still be
+//! brought back by `expire --undo` or a scan, so the last step before the destruction is one transaction that checks
+//! which sets count and condemns the medium. After that no set on it can be brought back.
+
+mod claims;
+mod contents;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+pub use contents::is_waste;
+
+use super::Workspace;
+use crate::catalog::{BadNews, Disposal, Sentence};
+use crate::error::{Error, Result};
+use crate::lock::{Lock, Resource};
+use crate::media::{Identity, Spot, Store, Tape};
+use crate::model::{Custody, Location, Medium, Monitor, SetId};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// Its sets have expired.
+    Expiry { waits_for_grace: bool },
+    /// The operator wants the cartridge for something else. `overwrite` gives up what the catalog does not know.
+    Reuse { overwrite: bool },
+    /// The operator gives up its sets. The caller holds the locks of their sources.
+    Erasure { accept_data_loss: bool },
+    /// It has nothing but this set, which is known never to have been finished.
+    CleanUp(SetId),
+}
+
+/// Why a medium stays.
+#[derive(Debug)]
+pub enum Refusal {
+    /// Nothing is wrong, and its time will come. The words complete "it stays, since ...".
+    NotYet(String),
+    Trouble(Error),
+}
+
+/// What has become of a medium that has passed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Deleted,
+    /// Only the catalog has let go of it. It is gone already, or is not ours to delete.
+    Forgotten,
+    /// Its sets have been given up, and its file is deleted when that is within reach again.
+    Postponed,
+}
+
+type Verdict<T> = Result<T, Refusal>;
+
+pub struct Gate<'a> {
+    workspace: &'a Workspace,
+    store: &'a Store<'a>,
+    monitor: &'a dyn Monitor,
+    purpose: Purpose,
+    /// In a dry run nothing is changed, and these sets are taken to have expired just now.
+    dry_run: Option<BTreeSet<SetId>>,
+    /// The sets that count, and that the operator has agreed to give up.
+    agreed: Vec<SetId>,
+    /// For each source that has been judged, the expired sets that it needs. They hold until there is more bad news.
+    needed: BTreeMap<String, (BadNews, BTreeMap<SetId, String>)>,
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Self::Trouble(error)
+    }
+}
+
+impl Refusal {
+    pub fn into_error(self, medium: &Medium) -> Error {
+        let name = &medium.label.name;
+        match self {
+            Self::Trouble(error) => error,
+            Self::NotYet(reason) => Error::failed(format!("{name} stays, since {reason}"))
+                .hint(format!("To give it up now: {}", erase_command(medium))),
+        }
+    }
+}
+
+fn erase_command(medium: &Medium) -> String {
+    format!("lastset media erase {}", crate::model::words::shell(&medium.label.name))
+}
+
+impl<'a> Gate<'a> {
+    pub fn new(workspace: &'a Workspace, store: &'a Store<'a>, purpose: Purpose, monitor: &'a dyn Monitor) -> Self {
+        Self { workspace, store, monitor, purpose, dry_run: None, agreed: Vec::new(), needed: BTreeMap::new() }
+    }
+
+    /// Only says what would happen, if the sets in `expiring` had expired.
+    pub fn dry_run(self, expiring: BTreeSet<SetId>) -> Self {
+        Self { dry_run: Some(expiring), ..self }
+    }
+
+    /// A medium passes only if the sets that count on it are exactly these. Another source may have appended one while
+    /// the operator was being asked.
+    pub fn agree_to(&mut self, sets: &[SetId]) {
+        self.agreed = sets.to_vec();
+    }
+
+    /// Deletes a file or an object.
+    pub fn delete(&mut self, medium: &Medium) -> Verdict<Outcome> {
+        let _lock = self.lock(medium)?;
+        if let Location::Outside(path) = &medium.location {
+            return match self.purpose {
+                Purpose::Erasure { .. } => self.forget(medium),
+                _ => Err(Refusal::NotYet(format!("{path} lies outside any pool"))),
+            };
+        }
+        let spot = match self.find(medium) {
+            Ok(Some(spot)) => spot,
+            Ok(None) => return self.deal_with_absence(medium, None),
+            Err(outage) => return self.deal_with_absence(medium, Some(outage)),
+        };
+        if self.dry_run.is_none() {
+            // If a run was killed as it was about to delete this, the sets can be brought back again.
+            self.record(self.workspace.catalog.cancel_deletion(medium.id))?;
+        }
+        self.check_claims(medium)?;
+        self.check_file(medium, &spot)?;
+        if self.dry_run.is_some() {
+            return Ok(Outcome::Deleted);
+        }
+        // The catalog must never promise what is gone, so sets that still count are given up first.
+        self.condemn(medium, if self.agreed.is_empty() { Sentence::Delete } else { Sentence::Erase })?;
+        #[allow(clippy::disallowed_methods, reason = "this is the gate")]
+        if let Err(error) = spot.delete() {
+            self.record(self.workspace.catalog.cancel_deletion(medium.id))?;
+            return Err(error.into());
+        }
+        // Should this fail, the next run finds the mark and no file, and finishes the job.
+        let _ = self.workspace.catalog.forget_medium(medium.id);
+        Ok(Outcome::Deleted)
+    }
+
+    /// Makes the catalog let go of a cartridge, which the caller then writes over. `identity` has just been read.
+    pub fn release(&mut self, medium: &Medium, tape: &mut Tape, identity: &Identity) -> Verdict<()> {
+        self.check_identity(medium, identity, "the cartridge")?;
+        if matches!(identity, Identity::Ours { .. }) {
+            self.reread_unjudged(medium, tape)?;
+        }
+        self.check_claims(medium)?;
+        self.check_end(medium, tape)?;
+        self.condemn(medium, Sentence::Forget)
+    }
+
+    /// Takes a medium out of the catalog, and leaves the medium itself alone.
+    pub fn forget(&mut self, medium: &Medium) -> Verdict<Outcome> {
+        self.check_claims(medium)?;
+        if self.dry_run.is_none() {
+            self.condemn(medium, Sentence::Forget)?;
+        }
+        Ok(Outcome::Forgotten)
+    }
+
+    fn lock(&self, medium: &Medium) -> Verdict<Option<Lock>> {
+        let resource = Resource::new(&self.workspace.config, "medium", &medium.label.name);
+        match self.purpose {
+            _ if self.dry_run.is_some() => Ok(None),
+            // No other run appends to a medium that has no finished set, and the run that failed may hold this lock.
+            Purpose::CleanUp(_) => Ok(None),
+            Purpose::Erasure { .. } => Ok(Some(resource.lock("erasing it", self.monitor)?)),
+            Purpose::Expiry { .. } | Purpose::Reuse { .. } => match resource.try_lock("deleting it")? {
+                Some(lock) => Ok(Some(lock)),
+                None => Err(Error::failed("it is being written to").into()),
+            },
+        }
+    }
+
+    /// Where the medium is, under its own name or that of its draft. It is an error if its pool cannot be reached.
+    fn find(&self, medium: &Medium) -> Result<Option<Spot<'a>>> {
+        let config = &self.workspace.config;
+        let Some(mut spot) = Spot::of(config, medium)? else { return Ok(None) };
+        if let Purpose::CleanUp(_) = self.purpose {
+            spot = spot.hasty();
+        }
+        if spot.size()?.is_some() {
+            return Ok(Some(spot));
+        }
+        if let Some(draft) = spot.draft()
+            && draft.size()?.is_some()
+        {
+            return Ok(Some(draft));
+        }
+        self.workspace.check_pool(config.pool(&medium.label.pool)?)?;
+        Ok(None)
+    }
+
+    /// Not seen is not gone: the disk may be away, or another may have taken its place. `outage` is why the pool cannot
+    /// be reached, if it cannot.
+    fn deal_with_absence(&mut self, medium: &Medium, outage: Option<Error>) -> Verdict<Outcome> {
+        let catalog = &self.workspace.catalog;
+        let was_being_deleted = outage.is_none() && catalog.disposal(medium.id)? == Some(Disposal::Deleting);
+        if was_being_deleted || medium.custody == Custody::Lost {
+            return self.forget(medium);
+        }
+        match (self.purpose, outage) {
+            (Purpose::Erasure { .. }, _) => {
+                self.check_claims(medium)?;
+                self.condemn(medium, Sentence::Erase)?;
+                Ok(Outcome::Postponed)
+            }
+            (_, Some(outage)) => Err(outage.into()),
+            (_, None) if medium.is_offsite() => Err(Error::failed("it is off site").into()),
+            (_, None) => Err(Refusal::NotYet("its file is not in the pool just now".to_owned())),
+        }
+    }
+
+    fn condemn(&self, medium: &Medium, sentence: Sentence) -> Verdict<()> {
+        match self.workspace.catalog.condemn(medium.id, &self.agreed, sentence) {
+            Ok(true) => Ok(()),
+            Ok(false) => {
+                let finding = format!("the sets on {} have just changed, so it was left alone", medium.label.name);
+                Err(Error::failed(finding).hint("Run this again.").into())
+            }
+            Err(error) => self.record(Err(error)),
+        }
+    }
+
+    /// A backup that has filled the catalog's disk has to delete its files before anything can be recorded.
+    fn record(&self, outcome: Result<()>) -> Verdict<()> {
+        if let Purpose::CleanUp(_) = self.purpose { Ok(()) } else { Ok(outcome?) }
+    }
+}

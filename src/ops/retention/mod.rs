@@ -1,0 +1,219 @@
+//! Puts a source's sets before its retention.
+//!
+//! Expired sets that are still on their media are judged along with the others, every time. Whatever has changed since
+//! they expired, be it the config or the health of another medium, then speaks for them too.
+
+mod explain;
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+
+pub use explain::Fate;
+
+use super::Workspace;
+use super::loans::Loans;
+use super::survey::Survey;
+use crate::config::Source;
+use crate::error::{Error, Result};
+use crate::model::{EventKind, History, Location, Medium, Monitor, SetId, SetState, SetSummary, now, words};
+use crate::planner::retention::{self, Candidate, Kept, Policy, Promises, Question, Reason};
+use crate::planner::{self, Request};
+
+/// All that a retention goes by, as it has just been read.
+pub struct Inventory<'a> {
+    workspace: &'a Workspace,
+    source: &'a Source,
+    /// Its live logs have been read through.
+    pub survey: Survey,
+    /// With the live logs.
+    pub history: History,
+    sets: Vec<SetSummary>,
+    /// By label.
+    media: BTreeMap<String, Medium>,
+    policies: Vec<Policy<'a>>,
+    /// One for each of `sets`.
+    candidates: Vec<Candidate>,
+}
+
+/// What a retention has made of the sets of one source.
+#[derive(Default)]
+pub struct Judgement {
+    /// Of the sets that count.
+    pub fates: Vec<Fate>,
+    /// Expired sets that a rule or a promised point needs, each with the words for why.
+    pub needed: BTreeMap<SetId, String>,
+    /// Those of them whose media are within reach.
+    pub to_revive: Vec<SetId>,
+}
+
+/// Judges the sets of a source, and makes the expired ones that are needed count again. Returns those too.
+pub fn review(workspace: &Workspace, source: &Source, monitor: &dyn Monitor) -> Result<(Judgement, Vec<SetId>)> {
+    let mut revived = Vec::new();
+    loop {
+        let judgement = Inventory::with_expired(workspace, source, monitor)?.judge(monitor)?;
+        let sets = workspace.catalog.revive_sets(&judgement.to_revive)?;
+        // A set that is back may need others for its files, so they are judged once more.
+        if sets.is_empty() {
+            return Ok((judgement, revived));
+        }
+        let message = format!("needed again, and no longer expired: {}", words::sets(&sets));
+        workspace.event(EventKind::SetsRevived, Some(&source.name), None, message);
+        revived.extend(sets);
+    }
+}
+
+impl<'a> Inventory<'a> {
+    /// Of the sets that count.
+    pub fn take(workspace: &'a Workspace, source: &'a Source, monitor: &dyn Monitor) -> Result<Self> {
+        let survey = Survey::take(workspace, source, &*workspace.engine(source))?;
+        Self::new(workspace, source, survey, false, monitor)
+    }
+
+    pub fn with_expired(workspace: &'a Workspace, source: &'a Source, monitor: &dyn Monitor) -> Result<Self> {
+        let survey = Survey::take_with_expired(workspace, source, &*workspace.engine(source))?;
+        Self::new(workspace, source, survey, true, monitor)
+    }
+
+    fn new(
+        workspace: &'a Workspace,
+        source: &'a Source,
+        mut survey: Survey,
+        has_expired: bool,
+        monitor: &dyn Monitor,
+    ) -> Result<Self> {
+        survey.verify(&*workspace.engine(source), |_| true, monitor)?;
+        let history = survey.with_live_logs();
+        let mut sets = workspace.catalog.summaries(Some(&source.name), None)?;
+        sets.retain(|set| {
+            matches!(set.state, SetState::Complete | SetState::Damaged) || has_expired && set.recoverable
+        });
+        let mut media = BTreeMap::new();
+        for cataloged in workspace.catalog.media()? {
+            let seen = history.media.get(&cataloged.id).cloned().unwrap_or(cataloged);
+            media.insert(seen.label.name.clone(), seen);
+        }
+        let mut policies = Vec::new();
+        for pool in &workspace.config.pools {
+            policies.extend(pool.retention.iter().map(|rules| Policy { rules, pool: Some(&pool.name) }));
+        }
+        policies.extend(source.retention.iter().map(|rules| Policy { rules, pool: None }));
+
+        let mut inventory = Self { workspace, source, survey, history, sets, media, policies, candidates: Vec::new() };
+        let held: BTreeSet<_> = workspace.holds()?.into_iter().map(|hold| hold.uuid).collect();
+        inventory.candidates =
+            inventory.sets.iter().map(|set| inventory.candidate(set, held.contains(&set.uuid))).collect();
+        Ok(inventory)
+    }
+
+    fn media_of(&self, set: &SetSummary) -> impl Iterator<Item = &Medium> {
+        set.media.iter().filter_map(|label| self.media.get(label))
+    }
+
+    /// A medium of the set that lies in no pool of the config. There is no telling which retention is meant for it.
+    fn stray_medium(&self, set: &SetSummary) -> Option<&Medium> {
+        self.media_of(set).find(|medium| {
+            matches!(medium.location, Location::Outside(_)) || self.workspace.config.pool(&medium.label.pool).is_err()
+        })
+    }
+
+    fn candidate(&self, set: &SetSummary, is_held: bool) -> Candidate {
+        let is_stray = self.stray_medium(set).is_some();
+        let pool = self.media_of(set).next().map(|medium| medium.label.pool.as_str());
+        let policy = self.policies.iter().position(|policy| policy.pool.is_none() || policy.pool == pool);
+        Candidate {
+            set: set.set,
+            started: set.started,
+            day: set.started.with_timezone(&chrono::Local).date_naive(),
+            point: set.point,
+            policy: policy.filter(|_| !is_stray),
+            is_sound: set.is_intact && !is_stray && self.media_of(set).all(Medium::is_sound),
+            is_held,
+        }
+    }
+
+    /// A source with no generation yet has no question, and gets the default answer.
+    fn ask<T: Default>(&self, answer: impl FnOnce(&Question) -> T) -> Result<T> {
+        let none = BTreeSet::new();
+        let Some(latest) = self.survey.latest(&none) else { return Ok(T::default()) };
+        let failure = RefCell::new(None::<Error>);
+        let generation_at = |stream, time| match self.workspace.catalog.generation_at(stream, time) {
+            Ok(number) => number,
+            Err(error) => {
+                failure.replace(Some(error));
+                None
+            }
+        };
+        let answer = answer(&Question {
+            history: &self.history,
+            latest,
+            sets: &self.candidates,
+            policies: &self.policies,
+            now: now(),
+            deaths: self.source.log_copies.saturating_sub(1),
+            generation_at: &generation_at,
+        });
+        failure.take().map_or(Ok(answer), Err)
+    }
+
+    /// The points that a retention or a hold promises.
+    pub fn promises(&self) -> Result<Promises> {
+        self.ask(retention::promised)
+    }
+
+    pub fn judge(&self, monitor: &dyn Monitor) -> Result<Judgement> {
+        monitor.task(&format!("Working out what {} has to keep", self.source.name), None);
+        let mut kept = self.ask(retention::retain)?;
+        self.keep_lenders(&mut kept, monitor)?;
+        self.keep_repair_sources(&mut kept)?;
+        let mut judgement = Judgement::default();
+        for (set, candidate) in self.sets.iter().zip(&self.candidates) {
+            let fate = self.fate(set, candidate, kept.get(&set.set));
+            if set.state != SetState::Expired {
+                judgement.fates.push(fate);
+            } else if !fate.expires {
+                judgement.needed.insert(set.set, fate.reason);
+                // One that is out of reach is of no use now, and is judged again when it is back.
+                if !self.media_of(set).any(Medium::is_absent) {
+                    judgement.to_revive.push(set.set);
+                }
+            }
+        }
+        Ok(judgement)
+    }
+
+    /// A set of a tree may have files only in other sets, which the planner cannot see.
+    fn keep_lenders(&self, kept: &mut Kept, monitor: &dyn Monitor) -> Result<()> {
+        let expired = self.sets.iter().filter(|set| set.state == SetState::Expired).map(|set| set.set).collect();
+        let counting = self.history.without_sets(&expired);
+        let Some(loans) = Loans::of(self.workspace, &self.source.name, &counting)? else { return Ok(()) };
+        let is_borrower = |set: &&SetSummary| kept.contains_key(&set.set) && loans.borrowers.contains(&set.set);
+        let borrowers: Vec<&SetSummary> = self.sets.iter().filter(is_borrower).collect();
+        let has_absent_media = self.history.media.values().any(Medium::is_absent);
+        let none = BTreeSet::new();
+        for borrower in borrowers {
+            monitor.check()?;
+            let Some(point) = borrower.point else { continue };
+            let is_reached = planner::standing(&counting, &Request::new(point, &[], &none)).point == Some(point);
+            let is_traceable = is_reached || !has_absent_media;
+            let traced = if is_traceable { loans.sets_for(point)? } else { None };
+            for lender in traced.unwrap_or_else(|| self.sets.iter().map(|set| set.set).collect()) {
+                kept.entry(lender).or_insert(Reason::Lends(borrower.set));
+            }
+        }
+        Ok(())
+    }
+
+    /// Two copies that are damaged in different parts make a whole one, so neither may go without the other.
+    fn keep_repair_sources(&self, kept: &mut Kept) -> Result<()> {
+        let catalog = &self.workspace.catalog;
+        let damaged = self.sets.iter().filter(|set| !set.is_intact && kept.contains_key(&set.set));
+        for set in damaged.map(|set| set.set).collect::<Vec<_>>() {
+            for item in catalog.items(set)?.iter().filter(|item| item.is_damaged) {
+                for twin in catalog.twins(item)?.iter().filter(|twin| twin.is_damaged) {
+                    kept.entry(twin.set).or_insert(Reason::Completes(set));
+                }
+            }
+        }
+        Ok(())
+    }
+}

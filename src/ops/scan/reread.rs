@@ -1,0 +1,43 @@
+//! Reads back the sets that version 1 of the catalog expired, whose items it dropped, so that they can be judged again.
+
+use super::Scanner;
+use crate::catalog::Claim;
+use crate::error::Result;
+use crate::media::{Device, Spot, Store};
+use crate::model::{Medium, Monitor, SetId, Timestamp};
+use crate::ops::Workspace;
+
+/// Afterwards they are expired as of `time`, with their items. One that runs on to another cartridge stays as it was.
+pub fn reread(
+    workspace: &Workspace,
+    store: &Store,
+    medium: &Medium,
+    device: &mut dyn Device,
+    time: Timestamp,
+    monitor: &dyn Monitor,
+) -> Result<()> {
+    let mut unjudged = unjudged_on(workspace, medium)?;
+    let mut scanner = Scanner::new(workspace, store, monitor);
+    let start = Scanner::first_block(device);
+    scanner.volumes(device, medium, start)?;
+    if !medium.is_cartridge() {
+        scanner.open.retain(|set, _| unjudged.contains(set));
+        // A set that spans files has its manifest on the last of them.
+        for set in Vec::from_iter(scanner.open.keys().copied()) {
+            let Some((_, last)) = workspace.catalog.volumes(set)?.pop() else { continue };
+            if let Some(spot) = Spot::of(&workspace.config, &last)?.filter(|_| last.id != medium.id) {
+                unjudged.extend(unjudged_on(workspace, &last)?);
+                scanner.volumes(&mut *spot.open()?, &last, 0)?;
+            }
+        }
+        scanner.open.retain(|set, _| unjudged.contains(set));
+        scanner.close_open_sets(true)?;
+        scanner.fetch_other_listings()?;
+    }
+    workspace.catalog.expire_sets(&unjudged, time)
+}
+
+fn unjudged_on(workspace: &Workspace, medium: &Medium) -> Result<Vec<SetId>> {
+    let residents = workspace.catalog.residents(medium.id)?;
+    Ok(residents.iter().filter(|resident| resident.claim == Claim::Unjudged).map(|resident| resident.set).collect())
+}

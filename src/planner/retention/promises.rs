@@ -1,0 +1,114 @@
+//! Restore points that have been promised, and which of them a loss of media would cost.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::model::{History, Holder, Point, Range, StreamId};
+use crate::planner::reach::Reach;
+use crate::planner::{Request, Stock, lineage};
+
+/// Points of one source. The ranges of each stream are merged.
+#[derive(Clone, Debug, Default)]
+pub struct Promises(BTreeMap<StreamId, Vec<Range>>);
+
+/// The points of a stream that one database can be brought to.
+pub(super) struct Reachable {
+    pub database: String,
+    /// When it belonged to the source.
+    pub span: Range,
+    pub points: Vec<Range>,
+}
+
+/// Promised points that one database could no longer be brought to.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Broken {
+    pub stream: StreamId,
+    pub database: String,
+    pub points: Range,
+}
+
+/// `line` is the history as `stream` sees it.
+pub(super) fn reachable(line: &History, stream: StreamId, is_usable: impl Fn(&Holder) -> bool) -> Vec<Reachable> {
+    let Some(stream) = line.stream(stream) else { return Vec::new() };
+    let none = BTreeSet::new();
+    let request = Request::new(Point { stream: stream.id, number: stream.known.last }, &[], &none);
+    let reach = Reach::new(&Stock::of(line, stream, &request, is_usable), &request, stream.known.last);
+    let members = reach.members.into_iter();
+    members.map(|(member, points)| Reachable { database: member.database.clone(), span: member.span, points }).collect()
+}
+
+impl Promises {
+    pub fn of(points: impl IntoIterator<Item = Point>) -> Self {
+        let mut promises = Self::default();
+        for point in points {
+            promises.0.entry(point.stream).or_default().push(Range::single(point.number));
+        }
+        for ranges in promises.0.values_mut() {
+            *ranges = Range::merge(ranges.drain(..));
+        }
+        promises
+    }
+
+    pub fn add(&mut self, stream: StreamId, more: impl IntoIterator<Item = Range>) {
+        let ranges = self.0.entry(stream).or_default();
+        *ranges = Range::merge(ranges.drain(..).chain(more));
+    }
+
+    pub fn add_point(&mut self, point: Option<Point>) {
+        if let Some(point) = point {
+            self.add(point.stream, [Range::single(point.number)]);
+        }
+    }
+
+    pub fn extend(&mut self, other: &Self) {
+        for (stream, ranges) in &other.0 {
+            self.add(*stream, ranges.iter().copied());
+        }
+    }
+
+    pub fn contains(&self, point: Point) -> bool {
+        self.0.get(&point.stream).is_some_and(|ranges| Range::any_contains(ranges, point.number))
+    }
+
+    pub(super) fn streams(&self) -> impl Iterator<Item = StreamId> {
+        self.0.keys().copied()
+    }
+
+    /// Those of these points that the holders which pass `has` lead to, and those which pass `is_left` do not.
+    pub fn broken(
+        &self,
+        history: &History,
+        has: impl Fn(&Holder) -> bool,
+        is_left: impl Fn(&Holder) -> bool,
+    ) -> Vec<Broken> {
+        let on_line = |stream| self.broken_on(&lineage::project(history, stream), stream, &has, &is_left);
+        self.streams().flat_map(on_line).collect()
+    }
+
+    /// The same for one stream. `line` is the history as that sees it.
+    pub(super) fn broken_on(
+        &self,
+        line: &History,
+        stream: StreamId,
+        has: impl Fn(&Holder) -> bool,
+        is_left: impl Fn(&Holder) -> bool,
+    ) -> Vec<Broken> {
+        let promised = self.0.get(&stream).map_or(&[][..], Vec::as_slice);
+        let lacks = |left: &Reachable| -> Vec<Range> {
+            let own = promised.iter().filter_map(|range| range.intersect(left.span));
+            own.flat_map(|range| range.without(&left.points)).collect()
+        };
+        let lacking: Vec<Vec<Range>> = reachable(line, stream, is_left).iter().map(lacks).collect();
+        let mut broken = Vec::new();
+        // Mostly nothing is lacking, and the second search can be saved.
+        if lacking.iter().all(Vec::is_empty) {
+            return broken;
+        }
+        for (before, lacking) in reachable(line, stream, has).iter().zip(lacking) {
+            for range in lacking {
+                let lost = before.points.iter().filter_map(|reached| reached.intersect(range));
+                broken.extend(lost.map(|points| Broken { stream, database: before.database.clone(), points }));
+            }
+        }
+        broken
+    }
+}

@@ -1,0 +1,230 @@
+//! The gate: what `expire`, `media erase` and the clean-up after a crash may delete, and what they say of it.
+
+use std::fs;
+
+use serde_json::json;
+
+use crate::care::SECOND_POOL;
+use crate::retention::fulls;
+use crate::site::{Site, damage_object, edit};
+use crate::tree::Home;
+
+#[test]
+fn files_on_a_rotated_disk_are_remembered_and_deleted_when_it_is_back() {
+    let site = Site::new("retention = { fulls = 2 }", "");
+    fulls(&site, 2);
+    site.rename("media", "a");
+    fs::create_dir(site.path("media")).unwrap();
+    fulls(&site, 2);
+    let report = site.ok("expire");
+    assert_eq!((&report["expired"], &report["deleted"]), (&json!([1, 2]), &json!([])));
+    assert_eq!(report["waiting"][1]["label"], "mail-0002-full");
+    site.rename("media", "b");
+    site.rename("a", "media");
+    let states = fulls(&site, 2);
+    assert_eq!(site.ok("expire")["deleted"], json!(["mail-0001-full", "mail-0002-full"]));
+    assert_eq!((site.files("media").len(), site.files("b").len()), (2, 2));
+    assert_eq!(site.restored(0, ""), states[1]);
+    assert_eq!(site.ok("expire --forget-missing")["forgotten"], json!(["mail-0003-full", "mail-0004-full"]));
+}
+
+#[test]
+fn an_expired_set_is_judged_again_before_it_is_deleted() {
+    let site = Site::new("retention = { fulls = 1, grace = '3 days' }", "");
+    let states = fulls(&site, 2);
+    assert_eq!(site.ok("expire")["expired"], json!([1]));
+    damage_object(&site.medium(2), "pub.db");
+    site.exits(3, "verify");
+    let report = site.later(4, 0, "expire");
+    assert_eq!((&report["revived"], &report["deleted"]), (&json!([1]), &json!([])));
+    assert_eq!(site.restored(0, ""), states[1]);
+}
+
+#[test]
+fn grace_delays_the_deletion_and_undo_takes_the_expiry_back() {
+    let home = Home::new("retention = { fulls = 1, grace = '3 days' }", "");
+    let site = &home.site;
+    let first = home.backup("full");
+    home.put("keep", "changed after all");
+    home.backup("full");
+    assert_eq!(site.ok("expire --dry-run")["deleted"], json!([]));
+    let report = site.ok("expire");
+    assert!(report["waiting"][0]["reason"].as_str().unwrap().contains("grace"), "{report:#}");
+    assert_eq!((&site.ok("sets")[0]["state"], &site.ok("sets")[0]["recoverable"]), (&json!("expired"), &json!(true)));
+    site.fails("restore home --set 1 --into never", "has expired");
+    assert_eq!(site.later(2, 0, "expire")["deleted"], json!([]));
+
+    assert_eq!(site.ok("expire --undo")["revived"], json!([1]));
+    assert_eq!(home.restored(0, "--to set:1"), first);
+    assert_eq!(site.later(2, 0, "expire")["expired"], json!([1]));
+    assert_eq!(site.later(4, 0, "expire")["deleted"], json!([]));
+    assert_eq!(site.later(6, 0, "expire")["deleted"], json!(["home-0001-full"]));
+    assert_eq!(site.ok("expire --undo")["revived"], json!([]));
+
+    home.backup("full");
+    assert_eq!(site.ok("expire --no-grace")["deleted"], json!(["home-0002-full"]));
+}
+
+#[test]
+fn sets_that_the_first_release_expired_are_judged_again() {
+    let site = Site::new("retention = { fulls = 2 }", "volume_size = '32 KiB'");
+    site.insert("priv", 60, 1000);
+    let states = fulls(&site, 4);
+    site.expire_unjudged("1, 2, 3, 4");
+    assert_eq!(site.ok("expire --dry-run")["deleted"], json!([]));
+    // Set 2 stands in for a dead volume of set 3.
+    assert_eq!(site.ok("expire")["revived"], json!([2, 3, 4]));
+    assert!(site.files("media").iter().all(|file| !file.starts_with("mail-0001")));
+    assert_eq!((site.restored(0, "--to set:3"), site.restored(0, "")), (states[2].clone(), states[3].clone()));
+}
+
+#[test]
+fn a_file_outside_any_pool_is_never_deleted() {
+    let site = Site::new("retention = { fulls = 1 }", "");
+    fulls(&site, 2);
+    fs::create_dir(site.path("archive")).unwrap();
+    site.rename("media/mail-0001-full.bkf", "archive/mail-0001-full.bkf");
+    site.ok("media scan archive");
+    let report = site.ok("expire");
+    assert_eq!((&report["expired"], &report["sets"][0]["reason"]), (&json!([]), &json!("it lies outside any pool")));
+    site.expire_unjudged("1");
+    assert_eq!(site.ok("expire")["deleted"], json!([]));
+    assert_eq!(site.ok("media erase mail-0001-full --yes")["deleted"], false);
+    assert_eq!(site.files("archive"), ["mail-0001-full.bkf"]);
+}
+
+#[test]
+fn the_sets_of_a_renamed_pool_do_not_fall_under_the_source_s_retention() {
+    let site = Site::new("retention = { fulls = 1 }", &format!("retention = {{ fulls = 9 }}\n{SECOND_POOL}"));
+    fulls(&site, 2);
+    site.step("backup mail --pool usb");
+    site.edit_config("pools.disk", "pools.nas");
+    assert_eq!(site.ok("expire")["expired"], json!([]));
+}
+
+#[test]
+fn a_file_that_has_taken_a_medium_s_name_is_not_deleted() {
+    let site = Site::new("retention = { fulls = 1 }", "");
+    fulls(&site, 2);
+    let stranger = "somebody else's notes\n".repeat(9000);
+    fs::write(site.medium(1), &stranger).unwrap();
+    site.exits(3, "expire");
+    site.fails("media erase mail-0001-full --yes", "another program's data");
+    assert_eq!(fs::read_to_string(site.medium(1)).unwrap(), stranger);
+    site.ok("media mark mail-0001-full bad");
+    assert_eq!(site.ok("media erase mail-0001-full --yes")["deleted"], true);
+}
+
+#[test]
+fn a_medium_that_holds_more_than_an_old_catalog_knows_is_not_deleted() {
+    let site = Site::new("retention = { fulls = 1 }", &format!("append = true\n{SECOND_POOL}"));
+    fulls(&site, 1);
+    site.step("backup mail --pool usb");
+    site.shell("cp -a state old");
+    let newest = fulls(&site, 1);
+    site.shell("rm -r state; mv old state");
+    site.fails("media erase disk-0001 --yes", "holds more than the catalog knows");
+    site.run("expire");
+    site.run("media scan");
+    assert_eq!(site.restored(0, "--to set:3"), newest[0]);
+}
+
+#[test]
+fn erase_reads_the_live_logs_that_it_relies_on() {
+    let site = Site::new("log_copies = 2", "");
+    site.step("backup mail");
+    let newest = site.step("backup mail --type incremental");
+    edit(&site.log(2), |bytes| bytes[3000] ^= 1);
+    site.fails("media erase mail-0002-incremental --yes", "only to generation 1");
+    assert_eq!(site.restored(0, ""), newest);
+}
+
+#[test]
+fn erase_spares_a_promised_point_and_the_only_sound_copy() {
+    let site = Site::new("retention = { fulls = 2 }", "parity = '5%'");
+    fulls(&site, 3);
+    site.ok("media erase mail-0001-full --yes");
+    site.fails("media erase mail-0002-full --yes", "generation 2, which is promised");
+    site.ok("media copy --set 2");
+    damage_object(&site.medium(4), "pub.db");
+    site.exits(3, "verify");
+    site.fails("media erase mail-0002-full --yes", "only damaged media");
+    site.ok("media erase mail-0002-full --yes --accept-data-loss");
+}
+
+#[test]
+fn erase_does_not_call_a_missing_file_erased() {
+    let site = Site::new("", "");
+    fulls(&site, 2);
+    site.rename("media/mail-0002-full.bkf", "away");
+    site.fails("media erase mail-0002-full --yes", "only to generation 1");
+    site.rename("away", "media/mail-0002-full.bkf");
+    site.rename("media/mail-0001-full.bkf", "away");
+    assert_eq!(site.exits(3, "media erase mail-0001-full --yes")["deleted"], false);
+    assert_eq!(site.ok("expire")["deleted"], json!([]));
+    site.rename("away", "media/mail-0001-full.bkf");
+    assert_eq!(site.ok("expire")["deleted"], json!(["mail-0001-full"]));
+}
+
+#[test]
+fn erase_spares_the_ese_full_that_alone_has_the_open_log() {
+    let (site, mut group) = crate::conformance::storage_group();
+    group.step(&site);
+    site.ok("backup sg1");
+    group.commit(&site);
+    site.ok("backup sg1");
+    site.fails(&format!("media erase {} --yes", site.label(2)), "open log");
+    site.ok(&format!("media erase {} --yes", site.label(1)));
+}
+
+#[test]
+fn erase_does_not_take_the_first_volume_of_a_running_backup() {
+    let site = Site::new("", "volume_size = '32 KiB'");
+    site.edit_config("[sources", "lock_timeout = '0s'\n[sources");
+    site.insert("priv", 100, 1000);
+    let contents = site.write();
+    let backup = site.stopped_at("backup mail", "mail-0001-full.2.bkf.partial");
+    site.fails("media erase mail-0001-full --yes --accept-data-loss", "busy");
+    assert_eq!(backup.resume(), 0);
+    assert_eq!(site.restored(0, ""), contents);
+}
+
+#[test]
+fn a_state_folder_from_the_middle_of_a_backup_costs_none_of_its_volumes() {
+    let site = Site::new("retention = { fulls = 1 }", "volume_size = '32 KiB'");
+    site.insert("priv", 100, 1000);
+    let contents = site.write();
+    let backup = site.stopped_at("backup mail", "mail-0001-full.2.bkf.partial");
+    site.shell("cp -a state old");
+    assert_eq!(backup.resume(), 0);
+    let volumes = site.files("media");
+    for command in ["restore mail --into never", "expire", "heal", "backup mail"] {
+        site.shell("rm -r state; cp -a old state");
+        site.run(command);
+        assert!(volumes.iter().all(|file| site.files("media").contains(file)), "{command}");
+    }
+    site.run("media scan");
+    assert_eq!(site.restored(0, "--to set:1"), contents);
+}
+
+#[test]
+fn only_a_command_that_writes_clears_up_after_a_killed_backup() {
+    let site = Site::new("", "volume_size = '32 KiB'");
+    site.step("backup mail");
+    let finished = site.files("media");
+    site.insert("priv", 100, 1000);
+    site.stopped_at("backup mail", "mail-0002-full.2.bkf.partial").kill();
+    let left = site.files("media");
+    for command in ["restore mail --into out", "drill mail", "heal --dry-run", "expire --dry-run"] {
+        site.run(command);
+        assert_eq!(site.files("media"), left, "{command}");
+    }
+    // Nor is it forgotten while another disk is in its place.
+    site.rename("media", "away");
+    fs::create_dir(site.path("media")).unwrap();
+    site.ok("expire");
+    site.rename("away", "media");
+    site.ok("expire");
+    assert_eq!(site.files("media"), finished);
+    assert_eq!(site.ok("media list").as_array().unwrap().len(), finished.len());
+}
