@@ -74,6 +74,27 @@ impl Catalog {
         self.write(|connection| sets.iter().try_for_each(|set| execute(connection, sql, (Time(time), set)).map(drop)))
     }
 
+    /// Starts the grace of a source's expired sets at `time`, if a wrong clock has put it later than that.
+    pub fn restart_grace(&self, source: &str, time: Timestamp) -> Result<()> {
+        let sql = "UPDATE sets SET expired = ?2 WHERE source_id = (SELECT id FROM sources WHERE name = ?1)
+                   AND state = 'expired' AND state_before IS NOT NULL AND expired > ?2";
+        self.write(|connection| execute(connection, sql, (source, Time(time))).map(drop))
+    }
+
+    /// Notes that the clock has been right up to now, as far as this source goes.
+    pub fn trust_clock(&self, source: &str) -> Result<()> {
+        let sql = "UPDATE sources SET clock_trusted = ?2,
+                   clock_trusted_set = (SELECT max(id) FROM sets WHERE source_id = sources.id) WHERE name = ?1";
+        self.write(|connection| execute(connection, sql, (source, Time(now()))).map(drop))
+    }
+
+    /// The source's last set at that time, and the time.
+    pub fn clock_trusted(&self, source: &str) -> Result<Option<(SetId, Timestamp)>> {
+        let sql = "SELECT * FROM sources WHERE name = ? AND clock_trusted_set IS NOT NULL";
+        let read = |row: &Row| Ok((row.get("clock_trusted_set")?, row.time("clock_trusted")?));
+        self.read(|connection| first_row(connection, sql, [source], read))
+    }
+
     /// For a set that was expired unjudged, and turns out to have nothing left that could be restored.
     pub fn confirm_expired(&self, set: SetId) -> Result<()> {
         let sql = "UPDATE sets SET expired = ? WHERE id = ? AND state = 'expired' AND expired IS NULL";

@@ -169,6 +169,14 @@ impl Catalog {
         set.map_or(Ok(None), |set| self.summary(set).map(Some))
     }
 
+    /// The backup that was finished last, whatever the clock has said.
+    pub fn last_taken(&self, source: &str) -> Result<Option<SetSummary>> {
+        let sql = "SELECT id FROM sets WHERE +source_id = (SELECT id FROM sources WHERE name = ?)
+                   AND +state = 'complete' AND NOT is_replica ORDER BY id DESC LIMIT 1";
+        let set = self.read(|connection| first_row(connection, sql, [source], |row| row.get(0)))?;
+        set.map_or(Ok(None), |set| self.summary(set).map(Some))
+    }
+
     /// A backup and all its copies.
     pub fn sets_alike(&self, set: SetId) -> Result<Vec<SetId>> {
         let sql =

@@ -21,7 +21,7 @@ pub struct ExpireArgs {
     #[arg(long, short = 'n')]
     dry_run: bool,
     /// Make every expired set count again that is still on its media
-    #[arg(long, conflicts_with_all = ["dry_run", "no_grace", "forget_missing"])]
+    #[arg(long, conflicts_with_all = ["dry_run", "no_grace", "forget_missing", "trust_clock"])]
     undo: bool,
     /// Delete expired files without waiting for the end of their grace
     #[arg(long)]
@@ -29,6 +29,9 @@ pub struct ExpireArgs {
     /// Stop waiting for expired media whose files are missing, and take them out of the catalog
     #[arg(long)]
     forget_missing: bool,
+    /// Vouch for the clock, so that an unusually long pause between backups counts as time that has passed
+    #[arg(long)]
+    trust_clock: bool,
 }
 
 /// Keep a set, and all that restoring it takes, from being expired, erased or written over
@@ -56,6 +59,7 @@ pub fn expire(args: &ExpireArgs, context: &Context) -> Result<Outcome> {
         sources: &args.sources,
         dry_run: args.dry_run,
         skips_grace: args.no_grace,
+        trusts_clock: args.trust_clock,
         forgets_missing: args.forget_missing,
     };
     let report = expire::expire(&context.workspace()?, request, context.progress)?;

@@ -205,3 +205,10 @@ pub struct SetSummary {
     /// Why it failed.
     pub error: Option<String>,
 }
+
+impl SetSummary {
+    /// Its place in the order of backups. None for a copy of live logs, which is no backup of its own.
+    pub fn order(&self) -> Option<SetId> {
+        if self.replica { self.copy_of } else { Some(self.set) }
+    }
+}

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use serde::Serialize;
 
 use super::gate::{Gate, Outcome, Purpose, Refusal};
-use super::retention::{self, Fate, Inventory};
+use super::retention::{self, Fate, Inventory, Judgement};
 use super::{Workspace, contents, scan, supply};
 use crate::catalog::Claim;
 use crate::config::Source;
@@ -23,6 +23,8 @@ pub struct Request<'a> {
     pub sources: &'a [String],
     pub dry_run: bool,
     pub skips_grace: bool,
+    /// Whether the operator vouches for the clock, and so for every long pause between backups so far.
+    pub trusts_clock: bool,
     /// Whether expired media whose files are missing are taken to be gone for good.
     pub forgets_missing: bool,
 }
@@ -132,9 +134,13 @@ fn policies(workspace: &Workspace, sources: &[Source]) -> Vec<PolicyReport> {
 
 impl Expiry<'_> {
     fn preview(&mut self, source: &Source) -> Result<()> {
-        let judgement = Inventory::with_expired(self.workspace, source, self.monitor)?.judge(self.monitor)?;
-        self.report.revived.extend(judgement.to_revive);
-        self.add_fates(source, judgement.fates)
+        let mut inventory = Inventory::with_expired(self.workspace, source, self.monitor)?;
+        if self.request.trusts_clock {
+            inventory.trust_clock();
+        }
+        let judgement = inventory.judge(self.monitor)?;
+        self.report.revived.extend(&judgement.to_revive);
+        self.add_judgement(source, judgement)
     }
 
     fn expire_sets(&mut self, source: &Source) -> Result<()> {
@@ -142,12 +148,19 @@ impl Expiry<'_> {
         let _lock = workspace.source_lock(&source.name).lock("an expiry", monitor)?;
         supply::tidy(workspace, store, &source.name, monitor)?;
         reread_unjudged(workspace, store, source, monitor)?;
+        if self.request.trusts_clock {
+            workspace.catalog.trust_clock(&source.name)?;
+        }
+        // A clock that is behind must not shorten the grace, and one that was ahead must not stretch it.
+        let last_backup = workspace.catalog.last_taken(&source.name)?.map(|set| set.started);
+        let time = last_backup.unwrap_or_default().max(now());
+        workspace.catalog.restart_grace(&source.name, time)?;
         let (judgement, revived) = retention::review(workspace, source, monitor)?;
         self.report.revived.extend(revived);
         let going: Vec<SetId> = judgement.fates.iter().filter(|fate| fate.expires).map(|fate| fate.set).collect();
         if !going.is_empty() {
             monitor.check()?;
-            workspace.catalog.expire_sets(&going, now())?;
+            workspace.catalog.expire_sets(&going, time)?;
             workspace.event(
                 EventKind::SetsExpired,
                 Some(&source.name),
@@ -155,10 +168,19 @@ impl Expiry<'_> {
                 format!("expired: {}", words::sets(&going)),
             );
         }
-        self.add_fates(source, judgement.fates)
+        self.add_judgement(source, judgement)
     }
 
-    fn add_fates(&mut self, source: &Source, fates: Vec<Fate>) -> Result<()> {
+    fn add_judgement(&mut self, source: &Source, judgement: Judgement) -> Result<()> {
+        let Judgement { fates, kept_for_the_clock, .. } = judgement;
+        if kept_for_the_clock > 0 {
+            self.report.warnings.push(format!(
+                "`{name}` keeps {} more, since the times of its backups have a leap or an unusually long pause. If it really is {}: lastset expire {name} --trust-clock",
+                words::count(kept_for_the_clock, "set", "sets"),
+                words::time(now()),
+                name = source.name,
+            ));
+        }
         self.report.warnings.extend(unjudged_warning(self.workspace, source)?);
         self.report.expired.extend(fates.iter().filter(|fate| fate.expires).map(|fate| fate.set));
         self.report.sets.extend(fates);

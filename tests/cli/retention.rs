@@ -162,3 +162,48 @@ fn a_damaged_spare_stays() {
     site.ok("expire");
     assert_eq!(site.restored(0, &format!("--without {}", site.label(3))), states[2]);
 }
+
+/// Takes a full on each of these days, and returns the contents.
+fn fulls_on(site: &Site, days: &[&str]) -> Vec<Contents> {
+    let mut states = Vec::new();
+    for day in days {
+        states.push(site.write());
+        site.on(&format!("{day} 02:00:00"), 0, "backup mail");
+    }
+    states
+}
+
+#[test]
+fn a_clock_that_leaps_ahead_costs_no_point_of_a_window_or_a_period() {
+    for rules in ["window = '60 hours'", "daily = 4", "yearly = 2"] {
+        let site = Site::new(&format!("retention = {{ {rules} }}"), "");
+        let states = fulls_on(&site, &["2025-12-29", "2025-12-30", "2025-12-31", "2026-01-01", "2026-01-02"]);
+        let honest = site.on("2026-01-02 03:00:00", 0, "expire --dry-run")["expired"].clone();
+        assert_eq!(site.on("2036-01-02 03:00:00", 0, "expire --dry-run")["expired"], honest, "{rules}");
+        fulls_on(&site, &["2036-01-02"]);
+        let report = site.on("2036-01-02 03:00:00", 0, "expire");
+        assert!(report["warnings"][0].as_str().unwrap().contains("--trust-clock"), "{report:#}");
+        site.on("2026-01-02 04:00:00", 0, "expire");
+        assert_eq!(site.restored(0, "--to set:3"), states[2], "{rules}");
+    }
+}
+
+#[test]
+fn a_backup_under_a_clock_that_is_behind_stays_as_long_as_its_neighbours() {
+    for rules in ["window = '3 days'", "daily = 3", "fulls = 3"] {
+        let site = Site::new(&format!("retention = {{ {rules} }}"), "");
+        let states = fulls_on(&site, &["2026-03-01", "2026-03-02", "2026-03-03", "2000-01-01", "2026-03-05"]);
+        site.on("2026-03-05 03:00:00", 0, "expire");
+        assert_eq!(site.restored(0, "--to set:4"), states[3], "{rules}");
+    }
+}
+
+#[test]
+fn the_operator_can_vouch_for_a_long_pause() {
+    let site = Site::new("retention = { window = '3 days' }", "");
+    fulls_on(&site, &["2026-03-01", "2026-03-02", "2026-03-03", "2026-06-01"]);
+    let expired = |flags: &str| site.on("2026-06-01 03:00:00", 0, &format!("expire{flags}"))["deleted"].clone();
+    assert_eq!(expired(""), json!([]));
+    let old = json!(["mail-0001-full", "mail-0002-full"]);
+    assert_eq!((expired(" --trust-clock --dry-run"), expired(" --trust-clock")), (old.clone(), old));
+}

@@ -70,6 +70,10 @@ impl Gate<'_> {
         if let Some(end) = self.workspace.grace_until(source, medium, since).filter(|_| waits) {
             return Err(Refusal::NotYet(format!("its grace lasts until {}", words::time(end))));
         }
+        // In a dry run the caller has just judged these.
+        if self.dry_run.as_ref().is_some_and(|expiring| expiring.contains(set)) {
+            return Ok(());
+        }
         match self.why_needed(source, *set)? {
             Some(reason) => Err(Refusal::NotYet(format!("set {set} is needed again: {reason}"))),
             None => Ok(()),

@@ -16,7 +16,7 @@ use super::survey::Survey;
 use crate::config::Source;
 use crate::error::{Error, Result};
 use crate::model::{EventKind, History, Location, Medium, Monitor, SetId, SetState, SetSummary, now, words};
-use crate::planner::retention::{self, Candidate, Kept, Policy, Promises, Question, Reason};
+use crate::planner::retention::{self, Candidate, Kept, Policy, Promises, Question, Reading, Reason, Timeline};
 use crate::planner::{self, Request};
 
 /// All that a retention goes by, as it has just been read.
@@ -33,6 +33,9 @@ pub struct Inventory<'a> {
     policies: Vec<Policy<'a>>,
     /// One for each of `sets`.
     candidates: Vec<Candidate>,
+    /// Of every backup that was finished, also those that are gone.
+    readings: Vec<Reading>,
+    clock_trusted: Option<Reading>,
 }
 
 /// What a retention has made of the sets of one source.
@@ -44,6 +47,8 @@ pub struct Judgement {
     pub needed: BTreeMap<SetId, String>,
     /// Those of them whose media are within reach.
     pub to_revive: Vec<SetId>,
+    /// How many sets stay only because the clock may be wrong.
+    pub kept_for_the_clock: usize,
 }
 
 /// Judges the sets of a source, and makes the expired ones that are needed count again. Returns those too.
@@ -84,6 +89,9 @@ impl<'a> Inventory<'a> {
         survey.verify(&*workspace.engine(source), |_| true, monitor)?;
         let history = survey.with_live_logs();
         let mut sets = workspace.catalog.summaries(Some(&source.name), None)?;
+        let reading = |set: &SetSummary| Some(Reading { order: set.order()?, time: set.started });
+        let readings = sets.iter().filter(|set| set.point.is_some()).filter_map(reading).collect();
+        let clock_trusted = workspace.catalog.clock_trusted(&source.name)?.map(|(order, time)| Reading { order, time });
         sets.retain(|set| {
             matches!(set.state, SetState::Complete | SetState::Damaged) || has_expired && set.recoverable
         });
@@ -98,11 +106,27 @@ impl<'a> Inventory<'a> {
         }
         policies.extend(source.retention.iter().map(|rules| Policy { rules, pool: None }));
 
-        let mut inventory = Self { workspace, source, survey, history, sets, media, policies, candidates: Vec::new() };
+        let mut inventory = Self {
+            workspace,
+            source,
+            survey,
+            history,
+            sets,
+            media,
+            policies,
+            candidates: Vec::new(),
+            readings,
+            clock_trusted,
+        };
         let held: BTreeSet<_> = workspace.holds()?.into_iter().map(|hold| hold.uuid).collect();
         inventory.candidates =
             inventory.sets.iter().map(|set| inventory.candidate(set, held.contains(&set.uuid))).collect();
         Ok(inventory)
+    }
+
+    /// For a dry run: judges as if the operator had vouched for the clock just now.
+    pub fn trust_clock(&mut self) {
+        self.clock_trusted = self.readings.iter().max().map(|last| Reading { time: now(), ..*last });
     }
 
     fn media_of(&self, set: &SetSummary) -> impl Iterator<Item = &Medium> {
@@ -122,6 +146,7 @@ impl<'a> Inventory<'a> {
         let policy = self.policies.iter().position(|policy| policy.pool.is_none() || policy.pool == pool);
         Candidate {
             set: set.set,
+            order: set.order(),
             started: set.started,
             day: set.started.with_timezone(&chrono::Local).date_naive(),
             point: set.point,
@@ -143,12 +168,14 @@ impl<'a> Inventory<'a> {
                 None
             }
         };
+        let now = now();
         let answer = answer(&Question {
             history: &self.history,
             latest,
             sets: &self.candidates,
             policies: &self.policies,
-            now: now(),
+            now,
+            timeline: &Timeline::new(&self.readings, self.clock_trusted, now),
             deaths: self.source.log_copies.saturating_sub(1),
             generation_at: &generation_at,
         });
@@ -165,7 +192,8 @@ impl<'a> Inventory<'a> {
         let mut kept = self.ask(retention::retain)?;
         self.keep_lenders(&mut kept, monitor)?;
         self.keep_repair_sources(&mut kept)?;
-        let mut judgement = Judgement::default();
+        let kept_for_the_clock = kept.values().filter(|reason| **reason == Reason::Clock).count();
+        let mut judgement = Judgement { kept_for_the_clock, ..Judgement::default() };
         for (set, candidate) in self.sets.iter().zip(&self.candidates) {
             let fate = self.fate(set, candidate, kept.get(&set.set));
             if set.state != SetState::Expired {

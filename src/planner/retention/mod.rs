@@ -6,6 +6,7 @@
 //! Bad news must only ever make more stay. So the rules keep a damaged or missing set and merely do not count it, and
 //! the guard runs twice: as if every medium were sound and present, and as things are.
 
+mod clock;
 mod guard;
 mod promises;
 mod rules;
@@ -13,6 +14,7 @@ mod rules;
 use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::NaiveDate;
+pub use clock::{Reading, Timeline};
 pub use guard::Mishap;
 pub use promises::Promises;
 
@@ -25,7 +27,9 @@ use rules::{Restorable, Rules};
 
 pub struct Candidate {
     pub set: SetId,
-    /// A copy has that of its original.
+    /// Its place in the order of backups. None for a copy of live logs, which is no backup of its own.
+    pub order: Option<SetId>,
+    /// A copy has that of its original, as it has its order.
     pub started: Timestamp,
     pub day: NaiveDate,
     pub point: Option<Point>,
@@ -49,6 +53,8 @@ pub enum Reason {
     Fulls,
     TooFewFulls,
     Period(Period, String),
+    /// A rule would keep it if the clock has leapt where it seems to have.
+    Clock,
     Latest,
     Needed(Point, Mishap),
     /// Files to this set of a tree.
@@ -67,6 +73,7 @@ pub struct Question<'a> {
     pub sets: &'a [Candidate],
     pub policies: &'a [Policy<'a>],
     pub now: Timestamp,
+    pub timeline: &'a Timeline,
     /// How many media have to be able to die together, if they can today.
     pub deaths: usize,
     /// The generation of a stream that a restore to a time ends with.

@@ -2,13 +2,16 @@
 //!
 //! A rule goes from the newest set back until it has counted enough sound ones. It keeps all that it passes on the
 //! way, since a set that is damaged or out of reach may still be the best copy of its point.
+//!
+//! "Newest" has two meanings when a clock has been wrong. So each rule is applied by the dates of the sets, and again by
+//! the order in which they were taken, and a set stays if either wants it.
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
 use chrono::TimeDelta;
 
-use super::{Candidate, Kept, Promises, Question, Reason};
+use super::{Candidate, Kept, Promises, Question, Reading, Reason};
 use crate::model::{Period, Point, Range, SetId, Timestamp};
 
 /// The points that sound media lead to.
@@ -18,9 +21,16 @@ pub struct Restorable {
     pub at_best: Promises,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Sequence {
+    ByDate,
+    AsTaken,
+}
+
 pub struct Rules<'a> {
     question: &'a Question<'a>,
     policy: usize,
+    sequence: Sequence,
     restorable: &'a Restorable,
     kept: &'a mut Kept,
     promises: Promises,
@@ -29,20 +39,30 @@ pub struct Rules<'a> {
 impl<'a> Rules<'a> {
     /// Adds to `kept` the sets that the policy with this index names, and returns its promises.
     pub fn apply(question: &'a Question, policy: usize, restorable: &'a Restorable, kept: &'a mut Kept) -> Promises {
-        let mut rules = Self { question, policy, restorable, kept, promises: Promises::default() };
-        let retention = question.policies[policy].rules;
-        let mut newest_first = rules.contenders();
-        newest_first.sort_by_key(|set| Reverse(set.started));
+        let mut rules =
+            Self { question, policy, sequence: Sequence::ByDate, restorable, kept, promises: Promises::default() };
+        let mut sets = rules.contenders();
+        sets.sort_by_key(|set| Reverse(set.started));
+        rules.apply_each(&sets);
+
+        rules.sequence = Sequence::AsTaken;
+        sets.retain(|set| set.order.is_some());
+        sets.sort_by_key(|set| Reverse(set.order));
+        rules.apply_each(&sets);
+        rules.promises
+    }
+
+    fn apply_each(&mut self, newest_first: &[&Candidate]) {
+        let retention = self.question.policies[self.policy].rules;
         if let Some(window) = retention.window {
-            rules.keep_window(window);
+            self.keep_window(window);
         }
         if let Some(count) = retention.fulls {
-            rules.keep_fulls(&newest_first, count);
+            self.keep_fulls(newest_first, count);
         }
         for (period, count) in &retention.periods {
-            rules.keep_periods(&newest_first, *period, *count);
+            self.keep_periods(newest_first, *period, *count);
         }
-        rules.promises
     }
 
     fn is_for_a_pool(&self) -> bool {
@@ -60,17 +80,45 @@ impl<'a> Rules<'a> {
         set.is_sound && set.point.is_some_and(|point| self.restorable.now.contains(point))
     }
 
+    /// Whether a set's date is good enough for its period to be counted.
+    fn is_dated_right(&self, set: &Candidate) -> bool {
+        let is_misdated = set.order.is_some_and(|order| self.question.timeline.is_misdated(order));
+        !is_misdated && set.started <= self.question.now
+    }
+
     /// Only sets that are under this policy are kept by name. Others stay if a promised point needs them.
     fn keep(&mut self, reason: &Reason, is_chosen: impl Fn(&Candidate) -> bool) {
+        let reason = if self.sequence == Sequence::AsTaken { &Reason::Clock } else { reason };
         for set in self.question.sets.iter().filter(|set| set.policy == Some(self.policy) && is_chosen(set)) {
             self.kept.entry(set.set).or_insert_with(|| reason.clone());
         }
     }
 
+    /// Keeps the sets from `start` on, and promises every point since. `first` is the point at `start`, if it is known.
+    fn keep_since(&mut self, reason: &Reason, start: Reading, first: Option<Point>) {
+        self.promise_since(start.time, first);
+        if self.sequence == Sequence::ByDate {
+            return self.keep(reason, |set| set.started >= start.time);
+        }
+        let is_within = |set: &Candidate| set.order >= Some(start.order);
+        self.keep(reason, is_within);
+        // Their dates may be anything, so the points go by their numbers.
+        let points = self.contenders().into_iter().filter(|set| is_within(set)).filter_map(|set| set.point);
+        let points: Vec<Point> = points.collect();
+        for stream in &self.question.history.streams {
+            let lowest = points.iter().filter(|point| point.stream == stream.id).map(|point| point.number).min();
+            self.promises.add(stream.id, lowest.and_then(|first| Range::new(first, u64::MAX).intersect(stream.known)));
+        }
+    }
+
     fn keep_window(&mut self, window: TimeDelta) {
-        let start = self.question.now.checked_sub_signed(window).unwrap_or_default();
-        self.keep(&Reason::Window, |set| set.started >= start);
-        self.promise_since(start, None);
+        let start = match self.sequence {
+            Sequence::ByDate => {
+                Reading { order: 0, time: self.question.now.checked_sub_signed(window).unwrap_or_default() }
+            }
+            Sequence::AsTaken => self.question.timeline.window_start(window),
+        };
+        self.keep_since(&Reason::Window, start, None);
     }
 
     fn keep_fulls(&mut self, newest_first: &[&Candidate], count: usize) {
@@ -82,8 +130,11 @@ impl<'a> Rules<'a> {
             return;
         };
         let full = newest_first[oldest];
-        self.keep(&Reason::Fulls, |set| set.started >= full.started);
-        self.promise_since(full.started, full.point);
+        self.keep_since(
+            &Reason::Fulls,
+            Reading { order: full.order.unwrap_or(full.set), time: full.started },
+            full.point,
+        );
     }
 
     /// The index of the set from which on each database has `count` sound fulls. None if one of them has fewer.
@@ -117,8 +168,11 @@ impl<'a> Rules<'a> {
     fn keep_periods(&mut self, newest_first: &[&Candidate], period: Period, count: usize) {
         let bases = self.question.history.bases.iter();
         let with_bases: BTreeSet<SetId> = bases.filter_map(|base| base.holder.set).collect();
+        let is_same_period = |a: &&Candidate, b: &&Candidate| a.day == b.day || period.of(a.day) == period.of(b.day);
+        let periods: Vec<&[&Candidate]> = newest_first.chunk_by(is_same_period).collect();
+        let leaps = if self.sequence == Sequence::AsTaken { self.question.timeline.recent_leaps() } else { Vec::new() };
         let mut counted = BTreeSet::new();
-        for sets in newest_first.chunk_by(|a, b| a.day == b.day || period.of(a.day) == period.of(b.day)) {
+        for (index, sets) in periods.iter().enumerate() {
             if counted.len() == count {
                 return;
             }
@@ -126,16 +180,19 @@ impl<'a> Rules<'a> {
             let mut in_line = sets.to_vec();
             // A set with bases needs no chain, so it is the better one to keep.
             in_line.sort_by_key(|set| !with_bases.contains(&set.set));
-            let mut times = BTreeSet::new();
-            for set in in_line {
-                times.insert(set.started);
-                self.promises.add_point(set.point);
-                if self.counts(set) {
-                    counted.insert(name.clone());
-                    break;
-                }
+            let keeper = in_line.iter().position(|set| self.counts(set));
+            let passed = &in_line[..keeper.map_or(in_line.len(), |keeper| keeper + 1)];
+            self.promises.extend(&Promises::of(passed.iter().filter_map(|set| set.point)));
+            let times: BTreeSet<Timestamp> = passed.iter().map(|set| set.started).collect();
+            self.keep(&Reason::Period(period, name.clone()), |set| times.contains(&set.started));
+
+            // A period that the clock has leapt into may really be the one before it.
+            let before = periods.get(index + 1).and_then(|older| older[0].order);
+            let first = sets.last().and_then(|oldest| oldest.order);
+            let is_leapt_into = leaps.iter().any(|leap| before < Some(*leap) && Some(*leap) <= first);
+            if keeper.is_some_and(|keeper| self.is_dated_right(in_line[keeper])) && !is_leapt_into {
+                counted.insert(name);
             }
-            self.keep(&Reason::Period(period, name), |set| times.contains(&set.started));
         }
     }
 
