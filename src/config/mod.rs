@@ -25,6 +25,7 @@ pub use source::{Database, EngineSettings, EseSettings, PostgresSettings, Source
 pub use text::read as read_text;
 
 use crate::error::{Error, IoContext, Kind, Result, suggest};
+use crate::model::Retention;
 
 pub const FILE_NAME: &str = "lastset.toml";
 pub const NAME_RULE: &str = "Use up to 64 letters, digits, `-`, `_` and `.`, and begin with a letter or a digit.";
@@ -145,8 +146,15 @@ impl Config {
         self.named("job", name, &self.jobs, |job| &job.name)
     }
 
+    /// Refuses a config with a retention that may not be what was meant.
+    pub fn check_retentions(&self) -> Result<()> {
+        let of_sources = self.sources.iter().map(|source| &source.retention);
+        let of_pools = self.pools.iter().map(|pool| &pool.retention);
+        of_sources.chain(of_pools).flatten().try_for_each(Retention::check)
+    }
+
     /// The retention that a set of this source is under in this pool.
-    pub fn retention_of(&self, source: &str, pool: &str) -> Option<&crate::model::Retention> {
+    pub fn retention_of(&self, source: &str, pool: &str) -> Option<&Retention> {
         let of_pool = self.pool(pool).ok().and_then(|pool| pool.retention.as_ref());
         of_pool.or_else(|| self.source(source).ok()?.retention.as_ref())
     }

@@ -14,6 +14,7 @@ pub(super) fn read(owner: &Section) -> Result<Option<Retention>> {
         fulls: count("fulls")?,
         periods: periods.collect::<Result<_>>()?,
         grace: section.duration("grace")?,
+        ambiguity: ambiguity(&section)?,
     };
     if rules.window.is_none() && rules.fulls.is_none() && rules.periods.is_empty() {
         return Err(owner
@@ -21,4 +22,18 @@ pub(super) fn read(owner: &Section) -> Result<Option<Retention>> {
             .hint("Give window, fulls, daily, weekly, monthly or yearly."));
     }
     Ok(Some(rules))
+}
+
+/// Elsewhere a bare `m` is minutes, but whoever writes `window = "6M"` means months. It is no error of the whole config,
+/// since that would stop backups and restores too.
+fn ambiguity(section: &Section) -> Result<Option<String>> {
+    for key in ["window", "grace"] {
+        let text = section.text(key)?.unwrap_or_default();
+        if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit.eq_ignore_ascii_case("m")) {
+            return Ok(Some(
+                section.error(key, &format!("{key}: the m in `{text}` could mean minutes or months")).message,
+            ));
+        }
+    }
+    Ok(None)
 }

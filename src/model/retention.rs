@@ -1,6 +1,7 @@
 use chrono::{NaiveDate, TimeDelta};
 
 use super::{keywords, words};
+use crate::error::{Error, Result};
 
 keywords! {
     Period {
@@ -37,6 +38,20 @@ pub struct Retention {
     pub periods: Vec<(Period, usize)>,
     /// How long an expired set stays on its media.
     pub grace: Option<TimeDelta>,
+    /// What is wrong with a length of time that has two readings. Nothing is destroyed under such a policy.
+    pub ambiguity: Option<String>,
+}
+
+impl Retention {
+    /// Refuses a policy that may not be what was meant.
+    pub fn check(&self) -> Result<()> {
+        match &self.ambiguity {
+            Some(ambiguity) => {
+                Err(Error::usage(ambiguity).hint("Write the unit out, as in \"6 months\" or \"6 minutes\"."))
+            }
+            None => Ok(()),
+        }
+    }
 }
 
 /// The policy as it was read, so that a slip in the config shows.

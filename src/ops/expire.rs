@@ -72,6 +72,7 @@ struct Expiry<'a> {
 }
 
 pub fn expire(workspace: &Workspace, request: Request, monitor: &dyn Monitor) -> Result<ExpireReport> {
+    workspace.config.check_retentions()?;
     let sources = workspace.sources(request.sources)?;
     let store = &workspace.store("an expiry", monitor);
     let report =

@@ -55,6 +55,7 @@ pub fn init(request: &Request) -> Result<InitReport> {
     }
     let mut editor = Editor::open(request.config)?;
     let before = editor.config()?;
+    before.check_retentions()?;
     let mut warnings = Vec::new();
     let source = match request.postgres {
         Some(url) => Some(add_postgres(&mut editor, &before, request.name, url, &mut warnings)?),

@@ -207,3 +207,19 @@ fn the_operator_can_vouch_for_a_long_pause() {
     let old = json!(["mail-0001-full", "mail-0002-full"]);
     assert_eq!((expired(" --trust-clock --dry-run"), expired(" --trust-clock")), (old.clone(), old));
 }
+
+#[test]
+fn a_bare_m_is_refused_and_the_policy_is_printed_as_it_was_read() {
+    let site = Site::new("retention = { window = '6 months', yearly = 1 }", "");
+    assert!(site.text("expire").contains("Source mail keeps every point of the last 180 d and 1 yearly point."));
+    let mut before = "6 months";
+    for span in ["6M", "6 m", "1y6m"] {
+        site.edit_config(before, span);
+        before = span;
+        site.step("backup mail");
+        for command in ["expire", "expire --dry-run", "init"] {
+            assert!(site.exits(2, command)["error"]["message"].as_str().unwrap().contains("minutes or months"));
+        }
+        assert!(site.text("status").contains("nothing can expire"));
+    }
+}

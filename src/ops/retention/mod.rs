@@ -188,6 +188,7 @@ impl<'a> Inventory<'a> {
     }
 
     pub fn judge(&self, monitor: &dyn Monitor) -> Result<Judgement> {
+        self.policies.iter().try_for_each(|policy| policy.rules.check())?;
         monitor.task(&format!("Working out what {} has to keep", self.source.name), None);
         let mut kept = self.ask(retention::retain)?;
         self.keep_lenders(&mut kept, monitor)?;

@@ -96,6 +96,9 @@ pub fn status(workspace: &Workspace, names: &[String], now: Timestamp, monitor: 
             status.flag(Health::Warning, None, error.message, error.hint);
         }
     }
+    if let Err(error) = workspace.config.check_retentions() {
+        status.flag(Health::Warning, None, format!("nothing can expire: {error}"), error.hint);
+    }
     if let Some(advice) = workspace.scan_advice()? {
         status.flag(Health::Warning, None, "the catalog is behind its pools".to_owned(), advice);
     }
