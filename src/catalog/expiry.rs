@@ -182,6 +182,12 @@ impl Catalog {
         self.write(|connection| forget(connection, medium))
     }
 
+    /// Whether the medium with this label is still on record, and waits for its file to be deleted.
+    pub fn is_condemned(&self, label: &Label) -> Result<bool> {
+        let sql = "SELECT 1 FROM media WHERE uuid = ? AND disposal IS NOT NULL";
+        self.read(|connection| connection.prepare_cached(sql)?.exists([label.uuid.to_string()]))
+    }
+
     pub fn was_erased(&self, label: &Label) -> Result<bool> {
         let sql = "SELECT 1 FROM erased_media WHERE uuid = ?";
         self.read(|connection| connection.prepare_cached(sql)?.exists([label.uuid.to_string()]))

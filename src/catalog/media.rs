@@ -27,6 +27,14 @@ impl Catalog {
         self.read(|connection| rows(connection, &format!("{MEDIA} ORDER BY created, id"), [], medium))
     }
 
+    /// The files of a pool, each with the size that it has if nothing follows its last known set.
+    pub fn files_in(&self, pool: &str) -> Result<BTreeMap<String, u64>> {
+        let sql = "SELECT file, block_size, (SELECT coalesce(max(end_next), 0) FROM volumes WHERE medium_id = media.id)
+                   FROM media WHERE pool = ? AND file IS NOT NULL";
+        let read = |row: &Row| Ok((row.get(0)?, row.get::<_, u64>(1)?.saturating_mul(row.get(2)?)));
+        self.read(|connection| rows(connection, sql, [pool], read))
+    }
+
     /// None if it has been forgotten meanwhile.
     pub fn medium_by_id(&self, id: MediumId) -> Result<Option<Medium>> {
         self.read(|connection| by_id(connection, id))

@@ -25,13 +25,7 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
     all.iter().for_each(|exposure| describe(&mut text, exposure, workspace.config.verify_age));
     let risks: Vec<&Risk> = all.iter().flat_map(|exposure| &exposure.risks).collect();
     let mut warnings: Vec<String> = all.iter().filter(|_| context.json).filter_map(Exposure::shortfall).collect();
-    warnings.extend(
-        all.iter()
-            .any(|exposure| exposure.reaches.generation.is_none())
-            .then(|| workspace.scan_advice())
-            .transpose()?
-            .flatten(),
-    );
+    warnings.extend(workspace.scan_advice()?);
     let outcome = if args.summary { Outcome::new(&all, text) } else { Outcome::new(&risks, text) };
     Ok(outcome.warnings(&warnings).whole(risks.is_empty() && all.iter().all(|exposure| exposure.shortfall().is_none())))
 }

@@ -57,11 +57,17 @@ impl Workspace {
 
     /// A catalog that was lost or put back from a copy is behind its pools.
     pub fn scan_advice(&self) -> Result<Option<String>> {
-        let known: BTreeSet<String> =
-            self.catalog.media()?.iter().filter_map(|medium| medium.location.file()).map(str::to_owned).collect();
-        let files = self.config.pools.iter().filter_map(|pool| durable::list(pool.folder()?).ok()).flatten();
-        let names = files.filter_map(|path| Some(path.file_name()?.to_str()?.to_owned()));
-        let count = names.filter(|name| name.ends_with(".bkf") && !known.contains(name)).count();
+        let mut count = 0;
+        for pool in &self.config.pools {
+            let Some(Ok(paths)) = pool.folder().map(durable::list) else { continue };
+            // Two pools may share a folder.
+            let mut known = BTreeMap::new();
+            for other in self.config.pools.iter().filter(|other| other.folder() == pool.folder()) {
+                known.extend(self.catalog.files_in(&other.name)?);
+            }
+            let names = paths.iter().filter_map(|path| path.file_name()?.to_str());
+            count += names.filter(|name| name.ends_with(".bkf") && !known.contains_key(*name)).count();
+        }
         Ok((count > 0).then(|| {
             format!(
                 "The catalog does not know {} in the pools: lastset media scan",

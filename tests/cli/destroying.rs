@@ -123,8 +123,10 @@ fn a_medium_that_holds_more_than_an_old_catalog_knows_is_not_deleted() {
     site.shell("cp -a state old");
     let newest = fulls(&site, 1);
     site.shell("rm -r state; mv old state");
+    // Another machine's set is not adopted unasked.
+    site.catalog().execute("UPDATE sources SET owner = 'another'", []).unwrap();
     site.fails("media erase disk-0001 --yes", "holds more than the catalog knows");
-    site.run("expire");
+    site.exits(3, "expire");
     site.run("media scan");
     assert_eq!(site.restored(0, "--to set:3"), newest[0]);
 }
@@ -227,4 +229,20 @@ fn only_a_command_that_writes_clears_up_after_a_killed_backup() {
     site.ok("expire");
     assert_eq!(site.files("media"), finished);
     assert_eq!(site.ok("media list").as_array().unwrap().len(), finished.len());
+}
+
+#[test]
+fn an_old_state_folder_catches_up_with_the_pool_before_it_is_used() {
+    for pool in ["", "append = true"] {
+        let site = Site::new("retention = { fulls = 1 }", pool);
+        site.step("backup mail");
+        site.shell("cp -a state old");
+        let later = [(); 2].map(|()| site.step("backup mail --type incremental"));
+        site.shell("rm -r state; cp -a old state");
+        assert_eq!(site.restored(0, ""), later[1]);
+
+        site.shell("rm -r state; cp -a old state");
+        let newest = site.step("backup mail --type incremental --or-full");
+        assert_eq!((site.restored(0, "--to set:2"), site.restored(0, "")), (later[0].clone(), newest));
+    }
 }

@@ -62,7 +62,12 @@ pub fn plan(workspace: &Workspace, name: &str, query: &Query, monitor: &dyn Moni
     let engine = workspace.engine(source);
     let mut inquiry = Inquiry::new(workspace, source, &*engine, query, true)?;
     let (history, plan) = inquiry.answer(|_| {}, monitor)?;
-    inquiry.report(&history, plan.as_ref())
+    let mut report = inquiry.report(&history, plan.as_ref())?;
+    // A plan that falls short has this among its advice.
+    if report.status == Status::Complete {
+        report.warnings.extend(workspace.scan_advice()?);
+    }
+    Ok(report)
 }
 
 impl<'a> Inquiry<'a> {

@@ -3,6 +3,7 @@
 //! Media may come in any order, over any number of runs. Each gives its sets' two ends and, where a set closes on
 //! it, the manifest. Only a set whose manifest is nowhere to be found is read object by object.
 
+mod catch_up;
 mod identity;
 mod listings;
 mod owners;
@@ -13,6 +14,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
+pub(super) use catch_up::catch_up;
 pub(super) use reread::reread;
 
 use super::Workspace;

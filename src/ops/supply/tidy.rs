@@ -8,8 +8,8 @@ use crate::catalog::Standing;
 use crate::error::{Kind, Result};
 use crate::media::{Ending, SetOnMedia, SetReader, Spot, Store};
 use crate::model::{EventKind, Manifest, Medium, Monitor, SetHead, Silent, Volume};
-use crate::ops::Workspace;
 use crate::ops::gate::{Gate, Purpose, Refusal};
+use crate::ops::{Workspace, scan};
 
 /// What its media say of an interrupted set.
 enum Finding {
@@ -77,6 +77,7 @@ fn settle(workspace: &Workspace, store: &Store, source: &str, monitor: &dyn Moni
             given_up.push(head);
         }
     }
+    scan::catch_up(workspace, store, source, monitor)?;
     Ok(given_up)
 }
 

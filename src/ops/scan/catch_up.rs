@@ -1,0 +1,100 @@
+//! Adopts the sets that a source has written to its disk pools since the state folder was copied.
+//!
+//! Without them a restore would take an old point for the latest, a backup would use generation numbers twice, and an
+//! expiry could delete a base that they need. Sets from before the catalog's own history are left to `media scan`,
+//! since a catalog that was begun afresh has no holds to protect them.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use super::Scanner;
+use crate::catalog::Standing;
+use crate::config::Pool;
+use crate::durable;
+use crate::error::Result;
+use crate::lock::Resource;
+use crate::media::{self, Identity, SetReader, Store};
+use crate::model::{EventKind, Location, Medium, Monitor, Timestamp, words};
+use crate::ops::Workspace;
+
+/// The source whose sets are looked for.
+struct Wanted<'a> {
+    source: &'a str,
+    owner: String,
+    /// When its history begins, if it has one.
+    since: Option<Timestamp>,
+}
+
+/// The caller holds the source's lock.
+pub fn catch_up(workspace: &Workspace, store: &Store, source: &str, monitor: &dyn Monitor) -> Result<()> {
+    let since = workspace.catalog.earliest_time(source)?;
+    let owner = workspace.catalog.owner_of(source)?.flatten().unwrap_or_else(|| workspace.owner());
+    let wanted = Wanted { source, owner, since };
+    let mut scanner = Scanner::new(workspace, store, monitor);
+    for pool in &workspace.config.pools {
+        scanner.catch_up_with(pool, &wanted)?;
+    }
+    scanner.close_open_sets(false)?;
+    scanner.fetch_other_listings()?;
+    if !scanner.report.added.is_empty() {
+        let message =
+            format!("the pools were ahead of the catalog, which has adopted {}", words::sets(&scanner.report.added));
+        workspace.event(EventKind::SetAdopted, Some(source), None, &message);
+        monitor.notice(&message);
+    }
+    Ok(())
+}
+
+impl Scanner<'_> {
+    fn catch_up_with(&mut self, pool: &Pool, wanted: &Wanted) -> Result<()> {
+        let Some(Ok(paths)) = pool.folder().map(durable::list) else { return Ok(()) };
+        let known = self.workspace.catalog.files_in(&pool.name)?;
+        let prefixes = [format!("{}-", wanted.source), format!("{}-", pool.name)];
+        for path in paths {
+            let Some(name) = path.file_name().and_then(|name| name.to_str()) else { continue };
+            let is_ours = name.ends_with(".bkf") && prefixes.iter().any(|prefix| name.starts_with(prefix));
+            if !is_ours || !has_unknown_bytes(pool, &path, name, &known) {
+                continue;
+            }
+            // Another source may be appending to it.
+            let lock = Resource::new(&self.workspace.config, "medium", name.trim_end_matches(".bkf"));
+            let Some(_lock) = lock.try_lock("catching up with it")? else { continue };
+            let outcome = match self.has_wanted_set(&path, known.contains_key(name), wanted) {
+                Ok(true) => self.file(&path, Some(pool)),
+                outcome => outcome.map(drop),
+            };
+            self.tolerate(name, outcome)?;
+        }
+        Ok(())
+    }
+
+    fn has_wanted_set(&self, path: &Path, is_known: bool, wanted: &Wanted) -> Result<bool> {
+        let catalog = &self.workspace.catalog;
+        let mut device = media::open_path(path)?;
+        let Identity::Ours { label, .. } = media::identify(&mut *device)? else { return Ok(false) };
+        if catalog.was_erased(&label)? || catalog.is_condemned(&label)? {
+            return Ok(false);
+        }
+        let medium = Medium::new(label, Location::Outside(path.to_string_lossy().into_owned()), None);
+        for found in SetReader::on(self.store, &medium, &mut *device)?.find_sets(0, self.monitor)?.volumes {
+            let is_new = match catalog.standing(found.set.uuid)? {
+                None => wanted.since.is_some_and(|since| found.set.started >= since),
+                // It goes on in a file that its own record does not have.
+                Some((_, Standing::Unfinished)) => !is_known,
+                Some(_) => false,
+            };
+            if is_new && found.set.source == wanted.source && found.set.owner == wanted.owner {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
+
+/// `known` has the size that the catalog expects of each file.
+fn has_unknown_bytes(pool: &Pool, path: &Path, name: &str, known: &BTreeMap<String, u64>) -> bool {
+    match known.get(name) {
+        Some(size) => pool.append && path.metadata().is_ok_and(|file| file.len() > *size),
+        None => true,
+    }
+}
