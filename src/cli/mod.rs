@@ -176,7 +176,11 @@ impl<'a> Context<'a> {
     }
 
     fn workspace(&self) -> Result<Workspace> {
-        Workspace::open(self.config()?).inspect(|workspace| workspace.tidy_snapshots(self.progress))
+        self.workspace_of(self.config()?)
+    }
+
+    fn workspace_of(&self, config: Config) -> Result<Workspace> {
+        Workspace::open(config).inspect(|workspace| workspace.tidy_snapshots(self.progress))
     }
 
     /// Asks before something is destroyed, unless `--yes` has answered.

@@ -1,6 +1,7 @@
 use super::{Context, Outcome};
 use crate::error::Result;
 use crate::model::{SetId, words};
+use crate::ops::Workspace;
 use crate::ops::expire::{self, ExpireReport};
 use crate::ops::hold::{self, Hold};
 use crate::ops::retention::Fate;
@@ -62,7 +63,14 @@ pub fn expire(args: &ExpireArgs, context: &Context) -> Result<Outcome> {
         trusts_clock: args.trust_clock,
         forgets_missing: args.forget_missing,
     };
-    let report = expire::expire(&context.workspace()?, request, context.progress)?;
+    let config = context.config()?;
+    let report = if args.dry_run {
+        expire::expire(&Workspace::open_to_read(config, context.progress)?, request, context.progress)?
+    } else if expire::is_state_disk_full(&config) {
+        expire::expire_on_full_disk(config, request, context.progress)?
+    } else {
+        expire::expire(&context.workspace_of(config)?, request, context.progress)?
+    };
     let warnings = [&report.warnings[..], &report.problems].concat();
     Ok(Outcome::new(&report, describe(&report)).warnings(&warnings).whole(report.problems.is_empty()))
 }

@@ -2,11 +2,11 @@
 
 use std::fs;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::care::SECOND_POOL;
 use crate::retention::fulls;
-use crate::site::{Site, damage_object, edit};
+use crate::site::{PROGRAM, Site, damage_object, edit};
 use crate::tree::Home;
 
 #[test]
@@ -245,4 +245,24 @@ fn an_old_state_folder_catches_up_with_the_pool_before_it_is_used() {
         let newest = site.step("backup mail --type incremental --or-full");
         assert_eq!((site.restored(0, "--to set:2"), site.restored(0, "")), (later[0].clone(), newest));
     }
+}
+
+#[test]
+fn expire_frees_a_full_disk_that_has_the_catalog_too() {
+    let site = Site::new("retention = { fulls = 1 }", "");
+    site.insert("priv", 300, 1000);
+    let states = fulls(&site, 3);
+    // A real, small file system, seen only by this script.
+    let script = "mkdir small; mount -t tmpfs -o size=3m none small; cp -a lastset.toml state media small; cd small
+        cat /dev/zero >other || true; \"$0\" expire --json >../report; cp -a state media ..; ls media >../left";
+    let mut command = site.program("unshare");
+    let output = command.args(["--map-root-user", "--mount", "sh", "-ec", script, PROGRAM]).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    let report: Value = serde_json::from_slice(&fs::read(site.path("report")).unwrap()).unwrap();
+    assert_eq!(
+        (&report["expired"], &report["deleted"]),
+        (&json!([1, 2]), &json!(["mail-0001-full", "mail-0002-full"]))
+    );
+    assert_eq!(fs::read_to_string(site.path("left")).unwrap(), "mail-0003-full.bkf\n");
+    assert_eq!((site.ok("media list").as_array().unwrap().len(), site.restored(0, "")), (1, states[2].clone()));
 }

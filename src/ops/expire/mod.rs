@@ -3,9 +3,13 @@
 //! First the sets that no retention keeps are marked as expired, which can be undone. Then each medium that has only
 //! such sets is taken to the gate. One that does not pass stays on record, and the next run takes it there again.
 
+mod full_disk;
+
 use std::collections::BTreeSet;
 
 use serde::Serialize;
+
+pub use full_disk::{expire_on_full_disk, is_state_disk_full};
 
 use super::gate::{Gate, Outcome, Purpose, Refusal};
 use super::retention::{self, Fate, Inventory, Judgement};
@@ -72,6 +76,16 @@ struct Expiry<'a> {
 }
 
 pub fn expire(workspace: &Workspace, request: Request, monitor: &dyn Monitor) -> Result<ExpireReport> {
+    expire_where(workspace, request, &|_| true, monitor)
+}
+
+/// Only media that pass `may_go` are taken to the gate.
+fn expire_where(
+    workspace: &Workspace,
+    request: Request,
+    may_go: &dyn Fn(&Medium) -> bool,
+    monitor: &dyn Monitor,
+) -> Result<ExpireReport> {
     workspace.config.check_retentions()?;
     let sources = workspace.sources(request.sources)?;
     let store = &workspace.store("an expiry", monitor);
@@ -85,7 +99,9 @@ pub fn expire(workspace: &Workspace, request: Request, monitor: &dyn Monitor) ->
             expiry.expire_sets(source)?;
         }
     }
-    expiry.destroy_media(&sources)?;
+    let mut spent = expiry.spent_media(&sources)?;
+    spent.retain(may_go);
+    expiry.destroy_media(spent)?;
     if !request.dry_run {
         for source in &sources {
             if let Err(error) = drop_listings(workspace, source) {
@@ -209,13 +225,13 @@ impl Expiry<'_> {
         Ok(media)
     }
 
-    fn destroy_media(&mut self, sources: &[Source]) -> Result<()> {
+    fn destroy_media(&mut self, spent: Vec<Medium>) -> Result<()> {
         let Self { workspace, store, monitor, request, .. } = *self;
         let mut gate = Gate::new(workspace, store, Purpose::Expiry { waits_for_grace: !request.skips_grace }, monitor);
         if request.dry_run {
             gate = gate.dry_run(self.report.expired.iter().copied().collect());
         }
-        for mut medium in self.spent_media(sources)? {
+        for mut medium in spent {
             monitor.check()?;
             let label = medium.label.name.clone();
             workspace.look_for(&mut medium);
