@@ -3,6 +3,11 @@ use super::{Catalog, execute, first_row, rows};
 use crate::error::Result;
 use crate::model::{Event, EventKind, Level, Timestamp};
 
+/// How many events of the daily routine are kept, and how many of all others.
+const MOST_EVENTS: u32 = 100_000;
+/// The log is cut back each time that so many events have been added.
+const PRUNE_EVERY: i64 = 1000;
+
 #[derive(Default)]
 pub struct EventFilter {
     pub source: Option<String>,
@@ -16,11 +21,28 @@ impl Catalog {
     pub fn add_event(&self, event: &Event) -> Result<()> {
         let sql = "INSERT INTO events (time, number, level, source, set_id, message) VALUES (?, ?, ?, ?, ?, ?)";
         let values = (Time(event.time), event.id, event.level.word(), &event.source, event.set, &event.message);
-        self.with(|connection| {
+        let id = self.with(|connection| {
             // Nothing depends on an event, so it need not wait for the disk.
             connection.execute_batch("PRAGMA synchronous = NORMAL")?;
             let added = execute(connection, sql, values);
-            connection.execute_batch("PRAGMA synchronous = FULL").and(added.map(drop))
+            connection.execute_batch("PRAGMA synchronous = FULL").and(added).map(|_| connection.last_insert_rowid())
+        })?;
+        if id % PRUNE_EVERY == 0 { self.prune_events() } else { Ok(()) }
+    }
+
+    /// Drops the oldest events. The routine has a limit of its own, so that it cannot push out what matters.
+    pub fn prune_events(&self) -> Result<()> {
+        let routine: Vec<String> = EventKind::ROUTINE.iter().map(|kind| (*kind as u32).to_string()).collect();
+        self.write(|connection| {
+            for test in ["IN", "NOT IN"] {
+                let chosen = format!("number {test} ({})", routine.join(", "));
+                let sql = format!(
+                    "DELETE FROM events WHERE {chosen}
+                     AND id <= (SELECT id FROM events WHERE {chosen} ORDER BY id DESC LIMIT 1 OFFSET ?)"
+                );
+                execute(connection, &sql, [MOST_EVENTS])?;
+            }
+            Ok(())
         })
     }
 

@@ -10,7 +10,13 @@ use crate::model::{Drill, Duty};
 impl Catalog {
     pub fn add_timing(&self, source: &str, pool: &str, bytes: u64, seconds: f64) -> Result<()> {
         let sql = "INSERT INTO timings VALUES (NULL, ?, ?, ?, ?)";
-        self.write(|connection| execute(connection, sql, (source, pool, bytes, seconds)).map(drop))
+        self.write(|connection| {
+            execute(connection, sql, (source, pool, bytes, seconds))?;
+            // Only the last few are ever read.
+            let sql = "DELETE FROM timings WHERE source = ?1 AND pool = ?2 AND id <= (
+                           SELECT id FROM timings WHERE source = ?1 AND pool = ?2 ORDER BY id DESC LIMIT 1 OFFSET 5)";
+            execute(connection, sql, (source, pool)).map(drop)
+        })
     }
 
     /// Seconds for each stored byte, over the last restores that were most like one of `source` from `pool`.

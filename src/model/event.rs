@@ -61,6 +61,21 @@ pub enum EventKind {
 }
 
 impl EventKind {
+    /// The steps of work that has gone as it should.
+    pub const ROUTINE: [Self; 11] = [
+        Self::FullBackupStarted,
+        Self::LogBackupStarted,
+        Self::FileBegun,
+        Self::FileEnded,
+        Self::LogsCopied,
+        Self::LogsTruncated,
+        Self::LogsHeld,
+        Self::GenerationClosed,
+        Self::JobStarted,
+        Self::JobDone,
+        Self::JobSkipped,
+    ];
+
     pub fn level(self) -> Level {
         use EventKind::*;
         match self {

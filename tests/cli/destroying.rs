@@ -266,3 +266,20 @@ fn expire_frees_a_full_disk_that_has_the_catalog_too() {
     assert_eq!(fs::read_to_string(site.path("left")).unwrap(), "mail-0003-full.bkf\n");
     assert_eq!((site.ok("media list").as_array().unwrap().len(), site.restored(0, "")), (1, states[2].clone()));
 }
+
+#[test]
+fn lock_files_and_events_do_not_pile_up() {
+    let site = Site::new("retention = { fulls = 1 }", "");
+    fulls(&site, 3);
+    site.ok("restore mail --into out --staging somewhere");
+    fs::write(site.path("state/locks/medium-left-by-a-kill.lock"), "").unwrap();
+    let flood = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 100500)
+                 INSERT INTO events SELECT NULL, i, 1060, 'info', NULL, NULL, 'job started' FROM n";
+    site.catalog().execute(flood, []).unwrap();
+    site.ok("expire");
+    assert_eq!(site.files("state/locks"), ["pool-disk.lock", "source-mail.lock"]);
+    let count = |number: u32| -> u32 {
+        site.catalog().query_row("SELECT count(*) FROM events WHERE number = ?", [number], |row| row.get(0)).unwrap()
+    };
+    assert_eq!([count(1060), count(210), count(213)], [100_000, 0, 3]);
+}

@@ -18,6 +18,7 @@ use crate::catalog::Claim;
 use crate::config::Source;
 use crate::engine::Form;
 use crate::error::Result;
+use crate::lock;
 use crate::media::{Spot, Store};
 use crate::model::{EventKind, Medium, MediumId, Monitor, SetId, now, words};
 
@@ -103,6 +104,9 @@ fn expire_where(
     spent.retain(may_go);
     expiry.destroy_media(spent)?;
     if !request.dry_run {
+        if let Err(error) = lock::sweep(&workspace.config).and_then(|()| workspace.catalog.prune_events()) {
+            expiry.report.warnings.push(format!("old lock files and events stay for now: {error}"));
+        }
         for source in &sources {
             if let Err(error) = drop_listings(workspace, source) {
                 expiry.report.warnings.push(format!("old listings of `{}` stay for now: {error}", source.name));
