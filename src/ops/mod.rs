@@ -22,6 +22,7 @@ pub mod listing;
 mod loans;
 pub mod plan;
 mod presence;
+mod read_back;
 mod replica;
 pub mod restore;
 pub mod retention;

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::{Workspace, damage};
 use crate::catalog::{Stored, StoredItem};
-use crate::error::{Error, Kind, Result};
+use crate::error::{Kind, Result};
 use crate::media::{Damage, Portion, SetOnMedia, SetReader, Spot, Store};
 use crate::model::{
     Content, EngineKind, EventKind, Manifest, Medium, MediumId, Monitor, Range, SetHead, SetId, keywords, now, total,
@@ -76,22 +76,10 @@ pub fn verify(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -
     Ok(report)
 }
 
-/// For a pool with `verify = true`. Even a repair is an error, since such a medium counts as no copy.
-pub(super) fn read_back(workspace: &Workspace, store: &Store, set: SetId, monitor: &dyn Monitor) -> Result<()> {
+/// Records piece by piece what is wrong with a set that has not read back.
+pub(super) fn record_damage(workspace: &Workspace, store: &Store, set: SetId, monitor: &dyn Monitor) -> Result<()> {
     let mut verifier = Verifier::new(workspace, store, monitor);
-    workspace.catalog.volumes(set)?.iter().try_for_each(|(_, medium)| verifier.medium(medium, &[set]))?;
-    let Some(worst) =
-        verifier.found.values().filter(|medium| medium.result != Finding::Good).max_by_key(|medium| medium.result)
-    else {
-        return Ok(());
-    };
-    let error = Error::failed(format!(
-        "set {set} was written, and does not read back from {}: {}",
-        worst.label,
-        worst.problems.join("; ")
-    ))
-    .hint("No log was truncated. Run it again, and check the drive or the disk.");
-    Err(if worst.result == Finding::Unchecked { error } else { error.code(crate::error::Code::ReadVerifyFailure) })
+    workspace.catalog.volumes(set)?.iter().try_for_each(|(_, medium)| verifier.medium(medium, &[set]))
 }
 
 fn choose(workspace: &Workspace, request: &Request) -> Result<Vec<Medium>> {

@@ -44,8 +44,17 @@ pub struct Stopped(Child);
 impl Site {
     /// Runs a command until it is about to sync a file whose path ends like this.
     pub fn stopped_at(&self, arguments: &str, file: &str) -> Stopped {
+        self.stopped(arguments, "FAULT_STOP", file)
+    }
+
+    /// The same, until it first opens such a file.
+    pub fn stopped_reading(&self, arguments: &str, file: &str) -> Stopped {
+        self.stopped(arguments, "FAULT_STOP_OPENING", file)
+    }
+
+    fn stopped(&self, arguments: &str, fault: &str, file: &str) -> Stopped {
         let mut command = self.faulty(arguments);
-        let child = command.env("FAULT_STOP", file).stdout(Stdio::piped()).spawn().unwrap();
+        let child = command.env(fault, file).stdout(Stdio::piped()).spawn().unwrap();
         let status = format!("/proc/{}/status", child.id());
         wait_until(|| fs::read_to_string(&status).unwrap().contains("T (stopped)"));
         Stopped(child)

@@ -283,3 +283,17 @@ fn lock_files_and_events_do_not_pile_up() {
     };
     assert_eq!([count(1060), count(210), count(213)], [100_000, 0, 3]);
 }
+
+#[test]
+fn with_verify_a_set_does_not_count_until_it_has_been_read_back() {
+    let site = Site::new("retention = { fulls = 1 }", "verify = true");
+    let first = site.step("backup mail");
+    site.write();
+    // It has its name, and is damaged before the read-back.
+    let backup = site.stopped_reading("backup mail", "mail-0002-full.bkf");
+    assert_eq!(site.ok("sets")[1]["state"], "running");
+    damage_object(&site.path("media/mail-0002-full.bkf"), "pub.db");
+    backup.kill();
+    assert_eq!(site.ok("expire")["expired"], json!([]));
+    assert_eq!((&site.ok("media list")[1]["state"], site.restored(0, "--to set:1")), (&json!("damaged"), first));
+}

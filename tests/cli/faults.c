@@ -2,12 +2,14 @@
  *   FAULT_CRASH=N  killed before the Nth sync, rename, deletion or truncation
  *   FAULT_FULL=N   the disk is full from the Nth write on
  *   FAULT_SPOIL=N  the Nth write to a new medium has a wrong byte
- *   FAULT_STOP=END it stops itself before it syncs a file whose path ends like that */
+ *   FAULT_STOP=END it stops itself before it syncs a file whose path ends like that
+ *   FAULT_STOP_OPENING=END  or when it has opened such a file */
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <signal.h>
+#include <stdarg.h>
 #include <stdatomic.h>
 #include <stdbool.h>
 #include <stdio.h>
@@ -49,6 +51,15 @@ static bool is_new_medium(int file) { return has_ending(file, ".bkf.partial"); }
 int fsync(int file) {
     if (has_ending(file, getenv("FAULT_STOP"))) raise(SIGSTOP);
     return step(), REAL(fsync)(file);
+}
+
+int open64(const char *path, int flags, ...) {
+    va_list rest;
+    va_start(rest, flags);
+    int file = REAL(open64)(path, flags, va_arg(rest, mode_t));
+    va_end(rest);
+    if (file >= 0 && getenv("FAULT_STOP_OPENING") && has_ending(file, getenv("FAULT_STOP_OPENING"))) raise(SIGSTOP);
+    return file;
 }
 
 int fdatasync(int file) { return step(), REAL(fdatasync)(file); }

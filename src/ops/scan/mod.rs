@@ -62,14 +62,14 @@ pub(super) struct Scanner<'a> {
     open: BTreeMap<SetId, (SetHead, Option<Place>)>,
     /// The sets of trees that have been met, whose listings the state folder may lack.
     trees: BTreeMap<SetId, SetHead>,
-    /// Whether expired sets count again when they are met, as they do in a scan that the operator has asked for.
-    revives: bool,
+    /// Whether the operator has asked for this scan. Only then do expired sets count again when they are met.
+    is_asked_for: bool,
     pub report: ScanReport,
 }
 
 pub fn scan(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> Result<ScanReport> {
     let store = workspace.store("a scan", monitor);
-    let mut scanner = Scanner { revives: true, ..Scanner::new(workspace, &store, monitor) };
+    let mut scanner = Scanner { is_asked_for: true, ..Scanner::new(workspace, &store, monitor) };
     let named = request.pool.map(|name| workspace.config.pool(name)).transpose()?;
     for path in request.paths {
         scanner.path(path, named)?;
@@ -131,7 +131,7 @@ impl<'a> Scanner<'a> {
             monitor,
             open: BTreeMap::new(),
             trees: BTreeMap::new(),
-            revives: false,
+            is_asked_for: false,
             report: ScanReport::default(),
         }
     }
@@ -316,7 +316,7 @@ impl<'a> Scanner<'a> {
             set.source = self.local_name(set, medium)?;
             let mut standing = catalog.admit_set(set)?;
             if standing == Standing::Expired {
-                if self.revives {
+                if self.is_asked_for {
                     self.report.added.extend(catalog.revive_sets(&[set.id])?);
                 }
                 standing = Standing::Complete;
@@ -367,11 +367,32 @@ impl<'a> Scanner<'a> {
             }
             catalog.put_volume(head.id, volume, None)?;
         }
+        self.read_back_if_owed(reader, &manifest)?;
         catalog.complete_set(&manifest)?;
         erased.iter().try_for_each(|medium| catalog.forget_medium(*medium))?;
         self.open.remove(&head.id);
         self.report.added.extend(erased.is_empty().then_some(head.id));
         self.report.problems.extend(self.rival_log(&manifest)?);
+        Ok(())
+    }
+
+    /// A set whose own run was cut off has not been read back, which its pool may ask for.
+    fn read_back_if_owed(&mut self, reader: &mut SetReader, manifest: &Manifest) -> Result<()> {
+        let set = self.workspace.on_media(&manifest.set)?;
+        let standing = self.workspace.catalog.standing(set.uuid)?.map(|(_, standing)| standing);
+        if standing != Some(Standing::Unfinished) || !self.workspace.is_to_be_read_back(&set) {
+            return Ok(());
+        }
+        // Its other cartridges cannot be loaded while this one is in the drive.
+        if set.volumes.len() > 1 && set.volumes.iter().any(|(_, medium)| medium.is_cartridge()) {
+            let problem = format!("set {} has not been read back, which `lastset verify` does", manifest.set.id);
+            if !self.is_asked_for {
+                return Err(Error::unavailable(format!("{problem} after `lastset media scan`")));
+            }
+            self.report.problems.push(problem);
+            return Ok(());
+        }
+        self.report.problems.extend(self.workspace.read_back(self.store, reader, manifest, self.monitor)?);
         Ok(())
     }
 

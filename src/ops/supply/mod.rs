@@ -15,12 +15,12 @@ pub use tidy::{adopt_finished, tidy};
 use super::{Workspace, verify};
 use crate::catalog::Claim;
 use crate::config::{Pool, Source};
-use crate::error::{Error, Kind, Result};
+use crate::error::{Code, Error, Kind, Result};
 use crate::lock::{Lock, Resource};
-use crate::media::{self, Bucket, Device, DiskFile, DiskPool, Home, Mounted, Store, Style, Supply, Verdict};
+use crate::media::{self, Bucket, Device, DiskFile, DiskPool, Home, Mounted, SetReader, Store, Style, Supply, Verdict};
 use crate::model::{
     BackupType, EventKind, Label, Location, Manifest, Medium, MediumId, MediumState, Monitor, SetHead, Volume,
-    VolumeEnd, now,
+    VolumeEnd, now, words,
 };
 
 pub struct PoolSupply<'a> {
@@ -158,14 +158,45 @@ impl<'a> PoolSupply<'a> {
     /// For one that has been. Should the catalog fail, the set is whole on its media, and the next run adopts it.
     pub fn commit(&self, manifest: &Manifest, monitor: &dyn Monitor) -> Result<()> {
         let Self { workspace, pool, head, .. } = self;
-        workspace.catalog.complete_set(manifest)?;
         workspace.forget_listing(pool);
-        workspace.note_mount_point(pool)?;
-        if !pool.verify {
-            return Ok(());
+        let problem = if pool.verify { self.read_back(manifest, monitor)? } else { None };
+        workspace.catalog.complete_set(manifest)?;
+        // The set counts now, and neither of these is worth failing it for.
+        let _ = workspace.note_mount_point(pool);
+        if pool.verify && problem.is_none() {
+            let _ = self.note_verified();
         }
-        verify::read_back(workspace, self.store, head.id, monitor)
-            .inspect_err(|_| drop(workspace.catalog.set_truncated(head.id, None)))
+        let Some(problem) = problem else { return Ok(()) };
+        // Its sound parts may yet serve. Whatever comes of this, the error below is the one to report.
+        let _ = workspace.catalog.set_truncated(head.id, None);
+        let _ = verify::record_damage(workspace, self.store, head.id, monitor);
+        let media: Vec<&String> = self.used.iter().map(|medium| &medium.label.name).collect();
+        Err(Error::failed(format!(
+            "set {} was written, and does not read back from {}: {problem}",
+            head.id,
+            words::list(&media)
+        ))
+        .code(Code::ReadVerifyFailure)
+        .hint("No log was truncated. Run it again, and check the drive or the disk."))
+    }
+
+    fn read_back(&self, manifest: &Manifest, monitor: &dyn Monitor) -> Result<Option<String>> {
+        let outcome = self.workspace.read_back(self.store, &mut SetReader::new(self.store), manifest, monitor);
+        outcome.map_err(|error| match error.kind {
+            Kind::Cancelled => error,
+            _ => Error::failed(format!("set {} was written, and cannot be read back: {error}", self.head.id))
+                .hint("No log was truncated. The set counts once a later run has read it back."),
+        })
+    }
+
+    /// A medium that has only this set has now been read whole.
+    fn note_verified(&self) -> Result<()> {
+        for medium in &self.used {
+            if self.workspace.catalog.sets_on(medium.id)? == [self.head.id] {
+                self.workspace.catalog.set_verified(medium.id, now())?;
+            }
+        }
+        Ok(())
     }
 
     fn writable(&self, is_continuation: bool) -> Result<Vec<(Medium, bool)>> {

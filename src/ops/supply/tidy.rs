@@ -63,7 +63,11 @@ fn settle(workspace: &Workspace, store: &Store, source: &str, monitor: &dyn Moni
             Err(_) => continue,
         };
         if let Finding::Finished(manifest) = finding {
-            adopt(workspace, &head, *manifest)?;
+            match adopt(workspace, store, &head, *manifest, monitor) {
+                // It cannot be read back just now.
+                Err(error) if error.is_of_medium() => {}
+                outcome => outcome?,
+            }
             continue;
         }
         let is_certain = matches!(finding, Finding::NeverFinished);
@@ -112,10 +116,21 @@ fn was_begun(volume: &Volume) -> bool {
 }
 
 /// The run was killed between the medium and the catalog. The media are the truth.
-fn adopt(workspace: &Workspace, head: &SetHead, mut manifest: Manifest) -> Result<()> {
+fn adopt(
+    workspace: &Workspace,
+    store: &Store,
+    head: &SetHead,
+    mut manifest: Manifest,
+    monitor: &dyn Monitor,
+) -> Result<()> {
     manifest.set.id = head.id;
     manifest.set.source = head.source.clone();
     manifest.truncates = None;
+    if workspace.is_to_be_read_back(&workspace.on_media(head)?)
+        && let Some(problem) = workspace.read_back(store, &mut SetReader::new(store), &manifest, monitor)?
+    {
+        workspace.event(EventKind::MediumDamaged, Some(&head.source), Some(head.id), problem);
+    }
     workspace.catalog.complete_set(&manifest)?;
     let message = "a backup was cut off after its set was safely written; the set now counts";
     workspace.event(EventKind::SetAdopted, Some(&head.source), Some(head.id), message);

@@ -1,0 +1,84 @@
+//! For a pool with `verify = true`: reads a set back by its manifest, before the catalog lets it count.
+
+use super::Workspace;
+use crate::error::{Kind, Result};
+use crate::media::{Portion, SetOnMedia, SetReader, Spot, Store};
+use crate::model::{Item, Manifest, Monitor, Range, total};
+
+impl Workspace {
+    /// Whether the pool that a set lies in wants its sets read back.
+    pub(super) fn is_to_be_read_back(&self, set: &SetOnMedia) -> bool {
+        set.volumes.iter().any(|(_, medium)| self.config.pool(&medium.label.pool).is_ok_and(|pool| pool.verify))
+    }
+
+    /// Returns what is wrong with the set, if anything. A medium that is at fault, or that parity had to repair, is then
+    /// marked damaged, so that the set counts as no copy. It is an error if the set cannot be read at all.
+    pub(super) fn read_back(
+        &self,
+        store: &Store,
+        reader: &mut SetReader,
+        manifest: &Manifest,
+        monitor: &dyn Monitor,
+    ) -> Result<Option<String>> {
+        let set = self.on_media(&manifest.set)?;
+        for (_, medium) in &set.volumes {
+            Spot::of(&self.config, medium).iter().flatten().for_each(Spot::uncache);
+        }
+        let bytes = total(manifest.items.iter().map(|item| item.stored));
+        monitor.task(&format!("Reading set {} back", manifest.set.id), Some(bytes));
+        let mut problem = None;
+        for (volume, _) in &set.volumes {
+            let Some(fault) = check_volume(reader, &set, manifest, volume.sequence, monitor)? else { continue };
+            for (_, medium) in set.volumes.iter().filter(|(own, _)| fault.volumes.contains(&own.sequence)) {
+                self.catalog.blame_medium(medium.id)?;
+            }
+            problem.get_or_insert(fault.message);
+        }
+        let repair = self.record_repairs(store).into_iter().next();
+        Ok(problem.or(repair.map(|(_, message)| message)))
+    }
+}
+
+struct Fault {
+    volumes: Vec<u16>,
+    message: String,
+}
+
+/// Checks the start of a volume, the items that begin on it, and on the last volume the manifest.
+fn check_volume(
+    reader: &mut SetReader,
+    set: &SetOnMedia,
+    manifest: &Manifest,
+    sequence: u16,
+    monitor: &dyn Monitor,
+) -> Result<Option<Fault>> {
+    let mut check = || {
+        reader.check_start(set, sequence)?;
+        for (position, item) in (0..).zip(&manifest.items).filter(|(_, item)| item.place.first_volume == sequence) {
+            let damage = reader.check(set, portion_of(position, item), true, monitor)?;
+            if let Some(cause) = damage.loss().or(damage.cause) {
+                let volumes = if damage.volumes.is_empty() { item.place.volumes() } else { damage.volumes };
+                return Ok(Some(Fault { volumes, message: cause.message }));
+            }
+        }
+        if usize::from(sequence) == set.volumes.len()
+            && let (_, Some(cause)) = reader.check_manifest(set, monitor)?
+        {
+            return Err(cause);
+        }
+        Ok(None)
+    };
+    match check() {
+        Err(error) if error.kind == Kind::Damaged => {
+            Ok(Some(Fault { volumes: vec![sequence], message: error.message }))
+        }
+        outcome => outcome,
+    }
+}
+
+fn portion_of(position: u32, item: &Item) -> Portion {
+    match item.stretches.last() {
+        Some(listing) => Portion::new(position, item.place, Range::new(0, listing.first_file)),
+        None => Portion::of_database(position, item.place),
+    }
+}
