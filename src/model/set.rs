@@ -207,6 +207,44 @@ pub struct SetSummary {
 }
 
 impl SetSummary {
+    /// Of a set that has just been committed, for when the catalog cannot be asked.
+    pub fn of(manifest: &Manifest, media: Vec<String>) -> Self {
+        let head = &manifest.set;
+        let mut databases = Vec::new();
+        let mut logs = Vec::new();
+        for item in &manifest.items {
+            match &item.content {
+                Content::Base(base) => databases.push(base.database.clone()),
+                Content::Log(log) => logs.push(Range::single(log.number)),
+            }
+        }
+        Self {
+            set: head.id,
+            source: head.source.clone(),
+            kind: head.kind,
+            state: SetState::Complete,
+            expired: None,
+            recoverable: false,
+            is_intact: true,
+            started: head.started,
+            finished: Some(manifest.finished),
+            media,
+            databases,
+            generations: Range::hull(logs),
+            truncated: manifest.truncates,
+            timeline: Some(manifest.point.stream.branch),
+            bytes_read: super::total(manifest.items.iter().map(|item| item.size)),
+            bytes_stored: super::total(manifest.items.iter().map(|item| item.stored)),
+            point: None,
+            replica: head.replica.is_some(),
+            copy_of: head.replica.and_then(|replica| replica.of),
+            encrypted: !head.recipients.is_empty(),
+            on_hold: false,
+            uuid: head.uuid,
+            error: None,
+        }
+    }
+
     /// Its place in the order of backups. None for a copy of live logs, which is no backup of its own.
     pub fn order(&self) -> Option<SetId> {
         if self.replica { self.copy_of } else { Some(self.set) }

@@ -204,10 +204,11 @@ impl Replicator<'_> {
         let event =
             |kind: EventKind, message: String| workspace.event(kind, Some(&head.source), Some(head.id), message);
         let manifest = written.inspect_err(|error| supply.give_up(error));
-        manifest
-            .and_then(|manifest| supply.commit(&manifest, monitor))
+        let manifest = manifest
+            .and_then(|manifest| supply.commit(&manifest, monitor).map(|()| manifest))
             .inspect_err(|error| event(EventKind::CopyFailed, format!("copy failed: {error}")))?;
-        let summary = workspace.catalog.summary(head.id)?;
+        let labels = supply.used.iter().map(|medium| medium.label.name.clone()).collect();
+        let summary = workspace.catalog.summary(head.id).unwrap_or_else(|_| SetSummary::of(&manifest, labels));
         let what = summary.copy_of.map_or("live logs".to_owned(), |set| format!("set {set}"));
         event(EventKind::SetCopied, format!("{what} copied to {}", words::list(&summary.media)));
         Ok(summary)

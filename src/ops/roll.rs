@@ -44,8 +44,10 @@ pub(super) fn roll_locked(
         .and_then(|rolled| record(workspace, source, &rolled, &mut warnings).map(|()| rolled))
         .inspect_err(|error| workspace.event(EventKind::RollFailed, Some(name), None, error.to_string()))?;
     // A roll may have collected several.
-    Survey::sketch(workspace, source, engine)?;
-    warnings.extend(pile_warning(source, engine)?);
+    match Survey::sketch(workspace, source, engine).and_then(|_| pile_warning(source, engine)) {
+        Ok(warning) => warnings.extend(warning),
+        Err(error) => warnings.push(format!("the roll is done, but the live logs could not be listed: {error}")),
+    }
     let Rolled { point, closed, .. } = rolled;
     Ok(RollReport { source: name.to_owned(), generation: point.number, closed, time: point.closed, warnings })
 }

@@ -139,7 +139,9 @@ impl Work<'_> {
             command.stdin(Stdio::null()).process_group(0);
         }
         let outcome = command.spawn().or_cannot("run", &program()).and_then(|child| self.watch(child));
-        durable::remove(&copy).and(outcome)
+        // The next run writes over it, and the work is done either way.
+        let _ = durable::remove(&copy);
+        outcome
     }
 
     /// Whether the command shares a terminal, to ask for cartridges on.

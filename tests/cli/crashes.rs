@@ -155,3 +155,23 @@ fn an_expiry() {
     let is_done = || assert_eq!((site.files("media").len(), site.ok("media list").as_array().unwrap().len()), (2, 2));
     at_every_fault(&site, "expire", || assert_eq!(site.restored(0, "--to set:3"), states[2]), is_done);
 }
+
+#[test]
+fn a_backup_whose_set_counts_is_never_reported_as_failed() {
+    let site = Site::new("", "");
+    site.step("backup mail");
+    site.write();
+    site.shell("mkdir before; cp -a state media before");
+    for call in 1.. {
+        site.shell("rm -r state media; cp -a before/* .");
+        let Some((code, report)) = site.run_faulty("FULL", call, "backup mail") else { break };
+        let has_truncated = site.ok("sets")[1]["state"] == "complete" && site.live_logs().is_empty();
+        assert!(!has_truncated || code == Some(0), "{call}: {report}");
+    }
+    // The folder of the live logs goes bad between the medium and the summary.
+    site.shell("rm -r state media; cp -a before/* .");
+    let backup = site.stopped_at("backup mail", "mail-0002-full.bkf.partial");
+    site.shell("mv state/logs/mail logs; touch state/logs/mail");
+    assert_eq!(backup.resume(), 0);
+    assert!(!site.event_numbers().contains(&1002));
+}

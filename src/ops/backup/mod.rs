@@ -26,7 +26,7 @@ use crate::engine::{self, Engine, Form, LogFile, Rolled};
 use crate::error::{Error, IoContext, Kind, Result};
 use crate::media::{OpenSet, Packer, Store};
 use crate::model::{
-    BackupType, Content, EventKind, FileInfo, Manifest, Monitor, Range, SetId, SetSummary, Sink, now, words,
+    BackupType, Content, EventKind, FileInfo, Manifest, Medium, Monitor, Range, SetId, SetSummary, Sink, now, words,
 };
 
 use crate::planner;
@@ -182,17 +182,36 @@ impl Job<'_> {
             let (name, copies) = (&medium.label.name, source.log_copies);
             self.warn(format!("{name} already held the waiting logs, and log_copies = {copies} needs other media in turn; logs pile up until then"));
         }
-        let held = self.truncate(verdict, &manifest)?;
+        Ok(self.conclude(&manifest, verdict, &supply.used, unread))
+    }
+
+    /// The set counts by now, so nothing that goes wrong here makes the backup a failure.
+    fn conclude(
+        &mut self,
+        manifest: &Manifest,
+        verdict: truncate::Verdict,
+        media: &[Medium],
+        unread: Vec<String>,
+    ) -> BackupReport {
+        let held = self.truncate(verdict, manifest);
+        let risks = self.assess(media).unwrap_or_else(|error| {
+            self.warn(format!("the backup is complete, but what it leaves at risk could not be worked out: {error}"));
+            Vec::new()
+        });
+        let labels: Vec<String> = media.iter().map(|medium| medium.label.name.clone()).collect();
+        self.event(EventKind::BackupComplete, format!("{} backup complete, on {}", self.kind, words::list(&labels)));
+        let set = self.workspace.catalog.summary(manifest.set.id).unwrap_or_else(|_| SetSummary::of(manifest, labels));
+        BackupReport { set, held, unread, files: self.tally.take(), risks, became_full: None, warnings: Vec::new() }
+    }
+
+    /// Warns of what the new set has not put right, and returns the risks that come from its media.
+    fn assess(&mut self, media: &[Medium]) -> Result<Vec<Risk>> {
         let after = self.survey()?;
         self.warn_if_group_is_short(&after);
-        let risks =
-            risk::of_media(workspace, source, &after, &Vec::from_iter(supply.used.iter().map(|medium| medium.id)))?;
-        if let Some(warning) = roll::pile_warning(source, engine)? {
+        if let Some(warning) = roll::pile_warning(self.source, self.engine)? {
             self.warn(warning);
         }
-        let set = workspace.catalog.summary(head.id)?;
-        self.event(EventKind::BackupComplete, format!("{} backup complete, on {}", self.kind, words::list(&set.media)));
-        Ok(BackupReport { set, held, unread, files: self.tally.take(), risks, became_full: None, warnings: Vec::new() })
+        risk::of_media(self.workspace, self.source, &after, &Vec::from_iter(media.iter().map(|medium| medium.id)))
     }
 
     /// A log-only backup rolls before it takes a medium, since it may yet be refused.

@@ -71,7 +71,7 @@ impl Job<'_> {
     }
 
     /// The set is complete by now, so a log that will not go is only a warning.
-    pub(super) fn truncate(&mut self, verdict: Verdict, manifest: &Manifest) -> Result<Option<Held>> {
+    pub(super) fn truncate(&mut self, verdict: Verdict, manifest: &Manifest) -> Option<Held> {
         let failure = verdict
             .going
             .iter()
@@ -80,7 +80,8 @@ impl Job<'_> {
         let gone = span(&verdict.going[..failure.as_ref().map_or(verdict.going.len(), |(index, _)| *index)]);
         if let Some((_, error)) = failure {
             self.warn(format!("truncation stopped: {error}"));
-            self.workspace.catalog.set_truncated(manifest.set.id, gone)?;
+            // The range is only for display.
+            let _ = self.workspace.catalog.set_truncated(manifest.set.id, gone);
         }
         if let Some(range) = gone {
             self.event(EventKind::LogsTruncated, format!("logs truncated: {}", words::generations(&[range])));
@@ -88,6 +89,6 @@ impl Job<'_> {
         if let Some(Held { generations, reason, .. }) = verdict.held.as_ref().filter(|_| self.kind.truncates()) {
             self.event(EventKind::LogsHeld, format!("{} kept: {reason}", words::generations(&[*generations])));
         }
-        Ok(verdict.held)
+        verdict.held
     }
 }
