@@ -1,6 +1,7 @@
 //! What lastset asks of a database engine, in the order of ESE's streaming backup API: prepare and hold the
 //! checkpoint, stream each database, roll the log, (stream the logs, close the set,) truncate, end.
 
+mod displace;
 pub mod ese;
 pub mod files;
 mod in_use;

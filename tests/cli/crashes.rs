@@ -175,3 +175,26 @@ fn a_backup_whose_set_counts_is_never_reported_as_failed() {
     assert_eq!(backup.resume(), 0);
     assert!(!site.event_numbers().contains(&1002));
 }
+
+#[test]
+fn a_displaced_database_keeps_its_wal() {
+    let mut site = Site::new("", "");
+    site.configure(&["priv"], "", "");
+    site.sql("priv", "PRAGMA journal_mode = WAL");
+    site.step("backup mail");
+    // The newest rows are only in the WAL, as after a crash of the application.
+    let application = site.open("priv");
+    application.execute_batch("INSERT INTO t (v) VALUES ('only in the WAL')").unwrap();
+    site.shell("cp -a data crashed");
+    drop(application);
+    let newest = site.contents("data")["priv.db"].clone();
+    site.shell("rm -r data; mv crashed data");
+    let is_safe = || {
+        site.shell("rm -rf look; cp -r data look");
+        let is_database =
+            |file: &String| file.starts_with("priv.db") && !file.contains("lastset") && !file.ends_with(['l', 'm']);
+        let mut databases = site.files("look").into_iter().filter(is_database);
+        assert!(databases.any(|file| crate::site::rows(&site.path("look").join(file)) == newest));
+    };
+    at_every_fault(&site, "restore mail --overwrite", is_safe, is_safe);
+}

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::log::Role;
 use super::{Ese, find_file, handover, has_extension, has_prefix};
 use crate::durable;
+use crate::engine::displace::{Move, displace};
 use crate::engine::incoming::{Incoming, Owner};
 use crate::engine::{Checked, Delivered, Handover, LogFile, Outlook, Recoverer, Recovery, Trial, in_use};
 use crate::error::{Code, Error, Result};
@@ -149,7 +150,7 @@ impl Recoverer for Ese<'_> {
             Ok((Incoming::bring(&staged.join(&part.name), &to, detail.owner)?, to))
         };
         let incoming = detail.parts.iter().enumerate().map(bring).collect::<Result<_>>()?;
-        Ok(Box::new(Delivery { incoming, old: self.family(destination)? }))
+        Ok(Box::new(Delivery { incoming, destination: destination.to_owned(), old: self.family(destination)? }))
     }
 
     fn hand_over(
@@ -181,14 +182,17 @@ impl Recoverer for Ese<'_> {
 struct Delivery {
     incoming: Vec<(Incoming, PathBuf)>,
     /// The database last.
+    destination: PathBuf,
     old: Vec<PathBuf>,
 }
 
 impl Delivered for Delivery {
     /// The database goes first and comes last, so that it never stands beside another's streaming file.
     fn swap(self: Box<Self>, time: Timestamp) -> Result<Option<PathBuf>> {
-        self.old.iter().rev().try_for_each(|old| durable::rename(old, &durable::displaced_name(old, time)))?;
+        let to_aside = |old: &PathBuf| Move { from: old.clone(), to: durable::displaced_name(old, time) };
+        let companions: Vec<Move> = self.old.iter().filter(|old| **old != self.destination).map(to_aside).collect();
+        let has_moved = displace(&to_aside(&self.destination), &companions)?;
         self.incoming.iter().rev().try_for_each(|(incoming, to)| incoming.put(to))?;
-        Ok(self.old.last().map(|old| durable::displaced_name(old, time)))
+        Ok(self.old.last().filter(|_| has_moved).map(|old| durable::displaced_name(old, time)))
     }
 }

@@ -8,6 +8,7 @@ use rustix::fs::{FlockOperation, fcntl_lock};
 
 use super::Detail;
 use crate::durable::{self, with_suffix};
+use crate::engine::displace::{Move, displace};
 use crate::engine::incoming::Incoming;
 use crate::engine::{Delivered, in_use};
 use crate::error::{Error, Result};
@@ -75,14 +76,11 @@ pub fn deliver(detail: &Detail, staged: &Path, destination: &Path) -> Result<Del
 impl Delivered for Delivery {
     fn swap(self: Box<Self>, time: Timestamp) -> Result<Option<PathBuf>> {
         let aside = durable::displaced_name(&self.destination, time);
-        for suffix in FAMILY {
-            let old = with_suffix(&self.destination, suffix);
-            if old.symlink_metadata().is_ok() {
-                durable::rename(&old, &with_suffix(&aside, suffix))?;
-            }
-        }
+        let to_aside =
+            |suffix: &&str| Move { from: with_suffix(&self.destination, suffix), to: with_suffix(&aside, suffix) };
+        let companions: Vec<Move> = FAMILY[1..].iter().map(to_aside).collect();
+        let displaced_any = displace(&to_aside(&FAMILY[0]), &companions)?;
         self.incoming.put(&self.destination)?;
-        let displaced_any = family(&aside).next().is_some();
         Ok(displaced_any.then_some(aside))
     }
 }
