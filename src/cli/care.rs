@@ -7,6 +7,7 @@ use super::plan::{self, QueryArgs};
 use super::{Context, Outcome, risk};
 use crate::error::Result;
 use crate::model::{SetId, SetSummary, words};
+use crate::ops::drill::KeyUse;
 use crate::ops::heal::{self, Planned};
 use crate::ops::verify::{self, Finding, Verified};
 use crate::ops::{Workspace, copy, drill};
@@ -85,7 +86,9 @@ pub struct CopyArgs {
 #[command(after_help = "\
 Examples:
   lastset drill mail
-  lastset drill shop --no-live-logs --scratch /srv/scratch   from the media alone")]
+  lastset drill shop --no-live-logs --scratch /srv/scratch   from the media alone
+  lastset drill mail --pool offsite                          from that pool alone
+  lastset drill mail --identity copy-of.key                  prove that this key opens the encrypted sets")]
 pub struct DrillArgs {
     source: String,
     #[command(flatten)]
@@ -214,13 +217,19 @@ pub fn copy(args: &CopyArgs, workspace: &Workspace, context: &Context) -> Result
 }
 
 pub fn drill(args: &DrillArgs, context: &Context) -> Result<Outcome> {
-    let report = drill::drill(
-        &context.workspace()?,
-        &args.source,
-        &args.query.query()?,
-        args.scratch.as_deref(),
-        context.progress,
-    )?;
+    // A job, and the terminal UI, pass on whatever keys they were started with.
+    let key = match context.identities.is_empty() || context.is_on_behalf {
+        true => KeyUse::IfNeeded,
+        false if context.has_identity_flag => KeyUse::ToBeProved,
+        false => KeyUse::Offered,
+    };
+    let mut config = context.config()?;
+    if key == KeyUse::ToBeProved {
+        config.identities = context.identities.clone();
+    }
+    let request =
+        drill::Request { source: &args.source, query: &args.query.query()?, scratch: args.scratch.as_deref(), key };
+    let report = drill::drill(&context.workspace_of(config)?, &request, context.progress)?;
     let mut text = Text::default();
     text.spans([
         if report.passed { Tone::Good.on("PASSED") } else { Tone::Bad.on("FAILED") },
@@ -238,6 +247,7 @@ pub fn drill(args: &DrillArgs, context: &Context) -> Result<Outcome> {
         .checks
         .iter()
         .map(|check| ("Checked", check.clone()))
+        .chain(report.not_checked.iter().map(|what| ("Not checked", what.clone())))
         .chain(report.incidents.iter().map(|met| ("Met", met.clone())));
     text.facts(facts.into_iter().chain(lists).map(|(name, value)| (name, value.into())));
     Ok(Outcome::new(&report, text).warnings(&report.warnings).error(report.failure))

@@ -123,6 +123,10 @@ struct Context<'a> {
     config: Option<PathBuf>,
     job_config: Option<PathBuf>,
     identities: Vec<PathBuf>,
+    /// Whether those come from `--identity` rather than from the environment.
+    has_identity_flag: bool,
+    /// Whether a job or the terminal UI has put the command together.
+    is_on_behalf: bool,
     json: bool,
     progress: &'a dyn Monitor,
 }
@@ -139,6 +143,8 @@ impl<'a> Context<'a> {
             config: cli.config.clone().or(variable("LASTSET_CONFIG")),
             job_config: cli.job_config.clone(),
             identities,
+            has_identity_flag: !cli.identities.is_empty(),
+            is_on_behalf: cli.job_config.is_some(),
             json: cli.json,
             progress,
         }
@@ -217,9 +223,9 @@ pub fn main() -> ExitCode {
 fn run_for_tui(arguments: &[OsString], monitor: &dyn Monitor) -> tui::Reply {
     let outcome = match Cli::try_parse_from(std::iter::once(&OsString::from("lastset")).chain(arguments)) {
         // As with --json, nothing prints while it runs.
-        Ok(mut cli) => {
-            cli.command.take().map(|command| execute(command, &Context { json: true, ..Context::new(&cli, monitor) }))
-        }
+        Ok(mut cli) => cli.command.take().map(|command| {
+            execute(command, &Context { json: true, is_on_behalf: true, ..Context::new(&cli, monitor) })
+        }),
         Err(error) => Some(Outcome::failure(Error::usage(first_paragraph(&error)))),
     };
     outcome.unwrap_or_else(|| Outcome::failure(Error::usage("no command was given"))).into_reply()

@@ -41,6 +41,10 @@ pub struct QueryArgs {
     #[arg(long, value_name = "LABEL")]
     without: Vec<String>,
 
+    /// Read only from this pool
+    #[arg(long, short)]
+    pool: Option<String>,
+
     /// Do without the logs that are still on disk
     #[arg(long)]
     no_live_logs: bool,
@@ -62,6 +66,7 @@ impl QueryArgs {
             databases,
             paths: self.paths.iter().map(|path| FilePath::of(path)).collect(),
             without,
+            pool: self.pool.clone(),
             no_live_logs: self.no_live_logs,
             timeline: self.timeline,
         })

@@ -109,7 +109,7 @@ impl Job {
 fn pool(section: &Section, kind: JobKind, pools: &[Pool]) -> Result<Option<String>> {
     let known = || pools.iter().map(|pool| pool.name.as_str());
     match (section.text("pool")?, pools) {
-        (Some(_), _) if matches!(kind, JobKind::Roll | JobKind::Drill | JobKind::Expire) => {
+        (Some(_), _) if matches!(kind, JobKind::Roll | JobKind::Expire) => {
             Err(section.error("pool", &format!("pool does not go with type {kind}")))
         }
         (Some(name), _) if known().any(|known| known == name) => Ok(Some(name)),

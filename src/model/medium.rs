@@ -199,6 +199,10 @@ impl Medium {
         matches!(self.presence, Presence::Absent(_))
     }
 
+    pub fn is_in(&self, pool: &str) -> bool {
+        self.label.pool == pool && !matches!(self.location, Location::Outside(_))
+    }
+
     pub fn is_cartridge(&self) -> bool {
         self.location == Location::Cartridge
     }

@@ -147,6 +147,15 @@ impl Workspace {
         labels.iter().map(|label| Ok(self.medium(label)?.id)).collect()
     }
 
+    /// The media that do not lie in this pool. It may be one that only the catalog knows.
+    fn media_outside(&self, pool: &str) -> Result<BTreeSet<MediumId>> {
+        let media = self.catalog.media()?;
+        if !media.iter().any(|medium| medium.is_in(pool)) {
+            self.config.pool(pool)?;
+        }
+        Ok(media.iter().filter(|medium| !medium.is_in(pool)).map(|medium| medium.id).collect())
+    }
+
     /// Those that are named, or else all of the config.
     fn sources(&self, names: &[String]) -> Result<Vec<Source>> {
         if names.is_empty() {

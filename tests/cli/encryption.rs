@@ -100,3 +100,27 @@ fn the_documented_route_with_stock_tools_gets_a_database_back() {
     let (codes, text) = manual::run(&site, &[], &manual::blocks("encryption.md", "## Without lastset")[0]);
     assert_eq!((codes, &crate::site::rows(&site.path("priv.db"))), (vec![], &contents["priv.db"]), "{text}");
 }
+
+#[test]
+fn a_drill_proves_the_key_and_the_pool_that_it_is_given() {
+    let site = Site::new("", crate::care::SECOND_POOL);
+    site.step("backup mail --pool disk");
+    site.ok("key new wrong");
+    assert!(site.ok("drill mail --identity wrong")["not_checked"][0].as_str().unwrap().contains("the key"));
+    let recipient = site.ok("key new right")["recipient"].clone();
+    site.edit_config("path = 'usb'", &format!("path = 'usb'\nrecipients = [{recipient}]"));
+    site.edit_config("[sources", "identity = 'right'\n[sources");
+    site.ok("media copy --from disk --pool usb");
+    let copied = site.contents("data");
+    site.step("backup mail --pool disk");
+
+    site.fails("drill mail --identity wrong", "encrypted");
+    for flags in ["--identity right", "--pool usb"] {
+        let report = site.ok(&format!("drill mail {flags}"));
+        assert_eq!((&report["media"][0], &report["checks"][0]), (&site.label(2).into(), &"the key opens set 2".into()));
+        assert!(report["not_checked"][0].as_str().unwrap().contains("generations after 1"));
+    }
+    assert_eq!(site.exits(3, "plan mail --pool usb")["unusable"][0]["reason"], "in another pool");
+    assert_eq!(site.restored(3, "--pool usb --accept-data-loss"), copied);
+    site.exits(2, "plan mail --pool nowhere");
+}

@@ -8,10 +8,16 @@ use crate::planner::{Plan, Status};
 
 impl Query {
     fn command(&self, source: &str) -> String {
-        let mut command = format!("lastset restore {source}");
+        format!("lastset restore {source}{}", self.flags())
+    }
+
+    /// As they would be typed, each with a space before it.
+    pub fn flags(&self) -> String {
+        let mut command = String::new();
         if self.target != Target::Latest {
             command += &format!(" --to {}", self.target);
         }
+        command.extend(self.pool.iter().map(|pool| format!(" --pool {}", words::shell(pool))));
         command.extend(self.timeline.map(|timeline| format!(" --timeline {timeline}")));
         for (flag, values) in [("--database", &self.databases), ("--without", &self.without)] {
             command.extend(values.iter().map(|value| format!(" {flag} {}", words::shell(value))));
@@ -52,9 +58,12 @@ impl Inquiry<'_> {
                     "If {label} or a copy of it can be read after all: lastset media mark {} good",
                     words::shell(label)
                 ));
-            } else if !self.query.without.contains(label) {
+            } else if !self.query.without.contains(label) && medium.reason != "in another pool" {
                 advice.push(format!("If {label} or a copy of it can be brought within reach, do that and plan again."));
             }
+        }
+        if self.query.pool.is_some() && report.unusable.iter().any(|medium| medium.reason == "in another pool") {
+            advice.push("Leave out --pool to use the other pools as well.".to_owned());
         }
         if self.query.no_live_logs && report.gaps.iter().any(|gap| gap.media.is_empty()) {
             advice.push("Leave out --no-live-logs to roll forward through the logs that are still on disk.".to_owned());

@@ -33,6 +33,8 @@ pub struct Query {
     pub paths: Vec<FilePath>,
     /// Labels of media to do without.
     pub without: Vec<String>,
+    /// The only pool to read from.
+    pub pool: Option<String>,
     pub no_live_logs: bool,
     /// The branch to restore along, if not the one that the source was on at the target.
     pub timeline: Option<u32>,
@@ -100,7 +102,10 @@ impl<'a> Inquiry<'a> {
         let (target, is_within) =
             target::resolve(workspace, &source.name, &survey, &query)?.map(|aim| (aim.point, aim.is_within)).unzip();
         survey.load(workspace, source, target.filter(|_| quick))?;
-        let without = workspace.medium_ids(&query.without)?;
+        let mut without = workspace.medium_ids(&query.without)?;
+        if let Some(pool) = &query.pool {
+            without.extend(workspace.media_outside(pool)?);
+        }
         let last_set = match query.target {
             Target::Set(set) => Some(workspace.head_of(set)?.origin()),
             Target::Time(time) => Some(workspace.catalog.last_set_by(&source.name, time)?),

@@ -234,6 +234,7 @@ impl Inquiry<'_> {
         match medium.state() {
             _ if medium.note().is_some() => medium.note(),
             state @ (MediumState::Bad | MediumState::Lost) => Some(format!("marked {state}")),
+            _ if self.query.pool.as_ref().is_some_and(|pool| !medium.is_in(pool)) => Some("in another pool".into()),
             _ if self.without.contains(&id) => Some("left out with --without".into()),
             MediumState::Damaged => Some("found damaged".into()),
             MediumState::Good | MediumState::Offsite => None,

@@ -9,7 +9,7 @@ use crate::error::{Error, IoContext, Result};
 use crate::model::{Digest, Range, SetId, StreamName, Timestamp};
 
 pub const FILE_NAME: &str = "restore.env";
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 const OPENING: &str = "# lastset restore.env: a restore in progress. `lastset recover` with this folder finishes it.\n";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -64,6 +64,10 @@ pub fn take_up(env: &mut Env, options: &Options, mode: Mode) -> Vec<String> {
                 kept.extend(earlier.query.databases.iter().map(|name| format!("--database {}", words::shell(name))));
                 options.query.databases = earlier.query.databases;
             }
+            if options.query.pool.is_none() {
+                kept.extend(earlier.query.pool.iter().map(|pool| format!("--pool {}", words::shell(pool))));
+                options.query.pool = earlier.query.pool;
+            }
             if options.tables.is_empty() {
                 kept.extend(earlier.tables.iter().map(|name| format!("--table {}", words::shell(name))));
                 options.tables = earlier.tables;

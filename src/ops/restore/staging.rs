@@ -31,7 +31,7 @@ impl Staging {
                 ))
                 .hint("Finish that with `lastset recover`, or choose another folder with --staging."));
             }
-            Some(Ok(env)) => Env { config: fresh.config, ..env },
+            Some(Ok(env)) => Env { format: fresh.format, config: fresh.config, ..env },
             Some(Err(error)) if error.kind != Kind::Damaged => return Err(error),
             _ => fresh,
         };

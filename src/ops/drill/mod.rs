@@ -1,5 +1,7 @@
 //! `lastset drill`: a real restore into a scratch folder, judged by the engine and by the operator's own check.
 
+mod aim;
+
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -8,7 +10,7 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 
 use super::Workspace;
-use super::plan::{Moment, Query};
+use super::plan::{Moment, Query, StepReport};
 use super::restore::{self, Mode, Options, RestoreReport};
 use crate::config::Source;
 use crate::durable;
@@ -20,6 +22,24 @@ use crate::model::{Drill, EngineKind, EventKind, Monitor, Target, now, words};
 
 const PREFIX: &str = "lastset-drill-";
 
+pub struct Request<'a> {
+    pub source: &'a str,
+    pub query: &'a Query,
+    pub scratch: Option<&'a Path>,
+    pub key: KeyUse,
+}
+
+/// What the drill is to make of the secret keys that the workspace has.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum KeyUse {
+    /// They are there in case they are needed.
+    IfNeeded,
+    /// The operator has given one, and is told if it was not needed.
+    Offered,
+    /// The operator wants to see that it opens the backups.
+    ToBeProved,
+}
+
 #[derive(Default, Serialize)]
 pub struct DrillReport {
     pub source: String,
@@ -28,6 +48,8 @@ pub struct DrillReport {
     pub media: Vec<String>,
     /// What the copy has passed.
     pub checks: Vec<String>,
+    /// What was not checked, or only in part.
+    pub not_checked: Vec<String>,
     pub restore_seconds: f64,
     pub seconds: f64,
     pub incidents: Vec<String>,
@@ -36,27 +58,23 @@ pub struct DrillReport {
     pub failure: Option<Error>,
 }
 
-pub fn drill(
-    workspace: &Workspace,
-    name: &str,
-    query: &Query,
-    folder: Option<&Path>,
-    monitor: &dyn Monitor,
-) -> Result<DrillReport> {
-    let (source, config) = (&workspace.source(name)?, &workspace.config);
+pub fn drill(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> Result<DrillReport> {
+    let name = request.source;
+    let source = &workspace.source(name)?;
+    let config = &workspace.config;
     let _lock = Resource::new(config, "drill", name).lock("a drill", monitor)?;
     // It names the scratch folder, so that the next drill can clear up after one that is killed.
     let journal = config.state.join("drills").join(name);
     clear(&journal)?;
     let usual = std::env::var_os("TMPDIR").map_or("/var/tmp".into(), PathBuf::from);
-    let parent = durable::resolve(folder.or(source.drill_dir.as_deref()).unwrap_or(&usual));
+    let parent = durable::resolve(request.scratch.or(source.drill_dir.as_deref()).unwrap_or(&usual));
     let scratch = parent.join(format!("{PREFIX}{:.12}", uuid::Uuid::new_v4().simple().to_string()));
     durable::create_folder(durable::parent(&journal))?;
     durable::write(&journal, scratch.as_os_str().as_bytes())?;
 
     let (time, started, mut report) =
         (now(), Instant::now(), DrillReport { source: name.to_owned(), ..DrillReport::default() });
-    let outcome = rehearse(workspace, source, query, &scratch, &mut report, monitor);
+    let outcome = rehearse(workspace, source, request, &scratch, &mut report, monitor);
     report.seconds = started.elapsed().as_secs_f64();
     report
         .warnings
@@ -80,7 +98,7 @@ pub fn drill(
 fn rehearse(
     workspace: &Workspace,
     source: &Source,
-    query: &Query,
+    request: &Request,
     scratch: &Path,
     report: &mut DrillReport,
     monitor: &dyn Monitor,
@@ -93,22 +111,28 @@ fn rehearse(
     std::fs::set_permissions(scratch, std::fs::Permissions::from_mode(mode))
         .or_cannot("set the permissions of", scratch)?;
     let (copy, started) = (scratch.join("data"), Instant::now());
-    let mut query = query.clone();
-    // The media alone cannot have what has been rolled since.
-    if query.no_live_logs && query.target == Target::Latest && query.timeline.is_none() {
-        query.target = workspace
-            .catalog
-            .last_backup(&source.name, None, None)?
-            .map_or(Target::Latest, |last| Target::Set(last.set));
-    }
+    let query = aim::aim(workspace, &source.name, request.query, request.key == KeyUse::ToBeProved)?;
+    let plan_command = format!(
+        "lastset plan {}{}",
+        source.name,
+        Query { without: request.query.without.clone(), ..query.clone() }.flags()
+    );
     let options = Options { query, into: Some(copy.clone()), is_drill: true, ..Options::default() };
     let RestoreReport { plan, restored, files, replay, incidents, refusal, .. } =
         restore::restore(workspace, &source.name, &options, Mode::Planned, Some(&scratch.join("staging")), monitor)?;
     (report.reaches, report.media, report.incidents, report.warnings) =
         (plan.reaches, plan.media, incidents, plan.warnings);
     report.restore_seconds = started.elapsed().as_secs_f64();
-    refusal
-        .map_or(Ok(()), |error| Err(error.hint(format!("`lastset plan {}` shows what is missing.", source.name))))?;
+    if let Some(error) = refusal {
+        return Err(error.hint(format!("`{plan_command}` shows what is missing.")));
+    }
+    note_key(workspace, request.key, &plan.steps, report)?;
+    let latest = workspace.catalog.streams(&source.name)?.latest().map(|point| point.number);
+    if let Some(reached) =
+        plan.reaches.generation.filter(|reached| request.query.target == Target::Latest && Some(*reached) < latest)
+    {
+        report.not_checked.push(format!("the generations after {reached}, which these media do not have"));
+    }
 
     let generation = plan.reaches.generation.unwrap_or(0).to_string();
     let mut facts =
@@ -144,6 +168,22 @@ fn rehearse(
         Hook { name: "check_command", command, folder: workspace.config.folder(), facts: &facts, limit: Duration::MAX }
             .succeed(monitor)?;
         report.checks.push("check_command".to_owned());
+    }
+    Ok(())
+}
+
+/// Says whether a key that the operator has given was put to any use.
+fn note_key(workspace: &Workspace, key: KeyUse, steps: &[StepReport], report: &mut DrillReport) -> Result<()> {
+    let mut encrypted = Vec::new();
+    for step in steps {
+        if !workspace.head_of(step.set)?.recipients.is_empty() {
+            encrypted.push(step.set);
+        }
+    }
+    if !encrypted.is_empty() {
+        report.checks.push(format!("the key opens {}", words::sets(&encrypted)));
+    } else if key != KeyUse::IfNeeded {
+        report.not_checked.push("the key: no set that was read is encrypted".to_owned());
     }
     Ok(())
 }
