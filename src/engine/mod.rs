@@ -161,13 +161,14 @@ pub struct Replay {
 #[derive(Default)]
 pub struct Trial {
     pub checks: Vec<String>,
+    pub not_checked: Vec<String>,
     /// For the operator's own check.
     pub facts: Vec<(&'static str, String)>,
 }
 
 impl Trial {
     fn of(checks: impl IntoIterator<Item = String>) -> Self {
-        Self { checks: checks.into_iter().collect(), facts: Vec::new() }
+        Self { checks: checks.into_iter().collect(), ..Self::default() }
     }
 }
 

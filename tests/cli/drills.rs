@@ -90,3 +90,23 @@ fn one_table_comes_out_of_any_point_with_its_indexes() {
     );
     assert_eq!(site.exits(2, "restore mail --table t --overwrite")["error"]["code"], json!(null));
 }
+
+#[test]
+fn a_collation_of_the_application_hides_no_broken_index_and_is_owned_up_to() {
+    let site = Site::new("", "");
+    let application = site.open("priv");
+    application.create_collation("backwards", |a, b| b.cmp(a)).unwrap();
+    let schema = "CREATE TABLE names (n); CREATE INDEX by_name ON names (n COLLATE backwards);
+                  INSERT INTO names SELECT hex(v) FROM t; CREATE TABLE pairs (a, b); CREATE INDEX by_a ON pairs (a);
+                  INSERT INTO pairs VALUES (1, 2), (3, 4)";
+    application.execute_batch(schema).unwrap();
+    site.ok("backup mail");
+    let report = site.ok("drill mail");
+    assert!(report["not_checked"][0].as_str().unwrap().contains("by_name"), "{report:#}");
+    assert!(!report["checks"][0].as_str().unwrap().contains("integrity_check"), "{report:#}");
+
+    let spoil = "PRAGMA writable_schema = ON; UPDATE sqlite_schema SET sql = 'CREATE INDEX by_a ON pairs (b)' WHERE name = 'by_a'";
+    application.execute_batch(spoil).unwrap();
+    site.ok("backup mail");
+    site.fails("drill mail", "by_a");
+}

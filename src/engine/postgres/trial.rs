@@ -68,7 +68,11 @@ pub fn run(pg_ctl: &Path, detail: &Detail, root: &Path, outlook: &Outlook, monit
         ));
     }
     let url = format!("host='{}' port={PORT} user='{}' dbname=postgres", quoted(&place), quoted(user));
-    Ok(Trial { checks, facts: vec![("URL", url), ("PGHOST", place), ("PGUSER", user.to_owned())] })
+    Ok(Trial {
+        checks,
+        not_checked: Vec::new(),
+        facts: vec![("URL", url), ("PGHOST", place), ("PGUSER", user.to_owned())],
+    })
 }
 
 fn quoted(value: &str) -> String {

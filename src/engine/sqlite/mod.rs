@@ -28,7 +28,7 @@ use super::{Backup, Delivered, Engine, Form, LiveLogs, LogFile, Outlook, Recover
 use crate::config::{Database, SqliteSettings};
 use crate::durable;
 use crate::error::{Code, Error, Result};
-use crate::model::{Base, Generation, Monitor, is_file_name};
+use crate::model::{Base, Generation, Monitor, is_file_name, words};
 use hashes::Hashes;
 use image::{Image, ImageHasher};
 use log::Log;
@@ -198,8 +198,22 @@ impl Recoverer for Sqlite {
         monitor.task(&format!("Checking {}", base.database), None);
         let snapshot =
             Snapshot::try_begin(copy)?.ok_or_else(|| Error::failed(format!("{} is locked", copy.display())))?;
-        check::check_thoroughly(&snapshot, monitor)?;
-        Ok(Trial::of([format!("{}: digest, and integrity_check of {} pages", base.database, snapshot.page_count)]))
+        let name = &base.database;
+        let Some(unchecked) = check::check_thoroughly(&snapshot, monitor)? else {
+            return Ok(Trial::of([format!("{name}: digest, and integrity_check of {} pages", snapshot.page_count)]));
+        };
+        let mut trial = Trial::of([format!(
+            "{name}: digest, the structure of {} pages, and its ordinary indexes",
+            snapshot.page_count
+        )]);
+        let indexes = match &unchecked.indexes[..] {
+            [] => String::new(),
+            names => format!(", and the indexes {}", words::few(names)),
+        };
+        trial.not_checked.push(format!(
+            "{name}: constraints on rows{indexes}, since they may need the application's own collations or functions"
+        ));
+        Ok(trial)
     }
 
     fn differs(&self, base: &Base, path: &Path, monitor: &dyn Monitor) -> Option<bool> {

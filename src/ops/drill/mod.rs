@@ -146,6 +146,7 @@ fn rehearse(
                 None => error,
             })?;
             report.checks.extend(trial.checks);
+            report.not_checked.extend(trial.not_checked);
             facts.extend(trial.facts);
         }
     }
