@@ -51,3 +51,8 @@ ALTER TABLE sets ADD COLUMN erased INTEGER NOT NULL DEFAULT 0;
 -- The operator has vouched for the clock up to this time, when this was the source's last set.
 ALTER TABLE sources ADD COLUMN clock_trusted INTEGER;
 ALTER TABLE sources ADD COLUMN clock_trusted_set INTEGER;
+
+-- The flags that the drill was run with, the files that it could not restore, and in JSON what it did not check.
+ALTER TABLE drills ADD COLUMN flags TEXT NOT NULL DEFAULT '';
+ALTER TABLE drills ADD COLUMN left_out INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE drills ADD COLUMN not_checked TEXT NOT NULL DEFAULT '[]';

@@ -36,17 +36,27 @@ impl Catalog {
     }
 
     pub fn put_drill(&self, source: &str, drill: &Drill) -> Result<()> {
-        let values = (source, Time(drill.time), drill.seconds, &drill.problem);
-        self.write(|connection| {
-            execute(connection, "INSERT OR REPLACE INTO drills VALUES (?, ?, ?, ?)", values).map(drop)
-        })
+        let sql = "INSERT OR REPLACE INTO drills VALUES (?, ?, ?, ?, ?, ?, ?)";
+        let not_checked = serde_json::json!(drill.not_checked).to_string();
+        let values =
+            (source, Time(drill.time), drill.seconds, &drill.problem, &drill.flags, drill.files_left_out, not_checked);
+        self.write(|connection| execute(connection, sql, values).map(drop))
     }
 
     pub fn last_drill(&self, source: &str) -> Result<Option<Drill>> {
         self.read(|connection| {
             first_row(connection, "SELECT * FROM drills WHERE source = ?", [source], |row| {
                 let problem: Option<String> = row.get("problem")?;
-                Ok(Drill { time: row.time("time")?, seconds: row.get("seconds")?, passed: problem.is_none(), problem })
+                let files_left_out = row.get("left_out")?;
+                Ok(Drill {
+                    time: row.time("time")?,
+                    seconds: row.get("seconds")?,
+                    passed: problem.is_none() && files_left_out == 0,
+                    problem,
+                    flags: row.get("flags")?,
+                    files_left_out,
+                    not_checked: row.json("not_checked")?,
+                })
             })
         })
     }

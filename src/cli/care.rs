@@ -232,7 +232,11 @@ pub fn drill(args: &DrillArgs, context: &Context) -> Result<Outcome> {
     let report = drill::drill(&context.workspace_of(config)?, &request, context.progress)?;
     let mut text = Text::default();
     text.spans([
-        if report.passed { Tone::Good.on("PASSED") } else { Tone::Bad.on("FAILED") },
+        match (&report.failure, report.passed) {
+            (Some(_), _) => Tone::Bad.on("FAILED"),
+            (None, true) => Tone::Good.on("PASSED"),
+            (None, false) => Tone::Warning.on("INCOMPLETE"),
+        },
         format!("  drill of {}", report.source).into(),
     ]);
     text.blank();
@@ -250,5 +254,6 @@ pub fn drill(args: &DrillArgs, context: &Context) -> Result<Outcome> {
         .chain(report.not_checked.iter().map(|what| ("Not checked", what.clone())))
         .chain(report.incidents.iter().map(|met| ("Met", met.clone())));
     text.facts(facts.into_iter().chain(lists).map(|(name, value)| (name, value.into())));
-    Ok(Outcome::new(&report, text).warnings(&report.warnings).error(report.failure))
+    text.exceptions(Tone::Bad, "Not restored as they were", &report.left_out);
+    Ok(Outcome::new(&report, text).warnings(&report.warnings).whole(report.passed).error(report.failure))
 }

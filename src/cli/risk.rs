@@ -26,8 +26,9 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
     let risks: Vec<&Risk> = all.iter().flat_map(|exposure| &exposure.risks).collect();
     let mut warnings: Vec<String> = all.iter().filter(|_| context.json).filter_map(Exposure::shortfall).collect();
     warnings.extend(workspace.scan_advice()?);
+    let is_whole = |exposure: &Exposure| exposure.shortfall().is_none() && !exposure.is_mostly_missing;
     let outcome = if args.summary { Outcome::new(&all, text) } else { Outcome::new(&risks, text) };
-    Ok(outcome.warnings(&warnings).whole(risks.is_empty() && all.iter().all(|exposure| exposure.shortfall().is_none())))
+    Ok(outcome.warnings(&warnings).whole(risks.is_empty() && all.iter().all(is_whole)))
 }
 
 /// Completes "survives ...".
@@ -68,6 +69,9 @@ fn describe(text: &mut Text, exposure: &Exposure, verify_age: chrono::TimeDelta)
                 .spans([Tone::Bad.on("NO BACKUP"), format!("  {name} has none yet: lastset backup {name}").into()]);
         }
         (Some(finding), _) => (Tone::Bad.on("CUT SHORT"), format!("{finding}; see `lastset plan {name}`")),
+        (None, _) if exposure.is_mostly_missing => {
+            (Tone::Bad.on("INCOMPLETE"), exposure.omission().unwrap_or_default())
+        }
         (None, 0) => (Tone::Good.on("SAFE"), format!("{name} can do without any one medium")),
         (None, count) => (
             Tone::Warning.on("AT RISK"),
@@ -90,6 +94,7 @@ fn describe(text: &mut Text, exposure: &Exposure, verify_age: chrono::TimeDelta)
         ("Losing this machine", left(exposure.from_media, "leaves nothing")),
         ("Losing this site", left(exposure.after_disaster, "leaves nothing: no whole chain is off site")),
     ];
+    facts.extend(exposure.omission().map(|omission| ("Left out", Tone::Warning.on(omission))));
     facts.extend((!exposure.damaged.is_empty()).then(|| ("Damaged", Tone::Warning.on(words::few(&exposure.damaged)))));
     let unverified = format!(
         "{}, for over {}: lastset verify --source {name}",

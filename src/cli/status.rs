@@ -91,12 +91,19 @@ fn describe_source(text: &mut Text, source: &SourceStatus, now: Timestamp) {
     let ago = |time: Timestamp| format!("{} ({} ago)", words::time(time), words::duration(now - time));
     let last = source.last_success.map(|last| format!("{}, {}, set {}", ago(last.time), last.kind, last.set));
     let drill = source.last_drill.as_ref().map(|drill| {
-        format!(
-            "{}, {} in {}",
-            ago(drill.time),
-            if drill.passed { "passed" } else { "failed" },
-            words::seconds(drill.seconds)
-        )
+        let verdict = match (&drill.problem, drill.passed) {
+            (Some(_), _) => "failed",
+            (None, true) => "passed",
+            (None, false) => "incomplete",
+        };
+        let mut line = format!("{}, {verdict} in {}", ago(drill.time), words::seconds(drill.seconds));
+        if !drill.flags.is_empty() {
+            line += &format!(", with{}", drill.flags);
+        }
+        if !drill.not_checked.is_empty() {
+            line += &format!("; not checked: {}", drill.not_checked.join("; "));
+        }
+        line
     });
     let at_stake = source
         .seconds_at_stake

@@ -172,6 +172,11 @@ impl Source {
         }
     }
 
+    /// Whether it is no cause for alarm if it has no file.
+    pub fn may_be_empty(&self) -> bool {
+        matches!(&self.engine, EngineSettings::Files(own) if own.allow_empty)
+    }
+
     /// What a snapshot has to hold.
     pub fn paths(&self) -> Vec<PathBuf> {
         let files = |databases: &[Database]| databases.iter().map(|database| database.path.clone()).collect();

@@ -75,6 +75,11 @@ pub struct Drill {
     pub time: Timestamp,
     pub seconds: f64,
     pub passed: bool,
-    /// Why it did not pass.
+    /// Why it failed.
     pub problem: Option<String>,
+    /// What it was narrowed by, as typed.
+    pub flags: String,
+    /// How many files or folders it could not restore as they were.
+    pub files_left_out: u64,
+    pub not_checked: Vec<String>,
 }

@@ -51,6 +51,7 @@ pub enum EventKind {
     MediaDeleted = 1045,
     DrillPassed = 1050,
     DrillFailed = 1051,
+    DrillIncomplete = 1052,
     JobStarted = 1060,
     JobDone = 1061,
     JobFailed = 1062,
@@ -81,7 +82,7 @@ impl EventKind {
         match self {
             BackupFailed | RollFailed | RestoreFailed | MediumDamaged | CopyFailed | DrillFailed | JobFailed
             | ConfigRefused => Level::Error,
-            MediumRepaired | BecameFull => Level::Warning,
+            MediumRepaired | BecameFull | DrillIncomplete => Level::Warning,
             BackupWarning | NewSignature | LiveLogUnusable | DataLossAccepted | MediumUnavailable | SnapshotTidied => {
                 Level::Warning
             }

@@ -148,7 +148,21 @@ pub struct Generation {
     pub detail: serde_json::Value,
 }
 
+/// How much of a tree one backup could read. It is kept in the detail of the generation.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Coverage {
+    /// Regular files that were read, or are known not to have changed.
+    pub files: u64,
+    /// Files and folders that could not be read. There is no telling how much is in such a folder.
+    pub unread: u64,
+}
+
 impl Generation {
+    /// None unless it is of a tree, and newer than version 0.1.0.
+    pub fn coverage(&self) -> Option<Coverage> {
+        Coverage::deserialize(&self.detail["coverage"]).ok()
+    }
+
     /// The earliest time that takes any of it to restore to.
     pub fn opened(&self) -> Timestamp {
         self.extent.and_then(|extent| extent.first_commit).unwrap_or(self.closed)

@@ -24,7 +24,7 @@ pub use event::{Event, EventKind, Level};
 pub use exceptions::Exceptions;
 pub use file_path::{FilePath, RawText};
 pub use history::{HeldBase, HeldRun, History, Holder, Membership, Point, Stream, StreamId};
-pub use log::{Extent, Fork, Generation, Member, Parent, Range, StreamName};
+pub use log::{Coverage, Extent, Fork, Generation, Member, Parent, Range, StreamName};
 pub use lsn::Lsn;
 pub use medium::{
     Custody, Label, Location, Mark, Medium, MediumHealth, MediumId, MediumState, Presence, Volume, VolumeEnd,

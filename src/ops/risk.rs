@@ -10,7 +10,7 @@ use super::plan::Moment;
 use super::survey::Survey;
 use crate::config::Source;
 use crate::error::Result;
-use crate::model::{EngineKind, History, Medium, MediumId, Monitor, Point, Range, Timestamp, now, words};
+use crate::model::{Coverage, EngineKind, History, Medium, MediumId, Monitor, Point, Range, Timestamp, now, words};
 use crate::planner::risk::{self, Loss};
 use crate::planner::{self, Request, Standing};
 
@@ -38,6 +38,12 @@ pub struct Exposure {
     pub is_whole: bool,
     /// Of a tree, those that no medium has a sound copy of.
     pub lost_files: u64,
+    /// Of a tree, the files and folders that the last backup could not read.
+    pub unread_files: u64,
+    /// Whether that is most of the tree, or the backup has no file at all.
+    pub is_mostly_missing: bool,
+    /// The databases that could not be read for the latest generation.
+    pub unread_databases: Vec<String>,
     /// How many media may die, whichever they are.
     pub survives: Option<usize>,
     /// Otherwise it may be more.
@@ -67,6 +73,19 @@ impl Risk {
 }
 
 impl Exposure {
+    /// What the last backup has left out, if anything.
+    pub fn omission(&self) -> Option<String> {
+        let what = match (self.unread_files, &self.unread_databases[..]) {
+            (0, []) => {
+                return self.is_mostly_missing.then(|| format!("the last backup of `{}` holds no file", self.source));
+            }
+            (0, names) => words::list(names),
+            (count, _) => words::count(count as usize, "file or folder", "files or folders"),
+        };
+        let share = if self.is_mostly_missing { ", which is most of it" } else { "" };
+        Some(format!("the last backup of `{}` could not read {what}{share}", self.source))
+    }
+
     /// What is lost already.
     pub fn shortfall(&self) -> Option<String> {
         let (name, latest) = (&self.source, self.latest.generation.filter(|_| !self.is_whole)?);
@@ -183,6 +202,13 @@ impl Assessor<'_> {
         exposure.is_whole = best.point == Some(request.target) && best.is_whole;
         if best.point.is_none() {
             return Ok(exposure);
+        }
+        if let Some(latest) = self.survey.generation(self.workspace, request.target)? {
+            if let Some(Coverage { files, unread }) = latest.coverage() {
+                exposure.unread_files = unread;
+                exposure.is_mostly_missing = unread >= files && (unread > 0 || !self.source.may_be_empty());
+            }
+            exposure.unread_databases = latest.unread;
         }
         exposure.from_media = self.moment(planner::standing(&history.on_media_only(), &request).point)?;
         exposure.after_disaster = self.moment(risk::after_disaster(history, &request).point)?;

@@ -203,6 +203,7 @@ fn shortcoming(kind: JobKind) -> &'static str {
     match kind {
         JobKind::Verify => "some media are damaged or could not be checked",
         JobKind::Heal => "not every risk could be removed",
+        JobKind::Drill => "some files could not be restored as they were",
         JobKind::Expire => "not every expired medium could be deleted",
         _ => "some files or databases could not be read",
     }

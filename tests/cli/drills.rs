@@ -110,3 +110,26 @@ fn a_collation_of_the_application_hides_no_broken_index_and_is_owned_up_to() {
     site.ok("backup mail");
     site.fails("drill mail", "by_a");
 }
+
+#[test]
+fn files_that_are_in_no_backup_fail_the_drill_and_show_in_status() {
+    let home = crate::tree::Home::new("", "");
+    ["a", "b", "c", "ann/thesis"].iter().for_each(|file| home.put(file, file));
+    home.shell("chmod 700 home/ann");
+    let run = |arguments: &str| home.as_nobody(arguments);
+    assert_eq!((run("backup home").0, run("heal").0), (3, 0));
+    let (code, report) = run("drill home --scratch .");
+    assert_eq!((code, &report["passed"], &report["left_out"]["count"]), (3, &false.into(), &1.into()));
+    assert_eq!(run("status --check").0, 1);
+
+    // A drill of some other part says nothing about it.
+    assert_eq!(run(&format!("drill home --scratch . --path {}", home.at("a").display())).0, 0);
+    assert_eq!(run("status").1["sources"][0]["last_drill"]["passed"], false);
+
+    home.shell("chmod 600 home/a home/b home/c home/keep");
+    assert_eq!(run("backup home").0, 3);
+    // It is known from the media alone, too.
+    run("media scan --rebuild");
+    assert_eq!((run("status --check").0, run("risk").0), (2, 3));
+    assert_eq!(run("drill home --scratch .").0, 1);
+}

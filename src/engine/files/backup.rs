@@ -15,7 +15,9 @@ use super::walk::Found;
 use super::{Files, TREE, read};
 
 use crate::error::{Code, Error, IoContext, Kind, Result};
-use crate::model::{Digest, Exceptions, FileInfo, FilePath, Generation, Member, Monitor, Sink, StreamName, now};
+use crate::model::{
+    Coverage, Digest, Exceptions, FileInfo, FilePath, Generation, Member, Monitor, Sink, StreamName, now,
+};
 
 pub struct Order<'a> {
     /// Whether all files are taken, rather than the changes.
@@ -62,6 +64,7 @@ struct Pass<'a> {
     unread: Option<FilePath>,
     /// Whether the listing names any content that only an earlier set holds.
     has_carried: bool,
+    coverage: Coverage,
 }
 
 impl Files {
@@ -129,6 +132,7 @@ impl Files {
             linked,
             unread: None,
             has_carried: false,
+            coverage: Coverage::default(),
         };
         monitor.task(if is_whole { "Reading files" } else { "Reading changed files" }, None);
         for pair in side_by_side(self.listings.fold(&chain)?, self.walk()?) {
@@ -140,6 +144,10 @@ impl Files {
         }
         let (digest, size) = pass.listing.finish()?;
         self.listings.set_head(digest)?;
+        let mut detail = serde_json::json!({ "coverage": pass.coverage });
+        if pass.has_carried {
+            detail["borrows"] = true.into();
+        }
         let generation = Generation {
             stream,
             number,
@@ -151,7 +159,7 @@ impl Files {
             unread: Vec::new(),
             extent: None,
             forks: Vec::new(),
-            detail: if pass.has_carried { serde_json::json!({ "borrows": true }) } else { Default::default() },
+            detail,
         };
         Ok(Listed { generation, tally: pass.tally, size })
     }
@@ -205,7 +213,9 @@ impl Pass<'_> {
                     == (entry.kind, entry.status, entry.is_boundary, None)
             })
         };
+        let is_file = u64::from(entry.kind == FileKind::File);
         if found.problem.is_none() && same(&entry).is_some_and(|old| !self.is_due(old.changed)) {
+            self.coverage.files += is_file;
             return Ok(());
         }
         let failure = match found.problem.take().map_or_else(|| read::open(&found, &mut entry), Err) {
@@ -231,6 +241,7 @@ impl Pass<'_> {
             _ => {}
         }
         self.tally.taken += 1;
+        self.coverage.files += is_file;
         self.listing.add(&entry)
     }
 
@@ -240,6 +251,7 @@ impl Pass<'_> {
             return old.map_or(Ok(()), |old| self.delete(old.path));
         }
         self.tally.skipped.add(&entry.path, format!("it cannot be read: {cause}"));
+        self.coverage.unread += 1;
         self.unread = Some(entry.path.clone());
         self.carry(old.unwrap_or(Entry { content: None, ..entry }))
     }

@@ -14,11 +14,12 @@ use super::plan::{Moment, Query, StepReport};
 use super::restore::{self, Mode, Options, RestoreReport};
 use crate::config::Source;
 use crate::durable;
+use crate::engine::files::Installed;
 use crate::engine::{Form, postgres};
 use crate::error::{Error, IoContext, Kind, Result};
 use crate::hook::Hook;
 use crate::lock::Resource;
-use crate::model::{Drill, EngineKind, EventKind, Monitor, Target, now, words};
+use crate::model::{Drill, EngineKind, EventKind, Exceptions, Monitor, Target, Timestamp, now, words};
 
 const PREFIX: &str = "lastset-drill-";
 
@@ -50,6 +51,8 @@ pub struct DrillReport {
     pub checks: Vec<String>,
     /// What was not checked, or only in part.
     pub not_checked: Vec<String>,
+    /// Files of a tree that could not be restored as they were.
+    pub left_out: Exceptions,
     pub restore_seconds: f64,
     pub seconds: f64,
     pub incidents: Vec<String>,
@@ -84,15 +87,68 @@ pub fn drill(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) ->
         Err(error) if matches!(error.kind, Kind::Usage | Kind::Cancelled | Kind::NeedsKey) => return Err(error),
         outcome => outcome.err(),
     };
-    report.passed = report.failure.is_none();
-    let problem = report.failure.as_ref().map(Error::to_string);
-    let (kind, message) = match &problem {
-        None => (EventKind::DrillPassed, format!("drill passed in {}", words::seconds(report.seconds))),
-        Some(problem) => (EventKind::DrillFailed, format!("drill failed: {problem}")),
-    };
-    workspace.event(kind, Some(name), None, message);
-    workspace.catalog.put_drill(name, &Drill { time, seconds: report.seconds, passed: report.passed, problem })?;
+    report.passed = report.failure.is_none() && report.left_out.count == 0;
+    record(workspace, request, time, &report)?;
     Ok(report)
+}
+
+fn record(workspace: &Workspace, request: &Request, time: Timestamp, report: &DrillReport) -> Result<()> {
+    let drill = Drill {
+        time,
+        seconds: report.seconds,
+        passed: report.passed,
+        problem: report.failure.as_ref().map(Error::to_string),
+        flags: request.query.flags(),
+        files_left_out: report.left_out.count,
+        not_checked: report.not_checked.clone(),
+    };
+    let (kind, message) = match (&drill.problem, drill.files_left_out) {
+        (Some(problem), _) => (EventKind::DrillFailed, format!("drill failed: {problem}")),
+        (None, 0) => (EventKind::DrillPassed, format!("drill passed in {}", words::seconds(report.seconds))),
+        (None, count) => (EventKind::DrillIncomplete, format!("drill left out {}", entries(count))),
+    };
+    workspace.event(kind, Some(request.source), None, message);
+    // That some other part can be restored says nothing about what has failed.
+    let query = request.query;
+    let is_of_a_part = query.target != Target::Latest
+        || !query.databases.is_empty()
+        || !query.paths.is_empty()
+        || query.pool.is_some();
+    let last = workspace.catalog.last_drill(request.source)?;
+    if drill.problem.is_none() && is_of_a_part && last.is_some_and(|last| !last.passed && last.flags != drill.flags) {
+        return Ok(());
+    }
+    workspace.catalog.put_drill(request.source, &drill)
+}
+
+fn entries(count: u64) -> String {
+    words::count(count as usize, "file or folder", "files or folders")
+}
+
+/// `fetched` is how many files came from the media.
+fn judge_tree(
+    source: &Source,
+    request: &Request,
+    files: Installed,
+    fetched: u64,
+    report: &mut DrillReport,
+) -> Result<()> {
+    let name = &source.name;
+    report
+        .checks
+        .push(format!("{}, each file against its digest", words::count(files.restored as usize, "entry", "entries")));
+    report.left_out = files.skipped;
+    let count = report.left_out.count;
+    if count > 0 && count >= fetched {
+        let finding =
+            format!("most of `{name}` is in no backup: {} could not be restored as they were", entries(count));
+        return Err(Error::failed(finding).hint(format!("Let the backup read them, and then: lastset backup {name}")));
+    }
+    if fetched == 0 && request.query.paths.is_empty() && !source.may_be_empty() {
+        return Err(Error::failed(format!("the backup of `{name}` holds no file, so there was nothing to check"))
+            .hint("Check `paths` and `exclude`. If that is right, set allow_empty = true on the source."));
+    }
+    Ok(())
 }
 
 fn rehearse(
@@ -151,19 +207,12 @@ fn rehearse(
         }
     }
     if let Some(files) = files {
-        report.checks.push(format!(
-            "{}, each file against its digest",
-            words::count(files.restored as usize, "entry", "entries")
-        ));
-        report
-            .warnings
-            .extend(files.skipped.files.iter().take(5).map(|file| format!("{}: {}", file.path, file.reason)));
+        judge_tree(source, request, files, plan.steps.iter().filter_map(|step| step.files).sum(), report)?;
     }
-    report.warnings.extend(
-        replay
-            .filter(|replay| replay.owed)
-            .map(|_| "the logs were checked and not replayed: there is no recover_command".to_owned()),
-    );
+    if replay.is_some_and(|replay| replay.owed) {
+        report.warnings.push("the logs were checked and not replayed: there is no recover_command".to_owned());
+        report.not_checked.push("the replay of the logs".to_owned());
+    }
     if let Some(command) = &source.check_command {
         monitor.task("Running check_command", None);
         Hook { name: "check_command", command, folder: workspace.config.folder(), facts: &facts, limit: Duration::MAX }

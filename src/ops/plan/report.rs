@@ -183,6 +183,13 @@ impl Inquiry<'_> {
         {
             report.warnings.push(format!("`{name}` was not read for this generation, so it is as of an earlier one"));
         }
+        if let Some(count @ 1..) = reached.and_then(|generation| generation.coverage()).map(|coverage| coverage.unread)
+        {
+            let count = words::count(count as usize, "file or folder", "files or folders");
+            report.warnings.push(format!(
+                "the backup could not read {count}, which a restore leaves out or takes from an earlier one"
+            ));
+        }
         report.live_logs = Range::hull(plan.live_logs.iter().copied());
         let keys = self.locked(plan.steps.iter().map(|step| step.set))?.into_iter().flat_map(|head| head.recipients);
         report.needs_key = Vec::from_iter(keys.collect::<BTreeSet<_>>());

@@ -104,12 +104,19 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
     if let Some(message) = workspace.catalog.last_failure(name)?.filter(|_| !is_told) {
         flag(Health::Warning, format!("`{name}`: the last {}", message.trim_start_matches("the ")), back_up);
     }
-    if let Some(problem) = own.last_drill.as_ref().and_then(|drill| drill.problem.as_ref()) {
-        flag(
-            Health::Critical,
-            format!("the last drill of `{name}` failed: {problem}"),
-            format!("lastset drill {name}"),
-        );
+    if let Some(omission) = exposure.omission() {
+        let level = if exposure.is_mostly_missing { Health::Critical } else { Health::Warning };
+        flag(level, omission, format!("lastset events {name} --problems"));
+    }
+    if let Some(drill) = own.last_drill.as_ref().filter(|drill| !drill.passed) {
+        let again = format!("lastset drill {name}{}", drill.flags);
+        match &drill.problem {
+            Some(problem) => flag(Health::Critical, format!("the last drill of `{name}` failed: {problem}"), again),
+            None => {
+                let count = words::count(drill.files_left_out as usize, "file or folder", "files or folders");
+                flag(Health::Warning, format!("the last drill of `{name}` could not restore {count}"), again);
+            }
+        }
     }
     if !exposure.risks.is_empty() {
         let media = words::few(&Vec::from_iter(exposure.risks.iter().map(|risk| risk.medium.clone())));
