@@ -7,7 +7,7 @@ use rusqlite::{Connection, Row, params};
 use super::columns::{Columns, Time};
 use super::{Catalog, SqlResult, execute, first_row, items, rows};
 use crate::error::Result;
-use crate::model::{Label, Location, Mark, Medium, MediumId, SetId, Timestamp, Volume, VolumeEnd};
+use crate::model::{Label, Location, Mark, Medium, MediumId, SetId, Timestamp, Volume, VolumeEnd, near_future};
 
 /// A medium is full when it was sealed, or when the last set that counts left no room behind it.
 const MEDIA: &str = "SELECT media.*, sealed OR coalesce((
@@ -133,12 +133,13 @@ impl Catalog {
     /// Of the media with sets of a source, the labels of those that are damaged, and of those not read since `time`.
     pub fn neglected_media(&self, source: &str, time: Timestamp) -> Result<(Vec<String>, Vec<String>)> {
         let sql = "SELECT label, health = 'damaged' FROM media WHERE custody != 'lost'
-                   AND (health = 'damaged' OR health = 'sound' AND coalesce(verified, created) < ?2) AND EXISTS (
+                   AND (health = 'damaged' OR health = 'sound' AND coalesce(verified, created) NOT BETWEEN ?2 AND ?3) AND EXISTS (
                        SELECT 1 FROM volumes CROSS JOIN sets ON sets.id = set_id WHERE medium_id = media.id
                        AND sets.state IN ('complete', 'salvaged') AND source_id = (SELECT id FROM sources WHERE name = ?1))
                    ORDER BY coalesce(verified, created)";
-        let found: Vec<(String, bool)> =
-            self.read(|connection| rows(connection, sql, (source, Time(time)), |row| row.try_into()))?;
+        let found: Vec<(String, bool)> = self.read(|connection| {
+            rows(connection, sql, (source, Time(time), Time(near_future())), |row| row.try_into())
+        })?;
         let labels =
             |is_damaged: bool| found.iter().filter(|own| own.1 == is_damaged).map(|own| own.0.clone()).collect();
         Ok((labels(true), labels(false)))

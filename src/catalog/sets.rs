@@ -7,7 +7,7 @@ use super::{Catalog, SqlResult, execute, first_row, generations, items, rows, so
 use crate::error::{Error, Result};
 use crate::model::{
     Anchor, BackupType, Manifest, Point, Range, Replica, Salvaged, SetHead, SetId, SetState, SetSummary, Timestamp,
-    total,
+    near_future, total,
 };
 
 const HEADS: &str = "SELECT sets.*, name, engine, owner FROM sets JOIN sources ON sources.id = source_id";
@@ -152,7 +152,8 @@ impl Catalog {
             .map(|set| set.unwrap_or(0))
     }
 
-    /// The set of the last backup that ended, of one type or with a base of one database if those are given.
+    /// The set of the last backup that ended, of one type or with a base of one database if those are given. One that is
+    /// dated in the future is taken only if there is no other.
     pub fn last_backup(
         &self,
         source: &str,
@@ -162,9 +163,15 @@ impl Catalog {
         let sql = "SELECT id FROM sets WHERE source_id = (SELECT id FROM sources WHERE name = ?1)
                    AND +state = 'complete' AND (origin IS NOT NULL OR NOT is_replica) AND (?2 IS NULL OR type = ?2)
                    AND (?3 IS NULL OR EXISTS (SELECT 1 FROM bases WHERE set_id = id AND database = ?3))
-                   ORDER BY started DESC, is_replica LIMIT 1";
+                   AND started <= ?4 ORDER BY started DESC, is_replica LIMIT 1";
         let set = self.read(|connection| {
-            first_row(connection, sql, (source, kind.map(BackupType::word), database), |row| row.get(0))
+            let until = |time| {
+                first_row(connection, sql, (source, kind.map(BackupType::word), database, Time(time)), |row| row.get(0))
+            };
+            match until(near_future())? {
+                None => until(Timestamp::MAX_UTC),
+                found => Ok(found),
+            }
         })?;
         set.map_or(Ok(None), |set| self.summary(set).map(Some))
     }

@@ -44,9 +44,6 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
 fn describe(status: &Status) -> Text {
     let mut text = Text::default();
     status.sources.iter().for_each(|source| describe_source(&mut text, source, status.time));
-    if status.sources.is_empty() {
-        text.line("No sources yet. `lastset init --help` shows how to add one.");
-    }
     if !status.jobs.is_empty() {
         text.blank();
         text.spans([

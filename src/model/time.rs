@@ -15,6 +15,11 @@ pub fn now() -> Timestamp {
     Utc::now().trunc_subsecs(6)
 }
 
+/// Any time after this one is from a wrong clock, and not just from one that has been set back a little.
+pub fn near_future() -> Timestamp {
+    now() + TimeDelta::minutes(10)
+}
+
 const EXAMPLES: &str = "Write a time like \"2026-03-04 14:30\", \"2026-03-04T14:30:00+01:00\", \"yesterday 18:00\" \
                         or \"2 hours ago\". A target can also be latest, gen:N or set:N.";
 

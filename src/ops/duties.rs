@@ -62,6 +62,23 @@ impl Workspace {
     }
 }
 
+/// How long after a `schedule run-due` something is still taken to be running the jobs.
+const RUN_DUE_LASTS: TimeDelta = TimeDelta::minutes(70);
+
+fn run_due_record(config: &Config) -> PathBuf {
+    config.state.join("last-run-due")
+}
+
+/// A scheduler that cron starts is not there to be seen between its runs, so each leaves the time behind.
+pub fn note_run_due(config: &Config, now: Timestamp) -> Result<()> {
+    durable::write(&run_due_record(config), now.to_rfc3339().as_bytes())
+}
+
+pub fn has_run_due_lately(config: &Config, now: Timestamp) -> bool {
+    let time = std::fs::read_to_string(run_due_record(config)).ok().and_then(|text| text.parse::<Timestamp>().ok());
+    time.is_some_and(|time| (now - time).abs() <= RUN_DUE_LASTS)
+}
+
 /// While this file is there, a daemon has yet to read the config again.
 pub fn reload_request(config: &Config) -> PathBuf {
     config.state.join("reload")

@@ -10,8 +10,8 @@ use crate::catalog::{Stored, StoredItem};
 use crate::error::{Kind, Result};
 use crate::media::{Damage, Portion, SetOnMedia, SetReader, Spot, Store};
 use crate::model::{
-    Content, EngineKind, EventKind, Manifest, Medium, MediumId, Monitor, Range, SetHead, SetId, keywords, now, total,
-    words,
+    Content, EngineKind, EventKind, Manifest, Medium, MediumId, Monitor, Range, SetHead, SetId, keywords, near_future,
+    now, total, words,
 };
 
 #[derive(Default)]
@@ -98,7 +98,9 @@ fn choose(workspace: &Workspace, request: &Request) -> Result<Vec<Medium>> {
         request.pool.is_none_or(|pool| medium.label.pool == pool)
             && (request.sources.is_empty() || of_sources.contains(&medium.id))
     });
-    media.retain(|medium| request.older_than.zip(medium.verified).is_none_or(|(age, time)| now() - time >= age));
+    media.retain(|medium| {
+        request.older_than.zip(medium.verified).is_none_or(|(age, time)| now() - time >= age || time > near_future())
+    });
     Ok(media)
 }
 

@@ -10,7 +10,7 @@ use crate::config::{self, Config};
 use crate::error::{Error, Kind, Result};
 use crate::model::{EventKind, Monitor, now, words};
 use crate::ops::Workspace;
-use crate::ops::duties::reload_request;
+use crate::ops::duties::{note_run_due, reload_request};
 
 const TICK: Duration = Duration::from_millis(500);
 
@@ -63,7 +63,11 @@ pub fn run_now(setup: &Setup, name: &str, monitor: &dyn Monitor) -> Result<Vec<R
 pub fn run_due(setup: Setup, monitor: &dyn Monitor) -> Result<Option<Vec<Ran>>> {
     let mut scheduler = setup.scheduler(monitor)?;
     let Some(_lock) = scheduler.workspace.scheduler_lock().try_lock("schedule run-due")? else { return Ok(None) };
-    supervise(&mut scheduler, setup, None)?;
+    let config = setup.config.clone();
+    let outcome = supervise(&mut scheduler, setup, None);
+    // If this fails, `status` says that nothing runs the jobs, which errs on the right side.
+    let _ = note_run_due(&config, now());
+    outcome?;
     Ok(Some(scheduler.ended))
 }
 

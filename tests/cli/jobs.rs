@@ -145,3 +145,34 @@ fn schedules_are_edited_around_comments_and_previewed_across_a_clock_change() {
     site.ok("schedule remove twice");
     assert_eq!(site.ok("schedule list"), json!([]));
 }
+
+#[test]
+fn status_is_not_ok_with_no_source_or_with_nothing_that_runs_the_jobs() {
+    let empty = Site::empty();
+    empty.ok("init");
+    assert_eq!(empty.exits(1, "status --check")["health"], "warning");
+
+    let site = Site::new("", "");
+    site.step("backup mail");
+    site.ok("heal");
+    site.ok("status --check");
+    site.ok("schedule set rare --type full --schedule 0~0~29~2~*");
+    assert!(site.exits(1, "status --check")["problems"][0]["message"].as_str().unwrap().contains("nothing is running"));
+    site.ok("schedule run-due");
+    site.ok("status --check");
+    site.later(1, 1, "status --check");
+}
+
+#[test]
+fn a_set_that_is_dated_in_the_future_hides_no_outage() {
+    let site = Site::new("", "");
+    site.later(3000, 0, "backup mail");
+    site.ok("heal");
+    site.exits(2, "status --check");
+    site.step("backup mail");
+    site.ok("heal");
+    site.ok("verify");
+    assert_eq!(site.ok("status --check")["sources"][0]["last_success"]["set"], 3);
+    let report = site.later(30, 2, "status --check");
+    assert!(report["sources"][0]["seconds_at_stake"].as_f64() > Some(29.0 * 86400.0), "{report:#}");
+}

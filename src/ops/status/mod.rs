@@ -9,8 +9,8 @@ pub use jobs::{JobState, JobStatus};
 use serde::Serialize;
 pub use source::SourceStatus;
 
-use super::Workspace;
 use super::survey::Survey;
+use super::{Workspace, duties};
 use crate::error::Result;
 use crate::model::{Monitor, Timestamp, keywords};
 use crate::planner;
@@ -74,7 +74,17 @@ pub fn status(workspace: &Workspace, names: &[String], now: Timestamp, monitor: 
             jobs::add(&mut status, workspace, job, duty);
         }
     }
-    for source in &workspace.sources(names)? {
+    let is_scheduled = status.jobs.iter().any(|job| job.schedule.is_some());
+    if is_scheduled && !status.scheduler_running && !duties::has_run_due_lately(&workspace.config, now) {
+        let hint = "Start `lastset daemon`, or have cron run `lastset schedule run-due` every minute.".to_owned();
+        status.flag(Health::Warning, None, "there are jobs, and nothing is running them".to_owned(), hint);
+    }
+    let sources = workspace.sources(names)?;
+    if sources.is_empty() {
+        let message = format!("{} has no source, so nothing is backed up", workspace.config.path.display());
+        status.flag(Health::Warning, None, message, "`lastset init --help` shows how to add one.".to_owned());
+    }
+    for source in &sources {
         // One that cannot be looked at must not hide the others.
         if let Err(error) = source::add(&mut status, workspace, source, monitor) {
             monitor.check()?;

@@ -4,7 +4,7 @@ use serde::Serialize;
 use super::{Health, JobState, Status};
 use crate::config::Source;
 use crate::error::Result;
-use crate::model::{BackupType, Drill, Monitor, SetId, SetSummary, Timestamp, words};
+use crate::model::{BackupType, Drill, Monitor, SetId, SetSummary, Timestamp, near_future, words};
 use crate::ops::risk::{self, Exposure};
 use crate::ops::{Workspace, roll};
 
@@ -59,16 +59,16 @@ pub fn add(status: &mut Status, workspace: &Workspace, source: &Source, monitor:
         .as_ref()
         .filter(|set| set.point.map(|point| point.number) == exposure.from_media.generation)
         .map(|set| set.started);
+    let mut safe_until = exposure.from_media.time.max(confirmed);
+    if safe_until > Some(near_future()) {
+        safe_until = last.as_ref().map(|set| set.started).filter(|time| *time <= near_future());
+    }
     let own = SourceStatus {
         source: name.to_owned(),
         engine: source.kind().to_string(),
         health: Health::Ok,
         last_success: last.as_ref().map(success),
-        seconds_at_stake: exposure
-            .from_media
-            .time
-            .max(confirmed)
-            .map(|time| (status.time - time).as_seconds_f64().max(0.0)),
+        seconds_at_stake: safe_until.map(|time| (status.time - time).as_seconds_f64().max(0.0)),
         databases: engine.databases().into_iter().map(database).collect::<Result<_>>()?,
         last_drill: catalog.last_drill(name)?,
         live_logs: live.len(),
@@ -97,6 +97,13 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
             flag(Health::Critical, format!("`{name}` was last backed up {} ago", words::duration(age)), back_up.clone())
         }
         Some(_) => {}
+    }
+    if let Some(set) = workspace.catalog.last_taken(name)?.filter(|set| set.started > near_future()) {
+        // With no other backup to go by, there is no telling how old the last one is.
+        let level =
+            if own.last_success.is_some_and(|last| last.set == set.set) { Health::Critical } else { Health::Warning };
+        let message = format!("the last backup of `{name}` is dated {}, in the future", words::time(set.started));
+        flag(level, message, format!("Check the clock, and then: {back_up}"));
     }
     if let Some(finding) = exposure.shortfall().filter(|_| own.last_success.is_some()) {
         flag(Health::Critical, finding, format!("lastset plan {name}"));
