@@ -56,3 +56,10 @@ ALTER TABLE sources ADD COLUMN clock_trusted_set INTEGER;
 ALTER TABLE drills ADD COLUMN flags TEXT NOT NULL DEFAULT '';
 ALTER TABLE drills ADD COLUMN left_out INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE drills ADD COLUMN not_checked TEXT NOT NULL DEFAULT '[]';
+
+-- The mount points that a source lay on, or had files below, when it was last backed up.
+CREATE TABLE source_mounts (
+    source TEXT NOT NULL,
+    path   TEXT NOT NULL,
+    PRIMARY KEY (source, path)
+) STRICT, WITHOUT ROWID;

@@ -13,6 +13,7 @@ mod names;
 mod records;
 mod sets;
 mod twins;
+mod watch;
 
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};

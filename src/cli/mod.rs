@@ -1,5 +1,6 @@
 //! The command line: arguments, tables, JSON and progress. Nothing else prints.
 
+mod acknowledge;
 mod archive;
 mod backup;
 mod care;
@@ -81,6 +82,7 @@ enum Command {
     Backup(backup::BackupArgs),
     Roll(backup::RollArgs),
     Status(status::Args),
+    Acknowledge(acknowledge::Args),
     Sets(listing::SetsArgs),
     Events(listing::EventsArgs),
     Find(find::Args),
@@ -238,6 +240,7 @@ fn execute(command: Command, context: &Context) -> Outcome {
         Command::Backup(args) => backup::backup(&args, context),
         Command::Roll(args) => backup::roll(&args, context),
         Command::Status(args) => status::run(&args, context),
+        Command::Acknowledge(args) => acknowledge::run(&args, context),
         Command::Sets(args) => listing::sets(&args, context),
         Command::Events(args) => listing::events(&args, context),
         Command::Find(args) => find::run(&args, context),

@@ -31,6 +31,7 @@ pub enum EventKind {
     LiveLogUnusable = 1013,
     SourceReleased = 1014,
     SnapshotTidied = 1015,
+    Acknowledged = 1016,
     RestoreStarted = 1020,
     RestoreFailed = 1021,
     DataLossAccepted = 1022,

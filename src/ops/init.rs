@@ -102,10 +102,8 @@ pub fn init(request: &Request) -> Result<InitReport> {
     let config = editor.config()?;
     let mut folders_created = Vec::new();
     // Asked for one thing, it leaves other pools alone: their folders may be missing because a disk is not mounted.
-    let is_due = |pool: &&config::Pool| {
-        before.pool(&pool.name).is_err()
-            || source.is_none() && request.disk.or(request.tape).is_none() && request.bucket.is_none()
-    };
+    let is_bare = source.is_none() && request.disk.or(request.tape).is_none() && request.bucket.is_none();
+    let is_due = |pool: &&config::Pool| is_bare || before.pool(&pool.name).is_err();
     for folder in config.pools.iter().filter(is_due).filter_map(|pool| pool.folder()).chain(request.disk) {
         if !folder.is_dir() {
             durable::create_folder(folder)?;
@@ -119,6 +117,12 @@ pub fn init(request: &Request) -> Result<InitReport> {
     warnings.extend(new_buckets.filter_map(|bucket| Some(bucket.hasty().check().err()?.message)));
     let workspace = Workspace::open(config.clone())?;
     config.pools.iter().filter(is_due).try_for_each(|pool| workspace.note_mount_point(pool))?;
+    // As with pools, a bare `init` takes the machine as it is now.
+    if is_bare {
+        for source in &config.sources {
+            warnings.extend(workspace.forget_unmounted(source)?);
+        }
+    }
     Ok(InitReport {
         config_written: editor.save()?,
         config: config.path.to_string_lossy().into_owned(),

@@ -1,5 +1,6 @@
 //! What the commands do. These join the planner, the engines, the catalog and the media, and return plain values.
 
+pub mod acknowledge;
 pub mod archive;
 pub mod atlas;
 pub mod backup;
@@ -20,6 +21,7 @@ pub mod inspect;
 pub mod keys;
 pub mod listing;
 mod loans;
+mod mounts;
 pub mod plan;
 mod presence;
 mod read_back;

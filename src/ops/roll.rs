@@ -39,7 +39,9 @@ pub(super) fn roll_locked(
     monitor: &dyn Monitor,
 ) -> Result<RollReport> {
     let (name, mut warnings) = (source.name.as_str(), Vec::new());
-    let rolled = Survey::sketch(workspace, source, engine)
+    let rolled = workspace
+        .check_mounted(source)
+        .and_then(|()| Survey::sketch(workspace, source, engine))
         .and_then(|survey| engine.prepare(&[], survey.newest(workspace)?.as_ref(), monitor)?.roll())
         .and_then(|rolled| record(workspace, source, &rolled, &mut warnings).map(|()| rolled))
         .inspect_err(|error| workspace.event(EventKind::RollFailed, Some(name), None, error.to_string()))?;

@@ -24,6 +24,7 @@ mod histories;
 mod jobs;
 mod lifetimes;
 mod loans;
+mod losses;
 mod manual;
 mod postgresql;
 mod postgresql_retries;

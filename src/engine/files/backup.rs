@@ -28,6 +28,8 @@ pub struct Order<'a> {
     pub last: u64,
     /// What the changes count from. For a whole tree, the last full: later changes may still count from there.
     pub since: Option<&'a Generation>,
+    /// Mount points whose shares are not there. Their files stay as they were.
+    pub unmounted: &'a [FilePath],
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -39,6 +41,9 @@ pub struct Tally {
     pub skipped: Exceptions,
     /// Files whose content is not what it was, although nothing says that they were written to.
     pub altered: Exceptions,
+    /// The mount points below the roots that have files.
+    #[serde(skip)]
+    pub shares: Vec<FilePath>,
 }
 
 /// The files have been streamed, and their listing is to follow.
@@ -65,6 +70,7 @@ struct Pass<'a> {
     /// Whether the listing names any content that only an earlier set holds.
     has_carried: bool,
     coverage: Coverage,
+    unmounted: &'a [FilePath],
 }
 
 impl Files {
@@ -133,14 +139,23 @@ impl Files {
             unread: None,
             has_carried: false,
             coverage: Coverage::default(),
+            unmounted: order.unmounted,
         };
         monitor.task(if is_whole { "Reading files" } else { "Reading changed files" }, None);
         for pair in side_by_side(self.listings.fold(&chain)?, self.walk()?) {
             monitor.check()?;
             match pair? {
-                (old, Some(found)) => pass.meet(found, old.filter(|old| old.kind != FileKind::Deleted))?,
-                (old, None) => old.map_or(Ok(()), |old| pass.miss(old))?,
+                // What lies under a mount point is not the share.
+                (old, Some(found)) if !pass.is_unmounted(&found.path) => {
+                    pass.meet(found, old.filter(|old| old.kind != FileKind::Deleted))?;
+                }
+                (Some(old), _) => pass.miss(old)?,
+                (None, _) => {}
             }
+        }
+        for mount in order.unmounted {
+            pass.coverage.unread += 1;
+            pass.tally.skipped.add(mount, "nothing is mounted there, as there was before");
         }
         let (digest, size) = pass.listing.finish()?;
         self.listings.set_head(digest)?;
@@ -186,12 +201,19 @@ impl Pass<'_> {
         self.is_whole || changed > self.since
     }
 
+    fn is_unmounted(&self, path: &FilePath) -> bool {
+        self.unmounted.iter().any(|mount| path.is_within(mount))
+    }
+
     /// For an entry that the walk has not met.
     fn miss(&mut self, old: Entry) -> Result<()> {
-        let is_hidden = self.unread.as_ref().is_some_and(|unread| old.path.is_within(unread));
+        let is_hidden =
+            self.is_unmounted(&old.path) || self.unread.as_ref().is_some_and(|unread| old.path.is_within(unread));
+        let leads_to_a_share = self.unmounted.iter().any(|mount| mount.is_within(&old.path));
         match old.kind {
             FileKind::Deleted if old.changed > self.since => self.listing.add(&old),
             FileKind::Deleted => Ok(()),
+            _ if leads_to_a_share => self.carry(old),
             _ if is_hidden && self.is_due(old.changed) => self.carry(old),
             _ if is_hidden => Ok(()),
             _ => self.delete(old.path),
@@ -205,6 +227,9 @@ impl Pass<'_> {
 
     fn meet(&mut self, mut found: Found, old: Option<Entry>) -> Result<()> {
         self.tally.seen += 1;
+        if found.is_share {
+            self.tally.shares.push(found.path.clone());
+        }
         let mut entry = Entry::new(found.path.clone(), found.kind, self.number, found.status);
         entry.is_boundary = found.is_boundary;
         let same = |entry: &Entry| {

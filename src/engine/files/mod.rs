@@ -89,6 +89,11 @@ impl Files {
         way.any(|step| self.is_own(&step) || root.is_some_and(|root| root.excludes(&step, is_folder || step != *path)))
     }
 
+    /// Whether a backup would go into a file system that is mounted at `path`.
+    pub fn would_enter(&self, path: &FilePath) -> bool {
+        !self.settings.one_file_system && self.settings.root_of(path).is_some() && !self.is_left_out(path, true)
+    }
+
     fn no_logs(&self) -> Error {
         let name = &self.source;
         Error::failed(format!("source `{name}` is a file tree, which keeps no logs between backups"))

@@ -8,7 +8,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 use std::rc::Rc;
 
-use rustix::fs::{AtFlags, CWD, Dir, FileType, Mode, OFlags, Statx, StatxFlags, openat, statx};
+use rustix::fs::{AtFlags, CWD, Dir, FileType, Mode, OFlags, Statx, StatxAttributes, StatxFlags, openat, statx};
 
 use super::Files;
 use super::entry::{FileKind, Status};
@@ -21,6 +21,9 @@ use crate::model::FilePath;
 /// The file systems that only show the kernel's state: proc, sysfs, devpts, cgroup, cgroup2, debugfs and tracefs.
 const PSEUDO: [u32; 7] = [0x9FA0, 0x6265_6572, 0x1CD1, 0x0027_E0EB, 0x6367_7270, 0x6462_6720, 0x7472_6163];
 
+/// The file systems that programs mount and unmount as they go: overlay and squashfs.
+const FLEETING: [u32; 2] = [0x794C_7630, 0x7371_7368];
+
 pub struct Found {
     pub path: FilePath,
     pub folder: Rc<OwnedFd>,
@@ -32,6 +35,8 @@ pub struct Found {
     /// For a folder.
     pub handle: Option<Rc<OwnedFd>>,
     pub is_boundary: bool,
+    /// Whether it is a mount point that has been entered, and that would be missed.
+    pub is_share: bool,
     /// Why it, or what is in it, cannot be read.
     pub problem: Option<io::Error>,
 }
@@ -170,9 +175,13 @@ impl<'a> Walker<'a> {
             may_have_holes: seen.stx_blocks.saturating_mul(512) < seen.stx_size,
             handle: None,
             is_boundary: kind == FileKind::Folder && is_mount && self.files.settings.one_file_system,
+            is_share: false,
             problem: None,
         };
         if kind == FileKind::Folder && !found.is_boundary {
+            // A bind mount has the device of its surroundings, and a subvolume is no mount.
+            let is_told = seen.stx_attributes_mask.contains(StatxAttributes::MOUNT_ROOT);
+            found.is_share = if is_told { seen.stx_attributes.contains(StatxAttributes::MOUNT_ROOT) } else { is_mount };
             found.problem = self.enter(&mut found, device, mount, is_mount).err();
         }
         Some(found)
@@ -182,9 +191,14 @@ impl<'a> Walker<'a> {
         let handle = found.handle.insert(Rc::new(open(&found.folder, &found.name, OFlags::DIRECTORY)?)).clone();
         if is_mount && PSEUDO.contains(&(rustix::fs::fstatfs(&handle)?.f_type as u32)) {
             found.is_boundary = true;
+            found.is_share = false;
             return Ok(());
         }
         let mut names = names_in(&handle)?;
+        if found.is_share {
+            let is_fleeting = FLEETING.contains(&(rustix::fs::fstatfs(&handle)?.f_type as u32));
+            found.is_share = !names.is_empty() && !self.levels.is_empty() && !is_fleeting;
+        }
         if names.is_empty() && self.files.view.is_snapshot() && !self.levels.is_empty() && is_live_mount(&found.path) {
             found.is_boundary = self.files.settings.one_file_system;
             let left_out = io::Error::other("it is another file system or subvolume, which the snapshot does not hold");
@@ -237,6 +251,7 @@ impl Iterator for Walker<'_> {
                     may_have_holes: false,
                     handle: None,
                     is_boundary: false,
+                    is_share: false,
                     problem: Some(cause),
                 }),
             };

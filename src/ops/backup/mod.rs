@@ -99,6 +99,7 @@ pub fn backup(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -
     let begin = || {
         workspace.tidy_snapshot(&source.name, monitor)?;
         workspace.check_pool(pool)?;
+        workspace.check_mounted(source)?;
         Snapshot::take(&workspace.config, source, monitor)
     };
     let mut snapshot = begin().inspect_err(|error| failed(None, error))?;
@@ -206,6 +207,11 @@ impl Job<'_> {
 
     /// Warns of what the new set has not put right, and returns the risks that come from its media.
     fn assess(&mut self, media: &[Medium]) -> Result<Vec<Risk>> {
+        let name = &self.source.name;
+        for mount in self.workspace.unmounted(self.source)?.below {
+            self.warn(format!("nothing is mounted on {mount}, so its files stay as they were. If it is gone for good: lastset acknowledge {name}"));
+        }
+        self.workspace.remember_mounts(self.source, self.tally.as_ref().map_or(&[], |tally| &tally.shares))?;
         let after = self.survey()?;
         self.warn_if_group_is_short(&after);
         if let Some(warning) = roll::pile_warning(self.source, self.engine)? {

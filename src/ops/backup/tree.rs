@@ -38,6 +38,7 @@ impl Job<'_> {
             known: known.as_ref(),
             last: latest.map_or(0, |latest| latest.number),
             since: since.as_ref(),
+            unmounted: &self.workspace.unmounted(self.source)?.below,
         })
     }
 

@@ -111,6 +111,11 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
     if let Some(message) = workspace.catalog.last_failure(name)?.filter(|_| !is_told) {
         flag(Health::Warning, format!("`{name}`: the last {}", message.trim_start_matches("the ")), back_up);
     }
+    let unmounted = workspace.unmounted(source)?;
+    for mount in unmounted.above.iter().chain(&unmounted.below) {
+        let hint = format!("Mount it. If it is gone for good: lastset acknowledge {name}");
+        flag(Health::Warning, format!("`{name}` had files on {mount}, where nothing is mounted now"), hint);
+    }
     if let Some(omission) = exposure.omission() {
         let level = if exposure.is_mostly_missing { Health::Critical } else { Health::Warning };
         flag(level, omission, format!("lastset events {name} --problems"));

@@ -1,0 +1,84 @@
+//! Remembers where a source has file systems mounted. A mount point is still there when its share is not, and would
+//! look like a folder whose files have all been deleted.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use super::Workspace;
+use crate::config::Source;
+use crate::durable;
+use crate::engine::Form;
+use crate::error::{Error, Result};
+use crate::model::FilePath;
+
+/// The mount points that a source has had, and where nothing is mounted now.
+#[derive(Default)]
+pub struct Unmounted {
+    /// Those that a path of the source lies on.
+    pub above: Vec<FilePath>,
+    /// Those within a tree.
+    pub below: Vec<FilePath>,
+}
+
+impl Workspace {
+    pub(super) fn unmounted(&self, source: &Source) -> Result<Unmounted> {
+        let paths: Vec<FilePath> = source.paths().iter().map(|path| FilePath::of(&durable::resolve(path))).collect();
+        let engine = self.engine(source);
+        let mut unmounted = Unmounted::default();
+        for mount in self.catalog.source_mounts(&source.name)? {
+            if durable::is_mount_point(mount.as_path()) {
+                continue;
+            }
+            if paths.iter().any(|path| path.is_within(&mount)) {
+                unmounted.above.push(mount);
+            } else if matches!(engine.form(), Form::Tree(files) if files.would_enter(&mount)) {
+                unmounted.below.push(mount);
+            }
+        }
+        Ok(unmounted)
+    }
+
+    /// Refuses a source whose own disk is not mounted, since what lies under the mount point is not the source.
+    pub(super) fn check_mounted(&self, source: &Source) -> Result<()> {
+        let name = &source.name;
+        let Some(mount) = self.unmounted(source)?.above.pop() else { return Ok(()) };
+        Err(Error::failed(format!("nothing is mounted on {mount}, as there was when `{name}` was last backed up"))
+            .hint(format!("Mount it. If the data has moved off that disk for good: lastset acknowledge {name}")))
+    }
+
+    /// `entered` are the mounts that the walk of a tree has found files in.
+    pub(super) fn remember_mounts(&self, source: &Source, entered: &[FilePath]) -> Result<()> {
+        let mut mounts: BTreeSet<FilePath> = entered.iter().cloned().collect();
+        mounts.extend(source.paths().iter().filter_map(|path| mount_of(path)));
+        let unmounted = self.unmounted(source)?;
+        mounts.extend(unmounted.above.into_iter().chain(unmounted.below));
+        if mounts == self.catalog.source_mounts(&source.name)? {
+            return Ok(());
+        }
+        self.catalog.set_source_mounts(&source.name, &mounts)
+    }
+
+    /// Returns a line for each mount point that is no longer expected.
+    pub(super) fn forget_unmounted(&self, source: &Source) -> Result<Vec<String>> {
+        let Unmounted { above, below } = self.unmounted(source)?;
+        let mut mounts = self.catalog.source_mounts(&source.name)?;
+        let mut lines = Vec::new();
+        for mount in above.iter().chain(&below) {
+            mounts.remove(mount);
+            lines.push(format!("`{}` no longer expects anything to be mounted on {mount}", source.name));
+        }
+        if !lines.is_empty() {
+            self.catalog.set_source_mounts(&source.name, &mounts)?;
+        }
+        Ok(lines)
+    }
+}
+
+/// The mount point of the file system that `path` lies on, unless that is the root.
+fn mount_of(path: &Path) -> Option<FilePath> {
+    let real = durable::resolve(path);
+    real.ancestors()
+        .filter(|folder| folder.parent().is_some())
+        .find(|folder| folder.is_dir() && durable::is_mount_point(folder))
+        .map(FilePath::of)
+}

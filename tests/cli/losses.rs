@@ -1,0 +1,60 @@
+//! A source that suddenly has less than it had: a share that is not mounted, or data that was deleted.
+
+use std::fs;
+
+use serde_json::{Value, json};
+
+use crate::site::{PROGRAM, Site, parse};
+use crate::tree::Home;
+
+/// Runs a command with the folder `share` mounted on `place`, which only that command sees.
+fn with_share(site: &Site, place: &str, arguments: &str) -> (i32, Value) {
+    let script = format!("mount --bind share {place} && \"$0\" {arguments} --json");
+    parse(&site.program("unshare").args(["--map-root-user", "--mount", "sh", "-c", &script, PROGRAM]).output().unwrap())
+}
+
+#[test]
+fn the_files_of_a_share_that_is_not_mounted_do_not_age_out() {
+    for is_mount_point_left in [true, false] {
+        let home = Home::new("retention = { fulls = 1 }", "");
+        let site = &home.site;
+        home.shell(
+            "mkdir -p share home/mnt/projects; echo signed >share/contract; echo stray >home/mnt/projects/stray",
+        );
+        home.put("other", "local");
+        assert_eq!(with_share(site, "home/mnt/projects", "backup home").0, 0);
+        if !is_mount_point_left {
+            fs::remove_dir_all(home.at("mnt")).unwrap();
+        }
+        for kind in ["incremental", "full", "full"] {
+            let report = site.exits(3, &format!("backup home --type {kind}"));
+            assert!(report["files"]["deleted"] == 0 && report["warnings"][0].as_str().unwrap().contains("mounted"));
+            site.ok("expire");
+        }
+        site.run("heal");
+        site.exits(1, "status --check");
+        site.exits(3, "restore home --into out");
+        assert_eq!(fs::read_to_string(home.out("mnt/projects/contract")).unwrap(), "signed\n");
+        assert!(!home.out("mnt/projects/stray").exists());
+
+        assert_eq!(site.ok("acknowledge home")["acknowledged"].as_array().unwrap().len(), 1);
+        assert_eq!(home.backup("incremental"), home.restored(0, ""));
+    }
+}
+
+#[test]
+fn what_lies_under_the_mount_point_of_a_source_is_not_backed_up() {
+    let home = Home::new("", "");
+    home.shell("mkdir share; echo signed >share/contract");
+    assert_eq!(with_share(&home.site, "home", "backup home").0, 0);
+    home.site.fails("backup home", "nothing is mounted");
+    assert!(home.site.ok("init")["warnings"][0].as_str().unwrap().contains("no longer expects"));
+    home.backup("full");
+
+    let site = Site::new("", "");
+    site.shell("cp -a data share");
+    assert_eq!(with_share(&site, "data", "backup mail").0, 0);
+    site.fails("backup mail", "nothing is mounted");
+    site.fails("roll mail", "nothing is mounted");
+    assert_eq!(with_share(&site, "data", "roll mail").1["warnings"], json!([]));
+}
