@@ -63,3 +63,17 @@ CREATE TABLE source_mounts (
     path   TEXT NOT NULL,
     PRIMARY KEY (source, path)
 ) STRICT, WITHOUT ROWID;
+
+-- How large each database of a source was when it was last read, in bytes, or a tree in files.
+CREATE TABLE sizes (
+    source       TEXT NOT NULL,
+    database     TEXT NOT NULL,
+    size         INTEGER NOT NULL,
+    -- Set from a sudden loss until it is made good or acknowledged: the size before it, when it was seen, and the last
+    -- point from before it.
+    shrank_from  INTEGER,
+    shrank       INTEGER,
+    point_stream INTEGER,
+    point_number INTEGER,
+    PRIMARY KEY (source, database)
+) STRICT, WITHOUT ROWID;

@@ -26,6 +26,7 @@ pub use events::EventFilter;
 pub use expiry::{BadNews, Claim, Disposal, Resident, Sentence};
 pub use items::{Stored, StoredItem};
 pub use sets::Standing;
+pub use watch::{Shrinkage, Size};
 
 use crate::durable;
 use crate::error::{Error, IoContext, Result};

@@ -8,8 +8,17 @@ use super::snapshot::SnapshotSettings;
 use crate::error::Result;
 use crate::model::{EngineKind, Retention};
 
-const COMMON_KEYS: &[&str] =
-    &["engine", "log_copies", "log_warn_size", "log_warn_age", "retention", "check_command", "drill_dir", "max_age"];
+const COMMON_KEYS: &[&str] = &[
+    "engine",
+    "log_copies",
+    "log_warn_size",
+    "log_warn_age",
+    "retention",
+    "check_command",
+    "drill_dir",
+    "max_age",
+    "allow_shrink",
+];
 const ESE_KEYS: &[&str] = &[
     "databases",
     "log_dir",
@@ -38,6 +47,8 @@ pub struct Source {
     pub drill_dir: Option<PathBuf>,
     /// How old the last backup may be. None leaves that to its jobs.
     pub max_age: Option<TimeDelta>,
+    /// Whether it is no cause for alarm when most of its data goes at once.
+    pub allow_shrink: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -138,6 +149,7 @@ impl Source {
             check_command: section.text("check_command")?,
             drill_dir: section.path("drill_dir")?,
             max_age: section.duration("max_age")?,
+            allow_shrink: section.flag("allow_shrink")?.unwrap_or(false),
         })
     }
 
@@ -160,6 +172,7 @@ impl Source {
             check_command: None,
             drill_dir: None,
             max_age: None,
+            allow_shrink: false,
         }
     }
 

@@ -101,6 +101,8 @@ pub struct Rolled {
     pub unread: Vec<(String, Error)>,
     /// Why an earlier log stream could not be continued.
     pub new_signature: Option<String>,
+    /// The bytes in use of each database, where a roll reads them all.
+    pub sizes: Vec<(String, u64)>,
     pub warnings: Vec<String>,
 }
 

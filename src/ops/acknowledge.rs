@@ -16,7 +16,8 @@ pub struct Acknowledged {
 pub fn acknowledge(workspace: &Workspace, name: &str, monitor: &dyn Monitor) -> Result<Acknowledged> {
     let source = workspace.config.source(name)?;
     let _lock = workspace.source_lock(name).lock("an acknowledgement", monitor)?;
-    let acknowledged = workspace.forget_unmounted(source)?;
+    let mut acknowledged = workspace.forget_unmounted(source)?;
+    acknowledged.extend(workspace.accept_shrinkage(source)?);
     for line in &acknowledged {
         workspace.event(EventKind::Acknowledged, Some(name), None, line);
     }

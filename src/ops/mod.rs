@@ -31,6 +31,7 @@ pub mod retention;
 pub mod risk;
 pub mod roll;
 pub mod scan;
+mod shrinkage;
 pub mod status;
 mod supply;
 mod survey;

@@ -62,7 +62,8 @@ pub(super) fn record(
     warnings: &mut Vec<String>,
 ) -> Result<()> {
     let (name, point) = (Some(source.name.as_str()), &rolled.point);
-    for warning in &rolled.warnings {
+    let before = workspace.catalog.streams(&source.name)?.latest();
+    for warning in rolled.warnings.iter().chain(&workspace.note_sizes(source, &rolled.sizes, before)?) {
         workspace.event(EventKind::BackupWarning, name, None, warning);
         warnings.push(warning.clone());
     }

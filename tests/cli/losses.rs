@@ -58,3 +58,40 @@ fn what_lies_under_the_mount_point_of_a_source_is_not_backed_up() {
     site.fails("roll mail", "nothing is mounted");
     assert_eq!(with_share(&site, "data", "roll mail").1["warnings"], json!([]));
 }
+
+fn is_warned(site: &Site) -> bool {
+    site.text("status").contains("has gone from")
+}
+
+#[test]
+fn a_tree_that_loses_most_of_its_files_is_a_warning_until_that_is_acknowledged() {
+    let home = Home::new("retention = { fulls = 1 }", "");
+    (0..20).for_each(|number| home.put(&format!("docs/{number}"), "text"));
+    let whole = home.backup("full");
+    home.shell("rm home/docs/1*");
+    let report = home.site.ok("backup home --type incremental");
+    assert!(report["warnings"][0].as_str().unwrap().contains("from 21 files to 10"), "{report:#}");
+    home.backup("full");
+    home.site.ok("expire");
+    assert!(is_warned(&home.site));
+    assert_eq!(home.restored(0, "--to gen:1"), whole);
+    home.site.ok("acknowledge home");
+    assert!(!is_warned(&home.site));
+    assert_eq!(home.site.ok("expire")["expired"], json!([1]));
+}
+
+#[test]
+fn a_database_that_is_emptied_is_a_warning_until_its_rows_are_back() {
+    for (setting, is_watched) in [("", true), ("allow_shrink = true", false)] {
+        let site = Site::new(setting, "");
+        site.insert("priv", 300, 1000);
+        site.ok("backup mail");
+        site.sql("priv", "DELETE FROM t");
+        assert_eq!(site.ok("roll mail")["warnings"] != json!([]), is_watched);
+        site.step("backup mail");
+        assert_eq!(is_warned(&site), is_watched);
+        site.ok("restore mail --to gen:1 --overwrite");
+        site.ok("roll mail");
+        assert!(!is_warned(&site));
+    }
+}

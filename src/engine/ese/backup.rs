@@ -95,6 +95,7 @@ impl<'a> Session<'a> {
             point,
             bases: Vec::new(),
             unread,
+            sizes: Vec::new(),
             new_signature: None,
             warnings: Vec::new(),
         };

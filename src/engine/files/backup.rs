@@ -44,6 +44,9 @@ pub struct Tally {
     /// The mount points below the roots that have files.
     #[serde(skip)]
     pub shares: Vec<FilePath>,
+    /// The regular files that the tree has, also those that could not be read this time.
+    #[serde(skip)]
+    pub files: u64,
 }
 
 /// The files have been streamed, and their listing is to follow.
@@ -210,6 +213,7 @@ impl Pass<'_> {
         let is_hidden =
             self.is_unmounted(&old.path) || self.unread.as_ref().is_some_and(|unread| old.path.is_within(unread));
         let leads_to_a_share = self.unmounted.iter().any(|mount| mount.is_within(&old.path));
+        self.tally.files += u64::from(is_hidden && old.kind == FileKind::File);
         match old.kind {
             FileKind::Deleted if old.changed > self.since => self.listing.add(&old),
             FileKind::Deleted => Ok(()),
@@ -239,6 +243,7 @@ impl Pass<'_> {
             })
         };
         let is_file = u64::from(entry.kind == FileKind::File);
+        self.tally.files += is_file;
         if found.problem.is_none() && same(&entry).is_some_and(|old| !self.is_due(old.changed)) {
             self.coverage.files += is_file;
             return Ok(());

@@ -271,6 +271,7 @@ impl Backup for Session<'_> {
             closed: collected.is_new,
             bases: self.base.into_iter().collect(),
             unread: Vec::new(),
+            sizes: Vec::new(),
             new_signature: is_other_cluster.then(|| format!("the server is now the cluster {}", self.server.system)),
             warnings: self.warnings,
         })

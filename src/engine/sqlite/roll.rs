@@ -31,6 +31,7 @@ pub struct Roll<'a> {
     files: Option<Files>,
     footer: log::Footer,
     streamed: Vec<Base>,
+    sizes: Vec<(String, u64)>,
 }
 
 struct Files {
@@ -84,11 +85,23 @@ impl<'a> Roll<'a> {
             closed: now(),
             databases: Vec::new(),
         };
-        Ok(Self { engine, monitor, snapshots, unread, parent, new_signature, files, footer, streamed: Vec::new() })
+        Ok(Self {
+            engine,
+            monitor,
+            snapshots,
+            unread,
+            parent,
+            new_signature,
+            files,
+            footer,
+            streamed: Vec::new(),
+            sizes: Vec::new(),
+        })
     }
 
     /// One pass over a database: hashes every page, logs those that changed, and hands all to `sink`.
     fn scan(&mut self, name: &str, snapshot: &Snapshot, mut sink: Option<&mut dyn Sink>) -> Result<Image> {
+        self.sizes.push((name.to_owned(), snapshot.size_in_use()?));
         let free = self.engine.free_pages(snapshot, self.monitor)?;
         self.monitor.task(&format!("Reading {name}"), Some(snapshot.size()));
         let (old_hashes, mut out) = match &mut self.files {
@@ -236,6 +249,7 @@ impl Backup for Roll<'_> {
             bases,
             unread: self.unread,
             new_signature: self.new_signature,
+            sizes: self.sizes,
             warnings: Vec::new(),
         })
     }

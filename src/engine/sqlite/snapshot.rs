@@ -65,6 +65,13 @@ impl Snapshot {
         self.first_page.len()
     }
 
+    /// Without the free pages, which is what deleted rows leave.
+    pub fn size_in_use(&self) -> Result<u64> {
+        let free = self.connection.pragma_query_value(None, "freelist_count", |row| row.get::<_, u32>(0));
+        let free = free.map_err(|cause| describe(&self.path, &cause))?;
+        Ok(self.size().saturating_sub(u64::from(free) * self.page_size() as u64))
+    }
+
     pub fn size(&self) -> u64 {
         u64::from(self.page_count) * self.page_size() as u64
     }

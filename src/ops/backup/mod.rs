@@ -21,12 +21,13 @@ use super::supply::{PoolSupply, tidy};
 use super::survey::Survey;
 use super::{Workspace, choose_databases, roll};
 use crate::config::{Pool, Source};
-use crate::engine::files::Tally;
+use crate::engine::files::{TREE, Tally};
 use crate::engine::{self, Engine, Form, LogFile, Rolled};
 use crate::error::{Error, IoContext, Kind, Result};
 use crate::media::{OpenSet, Packer, Store};
 use crate::model::{
-    BackupType, Content, EventKind, FileInfo, Manifest, Medium, Monitor, Range, SetId, SetSummary, Sink, now, words,
+    BackupType, Content, EngineKind, EventKind, FileInfo, Manifest, Medium, Monitor, Point, Range, SetId, SetSummary,
+    Sink, now, words,
 };
 
 use crate::planner;
@@ -183,18 +184,22 @@ impl Job<'_> {
             let (name, copies) = (&medium.label.name, source.log_copies);
             self.warn(format!("{name} already held the waiting logs, and log_copies = {copies} needs other media in turn; logs pile up until then"));
         }
-        Ok(self.conclude(&manifest, verdict, &supply.used, unread))
+        Ok(self.conclude(&manifest, survey.history.latest(), verdict, &supply.used, unread))
     }
 
     /// The set counts by now, so nothing that goes wrong here makes the backup a failure.
     fn conclude(
         &mut self,
         manifest: &Manifest,
+        before: Option<Point>,
         verdict: truncate::Verdict,
         media: &[Medium],
         unread: Vec<String>,
     ) -> BackupReport {
         let held = self.truncate(verdict, manifest);
+        if let Err(error) = self.note_sizes(manifest, before) {
+            self.warn(format!("the backup is complete, but its size could not be compared with the last: {error}"));
+        }
         let risks = self.assess(media).unwrap_or_else(|error| {
             self.warn(format!("the backup is complete, but what it leaves at risk could not be worked out: {error}"));
             Vec::new()
@@ -203,6 +208,32 @@ impl Job<'_> {
         self.event(EventKind::BackupComplete, format!("{} backup complete, on {}", self.kind, words::list(&labels)));
         let set = self.workspace.catalog.summary(manifest.set.id).unwrap_or_else(|_| SetSummary::of(manifest, labels));
         BackupReport { set, held, unread, files: self.tally.take(), risks, became_full: None, warnings: Vec::new() }
+    }
+
+    /// `before` is the latest point from before this backup.
+    fn note_sizes(&mut self, manifest: &Manifest, mut before: Option<Point>) -> Result<()> {
+        let mut sizes = Vec::new();
+        match (self.source.kind(), &self.tally) {
+            (_, Some(tally)) => sizes.push((TREE.to_owned(), tally.files)),
+            // Each of its rolls has measured it already.
+            (EngineKind::Sqlite, None) => {}
+            (_, None) if !self.kind.takes_databases() => {}
+            (_, None) => {
+                for item in &manifest.items {
+                    if let Content::Base(base) = &item.content {
+                        sizes.push((base.database.clone(), item.size));
+                    }
+                }
+                // Only a base shows the size, so the loss may have been at any time since the last one.
+                let bases = self.workspace.catalog.history(&self.source.name)?.bases;
+                let last = bases.iter().rfind(|base| base.holder.set != Some(manifest.set.id));
+                before = last.map(|base| Point { stream: base.stream, number: base.ready });
+            }
+        }
+        for warning in self.workspace.note_sizes(self.source, &sizes, before)? {
+            self.warn(warning);
+        }
+        Ok(())
     }
 
     /// Warns of what the new set has not put right, and returns the risks that come from its media.

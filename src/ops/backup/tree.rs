@@ -89,6 +89,7 @@ impl Job<'_> {
             closed: true,
             bases: Vec::from_iter(base),
             unread: Vec::new(),
+            sizes: Vec::new(),
             new_signature: None,
             warnings: Vec::new(),
         })

@@ -15,7 +15,7 @@ use super::loans::Loans;
 use super::survey::Survey;
 use crate::config::Source;
 use crate::error::{Error, Result};
-use crate::model::{EventKind, History, Location, Medium, Monitor, SetId, SetState, SetSummary, now, words};
+use crate::model::{EventKind, History, Location, Medium, Monitor, Point, SetId, SetState, SetSummary, now, words};
 use crate::planner::retention::{self, Candidate, Kept, Policy, Promises, Question, Reading, Reason, Timeline};
 use crate::planner::{self, Request};
 
@@ -168,12 +168,15 @@ impl<'a> Inventory<'a> {
                 None
             }
         };
+        let shrunken = self.workspace.shrunken(self.source)?;
+        let pinned: Vec<Point> = shrunken.iter().filter_map(|size| size.shrinkage?.point).collect();
         let now = now();
         let answer = answer(&Question {
             history: &self.history,
             latest,
             sets: &self.candidates,
             policies: &self.policies,
+            pinned: &pinned,
             now,
             timeline: &Timeline::new(&self.readings, self.clock_trusted, now),
             deaths: self.source.log_copies.saturating_sub(1),

@@ -6,7 +6,7 @@ use crate::config::Source;
 use crate::error::Result;
 use crate::model::{BackupType, Drill, Monitor, SetId, SetSummary, Timestamp, near_future, words};
 use crate::ops::risk::{self, Exposure};
-use crate::ops::{Workspace, roll};
+use crate::ops::{Workspace, roll, shrinkage};
 
 /// For a source that no job backs up: a weekly habit, and a day to spare.
 const USUAL_MAX_AGE: TimeDelta = TimeDelta::days(8);
@@ -115,6 +115,9 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
     for mount in unmounted.above.iter().chain(&unmounted.below) {
         let hint = format!("Mount it. If it is gone for good: lastset acknowledge {name}");
         flag(Health::Warning, format!("`{name}` had files on {mount}, where nothing is mounted now"), hint);
+    }
+    for size in workspace.shrunken(source)? {
+        flag(Health::Warning, shrinkage::describe(source, &size).unwrap_or_default(), shrinkage::advice(source, &size));
     }
     if let Some(omission) = exposure.omission() {
         let level = if exposure.is_mostly_missing { Health::Critical } else { Health::Warning };

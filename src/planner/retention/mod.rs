@@ -72,6 +72,8 @@ pub struct Question<'a> {
     pub latest: Request<'a>,
     pub sets: &'a [Candidate],
     pub policies: &'a [Policy<'a>],
+    /// Points that are kept as if they were on hold.
+    pub pinned: &'a [Point],
     pub now: Timestamp,
     pub timeline: &'a Timeline,
     /// How many media have to be able to die together, if they can today.
@@ -116,7 +118,8 @@ pub fn promised(question: &Question) -> Promises {
 }
 
 fn held_points(question: &Question) -> Promises {
-    Promises::of(question.sets.iter().filter(|set| set.is_held).filter_map(|set| set.point))
+    let held = question.sets.iter().filter(|set| set.is_held).filter_map(|set| set.point);
+    Promises::of(held.chain(question.pinned.iter().copied()))
 }
 
 fn apply_rules<'a>(question: &Question<'a>, at_best: Option<&History>, kept: &mut Kept) -> Vec<Promised<'a>> {
