@@ -184,6 +184,16 @@ impl Catalog {
         set.map_or(Ok(None), |set| self.summary(set).map(Some))
     }
 
+    /// The pools that have both a base and a log-only backup of a source, each with the last backup that went there.
+    pub fn pools_with_chains(&self, source: &str) -> Result<Vec<(String, SetId)>> {
+        let sql = "SELECT pool, max(sets.id) FILTER (WHERE NOT is_replica)
+                   FROM sources CROSS JOIN sets ON source_id = sources.id CROSS JOIN volumes ON set_id = sets.id
+                   CROSS JOIN media ON media.id = medium_id
+                   WHERE name = ? AND state = 'complete' AND volumes.sequence = 1 AND coalesce(file, '') NOT LIKE '/%'
+                   GROUP BY pool HAVING max(type IN ('full', 'copy')) AND max(type NOT IN ('full', 'copy') AND NOT is_replica)";
+        self.read(|connection| rows(connection, sql, [source], |row| row.try_into()))
+    }
+
     /// A backup and all its copies.
     pub fn sets_alike(&self, set: SetId) -> Result<Vec<SetId>> {
         let sql =

@@ -81,6 +81,9 @@ fn describe(report: &BackupReport) -> Text {
             .iter()
             .map(|held| ("Kept live", format!("{}: {}", words::generations(&[held.generations]), held.reason).into())),
     );
+    if !report.copied.is_empty() {
+        facts.push(("Added", format!("{}, with logs that only other pools had", words::sets(&report.copied)).into()));
+    }
     let took = words::duration(crate::model::now() - set.started);
     facts.push((
         "Size",

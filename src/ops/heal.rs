@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 
 use super::loans::Loans;
+use super::pool_chain::Effort;
 use super::replica::Replicator;
 use super::risk::{self, Risk};
 use super::survey::{LiveLog, Survey};
@@ -64,7 +65,7 @@ pub fn heal(
             report: &mut report,
             failures: BTreeMap::new(),
         };
-        let outcome = (0..MOST_ROUNDS).map(|_| healer.round()).find(|went_on| !matches!(went_on, Ok(true))).transpose();
+        let outcome = healer.run();
         report.warnings.extend(workspace.record_repairs(store).into_iter().map(|(_, message)| message));
         outcome?;
         let exposure = risk::assess(workspace, source, false, monitor)?;
@@ -91,6 +92,49 @@ struct Healer<'a> {
 }
 
 impl<'a> Healer<'a> {
+    fn run(&mut self) -> Result<()> {
+        self.complete_pools()?;
+        for _ in 0..MOST_ROUNDS {
+            if !self.round()? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives each pool that is meant to restore alone what it lacks for that.
+    fn complete_pools(&mut self) -> Result<()> {
+        let Replicator { workspace, source, .. } = self.copier;
+        for shortfall in workspace.pool_shortfalls(source)? {
+            if self.report.dry_run {
+                for step in shortfall.steps(Effort::Anything) {
+                    let databases = step.bases.iter().map(|base| base.database.clone()).collect();
+                    self.plan(
+                        Some(step.set),
+                        databases,
+                        step.logs,
+                        step.bytes,
+                        workspace.config.pool(&shortfall.chain.pool)?,
+                    );
+                }
+                continue;
+            }
+            for copy in self.copier.complete_pool(&shortfall, Effort::Anything)? {
+                match copy {
+                    Ok(set) => self.report.written.push(set),
+                    Err(trouble) => self.report.warnings.push(trouble.message),
+                }
+            }
+        }
+        for shortfall in workspace.pool_shortfalls(source)?.iter().filter(|_| !self.report.dry_run) {
+            let take_full = format!("lastset backup {} --pool {}", source.name, shortfall.chain.pool);
+            self.report
+                .problems
+                .push(format!("{}, which no copy can mend: {take_full}", shortfall.describe(&source.name)));
+        }
+        Ok(())
+    }
+
     /// Returns whether anything has changed.
     fn round(&mut self) -> Result<bool> {
         let Replicator { workspace, source, monitor, .. } = self.copier;

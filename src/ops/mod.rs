@@ -23,6 +23,7 @@ pub mod listing;
 mod loans;
 mod mounts;
 pub mod plan;
+mod pool_chain;
 mod presence;
 mod read_back;
 mod replica;

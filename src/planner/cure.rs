@@ -59,6 +59,19 @@ pub fn cure(whole: &History, request: &Request) -> Cure {
     }
 }
 
+/// The least that has to join the holders which pass `is_there`, so that they reach `target` by themselves.
+pub fn complete(history: &History, target: Point, is_there: impl Fn(&Holder) -> bool) -> Vec<Step> {
+    let none = BTreeSet::new();
+    let request = Request::new(target, &[], &none);
+    let price = |holder: &Holder| match request.can_read(history, holder) {
+        false => Price::NotToBeHad,
+        true if is_there(holder) => Price::Free,
+        true => Price::Bytes(holder.bytes),
+    };
+    let plan = plan(&priced(history, price), &request);
+    if plan.reached == Some(target) { plan.steps } else { Vec::new() }
+}
+
 fn count_as_copied(history: &mut History, step: &Step) {
     let free = |holder: &Holder| Holder { origin: holder.order(), ..Holder::default() };
     history.bases.extend(step.bases.iter().map(|base| HeldBase { holder: free(&base.holder), ..base.clone() }));

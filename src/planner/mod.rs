@@ -16,7 +16,7 @@ mod truncation;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-pub use cure::cure;
+pub use cure::{complete, cure};
 pub use lineage::project;
 pub use truncation::{Hold, holding_waiting_logs, truncation};
 

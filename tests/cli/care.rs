@@ -217,3 +217,19 @@ fn a_new_medium_never_gets_the_id_of_an_erased_one() {
     site.step("backup mail");
     assert!(newest_id() > erased);
 }
+
+#[test]
+fn a_pool_that_cannot_restore_alone_is_a_warning_that_heal_ends_and_expire_does_not_bring_back() {
+    let site = Site::new("retention = { fulls = 1 }", SECOND_POOL);
+    site.step("backup mail --pool usb");
+    site.step("backup mail --pool disk");
+    site.ok("media mark mail-0002-full offsite");
+    let newest = site.write();
+    let report = site.ok("backup mail --pool usb --type incremental");
+    assert!(report["warnings"][0].as_str().unwrap().contains("pool `usb` alone restores `mail` only to generation 1"));
+    assert!(site.text("status").contains("pool `usb` alone"));
+    site.ok("heal");
+    site.ok("expire");
+    assert!(!site.text("status").contains("pool `usb` alone"));
+    assert_eq!(site.restored(0, "--pool usb --no-live-logs"), newest);
+}

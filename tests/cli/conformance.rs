@@ -204,3 +204,50 @@ fn ese() {
 fn files() {
     conform(Home::new("", ""));
 }
+
+/// Each backup goes to one pool and then to the other, with changes in between.
+fn each_pool_restores_alone(mut subject: impl Subject) {
+    let name = subject.source();
+    let config = fs::read_to_string(subject.site().path("lastset.toml")).unwrap();
+    fs::write(subject.site().path("lastset.toml"), format!("{config}\n{}\n", crate::care::SECOND_POOL)).unwrap();
+    subject.site().ok("init");
+    let turns = [
+        "disk full",
+        "usb full",
+        "disk incremental",
+        "usb incremental",
+        "disk full",
+        "disk incremental",
+        "usb incremental",
+        "disk differential",
+    ];
+    for (turn, words) in turns.iter().enumerate() {
+        let (pool, kind) = words.split_once(' ').unwrap();
+        let state = subject.change();
+        let report = subject.site().ok(&format!("backup {name} --pool {pool} --type {kind}"));
+        assert_eq!(report["warnings"], json!([]), "{words}");
+        if turn == 3 || turn >= 6 {
+            assert_eq!(subject.restored(false, &format!("--pool {pool} --to set:{}", report["set"])), state, "{words}");
+        }
+    }
+}
+
+#[test]
+fn each_pool_restores_sqlite_alone() {
+    each_pool_restores_alone(Site::new("", ""));
+}
+
+#[test]
+fn each_pool_restores_postgresql_alone() {
+    each_pool_restores_alone(Cluster::new(""));
+}
+
+#[test]
+fn each_pool_restores_ese_alone() {
+    each_pool_restores_alone(storage_group());
+}
+
+#[test]
+fn each_pool_restores_a_tree_alone() {
+    each_pool_restores_alone(Home::new("", ""));
+}

@@ -104,6 +104,14 @@ impl Files {
         .hint(format!("`lastset media scan` reads listings from their media. Or take a full: lastset backup {name}")))
     }
 
+    /// Whether the listings have every deletion after this generation. `known` is the newest one on record.
+    pub fn knows_changes_since(&self, number: u64, known: Option<&Generation>) -> bool {
+        let chain = known.and_then(|known| self.listings.lineage(self.newest(known).1));
+        chain
+            .and_then(|chain| self.listings.open(chain[0]).ok())
+            .is_some_and(|(header, _)| header.deletions_since <= number)
+    }
+
     /// All that can be told to be wrong before a medium is taken.
     pub fn check(&self, order: &Order) -> Result<()> {
         self.walk().and_then(|_| self.previous(order)).map(drop)

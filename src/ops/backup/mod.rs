@@ -16,6 +16,8 @@ use serde::Serialize;
 
 pub use truncate::Held;
 
+use super::pool_chain::Effort;
+use super::replica::Replicator;
 use super::risk::{self, Risk};
 use super::supply::{PoolSupply, tidy};
 use super::survey::Survey;
@@ -55,6 +57,8 @@ pub struct BackupReport {
     pub files: Option<Tally>,
     /// Its own media, where the latest restore cannot do without them.
     pub risks: Vec<Risk>,
+    /// The sets that were written after it, with logs that only other pools had.
+    pub copied: Vec<SetId>,
     /// Why it is a full, if something else was asked for.
     pub became_full: Option<String>,
     pub warnings: Vec<String>,
@@ -74,6 +78,7 @@ struct Job<'a> {
     /// Live logs that failed their check and could not be set aside.
     unusable: Vec<PathBuf>,
     tally: Option<Tally>,
+    copied: Vec<SetId>,
     warnings: Vec<String>,
 }
 
@@ -119,6 +124,7 @@ pub fn backup(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -
         set: None,
         unusable: Vec::new(),
         tally: None,
+        copied: Vec::new(),
         warnings: Vec::new(),
     };
     let (mut outcome, mut became_full) = (job.run(), None);
@@ -163,7 +169,7 @@ impl Job<'_> {
         self.warnings.extend(survey.set_aside_rejected(workspace, source, engine));
         self.unusable = survey.rejected.iter().map(|(path, _)| path.clone()).filter(|path| path.exists()).collect();
         let rolled = match engine.form() {
-            Form::Tree(files) => self.with_order(|order| files.check(order)).map(|()| None)?,
+            Form::Tree(files) => self.with_order(files, |order| files.check(order)).map(|()| None)?,
             Form::Databases(_) if self.kind.takes_databases() => None,
             Form::Databases(_) => Some(self.roll_first(&survey)?),
         };
@@ -184,7 +190,9 @@ impl Job<'_> {
             let (name, copies) = (&medium.label.name, source.log_copies);
             self.warn(format!("{name} already held the waiting logs, and log_copies = {copies} needs other media in turn; logs pile up until then"));
         }
-        Ok(self.conclude(&manifest, survey.history.latest(), verdict, &supply.used, unread))
+        let media = std::mem::take(&mut supply.used);
+        drop(supply);
+        Ok(self.conclude(&manifest, survey.history.latest(), verdict, &media, unread))
     }
 
     /// The set counts by now, so nothing that goes wrong here makes the backup a failure.
@@ -207,7 +215,16 @@ impl Job<'_> {
         let labels: Vec<String> = media.iter().map(|medium| medium.label.name.clone()).collect();
         self.event(EventKind::BackupComplete, format!("{} backup complete, on {}", self.kind, words::list(&labels)));
         let set = self.workspace.catalog.summary(manifest.set.id).unwrap_or_else(|_| SetSummary::of(manifest, labels));
-        BackupReport { set, held, unread, files: self.tally.take(), risks, became_full: None, warnings: Vec::new() }
+        BackupReport {
+            set,
+            held,
+            unread,
+            files: self.tally.take(),
+            risks,
+            copied: self.copied.clone(),
+            became_full: None,
+            warnings: Vec::new(),
+        }
     }
 
     /// `before` is the latest point from before this backup.
@@ -236,6 +253,26 @@ impl Job<'_> {
         Ok(())
     }
 
+    /// Logs that a backup to another pool has truncated are fetched from there.
+    fn complete_pool(&mut self) -> Result<()> {
+        let Self { workspace, source, store, monitor, pool, .. } = *self;
+        let find =
+            || Ok::<_, Error>(workspace.pool_shortfalls(source)?.into_iter().find(|own| own.chain.pool == pool.name));
+        let Some(shortfall) = find()? else { return Ok(()) };
+        match (Replicator { workspace, store, source, monitor }).complete_pool(&shortfall, Effort::LogsAtHand) {
+            Ok(copies) => self.copied.extend(copies.into_iter().flatten().map(|set| set.set)),
+            Err(error) => self.warn(format!("logs could not be copied from another pool: {error}")),
+        }
+        if let Some(shortfall) = find()? {
+            self.warn(format!(
+                "{}. To mend that: {}",
+                shortfall.describe(&source.name),
+                shortfall.advice(&source.name)
+            ));
+        }
+        Ok(())
+    }
+
     /// Warns of what the new set has not put right, and returns the risks that come from its media.
     fn assess(&mut self, media: &[Medium]) -> Result<Vec<Risk>> {
         let name = &self.source.name;
@@ -243,6 +280,7 @@ impl Job<'_> {
             self.warn(format!("nothing is mounted on {mount}, so its files stay as they were. If it is gone for good: lastset acknowledge {name}"));
         }
         self.workspace.remember_mounts(self.source, self.tally.as_ref().map_or(&[], |tally| &tally.shares))?;
+        self.complete_pool()?;
         let after = self.survey()?;
         self.warn_if_group_is_short(&after);
         if let Some(warning) = roll::pile_warning(self.source, self.engine)? {

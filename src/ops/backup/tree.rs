@@ -6,47 +6,115 @@ use crate::engine::Rolled;
 use crate::engine::files::{Files, Order, TREE};
 use crate::error::Result;
 use crate::media::Packer;
-use crate::model::{Anchor, BackupType, Base, EventKind, Point, words};
+use crate::model::{Anchor, BackupType, Base, EventKind, Generation, History, Point, words};
+use crate::ops::pool_chain::{lies_in, reach_alone};
+use crate::ops::survey::Survey;
+
+#[derive(Clone, Copy)]
+struct PoolStart {
+    point: Point,
+    /// Whether that is the newest point which the pool has.
+    is_unbroken: bool,
+}
 
 impl Job<'_> {
     /// Works out what is to be taken from the catalog as it is now, and refuses changes that could not be restored.
-    pub(super) fn with_order<T>(&self, work: impl FnOnce(&Order) -> Result<T>) -> Result<T> {
-        let (survey, is_whole) = (self.survey()?, self.kind.takes_databases());
-        let (history, latest) = (&survey.history, survey.history.latest());
-        let bases = || history.bases.iter().filter(|base| Some(base.stream) == latest.map(|latest| latest.stream));
-        // With no full yet, a copy will do.
-        let full =
-            bases().filter(|base| base.from_full).map(|base| base.ready).max().or(bases().map(|base| base.ready).min());
-        let incremental = history.last_incremental.map(|(_, point)| point).filter(|point| {
-            self.kind == BackupType::Incremental && Some(point.stream) == latest.map(|latest| latest.stream)
-        });
-        let since = latest
-            .zip(full.max(incremental.map(|point| point.number)))
-            .map(|(latest, number)| Point { number, ..latest });
-        if !is_whole {
-            self.check_has_base(&survey)?;
-            // The changes lead on from any point since then.
-            let reached = latest.and_then(|latest| plan_for(history, latest, &[]).reached);
-            let is_since =
-                |point: &Point| since.is_some_and(|since| point.stream == since.stream && point.number >= since.number);
-            self.check_chain(&survey, reached.filter(is_since).or(since))?;
-        }
-        let since = since.map_or(Ok(None), |point| self.workspace.catalog.generation(point))?;
+    pub(super) fn with_order<T>(&self, files: &Files, work: impl FnOnce(&Order) -> Result<T>) -> Result<T> {
+        let survey = self.survey()?;
+        let latest = survey.history.latest();
+        let is_whole = self.kind.takes_databases();
         let known = survey.newest(self.workspace)?;
+        let unmounted = self.workspace.unmounted(self.source)?.below;
+        let since =
+            if is_whole { self.oldest_start(&survey.history) } else { Some(self.start_of_changes(&survey, files)?) };
+        let since = self.generation_at(since)?;
         work(&Order {
             is_whole,
             known: known.as_ref(),
             last: latest.map_or(0, |latest| latest.number),
             since: since.as_ref(),
-            unmounted: &self.workspace.unmounted(self.source)?.below,
+            unmounted: &unmounted,
         })
+    }
+
+    fn generation_at(&self, point: Option<Point>) -> Result<Option<Generation>> {
+        point.map_or(Ok(None), |point| self.workspace.catalog.generation(point))
+    }
+
+    /// The point that an incremental or a differential counts from, whichever pool it goes to.
+    fn usual_start(&self, history: &History) -> Option<Point> {
+        let latest = history.latest()?;
+        let bases = || history.bases.iter().filter(|base| base.stream == latest.stream);
+        // With no full yet, a copy will do.
+        let full =
+            bases().filter(|base| base.from_full).map(|base| base.ready).max().or(bases().map(|base| base.ready).min());
+        let incremental = history.last_incremental.map(|(_, point)| point);
+        let incremental =
+            incremental.filter(|point| self.kind == BackupType::Incremental && point.stream == latest.stream);
+        Some(Point { number: full.max(incremental.map(|point| point.number))?, ..latest })
+    }
+
+    /// The newest base that a pool has, if it is a pool that gets the fulls.
+    fn base_in(&self, history: &History, pool: &str) -> Option<Point> {
+        let latest = history.latest().filter(|_| !self.workspace.gets_fulls_elsewhere(&self.source.name, pool))?;
+        let own =
+            history.bases.iter().filter(|base| base.stream == latest.stream && lies_in(history, &base.holder, pool));
+        own.map(|base| Point { number: base.ready, ..latest }).max()
+    }
+
+    /// For a whole tree: the earliest point that later changes may count from, in any pool. Its listing has to carry the
+    /// deletions since then.
+    fn oldest_start(&self, history: &History) -> Option<Point> {
+        let others = self.workspace.config.pools.iter().filter(|pool| pool.name != self.pool.name);
+        others.filter_map(|pool| self.base_in(history, &pool.name)).chain(self.usual_start(history)).min()
+    }
+
+    /// Refuses changes that could not be restored.
+    fn start_of_changes(&self, survey: &Survey, files: &Files) -> Result<Point> {
+        self.check_has_base(survey)?;
+        let history = &survey.history;
+        let usual = self.usual_start(history);
+        let check_usual_chain = || {
+            // The changes lead on from any point since then.
+            let reached = history.latest().and_then(|latest| plan_for(history, latest, &[]).reached);
+            let is_since =
+                |point: &Point| usual.is_some_and(|since| point.stream == since.stream && point.number >= since.number);
+            self.check_chain(survey, reached.filter(is_since).or(usual))
+        };
+        let own = self.start_in_pool(history).filter(|own| Some(own.point) < usual);
+        if let Some(own) = own
+            && files.knows_changes_since(own.point.number, survey.newest(self.workspace)?.as_ref())
+        {
+            // A pool whose own chain is whole can do without the others.
+            if own.is_unbroken {
+                self.check_chain(survey, Some(own.point))?
+            } else {
+                check_usual_chain()?
+            }
+            return Ok(own.point);
+        }
+        check_usual_chain()?;
+        usual.ok_or_else(|| self.refusal("there is no base for its changes to count from"))
+    }
+
+    /// What the changes have to count from if this pool is to restore them alone.
+    fn start_in_pool(&self, history: &History) -> Option<PoolStart> {
+        let pool = &self.pool.name;
+        let base = self.base_in(history, pool)?;
+        let runs = history.runs.iter().filter(|run| run.stream == base.stream && lies_in(history, &run.holder, pool));
+        let newest = match self.kind {
+            BackupType::Differential => base,
+            _ => Point { number: runs.map(|run| run.last).fold(base.number, u64::max), ..base },
+        };
+        let point = reach_alone(history, pool, newest).filter(|point| point.stream == base.stream)?;
+        Some(PoolStart { point, is_unbroken: point == newest })
     }
 
     /// Loading the medium may have brought later sets to light, so the order is made anew.
     pub(super) fn stream_tree(&mut self, files: &Files, packer: &mut Packer) -> Result<Rolled> {
         self.event(EventKind::FileBegun, "files begun");
         packer.begin_tree();
-        let listed = self.with_order(|order| files.stream_files(order, packer, self.monitor))?;
+        let listed = self.with_order(files, |order| files.stream_files(order, packer, self.monitor))?;
         let point = listed.generation.clone();
         let base = self.kind.takes_databases().then(|| Base {
             database: TREE.to_owned(),

@@ -177,6 +177,7 @@ impl<'a> Inventory<'a> {
             sets: &self.candidates,
             policies: &self.policies,
             pinned: &pinned,
+            pool_chains: &self.workspace.pool_chains(self.source)?,
             now,
             timeline: &Timeline::new(&self.readings, self.clock_trusted, now),
             deaths: self.source.log_copies.saturating_sub(1),

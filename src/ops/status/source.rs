@@ -111,6 +111,9 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
     if let Some(message) = workspace.catalog.last_failure(name)?.filter(|_| !is_told) {
         flag(Health::Warning, format!("`{name}`: the last {}", message.trim_start_matches("the ")), back_up);
     }
+    for shortfall in workspace.pool_shortfalls(source)? {
+        flag(Health::Warning, shortfall.describe(name), shortfall.advice(name));
+    }
     let unmounted = workspace.unmounted(source)?;
     for mount in unmounted.above.iter().chain(&unmounted.below) {
         let hint = format!("Mount it. If it is gone for good: lastset acknowledge {name}");

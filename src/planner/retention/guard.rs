@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::promises::{Broken, Promises, Reachable, reachable};
-use super::{Kept, Reason};
+use super::{Kept, PoolChain, Reason};
 use crate::model::{History, Holder, Medium, MediumId, Point, Range, SetId, StreamId};
 use crate::planner::pricing::{Price, priced};
 use crate::planner::{Request, lineage, plan};
@@ -101,6 +101,13 @@ impl<'a> Guard<'a> {
         mishaps
             .extend(newest().flat_map(|a| newest().filter(move |b| *b > a).map(move |b| Mishap::Deaths(vec![*a, *b]))));
         mishaps.iter().for_each(|mishap| self.secure_against(promises, scope, mishap));
+    }
+
+    /// For as long as a pool's newest set stays, so does all that the pool needs to restore it alone.
+    pub fn secure_pool(&mut self, chain: &PoolChain) {
+        if self.kept.contains_key(&chain.set) {
+            self.secure_against(&Promises::of([chain.point]), None, &Mishap::OnlyPool(chain.pool.clone()));
+        }
     }
 
     fn secure_against(&mut self, promises: &Promises, scope: Option<&BTreeSet<SetId>>, mishap: &Mishap) {

@@ -39,6 +39,13 @@ pub struct Candidate {
     pub is_held: bool,
 }
 
+/// A pool that is meant to restore alone, and the set that it has to reach.
+pub struct PoolChain {
+    pub pool: String,
+    pub set: SetId,
+    pub point: Point,
+}
+
 pub struct Policy<'a> {
     pub rules: &'a Retention,
     /// None for that of the source.
@@ -74,6 +81,7 @@ pub struct Question<'a> {
     pub policies: &'a [Policy<'a>],
     /// Points that are kept as if they were on hold.
     pub pinned: &'a [Point],
+    pub pool_chains: &'a [PoolChain],
     pub now: Timestamp,
     pub timeline: &'a Timeline,
     /// How many media have to be able to die together, if they can today.
@@ -103,7 +111,7 @@ pub fn retain(question: &Question) -> Kept {
     let promised = apply_rules(question, at_best.as_ref(), &mut kept);
     for history in at_best.iter().chain([question.history]) {
         let mut guard = Guard::new(history, question.deaths, &mut kept);
-        keep_what_is_needed(&mut guard, history, &question.latest, &held_points(question), &promised);
+        keep_what_is_needed(&mut guard, history, question, &promised);
     }
     kept
 }
@@ -158,9 +166,10 @@ fn without_bad_news(history: &History) -> Option<History> {
     Some(at_best)
 }
 
-fn keep_what_is_needed(guard: &mut Guard, history: &History, latest: &Request, held: &Promises, promised: &[Promised]) {
+fn keep_what_is_needed(guard: &mut Guard, history: &History, question: &Question, promised: &[Promised]) {
+    let latest = &question.latest;
     // Whatever the rules say, the best that can be had stays as safe as it is.
-    let mut always = held.clone();
+    let mut always = held_points(question);
     let weak = history.media_where(Medium::is_damaged);
     always.add_point(standing(history, latest).point);
     always.add_point(standing(&risk::without_flawed(history), &Request { without: &weak, ..*latest }).point);
@@ -174,6 +183,9 @@ fn keep_what_is_needed(guard: &mut Guard, history: &History, latest: &Request, h
         guard.secure(&always, None, None);
         for policy in promised {
             guard.secure(&policy.points, Some(&policy.scope), policy.pool);
+        }
+        for chain in question.pool_chains {
+            guard.secure_pool(chain);
         }
         if guard.count() == before {
             return;
