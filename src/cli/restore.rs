@@ -42,6 +42,10 @@ pub struct RestoreArgs {
     /// Where bases and logs wait [default: staging/SOURCE in the state folder]
     #[arg(long, value_name = "DIR")]
     staging: Option<PathBuf>,
+
+    /// Give up an unfinished restore in place, so that backups can go on; the source stays as it is
+    #[arg(long, conflicts_with_all = ["set", "staging", "into", "overwrite", "to"])]
+    abandon: bool,
 }
 
 /// Finish a staged restore from its restore.env
@@ -102,9 +106,25 @@ impl OptionArgs {
 }
 
 pub fn restore(args: &RestoreArgs, context: &Context) -> Result<Outcome> {
+    if args.abandon {
+        return abandon(&args.source, context);
+    }
     let mode = args.set.map_or(Mode::Planned, |set| Mode::Set { set, last: args.last_backup_set });
     let options = args.options.options()?;
     run(&context.workspace_to_read()?, &args.source, &options, mode, args.staging.as_deref(), context)
+}
+
+fn abandon(source: &str, context: &Context) -> Result<Outcome> {
+    let report = restore::abandon(&context.workspace()?, source, context.progress)?;
+    let line = match report.abandoned {
+        true => format!("Gave up the restore of {source}. Backups can go on."),
+        false => format!("No restore of {source} in place is unfinished."),
+    };
+    let mut warnings = Vec::new();
+    if report.was_changed {
+        warnings.push("the source may be half restored; what was displaced is beside it as *.displaced-*".to_owned());
+    }
+    Ok(Outcome::new(&report, Text::of(line)).warnings(&warnings))
 }
 
 pub fn recover(args: &RecoverArgs, context: &Context) -> Result<Outcome> {

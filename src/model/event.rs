@@ -35,6 +35,7 @@ pub enum EventKind {
     RestoreStarted = 1020,
     RestoreFailed = 1021,
     DataLossAccepted = 1022,
+    RestoreAbandoned = 1023,
     MediumDamaged = 1030,
     MediumUnavailable = 1031,
     MediumMarked = 1032,
@@ -83,7 +84,7 @@ impl EventKind {
         match self {
             BackupFailed | RollFailed | RestoreFailed | MediumDamaged | CopyFailed | DrillFailed | JobFailed
             | ConfigRefused => Level::Error,
-            MediumRepaired | BecameFull | DrillIncomplete => Level::Warning,
+            MediumRepaired | BecameFull | DrillIncomplete | RestoreAbandoned => Level::Warning,
             BackupWarning | NewSignature | LiveLogUnusable | DataLossAccepted | MediumUnavailable | SnapshotTidied => {
                 Level::Warning
             }

@@ -40,7 +40,8 @@ pub(super) fn roll_locked(
 ) -> Result<RollReport> {
     let (name, mut warnings) = (source.name.as_str(), Vec::new());
     let rolled = workspace
-        .check_mounted(source)
+        .check_not_being_restored(name)
+        .and_then(|()| workspace.check_mounted(source))
         .and_then(|()| Survey::sketch(workspace, source, engine))
         .and_then(|survey| engine.prepare(&[], survey.newest(workspace)?.as_ref(), monitor)?.roll())
         .and_then(|rolled| record(workspace, source, &rolled, &mut warnings).map(|()| rolled))

@@ -144,3 +144,47 @@ fn a_broken_restore_env_is_named_and_a_new_restore_starts_afresh() {
     site.fails("recover state/staging/mail", "restore.env cannot be read");
     assert_eq!(site.restored(0, ""), states[3]);
 }
+
+/// The tree as it was backed up. It has been wrecked since, and a restore in place was killed as it put the files back.
+fn half_restored() -> (crate::tree::Home, crate::tree::Picture) {
+    let home = crate::tree::Home::new("retention = { fulls = 1 }", "");
+    (0..10).for_each(|number| home.put(&number.to_string(), format!("good {number}")));
+    let wanted = home.backup("full");
+    (0..10).for_each(|number| home.put(&number.to_string(), format!("wrecked {number}")));
+    let kill = "strace -f -o /dev/null -e trace=renameat,renameat2 -e inject=renameat,renameat2:signal=KILL:when=12";
+    home.shell(&format!("! {kill} {} restore home --overwrite", crate::site::PROGRAM));
+    home.shell("grep -rq good home; grep -rq wrecked home");
+    (home, wanted)
+}
+
+#[test]
+fn an_unfinished_restore_in_place_blocks_backups_until_it_is_finished_or_abandoned() {
+    let (home, wanted) = half_restored();
+    let site = &home.site;
+    site.fails("backup home --type incremental", "has not ended");
+    site.fails("restore home --into out", "has not ended");
+    site.fails(&format!("restore home --overwrite --path {}", home.at("1").display()), "has not ended");
+    assert!(site.exits(2, "status --check")["problems"][0]["hint"].as_str().unwrap().contains("lastset recover"));
+    site.ok("recover state/staging/home");
+    assert_eq!(home.picture(), wanted);
+    home.backup("incremental");
+
+    let (home, _) = half_restored();
+    home.shell("rm -r state/staging");
+    home.site.fails("backup home", "has not ended");
+    assert_eq!(home.site.ok("restore home --abandon")["was_changed"], true);
+    home.backup("incremental");
+}
+
+#[test]
+fn recover_keeps_its_target_if_a_backup_has_got_in_between() {
+    // The first release wrote no target, and blocked no backup.
+    for as_first_release in ["", "sed -i '/^\\[pinned/,/^$/d; s/^format = 2/format = 1/' staging/home/restore.env"] {
+        let (home, wanted) = half_restored();
+        home.shell(&format!("mv state/staging .; rm -r state/restores; {as_first_release}"));
+        home.backup("incremental");
+        home.shell("mv staging state");
+        home.site.ok("recover state/staging/home");
+        assert_eq!(home.picture(), wanted);
+    }
+}

@@ -105,6 +105,7 @@ pub fn backup(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -
     let begin = || {
         workspace.tidy_snapshot(&source.name, monitor)?;
         workspace.check_pool(pool)?;
+        workspace.check_not_being_restored(&source.name)?;
         workspace.check_mounted(source)?;
         Snapshot::take(&workspace.config, source, monitor)
     };

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::Options;
+use super::unfinished::Pinned;
 use crate::error::{Error, IoContext, Result};
 use crate::model::{Digest, Range, SetId, StreamName, Timestamp};
 
@@ -24,6 +25,8 @@ pub struct Env {
     /// Recovery is over, and some of the databases may be in place already.
     #[serde(default)]
     pub is_swapping: bool,
+    /// For a restore in place.
+    pub pinned: Option<Pinned>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub bases: Vec<StagedBase>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -72,6 +75,7 @@ impl Env {
             by_hand: None,
             options: Options::default(),
             is_swapping: false,
+            pinned: None,
             bases: Vec::new(),
             logs: Vec::new(),
             trees: Vec::new(),

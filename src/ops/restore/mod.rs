@@ -7,11 +7,13 @@ mod by_hand;
 mod env;
 mod facts;
 mod fetch;
+mod in_place;
 mod locate;
 mod options;
 mod recovery;
 mod staging;
 mod tree;
+mod unfinished;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -23,6 +25,7 @@ pub use env::Env;
 pub use locate::{find_staging, find_staging_for};
 pub use options::{Mode, Options};
 pub use recovery::{Displaced, Restored};
+pub use unfinished::abandon;
 
 use super::Workspace;
 use super::plan::{Inquiry, PlanReport, main_pool};
@@ -117,6 +120,7 @@ pub fn restore(
     let _folder_lock = (!options.is_drill).then(lock).transpose()?;
     let mut staging = Staging::open(folder, Env::new(name, &workspace.config.path))?;
     let kept_flags = options::take_up(&mut staging.env, options, mode);
+    in_place::join_unfinished(workspace, &mut staging, mode)?;
     if !staging.env.options.tables.is_empty()
         && (source.kind() != EngineKind::Sqlite || staging.env.options.into.is_none())
     {
@@ -129,6 +133,9 @@ pub fn restore(
         ));
     }
     let mut inquiry = Inquiry::new(workspace, source, &*engine, &staging.env.options.query, false)?;
+    if let Some(query) = in_place::pin_target(&mut staging.env, &inquiry, mode)? {
+        inquiry = Inquiry::new(workspace, source, &*engine, &query, false)?;
+    }
     if let Form::Tree(_) = engine.form() {
         inquiry.pile = Some(Pile::open(staging.folder.join(staging::FILES))?);
     }
@@ -176,6 +183,10 @@ impl Run<'_> {
                 |plan: &Plan| plan.status() == Status::Complete || self.staging.env.options.accept_data_loss;
             let Some((reached, plan)) = plan.filter(is_acceptable).and_then(|plan| Some((plan.reached?, plan))) else {
                 report.refusal = Some(self.refusal(&report.plan, &history));
+                // It has ended with the source as it was, and its advice may well be to take a full.
+                if !self.staging.env.is_swapping && !self.staging.follows_a_swap && !self.is_by_hand() {
+                    self.staging.drop_record()?;
+                }
                 return Ok(report);
             };
             plan.steps.iter().try_for_each(|step| self.workspace.check_key(step.set))?;

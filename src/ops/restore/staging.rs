@@ -5,6 +5,7 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use super::env::{self, Env, StagedBase};
+use super::unfinished::Unfinished;
 use crate::durable;
 use crate::error::{Error, IoContext, Kind, Result};
 use crate::model::{FileInfo, SetId, Sink, StreamName, is_file_name};
@@ -16,6 +17,10 @@ pub const FILES: &str = "staged-files";
 pub struct Staging {
     pub folder: PathBuf,
     pub env: Env,
+    /// For a restore in place: where the state folder records that it has not ended.
+    pub record: Option<PathBuf>,
+    /// Whether an earlier restore in place has left the source half replaced.
+    pub follows_a_swap: bool,
 }
 
 impl Staging {
@@ -35,10 +40,11 @@ impl Staging {
             Some(Err(error)) if error.kind != Kind::Damaged => return Err(error),
             _ => fresh,
         };
-        Ok(Self { folder, env })
+        Ok(Self { folder, env, record: None, follows_a_swap: false })
     }
 
     pub fn save(&self) -> Result<()> {
+        self.write_record()?;
         let saved =
             durable::create_folder(&self.folder).and_then(|()| self.env.write(&self.folder.join(env::FILE_NAME)));
         saved.map_err(|error| {
@@ -48,6 +54,24 @@ impl Staging {
                 error
             }
         })
+    }
+
+    fn write_record(&self) -> Result<()> {
+        let Some(path) = &self.record else { return Ok(()) };
+        let mut record = Unfinished::of(&self.folder, &self.env);
+        record.has_swapped |= self.follows_a_swap;
+        match record.write(path) {
+            // No backup can run with such a state folder either, and the restore has to.
+            Err(_) if durable::is_unwritable(path) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    /// Lets backups of the source go on. This has to outlast a power cut, or they would be held up for no reason.
+    pub fn drop_record(&self) -> Result<()> {
+        let Some(path) = self.record.as_ref().filter(|path| path.exists()) else { return Ok(()) };
+        durable::remove(path)?;
+        durable::sync_parent(path)
     }
 
     pub fn base_folder(&self, set: SetId, position: u32) -> PathBuf {
@@ -75,7 +99,13 @@ impl Staging {
     }
 
     pub fn clear(&self) -> Result<()> {
-        [env::FILE_NAME, BASES, LOGS, FILES].iter().try_for_each(|name| durable::remove(&self.folder.join(name)))?;
+        self.drop_record()?;
+        let path = self.folder.join(env::FILE_NAME);
+        if path.exists() {
+            durable::remove(&path)?;
+            durable::sync_parent(&path)?;
+        }
+        [BASES, LOGS, FILES].iter().try_for_each(|name| durable::remove(&self.folder.join(name)))?;
         // It stays if anything else is in it.
         let _ = std::fs::remove_dir(&self.folder);
         Ok(())

@@ -169,7 +169,8 @@ impl<'a> Inventory<'a> {
             }
         };
         let shrunken = self.workspace.shrunken(self.source)?;
-        let pinned: Vec<Point> = shrunken.iter().filter_map(|size| size.shrinkage?.point).collect();
+        let mut pinned: Vec<Point> = shrunken.iter().filter_map(|size| size.shrinkage?.point).collect();
+        pinned.extend(self.workspace.point_being_restored(&self.source.name)?);
         let now = now();
         let answer = answer(&Question {
             history: &self.history,

@@ -111,6 +111,17 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
     if let Some(message) = workspace.catalog.last_failure(name)?.filter(|_| !is_told) {
         flag(Health::Warning, format!("`{name}`: the last {}", message.trim_start_matches("the ")), back_up);
     }
+    if let Some(restore) = workspace.unfinished_restore(name) {
+        if workspace.source_lock(name).is_locked() {
+            flag(Health::Warning, restore.describe(name), "It may still be running.".to_owned());
+        } else {
+            flag(
+                Health::Critical,
+                format!("{}; backups are refused until it has", restore.describe(name)),
+                restore.advice(name),
+            );
+        }
+    }
     for shortfall in workspace.pool_shortfalls(source)? {
         flag(Health::Warning, shortfall.describe(name), shortfall.advice(name));
     }

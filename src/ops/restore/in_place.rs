@@ -1,0 +1,73 @@
+//! How a restore relates to an earlier one in place that has not ended.
+
+use super::Mode;
+use super::env::Env;
+use super::staging::Staging;
+use super::unfinished::{Pinned, record_path};
+use crate::durable;
+use crate::error::{Error, Result};
+use crate::model::Target;
+use crate::ops::Workspace;
+use crate::ops::plan::{Inquiry, Query};
+
+/// Has a restore in place keep the record, and refuses one that would make lastset forget a half-restored source.
+pub fn join_unfinished(workspace: &Workspace, staging: &mut Staging, mode: Mode) -> Result<()> {
+    let name = &staging.env.source;
+    let options = &staging.env.options;
+    let record = record_path(&workspace.config, name);
+    let is_in_place = options.into.is_none();
+    if let Some(earlier) = workspace.unfinished_restore(name) {
+        let takes_its_folder = durable::resolve(&earlier.staging) == staging.folder;
+        let (own, other) = (&options.query, &earlier.query);
+        let is_whole = own.databases.is_empty() && own.paths.is_empty();
+        let covers_it = is_whole || (&own.databases, &own.paths) == (&other.databases, &other.paths);
+        if earlier.has_swapped
+            && (is_in_place && !covers_it && mode != Mode::Recover || !is_in_place && takes_its_folder)
+        {
+            let otherwise = if is_in_place { "" } else { ". For a copy beside it, add --staging DIR" };
+            return Err(Error::failed(earlier.describe(name)).hint(format!("{}{otherwise}", earlier.advice(name))));
+        }
+        staging.follows_a_swap = earlier.has_swapped && is_in_place;
+        if !is_in_place && takes_its_folder {
+            durable::remove(&record)?;
+        }
+    }
+    staging.record = is_in_place.then_some(record);
+    Ok(())
+}
+
+/// Notes the point that a restore in place sets out for. If `recover` would now go beyond that, returns the query that
+/// does not.
+pub fn pin_target(env: &mut Env, inquiry: &Inquiry, mode: Mode) -> Result<Option<Query>> {
+    let earlier = env.pinned.take();
+    let Some(point) = inquiry.target.filter(|_| env.options.into.is_none() && env.by_hand.is_none()) else {
+        return Ok(None);
+    };
+    let Some(stream) = inquiry.survey.history.stream(point.stream) else { return Ok(None) };
+    let present = Pinned { stream: stream.name.clone(), generation: point.number };
+    env.pinned = Some(present.clone());
+    let can_move = matches!(inquiry.query.target, Target::Latest | Target::Time(_)) && !inquiry.is_within;
+    if mode != Mode::Recover || env.options.names_target || !can_move {
+        return Ok(None);
+    }
+    match earlier {
+        Some(earlier) if earlier.stream != present.stream || earlier.generation < present.generation => {
+            env.options.query.target = Target::Generation(earlier.generation);
+            if earlier.stream.branch != present.stream.branch {
+                env.options.query.timeline = Some(earlier.stream.branch);
+            }
+            env.pinned = Some(earlier);
+        }
+        Some(_) => return Ok(None),
+        // Version 0.1.0 noted only when it began. A generation with an extent may have been collected by this restore.
+        None => {
+            let newest = inquiry.survey.generation(inquiry.workspace, point)?;
+            if !newest.is_some_and(|newest| newest.closed > env.started && newest.extent.is_none()) {
+                return Ok(None);
+            }
+            env.options.query.target = Target::Time(env.started);
+            env.pinned = None;
+        }
+    }
+    Ok(Some(env.options.query.clone()))
+}

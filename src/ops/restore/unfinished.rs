@@ -1,0 +1,130 @@
+//! The record of a restore in place that has not ended.
+//!
+//! Until it has, the source may be half old and half restored, and a backup would make that its latest point. The record
+//! is in the state folder, since the staging folder may be anywhere.
+
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::env::{self, Env};
+use super::locate::default_staging;
+use super::staging::Staging;
+use crate::config::Config;
+use crate::durable;
+use crate::error::{Error, IoContext, Result};
+use crate::model::{EventKind, Monitor, Point, StreamName, Timestamp, words};
+use crate::ops::Workspace;
+use crate::ops::plan::Query;
+
+/// The point that a restore set out for, whatever has become the latest since.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Pinned {
+    #[serde(flatten)]
+    pub stream: StreamName,
+    pub generation: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Unfinished {
+    pub staging: PathBuf,
+    pub started: Timestamp,
+    /// Whether it has begun to replace the source.
+    pub has_swapped: bool,
+    pub query: Query,
+    pub pinned: Option<Pinned>,
+}
+
+#[derive(Serialize)]
+pub struct Abandoned {
+    pub source: String,
+    pub abandoned: bool,
+    /// Whether the source may be half restored.
+    pub was_changed: bool,
+}
+
+pub(super) fn record_path(config: &Config, source: &str) -> PathBuf {
+    config.state.join("restores").join(format!("{source}.json"))
+}
+
+impl Unfinished {
+    pub(super) fn of(folder: &Path, env: &Env) -> Self {
+        Self {
+            staging: folder.to_owned(),
+            started: env.started,
+            has_swapped: env.is_swapping,
+            query: env.options.query.clone(),
+            pinned: env.pinned.clone(),
+        }
+    }
+
+    pub(super) fn write(&self, path: &Path) -> Result<()> {
+        durable::create_folder(durable::parent(path))?;
+        durable::write(path, &serde_json::to_vec_pretty(self).or_cannot("describe", path)?)
+    }
+
+    fn has_staging(&self) -> bool {
+        self.staging.join(env::FILE_NAME).exists()
+    }
+
+    pub fn describe(&self, source: &str) -> String {
+        let state = if self.has_swapped { ", so its data may be half restored" } else { "" };
+        format!("a restore of `{source}` in place, begun {}, has not ended{state}", words::time(self.started))
+    }
+
+    pub fn advice(&self, source: &str) -> String {
+        let finish = match self.has_staging() {
+            true => format!("lastset recover {}", words::shell(&self.staging)),
+            false => format!("lastset restore {source}{} --overwrite", self.query.flags()),
+        };
+        format!("To finish it: {finish}. To give it up: lastset restore {source} --abandon")
+    }
+}
+
+impl Workspace {
+    pub fn unfinished_restore(&self, source: &str) -> Option<Unfinished> {
+        let path = record_path(&self.config, source);
+        if path.symlink_metadata().is_ok() {
+            let record = std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice::<Unfinished>(&bytes).ok());
+            // One that cannot be read may be of anything.
+            let record = record.unwrap_or(Unfinished { has_swapped: true, ..Unfinished::default() });
+            // Deleting the staging folder gives up a restore that has changed nothing yet.
+            return (record.has_swapped || record.has_staging()).then_some(record);
+        }
+        // Version 0.1.0 kept no such record.
+        let folder = default_staging(self).join(source);
+        let env = Env::read(&folder.join(env::FILE_NAME)).ok()?;
+        (env.is_swapping && env.options.into.is_none()).then(|| Unfinished::of(&folder, &env))
+    }
+
+    /// Refuses to make a restore point of a source that is being restored.
+    pub(in crate::ops) fn check_not_being_restored(&self, source: &str) -> Result<()> {
+        match self.unfinished_restore(source) {
+            Some(restore) => Err(Error::failed(restore.describe(source)).hint(restore.advice(source))),
+            None => Ok(()),
+        }
+    }
+
+    /// The point that an unfinished restore needs.
+    pub(in crate::ops) fn point_being_restored(&self, source: &str) -> Result<Option<Point>> {
+        let Some(pinned) = self.unfinished_restore(source).and_then(|restore| restore.pinned) else { return Ok(None) };
+        let history = self.catalog.streams(source)?;
+        Ok(history.stream_named(&pinned.stream).map(|stream| Point { stream: stream.id, number: pinned.generation }))
+    }
+}
+
+/// Gives up the unfinished restore in place of a source, and leaves the source as it is.
+pub fn abandon(workspace: &Workspace, name: &str, monitor: &dyn Monitor) -> Result<Abandoned> {
+    workspace.source(name)?;
+    let _lock = workspace.source_lock(name).lock("abandoning a restore", monitor)?;
+    let Some(restore) = workspace.unfinished_restore(name) else {
+        return Ok(Abandoned { source: name.to_owned(), abandoned: false, was_changed: false });
+    };
+    if restore.has_staging() {
+        Staging::open(restore.staging.clone(), Env::new(name, &workspace.config.path))?.clear()?;
+    }
+    durable::remove(&record_path(&workspace.config, name))?;
+    workspace.event(EventKind::RestoreAbandoned, Some(name), None, format!("abandoned: {}", restore.describe(name)));
+    Ok(Abandoned { source: name.to_owned(), abandoned: true, was_changed: restore.has_swapped })
+}
