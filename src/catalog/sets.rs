@@ -194,6 +194,17 @@ impl Catalog {
         self.read(|connection| rows(connection, sql, [source], |row| row.try_into()))
     }
 
+    /// The public keys that the last backup to a pool was encrypted to. A copy counts only if `with_copies`, since it
+    /// stays encrypted in any pool.
+    pub fn last_recipients(&self, pool: &str, with_copies: bool) -> Result<Vec<String>> {
+        let sql = "SELECT recipients FROM sets WHERE +state = 'complete' AND (?2 OR NOT is_replica) AND EXISTS (
+                       SELECT 1 FROM volumes JOIN media ON media.id = medium_id WHERE set_id = sets.id AND pool = ?1)
+                   AND EXISTS (SELECT 1 FROM media WHERE pool = ?1) ORDER BY id DESC LIMIT 1";
+        let keys: Option<String> =
+            self.read(|connection| first_row(connection, sql, (pool, with_copies), |row| row.get(0)))?;
+        Ok(keys.unwrap_or_default().split_whitespace().map(str::to_owned).collect())
+    }
+
     /// A backup and all its copies.
     pub fn sets_alike(&self, set: SetId) -> Result<Vec<SetId>> {
         let sql =

@@ -129,7 +129,9 @@ pub fn run(command: &Command, context: &Context) -> Result<Outcome> {
                 progress,
             )?;
             let exit = if report.problems.is_empty() { Exit::Done } else { Exit::InPart };
-            Ok(Outcome::new(&report, scanned(&report)).warnings(&report.problems).exit(exit))
+            Ok(Outcome::new(&report, scanned(&report))
+                .warnings(&[&report.warnings[..], &report.problems].concat())
+                .exit(exit))
         }
         Command::Inventory { pool, read } => {
             let slots = cartridges::inventory(&workspace, pool.as_deref(), *read, progress)?;

@@ -74,7 +74,7 @@ impl Editor {
 
     /// Adds the job if it is new. A key with no values is removed, and one that is replaced keeps its comments.
     pub fn set_job(&mut self, name: &str, keys: &[(&str, Vec<String>)]) -> Result<()> {
-        self.change_jobs(|jobs| {
+        self.change("jobs", |jobs| {
             let Some(job) = jobs.entry(name).or_insert(toml_edit::table()).as_table_like_mut() else { return };
             for (key, values) in keys {
                 let key = if *key == "source" && job.contains_key("sources") { "sources" } else { *key };
@@ -104,17 +104,26 @@ impl Editor {
     }
 
     pub fn remove_job(&mut self, name: &str) -> Result<()> {
-        self.change_jobs(|jobs| drop(jobs.remove(name)))
+        self.change("jobs", |jobs| drop(jobs.remove(name)))
     }
 
-    fn change_jobs(&mut self, change: impl FnOnce(&mut dyn TableLike)) -> Result<()> {
+    pub fn set_recipients(&mut self, pool: &str, keys: &[String]) -> Result<()> {
+        self.change("pools", |pools| {
+            if let Some(pool) = pools.get_mut(pool).and_then(Item::as_table_like_mut) {
+                pool.insert("recipients", Item::Value(Value::Array(keys.iter().collect())));
+            }
+        })
+    }
+
+    /// `group` is `jobs` or `pools`.
+    fn change(&mut self, group: &str, change: impl FnOnce(&mut dyn TableLike)) -> Result<()> {
         let mut document: DocumentMut = self
             .text
             .parse()
             .map_err(|cause| super::syntax_error(&Origin { path: &self.path, text: &self.text }, &cause))?;
         let mut parent = Table::new();
         parent.set_implicit(true);
-        document.entry("jobs").or_insert(Item::Table(parent)).as_table_like_mut().map(change);
+        document.entry(group).or_insert(Item::Table(parent)).as_table_like_mut().map(change);
         (self.text, self.changed) = (document.to_string(), true);
         Ok(())
     }

@@ -6,10 +6,12 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 
 use super::Workspace;
+use crate::config::Pool;
+use crate::config::edit::Editor;
 use crate::durable;
 use crate::error::{Error, IoContext, Result};
 use crate::media::{Keyring, veil};
-use crate::model::{History, SetId};
+use crate::model::{History, SetId, words};
 
 #[derive(Serialize)]
 pub struct NewKey {
@@ -29,6 +31,14 @@ pub fn new_key(path: &Path, post_quantum: bool) -> Result<NewKey> {
     file.write_all(text.as_bytes()).and_then(|()| file.sync_all()).or_cannot("write", path)?;
     durable::sync_parent(path)?;
     Ok(NewKey { identity: durable::resolve(path).to_string_lossy().into_owned(), recipient })
+}
+
+fn add_recipients(config: &Path, pool: &str, keys: &[String]) -> Result<()> {
+    let mut editor = Editor::open(config)?;
+    editor.set_recipients(pool, keys)?;
+    // They have come from a medium, and may be anything.
+    editor.config()?;
+    editor.save().map(drop)
 }
 
 pub fn check_key_files(files: &[PathBuf]) -> Result<()> {
@@ -64,6 +74,42 @@ impl Workspace {
         // Last, since these are the only record of the names until then.
         opened.iter().try_for_each(|(item, detail)| self.catalog.set_detail(item, detail))?;
         if is_changed { self.catalog.streams(source) } else { Ok(history) }
+    }
+
+    /// Says so if a pool would write in clear, although its last backup was encrypted.
+    pub(super) fn check_still_encrypted(&self, pool: &Pool) -> Result<Option<Error>> {
+        if !pool.recipients.is_empty() {
+            return Ok(None);
+        }
+        let keys = self.catalog.last_recipients(&pool.name, false)?;
+        let finding = format!(
+            "pool `{}` has no `recipients` and so writes in clear, although its last backup was encrypted",
+            pool.name
+        );
+        let hint = format!("If those are your keys, add to [pools.{}]: recipients = {keys:?}", pool.name);
+        Ok((!keys.is_empty()).then(|| Error::failed(finding).hint(hint)))
+    }
+
+    /// After a scan, has each pool go on encrypting as its media are. Only a config with no source yet is changed, since
+    /// nobody has chosen anything in that. Returns what there is to tell.
+    pub(super) fn keep_pools_encrypted(&self) -> Result<Vec<String>> {
+        let mut notes = Vec::new();
+        for pool in self.config.pools.iter().filter(|pool| pool.recipients.is_empty()) {
+            let keys = self.catalog.last_recipients(&pool.name, self.config.sources.is_empty())?;
+            if keys.is_empty() {
+                continue;
+            }
+            if self.config.sources.is_empty() && add_recipients(&self.config.path, &pool.name, &keys).is_ok() {
+                let keys = words::list(&keys.iter().map(|key| crate::key::abbreviate(key)).collect::<Vec<_>>());
+                notes.push(format!(
+                    "pool `{}` now encrypts to {keys}, as its media do; make sure that you have the secret key",
+                    pool.name
+                ));
+            } else if let Some(Error { message, hint, .. }) = self.check_still_encrypted(pool)? {
+                notes.push(format!("{message}. {}", hint.unwrap_or_default()));
+            }
+        }
+        Ok(notes)
     }
 
     /// Says so if a set takes a key that was not given.

@@ -124,3 +124,21 @@ fn a_drill_proves_the_key_and_the_pool_that_it_is_given() {
     assert_eq!(site.restored(3, "--pool usb --accept-data-loss"), copied);
     site.exits(2, "plan mail --pool nowhere");
 }
+
+#[test]
+fn after_a_scan_on_a_bare_machine_the_next_backup_is_encrypted_too() {
+    let site = Site::new("", "");
+    let plain_config = std::fs::read(site.path("lastset.toml")).unwrap();
+    encrypt(&site, "");
+    site.step("backup mail");
+    site.shell("rm -r state lastset.toml");
+    site.ok("media scan media");
+    site.ok("init --name mail --sqlite data/priv.db data/pub.db");
+    assert_eq!(site.ok("backup mail")["encrypted"], true);
+
+    // A config that somebody has written is not changed.
+    std::fs::write(site.path("lastset.toml"), plain_config).unwrap();
+    for command in ["media scan", "status", "backup mail"] {
+        assert!(site.text(command).contains("writes in clear"), "{command}");
+    }
+}

@@ -178,6 +178,9 @@ impl Job<'_> {
         if survey.history.media.is_empty() {
             self.warnings.extend(workspace.scan_advice()?);
         }
+        if let Some(Error { message, hint, .. }) = workspace.check_still_encrypted(self.pool)? {
+            self.warn(format!("{message}. {}", hint.unwrap_or_default()));
+        }
         let mut head = workspace.new_head(source, self.kind, self.pool)?;
         workspace.catalog.begin_set(&mut head)?;
         self.set = Some(head.id);

@@ -106,6 +106,11 @@ pub fn status(workspace: &Workspace, names: &[String], now: Timestamp, monitor: 
             status.flag(Health::Warning, None, error.message, error.hint);
         }
     }
+    for pool in &workspace.config.pools {
+        if let Some(error) = workspace.check_still_encrypted(pool)? {
+            status.flag(Health::Warning, None, error.message, error.hint);
+        }
+    }
     if let Err(error) = workspace.config.check_retentions() {
         status.flag(Health::Warning, None, format!("nothing can expire: {error}"), error.hint);
     }
