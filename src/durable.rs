@@ -8,10 +8,12 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use crate::error::{Error, IoContext, Result};
+use crate::ownership;
 
 pub fn create_folder(path: &Path) -> Result<()> {
     let missing: Vec<&Path> = path.ancestors().take_while(|p| !p.as_os_str().is_empty() && !p.exists()).collect();
     DirBuilder::new().recursive(true).mode(0o700).create(path).or_cannot("create the folder", path)?;
+    missing.iter().for_each(|folder| ownership::hand_over(folder));
     missing.into_iter().try_for_each(sync_parent)
 }
 
@@ -22,7 +24,16 @@ pub fn private_file() -> OpenOptions {
 }
 
 pub fn create(path: &Path) -> Result<File> {
-    private_file().create(true).truncate(true).open(path).or_cannot("create", path)
+    let file = private_file().create(true).truncate(true).open(path).or_cannot("create", path)?;
+    ownership::hand_over(path);
+    Ok(file)
+}
+
+/// Creates the file if it is not there, and leaves its contents alone.
+pub fn open_or_create(path: &Path) -> std::io::Result<File> {
+    let file = private_file().create(true).truncate(false).open(path)?;
+    ownership::hand_over(path);
+    Ok(file)
 }
 
 pub fn parent(path: &Path) -> &Path {

@@ -15,6 +15,7 @@ mod lock;
 mod media;
 mod model;
 mod ops;
+mod ownership;
 mod pipeline;
 mod planner;
 mod schedule;

@@ -98,7 +98,7 @@ impl<'a> Resource<'a> {
 
     fn open(&self) -> Result<File> {
         durable::create_folder(durable::parent(&self.path))?;
-        durable::private_file().create(true).truncate(false).open(&self.path).or_cannot("open", &self.path)
+        durable::open_or_create(&self.path).or_cannot("open", &self.path)
     }
 
     pub fn lock(&self, doing: &str, monitor: &dyn Monitor) -> Result<Lock> {

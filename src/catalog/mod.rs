@@ -52,7 +52,7 @@ impl Catalog {
     pub fn open(path: &Path) -> Result<Self> {
         if !path.exists() {
             // SQLite would let everybody read it.
-            durable::private_file().create(true).truncate(false).open(path).or_cannot("create the catalog", path)?;
+            durable::open_or_create(path).or_cannot("create the catalog", path)?;
         }
         let connection = Connection::open(path).map_err(|cause| describe(path, &cause))?;
         let catalog = Self { path: path.to_owned(), connection: Mutex::new(connection), _scratch: None };

@@ -171,6 +171,7 @@ impl<'a> Context<'a> {
         };
         ops::keys::check_key_files(&self.identities)?;
         config.identities.extend(self.identities.iter().cloned());
+        ops::follow_owner(&config);
         if ops::is_catalog_gone(&config) {
             self.progress
                 .notice("the catalog is gone, so an empty one is begun; `lastset media scan` fills it from the media");

@@ -100,6 +100,7 @@ pub fn init(request: &Request) -> Result<InitReport> {
         }
     }
     let config = editor.config()?;
+    super::follow_owner(&config);
     let mut folders_created = Vec::new();
     // Asked for one thing, it leaves other pools alone: their folders may be missing because a disk is not mounted.
     let is_bare = source.is_none() && request.disk.or(request.tape).is_none() && request.bucket.is_none();

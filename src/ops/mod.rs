@@ -68,8 +68,15 @@ pub fn is_catalog_gone(config: &Config) -> bool {
     !catalog_path(config).exists() && config.state.join("locks").exists()
 }
 
+/// Has a run as root leave its state and media to the user who has written them so far.
+pub fn follow_owner(config: &Config) {
+    let folders = config.own_folders().flat_map(|folder| [folder.to_owned(), durable::resolve(folder)]);
+    crate::ownership::follow(&[catalog_path(config), config.state.join("locks")], folders.collect());
+}
+
 impl Workspace {
     pub fn open(config: Config) -> Result<Self> {
+        follow_owner(&config);
         durable::create_folder(&config.state)?;
         Ok(Self::new(Catalog::open(&catalog_path(&config))?, config))
     }

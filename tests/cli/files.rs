@@ -265,3 +265,23 @@ fn a_restore_in_place_asks_first_and_keeps_what_it_displaces() {
         ("new\n", 0)
     );
 }
+
+#[test]
+fn a_run_as_root_leaves_nothing_that_the_usual_user_cannot_use() {
+    let home = Home::new("[sources.mail]\nengine = 'sqlite'\ndatabases = ['home/mail.db']", "");
+    home.shell("sqlite3 home/mail.db 'CREATE TABLE t (a)'");
+    assert_eq!(home.as_nobody("init").0, 0);
+    for command in [
+        "backup home",
+        "backup mail",
+        "hold 1",
+        "heal",
+        "drill mail",
+        "restore mail --into out",
+        "schedule run-due",
+        "media scan --rebuild",
+    ] {
+        home.site.ok(command);
+        home.shell("! find state media ! -uid 65534 | grep .");
+    }
+}
