@@ -21,6 +21,7 @@ impl Catalog {
     pub fn add_event(&self, event: &Event) -> Result<()> {
         let sql = "INSERT INTO events (time, number, level, source, set_id, message) VALUES (?, ?, ?, ?, ?, ?)";
         let values = (Time(event.time), event.id, event.level.word(), &event.source, event.set, &event.message);
+        self.check_in_place()?;
         let id = self.with(|connection| {
             // Nothing depends on an event, so it need not wait for the disk.
             connection.execute_batch("PRAGMA synchronous = NORMAL")?;

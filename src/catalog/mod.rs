@@ -15,6 +15,7 @@ mod sets;
 mod twins;
 mod watch;
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
@@ -42,6 +43,8 @@ type SqlResult<T> = rusqlite::Result<T>;
 
 pub struct Catalog {
     path: PathBuf,
+    /// The device and inode that `path` had when it was opened.
+    identity: Option<(u64, u64)>,
     connection: Mutex<Connection>,
     /// The folder of a copy, removed with it.
     _scratch: Option<tempfile::TempDir>,
@@ -55,7 +58,12 @@ impl Catalog {
             durable::open_or_create(path).or_cannot("create the catalog", path)?;
         }
         let connection = Connection::open(path).map_err(|cause| describe(path, &cause))?;
-        let catalog = Self { path: path.to_owned(), connection: Mutex::new(connection), _scratch: None };
+        let catalog = Self {
+            path: path.to_owned(),
+            identity: identity(path),
+            connection: Mutex::new(connection),
+            _scratch: None,
+        };
         let version = catalog.version()?;
         catalog.with(|connection| {
             connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
@@ -82,6 +90,19 @@ impl Catalog {
             }
             Some(Self { _scratch: Some(scratch), ..Self::open(&copy).ok()? })
         })
+    }
+
+    /// Whether another file has taken its place, as after `media scan --rebuild`.
+    pub fn is_displaced(&self) -> bool {
+        identity(&self.path) != self.identity
+    }
+
+    fn check_in_place(&self) -> Result<()> {
+        if !self.is_displaced() {
+            return Ok(());
+        }
+        Err(Error::failed(format!("the catalog {} has been replaced while this was running", self.path.display()))
+            .hint("Run it again."))
     }
 
     /// Reads all of it.
@@ -129,12 +150,17 @@ impl Catalog {
     }
 
     fn write<T>(&self, work: impl FnOnce(&Connection) -> SqlResult<T>) -> Result<T> {
+        self.check_in_place()?;
         self.with(|connection| {
             let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
             let value = work(&transaction)?;
             transaction.commit().map(|()| value)
         })
     }
+}
+
+fn identity(path: &Path) -> Option<(u64, u64)> {
+    path.metadata().ok().map(|file| (file.dev(), file.ino()))
 }
 
 fn migrate(connection: &mut Connection) -> SqlResult<()> {

@@ -94,6 +94,16 @@ impl Workspace {
         })
     }
 
+    /// For a process that runs on while the catalog is rebuilt or put back. Returns whether it has been.
+    pub fn follow_catalog(&mut self) -> Result<bool> {
+        // Without its folder the disk is away, and a new catalog would be in the wrong place.
+        if !self.catalog.is_displaced() || !self.config.state.join("locks").exists() {
+            return Ok(false);
+        }
+        self.catalog = Catalog::open(&catalog_path(&self.config))?;
+        Ok(true)
+    }
+
     /// Best effort: a full disk under the catalog must not stop a restore, nor hide the error being reported.
     pub fn event(&self, kind: EventKind, source: Option<&str>, set: Option<SetId>, message: impl Into<String>) {
         let (source, message) = (source.map(str::to_owned), message.into());

@@ -13,7 +13,7 @@ use serde::Serialize;
 pub use supervise::{Setup, daemon, run_due, run_now};
 
 use crate::config::Job;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::lock::Lock;
 use crate::model::{Duty, EventKind, JobOutcome, Monitor, Timestamp, words};
 use crate::ops::Workspace;
@@ -55,6 +55,8 @@ impl Ending {
 struct Scheduler<'a> {
     workspace: Workspace,
     monitor: &'a dyn Monitor,
+    /// Held by a daemon, so that no other scheduler runs beside it.
+    lock: Option<Lock>,
     running: Vec<(Turn, Lock)>,
     /// Not yet handed to whoever asked.
     ended: Vec<Ran>,
@@ -62,7 +64,7 @@ struct Scheduler<'a> {
 
 impl<'a> Scheduler<'a> {
     fn new(workspace: Workspace, monitor: &'a dyn Monitor) -> Self {
-        Self { workspace, monitor, running: Vec::new(), ended: Vec::new() }
+        Self { workspace, monitor, lock: None, running: Vec::new(), ended: Vec::new() }
     }
 
     fn tell(&self, kind: EventKind, source: Option<&str>, message: String) {
@@ -70,8 +72,23 @@ impl<'a> Scheduler<'a> {
         self.workspace.event(kind, source, None, message);
     }
 
+    fn follow_catalog(&mut self) -> Result<()> {
+        if self.workspace.follow_catalog()? {
+            self.tell(EventKind::DaemonNews, None, "the catalog has been replaced, and the new one is used".to_owned());
+        }
+        // With the whole state folder put back, the lock is on a file that nobody else sees.
+        if self.lock.as_ref().is_some_and(|lock| !lock.is_current())
+            && self.workspace.config.state.join("locks").exists()
+        {
+            let lock = self.workspace.scheduler_lock().try_lock("the daemon")?;
+            self.lock = Some(lock.ok_or_else(|| Error::failed("another scheduler has taken over the state folder"))?);
+        }
+        Ok(())
+    }
+
     /// Adds to `running` the turns that the caller has to carry out now.
     fn tick(&mut self, now: Timestamp) -> Result<()> {
+        self.follow_catalog()?;
         self.workspace.enrol_duties(now)?;
         let (duties, busy) =
             (self.workspace.duties(now)?, Vec::from_iter(self.running.iter().map(|(turn, _)| (&turn.job, &turn.duty))));
@@ -108,7 +125,8 @@ impl<'a> Scheduler<'a> {
     }
 
     fn end(&mut self, turn: &Turn, ending: Ending, now: Timestamp) -> Result<()> {
-        let recorded = self.record(turn, ending, now);
+        let followed = self.follow_catalog();
+        let recorded = self.record(turn, ending, now).and(followed);
         self.running.retain(|(other, _)| other.duty.title() != turn.duty.title());
         recorded
     }

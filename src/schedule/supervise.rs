@@ -76,7 +76,7 @@ pub fn daemon(setup: Setup, monitor: &dyn Monitor) -> Result<()> {
     signal_hook::flag::register(signal_hook::consts::SIGHUP, Arc::clone(&hangup))
         .map_err(|cause| Error::failed(format!("cannot listen for SIGHUP: {cause}")))?;
     let mut scheduler = setup.scheduler(monitor)?;
-    let _lock = scheduler.workspace.scheduler_lock().lock("the daemon", monitor)?;
+    scheduler.lock = Some(scheduler.workspace.scheduler_lock().lock("the daemon", monitor)?);
     scheduler.tell(
         EventKind::DaemonNews,
         None,

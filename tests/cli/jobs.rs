@@ -176,3 +176,17 @@ fn a_set_that_is_dated_in_the_future_hides_no_outage() {
     let report = site.later(30, 2, "status --check");
     assert!(report["sources"][0]["seconds_at_stake"].as_f64() > Some(29.0 * 86400.0), "{report:#}");
 }
+
+#[test]
+fn a_daemon_moves_on_to_the_catalog_that_a_rebuild_has_made() {
+    let site = Site::new("", "");
+    site.step("backup mail");
+    let mut daemon =
+        site.command("daemon").stdout(std::process::Stdio::null()).stderr(std::process::Stdio::null()).spawn().unwrap();
+    crate::site::wait_until(|| site.event_numbers().contains(&1065));
+    site.ok("media scan --rebuild");
+    crate::site::wait_until(|| site.event_numbers().contains(&1065));
+    site.shell("cp -a state copy; mv state old; mv copy state");
+    crate::site::wait_until(|| site.ok("status")["scheduler_running"] == true);
+    daemon.kill().and_then(|()| daemon.wait()).unwrap();
+}
