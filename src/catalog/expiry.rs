@@ -10,7 +10,7 @@ use rusqlite::{Connection, Row};
 use super::columns::{Columns, Time};
 use super::{Catalog, SqlResult, execute, first_row, items, media, rows};
 use crate::error::Result;
-use crate::model::{Label, MediumId, SetId, SetState, Timestamp, keywords, now};
+use crate::model::{Label, MediumId, Range, SetId, SetState, StreamId, Timestamp, keywords, now};
 
 /// What a set has to say against the destruction of a medium that it lies on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,6 +29,13 @@ pub enum Claim {
     Unknown,
     /// It was never finished, or none of its items is left.
     None,
+}
+
+pub struct GivenUp {
+    pub set: SetId,
+    /// Otherwise a retention has expired it.
+    pub is_erased: bool,
+    pub is_recoverable: bool,
 }
 
 pub struct Resident {
@@ -115,6 +122,16 @@ impl Catalog {
             }
             Ok(revived)
         })
+    }
+
+    /// The expired sets that may have held generations of a stream in `range`: those up to the first set beyond it.
+    pub fn given_up_in(&self, stream: StreamId, range: Range) -> Result<Vec<GivenUp>> {
+        let sql = "SELECT id, erased, state_before IS NOT NULL FROM sets WHERE point_stream = ?1 AND +state = 'expired'
+                   AND point_number BETWEEN ?2 AND coalesce(
+                       (SELECT min(point_number) FROM sets WHERE point_stream = ?1 AND point_number >= ?3), ?3)
+                   ORDER BY id";
+        let read = |row: &Row| Ok(GivenUp { set: row.get(0)?, is_erased: row.get(1)?, is_recoverable: row.get(2)? });
+        self.read(|connection| rows(connection, sql, (stream, range.first, range.last), read))
     }
 
     /// The media with a set of this source that was expired unjudged.

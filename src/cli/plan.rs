@@ -205,10 +205,19 @@ fn shortfall(text: &mut Text, plan: &PlanReport) {
         let named = labels[older..].iter().map(reason);
         words::list(&named.chain((older > 0).then(|| format!("{older} older"))).collect::<Vec<_>>())
     };
-    for GapReport { range, media, from, until } in &plan.gaps {
+    if let Some(given_up) = &plan.given_up {
+        text.blank();
+        text.line(Tone::Warning.on(format!("Given up: {}.", given_up.describe())));
+    }
+    let is_accident = |gap: &&GapReport| !gap.expired || plan.given_up.is_none();
+    for GapReport { range, media, from, until, expired } in plan.gaps.iter().filter(is_accident) {
         text.blank();
         text.line(Tone::Bad.on(format!("Gap: {} missing", words::generations(&[*range]))));
-        let held = if media.is_empty() { "no medium that the catalog knows".to_owned() } else { with_reasons(media) };
+        let held = match (media.is_empty(), expired) {
+            (true, true) => "sets that have expired or were erased".to_owned(),
+            (true, false) => "no medium that the catalog knows".to_owned(),
+            (false, _) => with_reasons(media),
+        };
         let changes = from.zip(*until).map(|(from, until)| {
             format!(
                 "{} to {} ({})",

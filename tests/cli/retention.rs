@@ -223,3 +223,23 @@ fn a_bare_m_is_refused_and_the_policy_is_printed_as_it_was_read() {
         assert!(site.text("status").contains("nothing can expire"));
     }
 }
+
+#[test]
+fn a_point_that_has_expired_is_not_called_a_gap() {
+    let site = Site::new("retention = { fulls = 1, grace = '1 day' }", "");
+    fulls(&site, 4);
+    site.ok("hold 1");
+    site.ok("expire");
+    for command in ["plan mail --to gen:3", "restore mail --to gen:3 --into never"] {
+        let text = site.text(command);
+        assert!(text.contains("sets 2 and 3 have expired") && text.contains("expire --undo mail"), "{text}");
+        assert!(!text.contains("Gap") && !text.contains("take a full"), "{text}");
+    }
+    site.ok("expire --no-grace");
+    let plan = site.exits(3, "plan mail --to gen:2");
+    assert_eq!((&plan["given_up"]["recoverable"], &plan["gaps"][0]["expired"]), (&json!([]), &json!(true)));
+
+    // A dead medium is still a gap.
+    site.ok("media mark mail-0004-full bad");
+    assert!(site.text("plan mail").contains("Gap: generations 2-4"));
+}

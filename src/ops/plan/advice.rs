@@ -72,7 +72,17 @@ impl Inquiry<'_> {
             let alone = Query { databases: vec![database.clone()], ..self.query.clone() }.command(name);
             advice.push(format!("`{database}` alone reaches generation {number}: {alone} --into DIR"));
         }
-        advice.push(take_full);
+        if report.given_up.as_ref().is_some_and(|given_up| !given_up.recoverable.is_empty()) {
+            advice.push(format!(
+                "Expired sets are still on their media. To bring them back: lastset expire --undo {name}"
+            ));
+        }
+        // A new full brings no old point back.
+        if report.given_up.is_some() && self.target != self.survey.history.latest() {
+            advice.push(format!("To see which points are kept: lastset sets {name}"));
+        } else {
+            advice.push(take_full);
+        }
         if let Some(number) = report.reaches.generation {
             let less =
                 if plan.reached == self.target { "what is left".to_owned() } else { format!("generation {number}") };

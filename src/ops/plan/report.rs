@@ -46,6 +46,17 @@ pub struct GapReport {
     /// The changes that are lost with it were made between these times.
     pub from: Option<Timestamp>,
     pub until: Option<Timestamp>,
+    /// Whether it is no accident: no medium is at fault, and the sets that held it were given up.
+    pub expired: bool,
+}
+
+/// The sets that would have led to the target, and have been given up on purpose.
+#[derive(Default, Serialize)]
+pub struct GivenUp {
+    pub expired: Vec<SetId>,
+    pub erased: Vec<SetId>,
+    /// Those that `expire --undo` can bring back.
+    pub recoverable: Vec<SetId>,
 }
 
 #[derive(Serialize)]
@@ -82,6 +93,7 @@ pub struct PlanReport {
     pub steps: Vec<StepReport>,
     pub live_logs: Option<Range>,
     pub gaps: Vec<GapReport>,
+    pub given_up: Option<GivenUp>,
     /// From the point reached to the target.
     pub seconds_lost: Option<f64>,
     /// Logs that survive beyond the point reached and cannot be replayed.
@@ -106,6 +118,21 @@ pub struct PlanReport {
     pub advice: Vec<String>,
 }
 
+impl GivenUp {
+    /// A whole clause, such as "sets 3 and 4 have expired".
+    pub fn describe(&self) -> String {
+        let clause = |sets: &[SetId], one: &str, many: &str| match sets {
+            [] => None,
+            [only] => Some(format!("set {only} {one}")),
+            [first, .., last] if sets.len() > 4 => Some(format!("{} sets from {first} to {last} {many}", sets.len())),
+            _ => Some(format!("{} {many}", words::sets(sets))),
+        };
+        let expired = clause(&self.expired, "has expired under the retention", "have expired under the retention");
+        let erased = clause(&self.erased, "was erased", "were erased");
+        Vec::from_iter(expired.into_iter().chain(erased)).join(", and ")
+    }
+}
+
 impl Inquiry<'_> {
     pub fn report(&self, history: &History, plan: Option<&Plan>) -> Result<PlanReport> {
         let mut report = PlanReport {
@@ -120,6 +147,7 @@ impl Inquiry<'_> {
             steps: Vec::new(),
             live_logs: None,
             gaps: Vec::new(),
+            given_up: None,
             seconds_lost: None,
             stranded: Vec::new(),
             lost_bases: Vec::new(),
@@ -211,9 +239,11 @@ impl Inquiry<'_> {
         let gap = |Gap { stream, range, media }: &Gap| {
             let time = |number: u64| self.moment(Some(Point { stream: *stream, number })).map(|moment| moment.time);
             let (from, until) = (time(range.first.saturating_sub(1))?, time(range.last)?);
-            Ok(GapReport { range: *range, media: history.labels(media), from, until })
+            let expired = media.is_empty() && !self.workspace.catalog.given_up_in(*stream, *range)?.is_empty();
+            Ok(GapReport { range: *range, media: history.labels(media), from, until, expired })
         };
         report.gaps = shortfall.gaps.iter().map(gap).collect::<Result<_>>()?;
+        report.given_up = self.given_up(plan)?;
         report.seconds_lost =
             report.target.time.zip(report.reaches.time).map(|(to, from)| (to - from).as_seconds_f64());
         report.stranded = shortfall.stranded.clone();
@@ -234,6 +264,31 @@ impl Inquiry<'_> {
         report.unusable =
             unusable.map(|(medium, reason)| Unusable { label: medium.label.name.clone(), reason }).collect();
         Ok(())
+    }
+
+    fn given_up(&self, plan: &Plan) -> Result<Option<GivenUp>> {
+        if plan.reached == Some(plan.target) {
+            return Ok(None);
+        }
+        let reached = plan.reached.filter(|point| point.stream == plan.target.stream);
+        let beyond = Range::new(reached.map_or(0, |point| point.number + 1), plan.target.number);
+        let sets = self.workspace.catalog.given_up_in(plan.target.stream, beyond)?;
+        // Where a medium is at fault, older sets that have expired are beside the point.
+        let shortfall = &plan.shortfall;
+        let has_bad_media = !shortfall.lost_bases.is_empty() || shortfall.gaps.iter().any(|gap| !gap.media.is_empty());
+        if sets.is_empty() || has_bad_media && !sets.iter().any(|own| own.is_recoverable) {
+            return Ok(None);
+        }
+        let mut given_up = GivenUp::default();
+        for own in sets {
+            if own.is_erased {
+                given_up.erased.push(own.set)
+            } else {
+                given_up.expired.push(own.set)
+            }
+            given_up.recoverable.extend(own.is_recoverable.then_some(own.set));
+        }
+        Ok(Some(given_up))
     }
 
     fn fault(&self, history: &History, id: MediumId) -> Option<String> {

@@ -332,6 +332,9 @@ impl Run<'_> {
             .hint("Add --accept-data-loss to restore as far as it goes."),
             _ => Error::failed(format!("`{name}` cannot be restored to {}; nothing has been changed", plan.to)),
         };
+        if let Some(given_up) = &plan.given_up {
+            error.message = format!("{} ({})", error.message, given_up.describe());
+        }
         if error.hint.is_none() || self.staging.env.by_hand.is_some() {
             error.hint = plan.advice.first().cloned();
         }
