@@ -1,5 +1,6 @@
 //! Runs a command from the config. Facts reach it through the environment, never as words of the command.
 
+use std::io::PipeWriter;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, ExitStatus, Stdio};
@@ -24,19 +25,34 @@ pub struct Hook<'a> {
 impl Hook<'_> {
     /// Any exit code but 0 is an error.
     pub fn succeed(&self, monitor: &dyn Monitor) -> Result<()> {
-        match self.run(monitor)? {
+        self.succeed_announced(None, monitor)
+    }
+
+    /// The same. The command first writes the id of its process group to `listener`, as a line.
+    pub fn succeed_announced(&self, listener: Option<PipeWriter>, monitor: &dyn Monitor) -> Result<()> {
+        match self.run_announced(listener, monitor)? {
             status if status.success() => Ok(()),
             status => Err(Error::failed(format!("{} failed ({status})", self.name)).hint("Try that command by hand.")),
         }
     }
 
-    /// Whatever it prints goes to stderr, since stdout may be JSON.
     pub fn run(&self, monitor: &dyn Monitor) -> Result<ExitStatus> {
+        self.run_announced(None, monitor)
+    }
+
+    pub fn variables(&self) -> impl Iterator<Item = (String, String)> {
+        self.facts.iter().map(|(name, value)| (format!("LASTSET_{name}"), value.replace('\0', "")))
+    }
+
+    /// Whatever it prints goes to stderr, since stdout may be JSON.
+    fn run_announced(&self, listener: Option<PipeWriter>, monitor: &dyn Monitor) -> Result<ExitStatus> {
         let mut command = Command::new("/bin/sh");
-        command.arg("-c").arg(self.command).current_dir(self.folder).process_group(0);
-        command.envs(self.facts.iter().map(|(name, value)| (format!("LASTSET_{name}"), value.replace('\0', ""))));
-        let mut child =
-            command.stdin(Stdio::null()).stdout(std::io::stderr()).spawn().or_cannot("run", Path::new(self.name))?;
+        match listener {
+            Some(pipe) => command.args(["-c", r#"echo $$ >&0 && exec /bin/sh -c "$0" </dev/null"#]).stdin(pipe),
+            None => command.arg("-c").stdin(Stdio::null()),
+        };
+        command.arg(self.command).current_dir(self.folder).process_group(0).envs(self.variables());
+        let mut child = command.stdout(std::io::stderr()).spawn().or_cannot("run", Path::new(self.name))?;
         let started = Instant::now();
         loop {
             if let Some(status) = child.try_wait().or_cannot("wait for", Path::new(self.name))? {

@@ -1,9 +1,10 @@
 //! Volume snapshots: freeze, create, thaw, and after the backup release.
 //!
 //! What is owed is written down before the freeze, since nothing can be written during one, and so that the next run
-//! can make up for a crash.
+//! can make up for a crash. The thaw cannot wait for that, and has a [`watchdog`].
 
 mod btrfs;
+mod watchdog;
 
 use std::path::{Path, PathBuf};
 use std::sync::mpsc;
@@ -16,6 +17,7 @@ use crate::durable;
 use crate::error::{Error, IoContext, Kind, Result};
 use crate::hook::Hook;
 use crate::model::{Monitor, Silent, words};
+use watchdog::Watchdog;
 
 /// What the name of a snapshot begins with, unless the config gives one.
 pub const NAME_PREFIX: &str = ".lastset-snapshot-";
@@ -60,6 +62,11 @@ fn journal(config: &Config, source: &str) -> PathBuf {
     config.state.join("snapshots").join(format!("{source}.json"))
 }
 
+/// The file by which the watchdog says that it has thawed.
+fn thawed_mark(config: &Config, source: &str) -> PathBuf {
+    journal(config, source).with_extension("thawed")
+}
+
 pub fn is_left_over(config: &Config, source: &str) -> bool {
     journal(config, source).exists()
 }
@@ -72,11 +79,15 @@ pub fn tidy(config: &Config, source: &str) -> Result<Option<String>> {
     if !path.exists() {
         return Ok(None);
     }
-    let owed = serde_json::from_slice(&std::fs::read(&path).or_cannot("read", &path)?).unwrap_or_default();
+    let mut owed: Owed = serde_json::from_slice(&std::fs::read(&path).or_cannot("read", &path)?).unwrap_or_default();
+    if thawed_mark(config, source).exists() {
+        owed.thaw = None;
+    }
     let left = Snapshot { config, source, owed, is_released: true };
     let failures: Vec<String> =
         [left.thaw(), left.delete()].into_iter().filter_map(|outcome| Some(outcome.err()?.message)).collect();
     durable::remove(&path)?;
+    durable::remove(&thawed_mark(config, source))?;
     Ok(Some(match &failures[..] {
         [] => format!("an earlier backup of `{source}` left its snapshot behind, which is now thawed and released"),
         _ => format!(
@@ -133,17 +144,20 @@ impl<'a> Snapshot<'a> {
 
     fn create(&mut self, settings: &SnapshotSettings, monitor: &dyn Monitor) -> Result<()> {
         let limit = settings.freeze.as_ref().map_or(PATIENCE, |_| settings.freeze_limit.to_std().unwrap_or_default());
-        let (started, places) = (Instant::now(), self.owed.view.0.clone());
+        let places = self.owed.view.0.clone();
+        let started = Instant::now();
+        let watchdog = self.start_watchdog(limit)?;
         let left = || limit.saturating_sub(started.elapsed());
         let too_slow = || {
             let limit = words::duration(chrono::TimeDelta::from_std(limit).unwrap_or_default());
             Error::failed(format!("the snapshot of `{}` was not ready within {limit}", self.source))
                 .hint("Try its commands by hand, or raise freeze_limit.")
         };
+        let run = |name: &str, command: &str| self.run_watched(name, command, left(), watchdog.as_ref(), monitor);
         let (made, thawed) = std::thread::scope(|scope| {
-            let frozen = settings.freeze.iter().try_for_each(|freeze| self.run("freeze", freeze, left(), monitor));
+            let frozen = settings.freeze.iter().try_for_each(|freeze| run("freeze", freeze));
             let made = frozen.and_then(|()| match (&settings.method, places) {
-                (Method::Commands { create, .. }, _) => self.run("create", create, left(), monitor),
+                (Method::Commands { create, .. }, _) => run("create", create),
                 // The kernel's call cannot be broken off, so the thaw must not have to wait for it.
                 (Method::Btrfs, places) => {
                     let (done, outcome) = mpsc::channel();
@@ -153,10 +167,16 @@ impl<'a> Snapshot<'a> {
                     outcome.recv_timeout(left()).unwrap_or_else(|_| Err(too_slow()))
                 }
             });
-            let made = made
-                .map_err(|error| if left().is_zero() && error.kind != Kind::Cancelled { too_slow() } else { error });
-            (made, self.thaw())
+            let made = match made {
+                Err(error) if error.kind == Kind::Cancelled => Err(error),
+                // Even if it was made, the watchdog may have thawed before that.
+                _ if left().is_zero() => Err(too_slow()),
+                made => made,
+            };
+            let is_thawed = thawed_mark(self.config, self.source).exists();
+            (made, if is_thawed { Ok(()) } else { self.thaw() })
         });
+        drop(watchdog);
         self.owed.thaw.take_if(|_| thawed.is_ok());
         match (made, thawed) {
             (Err(first), Err(second)) => {
@@ -166,13 +186,40 @@ impl<'a> Snapshot<'a> {
         }
     }
 
-    fn run(&self, name: &str, command: &str, limit: Duration, monitor: &dyn Monitor) -> Result<()> {
+    /// None if there is nothing to thaw.
+    fn start_watchdog(&self, limit: Duration) -> Result<Option<Watchdog>> {
+        let done = thawed_mark(self.config, self.source);
+        durable::remove(&done)?;
+        let Some(command) = &self.owed.thaw else { return Ok(None) };
+        let thaw = Hook { name: "thaw", command, folder: self.config.folder(), facts: &self.facts(), limit };
+        Watchdog::start(&thaw, &done).map(Some)
+    }
+
+    fn facts(&self) -> Vec<(&'static str, String)> {
         let mut facts = vec![("SOURCE", self.source.to_owned())];
         if let Some((volume, path)) = &self.owed.view.0 {
             facts.extend([("VOLUME", volume.display().to_string()), ("SNAPSHOT", path.display().to_string())]);
         }
+        facts
+    }
+
+    fn run(&self, name: &str, command: &str, limit: Duration, monitor: &dyn Monitor) -> Result<()> {
+        self.run_watched(name, command, limit, None, monitor)
+    }
+
+    fn run_watched(
+        &self,
+        name: &str,
+        command: &str,
+        limit: Duration,
+        watchdog: Option<&Watchdog>,
+        monitor: &dyn Monitor,
+    ) -> Result<()> {
         let name = &format!("the snapshot's `{name}` command");
-        Hook { name, command, folder: self.config.folder(), facts: &facts, limit }.succeed(monitor)
+        let hook = Hook { name, command, folder: self.config.folder(), facts: &self.facts(), limit };
+        let outcome = hook.succeed_announced(watchdog.and_then(Watchdog::pipe), monitor);
+        watchdog.iter().for_each(|watchdog| watchdog.command_has_ended());
+        outcome
     }
 
     /// Not even an interrupt stops it.

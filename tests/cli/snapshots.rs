@@ -114,3 +114,29 @@ fn after_a_kill_the_next_command_thaws_and_releases() {
     home.site.ok("sets");
     assert_eq!(calls(&home), "freeze create thaw release");
 }
+
+#[test]
+fn the_application_is_thawed_although_the_backup_is_killed_or_hangs() {
+    use rustix::process::{Pid, Signal, kill_process};
+    // In the first, the freeze is still on its way when the backup dies.
+    for (freeze, limit, signal) in [
+        ("touch begun; sleep 1; touch frozen", "1h", Signal::KILL),
+        ("touch frozen begun", "1h", Signal::KILL),
+        ("touch frozen begun", "3s", Signal::STOP),
+    ] {
+        let commands = format!(
+            "freeze = '{freeze}', thaw = 'rm -f frozen; echo >>thaws', create = 'sleep 600', release = 'true', freeze_limit = '{limit}'"
+        );
+        let home = Home::new(&format!("snapshot = {{ {commands} }}"), "");
+        let site = &home.site;
+        let mut backup = site.command("backup home").stderr(std::process::Stdio::null()).spawn().unwrap();
+        wait_until(|| site.path("begun").exists());
+        kill_process(Pid::from_child(&backup), signal).unwrap();
+        wait_until(|| site.path("state/snapshots/home.thawed").exists());
+        backup.kill().and_then(|()| backup.wait()).unwrap();
+        // The next command releases the snapshot, and does not thaw a second time.
+        assert!(site.text("sets").contains("released"));
+        assert_eq!(std::fs::read_to_string(site.path("thaws")).unwrap(), "\n");
+        assert!(!site.path("frozen").exists());
+    }
+}
