@@ -39,17 +39,21 @@ pub struct VerifyArgs {
 /// Copy the least that lets the latest restore survive the death of any one medium
 #[derive(clap::Args)]
 #[command(after_help = "\
-Exits 3 if a risk is left.
+It also replaces each damaged medium that an older promised point or a hold needs. Exits 3 if a risk is left.
 
 Examples:
   lastset heal
   lastset heal mail --pool usb
+  lastset heal --all
   lastset heal --dry-run")]
 pub struct HealArgs {
     sources: Vec<String>,
     /// The pool to copy to [default: the one that the data is in]
     #[arg(long, short)]
     pool: Option<String>,
+    /// Let the older promised points survive the death of any one medium too
+    #[arg(long)]
+    all: bool,
     /// Only say what would be copied
     #[arg(long, short = 'n')]
     dry_run: bool,
@@ -128,7 +132,7 @@ pub fn verify(args: &VerifyArgs, context: &Context) -> Result<Outcome> {
     let mut advice = Vec::new();
     if results.last() >= Some(&Finding::Repaired) {
         advice.push("The sound parts of damaged media still serve. See what is at stake: lastset risk".to_owned());
-        advice.push("Copy what the latest restore needs to other media: lastset heal".to_owned());
+        advice.push("Copy what the promised points need to other media: lastset heal".to_owned());
         advice.push("Or each base and log that is whole on one: lastset media copy LABEL --pool POOL".to_owned());
     }
     advice.extend(
@@ -165,8 +169,13 @@ fn written(text: &mut Text, sets: &[SetSummary]) {
 }
 
 pub fn heal(args: &HealArgs, context: &Context) -> Result<Outcome> {
-    let report =
-        heal::heal(&context.workspace()?, &args.sources, args.pool.as_deref(), args.dry_run, context.progress)?;
+    let request = heal::HealRequest {
+        sources: &args.sources,
+        pool: args.pool.as_deref(),
+        concern: risk::concern(args.all),
+        dry_run: args.dry_run,
+    };
+    let report = heal::heal(&context.workspace()?, &request, context.progress)?;
     let mut text = Text::default();
     written(&mut text, &report.written);
     if !report.planned.is_empty() {
@@ -186,7 +195,11 @@ pub fn heal(args: &HealArgs, context: &Context) -> Result<Outcome> {
         } else {
             format!("Healed with {}", words::size(report.bytes_stored))
         };
-        text.line(Tone::Good.on(format!("{done}: no one medium's death would cut a restore short.")));
+        let what = if args.all { "a promised restore" } else { "the latest restore" };
+        text.line(match report.problems.is_empty() {
+            true => Tone::Good.on(format!("{done}: no one medium's death would cut {what} short.")),
+            false => Tone::Warning.on(format!("{done}, and not all is well.")),
+        });
     } else {
         text.line(Tone::Warning.on("Still at risk:"));
         risk::table(&mut text, &report.risks);

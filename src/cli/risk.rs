@@ -2,33 +2,44 @@ use super::{Context, Outcome, plan};
 use crate::error::Result;
 use crate::model::words;
 use crate::ops::risk::{self, Exposure, Risk};
+use crate::planner::older::Concern;
 use crate::text::{Span, Text, Tone};
 
 /// Name each medium whose loss alone would cut the latest restore short
 #[derive(clap::Args)]
 #[command(after_help = "\
-Exits 3 if there is such a medium, or if the latest restore is cut short already.
+It also names each damaged medium that an older promised point or a hold needs. Exits 3 if it names any, or if the
+latest restore is cut short already.
 
 Examples:
   lastset risk
+  lastset risk --all
   lastset risk mail --json")]
 pub struct Args {
     sources: Vec<String>,
     /// With --json: all that the text shows of each source, rather than the list of risks
     #[arg(long)]
     summary: bool,
+    /// Also name the sound media that an older promised point cannot do without
+    #[arg(long)]
+    all: bool,
 }
 
 pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
     let workspace = context.workspace_to_read()?;
-    let (all, mut text) = (risk::risk(&workspace, &args.sources, context.progress)?, Text::default());
+    let (all, mut text) =
+        (risk::risk(&workspace, &args.sources, concern(args.all), context.progress)?, Text::default());
     all.iter().for_each(|exposure| describe(&mut text, exposure, workspace.config.verify_age));
-    let risks: Vec<&Risk> = all.iter().flat_map(|exposure| &exposure.risks).collect();
+    let risks: Vec<&Risk> = all.iter().flat_map(Exposure::all_risks).collect();
     let mut warnings: Vec<String> = all.iter().filter(|_| context.json).filter_map(Exposure::shortfall).collect();
     warnings.extend(workspace.scan_advice()?);
     let is_whole = |exposure: &Exposure| exposure.shortfall().is_none() && !exposure.is_mostly_missing;
     let outcome = if args.summary { Outcome::new(&all, text) } else { Outcome::new(&risks, text) };
     Ok(outcome.warnings(&warnings).whole(risks.is_empty() && all.iter().all(is_whole)))
+}
+
+pub fn concern(all: bool) -> Concern {
+    if all { Concern::AnyDeath } else { Concern::Damage }
 }
 
 /// Completes "survives ...".
@@ -49,7 +60,7 @@ pub fn table(text: &mut Text, risks: &[Risk]) {
     const SHOWN: usize = 20;
     let row = |risk: &Risk| {
         vec![
-            Tone::Strong.on(&risk.medium),
+            Tone::Strong.on(format!("{}{}", risk.medium, if risk.damaged { " (damaged)" } else { "" })),
             Tone::Bad.on(risk.cost()),
             plan::moment(risk.reaches).unwrap_or("nothing".into()).into(),
         ]
@@ -63,7 +74,8 @@ pub fn table(text: &mut Text, risks: &[Risk]) {
 fn describe(text: &mut Text, exposure: &Exposure, verify_age: chrono::TimeDelta) {
     let name = &exposure.source;
     text.blank();
-    let (title, rest) = match (exposure.shortfall(), exposure.risks.len()) {
+    let risks: Vec<Risk> = exposure.all_risks().cloned().collect();
+    let (title, rest) = match (exposure.shortfall(), risks.len()) {
         _ if exposure.latest.generation.is_none() => {
             return text
                 .spans([Tone::Bad.on("NO BACKUP"), format!("  {name} has none yet: lastset backup {name}").into()]);
@@ -72,16 +84,16 @@ fn describe(text: &mut Text, exposure: &Exposure, verify_age: chrono::TimeDelta)
         (None, _) if exposure.is_mostly_missing => {
             (Tone::Bad.on("INCOMPLETE"), exposure.omission().unwrap_or_default())
         }
-        (None, 0) => (Tone::Good.on("SAFE"), format!("{name} can do without any one medium")),
+        (None, 0) => (Tone::Good.on("SAFE"), format!("the latest restore of {name} can do without any one medium")),
         (None, count) => (
             Tone::Warning.on("AT RISK"),
             format!("{name} cannot do without {}", words::count(count, "medium", "media")),
         ),
     };
     text.spans([title, format!("  {rest}").into()]);
-    if !exposure.risks.is_empty() {
+    if !risks.is_empty() {
         text.blank();
-        table(text, &exposure.risks);
+        table(text, &risks);
     }
     if exposure.reaches.generation.is_none() {
         return;
@@ -95,6 +107,10 @@ fn describe(text: &mut Text, exposure: &Exposure, verify_age: chrono::TimeDelta)
         ("Losing this site", left(exposure.after_disaster, "leaves nothing: no whole chain is off site")),
     ];
     facts.extend(exposure.omission().map(|omission| ("Left out", Tone::Warning.on(omission))));
+    if let Some(older) = exposure.older.as_ref().filter(|older| !older.out_of_reach.is_empty()) {
+        let points = words::generations(&older.out_of_reach);
+        facts.push(("Out of reach", Tone::Warning.on(format!("{points}, although promised: lastset media list"))));
+    }
     facts.extend((!exposure.damaged.is_empty()).then(|| ("Damaged", Tone::Warning.on(words::few(&exposure.damaged)))));
     let unverified = format!(
         "{}, for over {}: lastset verify --source {name}",

@@ -1,4 +1,5 @@
-//! `lastset heal`: copies the least that lets the latest restore survive the death of any one medium.
+//! `lastset heal`: copies the least that lets the latest restore survive the death of any one medium, and older promised
+//! points do without damaged media.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,13 +8,16 @@ use serde::Serialize;
 use super::loans::Loans;
 use super::pool_chain::Effort;
 use super::replica::Replicator;
+use super::retention::Inventory;
 use super::risk::{self, Risk};
 use super::survey::{LiveLog, Survey};
 use super::{Workspace, supply};
+use crate::catalog::{Stored, StoredItem};
 use crate::config::Pool;
 use crate::error::{Kind, Result};
-use crate::model::{History, Holder, MediumId, Monitor, Range, SetId, SetSummary, words};
-use crate::planner::{self, Request, Step};
+use crate::model::{History, Holder, Medium, MediumId, Monitor, Range, SetId, SetSummary, total, words};
+use crate::planner::older::{self, Concern, Remedy};
+use crate::planner::{self, Request};
 
 /// Each round makes one more sound copy, or learns of damage.
 const MOST_ROUNDS: usize = 12;
@@ -43,15 +47,17 @@ pub struct Planned {
     pub pool: String,
 }
 
-pub fn heal(
-    workspace: &Workspace,
-    sources: &[String],
-    pool: Option<&str>,
-    dry_run: bool,
-    monitor: &dyn Monitor,
-) -> Result<HealReport> {
-    let (pool, mut report) =
-        (pool.map(|name| workspace.config.pool(name)).transpose()?, HealReport { dry_run, ..HealReport::default() });
+pub struct HealRequest<'a> {
+    pub sources: &'a [String],
+    pub pool: Option<&'a str>,
+    pub concern: Concern,
+    pub dry_run: bool,
+}
+
+pub fn heal(workspace: &Workspace, request: &HealRequest, monitor: &dyn Monitor) -> Result<HealReport> {
+    let HealRequest { sources, concern, dry_run, .. } = *request;
+    let pool = request.pool.map(|name| workspace.config.pool(name)).transpose()?;
+    let mut report = HealReport { dry_run, ..HealReport::default() };
     for source in &workspace.sources(sources)? {
         // The source before any drive, as everywhere.
         let _lock = workspace.source_lock(&source.name).lock("a heal", monitor)?;
@@ -62,13 +68,15 @@ pub fn heal(
         let mut healer = Healer {
             copier: Replicator { workspace, store, source, monitor },
             pool,
+            concern,
             report: &mut report,
             failures: BTreeMap::new(),
         };
         let outcome = healer.run();
         report.warnings.extend(workspace.record_repairs(store).into_iter().map(|(_, message)| message));
         outcome?;
-        let exposure = risk::assess(workspace, source, false, monitor)?;
+        let mut exposure = risk::assess(workspace, source, false, monitor)?;
+        risk::add_older_points(workspace, source, &mut exposure, concern, monitor)?;
         report.problems.extend(
             exposure
                 .shortfall()
@@ -77,7 +85,7 @@ pub fn heal(
         report
             .warnings
             .extend(exposure.latest.generation.is_none().then(|| format!("`{}` has no backup yet", source.name)));
-        report.risks.extend(exposure.risks);
+        report.risks.extend(exposure.all_risks().cloned());
     }
     report.bytes_stored = report.written.iter().map(|set| set.bytes_stored).sum();
     Ok(report)
@@ -86,6 +94,7 @@ pub fn heal(
 struct Healer<'a> {
     copier: Replicator<'a>,
     pool: Option<&'a Pool>,
+    concern: Concern,
     report: &'a mut HealReport,
     /// The last trouble with each set, and whether it is given up.
     failures: BTreeMap<SetId, (String, bool)>,
@@ -95,11 +104,68 @@ impl<'a> Healer<'a> {
     fn run(&mut self) -> Result<()> {
         self.complete_pools()?;
         for _ in 0..MOST_ROUNDS {
-            if !self.round()? {
+            // The latest point goes first, and its copies may serve the older ones as well.
+            if !self.round()? && !self.round_for_older_points()? {
                 break;
             }
         }
         Ok(())
+    }
+
+    /// Returns whether anything has changed.
+    fn round_for_older_points(&mut self) -> Result<bool> {
+        let Replicator { workspace, source, monitor, .. } = self.copier;
+        if self.concern == Concern::Damage && !workspace.has_unsound_media()? {
+            return Ok(false);
+        }
+        let inventory = Inventory::take(workspace, source, monitor)?;
+        let history = &inventory.history;
+        let none = BTreeSet::new();
+        let Some(request) = inventory.survey.latest(&none) else { return Ok(false) };
+        let mut at_risk = history.media_where(Medium::is_damaged);
+        let mut wanted: BTreeMap<SetId, BTreeMap<u32, StoredItem>> = BTreeMap::new();
+        for Remedy { point, steps, at_risk: medium } in
+            older::remedies(history, &inventory.points_to_protect()?, self.concern)
+        {
+            at_risk.extend(medium);
+            for step in steps.iter().filter(|step| !self.is_given_up(step.set)) {
+                let items = workspace.items_of(history, Some(point), step)?;
+                wanted.entry(step.set).or_default().extend(items.into_iter().map(|item| (item.position, item)));
+            }
+        }
+        let mut has_changed = false;
+        for (set, items) in wanted {
+            let pool = self.pool_for(history, history.holders().find(|holder| holder.set == Some(set)))?;
+            let items: Vec<StoredItem> = items.into_values().collect();
+            if self.report.dry_run {
+                self.plan_items(set, &items, pool);
+                continue;
+            }
+            has_changed = true;
+            if !self.copy(set, items, history, &request, pool, &at_risk)? {
+                break;
+            }
+        }
+        Ok(has_changed)
+    }
+
+    fn is_given_up(&self, set: SetId) -> bool {
+        self.failures.get(&set).is_some_and(|(_, is_given_up)| *is_given_up)
+    }
+
+    fn plan_items(&mut self, set: SetId, items: &[StoredItem], pool: &Pool) {
+        if self.report.planned.iter().any(|planned| planned.set == Some(set)) {
+            return;
+        }
+        let mut databases = Vec::new();
+        let mut logs = Vec::new();
+        for item in items {
+            match &item.what {
+                Stored::Base(base) => databases.push(base.database.clone()),
+                Stored::Log(point) => logs.push(Range::single(point.number)),
+            }
+        }
+        self.plan(Some(set), databases, Range::merge(logs), total(items.iter().map(|item| item.stored)), pool);
     }
 
     /// Gives each pool that is meant to restore alone what it lacks for that.
@@ -153,7 +219,7 @@ impl<'a> Healer<'a> {
                 .extend(now.lenders().filter(|step| step.media.iter().any(|id| cure.at_risk.contains(id))).cloned());
         }
         for step in &cure.steps {
-            if self.failures.get(&step.set).is_some_and(|(_, is_given_up)| *is_given_up) {
+            if self.is_given_up(step.set) {
                 continue;
             }
             let pool = self.pool_for(&history, history.holders().find(|holder| holder.set == Some(step.set)))?;
@@ -170,7 +236,7 @@ impl<'a> Healer<'a> {
             } else {
                 workspace.items_of(&history, cure.point, step)?
             };
-            if !self.copy(step, items, &history, &request, pool, &cure.at_risk)? {
+            if !self.copy(step.set, items, &history, &request, pool, &cure.at_risk)? {
                 break;
             }
         }
@@ -180,8 +246,8 @@ impl<'a> Healer<'a> {
     /// Returns whether the rest of the cure still holds.
     fn copy(
         &mut self,
-        step: &Step,
-        items: Vec<crate::catalog::StoredItem>,
+        set: SetId,
+        items: Vec<StoredItem>,
         history: &History,
         request: &Request,
         pool: &Pool,
@@ -192,17 +258,17 @@ impl<'a> Healer<'a> {
         let items = items
             .into_iter()
             .map(|item| Ok((workspace.donors(&item, &can_load)?.0, item)).map(|(donors, item)| (item, donors)));
-        let own = workspace.catalog.volumes(step.set)?.into_iter().map(|(_, medium)| medium.id);
+        let own = workspace.catalog.volumes(set)?.into_iter().map(|(_, medium)| medium.id);
         match self.copier.copy_items(
-            step.set,
+            set,
             items.collect::<Result<_>>()?,
             pool,
             &own.chain(at_risk.iter().copied()).collect(),
         )? {
-            Ok(set) => self.report.written.push(set),
+            Ok(copy) => self.report.written.push(copy),
             Err(trouble) => {
-                let is_repeat = self.failures.get(&step.set).is_some_and(|(before, _)| *before == trouble.message);
-                self.failures.insert(step.set, (trouble.message.clone(), is_repeat || trouble.kind != Kind::Damaged));
+                let is_repeat = self.failures.get(&set).is_some_and(|(before, _)| *before == trouble.message);
+                self.failures.insert(set, (trouble.message.clone(), is_repeat || trouble.kind != Kind::Damaged));
                 self.report.warnings.retain(|warning| *warning != trouble.message);
                 match (is_repeat, trouble.kind) {
                     (false, Kind::Damaged) => self.report.warnings.push(trouble.message),

@@ -55,6 +55,13 @@ impl Workspace {
         history.media.values_mut().for_each(|medium| self.look_for(medium));
     }
 
+    /// Whether any medium at all is damaged, given up or out of reach.
+    pub(super) fn has_unsound_media(&self) -> Result<bool> {
+        let mut media = self.catalog.media()?;
+        media.iter_mut().for_each(|medium| self.look_for(medium));
+        Ok(!media.iter().all(Medium::is_sound))
+    }
+
     /// A catalog that was lost or put back from a copy is behind its pools.
     pub fn scan_advice(&self) -> Result<Option<String>> {
         let mut count = 0;

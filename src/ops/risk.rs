@@ -7,10 +7,12 @@ use serde::Serialize;
 use super::Workspace;
 use super::loans::Loans;
 use super::plan::Moment;
+use super::retention::Inventory;
 use super::survey::Survey;
 use crate::config::Source;
 use crate::error::Result;
 use crate::model::{Coverage, EngineKind, History, Medium, MediumId, Monitor, Point, Range, Timestamp, now, words};
+use crate::planner::older::{self, Concern, Dependence};
 use crate::planner::risk::{self, Loss};
 use crate::planner::{self, Request, Standing};
 
@@ -25,6 +27,17 @@ pub struct Risk {
     pub seconds_lost: Option<f64>,
     /// Where a tree would get as far, and lack so many files.
     pub files: Option<usize>,
+    /// Where it is not the latest restore that needs it: the older promised points that do.
+    pub older_points: Vec<Range>,
+    pub damaged: bool,
+}
+
+/// How the promised points before the latest stand.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct OlderPoints {
+    pub risks: Vec<Risk>,
+    /// Those that cannot be restored just now.
+    pub out_of_reach: Vec<Range>,
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -49,6 +62,8 @@ pub struct Exposure {
     /// Otherwise it may be more.
     pub survives_exactly: bool,
     pub risks: Vec<Risk>,
+    /// None where nobody has looked, as in `status`.
+    pub older: Option<OlderPoints>,
     /// A disk pool that no restore can do without.
     pub depends_on_pool: Option<String>,
     pub damaged: Vec<String>,
@@ -59,6 +74,9 @@ pub struct Exposure {
 impl Risk {
     /// Completes "would lose ...".
     pub fn cost(&self) -> String {
+        if !self.older_points.is_empty() {
+            return words::generations(&self.older_points);
+        }
         if let Some(count) = self.files {
             return words::count(count, "file", "files");
         }
@@ -73,6 +91,11 @@ impl Risk {
 }
 
 impl Exposure {
+    /// Those to the latest restore, and then those to older points.
+    pub fn all_risks(&self) -> impl Iterator<Item = &Risk> {
+        self.risks.iter().chain(self.older.iter().flat_map(|older| &older.risks))
+    }
+
     /// What the last backup has left out, if anything.
     pub fn omission(&self) -> Option<String> {
         let what = match (self.unread_files, &self.unread_databases[..]) {
@@ -101,7 +124,7 @@ impl Exposure {
 }
 
 /// With no names, of every source that the config or the catalog has.
-pub fn risk(workspace: &Workspace, names: &[String], monitor: &dyn Monitor) -> Result<Vec<Exposure>> {
+pub fn risk(workspace: &Workspace, names: &[String], concern: Concern, monitor: &dyn Monitor) -> Result<Vec<Exposure>> {
     let mut sources = workspace.sources(names)?;
     let others = workspace
         .catalog
@@ -109,7 +132,53 @@ pub fn risk(workspace: &Workspace, names: &[String], monitor: &dyn Monitor) -> R
         .into_iter()
         .filter(|(name, _)| names.is_empty() && workspace.config.source(name).is_err());
     sources.extend(others.filter_map(|(name, _)| workspace.source(&name).ok()));
-    sources.iter().map(|source| assess(workspace, source, true, monitor)).collect()
+    let mut all = Vec::new();
+    for source in &sources {
+        let mut exposure = assess(workspace, source, true, monitor)?;
+        add_older_points(workspace, source, &mut exposure, concern, monitor)?;
+        all.push(exposure);
+    }
+    Ok(all)
+}
+
+pub(super) fn add_older_points(
+    workspace: &Workspace,
+    source: &Source,
+    exposure: &mut Exposure,
+    concern: Concern,
+    monitor: &dyn Monitor,
+) -> Result<()> {
+    let mut found = OlderPoints::default();
+    // It takes the whole history, which is slow to load, and mostly there is nothing to find.
+    if concern == Concern::AnyDeath || workspace.has_unsound_media()? {
+        let inventory = Inventory::take(workspace, source, monitor)?;
+        let history = &inventory.history;
+        let promises = inventory.points_to_protect()?;
+        found.out_of_reach = older::out_of_reach(history, &promises);
+        for Dependence { medium, points } in older::dependences(history, &promises, concern) {
+            let (Some(medium), Some(loses)) = (history.media.get(&medium), Range::hull(points.iter().copied())) else {
+                continue;
+            };
+            if exposure.risks.iter().all(|risk| risk.medium != medium.label.name) {
+                found.risks.push(Risk {
+                    source: source.name.clone(),
+                    medium: medium.label.name.clone(),
+                    loses,
+                    reaches: exposure.reaches,
+                    seconds_lost: Some(0.0),
+                    files: None,
+                    older_points: points,
+                    damaged: medium.is_damaged(),
+                });
+            }
+        }
+    }
+    if !found.risks.is_empty() {
+        let all = if found.risks.iter().all(|risk| risk.damaged) { "" } else { " --all" };
+        exposure.advice.insert(0, format!("Copy what the older points need: lastset heal {}{all}", source.name));
+    }
+    exposure.older = Some(found);
+    Ok(())
 }
 
 /// Unless it `reads_logs`, the live logs are taken to be what their headers say.
@@ -189,6 +258,8 @@ impl Assessor<'_> {
             reaches,
             seconds_lost,
             files: None,
+            older_points: Vec::new(),
+            damaged: history.media.get(&loss.medium).is_some_and(Medium::is_damaged),
         })
     }
 
@@ -245,6 +316,7 @@ impl Assessor<'_> {
         exposure.lost_files = now.plan.shortfall.lost_files;
         exposure.is_whole &= exposure.lost_files == 0;
         for (medium, count) in loans.vital_media(point, &now)? {
+            let damaged = history.media.get(&medium).is_some_and(Medium::is_damaged);
             let (medium, loses) = (history.labels(&[medium]).concat(), Range::single(point.number));
             if exposure.risks.iter().all(|risk| risk.medium != medium) {
                 exposure.risks.push(Risk {
@@ -254,6 +326,8 @@ impl Assessor<'_> {
                     reaches,
                     seconds_lost: Some(0.0),
                     files: Some(count),
+                    older_points: Vec::new(),
+                    damaged,
                 });
             }
         }

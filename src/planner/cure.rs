@@ -72,7 +72,7 @@ pub fn complete(history: &History, target: Point, is_there: impl Fn(&Holder) -> 
     if plan.reached == Some(target) { plan.steps } else { Vec::new() }
 }
 
-fn count_as_copied(history: &mut History, step: &Step) {
+pub(super) fn count_as_copied(history: &mut History, step: &Step) {
     let free = |holder: &Holder| Holder { origin: holder.order(), ..Holder::default() };
     history.bases.extend(step.bases.iter().map(|base| HeldBase { holder: free(&base.holder), ..base.clone() }));
     let own = history.runs.iter().filter(|run| run.holder.set == Some(step.set));

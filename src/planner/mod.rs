@@ -5,6 +5,7 @@
 
 mod cure;
 mod lineage;
+pub mod older;
 mod pricing;
 mod reach;
 pub mod retention;

@@ -233,3 +233,41 @@ fn a_pool_that_cannot_restore_alone_is_a_warning_that_heal_ends_and_expire_does_
     assert!(!site.text("status").contains("pool `usb` alone"));
     assert_eq!(site.restored(0, "--pool usb --no-live-logs"), newest);
 }
+
+#[test]
+fn a_damaged_medium_that_only_an_older_point_needs_is_a_risk_that_heal_removes() {
+    let site = Site::new("log_copies = 2\nretention = { fulls = 1 }", "parity = '5%'");
+    let states = [(); 5].map(|()| site.step("backup mail"));
+    site.ok("hold 2");
+    site.ok("expire");
+    [2, 4].iter().for_each(|set| damage_object(&site.medium(*set), "pub.db"));
+    std::fs::remove_file(site.medium(1)).unwrap();
+    site.exits(3, "verify");
+    let risks = site.exits(3, "risk");
+    let older = risks.as_array().unwrap().iter().find(|risk| risk["medium"] == "mail-0002-full").unwrap();
+    assert_eq!((&older["older_points"], &older["damaged"]), (&json!([crate::site::range(2, 2)]), &json!(true)));
+    site.ok("heal");
+    site.ok("risk");
+    assert_eq!(site.restored(0, "--to set:2 --without mail-0002-full --without mail-0004-full"), states[1]);
+}
+
+#[test]
+fn with_all_every_promised_point_survives_any_one_death() {
+    let site = Site::new("retention = { fulls = 3 }", "");
+    let states =
+        ["full", "full", "incremental", "full", "full"].map(|kind| site.step(&format!("backup mail --type {kind}")));
+    site.ok("expire");
+    site.ok("heal");
+    site.ok("risk");
+    site.exits(3, "risk --all");
+    assert_ne!(site.exits(3, "heal --all --dry-run")["planned"], json!([]));
+    site.ok("heal --all");
+    site.ok("expire");
+    site.ok("risk --all");
+    for medium in site.ok("media list").as_array().unwrap() {
+        for generation in 2..=5 {
+            let flags = format!("--to gen:{generation} --without {}", medium["label"].as_str().unwrap());
+            assert_eq!(site.restored(0, &flags), states[generation - 1]);
+        }
+    }
+}

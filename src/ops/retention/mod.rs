@@ -192,6 +192,15 @@ impl<'a> Inventory<'a> {
         self.ask(retention::promised)
     }
 
+    /// Those, and the points of the sets that are under no retention, which are kept for good.
+    pub fn points_to_protect(&self) -> Result<Promises> {
+        let mut points = self.promises()?;
+        points.extend(&Promises::of(
+            self.candidates.iter().filter(|set| set.policy.is_none()).filter_map(|set| set.point),
+        ));
+        Ok(points)
+    }
+
     pub fn judge(&self, monitor: &dyn Monitor) -> Result<Judgement> {
         self.policies.iter().try_for_each(|policy| policy.rules.check())?;
         monitor.task(&format!("Working out what {} has to keep", self.source.name), None);

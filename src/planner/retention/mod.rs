@@ -16,7 +16,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use chrono::NaiveDate;
 pub use clock::{Reading, Timeline};
 pub use guard::Mishap;
-pub use promises::Promises;
+pub use promises::{Broken, Promises};
 
 use super::{Request, plan, risk, standing};
 use crate::model::{

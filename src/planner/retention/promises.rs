@@ -69,7 +69,7 @@ impl Promises {
         self.0.get(&point.stream).is_some_and(|ranges| Range::any_contains(ranges, point.number))
     }
 
-    pub(super) fn streams(&self) -> impl Iterator<Item = StreamId> {
+    pub fn streams(&self) -> impl Iterator<Item = StreamId> {
         self.0.keys().copied()
     }
 
@@ -85,7 +85,7 @@ impl Promises {
     }
 
     /// The same for one stream. `line` is the history as that sees it.
-    pub(super) fn broken_on(
+    pub fn broken_on(
         &self,
         line: &History,
         stream: StreamId,
