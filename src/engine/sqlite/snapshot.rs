@@ -48,7 +48,14 @@ impl Snapshot {
             .hint("Run lastset as the database's owner or as root."));
         }
         let file = Arc::new(File::open(path).or_cannot("read the database", path)?);
-        let (connection, page_size, page_count) = match begin(path) {
+        let mut begun = begin(path);
+        // SQLite takes a journal for a crashed writer's if a live one deletes it between two of its looks.
+        for _ in 0..3 {
+            if begun.as_ref().is_err_and(|cause| cause.sqlite_error_code() == Some(ErrorCode::ReadOnly)) {
+                begun = begin(path);
+            }
+        }
+        let (connection, page_size, page_count) = match begun {
             Err(cause) if is_busy(&cause) => return Ok(None),
             begun => begun.map_err(|cause| describe(path, &cause))?,
         };
