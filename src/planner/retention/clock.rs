@@ -7,14 +7,12 @@
 
 use chrono::TimeDelta;
 
-use crate::model::{SetId, Timestamp};
+use crate::model::{Period, SetId, Timestamp};
 
 /// How many pauses around one show what is usual.
 const NEIGHBOURS: usize = 30;
 /// Nobody backs up more rarely than once a year.
 const LONGEST_PAUSE: TimeDelta = TimeDelta::days(400);
-/// Once the clock has run on steadily for so long after a doubted pause, its dates are believed.
-const DOUBT_LASTS: TimeDelta = TimeDelta::days(30);
 
 /// The time that the clock gave a backup.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -76,9 +74,13 @@ impl Timeline {
         self.0.get(index).is_some_and(|step| step.reading.order == order && step.is_misdated)
     }
 
-    /// The backups that follow a doubted pause whose doubt still lasts.
-    pub fn recent_leaps(&self) -> Vec<SetId> {
-        let first = self.window_start(DOUBT_LASTS).order;
+    /// The backups that follow a doubted pause, for as long as that may put them in the wrong period.
+    pub fn recent_leaps(&self, period: Period) -> Vec<SetId> {
+        let doubt_lasts = match period {
+            Period::Daily | Period::Weekly | Period::Monthly => TimeDelta::days(31),
+            Period::Yearly => TimeDelta::days(366),
+        };
+        let first = self.window_start(doubt_lasts).order;
         let recent = self.0.iter().filter(|step| step.reading.order >= first);
         recent.filter(|step| step.is_doubted).map(|step| step.reading.order).collect()
     }
@@ -165,7 +167,7 @@ mod tests {
         assert_eq!(timeline.window_start(TimeDelta::hours(60)), Reading { order: 4, time: at(60) });
         assert_eq!(timeline.window_start(TimeDelta::days(2)), Reading { order: 4, time: at(72) });
         assert_eq!(timeline.window_start(TimeDelta::days(9)).order, SetId::MIN);
-        assert_eq!(timeline.recent_leaps(), [0; 0]);
+        assert_eq!(timeline.recent_leaps(Period::Daily), [0; 0]);
     }
 
     #[test]
@@ -175,9 +177,9 @@ mod tests {
             assert_eq!(doubted_days(days), [0; 0], "{days:?}");
         }
         let hourly: Vec<i64> = (0..100).chain([135]).collect();
-        assert_eq!(by_hours(&hourly, None).recent_leaps(), [0; 0]);
+        assert_eq!(by_hours(&hourly, None).recent_leaps(Period::Daily), [0; 0]);
         let hourly: Vec<i64> = (0..100).chain([136]).collect();
-        assert_eq!(by_hours(&hourly, None).recent_leaps(), [SetId::MAX]);
+        assert_eq!(by_hours(&hourly, None).recent_leaps(Period::Daily), [SetId::MAX]);
     }
 
     #[test]
@@ -207,16 +209,18 @@ mod tests {
     }
 
     #[test]
-    fn doubt_about_the_date_ends_after_a_month() {
-        let after = |days: i64| by_days(&(0..5).chain(100..=100 + days).collect::<Vec<_>>()).recent_leaps();
-        assert_eq!((after(29), after(32)), (vec![6], vec![]));
+    fn doubt_about_the_date_ends_after_a_month_or_a_year() {
+        let after =
+            |days: i64, period| by_days(&(0..5).chain(100..=100 + days).collect::<Vec<_>>()).recent_leaps(period);
+        assert_eq!((after(30, Period::Monthly), after(33, Period::Monthly)), (vec![6], vec![]));
+        assert_eq!((after(365, Period::Yearly), after(368, Period::Yearly)), (vec![6], vec![]));
     }
 
     #[test]
     fn the_operator_can_vouch_for_the_clock_so_far() {
         let trusted = Some(Reading { order: 4, time: at(2400) });
-        assert_eq!(by_hours(&[0, 24, 48, 1200, 2424], trusted).recent_leaps(), [0; 0]);
-        assert_eq!(by_hours(&[0, 24, 48, 1200, 2424, 9000], trusted).recent_leaps(), [SetId::MAX]);
+        assert_eq!(by_hours(&[0, 24, 48, 1200, 2424], trusted).recent_leaps(Period::Daily), [0; 0]);
+        assert_eq!(by_hours(&[0, 24, 48, 1200, 2424, 9000], trusted).recent_leaps(Period::Daily), [SetId::MAX]);
     }
 
     #[test]

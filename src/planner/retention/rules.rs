@@ -170,7 +170,8 @@ impl<'a> Rules<'a> {
         let with_bases: BTreeSet<SetId> = bases.filter_map(|base| base.holder.set).collect();
         let is_same_period = |a: &&Candidate, b: &&Candidate| a.day == b.day || period.of(a.day) == period.of(b.day);
         let periods: Vec<&[&Candidate]> = newest_first.chunk_by(is_same_period).collect();
-        let leaps = if self.sequence == Sequence::AsTaken { self.question.timeline.recent_leaps() } else { Vec::new() };
+        let leaps =
+            if self.sequence == Sequence::AsTaken { self.question.timeline.recent_leaps(period) } else { Vec::new() };
         let mut counted = BTreeSet::new();
         for (index, sets) in periods.iter().enumerate() {
             if counted.len() == count {
@@ -186,8 +187,8 @@ impl<'a> Rules<'a> {
             let times: BTreeSet<Timestamp> = passed.iter().map(|set| set.started).collect();
             self.keep(&Reason::Period(period, name.clone()), |set| times.contains(&set.started));
 
-            // A period that the clock has leapt into may really be the one before it.
-            let before = periods.get(index + 1).and_then(|older| older[0].order);
+            // A period that the clock has leapt into may really be the one before it, and so may the next.
+            let before = periods.get(index + 2).or(periods.last()).and_then(|older| older[0].order);
             let first = sets.last().and_then(|oldest| oldest.order);
             let is_leapt_into = leaps.iter().any(|leap| before < Some(*leap) && Some(*leap) <= first);
             if keeper.is_some_and(|keeper| self.is_dated_right(in_line[keeper])) && !is_leapt_into {
