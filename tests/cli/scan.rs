@@ -154,6 +154,8 @@ fn a_state_folder_that_was_put_back_adds_no_rival_logs() {
         let later: Vec<_> = (0..later_sets).map(|_| site.step("backup mail -t incremental")).collect();
         lose_state(&site);
         fs::rename(site.path("saved"), site.path("state")).unwrap();
+        // As on tape, where later sets are not found before the backup has begun.
+        site.catalog().execute("UPDATE sources SET owner = 'another'", []).unwrap();
         if pool.is_empty() {
             site.step("backup mail -t incremental");
             assert!(site.exits(3, "media scan")["problems"][0].as_str().unwrap().contains("another generation 2"));
