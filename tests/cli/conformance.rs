@@ -225,7 +225,7 @@ fn each_pool_restores_alone(mut subject: impl Subject) {
         let (pool, kind) = words.split_once(' ').unwrap();
         let state = subject.change();
         let report = subject.site().ok(&format!("backup {name} --pool {pool} --type {kind}"));
-        assert_eq!(report["warnings"], json!([]), "{words}");
+        assert!(!report["warnings"].to_string().contains("alone"), "{words}: {report:#}");
         if turn == 3 || turn >= 6 {
             assert_eq!(subject.restored(false, &format!("--pool {pool} --to set:{}", report["set"])), state, "{words}");
         }

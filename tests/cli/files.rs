@@ -106,7 +106,7 @@ fn an_incremental_takes_what_has_changed_and_a_differential_stands_in_for_it() {
     let short = home.site.exits(3, &format!("plan home --without {differential}"));
     assert_eq!(
         short["gaps"],
-        json!([{ "first": 2, "last": 3, "media": [dead, differential], "from": short["gaps"][0]["from"], "until": short["gaps"][0]["until"] }])
+        json!([{ "first": 2, "last": 3, "media": [dead, differential], "expired": false, "from": short["gaps"][0]["from"], "until": short["gaps"][0]["until"] }])
     );
     assert_same(&home.restored(3, &format!("--without {differential} --accept-data-loss")), &first);
 
