@@ -230,7 +230,7 @@ impl<'a> Healer<'a> {
             }
             has_changed = true;
             // A set that only lends files is copied whole.
-            let is_whole = step.bases.is_empty() && step.logs.is_empty();
+            let is_whole = step.is_lender();
             let items = if is_whole {
                 workspace.catalog.items(step.set)?
             } else {

@@ -26,7 +26,7 @@ pub struct Traced {
 
 impl Traced {
     pub fn lenders(&self) -> impl Iterator<Item = &planner::Step> {
-        self.plan.steps.iter().filter(|step| step.bases.is_empty() && step.logs.is_empty())
+        self.plan.steps.iter().filter(|step| step.is_lender())
     }
 }
 

@@ -57,6 +57,13 @@ pub struct Step {
     pub bytes: u64,
 }
 
+impl Step {
+    /// Whether it is read only for single files of a tree, which the other steps lack.
+    pub fn is_lender(&self) -> bool {
+        self.bases.is_empty() && self.logs.is_empty()
+    }
+}
+
 /// Generations that existed and are now on no good medium.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Gap {

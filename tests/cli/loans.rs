@@ -70,3 +70,32 @@ fn a_hold_keeps_the_set_that_lends_a_damaged_file() {
     home.site.fails("media erase home-0001-full --yes --accept-data-loss", "on hold");
     assert_eq!((&home.site.ok("expire")["expired"], home.restored(0, "--to set:2")), (&json!([5]), held));
 }
+
+#[test]
+fn changes_are_refused_while_files_that_they_build_on_are_on_no_good_medium() {
+    let home = home();
+    home.backup("full");
+    home.put("new", noise(4, 5000));
+    home.backup("incremental");
+    damage_object(&home.site.medium(2), "new.zst");
+    home.site.exits(3, "verify");
+    assert_eq!(home.site.fails("backup home --type incremental", "1 file on no good medium"), -611);
+    assert_eq!(home.backup("differential"), home.restored(0, ""));
+
+    damage_object(&home.site.medium(1), "f2.zst");
+    home.site.exits(3, "verify");
+    home.site.fails("backup home --type differential", "1 file on no good medium");
+    assert_eq!(home.site.ok("backup home --type incremental --or-full")["type"], "full");
+    assert_eq!(home.backup("incremental"), home.restored(0, ""));
+}
+
+#[test]
+fn a_lost_file_that_a_full_could_not_read_either_stops_no_later_backup() {
+    let home = home();
+    home.backup("full");
+    damage_object(&home.site.medium(1), "f1.zst");
+    home.site.exits(3, "verify");
+    home.shell("chmod 0 home/f1");
+    assert_eq!(home.as_nobody("backup home").0, 3);
+    assert_eq!(home.as_nobody("backup home --type incremental").0, 3);
+}

@@ -4,9 +4,10 @@ use super::Job;
 use super::chain::plan_for;
 use crate::engine::Rolled;
 use crate::engine::files::{Files, Order, TREE};
-use crate::error::Result;
+use crate::error::{Code, Result};
 use crate::media::Packer;
-use crate::model::{Anchor, BackupType, Base, EventKind, Generation, History, Point, words};
+use crate::model::{Anchor, BackupType, Base, EventKind, Generation, History, Point, SetId, words};
+use crate::ops::loans::{Loans, Traced};
 use crate::ops::pool_chain::{lies_in, reach_alone};
 use crate::ops::survey::Survey;
 
@@ -25,8 +26,13 @@ impl Job<'_> {
         let is_whole = self.kind.takes_databases();
         let known = survey.newest(self.workspace)?;
         let unmounted = self.workspace.unmounted(self.source)?.below;
-        let since =
-            if is_whole { self.oldest_start(&survey.history) } else { Some(self.start_of_changes(&survey, files)?) };
+        let since = if is_whole {
+            self.oldest_start(&survey.history)
+        } else {
+            let start = self.start_of_changes(&survey, files)?;
+            self.check_no_file_is_lost(&survey.history, start)?;
+            Some(start)
+        };
         let since = self.generation_at(since)?;
         work(&Order {
             is_whole,
@@ -95,6 +101,32 @@ impl Job<'_> {
         }
         check_usual_chain()?;
         usual.ok_or_else(|| self.refusal("there is no base for its changes to count from"))
+    }
+
+    /// Files that have not changed are not taken, so damage to their only copies would pass on to the new point.
+    fn check_no_file_is_lost(&self, history: &History, start: Point) -> Result<()> {
+        let Some(loans) = Loans::of(self.workspace, &self.source.name, history)? else { return Ok(()) };
+        let is_flawed = |set: SetId| history.holders().any(|holder| holder.set == Some(set) && holder.is_flawed);
+        let mut lost = 0;
+        // The changes lead on from either.
+        for point in [Some(start), history.latest()].into_iter().flatten() {
+            let Traced { plan, missing } = loans.trace(point, None)?;
+            if plan.reached.is_none_or(|reached| reached < start) {
+                continue;
+            }
+            // Otherwise the backups could not read them, and a full would do no better.
+            let has_damage = plan.steps.iter().any(|step| !step.is_lender() && is_flawed(step.set));
+            match missing {
+                Some(count) if count > 0 && has_damage => lost = count,
+                _ => return Ok(()),
+            }
+        }
+        if lost == 0 {
+            return Ok(());
+        }
+        let reason =
+            format!("the sets that it builds on have {} on no good medium", words::count(lost, "file", "files"));
+        Err(self.refusal(&reason).code(Code::BrokenSequence))
     }
 
     /// What the changes have to count from if this pool is to restore them alone.
