@@ -11,10 +11,17 @@ use crate::error::{Error, IoContext, Result};
 use crate::ownership;
 
 pub fn create_folder(path: &Path) -> Result<()> {
+    let created = create_folder_with_mode(path, 0o700)?;
+    created.into_iter().for_each(ownership::hand_over);
+    Ok(())
+}
+
+/// Returns the folders that were missing.
+pub(crate) fn create_folder_with_mode(path: &Path, mode: u32) -> Result<Vec<&Path>> {
     let missing: Vec<&Path> = path.ancestors().take_while(|p| !p.as_os_str().is_empty() && !p.exists()).collect();
-    DirBuilder::new().recursive(true).mode(0o700).create(path).or_cannot("create the folder", path)?;
-    missing.iter().for_each(|folder| ownership::hand_over(folder));
-    missing.into_iter().try_for_each(sync_parent)
+    DirBuilder::new().recursive(true).mode(mode).create(path).or_cannot("create the folder", path)?;
+    missing.iter().copied().try_for_each(sync_parent)?;
+    Ok(missing)
 }
 
 pub fn private_file() -> OpenOptions {

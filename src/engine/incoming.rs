@@ -46,7 +46,7 @@ impl Incoming {
         // Only root may give a file away; anybody else keeps it.
         let give_away = |path: &Path| drop(std::os::unix::fs::chown(path, Some(uid), Some(gid)));
         if !folder.exists() {
-            fs::create_dir_all(folder).or_cannot("create the folder", folder)?;
+            durable::create_folder_with_mode(folder, 0o777)?;
             // The engine has to make files of its own there.
             give_away(folder);
         }

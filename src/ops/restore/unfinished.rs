@@ -124,7 +124,11 @@ pub fn abandon(workspace: &Workspace, name: &str, monitor: &dyn Monitor) -> Resu
     if restore.has_staging() {
         Staging::open(restore.staging.clone(), Env::new(name, &workspace.config.path))?.clear()?;
     }
-    durable::remove(&record_path(&workspace.config, name))?;
+    let record = record_path(&workspace.config, name);
+    if record.symlink_metadata().is_ok() {
+        durable::remove(&record)?;
+        durable::sync_parent(&record)?;
+    }
     workspace.event(EventKind::RestoreAbandoned, Some(name), None, format!("abandoned: {}", restore.describe(name)));
     Ok(Abandoned { source: name.to_owned(), abandoned: true, was_changed: restore.has_swapped })
 }
