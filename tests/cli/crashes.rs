@@ -12,12 +12,19 @@ use crate::conformance::Subject;
 use crate::site::{Site, parse, wait_until};
 use crate::tree::Home;
 
-static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
-    let path = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join("faults.so");
-    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cli/faults.c");
-    assert!(Command::new("cc").args(["-shared", "-fPIC", source, "-ldl", "-o"]).arg(&path).status().unwrap().success());
+pub static LIBRARY: LazyLock<PathBuf> =
+    LazyLock::new(|| compile("faults.c", "faults.so", &["-shared", "-fPIC", "-ldl"]));
+
+/// Builds a C file of these tests, and returns where the result is.
+pub fn compile(source: &str, output: &str, flags: &[&str]) -> PathBuf {
+    let source = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("tests/cli").join(source);
+    let path = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join(output);
+    // Another run of the tests may be using the last build.
+    let draft = path.with_extension(std::process::id().to_string());
+    assert!(Command::new("cc").arg(source).args(flags).arg("-o").arg(&draft).status().unwrap().success());
+    fs::rename(draft, &path).unwrap();
     path
-});
+}
 
 impl Site {
     /// With `faults.c` preloaded, and JSON asked for.

@@ -29,6 +29,7 @@ mod manual;
 mod postgresql;
 mod postgresql_retries;
 mod postgresql_setup;
+mod power_cuts;
 mod restore;
 mod retention;
 mod rough;
