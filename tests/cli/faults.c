@@ -3,7 +3,8 @@
  *   FAULT_FULL=N   the disk is full from the Nth write on
  *   FAULT_SPOIL=N  the Nth write to a new medium has a wrong byte
  *   FAULT_STOP=END it stops itself before it syncs a file whose path ends like that
- *   FAULT_STOP_OPENING=END  or when it has opened such a file */
+ *   FAULT_STOP_OPENING=END  or when it has opened such a file
+ *   FAULT_CLOCK=S  the time of day is S seconds ahead */
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
@@ -16,6 +17,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <time.h>
 #include <unistd.h>
 
 #define REAL(name) ((__typeof__(&name))dlsym(RTLD_NEXT, #name))
@@ -60,6 +62,13 @@ int open64(const char *path, int flags, ...) {
     va_end(rest);
     if (file >= 0 && getenv("FAULT_STOP_OPENING") && has_ending(file, getenv("FAULT_STOP_OPENING"))) raise(SIGSTOP);
     return file;
+}
+
+int clock_gettime(clockid_t clock, struct timespec *time) {
+    int result = REAL(clock_gettime)(clock, time);
+    const char *offset = getenv("FAULT_CLOCK");
+    if (offset && clock == CLOCK_REALTIME) time->tv_sec += atol(offset);
+    return result;
 }
 
 int fdatasync(int file) { return step(), REAL(fdatasync)(file); }

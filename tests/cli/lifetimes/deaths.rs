@@ -104,7 +104,7 @@ impl Model {
 #[test]
 fn no_promised_point_is_lost_and_after_heal_any_medium_may_die() {
     let (mut expired, mut healed) = (0, 0);
-    for seed in 0..std::env::var("LASTSET_SEEDS").map_or(8, |count| count.parse().unwrap()) {
+    for seed in super::seeds(0..8) {
         eprintln!("seed {seed}");
         let site = Site::new(&format!("log_copies = {}\nretention = {{ fulls = 2 }}", 1 + seed % 2), "");
         let (mut random, states) = (fastrand::Rng::with_seed(seed), vec![Contents::new()]);
