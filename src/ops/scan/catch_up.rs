@@ -80,7 +80,7 @@ impl Scanner<'_> {
             let is_new = match catalog.standing(found.set.uuid)? {
                 None => wanted.since.is_some_and(|since| found.set.started >= since),
                 // It goes on in a file that its own record does not have.
-                Some((_, Standing::Unfinished)) => !is_known,
+                Some((_, Standing::Unfinished | Standing::Hearsay)) => !is_known,
                 Some(_) => false,
             };
             if is_new && found.set.source == wanted.source && found.set.owner == wanted.owner {

@@ -25,7 +25,9 @@ use crate::error::{Error, Result};
 use crate::media::{
     self, Bucket, Device, DiskPool, Ending, FoundVolume, Home, Identity, SetReader, St, Store, TapePool,
 };
-use crate::model::{EngineKind, EventKind, Label, Location, Manifest, Medium, Monitor, Place, SetHead, SetId, words};
+use crate::model::{
+    EngineKind, EventKind, Label, Location, Manifest, Medium, Monitor, Place, SetHead, SetId, Volume, words,
+};
 
 pub struct Request<'a> {
     pub pool: Option<&'a str>,
@@ -350,11 +352,11 @@ impl<'a> Scanner<'a> {
         let on_media = self.workspace.on_media(head)?;
         let manifest = Manifest { set: head.clone(), ..reader.read_manifest_at(&on_media, place, self.monitor)? };
         let mut erased = Vec::new();
-        for volume in manifest
-            .volumes
-            .iter()
-            .filter(|listed| on_media.volumes.iter().all(|(known, _)| known.sequence != listed.sequence))
-        {
+        // A catalog that was copied during the backup may have a volume, and not yet its place on the medium.
+        let is_placed = |listed: &Volume| {
+            on_media.volumes.iter().any(|(known, _)| known.sequence == listed.sequence && known.start_block > 0)
+        };
+        for volume in manifest.volumes.iter().filter(|listed| !is_placed(listed)) {
             let name = DiskPool::file_name(&volume.label.name);
             let file =
                 beside.location.file().map(|file| Path::new(file).with_file_name(name).to_string_lossy().into_owned());

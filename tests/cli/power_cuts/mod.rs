@@ -69,6 +69,30 @@ fn an_incremental_that_is_appended_and_truncates() {
     backs_up_a_database("incremental", "append = true");
 }
 
+/// That is what a snapshot of the machine holds, if the media are elsewhere.
+#[test]
+fn a_state_folder_from_any_moment_of_a_backup_is_put_back() {
+    for pool in ["volume_size = '32K'", "", "append = true"] {
+        let site = small_site("", pool);
+        site.step("backup mail");
+        site.open("priv").execute_batch("CREATE TABLE big AS SELECT randomblob(30000)").unwrap();
+        let present = site.write();
+        let cuts = disk::cuts(&site, "backup mail");
+        let media = files_in(&site, "media");
+        for (moment, image) in cuts.during {
+            eprintln!("{pool}, {moment}");
+            image.lay_out(&site);
+            fs::remove_dir_all(site.path("media")).unwrap();
+            fs::create_dir(site.path("media")).unwrap();
+            media.iter().for_each(|(name, bytes)| fs::write(site.path("media").join(name), bytes).unwrap());
+            assert_eq!(site.restored(0, "--no-live-logs"), present);
+            site.ok("expire");
+            assert_sets_are_whole(&site);
+            assert!(files_in(&site, "media") == media);
+        }
+    }
+}
+
 #[test]
 fn a_roll() {
     let site = small_site("", "");
