@@ -106,13 +106,14 @@ impl Workspace {
         Ok(())
     }
 
-    /// Live logs do not count, since they will go. Media that are merely away do.
+    /// Live logs do not count, since they will go. Media that are away, lost or marked bad do, since they may turn up.
     fn is_needed_for(&self, source: &str, point: crate::model::Point, medium: crate::model::MediumId) -> Result<bool> {
         let cataloged = self.catalog.history(source)?;
         let mut at_hand = cataloged.clone();
         self.look_for_media(&mut at_hand);
+        let at_best = planner::retention::without_bad_news(&cataloged);
         Ok(self.lends_to(medium, source, point, &at_hand)?
-            || [cataloged, at_hand].iter().any(|history| {
+            || [cataloged, at_hand].iter().chain(&at_best).any(|history| {
                 let reach = |without: BTreeSet<_>| {
                     planner::standing(history, &Request::new(point, &[], &without)).point == Some(point)
                 };

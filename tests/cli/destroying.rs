@@ -297,3 +297,36 @@ fn with_verify_a_set_does_not_count_until_it_has_been_read_back() {
     assert_eq!(site.ok("expire")["expired"], json!([]));
     assert_eq!((&site.ok("media list")[1]["state"], site.restored(0, "--to set:1")), (&json!("damaged"), first));
 }
+
+#[test]
+fn a_mark_on_one_medium_lets_no_other_be_erased() {
+    for (mark, hold) in [("lost", true), ("bad", true), ("lost", false), ("bad", false)] {
+        let site = Site::new(if hold { "" } else { "retention = { window = '30 days' }" }, "");
+        site.step("backup mail");
+        let states = [(); 2].map(|()| site.step("backup mail --type incremental"));
+        fulls(&site, 2);
+        if hold {
+            site.ok("hold 3");
+        }
+        let refusal = if hold { "on hold" } else { "turned up" };
+        site.ok(&format!("media mark mail-0001-full {mark}"));
+        site.fails("media erase mail-0002-incremental --yes", refusal);
+        if hold || mark == "lost" {
+            site.fails("media erase mail-0001-full --yes", refusal);
+        }
+        site.ok("media mark mail-0001-full good");
+        assert_eq!(site.restored(0, "--to set:3"), states[1]);
+    }
+}
+
+#[test]
+fn a_medium_that_is_bad_or_really_lost_can_be_erased() {
+    let site = Site::new("retention = { window = '30 days' }", "");
+    fulls(&site, 3);
+    site.ok("media mark mail-0001-full bad");
+    assert_eq!(site.ok("media erase mail-0001-full --yes")["deleted"], true);
+    fs::remove_file(site.medium(2)).unwrap();
+    site.fails("media erase mail-0002-full --yes", "promised");
+    site.ok("media mark mail-0002-full lost");
+    assert_eq!(site.ok("media erase mail-0002-full --yes")["deleted"], false);
+}

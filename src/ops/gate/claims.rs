@@ -6,10 +6,10 @@ use super::contents::holds_more;
 use super::{Gate, Purpose, Refusal, Verdict, erase_command};
 use crate::catalog::{Claim, Resident};
 use crate::error::{Error, Result};
-use crate::model::{History, Holder, Medium, MediumId, Presence, SetId, Timestamp, now, words};
+use crate::model::{Custody, History, Holder, Medium, MediumHealth, MediumId, Presence, SetId, Timestamp, now, words};
 use crate::ops::Workspace;
 use crate::ops::retention::{self, Inventory};
-use crate::planner::retention::{Mishap, Promises};
+use crate::planner::retention::{Mishap, Promises, without_bad_news};
 use crate::planner::{self, Request};
 
 impl Workspace {
@@ -96,6 +96,12 @@ impl Gate<'_> {
         Ok(self.needed.get(source).and_then(|(_, needed)| needed.get(&set).cloned()))
     }
 
+    /// A file that is there is not lost, whatever has been said.
+    fn is_written_off(&self, medium: &Medium) -> bool {
+        let is_there = || matches!(self.find(medium), Ok(Some(_)));
+        medium.health == MediumHealth::Bad || medium.custody == Custody::Lost && !is_there()
+    }
+
     /// Refuses a medium without which the latest restore, or a promised point, would be worse off.
     fn check_not_needed(&self, medium: &Medium, name: &str) -> Result<()> {
         let source = self.workspace.source(name)?;
@@ -111,6 +117,13 @@ impl Gate<'_> {
             if let Some(loss) = loss_without(history, &promises, medium.id) {
                 return Err(needed(medium, name, &loss));
             }
+        }
+        // Only the operator's word on this very medium lets it go. What is said of others may yet prove wrong.
+        if !self.is_written_off(medium)
+            && let Some(at_best) = without_bad_news(as_seen)
+            && let Some(loss) = loss_without(&at_best, &promises, medium.id)
+        {
+            return Err(needed(medium, name, &format!("{loss} if the media that are lost or marked bad turned up")));
         }
         if let Some(latest) = as_seen.latest()
             && self.workspace.lends_to(medium.id, name, latest, as_seen)?

@@ -145,7 +145,7 @@ fn apply_rules<'a>(question: &Question<'a>, at_best: Option<&History>, kept: &mu
 }
 
 /// The history with every medium sound and present. None if it is so already.
-fn without_bad_news(history: &History) -> Option<History> {
+pub fn without_bad_news(history: &History) -> Option<History> {
     let has_bad_media = history.media.values().any(|medium| !medium.is_sound());
     if !has_bad_media && !history.holders().any(|holder| holder.damaged || holder.is_flawed) {
         return None;
