@@ -7,7 +7,7 @@ use super::Workspace;
 use crate::config::Pool;
 use crate::durable;
 use crate::error::{Error, Result};
-use crate::media::{Home, Spot};
+use crate::media::{self, Home, Identity, Spot};
 use crate::model::{History, Medium, Presence, words};
 
 /// The objects of each pool in a bucket, which is asked once. None during an outage.
@@ -53,6 +53,27 @@ impl Workspace {
         let used: BTreeSet<_> = history.holders().flat_map(|holder| holder.media.iter().copied()).collect();
         history.media.retain(|id, _| used.contains(id));
         history.media.values_mut().for_each(|medium| self.look_for(medium));
+    }
+
+    /// Before anything is given up on the strength of these media: reads the label of each file that seems sound.
+    /// Returns the words for those that turn out to be something else, which then count as absent.
+    pub(super) fn read_labels(&self, history: &mut History) -> Vec<String> {
+        let mut findings = Vec::new();
+        for medium in history.media.values_mut().filter(|medium| medium.is_sound()) {
+            let Ok(Some(spot @ Spot::File(..))) = Spot::of(&self.config, medium) else { continue };
+            if medium.presence != Presence::Present {
+                continue;
+            }
+            let finding = match spot.open().and_then(|mut file| media::identify(&mut *file)) {
+                Ok(Identity::Ours { label, .. }) if label.uuid == medium.label.uuid => continue,
+                Ok(other) => format!("{} {other}", spot.title()),
+                Err(error) => error.message,
+            };
+            let name = words::shell(&medium.label.name);
+            findings.push(format!("{finding}, so its sets are not counted. To look into it: lastset verify {name}"));
+            medium.presence = Presence::Absent(finding);
+        }
+        findings
     }
 
     /// Whether any medium at all is damaged, given up or out of reach.

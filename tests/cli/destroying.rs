@@ -330,3 +330,16 @@ fn a_medium_that_is_bad_or_really_lost_can_be_erased() {
     site.ok("media mark mail-0002-full lost");
     assert_eq!(site.ok("media erase mail-0002-full --yes")["deleted"], false);
 }
+
+#[test]
+fn nothing_is_given_up_for_a_file_that_only_has_a_medium_s_name() {
+    let site = Site::new("retention = { fulls = 1 }", "");
+    let states = fulls(&site, 4);
+    edit(&site.medium(4), |bytes| bytes.fill(0));
+    let other = fs::read(site.medium(1)).unwrap();
+    edit(&site.medium(3), |bytes| bytes[..4096].copy_from_slice(&other[..4096]));
+    site.fails("media erase mail-0002-full --yes", "only to generation 1");
+    let report = site.ok("expire");
+    assert_eq!((&report["deleted"], report["warnings"].as_array().unwrap().len()), (&json!(["mail-0001-full"]), 2));
+    assert_eq!(site.restored(0, "--to set:2"), states[1]);
+}

@@ -193,7 +193,8 @@ impl Expiry<'_> {
     }
 
     fn add_judgement(&mut self, source: &Source, judgement: Judgement) -> Result<()> {
-        let Judgement { fates, kept_for_the_clock, .. } = judgement;
+        let Judgement { fates, kept_for_the_clock, warnings, .. } = judgement;
+        self.report.warnings.extend(warnings);
         if kept_for_the_clock > 0 {
             self.report.warnings.push(format!(
                 "`{name}` keeps {} more, since the times of its backups have a leap or an unusually long pause. If it really is {}: lastset expire {name} --trust-clock",

@@ -105,7 +105,7 @@ impl Gate<'_> {
     /// Refuses a medium without which the latest restore, or a promised point, would be worse off.
     fn check_not_needed(&self, medium: &Medium, name: &str) -> Result<()> {
         let source = self.workspace.source(name)?;
-        let inventory = Inventory::take(self.workspace, &source, self.monitor)?;
+        let inventory = Inventory::before_erasure(self.workspace, &source, self.monitor)?;
         let promises = inventory.promises()?;
         let as_seen = &inventory.history;
         // A medium that is away may be needed all the same.

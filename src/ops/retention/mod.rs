@@ -36,6 +36,7 @@ pub struct Inventory<'a> {
     /// Of every backup that was finished, also those that are gone.
     readings: Vec<Reading>,
     clock_trusted: Option<Reading>,
+    warnings: Vec<String>,
 }
 
 /// What a retention has made of the sets of one source.
@@ -49,6 +50,7 @@ pub struct Judgement {
     pub to_revive: Vec<SetId>,
     /// How many sets stay only because the clock may be wrong.
     pub kept_for_the_clock: usize,
+    pub warnings: Vec<String>,
 }
 
 /// Judges the sets of a source, and makes the expired ones that are needed count again. Returns those too.
@@ -74,9 +76,19 @@ impl<'a> Inventory<'a> {
         Self::new(workspace, source, survey, false, monitor)
     }
 
+    /// The same, for when a medium is to be erased on the strength of the others.
+    pub fn before_erasure(workspace: &'a Workspace, source: &'a Source, monitor: &dyn Monitor) -> Result<Self> {
+        let mut survey = Survey::take(workspace, source, &*workspace.engine(source))?;
+        workspace.read_labels(&mut survey.history);
+        Self::new(workspace, source, survey, false, monitor)
+    }
+
     pub fn with_expired(workspace: &'a Workspace, source: &'a Source, monitor: &dyn Monitor) -> Result<Self> {
-        let survey = Survey::take_with_expired(workspace, source, &*workspace.engine(source))?;
-        Self::new(workspace, source, survey, true, monitor)
+        let mut survey = Survey::take_with_expired(workspace, source, &*workspace.engine(source))?;
+        let pools = &workspace.config.pools;
+        let may_expire = source.retention.is_some() || pools.iter().any(|pool| pool.retention.is_some());
+        let warnings = if may_expire { workspace.read_labels(&mut survey.history) } else { Vec::new() };
+        Ok(Self { warnings, ..Self::new(workspace, source, survey, true, monitor)? })
     }
 
     fn new(
@@ -117,6 +129,7 @@ impl<'a> Inventory<'a> {
             candidates: Vec::new(),
             readings,
             clock_trusted,
+            warnings: Vec::new(),
         };
         let held: BTreeSet<_> = workspace.holds()?.into_iter().map(|hold| hold.uuid).collect();
         inventory.candidates =
@@ -208,7 +221,7 @@ impl<'a> Inventory<'a> {
         self.keep_lenders(&mut kept, monitor)?;
         self.keep_repair_sources(&mut kept)?;
         let kept_for_the_clock = kept.values().filter(|reason| **reason == Reason::Clock).count();
-        let mut judgement = Judgement { kept_for_the_clock, ..Judgement::default() };
+        let mut judgement = Judgement { kept_for_the_clock, warnings: self.warnings.clone(), ..Judgement::default() };
         for (set, candidate) in self.sets.iter().zip(&self.candidates) {
             let fate = self.fate(set, candidate, kept.get(&set.set));
             if set.state != SetState::Expired {
