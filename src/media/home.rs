@@ -116,6 +116,12 @@ impl<'a> Spot<'a> {
         }
     }
 
+    /// Where it leads, if it is a symbolic link.
+    pub fn link_target(&self) -> Option<PathBuf> {
+        let Self::File(path) = self else { return None };
+        path.read_link().ok()
+    }
+
     pub fn is_draft(&self) -> bool {
         matches!(self, Self::File(path) if path.extension().is_some_and(|end| end == "partial"))
     }

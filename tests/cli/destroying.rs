@@ -343,3 +343,14 @@ fn nothing_is_given_up_for_a_file_that_only_has_a_medium_s_name() {
     assert_eq!((&report["deleted"], report["warnings"].as_array().unwrap().len()), (&json!(["mail-0001-full"]), 2));
     assert_eq!(site.restored(0, "--to set:2"), states[1]);
 }
+
+#[test]
+fn a_link_to_a_file_elsewhere_is_not_called_deleted() {
+    let site = Site::new("retention = { fulls = 1 }", "");
+    fulls(&site, 2);
+    site.shell("mv media/mail-0001-full.bkf . && ln -s ../mail-0001-full.bkf media/");
+    site.fails("media erase mail-0001-full --yes", "is a link");
+    assert_eq!(site.exits(3, "expire")["deleted"], json!([]));
+    site.shell("rm mail-0001-full.bkf media/mail-0001-full.bkf");
+    assert_eq!(site.ok("expire --forget-missing")["forgotten"], json!(["mail-0001-full"]));
+}

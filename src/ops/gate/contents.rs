@@ -22,6 +22,11 @@ pub fn is_waste(catalog: &Catalog, volume: &FoundVolume) -> Result<bool> {
 
 impl Gate<'_> {
     pub(super) fn check_file(&self, medium: &Medium, spot: &Spot) -> Verdict<()> {
+        if let Some(target) = spot.link_target() {
+            let finding = format!("{} is a link to {}, which is not ours to delete", spot.title(), target.display());
+            let hint = "Move the file back into the pool, or delete both and run: lastset expire --forget-missing";
+            return Err(Error::failed(finding).hint(hint).into());
+        }
         let mut device = spot.open()?;
         let identity = media::identify(&mut *device)?;
         let is_labelled = matches!(identity, Identity::Ours { .. });
