@@ -39,8 +39,14 @@ impl Timeline {
     /// The operator has vouched for the clock up to `trusted`.
     pub fn new(backups: &[Reading], trusted: Option<Reading>, now: Timestamp) -> Self {
         let mut readings = backups.to_vec();
-        readings.extend(trusted);
         readings.sort_unstable();
+        let mut trusted_steps = 0;
+        if let Some(Reading { order, time }) = trusted {
+            let place = readings.partition_point(|backup| backup.order <= order);
+            // It comes after that backup, so a window that begins between the two does not take that in.
+            readings.insert(place, Reading { order: order.saturating_add(1), time });
+            trusted_steps = place + 1;
+        }
         readings.push(Reading { order: SetId::MAX, time: now });
         let in_order = longest_run_in_order(&readings);
         let mut steps: Vec<Step> = Vec::new();
@@ -49,7 +55,7 @@ impl Timeline {
             steps.push(Step { reading, elapsed: pause, is_doubted: false, is_misdated: !is_in_order });
         }
         for index in doubted(&steps) {
-            steps[index].is_doubted = trusted.is_none_or(|trusted| steps[index].reading > trusted);
+            steps[index].is_doubted = index >= trusted_steps;
         }
         for step in steps.iter_mut().filter(|step| step.is_doubted || step.elapsed < TimeDelta::zero()) {
             step.elapsed = TimeDelta::zero();
@@ -70,8 +76,8 @@ impl Timeline {
     }
 
     pub fn is_misdated(&self, order: SetId) -> bool {
-        let index = self.0.partition_point(|step| step.reading.order < order);
-        self.0.get(index).is_some_and(|step| step.reading.order == order && step.is_misdated)
+        let end = self.0.partition_point(|step| step.reading.order <= order);
+        self.0[..end].last().is_some_and(|step| step.reading.order == order && step.is_misdated)
     }
 
     /// The backups that follow a doubted pause, for as long as that may put them in the wrong period.
@@ -221,6 +227,12 @@ mod tests {
         let trusted = Some(Reading { order: 4, time: at(2400) });
         assert_eq!(by_hours(&[0, 24, 48, 1200, 2424], trusted).recent_leaps(Period::Daily), [0; 0]);
         assert_eq!(by_hours(&[0, 24, 48, 1200, 2424, 9000], trusted).recent_leaps(Period::Daily), [SetId::MAX]);
+    }
+
+    #[test]
+    fn a_window_can_begin_in_a_pause_that_was_vouched_for() {
+        let timeline = by_hours(&[0, 24, 48, 480], Some(Reading { order: 3, time: at(480) }));
+        assert_eq!(timeline.window_start(TimeDelta::days(1)), Reading { order: 4, time: at(456) });
     }
 
     #[test]
