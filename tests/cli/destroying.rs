@@ -354,3 +354,16 @@ fn a_link_to_a_file_elsewhere_is_not_called_deleted() {
     site.shell("rm mail-0001-full.bkf media/mail-0001-full.bkf");
     assert_eq!(site.ok("expire --forget-missing")["forgotten"], json!(["mail-0001-full"]));
 }
+
+#[test]
+fn a_scan_says_when_a_medium_comes_under_another_pool_s_retention() {
+    let site = Site::new("", &format!("retention = {{ fulls = 1 }}\n{SECOND_POOL}"));
+    let state = site.step("backup mail --pool usb");
+    fulls(&site, 2);
+    site.shell("cp usb/mail-0001-full.bkf media/ && rm state/catalog.db*");
+    site.ok("media scan");
+    assert_eq!(site.ok("expire")["expired"], json!([2]));
+    assert_eq!(site.restored(0, "--to set:1"), state);
+    site.shell("rm usb/mail-0001-full.bkf");
+    assert!(site.ok("media scan")["warnings"][0].as_str().unwrap().contains("from pool `usb` to `disk`"));
+}

@@ -25,8 +25,25 @@ impl Scanner<'_> {
         catalog.put_medium(found)
     }
 
-    /// The file that the catalog has for this medium, if that is another one and no worse.
-    pub(super) fn original_of(&self, found: &Medium, length: Option<u64>) -> Result<Option<String>> {
+    /// Disks that are mounted in each other's places look like that too.
+    pub(super) fn warn_of_move(&mut self, found: &Medium) -> Result<()> {
+        let Some(known) = self.workspace.catalog.medium_of(&found.label)? else { return Ok(()) };
+        let config = &self.workspace.config;
+        let (Ok(from), Ok(to)) = (config.pool(&known.label.pool), config.pool(&found.label.pool)) else {
+            return Ok(());
+        };
+        if from.name != to.name {
+            self.report.warnings.push(format!(
+                "{} has moved from pool `{}` to `{}`, whose retention now applies. To see what that means: lastset expire --dry-run",
+                known.label.name, from.name, to.name
+            ));
+        }
+        Ok(())
+    }
+
+    /// The file that the catalog has for this medium, if that is another one and no worse. `own_pool` is the pool that
+    /// the medium was written to.
+    pub(super) fn original_of(&self, found: &Medium, own_pool: &str, length: Option<u64>) -> Result<Option<String>> {
         let spot_of = |medium: &Medium| Spot::of(&self.workspace.config, medium).ok().flatten();
         let Some(known) = self.workspace.catalog.medium_of(&found.label)? else { return Ok(None) };
         let Some(spot) = spot_of(&known).filter(|spot| Some(spot.title()) != spot_of(found).as_ref().map(Spot::title))
@@ -37,8 +54,9 @@ impl Scanner<'_> {
         let is_same =
             matches!(media::identify(&mut *file), Ok(Identity::Ours { label, .. }) if label.uuid == known.label.uuid);
         let is_in_a_pool = |medium: &Medium| matches!(medium.location, Location::InPool(_));
-        let merit = (file.length(), known.state() == MediumState::Good, is_in_a_pool(&known));
-        Ok((is_same && merit >= (length, true, is_in_a_pool(found))).then(|| spot.title()))
+        let is_at_home = |medium: &Medium| medium.label.pool == own_pool;
+        let merit = (file.length(), known.state() == MediumState::Good, is_in_a_pool(&known), is_at_home(&known));
+        Ok((is_same && merit >= (length, true, is_in_a_pool(found), is_at_home(found))).then(|| spot.title()))
     }
 
     /// A cartridge that is named after its barcode is gone once a later label has been seen under that barcode.

@@ -268,10 +268,10 @@ impl<'a> Scanner<'a> {
     /// `locate` says where the medium with this label is kept.
     fn medium(&mut self, title: &str, device: &mut dyn Device, locate: impl FnOnce(Label) -> Medium) -> Result<()> {
         self.monitor.task(&format!("Scanning {title}"), None);
-        let found = match media::identify(device)? {
+        let (own_pool, found) = match media::identify(device)? {
             Identity::Ours { label, is_intact } => {
                 self.report.problems.extend((!is_intact).then(|| format!("{title}: its label is damaged")));
-                locate(label)
+                (label.pool.clone(), locate(label))
             }
             Identity::Unreadable => {
                 return Err(Error::damaged("its start cannot be read; `lastset extract` may still get files from it"));
@@ -281,10 +281,11 @@ impl<'a> Scanner<'a> {
                 return Ok(());
             }
         };
-        if let Some(original) = self.original_of(&found, device.length())? {
+        if let Some(original) = self.original_of(&found, &own_pool, device.length())? {
             self.report.skipped.push(format!("{title} is a copy of {original}, which stays in use"));
             return Ok(());
         }
+        self.warn_of_move(&found)?;
         let medium = self.admit(found)?;
         let start = Self::first_block(device);
         let volumes = self.volumes(device, &medium, start)?;
