@@ -120,7 +120,7 @@ fn describe(report: &ExpireReport) -> Text {
         facts.push(("Needed again", words::sets(&report.revived).into()));
     }
     for (name, labels) in
-        [(deleted, &report.deleted), ("Gone already", &report.forgotten), ("Free for reuse", &report.recyclable)]
+        [(deleted, &report.deleted), ("Missing, forgotten", &report.forgotten), ("Free for reuse", &report.recyclable)]
     {
         if !labels.is_empty() {
             facts.push((name, labels.join(", ").into()));
@@ -128,7 +128,8 @@ fn describe(report: &ExpireReport) -> Text {
     }
     for group in report.waiting.chunk_by(|a, b| a.reason == b.reason) {
         let labels: Vec<String> = group.iter().map(|waiting| waiting.label.clone()).collect();
-        facts.push(("Waiting", format!("{}: {}", words::few(&labels), group[0].reason).into()));
+        let each = if labels.len() > 1 { ", each since" } else { ", since" };
+        facts.push(("Waiting", format!("{}{each} {}", words::few(&labels), group[0].reason).into()));
     }
     text.facts(facts);
     text

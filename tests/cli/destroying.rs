@@ -1,6 +1,7 @@
 //! The gate: what `expire`, `media erase` and the clean-up after a crash may delete, and what they say of it.
 
 use std::fs;
+use std::process::Stdio;
 
 use serde_json::{Value, json};
 
@@ -366,4 +367,29 @@ fn a_scan_says_when_a_medium_comes_under_another_pool_s_retention() {
     assert_eq!(site.restored(0, "--to set:1"), state);
     site.shell("rm usb/mail-0001-full.bkf");
     assert!(site.ok("media scan")["warnings"][0].as_str().unwrap().contains("from pool `usb` to `disk`"));
+}
+
+#[test]
+fn expire_says_why_an_expired_set_frees_no_room() {
+    let site = Site::new("retention = { fulls = 1 }", "append = true");
+    fulls(&site, 2);
+    assert_eq!(site.ok("expire")["waiting"], json!([{ "label": "disk-0001", "reason": "it also has sets that stay" }]));
+}
+
+#[test]
+fn undo_says_which_sets_have_no_files_just_now() {
+    let site = Site::new("retention = { fulls = 1, grace = '3 days' }", "");
+    fulls(&site, 3);
+    site.ok("expire");
+    fs::remove_file(site.medium(2)).unwrap();
+    assert!(site.ok("expire --undo")["warnings"][0].as_str().unwrap().starts_with("set 2 cannot be restored"));
+}
+
+#[test]
+fn two_expiries_at_once_report_no_trouble() {
+    let site = Site::new("retention = { fulls = 1 }", "");
+    fulls(&site, 8);
+    let runs = [(); 2].map(|()| site.command("expire").stdout(Stdio::null()).spawn().unwrap());
+    assert_eq!(runs.map(|mut run| run.wait().unwrap().code()), [Some(0); 2]);
+    assert_eq!(site.files("media"), ["mail-0008-full.bkf"]);
 }

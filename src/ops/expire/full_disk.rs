@@ -45,8 +45,9 @@ pub fn expire_on_full_disk(config: Config, request: Request, monitor: &dyn Monit
             .hint("Free some room on that disk. To delete what has only its grace left: lastset expire --no-grace")),
         Err(error) if first.deleted.is_empty() => Err(error),
         Err(error) => {
+            let grace = if request.skips_grace { " --no-grace" } else { "" };
             first.problems.push(format!(
-                "the files are deleted, and the catalog does not know it: {error}. When it has room: lastset expire --forget-missing"
+                "the files are deleted, and the catalog does not know it: {error}. When it has room: lastset expire --forget-missing{grace}"
             ));
             Ok(first)
         }

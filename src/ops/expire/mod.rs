@@ -18,7 +18,7 @@ use crate::catalog::Claim;
 use crate::config::Source;
 use crate::engine::Form;
 use crate::error::Result;
-use crate::lock;
+use crate::lock::{self, Resource};
 use crate::media::{Spot, Store};
 use crate::model::{EventKind, Medium, MediumId, Monitor, SetId, now, words};
 
@@ -100,9 +100,14 @@ fn expire_where(
             expiry.expire_sets(source)?;
         }
     }
+    // Two runs at once would each report the files that the other is deleting.
+    let deletions = Resource::new(&workspace.config, "expiry", "media");
+    let turn = (!request.dry_run).then(|| deletions.lock("deleting expired media", monitor)).transpose()?;
     let mut spent = expiry.spent_media(&sources)?;
+    expiry.note_shared_media(&spent);
     spent.retain(may_go);
     expiry.destroy_media(spent)?;
+    drop(turn);
     if !request.dry_run {
         if let Err(error) = lock::sweep(&workspace.config).and_then(|()| workspace.catalog.prune_events()) {
             expiry.report.warnings.push(format!("old lock files and events stay for now: {error}"));
@@ -135,9 +140,25 @@ pub fn undo(workspace: &Workspace, sources: &[String], monitor: &dyn Monitor) ->
             );
         }
         report.warnings.extend(unjudged_warning(workspace, source)?);
+        report.warnings.extend(absence_warning(workspace, name, &revived)?);
         report.revived.extend(revived);
     }
     Ok(report)
+}
+
+fn absence_warning(workspace: &Workspace, source: &str, revived: &[SetId]) -> Result<Option<String>> {
+    let mut history = workspace.catalog.history(source)?;
+    workspace.look_for_media(&mut history);
+    let absent = history.media_where(Medium::is_absent);
+    let out_of_reach = history.holders().filter(|holder| holder.media.iter().any(|id| absent.contains(id)));
+    let sets: BTreeSet<SetId> =
+        out_of_reach.filter_map(|holder| holder.set).filter(|set| revived.contains(set)).collect();
+    Ok((!sets.is_empty()).then(|| {
+        format!(
+            "{} cannot be restored just now, since files are missing from the pool",
+            words::sets(&Vec::from_iter(sets))
+        )
+    }))
 }
 
 fn policies(workspace: &Workspace, sources: &[Source]) -> Vec<PolicyReport> {
@@ -228,6 +249,18 @@ impl Expiry<'_> {
             }
         }
         Ok(media)
+    }
+
+    /// Says why sets that have just expired free no room.
+    fn note_shared_media(&mut self, spent: &[Medium]) {
+        let going = self.report.sets.iter().filter(|fate| fate.expires);
+        let mut labels: BTreeSet<&String> = going.flat_map(|fate| &fate.media).collect();
+        for medium in spent {
+            labels.remove(&medium.label.name);
+        }
+        let waiting =
+            |label: &String| Waiting { label: label.clone(), reason: "it also has sets that stay".to_owned() };
+        self.report.waiting.extend(labels.into_iter().map(waiting));
     }
 
     fn destroy_media(&mut self, spent: Vec<Medium>) -> Result<()> {
