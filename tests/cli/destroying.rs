@@ -278,7 +278,7 @@ fn lock_files_and_events_do_not_pile_up() {
                  INSERT INTO events SELECT NULL, i, 1060, 'info', NULL, NULL, 'job started' FROM n";
     site.catalog().execute(flood, []).unwrap();
     site.ok("expire");
-    assert_eq!(site.files("state/locks"), ["pool-disk.lock", "source-mail.lock"]);
+    assert_eq!(site.files("state/locks"), ["expiry-media.lock", "pool-disk.lock", "source-mail.lock"]);
     let count = |number: u32| -> u32 {
         site.catalog().query_row("SELECT count(*) FROM events WHERE number = ?", [number], |row| row.get(0)).unwrap()
     };

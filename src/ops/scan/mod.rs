@@ -99,7 +99,7 @@ pub fn scan(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> 
     scanner.fetch_other_listings()?;
     scanner.write_off_overwritten()?;
     scanner.settle_names()?;
-    scanner.report.warnings = workspace.keep_pools_encrypted()?;
+    scanner.report.warnings.extend(workspace.keep_pools_encrypted()?);
     scanner.report.problems.extend(workspace.record_repairs(&store).into_iter().map(|(_, message)| message));
     let ScanReport { media, unseen, .. } = &mut scanner.report;
     unseen.retain(|name| media.iter().all(|seen| seen.label != *name));
