@@ -134,6 +134,13 @@ pub struct Volume {
     pub start_address: u64,
 }
 
+impl Volume {
+    /// A volume is on record before its file is created, and gets its place once the label has been written.
+    pub fn is_placed(&self) -> bool {
+        self.start_block > 0
+    }
+}
+
 /// The end of a set that another may follow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct VolumeEnd {

@@ -23,13 +23,20 @@ struct Wanted<'a> {
     owner: String,
     /// When its history begins, if it has one.
     since: Option<Timestamp>,
+    /// The files that its unfinished sets were about to be written to.
+    unplaced: Vec<Medium>,
 }
 
 /// The caller holds the source's lock.
 pub fn catch_up(workspace: &Workspace, store: &Store, source: &str, monitor: &dyn Monitor) -> Result<()> {
     let since = workspace.catalog.earliest_time(source)?;
     let owner = workspace.catalog.owner_of(source)?.flatten().unwrap_or_else(|| workspace.owner());
-    let wanted = Wanted { source, owner, since };
+    let mut unplaced = Vec::new();
+    for head in workspace.catalog.interrupted_sets(source)? {
+        let volumes = workspace.catalog.volumes(head.id)?.into_iter();
+        unplaced.extend(volumes.filter(|(volume, _)| !volume.is_placed()).map(|(_, medium)| medium));
+    }
+    let wanted = Wanted { source, owner, since, unplaced };
     let mut scanner = Scanner::new(workspace, store, monitor);
     for pool in &workspace.config.pools {
         scanner.catch_up_with(pool, &wanted)?;
@@ -48,7 +55,10 @@ pub fn catch_up(workspace: &Workspace, store: &Store, source: &str, monitor: &dy
 impl Scanner<'_> {
     fn catch_up_with(&mut self, pool: &Pool, wanted: &Wanted) -> Result<()> {
         let Some(Ok(paths)) = pool.folder().map(durable::list) else { return Ok(()) };
-        let known = self.workspace.catalog.files_in(&pool.name)?;
+        let mut known = self.workspace.catalog.files_in(&pool.name)?;
+        for file in wanted.unplaced.iter().filter_map(|medium| medium.location.file()) {
+            known.remove(file);
+        }
         let prefixes = [format!("{}-", wanted.source), format!("{}-", pool.name)];
         for path in paths {
             let Some(name) = path.file_name().and_then(|name| name.to_str()) else { continue };

@@ -355,7 +355,7 @@ impl<'a> Scanner<'a> {
         let mut erased = Vec::new();
         // A catalog that was copied during the backup may have a volume, and not yet its place on the medium.
         let is_placed = |listed: &Volume| {
-            on_media.volumes.iter().any(|(known, _)| known.sequence == listed.sequence && known.start_block > 0)
+            on_media.volumes.iter().any(|(known, _)| known.sequence == listed.sequence && known.is_placed())
         };
         for volume in manifest.volumes.iter().filter(|listed| !is_placed(listed)) {
             let name = DiskPool::file_name(&volume.label.name);

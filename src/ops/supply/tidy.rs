@@ -91,7 +91,7 @@ fn examine(workspace: &Workspace, store: &Store, set: &SetOnMedia, monitor: &dyn
     if spot.size()?.is_none() {
         let has_stopped = match spot.draft() {
             // Without a draft, the file may be on a disk that is away, unless it was never begun.
-            Some(draft) => draft.size()?.is_some() || !was_begun(volume),
+            Some(draft) => draft.size()?.is_some() || !volume.is_placed(),
             // An object appears only when it is whole, and a bucket is not swapped for another.
             None => true,
         };
@@ -108,11 +108,6 @@ fn examine(workspace: &Workspace, store: &Store, set: &SetOnMedia, monitor: &dyn
     let rest = SetReader::on(store, medium, &mut *device)?.find_sets(end.next, monitor)?;
     let has_stopped = rest.problems.is_empty() && rest.volumes.iter().all(|found| found.ending == Ending::Unfinished);
     Ok(if has_stopped { Finding::NeverFinished } else { Finding::Unknown })
-}
-
-/// A volume is on record before its file is created, and gets its place once the label has been written.
-fn was_begun(volume: &Volume) -> bool {
-    volume.start_block > 0
 }
 
 /// The run was killed between the medium and the catalog. The media are the truth.
@@ -171,5 +166,5 @@ fn never_existed(workspace: &Workspace, volume: &Volume, medium: &Medium) -> Res
         return Ok(false);
     }
     spot.abort_upload()?;
-    Ok(spot.draft().is_none() || !was_begun(volume))
+    Ok(spot.draft().is_none() || !volume.is_placed())
 }
