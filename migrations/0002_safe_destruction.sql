@@ -56,24 +56,3 @@ ALTER TABLE sources ADD COLUMN clock_trusted_set INTEGER;
 ALTER TABLE drills ADD COLUMN flags TEXT NOT NULL DEFAULT '';
 ALTER TABLE drills ADD COLUMN left_out INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE drills ADD COLUMN not_checked TEXT NOT NULL DEFAULT '[]';
-
--- The mount points that a source lay on, or had files below, when it was last backed up.
-CREATE TABLE source_mounts (
-    source TEXT NOT NULL,
-    path   TEXT NOT NULL,
-    PRIMARY KEY (source, path)
-) STRICT, WITHOUT ROWID;
-
--- How large each database of a source was when it was last read, in bytes, or a tree in files.
-CREATE TABLE sizes (
-    source       TEXT NOT NULL,
-    database     TEXT NOT NULL,
-    size         INTEGER NOT NULL,
-    -- Set from a sudden loss until it is made good or acknowledged: the size before it, when it was seen, and the last
-    -- point from before it.
-    shrank_from  INTEGER,
-    shrank       INTEGER,
-    point_stream INTEGER,
-    point_number INTEGER,
-    PRIMARY KEY (source, database)
-) STRICT, WITHOUT ROWID;

@@ -13,7 +13,6 @@ mod names;
 mod records;
 mod sets;
 mod twins;
-mod watch;
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -27,7 +26,6 @@ pub use events::EventFilter;
 pub use expiry::{BadNews, Claim, Disposal, Resident, Sentence};
 pub use items::{Stored, StoredItem};
 pub use sets::Standing;
-pub use watch::{Shrinkage, Size};
 
 use crate::durable;
 use crate::error::{Error, IoContext, Result};

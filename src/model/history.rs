@@ -13,6 +13,14 @@ pub struct Point {
     pub number: u64,
 }
 
+/// A point as it is kept outside the catalog, whose numbers for streams change when it is rebuilt.
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+pub struct NamedPoint {
+    #[serde(flatten)]
+    pub stream: StreamName,
+    pub generation: u64,
+}
+
 #[derive(Clone, Debug)]
 pub struct Stream {
     pub id: StreamId,
@@ -142,6 +150,14 @@ impl History {
 
     pub fn stream_named(&self, name: &StreamName) -> Option<&Stream> {
         self.streams.iter().find(|stream| stream.name == *name)
+    }
+
+    pub fn name_of(&self, point: Point) -> Option<NamedPoint> {
+        Some(NamedPoint { stream: self.stream(point.stream)?.name.clone(), generation: point.number })
+    }
+
+    pub fn point_named(&self, name: &NamedPoint) -> Option<Point> {
+        Some(Point { stream: self.stream_named(&name.stream)?.id, number: name.generation })
     }
 
     /// Those that are known, oldest first, each with the first generation that is no longer its own.

@@ -23,7 +23,7 @@ pub use duty::{Drill, Duty, JobKind, JobOutcome};
 pub use event::{Event, EventKind, Level};
 pub use exceptions::Exceptions;
 pub use file_path::{FilePath, RawText};
-pub use history::{HeldBase, HeldRun, History, Holder, Membership, Point, Stream, StreamId};
+pub use history::{HeldBase, HeldRun, History, Holder, Membership, NamedPoint, Point, Stream, StreamId};
 pub use log::{Coverage, Extent, Fork, Generation, Member, Parent, Range, StreamName};
 pub use lsn::Lsn;
 pub use medium::{

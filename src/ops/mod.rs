@@ -38,6 +38,7 @@ mod supply;
 mod survey;
 pub mod verify;
 pub mod wal;
+mod watch;
 
 use std::collections::BTreeSet;
 

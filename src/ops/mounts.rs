@@ -25,7 +25,7 @@ impl Workspace {
         let paths: Vec<FilePath> = source.paths().iter().map(|path| FilePath::of(&durable::resolve(path))).collect();
         let engine = self.engine(source);
         let mut unmounted = Unmounted::default();
-        for mount in self.catalog.source_mounts(&source.name)? {
+        for mount in self.watch(&source.name)?.mounts {
             if durable::is_mount_point(mount.as_path()) {
                 continue;
             }
@@ -52,25 +52,16 @@ impl Workspace {
         mounts.extend(source.paths().iter().filter_map(|path| mount_of(path)));
         let unmounted = self.unmounted(source)?;
         mounts.extend(unmounted.above.into_iter().chain(unmounted.below));
-        if mounts == self.catalog.source_mounts(&source.name)? {
-            return Ok(());
-        }
-        self.catalog.set_source_mounts(&source.name, &mounts)
+        self.change_watch(&source.name, |watch| watch.mounts = mounts)
     }
 
     /// Returns a line for each mount point that is no longer expected.
     pub(super) fn forget_unmounted(&self, source: &Source) -> Result<Vec<String>> {
         let Unmounted { above, below } = self.unmounted(source)?;
-        let mut mounts = self.catalog.source_mounts(&source.name)?;
-        let mut lines = Vec::new();
-        for mount in above.iter().chain(&below) {
-            mounts.remove(mount);
-            lines.push(format!("`{}` no longer expects anything to be mounted on {mount}", source.name));
-        }
-        if !lines.is_empty() {
-            self.catalog.set_source_mounts(&source.name, &mounts)?;
-        }
-        Ok(lines)
+        let gone = [above, below].concat();
+        self.change_watch(&source.name, |watch| watch.mounts.retain(|mount| !gone.contains(mount)))?;
+        let line = |mount| format!("`{}` no longer expects anything to be mounted on {mount}", source.name);
+        Ok(gone.iter().map(line).collect())
     }
 }
 

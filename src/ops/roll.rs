@@ -4,6 +4,7 @@ use serde::Serialize;
 
 use super::Workspace;
 use super::survey::Survey;
+use super::watch::Measure;
 use crate::config::Source;
 use crate::durable;
 use crate::engine::{Engine, Rolled};
@@ -64,7 +65,8 @@ pub(super) fn record(
 ) -> Result<()> {
     let (name, point) = (Some(source.name.as_str()), &rolled.point);
     let before = workspace.catalog.streams(&source.name)?.latest();
-    for warning in rolled.warnings.iter().chain(&workspace.note_sizes(source, &rolled.sizes, before)?) {
+    let sizes: Vec<_> = rolled.sizes.iter().map(|(name, size)| (Measure::Database(name.clone()), *size)).collect();
+    for warning in rolled.warnings.iter().chain(&workspace.note_sizes(source, &sizes, before)?) {
         workspace.event(EventKind::BackupWarning, name, None, warning);
         warnings.push(warning.clone());
     }

@@ -4,84 +4,85 @@
 //! remembered, with the last point from before it, until the data is back or the operator has acknowledged it.
 
 use super::Workspace;
-use crate::catalog::{Shrinkage, Size};
+use super::watch::{Measure, Shrinkage, Size};
 use crate::config::Source;
 use crate::error::Result;
-use crate::model::{EngineKind, Point, now, words};
+use crate::model::{Point, now, words};
 
 /// Below these, a source can halve by chance.
 const FEWEST_FILES: u64 = 8;
 const FEWEST_BYTES: u64 = 64 << 10;
 
 impl Workspace {
-    /// Records how large some databases are now. `before` is the last point from before that was measured. Returns a
-    /// warning for each that has just shrunk.
+    /// Records how large the source is now. `before` is the last point from before that was measured. Returns a warning
+    /// for each measure that has just shrunk.
     pub(super) fn note_sizes(
         &self,
         source: &Source,
-        measured: &[(String, u64)],
+        measured: &[(Measure, u64)],
         before: Option<Point>,
     ) -> Result<Vec<String>> {
-        let known = self.catalog.sizes(&source.name)?;
-        let least = if source.kind() == EngineKind::Files { FEWEST_FILES } else { FEWEST_BYTES };
-        let mut changed = Vec::new();
+        let streams = self.catalog.streams(&source.name)?;
+        let point = before.and_then(|point| streams.name_of(point));
         let mut warnings = Vec::new();
-        for (database, size) in measured {
-            let last = known.iter().find(|last| last.database == *database);
-            let is_most_gone = |from: u64| from >= least && *size < from.div_ceil(2) && !source.allow_shrink;
-            let mut own = Size { database: database.clone(), size: *size, shrinkage: None };
-            own.shrinkage = last.and_then(|last| last.shrinkage).filter(|earlier| is_most_gone(earlier.from));
-            if let Some(last) = last.filter(|last| own.shrinkage.is_none() && is_most_gone(last.size)) {
-                own.shrinkage = Some(Shrinkage { from: last.size, time: now(), point: before });
-                warnings.extend(describe(source, &own).map(|loss| format!("{loss}. {}", advice(source, &own))));
+        self.change_watch(&source.name, |watch| {
+            for (measure, size) in measured {
+                let Some(last) = watch.sizes.iter_mut().find(|last| last.measure == *measure) else {
+                    watch.sizes.push(Size { measure: measure.clone(), size: *size, shrinkage: None });
+                    continue;
+                };
+                let least = if *measure == Measure::FileCount { FEWEST_FILES } else { FEWEST_BYTES };
+                let is_most_gone = |from: u64| from >= least && *size < from.div_ceil(2) && !source.allow_shrink;
+                let from = std::mem::replace(&mut last.size, *size);
+                last.shrinkage.take_if(|earlier| !is_most_gone(earlier.from));
+                if last.shrinkage.is_none() && is_most_gone(from) {
+                    last.shrinkage = Some(Shrinkage { from, time: now(), point: point.clone() });
+                    warnings.extend(describe(source, last).map(|loss| format!("{loss}. {}", advice(source, last))));
+                }
             }
-            if last != Some(&own) {
-                changed.push(own);
-            }
-        }
-        if !changed.is_empty() {
-            self.catalog.put_sizes(&source.name, &changed)?;
-        }
+        })?;
         Ok(warnings)
     }
 
-    /// The databases that have lost most of their data.
+    /// The measures by which the source has lost most of its data.
     pub(super) fn shrunken(&self, source: &Source) -> Result<Vec<Size>> {
-        let mut sizes = self.catalog.sizes(&source.name)?;
+        let mut sizes = self.watch(&source.name)?.sizes;
         sizes.retain(|size| size.shrinkage.is_some() && !source.allow_shrink);
         Ok(sizes)
     }
 
+    /// The last points from before those losses.
+    pub(super) fn points_before_shrinkage(&self, source: &Source) -> Result<Vec<Point>> {
+        let streams = self.catalog.streams(&source.name)?;
+        let names = self.shrunken(source)?.into_iter().filter_map(|size| size.shrinkage?.point);
+        Ok(names.filter_map(|name| streams.point_named(&name)).collect())
+    }
+
     /// Returns a line for each loss that is no longer warned of.
     pub(super) fn accept_shrinkage(&self, source: &Source) -> Result<Vec<String>> {
-        let mut sizes = self.shrunken(source)?;
-        let lines = sizes
-            .iter()
-            .filter_map(|size| describe(source, size))
-            .map(|loss| format!("It was meant that {loss}"))
-            .collect();
-        sizes.iter_mut().for_each(|size| size.shrinkage = None);
-        self.catalog.put_sizes(&source.name, &sizes)?;
-        Ok(lines)
+        let sizes = self.shrunken(source)?;
+        self.change_watch(&source.name, |watch| watch.sizes.iter_mut().for_each(|size| size.shrinkage = None))?;
+        let losses = sizes.iter().filter_map(|size| describe(source, size));
+        Ok(losses.map(|loss| format!("It was meant that {loss}")).collect())
     }
 }
 
 pub fn describe(source: &Source, size: &Size) -> Option<String> {
-    let Shrinkage { from, time, .. } = size.shrinkage?;
+    let Shrinkage { from, time, .. } = *size.shrinkage.as_ref()?;
     let name = &source.name;
-    let loss = match source.kind() {
-        EngineKind::Files => format!("`{name}` has gone from {from} files to {}", size.size),
-        _ => {
-            format!("`{}` of `{name}` has gone from {} to {}", size.database, words::size(from), words::size(size.size))
-        }
+    let bytes = format!("has gone from {} to {}", words::size(from), words::size(size.size));
+    let loss = match &size.measure {
+        Measure::FileCount => format!("`{name}` has gone from {from} files to {}", size.size),
+        Measure::FileBytes => format!("the size of the files in `{name}` {bytes}"),
+        Measure::Database(database) => format!("the database `{database}` of `{name}` {bytes}"),
     };
     Some(format!("{loss}, as seen on {}", words::time(time)))
 }
 
 pub fn advice(source: &Source, size: &Size) -> String {
     let name = &source.name;
-    let point = size.shrinkage.and_then(|shrinkage| shrinkage.point);
+    let point = size.shrinkage.as_ref().and_then(|shrinkage| shrinkage.point.as_ref());
     let way_back =
-        point.map(|point| format!("For the data as it was: lastset plan {name} --to gen:{}. ", point.number));
+        point.map(|point| format!("For the data as it was: lastset plan {name} --to gen:{}. ", point.generation));
     format!("{}If that was meant: lastset acknowledge {name}", way_back.unwrap_or_default())
 }

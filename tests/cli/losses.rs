@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::{Value, json};
 
 use crate::site::{PROGRAM, Site, parse};
-use crate::tree::Home;
+use crate::tree::{Home, noise};
 
 /// Runs a command with the folder `share` mounted on `place`, which only that command sees.
 fn with_share(site: &Site, place: &str, arguments: &str) -> (i32, Value) {
@@ -26,6 +26,7 @@ fn the_files_of_a_share_that_is_not_mounted_do_not_age_out() {
         if !is_mount_point_left {
             fs::remove_dir_all(home.at("mnt")).unwrap();
         }
+        site.ok("media scan --rebuild");
         for kind in ["incremental", "full", "full"] {
             let report = site.exits(3, &format!("backup home --type {kind}"));
             assert!(report["files"]["deleted"] == 0 && report["warnings"][0].as_str().unwrap().contains("mounted"));
@@ -94,4 +95,22 @@ fn a_database_that_is_emptied_is_a_warning_until_its_rows_are_back() {
         site.ok("roll mail");
         assert!(!is_warned(&site));
     }
+}
+
+#[test]
+fn files_that_are_emptied_are_a_loss_too_which_a_rebuilt_catalog_still_knows() {
+    let home = Home::new("retention = { fulls = 1 }", "");
+    (0..5).for_each(|number| home.put(&number.to_string(), noise(number, 20_000)));
+    let whole = home.backup("full");
+    (0..5).for_each(|number| home.put(&number.to_string(), ""));
+    home.backup("full");
+    home.site.ok("media scan --rebuild");
+    home.backup("full");
+    home.site.ok("expire");
+    assert!(is_warned(&home.site));
+    assert_eq!(home.restored(0, "--to gen:1"), whole);
+
+    fs::write(home.site.path("state/watch/home.json"), "{").unwrap();
+    home.site.fails("expire", "home.json is damaged");
+    assert_eq!(home.restored(0, "--to gen:1"), whole);
 }

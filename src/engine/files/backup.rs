@@ -47,6 +47,18 @@ pub struct Tally {
     /// The regular files that the tree has, also those that could not be read this time.
     #[serde(skip)]
     pub files: u64,
+    /// Their sizes.
+    #[serde(skip)]
+    pub bytes: u64,
+}
+
+impl Tally {
+    fn count(&mut self, entry: &Entry) {
+        if entry.kind == FileKind::File {
+            self.files += 1;
+            self.bytes = self.bytes.saturating_add(entry.status.size);
+        }
+    }
 }
 
 /// The files have been streamed, and their listing is to follow.
@@ -221,7 +233,9 @@ impl Pass<'_> {
         let is_hidden =
             self.is_unmounted(&old.path) || self.unread.as_ref().is_some_and(|unread| old.path.is_within(unread));
         let leads_to_a_share = self.unmounted.iter().any(|mount| mount.is_within(&old.path));
-        self.tally.files += u64::from(is_hidden && old.kind == FileKind::File);
+        if is_hidden {
+            self.tally.count(&old);
+        }
         match old.kind {
             FileKind::Deleted if old.changed > self.since => self.listing.add(&old),
             FileKind::Deleted => Ok(()),
@@ -251,7 +265,7 @@ impl Pass<'_> {
             })
         };
         let is_file = u64::from(entry.kind == FileKind::File);
-        self.tally.files += is_file;
+        self.tally.count(&entry);
         if found.problem.is_none() && same(&entry).is_some_and(|old| !self.is_due(old.changed)) {
             self.coverage.files += is_file;
             return Ok(());

@@ -21,9 +21,10 @@ use super::replica::Replicator;
 use super::risk::{self, Risk};
 use super::supply::{PoolSupply, tidy};
 use super::survey::Survey;
+use super::watch::Measure;
 use super::{Workspace, choose_databases, roll};
 use crate::config::{Pool, Source};
-use crate::engine::files::{TREE, Tally};
+use crate::engine::files::Tally;
 use crate::engine::{self, Engine, Form, LogFile, Rolled};
 use crate::error::{Error, IoContext, Kind, Result};
 use crate::media::{OpenSet, Packer, Store};
@@ -235,14 +236,14 @@ impl Job<'_> {
     fn note_sizes(&mut self, manifest: &Manifest, mut before: Option<Point>) -> Result<()> {
         let mut sizes = Vec::new();
         match (self.source.kind(), &self.tally) {
-            (_, Some(tally)) => sizes.push((TREE.to_owned(), tally.files)),
+            (_, Some(tally)) => sizes.extend([(Measure::FileCount, tally.files), (Measure::FileBytes, tally.bytes)]),
             // Each of its rolls has measured it already.
             (EngineKind::Sqlite, None) => {}
             (_, None) if !self.kind.takes_databases() => {}
             (_, None) => {
                 for item in &manifest.items {
                     if let Content::Base(base) = &item.content {
-                        sizes.push((base.database.clone(), item.size));
+                        sizes.push((Measure::Database(base.database.clone()), item.size));
                     }
                 }
                 // Only a base shows the size, so the loss may have been at any time since the last one.

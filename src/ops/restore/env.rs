@@ -5,9 +5,8 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::Options;
-use super::unfinished::Pinned;
 use crate::error::{Error, IoContext, Result};
-use crate::model::{Digest, Range, SetId, StreamName, Timestamp};
+use crate::model::{Digest, NamedPoint, Range, SetId, StreamName, Timestamp};
 
 pub const FILE_NAME: &str = "restore.env";
 const FORMAT: u32 = 2;
@@ -26,7 +25,7 @@ pub struct Env {
     #[serde(default)]
     pub is_swapping: bool,
     /// For a restore in place.
-    pub pinned: Option<Pinned>,
+    pub pinned: Option<NamedPoint>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub bases: Vec<StagedBase>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]

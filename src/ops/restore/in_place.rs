@@ -3,7 +3,7 @@
 use super::Mode;
 use super::env::Env;
 use super::staging::Staging;
-use super::unfinished::{Pinned, record_path};
+use super::unfinished::record_path;
 use crate::durable;
 use crate::error::{Error, Result};
 use crate::model::Target;
@@ -43,8 +43,7 @@ pub fn pin_target(env: &mut Env, inquiry: &Inquiry, mode: Mode) -> Result<Option
     let Some(point) = inquiry.target.filter(|_| env.options.into.is_none() && env.by_hand.is_none()) else {
         return Ok(None);
     };
-    let Some(stream) = inquiry.survey.history.stream(point.stream) else { return Ok(None) };
-    let present = Pinned { stream: stream.name.clone(), generation: point.number };
+    let Some(present) = inquiry.survey.history.name_of(point) else { return Ok(None) };
     env.pinned = Some(present.clone());
     let can_move = matches!(inquiry.query.target, Target::Latest | Target::Time(_)) && !inquiry.is_within;
     if mode != Mode::Recover || env.options.names_target || !can_move {

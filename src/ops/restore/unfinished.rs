@@ -13,17 +13,9 @@ use super::staging::Staging;
 use crate::config::Config;
 use crate::durable;
 use crate::error::{Error, IoContext, Result};
-use crate::model::{EventKind, Monitor, Point, StreamName, Timestamp, words};
+use crate::model::{EventKind, Monitor, NamedPoint, Point, Timestamp, words};
 use crate::ops::Workspace;
 use crate::ops::plan::Query;
-
-/// The point that a restore set out for, whatever has become the latest since.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Pinned {
-    #[serde(flatten)]
-    pub stream: StreamName,
-    pub generation: u64,
-}
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -33,7 +25,8 @@ pub struct Unfinished {
     /// Whether it has begun to replace the source.
     pub has_swapped: bool,
     pub query: Query,
-    pub pinned: Option<Pinned>,
+    /// The point that it set out for, whatever has become the latest since.
+    pub pinned: Option<NamedPoint>,
 }
 
 #[derive(Serialize)]
@@ -109,8 +102,7 @@ impl Workspace {
     /// The point that an unfinished restore needs.
     pub(in crate::ops) fn point_being_restored(&self, source: &str) -> Result<Option<Point>> {
         let Some(pinned) = self.unfinished_restore(source).and_then(|restore| restore.pinned) else { return Ok(None) };
-        let history = self.catalog.streams(source)?;
-        Ok(history.stream_named(&pinned.stream).map(|stream| Point { stream: stream.id, number: pinned.generation }))
+        Ok(self.catalog.streams(source)?.point_named(&pinned))
     }
 }
 

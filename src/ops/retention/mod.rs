@@ -15,7 +15,7 @@ use super::loans::Loans;
 use super::survey::Survey;
 use crate::config::Source;
 use crate::error::{Error, Result};
-use crate::model::{EventKind, History, Location, Medium, Monitor, Point, SetId, SetState, SetSummary, now, words};
+use crate::model::{EventKind, History, Location, Medium, Monitor, SetId, SetState, SetSummary, now, words};
 use crate::planner::retention::{self, Candidate, Kept, Policy, Promises, Question, Reading, Reason, Timeline};
 use crate::planner::{self, Request};
 
@@ -181,8 +181,7 @@ impl<'a> Inventory<'a> {
                 None
             }
         };
-        let shrunken = self.workspace.shrunken(self.source)?;
-        let mut pinned: Vec<Point> = shrunken.iter().filter_map(|size| size.shrinkage?.point).collect();
+        let mut pinned = self.workspace.points_before_shrinkage(self.source)?;
         pinned.extend(self.workspace.point_being_restored(&self.source.name)?);
         let now = now();
         let answer = answer(&Question {

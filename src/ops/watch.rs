@@ -1,0 +1,78 @@
+//! What each source looked like when it was last backed up, so that a sudden change can be noticed.
+//!
+//! It is a file in the state folder. The media cannot tell it, and a rebuilt catalog must not let `expire` forget a loss.
+
+use std::collections::BTreeSet;
+use std::io::ErrorKind;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::Workspace;
+use crate::durable;
+use crate::error::{Error, IoContext, Result};
+use crate::model::{FilePath, NamedPoint, Timestamp, words};
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Watch {
+    /// The mount points that the source lay on, or had files below.
+    pub mounts: BTreeSet<FilePath>,
+    pub sizes: Vec<Size>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Measure {
+    /// Its size in bytes.
+    Database(String),
+    FileCount,
+    FileBytes,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Size {
+    pub measure: Measure,
+    pub size: u64,
+    pub shrinkage: Option<Shrinkage>,
+}
+
+/// A sudden loss that has been neither made good nor acknowledged.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Shrinkage {
+    pub from: u64,
+    pub time: Timestamp,
+    /// The last point from before it.
+    pub point: Option<NamedPoint>,
+}
+
+impl Workspace {
+    fn watch_path(&self, source: &str) -> PathBuf {
+        self.config.state.join("watch").join(format!("{source}.json"))
+    }
+
+    pub(super) fn watch(&self, source: &str) -> Result<Watch> {
+        let path = self.watch_path(source);
+        let bytes = match std::fs::read(&path) {
+            Err(cause) if cause.kind() == ErrorKind::NotFound => return Ok(Watch::default()),
+            bytes => bytes.or_cannot("read", &path)?,
+        };
+        serde_json::from_slice(&bytes).map_err(|cause| {
+            let hint = format!("If `{source}` has all its shares and data: rm {}", words::shell(&path));
+            Error::failed(format!("{} is damaged: {cause}", path.display())).hint(hint)
+        })
+    }
+
+    /// The caller holds the source's lock.
+    pub(super) fn change_watch(&self, source: &str, change: impl FnOnce(&mut Watch)) -> Result<()> {
+        let before = self.watch(source)?;
+        let mut watch = before.clone();
+        change(&mut watch);
+        if watch == before {
+            return Ok(());
+        }
+        let path = self.watch_path(source);
+        durable::create_folder(durable::parent(&path))?;
+        durable::write(&path, &serde_json::to_vec_pretty(&watch).or_cannot("describe", &path)?)
+    }
+}
