@@ -1,10 +1,11 @@
-//! `lastset acknowledge`: the operator says that a sudden change in a source was meant.
+//! `lastset acknowledge`: the operator says that what lastset has noticed of a source was meant, or is dealt with.
 
 use serde::Serialize;
 
 use super::Workspace;
 use crate::error::Result;
 use crate::model::{EventKind, Monitor};
+use crate::snapshot;
 
 #[derive(Serialize)]
 pub struct Acknowledged {
@@ -18,6 +19,10 @@ pub fn acknowledge(workspace: &Workspace, name: &str, monitor: &dyn Monitor) -> 
     let _lock = workspace.source_lock(name).lock("an acknowledgement", monitor)?;
     let mut acknowledged = workspace.forget_unmounted(source)?;
     acknowledged.extend(workspace.accept_shrinkage(source)?);
+    if snapshot::overdue(&workspace.config, name)?.is_some() {
+        snapshot::forget(&workspace.config, name)?;
+        acknowledged.push(format!("`{name}` has been thawed and its snapshot removed by hand"));
+    }
     for line in &acknowledged {
         workspace.event(EventKind::Acknowledged, Some(name), None, line);
     }

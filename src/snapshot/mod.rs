@@ -23,6 +23,8 @@ use watchdog::Watchdog;
 pub const NAME_PREFIX: &str = ".lastset-snapshot-";
 /// For commands that run while nothing is frozen.
 const PATIENCE: Duration = Duration::from_secs(600);
+/// For those that have failed before, since every lastset command tries them again.
+const SHORT_PATIENCE: Duration = Duration::from_secs(10);
 
 /// Where the files of a source are to be read. By default that is where they are.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -31,6 +33,11 @@ pub struct View(Option<(PathBuf, PathBuf)>);
 impl View {
     pub fn is_snapshot(&self) -> bool {
         self.0.is_some()
+    }
+
+    /// Whether the snapshot can be seen not to be in its place. A mount point stays, and is empty.
+    fn is_gone(&self) -> bool {
+        self.0.as_ref().is_some_and(|(_, path)| durable::list(path).is_ok_and(|entries| entries.is_empty()))
     }
 
     pub fn of(&self, path: &Path) -> PathBuf {
@@ -43,11 +50,22 @@ impl View {
 }
 
 #[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
 struct Owed {
     thaw: Option<String>,
     /// None for btrfs.
     release: Option<String>,
     view: View,
+    /// Whether the snapshot is known to have been made, and not to have been released.
+    is_there: bool,
+    /// Whether a later run has tried to make up for it, and has failed.
+    is_overdue: bool,
+}
+
+/// What could not be made up for so far.
+pub struct Overdue {
+    pub may_be_frozen: bool,
+    pub is_there: bool,
 }
 
 /// Dropping it releases it.
@@ -71,30 +89,57 @@ pub fn is_left_over(config: &Config, source: &str) -> bool {
     journal(config, source).exists()
 }
 
-/// Thaws and releases for a run that did not. The caller holds the source's lock. Returns what there is to tell.
-///
-/// Each gets one try: a command that undoes what was never done may well fail for good.
-pub fn tidy(config: &Config, source: &str) -> Result<Option<String>> {
+fn read_journal(config: &Config, source: &str) -> Result<Option<Owed>> {
     let path = journal(config, source);
     if !path.exists() {
         return Ok(None);
     }
-    let mut owed: Owed = serde_json::from_slice(&std::fs::read(&path).or_cannot("read", &path)?).unwrap_or_default();
+    Ok(Some(serde_json::from_slice(&std::fs::read(&path).or_cannot("read", &path)?).unwrap_or_default()))
+}
+
+pub fn overdue(config: &Config, source: &str) -> Result<Option<Overdue>> {
+    let owed = read_journal(config, source)?.filter(|owed| owed.is_overdue);
+    Ok(owed.map(|owed| Overdue { may_be_frozen: owed.thaw.is_some(), is_there: owed.is_there }))
+}
+
+/// For when all is made up for, be it by hand. The caller holds the source's lock.
+pub fn forget(config: &Config, source: &str) -> Result<()> {
+    durable::remove(&journal(config, source))?;
+    durable::remove(&thawed_mark(config, source))
+}
+
+/// Thaws and releases for a run that did not. The caller holds the source's lock. Returns what is new to tell.
+///
+/// What fails stays owed, except the release of a snapshot that may never have been made, which may well fail for good.
+pub fn tidy(config: &Config, source: &str) -> Result<Option<String>> {
+    let Some(mut owed) = read_journal(config, source)? else { return Ok(None) };
     if thawed_mark(config, source).exists() {
         owed.thaw = None;
     }
-    let left = Snapshot { config, source, owed, is_released: true };
+    let was_overdue = owed.is_overdue;
+    let mut left = Snapshot { config, source, owed, is_released: true };
+    let thawed = left.thaw();
+    let deleted = if was_overdue && !left.owed.is_there { Ok(()) } else { left.delete() };
+    left.owed.thaw.take_if(|_| thawed.is_ok());
+    left.owed.is_there &= deleted.is_err() && !left.owed.view.is_gone();
+    left.owed.is_overdue = left.owed.thaw.is_some() || left.owed.is_there;
+    if left.owed.is_overdue {
+        left.write_journal()?;
+    } else {
+        forget(config, source)?;
+    }
     let failures: Vec<String> =
-        [left.thaw(), left.delete()].into_iter().filter_map(|outcome| Some(outcome.err()?.message)).collect();
-    durable::remove(&path)?;
-    durable::remove(&thawed_mark(config, source))?;
-    Ok(Some(match &failures[..] {
-        [] => format!("an earlier backup of `{source}` left its snapshot behind, which is now thawed and released"),
-        _ => format!(
+        [thawed, deleted].into_iter().filter_map(|outcome| Some(outcome.err()?.message)).collect();
+    Ok(match &failures[..] {
+        [] => {
+            Some(format!("an earlier backup of `{source}` left its snapshot behind, which is now thawed and released"))
+        }
+        _ if was_overdue => None,
+        _ => Some(format!(
             "the snapshot of an earlier backup of `{source}` may still be frozen or there: {}",
             failures.join("; ")
-        ),
-    }))
+        )),
+    })
 }
 
 fn view_for(source: &Source, settings: &SnapshotSettings) -> Result<View> {
@@ -127,9 +172,15 @@ impl<'a> Snapshot<'a> {
     /// None if the source has no snapshots. The caller holds its lock.
     pub fn take(config: &'a Config, source: &'a Source, monitor: &dyn Monitor) -> Result<Option<Self>> {
         let Some(settings) = &source.snapshot else { return Ok(None) };
+        // A `create` that does not mind would have the backup read the old one.
+        if overdue(config, &source.name)?.is_some_and(|overdue| overdue.is_there) {
+            let name = &source.name;
+            return Err(Error::failed(format!("the snapshot of an earlier backup of `{name}` cannot be released"))
+                .hint(format!("Remove it by hand, and then: lastset acknowledge {name}")));
+        }
         let release =
             if let Method::Commands { release, .. } = &settings.method { Some(release.clone()) } else { None };
-        let owed = Owed { thaw: settings.thaw.clone(), release, view: view_for(source, settings)? };
+        let owed = Owed { thaw: settings.thaw.clone(), release, view: view_for(source, settings)?, ..Owed::default() };
         let mut snapshot = Self { config, source: &source.name, owed, is_released: true };
         snapshot.write_journal()?;
         snapshot.is_released = false;
@@ -178,6 +229,7 @@ impl<'a> Snapshot<'a> {
         });
         drop(watchdog);
         self.owed.thaw.take_if(|_| thawed.is_ok());
+        self.owed.is_there = made.is_ok();
         match (made, thawed) {
             (Err(first), Err(second)) => {
                 Err(Error { message: format!("{}, and {}", first.message, second.message), ..second })
@@ -222,15 +274,19 @@ impl<'a> Snapshot<'a> {
         outcome
     }
 
+    fn patience(&self) -> Duration {
+        if self.owed.is_overdue { SHORT_PATIENCE } else { PATIENCE }
+    }
+
     /// Not even an interrupt stops it.
     fn thaw(&self) -> Result<()> {
-        let thawed = self.owed.thaw.iter().try_for_each(|thaw| self.run("thaw", thaw, PATIENCE, &Silent));
+        let thawed = self.owed.thaw.iter().try_for_each(|thaw| self.run("thaw", thaw, self.patience(), &Silent));
         thawed.map_err(|error| error.hint(format!("`{}` may still be frozen. Thaw it by hand now.", self.source)))
     }
 
     fn delete(&self) -> Result<()> {
         match (&self.owed.release, &self.owed.view.0) {
-            (Some(release), _) => self.run("release", release, PATIENCE, &Silent),
+            (Some(release), _) => self.run("release", release, self.patience(), &Silent),
             (None, places) => places.iter().try_for_each(|(_, path)| btrfs::delete(path)),
         }
     }
@@ -246,7 +302,9 @@ impl<'a> Snapshot<'a> {
         if std::mem::replace(&mut self.is_released, true) {
             return Ok(());
         }
-        match self.delete() {
+        let deleted = self.delete();
+        self.owed.is_there &= deleted.is_err();
+        match deleted {
             Ok(()) if self.owed.thaw.is_none() => durable::remove(&journal(self.config, self.source)),
             outcome => self.write_journal().and(outcome),
         }

@@ -140,3 +140,40 @@ fn the_application_is_thawed_although_the_backup_is_killed_or_hangs() {
         assert!(!site.path("frozen").exists());
     }
 }
+
+/// Its `thaw` and its `release` fail while a file of that name is there.
+fn with_failures() -> Home {
+    let lines = "[sources.home.snapshot]\nvolume = 'home'\npath = 'snap'\nfreeze = 'touch frozen'\ncreate = 'cp -a home snap'\n\
+                 thaw = 'test ! -e thaw && rm -f frozen'\nrelease = 'test ! -e release && rm -rf snap'";
+    Home::new(lines, "")
+}
+
+#[test]
+fn no_backup_reads_a_snapshot_that_could_not_be_released() {
+    let home = with_failures();
+    home.shell("touch release");
+    home.site.ok("backup home");
+    home.put("keep", "newer");
+    for _ in 0..2 {
+        home.site.fails("backup home", "cannot be released");
+        assert!(home.site.text("status").contains("cannot be released"));
+    }
+    home.shell("rm -r snap");
+    assert_eq!(home.backup("full"), home.restored(0, ""));
+    assert_eq!(home.site.ok("acknowledge home")["acknowledged"].as_array().unwrap().len(), 1);
+    assert!(!home.site.text("status").contains("cannot be released"));
+}
+
+#[test]
+fn a_thaw_that_fails_is_critical_and_is_tried_until_it_works() {
+    let home = with_failures();
+    home.shell("touch thaw");
+    home.site.fails("backup home", "`thaw` command failed");
+    for _ in 0..2 {
+        assert!(home.site.text("status").contains("may still be frozen, since"));
+    }
+    assert_eq!(home.site.event_numbers(), [1002, 1015]);
+    home.shell("rm thaw");
+    assert!(!home.site.text("status").contains("may still be frozen, since"));
+    assert!(!home.site.path("frozen").exists());
+}

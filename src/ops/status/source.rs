@@ -7,6 +7,7 @@ use crate::error::Result;
 use crate::model::{BackupType, Drill, Monitor, SetId, SetSummary, Timestamp, near_future, words};
 use crate::ops::risk::{self, Exposure};
 use crate::ops::{Workspace, roll, shrinkage};
+use crate::snapshot;
 
 /// For a source that no job backs up: a weekly habit, and a day to spare.
 const USUAL_MAX_AGE: TimeDelta = TimeDelta::days(8);
@@ -120,6 +121,16 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
                 format!("{}; backups are refused until it has", restore.describe(name)),
                 restore.advice(name),
             );
+        }
+    }
+    if let Some(overdue) = snapshot::overdue(&workspace.config, name)? {
+        let hint = |deed: &str| format!("{deed} by hand, and then: lastset acknowledge {name}");
+        if overdue.may_be_frozen {
+            flag(Health::Critical, format!("`{name}` may still be frozen, since its `thaw` fails"), hint("Thaw it"));
+        }
+        if overdue.is_there {
+            let message = format!("a snapshot of `{name}` cannot be released; backups are refused until it is");
+            flag(Health::Critical, message, hint("Remove it"));
         }
     }
     for shortfall in workspace.pool_shortfalls(source)? {
