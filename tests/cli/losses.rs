@@ -114,3 +114,15 @@ fn files_that_are_emptied_are_a_loss_too_which_a_rebuilt_catalog_still_knows() {
     home.site.fails("expire", "home.json is damaged");
     assert_eq!(home.restored(0, "--to gen:1"), whole);
 }
+
+#[test]
+fn a_share_is_missed_also_through_a_snapshot_that_held_it() {
+    let snapshot =
+        "[sources.home.snapshot]\nvolume = 'home'\npath = 'snap'\ncreate = 'cp -a home snap'\nrelease = 'rm -r snap'";
+    let home = Home::new(snapshot, "");
+    home.shell("mkdir home/share");
+    let script = "mount -t tmpfs none home/share && echo signed >home/share/contract && \"$0\" backup home";
+    let arguments = ["--map-root-user", "--mount", "sh", "-c", script, PROGRAM];
+    assert!(home.site.program("unshare").args(arguments).output().unwrap().status.success());
+    assert_eq!(home.site.exits(3, "backup home")["files"]["deleted"], 0);
+}

@@ -199,6 +199,10 @@ impl<'a> Walker<'a> {
             let is_fleeting = FLEETING.contains(&(rustix::fs::fstatfs(&handle)?.f_type as u32));
             found.is_share = !names.is_empty() && !self.levels.is_empty() && !is_fleeting;
         }
+        // A snapshot that holds a share shows it as a plain folder.
+        if self.files.view.is_snapshot() && !names.is_empty() && !self.levels.is_empty() {
+            found.is_share = is_live_mount(&found.path);
+        }
         if names.is_empty() && self.files.view.is_snapshot() && !self.levels.is_empty() && is_live_mount(&found.path) {
             found.is_boundary = self.files.settings.one_file_system;
             let left_out = io::Error::other("it is another file system or subvolume, which the snapshot does not hold");
