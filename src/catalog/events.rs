@@ -55,6 +55,17 @@ impl Catalog {
         self.read(|connection| first_row(connection, sql, values, |row| row.get(0)))
     }
 
+    /// Why the newest roll of a source failed, unless one has worked since, or a backup.
+    pub fn last_roll_failure(&self, source: &str) -> Result<Option<String>> {
+        let sql = "SELECT message FROM events WHERE source = ?1 AND number = ?2 AND id > max(
+                       (SELECT coalesce(max(id), 0) FROM events WHERE source = ?1 AND number = ?3),
+                       (SELECT coalesce(max(id), 0) FROM events WHERE source = ?1 AND number = ?4)
+                   ) ORDER BY id DESC";
+        let [failed, rolled, backed_up] =
+            [EventKind::RollFailed, EventKind::GenerationClosed, EventKind::BackupComplete].map(|kind| kind as u32);
+        self.read(|connection| first_row(connection, sql, (source, failed, rolled, backed_up), |row| row.get(0)))
+    }
+
     /// Oldest first.
     pub fn events(&self, filter: &EventFilter) -> Result<Vec<Event>> {
         let sql = "SELECT * FROM (

@@ -47,6 +47,11 @@ pub(super) fn roll_locked(
         .and_then(|survey| engine.prepare(&[], survey.newest(workspace)?.as_ref(), monitor)?.roll())
         .and_then(|rolled| record(workspace, source, &rolled, &mut warnings).map(|()| rolled))
         .inspect_err(|error| workspace.event(EventKind::RollFailed, Some(name), None, error.to_string()))?;
+    // With no new generation, nothing else would show that the failure is over.
+    if workspace.catalog.last_roll_failure(name).is_ok_and(|failure| failure.is_some()) {
+        let message = format!("generation {} is still the latest", rolled.point.number);
+        workspace.event(EventKind::GenerationClosed, Some(name), None, message);
+    }
     // A roll may have collected several.
     match Survey::sketch(workspace, source, engine).and_then(|_| pile_warning(source, engine)) {
         Ok(warning) => warnings.extend(warning),

@@ -126,3 +126,16 @@ fn a_share_is_missed_also_through_a_snapshot_that_held_it() {
     assert!(home.site.program("unshare").args(arguments).output().unwrap().status.success());
     assert_eq!(home.site.exits(3, "backup home")["files"]["deleted"], 0);
 }
+
+#[test]
+fn a_roll_that_fails_is_a_warning_until_one_works() {
+    let site = Site::new("", "");
+    site.ok("backup mail");
+    site.ok("heal");
+    site.rename("data", "away");
+    site.exits(1, "roll mail");
+    site.rename("away", "data");
+    assert!(site.text("status").contains("the last roll failed"));
+    assert_eq!(site.ok("roll mail")["closed"], false);
+    site.ok("status --check");
+}

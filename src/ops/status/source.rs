@@ -4,7 +4,7 @@ use serde::Serialize;
 use super::{Health, JobState, Status};
 use crate::config::Source;
 use crate::error::Result;
-use crate::model::{BackupType, Drill, Monitor, SetId, SetSummary, Timestamp, near_future, words};
+use crate::model::{BackupType, Drill, JobKind, Monitor, SetId, SetSummary, Timestamp, near_future, words};
 use crate::ops::risk::{self, Exposure};
 use crate::ops::{Workspace, roll, shrinkage};
 use crate::snapshot;
@@ -90,6 +90,10 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
         || status.jobs.iter().filter(|job| job.kind.backup().is_some() && job.duty.source.as_ref() == Some(name));
     let max_age = source.max_age.or(backups().all(|job| job.schedule.is_none()).then_some(USUAL_MAX_AGE));
     let is_told = backups().any(|job| matches!(job.state, JobState::Failed | JobState::Retrying));
+    let is_roll_told = status.jobs.iter().any(|job| {
+        let is_own = job.kind == JobKind::Roll && job.duty.source.as_ref() == Some(name);
+        is_own && matches!(job.state, JobState::Failed | JobState::Retrying)
+    });
     let mut flag = |level: Health, message: String, hint: String| status.flag(level, Some(name), message, hint);
     let back_up = format!("lastset backup {name}");
     match own.last_success.map(|last| now - last.time) {
@@ -111,6 +115,9 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
     }
     if let Some(message) = workspace.catalog.last_failure(name)?.filter(|_| !is_told) {
         flag(Health::Warning, format!("`{name}`: the last {}", message.trim_start_matches("the ")), back_up);
+    }
+    if let Some(message) = workspace.catalog.last_roll_failure(name)?.filter(|_| !is_roll_told) {
+        flag(Health::Warning, format!("`{name}`: the last roll failed: {message}"), format!("lastset roll {name}"));
     }
     if let Some(restore) = workspace.unfinished_restore(name) {
         if workspace.source_lock(name).is_locked() {
