@@ -33,7 +33,9 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
     let risks: Vec<&Risk> = all.iter().flat_map(Exposure::all_risks).collect();
     let mut warnings: Vec<String> = all.iter().filter(|_| context.json).filter_map(Exposure::shortfall).collect();
     warnings.extend(workspace.scan_advice()?);
-    let is_whole = |exposure: &Exposure| exposure.shortfall().is_none() && !exposure.is_mostly_missing;
+    let is_whole = |exposure: &Exposure| {
+        exposure.shortfall().is_none() && !exposure.is_mostly_missing && exposure.not_backed_up.is_empty()
+    };
     let outcome = if args.summary { Outcome::new(&all, text) } else { Outcome::new(&risks, text) };
     Ok(outcome.warnings(&warnings).whole(risks.is_empty() && all.iter().all(is_whole)))
 }
@@ -83,6 +85,9 @@ fn describe(text: &mut Text, exposure: &Exposure, verify_age: chrono::TimeDelta)
         (Some(finding), _) => (Tone::Bad.on("CUT SHORT"), format!("{finding}; see `lastset plan {name}`")),
         (None, _) if exposure.is_mostly_missing => {
             (Tone::Bad.on("INCOMPLETE"), exposure.omission().unwrap_or_default())
+        }
+        (None, _) if !exposure.not_backed_up.is_empty() => {
+            (Tone::Bad.on("INCOMPLETE"), exposure.addition().unwrap_or_default())
         }
         (None, 0) => (Tone::Good.on("SAFE"), format!("the latest restore of {name} can do without any one medium")),
         (None, count) => (

@@ -1,6 +1,7 @@
 //! What the commands do. These join the planner, the engines, the catalog and the media, and return plain values.
 
 pub mod acknowledge;
+mod additions;
 pub mod archive;
 pub mod atlas;
 pub mod backup;

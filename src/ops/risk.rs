@@ -57,6 +57,8 @@ pub struct Exposure {
     pub is_mostly_missing: bool,
     /// The databases that could not be read for the latest generation.
     pub unread_databases: Vec<String>,
+    /// The databases or paths that the config has gained since the last backup.
+    pub not_backed_up: Vec<String>,
     /// How many media may die, whichever they are.
     pub survives: Option<usize>,
     /// Otherwise it may be more.
@@ -107,6 +109,11 @@ impl Exposure {
         };
         let share = if self.is_mostly_missing { ", which is most of it" } else { "" };
         Some(format!("the last backup of `{}` could not read {what}{share}", self.source))
+    }
+
+    pub fn addition(&self) -> Option<String> {
+        let parts = words::list(&self.not_backed_up);
+        (!self.not_backed_up.is_empty()).then(|| format!("`{}` has no backup of {parts}", self.source))
     }
 
     /// What is lost already.
@@ -281,6 +288,7 @@ impl Assessor<'_> {
             }
             exposure.unread_databases = latest.unread;
         }
+        exposure.not_backed_up = self.workspace.not_backed_up(self.source)?;
         exposure.from_media = self.moment(planner::standing(&history.on_media_only(), &request).point)?;
         exposure.after_disaster = self.moment(risk::after_disaster(history, &request).point)?;
         exposure.risks = risk::losses(history, &request)

@@ -139,3 +139,24 @@ fn a_roll_that_fails_is_a_warning_until_one_works() {
     assert_eq!(site.ok("roll mail")["closed"], false);
     site.ok("status --check");
 }
+
+#[test]
+fn what_is_added_to_a_source_is_missed_until_it_has_been_backed_up() {
+    let home = Home::new("", "");
+    home.shell("mkdir more; echo text >more/file");
+    let site = Site::new("", "");
+    site.insert("extra", 1, 10);
+    for (site, source, from, to) in [
+        (&home.site, "home", "paths = [", "paths = ['more', "),
+        (&site, "mail", "databases = [", "databases = ['data/extra.db', "),
+    ] {
+        let back_up = || [format!("backup {source}"), "heal".to_owned()].map(|command| site.ok(&command));
+        back_up();
+        site.edit_config(from, to);
+        site.exits(2, "status --check");
+        assert_eq!(site.exits(3, "risk --summary")[0]["not_backed_up"].as_array().unwrap().len(), 1);
+        assert!(site.ok(&format!("drill {source}"))["not_checked"][0].as_str().unwrap().contains("in no backup"));
+        back_up();
+        site.ok("status --check");
+    }
+}

@@ -124,6 +124,13 @@ impl Files {
             .is_some_and(|(header, _)| header.deletions_since <= number)
     }
 
+    /// The roots that a listing does not cover. Without the listing there is no telling.
+    pub fn roots_outside(&self, listing: Digest) -> Vec<FilePath> {
+        let Ok((header, _)) = self.listings.open(listing) else { return Vec::new() };
+        let roots = self.settings.roots.iter().map(|root| root.path.clone());
+        roots.filter(|root| !header.roots.iter().any(|listed| root.is_within(listed))).collect()
+    }
+
     /// All that can be told to be wrong before a medium is taken.
     pub fn check(&self, order: &Order) -> Result<()> {
         self.walk().and_then(|_| self.previous(order)).map(drop)

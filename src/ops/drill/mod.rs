@@ -183,6 +183,9 @@ fn rehearse(
         return Err(error.hint(format!("`{plan_command}` shows what is missing.")));
     }
     note_key(workspace, request.key, &plan.steps, report)?;
+    for part in workspace.not_backed_up(source)? {
+        report.not_checked.push(format!("{part}, which is in the config and in no backup"));
+    }
     let latest = workspace.catalog.streams(&source.name)?.latest().map(|point| point.number);
     if let Some(reached) =
         plan.reaches.generation.filter(|reached| request.query.target == Target::Latest && Some(*reached) < latest)

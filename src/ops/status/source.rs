@@ -113,6 +113,9 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
     if let Some(finding) = exposure.shortfall().filter(|_| own.last_success.is_some()) {
         flag(Health::Critical, finding, format!("lastset plan {name}"));
     }
+    if let Some(addition) = exposure.addition() {
+        flag(Health::Critical, addition, back_up.clone());
+    }
     if let Some(message) = workspace.catalog.last_failure(name)?.filter(|_| !is_told) {
         flag(Health::Warning, format!("`{name}`: the last {}", message.trim_start_matches("the ")), back_up);
     }
