@@ -106,7 +106,7 @@ fn a_drill_proves_the_key_and_the_pool_that_it_is_given() {
     let site = Site::new("", crate::care::SECOND_POOL);
     site.step("backup mail --pool disk");
     site.ok("key new wrong");
-    assert!(site.ok("drill mail --identity wrong")["not_checked"][0].as_str().unwrap().contains("the key"));
+    assert!(site.exits(3, "drill mail --identity wrong")["not_checked"][0].as_str().unwrap().contains("the key"));
     let recipient = site.ok("key new right")["recipient"].clone();
     site.edit_config("path = 'usb'", &format!("path = 'usb'\nrecipients = [{recipient}]"));
     site.edit_config("[sources", "identity = 'right'\n[sources");

@@ -12,7 +12,7 @@ use serde::Serialize;
 use super::Workspace;
 use super::plan::{Moment, Query, StepReport};
 use super::restore::{self, Mode, Options, RestoreReport};
-use crate::config::Source;
+use crate::config::{Pool, Source};
 use crate::durable;
 use crate::engine::files::Installed;
 use crate::engine::{Form, postgres};
@@ -58,6 +58,8 @@ pub struct DrillReport {
     pub incidents: Vec<String>,
     pub warnings: Vec<String>,
     #[serde(skip)]
+    has_used_key: bool,
+    #[serde(skip)]
     pub failure: Option<Error>,
 }
 
@@ -89,6 +91,8 @@ pub fn drill(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) ->
     };
     report.passed = report.failure.is_none() && report.left_out.count == 0;
     record(workspace, request, time, &report)?;
+    // The backups are none the worse for it, so it is not on record.
+    report.passed &= request.key != KeyUse::ToBeProved || report.has_used_key;
     Ok(report)
 }
 
@@ -233,8 +237,16 @@ fn note_key(workspace: &Workspace, key: KeyUse, steps: &[StepReport], report: &m
             encrypted.push(step.set);
         }
     }
-    if !encrypted.is_empty() {
+    if let Some(newest) = encrypted.iter().max() {
+        report.has_used_key = true;
         report.checks.push(format!("the key opens {}", words::sets(&encrypted)));
+        let recipients = workspace.head_of(*newest)?.recipients;
+        let is_current = |pool: &Pool| recipients.iter().all(|recipient| pool.recipients.contains(recipient));
+        if key == KeyUse::ToBeProved && !workspace.config.pools.iter().any(is_current) {
+            report.warnings.push(format!(
+                "no pool has the recipients of set {newest} any more, so the key may not open the next backup"
+            ));
+        }
     } else if key != KeyUse::IfNeeded {
         report.not_checked.push("the key: no set that was read is encrypted".to_owned());
     }
