@@ -49,6 +49,7 @@ fn what_lies_under_the_mount_point_of_a_source_is_not_backed_up() {
     home.shell("mkdir share; echo signed >share/contract");
     assert_eq!(with_share(&home.site, "home", "backup home").0, 0);
     home.site.fails("backup home", "nothing is mounted");
+    assert!(home.site.ok("restore home --overwrite")["warnings"][0].as_str().unwrap().contains("will hide"));
     assert!(home.site.ok("init")["warnings"][0].as_str().unwrap().contains("no longer expects"));
     home.backup("full");
 

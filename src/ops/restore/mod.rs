@@ -397,6 +397,14 @@ impl Run<'_> {
                 .advice
                 .push(format!("Take a full now; log-only backups are refused until then: lastset backup {name}"));
         }
+        if env.options.into.is_none() {
+            let unmounted = self.workspace.unmounted(self.inquiry.source).unwrap_or_default();
+            for mount in unmounted.above.iter().chain(&unmounted.below) {
+                report.plan.warnings.push(format!(
+                    "nothing is mounted on {mount}, as there was before; a mount there will hide what was restored into it"
+                ));
+            }
+        }
         if let Err(error) = self.staging.clear() {
             report.plan.warnings.push(format!("staging could not be cleared: {error}"));
         }
