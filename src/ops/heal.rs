@@ -78,9 +78,9 @@ pub fn heal(workspace: &Workspace, request: &HealRequest, monitor: &dyn Monitor)
         let mut exposure = risk::assess(workspace, source, false, monitor)?;
         risk::add_older_points(workspace, source, &mut exposure, concern, monitor)?;
         report.problems.extend(
-            exposure
-                .shortfall()
-                .map(|finding| format!("{finding}, which no copy can mend: lastset backup {}", source.name)),
+            exposure.shortfall().map(|finding| {
+                format!("{finding}, which no copy can mend: {}", workspace.backup_command(&source.name))
+            }),
         );
         report
             .warnings
@@ -273,8 +273,9 @@ impl<'a> Healer<'a> {
                 match (is_repeat, trouble.kind) {
                     (false, Kind::Damaged) => self.report.warnings.push(trouble.message),
                     (true, Kind::Damaged) => self.report.problems.push(format!(
-                        "{}, and has no other copy; take a full: lastset backup {}",
-                        trouble.message, self.copier.source.name
+                        "{}, and has no other copy; take a full: {}",
+                        trouble.message,
+                        self.copier.workspace.backup_command(&self.copier.source.name)
                     )),
                     _ => self.report.problems.push(trouble.message),
                 }

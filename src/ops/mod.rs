@@ -142,6 +142,19 @@ impl Workspace {
         Ok(())
     }
 
+    /// For advice. Of several pools it names the one that the last backup went to, since `backup` would not choose.
+    pub fn backup_command(&self, source: &str) -> String {
+        let last_pool = || {
+            let last = self.catalog.last_backup(source, None, None).ok()??;
+            let medium = self.catalog.medium(last.media.first()?).ok()??;
+            self.config.pool(&medium.label.pool).ok()
+        };
+        match &self.config.pools[..] {
+            [] | [_] => format!("lastset backup {source}"),
+            [first, ..] => format!("lastset backup {source} --pool {}", last_pool().unwrap_or(first).name),
+        }
+    }
+
     fn source_lock(&self, name: &str) -> Resource<'_> {
         Resource::new(&self.config, "source", name)
     }

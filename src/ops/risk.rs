@@ -349,7 +349,10 @@ impl Assessor<'_> {
             advice.push(format!("Copy just enough to remove that: lastset heal {name}"));
             let loses_logs = exposure.risks.iter().any(|risk| risk.reaches.generation.is_some());
             advice.extend(match () {
-() if exposure.risks.iter().any(|risk| risk.files.is_some()) => Some(format!("Some files were unreadable or are damaged, and come from other sets. A full that reads them ends that: lastset backup {name}")),
+                () if exposure.risks.iter().any(|risk| risk.files.is_some()) => {
+                    let finding = "Some files were unreadable or are damaged, and come from other sets";
+                    Some(format!("{finding}. A full that reads them ends that: {}", self.workspace.backup_command(name)))
+                }
                 () if self.source.kind() == EngineKind::Files => {
                     Some("A tree has no live logs, so each backup is the only copy of its changes. Run heal after each, as a job.".to_owned())
                 }

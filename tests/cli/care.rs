@@ -271,3 +271,14 @@ fn with_all_every_promised_point_survives_any_one_death() {
         }
     }
 }
+
+#[test]
+fn with_several_pools_the_advice_to_take_a_backup_names_one() {
+    let site = Site::new("", SECOND_POOL);
+    assert_eq!(site.ok("status")["problems"][0]["hint"], "lastset backup mail --pool disk");
+    site.ok("backup mail --pool usb");
+    site.ok("media mark mail-0001-full bad");
+    assert!(site.exits(1, "plan mail")["advice"].to_string().contains("lastset backup mail --pool usb"));
+    let refusal = site.exits(1, "backup mail --pool disk --type incremental");
+    assert_eq!(refusal["error"]["hint"], "Take a full: lastset backup mail --pool disk --type full");
+}

@@ -17,7 +17,14 @@ impl Job<'_> {
         let name = &self.source.name;
         Error::failed(format!("the {} backup of `{name}` is refused: {reason}", self.kind))
             .kind(Kind::NeedsFull)
-            .hint(format!("Take a full: lastset backup {name} --type full"))
+            .hint(format!("Take a full: {} --type full", self.command()))
+    }
+
+    /// For advice: a backup of this source to this pool.
+    fn command(&self) -> String {
+        let pool =
+            if self.workspace.config.pools.len() > 1 { format!(" --pool {}", self.pool.name) } else { String::new() };
+        format!("lastset backup {}{pool}", self.source.name)
     }
 
     /// What can be told before rolling.
@@ -107,7 +114,7 @@ impl Job<'_> {
                 [] => format!("the whole of `{name}` cannot be restored to this point"),
                 names => format!("there is no usable base of {}", words::list(names)),
             };
-            self.warn(format!("{cause}; `lastset backup {name}` takes a full of every database"));
+            self.warn(format!("{cause}; `{}` takes a full of every database", self.command()));
         }
     }
 }

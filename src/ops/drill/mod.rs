@@ -131,6 +131,7 @@ fn entries(count: u64) -> String {
 
 /// `fetched` is how many files came from the media.
 fn judge_tree(
+    workspace: &Workspace,
     source: &Source,
     request: &Request,
     files: Installed,
@@ -146,7 +147,8 @@ fn judge_tree(
     if count > 0 && count >= fetched {
         let finding =
             format!("most of `{name}` is in no backup: {} could not be restored as they were", entries(count));
-        return Err(Error::failed(finding).hint(format!("Let the backup read them, and then: lastset backup {name}")));
+        return Err(Error::failed(finding)
+            .hint(format!("Let the backup read them, and then: {}", workspace.backup_command(name))));
     }
     if fetched == 0 && request.query.paths.is_empty() && !source.may_be_empty() {
         return Err(Error::failed(format!("the backup of `{name}` holds no file, so there was nothing to check"))
@@ -214,7 +216,7 @@ fn rehearse(
         }
     }
     if let Some(files) = files {
-        judge_tree(source, request, files, plan.steps.iter().filter_map(|step| step.files).sum(), report)?;
+        judge_tree(workspace, source, request, files, plan.steps.iter().filter_map(|step| step.files).sum(), report)?;
     }
     if replay.is_some_and(|replay| replay.owed) {
         report.warnings.push("the logs were checked and not replayed: there is no recover_command".to_owned());

@@ -49,7 +49,10 @@ impl Gate<'_> {
             (_, Purpose::CleanUp(own)) if own == *set && *claim != Claim::Counts => Ok(()),
             (_, Purpose::CleanUp(_)) => Err(Refusal::NotYet(format!("set {set} lies on it too"))),
             (Claim::Running, _) => Err(Error::failed(format!("{name} has part of set {set}, whose run has not ended"))
-                .hint(format!("Wait for it. If it was killed, the next backup clears it up: lastset backup {source}"))
+                .hint(format!(
+                    "Wait for it. If it was killed, the next backup clears it up: {}",
+                    self.workspace.backup_command(source)
+                ))
                 .into()),
             (Claim::Unknown, _) if !self.gives_up_the_unknown() => Err(holds_more(medium).into()),
             // What an unfinished set has left is judged by reading it.

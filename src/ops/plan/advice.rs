@@ -30,7 +30,8 @@ impl Query {
 impl Inquiry<'_> {
     pub(super) fn advise(&self, report: &PlanReport, plan: Option<&Plan>) -> Result<Vec<String>> {
         let name = &self.source.name;
-        let take_full = format!("If the source is still sound, take a full now: lastset backup {name}");
+        let take_full =
+            format!("If the source is still sound, take a full now: {}", self.workspace.backup_command(name));
         let Some(plan) = plan else {
             return Ok(self.workspace.scan_advice()?.into_iter().chain([match self.workspace.catalog.earliest_time(name)? {
                 Some(time) => {

@@ -392,10 +392,10 @@ impl Run<'_> {
         report.data_loss = report.plan.status != Status::Complete;
         (report.plan.advice, report.staging) = (Vec::new(), None);
         if report.data_loss && env.options.into.is_none() && report.files.is_none() {
-            report
-                .plan
-                .advice
-                .push(format!("Take a full now; log-only backups are refused until then: lastset backup {name}"));
+            report.plan.advice.push(format!(
+                "Take a full now; log-only backups are refused until then: {}",
+                self.workspace.backup_command(name)
+            ));
         }
         if env.options.into.is_none() {
             let unmounted = self.workspace.unmounted(self.inquiry.source).unwrap_or_default();

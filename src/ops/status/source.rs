@@ -95,7 +95,7 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
         is_own && matches!(job.state, JobState::Failed | JobState::Retrying)
     });
     let mut flag = |level: Health, message: String, hint: String| status.flag(level, Some(name), message, hint);
-    let back_up = format!("lastset backup {name}");
+    let back_up = workspace.backup_command(name);
     match own.last_success.map(|last| now - last.time) {
         None => flag(Health::Critical, format!("`{name}` has no backup"), back_up.clone()),
         Some(age) if max_age.is_some_and(|most| age > most) => {
