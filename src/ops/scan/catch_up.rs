@@ -90,7 +90,10 @@ impl Scanner<'_> {
             let is_new = match catalog.standing(found.set.uuid)? {
                 None => wanted.since.is_some_and(|since| found.set.started >= since),
                 // It goes on in a file that its own record does not have.
-                Some((_, Standing::Unfinished | Standing::Hearsay)) => !is_known,
+                Some((set, Standing::Unfinished | Standing::Hearsay)) => {
+                    !is_known
+                        || catalog.volumes(set)?.iter().all(|(_, recorded)| recorded.label.uuid != medium.label.uuid)
+                }
                 Some(_) => false,
             };
             if is_new && found.set.source == wanted.source && found.set.owner == wanted.owner {
