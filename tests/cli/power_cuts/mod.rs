@@ -38,6 +38,10 @@ fn assert_sets_are_whole(site: &Site) {
     site.ok("verify");
 }
 
+fn file_of(medium: &Value) -> String {
+    format!("{}.bkf", medium["label"].as_str().unwrap())
+}
+
 fn backs_up_a_database(kind: &str, pool: &str) {
     let site = small_site("", pool);
     site.step("backup mail");
@@ -55,6 +59,10 @@ fn backs_up_a_database(kind: &str, pool: &str) {
         assert_eq!(site.ok("backup mail --type incremental")["warnings"], json!([]));
         assert_eq!(site.restored(0, "--no-live-logs"), newest);
         assert_eq!(site.restored(0, "--no-live-logs --to gen:2"), rolled);
+        // What the cut has left of its set has been cleared up, in the pool and in the catalog.
+        let mut labels: Vec<String> = site.ok("media list").as_array().unwrap().iter().map(file_of).collect();
+        labels.sort();
+        assert_eq!(labels, site.files("media"));
         site.ok("media scan");
     });
 }
