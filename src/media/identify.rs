@@ -56,7 +56,7 @@ pub(super) fn unless_damaged<T>(outcome: Result<T>) -> Result<Option<T>> {
 impl Reader<'_> {
     pub(super) fn identify(&mut self) -> Result<Identity> {
         match self.read_label()? {
-            Identity::Unreadable | Identity::Foreign(None) | Identity::Ours { is_intact: false, .. }
+            Identity::Unreadable | Identity::Foreign(_) | Identity::Ours { is_intact: false, .. }
                 if self.mend(0, 0)? =>
             {
                 Ok(match self.read_label()? {

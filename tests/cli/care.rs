@@ -282,3 +282,20 @@ fn with_several_pools_the_advice_to_take_a_backup_names_one() {
     let refusal = site.exits(1, "backup mail --pool disk --type incremental");
     assert_eq!(refusal["error"]["hint"], "Take a full: lastset backup mail --pool disk --type full");
 }
+
+#[test]
+fn a_label_that_has_rotted_into_another_program_s_is_repaired_or_recorded() {
+    for (pool, result) in [("", "damaged"), ("parity = '10%'", "repaired")] {
+        let site = Site::new("", pool);
+        let state = site.step("backup mail");
+        crate::site::edit(&site.medium(1), |bytes| bytes[100..1000].iter_mut().for_each(|byte| *byte ^= 0x55));
+        assert_eq!(site.exits(3, "verify")["media"][0]["result"], result);
+        assert_eq!(site.ok("media list")[0]["state"], "damaged");
+        if result == "repaired" {
+            assert_eq!(site.restored(0, ""), state);
+        } else {
+            site.exits(2, "status --check");
+            site.fails("backup mail --type incremental", "refused");
+        }
+    }
+}
