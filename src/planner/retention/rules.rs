@@ -122,10 +122,13 @@ impl<'a> Rules<'a> {
     }
 
     fn keep_fulls(&mut self, newest_first: &[&Candidate], count: usize) {
-        let Some(oldest) = self.oldest_full(newest_first, count) else {
+        let Some(oldest) = self.oldest_full(newest_first, count, |set| self.counts(set)) else {
             self.keep(&Reason::TooFewFulls, |_| true);
             if !self.is_for_a_pool() {
                 self.promise_since(Timestamp::default(), None);
+            } else if let Some(oldest) = self.oldest_full(newest_first, count, |_| true) {
+                // What the pool would promise if its fulls were sound and present stays promised.
+                self.promise_since(newest_first[oldest].started, newest_first[oldest].point);
             }
             return;
         };
@@ -137,8 +140,13 @@ impl<'a> Rules<'a> {
         );
     }
 
-    /// The index of the set from which on each database has `count` sound fulls. None if one of them has fewer.
-    fn oldest_full(&self, newest_first: &[&Candidate], count: usize) -> Option<usize> {
+    /// The index of the set from which on each database has so many fulls that count. None if one has fewer.
+    fn oldest_full(
+        &self,
+        newest_first: &[&Candidate],
+        count: usize,
+        counts: impl Fn(&Candidate) -> bool,
+    ) -> Option<usize> {
         let stream = self.question.history.streams.last()?;
         let mut oldest = None;
         for member in stream.members_at(stream.known.last) {
@@ -150,7 +158,7 @@ impl<'a> Rules<'a> {
             if fulls.is_empty() {
                 continue;
             }
-            fulls.retain(|index| self.counts(newest_first[*index]));
+            fulls.retain(|index| counts(newest_first[*index]));
             fulls.dedup_by_key(|index| newest_first[*index].started);
             oldest = oldest.max(Some(*fulls.get(count - 1)?));
         }
