@@ -9,7 +9,7 @@ use uuid::Uuid;
 use super::Workspace;
 use crate::durable;
 use crate::error::{Error, IoContext, Result};
-use crate::model::{EventKind, Label, Monitor, SetId, SetState, Timestamp, now};
+use crate::model::{EventKind, History, Label, MediumId, Monitor, Point, SetId, SetState, Timestamp, now};
 use crate::planner::{self, Request};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -107,17 +107,25 @@ impl Workspace {
     }
 
     /// Live logs do not count, since they will go. Media that are away, lost or marked bad do, since they may turn up.
-    fn is_needed_for(&self, source: &str, point: crate::model::Point, medium: crate::model::MediumId) -> Result<bool> {
+    fn is_needed_for(&self, source: &str, point: Point, medium: MediumId) -> Result<bool> {
         let cataloged = self.catalog.history(source)?;
         let mut at_hand = cataloged.clone();
         self.look_for_media(&mut at_hand);
-        let at_best = planner::retention::without_bad_news(&cataloged);
-        Ok(self.lends_to(medium, source, point, &at_hand)?
-            || [cataloged, at_hand].iter().chain(&at_best).any(|history| {
-                let reach = |without: BTreeSet<_>| {
-                    planner::standing(history, &Request::new(point, &[], &without)).point == Some(point)
-                };
-                reach(BTreeSet::new()) && !reach(BTreeSet::from([medium]))
-            }))
+        let needs_it = |history: &History, gone: Option<MediumId>| {
+            let reaches = |without: &BTreeSet<MediumId>| {
+                planner::standing(history, &Request::new(point, &[], without)).point == Some(point)
+            };
+            let mut without = BTreeSet::from_iter(gone);
+            reaches(&without) && without.insert(medium) && !reaches(&without)
+        };
+        if needs_it(&at_hand, None) || self.lends_to(medium, source, point, &at_hand)? {
+            return Ok(true);
+        }
+        let Some(at_best) = planner::retention::without_bad_news(&at_hand) else { return Ok(false) };
+        // Of the media that would stand in for it, one that has not been seen may never come back.
+        let detour = planner::plan(&at_best, &Request::new(point, &[], &BTreeSet::from([medium]))).media;
+        let unsound = at_hand.media_where(|other| !other.is_sound());
+        let is_vital_without = |other: &MediumId| unsound.contains(other) && needs_it(&at_best, Some(*other));
+        Ok(needs_it(&cataloged, None) || needs_it(&at_best, None) || detour.iter().any(is_vital_without))
     }
 }

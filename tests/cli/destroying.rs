@@ -393,3 +393,18 @@ fn two_expiries_at_once_report_no_trouble() {
     assert_eq!(runs.map(|mut run| run.wait().unwrap().code()), [Some(0); 2]);
     assert_eq!(site.files("media"), ["mail-0008-full.bkf"]);
 }
+
+#[test]
+fn a_medium_is_not_erased_on_the_strength_of_a_copy_that_is_away_too() {
+    for (retention, refusal) in [("", "on hold"), ("retention = { window = '30 days' }", "promised")] {
+        let site = Site::new(retention, SECOND_POOL);
+        site.step("backup mail --pool disk");
+        site.ok("media copy --set 1 --pool usb");
+        fulls(&site, 2);
+        if retention.is_empty() {
+            site.ok("hold 2");
+        }
+        site.shell("mv media/mail-0001-full.bkf . && rm usb/*");
+        site.fails("media erase mail-0001-full --yes", refusal);
+    }
+}

@@ -111,13 +111,20 @@ impl Gate<'_> {
         let inventory = Inventory::before_erasure(self.workspace, &source, self.monitor)?;
         let promises = inventory.promises()?;
         let as_seen = &inventory.history;
-        // A medium that is away may be needed all the same.
-        let mut all_back = as_seen.clone();
-        for other in all_back.media.values_mut() {
-            other.presence = Presence::Unknown;
+        if let Some(loss) = loss_without(as_seen, &promises, medium.id) {
+            return Err(needed(medium, name, &loss));
         }
-        for history in [as_seen, &all_back] {
-            if let Some(loss) = loss_without(history, &promises, medium.id) {
+        // A medium that is away may be needed all the same, also if another one never comes back.
+        let mut away =
+            as_seen.media_where(|other| matches!(other.presence, Presence::Absent(_) | Presence::CutShort(_)));
+        away.remove(&medium.id);
+        for gone in std::iter::once(None).chain(away.into_iter().map(Some)) {
+            self.monitor.check()?;
+            let mut history = as_seen.clone();
+            for other in history.media.values_mut().filter(|other| Some(other.id) != gone) {
+                other.presence = Presence::Unknown;
+            }
+            if let Some(loss) = loss_without(&history, &promises, medium.id) {
                 return Err(needed(medium, name, &loss));
             }
         }
