@@ -288,7 +288,7 @@ fn a_label_that_has_rotted_into_another_program_s_is_repaired_or_recorded() {
     for (pool, result) in [("", "damaged"), ("parity = '10%'", "repaired")] {
         let site = Site::new("", pool);
         let state = site.step("backup mail");
-        crate::site::edit(&site.medium(1), |bytes| bytes[100..1000].iter_mut().for_each(|byte| *byte ^= 0x55));
+        crate::site::edit(&site.medium(1), |bytes| bytes[160..3500].iter_mut().for_each(|byte| *byte ^= 0x55));
         assert_eq!(site.exits(3, "verify")["media"][0]["result"], result);
         assert_eq!(site.ok("media list")[0]["state"], "damaged");
         if result == "repaired" {
