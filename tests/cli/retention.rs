@@ -245,12 +245,17 @@ fn a_point_that_has_expired_is_not_called_a_gap() {
 }
 
 #[test]
-fn what_a_pool_has_promised_stays_while_its_only_full_is_away() {
-    let site = Site::new("retention = { fulls = 1 }", &format!("retention = {{ fulls = 1 }}\n{SECOND_POOL}"));
-    site.step("backup mail --pool disk");
-    let states = [(); 2].map(|()| site.step("backup mail --pool usb"));
-    site.rename("media", "away");
-    site.ok("expire");
-    site.rename("away", "media");
-    assert_eq!(site.restored(0, "--to gen:2"), states[0]);
+fn what_a_pool_has_promised_stays_while_its_only_full_is_away_or_under_a_former_name() {
+    for is_renamed in [false, true] {
+        let site = Site::new("retention = { fulls = 1 }", &format!("retention = {{ fulls = 1 }}\n{SECOND_POOL}"));
+        site.step("backup mail --pool disk");
+        let states = [(); 2].map(|()| site.step("backup mail --pool usb"));
+        if is_renamed {
+            site.edit_config("pools.disk", "pools.renamed");
+        } else {
+            site.rename("media", "away");
+        }
+        site.ok("expire");
+        assert_eq!(site.restored(0, "--to gen:2"), states[0]);
+    }
 }

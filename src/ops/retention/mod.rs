@@ -164,6 +164,7 @@ impl<'a> Inventory<'a> {
             day: set.started.with_timezone(&chrono::Local).date_naive(),
             point: set.point,
             policy: policy.filter(|_| !is_stray),
+            is_stray,
             is_sound: set.is_intact && !is_stray && self.media_of(set).all(Medium::is_sound),
             is_held,
         }

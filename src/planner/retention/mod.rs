@@ -35,6 +35,8 @@ pub struct Candidate {
     pub point: Option<Point>,
     /// Which of the policies it is under.
     pub policy: Option<usize>,
+    /// Whether it lies in no pool of the config. It may be in any of them, under a former name.
+    pub is_stray: bool,
     pub is_sound: bool,
     pub is_held: bool,
 }

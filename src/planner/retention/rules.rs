@@ -71,7 +71,7 @@ impl<'a> Rules<'a> {
 
     /// The sets that a rule may choose. A source's rules are about all its backups, wherever those lie.
     fn contenders(&self) -> Vec<&'a Candidate> {
-        let is_in_scope = |set: &&Candidate| !self.is_for_a_pool() || set.policy == Some(self.policy);
+        let is_in_scope = |set: &&Candidate| !self.is_for_a_pool() || set.policy == Some(self.policy) || set.is_stray;
         let has_a_chain = |set: &&Candidate| set.point.is_some_and(|point| self.restorable.at_best.contains(point));
         self.question.sets.iter().filter(is_in_scope).filter(has_a_chain).collect()
     }
