@@ -408,3 +408,29 @@ fn a_medium_is_not_erased_on_the_strength_of_a_copy_that_is_away_too() {
         site.fails("media erase mail-0001-full --yes", refusal);
     }
 }
+
+#[test]
+fn a_medium_that_another_run_has_locked_stays_and_a_dry_run_takes_no_lock() {
+    let site = Site::new("retention = { fulls = 1 }", "");
+    fulls(&site, 2);
+    let lock = fs::File::create(site.path("state/locks/medium-mail-0001-full.lock")).unwrap();
+    lock.lock().unwrap();
+    assert_eq!(site.ok("expire --dry-run")["deleted"], json!(["mail-0001-full"]));
+    assert!(site.exits(3, "expire")["problems"][0].as_str().unwrap().contains("being written to"));
+    lock.unlock().unwrap();
+    assert_eq!(site.ok("expire")["deleted"], json!(["mail-0001-full"]));
+}
+
+#[test]
+fn the_advice_for_a_ruined_file_works_as_printed() {
+    let site = Site::new("retention = { fulls = 1 }", "");
+    fulls(&site, 2);
+    edit(&site.medium(1), |bytes| bytes.fill(0x55));
+    let problem = site.exits(3, "expire")["problems"][0].as_str().unwrap().to_owned();
+    let advice = &problem[problem.find("lastset media mark").unwrap()..];
+    for command in advice.split(" && ") {
+        let arguments = command.strip_prefix("lastset ").unwrap();
+        site.ok(&format!("{arguments}{}", if arguments.contains("erase") { " --yes" } else { "" }));
+    }
+    assert_eq!(site.files("media"), ["mail-0002-full.bkf"]);
+}
