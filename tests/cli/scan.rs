@@ -219,3 +219,30 @@ fn erase_spares_a_set_that_was_appended_while_it_asked() {
     site.ok("restore other --into out");
     assert_eq!(site.contents("out")["other.db"], site.contents("data")["pub.db"]);
 }
+
+#[test]
+fn an_old_state_folder_catches_up_with_sets_that_a_wrong_clock_has_dated_before_its_history() {
+    for pool in ["", "append = true", "volume_size = '32 KiB'"] {
+        let site = Site::new("", pool);
+        site.step("backup mail");
+        site.shell("cp -a state old");
+        site.insert("priv", 50, 1000);
+        let newest = site.write();
+        site.on("2001-01-01 02:00:00", 0, "backup mail --type incremental");
+        site.shell("rm -r state; mv old state");
+        assert_eq!(site.restored(0, ""), newest, "{pool}");
+    }
+}
+
+#[test]
+fn a_fresh_state_folder_leaves_older_sets_to_a_scan() {
+    let site = Site::new("retention = { fulls = 1 }", "");
+    let held = site.step("backup mail");
+    site.ok("hold 1");
+    site.shell("rm -r state");
+    site.step("backup mail");
+    site.step("backup mail");
+    site.ok("expire");
+    assert_eq!(site.ok("media scan")["added"], json!([3]));
+    assert_eq!(site.restored(0, "--to set:3"), held);
+}

@@ -13,8 +13,8 @@ use crate::config::Pool;
 use crate::durable;
 use crate::error::Result;
 use crate::lock::Resource;
-use crate::media::{self, Identity, SetReader, Store};
-use crate::model::{EventKind, Location, Medium, Monitor, Timestamp, words};
+use crate::media::{self, Ending, FoundVolume, Identity, SetOnMedia, SetReader, Store};
+use crate::model::{EventKind, History, Location, Manifest, Medium, Monitor, Timestamp, words};
 use crate::ops::Workspace;
 
 /// The source whose sets are looked for.
@@ -23,6 +23,8 @@ struct Wanted<'a> {
     owner: String,
     /// When its history begins, if it has one.
     since: Option<Timestamp>,
+    /// Its streams, as far as the catalog knows them.
+    history: History,
     /// The files that its unfinished sets were about to be written to.
     unplaced: Vec<Medium>,
 }
@@ -36,7 +38,8 @@ pub fn catch_up(workspace: &Workspace, store: &Store, source: &str, monitor: &dy
         let volumes = workspace.catalog.volumes(head.id)?.into_iter();
         unplaced.extend(volumes.filter(|(volume, _)| !volume.is_placed()).map(|(_, medium)| medium));
     }
-    let wanted = Wanted { source, owner, since, unplaced };
+    let history = workspace.catalog.streams(source)?;
+    let wanted = Wanted { source, owner, since, history, unplaced };
     let mut scanner = Scanner::new(workspace, store, monitor);
     for pool in &workspace.config.pools {
         scanner.catch_up_with(pool, &wanted)?;
@@ -86,9 +89,15 @@ impl Scanner<'_> {
             return Ok(false);
         }
         let medium = Medium::new(label, Location::Outside(path.to_string_lossy().into_owned()), None);
-        for found in SetReader::on(self.store, &medium, &mut *device)?.find_sets(0, self.monitor)?.volumes {
+        let mut reader = SetReader::on(self.store, &medium, &mut *device)?;
+        for found in reader.find_sets(0, self.monitor)?.volumes {
+            if found.set.source != wanted.source || found.set.owner != wanted.owner {
+                continue;
+            }
             let is_new = match catalog.standing(found.set.uuid)? {
-                None => wanted.since.is_some_and(|since| found.set.started >= since),
+                None if wanted.since.is_some_and(|since| found.set.started >= since) => true,
+                // A clock that was behind may have dated it.
+                None => self.goes_beyond(&wanted.history, &mut reader, &medium, &found),
                 // It goes on in a file that its own record does not have.
                 Some((set, Standing::Unfinished | Standing::Hearsay)) => {
                     !is_known
@@ -96,11 +105,19 @@ impl Scanner<'_> {
                 }
                 Some(_) => false,
             };
-            if is_new && found.set.source == wanted.source && found.set.owner == wanted.owner {
+            if is_new {
                 return Ok(true);
             }
         }
         Ok(false)
+    }
+
+    /// Whether a set takes a known stream further than the catalog has it. Only a manifest on this medium can tell.
+    fn goes_beyond(&self, history: &History, reader: &mut SetReader, medium: &Medium, found: &FoundVolume) -> bool {
+        let Ending::Closed { manifest: place, .. } = found.ending else { return false };
+        let set = SetOnMedia::new(&found.set, vec![(found.volume.clone(), medium.clone())]);
+        let Ok(Manifest { point, .. }) = reader.read_manifest_at(&set, place, self.monitor) else { return false };
+        history.stream_named(&point.stream).is_some_and(|stream| point.number > stream.known.last)
     }
 }
 
