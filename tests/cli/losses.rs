@@ -157,6 +157,10 @@ fn what_is_added_to_a_source_is_missed_until_it_has_been_backed_up() {
         site.exits(2, "status --check");
         assert_eq!(site.exits(3, "risk --summary")[0]["not_backed_up"].as_array().unwrap().len(), 1);
         assert!(site.ok(&format!("drill {source}"))["not_checked"][0].as_str().unwrap().contains("in no backup"));
+        for command in ["plan", "restore --into out"] {
+            let report = site.ok(&format!("{command} {source}"));
+            assert!(report["warnings"][0].as_str().unwrap().contains("in no backup"), "{report:#}");
+        }
         back_up();
         site.ok("status --check");
     }

@@ -181,6 +181,11 @@ impl Inquiry<'_> {
                 "the logs end at {end}, so anything committed after that is left out. If `{name}` is still running, first: lastset roll {name}"
             )});
         }
+        if self.query.target == Target::Latest && self.query.databases.is_empty() && self.query.paths.is_empty() {
+            for part in self.workspace.not_backed_up(self.source)? {
+                report.warnings.push(format!("{part} is in the config and in no backup, so a restore leaves it out"));
+            }
+        }
         report.advice = self.advise(&report, plan)?;
         Ok(report)
     }
