@@ -1,6 +1,7 @@
 use super::{Context, Outcome, plan};
 use crate::error::Result;
 use crate::model::words;
+use crate::ops::Workspace;
 use crate::ops::risk::{self, Exposure, Risk};
 use crate::planner::older::Concern;
 use crate::text::{Span, Text, Tone};
@@ -29,7 +30,7 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
     let workspace = context.workspace_to_read()?;
     let (all, mut text) =
         (risk::risk(&workspace, &args.sources, concern(args.all), context.progress)?, Text::default());
-    all.iter().for_each(|exposure| describe(&mut text, exposure, workspace.config.verify_age));
+    all.iter().for_each(|exposure| describe(&mut text, exposure, &workspace));
     let risks: Vec<&Risk> = all.iter().flat_map(Exposure::all_risks).collect();
     let mut warnings: Vec<String> = all.iter().filter(|_| context.json).filter_map(Exposure::shortfall).collect();
     warnings.extend(workspace.scan_advice()?);
@@ -73,14 +74,14 @@ pub fn table(text: &mut Text, risks: &[Risk]) {
     }
 }
 
-fn describe(text: &mut Text, exposure: &Exposure, verify_age: chrono::TimeDelta) {
+fn describe(text: &mut Text, exposure: &Exposure, workspace: &Workspace) {
     let name = &exposure.source;
     text.blank();
     let risks: Vec<Risk> = exposure.all_risks().cloned().collect();
     let (title, rest) = match (exposure.shortfall(), risks.len()) {
         _ if exposure.latest.generation.is_none() => {
-            return text
-                .spans([Tone::Bad.on("NO BACKUP"), format!("  {name} has none yet: lastset backup {name}").into()]);
+            let advice = format!("  {name} has none yet: {}", workspace.backup_command(name));
+            return text.spans([Tone::Bad.on("NO BACKUP"), advice.into()]);
         }
         (Some(finding), _) => (Tone::Bad.on("CUT SHORT"), format!("{finding}; see `lastset plan {name}`")),
         (None, _) if exposure.is_mostly_missing => {
@@ -120,7 +121,7 @@ fn describe(text: &mut Text, exposure: &Exposure, verify_age: chrono::TimeDelta)
     let unverified = format!(
         "{}, for over {}: lastset verify --source {name}",
         words::few(&exposure.unverified),
-        words::duration(verify_age)
+        words::duration(workspace.config.verify_age)
     );
     facts.extend((!exposure.unverified.is_empty()).then(|| ("Not verified", Tone::Warning.on(unverified))));
     text.blank();

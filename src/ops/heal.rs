@@ -193,7 +193,7 @@ impl<'a> Healer<'a> {
             }
         }
         for shortfall in workspace.pool_shortfalls(source)?.iter().filter(|_| !self.report.dry_run) {
-            let take_full = format!("lastset backup {} --pool {}", source.name, shortfall.chain.pool);
+            let take_full = workspace.backup_command_to(&source.name, &shortfall.chain.pool);
             self.report
                 .problems
                 .push(format!("{}, which no copy can mend: {take_full}", shortfall.describe(&source.name)));

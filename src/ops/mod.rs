@@ -149,9 +149,17 @@ impl Workspace {
             let medium = self.catalog.medium(last.media.first()?).ok()??;
             self.config.pool(&medium.label.pool).ok()
         };
-        match &self.config.pools[..] {
-            [] | [_] => format!("lastset backup {source}"),
-            [first, ..] => format!("lastset backup {source} --pool {}", last_pool().unwrap_or(first).name),
+        match last_pool().or(self.config.pools.first()) {
+            Some(pool) => self.backup_command_to(source, &pool.name),
+            None => format!("lastset backup {source}"),
+        }
+    }
+
+    /// The same for a backup to this pool.
+    fn backup_command_to(&self, source: &str, pool: &str) -> String {
+        match self.config.pools.len() {
+            0 | 1 => format!("lastset backup {source}"),
+            _ => format!("lastset backup {source} --pool {pool}"),
         }
     }
 

@@ -7,7 +7,7 @@ use super::survey::Survey;
 use super::watch::Measure;
 use crate::config::Source;
 use crate::durable;
-use crate::engine::{Engine, Rolled};
+use crate::engine::{Engine, Form, Rolled};
 use crate::error::{Error, Result};
 use crate::model::{EventKind, Monitor, Point, Timestamp, now, words};
 
@@ -24,6 +24,10 @@ pub struct RollReport {
 pub fn roll(workspace: &Workspace, name: &str, monitor: &dyn Monitor) -> Result<RollReport> {
     let source = workspace.config.source(name)?;
     let engine = workspace.engine(source);
+    if let Form::Tree(files) = engine.form() {
+        let command = workspace.backup_command(name);
+        return Err(files.no_logs().hint(format!("To make this moment a restore point: {command} --type incremental")));
+    }
     if !engine.keeps_logs() {
         return Err(Error::failed(format!("source `{name}` uses circular logging, so it has no logs to roll"))
             .hint("Take a full backup, or set circular_logging = false."));

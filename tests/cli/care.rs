@@ -299,3 +299,19 @@ fn a_label_that_has_rotted_into_another_program_s_is_repaired_or_recorded() {
         }
     }
 }
+
+#[test]
+fn advice_to_back_up_names_a_pool_where_there_are_several() {
+    let home = crate::tree::Home::new("", SECOND_POOL);
+    let site = &home.site;
+    let follow_advice = |command: &str| {
+        let text = site.text(command);
+        let advice = text.lines().find_map(|line| line.split_once("lastset backup")).unwrap().1;
+        site.ok(&format!("backup {advice}"));
+    };
+    follow_advice("risk");
+    follow_advice("roll home");
+    site.shell("rm -r state/listings");
+    follow_advice("backup home --type incremental --pool usb");
+    assert_eq!(site.ok("media list --pool usb").as_array().unwrap().len(), 1);
+}

@@ -112,8 +112,7 @@ impl Files {
             "the changes in `{name}` cannot be told: the listing of an earlier backup is missing"
         ))
         .code(Code::BrokenSequence)
-        .kind(Kind::NeedsFull)
-        .hint(format!("`lastset media scan` reads listings from their media. Or take a full: lastset backup {name}")))
+        .kind(Kind::NeedsFull))
     }
 
     /// Whether the listings have every deletion after this generation. `known` is the newest one on record.

@@ -94,10 +94,9 @@ impl Files {
         !self.settings.one_file_system && self.settings.root_of(path).is_some() && !self.is_left_out(path, true)
     }
 
-    fn no_logs(&self) -> Error {
+    pub fn no_logs(&self) -> Error {
         let name = &self.source;
         Error::failed(format!("source `{name}` is a file tree, which keeps no logs between backups"))
-            .hint(format!("To make this moment a restore point: lastset backup {name} --type incremental"))
     }
 }
 

@@ -21,10 +21,8 @@ impl Job<'_> {
     }
 
     /// For advice: a backup of this source to this pool.
-    fn command(&self) -> String {
-        let pool =
-            if self.workspace.config.pools.len() > 1 { format!(" --pool {}", self.pool.name) } else { String::new() };
-        format!("lastset backup {}{pool}", self.source.name)
+    pub(super) fn command(&self) -> String {
+        self.workspace.backup_command_to(&self.source.name, &self.pool.name)
     }
 
     /// What can be told before rolling.

@@ -4,7 +4,7 @@ use super::Job;
 use super::chain::plan_for;
 use crate::engine::Rolled;
 use crate::engine::files::{Files, Order, TREE};
-use crate::error::{Code, Result};
+use crate::error::{Code, Kind, Result};
 use crate::media::Packer;
 use crate::model::{Anchor, BackupType, Base, EventKind, Generation, History, Point, SetId, words};
 use crate::ops::loans::{Loans, Traced};
@@ -34,12 +34,20 @@ impl Job<'_> {
             Some(start)
         };
         let since = self.generation_at(since)?;
-        work(&Order {
+        let order = Order {
             is_whole,
             known: known.as_ref(),
             last: latest.map_or(0, |latest| latest.number),
             since: since.as_ref(),
             unmounted: &unmounted,
+        };
+        work(&order).map_err(|error| match error.kind {
+            // The engine asks for a full only when a listing is missing.
+            Kind::NeedsFull => error.hint(format!(
+                "`lastset media scan` reads listings from their media. Or take a full: {}",
+                self.command()
+            )),
+            _ => error,
         })
     }
 
