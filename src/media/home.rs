@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use super::bucket::Bucket;
 use super::device::{Device, DiskFile, St};
 use super::disk_pool::DiskPool;
+use super::identify::{Identity, identify};
 use super::tape_pool::TapePool;
 use crate::config::{Config, Pool, Storage};
 use crate::durable;
@@ -98,6 +99,11 @@ impl<'a> Spot<'a> {
         })
     }
 
+    /// Reads its label.
+    pub fn identify(&self) -> Result<Identity> {
+        identify(&mut *self.open()?)
+    }
+
     /// Has the next read go to the disk, not to what the kernel remembers of it.
     pub fn uncache(&self) {
         if let Self::File(path) = self
@@ -123,7 +129,7 @@ impl<'a> Spot<'a> {
     }
 
     pub fn is_draft(&self) -> bool {
-        matches!(self, Self::File(path) if path.extension().is_some_and(|end| end == "partial"))
+        matches!(self, Self::File(path) if DiskFile::is_partial(path))
     }
 
     /// Frees what an upload that never ended has left in a bucket. It touches no object.

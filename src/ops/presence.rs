@@ -7,7 +7,7 @@ use super::Workspace;
 use crate::config::Pool;
 use crate::durable;
 use crate::error::{Error, Result};
-use crate::media::{self, Home, Identity, Spot};
+use crate::media::{Home, Identity, Spot};
 use crate::model::{History, Medium, Presence, words};
 
 /// The objects of each pool in a bucket, which is asked once. None during an outage.
@@ -64,7 +64,7 @@ impl Workspace {
             if medium.presence != Presence::Present {
                 continue;
             }
-            let finding = match spot.open().and_then(|mut file| media::identify(&mut *file)) {
+            let finding = match spot.identify() {
                 Ok(Identity::Ours { label, .. }) if label.uuid == medium.label.uuid => continue,
                 Ok(other) => format!("{} {other}", spot.title()),
                 Err(error) => error.message,

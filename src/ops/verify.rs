@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::{Workspace, damage};
 use crate::catalog::{Stored, StoredItem};
 use crate::error::{Kind, Result};
-use crate::media::{self, Damage, Identity, Portion, SetOnMedia, SetReader, Spot, Store};
+use crate::media::{Damage, Identity, Portion, SetOnMedia, SetReader, Spot, Store};
 use crate::model::{
     Content, EngineKind, EventKind, Manifest, Medium, MediumId, Monitor, Range, SetHead, SetId, keywords, near_future,
     now, total, words,
@@ -158,7 +158,7 @@ impl<'a> Verifier<'a> {
     /// Rot in a label can make a file look like another program's. Then it has wrong bytes, and is not merely away.
     fn looks_foreign(&self, medium: &Medium) -> bool {
         let Ok(Some(spot)) = Spot::of(&self.workspace.config, medium) else { return false };
-        matches!(spot.open().and_then(|mut file| media::identify(&mut *file)), Ok(Identity::Foreign(Some(_))))
+        matches!(spot.identify(), Ok(Identity::Foreign(Some(_))))
     }
 
     /// What one set has on one medium. It is an error if that cannot be loaded.

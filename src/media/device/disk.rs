@@ -12,6 +12,9 @@ use super::{Device, Record, Room};
 use crate::durable;
 use crate::error::{Error, IoContext, Kind, Result};
 
+/// Ends the name of a file until it is finished.
+const PARTIAL: &str = ".partial";
+
 const READ_SIZE: usize = 128 << 10;
 /// What is given up on after a read error.
 const SECTOR: u64 = 4096;
@@ -63,7 +66,11 @@ impl DiskFile {
     }
 
     pub fn partial_path(path: &Path) -> PathBuf {
-        durable::with_suffix(path, ".partial")
+        durable::with_suffix(path, PARTIAL)
+    }
+
+    pub fn is_partial(path: &Path) -> bool {
+        path.as_os_str().as_encoded_bytes().ends_with(PARTIAL.as_bytes())
     }
 }
 
