@@ -49,21 +49,27 @@ impl Catalog {
 
     /// Why the newest backup of a source failed, unless one has ended since.
     pub fn last_failure(&self, source: &str) -> Result<Option<String>> {
-        let sql = "SELECT message FROM events WHERE source = ?1 AND number = ?2
-                   AND id > (SELECT coalesce(max(id), 0) FROM events WHERE source = ?1 AND number = ?3) ORDER BY id DESC";
-        let values = (source, EventKind::BackupFailed as u32, EventKind::BackupComplete as u32);
-        self.read(|connection| first_row(connection, sql, values, |row| row.get(0)))
+        self.last_message(source, EventKind::BackupFailed, &[EventKind::BackupComplete])
     }
 
     /// Why the newest roll of a source failed, unless one has worked since, or a backup.
     pub fn last_roll_failure(&self, source: &str) -> Result<Option<String>> {
-        let sql = "SELECT message FROM events WHERE source = ?1 AND number = ?2 AND id > max(
-                       (SELECT coalesce(max(id), 0) FROM events WHERE source = ?1 AND number = ?3),
-                       (SELECT coalesce(max(id), 0) FROM events WHERE source = ?1 AND number = ?4)
-                   ) ORDER BY id DESC";
-        let [failed, rolled, backed_up] =
-            [EventKind::RollFailed, EventKind::GenerationClosed, EventKind::BackupComplete].map(|kind| kind as u32);
-        self.read(|connection| first_row(connection, sql, (source, failed, rolled, backed_up), |row| row.get(0)))
+        self.last_message(source, EventKind::RollFailed, &[EventKind::GenerationClosed, EventKind::BackupComplete])
+    }
+
+    /// The message of a source's newest event of one kind, unless an event of the kinds in `cures` has followed it.
+    fn last_message(&self, source: &str, kind: EventKind, cures: &[EventKind]) -> Result<Option<String>> {
+        let sql = "SELECT id, message FROM events WHERE source = ? AND number = ? ORDER BY id DESC LIMIT 1";
+        let newest = |kind: EventKind| -> Result<Option<(i64, String)>> {
+            self.read(|connection| first_row(connection, sql, (source, kind as u32), |row| row.try_into()))
+        };
+        let Some((id, message)) = newest(kind)? else { return Ok(None) };
+        for cure in cures {
+            if newest(*cure)?.is_some_and(|(cure_id, _)| cure_id > id) {
+                return Ok(None);
+            }
+        }
+        Ok(Some(message))
     }
 
     /// Oldest first.
