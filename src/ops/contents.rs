@@ -142,7 +142,7 @@ impl Workspace {
         let Stretch { first_file, place } = self.listing_stretch(&tree.item)?;
         let mut writer = Whole(listings.create(Some(tree.digest))?);
         let damage = reader.read_files(set, tree.item.position, &[(place, vec![first_file])], &mut writer, monitor)?;
-        writer.0.finish().map(drop).map_err(|error| damage.map_or(error, |damage| damage.within("its listing")))
+        writer.0.finish().map_err(|error| damage.map_or(error, |damage| damage.within("its listing")))
     }
 }
 

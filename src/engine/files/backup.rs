@@ -186,8 +186,7 @@ impl Files {
             pass.coverage.unread += 1;
             pass.tally.skipped.add(mount, "nothing is mounted there, as there was before");
         }
-        let (digest, size) = pass.listing.finish()?;
-        self.listings.set_head(digest)?;
+        let (digest, size) = pass.listing.finish_as_head()?;
         let mut detail = serde_json::json!({ "coverage": pass.coverage });
         if pass.has_carried {
             detail["borrows"] = true.into();

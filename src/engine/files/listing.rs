@@ -52,6 +52,10 @@ impl Listings {
         self.folder.join(format!("{digest}.jsonl.zst"))
     }
 
+    fn head_path(&self) -> PathBuf {
+        self.folder.join("head")
+    }
+
     /// `expected` is the digest of one that comes from a medium.
     pub fn create(&self, expected: Option<Digest>) -> Result<Writer> {
         durable::create_folder(&self.folder)?;
@@ -117,11 +121,7 @@ impl Listings {
 
     /// The one that was written last, which may be of a set that the catalog has yet to hear of.
     pub(super) fn head(&self) -> Option<Digest> {
-        Digest::try_from(std::fs::read_to_string(self.folder.join("head")).ok()?).ok()
-    }
-
-    pub(super) fn set_head(&self, digest: Digest) -> Result<()> {
-        durable::write(&self.folder.join("head"), digest.to_string().as_bytes())
+        Digest::try_from(std::fs::read_to_string(self.head_path()).ok()?).ok()
     }
 
     pub fn move_to(&self, other: &Self) -> Result<()> {
@@ -232,8 +232,24 @@ impl Writer {
         Ok(())
     }
 
-    /// Returns its digest and its plain size.
-    pub fn finish(mut self) -> Result<(Digest, u64)> {
+    /// For a listing that comes from a medium.
+    pub fn finish(self) -> Result<()> {
+        let listings = self.listings.clone();
+        let (digest, _) = self.close()?;
+        durable::sync_parent(&listings.path(digest))
+    }
+
+    /// For the listing of a new backup, which becomes the head. Returns its digest and its plain size.
+    pub(super) fn finish_as_head(self) -> Result<(Digest, u64)> {
+        let head = self.listings.head_path();
+        let (digest, size) = self.close()?;
+        // This syncs the folder, and so both names. A head that a power cut leaves without its listing is ignored.
+        durable::write(&head, digest.to_string().as_bytes())?;
+        Ok((digest, size))
+    }
+
+    /// Syncs the file and names it. The name lasts only once the folder has been synced.
+    fn close(mut self) -> Result<(Digest, u64)> {
         self.flush_lines()?;
         let digest = Digest::from(self.hasher.finalize());
         if self.expected.is_some_and(|expected| expected != digest) {
@@ -241,7 +257,10 @@ impl Writer {
         }
         let file = self.out.into_inner().map_err(|cause| cause.into_error()).and_then(zstd::Encoder::finish);
         file.and_then(|file| file.sync_all()).or_cannot("write", self.draft.path())?;
-        self.draft.publish(&self.listings.path(digest)).map(|()| (digest, self.size))
+        let path = self.listings.path(digest);
+        std::fs::rename(self.draft.path(), &path).or_cannot("create", &path)?;
+        self.draft.keep();
+        Ok((digest, self.size))
     }
 }
 
