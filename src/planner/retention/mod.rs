@@ -10,6 +10,8 @@ mod clock;
 mod guard;
 mod promises;
 mod rules;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 
