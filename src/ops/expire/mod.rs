@@ -181,7 +181,6 @@ impl Expiry<'_> {
             inventory.trust_clock();
         }
         let judgement = inventory.judge(self.monitor)?;
-        self.report.revived.extend(&judgement.to_revive);
         self.add_judgement(source, judgement)
     }
 
@@ -197,8 +196,7 @@ impl Expiry<'_> {
         let last_backup = workspace.catalog.last_taken(&source.name)?.map(|set| set.started);
         let time = last_backup.unwrap_or_default().max(now());
         workspace.catalog.restart_grace(&source.name, time)?;
-        let (judgement, revived) = retention::review(workspace, source, monitor)?;
-        self.report.revived.extend(revived);
+        let judgement = retention::review(workspace, source, monitor)?;
         let going: Vec<SetId> = judgement.fates.iter().filter(|fate| fate.expires).map(|fate| fate.set).collect();
         if !going.is_empty() {
             monitor.check()?;
@@ -214,7 +212,8 @@ impl Expiry<'_> {
     }
 
     fn add_judgement(&mut self, source: &Source, judgement: Judgement) -> Result<()> {
-        let Judgement { fates, kept_for_the_clock, warnings, .. } = judgement;
+        let Judgement { fates, to_revive, kept_for_the_clock, warnings, .. } = judgement;
+        self.report.revived.extend(to_revive);
         self.report.warnings.extend(warnings);
         if kept_for_the_clock > 0 {
             self.report.warnings.push(format!(

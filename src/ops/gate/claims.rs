@@ -92,7 +92,7 @@ impl Gate<'_> {
                 Some(_) => {
                     Inventory::with_expired(self.workspace, &settings, self.monitor)?.judge(self.monitor)?.needed
                 }
-                None => retention::review(self.workspace, &settings, self.monitor)?.0.needed,
+                None => retention::review(self.workspace, &settings, self.monitor)?.needed,
             };
             self.needed.insert(source.to_owned(), (bad_news, needed));
         }

@@ -53,19 +53,22 @@ pub struct Judgement {
     pub warnings: Vec<String>,
 }
 
-/// Judges the sets of a source, and makes the expired ones that are needed count again. Returns those too.
-pub fn review(workspace: &Workspace, source: &Source, monitor: &dyn Monitor) -> Result<(Judgement, Vec<SetId>)> {
-    let mut revived = Vec::new();
+/// Judges the sets of a source, and makes the expired ones that are needed count again. Those are still among `needed`
+/// and `to_revive`, and have their fates too.
+pub fn review(workspace: &Workspace, source: &Source, monitor: &dyn Monitor) -> Result<Judgement> {
+    let mut revived = BTreeMap::new();
     loop {
-        let judgement = Inventory::with_expired(workspace, source, monitor)?.judge(monitor)?;
+        let mut judgement = Inventory::with_expired(workspace, source, monitor)?.judge(monitor)?;
         let sets = workspace.catalog.revive_sets(&judgement.to_revive)?;
         // A set that is back may need others for its files, so they are judged once more.
         if sets.is_empty() {
-            return Ok((judgement, revived));
+            judgement.to_revive = revived.keys().copied().collect();
+            judgement.needed.append(&mut revived);
+            return Ok(judgement);
         }
         let message = format!("needed again, and no longer expired: {}", words::sets(&sets));
         workspace.event(EventKind::SetsRevived, Some(&source.name), None, message);
-        revived.extend(sets);
+        revived.extend(sets.iter().filter_map(|set| judgement.needed.remove_entry(set)));
     }
 }
 
