@@ -100,7 +100,9 @@ fn the_sets_of_a_renamed_pool_do_not_fall_under_the_source_s_retention() {
     fulls(&site, 2);
     site.step("backup mail --pool usb");
     site.edit_config("pools.disk", "pools.nas");
-    assert_eq!(site.ok("expire")["expired"], json!([]));
+    let report = site.ok("expire");
+    assert_eq!(report["expired"], json!([]));
+    assert_eq!(report["sets"][0]["reason"], "its pool `disk` is not in the config");
 }
 
 #[test]

@@ -99,3 +99,22 @@ fn a_lost_file_that_a_full_could_not_read_either_stops_no_later_backup() {
     assert_eq!(home.as_nobody("backup home").0, 3);
     assert_eq!(home.as_nobody("backup home --type incremental").0, 3);
 }
+
+#[test]
+fn every_set_stays_while_there_is_no_telling_which_lends_to_a_set_that_is_away() {
+    let home = home();
+    for number in 4..7 {
+        home.put("f1", noise(number, 5000));
+        home.backup("full");
+    }
+    home.shell("chmod 0 home/f1");
+    assert_eq!(home.as_nobody("backup home").0, 3);
+    let expired_without = |file: &str| {
+        home.site.rename(file, "away");
+        let report = home.site.run("expire --dry-run").1;
+        home.site.rename("away", file);
+        report["expired"].clone()
+    };
+    assert_eq!(expired_without("media/home-0001-full.bkf"), json!([1, 2]));
+    assert_eq!(expired_without("media/home-0004-full.bkf"), json!([]));
+}

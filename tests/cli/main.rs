@@ -20,6 +20,7 @@ mod faults;
 mod files;
 mod files_paths;
 mod fixtures;
+mod gate;
 mod histories;
 mod jobs;
 mod lifetimes;

@@ -259,3 +259,30 @@ fn what_a_pool_has_promised_stays_while_its_only_full_is_away_or_under_a_former_
         assert_eq!(site.restored(0, "--to gen:2"), states[0]);
     }
 }
+
+#[test]
+fn a_set_that_has_lost_a_volume_is_not_taken_for_a_sound_one() {
+    let site = Site::new("retention = { fulls = 1 }", "volume_size = '32 KiB'");
+    site.insert("priv", 80, 1000);
+    fulls(&site, 4);
+    site.ok("media erase mail-0001-full --yes");
+    let report = site.ok("expire --dry-run");
+    assert!(reason(&report, 1).contains("damaged or missing") && reason(&report, 2).contains("no rule"), "{report:#}");
+}
+
+#[test]
+fn copies_that_are_damaged_in_different_parts_stay_or_go_together() {
+    let site = Site::new("", &format!("{SECOND_POOL}\nretention = {{ fulls = 1 }}"));
+    site.insert("priv", 1100, 4000);
+    let first = site.step("backup mail --pool disk");
+    site.ok("media copy --set 1 --pool usb");
+    damage_object(&site.medium(1), "priv.db.zst.000001");
+    damage_object(&site.path("usb").join(&site.files("usb")[0]), "priv.db.zst.000002");
+    site.exits(3, "verify");
+    site.step("backup mail --pool usb");
+    let report = site.ok("expire");
+    assert!(reason(&report, 2).contains("parts that are damaged in set 1"), "{report:#}");
+    assert_eq!(site.restored(0, "--to set:1"), first);
+    site.edit_config("[pools.disk]", "retention = { fulls = 1 }\n[pools.disk]");
+    assert_eq!(site.ok("expire")["expired"], json!([1, 2]));
+}

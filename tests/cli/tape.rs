@@ -357,3 +357,13 @@ fn an_expired_cartridge_is_judged_again_when_it_is_loaded_to_be_written_anew() {
     lab.site.expire_unjudged("2");
     assert_eq!(lab.expect(&[0], "l backup mail -p lto")[0]["media"], json!(["LAB002L8"]));
 }
+
+#[test]
+fn a_known_cartridge_that_has_been_written_over_is_labelled_only_with_overwrite() {
+    let lab = Lab::new("", LIBRARY, "--tapes 2");
+    let script = "l media label OLD -p lto --slot 1; mt rewind; tar cf $TAPE data
+                  l drive test -p lto --slot 1 --yes; l media label NEW -p lto --slot 1 --overwrite --yes; l media list";
+    let values = lab.expect(&[0, 1, 0, 0], script);
+    assert!(message(&values[1]).contains("another program's data"));
+    assert_eq!(values[3].as_array().unwrap().iter().map(|medium| &medium["label"]).collect::<Vec<_>>(), ["NEW"]);
+}

@@ -1,0 +1,125 @@
+//! The gate's verdict on a medium that is not as the catalog has it, and on a set that is needed at the last moment.
+
+use std::fs;
+
+use serde_json::{Value, json};
+
+use crate::care::SECOND_POOL;
+use crate::retention::fulls;
+use crate::site::{Site, edit};
+
+/// Leaves half of a set behind the last one on `disk-0001`, as a backup does that is killed while it appends.
+fn kill_an_append(site: &Site) {
+    let file = site.path("media/disk-0001.bkf");
+    let before = fs::read(&file).unwrap().len();
+    site.insert("priv", 100, 1000);
+    site.stopped_at("backup mail --pool disk", "disk-0001.bkf").kill();
+    edit(&file, |bytes| bytes.truncate((before + bytes.len()) / 2));
+}
+
+fn waits_for(report: &Value, words: &str) -> bool {
+    report["waiting"].as_array().unwrap().iter().any(|medium| medium["reason"].as_str().unwrap().contains(words))
+}
+
+#[test]
+fn what_a_killed_append_has_left_is_written_over_by_any_source() {
+    for next in ["mail", "home"] {
+        let site = Site::new("[sources.home]\nengine = 'files'\npaths = ['data']", "append = true");
+        let first = site.step("backup mail");
+        kill_an_append(&site);
+        assert_eq!(site.ok(&format!("backup {next}"))["media"], json!(["disk-0001"]));
+        site.ok("verify");
+        assert_eq!(site.restored(0, "--to set:1"), first);
+    }
+}
+
+#[test]
+fn the_clean_up_after_a_killed_append_spares_a_set_in_its_grace() {
+    let site = Site::new("retention = { fulls = 1, grace = '3 days' }", &format!("append = true\n{SECOND_POOL}"));
+    let first = site.step("backup mail --pool disk");
+    site.step("backup mail --pool usb");
+    kill_an_append(&site);
+    // The second run clears up again, and now no set on the medium counts.
+    for _ in 0..2 {
+        assert!(waits_for(&site.ok("expire"), "grace"));
+    }
+    site.ok("expire --undo");
+    assert_eq!(site.restored(0, "--to set:1"), first);
+    assert_eq!(site.ok("expire --no-grace")["deleted"], json!(["disk-0001"]));
+}
+
+#[test]
+fn unreadable_bytes_behind_the_last_set_go_only_if_the_operator_accepts_that() {
+    let site = Site::new("retention = { fulls = 1 }", &format!("append = true\n{SECOND_POOL}"));
+    site.step("backup mail --pool disk");
+    site.step("backup mail --pool usb");
+    edit(&site.medium(1), |bytes| bytes.extend([0x55; 65_536]));
+    assert!(site.exits(3, "expire")["problems"][0].as_str().unwrap().contains("holds more than the catalog knows"));
+    site.fails("media erase disk-0001 --yes", "holds more than the catalog knows");
+    assert_eq!(site.ok("media erase disk-0001 --yes --accept-data-loss")["deleted"], true);
+}
+
+#[test]
+fn a_set_whose_manifest_was_never_seen_goes_only_if_the_operator_accepts_that() {
+    let site = Site::new("", "volume_size = '32 KiB'");
+    site.insert("priv", 50, 1000);
+    site.step("backup mail");
+    site.shell("rm -r state; mkdir away; mv media/mail-0001-full.*.bkf away");
+    site.run("media scan --no-salvage");
+    // With its file away, there is only the catalog to go by.
+    site.rename("media/mail-0001-full.bkf", "first");
+    site.fails("media erase mail-0001-full --yes", "holds more than the catalog knows");
+    site.rename("first", "media/mail-0001-full.bkf");
+    assert_eq!(site.ok("media erase mail-0001-full --yes --accept-data-loss")["deleted"], true);
+}
+
+#[test]
+fn an_empty_file_is_deleted_and_another_medium_under_the_same_name_is_not() {
+    let site = Site::new("retention = { fulls = 1 }", "");
+    fulls(&site, 3);
+    fs::write(site.medium(1), "").unwrap();
+    fs::copy(site.medium(3), site.medium(2)).unwrap();
+    assert_eq!(site.exits(3, "expire")["deleted"], json!(["mail-0001-full"]));
+    site.ok("media mark mail-0002-full bad");
+    site.fails("media erase mail-0002-full --yes --accept-data-loss", "holds mail-0003-full");
+}
+
+#[test]
+fn an_expired_file_that_is_off_site_is_reported_until_it_is_back() {
+    let site = Site::new("retention = { fulls = 1 }", "");
+    fulls(&site, 3);
+    site.ok("media mark mail-0001-full offsite");
+    site.ok("media mark mail-0002-full offsite");
+    site.rename("media/mail-0001-full.bkf", "away");
+    assert!(site.exits(3, "expire")["problems"][0].as_str().unwrap().contains("it is off site"));
+    site.rename("away", "media/mail-0001-full.bkf");
+    assert_eq!(site.ok("expire")["deleted"], json!(["mail-0001-full"]));
+}
+
+#[test]
+fn a_set_that_is_needed_again_keeps_its_files_while_one_of_them_is_away() {
+    let site = Site::new("retention = { fulls = 1, grace = '3 days' }", "volume_size = '32 KiB'");
+    site.insert("priv", 50, 1000);
+    let states = fulls(&site, 3);
+    assert_eq!(site.ok("expire")["expired"], json!([1]));
+    site.edit_config("fulls = 1", "fulls = 3");
+    site.rename("media/mail-0001-full.bkf", "away");
+    for command in ["expire --no-grace --dry-run", "expire --no-grace"] {
+        let report = site.ok(command);
+        assert!(report["deleted"] == json!([]) && waits_for(&report, "set 1 is needed again"), "{report:#}");
+    }
+    site.rename("away", "media/mail-0001-full.bkf");
+    assert_eq!(site.ok("expire")["revived"], json!([1]));
+    assert_eq!(site.restored(0, "--to set:1"), states[0]);
+}
+
+#[test]
+fn bad_news_between_two_deletions_stops_the_second() {
+    let site = Site::new("retention = { fulls = 1 }", "");
+    let states = fulls(&site, 3);
+    let expiry = site.stopped_reading("expire", "medium-mail-0002-full.lock");
+    site.ok("media mark mail-0003-full bad");
+    assert_eq!(expiry.resume(), 0);
+    assert_eq!(site.files("media"), ["mail-0002-full.bkf", "mail-0003-full.bkf"]);
+    assert_eq!(site.restored(0, "--to set:2"), states[1]);
+}
