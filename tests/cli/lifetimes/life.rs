@@ -385,8 +385,7 @@ impl Life {
         fs::remove_file(path).unwrap();
         self.note(format!("{label} is lost"));
         // Nobody looks for a medium that is off site, so only the operator can tell.
-        let listed = self.world.run("media list").1;
-        if listed.as_array().unwrap().iter().any(|medium| medium["label"] == label && medium["custody"] == "offsite") {
+        if self.world.offsite().contains(&label) {
             self.run(&format!("media mark {label} lost"));
         }
         self.check(Blame::Fate);

@@ -55,6 +55,7 @@ pub struct World {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Media<'a> {
     AllBack,
+    /// Those that are plugged in, and those that are marked as off site, which the operator can fetch.
     AtHand,
     AtHandExcept(&'a str),
     OnlyPool(&'a str),
@@ -181,6 +182,13 @@ impl World {
         media
     }
 
+    /// The labels of the media that are marked as off site.
+    pub fn offsite(&self) -> Vec<String> {
+        let listed = self.run("media list").1;
+        let marked = listed.as_array().unwrap().iter().filter(|medium| medium["custody"] == "offsite");
+        marked.map(|medium| medium["label"].as_str().unwrap().to_owned()).collect()
+    }
+
     /// The media and the live logs, each under its name in a plan.
     pub fn stamps(&self) -> BTreeMap<String, Stamp> {
         let logs = self.site.live_logs().into_iter().map(|number| (format!("log {number}"), self.site.log(number)));
@@ -207,8 +215,9 @@ impl World {
             }
         }
         fs::write(trial.join("lastset.toml"), config).unwrap();
+        let offsite = if matches!(media, Media::AtHand | Media::AtHandExcept(_)) { self.offsite() } else { Vec::new() };
         for (label, (pool, path)) in self.media() {
-            let is_at_hand = path.parent() == Some(&self.site.path(pool));
+            let is_at_hand = path.parent() == Some(&self.site.path(pool)) || offsite.contains(&label);
             let is_given = match media {
                 Media::AllBack => true,
                 Media::AtHand => is_at_hand,
