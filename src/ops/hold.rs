@@ -10,7 +10,8 @@ use super::Workspace;
 use crate::durable;
 use crate::error::{Error, IoContext, Result};
 use crate::model::{EventKind, History, Label, MediumId, Monitor, Point, SetId, SetState, Timestamp, now};
-use crate::planner::{self, Request};
+use crate::planner::retention::Promises;
+use crate::planner::{self, Request, older};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -88,6 +89,44 @@ impl Workspace {
         Ok(holds)
     }
 
+    /// The holds of a source, each with its point if the catalog has that. One that cannot be read may be of any source.
+    fn held_points(&self, source: &str) -> Result<Vec<(Hold, Option<Point>)>> {
+        let mut points = Vec::new();
+        for hold in self.holds()?.into_iter().filter(|hold| hold.source == source || hold.source.is_empty()) {
+            let known = self.catalog.set(hold.set)?.filter(|(head, _)| head.uuid == hold.uuid);
+            points.push((hold, known.and_then(|(_, point)| point)));
+        }
+        Ok(points)
+    }
+
+    /// Names a held set that the sets in the catalog do not lead to, as after a scan that has missed a medium. There is
+    /// then no telling which of them it builds on.
+    pub(super) fn untraced_hold(&self, source: &str) -> Result<Option<Error>> {
+        let held = self.held_points(source)?;
+        if held.is_empty() {
+            return Ok(None);
+        }
+        let known = planner::retention::restorable_at_best(&self.catalog.history_with_expired(source)?);
+        let untraced = held.iter().find(|(_, point)| !point.is_some_and(|point| known.contains(point)));
+        Ok(untraced.map(|(Hold { set, .. }, _)| {
+            Error::failed(format!("set {set} is on hold, and the catalog lacks it or a set that it builds on")).hint(format!(
+                "Bring all media back, and then: lastset media scan. If that hold is over: lastset hold {set} --release"
+            ))
+        }))
+    }
+
+    /// The held sets whose media are missing or damaged, so that they cannot be restored just now.
+    pub(super) fn holds_out_of_reach(&self, source: &str) -> Result<Vec<SetId>> {
+        let held = self.held_points(source)?;
+        if held.is_empty() {
+            return Ok(Vec::new());
+        }
+        let mut history = self.catalog.history(source)?;
+        self.look_for_media(&mut history);
+        let is_out_of_reach = |point: &Option<Point>| !older::out_of_reach(&history, &Promises::of(*point)).is_empty();
+        Ok(held.iter().filter(|(_, point)| is_out_of_reach(point)).map(|(hold, _)| hold.set).collect())
+    }
+
     /// Refuses a medium that holds a held set, or that the restore of one cannot do without.
     pub(super) fn check_not_held(&self, label: &Label) -> Result<()> {
         let medium = self.catalog.medium_of(label)?;
@@ -102,6 +141,15 @@ impl Workspace {
                 };
             return Err(Error::failed(format!("{} {finding} set {set}, which is on hold", label.name))
                 .hint(format!("If that hold is over: lastset hold {set} --release")));
+        }
+        let mut sources = BTreeSet::new();
+        for set in sets {
+            sources.insert(self.head_of(set)?.source);
+        }
+        for source in &sources {
+            if let Some(doubt) = self.untraced_hold(source)? {
+                return Err(doubt);
+            }
         }
         Ok(())
     }

@@ -286,3 +286,34 @@ fn copies_that_are_damaged_in_different_parts_stay_or_go_together() {
     site.edit_config("[pools.disk]", "retention = { fulls = 1 }\n[pools.disk]");
     assert_eq!(site.ok("expire")["expired"], json!([1, 2]));
 }
+
+#[test]
+fn nothing_goes_while_the_catalog_does_not_know_what_a_held_set_builds_on() {
+    let away = "mail-0002-incremental.bkf";
+    for held in [2, 3] {
+        let site = Site::new("retention = { fulls = 1 }", "");
+        let states =
+            ["full", "incremental", "incremental", "full"].map(|kind| site.step(&format!("backup mail -t {kind}")));
+        site.ok(&format!("hold {held}"));
+        site.rename(&format!("media/{away}"), away);
+        site.ok("media scan --rebuild");
+        assert!(site.exits(3, "expire")["problems"][0].as_str().unwrap().contains("is on hold"));
+        site.fails("media erase mail-0001-full --yes --accept-data-loss", "is on hold");
+        assert!(site.text("status").contains("is on hold"));
+        site.rename(away, &format!("media/{away}"));
+        site.ok("media scan");
+        site.ok("expire");
+        assert_eq!(site.restored(0, &format!("--to set:{held}")), states[held - 1]);
+    }
+}
+
+#[test]
+fn status_warns_of_a_held_set_that_cannot_be_restored() {
+    let site = Site::new("", "");
+    fulls(&site, 2);
+    site.ok("heal");
+    site.ok("hold 1");
+    site.ok("status --check");
+    site.rename("media/mail-0001-full.bkf", "away");
+    assert_eq!(site.exits(1, "status --check")["problems"][0]["hint"], "lastset plan mail --to set:1");
+}

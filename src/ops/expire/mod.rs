@@ -17,7 +17,7 @@ use super::{Workspace, contents, scan, supply};
 use crate::catalog::Claim;
 use crate::config::Source;
 use crate::engine::Form;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::lock::{self, Resource};
 use crate::media::{Spot, Store};
 use crate::model::{EventKind, Medium, MediumId, Monitor, SetId, now, words};
@@ -212,7 +212,10 @@ impl Expiry<'_> {
     }
 
     fn add_judgement(&mut self, source: &Source, judgement: Judgement) -> Result<()> {
-        let Judgement { fates, to_revive, kept_for_the_clock, warnings, .. } = judgement;
+        let Judgement { fates, to_revive, kept_for_the_clock, obstacle, warnings, .. } = judgement;
+        if let Some(error) = obstacle {
+            self.report.problems.push(format!("nothing of `{}` can expire: {}", source.name, with_hint(&error)));
+        }
         self.report.revived.extend(to_revive);
         self.report.warnings.extend(warnings);
         if kept_for_the_clock > 0 {
@@ -311,10 +314,18 @@ impl Expiry<'_> {
         match refusal {
             Refusal::NotYet(reason) => self.report.waiting.push(Waiting { label, reason }),
             Refusal::Trouble(error) => {
-                let hint = error.hint.as_ref().map(|hint| format!(". {hint}")).unwrap_or_default();
-                self.report.problems.push(format!("{label} has expired, and is not deleted yet: {error}{hint}"));
+                self.report
+                    .problems
+                    .push(format!("{label} has expired, and is not deleted yet: {}", with_hint(&error)));
             }
         }
+    }
+}
+
+fn with_hint(error: &Error) -> String {
+    match &error.hint {
+        Some(hint) => format!("{error}. {hint}"),
+        None => error.to_string(),
     }
 }
 

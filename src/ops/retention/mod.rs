@@ -50,6 +50,8 @@ pub struct Judgement {
     pub to_revive: Vec<SetId>,
     /// How many sets stay only because the clock may be wrong.
     pub kept_for_the_clock: usize,
+    /// Why sets stay that could otherwise go, if that is because the catalog does not know enough.
+    pub obstacle: Option<Error>,
     pub warnings: Vec<String>,
 }
 
@@ -223,8 +225,10 @@ impl<'a> Inventory<'a> {
         let mut kept = self.ask(retention::retain)?;
         self.keep_lenders(&mut kept, monitor)?;
         self.keep_repair_sources(&mut kept)?;
+        let obstacle = self.keep_all_if_in_doubt(&mut kept)?;
         let kept_for_the_clock = kept.values().filter(|reason| **reason == Reason::Clock).count();
-        let mut judgement = Judgement { kept_for_the_clock, warnings: self.warnings.clone(), ..Judgement::default() };
+        let mut judgement =
+            Judgement { kept_for_the_clock, obstacle, warnings: self.warnings.clone(), ..Judgement::default() };
         for (set, candidate) in self.sets.iter().zip(&self.candidates) {
             let fate = self.fate(set, candidate, kept.get(&set.set));
             if set.state != SetState::Expired {
@@ -238,6 +242,18 @@ impl<'a> Inventory<'a> {
             }
         }
         Ok(judgement)
+    }
+
+    /// The planner cannot tell what a set needs that it has never heard of. Returns the cause, if it has kept any more.
+    fn keep_all_if_in_doubt(&self, kept: &mut Kept) -> Result<Option<Error>> {
+        if self.sets.iter().all(|set| kept.contains_key(&set.set)) {
+            return Ok(None);
+        }
+        let Some(doubt) = self.workspace.untraced_hold(&self.source.name)? else { return Ok(None) };
+        for set in &self.sets {
+            kept.entry(set.set).or_insert(Reason::Unseen);
+        }
+        Ok(Some(doubt))
     }
 
     /// A set of a tree may have files only in other sets, which the planner cannot see.

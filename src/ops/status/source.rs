@@ -146,6 +146,13 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
     for shortfall in workspace.pool_shortfalls(source)? {
         flag(Health::Warning, shortfall.describe(name), shortfall.advice(name));
     }
+    if let Some(doubt) = workspace.untraced_hold(name)? {
+        flag(Health::Warning, format!("`{name}`: {doubt}"), doubt.hint.unwrap_or_default());
+    }
+    for set in workspace.holds_out_of_reach(name)? {
+        let message = format!("set {set} of `{name}` is on hold, and cannot be restored just now");
+        flag(Health::Warning, message, format!("lastset plan {name} --to set:{set}"));
+    }
     let unmounted = workspace.unmounted(source)?;
     for mount in unmounted.above.iter().chain(&unmounted.below) {
         let hint = format!("Mount it. If it is gone for good: lastset acknowledge {name}");

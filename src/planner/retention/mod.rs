@@ -72,6 +72,8 @@ pub enum Reason {
     Lends(SetId),
     /// It has parts that are damaged in this set.
     Completes(SetId),
+    /// Sets that the catalog does not know may build on it.
+    Unseen,
 }
 
 /// The sets that stay, each with the first reason that was found for it.
@@ -146,6 +148,11 @@ fn apply_rules<'a>(question: &Question<'a>, at_best: Option<&History>, kept: &mu
         promised.push(Promised { points, scope, pool: policy.pool });
     }
     promised
+}
+
+/// The points that the known sets would lead to if every medium were sound and present.
+pub fn restorable_at_best(history: &History) -> Promises {
+    guard::restorable(without_bad_news(history).as_ref().unwrap_or(history))
 }
 
 /// The history with every medium sound and present. None if it is so already.
