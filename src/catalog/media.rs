@@ -177,6 +177,25 @@ impl Catalog {
         })
     }
 
+    /// Asks for a scan of a pool, unless the catalog knows a medium of it or it has had one.
+    pub fn ask_for_scan(&self, pool: &str) -> Result<()> {
+        let sql =
+            "INSERT OR IGNORE INTO pools_to_scan SELECT ?1, 0 WHERE NOT EXISTS (SELECT 1 FROM media WHERE pool = ?1)";
+        self.write(|connection| execute(connection, sql, [pool]).map(drop))
+    }
+
+    pub fn set_scanned(&self, pool: &str) -> Result<()> {
+        self.write(|connection| {
+            execute(connection, "INSERT OR REPLACE INTO pools_to_scan VALUES (?, 1)", [pool]).map(drop)
+        })
+    }
+
+    pub fn pools_to_scan(&self) -> Result<Vec<String>> {
+        self.read(|connection| {
+            rows(connection, "SELECT name FROM pools_to_scan WHERE NOT is_done", [], |row| row.get(0))
+        })
+    }
+
     pub fn was_mount_point(&self, path: &str) -> Result<bool> {
         self.read(|connection| connection.prepare_cached("SELECT 1 FROM mount_points WHERE path = ?")?.exists([path]))
     }

@@ -27,7 +27,7 @@ pub struct ExpireArgs {
     /// Delete expired files without waiting for the end of their grace
     #[arg(long)]
     no_grace: bool,
-    /// Stop waiting for expired media whose files are missing, and take them out of the catalog
+    /// Stop waiting for expired media whose files are missing, and for pools that a rebuilt catalog has not seen
     #[arg(long)]
     forget_missing: bool,
     /// Vouch for the clock, so that an unusually long pause between backups counts as time that has passed

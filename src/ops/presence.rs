@@ -104,6 +104,19 @@ impl Workspace {
         }))
     }
 
+    /// Names a pool that a rebuilt catalog knows nothing of, and whose sets may build on those that it does know. A disk
+    /// that is there is caught up with anyway.
+    pub(super) fn unseen_pool(&self) -> Result<Option<Error>> {
+        let names = self.catalog.pools_to_scan()?;
+        let is_unseen =
+            |pool: &&Pool| names.contains(&pool.name) && (pool.folder().is_none() || self.check_pool(pool).is_err());
+        Ok(self.config.pools.iter().find(is_unseen).map(|Pool { name, .. }| {
+            Error::failed(format!("the catalog was filled by a scan that has not seen pool `{name}`")).hint(format!(
+                "Bring it within reach, and then: lastset media scan --pool {name}. If it has no backups: lastset expire --forget-missing"
+            ))
+        }))
+    }
+
     /// Before a set is written. A pool's folder that is a mount point is still there when its disk is not.
     pub(super) fn check_pool(&self, pool: &Pool) -> Result<()> {
         Home::of_pool(&self.config, pool).check()?;

@@ -317,3 +317,28 @@ fn status_warns_of_a_held_set_that_cannot_be_restored() {
     site.rename("media/mail-0001-full.bkf", "away");
     assert_eq!(site.exits(1, "status --check")["problems"][0]["hint"], "lastset plan mail --to set:1");
 }
+
+#[test]
+fn nothing_goes_while_a_rebuilt_catalog_has_not_seen_a_pool() {
+    for is_gone_for_good in [false, true] {
+        let site = Site::new("retention = { fulls = 1 }", &format!("{SECOND_POOL}\nretention = {{ monthly = 9 }}"));
+        fulls(&site, 1);
+        let promised = site.step("backup mail --type incremental --pool usb");
+        fulls(&site, 1);
+        site.rename("usb", "away");
+        site.exits(3, "media scan --rebuild");
+        assert!(site.exits(3, "expire")["problems"][0].as_str().unwrap().contains("has not seen pool `usb`"));
+        site.fails("media erase mail-0001-full --yes", "has not seen pool `usb`");
+        assert!(site.text("status").contains("lastset media scan --pool usb"));
+        if is_gone_for_good {
+            assert_eq!(site.ok("expire --forget-missing")["deleted"], json!(["mail-0001-full"]));
+            continue;
+        }
+        site.rename("away", "usb");
+        site.ok("media scan --pool usb");
+        site.rename("usb", "away");
+        assert_eq!(site.ok("expire")["expired"], json!([]));
+        site.rename("away", "usb");
+        assert_eq!(site.restored(0, "--to set:2"), promised);
+    }
+}

@@ -30,7 +30,7 @@ pub struct Request<'a> {
     pub skips_grace: bool,
     /// Whether the operator vouches for the clock, and so for every long pause between backups so far.
     pub trusts_clock: bool,
-    /// Whether expired media whose files are missing are taken to be gone for good.
+    /// Whether expired media whose files are missing are taken to be gone for good, and pools that no scan has seen.
     pub forgets_missing: bool,
 }
 
@@ -92,6 +92,9 @@ fn expire_where(
     let store = &workspace.store("an expiry", monitor);
     let report =
         ExpireReport { dry_run: request.dry_run, policies: policies(workspace, &sources), ..Default::default() };
+    if request.forgets_missing && !request.dry_run {
+        workspace.catalog.pools_to_scan()?.iter().try_for_each(|pool| workspace.catalog.set_scanned(pool))?;
+    }
     let mut expiry = Expiry { workspace, store, request, monitor, report };
     for source in &sources {
         if request.dry_run {

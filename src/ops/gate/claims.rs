@@ -107,6 +107,9 @@ impl Gate<'_> {
 
     /// Refuses a medium without which the latest restore, or a promised point, would be worse off.
     fn check_not_needed(&self, medium: &Medium, name: &str) -> Result<()> {
+        if let Some(doubt) = self.workspace.unseen_pool()? {
+            return Err(doubt);
+        }
         let source = self.workspace.source(name)?;
         let inventory = Inventory::before_erasure(self.workspace, &source, self.monitor)?;
         let promises = inventory.promises()?;

@@ -249,7 +249,8 @@ impl<'a> Inventory<'a> {
         if self.sets.iter().all(|set| kept.contains_key(&set.set)) {
             return Ok(None);
         }
-        let Some(doubt) = self.workspace.untraced_hold(&self.source.name)? else { return Ok(None) };
+        let doubt = self.workspace.untraced_hold(&self.source.name)?.or(self.workspace.unseen_pool()?);
+        let Some(doubt) = doubt else { return Ok(None) };
         for set in &self.sets {
             kept.entry(set.set).or_insert(Reason::Unseen);
         }

@@ -10,7 +10,7 @@ mod owners;
 mod reread;
 mod sets;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
@@ -63,6 +63,8 @@ pub(super) struct Scanner<'a> {
     trees: BTreeMap<SetId, SetHead>,
     /// Whether the operator has asked for this scan. Only then do expired sets count again when they are met.
     is_asked_for: bool,
+    /// Whether it has met a set that the catalog did not know.
+    has_met_news: bool,
     pub report: ScanReport,
 }
 
@@ -84,12 +86,18 @@ pub fn scan(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> 
             Home::Tape(tape) => scanner.library(tape, false),
             Home::Bucket(bucket) => scanner.bucket(bucket),
         };
+        if outcome.is_ok() {
+            workspace.catalog.set_scanned(&pool.name)?;
+        }
         // One pool out of reach should not keep the others from being read.
         if named.is_none() && workspace.config.pools.len() > 1 {
             scanner.tolerate(&pool.name, outcome)?
         } else {
             outcome?
         }
+    }
+    for pool in scanner.report.media.iter().map(|medium| &medium.pool).collect::<BTreeSet<_>>() {
+        workspace.catalog.set_scanned(pool)?;
     }
     scanner.close_open_sets(request.salvage)?;
     scanner.fetch_other_listings()?;
@@ -132,6 +140,7 @@ impl<'a> Scanner<'a> {
             open: BTreeMap::new(),
             trees: BTreeMap::new(),
             is_asked_for: false,
+            has_met_news: false,
             report: ScanReport::default(),
         }
     }

@@ -24,6 +24,7 @@ impl Scanner<'_> {
         found.volumes.retain(|found| found.volume.label.uuid == medium.label.uuid);
         for FoundVolume { set, volume, ending } in &mut found.volumes {
             set.source = self.local_name(set, medium)?;
+            self.ask_for_other_pools(set)?;
             let mut standing = catalog.admit_set(set)?;
             if standing == Standing::Expired {
                 if self.is_asked_for {
@@ -50,6 +51,17 @@ impl Scanner<'_> {
         }
         self.fetch_listings_here(&mut reader, &found.volumes)?;
         Ok(found.volumes)
+    }
+
+    /// A catalog that lacks this set may lack more, in pools that it knows nothing of. That is noted before the set can
+    /// count, since an expiry would then judge it without them.
+    fn ask_for_other_pools(&mut self, set: &SetHead) -> Result<()> {
+        let catalog = &self.workspace.catalog;
+        if self.is_asked_for && !self.has_met_news && catalog.standing(set.uuid)?.is_none() {
+            self.has_met_news = true;
+            self.workspace.config.pools.iter().try_for_each(|pool| catalog.ask_for_scan(&pool.name))?;
+        }
+        Ok(())
     }
 
     /// `beside` is the medium that the manifest ends on; the set's other media are taken to be kept like it.

@@ -114,6 +114,9 @@ pub fn status(workspace: &Workspace, names: &[String], now: Timestamp, monitor: 
     if let Err(error) = workspace.config.check_retentions() {
         status.flag(Health::Warning, None, format!("nothing can expire: {error}"), error.hint);
     }
+    if let Some(doubt) = workspace.unseen_pool()? {
+        status.flag(Health::Warning, None, doubt.message, doubt.hint);
+    }
     if let Some(advice) = workspace.scan_advice()? {
         status.flag(Health::Warning, None, "the catalog is behind its pools".to_owned(), advice);
     }
