@@ -40,6 +40,8 @@ UPDATE media SET health = 'damaged' WHERE health = 'sound' AND custody != 'onsit
 
 -- 'deleting' while its file is being deleted; 'erased' once it has been given up while its file was out of reach.
 ALTER TABLE media ADD COLUMN disposal TEXT;
+-- Another medium has been found under its file name, so that name and a size are no proof that it is there.
+ALTER TABLE media ADD COLUMN suspect INTEGER NOT NULL DEFAULT 0;
 
 -- When it expired. A set that version 1 expired has no such time, and is judged again before its medium goes.
 ALTER TABLE sets ADD COLUMN expired INTEGER;

@@ -151,9 +151,14 @@ impl Catalog {
         self.write(|connection| execute(connection, sql, [medium]).map(drop))
     }
 
+    pub fn suspect_medium(&self, medium: MediumId) -> Result<()> {
+        self.write(|connection| execute(connection, "UPDATE media SET suspect = 1 WHERE id = ?", [medium]).map(drop))
+    }
+
     pub fn set_verified(&self, medium: MediumId, time: Timestamp) -> Result<()> {
         self.write(|connection| {
-            execute(connection, "UPDATE media SET verified = ? WHERE id = ?", (Time(time), medium)).map(drop)
+            execute(connection, "UPDATE media SET verified = ?, suspect = 0 WHERE id = ?", (Time(time), medium))
+                .map(drop)
         })
     }
 
@@ -263,6 +268,7 @@ fn medium(row: &Row) -> SqlResult<Medium> {
         health: row.parsed("health")?,
         custody: row.parsed("custody")?,
         known_end: row.get("known_end")?,
+        is_suspect: row.get("suspect")?,
         verified: row.any_time("verified")?,
         ..Medium::new(label, Location::from_file(row.get("file")?), row.get("barcode")?)
     })

@@ -22,6 +22,9 @@ pub trait Shelf: Send + Sync {
 
     /// Parity has restored so many bytes of it.
     fn note_repair(&self, _medium: &Medium, _bytes: u64) {}
+
+    /// Another medium has been found in its place.
+    fn note_mix_up(&self, _medium: &Medium) {}
 }
 
 /// A set and the media that it lies on.
@@ -188,6 +191,7 @@ impl<'a> SetReader<'a> {
         match reader.identify()? {
             Identity::Ours { label, .. } if label.uuid == medium.label.uuid => {}
             other @ (Identity::Ours { .. } | Identity::Foreign(Some(_))) => {
+                self.shelf.note_mix_up(medium);
                 return Err(Error::unavailable(format!("what is in its place {other}")));
             }
             // A destroyed label costs nothing, since every object names its set.

@@ -1,6 +1,6 @@
 //! All pools of a config, for the length of one command.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
 
@@ -36,6 +36,7 @@ pub struct Store<'a> {
     drives: Mutex<BTreeMap<PathBuf, (Lock, String)>>,
     keys: &'a Keyring,
     repairs: Mutex<BTreeMap<MediumId, (Medium, u64)>>,
+    mix_ups: Mutex<BTreeSet<MediumId>>,
 }
 
 impl<'a> Store<'a> {
@@ -54,12 +55,18 @@ impl<'a> Store<'a> {
             drives: Mutex::default(),
             keys,
             repairs: Mutex::default(),
+            mix_ups: Mutex::default(),
         }
     }
 
     /// The media that parity has had to repair since this was last asked, and how many bytes of each.
     pub fn take_repairs(&self) -> Vec<(Medium, u64)> {
         std::mem::take(&mut *self.repairs.lock().unwrap_or_else(PoisonError::into_inner)).into_values().collect()
+    }
+
+    /// The media in whose place another has been found since this was last asked.
+    pub fn take_mix_ups(&self) -> BTreeSet<MediumId> {
+        std::mem::take(&mut *self.mix_ups.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
     pub fn take_drive(&self, pool: TapePool) -> Result<()> {
@@ -124,6 +131,10 @@ impl Shelf for Store<'_> {
     fn note_repair(&self, medium: &Medium, bytes: u64) {
         let mut repairs = self.repairs.lock().unwrap_or_else(PoisonError::into_inner);
         repairs.entry(medium.id).or_insert((medium.clone(), 0)).1 += bytes;
+    }
+
+    fn note_mix_up(&self, medium: &Medium) {
+        self.mix_ups.lock().unwrap_or_else(PoisonError::into_inner).insert(medium.id);
     }
 
     fn load(&self, medium: &Medium) -> Result<Box<dyn Device>> {

@@ -116,6 +116,8 @@ pub struct Medium {
     pub health: MediumHealth,
     pub custody: Custody,
     pub presence: Presence,
+    /// Another medium has been found in its place, so a look for it has to read the label.
+    pub is_suspect: bool,
     /// Its pool lies in another place, and is within reach all the same.
     pub is_remote: bool,
     /// When all of it was last read back.
@@ -163,6 +165,7 @@ impl Medium {
             health: MediumHealth::Sound,
             custody: Custody::OnSite,
             presence: Presence::Unknown,
+            is_suspect: false,
             is_remote: false,
             verified: None,
         }

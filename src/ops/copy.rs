@@ -50,7 +50,7 @@ pub fn copy(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> 
         let mut own = heads.iter().filter(|head| head.source == *name);
         let outcome =
             own.try_for_each(|head| copy_set(&copier, &history, head.id, pool, &named, is_own_copy, &mut report));
-        report.warnings.extend(workspace.record_repairs(copier.store).into_iter().map(|(_, message)| message));
+        report.warnings.extend(workspace.record_findings(copier.store).into_iter().map(|(_, message)| message));
         outcome?;
     }
     Ok(report)

@@ -30,8 +30,13 @@ impl Workspace {
         self.catalog.add_damage(item, &damage.pieces, &volumes, is_fatal)
     }
 
-    /// Flags the media that parity has had to repair. Returns each with the words for that.
-    pub(super) fn record_repairs(&self, store: &Store) -> Vec<(MediumId, String)> {
+    /// Flags the media that were mixed up, and those that parity has had to repair. Returns the latter, each with the
+    /// words for that; a mix-up has been reported as an error already.
+    pub(super) fn record_findings(&self, store: &Store) -> Vec<(MediumId, String)> {
+        for medium in store.take_mix_ups() {
+            // A restore goes on with a catalog that cannot be written.
+            let _ = self.catalog.suspect_medium(medium);
+        }
         let record = |(medium, bytes): (crate::model::Medium, u64)| {
             let message = format!(
                 "parity has repaired {} of {}, which is now marked damaged and should be replaced",

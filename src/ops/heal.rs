@@ -73,7 +73,7 @@ pub fn heal(workspace: &Workspace, request: &HealRequest, monitor: &dyn Monitor)
             failures: BTreeMap::new(),
         };
         let outcome = healer.run();
-        report.warnings.extend(workspace.record_repairs(store).into_iter().map(|(_, message)| message));
+        report.warnings.extend(workspace.record_findings(store).into_iter().map(|(_, message)| message));
         outcome?;
         let mut exposure = risk::assess(workspace, source, false, monitor)?;
         risk::add_older_points(workspace, source, &mut exposure, concern, monitor)?;

@@ -28,6 +28,12 @@ impl Workspace {
         let Some(found) = self.size_at(&spot)? else { return Ok(Presence::Unknown) };
         let expected = medium.known_end.saturating_mul(medium.label.block_size.into());
         let cut_short = |size: u64| format!("{} is cut short, to {size} bytes", spot.title());
+        if medium.is_suspect
+            && let Ok(other @ (Identity::Ours { .. } | Identity::Foreign(Some(_)))) = spot.identify()
+            && !matches!(&other, Identity::Ours { label, .. } if label.uuid == medium.label.uuid)
+        {
+            return Ok(Presence::Absent(format!("{} {other}", spot.title())));
+        }
         Ok(match found {
             None => Presence::Absent(format!("{} is missing", spot.title())),
             Some(0) => Presence::Absent(cut_short(0)),

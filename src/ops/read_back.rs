@@ -34,7 +34,7 @@ impl Workspace {
             }
             problem.get_or_insert(fault.message);
         }
-        let repair = self.record_repairs(store).into_iter().next();
+        let repair = self.record_findings(store).into_iter().next();
         Ok(problem.or(repair.map(|(_, message)| message)))
     }
 }

@@ -148,7 +148,7 @@ impl<'a> Verifier<'a> {
         if self.entry(medium).result != Finding::Unchecked && all == sets {
             self.workspace.catalog.set_verified(medium.id, now())?;
         }
-        for (id, message) in self.workspace.record_repairs(self.store) {
+        for (id, message) in self.workspace.record_findings(self.store) {
             let repaired = self.workspace.catalog.media()?.into_iter().find(|other| other.id == id);
             self.note(repaired.as_ref().unwrap_or(medium), Finding::Repaired, message);
         }

@@ -315,3 +315,22 @@ fn advice_to_back_up_names_a_pool_where_there_are_several() {
     follow_advice("backup home --type incremental --pool usb");
     assert_eq!(site.ok("media list --pool usb").as_array().unwrap().len(), 1);
 }
+
+#[test]
+fn a_file_that_holds_another_medium_counts_as_missing_once_it_has_been_met() {
+    for command in ["verify", "restore mail --into never", "drill mail"] {
+        let site = Site::new("", "");
+        site.insert("priv", 200, 1000);
+        site.step("backup mail");
+        site.sql("priv", "DELETE FROM t WHERE id % 3 = 0; VACUUM");
+        site.ok("roll mail");
+        let newest = site.step("backup mail");
+        site.shell("cd media; mv mail-0002-full.bkf ../right; cp mail-0001-full.bkf mail-0002-full.bkf");
+        site.shell("truncate -s '>2M' media/mail-0002-full.bkf");
+        assert_ne!(site.run(command).0, 0);
+        assert!(site.exits(3, "plan mail")["unusable"][0]["reason"].as_str().unwrap().contains("holds mail-0001-full"));
+        site.exits(2, "status --check");
+        site.rename("right", "media/mail-0002-full.bkf");
+        assert_eq!(site.restored(0, ""), newest);
+    }
+}

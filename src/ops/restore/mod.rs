@@ -147,7 +147,7 @@ pub fn restore(
     };
     announce(EventKind::RestoreStarted, format!("restore to {} started", run.inquiry.query.target));
     let mut outcome = run.run(mode).map(|report| RestoreReport { kept_flags, ..report });
-    for (_, repair) in workspace.record_repairs(store) {
+    for (_, repair) in workspace.record_findings(store) {
         match &mut outcome {
             Ok(report) => report.incidents.push(repair),
             Err(_) => monitor.notice(&repair),

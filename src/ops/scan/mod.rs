@@ -104,7 +104,7 @@ pub fn scan(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> 
     scanner.write_off_overwritten()?;
     scanner.settle_names()?;
     scanner.report.warnings.extend(workspace.keep_pools_encrypted()?);
-    scanner.report.problems.extend(workspace.record_repairs(&store).into_iter().map(|(_, message)| message));
+    scanner.report.problems.extend(workspace.record_findings(&store).into_iter().map(|(_, message)| message));
     let ScanReport { media, unseen, .. } = &mut scanner.report;
     unseen.retain(|name| media.iter().all(|seen| seen.label != *name));
     let ScanReport { media, added, salvaged, .. } = &scanner.report;
