@@ -49,7 +49,7 @@ keywords! {
     Disposal {
         /// Seen later, this means that the run was killed, before or after the file went.
         Deleting = "deleting",
-        /// Its sets have been given up, and its file goes when that is within reach again.
+        /// Its sets have been given up, and its file is judged again when that is within reach.
         Erased = "erased",
     }
 }
@@ -191,6 +191,12 @@ impl Catalog {
     /// For a medium that is still there after all.
     pub fn cancel_deletion(&self, medium: MediumId) -> Result<()> {
         let sql = "UPDATE media SET disposal = NULL WHERE id = ? AND disposal = 'deleting'";
+        self.write(|connection| execute(connection, sql, [medium]).map(drop))
+    }
+
+    /// For a medium that was erased while it was away, and whose sets have been read back.
+    pub fn cancel_erasure(&self, medium: MediumId) -> Result<()> {
+        let sql = "UPDATE media SET disposal = NULL WHERE id = ? AND disposal = 'erased'";
         self.write(|connection| execute(connection, sql, [medium]).map(drop))
     }
 

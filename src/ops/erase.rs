@@ -6,9 +6,10 @@ use serde::Serialize;
 
 use super::cartridges::{Confirm, relabel};
 use super::gate::{Gate, Outcome, Purpose, Refusal};
-use super::{Workspace, supply};
+use super::{Workspace, scan, supply};
+use crate::catalog::Disposal;
 use crate::error::Result;
-use crate::media::{self, Store};
+use crate::media::{self, Identity, Spot, Store};
 use crate::model::{Custody, EventKind, Location, Medium, Monitor, SetId, words};
 
 #[derive(Serialize)]
@@ -32,6 +33,10 @@ pub fn erase(
 ) -> Result<Erased> {
     let medium = workspace.medium(label)?;
     let name = medium.label.name.clone();
+    let store = &workspace.store("erasing a medium", monitor);
+    if let Some(spot) = returned_file(workspace, &medium)? {
+        scan::readmit(workspace, store, &medium, &spot, monitor)?;
+    }
     let residents = workspace.catalog.residents(medium.id)?;
     let sources: BTreeSet<&String> = residents.iter().map(|resident| &resident.source).collect();
     // No backup may truncate logs on the strength of a copy that is about to go, or be writing to this medium.
@@ -39,7 +44,6 @@ pub fn erase(
     for source in &sources {
         locks.push(workspace.source_lock(source).lock("erasing a medium", monitor)?);
     }
-    let store = &workspace.store("erasing a medium", monitor);
     for source in &sources {
         supply::adopt_finished(workspace, store, source, monitor)?;
     }
@@ -57,9 +61,10 @@ pub fn erase(
     };
     let note = match (outcome, &medium.location) {
         (Outcome::Deleted, _) => None,
-        (Outcome::Postponed, _) => {
-            Some("its file is out of reach, and `lastset expire` deletes it when it is back".into())
-        }
+        (Outcome::Postponed, _) => Some(
+            "its file is out of reach, and `lastset expire` deletes it when it is back, unless it is needed by then"
+                .into(),
+        ),
         (Outcome::Forgotten, Location::Outside(path)) => {
             Some(format!("{path} lies outside any pool, and is left there"))
         }
@@ -71,6 +76,17 @@ pub fn erase(
     };
     workspace.event(EventKind::MediumErased, None, None, message);
     Ok(Erased { label: name, sets, deleted: note.is_none(), postponed: outcome == Outcome::Postponed, note })
+}
+
+/// The file of a medium that was erased while it was away, if that is back. Much may have gone bad since its sets were
+/// found to be spare, so it is read and judged again.
+pub(super) fn returned_file<'a>(workspace: &'a Workspace, medium: &Medium) -> Result<Option<Spot<'a>>> {
+    if workspace.catalog.disposal(medium.id)? != Some(Disposal::Erased) {
+        return Ok(None);
+    }
+    let Ok(Some(spot)) = Spot::of(&workspace.config, medium) else { return Ok(None) };
+    let is_back = matches!(spot.identify(), Ok(Identity::Ours { label, .. }) if label.uuid == medium.label.uuid);
+    Ok(is_back.then_some(spot))
 }
 
 fn erase_cartridge(workspace: &Workspace, store: &Store, gate: &mut Gate, medium: &Medium) -> Result<Outcome> {

@@ -123,3 +123,20 @@ fn bad_news_between_two_deletions_stops_the_second() {
     assert_eq!(site.files("media"), ["mail-0002-full.bkf", "mail-0003-full.bkf"]);
     assert_eq!(site.restored(0, "--to set:2"), states[1]);
 }
+
+#[test]
+fn a_file_that_was_erased_while_it_was_away_is_judged_again_when_it_is_back() {
+    for pool in ["", "volume_size = '32 KiB'"] {
+        let site = Site::new("", &format!("{SECOND_POOL}\n{pool}"));
+        site.insert("priv", 50, 1000);
+        let only = site.step("backup mail --pool disk");
+        site.ok("media copy --set 1 --pool usb");
+        site.rename("usb", "away");
+        site.exits(3, "media erase mail-0002-full --yes");
+        site.shell("mv away usb; rm media/*");
+        assert_eq!(site.ok("expire --dry-run")["deleted"], json!([]));
+        let report = site.exits(3, "expire");
+        assert_eq!((&report["deleted"], &report["revived"]), (&json!([]), &json!([2])));
+        assert_eq!(site.restored(0, ""), only);
+    }
+}

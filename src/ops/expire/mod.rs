@@ -13,7 +13,7 @@ pub use full_disk::{expire_on_full_disk, is_state_disk_full};
 
 use super::gate::{Gate, Outcome, Purpose, Refusal};
 use super::retention::{self, Fate, Inventory, Judgement};
-use super::{Workspace, contents, scan, supply};
+use super::{Workspace, contents, erase, scan, supply};
 use crate::catalog::Claim;
 use crate::config::Source;
 use crate::engine::Form;
@@ -282,6 +282,9 @@ impl Expiry<'_> {
                 // A cartridge passes the gate when a backup has loaded it.
                 self.check_cartridge(&mut gate, &medium);
                 continue;
+            } else if erase::returned_file(workspace, &medium)?.is_some() {
+                self.finish_erasure(&medium)?;
+                continue;
             } else if request.forgets_missing && medium.is_absent() {
                 gate.forget(&medium)
             } else {
@@ -300,6 +303,27 @@ impl Expiry<'_> {
                 None,
                 format!("deleted: {}", words::list(&self.report.deleted)),
             );
+        }
+        Ok(())
+    }
+
+    /// For a file that was erased while it was away.
+    fn finish_erasure(&mut self, medium: &Medium) -> Result<()> {
+        let label = medium.label.name.clone();
+        if self.request.dry_run {
+            let reason = "it was erased while it was away, and has to be read and judged again".to_owned();
+            self.report.waiting.push(Waiting { label, reason });
+            return Ok(());
+        }
+        match erase::erase(self.workspace, &label, false, &|_| Ok(()), self.monitor) {
+            Ok(erased) => self.report.deleted.extend(erased.deleted.then_some(label)),
+            Err(error) => {
+                self.monitor.check()?;
+                self.report.revived.extend(self.workspace.catalog.sets_on(medium.id)?);
+                self.report
+                    .problems
+                    .push(format!("{label} was erased while it was away, and stays: {}", with_hint(&error)));
+            }
         }
         Ok(())
     }

@@ -52,7 +52,7 @@ pub enum Outcome {
     Deleted,
     /// Only the catalog has let go of it. It is gone already, or is not ours to delete.
     Forgotten,
-    /// Its sets have been given up, and its file is deleted when that is within reach again.
+    /// Its sets have been given up, and its file comes here again when that is within reach.
     Postponed,
 }
 
