@@ -133,3 +133,21 @@ fn files_that_are_in_no_backup_fail_the_drill_and_show_in_status() {
     assert_eq!((run("status --check").0, run("risk").0), (2, 3));
     assert_eq!(run("drill home --scratch .").0, 1);
 }
+
+#[test]
+fn a_drill_fails_if_the_config_s_own_key_opens_nothing() {
+    let site = Site::new("", "");
+    crate::encryption::encrypt(&site, "");
+    site.ok("backup mail");
+    site.ok("heal");
+    site.edit_config("[sources", "identity = 'configured'\n[sources");
+    // A key that is not there just now says nothing about the backups.
+    site.exits(1, "drill mail");
+    site.ok("status --check");
+    site.ok("key new configured");
+    assert_eq!(site.exits(1, "drill mail")["passed"], false);
+    site.exits(2, "status --check");
+    site.shell("cp key configured");
+    site.ok("drill mail");
+    site.ok("status --check");
+}

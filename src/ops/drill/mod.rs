@@ -84,7 +84,10 @@ pub fn drill(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) ->
     report
         .warnings
         .extend(clear(&journal).err().map(|error| format!("the scratch folder stays until the next drill: {error}")));
+    let has_usual_key = request.key == KeyUse::IfNeeded && !workspace.keys.is_empty();
     report.failure = match outcome {
+        // A restore would have nothing but this key either.
+        Err(error) if error.kind == Kind::NeedsKey && has_usual_key => Some(error),
         // These say nothing about the backups.
         Err(error) if matches!(error.kind, Kind::Usage | Kind::Cancelled | Kind::NeedsKey) => return Err(error),
         outcome => outcome.err(),
