@@ -58,6 +58,8 @@ ALTER TABLE sources ADD COLUMN clock_trusted_set INTEGER;
 ALTER TABLE drills ADD COLUMN flags TEXT NOT NULL DEFAULT '';
 ALTER TABLE drills ADD COLUMN left_out INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE drills ADD COLUMN not_checked TEXT NOT NULL DEFAULT '[]';
+-- The only pool that it read.
+ALTER TABLE drills ADD COLUMN pool TEXT;
 
 -- A scan has found sets that the catalog did not know, and so may have to find more in these pools. A pool that has been
 -- scanned stays here, so that it is asked for only once.

@@ -36,10 +36,10 @@ impl Catalog {
     }
 
     pub fn put_drill(&self, source: &str, drill: &Drill) -> Result<()> {
-        let sql = "INSERT OR REPLACE INTO drills VALUES (?, ?, ?, ?, ?, ?, ?)";
+        let sql = "INSERT OR REPLACE INTO drills VALUES (?, ?, ?, ?, ?, ?, ?, ?)";
         let not_checked = serde_json::json!(drill.not_checked).to_string();
-        let values =
-            (source, Time(drill.time), drill.seconds, &drill.problem, &drill.flags, drill.files_left_out, not_checked);
+        let Drill { time, seconds, problem, flags, files_left_out, pool, .. } = drill;
+        let values = (source, Time(*time), seconds, problem, flags, files_left_out, not_checked, pool);
         self.write(|connection| execute(connection, sql, values).map(drop))
     }
 
@@ -54,6 +54,7 @@ impl Catalog {
                     passed: problem.is_none() && files_left_out == 0,
                     problem,
                     flags: row.get("flags")?,
+                    pool: row.get("pool")?,
                     files_left_out,
                     not_checked: row.json("not_checked")?,
                 })

@@ -79,6 +79,8 @@ pub struct Drill {
     pub problem: Option<String>,
     /// What it was narrowed by, as typed.
     pub flags: String,
+    /// The only pool that it read.
+    pub pool: Option<String>,
     /// How many files or folders it could not restore as they were.
     pub files_left_out: u64,
     pub not_checked: Vec<String>,

@@ -151,3 +151,16 @@ fn a_drill_fails_if_the_config_s_own_key_opens_nothing() {
     site.ok("drill mail");
     site.ok("status --check");
 }
+
+#[test]
+fn the_failed_drill_of_a_pool_stands_until_that_pool_passes_or_is_gone() {
+    let site = Site::new("", crate::care::SECOND_POOL);
+    site.ok("backup mail --pool disk");
+    let has_passed = || site.ok("status")["sources"][0]["last_drill"]["passed"] == true;
+    site.exits(1, "drill mail --pool usb");
+    site.ok("drill mail");
+    assert!(!has_passed());
+    site.edit_config("pools.usb", "pools.other");
+    site.ok("drill mail");
+    assert!(has_passed());
+}

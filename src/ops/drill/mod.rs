@@ -106,6 +106,7 @@ fn record(workspace: &Workspace, request: &Request, time: Timestamp, report: &Dr
         passed: report.passed,
         problem: report.failure.as_ref().map(Error::to_string),
         flags: request.query.flags(),
+        pool: request.query.pool.clone(),
         files_left_out: report.left_out.count,
         not_checked: report.not_checked.clone(),
     };
@@ -117,12 +118,18 @@ fn record(workspace: &Workspace, request: &Request, time: Timestamp, report: &Dr
     workspace.event(kind, Some(request.source), None, message);
     // That some other part can be restored says nothing about what has failed.
     let query = request.query;
-    let is_of_a_part = query.target != Target::Latest
-        || !query.databases.is_empty()
-        || !query.paths.is_empty()
-        || query.pool.is_some();
-    let last = workspace.catalog.last_drill(request.source)?;
-    if drill.problem.is_none() && is_of_a_part && last.is_some_and(|last| !last.passed && last.flags != drill.flags) {
+    let is_of_a_part = query.target != Target::Latest || !query.databases.is_empty() || !query.paths.is_empty();
+    let stands = |last: Drill| {
+        if last.passed || last.flags == drill.flags {
+            return false;
+        }
+        match &last.pool {
+            // A drill of the whole source may not have read that pool at all.
+            Some(pool) if workspace.config.pool(pool).is_ok() => is_of_a_part || drill.pool != last.pool,
+            _ => is_of_a_part || drill.pool.is_some(),
+        }
+    };
+    if drill.problem.is_none() && workspace.catalog.last_drill(request.source)?.is_some_and(stands) {
         return Ok(());
     }
     workspace.catalog.put_drill(request.source, &drill)
