@@ -124,6 +124,13 @@ impl Catalog {
         })
     }
 
+    /// Whether a source has expired sets that can be brought back.
+    pub fn has_recoverable_sets(&self, source: &str) -> Result<bool> {
+        let sql = "SELECT 1 FROM sources CROSS JOIN sets ON source_id = sources.id
+                   WHERE name = ? AND state = 'expired' AND state_before IS NOT NULL";
+        self.read(|connection| connection.prepare_cached(sql)?.exists([source]))
+    }
+
     /// The expired sets that may have held generations of a stream in `range`: those up to the first set beyond it.
     pub fn given_up_in(&self, stream: StreamId, range: Range) -> Result<Vec<GivenUp>> {
         let sql = "SELECT id, erased, state_before IS NOT NULL FROM sets WHERE point_stream = ?1 AND +state = 'expired'

@@ -77,11 +77,12 @@ pub fn heal(workspace: &Workspace, request: &HealRequest, monitor: &dyn Monitor)
         outcome?;
         let mut exposure = risk::assess(workspace, source, false, monitor)?;
         risk::add_older_points(workspace, source, &mut exposure, concern, monitor)?;
-        report.problems.extend(
-            exposure.shortfall().map(|finding| {
-                format!("{finding}, which no copy can mend: {}", workspace.backup_command(&source.name))
-            }),
-        );
+        if let Some(finding) = exposure.shortfall() {
+            report
+                .problems
+                .push(format!("{finding}, which no copy can mend: {}", workspace.backup_command(&source.name)));
+            report.warnings.extend(workspace.undo_advice(&source.name)?);
+        }
         report
             .warnings
             .extend(exposure.latest.generation.is_none().then(|| format!("`{}` has no backup yet", source.name)));

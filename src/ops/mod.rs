@@ -163,6 +163,14 @@ impl Workspace {
         }
     }
 
+    /// For a restore that falls short.
+    fn undo_advice(&self, source: &str) -> Result<Option<String>> {
+        let advice = format!(
+            "Expired sets are still on their media, and may have what is missing. To bring them back: lastset expire --undo {source}"
+        );
+        Ok(self.catalog.has_recoverable_sets(source)?.then_some(advice))
+    }
+
     fn source_lock(&self, name: &str) -> Resource<'_> {
         Resource::new(&self.config, "source", name)
     }

@@ -118,3 +118,18 @@ fn every_set_stays_while_there_is_no_telling_which_lends_to_a_set_that_is_away()
     assert_eq!(expired_without("media/home-0001-full.bkf"), json!([1, 2]));
     assert_eq!(expired_without("media/home-0004-full.bkf"), json!([]));
 }
+
+#[test]
+fn a_restore_that_falls_short_points_to_expired_sets_that_are_still_there() {
+    let home = Home::new("retention = { fulls = 1, grace = '1 day' }", "");
+    home.put("f1", noise(1, 5000));
+    home.backup("full");
+    let picture = home.backup("full");
+    assert_eq!(home.site.ok("expire")["expired"], json!([1]));
+    damage_object(&home.site.medium(2), "f1.zst");
+    for command in ["restore home --into never", "plan home", "heal"] {
+        assert!(home.site.text(command).contains("lastset expire --undo home"), "{command}");
+    }
+    home.site.ok("expire --undo home");
+    assert_eq!(home.restored(0, ""), picture);
+}

@@ -73,11 +73,7 @@ impl Inquiry<'_> {
             let alone = Query { databases: vec![database.clone()], ..self.query.clone() }.command(name);
             advice.push(format!("`{database}` alone reaches generation {number}: {alone} --into DIR"));
         }
-        if report.given_up.as_ref().is_some_and(|given_up| !given_up.recoverable.is_empty()) {
-            advice.push(format!(
-                "Expired sets are still on their media. To bring them back: lastset expire --undo {name}"
-            ));
-        }
+        advice.extend(self.workspace.undo_advice(name)?);
         // A new full brings no old point back.
         if report.given_up.is_some() && self.target != self.survey.history.latest() {
             advice.push(format!("To see which points are kept: lastset sets {name}"));
