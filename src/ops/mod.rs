@@ -44,7 +44,7 @@ mod watch;
 use std::collections::BTreeSet;
 
 use crate::catalog::Catalog;
-use crate::config::{Config, Source};
+use crate::config::{Config, Pool, Source};
 use crate::durable;
 use crate::engine::{self, Annals, Engine};
 use crate::error::{Error, Result, suggest};
@@ -142,14 +142,17 @@ impl Workspace {
         Ok(())
     }
 
-    /// For advice. Of several pools it names the one that the last backup went to, since `backup` would not choose.
+    /// For advice. `backup` would not choose among several pools, so this names that of the last backup, or another if
+    /// its disk is away.
     pub fn backup_command(&self, source: &str) -> String {
         let last_pool = || {
             let last = self.catalog.last_backup(source, None, None).ok()??;
             let medium = self.catalog.medium(last.media.first()?).ok()??;
             self.config.pool(&medium.label.pool).ok()
         };
-        match last_pool().or(self.config.pools.first()) {
+        let pools: Vec<&Pool> = last_pool().into_iter().chain(&self.config.pools).collect();
+        let is_at_hand = |pool: &&&Pool| pool.folder().is_none() || self.check_pool(pool).is_ok();
+        match pools.iter().find(is_at_hand).or(pools.first()) {
             Some(pool) => self.backup_command_to(source, &pool.name),
             None => format!("lastset backup {source}"),
         }

@@ -334,3 +334,11 @@ fn a_file_that_holds_another_medium_counts_as_missing_once_it_has_been_met() {
         assert_eq!(site.restored(0, ""), newest);
     }
 }
+
+#[test]
+fn advice_to_back_up_passes_over_a_pool_whose_disk_is_away() {
+    let site = Site::new("", SECOND_POOL);
+    site.step("backup mail --pool usb");
+    site.rename("usb", "away");
+    assert!(site.text("plan mail").contains("lastset backup mail --pool disk"));
+}
