@@ -142,6 +142,12 @@ impl Text {
         self.lines.push(spans.into_iter().collect());
     }
 
+    pub fn reword(&mut self, change: impl Fn(&str) -> String) {
+        for span in self.lines.iter_mut().flatten() {
+            *span = span.tone.on(change(&span.text));
+        }
+    }
+
     pub fn blank(&mut self) {
         if self.lines.last().is_some_and(|line| !line.is_empty()) {
             self.lines.push(Vec::new());

@@ -1,6 +1,7 @@
 //! The command line: arguments, tables, JSON and progress. Nothing else prints.
 
 mod acknowledge;
+mod advice;
 mod archive;
 mod backup;
 mod care;
@@ -209,7 +210,8 @@ pub fn main() -> ExitCode {
     }
     let progress = Progress::start();
     let context = Context::new(&cli, &progress);
-    let outcome = match cli.command {
+    let config_flag = advice::ConfigFlag::of(&cli);
+    let mut outcome = match cli.command {
         Some(command) => execute(command, &context),
         None if !cli.json && std::io::stdin().is_terminal() && std::io::stdout().is_terminal() => {
             let host =
@@ -219,6 +221,9 @@ pub fn main() -> ExitCode {
         None => return usage(&Cli::command().error(ErrorKind::MissingSubcommand, "no command was given")).into(),
     };
     progress.clear();
+    if let Some(flag) = config_flag {
+        outcome.reword(|text| flag.add_to(text));
+    }
     outcome.print(context.json).into()
 }
 

@@ -81,6 +81,15 @@ impl Outcome {
         Self { error, exit, ..self }
     }
 
+    /// Changes all that a person is shown, and none of the JSON.
+    pub fn reword(&mut self, change: impl Fn(&str) -> String) {
+        self.text.reword(&change);
+        let hint = self.error.as_mut().and_then(|error| error.hint.as_mut());
+        for text in self.warnings.iter_mut().chain(hint) {
+            *text = change(text);
+        }
+    }
+
     pub fn print(mut self, as_json: bool) -> Exit {
         if let (Some(error), Some(object)) = (&self.error, self.json.as_object_mut()) {
             let code = error.code.map(|code| code as i32);

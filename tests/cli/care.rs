@@ -342,3 +342,17 @@ fn advice_to_back_up_passes_over_a_pool_whose_disk_is_away() {
     site.rename("usb", "away");
     assert!(site.text("plan mail").contains("lastset backup mail --pool disk"));
 }
+
+#[test]
+fn advice_names_the_config_where_it_would_not_be_found_otherwise() {
+    let site = Site::new("", "");
+    site.step("backup mail");
+    assert!(site.text("risk --config lastset.toml").contains("lastset heal mail"));
+    site.rename("lastset.toml", "other name.toml");
+    let text = site.text("risk --config other~name.toml");
+    let advice = &text[text.find("lastset ").unwrap()..];
+    let mut shell = site.program("sh");
+    shell.env("PATH", crate::site::path_with_program()).current_dir("/").args(["-c", advice.lines().next().unwrap()]);
+    assert!(shell.output().unwrap().status.success(), "{text}");
+    site.ok("risk --config other~name.toml");
+}
