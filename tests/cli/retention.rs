@@ -342,3 +342,11 @@ fn nothing_goes_while_a_rebuilt_catalog_has_not_seen_a_pool() {
         assert_eq!(site.restored(0, "--to set:2"), promised);
     }
 }
+
+#[test]
+fn a_dry_run_that_trusts_the_clock_counts_the_time_since_the_last_backup() {
+    let site = Site::new("retention = { window = '3 days' }", "");
+    fulls_on(&site, &["2026-03-01", "2026-03-02", "2026-03-03"]);
+    let expired = |flags: &str| site.on("2026-06-01 03:00:00", 0, &format!("expire{flags}"))["expired"].clone();
+    assert_eq!([" --dry-run", " --dry-run --trust-clock"].map(expired), [json!([]), json!([1, 2])]);
+}
