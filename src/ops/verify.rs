@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::{Workspace, damage};
 use crate::catalog::{Stored, StoredItem};
 use crate::error::{Kind, Result};
-use crate::media::{Damage, Identity, Portion, SetOnMedia, SetReader, Spot, Store};
+use crate::media::{Damage, Portion, SetOnMedia, SetReader, Spot, Store};
 use crate::model::{
     Content, EngineKind, EventKind, Manifest, Medium, MediumId, Monitor, Range, SetHead, SetId, keywords, near_future,
     now, total, words,
@@ -135,12 +135,6 @@ impl<'a> Verifier<'a> {
         self.entry(medium).sets.extend(sets);
         Spot::of(&self.workspace.config, medium).iter().flatten().for_each(Spot::uncache);
         match sets.iter().try_for_each(|set| self.volume(medium, &self.workspace.head_of(*set)?)) {
-            Err(error) if error.is_of_medium() && self.looks_foreign(medium) => {
-                let message = format!("medium {}: {}", medium.label.name, error.message);
-                self.workspace.event(EventKind::MediumDamaged, None, None, message);
-                self.workspace.catalog.mark_cut(medium.id, 0)?;
-                self.note(medium, Finding::Damaged, error.message);
-            }
             Err(error) if error.is_of_medium() => self.note(medium, Finding::Unchecked, error.message),
             outcome => outcome?,
         }
@@ -153,12 +147,6 @@ impl<'a> Verifier<'a> {
             self.note(repaired.as_ref().unwrap_or(medium), Finding::Repaired, message);
         }
         Ok(())
-    }
-
-    /// Rot in a label can make a file look like another program's. Then it has wrong bytes, and is not merely away.
-    fn looks_foreign(&self, medium: &Medium) -> bool {
-        let Ok(Some(spot)) = Spot::of(&self.workspace.config, medium) else { return false };
-        matches!(spot.identify(), Ok(Identity::Foreign(Some(_))))
     }
 
     /// What one set has on one medium. It is an error if that cannot be loaded.
