@@ -38,7 +38,8 @@ UPDATE media SET health = 'damaged' WHERE health = 'sound' AND custody != 'onsit
     WHERE medium_id = media.id AND volumes.sequence BETWEEN first_volume AND last_volume
     AND (damaged OR EXISTS (SELECT 1 FROM flaws WHERE (flaws.set_id, flaws.position) = (items.set_id, items.position))));
 
--- 'deleting' while its file is being deleted; 'erased' once it has been given up while its file was out of reach.
+-- 'deleting' while its file is being deleted; 'erased' once it has been given up while its file was out of reach;
+-- 'requested' if it is to be judged again and erased when its file is back.
 ALTER TABLE media ADD COLUMN disposal TEXT;
 -- Another medium has been found under its file name, so that name and a size are no proof that it is there.
 ALTER TABLE media ADD COLUMN suspect INTEGER NOT NULL DEFAULT 0;

@@ -49,8 +49,10 @@ keywords! {
     Disposal {
         /// Seen later, this means that the run was killed, before or after the file went.
         Deleting = "deleting",
-        /// Its sets have been given up, and its file is judged again when that is within reach.
+        /// Its sets have been given up, and its file goes when that is within reach again.
         Erased = "erased",
+        /// The operator wants it erased. Its sets count until its file is within reach, and they can be judged again.
+        Requested = "requested",
     }
 }
 
@@ -154,7 +156,7 @@ impl Catalog {
             "SELECT 1 FROM volumes CROSS JOIN sets ON sets.id = set_id WHERE medium_id = media.id AND sets.state";
         let sql = &format!(
             "SELECT id FROM media WHERE NOT EXISTS ({on_it} NOT IN ('expired', 'failed'))
-             AND (disposal IS NOT NULL OR EXISTS ({on_it} = 'expired'))"
+             AND (disposal IN ('deleting', 'erased') OR EXISTS ({on_it} = 'expired'))"
         );
         self.read(|connection| rows(connection, sql, [], |row| row.get(0)))
     }
@@ -187,7 +189,7 @@ impl Catalog {
                     execute(connection, "UPDATE media SET disposal = 'erased', sealed = 1 WHERE id = ?", [medium])?;
                 }
                 Sentence::Delete => {
-                    let sql = "UPDATE media SET disposal = coalesce(disposal, 'deleting') WHERE id = ?";
+                    let sql = "UPDATE media SET disposal = iif(disposal = 'erased', disposal, 'deleting') WHERE id = ?";
                     execute(connection, sql, [medium])?;
                 }
             }
@@ -201,9 +203,19 @@ impl Catalog {
         self.write(|connection| execute(connection, sql, [medium]).map(drop))
     }
 
-    /// For a medium that was erased while it was away, and whose sets have been read back.
+    /// Nothing is appended to it from now on, since the operator has not agreed to give that up.
+    pub fn request_erasure(&self, medium: MediumId) -> Result<()> {
+        let sql = "UPDATE media SET disposal = coalesce(disposal, 'requested'), sealed = 1 WHERE id = ?";
+        self.write(|connection| execute(connection, sql, [medium]).map(drop))
+    }
+
+    pub fn requested_erasures(&self) -> Result<Vec<MediumId>> {
+        let sql = "SELECT id FROM media WHERE disposal = 'requested'";
+        self.read(|connection| rows(connection, sql, [], |row| row.get(0)))
+    }
+
     pub fn cancel_erasure(&self, medium: MediumId) -> Result<()> {
-        let sql = "UPDATE media SET disposal = NULL WHERE id = ? AND disposal = 'erased'";
+        let sql = "UPDATE media SET disposal = NULL WHERE id = ? AND disposal = 'requested'";
         self.write(|connection| execute(connection, sql, [medium]).map(drop))
     }
 
@@ -214,7 +226,7 @@ impl Catalog {
 
     /// Whether the medium with this label is still on record, and waits for its file to be deleted.
     pub fn is_condemned(&self, label: &Label) -> Result<bool> {
-        let sql = "SELECT 1 FROM media WHERE uuid = ? AND disposal IS NOT NULL";
+        let sql = "SELECT 1 FROM media WHERE uuid = ? AND disposal IN ('deleting', 'erased')";
         self.read(|connection| connection.prepare_cached(sql)?.exists([label.uuid.to_string()]))
     }
 

@@ -165,7 +165,7 @@ impl Catalog {
     /// Marking a medium good also forgets what was found wrong with it, so that it is tried again.
     pub fn mark_medium(&self, medium: MediumId, mark: Mark) -> Result<()> {
         let change = match mark {
-            Mark::Good => "health = 'sound', custody = 'onsite', sealed = 0",
+            Mark::Good => "health = 'sound', custody = 'onsite', sealed = 0, disposal = nullif(disposal, 'requested')",
             Mark::Bad => "health = 'bad'",
             Mark::Lost => "custody = 'lost'",
             Mark::OffSite => "custody = 'offsite'",

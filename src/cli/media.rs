@@ -145,10 +145,7 @@ pub fn run(command: &Command, context: &Context) -> Result<Outcome> {
         }
         Command::Erase { label, accept_data_loss, yes } => {
             let erased = erase::erase(&workspace, label, *accept_data_loss, &context.confirm(*yes), progress)?;
-            let line = match &erased.note {
-                None => format!("Erased {}.", erased.label),
-                Some(note) => format!("Gave up the sets on {}; {note}.", erased.label),
-            };
+            let line = erased.note.clone().unwrap_or(format!("Erased {}.", erased.label));
             Ok(Outcome::new(&erased, Text::of(line)).whole(!erased.postponed))
         }
         Command::List { pool } => {

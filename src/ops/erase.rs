@@ -6,17 +6,16 @@ use serde::Serialize;
 
 use super::cartridges::{Confirm, relabel};
 use super::gate::{Gate, Outcome, Purpose, Refusal};
-use super::{Workspace, scan, supply};
-use crate::catalog::Disposal;
+use super::{Workspace, supply};
 use crate::error::Result;
-use crate::media::{self, Identity, Spot, Store};
+use crate::media::{self, Store};
 use crate::model::{Custody, EventKind, Location, Medium, Monitor, SetId, words};
 
 #[derive(Serialize)]
 pub struct Erased {
     pub label: String,
     pub sets: Vec<SetId>,
-    /// Whether the medium itself was destroyed. Otherwise only the catalog has given up its sets.
+    /// Whether the medium itself was destroyed.
     pub deleted: bool,
     /// Whether `expire` is to delete its file when that is within reach again.
     pub postponed: bool,
@@ -33,10 +32,6 @@ pub fn erase(
 ) -> Result<Erased> {
     let medium = workspace.medium(label)?;
     let name = medium.label.name.clone();
-    let store = &workspace.store("erasing a medium", monitor);
-    if let Some(spot) = returned_file(workspace, &medium)? {
-        scan::readmit(workspace, store, &medium, &spot, monitor)?;
-    }
     let residents = workspace.catalog.residents(medium.id)?;
     let sources: BTreeSet<&String> = residents.iter().map(|resident| &resident.source).collect();
     // No backup may truncate logs on the strength of a copy that is about to go, or be writing to this medium.
@@ -44,6 +39,7 @@ pub fn erase(
     for source in &sources {
         locks.push(workspace.source_lock(source).lock("erasing a medium", monitor)?);
     }
+    let store = &workspace.store("erasing a medium", monitor);
     for source in &sources {
         supply::adopt_finished(workspace, store, source, monitor)?;
     }
@@ -59,34 +55,25 @@ pub fn erase(
         (Location::Cartridge, _) => erase_cartridge(workspace, store, &mut gate, &medium)?,
         (Location::InPool(_) | Location::Outside(_), _) => gate.delete(&medium).map_err(refuse)?,
     };
+    let shell_name = words::shell(&name);
     let note = match (outcome, &medium.location) {
         (Outcome::Deleted, _) => None,
-        (Outcome::Postponed, _) => Some(
-            "its file is out of reach, and `lastset expire` deletes it when it is back, unless it is needed by then"
-                .into(),
-        ),
+        (Outcome::Requested, _) => Some(format!(
+            "{name} is out of reach. `lastset expire` erases it when it is back, unless it is needed by then. If it is gone for good: lastset media mark {shell_name} lost && lastset media erase {shell_name}"
+        )),
+        (Outcome::Postponed, _) => Some(format!(
+            "The sets on {name} are given up. Its file is out of reach, and `lastset expire` deletes it when it is back."
+        )),
         (Outcome::Forgotten, Location::Outside(path)) => {
-            Some(format!("{path} lies outside any pool, and is left there"))
+            Some(format!("The sets on {name} are given up. {path} lies outside any pool, and is left there."))
         }
-        (Outcome::Forgotten, _) => Some("it is lost, so there was nothing to delete".to_owned()),
+        (Outcome::Forgotten, _) => {
+            Some(format!("The sets on {name} are given up. It is lost, so there was nothing to delete."))
+        }
     };
-    let message = match &note {
-        None => format!("medium {name} erased"),
-        Some(note) => format!("the sets on medium {name} were given up; {note}"),
-    };
-    workspace.event(EventKind::MediumErased, None, None, message);
-    Ok(Erased { label: name, sets, deleted: note.is_none(), postponed: outcome == Outcome::Postponed, note })
-}
-
-/// The file of a medium that was erased while it was away, if that is back. Much may have gone bad since its sets were
-/// found to be spare, so it is read and judged again.
-pub(super) fn returned_file<'a>(workspace: &'a Workspace, medium: &Medium) -> Result<Option<Spot<'a>>> {
-    if workspace.catalog.disposal(medium.id)? != Some(Disposal::Erased) {
-        return Ok(None);
-    }
-    let Ok(Some(spot)) = Spot::of(&workspace.config, medium) else { return Ok(None) };
-    let is_back = matches!(spot.identify(), Ok(Identity::Ours { label, .. }) if label.uuid == medium.label.uuid);
-    Ok(is_back.then_some(spot))
+    workspace.event(EventKind::MediumErased, None, None, note.clone().unwrap_or(format!("medium {name} erased")));
+    let postponed = matches!(outcome, Outcome::Postponed | Outcome::Requested);
+    Ok(Erased { label: name, sets, deleted: note.is_none(), postponed, note })
 }
 
 fn erase_cartridge(workspace: &Workspace, store: &Store, gate: &mut Gate, medium: &Medium) -> Result<Outcome> {

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use crate::care::SECOND_POOL;
 use crate::retention::fulls;
 use crate::site::{Site, edit};
+use crate::tree::{Home, noise};
 
 /// Leaves half of a set behind the last one on `disk-0001`, as a backup does that is killed while it appends.
 fn kill_an_append(site: &Site) {
@@ -126,17 +127,40 @@ fn bad_news_between_two_deletions_stops_the_second() {
 
 #[test]
 fn a_file_that_was_erased_while_it_was_away_is_judged_again_when_it_is_back() {
-    for pool in ["", "volume_size = '32 KiB'"] {
-        let site = Site::new("", &format!("{SECOND_POOL}\n{pool}"));
-        site.insert("priv", 50, 1000);
-        let only = site.step("backup mail --pool disk");
-        site.ok("media copy --set 1 --pool usb");
-        site.rename("usb", "away");
-        site.exits(3, "media erase mail-0002-full --yes");
-        site.shell("mv away usb; rm media/*");
-        assert_eq!(site.ok("expire --dry-run")["deleted"], json!([]));
-        let report = site.exits(3, "expire");
-        assert_eq!((&report["deleted"], &report["revived"]), (&json!([]), &json!([2])));
-        assert_eq!(site.restored(0, ""), only);
+    for label in ["home-0001-full", "home-0001-full.2"] {
+        let home = Home::new("", "volume_size = '32 KiB'");
+        let site = &home.site;
+        home.put("large", noise(1, 50_000));
+        let first = home.backup("full");
+        home.backup("full");
+        site.rename(&format!("media/{label}.bkf"), "away");
+        site.exits(3, &format!("media erase {label} --yes"));
+        assert_eq!(site.ok("expire")["deleted"], json!([]));
+        site.shell(&format!("mv away media/{label}.bkf; rm media/home-0002*"));
+        for command in ["expire --dry-run", "expire"] {
+            assert_eq!(site.exits(3, command)["deleted"], json!([]));
+        }
+        site.ok("expire");
+        assert_eq!(home.restored(0, "--to set:1"), first);
     }
+}
+
+#[test]
+fn an_erasure_that_waits_can_be_undone_and_one_that_accepts_data_loss_is_final() {
+    let site = Site::new("", "");
+    let states = fulls(&site, 2);
+    let erase_while_away = |flag: &str| {
+        site.rename("media/mail-0001-full.bkf", "away");
+        assert_eq!(site.exits(3, &format!("media erase mail-0001-full --yes {flag}"))["postponed"], true);
+        site.rename("away", "media/mail-0001-full.bkf");
+    };
+    erase_while_away("");
+    assert_eq!(site.ok("expire --dry-run")["deleted"], json!(["mail-0001-full"]));
+    assert_eq!(site.ok("expire --undo")["revived"], json!([1]));
+    assert_eq!(site.ok("expire")["deleted"], json!([]));
+    assert_eq!(site.restored(0, "--to set:1"), states[0]);
+
+    erase_while_away("--accept-data-loss");
+    assert_eq!(site.ok("sets")[0]["state"], "expired");
+    assert_eq!(site.ok("expire")["deleted"], json!(["mail-0001-full"]));
 }

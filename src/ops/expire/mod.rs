@@ -3,6 +3,7 @@
 //! First the sets that no retention keeps are marked as expired, which can be undone. Then each medium that has only
 //! such sets is taken to the gate. One that does not pass stays on record, and the next run takes it there again.
 
+mod erasures;
 mod full_disk;
 
 use std::collections::BTreeSet;
@@ -13,7 +14,7 @@ pub use full_disk::{expire_on_full_disk, is_state_disk_full};
 
 use super::gate::{Gate, Outcome, Purpose, Refusal};
 use super::retention::{self, Fate, Inventory, Judgement};
-use super::{Workspace, contents, erase, scan, supply};
+use super::{Workspace, contents, scan, supply};
 use crate::catalog::Claim;
 use crate::config::Source;
 use crate::engine::Form;
@@ -96,6 +97,13 @@ fn expire_where(
         workspace.catalog.pools_to_scan()?.iter().try_for_each(|pool| workspace.catalog.set_scanned(pool))?;
     }
     let mut expiry = Expiry { workspace, store, request, monitor, report };
+    // Two runs at once would each report the files that the other is deleting.
+    let deletions = Resource::new(&workspace.config, "expiry", "media");
+    let take_turn = || (!request.dry_run).then(|| deletions.lock("deleting expired media", monitor)).transpose();
+    // These go first, so that no set expires on the strength of one that is about to be erased.
+    let turn = take_turn()?;
+    expiry.finish_erasures(may_go)?;
+    drop(turn);
     for source in &sources {
         if request.dry_run {
             expiry.preview(source)?;
@@ -103,9 +111,7 @@ fn expire_where(
             expiry.expire_sets(source)?;
         }
     }
-    // Two runs at once would each report the files that the other is deleting.
-    let deletions = Resource::new(&workspace.config, "expiry", "media");
-    let turn = (!request.dry_run).then(|| deletions.lock("deleting expired media", monitor)).transpose()?;
+    let turn = take_turn()?;
     let mut spent = expiry.spent_media(&sources)?;
     expiry.note_shared_media(&spent);
     spent.retain(may_go);
@@ -133,7 +139,8 @@ pub fn undo(workspace: &Workspace, sources: &[String], monitor: &dyn Monitor) ->
         reread_unjudged(workspace, &workspace.store("undoing an expiry", monitor), source, monitor)?;
         let sets = workspace.catalog.summaries(Some(name), None)?;
         let expired: Vec<SetId> = sets.iter().filter(|set| set.recoverable).map(|set| set.set).collect();
-        let revived = workspace.catalog.revive_sets(&expired)?;
+        let mut revived = workspace.catalog.revive_sets(&expired)?;
+        revived.extend(erasures::cancel(workspace, name)?);
         if !revived.is_empty() {
             workspace.event(
                 EventKind::SetsRevived,
@@ -282,9 +289,6 @@ impl Expiry<'_> {
                 // A cartridge passes the gate when a backup has loaded it.
                 self.check_cartridge(&mut gate, &medium);
                 continue;
-            } else if erase::returned_file(workspace, &medium)?.is_some() {
-                self.finish_erasure(&medium)?;
-                continue;
             } else if request.forgets_missing && medium.is_absent() {
                 gate.forget(&medium)
             } else {
@@ -292,7 +296,7 @@ impl Expiry<'_> {
             };
             match outcome {
                 Ok(Outcome::Deleted) => self.report.deleted.push(label),
-                Ok(Outcome::Forgotten | Outcome::Postponed) => self.report.forgotten.push(label),
+                Ok(Outcome::Forgotten | Outcome::Postponed | Outcome::Requested) => self.report.forgotten.push(label),
                 Err(refusal) => self.add_refusal(label, refusal),
             }
         }
@@ -303,27 +307,6 @@ impl Expiry<'_> {
                 None,
                 format!("deleted: {}", words::list(&self.report.deleted)),
             );
-        }
-        Ok(())
-    }
-
-    /// For a file that was erased while it was away.
-    fn finish_erasure(&mut self, medium: &Medium) -> Result<()> {
-        let label = medium.label.name.clone();
-        if self.request.dry_run {
-            let reason = "it was erased while it was away, and has to be read and judged again".to_owned();
-            self.report.waiting.push(Waiting { label, reason });
-            return Ok(());
-        }
-        match erase::erase(self.workspace, &label, false, &|_| Ok(()), self.monitor) {
-            Ok(erased) => self.report.deleted.extend(erased.deleted.then_some(label)),
-            Err(error) => {
-                self.monitor.check()?;
-                self.report.revived.extend(self.workspace.catalog.sets_on(medium.id)?);
-                self.report
-                    .problems
-                    .push(format!("{label} was erased while it was away, and stays: {}", with_hint(&error)));
-            }
         }
         Ok(())
     }

@@ -148,9 +148,10 @@ impl Gate<'_> {
 }
 
 fn needed(medium: &Medium, source: &str, loss: &str) -> Error {
+    let name = words::shell(&medium.label.name);
     Error::failed(format!("without {}, `{source}` {loss}", medium.label.name)).hint(format!(
-        "Copy it to another medium first, with `lastset media copy {} --pool POOL`, or add --accept-data-loss.",
-        words::shell(&medium.label.name)
+        "First copy it, while it is within reach, with `lastset media copy {name} --pool POOL`. To give it up all the same: {} --accept-data-loss",
+        erase_command(medium)
     ))
 }
 

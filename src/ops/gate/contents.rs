@@ -1,7 +1,7 @@
 //! Whether a medium is what the catalog takes it for.
 
 use super::{Gate, Purpose, Verdict, erase_command};
-use crate::catalog::{Catalog, Claim, Standing};
+use crate::catalog::{Catalog, Claim, Disposal, Standing};
 use crate::error::{Error, Result};
 use crate::media::{self, Device, Ending, FoundVolume, Identity, SetReader, Spot};
 use crate::model::{Medium, MediumHealth, Timestamp};
@@ -59,7 +59,7 @@ impl Gate<'_> {
     /// Refuses a medium that has more on it than the catalog knows.
     pub(super) fn check_end(&self, medium: &Medium, device: &mut dyn Device) -> Verdict<()> {
         let catalog = &self.workspace.catalog;
-        if self.gives_up_the_unknown() {
+        if self.gives_up_the_unknown() || catalog.disposal(medium.id)? == Some(Disposal::Erased) {
             return Ok(());
         }
         let known_end = match catalog.last_set_on(medium.id)?.map(|last| last.end) {

@@ -52,8 +52,10 @@ pub enum Outcome {
     Deleted,
     /// Only the catalog has let go of it. It is gone already, or is not ours to delete.
     Forgotten,
-    /// Its sets have been given up, and its file comes here again when that is within reach.
+    /// Its sets have been given up, and its file is deleted when that is within reach again.
     Postponed,
+    /// Nothing has been given up yet. It comes here again when its file is within reach.
+    Requested,
 }
 
 type Verdict<T> = Result<T, Refusal>;
@@ -205,10 +207,15 @@ impl<'a> Gate<'a> {
             return self.forget(medium);
         }
         match (self.purpose, outage) {
-            (Purpose::Erasure { .. }, _) => {
+            (Purpose::Erasure { accept_data_loss: true }, _) => {
                 self.check_claims(medium)?;
                 self.condemn(medium, Sentence::Erase)?;
                 Ok(Outcome::Postponed)
+            }
+            // By the time that it is back, it may be the only copy.
+            (Purpose::Erasure { accept_data_loss: false }, _) => {
+                catalog.request_erasure(medium.id)?;
+                Ok(Outcome::Requested)
             }
             (_, Some(outage)) => Err(outage.into()),
             (_, None) if medium.is_offsite() => Err(Error::failed("it is off site").into()),

@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 
 pub(super) use catch_up::catch_up;
-pub(super) use reread::{readmit, reread};
+pub(super) use reread::reread;
 
 use super::Workspace;
 use crate::config::Pool;

@@ -1,0 +1,65 @@
+//! Media that the operator has erased while their files were away.
+
+use super::{Expiry, Waiting, with_hint};
+use crate::error::Result;
+use crate::media::Spot;
+use crate::model::{Medium, SetId};
+use crate::ops::gate::{Gate, Purpose};
+use crate::ops::{Workspace, erase};
+
+impl Expiry<'_> {
+    /// Erases those that are back and pass `may_go`. One that the gate refuses is not tried again.
+    pub(super) fn finish_erasures(&mut self, may_go: &dyn Fn(&Medium) -> bool) -> Result<()> {
+        let catalog = &self.workspace.catalog;
+        for id in catalog.requested_erasures()? {
+            let Some(medium) = catalog.medium_by_id(id)?.filter(may_go) else { continue };
+            let label = medium.label.name.clone();
+            if !is_back(self.workspace, &medium) {
+                let reason = "it is to be erased when its file is back".to_owned();
+                self.report.waiting.push(Waiting { label, reason });
+                continue;
+            }
+            match self.erase(&medium) {
+                Ok(true) => self.report.deleted.push(label),
+                Ok(false) => {}
+                Err(error) => {
+                    self.monitor.check()?;
+                    if !self.request.dry_run {
+                        catalog.cancel_erasure(id)?;
+                    }
+                    self.report.problems.push(format!("{label} was to be erased, and stays: {}", with_hint(&error)));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns whether its file is deleted, or would be.
+    fn erase(&self, medium: &Medium) -> Result<bool> {
+        let Self { workspace, store, monitor, .. } = *self;
+        if !self.request.dry_run {
+            return Ok(erase::erase(workspace, &medium.label.name, false, &|_| Ok(()), monitor)?.deleted);
+        }
+        let gate = Gate::new(workspace, store, Purpose::Erasure { accept_data_loss: false }, monitor);
+        gate.dry_run(Default::default()).check_claims(medium).map_err(|refusal| refusal.into_error(medium))?;
+        Ok(true)
+    }
+}
+
+fn is_back(workspace: &Workspace, medium: &Medium) -> bool {
+    let Ok(Some(spot)) = Spot::of(&workspace.config, medium) else { return false };
+    matches!(spot.hasty().size(), Ok(Some(_)))
+}
+
+/// Calls off the erasure of the media that have sets of this source. Returns the sets on them.
+pub(super) fn cancel(workspace: &Workspace, source: &str) -> Result<Vec<SetId>> {
+    let catalog = &workspace.catalog;
+    let mut sets = Vec::new();
+    for id in catalog.requested_erasures()? {
+        if catalog.residents(id)?.iter().any(|resident| resident.source == source) {
+            catalog.cancel_erasure(id)?;
+            sets.extend(catalog.sets_on(id)?);
+        }
+    }
+    Ok(sets)
+}
