@@ -350,3 +350,13 @@ fn a_dry_run_that_trusts_the_clock_counts_the_time_since_the_last_backup() {
     let expired = |flags: &str| site.on("2026-06-01 03:00:00", 0, &format!("expire{flags}"))["expired"].clone();
     assert_eq!([" --dry-run", " --dry-run --trust-clock"].map(expired), [json!([]), json!([1, 2])]);
 }
+
+#[test]
+fn a_set_that_is_under_no_retention_keeps_its_base_from_expiring() {
+    let site = Site::new("", &format!("retention = {{ fulls = 1 }}\n{SECOND_POOL}"));
+    fulls(&site, 2);
+    let kept = site.step("backup mail --type incremental --pool usb");
+    fulls(&site, 1);
+    assert_eq!(site.ok("expire")["expired"], json!([1]));
+    assert_eq!(site.restored(0, "--to set:3"), kept);
+}

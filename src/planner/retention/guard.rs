@@ -86,12 +86,16 @@ impl<'a> Guard<'a> {
         self.kept.len()
     }
 
-    /// Any set may be kept for the sake of reaching a point, but only one in `scope` for the sake of its safety.
-    /// Otherwise a disk that is to keep a week would have to keep its copy of each monthly tape.
-    pub fn secure(&mut self, promises: &Promises, scope: Option<&BTreeSet<SetId>>, pool: Option<&str>) {
+    pub fn keep_reachable(&mut self, promises: &Promises) {
         for mishap in [Mishap::None, Mishap::AsItIs, Mishap::Recovered] {
             self.secure_against(promises, None, &mishap);
         }
+    }
+
+    /// Any set may be kept for the sake of reaching a point, but only one in `scope` for the sake of its safety.
+    /// Otherwise a disk that is to keep a week would have to keep its copy of each monthly tape.
+    pub fn secure(&mut self, promises: &Promises, scope: Option<&BTreeSet<SetId>>, pool: Option<&str>) {
+        self.keep_reachable(promises);
         let kept = self.history.holders().filter(|holder| holder.set.is_some_and(|set| self.kept.contains_key(&set)));
         let media: BTreeSet<MediumId> = kept.flat_map(|holder| holder.media.iter().copied()).collect();
         let mut mishaps = vec![Mishap::LiveLogsLost, Mishap::SiteLost];

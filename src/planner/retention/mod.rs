@@ -187,6 +187,8 @@ fn keep_what_is_needed(guard: &mut Guard, history: &History, question: &Question
     always.add_point(standing(&history.on_media_only(), latest).point);
     always.add_point(risk::after_disaster(history, latest).point);
     keep_open_log(guard, history, latest);
+    // A set that never expires is of no use without its chain.
+    let unruled = Promises::of(question.sets.iter().filter(|set| set.policy.is_none()).filter_map(|set| set.point));
 
     // A set that is added brings media whose death has to be tried too.
     loop {
@@ -198,6 +200,7 @@ fn keep_what_is_needed(guard: &mut Guard, history: &History, question: &Question
         for chain in question.pool_chains {
             guard.secure_pool(chain);
         }
+        guard.keep_reachable(&unruled);
         if guard.count() == before {
             return;
         }

@@ -187,3 +187,11 @@ fn no_promised_point_is_less_safe_with_the_sets_that_stay() {
     }
     assert!(expired > 60);
 }
+
+#[test]
+fn a_set_under_no_policy_keeps_its_chain_and_no_spare() {
+    let mut site = Site::in_pools(&[('F', "disk"), ('F', "disk"), ('I', "tape"), ('F', "disk")], 2);
+    site.policies = vec![(Some("disk"), fulls(1))];
+    assert_eq!(site.reason(2), Reason::Needed(point(3), Mishap::None));
+    assert_eq!(site.kept(), [2, 3, 4]);
+}
