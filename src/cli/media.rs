@@ -146,7 +146,8 @@ pub fn run(command: &Command, context: &Context) -> Result<Outcome> {
         Command::Erase { label, accept_data_loss, yes } => {
             let erased = erase::erase(&workspace, label, *accept_data_loss, &context.confirm(*yes), progress)?;
             let line = erased.note.clone().unwrap_or(format!("Erased {}.", erased.label));
-            Ok(Outcome::new(&erased, Text::of(line)).whole(!erased.postponed))
+            let warnings = Vec::from_iter(erase::stranded_warning(&erased.stranded));
+            Ok(Outcome::new(&erased, Text::of(line)).warnings(&warnings).whole(!erased.postponed))
         }
         Command::List { pool } => {
             let media = listing::media(&workspace, pool.as_deref())?;

@@ -9,12 +9,15 @@ use super::gate::{Gate, Outcome, Purpose, Refusal};
 use super::{Workspace, supply};
 use crate::error::Result;
 use crate::media::{self, Store};
-use crate::model::{Custody, EventKind, Location, Medium, Monitor, SetId, words};
+use crate::model::{Custody, EventKind, Location, Medium, MediumId, Monitor, SetId, SetState, words};
+use crate::planner::retention::restorable_at_best;
 
 #[derive(Serialize)]
 pub struct Erased {
     pub label: String,
     pub sets: Vec<SetId>,
+    /// Sets on other media that cannot be restored without it.
+    pub stranded: Vec<SetId>,
     /// Whether the medium itself was destroyed.
     pub deleted: bool,
     /// Whether `expire` is to delete its file when that is within reach again.
@@ -46,7 +49,12 @@ pub fn erase(
     let mut gate = Gate::new(workspace, store, Purpose::Erasure { accept_data_loss }, monitor);
     let refuse = |refusal: Refusal| refusal.into_error(&medium);
     let sets = gate.check_claims(&medium).map_err(refuse)?;
-    confirm(&format!("Erase {name}, with {} on it?", words::count(sets.len(), "set", "sets")))?;
+    let mut stranded = Vec::new();
+    for source in &sources {
+        stranded.extend(stranded_without(workspace, source, medium.id)?.into_iter().filter(|set| !sets.contains(set)));
+    }
+    let warning = stranded_warning(&stranded).map(|warning| format!(" Note that {warning}.")).unwrap_or_default();
+    confirm(&format!("Erase {name}, with {} on it?{warning}", words::count(sets.len(), "set", "sets")))?;
     gate.agree_to(&sets);
 
     let outcome = match (&medium.location, medium.custody) {
@@ -73,7 +81,24 @@ pub fn erase(
     };
     workspace.event(EventKind::MediumErased, None, None, note.clone().unwrap_or(format!("medium {name} erased")));
     let postponed = matches!(outcome, Outcome::Postponed | Outcome::Requested);
-    Ok(Erased { label: name, sets, deleted: note.is_none(), postponed, note })
+    Ok(Erased { label: name, sets, stranded, deleted: note.is_none(), postponed, note })
+}
+
+/// The sets of a source whose points only this medium leads to.
+fn stranded_without(workspace: &Workspace, source: &str, medium: MediumId) -> Result<Vec<SetId>> {
+    let mut history = workspace.catalog.history(source)?;
+    let before = restorable_at_best(&history);
+    history.bases.retain(|base| !base.holder.media.contains(&medium));
+    history.runs.retain(|run| !run.holder.media.contains(&medium));
+    let after = restorable_at_best(&history);
+    let mut sets = workspace.catalog.summaries(Some(source), None)?;
+    sets.retain(|set| matches!(set.state, SetState::Complete | SetState::Damaged));
+    sets.retain(|set| set.point.is_some_and(|point| before.contains(point) && !after.contains(point)));
+    Ok(sets.iter().map(|set| set.set).collect())
+}
+
+pub fn stranded_warning(stranded: &[SetId]) -> Option<String> {
+    (!stranded.is_empty()).then(|| format!("{} cannot be restored without it", words::sets(stranded)))
 }
 
 fn erase_cartridge(workspace: &Workspace, store: &Store, gate: &mut Gate, medium: &Medium) -> Result<Outcome> {

@@ -436,3 +436,13 @@ fn the_advice_for_a_ruined_file_works_as_printed() {
     }
     assert_eq!(site.files("media"), ["mail-0002-full.bkf"]);
 }
+
+#[test]
+fn erase_names_the_sets_that_are_of_no_use_without_the_medium() {
+    let site = Site::new("", "");
+    for kind in ["full", "incremental", "incremental", "full"] {
+        site.step(&format!("backup mail --type {kind}"));
+    }
+    assert_eq!(site.ok("media erase mail-0003-incremental --yes")["stranded"], json!([]));
+    assert_eq!(site.ok("media erase mail-0001-full --yes")["stranded"], json!([2]));
+}
