@@ -79,7 +79,12 @@ impl Keyring {
     }
 
     pub fn opens(&self, head: &SetHead) -> bool {
-        head.recipients.is_empty() || self.0.iter().any(|key| head.recipients.contains(&key.public))
+        head.recipients.is_empty() || self.has_any_of(&head.recipients)
+    }
+
+    /// Whether it has the secret key to one of these public ones.
+    pub fn has_any_of(&self, recipients: &[String]) -> bool {
+        self.0.iter().any(|key| recipients.contains(&key.public))
     }
 
     /// Says which key a set takes, if that is not here.

@@ -147,6 +147,8 @@ fn a_drill_fails_if_the_config_s_own_key_opens_nothing() {
     site.ok("key new configured");
     assert_eq!(site.exits(1, "drill mail")["passed"], false);
     site.exits(2, "status --check");
+    site.ok("drill mail --identity key");
+    assert!(site.exits(1, "status --check")["problems"][0]["message"].as_str().unwrap().contains("identity"));
     site.shell("cp key configured");
     site.ok("drill mail");
     site.ok("status --check");

@@ -111,6 +111,12 @@ pub fn status(workspace: &Workspace, names: &[String], now: Timestamp, monitor: 
             status.flag(Health::Warning, None, error.message, error.hint);
         }
     }
+    let recipients: Vec<String> = workspace.config.pools.iter().flat_map(|pool| pool.recipients.clone()).collect();
+    if !workspace.keys.is_empty() && !recipients.is_empty() && !workspace.keys.has_any_of(&recipients) {
+        let message = "the identity is not the key that any pool encrypts to".to_owned();
+        let hint = "Name the right key file as `identity` in the config, or take that line out.".to_owned();
+        status.flag(Health::Warning, None, message, hint);
+    }
     if let Err(error) = workspace.config.check_retentions() {
         status.flag(Health::Warning, None, format!("nothing can expire: {error}"), error.hint);
     }
