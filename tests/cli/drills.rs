@@ -163,6 +163,7 @@ fn the_failed_drill_of_a_pool_stands_until_that_pool_passes_or_is_gone() {
     site.ok("drill mail");
     assert!(!has_passed());
     site.edit_config("pools.usb", "pools.other");
+    assert!(!site.ok("status")["problems"].to_string().contains("drill"));
     site.ok("drill mail");
     assert!(has_passed());
 }

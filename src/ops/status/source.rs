@@ -165,7 +165,9 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
         let level = if exposure.is_mostly_missing { Health::Critical } else { Health::Warning };
         flag(level, omission, format!("lastset events {name} --problems"));
     }
-    if let Some(drill) = own.last_drill.as_ref().filter(|drill| !drill.passed) {
+    let is_of_a_former_pool =
+        |drill: &Drill| drill.pool.as_ref().is_some_and(|pool| workspace.config.pool(pool).is_err());
+    if let Some(drill) = own.last_drill.as_ref().filter(|drill| !drill.passed && !is_of_a_former_pool(drill)) {
         let again = format!("lastset drill {name}{}", drill.flags);
         match &drill.problem {
             Some(problem) => flag(Health::Critical, format!("the last drill of `{name}` failed: {problem}"), again),
