@@ -12,6 +12,7 @@ use crate::model::words;
 const PROGRAM: &str = "lastset ";
 
 /// The config that the commands in a piece of advice have to name.
+#[derive(Clone)]
 pub struct ConfigFlag {
     flag: String,
     commands: Vec<String>,

@@ -208,9 +208,9 @@ pub fn main() -> ExitCode {
         // Without its supervisor nobody would keep it to its time limit, or record how it went.
         let _ = rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::TERM));
     }
-    let progress = Progress::start();
-    let context = Context::new(&cli, &progress);
     let config_flag = advice::ConfigFlag::of(&cli);
+    let progress = Progress::start(config_flag.clone());
+    let context = Context::new(&cli, &progress);
     let mut outcome = match cli.command {
         Some(command) => execute(command, &context),
         None if !cli.json && std::io::stdin().is_terminal() && std::io::stdout().is_terminal() => {

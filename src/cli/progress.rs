@@ -10,6 +10,7 @@ use rustix::event::{PollFd, PollFlags, poll};
 use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::flag;
 
+use super::advice::ConfigFlag;
 use super::output;
 use crate::error::{Error, Result};
 use crate::model::{Answer, Monitor, Silent, now, words};
@@ -22,10 +23,11 @@ pub struct Progress {
     bar: ProgressBar,
     cancelled: Arc<AtomicBool>,
     is_prompting: AtomicBool,
+    config_flag: Option<ConfigFlag>,
 }
 
 impl Progress {
-    pub fn start() -> Self {
+    pub fn start(config_flag: Option<ConfigFlag>) -> Self {
         let cancelled = Arc::new(AtomicBool::new(false));
         // Without a handler a signal simply kills us, which is safe too: the next run tidies up.
         for signal in [SIGINT, SIGTERM] {
@@ -36,7 +38,7 @@ impl Progress {
         // A file size limit then shows as a write error.
         let _ = flag::register(SIGXFSZ, Arc::default());
         let bar = ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr());
-        Self { bar, cancelled, is_prompting: AtomicBool::new(false) }
+        Self { bar, cancelled, is_prompting: AtomicBool::new(false), config_flag }
     }
 
     /// The bar stays away until it is answered.
@@ -97,7 +99,8 @@ impl Monitor for Progress {
 
     fn notice(&self, message: &str) {
         self.end_prompt(false);
-        self.bar.suspend(|| output::warn(message));
+        let message = self.config_flag.as_ref().map_or(message.to_owned(), |flag| flag.add_to(message));
+        self.bar.suspend(|| output::warn(&message));
     }
 
     fn is_attended(&self) -> bool {

@@ -355,4 +355,6 @@ fn advice_names_the_config_where_it_would_not_be_found_otherwise() {
     shell.env("PATH", crate::site::path_with_program()).current_dir("/").args(["-c", advice.lines().next().unwrap()]);
     assert!(shell.output().unwrap().status.success(), "{text}");
     site.ok("risk --config other~name.toml");
+    site.shell("rm state/catalog.db*");
+    assert!(site.text("sets --config other~name.toml").contains("name.toml' media scan` fills it"));
 }
