@@ -110,15 +110,18 @@ impl Workspace {
         }))
     }
 
-    /// Names a pool that a rebuilt catalog knows nothing of, and whose sets may build on those that it does know. A disk
-    /// that is there is caught up with anyway.
+    /// Names a pool that a rebuilt catalog knows nothing of, and whose sets may build on those that it does know. A
+    /// folder with files is caught up with anyway, and an empty one may be the mount point of a disk that is away.
     pub(super) fn unseen_pool(&self) -> Result<Option<Error>> {
         let names = self.catalog.pools_to_scan()?;
-        let is_unseen =
-            |pool: &&Pool| names.contains(&pool.name) && (pool.folder().is_none() || self.check_pool(pool).is_err());
+        let has_files = |pool: &Pool| {
+            let paths = pool.folder().and_then(|folder| durable::list(folder).ok()).unwrap_or_default();
+            paths.iter().any(|path| path.extension().is_some_and(|end| end == "bkf"))
+        };
+        let is_unseen = |pool: &&Pool| names.contains(&pool.name) && !has_files(pool);
         Ok(self.config.pools.iter().find(is_unseen).map(|Pool { name, .. }| {
-            Error::failed(format!("the catalog was filled by a scan that has not seen pool `{name}`")).hint(format!(
-                "Bring it within reach, and then: lastset media scan --pool {name}. If it has no backups: lastset expire --forget-missing"
+            Error::failed(format!("the catalog was filled by a scan that has seen no medium of pool `{name}`")).hint(format!(
+                "Make sure that it is within reach, and then: lastset media scan --pool {name}. If it has no backups: lastset expire --forget-missing"
             ))
         }))
     }

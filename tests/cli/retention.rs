@@ -327,8 +327,8 @@ fn nothing_goes_while_a_rebuilt_catalog_has_not_seen_a_pool() {
         fulls(&site, 1);
         site.rename("usb", "away");
         site.exits(3, "media scan --rebuild");
-        assert!(site.exits(3, "expire")["problems"][0].as_str().unwrap().contains("has not seen pool `usb`"));
-        site.fails("media erase mail-0001-full --yes", "has not seen pool `usb`");
+        assert!(site.exits(3, "expire")["problems"][0].as_str().unwrap().contains("no medium of pool `usb`"));
+        site.fails("media erase mail-0001-full --yes", "no medium of pool `usb`");
         assert!(site.text("status").contains("lastset media scan --pool usb"));
         if is_gone_for_good {
             assert_eq!(site.ok("expire --forget-missing")["deleted"], json!(["mail-0001-full"]));
@@ -359,4 +359,14 @@ fn a_set_that_is_under_no_retention_keeps_its_base_from_expiring() {
     fulls(&site, 1);
     assert_eq!(site.ok("expire")["expired"], json!([1]));
     assert_eq!(site.restored(0, "--to set:3"), kept);
+}
+
+#[test]
+fn an_empty_folder_is_not_taken_for_a_pool_that_a_rebuild_has_seen() {
+    let site = Site::new("retention = { fulls = 1 }", SECOND_POOL);
+    fulls(&site, 2);
+    site.ok("media scan --rebuild");
+    assert_eq!(site.exits(3, "expire")["expired"], json!([]));
+    site.ok("media scan --pool usb");
+    assert_eq!(site.ok("expire")["expired"], json!([1]));
 }

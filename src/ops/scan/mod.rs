@@ -86,7 +86,8 @@ pub fn scan(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> 
             Home::Tape(tape) => scanner.library(tape, false),
             Home::Bucket(bucket) => scanner.bucket(bucket),
         };
-        if outcome.is_ok() {
+        // An empty folder is an empty pool only on the operator's word, since its disk may not be mounted.
+        if outcome.is_ok() && (named.is_some() || pool.folder().is_none()) {
             workspace.catalog.set_scanned(&pool.name)?;
         }
         // One pool out of reach should not keep the others from being read.
