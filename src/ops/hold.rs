@@ -9,7 +9,7 @@ use uuid::Uuid;
 use super::Workspace;
 use crate::durable;
 use crate::error::{Error, IoContext, Result};
-use crate::model::{EventKind, History, Label, MediumId, Monitor, Point, SetId, SetState, Timestamp, now};
+use crate::model::{EventKind, History, Label, MediumId, Monitor, Point, SetId, SetState, Timestamp, now, words};
 use crate::planner::retention::Promises;
 use crate::planner::{self, Request, older};
 
@@ -39,9 +39,21 @@ pub fn hold(
     release: bool,
     monitor: &dyn Monitor,
 ) -> Result<HoldReport> {
-    let (uuid, source) = match workspace.holds()?.into_iter().find(|hold| release && hold.set == set) {
-        Some(hold) => (hold.uuid, hold.source),
-        None => workspace.head_of(set).map(|head| (head.uuid, head.source))?,
+    let mut going = workspace.holds()?;
+    going.retain(|hold| release && hold.set == set);
+    let (uuid, source) = match &going[..] {
+        [] => workspace.head_of(set).map(|head| (head.uuid, head.source))?,
+        [hold] => (hold.uuid, hold.source.clone()),
+        // A catalog that was lost or put back gives numbers out again.
+        several => {
+            let describe = |hold: &Hold| {
+                let path = workspace.hold_folder().join(hold.uuid.to_string());
+                format!("{} (since {})", path.display(), words::time(hold.since))
+            };
+            let files: Vec<String> = several.iter().map(describe).collect();
+            return Err(Error::failed(format!("{} holds are on different sets with the number {set}", several.len()))
+                .hint(format!("Delete the file of the one that is over: {}", files.join(" or "))));
+        }
     };
     // No expiry may be under way.
     let (_lock, path) =

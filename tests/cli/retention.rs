@@ -370,3 +370,15 @@ fn an_empty_folder_is_not_taken_for_a_pool_that_a_rebuild_has_seen() {
     site.ok("media scan --pool usb");
     assert_eq!(site.ok("expire")["expired"], json!([1]));
 }
+
+#[test]
+fn of_two_holds_with_one_number_neither_is_released_by_guess() {
+    let site = Site::new("", "");
+    for _ in 0..2 {
+        site.shell("rm -f state/catalog.db* media/*");
+        site.step("backup mail");
+        site.ok("hold 1");
+    }
+    site.fails("hold 1 --release", "2 holds");
+    assert_eq!(site.ok("hold").as_array().unwrap().len(), 2);
+}
