@@ -164,3 +164,36 @@ fn an_erasure_that_waits_can_be_undone_and_one_that_accepts_data_loss_is_final()
     assert_eq!(site.ok("sets")[0]["state"], "expired");
     assert_eq!(site.ok("expire")["deleted"], json!(["mail-0001-full"]));
 }
+
+#[test]
+fn erase_spares_an_expired_set_that_is_needed_again() {
+    for is_postponed in [false, true] {
+        let site = Site::new("retention = { fulls = 1, grace = '3 days' }", "");
+        let states = fulls(&site, 3);
+        assert_eq!(site.ok("expire")["expired"], json!([1, 2]));
+        site.ok("media erase mail-0001-full --yes");
+        if is_postponed {
+            site.rename("media/mail-0002-full.bkf", "away");
+            site.exits(3, "media erase mail-0002-full --yes");
+            site.rename("away", "media/mail-0002-full.bkf");
+        }
+        fs::remove_file(site.medium(3)).unwrap();
+        if is_postponed {
+            for command in ["expire --dry-run", "expire"] {
+                assert_eq!(site.exits(3, command)["deleted"], json!([]));
+            }
+        } else {
+            site.fails("media erase mail-0002-full --yes", "needed again");
+        }
+        assert_eq!(site.restored(0, "--to set:2"), states[1]);
+    }
+}
+
+#[test]
+fn erase_spares_a_set_that_the_first_release_expired_until_it_has_been_judged() {
+    let site = Site::new("", "");
+    fulls(&site, 1);
+    site.expire_unjudged("1");
+    site.fails("media erase mail-0001-full --yes", "0.1.0");
+    assert_eq!(site.ok("media erase mail-0001-full --yes --accept-data-loss")["deleted"], true);
+}

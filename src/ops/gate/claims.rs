@@ -56,7 +56,9 @@ impl Gate<'_> {
                 .into()),
             (Claim::Unknown, _) if !self.gives_up_the_unknown() => Err(holds_more(medium).into()),
             // What an unfinished set has left is judged by reading it.
-            (Claim::None | Claim::Unfinished | Claim::Unknown, _) | (_, Purpose::Erasure { .. }) => Ok(()),
+            (Claim::None | Claim::Unfinished | Claim::Unknown, _) => Ok(()),
+            // The sets that count are judged together, afterwards.
+            (Claim::Counts, Purpose::Erasure { .. }) | (_, Purpose::Erasure { accept_data_loss: true }) => Ok(()),
             (Claim::Counts, _) => Err(Error::failed(format!("{name} holds sets that have not expired"))
                 .hint(format!("To give them up: {}", erase_command(medium)))
                 .into()),
@@ -69,7 +71,7 @@ impl Gate<'_> {
 
     fn check_expired(&mut self, medium: &Medium, resident: &Resident, since: Timestamp) -> Verdict<()> {
         let Resident { set, source, .. } = resident;
-        let waits = self.purpose != (Purpose::Expiry { waits_for_grace: false });
+        let waits = matches!(self.purpose, Purpose::Expiry { waits_for_grace: true } | Purpose::Reuse { .. });
         if let Some(end) = self.workspace.grace_until(source, medium, since).filter(|_| waits) {
             return Err(Refusal::NotYet(format!("its grace lasts until {}", words::time(end))));
         }

@@ -85,7 +85,7 @@ impl Refusal {
         match self {
             Self::Trouble(error) => error,
             Self::NotYet(reason) => Error::failed(format!("{name} stays, since {reason}"))
-                .hint(format!("To give it up now: {}", erase_command(medium))),
+                .hint(format!("To give it up all the same: {} --accept-data-loss", erase_command(medium))),
         }
     }
 }
