@@ -315,7 +315,7 @@ fn a_mark_on_one_medium_lets_no_other_be_erased() {
         site.ok(&format!("media mark mail-0001-full {mark}"));
         site.fails("media erase mail-0002-incremental --yes", refusal);
         if hold || mark == "lost" {
-            site.fails("media erase mail-0001-full --yes", refusal);
+            site.fails("media erase mail-0001-full --yes", if hold { "on hold" } else { "promised" });
         }
         site.ok("media mark mail-0001-full good");
         assert_eq!(site.restored(0, "--to set:3"), states[1]);

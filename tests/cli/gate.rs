@@ -197,3 +197,12 @@ fn erase_spares_a_set_that_the_first_release_expired_until_it_has_been_judged() 
     site.fails("media erase mail-0001-full --yes", "0.1.0");
     assert_eq!(site.ok("media erase mail-0001-full --yes --accept-data-loss")["deleted"], true);
 }
+
+#[test]
+fn erase_spares_the_last_copy_that_is_there_although_it_is_marked_lost() {
+    let site = Site::new("", "");
+    fulls(&site, 2);
+    site.ok("media mark mail-0001-full lost");
+    fs::remove_file(site.medium(2)).unwrap();
+    site.fails("media erase mail-0001-full --yes", "could not be restored at all");
+}

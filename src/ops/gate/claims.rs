@@ -113,8 +113,13 @@ impl Gate<'_> {
             return Err(doubt);
         }
         let source = self.workspace.source(name)?;
-        let inventory = Inventory::before_erasure(self.workspace, &source, self.monitor)?;
+        let mut inventory = Inventory::before_erasure(self.workspace, &source, self.monitor)?;
         let promises = inventory.promises()?;
+        let is_written_off = self.is_written_off(medium);
+        if let Some(own) = inventory.history.media.get_mut(&medium.id).filter(|_| !is_written_off) {
+            // It may have been marked lost, and have turned up.
+            own.custody = Custody::OnSite;
+        }
         let as_seen = &inventory.history;
         if let Some(loss) = loss_without(as_seen, &promises, medium.id) {
             return Err(needed(medium, name, &loss));
@@ -134,7 +139,7 @@ impl Gate<'_> {
             }
         }
         // Only the operator's word on this very medium lets it go. What is said of others may yet prove wrong.
-        if !self.is_written_off(medium)
+        if !is_written_off
             && let Some(at_best) = without_bad_news(as_seen)
             && let Some(loss) = loss_without(&at_best, &promises, medium.id)
         {
