@@ -206,3 +206,19 @@ fn erase_spares_the_last_copy_that_is_there_although_it_is_marked_lost() {
     fs::remove_file(site.medium(2)).unwrap();
     site.fails("media erase mail-0001-full --yes", "could not be restored at all");
 }
+
+#[test]
+fn an_erasure_that_has_waited_takes_no_set_that_was_unknown_when_it_was_asked_for() {
+    let site = Site::new("", &format!("append = true\n{SECOND_POOL}"));
+    let back_up = || ["disk", "usb"].map(|pool| site.step(&format!("backup mail --pool {pool}")));
+    back_up();
+    site.shell("cp -a state old");
+    let [unknown, _] = back_up();
+    site.shell("rm -r state; mv old state; mv media/disk-0001.bkf away");
+    site.exits(3, "media erase disk-0001 --yes");
+    site.rename("away", "media/disk-0001.bkf");
+    for command in ["expire --dry-run", "expire"] {
+        assert_eq!(site.exits(3, command)["deleted"], json!([]));
+    }
+    assert_eq!(site.restored(0, "--to set:3"), unknown);
+}

@@ -1,10 +1,11 @@
 //! Media that the operator has erased while their files were away.
 
 use super::{Expiry, Waiting, with_hint};
-use crate::error::Result;
+use crate::catalog::Disposal;
+use crate::error::{Error, Result};
 use crate::media::Spot;
 use crate::model::{Medium, SetId};
-use crate::ops::gate::{Gate, Purpose};
+use crate::ops::gate::{Gate, Outcome, Purpose};
 use crate::ops::{Workspace, erase};
 
 impl Expiry<'_> {
@@ -37,12 +38,18 @@ impl Expiry<'_> {
     /// Returns whether its file is deleted, or would be.
     fn erase(&self, medium: &Medium) -> Result<bool> {
         let Self { workspace, store, monitor, .. } = *self;
-        if !self.request.dry_run {
-            return Ok(erase::erase(workspace, &medium.label.name, false, &|_| Ok(()), monitor)?.deleted);
+        if self.request.dry_run {
+            let gate = Gate::new(workspace, store, Purpose::Erasure { accept_data_loss: false }, monitor);
+            let outcome =
+                gate.dry_run(Default::default()).delete(medium).map_err(|refusal| refusal.into_error(medium))?;
+            return Ok(outcome == Outcome::Deleted);
         }
-        let gate = Gate::new(workspace, store, Purpose::Erasure { accept_data_loss: false }, monitor);
-        gate.dry_run(Default::default()).check_claims(medium).map_err(|refusal| refusal.into_error(medium))?;
-        Ok(true)
+        // An erasure begins by adopting what the catalog lacks, and a file with such sets loses its mark.
+        let confirm = |_: &str| match workspace.catalog.disposal(medium.id)? {
+            Some(Disposal::Requested) => Ok(()),
+            _ => Err(Error::failed("it holds more than the catalog knew when that was asked for")),
+        };
+        Ok(erase::erase(workspace, &medium.label.name, false, &confirm, monitor)?.deleted)
     }
 }
 
