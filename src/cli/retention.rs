@@ -79,10 +79,12 @@ fn undo(args: &ExpireArgs, context: &Context) -> Result<Outcome> {
     let report = expire::undo(&context.workspace()?, &args.sources, context.progress)?;
     let mut text = Text::default();
     if report.revived.is_empty() {
-        text.line("No expired set is still on its media, so there is nothing to undo.");
+        text.line("No expired set can be brought back, so there is nothing to undo.");
     } else {
         text.line(format!("Brought back {}.", words::sets(&report.revived)));
-        text.line("The next `lastset expire` gives them up again, unless you change the retention or set a hold.");
+        text.line(
+            "What no retention keeps goes again at the next `lastset expire`. Change the retention, or set a hold.",
+        );
     }
     Ok(Outcome::new(&report, text).warnings(&report.warnings))
 }

@@ -9,7 +9,9 @@ use uuid::Uuid;
 use super::Workspace;
 use crate::durable;
 use crate::error::{Error, IoContext, Result};
-use crate::model::{EventKind, History, Label, MediumId, Monitor, Point, SetId, SetState, Timestamp, now, words};
+use crate::model::{
+    EventKind, History, Label, MediumId, Monitor, Point, SetId, SetState, SetSummary, Timestamp, now, words,
+};
 use crate::planner::retention::Promises;
 use crate::planner::{self, Request, older};
 
@@ -61,10 +63,11 @@ pub fn hold(
     if release {
         durable::remove(&path)?;
     } else {
-        let state = workspace.catalog.summary(set)?.state;
+        let SetSummary { state, recoverable, .. } = workspace.catalog.summary(set)?;
         if !matches!(state, SetState::Complete | SetState::Damaged) {
+            let way_back = if recoverable { "lastset expire --undo" } else { "lastset media scan" };
             return Err(Error::failed(format!("set {set} is {state}, so there is nothing to hold"))
-                .hint("If an expired set is still on its medium, `lastset expire --undo` brings it back."));
+                .hint(format!("If it is still whole on its media, `{way_back}` brings it back.")));
         }
         let media = workspace.catalog.volumes(set)?.iter().map(|(_, medium)| medium.label.uuid).collect();
         let hold = Hold { set, uuid, source: source.clone(), since: now(), reason: reason.map(str::to_owned), media };

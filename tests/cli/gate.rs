@@ -222,3 +222,17 @@ fn an_erasure_that_has_waited_takes_no_set_that_was_unknown_when_it_was_asked_fo
     }
     assert_eq!(site.restored(0, "--to set:3"), unknown);
 }
+
+#[test]
+fn expire_says_what_an_erasure_that_has_waited_takes() {
+    let site = Site::new("", "");
+    for kind in ["full", "incremental", "full"] {
+        site.step(&format!("backup mail --type {kind}"));
+    }
+    site.rename("media/mail-0001-full.bkf", "away");
+    site.exits(3, "media erase mail-0001-full --yes");
+    site.rename("away", "media/mail-0001-full.bkf");
+    assert_eq!(site.ok("expire --dry-run")["sets"][0]["expires"], true);
+    assert!(site.ok("expire")["warnings"][0].as_str().unwrap().contains("set 2 cannot be restored"));
+    assert!(site.exits(1, "hold 1")["error"]["hint"].as_str().unwrap().contains("lastset media scan"));
+}

@@ -36,7 +36,7 @@ impl Expiry<'_> {
     }
 
     /// Returns whether its file is deleted, or would be.
-    fn erase(&self, medium: &Medium) -> Result<bool> {
+    fn erase(&mut self, medium: &Medium) -> Result<bool> {
         let Self { workspace, store, monitor, .. } = *self;
         if self.request.dry_run {
             let gate = Gate::new(workspace, store, Purpose::Erasure { accept_data_loss: false }, monitor);
@@ -49,7 +49,19 @@ impl Expiry<'_> {
             Some(Disposal::Requested) => Ok(()),
             _ => Err(Error::failed("it holds more than the catalog knew when that was asked for")),
         };
-        Ok(erase::erase(workspace, &medium.label.name, false, &confirm, monitor)?.deleted)
+        let erased = erase::erase(workspace, &medium.label.name, false, &confirm, monitor)?;
+        let warning = erase::stranded_warning(&erased.stranded);
+        self.report.warnings.extend(warning.map(|warning| format!("{} is erased, and {warning}", erased.label)));
+        Ok(erased.deleted)
+    }
+
+    /// A dry run has judged the sets as if those media stayed.
+    pub(super) fn show_erased_sets(&mut self) {
+        let is_erased = |label: &String| self.report.deleted.contains(label);
+        for fate in self.report.sets.iter_mut().filter(|fate| fate.media.iter().any(is_erased)) {
+            fate.expires = true;
+            fate.reason = "a medium of it is to be erased, as was asked for while that was away".to_owned();
+        }
     }
 }
 

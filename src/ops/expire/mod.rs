@@ -111,6 +111,9 @@ fn expire_where(
             expiry.expire_sets(source)?;
         }
     }
+    if request.dry_run {
+        expiry.show_erased_sets();
+    }
     let turn = take_turn()?;
     let mut spent = expiry.spent_media(&sources)?;
     expiry.note_shared_media(&spent);
@@ -256,7 +259,11 @@ impl Expiry<'_> {
             let residents = catalog.residents(medium.id)?;
             let is_chosen = |name: &String| sources.iter().any(|source| source.name == *name);
             let has_revived = residents.iter().any(|resident| self.report.revived.contains(&resident.set));
-            if !has_revived && (residents.is_empty() || residents.iter().any(|resident| is_chosen(&resident.source))) {
+            let is_erased = self.report.deleted.contains(&medium.label.name);
+            if !has_revived
+                && !is_erased
+                && (residents.is_empty() || residents.iter().any(|resident| is_chosen(&resident.source)))
+            {
                 media.push(medium);
             }
         }
@@ -267,8 +274,8 @@ impl Expiry<'_> {
     fn note_shared_media(&mut self, spent: &[Medium]) {
         let going = self.report.sets.iter().filter(|fate| fate.expires);
         let mut labels: BTreeSet<&String> = going.flat_map(|fate| &fate.media).collect();
-        for medium in spent {
-            labels.remove(&medium.label.name);
+        for label in spent.iter().map(|medium| &medium.label.name).chain(&self.report.deleted) {
+            labels.remove(label);
         }
         let waiting =
             |label: &String| Waiting { label: label.clone(), reason: "it also has sets that stay".to_owned() };
