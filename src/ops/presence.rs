@@ -111,14 +111,10 @@ impl Workspace {
     }
 
     /// Names a pool that a rebuilt catalog knows nothing of, and whose sets may build on those that it does know. A
-    /// folder with files is caught up with anyway, and an empty one may be the mount point of a disk that is away.
+    /// backup to it proves nothing, since that may have gone under the mount point of a disk that is away.
     pub(super) fn unseen_pool(&self) -> Result<Option<Error>> {
         let names = self.catalog.pools_to_scan()?;
-        let has_files = |pool: &Pool| {
-            let paths = pool.folder().and_then(|folder| durable::list(folder).ok()).unwrap_or_default();
-            paths.iter().any(|path| path.extension().is_some_and(|end| end == "bkf"))
-        };
-        let is_unseen = |pool: &&Pool| names.contains(&pool.name) && !has_files(pool);
+        let is_unseen = |pool: &&Pool| names.contains(&pool.name);
         Ok(self.config.pools.iter().find(is_unseen).map(|Pool { name, .. }| {
             Error::failed(format!("the catalog was filled by a scan that has seen no medium of pool `{name}`")).hint(format!(
                 "Make sure that it is within reach, and then: lastset media scan --pool {name}. If it has no backups: lastset expire --forget-missing"

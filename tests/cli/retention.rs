@@ -366,9 +366,12 @@ fn an_empty_folder_is_not_taken_for_a_pool_that_a_rebuild_has_seen() {
     let site = Site::new("retention = { fulls = 1 }", SECOND_POOL);
     fulls(&site, 2);
     site.ok("media scan --rebuild");
+    // Nor is it after a backup, which may have gone under the mount point.
+    site.step("backup mail --pool usb");
     assert_eq!(site.exits(3, "expire")["expired"], json!([]));
+    assert_eq!(site.ok("expire --forget-missing --dry-run")["expired"], json!([1, 2]));
     site.ok("media scan --pool usb");
-    assert_eq!(site.ok("expire")["expired"], json!([1]));
+    assert_eq!(site.ok("expire")["expired"], json!([1, 2]));
 }
 
 #[test]

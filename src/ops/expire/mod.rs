@@ -193,6 +193,9 @@ impl Expiry<'_> {
         if self.request.trusts_clock {
             inventory.trust_clock();
         }
+        if self.request.forgets_missing {
+            inventory.forget_unseen_pools();
+        }
         let judgement = inventory.judge(self.monitor)?;
         self.add_judgement(source, judgement)
     }

@@ -36,6 +36,7 @@ pub struct Inventory<'a> {
     /// Of every backup that was finished, also those that are gone.
     readings: Vec<Reading>,
     clock_trusted: Option<Reading>,
+    unseen_pool: Option<Error>,
     warnings: Vec<String>,
 }
 
@@ -134,6 +135,7 @@ impl<'a> Inventory<'a> {
             candidates: Vec::new(),
             readings,
             clock_trusted,
+            unseen_pool: workspace.unseen_pool()?,
             warnings: Vec::new(),
         };
         let held: BTreeSet<_> = workspace.holds()?.into_iter().map(|hold| hold.uuid).collect();
@@ -145,6 +147,11 @@ impl<'a> Inventory<'a> {
     /// For a dry run: judges as if the operator had vouched for the clock just now.
     pub fn trust_clock(&mut self) {
         self.clock_trusted = self.readings.iter().max().map(|last| Reading { time: now(), ..*last });
+    }
+
+    /// For a dry run: judges as if the operator had said that the pools which no scan has seen are empty.
+    pub fn forget_unseen_pools(&mut self) {
+        self.unseen_pool = None;
     }
 
     fn media_of(&self, set: &SetSummary) -> impl Iterator<Item = &Medium> {
@@ -249,7 +256,7 @@ impl<'a> Inventory<'a> {
         if self.sets.iter().all(|set| kept.contains_key(&set.set)) {
             return Ok(None);
         }
-        let doubt = self.workspace.untraced_hold(&self.source.name)?.or(self.workspace.unseen_pool()?);
+        let doubt = self.workspace.untraced_hold(&self.source.name)?.or(self.unseen_pool.clone());
         let Some(doubt) = doubt else { return Ok(None) };
         for set in &self.sets {
             kept.entry(set.set).or_insert(Reason::Unseen);

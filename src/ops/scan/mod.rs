@@ -100,6 +100,13 @@ pub fn scan(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> 
     for pool in scanner.report.media.iter().map(|medium| &medium.pool).collect::<BTreeSet<_>>() {
         workspace.catalog.set_scanned(pool)?;
     }
+    if let Some(folder) =
+        named.and_then(Pool::folder).filter(|_| request.paths.is_empty() && scanner.report.media.is_empty())
+    {
+        let warning =
+            format!("{} has no media. If its disk is not mounted, scan it before anything expires", folder.display());
+        scanner.report.warnings.push(warning);
+    }
     scanner.close_open_sets(request.salvage)?;
     scanner.fetch_other_listings()?;
     scanner.write_off_overwritten()?;

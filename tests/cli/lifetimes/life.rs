@@ -442,6 +442,10 @@ impl Life {
             self.run("verify");
             rotated.iter().for_each(|name| self.swap_disks(name));
         }
+        // Nothing expires until the operator has vouched for a pool that is empty.
+        for pool in self.world.pools.iter().filter(|pool| scans && self.world.site.files(pool.name).is_empty()) {
+            self.world.run(&format!("media scan --pool {}", pool.title()));
+        }
         self.memory.is_behind = !scans;
         self.memory.last_backup.clear();
         self.world.prepare_trial(Media::AllBack);
