@@ -50,6 +50,8 @@ ALTER TABLE sets ADD COLUMN expired INTEGER;
 ALTER TABLE sets ADD COLUMN state_before TEXT;
 -- Whether it went by `media erase` rather than by a retention.
 ALTER TABLE sets ADD COLUMN erased INTEGER NOT NULL DEFAULT 0;
+-- It went because a volume of it was erased unseen. That may turn up, so the other volumes wait for the operator.
+ALTER TABLE sets ADD COLUMN remnant INTEGER NOT NULL DEFAULT 0;
 
 -- The operator has vouched for the clock up to this time, when this was the source's last set.
 ALTER TABLE sources ADD COLUMN clock_trusted INTEGER;

@@ -27,6 +27,8 @@ pub enum Claim {
     Unfinished,
     /// Only a medium has told of it, and its manifest has not been found.
     Unknown,
+    /// Another volume of it was erased unseen. If that turns up, a scan makes the set whole again.
+    Remnant,
     /// It was never finished, or none of its items is left.
     None,
 }
@@ -64,6 +66,8 @@ pub enum Sentence {
     Erase,
     /// It leaves the catalog.
     Forget,
+    /// It leaves the catalog on the operator's word that it is lost, and may yet turn up.
+    WriteOff,
 }
 
 /// Changes whenever a medium is found or declared to be worse than it was.
@@ -78,7 +82,7 @@ impl Catalog {
 
     /// Their volumes stay on record, since other sets may follow them on a medium.
     pub fn expire_sets(&self, sets: &[SetId], time: Timestamp) -> Result<()> {
-        let sql = "UPDATE sets SET state_before = state, state = 'expired', expired = ?
+        let sql = "UPDATE sets SET state_before = state, state = 'expired', expired = ?, remnant = 0
                    WHERE id = ? AND state IN ('complete', 'salvaged')";
         self.write(|connection| sets.iter().try_for_each(|set| execute(connection, sql, (Time(time), set)).map(drop)))
     }
@@ -184,6 +188,13 @@ impl Catalog {
             }
             match sentence {
                 Sentence::Forget => forget(connection, medium)?,
+                Sentence::WriteOff => {
+                    forget(connection, medium)?;
+                    let sql = "UPDATE sets SET remnant = 1 WHERE id = ? AND state = 'expired' AND state_before IS NULL";
+                    for resident in residents.iter().filter(|own| own.claim != Claim::None) {
+                        execute(connection, sql, [resident.set])?;
+                    }
+                }
                 Sentence::Erase => {
                     drop_volumes(connection, medium)?;
                     execute(connection, "UPDATE media SET disposal = 'erased', sealed = 1 WHERE id = ?", [medium])?;
@@ -237,7 +248,7 @@ impl Catalog {
 }
 
 fn residents(connection: &Connection, medium: MediumId) -> SqlResult<Vec<Resident>> {
-    let sql = "SELECT sets.id, name, state, given_up, expired, state_before IS NOT NULL AS can_return
+    let sql = "SELECT sets.id, name, state, given_up, expired, remnant, state_before IS NOT NULL AS can_return
                FROM volumes JOIN sets ON sets.id = set_id JOIN sources ON sources.id = source_id
                WHERE medium_id = ? ORDER BY start_block";
     rows(connection, sql, [medium], |row| {
@@ -257,6 +268,7 @@ fn claim(row: &Row) -> SqlResult<Claim> {
         SetState::Expired => match row.any_time("expired")? {
             None => Claim::Unjudged,
             Some(since) if row.get("can_return")? => Claim::Expired { since },
+            Some(_) if row.get("remnant")? => Claim::Remnant,
             Some(_) => Claim::None,
         },
     })

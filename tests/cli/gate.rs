@@ -236,3 +236,37 @@ fn expire_says_what_an_erasure_that_has_waited_takes() {
     assert!(site.ok("expire")["warnings"][0].as_str().unwrap().contains("set 2 cannot be restored"));
     assert!(site.exits(1, "hold 1")["error"]["hint"].as_str().unwrap().contains("lastset media scan"));
 }
+
+#[test]
+fn the_other_volumes_of_a_set_wait_for_the_operator_when_a_lost_one_is_erased() {
+    for turns_up in [true, false] {
+        let home = Home::new("", "volume_size = '32 KiB'");
+        let site = &home.site;
+        home.put("large", noise(1, 50_000));
+        let only = home.backup("full");
+        site.rename("media/home-0001-full.2.bkf", "away");
+        site.ok("media mark home-0001-full.2 lost");
+        site.ok("media erase home-0001-full.2 --yes");
+        for command in ["expire", "media scan", "expire"] {
+            assert!(site.run(command).1["deleted"][0].is_null());
+        }
+        if turns_up {
+            site.rename("away", "media/home-0001-full.2.bkf");
+            site.ok("media scan");
+            assert_eq!(home.restored(0, ""), only);
+        } else {
+            assert_eq!(site.ok("media erase home-0001-full --yes")["deleted"], true);
+        }
+    }
+}
+
+#[test]
+fn the_other_volumes_of_a_set_go_with_the_next_expiry_when_one_was_really_destroyed() {
+    let home = Home::new("", "volume_size = '32 KiB'");
+    home.put("large", noise(1, 50_000));
+    home.backup("full");
+    home.backup("full");
+    home.site.ok("media erase home-0001-full.2 --yes");
+    home.site.ok("expire");
+    assert!(home.site.files("media").iter().all(|file| file.starts_with("home-0002")));
+}

@@ -59,6 +59,10 @@ impl Gate<'_> {
             (Claim::None | Claim::Unfinished | Claim::Unknown, _) => Ok(()),
             // The sets that count are judged together, afterwards.
             (Claim::Counts, Purpose::Erasure { .. }) | (_, Purpose::Erasure { accept_data_loss: true }) => Ok(()),
+            (Claim::Remnant, Purpose::Erasure { .. }) => Ok(()),
+            (Claim::Remnant, _) => Err(Refusal::NotYet(format!(
+                "it is part of set {set}, whose erased volume may turn up. If it does, run `lastset media scan`; if not, erase this too"
+            ))),
             (Claim::Counts, _) => Err(Error::failed(format!("{name} holds sets that have not expired"))
                 .hint(format!("To give them up: {}", erase_command(medium)))
                 .into()),

@@ -159,8 +159,9 @@ impl<'a> Gate<'a> {
     /// Takes a medium out of the catalog, and leaves the medium itself alone.
     pub fn forget(&mut self, medium: &Medium) -> Verdict<Outcome> {
         self.check_claims(medium)?;
+        let may_be_regretted = self.purpose == Purpose::Erasure { accept_data_loss: false };
         if self.dry_run.is_none() {
-            self.condemn(medium, Sentence::Forget)?;
+            self.condemn(medium, if may_be_regretted { Sentence::WriteOff } else { Sentence::Forget })?;
         }
         Ok(Outcome::Forgotten)
     }
