@@ -51,6 +51,7 @@ fn every_kind_of_bad_news_can_be_thought_away() {
         let at_best = without_bad_news(&site.history).unwrap();
         assert!(at_best.holders().all(|holder| Mishap::None.spares(&at_best, holder)));
         assert_eq!(at_best.media[&1].is_offsite(), was_offsite);
+        assert!(restorable_at_best(&site.history).contains(point(1)));
     }
 }
 
