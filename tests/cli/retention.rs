@@ -5,6 +5,8 @@ use std::fs;
 use serde_json::{Value, json};
 
 use crate::care::SECOND_POOL;
+use crate::cluster::Cluster;
+use crate::conformance::{Subject, storage_group};
 use crate::site::{Contents, Site, damage_object};
 use crate::tree::Home;
 
@@ -384,4 +386,25 @@ fn of_two_holds_with_one_number_neither_is_released_by_guess() {
     }
     site.fails("hold 1 --release", "2 holds");
     assert_eq!(site.ok("hold").as_array().unwrap().len(), 2);
+}
+
+fn holds_raise_no_alarm(mut subject: impl Subject) {
+    let name = subject.source();
+    for kind in ["full", "incremental"] {
+        subject.change();
+        subject.site().ok(&format!("backup {name} --type {kind}"));
+    }
+    let site = subject.site();
+    site.ok("hold 1");
+    site.ok("hold 2");
+    assert!(!site.text("status").contains("on hold"));
+    site.rename("media", "away");
+    assert_eq!(site.text("status").matches("is on hold, and cannot be restored").count(), 2);
+}
+
+#[test]
+fn a_held_set_of_any_engine_is_traced_to_its_base() {
+    holds_raise_no_alarm(Home::new("", ""));
+    holds_raise_no_alarm(storage_group());
+    holds_raise_no_alarm(Cluster::new(""));
 }
