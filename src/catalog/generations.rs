@@ -96,6 +96,14 @@ impl Catalog {
         self.read(|connection| first_row(connection, sql, (stream, Time(time)), |row| row.get(0)))
     }
 
+    /// The last generation of a stream that is known to have begun by `time`. Those that are known only by number may
+    /// have come later, or may never have been finished.
+    pub fn known_generation_at(&self, stream: StreamId, time: Timestamp) -> Result<Option<u64>> {
+        let sql = "SELECT number FROM generations WHERE stream_id = ? AND coalesce(first_commit, closed) <= ?
+                   ORDER BY coalesce(first_commit, closed) DESC, number DESC LIMIT 1";
+        self.read(|connection| first_row(connection, sql, (stream, Time(time)), |row| row.get(0)))
+    }
+
     /// When generations of a stream closed: the newest few, and those at which sets were written.
     pub fn landmarks(&self, stream: StreamId) -> Result<Vec<(u64, Timestamp)>> {
         let sql = "SELECT point_number, started AS time FROM sets WHERE point_stream = ?1

@@ -408,3 +408,19 @@ fn a_held_set_of_any_engine_is_traced_to_its_base() {
     holds_raise_no_alarm(storage_group());
     holds_raise_no_alarm(Cluster::new(""));
 }
+
+#[test]
+fn a_window_keeps_the_point_at_its_start_when_the_next_backup_was_killed() {
+    let home = Home::new("retention = { window = '60 hours' }", "");
+    let site = &home.site;
+    let first = home.backup("full");
+    home.put("new", "file");
+    // It has taken a generation number, which no set will ever have.
+    site.stopped_at("backup home", "listings/home/head.new").kill();
+    site.rename("state/listings/home/head.new", "state/listings/home/head");
+    for day in 1..=3 {
+        site.later(day, 0, "backup home");
+    }
+    assert_eq!(site.later(3, 0, "expire")["expired"], json!([]));
+    assert_eq!(home.restored(0, "--to set:1"), first);
+}

@@ -187,7 +187,7 @@ impl<'a> Inventory<'a> {
         let none = BTreeSet::new();
         let Some(latest) = self.survey.latest(&none) else { return Ok(T::default()) };
         let failure = RefCell::new(None::<Error>);
-        let generation_at = |stream, time| match self.workspace.catalog.generation_at(stream, time) {
+        let generation_at = |stream, time| match self.workspace.catalog.known_generation_at(stream, time) {
             Ok(number) => number,
             Err(error) => {
                 failure.replace(Some(error));

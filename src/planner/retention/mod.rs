@@ -92,7 +92,7 @@ pub struct Question<'a> {
     pub timeline: &'a Timeline,
     /// How many media have to be able to die together, if they can today.
     pub deaths: usize,
-    /// The generation of a stream that a restore to a time ends with.
+    /// The last generation of a stream that is known to have begun by a time.
     pub generation_at: &'a dyn Fn(StreamId, Timestamp) -> Option<u64>,
 }
 
