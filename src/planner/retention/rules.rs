@@ -122,16 +122,7 @@ impl<'a> Rules<'a> {
     }
 
     fn keep_fulls(&mut self, newest_first: &[&Candidate], count: usize) {
-        let Some(oldest) = self.oldest_full(newest_first, count, |set| self.counts(set)) else {
-            self.keep(&Reason::TooFewFulls, |_| true);
-            if !self.is_for_a_pool() {
-                self.promise_since(Timestamp::default(), None);
-            } else if let Some(oldest) = self.oldest_full(newest_first, count, |_| true) {
-                // What the pool would promise if its fulls were sound and present stays promised.
-                self.promise_since(newest_first[oldest].started, newest_first[oldest].point);
-            }
-            return;
-        };
+        let Some(oldest) = self.oldest_full(newest_first, count) else { return self.keep_all(newest_first) };
         let full = newest_first[oldest];
         self.keep_since(
             &Reason::Fulls,
@@ -140,13 +131,25 @@ impl<'a> Rules<'a> {
         );
     }
 
+    /// For as long as there are too few fulls. A pool promises nothing from before its first base but its own points.
+    fn keep_all(&mut self, newest_first: &[&Candidate]) {
+        self.keep(&Reason::TooFewFulls, |_| true);
+        if !self.is_for_a_pool() {
+            return self.promise_since(Timestamp::default(), None);
+        }
+        self.promises.extend(&Promises::of(newest_first.iter().filter_map(|set| set.point)));
+        let with_bases = self.sets_with_bases();
+        if let Some(oldest) = newest_first.iter().rfind(|set| with_bases.contains(&set.set)) {
+            self.promise_since(oldest.started, oldest.point);
+        }
+    }
+
+    fn sets_with_bases(&self) -> BTreeSet<SetId> {
+        self.question.history.bases.iter().filter_map(|base| base.holder.set).collect()
+    }
+
     /// The index of the set from which on each database has so many fulls that count. None if one has fewer.
-    fn oldest_full(
-        &self,
-        newest_first: &[&Candidate],
-        count: usize,
-        counts: impl Fn(&Candidate) -> bool,
-    ) -> Option<usize> {
+    fn oldest_full(&self, newest_first: &[&Candidate], count: usize) -> Option<usize> {
         let stream = self.question.history.streams.last()?;
         let mut oldest = None;
         for member in stream.members_at(stream.known.last) {
@@ -158,7 +161,7 @@ impl<'a> Rules<'a> {
             if fulls.is_empty() {
                 continue;
             }
-            fulls.retain(|index| counts(newest_first[*index]));
+            fulls.retain(|index| self.counts(newest_first[*index]));
             fulls.dedup_by_key(|index| newest_first[*index].started);
             oldest = oldest.max(Some(*fulls.get(count - 1)?));
         }
@@ -174,8 +177,7 @@ impl<'a> Rules<'a> {
     }
 
     fn keep_periods(&mut self, newest_first: &[&Candidate], period: Period, count: usize) {
-        let bases = self.question.history.bases.iter();
-        let with_bases: BTreeSet<SetId> = bases.filter_map(|base| base.holder.set).collect();
+        let with_bases = self.sets_with_bases();
         let is_same_period = |a: &&Candidate, b: &&Candidate| a.day == b.day || period.of(a.day) == period.of(b.day);
         let periods: Vec<&[&Candidate]> = newest_first.chunk_by(is_same_period).collect();
         let leaps =

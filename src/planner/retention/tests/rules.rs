@@ -136,10 +136,16 @@ fn a_pool_counts_its_own_sets_and_the_source_counts_all() {
 }
 
 #[test]
-fn a_pool_with_too_few_fulls_promises_what_it_would_under_a_former_name() {
+fn a_pool_with_too_few_fulls_promises_its_own_points_and_all_since_its_oldest_base() {
+    let backups = [('F', "tape"), ('I', "disk"), ('F', "tape"), ('F', "disk"), ('F', "tape")];
+    let mut site = Site::in_pools(&backups, 1);
+    site.policies = vec![(Some("disk"), fulls(2))];
+    assert_eq!(site.promised(), [2, 4, 5]);
+}
+
+#[test]
+fn a_pool_promises_what_it_would_if_the_sets_under_a_former_name_were_its_own() {
     let mut site = Site::in_pools(&[('F', "tape"), ('F', FORMER_POOL), ('F', "tape")], 1);
     site.policies = vec![(Some("disk"), fulls(1))];
     assert_eq!(site.promised(), [2, 3]);
-    site.policies = vec![(Some("disk"), fulls(2))];
-    assert_eq!(site.promised(), [0; 0]);
 }
