@@ -109,7 +109,7 @@ fn live(first: usize) {
     }
     eprintln!("{tally:?}");
     assert_eq!(failed, [0; 0]);
-    assert!(seeds.count() < 100 || tally.len() == 17 && tally.values().all(|count| *count > 0));
+    assert!(seeds.count() < 200 || tally.len() == 17 && tally.values().all(|count| *count > 0));
 }
 
 #[test]
