@@ -133,3 +133,21 @@ fn a_restore_that_falls_short_points_to_expired_sets_that_are_still_there() {
     home.site.ok("expire --undo home");
     assert_eq!(home.restored(0, ""), picture);
 }
+
+#[test]
+fn a_set_whose_listing_is_damaged_counts_only_while_the_state_folder_has_that() {
+    for finds_the_damage in ["verify", "media scan"] {
+        let home = home();
+        home.backup("full");
+        home.put("new", "x");
+        let picture = home.backup("incremental");
+        damage_object(&home.site.medium(1), "listing.jsonl");
+        home.site.exits(3, "verify");
+        assert_eq!(home.restored(0, ""), picture);
+
+        home.shell("rm -r state/listings");
+        home.site.exits(3, finds_the_damage);
+        assert_eq!(home.site.run("plan home").1["status"], "impossible", "{finds_the_damage}");
+        assert_eq!(home.site.ok("backup home --type incremental --or-full")["type"], "full");
+    }
+}

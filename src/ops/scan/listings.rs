@@ -2,9 +2,9 @@
 
 use super::Scanner;
 use crate::engine::files::Listings;
-use crate::error::Result;
-use crate::media::{FoundVolume, SetReader};
-use crate::model::{EngineKind, SetHead};
+use crate::error::{Kind, Result};
+use crate::media::{Damage, FoundVolume, SetReader};
+use crate::model::{EngineKind, Range, SetHead};
 
 impl Scanner<'_> {
     /// Those that lie wholly on the medium that is loaded.
@@ -34,12 +34,20 @@ impl Scanner<'_> {
         let items = workspace.tree_items(head.id)?;
         let mut is_open = items.is_empty();
         for tree in items.iter().filter(|tree| !listings.is_sound(tree.digest)) {
-            let place = workspace.listing_stretch(&tree.item).map(|stretch| stretch.place).unwrap_or_default();
+            let stretch = workspace.listing_stretch(&tree.item).ok();
+            let place = stretch.map(|stretch| stretch.place).unwrap_or_default();
             if only_from.is_some_and(|volume| (place.first_volume, place.last_volume) != (volume, volume)) {
                 is_open = true;
                 continue;
             }
             let outcome = workspace.fetch_listing(reader, &workspace.on_media(head)?, &listings, tree, self.monitor);
+            if let Some(stretch) = stretch
+                && outcome.as_ref().is_err_and(|error| error.kind == Kind::Damaged)
+            {
+                let damage =
+                    Damage { pieces: vec![Range::single(stretch.first_file)], cause: None, volumes: place.volumes() };
+                workspace.add_damage(&tree.item, head.engine, &damage)?;
+            }
             self.tolerate(&format!("set {}", head.id), outcome)?;
         }
         Ok(is_open)
