@@ -110,6 +110,9 @@ impl<'a> Healer<'a> {
                 break;
             }
         }
+        if !self.report.dry_run {
+            self.report_short_pools()?;
+        }
         Ok(())
     }
 
@@ -193,7 +196,13 @@ impl<'a> Healer<'a> {
                 }
             }
         }
-        for shortfall in workspace.pool_shortfalls(source)?.iter().filter(|_| !self.report.dry_run) {
+        Ok(())
+    }
+
+    /// This comes last, since a copy that was made for another reason may have completed a pool.
+    fn report_short_pools(&mut self) -> Result<()> {
+        let Replicator { workspace, source, .. } = self.copier;
+        for shortfall in workspace.pool_shortfalls(source)? {
             let take_full = workspace.backup_command_to(&source.name, &shortfall.chain.pool);
             self.report
                 .problems

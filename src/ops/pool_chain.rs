@@ -4,23 +4,30 @@
 use std::collections::BTreeSet;
 
 use super::Workspace;
+use super::plan::{Inquiry, Query};
 use super::replica::Replicator;
 use crate::config::Source;
 use crate::error::Result;
-use crate::model::{History, Holder, Medium, MediumId, Point, SetSummary};
+use crate::model::{History, Holder, Medium, MediumId, Point, SetSummary, Silent, Target, words};
 use crate::planner::retention::PoolChain;
-use crate::planner::{self, Request};
+use crate::planner::{self, Request, risk};
 
 /// A pool that is meant to restore alone, and does not.
 pub struct Shortfall {
     pub chain: PoolChain,
     pub reaches: Option<Point>,
+    /// Of a tree, the files that the pool has no sound copy of.
+    pub lost_files: u64,
     history: History,
 }
 
 impl Shortfall {
     pub fn describe(&self, source: &str) -> String {
         let PoolChain { pool, set, point } = &self.chain;
+        if self.lost_files > 0 {
+            let files = words::count(self.lost_files as usize, "file", "files");
+            return format!("pool `{pool}` alone lacks {files} of `{source}`, since its media are damaged");
+        }
         let reach = match self.reaches {
             Some(reached) => format!("restores `{source}` only to generation {}", reached.number),
             None => format!("cannot restore `{source}` at all"),
@@ -95,10 +102,27 @@ impl Workspace {
             }
             let reaches = reach_alone(&history, &chain.pool, chain.point);
             if reaches != Some(chain.point) {
-                shortfalls.push(Shortfall { chain, reaches, history });
+                shortfalls.push(Shortfall { chain, reaches, lost_files: 0, history });
+                continue;
+            }
+            let lost_files = self.files_lost_in_pool(source, &chain, &history)?;
+            if lost_files > 0 {
+                // What is copied in has to stand in for the damaged sets.
+                shortfalls.push(Shortfall { chain, reaches, lost_files, history: risk::without_flawed(&history) });
             }
         }
         Ok(shortfalls)
+    }
+
+    /// The planner takes a tree with damaged files for a base like any other, so only its listings can tell.
+    fn files_lost_in_pool(&self, source: &Source, chain: &PoolChain, history: &History) -> Result<u64> {
+        if !history.holders().any(|holder| holder.is_flawed && lies_in(history, holder, &chain.pool)) {
+            return Ok(0);
+        }
+        let query = Query { target: Target::Set(chain.set), pool: Some(chain.pool.clone()), ..Query::default() };
+        let engine = self.engine(source);
+        let (_, plan) = Inquiry::new(self, source, &*engine, &query, false)?.answer(|_| {}, &Silent)?;
+        Ok(plan.map_or(0, |plan| plan.shortfall.lost_files))
     }
 }
 

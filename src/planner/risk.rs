@@ -34,7 +34,8 @@ pub fn dependable<'a>(history: &'a History, request: &Request) -> Cow<'a, Histor
     if standing(&strict, request) == standing(history, request) { Cow::Owned(strict) } else { Cow::Borrowed(history) }
 }
 
-pub(super) fn without_flawed(history: &History) -> History {
+/// The history in which a tree that has damaged files is of no use at all.
+pub fn without_flawed(history: &History) -> History {
     let mut strict = history.clone();
     strict.holders_mut().for_each(|holder| holder.damaged |= holder.is_flawed);
     strict

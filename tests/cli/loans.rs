@@ -4,6 +4,7 @@ use std::fs;
 
 use serde_json::json;
 
+use crate::care::SECOND_POOL;
 use crate::site::damage_object;
 use crate::tree::{Home, noise};
 
@@ -149,5 +150,32 @@ fn a_set_whose_listing_is_damaged_counts_only_while_the_state_folder_has_that() 
         home.site.exits(3, finds_the_damage);
         assert_eq!(home.site.run("plan home").1["status"], "impossible", "{finds_the_damage}");
         assert_eq!(home.site.ok("backup home --type incremental --or-full")["type"], "full");
+    }
+}
+
+#[test]
+fn a_pool_that_lacks_a_damaged_file_is_not_taken_to_restore_alone() {
+    for has_copy in [true, false] {
+        let home = Home::new("", SECOND_POOL);
+        home.put("f1", noise(1, 5000));
+        home.site.ok("backup home --pool disk");
+        home.site.ok("backup home --pool usb");
+        if has_copy {
+            home.site.ok("media copy --set 2 --pool disk");
+        }
+        damage_object(&home.site.path("usb/home-0002-full.bkf"), "f1.zst");
+        home.site.exits(3, "verify");
+        home.put("new", "x");
+        let report = home.site.ok("backup home --pool usb --type incremental");
+        let finding = "pool `usb` alone lacks 1 file of `home`";
+        assert!(report["warnings"].to_string().contains(finding), "{report:#}");
+        assert!(home.site.text("status").contains(finding));
+        let healed = home.site.text("heal");
+        if healed.contains(finding) {
+            assert!(!has_copy && healed.contains("lastset backup home --pool usb"), "{healed}");
+            home.site.ok("backup home --pool usb");
+        }
+        assert!(!home.site.text("status").contains("alone"));
+        assert_eq!(home.restored(0, "--pool usb"), home.picture());
     }
 }
