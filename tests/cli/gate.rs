@@ -270,3 +270,28 @@ fn the_other_volumes_of_a_set_go_with_the_next_expiry_when_one_was_really_destro
     home.site.ok("expire");
     assert!(home.site.files("media").iter().all(|file| file.starts_with("home-0002")));
 }
+
+#[test]
+fn an_erasure_that_waits_is_left_to_an_expiry_of_its_own_source() {
+    let site = Site::new("", "[sources.other]\nengine = 'files'\npaths = ['data']");
+    fulls(&site, 2);
+    site.rename("media/mail-0001-full.bkf", "away");
+    site.exits(3, "media erase mail-0001-full --yes");
+    site.rename("away", "media/mail-0001-full.bkf");
+    assert_eq!(site.ok("expire other")["deleted"], json!([]));
+    assert_eq!(site.ok("expire mail")["deleted"], json!(["mail-0001-full"]));
+}
+
+#[test]
+fn an_erasure_that_is_called_off_says_how_to_ask_again() {
+    let site = Site::new("", "");
+    site.edit_config("[sources", "lock_timeout = '1s'\n[sources");
+    fulls(&site, 2);
+    site.rename("media/mail-0001-full.bkf", "away");
+    site.exits(3, "media erase mail-0001-full --yes");
+    site.rename("away", "media/mail-0001-full.bkf");
+    let lock = fs::File::create(site.path("state/locks/medium-mail-0001-full.lock")).unwrap();
+    lock.lock().unwrap();
+    let report = site.exits(3, "expire");
+    assert!(report["problems"][0].as_str().unwrap().contains("`lastset media erase mail-0001-full`"), "{report:#}");
+}

@@ -1,19 +1,24 @@
 //! Media that the operator has erased while their files were away.
 
-use super::{Expiry, Waiting, with_hint};
+use super::{Expiry, Waiting, is_business_of, with_hint};
 use crate::catalog::Disposal;
+use crate::config::Source;
 use crate::error::{Error, Result};
 use crate::media::Spot;
 use crate::model::{Medium, SetId};
-use crate::ops::gate::{Gate, Outcome, Purpose};
+use crate::ops::gate::{Gate, Outcome, Purpose, erase_command};
 use crate::ops::{Workspace, erase};
 
 impl Expiry<'_> {
-    /// Erases those that are back and pass `may_go`. One that the gate refuses is not tried again.
-    pub(super) fn finish_erasures(&mut self, may_go: &dyn Fn(&Medium) -> bool) -> Result<()> {
+    /// Erases those that have sets of these sources, are back and pass `may_go`. One that fails is not tried again.
+    pub(super) fn finish_erasures(&mut self, sources: &[Source], may_go: &dyn Fn(&Medium) -> bool) -> Result<()> {
         let catalog = &self.workspace.catalog;
         for id in catalog.requested_erasures()? {
             let Some(medium) = catalog.medium_by_id(id)?.filter(may_go) else { continue };
+            // The operator has asked for it, so with no source named it may be of any.
+            if !self.request.sources.is_empty() && !is_business_of(sources, &catalog.residents(id)?) {
+                continue;
+            }
             let label = medium.label.name.clone();
             if !is_back(self.workspace, &medium) {
                 let reason = "it is to be erased when its file is back".to_owned();
@@ -28,7 +33,11 @@ impl Expiry<'_> {
                     if !self.request.dry_run {
                         catalog.cancel_erasure(id)?;
                     }
-                    self.report.problems.push(format!("{label} was to be erased, and stays: {}", with_hint(&error)));
+                    self.report.problems.push(format!(
+                        "{label} was to be erased, and stays until you run `{}` again: {}",
+                        erase_command(&medium),
+                        with_hint(&error)
+                    ));
                 }
             }
         }

@@ -15,7 +15,7 @@ pub use full_disk::{expire_on_full_disk, is_state_disk_full};
 use super::gate::{Gate, Outcome, Purpose, Refusal};
 use super::retention::{self, Fate, Inventory, Judgement};
 use super::{Workspace, contents, scan, supply};
-use crate::catalog::Claim;
+use crate::catalog::{Claim, Resident};
 use crate::config::Source;
 use crate::engine::Form;
 use crate::error::{Error, Result};
@@ -102,7 +102,7 @@ fn expire_where(
     let take_turn = || (!request.dry_run).then(|| deletions.lock("deleting expired media", monitor)).transpose();
     // These go first, so that no set expires on the strength of one that is about to be erased.
     let turn = take_turn()?;
-    expiry.finish_erasures(may_go)?;
+    expiry.finish_erasures(&sources, may_go)?;
     drop(turn);
     for source in &sources {
         if request.dry_run {
@@ -260,13 +260,9 @@ impl Expiry<'_> {
         let mut media = Vec::new();
         for medium in catalog.media()?.into_iter().filter(|medium| spent.contains(&medium.id)) {
             let residents = catalog.residents(medium.id)?;
-            let is_chosen = |name: &String| sources.iter().any(|source| source.name == *name);
             let has_revived = residents.iter().any(|resident| self.report.revived.contains(&resident.set));
             let is_erased = self.report.deleted.contains(&medium.label.name);
-            if !has_revived
-                && !is_erased
-                && (residents.is_empty() || residents.iter().any(|resident| is_chosen(&resident.source)))
-            {
+            if !has_revived && !is_erased && is_business_of(sources, &residents) {
                 media.push(medium);
             }
         }
@@ -340,6 +336,12 @@ impl Expiry<'_> {
             }
         }
     }
+}
+
+/// Whether a medium with these sets is for an expiry of these sources to deal with. An empty one is for any.
+fn is_business_of(sources: &[Source], residents: &[Resident]) -> bool {
+    let is_chosen = |resident: &Resident| sources.iter().any(|source| source.name == resident.source);
+    residents.is_empty() || residents.iter().any(is_chosen)
 }
 
 fn with_hint(error: &Error) -> String {

@@ -90,7 +90,7 @@ impl Refusal {
     }
 }
 
-fn erase_command(medium: &Medium) -> String {
+pub fn erase_command(medium: &Medium) -> String {
     format!("lastset media erase {}", crate::model::words::shell(&medium.label.name))
 }
 
