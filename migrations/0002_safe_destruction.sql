@@ -57,12 +57,26 @@ ALTER TABLE sets ADD COLUMN remnant INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE sources ADD COLUMN clock_trusted INTEGER;
 ALTER TABLE sources ADD COLUMN clock_trusted_set INTEGER;
 
--- The flags that the drill was run with, the files that it could not restore, and in JSON what it did not check.
-ALTER TABLE drills ADD COLUMN flags TEXT NOT NULL DEFAULT '';
-ALTER TABLE drills ADD COLUMN left_out INTEGER NOT NULL DEFAULT 0;
-ALTER TABLE drills ADD COLUMN not_checked TEXT NOT NULL DEFAULT '[]';
--- The only pool that it read.
-ALTER TABLE drills ADD COLUMN pool TEXT;
+-- A source had one record, so that each drill hid the failure of another.
+CREATE TABLE new_drills (
+    source      TEXT NOT NULL,
+    time        INTEGER NOT NULL,
+    seconds     REAL NOT NULL,
+    problem     TEXT,
+    -- Those that it was run with.
+    flags       TEXT NOT NULL DEFAULT '',
+    -- How many files it could not restore.
+    left_out    INTEGER NOT NULL DEFAULT 0,
+    -- In JSON.
+    not_checked TEXT NOT NULL DEFAULT '[]',
+    -- The only pool that it read.
+    pool        TEXT,
+    PRIMARY KEY (source, flags)
+) STRICT, WITHOUT ROWID;
+
+INSERT INTO new_drills (source, time, seconds, problem) SELECT source, time, seconds, problem FROM drills;
+DROP TABLE drills;
+ALTER TABLE new_drills RENAME TO drills;
 
 -- A scan has found sets that the catalog did not know, and so may have to find more in these pools. A pool that has been
 -- scanned stays here, so that it is asked for only once.

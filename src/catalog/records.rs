@@ -3,7 +3,7 @@
 use rusqlite::params;
 
 use super::columns::{Columns, Time};
-use super::{Catalog, execute, first_row, rows};
+use super::{Catalog, execute, rows};
 use crate::error::Result;
 use crate::model::{Drill, Duty};
 
@@ -35,17 +35,25 @@ impl Catalog {
         self.read(|connection| connection.query_row(sql, [source], |row| row.get(0)))
     }
 
-    pub fn put_drill(&self, source: &str, drill: &Drill) -> Result<()> {
+    /// Records a drill in place of those that it `replaces`, and of any with the same flags.
+    pub fn put_drill(&self, source: &str, drill: &Drill, replaces: &[Drill]) -> Result<()> {
         let sql = "INSERT OR REPLACE INTO drills VALUES (?, ?, ?, ?, ?, ?, ?, ?)";
         let not_checked = serde_json::json!(drill.not_checked).to_string();
         let Drill { time, seconds, problem, flags, files_left_out, pool, .. } = drill;
         let values = (source, Time(*time), seconds, problem, flags, files_left_out, not_checked, pool);
-        self.write(|connection| execute(connection, sql, values).map(drop))
+        self.write(|connection| {
+            for earlier in replaces {
+                execute(connection, "DELETE FROM drills WHERE source = ? AND flags = ?", (source, &earlier.flags))?;
+            }
+            execute(connection, sql, values).map(drop)
+        })
     }
 
-    pub fn last_drill(&self, source: &str) -> Result<Option<Drill>> {
+    /// The last drill of a source, and earlier ones whose failure stands. The worst comes first, and then the newest.
+    pub fn drills(&self, source: &str) -> Result<Vec<Drill>> {
+        let sql = "SELECT * FROM drills WHERE source = ? ORDER BY problem IS NULL, left_out = 0, time DESC";
         self.read(|connection| {
-            first_row(connection, "SELECT * FROM drills WHERE source = ?", [source], |row| {
+            rows(connection, sql, [source], |row| {
                 let problem: Option<String> = row.get("problem")?;
                 let files_left_out = row.get("left_out")?;
                 Ok(Drill {

@@ -167,3 +167,22 @@ fn the_failed_drill_of_a_pool_stands_until_that_pool_passes_or_is_gone() {
     site.ok("drill mail");
     assert!(has_passed());
 }
+
+#[test]
+fn one_failed_drill_hides_no_other() {
+    let site = Site::new("check_command = 'test ! -e broken'", crate::care::SECOND_POOL);
+    site.ok("backup mail --pool disk");
+    let failures = || site.ok("status")["problems"].to_string().matches("lastset drill mail").count();
+    site.shell("touch broken");
+    for drill in ["drill mail", "drill mail --pool disk", "drill mail --database priv"] {
+        site.exits(1, drill);
+    }
+    assert_eq!(failures(), 3);
+    site.shell("rm broken");
+    site.ok("drill mail --pool disk");
+    assert_eq!(failures(), 2);
+    assert_eq!(site.ok("status")["sources"][0]["last_drill"]["passed"], false);
+    site.ok("drill mail");
+    assert_eq!(failures(), 0);
+    assert_eq!(site.ok("status")["sources"][0]["last_drill"]["flags"], "");
+}

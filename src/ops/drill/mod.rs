@@ -116,23 +116,25 @@ fn record(workspace: &Workspace, request: &Request, time: Timestamp, report: &Dr
         (None, count) => (EventKind::DrillIncomplete, format!("drill left out {}", entries(count))),
     };
     workspace.event(kind, Some(request.source), None, message);
+    let mut replaced = workspace.catalog.drills(request.source)?;
+    replaced.retain(|earlier| earlier.passed || drill.passed && clears(workspace, request.query, earlier));
+    workspace.catalog.put_drill(request.source, &drill, &replaced)
+}
+
+/// Whether a pass with this query ends the failure of a drill that had other flags.
+fn clears(workspace: &Workspace, query: &Query, failed: &Drill) -> bool {
     // That some other part can be restored says nothing about what has failed.
-    let query = request.query;
     let is_of_a_part = query.target != Target::Latest || !query.databases.is_empty() || !query.paths.is_empty();
-    let stands = |last: Drill| {
-        if last.passed || last.flags == drill.flags {
-            return false;
-        }
-        match &last.pool {
-            // A drill of the whole source may not have read that pool at all.
-            Some(pool) if workspace.config.pool(pool).is_ok() => is_of_a_part || drill.pool != last.pool,
-            _ => is_of_a_part || drill.pool.is_some(),
-        }
-    };
-    if drill.problem.is_none() && workspace.catalog.last_drill(request.source)?.is_some_and(stands) {
-        return Ok(());
+    // A drill of the whole source may not have read a failed pool at all.
+    let failed_pool = failed.pool.as_ref().filter(|_| !workspace.is_of_a_former_pool(failed));
+    !is_of_a_part && query.pool.as_ref() == failed_pool
+}
+
+impl Workspace {
+    /// Such a drill cannot be run again.
+    pub(super) fn is_of_a_former_pool(&self, drill: &Drill) -> bool {
+        drill.pool.as_ref().is_some_and(|pool| self.config.pool(pool).is_err())
     }
-    workspace.catalog.put_drill(request.source, &drill)
 }
 
 fn entries(count: u64) -> String {

@@ -36,6 +36,7 @@ pub struct SourceStatus {
     /// The changes of so long would be lost with this machine. None if all would.
     pub seconds_at_stake: Option<f64>,
     pub databases: Vec<DatabaseStatus>,
+    /// While a failure stands, it is that drill.
     pub last_drill: Option<Drill>,
     pub live_logs: usize,
     pub live_log_bytes: u64,
@@ -71,7 +72,7 @@ pub fn add(status: &mut Status, workspace: &Workspace, source: &Source, monitor:
         last_success: last.as_ref().map(success),
         seconds_at_stake: safe_until.map(|time| (status.time - time).as_seconds_f64().max(0.0)),
         databases: engine.databases().into_iter().map(database).collect::<Result<_>>()?,
-        last_drill: catalog.last_drill(name)?,
+        last_drill: catalog.drills(name)?.into_iter().next(),
         live_logs: live.len(),
         live_log_bytes: live.iter().map(|log| log.size).sum(),
         exposure,
@@ -165,9 +166,8 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
         let level = if exposure.is_mostly_missing { Health::Critical } else { Health::Warning };
         flag(level, omission, format!("lastset events {name} --problems"));
     }
-    let is_of_a_former_pool =
-        |drill: &Drill| drill.pool.as_ref().is_some_and(|pool| workspace.config.pool(pool).is_err());
-    if let Some(drill) = own.last_drill.as_ref().filter(|drill| !drill.passed && !is_of_a_former_pool(drill)) {
+    let drills = workspace.catalog.drills(name)?;
+    for drill in drills.iter().filter(|drill| !drill.passed && !workspace.is_of_a_former_pool(drill)) {
         let again = format!("lastset drill {name}{}", drill.flags);
         match &drill.problem {
             Some(problem) => flag(Health::Critical, format!("the last drill of `{name}` failed: {problem}"), again),
