@@ -70,6 +70,11 @@ impl Catalog {
         self.read(|connection| rows(connection, sql, [source], |row| row.get(0)))
     }
 
+    /// The sets of trees whose listings are known to be damaged on their media.
+    pub fn with_damaged_listings(&self) -> Result<BTreeSet<SetId>> {
+        self.read(with_damaged_listings)
+    }
+
     /// Notes that the sets so far must not justify a log-only backup of these databases.
     pub fn write_off(&self, source: &str, databases: &[String]) -> Result<()> {
         let sql = "INSERT OR REPLACE INTO write_offs
@@ -88,6 +93,14 @@ impl Catalog {
 fn find(connection: &Connection, name: &str) -> SqlResult<Option<(i64, EngineKind)>> {
     let sql = "SELECT id, engine FROM sources WHERE name = ?";
     first_row(connection, sql, [name], |row| Ok((row.get(0)?, row.parsed("engine")?)))
+}
+
+/// A listing is the one file of its tree's last stretch.
+fn with_damaged_listings(connection: &Connection) -> SqlResult<BTreeSet<SetId>> {
+    let sql = "SELECT set_id FROM flaws WHERE (
+                   SELECT max(first_file) FROM stretches WHERE (set_id, position) = (flaws.set_id, flaws.position)
+               ) BETWEEN first AND last";
+    rows(connection, sql, [], |row| row.get(0))
 }
 
 /// The condition for the sets near a point. None if those are all of its stream anyway.
@@ -128,6 +141,7 @@ fn load(connection: &Connection, name: &str, extent: Extent) -> SqlResult<Histor
         media.filter(|media| !media.is_empty())
     };
     let flawed: BTreeSet<SetId> = rows(connection, "SELECT DISTINCT set_id FROM flaws", [], |row| row.get(0))?;
+    let unlisted = with_damaged_listings(connection)?;
     const HOLDER: &str = "set_id, first_volume, last_volume, stored, damaged, origin";
     let holder = |row: &Row| -> SqlResult<Holder> {
         let (set, volume) = (row.get(0)?, row.get(1)?);
@@ -142,6 +156,7 @@ fn load(connection: &Connection, name: &str, extent: Extent) -> SqlResult<Histor
             bytes: row.get(3)?,
             damaged,
             is_flawed,
+            has_damaged_listing: unlisted.contains(&set),
             origin: row.get(5)?,
         })
     };

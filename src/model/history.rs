@@ -56,6 +56,8 @@ pub struct Holder {
     pub damaged: bool,
     /// Some files of a tree are damaged here, and the rest serve.
     pub is_flawed: bool,
+    /// A tree whose listing is damaged serves only with the copy of that in the state folder.
+    pub has_damaged_listing: bool,
     /// The set that it was first written to, if that is another.
     pub origin: Option<SetId>,
 }
@@ -131,9 +133,14 @@ impl History {
         self.media.values().filter(|medium| is_chosen(medium)).map(|medium| medium.id).collect()
     }
 
-    /// Without the live logs.
+    /// Without what the state folder has: the live logs, and the copies of listings.
     pub fn on_media_only(&self) -> Self {
-        Self { runs: self.runs.iter().filter(|run| run.holder.set.is_some()).cloned().collect(), ..self.clone() }
+        let mut rest = self.clone();
+        rest.runs.retain(|run| run.holder.set.is_some());
+        for holder in rest.holders_mut() {
+            holder.damaged |= holder.has_damaged_listing;
+        }
+        rest
     }
 
     pub fn without_sets(&self, sets: &std::collections::BTreeSet<SetId>) -> Self {

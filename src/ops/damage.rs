@@ -2,8 +2,6 @@
 
 use super::Workspace;
 use crate::catalog::{Stored, StoredItem};
-use crate::config::is_source_name;
-use crate::engine::files::Listings;
 use crate::error::Result;
 use crate::media::{Damage, Portion, SetReader, Spool, Store};
 use crate::model::{EngineKind, EventKind, MediumId, Monitor, Range, words};
@@ -28,27 +26,8 @@ impl Workspace {
     pub(super) fn add_damage(&self, item: &StoredItem, engine: EngineKind, damage: &Damage) -> Result<()> {
         let has_loss = !damage.pieces.is_empty();
         let volumes = if damage.volumes.is_empty() && has_loss { item.place.volumes() } else { damage.volumes.clone() };
-        let is_fatal = match engine {
-            EngineKind::Files => damage.pieces == [StoredItem::ALL_PIECES] || self.is_listing_lost(item, damage)?,
-            _ => has_loss,
-        };
+        let is_fatal = has_loss && (engine != EngineKind::Files || damage.pieces == [StoredItem::ALL_PIECES]);
         self.catalog.add_damage(item, &damage.pieces, &volumes, is_fatal)
-    }
-
-    /// Whether the damage has hit a tree's listing, and the state folder has no copy. No file can be found without it.
-    fn is_listing_lost(&self, item: &StoredItem, damage: &Damage) -> Result<bool> {
-        let Some(listing) = self.catalog.stretches(item)?.pop() else { return Ok(false) };
-        if !Range::any_contains(&Range::merge(damage.pieces.iter().copied()), listing.first_file) {
-            return Ok(false);
-        }
-        let source = self.head_of(item.set)?.source;
-        // The name goes into a path.
-        if !is_source_name(&source) {
-            return Ok(true);
-        }
-        let listings = Listings::new(&self.config.state, &source);
-        let trees = self.tree_items(item.set)?;
-        Ok(!trees.iter().any(|tree| tree.item.position == item.position && listings.is_sound(tree.digest)))
     }
 
     /// Flags the media that were mixed up, and those that parity has had to repair. Returns the latter, each with the

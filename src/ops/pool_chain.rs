@@ -102,7 +102,7 @@ impl Workspace {
             }
             let reaches = reach_alone(&history, &chain.pool, chain.point);
             if reaches != Some(chain.point) {
-                shortfalls.push(Shortfall { chain, reaches, lost_files: 0, history });
+                shortfalls.push(Shortfall { chain, reaches, lost_files: 0, history: history.on_media_only() });
                 continue;
             }
             let lost_files = self.files_lost_in_pool(source, &chain, &history)?;

@@ -4,11 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Mutex, PoisonError};
 
 use super::Workspace;
-use crate::config::Pool;
+use crate::config::{Pool, is_source_name};
 use crate::durable;
+use crate::engine::files;
 use crate::error::{Error, Result};
 use crate::media::{Home, Identity, Spot};
-use crate::model::{History, Medium, Presence, words};
+use crate::model::{History, Medium, Presence, SetId, words};
 
 /// The objects of each pool in a bucket, which is asked once. None during an outage.
 #[derive(Default)]
@@ -59,6 +60,20 @@ impl Workspace {
         let used: BTreeSet<_> = history.holders().flat_map(|holder| holder.media.iter().copied()).collect();
         history.media.retain(|id, _| used.contains(id));
         history.media.values_mut().for_each(|medium| self.look_for(medium));
+        for holder in history.holders_mut().filter(|holder| holder.has_damaged_listing) {
+            holder.damaged |= !holder.set.is_some_and(|set| self.has_listings(set).unwrap_or(false));
+        }
+    }
+
+    /// Whether the state folder has sound copies of the listings of a set.
+    fn has_listings(&self, set: SetId) -> Result<bool> {
+        let source = self.head_of(set)?.source;
+        // The name goes into a path.
+        if !is_source_name(&source) {
+            return Ok(false);
+        }
+        let listings = files::Listings::new(&self.config.state, &source);
+        Ok(self.tree_items(set)?.iter().all(|tree| listings.is_sound(tree.digest)))
     }
 
     /// Before anything is given up on the strength of these media: reads the label of each file that seems sound.

@@ -143,13 +143,33 @@ fn a_set_whose_listing_is_damaged_counts_only_while_the_state_folder_has_that() 
         home.put("new", "x");
         let picture = home.backup("incremental");
         damage_object(&home.site.medium(1), "listing.jsonl");
-        home.site.exits(3, "verify");
-        assert_eq!(home.restored(0, ""), picture);
-
-        home.shell("rm -r state/listings");
+        home.site.rename("state/listings", "listings");
         home.site.exits(3, finds_the_damage);
         assert_eq!(home.site.run("plan home").1["status"], "impossible", "{finds_the_damage}");
+
+        home.shell("rm -rf state/listings; cp -a listings state");
+        assert_eq!(home.restored(0, ""), picture);
+        home.shell("rm -r state/listings");
+        assert_eq!(home.site.run("plan home").1["status"], "impossible");
         assert_eq!(home.site.ok("backup home --type incremental --or-full")["type"], "full");
+    }
+}
+
+#[test]
+fn a_set_whose_listing_is_damaged_does_not_survive_this_machine() {
+    let home = Home::new("", SECOND_POOL);
+    home.site.ok("backup home --pool disk");
+    home.put("new", "x");
+    home.site.ok("backup home --pool disk --type incremental");
+    home.site.ok("media copy --set 1 --pool usb");
+    assert!(home.site.ok("drill home --no-live-logs")["not_checked"][0].as_str().unwrap().contains("listings"));
+    damage_object(&home.site.medium(2), "listing.jsonl");
+    home.site.exits(3, "verify");
+    assert_eq!(home.site.run("risk --summary").1[0]["from_media"]["generation"], 1);
+    assert!(home.site.text("status").contains("pool `disk` alone"));
+    home.site.ok("drill home");
+    for flag in ["--no-live-logs", "--pool disk"] {
+        home.site.fails(&format!("drill home {flag}"), "listing of set 2");
     }
 }
 

@@ -169,6 +169,23 @@ fn judge_tree(
     Ok(())
 }
 
+/// A restore takes listings from the state folder, which a drill of the media alone cannot count on.
+fn judge_listings(
+    workspace: &Workspace,
+    source: &Source,
+    steps: &[StepReport],
+    report: &mut DrillReport,
+) -> Result<()> {
+    let damaged = workspace.catalog.with_damaged_listings()?;
+    if let Some(StepReport { set, .. }) = steps.iter().find(|step| damaged.contains(&step.set)) {
+        let finding =
+            format!("the listing of set {set} is damaged on its medium, and is sound only in the state folder");
+        return Err(Error::failed(finding).hint(format!("Run: lastset heal {}", source.name)));
+    }
+    report.not_checked.push("the listings on the media, which `lastset verify` reads".to_owned());
+    Ok(())
+}
+
 fn rehearse(
     workspace: &Workspace,
     source: &Source,
@@ -228,6 +245,9 @@ fn rehearse(
         }
     }
     if let Some(files) = files {
+        if request.query.no_live_logs || request.query.pool.is_some() {
+            judge_listings(workspace, source, &plan.steps, report)?;
+        }
         judge_tree(workspace, source, request, files, plan.steps.iter().filter_map(|step| step.files).sum(), report)?;
     }
     if replay.is_some_and(|replay| replay.owed) {

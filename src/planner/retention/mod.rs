@@ -173,6 +173,7 @@ pub fn without_bad_news(history: &History) -> Option<History> {
         // A holder whose media are not all on record is beyond hope.
         holder.damaged &= holder.media.is_empty();
         holder.is_flawed = false;
+        holder.has_damaged_listing = false;
     }
     Some(at_best)
 }
