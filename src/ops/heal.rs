@@ -101,6 +101,17 @@ struct Healer<'a> {
     failures: BTreeMap<SetId, (String, bool)>,
 }
 
+/// What to copy of one set, and where to.
+struct CopyOrder<'a> {
+    set: SetId,
+    items: Vec<StoredItem>,
+    pool: &'a Pool,
+    /// The copy must not go to these.
+    at_risk: &'a BTreeSet<MediumId>,
+    /// Otherwise only older points need it, and a new full is no help.
+    is_for_latest: bool,
+}
+
 impl<'a> Healer<'a> {
     fn run(&mut self) -> Result<()> {
         self.complete_pools()?;
@@ -146,7 +157,8 @@ impl<'a> Healer<'a> {
                 continue;
             }
             has_changed = true;
-            if !self.copy(set, items, history, &request, pool, &at_risk)? {
+            let order = CopyOrder { set, items, pool, at_risk: &at_risk, is_for_latest: false };
+            if !self.copy(order, history, &request)? {
                 break;
             }
         }
@@ -204,9 +216,10 @@ impl<'a> Healer<'a> {
         let Replicator { workspace, source, .. } = self.copier;
         for shortfall in workspace.pool_shortfalls(source)? {
             let take_full = workspace.backup_command_to(&source.name, &shortfall.chain.pool);
-            self.report
-                .problems
-                .push(format!("{}, which no copy can mend: {take_full}", shortfall.describe(&source.name)));
+            self.report.problems.push(format!(
+                "{}, and no other pool has what it lacks; take a full: {take_full}",
+                shortfall.describe(&source.name)
+            ));
         }
         Ok(())
     }
@@ -219,7 +232,7 @@ impl<'a> Healer<'a> {
         survey.verify(&*engine, |_| true, monitor)?;
         let (history, Some(request)) = (survey.with_live_logs(), survey.latest(&none)) else { return Ok(false) };
         let mut has_changed = self.save_live_logs(&survey)?;
-        let mut cure = planner::cure(&history, &request);
+        let mut cure = planner::cure(&self.without_beyond_repair(&history, &request)?, &request);
         if let Some((loans, point)) =
             Loans::of(workspace, &source.name, &history)?.zip(cure.point).filter(|_| cure.steps.is_empty())
         {
@@ -246,23 +259,39 @@ impl<'a> Healer<'a> {
             } else {
                 workspace.items_of(&history, cure.point, step)?
             };
-            if !self.copy(step.set, items, &history, &request, pool, &cure.at_risk)? {
+            let order = CopyOrder { set: step.set, items, pool, at_risk: &cure.at_risk, is_for_latest: true };
+            if !self.copy(order, &history, &request)? {
                 break;
             }
         }
         Ok(has_changed)
     }
 
+    /// Leaves out the trees that have damaged files and no other copy, as far as the latest restore can do without them.
+    /// They still serve a restore, but a copy of one would fail.
+    fn without_beyond_repair(&self, history: &History, request: &Request) -> Result<History> {
+        let workspace = self.copier.workspace;
+        let can_load = |id: MediumId| request.can_load(history, &id);
+        let flawed: BTreeSet<SetId> =
+            history.holders().filter(|holder| holder.is_flawed).filter_map(|holder| holder.set).collect();
+        let mut offer = history.clone();
+        for set in flawed {
+            let mut is_beyond_repair = false;
+            for item in workspace.catalog.items(set)? {
+                let (_, lacking) = workspace.donors(&item, &can_load)?;
+                is_beyond_repair |= !lacking.is_empty();
+            }
+            let rest = offer.without_sets(&BTreeSet::from([set]));
+            if is_beyond_repair && planner::standing(&rest, request) == planner::standing(history, request) {
+                offer = rest;
+            }
+        }
+        Ok(offer)
+    }
+
     /// Returns whether the rest of the cure still holds.
-    fn copy(
-        &mut self,
-        set: SetId,
-        items: Vec<StoredItem>,
-        history: &History,
-        request: &Request,
-        pool: &Pool,
-        at_risk: &BTreeSet<MediumId>,
-    ) -> Result<bool> {
+    fn copy(&mut self, order: CopyOrder, history: &History, request: &Request) -> Result<bool> {
+        let CopyOrder { set, items, pool, at_risk, is_for_latest } = order;
         let workspace = self.copier.workspace;
         let can_load = |id: MediumId| request.can_load(history, &id);
         let items = items
@@ -282,6 +311,10 @@ impl<'a> Healer<'a> {
                 self.report.warnings.retain(|warning| *warning != trouble.message);
                 match (is_repeat, trouble.kind) {
                     (false, Kind::Damaged) => self.report.warnings.push(trouble.message),
+                    (true, Kind::Damaged) if !is_for_latest => self.report.problems.push(format!(
+                        "{}, and has no other copy; the older points that need it stay at risk until they expire",
+                        trouble.message
+                    )),
                     (true, Kind::Damaged) => self.report.problems.push(format!(
                         "{}, and has no other copy; take a full: {}",
                         trouble.message,

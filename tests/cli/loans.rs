@@ -174,6 +174,23 @@ fn a_set_whose_listing_is_damaged_does_not_survive_this_machine() {
 }
 
 #[test]
+fn heal_goes_round_a_set_that_cannot_be_copied() {
+    let home = Home::new("", SECOND_POOL);
+    for kind in ["full", "incremental"] {
+        home.put("f1", kind.repeat(500));
+        home.put("f2", noise(kind.len() as u64, 500));
+        home.site.ok(&format!("backup home --pool disk --type {kind}"));
+        home.site.ok(&format!("backup home --pool usb --type {kind}"));
+    }
+    damage_object(&home.site.medium(3), "f2.zst");
+    home.site.exits(3, "verify");
+    let problems = home.site.exits(3, "heal")["problems"].to_string();
+    assert_eq!(home.site.run("risk --summary").1[0]["risks"], json!([]));
+    // No full helps an older point.
+    assert!(problems.contains("older points") && !problems.contains("--pool usb"), "{problems}");
+}
+
+#[test]
 fn a_pool_that_lacks_a_damaged_file_is_not_taken_to_restore_alone() {
     for has_copy in [true, false] {
         let home = Home::new("", SECOND_POOL);
