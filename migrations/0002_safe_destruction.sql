@@ -71,6 +71,8 @@ CREATE TABLE new_drills (
     not_checked TEXT NOT NULL DEFAULT '[]',
     -- The only pool that it read.
     pool        TEXT,
+    -- The flags of the drill that reads all of the source from the same places. Its pass ends this one's failure.
+    scope       TEXT NOT NULL DEFAULT '',
     PRIMARY KEY (source, flags)
 ) STRICT, WITHOUT ROWID;
 

@@ -37,10 +37,10 @@ impl Catalog {
 
     /// Records a drill in place of those that it `replaces`, and of any with the same flags.
     pub fn put_drill(&self, source: &str, drill: &Drill, replaces: &[Drill]) -> Result<()> {
-        let sql = "INSERT OR REPLACE INTO drills VALUES (?, ?, ?, ?, ?, ?, ?, ?)";
+        let sql = "INSERT OR REPLACE INTO drills VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)";
         let not_checked = serde_json::json!(drill.not_checked).to_string();
-        let Drill { time, seconds, problem, flags, files_left_out, pool, .. } = drill;
-        let values = (source, Time(*time), seconds, problem, flags, files_left_out, not_checked, pool);
+        let Drill { time, seconds, problem, flags, files_left_out, pool, scope, .. } = drill;
+        let values = (source, Time(*time), seconds, problem, flags, files_left_out, not_checked, pool, scope);
         self.write(|connection| {
             for earlier in replaces {
                 execute(connection, "DELETE FROM drills WHERE source = ? AND flags = ?", (source, &earlier.flags))?;
@@ -63,6 +63,7 @@ impl Catalog {
                     problem,
                     flags: row.get("flags")?,
                     pool: row.get("pool")?,
+                    scope: row.get("scope")?,
                     files_left_out,
                     not_checked: row.json("not_checked")?,
                 })

@@ -81,6 +81,9 @@ pub struct Drill {
     pub flags: String,
     /// The only pool that it read.
     pub pool: Option<String>,
+    /// The flags of the drill that reads all of the source from the same places. Its pass ends this one's failure.
+    #[serde(skip)]
+    pub scope: String,
     /// How many files or folders it could not restore as they were.
     pub files_left_out: u64,
     pub not_checked: Vec<String>,

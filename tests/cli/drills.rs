@@ -164,6 +164,7 @@ fn the_failed_drill_of_a_pool_stands_until_that_pool_passes_or_is_gone() {
     assert!(!has_passed());
     site.edit_config("pools.usb", "pools.other");
     assert!(!site.ok("status")["problems"].to_string().contains("drill"));
+    assert!(has_passed());
     site.ok("drill mail");
     assert!(has_passed());
 }
@@ -185,4 +186,38 @@ fn one_failed_drill_hides_no_other() {
     site.ok("drill mail");
     assert_eq!(failures(), 0);
     assert_eq!(site.ok("status")["sources"][0]["last_drill"]["flags"], "");
+}
+
+#[test]
+fn a_drill_that_stops_short_of_the_live_logs_clears_no_failure_of_theirs() {
+    let site = Site::new("", "");
+    crate::encryption::encrypt(&site, "");
+    site.edit_config("[sources", "identity = 'key'\n[sources");
+    site.step("backup mail");
+    site.ok("heal");
+    site.step("roll mail");
+    edit(&site.log(2), |bytes| {
+        let middle = bytes.len() / 2;
+        bytes[middle] ^= 1;
+    });
+    site.exits(1, "drill mail");
+    for flag in ["--no-live-logs", "--identity key"] {
+        site.ok(&format!("drill mail {flag}"));
+        site.exits(2, "status --check");
+    }
+}
+
+#[test]
+fn a_drill_with_the_live_logs_clears_no_failure_of_the_media_alone() {
+    let site = Site::new("check_command = 'test ! -e broken'", "");
+    site.step("backup mail");
+    site.ok("heal");
+    site.shell("touch broken");
+    site.exits(1, "drill mail --no-live-logs");
+    site.exits(1, "drill mail --no-live-logs --database pub");
+    site.shell("rm broken");
+    site.ok("drill mail");
+    site.exits(2, "status --check");
+    site.ok("drill mail --no-live-logs");
+    site.ok("status --check");
 }

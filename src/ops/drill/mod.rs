@@ -59,6 +59,9 @@ pub struct DrillReport {
     pub warnings: Vec<String>,
     #[serde(skip)]
     has_used_key: bool,
+    /// The generation reached, if the latest was asked for and is a later one.
+    #[serde(skip)]
+    stops_short_at: Option<u64>,
     #[serde(skip)]
     pub failure: Option<Error>,
 }
@@ -100,13 +103,20 @@ pub fn drill(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) ->
 }
 
 fn record(workspace: &Workspace, request: &Request, time: Timestamp, report: &DrillReport) -> Result<()> {
+    let mut query = request.query.clone();
+    let scope = Query { pool: query.pool.clone(), no_live_logs: query.no_live_logs, ..Query::default() }.flags();
+    // The proof of a key ends at the newest encrypted set, and must not pass for a drill of the latest point.
+    if let Some(reached) = report.stops_short_at.filter(|_| request.key == KeyUse::ToBeProved && scope.is_empty()) {
+        query.target = Target::Generation(reached);
+    }
     let drill = Drill {
         time,
         seconds: report.seconds,
         passed: report.passed,
         problem: report.failure.as_ref().map(Error::to_string),
-        flags: request.query.flags(),
-        pool: request.query.pool.clone(),
+        flags: query.flags(),
+        pool: query.pool,
+        scope,
         files_left_out: report.left_out.count,
         not_checked: report.not_checked.clone(),
     };
@@ -117,17 +127,10 @@ fn record(workspace: &Workspace, request: &Request, time: Timestamp, report: &Dr
     };
     workspace.event(kind, Some(request.source), None, message);
     let mut replaced = workspace.catalog.drills(request.source)?;
-    replaced.retain(|earlier| earlier.passed || drill.passed && clears(workspace, request.query, earlier));
+    replaced.retain(|earlier| {
+        earlier.passed || workspace.is_of_a_former_pool(earlier) || drill.passed && drill.flags == earlier.scope
+    });
     workspace.catalog.put_drill(request.source, &drill, &replaced)
-}
-
-/// Whether a pass with this query ends the failure of a drill that had other flags.
-fn clears(workspace: &Workspace, query: &Query, failed: &Drill) -> bool {
-    // That some other part can be restored says nothing about what has failed.
-    let is_of_a_part = query.target != Target::Latest || !query.databases.is_empty() || !query.paths.is_empty();
-    // A drill of the whole source may not have read a failed pool at all.
-    let failed_pool = failed.pool.as_ref().filter(|_| !workspace.is_of_a_former_pool(failed));
-    !is_of_a_part && query.pool.as_ref() == failed_pool
 }
 
 impl Workspace {
@@ -225,6 +228,7 @@ fn rehearse(
     if let Some(reached) =
         plan.reaches.generation.filter(|reached| request.query.target == Target::Latest && Some(*reached) < latest)
     {
+        report.stops_short_at = Some(reached);
         report.not_checked.push(format!("the generations after {reached}, which these media do not have"));
     }
 

@@ -65,6 +65,8 @@ pub fn add(status: &mut Status, workspace: &Workspace, source: &Source, monitor:
     if safe_until > Some(near_future()) {
         safe_until = last.as_ref().map(|set| set.started).filter(|time| *time <= near_future());
     }
+    let mut drills = catalog.drills(name)?;
+    drills.retain(|drill| drill.passed || !workspace.is_of_a_former_pool(drill));
     let own = SourceStatus {
         source: name.to_owned(),
         engine: source.kind().to_string(),
@@ -72,12 +74,13 @@ pub fn add(status: &mut Status, workspace: &Workspace, source: &Source, monitor:
         last_success: last.as_ref().map(success),
         seconds_at_stake: safe_until.map(|time| (status.time - time).as_seconds_f64().max(0.0)),
         databases: engine.databases().into_iter().map(database).collect::<Result<_>>()?,
-        last_drill: catalog.drills(name)?.into_iter().next(),
+        last_drill: drills.first().cloned(),
         live_logs: live.len(),
         live_log_bytes: live.iter().map(|log| log.size).sum(),
         exposure,
     };
     judge(status, workspace, source, &own)?;
+    judge_drills(status, name, &drills);
     if let Some(warning) = roll::pile_warning(source, &*engine)? {
         status.flag(Health::Warning, Some(name), format!("`{name}`: {warning}"), None);
     }
@@ -166,17 +169,6 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
         let level = if exposure.is_mostly_missing { Health::Critical } else { Health::Warning };
         flag(level, omission, format!("lastset events {name} --problems"));
     }
-    let drills = workspace.catalog.drills(name)?;
-    for drill in drills.iter().filter(|drill| !drill.passed && !workspace.is_of_a_former_pool(drill)) {
-        let again = format!("lastset drill {name}{}", drill.flags);
-        match &drill.problem {
-            Some(problem) => flag(Health::Critical, format!("the last drill of `{name}` failed: {problem}"), again),
-            None => {
-                let count = words::count(drill.files_left_out as usize, "file or folder", "files or folders");
-                flag(Health::Warning, format!("the last drill of `{name}` could not restore {count}"), again);
-            }
-        }
-    }
     if !exposure.risks.is_empty() {
         let media = words::few(&Vec::from_iter(exposure.risks.iter().map(|risk| risk.medium.clone())));
         flag(Health::Warning, format!("`{name}` cannot do without {media}"), format!("lastset heal {name}"));
@@ -194,4 +186,25 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
         );
     }
     Ok(())
+}
+
+fn judge_drills(status: &mut Status, name: &str, drills: &[Drill]) {
+    for drill in drills.iter().filter(|drill| !drill.passed) {
+        let again = format!("lastset drill {name}{}", drill.flags);
+        match &drill.problem {
+            Some(problem) => {
+                status.flag(
+                    Health::Critical,
+                    Some(name),
+                    format!("the last drill of `{name}` failed: {problem}"),
+                    again,
+                );
+            }
+            None => {
+                let count = words::count(drill.files_left_out as usize, "file or folder", "files or folders");
+                let message = format!("the last drill of `{name}` could not restore {count}");
+                status.flag(Health::Warning, Some(name), message, again);
+            }
+        }
+    }
 }
