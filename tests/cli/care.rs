@@ -358,3 +358,20 @@ fn advice_names_the_config_where_it_would_not_be_found_otherwise() {
     site.shell("rm state/catalog.db*");
     assert!(site.text("sets --config other~name.toml").contains("name.toml' media scan` fills it"));
 }
+
+#[test]
+fn the_advice_for_a_damaged_medium_costs_no_promised_point() {
+    let home = Home::new("retention = { window = '14 days' }", "");
+    let site = &home.site;
+    let first = home.backup("full");
+    damage_object(&site.medium(1), "listing.jsonl");
+    site.exits(3, "verify");
+    home.put("new", "x");
+    home.backup("full");
+    site.exits(3, "heal");
+    let status = site.ok("status");
+    let hint = status["problems"][0]["hint"].as_str().unwrap();
+    assert!(hint.contains("`lastset media erase home-0001-full`") && !hint.contains("bad"), "{hint}");
+    site.fails("media erase home-0001-full --yes", "promised");
+    assert_eq!(home.restored(0, "--to set:1"), first);
+}

@@ -173,8 +173,10 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
         let media = words::few(&Vec::from_iter(exposure.risks.iter().map(|risk| risk.medium.clone())));
         flag(Health::Warning, format!("`{name}` cannot do without {media}"), format!("lastset heal {name}"));
     }
-    if !exposure.damaged.is_empty() {
-        let hint = format!("lastset heal {name}, and then mark it bad or erase it");
+    if let Some(first) = exposure.damaged.first() {
+        // A medium that is marked bad could be erased although heal has not saved its sets.
+        let erase = format!("lastset media erase {}", words::shell(first));
+        let hint = format!("lastset heal {name}, and then `{erase}`, which refuses a medium that is still needed");
         flag(Health::Warning, format!("`{name}` has sets on damaged media: {}", words::few(&exposure.damaged)), hint);
     }
     if !exposure.unverified.is_empty() {
