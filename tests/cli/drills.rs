@@ -148,7 +148,7 @@ fn a_drill_fails_if_the_config_s_own_key_opens_nothing() {
     assert_eq!(site.exits(1, "drill mail")["passed"], false);
     site.exits(2, "status --check");
     site.ok("drill mail --identity key");
-    assert!(site.exits(1, "status --check")["problems"][0]["message"].as_str().unwrap().contains("identity"));
+    assert!(site.exits(2, "status --check")["problems"].to_string().contains("identity"));
     site.shell("cp key configured");
     site.ok("drill mail");
     site.ok("status --check");
@@ -219,5 +219,20 @@ fn a_drill_with_the_live_logs_clears_no_failure_of_the_media_alone() {
     site.ok("drill mail");
     site.exits(2, "status --check");
     site.ok("drill mail --no-live-logs");
+    site.ok("status --check");
+}
+
+#[test]
+fn a_drill_of_the_plain_copies_clears_no_failure_of_the_encrypted_ones() {
+    let site = Site::new("", "");
+    site.step("backup mail");
+    crate::encryption::encrypt(&site, "");
+    site.ok("heal");
+    site.rename("media/mail-0002-full.bkf", "away");
+    site.exits(1, "drill mail --identity key");
+    site.ok("drill mail");
+    site.rename("away", "media/mail-0002-full.bkf");
+    assert_eq!(site.exits(2, "status --check")["problems"][0]["hint"], "lastset drill mail --identity FILE");
+    site.ok("drill mail --identity key");
     site.ok("status --check");
 }

@@ -59,9 +59,6 @@ pub struct DrillReport {
     pub warnings: Vec<String>,
     #[serde(skip)]
     has_used_key: bool,
-    /// The generation reached, if the latest was asked for and is a later one.
-    #[serde(skip)]
-    stops_short_at: Option<u64>,
     #[serde(skip)]
     pub failure: Option<Error>,
 }
@@ -103,20 +100,18 @@ pub fn drill(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) ->
 }
 
 fn record(workspace: &Workspace, request: &Request, time: Timestamp, report: &DrillReport) -> Result<()> {
-    let mut query = request.query.clone();
-    let scope = Query { pool: query.pool.clone(), no_live_logs: query.no_live_logs, ..Query::default() }.flags();
-    // The proof of a key ends at the newest encrypted set, and must not pass for a drill of the latest point.
-    if let Some(reached) = report.stops_short_at.filter(|_| request.key == KeyUse::ToBeProved && scope.is_empty()) {
-        query.target = Target::Generation(reached);
-    }
+    let query = request.query;
+    let whole = Query { pool: query.pool.clone(), no_live_logs: query.no_live_logs, ..Query::default() };
+    // The proof of a key reads other sets than a plain drill does. The key itself may be anywhere next time.
+    let key_flag = if request.key == KeyUse::ToBeProved { " --identity FILE" } else { "" };
     let drill = Drill {
         time,
         seconds: report.seconds,
         passed: report.passed,
         problem: report.failure.as_ref().map(Error::to_string),
-        flags: query.flags(),
-        pool: query.pool,
-        scope,
+        flags: query.flags() + key_flag,
+        pool: query.pool.clone(),
+        scope: whole.flags() + key_flag,
         files_left_out: report.left_out.count,
         not_checked: report.not_checked.clone(),
     };
@@ -175,7 +170,7 @@ fn judge_tree(
 /// A restore takes listings from the state folder, which a drill of the media alone cannot count on.
 fn judge_listings(
     workspace: &Workspace,
-    source: &Source,
+    request: &Request,
     steps: &[StepReport],
     report: &mut DrillReport,
 ) -> Result<()> {
@@ -183,7 +178,11 @@ fn judge_listings(
     if let Some(StepReport { set, .. }) = steps.iter().find(|step| damaged.contains(&step.set)) {
         let finding =
             format!("the listing of set {set} is damaged on its medium, and is sound only in the state folder");
-        return Err(Error::failed(finding).hint(format!("Run: lastset heal {}", source.name)));
+        let take_full = match &request.query.pool {
+            Some(pool) => workspace.backup_command_to(request.source, pool),
+            None => workspace.backup_command(request.source),
+        };
+        return Err(Error::failed(finding).hint(format!("Take a full: {take_full}")));
     }
     report.not_checked.push("the listings on the media, which `lastset verify` reads".to_owned());
     Ok(())
@@ -228,7 +227,6 @@ fn rehearse(
     if let Some(reached) =
         plan.reaches.generation.filter(|reached| request.query.target == Target::Latest && Some(*reached) < latest)
     {
-        report.stops_short_at = Some(reached);
         report.not_checked.push(format!("the generations after {reached}, which these media do not have"));
     }
 
@@ -250,7 +248,7 @@ fn rehearse(
     }
     if let Some(files) = files {
         if request.query.no_live_logs || request.query.pool.is_some() {
-            judge_listings(workspace, source, &plan.steps, report)?;
+            judge_listings(workspace, request, &plan.steps, report)?;
         }
         judge_tree(workspace, source, request, files, plan.steps.iter().filter_map(|step| step.files).sum(), report)?;
     }

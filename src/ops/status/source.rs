@@ -193,18 +193,15 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
 fn judge_drills(status: &mut Status, name: &str, drills: &[Drill]) {
     for drill in drills.iter().filter(|drill| !drill.passed) {
         let again = format!("lastset drill {name}{}", drill.flags);
+        let with = if drill.flags.is_empty() { "" } else { " with" };
+        let title = format!("the last drill of `{name}`{with}{}", drill.flags);
         match &drill.problem {
             Some(problem) => {
-                status.flag(
-                    Health::Critical,
-                    Some(name),
-                    format!("the last drill of `{name}` failed: {problem}"),
-                    again,
-                );
+                status.flag(Health::Critical, Some(name), format!("{title} failed: {problem}"), again);
             }
             None => {
                 let count = words::count(drill.files_left_out as usize, "file or folder", "files or folders");
-                let message = format!("the last drill of `{name}` could not restore {count}");
+                let message = format!("{title} could not restore {count}");
                 status.flag(Health::Warning, Some(name), message, again);
             }
         }
