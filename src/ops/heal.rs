@@ -217,7 +217,7 @@ impl<'a> Healer<'a> {
         for shortfall in workspace.pool_shortfalls(source)? {
             let take_full = workspace.backup_command_to(&source.name, &shortfall.chain.pool);
             self.report.problems.push(format!(
-                "{}, and no other pool has what it lacks; take a full: {take_full}",
+                "{}, which heal cannot mend; take a full: {take_full}",
                 shortfall.describe(&source.name)
             ));
         }
