@@ -137,10 +137,15 @@ impl History {
     pub fn on_media_only(&self) -> Self {
         let mut rest = self.clone();
         rest.runs.retain(|run| run.holder.set.is_some());
-        for holder in rest.holders_mut() {
+        rest.forget_listing_copies();
+        rest
+    }
+
+    /// Gives up the trees that serve only with the state folder's copy of their listing.
+    pub fn forget_listing_copies(&mut self) {
+        for holder in self.holders_mut() {
             holder.damaged |= holder.has_damaged_listing;
         }
-        rest
     }
 
     pub fn without_sets(&self, sets: &std::collections::BTreeSet<SetId>) -> Self {

@@ -216,3 +216,13 @@ fn a_pool_that_lacks_a_damaged_file_is_not_taken_to_restore_alone() {
         assert_eq!(home.restored(0, "--pool usb"), home.picture());
     }
 }
+
+#[test]
+fn changes_are_refused_while_the_only_listing_of_their_base_is_in_the_state_folder() {
+    let home = home();
+    home.backup("full");
+    damage_object(&home.site.medium(1), "listing.jsonl");
+    home.site.exits(3, "verify");
+    home.site.fails("backup home --type incremental", "no base");
+    assert_eq!(home.site.ok("backup home --type incremental --or-full")["type"], "full");
+}

@@ -160,6 +160,8 @@ impl Job<'_> {
     fn survey(&self) -> Result<Survey> {
         let mut survey = Survey::take(self.workspace, self.source, self.engine)?;
         survey.live.retain(|log| !self.unusable.contains(&log.file.path));
+        // Changes must not build on a set that would be lost with this machine.
+        survey.history.forget_listing_copies();
         Ok(survey)
     }
 
