@@ -290,7 +290,8 @@ impl Assessor<'_> {
         }
         exposure.not_backed_up = self.workspace.not_backed_up(self.source)?;
         exposure.from_media = self.moment(planner::standing(&history.on_media_only(), &request).point)?;
-        exposure.after_disaster = self.moment(risk::after_disaster(history, &request).point)?;
+        // The sets that could lend what a damaged tree lacks may be lost with the site.
+        exposure.after_disaster = self.moment(risk::after_disaster(&risk::without_flawed(history), &request).point)?;
         exposure.risks = risk::losses(history, &request)
             .iter()
             .map(|loss| self.describe(history, best, loss))

@@ -226,3 +226,13 @@ fn changes_are_refused_while_the_only_listing_of_their_base_is_in_the_state_fold
     home.site.fails("backup home --type incremental", "no base");
     assert_eq!(home.site.ok("backup home --type incremental --or-full")["type"], "full");
 }
+
+#[test]
+fn an_off_site_copy_that_lacks_a_file_is_not_said_to_survive_this_site() {
+    let home = Home::new("", &format!("{SECOND_POOL}\noffsite = true"));
+    home.put("f1", noise(1, 5000));
+    home.site.ok("backup home --pool usb");
+    damage_object(&home.site.path("usb/home-0001-full.bkf"), "f1.zst");
+    home.site.exits(3, "verify");
+    assert_eq!(home.site.run("risk --summary").1[0]["after_disaster"]["generation"], json!(null));
+}
