@@ -449,10 +449,16 @@ impl Life {
         self.memory.is_behind = !scans;
         self.memory.last_backup.clear();
         self.world.prepare_trial(Media::AllBack);
+        let mut latest = BTreeMap::new();
         for source in self.world.sources.clone() {
-            let latest = self.world.try_restore(source, "").0["target"]["generation"].as_u64();
-            self.model.forget_beyond(source, latest.unwrap_or(0));
+            let generation = self.world.try_restore(source, "").0["target"]["generation"].as_u64().unwrap_or(0);
+            self.model.forget_beyond(source, generation);
+            latest.insert(source, generation);
         }
+        // This learns anew the points of the sets that the catalog has.
         self.check(Blame::Fate);
+        for attempt in &self.model.attempts {
+            assert!(attempt.generation <= Some(latest[&attempt.source]), "an old point is called the latest");
+        }
     }
 }
