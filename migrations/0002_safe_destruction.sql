@@ -83,3 +83,12 @@ ALTER TABLE new_drills RENAME TO drills;
 -- A scan has found sets that the catalog did not know, and so may have to find more in these pools. A pool that has been
 -- scanned stays here, so that it is asked for only once.
 CREATE TABLE pools_to_scan (name TEXT PRIMARY KEY, is_done INTEGER NOT NULL) STRICT, WITHOUT ROWID;
+
+-- A backup of this stream was taken when that other one had ended, at this generation.
+CREATE TABLE successions (
+    stream_id INTEGER NOT NULL REFERENCES streams,
+    signature TEXT NOT NULL,
+    branch    INTEGER NOT NULL,
+    number    INTEGER NOT NULL,
+    PRIMARY KEY (stream_id, signature, branch)
+) STRICT, WITHOUT ROWID;

@@ -25,6 +25,7 @@ impl Catalog {
                    WHERE name = ?";
         self.write(|connection| {
             execute(connection, sql, (&stream.signature, stream.branch, source))?;
+            super::successions::remove(connection, source, stream)?;
             execute(connection, "UPDATE streams SET trusted = 1 WHERE id IN (SELECT stream_id FROM sources)", [])
                 .map(drop)
         })

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use rusqlite::{Connection, Row, TransactionBehavior};
 
 use super::columns::Columns;
-use super::{Catalog, SqlResult, execute, first_row, media, rows, sets, twins};
+use super::{Catalog, SqlResult, execute, first_row, media, rows, sets, successions, twins};
 use crate::error::Result;
 use crate::model::{
     EngineKind, HeldBase, HeldRun, History, Holder, Manifest, MediumId, Membership, Point, Range, SetId, Stream,
@@ -209,7 +209,7 @@ fn load(connection: &Connection, name: &str, extent: Extent) -> SqlResult<Histor
 fn streams(connection: &Connection, source: i64, kind: EngineKind) -> SqlResult<Vec<Stream>> {
     let memberships = "SELECT database, min(first), max(last) FROM memberships WHERE stream_id = ?1
         GROUP BY database, iif(?2, 0, first)";
-    rows(
+    let by_date = rows(
         connection,
         "SELECT * FROM streams WHERE source_id = ?1 ORDER BY id IS (SELECT stream_id FROM sources WHERE id = ?1), trusted OR forks = '[]', last_closed, id",
         [source],
@@ -228,5 +228,6 @@ fn streams(connection: &Connection, source: i64, kind: EngineKind) -> SqlResult<
                 members,
             })
         },
-    )
+    )?;
+    successions::put_in_order(connection, source, by_date)
 }

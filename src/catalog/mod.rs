@@ -12,6 +12,7 @@ mod media;
 mod names;
 mod records;
 mod sets;
+mod successions;
 mod twins;
 
 use std::os::unix::fs::MetadataExt;

@@ -265,6 +265,7 @@ pub(super) fn complete(connection: &Connection, manifest: &Manifest) -> SqlResul
     let set = manifest.set.id;
     let source = source_id(connection, &manifest.set.source, manifest.set.engine)?;
     let stream = generations::add(connection, source, &manifest.point)?;
+    super::successions::add(connection, stream, &manifest.succeeds)?;
     // Live logs may be of a stray branch, and a copy of them does not vouch for it.
     let is_witness = manifest.set.replica != Some(Replica { of: None });
     execute(connection, "UPDATE streams SET trusted = trusted OR ? WHERE id = ?", (is_witness, stream))?;

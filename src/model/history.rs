@@ -14,7 +14,7 @@ pub struct Point {
 }
 
 /// A point as it is kept outside the catalog, whose numbers for streams change when it is rebuilt.
-#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct NamedPoint {
     #[serde(flatten)]
     pub stream: StreamName,

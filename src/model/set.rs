@@ -158,6 +158,9 @@ pub struct Manifest {
     pub finished: Timestamp,
     /// The newest generation when the set was written, whether or not the set holds it.
     pub point: Generation,
+    /// The ends of the streams that the source had written before that of `point`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub succeeds: Vec<super::NamedPoint>,
     pub items: Vec<Item>,
     /// Its volumes, up to the one where the manifest is begun.
     pub volumes: Vec<Volume>,

@@ -194,6 +194,7 @@ impl Replicator<'_> {
                 format: Manifest::FORMAT,
                 set: head.clone(),
                 finished: now(),
+                succeeds: workspace.catalog.recorded_successions(&head.source, &point.stream)?,
                 point,
                 items,
                 volumes: set.volumes(),

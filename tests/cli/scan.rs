@@ -6,7 +6,9 @@ use std::process::Stdio;
 
 use serde_json::{Value, json};
 
+use crate::conformance::Subject;
 use crate::site::{Site, damage_object, edit, wait_until};
+use crate::tree::Home;
 
 /// All that the catalog says, as its commands show it.
 fn catalog(site: &Site) -> [Value; 3] {
@@ -245,4 +247,62 @@ fn a_fresh_state_folder_leaves_older_sets_to_a_scan() {
     site.ok("expire");
     assert_eq!(site.ok("media scan")["added"], json!([3]));
     assert_eq!(site.restored(0, "--to set:3"), held);
+}
+
+/// Takes a full on each day, and loses the state folder after each, so that every full begins a log stream.
+fn the_last_stream_is_the_latest(mut subject: impl Subject, days: [&str; 3]) {
+    let name = subject.source();
+    for day in days {
+        let contents = subject.change();
+        let site = subject.site();
+        site.on(day, 0, &format!("backup {name}"));
+        site.shell("rm -r state");
+        site.ok("media scan");
+        assert_eq!(subject.restored(false, ""), contents, "{day}");
+    }
+}
+
+#[test]
+fn a_wrong_clock_does_not_make_an_old_log_stream_the_latest() {
+    for days in [["2038-01-01", "2026-01-02", "2026-01-03"], ["2026-01-01", "2026-01-02", "2001-01-01"]] {
+        the_last_stream_is_the_latest(Site::new("", ""), days);
+        the_last_stream_is_the_latest(Home::new("", ""), days);
+    }
+}
+
+#[test]
+fn an_old_state_folder_gives_way_to_a_log_stream_that_began_after_it() {
+    let site = Site::new("", "");
+    site.step("backup mail");
+    site.shell("cp -a state old; rm -r state/hashes");
+    let newest = site.step("backup mail");
+    site.shell("rm -r state; mv old state");
+    assert_eq!(site.restored(0, ""), newest);
+    let next = site.step("backup mail --type incremental --or-full");
+    assert_eq!(site.restored(0, ""), next);
+}
+
+#[test]
+fn a_log_stream_that_has_gone_on_is_not_displaced_by_one_that_a_scan_finds() {
+    let site = Site::new("", "");
+    site.step("backup mail");
+    site.shell("cp -a state old; rm -r state/hashes");
+    site.step("backup mail");
+    site.shell("rm -r state; mv old state; mv media/mail-0002-full.bkf away.bkf");
+    let newest = site.step("backup mail");
+    site.run("media scan away.bkf");
+    assert_eq!(site.ok("sets").as_array().unwrap().len(), 3);
+    assert_eq!(site.restored(0, ""), newest);
+}
+
+#[test]
+fn the_copy_of_a_set_tells_as_well_which_log_stream_is_the_latest() {
+    let site = Site::new("", "");
+    site.on("2038-01-01", 0, "backup mail");
+    site.shell("rm -r state/hashes");
+    let newest = site.step("backup mail");
+    site.ok("heal");
+    site.shell("rm -r state media/mail-0002-full.bkf");
+    site.ok("media scan");
+    assert_eq!(site.restored(0, ""), newest);
 }

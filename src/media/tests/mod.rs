@@ -166,6 +166,7 @@ fn write(rack: &mut Rack, items: &[Files], compression: Compression) -> Result<W
         point,
         items: vec![],
         volumes: vec![],
+        succeeds: Vec::new(),
         truncates: None,
     };
     set.close(&manifest)?;

@@ -348,6 +348,7 @@ impl Job<'_> {
             format: Manifest::FORMAT,
             set: head.clone(),
             finished: now(),
+            succeeds: self.workspace.catalog.succeeded_by(&self.source.name, &point.stream)?,
             point,
             items,
             volumes: set.volumes(),
