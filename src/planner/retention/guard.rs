@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::promises::{Broken, Promises, Reachable, reachable};
 use super::{Kept, PoolChain, Reason};
-use crate::model::{History, Holder, Medium, MediumId, Point, Range, SetId, StreamId};
+use crate::model::{History, Holder, Medium, MediumId, Point, Presence, Range, SetId, StreamId};
 use crate::planner::pricing::{Price, priced};
 use crate::planner::{Request, lineage, plan};
 
@@ -51,6 +51,10 @@ pub struct Guard<'a> {
     /// The history as each stream sees it.
     lines: BTreeMap<StreamId, Cow<'a, History>>,
     deaths: usize,
+    /// Media that `history` takes to be sound, and that really are lost, bad or damaged.
+    unsound: BTreeSet<MediumId>,
+    /// Media that it takes to be present, and that have not been seen.
+    absent: BTreeSet<MediumId>,
     kept: &'a mut Kept,
 }
 
@@ -73,7 +77,14 @@ pub fn restorable(history: &History) -> Promises {
 impl<'a> Guard<'a> {
     pub fn new(history: &'a History, deaths: usize, kept: &'a mut Kept) -> Self {
         let lines = history.streams.iter().map(|stream| (stream.id, lineage::project(history, stream.id))).collect();
-        Self { history, lines, deaths, kept }
+        Self { history, lines, deaths, unsound: BTreeSet::new(), absent: BTreeSet::new(), kept }
+    }
+
+    /// For a history without its bad news: `real` is the same as things are.
+    pub fn mindful_of(self, real: &History) -> Self {
+        let absent = real.media_where(Medium::is_absent);
+        let is_unsound = |medium: &Medium| !Medium { presence: Presence::Unknown, ..medium.clone() }.is_sound();
+        Self { unsound: real.media_where(is_unsound), absent, ..self }
     }
 
     /// The first reason stands.
@@ -90,14 +101,34 @@ impl<'a> Guard<'a> {
         for mishap in [Mishap::None, Mishap::AsItIs, Mishap::Recovered] {
             self.secure_against(promises, None, &mishap);
         }
+        for mishap in self.partial_returns() {
+            self.secure_against(promises, None, &mishap);
+        }
+    }
+
+    /// The absent media may come back while the unsound ones stay as they are, and one may be missing among them.
+    fn partial_returns(&self) -> Vec<Mishap> {
+        if self.absent.is_empty() {
+            return Vec::new();
+        }
+        let unsound = Vec::from_iter(self.unsound.iter().copied());
+        let mut mishaps = vec![Mishap::Deaths(unsound.clone())];
+        for missing in self.kept_media().intersection(&self.absent) {
+            mishaps.push(Mishap::Deaths([&unsound[..], &[*missing]].concat()));
+        }
+        mishaps
+    }
+
+    fn kept_media(&self) -> BTreeSet<MediumId> {
+        let kept = self.history.holders().filter(|holder| holder.set.is_some_and(|set| self.kept.contains_key(&set)));
+        kept.flat_map(|holder| holder.media.iter().copied()).collect()
     }
 
     /// Any set may be kept for the sake of reaching a point, but only one in `scope` for the sake of its safety.
     /// Otherwise a disk that is to keep a week would have to keep its copy of each monthly tape.
     pub fn secure(&mut self, promises: &Promises, scope: Option<&BTreeSet<SetId>>, pool: Option<&str>) {
         self.keep_reachable(promises);
-        let kept = self.history.holders().filter(|holder| holder.set.is_some_and(|set| self.kept.contains_key(&set)));
-        let media: BTreeSet<MediumId> = kept.flat_map(|holder| holder.media.iter().copied()).collect();
+        let media = self.kept_media();
         let mut mishaps = vec![Mishap::LiveLogsLost, Mishap::SiteLost];
         mishaps.extend(pool.map(|name| Mishap::OnlyPool(name.to_owned())));
         mishaps.extend(media.iter().map(|id| Mishap::Deaths(vec![*id])));

@@ -115,10 +115,12 @@ pub fn retain(question: &Question) -> Kept {
     }
     let at_best = without_bad_news(question.history);
     let promised = apply_rules(question, at_best.as_ref(), &mut kept);
-    for history in at_best.iter().chain([question.history]) {
-        let mut guard = Guard::new(history, question.deaths, &mut kept);
-        keep_what_is_needed(&mut guard, history, question, &promised);
+    if let Some(at_best) = &at_best {
+        let mut guard = Guard::new(at_best, question.deaths, &mut kept).mindful_of(question.history);
+        keep_what_is_needed(&mut guard, at_best, question, &promised);
     }
+    let mut guard = Guard::new(question.history, question.deaths, &mut kept);
+    keep_what_is_needed(&mut guard, question.history, question, &promised);
     kept
 }
 

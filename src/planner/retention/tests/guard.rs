@@ -196,3 +196,30 @@ fn a_set_under_no_policy_keeps_its_chain_and_no_spare() {
     assert_eq!(site.reason(2), Reason::Needed(point(3), Mishap::None));
     assert_eq!(site.kept(), [2, 3, 4]);
 }
+
+#[test]
+fn no_set_goes_on_the_strength_of_a_medium_that_is_not_there_while_its_own_base_is_away() {
+    let news: [fn(&mut Site); 3] = [
+        |site| site.unplug(3),
+        |site| site.medium(3).custody = Custody::Lost,
+        |site| site.medium(3).health = MediumHealth::Bad,
+    ];
+    for befall in news {
+        // Set 2 leads from set 1 to the point that the tape's window begins with, and set 3 has that point as a base.
+        let mut site = Site::in_pools(&[('F', "disk"), ('I', "disk")], 1);
+        let base = site.history.bases[0].clone();
+        site.copy_set(2, "disk");
+        let holder = Holder { set: Some(3), media: vec![3], bytes: 1, ..Holder::default() };
+        site.history.bases.push(HeldBase { start: 2, ready: 2, holder, ..base });
+        site.history.runs.retain(|run| run.holder.set != Some(3));
+        site.back_up('F', 5, "disk");
+        site.back_up('F', 6, "tape");
+        site.policies = vec![(Some("tape"), window(48)), (None, daily(1))];
+        site.is_clock_trusted = true;
+        assert_eq!(site.kept(), [3, 4, 5]);
+        site.unplug(1);
+        befall(&mut site);
+        assert_eq!(site.reason(2), Reason::Needed(point(2), Mishap::Deaths(vec![3])));
+        assert_eq!(site.kept(), [1, 2, 3, 4, 5]);
+    }
+}
