@@ -33,6 +33,8 @@ pub struct Memory {
     last_backup: BTreeMap<Source, usize>,
     /// The holds in the copy of the state folder, if there is one.
     saved_holds: Option<BTreeSet<usize>>,
+    /// Whether that copy is from before the first backup of some source.
+    is_saved_early: bool,
     /// Whether an old state folder is in use that has not been scanned.
     is_behind: bool,
     has_rot: bool,
@@ -415,15 +417,20 @@ impl Life {
             let _ = fs::remove_dir_all(site.path("state.copy"));
             copy_folder(&site.path("state"), &site.path("state.copy"));
             self.memory.saved_holds = Some(self.model.holds.clone());
+            let has_set =
+                |source: &Source| self.model.sets.iter().any(|set| counts(set) && set["source"] == source.name());
+            self.memory.is_saved_early = !self.world.sources.iter().all(has_set);
             return self.note("the state folder is copied".to_owned());
         };
         fs::remove_dir_all(site.path("state")).unwrap();
         site.rename("state.copy", "state");
         self.model.holds = holds;
-        // Only a scan finds the disks that take turns, a pool under a new name, and the media for `verify` to read.
+        // Only a scan finds the disks that take turns, a pool under a new name, a source that the catalog has no
+        // backup of, and the media for `verify` to read.
         let is_plain = |pool: &super::world::Pool| !site.path(&format!("{}.other", pool.name)).exists();
         let is_renamed = self.diary.iter().any(|line| line.contains("is now called"));
-        let must_scan = self.memory.has_rot || is_renamed || !self.world.pools.iter().all(is_plain);
+        let must_scan =
+            self.memory.has_rot || self.memory.is_saved_early || is_renamed || !self.world.pools.iter().all(is_plain);
         self.note("the state folder is put back".to_owned());
         self.count("states put back", 1);
         let scans = must_scan || self.random.u8(..3) == 0;
