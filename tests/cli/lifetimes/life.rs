@@ -395,7 +395,9 @@ impl Life {
 
     fn leap(&mut self) {
         let days = self.random.i64(600..5000) * if self.random.bool() { 1 } else { -1 };
-        self.world.clock_error = TimeDelta::days(days);
+        // The model knows a set by its time, so no two clocks may ever show the same.
+        let leaps = self.tally.get("leaps").copied().unwrap_or(0) as i64;
+        self.world.clock_error = TimeDelta::days(days) + TimeDelta::minutes(100 * (leaps + 1));
         self.memory.wrong_nights = self.random.u8(1..4);
         self.note(format!("the clock is {days} days out"));
         self.count("leaps", 1);
