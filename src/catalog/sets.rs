@@ -184,6 +184,13 @@ impl Catalog {
         set.map_or(Ok(None), |set| self.summary(set).map(Some))
     }
 
+    /// The backups of a source from set `first` on that a scan has found without their manifests.
+    pub fn sets_without_manifest(&self, source: &str, first: SetId) -> Result<Vec<SetId>> {
+        let sql = "SELECT id FROM sets WHERE id >= ?2 AND +source_id = (SELECT id FROM sources WHERE name = ?1)
+                   AND NOT is_replica AND finished IS NULL AND (+state = 'salvaged' OR +state = 'failed' AND given_up IS NULL)";
+        self.read(|connection| rows(connection, sql, (source, first), |row| row.get(0)))
+    }
+
     /// The pools that have both a base and a log-only backup of a source, each with the last backup that went there.
     pub fn pools_with_chains(&self, source: &str) -> Result<Vec<(String, SetId)>> {
         let sql = "SELECT pool, max(sets.id) FILTER (WHERE NOT is_replica)

@@ -306,3 +306,24 @@ fn the_copy_of_a_set_tells_as_well_which_log_stream_is_the_latest() {
     site.ok("media scan");
     assert_eq!(site.restored(0, ""), newest);
 }
+
+#[test]
+fn a_plan_says_when_a_set_without_a_manifest_may_have_had_a_later_point() {
+    for is_salvaged in [true, false] {
+        let site = Site::new("", "");
+        let first = site.step("backup mail --type copy");
+        site.step("backup mail --type incremental");
+        edit(&site.medium(2), |bytes| {
+            let name: Vec<u8> = "0000000002.log".encode_utf16().flat_map(u16::to_le_bytes).collect();
+            bytes.truncate(crate::site::find(bytes, &name).unwrap());
+        });
+        site.shell("rm -r state");
+        site.exits(3, if is_salvaged { "media scan" } else { "media scan --no-salvage" });
+        let warns = |flags: &str| site.ok(&format!("plan mail {flags}"))["warnings"].to_string().contains("set 2");
+        assert!(warns("") && !warns("--to set:1"));
+        assert!(!is_salvaged || warns("--to set:2"));
+        assert_eq!(site.restored(0, ""), first);
+        site.step("backup mail");
+        assert!(!warns(""));
+    }
+}

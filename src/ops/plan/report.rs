@@ -186,8 +186,25 @@ impl Inquiry<'_> {
                 report.warnings.push(format!("{part} is in the config and in no backup, so a restore leaves it out"));
             }
         }
+        report.warnings.extend(self.manifest_warning()?);
         report.advice = self.advise(&report, plan)?;
         Ok(report)
+    }
+
+    /// Only its manifest tells the point of a set, so without that the target itself is in doubt.
+    fn manifest_warning(&self) -> Result<Option<String>> {
+        let catalog = &self.workspace.catalog;
+        let name = &self.source.name;
+        let doubtful = match self.query.target {
+            Target::Latest => {
+                catalog.sets_without_manifest(name, catalog.last_taken(name)?.map_or(0, |last| last.set))?.pop()
+            }
+            Target::Set(set) => catalog.sets_without_manifest(name, set)?.contains(&set).then_some(set),
+            Target::Generation(_) | Target::Lsn(_) | Target::Time(_) => None,
+        };
+        Ok(doubtful.map(|set| format!(
+            "set {set} was found without its manifest, and may have had a later point than this. If it continues on another medium, scan that"
+        )))
     }
 
     fn describe_route(&self, report: &mut PlanReport, history: &History, plan: &Plan) -> Result<()> {

@@ -155,7 +155,9 @@ impl Model {
     /// The sets that count and whose point is not known yet, each with its attempt.
     fn new_sets(&self) -> Vec<(usize, u64)> {
         let with_attempt = |set: &Value| Some((self.attempt_of(set)?, set["set"].as_u64()?));
-        let sets = self.sets.iter().filter(|set| counts(set) && set["replica"] != true).filter_map(with_attempt);
+        // A set that was salvaged may stop short of its point.
+        let is_closed_backup = |set: &&Value| counts(set) && set["replica"] != true && !set["finished"].is_null();
+        let sets = self.sets.iter().filter(is_closed_backup).filter_map(with_attempt);
         sets.filter(|(attempt, _)| self.attempts[*attempt].generation.is_none()).collect()
     }
 
