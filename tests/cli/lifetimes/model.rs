@@ -165,6 +165,11 @@ impl Model {
         let source = self.attempts[attempt].source;
         let (report, content) = world.try_restore(source, &format!(" --to set:{set}"));
         let Some(generation) = report["target"]["generation"].as_u64() else { return };
+        // A first backup that failed at its very end has a log stream of its own, whose number the next one used too.
+        if self.points.get(&(source, generation)).is_some_and(|point| point.attempt > attempt && generation == 1) {
+            assert!(content.is_none_or(|content| content == self.attempts[attempt].content), "{report:#}");
+            return;
+        }
         self.add_point(attempt, generation);
         if let Some(content) = content {
             self.check_content(source, &report, &content);
