@@ -11,6 +11,8 @@ use crate::model::{Period, SetId, Timestamp};
 
 /// How many pauses around one show what is usual.
 const NEIGHBOURS: usize = 30;
+/// Where backups are rare, a wrong clock can go unnoticed for months, and so for about this many of them.
+const BACKUPS_IN_DOUBT: usize = 10;
 /// Nobody backs up more rarely than once a year.
 const LONGEST_PAUSE: TimeDelta = TimeDelta::days(400);
 
@@ -87,7 +89,9 @@ impl Timeline {
             Period::Yearly => TimeDelta::days(366),
         };
         let first = self.window_start(doubt_lasts).order;
-        let recent = self.0.iter().filter(|step| step.reading.order >= first);
+        let by_time = self.0.partition_point(|step| step.reading.order < first);
+        let by_count = self.0.len().saturating_sub(BACKUPS_IN_DOUBT);
+        let recent = self.0[by_time.min(by_count)..].iter();
         recent.filter(|step| step.is_doubted).map(|step| step.reading.order).collect()
     }
 }
@@ -220,6 +224,15 @@ mod tests {
             |days: i64, period| by_days(&(0..5).chain(100..=100 + days).collect::<Vec<_>>()).recent_leaps(period);
         assert_eq!((after(30, Period::Monthly), after(33, Period::Monthly)), (vec![6], vec![]));
         assert_eq!((after(365, Period::Yearly), after(368, Period::Yearly)), (vec![6], vec![]));
+    }
+
+    #[test]
+    fn with_rare_backups_doubt_about_the_date_lasts_for_ten_of_them() {
+        let after = |backups: i64| {
+            let days: Vec<i64> = (0..5).chain(30..=30 + backups).map(|quarter| quarter * 90).collect();
+            by_days(&days).recent_leaps(Period::Weekly)
+        };
+        assert_eq!((after(9), after(10)), (vec![6], vec![]));
     }
 
     #[test]
