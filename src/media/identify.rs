@@ -92,13 +92,27 @@ impl Reader<'_> {
                     return Ok(Identity::Ours { label, is_intact: true });
                 }
                 let software = TapeInfo::read(&block, encoding_rs::WINDOWS_1252).software;
-                if software.starts_with("lastset") { Identity::Unreadable } else { Identity::Foreign(Some(software)) }
+                let is_foreign = !software.starts_with("lastset") && unless_damaged(self.lacks_note())? == Some(true);
+                if is_foreign { Identity::Foreign(Some(software)) } else { Identity::Unreadable }
             }
             None if !has_data => Identity::Unreadable,
             _ => Identity::Foreign(None),
         };
         let spare = unless_damaged(self.first_set().and_then(|block| private::read_note::<VolumeNote>(self, &block)))?;
         Ok(spare.map_or(found, |note| Identity::Ours { label: note.volume.label, is_intact: false }))
+    }
+
+    /// Whether the label's streams are whole, and none is ours. No checksum covers the name of the software, so damage
+    /// can make one of our labels name another.
+    fn lacks_note(&mut self) -> Result<bool> {
+        self.seek(0)?;
+        self.next_block()?;
+        while let Some(stream) = self.next_stream()? {
+            if stream.id == private::NOTE {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// A label and its filemark take two blocks, or three if the label's name is very long.

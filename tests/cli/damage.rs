@@ -93,3 +93,21 @@ fn plain() {
 fn with_parity() {
     on_disk("parity = '3%'");
 }
+
+#[test]
+fn a_rotten_label_is_not_taken_for_that_of_another_program() {
+    for length in [2, 600] {
+        let site = Site::new("", "");
+        let contents = site.step("backup mail");
+        crate::site::edit(&site.medium(1), |bytes| {
+            let software: Vec<u8> = "lastset ".encode_utf16().flat_map(u16::to_le_bytes).collect();
+            let start = crate::site::find(bytes, &software).unwrap();
+            bytes[start..start + length].iter_mut().for_each(|byte| *byte ^= 0x55);
+            // The first set has a copy of the label.
+            let set = crate::site::find(bytes, b"SSET").unwrap();
+            bytes[set..set + 100].fill(0);
+        });
+        assert_eq!(site.exits(3, "verify")["media"][0]["result"], "damaged");
+        assert_eq!(site.restored(0, ""), contents);
+    }
+}
