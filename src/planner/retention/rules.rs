@@ -102,8 +102,8 @@ impl<'a> Rules<'a> {
         }
         let is_within = |set: &Candidate| set.order >= Some(start.order);
         self.keep(reason, is_within);
-        // Their dates may be anything, so the points go by their numbers.
-        let points = self.contenders().into_iter().filter(|set| is_within(set)).filter_map(|set| set.point);
+        // Their dates may be anything, so the points go by their numbers. Those of other pools are promised too.
+        let points = self.question.sets.iter().filter(|set| is_within(set)).filter_map(|set| set.point);
         let points: Vec<Point> = points.collect();
         for stream in &self.question.history.streams {
             let lowest = points.iter().filter(|point| point.stream == stream.id).map(|point| point.number).min();

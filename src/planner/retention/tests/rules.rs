@@ -149,3 +149,15 @@ fn a_pool_promises_what_it_would_if_the_sets_under_a_former_name_were_its_own() 
     site.policies = vec![(Some("disk"), fulls(1))];
     assert_eq!(site.promised(), [2, 3]);
 }
+
+#[test]
+fn a_pool_promises_the_points_of_a_later_stream_whatever_their_dates() {
+    let mut site = Site::new(1);
+    site.back_up('F', 900, "tape");
+    site.begin_stream(&["priv"]);
+    for (day, pool) in [(1, "disk"), (2, "disk"), (3, "tape")] {
+        site.back_up('F', day, pool);
+    }
+    site.policies = vec![(Some("tape"), fulls(2)), (None, daily(1))];
+    assert_eq!(site.promised(), [1, 2, 3, 4]);
+}
