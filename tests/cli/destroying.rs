@@ -446,3 +446,25 @@ fn erase_names_the_sets_that_are_of_no_use_without_the_medium() {
     assert_eq!(site.ok("media erase mail-0003-incremental --yes")["stranded"], json!([]));
     assert_eq!(site.ok("media erase mail-0001-full --yes")["stranded"], json!([2]));
 }
+
+#[test]
+fn no_set_expires_in_favour_of_an_expired_one_that_is_away() {
+    let home = crate::tree::Home::new("retention = { fulls = 1, grace = '3 days' }", "append = true");
+    let site = &home.site;
+    home.backup("full");
+    home.put("large", crate::tree::noise(1, 50_000));
+    home.backup("copy");
+    fs::remove_file(home.at("large")).unwrap();
+    let held = home.backup("incremental");
+    home.backup("full");
+    // Set 3 can build on either, and set 1 is the smaller.
+    site.ok("hold 2");
+    site.ok("hold 3");
+    assert_eq!(site.ok("expire")["expired"], json!([1]));
+    site.ok("hold 2 --release");
+    site.shell("mv media away; mkdir media");
+    home.backup("full");
+    site.ok("expire");
+    site.shell("mv away/* media");
+    assert_eq!(home.restored(0, "--to set:3"), held);
+}

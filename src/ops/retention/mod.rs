@@ -183,7 +183,7 @@ impl<'a> Inventory<'a> {
     }
 
     /// A source with no generation yet has no question, and gets the default answer.
-    fn ask<T: Default>(&self, answer: impl FnOnce(&Question) -> T) -> Result<T> {
+    fn ask<T: Default>(&self, history: &History, sets: &[Candidate], answer: impl FnOnce(&Question) -> T) -> Result<T> {
         let none = BTreeSet::new();
         let Some(latest) = self.survey.latest(&none) else { return Ok(T::default()) };
         let failure = RefCell::new(None::<Error>);
@@ -198,9 +198,9 @@ impl<'a> Inventory<'a> {
         pinned.extend(self.workspace.point_being_restored(&self.source.name)?);
         let now = now();
         let answer = answer(&Question {
-            history: &self.history,
+            history,
             latest,
-            sets: &self.candidates,
+            sets,
             policies: &self.policies,
             pinned: &pinned,
             pool_chains: &self.workspace.pool_chains(self.source)?,
@@ -214,7 +214,7 @@ impl<'a> Inventory<'a> {
 
     /// The points that a retention or a hold promises.
     pub fn promises(&self) -> Result<Promises> {
-        self.ask(retention::promised)
+        self.ask(&self.history, &self.candidates, retention::promised)
     }
 
     /// Those, and the points of the sets that are under no retention, which are kept for good.
@@ -229,7 +229,8 @@ impl<'a> Inventory<'a> {
     pub fn judge(&self, monitor: &dyn Monitor) -> Result<Judgement> {
         self.policies.iter().try_for_each(|policy| policy.rules.check())?;
         monitor.task(&format!("Working out what {} has to keep", self.source.name), None);
-        let mut kept = self.ask(retention::retain)?;
+        let mut kept = self.ask(&self.history, &self.candidates, retention::retain)?;
+        self.keep_stand_ins(&mut kept)?;
         self.keep_lenders(&mut kept, monitor)?;
         self.keep_repair_sources(&mut kept)?;
         let obstacle = self.keep_all_if_in_doubt(&mut kept)?;
@@ -249,6 +250,23 @@ impl<'a> Inventory<'a> {
             }
         }
         Ok(judgement)
+    }
+
+    /// An expired set that is out of reach is not brought back, so no restore can count on it. The sets that it would
+    /// have made spare stay.
+    fn keep_stand_ins(&self, kept: &mut Kept) -> Result<()> {
+        let is_stranded =
+            |set: &&SetSummary| set.state == SetState::Expired && self.media_of(set).any(Medium::is_absent);
+        let stranded: BTreeSet<SetId> = self.sets.iter().filter(is_stranded).map(|set| set.set).collect();
+        if !stranded.iter().any(|set| kept.contains_key(set)) {
+            return Ok(());
+        }
+        let mut others = self.candidates.clone();
+        others.retain(|candidate| !stranded.contains(&candidate.set));
+        for (set, reason) in self.ask(&self.history.without_sets(&stranded), &others, retention::retain)? {
+            kept.entry(set).or_insert(reason);
+        }
+        Ok(())
     }
 
     /// The planner cannot tell what a set needs that it has never heard of. Returns the cause, if it has kept any more.

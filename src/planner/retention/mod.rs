@@ -27,6 +27,7 @@ use crate::model::{
 use guard::Guard;
 use rules::{Restorable, Rules};
 
+#[derive(Clone)]
 pub struct Candidate {
     pub set: SetId,
     /// Its place in the order of backups. None for a copy of live logs, which is no backup of its own.
