@@ -31,6 +31,12 @@ impl Catalog {
         })
     }
 
+    /// Whether the source has been seen writing any stream. A scan does not tell that.
+    pub fn has_current_stream(&self, source: &str) -> Result<bool> {
+        let sql = "SELECT 1 FROM sources WHERE name = ? AND stream_id IS NOT NULL";
+        self.read(|connection| connection.prepare_cached(sql)?.exists([source]))
+    }
+
     pub fn generation(&self, point: Point) -> Result<Option<Generation>> {
         self.read(|connection| {
             let sql = "SELECT database, first FROM memberships WHERE stream_id = ?1 AND ?2 BETWEEN first AND last";

@@ -33,6 +33,7 @@ mod postgresql_setup;
 mod power_cuts;
 mod restore;
 mod retention;
+mod rivals;
 mod rough;
 mod s3_server;
 mod scan;

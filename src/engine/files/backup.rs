@@ -22,6 +22,9 @@ use crate::model::{
 pub struct Order<'a> {
     /// Whether all files are taken, rather than the changes.
     pub is_whole: bool,
+    /// Whether the numbers after `last` may be in use on media that the catalog has not seen. A whole tree then begins
+    /// a log stream of its own.
+    pub begins_stream: bool,
     /// The newest generation on record.
     pub known: Option<&'a Generation>,
     /// The highest number on record, of which no more than that may be known.
@@ -123,6 +126,11 @@ impl Files {
             .is_some_and(|(header, _)| header.deletions_since <= number)
     }
 
+    /// Whether this state folder has made a backup of the tree. A scan brings back only the listings.
+    pub fn has_head(&self) -> bool {
+        self.listings.head().is_some()
+    }
+
     /// The roots that a listing does not cover. Without the listing there is no telling.
     pub fn roots_outside(&self, listing: Digest) -> Vec<FilePath> {
         let Ok((header, _)) = self.listings.open(listing) else { return Vec::new() };
@@ -137,8 +145,10 @@ impl Files {
 
     pub fn stream_files(&self, order: &Order, sink: &mut dyn Sink, monitor: &dyn Monitor) -> Result<Listed> {
         let fresh = || StreamName { signature: uuid::Uuid::new_v4().simple().to_string(), branch: 1 };
-        let stream = order.known.map_or_else(fresh, |known| known.stream.clone());
+        let continued = order.known.filter(|_| !order.begins_stream);
+        let stream = continued.map_or_else(fresh, |known| known.stream.clone());
         let number = order.known.map_or(0, |known| self.newest(known).0).max(order.last) + 1;
+        let first = continued.and_then(|known| known.members.first()).map_or(number, |tree| tree.since);
         let (chain, deletions_since) = self.previous(order)?.unwrap_or((Vec::new(), number));
         let since = order.since.map_or(number, |since| since.number);
         let parent = order.since.filter(|_| !order.is_whole).map(Generation::as_parent);
@@ -198,7 +208,7 @@ impl Files {
             parent,
             closed: now(),
             logged: true,
-            members: vec![Member { name: TREE.to_owned(), since: 1 }],
+            members: vec![Member { name: TREE.to_owned(), since: first }],
             unread: Vec::new(),
             extent: None,
             forks: Vec::new(),

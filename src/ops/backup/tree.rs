@@ -26,8 +26,13 @@ impl Job<'_> {
         let is_whole = self.kind.takes_databases();
         let known = survey.newest(self.workspace)?;
         let unmounted = self.workspace.unmounted(self.source)?.below;
+        // All that is known of the tree then comes from a scan, which may have missed its last backups.
+        let is_only_scanned =
+            latest.is_some() && !files.has_head() && !self.workspace.catalog.has_current_stream(&self.source.name)?;
         let since = if is_whole {
-            self.oldest_start(&survey.history)
+            self.oldest_start(&survey.history).filter(|_| !is_only_scanned)
+        } else if is_only_scanned && let Some(doubt) = self.workspace.unseen_pool()? {
+            return Err(self.refusal(&format!("{doubt}, which may have later backups")));
         } else {
             let start = self.start_of_changes(&survey, files)?;
             self.check_no_file_is_lost(&survey.history, start)?;
@@ -36,6 +41,7 @@ impl Job<'_> {
         let since = self.generation_at(since)?;
         let order = Order {
             is_whole,
+            begins_stream: is_whole && is_only_scanned,
             known: known.as_ref(),
             last: latest.map_or(0, |latest| latest.number),
             since: since.as_ref(),

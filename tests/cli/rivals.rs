@@ -1,0 +1,41 @@
+//! Backups that were taken while the catalog lacked later ones, and so have gone another way from the same point.
+
+use crate::care::SECOND_POOL;
+use crate::conformance::Subject;
+use crate::site::Site;
+use crate::tree::Home;
+
+/// Takes a backup on a day, and returns what the source held.
+fn back_up(subject: &mut impl Subject, day: &str, flags: &str) -> String {
+    let contents = subject.change();
+    subject.site().on(day, 0, &format!("backup {} {flags}", subject.source()));
+    contents
+}
+
+/// Loses the state folder, and scans while the pool with the later backups is away.
+fn scan_in_part(subject: &mut impl Subject, year: u32) {
+    back_up(subject, &format!("{year}-03-01"), "--pool disk");
+    back_up(subject, &format!("{year}-03-02"), "--pool usb");
+    back_up(subject, &format!("{year}-03-03"), "--pool usb --type incremental");
+    back_up(subject, &format!("{year}-03-04"), "--pool usb");
+    subject.site().shell("mv usb away; rm -r state");
+    subject.site().run("media scan");
+}
+
+fn a_backup_after_a_partial_scan_is_the_latest(mut subject: impl Subject) {
+    scan_in_part(&mut subject, 2025);
+    subject.site().fails(&format!("backup {} --pool disk --type incremental", subject.source()), "");
+    back_up(&mut subject, "2025-03-05", "--pool disk");
+    let newest = back_up(&mut subject, "2025-03-06", "--pool disk --type incremental");
+    for script in ["mv away usb", "rm -r state"] {
+        subject.site().shell(script);
+        subject.site().ok("media scan");
+        assert_eq!(subject.restored(false, ""), newest, "{script}");
+    }
+}
+
+#[test]
+fn a_backup_after_a_partial_scan_is_not_mixed_up_with_those_that_were_missed() {
+    a_backup_after_a_partial_scan_is_the_latest(Site::new("", SECOND_POOL));
+    a_backup_after_a_partial_scan_is_the_latest(Home::new("", SECOND_POOL));
+}
