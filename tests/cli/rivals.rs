@@ -39,3 +39,18 @@ fn a_backup_after_a_partial_scan_is_not_mixed_up_with_those_that_were_missed() {
     a_backup_after_a_partial_scan_is_the_latest(Site::new("", SECOND_POOL));
     a_backup_after_a_partial_scan_is_the_latest(Home::new("", SECOND_POOL));
 }
+
+#[test]
+fn changes_are_not_applied_to_another_tree_with_the_same_number() {
+    let mut home = Home::new("", SECOND_POOL);
+    back_up(&mut home, "2025-03-01", "--pool disk");
+    home.shell("cp -a state old");
+    back_up(&mut home, "2025-03-02", "--pool usb");
+    home.shell("mv usb away; rm -r state; mv old state");
+    home.put("large", crate::tree::noise(1, 5000));
+    back_up(&mut home, "2025-03-03", "--pool disk");
+    let newest = back_up(&mut home, "2025-03-04", "--pool disk --type incremental");
+    home.shell("mv away usb");
+    assert!(home.site.exits(3, "media scan")["problems"].to_string().contains("another generation 2"));
+    assert_eq!(Subject::restored(&home, false, ""), newest);
+}

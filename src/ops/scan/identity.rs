@@ -3,7 +3,7 @@
 use super::Scanner;
 use crate::error::Result;
 use crate::media::{self, Identity, Spot};
-use crate::model::{Content, Label, Location, Manifest, Mark, Medium, MediumState, Point};
+use crate::model::{Content, EngineKind, Label, Location, Manifest, Mark, Medium, MediumState, Point};
 
 impl Scanner<'_> {
     /// Puts a medium in the catalog. One that is there already moves to its new place.
@@ -82,8 +82,13 @@ impl Scanner<'_> {
     pub(super) fn rival_log(&self, manifest: &Manifest) -> Result<Option<String>> {
         let (catalog, source) = (&self.workspace.catalog, &manifest.set.source);
         let history = catalog.streams(source)?;
-        for item in &manifest.items {
-            let Content::Log(log) = &item.content else { continue };
+        let logs = manifest.items.iter().filter_map(|item| match &item.content {
+            Content::Log(log) => Some(log),
+            Content::Base(_) => None,
+        });
+        // A whole tree has no log, and is itself the generation of its point.
+        let tree = Some(&manifest.point).filter(|_| manifest.set.engine == EngineKind::Files);
+        for log in logs.chain(tree) {
             let Some(stream) = history.stream_named(&log.stream) else { continue };
             let known = catalog.generation(Point { stream: stream.id, number: log.number })?;
             if known.is_some_and(|known| known.digest != log.digest) {
