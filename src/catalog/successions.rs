@@ -10,7 +10,7 @@ use rusqlite::{Connection, Row};
 
 use super::{Catalog, SqlResult, execute, rows};
 use crate::error::Result;
-use crate::model::{NamedPoint, Stream, StreamId, StreamName};
+use crate::model::{NamedPoint, Point, SetId, Stream, StreamId, StreamName};
 
 /// How many earlier streams a backup names. Those name the ones before them.
 const MOST_NAMED: usize = 32;
@@ -28,6 +28,18 @@ impl Catalog {
         let earlier = streams.into_iter().rev().filter(|stream| stream.is_trusted && stream.name != *current);
         let ends = earlier.map(|stream| NamedPoint { stream: stream.name, generation: stream.known.last });
         Ok(ends.take(MOST_NAMED).collect())
+    }
+
+    /// The last sets of the streams that say they came after `latest`, although that has gone on and has the later
+    /// date. If a clock was wrong, one of them has the latest point. The source's next backup ends the doubt.
+    pub fn rivals_of(&self, latest: StreamId) -> Result<Vec<(SetId, Point)>> {
+        let sql = "SELECT sets.id, point_stream, max(point_number) FROM streams latest
+                   JOIN sources ON sources.id = latest.source_id AND sources.stream_id IS NULL
+                   JOIN successions ON (successions.signature, successions.branch) = (latest.signature, latest.branch)
+                   JOIN sets ON point_stream = successions.stream_id AND +sets.source_id = sources.id AND +state = 'complete'
+                   WHERE latest.id = ? GROUP BY point_stream";
+        let read = |row: &Row| Ok((row.get(0)?, Point { stream: row.get(1)?, number: row.get(2)? }));
+        self.read(|connection| rows(connection, sql, [latest], read))
     }
 
     /// For a copy of a set: what the backups of its stream have named.

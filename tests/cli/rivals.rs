@@ -1,5 +1,7 @@
 //! Backups that were taken while the catalog lacked later ones, and so have gone another way from the same point.
 
+use serde_json::json;
+
 use crate::care::SECOND_POOL;
 use crate::conformance::Subject;
 use crate::site::Site;
@@ -38,6 +40,22 @@ fn a_backup_after_a_partial_scan_is_the_latest(mut subject: impl Subject) {
 fn a_backup_after_a_partial_scan_is_not_mixed_up_with_those_that_were_missed() {
     a_backup_after_a_partial_scan_is_the_latest(Site::new("", SECOND_POOL));
     a_backup_after_a_partial_scan_is_the_latest(Home::new("", SECOND_POOL));
+}
+
+#[test]
+fn where_only_dates_tell_which_stream_is_the_latest_both_stay_and_a_plan_says_so() {
+    let mut site = Site::new("retention = { fulls = 1 }", SECOND_POOL);
+    scan_in_part(&mut site, 2035);
+    let newest = back_up(&mut site, "2025-03-05", "--pool disk");
+    site.shell("mv away usb; rm -r state");
+    site.ok("media scan");
+    site.ok("expire");
+    let warnings = site.ok("plan mail")["warnings"].to_string();
+    let (_, set) = warnings.split_once("--to set:").unwrap();
+    let set: String = set.chars().take_while(char::is_ascii_digit).collect();
+    assert_eq!(Subject::restored(&site, false, &format!("--to set:{set}")), newest);
+    site.step("backup mail --pool disk");
+    assert_eq!(site.ok("plan mail")["warnings"], json!([]));
 }
 
 #[test]

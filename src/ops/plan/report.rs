@@ -187,6 +187,7 @@ impl Inquiry<'_> {
             }
         }
         report.warnings.extend(self.manifest_warning()?);
+        report.warnings.extend(self.rival_warnings()?);
         report.advice = self.advise(&report, plan)?;
         Ok(report)
     }
@@ -205,6 +206,17 @@ impl Inquiry<'_> {
         Ok(doubtful.map(|set| format!(
             "set {set} was found without its manifest, and may have had a later point than this. If it continues on another medium, scan that"
         )))
+    }
+
+    fn rival_warnings(&self) -> Result<Vec<String>> {
+        let Some(latest) = self.target.filter(|_| self.query.target == Target::Latest) else { return Ok(Vec::new()) };
+        let name = &self.source.name;
+        let describe = |(set, _): (SetId, Point)| {
+            format!(
+                "set {set} is of another log stream, and only its date says that it is older. If a clock was wrong, it is the latest: lastset plan {name} --to set:{set}"
+            )
+        };
+        Ok(self.workspace.catalog.rivals_of(latest.stream)?.into_iter().map(describe).collect())
     }
 
     fn describe_route(&self, report: &mut PlanReport, history: &History, plan: &Plan) -> Result<()> {

@@ -196,6 +196,7 @@ impl<'a> Inventory<'a> {
         };
         let mut pinned = self.workspace.points_before_shrinkage(self.source)?;
         pinned.extend(self.workspace.point_being_restored(&self.source.name)?);
+        pinned.extend(self.workspace.catalog.rivals_of(latest.target.stream)?.into_iter().map(|(_, point)| point));
         let now = now();
         let answer = answer(&Question {
             history,
