@@ -72,3 +72,13 @@ fn changes_are_not_applied_to_another_tree_with_the_same_number() {
     assert!(home.site.exits(3, "media scan")["problems"].to_string().contains("another generation 2"));
     assert_eq!(Subject::restored(&home, false, ""), newest);
 }
+
+#[test]
+fn an_old_state_folder_adopts_a_later_stream_whatever_its_dates() {
+    let mut site = Site::new("", "");
+    back_up(&mut site, "2035-03-01", "--pool disk");
+    site.shell("cp -a state old; rm -r state/hashes");
+    let newest = back_up(&mut site, "2025-03-02", "--pool disk");
+    site.shell("rm -r state; mv old state");
+    assert_eq!(Subject::restored(&site, false, ""), newest);
+}

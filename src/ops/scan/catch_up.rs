@@ -112,12 +112,17 @@ impl Scanner<'_> {
         Ok(false)
     }
 
-    /// Whether a set takes a known stream further than the catalog has it. Only a manifest on this medium can tell.
+    /// Whether a set takes a known stream further than the catalog has it, or follows the latest one.
+    /// Only a manifest on this medium can tell.
     fn goes_beyond(&self, history: &History, reader: &mut SetReader, medium: &Medium, found: &FoundVolume) -> bool {
         let Ending::Closed { manifest: place, .. } = found.ending else { return false };
         let set = SetOnMedia::new(&found.set, vec![(found.volume.clone(), medium.clone())]);
-        let Ok(Manifest { point, .. }) = reader.read_manifest_at(&set, place, self.monitor) else { return false };
-        history.stream_named(&point.stream).is_some_and(|stream| point.number > stream.known.last)
+        let Ok(manifest) = reader.read_manifest_at(&set, place, self.monitor) else { return false };
+        let Manifest { point, succeeds, .. } = manifest;
+        match history.stream_named(&point.stream) {
+            Some(stream) => point.number > stream.known.last,
+            None => succeeds.iter().any(|end| history.streams.last().is_some_and(|latest| latest.name == end.stream)),
+        }
     }
 }
 
