@@ -4,7 +4,7 @@ use serde_json::json;
 
 use crate::care::SECOND_POOL;
 use crate::conformance::Subject;
-use crate::site::Site;
+use crate::site::{Site, edit};
 use crate::tree::Home;
 
 /// Takes a backup on a day, and returns what the source held.
@@ -81,4 +81,14 @@ fn an_old_state_folder_adopts_a_later_stream_whatever_its_dates() {
     let newest = back_up(&mut site, "2025-03-02", "--pool disk");
     site.shell("rm -r state; mv old state");
     assert_eq!(Subject::restored(&site, false, ""), newest);
+}
+
+#[test]
+fn a_scan_reports_a_file_that_has_lost_all_but_its_label() {
+    let site = Site::new("", "");
+    site.step("backup mail");
+    site.step("backup mail");
+    edit(&site.medium(2), |bytes| bytes.truncate(2048));
+    site.shell("rm -r state");
+    assert!(site.exits(3, "media scan")["problems"][0].as_str().unwrap().contains("mail-0002-full"));
 }

@@ -302,6 +302,10 @@ impl<'a> Scanner<'a> {
         let medium = self.admit(found)?;
         let start = Self::first_block(device);
         let volumes = self.volumes(device, &medium, start)?;
+        // A file gets its name only once it has a set, whereas a cartridge is labelled beforehand.
+        if volumes.is_empty() && !medium.is_cartridge() {
+            self.report.problems.push(format!("{title} has a label and no set, so what it held is lost"));
+        }
         let sets = volumes.iter().map(|found| Ok(self.workspace.catalog.standing(found.set.uuid)?.map(|(set, _)| set)));
         let sets = sets.filter_map(Result::transpose).collect::<Result<_>>()?;
         let end = device.seek_end()?;
