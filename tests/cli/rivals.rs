@@ -92,3 +92,11 @@ fn a_scan_reports_a_file_that_has_lost_all_but_its_label() {
     site.shell("rm -r state");
     assert!(site.exits(3, "media scan")["problems"][0].as_str().unwrap().contains("mail-0002-full"));
 }
+
+#[test]
+fn a_restore_of_the_latest_point_warns_of_files_that_the_catalog_does_not_know() {
+    let site = Site::new("", "");
+    site.step("backup mail");
+    site.shell("touch media/mail-0002-full.bkf");
+    assert!(site.ok("restore mail --into out")["warnings"].to_string().contains("lastset media scan"));
+}

@@ -274,6 +274,10 @@ impl Run<'_> {
     fn report(&self, history: &History, plan: Option<&Plan>) -> Result<RestoreReport> {
         let mut plan = self.inquiry.report(history, plan)?;
         self.credit_media(&mut plan);
+        // A plan that falls short has this among its advice.
+        if plan.status == Status::Complete && self.inquiry.query.target == Target::Latest {
+            plan.warnings.extend(self.workspace.scan_advice()?);
+        }
         let env = &self.staging.env;
         if env.by_hand.is_some() {
             let recover = format!("lastset recover {}", words::shell(&self.staging.folder));
