@@ -78,8 +78,14 @@ impl Catalog {
         Ok(())
     }
 
+    /// For the run that has just written the set.
     pub fn complete_set(&self, manifest: &Manifest) -> Result<()> {
         self.write(|connection| complete(connection, manifest))
+    }
+
+    /// For a set that is found on a medium. It may be of any age, even if this catalog began it.
+    pub fn adopt_set(&self, manifest: &Manifest) -> Result<()> {
+        self.write(|connection| record_manifest(connection, manifest))
     }
 
     pub fn fail_set(&self, set: SetId, error: &str, is_given_up: bool) -> Result<()> {
@@ -268,7 +274,15 @@ impl Catalog {
     }
 }
 
+/// A backup that has just been written is of the stream that its source is on.
 pub(super) fn complete(connection: &Connection, manifest: &Manifest) -> SqlResult<()> {
+    record_manifest(connection, manifest)?;
+    let sql = "UPDATE sources SET stream_id = point_stream FROM sets
+               WHERE sets.id = ? AND source_id = sources.id AND NOT is_replica";
+    execute(connection, sql, [manifest.set.id]).map(drop)
+}
+
+fn record_manifest(connection: &Connection, manifest: &Manifest) -> SqlResult<()> {
     let set = manifest.set.id;
     let source = source_id(connection, &manifest.set.source, manifest.set.engine)?;
     let stream = generations::add(connection, source, &manifest.point)?;
@@ -276,9 +290,6 @@ pub(super) fn complete(connection: &Connection, manifest: &Manifest) -> SqlResul
     // Live logs may be of a stray branch, and a copy of them does not vouch for it.
     let is_witness = manifest.set.replica != Some(Replica { of: None });
     execute(connection, "UPDATE streams SET trusted = trusted OR ? WHERE id = ?", (is_witness, stream))?;
-    // A set that has just been written is of the present; one that is found on a medium may be of any age.
-    let sql = "UPDATE sources SET stream_id = ? WHERE id = ? AND (SELECT state = 'running' AND NOT is_replica FROM sets WHERE id = ?)";
-    execute(connection, sql, (stream, source, set))?;
     // It may have been salvaged before, or adopted by another run a moment ago.
     execute(connection, "DELETE FROM items WHERE set_id = ?", [set])?;
     for (position, item) in manifest.items.iter().enumerate() {

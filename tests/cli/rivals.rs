@@ -100,3 +100,19 @@ fn a_restore_of_the_latest_point_warns_of_files_that_the_catalog_does_not_know()
     site.shell("touch media/mail-0002-full.bkf");
     assert!(site.ok("restore mail --into out")["warnings"].to_string().contains("lastset media scan"));
 }
+
+#[test]
+fn a_killed_backup_that_is_adopted_late_does_not_become_the_latest() {
+    let mut home = Home::new("", SECOND_POOL);
+    back_up(&mut home, "2025-03-01", "--pool usb");
+    // That is how a run leaves the catalog when it is killed just before its commit.
+    let undo_commit = "PRAGMA foreign_keys = OFF; DELETE FROM items; DELETE FROM bases; DELETE FROM stretches;
+        DELETE FROM generations; DELETE FROM memberships; DELETE FROM streams; UPDATE sources SET stream_id = NULL;
+        UPDATE sets SET state = 'running', finished = NULL, point_stream = NULL, point_number = NULL";
+    home.site.catalog().execute_batch(undo_commit).unwrap();
+    home.shell("mv usb away");
+    let newest = back_up(&mut home, "2025-03-02", "--pool disk");
+    home.shell("mv away usb");
+    assert_eq!(home.site.ok("media scan")["added"], json!([1]));
+    assert_eq!(Subject::restored(&home, false, ""), newest);
+}

@@ -90,7 +90,7 @@ impl Scanner<'_> {
             catalog.put_volume(head.id, volume, None)?;
         }
         self.read_back_if_owed(reader, &manifest)?;
-        catalog.complete_set(&manifest)?;
+        catalog.adopt_set(&manifest)?;
         erased.iter().try_for_each(|medium| catalog.forget_medium(*medium))?;
         self.open.remove(&head.id);
         self.report.added.extend(erased.is_empty().then_some(head.id));

@@ -126,7 +126,7 @@ fn adopt(
     {
         workspace.event(EventKind::MediumDamaged, Some(&head.source), Some(head.id), problem);
     }
-    workspace.catalog.complete_set(&manifest)?;
+    workspace.catalog.adopt_set(&manifest)?;
     let message = "a backup was cut off after its set was safely written; the set now counts";
     workspace.event(EventKind::SetAdopted, Some(&head.source), Some(head.id), message);
     Ok(())
