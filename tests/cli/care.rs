@@ -285,19 +285,27 @@ fn with_several_pools_the_advice_to_take_a_backup_names_one() {
 
 #[test]
 fn a_label_that_has_rotted_into_another_program_s_is_repaired_or_recorded() {
-    for (pool, result, shown) in [("", "unchecked", "lost"), ("parity = '10%'", "repaired", "damaged")] {
+    for (pool, result) in [("", "damaged"), ("parity = '10%'", "repaired")] {
         let site = Site::new("", pool);
         let state = site.step("backup mail");
         crate::site::edit(&site.medium(1), |bytes| bytes[160..3500].iter_mut().for_each(|byte| *byte ^= 0x55));
         assert_eq!(site.exits(3, "verify")["media"][0]["result"], result);
-        assert_eq!(site.ok("media list")[0]["state"], shown);
-        if result == "repaired" {
-            assert_eq!(site.restored(0, ""), state);
-        } else {
-            site.exits(2, "status --check");
-            site.fails("backup mail --type incremental", "refused");
-        }
+        assert_eq!(site.ok("media list")[0]["state"], "damaged");
+        assert_eq!(site.restored(0, ""), state);
     }
+}
+
+#[test]
+fn a_medium_whose_file_holds_another_counts_as_lost_once_that_has_been_seen() {
+    let [site, other] = [(); 2].map(|()| Site::new("", ""));
+    site.step("backup mail");
+    other.write();
+    other.step("backup mail");
+    fs::copy(other.medium(1), site.medium(1)).unwrap();
+    assert_eq!(site.exits(3, "verify")["media"][0]["result"], "unchecked");
+    assert_eq!(site.ok("media list")[0]["state"], "lost");
+    site.exits(2, "status --check");
+    site.fails("backup mail --type incremental", "refused");
 }
 
 #[test]
