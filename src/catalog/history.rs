@@ -160,15 +160,15 @@ fn load(connection: &Connection, name: &str, extent: Extent) -> SqlResult<Histor
             origin: row.get(5)?,
         })
     };
-    // A number that was given out twice has two trees, and later changes fit only the one that is on record.
+    // A number that was given out twice has two trees, and later changes fit only the one that is on record. A base
+    // of a database has a closing time only if it was salvaged, and without one it differs from nothing.
     let differs = if kind == EngineKind::Files { "g.digest != bases.digest" } else { "g.closed != bases.closed" };
-    let is_vouched_for = if kind == EngineKind::Files { "false" } else { "closed IS NULL" };
     let sql = format!(
         "SELECT {HOLDER}, stream_id, database, start, ready, type = 'full', digest
          FROM sets CROSS JOIN bases ON id = set_id CROSS JOIN items USING (set_id, position)
-         WHERE {chosen} AND type IN ('full', 'copy') AND ({is_vouched_for} OR NOT EXISTS (
+         WHERE {chosen} AND type IN ('full', 'copy') AND NOT EXISTS (
              SELECT 1 FROM generations g WHERE (g.stream_id, number) = (bases.stream_id, ready) AND {differs}
-         )) ORDER BY id"
+         ) ORDER BY id"
     );
     let bases = rows(connection, &sql, [], |row| {
         let (stream, database, start, ready) = (row.get(6)?, row.get(7)?, row.get(8)?, row.get(9)?);
