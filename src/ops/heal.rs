@@ -274,6 +274,7 @@ impl<'a> Healer<'a> {
         let can_load = |id: MediumId| request.can_load(history, &id);
         let flawed: BTreeSet<SetId> =
             history.holders().filter(|holder| holder.is_flawed).filter_map(|holder| holder.set).collect();
+        let goal = planner::standing(history, request);
         let mut offer = history.clone();
         for set in flawed {
             let mut is_beyond_repair = false;
@@ -281,8 +282,11 @@ impl<'a> Healer<'a> {
                 let (_, lacking) = workspace.donors(&item, &can_load)?;
                 is_beyond_repair |= !lacking.is_empty();
             }
+            if !is_beyond_repair {
+                continue;
+            }
             let rest = offer.without_sets(&BTreeSet::from([set]));
-            if is_beyond_repair && planner::standing(&rest, request) == planner::standing(history, request) {
+            if planner::standing(&rest, request) == goal {
                 offer = rest;
             }
         }
