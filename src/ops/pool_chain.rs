@@ -108,7 +108,8 @@ impl Workspace {
             let lost_files = self.files_lost_in_pool(source, &chain, &history)?;
             if lost_files > 0 {
                 // What is copied in has to stand in for the damaged sets.
-                shortfalls.push(Shortfall { chain, reaches, lost_files, history: risk::without_flawed(&history) });
+                let history = risk::without_flawed(&history).into_owned();
+                shortfalls.push(Shortfall { chain, reaches, lost_files, history });
             }
         }
         Ok(shortfalls)

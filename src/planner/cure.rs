@@ -29,7 +29,7 @@ pub fn cure(whole: &History, request: &Request) -> Cure {
     };
     let mut history = lineage::project(whole, point.stream).into_owned();
     let weak = history.media_where(Medium::is_damaged);
-    let (sound, avoided) = (risk::without_flawed(&history), &weak | request.without);
+    let (sound, avoided) = (risk::without_flawed(&history).into_owned(), &weak | request.without);
     let on_sound = Request { without: &avoided, ..request };
     let deaths: Vec<Option<MediumId>> = match standing(&sound, &on_sound) == standing(&history, &request) {
         true => risk::losses(&sound, &on_sound).iter().map(|loss| Some(loss.medium)).collect(),

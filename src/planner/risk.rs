@@ -27,18 +27,20 @@ pub struct Tolerance {
 
 /// A tree with damaged files is no stand-in for a sound one, unless there is nothing better.
 pub fn dependable<'a>(history: &'a History, request: &Request) -> Cow<'a, History> {
+    match without_flawed(history) {
+        Cow::Owned(strict) if standing(&strict, request) == standing(history, request) => Cow::Owned(strict),
+        _ => Cow::Borrowed(history),
+    }
+}
+
+/// The history in which a tree that has damaged files is of no use at all. Mostly that is the same history.
+pub fn without_flawed(history: &History) -> Cow<'_, History> {
     if !history.holders().any(|holder| holder.is_flawed) {
         return Cow::Borrowed(history);
     }
-    let strict = without_flawed(history);
-    if standing(&strict, request) == standing(history, request) { Cow::Owned(strict) } else { Cow::Borrowed(history) }
-}
-
-/// The history in which a tree that has damaged files is of no use at all.
-pub fn without_flawed(history: &History) -> History {
     let mut strict = history.clone();
     strict.holders_mut().for_each(|holder| holder.damaged |= holder.is_flawed);
-    strict
+    Cow::Owned(strict)
 }
 
 fn and(request: &Request, dead: impl IntoIterator<Item = MediumId>) -> BTreeSet<MediumId> {
