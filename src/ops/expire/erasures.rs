@@ -35,7 +35,7 @@ impl Expiry<'_> {
                     }
                     self.report.problems.push(format!(
                         "{label} was to be erased, and stays until you run `{}` again: {}",
-                        erase_command(&medium),
+                        erase_command(&medium.label.name),
                         with_hint(&error)
                     ));
                 }

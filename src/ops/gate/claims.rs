@@ -64,7 +64,7 @@ impl Gate<'_> {
                 "it is part of set {set}, whose erased volume may turn up. If it does, run `lastset media scan`; if not, erase this too"
             ))),
             (Claim::Counts, _) => Err(Error::failed(format!("{name} holds sets that have not expired"))
-                .hint(format!("To give them up: {}", erase_command(medium)))
+                .hint(format!("To give them up: {}", erase_command(&medium.label.name)))
                 .into()),
             (Claim::Unjudged, _) => Err(Refusal::NotYet(format!(
                 "lastset 0.1.0 expired set {set} on it, which has to be read and judged again (`lastset media scan`)"
@@ -162,7 +162,7 @@ fn needed(medium: &Medium, source: &str, loss: &str) -> Error {
     let name = words::shell(&medium.label.name);
     Error::failed(format!("without {}, `{source}` {loss}", medium.label.name)).hint(format!(
         "First copy it, while it is within reach, with `lastset media copy {name} --pool POOL`. To give it up all the same: {} --accept-data-loss",
-        erase_command(medium)
+        erase_command(&medium.label.name)
     ))
 }
 

@@ -50,7 +50,10 @@ impl Gate<'_> {
             _ if is_erased && medium.health != MediumHealth::Sound => return Ok(()),
             _ => {
                 let name = crate::model::words::shell(&medium.label.name);
-                format!("If it is what is left of {name}: lastset media mark {name} bad && {}", erase_command(medium))
+                format!(
+                    "If it is what is left of {name}: lastset media mark {name} bad && {}",
+                    erase_command(&medium.label.name)
+                )
             }
         };
         Err(Error::failed(format!("{title} {found}")).hint(hint).into())
@@ -99,6 +102,6 @@ impl Gate<'_> {
 pub(super) fn holds_more(medium: &Medium) -> Error {
     Error::failed(format!("{} holds more than the catalog knows", medium.label.name)).hint(format!(
         "`lastset media scan` adds that. To give it up unseen: {} --accept-data-loss",
-        erase_command(medium)
+        erase_command(&medium.label.name)
     ))
 }

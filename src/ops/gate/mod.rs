@@ -85,13 +85,13 @@ impl Refusal {
         match self {
             Self::Trouble(error) => error,
             Self::NotYet(reason) => Error::failed(format!("{name} stays, since {reason}"))
-                .hint(format!("To give it up all the same: {} --accept-data-loss", erase_command(medium))),
+                .hint(format!("To give it up all the same: {} --accept-data-loss", erase_command(&medium.label.name))),
         }
     }
 }
 
-pub fn erase_command(medium: &Medium) -> String {
-    format!("lastset media erase {}", crate::model::words::shell(&medium.label.name))
+pub fn erase_command(label: &str) -> String {
+    format!("lastset media erase {}", crate::model::words::shell(label))
 }
 
 impl<'a> Gate<'a> {

@@ -5,6 +5,7 @@ use super::{Health, JobState, Status};
 use crate::config::Source;
 use crate::error::Result;
 use crate::model::{BackupType, Drill, JobKind, Monitor, SetId, SetSummary, Timestamp, near_future, words};
+use crate::ops::gate::erase_command;
 use crate::ops::risk::{self, Exposure};
 use crate::ops::{Workspace, roll, shrinkage};
 use crate::snapshot;
@@ -175,7 +176,7 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
     }
     if let Some(first) = exposure.damaged.first() {
         // A medium that is marked bad could be erased although heal has not saved its sets.
-        let erase = format!("lastset media erase {}", words::shell(first));
+        let erase = erase_command(first);
         let hint = format!("lastset heal {name}, and then `{erase}`, which refuses a medium that is still needed");
         flag(Health::Warning, format!("`{name}` has sets on damaged media: {}", words::few(&exposure.damaged)), hint);
     }
