@@ -7,7 +7,7 @@ use serde_json::json;
 use crate::site::{Site, find};
 
 fn place(medium: &[u8], name: &str) -> usize {
-    let utf16: Vec<u8> = name.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let utf16 = crate::site::utf16(name);
     let block = |id: &[u8]| (0..medium.len()).step_by(1024).find(|at| medium[*at..].starts_with(id));
     match name.strip_suffix(" data") {
         Some(name) => (place(medium, name)..).find(|at| medium[*at..].starts_with(b"STAN")).unwrap() + 60,
@@ -100,7 +100,7 @@ fn a_rotten_label_is_not_taken_for_that_of_another_program() {
         let site = Site::new("", "");
         let contents = site.step("backup mail");
         crate::site::edit(&site.medium(1), |bytes| {
-            let software: Vec<u8> = "lastset ".encode_utf16().flat_map(u16::to_le_bytes).collect();
+            let software = crate::site::utf16("lastset ");
             let start = crate::site::find(bytes, &software).unwrap();
             bytes[start..start + length].iter_mut().for_each(|byte| *byte ^= 0x55);
             // The first set has a copy of the label.

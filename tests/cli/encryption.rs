@@ -19,7 +19,7 @@ pub fn encrypt(site: &Site, lines: &str) {
 }
 
 fn shows(site: &Site, folder: &str, secret: &str) -> bool {
-    let utf16: Vec<u8> = secret.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let utf16 = crate::site::utf16(secret);
     let media = site.files(folder).into_iter().map(|file| fs::read(site.path(folder).join(file)).unwrap());
     media.into_iter().any(|bytes| find(&bytes, secret.as_bytes()).or(find(&bytes, &utf16)).is_some())
 }

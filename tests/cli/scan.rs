@@ -314,7 +314,7 @@ fn a_plan_says_when_a_set_without_a_manifest_may_have_had_a_later_point() {
         let first = site.step("backup mail --type copy");
         site.step("backup mail --type incremental");
         edit(&site.medium(2), |bytes| {
-            let name: Vec<u8> = "0000000002.log".encode_utf16().flat_map(u16::to_le_bytes).collect();
+            let name = crate::site::utf16("0000000002.log");
             bytes.truncate(crate::site::find(bytes, &name).unwrap());
         });
         site.shell("rm -r state");

@@ -261,10 +261,15 @@ pub fn find(bytes: &[u8], wanted: &[u8]) -> Option<usize> {
     bytes.windows(wanted.len()).position(|window| window == wanted)
 }
 
+/// As MTF stores a name.
+pub fn utf16(text: &str) -> Vec<u8> {
+    text.encode_utf16().flat_map(u16::to_le_bytes).collect()
+}
+
 /// Flips a bit in the data of the first object whose stored name begins with `name`.
 pub fn damage_object(medium: &Path, name: &str) {
     edit(medium, |bytes| {
-        let block = find(bytes, &name.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>()).unwrap();
+        let block = find(bytes, &utf16(name)).unwrap();
         let data = block + find(&bytes[block..], b"STAN").unwrap() + 22;
         bytes[data + 40] ^= 1;
     });
