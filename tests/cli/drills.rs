@@ -148,7 +148,9 @@ fn a_drill_fails_if_the_config_s_own_key_opens_nothing() {
     assert_eq!(site.exits(1, "drill mail")["passed"], false);
     site.exits(2, "status --check");
     site.ok("drill mail --identity key");
-    assert!(site.exits(2, "status --check")["problems"].to_string().contains("identity"));
+    let status = site.exits(2, "status --check");
+    let warning = status["problems"].as_array().unwrap().iter().find(|problem| problem["level"] == "warning").unwrap();
+    assert!(warning["message"].as_str().unwrap().contains("identity"), "{status:#}");
     site.shell("cp key configured");
     site.ok("drill mail");
     site.ok("status --check");
