@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
 use crate::cluster::Cluster;
-use crate::site::{PROGRAM, Site, edit, find, wait_until};
+use crate::site::{Site, edit, find, wait_until};
 
 #[test]
 fn a_remote_server_is_backed_up_over_tls_with_only_the_documented_grants() {
@@ -110,7 +110,7 @@ fn archive_wal_takes_each_segment_once_and_only_this_cluster_s() {
     let (cluster, other) = (Cluster::new("slot = false"), Cluster::new(""));
     let site = &cluster.site;
     // The server runs it, so everything is the server's user's.
-    fs::copy(PROGRAM, site.path("lastset")).unwrap();
+    site.copy_program();
     ["state", "media"].iter().for_each(|folder| fs::remove_dir_all(site.path(folder)).unwrap());
     let lastset = |arguments: &str| {
         crate::site::parse(

@@ -136,6 +136,16 @@ impl Site {
         command
     }
 
+    /// Puts the program into the site as `lastset`, for a user who may not be able to reach the build folder.
+    ///
+    /// Another process makes the copy. A file that this one had opened for writing would be inherited by whatever other
+    /// tests start just then, and running it would fail with "Text file busy" until they have all got as far as `exec`.
+    pub fn copy_program(&self) {
+        if !self.path("lastset").exists() {
+            assert!(self.program("cp").args([PROGRAM, "lastset"]).status().unwrap().success());
+        }
+    }
+
     pub fn run(&self, arguments: &str) -> (i32, Value) {
         parse(&self.command(arguments).arg("--json").output().unwrap())
     }

@@ -142,7 +142,7 @@ impl Home {
     /// Hands lastset's own folders to a user who is not root, and runs it as that one.
     pub fn as_nobody(&self, arguments: &str) -> (i32, Value) {
         assert!(rustix::process::geteuid().is_root(), "this test needs root");
-        fs::copy(crate::site::PROGRAM, self.site.path("lastset")).unwrap();
+        self.site.copy_program();
         self.shell(&format!("chown -R {NOBODY}:{NOBODY} state media lastset.toml; chown {NOBODY} ."));
         let mut command = self.site.program("sh");
         parse(&command.uid(NOBODY).gid(NOBODY).args(["-c", &format!("./lastset {arguments} --json")]).output().unwrap())
