@@ -464,7 +464,7 @@ fn no_set_expires_in_favour_of_an_expired_one_that_is_away() {
     site.ok("hold 2 --release");
     site.shell("mv media away; mkdir media");
     home.backup("full");
-    site.ok("expire");
+    assert_eq!(site.ok("expire")["expired"], json!([4]));
     site.shell("mv away/* media");
     assert_eq!(home.restored(0, "--to set:3"), held);
 }
