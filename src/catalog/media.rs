@@ -35,6 +35,17 @@ impl Catalog {
         self.read(|connection| rows(connection, sql, [pool], read))
     }
 
+    /// The files that the catalog has heard of without learning all that they hold of a source, because the backup or
+    /// the scan was cut off. They have no volume, one that has no place yet, or one of a set that lacks its manifest.
+    pub fn unsettled_files(&self, source: &str) -> Result<BTreeSet<String>> {
+        let sql = "SELECT file FROM media WHERE file IS NOT NULL AND id NOT IN (SELECT medium_id FROM volumes)
+                   UNION SELECT file FROM sources CROSS JOIN sets ON source_id = sources.id
+                   CROSS JOIN volumes ON set_id = sets.id CROSS JOIN media ON media.id = medium_id
+                   WHERE name = ? AND state IN ('running', 'failed') AND file IS NOT NULL
+                   AND (start_block = 0 OR state = 'failed' AND given_up IS NULL)";
+        self.read(|connection| rows(connection, sql, [source], |row| row.get(0)))
+    }
+
     /// None if it has been forgotten meanwhile.
     pub fn medium_by_id(&self, id: MediumId) -> Result<Option<Medium>> {
         self.read(|connection| by_id(connection, id))

@@ -205,3 +205,27 @@ fn a_displaced_database_keeps_its_wal() {
     };
     at_every_fault(&site, "restore mail --overwrite", is_safe, is_safe);
 }
+
+/// The state folder is two backups old, so the command has to adopt them.
+fn catches_up(mut subject: impl Subject) {
+    let name = subject.source();
+    subject.site().ok(&format!("backup {name}"));
+    subject.site().shell("cp -a state old");
+    let mut newest = String::new();
+    for kind in ["full", "incremental"] {
+        newest = subject.change();
+        subject.site().ok(&format!("backup {name} --type {kind}"));
+    }
+    subject.site().shell("rm -r state; mv old state");
+    at_every_fault(subject.site(), "expire", || assert_eq!(subject.restored(false, ""), newest), || ());
+}
+
+#[test]
+fn the_adoption_of_later_files() {
+    catches_up(Home::new("", ""));
+}
+
+#[test]
+fn the_adoption_of_sets_that_were_appended() {
+    catches_up(Site::new("", "append = true"));
+}

@@ -4,7 +4,7 @@
 //! expiry could delete a base that they need. Sets from before the catalog's own history are left to `media scan`,
 //! since a catalog that was begun afresh has no holds to protect them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use super::Scanner;
@@ -14,7 +14,7 @@ use crate::durable;
 use crate::error::Result;
 use crate::lock::Resource;
 use crate::media::{self, Ending, FoundVolume, Identity, SetOnMedia, SetReader, Store};
-use crate::model::{EventKind, History, Location, Manifest, Medium, Monitor, Timestamp, words};
+use crate::model::{EventKind, History, Location, Manifest, Medium, Monitor, Timestamp, Volume, words};
 use crate::ops::Workspace;
 
 /// The source whose sets are looked for.
@@ -25,21 +25,17 @@ struct Wanted<'a> {
     since: Option<Timestamp>,
     /// Its streams, as far as the catalog knows them.
     history: History,
-    /// The files that its unfinished sets were about to be written to.
-    unplaced: Vec<Medium>,
+    /// The files that have to be looked at although the catalog has their names.
+    unsettled: BTreeSet<String>,
 }
 
 /// The caller holds the source's lock.
 pub fn catch_up(workspace: &Workspace, store: &Store, source: &str, monitor: &dyn Monitor) -> Result<()> {
     let since = workspace.catalog.earliest_time(source)?;
     let owner = workspace.catalog.owner_of(source)?.flatten().unwrap_or_else(|| workspace.owner());
-    let mut unplaced = Vec::new();
-    for head in workspace.catalog.interrupted_sets(source)? {
-        let volumes = workspace.catalog.volumes(head.id)?.into_iter();
-        unplaced.extend(volumes.filter(|(volume, _)| !volume.is_placed()).map(|(_, medium)| medium));
-    }
+    let unsettled = workspace.catalog.unsettled_files(source)?;
     let history = workspace.catalog.streams(source)?;
-    let wanted = Wanted { source, owner, since, history, unplaced };
+    let wanted = Wanted { source, owner, since, history, unsettled };
     let mut scanner = Scanner::new(workspace, store, monitor);
     for pool in &workspace.config.pools {
         scanner.catch_up_with(pool, &wanted)?;
@@ -59,9 +55,7 @@ impl Scanner<'_> {
     fn catch_up_with(&mut self, pool: &Pool, wanted: &Wanted) -> Result<()> {
         let Some(Ok(paths)) = pool.folder().map(durable::list) else { return Ok(()) };
         let mut known = self.workspace.catalog.files_in(&pool.name)?;
-        for file in wanted.unplaced.iter().filter_map(|medium| medium.location.file()) {
-            known.remove(file);
-        }
+        known.retain(|file, _| !wanted.unsettled.contains(file));
         let prefixes = [format!("{}-", wanted.source), format!("{}-", pool.name)];
         for path in paths {
             let Some(name) = path.file_name().and_then(|name| name.to_str()) else { continue };
@@ -72,7 +66,7 @@ impl Scanner<'_> {
             // Another source may be appending to it.
             let lock = Resource::new(&self.workspace.config, "medium", name.trim_end_matches(".bkf"));
             let Some(_lock) = lock.try_lock("catching up with it")? else { continue };
-            let outcome = match self.has_wanted_set(&path, known.contains_key(name), wanted) {
+            let outcome = match self.has_wanted_set(&path, wanted) {
                 Ok(true) => self.file(&path, Some(pool)),
                 outcome => outcome.map(drop),
             };
@@ -81,7 +75,7 @@ impl Scanner<'_> {
         Ok(())
     }
 
-    fn has_wanted_set(&self, path: &Path, is_known: bool, wanted: &Wanted) -> Result<bool> {
+    fn has_wanted_set(&self, path: &Path, wanted: &Wanted) -> Result<bool> {
         let catalog = &self.workspace.catalog;
         let mut device = media::open_path(path)?;
         let Identity::Ours { label, .. } = media::identify(&mut *device)? else { return Ok(false) };
@@ -98,10 +92,13 @@ impl Scanner<'_> {
                 None if wanted.since.is_some_and(|since| found.set.started >= since) => true,
                 // A clock that was behind may have dated it.
                 None => self.goes_beyond(&wanted.history, &mut reader, &medium, &found),
+                Some((_, Standing::Hearsay)) if matches!(found.ending, Ending::Closed { .. }) => true,
                 // It goes on in a file that its own record does not have.
                 Some((set, Standing::Unfinished | Standing::Hearsay)) => {
-                    !is_known
-                        || catalog.volumes(set)?.iter().all(|(_, recorded)| recorded.label.uuid != medium.label.uuid)
+                    let is_here = |(volume, recorded): &(Volume, Medium)| {
+                        volume.is_placed() && recorded.label.uuid == medium.label.uuid
+                    };
+                    !catalog.volumes(set)?.iter().any(is_here)
                 }
                 Some(_) => false,
             };
