@@ -92,3 +92,13 @@ CREATE TABLE successions (
     number    INTEGER NOT NULL,
     PRIMARY KEY (stream_id, signature, branch)
 ) STRICT, WITHOUT ROWID;
+
+-- Sets that disagree with others on what a generation is, because its number was given out twice.
+CREATE TABLE clashes (
+    set_id  INTEGER PRIMARY KEY REFERENCES sets ON DELETE CASCADE,
+    -- The first generation of the set that does not fit, with the digest that the set has for it.
+    number  INTEGER NOT NULL,
+    digest  BLOB NOT NULL,
+    -- Until the source's next full.
+    is_open INTEGER NOT NULL DEFAULT 1
+) STRICT;

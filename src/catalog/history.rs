@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use rusqlite::{Connection, Row, TransactionBehavior};
 
+use super::clashes::OVERRULED;
 use super::columns::Columns;
 use super::{Catalog, SqlResult, execute, first_row, media, rows, sets, successions, twins};
 use crate::error::Result;
@@ -132,6 +133,7 @@ fn load(connection: &Connection, name: &str, extent: Extent) -> SqlResult<Histor
         Extent::WithExpired => chosen,
         Extent::Whole | Extent::Near(_) => format!("{chosen} AND +sets.state != 'expired'"),
     };
+    let chosen = format!("{chosen} AND sets.id NOT IN ({OVERRULED})");
     let sql = format!("SELECT set_id, sequence, medium_id FROM sets CROSS JOIN volumes ON id = set_id WHERE {chosen}");
     let volumes: HashMap<(SetId, u16), MediumId> =
         rows(connection, &sql, [], |row| Ok(((row.get(0)?, row.get(1)?), row.get(2)?)))?;

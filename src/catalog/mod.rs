@@ -2,6 +2,7 @@
 //!
 //! It runs in WAL mode, so readers never wait, and every write is one short transaction.
 
+mod clashes;
 mod columns;
 mod events;
 mod expiry;

@@ -3,7 +3,7 @@
 use rusqlite::{Connection, Row, params};
 
 use super::columns::{Columns, Time};
-use super::{Catalog, SqlResult, execute, first_row, generations, items, rows, source_id};
+use super::{Catalog, SqlResult, clashes, execute, first_row, generations, items, rows, source_id};
 use crate::error::{Error, Result};
 use crate::model::{
     Anchor, BackupType, Manifest, Point, Range, Replica, Salvaged, SetHead, SetId, SetState, SetSummary, Timestamp,
@@ -83,9 +83,15 @@ impl Catalog {
         self.write(|connection| complete(connection, manifest))
     }
 
-    /// For a set that is found on a medium. It may be of any age, even if this catalog began it.
-    pub fn adopt_set(&self, manifest: &Manifest) -> Result<()> {
-        self.write(|connection| record_manifest(connection, manifest))
+    /// For a set that is found on a medium. It may be of any age, even if this catalog began it. Returns the first
+    /// generation on which it disagrees with other sets, if there is one.
+    pub fn adopt_set(&self, manifest: &Manifest) -> Result<Option<u64>> {
+        self.write(|connection| {
+            let overruled = clashes::overrule_earlier(connection, manifest)?;
+            record_manifest(connection, manifest)?;
+            let misfit = clashes::note(connection, manifest)?;
+            Ok(overruled.or(misfit))
+        })
     }
 
     pub fn fail_set(&self, set: SetId, error: &str, is_given_up: bool) -> Result<()> {
@@ -277,6 +283,7 @@ impl Catalog {
 /// A backup that has just been written is of the stream that its source is on.
 pub(super) fn complete(connection: &Connection, manifest: &Manifest) -> SqlResult<()> {
     record_manifest(connection, manifest)?;
+    clashes::close(connection, manifest)?;
     let sql = "UPDATE sources SET stream_id = point_stream FROM sets
                WHERE sets.id = ? AND source_id = sources.id AND NOT is_replica";
     execute(connection, sql, [manifest.set.id]).map(drop)

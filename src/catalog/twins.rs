@@ -2,6 +2,7 @@
 
 use rusqlite::Connection;
 
+use super::clashes::OVERRULED;
 use super::items::{Stored, StoredItem, flaws, of_set};
 use super::{Catalog, SqlResult, rows};
 use crate::error::Result;
@@ -21,13 +22,14 @@ fn items(connection: &Connection, sql: &str, params: impl rusqlite::Params) -> S
 
 fn twins(connection: &Connection, item: &StoredItem) -> SqlResult<Vec<StoredItem>> {
     // The pieces of a tree are its files, however they are stored.
-    let sql = "SELECT set_id, position FROM (
+    let sql = format!("SELECT set_id, position FROM (
                    SELECT b.set_id, b.position FROM bases a JOIN bases b USING (stream_id, database, digest) WHERE (a.set_id, a.position) = (?1, ?2)
                    UNION SELECT b.set_id, b.position FROM logs a JOIN logs b USING (stream_id, number) WHERE (a.set_id, a.position) = (?1, ?2))
                CROSS JOIN items USING (set_id, position) CROSS JOIN sets ON id = set_id
                WHERE set_id != ?1 AND state != 'expired' AND size = ?3 AND recipients = (SELECT recipients FROM sets WHERE id = ?1)
-               AND (objects = ?4 OR EXISTS (SELECT 1 FROM stretches WHERE (set_id, position) = (?1, ?2))) ORDER BY damaged, set_id DESC";
-    items(connection, sql, (item.set, item.position, item.size, item.place.objects))
+               AND (objects = ?4 OR EXISTS (SELECT 1 FROM stretches WHERE (set_id, position) = (?1, ?2)))
+               AND set_id NOT IN ({OVERRULED}) ORDER BY damaged, set_id DESC");
+    items(connection, &sql, (item.set, item.position, item.size, item.place.objects))
 }
 
 /// Adds a holder on the media of both for each two twins that are damaged in different pieces.
@@ -37,10 +39,10 @@ pub(super) fn add_combined(
     history: &mut History,
     media_of: impl Fn(SetId, u16, u16) -> Option<Vec<MediumId>>,
 ) -> SqlResult<()> {
-    let sql = "SELECT DISTINCT set_id, position FROM flaws CROSS JOIN items USING (set_id, position) CROSS JOIN sets ON id = set_id
-               WHERE damaged AND state != 'expired' AND source_id = ?";
+    let sql = format!("SELECT DISTINCT set_id, position FROM flaws CROSS JOIN items USING (set_id, position) CROSS JOIN sets ON id = set_id
+               WHERE damaged AND state != 'expired' AND source_id = ? AND set_id NOT IN ({OVERRULED})");
     let media = |item: &StoredItem| media_of(item.set, item.place.first_volume, item.place.last_volume);
-    for item in items(connection, sql, [source])? {
+    for item in items(connection, &sql, [source])? {
         let own = flaws(connection, &item)?;
         for twin in twins(connection, &item)?.iter().filter(|twin| twin.is_damaged) {
             let other = flaws(connection, twin)?;

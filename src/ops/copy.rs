@@ -85,6 +85,10 @@ fn copy_set(
     report: &mut CopyReport,
 ) -> Result<()> {
     let workspace = copier.workspace;
+    if let Err(error) = workspace.check_not_overruled(set) {
+        report.problems.push(error.message);
+        return Ok(());
+    }
     let own: BTreeSet<MediumId> = workspace.catalog.volumes(set)?.into_iter().map(|(_, medium)| medium.id).collect();
     let banned = &own | named;
     let can_load = |id: MediumId| history.media.get(&id).is_some_and(|medium| medium.is_readable());

@@ -6,6 +6,7 @@ pub mod archive;
 pub mod atlas;
 pub mod backup;
 pub mod cartridges;
+mod clashes;
 mod contents;
 pub mod copy;
 mod damage;

@@ -116,3 +116,115 @@ fn a_killed_backup_that_is_adopted_late_does_not_become_the_latest() {
     assert_eq!(home.site.ok("media scan")["added"], json!([1]));
     assert_eq!(Subject::restored(&home, false, ""), newest);
 }
+
+/// What a source held at the last backup from before its state folder was put back, and at the last from after that.
+struct Newest {
+    abandoned: String,
+    real: String,
+}
+
+/// Pool `usb` gets backups of the first types from generation 2 on. While it is away, `disk` gets those numbers again.
+fn give_out_twice(subject: &mut impl Subject, first_types: &[&str], second_types: &[&str]) -> Newest {
+    back_up(subject, "2025-03-01", "--pool disk");
+    subject.site().shell("cp -a state old");
+    let mut abandoned = String::new();
+    for (day, kind) in (2..).zip(first_types) {
+        abandoned = back_up(subject, &format!("2025-03-0{day}"), &format!("--pool usb --type {kind}"));
+    }
+    subject.site().shell("mv usb away; rm -r state; mv old state");
+    let mut real = String::new();
+    for (day, kind) in (5..).zip(second_types) {
+        real = back_up(subject, &format!("2025-03-0{day}"), &format!("--pool disk --type {kind}"));
+    }
+    subject.site().shell("mv away usb");
+    Newest { abandoned, real }
+}
+
+/// The restore of the latest point is refused, and names the set that is the newest by its date.
+fn restored_as_advised(subject: &impl Subject) -> String {
+    let error = &subject.site().exits(1, &format!("restore {} --into never", subject.source()))["error"];
+    let (_, set) = error["hint"].as_str().unwrap().split_once("--to set:").unwrap();
+    let set: String = set.chars().take_while(char::is_ascii_digit).collect();
+    subject.restored(false, &format!("--to set:{set}"))
+}
+
+fn the_highest_number_is_not_taken_for_the_latest<S: Subject>(new: fn(&str, &str) -> S) {
+    let mixes = [
+        (["full", "incremental", "full"], ["full", "incremental"]),
+        (["incremental", "incremental", "incremental"], ["full", "full"]),
+        (["full", "full", "differential"], ["incremental", "differential"]),
+    ];
+    for (first_types, second_types) in mixes {
+        let mut subject = new("retention = { fulls = 1 }", SECOND_POOL);
+        let name = subject.source();
+        let newest = give_out_twice(&mut subject, &first_types, &second_types);
+        // The last two are bare machines, which meet the pools in either order.
+        for (script, first_pool) in [("", "usb"), ("rm -r state", "usb"), ("rm -r state", "disk")] {
+            eprintln!("{first_types:?} {second_types:?} `{script}` {first_pool}");
+            let site = subject.site();
+            site.shell(script);
+            site.run(&format!("media scan --pool {first_pool}"));
+            site.run("media scan");
+            assert_eq!(site.run("expire").1["expired"], json!([]));
+            assert!(site.run("status").1["problems"].to_string().contains("given out twice"));
+            assert_eq!(restored_as_advised(&subject), newest.real);
+            site.shell("rm -rf out");
+            let is_restored = site.run(&format!("restore {name} --into out --to gen:4")).0 == 0;
+            assert!(!is_restored || subject.copy() == newest.abandoned);
+        }
+        subject.site().fails(&format!("backup {name} --pool disk --type incremental"), "given out twice");
+        back_up(&mut subject, "2025-03-07", "--pool disk");
+        let newest = back_up(&mut subject, "2025-03-08", "--pool disk --type incremental");
+        subject.site().ok("expire");
+        assert!(!subject.site().run("status").1["problems"].to_string().contains("given out twice"));
+        assert_eq!(subject.restored(false, ""), newest);
+    }
+}
+
+#[test]
+fn where_numbers_were_given_out_twice_the_highest_of_a_tree_is_not_taken_for_the_latest() {
+    the_highest_number_is_not_taken_for_the_latest(Home::new);
+}
+
+#[test]
+fn where_numbers_were_given_out_twice_the_highest_of_a_database_is_not_taken_for_the_latest() {
+    the_highest_number_is_not_taken_for_the_latest(Site::new);
+}
+
+#[test]
+fn a_set_whose_number_has_gone_to_another_is_neither_restored_nor_copied_as_that_one() {
+    let mut home = Home::new("", SECOND_POOL);
+    give_out_twice(&mut home, &["incremental"; 3], &["incremental"; 2]);
+    let set = home.site.exits(3, "media scan")["added"][0].clone();
+    home.site.fails(&format!("restore home --into out --to set:{set}"), "another generation 2");
+    assert_eq!(home.site.exits(3, &format!("media copy --set {set} --pool disk"))["written"], json!([]));
+    home.site.ok("verify");
+}
+
+#[test]
+fn changes_since_an_earlier_point_are_not_applied_to_a_tree_that_they_never_knew() {
+    let mut home = Home::new("", SECOND_POOL);
+    back_up(&mut home, "2025-03-01", "--pool disk");
+    home.shell("cp -a state old");
+    home.put("deleted later", "it must not come back");
+    home.site.on("2025-03-02", 0, "backup home --pool usb --type copy");
+    home.shell("mv usb away; rm -r state home/deleted*; mv old state");
+    back_up(&mut home, "2025-03-03", "--pool disk --type differential");
+    let newest = back_up(&mut home, "2025-03-04", "--pool disk --type differential");
+    // Without the first differential, nothing shows that its number was given out twice.
+    home.shell("mv away usb; rm -r state media/home-0002-*");
+    home.site.ok("media scan");
+    assert_eq!(Subject::restored(&home, false, "--without home-0001-full"), newest);
+}
+
+#[test]
+fn the_later_of_two_histories_is_the_latest_if_it_has_got_as_far() {
+    let mut home = Home::new("", SECOND_POOL);
+    let newest = give_out_twice(&mut home, &["incremental"; 2], &["incremental"; 2]);
+    for script in ["", "rm -r state"] {
+        home.shell(script);
+        home.site.exits(3, "media scan");
+        assert_eq!(Subject::restored(&home, false, ""), newest.real);
+        home.site.fails("media erase home-0001-full --yes", "given out twice");
+    }
+}

@@ -22,8 +22,8 @@ use crate::model::{
 pub struct Order<'a> {
     /// Whether all files are taken, rather than the changes.
     pub is_whole: bool,
-    /// Whether the numbers after `last` may be in use on media that the catalog has not seen. A whole tree then begins
-    /// a log stream of its own.
+    /// Whether numbers of the known stream are in use twice, or may be on media that the catalog has not seen. A whole
+    /// tree then begins a log stream of its own.
     pub begins_stream: bool,
     /// The newest generation on record.
     pub known: Option<&'a Generation>,

@@ -106,6 +106,16 @@ impl Listings {
         None
     }
 
+    /// Whether each of these listings, oldest first, has the changes since the one before it.
+    pub fn is_lineage(&self, chain: &[Digest]) -> Result<bool> {
+        for pair in chain.windows(2) {
+            if self.open(pair[1])?.0.parent != Some(pair[0]) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
     /// Deletes all that none of `wanted` is made from.
     pub fn keep_only(&self, wanted: impl IntoIterator<Item = Digest>) -> Result<()> {
         let mut kept = std::collections::HashSet::new();

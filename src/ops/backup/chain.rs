@@ -33,7 +33,10 @@ impl Job<'_> {
         if survey.history.bases.is_empty() {
             return Err(self.refusal("there is no base for its logs to be replayed on"));
         }
-        Ok(())
+        match self.workspace.open_clash(&self.source.name)? {
+            Some(doubt) => Err(self.refusal(&doubt.message).code(Code::BrokenSequence)),
+            None => Ok(()),
+        }
     }
 
     /// `before` is the survey from before the roll, which knows the logs that were found unusable. Without a `target`,

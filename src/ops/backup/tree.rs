@@ -29,8 +29,9 @@ impl Job<'_> {
         // All that is known of the tree then comes from a scan, which may have missed its last backups.
         let is_only_scanned =
             latest.is_some() && !files.has_head() && !self.workspace.catalog.has_current_stream(&self.source.name)?;
+        let begins_stream = is_whole && (is_only_scanned || self.workspace.open_clash(&self.source.name)?.is_some());
         let since = if is_whole {
-            self.oldest_start(&survey.history).filter(|_| !is_only_scanned)
+            self.oldest_start(&survey.history).filter(|_| !begins_stream)
         } else if is_only_scanned && let Some(doubt) = self.workspace.unseen_pool()? {
             return Err(self.refusal(&format!("{doubt}, which may have later backups")));
         } else {
@@ -41,7 +42,7 @@ impl Job<'_> {
         let since = self.generation_at(since)?;
         let order = Order {
             is_whole,
-            begins_stream: is_whole && is_only_scanned,
+            begins_stream,
             known: known.as_ref(),
             last: latest.map_or(0, |latest| latest.number),
             since: since.as_ref(),

@@ -188,6 +188,7 @@ impl Inquiry<'_> {
         }
         report.warnings.extend(self.manifest_warning()?);
         report.warnings.extend(self.rival_warnings()?);
+        report.warnings.extend(self.workspace.open_clash(&self.source.name)?.map(|doubt| doubt.message));
         report.advice = self.advise(&report, plan)?;
         Ok(report)
     }

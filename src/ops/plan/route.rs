@@ -5,8 +5,8 @@ use std::collections::HashSet;
 use super::Inquiry;
 use crate::catalog::Stored;
 use crate::engine::files::{Files, Needs, Selection, Shape};
-use crate::error::Result;
-use crate::model::{Digest, Exceptions, History, MediumId, Monitor, SetId, total};
+use crate::error::{Code, Error, Result};
+use crate::model::{Digest, Exceptions, History, MediumId, Monitor, Point, SetId, total};
 use crate::ops::contents::{Pick, TreeItem, sets_of};
 use crate::planner::{Plan, Request, Step};
 
@@ -40,6 +40,32 @@ impl Inquiry<'_> {
         Ok(items)
     }
 
+    /// The listings that make up the tree at `reached`, given the items that the plan takes.
+    ///
+    /// Changes also lead on from a later point than their parent, but only within one history. The listings that they
+    /// were really made from cannot be of another, so those are used where the state folder has them.
+    fn listings_for(&self, files: &Files, items: &[TreeItem], reached: Point) -> Result<Vec<Digest>> {
+        let planned: Vec<Digest> = items.iter().map(|tree| tree.digest).collect();
+        let is_lineage = files.listings.is_lineage(&planned)?;
+        if is_lineage && self.query.paths.is_empty() {
+            return Ok(planned);
+        }
+        if let Some(lineage) = self.lineage(files, reached)? {
+            return Ok(lineage);
+        }
+        if is_lineage || self.workspace.catalog.clash_in(reached.stream)?.is_none() {
+            return Ok(planned);
+        }
+        let name = &self.source.name;
+        let finding = format!(
+            "generation {} of `{name}` may not fit the sets before it, since numbers were given out twice",
+            reached.number
+        );
+        Err(Error::failed(finding)
+            .code(Code::BrokenSequence)
+            .hint(format!("Choose another point with --to set:N. `lastset sets {name}` lists them.")))
+    }
+
     /// Adds to `plan` the sets that it has to turn to, and how many files it cannot have at all.
     pub(super) fn find_route(
         &mut self,
@@ -53,8 +79,7 @@ impl Inquiry<'_> {
             return Ok(None);
         };
         monitor.task("Reading listings", None);
-        let lineage = if self.query.paths.is_empty() { None } else { self.lineage(files, reached)? };
-        let chain = lineage.unwrap_or_else(|| items.iter().map(|tree| tree.digest).collect());
+        let chain = self.listings_for(files, &items, reached)?;
         let selection = Selection::new(listings, chain, &self.query.paths)?;
         let needs = selection.needs(monitor)?;
         self.check_present(&needs, reached)?;

@@ -46,9 +46,16 @@ pub fn resolve(workspace: &Workspace, source: &str, survey: &Survey, query: &Que
                 };
                 Some(at_end(stream, query.databases.iter().map(last_of).min()??))
             });
+            if let Some(highest) = history.latest() {
+                workspace.check_is_latest(source, highest)?;
+            }
             last_together.or(streams.first().map(|stream| at_end(stream, stream.known.last)))
         }
-        Target::Set(set) => Some(Aim { point: complete_set(workspace, source, set)?.1, is_within: false }),
+        Target::Set(set) => {
+            let (_, point) = complete_set(workspace, source, set)?;
+            workspace.check_not_overruled(set)?;
+            Some(Aim { point, is_within: false })
+        }
         Target::Generation(number) => Some(holding(source, &streams, number)?),
         Target::Lsn(lsn) => Some(at_position(workspace, source, survey, &streams, lsn)?),
         Target::Time(time) => at_time(workspace, survey, &streams, time)?,

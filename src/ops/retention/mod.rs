@@ -270,15 +270,22 @@ impl<'a> Inventory<'a> {
         Ok(())
     }
 
-    /// The planner cannot tell what a set needs that it has never heard of. Returns the cause, if it has kept any more.
+    /// The planner cannot tell what a set needs that it has never heard of, or which of two histories is the latest.
+    /// Returns the cause, if it has kept any more.
     fn keep_all_if_in_doubt(&self, kept: &mut Kept) -> Result<Option<Error>> {
         if self.sets.iter().all(|set| kept.contains_key(&set.set)) {
             return Ok(None);
         }
-        let doubt = self.workspace.untraced_hold(&self.source.name)?.or(self.unseen_pool.clone());
-        let Some(doubt) = doubt else { return Ok(None) };
+        let name = &self.source.name;
+        let (doubt, reason) = if let Some(doubt) = self.workspace.untraced_hold(name)?.or(self.unseen_pool.clone()) {
+            (doubt, Reason::Unseen)
+        } else if let Some(doubt) = self.workspace.open_clash(name)? {
+            (doubt, Reason::Clash)
+        } else {
+            return Ok(None);
+        };
         for set in &self.sets {
-            kept.entry(set.set).or_insert(Reason::Unseen);
+            kept.entry(set.set).or_insert_with(|| reason.clone());
         }
         Ok(Some(doubt))
     }

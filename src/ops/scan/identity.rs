@@ -1,9 +1,9 @@
-//! Tells what a scan finds from what the catalog has under the same name or number.
+//! Tells what a scan finds from what the catalog has under the same name.
 
 use super::Scanner;
 use crate::error::Result;
 use crate::media::{self, Identity, Spot};
-use crate::model::{Content, EngineKind, Label, Location, Manifest, Mark, Medium, MediumState, Point};
+use crate::model::{Label, Location, Mark, Medium, MediumState};
 
 impl Scanner<'_> {
     /// Puts a medium in the catalog. One that is there already moves to its new place.
@@ -76,29 +76,5 @@ impl Scanner<'_> {
             }
         }
         Ok(())
-    }
-
-    /// Says so if another set holds different logs under the same numbers.
-    pub(super) fn rival_log(&self, manifest: &Manifest) -> Result<Option<String>> {
-        let (catalog, source) = (&self.workspace.catalog, &manifest.set.source);
-        let history = catalog.streams(source)?;
-        let logs = manifest.items.iter().filter_map(|item| match &item.content {
-            Content::Log(log) => Some(log),
-            Content::Base(_) => None,
-        });
-        // A whole tree has no log, and is itself the generation of its point.
-        let tree = Some(&manifest.point).filter(|_| manifest.set.engine == EngineKind::Files);
-        for log in logs.chain(tree) {
-            let Some(stream) = history.stream_named(&log.stream) else { continue };
-            let known = catalog.generation(Point { stream: stream.id, number: log.number })?;
-            if known.is_some_and(|known| known.digest != log.digest) {
-                return Ok(Some(format!(
-                    "set {} holds another generation {} than the catalog's, so `{source}` or the state folder was once put back \
-                     from a copy, and a restore may not get past that point. Take a full",
-                    manifest.set.id, log.number
-                )));
-            }
-        }
-        Ok(None)
     }
 }

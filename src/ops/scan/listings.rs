@@ -30,6 +30,10 @@ impl Scanner<'_> {
         if !crate::config::is_source_name(&head.source) || !self.workspace.keys.opens(head) {
             return Ok(false);
         }
+        // The catalog would expect the listing of another set from it.
+        if self.workspace.catalog.overruled_at(head.id)?.is_some() {
+            return Ok(false);
+        }
         let (workspace, listings) = (self.workspace, Listings::new(&self.workspace.config.state, &head.source));
         let items = workspace.tree_items(head.id)?;
         let mut is_open = items.is_empty();

@@ -90,11 +90,16 @@ impl Scanner<'_> {
             catalog.put_volume(head.id, volume, None)?;
         }
         self.read_back_if_owed(reader, &manifest)?;
-        catalog.adopt_set(&manifest)?;
+        if let Some(number) = catalog.adopt_set(&manifest)? {
+            self.report.problems.push(format!(
+                "set {} holds another generation {number} than other sets have or build on, so `{}` or the state folder was once \
+                 put back from a copy. If the source is sound, take a full",
+                head.id, head.source
+            ));
+        }
         erased.iter().try_for_each(|medium| catalog.forget_medium(*medium))?;
         self.open.remove(&head.id);
         self.report.added.extend(erased.is_empty().then_some(head.id));
-        self.report.problems.extend(self.rival_log(&manifest)?);
         Ok(())
     }
 

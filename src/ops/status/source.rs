@@ -151,7 +151,7 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
     for shortfall in workspace.pool_shortfalls(source)? {
         flag(Health::Warning, shortfall.describe(name), shortfall.advice(name));
     }
-    if let Some(doubt) = workspace.untraced_hold(name)? {
+    for doubt in [workspace.untraced_hold(name)?, workspace.open_clash(name)?].into_iter().flatten() {
         flag(Health::Warning, format!("`{name}`: {doubt}"), doubt.hint.unwrap_or_default());
     }
     for set in workspace.holds_out_of_reach(name)? {

@@ -75,6 +75,8 @@ pub enum Reason {
     Completes(SetId),
     /// Sets that the catalog does not know may build on it.
     Unseen,
+    /// Generation numbers were given out twice, so it may be the latest.
+    Clash,
 }
 
 /// The sets that stay, each with the first reason that was found for it.

@@ -1,0 +1,128 @@
+//! Generation numbers that were given out twice.
+//!
+//! A state folder that is put back from a copy, while the later backups are out of sight, uses their numbers again. The
+//! catalog has one generation under each number. It keeps those that it has seen the source write, and otherwise takes
+//! the one with the later date. A set that holds the other one is *overruled*, and no plan uses it.
+//!
+//! The highest number may then not be the latest point. That doubt stays open until the source's next full.
+
+use rusqlite::{Connection, Row, params};
+
+use super::columns::Time;
+use super::{Catalog, SqlResult, execute, first_row};
+use crate::error::Result;
+use crate::model::{Content, EngineKind, Generation, Manifest, Point, SetId, StreamId};
+
+/// A query for the sets whose generation is not the one on record.
+pub(super) const OVERRULED: &str = "SELECT set_id FROM clashes CROSS JOIN sets ON id = set_id
+    CROSS JOIN generations g ON (g.stream_id, g.number) = (point_stream, clashes.number) WHERE g.digest != clashes.digest";
+
+#[derive(Clone, Copy)]
+pub struct Clash {
+    /// The lowest generation that sets disagree on.
+    pub number: u64,
+    /// Whether the source has had no full since it was found.
+    pub is_open: bool,
+}
+
+impl Catalog {
+    pub fn clash_in(&self, stream: StreamId) -> Result<Option<Clash>> {
+        let sql = "SELECT min(number), max(is_open) FROM clashes CROSS JOIN sets ON id = set_id
+                   WHERE point_stream = ? GROUP BY point_stream";
+        let read = |row: &Row| Ok(Clash { number: row.get(0)?, is_open: row.get(1)? });
+        self.read(|connection| first_row(connection, sql, [stream], read))
+    }
+
+    /// The number under which the catalog has another generation than this set, if there is one.
+    pub fn overruled_at(&self, set: SetId) -> Result<Option<u64>> {
+        let sql = format!("SELECT number FROM clashes WHERE set_id = ? AND set_id IN ({OVERRULED})");
+        self.read(|connection| first_row(connection, &sql, [set], |row| row.get(0)))
+    }
+
+    /// The newest backup that was begun after `last` had closed, and yet has an earlier or another generation.
+    pub fn set_dated_after(&self, last: Point) -> Result<Option<SetId>> {
+        let sql = format!(
+            "SELECT id FROM sets WHERE point_stream = ?1 AND +state = 'complete' AND (origin IS NOT NULL OR NOT is_replica)
+             AND started > (SELECT closed FROM generations WHERE stream_id = ?1 AND number = ?2)
+             AND (point_number < ?2 OR id IN ({OVERRULED}))
+             ORDER BY started DESC, is_replica LIMIT 1"
+        );
+        self.read(|connection| first_row(connection, &sql, (last.stream, last.number), |row| row.get(0)))
+    }
+}
+
+/// The generations that a set holds, oldest first.
+fn generations_of(manifest: &Manifest) -> Vec<&Generation> {
+    let mut held = Vec::new();
+    for item in &manifest.items {
+        match &item.content {
+            Content::Log(log) if log.stream == manifest.point.stream => held.push(log),
+            // A whole tree has no log, and is itself the generation of its point.
+            Content::Base(_) if manifest.set.engine == EngineKind::Files => held.push(&manifest.point),
+            Content::Log(_) | Content::Base(_) => {}
+        }
+    }
+    held
+}
+
+/// Before a set is adopted: removes the generations that only a scan has told of and that the set has later ones for.
+/// Returns the lowest of their numbers. The adoption has to put the set's own in their place in the same transaction.
+pub(super) fn overrule_earlier(connection: &Connection, manifest: &Manifest) -> SqlResult<Option<u64>> {
+    let sql = "SELECT streams.id FROM streams JOIN sources ON sources.id = source_id
+               WHERE name = ? AND signature = ? AND branch = ? AND sources.stream_id IS NULL";
+    let name = &manifest.point.stream;
+    let key = (&manifest.set.source, &name.signature, name.branch);
+    let Some(stream) = first_row(connection, sql, key, |row| row.get::<_, StreamId>(0))? else { return Ok(None) };
+    let mut lowest = None;
+    for own in generations_of(manifest) {
+        let sql = "SELECT 1 FROM generations WHERE stream_id = ? AND number = ? AND digest != ? AND closed < ?";
+        if !connection.prepare_cached(sql)?.exists((stream, own.number, own.digest, Time(own.closed)))? {
+            continue;
+        }
+        let sql = "INSERT OR IGNORE INTO clashes (set_id, number, digest)
+                   SELECT id, number, digest FROM generations JOIN sets ON point_stream = stream_id
+                   WHERE stream_id = ?1 AND number = ?2
+                   AND (point_number = ?2 OR id IN (SELECT set_id FROM logs WHERE stream_id = ?1 AND number = ?2))";
+        execute(connection, sql, (stream, own.number))?;
+        connection.execute_batch("PRAGMA defer_foreign_keys = ON")?;
+        execute(connection, "DELETE FROM generations WHERE stream_id = ? AND number = ?", (stream, own.number))?;
+        lowest.get_or_insert(own.number);
+    }
+    Ok(lowest)
+}
+
+/// After a set has been adopted: records the first of its generations that does not fit, and returns its number.
+pub(super) fn note(connection: &Connection, manifest: &Manifest) -> SqlResult<Option<u64>> {
+    let set = manifest.set.id;
+    let stream: StreamId =
+        connection.query_row("SELECT point_stream FROM sets WHERE id = ?", [set], |row| row.get(0))?;
+    for own in generations_of(manifest) {
+        if !fits(connection, stream, own)? {
+            let sql = "INSERT OR REPLACE INTO clashes (set_id, number, digest) VALUES (?, ?, ?)";
+            execute(connection, sql, (set, own.number, own.digest))?;
+            return Ok(Some(own.number));
+        }
+    }
+    Ok(None)
+}
+
+/// Whether a generation is the one on record, follows the one that is, and is what the next one follows.
+fn fits(connection: &Connection, stream: StreamId, own: &Generation) -> SqlResult<bool> {
+    let sql = "SELECT 1 FROM generations WHERE stream_id = ?1 AND number = ?2 AND digest != ?3
+               UNION ALL SELECT 1 FROM generations WHERE stream_id = ?1 AND number = ?4 AND digest != ?5
+               UNION ALL SELECT 1 FROM (SELECT * FROM generations WHERE stream_id = ?1 AND number > ?2 ORDER BY number LIMIT 1)
+                   WHERE parent_number = ?2 AND parent_digest != ?3";
+    let (parent_number, parent_digest) = own.parent.map(|parent| (parent.number, parent.digest)).unzip();
+    let values = params![stream, own.number, own.digest, parent_number, parent_digest];
+    Ok(!connection.prepare_cached(sql)?.exists(values)?)
+}
+
+/// For a backup that has just been written. A base of the present is the latest point, whatever came before.
+pub(super) fn close(connection: &Connection, manifest: &Manifest) -> SqlResult<()> {
+    if manifest.set.replica.is_some() || !manifest.set.kind.takes_databases() {
+        return Ok(());
+    }
+    let sql = "UPDATE clashes SET is_open = 0 FROM sets JOIN sources ON sources.id = source_id
+               WHERE sets.id = set_id AND name = ?";
+    execute(connection, sql, [&manifest.set.source]).map(drop)
+}
