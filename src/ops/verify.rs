@@ -146,6 +146,14 @@ impl<'a> Verifier<'a> {
             let repaired = self.workspace.catalog.media()?.into_iter().find(|other| other.id == id);
             self.note(repaired.as_ref().unwrap_or(medium), Finding::Repaired, message);
         }
+        // A fault that comes and goes reads like that too, so only the operator can clear the record.
+        if medium.is_damaged() && self.entry(medium).result == Finding::Good {
+            let label = words::shell(&medium.label.name);
+            let advice = format!(
+                "it reads well now, and is still on record as damaged. If you have put back a sound copy: lastset media mark {label} good"
+            );
+            self.note(medium, Finding::Good, advice);
+        }
         Ok(())
     }
 

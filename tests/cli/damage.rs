@@ -111,3 +111,16 @@ fn a_rotten_label_is_not_taken_for_that_of_another_program() {
         assert_eq!(site.restored(0, ""), contents);
     }
 }
+
+#[test]
+fn verify_says_that_the_damage_of_a_file_that_was_put_back_is_still_on_record() {
+    let site = Site::new("", "");
+    site.step("backup mail");
+    site.shell("cp media/mail-0001-full.bkf sound");
+    crate::site::damage_object(&site.medium(1), "priv.db");
+    site.exits(3, "verify");
+    site.shell("cp sound media/mail-0001-full.bkf");
+    assert!(site.ok("verify")["media"][0]["problems"].to_string().contains("media mark mail-0001-full good"));
+    site.ok("media mark mail-0001-full good");
+    assert_eq!(site.ok("verify")["media"][0]["problems"], json!([]));
+}
