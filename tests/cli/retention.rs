@@ -424,3 +424,14 @@ fn a_window_keeps_the_point_at_its_start_when_the_next_backup_was_killed() {
     assert_eq!(site.later(3, 0, "expire")["expired"], json!([]));
     assert_eq!(home.restored(0, "--to set:1"), first);
 }
+
+#[test]
+fn trust_in_the_clock_is_not_advised_where_it_would_free_nothing() {
+    let site = Site::new("retention = { fulls = 1 }", "");
+    for day in ["2035-03-01", "2025-03-01"] {
+        site.write();
+        site.on(day, 0, "backup mail");
+    }
+    let warnings = site.on("2025-03-02", 0, "expire")["warnings"].to_string();
+    assert!(warnings.contains("out of order") && !warnings.contains("--trust-clock"), "{warnings}");
+}

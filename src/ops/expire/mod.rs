@@ -228,19 +228,21 @@ impl Expiry<'_> {
     }
 
     fn add_judgement(&mut self, source: &Source, judgement: Judgement) -> Result<()> {
-        let Judgement { fates, to_revive, kept_for_the_clock, obstacle, warnings, .. } = judgement;
+        let Judgement { fates, to_revive, kept_for_the_clock, is_eased_by_trust, obstacle, warnings, .. } = judgement;
         if let Some(error) = obstacle {
             self.report.problems.push(format!("nothing of `{}` can expire: {}", source.name, with_hint(&error)));
         }
         self.report.revived.extend(to_revive);
         self.report.warnings.extend(warnings);
-        if kept_for_the_clock > 0 {
+        let name = &source.name;
+        let keeps_more = format!("`{name}` keeps {} more", words::count(kept_for_the_clock, "set", "sets"));
+        if is_eased_by_trust {
             self.report.warnings.push(format!(
-                "`{name}` keeps {} more, since the times of its backups have a leap or an unusually long pause. If it really is {}: lastset expire {name} --trust-clock",
-                words::count(kept_for_the_clock, "set", "sets"),
+                "{keeps_more}, since the times of its backups have a leap or an unusually long pause. If it really is {}: lastset expire {name} --trust-clock",
                 words::time(now()),
-                name = source.name,
             ));
+        } else if kept_for_the_clock > 0 {
+            self.report.warnings.push(format!("{keeps_more}, since the dates of its backups are out of order"));
         }
         self.report.warnings.extend(unjudged_warning(self.workspace, source)?);
         self.report.expired.extend(fates.iter().filter(|fate| fate.expires).map(|fate| fate.set));

@@ -51,6 +51,8 @@ pub struct Judgement {
     pub to_revive: Vec<SetId>,
     /// How many sets stay only because the clock may be wrong.
     pub kept_for_the_clock: usize,
+    /// Whether any of those would go if the operator vouched for the clock.
+    pub is_eased_by_trust: bool,
     /// Why sets stay that could otherwise go, if that is because the catalog does not know enough.
     pub obstacle: Option<Error>,
     pub warnings: Vec<String>,
@@ -146,7 +148,11 @@ impl<'a> Inventory<'a> {
 
     /// For a dry run: judges as if the operator had vouched for the clock just now.
     pub fn trust_clock(&mut self) {
-        self.clock_trusted = self.readings.iter().max().map(|last| Reading { time: now(), ..*last });
+        self.clock_trusted = self.reading_now();
+    }
+
+    fn reading_now(&self) -> Option<Reading> {
+        self.readings.iter().max().map(|last| Reading { time: now(), ..*last })
     }
 
     /// For a dry run: judges as if the operator had said that the pools which no scan has seen are empty.
@@ -236,8 +242,13 @@ impl<'a> Inventory<'a> {
         self.keep_repair_sources(&mut kept)?;
         let obstacle = self.keep_all_if_in_doubt(&mut kept)?;
         let kept_for_the_clock = kept.values().filter(|reason| **reason == Reason::Clock).count();
-        let mut judgement =
-            Judgement { kept_for_the_clock, obstacle, warnings: self.warnings.clone(), ..Judgement::default() };
+        let mut judgement = Judgement {
+            kept_for_the_clock,
+            is_eased_by_trust: kept_for_the_clock > 0 && self.is_eased_by_trust(&kept)?,
+            obstacle,
+            warnings: self.warnings.clone(),
+            ..Judgement::default()
+        };
         for (set, candidate) in self.sets.iter().zip(&self.candidates) {
             let fate = self.fate(set, candidate, kept.get(&set.set));
             if set.state != SetState::Expired {
@@ -251,6 +262,16 @@ impl<'a> Inventory<'a> {
             }
         }
         Ok(judgement)
+    }
+
+    /// Trust ends the doubt about a pause. It does not put dates in order.
+    fn is_eased_by_trust(&self, kept: &Kept) -> Result<bool> {
+        let timeline = &Timeline::new(&self.readings, self.reading_now(), now());
+        let retain_trusting = |question: &Question| {
+            retention::retain(&Question { timeline, latest: question.latest.clone(), ..*question })
+        };
+        let still_kept = self.ask(&self.history, &self.candidates, retain_trusting)?;
+        Ok(kept.iter().any(|(set, reason)| *reason == Reason::Clock && !still_kept.contains_key(set)))
     }
 
     /// An expired set that is out of reach is not brought back, so no restore can count on it. The sets that it would
