@@ -320,6 +320,7 @@ fn advice_to_back_up_names_a_pool_where_there_are_several() {
     follow_advice("risk");
     follow_advice("roll home");
     site.shell("rm -r state/listings");
+    site.ok("backup home --type copy --pool disk");
     follow_advice("backup home --type incremental --pool usb");
     assert_eq!(site.ok("media list --pool usb").as_array().unwrap().len(), 1);
 }

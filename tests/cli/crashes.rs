@@ -229,3 +229,16 @@ fn the_adoption_of_later_files() {
 fn the_adoption_of_sets_that_were_appended() {
     catches_up(Site::new("", "append = true"));
 }
+
+#[test]
+fn the_changes_of_a_tree_after_an_adoption() {
+    let mut home = Home::new("", "append = true");
+    home.backup("full");
+    home.shell("cp -a state old");
+    home.change();
+    home.backup("incremental");
+    home.shell("rm -r state; mv old state");
+    let newest = home.change();
+    let is_done = || assert_eq!(Subject::restored(&home, false, ""), newest);
+    at_every_fault(&home.site, "backup home --type incremental", || (), is_done);
+}

@@ -112,7 +112,9 @@ fn a_missing_listing_comes_from_its_medium() {
     home.put("two", "2");
     let expected = home.backup("incremental");
     home.shell("for listing in state/listings/home/*.zst; do echo junk >$listing; done");
-    assert_eq!(home.site.fails("backup home --type incremental", "listing"), -611);
+    assert_same(&home.restored(0, ""), &expected);
+    home.shell("for listing in state/listings/home/*.zst; do echo junk >$listing; done; rm home/two");
+    let expected = home.backup("incremental");
     assert_same(&home.restored(0, ""), &expected);
     home.shell("rm -r state/listings");
     home.put("three", "3");

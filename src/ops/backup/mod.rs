@@ -173,7 +173,7 @@ impl Job<'_> {
         self.warnings.extend(survey.set_aside_rejected(workspace, source, engine));
         self.unusable = survey.rejected.iter().map(|(path, _)| path.clone()).filter(|path| path.exists()).collect();
         let rolled = match engine.form() {
-            Form::Tree(files) => self.with_order(files, |order| files.check(order)).map(|()| None)?,
+            Form::Tree(files) => self.check_tree(files).map(|()| None)?,
             Form::Databases(_) if self.kind.takes_databases() => None,
             Form::Databases(_) => Some(self.roll_first(&survey)?),
         };

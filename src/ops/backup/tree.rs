@@ -9,6 +9,7 @@ use crate::media::Packer;
 use crate::model::{Anchor, BackupType, Base, EventKind, Generation, History, Point, SetId, words};
 use crate::ops::loans::{Loans, Traced};
 use crate::ops::pool_chain::{lies_in, reach_alone};
+use crate::ops::scan;
 use crate::ops::survey::Survey;
 
 #[derive(Clone, Copy)]
@@ -19,6 +20,18 @@ struct PoolStart {
 }
 
 impl Job<'_> {
+    /// All that can be told to be wrong before a medium is taken.
+    pub(super) fn check_tree(&self, files: &Files) -> Result<()> {
+        let check = || self.with_order(files, |order| files.check(order));
+        match check() {
+            Err(error) if error.kind == Kind::NeedsFull => {
+                scan::fetch_listings_from_disks(self.workspace, self.store, &self.source.name, self.monitor)?;
+                check()
+            }
+            outcome => outcome,
+        }
+    }
+
     /// Works out what is to be taken from the catalog as it is now, and refuses changes that could not be restored.
     pub(super) fn with_order<T>(&self, files: &Files, work: impl FnOnce(&Order) -> Result<T>) -> Result<T> {
         let survey = self.survey()?;

@@ -1,10 +1,35 @@
 //! Brings the listings of trees back into the state folder, so that files can be found and changes told again.
 
+use std::collections::BTreeSet;
+
 use super::Scanner;
 use crate::engine::files::Listings;
 use crate::error::{Kind, Result};
-use crate::media::{Damage, FoundVolume, SetReader};
-use crate::model::{EngineKind, Range, SetHead};
+use crate::media::{Damage, FoundVolume, SetReader, Store};
+use crate::model::{EngineKind, Medium, Monitor, Range, SetHead, Volume};
+use crate::ops::Workspace;
+use crate::planner::{self, Request};
+
+/// For a backup that lacks a listing, as it does after an adoption was cut off. It loads no tape, and passes over trouble.
+pub fn fetch_listings_from_disks(
+    workspace: &Workspace,
+    store: &Store,
+    source: &str,
+    monitor: &dyn Monitor,
+) -> Result<()> {
+    let history = workspace.catalog.history(source)?;
+    let Some(latest) = history.latest() else { return Ok(()) };
+    let is_on_disk = |(_, medium): &(Volume, Medium)| {
+        medium.is_readable() && workspace.config.pool(&medium.label.pool).is_ok_and(|pool| pool.folder().is_some())
+    };
+    let mut scanner = Scanner::new(workspace, store, monitor);
+    for step in planner::plan(&history, &Request::new(latest, &[], &BTreeSet::new())).steps {
+        if workspace.catalog.volumes(step.set)?.iter().all(is_on_disk) {
+            scanner.trees.insert(step.set, workspace.head_of(step.set)?);
+        }
+    }
+    scanner.fetch_other_listings()
+}
 
 impl Scanner<'_> {
     /// Those that lie wholly on the medium that is loaded.

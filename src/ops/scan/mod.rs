@@ -16,6 +16,7 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 
 pub(super) use catch_up::catch_up;
+pub(super) use listings::fetch_listings_from_disks;
 pub(super) use reread::reread;
 
 use super::Workspace;
