@@ -9,7 +9,7 @@ use crate::durable;
 use crate::engine::files;
 use crate::error::{Error, Result};
 use crate::media::{Home, Identity, Spot};
-use crate::model::{History, Medium, Presence, SetId, words};
+use crate::model::{History, Location, Medium, Presence, SetId, words};
 
 /// The objects of each pool in a bucket, which is asked once. None during an outage.
 #[derive(Default)]
@@ -115,7 +115,11 @@ impl Workspace {
                 known.extend(self.catalog.files_in(&other.name)?);
             }
             let names = paths.iter().filter_map(|path| path.file_name()?.to_str());
-            count += names.filter(|name| name.ends_with(".bkf") && !known.contains_key(*name)).count();
+            for label in names.filter(|name| !known.contains_key(*name)).filter_map(|name| name.strip_suffix(".bkf")) {
+                // The operator has put a copy in its place, and a scan would undo that.
+                let is_replaced = self.catalog.medium(label)?.as_ref().is_some_and(is_there_outside);
+                count += usize::from(!is_replaced);
+            }
         }
         Ok((count > 0).then(|| {
             format!(
@@ -157,4 +161,9 @@ impl Workspace {
             self.catalog.set_mount_point(&folder.to_string_lossy(), durable::is_mount_point(folder))
         })
     }
+}
+
+/// Whether it is a file outside any pool that is still there.
+fn is_there_outside(medium: &Medium) -> bool {
+    matches!(&medium.location, Location::Outside(path) if std::path::Path::new(path).exists())
 }

@@ -124,3 +124,16 @@ fn verify_says_that_the_damage_of_a_file_that_was_put_back_is_still_on_record() 
     site.ok("media mark mail-0001-full good");
     assert_eq!(site.ok("verify")["media"][0]["problems"], json!([]));
 }
+
+#[test]
+fn no_scan_is_advised_that_would_bring_back_a_damaged_file() {
+    let site = Site::new("", "");
+    site.step("backup mail");
+    site.shell("cp -r media spare");
+    crate::site::damage_object(&site.medium(1), "priv.db");
+    site.exits(3, "verify");
+    site.ok("media scan spare");
+    site.ok("media mark mail-0001-full good");
+    assert_eq!(site.ok("restore mail --into out")["warnings"], json!([]));
+    assert!(site.ok("media scan")["warnings"].to_string().contains("lastset verify mail-0001-full"));
+}

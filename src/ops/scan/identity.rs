@@ -3,7 +3,7 @@
 use super::Scanner;
 use crate::error::Result;
 use crate::media::{self, Identity, Spot};
-use crate::model::{Label, Location, Mark, Medium, MediumState};
+use crate::model::{Label, Location, Mark, Medium, MediumState, words};
 
 impl Scanner<'_> {
     /// Puts a medium in the catalog. One that is there already moves to its new place.
@@ -28,6 +28,14 @@ impl Scanner<'_> {
     /// Disks that are mounted in each other's places look like that too.
     pub(super) fn warn_of_move(&mut self, found: &Medium) -> Result<()> {
         let Some(known) = self.workspace.catalog.medium_of(&found.label)? else { return Ok(()) };
+        if let (Location::Outside(copy), Location::InPool(_)) = (&known.location, &found.location) {
+            let name = &known.label.name;
+            self.report.warnings.push(format!(
+                "{name} is now the file in pool `{}`, and no longer {copy}. To check that it is sound: lastset verify {}",
+                found.label.pool,
+                words::shell(name)
+            ));
+        }
         let config = &self.workspace.config;
         let (Ok(from), Ok(to)) = (config.pool(&known.label.pool), config.pool(&found.label.pool)) else {
             return Ok(());
