@@ -125,6 +125,9 @@ impl Exposure {
                 format!("`{name}` has {} on no good medium", words::count(self.lost_files as usize, "file", "files"))
             }
             Some(reached) if reached == latest => format!("the newest changes of `{name}` are on no good medium"),
+            Some(reached) if reached > latest => {
+                format!("`{name}` can be restored only to generation {reached} of an earlier log stream")
+            }
             Some(reached) => format!("`{name}` can be restored only to generation {reached} of {latest}"),
         })
     }

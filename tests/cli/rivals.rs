@@ -228,3 +228,14 @@ fn the_later_of_two_histories_is_the_latest_if_it_has_got_as_far() {
         home.site.fails("media erase home-0001-full --yes", "given out twice");
     }
 }
+
+#[test]
+fn a_point_of_an_earlier_stream_is_called_so() {
+    let mut site = Site::new("", SECOND_POOL);
+    scan_in_part(&mut site, 2025);
+    back_up(&mut site, "2025-03-05", "--pool disk");
+    site.shell("mv away usb; rm media/mail-0002-full.bkf");
+    site.ok("media scan");
+    site.fails("restore mail --into out", "of an earlier log stream");
+    assert!(site.text("status").contains("of an earlier log stream"));
+}

@@ -330,6 +330,10 @@ impl Run<'_> {
                 Error::failed(format!("in `{name}`, {lost} on no good medium; nothing has been changed"))
                     .hint("Add --accept-data-loss to restore all the rest.")
             }
+            (Some(reached), Some(target)) if reached > target => Error::failed(format!(
+                "`{name}` can be restored only to generation {reached} of an earlier log stream; nothing has been changed"
+            ))
+            .hint("Add --accept-data-loss to restore as far as it goes."),
             (Some(reached), Some(target)) => Error::failed(format!(
                 "`{name}` can be restored only to generation {reached}, not {target}; nothing has been changed"
             ))
