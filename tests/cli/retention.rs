@@ -435,3 +435,14 @@ fn trust_in_the_clock_is_not_advised_where_it_would_free_nothing() {
     let warnings = site.on("2025-03-02", 0, "expire")["warnings"].to_string();
     assert!(warnings.contains("out of order") && !warnings.contains("--trust-clock"), "{warnings}");
 }
+
+#[test]
+fn trust_in_the_clock_is_advised_where_it_frees_only_a_spare_full() {
+    let site = Site::new("log_copies = 2\nretention = { window = '2 days' }", "");
+    for day in ["01-02", "01-03", "01-04", "01-05", "02-01", "02-02"] {
+        site.write();
+        site.on(&format!("2025-{day} 02:00"), 0, "backup mail");
+    }
+    assert!(site.on("2025-02-02 02:10", 0, "expire")["warnings"].to_string().contains("--trust-clock"));
+    assert_ne!(site.on("2025-02-02 02:20", 0, "expire --trust-clock")["expired"], json!([]));
+}

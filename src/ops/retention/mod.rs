@@ -51,7 +51,7 @@ pub struct Judgement {
     pub to_revive: Vec<SetId>,
     /// How many sets stay only because the clock may be wrong.
     pub kept_for_the_clock: usize,
-    /// Whether any of those would go if the operator vouched for the clock.
+    /// Whether any set would go if the operator vouched for the clock.
     pub is_eased_by_trust: bool,
     /// Why sets stay that could otherwise go, if that is because the catalog does not know enough.
     pub obstacle: Option<Error>,
@@ -189,7 +189,13 @@ impl<'a> Inventory<'a> {
     }
 
     /// A source with no generation yet has no question, and gets the default answer.
-    fn ask<T: Default>(&self, history: &History, sets: &[Candidate], answer: impl FnOnce(&Question) -> T) -> Result<T> {
+    fn ask<T: Default>(
+        &self,
+        history: &History,
+        sets: &[Candidate],
+        clock_trusted: Option<Reading>,
+        answer: impl FnOnce(&Question) -> T,
+    ) -> Result<T> {
         let none = BTreeSet::new();
         let Some(latest) = self.survey.latest(&none) else { return Ok(T::default()) };
         let failure = RefCell::new(None::<Error>);
@@ -212,7 +218,7 @@ impl<'a> Inventory<'a> {
             pinned: &pinned,
             pool_chains: &self.workspace.pool_chains(self.source)?,
             now,
-            timeline: &Timeline::new(&self.readings, self.clock_trusted, now),
+            timeline: &Timeline::new(&self.readings, clock_trusted, now),
             deaths: self.source.log_copies.saturating_sub(1),
             generation_at: &generation_at,
         });
@@ -221,7 +227,7 @@ impl<'a> Inventory<'a> {
 
     /// The points that a retention or a hold promises.
     pub fn promises(&self) -> Result<Promises> {
-        self.ask(&self.history, &self.candidates, retention::promised)
+        self.ask(&self.history, &self.candidates, self.clock_trusted, retention::promised)
     }
 
     /// Those, and the points of the sets that are under no retention, which are kept for good.
@@ -236,15 +242,13 @@ impl<'a> Inventory<'a> {
     pub fn judge(&self, monitor: &dyn Monitor) -> Result<Judgement> {
         self.policies.iter().try_for_each(|policy| policy.rules.check())?;
         monitor.task(&format!("Working out what {} has to keep", self.source.name), None);
-        let mut kept = self.ask(&self.history, &self.candidates, retention::retain)?;
-        self.keep_stand_ins(&mut kept)?;
-        self.keep_lenders(&mut kept, monitor)?;
-        self.keep_repair_sources(&mut kept)?;
-        let obstacle = self.keep_all_if_in_doubt(&mut kept)?;
+        let mut kept = self.keep(self.clock_trusted, monitor)?;
         let kept_for_the_clock = kept.values().filter(|reason| **reason == Reason::Clock).count();
+        let is_eased_by_trust = kept_for_the_clock > 0 && self.is_eased_by_trust(&kept, monitor)?;
+        let obstacle = self.keep_all_if_in_doubt(&mut kept)?;
         let mut judgement = Judgement {
             kept_for_the_clock,
-            is_eased_by_trust: kept_for_the_clock > 0 && self.is_eased_by_trust(&kept)?,
+            is_eased_by_trust,
             obstacle,
             warnings: self.warnings.clone(),
             ..Judgement::default()
@@ -264,19 +268,24 @@ impl<'a> Inventory<'a> {
         Ok(judgement)
     }
 
+    /// The sets that the rules name, and all that those need.
+    fn keep(&self, clock_trusted: Option<Reading>, monitor: &dyn Monitor) -> Result<Kept> {
+        let mut kept = self.ask(&self.history, &self.candidates, clock_trusted, retention::retain)?;
+        self.keep_stand_ins(&mut kept, clock_trusted)?;
+        self.keep_lenders(&mut kept, monitor)?;
+        self.keep_repair_sources(&mut kept)?;
+        Ok(kept)
+    }
+
     /// Trust ends the doubt about a pause. It does not put dates in order.
-    fn is_eased_by_trust(&self, kept: &Kept) -> Result<bool> {
-        let timeline = &Timeline::new(&self.readings, self.reading_now(), now());
-        let retain_trusting = |question: &Question| {
-            retention::retain(&Question { timeline, latest: question.latest.clone(), ..*question })
-        };
-        let still_kept = self.ask(&self.history, &self.candidates, retain_trusting)?;
-        Ok(kept.iter().any(|(set, reason)| *reason == Reason::Clock && !still_kept.contains_key(set)))
+    fn is_eased_by_trust(&self, kept: &Kept, monitor: &dyn Monitor) -> Result<bool> {
+        let still_kept = self.keep(self.reading_now(), monitor)?;
+        Ok(kept.keys().any(|set| !still_kept.contains_key(set)))
     }
 
     /// An expired set that is out of reach is not brought back, so no restore can count on it. The sets that it would
     /// have made spare stay.
-    fn keep_stand_ins(&self, kept: &mut Kept) -> Result<()> {
+    fn keep_stand_ins(&self, kept: &mut Kept, clock_trusted: Option<Reading>) -> Result<()> {
         let is_stranded =
             |set: &&SetSummary| set.state == SetState::Expired && self.media_of(set).any(Medium::is_absent);
         let stranded: BTreeSet<SetId> = self.sets.iter().filter(is_stranded).map(|set| set.set).collect();
@@ -285,7 +294,9 @@ impl<'a> Inventory<'a> {
         }
         let mut others = self.candidates.clone();
         others.retain(|candidate| !stranded.contains(&candidate.set));
-        for (set, reason) in self.ask(&self.history.without_sets(&stranded), &others, retention::retain)? {
+        for (set, reason) in
+            self.ask(&self.history.without_sets(&stranded), &others, clock_trusted, retention::retain)?
+        {
             kept.entry(set).or_insert(reason);
         }
         Ok(())
