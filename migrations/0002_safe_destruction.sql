@@ -95,10 +95,10 @@ CREATE TABLE successions (
 
 -- Sets that disagree with others on what a generation is, because its number was given out twice.
 CREATE TABLE clashes (
-    set_id  INTEGER PRIMARY KEY REFERENCES sets ON DELETE CASCADE,
+    set_id    INTEGER PRIMARY KEY REFERENCES sets ON DELETE CASCADE,
     -- The first generation of the set that does not fit, with the digest that the set has for it.
-    number  INTEGER NOT NULL,
-    digest  BLOB NOT NULL,
-    -- Until the source's next full.
-    is_open INTEGER NOT NULL DEFAULT 1
+    number    INTEGER NOT NULL,
+    digest    BLOB NOT NULL,
+    -- The source's next full, once there has been one.
+    closed_by INTEGER
 ) STRICT;

@@ -6,16 +6,23 @@
 //!
 //! The highest number may then not be the latest point. That doubt stays open until the source's next full.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use rusqlite::{Connection, Row, params};
 
 use super::columns::Time;
-use super::{Catalog, SqlResult, execute, first_row};
+use super::{Catalog, SqlResult, execute, first_row, rows};
 use crate::error::Result;
 use crate::model::{Content, EngineKind, Generation, Manifest, Point, SetId, StreamId};
 
 /// A query for the sets whose generation is not the one on record.
 pub(super) const OVERRULED: &str = "SELECT set_id FROM clashes CROSS JOIN sets ON id = set_id
     CROSS JOIN generations g ON (g.stream_id, g.number) = (point_stream, clashes.number) WHERE g.digest != clashes.digest";
+
+/// A condition for the rows of `runs` with a generation that follows another one than the catalog's.
+pub(super) const IS_MISFIT: &str = "EXISTS (SELECT 1 FROM clashes) AND EXISTS (
+    SELECT 1 FROM generations g JOIN generations parent ON (parent.stream_id, parent.number) = (g.stream_id, g.parent_number)
+    WHERE g.stream_id = runs.stream_id AND g.number BETWEEN iif(leap, last, after + 1) AND last AND g.parent_digest != parent.digest)";
 
 #[derive(Clone, Copy)]
 pub struct Clash {
@@ -25,9 +32,43 @@ pub struct Clash {
     pub is_open: bool,
 }
 
+/// The sets of a stream from before the full that ended its clash. The planner knows only one of the two histories, so
+/// it cannot tell which of these build on which.
+#[derive(Default)]
+pub struct Tangle {
+    pub sets: BTreeSet<SetId>,
+    /// Those of them from the clash on, which may be of either history.
+    pub disputed: BTreeSet<SetId>,
+}
+
 impl Catalog {
+    /// Sets that have expired for good are in none.
+    pub fn tangles(&self, source: &str) -> Result<Vec<Tangle>> {
+        let sql = "SELECT stream, id, point_number >= first FROM (
+                       SELECT point_stream AS stream, min(number) AS first, max(coalesce(closed_by, 1 << 62)) AS until
+                       FROM clashes CROSS JOIN sets ON sets.id = set_id CROSS JOIN sources ON sources.id = source_id
+                       WHERE name = ? GROUP BY point_stream)
+                   CROSS JOIN sets ON point_stream = stream WHERE id < until AND (state != 'expired' OR state_before IS NOT NULL)";
+        let members: Vec<(StreamId, SetId, bool)> =
+            self.read(|connection| rows(connection, sql, [source], |row| row.try_into()))?;
+        let mut tangles: BTreeMap<StreamId, Tangle> = BTreeMap::new();
+        for (stream, set, is_disputed) in members {
+            let tangle = tangles.entry(stream).or_default();
+            tangle.sets.insert(set);
+            if is_disputed {
+                tangle.disputed.insert(set);
+            }
+        }
+        Ok(tangles.into_values().collect())
+    }
+
+    /// Of all sources, since there are hardly ever any.
+    pub fn overruled_sets(&self) -> Result<Vec<SetId>> {
+        self.read(|connection| rows(connection, OVERRULED, [], |row| row.get(0)))
+    }
+
     pub fn clash_in(&self, stream: StreamId) -> Result<Option<Clash>> {
-        let sql = "SELECT min(number), max(is_open) FROM clashes CROSS JOIN sets ON id = set_id
+        let sql = "SELECT min(number), max(closed_by IS NULL) FROM clashes CROSS JOIN sets ON id = set_id
                    WHERE point_stream = ? GROUP BY point_stream";
         let read = |row: &Row| Ok(Clash { number: row.get(0)?, is_open: row.get(1)? });
         self.read(|connection| first_row(connection, sql, [stream], read))
@@ -122,7 +163,7 @@ pub(super) fn close(connection: &Connection, manifest: &Manifest) -> SqlResult<(
     if manifest.set.replica.is_some() || !manifest.set.kind.takes_databases() {
         return Ok(());
     }
-    let sql = "UPDATE clashes SET is_open = 0 FROM sets JOIN sources ON sources.id = source_id
-               WHERE sets.id = set_id AND name = ?";
-    execute(connection, sql, [&manifest.set.source]).map(drop)
+    let sql = "UPDATE clashes SET closed_by = ? FROM sets JOIN sources ON sources.id = source_id
+               WHERE sets.id = set_id AND name = ? AND closed_by IS NULL";
+    execute(connection, sql, (manifest.set.id, &manifest.set.source)).map(drop)
 }

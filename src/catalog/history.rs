@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use rusqlite::{Connection, Row, TransactionBehavior};
 
-use super::clashes::OVERRULED;
+use super::clashes::{IS_MISFIT, OVERRULED};
 use super::columns::Columns;
 use super::{Catalog, SqlResult, execute, first_row, media, rows, sets, successions, twins};
 use crate::error::Result;
@@ -179,7 +179,7 @@ fn load(connection: &Connection, name: &str, extent: Extent) -> SqlResult<Histor
     })?;
     let sql = format!(
         "SELECT {HOLDER}, stream_id, after, last, leap FROM sets CROSS JOIN runs ON id = set_id
-         WHERE {chosen} AND last > after ORDER BY id"
+         WHERE {chosen} AND last > after AND NOT ({IS_MISFIT}) ORDER BY id"
     );
     let runs = rows(connection, &sql, [], |row| {
         Ok(HeldRun {

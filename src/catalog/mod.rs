@@ -24,6 +24,7 @@ use std::time::Duration;
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, Params, Row, TransactionBehavior};
 
+pub use clashes::Tangle;
 pub use events::EventFilter;
 pub use expiry::{BadNews, Claim, Disposal, Resident, Sentence};
 pub use items::{Stored, StoredItem};

@@ -83,6 +83,10 @@ fn describe(text: &mut Text, exposure: &Exposure, workspace: &Workspace) {
             let advice = format!("  {name} has none yet: {}", workspace.backup_command(name));
             return text.spans([Tone::Bad.on("NO BACKUP"), advice.into()]);
         }
+        (Some(finding), _) if exposure.doubt.is_some() => {
+            let advice = format!("  {finding}. If the source is sound: {}", workspace.backup_command(name));
+            return text.spans([Tone::Bad.on("IN DOUBT"), advice.into()]);
+        }
         (Some(finding), _) => (Tone::Bad.on("CUT SHORT"), format!("{finding}; see `lastset plan {name}`")),
         (None, _) if exposure.is_mostly_missing => {
             (Tone::Bad.on("INCOMPLETE"), exposure.omission().unwrap_or_default())

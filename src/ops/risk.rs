@@ -49,6 +49,8 @@ pub struct Exposure {
     pub from_media: Moment,
     pub after_disaster: Moment,
     pub is_whole: bool,
+    /// Why `latest` may not be the latest point.
+    pub doubt: Option<String>,
     /// Of a tree, those that no medium has a sound copy of.
     pub lost_files: u64,
     /// Of a tree, the files and folders that the last backup could not read.
@@ -116,8 +118,11 @@ impl Exposure {
         (!self.not_backed_up.is_empty()).then(|| format!("`{}` has no backup of {parts}", self.source))
     }
 
-    /// What is lost already.
+    /// What is lost already, or may be.
     pub fn shortfall(&self) -> Option<String> {
+        if let Some(doubt) = &self.doubt {
+            return Some(format!("the latest point of `{}` is in doubt: {doubt}", self.source));
+        }
         let (name, latest) = (&self.source, self.latest.generation.filter(|_| !self.is_whole)?);
         Some(match self.reaches.generation {
             None => format!("`{name}` cannot be restored at all"),
@@ -214,6 +219,8 @@ pub(super) fn assess(
         survey.load(workspace, source, None)?;
         exposure = Assessor { workspace, source, survey: &survey }.exposure(engine.keeps_logs())?;
     }
+    exposure.doubt = workspace.open_clash(&source.name)?.map(|doubt| doubt.message);
+    exposure.is_whole &= exposure.doubt.is_none();
     let overdue = now().checked_sub_signed(workspace.config.verify_age).unwrap_or_default();
     (exposure.damaged, exposure.unverified) = workspace.catalog.neglected_media(&source.name, overdue)?;
     Ok(exposure)

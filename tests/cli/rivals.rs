@@ -229,6 +229,51 @@ fn the_later_of_two_histories_is_the_latest_if_it_has_got_as_far() {
     }
 }
 
+fn a_hold_keeps_what_an_overruled_set_builds_on(mut subject: impl Subject) {
+    let newest = give_out_twice(&mut subject, &["full", "incremental", "incremental"], &["full"]);
+    let name = subject.source();
+    let held = subject.site().exits(3, "media scan")["added"][2].clone();
+    subject.site().ok(&format!("hold {held}"));
+    back_up(&mut subject, "2025-03-07", "--pool disk");
+    let site = subject.site();
+    assert_eq!(site.run("expire").1["expired"], json!([]));
+    site.exits(1, &format!("media erase {} --yes", site.label(4)));
+
+    site.shell("mv state own; mv media away; mkdir media");
+    site.run("media scan");
+    assert_eq!(subject.restored(false, ""), newest.abandoned);
+    site.shell("rm -r state media; mv own state; mv away media");
+    site.ok(&format!("hold {held} --release"));
+    site.ok("expire");
+    assert_eq!(site.files("usb"), [""; 0], "{name}");
+}
+
+#[test]
+fn the_sets_of_two_histories_expire_only_together() {
+    a_hold_keeps_what_an_overruled_set_builds_on(Site::new("retention = { fulls = 1 }", SECOND_POOL));
+    a_hold_keeps_what_an_overruled_set_builds_on(Home::new("retention = { fulls = 1 }", SECOND_POOL));
+}
+
+fn nothing_is_claimed_in_a_clash(mut subject: impl Subject) {
+    give_out_twice(&mut subject, &["full", "incremental", "incremental"], &["full"]);
+    let name = subject.source();
+    subject.site().exits(3, "media scan");
+    assert_eq!(subject.site().exits(3, &format!("plan {name} --to gen:4"))["status"], "partial");
+    for command in ["heal --pool disk", "risk"] {
+        let said = subject.site().text(command);
+        assert!(said.contains("given out twice") && !said.contains("SAFE"), "{said}");
+    }
+    back_up(&mut subject, "2025-03-07", "--pool disk");
+    let plan = subject.site().ok(&format!("plan {name} --to 2025-03-02~12:00"));
+    assert!(plan["warnings"].to_string().contains("set 3 holds another generation 2"), "{plan:#}");
+}
+
+#[test]
+fn no_chain_across_two_histories_is_called_complete_or_safe() {
+    nothing_is_claimed_in_a_clash(Site::new("", SECOND_POOL));
+    nothing_is_claimed_in_a_clash(Home::new("", SECOND_POOL));
+}
+
 #[test]
 fn a_point_of_an_earlier_stream_is_called_so() {
     let mut site = Site::new("", SECOND_POOL);

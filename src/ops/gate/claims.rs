@@ -116,9 +116,7 @@ impl Gate<'_> {
         if let Some(doubt) = self.workspace.unseen_pool()? {
             return Err(doubt);
         }
-        if let Some(doubt) = self.workspace.open_clash(name)? {
-            return Err(doubt);
-        }
+        self.workspace.check_not_tangled(name, medium)?;
         let source = self.workspace.source(name)?;
         let mut inventory = Inventory::before_erasure(self.workspace, &source, self.monitor)?;
         let promises = inventory.promises()?;

@@ -8,7 +8,8 @@ use super::Inquiry;
 use crate::engine::Form;
 use crate::error::Result;
 use crate::model::{
-    BackupType, Exceptions, History, MediumId, MediumState, Point, Range, SetId, Target, Timestamp, total, words,
+    BackupType, Exceptions, History, MediumId, MediumState, Point, Range, SetId, SetState, Target, Timestamp, total,
+    words,
 };
 use crate::planner::{Gap, Plan, Status, Step};
 
@@ -189,6 +190,7 @@ impl Inquiry<'_> {
         report.warnings.extend(self.manifest_warning()?);
         report.warnings.extend(self.rival_warnings()?);
         report.warnings.extend(self.workspace.open_clash(&self.source.name)?.map(|doubt| doubt.message));
+        report.warnings.extend(self.passed_over(report.target)?);
         report.advice = self.advise(&report, plan)?;
         Ok(report)
     }
@@ -218,6 +220,27 @@ impl Inquiry<'_> {
             )
         };
         Ok(self.workspace.catalog.rivals_of(latest.stream)?.into_iter().map(describe).collect())
+    }
+
+    /// Names the sets that the target would mean if the catalog could use them.
+    fn passed_over(&self, target: Moment) -> Result<Vec<String>> {
+        let mut warnings = Vec::new();
+        for set in self.workspace.catalog.overruled_sets()? {
+            let own = self.workspace.catalog.summary(set)?;
+            let is_meant = match self.query.target {
+                Target::Time(asked) => target.time < Some(own.started) && own.started <= asked,
+                Target::Generation(_) => own.point == self.target,
+                Target::Latest | Target::Set(_) | Target::Lsn(_) => false,
+            };
+            if is_meant
+                && own.source == self.source.name
+                && own.state != SetState::Expired
+                && let Err(error) = self.workspace.check_not_overruled(set)
+            {
+                warnings.push(format!("{error}, so it is passed over. {}", error.hint.as_deref().unwrap_or_default()));
+            }
+        }
+        Ok(warnings)
     }
 
     fn describe_route(&self, report: &mut PlanReport, history: &History, plan: &Plan) -> Result<()> {

@@ -63,7 +63,7 @@ impl Inquiry<'_> {
         );
         Err(Error::failed(finding)
             .code(Code::BrokenSequence)
-            .hint(format!("Choose another point with --to set:N. `lastset sets {name}` lists them.")))
+            .hint("Choose another point, or run `lastset media scan` in an empty folder, on only the media that were written up to this one."))
     }
 
     /// Adds to `plan` the sets that it has to turn to, and how many files it cannot have at all.

@@ -58,6 +58,7 @@ fn explain(reason: Option<&Reason>, set: &Candidate, policy: Option<&Policy>, hi
         Some(Reason::Completes(other)) => format!("it has parts that are damaged in set {other}"),
         Some(Reason::Unseen) => "sets that the catalog does not know may build on it".to_owned(),
         Some(Reason::Clash) => "there is no telling which backup is the latest".to_owned(),
+        Some(Reason::Tangled(other)) => format!("numbers were given out twice, and set {other} may build on it"),
         Some(Reason::Clock) => "a rule keeps it if the clock is wrong, or has been".to_owned(),
         Some(Reason::Latest) => "the latest restore needs it".to_owned(),
         Some(Reason::Needed(point, mishap)) => {

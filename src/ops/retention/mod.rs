@@ -274,6 +274,7 @@ impl<'a> Inventory<'a> {
         self.keep_stand_ins(&mut kept, clock_trusted)?;
         self.keep_lenders(&mut kept, monitor)?;
         self.keep_repair_sources(&mut kept)?;
+        self.keep_tangles(&mut kept)?;
         Ok(kept)
     }
 
@@ -281,6 +282,17 @@ impl<'a> Inventory<'a> {
     fn is_eased_by_trust(&self, kept: &Kept, monitor: &dyn Monitor) -> Result<bool> {
         let still_kept = self.keep(self.reading_now(), monitor)?;
         Ok(kept.keys().any(|set| !still_kept.contains_key(set)))
+    }
+
+    /// Where numbers were given out twice, a set that stays may build on any set before it.
+    fn keep_tangles(&self, kept: &mut Kept) -> Result<()> {
+        for tangle in self.workspace.catalog.tangles(&self.source.name)? {
+            let Some(keeper) = tangle.disputed.iter().find(|set| kept.contains_key(set)) else { continue };
+            for set in &tangle.sets {
+                kept.entry(*set).or_insert(Reason::Tangled(*keeper));
+            }
+        }
+        Ok(())
     }
 
     /// An expired set that is out of reach is not brought back, so no restore can count on it. The sets that it would

@@ -116,7 +116,11 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
         flag(level, message, format!("Check the clock, and then: {back_up}"));
     }
     if let Some(finding) = exposure.shortfall().filter(|_| own.last_success.is_some()) {
-        flag(Health::Critical, finding, format!("lastset plan {name}"));
+        let hint = match exposure.doubt {
+            Some(_) => format!("If the source is sound: {back_up}"),
+            None => format!("lastset plan {name}"),
+        };
+        flag(Health::Critical, finding, hint);
     }
     if let Some(addition) = exposure.addition() {
         flag(Health::Critical, addition, back_up.clone());
@@ -151,7 +155,7 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
     for shortfall in workspace.pool_shortfalls(source)? {
         flag(Health::Warning, shortfall.describe(name), shortfall.advice(name));
     }
-    for doubt in [workspace.untraced_hold(name)?, workspace.open_clash(name)?].into_iter().flatten() {
+    if let Some(doubt) = workspace.untraced_hold(name)? {
         flag(Health::Warning, format!("`{name}`: {doubt}"), doubt.hint.unwrap_or_default());
     }
     for set in workspace.holds_out_of_reach(name)? {

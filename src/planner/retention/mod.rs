@@ -77,6 +77,8 @@ pub enum Reason {
     Unseen,
     /// Generation numbers were given out twice, so it may be the latest.
     Clash,
+    /// Generation numbers were given out twice, so this set may build on it.
+    Tangled(SetId),
 }
 
 /// The sets that stay, each with the first reason that was found for it.
