@@ -230,14 +230,16 @@ fn the_later_of_two_histories_is_the_latest_if_it_has_got_as_far() {
 }
 
 fn a_hold_keeps_what_an_overruled_set_builds_on(mut subject: impl Subject) {
-    let newest = give_out_twice(&mut subject, &["full", "incremental", "incremental"], &["full"]);
+    let newest = give_out_twice(&mut subject, &["full", "incremental"], &["copy", "differential"]);
     let name = subject.source();
-    let held = subject.site().exits(3, "media scan")["added"][2].clone();
+    let held = subject.site().exits(3, "media scan")["added"][1].clone();
     subject.site().ok(&format!("hold {held}"));
     back_up(&mut subject, "2025-03-07", "--pool disk");
     let site = subject.site();
-    assert_eq!(site.run("expire").1["expired"], json!([]));
-    site.exits(1, &format!("media erase {} --yes", site.label(4)));
+    assert_eq!(site.ok("expire")["expired"], json!([]));
+    let spare = &site.ok("media copy --set 6 --pool disk")["written"][0]["media"][0];
+    site.ok(&format!("media erase {} --yes", spare.as_str().unwrap()));
+    site.fails(&format!("media erase {} --yes", site.label(4)), "given out twice");
 
     site.shell("mv state own; mv media away; mkdir media");
     site.run("media scan");
