@@ -97,6 +97,7 @@ CREATE TABLE successions (
 CREATE TABLE clashes (
     set_id    INTEGER PRIMARY KEY REFERENCES sets ON DELETE CASCADE,
     -- The first generation of the set that does not fit, with the digest that the set has for it.
+    stream_id INTEGER NOT NULL REFERENCES streams,
     number    INTEGER NOT NULL,
     digest    BLOB NOT NULL,
     -- The source's next full, once there has been one.

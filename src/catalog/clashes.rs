@@ -4,35 +4,35 @@
 //! catalog has one generation under each number. It keeps those that it has seen the source write, and otherwise takes
 //! the one with the later date. A set that holds the other one is *overruled*, and no plan uses it.
 //!
-//! The highest number may then not be the latest point. That doubt stays open until the source's next full.
+//! The highest number may then not be the latest point. That doubt stays open until the source's next full. It covers
+//! every branch with the same signature, since a branch builds on the generations of the one that it left.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use rusqlite::{Connection, Row, params};
 
 use super::columns::Time;
-use super::{Catalog, SqlResult, execute, first_row, rows};
+use super::{Catalog, SqlResult, execute, first_row, generations, rows};
 use crate::error::Result;
 use crate::model::{Content, EngineKind, Generation, Manifest, Point, SetId, StreamId};
 
 /// A query for the sets whose generation is not the one on record.
-pub(super) const OVERRULED: &str = "SELECT set_id FROM clashes CROSS JOIN sets ON id = set_id
-    CROSS JOIN generations g ON (g.stream_id, g.number) = (point_stream, clashes.number) WHERE g.digest != clashes.digest";
+pub(super) const OVERRULED: &str = "SELECT set_id FROM clashes
+    CROSS JOIN generations g USING (stream_id, number) WHERE g.digest != clashes.digest";
 
 /// A condition for the rows of `runs` with a generation that follows another one than the catalog's.
 pub(super) const IS_MISFIT: &str = "EXISTS (SELECT 1 FROM clashes) AND EXISTS (
     SELECT 1 FROM generations g JOIN generations parent ON (parent.stream_id, parent.number) = (g.stream_id, g.parent_number)
     WHERE g.stream_id = runs.stream_id AND g.number BETWEEN iif(leap, last, after + 1) AND last AND g.parent_digest != parent.digest)";
 
-#[derive(Clone, Copy)]
-pub struct Clash {
+/// A clash after which the source has had no full.
+pub struct OpenClash {
+    pub signature: String,
     /// The lowest generation that sets disagree on.
     pub number: u64,
-    /// Whether the source has had no full since it was found.
-    pub is_open: bool,
 }
 
-/// The sets of a stream from before the full that ended its clash. The planner knows only one of the two histories, so
+/// The sets of a signature from before the full that ended its clash. The planner knows only one of the two histories, so
 /// it cannot tell which of these build on which.
 #[derive(Default)]
 pub struct Tangle {
@@ -44,16 +44,17 @@ pub struct Tangle {
 impl Catalog {
     /// Sets that have expired for good are in none.
     pub fn tangles(&self, source: &str) -> Result<Vec<Tangle>> {
-        let sql = "SELECT stream, id, point_number >= first FROM (
-                       SELECT point_stream AS stream, min(number) AS first, max(coalesce(closed_by, 1 << 62)) AS until
-                       FROM clashes CROSS JOIN sets ON sets.id = set_id CROSS JOIN sources ON sources.id = source_id
-                       WHERE name = ? GROUP BY point_stream)
-                   CROSS JOIN sets ON point_stream = stream WHERE id < until AND (state != 'expired' OR state_before IS NOT NULL)";
-        let members: Vec<(StreamId, SetId, bool)> =
+        let sql = "SELECT signature, sets.id, point_number >= disputed_from FROM (
+                       SELECT source_id, signature, min(number) AS disputed_from, max(coalesce(closed_by, 1 << 62)) AS until
+                       FROM clashes CROSS JOIN streams ON streams.id = clashes.stream_id CROSS JOIN sources ON sources.id = source_id
+                       WHERE name = ? GROUP BY signature)
+                   CROSS JOIN streams USING (source_id, signature) CROSS JOIN sets ON point_stream = streams.id
+                   WHERE sets.id < until AND (state != 'expired' OR state_before IS NOT NULL)";
+        let members: Vec<(String, SetId, bool)> =
             self.read(|connection| rows(connection, sql, [source], |row| row.try_into()))?;
-        let mut tangles: BTreeMap<StreamId, Tangle> = BTreeMap::new();
-        for (stream, set, is_disputed) in members {
-            let tangle = tangles.entry(stream).or_default();
+        let mut tangles: BTreeMap<String, Tangle> = BTreeMap::new();
+        for (signature, set, is_disputed) in members {
+            let tangle = tangles.entry(signature).or_default();
             tangle.sets.insert(set);
             if is_disputed {
                 tangle.disputed.insert(set);
@@ -67,11 +68,16 @@ impl Catalog {
         self.read(|connection| rows(connection, OVERRULED, [], |row| row.get(0)))
     }
 
-    pub fn clash_in(&self, stream: StreamId) -> Result<Option<Clash>> {
-        let sql = "SELECT min(number), max(closed_by IS NULL) FROM clashes CROSS JOIN sets ON id = set_id
-                   WHERE point_stream = ? GROUP BY point_stream";
-        let read = |row: &Row| Ok(Clash { number: row.get(0)?, is_open: row.get(1)? });
-        self.read(|connection| first_row(connection, sql, [stream], read))
+    pub fn has_clash(&self, stream: StreamId) -> Result<bool> {
+        self.read(|connection| connection.prepare_cached("SELECT 1 FROM clashes WHERE stream_id = ?")?.exists([stream]))
+    }
+
+    pub fn open_clashes(&self, source: &str) -> Result<Vec<OpenClash>> {
+        let sql = "SELECT signature, min(number) FROM clashes
+                   CROSS JOIN streams ON streams.id = clashes.stream_id CROSS JOIN sources ON sources.id = source_id
+                   WHERE name = ? GROUP BY signature HAVING max(closed_by IS NULL)";
+        let read = |row: &Row| Ok(OpenClash { signature: row.get(0)?, number: row.get(1)? });
+        self.read(|connection| rows(connection, sql, [source], read))
     }
 
     /// The number under which the catalog has another generation than this set, if there is one.
@@ -97,33 +103,42 @@ fn generations_of(manifest: &Manifest) -> Vec<&Generation> {
     let mut held = Vec::new();
     for item in &manifest.items {
         match &item.content {
-            Content::Log(log) if log.stream == manifest.point.stream => held.push(log),
+            Content::Log(log) => held.push(log),
             // A whole tree has no log, and is itself the generation of its point.
             Content::Base(_) if manifest.set.engine == EngineKind::Files => held.push(&manifest.point),
-            Content::Log(_) | Content::Base(_) => {}
+            Content::Base(_) => {}
         }
     }
     held
 }
 
+/// None if the catalog does not know the stream yet.
+fn stream_of(connection: &Connection, source: &str, generation: &Generation) -> SqlResult<Option<StreamId>> {
+    let sql = "SELECT streams.id FROM streams JOIN sources ON sources.id = source_id
+               WHERE name = ? AND signature = ? AND branch = ?";
+    let name = &generation.stream;
+    first_row(connection, sql, (source, &name.signature, name.branch), |row| row.get(0))
+}
+
 /// Before a set is adopted: removes the generations that only a scan has told of and that the set has later ones for.
 /// Returns the lowest of their numbers. The adoption has to put the set's own in their place in the same transaction.
 pub(super) fn overrule_earlier(connection: &Connection, manifest: &Manifest) -> SqlResult<Option<u64>> {
-    let sql = "SELECT streams.id FROM streams JOIN sources ON sources.id = source_id
-               WHERE name = ? AND signature = ? AND branch = ? AND sources.stream_id IS NULL";
-    let name = &manifest.point.stream;
-    let key = (&manifest.set.source, &name.signature, name.branch);
-    let Some(stream) = first_row(connection, sql, key, |row| row.get::<_, StreamId>(0))? else { return Ok(None) };
+    let source = &manifest.set.source;
+    if generations::has_current_stream(connection, source)? {
+        return Ok(None);
+    }
     let mut lowest = None;
     for own in generations_of(manifest) {
+        let Some(stream) = stream_of(connection, source, own)? else { continue };
         let sql = "SELECT 1 FROM generations WHERE stream_id = ? AND number = ? AND digest != ? AND closed < ?";
         if !connection.prepare_cached(sql)?.exists((stream, own.number, own.digest, Time(own.closed)))? {
             continue;
         }
-        let sql = "INSERT OR IGNORE INTO clashes (set_id, number, digest)
-                   SELECT id, number, digest FROM generations JOIN sets ON point_stream = stream_id
-                   WHERE stream_id = ?1 AND number = ?2
-                   AND (point_number = ?2 OR id IN (SELECT set_id FROM logs WHERE stream_id = ?1 AND number = ?2))";
+        let sql = "INSERT OR IGNORE INTO clashes (set_id, stream_id, number, digest)
+                   SELECT set_id, stream_id, number, digest FROM generations CROSS JOIN (
+                       SELECT id AS set_id FROM sets WHERE point_stream = ?1 AND point_number = ?2
+                       UNION SELECT set_id FROM logs WHERE stream_id = ?1 AND number = ?2)
+                   WHERE stream_id = ?1 AND number = ?2";
         execute(connection, sql, (stream, own.number))?;
         connection.execute_batch("PRAGMA defer_foreign_keys = ON")?;
         execute(connection, "DELETE FROM generations WHERE stream_id = ? AND number = ?", (stream, own.number))?;
@@ -134,13 +149,11 @@ pub(super) fn overrule_earlier(connection: &Connection, manifest: &Manifest) -> 
 
 /// After a set has been adopted: records the first of its generations that does not fit, and returns its number.
 pub(super) fn note(connection: &Connection, manifest: &Manifest) -> SqlResult<Option<u64>> {
-    let set = manifest.set.id;
-    let stream: StreamId =
-        connection.query_row("SELECT point_stream FROM sets WHERE id = ?", [set], |row| row.get(0))?;
     for own in generations_of(manifest) {
+        let Some(stream) = stream_of(connection, &manifest.set.source, own)? else { continue };
         if !fits(connection, stream, own)? {
-            let sql = "INSERT OR REPLACE INTO clashes (set_id, number, digest) VALUES (?, ?, ?)";
-            execute(connection, sql, (set, own.number, own.digest))?;
+            let sql = "INSERT OR REPLACE INTO clashes (set_id, stream_id, number, digest) VALUES (?, ?, ?, ?)";
+            execute(connection, sql, (manifest.set.id, stream, own.number, own.digest))?;
             return Ok(Some(own.number));
         }
     }

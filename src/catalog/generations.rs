@@ -33,8 +33,7 @@ impl Catalog {
 
     /// Whether the source has been seen writing any stream. A scan does not tell that.
     pub fn has_current_stream(&self, source: &str) -> Result<bool> {
-        let sql = "SELECT 1 FROM sources WHERE name = ? AND stream_id IS NOT NULL";
-        self.read(|connection| connection.prepare_cached(sql)?.exists([source]))
+        self.read(|connection| has_current_stream(connection, source))
     }
 
     pub fn generation(&self, point: Point) -> Result<Option<Generation>> {
@@ -125,6 +124,10 @@ impl Catalog {
         self.read(|connection| connection.query_row(sql, [source], |row| row.get::<_, Option<Time>>(0)))
             .map(|time| time.map(|Time(time)| time))
     }
+}
+
+pub(super) fn has_current_stream(connection: &Connection, source: &str) -> SqlResult<bool> {
+    connection.prepare_cached("SELECT 1 FROM sources WHERE name = ? AND stream_id IS NOT NULL")?.exists([source])
 }
 
 /// After the state folder was put back, a number may have been used twice. What a medium holds then counts, and what

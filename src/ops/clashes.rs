@@ -10,8 +10,15 @@ use crate::model::{Medium, Point, SetId};
 impl Workspace {
     /// Why the latest point of a source is in doubt, if it is. Nothing then expires, and nothing builds on that point.
     pub(super) fn open_clash(&self, source: &str) -> Result<Option<Error>> {
-        let Some(latest) = self.catalog.streams(source)?.latest() else { return Ok(None) };
-        let Some(clash) = self.catalog.clash_in(latest.stream)?.filter(|clash| clash.is_open) else { return Ok(None) };
+        let clashes = self.catalog.open_clashes(source)?;
+        if clashes.is_empty() {
+            return Ok(None);
+        }
+        let history = self.catalog.streams(source)?;
+        let Some(latest) = history.streams.last() else { return Ok(None) };
+        let Some(clash) = clashes.iter().find(|clash| clash.signature == latest.name.signature) else {
+            return Ok(None);
+        };
         let finding = format!(
             "generation numbers were given out twice, as seen at {}, since the source or the state folder was put back from a copy",
             clash.number

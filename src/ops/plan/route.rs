@@ -53,7 +53,7 @@ impl Inquiry<'_> {
         if let Some(lineage) = self.lineage(files, reached)? {
             return Ok(lineage);
         }
-        if is_lineage || self.workspace.catalog.clash_in(reached.stream)?.is_none() {
+        if is_lineage || !self.workspace.catalog.has_clash(reached.stream)? {
             return Ok(planned);
         }
         let name = &self.source.name;
