@@ -171,9 +171,17 @@ fn fits(connection: &Connection, stream: StreamId, own: &Generation) -> SqlResul
     Ok(!connection.prepare_cached(sql)?.exists(values)?)
 }
 
-/// For a backup that has just been written. A base of the present is the latest point, whatever came before.
+fn has_every_base(manifest: &Manifest) -> bool {
+    let has_base = |name: &str| {
+        manifest.items.iter().any(|item| matches!(&item.content, Content::Base(base) if base.database == name))
+    };
+    manifest.point.members.iter().all(|member| has_base(&member.name))
+}
+
+/// For a backup that has just been written. Bases of the present are the latest point, whatever came before. A database
+/// that has none would still be restored through the disputed generations.
 pub(super) fn close(connection: &Connection, manifest: &Manifest) -> SqlResult<()> {
-    if manifest.set.replica.is_some() || !manifest.set.kind.takes_databases() {
+    if manifest.set.replica.is_some() || !manifest.set.kind.takes_databases() || !has_every_base(manifest) {
         return Ok(());
     }
     let sql = "UPDATE clashes SET closed_by = ? FROM sets JOIN sources ON sources.id = source_id

@@ -346,3 +346,15 @@ fn a_clash_is_noticed_in_a_storage_group_that_was_put_back_with_its_state_folder
     assert!(subject.0.run("status").1["problems"].to_string().contains("given out twice"));
     assert_eq!(subject.restored(false, ""), newest);
 }
+
+#[test]
+fn a_full_of_one_database_leaves_the_others_in_doubt() {
+    let mut site = Site::new("", SECOND_POOL);
+    give_out_twice(&mut site, &["incremental"; 2], &["incremental"; 2]);
+    site.exits(3, "media scan");
+    site.step("backup mail --pool disk --database priv");
+    assert!(site.run("status").1["problems"].to_string().contains("given out twice"));
+    let newest = back_up(&mut site, "2025-03-07", "--pool disk --type copy");
+    assert!(!site.run("status").1["problems"].to_string().contains("given out twice"));
+    assert_eq!(Subject::restored(&site, false, ""), newest);
+}
