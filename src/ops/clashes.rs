@@ -2,10 +2,8 @@
 //! comes about.
 
 use super::Workspace;
-use super::gate::erase_command;
-use crate::catalog::Tangle;
 use crate::error::{Error, Result};
-use crate::model::{Medium, Point, SetId};
+use crate::model::{Point, SetId};
 
 impl Workspace {
     /// Why the latest point of a source is in doubt, if it is. Nothing then expires, and nothing builds on that point.
@@ -37,22 +35,6 @@ impl Workspace {
         Err(Error::failed(format!("the latest point of `{source}` is in doubt: {doubt}")).hint(format!(
             "Add --to set:{set} for the backup with the latest date. To see what the highest number leads to: lastset plan {source} --to gen:{number}"
         )))
-    }
-
-    /// Refuses a medium with a set that one of two histories may build on.
-    pub(super) fn check_not_tangled(&self, source: &str, medium: &Medium) -> Result<()> {
-        let own = self.catalog.sets_on(medium.id)?;
-        let tangles = self.catalog.tangles(source)?;
-        let is_at_stake =
-            |tangle: &Tangle| !tangle.disputed.is_empty() && own.iter().any(|set| tangle.sets.contains(set));
-        if !tangles.iter().any(is_at_stake) {
-            return Ok(());
-        }
-        let name = &medium.label.name;
-        Err(Error::failed(format!(
-            "generation numbers of `{source}` were given out twice, so there is no telling which sets build on {name}"
-        ))
-        .hint(format!("To give it up all the same: {} --accept-data-loss", erase_command(name))))
     }
 
     /// Its number would lead to the data of another backup.

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use super::contents::holds_more;
-use super::{Gate, Purpose, Refusal, Verdict, erase_command};
-use crate::catalog::{Claim, Resident};
+use super::{Gate, Purpose, Refusal, Verdict, erase_command, how_to_give_up};
+use crate::catalog::{Claim, Resident, Tangle};
 use crate::error::{Error, Result};
 use crate::model::{Custody, History, Holder, Medium, MediumHealth, MediumId, Presence, SetId, Timestamp, now, words};
 use crate::ops::Workspace;
@@ -111,12 +111,28 @@ impl Gate<'_> {
         medium.health == MediumHealth::Bad || medium.custody == Custody::Lost && !is_there()
     }
 
+    /// Refuses a medium with a set that one of two histories may build on.
+    fn check_not_tangled(&self, medium: &Medium, source: &str) -> Result<()> {
+        let own = self.workspace.catalog.sets_on(medium.id)?;
+        let tangles = self.workspace.catalog.tangles(source)?;
+        let is_at_stake =
+            |tangle: &Tangle| !tangle.disputed.is_empty() && own.iter().any(|set| tangle.sets.contains(set));
+        if !tangles.iter().any(is_at_stake) {
+            return Ok(());
+        }
+        let name = &medium.label.name;
+        Err(Error::failed(format!(
+            "generation numbers of `{source}` were given out twice, so there is no telling which sets build on {name}"
+        ))
+        .hint(how_to_give_up(medium)))
+    }
+
     /// Refuses a medium without which the latest restore, or a promised point, would be worse off.
     fn check_not_needed(&self, medium: &Medium, name: &str) -> Result<()> {
         if let Some(doubt) = self.workspace.unseen_pool()? {
             return Err(doubt);
         }
-        self.workspace.check_not_tangled(name, medium)?;
+        self.check_not_tangled(medium, name)?;
         let source = self.workspace.source(name)?;
         let mut inventory = Inventory::before_erasure(self.workspace, &source, self.monitor)?;
         let promises = inventory.promises()?;
@@ -162,8 +178,8 @@ impl Gate<'_> {
 fn needed(medium: &Medium, source: &str, loss: &str) -> Error {
     let name = words::shell(&medium.label.name);
     Error::failed(format!("without {}, `{source}` {loss}", medium.label.name)).hint(format!(
-        "First copy it, while it is within reach, with `lastset media copy {name} --pool POOL`. To give it up all the same: {} --accept-data-loss",
-        erase_command(&medium.label.name)
+        "First copy it, while it is within reach, with `lastset media copy {name} --pool POOL`. {}",
+        how_to_give_up(medium)
     ))
 }
 

@@ -84,14 +84,17 @@ impl Refusal {
         let name = &medium.label.name;
         match self {
             Self::Trouble(error) => error,
-            Self::NotYet(reason) => Error::failed(format!("{name} stays, since {reason}"))
-                .hint(format!("To give it up all the same: {} --accept-data-loss", erase_command(&medium.label.name))),
+            Self::NotYet(reason) => Error::failed(format!("{name} stays, since {reason}")).hint(how_to_give_up(medium)),
         }
     }
 }
 
 pub fn erase_command(label: &str) -> String {
     format!("lastset media erase {}", crate::model::words::shell(label))
+}
+
+fn how_to_give_up(medium: &Medium) -> String {
+    format!("To give it up all the same: {} --accept-data-loss", erase_command(&medium.label.name))
 }
 
 impl<'a> Gate<'a> {
