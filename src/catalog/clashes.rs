@@ -63,9 +63,10 @@ impl Catalog {
         Ok(tangles.into_values().collect())
     }
 
-    /// Of all sources, since there are hardly ever any.
-    pub fn overruled_sets(&self) -> Result<Vec<SetId>> {
-        self.read(|connection| rows(connection, OVERRULED, [], |row| row.get(0)))
+    /// Each with the number that it has lost. They are of all sources, since there are hardly ever any.
+    pub fn overruled_sets(&self) -> Result<Vec<(SetId, u64)>> {
+        let sql = format!("SELECT set_id, number FROM clashes WHERE set_id IN ({OVERRULED})");
+        self.read(|connection| rows(connection, &sql, [], |row| row.try_into()))
     }
 
     pub fn has_clash(&self, stream: StreamId) -> Result<bool> {

@@ -39,12 +39,15 @@ impl Workspace {
 
     /// Its number would lead to the data of another backup.
     pub(super) fn check_not_overruled(&self, set: SetId) -> Result<()> {
-        let Some(number) = self.catalog.overruled_at(set)? else { return Ok(()) };
-        Err(Error::failed(format!(
-            "set {set} holds another generation {number} than the catalog, which cannot use both"
-        ))
-        .hint(
-            "To restore it, run `lastset media scan` in an empty folder, on only the media that were written up to it.",
-        ))
+        match self.catalog.overruled_at(set)? {
+            Some(number) => Err(overruled(set, number)),
+            None => Ok(()),
+        }
     }
+}
+
+pub(super) fn overruled(set: SetId, number: u64) -> Error {
+    Error::failed(format!("set {set} holds another generation {number} than the catalog, which cannot use both")).hint(
+        "To restore it, run `lastset media scan` in an empty folder, on only the media that were written up to it.",
+    )
 }

@@ -15,6 +15,13 @@ fn back_up(subject: &mut impl Subject, day: &str, flags: &str) -> String {
     contents
 }
 
+/// The flag `--to set:N` that a piece of advice has in it.
+fn advised_target(advice: &str) -> String {
+    let (_, rest) = advice.split_once("--to set:").unwrap();
+    let set: String = rest.chars().take_while(char::is_ascii_digit).collect();
+    format!("--to set:{set}")
+}
+
 /// Loses the state folder, and scans while the pool with the later backups is away.
 fn scan_in_part(subject: &mut impl Subject, year: u32) {
     back_up(subject, &format!("{year}-03-01"), "--pool disk");
@@ -52,9 +59,7 @@ fn where_only_dates_tell_which_stream_is_the_latest_both_stay_and_a_plan_says_so
     site.ok("media scan");
     site.ok("expire");
     let warnings = site.ok("plan mail")["warnings"].to_string();
-    let (_, set) = warnings.split_once("--to set:").unwrap();
-    let set: String = set.chars().take_while(char::is_ascii_digit).collect();
-    assert_eq!(Subject::restored(&site, false, &format!("--to set:{set}")), newest);
+    assert_eq!(Subject::restored(&site, false, &advised_target(&warnings)), newest);
     site.step("backup mail --pool disk");
     assert_eq!(site.ok("plan mail")["warnings"], json!([]));
 }
@@ -144,9 +149,7 @@ fn give_out_twice(subject: &mut impl Subject, first_types: &[&str], second_types
 /// The restore of the latest point is refused, and names the set that is the newest by its date.
 fn restored_as_advised(subject: &impl Subject) -> String {
     let error = &subject.site().exits(1, &format!("restore {} --into never", subject.source()))["error"];
-    let (_, set) = error["hint"].as_str().unwrap().split_once("--to set:").unwrap();
-    let set: String = set.chars().take_while(char::is_ascii_digit).collect();
-    subject.restored(false, &format!("--to set:{set}"))
+    subject.restored(false, &advised_target(error["hint"].as_str().unwrap()))
 }
 
 fn the_highest_number_is_not_taken_for_the_latest<S: Subject>(new: fn(&str, &str) -> S) {

@@ -11,6 +11,7 @@ use crate::model::{
     BackupType, Exceptions, History, MediumId, MediumState, Point, Range, SetId, SetState, Target, Timestamp, total,
     words,
 };
+use crate::ops::clashes;
 use crate::planner::{Gap, Plan, Status, Step};
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -225,18 +226,15 @@ impl Inquiry<'_> {
     /// Names the sets that the target would mean if the catalog could use them.
     fn passed_over(&self, target: Moment) -> Result<Vec<String>> {
         let mut warnings = Vec::new();
-        for set in self.workspace.catalog.overruled_sets()? {
+        for (set, number) in self.workspace.catalog.overruled_sets()? {
             let own = self.workspace.catalog.summary(set)?;
             let is_meant = match self.query.target {
                 Target::Time(asked) => target.time < Some(own.started) && own.started <= asked,
                 Target::Generation(_) => own.point == self.target,
                 Target::Latest | Target::Set(_) | Target::Lsn(_) => false,
             };
-            if is_meant
-                && own.source == self.source.name
-                && own.state != SetState::Expired
-                && let Err(error) = self.workspace.check_not_overruled(set)
-            {
+            if is_meant && own.source == self.source.name && own.state != SetState::Expired {
+                let error = clashes::overruled(set, number);
                 warnings.push(format!("{error}, so it is passed over. {}", error.hint.as_deref().unwrap_or_default()));
             }
         }
