@@ -87,12 +87,16 @@ impl Catalog {
         self.read(|connection| first_row(connection, &sql, [set], |row| row.get(0)))
     }
 
-    /// The newest backup that was begun after `last` had closed, and yet has an earlier or another generation.
+    /// The newest backup that was begun after `last` had closed and been backed up, and yet has an earlier or another
+    /// generation. The closing time alone will not do, since ESE dates its logs by a clock of its own.
     pub fn set_dated_after(&self, last: Point) -> Result<Option<SetId>> {
         let sql = format!(
-            "SELECT id FROM sets WHERE point_stream = ?1 AND +state = 'complete' AND (origin IS NOT NULL OR NOT is_replica)
+            "WITH backups AS (
+                 SELECT id, started, is_replica, point_number < ?2 OR id IN ({OVERRULED}) AS is_other FROM sets
+                 WHERE point_stream = ?1 AND +state = 'complete' AND (origin IS NOT NULL OR NOT is_replica))
+             SELECT id FROM backups WHERE is_other
              AND started > (SELECT closed FROM generations WHERE stream_id = ?1 AND number = ?2)
-             AND (point_number < ?2 OR id IN ({OVERRULED}))
+             AND started > (SELECT coalesce(max(started), 0) FROM backups WHERE NOT is_other)
              ORDER BY started DESC, is_replica LIMIT 1"
         );
         self.read(|connection| first_row(connection, &sql, (last.stream, last.number), |row| row.get(0)))
