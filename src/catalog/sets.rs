@@ -224,6 +224,13 @@ impl Catalog {
         Ok(keys.unwrap_or_default().split_whitespace().map(str::to_owned).collect())
     }
 
+    /// The sets that count and that end at this point.
+    pub fn sets_at(&self, point: Point) -> Result<Vec<SetId>> {
+        let sql =
+            "SELECT id FROM sets WHERE point_stream = ? AND point_number = ? AND +state IN ('complete', 'salvaged')";
+        self.read(|connection| rows(connection, sql, (point.stream, point.number), |row| row.get(0)))
+    }
+
     /// A backup and all its copies.
     pub fn sets_alike(&self, set: SetId) -> Result<Vec<SetId>> {
         let sql =

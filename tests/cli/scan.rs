@@ -327,3 +327,19 @@ fn a_plan_says_when_a_set_without_a_manifest_may_have_had_a_later_point() {
         assert!(!warns(""));
     }
 }
+
+#[test]
+fn a_backup_fetches_the_listings_that_it_builds_on_even_if_no_plan_reads_their_sets() {
+    let mut home = Home::new("", "");
+    home.put("large", crate::tree::noise(1, 200_000));
+    home.site.ok("backup home");
+    home.shell("rm home/large");
+    home.site.ok("backup home --type copy");
+    home.change();
+    home.site.ok("backup home --type differential");
+    assert_eq!(home.site.ok("plan home")["steps"][0]["set"], 2);
+    home.shell("rm -r state/listings");
+    let newest = home.change();
+    home.site.ok("backup home --type incremental");
+    assert_eq!(Subject::restored(&home, false, ""), newest);
+}

@@ -24,6 +24,7 @@ impl Job<'_> {
     pub(super) fn check_tree(&self, files: &Files) -> Result<()> {
         let check = || self.with_order(files, |order| files.check(order));
         match check() {
+            // A missing listing can be behind any refusal, since it also decides which chain the changes count from.
             Err(error) if error.kind == Kind::NeedsFull => {
                 scan::fetch_listings_from_disks(self.workspace, self.store, &self.source.name, self.monitor)?;
                 check()

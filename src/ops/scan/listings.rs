@@ -1,14 +1,11 @@
 //! Brings the listings of trees back into the state folder, so that files can be found and changes told again.
 
-use std::collections::BTreeSet;
-
 use super::Scanner;
 use crate::engine::files::Listings;
 use crate::error::{Kind, Result};
 use crate::media::{Damage, FoundVolume, SetReader, Store};
-use crate::model::{EngineKind, Medium, Monitor, Range, SetHead, Volume};
+use crate::model::{EngineKind, Medium, Monitor, Point, Range, SetHead, Volume};
 use crate::ops::Workspace;
-use crate::planner::{self, Request};
 
 /// For a backup that lacks a listing, as it does after an adoption was cut off. It loads no tape, and passes over trouble.
 pub fn fetch_listings_from_disks(
@@ -17,16 +14,21 @@ pub fn fetch_listings_from_disks(
     source: &str,
     monitor: &dyn Monitor,
 ) -> Result<()> {
-    let history = workspace.catalog.history(source)?;
-    let Some(latest) = history.latest() else { return Ok(()) };
+    let catalog = &workspace.catalog;
     let is_on_disk = |(_, medium): &(Volume, Medium)| {
         medium.is_readable() && workspace.config.pool(&medium.label.pool).is_ok_and(|pool| pool.folder().is_some())
     };
     let mut scanner = Scanner::new(workspace, store, monitor);
-    for step in planner::plan(&history, &Request::new(latest, &[], &BTreeSet::new())).steps {
-        if workspace.catalog.volumes(step.set)?.iter().all(is_on_disk) {
-            scanner.trees.insert(step.set, workspace.head_of(step.set)?);
+    // A listing is made from those of its parents, whose sets a restore may well do without.
+    let mut next = catalog.streams(source)?.latest();
+    while let Some(point) = next {
+        for set in catalog.sets_at(point)? {
+            if catalog.volumes(set)?.iter().all(is_on_disk) {
+                scanner.trees.insert(set, workspace.head_of(set)?);
+            }
         }
+        let parent = catalog.generation(point)?.and_then(|generation| generation.parent);
+        next = parent.map(|parent| Point { number: parent.number, ..point }).filter(|parent| *parent < point);
     }
     scanner.fetch_other_listings()
 }
