@@ -112,6 +112,14 @@ impl Workspace {
         Ok(notes)
     }
 
+    /// Whether a set takes a key that no pool encrypts to any more, and that the identity lacks. With no identity, or
+    /// with a key that is still in use, the key is taken to be kept elsewhere.
+    pub(super) fn takes_a_former_key(&self, set: SetId) -> Result<bool> {
+        let head = self.head_of(set)?;
+        let mut in_use = self.config.pools.iter().flat_map(|pool| &pool.recipients);
+        Ok(!self.keys.is_empty() && !self.keys.opens(&head) && !in_use.any(|key| head.recipients.contains(key)))
+    }
+
     /// Says so if a set takes a key that was not given.
     pub(super) fn check_key(&self, set: SetId) -> Result<()> {
         self.keys.check(&self.head_of(set)?)

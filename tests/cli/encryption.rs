@@ -142,3 +142,26 @@ fn after_a_scan_on_a_bare_machine_the_next_backup_is_encrypted_too() {
         assert!(site.text(command).contains("writes in clear"), "{command}");
     }
 }
+
+#[test]
+fn status_warns_while_the_latest_restore_takes_a_key_that_has_been_replaced() {
+    let mut site = Site::new("", "");
+    let plain = fs::read_to_string(site.path("lastset.toml")).unwrap();
+    encrypt(&site, "");
+    site.step("backup mail");
+    site.shell("mv key old.key");
+    fs::write(site.path("lastset.toml"), format!("identity = ['key']\n{plain}")).unwrap();
+    encrypt(&site, "");
+    site.step("backup mail --type incremental");
+    let is_warned = |site: &Site| site.run("status").1["problems"].to_string().contains("does not open set 1");
+    assert!(is_warned(&site));
+
+    site.shell("sed -i \"s/\\['key'/&, 'old.key'/\" lastset.toml");
+    assert!(!is_warned(&site));
+    site.shell("rm old.key");
+    assert!(is_warned(&site));
+    let newest = site.change();
+    site.ok("backup mail");
+    assert!(!is_warned(&site));
+    assert_eq!(Subject::restored(&site, false, ""), newest);
+}

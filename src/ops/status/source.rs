@@ -81,6 +81,7 @@ pub fn add(status: &mut Status, workspace: &Workspace, source: &Source, monitor:
         exposure,
     };
     judge(status, workspace, source, &own)?;
+    judge_keys(status, workspace, &own)?;
     judge_drills(status, name, &drills);
     if let Some(warning) = roll::pile_warning(source, &*engine)? {
         status.flag(Health::Warning, Some(name), format!("`{name}`: {warning}"), None);
@@ -191,6 +192,22 @@ fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &Sour
             format!("`{name}` has media that were not read for over {age}: {media}"),
             format!("lastset verify --source {name}"),
         );
+    }
+    Ok(())
+}
+
+/// After a change of keys, new incrementals still build on a full that only the old key opens.
+fn judge_keys(status: &mut Status, workspace: &Workspace, own: &SourceStatus) -> Result<()> {
+    let name = &own.source;
+    let fulls = own.databases.iter().filter_map(|database| database.previous_full);
+    for Success { set, .. } in fulls.chain(own.last_success) {
+        if workspace.takes_a_former_key(set)? {
+            let message = format!("the identity does not open set {set} of `{name}`, which has an earlier key");
+            let back_up = workspace.backup_command(name);
+            let hint = format!("Add that key's file to `identity` in the config, or take a full: {back_up}");
+            status.flag(Health::Warning, Some(name), message, hint);
+            break;
+        }
     }
     Ok(())
 }
