@@ -123,11 +123,19 @@ impl Workspace {
         }
         let known = planner::retention::restorable_at_best(&self.catalog.history_with_expired(source)?);
         let untraced = held.iter().find(|(_, point)| !point.is_some_and(|point| known.contains(point)));
-        Ok(untraced.map(|(Hold { set, .. }, _)| {
-            Error::failed(format!("set {set} is on hold, and the catalog lacks it or a set that it builds on")).hint(format!(
-                "Bring all media back, and then: lastset media scan. If that hold is over: lastset hold {set} --release"
+        let Some((Hold { set, .. }, _)) = untraced else { return Ok(None) };
+        let release = format!("If that hold is over: lastset hold {set} --release");
+        let is_disputed = self.catalog.tangles(source)?.iter().any(|tangle| tangle.disputed.contains(set));
+        let doubt = if is_disputed {
+            Error::failed(format!(
+                "set {set} is on hold, and there is no telling what it builds on, since generation numbers were given out twice"
             ))
-        }))
+            .hint(release)
+        } else {
+            Error::failed(format!("set {set} is on hold, and the catalog lacks it or a set that it builds on"))
+                .hint(format!("Bring all media back, and then: lastset media scan. {release}"))
+        };
+        Ok(Some(doubt))
     }
 
     /// The held sets whose media are missing or damaged, so that they cannot be restored just now.

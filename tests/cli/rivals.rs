@@ -361,3 +361,18 @@ fn a_full_of_one_database_leaves_the_others_in_doubt() {
     assert!(!site.run("status").1["problems"].to_string().contains("given out twice"));
     assert_eq!(Subject::restored(&site, false, ""), newest);
 }
+
+#[test]
+fn a_hold_on_the_other_history_is_not_blamed_on_a_missing_scan() {
+    let mut site = Site::new("retention = { fulls = 1 }", SECOND_POOL);
+    give_out_twice(&mut site, &["incremental"; 3], &["incremental"]);
+    let held = site.exits(3, "media scan")["added"][2].clone();
+    site.ok(&format!("hold {held}"));
+    for day in ["2025-03-07", "2025-03-08", "2025-03-09"] {
+        back_up(&mut site, day, "--pool disk");
+    }
+    let said = site.text("expire");
+    assert!(said.contains("given out twice") && !said.contains("media scan"), "{said}");
+    site.ok(&format!("hold {held} --release"));
+    assert_ne!(site.ok("expire")["expired"], json!([]));
+}
