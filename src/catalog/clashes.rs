@@ -12,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use rusqlite::{Connection, Row, params};
 
 use super::columns::Time;
-use super::{Catalog, SqlResult, execute, first_row, generations, rows};
+use super::{Catalog, SqlResult, execute, first_row, generations, rows, source_id};
 use crate::error::Result;
 use crate::model::{Content, EngineKind, Generation, Manifest, Point, SetId, StreamId};
 
@@ -20,10 +20,15 @@ use crate::model::{Content, EngineKind, Generation, Manifest, Point, SetId, Stre
 pub(super) const OVERRULED: &str = "SELECT set_id FROM clashes
     CROSS JOIN generations g USING (stream_id, number) WHERE g.digest != clashes.digest";
 
-/// A condition for the rows of `runs` with a generation that follows another one than the catalog's.
+/// A condition for the rows of `runs` with a generation that follows another one than the catalog's. A WAL segment names
+/// no parent, but it cannot follow a disputed one that has a later date.
 pub(super) const IS_MISFIT: &str = "EXISTS (SELECT 1 FROM clashes) AND EXISTS (
-    SELECT 1 FROM generations g JOIN generations parent ON (parent.stream_id, parent.number) = (g.stream_id, g.parent_number)
-    WHERE g.stream_id = runs.stream_id AND g.number BETWEEN iif(leap, last, after + 1) AND last AND g.parent_digest != parent.digest)";
+    SELECT 1 FROM generations g
+    WHERE g.stream_id = runs.stream_id AND g.number BETWEEN iif(leap, last, after + 1) AND last AND (
+        g.parent_digest != (SELECT digest FROM generations WHERE (stream_id, number) = (g.stream_id, g.parent_number))
+        OR g.start_lsn IS NOT NULL AND EXISTS (
+            SELECT 1 FROM clashes CROSS JOIN generations disputed USING (stream_id, number)
+            WHERE stream_id = g.stream_id AND number < g.number AND disputed.closed > g.closed)))";
 
 /// A clash after which the source has had no full.
 pub struct OpenClash {
@@ -61,6 +66,25 @@ impl Catalog {
             }
         }
         Ok(tangles.into_values().collect())
+    }
+
+    /// For a generation that the source has written over the one on record. The sets that hold that one are overruled.
+    pub fn replace_generation(&self, source: &str, engine: EngineKind, own: &Generation) -> Result<()> {
+        self.write(|connection| {
+            if let Some(stream) = stream_of(connection, source, own)? {
+                overrule_if_earlier(connection, stream, own)?;
+            }
+            generations::add(connection, source_id(connection, source, engine)?, own).map(drop)
+        })
+    }
+
+    /// For a source that has been seen at an earlier point than its sets from `first` on. Those are of another history.
+    pub fn dispute_from(&self, first: Point) -> Result<()> {
+        let sql = "INSERT INTO clashes (set_id, stream_id, number, digest)
+                   SELECT id, stream_id, number, digest FROM sets
+                   JOIN generations ON (stream_id, number) = (point_stream, point_number)
+                   WHERE point_stream = ? AND point_number >= ? ON CONFLICT DO UPDATE SET closed_by = NULL";
+        self.write(|connection| execute(connection, sql, (first.stream, first.number)).map(drop))
     }
 
     /// Each with the number that it has lost. They are of all sources, since there are hardly ever any.
@@ -135,21 +159,31 @@ pub(super) fn overrule_earlier(connection: &Connection, manifest: &Manifest) -> 
     let mut lowest = None;
     for own in generations_of(manifest) {
         let Some(stream) = stream_of(connection, source, own)? else { continue };
-        let sql = "SELECT 1 FROM generations WHERE stream_id = ? AND number = ? AND digest != ? AND closed < ?";
-        if !connection.prepare_cached(sql)?.exists((stream, own.number, own.digest, Time(own.closed)))? {
-            continue;
+        if overrule_if_earlier(connection, stream, own)? {
+            lowest.get_or_insert(own.number);
         }
-        let sql = "INSERT OR IGNORE INTO clashes (set_id, stream_id, number, digest)
-                   SELECT set_id, stream_id, number, digest FROM generations CROSS JOIN (
-                       SELECT id AS set_id FROM sets WHERE point_stream = ?1 AND point_number = ?2
-                       UNION SELECT set_id FROM logs WHERE stream_id = ?1 AND number = ?2)
-                   WHERE stream_id = ?1 AND number = ?2";
-        execute(connection, sql, (stream, own.number))?;
-        connection.execute_batch("PRAGMA defer_foreign_keys = ON")?;
-        execute(connection, "DELETE FROM generations WHERE stream_id = ? AND number = ?", (stream, own.number))?;
-        lowest.get_or_insert(own.number);
     }
     Ok(lowest)
+}
+
+/// Removes the generation on record if it is another than `own` and has an earlier date. Returns whether it has.
+fn overrule_if_earlier(connection: &Connection, stream: StreamId, own: &Generation) -> SqlResult<bool> {
+    let sql = "SELECT 1 FROM generations WHERE stream_id = ? AND number = ? AND digest != ? AND closed < ?";
+    if !connection.prepare_cached(sql)?.exists((stream, own.number, own.digest, Time(own.closed)))? {
+        return Ok(false);
+    }
+    // A set has one row, which has to be one that overrules it.
+    let sql = "INSERT INTO clashes (set_id, stream_id, number, digest)
+               SELECT set_id, stream_id, number, digest FROM generations CROSS JOIN (
+                   SELECT id AS set_id FROM sets WHERE point_stream = ?1 AND point_number = ?2
+                   UNION SELECT set_id FROM logs WHERE stream_id = ?1 AND number = ?2)
+               WHERE stream_id = ?1 AND number = ?2
+               ON CONFLICT DO UPDATE SET stream_id = ?1, number = ?2, digest = excluded.digest, closed_by = NULL
+               WHERE digest = (SELECT digest FROM generations WHERE (stream_id, number) = (clashes.stream_id, clashes.number))";
+    execute(connection, sql, (stream, own.number))?;
+    connection.execute_batch("PRAGMA defer_foreign_keys = ON")?;
+    execute(connection, "DELETE FROM generations WHERE stream_id = ? AND number = ?", (stream, own.number))?;
+    Ok(true)
 }
 
 /// After a set has been adopted: records the first of its generations that does not fit, and returns its number.

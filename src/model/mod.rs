@@ -92,6 +92,12 @@ impl EngineKind {
     pub fn has_one_member(self) -> bool {
         self == Self::Postgres
     }
+
+    /// Whether a source that is put back writes its generations again under the same names. For the other engines
+    /// lastset names the stream, and can begin a new one.
+    pub fn reuses_log_names(self) -> bool {
+        self == Self::Postgres
+    }
 }
 
 keywords! {

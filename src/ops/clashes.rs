@@ -2,8 +2,10 @@
 //! comes about.
 
 use super::Workspace;
-use crate::error::{Error, Result};
-use crate::model::{Point, SetId};
+use crate::config::Source;
+use crate::engine::Rolled;
+use crate::error::{Code, Error, Result};
+use crate::model::{Generation, History, Point, SetId};
 
 impl Workspace {
     /// Why the latest point of a source is in doubt, if it is. Nothing then expires, and nothing builds on that point.
@@ -35,6 +37,51 @@ impl Workspace {
         Err(Error::failed(format!("the latest point of `{source}` is in doubt: {doubt}")).hint(format!(
             "Add --to set:{set} for the backup with the latest date. To see what the highest number leads to: lastset plan {source} --to gen:{number}"
         )))
+    }
+
+    /// Puts a live log in the place of an older one of the same name. The source goes on from its own, so its later logs
+    /// and bases fit only that.
+    pub(super) fn prefer_rewritten_log(&self, source: &Source, history: &History, own: &Generation) -> Result<()> {
+        let Some(stream) = history.stream_named(&own.stream).filter(|_| source.kind().reuses_log_names()) else {
+            return Ok(());
+        };
+        let recorded = self.catalog.generation(Point { stream: stream.id, number: own.number })?;
+        if recorded.is_some_and(|recorded| recorded.digest != own.digest) {
+            self.catalog.replace_generation(&source.name, source.kind(), own)?;
+        }
+        Ok(())
+    }
+
+    /// Refuses a roll that ended among numbers which the catalog had `before` it. Its point would never pass for the
+    /// latest, and its base would be restored with the logs of the other history.
+    pub(super) fn check_not_behind(&self, source: &Source, before: &History, rolled: &Rolled) -> Result<()> {
+        let own = &rolled.point;
+        let Some(stream) = before.stream_named(&own.stream).filter(|_| source.kind().reuses_log_names()) else {
+            return Ok(());
+        };
+        let highest = stream.known.last;
+        // A base needs only logs that were closed after it began.
+        let lowest = rolled.bases.iter().map(|base| base.start).fold(own.number, u64::min);
+        let recorded = self.catalog.generation(Point { stream: stream.id, number: own.number })?;
+        // A salvaged set does not tell where its timeline began.
+        let first_disputed = if !stream.forks.is_empty() && stream.forks != own.forks {
+            stream.known.first
+        } else if lowest < highest || recorded.is_some_and(|recorded| recorded.digest != own.digest) {
+            own.number.min(highest)
+        } else {
+            return Ok(());
+        };
+        self.catalog.dispute_from(Point { stream: stream.id, number: first_disputed })?;
+        Err(Error::failed(format!(
+            "the server was put back from a copy, and needs a timeline of its own: it is at segment {} of timeline {}, \
+             of which the catalog has other segments up to {highest}",
+            own.number, own.stream.branch
+        ))
+        .code(Code::BrokenSequence)
+        .hint(
+            "If it is the right server: stop it, create the empty file standby.signal in its data directory, start it, \
+             and run `pg_ctl promote`. Then take a full.",
+        ))
     }
 
     /// Its number would lead to the data of another backup.

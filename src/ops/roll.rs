@@ -9,7 +9,7 @@ use crate::config::Source;
 use crate::durable;
 use crate::engine::{Engine, Form, Rolled};
 use crate::error::{Error, Result};
-use crate::model::{EventKind, Monitor, Point, Timestamp, now, words};
+use crate::model::{EventKind, History, Monitor, Point, Timestamp, now, words};
 
 #[derive(Serialize)]
 pub struct RollReport {
@@ -47,9 +47,12 @@ pub(super) fn roll_locked(
     let rolled = workspace
         .check_not_being_restored(name)
         .and_then(|()| workspace.check_mounted(source))
-        .and_then(|()| Survey::sketch(workspace, source, engine))
-        .and_then(|survey| engine.prepare(&[], survey.newest(workspace)?.as_ref(), monitor)?.roll())
-        .and_then(|rolled| record(workspace, source, &rolled, &mut warnings).map(|()| rolled))
+        .and_then(|()| {
+            let survey = Survey::sketch(workspace, source, engine)?;
+            let rolled = engine.prepare(&[], survey.newest(workspace)?.as_ref(), monitor)?.roll()?;
+            record(workspace, source, &survey.history, &rolled, &mut warnings)?;
+            Ok(rolled)
+        })
         .inspect_err(|error| workspace.event(EventKind::RollFailed, Some(name), None, error.to_string()))?;
     // With no new generation, nothing else would show that the failure is over.
     if workspace.catalog.last_roll_failure(name).is_ok_and(|failure| failure.is_some()) {
@@ -65,13 +68,15 @@ pub(super) fn roll_locked(
     Ok(RollReport { source: name.to_owned(), generation: point.number, closed, time: point.closed, warnings })
 }
 
-/// Catalogs the generation that a roll ended at.
+/// Catalogs the generation that a roll ended at. `known` has the streams as they were before the roll.
 pub(super) fn record(
     workspace: &Workspace,
     source: &Source,
+    known: &History,
     rolled: &Rolled,
     warnings: &mut Vec<String>,
 ) -> Result<()> {
+    workspace.check_not_behind(source, known, rolled)?;
     let (name, point) = (Some(source.name.as_str()), &rolled.point);
     let before = workspace.catalog.streams(&source.name)?.latest();
     let sizes: Vec<_> = rolled.sizes.iter().map(|(name, size)| (Measure::Database(name.clone()), *size)).collect();

@@ -71,6 +71,7 @@ impl Survey {
         let mut history = workspace.revealed_streams(&source.name, &engine.databases())?;
         let (mut admitted, mut rejected, mut new) = (Vec::new(), found.unreadable, Vec::new());
         for file in found.logs {
+            workspace.prefer_rewritten_log(source, &history, &file.generation)?;
             match is_known(workspace, &history, &file, found.signature.as_deref()) {
                 Ok(known) => {
                     new.extend((!known).then(|| file.generation.clone()));

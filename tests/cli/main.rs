@@ -28,6 +28,7 @@ mod loans;
 mod losses;
 mod manual;
 mod postgresql;
+mod postgresql_put_back;
 mod postgresql_retries;
 mod postgresql_setup;
 mod power_cuts;

@@ -3,7 +3,6 @@
 use serde_json::json;
 
 use crate::care::SECOND_POOL;
-use crate::cluster::Cluster;
 use crate::conformance::{Subject, storage_group};
 use crate::site::{Site, edit};
 use crate::tree::Home;
@@ -291,46 +290,6 @@ fn a_point_of_an_earlier_stream_is_called_so() {
     assert!(site.text("status").contains("of an earlier log stream"));
 }
 
-/// The whole machine is put back from a copy, runs on, and is then recovered onto a new timeline before its next backup.
-#[test]
-fn a_clash_is_noticed_on_a_timeline_that_a_set_has_left() {
-    let mut cluster = Cluster::new("");
-    edit(&cluster.site.path("lastset.toml"), |bytes| bytes.extend(SECOND_POOL.bytes()));
-    cluster.site.ok("init");
-    cluster.site.ok("backup shop --pool disk");
-    cluster.stop("pg", "fast");
-    cluster.site.shell("mkdir old; cp -a pg state old");
-    cluster.start("pg");
-    cluster.change();
-    cluster.site.ok("backup shop --pool usb --type incremental");
-    cluster.stop("pg", "fast");
-    cluster.site.shell("mv usb away; rm -r pg state; mv old/pg old/state .");
-    cluster.start("pg");
-    cluster.change();
-    cluster.site.ok("roll shop");
-    cluster.site.shell("touch pg/recovery.signal");
-    cluster.restart("restore_command = 'false'");
-    let newest = cluster.change();
-    cluster.site.ok("backup shop --pool disk --type incremental");
-    cluster.site.shell("mv away usb");
-
-    // The last two are bare machines, which meet the pools in either order.
-    for (script, first_pool) in [("", "usb"), ("rm -r state", "usb"), ("rm -r state", "disk")] {
-        eprintln!("`{script}` {first_pool}");
-        let site = &cluster.site;
-        site.shell(script);
-        site.run(&format!("media scan --pool {first_pool}"));
-        site.run("media scan");
-        assert!(site.run("status").1["problems"].to_string().contains("given out twice"));
-        site.fails("media erase shop-0001-full --yes", "given out twice");
-        assert_eq!(Subject::restored(&cluster, false, ""), newest);
-    }
-    let newest = cluster.change();
-    cluster.site.ok("backup shop --pool disk");
-    assert!(!cluster.site.run("status").1["problems"].to_string().contains("given out twice"));
-    assert_eq!(Subject::restored(&cluster, false, ""), newest);
-}
-
 #[test]
 fn a_clash_is_noticed_in_a_storage_group_that_was_put_back_with_its_state_folder() {
     let mut subject = storage_group();
@@ -375,4 +334,28 @@ fn a_hold_on_the_other_history_is_not_blamed_on_a_missing_scan() {
     assert!(said.contains("given out twice") && !said.contains("media scan"), "{said}");
     site.ok(&format!("hold {held} --release"));
     assert_ne!(site.ok("expire")["expired"], json!([]));
+}
+
+#[test]
+fn a_full_of_a_storage_group_is_the_latest_although_the_other_history_has_got_further() {
+    for lost_media in ["", "rm usb/*incremental*"] {
+        let mut subject = storage_group();
+        edit(&subject.0.path("lastset.toml"), |bytes| bytes.extend(SECOND_POOL.bytes()));
+        subject.0.ok("init");
+        back_up(&mut subject, "2025-03-01", "--pool disk");
+        subject.0.shell("mkdir old; cp -a mdb state old");
+        let old_group = subject.1.clone();
+        for kind in ["incremental", "incremental", "incremental", "incremental", "full"] {
+            back_up(&mut subject, "2025-03-02", &format!("--pool usb --type {kind}"));
+        }
+        subject.0.shell("mv usb away; rm -r mdb state; mv old/mdb old/state .");
+        subject.1 = old_group;
+        subject.1.commit(&subject.0);
+        back_up(&mut subject, "2025-03-03", "--pool disk --type incremental");
+        subject.0.shell("mv away usb");
+        subject.0.shell(lost_media);
+        subject.0.run("media scan");
+        let newest = back_up(&mut subject, "2025-03-04", "--pool disk");
+        assert_eq!(subject.restored(false, ""), newest, "{lost_media}");
+    }
 }

@@ -33,6 +33,10 @@ impl Job<'_> {
         if survey.history.bases.is_empty() {
             return Err(self.refusal("there is no base for its logs to be replayed on"));
         }
+        self.check_no_clash()
+    }
+
+    fn check_no_clash(&self) -> Result<()> {
         match self.workspace.open_clash(&self.source.name)? {
             Some(doubt) => Err(self.refusal(&doubt.message).code(Code::BrokenSequence)),
             None => Ok(()),
@@ -43,6 +47,8 @@ impl Job<'_> {
     /// the chain has to reach the latest point.
     pub(super) fn check_chain(&self, before: &Survey, target: Option<Point>) -> Result<()> {
         let all = self.survey()?.with_live_logs();
+        // The logs of the roll may have shown one.
+        self.check_no_clash()?;
         let (Some(target), Some(stream)) = (target.or(all.latest()), all.streams.last()) else { return Ok(()) };
         let write_offs = self.workspace.catalog.write_offs(&self.source.name)?;
         let mut trusted = all.clone();

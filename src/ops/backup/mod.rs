@@ -300,7 +300,7 @@ impl Job<'_> {
     fn roll_first(&mut self, survey: &Survey) -> Result<Rolled> {
         self.check_has_base(survey)?;
         let rolled = self.engine.prepare(&[], survey.newest(self.workspace)?.as_ref(), self.monitor)?.roll()?;
-        roll::record(self.workspace, self.source, &rolled, &mut self.warnings)?;
+        roll::record(self.workspace, self.source, &survey.history, &rolled, &mut self.warnings)?;
         self.check_chain(survey, None)?;
         Ok(rolled)
     }
@@ -363,6 +363,8 @@ impl Job<'_> {
     }
 
     fn stream_databases(&mut self, packer: &mut Packer, survey: &Survey) -> Result<Rolled> {
+        // Loading the medium may have brought later sets to light.
+        let known = self.workspace.catalog.streams(&self.source.name)?;
         let mut backup = self.engine.prepare(&self.databases, survey.newest(self.workspace)?.as_ref(), self.monitor)?;
         packer.set_source_held(self.engine.holds_up_writers());
         for name in &self.databases {
@@ -374,7 +376,7 @@ impl Job<'_> {
         }
         let rolled = backup.roll()?;
         packer.set_source_held(false);
-        roll::record(self.workspace, self.source, &rolled, &mut self.warnings)?;
+        roll::record(self.workspace, self.source, &known, &rolled, &mut self.warnings)?;
         Ok(rolled)
     }
 }
