@@ -112,12 +112,17 @@ impl Catalog {
     }
 
     /// The newest backup that was begun after `last` had closed and been backed up, and yet has an earlier or another
-    /// generation. The closing time alone will not do, since ESE dates its logs by a clock of its own.
+    /// generation, or is of another stream with an open clash. The closing time alone will not do, since ESE dates its
+    /// logs by a clock of its own.
     pub fn set_dated_after(&self, last: Point) -> Result<Option<SetId>> {
         let sql = format!(
-            "WITH backups AS (
-                 SELECT id, started, is_replica, point_number < ?2 OR id IN ({OVERRULED}) AS is_other FROM sets
-                 WHERE point_stream = ?1 AND +state = 'complete' AND (origin IS NOT NULL OR NOT is_replica))
+            "WITH disputed AS (
+                 SELECT kin.id FROM clashes JOIN streams own ON own.id = stream_id JOIN streams kin USING (source_id, signature)
+                 WHERE closed_by IS NULL AND source_id = (SELECT source_id FROM streams WHERE id = ?1)),
+             backups AS (
+                 SELECT id, started, is_replica, point_stream != ?1 OR point_number < ?2 OR id IN ({OVERRULED}) AS is_other
+                 FROM sets WHERE point_stream IN (SELECT id FROM disputed UNION SELECT ?1)
+                 AND +state = 'complete' AND (origin IS NOT NULL OR NOT is_replica))
              SELECT id FROM backups WHERE is_other
              AND started > (SELECT closed FROM generations WHERE stream_id = ?1 AND number = ?2)
              AND started > (SELECT coalesce(max(started), 0) FROM backups WHERE NOT is_other)

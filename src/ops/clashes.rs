@@ -11,13 +11,14 @@ impl Workspace {
     /// Why the latest point of a source is in doubt, if it is. Nothing then expires, and nothing builds on that point.
     pub(super) fn open_clash(&self, source: &str) -> Result<Option<Error>> {
         let clashes = self.catalog.open_clashes(source)?;
-        if clashes.is_empty() {
-            return Ok(None);
-        }
+        let Some(first) = clashes.first() else { return Ok(None) };
         let history = self.catalog.streams(source)?;
-        let Some(latest) = history.streams.last() else { return Ok(None) };
-        let Some(clash) = clashes.iter().find(|clash| clash.signature == latest.name.signature) else {
-            return Ok(None);
+        let (Some(stream), Some(highest)) = (history.streams.last(), history.latest()) else { return Ok(None) };
+        let clash = match clashes.iter().find(|clash| clash.signature == stream.name.signature) {
+            Some(clash) => clash,
+            // A later stream ends the doubt, unless it belongs to the history that was given up.
+            None if self.catalog.set_dated_after(highest)?.is_some() => first,
+            None => return Ok(None),
         };
         let finding = format!(
             "generation numbers were given out twice, as seen at {}, since the source or the state folder was put back from a copy",

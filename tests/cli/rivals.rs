@@ -336,6 +336,40 @@ fn a_hold_on_the_other_history_is_not_blamed_on_a_missing_scan() {
     assert_ne!(site.ok("expire")["expired"], json!([]));
 }
 
+fn a_second_put_back_is_in_doubt_too<S: Subject>(new: fn(&str, &str) -> S, last_type: &str) {
+    let mut subject = new("", SECOND_POOL);
+    back_up(&mut subject, "2025-03-01", "--pool disk");
+    subject.site().shell("cp -a state old");
+    back_up(&mut subject, "2025-03-02", "--pool usb --type incremental");
+    subject.site().shell("rm -r state");
+    subject.site().ok("media scan");
+    back_up(&mut subject, "2025-03-03", "--pool usb");
+    subject.site().shell("mv usb away; rm -r state; mv old state");
+    let newest = back_up(&mut subject, "2025-03-04", &format!("--pool disk --type {last_type}"));
+    subject.site().shell("mv away usb");
+    for script in ["", "rm -r state"] {
+        subject.site().shell(script);
+        subject.site().exits(3, "media scan");
+        assert!(subject.site().run("status").1["problems"].to_string().contains("given out twice"));
+        assert_eq!(restored_as_advised(&subject), newest);
+    }
+    let newest = back_up(&mut subject, "2025-03-05", "--pool disk");
+    for script in ["", "rm -r state"] {
+        subject.site().shell(script);
+        subject.site().run("media scan");
+        assert!(!subject.site().run("status").1["problems"].to_string().contains("given out twice"));
+        assert_eq!(subject.restored(false, ""), newest);
+    }
+}
+
+#[test]
+fn a_stream_that_the_other_history_has_begun_does_not_end_the_doubt() {
+    for last_type in ["incremental", "full"] {
+        a_second_put_back_is_in_doubt_too(Home::new, last_type);
+        a_second_put_back_is_in_doubt_too(Site::new, last_type);
+    }
+}
+
 #[test]
 fn a_full_of_a_storage_group_is_the_latest_although_the_other_history_has_got_further() {
     for lost_media in ["", "rm usb/*incremental*"] {
