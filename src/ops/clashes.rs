@@ -94,8 +94,11 @@ impl Workspace {
     }
 }
 
+/// A scan of files where they lie would go on to adopt their neighbours.
+pub(super) const RESTORE_APART: &str = "To restore it, copy only the media that were written up to it into an empty folder, \
+                                        and there run `lastset media scan .`";
+
 pub(super) fn overruled(set: SetId, number: u64) -> Error {
-    Error::failed(format!("set {set} holds another generation {number} than the catalog, which cannot use both")).hint(
-        "To restore it, run `lastset media scan` in an empty folder, on only the media that were written up to it.",
-    )
+    Error::failed(format!("set {set} holds another generation {number} than the catalog, which cannot use both"))
+        .hint(RESTORE_APART)
 }

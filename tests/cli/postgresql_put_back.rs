@@ -117,7 +117,8 @@ fn segments_of_the_other_history_are_not_planned_after_the_servers_own() {
     cluster.site.ok("backup shop --pool disk --type incremental");
     cluster.site.shell("mv away usb");
     let last = cluster.site.exits(3, "media scan")["added"][2].clone();
-    cluster.site.exits(3, &format!("plan shop --to set:{last}"));
+    let plan = cluster.site.exits(3, &format!("plan shop --to set:{last}"));
+    assert!(plan["warnings"].to_string().contains("empty folder"), "{plan:#}");
 }
 
 #[test]

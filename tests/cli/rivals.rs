@@ -371,6 +371,23 @@ fn a_stream_that_the_other_history_has_begun_does_not_end_the_doubt() {
 }
 
 #[test]
+fn a_set_of_the_other_history_is_restored_as_advised() {
+    let mut site = Site::new("", SECOND_POOL);
+    let newest = give_out_twice(&mut site, &["incremental"; 3], &["incremental"]);
+    let added = site.exits(3, "media scan")["added"].clone();
+    let advice =
+        "copy only the media that were written up to it into an empty folder, and there run `lastset media scan .`";
+    for set in added.as_array().unwrap() {
+        let said = site.text(&format!("restore mail --into out --to set:{set}"));
+        assert!(said.contains(advice), "{said}");
+    }
+    let empty = Site::empty();
+    site.shell(&format!("cp media/mail-0001-full.bkf usb/*.bkf {}", empty.path("").display()));
+    empty.ok("media scan .");
+    assert_eq!(Subject::restored(&empty, false, ""), newest.abandoned);
+}
+
+#[test]
 fn a_full_of_a_storage_group_is_the_latest_although_the_other_history_has_got_further() {
     for lost_media in ["", "rm usb/*incremental*"] {
         let mut subject = storage_group();

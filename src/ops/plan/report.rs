@@ -192,6 +192,7 @@ impl Inquiry<'_> {
         report.warnings.extend(self.rival_warnings()?);
         report.warnings.extend(self.workspace.open_clash(&self.source.name)?.map(|doubt| doubt.message));
         report.warnings.extend(self.passed_over(report.target)?);
+        report.warnings.extend(self.other_history_warning(plan)?);
         report.advice = self.advise(&report, plan)?;
         Ok(report)
     }
@@ -221,6 +222,18 @@ impl Inquiry<'_> {
             )
         };
         Ok(self.workspace.catalog.rivals_of(latest.stream)?.into_iter().map(describe).collect())
+    }
+
+    /// A set that only builds on an overruled one looks like a set beyond a gap.
+    fn other_history_warning(&self, plan: Option<&Plan>) -> Result<Option<String>> {
+        let Target::Set(set) = self.query.target else { return Ok(None) };
+        let is_short = plan.is_none_or(|plan| plan.status() != Status::Complete);
+        let tangles = self.workspace.catalog.tangles(&self.source.name)?;
+        if !is_short || !tangles.iter().any(|tangle| tangle.disputed.contains(&set)) {
+            return Ok(None);
+        }
+        let advice = clashes::RESTORE_APART;
+        Ok(Some(format!("set {set} may build on generations whose numbers have gone to other backups. {advice}")))
     }
 
     /// Names the sets that the target would mean if the catalog could use them.

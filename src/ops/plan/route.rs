@@ -7,6 +7,7 @@ use crate::catalog::Stored;
 use crate::engine::files::{Files, Needs, Selection, Shape};
 use crate::error::{Code, Error, Result};
 use crate::model::{Digest, Exceptions, History, MediumId, Monitor, Point, SetId, total};
+use crate::ops::clashes::RESTORE_APART;
 use crate::ops::contents::{Pick, TreeItem, sets_of};
 use crate::planner::{Plan, Request, Step};
 
@@ -61,9 +62,7 @@ impl Inquiry<'_> {
             "generation {} of `{name}` may not fit the sets before it, since numbers were given out twice",
             reached.number
         );
-        Err(Error::failed(finding)
-            .code(Code::BrokenSequence)
-            .hint("Choose another point, or run `lastset media scan` in an empty folder, on only the media that were written up to this one."))
+        Err(Error::failed(finding).code(Code::BrokenSequence).hint(RESTORE_APART))
     }
 
     /// Adds to `plan` the sets that it has to turn to, and how many files it cannot have at all.
