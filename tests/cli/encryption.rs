@@ -165,3 +165,16 @@ fn status_warns_while_the_latest_restore_takes_a_key_that_has_been_replaced() {
     assert!(!is_warned(&site));
     assert_eq!(Subject::restored(&site, false, ""), newest);
 }
+
+#[test]
+fn the_advice_for_a_lost_listing_names_the_key_that_it_takes() {
+    let mut home = Home::new("", "");
+    encrypt(&home.site, "");
+    home.site.ok("backup home");
+    home.shell("rm -r state/listings");
+    let newest = home.change();
+    assert!(home.site.text("backup home --type incremental").contains("lastset media scan --identity FILE"));
+    home.site.ok("media scan --identity key");
+    home.site.ok("backup home --type incremental");
+    assert_eq!(Subject::restored(&home, false, "--identity key"), newest);
+}

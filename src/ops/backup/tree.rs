@@ -62,14 +62,18 @@ impl Job<'_> {
             since: since.as_ref(),
             unmounted: &unmounted,
         };
-        work(&order).map_err(|error| match error.kind {
+        match work(&order) {
             // The engine asks for a full only when a listing is missing.
-            Kind::NeedsFull => error.hint(format!(
-                "`lastset media scan` reads listings from their media. Or take a full: {}",
-                self.command()
-            )),
-            _ => error,
-        })
+            Err(error) if error.kind == Kind::NeedsFull => Err(error.hint(self.listing_advice()?)),
+            outcome => outcome,
+        }
+    }
+
+    fn listing_advice(&self) -> Result<String> {
+        let last = self.workspace.catalog.last_taken(&self.source.name)?;
+        let lacks_key = last.is_some_and(|last| self.workspace.check_key(last.set).is_err());
+        let key = if lacks_key { " --identity FILE" } else { "" };
+        Ok(format!("`lastset media scan{key}` reads listings from their media. Or take a full: {}", self.command()))
     }
 
     fn generation_at(&self, point: Option<Point>) -> Result<Option<Generation>> {
