@@ -5,6 +5,7 @@ use serde_json::json;
 use crate::care::SECOND_POOL;
 use crate::conformance::{Subject, storage_group};
 use crate::site::{Site, edit};
+use crate::storage_group::Group;
 use crate::tree::Home;
 
 /// Takes a backup on a day, and returns what the source held.
@@ -290,20 +291,28 @@ fn a_point_of_an_earlier_stream_is_called_so() {
     assert!(site.text("status").contains("of an earlier log stream"));
 }
 
-#[test]
-fn a_clash_is_noticed_in_a_storage_group_that_was_put_back_with_its_state_folder() {
+/// As [`give_out_twice`], with the storage group put back too. Returns it with what its one later incremental holds.
+fn put_back_storage_group(first_types: &[&str]) -> ((Site, Group), String) {
     let mut subject = storage_group();
     edit(&subject.0.path("lastset.toml"), |bytes| bytes.extend(SECOND_POOL.bytes()));
     subject.0.ok("init");
     back_up(&mut subject, "2025-03-01", "--pool disk");
     subject.0.shell("mkdir old; cp -a mdb state old");
     let old_group = subject.1.clone();
-    back_up(&mut subject, "2025-03-02", "--pool usb --type incremental");
+    for kind in first_types {
+        back_up(&mut subject, "2025-03-02", &format!("--pool usb --type {kind}"));
+    }
     subject.0.shell("mv usb away; rm -r mdb state; mv old/mdb old/state .");
     subject.1 = old_group;
     subject.1.commit(&subject.0);
     let newest = back_up(&mut subject, "2025-03-03", "--pool disk --type incremental");
     subject.0.shell("mv away usb");
+    (subject, newest)
+}
+
+#[test]
+fn a_clash_is_noticed_in_a_storage_group_that_was_put_back_with_its_state_folder() {
+    let (subject, newest) = put_back_storage_group(&["incremental"]);
     subject.0.exits(3, "media scan");
     assert!(subject.0.run("status").1["problems"].to_string().contains("given out twice"));
     assert_eq!(subject.restored(false, ""), newest);
@@ -390,20 +399,7 @@ fn a_set_of_the_other_history_is_restored_as_advised() {
 #[test]
 fn a_full_of_a_storage_group_is_the_latest_although_the_other_history_has_got_further() {
     for lost_media in ["", "rm usb/*incremental*"] {
-        let mut subject = storage_group();
-        edit(&subject.0.path("lastset.toml"), |bytes| bytes.extend(SECOND_POOL.bytes()));
-        subject.0.ok("init");
-        back_up(&mut subject, "2025-03-01", "--pool disk");
-        subject.0.shell("mkdir old; cp -a mdb state old");
-        let old_group = subject.1.clone();
-        for kind in ["incremental", "incremental", "incremental", "incremental", "full"] {
-            back_up(&mut subject, "2025-03-02", &format!("--pool usb --type {kind}"));
-        }
-        subject.0.shell("mv usb away; rm -r mdb state; mv old/mdb old/state .");
-        subject.1 = old_group;
-        subject.1.commit(&subject.0);
-        back_up(&mut subject, "2025-03-03", "--pool disk --type incremental");
-        subject.0.shell("mv away usb");
+        let (mut subject, _) = put_back_storage_group(&[&["incremental"; 4][..], &["full"]].concat());
         subject.0.shell(lost_media);
         subject.0.run("media scan");
         let newest = back_up(&mut subject, "2025-03-04", "--pool disk");
