@@ -231,6 +231,9 @@ fn the_later_of_two_histories_is_the_latest_if_it_has_got_as_far() {
         assert_eq!(Subject::restored(&home, false, ""), newest.real);
         home.site.fails("media erase home-0001-full --yes", "given out twice");
     }
+    let erase = "media erase home-0001-full --accept-data-loss";
+    assert!(home.site.text("media erase home-0001-full --yes").contains(&format!("lastset {erase}")));
+    home.site.ok(&format!("{erase} --yes"));
 }
 
 fn a_hold_keeps_what_an_overruled_set_builds_on(mut subject: impl Subject) {
