@@ -11,6 +11,11 @@ use serde_json::{Value, json};
 
 pub const PROGRAM: &str = env!("CARGO_BIN_EXE_lastset");
 
+/// `LASTSET_PROGRAM` names another build to put through the same tests.
+pub fn program() -> String {
+    std::env::var("LASTSET_PROGRAM").unwrap_or(PROGRAM.to_owned())
+}
+
 /// Has `faketime` leave timers and the times of files alone.
 pub const FAKE_CLOCK: [(&str, &str); 2] = [("FAKETIME_DONT_FAKE_MONOTONIC", "1"), ("NO_FAKE_STAT", "1")];
 
@@ -131,7 +136,7 @@ impl Site {
 
     /// Arguments are split at spaces; `~` stands for a space within one.
     pub fn command(&self, arguments: &str) -> Command {
-        let mut command = self.program(PROGRAM);
+        let mut command = self.program(&program());
         command.args(arguments.split_whitespace().map(|word| word.replace('~', " ")));
         command
     }

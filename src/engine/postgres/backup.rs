@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
 use super::files::Files;
-use super::layout::{self, CONFIG_FOLDER, CONTROL, LIST, List};
+use super::layout::{self, CONFIG_FILES, CONFIG_FOLDER, CONTROL, LIST, List};
 use super::segment::Timeline;
 use super::server::Server;
 use super::settings::CARRIED;
@@ -162,9 +162,7 @@ impl<'a> Session<'a> {
     fn outside_config(&mut self) -> Vec<(String, Vec<u8>)> {
         let root = format!("{}/", self.server.setting("data_directory").unwrap_or_default());
         let mut found = Vec::new();
-        for (setting, name) in
-            [("config_file", "postgresql.conf"), ("hba_file", "pg_hba.conf"), ("ident_file", "pg_ident.conf")]
-        {
+        for (setting, name) in CONFIG_FILES {
             let Some(path) = self.server.setting(setting).filter(|path| !path.starts_with(&root)) else { continue };
             match self.files().read(path, 0, CHUNK) {
                 Ok(Some(bytes)) => found.push((format!("{CONFIG_FOLDER}/{name}"), bytes)),

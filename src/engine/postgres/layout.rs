@@ -12,6 +12,13 @@ pub const CONTROL: &str = "global/pg_control";
 pub const LIST: &str = "lastset_base.json";
 /// Copies of config files that are kept outside the data directory.
 pub const CONFIG_FOLDER: &str = "lastset_config";
+/// The setting that names each config file, and the file's usual name. The last is new in version 19.
+pub const CONFIG_FILES: [(&str, &str); 4] = [
+    ("config_file", "postgresql.conf"),
+    ("hba_file", "pg_hba.conf"),
+    ("ident_file", "pg_ident.conf"),
+    ("hosts_file", "pg_hosts.conf"),
+];
 /// The WAL and the settings of a restored cluster, until its recovery ends.
 pub const RECOVERY_FOLDER: &str = "lastset_wal";
 

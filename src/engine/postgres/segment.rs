@@ -100,7 +100,7 @@ impl Timeline {
 /// Makes sure by its header that a file is this segment of this cluster, and not, say, one that has been recycled.
 pub fn identify(name: &str, bytes: &[u8], stream: &StreamName, number: u64) -> Result<()> {
     let Some(header) = Header::read(bytes) else {
-        return Err(Error::damaged(format!("{name} does not begin as a WAL segment of PostgreSQL 15 to 18 does"))
+        return Err(Error::damaged(format!("{name} does not begin as a WAL segment of PostgreSQL 15 to 19 does"))
             .code(Code::ReadVerifyFailure));
     };
     if header.system.to_string() != stream.signature {

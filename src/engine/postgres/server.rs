@@ -45,9 +45,9 @@ impl Server {
         server.settings =
             server.query(sql, &[])?.iter().map(|row| Ok((column(row, 0)?, column(row, 1)?))).collect::<Result<_>>()?;
         let version = server.version();
-        if !(15..=18).contains(&version) {
+        if !(15..=19).contains(&version) {
             return Err(Error::failed(format!(
-                "this is PostgreSQL {version}, and lastset knows the files of 15 to 18"
+                "this is PostgreSQL {version}, and lastset knows the files of 15 to 19"
             ))
             .hint("Use a lastset that knows it."));
         }

@@ -1,6 +1,6 @@
 //! Reads WAL segments: their page headers, and each record with its CRC-32C.
 
-use chrono::DateTime;
+use chrono::{DateTime, TimeDelta};
 
 use crate::error::{Code, Error, Result};
 use crate::model::{Lsn, Timestamp};
@@ -11,8 +11,10 @@ const CONTINUES_RECORD: u16 = 1;
 const LONG_HEADER: u16 = 2;
 /// The server's own limit.
 const LARGEST_RECORD: usize = 1020 << 20;
-/// Of PostgreSQL 15 to 18.
-const MAGICS: std::ops::RangeInclusive<u16> = 0xD110..=0xD118;
+/// The first two bytes of each page name the format, which changes with each major version.
+const MAGIC_15: u16 = 0xD110;
+const MAGIC_18: u16 = 0xD118;
+const MAGIC_19: u16 = 0xD122;
 /// Microseconds from 1970 to 2000.
 const EPOCH: i64 = 946_684_800_000_000;
 
@@ -51,7 +53,7 @@ impl Header {
     pub fn read(bytes: &[u8]) -> Option<Self> {
         let header =
             Self { system: u64_at(bytes, 24), segment_size: u32_at(bytes, 32).into(), start: u64_at(bytes, 8) };
-        let is_sound = MAGICS.contains(&u16::from_ne_bytes(bytes_at(bytes, 0)))
+        let is_sound = (MAGIC_15..=MAGIC_19).contains(&u16::from_ne_bytes(bytes_at(bytes, 0)))
             && u16::from_ne_bytes(bytes_at(bytes, 2)) & LONG_HEADER != 0
             && header.segment_size.is_power_of_two()
             && (1 << 20..=1 << 30).contains(&header.segment_size)
@@ -72,6 +74,7 @@ pub struct Record {
     pub bytes: Vec<u8>,
     /// Where its bytes lie, since page headers come between them.
     pub pieces: Vec<(u64, usize)>,
+    magic: u16,
 }
 
 pub enum Meaning<'a> {
@@ -111,6 +114,12 @@ impl Record {
         }
     }
 
+    /// A checkpoint has whole seconds only.
+    fn checkpoint_time(&self, data: &[u8]) -> Timestamp {
+        let offset = if self.magic > MAGIC_18 { 72 } else { 64 };
+        DateTime::from_timestamp(u64_at(data, offset).min(1 << 35) as i64, 0).unwrap_or_default()
+    }
+
     pub fn meaning(&self) -> Meaning<'_> {
         let data = || self.bytes.get(self.data_offset()..).unwrap_or_default();
         let time = |at: usize| {
@@ -119,10 +128,10 @@ impl Record {
         match (self.bytes[17], self.bytes[16] & 0xF0) {
             (0, 0x40) => Meaning::Switch,
             (0, 0x60) => Meaning::Limits(std::array::from_fn(|index| u32_at(data(), 4 * index))),
-            // A shutdown checkpoint that changes the timeline. It has whole seconds only, and is rounded up.
-            (0, 0x00) if u32_at(data(), 8) != u32_at(data(), 12) => Meaning::EndOfRecovery(
-                DateTime::from_timestamp(u64_at(data(), 64).min(1 << 35) as i64 + 1, 0).unwrap_or_default(),
-            ),
+            // A shutdown checkpoint that changes the timeline. Its time is rounded up.
+            (0, 0x00) if u32_at(data(), 8) != u32_at(data(), 12) => {
+                Meaning::EndOfRecovery(self.checkpoint_time(data()) + TimeDelta::seconds(1))
+            }
             (0, 0x90) => Meaning::EndOfRecovery(time(0)),
             (1, kind) if matches!(kind & 0x70, 0x00 | 0x30 | 0x40) => Meaning::Commit(time(0)),
             (1, kind) if kind & 0x70 == 0x10 => Meaning::Commit(time(16)),
@@ -173,6 +182,7 @@ impl Scanner {
             self.pending.bytes.clear();
         }
         let record = &mut self.pending;
+        record.magic = u16::from_ne_bytes(bytes_at(segment, 0));
         // The end of a record whose start was not seen cannot be checked, and is passed.
         let mut is_at_start = record.bytes.is_empty();
         for (address, page) in (start..).step_by(PAGE).zip(segment.chunks(PAGE)) {

@@ -16,7 +16,7 @@ use std::process::Command;
 
 use chrono::TimeDelta;
 
-use crate::site::Site;
+use crate::site::{Site, program};
 use life::{Life, Tally};
 use world::{Pool, Rules, Source, World};
 
@@ -88,7 +88,7 @@ fn begin(seed: u64, is_recent: bool) -> Life {
 
 /// Lives through every second seed, from `first` on.
 fn live(first: usize) {
-    let help = Command::new(world::program()).args(["expire", "--help"]).output().unwrap().stdout;
+    let help = Command::new(program()).args(["expire", "--help"]).output().unwrap().stdout;
     let is_recent = String::from_utf8(help).unwrap().contains("--undo");
     let mut tally = Tally::new();
     let mut failed = Vec::new();

@@ -1,7 +1,6 @@
 //! One machine with its sources, its disks and its clock, and the means to try a restore without disturbing it.
 
 use std::collections::BTreeMap;
-use std::ffi::OsString;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -10,7 +9,7 @@ use chrono::{DateTime, TimeDelta, Utc};
 use serde_json::Value;
 
 use crate::crashes::LIBRARY;
-use crate::site::{PROGRAM, Site, rows};
+use crate::site::{Site, program, rows};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Source {
@@ -63,11 +62,6 @@ pub enum Media<'a> {
 
 /// The length and the time of the last change.
 pub type Stamp = (u64, std::time::SystemTime);
-
-/// `LASTSET_PROGRAM` names another build to put through the same histories.
-pub fn program() -> OsString {
-    std::env::var_os("LASTSET_PROGRAM").unwrap_or(PROGRAM.into())
-}
 
 impl Source {
     pub fn name(self) -> &'static str {
