@@ -31,7 +31,7 @@ const ESE_KEYS: &[&str] = &[
 ];
 const SQLITE_KEYS: &[&str] = &["databases", "circular_logging", "zero_deleted_pages", "busy_timeout"];
 
-const POSTGRES_KEYS: &[&str] = &["url", "data_dir", "slot", "bin_dir", "tablespaces"];
+const POSTGRES_KEYS: &[&str] = &["url", "data_dir", "slot", "bin_dir", "tablespaces", "query_timeout"];
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Source {
@@ -82,6 +82,12 @@ pub struct PostgresSettings {
     pub bin_dir: Option<PathBuf>,
     /// Locations that a restore in place may put tablespaces back to.
     pub tablespaces: Vec<PathBuf>,
+    /// How long the server may take to answer.
+    pub query_timeout: TimeDelta,
+}
+
+impl PostgresSettings {
+    pub const USUAL_TIMEOUT: TimeDelta = TimeDelta::minutes(1);
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -129,6 +135,7 @@ impl Source {
                 slot: slot(name, section)?,
                 bin_dir: section.path("bin_dir")?,
                 tablespaces: section.paths("tablespaces")?.unwrap_or_default(),
+                query_timeout: section.duration("query_timeout")?.unwrap_or(PostgresSettings::USUAL_TIMEOUT),
             }),
             EngineKind::Sqlite => EngineSettings::Sqlite(SqliteSettings {
                 databases: databases(section)?,

@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use postgres::{Client, NoTls, SimpleQueryMessage};
+use rustix::process::{Pid, Signal, kill_process_group};
+use serde_json::Value;
 
 use crate::site::{Site, wait_until};
 
@@ -177,6 +179,31 @@ impl Cluster {
     #[track_caller]
     pub fn restored(&self, code: i32, arguments: &str) -> String {
         self.in_copy(code, arguments, || self.values("out"))
+    }
+
+    /// The path of a table's first file, from the site.
+    pub fn file_of(&self, table: &str) -> String {
+        format!("pg/{}", self.sql(&format!("SELECT pg_relation_filepath('{table}')")).concat())
+    }
+
+    /// Runs lastset, which is held up just as it first opens `file` until `meanwhile` has run.
+    pub fn interrupted(&self, arguments: &str, file: &str, meanwhile: impl FnOnce()) -> (i32, Value) {
+        let mut lastset = self.site.program("strace");
+        lastset.args(["-f", "-o", "stopped", "-e", "trace=/open", "-e", "inject=/open:signal=STOP:when=1", "-P"]);
+        lastset.arg(self.site.path(file)).arg(crate::site::program()).arg("--json").args(arguments.split(' '));
+        let _ = fs::remove_file(self.site.path("stopped"));
+        let mut child = lastset.process_group(0).stdout(Stdio::piped()).spawn().unwrap();
+        let trace = || fs::read_to_string(self.site.path("stopped")).unwrap_or_default();
+        wait_until(|| trace().contains("stopped by SIGSTOP") || child.try_wait().unwrap().is_some());
+        assert!(trace().contains("stopped by SIGSTOP"), "it never opened {file}");
+        meanwhile();
+        // Each thread is stopped at its own first opening.
+        let group = Pid::from_child(&child);
+        std::thread::scope(|scope| {
+            let output = scope.spawn(|| child.wait_with_output().unwrap());
+            wait_until(|| kill_process_group(group, Signal::CONT).is_err() || output.is_finished());
+            crate::site::parse(&output.join().unwrap())
+        })
     }
 
     /// Runs until it is dropped, for two minutes at most.

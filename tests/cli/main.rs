@@ -30,6 +30,7 @@ mod manual;
 mod postgresql;
 mod postgresql_put_back;
 mod postgresql_retries;
+mod postgresql_sessions;
 mod postgresql_setup;
 mod power_cuts;
 mod restore;

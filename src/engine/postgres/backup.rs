@@ -70,6 +70,7 @@ impl<'a> Session<'a> {
 
     /// None if the file is gone. One that has shrunk is filled up with zeros, which replay puts right.
     fn read_chunk(&self, file: &FileInfo, offset: u64) -> Result<Option<Vec<u8>>> {
+        self.server.connection.check_alive()?;
         let length = (file.size - offset).min(CHUNK);
         let Some(mut bytes) = self.files().read(&file.name, offset, length)? else { return Ok(None) };
         if let Some((database, segment)) = layout::paged(&file.name) {
@@ -185,7 +186,7 @@ impl Backup for Session<'_> {
     fn stream_database(&mut self, _name: &str, sink: &mut dyn Sink) -> Result<Anchor> {
         self.warnings.extend(self.server.checksum_warning());
         self.monitor.task("Waiting for a checkpoint", None);
-        let first = self.server.start_backup()?.0 / self.timeline.segment_size;
+        let first = self.server.start_backup(self.monitor)?.0 / self.timeline.segment_size;
         self.kept_from = self.kept_from.min(first);
         let (folders, files) = layout::walk(self.files(), self.server.version())?;
         let mut list = List { folders, ..List::default() };

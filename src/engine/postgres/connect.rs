@@ -1,16 +1,53 @@
-//! Connects as libpq would: a URL or keywords, the `PG*` variables, `.pgpass`, and TLS.
+//! Reads a connection string as libpq would: a URL or keywords, the `PG*` variables, `.pgpass`, and TLS.
 //!
 //! The connection string may hold a password, so it is never put in a message.
 
+use std::fmt;
+use std::net::IpAddr;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use postgres::config::{Host, SslMode};
-use postgres::{Client, Config};
+use tokio_postgres::Config;
+use tokio_postgres::config::{Host, SslMode};
+use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::tls;
 use crate::error::{Error, Result};
+
+const USUAL_PORT: u16 = 5432;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
+/// A machine that has died is not noticed while a query runs on it, unless the kernel asks after it.
+const KEEPALIVE_IDLE: Duration = Duration::from_secs(30);
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(10);
+pub const APPLICATION_NAME: &str = "lastset";
+
+/// One host of a connection string, with all that it takes to connect to it.
+pub struct Endpoint {
+    pub address: Address,
+    pub config: Config,
+    pub tls: MakeRustlsConnect,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Address {
+    /// A name, a number, or the folder of a Unix socket.
+    pub host: String,
+    pub number: Option<IpAddr>,
+    pub port: u16,
+}
+
+impl Address {
+    fn is_socket(&self) -> bool {
+        self.host.starts_with('/') && self.number.is_none()
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}, port {}", self.host, self.port)
+    }
+}
 
 /// The options that the client crate does not take, with the variables that stand in for them.
 const TLS_OPTIONS: [(&str, &str); 4] =
@@ -51,41 +88,11 @@ pub fn has_password(url: &str) -> Result<bool> {
     parse(url).map(|(config, _)| config.get_password().is_some())
 }
 
-pub fn connect(url: &str) -> Result<Client> {
-    let (mut config, [mode, root, certificate, key]) = parse(url)?;
-    if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
-        config.host(&variable("PGHOST").unwrap_or_else(|| "/var/run/postgresql".to_owned()));
-    }
-    if let Some(port) = variable("PGPORT").and_then(|port| port.parse().ok()).filter(|_| config.get_ports().is_empty())
-    {
-        config.port(port);
-    }
-    if let Some(user) = variable("PGUSER").or_else(|| variable("USER")).filter(|_| config.get_user().is_none()) {
-        config.user(&user);
-    }
-    if config.get_dbname().is_none() {
-        config.dbname(&variable("PGDATABASE").unwrap_or_else(|| "postgres".to_owned()));
-    }
-    let (host, is_socket) = match config.get_hosts().first() {
-        Some(Host::Tcp(name)) => (name.clone(), false),
-        Some(Host::Unix(path)) => (path.to_string_lossy().into_owned(), true),
-        None => (String::new(), false),
-    };
-    let port = config.get_ports().first().copied().unwrap_or(5432).to_string();
-    if config.get_password().is_none() {
-        let (database, user) = (config.get_dbname().unwrap_or_default(), config.get_user().unwrap_or_default());
-        let from_file = |host: &str| password_in(&password_file()?, [host, &port, database, user]);
-        if let Some(password) =
-            variable("PGPASSWORD").or_else(|| from_file(&host)).or_else(|| from_file("localhost").filter(|_| is_socket))
-        {
-            config.password(password);
-        }
-    }
-    if config.get_connect_timeout().is_none() {
-        config.connect_timeout(Duration::from_secs(30));
-    }
+/// The hosts that a connection string names, in its order.
+pub fn endpoints(url: &str) -> Result<Vec<Endpoint>> {
+    let (given, [mode, root, certificate, key]) = parse(url)?;
     let mode = mode.unwrap_or_else(|| "prefer".to_owned());
-    config.application_name("lastset").ssl_mode(match mode.as_str() {
+    let ssl_mode = match mode.as_str() {
         "disable" => SslMode::Disable,
         "allow" | "prefer" => SslMode::Prefer,
         "require" | "verify-ca" | "verify-full" => SslMode::Require,
@@ -93,17 +100,95 @@ pub fn connect(url: &str) -> Result<Client> {
             return Err(Error::usage(format!("sslmode `{mode}` is not known"))
                 .hint("Use disable, prefer, require, verify-ca or verify-full."));
         }
-    });
-    if is_socket {
-        config.ssl_mode(SslMode::Disable);
+    };
+    let tls = tls::connector(&mode, root.as_deref(), certificate.zip(key))?;
+    let mut endpoints = Vec::new();
+    for address in addresses(&given)? {
+        let mut config = config_for(&given, &address);
+        config.ssl_mode(if address.is_socket() { SslMode::Disable } else { ssl_mode });
+        endpoints.push(Endpoint { address, config, tls: tls.clone() });
     }
-    config.connect(tls::connector(&mode, root.as_deref(), certificate.zip(key))?).map_err(|cause| {
-        Error::failed(format!("cannot connect to PostgreSQL at {host}, port {port}: {}", reason(&cause)))
-            .hint("Check that it runs, the source's url, and pg_hba.conf. A password comes from PGPASSWORD or ~/.pgpass (mode 0600).")
-    })
+    Ok(endpoints)
 }
 
-pub fn reason(cause: &postgres::Error) -> String {
+fn addresses(given: &Config) -> Result<Vec<Address>> {
+    let name_of = |host: &Host| match host {
+        Host::Tcp(name) => name.clone(),
+        Host::Unix(path) => path.to_string_lossy().into_owned(),
+    };
+    let numbers = given.get_hostaddrs();
+    let mut hosts: Vec<String> = given.get_hosts().iter().map(name_of).collect();
+    if hosts.is_empty() {
+        hosts = numbers.iter().map(IpAddr::to_string).collect();
+    }
+    if hosts.is_empty() {
+        let list = variable("PGHOST").unwrap_or_else(|| "/var/run/postgresql".to_owned());
+        hosts = list.split(',').map(str::to_owned).collect();
+    }
+    let mut ports = given.get_ports().to_vec();
+    if ports.is_empty() {
+        ports = variable("PGPORT").unwrap_or_default().split(',').filter_map(|port| port.parse().ok()).collect();
+    }
+    if ports.len() > 1 && ports.len() != hosts.len() || !numbers.is_empty() && numbers.len() != hosts.len() {
+        return Err(Error::usage("the PostgreSQL url has not as many ports or addresses as hosts")
+            .hint("Give one port for all hosts or one for each: \"host=db1,db2 port=5432,5433\"."));
+    }
+    let address = |(index, host): (usize, String)| Address {
+        host,
+        number: numbers.get(index).copied(),
+        port: ports.get(index).or(ports.first()).copied().unwrap_or(USUAL_PORT),
+    };
+    Ok(hosts.into_iter().enumerate().map(address).collect())
+}
+
+fn user_of(given: &Config) -> Option<String> {
+    given.get_user().map(str::to_owned).or_else(|| variable("PGUSER")).or_else(|| variable("USER"))
+}
+
+/// `target_session_attrs` is left out, since lastset asks each host itself what it is.
+fn config_for(given: &Config, address: &Address) -> Config {
+    let mut config = Config::new();
+    config.host(&address.host).port(address.port).application_name(APPLICATION_NAME);
+    config.ssl_negotiation(given.get_ssl_negotiation()).channel_binding(given.get_channel_binding());
+    config.connect_timeout(given.get_connect_timeout().copied().unwrap_or(CONNECT_TIMEOUT));
+    config.keepalives(given.get_keepalives()).keepalives_idle(given.get_keepalives_idle().min(KEEPALIVE_IDLE));
+    config.keepalives_interval(given.get_keepalives_interval().unwrap_or(KEEPALIVE_INTERVAL));
+    if let Some(retries) = given.get_keepalives_retries() {
+        config.keepalives_retries(retries);
+    }
+    if let Some(timeout) = given.get_tcp_user_timeout() {
+        config.tcp_user_timeout(*timeout);
+    }
+    if let Some(number) = address.number {
+        config.hostaddr(number);
+    }
+    if let Some(options) = given.get_options() {
+        config.options(options);
+    }
+    if let Some(user) = user_of(given) {
+        config.user(user);
+    }
+    let database = given.get_dbname().map(str::to_owned).or_else(|| variable("PGDATABASE"));
+    config.dbname(database.unwrap_or_else(|| "postgres".to_owned()));
+    if let Some(password) = given.get_password() {
+        config.password(password);
+    } else if let Some(password) = stored_password(&config, address) {
+        config.password(password);
+    }
+    config
+}
+
+fn stored_password(config: &Config, address: &Address) -> Option<String> {
+    let port = address.port.to_string();
+    let database = config.get_dbname().unwrap_or_default();
+    let user = config.get_user().unwrap_or_default();
+    let from_file = |host: &str| password_in(&password_file()?, [host, &port, database, user]);
+    variable("PGPASSWORD")
+        .or_else(|| from_file(&address.host))
+        .or_else(|| from_file("localhost").filter(|_| address.is_socket()))
+}
+
+pub fn reason(cause: &tokio_postgres::Error) -> String {
     match (cause.as_db_error(), std::error::Error::source(cause)) {
         (Some(error), _) => error.message().to_owned(),
         (None, Some(source)) => format!("{cause}: {source}"),
@@ -144,6 +229,14 @@ mod tests {
         let file = "# note\nother:*:*:*:no\ndb:5432:*:backup:a\\:b\\\\c\n*:*:*:*:last";
         assert_eq!(password_in(file, ["db", "5432", "postgres", "backup"]).unwrap(), "a:b\\c");
         assert_eq!(password_in(file, ["db", "1", "postgres", "backup"]).unwrap(), "last");
+    }
+
+    #[test]
+    fn each_host_gets_its_own_port_or_the_only_one() {
+        let listed = |url: &str| Vec::from_iter(endpoints(url).unwrap().iter().map(|own| own.address.to_string()));
+        assert_eq!(listed("host=a,b port=7"), ["a, port 7", "b, port 7"]);
+        assert_eq!(listed("postgres://a:7,b:8/x"), ["a, port 7", "b, port 8"]);
+        assert!(endpoints("host=a,b,c port=7,8").is_err());
     }
 
     #[test]

@@ -6,7 +6,8 @@ use std::path::Path;
 
 use chrono::{DateTime, SubsecRound};
 
-use super::server::{Server, column};
+use super::connection::column;
+use super::server::Server;
 use crate::error::{Error, Result};
 use crate::model::Timestamp;
 
@@ -60,7 +61,7 @@ impl Files<'_> {
             Self::Remote(server) => {
                 let sql = "SELECT name, isdir, size, extract(epoch FROM modification)::int8
                            FROM pg_ls_dir($1, true, false) name, pg_stat_file($1 || '/' || name, true) WHERE size IS NOT NULL";
-                for row in server.query(sql, &[&if folder.is_empty() { "." } else { folder }])? {
+                for row in server.query(sql, &[if folder.is_empty() { "." } else { folder }])? {
                     let (size, modified) = (
                         column::<i64>(&row, 2)?.unsigned_abs(),
                         DateTime::from_timestamp(column(&row, 3)?, 0).unwrap_or_default(),
@@ -88,9 +89,9 @@ impl Files<'_> {
                 let mut bytes = Vec::new();
                 loop {
                     let (at, wanted) = (offset + bytes.len() as u64, (length - bytes.len() as u64).min(REMOTE_READ));
-                    let sql = "SELECT pg_read_binary_file($1, $2, $3, true)";
+                    let sql = "SELECT pg_read_binary_file($1, $2::int8, $3::int8, true)";
                     let Some(mut more) =
-                        server.value::<Option<Vec<u8>>>(sql, &[&name, &(at as i64), &(wanted as i64)])?
+                        server.value::<Option<Vec<u8>>>(sql, &[name, &at.to_string(), &wanted.to_string()])?
                     else {
                         return Ok(None);
                     };

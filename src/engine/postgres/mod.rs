@@ -6,6 +6,7 @@
 mod backup;
 mod collect;
 mod connect;
+mod connection;
 mod files;
 mod install;
 mod layout;
@@ -82,7 +83,7 @@ pub struct Probe {
 }
 
 pub fn probe(url: &str) -> Result<Probe> {
-    let server = Server::connect(url)?;
+    let server = Server::connect(url, PostgresSettings::USUAL_TIMEOUT)?;
     let is_here = |root: &PathBuf| Files::Local(root).system().is_ok_and(|system| system == Some(server.system));
     let data_dir = server.setting("data_directory").map(PathBuf::from).filter(is_here);
     server.check(data_dir.is_none(), true)?;
@@ -111,7 +112,7 @@ impl Postgres {
     }
 
     fn checked_server(&self) -> Result<Server> {
-        let server = Server::connect(&self.settings.url)?;
+        let server = Server::connect(&self.settings.url, self.settings.query_timeout)?;
         server.check(self.settings.data_dir.is_none(), self.settings.slot.is_some())?;
         if let Some(root) = &self.settings.data_dir {
             // A copy of the cluster has the same identifier, but not this server's port in its lock file.
@@ -215,7 +216,7 @@ impl Engine for Postgres {
 
     fn release(&self) -> Result<Option<String>> {
         let Some(name) = &self.settings.slot else { return Ok(None) };
-        let server = Server::connect(&self.settings.url)?;
+        let server = Server::connect(&self.settings.url, self.settings.query_timeout)?;
         server.slot(name)?.map(|_| server.drop_slot(name).map(|()| format!("the slot {name}"))).transpose()
     }
 }

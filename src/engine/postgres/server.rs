@@ -1,14 +1,18 @@
 //! One session with a running server: its facts, the checks on its set-up, the slot, and backup mode.
 
 use std::collections::BTreeMap;
-use std::sync::{Mutex, PoisonError};
 
-use postgres::types::{FromSqlOwned, ToSql};
-use postgres::{Client, Row};
+use chrono::TimeDelta;
+use tokio_postgres::Row;
+use tokio_postgres::types::FromSqlOwned;
 
-use super::connect::{connect, reason};
+use super::connect::{Endpoint, endpoints};
+use super::connection::{Connection, column, only_row};
 use crate::error::{Error, Result};
-use crate::model::{Lsn, words};
+use crate::model::{Lsn, Monitor, words};
+
+/// A checkpoint may take this many times as long as another query.
+const CHECKPOINT_FACTOR: u32 = 60;
 
 const ALWAYS: [&str; 3] = ["pg_backup_start(text, boolean)", "pg_backup_stop(boolean)", "pg_switch_wal()"];
 const FOR_REMOTE: [&str; 3] = [
@@ -17,10 +21,8 @@ const FOR_REMOTE: [&str; 3] = [
     "pg_read_binary_file(text, bigint, bigint, boolean)",
 ];
 
-pub type Arguments<'a> = &'a [&'a (dyn ToSql + Sync)];
-
 pub struct Server {
-    client: Mutex<Client>,
+    pub connection: Connection,
     pub system: u64,
     /// Those that the role may see, in their base units.
     settings: BTreeMap<String, String>,
@@ -39,11 +41,25 @@ pub struct Stopped {
 }
 
 impl Server {
-    pub fn connect(url: &str) -> Result<Self> {
-        let mut server = Self { client: Mutex::new(connect(url)?), system: 0, settings: BTreeMap::new() };
-        let sql = "SELECT name, setting FROM pg_catalog.pg_settings WHERE setting IS NOT NULL";
-        server.settings =
-            server.query(sql, &[])?.iter().map(|row| Ok((column(row, 0)?, column(row, 1)?))).collect::<Result<_>>()?;
+    /// To the first host that answers.
+    pub fn connect(url: &str, timeout: TimeDelta) -> Result<Self> {
+        let mut outcome = Err(Error::usage("the PostgreSQL url names no host"));
+        for endpoint in endpoints(url)? {
+            outcome = outcome.or_else(|_| Self::open(&endpoint, timeout));
+        }
+        outcome
+    }
+
+    pub fn open(endpoint: &Endpoint, timeout: TimeDelta) -> Result<Self> {
+        let mut connection = Connection::open(endpoint, timeout)?;
+        let mut settings = BTreeMap::new();
+        for row in
+            connection.query("SELECT name, setting FROM pg_catalog.pg_settings WHERE setting IS NOT NULL", &[])?
+        {
+            settings.insert(column(&row, 0)?, column(&row, 1)?);
+        }
+        connection.take_over()?;
+        let mut server = Self { connection, system: 0, settings };
         let version = server.version();
         if !(15..=19).contains(&version) {
             return Err(Error::failed(format!(
@@ -51,26 +67,16 @@ impl Server {
             ))
             .hint("Use a lastset that knows it."));
         }
-        // A backup takes as long as it takes, and this session must outlive it.
-        let sql = "SELECT pg_catalog.set_config(name, CASE name WHEN 'search_path' THEN 'pg_catalog' ELSE '0' END, false) FROM pg_catalog.pg_settings
-                   WHERE name IN ('search_path', 'statement_timeout', 'idle_session_timeout', 'transaction_timeout')";
-        server.query(sql, &[])?;
         server.system = server.value::<i64>("SELECT system_identifier FROM pg_control_system()", &[])? as u64;
         Ok(server)
     }
 
-    pub fn query(&self, sql: &str, arguments: Arguments) -> Result<Vec<Row>> {
-        self.client.lock().unwrap_or_else(PoisonError::into_inner).query(sql, arguments).map_err(|cause| {
-            let hint = cause
-                .as_db_error()
-                .and_then(|error| error.hint())
-                .unwrap_or("The server's log may say more. docs/postgres.md lists what lastset needs.");
-            Error::failed(format!("PostgreSQL: {}", reason(&cause))).hint(hint)
-        })
+    pub fn query(&self, sql: &str, arguments: &[&str]) -> Result<Vec<Row>> {
+        self.connection.query(sql, arguments)
     }
 
-    pub fn value<T: FromSqlOwned>(&self, sql: &str, arguments: Arguments) -> Result<T> {
-        column(self.query(sql, arguments)?.first().ok_or_else(|| Error::failed("PostgreSQL gave no answer"))?, 0)
+    pub fn value<T: FromSqlOwned>(&self, sql: &str, arguments: &[&str]) -> Result<T> {
+        self.connection.value(sql, arguments)
     }
 
     pub fn setting(&self, name: &str) -> Option<&str> {
@@ -148,22 +154,22 @@ impl Server {
             let restart = column::<Option<String>>(row, 0)?.and_then(|text| text.parse().ok());
             Ok(Slot { restart, held_bytes: column::<i64>(row, 1)?.max(0).unsigned_abs() })
         };
-        self.query(sql, &[&name])?.first().map(slot).transpose()
+        self.query(sql, &[name])?.first().map(slot).transpose()
     }
 
     /// Returns where the WAL that it reserves begins.
     pub fn create_slot(&self, name: &str) -> Result<Lsn> {
-        self.lsn("SELECT lsn::text FROM pg_create_physical_replication_slot($1, true)", &[&name])
+        self.lsn("SELECT lsn::text FROM pg_create_physical_replication_slot($1::name, true)", &[name])
     }
 
     pub fn drop_slot(&self, name: &str) -> Result<()> {
-        self.query("SELECT pg_drop_replication_slot($1)::text", &[&name]).map(drop)
+        self.query("SELECT pg_drop_replication_slot($1::name)::text", &[name]).map(drop)
     }
 
     pub fn advance_slot(&self, name: &str, to: Lsn) -> Result<()> {
         let sql = "SELECT pg_replication_slot_advance(slot_name, $2::text::pg_lsn)::text FROM pg_replication_slots
                    WHERE slot_name = $1 AND restart_lsn < $2::text::pg_lsn";
-        self.query(sql, &[&name, &to.to_string()]).map(drop)
+        self.query(sql, &[name, &to.to_string()]).map(drop)
     }
 
     pub fn timeline(&self) -> Result<u32> {
@@ -177,14 +183,18 @@ impl Server {
     }
 
     /// Backup mode lasts until it is stopped or this session ends, however that happens.
-    pub fn start_backup(&self) -> Result<Lsn> {
-        self.lsn("SELECT pg_backup_start('lastset', true)::text", &[])
+    pub fn start_backup(&self, monitor: &dyn Monitor) -> Result<Lsn> {
+        self.connection.set_tainted(true);
+        let sql = "SELECT pg_backup_start('lastset', true)::text";
+        let rows = self.connection.slow_query(sql, &[], CHECKPOINT_FACTOR, monitor)?;
+        column::<String>(only_row(&rows)?, 0)?.parse().map_err(Error::failed)
     }
 
     pub fn stop_backup(&self) -> Result<Stopped> {
         let rows =
             self.query("SELECT lsn::text, labelfile, coalesce(spcmapfile, '') FROM pg_backup_stop(false)", &[])?;
-        let row = rows.first().ok_or_else(|| Error::failed("pg_backup_stop gave no answer"))?;
+        self.connection.set_tainted(false);
+        let row = only_row(&rows)?;
         Ok(Stopped {
             end: column::<String>(row, 0)?.parse().map_err(Error::failed)?,
             label: column(row, 1)?,
@@ -193,15 +203,10 @@ impl Server {
     }
 
     pub fn database_name(&self, oid: &str) -> Option<String> {
-        self.value("SELECT datname::text FROM pg_database WHERE oid::text = $1", &[&oid]).ok()
+        self.value("SELECT datname::text FROM pg_database WHERE oid::text = $1", &[oid]).ok()
     }
 
-    fn lsn(&self, sql: &str, arguments: Arguments) -> Result<Lsn> {
+    fn lsn(&self, sql: &str, arguments: &[&str]) -> Result<Lsn> {
         self.value::<String>(sql, arguments)?.parse().map_err(Error::failed)
     }
-}
-
-pub fn column<T: FromSqlOwned>(row: &Row, index: usize) -> Result<T> {
-    row.try_get(index)
-        .map_err(|cause| Error::failed(format!("PostgreSQL gave an unexpected answer: {}", reason(&cause))))
 }
