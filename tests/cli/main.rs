@@ -28,6 +28,7 @@ mod loans;
 mod losses;
 mod manual;
 mod postgresql;
+mod postgresql_in_use;
 mod postgresql_put_back;
 mod postgresql_retries;
 mod postgresql_sessions;

@@ -12,10 +12,10 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::layout::{LIST, List, RECOVERY_FOLDER};
-use super::{Detail, Postgres};
+use super::{Detail, Postgres, lock_file};
 use crate::durable;
 use crate::engine::Delivered;
-use crate::error::{Error, IoContext, Result};
+use crate::error::{IoContext, Result};
 use crate::model::Timestamp;
 
 const INCOMING: &str = ".lastset-incoming";
@@ -83,20 +83,8 @@ fn contents(folder: &Path) -> Result<Vec<PathBuf>> {
     Ok(durable::list(folder)?.into_iter().filter(is_own).collect())
 }
 
-pub fn is_running(root: &Path) -> Option<u32> {
-    let pid: u32 = fs::read_to_string(root.join("postmaster.pid")).ok()?.lines().next()?.trim().parse().ok()?;
-    // After a crash the number may be another process's. A server works in its data directory.
-    match fs::read_link(format!("/proc/{pid}/cwd")) {
-        Ok(folder) => (folder == durable::resolve(root)).then_some(pid),
-        Err(cause) => (cause.kind() == io::ErrorKind::PermissionDenied).then_some(pid),
-    }
-}
-
 pub fn is_occupied(destination: &Path) -> Result<bool> {
-    if let Some(pid) = is_running(destination) {
-        return Err(Error::failed(format!("{} is in use by a running server, process {pid}", destination.display()))
-            .hint("Stop it first, or restore a second copy with --into DIR."));
-    }
+    lock_file::check_stopped(destination)?;
     Ok(!contents(destination)?.is_empty())
 }
 
@@ -232,6 +220,8 @@ impl Delivery {
 impl Delivered for Delivery {
     fn swap(self: Box<Self>, time: Timestamp) -> Result<Option<PathBuf>> {
         let destination = &self.destination;
+        // Copying to another disk may have taken hours, in which a supervisor may have started the old server again.
+        lock_file::check_stopped(destination)?;
         let is_beside = !durable::is_mount_point(destination)
             && rustix::fs::access(durable::parent(destination), rustix::fs::Access::WRITE_OK).is_ok();
         let aside_at = |time: Timestamp| {

@@ -10,6 +10,7 @@ mod connection;
 mod files;
 mod install;
 mod layout;
+mod lock_file;
 mod mount;
 mod page;
 mod recover;

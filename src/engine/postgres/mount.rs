@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-use super::install::is_running;
+use super::lock_file::{LockFile, postmaster};
 use super::segment::Timeline;
 use crate::durable;
 use crate::engine::{Mounted, Outlook};
@@ -14,8 +14,6 @@ use crate::error::{Error, IoContext, Result};
 use crate::model::Monitor;
 
 const LOG: &str = "lastset-recovery.log";
-/// What the server's status line in `postmaster.pid` says once it takes connections.
-const READY: &str = "ready";
 
 pub fn pg_ctl(bin_dir: Option<&Path>, version: u32) -> Result<PathBuf> {
     let usual = [format!("/usr/lib/postgresql/{version}/bin"), format!("/usr/pgsql-{version}/bin")].map(PathBuf::from);
@@ -60,10 +58,7 @@ pub fn mount(pg_ctl: &Path, root: &Path, outlook: &Outlook, monitor: &dyn Monito
     }
     command.current_dir("/").process_group(0).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
     let mut starting = command.spawn().or_cannot("run", pg_ctl)?;
-    let is_ready = || {
-        std::fs::read_to_string(root.join("postmaster.pid"))
-            .is_ok_and(|text| text.lines().nth(7).is_some_and(|line| line.trim() == READY))
-    };
+    let is_ready = || LockFile::read(root).is_some_and(|lock| lock.is_ready);
     // The signal file goes when recovery ends, and the WAL folder as the last thing before the server opens for writing.
     while root.join("recovery.signal").exists()
         || root.join(super::layout::RECOVERY_FOLDER).exists()
@@ -71,7 +66,7 @@ pub fn mount(pg_ctl: &Path, root: &Path, outlook: &Outlook, monitor: &dyn Monito
         || !is_in_production(root)
     {
         monitor.check()?;
-        if starting.try_wait().or_cannot("wait for", pg_ctl)?.is_some() && is_running(root).is_none() {
+        if starting.try_wait().or_cannot("wait for", pg_ctl)?.is_some() && postmaster(root).is_none() {
             return Err(failure("its server has stopped"));
         }
         std::thread::sleep(Duration::from_millis(50));

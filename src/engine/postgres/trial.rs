@@ -7,7 +7,7 @@ use postgres::{Client, NoTls};
 use rustix::process::{Pid, Signal, kill_process};
 
 use super::connect::reason;
-use super::install::is_running;
+use super::lock_file::postmaster;
 use super::recover::append;
 use super::{Detail, mount, settings};
 use crate::engine::{Outlook, Trial};
@@ -93,9 +93,9 @@ fn relations(client: &mut Client) -> Result<Vec<(String, String)>, postgres::Err
 
 /// Ends the server in a folder that is about to be deleted, if there is one.
 pub fn stop(root: &Path) {
-    let Some(pid) = is_running(root).and_then(|pid| Pid::from_raw(pid.try_into().ok()?)) else { return };
+    let Some(pid) = postmaster(root).and_then(|pid| Pid::from_raw(pid.try_into().ok()?)) else { return };
     let (started, _) = (Instant::now(), kill_process(pid, Signal::QUIT));
-    while is_running(root).is_some() && started.elapsed() < Duration::from_secs(30) {
+    while postmaster(root).is_some() && started.elapsed() < Duration::from_secs(30) {
         std::thread::sleep(Duration::from_millis(20));
     }
 }

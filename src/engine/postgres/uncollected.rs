@@ -2,10 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
+use super::Postgres;
 use super::collect::since;
 use super::files::{Entry, Files};
+use super::lock_file::{self, Usage};
 use super::wal::{self, Header, Scanner};
-use super::{Postgres, install};
 use crate::engine::{LiveLogs, LogFile, Uncollected};
 use crate::error::{Error, IoContext, Result};
 use crate::model::Generation;
@@ -89,7 +90,7 @@ impl Postgres {
                 logs.pop();
             }
             // A running server may have written on while the file was being read.
-            if let Some(flaw) = flaw.filter(|_| scanner.has_more(&bytes) && install::is_running(root).is_none()) {
+            if let Some(flaw) = flaw.filter(|_| scanner.has_more(&bytes) && lock_file::usage(root) == Usage::Stopped) {
                 let message = format!("{flaw}; the server had written beyond that, so later commits are left out");
                 damaged.push((root.join(&name), Error::damaged(message)));
             }
