@@ -5,10 +5,11 @@ use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
+use super::access::Access;
 use super::files::Files;
+use super::hosts::{self, Hosts};
 use super::layout::{self, CONFIG_FILES, CONFIG_FOLDER, CONTROL, LIST, List};
 use super::segment::Timeline;
-use super::server::Server;
 use super::settings::CARRIED;
 use super::{CLUSTER, Detail, Postgres, page};
 use crate::engine::{Backup, Rolled};
@@ -25,7 +26,7 @@ const SLOT_WARNING: u64 = 4 << 30;
 pub struct Session<'a> {
     engine: &'a Postgres,
     monitor: &'a dyn Monitor,
-    server: Server,
+    primary: Access<'a>,
     timeline: Timeline,
     known: Option<Generation>,
     /// The first segment that the server is sure to have kept.
@@ -36,10 +37,14 @@ pub struct Session<'a> {
 
 impl<'a> Session<'a> {
     pub fn begin(engine: &'a Postgres, known: Option<&Generation>, monitor: &'a dyn Monitor) -> Result<Self> {
-        let server = engine.checked_server()?;
-        let timeline =
-            engine.timeline(engine.files(&server), server.system, server.segment_size(), server.timeline()?)?;
-        let (mut warnings, mut kept_from) = (Vec::new(), u64::MAX);
+        let Hosts { primary, absent, mut warnings, count, .. } = engine.hosts()?;
+        let data_dir = engine.settings.data_dir.as_deref();
+        primary.check(data_dir.is_none(), engine.settings.slot.is_some())?;
+        let primary = Access::to_primary(primary, data_dir, count > 1, &mut warnings)?;
+        let server = &primary.server;
+        let timeline = engine.timeline(primary.files(), server.system, server.segment_size(), server.timeline()?)?;
+        warnings.extend(check_not_superseded(&timeline, known, &absent)?);
+        let mut kept_from = u64::MAX;
         if let Some(name) = &engine.settings.slot {
             let slot = server.slot(name)?;
             if let Some(held) = slot
@@ -61,24 +66,26 @@ impl<'a> Session<'a> {
             kept_from = slot.and_then(|slot| slot.restart).map_or_else(|| server.create_slot(name), Ok)?.0
                 / timeline.segment_size;
         }
-        Ok(Self { engine, monitor, server, timeline, known: known.cloned(), kept_from, base: None, warnings })
+        Ok(Self { engine, monitor, primary, timeline, known: known.cloned(), kept_from, base: None, warnings })
     }
 
     fn files(&self) -> Files<'_> {
-        self.engine.files(&self.server)
+        self.primary.files()
     }
 
     /// None if the file is gone. One that has shrunk is filled up with zeros, which replay puts right.
     fn read_chunk(&self, file: &FileInfo, offset: u64) -> Result<Option<Vec<u8>>> {
-        self.server.connection.check_alive()?;
+        self.primary.server.connection.check_alive()?;
         let length = (file.size - offset).min(CHUNK);
         let Some(mut bytes) = self.files().read(&file.name, offset, length)? else { return Ok(None) };
         if let Some((database, segment)) = layout::paged(&file.name) {
-            let first = u64::from(segment) * self.server.number("segment_size");
+            let first = u64::from(segment) * self.primary.server.number("segment_size");
             for (at, page) in (offset..).step_by(page::SIZE).zip(bytes.as_chunks().0) {
                 let block = (first + at / page::SIZE as u64) as u32;
-                if !page::is_sound(page, block, self.server.has_checksums()) && self.stays_the_same(file, at, page)? {
-                    let database = self.server.database_name(database).unwrap_or_else(|| database.to_owned());
+                if !page::is_sound(page, block, self.primary.server.has_checksums())
+                    && self.stays_the_same(file, at, page)?
+                {
+                    let database = self.primary.server.database_name(database).unwrap_or_else(|| database.to_owned());
                     return Err(Error::failed(format!("a page fails its check: database {database}, file {}, block {block}", file.name))
                         .code(Code::ReadVerifyFailure)
                         .hint("The set does not count and nothing was truncated. `lastset plan` shows what a restore would bring back."));
@@ -141,30 +148,14 @@ impl<'a> Session<'a> {
         .map(drop)
     }
 
-    /// The server may be rewriting it, so it is read until its CRC holds. Where that lies depends on the version.
-    fn read_control(&self) -> Result<Vec<u8>> {
-        let has_crc = |bytes: &Vec<u8>| {
-            (256..512).step_by(4).any(|at| {
-                bytes.get(at..at + 4) == Some(&crc32c::crc32c(&bytes[..at.min(bytes.len())]).to_ne_bytes()[..])
-            })
-        };
-        for wait in SECOND_LOOKS {
-            std::thread::sleep(Duration::from_millis(wait));
-            if let Some(bytes) = self.files().read(CONTROL, 0, 8192)?.filter(has_crc) {
-                return Ok(bytes);
-            }
-        }
-        Err(Error::failed(format!("{CONTROL} fails its CRC"))
-            .code(Code::ReadVerifyFailure)
-            .hint("A checkpoint rewrites it. Run CHECKPOINT, and check the disk."))
-    }
-
     /// Debian keeps these outside the data directory.
     fn outside_config(&mut self) -> Vec<(String, Vec<u8>)> {
-        let root = format!("{}/", self.server.setting("data_directory").unwrap_or_default());
+        let root = format!("{}/", self.primary.server.setting("data_directory").unwrap_or_default());
         let mut found = Vec::new();
         for (setting, name) in CONFIG_FILES {
-            let Some(path) = self.server.setting(setting).filter(|path| !path.starts_with(&root)) else { continue };
+            let Some(path) = self.primary.server.setting(setting).filter(|path| !path.starts_with(&root)) else {
+                continue;
+            };
             match self.files().read(path, 0, CHUNK) {
                 Ok(Some(bytes)) => found.push((format!("{CONFIG_FOLDER}/{name}"), bytes)),
                 _ => self
@@ -176,6 +167,21 @@ impl<'a> Session<'a> {
     }
 }
 
+/// A source that is back on an older timeline has been put back on purpose, or its real primary is out of reach.
+fn check_not_superseded(timeline: &Timeline, known: Option<&Generation>, absent: &[Error]) -> Result<Option<String>> {
+    let is_later = |known: &&Generation| {
+        known.stream.signature == timeline.stream().signature && known.stream.branch > timeline.id
+    };
+    let Some(later) = known.filter(is_later).map(|known| known.stream.branch) else { return Ok(None) };
+    let finding =
+        format!("the server is on timeline {}, although the source was last seen on timeline {later}", timeline.id);
+    match hosts::joined(absent) {
+        Some(error) => Err(Error::failed(format!("{finding}; {error}"))
+            .hint("It may be an old primary. If it is in service again, take the other hosts out of the url.")),
+        None => Ok(Some(format!("{finding}. A restore now follows this one, unless it is given --timeline {later}"))),
+    }
+}
+
 fn put(sink: &mut dyn Sink, name: &str, bytes: &[u8]) -> Result<(String, u64, u32)> {
     sink.begin(&FileInfo { name: name.to_owned(), size: bytes.len() as u64, modified: now() })?;
     sink.write(bytes)?;
@@ -184,17 +190,19 @@ fn put(sink: &mut dyn Sink, name: &str, bytes: &[u8]) -> Result<(String, u64, u3
 
 impl Backup for Session<'_> {
     fn stream_database(&mut self, _name: &str, sink: &mut dyn Sink) -> Result<Anchor> {
-        self.warnings.extend(self.server.checksum_warning());
+        self.warnings.extend(self.primary.server.checksum_warning());
         self.monitor.task("Waiting for a checkpoint", None);
-        let first = self.server.start_backup(self.monitor)?.0 / self.timeline.segment_size;
+        let start = self.primary.server.start_backup(self.monitor)?;
+        self.primary.control_since(start)?;
+        let first = start.0 / self.timeline.segment_size;
         self.kept_from = self.kept_from.min(first);
-        let (folders, files) = layout::walk(self.files(), self.server.version())?;
+        let (folders, files) = layout::walk(self.files(), self.primary.server.version())?;
         let mut list = List { folders, ..List::default() };
         self.monitor.task("Reading the cluster", Some(files.iter().map(|file| file.size).sum()));
         self.stream_files(&files, sink, &mut list)?;
         let mut extras = self.outside_config();
-        extras.push((CONTROL.to_owned(), self.read_control()?));
-        let stopped = self.server.stop_backup()?;
+        extras.push((CONTROL.to_owned(), self.primary.control_since(start)?.bytes));
+        let stopped = self.primary.server.stop_backup()?;
         extras.push(("backup_label".to_owned(), stopped.label.into_bytes()));
         for (name, bytes) in extras {
             list.files.push(put(sink, &name, &bytes)?);
@@ -209,8 +217,10 @@ impl Backup for Session<'_> {
         let text = serde_json::to_vec(&list).or_cannot("describe", LIST.as_ref())?;
         put(sink, LIST, &text)?;
 
-        let settings: BTreeMap<String, String> =
-            CARRIED.iter().filter_map(|name| Some((name.to_string(), self.server.setting(name)?.to_owned()))).collect();
+        let settings: BTreeMap<String, String> = CARRIED
+            .iter()
+            .filter_map(|name| Some((name.to_string(), self.primary.server.setting(name)?.to_owned())))
+            .collect();
         let owner = self
             .engine
             .settings
@@ -219,10 +229,11 @@ impl Backup for Session<'_> {
             .and_then(|root| root.metadata().ok())
             .map(|root| (root.uid(), root.gid()));
         let superuser = self
+            .primary
             .server
             .value("SELECT rolname::text FROM pg_roles WHERE rolsuper AND rolcanlogin ORDER BY oid LIMIT 1", &[])
             .ok();
-        let detail = Detail { version: self.server.version(), end: stopped.end, owner, settings, superuser };
+        let detail = Detail { version: self.primary.server.version(), end: stopped.end, owner, settings, superuser };
         let base = Base {
             database: CLUSTER.to_owned(),
             stream: self.timeline.stream(),
@@ -238,7 +249,7 @@ impl Backup for Session<'_> {
 
     fn roll(mut self: Box<Self>) -> Result<Rolled> {
         // Stopping a backup has closed its last segment.
-        let last = self.base.as_ref().map_or_else(|| self.server.switch_wal(), |base| Ok(base.ready))?;
+        let last = self.base.as_ref().map_or_else(|| self.primary.server.switch_wal(), |base| Ok(base.ready))?;
         let collected = self.engine.collect(
             self.files(),
             &self.timeline,
@@ -260,7 +271,7 @@ impl Backup for Session<'_> {
         }
         // Only now that it is synced here may the server let go of it.
         if let Some(name) = &self.engine.settings.slot {
-            self.server.advance_slot(name, Lsn((last + 1) * self.timeline.segment_size))?;
+            self.primary.server.advance_slot(name, Lsn((last + 1) * self.timeline.segment_size))?;
         }
         self.warnings.extend(collected.warnings);
         let is_other_cluster =
@@ -271,7 +282,8 @@ impl Backup for Session<'_> {
             bases: self.base.into_iter().collect(),
             unread: Vec::new(),
             sizes: Vec::new(),
-            new_signature: is_other_cluster.then(|| format!("the server is now the cluster {}", self.server.system)),
+            new_signature: is_other_cluster
+                .then(|| format!("the server is now the cluster {}", self.primary.server.system)),
             warnings: self.warnings,
         })
     }

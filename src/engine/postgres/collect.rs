@@ -148,10 +148,7 @@ impl Postgres {
         let ours = local.or_else(|| {
             self.store.cursor().map(|cursor| cursor.newest).or(known.cloned())?.stream.signature.parse().ok()
         });
-        let ours = ours.map_or_else(
-            || super::Server::connect(&self.settings.url, self.settings.query_timeout).map(|server| server.system),
-            Ok,
-        )?;
+        let ours = ours.map_or_else(|| self.hosts().map(|hosts| hosts.primary.system), Ok)?;
         if let Some(id) = name.strip_suffix(".history").and_then(|id| u32::from_str_radix(id, 16).ok()) {
             let text = beside.text(&name)?.unwrap_or_default();
             return Timeline::new(ours, 1 << 20, id, &text)

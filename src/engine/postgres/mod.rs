@@ -3,11 +3,14 @@
 //! A physical slot keeps the server's WAL until a roll has copied and checked it, so the server needs no change to
 //! its config. The system identifier is the signature, the timeline the branch, and the segment's number the generation's.
 
+mod access;
 mod backup;
 mod collect;
 mod connect;
 mod connection;
+mod control;
 mod files;
+mod hosts;
 mod install;
 mod layout;
 mod lock_file;
@@ -38,8 +41,8 @@ use crate::config::{PostgresSettings, Source};
 use crate::durable;
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Base, Generation, Lsn, Monitor};
-use files::Files;
-use server::Server;
+use access::Relation;
+use hosts::Hosts;
 
 /// A cluster is backed up and restored as a whole, under this name.
 const CLUSTER: &str = "cluster";
@@ -84,12 +87,14 @@ pub struct Probe {
 }
 
 pub fn probe(url: &str) -> Result<Probe> {
-    let server = Server::connect(url, PostgresSettings::USUAL_TIMEOUT)?;
-    let is_here = |root: &PathBuf| Files::Local(root).system().is_ok_and(|system| system == Some(server.system));
+    let Hosts { primary: server, mut warnings, absent, .. } = Hosts::find(url, PostgresSettings::USUAL_TIMEOUT)?;
+    warnings.extend(absent.into_iter().map(|error| error.message));
+    warnings.extend(server.checksum_warning());
+    let is_here = |root: &PathBuf| access::relation(root, &server).is_ok_and(|relation| relation == Relation::Own);
     let data_dir = server.setting("data_directory").map(PathBuf::from).filter(is_here);
     server.check(data_dir.is_none(), true)?;
     let name = server.value::<String>("SELECT current_database()::text", &[]).ok();
-    Ok(Probe { data_dir, name, warnings: server.checksum_warning().into_iter().collect() })
+    Ok(Probe { data_dir, name, warnings })
 }
 
 impl Postgres {
@@ -108,29 +113,8 @@ impl Postgres {
         }
     }
 
-    fn files<'a>(&'a self, server: &'a Server) -> Files<'a> {
-        self.settings.data_dir.as_deref().map_or(Files::Remote(server), Files::Local)
-    }
-
-    fn checked_server(&self) -> Result<Server> {
-        let server = Server::connect(&self.settings.url, self.settings.query_timeout)?;
-        server.check(self.settings.data_dir.is_none(), self.settings.slot.is_some())?;
-        if let Some(root) = &self.settings.data_dir {
-            // A copy of the cluster has the same identifier, but not this server's port in its lock file.
-            let files = Files::Local(root);
-            let port = files.text("postmaster.pid")?.and_then(|text| text.lines().nth(3)?.trim().parse().ok());
-            if files.system()? != Some(server.system) || port != Some(server.number("port")) {
-                let own = server.setting("data_directory").unwrap_or_default();
-                return Err(Error::failed(format!(
-                    "{} is not the data directory of the server at the source's url",
-                    root.display()
-                ))
-                .hint(format!(
-                    "The server says that it is {own}. Correct data_dir, or leave it out to read through the server."
-                )));
-            }
-        }
-        Ok(server)
+    fn hosts(&self) -> Result<Hosts> {
+        Hosts::find(&self.settings.url, self.settings.query_timeout)
     }
 
     /// Whether the process that runs `archive_command` works in a data directory that is not the source's.
@@ -217,7 +201,7 @@ impl Engine for Postgres {
 
     fn release(&self) -> Result<Option<String>> {
         let Some(name) = &self.settings.slot else { return Ok(None) };
-        let server = Server::connect(&self.settings.url, self.settings.query_timeout)?;
+        let server = self.hosts()?.primary;
         server.slot(name)?.map(|_| server.drop_slot(name).map(|()| format!("the slot {name}"))).transpose()
     }
 }

@@ -6,6 +6,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
+use super::control::Control;
+use super::files::Files;
 use super::lock_file::{LockFile, postmaster};
 use super::segment::Timeline;
 use crate::durable;
@@ -86,9 +88,6 @@ pub fn mount(pg_ctl: &Path, root: &Path, outlook: &Outlook, monitor: &dyn Monito
     }
 }
 
-/// The state in `pg_control`, which the server sets as it starts to take writes.
 fn is_in_production(root: &Path) -> bool {
-    const IN_PRODUCTION: u32 = 6;
-    std::fs::read(root.join(super::layout::CONTROL))
-        .is_ok_and(|bytes| bytes.get(16..20) == Some(&IN_PRODUCTION.to_ne_bytes()[..]))
+    Control::read(Files::Local(root)).is_ok_and(|control| control.is_some_and(|control| control.is_in_production()))
 }

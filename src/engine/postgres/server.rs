@@ -6,7 +6,7 @@ use chrono::TimeDelta;
 use tokio_postgres::Row;
 use tokio_postgres::types::FromSqlOwned;
 
-use super::connect::{Endpoint, endpoints};
+use super::connect::{Address, Endpoint};
 use super::connection::{Connection, column, only_row};
 use crate::error::{Error, Result};
 use crate::model::{Lsn, Monitor, words};
@@ -24,6 +24,8 @@ const FOR_REMOTE: [&str; 3] = [
 pub struct Server {
     pub connection: Connection,
     pub system: u64,
+    /// As it was when the session began.
+    pub is_standby: bool,
     /// Those that the role may see, in their base units.
     settings: BTreeMap<String, String>,
 }
@@ -41,15 +43,6 @@ pub struct Stopped {
 }
 
 impl Server {
-    /// To the first host that answers.
-    pub fn connect(url: &str, timeout: TimeDelta) -> Result<Self> {
-        let mut outcome = Err(Error::usage("the PostgreSQL url names no host"));
-        for endpoint in endpoints(url)? {
-            outcome = outcome.or_else(|_| Self::open(&endpoint, timeout));
-        }
-        outcome
-    }
-
     pub fn open(endpoint: &Endpoint, timeout: TimeDelta) -> Result<Self> {
         let mut connection = Connection::open(endpoint, timeout)?;
         let mut settings = BTreeMap::new();
@@ -59,7 +52,7 @@ impl Server {
             settings.insert(column(&row, 0)?, column(&row, 1)?);
         }
         connection.take_over()?;
-        let mut server = Self { connection, system: 0, settings };
+        let mut server = Self { connection, system: 0, is_standby: false, settings };
         let version = server.version();
         if !(15..=19).contains(&version) {
             return Err(Error::failed(format!(
@@ -68,7 +61,26 @@ impl Server {
             .hint("Use a lastset that knows it."));
         }
         server.system = server.value::<i64>("SELECT system_identifier FROM pg_control_system()", &[])? as u64;
+        server.is_standby = server.is_in_recovery()?;
         Ok(server)
+    }
+
+    pub fn address(&self) -> &Address {
+        &self.connection.address
+    }
+
+    pub fn is_in_recovery(&self) -> Result<bool> {
+        self.value("SELECT pg_is_in_recovery()", &[])
+    }
+
+    /// When it was started, to the microsecond.
+    pub fn started(&self) -> Result<String> {
+        self.value("SELECT extract(epoch FROM pg_postmaster_start_time())::text", &[])
+    }
+
+    /// Where the record of its last checkpoint lies.
+    pub fn checkpoint(&self) -> Result<Lsn> {
+        self.lsn("SELECT checkpoint_lsn::text FROM pg_control_checkpoint()", &[])
     }
 
     pub fn query(&self, sql: &str, arguments: &[&str]) -> Result<Vec<Row>> {
@@ -106,12 +118,6 @@ impl Server {
 
     /// Names the first thing in the server's set-up that would stop a backup, with its fix.
     pub fn check(&self, is_remote: bool, uses_slot: bool) -> Result<()> {
-        let refuse = |problem: &str, fix: &str| {
-            Err(Error::failed(format!("PostgreSQL cannot be backed up: {problem}")).hint(fix))
-        };
-        if self.value("SELECT pg_is_in_recovery()", &[])? {
-            return refuse("it is a standby, or is still recovering", "Point the source at the primary.");
-        }
         if self.setting("wal_level") == Some("minimal") {
             return refuse("wal_level is minimal", "ALTER SYSTEM SET wal_level = replica; and restart the server.");
         }
@@ -124,7 +130,7 @@ impl Server {
                 "Raise it and restart the server, or use `lastset archive-wal` with slot = false.",
             );
         }
-        let role: String = self.value("SELECT quote_ident(current_user)", &[])?;
+        let role = self.role()?;
         let mut fixes = Vec::new();
         if uses_slot
             && !self
@@ -135,16 +141,30 @@ impl Server {
         if self.setting("config_file").is_none() {
             fixes.push(format!("GRANT pg_read_all_settings TO {role};"));
         }
-        for function in ALWAYS.iter().chain(FOR_REMOTE.iter().filter(|_| is_remote)) {
-            if !self.value::<bool>("SELECT has_function_privilege($1::text, 'EXECUTE')", &[function])? {
-                fixes.push(format!("GRANT EXECUTE ON FUNCTION {function} TO {role};"));
+        fixes.extend(self.missing_grants(&ALWAYS, &role)?);
+        if is_remote {
+            fixes.extend(self.missing_grants(&FOR_REMOTE, &role)?);
+        }
+        refuse_for_privileges(&role, &fixes)
+    }
+
+    pub fn check_may_read_files(&self) -> Result<()> {
+        let role = self.role()?;
+        refuse_for_privileges(&role, &self.missing_grants(&FOR_REMOTE, &role)?)
+    }
+
+    fn role(&self) -> Result<String> {
+        self.value("SELECT quote_ident(current_user)", &[])
+    }
+
+    fn missing_grants(&self, functions: &[&str], role: &str) -> Result<Vec<String>> {
+        let mut grants = Vec::new();
+        for function in functions {
+            if !self.value::<bool>("SELECT has_function_privilege($1, 'EXECUTE')", &[function])? {
+                grants.push(format!("GRANT EXECUTE ON FUNCTION {function} TO {role};"));
             }
         }
-        if fixes.is_empty() {
-            return Ok(());
-        }
-        let problem = format!("the role {role} lacks {}", words::count(fixes.len(), "privilege", "privileges"));
-        refuse(&problem, &format!("As a superuser, in the database of the url: {}", fixes.join(" ")))
+        Ok(grants)
     }
 
     pub fn slot(&self, name: &str) -> Result<Option<Slot>> {
@@ -209,4 +229,16 @@ impl Server {
     fn lsn(&self, sql: &str, arguments: &[&str]) -> Result<Lsn> {
         self.value::<String>(sql, arguments)?.parse().map_err(Error::failed)
     }
+}
+
+fn refuse(problem: &str, fix: &str) -> Result<()> {
+    Err(Error::failed(format!("PostgreSQL cannot be backed up: {problem}")).hint(fix))
+}
+
+fn refuse_for_privileges(role: &str, fixes: &[String]) -> Result<()> {
+    if fixes.is_empty() {
+        return Ok(());
+    }
+    let problem = format!("the role {role} lacks {}", words::count(fixes.len(), "privilege", "privileges"));
+    refuse(&problem, &format!("As a superuser, in the database of the url: {}", fixes.join(" ")))
 }

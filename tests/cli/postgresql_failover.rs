@@ -1,0 +1,97 @@
+//! Backups of a cluster whose primary changes.
+
+use std::fs;
+
+use crate::cluster::Cluster;
+use crate::replicas::warnings;
+use crate::site::Site;
+
+/// `pg` and its standby `b`, with a full taken through these hosts.
+fn pair(hosts: &[&str], source: &str) -> Cluster {
+    let cluster = Cluster::new("");
+    cluster.add_standby("b", "pg");
+    cluster.move_address("pg");
+    cluster.set_source(&format!("url = \"{}\"\n{source}", cluster.url_of(hosts)));
+    cluster.add("1");
+    assert_eq!(warnings(&cluster.site.ok("backup shop")), "");
+    cluster
+}
+
+#[test]
+fn the_directory_of_a_demoted_primary_is_not_taken_for_the_new_one_s() {
+    let cluster = pair(&["vip"], "data_dir = 'pg'");
+    cluster.switch_over("pg", "b");
+    cluster.move_address("b");
+    cluster.add_to("b", "2");
+    cluster.catch_up("pg", "b");
+    for command in ["backup shop", "roll shop"] {
+        assert!(warnings(&cluster.site.ok(command)).contains("but a standby's"), "{command}");
+    }
+    assert_eq!(cluster.restored(0, "--no-live-logs --to set:2 --without shop-0001-full"), "1 2");
+
+    cluster.query("b", "CREATE ROLE backup LOGIN REPLICATION IN ROLE pg_read_all_settings");
+    cluster.query("b", "GRANT EXECUTE ON FUNCTION pg_backup_start, pg_backup_stop, pg_switch_wal TO backup");
+    cluster.site.edit_config("user=postgres", "user=backup");
+    cluster.site.fails("roll shop", "but a standby's: PostgreSQL cannot be backed up: the role backup lacks 3");
+}
+
+#[test]
+fn a_snapshot_of_the_running_primary_is_not_taken_for_its_directory() {
+    let cluster = Cluster::new("");
+    cluster.sql("CHECKPOINT");
+    cluster.site.shell("cp -a pg snapshot.d");
+    cluster.site.edit_config("data_dir = \"pg\"", "data_dir = 'snapshot.d'");
+    cluster.add("1");
+    let report = cluster.site.ok("backup shop");
+    fs::remove_file(cluster.site.path("snapshot.d/postmaster.pid")).unwrap();
+    assert!(warnings(&report).contains("or a copy"), "{report:#}");
+    assert_eq!(cluster.restored(0, "--no-live-logs"), "1");
+}
+
+#[test]
+fn init_does_not_take_a_standby_s_directory_for_having_the_primary_s_path() {
+    let cluster = Cluster::new("");
+    cluster.add_standby("b", "pg");
+    // In lastset's view the standby's directory is where the primary has its own, as on the standby's machine.
+    let fresh = Site::empty();
+    let script = "mount --bind \"$1/b\" \"$1/pg\" && \"$0\" init --postgres \"$2\"";
+    let mut command = fresh.program("unshare");
+    command.args([
+        "--mount",
+        "sh",
+        "-c",
+        script,
+        &crate::site::program(),
+        &cluster.host("pg"),
+        &cluster.url("postgres"),
+    ]);
+    assert!(command.output().unwrap().status.success());
+    assert!(!fs::read_to_string(fresh.path("lastset.toml")).unwrap().contains("data_dir"));
+}
+
+#[test]
+fn an_old_primary_that_comes_back_is_not_followed() {
+    let cluster = pair(&["pg", "b"], "");
+    cluster.fail_over("pg", "b");
+    cluster.add_to("b", "2");
+    cluster.site.ok("roll shop");
+    cluster.start("pg");
+    cluster.add("astray");
+    assert!(warnings(&cluster.site.ok("roll shop")).contains("both take writes"));
+    cluster.stop("b", "fast");
+    cluster.site.fails("roll shop", "last seen on timeline 2");
+    assert_eq!(cluster.restored(0, ""), "1 2");
+}
+
+#[test]
+fn a_url_needs_one_primary_of_one_cluster() {
+    let cluster = pair(&["pg"], "");
+    let other = Cluster::new("");
+    cluster.set_source(&format!("url = \"{}\"", cluster.url_of(&["b"])));
+    cluster.site.fails("roll shop", "is a standby");
+    std::os::unix::fs::symlink(other.host("pg"), cluster.host("other")).unwrap();
+    cluster.set_source(&format!("url = \"{}\"", cluster.url_of(&["other", "pg"])));
+    cluster.site.fails("roll shop", "different clusters");
+    cluster.set_source(&format!("url = \"{}\"", cluster.url_of(&["b", "vip", "pg"])));
+    assert_eq!(warnings(&cluster.site.ok("roll shop")), "");
+}
