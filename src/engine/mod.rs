@@ -212,6 +212,11 @@ pub trait Engine {
     /// Reads all of a log, and makes sure that it is sound (-1018), of this stream (-610) and this generation (-611).
     fn check_log(&self, path: &Path, expected: &Generation) -> Result<()>;
 
+    /// Before a source's first roll or backup: fails if that would take something that another installation relies on.
+    fn check_is_unclaimed(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// Fixes the instant that is backed up. `bases` are the databases to be streamed, none for a plain roll;
     /// `known` is the newest generation in the catalog. The caller holds the source's lock.
     fn prepare<'a>(

@@ -49,6 +49,7 @@ pub(super) fn roll_locked(
         .and_then(|()| workspace.check_mounted(source))
         .and_then(|()| {
             let survey = Survey::sketch(workspace, source, engine)?;
+            check_first_use(workspace, engine, &survey.history)?;
             let rolled = engine.prepare(&[], survey.newest(workspace)?.as_ref(), monitor)?.roll()?;
             record(workspace, source, &survey.history, &rolled, &mut warnings)?;
             Ok(rolled)
@@ -66,6 +67,14 @@ pub(super) fn roll_locked(
     }
     let Rolled { point, closed, .. } = rolled;
     Ok(RollReport { source: name.to_owned(), generation: point.number, closed, time: point.closed, warnings })
+}
+
+/// Media that the catalog does not know suggest that the source is ours after all, and its state folder was lost.
+pub(super) fn check_first_use(workspace: &Workspace, engine: &dyn Engine, history: &History) -> Result<()> {
+    if history.streams.is_empty() && workspace.scan_advice()?.is_none() {
+        engine.check_is_unclaimed()?;
+    }
+    Ok(())
 }
 
 /// Catalogs the generation that a roll ended at. `known` has the streams as they were before the roll.

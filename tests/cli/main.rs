@@ -34,6 +34,7 @@ mod postgresql_put_back;
 mod postgresql_retries;
 mod postgresql_sessions;
 mod postgresql_setup;
+mod postgresql_slots;
 mod power_cuts;
 mod replicas;
 mod restore;

@@ -95,3 +95,40 @@ fn a_url_needs_one_primary_of_one_cluster() {
     cluster.set_source(&format!("url = \"{}\"", cluster.url_of(&["b", "vip", "pg"])));
     assert_eq!(warnings(&cluster.site.ok("roll shop")), "");
 }
+
+#[test]
+fn a_url_with_both_hosts_follows_two_failovers_with_no_new_full() {
+    let cluster = pair(&["pg", "b"], "data_dir = 'pg'");
+    cluster.add("2");
+    cluster.churn("pg");
+    cluster.fail_over("pg", "b");
+    cluster.add_to("b", "3");
+    cluster.churn("b");
+    let said = warnings(&cluster.site.ok("backup shop --type incremental"));
+    assert!(said.contains("not kept up on every host") && !said.contains("was gone"), "{said}");
+
+    cluster.add_standby("pg", "b");
+    assert_eq!(warnings(&cluster.site.ok("roll shop")), "");
+    cluster.add_to("b", "4");
+    cluster.churn("b");
+    cluster.switch_over("b", "pg");
+    cluster.add("5");
+    cluster.churn("pg");
+    assert_eq!(warnings(&cluster.site.ok("backup shop --type incremental")), "");
+    assert_eq!(cluster.restored(0, "--no-live-logs"), "1 2 3 4 5");
+
+    // The demoted primary's slot moves on too, or its disk would fill.
+    cluster.catch_up("b", "pg");
+    cluster.site.ok("roll shop");
+    let held = "SELECT pg_last_wal_replay_lsn() - restart_lsn < 2 ^ 20 FROM pg_replication_slots";
+    assert_eq!(cluster.query("b", held), ["t"]);
+    assert_eq!(cluster.site.ok("release shop")["released"], "the slot lastset_shop on 2 servers");
+}
+
+#[test]
+fn a_slot_is_released_on_a_demoted_primary() {
+    let cluster = pair(&["pg"], "");
+    cluster.switch_over("pg", "b");
+    assert_eq!(cluster.site.ok("release shop")["released"], "the slot lastset_shop");
+    assert_eq!(cluster.sql("SELECT count(*) FROM pg_replication_slots"), ["0"]);
+}

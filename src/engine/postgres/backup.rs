@@ -10,8 +10,9 @@ use super::files::Files;
 use super::hosts::{self, Hosts};
 use super::layout::{self, CONFIG_FILES, CONFIG_FOLDER, CONTROL, LIST, List};
 use super::segment::Timeline;
+use super::server::Server;
 use super::settings::CARRIED;
-use super::{CLUSTER, Detail, Postgres, page};
+use super::{CLUSTER, Detail, Postgres, page, slot};
 use crate::engine::{Backup, Rolled};
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Anchor, Base, FileInfo, Generation, Lsn, Monitor, Range, Sink, now, words};
@@ -20,13 +21,13 @@ use crate::pipeline::{self, Feed};
 const CHUNK: u64 = 4 << 20;
 /// A page that is still wrong and still the same after these waits, in milliseconds, is not in mid-write.
 const SECOND_LOOKS: [u64; 4] = [0, 10, 100, 500];
-/// More WAL than this in the slot is warned of, unless `log_warn_size` says otherwise.
-const SLOT_WARNING: u64 = 4 << 30;
 
 pub struct Session<'a> {
     engine: &'a Postgres,
     monitor: &'a dyn Monitor,
     primary: Access<'a>,
+    /// Those of the url that have the slot too.
+    standbys: Vec<Server>,
     timeline: Timeline,
     known: Option<Generation>,
     /// The first segment that the server is sure to have kept.
@@ -37,7 +38,7 @@ pub struct Session<'a> {
 
 impl<'a> Session<'a> {
     pub fn begin(engine: &'a Postgres, known: Option<&Generation>, monitor: &'a dyn Monitor) -> Result<Self> {
-        let Hosts { primary, absent, mut warnings, count, .. } = engine.hosts()?;
+        let Hosts { primary, mut standbys, absent, mut warnings, count } = engine.hosts()?;
         let data_dir = engine.settings.data_dir.as_deref();
         primary.check(data_dir.is_none(), engine.settings.slot.is_some())?;
         let primary = Access::to_primary(primary, data_dir, count > 1, &mut warnings)?;
@@ -46,27 +47,25 @@ impl<'a> Session<'a> {
         warnings.extend(check_not_superseded(&timeline, known, &absent)?);
         let mut kept_from = u64::MAX;
         if let Some(name) = &engine.settings.slot {
-            let slot = server.slot(name)?;
-            if let Some(held) = slot
-                .as_ref()
-                .map(|slot| slot.held_bytes)
-                .filter(|held| *held > engine.slot_warning.unwrap_or(SLOT_WARNING))
-            {
-                warnings.push(format!(
-                    "the slot {name} was holding {} of WAL on the server; roll or back up more often",
-                    words::size(held)
-                ));
-            }
-            if slot.as_ref().is_some_and(|slot| slot.restart.is_none()) {
-                warnings.push(format!(
-                    "the server has invalidated the slot {name} (see max_slot_wal_keep_size), so it is made anew"
-                ));
-                server.drop_slot(name)?;
-            }
-            kept_from = slot.and_then(|slot| slot.restart).map_or_else(|| server.create_slot(name), Ok)?.0
-                / timeline.segment_size;
+            kept_from = engine.keep_slot(name, server, &timeline, known, &mut warnings)?.0 / timeline.segment_size;
+            let mut failures = absent;
+            standbys.retain(|standby| {
+                let kept = slot::keep_on_standby(standby, name);
+                kept.map_err(|error| failures.push(error.within(standby.address()))).is_ok()
+            });
+            warnings.extend(failures.iter().map(|error| slot_not_kept(name, error)));
         }
-        Ok(Self { engine, monitor, primary, timeline, known: known.cloned(), kept_from, base: None, warnings })
+        Ok(Self {
+            engine,
+            monitor,
+            primary,
+            standbys,
+            timeline,
+            known: known.cloned(),
+            kept_from,
+            base: None,
+            warnings,
+        })
     }
 
     fn files(&self) -> Files<'_> {
@@ -165,6 +164,10 @@ impl<'a> Session<'a> {
         }
         found
     }
+}
+
+fn slot_not_kept(name: &str, cause: &Error) -> String {
+    format!("the slot {name} is not kept up on every host of the url: {cause}")
 }
 
 /// A source that is back on an older timeline has been put back on purpose, or its real primary is out of reach.
@@ -271,7 +274,13 @@ impl Backup for Session<'_> {
         }
         // Only now that it is synced here may the server let go of it.
         if let Some(name) = &self.engine.settings.slot {
-            self.primary.server.advance_slot(name, Lsn((last + 1) * self.timeline.segment_size))?;
+            let next = Lsn((last + 1) * self.timeline.segment_size);
+            slot::advance(&self.primary.server, name, next)?;
+            for standby in &self.standbys {
+                if let Err(error) = slot::advance(standby, name, next) {
+                    self.warnings.push(slot_not_kept(name, &error.within(standby.address())));
+                }
+            }
         }
         self.warnings.extend(collected.warnings);
         let is_other_cluster =

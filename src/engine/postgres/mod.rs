@@ -20,6 +20,7 @@ mod recover;
 mod segment;
 mod server;
 mod settings;
+mod slot;
 mod store;
 mod tls;
 mod trial;
@@ -177,6 +178,10 @@ impl Engine for Postgres {
             .code(Code::ReadVerifyFailure))
     }
 
+    fn check_is_unclaimed(&self) -> Result<()> {
+        self.check_slot_is_free()
+    }
+
     fn prepare<'a>(
         &'a self,
         _bases: &[String],
@@ -200,9 +205,7 @@ impl Engine for Postgres {
     }
 
     fn release(&self) -> Result<Option<String>> {
-        let Some(name) = &self.settings.slot else { return Ok(None) };
-        let server = self.hosts()?.primary;
-        server.slot(name)?.map(|_| server.drop_slot(name).map(|()| format!("the slot {name}"))).transpose()
+        self.drop_slots()
     }
 }
 

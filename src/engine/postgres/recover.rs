@@ -145,6 +145,10 @@ impl Postgres {
         append(&folder.join("recovery.conf"), &settings::recovery(stop, last.stream.branch, limits))?;
         install::Placement::new(&list, &homes, &survey.kept).write(&folder)?;
 
+        if let Some(system) = base.stream.signature.parse().ok().filter(|_| recovery.is_in_place) {
+            self.expect_no_slot(system)?;
+        }
+
         let mut outlook = Outlook { position: Some(stop), last_commit: survey.last_commit, ..Outlook::default() };
         let inside = survey.moved.len()
             + list.tablespaces.values().filter(|path| !homes.iter().any(|home| home == Path::new(path))).count();

@@ -30,12 +30,6 @@ pub struct Server {
     settings: BTreeMap<String, String>,
 }
 
-pub struct Slot {
-    /// None once the server has given up on it.
-    pub restart: Option<Lsn>,
-    pub held_bytes: u64,
-}
-
 pub struct Stopped {
     pub end: Lsn,
     pub label: String,
@@ -167,31 +161,6 @@ impl Server {
         Ok(grants)
     }
 
-    pub fn slot(&self, name: &str) -> Result<Option<Slot>> {
-        let sql = "SELECT CASE WHEN wal_status != 'lost' THEN restart_lsn::text END, coalesce(pg_current_wal_lsn() - restart_lsn, 0)::int8
-                   FROM pg_replication_slots WHERE slot_name = $1";
-        let slot = |row: &Row| {
-            let restart = column::<Option<String>>(row, 0)?.and_then(|text| text.parse().ok());
-            Ok(Slot { restart, held_bytes: column::<i64>(row, 1)?.max(0).unsigned_abs() })
-        };
-        self.query(sql, &[name])?.first().map(slot).transpose()
-    }
-
-    /// Returns where the WAL that it reserves begins.
-    pub fn create_slot(&self, name: &str) -> Result<Lsn> {
-        self.lsn("SELECT lsn::text FROM pg_create_physical_replication_slot($1::name, true)", &[name])
-    }
-
-    pub fn drop_slot(&self, name: &str) -> Result<()> {
-        self.query("SELECT pg_drop_replication_slot($1::name)::text", &[name]).map(drop)
-    }
-
-    pub fn advance_slot(&self, name: &str, to: Lsn) -> Result<()> {
-        let sql = "SELECT pg_replication_slot_advance(slot_name, $2::text::pg_lsn)::text FROM pg_replication_slots
-                   WHERE slot_name = $1 AND restart_lsn < $2::text::pg_lsn";
-        self.query(sql, &[name, &to.to_string()]).map(drop)
-    }
-
     pub fn timeline(&self) -> Result<u32> {
         let name: String = self.value("SELECT pg_walfile_name(pg_current_wal_insert_lsn())", &[])?;
         super::wal::timeline_of(&name).ok_or_else(|| Error::failed(format!("PostgreSQL calls its WAL file `{name}`")))
@@ -226,7 +195,7 @@ impl Server {
         self.value("SELECT datname::text FROM pg_database WHERE oid::text = $1", &[oid]).ok()
     }
 
-    fn lsn(&self, sql: &str, arguments: &[&str]) -> Result<Lsn> {
+    pub fn lsn(&self, sql: &str, arguments: &[&str]) -> Result<Lsn> {
         self.value::<String>(sql, arguments)?.parse().map_err(Error::failed)
     }
 }

@@ -32,6 +32,15 @@ pub struct Cursor {
     pub last: BTreeMap<String, u64>,
 }
 
+/// The slot that was last in use.
+#[derive(PartialEq, Serialize, Deserialize)]
+pub struct SlotRecord {
+    pub name: String,
+    pub system: u64,
+    /// False after a release, and after a restore in place, which brings no slot back.
+    pub is_held: bool,
+}
+
 pub struct Store {
     pub logs: PathBuf,
     pub state: PathBuf,
@@ -117,6 +126,15 @@ impl Store {
     pub fn save_cursor(&self, cursor: &Cursor) -> Result<()> {
         let _lock = self.lock()?;
         write_json(&self.state.join("cursor.json"), cursor)
+    }
+
+    pub fn slot_record(&self) -> Option<SlotRecord> {
+        read_json(&self.state.join("slot.json")).ok()
+    }
+
+    pub fn save_slot_record(&self, record: &SlotRecord) -> Result<()> {
+        let _lock = self.lock()?;
+        write_json(&self.state.join("slot.json"), record)
     }
 
     pub fn history_path(&self, system: u64, timeline: u32) -> PathBuf {

@@ -169,6 +169,7 @@ impl Job<'_> {
         let Self { workspace, source, engine, monitor, .. } = *self;
         tidy(workspace, self.store, &source.name, monitor)?;
         let mut survey = self.survey()?;
+        roll::check_first_use(workspace, engine, &survey.history)?;
         survey.verify(engine, |_| true, monitor)?;
         self.warnings.extend(survey.set_aside_rejected(workspace, source, engine));
         self.unusable = survey.rejected.iter().map(|(path, _)| path.clone()).filter(|path| path.exists()).collect();

@@ -1,0 +1,202 @@
+//! The physical replication slot that keeps a server's WAL until a roll has collected it.
+//!
+//! Slots are not replicated, so each standby of the url gets one too: after a failover it has to have the WAL since the
+//! last roll. A slot does not say whose it is. But lastset always leaves one at the very start of a segment, where no
+//! record begins, and that shows when another installation has been at work.
+
+use super::Postgres;
+use super::connection::column;
+use super::hosts::{self, Answers};
+use super::segment::Timeline;
+use super::server::Server;
+use super::store::SlotRecord;
+use crate::error::{Error, Result};
+use crate::model::{Generation, Lsn, words};
+
+/// More WAL than this in the slot is warned of, unless `log_warn_size` says otherwise.
+const USUAL_WARNING_SIZE: u64 = 4 << 30;
+/// How far a primary has written, or a standby has replayed.
+const POSITION: &str = "CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_lsn() END";
+
+struct Slot {
+    /// None once the server has given up on it.
+    restart: Option<Lsn>,
+    held_bytes: u64,
+}
+
+fn find(server: &Server, name: &str) -> Result<Option<Slot>> {
+    let sql = format!(
+        "SELECT CASE WHEN wal_status != 'lost' THEN restart_lsn::text END, coalesce({POSITION} - restart_lsn, 0)::int8
+         FROM pg_replication_slots WHERE slot_name = $1"
+    );
+    let rows = server.query(&sql, &[name])?;
+    let Some(row) = rows.first() else { return Ok(None) };
+    let restart = column::<Option<String>>(row, 0)?.and_then(|text| text.parse().ok());
+    Ok(Some(Slot { restart, held_bytes: column::<i64>(row, 1)?.max(0).unsigned_abs() }))
+}
+
+/// Returns where the WAL that it reserves begins.
+fn create(server: &Server, name: &str) -> Result<Lsn> {
+    server.lsn("SELECT lsn::text FROM pg_create_physical_replication_slot($1::name, true)", &[name])
+}
+
+fn remove(server: &Server, name: &str) -> Result<()> {
+    server.query("SELECT pg_drop_replication_slot($1::name)::text", &[name]).map(drop)
+}
+
+/// Lets the server remove the WAL before `to`. A standby keeps what it has not replayed yet.
+pub fn advance(server: &Server, name: &str, to: Lsn) -> Result<()> {
+    let sql = format!(
+        "SELECT pg_replication_slot_advance(slot_name, goal)::text FROM pg_replication_slots, least($2::pg_lsn, {POSITION}) goal
+         WHERE slot_name = $1 AND restart_lsn < goal"
+    );
+    server.query(&sql, &[name, &to.to_string()]).map(drop)
+}
+
+pub fn keep_on_standby(standby: &Server, name: &str) -> Result<()> {
+    match find(standby, name)? {
+        Some(Slot { restart: Some(_), .. }) => return Ok(()),
+        Some(_) => remove(standby, name)?,
+        None => {}
+    }
+    create(standby, name).map(drop)
+}
+
+fn is_left_by_lastset(restart: Lsn, server: &Server) -> bool {
+    restart.0.is_multiple_of(server.segment_size())
+}
+
+impl Postgres {
+    /// Makes sure that the primary has the slot, and returns where the WAL that it keeps begins.
+    pub(super) fn keep_slot(
+        &self,
+        name: &str,
+        primary: &Server,
+        timeline: &Timeline,
+        known: Option<&Generation>,
+        warnings: &mut Vec<String>,
+    ) -> Result<Lsn> {
+        let cursor = self.cursor_for(primary.system, known);
+        let record = self.store.slot_record().filter(|record| record.system == primary.system);
+        // Version 0.1.0 kept no record.
+        let is_expected = record.as_ref().map_or(cursor.is_some(), |record| record.name == name && record.is_held);
+        if let Some(former) = record.as_ref().map(|record| &record.name).filter(|former| *former != name)
+            && find(primary, former)?.is_some()
+        {
+            warnings.push(format!(
+                "the source's former slot {former} still keeps WAL. If nothing else uses it: SELECT pg_drop_replication_slot('{former}')"
+            ));
+        }
+        let restart = match find(primary, name)? {
+            Some(Slot { restart: Some(restart), held_bytes }) => {
+                if held_bytes > self.slot_warning.unwrap_or(USUAL_WARNING_SIZE) {
+                    let held = words::size(held_bytes);
+                    warnings.push(format!(
+                        "the slot {name} was holding {held} of WAL on the server; roll or back up more often"
+                    ));
+                }
+                let next = cursor.as_ref().and_then(|cursor| cursor.next_on(timeline));
+                if next.is_some_and(|next| restart.0 / timeline.segment_size > next) {
+                    warnings.push(moved_on(name, restart, primary));
+                } else if cursor.is_none() && record.is_none() {
+                    warnings.push(format!(
+                        "the slot {name} was there already, and is taken over. If anything else uses it, set another `slot`"
+                    ));
+                }
+                restart
+            }
+            Some(_) => {
+                warnings.push(format!(
+                    "the server has invalidated the slot {name} (see max_slot_wal_keep_size), so it is made anew"
+                ));
+                remove(primary, name)?;
+                create(primary, name)?
+            }
+            None => {
+                if is_expected {
+                    warnings.push(format!(
+                        "the slot {name} was gone from the server at {}, and is made anew. A failover does that, and so \
+                         does Patroni unless the slot is among its permanent ones; see docs/failover.md",
+                        primary.address()
+                    ));
+                }
+                create(primary, name)?
+            }
+        };
+        let own = SlotRecord { name: name.to_owned(), system: primary.system, is_held: true };
+        if record.as_ref() != Some(&own) {
+            self.store.save_slot_record(&own)?;
+        }
+        Ok(restart)
+    }
+
+    /// For a source with no history: refuses a slot that another installation's rolls have moved.
+    pub(super) fn check_slot_is_free(&self) -> Result<()> {
+        let Some(name) = &self.settings.slot else { return Ok(()) };
+        if self.store.slot_record().is_some() || self.store.cursor().is_some() {
+            return Ok(());
+        }
+        let primary = self.hosts()?.primary;
+        let restart = find(&primary, name)?.and_then(|slot| slot.restart);
+        if !restart.is_some_and(|restart| is_left_by_lastset(restart, &primary)) {
+            return Ok(());
+        }
+        let source = &self.source;
+        Err(Error::failed(format!("the slot {name} belongs to another installation of lastset, which would lose WAL"))
+            .hint(format!(
+                "Give this source its own in the config, such as slot = \"{name}_2\". If this installation takes the \
+                 other's place: lastset media scan. If that one and its backups are gone: lastset release {source}"
+            )))
+    }
+
+    /// Notes that it is no surprise if the server has no slot next time.
+    pub(super) fn expect_no_slot(&self, system: u64) -> Result<()> {
+        let Some(name) = self.settings.slot.clone() else { return Ok(()) };
+        self.store.save_slot_record(&SlotRecord { name, system, is_held: false })
+    }
+
+    /// Drops the slot on every host of the url, whatever its role is by now.
+    pub(super) fn drop_slots(&self) -> Result<Option<String>> {
+        let Some(name) = &self.settings.slot else { return Ok(None) };
+        let Answers { servers, absent: mut failures } =
+            hosts::ask_all(&self.settings.url, self.settings.query_timeout)?;
+        let mut count = 0;
+        for server in &servers {
+            if find(server, name)?.is_some() {
+                match remove(server, name) {
+                    Ok(()) => count += 1,
+                    Err(error) => failures.push(error.within(server.address())),
+                }
+            }
+            // A standby's slot may be released alone, while the primary is still backed up.
+            if !server.is_standby && self.store.slot_record().is_some() {
+                self.expect_no_slot(server.system)?;
+            }
+        }
+        let dropped = match count {
+            0 => None,
+            1 => Some(format!("the slot {name}")),
+            _ => Some(format!("the slot {name} on {count} servers")),
+        };
+        match (hosts::joined(&failures), dropped) {
+            (None, dropped) => Ok(dropped),
+            (Some(error), None) => Err(error),
+            (Some(error), Some(dropped)) => {
+                Err(error.within(format!("{dropped} is dropped, but may be left on another")))
+            }
+        }
+    }
+}
+
+fn moved_on(name: &str, restart: Lsn, primary: &Server) -> String {
+    if is_left_by_lastset(restart, primary) {
+        format!(
+            "another installation of lastset has advanced the slot {name}, unless the state folder was put back. Each \
+             needs its own `slot` in the config, or they lose WAL to one another"
+        )
+    } else {
+        format!(
+            "the slot {name} has been advanced or made anew by something else, and kept no WAL from before {restart}"
+        )
+    }
+}
