@@ -11,8 +11,9 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use super::layout::{CONFIG_FOLDER, LIST, List, RECOVERY_FOLDER};
+use super::record::{Meaning, Record};
 use super::segment::{history_name, history_text, identify};
-use super::wal::{self, Meaning, Record, Scanner};
+use super::wal::{self, Scanner};
 use super::{Detail, Postgres, install, settings};
 use crate::durable;
 use crate::engine::{Outlook, Recovery};

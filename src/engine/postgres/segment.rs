@@ -1,7 +1,8 @@
 //! A WAL segment as a generation, and the timelines that segments belong to.
 
 use super::CLUSTER;
-use super::wal::{self, Header, Meaning, Scanner};
+use super::record::Meaning;
+use super::wal::{self, Header, Scanner};
 use crate::error::{Code, Error, Result};
 use crate::model::{Extent, Fork, Generation, Lsn, Member, StreamName, Timestamp};
 

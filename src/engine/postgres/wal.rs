@@ -1,22 +1,18 @@
 //! Reads WAL segments: their page headers, and each record with its CRC-32C.
 
-use chrono::{DateTime, TimeDelta};
-
+use super::record::{self, Meaning, Record};
 use crate::error::{Code, Error, Result};
-use crate::model::{Lsn, Timestamp};
+use crate::model::Lsn;
 
 const PAGE: usize = 8192;
-const RECORD_HEADER: usize = 24;
 const CONTINUES_RECORD: u16 = 1;
 const LONG_HEADER: u16 = 2;
 /// The server's own limit.
 const LARGEST_RECORD: usize = 1020 << 20;
 /// The first two bytes of each page name the format, which changes with each major version.
 const MAGIC_15: u16 = 0xD110;
-const MAGIC_18: u16 = 0xD118;
+pub const MAGIC_18: u16 = 0xD118;
 const MAGIC_19: u16 = 0xD122;
-/// Microseconds from 1970 to 2000.
-const EPOCH: i64 = 946_684_800_000_000;
 
 fn bytes_at<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
     bytes.get(offset..).and_then(<[u8]>::first_chunk).copied().unwrap_or([0; N])
@@ -65,89 +61,6 @@ impl Header {
 
     pub fn number(&self) -> u64 {
         self.start / self.segment_size
-    }
-}
-
-#[derive(Clone, Default)]
-pub struct Record {
-    pub lsn: u64,
-    pub bytes: Vec<u8>,
-    /// Where its bytes lie, since page headers come between them.
-    pub pieces: Vec<(u64, usize)>,
-    magic: u16,
-}
-
-pub enum Meaning<'a> {
-    /// Also a PREPARE TRANSACTION and its rollback, which are promised to last just as a commit is.
-    Commit(Timestamp),
-    /// The moment at which a new timeline began.
-    EndOfRecovery(Timestamp),
-    Switch,
-    /// max_connections, max_worker_processes, max_wal_senders, max_prepared_transactions, max_locks_per_transaction.
-    Limits([u32; 5]),
-    CreateTablespace {
-        path: &'a [u8],
-    },
-    Other,
-}
-
-impl Record {
-    fn length(&self) -> usize {
-        u32_at(&self.bytes, 0) as usize
-    }
-
-    fn crc(&self) -> u32 {
-        crc32c::crc32c_append(crc32c::crc32c(&self.bytes[RECORD_HEADER..]), &self.bytes[..20])
-    }
-
-    /// Where the main data of a record that touches no page begins.
-    fn data_offset(&self) -> usize {
-        let mut at = RECORD_HEADER;
-        loop {
-            match self.bytes.get(at) {
-                Some(252) => at += 5,
-                Some(253) => at += 3,
-                Some(254) => return at + 5,
-                Some(255) => return at + 2,
-                _ => return self.bytes.len(),
-            }
-        }
-    }
-
-    /// A checkpoint has whole seconds only.
-    fn checkpoint_time(&self, data: &[u8]) -> Timestamp {
-        let offset = if self.magic > MAGIC_18 { 72 } else { 64 };
-        DateTime::from_timestamp(u64_at(data, offset).min(1 << 35) as i64, 0).unwrap_or_default()
-    }
-
-    pub fn meaning(&self) -> Meaning<'_> {
-        let data = || self.bytes.get(self.data_offset()..).unwrap_or_default();
-        let time = |at: usize| {
-            DateTime::from_timestamp_micros((u64_at(data(), at) as i64).clamp(0, 1 << 55) + EPOCH).unwrap_or_default()
-        };
-        match (self.bytes[17], self.bytes[16] & 0xF0) {
-            (0, 0x40) => Meaning::Switch,
-            (0, 0x60) => Meaning::Limits(std::array::from_fn(|index| u32_at(data(), 4 * index))),
-            // A shutdown checkpoint that changes the timeline. Its time is rounded up.
-            (0, 0x00) if u32_at(data(), 8) != u32_at(data(), 12) => {
-                Meaning::EndOfRecovery(self.checkpoint_time(data()) + TimeDelta::seconds(1))
-            }
-            (0, 0x90) => Meaning::EndOfRecovery(time(0)),
-            (1, kind) if matches!(kind & 0x70, 0x00 | 0x30 | 0x40) => Meaning::Commit(time(0)),
-            (1, kind) if kind & 0x70 == 0x10 => Meaning::Commit(time(16)),
-            (5, 0x00) => Meaning::CreateTablespace {
-                path: data().get(4..).unwrap_or_default().split(|byte| *byte == 0).next().unwrap_or_default(),
-            },
-            _ => Meaning::Other,
-        }
-    }
-
-    /// Turns a CREATE TABLESPACE into one with no location, which the server makes inside its data directory.
-    pub fn clear_tablespace_path(&mut self) {
-        let at = self.data_offset() + 4;
-        self.bytes.iter_mut().skip(at).for_each(|byte| *byte = 0);
-        let crc = self.crc();
-        self.bytes[20..24].copy_from_slice(&crc.to_ne_bytes());
     }
 }
 
@@ -207,7 +120,7 @@ impl Scanner {
             while at < PAGE {
                 let lsn = address + at as u64;
                 let length = if record.bytes.is_empty() { u32_at(page, at) as usize } else { record.length() };
-                if !(RECORD_HEADER..=LARGEST_RECORD).contains(&length) {
+                if !(record::HEADER..=LARGEST_RECORD).contains(&length) {
                     return Err(damaged(lsn, "a record of impossible length"));
                 }
                 if record.bytes.is_empty() {

@@ -1,0 +1,94 @@
+//! One WAL record, and the little that lastset has to understand of it.
+
+use chrono::{DateTime, TimeDelta};
+
+use super::wal::{MAGIC_18, u32_at, u64_at};
+use crate::model::Timestamp;
+
+pub const HEADER: usize = 24;
+/// Microseconds from 1970 to 2000.
+const EPOCH: i64 = 946_684_800_000_000;
+
+#[derive(Clone, Default)]
+pub struct Record {
+    pub lsn: u64,
+    pub bytes: Vec<u8>,
+    /// Where its bytes lie, since page headers come between them.
+    pub pieces: Vec<(u64, usize)>,
+    /// Of its page, which tells the version.
+    pub magic: u16,
+}
+
+pub enum Meaning<'a> {
+    /// Also a PREPARE TRANSACTION and its rollback, which are promised to last just as a commit is.
+    Commit(Timestamp),
+    /// The moment at which a new timeline began.
+    EndOfRecovery(Timestamp),
+    Switch,
+    /// max_connections, max_worker_processes, max_wal_senders, max_prepared_transactions, max_locks_per_transaction.
+    Limits([u32; 5]),
+    CreateTablespace {
+        path: &'a [u8],
+    },
+    Other,
+}
+
+impl Record {
+    pub fn length(&self) -> usize {
+        u32_at(&self.bytes, 0) as usize
+    }
+
+    pub fn crc(&self) -> u32 {
+        crc32c::crc32c_append(crc32c::crc32c(&self.bytes[HEADER..]), &self.bytes[..20])
+    }
+
+    /// Where the main data of a record that touches no page begins.
+    fn data_offset(&self) -> usize {
+        let mut at = HEADER;
+        loop {
+            match self.bytes.get(at) {
+                Some(252) => at += 5,
+                Some(253) => at += 3,
+                Some(254) => return at + 5,
+                Some(255) => return at + 2,
+                _ => return self.bytes.len(),
+            }
+        }
+    }
+
+    /// A checkpoint has whole seconds only.
+    fn checkpoint_time(&self, data: &[u8]) -> Timestamp {
+        let offset = if self.magic > MAGIC_18 { 72 } else { 64 };
+        DateTime::from_timestamp(u64_at(data, offset).min(1 << 35) as i64, 0).unwrap_or_default()
+    }
+
+    pub fn meaning(&self) -> Meaning<'_> {
+        let data = || self.bytes.get(self.data_offset()..).unwrap_or_default();
+        let time = |at: usize| {
+            DateTime::from_timestamp_micros((u64_at(data(), at) as i64).clamp(0, 1 << 55) + EPOCH).unwrap_or_default()
+        };
+        match (self.bytes[17], self.bytes[16] & 0xF0) {
+            (0, 0x40) => Meaning::Switch,
+            (0, 0x60) => Meaning::Limits(std::array::from_fn(|index| u32_at(data(), 4 * index))),
+            // A shutdown checkpoint that changes the timeline. Its time is rounded up.
+            (0, 0x00) if u32_at(data(), 8) != u32_at(data(), 12) => {
+                Meaning::EndOfRecovery(self.checkpoint_time(data()) + TimeDelta::seconds(1))
+            }
+            (0, 0x90) => Meaning::EndOfRecovery(time(0)),
+            (1, kind) if matches!(kind & 0x70, 0x00 | 0x30 | 0x40) => Meaning::Commit(time(0)),
+            (1, kind) if kind & 0x70 == 0x10 => Meaning::Commit(time(16)),
+            (5, 0x00) => Meaning::CreateTablespace {
+                path: data().get(4..).unwrap_or_default().split(|byte| *byte == 0).next().unwrap_or_default(),
+            },
+            _ => Meaning::Other,
+        }
+    }
+
+    /// Turns a CREATE TABLESPACE into one with no location, which the server makes inside its data directory.
+    pub fn clear_tablespace_path(&mut self) {
+        let at = self.data_offset() + 4;
+        self.bytes.iter_mut().skip(at).for_each(|byte| *byte = 0);
+        let crc = self.crc();
+        self.bytes[20..24].copy_from_slice(&crc.to_ne_bytes());
+    }
+}
