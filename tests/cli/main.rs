@@ -30,6 +30,7 @@ mod manual;
 mod postgresql;
 mod postgresql_failover;
 mod postgresql_in_use;
+mod postgresql_pages;
 mod postgresql_put_back;
 mod postgresql_retries;
 mod postgresql_sessions;

@@ -1,26 +1,24 @@
-//! A backup of a running cluster: files are read and their pages checked on all cores, between `pg_backup_start`
-//! and `pg_backup_stop` on one session.
+//! A backup of a running cluster: its files are read between `pg_backup_start` and `pg_backup_stop` on one session, and
+//! then its WAL is collected.
 
 use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
-use std::time::Duration;
 
 use super::access::Access;
 use super::files::Files;
 use super::hosts::{self, Hosts};
 use super::layout::{self, CONFIG_FILES, CONFIG_FOLDER, CONTROL, LIST, List};
+use super::reader::{Reader, TornPage};
 use super::segment::Timeline;
 use super::server::Server;
 use super::settings::CARRIED;
-use super::{CLUSTER, Detail, Postgres, page, slot};
+use super::wal::Scanner;
+use super::{CLUSTER, Detail, Postgres, slot};
 use crate::engine::{Backup, Rolled};
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Anchor, Base, FileInfo, Generation, Lsn, Monitor, Range, Sink, now, words};
-use crate::pipeline::{self, Feed};
 
-const CHUNK: u64 = 4 << 20;
-/// A page that is still wrong and still the same after these waits, in milliseconds, is not in mid-write.
-const SECOND_LOOKS: [u64; 4] = [0, 10, 100, 500];
+const LARGEST_CONFIG: u64 = 4 << 20;
 
 pub struct Session<'a> {
     engine: &'a Postgres,
@@ -72,79 +70,33 @@ impl<'a> Session<'a> {
         self.primary.files()
     }
 
-    /// None if the file is gone. One that has shrunk is filled up with zeros, which replay puts right.
-    fn read_chunk(&self, file: &FileInfo, offset: u64) -> Result<Option<Vec<u8>>> {
-        self.primary.server.connection.check_alive()?;
-        let length = (file.size - offset).min(CHUNK);
-        let Some(mut bytes) = self.files().read(&file.name, offset, length)? else { return Ok(None) };
-        if let Some((database, segment)) = layout::paged(&file.name) {
-            let first = u64::from(segment) * self.primary.server.number("segment_size");
-            for (at, page) in (offset..).step_by(page::SIZE).zip(bytes.as_chunks().0) {
-                let block = (first + at / page::SIZE as u64) as u32;
-                if !page::is_sound(page, block, self.primary.server.has_checksums())
-                    && self.stays_the_same(file, at, page)?
-                {
-                    let database = self.primary.server.database_name(database).unwrap_or_else(|| database.to_owned());
-                    return Err(Error::failed(format!("a page fails its check: database {database}, file {}, block {block}", file.name))
-                        .code(Code::ReadVerifyFailure)
-                        .hint("The set does not count and nothing was truncated. `lastset plan` shows what a restore would bring back."));
+    /// Replay has to write each of these pages whole before it first reads it. That is known before the base is closed,
+    /// since a closed base counts even if the rest of its set is lost.
+    fn check_replaced(&self, torn: Vec<TornPage>, start: Lsn, end: Lsn) -> Result<()> {
+        if torn.is_empty() {
+            return Ok(());
+        }
+        let size = self.timeline.segment_size;
+        let mut first_touch_is_whole = BTreeMap::from_iter(torn.iter().map(|page| (page.id, None)));
+        let mut scanner = Scanner::default();
+        for number in start.0 / size..=end.0.saturating_sub(1) / size {
+            self.monitor.check()?;
+            let name = self.timeline.file_name(number);
+            let on_server = self.files().read(&format!("pg_wal/{name}"), 0, size)?;
+            let bytes = on_server.or_else(|| std::fs::read(self.engine.store.logs.join(&name)).ok());
+            let scanned = scanner.scan(&bytes.unwrap_or_default(), |record| {
+                for touch in record.touches().iter().filter(|_| (start.0..end.0).contains(&record.lsn)) {
+                    if let Some(verdict) = first_touch_is_whole.get_mut(&touch.page) {
+                        verdict.get_or_insert(touch.is_whole);
+                    }
                 }
-            }
-        }
-        bytes.resize(length as usize, 0);
-        Ok(Some(bytes))
-    }
-
-    /// A page that changes was read in mid-write, and the WAL has all of it. Its LSN cannot be asked: that may be the damage.
-    fn stays_the_same(&self, file: &FileInfo, offset: u64, page: &[u8]) -> Result<bool> {
-        for wait in SECOND_LOOKS {
-            std::thread::sleep(Duration::from_millis(wait));
-            if self.files().read(&file.name, offset, page::SIZE as u64)?.as_deref() != Some(page) {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    }
-
-    fn stream_files(&self, files: &[FileInfo], sink: &mut dyn Sink, list: &mut List) -> Result<()> {
-        type Read<'f> = (&'f FileInfo, u64, Result<Option<Vec<u8>>>);
-        let produce = |feed: Feed<(usize, u64), Read>| {
-            let mut chunks = files.iter().enumerate().flat_map(|(index, file)| {
-                (0..file.size.max(1)).step_by(CHUNK as usize).map(move |offset| (index, offset))
             });
-            chunks.try_for_each(|chunk| {
-                self.monitor
-                    .check()
-                    .and_then(|()| feed.push((files[chunk.0].size - chunk.1).min(CHUNK) as usize, chunk))
-            })
-        };
-        let consume = |chunks: &mut dyn Iterator<Item = Read>| {
-            let mut open: Option<crc32fast::Hasher> = None;
-            for (file, offset, bytes) in chunks {
-                let (bytes, length) = (bytes?, (file.size - offset).min(CHUNK));
-                if offset == 0 && bytes.is_some() {
-                    sink.begin(file)?;
-                    open = Some(crc32fast::Hasher::new());
-                }
-                if let Some(crc) = &mut open {
-                    let bytes = bytes.unwrap_or_else(|| vec![0; length as usize]);
-                    crc.update(&bytes);
-                    sink.write(&bytes)?;
-                }
-                if let Some(crc) = open.take_if(|_| offset + length == file.size) {
-                    sink.end()?;
-                    list.files.push((file.name.clone(), file.size, crc.finalize()));
-                }
-                self.monitor.advance(length);
+            if scanned.is_err() {
+                break;
             }
-            Ok(())
-        };
-        pipeline::run(
-            produce,
-            |(), (index, offset)| (&files[index], offset, self.read_chunk(&files[index], offset)),
-            consume,
-        )
-        .map(drop)
+        }
+        let is_replaced = |page: &TornPage| first_touch_is_whole.get(&page.id) == Some(&Some(true));
+        torn.into_iter().find(|page| !is_replaced(page)).map_or(Ok(()), |page| Err(page.error))
     }
 
     /// Debian keeps these outside the data directory.
@@ -155,7 +107,7 @@ impl<'a> Session<'a> {
             let Some(path) = self.primary.server.setting(setting).filter(|path| !path.starts_with(&root)) else {
                 continue;
             };
-            match self.files().read(path, 0, CHUNK) {
+            match self.files().read(path, 0, LARGEST_CONFIG) {
                 Ok(Some(bytes)) => found.push((format!("{CONFIG_FOLDER}/{name}"), bytes)),
                 _ => self
                     .warnings
@@ -202,10 +154,13 @@ impl Backup for Session<'_> {
         let (folders, files) = layout::walk(self.files(), self.primary.server.version())?;
         let mut list = List { folders, ..List::default() };
         self.monitor.task("Reading the cluster", Some(files.iter().map(|file| file.size).sum()));
-        self.stream_files(&files, sink, &mut list)?;
+        let reader = Reader { primary: &self.primary, start, monitor: self.monitor };
+        let findings = reader.stream(&files, sink, &mut list)?;
+        self.warnings.extend(findings.warnings);
         let mut extras = self.outside_config();
         extras.push((CONTROL.to_owned(), self.primary.control_since(start)?.bytes));
         let stopped = self.primary.server.stop_backup()?;
+        self.check_replaced(findings.torn, start, stopped.end)?;
         extras.push(("backup_label".to_owned(), stopped.label.into_bytes()));
         for (name, bytes) in extras {
             list.files.push(put(sink, &name, &bytes)?);

@@ -105,6 +105,19 @@ impl Files<'_> {
         }
     }
 
+    /// None if the file is gone.
+    pub fn size(&self, name: &str) -> Result<Option<u64>> {
+        match self {
+            Self::Local(root) => {
+                let path = root.join(name);
+                Ok(unless_gone(path.metadata(), &path)?.map(|node| node.len()))
+            }
+            Self::Remote(server) => Ok(server
+                .value::<Option<i64>>("SELECT size FROM pg_stat_file($1, true)", &[name])?
+                .map(i64::unsigned_abs)),
+        }
+    }
+
     pub fn text(&self, name: &str) -> Result<Option<String>> {
         Ok(self.read(name, 0, REMOTE_READ)?.map(|bytes| String::from_utf8_lossy(&bytes).into_owned()))
     }

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use super::files::Files;
+use super::page::{FORKS, PageId};
 use crate::error::Result;
 use crate::model::FileInfo;
 
@@ -55,22 +56,38 @@ fn is_number(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
-/// A relation's file number, its fork and its segment, from a name like `16384_fsm.2`.
-fn relation(name: &str) -> Option<(&str, &str, u32)> {
-    let (stem, segment) = name.split_once('.').unwrap_or((name, "0"));
-    let (number, fork) = stem.split_once('_').unwrap_or((stem, ""));
-    Some((number, fork, segment.parse().ok()?))
-        .filter(|_| is_number(number) && matches!(fork, "" | "fsm" | "vm" | "init"))
+/// What the name of a relation's file says, as in `16384_fsm.2`.
+struct RelationFile<'a> {
+    number: &'a str,
+    fork: &'a str,
+    segment: u32,
 }
 
-/// For a file that is made of pages: the OID of its database (`global` for shared ones) and its segment number.
-pub fn paged(path: &str) -> Option<(&str, u32)> {
-    match path.split('/').collect::<Vec<_>>()[..] {
-        [database @ "global", name] | ["base", database, name] | ["pg_tblspc", _, _, database, name] => {
-            Some((database, relation(name)?.2))
-        }
-        _ => None,
-    }
+fn relation(name: &str) -> Option<RelationFile<'_>> {
+    let (stem, segment) = name.split_once('.').unwrap_or((name, "0"));
+    let (number, fork) = stem.split_once('_').unwrap_or((stem, ""));
+    let segment = segment.parse().ok()?;
+    (is_number(number) && FORKS.contains(&fork)).then_some(RelationFile { number, fork, segment })
+}
+
+/// None for a file that is not made of pages.
+pub fn first_page(path: &str, pages_per_file: u32) -> Option<PageId> {
+    const DEFAULT_TABLESPACE: &str = "1663";
+    const SHARED_TABLESPACE: &str = "1664";
+    let (tablespace, database, name) = match path.split('/').collect::<Vec<_>>()[..] {
+        ["global", name] => (SHARED_TABLESPACE, "0", name),
+        ["base", database, name] => (DEFAULT_TABLESPACE, database, name),
+        ["pg_tblspc", tablespace, _, database, name] => (tablespace, database, name),
+        _ => return None,
+    };
+    let file = relation(name)?;
+    Some(PageId {
+        tablespace: tablespace.parse().ok()?,
+        database: database.parse().ok()?,
+        relation: file.number.parse().ok()?,
+        fork: FORKS.iter().position(|fork| *fork == file.fork)? as u8,
+        block: file.segment.checked_mul(pages_per_file)?,
+    })
 }
 
 /// All folders and files, except for `pg_control`. `version` keeps out other clusters that share a tablespace.
@@ -93,9 +110,9 @@ pub fn walk(files: Files, version: u32) -> Result<(Vec<String>, Vec<FileInfo>)> 
                     .any(|start| name.starts_with(start))
                 || is_temporary
                 || is_tablespace && !name.starts_with(&format!("PG_{version}_"))
-                || paged(&path)
+                || first_page(&path, 0)
                     .and(relation(name))
-                    .is_some_and(|(number, fork, _)| fork != "init" && unlogged.contains(number))
+                    .is_some_and(|file| file.fork != "init" && unlogged.contains(file.number))
             {
                 continue;
             }

@@ -16,6 +16,7 @@ mod layout;
 mod lock_file;
 mod mount;
 mod page;
+mod reader;
 mod record;
 mod recover;
 mod segment;

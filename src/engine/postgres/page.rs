@@ -1,6 +1,35 @@
 //! Data pages and their checksums.
 
+use super::wal::u32_at;
+use crate::model::Lsn;
+
 pub const SIZE: usize = 8192;
+/// The endings of a relation's files, in the order in which the WAL numbers its forks.
+pub const FORKS: [&str; 4] = ["", "fsm", "vm", "init"];
+
+/// A page as the WAL names it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct PageId {
+    pub tablespace: u32,
+    /// 0 for a relation that all databases share.
+    pub database: u32,
+    pub relation: u32,
+    pub fork: u8,
+    /// It counts from the start of the relation, across its files.
+    pub block: u32,
+}
+
+impl PageId {
+    /// Whether it is of a free space map or a visibility map. Those hold no rows, and the server does without them.
+    pub fn is_of_a_map(self) -> bool {
+        matches!(FORKS.get(usize::from(self.fork)), Some(&"fsm" | &"vm"))
+    }
+}
+
+/// Where in the WAL it was last changed.
+pub fn lsn(page: &[u8; SIZE]) -> Lsn {
+    Lsn(u64::from(u32_at(page, 0)) << 32 | u64::from(u32_at(page, 4)))
+}
 
 /// PostgreSQL sums a page in 32 columns, which start from these values.
 const SEEDS: [u32; 32] = [

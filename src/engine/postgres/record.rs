@@ -2,7 +2,8 @@
 
 use chrono::{DateTime, TimeDelta};
 
-use super::wal::{MAGIC_18, u32_at, u64_at};
+use super::page::PageId;
+use super::wal::{MAGIC_18, u16_at, u32_at, u64_at};
 use crate::model::Timestamp;
 
 pub const HEADER: usize = 24;
@@ -33,6 +34,13 @@ pub enum Meaning<'a> {
     Other,
 }
 
+/// A page that a record changes.
+pub struct Touch {
+    pub page: PageId,
+    /// Whether replay writes all of the page without reading what was there.
+    pub is_whole: bool,
+}
+
 impl Record {
     pub fn length(&self) -> usize {
         u32_at(&self.bytes, 0) as usize
@@ -54,6 +62,47 @@ impl Record {
                 _ => return self.bytes.len(),
             }
         }
+    }
+
+    pub fn touches(&self) -> Vec<Touch> {
+        const LAST_BLOCK_ID: u8 = 32;
+        const HAS_IMAGE: u8 = 0x10;
+        const WILL_INIT: u8 = 0x40;
+        const SAME_RELATION: u8 = 0x80;
+        const IMAGE_HAS_HOLE: u8 = 0x01;
+        const IMAGE_IS_APPLIED: u8 = 0x02;
+        const IMAGE_IS_COMPRESSED: u8 = 0x04 | 0x08 | 0x10;
+
+        let bytes = &self.bytes;
+        let byte = |offset: usize| bytes.get(offset).copied().unwrap_or(0);
+        let mut touches = Vec::new();
+        let mut page = PageId::default();
+        let mut at = HEADER;
+        // The headers of all blocks come first, and end where the data that they announce begins.
+        let mut announced = 0;
+        while at + announced < bytes.len() && byte(at) <= LAST_BLOCK_ID {
+            let flags = byte(at + 1);
+            let mut is_whole = flags & WILL_INIT != 0;
+            announced += usize::from(u16_at(bytes, at + 2));
+            at += 4;
+            if flags & HAS_IMAGE != 0 {
+                let image = byte(at + 4);
+                is_whole |= image & IMAGE_IS_APPLIED != 0;
+                announced += usize::from(u16_at(bytes, at));
+                at += if image & IMAGE_HAS_HOLE != 0 && image & IMAGE_IS_COMPRESSED != 0 { 7 } else { 5 };
+            }
+            if flags & SAME_RELATION == 0 {
+                page.tablespace = u32_at(bytes, at);
+                page.database = u32_at(bytes, at + 4);
+                page.relation = u32_at(bytes, at + 8);
+                at += 12;
+            }
+            page.fork = flags & 0x0F;
+            page.block = u32_at(bytes, at);
+            at += 4;
+            touches.push(Touch { page, is_whole });
+        }
+        touches
     }
 
     /// A checkpoint has whole seconds only.

@@ -161,6 +161,10 @@ impl Server {
         Ok(grants)
     }
 
+    pub fn insert_position(&self) -> Result<Lsn> {
+        self.lsn("SELECT pg_current_wal_insert_lsn()::text", &[])
+    }
+
     pub fn timeline(&self) -> Result<u32> {
         let name: String = self.value("SELECT pg_walfile_name(pg_current_wal_insert_lsn())", &[])?;
         super::wal::timeline_of(&name).ok_or_else(|| Error::failed(format!("PostgreSQL calls its WAL file `{name}`")))
@@ -191,8 +195,8 @@ impl Server {
         })
     }
 
-    pub fn database_name(&self, oid: &str) -> Option<String> {
-        self.value("SELECT datname::text FROM pg_database WHERE oid::text = $1", &[oid]).ok()
+    pub fn database_name(&self, oid: u32) -> Option<String> {
+        self.value("SELECT datname::text FROM pg_database WHERE oid::text = $1", &[&oid.to_string()]).ok()
     }
 
     pub fn lsn(&self, sql: &str, arguments: &[&str]) -> Result<Lsn> {

@@ -18,6 +18,10 @@ fn bytes_at<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
     bytes.get(offset..).and_then(<[u8]>::first_chunk).copied().unwrap_or([0; N])
 }
 
+pub fn u16_at(bytes: &[u8], offset: usize) -> u16 {
+    u16::from_ne_bytes(bytes_at(bytes, offset))
+}
+
 pub fn u32_at(bytes: &[u8], offset: usize) -> u32 {
     u32::from_ne_bytes(bytes_at(bytes, offset))
 }
@@ -49,8 +53,8 @@ impl Header {
     pub fn read(bytes: &[u8]) -> Option<Self> {
         let header =
             Self { system: u64_at(bytes, 24), segment_size: u32_at(bytes, 32).into(), start: u64_at(bytes, 8) };
-        let is_sound = (MAGIC_15..=MAGIC_19).contains(&u16::from_ne_bytes(bytes_at(bytes, 0)))
-            && u16::from_ne_bytes(bytes_at(bytes, 2)) & LONG_HEADER != 0
+        let is_sound = (MAGIC_15..=MAGIC_19).contains(&u16_at(bytes, 0))
+            && u16_at(bytes, 2) & LONG_HEADER != 0
             && header.segment_size.is_power_of_two()
             && (1 << 20..=1 << 30).contains(&header.segment_size)
             && header.start.is_multiple_of(header.segment_size)
@@ -95,11 +99,11 @@ impl Scanner {
             self.pending.bytes.clear();
         }
         let record = &mut self.pending;
-        record.magic = u16::from_ne_bytes(bytes_at(segment, 0));
+        record.magic = u16_at(segment, 0);
         // The end of a record whose start was not seen cannot be checked, and is passed.
         let mut is_at_start = record.bytes.is_empty();
         for (address, page) in (start..).step_by(PAGE).zip(segment.chunks(PAGE)) {
-            let flags = u16::from_ne_bytes(bytes_at(page, 2));
+            let flags = u16_at(page, 2);
             self.page = address;
             if page[..2] != segment[..2] || u64_at(page, 8) != address {
                 record.bytes.clear();
