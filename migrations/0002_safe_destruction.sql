@@ -103,3 +103,6 @@ CREATE TABLE clashes (
     -- The source's next full, once there has been one.
     closed_by INTEGER
 ) STRICT;
+
+-- For a WAL segment: no later one of its timeline has a commit from before this time.
+ALTER TABLE generations ADD COLUMN covered_until INTEGER;

@@ -46,6 +46,7 @@ impl Catalog {
             first_row(connection, sql, key, |row| {
                 let parent: (Option<u64>, Option<Digest>) = (row.get("parent_number")?, row.get("parent_digest")?);
                 let (first_commit, last_commit) = (row.any_time("first_commit")?, row.any_time("last_commit")?);
+                let covered_until = row.any_time("covered_until")?;
                 Ok(Generation {
                     stream: StreamName { signature: row.get("signature")?, branch: row.get("branch")? },
                     number: point.number,
@@ -65,6 +66,7 @@ impl Catalog {
                         end: Lsn(lsns.last),
                         first_commit,
                         last_commit,
+                        covered_until,
                     }),
                     unread: row.get::<_, String>("unread")?.split_terminator('/').map(str::to_owned).collect(),
                 })
@@ -77,6 +79,12 @@ impl Catalog {
         let sql = "SELECT max(number) FROM generations WHERE stream_id = ?";
         let number: Option<u64> = self.read(|connection| connection.query_row(sql, [stream], |row| row.get(0)))?;
         number.map_or(Ok(None), |number| self.generation(Point { stream, number }))
+    }
+
+    /// The number of the next generation of the stream that more than the number is known of.
+    pub fn next_generation(&self, after: Point) -> Result<Option<u64>> {
+        let sql = "SELECT min(number) FROM generations WHERE stream_id = ? AND number > ?";
+        self.read(|connection| connection.query_row(sql, (after.stream, after.number), |row| row.get(0)))
     }
 
     pub fn sources(&self) -> Result<Vec<(String, EngineKind)>> {
@@ -171,11 +179,14 @@ pub(super) fn add(connection: &Connection, source: i64, generation: &Generation)
         end,
         first_commit,
         last_commit,
-        (!detail.is_null()).then(|| detail.to_string())
+        (!detail.is_null()).then(|| detail.to_string()),
+        extent.and_then(|extent| extent.covered_until).map(Time)
     ];
     execute(
         connection,
-        "INSERT INTO generations VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
+        "INSERT INTO generations VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+         ON CONFLICT DO UPDATE SET covered_until = excluded.covered_until
+         WHERE digest = excluded.digest AND excluded.covered_until > coalesce(covered_until, 0)",
         values,
     )?;
     if !forks.is_empty() {

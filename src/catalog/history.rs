@@ -216,25 +216,27 @@ fn load(connection: &Connection, name: &str, extent: Extent) -> SqlResult<Histor
 fn streams(connection: &Connection, source: i64, kind: EngineKind) -> SqlResult<Vec<Stream>> {
     let memberships = "SELECT database, min(first), max(last) FROM memberships WHERE stream_id = ?1
         GROUP BY database, iif(?2, 0, first)";
-    let by_date = rows(
-        connection,
-        "SELECT * FROM streams WHERE source_id = ?1 ORDER BY id IS (SELECT stream_id FROM sources WHERE id = ?1), trusted OR forks = '[]', last_closed, id",
-        [source],
-        |row| {
-            let id: i64 = row.get("id")?;
-            let members = rows(connection, memberships, (id, kind.has_one_member()), |row| {
-                Ok(Membership { database: row.get(0)?, span: Range::new(row.get(1)?, row.get(2)?) })
-            })?;
-            Ok(Stream {
-                id,
-                name: StreamName { signature: row.get("signature")?, branch: row.get("branch")? },
-                known: Range::new(row.get("first")?, row.get("last")?),
-                logged: row.get("logged")?,
-                forks: row.json("forks")?,
-                is_trusted: row.get("trusted")?,
-                members,
-            })
-        },
-    )?;
+    // A timeline that came and went between two rolls is known to be the source's only by its descendant.
+    let sql = "SELECT *, trusted OR forks != '[]' AND EXISTS (
+                   SELECT 1 FROM streams child, json_each(child.forks) fork
+                   WHERE (child.source_id, child.signature) = (own.source_id, own.signature) AND child.trusted
+                   AND fork.value ->> 'branch' = own.branch
+               ) AS is_trusted FROM streams own WHERE source_id = ?1
+               ORDER BY id IS (SELECT stream_id FROM sources WHERE id = ?1), is_trusted OR forks = '[]', last_closed, id";
+    let by_date = rows(connection, sql, [source], |row| {
+        let id: i64 = row.get("id")?;
+        let members = rows(connection, memberships, (id, kind.has_one_member()), |row| {
+            Ok(Membership { database: row.get(0)?, span: Range::new(row.get(1)?, row.get(2)?) })
+        })?;
+        Ok(Stream {
+            id,
+            name: StreamName { signature: row.get("signature")?, branch: row.get("branch")? },
+            known: Range::new(row.get("first")?, row.get("last")?),
+            logged: row.get("logged")?,
+            forks: row.json("forks")?,
+            is_trusted: row.get("is_trusted")?,
+            members,
+        })
+    })?;
     successions::put_in_order(connection, source, by_date)
 }

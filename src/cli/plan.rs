@@ -228,6 +228,10 @@ fn shortfall(text: &mut Text, plan: &PlanReport) {
         });
         text.facts([("Held by", held.into())].into_iter().chain(changes.map(|changes| ("Covers", changes.into()))));
     }
+    if let Some(cutoff) = &plan.cutoff {
+        text.blank();
+        text.line(Tone::Bad.on(format!("Stops short: {}.", cutoff.reason)));
+    }
     text.exceptions(Tone::Bad, "On no good medium", &plan.lost_files);
     let mut lines = Vec::new();
     if !plan.stranded.is_empty() && plan.status == Status::Partial {

@@ -16,7 +16,7 @@ use serde::Serialize;
 use crate::config::{Config, Database, EngineSettings, Source};
 use crate::durable;
 use crate::error::{Error, Result};
-use crate::model::{Anchor, Base, Generation, Lsn, Monitor, Point, Sink, Stream, Target, Timestamp, now};
+use crate::model::{Anchor, Base, Generation, Lsn, Monitor, Point, Sink, Stream, StreamName, Target, Timestamp, now};
 use crate::snapshot::View;
 
 /// `view` is where its files are read for a backup.
@@ -87,6 +87,22 @@ pub struct Uncollected {
     /// The open logs of data that earlier restores displaced. Only their descriptions have been read.
     pub tails: Vec<LogFile>,
     pub unreadable: Vec<(PathBuf, Error)>,
+    /// Whether `logs` are on a branch that the source has left, as an old primary's are after a failover.
+    pub is_superseded: bool,
+    /// For a restore to the latest point.
+    pub warning: Option<String>,
+    pub end: Option<LogEnd>,
+}
+
+/// The source's own log has been read to its end, and has no commit beyond one generation.
+#[derive(Clone, Debug)]
+pub struct LogEnd {
+    pub stream: StreamName,
+    pub number: u64,
+    /// The source is known to have been running on this stream until then.
+    pub alive: Option<Timestamp>,
+    /// When it was found stopped. Another server may have taken over long before.
+    pub stopped: Option<Timestamp>,
 }
 
 /// The outcome of closing the current generation.

@@ -121,6 +121,9 @@ pub struct Extent {
     pub end: Lsn,
     pub first_commit: Option<Timestamp>,
     pub last_commit: Option<Timestamp>,
+    /// See [`Generation::covered_until`]. Each roll that finds nothing new moves it on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub covered_until: Option<Timestamp>,
 }
 
 /// One closed, numbered, immutable log.

@@ -16,6 +16,7 @@ mod set;
 mod sink;
 mod target;
 mod time;
+mod wal;
 pub mod words;
 
 pub use digest::Digest;
@@ -39,6 +40,7 @@ pub use set::{
 pub use sink::{FileInfo, Sink};
 pub use target::Target;
 pub use time::{Timestamp, near_future, now, parse_local_time};
+pub use wal::{Takeover, WalNotes};
 
 /// Defines an enum whose variants have one spelling in JSON, the catalog and the config.
 macro_rules! keywords {

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::Workspace;
 use crate::config::Source;
-use crate::engine::{Engine, LogFile};
+use crate::engine::{Engine, LogEnd, LogFile};
 use crate::error::{Code, Error, Kind, Result};
 use crate::model::{EventKind, Generation, HeldRun, History, MediumId, Monitor, Point, Range};
 use crate::planner::Request;
@@ -27,6 +27,9 @@ pub struct Survey {
     pub rejected: Vec<(PathBuf, Error)>,
     /// Whether the log that is still open goes on from the latest point, and can be had.
     pub has_open_log: bool,
+    /// These two come with the uncollected logs.
+    pub log_end: Option<LogEnd>,
+    pub uncollected_warning: Option<String>,
 }
 
 impl Survey {
@@ -97,23 +100,42 @@ impl Survey {
             })
         });
         let next = history.streams.last().map(|stream| (stream.name.signature.clone(), stream.known.last + 1));
-        Ok(Self { live: live.collect(), has_open_log: next.is_some() && found.open_log == next, history, rejected })
+        let has_open_log = next.is_some() && found.open_log == next;
+        Ok(Self { live: live.collect(), has_open_log, history, rejected, log_end: None, uncollected_warning: None })
     }
 
     /// Adds what the source has written since its last roll. If that cannot be read, the plan does without and says so.
     pub fn add_uncollected(&mut self, workspace: &Workspace, engine: &dyn Engine) -> Result<()> {
         let found = engine.uncollected_logs(self.newest(workspace)?.as_ref())?;
         self.rejected.extend(found.unreadable);
-        let tails = found.tails.into_iter().map(|file| (file, false));
-        for (file, is_current) in tails.chain(found.logs.into_iter().map(|file| (file, true))) {
-            let point =
-                Point { stream: self.history.extend_to(&file.generation, is_current), number: file.generation.number };
-            let is_superseded = !is_current && workspace.catalog.generation(point)?.is_some();
-            if !is_superseded && self.live.iter().all(|log| log.point != point) {
-                self.live.push(LiveLog { point, file, is_uncollected: true, verified: is_current });
+        self.log_end = found.end;
+        self.uncollected_warning = found.warning;
+        for file in found.tails {
+            let stream = self.history.extend_to(&file.generation, false);
+            let point = Point { stream, number: file.generation.number };
+            if workspace.catalog.generation(point)?.is_none() {
+                self.admit(LiveLog { point, file, is_uncollected: true, verified: false });
             }
         }
+        for file in found.logs {
+            let stream = self.history.extend_to(&file.generation, !found.is_superseded);
+            let point = Point { stream, number: file.generation.number };
+            self.admit(LiveLog { point, file, is_uncollected: true, verified: true });
+        }
         Ok(())
+    }
+
+    fn admit(&mut self, log: LiveLog) {
+        if self.live.iter().all(|known| known.point != log.point) {
+            self.live.push(log);
+        }
+    }
+
+    /// The next generation of the stream that more than the number is known of.
+    pub fn next_generation(&self, workspace: &Workspace, after: Point) -> Result<Option<Generation>> {
+        let live = self.live.iter().map(|log| log.point).filter(|point| point.stream == after.stream && *point > after);
+        let number = live.map(|point| point.number).chain(workspace.catalog.next_generation(after)?).min();
+        number.map_or(Ok(None), |number| self.generation(workspace, Point { number, ..after }))
     }
 
     /// From the catalog, or from among the uncollected logs.

@@ -99,11 +99,14 @@ pub struct Shortfall {
     pub further_alone: Vec<(String, u64)>,
     /// Files of a tree that no medium has a sound copy of. Only its listings can tell, so the caller fills it in.
     pub lost_files: u64,
+    /// Whether replay has to stop short inside the last log. The caller fills this in too.
+    pub is_cut_off: bool,
 }
 
 impl Plan {
     pub fn status(&self) -> Status {
-        let is_whole = self.shortfall.lost_bases.is_empty() && self.shortfall.lost_files == 0;
+        let shortfall = &self.shortfall;
+        let is_whole = shortfall.lost_bases.is_empty() && shortfall.lost_files == 0 && !shortfall.is_cut_off;
         match self.reached {
             Some(point) if point == self.target && is_whole => Status::Complete,
             Some(_) => Status::Partial,

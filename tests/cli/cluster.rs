@@ -166,6 +166,16 @@ impl Cluster {
         self.sql("SELECT to_json(clock_timestamp()) #>> '{}'").concat()
     }
 
+    /// Makes the cluster anew, which to lastset is the same as an upgrade.
+    pub fn replace(&self) {
+        self.stop("pg", "fast");
+        self.site.rename("pg", "former");
+        self.tool("initdb", "-D pg --data-checksums --wal-segsize=1 --no-sync -U postgres -A trust --locale=C");
+        self.site.shell("cp former/postgresql.conf pg");
+        self.start("pg");
+        self.sql("CREATE TABLE t (id serial PRIMARY KEY, v text)");
+    }
+
     /// Restores a copy, starts it, and returns what `look` sees in it.
     #[track_caller]
     pub fn in_copy<T>(&self, code: i32, arguments: &str, look: impl FnOnce() -> T) -> T {

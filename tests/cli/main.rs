@@ -36,6 +36,7 @@ mod postgresql_retries;
 mod postgresql_sessions;
 mod postgresql_setup;
 mod postgresql_slots;
+mod postgresql_times;
 mod power_cuts;
 mod replicas;
 mod restore;

@@ -113,8 +113,8 @@ fn both_timelines_can_be_reached_and_a_stray_misleads_nothing() {
     cluster.add("shared");
     let fork = cluster.now();
     cluster.add("abandoned");
-    site.ok("backup shop");
     let late = cluster.now();
+    site.ok("backup shop");
 
     // A copy is promoted, and somebody archives its timeline 2 by mistake.
     cluster.in_copy(0, "", || {

@@ -3,19 +3,8 @@
 use std::fs;
 
 use crate::cluster::Cluster;
-use crate::replicas::warnings;
+use crate::replicas::{pair, warnings};
 use crate::site::Site;
-
-/// `pg` and its standby `b`, with a full taken through these hosts.
-fn pair(hosts: &[&str], source: &str) -> Cluster {
-    let cluster = Cluster::new("");
-    cluster.add_standby("b", "pg");
-    cluster.move_address("pg");
-    cluster.set_source(&format!("url = \"{}\"\n{source}", cluster.url_of(hosts)));
-    cluster.add("1");
-    assert_eq!(warnings(&cluster.site.ok("backup shop")), "");
-    cluster
-}
 
 #[test]
 fn the_directory_of_a_demoted_primary_is_not_taken_for_the_new_one_s() {

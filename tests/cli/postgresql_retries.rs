@@ -138,7 +138,7 @@ fn a_plan_says_when_the_wal_ends_early() {
     let place = cluster.sql(place).concat();
     cluster.sql("CREATE TABLE filler AS SELECT generate_series(1, 1000)");
     cluster.stop("pg", "fast");
-    assert!(cluster.site.text("plan shop --to 2099-01-01").contains("the logs end at"));
+    assert!(cluster.site.exits(3, "plan shop --to 2099-01-01")["cutoff"]["time"].is_string());
     assert!(!cluster.site.text("plan shop").contains("left out"));
 
     let (name, offset) = place.split_once(' ').unwrap();

@@ -92,3 +92,14 @@ impl Cluster {
 pub fn warnings(report: &serde_json::Value) -> String {
     report["warnings"].as_array().unwrap().iter().map(|warning| warning.as_str().unwrap()).collect()
 }
+
+/// `pg` and its standby `b`, with a row and a full that was taken through these hosts.
+pub fn pair(hosts: &[&str], source: &str) -> Cluster {
+    let cluster = Cluster::new("");
+    cluster.add_standby("b", "pg");
+    cluster.move_address("pg");
+    cluster.set_source(&format!("url = \"{}\"\n{source}", cluster.url_of(hosts)));
+    cluster.add("1");
+    assert_eq!(warnings(&cluster.site.ok("backup shop")), "");
+    cluster
+}

@@ -16,7 +16,7 @@ use super::wal::Scanner;
 use super::{CLUSTER, Detail, Postgres, slot};
 use crate::engine::{Backup, Rolled};
 use crate::error::{Code, Error, IoContext, Result};
-use crate::model::{Anchor, Base, FileInfo, Generation, Lsn, Monitor, Range, Sink, now, words};
+use crate::model::{Anchor, Base, FileInfo, Generation, Lsn, Monitor, Range, Sink, Timestamp, now, words};
 
 const LARGEST_CONFIG: u64 = 4 << 20;
 
@@ -31,6 +31,8 @@ pub struct Session<'a> {
     /// The first segment that the server is sure to have kept.
     kept_from: u64,
     base: Option<Base>,
+    /// The server's time just before it closed the last segment, which thus has every commit up to then.
+    closing: Timestamp,
     warnings: Vec<String>,
 }
 
@@ -53,6 +55,7 @@ impl<'a> Session<'a> {
             });
             warnings.extend(failures.iter().map(|error| slot_not_kept(name, error)));
         }
+        let closing = server.clock()?;
         Ok(Self {
             engine,
             monitor,
@@ -62,6 +65,7 @@ impl<'a> Session<'a> {
             known: known.cloned(),
             kept_from,
             base: None,
+            closing,
             warnings,
         })
     }
@@ -159,6 +163,7 @@ impl Backup for Session<'_> {
         self.warnings.extend(findings.warnings);
         let mut extras = self.outside_config();
         extras.push((CONTROL.to_owned(), self.primary.control_since(start)?.bytes));
+        self.closing = self.primary.server.clock()?;
         let stopped = self.primary.server.stop_backup()?;
         self.check_replaced(findings.torn, start, stopped.end)?;
         extras.push(("backup_label".to_owned(), stopped.label.into_bytes()));
@@ -208,7 +213,7 @@ impl Backup for Session<'_> {
     fn roll(mut self: Box<Self>) -> Result<Rolled> {
         // Stopping a backup has closed its last segment.
         let last = self.base.as_ref().map_or_else(|| self.primary.server.switch_wal(), |base| Ok(base.ready))?;
-        let collected = self.engine.collect(
+        let mut collected = self.engine.collect(
             self.files(),
             &self.timeline,
             self.kept_from,
@@ -237,6 +242,7 @@ impl Backup for Session<'_> {
                 }
             }
         }
+        collected.newest.cover(self.closing);
         self.warnings.extend(collected.warnings);
         let is_other_cluster =
             self.known.as_ref().is_some_and(|known| known.stream.signature != collected.newest.stream.signature);

@@ -1,15 +1,15 @@
-//! Gathers WAL: from a server's `pg_wal` on a roll, from `archive_command`, or from what a dead cluster has left.
+//! Gathers WAL from a running server's `pg_wal`.
 
 use std::collections::BTreeMap;
-use std::path::Path;
 
 use super::Postgres;
+use super::describe::{Described, FileTime, SegmentFile};
 use super::files::{Entry, Files};
 use super::segment::{Timeline, history_name};
-use super::store::{Cursor, different};
-use super::wal::{self, Header, Scanner};
-use crate::error::{Code, Error, IoContext, Result};
-use crate::model::{Generation, Monitor, Range, Timestamp, words};
+use super::store::Cursor;
+use super::wal::Scanner;
+use crate::error::{Code, Error, Result};
+use crate::model::{Generation, Monitor, Range, words};
 
 pub fn since(generation: &Generation) -> u64 {
     generation.members.first().map_or(generation.number, |member| member.since)
@@ -81,32 +81,33 @@ impl Postgres {
             .map(|cursor| &cursor.newest)
             .or(archived.as_ref().map(|log| &log.generation))
             .map_or(next, since);
-        let (mut scanner, mut lost, mut warnings, mut is_new) = (Scanner::default(), Vec::new(), Vec::new(), false);
+        let mut scanner = Scanner::default();
+        let mut lost = Vec::new();
+        let mut warnings = Vec::new();
+        let mut is_new = false;
         monitor.task("Collecting WAL", Some((last + 1).saturating_sub(next).saturating_mul(timeline.segment_size)));
         for number in next..=last {
             monitor.check()?;
             let owner = timeline.owner_of(number);
             let name = owner.file_name(number);
-            let bytes = present
-                .get(&name)
-                .map(|_| files.read(&format!("pg_wal/{name}"), 0, timeline.segment_size))
-                .transpose()?
-                .flatten();
-            let described = bytes
-                .as_ref()
-                .zip(present.get(&name))
-                .map(|(bytes, entry)| owner.describe(&mut scanner, bytes, number, first_ever, entry.modified));
-            let generation = match described {
-                Some(Ok((generation, None))) => Some(self.store.add(generation, &bytes.unwrap_or_default())?),
-                Some(Ok((_, Some(error))) | Err(error)) if number == last => {
-                    return Err(error.hint("The server's own WAL is damaged. Check its disk, and take a full backup."));
+            let mut generation = None;
+            if let Some(entry) = present.get(&name)
+                && let Some(bytes) = files.read(&format!("pg_wal/{name}"), 0, timeline.segment_size)?
+            {
+                let in_use = (owner.id == timeline.id).then_some(entry.modified);
+                let time = FileTime { latest: files.at_the_latest(entry.modified)?, in_use };
+                match owner.describe(&mut scanner, &SegmentFile { bytes: &bytes, number, time, since: first_ever }) {
+                    Ok(Described { generation: sound, flaw: None, .. }) => {
+                        generation = Some(self.store.add(sound, &bytes)?);
+                    }
+                    Ok(Described { flaw: Some(error), .. }) | Err(error) if number == last => {
+                        return Err(
+                            error.hint("The server's own WAL is damaged. Check its disk, and take a full backup.")
+                        );
+                    }
+                    Ok(Described { flaw: Some(error), .. }) | Err(error) => warnings.push(error.to_string()),
                 }
-                Some(Ok((_, Some(error))) | Err(error)) => {
-                    warnings.push(error.to_string());
-                    None
-                }
-                None => None,
-            };
+            }
             // `archive-wal` may have brought it while the server still had it.
             match generation.or_else(|| self.store.described(&name).filter(|found| found.stream == owner.stream())) {
                 Some(newest) => {
@@ -131,75 +132,5 @@ impl Postgres {
             ));
         }
         Ok(Collected { newest: cursor.newest, is_new, lost, warnings })
-    }
-
-    /// Takes a file from `archive_command`. `recorded` gives the catalog's generation of that name, if it has one.
-    /// Returns None for a file that is not a segment.
-    pub fn archive(
-        &self,
-        path: &Path,
-        known: Option<&Generation>,
-        recorded: &dyn Fn(&Generation) -> Result<Option<Generation>>,
-    ) -> Result<Option<Generation>> {
-        let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
-        let file = path.metadata().or_cannot("read", path)?;
-        let beside = Files::Local(crate::durable::parent(path));
-        let local = self.settings.data_dir.as_deref().and_then(|root| Files::Local(root).system().ok().flatten());
-        let ours = local.or_else(|| {
-            self.store.cursor().map(|cursor| cursor.newest).or(known.cloned())?.stream.signature.parse().ok()
-        });
-        let ours = ours.map_or_else(|| self.hosts().map(|hosts| hosts.primary.system), Ok)?;
-        if let Some(id) = name.strip_suffix(".history").and_then(|id| u32::from_str_radix(id, 16).ok()) {
-            let text = beside.text(&name)?.unwrap_or_default();
-            return Timeline::new(ours, 1 << 20, id, &text)
-                .and_then(|_| self.store.add_history(ours, id, text.as_bytes()))
-                .map(|()| None);
-        }
-        // A backup's own record is in its set, and a partial segment is repeated at the start of the next timeline.
-        if name.ends_with(".backup") || name.ends_with(".partial") {
-            return Ok(None);
-        }
-        let not_wal = || {
-            Error::failed(format!("{} is not a WAL file", path.display()))
-                .hint("Use it as archive_command = 'lastset archive-wal SOURCE %p'.")
-        };
-        let id = wal::timeline_of(&name).ok_or_else(not_wal)?;
-        let bytes = beside.read(&name, 0, file.len().min(1 << 30))?.unwrap_or_default();
-        let header = Header::read(&bytes).ok_or_else(|| not_wal().code(Code::ReadVerifyFailure))?;
-        let stored = std::fs::read_to_string(self.store.history_path(ours, id)).ok();
-        let history = stored.map_or_else(|| beside.text(&history_name(id)), |text| Ok(Some(text)))?;
-        let timeline = Timeline::new(ours, header.segment_size, id, &history.unwrap_or_default())?;
-        let number = header.number();
-        if header.system == ours && timeline.file_name(number) != name {
-            return Err(Error::failed(format!("{name} holds segment {}", timeline.file_name(number)))
-                .code(Code::BrokenSequence)
-                .hint("It has been recycled or renamed."));
-        }
-
-        // So that the record that runs from the last segment into this one is checked too.
-        let mut scanner = Scanner::default();
-        let before =
-            self.store.logs.join(timeline.owner_of(number.saturating_sub(1)).file_name(number.saturating_sub(1)));
-        let _ = std::fs::read(before).map(|bytes| scanner.scan(&bytes, |_| {}));
-        let first_ever = known.filter(|known| known.stream.signature == ours.to_string()).map_or(number, since);
-        let written = file.modified().map(Timestamp::from).unwrap_or_default();
-        let refuse = |error: Error| {
-            if error.hint.is_some() {
-                error
-            } else {
-                error.hint("Nothing was stored. Check which server runs this archive_command.")
-            }
-        };
-        match timeline
-            .describe(&mut scanner, &bytes, number, first_ever, chrono::SubsecRound::trunc_subsecs(written, 6))
-            .map_err(refuse)?
-        {
-            (_, Some(flaw)) => Err(refuse(flaw)),
-            (generation, None) => match recorded(&generation)? {
-                Some(old) if old.digest == generation.digest => Ok(Some(old)),
-                Some(_) => Err(different(&name)),
-                None => self.store.add(generation, &bytes).map(Some),
-            },
-        }
     }
 }

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{ErrorKind, Read, Seek, SeekFrom};
 use std::path::Path;
 
-use chrono::{DateTime, SubsecRound};
+use chrono::{DateTime, SubsecRound, TimeDelta};
 
 use super::connection::column;
 use super::server::Server;
@@ -73,6 +73,14 @@ impl Files<'_> {
         }
         entries.sort_by(|a, b| a.name.cmp(&b.name));
         Ok(entries)
+    }
+
+    /// The latest that a file of this time can have been written, since a server tells whole seconds only.
+    pub fn at_the_latest(&self, modified: Timestamp) -> Result<Timestamp> {
+        match self {
+            Self::Local(_) => Ok(modified),
+            Self::Remote(server) => Ok((modified + TimeDelta::seconds(1)).min(server.clock()?)),
+        }
     }
 
     /// Up to `length` bytes; None if the file is gone.

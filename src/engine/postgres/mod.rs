@@ -4,11 +4,13 @@
 //! its config. The system identifier is the signature, the timeline the branch, and the segment's number the generation's.
 
 mod access;
+mod archive;
 mod backup;
 mod collect;
 mod connect;
 mod connection;
 mod control;
+mod describe;
 mod files;
 mod hosts;
 mod install;

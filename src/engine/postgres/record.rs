@@ -23,6 +23,8 @@ pub struct Record {
 pub enum Meaning<'a> {
     /// Also a PREPARE TRANSACTION and its rollback, which are promised to last just as a commit is.
     Commit(Timestamp),
+    Abort(Timestamp),
+    Checkpoint(Timestamp),
     /// The moment at which a new timeline began.
     EndOfRecovery(Timestamp),
     Switch,
@@ -123,9 +125,11 @@ impl Record {
             (0, 0x00) if u32_at(data(), 8) != u32_at(data(), 12) => {
                 Meaning::EndOfRecovery(self.checkpoint_time(data()) + TimeDelta::seconds(1))
             }
+            (0, 0x00 | 0x10) => Meaning::Checkpoint(self.checkpoint_time(data())),
             (0, 0x90) => Meaning::EndOfRecovery(time(0)),
             (1, kind) if matches!(kind & 0x70, 0x00 | 0x30 | 0x40) => Meaning::Commit(time(0)),
             (1, kind) if kind & 0x70 == 0x10 => Meaning::Commit(time(16)),
+            (1, kind) if kind & 0x70 == 0x20 => Meaning::Abort(time(0)),
             (5, 0x00) => Meaning::CreateTablespace {
                 path: data().get(4..).unwrap_or_default().split(|byte| *byte == 0).next().unwrap_or_default(),
             },

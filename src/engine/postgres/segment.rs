@@ -1,10 +1,8 @@
-//! A WAL segment as a generation, and the timelines that segments belong to.
+//! Timelines, and which segments belong to them.
 
-use super::CLUSTER;
-use super::record::Meaning;
-use super::wal::{self, Header, Scanner};
+use super::wal::{self, Header};
 use crate::error::{Code, Error, Result};
-use crate::model::{Extent, Fork, Generation, Lsn, Member, StreamName, Timestamp};
+use crate::model::{Fork, Lsn, StreamName};
 
 #[derive(Clone, Debug)]
 pub struct Timeline {
@@ -48,53 +46,6 @@ impl Timeline {
 
     pub fn file_name(&self, number: u64) -> String {
         wal::file_name(self.id, number, self.segment_size)
-    }
-
-    /// Checks a segment of this timeline and describes it. `since` is the first segment that was ever collected.
-    /// With it comes the reason why its records stop early, if they do.
-    pub fn describe(
-        &self,
-        scanner: &mut Scanner,
-        bytes: &[u8],
-        number: u64,
-        since: u64,
-        written: Timestamp,
-    ) -> Result<(Generation, Option<Error>)> {
-        identify(&self.file_name(number), bytes, &self.stream(), number)?;
-        let start = number * self.segment_size;
-        let mut extent =
-            Extent { start: Lsn(start), end: Lsn(start + self.segment_size), first_commit: None, last_commit: None };
-        // The first segment of a timeline repeats its parent's records up to the fork.
-        let own_from = self.forks.last().map_or(0, |fork| fork.at.0);
-        let scanned = scanner.scan(bytes, |record| {
-            let time = match record.meaning() {
-                Meaning::Commit(time) => time,
-                // It may have been rounded up, and must not come after a commit in the next segment.
-                Meaning::EndOfRecovery(time) => time.min(written),
-                _ => return,
-            };
-            if record.lsn >= own_from {
-                extent.first_commit = Some(extent.first_commit.map_or(time, |first| first.min(time)));
-                extent.last_commit = extent.last_commit.max(Some(time));
-            }
-        });
-        let generation = Generation {
-            stream: self.stream(),
-            number,
-            digest: blake3::hash(bytes).into(),
-            parent: None,
-            closed: extent.last_commit.map_or(written, |last| last.max(written)),
-            logged: true,
-            members: vec![Member {
-                name: CLUSTER.to_owned(),
-                since: self.forks.last().map_or(since.min(number), |fork| fork.next),
-            }],
-            unread: Vec::new(),
-            extent: Some(extent),
-            forks: self.forks.clone(),
-            detail: Default::default(),
-        };
-        Ok((generation, scanned.err().map(|error| error.within(format!("WAL segment {}", self.file_name(number))))))
     }
 }
 

@@ -9,7 +9,7 @@ use tokio_postgres::types::FromSqlOwned;
 use super::connect::{Address, Endpoint};
 use super::connection::{Connection, column, only_row};
 use crate::error::{Error, Result};
-use crate::model::{Lsn, Monitor, words};
+use crate::model::{Lsn, Monitor, Timestamp, words};
 
 /// A checkpoint may take this many times as long as another query.
 const CHECKPOINT_FACTOR: u32 = 60;
@@ -159,6 +159,12 @@ impl Server {
             }
         }
         Ok(grants)
+    }
+
+    /// By the clock that its commits are dated with.
+    pub fn clock(&self) -> Result<Timestamp> {
+        let micros = self.value("SELECT (extract(epoch FROM clock_timestamp()) * 1000000)::int8", &[])?;
+        Ok(Timestamp::from_timestamp_micros(micros).unwrap_or_default())
     }
 
     pub fn insert_position(&self) -> Result<Lsn> {

@@ -41,6 +41,13 @@ pub fn timeline_of(name: &str) -> Option<u32> {
         .ok()
 }
 
+/// The number in a segment's name.
+pub fn number_of(name: &str, segment_size: u64) -> Option<u64> {
+    let part = |digits: &str| u32::from_str_radix(digits, 16).ok().map(u64::from);
+    timeline_of(name)?;
+    Some(part(&name[8..16])? * ((1 << 32) / segment_size) + part(&name[16..])?)
+}
+
 /// What a segment's first page says of it.
 #[derive(Clone, Copy, Debug)]
 pub struct Header {

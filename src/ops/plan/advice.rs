@@ -75,7 +75,13 @@ impl Inquiry<'_> {
         }
         advice.extend(self.workspace.undo_advice(name)?);
         // A new full brings no old point back.
-        if report.given_up.is_some() && self.target != self.survey.history.latest() {
+        if self.beyond_logs.is_some() && report.cutoff.is_some() {
+            if self.target.map(|point| point.stream) == self.survey.history.latest().map(|point| point.stream) {
+                advice
+                    .push(format!("If `{name}` is running, collect its newest WAL and try again: lastset roll {name}"));
+                advice.push("To restore all that there is, leave out --to.".to_owned());
+            }
+        } else if report.given_up.is_some() && self.target != self.survey.history.latest() {
             advice.push(format!("To see which points are kept: lastset sets {name}"));
         } else {
             advice.push(take_full);

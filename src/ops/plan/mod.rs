@@ -5,12 +5,14 @@ mod paths;
 mod report;
 mod route;
 mod target;
+mod time;
 
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
 pub use report::{GapReport, Moment, PlanReport, StepReport};
+pub use target::Cutoff;
 
 pub(super) use report::main_pool;
 pub(super) use route::Route;
@@ -50,6 +52,12 @@ pub(super) struct Inquiry<'a> {
     /// None if the source has no point that early.
     pub target: Option<Point>,
     pub is_within: bool,
+    /// Where replay ends inside the last log.
+    pub stop: Target,
+    /// Set if the logs are not known to go as far as the target.
+    beyond_logs: Option<Cutoff>,
+    /// Why the last answer stops short inside its last log.
+    pub cutoff: Option<Cutoff>,
     pub without: BTreeSet<MediumId>,
     /// The last set that a time or a set as the target takes in.
     last_set: Option<SetId>,
@@ -99,8 +107,10 @@ impl<'a> Inquiry<'a> {
         let known: BTreeSet<String> = members.map(|member| member.database.clone()).chain(engine.databases()).collect();
         let databases = choose_databases(&source.name, &query.databases, &Vec::from_iter(known))?;
         let query = Query { databases, ..query.clone() };
-        let (target, is_within) =
-            target::resolve(workspace, &source.name, &survey, &query)?.map(|aim| (aim.point, aim.is_within)).unzip();
+        let aim = target::resolve(workspace, &source.name, &survey, &query)?;
+        let target = aim.as_ref().map(|aim| aim.point);
+        let is_within = aim.as_ref().is_some_and(|aim| aim.is_within);
+        let stop = if is_within || matches!(query.target, Target::Time(_)) { query.target } else { Target::Latest };
         survey.load(workspace, source, target.filter(|_| quick))?;
         let mut without = workspace.medium_ids(&query.without)?;
         if let Some(pool) = &query.pool {
@@ -111,7 +121,6 @@ impl<'a> Inquiry<'a> {
             Target::Time(time) => Some(workspace.catalog.last_set_by(&source.name, time)?),
             _ => None,
         };
-        let is_within = is_within.unwrap_or(false);
         Ok(Self {
             workspace,
             source,
@@ -120,6 +129,9 @@ impl<'a> Inquiry<'a> {
             survey,
             target,
             is_within,
+            stop,
+            beyond_logs: aim.and_then(|aim| aim.cutoff),
+            cutoff: None,
             without,
             last_set,
             pile: None,
@@ -151,6 +163,8 @@ impl<'a> Inquiry<'a> {
                 plan = self.plan_for_paths(files, &history, monitor)?.unwrap_or(plan);
                 self.route = self.find_route(files, &history, &mut plan, monitor)?;
             }
+            self.cutoff = self.beyond_logs.clone().filter(|_| plan.reached == Some(plan.target));
+            plan.shortfall.is_cut_off = self.cutoff.is_some();
             let is_away = |id: &MediumId| history.media.get(id).is_some_and(|medium| medium.is_offsite());
             if history.is_excerpt && (plan.status() != Status::Complete || plan.media.iter().any(is_away)) {
                 self.survey.load(self.workspace, self.source, None)?;

@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 
 use serde::Serialize;
 
-use super::Inquiry;
+use super::{Cutoff, Inquiry};
 use crate::engine::Form;
 use crate::error::Result;
 use crate::model::{
-    BackupType, Exceptions, History, MediumId, MediumState, Point, Range, SetId, SetState, Target, Timestamp, total,
-    words,
+    BackupType, EngineKind, Exceptions, History, MediumId, MediumState, Point, Range, SetId, SetState, Target,
+    Timestamp, total, words,
 };
 use crate::ops::clashes;
 use crate::planner::{Gap, Plan, Status, Step};
@@ -96,6 +96,7 @@ pub struct PlanReport {
     pub live_logs: Option<Range>,
     pub gaps: Vec<GapReport>,
     pub given_up: Option<GivenUp>,
+    pub cutoff: Option<Cutoff>,
     /// From the point reached to the target.
     pub seconds_lost: Option<f64>,
     /// Logs that survive beyond the point reached and cannot be replayed.
@@ -150,6 +151,7 @@ impl Inquiry<'_> {
             live_logs: None,
             gaps: Vec::new(),
             given_up: None,
+            cutoff: self.cutoff.clone(),
             seconds_lost: None,
             stranded: Vec::new(),
             lost_bases: Vec::new(),
@@ -168,6 +170,12 @@ impl Inquiry<'_> {
                 .collect(),
             advice: Vec::new(),
         };
+        if let Some(cutoff) = &self.cutoff {
+            report.reaches.time = cutoff.time;
+            if let Target::Time(asked) = self.query.target {
+                report.target.time = Some(asked);
+            }
+        }
         if let Some(plan) = plan {
             self.describe_route(&mut report, history, plan)?;
             self.describe_shortfall(&mut report, history, plan)?;
@@ -175,6 +183,8 @@ impl Inquiry<'_> {
         if let (Target::Time(asked), Some(end)) = (self.query.target, report.target.time)
             && asked > end
             && self.target == history.latest()
+            // For WAL, the status has said whether the time is covered.
+            && self.source.kind() != EngineKind::Postgres
         {
             let (name, end) = (&self.source.name, words::time_with_zone(end));
             report.warnings.push(match self.engine.form() {
@@ -187,6 +197,9 @@ impl Inquiry<'_> {
             for part in self.workspace.not_backed_up(self.source)? {
                 report.warnings.push(format!("{part} is in the config and in no backup, so a restore leaves it out"));
             }
+        }
+        if self.query.target == Target::Latest && self.query.timeline.is_none() {
+            report.warnings.extend(self.survey.uncollected_warning.clone());
         }
         report.warnings.extend(self.manifest_warning()?);
         report.warnings.extend(self.rival_warnings()?);

@@ -1,20 +1,33 @@
 //! Turns a target as it was typed into a point of the history.
 
+use serde::Serialize;
+
+use super::time::TimeSearch;
 use super::{Query, complete_set};
 use crate::error::{Error, Result};
-use crate::model::{Generation, Lsn, Point, Stream, Target, Timestamp};
+use crate::model::{Lsn, Point, Stream, Target, Timestamp};
 use crate::ops::Workspace;
 use crate::ops::survey::Survey;
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Aim {
     pub point: Point,
     /// Whether it lies inside that generation rather than at its end.
     pub is_within: bool,
+    /// Set if the logs are not known to go as far as the target.
+    pub cutoff: Option<Cutoff>,
 }
 
-fn at_end(stream: &Stream, number: u64) -> Aim {
-    Aim { point: Point { stream: stream.id, number }, is_within: false }
+/// Where a restore has to stop short although no generation is missing.
+#[derive(Clone, Debug, Serialize)]
+pub struct Cutoff {
+    /// Every commit up to this time is restored.
+    pub time: Option<Timestamp>,
+    pub reason: String,
+}
+
+pub(super) fn at_end(stream: &Stream, number: u64) -> Aim {
+    Aim { point: Point { stream: stream.id, number }, is_within: false, cutoff: None }
 }
 
 /// None if the source has no point that early.
@@ -54,24 +67,31 @@ pub fn resolve(workspace: &Workspace, source: &str, survey: &Survey, query: &Que
         Target::Set(set) => {
             let (_, point) = complete_set(workspace, source, set)?;
             workspace.check_not_overruled(set)?;
-            Some(Aim { point, is_within: false })
+            Some(Aim { point, is_within: false, cutoff: None })
         }
         Target::Generation(number) => Some(holding(source, &streams, number)?),
         Target::Lsn(lsn) => Some(at_position(workspace, source, survey, &streams, lsn)?),
-        Target::Time(time) => at_time(workspace, survey, &streams, time)?,
+        Target::Time(time) => {
+            let is_timeline_named = query.timeline.is_some();
+            TimeSearch { workspace, survey, streams: &streams, time, is_timeline_named }.aim()?
+        }
     };
     // On a named timeline, a time in the abandoned future of its parent means the fork.
-    let fork_of = |aim: Aim| {
+    let fork_of = |aim: &Aim| {
         streams.first().filter(|_| query.timeline.is_some() && !matches!(query.target, Target::Set(_))).and_then(
             |named| {
                 let (_, next) = history
                     .ancestors(named)
                     .find(|(ancestor, next)| ancestor.id == aim.point.stream && aim.point.number >= *next)?;
-                Some(Aim { point: history.own_point(Point { stream: named.id, number: next }), is_within: true })
+                Some(Aim {
+                    point: history.own_point(Point { stream: named.id, number: next }),
+                    is_within: true,
+                    cutoff: None,
+                })
             },
         )
     };
-    Ok(aim.map(|aim| fork_of(aim).unwrap_or(aim)))
+    Ok(aim.map(|aim| fork_of(&aim).unwrap_or(aim)))
 }
 
 fn holding(source: &str, streams: &[&Stream], number: u64) -> Result<Aim> {
@@ -91,23 +111,4 @@ fn at_position(workspace: &Workspace, source: &str, survey: &Survey, streams: &[
     let aim =
         holding(source, streams, lsn.0.saturating_sub(1) / size).map_err(|error| error.within(format!("lsn:{lsn}")))?;
     Ok(Aim { is_within: !lsn.0.is_multiple_of(size), ..aim })
-}
-
-fn at_time(workspace: &Workspace, survey: &Survey, streams: &[&Stream], time: Timestamp) -> Result<Option<Aim>> {
-    let goes_on = |generation: &Generation| generation.extent.is_some_and(|extent| extent.last_commit > Some(time));
-    for stream in streams {
-        let uncataloged = survey
-            .live
-            .iter()
-            .rfind(|log| log.point.stream == stream.id && log.is_uncollected && log.file.generation.opened() <= time);
-        let number = uncataloged
-            .map_or_else(|| workspace.catalog.generation_at(stream.id, time), |log| Ok(Some(log.point.number)))?;
-        if let Some(aim) = number.map(|number| at_end(stream, number)) {
-            return Ok(Some(Aim {
-                is_within: survey.generation(workspace, aim.point)?.as_ref().is_some_and(goes_on),
-                ..aim
-            }));
-        }
-    }
-    Ok(None)
 }

@@ -322,6 +322,11 @@ impl Run<'_> {
     fn refusal(&self, plan: &PlanReport, history: &History) -> Error {
         let name = &plan.source;
         let mut error = match (plan.reaches.generation, plan.target.generation) {
+            _ if plan.cutoff.is_some() => {
+                let reason = plan.cutoff.as_ref().map_or("", |cutoff| &cutoff.reason);
+                Error::failed(format!("`{name}` cannot be restored to {}: {reason}; nothing has been changed", plan.to))
+                    .hint("Add --accept-data-loss to restore as far as it goes.")
+            }
             (Some(reached), Some(target)) if reached == target => {
                 let lost = match plan.lost_files.count {
                     0 => format!("the newest changes after generation {target} are"),

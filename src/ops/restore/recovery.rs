@@ -8,9 +8,9 @@ use super::{RestoreReport, Run};
 use crate::catalog::{Stored, StoredItem};
 use crate::config::Source;
 use crate::durable;
-use crate::engine::{Checked, Handover, LogFile, Mounted, Outlook, Recoverer, Recovery};
+use crate::engine::{Checked, Handover, LogEnd, LogFile, Mounted, Outlook, Recoverer, Recovery};
 use crate::error::{Error, Kind, Result, suggest};
-use crate::model::{Base, EngineKind, EventKind, Point, Target, now, words};
+use crate::model::{Base, EngineKind, EventKind, Generation, Point, Target, now, words};
 use crate::ops::plan::Inquiry;
 use crate::ops::survey::{LiveLog, Survey};
 use crate::planner::{Plan, Status};
@@ -161,9 +161,9 @@ impl Run<'_> {
             .map(|stream| stream.name.branch)
             .max()
             .unwrap_or(1);
-        let is_exact = self.inquiry.is_within || matches!(self.inquiry.query.target, Target::Time(_));
-        let stop =
-            if is_exact && plan.status() == Status::Complete { self.inquiry.query.target } else { Target::Latest };
+        // The position of a target says nothing about the logs of an earlier cluster.
+        let target_signature = history.stream(plan.target.stream).map(|stream| &stream.name.signature);
+        let stop = if signature == target_signature { self.inquiry.stop } else { Target::Latest };
         for Delivery { item, base, destination, outlook } in deliveries {
             let own = &logs[logs.partition_point(|log| log.generation.number <= base.start)..];
             let recovery = Recovery {
@@ -237,11 +237,30 @@ impl Run<'_> {
     /// The new branch needs the logs behind it, and a second try may want those beyond.
     pub(super) fn keep_uncollected(&self, unused: Option<&Survey>) -> Result<()> {
         let Inquiry { engine, source, survey, .. } = &self.inquiry;
-        let logs = unused.unwrap_or(survey).live.iter();
-        for LiveLog { file, .. } in logs.filter(|log| log.is_uncollected && self.staging.env.options.into.is_none()) {
-            if engine.keep_log(file)? {
-                self.workspace.catalog.add_generations(&source.name, source.kind(), &[&file.generation])?;
-                self.workspace.catalog.set_current_stream(&source.name, &file.generation.stream)?;
+        if self.staging.env.options.into.is_some() {
+            return Ok(());
+        }
+        let survey = unused.unwrap_or(survey);
+        let catalog = &self.workspace.catalog;
+        // The stopped source is about to be replaced, so nothing was committed between the end of its log and now.
+        let cover = |generation: &mut Generation| {
+            let is_last = |end: &&LogEnd| end.stream == generation.stream && end.number == generation.number;
+            if let Some(time) = survey.log_end.as_ref().filter(is_last).and_then(|end| end.stopped) {
+                generation.cover(time);
+            }
+        };
+        if let Some(mut newest) = survey.newest(self.workspace)?.filter(|_| survey.log_end.is_some()) {
+            cover(&mut newest);
+            catalog.add_generations(&source.name, source.kind(), &[&newest])?;
+        }
+        for LiveLog { file, point, .. } in survey.live.iter().filter(|log| log.is_uncollected) {
+            let mut file = file.clone();
+            cover(&mut file.generation);
+            if engine.keep_log(&file)? {
+                catalog.add_generations(&source.name, source.kind(), &[&file.generation])?;
+                if survey.history.latest().is_some_and(|latest| latest.stream == point.stream) {
+                    catalog.set_current_stream(&source.name, &file.generation.stream)?;
+                }
             }
         }
         Ok(())

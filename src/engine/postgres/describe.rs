@@ -1,0 +1,113 @@
+//! Checks a WAL segment, and describes it as a generation.
+
+use super::CLUSTER;
+use super::record::{Meaning, Record};
+use super::segment::{Timeline, identify};
+use super::wal::Scanner;
+use crate::error::{Error, Result};
+use crate::model::{Extent, Generation, Lsn, Member, Takeover, Timestamp, WalNotes};
+
+/// What the time of a segment's file says.
+#[derive(Clone, Copy)]
+pub struct FileTime {
+    /// Nothing in the segment is later.
+    pub latest: Timestamp,
+    /// The server was still writing the segment then. None if the file may have been written by a standby, which
+    /// can be any time behind.
+    pub in_use: Option<Timestamp>,
+}
+
+pub struct SegmentFile<'a> {
+    pub bytes: &'a [u8],
+    pub number: u64,
+    pub time: FileTime,
+    /// The first segment that was ever collected.
+    pub since: u64,
+}
+
+pub struct Described {
+    pub generation: Generation,
+    /// Why its records stop early, if they do.
+    pub flaw: Option<Error>,
+    pub last_commit: Option<Lsn>,
+}
+
+/// What the records of a segment have shown so far.
+struct Reading {
+    /// Before this position the records are an ancestor's.
+    own_from: u64,
+    latest: Timestamp,
+    extent: Extent,
+    notes: WalNotes,
+    /// The last time in the records of the timeline that is being read.
+    last_heard: Option<Timestamp>,
+    last_commit: Option<Lsn>,
+}
+
+impl Reading {
+    fn note(&mut self, record: &Record) {
+        match record.meaning() {
+            Meaning::Commit(time) => {
+                self.last_commit = Some(Lsn(record.lsn));
+                self.note_commit(record, time);
+            }
+            Meaning::EndOfRecovery(time) => {
+                // It may have been rounded up, and must not come after a commit in the next segment.
+                let began = time.min(self.latest);
+                self.notes.takeovers.push(Takeover { last_heard: self.last_heard.take(), began });
+                self.note_commit(record, began);
+            }
+            Meaning::Abort(time) | Meaning::Checkpoint(time) => self.last_heard = self.last_heard.max(Some(time)),
+            _ => {}
+        }
+    }
+
+    fn note_commit(&mut self, record: &Record, time: Timestamp) {
+        self.last_heard = self.last_heard.max(Some(time));
+        if record.lsn >= self.own_from {
+            self.extent.first_commit = Some(self.extent.first_commit.map_or(time, |first| first.min(time)));
+            self.extent.last_commit = self.extent.last_commit.max(Some(time));
+        }
+    }
+}
+
+impl Timeline {
+    /// For a segment of this very timeline.
+    pub fn describe(&self, scanner: &mut Scanner, file: &SegmentFile) -> Result<Described> {
+        let SegmentFile { bytes, number, time, since } = *file;
+        let name = self.file_name(number);
+        identify(&name, bytes, &self.stream(), number)?;
+        let start = number * self.segment_size;
+        let mut reading = Reading {
+            own_from: self.forks.last().map_or(0, |fork| fork.at.0),
+            latest: time.latest,
+            extent: Extent {
+                start: Lsn(start),
+                end: Lsn(start + self.segment_size),
+                first_commit: None,
+                last_commit: None,
+                covered_until: None,
+            },
+            notes: WalNotes::default(),
+            last_heard: None,
+            last_commit: None,
+        };
+        let scanned = scanner.scan(bytes, |record| reading.note(record));
+        let since = self.forks.last().map_or(since.min(number), |fork| fork.next);
+        let generation = Generation {
+            stream: self.stream(),
+            number,
+            digest: blake3::hash(bytes).into(),
+            parent: None,
+            closed: reading.extent.last_commit.map_or(time.latest, |last| last.max(time.latest)),
+            logged: true,
+            members: vec![Member { name: CLUSTER.to_owned(), since }],
+            unread: Vec::new(),
+            extent: Some(Extent { covered_until: reading.last_heard.max(time.in_use), ..reading.extent }),
+            forks: self.forks.clone(),
+            detail: reading.notes.to_detail(),
+        };
+        let flaw = scanned.err().map(|error| error.within(format!("WAL segment {name}")));
+        Ok(Described { generation, flaw, last_commit: reading.last_commit })
+    }
+}
