@@ -106,3 +106,10 @@ CREATE TABLE clashes (
 
 -- For a WAL segment: no later one of its timeline has a commit from before this time.
 ALTER TABLE generations ADD COLUMN covered_until INTEGER;
+
+-- The generations that replay cannot get through. The detail of each says why.
+CREATE TABLE breaks (
+    stream_id INTEGER NOT NULL REFERENCES streams,
+    number    INTEGER NOT NULL,
+    PRIMARY KEY (stream_id, number)
+) STRICT, WITHOUT ROWID;

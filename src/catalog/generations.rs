@@ -189,6 +189,9 @@ pub(super) fn add(connection: &Connection, source: i64, generation: &Generation)
          WHERE digest = excluded.digest AND excluded.covered_until > coalesce(covered_until, 0)",
         values,
     )?;
+    if generation.wal_notes().first_break.is_some() {
+        execute(connection, "INSERT OR IGNORE INTO breaks VALUES (?, ?)", (id, number))?;
+    }
     if !forks.is_empty() {
         execute(
             connection,

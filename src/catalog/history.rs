@@ -209,6 +209,7 @@ fn load(connection: &Connection, name: &str, extent: Extent) -> SqlResult<Histor
         runs,
         last_incremental,
         is_excerpt: excerpt.is_some(),
+        enters_breaks: false,
     };
     twins::add_combined(connection, source, &mut history, media_of).map(|()| history)
 }
@@ -235,6 +236,7 @@ fn streams(connection: &Connection, source: i64, kind: EngineKind) -> SqlResult<
             logged: row.get("logged")?,
             forks: row.json("forks")?,
             is_trusted: row.get("is_trusted")?,
+            breaks: rows(connection, "SELECT number FROM breaks WHERE stream_id = ?", [id], |row| row.get(0))?,
             members,
         })
     })?;

@@ -34,6 +34,8 @@ pub struct Stream {
     pub forks: Vec<Fork>,
     /// Whether the source itself has been seen writing it.
     pub is_trusted: bool,
+    /// The generations that replay cannot get through.
+    pub breaks: Vec<u64>,
 }
 
 /// A stretch of a stream whose logs describe one database without a break. A base serves within its own.
@@ -118,6 +120,8 @@ pub struct History {
     pub last_incremental: Option<(SetId, Point)>,
     /// Whether it has only the sets near one point.
     pub is_excerpt: bool,
+    /// Whether a generation with a break counts as reached, for a caller that knows where to stop inside it.
+    pub enters_breaks: bool,
 }
 
 impl History {
@@ -219,6 +223,7 @@ impl History {
                     members,
                     forks,
                     is_trusted: true,
+                    breaks: Vec::new(),
                 }
             }
         };
@@ -229,6 +234,7 @@ impl History {
             .filter(|member| member.span.last == last)
             .for_each(|member| member.span.last = last.max(number));
         (stream.known.last, stream.is_trusted) = (last.max(number), true);
+        stream.breaks.extend(generation.wal_notes().first_break.map(|_| number));
         let end = self.streams.len();
         self.streams.insert(place.filter(|_| !is_current).map_or(end, |place| place.min(end)), stream);
         id

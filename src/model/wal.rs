@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Generation, Timestamp};
+use super::{Generation, Lsn, Timestamp};
 
 /// It is kept in the detail of the generation. What version 0.1.0 collected has none.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -12,6 +12,41 @@ pub struct WalNotes {
     /// place that has them.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub takeovers: Vec<Takeover>,
+    /// The first, if there are several.
+    #[serde(rename = "break", skip_serializing_if = "Option::is_none")]
+    pub first_break: Option<Break>,
+    /// The record that closed the segment early. The first record of the next segment has to point back to it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub switch: Option<Lsn>,
+}
+
+/// A place that replay cannot pass, although no WAL is missing. Only a later base leads beyond it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Break {
+    pub at: Lsn,
+    /// The last time in the records before it, if this segment has any.
+    pub last_heard: Option<Timestamp>,
+    pub cause: BreakCause,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum BreakCause {
+    /// Some changes were not logged at all.
+    MinimalWal,
+    /// The WAL goes on from other segments than those that were collected under the same names.
+    PutBack,
+}
+
+impl Break {
+    /// A whole clause.
+    pub fn describe(&self, generation: u64) -> String {
+        let cause = match self.cause {
+            BreakCause::MinimalWal => "ran with wal_level = minimal",
+            BreakCause::PutBack => "had been put back from a copy",
+        };
+        format!("the server {cause} in generation {generation}, and no restore gets past that without a later full")
+    }
 }
 
 /// The start of a timeline. What its parent committed between the two times never reached it, and is unknown.

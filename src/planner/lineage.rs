@@ -13,7 +13,7 @@ pub fn project(history: &History, branch: StreamId) -> Cow<'_, History> {
         other.name.signature == own.name.signature && !(own.forks.is_empty() && other.name.branch < own.name.branch)
     };
     let is_relative = |id: StreamId| id != branch && history.stream(id).is_some_and(is_kin);
-    if own.forks.is_empty() && !history.streams.iter().any(|stream| is_relative(stream.id)) {
+    if own.forks.is_empty() && own.breaks.is_empty() && !history.streams.iter().any(|stream| is_relative(stream.id)) {
         return Cow::Borrowed(history);
     }
     let shared: Vec<(StreamId, u64)> =
@@ -37,9 +37,30 @@ pub fn project(history: &History, branch: StreamId) -> Cow<'_, History> {
     for stream in line.streams.iter_mut().filter(|stream| stream.id == branch) {
         let first = history.ancestors(own).map(|(ancestor, _)| ancestor.known.first).fold(own.known.first, u64::min);
         stream.known.first = first;
+        for (ancestor, next) in history.ancestors(own) {
+            stream.breaks.extend(ancestor.breaks.iter().filter(|number| **number < next));
+        }
+        stream.breaks.sort_unstable();
         // A branch has the databases of its parent.
-        let names = stream.members_at(stream.known.last).map(|member| member.database.clone());
-        stream.members = names.map(|database| Membership { database, span: stream.known }).collect();
+        let names = Vec::from_iter(stream.members_at(stream.known.last).map(|member| member.database.clone()));
+        stream.members.clear();
+        for span in unbroken_spans(stream, history.enters_breaks) {
+            stream.members.extend(names.iter().map(|name| Membership { database: name.clone(), span }));
+        }
     }
     Cow::Owned(line)
+}
+
+/// A base serves only within its own membership, so a new one begins at each break.
+fn unbroken_spans(stream: &Stream, enters_breaks: bool) -> Vec<Range> {
+    let mut spans = Vec::new();
+    let mut first = stream.known.first;
+    for next in stream.breaks.iter().map(|number| number.saturating_add(enters_breaks.into())) {
+        if first < next && next <= stream.known.last {
+            spans.push(Range::new(first, next - 1));
+            first = next;
+        }
+    }
+    spans.push(Range::new(first, stream.known.last));
+    spans
 }

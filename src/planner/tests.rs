@@ -27,6 +27,7 @@ fn history(last: u64, members: &[(&str, u64, u64)], states: &[MediumState]) -> H
             members: members.collect(),
             forks: Vec::new(),
             is_trusted: true,
+            breaks: Vec::new(),
         }],
         media: (0..).zip(states).map(medium).collect(),
         ..History::default()

@@ -28,6 +28,7 @@ mod loans;
 mod losses;
 mod manual;
 mod postgresql;
+mod postgresql_breaks;
 mod postgresql_failover;
 mod postgresql_in_use;
 mod postgresql_pages;

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::Postgres;
 use super::describe::{Described, FileTime, SegmentFile};
 use super::files::{Entry, Files};
-use super::segment::{Timeline, history_name};
+use super::segment::{Timeline, history_name, identify};
 use super::store::Cursor;
 use super::wal::Scanner;
 use crate::error::{Code, Error, Result};
@@ -97,8 +97,16 @@ impl Postgres {
                 let in_use = (owner.id == timeline.id).then_some(entry.modified);
                 let time = FileTime { latest: files.at_the_latest(entry.modified)?, in_use };
                 match owner.describe(&mut scanner, &SegmentFile { bytes: &bytes, number, time, since: first_ever }) {
-                    Ok(Described { generation: sound, flaw: None, .. }) => {
-                        generation = Some(self.store.add(sound, &bytes)?);
+                    Ok(mut sound @ Described { flaw: None, .. }) => {
+                        let newest = cursor.as_ref().map(|cursor| &cursor.newest);
+                        if let Some(before) = newest.filter(|before| timeline.is_preceded_by(number, before)) {
+                            sound.check_follows(before);
+                            // A slot that is behind has been put back too, and has kept the server's own segment.
+                            if number == next && first < next && has_other_contents(files, timeline, before)? {
+                                sound.note_put_back();
+                            }
+                        }
+                        generation = Some(self.store.add(sound.generation, &bytes)?);
                     }
                     Ok(Described { flaw: Some(error), .. }) | Err(error) if number == last => {
                         return Err(
@@ -111,6 +119,7 @@ impl Postgres {
             // `archive-wal` may have brought it while the server still had it.
             match generation.or_else(|| self.store.described(&name).filter(|found| found.stream == owner.stream())) {
                 Some(newest) => {
+                    warnings.extend(newest.wal_notes().first_break.map(|own| own.describe(number)));
                     let mut last = cursor.take().map(|cursor| cursor.last).unwrap_or_default();
                     last.insert(owner.id.to_string(), number);
                     (cursor, is_new) = (Some(Cursor { newest, last }), true);
@@ -133,4 +142,12 @@ impl Postgres {
         }
         Ok(Collected { newest: cursor.newest, is_new, lost, warnings })
     }
+}
+
+/// Whether the server has another segment under the name of one that was collected.
+fn has_other_contents(files: Files, timeline: &Timeline, collected: &Generation) -> Result<bool> {
+    let name = timeline.owner_of(collected.number).file_name(collected.number);
+    let bytes = files.read(&format!("pg_wal/{name}"), 0, timeline.segment_size)?.unwrap_or_default();
+    let is_that_segment = identify(&name, &bytes, &collected.stream, collected.number).is_ok();
+    Ok(is_that_segment && collected.digest != blake3::hash(&bytes).into())
 }

@@ -5,7 +5,7 @@ use super::record::{Meaning, Record};
 use super::segment::{Timeline, identify};
 use super::wal::Scanner;
 use crate::error::{Error, Result};
-use crate::model::{Extent, Generation, Lsn, Member, Takeover, Timestamp, WalNotes};
+use crate::model::{Break, BreakCause, Extent, Generation, Lsn, Member, Takeover, Timestamp, WalNotes};
 
 /// What the time of a segment's file says.
 #[derive(Clone, Copy)]
@@ -30,6 +30,23 @@ pub struct Described {
     /// Why its records stop early, if they do.
     pub flaw: Option<Error>,
     pub last_commit: Option<Lsn>,
+    /// The record that its first one points back to.
+    pub back_link: Option<Lsn>,
+}
+
+impl Described {
+    /// Notes a break if the segment does not go on from the one that was collected before it.
+    pub fn check_follows(&mut self, before: &Generation) {
+        if before.wal_notes().switch.zip(self.back_link).is_some_and(|(switch, link)| switch != link) {
+            self.note_put_back();
+        }
+    }
+
+    pub fn note_put_back(&mut self) {
+        let Some(extent) = self.generation.extent else { return };
+        let first_break = Some(Break { at: extent.start, last_heard: None, cause: BreakCause::PutBack });
+        self.generation.detail = WalNotes { first_break, ..self.generation.wal_notes() }.to_detail();
+    }
 }
 
 /// What the records of a segment have shown so far.
@@ -42,10 +59,12 @@ struct Reading {
     /// The last time in the records of the timeline that is being read.
     last_heard: Option<Timestamp>,
     last_commit: Option<Lsn>,
+    back_link: Option<Lsn>,
 }
 
 impl Reading {
     fn note(&mut self, record: &Record) {
+        self.back_link.get_or_insert(Lsn(record.previous()));
         match record.meaning() {
             Meaning::Commit(time) => {
                 self.last_commit = Some(Lsn(record.lsn));
@@ -58,6 +77,11 @@ impl Reading {
                 self.note_commit(record, began);
             }
             Meaning::Abort(time) | Meaning::Checkpoint(time) => self.last_heard = self.last_heard.max(Some(time)),
+            Meaning::Parameters(parameters) if parameters.is_minimal() => {
+                let own = Break { at: Lsn(record.lsn), last_heard: self.last_heard, cause: BreakCause::MinimalWal };
+                self.notes.first_break.get_or_insert(own);
+            }
+            Meaning::Switch => self.notes.switch = Some(Lsn(record.lsn)),
             _ => {}
         }
     }
@@ -91,6 +115,7 @@ impl Timeline {
             notes: WalNotes::default(),
             last_heard: None,
             last_commit: None,
+            back_link: None,
         };
         let scanned = scanner.scan(bytes, |record| reading.note(record));
         let since = self.forks.last().map_or(since.min(number), |fork| fork.next);
@@ -108,6 +133,6 @@ impl Timeline {
             detail: reading.notes.to_detail(),
         };
         let flaw = scanned.err().map(|error| error.within(format!("WAL segment {name}")));
-        Ok(Described { generation, flaw, last_commit: reading.last_commit })
+        Ok(Described { generation, flaw, last_commit: reading.last_commit, back_link: reading.back_link })
     }
 }

@@ -28,12 +28,35 @@ pub enum Meaning<'a> {
     /// The moment at which a new timeline began.
     EndOfRecovery(Timestamp),
     Switch,
-    /// max_connections, max_worker_processes, max_wal_senders, max_prepared_transactions, max_locks_per_transaction.
-    Limits([u32; 5]),
+    Parameters(Parameters),
     CreateTablespace {
         path: &'a [u8],
     },
     Other,
+}
+
+/// The settings that a server logs when it starts with others than before.
+#[derive(Clone, Copy)]
+pub struct Parameters {
+    /// max_connections, max_worker_processes, max_wal_senders, max_prepared_transactions, max_locks_per_transaction.
+    pub limits: [u32; 5],
+    /// minimal, replica or logical.
+    pub wal_level: &'static str,
+}
+
+impl Parameters {
+    fn read(data: &[u8]) -> Self {
+        let wal_level = match u32_at(data, 20) {
+            0 => "minimal",
+            1 => "replica",
+            _ => "logical",
+        };
+        Self { limits: std::array::from_fn(|index| u32_at(data, 4 * index)), wal_level }
+    }
+
+    pub fn is_minimal(&self) -> bool {
+        self.wal_level == "minimal"
+    }
 }
 
 /// A page that a record changes.
@@ -46,6 +69,11 @@ pub struct Touch {
 impl Record {
     pub fn length(&self) -> usize {
         u32_at(&self.bytes, 0) as usize
+    }
+
+    /// Where the record before it begins.
+    pub fn previous(&self) -> u64 {
+        u64_at(&self.bytes, 8)
     }
 
     pub fn crc(&self) -> u32 {
@@ -120,7 +148,7 @@ impl Record {
         };
         match (self.bytes[17], self.bytes[16] & 0xF0) {
             (0, 0x40) => Meaning::Switch,
-            (0, 0x60) => Meaning::Limits(std::array::from_fn(|index| u32_at(data(), 4 * index))),
+            (0, 0x60) => Meaning::Parameters(Parameters::read(data())),
             // A shutdown checkpoint that changes the timeline. Its time is rounded up.
             (0, 0x00) if u32_at(data(), 8) != u32_at(data(), 12) => {
                 Meaning::EndOfRecovery(self.checkpoint_time(data()) + TimeDelta::seconds(1))

@@ -30,6 +30,8 @@ struct Survey {
     stop: Option<Lsn>,
     last_commit: Option<Timestamp>,
     limits: [u32; 5],
+    /// A break that the plan did not know of, since version 0.1.0 collected its segment.
+    minimal_from: Option<Lsn>,
     /// Tablespaces that are created on the way: the locations that are kept, and the records of those that are not.
     kept: Vec<PathBuf>,
     moved: Vec<Record>,
@@ -182,7 +184,9 @@ impl Postgres {
             let (generation, bytes) = (&log.generation, fs::read(&log.path).or_cannot("read", &log.path)?);
             identify(&log.path.display().to_string(), &bytes, &base.stream, generation.number)?;
             let is_last = index + 1 == recovery.logs.len();
+            let known_break = generation.wal_notes().first_break.map(|own| own.at.0);
             let scanned = scanner.scan(&bytes, |record| {
+                has_stopped |= known_break.is_some_and(|at| record.lsn >= at);
                 let is_beyond = match (recovery.stop, record.meaning()) {
                     (Target::Time(time), Meaning::Commit(committed)) => committed > time,
                     (Target::Lsn(lsn), _) => record.lsn > lsn.0,
@@ -221,6 +225,13 @@ impl Postgres {
             copies.push((generation.number * bytes.len() as u64, path));
             monitor.advance(log.size);
         }
+        if let Some(at) = survey.minimal_from.filter(|at| Some(*at) <= survey.stop) {
+            return Err(Error::failed(format!(
+                "the server ran with wal_level = minimal from {at}, which no replay gets past"
+            ))
+            .code(Code::BrokenSequence)
+            .hint(format!("Nothing has been changed. To restore up to there, add --to lsn:{}", Lsn(at.0 - 1))));
+        }
         survey.moved.retain(|record| Some(Lsn(record.lsn)) <= survey.stop);
         for record in &mut survey.moved {
             record.clear_tablespace_path();
@@ -241,8 +252,13 @@ impl Postgres {
 impl Survey {
     fn note(&mut self, record: &Record, homes: &[PathBuf]) {
         match record.meaning() {
+            Meaning::Parameters(own) if own.is_minimal() => {
+                self.minimal_from = self.minimal_from.or(Some(Lsn(record.lsn)))
+            }
             Meaning::Commit(time) => self.last_commit = self.last_commit.max(Some(time)),
-            Meaning::Limits(limits) => self.limits = std::array::from_fn(|index| self.limits[index].max(limits[index])),
+            Meaning::Parameters(own) => {
+                self.limits = std::array::from_fn(|index| self.limits[index].max(own.limits[index]))
+            }
             Meaning::CreateTablespace { path } => {
                 match homes.iter().find(|home| home.as_os_str().as_encoded_bytes() == path) {
                     Some(home) => self.kept.push(home.clone()),

@@ -2,7 +2,7 @@
 
 use super::wal::{self, Header};
 use crate::error::{Code, Error, Result};
-use crate::model::{Fork, Lsn, StreamName};
+use crate::model::{Fork, Generation, Lsn, StreamName};
 
 #[derive(Clone, Debug)]
 pub struct Timeline {
@@ -42,6 +42,11 @@ impl Timeline {
 
     pub fn stream(&self) -> StreamName {
         StreamName { signature: self.system.to_string(), branch: self.id }
+    }
+
+    /// Whether `generation` is the segment just before this one, on the way to this timeline.
+    pub fn is_preceded_by(&self, number: u64, generation: &Generation) -> bool {
+        generation.number + 1 == number && self.owner_of(generation.number).stream() == generation.stream
     }
 
     pub fn file_name(&self, number: u64) -> String {

@@ -68,7 +68,7 @@ impl Postgres {
         let Some(next) = collected.or(fork.map(|fork| fork.next)) else { return Ok(()) };
         let folder = PgWal { root, timeline: &timeline, is_primary: is_primary(root, system), usage };
         let mut damaged = Vec::new();
-        let mut segments = folder.read(&entries, next, since(known), &mut damaged)?;
+        let mut segments = folder.read(&entries, next, known, &mut damaged)?;
 
         let is_in_turn = |index: usize, segment: &Found| segment.log.generation.number == next + index as u64;
         let is_unbroken = damaged.is_empty() && segments.iter().enumerate().all(|(index, own)| is_in_turn(index, own));
@@ -95,7 +95,7 @@ impl Postgres {
 }
 
 fn has_landmark(generation: &Generation) -> bool {
-    generation.extent.is_some_and(|extent| extent.last_commit.is_some())
+    generation.extent.is_some_and(|extent| extent.last_commit.is_some()) || generation.wal_notes().first_break.is_some()
 }
 
 /// Whether the WAL there was written by the server itself, and not sent or restored to it.
@@ -134,7 +134,7 @@ impl PgWal<'_> {
         &self,
         entries: &[Entry],
         next: u64,
-        since: u64,
+        known: &Generation,
         damaged: &mut Vec<(PathBuf, Error)>,
     ) -> Result<Vec<Found>> {
         let Timeline { system, segment_size, id, .. } = *self.timeline;
@@ -157,10 +157,13 @@ impl PgWal<'_> {
             let bytes = files.read(&name, 0, segment_size)?.unwrap_or_default();
             let owner = self.timeline.owner_of(number);
             let in_use = (self.is_primary && owner.id == id).then_some(entry.modified);
-            let file = SegmentFile { bytes: &bytes, number, time: FileTime { latest: entry.modified, in_use }, since };
-            let Ok(Described { mut generation, flaw, last_commit, .. }) = owner.describe(&mut scanner, &file) else {
-                continue;
-            };
+            let time = FileTime { latest: entry.modified, in_use };
+            let file = SegmentFile { bytes: &bytes, number, time, since: since(known) };
+            let Ok(mut described) = owner.describe(&mut scanner, &file) else { continue };
+            if self.timeline.is_preceded_by(number, known) {
+                described.check_follows(known);
+            }
+            let Described { mut generation, flaw, last_commit, .. } = described;
             // One that stops early and is not the last is damaged, not open.
             segments.pop_if(|last| last.is_open);
             let path = self.root.join(name);

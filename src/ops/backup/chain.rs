@@ -74,6 +74,9 @@ impl Job<'_> {
                 return Err(self.refusal(&reason).code(Code::WrongSignature));
             }
             let plan = plan_for(&all, target, only);
+            if let Some(reason) = self.break_after(&all, &plan)? {
+                return Err(self.refusal(&reason).code(Code::BrokenSequence));
+            }
             let reason = match plan.shortfall.gaps.iter().rfind(|gap| gap.stream == stream.id) {
                 _ if plan.status() == Status::Complete => {
                     format!("a restore of `{name}` accepted data loss since its last base")
@@ -92,6 +95,16 @@ impl Job<'_> {
             return Err(self.refusal(&reason).code(code));
         }
         Ok(())
+    }
+
+    /// Describes the break that a plan has stopped at, if it has.
+    fn break_after(&self, history: &History, plan: &Plan) -> Result<Option<String>> {
+        let Some(number) = plan.reached.map(|point| point.number + 1).filter(|number| *number <= plan.target.number)
+        else {
+            return Ok(None);
+        };
+        let next = self.workspace.catalog.generation(history.own_point(Point { number, ..plan.target }))?;
+        Ok(next.and_then(|generation| generation.wal_notes().first_break).map(|own| own.describe(number)))
     }
 
     /// For when loading a medium has brought sets to light that the roll did not know of.

@@ -153,6 +153,7 @@ impl<'a> Inquiry<'a> {
     pub fn answer(&mut self, amend: impl Fn(&mut History), monitor: &dyn Monitor) -> Result<(History, Option<Plan>)> {
         loop {
             let mut history = self.survey.with_live_logs();
+            history.enters_breaks = true;
             amend(&mut history);
             let Some(request) = self.request(&self.without) else { return Ok((history, None)) };
             let mut plan = planner::plan(&history, &request);
@@ -163,7 +164,7 @@ impl<'a> Inquiry<'a> {
                 plan = self.plan_for_paths(files, &history, monitor)?.unwrap_or(plan);
                 self.route = self.find_route(files, &history, &mut plan, monitor)?;
             }
-            self.cutoff = self.beyond_logs.clone().filter(|_| plan.reached == Some(plan.target));
+            self.cutoff = self.cutoff_of(&plan)?;
             plan.shortfall.is_cut_off = self.cutoff.is_some();
             let is_away = |id: &MediumId| history.media.get(id).is_some_and(|medium| medium.is_offsite());
             if history.is_excerpt && (plan.status() != Status::Complete || plan.media.iter().any(is_away)) {
@@ -175,6 +176,27 @@ impl<'a> Inquiry<'a> {
                 return Ok((history, Some(plan)));
             }
         }
+    }
+
+    fn cutoff_of(&self, plan: &Plan) -> Result<Option<Cutoff>> {
+        let Some(reached) = plan.reached else { return Ok(None) };
+        let is_at_target = reached == plan.target;
+        let last_log = self.survey.generation(self.workspace, reached)?;
+        if let Some(own) = last_log.and_then(|generation| generation.wal_notes().first_break) {
+            let stops_before = match self.stop {
+                Target::Time(time) => Some(time) <= own.last_heard,
+                Target::Lsn(lsn) => lsn < own.at,
+                _ => false,
+            };
+            if !(is_at_target && stops_before) {
+                let before = self
+                    .survey
+                    .generation(self.workspace, Point { number: reached.number.saturating_sub(1), ..reached })?;
+                let time = own.last_heard.or(before.and_then(|generation| generation.covered_until()));
+                return Ok(Some(Cutoff { time, reason: own.describe(reached.number) }));
+            }
+        }
+        Ok(self.beyond_logs.clone().filter(|_| is_at_target))
     }
 
     /// The heads of those of `sets` that take a key which was not given.

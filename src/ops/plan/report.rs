@@ -329,7 +329,10 @@ impl Inquiry<'_> {
         report.seconds_lost =
             report.target.time.zip(report.reaches.time).map(|(to, from)| (to - from).as_seconds_f64());
         report.stranded = shortfall.stranded.clone();
-        report.without_base = shortfall.without_base.clone();
+        // The cutoff says better why the bases do not serve.
+        if report.cutoff.is_none() {
+            report.without_base = shortfall.without_base.clone();
+        }
 
         let mut at_fault: BTreeSet<MediumId> = shortfall.gaps.iter().flat_map(|gap| gap.media.clone()).collect();
         for base in &shortfall.lost_bases {

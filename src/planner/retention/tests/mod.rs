@@ -109,6 +109,7 @@ impl Site {
             members: databases.iter().map(|name| Membership { database: name.to_string(), span: known }).collect(),
             forks: Vec::new(),
             is_trusted: true,
+            breaks: Vec::new(),
         });
     }
 

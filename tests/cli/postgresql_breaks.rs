@@ -1,0 +1,96 @@
+//! WAL that is all there, and that no server can replay.
+
+use crate::cluster::Cluster;
+use crate::conformance::Subject;
+use crate::replicas::warnings;
+
+fn load_under_minimal(cluster: &Cluster, rows: u32) {
+    // The server does not start at that level with a slot.
+    cluster.site.ok("release shop");
+    cluster.restart("wal_level = minimal\nmax_wal_senders = 0\nwal_keep_size = 100MB");
+    cluster.sql("CREATE TABLE loaded (n int)");
+    cluster.sql(&format!("INSERT INTO loaded SELECT generate_series(1, {rows})"));
+    cluster.add("minimal");
+    cluster.restart("wal_level = replica\nmax_wal_senders = 10");
+}
+
+#[test]
+fn a_spell_of_minimal_wal_ends_the_chain_until_the_next_full() {
+    // The spell is within one segment, and then across several.
+    for rows in [1, 50_000] {
+        let cluster = Cluster::new("");
+        let site = &cluster.site;
+        site.ok("backup shop");
+        cluster.add("1");
+        let before = cluster.now();
+        cluster.add("2");
+        load_under_minimal(&cluster, rows);
+        cluster.add("3");
+        assert!(site.exits(3, "plan shop")["cutoff"]["reason"].as_str().unwrap().contains("wal_level = minimal"));
+
+        assert!(warnings(&site.ok("roll shop")).contains("wal_level = minimal"));
+        assert_eq!(site.fails("backup shop --type incremental", "wal_level = minimal"), -611);
+        assert_eq!(site.run("status").1["health"], "critical");
+        site.fails("restore shop --into out", "wal_level = minimal");
+        assert_eq!(cluster.restored(3, "--accept-data-loss"), "1 2");
+
+        let full = site.ok("backup shop");
+        cluster.add("4");
+        site.ok("backup shop --type incremental");
+        site.shell("rm -r state");
+        site.ok("media scan");
+        assert_eq!(cluster.restored(0, ""), "1 2 minimal 3 4");
+        assert_eq!(cluster.restored(0, &format!("--to {before}")), "1");
+        // The second full's base is lost, and its logs are still of no use to the first.
+        site.catalog()
+            .execute("UPDATE items SET damaged = 1 WHERE set_id = ? AND position = 0", [full["set"].as_i64()])
+            .unwrap();
+        assert_eq!(cluster.restored(3, "--accept-data-loss"), "1 2");
+    }
+}
+
+#[test]
+fn a_break_that_the_first_release_collected_is_found_before_anything_is_changed() {
+    let cluster = Cluster::new("");
+    cluster.site.ok("backup shop");
+    cluster.add("1");
+    load_under_minimal(&cluster, 1);
+    cluster.site.ok("roll shop");
+    cluster.site.shell("sed -i 's/\"wal\"/\"none\"/' state/logs/shop/*.json");
+    cluster.site.catalog().execute_batch("UPDATE generations SET detail = NULL; DELETE FROM breaks").unwrap();
+    let error = &cluster.site.exits(1, "restore shop --into out")["error"];
+    let target = error["hint"].as_str().unwrap().split_once("add ").unwrap().1;
+    assert_eq!(cluster.restored(0, target), "1");
+}
+
+#[test]
+fn a_server_that_was_put_back_and_has_overtaken_the_catalog_needs_a_full() {
+    for keeps_slot in [true, false] {
+        let mut cluster = Cluster::new("");
+        cluster.site.ok("backup shop");
+        cluster.stop("pg", "fast");
+        cluster.site.shell("cp -a pg old");
+        cluster.start("pg");
+        let first_history = cluster.change();
+        cluster.site.ok("backup shop --type incremental");
+        cluster.stop("pg", "fast");
+        cluster.site.shell("rm -r pg; mv old pg");
+        if !keeps_slot {
+            cluster.site.shell("rm -r pg/pg_replslot/*");
+        }
+        cluster.start("pg");
+        cluster.change();
+        // With the slot, the segment may well end at the same place. Without, only that place can tell.
+        if !keeps_slot {
+            cluster.change();
+        }
+        cluster.sql("SELECT pg_switch_wal()");
+        cluster.sql("CHECKPOINT");
+        let newest = cluster.change();
+
+        cluster.site.fails("backup shop --type incremental", "put back from a copy");
+        assert_eq!(cluster.restored(3, "--accept-data-loss"), first_history);
+        cluster.site.ok("backup shop");
+        assert_eq!(cluster.restored(0, ""), newest);
+    }
+}
