@@ -87,6 +87,19 @@ impl Catalog {
         self.read(|connection| connection.query_row(sql, (after.stream, after.number), |row| row.get(0)))
     }
 
+    /// The generations of a stream whose detail has this text.
+    pub fn generations_with(&self, stream: StreamId, text: &str) -> Result<Vec<u64>> {
+        let sql = "SELECT number FROM generations WHERE stream_id = ? AND instr(detail, ?)";
+        self.read(|connection| rows(connection, sql, (stream, text), |row| row.get(0)))
+    }
+
+    /// The WAL segments of a stream in which a transaction with a number in `xids` may have ended.
+    pub fn generations_ending(&self, stream: StreamId, xids: Range) -> Result<Vec<u64>> {
+        let sql = "SELECT DISTINCT number FROM generations, json_each(detail, '$.wal.transactions')
+                   WHERE stream_id = ? AND value ->> 'first' <= ? AND value ->> 'last' >= ?";
+        self.read(|connection| rows(connection, sql, (stream, xids.last, xids.first), |row| row.get(0)))
+    }
+
     pub fn sources(&self) -> Result<Vec<(String, EngineKind)>> {
         let sql = "SELECT name, engine FROM sources ORDER BY name";
         self.read(|connection| rows(connection, sql, [], |row| Ok((row.get("name")?, row.parsed("engine")?))))

@@ -26,7 +26,7 @@ pub struct Args {
 
 #[derive(clap::Args)]
 pub struct QueryArgs {
-    /// latest (the default), gen:N, set:N, lsn:X/Y, or a time such as "2026-03-04 14:30" or "2 hours ago"
+    /// latest (the default), gen:N, set:N, lsn:X/Y, name:POINT, xid:N, or a time such as "2026-03-04 14:30" or "2 hours ago"
     #[arg(long, value_name = "TARGET")]
     to: Option<String>,
 
@@ -97,6 +97,8 @@ pub fn asked(target: Target) -> String {
         Target::Generation(number) => format!("generation {number}"),
         Target::Set(set) => format!("the point of set {set}"),
         Target::Lsn(lsn) => format!("LSN {lsn}"),
+        Target::Name(name) => format!("the restore point `{name}`"),
+        Target::Transaction(xid) => format!("the end of transaction {xid}"),
         Target::Time(time) => words::time_with_zone(time),
     }
 }

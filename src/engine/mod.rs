@@ -126,8 +126,10 @@ pub struct Rolled {
 pub struct Recovery<'a> {
     /// In order, with their signatures and sequence checked.
     pub logs: &'a [LogFile],
-    /// A time or a position to stop at. Anything else means the end of the last log.
+    /// A time, a position or a transaction to stop at. Anything else means the end of the last log.
     pub stop: Target,
+    /// False if the logs are known to end before the target.
+    pub is_complete: bool,
     /// The highest branch that the catalog knows, which a new one has to exceed.
     pub highest_branch: u32,
     pub destination: &'a Path,

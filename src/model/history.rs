@@ -7,7 +7,7 @@ use super::{Digest, Fork, Generation, Medium, MediumId, Range, SetId, StreamName
 pub type StreamId = i64;
 
 /// The state of a source once a generation has been replayed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Point {
     pub stream: StreamId,
     pub number: u64,

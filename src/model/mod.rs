@@ -40,7 +40,7 @@ pub use set::{
 pub use sink::{FileInfo, Sink};
 pub use target::Target;
 pub use time::{Timestamp, near_future, now, parse_local_time};
-pub use wal::{Break, BreakCause, Takeover, WalNotes};
+pub use wal::{Break, BreakCause, RestorePoint, Takeover, WalNotes};
 
 /// Defines an enum whose variants have one spelling in JSON, the catalog and the config.
 macro_rules! keywords {

@@ -1,3 +1,5 @@
+use arrayvec::ArrayString;
+
 use super::{Lsn, SetId, Timestamp, parse_local_time};
 use crate::error::{Error, Result};
 
@@ -11,6 +13,10 @@ pub enum Target {
     Set(SetId),
     Time(Timestamp),
     Lsn(Lsn),
+    /// A PostgreSQL restore point, whose name has 63 bytes at most.
+    Name(ArrayString<63>),
+    /// The end of a PostgreSQL transaction. The WAL has only the lower 32 bits of its number.
+    Transaction(u64),
 }
 
 impl Target {
@@ -26,6 +32,20 @@ impl Target {
             Some(("gen" | "generation", digits)) => Ok(Self::Generation(number(digits)?.unsigned_abs())),
             Some(("lsn", position)) => {
                 position.parse().map(Self::Lsn).map_err(|cause| Error::usage(cause).hint("Write lsn:0/16B3748."))
+            }
+            Some(("xid", digits)) => {
+                match digits.trim().parse() {
+                    Ok(xid) => Ok(Self::Transaction(xid)),
+                    Err(_) => Err(Error::usage(format!("the target `{text}` needs a transaction's number"))
+                        .hint("Write xid:7345.")),
+                }
+            }
+            Some(("name", _)) => {
+                let name = text.split_once(':').map_or("", |(_, name)| name);
+                ArrayString::from(name).ok().filter(|name| !name.is_empty()).map(Self::Name).ok_or_else(|| {
+                    Error::usage(format!("the target `{text}` needs a name of 1 to 63 bytes"))
+                        .hint("Write name:before_upgrade, as it was given to pg_create_restore_point.")
+                })
             }
             Some(("set", digits)) => Ok(Self::Set(number(digits)?)),
             _ if lower.parse::<u64>().is_ok() => Err(Error::usage(format!("the target `{text}` is only a number"))
@@ -43,6 +63,8 @@ impl std::fmt::Display for Target {
             Self::Latest => f.write_str("latest"),
             Self::Generation(number) => write!(f, "gen:{number}"),
             Self::Lsn(lsn) => write!(f, "lsn:{lsn}"),
+            Self::Name(name) => write!(f, "name:{name}"),
+            Self::Transaction(xid) => write!(f, "xid:{xid}"),
             Self::Set(set) => write!(f, "set:{set}"),
             Self::Time(time) => f.write_str(&time.to_rfc3339_opts(chrono::SecondsFormat::AutoSi, true)),
         }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Generation, Lsn, Timestamp};
+use super::{Generation, Lsn, Range, Timestamp};
 
 /// It is kept in the detail of the generation. What version 0.1.0 collected has none.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,6 +18,26 @@ pub struct WalNotes {
     /// The record that closed the segment early. The first record of the next segment has to point back to it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub switch: Option<Lsn>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub points: Vec<RestorePoint>,
+    /// Ranges that take in every transaction which ends in the segment, and maybe others.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub transactions: Vec<Range>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RestorePoint {
+    /// See [`RestorePoint::key_of`].
+    pub key: String,
+    pub at: Lsn,
+    pub time: Timestamp,
+}
+
+impl RestorePoint {
+    /// These notes are in clear even on encrypted media, so they have only a digest of the name.
+    pub fn key_of(name: &[u8]) -> String {
+        format!("{:.24}", blake3::hash(name).to_hex().as_str())
+    }
 }
 
 /// A place that replay cannot pass, although no WAL is missing. Only a later base leads beyond it.

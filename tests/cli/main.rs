@@ -37,6 +37,7 @@ mod postgresql_retries;
 mod postgresql_sessions;
 mod postgresql_setup;
 mod postgresql_slots;
+mod postgresql_targets;
 mod postgresql_times;
 mod power_cuts;
 mod replicas;

@@ -5,7 +5,13 @@ use super::record::{Meaning, Record};
 use super::segment::{Timeline, identify};
 use super::wal::Scanner;
 use crate::error::{Error, Result};
-use crate::model::{Break, BreakCause, Extent, Generation, Lsn, Member, Takeover, Timestamp, WalNotes};
+use crate::model::{
+    Break, BreakCause, Extent, Generation, Lsn, Member, Range, RestorePoint, Takeover, Timestamp, WalNotes,
+};
+
+/// The notes are in the catalog for good, so these bound their size.
+const MOST_RANGES: usize = 8;
+const MOST_POINTS: usize = 1000;
 
 /// What the time of a segment's file says.
 #[derive(Clone, Copy)]
@@ -65,6 +71,7 @@ struct Reading {
 impl Reading {
     fn note(&mut self, record: &Record) {
         self.back_link.get_or_insert(Lsn(record.previous()));
+        self.notes.transactions.extend(record.ended_transaction().map(|xid| Range::single(xid.into())));
         match record.meaning() {
             Meaning::Commit(time) => {
                 self.last_commit = Some(Lsn(record.lsn));
@@ -80,6 +87,10 @@ impl Reading {
             Meaning::Parameters(parameters) if parameters.is_minimal() => {
                 let own = Break { at: Lsn(record.lsn), last_heard: self.last_heard, cause: BreakCause::MinimalWal };
                 self.notes.first_break.get_or_insert(own);
+            }
+            Meaning::RestorePoint { time, name } if self.notes.points.len() < MOST_POINTS => {
+                self.last_heard = self.last_heard.max(Some(time));
+                self.notes.points.push(RestorePoint { key: RestorePoint::key_of(name), at: Lsn(record.lsn), time });
             }
             Meaning::Switch => self.notes.switch = Some(Lsn(record.lsn)),
             _ => {}
@@ -118,6 +129,7 @@ impl Timeline {
             back_link: None,
         };
         let scanned = scanner.scan(bytes, |record| reading.note(record));
+        reading.notes.transactions = few_ranges(reading.notes.transactions);
         let since = self.forks.last().map_or(since.min(number), |fork| fork.next);
         let generation = Generation {
             stream: self.stream(),
@@ -134,5 +146,28 @@ impl Timeline {
         };
         let flaw = scanned.err().map(|error| error.within(format!("WAL segment {name}")));
         Ok(Described { generation, flaw, last_commit: reading.last_commit, back_link: reading.back_link })
+    }
+}
+
+/// Closes all holes but the widest, so that a transaction which ran for long still stands apart.
+fn few_ranges(ranges: Vec<Range>) -> Vec<Range> {
+    let merged = Range::merge(ranges);
+    let Some(hull) = Range::hull(merged.iter().copied()) else { return merged };
+    let mut holes = hull.without(&merged);
+    holes.sort_by_key(|hole| std::cmp::Reverse(hole.last - hole.first));
+    holes.truncate(MOST_RANGES - 1);
+    hull.without(&Range::merge(holes))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn few_ranges_take_in_every_transaction_and_keep_a_straggler_apart() {
+        let xids = Vec::from_iter((5000..6000).step_by(3).chain([7]));
+        let ranges = few_ranges(xids.iter().map(|xid| Range::single(*xid)).collect());
+        assert_eq!((ranges.len(), ranges[0]), (MOST_RANGES, Range::single(7)));
+        assert!(xids.iter().all(|xid| Range::any_contains(&ranges, *xid)));
     }
 }

@@ -27,6 +27,10 @@ pub enum Meaning<'a> {
     Checkpoint(Timestamp),
     /// The moment at which a new timeline began.
     EndOfRecovery(Timestamp),
+    RestorePoint {
+        time: Timestamp,
+        name: &'a [u8],
+    },
     Switch,
     Parameters(Parameters),
     CreateTablespace {
@@ -64,6 +68,11 @@ pub struct Touch {
     pub page: PageId,
     /// Whether replay writes all of the page without reading what was there.
     pub is_whole: bool,
+}
+
+/// Up to the first zero byte.
+fn text_at(data: &[u8], offset: usize) -> &[u8] {
+    data.get(offset..).unwrap_or_default().split(|byte| *byte == 0).next().unwrap_or_default()
 }
 
 impl Record {
@@ -154,15 +163,45 @@ impl Record {
                 Meaning::EndOfRecovery(self.checkpoint_time(data()) + TimeDelta::seconds(1))
             }
             (0, 0x00 | 0x10) => Meaning::Checkpoint(self.checkpoint_time(data())),
+            (0, 0x70) => Meaning::RestorePoint { time: time(0), name: text_at(data(), 8) },
             (0, 0x90) => Meaning::EndOfRecovery(time(0)),
             (1, kind) if matches!(kind & 0x70, 0x00 | 0x30 | 0x40) => Meaning::Commit(time(0)),
             (1, kind) if kind & 0x70 == 0x10 => Meaning::Commit(time(16)),
             (1, kind) if kind & 0x70 == 0x20 => Meaning::Abort(time(0)),
-            (5, 0x00) => Meaning::CreateTablespace {
-                path: data().get(4..).unwrap_or_default().split(|byte| *byte == 0).next().unwrap_or_default(),
-            },
+            (5, 0x00) => Meaning::CreateTablespace { path: text_at(data(), 4) },
             _ => Meaning::Other,
         }
+    }
+
+    /// The transaction that it commits or aborts.
+    pub fn ended_transaction(&self) -> Option<u32> {
+        match (self.bytes[17], self.bytes[16] & 0x70) {
+            (1, 0x00 | 0x20) => Some(u32_at(&self.bytes, 4)),
+            (1, 0x30 | 0x40) => Some(self.prepared_transaction()),
+            _ => None,
+        }
+    }
+
+    /// Another session ends a prepared transaction, and names it after several lists that may or may not be there.
+    fn prepared_transaction(&self) -> u32 {
+        const HAS_DATABASE: u32 = 1;
+        const HAS_SUBTRANSACTIONS: u32 = 1 << 1;
+        const HAS_FILES: u32 = 1 << 2;
+        const HAS_INVALIDATIONS: u32 = 1 << 3;
+        const HAS_STATISTICS: u32 = 1 << 8;
+
+        let data = self.bytes.get(self.data_offset()..).unwrap_or_default();
+        let flags = u32_at(data, 8);
+        let mut at = if flags & HAS_DATABASE != 0 { 20 } else { 12 };
+        let statistic_size = if self.magic >= MAGIC_18 { 16 } else { 12 };
+        for (flag, size) in
+            [(HAS_SUBTRANSACTIONS, 4), (HAS_FILES, 12), (HAS_STATISTICS, statistic_size), (HAS_INVALIDATIONS, 16)]
+        {
+            if flags & flag != 0 {
+                at += 4 + u32_at(data, at) as usize * size;
+            }
+        }
+        u32_at(data, at)
     }
 
     /// Turns a CREATE TABLESPACE into one with no location, which the server makes inside its data directory.

@@ -206,6 +206,9 @@ impl Postgres {
                     _ => true,
                 };
                 survey.stop = is_end.then_some(Lsn(record.lsn)).or(survey.stop);
+                if let Target::Transaction(xid) = recovery.stop {
+                    has_stopped = record.ended_transaction() == Some(xid as u32);
+                }
             });
             let is_own = self.settings.data_dir.as_ref().is_some_and(|root| log.path.starts_with(root))
                 || log.path.starts_with(&self.tails.logs);
@@ -224,6 +227,15 @@ impl Postgres {
             durable::write_behind(&durable::create(&path)?, &bytes, 0).or_cannot("write", &path)?;
             copies.push((generation.number * bytes.len() as u64, path));
             monitor.advance(log.size);
+        }
+        if let Target::Transaction(xid) = recovery.stop
+            && recovery.is_complete
+            && !has_stopped
+        {
+            return Err(Error::failed(format!("transaction {xid} does not end in the WAL where those around it do"))
+                .hint(
+                    "Nothing has been changed. It may be a subtransaction, or may still be open. Give another target.",
+                ));
         }
         if let Some(at) = survey.minimal_from.filter(|at| Some(*at) <= survey.stop) {
             return Err(Error::failed(format!(

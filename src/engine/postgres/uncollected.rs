@@ -94,8 +94,13 @@ impl Postgres {
     }
 }
 
+/// Whether a restore could aim at anything in it, or has to stop there.
 fn has_landmark(generation: &Generation) -> bool {
-    generation.extent.is_some_and(|extent| extent.last_commit.is_some()) || generation.wal_notes().first_break.is_some()
+    let notes = generation.wal_notes();
+    generation.extent.is_some_and(|extent| extent.last_commit.is_some())
+        || notes.first_break.is_some()
+        || !notes.points.is_empty()
+        || !notes.transactions.is_empty()
 }
 
 /// Whether the WAL there was written by the server itself, and not sent or restored to it.

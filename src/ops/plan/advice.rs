@@ -15,7 +15,7 @@ impl Query {
     pub fn flags(&self) -> String {
         let mut command = String::new();
         if self.target != Target::Latest {
-            command += &format!(" --to {}", self.target);
+            command += &format!(" --to {}", words::shell(self.target.to_string()));
         }
         command.extend(self.pool.iter().map(|pool| format!(" --pool {}", words::shell(pool))));
         command.extend(self.timeline.map(|timeline| format!(" --timeline {timeline}")));
@@ -75,7 +75,7 @@ impl Inquiry<'_> {
         }
         advice.extend(self.workspace.undo_advice(name)?);
         // A new full brings no old point back.
-        if self.beyond_logs.is_some() && report.cutoff.is_some() {
+        if self.aim.cutoff.is_some() && report.cutoff.is_some() {
             if self.target.map(|point| point.stream) == self.survey.history.latest().map(|point| point.stream) {
                 advice
                     .push(format!("If `{name}` is running, collect its newest WAL and try again: lastset roll {name}"));

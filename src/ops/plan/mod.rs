@@ -1,6 +1,7 @@
 //! `lastset plan`: puts a question to the planner, and its answer in the operator's terms.
 
 mod advice;
+mod landmarks;
 mod paths;
 mod report;
 mod route;
@@ -23,7 +24,7 @@ use crate::config::Source;
 use crate::engine::files::Pile;
 use crate::engine::{Engine, Form};
 use crate::error::{Error, Result};
-use crate::model::{FilePath, History, MediumId, Monitor, Point, SetHead, SetId, Target};
+use crate::model::{EngineKind, FilePath, History, MediumId, Monitor, Point, SetHead, SetId, Target};
 use crate::planner::{self, Plan, Request, Status};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -54,8 +55,7 @@ pub(super) struct Inquiry<'a> {
     pub is_within: bool,
     /// Where replay ends inside the last log.
     pub stop: Target,
-    /// Set if the logs are not known to go as far as the target.
-    beyond_logs: Option<Cutoff>,
+    aim: target::Aim,
     /// Why the last answer stops short inside its last log.
     pub cutoff: Option<Cutoff>,
     pub without: BTreeSet<MediumId>,
@@ -97,6 +97,15 @@ impl<'a> Inquiry<'a> {
             ))
             .hint("Choose databases with --database."));
         }
+        if matches!(query.target, Target::Name(_) | Target::Transaction(_)) && source.kind() != EngineKind::Postgres {
+            return Err(Error::usage(format!(
+                "the target {} is for PostgreSQL, and `{}` is a {} source",
+                query.target,
+                source.name,
+                source.kind()
+            ))
+            .hint("Give a time, gen:N or set:N."));
+        }
         let mut survey = Survey::sketch(workspace, source, engine)?;
         if query.no_live_logs {
             (survey.live, survey.rejected, survey.has_open_log) = Default::default();
@@ -109,8 +118,9 @@ impl<'a> Inquiry<'a> {
         let query = Query { databases, ..query.clone() };
         let aim = target::resolve(workspace, &source.name, &survey, &query)?;
         let target = aim.as_ref().map(|aim| aim.point);
-        let is_within = aim.as_ref().is_some_and(|aim| aim.is_within);
-        let stop = if is_within || matches!(query.target, Target::Time(_)) { query.target } else { Target::Latest };
+        let aim = aim.unwrap_or_default();
+        let is_exact = aim.is_within || matches!(query.target, Target::Time(_));
+        let stop = aim.stop.unwrap_or(if is_exact { query.target } else { Target::Latest });
         survey.load(workspace, source, target.filter(|_| quick))?;
         let mut without = workspace.medium_ids(&query.without)?;
         if let Some(pool) = &query.pool {
@@ -128,9 +138,9 @@ impl<'a> Inquiry<'a> {
             query,
             survey,
             target,
-            is_within,
+            is_within: aim.is_within,
             stop,
-            beyond_logs: aim.and_then(|aim| aim.cutoff),
+            aim,
             cutoff: None,
             without,
             last_set,
@@ -155,6 +165,9 @@ impl<'a> Inquiry<'a> {
             let mut history = self.survey.with_live_logs();
             history.enters_breaks = true;
             amend(&mut history);
+            if let Some(number) = self.aim.base_before {
+                history.bases.retain(|base| base.ready < number);
+            }
             let Some(request) = self.request(&self.without) else { return Ok((history, None)) };
             let mut plan = planner::plan(&history, &request);
             if let Some((open, other)) = self.without_locked_sets(&history, &request, &plan)? {
@@ -196,7 +209,7 @@ impl<'a> Inquiry<'a> {
                 return Ok(Some(Cutoff { time, reason: own.describe(reached.number) }));
             }
         }
-        Ok(self.beyond_logs.clone().filter(|_| is_at_target))
+        Ok(self.aim.cutoff.clone().filter(|_| is_at_target))
     }
 
     /// The heads of those of `sets` that take a key which was not given.

@@ -201,6 +201,7 @@ impl Inquiry<'_> {
         if self.query.target == Target::Latest && self.query.timeline.is_none() {
             report.warnings.extend(self.survey.uncollected_warning.clone());
         }
+        report.warnings.extend(self.aim.warning.clone());
         report.warnings.extend(self.manifest_warning()?);
         report.warnings.extend(self.rival_warnings()?);
         report.warnings.extend(self.workspace.open_clash(&self.source.name)?.map(|doubt| doubt.message));
@@ -219,7 +220,7 @@ impl Inquiry<'_> {
                 catalog.sets_without_manifest(name, catalog.last_taken(name)?.map_or(0, |last| last.set))?.pop()
             }
             Target::Set(set) => catalog.sets_without_manifest(name, set)?.contains(&set).then_some(set),
-            Target::Generation(_) | Target::Lsn(_) | Target::Time(_) => None,
+            Target::Generation(_) | Target::Lsn(_) | Target::Time(_) | Target::Name(_) | Target::Transaction(_) => None,
         };
         Ok(doubtful.map(|set| format!(
             "set {set} was found without its manifest, and may have had a later point than this. If it continues on another medium, scan that"
@@ -257,7 +258,7 @@ impl Inquiry<'_> {
             let is_meant = match self.query.target {
                 Target::Time(asked) => target.time < Some(own.started) && own.started <= asked,
                 Target::Generation(_) => own.point == self.target,
-                Target::Latest | Target::Set(_) | Target::Lsn(_) => false,
+                Target::Latest | Target::Set(_) | Target::Lsn(_) | Target::Name(_) | Target::Transaction(_) => false,
             };
             if is_meant && own.source == self.source.name && own.state != SetState::Expired {
                 let error = clashes::overruled(set, number);
@@ -393,6 +394,7 @@ impl Inquiry<'_> {
         let generation = self.survey.generation(self.workspace, point)?;
         let time = match self.query.target {
             Target::Time(time) if self.is_within && self.target == Some(point) => Some(time),
+            Target::Name(_) if self.target == Some(point) => self.aim.time,
             _ => generation.as_ref().map(|generation| generation.closed),
         };
         let timeline =

@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::landmarks::LandmarkSearch;
 use super::time::TimeSearch;
 use super::{Query, complete_set};
 use crate::error::{Error, Result};
@@ -9,13 +10,20 @@ use crate::model::{Lsn, Point, Stream, Target, Timestamp};
 use crate::ops::Workspace;
 use crate::ops::survey::Survey;
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Aim {
     pub point: Point,
     /// Whether it lies inside that generation rather than at its end.
     pub is_within: bool,
     /// Set if the logs are not known to go as far as the target.
     pub cutoff: Option<Cutoff>,
+    /// Where replay ends, if that is not the target as it was typed.
+    pub stop: Option<Target>,
+    /// When that was, if the catalog knows it better than the end of the generation.
+    pub time: Option<Timestamp>,
+    /// The base has to be consistent before this generation.
+    pub base_before: Option<u64>,
+    pub warning: Option<String>,
 }
 
 /// Where a restore has to stop short although no generation is missing.
@@ -27,7 +35,7 @@ pub struct Cutoff {
 }
 
 pub(super) fn at_end(stream: &Stream, number: u64) -> Aim {
-    Aim { point: Point { stream: stream.id, number }, is_within: false, cutoff: None }
+    Aim { point: Point { stream: stream.id, number }, ..Aim::default() }
 }
 
 /// None if the source has no point that early.
@@ -50,6 +58,8 @@ pub fn resolve(workspace: &Workspace, source: &str, survey: &Survey, query: &Que
             [named].into_iter().chain(history.ancestors(named).rev().map(|(ancestor, _)| ancestor)).collect()
         }
     };
+    let is_timeline_named = query.timeline.is_some();
+    let landmarks = LandmarkSearch { workspace, survey, source, streams: &streams, is_timeline_named };
     let aim = match query.target {
         Target::Latest => {
             // The latest of a database that has left the group is when it left.
@@ -67,14 +77,13 @@ pub fn resolve(workspace: &Workspace, source: &str, survey: &Survey, query: &Que
         Target::Set(set) => {
             let (_, point) = complete_set(workspace, source, set)?;
             workspace.check_not_overruled(set)?;
-            Some(Aim { point, is_within: false, cutoff: None })
+            Some(Aim { point, ..Aim::default() })
         }
         Target::Generation(number) => Some(holding(source, &streams, number)?),
         Target::Lsn(lsn) => Some(at_position(workspace, source, survey, &streams, lsn)?),
-        Target::Time(time) => {
-            let is_timeline_named = query.timeline.is_some();
-            TimeSearch { workspace, survey, streams: &streams, time, is_timeline_named }.aim()?
-        }
+        Target::Time(time) => TimeSearch { workspace, survey, streams: &streams, time, is_timeline_named }.aim()?,
+        Target::Name(name) => Some(landmarks.restore_point(&name)?),
+        Target::Transaction(xid) => Some(landmarks.transaction(xid)?),
     };
     // On a named timeline, a time in the abandoned future of its parent means the fork.
     let fork_of = |aim: &Aim| {
@@ -86,7 +95,7 @@ pub fn resolve(workspace: &Workspace, source: &str, survey: &Survey, query: &Que
                 Some(Aim {
                     point: history.own_point(Point { stream: named.id, number: next }),
                     is_within: true,
-                    cutoff: None,
+                    ..Aim::default()
                 })
             },
         )

@@ -57,7 +57,7 @@ pub fn take_up(env: &mut Env, options: &Options, mode: Mode) -> Vec<String> {
                 options.into = Some(into.clone());
             }
             if !options.names_target && earlier.query.target != Target::Latest {
-                kept.push(format!("--to {}", earlier.query.target));
+                kept.push(format!("--to {}", words::shell(earlier.query.target.to_string())));
                 options.query.target = earlier.query.target;
             }
             if options.query.databases.is_empty() {

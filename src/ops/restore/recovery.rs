@@ -169,6 +169,7 @@ impl Run<'_> {
             let recovery = Recovery {
                 logs: own,
                 stop,
+                is_complete: plan.status() == Status::Complete,
                 highest_branch,
                 destination,
                 is_in_place: self.staging.env.options.into.is_none(),

@@ -1,0 +1,115 @@
+//! Finds a restore point or the end of a transaction, by what was noted of each WAL segment.
+
+use super::target::{Aim, at_end};
+use crate::error::{Error, Result};
+use crate::model::{Point, Range, RestorePoint, Stream, Target, words};
+use crate::ops::Workspace;
+use crate::ops::survey::{LiveLog, Survey};
+
+/// Transaction numbers wrap around. Any from this stretch, half way round, show that earlier ones are of another round.
+const FAR_SIDE_WIDTH: u64 = 1 << 28;
+
+pub struct LandmarkSearch<'a> {
+    pub workspace: &'a Workspace,
+    pub survey: &'a Survey,
+    pub source: &'a str,
+    /// Newest first.
+    pub streams: &'a [&'a Stream],
+    pub is_timeline_named: bool,
+}
+
+impl LandmarkSearch<'_> {
+    fn uncollected<'s>(&'s self, stream: &'s Stream) -> impl Iterator<Item = &'s LiveLog> {
+        self.survey.live.iter().filter(|log| log.is_uncollected && log.point.stream == stream.id)
+    }
+
+    /// Whether a restore to the end of the first stream would replay it.
+    fn is_on_line(&self, point: Point) -> bool {
+        let end = self.streams.first().map(|stream| Point { stream: stream.id, number: stream.known.last });
+        end.is_some_and(|end| self.survey.history.leads_to(point, end))
+    }
+
+    fn not_found(&self, what: &str, other_way: &str) -> Error {
+        let source = self.source;
+        Error::failed(format!("the WAL of `{source}` is not known to have {what}")).hint(format!(
+            "If it is recent: lastset roll {source}. {other_way} In WAL that lastset 0.1.0 collected, give a time or lsn:X/Y."
+        ))
+    }
+
+    /// The newest restore point of that name.
+    pub fn restore_point(&self, name: &str) -> Result<Aim> {
+        let key = RestorePoint::key_of(name.as_bytes());
+        let mut found: Vec<(RestorePoint, Point)> = Vec::new();
+        for stream in self.streams {
+            let mut numbers = self.workspace.catalog.generations_with(stream.id, &key)?;
+            numbers.extend(self.uncollected(stream).map(|log| log.point.number));
+            for number in numbers {
+                let point = Point { stream: stream.id, number };
+                if self.is_timeline_named && !self.is_on_line(point) {
+                    continue;
+                }
+                let notes =
+                    self.survey.generation(self.workspace, point)?.map(|own| own.wal_notes()).unwrap_or_default();
+                found.extend(notes.points.into_iter().filter(|own| own.key == key).map(|own| (own, point)));
+            }
+        }
+        // One from just before a fork is in the segments of both timelines.
+        found.sort_by_key(|(own, _)| (own.time, own.at));
+        found.dedup_by_key(|(own, _)| own.at);
+        let Some((newest, point)) = found.pop() else {
+            return Err(self.not_found(&format!("a restore point `{name}`"), "Check its spelling, capitals included."));
+        };
+        let warning = found.last().map(|(earlier, _)| {
+            format!(
+                "{} have that name, and this is the newest. The one before, of {}, is at lsn:{}",
+                words::count(found.len() + 1, "restore point", "restore points"),
+                words::time_with_zone(earlier.time),
+                earlier.at
+            )
+        });
+        Ok(Aim {
+            point,
+            is_within: true,
+            stop: Some(Target::Lsn(newest.at)),
+            time: Some(newest.time),
+            warning,
+            ..Aim::default()
+        })
+    }
+
+    /// The notes name every segment that may have the transaction's end. So the aim is the last of them, with a base from
+    /// before the first, and replay stops where it meets that end.
+    pub fn transaction(&self, xid: u64) -> Result<Aim> {
+        let own = u64::from(xid as u32);
+        let mut candidates = self.ending(Range::single(own))?;
+        let (Some(last), Some(stream)) = (candidates.last().copied(), self.streams.first()) else {
+            let other_way = "A transaction that changed nothing leaves no record, and one on an abandoned timeline takes --timeline N.";
+            return Err(self.not_found(&format!("the end of transaction {xid}"), other_way));
+        };
+        let far_side = u64::from((xid as u32).wrapping_add(1 << 31));
+        let earlier_round =
+            self.ending(Range::new(far_side.saturating_sub(FAR_SIDE_WIDTH), far_side + FAR_SIDE_WIDTH))?;
+        let turn = earlier_round.into_iter().rfind(|number| *number < last);
+        candidates.retain(|number| Some(*number) > turn);
+        let point = self.survey.history.own_point(at_end(stream, last).point);
+        Ok(Aim { point, is_within: true, base_before: candidates.first().copied(), ..Aim::default() })
+    }
+
+    /// In order, the generations on the line in which any of these transactions may have ended.
+    fn ending(&self, xids: Range) -> Result<Vec<u64>> {
+        let mut all = Vec::new();
+        for stream in self.streams {
+            let mut numbers = self.workspace.catalog.generations_ending(stream.id, xids)?;
+            for log in self.uncollected(stream) {
+                if log.file.generation.wal_notes().transactions.iter().any(|range| range.intersect(xids).is_some()) {
+                    numbers.push(log.point.number);
+                }
+            }
+            all.extend(
+                numbers.into_iter().filter(|number| self.is_on_line(Point { stream: stream.id, number: *number })),
+            );
+        }
+        all.sort_unstable();
+        Ok(all)
+    }
+}
