@@ -31,7 +31,7 @@ const ESE_KEYS: &[&str] = &[
 ];
 const SQLITE_KEYS: &[&str] = &["databases", "circular_logging", "zero_deleted_pages", "busy_timeout"];
 
-const POSTGRES_KEYS: &[&str] = &["url", "data_dir", "slot", "bin_dir", "tablespaces", "query_timeout"];
+const POSTGRES_KEYS: &[&str] = &["url", "standby_url", "data_dir", "slot", "bin_dir", "tablespaces", "query_timeout"];
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Source {
@@ -75,6 +75,8 @@ pub struct EseSettings {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct PostgresSettings {
     pub url: String,
+    /// Where a full reads the tables from, to spare the primary.
+    pub standby_url: Option<String>,
     /// None for a remote server.
     pub data_dir: Option<PathBuf>,
     /// None when `archive_command` brings the WAL.
@@ -131,6 +133,7 @@ impl Source {
             }),
             EngineKind::Postgres => EngineSettings::Postgres(PostgresSettings {
                 url: section.required("url", Section::text)?,
+                standby_url: section.text("standby_url")?,
                 data_dir: section.path("data_dir")?,
                 slot: slot(name, section)?,
                 bin_dir: section.path("bin_dir")?,

@@ -14,6 +14,10 @@ use crate::site::{Site, wait_until};
 
 pub const PORT: u16 = 5400;
 
+/// Whether the tables of [`Cluster::load`] agree with one another.
+pub const BALANCED: &str = "SELECT (SELECT sum(abalance) FROM pgbench_accounts) = sum(delta) AND (SELECT sum(bbalance) FROM pgbench_branches) = sum(delta)
+                        AND count(*) > 20 FROM pgbench_history";
+
 /// From `LASTSET_PG_BIN` if that has it, else from Debian's newest version.
 pub fn program(name: &str) -> PathBuf {
     let debian = fs::read_dir("/usr/lib/postgresql")

@@ -5,11 +5,8 @@ use std::process::Stdio;
 
 use serde_json::{Value, json};
 
-use crate::cluster::Cluster;
+use crate::cluster::{BALANCED, Cluster};
 use crate::site::{edit, wait_until};
-
-const BALANCED: &str = "SELECT (SELECT sum(abalance) FROM pgbench_accounts) = sum(delta) AND (SELECT sum(bbalance) FROM pgbench_branches) = sum(delta)
-                        AND count(*) > 20 FROM pgbench_history";
 
 fn number(value: &Value) -> u64 {
     value.as_u64().unwrap_or_else(|| panic!("{value}"))

@@ -2,9 +2,9 @@
 
 use std::fs;
 
-use crate::cluster::Cluster;
+use crate::cluster::{BALANCED, Cluster};
 use crate::replicas::{pair, warnings};
-use crate::site::Site;
+use crate::site::{Site, edit};
 
 #[test]
 fn the_directory_of_a_demoted_primary_is_not_taken_for_the_new_one_s() {
@@ -120,4 +120,52 @@ fn a_slot_is_released_on_a_demoted_primary() {
     cluster.switch_over("pg", "b");
     assert_eq!(cluster.site.ok("release shop")["released"], "the slot lastset_shop");
     assert_eq!(cluster.sql("SELECT count(*) FROM pg_replication_slots"), ["0"]);
+}
+
+fn read_fulls_from_standby(cluster: &Cluster, source: &str) {
+    let both = cluster.url_of(&["pg", "b"]);
+    cluster.set_source(&format!("url = \"{both}\"\nstandby_url = \"{both}\"\n{source}"));
+}
+
+#[test]
+fn a_full_is_read_from_the_standby_with_all_that_it_has_not_written_yet() {
+    for source in ["data_dir = 'b'", "data_dir = 'pg'"] {
+        let cluster = pair(&["pg", "b"], "");
+        cluster.sql("CREATE TABLE cold WITH (autovacuum_enabled = off) AS SELECT 'cold' v");
+        cluster.sql("CHECKPOINT");
+        cluster.sql("ALTER SYSTEM SET work_mem = '77MB'");
+        // A full that read the primary's tables would fail on this.
+        edit(&cluster.site.path(&cluster.file_of("cold")), |bytes| bytes[8000] ^= 1);
+        read_fulls_from_standby(&cluster, source);
+        let load = cluster.load();
+        cluster.add("2");
+        assert_eq!(warnings(&cluster.site.ok("backup shop")), "");
+        drop(load);
+        cluster.in_copy(0, "--to set:2 --no-live-logs --without shop-0001-full", || {
+            assert_eq!(cluster.values("out"), "1 2");
+            assert_eq!(cluster.query("out", "SELECT v || current_setting('work_mem') FROM cold"), ["cold77MB"]);
+            assert_eq!(cluster.query("out", BALANCED), ["t"]);
+        });
+    }
+}
+
+#[test]
+fn the_primary_stands_in_for_a_standby_that_lags_or_is_down() {
+    let cluster = pair(&["pg", "b"], "");
+    read_fulls_from_standby(&cluster, "query_timeout = '2 s'");
+    cluster.query("b", "SELECT pg_wal_replay_pause()");
+    cluster.add("2");
+    assert!(warnings(&cluster.site.ok("backup shop")).contains("has not replayed the backup's checkpoint"));
+    cluster.stop("b", "fast");
+    assert!(warnings(&cluster.site.ok("backup shop")).contains("standby_url does not serve: cannot connect"));
+    assert_eq!(cluster.restored(0, "--to set:2 --no-live-logs --without shop-0001-full"), "1 2");
+}
+
+#[test]
+fn a_full_fails_if_its_standby_is_promoted_meanwhile() {
+    let cluster = pair(&["pg", "b"], "");
+    read_fulls_from_standby(&cluster, "data_dir = 'b'");
+    let file = cluster.file_of("t").replacen("pg", "b", 1);
+    let (code, report) = cluster.interrupted("backup shop", &file, || cluster.promote("b"));
+    assert!(code == 1 && report["error"]["message"].to_string().contains("left the primary's timeline"), "{report:#}");
 }

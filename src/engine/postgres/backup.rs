@@ -13,9 +13,9 @@ use super::segment::Timeline;
 use super::server::Server;
 use super::settings::CARRIED;
 use super::wal::Scanner;
-use super::{CLUSTER, Detail, Postgres, slot};
+use super::{CLUSTER, Detail, Postgres, slot, standby};
 use crate::engine::{Backup, Rolled};
-use crate::error::{Code, Error, IoContext, Result};
+use crate::error::{Code, Error, IoContext, Kind, Result};
 use crate::model::{Anchor, Base, FileInfo, Generation, Lsn, Monitor, Range, Sink, Timestamp, now, words};
 
 const LARGEST_CONFIG: u64 = 4 << 20;
@@ -41,7 +41,8 @@ impl<'a> Session<'a> {
         let Hosts { primary, mut standbys, absent, mut warnings, count } = engine.hosts()?;
         let data_dir = engine.settings.data_dir.as_deref();
         primary.check(data_dir.is_none(), engine.settings.slot.is_some())?;
-        let primary = Access::to_primary(primary, data_dir, count > 1, &mut warnings)?;
+        let primary =
+            Access::to_primary(primary, data_dir, count > 1 || engine.settings.standby_url.is_some(), &mut warnings)?;
         let server = &primary.server;
         let timeline = engine.timeline(primary.files(), server.system, server.segment_size(), server.timeline()?)?;
         warnings.extend(check_not_superseded(&timeline, known, &absent)?);
@@ -72,6 +73,20 @@ impl<'a> Session<'a> {
 
     fn files(&self) -> Files<'_> {
         self.primary.files()
+    }
+
+    /// A backup matters more than the load on the primary, so a standby that does not serve is only a warning.
+    fn standby_for(&mut self, start: Lsn) -> Result<Option<Access<'a>>> {
+        let Some(url) = &self.engine.settings.standby_url else { return Ok(None) };
+        match self.engine.prepare_standby(url, &self.primary.server, &self.timeline, start, self.monitor) {
+            Ok(standby) => Ok(Some(standby)),
+            Err(error) if error.kind == Kind::Cancelled => Err(error),
+            Err(error) => {
+                self.warnings
+                    .push(format!("the tables are read from the primary, since standby_url does not serve: {error}"));
+                Ok(None)
+            }
+        }
     }
 
     /// Replay has to write each of these pages whole before it first reads it. That is known before the base is closed,
@@ -155,11 +170,18 @@ impl Backup for Session<'_> {
         self.primary.control_since(start)?;
         let first = start.0 / self.timeline.segment_size;
         self.kept_from = self.kept_from.min(first);
-        let (folders, files) = layout::walk(self.files(), self.primary.server.version())?;
+        let standby = self.standby_for(start)?;
+        let server = &self.primary.server;
+        let reader = Reader { primary: &self.primary, standby: standby.as_ref(), start, monitor: self.monitor };
+        let (folders, files) =
+            layout::walk(|path| reader.source_of(path), server.version(), &server.inner_locations()?)?;
         let mut list = List { folders, ..List::default() };
-        self.monitor.task("Reading the cluster", Some(files.iter().map(|file| file.size).sum()));
-        let reader = Reader { primary: &self.primary, start, monitor: self.monitor };
+        let task = if standby.is_some() { "Reading the cluster from its standby" } else { "Reading the cluster" };
+        self.monitor.task(task, Some(files.iter().map(|file| file.size).sum()));
         let findings = reader.stream(&files, sink, &mut list)?;
+        if let Some(standby) = standby {
+            standby::finish(&standby, &self.timeline)?;
+        }
         self.warnings.extend(findings.warnings);
         let mut extras = self.outside_config();
         extras.push((CONTROL.to_owned(), self.primary.control_since(start)?.bytes));

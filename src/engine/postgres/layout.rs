@@ -52,6 +52,11 @@ pub struct List {
     pub tablespaces: BTreeMap<String, String>,
 }
 
+/// Whether it is the name of the folder that this version makes in a tablespace's location.
+pub fn is_version_folder(name: &str, version: u32) -> bool {
+    name.starts_with(&format!("PG_{version}_"))
+}
+
 fn is_number(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
 }
@@ -90,11 +95,19 @@ pub fn first_page(path: &str, pages_per_file: u32) -> Option<PageId> {
     })
 }
 
-/// All folders and files, except for `pg_control`. `version` keeps out other clusters that share a tablespace.
-pub fn walk(files: Files, version: u32) -> Result<(Vec<String>, Vec<FileInfo>)> {
-    let (mut folders, mut found, mut waiting) = (Vec::new(), Vec::new(), vec![String::new()]);
+/// All folders and files, except for `pg_control`. `source_of` says where each folder is read, and `version` keeps out
+/// other clusters that share a tablespace. `inner_locations` are those of tablespaces inside the data directory, whose
+/// files are reached through `pg_tblspc` as well.
+pub fn walk<'a>(
+    source_of: impl Fn(&str) -> Files<'a>,
+    version: u32,
+    inner_locations: &[String],
+) -> Result<(Vec<String>, Vec<FileInfo>)> {
+    let mut folders = Vec::new();
+    let mut found = Vec::new();
+    let mut waiting = vec![String::new()];
     while let Some(folder) = waiting.pop() {
-        let entries = files.list(&folder)?;
+        let entries = source_of(&folder).list(&folder)?;
         let unlogged: BTreeSet<&str> = entries.iter().filter_map(|entry| entry.name.strip_suffix("_init")).collect();
         let is_tablespace = folder.strip_prefix("pg_tblspc/").is_some_and(is_number);
         for entry in &entries {
@@ -109,7 +122,8 @@ pub fn walk(files: Files, version: u32) -> Result<(Vec<String>, Vec<FileInfo>)> 
                     .iter()
                     .any(|start| name.starts_with(start))
                 || is_temporary
-                || is_tablespace && !name.starts_with(&format!("PG_{version}_"))
+                || is_tablespace && !is_version_folder(name, version)
+                || inner_locations.contains(&folder) && is_version_folder(name, version)
                 || first_page(&path, 0)
                     .and(relation(name))
                     .is_some_and(|file| file.fork != "init" && unlogged.contains(file.number))

@@ -25,6 +25,7 @@ mod segment;
 mod server;
 mod settings;
 mod slot;
+mod standby;
 mod store;
 mod tls;
 mod trial;

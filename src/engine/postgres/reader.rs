@@ -6,8 +6,10 @@
 use std::time::Duration;
 
 use super::access::Access;
+use super::files::Files;
 use super::layout::{self, List};
 use super::page::{self, PageId};
+use super::standby;
 use crate::error::{Code, Error, Result};
 use crate::model::{FileInfo, Lsn, Monitor, Sink};
 use crate::pipeline::{self, Feed};
@@ -20,6 +22,7 @@ const SECOND_LOOKS: [u64; 4] = [0, 10, 100, 500];
 
 pub struct Reader<'a> {
     pub primary: &'a Access<'a>,
+    pub standby: Option<&'a Access<'a>>,
     /// Where the backup's WAL begins.
     pub start: Lsn,
     pub monitor: &'a dyn Monitor,
@@ -53,6 +56,11 @@ impl Chunk {
 }
 
 impl Reader<'_> {
+    /// Where a file or a folder is read.
+    pub fn source_of(&self, path: &str) -> Files<'_> {
+        self.standby.filter(|_| standby::has_tables(path)).unwrap_or(self.primary).files()
+    }
+
     pub fn stream(&self, files: &[FileInfo], sink: &mut dyn Sink, list: &mut List) -> Result<Findings> {
         let produce = |feed: Feed<Chunk, Result<Chunk>>| {
             for file in files {
@@ -78,13 +86,15 @@ impl Reader<'_> {
         if file.size <= CHUNK || self.first_page(file).is_some() {
             return Ok(file.clone());
         }
-        Ok(FileInfo { size: self.primary.files().size(&file.name)?.unwrap_or(0), ..file.clone() })
+        Ok(FileInfo { size: self.source_of(&file.name).size(&file.name)?.unwrap_or(0), ..file.clone() })
     }
 
     fn read(&self, mut chunk: Chunk) -> Result<Chunk> {
-        self.primary.server.connection.check_alive()?;
-        let files = self.primary.files();
+        for access in self.standby.into_iter().chain([self.primary]) {
+            access.server.connection.check_alive()?;
+        }
         let name = chunk.file.name.clone();
+        let files = self.source_of(&name);
         let first_page = self.first_page(&chunk.file);
         if first_page.is_none() && chunk.file.size <= CHUNK {
             chunk.bytes = files.read(&name, 0, chunk.file.size + 1)?;
@@ -144,7 +154,7 @@ impl Reader<'_> {
         let mut has_changed = false;
         for wait in SECOND_LOOKS {
             std::thread::sleep(Duration::from_millis(wait));
-            let again = self.primary.files().read(name, offset, page::SIZE as u64)?.unwrap_or_default();
+            let again = self.source_of(name).read(name, offset, page::SIZE as u64)?.unwrap_or_default();
             // If it is gone, so is that part of the relation, and replay takes it away too.
             let again = again.first_chunk().copied().unwrap_or([0; page::SIZE]);
             has_changed |= again != *page;
@@ -155,7 +165,10 @@ impl Reader<'_> {
         }
         let server = &self.primary.server;
         let database = server.database_name(id.database).unwrap_or_else(|| "global".to_owned());
-        let place = format!("database {database}, file {name}, block {}", id.block);
+        let mut place = format!("database {database}, file {name}, block {}", id.block);
+        if let Some(standby) = self.standby.filter(|_| standby::has_tables(name)) {
+            place += &format!(", on the standby at {}", standby.server.address());
+        }
         if id.is_of_a_map() {
             page.fill(0);
             findings.warnings.push(format!(

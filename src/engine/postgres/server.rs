@@ -1,6 +1,7 @@
 //! One session with a running server: its facts, the checks on its set-up, the slot, and backup mode.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use chrono::TimeDelta;
 use tokio_postgres::Row;
@@ -199,6 +200,18 @@ impl Server {
             label: column(row, 1)?,
             tablespace_map: column(row, 2)?,
         })
+    }
+
+    /// The locations of the tablespaces that lie inside the data directory, relative to it.
+    pub fn inner_locations(&self) -> Result<Vec<String>> {
+        let root = self.setting("data_directory").unwrap_or_default();
+        let mut inner = Vec::new();
+        for row in self.query("SELECT pg_tablespace_location(oid) FROM pg_tablespace", &[])? {
+            if let Ok(relative) = Path::new(&column::<String>(&row, 0)?).strip_prefix(root) {
+                inner.push(relative.to_string_lossy().into_owned());
+            }
+        }
+        Ok(inner)
     }
 
     pub fn database_name(&self, oid: u32) -> Option<String> {

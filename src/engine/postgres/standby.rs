@@ -1,0 +1,110 @@
+//! Reads the tables of a full from a standby, to spare the primary.
+//!
+//! The backup is still the primary's: it begins and ends there, and has the primary's WAL, control file and config. A
+//! standby's files serve as well as the primary's own once it has written out all that it replayed up to the backup's
+//! checkpoint, and for as long as it replays nothing but that primary's WAL.
+
+use std::time::{Duration, Instant};
+
+use super::Postgres;
+use super::access::{self, Access, Relation};
+use super::hosts::{self, Answers};
+use super::segment::Timeline;
+use super::server::Server;
+use super::wal;
+use crate::error::{Error, Result};
+use crate::model::{Lsn, Monitor, words};
+
+/// A standby may take this many times `query_timeout` to catch up.
+const LAG_FACTOR: u32 = 5;
+const PAUSE: Duration = Duration::from_millis(50);
+
+/// Whether a file or folder is read from the standby.
+pub fn has_tables(path: &str) -> bool {
+    matches!(path.split('/').next(), Some("base" | "pg_tblspc"))
+}
+
+impl Postgres {
+    /// For a backup that the primary has begun at `start`. The standby is in backup mode until [`finish`].
+    pub(super) fn prepare_standby(
+        &self,
+        url: &str,
+        primary: &Server,
+        timeline: &Timeline,
+        start: Lsn,
+        monitor: &dyn Monitor,
+    ) -> Result<Access<'_>> {
+        let standby = self.choose_standby(url, primary)?;
+        let server = &standby.server;
+        monitor.task(&format!("Waiting for the standby at {}", server.address()), None);
+        self.wait_for_replay(server, primary.checkpoint()?, monitor)?;
+        // On a standby this forces a restartpoint, which takes no further privilege.
+        server.start_backup(monitor)?;
+        let own_id = standby.control_since(start)?.timeline();
+        let own = self.timeline(standby.files(), server.system, server.segment_size(), own_id)?;
+        if own.id != timeline.id || own.forks != timeline.forks {
+            return Err(has_diverged(server));
+        }
+        check_no_later_timeline(&standby, timeline)?;
+        Ok(standby)
+    }
+
+    /// One on this machine is preferred, since its files can be read directly.
+    fn choose_standby(&self, url: &str, primary: &Server) -> Result<Access<'_>> {
+        let Answers { mut servers, absent } = hosts::ask_all(url, self.settings.query_timeout)?;
+        servers.retain(|server| server.is_standby && server.system == primary.system);
+        if let Some(root) = self.settings.data_dir.as_deref() {
+            let is_here = |server: &Server| access::relation(root, server).is_ok_and(|own| own == Relation::Own);
+            if let Some(index) = servers.iter().position(is_here) {
+                return Ok(Access { server: servers.swap_remove(index), root: Some(root) });
+            }
+        }
+        let Some(server) = servers.into_iter().next() else {
+            return Err(
+                hosts::joined(&absent).unwrap_or_else(|| Error::failed("no host of it is a standby of this cluster"))
+            );
+        };
+        server.check_may_read_files()?;
+        Ok(Access { server, root: None })
+    }
+
+    fn wait_for_replay(&self, standby: &Server, record: Lsn, monitor: &dyn Monitor) -> Result<()> {
+        let limit = self.settings.query_timeout.to_std().unwrap_or_default().saturating_mul(LAG_FACTOR);
+        let started = Instant::now();
+        while standby.lsn("SELECT pg_last_wal_replay_lsn()::text", &[])? <= record {
+            monitor.check()?;
+            if started.elapsed() > limit {
+                return Err(Error::failed(format!(
+                    "the standby at {} has not replayed the backup's checkpoint within {}",
+                    standby.address(),
+                    words::seconds(limit.as_secs_f64())
+                )));
+            }
+            std::thread::sleep(PAUSE);
+        }
+        Ok(())
+    }
+}
+
+/// Makes sure that what was read is of the primary's history.
+pub fn finish(standby: &Access, timeline: &Timeline) -> Result<()> {
+    if !standby.server.is_in_recovery()? {
+        return Err(has_diverged(&standby.server));
+    }
+    standby.server.stop_backup()?;
+    check_no_later_timeline(standby, timeline)
+}
+
+/// A standby follows another one that is promoted.
+fn check_no_later_timeline(standby: &Access, timeline: &Timeline) -> Result<()> {
+    let segments = standby.files().list("pg_wal")?;
+    if segments.iter().any(|entry| wal::timeline_of(&entry.name) > Some(timeline.id)) {
+        return Err(has_diverged(&standby.server));
+    }
+    Ok(())
+}
+
+fn has_diverged(standby: &Server) -> Error {
+    Error::failed(format!("the standby at {} has left the primary's timeline", standby.address()))
+        .hint("If there was a failover, run the backup again.")
+}
