@@ -4,8 +4,9 @@ use super::plan::{self, QueryArgs};
 use super::{Context, Exit, Outcome};
 use crate::text::{Text, Tone};
 
-use crate::engine::Replay;
+use crate::durable;
 use crate::engine::files::Installed;
+use crate::engine::{Relocation, Replay};
 use crate::error::{Error, Result};
 use crate::model::{SetId, words};
 use crate::ops::Workspace;
@@ -84,6 +85,11 @@ struct OptionArgs {
     /// PostgreSQL: start the restored cluster, wait for its recovery, and report what it reached
     #[arg(long)]
     mount: bool,
+
+    /// PostgreSQL: restore the tablespace that was at OLD to NEW (repeatable)
+    #[arg(long, value_name = "OLD=NEW")]
+    tablespace_map: Vec<String>,
+
     /// SQLite, with --into: only this table and its indexes (repeatable)
     #[arg(long = "table", value_name = "NAME")]
     tables: Vec<String>,
@@ -91,7 +97,7 @@ struct OptionArgs {
 
 impl OptionArgs {
     fn options(&self) -> Result<Options> {
-        let Self { query, into, overwrite, accept_data_loss, mount, tables } = self;
+        let Self { query, into, overwrite, accept_data_loss, mount, tablespace_map, tables } = self;
         Ok(Options {
             query: query.query()?,
             names_target: query.names_target(),
@@ -100,8 +106,23 @@ impl OptionArgs {
             accept_data_loss: *accept_data_loss,
             mount: *mount,
             tables: tables.clone(),
+            tablespace_map: tablespace_map.iter().map(|text| relocation(text)).collect::<Result<_>>()?,
             is_drill: false,
         })
+    }
+}
+
+/// As with pg_basebackup, `\=` is an equals sign within a path.
+fn relocation(text: &str) -> Result<Relocation> {
+    let is_separator = |(at, _): &(usize, &str)| !text[..*at].ends_with('\\');
+    let path = |part: &str| PathBuf::from(part.replace("\\=", "="));
+    let sides = text.match_indices('=').find(is_separator).map(|(at, _)| (path(&text[..at]), path(&text[at + 1..])));
+    match sides {
+        Some((old, new)) if old.is_absolute() && new != Path::new("") => {
+            Ok(Relocation { old, new: durable::resolve(&new) })
+        }
+        _ => Err(Error::usage(format!("--tablespace-map `{text}` is not OLD=NEW"))
+            .hint("Write it like /mnt/old=/mnt/new. OLD is the whole path that the tablespace had.")),
     }
 }
 

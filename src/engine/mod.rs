@@ -11,7 +11,7 @@ pub mod sqlite;
 
 use std::path::{Path, PathBuf};
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::config::{Config, Database, EngineSettings, Source};
 use crate::durable;
@@ -134,6 +134,14 @@ pub struct Recovery<'a> {
     pub highest_branch: u32,
     pub destination: &'a Path,
     pub is_in_place: bool,
+    pub tablespace_map: &'a [Relocation],
+}
+
+/// A tablespace's location on the source, and the one that it is restored to.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Relocation {
+    pub old: PathBuf,
+    pub new: PathBuf,
 }
 
 /// What a server will do with a restored base when it starts. Empty where recovery is ours, and done.

@@ -31,6 +31,7 @@ mod postgresql;
 mod postgresql_breaks;
 mod postgresql_failover;
 mod postgresql_in_use;
+mod postgresql_layouts;
 mod postgresql_pages;
 mod postgresql_put_back;
 mod postgresql_retries;

@@ -218,7 +218,15 @@ impl Backup for Session<'_> {
             .server
             .value("SELECT rolname::text FROM pg_roles WHERE rolsuper AND rolcanlogin ORDER BY oid LIMIT 1", &[])
             .ok();
-        let detail = Detail { version: self.primary.server.version(), end: stopped.end, owner, settings, superuser };
+        let wal_link = self.primary.root.and_then(|root| std::fs::read_link(root.join("pg_wal")).ok());
+        let detail = Detail {
+            version: self.primary.server.version(),
+            end: stopped.end,
+            owner,
+            settings,
+            superuser,
+            wal_link: wal_link.map(|target| target.to_string_lossy().into_owned()),
+        };
         let base = Base {
             database: CLUSTER.to_owned(),
             stream: self.timeline.stream(),

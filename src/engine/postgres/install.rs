@@ -1,40 +1,43 @@
 //! Puts a restored data directory in its place.
 //!
-//! The directory itself is often a mount point, so its entries are moved one by one. `global`, with `pg_control`,
-//! is the first to leave and the last to arrive: half a restore cannot start.
+//! Whatever can fail for want of room or rights is done before the first rename. The directory itself is often a mount
+//! point, so its entries are moved one by one. `global`, with `pg_control`, is the first to leave and the last to arrive:
+//! half a restore cannot start.
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::io;
-use std::os::unix::fs::{MetadataExt, PermissionsExt, lchown, symlink};
+use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
+use rustix::fs::Access;
 use serde::{Deserialize, Serialize};
 
-use super::layout::{LIST, List, RECOVERY_FOLDER};
-use super::{Detail, Postgres, lock_file};
+use super::incoming::Carrier;
+use super::layout::{LIST, RECOVERY_FOLDER};
+use super::tablespaces::version_folders;
+use super::volumes::{Link, Volumes, contents, tablespace_links};
+use super::{Detail, lock_file};
 use crate::durable;
 use crate::engine::Delivered;
 use crate::error::{IoContext, Result};
 use crate::model::Timestamp;
 
-const INCOMING: &str = ".lastset-incoming";
 const PLACEMENT: &str = "placement.json";
 const JOURNAL: &str = ".lastset-swap";
 
 /// Kept in the data directory during a swap, so that one which is cut short can be taken up.
 #[derive(Serialize, Deserialize)]
-struct Journal {
+pub struct Journal {
     time: Timestamp,
-    /// The tablespace locations that the old cluster linked to.
-    homes: Vec<PathBuf>,
+    /// The tablespace locations of the old cluster and of the new.
+    pub homes: Vec<PathBuf>,
     /// The old cluster is all out of the way, so whatever is there is half a restore.
     is_vacated: bool,
 }
 
 impl Journal {
     /// It is out of date once the directory holds a cluster again.
-    fn read(root: &Path) -> Option<Self> {
+    pub fn read(root: &Path) -> Option<Self> {
         serde_json::from_slice(&fs::read(root.join(JOURNAL)).ok()?).ok().filter(|_| !root.join("global").exists())
     }
 
@@ -43,177 +46,214 @@ impl Journal {
     }
 }
 
-/// The folders outside the data directory that the restored cluster will use.
-#[derive(Default, Serialize, Deserialize)]
+/// What the preparation of a staged base has decided about its delivery.
+#[derive(Serialize, Deserialize)]
 pub struct Placement {
-    /// By OID, the tablespaces of the base that go back where they were.
-    moved: BTreeMap<String, PathBuf>,
-    /// Where replay will create others.
-    created: Vec<PathBuf>,
+    /// By OID, the tablespaces that do not stay under `pg_tblspc`.
+    pub homes: BTreeMap<String, PathBuf>,
+    pub is_in_place: bool,
 }
 
 impl Placement {
-    pub fn new(list: &List, homes: &[PathBuf], created: &[PathBuf]) -> Self {
-        let home = |(oid, path): (&String, &String)| {
-            Some((oid.clone(), homes.iter().find(|home| *home == Path::new(path))?.clone()))
-        };
-        Self { moved: list.tablespaces.iter().filter_map(home).collect(), created: created.to_vec() }
-    }
-
     pub fn write(&self, folder: &Path) -> Result<()> {
         durable::write(&folder.join(PLACEMENT), &serde_json::to_vec(self).or_cannot("describe", folder)?)
     }
-}
 
-/// The links in a data directory's `pg_tblspc`, with their targets.
-fn tablespace_links(root: &Path) -> Vec<(PathBuf, PathBuf)> {
-    let links = durable::list(&root.join("pg_tblspc")).unwrap_or_default();
-    links
-        .into_iter()
-        .filter_map(|link| Some((fs::read_link(&link).ok()?, link)))
-        .map(|(target, link)| (link, target))
-        .collect()
-}
-
-/// Without what a file system or an earlier restore keeps there.
-fn contents(folder: &Path) -> Result<Vec<PathBuf>> {
-    let is_own = |path: &PathBuf| {
-        path.file_name().is_some_and(|name| name != "lost+found" && !name.as_encoded_bytes().starts_with(b".lastset"))
-    };
-    Ok(durable::list(folder)?.into_iter().filter(is_own).collect())
+    fn read(staged: &Path) -> Result<Self> {
+        let path = staged.join(RECOVERY_FOLDER).join(PLACEMENT);
+        serde_json::from_slice(&fs::read(&path).or_cannot("read", &path)?).or_cannot("read", &path)
+    }
 }
 
 pub fn is_occupied(destination: &Path) -> Result<bool> {
     lock_file::check_stopped(destination)?;
-    Ok(!contents(destination)?.is_empty())
+    Volumes::of(destination, true)?.has_contents(destination)
+}
+
+/// A tree that is on the right disk, and the folder that gets its entries.
+struct Load {
+    ready: PathBuf,
+    place: PathBuf,
 }
 
 pub struct Delivery {
-    ready: PathBuf,
+    staged: PathBuf,
     destination: PathBuf,
-    /// For each tablespace outside: its OID, its files beside their place, and that place.
-    tablespaces: Vec<(String, PathBuf, PathBuf)>,
-    placement: Placement,
+    volumes: Volumes,
+    homes: BTreeMap<String, PathBuf>,
     version: u32,
-    owner: Option<(u32, u32)>,
-    /// Copies that are removed again if the swap never happens.
-    copies: Vec<PathBuf>,
-}
-
-impl Postgres {
-    /// Where tablespaces may be restored to. A path on a medium is never enough: this machine has to name it too.
-    pub(super) fn tablespace_homes(&self, data_dir: &Path) -> Vec<PathBuf> {
-        let linked = tablespace_links(data_dir).into_iter().map(|(_, target)| target);
-        let earlier = Journal::read(data_dir).into_iter().flat_map(|journal| journal.homes);
-        linked.chain(earlier).chain(self.settings.tablespaces.iter().cloned()).filter(|home| home.is_dir()).collect()
-    }
-}
-
-/// Root's files would be of no use to a server, which refuses to run as root.
-fn owner_for(destination: &Path, detail: &Detail) -> Option<(u32, u32)> {
-    let postgres = || {
-        let id = |flag: &str| {
-            String::from_utf8(std::process::Command::new("id").args([flag, "postgres"]).output().ok()?.stdout)
-                .ok()?
-                .trim()
-                .parse()
-                .ok()
-        };
-        id("-u").zip(id("-g"))
-    };
-    let present = destination.metadata().ok().map(|folder| (folder.uid(), folder.gid())).filter(|(uid, _)| *uid != 0);
-    let is_known = |(uid, _): &(u32, u32)| {
-        std::process::Command::new("id").arg(uid.to_string()).output().is_ok_and(|id| id.status.success())
-    };
-    rustix::process::geteuid()
-        .is_root()
-        .then(|| present.or_else(|| detail.owner.filter(is_known)).or_else(postgres).or(detail.owner))
-        .flatten()
+    carrier: Carrier,
+    /// What goes to the data directory's own disk.
+    main: PathBuf,
+    for_volumes: Vec<Load>,
+    for_tablespaces: Vec<Load>,
 }
 
 pub fn deliver(detail: &Detail, staged: &Path, destination: &Path) -> Result<Delivery> {
-    let note = staged.join(RECOVERY_FOLDER).join(PLACEMENT);
-    let placement: Placement =
-        serde_json::from_slice(&fs::read(&note).or_cannot("read", &note)?).or_cannot("read", &note)?;
-    let (owner, ready) = (owner_for(destination, detail), staged.to_owned());
-    is_occupied(destination)?;
-    fs::create_dir_all(destination).or_cannot("create the folder", destination)?;
-    let mut delivery = Delivery {
-        ready,
-        destination: destination.to_owned(),
-        tablespaces: Vec::new(),
-        placement,
-        version: detail.version,
-        owner,
-        copies: Vec::new(),
-    };
-    let mut outside = Vec::new();
-    for (oid, home) in delivery.placement.moved.clone() {
-        let own = staged.join("pg_tblspc").join(&oid);
+    let Placement { homes, is_in_place } = Placement::read(staged)?;
+    let mut carrier = Carrier::new(destination, detail);
+    lock_file::check_stopped(destination)?;
+    let volumes = Volumes::of(destination, is_in_place)?;
+    let outer_homes = homes.values().filter(|home| !is_inside(home, destination)).map(PathBuf::as_path);
+    for folder in outer_homes.chain([destination]).chain(volumes.kept.iter().map(PathBuf::as_path)) {
+        fs::create_dir_all(folder).or_cannot("create the folder", folder)?;
+        rustix::fs::access(folder, Access::WRITE_OK | Access::EXEC_OK).or_cannot("write to", folder)?;
+    }
+
+    let mut elsewhere = Vec::new();
+    let mut for_tablespaces = Vec::new();
+    for (oid, home) in &homes {
+        // One that is created during replay has no files yet.
+        let own = staged.join("pg_tblspc").join(oid);
         if own.exists() {
-            let ready = delivery.bring(&own, &home, &[])?;
-            delivery.tablespaces.push((oid, ready, home));
-            outside.push(own);
+            let disk = if is_inside(home, destination) { disk_for(home, destination, &volumes) } else { home.clone() };
+            for_tablespaces.push(Load { ready: carrier.bring(&own, &disk, oid, &[])?, place: home.clone() });
+            elsewhere.push(own);
         }
     }
-    delivery.ready = delivery.bring(staged, destination, &outside)?;
-    Ok(delivery)
+    let staged_of = |volume: &PathBuf| staged.join(volume.strip_prefix(destination).unwrap_or(volume));
+    elsewhere.extend(volumes.kept.iter().map(staged_of));
+    let mut for_volumes = Vec::new();
+    for volume in volumes.kept.iter().filter(|volume| staged_of(volume).is_dir()) {
+        let ready = carrier.bring(&staged_of(volume), volume, "", &elsewhere)?;
+        for_volumes.push(Load { ready, place: volume.clone() });
+    }
+    let main = carrier.bring(staged, destination, "", &elsewhere)?;
+    let destination = destination.to_owned();
+    Ok(Delivery {
+        staged: staged.to_owned(),
+        destination,
+        volumes,
+        homes,
+        version: detail.version,
+        carrier,
+        main,
+        for_volumes,
+        for_tablespaces,
+    })
 }
 
-/// Copies if `to` is given, and either way makes each file the owner's alone.
-fn settle(from: &Path, to: Option<&Path>, skip: &[PathBuf], owner: Option<(u32, u32)>) -> io::Result<()> {
-    let path = to.unwrap_or(from);
-    if from.is_dir() {
-        fs::create_dir_all(path)?;
-        for entry in
-            fs::read_dir(from)?.collect::<io::Result<Vec<_>>>()?.iter().filter(|entry| !skip.contains(&entry.path()))
-        {
-            settle(&entry.path(), to.map(|to| to.join(entry.file_name())).as_deref(), skip, owner)?;
-        }
-    } else if to.is_some() {
-        fs::copy(from, path)?;
-    }
-    fs::set_permissions(path, fs::Permissions::from_mode(if from.is_dir() { 0o700 } else { 0o600 }))?;
-    lchown(path, owner.map(|owner| owner.0), owner.map(|owner| owner.1))
+fn is_inside(home: &Path, destination: &Path) -> bool {
+    durable::resolve(home).starts_with(destination)
+}
+
+/// For a location inside the data directory: the nearest folder above it that stays where it is.
+fn disk_for(home: &Path, destination: &Path, volumes: &Volumes) -> PathBuf {
+    durable::resolve(home).ancestors().find(|folder| volumes.is_kept(folder)).unwrap_or(destination).to_owned()
 }
 
 impl Delivery {
-    /// Returns the tree on `folder`'s file system, synced.
-    fn bring(&mut self, tree: &Path, folder: &Path, skip: &[PathBuf]) -> Result<PathBuf> {
-        let copy = (!durable::can_rename(tree, folder)).then(|| folder.join(INCOMING));
-        copy.iter().try_for_each(|copy| durable::remove(copy))?;
-        self.copies.extend(copy.clone());
-        settle(tree, copy.as_deref(), skip, self.owner).or_cannot("write to", folder)?;
-        durable::sync_file_system(folder).map(|()| copy.unwrap_or_else(|| tree.to_owned()))
-    }
-
-    /// Moves this version's folder out of a tablespace's location. Returns where to.
-    fn vacate(&self, home: &Path, time: Timestamp) -> Result<PathBuf> {
-        let aside = durable::displaced_name(&home.join(".lastset"), time);
-        let prefix = format!("PG_{}_", self.version);
-        let old: Vec<PathBuf> = contents(home)?
-            .into_iter()
-            .filter(|path| path.file_name().is_some_and(|name| name.to_string_lossy().starts_with(&prefix)))
-            .collect();
-        self.move_all(&old, &aside).map(|()| aside)
-    }
-
-    fn move_all(&self, entries: &[PathBuf], into: &Path) -> Result<()> {
-        if !entries.is_empty() && !into.exists() {
-            durable::create_folder(into)?;
-            self.give(into)?;
+    fn make_folder(&self, folder: &Path) -> Result<()> {
+        if !folder.exists() {
+            self.make_folder(durable::parent(folder))?;
+            durable::create_folder(folder)?;
+            self.carrier.give(folder)?;
         }
-        entries.iter().try_for_each(|entry| durable::rename(entry, &into.join(entry.file_name().unwrap_or_default())))
-    }
-
-    fn give(&self, path: &Path) -> Result<()> {
-        lchown(path, self.owner.map(|owner| owner.0), self.owner.map(|owner| owner.1)).or_cannot("give away", path)
+        Ok(())
     }
 
     fn link(&self, link: &Path, target: &Path) -> Result<()> {
         durable::remove(link)?;
         symlink(target, link).or_cannot("create the link", link)?;
-        self.give(link)
+        self.carrier.give(link)?;
+        durable::sync_parent(link)
+    }
+
+    fn move_into(&self, entry: &Path, folder: &Path) -> Result<()> {
+        self.make_folder(folder)?;
+        durable::rename(entry, &folder.join(entry.file_name().unwrap_or_default()))
+    }
+
+    /// What is on a volume stays on that, in a folder which the displaced cluster links to.
+    fn vacate(&self, folder: &Path, aside: &Path, time: Timestamp) -> Result<()> {
+        let mut entries = contents(folder)?;
+        entries.sort_by_key(|path| !path.ends_with("global"));
+        for entry in entries {
+            let own_aside = aside.join(entry.file_name().unwrap_or_default());
+            if !self.volumes.stays(&entry) {
+                self.move_into(&entry, aside)?;
+            } else if !self.volumes.is_kept(&entry) {
+                self.vacate(&entry, &own_aside, time)?;
+            } else {
+                let on_volume = durable::displaced_name(&durable::resolve(&entry).join(".lastset"), time);
+                self.vacate(&entry, &on_volume, time)?;
+                if on_volume.exists() {
+                    self.make_folder(aside)?;
+                    self.link(&own_aside, &on_volume)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The displaced cluster follows its tablespaces, and so can never reach the restored ones.
+    fn vacate_tablespaces(&self, aside: &Path, time: Timestamp) -> Result<()> {
+        for Link { path, target } in tablespace_links(aside) {
+            let is_relinked = target.is_relative() || target.to_string_lossy().contains(".lastset.displaced-");
+            let real = durable::resolve(&target);
+            if let Ok(inner) = target.strip_prefix(&self.destination).or(real.strip_prefix(&self.destination))
+                && !is_relinked
+            {
+                // A relative link still holds if the directory is put back.
+                self.link(&path, &Path::new("..").join(inner))?;
+            }
+        }
+        for home in self.homes.values().filter(|home| !is_inside(home, &self.destination)) {
+            let own_aside = durable::displaced_name(&home.join(".lastset"), time);
+            for folder in version_folders(home, self.version)? {
+                self.move_into(&folder, &own_aside)?;
+            }
+            for Link { path, .. } in tablespace_links(aside) {
+                if durable::resolve(&path) == durable::resolve(home) {
+                    self.link(&path, &own_aside)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Moves the entries of `ready` into `place`, where only volumes and tablespaces have folders yet.
+    fn fill(&self, ready: &Path, place: &Path) -> Result<()> {
+        let is_tablespace =
+            |path: &Path| self.homes.values().any(|home| durable::resolve(home) == durable::parent(path));
+        let mut entries = contents(ready)?;
+        entries.sort_by_key(|path| path.ends_with("global"));
+        for entry in entries {
+            let target = place.join(entry.file_name().unwrap_or_default());
+            // Version 0.1.0 stored a tablespace that lies inside the data directory a second time.
+            let is_repeat = self.is_version_folder(&target) && is_tablespace(&target);
+            if !target.exists() {
+                self.move_into(&entry, place)?;
+            } else if !self.volumes.is_kept(&target) && !is_repeat {
+                self.fill(&entry, &target)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn is_version_folder(&self, path: &Path) -> bool {
+        super::layout::is_version_folder(&path.file_name().unwrap_or_default().to_string_lossy(), self.version)
+    }
+
+    fn move_in(&self) -> Result<()> {
+        for home in self.homes.values() {
+            self.make_folder(home)?;
+            self.carrier.make_private(home)?;
+        }
+        for Load { ready, place } in &self.for_tablespaces {
+            contents(ready)?.iter().try_for_each(|entry| self.move_into(entry, place))?;
+        }
+        let links = self.destination.join("pg_tblspc");
+        self.make_folder(&links)?;
+        for (oid, home) in &self.homes {
+            // Its files have been moved or copied.
+            durable::remove(&self.staged.join("pg_tblspc").join(oid))?;
+            self.link(&links.join(oid), home)?;
+        }
+        for Load { ready, place } in &self.for_volumes {
+            self.fill(ready, place)?;
+        }
+        self.fill(&self.main, &self.destination)
     }
 }
 
@@ -222,48 +262,30 @@ impl Delivered for Delivery {
         let destination = &self.destination;
         // Copying to another disk may have taken hours, in which a supervisor may have started the old server again.
         lock_file::check_stopped(destination)?;
+        for folder in self.volumes.kept.iter().chain([destination]) {
+            self.carrier.make_private(folder)?;
+        }
         let is_beside = !durable::is_mount_point(destination)
-            && rustix::fs::access(durable::parent(destination), rustix::fs::Access::WRITE_OK).is_ok();
+            && rustix::fs::access(durable::parent(destination), Access::WRITE_OK).is_ok();
         let aside_at = |time: Timestamp| {
             durable::displaced_name(&if is_beside { destination.clone() } else { destination.join(".lastset") }, time)
         };
-        let homes = tablespace_links(destination).into_iter().map(|(_, target)| target).collect();
+        let homes = tablespace_links(destination).into_iter().map(|link| link.target).collect();
         let mut journal = Journal::read(destination).unwrap_or(Journal { time, homes, is_vacated: false });
+        journal.homes.extend(self.homes.values().cloned());
         journal.write(destination)?;
         let time = if journal.is_vacated { time } else { journal.time };
-        let (aside, mut old) = (aside_at(time), contents(destination)?);
-        old.sort_by_key(|path| !path.ends_with("global"));
-        self.move_all(&old, &aside)?;
-
-        for home in self.placement.moved.values().chain(&self.placement.created) {
-            let moved_to = self.vacate(home, time)?;
-            // The displaced cluster follows its files, and so can never reach the restored ones.
-            for (link, _) in tablespace_links(&aside).iter().filter(|(_, target)| target == home) {
-                self.link(link, &moved_to)?;
-            }
-        }
+        let aside = aside_at(time);
+        self.vacate(destination, &aside, time)?;
+        self.vacate_tablespaces(&aside, time)?;
         journal.is_vacated = true;
         journal.write(destination)?;
+
         // From here on the tree is no longer a whole base, and a second try has to fetch it again.
-        durable::remove(&self.ready.join(LIST))?;
-        for (oid, ready, home) in &self.tablespaces {
-            self.move_all(&contents(ready)?, home)?;
-            self.give(home)?;
-            self.link(&self.ready.join("pg_tblspc").join(oid), home)?;
-        }
-        self.give(destination)?;
-        fs::set_permissions(destination, fs::Permissions::from_mode(0o700))
-            .or_cannot("set the permissions of", destination)?;
-        let mut new = contents(&self.ready)?;
-        new.sort_by_key(|path| path.ends_with("global"));
-        self.move_all(&new, destination)?;
+        durable::remove(&self.staged.join(LIST))?;
+        durable::remove(&self.main.join(LIST))?;
+        self.move_in()?;
         durable::remove(&destination.join(JOURNAL))?;
         Ok([aside_at(journal.time), aside].into_iter().find(|aside| aside.exists()))
-    }
-}
-
-impl Drop for Delivery {
-    fn drop(&mut self) {
-        self.copies.iter().for_each(|copy| drop(durable::remove(copy)));
     }
 }

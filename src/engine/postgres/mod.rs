@@ -13,6 +13,7 @@ mod control;
 mod describe;
 mod files;
 mod hosts;
+mod incoming;
 mod install;
 mod layout;
 mod lock_file;
@@ -21,15 +22,19 @@ mod page;
 mod reader;
 mod record;
 mod recover;
+mod replay;
 mod segment;
 mod server;
 mod settings;
 mod slot;
 mod standby;
 mod store;
+mod tablespaces;
 mod tls;
 mod trial;
 mod uncollected;
+mod verify;
+mod volumes;
 mod wal;
 
 use std::collections::BTreeMap;
@@ -73,6 +78,9 @@ struct Detail {
     settings: BTreeMap<String, String>,
     /// Whom a drill connects as.
     superuser: Option<String>,
+    /// Where `pg_wal` led, if it was seen to be a link.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    wal_link: Option<String>,
 }
 
 impl Detail {

@@ -1,5 +1,9 @@
 //! One WAL record, and the little that lastset has to understand of it.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
 use chrono::{DateTime, TimeDelta};
 
 use super::page::PageId;
@@ -34,7 +38,8 @@ pub enum Meaning<'a> {
     Switch,
     Parameters(Parameters),
     CreateTablespace {
-        path: &'a [u8],
+        oid: u32,
+        location: &'a Path,
     },
     Other,
 }
@@ -168,7 +173,10 @@ impl Record {
             (1, kind) if matches!(kind & 0x70, 0x00 | 0x30 | 0x40) => Meaning::Commit(time(0)),
             (1, kind) if kind & 0x70 == 0x10 => Meaning::Commit(time(16)),
             (1, kind) if kind & 0x70 == 0x20 => Meaning::Abort(time(0)),
-            (5, 0x00) => Meaning::CreateTablespace { path: text_at(data(), 4) },
+            (5, 0x00) => Meaning::CreateTablespace {
+                oid: u32_at(data(), 0),
+                location: Path::new(OsStr::from_bytes(text_at(data(), 4))),
+            },
             _ => Meaning::Other,
         }
     }

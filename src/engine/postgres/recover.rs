@@ -1,106 +1,23 @@
 //! Makes a staged base ready to start: checks it, gives it its WAL, and sets an exact target. Replay itself is the
 //! server's.
 //!
-//! With no target, a missing segment would look like the normal end of recovery, so the target is always a record
-//! that is known to be there. Nothing that the base's list vouches for is changed, only added to, so this can be
-//! run again.
+//! Nothing that the base's list vouches for is changed, only added to, so this can be run again.
 
 use std::fs;
 use std::io::Write;
-use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use super::layout::{CONFIG_FOLDER, LIST, List, RECOVERY_FOLDER};
-use super::record::{Meaning, Record};
-use super::segment::{history_name, history_text, identify};
-use super::wal::{self, Scanner};
-use super::{Detail, Postgres, install, settings};
+use super::install::Placement;
+use super::layout::{CONFIG_FOLDER, List, RECOVERY_FOLDER};
+use super::segment::{history_name, history_text};
+use super::tablespaces::Tablespaces;
+use super::verify::{damaged, read_list, verify};
+use super::volumes::{Link, Volumes, contents};
+use super::{Detail, Postgres, settings};
 use crate::durable;
 use crate::engine::{Outlook, Recovery};
-use crate::error::{Code, Error, IoContext, Result};
-use crate::model::{Base, Lsn, Monitor, Target, Timestamp, is_file_name};
-use crate::pipeline;
-
-const STRETCH: u64 = 16 << 20;
-const READ: usize = 256 << 10;
-
-/// What the WAL up to the target holds.
-#[derive(Default)]
-struct Survey {
-    stop: Option<Lsn>,
-    last_commit: Option<Timestamp>,
-    limits: [u32; 5],
-    /// A break that the plan did not know of, since version 0.1.0 collected its segment.
-    minimal_from: Option<Lsn>,
-    /// Tablespaces that are created on the way: the locations that are kept, and the records of those that are not.
-    kept: Vec<PathBuf>,
-    moved: Vec<Record>,
-}
-
-fn read_list(base: &Base, staged: &Path) -> Result<List> {
-    let text = fs::read(staged.join(LIST)).ok().filter(|text| base.digest == blake3::hash(text).into());
-    let list = text.and_then(|text| serde_json::from_slice::<List>(&text).ok());
-    let is_safe = |list: &List| {
-        let mut names = list.folders.iter().chain(list.files.iter().map(|(name, ..)| name));
-        names.all(|name| name.split('/').all(is_file_name)) && list.tablespaces.keys().all(|oid| is_file_name(oid))
-    };
-    list.filter(is_safe).ok_or_else(|| damaged(&staged.join(LIST)))
-}
-
-fn damaged(path: &Path) -> Error {
-    Error::damaged(format!("{} is not as it was backed up", path.display())).code(Code::ReadVerifyFailure)
-}
-
-/// Also cuts off what an earlier run appended.
-fn verify(list: &List, staged: &Path, monitor: &dyn Monitor) -> Result<()> {
-    monitor
-        .task("Verifying the cluster's files", Some(crate::model::total(list.files.iter().map(|(_, size, _)| *size))));
-    // In stretches, since one file may be most of the cluster.
-    let sum = |buffer: &mut Vec<u8>, (index, start): (usize, u64)| {
-        let (name, size, _) = &list.files[index];
-        let (path, end, mut hasher) = (staged.join(name), (*size).min(start + STRETCH), crc32fast::Hasher::new());
-        let file = durable::private_file()
-            .open(&path)
-            .ok()
-            .filter(|file| file.metadata().is_ok_and(|node| node.len() >= *size))
-            .ok_or_else(|| damaged(&path))?;
-        for offset in (start..end).step_by(READ) {
-            buffer.resize((end - offset).min(READ as u64) as usize, 0);
-            file.read_exact_at(buffer, offset).or_cannot("read", &path)?;
-            hasher.update(buffer);
-        }
-        monitor.advance(end - start);
-        if name.ends_with(".conf") {
-            file.set_len(*size).or_cannot("write", &path)?;
-        }
-        Ok(hasher)
-    };
-    let starts = |size: u64| (0..size.max(1)).step_by(STRETCH as usize);
-    let produce = |feed: pipeline::Feed<_, Result<crc32fast::Hasher>>| {
-        let mut stretches = list
-            .files
-            .iter()
-            .enumerate()
-            .flat_map(|(index, file)| starts(file.1).map(move |start| (index, start, file.1 - start)));
-        stretches.try_for_each(|(index, start, rest)| {
-            monitor.check().and_then(|()| feed.push(rest.min(STRETCH) as usize, (index, start)))
-        })
-    };
-    let compare = |sums: &mut dyn Iterator<Item = Result<crc32fast::Hasher>>| {
-        for (name, size, crc) in &list.files {
-            let mut whole = crc32fast::Hasher::new();
-            for _ in starts(*size) {
-                // It ends early only when it is cancelled.
-                whole.combine(&sums.next().ok_or_else(Error::cancelled)??);
-            }
-            if whole.finalize() != *crc {
-                return Err(damaged(&staged.join(name)));
-            }
-        }
-        Ok(())
-    };
-    pipeline::run(produce, sum, compare).map(drop)
-}
+use crate::error::{IoContext, Result};
+use crate::model::{Base, Generation, Monitor, words};
 
 pub fn append(path: &Path, text: &str) -> Result<()> {
     durable::private_file()
@@ -126,160 +43,67 @@ impl Postgres {
         for name in list.folders.iter().map(String::as_str).chain([RECOVERY_FOLDER]) {
             fs::create_dir_all(staged.join(name)).or_cannot("create the folder", &staged.join(name))?;
         }
-        let homes = if recovery.is_in_place { self.tablespace_homes(recovery.destination) } else { Vec::new() };
-        let survey = self.lay_out_wal(&folder, base, detail.end, recovery, &homes, monitor)?;
-        let last = recovery.logs.last().map(|log| &log.generation);
-        let (Some(stop), Some(last)) = (survey.stop, last) else { return Err(damaged(&folder)) };
-
-        for (index, fork) in last.forks.iter().enumerate().skip(1) {
-            append(&folder.join(history_name(fork.branch)), &history_text(&last.forks[..index]))?;
-        }
-        // The server takes the first number that has no history file for its new timeline, and only asks whether
-        // each exists. Without these it would reuse the number of one that the catalog knows.
-        for id in last.stream.branch.max(2)
-            ..=recovery.highest_branch.min(last.stream.branch.saturating_add(10_000)).max(last.stream.branch)
-        {
-            append(&folder.join(history_name(id)), &history_text(&last.forks))?;
-        }
-        let source_limit = |index: usize| {
-            detail.settings.get(settings::LIMITS[index]).and_then(|value| value.parse().ok()).unwrap_or(0)
+        let course = self.lay_out_wal(&folder, base, detail.end, recovery, monitor)?;
+        let last = &recovery.logs.last().ok_or_else(|| damaged(&folder))?.generation;
+        write_histories(&folder, last, recovery.highest_branch)?;
+        let limit = |index: usize| {
+            let at_base = detail.settings.get(settings::LIMITS[index]).and_then(|value| value.parse().ok());
+            course.parameters.iter().map(|own| own.limits[index]).chain(at_base).max().unwrap_or(0)
         };
-        let limits = std::array::from_fn(|index| survey.limits[index].max(source_limit(index)));
-        append(&folder.join("recovery.conf"), &settings::recovery(stop, last.stream.branch, limits))?;
-        install::Placement::new(&list, &homes, &survey.kept).write(&folder)?;
+        let settings = settings::recovery(course.stop, last.stream.branch, std::array::from_fn(limit));
+        append(&folder.join("recovery.conf"), &settings)?;
 
+        let Tablespaces { homes, homeless } = self.place_tablespaces(&list, &course, recovery, detail.version)?;
+        let mut notes = layout_notes(recovery, &detail)?;
+        if !homeless.is_empty() {
+            let locations = Vec::from_iter(homeless.iter().map(|location| location.display().to_string()));
+            notes.push(format!(
+                "{} now inside the data directory, under pg_tblspc: {}. --tablespace-map OLD=NEW chooses another place",
+                words::count(homeless.len(), "tablespace is", "tablespaces are"),
+                words::few(&locations)
+            ));
+        }
+        let has_inner = !course.created.is_empty() || list.folders.iter().any(|name| name.starts_with("pg_tblspc/"));
+        Placement { homes, is_in_place: recovery.is_in_place }.write(&folder)?;
         if let Some(system) = base.stream.signature.parse().ok().filter(|_| recovery.is_in_place) {
             self.expect_no_slot(system)?;
         }
-
-        let mut outlook = Outlook { position: Some(stop), last_commit: survey.last_commit, ..Outlook::default() };
-        let inside = survey.moved.len()
-            + list.tablespaces.values().filter(|path| !homes.iter().any(|home| home == Path::new(path))).count();
-        if inside > 0 {
-            outlook.notes.push(format!(
-                "{} now inside the data directory, under pg_tblspc",
-                crate::model::words::count(inside, "tablespace is", "tablespaces are")
-            ));
-        }
-        let has_inner = inside > 0 || list.folders.iter().any(|name| name.starts_with("pg_tblspc/"));
-        outlook.connect = configure(staged, &list, &detail, recovery, has_inner)?;
-        Ok(outlook)
-    }
-
-    /// Copies the segments, finds the last record to replay, and takes foreign paths out of the copies.
-    fn lay_out_wal(
-        &self,
-        folder: &Path,
-        base: &Base,
-        consistent: Lsn,
-        recovery: &Recovery,
-        homes: &[PathBuf],
-        monitor: &dyn Monitor,
-    ) -> Result<Survey> {
-        monitor.task("Laying out the WAL", Some(recovery.logs.iter().map(|log| log.size).sum()));
-        let (mut survey, mut scanner, mut has_stopped, mut copies) =
-            (Survey::default(), Scanner::default(), false, Vec::new());
-        for (index, log) in recovery.logs.iter().enumerate() {
-            monitor.check()?;
-            let (generation, bytes) = (&log.generation, fs::read(&log.path).or_cannot("read", &log.path)?);
-            identify(&log.path.display().to_string(), &bytes, &base.stream, generation.number)?;
-            let is_last = index + 1 == recovery.logs.len();
-            let known_break = generation.wal_notes().first_break.map(|own| own.at.0);
-            let scanned = scanner.scan(&bytes, |record| {
-                has_stopped |= known_break.is_some_and(|at| record.lsn >= at);
-                let is_beyond = match (recovery.stop, record.meaning()) {
-                    (Target::Time(time), Meaning::Commit(committed)) => committed > time,
-                    (Target::Lsn(lsn), _) => record.lsn > lsn.0,
-                    _ => false,
-                };
-                has_stopped |= is_beyond && record.lsn >= consistent.0;
-                if has_stopped {
-                    return;
-                }
-                survey.note(record, homes);
-                // A time ends at a commit. What follows may be the start of a DROP DATABASE, which no rollback undoes.
-                let is_end = match (recovery.stop, record.meaning()) {
-                    (_, Meaning::Commit(_)) => true,
-                    (Target::Time(time), Meaning::EndOfRecovery(ended)) if ended <= time => true,
-                    // The new timeline must not fork inside the base's own segments, or the base could not serve it.
-                    (Target::Time(_), _) => generation.number <= base.ready,
-                    _ => true,
-                };
-                survey.stop = is_end.then_some(Lsn(record.lsn)).or(survey.stop);
-                if let Target::Transaction(xid) = recovery.stop {
-                    has_stopped = record.ended_transaction() == Some(xid as u32);
-                }
-            });
-            let is_own = self.settings.data_dir.as_ref().is_some_and(|root| log.path.starts_with(root))
-                || log.path.starts_with(&self.tails.logs);
-            match scanned {
-                // The segment that the server was still writing ends where its records do.
-                Err(_) if is_own && is_last => {}
-                Err(error) => {
-                    return Err(error
-                        .within(log.path.display())
-                        .kind(crate::error::Kind::Failed)
-                        .hint("Run the restore again."));
-                }
-                Ok(()) => {}
-            }
-            let path = folder.join(wal::file_name(generation.stream.branch, generation.number, bytes.len() as u64));
-            durable::write_behind(&durable::create(&path)?, &bytes, 0).or_cannot("write", &path)?;
-            copies.push((generation.number * bytes.len() as u64, path));
-            monitor.advance(log.size);
-        }
-        if let Target::Transaction(xid) = recovery.stop
-            && recovery.is_complete
-            && !has_stopped
-        {
-            return Err(Error::failed(format!("transaction {xid} does not end in the WAL where those around it do"))
-                .hint(
-                    "Nothing has been changed. It may be a subtransaction, or may still be open. Give another target.",
-                ));
-        }
-        if let Some(at) = survey.minimal_from.filter(|at| Some(*at) <= survey.stop) {
-            return Err(Error::failed(format!(
-                "the server ran with wal_level = minimal from {at}, which no replay gets past"
-            ))
-            .code(Code::BrokenSequence)
-            .hint(format!("Nothing has been changed. To restore up to there, add --to lsn:{}", Lsn(at.0 - 1))));
-        }
-        survey.moved.retain(|record| Some(Lsn(record.lsn)) <= survey.stop);
-        for record in &mut survey.moved {
-            record.clear_tablespace_path();
-            let mut bytes = &record.bytes[..];
-            for (lsn, length) in &record.pieces {
-                let (start, path) = copies.iter().rfind(|(start, _)| start <= lsn).ok_or_else(|| damaged(folder))?;
-                durable::private_file()
-                    .open(path)
-                    .and_then(|file| file.write_all_at(&bytes[..*length], lsn - start))
-                    .or_cannot("write", path)?;
-                bytes = &bytes[*length..];
-            }
-        }
-        Ok(survey)
+        let connect = configure(staged, &list, &detail, recovery, has_inner)?;
+        Ok(Outlook { position: Some(course.stop), last_commit: course.last_commit, connect, notes })
     }
 }
 
-impl Survey {
-    fn note(&mut self, record: &Record, homes: &[PathBuf]) {
-        match record.meaning() {
-            Meaning::Parameters(own) if own.is_minimal() => {
-                self.minimal_from = self.minimal_from.or(Some(Lsn(record.lsn)))
-            }
-            Meaning::Commit(time) => self.last_commit = self.last_commit.max(Some(time)),
-            Meaning::Parameters(own) => {
-                self.limits = std::array::from_fn(|index| self.limits[index].max(own.limits[index]))
-            }
-            Meaning::CreateTablespace { path } => {
-                match homes.iter().find(|home| home.as_os_str().as_encoded_bytes() == path) {
-                    Some(home) => self.kept.push(home.clone()),
-                    None => self.moved.push(record.clone()),
-                }
-            }
-            _ => {}
-        }
+/// `last` is the last segment to be replayed.
+fn write_histories(folder: &Path, last: &Generation, highest_branch: u32) -> Result<()> {
+    for (index, fork) in last.forks.iter().enumerate().skip(1) {
+        append(&folder.join(history_name(fork.branch)), &history_text(&last.forks[..index]))?;
     }
+    // The server takes the first number that has no history file for its new timeline, and only asks whether
+    // each exists. Without these it would reuse the number of one that the catalog knows.
+    let own = last.stream.branch;
+    for id in own.max(2)..=highest_branch.clamp(own, own.saturating_add(10_000)) {
+        append(&folder.join(history_name(id)), &history_text(&last.forks))?;
+    }
+    Ok(())
+}
+
+/// Says what becomes of the links and mount points in the data directory.
+fn layout_notes(recovery: &Recovery, detail: &Detail) -> Result<Vec<String>> {
+    let volumes = Volumes::of(recovery.destination, recovery.is_in_place)?;
+    let name = |path: &Path| path.strip_prefix(recovery.destination).unwrap_or(path).display().to_string();
+    let mut notes = Vec::new();
+    for volume in volumes.kept.iter().filter(|volume| contents(volume).is_ok_and(|old| !old.is_empty())) {
+        let aside = durable::resolve(volume).join(".lastset.displaced-*");
+        notes.push(format!("{} stays on its own disk, and what it held is in {}", name(volume), aside.display()));
+    }
+    for Link { path, target } in &volumes.dropped {
+        notes.push(format!("{} was a link to {}, and is no longer", name(path), target.display()));
+    }
+    let wal = recovery.destination.join("pg_wal");
+    if let Some(target) = detail.wal_link.as_ref().filter(|_| recovery.is_in_place && wal.symlink_metadata().is_err()) {
+        notes.push(format!("pg_wal is a plain folder here, and was a link to {target} on the source"));
+    }
+    Ok(notes)
 }
 
 /// Returns how to connect to a copy.

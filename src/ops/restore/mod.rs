@@ -37,7 +37,7 @@ use crate::engine::{Form, LogFile, Recoverer, Replay};
 use crate::error::{Code, Error, Result};
 use crate::lock::Resource;
 use crate::media::{Damage, Store};
-use crate::model::{EngineKind, EventKind, History, Monitor, Point, SetId, StreamId, Target, now, total, words};
+use crate::model::{EventKind, History, Monitor, Point, SetId, StreamId, Target, now, total, words};
 use crate::planner::{Plan, Status};
 use staging::Staging;
 
@@ -121,17 +121,7 @@ pub fn restore(
     let mut staging = Staging::open(folder, Env::new(name, &workspace.config.path))?;
     let kept_flags = options::take_up(&mut staging.env, options, mode);
     in_place::join_unfinished(workspace, &mut staging, mode)?;
-    if !staging.env.options.tables.is_empty()
-        && (source.kind() != EngineKind::Sqlite || staging.env.options.into.is_none())
-    {
-        return Err(Error::usage("--table takes tables of an SQLite source into a new file").hint(
-            if source.kind() == EngineKind::Sqlite {
-                "Give --into DIR."
-            } else {
-                "Leave out --table. For single files of a tree there is --path."
-            },
-        ));
-    }
+    staging.env.options.check_for(source.kind())?;
     let mut inquiry = Inquiry::new(workspace, source, &*engine, &staging.env.options.query, false)?;
     if let Some(query) = in_place::pin_target(&mut staging.env, &inquiry, mode)? {
         inquiry = Inquiry::new(workspace, source, &*engine, &query, false)?;

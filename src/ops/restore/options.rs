@@ -6,7 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::env::Env;
 use crate::durable;
-use crate::model::{SetId, Target, words};
+use crate::engine::Relocation;
+use crate::error::{Error, Result};
+use crate::model::{EngineKind, SetId, Target, words};
 use crate::ops::plan::Query;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -24,9 +26,29 @@ pub struct Options {
     /// For SQLite: all other tables are left out.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub tables: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub tablespace_map: Vec<Relocation>,
     /// Nobody keeps the result.
     #[serde(skip)]
     pub is_drill: bool,
+}
+
+impl Options {
+    /// Refuses those that are for another engine.
+    pub(super) fn check_for(&self, engine: EngineKind) -> Result<()> {
+        if !self.tables.is_empty() && (engine != EngineKind::Sqlite || self.into.is_none()) {
+            let hint = match engine {
+                EngineKind::Sqlite => "Give --into DIR.",
+                _ => "Leave out --table. For single files of a tree there is --path.",
+            };
+            return Err(Error::usage("--table takes tables of an SQLite source into a new file").hint(hint));
+        }
+        if !self.tablespace_map.is_empty() && engine != EngineKind::Postgres {
+            return Err(Error::usage(format!("--tablespace-map is for PostgreSQL, and this is a {engine} source"))
+                .hint("Leave it out."));
+        }
+        Ok(())
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,6 +93,12 @@ pub fn take_up(env: &mut Env, options: &Options, mode: Mode) -> Vec<String> {
             if options.tables.is_empty() {
                 kept.extend(earlier.tables.iter().map(|name| format!("--table {}", words::shell(name))));
                 options.tables = earlier.tables;
+            }
+            if options.tablespace_map.is_empty() {
+                for Relocation { old, new } in &earlier.tablespace_map {
+                    kept.push(format!("--tablespace-map {}={}", words::shell(old), words::shell(new)));
+                }
+                options.tablespace_map = earlier.tablespace_map;
             }
             if options.query.paths.is_empty() {
                 kept.extend(earlier.query.paths.iter().map(|path| format!("--path {}", words::shell(path.as_path()))));

@@ -67,6 +67,9 @@ impl Run<'_> {
     }
 
     pub(super) fn check_destinations(&self, recoverer: &dyn Recoverer, deliveries: &[Delivery]) -> Result<()> {
+        for relocation in &self.staging.env.options.tablespace_map {
+            self.check_spares(&relocation.new)?;
+        }
         for Delivery { destination, base, .. } in deliveries {
             self.check_spares(destination)?;
             if self.staging.env.options.mount {
@@ -173,6 +176,7 @@ impl Run<'_> {
                 highest_branch,
                 destination,
                 is_in_place: self.staging.env.options.into.is_none(),
+                tablespace_map: &self.staging.env.options.tablespace_map,
             };
             match recoverer.replay(base, &self.staging.base_folder(item.set, item.position), &recovery, self.monitor) {
                 Err(error) if error.kind == Kind::Damaged => {
