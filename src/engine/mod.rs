@@ -153,6 +153,8 @@ pub struct Outlook {
     pub last_commit: Option<Timestamp>,
     /// For a copy, which has an address of its own.
     pub connect: Option<String>,
+    /// The config outside the data directory that it has to be started with.
+    pub config_file: Option<PathBuf>,
     pub notes: Vec<String>,
 }
 
@@ -314,6 +316,11 @@ pub trait Recoverer {
 
     /// For a drill: has the engine judge a restored copy that is nobody else's.
     fn try_out(&self, base: &Base, copy: &Path, outlook: &Outlook, monitor: &dyn Monitor) -> Result<Trial>;
+
+    /// What starts the restored source on this machine. None if this machine has no program for that.
+    fn start_command(&self, _base: &Base, _destination: &Path, _outlook: &Outlook) -> Option<String> {
+        None
+    }
 
     /// Fails before the restore begins if [`Recoverer::mount`] could not work.
     fn check_mountable(&self, _base: &Base) -> Result<()> {

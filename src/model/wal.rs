@@ -1,5 +1,7 @@
 //! What is noted of a WAL segment when it is collected, so that a plan never has to read it.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Generation, Lsn, Range, Timestamp};
@@ -23,6 +25,9 @@ pub struct WalNotes {
     /// Ranges that take in every transaction which ends in the segment, and maybe others.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub transactions: Vec<Range>,
+    /// For the last segment of a roll: the server's limits that the WAL itself does not record.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub limits: BTreeMap<String, u32>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

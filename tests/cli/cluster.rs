@@ -195,6 +195,14 @@ impl Cluster {
         self.in_copy(code, arguments, || self.values("out"))
     }
 
+    /// Runs the command at the end of the advice that begins with these words.
+    #[track_caller]
+    pub fn follow_advice(&self, report: &Value, words: &str) {
+        let mut advice = report["advice"].as_array().unwrap().iter().map(|line| line.as_str().unwrap());
+        let line = advice.find(|line| line.starts_with(words)).unwrap_or_else(|| panic!("{report:#}"));
+        self.site.shell(&format!("{} >/dev/null", line.split_once(": ").unwrap().1));
+    }
+
     /// The path of a table's first file, from the site.
     pub fn file_of(&self, table: &str) -> String {
         format!("pg/{}", self.sql(&format!("SELECT pg_relation_filepath('{table}')")).concat())

@@ -36,6 +36,7 @@ mod postgresql_pages;
 mod postgresql_put_back;
 mod postgresql_retries;
 mod postgresql_sessions;
+mod postgresql_settings;
 mod postgresql_setup;
 mod postgresql_slots;
 mod postgresql_targets;

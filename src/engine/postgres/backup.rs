@@ -3,17 +3,17 @@
 
 use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 
 use super::access::Access;
 use super::files::Files;
 use super::hosts::{self, Hosts};
-use super::layout::{self, CONFIG_FILES, CONFIG_FOLDER, CONTROL, LIST, List};
+use super::layout::{self, CONFIG_FILES, CONFIG_FOLDER, CONTROL, LIST, List, SAVED_SETTINGS};
 use super::reader::{Reader, TornPage};
 use super::segment::Timeline;
 use super::server::Server;
-use super::settings::CARRIED;
 use super::wal::Scanner;
-use super::{CLUSTER, Detail, Postgres, slot, standby};
+use super::{CLUSTER, Detail, Postgres, settings, slot, standby};
 use crate::engine::{Backup, Rolled};
 use crate::error::{Code, Error, IoContext, Kind, Result};
 use crate::model::{Anchor, Base, FileInfo, Generation, Lsn, Monitor, Range, Sink, Timestamp, now, words};
@@ -118,22 +118,56 @@ impl<'a> Session<'a> {
         torn.into_iter().find(|page| !is_replaced(page)).map_or(Ok(()), |page| Err(page.error))
     }
 
-    /// Debian keeps these outside the data directory.
+    /// The path of a config file, if it is outside the data directory, as on Debian.
+    fn outside_path(&self, setting: &str) -> Option<String> {
+        let server = &self.primary.server;
+        let root = server.setting("data_directory").unwrap_or_default();
+        server.setting(setting).filter(|path| !Path::new(path).starts_with(root)).map(str::to_owned)
+    }
+
+    /// Whether an earlier restore wrote it to stand for a file outside. A later restore must not take it for the config.
+    fn is_stand_in(&self, file: &FileInfo) -> bool {
+        let is_unused = |(setting, name): &(&str, &str)| *name == file.name && self.outside_path(setting).is_some();
+        let is_ours = |text: Option<String>| text.is_some_and(|text| text.starts_with(settings::MARK));
+        CONFIG_FILES.iter().any(is_unused) && self.files().text(&file.name).is_ok_and(is_ours)
+    }
+
     fn outside_config(&mut self) -> Vec<(String, Vec<u8>)> {
-        let root = format!("{}/", self.primary.server.setting("data_directory").unwrap_or_default());
         let mut found = Vec::new();
         for (setting, name) in CONFIG_FILES {
-            let Some(path) = self.primary.server.setting(setting).filter(|path| !path.starts_with(&root)) else {
-                continue;
-            };
-            match self.files().read(path, 0, LARGEST_CONFIG) {
+            let Some(path) = self.outside_path(setting) else { continue };
+            match self.files().read(&path, 0, LARGEST_CONFIG) {
                 Ok(Some(bytes)) => found.push((format!("{CONFIG_FOLDER}/{name}"), bytes)),
+                // The server does without this one.
+                Ok(None) if setting == "hosts_file" => {}
                 _ => self
                     .warnings
                     .push(format!("{path} is not in the backup: it is outside the data directory and cannot be read")),
             }
         }
+        if self.outside_path("config_file").is_some() {
+            let text = serde_json::json!(self.primary.server.configured).to_string();
+            found.push((format!("{CONFIG_FOLDER}/{SAVED_SETTINGS}"), text.into_bytes()));
+        }
         found
+    }
+
+    /// `end` is where the base becomes consistent.
+    fn detail(&self, end: Lsn) -> Detail {
+        let server = &self.primary.server;
+        let setting = |name: &str| Some((name.to_owned(), server.setting(name)?.to_owned()));
+        let folder = self.engine.settings.data_dir.as_ref().and_then(|root| root.metadata().ok());
+        let superuser = "SELECT rolname::text FROM pg_roles WHERE rolsuper AND rolcanlogin ORDER BY oid LIMIT 1";
+        let wal_link = self.primary.root.and_then(|root| std::fs::read_link(root.join("pg_wal")).ok());
+        Detail {
+            version: server.version(),
+            end,
+            owner: folder.map(|folder| (folder.uid(), folder.gid())),
+            settings: settings::carried().filter_map(setting).collect(),
+            superuser: server.value(superuser, &[]).ok(),
+            wal_link: wal_link.map(|target| target.to_string_lossy().into_owned()),
+            config_file: self.outside_path("config_file"),
+        }
     }
 }
 
@@ -173,8 +207,9 @@ impl Backup for Session<'_> {
         let standby = self.standby_for(start)?;
         let server = &self.primary.server;
         let reader = Reader { primary: &self.primary, standby: standby.as_ref(), start, monitor: self.monitor };
-        let (folders, files) =
+        let (folders, mut files) =
             layout::walk(|path| reader.source_of(path), server.version(), &server.inner_locations()?)?;
+        files.retain(|file| !self.is_stand_in(file));
         let mut list = List { folders, ..List::default() };
         let task = if standby.is_some() { "Reading the cluster from its standby" } else { "Reading the cluster" };
         self.monitor.task(task, Some(files.iter().map(|file| file.size).sum()));
@@ -202,38 +237,13 @@ impl Backup for Session<'_> {
         let text = serde_json::to_vec(&list).or_cannot("describe", LIST.as_ref())?;
         put(sink, LIST, &text)?;
 
-        let settings: BTreeMap<String, String> = CARRIED
-            .iter()
-            .filter_map(|name| Some((name.to_string(), self.primary.server.setting(name)?.to_owned())))
-            .collect();
-        let owner = self
-            .engine
-            .settings
-            .data_dir
-            .as_ref()
-            .and_then(|root| root.metadata().ok())
-            .map(|root| (root.uid(), root.gid()));
-        let superuser = self
-            .primary
-            .server
-            .value("SELECT rolname::text FROM pg_roles WHERE rolsuper AND rolcanlogin ORDER BY oid LIMIT 1", &[])
-            .ok();
-        let wal_link = self.primary.root.and_then(|root| std::fs::read_link(root.join("pg_wal")).ok());
-        let detail = Detail {
-            version: self.primary.server.version(),
-            end: stopped.end,
-            owner,
-            settings,
-            superuser,
-            wal_link: wal_link.map(|target| target.to_string_lossy().into_owned()),
-        };
         let base = Base {
             database: CLUSTER.to_owned(),
             stream: self.timeline.stream(),
             start: first.saturating_sub(1),
             ready: stopped.end.0.saturating_sub(1) / self.timeline.segment_size,
             digest: blake3::hash(&text).into(),
-            detail: serde_json::json!(detail),
+            detail: serde_json::json!(self.detail(stopped.end)),
         };
         self.base = Some(base.clone());
         // It is of no use without its WAL, which says the rest.
@@ -244,7 +254,7 @@ impl Backup for Session<'_> {
         // Stopping a backup has closed its last segment.
         let last = self.base.as_ref().map_or_else(|| self.primary.server.switch_wal(), |base| Ok(base.ready))?;
         let mut collected = self.engine.collect(
-            self.files(),
+            &self.primary,
             &self.timeline,
             self.kept_from,
             last,

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use super::Postgres;
+use super::access::Access;
 use super::describe::{Described, FileTime, SegmentFile};
 use super::files::{Entry, Files};
 use super::segment::{Timeline, history_name, identify};
 use super::store::Cursor;
 use super::wal::Scanner;
+use super::{Postgres, limits};
 use crate::error::{Code, Error, Result};
 use crate::model::{Generation, Monitor, Range, words};
 
@@ -54,13 +55,14 @@ impl Postgres {
     /// Copies and checks the segments up to `last`. With nothing collected before, it begins at `first`.
     pub(super) fn collect(
         &self,
-        files: Files,
+        primary: &Access,
         timeline: &Timeline,
         first: u64,
         last: u64,
         known: Option<&Generation>,
         monitor: &dyn Monitor,
     ) -> Result<Collected> {
+        let files = primary.files();
         let mut cursor = self.cursor_for(timeline.system, known);
         let next = cursor.as_ref().and_then(|cursor| cursor.next_on(timeline)).unwrap_or(first.min(last));
         let is_other_history = |cursor: &Cursor| {
@@ -105,6 +107,9 @@ impl Postgres {
                             if number == next && first < next && has_other_contents(files, timeline, before)? {
                                 sound.note_put_back();
                             }
+                        }
+                        if number == last {
+                            sound.note_limits(limits::of_server(&primary.server, &limits::UNLOGGED));
                         }
                         generation = Some(self.store.add(sound.generation, &bytes)?);
                     }

@@ -1,6 +1,7 @@
 //! Checks a WAL segment, and describes it as a generation.
 
 use super::CLUSTER;
+use super::limits::Limits;
 use super::record::{Meaning, Record};
 use super::segment::{Timeline, identify};
 use super::wal::Scanner;
@@ -46,6 +47,10 @@ impl Described {
         if before.wal_notes().switch.zip(self.back_link).is_some_and(|(switch, link)| switch != link) {
             self.note_put_back();
         }
+    }
+
+    pub fn note_limits(&mut self, limits: Limits) {
+        self.generation.detail = WalNotes { limits, ..self.generation.wal_notes() }.to_detail();
     }
 
     pub fn note_put_back(&mut self) {

@@ -13,6 +13,8 @@ pub const CONTROL: &str = "global/pg_control";
 pub const LIST: &str = "lastset_base.json";
 /// Copies of config files that are kept outside the data directory.
 pub const CONFIG_FOLDER: &str = "lastset_config";
+/// Among those: the settings that the server had from all its config files, in JSON.
+pub const SAVED_SETTINGS: &str = "settings.json";
 /// The setting that names each config file, and the file's usual name. The last is new in version 19.
 pub const CONFIG_FILES: [(&str, &str); 4] = [
     ("config_file", "postgresql.conf"),
@@ -26,7 +28,8 @@ pub const RECOVERY_FOLDER: &str = "lastset_wal";
 /// The manual's list of folders whose contents are left out.
 const EMPTIED: [&str; 8] =
     ["pg_wal", "pg_replslot", "pg_dynshmem", "pg_notify", "pg_serial", "pg_snapshots", "pg_stat_tmp", "pg_subtrans"];
-const LEFT_OUT: [&str; 13] = [
+const LEFT_OUT: [&str; 14] = [
+    super::service::LOG,
     "postmaster.pid",
     "postmaster.opts",
     "backup_label",

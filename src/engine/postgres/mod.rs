@@ -7,6 +7,8 @@ mod access;
 mod archive;
 mod backup;
 mod collect;
+mod conf;
+mod configure;
 mod connect;
 mod connection;
 mod control;
@@ -16,6 +18,7 @@ mod hosts;
 mod incoming;
 mod install;
 mod layout;
+mod limits;
 mod lock_file;
 mod mount;
 mod page;
@@ -25,6 +28,7 @@ mod recover;
 mod replay;
 mod segment;
 mod server;
+mod service;
 mod settings;
 mod slot;
 mod standby;
@@ -81,6 +85,9 @@ struct Detail {
     /// Where `pg_wal` led, if it was seen to be a link.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     wal_link: Option<String>,
+    /// If it was outside the data directory.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    config_file: Option<String>,
 }
 
 impl Detail {
@@ -252,6 +259,11 @@ impl Recoverer for Postgres {
     fn try_out(&self, base: &Base, copy: &Path, outlook: &Outlook, monitor: &dyn Monitor) -> Result<Trial> {
         let detail = Detail::of(base)?;
         trial::run(&mount::pg_ctl(self.settings.bin_dir.as_deref(), detail.version)?, &detail, copy, outlook, monitor)
+    }
+
+    fn start_command(&self, base: &Base, destination: &Path, outlook: &Outlook) -> Option<String> {
+        let pg_ctl = mount::pg_ctl(self.settings.bin_dir.as_deref(), Detail::of(base).ok()?.version).ok();
+        Some(service::Starter::new(destination, outlook.config_file.as_deref(), pg_ctl.as_deref())?.text(destination))
     }
 
     fn check_mountable(&self, base: &Base) -> Result<()> {

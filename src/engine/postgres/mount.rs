@@ -1,6 +1,5 @@
 //! `--mount`: starts a restored cluster, waits for its recovery, and reads from its own files how far that went.
 
-use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -10,12 +9,11 @@ use super::control::Control;
 use super::files::Files;
 use super::lock_file::{LockFile, postmaster};
 use super::segment::Timeline;
+use super::service::{LOG, Starter};
 use crate::durable;
 use crate::engine::{Mounted, Outlook};
 use crate::error::{Error, IoContext, Result};
 use crate::model::Monitor;
-
-const LOG: &str = "lastset-recovery.log";
 
 pub fn pg_ctl(bin_dir: Option<&Path>, version: u32) -> Result<PathBuf> {
     let usual = [format!("/usr/lib/postgresql/{version}/bin"), format!("/usr/pgsql-{version}/bin")].map(PathBuf::from);
@@ -40,11 +38,15 @@ pub fn pg_ctl(bin_dir: Option<&Path>, version: u32) -> Result<PathBuf> {
 
 pub fn mount(pg_ctl: &Path, root: &Path, outlook: &Outlook, monitor: &dyn Monitor) -> Result<Mounted> {
     monitor.task("Waiting for the server to recover", None);
-    let (log, folder) = (root.join(LOG), root.metadata().or_cannot("read", root)?);
     // The source's own may have come along in its backup.
-    durable::remove(&log)?;
+    durable::remove(&root.join(LOG))?;
+    let starter = Starter::new(root, outlook.config_file.as_deref(), Some(pg_ctl));
+    let starter = starter.ok_or_else(|| Error::failed("there is no program to start the cluster with"))?;
+    let log = &starter.log;
+    let earlier = log.metadata().map_or(0, |file| file.len() as usize);
     let failure = |what: &str| {
-        let text = String::from_utf8_lossy(&std::fs::read(&log).unwrap_or_default()).into_owned();
+        let text = String::from_utf8_lossy(std::fs::read(log).unwrap_or_default().get(earlier..).unwrap_or_default())
+            .into_owned();
         let cause = text
             .lines()
             .find(|line| line.contains("FATAL") || line.contains("PANIC"))
@@ -53,11 +55,9 @@ pub fn mount(pg_ctl: &Path, root: &Path, outlook: &Outlook, monitor: &dyn Monito
         Error::failed(format!("the restored cluster is in place, but {what}: {cause}"))
             .hint(format!("See {}. Its owner has to be able to reach the folder.", log.display()))
     };
-    let mut command = Command::new(pg_ctl);
-    command.args(["start", "--wait", "--timeout", "86400", "--silent", "--pgdata"]).arg(root).arg("--log").arg(&log);
-    if rustix::process::geteuid().is_root() {
-        command.uid(folder.uid()).gid(folder.gid());
-    }
+    let mut command = starter.command(root);
+    // A server with no hot standby takes no connections until its recovery has ended.
+    command.env("PGCTLTIMEOUT", "86400");
     command.current_dir("/").process_group(0).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
     let mut starting = command.spawn().or_cannot("run", pg_ctl)?;
     let is_ready = || LockFile::read(root).is_some_and(|lock| lock.is_ready);

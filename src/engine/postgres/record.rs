@@ -181,6 +181,15 @@ impl Record {
         }
     }
 
+    /// The replication origin whose progress it sets.
+    pub fn origin(&self) -> Option<u16> {
+        match (self.bytes[17], self.bytes[16] & 0xF0) {
+            (1, _) => (self.bytes.get(HEADER) == Some(&253)).then(|| u16_at(&self.bytes, HEADER + 1)),
+            (19, 0x00) => Some(u16_at(&self.bytes, self.data_offset() + 8)),
+            _ => None,
+        }
+    }
+
     /// The transaction that it commits or aborts.
     pub fn ended_transaction(&self) -> Option<u32> {
         match (self.bytes[17], self.bytes[16] & 0x70) {

@@ -4,29 +4,20 @@
 //! Nothing that the base's list vouches for is changed, only added to, so this can be run again.
 
 use std::fs;
-use std::io::Write;
 use std::path::Path;
 
+use super::configure::{Setup, append};
 use super::install::Placement;
-use super::layout::{CONFIG_FOLDER, List, RECOVERY_FOLDER};
+use super::layout::RECOVERY_FOLDER;
 use super::segment::{history_name, history_text};
 use super::tablespaces::Tablespaces;
 use super::verify::{damaged, read_list, verify};
 use super::volumes::{Link, Volumes, contents};
-use super::{Detail, Postgres, settings};
+use super::{Detail, Postgres};
 use crate::durable;
 use crate::engine::{Outlook, Recovery};
 use crate::error::{IoContext, Result};
 use crate::model::{Base, Generation, Monitor, words};
-
-pub fn append(path: &Path, text: &str) -> Result<()> {
-    durable::private_file()
-        .create(true)
-        .append(true)
-        .open(path)
-        .and_then(|mut file| file.write_all(text.as_bytes()))
-        .or_cannot("write", path)
-}
 
 impl Postgres {
     pub(super) fn prepare_recovery(
@@ -46,12 +37,6 @@ impl Postgres {
         let course = self.lay_out_wal(&folder, base, detail.end, recovery, monitor)?;
         let last = &recovery.logs.last().ok_or_else(|| damaged(&folder))?.generation;
         write_histories(&folder, last, recovery.highest_branch)?;
-        let limit = |index: usize| {
-            let at_base = detail.settings.get(settings::LIMITS[index]).and_then(|value| value.parse().ok());
-            course.parameters.iter().map(|own| own.limits[index]).chain(at_base).max().unwrap_or(0)
-        };
-        let settings = settings::recovery(course.stop, last.stream.branch, std::array::from_fn(limit));
-        append(&folder.join("recovery.conf"), &settings)?;
 
         let Tablespaces { homes, homeless } = self.place_tablespaces(&list, &course, recovery, detail.version)?;
         let mut notes = layout_notes(recovery, &detail)?;
@@ -63,13 +48,16 @@ impl Postgres {
                 words::few(&locations)
             ));
         }
-        let has_inner = !course.created.is_empty() || list.folders.iter().any(|name| name.starts_with("pg_tblspc/"));
         Placement { homes, is_in_place: recovery.is_in_place }.write(&folder)?;
         if let Some(system) = base.stream.signature.parse().ok().filter(|_| recovery.is_in_place) {
             self.expect_no_slot(system)?;
         }
-        let connect = configure(staged, &list, &detail, recovery, has_inner)?;
-        Ok(Outlook { position: Some(course.stop), last_commit: course.last_commit, connect, notes })
+        let mut outlook =
+            Outlook { position: Some(course.stop), last_commit: course.last_commit, notes, ..Outlook::default() };
+        let setup =
+            Setup { staged, list: &list, detail: &detail, recovery, course: &course, timeline: last.stream.branch };
+        setup.configure(&mut outlook)?;
+        Ok(outlook)
     }
 }
 
@@ -104,44 +92,4 @@ fn layout_notes(recovery: &Recovery, detail: &Detail) -> Result<Vec<String>> {
         notes.push(format!("pg_wal is a plain folder here, and was a link to {target} on the source"));
     }
     Ok(notes)
-}
-
-/// Returns how to connect to a copy.
-fn configure(
-    staged: &Path,
-    list: &List,
-    detail: &Detail,
-    recovery: &Recovery,
-    has_inner_tablespaces: bool,
-) -> Result<Option<String>> {
-    let saved = |name: &str| fs::read_to_string(staged.join(CONFIG_FOLDER).join(name)).ok();
-    for (name, text) in [
-        ("postgresql.conf", settings::stand_in(&detail.settings)),
-        ("postgresql.auto.conf", String::new()),
-        ("pg_hba.conf", saved("pg_hba.conf").unwrap_or_else(|| "local all all peer\n".to_owned())),
-        ("pg_ident.conf", saved("pg_ident.conf").unwrap_or_default()),
-        ("recovery.signal", String::new()),
-    ] {
-        if list.files.iter().all(|(own, ..)| own != name) {
-            durable::write(&staged.join(name), text.as_bytes())?;
-        }
-    }
-    let (config, mut extra, mut connect) = (staged.join("postgresql.conf"), String::new(), None);
-    if has_inner_tablespaces {
-        extra += &settings::lines(
-            "tablespaces may lie inside the data directory",
-            [("allow_in_place_tablespaces", "on".to_owned())],
-        );
-    }
-    if !recovery.is_in_place {
-        let text = String::from_utf8_lossy(&fs::read(&config).or_cannot("read", &config)?).into_owned();
-        append(&config, &settings::own_paths(&text, recovery.destination))?;
-        let (isolation, how) = settings::isolation(&detail.settings, recovery.destination);
-        (extra, connect) = (extra + &isolation, Some(how));
-    }
-    append(
-        &staged.join("postgresql.auto.conf"),
-        &format!("{extra}\ninclude_if_exists = '{RECOVERY_FOLDER}/recovery.conf'\n"),
-    )
-    .map(|()| connect)
 }

@@ -3,6 +3,7 @@
 //! With no target, a missing segment would look like the normal end of recovery, so the target is always a record that
 //! is known to be there.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -25,6 +26,7 @@ pub struct Course {
     /// In order.
     pub parameters: Vec<Parameters>,
     pub created: Vec<CreatedTablespace>,
+    pub origins: BTreeSet<u16>,
     /// The copy of each segment, with the position at which it begins.
     copies: Vec<(u64, PathBuf)>,
 }
@@ -45,6 +47,7 @@ struct Walk<'a> {
     last_commit: Option<Timestamp>,
     parameters: Vec<(Lsn, Parameters)>,
     created: Vec<CreatedTablespace>,
+    origins: BTreeSet<u16>,
 }
 
 impl Walk<'_> {
@@ -75,6 +78,7 @@ impl Walk<'_> {
         if let Target::Transaction(xid) = self.target {
             self.has_stopped = record.ended_transaction() == Some(xid as u32);
         }
+        self.origins.extend(record.origin());
         match meaning {
             Meaning::Commit(time) => self.last_commit = self.last_commit.max(Some(time)),
             Meaning::Parameters(parameters) => self.parameters.push((position, parameters)),
@@ -97,7 +101,14 @@ impl Walk<'_> {
             .hint(format!("Nothing has been changed. To restore up to there, add --to lsn:{}", Lsn(at.0 - 1))));
         }
         let parameters = self.parameters.into_iter().map(|(_, parameters)| parameters).collect();
-        Ok(Course { stop, last_commit: self.last_commit, parameters, created: self.created, copies })
+        Ok(Course {
+            stop,
+            last_commit: self.last_commit,
+            parameters,
+            created: self.created,
+            origins: self.origins,
+            copies,
+        })
     }
 }
 
@@ -121,6 +132,7 @@ impl Postgres {
             last_commit: None,
             parameters: Vec::new(),
             created: Vec::new(),
+            origins: BTreeSet::new(),
         };
         let mut scanner = Scanner::default();
         let mut copies = Vec::new();

@@ -7,6 +7,7 @@ use chrono::TimeDelta;
 use tokio_postgres::Row;
 use tokio_postgres::types::FromSqlOwned;
 
+use super::configure::AUTO;
 use super::connect::{Address, Endpoint};
 use super::connection::{Connection, column, only_row};
 use crate::error::{Error, Result};
@@ -29,6 +30,8 @@ pub struct Server {
     pub is_standby: bool,
     /// Those that the role may see, in their base units.
     settings: BTreeMap<String, String>,
+    /// Those that it has from its config files, other than the one that ALTER SYSTEM writes.
+    pub configured: BTreeMap<String, String>,
 }
 
 pub struct Stopped {
@@ -41,13 +44,17 @@ impl Server {
     pub fn open(endpoint: &Endpoint, timeout: TimeDelta) -> Result<Self> {
         let mut connection = Connection::open(endpoint, timeout)?;
         let mut settings = BTreeMap::new();
-        for row in
-            connection.query("SELECT name, setting FROM pg_catalog.pg_settings WHERE setting IS NOT NULL", &[])?
-        {
-            settings.insert(column(&row, 0)?, column(&row, 1)?);
+        let mut configured = BTreeMap::new();
+        let sql = "SELECT name, setting, reset_val, sourcefile FROM pg_catalog.pg_settings WHERE setting IS NOT NULL";
+        for row in connection.query(sql, &[])? {
+            let name: String = column(&row, 0)?;
+            if column::<Option<String>>(&row, 3)?.is_some_and(|file| !file.ends_with(AUTO)) {
+                configured.insert(name.to_lowercase(), column::<Option<String>>(&row, 2)?.unwrap_or_default());
+            }
+            settings.insert(name, column(&row, 1)?);
         }
         connection.take_over()?;
-        let mut server = Self { connection, system: 0, is_standby: false, settings };
+        let mut server = Self { connection, system: 0, is_standby: false, settings, configured };
         let version = server.version();
         if !(15..=19).contains(&version) {
             return Err(Error::failed(format!(

@@ -2,47 +2,40 @@
 //!
 //! Values from a medium become settings only as quoted strings or as numbers.
 
-use std::collections::BTreeMap;
 use std::path::Path;
 
+use super::conf::Values;
 use super::layout::RECOVERY_FOLDER;
+use super::limits::{LOGGED, UNLOGGED};
 use crate::model::Lsn;
 
-/// Recovery stops if any of these is lower than it was on the source.
-pub const LIMITS: [&str; 5] = [
-    "max_connections",
-    "max_worker_processes",
-    "max_wal_senders",
-    "max_prepared_transactions",
-    "max_locks_per_transaction",
-];
-/// What a base remembers of its server, to make do when its config file was kept elsewhere.
-pub const CARRIED: [&str; 10] = [
-    LIMITS[0],
-    LIMITS[1],
-    LIMITS[2],
-    LIMITS[3],
-    LIMITS[4],
-    "port",
-    "listen_addresses",
-    "unix_socket_directories",
-    "wal_level",
-    "shared_preload_libraries",
-];
+/// What each piece of config that lastset writes begins with.
+pub const MARK: &str = "\n# lastset: ";
+
+/// What a base remembers of its server in any case.
+pub fn carried() -> impl Iterator<Item = &'static str> {
+    let others = ["port", "listen_addresses", "unix_socket_directories", "wal_level", "shared_preload_libraries"];
+    LOGGED.into_iter().chain(UNLOGGED).chain(others)
+}
 
 pub fn lines<'a>(title: &str, settings: impl IntoIterator<Item = (&'a str, String)>) -> String {
     let quoted = |value: &str| value.replace('\\', "\\\\").replace('\'', "''").replace(['\n', '\r'], " ");
     let lines: String = settings.into_iter().map(|(name, value)| format!("{name} = '{}'\n", quoted(&value))).collect();
-    format!("\n# lastset: {title}\n{lines}")
+    format!("{MARK}{title}\n{lines}")
 }
 
-pub fn stand_in(source: &BTreeMap<String, String>) -> String {
+/// The source's settings, without those that would lead to its files.
+pub fn stand_in(source: Values) -> String {
+    const PATHS: [&str; 6] =
+        ["data_directory", "config_file", "hba_file", "ident_file", "hosts_file", "external_pid_file"];
+    let is_name = |name: &str| !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || c == '_' || c == '.');
+    let is_wanted = |name: &str| is_name(name) && !PATHS.contains(&name) && !name.starts_with("include");
     let title = "the source's config was outside its data directory; a copy of it is in lastset_config";
-    lines(title, CARRIED.into_iter().filter_map(|name| Some((name, source.get(name)?.clone()))))
+    lines(title, source.iter().filter(|(name, _)| is_wanted(name)).map(|(name, value)| (name.as_str(), value.clone())))
 }
 
 /// These go with the folder that holds them, which the server removes when recovery ends.
-pub fn recovery(stop: Lsn, timeline: u32, limits: [u32; 5]) -> String {
+pub fn recovery(stop: Lsn, timeline: u32) -> String {
     // Only one kind of target may be set, and clearing one has to come before setting another.
     let cleared = [
         "recovery_target",
@@ -61,12 +54,11 @@ pub fn recovery(stop: Lsn, timeline: u32, limits: [u32; 5]) -> String {
         ("restore_command", format!("test -f {RECOVERY_FOLDER}/%f && cp {RECOVERY_FOLDER}/%f \"%p\"")),
         ("recovery_end_command", format!("rm -r {RECOVERY_FOLDER}")),
     ];
-    let limits = LIMITS.into_iter().zip(limits.map(|limit| limit.to_string()));
-    lines("recovery", cleared.map(|name| (name, String::new())).into_iter().chain(settings).chain(limits))
+    lines("recovery", cleared.map(|name| (name, String::new())).into_iter().chain(settings))
 }
 
 /// For `--into`. Returns the settings and how to connect.
-pub fn isolation(source: &BTreeMap<String, String>, destination: &Path) -> (String, String) {
+pub fn isolation(source: &Values, destination: &Path) -> (String, String) {
     let first = source.get("unix_socket_directories").and_then(|list| list.split(',').next()).map(str::trim);
     let folder = first.filter(|folder| folder.starts_with('/') && Path::new(folder).is_dir()).unwrap_or("/tmp");
     let own: u16 = source.get("port").and_then(|port| port.parse().ok()).unwrap_or(5432);

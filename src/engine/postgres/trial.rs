@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use postgres::{Client, NoTls};
 use rustix::process::{Pid, Signal, kill_process};
 
+use super::configure::append;
 use super::connect::reason;
 use super::lock_file::postmaster;
-use super::recover::append;
 use super::{Detail, mount, settings};
 use crate::engine::{Outlook, Trial};
 use crate::error::{Code, Error, IoContext, Result};

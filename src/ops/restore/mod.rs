@@ -12,6 +12,7 @@ mod locate;
 mod options;
 mod recovery;
 mod staging;
+mod start;
 mod tree;
 mod unfinished;
 
@@ -349,45 +350,6 @@ impl Run<'_> {
             return error.code(Code::WrongSignature);
         }
         if plan.gaps.is_empty() { error } else { error.code(Code::BrokenSequence) }
-    }
-
-    fn mount(
-        &self,
-        recoverer: &dyn Recoverer,
-        report: &mut RestoreReport,
-        deliveries: &[recovery::Delivery],
-    ) -> Result<()> {
-        let (inquiry, options) = (&self.inquiry, &self.staging.env.options);
-        for (restored, delivery) in
-            report.restored.iter_mut().zip(deliveries).filter(|(restored, _)| restored.recovery.is_some())
-        {
-            let name = &inquiry.source.name;
-            if !options.mount {
-                let then = if options.into.is_none() {
-                    format!(", and then at once: lastset roll {name}")
-                } else {
-                    String::new()
-                };
-                report.plan.advice.insert(
-                    0,
-                    format!(
-                        "Start it as its owner, and it recovers by itself: pg_ctl start -D {}{then}",
-                        words::shell(&restored.path)
-                    ),
-                );
-                continue;
-            }
-            restored.mounted =
-                recoverer.mount(&delivery.base, &delivery.destination, &delivery.outlook, self.monitor)?;
-            // Nothing keeps the new timeline's WAL until a roll has made the slot again.
-            if options.into.is_none()
-                && let Err(error) =
-                    super::roll::roll_locked(self.workspace, inquiry.source, inquiry.engine, self.monitor)
-            {
-                report.plan.warnings.push(format!("run `lastset roll {name}` soon; it failed just now: {error}"));
-            }
-        }
-        Ok(())
     }
 
     fn finish(&self, report: &mut RestoreReport, reached: Point) {
