@@ -21,6 +21,8 @@ pub enum Kind {
     Gone,
     /// A log-only backup could not be restored.
     NeedsFull,
+    /// A restore cannot do what was asked of it, and has changed nothing. Taking it up again would not help.
+    Refused,
     /// A set is encrypted to a key that was not given.
     NeedsKey,
 }
@@ -52,6 +54,10 @@ impl Error {
 
     pub fn usage(message: impl Into<String>) -> Self {
         Self::new(Kind::Usage, message)
+    }
+
+    pub fn refused(message: impl Into<String>) -> Self {
+        Self::new(Kind::Refused, message)
     }
 
     pub fn damaged(message: impl Into<String>) -> Self {

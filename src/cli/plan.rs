@@ -68,6 +68,7 @@ impl QueryArgs {
             without,
             pool: self.pool.clone(),
             no_live_logs: self.no_live_logs,
+            no_uncollected_logs: false,
             timeline: self.timeline,
         })
     }

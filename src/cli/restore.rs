@@ -6,7 +6,7 @@ use crate::text::{Text, Tone};
 
 use crate::durable;
 use crate::engine::files::Installed;
-use crate::engine::{Relocation, Replay};
+use crate::engine::{Ending, Mounted, Relocation, Replay};
 use crate::error::{Error, Result};
 use crate::model::{SetId, words};
 use crate::ops::Workspace;
@@ -86,6 +86,14 @@ struct OptionArgs {
     #[arg(long)]
     mount: bool,
 
+    /// PostgreSQL: stop at the target, read-only, for a look before promoting
+    #[arg(long)]
+    pause: bool,
+
+    /// PostgreSQL: build a replica that streams from the source
+    #[arg(long, conflicts_with_all = ["pause", "to", "timeline", "accept_data_loss"])]
+    standby: bool,
+
     /// PostgreSQL: restore the tablespace that was at OLD to NEW (repeatable)
     #[arg(long, value_name = "OLD=NEW")]
     tablespace_map: Vec<String>,
@@ -97,7 +105,12 @@ struct OptionArgs {
 
 impl OptionArgs {
     fn options(&self) -> Result<Options> {
-        let Self { query, into, overwrite, accept_data_loss, mount, tablespace_map, tables } = self;
+        let Self { query, into, overwrite, accept_data_loss, mount, pause, standby, tablespace_map, tables } = self;
+        let ending = match (pause, standby) {
+            (true, _) => Ending::Pause,
+            (_, true) => Ending::Standby,
+            _ => Ending::Promote,
+        };
         Ok(Options {
             query: query.query()?,
             names_target: query.names_target(),
@@ -105,6 +118,7 @@ impl OptionArgs {
             overwrite: *overwrite,
             accept_data_loss: *accept_data_loss,
             mount: *mount,
+            ending,
             tables: tables.clone(),
             tablespace_map: tablespace_map.iter().map(|text| relocation(text)).collect::<Result<_>>()?,
             is_drill: false,
@@ -278,15 +292,18 @@ fn restored_rows(restored: &Restored) -> Vec<Vec<crate::text::Span>> {
             .last_commit
             .map(|time| format!("; its last commit is of {}", words::time_with_zone(time)))
             .unwrap_or_default();
-        let state = match &restored.mounted {
-            Some(mounted) => format!(
-                "is running on timeline {}, having replayed to {}{commit}",
-                mounted.timeline, mounted.replayed_to
-            ),
-            None => format!(
-                "will replay through the record at {} when it starts{commit}",
-                outlook.position.unwrap_or_default()
-            ),
+        let position = outlook.position.unwrap_or_default();
+        let state = match (&restored.mounted, outlook.ending) {
+            (Some(Mounted { timeline, replayed_to, .. }), Ending::Promote) => {
+                format!("is running on timeline {timeline}, having replayed to {replayed_to}{commit}")
+            }
+            (Some(_), Ending::Pause) => format!("is paused, read-only, after the record at {position}{commit}"),
+            (Some(_), Ending::Standby) => "is running as a standby, and streams from the source".to_owned(),
+            (None, Ending::Promote) => format!("will replay through the record at {position} when it starts{commit}"),
+            (None, Ending::Pause) => {
+                format!("will replay through the record at {position} when it starts, and pause{commit}")
+            }
+            (None, Ending::Standby) => "will stream from the source as a standby when it starts".to_owned(),
         };
         let lines = [state]
             .into_iter()

@@ -135,6 +135,20 @@ pub struct Recovery<'a> {
     pub destination: &'a Path,
     pub is_in_place: bool,
     pub tablespace_map: &'a [Relocation],
+    pub ending: Ending,
+}
+
+/// What a server does once it has replayed its logs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Ending {
+    /// It takes writes, on a new timeline.
+    #[default]
+    Promote,
+    /// It waits, read-only.
+    Pause,
+    /// It streams from the source.
+    Standby,
 }
 
 /// A tablespace's location on the source, and the one that it is restored to.
@@ -151,6 +165,9 @@ pub struct Outlook {
     #[serde(rename = "lsn")]
     pub position: Option<Lsn>,
     pub last_commit: Option<Timestamp>,
+    /// The timeline that it replays along.
+    pub timeline: u32,
+    pub ending: Ending,
     /// For a copy, which has an address of its own.
     pub connect: Option<String>,
     /// The config outside the data directory that it has to be started with.
@@ -320,6 +337,16 @@ pub trait Recoverer {
     /// What starts the restored source on this machine. None if this machine has no program for that.
     fn start_command(&self, _base: &Base, _destination: &Path, _outlook: &Outlook) -> Option<String> {
         None
+    }
+
+    /// What has a source that was started with [`Ending::Pause`] take writes.
+    fn promote_command(&self, _base: &Base, _destination: &Path) -> Option<String> {
+        None
+    }
+
+    /// Fails before the restore begins if the base could not become a standby of the source.
+    fn check_followable(&self, _base: &Base) -> Result<()> {
+        Ok(())
     }
 
     /// Fails before the restore begins if [`Recoverer::mount`] could not work.

@@ -29,6 +29,7 @@ mod losses;
 mod manual;
 mod postgresql;
 mod postgresql_breaks;
+mod postgresql_endings;
 mod postgresql_failover;
 mod postgresql_in_use;
 mod postgresql_layouts;

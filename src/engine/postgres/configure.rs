@@ -5,12 +5,13 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use super::conf::{self, Values};
-use super::layout::{CONFIG_FOLDER, List, RECOVERY_FOLDER, SAVED_SETTINGS};
+use super::follow::Upstream;
+use super::layout::{CONFIG_FOLDER, List, RECOVERY_CONFIG, SAVED_SETTINGS};
 use super::limits::{self, Limits, Needs};
 use super::replay::Course;
 use super::{Detail, service, settings};
 use crate::durable;
-use crate::engine::{Outlook, Recovery};
+use crate::engine::{Ending, Outlook, Recovery};
 use crate::error::{IoContext, Result};
 use crate::model::words;
 
@@ -33,8 +34,8 @@ pub struct Setup<'a> {
     pub detail: &'a Detail,
     pub recovery: &'a Recovery<'a>,
     pub course: &'a Course,
-    /// Of the last segment.
-    pub timeline: u32,
+    /// For a standby.
+    pub upstream: Option<Upstream>,
 }
 
 fn as_lines(title: &str, limits: &Limits) -> String {
@@ -66,11 +67,32 @@ impl Setup<'_> {
             lasting += &isolation;
             outlook.connect = Some(how);
         }
-        let for_replay = as_lines("limits for replay", &limits::above(&needs.on_the_way, &configured, detail.version));
-        let passing = settings::recovery(self.course.stop, self.timeline) + &for_replay;
-        append(&staged.join(RECOVERY_FOLDER).join("recovery.conf"), &passing)?;
-        durable::write(&staged.join("recovery.signal"), b"")?;
-        append(&staged.join(AUTO), &format!("{lasting}\ninclude_if_exists = '{RECOVERY_FOLDER}/recovery.conf'\n"))
+        let mut passing = settings::clean_up();
+        let mut for_replay = needs.on_the_way;
+        if let Some(upstream) = &self.upstream {
+            upstream.limits.iter().for_each(|(name, limit)| limits::raise(&mut for_replay, name, *limit));
+            lasting += &settings::standby(&upstream.conninfo);
+            lasting += &as_lines("limits of the primary", &limits::above(&for_replay, &configured, detail.version));
+            outlook.notes.extend(upstream.note.clone());
+        } else {
+            passing += &settings::recovery(self.course.stop, outlook.timeline, recovery.ending == Ending::Pause);
+            passing += &as_lines("limits for replay", &limits::above(&for_replay, &configured, detail.version));
+        }
+        append(&staged.join(RECOVERY_CONFIG), &passing)?;
+        append(&staged.join(AUTO), &format!("{lasting}\ninclude_if_exists = '{RECOVERY_CONFIG}'\n"))?;
+        self.write_signal()
+    }
+
+    /// An earlier try may have left the other one.
+    fn write_signal(&self) -> Result<()> {
+        for (name, is_for_standby) in [("recovery.signal", false), ("standby.signal", true)] {
+            if is_for_standby == self.upstream.is_some() {
+                durable::write(&self.staged.join(name), b"")?;
+            } else {
+                durable::remove(&self.staged.join(name))?;
+            }
+        }
+        Ok(())
     }
 
     fn has(&self, name: &str) -> bool {

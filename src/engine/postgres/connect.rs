@@ -111,6 +111,30 @@ pub fn endpoints(url: &str) -> Result<Vec<Endpoint>> {
     Ok(endpoints)
 }
 
+/// For a standby's `primary_conninfo`: the same hosts, user and TLS, with the variables filled in and no password.
+pub fn conninfo(url: &str) -> Result<String> {
+    let (given, tls) = parse(url)?;
+    let addresses = addresses(&given)?;
+    let list = |part: fn(&Address) -> Option<String>| {
+        addresses.iter().map(part).collect::<Option<Vec<_>>>().map(|parts| parts.join(","))
+    };
+    let mut options = vec![
+        ("host", list(|address| Some(address.host.clone()))),
+        ("hostaddr", list(|address| address.number.map(|number| number.to_string()))),
+        ("port", list(|address| Some(address.port.to_string()))),
+        ("user", user_of(&given)),
+        ("target_session_attrs", (addresses.len() > 1).then(|| "primary".to_owned())),
+    ];
+    options.extend(TLS_OPTIONS.iter().map(|(name, _)| *name).zip(tls));
+    let pair = |(name, value): (&str, Option<String>)| Some(format!("{name}='{}'", escaped(&value?)));
+    Ok(Vec::from_iter(options.into_iter().filter_map(pair)).join(" "))
+}
+
+/// For a value in single quotes.
+pub fn escaped(value: &str) -> String {
+    value.replace('\\', "\\\\").replace('\'', "\\'")
+}
+
 fn addresses(given: &Config) -> Result<Vec<Address>> {
     let name_of = |host: &Host| match host {
         Host::Tcp(name) => name.clone(),
@@ -237,6 +261,12 @@ mod tests {
         assert_eq!(listed("host=a,b port=7"), ["a, port 7", "b, port 7"]);
         assert_eq!(listed("postgres://a:7,b:8/x"), ["a, port 7", "b, port 8"]);
         assert!(endpoints("host=a,b,c port=7,8").is_err());
+    }
+
+    #[test]
+    fn a_standby_gets_all_hosts_and_no_password() {
+        let expected = "host='a,b' port='7,8' user='o\\'neil' target_session_attrs='primary' sslmode='require'";
+        assert_eq!(conninfo("postgres://o%27neil:secret@a:7,b:8/x?sslmode=require").unwrap(), expected);
     }
 
     #[test]

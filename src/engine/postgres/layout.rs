@@ -24,6 +24,7 @@ pub const CONFIG_FILES: [(&str, &str); 4] = [
 ];
 /// The WAL and the settings of a restored cluster, until its recovery ends.
 pub const RECOVERY_FOLDER: &str = "lastset_wal";
+pub const RECOVERY_CONFIG: &str = "lastset_wal/recovery.conf";
 
 /// The manual's list of folders whose contents are left out.
 const EMPTIED: [&str; 8] =

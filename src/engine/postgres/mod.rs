@@ -14,6 +14,7 @@ mod connection;
 mod control;
 mod describe;
 mod files;
+mod follow;
 mod hosts;
 mod incoming;
 mod install;
@@ -28,6 +29,7 @@ mod recover;
 mod replay;
 mod segment;
 mod server;
+mod server_log;
 mod service;
 mod settings;
 mod slot;
@@ -55,7 +57,7 @@ use super::{
 use crate::config::{PostgresSettings, Source};
 use crate::durable;
 use crate::error::{Code, Error, IoContext, Result};
-use crate::model::{Base, Generation, Lsn, Monitor};
+use crate::model::{Base, Generation, Lsn, Monitor, words};
 use access::Relation;
 use hosts::Hosts;
 
@@ -264,6 +266,15 @@ impl Recoverer for Postgres {
     fn start_command(&self, base: &Base, destination: &Path, outlook: &Outlook) -> Option<String> {
         let pg_ctl = mount::pg_ctl(self.settings.bin_dir.as_deref(), Detail::of(base).ok()?.version).ok();
         Some(service::Starter::new(destination, outlook.config_file.as_deref(), pg_ctl.as_deref())?.text(destination))
+    }
+
+    fn promote_command(&self, base: &Base, destination: &Path) -> Option<String> {
+        let pg_ctl = mount::pg_ctl(self.settings.bin_dir.as_deref(), Detail::of(base).ok()?.version).ok()?;
+        Some(format!("{} promote -D {}", service::as_owner_text(&pg_ctl, destination), words::shell(destination)))
+    }
+
+    fn check_followable(&self, base: &Base) -> Result<()> {
+        self.primary_for(base).map(drop)
     }
 
     fn check_mountable(&self, base: &Base) -> Result<()> {

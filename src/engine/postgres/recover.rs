@@ -15,7 +15,7 @@ use super::verify::{damaged, read_list, verify};
 use super::volumes::{Link, Volumes, contents};
 use super::{Detail, Postgres};
 use crate::durable;
-use crate::engine::{Outlook, Recovery};
+use crate::engine::{Ending, Outlook, Recovery};
 use crate::error::{IoContext, Result};
 use crate::model::{Base, Generation, Monitor, words};
 
@@ -31,12 +31,17 @@ impl Postgres {
         verify(&list, staged, monitor)?;
         let folder = staged.join(RECOVERY_FOLDER);
         durable::remove(&folder)?;
+        durable::remove(&staged.join("pg_wal"))?;
         for name in list.folders.iter().map(String::as_str).chain([RECOVERY_FOLDER]) {
             fs::create_dir_all(staged.join(name)).or_cannot("create the folder", &staged.join(name))?;
         }
-        let course = self.lay_out_wal(&folder, base, detail.end, recovery, monitor)?;
         let last = &recovery.logs.last().ok_or_else(|| damaged(&folder))?.generation;
-        write_histories(&folder, last, recovery.highest_branch)?;
+        let is_standby = recovery.ending == Ending::Standby;
+        let upstream = if is_standby { Some(self.upstream(base, last)?) } else { None };
+        // A standby's recovery never ends, so its WAL goes where the server itself recycles it.
+        let wal_folder = if is_standby { staged.join("pg_wal") } else { folder.clone() };
+        let course = self.lay_out_wal(&wal_folder, base, detail.end, recovery, monitor)?;
+        write_histories(&wal_folder, last, if is_standby { last.stream.branch } else { recovery.highest_branch })?;
 
         let Tablespaces { homes, homeless } = self.place_tablespaces(&list, &course, recovery, detail.version)?;
         let mut notes = layout_notes(recovery, &detail)?;
@@ -49,13 +54,18 @@ impl Postgres {
             ));
         }
         Placement { homes, is_in_place: recovery.is_in_place }.write(&folder)?;
-        if let Some(system) = base.stream.signature.parse().ok().filter(|_| recovery.is_in_place) {
+        if let Some(system) = base.stream.signature.parse().ok().filter(|_| recovery.is_in_place && !is_standby) {
             self.expect_no_slot(system)?;
         }
-        let mut outlook =
-            Outlook { position: Some(course.stop), last_commit: course.last_commit, notes, ..Outlook::default() };
-        let setup =
-            Setup { staged, list: &list, detail: &detail, recovery, course: &course, timeline: last.stream.branch };
+        let mut outlook = Outlook {
+            position: Some(course.stop),
+            last_commit: course.last_commit,
+            timeline: last.stream.branch,
+            ending: recovery.ending,
+            notes,
+            ..Outlook::default()
+        };
+        let setup = Setup { staged, list: &list, detail: &detail, recovery, course: &course, upstream };
         setup.configure(&mut outlook)?;
         Ok(outlook)
     }

@@ -94,7 +94,7 @@ impl Walk<'_> {
         self.created.retain(|tablespace| tablespace.record.lsn <= stop.0);
         // The plan has not known of this break, since version 0.1.0 collected its segment.
         if let Some((at, _)) = self.parameters.iter().find(|(_, parameters)| parameters.is_minimal()) {
-            return Err(Error::failed(format!(
+            return Err(Error::refused(format!(
                 "the server ran with wal_level = minimal from {at}, which no replay gets past"
             ))
             .code(Code::BrokenSequence)
@@ -159,7 +159,7 @@ impl Postgres {
             && recovery.is_complete
             && !walk.has_stopped
         {
-            return Err(Error::failed(format!("transaction {xid} does not end in the WAL where those around it do"))
+            return Err(Error::refused(format!("transaction {xid} does not end in the WAL where those around it do"))
                 .hint(
                     "Nothing has been changed. It may be a subtransaction, or may still be open. Give another target.",
                 ));

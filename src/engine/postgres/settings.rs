@@ -34,27 +34,42 @@ pub fn stand_in(source: Values) -> String {
     lines(title, source.iter().filter(|(name, _)| is_wanted(name)).map(|(name, value)| (name.as_str(), value.clone())))
 }
 
-/// These go with the folder that holds them, which the server removes when recovery ends.
-pub fn recovery(stop: Lsn, timeline: u32) -> String {
-    // Only one kind of target may be set, and clearing one has to come before setting another.
-    let cleared = [
+/// What the source's own config may have left from a recovery of its own. Only one kind of target may be set, and
+/// clearing one has to come before setting another.
+fn cleared() -> impl Iterator<Item = (&'static str, String)> {
+    let names = [
         "recovery_target",
         "recovery_target_name",
         "recovery_target_time",
         "recovery_target_xid",
+        "recovery_target_lsn",
         "archive_cleanup_command",
         "primary_conninfo",
+        "primary_slot_name",
     ];
-    let settings = [
+    names.into_iter().map(|name| (name, String::new())).chain([("recovery_min_apply_delay", "0".to_owned())])
+}
+
+/// Has the server remove the folder with the settings for its recovery when that ends.
+pub fn clean_up() -> String {
+    lines("the end of recovery", [("recovery_end_command", format!("rm -rf {RECOVERY_FOLDER}"))])
+}
+
+pub fn recovery(stop: Lsn, timeline: u32, pauses: bool) -> String {
+    let mut settings = vec![
         ("recovery_target_lsn", stop.to_string()),
         ("recovery_target_inclusive", "on".into()),
         ("recovery_target_timeline", timeline.to_string()),
-        ("recovery_target_action", "promote".into()),
-        ("recovery_min_apply_delay", "0".into()),
+        ("recovery_target_action", if pauses { "pause" } else { "promote" }.into()),
         ("restore_command", format!("test -f {RECOVERY_FOLDER}/%f && cp {RECOVERY_FOLDER}/%f \"%p\"")),
-        ("recovery_end_command", format!("rm -r {RECOVERY_FOLDER}")),
     ];
-    lines("recovery", cleared.map(|name| (name, String::new())).into_iter().chain(settings))
+    settings.extend(pauses.then(|| ("hot_standby", "on".to_owned())));
+    lines("recovery", cleared().chain(settings))
+}
+
+pub fn standby(conninfo: &str) -> String {
+    let settings = [("primary_conninfo", conninfo), ("recovery_target_timeline", "latest"), ("hot_standby", "on")];
+    lines("this is a standby", cleared().chain(settings.map(|(name, value)| (name, value.to_owned()))))
 }
 
 /// For `--into`. Returns the settings and how to connect.

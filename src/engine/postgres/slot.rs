@@ -35,6 +35,11 @@ fn find(server: &Server, name: &str) -> Result<Option<Slot>> {
     Ok(Some(Slot { restart, held_bytes: column::<i64>(row, 1)?.max(0).unsigned_abs() }))
 }
 
+/// Where the WAL that the slot keeps begins. None if there is no such slot, or it keeps none.
+pub fn restart(server: &Server, name: &str) -> Result<Option<Lsn>> {
+    Ok(find(server, name)?.and_then(|slot| slot.restart))
+}
+
 /// Returns where the WAL that it reserves begins.
 fn create(server: &Server, name: &str) -> Result<Lsn> {
     server.lsn("SELECT lsn::text FROM pg_create_physical_replication_slot($1::name, true)", &[name])
@@ -137,8 +142,7 @@ impl Postgres {
             return Ok(());
         }
         let primary = self.hosts()?.primary;
-        let restart = find(&primary, name)?.and_then(|slot| slot.restart);
-        if !restart.is_some_and(|restart| is_left_by_lastset(restart, &primary)) {
+        if !restart(&primary, name)?.is_some_and(|restart| is_left_by_lastset(restart, &primary)) {
             return Ok(());
         }
         let source = &self.source;

@@ -104,7 +104,7 @@ fn check_relocation(relocation: &Relocation, known: &BTreeSet<&Path>, recovery: 
     }
     let is_replaced = linked_from(recovery.destination).iter().any(|home| durable::resolve(home) == *new);
     if !is_replaced && !new.starts_with(recovery.destination) && !version_folders(new, version)?.is_empty() {
-        return Err(Error::failed(format!("{} holds a tablespace of another cluster", new.display()))
+        return Err(Error::refused(format!("{} holds a tablespace of another cluster", new.display()))
             .hint("Name an empty folder in --tablespace-map."));
     }
     Ok(())

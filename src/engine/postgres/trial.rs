@@ -7,7 +7,7 @@ use postgres::{Client, NoTls};
 use rustix::process::{Pid, Signal, kill_process};
 
 use super::configure::append;
-use super::connect::reason;
+use super::connect::{escaped, reason};
 use super::lock_file::postmaster;
 use super::{Detail, mount, settings};
 use crate::engine::{Outlook, Trial};
@@ -67,16 +67,12 @@ pub fn run(pg_ctl: &Path, detail: &Detail, root: &Path, outlook: &Outlook, monit
             words::count(relations.len(), "table or index", "tables and indexes")
         ));
     }
-    let url = format!("host='{}' port={PORT} user='{}' dbname=postgres", quoted(&place), quoted(user));
+    let url = format!("host='{}' port={PORT} user='{}' dbname=postgres", escaped(&place), escaped(user));
     Ok(Trial {
         checks,
         not_checked: Vec::new(),
         facts: vec![("URL", url), ("PGHOST", place), ("PGUSER", user.to_owned())],
     })
-}
-
-fn quoted(value: &str) -> String {
-    value.replace('\\', "\\\\").replace('\'', "\\'")
 }
 
 /// Each with the query that checks it, which gives a text for what is wrong. Only OIDs and quoted names go into that.

@@ -39,6 +39,9 @@ pub struct Query {
     /// The only pool to read from.
     pub pool: Option<String>,
     pub no_live_logs: bool,
+    /// A standby gets the newest logs from its primary. Those in the data directory may be of an abandoned history.
+    #[serde(skip)]
+    pub no_uncollected_logs: bool,
     /// The branch to restore along, if not the one that the source was on at the target.
     pub timeline: Option<u32>,
 }
@@ -109,7 +112,7 @@ impl<'a> Inquiry<'a> {
         let mut survey = Survey::sketch(workspace, source, engine)?;
         if query.no_live_logs {
             (survey.live, survey.rejected, survey.has_open_log) = Default::default();
-        } else {
+        } else if !query.no_uncollected_logs {
             survey.add_uncollected(workspace, engine)?;
         }
         let members = survey.history.streams.iter().flat_map(|stream| &stream.members);

@@ -35,7 +35,7 @@ use crate::catalog::StoredItem;
 use crate::durable;
 use crate::engine::files::{Installed, Pile};
 use crate::engine::{Form, LogFile, Recoverer, Replay};
-use crate::error::{Code, Error, Result};
+use crate::error::{Code, Error, Kind, Result};
 use crate::lock::Resource;
 use crate::media::{Damage, Store};
 use crate::model::{EventKind, History, Monitor, Point, SetId, StreamId, Target, now, total, words};
@@ -174,15 +174,18 @@ impl Run<'_> {
                 |plan: &Plan| plan.status() == Status::Complete || self.staging.env.options.accept_data_loss;
             let Some((reached, plan)) = plan.filter(is_acceptable).and_then(|plan| Some((plan.reached?, plan))) else {
                 report.refusal = Some(self.refusal(&report.plan, &history));
-                // It has ended with the source as it was, and its advice may well be to take a full.
-                if !self.staging.env.is_swapping && !self.staging.follows_a_swap && !self.is_by_hand() {
-                    self.staging.drop_record()?;
-                }
+                self.end_unchanged()?;
                 return Ok(report);
             };
             plan.steps.iter().try_for_each(|step| self.workspace.check_key(step.set))?;
             let attempt = match self.inquiry.engine.form() {
-                Form::Databases(recoverer) => self.restore_databases(recoverer, &plan, reached, &mut report)?,
+                Form::Databases(recoverer) => match self.restore_databases(recoverer, &plan, reached, &mut report) {
+                    Err(error) if matches!(error.kind, Kind::Refused | Kind::Usage) => {
+                        self.end_unchanged()?;
+                        return Err(error);
+                    }
+                    outcome => outcome?,
+                },
                 Form::Tree(files) => self.restore_tree(files, &plan, reached, &mut report)?,
             };
             self.learn()?;
@@ -206,6 +209,14 @@ impl Run<'_> {
                 Attempt::Trouble(error) => self.monitor.notice(&format!("{}; planning again", error.message)),
             }
         }
+    }
+
+    /// The restore has ended with the source as it was, and its advice may well be to take a backup.
+    fn end_unchanged(&mut self) -> Result<()> {
+        if !self.staging.env.is_swapping && !self.staging.follows_a_swap && !self.is_by_hand() {
+            self.staging.drop_record()?;
+        }
+        Ok(())
     }
 
     fn restore_databases(

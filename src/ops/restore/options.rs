@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::env::Env;
 use crate::durable;
-use crate::engine::Relocation;
+use crate::engine::{Ending, Relocation};
 use crate::error::{Error, Result};
 use crate::model::{EngineKind, SetId, Target, words};
 use crate::ops::plan::Query;
@@ -23,6 +23,7 @@ pub struct Options {
     pub overwrite: bool,
     pub accept_data_loss: bool,
     pub mount: bool,
+    pub ending: Ending,
     /// For SQLite: all other tables are left out.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub tables: Vec<String>,
@@ -34,6 +35,14 @@ pub struct Options {
 }
 
 impl Options {
+    fn ending_flag(&self) -> Option<&'static str> {
+        match self.ending {
+            Ending::Promote => None,
+            Ending::Pause => Some("--pause"),
+            Ending::Standby => Some("--standby"),
+        }
+    }
+
     /// Refuses those that are for another engine.
     pub(super) fn check_for(&self, engine: EngineKind) -> Result<()> {
         if !self.tables.is_empty() && (engine != EngineKind::Sqlite || self.into.is_none()) {
@@ -43,9 +52,11 @@ impl Options {
             };
             return Err(Error::usage("--table takes tables of an SQLite source into a new file").hint(hint));
         }
-        if !self.tablespace_map.is_empty() && engine != EngineKind::Postgres {
-            return Err(Error::usage(format!("--tablespace-map is for PostgreSQL, and this is a {engine} source"))
-                .hint("Leave it out."));
+        let postgres_flag = self.ending_flag().or((!self.tablespace_map.is_empty()).then_some("--tablespace-map"));
+        if let Some(flag) = postgres_flag.filter(|_| engine != EngineKind::Postgres) {
+            return Err(
+                Error::usage(format!("{flag} is for PostgreSQL, and this is a {engine} source")).hint("Leave it out.")
+            );
         }
         Ok(())
     }
@@ -74,6 +85,10 @@ pub fn take_up(env: &mut Env, options: &Options, mode: Mode) -> Vec<String> {
         Mode::Set { .. } if env.by_hand.is_none() => (env.bases, env.logs) = Default::default(),
         // What was said with an earlier set still holds: above all --into, or this would be a restore in place.
         Mode::Set { .. } | Mode::Recover => {
+            if options.ending == Ending::Promote {
+                kept.extend(earlier.ending_flag().map(str::to_owned));
+                options.ending = earlier.ending;
+            }
             if let Some(into) = earlier.into.as_ref().filter(|_| options.into.is_none()) {
                 kept.push(format!("--into {}", words::shell(into)));
                 options.into = Some(into.clone());
@@ -118,6 +133,7 @@ pub fn take_up(env: &mut Env, options: &Options, mode: Mode) -> Vec<String> {
     }
     // It stands in for --overwrite, so it holds only for the restore that set it.
     env.is_swapping &= mode == Mode::Recover && options.into == earlier.into;
+    options.query.no_uncollected_logs = options.ending == Ending::Standby;
     env.options = options;
     kept
 }

@@ -8,7 +8,7 @@ use super::{RestoreReport, Run};
 use crate::catalog::{Stored, StoredItem};
 use crate::config::Source;
 use crate::durable;
-use crate::engine::{Checked, Handover, LogEnd, LogFile, Mounted, Outlook, Recoverer, Recovery};
+use crate::engine::{Checked, Ending, Handover, LogEnd, LogFile, Mounted, Outlook, Recoverer, Recovery};
 use crate::error::{Error, Kind, Result, suggest};
 use crate::model::{Base, EngineKind, EventKind, Generation, Point, Target, now, words};
 use crate::ops::plan::Inquiry;
@@ -74,6 +74,9 @@ impl Run<'_> {
             self.check_spares(destination)?;
             if self.staging.env.options.mount {
                 recoverer.check_mountable(base)?;
+            }
+            if self.staging.env.options.ending == Ending::Standby {
+                recoverer.check_followable(base)?;
             }
             self.check_overwrite(destination, recoverer.is_occupied(base, destination)?)?;
         }
@@ -177,6 +180,7 @@ impl Run<'_> {
                 destination,
                 is_in_place: self.staging.env.options.into.is_none(),
                 tablespace_map: &self.staging.env.options.tablespace_map,
+                ending: self.staging.env.options.ending,
             };
             match recoverer.replay(base, &self.staging.base_folder(item.set, item.position), &recovery, self.monitor) {
                 Err(error) if error.kind == Kind::Damaged => {
@@ -229,10 +233,10 @@ impl Run<'_> {
         Ok(())
     }
 
-    /// With `--no-live-logs` the plan has not looked at the logs that a restore in place is about to displace.
+    /// With `--no-live-logs` or `--standby` the plan has not looked at the logs that a restore in place is about to displace.
     pub(super) fn survey_unused(&self) -> Result<Option<Survey>> {
         let Inquiry { engine, source, query, .. } = &self.inquiry;
-        if !query.no_live_logs || self.staging.env.options.into.is_some() {
+        if !(query.no_live_logs || query.no_uncollected_logs) || self.staging.env.options.into.is_some() {
             return Ok(None);
         }
         let mut survey = Survey::sketch(self.workspace, source, *engine)?;

@@ -2,7 +2,7 @@
 
 use super::recovery::Delivery;
 use super::{RestoreReport, Run};
-use crate::engine::Recoverer;
+use crate::engine::{Ending, Recoverer};
 use crate::error::Result;
 use crate::model::words;
 use crate::ops::roll::roll_locked;
@@ -34,10 +34,19 @@ impl Run<'_> {
                     ),
                 });
             }
+            if options.ending == Ending::Pause {
+                steps.push(match recoverer.promote_command(base, destination) {
+                    Some(command) => format!("If it is as you want it, let it take writes: {command}"),
+                    None => "If it is as you want it, let it take writes: SELECT pg_promote()".to_owned(),
+                });
+                steps.push("If not, stop it, and restore again with another --to and --overwrite.".to_owned());
+            }
             // Nothing keeps the new timeline's WAL until a roll has made the slot again.
-            if is_in_place && !options.mount {
+            let needs_roll = is_in_place && options.ending != Ending::Standby;
+            let takes_writes = options.mount && options.ending == Ending::Promote;
+            if needs_roll && !takes_writes {
                 steps.push(format!("As soon as it takes writes: lastset roll {name}"));
-            } else if is_in_place
+            } else if needs_roll
                 && let Err(error) = roll_locked(self.workspace, self.inquiry.source, self.inquiry.engine, self.monitor)
             {
                 report.plan.warnings.push(format!("run `lastset roll {name}` soon; it failed just now: {error}"));
