@@ -31,6 +31,7 @@ mod postgresql;
 mod postgresql_breaks;
 mod postgresql_endings;
 mod postgresql_failover;
+mod postgresql_histories;
 mod postgresql_in_use;
 mod postgresql_layouts;
 mod postgresql_pages;

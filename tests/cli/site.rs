@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 use std::time::{Duration, Instant};
@@ -14,6 +15,13 @@ pub const PROGRAM: &str = env!("CARGO_BIN_EXE_lastset");
 /// `LASTSET_PROGRAM` names another build to put through the same tests.
 pub fn program() -> String {
     std::env::var("LASTSET_PROGRAM").unwrap_or(PROGRAM.to_owned())
+}
+
+/// The seeds of a test with random histories. `LASTSET_SEEDS=500..900` names others.
+pub fn seeds(usual: Range<u64>) -> Range<u64> {
+    let Ok(text) = std::env::var("LASTSET_SEEDS") else { return usual };
+    let (first, end) = text.split_once("..").unwrap_or(("0", &text));
+    first.parse().unwrap()..end.parse().unwrap()
 }
 
 /// Has `faketime` leave timers and the times of files alone.

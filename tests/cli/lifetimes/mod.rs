@@ -10,23 +10,16 @@ mod promises;
 mod world;
 
 use std::fs;
-use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::process::Command;
 
 use chrono::TimeDelta;
 
-use crate::site::{Site, program};
+use crate::site::{Site, program, seeds};
 use life::{Life, Tally};
 use world::{Pool, Rules, Source, World};
 
 const NIGHTS: usize = 12;
-
-fn seeds(usual: Range<u64>) -> Range<u64> {
-    let Ok(text) = std::env::var("LASTSET_SEEDS") else { return usual };
-    let (first, end) = text.split_once("..").unwrap_or(("0", &text));
-    first.parse().unwrap()..end.parse().unwrap()
-}
 
 fn rules(random: &mut fastrand::Rng, cadence: TimeDelta, has_grace: bool) -> Rules {
     let mut rules = Rules::default();
