@@ -13,6 +13,7 @@ mod ese {
     }
 }
 #[path = "../src/engine/postgres/page.rs"]
+#[allow(dead_code, reason = "only the checksums are measured")]
 mod page;
 
 use std::hint::black_box;

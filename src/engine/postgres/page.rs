@@ -1,8 +1,5 @@
 //! Data pages and their checksums.
 
-use super::wal::u32_at;
-use crate::model::Lsn;
-
 pub const SIZE: usize = 8192;
 /// The endings of a relation's files, in the order in which the WAL numbers its forks.
 pub const FORKS: [&str; 4] = ["", "fsm", "vm", "init"];
@@ -27,8 +24,9 @@ impl PageId {
 }
 
 /// Where in the WAL it was last changed.
-pub fn lsn(page: &[u8; SIZE]) -> Lsn {
-    Lsn(u64::from(u32_at(page, 0)) << 32 | u64::from(u32_at(page, 4)))
+pub fn lsn(page: &[u8; SIZE]) -> u64 {
+    let words = page.as_chunks::<4>().0;
+    u64::from(u32::from_ne_bytes(words[0])) << 32 | u64::from(u32::from_ne_bytes(words[1]))
 }
 
 /// PostgreSQL sums a page in 32 columns, which start from these values.

@@ -180,7 +180,7 @@ impl Reader<'_> {
             "The set does not count and nothing was truncated. `lastset plan` shows what a restore would bring back.",
         );
         // The LSN may be the damage, so it decides only whether the WAL is worth asking.
-        if has_changed || (self.start..=server.insert_position()?).contains(&page::lsn(page)) {
+        if has_changed || (self.start..=server.insert_position()?).contains(&Lsn(page::lsn(page))) {
             findings.torn.push(TornPage { id, error });
             return Ok(());
         }
