@@ -169,3 +169,25 @@ fn a_full_fails_if_its_standby_is_promoted_meanwhile() {
     let (code, report) = cluster.interrupted("backup shop", &file, || cluster.promote("b"));
     assert!(code == 1 && report["error"]["message"].to_string().contains("left the primary's timeline"), "{report:#}");
 }
+
+#[test]
+fn a_standby_without_checksums_gives_no_pages_to_a_base_with_them() {
+    let cluster = pair(&["pg", "b"], "");
+    read_fulls_from_standby(&cluster, "");
+    cluster.stop("b", "fast");
+    let has_sign_of_char = cluster.sql("SELECT current_setting('server_version_num')::int >= 180000") == ["t"];
+    // The newer servers come without pg_checksums. Between the checksums' version and the CRC there is a nonce of 32
+    // bytes, and from version 18 on one more field.
+    edit(&cluster.site.path("b/global/pg_control"), |bytes| {
+        let is_crc = |at: &usize| crc32c::crc32c(&bytes[..*at]).to_ne_bytes() == bytes[*at..*at + 4];
+        let crc = (256..512).step_by(4).find(is_crc).unwrap();
+        bytes[crc - if has_sign_of_char { 40 } else { 36 }] = 0;
+        let sum = crc32c::crc32c(&bytes[..crc]);
+        bytes[crc..crc + 4].copy_from_slice(&sum.to_ne_bytes());
+    });
+    cluster.follow("b", "pg");
+    assert_eq!(cluster.query("b", "SHOW data_checksums"), ["off"]);
+    cluster.add("2");
+    assert!(warnings(&cluster.site.ok("backup shop")).contains("checksums are on for only one"));
+    assert_eq!(cluster.restored(0, "--no-live-logs --without shop-0001-full"), "1 2");
+}

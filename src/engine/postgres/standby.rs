@@ -36,6 +36,13 @@ impl Postgres {
     ) -> Result<Access<'_>> {
         let standby = self.choose_standby(url, primary)?;
         let server = &standby.server;
+        // The base has the primary's control file, by which its pages would be judged.
+        if server.has_checksums() != primary.has_checksums() {
+            return Err(Error::failed(format!(
+                "data checksums are on for only one of the primary and the standby at {}",
+                server.address()
+            )));
+        }
         monitor.task(&format!("Waiting for the standby at {}", server.address()), None);
         self.wait_for_replay(server, primary.checkpoint()?, monitor)?;
         // On a standby this forces a restartpoint, which takes no further privilege.
