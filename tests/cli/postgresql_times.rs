@@ -45,7 +45,14 @@ fn the_last_commits_before_a_failover_come_from_the_next_timeline_s_first_segmen
         assert_eq!(cluster.restored(0, &format!("--to {before}")), "1 2");
         assert_short(&cluster, &unknown, "1 2 3");
     }
-    assert_eq!(cluster.restored(0, &format!("--to {unknown} --timeline 2")), "1 2 3");
+    for (code, flags, values) in [
+        (0, format!("--timeline 2 --to {unknown}"), "1 2 3"),
+        (0, "--timeline 1".to_owned(), "1 2 3"),
+        (0, format!("--timeline 1 --to {before}"), "1 2"),
+        (3, format!("--timeline 1 --to {} --accept-data-loss", now()), "1 2 3"),
+    ] {
+        assert_eq!(cluster.restored(code, &flags), values, "{flags}");
+    }
 
     // The old primary's directory has more, and must not pass for the latest.
     cluster.site.edit_config("url =", "data_dir = 'pg'\nurl =");

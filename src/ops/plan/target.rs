@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::landmarks::LandmarkSearch;
-use super::time::TimeSearch;
+use super::time::{TimeSearch, wal_ends};
 use super::{Query, complete_set};
 use crate::error::{Error, Result};
 use crate::model::{Lsn, Point, Stream, Target, Timestamp};
@@ -85,6 +85,10 @@ pub fn resolve(workspace: &Workspace, source: &str, survey: &Survey, query: &Que
         Target::Name(name) => Some(landmarks.restore_point(&name)?),
         Target::Transaction(xid) => Some(landmarks.transaction(xid)?),
     };
+    let aim = match (aim, streams.first().filter(|_| is_timeline_named)) {
+        (Some(aim), Some(named)) => Some(on_to_fork(workspace, survey, named, query.target, aim)?),
+        (aim, _) => aim,
+    };
     // On a named timeline, a time in the abandoned future of its parent means the fork.
     let fork_of = |aim: &Aim| {
         streams.first().filter(|_| query.timeline.is_some() && !matches!(query.target, Target::Set(_))).and_then(
@@ -101,6 +105,31 @@ pub fn resolve(workspace: &Workspace, source: &str, survey: &Survey, query: &Que
         )
     };
     Ok(aim.map(|aim| fork_of(&aim).unwrap_or(aim)))
+}
+
+/// A timeline that ended in a failover has its last records only at the start of its child's first segment. This takes
+/// an aim at the end of such a timeline on to there.
+fn on_to_fork(workspace: &Workspace, survey: &Survey, named: &Stream, target: Target, aim: Aim) -> Result<Aim> {
+    let is_at_end =
+        aim.point == at_end(named, named.known.last).point && (target == Target::Latest || aim.cutoff.is_some());
+    let last = survey.generation(workspace, aim.point)?.filter(|_| is_at_end);
+    let Some(extent) = last.and_then(|last| last.extent) else { return Ok(aim) };
+    let fork_of = |child: &Stream| child.forks.iter().find(|fork| fork.branch == named.name.branch).copied();
+    let children =
+        survey.history.streams.iter().filter(|own| own.is_trusted && own.name.signature == named.name.signature);
+    let forks = children.filter_map(|child| Some((child, fork_of(child)?)));
+    let Some((child, fork)) = forks.filter(|(_, fork)| fork.at > extent.end).max_by_key(|(_, fork)| fork.at) else {
+        return Ok(aim);
+    };
+    let point = survey.history.own_point(at_end(child, fork.next).point);
+    let takeovers = survey.generation(workspace, point)?.map(|first| first.wal_notes().takeovers).unwrap_or_default();
+    let last_heard = takeovers.first().and_then(|takeover| takeover.last_heard);
+    let at_fork = Aim { point, is_within: true, stop: Some(Target::Lsn(Lsn(fork.at.0 - 1))), ..Aim::default() };
+    Ok(match (target, aim.cutoff) {
+        (Target::Time(time), _) if Some(time) <= last_heard => Aim { stop: None, ..at_fork },
+        (_, Some(cutoff)) => Aim { cutoff: Some(wal_ends(named, cutoff.time.max(last_heard))), ..at_fork },
+        (_, None) => at_fork,
+    })
 }
 
 fn holding(source: &str, streams: &[&Stream], number: u64) -> Result<Aim> {

@@ -88,7 +88,7 @@ impl TimeSearch<'_> {
                 return Ok(aim);
             }
         }
-        Ok(Aim { cutoff: Some(self.cutoff(stream, covered)), ..aim })
+        Ok(Aim { cutoff: Some(wal_ends(stream, covered)), ..aim })
     }
 
     /// A timeline that ended in a failover has its last records only at the start of its child's first segment.
@@ -116,15 +116,14 @@ impl TimeSearch<'_> {
         );
         Ok(Some(Aim { cutoff: Some(Cutoff { time, reason }), ..aim }))
     }
+}
 
-    fn cutoff(&self, stream: &Stream, covered: Option<Timestamp>) -> Cutoff {
-        let reason = format!(
-            "no WAL of timeline {} is known from {}, so later commits may be missing",
-            stream.name.branch,
-            after(covered)
-        );
-        Cutoff { time: covered, reason }
-    }
+/// For a timeline whose WAL is known to cover the time up to `covered`, and no more.
+pub fn wal_ends(stream: &Stream, covered: Option<Timestamp>) -> Cutoff {
+    let timeline = stream.name.branch;
+    let reason =
+        format!("no WAL of timeline {timeline} is known from {}, so later commits may be missing", after(covered));
+    Cutoff { time: covered, reason }
 }
 
 fn after(time: Option<Timestamp>) -> String {

@@ -92,6 +92,7 @@ impl Run<'_> {
             let newest = staged.into_iter().chain(live).max_by_key(order);
             // A live log that cannot be read may be the newest of all.
             self.inquiry.target = newest.filter(|_| survey.rejected.is_empty()).or(latest);
+            self.inquiry.is_within &= self.inquiry.target == latest;
         }
         if self.inquiry.query.databases.is_empty() {
             let staged: BTreeSet<&String> = env.bases.iter().map(|base| &base.database).collect();
