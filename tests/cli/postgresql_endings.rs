@@ -109,3 +109,19 @@ fn these_endings_are_for_postgresql_alone() {
         site.exits(2, &format!("restore mail --into out {flags}"));
     }
 }
+
+#[test]
+fn a_standby_never_gets_the_folder_of_the_primary_s_tablespace() {
+    let cluster = Cluster::new("");
+    let site = &cluster.site;
+    site.ok("backup shop");
+    site.shell("mkdir space; chown --reference pg space");
+    cluster.sql(&format!("CREATE TABLESPACE space LOCATION '{}'", site.path("space").display()));
+    cluster.sql("ALTER TABLE t SET TABLESPACE space");
+    cluster.add("1");
+    site.fails("restore shop --standby --into out --mount", "newer than the backups");
+    site.ok("backup shop --type incremental");
+    site.ok("restore shop --standby --into out --mount");
+    assert_eq!(cluster.values("out"), "1");
+    assert!(site.files("out/pg_tblspc").iter().all(|oid| !site.path("out/pg_tblspc").join(oid).is_symlink()));
+}

@@ -91,6 +91,7 @@ fn a_backup_keeps_its_session_while_the_application_uses_the_pool() {
     });
     assert_eq!(code, 0, "{report:#}");
     assert_eq!(cluster.restored(0, "--no-live-logs"), "meanwhile");
+    cluster.site.fails("restore shop --standby --into out", "cannot stream through the pooler");
 }
 
 #[test]

@@ -74,6 +74,11 @@ impl Setup<'_> {
             lasting += &settings::standby(&upstream.conninfo);
             lasting += &as_lines("limits of the primary", &limits::above(&for_replay, &configured, detail.version));
             outlook.notes.extend(upstream.note.clone());
+            if !recovery.is_in_place {
+                let danger =
+                    "if the primary is on this machine, create no tablespace for as long as this standby is in use";
+                outlook.notes.push(format!("{danger}: both would write to its files"));
+            }
         } else {
             passing += &settings::recovery(self.course.stop, outlook.timeline, recovery.ending == Ending::Pause);
             passing += &as_lines("limits for replay", &limits::above(&for_replay, &configured, detail.version));

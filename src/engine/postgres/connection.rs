@@ -105,6 +105,10 @@ impl Connection {
         Ok(())
     }
 
+    pub fn is_pooled(&self) -> bool {
+        self.is_pooled
+    }
+
     pub fn set_tainted(&self, is_tainted: bool) {
         self.is_tainted.store(is_tainted, Ordering::Relaxed);
     }

@@ -1,5 +1,7 @@
 //! `restore --standby`: what a restored cluster needs to stream from its source.
 
+use std::collections::BTreeMap;
+
 use super::limits::{self, Limits};
 use super::server::Server;
 use super::{Postgres, connect, slot};
@@ -11,6 +13,25 @@ pub struct Upstream {
     /// A standby cannot run with lower ones than its primary has now.
     pub limits: Limits,
     pub note: Option<String>,
+    /// The locations of its tablespaces, by OID.
+    tablespaces: BTreeMap<String, String>,
+}
+
+impl Upstream {
+    /// A standby creates a tablespace that it is sent at the primary's own location. On one machine both then write to
+    /// the same files. So each has to be among those that the restore has placed.
+    pub fn check_tablespaces(&self, source: &str, is_placed: impl Fn(&str) -> bool) -> Result<()> {
+        let is_unplaced = |(oid, location): &(&String, &String)| location.starts_with('/') && !is_placed(oid);
+        match self.tablespaces.iter().find(is_unplaced) {
+            Some((_, location)) => Err(Error::refused(format!(
+                "the primary's tablespace at {location} is newer than the backups, and the standby would use that very folder"
+            ))
+            .hint(format!(
+                "Nothing has been changed. Where the source is backed up: lastset backup {source} --type incremental"
+            ))),
+            None => Ok(()),
+        }
+    }
 }
 
 impl Postgres {
@@ -22,6 +43,10 @@ impl Postgres {
                 primary.address()
             ))
             .hint(format!("Take a full of it first: lastset backup {}", self.source)));
+        }
+        if primary.connection.is_pooled() {
+            return Err(Error::failed(format!("a standby cannot stream through the pooler at {}", primary.address()))
+                .hint("Point the source's url at the server itself."));
         }
         Ok(primary)
     }
@@ -51,6 +76,11 @@ impl Postgres {
             )
         });
         let limits = limits::of_server(&primary, &limits::LOGGED);
-        Ok(Upstream { conninfo: connect::conninfo(&self.settings.url)?, limits, note })
+        Ok(Upstream {
+            conninfo: connect::conninfo(&self.settings.url)?,
+            limits,
+            note,
+            tablespaces: primary.tablespaces()?,
+        })
     }
 }

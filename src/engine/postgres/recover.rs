@@ -43,6 +43,10 @@ impl Postgres {
         let course = self.lay_out_wal(&wal_folder, base, detail.end, recovery, monitor)?;
         write_histories(&wal_folder, last, if is_standby { last.stream.branch } else { recovery.highest_branch })?;
 
+        if let Some(upstream) = &upstream {
+            let is_created = |oid: &str| course.created.iter().any(|own| own.oid.to_string() == oid);
+            upstream.check_tablespaces(&self.source, |oid| list.tablespaces.contains_key(oid) || is_created(oid))?;
+        }
         let Tablespaces { homes, homeless } = self.place_tablespaces(&list, &course, recovery, detail.version)?;
         let mut notes = layout_notes(recovery, &detail)?;
         if !homeless.is_empty() {

@@ -209,16 +209,17 @@ impl Server {
         })
     }
 
+    /// The location of each, by OID.
+    pub fn tablespaces(&self) -> Result<BTreeMap<String, String>> {
+        let rows = self.query("SELECT oid::text, pg_tablespace_location(oid) FROM pg_tablespace", &[])?;
+        rows.iter().map(|row| Ok((column(row, 0)?, column(row, 1)?))).collect()
+    }
+
     /// The locations of the tablespaces that lie inside the data directory, relative to it.
     pub fn inner_locations(&self) -> Result<Vec<String>> {
         let root = self.setting("data_directory").unwrap_or_default();
-        let mut inner = Vec::new();
-        for row in self.query("SELECT pg_tablespace_location(oid) FROM pg_tablespace", &[])? {
-            if let Ok(relative) = Path::new(&column::<String>(&row, 0)?).strip_prefix(root) {
-                inner.push(relative.to_string_lossy().into_owned());
-            }
-        }
-        Ok(inner)
+        let inner = |location: &String| Some(Path::new(location).strip_prefix(root).ok()?.to_str()?.to_owned());
+        Ok(self.tablespaces()?.values().filter_map(inner).collect())
     }
 
     pub fn database_name(&self, oid: u32) -> Option<String> {
