@@ -101,8 +101,22 @@ pub struct LogEnd {
     pub number: u64,
     /// The source is known to have been running on this stream until then.
     pub alive: Option<Timestamp>,
+    /// When a server was found running there. That may be one that has hung, or that another has replaced.
+    pub running: Option<Timestamp>,
     /// When it was found stopped. Another server may have taken over long before.
     pub stopped: Option<Timestamp>,
+}
+
+/// The server that takes a source's writes just now.
+pub struct Primary {
+    pub address: String,
+    pub stream: StreamName,
+    /// How far it has written.
+    pub position: Lsn,
+    /// Whether the uncollected logs are its own.
+    pub is_local: bool,
+    /// Whether the config names other servers too, which backups may turn to.
+    pub is_one_of_several: bool,
 }
 
 /// The outcome of closing the current generation.
@@ -244,6 +258,11 @@ pub trait Engine {
     /// not cataloged, since the last may still grow.
     fn uncollected_logs(&self, _known: Option<&Generation>) -> Result<Uncollected> {
         Ok(Uncollected::default())
+    }
+
+    /// None if no server answers soon, as is usual when a restore is wanted.
+    fn find_primary(&self) -> Option<Primary> {
+        None
     }
 
     /// Saves an uncollected log that a restore is about to displace. Returns whether it is a live log now.

@@ -144,3 +144,34 @@ fn a_hole_in_the_uncollected_wal_is_a_gap_even_with_no_commit_after_it() {
     assert_eq!(cluster.site.exits(3, "plan shop")["gaps"].as_array().unwrap().len(), 1);
     assert_short(&cluster, &time, "");
 }
+
+#[test]
+fn an_old_primary_is_no_witness_for_a_time_after_a_failover_that_no_roll_has_seen() {
+    let cluster = pair(&["pg", "b"], "data_dir = 'pg'");
+    cluster.fail_over("pg", "b");
+    cluster.add_to("b", "2");
+    let time = now();
+    cluster.start("pg");
+    cluster.add("astray");
+    assert!(cluster.site.text(&format!("plan shop --to {time}")).contains("has taken over on timeline 2"));
+    assert_short(&cluster, &time, "1");
+    cluster.site.ok("roll shop");
+    assert_eq!(cluster.restored(0, &format!("--to {time}")), "1 2");
+}
+
+#[test]
+fn a_server_that_was_put_back_is_no_witness() {
+    let cluster = Cluster::new("");
+    cluster.site.ok("backup shop");
+    cluster.stop("pg", "fast");
+    cluster.site.shell("cp -a pg old");
+    cluster.start("pg");
+    cluster.add("1");
+    cluster.site.ok("roll shop");
+    cluster.add("uncollected");
+    let time = now();
+    cluster.stop("pg", "fast");
+    cluster.site.shell("rm -r pg; mv old pg");
+    cluster.start("pg");
+    assert_short(&cluster, &time, "1");
+}

@@ -72,7 +72,8 @@ impl Postgres {
         if cursor.as_ref().is_some_and(is_other_history) {
             return Err(Error::failed(format!("the server is at segment {last} of timeline {}, which is not where that timeline was last seen", timeline.id))
                 .code(Code::BrokenSequence)
-                .hint("It was put back from a snapshot, or is a copy. Start it once in archive recovery, so that it gets a timeline of its own, or back it up as a new source."));
+                .hint("It was put back from a snapshot, or is a copy. Give it a timeline of its own: stop it, create the empty file \
+                     standby.signal in its data directory, start it, run `pg_ctl promote`, and take a full."));
         }
         let present: BTreeMap<String, Entry> =
             files.list("pg_wal")?.into_iter().map(|entry| (entry.name.clone(), entry)).collect();

@@ -46,23 +46,27 @@ mod wal;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
+use chrono::TimeDelta;
 use serde::{Deserialize, Serialize};
 
 pub use connect::has_password;
 pub use trial::stop;
 
 use super::{
-    Backup, Delivered, Engine, Form, LiveLogs, LogFile, Mounted, Outlook, Recoverer, Recovery, Trial, Uncollected,
+    Backup, Delivered, Engine, Form, LiveLogs, LogFile, Mounted, Outlook, Primary, Recoverer, Recovery, Trial,
+    Uncollected,
 };
 use crate::config::{PostgresSettings, Source};
 use crate::durable;
 use crate::error::{Code, Error, IoContext, Result};
-use crate::model::{Base, Generation, Lsn, Monitor, words};
+use crate::model::{Base, Generation, Lsn, Monitor, StreamName, words};
 use access::Relation;
 use hosts::Hosts;
 
 /// A cluster is backed up and restored as a whole, under this name.
 const CLUSTER: &str = "cluster";
+/// How long a plan or a restore waits for a server that it can do without.
+const SHORT_WAIT: TimeDelta = TimeDelta::seconds(5);
 
 pub struct Postgres {
     source: String,
@@ -182,6 +186,19 @@ impl Engine for Postgres {
 
     fn uncollected_logs(&self, known: Option<&Generation>) -> Result<Uncollected> {
         known.map_or_else(|| Ok(Uncollected::default()), |known| self.uncollected(known))
+    }
+
+    fn find_primary(&self) -> Option<Primary> {
+        let Hosts { primary, count, .. } =
+            Hosts::find(&self.settings.url, self.settings.query_timeout.min(SHORT_WAIT)).ok()?;
+        let is_own = |root: &Path| access::relation(root, &primary).is_ok_and(|relation| relation == Relation::Own);
+        Some(Primary {
+            address: primary.address().to_string(),
+            stream: StreamName { signature: primary.system.to_string(), branch: primary.timeline().ok()? },
+            position: primary.insert_position().ok()?,
+            is_local: self.settings.data_dir.as_deref().is_some_and(is_own),
+            is_one_of_several: count > 1,
+        })
     }
 
     fn keep_log(&self, log: &LogFile) -> Result<bool> {

@@ -82,7 +82,8 @@ impl Postgres {
             found.end = Some(LogEnd {
                 stream: timeline.stream(),
                 number: (next + segments.len() as u64).saturating_sub(1),
-                alive: if matches!(usage, Usage::Running(_)) { Some(seen) } else { last_written },
+                alive: last_written,
+                running: matches!(usage, Usage::Running(_)).then_some(seen),
                 stopped: has_ended.then_some(seen),
             });
         }

@@ -119,9 +119,14 @@ impl<'a> Inquiry<'a> {
         let known: BTreeSet<String> = members.map(|member| member.database.clone()).chain(engine.databases()).collect();
         let databases = choose_databases(&source.name, &query.databases, &Vec::from_iter(known))?;
         let query = Query { databases, ..query.clone() };
+        let unseen_failover = match query.target {
+            Target::Time(time) => time::hear_source(workspace, engine, &mut survey, time)?,
+            _ => None,
+        };
         let aim = target::resolve(workspace, &source.name, &survey, &query)?;
         let target = aim.as_ref().map(|aim| aim.point);
-        let aim = aim.unwrap_or_default();
+        let mut aim = aim.unwrap_or_default();
+        aim.cutoff = unseen_failover.filter(|_| query.timeline.is_none()).or(aim.cutoff);
         let is_exact = aim.is_within || matches!(query.target, Target::Time(_));
         let stop = aim.stop.unwrap_or(if is_exact { query.target } else { Target::Latest });
         survey.load(workspace, source, target.filter(|_| quick))?;
