@@ -71,7 +71,8 @@ fn an_old_primary_is_rebuilt_as_a_standby_without_its_unsent_commits() {
     site.fails("restore shop --standby --overwrite", "is on timeline 2, and the backups end on timeline 1");
 
     site.ok("backup shop --type incremental");
-    site.ok("restore shop --standby --overwrite --mount");
+    site.fails("restore shop --overwrite", "makes a second one");
+    assert!(warnings(&site.ok("restore shop --standby --overwrite --mount")).contains("--timeline 1"));
     cluster.add_to("b", "3");
     cluster.catch_up("pg", "b");
     assert_eq!(cluster.values("pg"), "1 2 3");

@@ -229,6 +229,7 @@ impl Run<'_> {
         let mut items = self.items_of(plan)?;
         let mut deliveries = self.deliveries(recoverer, &items)?;
         self.check_destinations(recoverer, &deliveries)?;
+        report.plan.warnings.extend(self.check_no_other_primary(&deliveries)?);
         items.retain(|item| !self.is_staged(item, reached.number));
         let sizes: Vec<_> =
             deliveries.iter().map(|delivery| (delivery.destination.clone(), delivery.item.size)).collect();
@@ -241,6 +242,7 @@ impl Run<'_> {
             Err(trouble) => return Ok(Attempt::Trouble(trouble)),
         };
         let unused = self.survey_unused()?;
+        report.plan.warnings.extend(unused.as_ref().and_then(|survey| survey.uncollected_warning.clone()));
         if let Some(trouble) = self.replay(recoverer, plan, &logs, unused.as_ref(), &mut deliveries)? {
             return Ok(Attempt::Trouble(trouble));
         }

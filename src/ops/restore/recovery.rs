@@ -8,7 +8,7 @@ use super::{RestoreReport, Run};
 use crate::catalog::{Stored, StoredItem};
 use crate::config::Source;
 use crate::durable;
-use crate::engine::{Checked, Ending, Handover, LogEnd, LogFile, Mounted, Outlook, Recoverer, Recovery};
+use crate::engine::{Checked, Ending, Handover, LogEnd, LogFile, Mounted, Outlook, Primary, Recoverer, Recovery};
 use crate::error::{Error, Kind, Result, suggest};
 use crate::model::{Base, EngineKind, EventKind, Generation, Point, Target, now, words};
 use crate::ops::plan::Inquiry;
@@ -81,6 +81,27 @@ impl Run<'_> {
             self.check_overwrite(destination, recoverer.is_occupied(base, destination)?)?;
         }
         Ok(())
+    }
+
+    /// A restore in place makes a primary. Returns a warning if the source has one elsewhere.
+    pub(super) fn check_no_other_primary(&self, deliveries: &[Delivery]) -> Result<Option<String>> {
+        let env = &self.staging.env;
+        if env.options.into.is_some() || env.options.ending == Ending::Standby || env.is_swapping {
+            return Ok(None);
+        }
+        let is_of_base =
+            |primary: &Primary| deliveries.iter().any(|own| own.base.stream.signature == primary.stream.signature);
+        let Some(primary) = self.inquiry.engine.find_primary().filter(is_of_base) else { return Ok(None) };
+        let finding = format!(
+            "the source's primary is running at {}, and a restore in place makes a second one",
+            primary.address
+        );
+        // Backups would turn to the restored one, which has the later timeline.
+        if primary.is_one_of_several {
+            return Err(Error::refused(finding)
+                .hint("To follow it, add --standby. To replace it, stop it first. For a copy, use --into DIR."));
+        }
+        Ok(Some(finding))
     }
 
     /// Makes sure that replacing `destination` costs neither lastset's own folders nor, with `--into`, a running source.
