@@ -1,7 +1,7 @@
 //! Restore points and transactions as targets.
 
 use crate::cluster::Cluster;
-use crate::replicas::warnings;
+use crate::replicas::{pair, warnings};
 use crate::site::Site;
 
 #[test]
@@ -93,4 +93,24 @@ fn other_engines_have_no_such_targets() {
                 .contains("for PostgreSQL")
         );
     }
+}
+
+#[test]
+fn commits_and_numbers_that_a_failover_has_abandoned_are_pointed_out() {
+    let cluster = pair(&["pg", "b"], "");
+    let commit = |folder: &str, value: &str| {
+        cluster.query(folder, &format!("INSERT INTO t (v) VALUES ('{value}') RETURNING xmin")).concat()
+    };
+    cluster.catch_up("b", "pg");
+    cluster.stop("b", "fast");
+    let xid = commit("pg", "unsent");
+    cluster.site.ok("roll shop");
+    cluster.stop("pg", "immediate");
+    cluster.tool("pg_ctl", "start -w -s -D b -l server.log");
+    cluster.promote("b");
+    assert_eq!(commit("b", "other"), xid);
+    assert!(warnings(&cluster.site.ok("roll shop")).contains("restore a copy with --timeline 1"));
+    assert!(warnings(&cluster.site.ok(&format!("plan shop --to xid:{xid}"))).contains("add --timeline 1"));
+    assert_eq!(cluster.restored(0, &format!("--to xid:{xid}")), "1 other");
+    assert_eq!(cluster.restored(0, &format!("--to xid:{xid} --timeline 1")), "1 unsent");
 }

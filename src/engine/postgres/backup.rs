@@ -46,6 +46,10 @@ impl<'a> Session<'a> {
         let server = &primary.server;
         let timeline = engine.timeline(primary.files(), server.system, server.segment_size(), server.timeline()?)?;
         warnings.extend(check_not_superseded(&timeline, known, &absent)?);
+        // A restore in place abandons WAL on purpose.
+        if engine.store.slot_record().is_none_or(|record| record.is_held) {
+            warnings.extend(known.and_then(|known| abandoned_wal(&timeline, known)));
+        }
         let mut kept_from = u64::MAX;
         if let Some(name) = &engine.settings.slot {
             kept_from = engine.keep_slot(name, server, &timeline, known, &mut warnings)?.0 / timeline.segment_size;
@@ -173,6 +177,19 @@ impl<'a> Session<'a> {
 
 fn slot_not_kept(name: &str, cause: &Error) -> String {
     format!("the slot {name} is not kept up on every host of the url: {cause}")
+}
+
+/// For the first roll after a failover to a standby that was behind the last roll.
+fn abandoned_wal(timeline: &Timeline, known: &Generation) -> Option<String> {
+    let parent = known.stream.branch;
+    let is_same_cluster = known.stream.signature == timeline.stream().signature;
+    let fork =
+        timeline.forks.iter().find(|fork| is_same_cluster && fork.branch == parent && fork.next <= known.number)?;
+    Some(format!(
+        "timeline {} has taken over at {}, and lacks what timeline {parent} committed after that. To get at those commits, \
+         restore a copy with --timeline {parent}",
+        timeline.id, fork.at
+    ))
 }
 
 /// A source that is back on an older timeline has been put back on purpose, or its real primary is out of reach.

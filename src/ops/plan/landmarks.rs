@@ -81,7 +81,9 @@ impl LandmarkSearch<'_> {
     /// before the first, and replay stops where it meets that end.
     pub fn transaction(&self, xid: u64) -> Result<Aim> {
         let own = u64::from(xid as u32);
-        let mut candidates = self.ending(Range::single(own))?;
+        let (on_line, abandoned): (Vec<Point>, Vec<Point>) =
+            self.ending(Range::single(own))?.into_iter().partition(|point| self.is_on_line(*point));
+        let mut candidates = Vec::from_iter(on_line.iter().map(|point| point.number));
         let (Some(last), Some(stream)) = (candidates.last().copied(), self.streams.first()) else {
             let other_way = "A transaction that changed nothing leaves no record, and one on an abandoned timeline takes --timeline N.";
             return Err(self.not_found(&format!("the end of transaction {xid}"), other_way));
@@ -89,14 +91,23 @@ impl LandmarkSearch<'_> {
         let far_side = u64::from((xid as u32).wrapping_add(1 << 31));
         let earlier_round =
             self.ending(Range::new(far_side.saturating_sub(FAR_SIDE_WIDTH), far_side + FAR_SIDE_WIDTH))?;
-        let turn = earlier_round.into_iter().rfind(|number| *number < last);
+        let turn = earlier_round
+            .into_iter()
+            .rfind(|point| self.is_on_line(*point) && point.number < last)
+            .map(|point| point.number);
         candidates.retain(|number| Some(*number) > turn);
         let point = self.survey.history.own_point(at_end(stream, last).point);
-        Ok(Aim { point, is_within: true, base_before: candidates.first().copied(), ..Aim::default() })
+        // The first segment of a timeline repeats its parent's transactions, so this may be the same one.
+        let rival = abandoned.last().and_then(|point| self.survey.history.stream(point.stream));
+        let warning = rival.filter(|rival| !self.is_timeline_named && rival.name.signature == stream.name.signature).map(|rival| {
+            let timeline = rival.name.branch;
+            format!("timeline {timeline} may have used that number for another transaction. For that one, add --timeline {timeline}")
+        });
+        Ok(Aim { point, is_within: true, base_before: candidates.first().copied(), warning, ..Aim::default() })
     }
 
-    /// In order, the generations on the line in which any of these transactions may have ended.
-    fn ending(&self, xids: Range) -> Result<Vec<u64>> {
+    /// In order, the generations in which any of these transactions may have ended.
+    fn ending(&self, xids: Range) -> Result<Vec<Point>> {
         let mut all = Vec::new();
         for stream in self.streams {
             let mut numbers = self.workspace.catalog.generations_ending(stream.id, xids)?;
@@ -105,11 +116,9 @@ impl LandmarkSearch<'_> {
                     numbers.push(log.point.number);
                 }
             }
-            all.extend(
-                numbers.into_iter().filter(|number| self.is_on_line(Point { stream: stream.id, number: *number })),
-            );
+            all.extend(numbers.into_iter().map(|number| Point { stream: stream.id, number }));
         }
-        all.sort_unstable();
+        all.sort_by_key(|point| point.number);
         Ok(all)
     }
 }
