@@ -265,6 +265,11 @@ pub trait Engine {
         None
     }
 
+    /// What the last roll found wrong with the source's servers, short of failing.
+    fn concerns(&self) -> Vec<String> {
+        Vec::new()
+    }
+
     /// Saves an uncollected log that a restore is about to displace. Returns whether it is a live log now.
     fn keep_log(&self, _log: &LogFile) -> Result<bool> {
         Ok(false)

@@ -67,6 +67,7 @@ fn an_old_primary_that_comes_back_is_not_followed() {
     cluster.start("pg");
     cluster.add("astray");
     assert!(warnings(&cluster.site.ok("roll shop")).contains("both take writes"));
+    assert!(cluster.site.text("status").contains("both take writes"));
     cluster.stop("b", "fast");
     cluster.site.fails("roll shop", "last seen on timeline 2");
     assert_eq!(cluster.restored(0, ""), "1 2");

@@ -18,7 +18,10 @@ fn a_slot_that_vanishes_is_reported_unless_that_was_to_be_expected() {
         cluster.site.shell(script);
         cluster.sql("SELECT pg_drop_replication_slot('lastset_shop')");
         assert!(roll().contains("the slot lastset_shop was gone"));
+        assert!(cluster.site.text("status").contains("was gone"));
     }
+    assert_eq!(roll(), "");
+    assert!(!cluster.site.text("status").contains("was gone"));
     assert!(cluster.site.text("events --problems").contains("was gone"));
 
     cluster.site.ok("release shop");

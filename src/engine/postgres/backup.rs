@@ -50,6 +50,7 @@ impl<'a> Session<'a> {
         if engine.store.slot_record().is_none_or(|record| record.is_held) {
             warnings.extend(known.and_then(|known| abandoned_wal(&timeline, known)));
         }
+        let mut warnings = slot::Warnings { concerns: warnings, remarks: Vec::new() };
         let mut kept_from = u64::MAX;
         if let Some(name) = &engine.settings.slot {
             kept_from = engine.keep_slot(name, server, &timeline, known, &mut warnings)?.0 / timeline.segment_size;
@@ -58,8 +59,10 @@ impl<'a> Session<'a> {
                 let kept = slot::keep_on_standby(standby, name);
                 kept.map_err(|error| failures.push(error.within(standby.address()))).is_ok()
             });
-            warnings.extend(failures.iter().map(|error| slot_not_kept(name, error)));
+            warnings.concerns.extend(failures.iter().map(|error| slot_not_kept(name, error)));
         }
+        engine.store.save_concerns(&warnings.concerns)?;
+        let warnings = [warnings.concerns, warnings.remarks].concat();
         let closing = server.clock()?;
         Ok(Self {
             engine,

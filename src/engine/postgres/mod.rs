@@ -201,6 +201,10 @@ impl Engine for Postgres {
         })
     }
 
+    fn concerns(&self) -> Vec<String> {
+        self.store.concerns()
+    }
+
     fn keep_log(&self, log: &LogFile) -> Result<bool> {
         self.keep(log)
     }

@@ -18,6 +18,12 @@ const USUAL_WARNING_SIZE: u64 = 4 << 30;
 /// How far a primary has written, or a standby has replayed.
 const POSITION: &str = "CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_lsn() END";
 
+pub struct Warnings {
+    /// `status` shows these until a roll finds them gone.
+    pub concerns: Vec<String>,
+    pub remarks: Vec<String>,
+}
+
 struct Slot {
     /// None once the server has given up on it.
     restart: Option<Lsn>,
@@ -79,7 +85,7 @@ impl Postgres {
         primary: &Server,
         timeline: &Timeline,
         known: Option<&Generation>,
-        warnings: &mut Vec<String>,
+        warnings: &mut Warnings,
     ) -> Result<Lsn> {
         let cursor = self.cursor_for(primary.system, known);
         let record = self.store.slot_record().filter(|record| record.system == primary.system);
@@ -88,7 +94,7 @@ impl Postgres {
         if let Some(former) = record.as_ref().map(|record| &record.name).filter(|former| *former != name)
             && find(primary, former)?.is_some()
         {
-            warnings.push(format!(
+            warnings.concerns.push(format!(
                 "the source's former slot {former} still keeps WAL. If nothing else uses it: SELECT pg_drop_replication_slot('{former}')"
             ));
         }
@@ -96,22 +102,22 @@ impl Postgres {
             Some(Slot { restart: Some(restart), held_bytes }) => {
                 if held_bytes > self.slot_warning.unwrap_or(USUAL_WARNING_SIZE) {
                     let held = words::size(held_bytes);
-                    warnings.push(format!(
+                    warnings.remarks.push(format!(
                         "the slot {name} was holding {held} of WAL on the server; roll or back up more often"
                     ));
                 }
                 let next = cursor.as_ref().and_then(|cursor| cursor.next_on(timeline));
                 if next.is_some_and(|next| restart.0 / timeline.segment_size > next) {
-                    warnings.push(moved_on(name, restart, primary));
+                    warnings.concerns.push(moved_on(name, restart, primary));
                 } else if cursor.is_none() && record.is_none() {
-                    warnings.push(format!(
+                    warnings.remarks.push(format!(
                         "the slot {name} was there already, and is taken over. If anything else uses it, set another `slot`"
                     ));
                 }
                 restart
             }
             Some(_) => {
-                warnings.push(format!(
+                warnings.concerns.push(format!(
                     "the server has invalidated the slot {name} (see max_slot_wal_keep_size), so it is made anew"
                 ));
                 remove(primary, name)?;
@@ -119,7 +125,7 @@ impl Postgres {
             }
             None => {
                 if is_expected {
-                    warnings.push(format!(
+                    warnings.concerns.push(format!(
                         "the slot {name} was gone from the server at {}, and is made anew. A failover does that, and so \
                          does Patroni unless the slot is among its permanent ones; see docs/failover.md",
                         primary.address()

@@ -41,6 +41,11 @@ pub struct SlotRecord {
     pub is_held: bool,
 }
 
+#[derive(Serialize, Deserialize)]
+struct Concerns {
+    concerns: Vec<String>,
+}
+
 pub struct Store {
     pub logs: PathBuf,
     pub state: PathBuf,
@@ -135,6 +140,19 @@ impl Store {
     pub fn save_slot_record(&self, record: &SlotRecord) -> Result<()> {
         let _lock = self.lock()?;
         write_json(&self.state.join("slot.json"), record)
+    }
+
+    /// What the last roll found wrong with the servers.
+    pub fn concerns(&self) -> Vec<String> {
+        read_json::<Concerns>(&self.state.join("concerns.json")).map(|found| found.concerns).unwrap_or_default()
+    }
+
+    pub fn save_concerns(&self, concerns: &[String]) -> Result<()> {
+        if self.concerns() == concerns {
+            return Ok(());
+        }
+        let _lock = self.lock()?;
+        write_json(&self.state.join("concerns.json"), &Concerns { concerns: concerns.to_vec() })
     }
 
     pub fn history_path(&self, system: u64, timeline: u32) -> PathBuf {

@@ -86,6 +86,10 @@ pub fn add(status: &mut Status, workspace: &Workspace, source: &Source, monitor:
     if let Some(warning) = roll::pile_warning(source, &*engine)? {
         status.flag(Health::Warning, Some(name), format!("`{name}`: {warning}"), None);
     }
+    for concern in engine.concerns() {
+        let hint = format!("Once that is put right: lastset roll {name}");
+        status.flag(Health::Warning, Some(name), format!("at the last roll of `{name}`, {concern}"), hint);
+    }
     status.sources.push(own);
     Ok(())
 }
