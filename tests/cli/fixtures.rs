@@ -16,6 +16,9 @@ const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
 /// Of each file below `out` but a server's settings, which name the place of the copy.
 type Digests = BTreeMap<String, String>;
 
+/// A note from one step of a restore to the next, which is no part of what was restored.
+const PLACEMENT: &str = "out/lastset_wal/placement.json";
+
 #[derive(serde::Serialize, serde::Deserialize)]
 struct Expected {
     source: String,
@@ -34,6 +37,7 @@ fn restored(site: &Site, code: i32, arguments: &str) -> Digests {
     .unwrap();
     names
         .lines()
+        .filter(|name| *name != PLACEMENT)
         .map(|name| (name.to_owned(), blake3::hash(&fs::read(site.path(name)).unwrap()).to_hex()[..16].to_owned()))
         .collect()
 }
@@ -83,8 +87,11 @@ fn make(mut subject: impl Subject, archive: &Path) {
 fn check(archive: &Path) {
     let site = Site::empty();
     assert!(site.program("tar").arg("-xf").arg(archive).status().unwrap().success());
-    let Expected { source, code, points } =
+    let Expected { source, code, mut points } =
         serde_json::from_slice(&fs::read(site.path("expected.json")).unwrap()).unwrap();
+    for (_, digests) in &mut points {
+        digests.remove(PLACEMENT);
+    }
     let comes_back = |(target, digests): &(String, Digests)| {
         assert!(digests == &restored(&site, code, &format!("{source} --to {target}")), "{target}")
     };
