@@ -250,7 +250,8 @@ fn being_killed_leaves_the_server_out_of_backup_mode() {
         cluster.sql(&format!("SELECT count(*) FROM pg_stat_activity WHERE application_name = 'lastset' {condition}"))
     };
     let mut backup = cluster.site.command("backup shop").stdout(Stdio::null()).spawn().unwrap();
-    wait_until(|| sessions("AND query ~ 'pg_backup_start'") == ["1"]);
+    // That is the last query before the files are read.
+    wait_until(|| sessions("AND query ~ 'pg_tablespace_location'") == ["1"]);
     backup.kill().and_then(|()| backup.wait()).unwrap();
     wait_until(|| sessions("") == ["0"]);
     assert!(

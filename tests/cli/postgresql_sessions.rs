@@ -117,7 +117,7 @@ fn a_server_that_hangs_is_given_up() {
 
     let mut backend = String::new();
     let (code, report) = cluster.interrupted("backup shop", &cluster.file_of("t"), || {
-        backend = cluster.sql("SELECT max(pid) FROM pg_stat_activity WHERE query ~ '^SELECT pg_backup_start'").concat();
+        backend = cluster.sql("SELECT pid FROM pg_stat_activity WHERE application_name = 'lastset' ORDER BY backend_start DESC LIMIT 1").concat();
         signal(&backend, Signal::STOP);
     });
     signal(&backend, Signal::CONT);
