@@ -43,6 +43,12 @@ fn server_user() -> Option<(u32, u32)> {
     rustix::process::geteuid().is_root().then(|| (id("-u"), id("-g")))
 }
 
+/// In memory if there is room, since each restore syncs its whole file system, with all that other tests have written.
+fn roomy_site() -> Site {
+    let free = rustix::fs::statvfs("/dev/shm").map_or(0, |found| found.f_bavail * found.f_frsize);
+    if free > 4 << 30 { Site::within("/dev/shm") } else { Site::empty() }
+}
+
 pub struct Cluster {
     pub site: Site,
 }
@@ -67,7 +73,7 @@ impl Cluster {
     }
 
     fn made_with(option: &str, source: &str) -> Self {
-        let cluster = Self { site: Site::empty() };
+        let cluster = Self { site: roomy_site() };
         fs::set_permissions(cluster.site.path(""), fs::Permissions::from_mode(0o755)).unwrap();
         cluster.give(&cluster.site.path(""));
         cluster.tool("initdb", &format!("-D pg {option} --wal-segsize=1 --no-sync -U postgres -A trust --locale=C"));
