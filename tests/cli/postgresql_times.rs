@@ -81,6 +81,26 @@ fn a_timeline_that_came_and_went_between_two_rolls_has_its_times() {
 }
 
 #[test]
+fn a_grandchild_says_nothing_of_a_time_at_the_end_of_its_grandparent() {
+    let cluster = pair(&["pg", "b"], "");
+    cluster.add("2");
+    cluster.catch_up("b", "pg");
+    cluster.stop("b", "fast");
+    cluster.add("unsent");
+    cluster.site.ok("roll shop");
+    let time = now();
+    cluster.stop("pg", "immediate");
+    cluster.tool("pg_ctl", "start -w -s -D b -l server.log");
+    cluster.promote("b");
+    cluster.add_standby("pg", "b");
+    cluster.site.ok("roll shop");
+    cluster.add_to("b", "3");
+    cluster.switch_over("b", "pg");
+    cluster.site.ok("roll shop");
+    assert_short(&cluster, &time, "1 2 unsent");
+}
+
+#[test]
 fn a_time_in_wal_that_was_lost_before_a_failover_falls_short() {
     let cluster = pair(&["vip"], "");
     cluster.add("2");

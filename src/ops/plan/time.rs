@@ -112,7 +112,9 @@ impl TimeSearch<'_> {
         }
         for child in self.streams.iter().rev().filter(|other| other.name.signature == stream.name.signature) {
             let fork = child.forks.iter().find(|fork| fork.branch == stream.name.branch);
-            if let Some(fork) = fork.filter(|fork| fork.next >= last.number)
+            // A descendant that begins in a later segment knows nothing of how this timeline ended.
+            let begins_here = child.forks.last().is_some_and(|own| own.next == last.number);
+            if let Some(fork) = fork.filter(|fork| fork.next > last.number || fork.next == last.number && begins_here)
                 && let Some(aim) = self.in_child(child, fork.next > last.number, covered)?
             {
                 return Ok(aim);
