@@ -126,3 +126,20 @@ fn a_standby_never_gets_the_folder_of_the_primary_s_tablespace() {
     assert_eq!(cluster.values("out"), "1");
     assert!(site.files("out/pg_tblspc").iter().all(|oid| !site.path("out/pg_tblspc").join(oid).is_symlink()));
 }
+
+#[test]
+fn a_standby_finds_its_timeline_beyond_an_abandoned_one() {
+    let cluster = Cluster::new("");
+    cluster.site.ok("backup shop");
+    cluster.add("1");
+    let time = cluster.now();
+    cluster.add("undone");
+    for _ in 0..2 {
+        cluster.stop("pg", "fast");
+        cluster.site.ok(&format!("restore shop --overwrite --mount --to {time}"));
+    }
+    cluster.site.ok("restore shop --standby --into out --mount");
+    cluster.add("2");
+    cluster.catch_up("out", "pg");
+    assert_eq!(cluster.values("out"), "1 2");
+}

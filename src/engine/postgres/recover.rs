@@ -44,6 +44,7 @@ impl Postgres {
         write_histories(&wal_folder, last, if is_standby { last.stream.branch } else { recovery.highest_branch })?;
 
         if let Some(upstream) = &upstream {
+            fill_in_histories(&wal_folder, last)?;
             let is_created = |oid: &str| course.created.iter().any(|own| own.oid.to_string() == oid);
             upstream.check_tablespaces(&self.source, |oid| list.tablespaces.contains_key(oid) || is_created(oid))?;
         }
@@ -85,6 +86,19 @@ fn write_histories(folder: &Path, last: &Generation, highest_branch: u32) -> Res
     let own = last.stream.branch;
     for id in own.max(2)..=highest_branch.clamp(own, own.saturating_add(10_000)) {
         append(&folder.join(history_name(id)), &history_text(&last.forks))?;
+    }
+    Ok(())
+}
+
+/// A standby looks for the latest timeline by counting up to the first that has no history file. So it needs one for each
+/// abandoned timeline below its own, although it reads none of them.
+fn fill_in_histories(folder: &Path, last: &Generation) -> Result<()> {
+    for id in 2..last.stream.branch.min(10_000) {
+        let path = folder.join(history_name(id));
+        if !path.exists() {
+            let earlier = last.forks.partition_point(|fork| fork.branch < id);
+            append(&path, &history_text(&last.forks[..earlier]))?;
+        }
     }
     Ok(())
 }
