@@ -3,7 +3,22 @@
 use std::fs;
 
 use crate::cluster::Cluster;
-use crate::site::{edit, wait_until};
+use crate::replicas::pair;
+use crate::site::{edit, program, wait_until};
+
+/// Kills a restore in place as it is about to rename `victim`.
+fn kill_at_rename(cluster: &Cluster, victim: &str, arguments: &str) {
+    let site = &cluster.site;
+    let killed = site
+        .program("strace")
+        .args(["-f", "-o", "/dev/null", "-e", "trace=/rename", "-e", "inject=/rename:signal=KILL", "-P"])
+        .arg(site.path(victim))
+        .arg(program())
+        .args(arguments.split(' '))
+        .output()
+        .unwrap();
+    assert!(!killed.status.success() && !site.path("pg/global").exists(), "{killed:?}");
+}
 
 fn in_place(cluster: &Cluster, arguments: &str) -> String {
     cluster.site.ok(&format!("restore shop --overwrite --mount {arguments}"));
@@ -84,14 +99,7 @@ fn a_swap_that_is_killed_is_finished_with_nothing_lost() {
         site.ok("backup shop");
         cluster.add("open");
         cluster.stop("pg", "fast");
-        let killed = site
-            .program("strace")
-            .args(["-f", "-o", "/dev/null", "-e", "trace=/rename", "-e", "inject=/rename:signal=KILL", "-P"])
-            .arg(site.path(victim))
-            .args([env!("CARGO_BIN_EXE_lastset"), "restore", "shop", "--overwrite"])
-            .output()
-            .unwrap();
-        assert!(!killed.status.success() && !site.path("pg/global").exists(), "{killed:?}");
+        kill_at_rename(&cluster, victim, "restore shop --overwrite");
 
         let report = site.ok("recover state/staging/shop --mount");
         assert_eq!(cluster.values("pg"), "open");
@@ -178,4 +186,25 @@ fn a_timeline_counts_before_its_first_commit_or_roll() {
     for (target, values) in [(format!("--to {promoted}"), ""), (String::new(), ""), ("--timeline 1".into(), "undone")] {
         assert_eq!(cluster.restored(0, &target), values, "{target}");
     }
+}
+
+#[test]
+fn the_advice_for_a_half_restored_standby_does_not_make_a_second_primary() {
+    let cluster = pair(&["vip"], "data_dir = 'pg'");
+    let site = &cluster.site;
+    cluster.fail_over("pg", "b");
+    cluster.move_address("b");
+    cluster.add_to("b", "2");
+    site.ok("backup shop --type incremental");
+    kill_at_rename(&cluster, "pg/postgresql.conf", "restore shop --standby --overwrite --mount");
+    site.shell("rm -r state/staging");
+
+    let refusal = site.exits(1, "roll shop");
+    let hint = refusal["error"]["hint"].as_str().unwrap();
+    let command = hint.strip_prefix("To finish it: lastset ").unwrap().split_once(". To give").unwrap().0;
+    site.ok(command);
+    assert!(site.path("pg/standby.signal").exists(), "{command}");
+    cluster.add_to("b", "3");
+    cluster.catch_up("pg", "b");
+    assert_eq!(cluster.values("pg"), "1 2 3");
 }

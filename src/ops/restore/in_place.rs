@@ -18,7 +18,7 @@ pub fn join_unfinished(workspace: &Workspace, staging: &mut Staging, mode: Mode)
     let is_in_place = options.into.is_none();
     if let Some(earlier) = workspace.unfinished_restore(name) {
         let takes_its_folder = durable::resolve(&earlier.staging) == staging.folder;
-        let (own, other) = (&options.query, &earlier.query);
+        let (own, other) = (&options.query, &earlier.options.query);
         let is_whole = own.databases.is_empty() && own.paths.is_empty();
         let covers_it = is_whole || (&own.databases, &own.paths) == (&other.databases, &other.paths);
         if earlier.has_swapped

@@ -1,6 +1,6 @@
 //! What a restore is asked to do.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
@@ -41,6 +41,28 @@ impl Options {
             Ending::Pause => Some("--pause"),
             Ending::Standby => Some("--standby"),
         }
+    }
+
+    fn tablespace_flags(&self) -> Vec<String> {
+        let escaped = |path: &Path| path.to_string_lossy().replace('=', "\\=");
+        let flag = |Relocation { old, new }: &Relocation| {
+            format!("--tablespace-map {}", words::shell(format!("{}={}", escaped(old), escaped(new))))
+        };
+        self.tablespace_map.iter().map(flag).collect()
+    }
+
+    /// The flags that would repeat a restore in place, other than `--overwrite`. Each has a space before it.
+    pub(super) fn flags_in_place(&self) -> String {
+        let mut flags = self.tablespace_flags();
+        flags.extend(self.ending_flag().map(str::to_owned));
+        if self.accept_data_loss {
+            flags.push("--accept-data-loss".to_owned());
+        }
+        if self.mount {
+            flags.push("--mount".to_owned());
+        }
+        let own: String = flags.iter().map(|flag| format!(" {flag}")).collect();
+        self.query.flags() + &own
     }
 
     /// Refuses those that are for another engine.
@@ -85,6 +107,7 @@ pub fn take_up(env: &mut Env, options: &Options, mode: Mode) -> Vec<String> {
         Mode::Set { .. } if env.by_hand.is_none() => (env.bases, env.logs) = Default::default(),
         // What was said with an earlier set still holds: above all --into, or this would be a restore in place.
         Mode::Set { .. } | Mode::Recover => {
+            let earlier_tablespace_flags = earlier.tablespace_flags();
             if options.ending == Ending::Promote {
                 kept.extend(earlier.ending_flag().map(str::to_owned));
                 options.ending = earlier.ending;
@@ -110,9 +133,7 @@ pub fn take_up(env: &mut Env, options: &Options, mode: Mode) -> Vec<String> {
                 options.tables = earlier.tables;
             }
             if options.tablespace_map.is_empty() {
-                for Relocation { old, new } in &earlier.tablespace_map {
-                    kept.push(format!("--tablespace-map {}={}", words::shell(old), words::shell(new)));
-                }
+                kept.extend(earlier_tablespace_flags);
                 options.tablespace_map = earlier.tablespace_map;
             }
             if options.query.paths.is_empty() {

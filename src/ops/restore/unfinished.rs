@@ -9,13 +9,13 @@ use serde::{Deserialize, Serialize};
 
 use super::env::{self, Env};
 use super::locate::default_staging;
+use super::options::Options;
 use super::staging::Staging;
 use crate::config::Config;
 use crate::durable;
 use crate::error::{Error, IoContext, Result};
 use crate::model::{EventKind, Monitor, NamedPoint, Point, Timestamp, words};
 use crate::ops::Workspace;
-use crate::ops::plan::Query;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -24,7 +24,7 @@ pub struct Unfinished {
     pub started: Timestamp,
     /// Whether it has begun to replace the source.
     pub has_swapped: bool,
-    pub query: Query,
+    pub options: Options,
     /// The point that it set out for, whatever has become the latest since.
     pub pinned: Option<NamedPoint>,
 }
@@ -47,7 +47,7 @@ impl Unfinished {
             staging: folder.to_owned(),
             started: env.started,
             has_swapped: env.is_swapping,
-            query: env.options.query.clone(),
+            options: env.options.clone(),
             pinned: env.pinned.clone(),
         }
     }
@@ -69,7 +69,7 @@ impl Unfinished {
     pub fn advice(&self, source: &str) -> String {
         let finish = match self.has_staging() {
             true => format!("lastset recover {}", words::shell(&self.staging)),
-            false => format!("lastset restore {source}{} --overwrite", self.query.flags()),
+            false => format!("lastset restore {source}{} --overwrite", self.options.flags_in_place()),
         };
         format!("To finish it: {finish}. To give it up: lastset restore {source} --abandon")
     }
