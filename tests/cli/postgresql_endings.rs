@@ -2,7 +2,7 @@
 
 use crate::cluster::Cluster;
 use crate::replicas::{pair, warnings};
-use crate::site::{Site, wait_until};
+use crate::site::{Site, parse, program, wait_until};
 
 fn is_read_only(cluster: &Cluster, folder: &str) -> bool {
     cluster.query(folder, "SELECT pg_is_in_recovery()") == ["t"]
@@ -60,13 +60,10 @@ fn a_standby_streams_from_the_source_and_can_take_over() {
 fn an_old_primary_is_rebuilt_as_a_standby_without_its_unsent_commits() {
     let cluster = pair(&["pg", "b"], "data_dir = 'pg'");
     let site = &cluster.site;
-    cluster.catch_up("b", "pg");
-    cluster.stop("b", "fast");
-    cluster.add("unsent");
-    cluster.sql("SELECT pg_switch_wal()");
-    cluster.stop("pg", "immediate");
-    cluster.tool("pg_ctl", "start -w -s -D b -l server.log");
-    cluster.promote("b");
+    cluster.fail_over_after("pg", "b", || {
+        cluster.add("unsent");
+        cluster.sql("SELECT pg_switch_wal()");
+    });
     cluster.add_to("b", "2");
     site.fails("restore shop --standby --overwrite", "is on timeline 2, and the backups end on timeline 1");
 
@@ -142,4 +139,17 @@ fn a_standby_finds_its_timeline_beyond_an_abandoned_one() {
     cluster.add("2");
     cluster.catch_up("out", "pg");
     assert_eq!(cluster.values("out"), "1 2");
+}
+
+#[test]
+fn a_standby_is_not_waited_for_whatever_keeps_it_from_streaming() {
+    let cluster = Cluster::new("");
+    // Its WAL receiver is a library, so it fails before it has asked the primary anything.
+    cluster.restart("dynamic_library_path = '/nowhere'");
+    cluster.site.ok("backup shop");
+    let mut restore = cluster.site.program("timeout");
+    restore.args(["60", &program()]).args("restore shop --standby --into out --mount --json".split(' '));
+    let (code, report) = parse(&restore.output().unwrap());
+    let message = report["error"]["message"].to_string();
+    assert!(code == 1 && message.contains("does not stream") && message.contains("libpqwalreceiver"), "{report:#}");
 }

@@ -66,6 +66,25 @@ impl Cluster {
         self.promote(new);
     }
 
+    /// The primary dies with what `meanwhile` has committed unsent, and the standby takes over.
+    pub fn fail_over_after<T>(&self, old: &str, new: &str, meanwhile: impl FnOnce() -> T) -> T {
+        self.catch_up(new, old);
+        self.stop(new, "fast");
+        let outcome = meanwhile();
+        self.stop(old, "immediate");
+        self.tool("pg_ctl", &format!("start -w -s -D {new} -l server.log"));
+        self.promote(new);
+        outcome
+    }
+
+    /// What lastset advises for a server that was put back from a copy.
+    pub fn begin_timeline(&self) {
+        self.stop("pg", "fast");
+        self.site.shell("touch pg/standby.signal");
+        self.tool("pg_ctl", "start -w -s -D pg -l server.log");
+        self.tool("pg_ctl", "promote -w -s -D pg");
+    }
+
     /// The two change roles, and both run on.
     pub fn switch_over(&self, old: &str, new: &str) {
         self.catch_up(new, old);

@@ -26,6 +26,8 @@ const STREAM_FAILURES: [&str; 4] = [
     "could not receive data from WAL stream",
     "forked off current database system timeline",
 ];
+/// The server says this once it has given up on a stream for a while, whatever the reason was.
+const WAITING: &str = "waiting for WAL to become available";
 /// A stream begins before the primary finds that it no longer has the WAL, so it has to last a while.
 const STEADY: Duration = Duration::from_secs(1);
 
@@ -140,18 +142,23 @@ impl<'a> Starting<'a> {
         })
     }
 
+    fn stream_failure(&self) -> Error {
+        let reason = self.log.last_of(&STREAM_FAILURES).unwrap_or_else(|| self.log.complaint());
+        Error::failed(format!("the standby is running, but does not stream: {reason}")).hint(
+            "It keeps trying. The url's role needs REPLICATION, a `replication` line in the primary's pg_hba.conf, \
+             and its password in the ~/.pgpass of the standby's owner.",
+        )
+    }
+
     fn wait_for_stream(&mut self) -> Result<()> {
-        let signs = [&STREAM_FAILURES[..], &[STREAMING]].concat();
+        let signs = [&STREAM_FAILURES[..], &[STREAMING, WAITING]].concat();
         let mut first_seen = None;
         let outcome = self.wait(|server| match server.log.last_of(&signs) {
             None => Ok(false),
             Some(line) if line.contains(STREAMING) => {
                 Ok(first_seen.get_or_insert_with(Instant::now).elapsed() > STEADY)
             }
-            Some(line) => Err(Error::failed(format!("the standby is running, but does not stream: {line}")).hint(
-                "It keeps trying. The url's role needs REPLICATION, a `replication` line in the primary's pg_hba.conf, \
-                 and its password in the ~/.pgpass of the standby's owner.",
-            )),
+            Some(_) => Err(server.stream_failure()),
         });
         durable::remove(&self.root.join(RECOVERY_FOLDER))?;
         outcome

@@ -54,7 +54,7 @@ impl ServerLog {
         self.text().lines().rfind(|line| texts.iter().any(|text| line.contains(text))).map(str::to_owned)
     }
 
-    /// The likeliest reason why the server has stopped.
+    /// The likeliest reason why the server, or one of its processes, has stopped.
     pub fn complaint(&self) -> String {
         let text = self.text();
         // Clients that came too early are turned away with such a line too.
