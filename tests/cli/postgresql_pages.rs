@@ -118,3 +118,14 @@ fn files_that_change_size_after_the_listing_are_stored_whole() {
         assert_eq!(cluster.query("out", "SELECT current_setting('work_mem') || count(*) FROM t"), ["77MB5001"]);
     });
 }
+
+#[test]
+fn a_small_file_that_outgrows_one_reading_is_said_to_be_cut_off() {
+    let (cluster, _) = at_rest();
+    let path = cluster.site.path("pg/swells");
+    fs::write(&path, "small").unwrap();
+    let swell = || fs::File::options().write(true).open(&path).unwrap().set_len(257 << 20).unwrap();
+    let (code, report) = cluster.interrupted("backup shop", "pg/swells", swell);
+    assert_eq!(code, 0, "{report:#}");
+    assert!(warnings(&report).contains("swells grew"), "{report:#}");
+}

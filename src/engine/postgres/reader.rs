@@ -11,7 +11,7 @@ use super::layout::{self, List};
 use super::page::{self, PageId};
 use super::standby;
 use crate::error::{Code, Error, Result};
-use crate::model::{FileInfo, Lsn, Monitor, Sink};
+use crate::model::{FileInfo, Lsn, Monitor, Sink, words};
 use crate::pipeline::{self, Feed};
 
 const CHUNK: u64 = 4 << 20;
@@ -102,6 +102,13 @@ impl Reader<'_> {
                 chunk.bytes = files.read(&name, 0, LARGEST_WHOLE)?;
             }
             chunk.file.size = chunk.bytes.as_ref().map_or(0, |bytes| bytes.len() as u64);
+            if chunk.file.size == LARGEST_WHOLE {
+                let limit = words::size(LARGEST_WHOLE);
+                chunk
+                    .findings
+                    .warnings
+                    .push(format!("{name} grew during the backup, which has only its first {limit}"));
+            }
             return Ok(chunk);
         }
         let length = chunk.length() as usize;
