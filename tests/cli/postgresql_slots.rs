@@ -83,3 +83,27 @@ fn a_slot_that_was_made_beforehand_is_taken_over() {
     fs::remove_dir_all(cluster.site.path("state")).unwrap();
     cluster.site.ok("roll shop");
 }
+
+#[test]
+fn a_restore_that_has_replaced_nothing_is_no_excuse_for_a_vanished_slot() {
+    let cluster = Cluster::new("");
+    cluster.site.ok("backup shop");
+    cluster.stop("pg", "fast");
+    let placement = "state/staging/shop/staged-bases/set-1-item-0/lastset_wal/placement.json";
+    let (code, report) = cluster.interrupted("restore shop --overwrite", placement, || cluster.start("pg"));
+    assert_eq!(code, 1, "{report:#}");
+    cluster.site.ok("restore shop --abandon");
+    cluster.sql("SELECT pg_drop_replication_slot('lastset_shop')");
+    assert!(warnings(&cluster.site.ok("roll shop")).contains("the slot lastset_shop was gone"));
+}
+
+#[test]
+fn a_release_ends_the_concerns_about_the_slot() {
+    let cluster = Cluster::new("");
+    cluster.site.ok("backup shop");
+    cluster.sql("SELECT pg_drop_replication_slot('lastset_shop')");
+    cluster.site.ok("roll shop");
+    assert!(cluster.site.text("status").contains("was gone"));
+    cluster.site.ok("release shop");
+    assert!(!cluster.site.text("status").contains("was gone"));
+}

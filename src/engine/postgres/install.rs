@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::incoming::Carrier;
 use super::layout::{LIST, RECOVERY_FOLDER};
+use super::slot::SlotLoss;
 use super::tablespaces::version_folders;
 use super::volumes::{Link, Volumes, contents, tablespace_links};
 use super::{Detail, lock_file};
@@ -52,6 +53,7 @@ pub struct Placement {
     /// By OID, the tablespaces that do not stay under `pg_tblspc`.
     pub homes: BTreeMap<String, PathBuf>,
     pub is_in_place: bool,
+    pub is_standby: bool,
 }
 
 impl Placement {
@@ -87,10 +89,12 @@ pub struct Delivery {
     main: PathBuf,
     for_volumes: Vec<Load>,
     for_tablespaces: Vec<Load>,
+    /// Set if the source's primary is replaced, and its slot with it.
+    slot_loss: Option<SlotLoss>,
 }
 
-pub fn deliver(detail: &Detail, staged: &Path, destination: &Path) -> Result<Delivery> {
-    let Placement { homes, is_in_place } = Placement::read(staged)?;
+pub fn deliver(detail: &Detail, staged: &Path, destination: &Path, slot_loss: Option<SlotLoss>) -> Result<Delivery> {
+    let Placement { homes, is_in_place, is_standby } = Placement::read(staged)?;
     let mut carrier = Carrier::new(destination, detail);
     lock_file::check_stopped(destination)?;
     let volumes = Volumes::of(destination, is_in_place)?;
@@ -130,6 +134,7 @@ pub fn deliver(detail: &Detail, staged: &Path, destination: &Path) -> Result<Del
         main,
         for_volumes,
         for_tablespaces,
+        slot_loss: slot_loss.filter(|_| is_in_place && !is_standby),
     })
 }
 
@@ -262,6 +267,9 @@ impl Delivered for Delivery {
         let destination = &self.destination;
         // Copying to another disk may have taken hours, in which a supervisor may have started the old server again.
         lock_file::check_stopped(destination)?;
+        if let Some(loss) = &self.slot_loss {
+            loss.record()?;
+        }
         for folder in self.volumes.kept.iter().chain([destination]) {
             self.carrier.make_private(folder)?;
         }

@@ -272,7 +272,8 @@ impl Recoverer for Postgres {
     }
 
     fn deliver(&self, base: &Base, staged: &Path, destination: &Path) -> Result<Box<dyn Delivered>> {
-        Ok(Box::new(install::deliver(&Detail::of(base)?, staged, destination)?))
+        let slot_loss = base.stream.signature.parse().ok().and_then(|system| self.slot_loss(system));
+        Ok(Box::new(install::deliver(&Detail::of(base)?, staged, destination, slot_loss)?))
     }
 
     fn differs(&self, _base: &Base, _displaced: &Path, _monitor: &dyn Monitor) -> Option<bool> {

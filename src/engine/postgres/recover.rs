@@ -58,10 +58,7 @@ impl Postgres {
                 words::few(&locations)
             ));
         }
-        Placement { homes, is_in_place: recovery.is_in_place }.write(&folder)?;
-        if let Some(system) = base.stream.signature.parse().ok().filter(|_| recovery.is_in_place && !is_standby) {
-            self.expect_no_slot(system)?;
-        }
+        Placement { homes, is_in_place: recovery.is_in_place, is_standby }.write(&folder)?;
         let mut outlook = Outlook {
             position: Some(course.stop),
             last_commit: course.last_commit,

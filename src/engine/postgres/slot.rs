@@ -9,7 +9,7 @@ use super::connection::column;
 use super::hosts::{self, Answers};
 use super::segment::Timeline;
 use super::server::Server;
-use super::store::SlotRecord;
+use super::store::{SlotRecord, Store};
 use crate::error::{Error, Result};
 use crate::model::{Generation, Lsn, words};
 
@@ -22,6 +22,20 @@ pub struct Warnings {
     /// `status` shows these until a roll finds them gone.
     pub concerns: Vec<String>,
     pub remarks: Vec<String>,
+}
+
+/// The primary's slot is about to go, by a release or a restore.
+pub struct SlotLoss {
+    store: Store,
+    name: String,
+    system: u64,
+}
+
+impl SlotLoss {
+    /// Notes that it is no surprise if the server has no slot next time.
+    pub fn record(&self) -> Result<()> {
+        self.store.save_slot_record(&SlotRecord { name: self.name.clone(), system: self.system, is_held: false })
+    }
 }
 
 struct Slot {
@@ -159,10 +173,9 @@ impl Postgres {
             )))
     }
 
-    /// Notes that it is no surprise if the server has no slot next time.
-    pub(super) fn expect_no_slot(&self, system: u64) -> Result<()> {
-        let Some(name) = self.settings.slot.clone() else { return Ok(()) };
-        self.store.save_slot_record(&SlotRecord { name, system, is_held: false })
+    /// None if the source uses no slot.
+    pub(super) fn slot_loss(&self, system: u64) -> Option<SlotLoss> {
+        Some(SlotLoss { store: self.store.clone(), name: self.settings.slot.clone()?, system })
     }
 
     /// Drops the slot on every host of the url, whatever its role is by now.
@@ -179,9 +192,15 @@ impl Postgres {
                 }
             }
             // A standby's slot may be released alone, while the primary is still backed up.
-            if !server.is_standby && self.store.slot_record().is_some() {
-                self.expect_no_slot(server.system)?;
+            if !server.is_standby
+                && self.store.slot_record().is_some()
+                && let Some(loss) = self.slot_loss(server.system)
+            {
+                loss.record()?;
             }
+        }
+        if failures.is_empty() {
+            self.store.save_concerns(&[])?;
         }
         let dropped = match count {
             0 => None,

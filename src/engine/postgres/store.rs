@@ -46,6 +46,7 @@ struct Concerns {
     concerns: Vec<String>,
 }
 
+#[derive(Clone)]
 pub struct Store {
     pub logs: PathBuf,
     pub state: PathBuf,
