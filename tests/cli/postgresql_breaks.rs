@@ -94,3 +94,25 @@ fn a_server_that_was_put_back_and_has_overtaken_the_catalog_needs_a_full() {
         assert_eq!(cluster.restored(0, ""), newest);
     }
 }
+
+#[test]
+fn a_server_that_was_put_back_behind_the_last_roll_gets_advice_that_works() {
+    let cluster = Cluster::new("");
+    cluster.add("1");
+    cluster.site.ok("backup shop");
+    cluster.stop("pg", "fast");
+    cluster.site.shell("cp -a pg old");
+    cluster.start("pg");
+    cluster.churn("pg");
+    cluster.site.ok("roll shop");
+    cluster.stop("pg", "fast");
+    cluster.site.shell("rm -r pg; mv old pg");
+    cluster.start("pg");
+    let hint = cluster.site.exits(1, "roll shop")["error"]["hint"].to_string();
+    assert!(hint.contains("standby.signal") && hint.contains("pg_ctl promote"), "{hint}");
+
+    cluster.begin_timeline();
+    cluster.add("2");
+    cluster.site.ok("backup shop");
+    assert_eq!(cluster.restored(0, ""), "1 2");
+}

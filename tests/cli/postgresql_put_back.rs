@@ -29,14 +29,6 @@ fn put_back_after_start(types: &[&str], start: impl Fn(&Cluster)) -> Cluster {
     cluster
 }
 
-/// The way that the refusal advises.
-fn begin_timeline(cluster: &Cluster) {
-    cluster.stop("pg", "fast");
-    cluster.site.shell("touch pg/standby.signal");
-    cluster.tool("pg_ctl", "start -w -s -D pg -l server.log");
-    cluster.tool("pg_ctl", "promote -w -s -D pg");
-}
-
 fn is_in_doubt(cluster: &Cluster) -> bool {
     cluster.site.run("status").1["problems"].to_string().contains("given out twice")
 }
@@ -46,7 +38,7 @@ fn a_clash_is_noticed_on_a_timeline_that_a_set_has_left() {
     let mut cluster = put_back_after(&["incremental"]);
     cluster.change();
     cluster.site.ok("roll shop");
-    begin_timeline(&cluster);
+    cluster.begin_timeline();
     let newest = cluster.change();
     cluster.site.ok("backup shop --pool disk --type incremental");
     cluster.site.shell("mv away usb");
@@ -82,7 +74,7 @@ fn a_server_that_is_behind_the_catalog_gets_no_full_until_it_has_a_timeline_of_i
         cluster.site.fails("restore shop --into out", "is in doubt");
         assert_eq!(Subject::restored(&cluster, false, "--to set:2"), before);
 
-        begin_timeline(&cluster);
+        cluster.begin_timeline();
         let newest = cluster.change();
         let full = cluster.site.ok("backup shop --pool disk");
         assert!(!is_in_doubt(&cluster));
@@ -125,7 +117,7 @@ fn segments_of_the_other_history_are_not_planned_after_the_servers_own() {
 fn a_timeline_that_each_history_has_begun_elsewhere_is_not_taken_for_one() {
     let start_and_promote = |cluster: &Cluster| {
         cluster.start("pg");
-        begin_timeline(cluster);
+        cluster.begin_timeline();
     };
     let mut cluster = put_back_after_start(&["incremental"], start_and_promote);
     cluster.site.shell("mv away usb");
@@ -134,10 +126,10 @@ fn a_timeline_that_each_history_has_begun_elsewhere_is_not_taken_for_one() {
         cluster.change();
         cluster.sql("SELECT pg_switch_wal()");
     }
-    begin_timeline(&cluster);
+    cluster.begin_timeline();
     cluster.site.fails("backup shop --pool disk", "timeline of its own");
     assert!(is_in_doubt(&cluster));
-    begin_timeline(&cluster);
+    cluster.begin_timeline();
     let newest = cluster.change();
     cluster.site.ok("backup shop --pool disk");
     assert!(!is_in_doubt(&cluster));

@@ -101,13 +101,11 @@ fn commits_and_numbers_that_a_failover_has_abandoned_are_pointed_out() {
     let commit = |folder: &str, value: &str| {
         cluster.query(folder, &format!("INSERT INTO t (v) VALUES ('{value}') RETURNING xmin")).concat()
     };
-    cluster.catch_up("b", "pg");
-    cluster.stop("b", "fast");
-    let xid = commit("pg", "unsent");
-    cluster.site.ok("roll shop");
-    cluster.stop("pg", "immediate");
-    cluster.tool("pg_ctl", "start -w -s -D b -l server.log");
-    cluster.promote("b");
+    let xid = cluster.fail_over_after("pg", "b", || {
+        let xid = commit("pg", "unsent");
+        cluster.site.ok("roll shop");
+        xid
+    });
     assert_eq!(commit("b", "other"), xid);
     assert!(warnings(&cluster.site.ok("roll shop")).contains("restore a copy with --timeline 1"));
     assert!(warnings(&cluster.site.ok(&format!("plan shop --to xid:{xid}"))).contains("add --timeline 1"));

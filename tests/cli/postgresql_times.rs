@@ -29,13 +29,10 @@ fn the_last_commits_before_a_failover_come_from_the_next_timeline_s_first_segmen
     cluster.add("2");
     let before = now();
     cluster.add("3");
-    cluster.catch_up("b", "pg");
-    cluster.stop("b", "fast");
-    cluster.add("unsent");
-    let unknown = now();
-    cluster.stop("pg", "immediate");
-    cluster.tool("pg_ctl", "start -w -s -D b -l server.log");
-    cluster.promote("b");
+    let unknown = cluster.fail_over_after("pg", "b", || {
+        cluster.add("unsent");
+        now()
+    });
     cluster.add_to("b", "4");
     cluster.site.ok("backup shop --type incremental");
     for is_rebuilt in [false, true] {
@@ -84,14 +81,11 @@ fn a_timeline_that_came_and_went_between_two_rolls_has_its_times() {
 fn a_grandchild_says_nothing_of_a_time_at_the_end_of_its_grandparent() {
     let cluster = pair(&["pg", "b"], "");
     cluster.add("2");
-    cluster.catch_up("b", "pg");
-    cluster.stop("b", "fast");
-    cluster.add("unsent");
-    cluster.site.ok("roll shop");
-    let time = now();
-    cluster.stop("pg", "immediate");
-    cluster.tool("pg_ctl", "start -w -s -D b -l server.log");
-    cluster.promote("b");
+    let time = cluster.fail_over_after("pg", "b", || {
+        cluster.add("unsent");
+        cluster.site.ok("roll shop");
+        now()
+    });
     cluster.add_standby("pg", "b");
     cluster.site.ok("roll shop");
     cluster.add_to("b", "3");
