@@ -234,7 +234,14 @@ impl History {
         }
         self.count("restore in place");
         self.cluster.stop("b", "fast");
-        self.cluster.stop("pg", if self.random.bool() { "fast" } else { "immediate" });
+        let mode = if self.random.bool() { "fast" } else { "immediate" };
+        self.diary.push(format!("stopped: {mode}"));
+        self.cluster.stop("pg", mode);
+        // A server that has written nothing since the roll has no open segment, just like one whose segment was deleted.
+        let is_idle = self.ledger.iter().filter(|entry| entry.promise == Promise::Pending).count() == 1;
+        if mode == "immediate" && is_idle {
+            self.settle_pending(Promise::Void);
+        }
         let promised = self.ledger.iter().filter(|entry| entry.promise == Promise::Restorable);
         let target = self.random.choice(Vec::from_iter(promised.cloned())).filter(|_| self.random.u8(..4) > 0);
         let flag = target.as_ref().map(|entry| format!("--to {}", entry.time)).unwrap_or_default();
