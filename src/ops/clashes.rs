@@ -4,6 +4,7 @@
 use super::Workspace;
 use crate::config::Source;
 use crate::engine::Rolled;
+use crate::engine::postgres::NEW_TIMELINE;
 use crate::error::{Code, Error, Result};
 use crate::model::{Generation, History, Point, SetId};
 
@@ -79,10 +80,7 @@ impl Workspace {
             own.number, own.stream.branch
         ))
         .code(Code::BrokenSequence)
-        .hint(
-            "If it is the right server: stop it, create the empty file standby.signal in its data directory, start it, \
-             and run `pg_ctl promote`. Then take a full.",
-        ))
+        .hint(format!("If it is the right server: {NEW_TIMELINE}")))
     }
 
     /// Its number would lead to the data of another backup.

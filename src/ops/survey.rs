@@ -7,7 +7,7 @@ use super::Workspace;
 use crate::config::Source;
 use crate::engine::{Engine, LogEnd, LogFile};
 use crate::error::{Code, Error, Kind, Result};
-use crate::model::{EventKind, Generation, HeldRun, History, MediumId, Monitor, Point, Range};
+use crate::model::{EventKind, Generation, HeldRun, History, MediumId, Monitor, Point, Range, StreamId};
 use crate::planner::Request;
 
 pub struct LiveLog {
@@ -123,6 +123,10 @@ impl Survey {
             self.admit(LiveLog { point, file, is_uncollected: true, verified: true });
         }
         Ok(())
+    }
+
+    pub fn uncollected(&self, stream: StreamId) -> impl DoubleEndedIterator<Item = &LiveLog> {
+        self.live.iter().filter(move |log| log.is_uncollected && log.point.stream == stream)
     }
 
     fn admit(&mut self, log: LiveLog) {

@@ -23,7 +23,7 @@ pub struct Access<'a> {
 
 /// What a data directory is to a server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Relation {
+enum Relation {
     Own,
     /// It is of another server of the same cluster, which is in recovery.
     Standby,
@@ -34,7 +34,12 @@ pub enum Relation {
     Empty,
 }
 
-pub fn relation(root: &Path, server: &Server) -> Result<Relation> {
+/// Whether `root` is proved to be that server's data directory.
+pub fn is_own(root: &Path, server: &Server) -> bool {
+    relation(root, server).is_ok_and(|relation| relation == Relation::Own)
+}
+
+fn relation(root: &Path, server: &Server) -> Result<Relation> {
     let mut relation = Relation::Empty;
     for _ in 0..COMPARISONS {
         let checkpoint = server.checkpoint()?;
@@ -57,6 +62,7 @@ pub fn relation(root: &Path, server: &Server) -> Result<Relation> {
 }
 
 impl<'a> Access<'a> {
+    /// For a server that has passed [`Server::check`].
     /// `is_one_of_several` says that the config names other servers too, so that `data_dir` may well be theirs.
     pub fn to_primary(
         server: Server,
@@ -64,10 +70,7 @@ impl<'a> Access<'a> {
         is_one_of_several: bool,
         warnings: &mut Vec<String>,
     ) -> Result<Self> {
-        let Some(root) = data_dir else {
-            server.check_may_read_files()?;
-            return Ok(Self { server, root: None });
-        };
+        let Some(root) = data_dir else { return Ok(Self { server, root: None }) };
         let relation = relation(root, &server)?;
         let finding = format!("{} is not the data directory of the server at {}", root.display(), server.address());
         let instead = match relation {

@@ -6,6 +6,7 @@ use chrono::SubsecRound;
 
 use super::Postgres;
 use super::collect::since;
+use super::control::Control;
 use super::describe::{Described, FileTime, SegmentFile};
 use super::files::Files;
 use super::segment::{Timeline, history_name};
@@ -26,7 +27,8 @@ impl Postgres {
         let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
         let file = path.metadata().or_cannot("read", path)?;
         let beside = Files::Local(crate::durable::parent(path));
-        let local = self.settings.data_dir.as_deref().and_then(|root| Files::Local(root).system().ok().flatten());
+        let control = self.settings.data_dir.as_deref().and_then(|root| Control::read(Files::Local(root)).ok()?);
+        let local = control.map(|control| control.system());
         let ours = local.or_else(|| {
             self.store.cursor().map(|cursor| cursor.newest).or(known.cloned())?.stream.signature.parse().ok()
         });

@@ -8,7 +8,7 @@ use super::files::{Entry, Files};
 use super::segment::{Timeline, history_name, identify};
 use super::store::Cursor;
 use super::wal::Scanner;
-use super::{Postgres, limits};
+use super::{NEW_TIMELINE, Postgres, limits};
 use crate::error::{Code, Error, Result};
 use crate::model::{Generation, Monitor, Range, words};
 
@@ -70,10 +70,14 @@ impl Postgres {
                 && (cursor.newest.forks != timeline.forks || cursor.newest.number > last)
         };
         if cursor.as_ref().is_some_and(is_other_history) {
-            return Err(Error::failed(format!("the server is at segment {last} of timeline {}, which is not where that timeline was last seen", timeline.id))
-                .code(Code::BrokenSequence)
-                .hint("It was put back from a snapshot, or is a copy. Give it a timeline of its own: stop it, create the empty file \
-                     standby.signal in its data directory, start it, run `pg_ctl promote`, and take a full."));
+            return Err(Error::failed(format!(
+                "the server is at segment {last} of timeline {}, which is not where that timeline was last seen",
+                timeline.id
+            ))
+            .code(Code::BrokenSequence)
+            .hint(format!(
+                "It was put back from a snapshot, or is a copy. Give it a timeline of its own: {NEW_TIMELINE}"
+            )));
         }
         let present: BTreeMap<String, Entry> =
             files.list("pg_wal")?.into_iter().map(|entry| (entry.name.clone(), entry)).collect();

@@ -11,10 +11,14 @@ const DEEPEST_INCLUDE: usize = 10;
 /// By names in lower case.
 pub type Values = BTreeMap<String, String>;
 
+/// Whether a setting's name may have this character.
+pub fn is_of_name(character: char) -> bool {
+    character.is_alphanumeric() || character == '_' || character == '.'
+}
+
 /// The name and the value that a line sets, if it sets any.
 pub fn parse_line(line: &str) -> Option<(String, String)> {
     let line = line.trim_start();
-    let is_of_name = |c: char| c.is_alphanumeric() || c == '_' || c == '.';
     let (name, rest) = line.split_at(line.find(|c| !is_of_name(c)).filter(|length| *length > 0)?);
     let rest = rest.trim_start();
     let rest = rest.strip_prefix('=').unwrap_or(rest).trim_start();

@@ -8,6 +8,7 @@ use super::conf::{self, Values};
 use super::follow::Upstream;
 use super::layout::{CONFIG_FOLDER, List, RECOVERY_CONFIG, SAVED_SETTINGS};
 use super::limits::{self, Limits, Needs};
+use super::record::WalLevel;
 use super::replay::Course;
 use super::{Detail, service, settings};
 use crate::durable;
@@ -148,7 +149,7 @@ impl Setup<'_> {
         let is_todays = outlook.config_file.is_some();
         limits.retain(|name, _| !is_todays || limits::holds_data(name));
         let mut raised = Values::from_iter(limits.into_iter().map(|(name, limit)| (name, limit.to_string())));
-        let is_logical = self.course.parameters.last().is_some_and(|last| last.wal_level == "logical");
+        let is_logical = self.course.parameters.last().is_some_and(|last| last.wal_level == WalLevel::Logical);
         if is_logical && !is_todays && configured.get("wal_level").is_none_or(|level| level != "logical") {
             raised.insert("wal_level".to_owned(), "logical".to_owned());
         }

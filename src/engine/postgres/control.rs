@@ -1,15 +1,10 @@
 //! `global/pg_control`: which cluster a data directory holds, and where its last checkpoint is.
 
-use std::time::Duration;
-
-use super::files::Files;
+use super::files::{Files, LOOKS};
 use super::layout::CONTROL;
 use super::wal::{u32_at, u64_at};
 use crate::error::{Code, Error, Result};
 use crate::model::Lsn;
-
-/// The waits before each reading, in milliseconds.
-const LOOKS: [u64; 4] = [0, 10, 100, 500];
 
 /// The fields that are read here lie in the same places in every version.
 pub struct Control {
@@ -20,7 +15,7 @@ impl Control {
     /// None if there is no such file. The server may be rewriting it, so it is read until its CRC holds.
     pub fn read(files: Files) -> Result<Option<Self>> {
         for wait in LOOKS {
-            std::thread::sleep(Duration::from_millis(wait));
+            std::thread::sleep(wait);
             match files.read(CONTROL, 0, 8192)? {
                 None => return Ok(None),
                 Some(bytes) if has_crc(&bytes) => return Ok(Some(Self { bytes })),

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{ErrorKind, Read, Seek, SeekFrom};
 use std::path::Path;
+use std::time::Duration;
 
 use chrono::{DateTime, SubsecRound, TimeDelta};
 
@@ -13,6 +14,9 @@ use crate::model::Timestamp;
 
 /// The most that is asked of the server at once.
 const REMOTE_READ: u64 = 16 << 20;
+/// The waits before each reading of something that the server may be in the middle of writing.
+pub const LOOKS: [Duration; 4] =
+    [Duration::ZERO, Duration::from_millis(10), Duration::from_millis(100), Duration::from_millis(500)];
 
 #[derive(Clone, Copy)]
 pub enum Files<'a> {
@@ -128,10 +132,5 @@ impl Files<'_> {
 
     pub fn text(&self, name: &str) -> Result<Option<String>> {
         Ok(self.read(name, 0, REMOTE_READ)?.map(|bytes| String::from_utf8_lossy(&bytes).into_owned()))
-    }
-
-    /// The system identifier in `pg_control`.
-    pub fn system(&self) -> Result<Option<u64>> {
-        Ok(self.read("global/pg_control", 0, 8)?.and_then(|bytes| bytes.first_chunk().copied()).map(u64::from_ne_bytes))
     }
 }

@@ -13,7 +13,7 @@ use rustix::fs::Access;
 use serde::{Deserialize, Serialize};
 
 use super::incoming::Carrier;
-use super::layout::{LIST, RECOVERY_FOLDER};
+use super::layout::{LIST, RECOVERY_FOLDER, is_version_folder};
 use super::slot::SlotLoss;
 use super::tablespaces::version_folders;
 use super::volumes::{Link, Volumes, contents, tablespace_links};
@@ -226,7 +226,7 @@ impl Delivery {
         for entry in entries {
             let target = place.join(entry.file_name().unwrap_or_default());
             // Version 0.1.0 stored a tablespace that lies inside the data directory a second time.
-            let is_repeat = self.is_version_folder(&target) && is_tablespace(&target);
+            let is_repeat = is_version_folder(&target, self.version) && is_tablespace(&target);
             if !target.exists() {
                 self.move_into(&entry, place)?;
             } else if !self.volumes.is_kept(&target) && !is_repeat {
@@ -234,10 +234,6 @@ impl Delivery {
             }
         }
         Ok(())
-    }
-
-    fn is_version_folder(&self, path: &Path) -> bool {
-        super::layout::is_version_folder(&path.file_name().unwrap_or_default().to_string_lossy(), self.version)
     }
 
     fn move_in(&self) -> Result<()> {

@@ -1,6 +1,7 @@
 //! Which of a cluster's files belong in a base, and the list that closes each base.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
@@ -56,8 +57,9 @@ pub struct List {
     pub tablespaces: BTreeMap<String, String>,
 }
 
-/// Whether it is the name of the folder that this version makes in a tablespace's location.
-pub fn is_version_folder(name: &str, version: u32) -> bool {
+/// Whether it has the name of the folder that this version makes in a tablespace's location.
+pub fn is_version_folder(path: impl AsRef<Path>, version: u32) -> bool {
+    let name = path.as_ref().file_name().unwrap_or_default().to_string_lossy();
     name.starts_with(&format!("PG_{version}_"))
 }
 

@@ -43,7 +43,6 @@ pub enum Usage {
 }
 
 /// What could be read of `postmaster.pid`.
-#[derive(Default)]
 pub struct LockFile {
     process: Option<u32>,
     /// In seconds since 1970.

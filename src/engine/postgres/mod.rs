@@ -60,11 +60,12 @@ use crate::config::{PostgresSettings, Source};
 use crate::durable;
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Base, Generation, Lsn, Monitor, StreamName, words};
-use access::Relation;
 use hosts::Hosts;
 
 /// A cluster is backed up and restored as a whole, under this name.
 const CLUSTER: &str = "cluster";
+/// How a server that was put back from a copy gets a timeline of its own.
+pub const NEW_TIMELINE: &str = "stop it, create the empty file standby.signal in its data directory, start it, run `pg_ctl promote`, and take a full.";
 /// How long a plan or a restore waits for a server that it can do without.
 const SHORT_WAIT: TimeDelta = TimeDelta::seconds(5);
 
@@ -117,8 +118,7 @@ pub fn probe(url: &str) -> Result<Probe> {
     let Hosts { primary: server, mut warnings, absent, .. } = Hosts::find(url, PostgresSettings::USUAL_TIMEOUT)?;
     warnings.extend(absent.into_iter().map(|error| error.message));
     warnings.extend(server.checksum_warning());
-    let is_here = |root: &PathBuf| access::relation(root, &server).is_ok_and(|relation| relation == Relation::Own);
-    let data_dir = server.setting("data_directory").map(PathBuf::from).filter(is_here);
+    let data_dir = server.setting("data_directory").map(PathBuf::from).filter(|root| access::is_own(root, &server));
     server.check(data_dir.is_none(), true)?;
     let name = server.value::<String>("SELECT current_database()::text", &[]).ok();
     Ok(Probe { data_dir, name, warnings })
@@ -142,6 +142,11 @@ impl Postgres {
 
     fn hosts(&self) -> Result<Hosts> {
         Hosts::find(&self.settings.url, self.settings.query_timeout)
+    }
+
+    /// The one of the base's version.
+    fn pg_ctl(&self, base: &Base) -> Result<PathBuf> {
+        mount::pg_ctl(self.settings.bin_dir.as_deref(), Detail::of(base)?.version)
     }
 
     /// Whether the process that runs `archive_command` works in a data directory that is not the source's.
@@ -191,12 +196,11 @@ impl Engine for Postgres {
     fn find_primary(&self) -> Option<Primary> {
         let Hosts { primary, count, .. } =
             Hosts::find(&self.settings.url, self.settings.query_timeout.min(SHORT_WAIT)).ok()?;
-        let is_own = |root: &Path| access::relation(root, &primary).is_ok_and(|relation| relation == Relation::Own);
         Some(Primary {
             address: primary.address().to_string(),
             stream: StreamName { signature: primary.system.to_string(), branch: primary.timeline().ok()? },
             position: primary.insert_position().ok()?,
-            is_local: self.settings.data_dir.as_deref().is_some_and(is_own),
+            is_local: self.settings.data_dir.as_deref().is_some_and(|root| access::is_own(root, &primary)),
             is_one_of_several: count > 1,
         })
     }
@@ -281,17 +285,16 @@ impl Recoverer for Postgres {
     }
 
     fn try_out(&self, base: &Base, copy: &Path, outlook: &Outlook, monitor: &dyn Monitor) -> Result<Trial> {
-        let detail = Detail::of(base)?;
-        trial::run(&mount::pg_ctl(self.settings.bin_dir.as_deref(), detail.version)?, &detail, copy, outlook, monitor)
+        trial::run(&self.pg_ctl(base)?, &Detail::of(base)?, copy, outlook, monitor)
     }
 
     fn start_command(&self, base: &Base, destination: &Path, outlook: &Outlook) -> Option<String> {
-        let pg_ctl = mount::pg_ctl(self.settings.bin_dir.as_deref(), Detail::of(base).ok()?.version).ok();
+        let pg_ctl = self.pg_ctl(base).ok();
         Some(service::Starter::new(destination, outlook.config_file.as_deref(), pg_ctl.as_deref())?.text(destination))
     }
 
     fn promote_command(&self, base: &Base, destination: &Path) -> Option<String> {
-        let pg_ctl = mount::pg_ctl(self.settings.bin_dir.as_deref(), Detail::of(base).ok()?.version).ok()?;
+        let pg_ctl = self.pg_ctl(base).ok()?;
         Some(format!("{} promote -D {}", service::as_owner_text(&pg_ctl, destination), words::shell(destination)))
     }
 
@@ -300,7 +303,7 @@ impl Recoverer for Postgres {
     }
 
     fn check_mountable(&self, base: &Base) -> Result<()> {
-        mount::pg_ctl(self.settings.bin_dir.as_deref(), Detail::of(base)?.version).map(drop)
+        self.pg_ctl(base).map(drop)
     }
 
     fn mount(
@@ -310,12 +313,6 @@ impl Recoverer for Postgres {
         outlook: &Outlook,
         monitor: &dyn Monitor,
     ) -> Result<Option<Mounted>> {
-        mount::mount(
-            &mount::pg_ctl(self.settings.bin_dir.as_deref(), Detail::of(base)?.version)?,
-            destination,
-            outlook,
-            monitor,
-        )
-        .map(Some)
+        mount::mount(&self.pg_ctl(base)?, destination, outlook, monitor).map(Some)
     }
 }

@@ -3,10 +3,8 @@
 //! Replay puts a relation right, whatever has happened to it during the backup. Nothing does that for other files, such
 //! as the config, so those are taken at the size that they have when their turn comes.
 
-use std::time::Duration;
-
 use super::access::Access;
-use super::files::Files;
+use super::files::{Files, LOOKS};
 use super::layout::{self, List};
 use super::page::{self, PageId};
 use super::standby;
@@ -17,8 +15,6 @@ use crate::pipeline::{self, Feed};
 const CHUNK: u64 = 4 << 20;
 /// The most that is taken of a file which was small when it was listed.
 const LARGEST_WHOLE: u64 = 256 << 20;
-/// The waits before a page that has failed its check is read again, in milliseconds.
-const SECOND_LOOKS: [u64; 4] = [0, 10, 100, 500];
 
 pub struct Reader<'a> {
     pub primary: &'a Access<'a>,
@@ -159,8 +155,8 @@ impl Reader<'_> {
         findings: &mut Findings,
     ) -> Result<()> {
         let mut has_changed = false;
-        for wait in SECOND_LOOKS {
-            std::thread::sleep(Duration::from_millis(wait));
+        for wait in LOOKS {
+            std::thread::sleep(wait);
             let again = self.source_of(name).read(name, offset, page::SIZE as u64)?.unwrap_or_default();
             // If it is gone, so is that part of the relation, and replay takes it away too.
             let again = again.first_chunk().copied().unwrap_or([0; page::SIZE]);

@@ -49,22 +49,28 @@ pub enum Meaning<'a> {
 pub struct Parameters {
     /// max_connections, max_worker_processes, max_wal_senders, max_prepared_transactions, max_locks_per_transaction.
     pub limits: [u32; 5],
-    /// minimal, replica or logical.
-    pub wal_level: &'static str,
+    pub wal_level: WalLevel,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum WalLevel {
+    Minimal,
+    Replica,
+    Logical,
 }
 
 impl Parameters {
     fn read(data: &[u8]) -> Self {
         let wal_level = match u32_at(data, 20) {
-            0 => "minimal",
-            1 => "replica",
-            _ => "logical",
+            0 => WalLevel::Minimal,
+            1 => WalLevel::Replica,
+            _ => WalLevel::Logical,
         };
         Self { limits: std::array::from_fn(|index| u32_at(data, 4 * index)), wal_level }
     }
 
     pub fn is_minimal(&self) -> bool {
-        self.wal_level == "minimal"
+        self.wal_level == WalLevel::Minimal
     }
 }
 

@@ -4,7 +4,7 @@
 
 use std::path::Path;
 
-use super::conf::Values;
+use super::conf::{self, Values};
 use super::layout::RECOVERY_FOLDER;
 use super::limits::{LOGGED, UNLOGGED};
 use crate::model::Lsn;
@@ -28,7 +28,7 @@ pub fn lines<'a>(title: &str, settings: impl IntoIterator<Item = (&'a str, Strin
 pub fn stand_in(source: Values) -> String {
     const PATHS: [&str; 6] =
         ["data_directory", "config_file", "hba_file", "ident_file", "hosts_file", "external_pid_file"];
-    let is_name = |name: &str| !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || c == '_' || c == '.');
+    let is_name = |name: &str| !name.is_empty() && name.chars().all(conf::is_of_name);
     let is_wanted = |name: &str| is_name(name) && !PATHS.contains(&name) && !name.starts_with("include");
     let title = "the source's config was outside its data directory; a copy of it is in lastset_config";
     lines(title, source.iter().filter(|(name, _)| is_wanted(name)).map(|(name, value)| (name.as_str(), value.clone())))
@@ -100,11 +100,9 @@ pub fn isolation(source: &Values, destination: &Path) -> (String, String) {
 
 /// A config that may name the running cluster's own files has to be overruled in that same file.
 pub fn own_paths(config: &str, destination: &Path) -> String {
-    let names_paths = config.lines().any(|line| {
-        ["data_directory", "hba_file", "ident_file", "include"]
-            .iter()
-            .any(|key| line.trim_start().to_lowercase().starts_with(key))
-    });
+    let leads_elsewhere =
+        |name: &str| matches!(name, "data_directory" | "hba_file" | "ident_file") || name.starts_with("include");
+    let names_paths = config.lines().filter_map(conf::parse_line).any(|(name, _)| leads_elsewhere(&name));
     let path = |name: &str| destination.join(name).to_string_lossy().into_owned();
     let settings = [
         ("data_directory", destination.to_string_lossy().into_owned()),

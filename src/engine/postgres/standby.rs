@@ -7,7 +7,7 @@
 use std::time::{Duration, Instant};
 
 use super::Postgres;
-use super::access::{self, Access, Relation};
+use super::access::{self, Access};
 use super::hosts::{self, Answers};
 use super::segment::Timeline;
 use super::server::Server;
@@ -60,11 +60,10 @@ impl Postgres {
     fn choose_standby(&self, url: &str, primary: &Server) -> Result<Access<'_>> {
         let Answers { mut servers, absent } = hosts::ask_all(url, self.settings.query_timeout)?;
         servers.retain(|server| server.is_standby && server.system == primary.system);
-        if let Some(root) = self.settings.data_dir.as_deref() {
-            let is_here = |server: &Server| access::relation(root, server).is_ok_and(|own| own == Relation::Own);
-            if let Some(index) = servers.iter().position(is_here) {
-                return Ok(Access { server: servers.swap_remove(index), root: Some(root) });
-            }
+        if let Some(root) = self.settings.data_dir.as_deref()
+            && let Some(index) = servers.iter().position(|server| access::is_own(root, server))
+        {
+            return Ok(Access { server: servers.swap_remove(index), root: Some(root) });
         }
         let Some(server) = servers.into_iter().next() else {
             return Err(

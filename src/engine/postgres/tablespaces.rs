@@ -31,8 +31,7 @@ fn linked_from(root: &Path) -> Vec<PathBuf> {
 
 /// The entries of a location that are this version's.
 pub fn version_folders(home: &Path, version: u32) -> Result<Vec<PathBuf>> {
-    let is_own = |path: &PathBuf| is_version_folder(&path.file_name().unwrap_or_default().to_string_lossy(), version);
-    Ok(durable::list(home)?.into_iter().filter(is_own).collect())
+    Ok(durable::list(home)?.into_iter().filter(|path| is_version_folder(path, version)).collect())
 }
 
 impl Postgres {

@@ -4,7 +4,7 @@ use super::target::{Aim, at_end};
 use crate::error::{Error, Result};
 use crate::model::{Point, Range, RestorePoint, Stream, Target, words};
 use crate::ops::Workspace;
-use crate::ops::survey::{LiveLog, Survey};
+use crate::ops::survey::Survey;
 
 /// Transaction numbers wrap around. Any from this stretch, half way round, show that earlier ones are of another round.
 const FAR_SIDE_WIDTH: u64 = 1 << 28;
@@ -19,10 +19,6 @@ pub struct LandmarkSearch<'a> {
 }
 
 impl LandmarkSearch<'_> {
-    fn uncollected<'s>(&'s self, stream: &'s Stream) -> impl Iterator<Item = &'s LiveLog> {
-        self.survey.live.iter().filter(|log| log.is_uncollected && log.point.stream == stream.id)
-    }
-
     /// Whether a restore to the end of the first stream would replay it.
     fn is_on_line(&self, point: Point) -> bool {
         let end = self.streams.first().map(|stream| Point { stream: stream.id, number: stream.known.last });
@@ -42,7 +38,7 @@ impl LandmarkSearch<'_> {
         let mut found: Vec<(RestorePoint, Point)> = Vec::new();
         for stream in self.streams {
             let mut numbers = self.workspace.catalog.generations_with(stream.id, &key)?;
-            numbers.extend(self.uncollected(stream).map(|log| log.point.number));
+            numbers.extend(self.survey.uncollected(stream.id).map(|log| log.point.number));
             for number in numbers {
                 let point = Point { stream: stream.id, number };
                 if self.is_timeline_named && !self.is_on_line(point) {
@@ -111,7 +107,7 @@ impl LandmarkSearch<'_> {
         let mut all = Vec::new();
         for stream in self.streams {
             let mut numbers = self.workspace.catalog.generations_ending(stream.id, xids)?;
-            for log in self.uncollected(stream) {
+            for log in self.survey.uncollected(stream.id) {
                 if log.file.generation.wal_notes().transactions.iter().any(|range| range.intersect(xids).is_some()) {
                     numbers.push(log.point.number);
                 }

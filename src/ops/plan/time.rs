@@ -57,7 +57,7 @@ impl TimeSearch<'_> {
         let catalog = &self.workspace.catalog;
         for stream in self.streams {
             let is_begun = |generation: &Generation| generation.opened() <= self.time;
-            let uncollected = self.survey.live.iter().filter(|log| log.is_uncollected && log.point.stream == stream.id);
+            let uncollected = self.survey.uncollected(stream.id);
             let begun = match uncollected.map(|log| &log.file.generation).rfind(|own| is_begun(own)) {
                 Some(generation) => generation.clone(),
                 None => {
