@@ -138,8 +138,7 @@ fn generations_of(manifest: &Manifest) -> Vec<&Generation> {
     for item in &manifest.items {
         match &item.content {
             Content::Log(log) => held.push(log),
-            // A whole tree has no log, and is itself the generation of its point.
-            Content::Base(_) if manifest.set.engine == EngineKind::Files => held.push(&manifest.point),
+            Content::Base(_) if manifest.set.layout().base_is_generation => held.push(&manifest.point),
             Content::Base(_) => {}
         }
     }

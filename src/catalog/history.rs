@@ -150,7 +150,7 @@ fn load(connection: &Connection, name: &str, extent: Extent) -> SqlResult<Histor
         let media = media_of(set, volume, row.get(2)?);
         // With a volume unknown it cannot be read, and must not pass for something that needs no medium.
         let damaged = row.get::<_, bool>(4)? || media.is_none();
-        let is_flawed = kind == EngineKind::Files && flawed.contains(&set);
+        let is_flawed = kind.layout().is_by_file && flawed.contains(&set);
         Ok(Holder {
             set: Some(set),
             media: media.unwrap_or_default(),
@@ -164,7 +164,8 @@ fn load(connection: &Connection, name: &str, extent: Extent) -> SqlResult<Histor
     };
     // A number that was given out twice has two trees, and later changes fit only the one that is on record. A base
     // of a database has a closing time only if it was salvaged, and without one it differs from nothing.
-    let differs = if kind == EngineKind::Files { "g.digest != bases.digest" } else { "g.closed != bases.closed" };
+    let differs =
+        if kind.layout().base_is_generation { "g.digest != bases.digest" } else { "g.closed != bases.closed" };
     let sql = format!(
         "SELECT {HOLDER}, stream_id, database, start, ready, type = 'full', digest
          FROM sets CROSS JOIN bases ON id = set_id CROSS JOIN items USING (set_id, position)
@@ -174,7 +175,7 @@ fn load(connection: &Connection, name: &str, extent: Extent) -> SqlResult<Histor
     );
     let bases = rows(connection, &sql, [], |row| {
         let (stream, database, start, ready) = (row.get(6)?, row.get(7)?, row.get(8)?, row.get(9)?);
-        let ahead = kind.has_bases_ahead().then(|| row.get(11)).transpose()?;
+        let ahead = kind.capabilities().has_open_log_in_bases.then(|| row.get(11)).transpose()?;
         Ok(HeldBase { stream, database, start, ready, from_full: row.get(10)?, ahead, holder: holder(row)? })
     })?;
     let sql = format!(
@@ -226,7 +227,7 @@ fn streams(connection: &Connection, source: i64, kind: EngineKind) -> SqlResult<
                ORDER BY id IS (SELECT stream_id FROM sources WHERE id = ?1), is_trusted OR forks = '[]', last_closed, id";
     let by_date = rows(connection, sql, [source], |row| {
         let id: i64 = row.get("id")?;
-        let members = rows(connection, memberships, (id, kind.has_one_member()), |row| {
+        let members = rows(connection, memberships, (id, kind.capabilities().has_one_member), |row| {
             Ok(Membership { database: row.get(0)?, span: Range::new(row.get(1)?, row.get(2)?) })
         })?;
         Ok(Stream {

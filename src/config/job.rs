@@ -3,7 +3,7 @@ use chrono::TimeDelta;
 use super::section::Section;
 use super::{Pool, Source};
 use crate::error::{Result, suggest};
-use crate::model::{EngineKind, JobKind, Schedule};
+use crate::model::{JobKind, Schedule};
 
 const KEYS: &[&str] = &[
     "source",
@@ -52,7 +52,7 @@ impl Job {
             return Err(section.error(key, "`source` and `sources` are one key, and it stands twice"));
         }
         let names = |key: &str| section.list(key, |name| Ok(name.trim().to_owned()));
-        let can_run = |source: &&Source| kind != JobKind::Roll || source.kind() != EngineKind::Files;
+        let can_run = |source: &&Source| kind != JobKind::Roll || source.capabilities().has_live_logs;
         let named = names(key)?;
         let mut own =
             named.clone().unwrap_or_else(|| sources.iter().filter(can_run).map(|source| source.name.clone()).collect());

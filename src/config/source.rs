@@ -6,7 +6,7 @@ use super::files::FilesSettings;
 use super::section::Section;
 use super::snapshot::SnapshotSettings;
 use crate::error::Result;
-use crate::model::{EngineKind, Retention};
+use crate::model::{Capabilities, EngineKind, Retention};
 
 const COMMON_KEYS: &[&str] = &[
     "engine",
@@ -184,6 +184,10 @@ impl Source {
             max_age: None,
             allow_shrink: false,
         }
+    }
+
+    pub fn capabilities(&self) -> Capabilities {
+        self.kind().capabilities()
     }
 
     pub fn kind(&self) -> EngineKind {

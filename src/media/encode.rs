@@ -17,7 +17,7 @@ const TREE_LEVEL: i32 = 5;
 #[derive(Default)]
 pub struct Recipe {
     pub compresses: bool,
-    pub is_tree: bool,
+    pub has_small_files: bool,
     pub seals: bool,
     /// To be sealed into the part's note.
     pub name: Option<String>,
@@ -34,7 +34,7 @@ type Compressor = zstd::bulk::Compressor<'static>;
 pub fn encode(compressor: &mut Option<Compressor>, recipients: &Recipients, job: Job) -> Result<(Piece, Vec<u8>)> {
     let Job { mut piece, mut bytes, recipe } = job;
     if recipe.compresses {
-        bytes = compress(compressor, &bytes, recipe.is_tree)
+        bytes = compress(compressor, &bytes, recipe.has_small_files)
             .map_err(|cause| Error::failed(format!("zstd failed: {cause}")))?;
     }
     if let Some(object) = piece.object.as_mut().filter(|_| recipe.seals) {
@@ -46,12 +46,12 @@ pub fn encode(compressor: &mut Option<Compressor>, recipients: &Recipients, job:
     Ok((piece, bytes))
 }
 
-fn compress(compressor: &mut Option<Compressor>, bytes: &[u8], is_tree: bool) -> std::io::Result<Vec<u8>> {
+fn compress(compressor: &mut Option<Compressor>, bytes: &[u8], has_small_files: bool) -> std::io::Result<Vec<u8>> {
     let compressor = match compressor {
         Some(compressor) => compressor,
         None => compressor.insert(Compressor::new(DATABASE_LEVEL)?),
     };
-    let level = if is_tree && !is_noise(compressor, bytes)? { TREE_LEVEL } else { DATABASE_LEVEL };
+    let level = if has_small_files && !is_noise(compressor, bytes)? { TREE_LEVEL } else { DATABASE_LEVEL };
     compressor.set_parameter(CParameter::CompressionLevel(level))?;
     compressor.set_parameter(CParameter::WindowLog(PART_SIZE.ilog2()))?;
     // With its own checksum, a part that other tools extract is checked by `zstd -d`.

@@ -10,7 +10,7 @@ use super::mtf::{Entry, Id};
 use super::private::{LARGEST_PART, ObjectNote, PART_SIZE, Role};
 use super::set_reader::{SetOnMedia, SetReader};
 use crate::error::{Error, Kind, Result};
-use crate::model::{EngineKind, Monitor, Place, Range};
+use crate::model::{Monitor, Place, Range};
 
 /// An item, or a stretch of a tree's.
 #[derive(Clone, Copy, Debug)]
@@ -98,7 +98,7 @@ impl SetReader<'_> {
         mut take: impl FnMut(u64, Chunk, bool) -> Result<()>,
     ) -> Result<Damage> {
         let Portion { role, place, pieces } = portion;
-        let is_by_file = set.engine == EngineKind::Files && matches!(role, Role::Item(_));
+        let is_by_file = set.layout.is_by_file && matches!(role, Role::Item(_));
         // The file that has been sound so far, and where it goes on.
         let (mut open, mut sound) = (None, Vec::<Range>::new());
         let met = self.walk(set, role, place, monitor, |reader, note, stored| {

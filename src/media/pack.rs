@@ -14,7 +14,7 @@ use super::set_writer::{Object, SetWriter, Supply};
 use super::veil::veil;
 use crate::error::{Error, Result};
 use crate::model::{
-    Anchor, Compression, EngineKind, FileInfo, Generation, LISTING_NAME, Manifest, Monitor, SetHead, Sink, Volume,
+    Anchor, Compression, FileInfo, Generation, LISTING_NAME, Layout, Manifest, Monitor, SetHead, Sink, Volume,
 };
 use crate::pipeline::{self, Feed};
 
@@ -136,7 +136,7 @@ impl Packer<'_> {
         self.begin_item("databases");
     }
 
-    /// The files that follow are a tree or its changes, with their listing last.
+    /// For a tree, which shows only once it has been read whether it is a base or a log, and of which generation.
     pub fn begin_tree(&mut self) {
         self.begin_item("");
     }
@@ -165,6 +165,8 @@ impl Packer<'_> {
     }
 
     fn begin_item(&mut self, folder: &str) {
+        // The files of a listing have their own paths.
+        let folder = if self.head.layout().has_listing { "" } else { folder };
         // Sealed files are named by their ordinals, which only the item tells apart.
         let numbered = format!("item-{}", self.items);
         self.begin_role(Role::Item(self.items), if self.recipients.is_empty() { folder } else { &numbered });
@@ -191,8 +193,7 @@ impl Packer<'_> {
         let (name, index) = (stored_name(name, &note, is_sealed, part_size), self.index);
         self.index += 1;
         // Until its listing has come, a tree must not pass for whole.
-        let generation =
-            self.generation.take_if(|_| self.head.engine != EngineKind::Files || note.file.name == LISTING_NAME);
+        let generation = self.generation.take_if(|_| !self.head.layout().has_listing || note.file.name == LISTING_NAME);
         let (set, role) = (self.head.uuid, self.role);
         Object {
             folder: stored_folder(folder),
@@ -226,12 +227,13 @@ impl Packer<'_> {
 
         let Style { compression: encoding, parity, .. } = self.style;
         let seals = !self.recipients.is_empty() && matches!(self.role, Role::Item(_));
-        let is_tree = self.head.engine == EngineKind::Files;
-        let mut recipe = Recipe { compresses: encoding == Compression::Zstd, is_tree, seals, name: None };
-        // A tree's listing has to be found by name.
-        if seals && (!is_tree || info.name != LISTING_NAME) {
+        let Layout { has_listing, has_small_files, .. } = self.head.layout();
+        let mut recipe = Recipe { compresses: encoding == Compression::Zstd, has_small_files, seals, name: None };
+        // A listing has to be found by name, and has the names of all the other files.
+        let is_listing = has_listing && info.name == LISTING_NAME;
+        if seals && !is_listing {
             let name = std::mem::replace(&mut info.name, format!("{:06}", self.ordinal));
-            recipe.name = Some(name).filter(|_| offset == 0 && !is_tree);
+            recipe.name = Some(name).filter(|_| offset == 0 && !has_listing);
         }
         let is_whole = !recipe.compresses && !seals && parity.is_none();
         let object = (offset == 0 || !is_whole).then(|| {

@@ -1,7 +1,7 @@
 //! Adds up where the objects of one item lie, as they are written or as they are found again.
 
 use super::private::ObjectNote;
-use crate::model::{Content, EngineKind, Item, Place, Stretch};
+use crate::model::{Content, Item, Layout, Place, Stretch};
 
 /// A single file is reached by reading at most about this much before it.
 const STRETCH_SIZE: u64 = 8 << 20;
@@ -52,8 +52,8 @@ impl Packed {
         }
     }
 
-    pub fn into_item(self, content: Content, engine: EngineKind) -> Item {
-        let stretches = self.stretches.into_iter().map(|(stretch, _)| stretch).filter(|_| engine == EngineKind::Files);
+    pub fn into_item(self, content: Content, layout: Layout) -> Item {
+        let stretches = self.stretches.into_iter().map(|(stretch, _)| stretch).filter(|_| layout.has_listing);
         Item { content, size: self.size, stored: self.stored, place: self.place, stretches: stretches.collect() }
     }
 }

@@ -67,7 +67,7 @@ impl SetReader<'_> {
                 .map(|record| record.anchor);
             let content =
                 generation.map(Content::Log).or_else(|| Some(Content::Base(anchor.as_ref()?.base.clone())))?;
-            Some(Salvaged { position, item: packed.into_item(content, set.engine), anchor })
+            Some(Salvaged { position, item: packed.into_item(content, set.layout), anchor })
         });
         Ok(Salvage { items: salvaged.collect(), manifest })
     }

@@ -8,7 +8,7 @@ use super::mtf::{Block, Data, Entry, FLB, Held, Id, Input, Reader};
 use super::private::{self, DATA_CRC, EndNote, ObjectNote};
 use super::seal::Keyring;
 use crate::error::{Error, Result};
-use crate::model::{EngineKind, Medium, MediumId, Place, SetHead, Volume};
+use crate::model::{Layout, Medium, MediumId, Place, SetHead, Volume};
 
 /// Where media are fetched from.
 pub trait Shelf: Send + Sync {
@@ -30,14 +30,14 @@ pub trait Shelf: Send + Sync {
 /// A set and the media that it lies on.
 pub struct SetOnMedia {
     pub uuid: Uuid,
-    pub engine: EngineKind,
+    pub layout: Layout,
     pub is_sealed: bool,
     pub volumes: Vec<(Volume, Medium)>,
 }
 
 impl SetOnMedia {
     pub fn new(head: &SetHead, volumes: Vec<(Volume, Medium)>) -> Self {
-        Self { uuid: head.uuid, engine: head.engine, is_sealed: !head.recipients.is_empty(), volumes }
+        Self { uuid: head.uuid, layout: head.layout(), is_sealed: !head.recipients.is_empty(), volumes }
     }
 }
 

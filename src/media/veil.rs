@@ -86,8 +86,7 @@ pub(super) fn veil<T: Named + Clone>(plain: &T, engine: EngineKind, recipients: 
     for base in veiled.bases().into_iter().filter(|base| !is_sealed(base) && base.detail != json!({})) {
         base.detail = json!({ "sealed": recipients.seal_text(&json!([base.database, base.detail]).to_string())? });
     }
-    // The one database of a cluster or a tree has a name of ours.
-    if matches!(engine, EngineKind::Sqlite | EngineKind::Ese) {
+    if engine.capabilities().has_private_names {
         veiled.rename(&alias);
     }
     Ok(veiled)

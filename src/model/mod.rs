@@ -2,6 +2,7 @@
 
 mod digest;
 mod duty;
+mod engine_kind;
 mod event;
 mod exceptions;
 mod file_path;
@@ -21,6 +22,7 @@ pub mod words;
 
 pub use digest::Digest;
 pub use duty::{Drill, Duty, JobKind, JobOutcome};
+pub use engine_kind::{Capabilities, EngineKind, Layout};
 pub use event::{Event, EventKind, Level};
 pub use exceptions::Exceptions;
 pub use file_path::{FilePath, RawText};
@@ -74,33 +76,6 @@ macro_rules! keywords {
     };
 }
 pub(crate) use keywords;
-
-keywords! {
-    EngineKind {
-        Sqlite = "sqlite" | "sqlite3",
-        Postgres = "postgres" | "postgresql",
-        Ese = "ese" | "exchange",
-        Files = "files",
-    }
-}
-
-impl EngineKind {
-    /// Whether its bases hold the open log too, and so more than their generation.
-    pub fn has_bases_ahead(self) -> bool {
-        self == Self::Ese
-    }
-
-    /// Whether a source is one database for good, so that a later start only shows where collecting began again.
-    pub fn has_one_member(self) -> bool {
-        self == Self::Postgres
-    }
-
-    /// Whether a source that is put back writes its generations again under the same names. For the other engines
-    /// lastset names the stream, and can begin a new one.
-    pub fn reuses_log_names(self) -> bool {
-        self == Self::Postgres
-    }
-}
 
 keywords! {
     Compression {

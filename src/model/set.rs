@@ -1,7 +1,7 @@
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{Digest, EngineKind, Generation, Member, Range, StreamName, Timestamp, Volume, keywords};
+use super::{Digest, EngineKind, Generation, Layout, Member, Range, StreamName, Timestamp, Volume, keywords};
 
 pub type SetId = i64;
 
@@ -63,6 +63,10 @@ pub struct Replica {
 }
 
 impl SetHead {
+    pub fn layout(&self) -> Layout {
+        self.engine.layout()
+    }
+
     /// Its place in the order of backups.
     pub fn origin(&self) -> SetId {
         self.replica.and_then(|replica| replica.of).unwrap_or(self.id)

@@ -44,7 +44,7 @@ impl Workspace {
     /// Puts a live log in the place of an older one of the same name. The source goes on from its own, so its later logs
     /// and bases fit only that.
     pub(super) fn prefer_rewritten_log(&self, source: &Source, history: &History, own: &Generation) -> Result<()> {
-        let Some(stream) = history.stream_named(&own.stream).filter(|_| source.kind().reuses_log_names()) else {
+        let Some(stream) = history.stream_named(&own.stream).filter(|_| source.capabilities().reuses_log_names) else {
             return Ok(());
         };
         let recorded = self.catalog.generation(Point { stream: stream.id, number: own.number })?;
@@ -58,7 +58,7 @@ impl Workspace {
     /// latest, and its base would be restored with the logs of the other history.
     pub(super) fn check_not_behind(&self, source: &Source, before: &History, rolled: &Rolled) -> Result<()> {
         let own = &rolled.point;
-        let Some(stream) = before.stream_named(&own.stream).filter(|_| source.kind().reuses_log_names()) else {
+        let Some(stream) = before.stream_named(&own.stream).filter(|_| source.capabilities().reuses_log_names) else {
             return Ok(());
         };
         let highest = stream.known.last;

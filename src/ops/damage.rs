@@ -4,7 +4,7 @@ use super::Workspace;
 use crate::catalog::{Stored, StoredItem};
 use crate::error::Result;
 use crate::media::{Damage, Portion, SetReader, Spool, Store};
-use crate::model::{EngineKind, EventKind, MediumId, Monitor, Range, words};
+use crate::model::{EventKind, Layout, MediumId, Monitor, Range, words};
 
 pub fn title(item: &StoredItem) -> String {
     match &item.what {
@@ -15,18 +15,18 @@ pub fn title(item: &StoredItem) -> String {
 
 impl Workspace {
     /// All of an item.
-    pub(super) fn portion_of(&self, item: &StoredItem, engine: EngineKind) -> Result<Portion> {
-        if engine != EngineKind::Files {
+    pub(super) fn portion_of(&self, item: &StoredItem, layout: Layout) -> Result<Portion> {
+        if !layout.has_listing {
             return Ok(Portion::of_database(item.position, item.place));
         }
         Ok(Portion::new(item.position, item.place, Range::new(0, self.listing_stretch(item)?.first_file)))
     }
 
     /// A tree serves on without its damaged files. A database does so only together with another copy.
-    pub(super) fn add_damage(&self, item: &StoredItem, engine: EngineKind, damage: &Damage) -> Result<()> {
+    pub(super) fn add_damage(&self, item: &StoredItem, layout: Layout, damage: &Damage) -> Result<()> {
         let has_loss = !damage.pieces.is_empty();
         let volumes = if damage.volumes.is_empty() && has_loss { item.place.volumes() } else { damage.volumes.clone() };
-        let is_fatal = has_loss && (engine != EngineKind::Files || damage.pieces == [StoredItem::ALL_PIECES]);
+        let is_fatal = has_loss && (!layout.is_by_file || damage.pieces == [StoredItem::ALL_PIECES]);
         self.catalog.add_damage(item, &damage.pieces, &volumes, is_fatal)
     }
 
@@ -83,10 +83,15 @@ impl Workspace {
     ) -> Result<()> {
         for Donor { item, pieces } in donors {
             let head = self.head_of(item.set)?;
-            let damage =
-                reader.collect(&self.on_media(&head)?, self.portion_of(item, head.engine)?, pieces, spool, monitor)?;
+            let damage = reader.collect(
+                &self.on_media(&head)?,
+                self.portion_of(item, head.layout())?,
+                pieces,
+                spool,
+                monitor,
+            )?;
             if let Some(loss) = damage.loss() {
-                self.add_damage(item, head.engine, &damage)?;
+                self.add_damage(item, head.layout(), &damage)?;
                 return Err(loss.within(format!("its other copy, in set {}, is damaged there too", item.set)));
             }
         }

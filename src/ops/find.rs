@@ -10,7 +10,7 @@ use super::Workspace;
 use super::contents::sets_of;
 use crate::engine::files::{FileKind, Listings};
 use crate::error::{Error, Result};
-use crate::model::{EngineKind, FilePath, Monitor, SetId, Timestamp, words};
+use crate::model::{FilePath, Monitor, SetId, Timestamp, words};
 
 #[derive(Serialize)]
 pub struct Version {
@@ -74,10 +74,10 @@ pub fn find(
     let pattern = Pattern::new(pattern, ignore_case)?;
     let mut names = workspace.catalog.sources()?;
     names.retain(|(name, kind)| {
-        *kind == EngineKind::Files && source.is_none_or(|source| source == name) && crate::config::is_source_name(name)
+        kind.layout().has_listing && source.is_none_or(|source| source == name) && crate::config::is_source_name(name)
     });
     if let Some(source) =
-        source.map(|name| workspace.source(name)).transpose()?.filter(|source| source.kind() != EngineKind::Files)
+        source.map(|name| workspace.source(name)).transpose()?.filter(|source| !source.kind().layout().has_listing)
     {
         return Err(Error::usage(format!(
             "`{}` is a {} source, and only file trees can be searched",

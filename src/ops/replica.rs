@@ -12,8 +12,8 @@ use crate::durable;
 use crate::error::{Error, Kind, Result};
 use crate::media::{self, Damage, OpenSet, Packer, SetOnMedia, SetReader, Spool, Store};
 use crate::model::{
-    Anchor, BackupType, Content, EngineKind, EventKind, Generation, Manifest, MediumId, Monitor, Point, Replica,
-    SetHead, SetId, SetSummary, now, total, words,
+    Anchor, BackupType, Content, EventKind, Generation, Layout, Manifest, MediumId, Monitor, Point, Replica, SetHead,
+    SetId, SetSummary, now, total, words,
 };
 
 /// The caller holds the source's lock.
@@ -93,11 +93,11 @@ impl Replicator<'_> {
         self.monitor
             .task("Reading ahead", Some(total(items.iter().filter(|_| is_spooled).map(|(item, _)| item.stored))));
         let pack = |(item, donors): (StoredItem, Vec<Donor>)| {
-            let (mut spool, portion) = (scratch.sibling(), self.workspace.portion_of(&item, from.engine)?);
+            let (mut spool, portion) = (scratch.sibling(), self.workspace.portion_of(&item, from.layout)?);
             self.workspace.collect_from(&donors, &mut reader, &mut spool, self.monitor)?;
             if is_spooled {
                 let outcome = reader.collect(from, portion, &spool.lacks(&[portion.pieces]), &mut spool, self.monitor);
-                self.judge(&item, from.engine, outcome)?;
+                self.judge(&item, from.layout, outcome)?;
             }
             let content = match &item.what {
                 Stored::Base(base) => Content::Base(base.clone()),
@@ -115,19 +115,14 @@ impl Replicator<'_> {
         Parcel { item, content, spool }: &Parcel,
         packer: &mut Packer,
     ) -> Result<()> {
-        match (content, from.engine) {
-            (Content::Base(_), EngineKind::Files) => packer.begin_tree(),
-            (Content::Log(changes), EngineKind::Files) => {
-                packer.begin_tree();
-                packer.describe_log(changes)?;
-            }
-            (Content::Base(_), _) => packer.begin_base(),
-            (Content::Log(log), _) => packer.begin_log(log)?,
+        match content {
+            Content::Base(_) => packer.begin_base(),
+            Content::Log(log) => packer.begin_log(log)?,
         }
         self.judge(
             item,
-            from.engine,
-            reader.copy_item(from, self.workspace.portion_of(item, from.engine)?, spool, packer, self.monitor),
+            from.layout,
+            reader.copy_item(from, self.workspace.portion_of(item, from.layout)?, spool, packer, self.monitor),
         )?;
         let Content::Base(base) = content else { return Ok(()) };
         let stream =
@@ -139,7 +134,7 @@ impl Replicator<'_> {
     }
 
     /// Records whatever damage a read has met.
-    fn judge(&self, item: &StoredItem, engine: EngineKind, outcome: Result<Damage>) -> Result<()> {
+    fn judge(&self, item: &StoredItem, layout: Layout, outcome: Result<Damage>) -> Result<()> {
         let damage = match outcome {
             Err(error) if error.kind == Kind::Damaged => {
                 Damage { pieces: vec![StoredItem::ALL_PIECES], cause: Some(error), volumes: Vec::new() }
@@ -151,7 +146,7 @@ impl Replicator<'_> {
         let Some(loss) = damage.loss() else { return Ok(()) };
         let error = loss.within(format!("{} is damaged", super::damage::title(item)));
         self.workspace.event(EventKind::MediumDamaged, Some(&self.source.name), Some(item.set), &error.message);
-        self.workspace.add_damage(item, engine, &damage).and(Err(error))
+        self.workspace.add_damage(item, layout, &damage).and(Err(error))
     }
 
     /// As a differential, since it lets no log go.
@@ -188,7 +183,7 @@ impl Replicator<'_> {
             let items = contents
                 .into_iter()
                 .zip(set.pack(fill)?.1)
-                .map(|(content, packed)| packed.into_item(content, head.engine))
+                .map(|(content, packed)| packed.into_item(content, head.layout()))
                 .collect();
             let manifest = Manifest {
                 format: Manifest::FORMAT,

@@ -11,7 +11,7 @@ use super::retention::Inventory;
 use super::survey::Survey;
 use crate::config::Source;
 use crate::error::Result;
-use crate::model::{Coverage, EngineKind, History, Medium, MediumId, Monitor, Point, Range, Timestamp, now, words};
+use crate::model::{Coverage, History, Medium, MediumId, Monitor, Point, Range, Timestamp, now, words};
 use crate::planner::older::{self, Concern, Dependence};
 use crate::planner::risk::{self, Loss};
 use crate::planner::{self, Request, Standing};
@@ -364,7 +364,7 @@ impl Assessor<'_> {
                     let finding = "Some files were unreadable or are damaged, and come from other sets";
                     Some(format!("{finding}. A full that reads them ends that: {}", self.workspace.backup_command(name)))
                 }
-                () if self.source.kind() == EngineKind::Files => {
+                () if !self.source.capabilities().has_live_logs => {
                     Some("A tree has no live logs, so each backup is the only copy of its changes. Run heal after each, as a job.".to_owned())
                 }
                 () if !keeps_logs => Some("Circular logging keeps no logs, so only the newest full has the newest data. Run heal after each.".to_owned()),

@@ -10,8 +10,8 @@ use crate::catalog::{Stored, StoredItem};
 use crate::error::{Kind, Result};
 use crate::media::{Damage, Portion, SetOnMedia, SetReader, Spot, Store};
 use crate::model::{
-    Content, EngineKind, EventKind, Manifest, Medium, MediumId, Monitor, Range, SetHead, SetId, keywords, near_future,
-    now, total, words,
+    Content, EventKind, Layout, Manifest, Medium, MediumId, Monitor, Range, SetHead, SetId, keywords, near_future, now,
+    total, words,
 };
 
 #[derive(Default)]
@@ -179,7 +179,7 @@ impl<'a> Verifier<'a> {
             outcome => outcome?,
         }
         for item in here {
-            for portion in self.portions(item, head.engine)? {
+            for portion in self.portions(item, head.layout())? {
                 if portion.place.volumes().contains(&sequence)
                     && self.done.insert((item.set, item.position, portion.pieces.first))
                 {
@@ -203,9 +203,9 @@ impl<'a> Verifier<'a> {
     }
 
     /// A tree is taken a volume at a time, so that it needs no more media than a file does.
-    fn portions(&self, item: &StoredItem, engine: EngineKind) -> Result<Vec<Portion>> {
+    fn portions(&self, item: &StoredItem, layout: Layout) -> Result<Vec<Portion>> {
         let (whole, mut stretches) =
-            (self.workspace.portion_of(item, engine)?, self.workspace.catalog.stretches(item)?);
+            (self.workspace.portion_of(item, layout)?, self.workspace.catalog.stretches(item)?);
         stretches.dedup_by_key(|stretch| (stretch.place.first_volume, stretch.place.last_volume));
         let ends = stretches.iter().skip(1).map(|next| next.first_file.saturating_sub(1)).chain([whole.pieces.last]);
         let parts = stretches
@@ -239,12 +239,12 @@ impl<'a> Verifier<'a> {
         if damage.volumes.is_empty() {
             damage.volumes = portion.place.volumes();
         }
-        self.workspace.add_damage(item, head.engine, &damage)?;
+        self.workspace.add_damage(item, head.layout(), &damage)?;
         let (what, count) =
             (damage::title(item), total(damage.pieces.iter().map(|range| range.last - range.first + 1)) as usize);
         let problem = match count {
             0 => format!("there is damage beside {what}, which is whole: {cause}"),
-            _ if head.engine == EngineKind::Files => {
+            _ if head.layout().is_by_file => {
                 format!("{} of {what} damaged: {cause}", words::count(count, "file", "files"))
             }
             _ => format!(

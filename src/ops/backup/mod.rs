@@ -29,8 +29,8 @@ use crate::engine::{self, Engine, Form, LogFile, Rolled};
 use crate::error::{Error, IoContext, Kind, Result};
 use crate::media::{OpenSet, Packer, Store};
 use crate::model::{
-    BackupType, Content, EngineKind, EventKind, FileInfo, Manifest, Medium, Monitor, Point, Range, SetId, SetSummary,
-    Sink, now, words,
+    BackupType, Content, EventKind, FileInfo, Manifest, Medium, Monitor, Point, Range, SetId, SetSummary, Sink, now,
+    words,
 };
 
 use crate::planner;
@@ -238,10 +238,10 @@ impl Job<'_> {
     /// `before` is the latest point from before this backup.
     fn note_sizes(&mut self, manifest: &Manifest, mut before: Option<Point>) -> Result<()> {
         let mut sizes = Vec::new();
-        match (self.source.kind(), &self.tally) {
+        match (self.source.capabilities().is_measured_by_rolls, &self.tally) {
             (_, Some(tally)) => sizes.extend([(Measure::FileCount, tally.files), (Measure::FileBytes, tally.bytes)]),
             // Each of its rolls has measured it already.
-            (EngineKind::Sqlite, None) => {}
+            (true, None) => {}
             (_, None) if !self.kind.takes_databases() => {}
             (_, None) => {
                 for item in &manifest.items {
@@ -344,7 +344,7 @@ impl Job<'_> {
         let changes = Some(&point).filter(|_| self.tally.is_some() && bases.is_empty());
         let generations = logs.iter().map(|log| &log.file.generation).chain(changes).cloned();
         let contents = bases.into_iter().map(Content::Base).chain(generations.map(Content::Log));
-        let items = contents.zip(packed).map(|(content, packed)| packed.into_item(content, head.engine)).collect();
+        let items = contents.zip(packed).map(|(content, packed)| packed.into_item(content, head.layout())).collect();
         let mut manifest = Manifest {
             format: Manifest::FORMAT,
             set: head.clone(),

@@ -19,7 +19,7 @@ use crate::engine::{Form, postgres};
 use crate::error::{Error, IoContext, Kind, Result};
 use crate::hook::Hook;
 use crate::lock::Resource;
-use crate::model::{Drill, EngineKind, EventKind, Exceptions, Monitor, Target, Timestamp, now, words};
+use crate::model::{Drill, EventKind, Exceptions, Monitor, Target, Timestamp, now, words};
 
 const PREFIX: &str = "lastset-drill-";
 
@@ -200,7 +200,7 @@ fn rehearse(
         .or_cannot("create the folder", scratch)
         .map_err(|error| error.kind(Kind::Usage).hint("Name another place with --scratch DIR or drill_dir."))?;
     // A server runs as its own user, who has to get through to a data directory that is private anyway.
-    let mode = if source.kind() == EngineKind::Postgres { 0o711 } else { 0o700 };
+    let mode = if source.capabilities().recovers_in_server { 0o711 } else { 0o700 };
     std::fs::set_permissions(scratch, std::fs::Permissions::from_mode(mode))
         .or_cannot("set the permissions of", scratch)?;
     let (copy, started) = (scratch.join("data"), Instant::now());

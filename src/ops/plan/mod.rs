@@ -24,7 +24,7 @@ use crate::config::Source;
 use crate::engine::files::Pile;
 use crate::engine::{Engine, Form};
 use crate::error::{Error, Result};
-use crate::model::{EngineKind, FilePath, History, MediumId, Monitor, Point, SetHead, SetId, Target};
+use crate::model::{FilePath, History, MediumId, Monitor, Point, SetHead, SetId, Target};
 use crate::planner::{self, Plan, Request, Status};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -92,7 +92,7 @@ impl<'a> Inquiry<'a> {
         query: &Query,
         quick: bool,
     ) -> Result<Self> {
-        if !query.paths.is_empty() && !matches!(engine.form(), Form::Tree(_)) {
+        if !query.paths.is_empty() && !source.capabilities().restores_paths {
             return Err(Error::usage(format!(
                 "--path is for file trees, and `{}` is a {} source",
                 source.name,
@@ -100,7 +100,8 @@ impl<'a> Inquiry<'a> {
             ))
             .hint("Choose databases with --database."));
         }
-        if matches!(query.target, Target::Name(_) | Target::Transaction(_)) && source.kind() != EngineKind::Postgres {
+        if matches!(query.target, Target::Name(_) | Target::Transaction(_)) && !source.capabilities().stops_inside_logs
+        {
             return Err(Error::usage(format!(
                 "the target {} is for PostgreSQL, and `{}` is a {} source",
                 query.target,

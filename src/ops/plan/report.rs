@@ -5,11 +5,10 @@ use std::collections::BTreeSet;
 use serde::Serialize;
 
 use super::{Cutoff, Inquiry};
-use crate::engine::Form;
 use crate::error::Result;
 use crate::model::{
-    BackupType, EngineKind, Exceptions, History, MediumId, MediumState, Point, Range, SetId, SetState, Target,
-    Timestamp, total, words,
+    BackupType, Exceptions, History, MediumId, MediumState, Point, Range, SetId, SetState, Target, Timestamp, total,
+    words,
 };
 use crate::ops::clashes;
 use crate::planner::{Gap, Plan, Status, Step};
@@ -184,14 +183,17 @@ impl Inquiry<'_> {
             && asked > end
             && self.target == history.latest()
             // For WAL, the status has said whether the time is covered.
-            && self.source.kind() != EngineKind::Postgres
+            && !self.source.capabilities().stops_inside_logs
         {
             let (name, end) = (&self.source.name, words::time_with_zone(end));
-            report.warnings.push(match self.engine.form() {
-                Form::Tree(_) => format!("the last backup of `{name}` is of {end}, so any change after that is left out"),
-                Form::Databases(_) => format!(
-                "the logs end at {end}, so anything committed after that is left out. If `{name}` is still running, first: lastset roll {name}"
-            )});
+            report.warnings.push(if self.source.capabilities().has_live_logs {
+                format!(
+                    "the logs end at {end}, so anything committed after that is left out. If `{name}` is still running, \
+                     first: lastset roll {name}"
+                )
+            } else {
+                format!("the last backup of `{name}` is of {end}, so any change after that is left out")
+            });
         }
         if self.query.target == Target::Latest && self.query.databases.is_empty() && self.query.paths.is_empty() {
             for part in self.workspace.not_backed_up(self.source)? {

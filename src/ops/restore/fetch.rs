@@ -250,7 +250,7 @@ impl Run<'_> {
         let Inquiry { source, survey, .. } = &mut self.inquiry;
         self.damaged
             .drain(..)
-            .try_for_each(|(item, damage)| self.workspace.add_damage(&item, source.kind(), &damage))?;
+            .try_for_each(|(item, damage)| self.workspace.add_damage(&item, source.kind().layout(), &damage))?;
         let before = std::mem::take(&mut survey.history.media);
         survey.load(self.workspace, source, None)?;
         survey.history.media.extend(before.into_iter().filter(|(_, medium)| medium.is_absent()));

@@ -8,7 +8,7 @@ use super::env::Env;
 use crate::durable;
 use crate::engine::{Ending, Relocation};
 use crate::error::{Error, Result};
-use crate::model::{EngineKind, SetId, Target, words};
+use crate::model::{Capabilities, EngineKind, SetId, Target, words};
 use crate::ops::plan::Query;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -67,15 +67,17 @@ impl Options {
 
     /// Refuses those that are for another engine.
     pub(super) fn check_for(&self, engine: EngineKind) -> Result<()> {
-        if !self.tables.is_empty() && (engine != EngineKind::Sqlite || self.into.is_none()) {
-            let hint = match engine {
-                EngineKind::Sqlite => "Give --into DIR.",
-                _ => "Leave out --table. For single files of a tree there is --path.",
+        let Capabilities { restores_tables, recovers_in_server, .. } = engine.capabilities();
+        if !self.tables.is_empty() && (!restores_tables || self.into.is_none()) {
+            let hint = if restores_tables {
+                "Give --into DIR."
+            } else {
+                "Leave out --table. For single files of a tree there is --path."
             };
             return Err(Error::usage("--table takes tables of an SQLite source into a new file").hint(hint));
         }
         let postgres_flag = self.ending_flag().or((!self.tablespace_map.is_empty()).then_some("--tablespace-map"));
-        if let Some(flag) = postgres_flag.filter(|_| engine != EngineKind::Postgres) {
+        if let Some(flag) = postgres_flag.filter(|_| !recovers_in_server) {
             return Err(
                 Error::usage(format!("{flag} is for PostgreSQL, and this is a {engine} source")).hint("Leave it out.")
             );

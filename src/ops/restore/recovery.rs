@@ -10,7 +10,7 @@ use crate::config::Source;
 use crate::durable;
 use crate::engine::{Checked, Ending, Handover, LogEnd, LogFile, Mounted, Outlook, Primary, Recoverer, Recovery};
 use crate::error::{Error, Kind, Result, suggest};
-use crate::model::{Base, EngineKind, EventKind, Generation, Point, Target, now, words};
+use crate::model::{Base, EventKind, Generation, Point, Target, now, words};
 use crate::ops::plan::Inquiry;
 use crate::ops::survey::{LiveLog, Survey};
 use crate::planner::{Plan, Status};
@@ -112,7 +112,7 @@ impl Run<'_> {
                 self.workspace.engine(source).production_paths().into_iter().map(|own| durable::resolve(&own));
             // A copy may well go to a folder that is itself backed up as files.
             own.any(|own| {
-                own.starts_with(destination) || source.kind() != EngineKind::Files && destination.starts_with(&own)
+                own.starts_with(destination) || !source.capabilities().restores_paths && destination.starts_with(&own)
             })
         };
         if let Some(source) =

@@ -4,7 +4,7 @@ use super::Scanner;
 use crate::engine::files::Listings;
 use crate::error::{Kind, Result};
 use crate::media::{Damage, FoundVolume, SetReader, Store};
-use crate::model::{EngineKind, Medium, Monitor, Point, Range, SetHead, Volume};
+use crate::model::{Medium, Monitor, Point, Range, SetHead, Volume};
 use crate::ops::Workspace;
 
 /// For a backup that lacks a listing, as it does after an adoption was cut off. It loads no tape, and passes over trouble.
@@ -36,7 +36,7 @@ pub fn fetch_listings_from_disks(
 impl Scanner<'_> {
     /// Those that lie wholly on the medium that is loaded.
     pub(super) fn fetch_listings_here(&mut self, reader: &mut SetReader, found: &[FoundVolume]) -> Result<()> {
-        for FoundVolume { set, volume, .. } in found.iter().filter(|found| found.set.engine == EngineKind::Files) {
+        for FoundVolume { set, volume, .. } in found.iter().filter(|found| found.set.layout().has_listing) {
             if self.fetch_listings(reader, set, Some(volume.sequence))? {
                 self.trees.insert(set.id, set.clone());
             }
@@ -77,7 +77,7 @@ impl Scanner<'_> {
             {
                 let damage =
                     Damage { pieces: vec![Range::single(stretch.first_file)], cause: None, volumes: place.volumes() };
-                workspace.add_damage(&tree.item, head.engine, &damage)?;
+                workspace.add_damage(&tree.item, head.layout(), &damage)?;
             }
             self.tolerate(&format!("set {}", head.id), outcome)?;
         }

@@ -24,7 +24,7 @@ use crate::config::Pool;
 use crate::durable;
 use crate::error::{Error, Result};
 use crate::media::{self, Bucket, Device, Home, Identity, St, Store, TapePool};
-use crate::model::{EngineKind, EventKind, Label, Location, Medium, Monitor, Place, SetHead, SetId, words};
+use crate::model::{EventKind, Label, Location, Medium, Monitor, Place, SetHead, SetId, words};
 
 pub struct Request<'a> {
     pub pool: Option<&'a str>,
@@ -231,7 +231,7 @@ impl<'a> Scanner<'a> {
             let sets = known.get(&name).map_or(Ok(Vec::new()), |medium| catalog.sets_on(medium.id))?;
             if let ([set], Some(Medium { label, .. })) = (&sets[..], known.get(&name))
                 && catalog.is_whole(*set)?
-                && self.workspace.head_of(*set)?.engine != EngineKind::Files
+                && !self.workspace.head_of(*set)?.layout().has_listing
             {
                 self.report.media.push(ScannedMedium { label: label.name.clone(), pool: label.pool.clone(), sets });
                 continue;

@@ -94,11 +94,7 @@ pub fn status(workspace: &Workspace, names: &[String], now: Timestamp, monitor: 
                 format!("`{}` cannot be judged: {error}", source.name),
                 error.hint,
             );
-            status.sources.push(SourceStatus {
-                source: source.name.clone(),
-                engine: source.kind().to_string(),
-                ..SourceStatus::default()
-            });
+            status.sources.push(SourceStatus::unknown(source));
         }
     }
     for pool in workspace.config.pools.iter().filter(|pool| pool.bucket().is_none()) {

@@ -4,7 +4,7 @@ use serde::Serialize;
 use super::{Health, JobState, Status};
 use crate::config::Source;
 use crate::error::Result;
-use crate::model::{BackupType, Drill, JobKind, Monitor, SetId, SetSummary, Timestamp, near_future, words};
+use crate::model::{BackupType, Drill, EngineKind, JobKind, Monitor, SetId, SetSummary, Timestamp, near_future, words};
 use crate::ops::gate::erase_command;
 use crate::ops::risk::{self, Exposure};
 use crate::ops::{Workspace, roll, shrinkage};
@@ -28,10 +28,10 @@ pub struct DatabaseStatus {
     pub previous_incremental: Option<Success>,
 }
 
-#[derive(Clone, Default, Serialize)]
+#[derive(Clone, Serialize)]
 pub struct SourceStatus {
     pub source: String,
-    pub engine: String,
+    pub engine: EngineKind,
     pub health: Health,
     pub last_success: Option<Success>,
     /// The changes of so long would be lost with this machine. None if all would.
@@ -42,6 +42,24 @@ pub struct SourceStatus {
     pub live_logs: usize,
     pub live_log_bytes: u64,
     pub exposure: Exposure,
+}
+
+impl SourceStatus {
+    /// For a source whose state could not be worked out.
+    pub fn unknown(source: &Source) -> Self {
+        Self {
+            source: source.name.clone(),
+            engine: source.kind(),
+            health: Health::default(),
+            last_success: None,
+            seconds_at_stake: None,
+            databases: Vec::new(),
+            last_drill: None,
+            live_logs: 0,
+            live_log_bytes: 0,
+            exposure: Exposure::default(),
+        }
+    }
 }
 
 pub fn add(status: &mut Status, workspace: &Workspace, source: &Source, monitor: &dyn Monitor) -> Result<()> {
@@ -70,7 +88,7 @@ pub fn add(status: &mut Status, workspace: &Workspace, source: &Source, monitor:
     drills.retain(|drill| drill.passed || !workspace.is_of_a_former_pool(drill));
     let own = SourceStatus {
         source: name.to_owned(),
-        engine: source.kind().to_string(),
+        engine: source.kind(),
         health: Health::Ok,
         last_success: last.as_ref().map(success),
         seconds_at_stake: safe_until.map(|time| (status.time - time).as_seconds_f64().max(0.0)),

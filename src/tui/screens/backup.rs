@@ -86,15 +86,15 @@ impl Screen for Backup {
         let Some(source) = status.sources.iter().find(|source| source.source == self.form.value("Source")) else {
             return;
         };
-        let mut text = Text::of(match (self.kind(), source.engine == "files") {
-            (BackupType::Full, true) => "A full takes every file.",
-            (BackupType::Copy, true) => "A copy takes every file, and later backups do not count from it.",
-            (BackupType::Incremental, true) => "An incremental takes the changes since the last full or incremental.",
-            (BackupType::Differential, true) => "A differential takes the changes since the last full.",
-            (BackupType::Full, false) => "A full takes the databases and all closed logs, and then truncates logs.",
-            (BackupType::Copy, false) => "A copy takes the databases and all closed logs, and truncates nothing.",
-            (BackupType::Incremental, false) => "An incremental takes all closed logs, and then truncates them.",
-            (BackupType::Differential, false) => "A differential takes all closed logs, and truncates nothing.",
+        let mut text = Text::of(match (self.kind(), source.engine.capabilities().has_live_logs) {
+            (BackupType::Full, false) => "A full takes every file.",
+            (BackupType::Copy, false) => "A copy takes every file, and later backups do not count from it.",
+            (BackupType::Incremental, false) => "An incremental takes the changes since the last full or incremental.",
+            (BackupType::Differential, false) => "A differential takes the changes since the last full.",
+            (BackupType::Full, true) => "A full takes the databases and all closed logs, and then truncates logs.",
+            (BackupType::Copy, true) => "A copy takes the databases and all closed logs, and truncates nothing.",
+            (BackupType::Incremental, true) => "An incremental takes all closed logs, and then truncates them.",
+            (BackupType::Differential, true) => "A differential takes all closed logs, and truncates nothing.",
         });
         if source.live_logs > 0 {
             text.line(format!(

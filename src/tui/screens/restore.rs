@@ -103,8 +103,8 @@ impl Restore {
             },
         );
         self.form.show("Databases", source.databases.len() > 1);
-        self.form.show("Files", source.engine == "files");
-        self.form.show("Start it", source.engine == "postgres");
+        self.form.show("Files", source.engine.capabilities().restores_paths);
+        self.form.show("Start it", source.engine.capabilities().recovers_in_server);
         self.form.show("Folder", self.form.value("Where") != PLACES[2]);
     }
 
