@@ -52,6 +52,10 @@ macro_rules! keywords {
         pub enum $name { $($(#[$doc])* #[serde(rename = $word)] $variant,)+ }
 
         impl $name {
+            #[cfg(test)]
+            #[allow(dead_code, reason = "only some of these enums are gone through")]
+            pub const VARIANTS: &[Self] = &[$(Self::$variant),+];
+
             pub fn word(self) -> &'static str {
                 match self { $(Self::$variant => $word,)+ }
             }

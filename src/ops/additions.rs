@@ -1,9 +1,8 @@
 //! What has been added to a source in the config, and is in no backup yet. Plans and drills go by the backups, and
 //! would not miss it.
 
-use super::Workspace;
+use super::{Engine, Workspace};
 use crate::config::Source;
-use crate::engine::Form;
 use crate::error::Result;
 
 impl Workspace {
@@ -11,14 +10,17 @@ impl Workspace {
     pub(super) fn not_backed_up(&self, source: &Source) -> Result<Vec<String>> {
         let history = self.catalog.streams(&source.name)?;
         let Some(latest) = history.latest() else { return Ok(Vec::new()) };
-        let engine = self.engine(source);
-        if let Form::Tree(files) = engine.form() {
-            let Some(generation) = self.catalog.generation(latest)? else { return Ok(Vec::new()) };
-            return Ok(files.roots_outside(generation.digest).iter().map(ToString::to_string).collect());
+        match self.engine(source) {
+            Engine::Databases(engine) => {
+                let Some(stream) = history.stream(latest.stream) else { return Ok(Vec::new()) };
+                let mut names = engine.databases();
+                names.retain(|name| stream.members_at(latest.number).all(|member| member.database != *name));
+                Ok(names)
+            }
+            Engine::Tree(tree) => {
+                let Some(generation) = self.catalog.generation(latest)? else { return Ok(Vec::new()) };
+                Ok(tree.roots_outside(generation.digest).iter().map(ToString::to_string).collect())
+            }
         }
-        let Some(stream) = history.stream(latest.stream) else { return Ok(Vec::new()) };
-        let mut names = engine.databases();
-        names.retain(|name| stream.members_at(latest.number).all(|member| member.database != *name));
-        Ok(names)
     }
 }

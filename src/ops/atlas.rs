@@ -2,10 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::Workspace;
 use super::plan::{Inquiry, Query};
 use super::survey::Survey;
-use crate::engine::Form;
+use super::{Engine, Workspace};
 use crate::engine::files::{FileKind, Selection};
 use crate::error::{Error, Result};
 use crate::model::{FilePath, History, Point, Timestamp};
@@ -31,8 +30,8 @@ pub struct Listed {
 pub fn atlas(workspace: &Workspace, name: &str) -> Result<Atlas> {
     let source = &workspace.source(name)?;
     let engine = workspace.engine(source);
-    let mut survey = Survey::take(workspace, source, &*engine)?;
-    survey.add_uncollected(workspace, &*engine)?;
+    let mut survey = Survey::take(workspace, source, &engine)?;
+    survey.add_uncollected(workspace, &engine)?;
     let mut times = BTreeMap::new();
     for stream in survey.history.streams.iter().map(|stream| stream.id) {
         times.extend(
@@ -47,8 +46,8 @@ pub fn atlas(workspace: &Workspace, name: &str) -> Result<Atlas> {
 pub fn browse(workspace: &Workspace, name: &str, query: &Query, folder: Option<&FilePath>) -> Result<Vec<Listed>> {
     let source = &workspace.source(name)?;
     let engine = workspace.engine(source);
-    let Form::Tree(files) = engine.form() else { return Ok(Vec::new()) };
-    let inquiry = Inquiry::new(workspace, source, &*engine, query, true)?;
+    let Engine::Tree(files) = &engine else { return Ok(Vec::new()) };
+    let inquiry = Inquiry::new(workspace, source, &engine, query, true)?;
     let chain = inquiry.target.map_or(Ok(None), |point| inquiry.lineage(files, point))?;
     let chain = chain.ok_or_else(|| {
         Error::failed("there is no listing of that point").hint("`lastset media scan` reads listings from their media.")

@@ -228,8 +228,8 @@ impl<'a> Healer<'a> {
     fn round(&mut self) -> Result<bool> {
         let Replicator { workspace, source, monitor, .. } = self.copier;
         let (engine, none) = (workspace.engine(source), BTreeSet::new());
-        let mut survey = Survey::take(workspace, source, &*engine)?;
-        survey.verify(&*engine, |_| true, monitor)?;
+        let mut survey = Survey::take(workspace, source, &engine)?;
+        survey.verify(&engine, |_| true, monitor)?;
         let (history, Some(request)) = (survey.with_live_logs(), survey.latest(&none)) else { return Ok(false) };
         let mut has_changed = self.save_live_logs(&survey)?;
         let mut cure = planner::cure(&self.without_beyond_repair(&history, &request)?, &request);

@@ -52,7 +52,7 @@ impl<'a> Loans<'a> {
             ..Query::default()
         };
         let engine = self.workspace.engine(&self.source);
-        let mut inquiry = Inquiry::new(self.workspace, &self.source, &*engine, &query, false)?;
+        let mut inquiry = Inquiry::new(self.workspace, &self.source, &engine, &query, false)?;
         let routed = inquiry.answer(|_| {}, &Silent)?.1;
         Ok(Traced { plan: routed.unwrap_or(plan), missing: inquiry.route.map(|route| route.unfound) })
     }

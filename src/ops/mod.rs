@@ -47,7 +47,7 @@ use std::collections::BTreeSet;
 use crate::catalog::Catalog;
 use crate::config::{Config, Pool, Source};
 use crate::durable;
-use crate::engine::{self, Annals, Engine};
+use crate::engine::{Annals, Engine};
 use crate::error::{Error, Result, suggest};
 use crate::lock::Resource;
 use crate::media::{Keyring, SetOnMedia, Store};
@@ -118,8 +118,8 @@ impl Workspace {
         Store::new(&self.config, &self.keys, doing, || self.catalog.media().unwrap_or_default(), monitor)
     }
 
-    fn engine(&self, source: &Source) -> Box<dyn Engine + '_> {
-        engine::open(source, &self.config, &View::default(), self)
+    fn engine(&self, source: &Source) -> Engine<'_> {
+        Engine::open(source, &self.config, &View::default(), self)
     }
 
     /// Thaws and releases what killed backups have left, whatever command comes next.

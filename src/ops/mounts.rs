@@ -7,7 +7,6 @@ use std::path::Path;
 use super::Workspace;
 use crate::config::Source;
 use crate::durable;
-use crate::engine::Form;
 use crate::error::{Error, Result};
 use crate::model::FilePath;
 
@@ -31,7 +30,7 @@ impl Workspace {
             }
             if paths.iter().any(|path| path.is_within(&mount)) {
                 unmounted.above.push(mount);
-            } else if matches!(engine.form(), Form::Tree(files) if files.would_enter(&mount)) {
+            } else if engine.would_enter(&mount) {
                 unmounted.below.push(mount);
             }
         }

@@ -122,7 +122,7 @@ impl Workspace {
         }
         let query = Query { target: Target::Set(chain.set), pool: Some(chain.pool.clone()), ..Query::default() };
         let engine = self.engine(source);
-        let (_, plan) = Inquiry::new(self, source, &*engine, &query, false)?.answer(|_| {}, &Silent)?;
+        let (_, plan) = Inquiry::new(self, source, &engine, &query, false)?.answer(|_| {}, &Silent)?;
         Ok(plan.map_or(0, |plan| plan.shortfall.lost_files))
     }
 }

@@ -204,8 +204,8 @@ pub(super) fn assess(
     monitor: &dyn Monitor,
 ) -> Result<Exposure> {
     let engine = workspace.engine(source);
-    let mut survey = Survey::take_recent(workspace, source, &*engine)?;
-    survey.verify(&*engine, |_| reads_logs, monitor)?;
+    let mut survey = Survey::take_recent(workspace, source, &engine)?;
+    survey.verify(&engine, |_| reads_logs, monitor)?;
     let mut exposure = Assessor { workspace, source, survey: &survey }.exposure(engine.keeps_logs())?;
     // Older sets can only help where the recent ones lead nowhere.
     let has_any_away = || {

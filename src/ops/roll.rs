@@ -7,7 +7,7 @@ use super::survey::Survey;
 use super::watch::Measure;
 use crate::config::Source;
 use crate::durable;
-use crate::engine::{Engine, Form, Rolled};
+use crate::engine::{DatabaseEngine, Engine, Rolled};
 use crate::error::{Error, Result};
 use crate::model::{EventKind, History, Monitor, Point, Timestamp, now, words};
 
@@ -24,33 +24,42 @@ pub struct RollReport {
 pub fn roll(workspace: &Workspace, name: &str, monitor: &dyn Monitor) -> Result<RollReport> {
     let source = workspace.config.source(name)?;
     let engine = workspace.engine(source);
-    if let Form::Tree(files) = engine.form() {
-        let command = workspace.backup_command(name);
-        return Err(files.no_logs().hint(format!("To make this moment a restore point: {command} --type incremental")));
-    }
-    if !engine.keeps_logs() {
+    if !engine_to_roll(workspace, source, &engine)?.keeps_logs() {
         return Err(Error::failed(format!("source `{name}` uses circular logging, so it has no logs to roll"))
             .hint("Take a full backup, or set circular_logging = false."));
     }
     let _lock = workspace.source_lock(name).lock("a roll", monitor)?;
-    roll_locked(workspace, source, &*engine, monitor)
+    roll_locked(workspace, source, &engine, monitor)
+}
+
+fn engine_to_roll<'a>(workspace: &Workspace, source: &Source, engine: &'a Engine) -> Result<&'a dyn DatabaseEngine> {
+    match engine {
+        Engine::Databases(engine) => Ok(engine.as_ref()),
+        Engine::Tree(_) => {
+            let name = &source.name;
+            let command = workspace.backup_command(name);
+            Err(Error::failed(format!("source `{name}` is a file tree, which keeps no logs between backups"))
+                .hint(format!("To make this moment a restore point: {command} --type incremental")))
+        }
+    }
 }
 
 /// For a caller that holds the source's lock.
 pub(super) fn roll_locked(
     workspace: &Workspace,
     source: &Source,
-    engine: &dyn Engine,
+    engine: &Engine,
     monitor: &dyn Monitor,
 ) -> Result<RollReport> {
+    let databases = engine_to_roll(workspace, source, engine)?;
     let (name, mut warnings) = (source.name.as_str(), Vec::new());
     let rolled = workspace
         .check_not_being_restored(name)
         .and_then(|()| workspace.check_mounted(source))
         .and_then(|()| {
             let survey = Survey::sketch(workspace, source, engine)?;
-            check_first_use(workspace, engine, &survey.history)?;
-            let rolled = engine.prepare(&[], survey.newest(workspace)?.as_ref(), monitor)?.roll()?;
+            check_first_use(workspace, databases, &survey.history)?;
+            let rolled = databases.prepare(&[], survey.newest(workspace)?.as_ref(), monitor)?.roll()?;
             record(workspace, source, &survey.history, &rolled, &mut warnings)?;
             Ok(rolled)
         })
@@ -70,9 +79,12 @@ pub(super) fn roll_locked(
 }
 
 /// Media that the catalog does not know suggest that the source is ours after all, and its state folder was lost.
-pub(super) fn check_first_use(workspace: &Workspace, engine: &dyn Engine, history: &History) -> Result<()> {
-    if history.streams.is_empty() && workspace.scan_advice()?.is_none() {
-        engine.check_is_unclaimed()?;
+pub(super) fn check_first_use(workspace: &Workspace, engine: &dyn DatabaseEngine, history: &History) -> Result<()> {
+    if let Some(server) = engine.server()
+        && history.streams.is_empty()
+        && workspace.scan_advice()?.is_none()
+    {
+        server.check_is_unclaimed()?;
     }
     Ok(())
 }
@@ -128,9 +140,9 @@ pub(super) fn record(
 }
 
 /// Says so when live logs pile up, for whatever reason, long before their disk is full.
-pub(super) fn pile_warning(source: &Source, engine: &dyn Engine) -> Result<Option<String>> {
+pub(super) fn pile_warning(source: &Source, engine: &Engine) -> Result<Option<String>> {
     // Those are not ours to look after.
-    if engine.truncation_ban().is_some() {
+    if !engine.truncates_logs() {
         return Ok(None);
     }
     let logs = engine.live_logs()?.logs;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::Workspace;
 use crate::config::Source;
-use crate::engine::{Engine, LogEnd, LogFile};
+use crate::engine::{DatabaseEngine, Engine, LogEnd, LogFile};
 use crate::error::{Code, Error, Kind, Result};
 use crate::model::{EventKind, Generation, HeldRun, History, MediumId, Monitor, Point, Range, StreamId};
 use crate::planner::Request;
@@ -33,13 +33,13 @@ pub struct Survey {
 }
 
 impl Survey {
-    pub fn take(workspace: &Workspace, source: &Source, engine: &dyn Engine) -> Result<Self> {
+    pub fn take(workspace: &Workspace, source: &Source, engine: &Engine) -> Result<Self> {
         let mut survey = Self::sketch(workspace, source, engine)?;
         survey.load(workspace, source, None).map(|()| survey)
     }
 
     /// With the sets near the latest point, which is quick however many there are.
-    pub fn take_recent(workspace: &Workspace, source: &Source, engine: &dyn Engine) -> Result<Self> {
+    pub fn take_recent(workspace: &Workspace, source: &Source, engine: &Engine) -> Result<Self> {
         let mut survey = Self::sketch(workspace, source, engine)?;
         survey.load(workspace, source, survey.history.latest()).map(|()| survey)
     }
@@ -51,7 +51,7 @@ impl Survey {
     }
 
     /// With the expired sets that are still on their media, as if they counted.
-    pub fn take_with_expired(workspace: &Workspace, source: &Source, engine: &dyn Engine) -> Result<Self> {
+    pub fn take_with_expired(workspace: &Workspace, source: &Source, engine: &Engine) -> Result<Self> {
         let mut survey = Self::sketch(workspace, source, engine)?;
         survey.adopt(workspace, workspace.catalog.history_with_expired(&source.name)?);
         Ok(survey)
@@ -68,7 +68,7 @@ impl Survey {
     }
 
     /// Without any sets. Also catalogs generations that a killed run closed but did not record.
-    pub fn sketch(workspace: &Workspace, source: &Source, engine: &dyn Engine) -> Result<Self> {
+    pub fn sketch(workspace: &Workspace, source: &Source, engine: &Engine) -> Result<Self> {
         // Logs first: one that is truncated after this is then sure to be on a medium in the history.
         let found = engine.live_logs()?;
         let mut history = workspace.revealed_streams(&source.name, &engine.databases())?;
@@ -105,8 +105,10 @@ impl Survey {
     }
 
     /// Adds what the source has written since its last roll. If that cannot be read, the plan does without and says so.
-    pub fn add_uncollected(&mut self, workspace: &Workspace, engine: &dyn Engine) -> Result<()> {
-        let found = engine.uncollected_logs(self.newest(workspace)?.as_ref())?;
+    pub fn add_uncollected(&mut self, workspace: &Workspace, engine: &Engine) -> Result<()> {
+        let Some(server) = engine.server() else { return Ok(()) };
+        let Some(known) = self.newest(workspace)? else { return Ok(()) };
+        let found = server.uncollected_logs(&known)?;
         self.rejected.extend(found.unreadable);
         self.log_end = found.end;
         self.uncollected_warning = found.warning;
@@ -158,12 +160,11 @@ impl Survey {
     }
 
     /// Reads the chosen live logs through and rejects the damaged ones. Returns whether all were sound.
-    pub fn verify(
-        &mut self,
-        engine: &dyn Engine,
-        chosen: impl Fn(Point) -> bool,
-        monitor: &dyn Monitor,
-    ) -> Result<bool> {
+    pub fn verify(&mut self, engine: &Engine, chosen: impl Fn(Point) -> bool, monitor: &dyn Monitor) -> Result<bool> {
+        let engine = match engine {
+            Engine::Databases(engine) => engine,
+            Engine::Tree(_) => return Ok(true),
+        };
         let is_due = |log: &LiveLog| !log.verified && chosen(log.point);
         let bytes: u64 = self.live.iter().filter(|log| is_due(log)).map(|log| log.file.size).sum();
         monitor.task("Checking live logs", Some(bytes));
@@ -184,7 +185,12 @@ impl Survey {
     }
 
     /// Moves rejected logs out of the way, so that each is reported once. Returns a warning for each.
-    pub fn set_aside_rejected(&self, workspace: &Workspace, source: &Source, engine: &dyn Engine) -> Vec<String> {
+    pub fn set_aside_rejected(
+        &self,
+        workspace: &Workspace,
+        source: &Source,
+        engine: &dyn DatabaseEngine,
+    ) -> Vec<String> {
         let set_aside = |(path, error): &(PathBuf, Error)| {
             // One that merely could not be opened may be fine tomorrow.
             let moved =

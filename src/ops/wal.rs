@@ -67,7 +67,10 @@ pub fn archive(workspace: &Workspace, name: &str, path: &Path) -> Result<Archive
 pub fn release(workspace: &Workspace, name: &str, monitor: &dyn Monitor) -> Result<Released> {
     let source = workspace.config.source(name)?;
     let _lock = workspace.source_lock(name).lock("releasing it", monitor)?;
-    let released = workspace.engine(source).release()?;
+    let released = match workspace.engine(source).server() {
+        Some(server) => server.release()?,
+        None => None,
+    };
     released
         .iter()
         .for_each(|what| workspace.event(EventKind::SourceReleased, Some(name), None, format!("{what} is dropped")));

@@ -18,7 +18,7 @@ mod sums;
 use std::cell::OnceCell;
 use std::path::{Path, PathBuf};
 
-use super::{Annals, Backup, Engine, Form, LiveLogs, LogFile};
+use super::{Annals, Backup, DatabaseEngine, LiveLogs, LogFile, ServerEngine, TruncationBar};
 use crate::config::{Config, Database, EseSettings};
 use crate::durable;
 use crate::error::{Code, Error, IoContext, Result};
@@ -119,11 +119,7 @@ impl<'a> Ese<'a> {
     }
 }
 
-impl Engine for Ese<'_> {
-    fn form(&self) -> Form<'_> {
-        Form::Databases(self)
-    }
-
+impl DatabaseEngine for Ese<'_> {
     fn databases(&self) -> Vec<String> {
         self.settings.databases.iter().map(|database| database.name.clone()).collect()
     }
@@ -136,6 +132,10 @@ impl Engine for Ese<'_> {
 
     fn holds_up_writers(&self) -> bool {
         false
+    }
+
+    fn server(&self) -> Option<&dyn ServerEngine> {
+        None
     }
 
     fn live_logs(&self) -> Result<LiveLogs> {
@@ -182,16 +182,16 @@ impl Engine for Ese<'_> {
         checkpoint.as_ref().is_none_or(|(signature, first)| *signature == stream.signature && number >= first)
     }
 
-    fn truncation_ban(&self) -> Option<(&'static str, String)> {
-        match &self.settings.live_log_dir {
-            _ if !self.keeps_logs() => {
-                Some(("circular", "under circular logging the engine deletes its logs itself".into()))
-            }
-            None => {
-                Some(("live_log_dir", "the config names no live_log_dir, and nothing is deleted anywhere else".into()))
-            }
-            Some(_) => None,
+    fn truncation_ban(&self) -> Option<TruncationBar> {
+        if !self.keeps_logs() {
+            let reason = "under circular logging the engine deletes its logs itself".to_owned();
+            return Some(TruncationBar { rule: "circular", reason });
         }
+        if self.settings.live_log_dir.is_none() {
+            let reason = "the config names no live_log_dir, and nothing is deleted anywhere else".to_owned();
+            return Some(TruncationBar { rule: "live_log_dir", reason });
+        }
+        None
     }
 
     fn truncate(&self, log: &LogFile) -> Result<()> {

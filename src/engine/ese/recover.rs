@@ -10,7 +10,9 @@ use super::{Ese, find_file, handover, has_extension, has_prefix};
 use crate::durable;
 use crate::engine::displace::{Move, displace};
 use crate::engine::incoming::{Incoming, Owner};
-use crate::engine::{Checked, Delivered, Handover, LogFile, Outlook, Recoverer, Recovery, Trial, in_use};
+use crate::engine::{
+    Checked, Delivered, ExternalReplay, Handover, LogFile, Outlook, Recoverer, Recovery, TableFilter, Trial, in_use,
+};
 use crate::error::{Code, Error, Result};
 use crate::model::{Base, Digest, Monitor, Timestamp, is_file_name};
 
@@ -103,7 +105,7 @@ impl Ese<'_> {
 impl Recoverer for Ese<'_> {
     fn destination(&self, base: &Base, into: Option<&Path>) -> Result<PathBuf> {
         let detail = Detail::of(base)?;
-        crate::engine::destination_among(
+        crate::engine::recovery::destination_among(
             &self.settings.databases,
             &self.source,
             base,
@@ -153,14 +155,12 @@ impl Recoverer for Ese<'_> {
         Ok(Box::new(Delivery { incoming, destination: destination.to_owned(), old: self.family(destination)? }))
     }
 
-    fn hand_over(
-        &self,
-        group: &[Checked],
-        logs: &[LogFile],
-        into: Option<&Path>,
-        rolls_forward: bool,
-    ) -> Result<Option<Box<dyn Handover + '_>>> {
-        Ok(Some(Box::new(handover::prepare(self, group, logs, into, rolls_forward)?)))
+    fn external_replay(&self) -> Option<&dyn ExternalReplay> {
+        Some(self)
+    }
+
+    fn table_filter(&self) -> Option<&dyn TableFilter> {
+        None
     }
 
     fn try_out(&self, base: &Base, copy: &Path, _outlook: &Outlook, monitor: &dyn Monitor) -> Result<Trial> {
@@ -176,6 +176,18 @@ impl Recoverer for Ese<'_> {
 
     fn differs(&self, _base: &Base, _displaced: &Path, _monitor: &dyn Monitor) -> Option<bool> {
         None
+    }
+}
+
+impl ExternalReplay for Ese<'_> {
+    fn hand_over(
+        &self,
+        group: &[Checked],
+        logs: &[LogFile],
+        into: Option<&Path>,
+        rolls_forward: bool,
+    ) -> Result<Box<dyn Handover + '_>> {
+        Ok(Box::new(handover::prepare(self, group, logs, into, rolls_forward)?))
     }
 }
 

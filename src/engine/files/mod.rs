@@ -16,7 +16,7 @@ mod read;
 mod selection;
 mod walk;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 pub use backup::{Order, Tally};
 pub use entry::{Entry, FileKind, Shape};
@@ -26,11 +26,9 @@ pub use pile::{Arrival, Pile};
 pub use place::Destination;
 pub use selection::{Needs, Selection};
 
-use super::{Backup, Engine, Form, LiveLogs, LogFile};
 use crate::config::{Config, FilesSettings};
 use crate::durable;
-use crate::error::{Error, Result};
-use crate::model::{FilePath, Generation, Monitor};
+use crate::model::FilePath;
 use crate::snapshot::{self, View};
 
 /// What a tree is called where a database would be named.
@@ -94,55 +92,7 @@ impl Files {
         !self.settings.one_file_system && self.settings.root_of(path).is_some() && !self.is_left_out(path, true)
     }
 
-    pub fn no_logs(&self) -> Error {
-        let name = &self.source;
-        Error::failed(format!("source `{name}` is a file tree, which keeps no logs between backups"))
-    }
-}
-
-impl Engine for Files {
-    fn form(&self) -> Form<'_> {
-        Form::Tree(self)
-    }
-
-    fn databases(&self) -> Vec<String> {
-        vec![TREE.to_owned()]
-    }
-
-    fn keeps_logs(&self) -> bool {
-        true
-    }
-
-    fn holds_up_writers(&self) -> bool {
-        false
-    }
-
-    fn live_logs(&self) -> Result<LiveLogs> {
-        Ok(LiveLogs::default())
-    }
-
-    fn production_paths(&self) -> Vec<PathBuf> {
+    pub fn roots(&self) -> Vec<PathBuf> {
         self.settings.roots.iter().map(|root| root.path.as_path().to_owned()).collect()
-    }
-
-    fn check_log(&self, _path: &Path, _expected: &Generation) -> Result<()> {
-        Err(self.no_logs())
-    }
-
-    fn prepare<'a>(
-        &'a self,
-        _bases: &[String],
-        _known: Option<&Generation>,
-        _monitor: &'a dyn Monitor,
-    ) -> Result<Box<dyn Backup + 'a>> {
-        Err(self.no_logs())
-    }
-
-    fn needs(&self, _log: &LogFile) -> bool {
-        false
-    }
-
-    fn truncate(&self, _log: &LogFile) -> Result<()> {
-        Err(self.no_logs())
     }
 }

@@ -53,8 +53,8 @@ pub use connect::has_password;
 pub use trial::stop;
 
 use super::{
-    Backup, Delivered, Engine, Form, LiveLogs, LogFile, Mounted, Outlook, Primary, Recoverer, Recovery, Trial,
-    Uncollected,
+    Backup, DatabaseEngine, Delivered, ExternalReplay, LiveLogs, LogFile, Mounted, Outlook, Primary, Recoverer,
+    Recovery, ServerEngine, TableFilter, Trial, TruncationBar, Uncollected,
 };
 use crate::config::{PostgresSettings, Source};
 use crate::durable;
@@ -159,11 +159,7 @@ impl Postgres {
     }
 }
 
-impl Engine for Postgres {
-    fn form(&self) -> Form<'_> {
-        Form::Databases(self)
-    }
-
+impl DatabaseEngine for Postgres {
     fn databases(&self) -> Vec<String> {
         vec![CLUSTER.to_owned()]
     }
@@ -185,32 +181,12 @@ impl Engine for Postgres {
         linked.chain(self.settings.tablespaces.iter().cloned()).collect()
     }
 
+    fn server(&self) -> Option<&dyn ServerEngine> {
+        Some(self)
+    }
+
     fn live_logs(&self) -> Result<LiveLogs> {
         self.store.list()
-    }
-
-    fn uncollected_logs(&self, known: Option<&Generation>) -> Result<Uncollected> {
-        known.map_or_else(|| Ok(Uncollected::default()), |known| self.uncollected(known))
-    }
-
-    fn find_primary(&self) -> Option<Primary> {
-        let Hosts { primary, count, .. } =
-            Hosts::find(&self.settings.url, self.settings.query_timeout.min(SHORT_WAIT)).ok()?;
-        Some(Primary {
-            address: primary.address().to_string(),
-            stream: StreamName { signature: primary.system.to_string(), branch: primary.timeline().ok()? },
-            position: primary.insert_position().ok()?,
-            is_local: self.settings.data_dir.as_deref().is_some_and(|root| access::is_own(root, &primary)),
-            is_one_of_several: count > 1,
-        })
-    }
-
-    fn concerns(&self) -> Vec<String> {
-        self.store.concerns()
-    }
-
-    fn keep_log(&self, log: &LogFile) -> Result<bool> {
-        self.keep(log)
     }
 
     fn check_log(&self, path: &Path, expected: &Generation) -> Result<()> {
@@ -223,10 +199,6 @@ impl Engine for Postgres {
         }
         Err(Error::damaged(format!("{} is damaged: its contents do not match its digest", path.display()))
             .code(Code::ReadVerifyFailure))
-    }
-
-    fn check_is_unclaimed(&self) -> Result<()> {
-        self.check_slot_is_free()
     }
 
     fn prepare<'a>(
@@ -242,17 +214,17 @@ impl Engine for Postgres {
         false
     }
 
+    fn truncation_ban(&self) -> Option<TruncationBar> {
+        None
+    }
+
     fn truncate(&self, log: &LogFile) -> Result<()> {
         self.store.remove(&log.path)
     }
 
     fn set_aside(&self, path: &Path) -> Result<PathBuf> {
-        let aside = super::set_aside(path)?;
+        let aside = super::logs::set_aside(path)?;
         self.store.remove(path).map(|()| aside)
-    }
-
-    fn release(&self) -> Result<Option<String>> {
-        self.drop_slots()
     }
 }
 
@@ -288,14 +260,46 @@ impl Recoverer for Postgres {
         trial::run(&self.pg_ctl(base)?, &Detail::of(base)?, copy, outlook, monitor)
     }
 
-    fn start_command(&self, base: &Base, destination: &Path, outlook: &Outlook) -> Option<String> {
-        let pg_ctl = self.pg_ctl(base).ok();
-        Some(service::Starter::new(destination, outlook.config_file.as_deref(), pg_ctl.as_deref())?.text(destination))
+    fn external_replay(&self) -> Option<&dyn ExternalReplay> {
+        None
     }
 
-    fn promote_command(&self, base: &Base, destination: &Path) -> Option<String> {
-        let pg_ctl = self.pg_ctl(base).ok()?;
-        Some(format!("{} promote -D {}", service::as_owner_text(&pg_ctl, destination), words::shell(destination)))
+    fn table_filter(&self) -> Option<&dyn TableFilter> {
+        None
+    }
+}
+
+impl ServerEngine for Postgres {
+    fn check_is_unclaimed(&self) -> Result<()> {
+        self.check_slot_is_free()
+    }
+
+    fn concerns(&self) -> Vec<String> {
+        self.store.concerns()
+    }
+
+    fn release(&self) -> Result<Option<String>> {
+        self.drop_slots()
+    }
+
+    fn find_primary(&self) -> Option<Primary> {
+        let Hosts { primary, count, .. } =
+            Hosts::find(&self.settings.url, self.settings.query_timeout.min(SHORT_WAIT)).ok()?;
+        Some(Primary {
+            address: primary.address().to_string(),
+            stream: StreamName { signature: primary.system.to_string(), branch: primary.timeline().ok()? },
+            position: primary.insert_position().ok()?,
+            is_local: self.settings.data_dir.as_deref().is_some_and(|root| access::is_own(root, &primary)),
+            is_one_of_several: count > 1,
+        })
+    }
+
+    fn uncollected_logs(&self, known: &Generation) -> Result<Uncollected> {
+        self.uncollected(known)
+    }
+
+    fn keep_log(&self, log: &LogFile) -> Result<bool> {
+        self.keep(log)
     }
 
     fn check_followable(&self, base: &Base) -> Result<()> {
@@ -306,13 +310,17 @@ impl Recoverer for Postgres {
         self.pg_ctl(base).map(drop)
     }
 
-    fn mount(
-        &self,
-        base: &Base,
-        destination: &Path,
-        outlook: &Outlook,
-        monitor: &dyn Monitor,
-    ) -> Result<Option<Mounted>> {
-        mount::mount(&self.pg_ctl(base)?, destination, outlook, monitor).map(Some)
+    fn mount(&self, base: &Base, destination: &Path, outlook: &Outlook, monitor: &dyn Monitor) -> Result<Mounted> {
+        mount::mount(&self.pg_ctl(base)?, destination, outlook, monitor)
+    }
+
+    fn start_command(&self, base: &Base, destination: &Path, outlook: &Outlook) -> Option<String> {
+        let pg_ctl = self.pg_ctl(base).ok();
+        Some(service::Starter::new(destination, outlook.config_file.as_deref(), pg_ctl.as_deref())?.text(destination))
+    }
+
+    fn promote_command(&self, base: &Base, destination: &Path) -> Option<String> {
+        let pg_ctl = self.pg_ctl(base).ok()?;
+        Some(format!("{} promote -D {}", service::as_owner_text(&pg_ctl, destination), words::shell(destination)))
     }
 }

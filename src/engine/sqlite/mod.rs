@@ -24,7 +24,10 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::incoming::Owner;
-use super::{Backup, Delivered, Engine, Form, LiveLogs, LogFile, Outlook, Recoverer, Recovery, Trial};
+use super::{
+    Backup, DatabaseEngine, Delivered, ExternalReplay, LiveLogs, LogFile, Outlook, Recoverer, Recovery, ServerEngine,
+    TableFilter, Trial, TruncationBar,
+};
 use crate::config::{Database, SqliteSettings};
 use crate::durable;
 use crate::error::{Code, Error, Result};
@@ -93,11 +96,7 @@ impl Sqlite {
     }
 }
 
-impl Engine for Sqlite {
-    fn form(&self) -> Form<'_> {
-        Form::Databases(self)
-    }
-
+impl DatabaseEngine for Sqlite {
     fn databases(&self) -> Vec<String> {
         self.settings.databases.iter().map(|database| database.name.clone()).collect()
     }
@@ -108,6 +107,10 @@ impl Engine for Sqlite {
 
     fn holds_up_writers(&self) -> bool {
         true
+    }
+
+    fn server(&self) -> Option<&dyn ServerEngine> {
+        None
     }
 
     fn live_logs(&self) -> Result<LiveLogs> {
@@ -150,6 +153,10 @@ impl Engine for Sqlite {
         Ok(())
     }
 
+    fn set_aside(&self, path: &Path) -> Result<PathBuf> {
+        super::logs::set_aside(path)
+    }
+
     fn prepare<'a>(
         &'a self,
         bases: &[String],
@@ -163,6 +170,10 @@ impl Engine for Sqlite {
         false
     }
 
+    fn truncation_ban(&self) -> Option<TruncationBar> {
+        None
+    }
+
     fn truncate(&self, log: &LogFile) -> Result<()> {
         durable::remove(&log.path)
     }
@@ -171,7 +182,13 @@ impl Engine for Sqlite {
 impl Recoverer for Sqlite {
     fn destination(&self, base: &Base, into: Option<&Path>) -> Result<PathBuf> {
         let detail = Detail::of(base)?;
-        super::destination_among(&self.settings.databases, &self.source, base, (&detail.file, &detail.path), into)
+        super::recovery::destination_among(
+            &self.settings.databases,
+            &self.source,
+            base,
+            (&detail.file, &detail.path),
+            into,
+        )
     }
 
     fn is_occupied(&self, _base: &Base, destination: &Path) -> Result<bool> {
@@ -186,12 +203,12 @@ impl Recoverer for Sqlite {
         Ok(Box::new(install::deliver(&Detail::of(base)?, staged, destination)?))
     }
 
-    fn tables(&self, base: &Base, staged: &Path) -> Result<Vec<String>> {
-        tables::list(&staged.join(Detail::of(base)?.file))
+    fn external_replay(&self) -> Option<&dyn ExternalReplay> {
+        None
     }
 
-    fn keep_tables(&self, base: &Base, staged: &Path, tables: &[String]) -> Result<()> {
-        tables::keep_only(&staged.join(Detail::of(base)?.file), tables)
+    fn table_filter(&self) -> Option<&dyn TableFilter> {
+        Some(self)
     }
 
     fn try_out(&self, base: &Base, copy: &Path, _outlook: &Outlook, monitor: &dyn Monitor) -> Result<Trial> {
@@ -230,5 +247,15 @@ impl Recoverer for Sqlite {
         };
         snapshot.pages(monitor, visit).ok()?;
         Some(hasher.finish() != last.digest)
+    }
+}
+
+impl TableFilter for Sqlite {
+    fn tables(&self, base: &Base, staged: &Path) -> Result<Vec<String>> {
+        tables::list(&staged.join(Detail::of(base)?.file))
+    }
+
+    fn keep_tables(&self, base: &Base, staged: &Path, tables: &[String]) -> Result<()> {
+        tables::keep_only(&staged.join(Detail::of(base)?.file), tables)
     }
 }

@@ -14,8 +14,9 @@ use super::log::{self, Log, Section};
 use super::snapshot::Snapshot;
 use super::{Detail, Sqlite, check};
 use crate::durable;
+use crate::engine::database::DatabaseEngine;
 use crate::engine::incoming::Owner;
-use crate::engine::{Backup, Engine, Rolled};
+use crate::engine::{Backup, Rolled};
 use crate::error::{Error, IoContext, Kind, Result};
 use crate::model::{Anchor, Base, FileInfo, Generation, Member, Monitor, Sink, Timestamp, now, words};
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::Job;
+use super::job::Job;
 use crate::error::{Code, Error, Kind, Result};
 use crate::model::{Generation, History, Point, words};
 use crate::ops::survey::Survey;

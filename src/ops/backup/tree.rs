@@ -1,230 +1,86 @@
 //! The backup of a tree, whose one generation goes straight to the medium.
 
-use super::Job;
-use super::chain::plan_for;
-use crate::engine::Rolled;
-use crate::engine::files::{Files, Order, TREE};
-use crate::error::{Code, Kind, Result};
+use super::job::{Conclusion, Job, Streamed, Subject};
+use super::tree_start::TreeStart;
+use crate::engine::files::{Files, TREE, Tally};
+use crate::error::{Kind, Result};
 use crate::media::Packer;
-use crate::model::{Anchor, BackupType, Base, EventKind, Generation, History, Point, SetId, words};
-use crate::ops::loans::{Loans, Traced};
-use crate::ops::pool_chain::{lies_in, reach_alone};
+use crate::model::{Anchor, Base, Content, EventKind, Manifest, Point, Range, words};
 use crate::ops::scan;
 use crate::ops::survey::Survey;
+use crate::ops::watch::Measure;
 
-#[derive(Clone, Copy)]
-struct PoolStart {
-    point: Point,
-    /// Whether that is the newest point which the pool has.
-    is_unbroken: bool,
+pub struct TreeBackup<'a> {
+    tree: &'a Files,
+    tally: Tally,
 }
 
-impl Job<'_> {
-    /// All that can be told to be wrong before a medium is taken.
-    pub(super) fn check_tree(&self, files: &Files) -> Result<()> {
-        let check = || self.with_order(files, |order| files.check(order));
+impl<'a> TreeBackup<'a> {
+    pub fn new(tree: &'a Files) -> Self {
+        Self { tree, tally: Tally::default() }
+    }
+}
+
+impl Subject for TreeBackup<'_> {
+    fn check(&mut self, job: &mut Job, _survey: &mut Survey) -> Result<()> {
+        let check = || TreeStart { job, tree: self.tree }.with_order(|order| self.tree.check(order));
         match check() {
             // A missing listing can be behind any refusal, since it also decides which chain the changes count from.
             Err(error) if error.kind == Kind::NeedsFull => {
-                scan::fetch_listings_from_disks(self.workspace, self.store, &self.source.name, self.monitor)?;
+                scan::fetch_listings_from_disks(job.workspace, job.store, &job.source.name, job.monitor)?;
                 check()
             }
             outcome => outcome,
         }
     }
 
-    /// Works out what is to be taken from the catalog as it is now, and refuses changes that could not be restored.
-    pub(super) fn with_order<T>(&self, files: &Files, work: impl FnOnce(&Order) -> Result<T>) -> Result<T> {
-        let survey = self.survey()?;
-        let latest = survey.history.latest();
-        let is_whole = self.kind.takes_databases();
-        let known = survey.newest(self.workspace)?;
-        let unmounted = self.workspace.unmounted(self.source)?.below;
-        // All that is known of the tree then comes from a scan, which may have missed its last backups.
-        let is_only_scanned =
-            latest.is_some() && !files.has_head() && !self.workspace.catalog.has_current_stream(&self.source.name)?;
-        let begins_stream = is_whole && (is_only_scanned || self.workspace.open_clash(&self.source.name)?.is_some());
-        let since = if is_whole {
-            self.oldest_start(&survey.history).filter(|_| !begins_stream)
-        } else if is_only_scanned && let Some(doubt) = self.workspace.unseen_pool()? {
-            return Err(self.refusal(&format!("{doubt}, which may have later backups")));
-        } else {
-            let start = self.start_of_changes(&survey, files)?;
-            self.check_no_file_is_lost(&survey.history, start)?;
-            Some(start)
-        };
-        let since = self.generation_at(since)?;
-        let order = Order {
-            is_whole,
-            begins_stream,
-            known: known.as_ref(),
-            last: latest.map_or(0, |latest| latest.number),
-            since: since.as_ref(),
-            unmounted: &unmounted,
-        };
-        match work(&order) {
-            // The engine asks for a full only when a listing is missing.
-            Err(error) if error.kind == Kind::NeedsFull => Err(error.hint(self.listing_advice()?)),
-            outcome => outcome,
-        }
-    }
-
-    fn listing_advice(&self) -> Result<String> {
-        let last = self.workspace.catalog.last_taken(&self.source.name)?;
-        let lacks_key = last.is_some_and(|last| self.workspace.check_key(last.set).is_err());
-        let key = if lacks_key { " --identity FILE" } else { "" };
-        Ok(format!("`lastset media scan{key}` reads listings from their media. Or take a full: {}", self.command()))
-    }
-
-    fn generation_at(&self, point: Option<Point>) -> Result<Option<Generation>> {
-        point.map_or(Ok(None), |point| self.workspace.catalog.generation(point))
-    }
-
-    /// The point that an incremental or a differential counts from, whichever pool it goes to.
-    fn usual_start(&self, history: &History) -> Option<Point> {
-        let latest = history.latest()?;
-        let bases = || history.bases.iter().filter(|base| base.stream == latest.stream);
-        // With no full yet, a copy will do.
-        let full =
-            bases().filter(|base| base.from_full).map(|base| base.ready).max().or(bases().map(|base| base.ready).min());
-        let incremental = history.last_incremental.map(|(_, point)| point);
-        let incremental =
-            incremental.filter(|point| self.kind == BackupType::Incremental && point.stream == latest.stream);
-        Some(Point { number: full.max(incremental.map(|point| point.number))?, ..latest })
-    }
-
-    /// The newest base that a pool has, if it is a pool that gets the fulls.
-    fn base_in(&self, history: &History, pool: &str) -> Option<Point> {
-        let latest = history.latest().filter(|_| !self.workspace.gets_fulls_elsewhere(&self.source.name, pool))?;
-        let own =
-            history.bases.iter().filter(|base| base.stream == latest.stream && lies_in(history, &base.holder, pool));
-        own.map(|base| Point { number: base.ready, ..latest }).max()
-    }
-
-    /// For a whole tree: the earliest point that later changes may count from, in any pool. Its listing has to carry the
-    /// deletions since then.
-    fn oldest_start(&self, history: &History) -> Option<Point> {
-        let others = self.workspace.config.pools.iter().filter(|pool| pool.name != self.pool.name);
-        others.filter_map(|pool| self.base_in(history, &pool.name)).chain(self.usual_start(history)).min()
-    }
-
-    /// Refuses changes that could not be restored.
-    fn start_of_changes(&self, survey: &Survey, files: &Files) -> Result<Point> {
-        self.check_has_base(survey)?;
-        let history = &survey.history;
-        let usual = self.usual_start(history);
-        let check_usual_chain = || {
-            // The changes lead on from any point since then.
-            let reached = history.latest().and_then(|latest| plan_for(history, latest, &[]).reached);
-            let is_since =
-                |point: &Point| usual.is_some_and(|since| point.stream == since.stream && point.number >= since.number);
-            self.check_chain(survey, reached.filter(is_since).or(usual))
-        };
-        let own = self.start_in_pool(history).filter(|own| Some(own.point) < usual);
-        if let Some(own) = own
-            && files.knows_changes_since(own.point.number, survey.newest(self.workspace)?.as_ref())
-        {
-            // A pool whose own chain is whole can do without the others.
-            if own.is_unbroken {
-                self.check_chain(survey, Some(own.point))?
-            } else {
-                check_usual_chain()?
-            }
-            return Ok(own.point);
-        }
-        check_usual_chain()?;
-        usual.ok_or_else(|| self.refusal("there is no base for its changes to count from"))
-    }
-
-    /// Files that have not changed are not taken, so damage to their only copies would pass on to the new point.
-    fn check_no_file_is_lost(&self, history: &History, start: Point) -> Result<()> {
-        let Some(loans) = Loans::of(self.workspace, &self.source.name, history)? else { return Ok(()) };
-        let is_flawed = |set: SetId| history.holders().any(|holder| holder.set == Some(set) && holder.is_flawed);
-        let mut lost = 0;
-        // The changes lead on from either.
-        for point in [Some(start), history.latest()].into_iter().flatten() {
-            let Traced { plan, missing } = loans.trace(point, None)?;
-            if plan.reached.is_none_or(|reached| reached < start) {
-                continue;
-            }
-            // Otherwise the backups could not read them, and a full would do no better.
-            let has_damage = plan.steps.iter().any(|step| !step.is_lender() && is_flawed(step.set));
-            match missing {
-                Some(count) if count > 0 && has_damage => lost = count,
-                _ => return Ok(()),
-            }
-        }
-        if lost == 0 {
-            return Ok(());
-        }
-        let reason =
-            format!("the sets that it builds on have {} on no good medium", words::count(lost, "file", "files"));
-        Err(self.refusal(&reason).code(Code::BrokenSequence))
-    }
-
-    /// What the changes have to count from if this pool is to restore them alone.
-    fn start_in_pool(&self, history: &History) -> Option<PoolStart> {
-        let pool = &self.pool.name;
-        let base = self.base_in(history, pool)?;
-        let runs = history.runs.iter().filter(|run| run.stream == base.stream && lies_in(history, &run.holder, pool));
-        let newest = match self.kind {
-            BackupType::Differential => base,
-            _ => Point { number: runs.map(|run| run.last).fold(base.number, u64::max), ..base },
-        };
-        let point = reach_alone(history, pool, newest).filter(|point| point.stream == base.stream)?;
-        Some(PoolStart { point, is_unbroken: point == newest })
-    }
-
-    /// Loading the medium may have brought later sets to light, so the order is made anew.
-    pub(super) fn stream_tree(&mut self, files: &Files, packer: &mut Packer) -> Result<Rolled> {
-        self.event(EventKind::FileBegun, "files begun");
+    /// The start is always worked out anew, since loading the medium may have brought later sets to light.
+    fn stream(&mut self, job: &mut Job, packer: &mut Packer, _survey: &Survey, _has_adopted: bool) -> Result<Streamed> {
+        job.event(EventKind::FileBegun, "files begun");
         packer.begin_tree();
-        let listed = self.with_order(files, |order| files.stream_files(order, packer, self.monitor))?;
+        let start = TreeStart { job, tree: self.tree };
+        let listed = start.with_order(|order| self.tree.stream_files(order, packer, job.monitor))?;
         let point = listed.generation.clone();
-        let base = self.kind.takes_databases().then(|| Base {
-            database: TREE.to_owned(),
-            stream: point.stream.clone(),
-            start: point.number,
-            ready: point.number,
-            digest: point.digest,
-            detail: serde_json::json!({}),
-        });
-        if base.is_none() {
+        let content = if job.kind.takes_databases() {
+            let base = Base {
+                database: TREE.to_owned(),
+                stream: point.stream.clone(),
+                start: point.number,
+                ready: point.number,
+                digest: point.digest,
+                detail: serde_json::json!({}),
+            };
+            self.tree.stream_listing(&listed, packer)?;
+            let members = point.members.clone();
+            packer.end_base(&Anchor { base: base.clone(), closed: Some(point.closed), logged: true, members })?;
+            Content::Base(base)
+        } else {
             packer.describe_log(&point)?;
+            self.tree.stream_listing(&listed, packer)?;
+            Content::Log(point.clone())
+        };
+        self.tally = listed.tally;
+        record_events(job, &self.tally);
+        Ok(Streamed { point, contents: vec![content] })
+    }
+
+    fn judge_truncation(&mut self, _job: &mut Job, _manifest: &Manifest) -> Result<Option<Range>> {
+        Ok(None)
+    }
+
+    fn conclude(self, job: &mut Job, _manifest: &Manifest, before: Option<Point>) -> Conclusion {
+        job.note_sizes(&[(Measure::FileCount, self.tally.files), (Measure::FileBytes, self.tally.bytes)], before);
+        Conclusion { files: Some(self.tally), ..Conclusion::default() }
+    }
+}
+
+fn record_events(job: &Job, tally: &Tally) {
+    job.event(EventKind::FileEnded, format!("files ended: {} taken, {} deleted", tally.taken, tally.deleted));
+    for (list, finding) in [(&tally.skipped, "skipped or unsure"), (&tally.altered, "altered unnoticed")] {
+        if let Some(first) = list.files.first() {
+            let count = words::count(list.count as usize, "file", "files");
+            let message = format!("{count} {finding}; the first is {}: {}", first.path, first.reason);
+            job.event(EventKind::BackupWarning, message);
         }
-        files.stream_listing(&listed, packer)?;
-        if let Some(base) = base.clone() {
-            packer.end_base(&Anchor {
-                base,
-                closed: Some(point.closed),
-                logged: true,
-                members: point.members.clone(),
-            })?;
-        }
-        self.event(
-            EventKind::FileEnded,
-            format!("files ended: {} taken, {} deleted", listed.tally.taken, listed.tally.deleted),
-        );
-        for (list, finding) in
-            [(&listed.tally.skipped, "skipped or unsure"), (&listed.tally.altered, "altered unnoticed")]
-        {
-            if let Some(first) = list.files.first() {
-                let count = words::count(list.count as usize, "file", "files");
-                self.event(
-                    EventKind::BackupWarning,
-                    format!("{count} {finding}; the first is {}: {}", first.path, first.reason),
-                );
-            }
-        }
-        self.tally = Some(listed.tally);
-        Ok(Rolled {
-            point,
-            closed: true,
-            bases: Vec::from_iter(base),
-            unread: Vec::new(),
-            sizes: Vec::new(),
-            new_signature: None,
-            warnings: Vec::new(),
-        })
     }
 }

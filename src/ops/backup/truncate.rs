@@ -1,21 +1,15 @@
 //! Truncation is decided before the set closes, so that the manifest can say so, and done after the commit.
 
-use serde::Serialize;
-
-use super::Job;
+use super::job::Job;
+use super::report::Held;
+use crate::engine::{DatabaseEngine, TruncationBar};
 use crate::error::Result;
 use crate::model::{EventKind, Manifest, Range, words};
 use crate::ops::survey::LiveLog;
 use crate::planner::{self, Hold};
 
-#[derive(Serialize)]
-pub struct Held {
-    pub generations: Range,
-    pub rule: &'static str,
-    pub reason: String,
-}
-
-pub struct Verdict {
+#[derive(Default)]
+pub struct Truncation {
     going: Vec<LiveLog>,
     held: Option<Held>,
 }
@@ -24,71 +18,88 @@ fn span(logs: &[LiveLog]) -> Option<Range> {
     Range::hull(logs.iter().map(|log| Range::single(log.point.number)))
 }
 
-impl Verdict {
-    pub fn range(&self) -> Option<Range> {
-        span(&self.going)
-    }
-}
-
-impl Job<'_> {
-    pub(super) fn judge_truncation(
-        &self,
+impl Truncation {
+    /// `logs` are those in the set, oldest first, and `unread` the databases that could not be read.
+    pub fn judge(
+        job: &Job,
+        engine: &dyn DatabaseEngine,
         manifest: &Manifest,
         mut logs: Vec<LiveLog>,
         unread: &[String],
-    ) -> Result<Verdict> {
-        let (count, hold) = if !self.kind.truncates() {
-            (0, Some(("type", format!("a {} never truncates", self.kind))))
-        } else if let Some(ban) = self.engine.truncation_ban() {
-            (0, Some(ban))
-        } else if !unread.is_empty() {
-            (0, Some(("unread", format!("{} could not be read", words::list(unread)))))
-        } else {
-            let mut history = self.workspace.catalog.history_with(manifest)?;
-            let own = self.workspace.catalog.volumes(manifest.set.id)?;
-            self.workspace.look_for_media(&mut history);
+    ) -> Result<Self> {
+        let mut count = 0;
+        let mut bar = bar_on_all(job, engine, unread);
+        if bar.is_none() {
+            let mut history = job.workspace.catalog.history_with(manifest)?;
+            let own = job.workspace.catalog.volumes(manifest.set.id)?;
+            job.workspace.look_for_media(&mut history);
             // This set's last file still has its draft name.
             history.media.extend(own.into_iter().map(|(_, medium)| (medium.id, medium)));
-            let live: Vec<_> = logs.iter().map(|log| (log.point, self.engine.needs(&log.file))).collect();
-            let (count, hold) = planner::truncation(&history, &live, self.source.log_copies);
-            (count, hold.map(|hold| self.explain(hold)))
-        };
+            let live: Vec<_> = logs.iter().map(|log| (log.point, engine.needs(&log.file))).collect();
+            let (free, hold) = planner::truncation(&history, &live, job.source.log_copies);
+            count = free;
+            bar = hold.map(|hold| explain(hold, job.source.log_copies));
+        }
         let staying = logs.split_off(count);
-        let held = span(&staying).zip(hold).map(|(generations, (rule, reason))| Held { generations, rule, reason });
-        Ok(Verdict { going: logs, held })
+        let held =
+            span(&staying).zip(bar).map(|(generations, bar)| Held { generations, rule: bar.rule, reason: bar.reason });
+        Ok(Self { going: logs, held })
     }
 
-    fn explain(&self, hold: Hold) -> (&'static str, String) {
-        match hold {
-            Hold::NoMark { database } => ("mark", format!("`{database}` has had no full backup yet")),
-            Hold::Mark { database, mark } => ("mark", format!("`{database}` was last backed up at generation {mark}")),
-            Hold::Copies { have } => {
-                let (have, wanted) = (words::count(have, "good medium", "good media"), self.source.log_copies);
-                ("log_copies", format!("on {have} so far, and log_copies = {wanted}"))
-            }
-            Hold::Checkpoint => ("checkpoint", "the engine still needs them".to_owned()),
-        }
+    pub fn range(&self) -> Option<Range> {
+        span(&self.going)
     }
 
     /// The set is complete by now, so a log that will not go is only a warning.
-    pub(super) fn truncate(&mut self, verdict: Verdict, manifest: &Manifest) -> Option<Held> {
-        let failure = verdict
-            .going
-            .iter()
-            .enumerate()
-            .find_map(|(index, log)| Some((index, self.engine.truncate(&log.file).err()?)));
-        let gone = span(&verdict.going[..failure.as_ref().map_or(verdict.going.len(), |(index, _)| *index)]);
-        if let Some((_, error)) = failure {
-            self.warn(format!("truncation stopped: {error}"));
-            // The range is only for display.
-            let _ = self.workspace.catalog.set_truncated(manifest.set.id, gone);
+    pub fn carry_out(self, job: &mut Job, engine: &dyn DatabaseEngine, manifest: &Manifest) -> Option<Held> {
+        let mut gone = self.range();
+        for (index, log) in self.going.iter().enumerate() {
+            if let Err(error) = engine.truncate(&log.file) {
+                job.warn(format!("truncation stopped: {error}"));
+                gone = span(&self.going[..index]);
+                // The range is only for display.
+                let _ = job.workspace.catalog.set_truncated(manifest.set.id, gone);
+                break;
+            }
         }
         if let Some(range) = gone {
-            self.event(EventKind::LogsTruncated, format!("logs truncated: {}", words::generations(&[range])));
+            job.event(EventKind::LogsTruncated, format!("logs truncated: {}", words::generations(&[range])));
         }
-        if let Some(Held { generations, reason, .. }) = verdict.held.as_ref().filter(|_| self.kind.truncates()) {
-            self.event(EventKind::LogsHeld, format!("{} kept: {reason}", words::generations(&[*generations])));
+        if let Some(Held { generations, reason, .. }) = &self.held
+            && job.kind.truncates()
+        {
+            job.event(EventKind::LogsHeld, format!("{} kept: {reason}", words::generations(&[*generations])));
         }
-        verdict.held
+        self.held
+    }
+}
+
+/// Why this backup may truncate no log at all, if that is so.
+fn bar_on_all(job: &Job, engine: &dyn DatabaseEngine, unread: &[String]) -> Option<TruncationBar> {
+    if !job.kind.truncates() {
+        return Some(TruncationBar { rule: "type", reason: format!("a {} never truncates", job.kind) });
+    }
+    if let Some(ban) = engine.truncation_ban() {
+        return Some(ban);
+    }
+    if !unread.is_empty() {
+        return Some(TruncationBar { rule: "unread", reason: format!("{} could not be read", words::list(unread)) });
+    }
+    None
+}
+
+fn explain(hold: Hold, log_copies: usize) -> TruncationBar {
+    match hold {
+        Hold::NoMark { database } => {
+            TruncationBar { rule: "mark", reason: format!("`{database}` has had no full backup yet") }
+        }
+        Hold::Mark { database, mark } => {
+            TruncationBar { rule: "mark", reason: format!("`{database}` was last backed up at generation {mark}") }
+        }
+        Hold::Copies { have } => {
+            let have = words::count(have, "good medium", "good media");
+            TruncationBar { rule: "log_copies", reason: format!("on {have} so far, and log_copies = {log_copies}") }
+        }
+        Hold::Checkpoint => TruncationBar { rule: "checkpoint", reason: "the engine still needs them".to_owned() },
     }
 }

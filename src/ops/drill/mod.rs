@@ -9,13 +9,13 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use super::Workspace;
 use super::plan::{Moment, Query, StepReport};
-use super::restore::{self, Mode, Options, RestoreReport};
+use super::restore::{self, Mode, Options, RestoreReport, Restored};
+use super::{Engine, Workspace};
 use crate::config::{Pool, Source};
 use crate::durable;
 use crate::engine::files::Installed;
-use crate::engine::{Form, postgres};
+use crate::engine::{DatabaseEngine, postgres};
 use crate::error::{Error, IoContext, Kind, Result};
 use crate::hook::Hook;
 use crate::lock::Resource;
@@ -139,6 +139,32 @@ fn entries(count: u64) -> String {
     words::count(count as usize, "file or folder", "files or folders")
 }
 
+/// Has the engine try each restored database. Returns what `check_command` is told about them.
+fn judge_databases(
+    engine: &dyn DatabaseEngine,
+    restored: &[Restored],
+    report: &mut DrillReport,
+    monitor: &dyn Monitor,
+) -> Result<Vec<(&'static str, String)>> {
+    let mut facts = Vec::new();
+    for database in restored {
+        let Some(base) = &database.base else { continue };
+        let outlook = database.recovery.clone().unwrap_or_default();
+        let trial = match engine.try_out(base, Path::new(&database.path), &outlook, monitor) {
+            Err(error) if error.code.is_some() => {
+                return Err(error.hint(
+                    "The backup is as the source was, so check the source itself, and drill an earlier point with --to.",
+                ));
+            }
+            outcome => outcome?,
+        };
+        report.checks.extend(trial.checks);
+        report.not_checked.extend(trial.not_checked);
+        facts.extend(trial.facts);
+    }
+    Ok(facts)
+}
+
 /// `fetched` is how many files came from the media.
 fn judge_tree(
     workspace: &Workspace,
@@ -233,24 +259,15 @@ fn rehearse(
     let generation = plan.reaches.generation.unwrap_or(0).to_string();
     let mut facts =
         vec![("SOURCE", source.name.clone()), ("DIR", copy.to_string_lossy().into_owned()), ("GENERATION", generation)];
-    if let Form::Databases(recoverer) = workspace.engine(source).form() {
-        for (base, own) in restored.iter().filter_map(|own| Some((own.base.as_ref()?, own))) {
-            let trial =
-                recoverer.try_out(base, Path::new(&own.path), &own.recovery.clone().unwrap_or_default(), monitor);
-            let trial = trial.map_err(|error| match error.code {
-                Some(_) => error.hint("The backup is as the source was, so check the source itself, and drill an earlier point with --to."),
-                None => error,
-            })?;
-            report.checks.extend(trial.checks);
-            report.not_checked.extend(trial.not_checked);
-            facts.extend(trial.facts);
+    match workspace.engine(source) {
+        Engine::Databases(engine) => facts.extend(judge_databases(engine.as_ref(), &restored, report, monitor)?),
+        Engine::Tree(_) => {
+            if request.query.no_live_logs || request.query.pool.is_some() {
+                judge_listings(workspace, request, &plan.steps, report)?;
+            }
+            let fetched = plan.steps.iter().filter_map(|step| step.files).sum();
+            judge_tree(workspace, source, request, files.unwrap_or_default(), fetched, report)?;
         }
-    }
-    if let Some(files) = files {
-        if request.query.no_live_logs || request.query.pool.is_some() {
-            judge_listings(workspace, request, &plan.steps, report)?;
-        }
-        judge_tree(workspace, source, request, files, plan.steps.iter().filter_map(|step| step.files).sum(), report)?;
     }
     if replay.is_some_and(|replay| replay.owed) {
         report.warnings.push("the logs were checked and not replayed: there is no recover_command".to_owned());

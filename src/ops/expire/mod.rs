@@ -14,10 +14,9 @@ pub use full_disk::{expire_on_full_disk, is_state_disk_full};
 
 use super::gate::{Gate, Outcome, Purpose, Refusal};
 use super::retention::{self, Fate, Inventory, Judgement};
-use super::{Workspace, contents, scan, supply};
+use super::{Engine, Workspace, contents, scan, supply};
 use crate::catalog::{Claim, Resident};
 use crate::config::Source;
-use crate::engine::Form;
 use crate::error::{Error, Result};
 use crate::lock::{self, Resource};
 use crate::media::{Spot, Store};
@@ -384,7 +383,7 @@ fn unjudged_warning(workspace: &Workspace, source: &Source) -> Result<Option<Str
 /// Deletes the listings of a tree that no set on any medium is made from.
 fn drop_listings(workspace: &Workspace, source: &Source) -> Result<()> {
     let engine = workspace.engine(source);
-    let Form::Tree(files) = engine.form() else { return Ok(()) };
+    let Engine::Tree(files) = &engine else { return Ok(()) };
     // A backup may have begun since, and the next expiry will do.
     let Some(_lock) = workspace.source_lock(&source.name).try_lock("an expiry")? else { return Ok(()) };
     let history = workspace.catalog.history_with_expired(&source.name)?;

@@ -21,8 +21,8 @@ pub(super) use route::Route;
 use super::survey::Survey;
 use super::{Workspace, choose_databases};
 use crate::config::Source;
+use crate::engine::Engine;
 use crate::engine::files::Pile;
-use crate::engine::{Engine, Form};
 use crate::error::{Error, Result};
 use crate::model::{FilePath, History, MediumId, Monitor, Point, SetHead, SetId, Target};
 use crate::planner::{self, Plan, Request, Status};
@@ -50,7 +50,7 @@ pub struct Query {
 pub(super) struct Inquiry<'a> {
     pub workspace: &'a Workspace,
     pub source: &'a Source,
-    pub engine: &'a dyn Engine,
+    pub engine: &'a Engine<'a>,
     pub query: Query,
     pub survey: Survey,
     /// None if the source has no point that early.
@@ -73,7 +73,7 @@ pub(super) struct Inquiry<'a> {
 pub fn plan(workspace: &Workspace, name: &str, query: &Query, monitor: &dyn Monitor) -> Result<PlanReport> {
     let source = &workspace.source(name)?;
     let engine = workspace.engine(source);
-    let mut inquiry = Inquiry::new(workspace, source, &*engine, query, true)?;
+    let mut inquiry = Inquiry::new(workspace, source, &engine, query, true)?;
     let (history, plan) = inquiry.answer(|_| {}, monitor)?;
     let mut report = inquiry.report(&history, plan.as_ref())?;
     // A plan that falls short has this among its advice.
@@ -88,7 +88,7 @@ impl<'a> Inquiry<'a> {
     pub fn new(
         workspace: &'a Workspace,
         source: &'a Source,
-        engine: &'a dyn Engine,
+        engine: &'a Engine<'a>,
         query: &Query,
         quick: bool,
     ) -> Result<Self> {
@@ -182,11 +182,13 @@ impl<'a> Inquiry<'a> {
             if let Some((open, other)) = self.without_locked_sets(&history, &request, &plan)? {
                 (history, plan) = (open, other);
             }
-            if let Form::Tree(files) = self.engine.form() {
-                plan = self.plan_for_paths(files, &history, monitor)?.unwrap_or(plan);
-                self.route = self.find_route(files, &history, &mut plan, monitor)?;
+            match self.engine {
+                Engine::Databases(_) => self.cutoff = self.cutoff_of(&plan)?,
+                Engine::Tree(tree) => {
+                    plan = self.plan_for_paths(tree, &history, monitor)?.unwrap_or(plan);
+                    self.route = self.find_route(tree, &history, &mut plan, monitor)?;
+                }
             }
-            self.cutoff = self.cutoff_of(&plan)?;
             plan.shortfall.is_cut_off = self.cutoff.is_some();
             let is_away = |id: &MediumId| history.media.get(id).is_some_and(|medium| medium.is_offsite());
             if history.is_excerpt && (plan.status() != Status::Complete || plan.media.iter().any(is_away)) {

@@ -6,7 +6,7 @@
 //! that has found nothing new since.
 
 use super::target::{Aim, Cutoff, at_end};
-use crate::engine::Engine;
+use crate::engine::{Engine, ServerEngine};
 use crate::error::Result;
 use crate::model::{Generation, Point, Stream, Timestamp, words};
 use crate::ops::Workspace;
@@ -16,7 +16,7 @@ use crate::ops::survey::Survey;
 /// which has been replaced. So the source's url is asked. Returns a cutoff if the source has gone on elsewhere.
 pub fn hear_source(
     workspace: &Workspace,
-    engine: &dyn Engine,
+    engine: &Engine,
     survey: &mut Survey,
     time: Timestamp,
 ) -> Result<Option<Cutoff>> {
@@ -25,7 +25,7 @@ pub fn hear_source(
     let Some(extent) = newest.extent.filter(|_| has_witness && newest.covered_until() < Some(time)) else {
         return Ok(None);
     };
-    let Some(primary) = engine.find_primary() else { return Ok(None) };
+    let Some(primary) = engine.server().and_then(ServerEngine::find_primary) else { return Ok(None) };
     if let Some(end) = survey.log_end.as_mut().filter(|end| primary.is_local && primary.stream == end.stream) {
         // One that was put back from a copy is behind its own collected WAL.
         if primary.stream != newest.stream || primary.position >= extent.end {

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use super::Run;
 use crate::catalog::Stored;
-use crate::engine::Form;
 use crate::error::{Code, Error, Result};
 use crate::model::{History, Point, Presence, SetId, Target, total, words};
+use crate::ops::Engine;
 use crate::ops::plan::complete_set;
 use crate::planner::{self, Status};
 
@@ -44,16 +44,17 @@ impl Run<'_> {
             .hint(format!("Choose another set, or start again by deleting {}.", self.staging.folder.display())));
         }
         let order: Vec<_> = self.workspace.catalog.volumes(set)?.iter().map(|(_, medium)| medium.id).collect();
-        let trouble = match self.inquiry.engine.form() {
-            Form::Tree(files) => self.stage_tree(files, set, &order)?,
-            Form::Databases(recoverer) => {
-                let deliveries = self.deliveries(recoverer, &items)?;
+        let trouble = match self.inquiry.engine {
+            Engine::Tree(files) => self.stage_tree(files, set, &order)?,
+            Engine::Databases(engine) => {
+                let engine = engine.as_ref();
+                let deliveries = self.deliveries(engine, &items)?;
                 if self.staging.env.options.into.is_some() {
-                    self.check_destinations(recoverer, &deliveries)?;
+                    self.check_destinations(engine, &deliveries)?;
                 }
                 items.retain(|item| !self.is_staged(item, 0));
                 self.check_space(total(items.iter().map(|item| item.size)), &[])?;
-                self.fetch(items, &order)?
+                self.fetch(engine, items, &order)?
             }
         };
         self.learn()?;

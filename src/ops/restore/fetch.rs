@@ -10,7 +10,7 @@ use super::env::{StagedBase, StagedLogs};
 use super::staging::{Landing, Receiver};
 use crate::catalog::{Stored, StoredItem};
 use crate::durable;
-use crate::engine::LogFile;
+use crate::engine::{DatabaseEngine, LogFile};
 use crate::error::{Code, Error, Kind, Result};
 use crate::media::{Damage, Portion, SetOnMedia, SetReader, Spool};
 use crate::model::{EventKind, Mark, Point, Presence, SetId, StreamName, total, words};
@@ -72,6 +72,7 @@ impl Run<'_> {
     /// After damage it finishes the medium that is loaded, since whatever is sound on it needs no second load.
     pub(super) fn fetch(
         &mut self,
+        engine: &dyn DatabaseEngine,
         items: Vec<StoredItem>,
         load_order: &[crate::model::MediumId],
     ) -> Result<Option<Error>> {
@@ -102,7 +103,7 @@ impl Run<'_> {
                 Some(total(batch.iter().map(|(.., item)| item.size))),
             );
             for (_, _, item) in batch {
-                let Err(error) = self.fetch_item(&mut reader, &sets[&item.set], item) else { continue };
+                let Err(error) = self.fetch_item(engine, &mut reader, &sets[&item.set], item) else { continue };
                 let is_whole_medium = error.kind != Kind::Damaged;
                 let error = self.record_trouble(&reader, item, error).inspect_err(|_| drop(self.staging.save()))?;
                 trouble.get_or_insert(error);
@@ -115,7 +116,13 @@ impl Run<'_> {
         Ok(trouble)
     }
 
-    fn fetch_item(&mut self, reader: &mut SetReader, set: &SetOnMedia, item: &StoredItem) -> Result<()> {
+    fn fetch_item(
+        &mut self,
+        engine: &dyn DatabaseEngine,
+        reader: &mut SetReader,
+        set: &SetOnMedia,
+        item: &StoredItem,
+    ) -> Result<()> {
         let on = set
             .volumes
             .iter()
@@ -147,7 +154,7 @@ impl Run<'_> {
                 let path = self.staging.log_path(&stream, point.number);
                 self.read_item(reader, set, item, Landing::File(&path))?;
                 let log = self
-                    .check_log(&path, *point)
+                    .check_log(engine, &path, *point)
                     .map_err(|error| if error.code.is_some() { error.kind(Kind::Damaged) } else { error })?;
                 self.checked_logs.insert((point.stream, point.number), log);
                 let range = crate::model::Range::single(point.number);
@@ -197,7 +204,7 @@ impl Run<'_> {
     }
 
     /// Reads a staged log through, and makes sure that it is the generation the catalog knows at that point.
-    pub(super) fn check_log(&self, path: &Path, point: Point) -> Result<LogFile> {
+    pub(super) fn check_log(&self, engine: &dyn DatabaseEngine, path: &Path, point: Point) -> Result<LogFile> {
         let (name, number) = (path.display(), point.number);
         if !path.exists() {
             return Err(
@@ -208,7 +215,7 @@ impl Run<'_> {
             Error::failed(format!("{name} is out of sequence: the catalog has no generation {number}"))
                 .code(Code::BrokenSequence)
         })?;
-        self.inquiry.engine.check_log(path, &generation)?;
+        engine.check_log(path, &generation)?;
         Ok(LogFile { generation, path: path.to_owned(), size: path.metadata().map_or(0, |file| file.len()) })
     }
 

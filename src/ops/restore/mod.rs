@@ -28,13 +28,13 @@ pub use options::{Mode, Options};
 pub use recovery::{Displaced, Restored};
 pub use unfinished::abandon;
 
-use super::Workspace;
 use super::plan::{Inquiry, PlanReport, main_pool};
 use super::supply::adopt_finished;
+use super::{Engine, Workspace};
 use crate::catalog::StoredItem;
 use crate::durable;
 use crate::engine::files::{Installed, Pile};
-use crate::engine::{Form, LogFile, Recoverer, Replay};
+use crate::engine::{DatabaseEngine, LogFile, Replay};
 use crate::error::{Code, Error, Kind, Result};
 use crate::lock::Resource;
 use crate::media::{Damage, Store};
@@ -123,11 +123,11 @@ pub fn restore(
     let kept_flags = options::take_up(&mut staging.env, options, mode);
     in_place::join_unfinished(workspace, &mut staging, mode)?;
     staging.env.options.check_for(source.kind())?;
-    let mut inquiry = Inquiry::new(workspace, source, &*engine, &staging.env.options.query, false)?;
+    let mut inquiry = Inquiry::new(workspace, source, &engine, &staging.env.options.query, false)?;
     if let Some(query) = in_place::pin_target(&mut staging.env, &inquiry, mode)? {
-        inquiry = Inquiry::new(workspace, source, &*engine, &query, false)?;
+        inquiry = Inquiry::new(workspace, source, &engine, &query, false)?;
     }
-    if let Form::Tree(_) = engine.form() {
+    if source.capabilities().restores_paths {
         inquiry.pile = Some(Pile::open(staging.folder.join(staging::FILES))?);
     }
     let (incidents, damaged, fresh_bases, checked_logs) = Default::default();
@@ -178,15 +178,16 @@ impl Run<'_> {
                 return Ok(report);
             };
             plan.steps.iter().try_for_each(|step| self.workspace.check_key(step.set))?;
-            let attempt = match self.inquiry.engine.form() {
-                Form::Databases(recoverer) => match self.restore_databases(recoverer, &plan, reached, &mut report) {
+            let attempt = match self.inquiry.engine {
+                Engine::Databases(engine) => match self.restore_databases(engine.as_ref(), &plan, reached, &mut report)
+                {
                     Err(error) if matches!(error.kind, Kind::Refused | Kind::Usage) => {
                         self.end_unchanged()?;
                         return Err(error);
                     }
                     outcome => outcome?,
                 },
-                Form::Tree(files) => self.restore_tree(files, &plan, reached, &mut report)?,
+                Engine::Tree(files) => self.restore_tree(files, &plan, reached, &mut report)?,
             };
             self.learn()?;
             match attempt {
@@ -221,41 +222,41 @@ impl Run<'_> {
 
     fn restore_databases(
         &mut self,
-        recoverer: &dyn Recoverer,
+        engine: &dyn DatabaseEngine,
         plan: &Plan,
         reached: Point,
         report: &mut RestoreReport,
     ) -> Result<Attempt> {
         let mut items = self.items_of(plan)?;
-        let mut deliveries = self.deliveries(recoverer, &items)?;
-        self.check_destinations(recoverer, &deliveries)?;
-        report.plan.warnings.extend(self.check_no_other_primary(&deliveries)?);
+        let mut deliveries = self.deliveries(engine, &items)?;
+        self.check_destinations(engine, &deliveries)?;
+        report.plan.warnings.extend(self.check_no_other_primary(engine, &deliveries)?);
         items.retain(|item| !self.is_staged(item, reached.number));
         let sizes: Vec<_> =
             deliveries.iter().map(|delivery| (delivery.destination.clone(), delivery.item.size)).collect();
         self.check_space(total(items.iter().map(|item| item.size)), &sizes)?;
-        if let Some(trouble) = self.fetch(items, &plan.media)? {
+        if let Some(trouble) = self.fetch(engine, items, &plan.media)? {
             return Ok(Attempt::Trouble(trouble));
         }
-        let logs = match self.logs_for(plan, reached)? {
+        let logs = match self.logs_for(engine, plan, reached)? {
             Ok(logs) => logs,
             Err(trouble) => return Ok(Attempt::Trouble(trouble)),
         };
         let unused = self.survey_unused()?;
         report.plan.warnings.extend(unused.as_ref().and_then(|survey| survey.uncollected_warning.clone()));
-        if let Some(trouble) = self.replay(recoverer, plan, &logs, unused.as_ref(), &mut deliveries)? {
+        if let Some(trouble) = self.replay(engine, plan, &logs, unused.as_ref(), &mut deliveries)? {
             return Ok(Attempt::Trouble(trouble));
         }
-        self.keep_tables(recoverer, &mut deliveries)?;
-        if let Err(error) = self.keep_uncollected(unused.as_ref()) {
+        self.keep_tables(engine, &mut deliveries)?;
+        if let Err(error) = self.keep_uncollected(engine, unused.as_ref()) {
             report.plan.warnings.push(format!("the newest logs are only in the displaced data: {error}"));
         }
-        let handover = self.install(recoverer, plan, &logs, &deliveries, report)?;
+        let handover = self.install(engine, plan, &logs, &deliveries, report)?;
         self.finish(report, reached);
         let replayed = handover
             .zip(report.replay.as_mut())
             .map_or(Ok(()), |(handover, replay)| handover.run(replay, self.monitor));
-        report.refusal = replayed.and_then(|()| self.mount(recoverer, report, &deliveries)).err();
+        report.refusal = replayed.and_then(|()| self.mount(engine, report, &deliveries)).err();
         Ok(Attempt::Done)
     }
 

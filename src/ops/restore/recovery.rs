@@ -8,7 +8,9 @@ use super::{RestoreReport, Run};
 use crate::catalog::{Stored, StoredItem};
 use crate::config::Source;
 use crate::durable;
-use crate::engine::{Checked, Ending, Handover, LogEnd, LogFile, Mounted, Outlook, Primary, Recoverer, Recovery};
+use crate::engine::{
+    Checked, DatabaseEngine, Ending, Handover, LogEnd, LogFile, Mounted, Outlook, Primary, Recovery, ServerEngine,
+};
 use crate::error::{Error, Kind, Result, suggest};
 use crate::model::{Base, EventKind, Generation, Point, Target, now, words};
 use crate::ops::plan::Inquiry;
@@ -45,12 +47,12 @@ pub struct Restored {
 }
 
 impl Run<'_> {
-    pub(super) fn deliveries(&self, recoverer: &dyn Recoverer, items: &[StoredItem]) -> Result<Vec<Delivery>> {
+    pub(super) fn deliveries(&self, engine: &dyn DatabaseEngine, items: &[StoredItem]) -> Result<Vec<Delivery>> {
         let into = self.staging.env.options.into.as_deref();
         let mut deliveries: Vec<Delivery> = Vec::new();
         for item in items {
             let Stored::Base(base) = &item.what else { continue };
-            let destination = recoverer.destination(base, into)?;
+            let destination = engine.destination(base, into)?;
             if let Some(other) = deliveries.iter().find(|other| other.destination == destination) {
                 let (a, b, path) = (&other.base.database, &base.database, destination.display());
                 return Err(Error::failed(format!("both `{a}` and `{b}` would be restored to {path}"))
@@ -66,32 +68,40 @@ impl Run<'_> {
         Ok(deliveries)
     }
 
-    pub(super) fn check_destinations(&self, recoverer: &dyn Recoverer, deliveries: &[Delivery]) -> Result<()> {
+    pub(super) fn check_destinations(&self, engine: &dyn DatabaseEngine, deliveries: &[Delivery]) -> Result<()> {
         for relocation in &self.staging.env.options.tablespace_map {
             self.check_spares(&relocation.new)?;
         }
         for Delivery { destination, base, .. } in deliveries {
             self.check_spares(destination)?;
-            if self.staging.env.options.mount {
-                recoverer.check_mountable(base)?;
+            if let Some(server) = engine.server() {
+                if self.staging.env.options.mount {
+                    server.check_mountable(base)?;
+                }
+                if self.staging.env.options.ending == Ending::Standby {
+                    server.check_followable(base)?;
+                }
             }
-            if self.staging.env.options.ending == Ending::Standby {
-                recoverer.check_followable(base)?;
-            }
-            self.check_overwrite(destination, recoverer.is_occupied(base, destination)?)?;
+            self.check_overwrite(destination, engine.is_occupied(base, destination)?)?;
         }
         Ok(())
     }
 
     /// A restore in place makes a primary. Returns a warning if the source has one elsewhere.
-    pub(super) fn check_no_other_primary(&self, deliveries: &[Delivery]) -> Result<Option<String>> {
+    pub(super) fn check_no_other_primary(
+        &self,
+        engine: &dyn DatabaseEngine,
+        deliveries: &[Delivery],
+    ) -> Result<Option<String>> {
         let env = &self.staging.env;
         if env.options.into.is_some() || env.options.ending == Ending::Standby || env.is_swapping {
             return Ok(None);
         }
         let is_of_base =
             |primary: &Primary| deliveries.iter().any(|own| own.base.stream.signature == primary.stream.signature);
-        let Some(primary) = self.inquiry.engine.find_primary().filter(is_of_base) else { return Ok(None) };
+        let Some(primary) = engine.server().and_then(ServerEngine::find_primary).filter(is_of_base) else {
+            return Ok(None);
+        };
         let finding = format!(
             "the source's primary is running at {}, and a restore in place makes a second one",
             primary.address
@@ -142,7 +152,12 @@ impl Run<'_> {
     }
 
     /// Every log that the plan replays, in order and checked. A staged one that fails is dropped.
-    pub(super) fn logs_for(&mut self, plan: &Plan, reached: Point) -> Result<Result<Vec<LogFile>>> {
+    pub(super) fn logs_for(
+        &mut self,
+        engine: &dyn DatabaseEngine,
+        plan: &Plan,
+        reached: Point,
+    ) -> Result<Result<Vec<LogFile>>> {
         let is_live = |point: Point| self.inquiry.survey.history.is_on_way(Some(reached), &plan.live_logs, point);
         let mut logs: Vec<LogFile> =
             self.inquiry.survey.live.iter().filter(|log| is_live(log.point)).map(|log| log.file.clone()).collect();
@@ -151,7 +166,7 @@ impl Run<'_> {
             self.monitor.check()?;
             let point = self.inquiry.survey.history.own_point(Point { number, ..reached });
             let (stream, known) = (self.stream_name(point)?, self.checked_logs.get(&(point.stream, number)).cloned());
-            match known.map_or_else(|| self.check_log(&self.staging.log_path(&stream, number), point), Ok) {
+            match known.map_or_else(|| self.check_log(engine, &self.staging.log_path(&stream, number), point), Ok) {
                 Ok(log) => logs.push(log),
                 Err(error) if error.code.is_some() => {
                     self.staging.env.drop_log(&stream, number);
@@ -167,7 +182,7 @@ impl Run<'_> {
     /// Hard recovery. Returns the trouble if something staged turns out wrong and has to be fetched again.
     pub(super) fn replay(
         &mut self,
-        recoverer: &dyn Recoverer,
+        engine: &dyn DatabaseEngine,
         plan: &Plan,
         logs: &[LogFile],
         unused: Option<&Survey>,
@@ -203,7 +218,7 @@ impl Run<'_> {
                 tablespace_map: &self.staging.env.options.tablespace_map,
                 ending: self.staging.env.options.ending,
             };
-            match recoverer.replay(base, &self.staging.base_folder(item.set, item.position), &recovery, self.monitor) {
+            match engine.replay(base, &self.staging.base_folder(item.set, item.position), &recovery, self.monitor) {
                 Err(error) if error.kind == Kind::Damaged => {
                     self.drop_base(item)?;
                     // One that was staged earlier may have come to harm since; one just read is wrong on its medium.
@@ -218,15 +233,13 @@ impl Run<'_> {
     }
 
     /// For `--table`. A database that has none of the tables is left out.
-    pub(super) fn keep_tables(&mut self, recoverer: &dyn Recoverer, deliveries: &mut Vec<Delivery>) -> Result<()> {
+    pub(super) fn keep_tables(&mut self, engine: &dyn DatabaseEngine, deliveries: &mut Vec<Delivery>) -> Result<()> {
         let wanted = self.staging.env.options.tables.clone();
-        if wanted.is_empty() {
-            return Ok(());
-        }
+        let Some(filter) = engine.table_filter().filter(|_| !wanted.is_empty()) else { return Ok(()) };
         let staged = |delivery: &Delivery| self.staging.base_folder(delivery.item.set, delivery.item.position);
         let found = deliveries
             .iter()
-            .map(|delivery| recoverer.tables(&delivery.base, &staged(delivery)))
+            .map(|delivery| filter.tables(&delivery.base, &staged(delivery)))
             .collect::<Result<Vec<_>>>()?;
         if let Some(name) =
             wanted.iter().find(|name| !found.iter().flatten().any(|table| table.eq_ignore_ascii_case(name)))
@@ -243,7 +256,7 @@ impl Run<'_> {
         for (delivery, mut tables) in std::mem::take(deliveries).into_iter().zip(found) {
             tables.retain(|table| wanted.iter().any(|name| table.eq_ignore_ascii_case(name)));
             if !tables.is_empty() {
-                recoverer.keep_tables(
+                filter.keep_tables(
                     &delivery.base,
                     &self.staging.base_folder(delivery.item.set, delivery.item.position),
                     &tables,
@@ -260,13 +273,14 @@ impl Run<'_> {
         if !(query.no_live_logs || query.no_uncollected_logs) || self.staging.env.options.into.is_some() {
             return Ok(None);
         }
-        let mut survey = Survey::sketch(self.workspace, source, *engine)?;
-        survey.add_uncollected(self.workspace, *engine).map(|()| Some(survey))
+        let mut survey = Survey::sketch(self.workspace, source, engine)?;
+        survey.add_uncollected(self.workspace, engine).map(|()| Some(survey))
     }
 
     /// The new branch needs the logs behind it, and a second try may want those beyond.
-    pub(super) fn keep_uncollected(&self, unused: Option<&Survey>) -> Result<()> {
-        let Inquiry { engine, source, survey, .. } = &self.inquiry;
+    pub(super) fn keep_uncollected(&self, engine: &dyn DatabaseEngine, unused: Option<&Survey>) -> Result<()> {
+        let Inquiry { source, survey, .. } = &self.inquiry;
+        let Some(server) = engine.server() else { return Ok(()) };
         if self.staging.env.options.into.is_some() {
             return Ok(());
         }
@@ -286,7 +300,7 @@ impl Run<'_> {
         for LiveLog { file, point, .. } in survey.live.iter().filter(|log| log.is_uncollected) {
             let mut file = file.clone();
             cover(&mut file.generation);
-            if engine.keep_log(&file)? {
+            if server.keep_log(&file)? {
                 catalog.add_generations(&source.name, source.kind(), &[&file.generation])?;
                 if survey.history.latest().is_some_and(|latest| latest.stream == point.stream) {
                     catalog.set_current_stream(&source.name, &file.generation.stream)?;
@@ -300,7 +314,7 @@ impl Run<'_> {
     /// database in use cannot leave the group half restored.
     pub(super) fn install<'r>(
         &mut self,
-        recoverer: &'r dyn Recoverer,
+        engine: &'r dyn DatabaseEngine,
         plan: &Plan,
         logs: &[LogFile],
         deliveries: &[Delivery],
@@ -320,12 +334,16 @@ impl Run<'_> {
             && plan.reached == self.inquiry.survey.history.latest();
         let deliver = |Checked { base, staged, destination }: &Checked| {
             self.monitor.task(&format!("Putting {} in place", base.database), None);
-            recoverer.deliver(base, staged, destination)
+            engine.deliver(base, staged, destination)
         };
-        let ready = recoverer
-            .hand_over(&group, logs, into, rolls_forward)
-            .and_then(|handover| Ok((handover, group.iter().map(deliver).collect::<Result<Vec<_>>>()?)));
-        let (mut handover, ready) = ready.map_err(|error| match error.code {
+        let prepare = || -> Result<_> {
+            let handover = match engine.external_replay() {
+                Some(replay) => Some(replay.hand_over(&group, logs, into, rolls_forward)?),
+                None => None,
+            };
+            Ok((handover, group.iter().map(deliver).collect::<Result<Vec<_>>>()?))
+        };
+        let (mut handover, ready) = prepare().map_err(|error| match error.code {
             Some(_) => error,
             None => self.resumable(error, "Nothing has been replaced."),
         })?;
@@ -349,7 +367,7 @@ impl Run<'_> {
             base: Some(base.clone()),
             path: destination.to_string_lossy().into_owned(),
             displaced: aside.map(|path| Displaced {
-                differs: recoverer.differs(base, &path, self.monitor),
+                differs: engine.differs(base, &path, self.monitor),
                 path: path.to_string_lossy().into_owned(),
             }),
         };

@@ -2,7 +2,7 @@
 
 use super::recovery::Delivery;
 use super::{RestoreReport, Run};
-use crate::engine::{Ending, Recoverer};
+use crate::engine::{DatabaseEngine, Ending};
 use crate::error::Result;
 use crate::model::words;
 use crate::ops::roll::roll_locked;
@@ -10,23 +10,21 @@ use crate::ops::roll::roll_locked;
 impl Run<'_> {
     pub(super) fn mount(
         &self,
-        recoverer: &dyn Recoverer,
+        engine: &dyn DatabaseEngine,
         report: &mut RestoreReport,
         deliveries: &[Delivery],
     ) -> Result<()> {
+        let Some(server) = engine.server() else { return Ok(()) };
         let options = &self.staging.env.options;
         let name = &self.inquiry.source.name;
         let is_in_place = options.into.is_none();
         for (restored, delivery) in report.restored.iter_mut().zip(deliveries) {
-            if restored.recovery.is_none() {
-                continue;
-            }
             let Delivery { base, destination, outlook, .. } = delivery;
             let mut steps = Vec::new();
             if options.mount {
-                restored.mounted = recoverer.mount(base, destination, outlook, self.monitor)?;
+                restored.mounted = Some(server.mount(base, destination, outlook, self.monitor)?);
             } else {
-                steps.push(match recoverer.start_command(base, destination, outlook) {
+                steps.push(match server.start_command(base, destination, outlook) {
                     Some(command) => format!("Start it, and it recovers by itself: {command}"),
                     None => format!(
                         "Start a server of its version on {}, such as its container, and it recovers by itself.",
@@ -35,7 +33,7 @@ impl Run<'_> {
                 });
             }
             if options.ending == Ending::Pause {
-                steps.push(match recoverer.promote_command(base, destination) {
+                steps.push(match server.promote_command(base, destination) {
                     Some(command) => format!("If it is as you want it, let it take writes: {command}"),
                     None => "If it is as you want it, let it take writes: SELECT pg_promote()".to_owned(),
                 });

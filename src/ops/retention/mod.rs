@@ -80,19 +80,19 @@ pub fn review(workspace: &Workspace, source: &Source, monitor: &dyn Monitor) -> 
 impl<'a> Inventory<'a> {
     /// Of the sets that count.
     pub fn take(workspace: &'a Workspace, source: &'a Source, monitor: &dyn Monitor) -> Result<Self> {
-        let survey = Survey::take(workspace, source, &*workspace.engine(source))?;
+        let survey = Survey::take(workspace, source, &workspace.engine(source))?;
         Self::new(workspace, source, survey, false, monitor)
     }
 
     /// The same, for when a medium is to be erased on the strength of the others.
     pub fn before_erasure(workspace: &'a Workspace, source: &'a Source, monitor: &dyn Monitor) -> Result<Self> {
-        let mut survey = Survey::take(workspace, source, &*workspace.engine(source))?;
+        let mut survey = Survey::take(workspace, source, &workspace.engine(source))?;
         workspace.read_labels(&mut survey.history);
         Self::new(workspace, source, survey, false, monitor)
     }
 
     pub fn with_expired(workspace: &'a Workspace, source: &'a Source, monitor: &dyn Monitor) -> Result<Self> {
-        let mut survey = Survey::take_with_expired(workspace, source, &*workspace.engine(source))?;
+        let mut survey = Survey::take_with_expired(workspace, source, &workspace.engine(source))?;
         let pools = &workspace.config.pools;
         let may_expire = source.retention.is_some() || pools.iter().any(|pool| pool.retention.is_some());
         let warnings = if may_expire { workspace.read_labels(&mut survey.history) } else { Vec::new() };
@@ -106,7 +106,7 @@ impl<'a> Inventory<'a> {
         has_expired: bool,
         monitor: &dyn Monitor,
     ) -> Result<Self> {
-        survey.verify(&*workspace.engine(source), |_| true, monitor)?;
+        survey.verify(&workspace.engine(source), |_| true, monitor)?;
         let history = survey.with_live_logs();
         let mut sets = workspace.catalog.summaries(Some(&source.name), None)?;
         let reading = |set: &SetSummary| Some(Reading { order: set.order()?, time: set.started });

@@ -145,7 +145,7 @@ fn next_tapes(workspace: &Workspace, jobs: &[JobStatus]) -> Result<Vec<NextTape>
         let next = jobs.iter().filter(writes_here).min_by_key(|job| job.next);
         let source = next.and_then(|job| workspace.config.source(job.duty.source.as_ref()?).ok());
         let survey = source.and_then(|source| {
-            Some((Survey::take_recent(workspace, source, &*workspace.engine(source)).ok()?, source.log_copies))
+            Some((Survey::take_recent(workspace, source, &workspace.engine(source)).ok()?, source.log_copies))
         });
         let avoid = survey.map_or(BTreeSet::new(), |(survey, copies)| {
             planner::holding_waiting_logs(&survey.history, survey.live.iter().map(|log| log.point), copies)

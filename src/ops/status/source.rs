@@ -3,6 +3,7 @@ use serde::Serialize;
 
 use super::{Health, JobState, Status};
 use crate::config::Source;
+use crate::engine::ServerEngine;
 use crate::error::Result;
 use crate::model::{BackupType, Drill, EngineKind, JobKind, Monitor, SetId, SetSummary, Timestamp, near_future, words};
 use crate::ops::gate::erase_command;
@@ -101,10 +102,10 @@ pub fn add(status: &mut Status, workspace: &Workspace, source: &Source, monitor:
     judge(status, workspace, source, &own)?;
     judge_keys(status, workspace, &own)?;
     judge_drills(status, name, &drills);
-    if let Some(warning) = roll::pile_warning(source, &*engine)? {
+    if let Some(warning) = roll::pile_warning(source, &engine)? {
         status.flag(Health::Warning, Some(name), format!("`{name}`: {warning}"), None);
     }
-    for concern in engine.concerns() {
+    for concern in engine.server().map(ServerEngine::concerns).unwrap_or_default() {
         let hint = format!("Once that is put right: lastset roll {name}");
         status.flag(Health::Warning, Some(name), format!("at the last roll of `{name}`, {concern}"), hint);
     }

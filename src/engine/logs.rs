@@ -1,0 +1,32 @@
+//! Closed logs that lie in files, among the live logs or in staging.
+
+use std::path::{Path, PathBuf};
+
+use crate::durable;
+use crate::error::{Error, Result};
+use crate::model::{Generation, now};
+
+/// A closed log in a file, live or staged.
+#[derive(Clone, Debug)]
+pub struct LogFile {
+    pub generation: Generation,
+    pub path: PathBuf,
+    pub size: u64,
+}
+
+#[derive(Debug, Default)]
+pub struct LiveLogs {
+    /// Oldest first. Only their headers have been read.
+    pub logs: Vec<LogFile>,
+    pub unreadable: Vec<(PathBuf, Error)>,
+    /// The signature that the source is writing under now.
+    pub signature: Option<String>,
+    /// The signature and number of the log that is still open, if a roll-forward can have it.
+    pub open_log: Option<(String, u64)>,
+}
+
+/// Gives a log a name under which it no longer counts.
+pub(super) fn set_aside(path: &Path) -> Result<PathBuf> {
+    let aside = durable::with_suffix(path, &format!(".unusable-{}", now().timestamp_micros()));
+    durable::rename(path, &aside).map(|()| aside)
+}

@@ -1,0 +1,94 @@
+//! What lastset asks of an engine whose source is a running server: the logs that it has not given up yet, what is
+//! held on it between backups, and how a restored one is started.
+
+use std::path::{Path, PathBuf};
+
+use serde::Serialize;
+
+use super::logs::LogFile;
+use super::recovery::Outlook;
+use crate::error::{Error, Result};
+use crate::model::{Base, Generation, Lsn, Monitor, StreamName, Timestamp};
+
+pub trait ServerEngine {
+    /// Before a source's first roll or backup: fails if that would take something that another installation relies on.
+    fn check_is_unclaimed(&self) -> Result<()>;
+
+    /// What the last roll found wrong with the source's servers, short of failing.
+    fn concerns(&self) -> Vec<String>;
+
+    /// Lets go of whatever is held on a server between backups, and says what that was.
+    fn release(&self) -> Result<Option<String>>;
+
+    /// None if no server answers soon, as is usual when a restore is wanted.
+    fn find_primary(&self) -> Option<Primary>;
+
+    /// Logs that the source has written since `known`, and that no roll has collected. They serve a roll-forward, and
+    /// are not cataloged, since the last may still grow.
+    fn uncollected_logs(&self, known: &Generation) -> Result<Uncollected>;
+
+    /// Saves an uncollected log that a restore is about to displace. Returns whether it is a live log now.
+    fn keep_log(&self, log: &LogFile) -> Result<bool>;
+
+    /// Fails before the restore begins if the base could not become a standby of the source.
+    fn check_followable(&self, base: &Base) -> Result<()>;
+
+    /// Fails before the restore begins if [`ServerEngine::mount`] could not work.
+    fn check_mountable(&self, base: &Base) -> Result<()>;
+
+    /// Starts the restored source, and waits for its recovery.
+    fn mount(&self, base: &Base, destination: &Path, outlook: &Outlook, monitor: &dyn Monitor) -> Result<Mounted>;
+
+    /// What starts the restored source on this machine. None if this machine has no program for that.
+    fn start_command(&self, base: &Base, destination: &Path, outlook: &Outlook) -> Option<String>;
+
+    /// What has a source that was started with `--pause` take writes.
+    fn promote_command(&self, base: &Base, destination: &Path) -> Option<String>;
+}
+
+#[derive(Debug, Default)]
+pub struct Uncollected {
+    /// Oldest first, and read through.
+    pub logs: Vec<LogFile>,
+    /// The open logs of data that earlier restores displaced. Only their descriptions have been read.
+    pub tails: Vec<LogFile>,
+    pub unreadable: Vec<(PathBuf, Error)>,
+    /// Whether `logs` are on a branch that the source has left, as an old primary's are after a failover.
+    pub is_superseded: bool,
+    /// For a restore to the latest point.
+    pub warning: Option<String>,
+    pub end: Option<LogEnd>,
+}
+
+/// The source's own log has been read to its end, and has no commit beyond one generation.
+#[derive(Clone, Debug)]
+pub struct LogEnd {
+    pub stream: StreamName,
+    pub number: u64,
+    /// The source is known to have been running on this stream until then.
+    pub alive: Option<Timestamp>,
+    /// When a server was found running there. That may be one that has hung, or that another has replaced.
+    pub running: Option<Timestamp>,
+    /// When it was found stopped. Another server may have taken over long before.
+    pub stopped: Option<Timestamp>,
+}
+
+/// The server that takes a source's writes just now.
+pub struct Primary {
+    pub address: String,
+    pub stream: StreamName,
+    /// How far it has written.
+    pub position: Lsn,
+    /// Whether the uncollected logs are its own.
+    pub is_local: bool,
+    /// Whether the config names other servers too, which backups may turn to.
+    pub is_one_of_several: bool,
+}
+
+/// What a server really reached.
+#[derive(Clone, Debug, Serialize)]
+pub struct Mounted {
+    pub timeline: u32,
+    pub replayed_to: Lsn,
+    pub log: String,
+}

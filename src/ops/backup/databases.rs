@@ -1,0 +1,154 @@
+//! The backup of a group of databases: their bases if the type takes any, a roll, and then all live logs.
+
+use std::fs::File;
+use std::io::Read;
+
+use super::job::{Conclusion, Job, Streamed, Subject};
+use super::truncate::Truncation;
+use crate::engine::{DatabaseEngine, LogFile, Rolled};
+use crate::error::{Error, IoContext, Result};
+use crate::media::Packer;
+use crate::model::{Content, EventKind, FileInfo, Manifest, Monitor, Point, Range, Sink, words};
+use crate::ops::roll;
+use crate::ops::survey::{LiveLog, Survey};
+use crate::ops::watch::Measure;
+
+pub struct DatabaseBackup<'a> {
+    engine: &'a dyn DatabaseEngine,
+    /// The roll of a log-only backup, until its logs are streamed.
+    early_roll: Option<Rolled>,
+    /// The logs that are in the set.
+    logs: Vec<LiveLog>,
+    /// The databases that the roll could not read.
+    unread: Vec<(String, Error)>,
+    truncation: Truncation,
+}
+
+impl<'a> DatabaseBackup<'a> {
+    pub fn new(engine: &'a dyn DatabaseEngine) -> Self {
+        Self { engine, early_roll: None, logs: Vec::new(), unread: Vec::new(), truncation: Truncation::default() }
+    }
+
+    fn unread_names(&self) -> Vec<String> {
+        self.unread.iter().map(|(name, _)| name.clone()).collect()
+    }
+
+    /// A log-only backup rolls before it takes a medium, since it may yet be refused.
+    fn roll_first(&self, job: &mut Job, survey: &Survey) -> Result<Rolled> {
+        job.check_has_base(survey)?;
+        let rolled = self.engine.prepare(&[], survey.newest(job.workspace)?.as_ref(), job.monitor)?.roll()?;
+        roll::record(job.workspace, job.source, &survey.history, &rolled, &mut job.warnings)?;
+        job.check_chain(survey, None)?;
+        Ok(rolled)
+    }
+
+    fn stream_bases(&self, job: &mut Job, packer: &mut Packer, survey: &Survey) -> Result<Rolled> {
+        // Loading the medium may have brought later sets to light.
+        let known = job.workspace.catalog.streams(&job.source.name)?;
+        let mut backup = self.engine.prepare(&job.databases, survey.newest(job.workspace)?.as_ref(), job.monitor)?;
+        packer.set_source_held(self.engine.holds_up_writers());
+        for name in &job.databases {
+            job.event(EventKind::FileBegun, format!("database {name} begun"));
+            packer.begin_base();
+            let anchor = backup.stream_database(name, packer)?;
+            packer.end_base(&anchor)?;
+            job.event(EventKind::FileEnded, format!("database {name} ended"));
+        }
+        let rolled = backup.roll()?;
+        packer.set_source_held(false);
+        roll::record(job.workspace, job.source, &known, &rolled, &mut job.warnings)?;
+        Ok(rolled)
+    }
+}
+
+impl Subject for DatabaseBackup<'_> {
+    fn check(&mut self, job: &mut Job, survey: &mut Survey) -> Result<()> {
+        roll::check_first_use(job.workspace, self.engine, &survey.history)?;
+        survey.verify(job.engine, |_| true, job.monitor)?;
+        job.warnings.extend(survey.set_aside_rejected(job.workspace, job.source, self.engine));
+        job.unusable = survey.rejected.iter().map(|(path, _)| path.clone()).filter(|path| path.exists()).collect();
+        if !job.kind.takes_databases() {
+            self.early_roll = Some(self.roll_first(job, survey)?);
+        }
+        Ok(())
+    }
+
+    fn stream(&mut self, job: &mut Job, packer: &mut Packer, survey: &Survey, has_adopted: bool) -> Result<Streamed> {
+        let Rolled { point, bases, unread, .. } = match self.early_roll.take() {
+            Some(rolled) => {
+                if has_adopted {
+                    job.check_still_follows(&rolled.point, survey)?;
+                }
+                rolled
+            }
+            None => self.stream_bases(job, packer, survey)?,
+        };
+        self.unread = unread;
+        self.logs = job.survey()?.live;
+        job.monitor.task("Copying logs", Some(self.logs.iter().map(|log| log.file.size).sum()));
+        let mut contents: Vec<Content> = bases.into_iter().map(Content::Base).collect();
+        for log in &self.logs {
+            stream_log(packer, &log.file, job.monitor)?;
+            contents.push(Content::Log(log.file.generation.clone()));
+        }
+        Ok(Streamed { point, contents })
+    }
+
+    fn judge_truncation(&mut self, job: &mut Job, manifest: &Manifest) -> Result<Option<Range>> {
+        if let Some(range) = Range::hull(self.logs.iter().map(|log| Range::single(log.point.number))) {
+            job.event(EventKind::LogsCopied, format!("logs copied: {}", words::generations(&[range])));
+        }
+        for (name, error) in &self.unread {
+            job.warn(format!("`{name}` could not be read, so its changes are in no log yet: {error}"));
+        }
+        let logs = std::mem::take(&mut self.logs);
+        self.truncation = Truncation::judge(job, self.engine, manifest, logs, &self.unread_names())?;
+        Ok(self.truncation.range())
+    }
+
+    fn conclude(self, job: &mut Job, manifest: &Manifest, before: Option<Point>) -> Conclusion {
+        let unread = self.unread_names();
+        let held = self.truncation.carry_out(job, self.engine, manifest);
+        if job.kind.takes_databases() && !job.source.capabilities().is_measured_by_rolls {
+            note_sizes_of_bases(job, manifest);
+        } else {
+            job.note_sizes(&[], before);
+        }
+        Conclusion { held, unread, files: None }
+    }
+}
+
+fn note_sizes_of_bases(job: &mut Job, manifest: &Manifest) {
+    let mut sizes = Vec::new();
+    for item in &manifest.items {
+        if let Content::Base(base) = &item.content {
+            sizes.push((Measure::Database(base.database.clone()), item.size));
+        }
+    }
+    // Only a base shows the size, so a loss may have been at any time since the last one.
+    match job.workspace.catalog.history(&job.source.name) {
+        Ok(history) => {
+            let last = history.bases.iter().rfind(|base| base.holder.set != Some(manifest.set.id));
+            job.note_sizes(&sizes, last.map(|base| Point { stream: base.stream, number: base.ready }));
+        }
+        Err(error) => job.warn_of_unknown_size(&error),
+    }
+}
+
+pub fn stream_log(packer: &mut Packer, log: &LogFile, monitor: &dyn Monitor) -> Result<()> {
+    let mut file = File::open(&log.path).or_cannot("open", &log.path)?;
+    let name = log.path.file_name().unwrap_or_default().to_string_lossy().into_owned();
+    packer.begin_log(&log.generation)?;
+    packer.begin(&FileInfo { name, size: log.size, modified: log.generation.closed })?;
+    let mut buffer = vec![0; log.size.clamp(1, 1 << 20) as usize];
+    loop {
+        monitor.check()?;
+        match file.read(&mut buffer).or_cannot("read", &log.path)? {
+            0 => return packer.end(),
+            count => {
+                packer.write(&buffer[..count])?;
+                monitor.advance(count as u64);
+            }
+        }
+    }
+}

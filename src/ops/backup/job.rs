@@ -1,0 +1,225 @@
+//! The steps that every backup takes, whether it is of databases or of a tree.
+
+use std::path::PathBuf;
+use std::sync::atomic::Ordering;
+
+use super::report::{BackupReport, Held};
+use crate::config::{Pool, Source};
+use crate::engine::Engine;
+use crate::engine::files::Tally;
+use crate::error::{Error, Result};
+use crate::media::{OpenSet, Packer, Store};
+use crate::model::{
+    BackupType, Content, EventKind, FilePath, Generation, Manifest, Medium, Monitor, Point, Range, SetId, SetSummary,
+    now, words,
+};
+use crate::ops::pool_chain::Effort;
+use crate::ops::replica::Replicator;
+use crate::ops::risk::{self, Risk};
+use crate::ops::supply::{PoolSupply, tidy};
+use crate::ops::survey::Survey;
+use crate::ops::watch::Measure;
+use crate::ops::{Workspace, roll};
+use crate::planner;
+
+/// What differs between a backup of databases and one of a tree. The methods are called in this order.
+pub trait Subject {
+    /// Refuses whatever can be told to be wrong before a medium is taken.
+    fn check(&mut self, job: &mut Job, survey: &mut Survey) -> Result<()>;
+
+    /// Writes the items of the set. `has_adopted` says that loading the medium has brought sets to light which `survey`
+    /// does not have.
+    fn stream(&mut self, job: &mut Job, packer: &mut Packer, survey: &Survey, has_adopted: bool) -> Result<Streamed>;
+
+    /// Decides which logs will be truncated, so that the manifest can say so.
+    fn judge_truncation(&mut self, job: &mut Job, manifest: &Manifest) -> Result<Option<Range>>;
+
+    /// The set counts by now, so trouble here is only a warning. `before` is the latest point from before this backup.
+    fn conclude(self, job: &mut Job, manifest: &Manifest, before: Option<Point>) -> Conclusion;
+}
+
+/// What has gone into a set.
+pub struct Streamed {
+    /// The generation that it ends at.
+    pub point: Generation,
+    /// One for each item, in order.
+    pub contents: Vec<Content>,
+}
+
+/// The parts of the report that only the subject knows.
+#[derive(Default)]
+pub struct Conclusion {
+    pub held: Option<Held>,
+    pub unread: Vec<String>,
+    pub files: Option<Tally>,
+}
+
+pub struct Job<'a> {
+    pub workspace: &'a Workspace,
+    pub source: &'a Source,
+    pub pool: &'a Pool,
+    pub store: &'a Store<'a>,
+    pub engine: &'a Engine<'a>,
+    pub monitor: &'a dyn Monitor,
+    pub kind: BackupType,
+    /// The databases to take bases of.
+    pub databases: Vec<String>,
+    pub set: Option<SetId>,
+    /// Live logs that failed their check and could not be set aside.
+    pub unusable: Vec<PathBuf>,
+    pub copied: Vec<SetId>,
+    pub warnings: Vec<String>,
+}
+
+impl Job<'_> {
+    pub fn event(&self, kind: EventKind, message: impl Into<String>) {
+        self.workspace.event(kind, Some(&self.source.name), self.set, message);
+    }
+
+    pub fn warn(&mut self, warning: String) {
+        self.event(EventKind::BackupWarning, &warning);
+        self.warnings.push(warning);
+    }
+
+    pub fn survey(&self) -> Result<Survey> {
+        let mut survey = Survey::take(self.workspace, self.source, self.engine)?;
+        survey.live.retain(|log| !self.unusable.contains(&log.file.path));
+        // Changes must not build on a set that would be lost with this machine.
+        survey.history.forget_listing_copies();
+        Ok(survey)
+    }
+
+    pub fn run(&mut self, mut subject: impl Subject) -> Result<BackupReport> {
+        let Self { workspace, source, monitor, .. } = *self;
+        tidy(workspace, self.store, &source.name, monitor)?;
+        let mut survey = self.survey()?;
+        subject.check(self, &mut survey)?;
+
+        if survey.history.media.is_empty() {
+            self.warnings.extend(workspace.scan_advice()?);
+        }
+        if let Some(Error { message, hint, .. }) = workspace.check_still_encrypted(self.pool)? {
+            self.warn(format!("{message}. {}", hint.unwrap_or_default()));
+        }
+        let mut head = workspace.new_head(source, self.kind, self.pool)?;
+        workspace.catalog.begin_set(&mut head)?;
+        self.set = Some(head.id);
+        let avoid =
+            planner::holding_waiting_logs(&survey.history, survey.live.iter().map(|log| log.point), source.log_copies);
+        let mut supply = PoolSupply { avoid, ..PoolSupply::new(workspace, self.store, self.pool, &head) };
+        let manifest = self.write_set(&mut subject, &mut supply, &survey).inspect_err(|error| supply.give_up(error))?;
+        supply.commit(&manifest, monitor)?;
+        if let Some(medium) = supply.used.iter().find(|medium| supply.avoid.contains(&medium.id)) {
+            let (name, copies) = (&medium.label.name, source.log_copies);
+            self.warn(format!("{name} already held the waiting logs, and log_copies = {copies} needs other media in turn; logs pile up until then"));
+        }
+        let media = std::mem::take(&mut supply.used);
+        drop(supply);
+        let conclusion = subject.conclude(self, &manifest, survey.history.latest());
+        Ok(self.report(&manifest, &media, conclusion))
+    }
+
+    fn write_set(&mut self, subject: &mut impl Subject, supply: &mut PoolSupply, survey: &Survey) -> Result<Manifest> {
+        let started =
+            if self.kind.takes_databases() { EventKind::FullBackupStarted } else { EventKind::LogBackupStarted };
+        self.event(started, format!("{} backup started, to pool {}", self.kind, self.pool.name));
+        let head = supply.head;
+        let has_adopted = supply.has_adopted.clone();
+        // The first medium is loaded before the engine is prepared, so nothing is held while that takes its time.
+        let mut set = OpenSet::begin(supply, head, self.workspace.style(self.pool), self.monitor)?;
+        let has_adopted = has_adopted.load(Ordering::Relaxed);
+        let (Streamed { point, contents }, packed) =
+            set.pack(|packer| subject.stream(self, packer, survey, has_adopted))?;
+        let items = contents.into_iter().zip(packed).map(|(content, packed)| packed.into_item(content, head.layout()));
+        let mut manifest = Manifest {
+            format: Manifest::FORMAT,
+            set: head.clone(),
+            finished: now(),
+            succeeds: self.workspace.catalog.succeeded_by(&self.source.name, &point.stream)?,
+            point,
+            items: items.collect(),
+            volumes: set.volumes(),
+            truncates: None,
+        };
+        manifest.truncates = subject.judge_truncation(self, &manifest)?;
+        self.monitor.check()?;
+        self.monitor.task("Closing the set", None);
+        set.close(&manifest)?;
+        Ok(manifest)
+    }
+
+    /// Warns if the source has shrunk since the point `before`.
+    pub fn note_sizes(&mut self, sizes: &[(Measure, u64)], before: Option<Point>) {
+        match self.workspace.note_sizes(self.source, sizes, before) {
+            Ok(warnings) => {
+                for warning in warnings {
+                    self.warn(warning);
+                }
+            }
+            Err(error) => self.warn_of_unknown_size(&error),
+        }
+    }
+
+    pub fn warn_of_unknown_size(&mut self, cause: &Error) {
+        self.warn(format!("the backup is complete, but its size could not be compared with the last: {cause}"));
+    }
+
+    /// The set counts by now, so nothing that goes wrong here makes the backup a failure.
+    fn report(&mut self, manifest: &Manifest, media: &[Medium], conclusion: Conclusion) -> BackupReport {
+        let Conclusion { held, unread, files } = conclusion;
+        let entered_mounts = files.as_ref().map_or(&[][..], |tally| &tally.shares);
+        let risks = self.assess(media, entered_mounts).unwrap_or_else(|error| {
+            self.warn(format!("the backup is complete, but what it leaves at risk could not be worked out: {error}"));
+            Vec::new()
+        });
+        let labels: Vec<String> = media.iter().map(|medium| medium.label.name.clone()).collect();
+        self.event(EventKind::BackupComplete, format!("{} backup complete, on {}", self.kind, words::list(&labels)));
+        let set = self.workspace.catalog.summary(manifest.set.id).unwrap_or_else(|_| SetSummary::of(manifest, labels));
+        BackupReport {
+            set,
+            held,
+            unread,
+            files,
+            risks,
+            copied: self.copied.clone(),
+            became_full: None,
+            warnings: Vec::new(),
+        }
+    }
+
+    /// Logs that a backup to another pool has truncated are fetched from there.
+    fn complete_pool(&mut self) -> Result<()> {
+        let Self { workspace, source, store, monitor, pool, .. } = *self;
+        let find =
+            || Ok::<_, Error>(workspace.pool_shortfalls(source)?.into_iter().find(|own| own.chain.pool == pool.name));
+        let Some(shortfall) = find()? else { return Ok(()) };
+        match (Replicator { workspace, store, source, monitor }).complete_pool(&shortfall, Effort::LogsAtHand) {
+            Ok(copies) => self.copied.extend(copies.into_iter().flatten().map(|set| set.set)),
+            Err(error) => self.warn(format!("logs could not be copied from another pool: {error}")),
+        }
+        if let Some(shortfall) = find()? {
+            self.warn(format!(
+                "{}. To mend that: {}",
+                shortfall.describe(&source.name),
+                shortfall.advice(&source.name)
+            ));
+        }
+        Ok(())
+    }
+
+    /// Warns of what the new set has not put right, and returns the risks that come from its media.
+    fn assess(&mut self, media: &[Medium], entered_mounts: &[FilePath]) -> Result<Vec<Risk>> {
+        let name = &self.source.name;
+        for mount in self.workspace.unmounted(self.source)?.below {
+            self.warn(format!("nothing is mounted on {mount}, so its files stay as they were. If it is gone for good: lastset acknowledge {name}"));
+        }
+        self.workspace.remember_mounts(self.source, entered_mounts)?;
+        self.complete_pool()?;
+        let after = self.survey()?;
+        self.warn_if_group_is_short(&after);
+        if let Some(warning) = roll::pile_warning(self.source, self.engine)? {
+            self.warn(warning);
+        }
+        risk::of_media(self.workspace, self.source, &after, &Vec::from_iter(media.iter().map(|medium| medium.id)))
+    }
+}
