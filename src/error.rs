@@ -1,8 +1,10 @@
 //! The one error type: what went wrong, with which object, and what to do next.
 
+use std::error::Error as StdError;
 use std::fmt;
 use std::io::{self, ErrorKind};
 use std::path::Path;
+use std::sync::Arc;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -41,11 +43,13 @@ pub struct Error {
     pub message: String,
     pub code: Option<Code>,
     pub hint: Option<String>,
+    /// What the system or a library has reported. The message has its words already; this is for code to look at.
+    pub cause: Option<Arc<dyn StdError + Send + Sync>>,
 }
 
 impl Error {
     fn new(kind: Kind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), code: None, hint: None }
+        Self { kind, message: message.into(), code: None, hint: None, cause: None }
     }
 
     pub fn failed(message: impl Into<String>) -> Self {
@@ -73,7 +77,7 @@ impl Error {
     }
 
     /// `action` completes "cannot ... PATH".
-    pub fn io(action: &str, path: &Path, cause: &io::Error) -> Self {
+    pub fn io(action: &str, path: &Path, cause: io::Error) -> Self {
         let hint = match cause.kind() {
             ErrorKind::StorageFull | ErrorKind::QuotaExceeded => "Free some space on that disk and run it again.",
             ErrorKind::FileTooLarge => "Raise the file size limit (ulimit -f), or set volume_size on the pool.",
@@ -82,7 +86,7 @@ impl Error {
             ErrorKind::NotFound | ErrorKind::NotADirectory => "Check the path, and that its disk is mounted.",
             _ => "Check the path and the system log, then run it again.",
         };
-        Self::failed(format!("cannot {action} {}: {cause}", path.display())).hint(hint)
+        Self::failed(format!("cannot {action} {}: {cause}", path.display())).hint(hint).caused_by(cause)
     }
 
     pub fn code(mut self, code: Code) -> Self {
@@ -100,14 +104,23 @@ impl Error {
         self
     }
 
+    pub fn caused_by(mut self, cause: impl StdError + Send + Sync + 'static) -> Self {
+        self.cause = Some(Arc::new(cause));
+        self
+    }
+
     /// Puts the larger object in front: "medium X: ...".
     pub fn within(mut self, object: impl fmt::Display) -> Self {
         self.message = format!("{object}: {}", self.message);
         self
     }
-}
 
-impl Error {
+    /// What the system has said, if an error of its own is at the root of this one.
+    pub fn io_kind(&self) -> Option<ErrorKind> {
+        let mut causes = std::iter::successors(self.source(), |cause| (*cause).source());
+        causes.find_map(|cause| cause.downcast_ref::<io::Error>()).map(io::Error::kind)
+    }
+
     /// Whether it is a medium that is at fault, so that another may serve.
     pub fn is_of_medium(&self) -> bool {
         matches!(self.kind, Kind::Damaged | Kind::Unavailable | Kind::Gone)
@@ -123,6 +136,12 @@ impl fmt::Display for Error {
     }
 }
 
+impl StdError for Error {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        Some(self.cause.as_deref()?)
+    }
+}
+
 pub trait IoContext<T> {
     /// Words a failure as "cannot ACTION PATH".
     fn or_cannot(self, action: &str, path: &Path) -> Result<T>;
@@ -130,7 +149,7 @@ pub trait IoContext<T> {
 
 impl<T, E: Into<io::Error>> IoContext<T> for Result<T, E> {
     fn or_cannot(self, action: &str, path: &Path) -> Result<T> {
-        self.map_err(|cause| Error::io(action, path, &cause.into()))
+        self.map_err(|cause| Error::io(action, path, cause.into()))
     }
 }
 
@@ -144,5 +163,18 @@ pub fn suggest<'a>(name: &str, what: &str, known: impl IntoIterator<Item = &'a s
     match known.len() {
         2..=12 => format!("The nearest is `{nearest}`. Known {what}: {}.", known.join(", ")),
         _ => format!("Did you mean `{nearest}`?"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_cause_outlasts_rewording() {
+        let error = std::fs::read("/nowhere/at/all").or_cannot("read", "it".as_ref()).unwrap_err();
+        let error = error.within("medium A").kind(Kind::Unavailable).hint("Look elsewhere.");
+        assert_eq!(error.io_kind(), Some(ErrorKind::NotFound));
+        assert_eq!(Error::failed("No such file or directory").io_kind(), None);
     }
 }

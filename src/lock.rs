@@ -87,7 +87,7 @@ impl<'a> Resource<'a> {
                 Ok(()) if !is_transient(&self.path) || is_at(&file, &self.path) => break file,
                 Ok(()) => {}
                 Err(TryLockError::WouldBlock) => return Ok(None),
-                Err(TryLockError::Error(cause)) => return Err(Error::io("lock", &self.path, &cause)),
+                Err(TryLockError::Error(cause)) => return Err(Error::io("lock", &self.path, cause)),
             }
         };
         let holder = format!("{doing} (process {}, since {})\n", std::process::id(), words::time(now()));

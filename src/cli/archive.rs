@@ -116,7 +116,7 @@ pub fn export(args: &ExportArgs, context: &Context) -> Result<Outcome> {
         }
         return Ok(conclude(&export(&mut std::io::stdout().lock())?, Text::default()));
     };
-    let summary = export(&mut std::fs::File::create_new(path).map_err(|cause| Error::io("create", path, &cause))?)?;
+    let summary = export(&mut std::fs::File::create_new(path).map_err(|cause| Error::io("create", path, cause))?)?;
     Ok(conclude(&summary, Text::of(format!("Wrote {} to {}", amount(&summary), path.display()))))
 }
 

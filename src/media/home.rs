@@ -86,7 +86,7 @@ impl<'a> Spot<'a> {
         match self {
             Self::File(path) => match path.metadata() {
                 Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => Ok(None),
-                found => found.map(|file| Some(file.len())).map_err(|cause| Error::io("reach", path, &cause)),
+                found => found.map(|file| Some(file.len())).map_err(|cause| Error::io("reach", path, cause)),
             },
             Self::Object(bucket, name) => bucket.size_of(name),
         }

@@ -86,7 +86,7 @@ pub fn install(
             Err(cause)
                 if is_fatal(&cause) || selection.tops.contains(&entry.path) && entry.kind == FileKind::Folder =>
             {
-                return Err(Error::io("restore", &to.path_of(&entry.path)?, &cause));
+                return Err(Error::io("restore", &to.path_of(&entry.path)?, cause));
             }
             Err(cause) => installer.report.skipped.add(&entry.path, format!("it could not be restored: {cause}")),
         }

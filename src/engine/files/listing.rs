@@ -163,7 +163,7 @@ fn encoder(file: File) -> std::io::Result<zstd::Encoder<'static, File>> {
 /// The same entries from one scratch file.
 fn spill(entries: Sorted<Entry>) -> Result<Sorted<'static, Entry>> {
     let folder = std::env::temp_dir();
-    let failed = |cause: std::io::Error| Error::io("use a scratch file in", &folder, &cause);
+    let failed = |cause: std::io::Error| Error::io("use a scratch file in", &folder, cause);
     let mut out = BufWriter::new(tempfile::tempfile().and_then(encoder).map_err(failed)?);
     for entry in entries {
         serde_json::to_writer(&mut out, &entry?)

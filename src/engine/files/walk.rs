@@ -147,7 +147,7 @@ impl<'a> Walker<'a> {
         let name = real.file_name().map_or(real.clone().into(), OsString::from);
         let mut walker = Self { files, root, first: None, levels: Vec::new() };
         walker.first = walker.describe(root.path.clone(), Rc::new(above.or_cannot("open", shown)?), name, &found);
-        if let Some(cause) = walker.first.as_ref().and_then(|first| first.problem.as_ref()) {
+        if let Some(cause) = walker.first.as_mut().and_then(|first| first.problem.take()) {
             return Err(Error::io("read", shown, cause));
         }
         let is_content =

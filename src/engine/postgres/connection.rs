@@ -66,11 +66,7 @@ impl Connection {
     pub fn open(endpoint: &Endpoint, limit: TimeDelta) -> Result<Self> {
         let limit = limit.to_std().unwrap_or_default().max(HEARTBEAT);
         let address = endpoint.address.clone();
-        let link = Link::open(endpoint, limit).map_err(|cause| {
-            Error::failed(format!("cannot connect to PostgreSQL at {address}: {cause}")).hint(
-                "Check that it runs, the source's url, and pg_hba.conf. A password comes from PGPASSWORD or ~/.pgpass (mode 0600).",
-            )
-        })?;
+        let link = Link::open(endpoint, limit)?;
         let mut connection =
             Self { address, link: Some(link), limit, is_pooled: false, is_tainted: AtomicBool::new(false) };
         // A pooler opens the server's sessions itself, so our name is not the one that they began with.
@@ -194,14 +190,19 @@ impl Connection {
 }
 
 impl Link {
-    fn open(endpoint: &Endpoint, limit: Duration) -> Result<Self, String> {
+    fn open(endpoint: &Endpoint, limit: Duration) -> Result<Self> {
+        let failure = |reason: String| {
+            Error::failed(format!("cannot connect to PostgreSQL at {}: {reason}", endpoint.address)).hint(
+                "Check that it runs, the source's url, and pg_hba.conf. A password comes from PGPASSWORD or ~/.pgpass (mode 0600).",
+            )
+        };
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
-        let runtime = runtime.map_err(|cause| cause.to_string())?;
+        let runtime = runtime.map_err(|cause| failure(cause.to_string()))?;
         // The client's own timeout is for each address of the host, and does not cover the login.
         let connecting = async { timeout(limit, endpoint.config.connect(endpoint.tls.clone())).await };
         let outcome = match runtime.block_on(connecting) {
-            Ok(connected) => connected.map_err(|cause| reason(&cause)),
-            Err(_) => Err(silence(limit)),
+            Ok(connected) => connected.map_err(|cause| failure(reason(&cause)).caused_by(cause)),
+            Err(_) => Err(failure(silence(limit))),
         };
         let (client, socket) = match outcome {
             Ok(connected) => connected,

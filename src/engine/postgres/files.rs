@@ -34,9 +34,9 @@ pub struct Entry {
 fn unless_gone<T>(outcome: std::io::Result<T>, path: &Path) -> Result<Option<T>> {
     match outcome {
         Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(None),
-        Err(cause) if cause.kind() == ErrorKind::PermissionDenied => Err(Error::io("read", path, &cause)
+        Err(cause) if cause.kind() == ErrorKind::PermissionDenied => Err(Error::io("read", path, cause)
             .hint("Run lastset as the cluster's owner or as root, or leave out data_dir to read through the server.")),
-        outcome => outcome.map(Some).map_err(|cause| Error::io("read", path, &cause)),
+        outcome => outcome.map(Some).map_err(|cause| Error::io("read", path, cause)),
     }
 }
 

@@ -61,7 +61,7 @@ impl<'a> Roll<'a> {
             if let Err(cause) = std::fs::File::open(&engine.hashes)
                 && cause.kind() != std::io::ErrorKind::NotFound
             {
-                return Err(Error::io("open", &engine.hashes, &cause)
+                return Err(Error::io("open", &engine.hashes, cause)
                     .hint("Always run lastset as one user, and give that user the whole state folder."));
             }
             let old_hashes = match usable_hashes(engine, floor.as_ref()) {

@@ -61,7 +61,7 @@ impl DiskFile {
             let mut file = options.open(path)?;
             Ok((file.seek(SeekFrom::End(0))?, file))
         };
-        let (length, file) = open().map_err(|cause| Error::io("open", path, &cause).kind(Kind::Unavailable))?;
+        let (length, file) = open().map_err(|cause| Error::io("open", path, cause).kind(Kind::Unavailable))?;
         Ok(Self { file, path: path.to_owned(), final_path: None, offset: 0, length, capacity, written_from: None })
     }
 
@@ -114,7 +114,7 @@ impl Device for DiskFile {
             Err(cause) if cause.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error()) => {
                 (Record::Unreadable(sector), sector)
             }
-            Err(cause) => return Err(Error::io("read", &self.path, &cause).kind(Kind::Unavailable)),
+            Err(cause) => return Err(Error::io("read", &self.path, cause).kind(Kind::Unavailable)),
         };
         self.offset += passed;
         Ok(record)

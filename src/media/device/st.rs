@@ -54,7 +54,7 @@ impl St {
     /// Looks at the node without opening it, since closing a rewinding one moves the tape.
     pub fn check_node(path: &Path) -> Result<()> {
         let node = path.metadata().map_err(|cause| {
-            Error::io("find the drive", path, &cause)
+            Error::io("find the drive", path, cause)
                 .kind(Kind::Unavailable)
                 .hint("Check that it is on, and `modprobe st`.")
         })?;
@@ -78,10 +78,10 @@ impl St {
         let mut options = File::options();
         options.read(true).write(for_writing).custom_flags(OFlags::NONBLOCK.bits() as i32);
         let file = options.open(path).map_err(|cause| {
-            let error = Error::io("open the drive", path, &cause).kind(Kind::Unavailable);
-            match cause.kind() {
-                io::ErrorKind::ResourceBusy => error.hint("Another program is using it. Wait for that to end."),
-                io::ErrorKind::PermissionDenied => error.hint("Run as root, or as a member of the group `tape`."),
+            let error = Error::io("open the drive", path, cause).kind(Kind::Unavailable);
+            match error.io_kind() {
+                Some(io::ErrorKind::ResourceBusy) => error.hint("Another program is using it. Wait for that to end."),
+                Some(io::ErrorKind::PermissionDenied) => error.hint("Run as root, or as a member of the group `tape`."),
                 _ => error,
             }
         })?;
@@ -92,7 +92,7 @@ impl St {
         if drive.status().is_ok_and(|status| status.online) {
             let variable_blocks = drive.control(MTSETBLK, 0);
             variable_blocks
-                .map_err(|cause| Error::io("set variable blocks on", path, &cause).kind(Kind::Unavailable))?;
+                .map_err(|cause| Error::io("set variable blocks on", path, cause).kind(Kind::Unavailable))?;
             if for_writing && options_of(path).is_some_and(|options| options & NOWAIT_EOF != 0) {
                 return Err(Error::failed(format!(
                     "{} is set not to wait for filemarks, so no set could be known to be safe",

@@ -68,7 +68,7 @@ impl Extractor<'_> {
     fn note(&mut self, path: &impl std::fmt::Display, outcome: io::Result<()>) -> Result<()> {
         match outcome {
             Err(cause) if matches!(cause.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => {
-                Err(Error::io("write to", self.into, &cause))
+                Err(Error::io("write to", self.into, cause))
             }
             outcome => {
                 self.summary.problems.extend(outcome.err().map(|cause| format!("{path} is left out: {cause}")));
