@@ -92,8 +92,12 @@ impl<'a> Starting<'a> {
     }
 
     fn failure(&self, what: &str) -> Error {
-        Error::failed(format!("the restored cluster is in place, but {what}: {}", self.log.complaint()))
-            .hint(format!("See {}. Its owner has to be able to reach the folder.", self.log.path.display()))
+        let complaint = self.log.complaint();
+        let mut hint = format!("See {}.", self.log.path.display());
+        if !self.log.path.exists() || complaint.contains("Permission denied") {
+            hint += " Its owner has to be able to reach the folder.";
+        }
+        Error::failed(format!("the restored cluster is in place, but {what}: {complaint}")).hint(hint)
     }
 
     /// Waits until the server takes connections and `is_there` says so.
