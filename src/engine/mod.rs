@@ -23,7 +23,7 @@ pub use recovery::{
     Checked, Delivered, Ending, ExternalReplay, Handover, Outlook, Recoverer, Recovery, Relocation, Replay,
     TableFilter, Trial,
 };
-pub use server::{LogEnd, Mounted, Primary, ServerEngine, Uncollected};
+pub use server::{LogEnd, Mounted, Primary, RollCall, ServerEngine, Uncollected};
 
 use crate::config::{Config, EngineSettings, Source};
 use crate::error::Result;
@@ -43,7 +43,7 @@ impl<'a> Engine<'a> {
         match &source.engine {
             EngineSettings::Sqlite(settings) => Self::Databases(Box::new(sqlite::Sqlite::new(name, settings, state))),
             EngineSettings::Postgres(settings) => {
-                Self::Databases(Box::new(postgres::Postgres::new(source, settings, state)))
+                Self::Databases(Box::new(postgres::Postgres::new(source, settings, state, annals)))
             }
             EngineSettings::Ese(settings) => {
                 Self::Databases(Box::new(ese::Ese::new(name, settings, config, view, annals)))

@@ -20,8 +20,14 @@ pub trait ServerEngine {
     /// Lets go of whatever is held on a server between backups, and says what that was.
     fn release(&self) -> Result<Option<String>>;
 
-    /// None if no server answers soon, as is usual when a restore is wanted.
-    fn find_primary(&self) -> Option<Primary>;
+    /// Asks each server of the source. It waits only briefly, since they are often down when a restore is wanted.
+    fn roll_call(&self) -> RollCall;
+
+    /// Whether the config names several servers, any of which may take over.
+    fn can_fail_over(&self) -> bool;
+
+    /// Set while rolls do not reach all of those servers: the time up to which they did.
+    fn unheard_since(&self) -> Option<Timestamp>;
 
     /// Logs that the source has written since `known`, and that no roll has collected. They serve a roll-forward, and
     /// are not cataloged, since the last may still grow.
@@ -73,6 +79,13 @@ pub struct LogEnd {
     pub stopped: Option<Timestamp>,
 }
 
+#[derive(Default)]
+pub struct RollCall {
+    pub primary: Option<Primary>,
+    /// Why each of the servers that gave no answer did not.
+    pub silent: Vec<Error>,
+}
+
 /// The server that takes a source's writes just now.
 pub struct Primary {
     pub address: String,
@@ -81,8 +94,6 @@ pub struct Primary {
     pub position: Lsn,
     /// Whether the uncollected logs are its own.
     pub is_local: bool,
-    /// Whether the config names other servers too, which backups may turn to.
-    pub is_one_of_several: bool,
 }
 
 /// What a server really reached.

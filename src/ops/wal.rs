@@ -32,7 +32,7 @@ pub fn archive(workspace: &Workspace, name: &str, path: &Path) -> Result<Archive
             Error::usage(format!("source `{name}` is not PostgreSQL")).hint("Only PostgreSQL has WAL to archive.")
         );
     };
-    let engine = Postgres::new(source, settings, &workspace.config.state);
+    let engine = Postgres::new(source, settings, &workspace.config.state, workspace);
     if engine.is_called_by_a_copy() {
         return Err(Error::failed(format!("this server does not run in the data_dir of `{name}`, so it is a copy"))
             .hint("Set archive_mode = off on it."));

@@ -2,7 +2,7 @@
 
 use crate::cluster::Cluster;
 use crate::conformance::Subject;
-use crate::replicas::warnings;
+use crate::replicas::{pair, warnings};
 
 fn load_under_minimal(cluster: &Cluster, rows: u32) {
     // The server does not start at that level with a slot.
@@ -115,4 +115,69 @@ fn a_server_that_was_put_back_behind_the_last_roll_gets_advice_that_works() {
     cluster.add("2");
     cluster.site.ok("backup shop");
     assert_eq!(cluster.restored(0, ""), "1 2");
+}
+
+#[test]
+fn a_timeline_that_a_server_began_after_it_was_put_back_is_not_joined_to_the_other_history() {
+    // The server's own copy of the last segment shows it, and without that the roll that was refused.
+    for keeps_its_wal in [true, false] {
+        let cluster = Cluster::new("");
+        let site = &cluster.site;
+        cluster.sql("CREATE TABLE later (n int)");
+        cluster.add("1");
+        site.ok("backup shop");
+        cluster.stop("pg", "fast");
+        site.shell("cp -a pg old");
+        cluster.start("pg");
+        cluster.add("old");
+        site.ok("roll shop");
+        cluster.churn("pg");
+        site.ok("roll shop");
+        cluster.stop("pg", "fast");
+        site.shell("rm -r pg; mv old pg");
+        cluster.start("pg");
+        cluster.add("new");
+        if keeps_its_wal {
+            cluster.sql("SELECT pg_switch_wal()");
+        } else {
+            site.fails("roll shop", "not where that timeline was last seen");
+            cluster.sql("SELECT pg_drop_replication_slot('lastset_shop')");
+        }
+        cluster.begin_timeline();
+        cluster.sql("INSERT INTO later VALUES (1)");
+        cluster.sql("CHECKPOINT");
+        let time = cluster.now();
+
+        assert!(site.exits(3, "plan shop")["cutoff"]["reason"].to_string().contains("put back"));
+        site.fails("backup shop --type incremental", "put back from a copy");
+        site.ok("backup shop");
+        site.fails(&format!("restore shop --into out --to {time}"), "put back from a copy");
+        assert_eq!(cluster.restored(0, ""), "1 new");
+    }
+}
+
+#[test]
+fn a_timeline_is_not_joined_to_another_that_had_its_parent_s_number() {
+    let cluster = pair(&["pg", "b"], "data_dir = 'pg'");
+    let site = &cluster.site;
+    cluster.add("2");
+    cluster.fail_over("pg", "b");
+    cluster.add_to("b", "unseen");
+    cluster.stop("b", "fast");
+    site.ok("restore shop --overwrite --mount");
+    cluster.add("restored");
+    site.ok("roll shop");
+    cluster.stop("pg", "fast");
+    cluster.start("b");
+    cluster.query("b", "SELECT pg_switch_wal()");
+    cluster.stop("b", "fast");
+    site.shell("touch b/standby.signal");
+    cluster.tool("pg_ctl", "start -w -s -D b -l server.log");
+    cluster.promote("b");
+    cluster.add_to("b", "3");
+    let time = chrono::Utc::now().to_rfc3339();
+
+    site.ok("backup shop");
+    site.fails(&format!("restore shop --into out --to {time}"), "nothing has been changed");
+    assert_eq!(cluster.restored(0, ""), "1 2 unseen 3");
 }

@@ -153,3 +153,23 @@ fn a_standby_is_not_waited_for_whatever_keeps_it_from_streaming() {
     let message = report["error"]["message"].to_string();
     assert!(code == 1 && message.contains("does not stream") && message.contains("libpqwalreceiver"), "{report:#}");
 }
+
+#[test]
+fn a_second_try_after_a_pause_still_knows_where_a_new_tablespace_was() {
+    let cluster = Cluster::new("");
+    let site = &cluster.site;
+    site.ok("backup shop");
+    site.shell("mkdir space; chown --reference pg space");
+    cluster.sql(&format!("CREATE TABLESPACE space LOCATION '{}'", site.path("space").display()));
+    cluster.sql("ALTER TABLE t SET TABLESPACE space");
+    let times = ["1", "2", "3"].map(|value| {
+        cluster.add(value);
+        cluster.now()
+    });
+    let map = format!("--tablespace-map {}=moved", site.path("space").display());
+    for (time, values) in times.iter().zip(["1", "1 2"]) {
+        cluster.stop("pg", "fast");
+        site.ok(&format!("restore shop --overwrite --mount --pause --to {time} {map}"));
+        assert_eq!(cluster.values("pg"), values);
+    }
+}

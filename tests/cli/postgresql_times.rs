@@ -189,3 +189,29 @@ fn a_server_that_was_put_back_is_no_witness() {
     cluster.start("pg");
     assert_short(&cluster, &time, "1");
 }
+
+#[test]
+fn an_old_primary_that_was_restarted_is_no_witness_for_the_hosts_that_have_not_answered() {
+    let cluster = pair(&["pg", "b"], "data_dir = 'pg'");
+    let site = &cluster.site;
+    let early = now();
+    site.ok("roll shop");
+    cluster.add("2");
+    cluster.fail_over("pg", "b");
+    cluster.add_to("b", "3");
+    let time = now();
+    cluster.stop("b", "immediate");
+    cluster.start("pg");
+    let plan = format!("plan shop --to {time}");
+    assert!(warnings(&site.ok(&plan)).contains("b.sock"));
+    site.ok("roll shop");
+    assert!(warnings(&site.ok(&plan)).contains("b.sock"));
+    assert_eq!(warnings(&site.ok(&format!("plan shop --to {early}"))), "");
+
+    cluster.start("b");
+    assert!(site.exits(3, &plan)["cutoff"]["reason"].to_string().contains("has taken over on timeline 2"));
+    cluster.add("astray");
+    assert!(warnings(&site.ok("plan shop")).contains("has taken over on timeline 2"));
+    site.ok("roll shop");
+    assert_eq!(cluster.restored(0, &format!("--to {time}")), "1 2 3");
+}

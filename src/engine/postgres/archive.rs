@@ -6,8 +6,9 @@ use chrono::SubsecRound;
 
 use super::Postgres;
 use super::collect::since;
+use super::continuity::Junction;
 use super::control::Control;
-use super::describe::{Described, FileTime, SegmentFile};
+use super::describe::{FileTime, SegmentFile};
 use super::files::Files;
 use super::segment::{Timeline, history_name};
 use super::store::different;
@@ -15,7 +16,7 @@ use super::wal::{self, Header, Scanner};
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Generation, Timestamp};
 
-impl Postgres {
+impl Postgres<'_> {
     /// Takes a file from `archive_command`. `recorded` gives the catalog's generation of that name, if it has one.
     /// Returns None for a file that is not a segment.
     pub fn archive(
@@ -79,10 +80,19 @@ impl Postgres {
             }
         };
         let file = SegmentFile { bytes: &bytes, number, time, since: first_ever };
-        let Described { generation, flaw, .. } = timeline.describe(&mut scanner, &file).map_err(refuse)?;
-        if let Some(flaw) = flaw {
+        let mut described = timeline.describe(&mut scanner, &file).map_err(refuse)?;
+        if let Some(flaw) = described.flaw {
             return Err(refuse(flaw));
         }
+        let begins_timeline = timeline.forks.last().is_some_and(|fork| fork.next == number);
+        if let Some(newest) = known.filter(|_| begins_timeline) {
+            let files = Files::Local(crate::durable::parent(crate::durable::parent(path)));
+            self.check_continuity(
+                &Junction { files, timeline: &timeline, newest, is_slot_behind: false },
+                &mut described,
+            )?;
+        }
+        let generation = described.generation;
         match recorded(&generation)? {
             Some(old) if old.digest == generation.digest => Ok(Some(old)),
             Some(_) => Err(different(&name)),

@@ -21,7 +21,7 @@ use crate::model::{Anchor, Base, FileInfo, Generation, Lsn, Monitor, Range, Sink
 const LARGEST_CONFIG: u64 = 4 << 20;
 
 pub struct Session<'a> {
-    engine: &'a Postgres,
+    engine: &'a Postgres<'a>,
     monitor: &'a dyn Monitor,
     primary: Access<'a>,
     /// Those of the url that have the slot too.
@@ -33,11 +33,13 @@ pub struct Session<'a> {
     base: Option<Base>,
     /// The server's time just before it closed the last segment, which thus has every commit up to then.
     closing: Timestamp,
+    /// Whether every host of the url has answered, so that none can have taken over unseen.
+    has_heard_all: bool,
     warnings: Vec<String>,
 }
 
 impl<'a> Session<'a> {
-    pub fn begin(engine: &'a Postgres, known: Option<&Generation>, monitor: &'a dyn Monitor) -> Result<Self> {
+    pub fn begin(engine: &'a Postgres<'a>, known: Option<&Generation>, monitor: &'a dyn Monitor) -> Result<Self> {
         let Hosts { primary, mut standbys, absent, mut warnings, count } = engine.hosts()?;
         let data_dir = engine.settings.data_dir.as_deref();
         primary.check(data_dir.is_none(), engine.settings.slot.is_some())?;
@@ -46,6 +48,10 @@ impl<'a> Session<'a> {
         let server = &primary.server;
         let timeline = engine.timeline(primary.files(), server.system, server.segment_size(), server.timeline()?)?;
         warnings.extend(check_not_superseded(&timeline, known, &absent)?);
+        let has_heard_all = absent.is_empty();
+        if !has_heard_all && engine.store.unheard_since().is_none() {
+            engine.store.set_unheard_since(known.and_then(Generation::covered_until))?;
+        }
         // A restore in place abandons WAL on purpose.
         if engine.store.slot_record().is_none_or(|record| record.is_held) {
             warnings.extend(known.and_then(|known| abandoned_wal(&timeline, known)));
@@ -74,6 +80,7 @@ impl<'a> Session<'a> {
             kept_from,
             base: None,
             closing,
+            has_heard_all,
             warnings,
         })
     }
@@ -301,6 +308,9 @@ impl Backup for Session<'_> {
                     self.warnings.push(slot_not_kept(name, &error.within(standby.address())));
                 }
             }
+        }
+        if self.has_heard_all {
+            self.engine.store.set_unheard_since(None)?;
         }
         collected.newest.cover(self.closing);
         self.warnings.extend(collected.warnings);

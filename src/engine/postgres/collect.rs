@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::access::Access;
+use super::continuity::Junction;
 use super::describe::{Described, FileTime, SegmentFile};
 use super::files::{Entry, Files};
-use super::segment::{Timeline, history_name, identify};
+use super::segment::{Timeline, history_name};
 use super::store::Cursor;
 use super::wal::Scanner;
 use super::{NEW_TIMELINE, Postgres, limits};
@@ -39,7 +40,7 @@ pub struct Collected {
     pub warnings: Vec<String>,
 }
 
-impl Postgres {
+impl Postgres<'_> {
     /// Where collection stands for this cluster, by our own record or else by the catalog's.
     pub(super) fn cursor_for(&self, system: u64, known: Option<&Generation>) -> Option<Cursor> {
         let is_ours = |cursor: &Cursor| cursor.newest.stream.signature == system.to_string();
@@ -70,6 +71,7 @@ impl Postgres {
                 && (cursor.newest.forks != timeline.forks || cursor.newest.number > last)
         };
         if cursor.as_ref().is_some_and(is_other_history) {
+            self.store.set_met_other_history(true)?;
             return Err(Error::failed(format!(
                 "the server is at segment {last} of timeline {}, which is not where that timeline was last seen",
                 timeline.id
@@ -105,13 +107,13 @@ impl Postgres {
                 let time = FileTime { latest: files.at_the_latest(entry.modified)?, in_use };
                 match owner.describe(&mut scanner, &SegmentFile { bytes: &bytes, number, time, since: first_ever }) {
                     Ok(mut sound @ Described { flaw: None, .. }) => {
-                        let newest = cursor.as_ref().map(|cursor| &cursor.newest);
-                        if let Some(before) = newest.filter(|before| timeline.is_preceded_by(number, before)) {
-                            sound.check_follows(before);
-                            // A slot that is behind has been put back too, and has kept the server's own segment.
-                            if number == next && first < next && has_other_contents(files, timeline, before)? {
-                                sound.note_put_back();
+                        match cursor.as_ref().map(|cursor| &cursor.newest) {
+                            Some(newest) if number == next => {
+                                let junction = Junction { files, timeline, newest, is_slot_behind: first < next };
+                                self.check_continuity(&junction, &mut sound)?;
                             }
+                            Some(before) if timeline.is_preceded_by(number, before) => sound.check_follows(before),
+                            _ => {}
                         }
                         if number == last {
                             sound.note_limits(limits::of_server(&primary.server, &limits::UNLOGGED));
@@ -143,6 +145,7 @@ impl Postgres {
                 .hint("Run it again; with slot = false, check archive_command.")
         })?;
         self.store.save_cursor(&cursor)?;
+        self.store.set_met_other_history(false)?;
         let lost = Range::merge(lost);
         if !lost.is_empty() {
             warnings.push(format!(
@@ -152,12 +155,4 @@ impl Postgres {
         }
         Ok(Collected { newest: cursor.newest, is_new, lost, warnings })
     }
-}
-
-/// Whether the server has another segment under the name of one that was collected.
-fn has_other_contents(files: Files, timeline: &Timeline, collected: &Generation) -> Result<bool> {
-    let name = timeline.owner_of(collected.number).file_name(collected.number);
-    let bytes = files.read(&format!("pg_wal/{name}"), 0, timeline.segment_size)?.unwrap_or_default();
-    let is_that_segment = identify(&name, &bytes, &collected.stream, collected.number).is_ok();
-    Ok(is_that_segment && collected.digest != blake3::hash(&bytes).into())
 }

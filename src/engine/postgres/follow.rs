@@ -34,7 +34,7 @@ impl Upstream {
     }
 }
 
-impl Postgres {
+impl Postgres<'_> {
     pub(super) fn primary_for(&self, base: &Base) -> Result<Server> {
         let primary = self.hosts().map_err(|error| error.within("a standby needs its source running"))?.primary;
         if primary.system.to_string() != base.stream.signature {

@@ -48,7 +48,10 @@ pub fn joined(errors: &[Error]) -> Option<Error> {
 
 impl Hosts {
     pub fn find(url: &str, timeout: TimeDelta) -> Result<Self> {
-        let Answers { servers, absent } = ask_all(url, timeout)?;
+        Self::among(ask_all(url, timeout)?)
+    }
+
+    pub fn among(Answers { servers, absent }: Answers) -> Result<Self> {
         let count = servers.len() + absent.len();
         let (mut standbys, primaries): (Vec<_>, Vec<_>) = servers.into_iter().partition(|server| server.is_standby);
         let mut warnings = Vec::new();

@@ -11,6 +11,7 @@ mod conf;
 mod configure;
 mod connect;
 mod connection;
+mod continuity;
 mod control;
 mod describe;
 mod files;
@@ -53,13 +54,13 @@ pub use connect::has_password;
 pub use trial::stop;
 
 use super::{
-    Backup, DatabaseEngine, Delivered, ExternalReplay, LiveLogs, LogFile, Mounted, Outlook, Primary, Recoverer,
-    Recovery, ServerEngine, TableFilter, Trial, TruncationBar, Uncollected,
+    Annals, Backup, DatabaseEngine, Delivered, ExternalReplay, LiveLogs, LogFile, Mounted, Outlook, Primary, Recoverer,
+    Recovery, RollCall, ServerEngine, TableFilter, Trial, TruncationBar, Uncollected,
 };
 use crate::config::{PostgresSettings, Source};
 use crate::durable;
 use crate::error::{Code, Error, IoContext, Result};
-use crate::model::{Base, Generation, Lsn, Monitor, StreamName, words};
+use crate::model::{Base, Generation, Lsn, Monitor, StreamName, Timestamp, words};
 use hosts::Hosts;
 
 /// A cluster is backed up and restored as a whole, under this name.
@@ -69,7 +70,7 @@ pub const NEW_TIMELINE: &str = "stop it, create the empty file standby.signal in
 /// How long a plan or a restore waits for a server that it can do without.
 const SHORT_WAIT: TimeDelta = TimeDelta::seconds(5);
 
-pub struct Postgres {
+pub struct Postgres<'a> {
     source: String,
     settings: PostgresSettings,
     slot_warning: Option<u64>,
@@ -77,6 +78,7 @@ pub struct Postgres {
     /// Segments that were still open when a restore displaced them. They are no generations, because the displaced
     /// cluster may be put back and write on.
     tails: store::Store,
+    annals: &'a dyn Annals,
 }
 
 /// What a base records beside its files.
@@ -124,8 +126,8 @@ pub fn probe(url: &str) -> Result<Probe> {
     Ok(Probe { data_dir, name, warnings })
 }
 
-impl Postgres {
-    pub fn new(source: &Source, settings: &PostgresSettings, state: &Path) -> Self {
+impl<'a> Postgres<'a> {
+    pub fn new(source: &Source, settings: &PostgresSettings, state: &Path, annals: &'a dyn Annals) -> Self {
         let store = store::Store {
             logs: state.join("logs").join(&source.name),
             state: state.join("postgres").join(&source.name),
@@ -137,11 +139,21 @@ impl Postgres {
             slot_warning: source.log_warn_size,
             store,
             tails,
+            annals,
         }
     }
 
     fn hosts(&self) -> Result<Hosts> {
         Hosts::find(&self.settings.url, self.settings.query_timeout)
+    }
+
+    fn describe_primary(&self, server: &server::Server) -> Result<Primary> {
+        Ok(Primary {
+            address: server.address().to_string(),
+            stream: StreamName { signature: server.system.to_string(), branch: server.timeline()? },
+            position: server.insert_position()?,
+            is_local: self.settings.data_dir.as_deref().is_some_and(|root| access::is_own(root, server)),
+        })
     }
 
     /// The one of the base's version.
@@ -159,7 +171,7 @@ impl Postgres {
     }
 }
 
-impl DatabaseEngine for Postgres {
+impl DatabaseEngine for Postgres<'_> {
     fn databases(&self) -> Vec<String> {
         vec![CLUSTER.to_owned()]
     }
@@ -228,7 +240,7 @@ impl DatabaseEngine for Postgres {
     }
 }
 
-impl Recoverer for Postgres {
+impl Recoverer for Postgres<'_> {
     fn destination(&self, _base: &Base, into: Option<&Path>) -> Result<PathBuf> {
         into.or(self.settings.data_dir.as_deref()).map(durable::resolve).ok_or_else(|| {
             Error::failed(format!(
@@ -269,7 +281,7 @@ impl Recoverer for Postgres {
     }
 }
 
-impl ServerEngine for Postgres {
+impl ServerEngine for Postgres<'_> {
     fn check_is_unclaimed(&self) -> Result<()> {
         self.check_slot_is_free()
     }
@@ -282,16 +294,21 @@ impl ServerEngine for Postgres {
         self.drop_slots()
     }
 
-    fn find_primary(&self) -> Option<Primary> {
-        let Hosts { primary, count, .. } =
-            Hosts::find(&self.settings.url, self.settings.query_timeout.min(SHORT_WAIT)).ok()?;
-        Some(Primary {
-            address: primary.address().to_string(),
-            stream: StreamName { signature: primary.system.to_string(), branch: primary.timeline().ok()? },
-            position: primary.insert_position().ok()?,
-            is_local: self.settings.data_dir.as_deref().is_some_and(|root| access::is_own(root, &primary)),
-            is_one_of_several: count > 1,
-        })
+    fn roll_call(&self) -> RollCall {
+        let Ok(answers) = hosts::ask_all(&self.settings.url, self.settings.query_timeout.min(SHORT_WAIT)) else {
+            return RollCall::default();
+        };
+        let silent = answers.absent.clone();
+        let primary = Hosts::among(answers).and_then(|hosts| self.describe_primary(&hosts.primary));
+        RollCall { primary: primary.ok(), silent }
+    }
+
+    fn can_fail_over(&self) -> bool {
+        connect::endpoints(&self.settings.url).is_ok_and(|endpoints| endpoints.len() > 1)
+    }
+
+    fn unheard_since(&self) -> Option<Timestamp> {
+        self.store.unheard_since()
     }
 
     fn uncollected_logs(&self, known: &Generation) -> Result<Uncollected> {

@@ -19,7 +19,7 @@ use crate::engine::{Ending, Outlook, Recovery};
 use crate::error::{IoContext, Result};
 use crate::model::{Base, Generation, Monitor, words};
 
-impl Postgres {
+impl Postgres<'_> {
     pub(super) fn prepare_recovery(
         &self,
         base: &Base,

@@ -112,7 +112,7 @@ impl Walk<'_> {
     }
 }
 
-impl Postgres {
+impl Postgres<'_> {
     /// Copies the segments into `folder`. The base is consistent from `consistent` on.
     pub(super) fn lay_out_wal(
         &self,

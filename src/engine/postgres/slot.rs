@@ -91,7 +91,7 @@ fn is_left_by_lastset(restart: Lsn, server: &Server) -> bool {
     restart.0.is_multiple_of(server.segment_size())
 }
 
-impl Postgres {
+impl Postgres<'_> {
     /// Makes sure that the primary has the slot, and returns where the WAL that it keeps begins.
     pub(super) fn keep_slot(
         &self,

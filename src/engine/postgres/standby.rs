@@ -6,12 +6,11 @@
 
 use std::time::{Duration, Instant};
 
-use super::Postgres;
 use super::access::{self, Access};
 use super::hosts::{self, Answers};
 use super::segment::Timeline;
 use super::server::Server;
-use super::wal;
+use super::{Postgres, wal};
 use crate::error::{Error, Result};
 use crate::model::{Lsn, Monitor, words};
 
@@ -24,7 +23,7 @@ pub fn has_tables(path: &str) -> bool {
     matches!(path.split('/').next(), Some("base" | "pg_tblspc"))
 }
 
-impl Postgres {
+impl Postgres<'_> {
     /// For a backup that the primary has begun at `start`. The standby is in backup mode until [`finish`].
     pub(super) fn prepare_standby(
         &self,

@@ -13,9 +13,11 @@ use super::wal;
 use crate::durable::{self, with_suffix};
 use crate::engine::{LiveLogs, LogFile};
 use crate::error::{Code, Error, IoContext, Result};
-use crate::model::Generation;
+use crate::model::{Generation, Timestamp};
 
 const FORMAT: u32 = 1;
+const OTHER_HISTORY: &str = "other-history";
+const UNHEARD: &str = "unheard.json";
 
 #[derive(Serialize, Deserialize)]
 struct Versioned<T> {
@@ -44,6 +46,11 @@ pub struct SlotRecord {
 #[derive(Serialize, Deserialize)]
 struct Concerns {
     concerns: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Unheard {
+    since: Timestamp,
 }
 
 #[derive(Clone)]
@@ -154,6 +161,32 @@ impl Store {
         }
         let _lock = self.lock()?;
         write_json(&self.state.join("concerns.json"), &Concerns { concerns: concerns.to_vec() })
+    }
+
+    /// Whether a roll has been refused since the last good one, because the server had other WAL than was collected.
+    pub fn has_met_other_history(&self) -> bool {
+        self.state.join(OTHER_HISTORY).exists()
+    }
+
+    pub fn set_met_other_history(&self, has_met: bool) -> Result<()> {
+        let path = self.state.join(OTHER_HISTORY);
+        if !has_met {
+            return durable::remove(&path);
+        }
+        let _lock = self.lock()?;
+        durable::write(&path, b"")
+    }
+
+    /// How far the WAL went at the last roll that reached every host. None if that was the last roll of all.
+    pub fn unheard_since(&self) -> Option<Timestamp> {
+        read_json::<Unheard>(&self.state.join(UNHEARD)).ok().map(|unheard| unheard.since)
+    }
+
+    pub fn set_unheard_since(&self, since: Option<Timestamp>) -> Result<()> {
+        let path = self.state.join(UNHEARD);
+        let Some(since) = since else { return durable::remove(&path) };
+        let _lock = self.lock()?;
+        write_json(&path, &Unheard { since })
     }
 
     pub fn history_path(&self, system: u64, timeline: u32) -> PathBuf {

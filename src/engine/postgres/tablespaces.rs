@@ -34,7 +34,7 @@ pub fn version_folders(home: &Path, version: u32) -> Result<Vec<PathBuf>> {
     Ok(durable::list(home)?.into_iter().filter(|path| is_version_folder(path, version)).collect())
 }
 
-impl Postgres {
+impl Postgres<'_> {
     /// The locations that this machine names for the cluster in `data_dir`.
     pub(super) fn tablespace_homes(&self, data_dir: &Path) -> Vec<PathBuf> {
         let named = linked_from(data_dir).into_iter().chain(self.settings.tablespaces.iter().cloned());

@@ -4,9 +4,11 @@ use std::path::{Path, PathBuf};
 
 use super::Postgres;
 use super::collect::since;
+use super::continuity::Junction;
 use super::control::Control;
 use super::describe::{Described, FileTime, SegmentFile};
 use super::files::{Entry, Files};
+use super::layout::RECOVERY_FOLDER;
 use super::lock_file::{self, Usage};
 use super::segment::Timeline;
 use super::wal::{self, Header, Scanner};
@@ -22,7 +24,7 @@ struct Found {
     last_commit: Option<Lsn>,
 }
 
-impl Postgres {
+impl Postgres<'_> {
     pub(super) fn uncollected(&self, known: &Generation) -> Result<Uncollected> {
         let LiveLogs { logs: tails, unreadable, .. } = self.tails.list()?;
         let mut found = Uncollected { tails, unreadable, ..Uncollected::default() };
@@ -55,6 +57,10 @@ impl Postgres {
     /// Adds the sound WAL in the data directory that has not been collected, up to its last commit.
     fn add_pg_wal(&self, root: &Path, known: &Generation, found: &mut Uncollected) -> Result<()> {
         let (Ok(system), Some(extent)) = (known.stream.signature.parse(), known.extent) else { return Ok(()) };
+        // A restore that has not been promoted has only the copies that it was given, which may have been altered.
+        if root.join(RECOVERY_FOLDER).exists() && root.join("recovery.signal").exists() {
+            return Ok(());
+        }
         // Both are taken before the reading, which then has every commit up to this time.
         let seen = now();
         let usage = lock_file::usage(root);
@@ -66,7 +72,7 @@ impl Postgres {
         let collected = self.cursor_for(system, Some(known)).and_then(|cursor| cursor.next_on(&timeline));
         let fork = known.forks.iter().find(|fork| fork.branch == id);
         let Some(next) = collected.or(fork.map(|fork| fork.next)) else { return Ok(()) };
-        let folder = PgWal { root, timeline: &timeline, is_primary: is_primary(root, system), usage };
+        let folder = PgWal { engine: self, root, timeline: &timeline, is_primary: is_primary(root, system), usage };
         let mut damaged = Vec::new();
         let mut segments = folder.read(&entries, next, known, &mut damaged)?;
 
@@ -128,6 +134,7 @@ fn abandoned_commits(root: &Path, timeline: u32, known: &Generation, segments: &
 }
 
 struct PgWal<'a> {
+    engine: &'a Postgres<'a>,
     root: &'a Path,
     timeline: &'a Timeline,
     is_primary: bool,
@@ -166,8 +173,9 @@ impl PgWal<'_> {
             let time = FileTime { latest: entry.modified, in_use };
             let file = SegmentFile { bytes: &bytes, number, time, since: since(known) };
             let Ok(mut described) = owner.describe(&mut scanner, &file) else { continue };
-            if self.timeline.is_preceded_by(number, known) {
-                described.check_follows(known);
+            if number == next {
+                let junction = Junction { files, timeline: self.timeline, newest: known, is_slot_behind: false };
+                self.engine.check_continuity(&junction, &mut described)?;
             }
             let Described { mut generation, flaw, last_commit, .. } = described;
             // One that stops early and is not the last is damaged, not open.

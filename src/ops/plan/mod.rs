@@ -5,6 +5,7 @@ mod landmarks;
 mod paths;
 mod report;
 mod route;
+mod takeover;
 mod target;
 mod time;
 
@@ -18,6 +19,7 @@ pub use target::Cutoff;
 pub(super) use report::main_pool;
 pub(super) use route::Route;
 
+use super::plan::takeover::Doubt;
 use super::survey::Survey;
 use super::{Workspace, choose_databases};
 use crate::config::Source;
@@ -120,14 +122,18 @@ impl<'a> Inquiry<'a> {
         let known: BTreeSet<String> = members.map(|member| member.database.clone()).chain(engine.databases()).collect();
         let databases = choose_databases(&source.name, &query.databases, &Vec::from_iter(known))?;
         let query = Query { databases, ..query.clone() };
-        let unseen_failover = match query.target {
-            Target::Time(time) => time::hear_source(workspace, engine, &mut survey, time)?,
-            _ => None,
+        let doubt = match engine.server() {
+            Some(server) => takeover::ask_servers(workspace, server, &mut survey, query.target)?,
+            None => Doubt::default(),
         };
         let aim = target::resolve(workspace, &source.name, &survey, &query)?;
         let target = aim.as_ref().map(|aim| aim.point);
         let mut aim = aim.unwrap_or_default();
-        aim.cutoff = unseen_failover.filter(|_| query.timeline.is_none()).or(aim.cutoff);
+        // A timeline that is named is wanted whatever has taken over from it.
+        if query.timeline.is_none() {
+            aim.cutoff = doubt.cutoff.or(aim.cutoff);
+            aim.warning = doubt.warning.or(aim.warning);
+        }
         let is_exact = aim.is_within || matches!(query.target, Target::Time(_));
         let stop = aim.stop.unwrap_or(if is_exact { query.target } else { Target::Latest });
         survey.load(workspace, source, target.filter(|_| quick))?;

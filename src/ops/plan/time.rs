@@ -6,40 +6,10 @@
 //! that has found nothing new since.
 
 use super::target::{Aim, Cutoff, at_end};
-use crate::engine::{Engine, ServerEngine};
 use crate::error::Result;
 use crate::model::{Generation, Point, Stream, Timestamp, words};
 use crate::ops::Workspace;
 use crate::ops::survey::Survey;
-
-/// For a time beyond all that the rolls have seen, the data directory is the only witness, and it may be that of a server
-/// which has been replaced. So the source's url is asked. Returns a cutoff if the source has gone on elsewhere.
-pub fn hear_source(
-    workspace: &Workspace,
-    engine: &Engine,
-    survey: &mut Survey,
-    time: Timestamp,
-) -> Result<Option<Cutoff>> {
-    let Some(newest) = survey.newest(workspace)? else { return Ok(None) };
-    let has_witness = survey.log_end.is_some() || survey.live.iter().any(|log| log.is_uncollected);
-    let Some(extent) = newest.extent.filter(|_| has_witness && newest.covered_until() < Some(time)) else {
-        return Ok(None);
-    };
-    let Some(primary) = engine.server().and_then(ServerEngine::find_primary) else { return Ok(None) };
-    if let Some(end) = survey.log_end.as_mut().filter(|end| primary.is_local && primary.stream == end.stream) {
-        // One that was put back from a copy is behind its own collected WAL.
-        if primary.stream != newest.stream || primary.position >= extent.end {
-            end.alive = end.alive.max(end.running);
-        }
-    }
-    let is_unseen =
-        primary.stream.signature == newest.stream.signature && survey.history.stream_named(&primary.stream).is_none();
-    let reason = format!(
-        "the server at {} has taken over on timeline {} since the last roll, and none of its WAL has been collected",
-        primary.address, primary.stream.branch
-    );
-    Ok(is_unseen.then(|| Cutoff { time: newest.covered_until(), reason }))
-}
 
 pub struct TimeSearch<'a> {
     pub workspace: &'a Workspace,

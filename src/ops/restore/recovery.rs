@@ -1,5 +1,6 @@
 //! From staged to restored: check the logs, replay them, and only then touch the destination.
 
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
@@ -9,7 +10,7 @@ use crate::catalog::{Stored, StoredItem};
 use crate::config::Source;
 use crate::durable;
 use crate::engine::{
-    Checked, DatabaseEngine, Ending, Handover, LogEnd, LogFile, Mounted, Outlook, Primary, Recovery, ServerEngine,
+    Checked, DatabaseEngine, Ending, Handover, LogEnd, LogFile, Mounted, Outlook, Primary, Recovery, RollCall,
 };
 use crate::error::{Error, Kind, Result, suggest};
 use crate::model::{Base, EventKind, Generation, Point, Target, now, words};
@@ -87,27 +88,32 @@ impl Run<'_> {
         Ok(())
     }
 
-    /// A restore in place makes a primary. Returns a warning if the source has one elsewhere.
+    /// A restore in place makes a primary. Returns a warning if the source has one elsewhere, or may have.
     pub(super) fn check_no_other_primary(
         &self,
         engine: &dyn DatabaseEngine,
         deliveries: &[Delivery],
     ) -> Result<Option<String>> {
         let env = &self.staging.env;
-        if env.options.into.is_some() || env.options.ending == Ending::Standby || env.is_swapping {
-            return Ok(None);
-        }
+        let makes_primary = env.options.into.is_none() && env.options.ending != Ending::Standby;
+        let Some(server) = engine.server().filter(|_| makes_primary && !env.is_swapping) else { return Ok(None) };
+        let RollCall { primary, silent } = server.roll_call();
         let is_of_base =
             |primary: &Primary| deliveries.iter().any(|own| own.base.stream.signature == primary.stream.signature);
-        let Some(primary) = engine.server().and_then(ServerEngine::find_primary).filter(is_of_base) else {
-            return Ok(None);
+        let Some(primary) = primary.filter(is_of_base) else {
+            let is_stopped =
+                |error: &Error| matches!(error.io_kind(), Some(ErrorKind::ConnectionRefused | ErrorKind::NotFound));
+            let unknown = silent.iter().find(|error| server.can_fail_over() && !is_stopped(error));
+            return Ok(unknown.map(|error| {
+                format!("{error}. If that server takes writes, the restored one is a second primary: stop one of them")
+            }));
         };
         let finding = format!(
             "the source's primary is running at {}, and a restore in place makes a second one",
             primary.address
         );
         // Backups would turn to the restored one, which has the later timeline.
-        if primary.is_one_of_several {
+        if server.can_fail_over() {
             return Err(Error::refused(finding)
                 .hint("To follow it, add --standby. To replace it, stop it first. For a copy, use --into DIR."));
         }

@@ -1,0 +1,85 @@
+//! Asks a source's servers whether one of them has taken over without any roll having seen it.
+//!
+//! For the time since the last roll, the data directory is the only witness, and it may be that of a server which has been
+//! replaced. The same holds for what was collected while a host did not answer: an old primary that is restarted writes on
+//! as if nothing had happened.
+
+use super::target::Cutoff;
+use crate::engine::{Primary, RollCall, ServerEngine};
+use crate::error::Result;
+use crate::model::{Generation, Target, Timestamp, words};
+use crate::ops::Workspace;
+use crate::ops::survey::Survey;
+
+#[derive(Default)]
+pub struct Doubt {
+    /// Set if the source is known to have gone on elsewhere before the target.
+    pub cutoff: Option<Cutoff>,
+    pub warning: Option<String>,
+}
+
+pub fn ask_servers(
+    workspace: &Workspace,
+    server: &dyn ServerEngine,
+    survey: &mut Survey,
+    target: Target,
+) -> Result<Doubt> {
+    let Some(newest) = survey.newest(workspace)? else { return Ok(Doubt::default()) };
+    let has_witness = survey.log_end.is_some() || survey.live.iter().any(|log| log.is_uncollected);
+    let unheard_since = server.unheard_since();
+    let is_in_doubt = match target {
+        Target::Time(time) => {
+            has_witness && newest.covered_until() < Some(time) || unheard_since.is_some_and(|since| since < time)
+        }
+        Target::Latest => has_witness && server.can_fail_over(),
+        _ => false,
+    };
+    if !is_in_doubt {
+        return Ok(Doubt::default());
+    }
+    let RollCall { primary, silent } = server.roll_call();
+    let takeover = primary.as_ref().and_then(|primary| unseen_takeover(primary, &newest, survey));
+    if target == Target::Latest {
+        return Ok(Doubt { cutoff: None, warning: takeover });
+    }
+    if let Some(primary) = &primary {
+        note_still_running(primary, &newest, survey);
+    }
+    let last_sure = unheard_since.or(newest.covered_until());
+    if let Some(reason) = takeover {
+        return Ok(Doubt { cutoff: Some(Cutoff { time: last_sure, reason }), warning: None });
+    }
+    let warning = (server.can_fail_over() && !silent.is_empty()).then(|| {
+        let reasons: Vec<String> = silent.iter().map(ToString::to_string).collect();
+        format!("{}: {}", missed_takeover(last_sure), reasons.join("; "))
+    });
+    Ok(Doubt { cutoff: None, warning })
+}
+
+fn unseen_takeover(primary: &Primary, newest: &Generation, survey: &Survey) -> Option<String> {
+    let is_unseen =
+        primary.stream.signature == newest.stream.signature && survey.history.stream_named(&primary.stream).is_none();
+    is_unseen.then(|| {
+        format!(
+            "the server at {} has taken over on timeline {}, and no roll has collected any of its WAL",
+            primary.address, primary.stream.branch
+        )
+    })
+}
+
+/// A server that runs in the data directory and answers as the primary has committed nothing that is not there.
+fn note_still_running(primary: &Primary, newest: &Generation, survey: &mut Survey) {
+    let Some(end) = survey.log_end.as_mut().filter(|end| primary.is_local && primary.stream == end.stream) else {
+        return;
+    };
+    // One that was put back from a copy is behind its own collected WAL.
+    let is_behind = primary.stream == newest.stream && newest.extent.is_none_or(|extent| primary.position < extent.end);
+    if !is_behind {
+        end.alive = end.alive.max(end.running);
+    }
+}
+
+fn missed_takeover(last_sure: Option<Timestamp>) -> String {
+    let since = last_sure.map_or("the last roll".to_owned(), words::time_with_zone);
+    format!("if a host that gives no answer has taken over since {since}, its commits are missing")
+}
