@@ -8,6 +8,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 use crate::cluster::{Cluster, program};
+use crate::replicas::{pair, warnings};
 use crate::site::{parse, wait_until};
 
 /// The server as process 1 of namespaces of its own.
@@ -90,5 +91,60 @@ fn the_lock_file_of_a_server_that_was_killed_is_no_obstacle() {
     wait_until(|| restore_from_container(&cluster, "--pid").0 == 0);
     cluster.site.shell("rm .s.PGSQL.*");
     cluster.start("pg");
+    assert_eq!(cluster.values("pg"), "1 2");
+}
+
+#[test]
+fn a_host_that_may_be_the_primary_and_cannot_be_asked_is_pointed_out() {
+    let cluster = pair(&["pg", "b"], "data_dir = 'pg'");
+    cluster.fail_over("pg", "b");
+    cluster.stop("b", "fast");
+    assert_eq!(warnings(&cluster.site.ok("restore shop --overwrite")), "");
+    cluster.site.shell("echo 'local all all reject' >b/pg_hba.conf");
+    cluster.tool("pg_ctl", "start -w -s -D b -l server.log");
+    let said = warnings(&cluster.site.ok("restore shop --overwrite"));
+    assert!(said.contains("b.sock") && said.contains("second primary"), "{said}");
+}
+
+#[test]
+fn no_folder_of_a_running_server_is_replaced_although_the_config_does_not_name_it() {
+    let cluster = Cluster::new("");
+    let site = &cluster.site;
+    cluster.set_source(&format!("url = \"{}\"", cluster.url("postgres")));
+    cluster.stop("pg", "fast");
+    site.shell("mkdir disk space; mv pg/pg_wal disk/wal; ln -s ../disk/wal pg/pg_wal; chown --reference pg disk space");
+    cluster.start("pg");
+    cluster.sql(&format!("CREATE TABLESPACE space LOCATION '{}'", site.path("space").display()));
+    cluster.sql("ALTER TABLE t SET TABLESPACE space");
+    cluster.add("1");
+    site.ok("backup shop");
+    cluster.add("2");
+    for folder in ["disk", "disk/wal", "space", "pg/base"] {
+        site.fails(&format!("restore shop --overwrite --into {folder}"), "running server");
+    }
+    assert_eq!(cluster.values("pg"), "1 2");
+    site.ok("restore shop --into space/copy");
+}
+
+#[test]
+fn a_standby_is_not_given_the_tablespace_of_a_primary_on_the_same_machine() {
+    let cluster = Cluster::new("");
+    let site = &cluster.site;
+    let space = site.path("space");
+    site.shell("mkdir space; chown --reference pg space");
+    cluster.sql(&format!("CREATE TABLESPACE space LOCATION '{}'", space.display()));
+    cluster.sql("ALTER TABLE t SET TABLESPACE space");
+    cluster.add("1");
+    cluster.set_source(&format!("url = \"{}\"\ndata_dir = 'b'\ntablespaces = ['space']", cluster.url("postgres")));
+    site.edit_config("data_dir = 'b'", "data_dir = 'pg'");
+    site.ok("backup shop");
+    site.edit_config("data_dir = 'pg'", "data_dir = 'b'");
+    cluster.add("2");
+    site.fails("restore shop --standby", "running server");
+
+    // A directory that has the tablespace elsewhere is not sent to the primary's folder at all.
+    site.ok(&format!("restore shop --standby --tablespace-map {}=own", space.display()));
+    assert!(site.ok("restore shop --standby --overwrite")["restored"].to_string().contains("--tablespace-map"));
+    assert_eq!(site.files("space").len(), 1);
     assert_eq!(cluster.values("pg"), "1 2");
 }

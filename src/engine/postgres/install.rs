@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::incoming::Carrier;
 use super::layout::{LIST, RECOVERY_FOLDER, is_version_folder};
+use super::neighbours::Neighbours;
 use super::slot::SlotLoss;
 use super::tablespaces::version_folders;
 use super::volumes::{Link, Volumes, contents, tablespace_links};
@@ -69,7 +70,9 @@ impl Placement {
 
 pub fn is_occupied(destination: &Path) -> Result<bool> {
     lock_file::check_stopped(destination)?;
-    Volumes::of(destination, true)?.has_contents(destination)
+    let volumes = Volumes::of(destination, true)?;
+    Neighbours::find().check_spared(destination)?;
+    volumes.has_contents(destination)
 }
 
 /// A tree that is on the right disk, and the folder that gets its entries.
@@ -263,6 +266,7 @@ impl Delivered for Delivery {
         let destination = &self.destination;
         // Copying to another disk may have taken hours, in which a supervisor may have started the old server again.
         lock_file::check_stopped(destination)?;
+        Neighbours::find().check_restore(destination, &self.volumes, &self.homes, self.version)?;
         if let Some(loss) = &self.slot_loss {
             loss.record()?;
         }

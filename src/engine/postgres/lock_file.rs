@@ -120,6 +120,15 @@ pub fn postmaster(root: &Path) -> Option<u32> {
     works_in(process, &root.metadata().ok()?).ok()?.then_some(process)
 }
 
+/// The processes within sight that are named like those of a server.
+pub fn server_processes() -> impl Iterator<Item = u32> {
+    fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(|entry| {
+        let process = entry.file_name().to_str()?.parse().ok()?;
+        let name = fs::read_to_string(entry.path().join("comm")).ok()?;
+        (name.contains("postgres") || name.contains("postmaster")).then_some(process)
+    })
+}
+
 enum Search {
     Found(u32),
     /// No process of the whole machine is such a server.
@@ -131,17 +140,12 @@ fn search_processes(folder: &Metadata) -> Search {
     // With hidepid, the processes of other users are not even listed.
     let mut sees_all = fs::metadata("/proc/self/ns/pid").is_ok_and(|own| own.ino() == FIRST_PID_NAMESPACE)
         && Path::new("/proc/1/comm").exists();
-    for entry in fs::read_dir("/proc").into_iter().flatten().flatten() {
-        let Some(process) = entry.file_name().to_str().and_then(|name| name.parse().ok()) else { continue };
-        let name = fs::read_to_string(entry.path().join("comm")).unwrap_or_default();
-        if !name.contains("postgres") && !name.contains("postmaster") {
-            continue;
-        }
+    for process in server_processes() {
         match works_in(process, folder) {
             Ok(true) => return Search::Found(process),
             // A server refuses a data directory that is not its user's.
             Err(cause) if cause.kind() == ErrorKind::PermissionDenied => {
-                sees_all &= entry.metadata().is_ok_and(|own| own.uid() != folder.uid());
+                sees_all &= fs::metadata(format!("/proc/{process}")).is_ok_and(|own| own.uid() != folder.uid());
             }
             Ok(false) | Err(_) => {}
         }

@@ -23,6 +23,7 @@ mod layout;
 mod limits;
 mod lock_file;
 mod mount;
+mod neighbours;
 mod page;
 mod reader;
 mod record;

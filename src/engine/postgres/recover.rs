@@ -9,6 +9,7 @@ use std::path::Path;
 use super::configure::{Setup, append};
 use super::install::Placement;
 use super::layout::RECOVERY_FOLDER;
+use super::neighbours::Neighbours;
 use super::segment::{history_name, history_text};
 use super::tablespaces::Tablespaces;
 use super::verify::{damaged, read_list, verify};
@@ -49,7 +50,9 @@ impl Postgres<'_> {
             upstream.check_tablespaces(&self.source, |oid| list.tablespaces.contains_key(oid) || is_created(oid))?;
         }
         let Tablespaces { homes, homeless } = self.place_tablespaces(&list, &course, recovery, detail.version)?;
-        let mut notes = layout_notes(recovery, &detail)?;
+        let volumes = Volumes::of(recovery.destination, recovery.is_in_place)?;
+        Neighbours::find().check_restore(recovery.destination, &volumes, &homes, detail.version)?;
+        let mut notes = layout_notes(recovery, &volumes, &detail);
         if !homeless.is_empty() {
             let locations = Vec::from_iter(homeless.iter().map(|location| location.display().to_string()));
             notes.push(format!(
@@ -101,8 +104,7 @@ fn fill_in_histories(folder: &Path, last: &Generation) -> Result<()> {
 }
 
 /// Says what becomes of the links and mount points in the data directory.
-fn layout_notes(recovery: &Recovery, detail: &Detail) -> Result<Vec<String>> {
-    let volumes = Volumes::of(recovery.destination, recovery.is_in_place)?;
+fn layout_notes(recovery: &Recovery, volumes: &Volumes, detail: &Detail) -> Vec<String> {
     let name = |path: &Path| path.strip_prefix(recovery.destination).unwrap_or(path).display().to_string();
     let mut notes = Vec::new();
     for volume in volumes.kept.iter().filter(|volume| contents(volume).is_ok_and(|old| !old.is_empty())) {
@@ -116,5 +118,5 @@ fn layout_notes(recovery: &Recovery, detail: &Detail) -> Result<Vec<String>> {
     if let Some(target) = detail.wal_link.as_ref().filter(|_| recovery.is_in_place && wal.symlink_metadata().is_err()) {
         notes.push(format!("pg_wal is a plain folder here, and was a link to {target} on the source"));
     }
-    Ok(notes)
+    notes
 }

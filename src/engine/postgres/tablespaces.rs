@@ -50,6 +50,7 @@ impl Postgres<'_> {
         version: u32,
     ) -> Result<Tablespaces> {
         let named = if recovery.is_in_place { self.tablespace_homes(recovery.destination) } else { Vec::new() };
+        let linked = linked_from(recovery.destination);
         let mut locations =
             BTreeMap::from_iter(list.tablespaces.iter().map(|(oid, path)| (oid.clone(), Path::new(path))));
         locations.extend(course.created.iter().map(|own| (own.oid.to_string(), own.location.as_path())));
@@ -60,7 +61,10 @@ impl Postgres<'_> {
         }
         let mut tablespaces = Tablespaces { homes: BTreeMap::new(), homeless: BTreeSet::new() };
         for (oid, location) in &locations {
-            match home_for(location, &named, recovery) {
+            // The config's folder is then another node's.
+            let link = recovery.destination.join("pg_tblspc").join(oid);
+            let is_elsewhere_here = link.is_symlink() && link.is_dir() && !linked.iter().any(|own| own == location);
+            match home_for(location, if is_elsewhere_here { &[] } else { &named }, recovery) {
                 Some(home) => drop(tablespaces.homes.insert(oid.clone(), home)),
                 None => drop(tablespaces.homeless.insert(location.to_path_buf())),
             }
