@@ -154,10 +154,14 @@ pub(super) fn has_current_stream(connection: &Connection, source: &str) -> SqlRe
 /// After the state folder was put back, a number may have been used twice. What a medium holds then counts, and what
 /// was only ever live from that number on does not. A tree has nothing that is only live.
 pub(super) fn make_way(connection: &Connection, source: i64, held: &Generation) -> SqlResult<()> {
+    let engine: Option<EngineKind> =
+        first_row(connection, "SELECT engine FROM sources WHERE id = ?", [source], |row| row.parsed("engine"))?;
+    if engine.is_none_or(|engine| !engine.capabilities().has_live_logs) {
+        return Ok(());
+    }
     let sql = "DELETE FROM generations AS g WHERE number >= ?4 AND stream_id = (
                    SELECT id FROM streams JOIN generations ON stream_id = id
                    WHERE source_id = ?1 AND signature = ?2 AND branch = ?3 AND number = ?4 AND digest != ?5)
-               AND (SELECT engine FROM sources WHERE id = ?1) != 'files'
                AND NOT EXISTS (SELECT 1 FROM logs WHERE logs.stream_id = g.stream_id AND logs.number >= g.number)";
     execute(connection, sql, (source, &held.stream.signature, held.stream.branch, held.number, held.digest)).map(drop)
 }

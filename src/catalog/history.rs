@@ -64,8 +64,11 @@ impl Catalog {
 
     /// The sets of a tree whose listings name contents that they do not hold: those were unreadable, or are damaged.
     pub fn borrowers(&self, source: &str) -> Result<BTreeSet<SetId>> {
+        if self.engine_of(source)?.is_none_or(|engine| !engine.layout().has_listing) {
+            return Ok(BTreeSet::new());
+        }
         let sql = "SELECT sets.id FROM sources CROSS JOIN sets ON source_id = sources.id
-               WHERE name = ? AND engine = 'files' AND state IN ('complete', 'salvaged')
+               WHERE name = ? AND state IN ('complete', 'salvaged')
                AND (EXISTS (SELECT 1 FROM flaws WHERE set_id = sets.id) OR EXISTS (
                    SELECT 1 FROM generations WHERE (stream_id, number) = (point_stream, point_number) AND detail LIKE '%borrows%'))";
         self.read(|connection| rows(connection, sql, [source], |row| row.get(0)))
