@@ -152,6 +152,7 @@ impl History {
     fn fail_over(&mut self) {
         self.void_times_since_last_commit();
         let Self { primary: old, standby: new, .. } = *self;
+        let mut has_missed_a_host = false;
         if self.random.bool() {
             self.count("failover");
             self.cluster.fail_over(old, new);
@@ -164,6 +165,7 @@ impl History {
             self.write();
             if self.random.bool() {
                 self.collect("roll shop");
+                has_missed_a_host = true;
             }
             for entry in self.ledger[first_unsent..].iter_mut().filter(|entry| entry.promise == Promise::Pending) {
                 entry.promise = Promise::Void;
@@ -176,7 +178,8 @@ impl History {
         self.change_roles();
         self.write();
         if self.random.bool() {
-            self.check_a_time();
+            // Until the next roll, nothing tells whether the host that was missed took over before or after a time.
+            self.check_any_time(!has_missed_a_host);
         }
         self.collect("roll shop");
         self.check_latest();
@@ -293,9 +296,13 @@ impl History {
     }
 
     fn check_a_time(&mut self) {
+        self.check_any_time(true);
+    }
+
+    fn check_any_time(&mut self, do_promises_hold: bool) {
         let index = self.random.usize(..self.ledger.len());
         let Entry { time, promise, .. } = self.ledger[index].clone();
-        self.check(index, &format!("--to {time}"), promise == Promise::Restorable);
+        self.check(index, &format!("--to {time}"), do_promises_hold && promise == Promise::Restorable);
     }
 
     /// Only right after a roll.
