@@ -50,7 +50,11 @@ impl BucketSettings {
     }
 
     pub fn url(&self) -> String {
-        format!("s3://{}/{}", self.bucket, self.prefix).trim_end_matches('/').to_owned()
+        Self::url_of(&self.bucket, &self.prefix)
+    }
+
+    pub fn url_of(bucket: &str, prefix: &str) -> String {
+        format!("s3://{bucket}/{prefix}").trim_end_matches('/').to_owned()
     }
 }
 

@@ -18,7 +18,7 @@ use chrono::TimeDelta;
 pub use bucket::BucketSettings;
 pub use files::{FilesSettings, Root};
 pub use job::Job;
-pub use pool::{DiskSettings, Pool, Storage, TapeSettings};
+pub use pool::{Address, DiskSettings, Pool, Storage, TapeSettings};
 use section::{Origin, Section};
 pub use snapshot::{Method, SnapshotSettings};
 pub use source::{Database, EngineSettings, EseSettings, PostgresSettings, Source, SqliteSettings};
@@ -122,6 +122,25 @@ impl Config {
     /// The folders that lastset keeps its state and its media in.
     pub fn own_folders(&self) -> impl Iterator<Item = &Path> {
         std::iter::once(self.state.as_path()).chain(self.pools.iter().filter_map(Pool::folder))
+    }
+
+    /// The first pool that is at this address. `preferred` goes before all others.
+    pub fn pool_at<'a>(&'a self, address: &Address, preferred: Option<&'a Pool>) -> Option<&'a Pool> {
+        preferred.into_iter().chain(&self.pools).find(|pool| pool.address().is_same_as(address))
+    }
+
+    /// The pools that are folders of this machine, each with its folder.
+    pub fn folder_pools(&self) -> impl Iterator<Item = (&Pool, &Path)> {
+        self.pools.iter().filter_map(|pool| Some((pool, pool.folder()?)))
+    }
+
+    pub fn tape_pools(&self) -> impl Iterator<Item = (&Pool, &TapeSettings)> {
+        self.pools.iter().filter_map(|pool| Some((pool, pool.tape()?)))
+    }
+
+    /// Where data waits on its way to a pool.
+    pub fn spool_folder<'a>(&'a self, pool: &'a Pool) -> &'a Path {
+        pool.tape().and_then(|tape| tape.spool.as_deref()).unwrap_or(&self.state)
     }
 
     fn named<'a, T>(&self, kind: &str, name: &str, all: &'a [T], name_of: fn(&T) -> &str) -> Result<&'a T> {

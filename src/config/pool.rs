@@ -4,6 +4,7 @@ use chrono::TimeDelta;
 
 use super::BucketSettings;
 use super::section::Section;
+use crate::durable;
 use crate::error::Result;
 use crate::key::{self, PublicKey};
 use crate::model::{Compression, Range, Retention, keywords};
@@ -33,7 +34,46 @@ keywords! {
     PoolKind {
         Disk = "disk",
         Tape = "tape",
-S3 = "s3",
+        S3 = "s3",
+    }
+}
+
+/// The keys of a kind of pool, and its defaults for those that all kinds have.
+struct KindRules {
+    keys: &'static [&'static str],
+    appends: bool,
+    is_offsite: bool,
+}
+
+impl PoolKind {
+    fn rules(self) -> KindRules {
+        match self {
+            Self::Disk => KindRules { keys: DISK_KEYS, appends: false, is_offsite: false },
+            Self::Tape => KindRules { keys: TAPE_KEYS, appends: true, is_offsite: false },
+            Self::S3 => KindRules { keys: BucketSettings::KEYS, appends: false, is_offsite: true },
+        }
+    }
+}
+
+/// Where a pool is, in the form that an operator would type.
+#[derive(Clone, Debug)]
+pub enum Address<'a> {
+    Folder(&'a Path),
+    Drive(&'a Path),
+    /// With no slash at its end.
+    Url(String),
+}
+
+impl Address<'_> {
+    /// Links are followed.
+    pub fn is_same_as(&self, other: &Address) -> bool {
+        match (self, other) {
+            (Self::Folder(own), Address::Folder(other)) | (Self::Drive(own), Address::Drive(other)) => {
+                durable::resolve(own) == durable::resolve(other)
+            }
+            (Self::Url(own), Address::Url(other)) => own == other,
+            _ => false,
+        }
     }
 }
 
@@ -85,14 +125,12 @@ pub struct TapeSettings {
 
 impl Pool {
     pub(super) fn read(name: &str, section: &Section) -> Result<Self> {
-        section.allow_only(&[COMMON_KEYS, DISK_KEYS, TAPE_KEYS, BucketSettings::KEYS])?;
-        let kind = section.required("kind", Section::keyword)?;
-        let own_keys = match kind {
-            PoolKind::Disk => DISK_KEYS,
-            PoolKind::Tape => TAPE_KEYS,
-            PoolKind::S3 => BucketSettings::KEYS,
-        };
-        section.allow_only(&[COMMON_KEYS, own_keys])?;
+        // First against the keys of every kind, so that a misspelt `kind` is called that.
+        let every_key: Vec<&[&str]> = PoolKind::VARIANTS.iter().map(|kind| kind.rules().keys).collect();
+        section.allow_only(&[&[COMMON_KEYS], &every_key[..]].concat())?;
+        let kind: PoolKind = section.required("kind", Section::keyword)?;
+        let rules = kind.rules();
+        section.allow_only(&[COMMON_KEYS, rules.keys])?;
         let parity = section.scalar("parity", per_mille)?.flatten();
         let volume_size =
             section.size("volume_size", parity.map_or(SMALLEST_VOLUME, |_| SMALLEST_VOLUME_WITH_PARITY))?;
@@ -121,25 +159,40 @@ impl Pool {
             name: name.to_owned(),
             storage,
             compression: section.keyword("compression")?.unwrap_or(Compression::Zstd),
-            append: section.flag("append")?.unwrap_or(kind == PoolKind::Tape),
+            append: section.flag("append")?.unwrap_or(rules.appends),
             parity,
             verify: section.flag("verify")?.unwrap_or(false),
             recipients: recipients.unwrap_or_default(),
             retention: super::retention::read(section)?,
-            offsite: section.flag("offsite")?.unwrap_or(kind == PoolKind::S3),
+            offsite: section.flag("offsite")?.unwrap_or(rules.is_offsite),
         })
     }
 
+    pub fn address(&self) -> Address<'_> {
+        match &self.storage {
+            Storage::Disk(disk) => Address::Folder(&disk.path),
+            Storage::Tape(tape) => Address::Drive(&tape.drive),
+            Storage::Bucket(bucket) => Address::Url(bucket.url()),
+        }
+    }
+
+    /// Set if it is a folder of this machine.
     pub fn folder(&self) -> Option<&Path> {
-        if let Storage::Disk(disk) = &self.storage { Some(&disk.path) } else { None }
+        if let Address::Folder(folder) = self.address() { Some(folder) } else { None }
     }
 
-    pub fn tape(&self) -> Option<&TapeSettings> {
+    /// Set if it needs a drive, which only one run can use at a time.
+    pub fn drive(&self) -> Option<&Path> {
+        if let Address::Drive(drive) = self.address() { Some(drive) } else { None }
+    }
+
+    /// How much is gathered in memory, if its drive has to be kept streaming.
+    pub fn buffer_size(&self) -> Option<u64> {
+        self.tape().map(|tape| tape.buffer_size)
+    }
+
+    pub(super) fn tape(&self) -> Option<&TapeSettings> {
         if let Storage::Tape(tape) = &self.storage { Some(tape) } else { None }
-    }
-
-    pub fn bucket(&self) -> Option<&BucketSettings> {
-        if let Storage::Bucket(bucket) = &self.storage { Some(bucket) } else { None }
     }
 }
 

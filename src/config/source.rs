@@ -108,18 +108,22 @@ pub struct Database {
     pub file: String,
 }
 
+fn keys_of(kind: EngineKind) -> &'static [&'static str] {
+    match kind {
+        EngineKind::Sqlite => SQLITE_KEYS,
+        EngineKind::Postgres => POSTGRES_KEYS,
+        EngineKind::Ese => ESE_KEYS,
+        EngineKind::Files => FilesSettings::KEYS,
+    }
+}
+
 impl Source {
     pub(super) fn read(name: &str, section: &Section) -> Result<Self> {
         // First against every engine's keys, so that a misspelt `engine` is called that.
-        section.allow_only(&[COMMON_KEYS, SQLITE_KEYS, POSTGRES_KEYS, ESE_KEYS, FilesSettings::KEYS])?;
+        let every_key: Vec<&[&str]> = EngineKind::VARIANTS.iter().map(|kind| keys_of(*kind)).collect();
+        section.allow_only(&[&[COMMON_KEYS], &every_key[..]].concat())?;
         let kind = section.required("engine", Section::keyword)?;
-        let own_keys = match kind {
-            EngineKind::Sqlite => SQLITE_KEYS,
-            EngineKind::Postgres => POSTGRES_KEYS,
-            EngineKind::Ese => ESE_KEYS,
-            EngineKind::Files => FilesSettings::KEYS,
-        };
-        section.allow_only(&[COMMON_KEYS, own_keys])?;
+        section.allow_only(&[COMMON_KEYS, keys_of(kind)])?;
         let engine = match kind {
             EngineKind::Files => EngineSettings::Files(FilesSettings::read(section)?),
             EngineKind::Ese => EngineSettings::Ese(EseSettings {

@@ -6,9 +6,9 @@ use std::sync::{Mutex, PoisonError};
 
 use super::changer::Cartridge;
 use super::device::{Device, St};
-use super::home::{Home, Spot, tape_pool_of};
 use super::identify::{Identity, identify};
 use super::operator::{Verdict, Wanted};
+use super::pool::{Backend, MediumFile, tape_pool_of};
 use super::seal::Keyring;
 use super::set_reader::Shelf;
 use super::tape_pool::{TapePool, device_lock};
@@ -138,8 +138,8 @@ impl Shelf for Store<'_> {
     }
 
     fn load(&self, medium: &Medium) -> Result<Box<dyn Device>> {
-        match Spot::of(self.config, medium)? {
-            Some(spot) => spot.open(),
+        match MediumFile::of(self.config, medium)? {
+            Some(file) => file.open(),
             None => Ok(Box::new(self.mount(medium, false)?)),
         }
     }
@@ -149,7 +149,7 @@ impl Drop for Store<'_> {
     fn drop(&mut self) {
         let drives = std::mem::take(self.drives.get_mut().unwrap_or_else(PoisonError::into_inner));
         for pool in drives.values().filter_map(|(_lock, name)| self.config.pool(name).ok()) {
-            if let Home::Tape(pool) = Home::of_pool(self.config, pool)
+            if let Backend::Tape(pool) = Backend::of(self.config, pool)
                 && pool.settings.eject
                 && let Err(error) = pool.put_away(self.monitor)
             {

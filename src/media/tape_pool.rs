@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::changer::{Cartridge, Changer, Inventory};
 use super::device::{Drive, Operation, St, Tape};
-use crate::config::{Config, Storage, TapeSettings};
+use crate::config::{Config, TapeSettings};
 use crate::durable;
 use crate::error::{Error, Result};
 use crate::lock::{Lock, Resource};
@@ -128,12 +128,8 @@ impl TapePool<'_> {
 
     /// Only from a drive that is in the config, and idle.
     fn take_from_other_drive(&self, changer: &Changer, cartridge: &Cartridge, index: u32) -> Result<Option<u32>> {
-        let other = self.config.pools.iter().find_map(|pool| match &pool.storage {
-            Storage::Tape(other) if other.changer == self.settings.changer && other.drive_index == index => {
-                Some(&other.drive)
-            }
-            _ => None,
-        });
+        let is_that_drive = |tape: &&TapeSettings| tape.changer == self.settings.changer && tape.drive_index == index;
+        let other = self.config.tape_pools().map(|(_, tape)| tape).find(is_that_drive).map(|tape| &tape.drive);
         let lock = other
             .map(|drive| device_lock(self.config, "drive", drive).try_lock("a move to another drive"))
             .transpose()?;

@@ -52,7 +52,6 @@ macro_rules! keywords {
         pub enum $name { $($(#[$doc])* #[serde(rename = $word)] $variant,)+ }
 
         impl $name {
-            #[cfg(test)]
             #[allow(dead_code, reason = "only some of these enums are gone through")]
             pub const VARIANTS: &[Self] = &[$(Self::$variant),+];
 

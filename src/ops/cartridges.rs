@@ -10,7 +10,7 @@ use super::listing::{self, MediumReport};
 use crate::config::Pool;
 
 use crate::error::{Error, Result};
-use crate::media::{self, Cartridge, Device, Home, Identity, Store, Tape, TapePool};
+use crate::media::{self, Backend, Cartridge, Device, Identity, Store, Tape, TapePool};
 use crate::model::{EventKind, Label, Location, Medium, Monitor, SetId, words};
 
 /// Asks whether something may be destroyed, in the given words.
@@ -33,22 +33,22 @@ pub struct Slot {
 
 fn tape_pool<'a>(workspace: &'a Workspace, name: Option<&str>) -> Result<TapePool<'a>> {
     let config = &workspace.config;
-    let on_tape: Vec<&Pool> = config.pools.iter().filter(|pool| pool.tape().is_some()).collect();
+    let on_tape: Vec<&Pool> = config.tape_pools().map(|(pool, _)| pool).collect();
     let pool = match (name, &on_tape[..]) {
         (None, [only]) => *only,
         (None, []) => return Err(Error::usage("there is no tape pool").hint("Add one: lastset init --tape /dev/nst0")),
         _ => config.choose_pool(name)?,
     };
-    match Home::of_pool(config, pool) {
-        Home::Tape(pool) => Ok(pool),
-        _ => Err(Error::usage(format!("pool `{}` is not on tape, and this is for tapes", pool.name))
+    match Backend::of(config, pool) {
+        Backend::Tape(pool) => Ok(pool),
+        Backend::Files(_) => Err(Error::usage(format!("pool `{}` is not on tape, and this is for tapes", pool.name))
             .hint("Name a tape pool.")),
     }
 }
 
 /// By barcode. With `read`, and always with no changer, unknown cartridges are loaded to see what they are.
 pub fn inventory(workspace: &Workspace, pool: Option<&str>, read: bool, monitor: &dyn Monitor) -> Result<Vec<Slot>> {
-    let first = workspace.config.pools.iter().find(|pool| pool.tape().is_some()).map(|pool| pool.name.as_str());
+    let first = workspace.config.tape_pools().next().map(|(pool, _)| pool.name.as_str());
     let (pool, store) = (tape_pool(workspace, pool.or(first))?, workspace.store("an inventory", monitor));
     let (found, known, mut sets) = (pool.inventory()?, workspace.catalog.media()?, workspace.catalog.sets_by_medium()?);
     let vacant = |slot: Option<u32>, drive: Option<u32>, state: &str| {

@@ -6,12 +6,13 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 
 use super::Workspace;
-use crate::config::{self, Config, EngineSettings, edit::Editor};
+use crate::config::edit::Editor;
+use crate::config::{self, Address, BucketSettings, Config, EngineSettings};
 use crate::durable;
 use crate::engine::{postgres, sqlite};
 use crate::error::{Error, IoContext, Result};
 
-use crate::media::{Home, St};
+use crate::media::{Backend, St};
 
 #[derive(Clone, Copy)]
 pub struct Request<'a> {
@@ -69,33 +70,18 @@ pub fn init(request: &Request) -> Result<InitReport> {
     let folder = request
         .disk
         .or((before.pools.is_empty() && request.tape.is_none() && request.bucket.is_none()).then_some(&default_folder));
-    let is_known = |folder: &&Path| {
-        before.pools.iter().any(|pool| pool.folder().map(durable::resolve) == Some(durable::resolve(folder)))
-    };
-    if let Some(folder) = folder.filter(|folder| !is_known(folder)) {
+    let is_new = |address: Address| before.pool_at(&address, None).is_none();
+    if let Some(folder) = folder.filter(|folder| is_new(Address::Folder(folder))) {
         editor.add_disk_pool(&free_pool_name(&before, "disk"), folder);
     }
-    let has_drive = |drive: &&Path| {
-        before
-            .pools
-            .iter()
-            .filter_map(|pool| pool.tape())
-            .any(|tape| durable::resolve(&tape.drive) == durable::resolve(drive))
-    };
-    if let Some(drive) = request.tape.filter(|drive| !has_drive(drive)) {
+    if let Some(drive) = request.tape.filter(|drive| is_new(Address::Drive(drive))) {
         St::check_node(drive)?;
         editor.add_tape_pool(&free_pool_name(&before, "tape"), drive, request.changer);
     }
-
     if let Some(url) = request.bucket {
-        let place = config::BucketSettings::split(url)
+        let (bucket, prefix) = BucketSettings::split(url)
             .map_err(|cause| Error::usage(cause).hint("Write it like s3://BUCKET/FOLDER."))?;
-        if before
-            .pools
-            .iter()
-            .filter_map(|pool| pool.bucket())
-            .all(|known| (&known.bucket, &known.prefix) != (&place.0, &place.1))
-        {
+        if is_new(Address::Url(BucketSettings::url_of(&bucket, &prefix))) {
             editor.add_bucket_pool(&free_pool_name(&before, "s3"), url, request.endpoint);
         }
     }
@@ -105,17 +91,17 @@ pub fn init(request: &Request) -> Result<InitReport> {
     // Asked for one thing, it leaves other pools alone: their folders may be missing because a disk is not mounted.
     let is_bare = source.is_none() && request.disk.or(request.tape).is_none() && request.bucket.is_none();
     let is_due = |pool: &&config::Pool| is_bare || before.pool(&pool.name).is_err();
-    for folder in config.pools.iter().filter(is_due).filter_map(|pool| pool.folder()).chain(request.disk) {
+    for folder in config.folder_pools().filter(|(pool, _)| is_due(pool)).map(|(_, folder)| folder).chain(request.disk) {
         if !folder.is_dir() {
             durable::create_folder(folder)?;
             folders_created.push(folder.to_string_lossy().into_owned());
         }
     }
-    let new_buckets = config.pools.iter().filter(is_due).filter_map(|pool| match Home::of_pool(&config, pool) {
-        Home::Bucket(bucket) => Some(bucket),
-        _ => None,
-    });
-    warnings.extend(new_buckets.filter_map(|bucket| Some(bucket.hasty().check().err()?.message)));
+    for pool in config.pools.iter().filter(is_due) {
+        if let Err(error) = Backend::of(&config, pool).probe_remote() {
+            warnings.push(error.message);
+        }
+    }
     let workspace = Workspace::open(config.clone())?;
     config.pools.iter().filter(is_due).try_for_each(|pool| workspace.note_mount_point(pool))?;
     // As with pools, a bare `init` takes the machine as it is now.

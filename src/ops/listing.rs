@@ -6,7 +6,7 @@ pub use crate::catalog::EventFilter;
 
 use super::Workspace;
 use crate::error::Result;
-use crate::media::Spot;
+use crate::media::{MediumFile, Sighting};
 use crate::model::{
     Custody, Event, EventKind, Location, Mark, Medium, MediumHealth, MediumState, Presence, SetId, SetState,
     SetSummary, Timestamp,
@@ -102,10 +102,14 @@ pub fn mark(workspace: &Workspace, label: &str, mark: Mark) -> Result<MediumRepo
 
 pub(super) fn describe(workspace: &Workspace, sets: Vec<SetId>, mut medium: Medium) -> MediumReport {
     workspace.look_for(&mut medium);
-    let spot = Spot::of(&workspace.config, &medium).ok().flatten();
+    let file = MediumFile::of(&workspace.config, &medium).ok().flatten();
+    let bytes = match file.as_ref().map(|file| workspace.sizes.look_for(file)) {
+        Some(Ok(Sighting::Size(size))) => Some(size),
+        _ => None,
+    };
     MediumReport {
-        bytes: spot.as_ref().and_then(|spot| workspace.size_at(spot).ok()??),
-        path: spot.as_ref().map(Spot::title),
+        bytes,
+        path: file.as_ref().map(MediumFile::title),
         verified: medium.verified,
         state: medium.state(),
         health: medium.health,

@@ -50,7 +50,7 @@ use crate::durable;
 use crate::engine::{Annals, Engine};
 use crate::error::{Error, Result, suggest};
 use crate::lock::Resource;
-use crate::media::{Keyring, SetOnMedia, Store};
+use crate::media::{Keyring, SetOnMedia, SizeCache, Store};
 use crate::model::{Event, EventKind, Generation, Medium, MediumId, Monitor, Point, SetHead, SetId, Stream, now};
 use crate::snapshot::{self, View};
 
@@ -59,7 +59,7 @@ pub struct Workspace {
     pub config: Config,
     catalog: Catalog,
     keys: Keyring,
-    listings: presence::Listings,
+    sizes: SizeCache,
 }
 
 fn catalog_path(config: &Config) -> std::path::PathBuf {
@@ -85,7 +85,7 @@ impl Workspace {
     }
 
     fn new(catalog: Catalog, config: Config) -> Self {
-        Self { catalog, keys: Keyring::load_any(&config.identities), listings: Default::default(), config }
+        Self { catalog, keys: Keyring::load_any(&config.identities), sizes: SizeCache::default(), config }
     }
 
     /// For looking and restoring, which have to work when the state folder's disk is full or has gone read-only.

@@ -1,19 +1,14 @@
 //! Whether media and pools are where they should be, as far as can be told without loading anything.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Mutex, PoisonError};
 
 use super::Workspace;
 use crate::config::{Pool, is_source_name};
 use crate::durable;
 use crate::engine::files;
 use crate::error::{Error, Result};
-use crate::media::{Home, Identity, Spot};
+use crate::media::{self, Backend, Identity, MediumFile, Sighting};
 use crate::model::{History, Location, Medium, Presence, SetId, words};
-
-/// The objects of each pool in a bucket, which is asked once. None during an outage.
-#[derive(Default)]
-pub struct Listings(Mutex<BTreeMap<String, Option<BTreeMap<String, u64>>>>);
 
 impl Workspace {
     /// Fills in whether a file or object can be reached just now. One that is off site is not expected to be.
@@ -25,35 +20,26 @@ impl Workspace {
     }
 
     fn presence_of(&self, medium: &Medium) -> Result<Presence> {
-        let Some(spot) = Spot::of(&self.config, medium)? else { return Ok(Presence::Unknown) };
-        let Some(found) = self.size_at(&spot)? else { return Ok(Presence::Unknown) };
+        let Some(file) = MediumFile::of(&self.config, medium)? else { return Ok(Presence::Unknown) };
+        let found = match self.sizes.look_for(&file)? {
+            Sighting::Unknown => return Ok(Presence::Unknown),
+            Sighting::Missing => None,
+            Sighting::Size(size) => Some(size),
+        };
         let expected = medium.known_end.saturating_mul(medium.label.block_size.into());
-        let cut_short = |size: u64| format!("{} is cut short, to {size} bytes", spot.title());
+        let cut_short = |size: u64| format!("{} is cut short, to {size} bytes", file.title());
         if medium.is_suspect
-            && let Ok(other @ (Identity::Ours { .. } | Identity::Foreign(Some(_)))) = spot.identify()
+            && let Ok(other @ (Identity::Ours { .. } | Identity::Foreign(Some(_)))) = file.identify()
             && !matches!(&other, Identity::Ours { label, .. } if label.uuid == medium.label.uuid)
         {
-            return Ok(Presence::Absent(format!("{} {other}", spot.title())));
+            return Ok(Presence::Absent(format!("{} {other}", file.title())));
         }
         Ok(match found {
-            None => Presence::Absent(format!("{} is missing", spot.title())),
+            None => Presence::Absent(format!("{} is missing", file.title())),
             Some(0) => Presence::Absent(cut_short(0)),
             Some(size) if size < expected => Presence::CutShort(cut_short(size)),
             Some(_) => Presence::Present,
         })
-    }
-
-    /// None if there is no telling, and Some(None) if it is not there.
-    pub(super) fn size_at(&self, spot: &Spot) -> Result<Option<Option<u64>>> {
-        let Spot::Object(bucket, name) = spot else { return spot.size().map(Some) };
-        let mut listings = self.listings.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let listing = listings.entry(bucket.name.to_owned()).or_insert_with(|| bucket.hasty().list().ok());
-        Ok(listing.as_ref().map(|sizes| sizes.get(name).copied()))
-    }
-
-    /// After a pool has been written to.
-    pub(super) fn forget_listing(&self, pool: &Pool) {
-        self.listings.0.lock().unwrap_or_else(PoisonError::into_inner).remove(&pool.name);
     }
 
     pub(super) fn look_for_media(&self, history: &mut History) {
@@ -81,13 +67,13 @@ impl Workspace {
     pub(super) fn read_labels(&self, history: &mut History) -> Vec<String> {
         let mut findings = Vec::new();
         for medium in history.media.values_mut().filter(|medium| medium.is_sound()) {
-            let Ok(Some(spot @ Spot::File(..))) = Spot::of(&self.config, medium) else { continue };
-            if medium.presence != Presence::Present {
+            let Ok(Some(file)) = MediumFile::of(&self.config, medium) else { continue };
+            if !file.is_local() || medium.presence != Presence::Present {
                 continue;
             }
-            let finding = match spot.identify() {
+            let finding = match file.identify() {
                 Ok(Identity::Ours { label, .. }) if label.uuid == medium.label.uuid => continue,
-                Ok(other) => format!("{} {other}", spot.title()),
+                Ok(other) => format!("{} {other}", file.title()),
                 Err(error) => error.message,
             };
             let name = words::shell(&medium.label.name);
@@ -107,14 +93,14 @@ impl Workspace {
     /// A catalog that was lost or put back from a copy is behind its pools.
     pub fn scan_advice(&self) -> Result<Option<String>> {
         let mut count = 0;
-        for pool in &self.config.pools {
-            let Some(Ok(paths)) = pool.folder().map(durable::list) else { continue };
+        for (_, store) in media::local_stores(&self.config) {
+            let Ok(files) = store.list() else { continue };
             // Two pools may share a folder.
             let mut known = BTreeMap::new();
-            for other in self.config.pools.iter().filter(|other| other.folder() == pool.folder()) {
-                known.extend(self.catalog.files_in(&other.name)?);
+            for (pool, _) in self.config.folder_pools().filter(|(_, folder)| Some(*folder) == store.local_folder()) {
+                known.extend(self.catalog.files_in(&pool.name)?);
             }
-            let names = paths.iter().filter_map(|path| path.file_name()?.to_str());
+            let names = files.iter().filter_map(|file| file.name.to_str());
             for label in names.filter(|name| !known.contains_key(*name)).filter_map(|name| name.strip_suffix(".bkf")) {
                 // The operator has put a copy in its place, and a scan would undo that.
                 let is_replaced = self.catalog.medium(label)?.as_ref().is_some_and(is_there_outside);
@@ -143,7 +129,7 @@ impl Workspace {
 
     /// Before a set is written. A pool's folder that is a mount point is still there when its disk is not.
     pub(super) fn check_pool(&self, pool: &Pool) -> Result<()> {
-        Home::of_pool(&self.config, pool).check()?;
+        Backend::of(&self.config, pool).check()?;
         let Some(folder) = pool.folder().filter(|folder| !durable::is_mount_point(folder)) else { return Ok(()) };
         if !self.catalog.was_mount_point(&folder.to_string_lossy())? {
             return Ok(());

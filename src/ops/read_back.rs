@@ -2,7 +2,7 @@
 
 use super::Workspace;
 use crate::error::{Kind, Result};
-use crate::media::{Portion, SetOnMedia, SetReader, Spot, Store};
+use crate::media::{MediumFile, Portion, SetOnMedia, SetReader, Store};
 use crate::model::{Item, Manifest, Monitor, Range, total};
 
 impl Workspace {
@@ -22,7 +22,7 @@ impl Workspace {
     ) -> Result<Option<String>> {
         let set = self.on_media(&manifest.set)?;
         for (_, medium) in &set.volumes {
-            Spot::of(&self.config, medium).iter().flatten().for_each(Spot::uncache);
+            MediumFile::of(&self.config, medium).iter().flatten().for_each(MediumFile::uncache);
         }
         let bytes = total(manifest.items.iter().map(|item| item.stored));
         monitor.task(&format!("Reading set {} back", manifest.set.id), Some(bytes));

@@ -7,8 +7,7 @@ use super::supply::PoolSupply;
 use super::survey::LiveLog;
 use super::{Workspace, backup};
 use crate::catalog::{Stored, StoredItem};
-use crate::config::{Pool, Source};
-use crate::durable;
+use crate::config::{Address, Pool, Source};
 use crate::error::{Error, Kind, Result};
 use crate::media::{self, Damage, OpenSet, Packer, SetOnMedia, SetReader, Spool, Store};
 use crate::model::{
@@ -81,12 +80,13 @@ impl Replicator<'_> {
 
     /// Reads ahead what other copies have to give, and everything if the one drive is needed to write it.
     fn gather(&self, from: &SetOnMedia, items: Vec<(StoredItem, Vec<Donor>)>, pool: &Pool) -> Result<Vec<Parcel>> {
-        let (config, drive) = (&self.workspace.config, pool.tape().map(|tape| durable::resolve(&tape.drive)));
+        let config = &self.workspace.config;
         let in_same_drive = |medium| {
-            media::tape_pool_of(config, medium).is_ok_and(|own| Some(durable::resolve(&own.settings.drive)) == drive)
+            media::tape_pool_of(config, medium)
+                .is_ok_and(|own| pool.address().is_same_as(&Address::Drive(&own.settings.drive)))
         };
         let is_spooled = from.volumes.iter().any(|(_, medium)| medium.is_cartridge() && in_same_drive(medium));
-        let folder = pool.tape().and_then(|tape| tape.spool.as_deref()).unwrap_or(&config.state);
+        let folder = config.spool_folder(pool);
         let is_needed = is_spooled || items.iter().any(|(_, donors)| !donors.is_empty());
         let (scratch, mut reader) =
             (if is_needed { Spool::create(folder)? } else { Spool::default() }, SetReader::new(self.store));

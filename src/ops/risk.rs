@@ -314,15 +314,8 @@ impl Assessor<'_> {
             let without = history.media_where(|medium: &Medium| medium.label.pool == **name && !medium.is_offsite());
             planner::standing(history, &Request { without: &without, ..request }) != best
         };
-        exposure.depends_on_pool = self
-            .workspace
-            .config
-            .pools
-            .iter()
-            .filter(|pool| pool.folder().is_some())
-            .map(|pool| &pool.name)
-            .find(is_vital)
-            .cloned();
+        exposure.depends_on_pool =
+            self.workspace.config.folder_pools().map(|(pool, _)| &pool.name).find(is_vital).cloned();
         exposure.advice = self.advise(&exposure, keeps_logs);
         Ok(exposure)
     }

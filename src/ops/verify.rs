@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::{Workspace, damage};
 use crate::catalog::{Stored, StoredItem};
 use crate::error::{Kind, Result};
-use crate::media::{Damage, Portion, SetOnMedia, SetReader, Spot, Store};
+use crate::media::{Damage, MediumFile, Portion, SetOnMedia, SetReader, Store};
 use crate::model::{
     Content, EventKind, Layout, Manifest, Medium, MediumId, Monitor, Range, SetHead, SetId, keywords, near_future, now,
     total, words,
@@ -133,7 +133,7 @@ impl<'a> Verifier<'a> {
 
     fn medium(&mut self, medium: &Medium, sets: &[SetId]) -> Result<()> {
         self.entry(medium).sets.extend(sets);
-        Spot::of(&self.workspace.config, medium).iter().flatten().for_each(Spot::uncache);
+        MediumFile::of(&self.workspace.config, medium).iter().flatten().for_each(MediumFile::uncache);
         match sets.iter().try_for_each(|set| self.volume(medium, &self.workspace.head_of(*set)?)) {
             Err(error) if error.is_of_medium() => self.note(medium, Finding::Unchecked, error.message),
             outcome => outcome?,

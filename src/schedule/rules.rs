@@ -42,10 +42,7 @@ fn claims<'a>(config: &'a Config, job: &'a Job, duty: &'a Duty) -> BTreeSet<Clai
         .pools
         .iter()
         .filter(|pool| job.pool.as_ref().map_or(job.kind == JobKind::Verify, |name| *name == pool.name));
-    sources
-        .map(|name| Claim::Source(name))
-        .chain(pools.filter_map(|pool| Some(Claim::Drive(&pool.tape()?.drive))))
-        .collect()
+    sources.map(|name| Claim::Source(name)).chain(pools.filter_map(|pool| pool.drive().map(Claim::Drive))).collect()
 }
 
 /// By index into `duties`. Those that are due and get no decision are queueing.

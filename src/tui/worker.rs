@@ -269,9 +269,10 @@ fn facts(workspace: &Workspace) -> Result<Facts> {
 
 /// Only of libraries: a single drive would have to be read.
 fn slots(workspace: &Workspace) -> BTreeMap<String, String> {
-    let libraries = workspace.config.pools.iter().filter(|pool| pool.tape().is_some_and(|tape| tape.changer.is_some()));
-    let all =
-        libraries.filter_map(|pool| cartridges::inventory(workspace, Some(&pool.name), false, &Silent).ok()).flatten();
+    let libraries = workspace.config.tape_pools().filter(|(_, tape)| tape.changer.is_some());
+    let all = libraries
+        .filter_map(|(pool, _)| cartridges::inventory(workspace, Some(&pool.name), false, &Silent).ok())
+        .flatten();
     all.filter_map(|slot| {
         Some((
             slot.label?,

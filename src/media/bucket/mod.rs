@@ -7,36 +7,37 @@ mod object;
 mod tests;
 mod upload;
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use object_store::path::Path as Key;
 use object_store::{ObjectStore, ObjectStoreExt};
 
 use crate::config::BucketSettings;
 use crate::error::{Error, Result};
+use crate::media::device::Device;
+use crate::media::pool::{FileStore, ListedFile, StoreProperties};
 use client::Client;
-pub use object::Object;
+use object::Object;
 
-#[derive(Clone, Copy)]
-pub struct Bucket<'a> {
-    pub name: &'a str,
-    pub settings: &'a BucketSettings,
-    pub(super) state: &'a Path,
-    /// Whether it gives up at the first failure.
-    pub(super) is_hasty: bool,
+#[derive(Clone)]
+pub struct Bucket {
+    settings: BucketSettings,
+    /// Has a file for each upload that is under way.
+    journals: PathBuf,
+    retries: bool,
 }
 
-impl Bucket<'_> {
-    pub fn hasty(self) -> Self {
-        Self { is_hasty: true, ..self }
+impl Bucket {
+    pub fn new(settings: BucketSettings, state: &Path) -> Self {
+        Self { settings, journals: state.join("uploads"), retries: true }
     }
 
     fn client(&self) -> Result<Client> {
-        Client::connect(self.settings).map(|client| if self.is_hasty { client.hasty() } else { client })
+        let client = Client::connect(&self.settings)?;
+        Ok(if self.retries { client } else { client.hasty() })
     }
 
-    /// A name may have come from a medium, so it is never taken for a path.
     fn key(&self, name: &str) -> Result<Key> {
         let name = name.replace('/', "_");
         Key::parse(format!("{}/{name}", self.settings.prefix))
@@ -44,67 +45,96 @@ impl Bucket<'_> {
     }
 
     fn journal(&self, name: &str) -> PathBuf {
-        self.state.join("uploads").join(&blake3::hash(self.url_of(name).as_bytes()).to_hex()[..32])
-    }
-
-    pub fn url_of(&self, name: &str) -> String {
-        format!("{}/{name}", self.settings.url())
-    }
-
-    /// Whether there are credentials, and a server that takes them.
-    pub fn check(&self) -> Result<()> {
-        self.list_below("lastset-check").map(drop)
-    }
-
-    /// The sizes of its media, by name.
-    pub fn list(&self) -> Result<BTreeMap<String, u64>> {
-        self.list_below("")
-    }
-
-    fn list_below(&self, folder: &str) -> Result<BTreeMap<String, u64>> {
-        let (client, prefix) = (self.client()?, &self.key(folder)?);
-        let listed =
-            client.call("list the objects", |store| async move { store.list_with_delimiter(Some(prefix)).await })?;
-        let objects = listed.ok_or_else(|| client.missing("the bucket"))?.objects;
-        Ok(objects
-            .iter()
-            .filter_map(|object| {
-                Some((object.location.filename().filter(|name| name.ends_with(".bkf"))?.to_owned(), object.size))
-            })
-            .collect())
-    }
-
-    /// None if there is no such object.
-    pub fn size_of(&self, name: &str) -> Result<Option<u64>> {
-        let key = &self.key(name)?;
-        Ok(self
-            .client()?
-            .call("look at an object", |store| async move { store.head(key).await })?
-            .map(|object| object.size))
-    }
-
-    pub fn open(&self, name: &str) -> Result<Object> {
-        let client = self.client()?;
-        let length = self.size_of(name)?.ok_or_else(|| client.missing(name))?;
-        Ok(Object::new(client, self.key(name)?, self.journal(name), length, None))
+        self.journals.join(&blake3::hash(self.title_of(name).as_bytes()).to_hex()[..32])
     }
 
     /// How large an object may get.
-    pub fn capacity(&self) -> u64 {
+    fn capacity(&self) -> u64 {
         self.settings.volume_size.unwrap_or(u64::MAX).min(upload::LARGEST_OBJECT)
     }
 
-    pub fn create(&self, name: &str, capacity: Option<u64>) -> Result<Object> {
-        Ok(Object::new(self.client()?, self.key(name)?, self.journal(name), 0, capacity))
+    fn list_below(&self, folder: &str) -> Result<Vec<ListedFile>> {
+        let client = self.client()?;
+        let prefix = &self.key(folder)?;
+        let listed =
+            client.call("list the objects", |store| async move { store.list_with_delimiter(Some(prefix)).await })?;
+        let mut files = Vec::new();
+        for object in listed.ok_or_else(|| client.missing("the bucket"))?.objects {
+            if let Some(name) = object.location.filename().filter(|name| name.ends_with(".bkf")) {
+                files.push(ListedFile { name: name.into(), size: Some(object.size) });
+            }
+        }
+        files.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(files)
     }
 
-    /// Also whatever an upload to that name has left.
-    pub fn abort_upload(&self, name: &str) -> Result<()> {
+    fn existing(&self, name: &str, capacity: Option<u64>) -> Result<Box<dyn Device>> {
+        let client = self.client()?;
+        let length = self.size_of(name)?.ok_or_else(|| client.missing(name))?;
+        Ok(Box::new(Object::new(client, self.key(name)?, self.journal(name), length, capacity)))
+    }
+}
+
+impl FileStore for Bucket {
+    fn properties(&self) -> StoreProperties {
+        StoreProperties { is_shared: true, is_immutable: true }
+    }
+
+    fn local_folder(&self) -> Option<&Path> {
+        None
+    }
+
+    fn without_retries(&self) -> Arc<dyn FileStore> {
+        Arc::new(Self { retries: false, ..self.clone() })
+    }
+
+    /// Whether there are credentials, and a server that takes them.
+    fn check(&self) -> Result<()> {
+        self.list_below("lastset-check").map(drop)
+    }
+
+    fn title_of(&self, name: &str) -> String {
+        format!("{}/{name}", self.settings.url())
+    }
+
+    fn list(&self) -> Result<Vec<ListedFile>> {
+        self.list_below("")
+    }
+
+    fn size_of(&self, name: &str) -> Result<Option<u64>> {
+        let key = &self.key(name)?;
+        let object = self.client()?.call("look at an object", |store| async move { store.head(key).await })?;
+        Ok(object.map(|object| object.size))
+    }
+
+    fn is_taken(&self, name: &str) -> Result<bool> {
+        Ok(self.size_of(name)?.is_some())
+    }
+
+    fn open(&self, name: &str) -> Result<Box<dyn Device>> {
+        self.existing(name, None)
+    }
+
+    fn create(&self, name: &str) -> Result<Box<dyn Device>> {
+        Ok(Box::new(Object::new(self.client()?, self.key(name)?, self.journal(name), 0, Some(self.capacity()))))
+    }
+
+    /// The whole object goes up again, which is why the config allows no `append` here.
+    fn open_to_append(&self, name: &str) -> Result<Box<dyn Device>> {
+        self.existing(name, Some(self.capacity()))
+    }
+
+    fn draft_name(&self, _name: &str) -> Option<String> {
+        None
+    }
+
+    fn abort_upload(&self, name: &str) -> Result<()> {
         upload::abort(&self.client()?, &self.key(name)?, &self.journal(name))
     }
 
-    pub fn delete(&self, name: &str) -> Result<()> {
-        let (client, key) = (self.client()?, &self.key(name)?);
+    fn delete(&self, name: &str) -> Result<()> {
+        let client = self.client()?;
+        let key = &self.key(name)?;
         upload::abort(&client, key, &self.journal(name))?;
         client.call("delete an object", |store| async move { store.delete(key).await }).map(drop)
     }

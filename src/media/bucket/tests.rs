@@ -9,13 +9,13 @@ use super::*;
 use crate::media::device::conformance::{Rig, conforms};
 use crate::media::device::{Device, Record};
 
-impl Rig for Bucket<'_> {
+impl Rig for Bucket {
     fn blank(&self) -> Box<dyn Device> {
-        Box::new(self.create("m.bkf", None).unwrap())
+        Box::new(Object::new(self.client().unwrap(), self.key("m.bkf").unwrap(), self.journal("m.bkf"), 0, None))
     }
 
     fn reload(&self) -> Box<dyn Device> {
-        Box::new(self.open("m.bkf").unwrap())
+        self.open("m.bkf").unwrap()
     }
 }
 
@@ -39,8 +39,8 @@ fn an_object_conforms_also_when_connections_are_cut() {
     let (server, state) = (s3_server::Server::start(), tempfile::tempdir().unwrap());
     let (bucket, prefix, region, profile, volume_size) = ("vault".into(), "a b/ü".into(), None, None, None);
     let (endpoint, retry_time) = (Some(server.endpoint.clone()), chrono::TimeDelta::minutes(2));
-    let settings = &BucketSettings { bucket, prefix, endpoint, region, profile, volume_size, retry_time };
-    let bucket = Bucket { name: "cloud", settings, state: state.path(), is_hasty: false };
+    let settings = BucketSettings { bucket, prefix, endpoint, region, profile, volume_size, retry_time };
+    let bucket = Bucket::new(settings, state.path());
     conforms(&bucket);
     for every in (11_000..20_000).step_by(1000) {
         server.line.cut_every.store(every, Relaxed);

@@ -68,10 +68,6 @@ impl DiskFile {
     pub fn partial_path(path: &Path) -> PathBuf {
         durable::with_suffix(path, PARTIAL)
     }
-
-    pub fn is_partial(path: &Path) -> bool {
-        path.as_os_str().as_encoded_bytes().ends_with(PARTIAL.as_bytes())
-    }
 }
 
 impl Device for DiskFile {

@@ -4,7 +4,7 @@ use super::{Expiry, Waiting, is_business_of, with_hint};
 use crate::catalog::Disposal;
 use crate::config::Source;
 use crate::error::{Error, Result};
-use crate::media::Spot;
+use crate::media::MediumFile;
 use crate::model::{Medium, SetId};
 use crate::ops::gate::{Gate, Outcome, Purpose, erase_command};
 use crate::ops::{Workspace, erase};
@@ -75,8 +75,8 @@ impl Expiry<'_> {
 }
 
 fn is_back(workspace: &Workspace, medium: &Medium) -> bool {
-    let Ok(Some(spot)) = Spot::of(&workspace.config, medium) else { return false };
-    matches!(spot.hasty().size(), Ok(Some(_)))
+    let Ok(Some(file)) = MediumFile::of(&workspace.config, medium) else { return false };
+    matches!(file.without_retries().size(), Ok(Some(_)))
 }
 
 /// Calls off the erasure of the media that have sets of this source. Returns the sets on them.

@@ -27,10 +27,12 @@ pub fn expire_on_full_disk(config: Config, request: Request, monitor: &dyn Monit
     };
     let scratch = Workspace::new(copy, config.clone());
     let device = |path: &Path| path.metadata().ok().map(|folder| folder.dev());
-    let is_on_that_disk = |medium: &Medium| {
-        let folder = config.pool(&medium.label.pool).ok().and_then(|pool| pool.folder());
-        folder.is_some_and(|folder| device(folder) == device(&config.state))
-    };
+    let pools_there: Vec<&String> = config
+        .folder_pools()
+        .filter(|(_, folder)| device(folder) == device(&config.state))
+        .map(|(pool, _)| &pool.name)
+        .collect();
+    let is_on_that_disk = |medium: &Medium| pools_there.contains(&&medium.label.pool);
     let mut first = expire_where(&scratch, request, &is_on_that_disk, monitor)?;
     match record(&scratch, &first).and_then(|real| expire(&real, request, monitor)) {
         Ok(mut report) => {

@@ -19,7 +19,7 @@ use crate::catalog::{Claim, Resident};
 use crate::config::Source;
 use crate::error::{Error, Result};
 use crate::lock::{self, Resource};
-use crate::media::{Spot, Store};
+use crate::media::{MediumFile, Store};
 use crate::model::{EventKind, Medium, MediumId, Monitor, SetId, now, words};
 
 #[derive(Clone, Copy, Default)]
@@ -358,8 +358,9 @@ fn reread_unjudged(workspace: &Workspace, store: &Store, source: &Source, monito
         // A set that spans media has been read whole with the first of them.
         let is_due = workspace.catalog.residents(id)?.iter().any(|resident| resident.claim == Claim::Unjudged);
         let Some(medium) = workspace.catalog.medium_by_id(id)?.filter(|_| is_due) else { continue };
-        let Ok(Some(spot)) = Spot::of(&workspace.config, &medium) else { continue };
-        let read = spot.open().and_then(|mut file| scan::reread(workspace, store, &medium, &mut *file, now(), monitor));
+        let Ok(Some(file)) = MediumFile::of(&workspace.config, &medium) else { continue };
+        let read =
+            file.open().and_then(|mut device| scan::reread(workspace, store, &medium, &mut *device, now(), monitor));
         match read {
             // The gate keeps a medium that could not be read.
             Err(error) if error.is_of_medium() => {}

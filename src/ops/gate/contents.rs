@@ -3,7 +3,7 @@
 use super::{Gate, Purpose, Verdict, erase_command};
 use crate::catalog::{Catalog, Claim, Disposal, Standing};
 use crate::error::{Error, Result};
-use crate::media::{self, Device, Ending, FoundVolume, Identity, SetReader, Spot};
+use crate::media::{self, Device, Ending, FoundVolume, Identity, MediumFile, SetReader};
 use crate::model::{Medium, MediumHealth, Timestamp};
 use crate::ops::scan;
 
@@ -21,18 +21,18 @@ pub fn is_waste(catalog: &Catalog, volume: &FoundVolume) -> Result<bool> {
 }
 
 impl Gate<'_> {
-    pub(super) fn check_file(&self, medium: &Medium, spot: &Spot) -> Verdict<()> {
-        if let Some(target) = spot.link_target() {
-            let finding = format!("{} is a link to {}, which is not ours to delete", spot.title(), target.display());
+    pub(super) fn check_file(&self, medium: &Medium, file: &MediumFile) -> Verdict<()> {
+        if let Some(target) = file.link_target() {
+            let finding = format!("{} is a link to {}, which is not ours to delete", file.title(), target.display());
             let hint = "Move the file back into the pool, or delete both and run: lastset expire --forget-missing";
             return Err(Error::failed(finding).hint(hint).into());
         }
-        let mut device = spot.open()?;
+        let mut device = file.open()?;
         let identity = media::identify(&mut *device)?;
         let is_labelled = matches!(identity, Identity::Ours { .. });
         // A draft is created under a free name, and may have been cut off at any byte.
-        if is_labelled || !spot.is_draft() {
-            self.check_identity(medium, &identity, &spot.title())?;
+        if is_labelled || !file.is_draft() {
+            self.check_identity(medium, &identity, &file.title())?;
         }
         if is_labelled { self.check_end(medium, &mut *device) } else { Ok(()) }
     }

@@ -23,7 +23,7 @@ use super::Workspace;
 use crate::catalog::{BadNews, Disposal, Sentence};
 use crate::error::{Error, Result};
 use crate::lock::{Lock, Resource};
-use crate::media::{Identity, Spot, Store, Tape};
+use crate::media::{Identity, MediumFile, Store, Tape};
 use crate::model::{Custody, Location, Medium, Monitor, SetId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -122,8 +122,8 @@ impl<'a> Gate<'a> {
                 _ => Err(Refusal::NotYet(format!("{path} lies outside any pool"))),
             };
         }
-        let spot = match self.find(medium) {
-            Ok(Some(spot)) => spot,
+        let file = match self.find(medium) {
+            Ok(Some(file)) => file,
             Ok(None) => return self.deal_with_absence(medium, None),
             Err(outage) => return self.deal_with_absence(medium, Some(outage)),
         };
@@ -132,14 +132,14 @@ impl<'a> Gate<'a> {
             self.record(self.workspace.catalog.cancel_deletion(medium.id))?;
         }
         self.check_claims(medium)?;
-        self.check_file(medium, &spot)?;
+        self.check_file(medium, &file)?;
         if self.dry_run.is_some() {
             return Ok(Outcome::Deleted);
         }
         // The catalog must never promise what is gone, so sets that still count are given up first.
         self.condemn(medium, if self.agreed.is_empty() { Sentence::Delete } else { Sentence::Erase })?;
         #[allow(clippy::disallowed_methods, reason = "this is the gate")]
-        if let Err(error) = spot.delete() {
+        if let Err(error) = file.delete() {
             self.record(self.workspace.catalog.cancel_deletion(medium.id))?;
             return Err(error.into());
         }
@@ -184,16 +184,16 @@ impl<'a> Gate<'a> {
     }
 
     /// Where the medium is, under its own name or that of its draft. It is an error if its pool cannot be reached.
-    fn find(&self, medium: &Medium) -> Result<Option<Spot<'a>>> {
+    fn find(&self, medium: &Medium) -> Result<Option<MediumFile>> {
         let config = &self.workspace.config;
-        let Some(mut spot) = Spot::of(config, medium)? else { return Ok(None) };
+        let Some(mut file) = MediumFile::of(config, medium)? else { return Ok(None) };
         if let Purpose::CleanUp(_) = self.purpose {
-            spot = spot.hasty();
+            file = file.without_retries();
         }
-        if spot.size()?.is_some() {
-            return Ok(Some(spot));
+        if file.size()?.is_some() {
+            return Ok(Some(file));
         }
-        if let Some(draft) = spot.draft()
+        if let Some(draft) = file.draft()
             && draft.size()?.is_some()
         {
             return Ok(Some(draft));

@@ -5,15 +5,13 @@
 //! since a catalog that was begun afresh has no holds to protect them.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
 
-use super::Scanner;
+use super::{Label, Scanner};
 use crate::catalog::Standing;
 use crate::config::Pool;
-use crate::durable;
 use crate::error::Result;
 use crate::lock::Resource;
-use crate::media::{self, Ending, FoundVolume, Identity, SetOnMedia, SetReader, Store};
+use crate::media::{self, Ending, FileStore, FoundVolume, Identity, SetOnMedia, SetReader, Store};
 use crate::model::{EventKind, History, Location, Manifest, Medium, Monitor, Timestamp, Volume, words};
 use crate::ops::Workspace;
 
@@ -37,8 +35,8 @@ pub fn catch_up(workspace: &Workspace, store: &Store, source: &str, monitor: &dy
     let history = workspace.catalog.streams(source)?;
     let wanted = Wanted { source, owner, since, history, unsettled };
     let mut scanner = Scanner::new(workspace, store, monitor);
-    for pool in &workspace.config.pools {
-        scanner.catch_up_with(pool, &wanted)?;
+    for (pool, files) in media::local_stores(&workspace.config) {
+        scanner.catch_up_with(pool, &*files, &wanted)?;
     }
     scanner.close_open_sets(false)?;
     scanner.fetch_other_listings()?;
@@ -52,22 +50,22 @@ pub fn catch_up(workspace: &Workspace, store: &Store, source: &str, monitor: &dy
 }
 
 impl Scanner<'_> {
-    fn catch_up_with(&mut self, pool: &Pool, wanted: &Wanted) -> Result<()> {
-        let Some(Ok(paths)) = pool.folder().map(durable::list) else { return Ok(()) };
+    fn catch_up_with(&mut self, pool: &Pool, store: &dyn FileStore, wanted: &Wanted) -> Result<()> {
+        let Ok(files) = store.list() else { return Ok(()) };
         let mut known = self.workspace.catalog.files_in(&pool.name)?;
         known.retain(|file, _| !wanted.unsettled.contains(file));
         let prefixes = [format!("{}-", wanted.source), format!("{}-", pool.name)];
-        for path in paths {
-            let Some(name) = path.file_name().and_then(|name| name.to_str()) else { continue };
+        for file in &files {
+            let Some(name) = file.name.to_str() else { continue };
             let is_ours = name.ends_with(".bkf") && prefixes.iter().any(|prefix| name.starts_with(prefix));
-            if !is_ours || !has_unknown_bytes(pool, &path, name, &known) {
+            if !is_ours || !has_unknown_bytes(pool, store, name, &known) {
                 continue;
             }
             // Another source may be appending to it.
             let lock = Resource::new(&self.workspace.config, "medium", name.trim_end_matches(".bkf"));
             let Some(_lock) = lock.try_lock("catching up with it")? else { continue };
-            let outcome = match self.has_wanted_set(&path, wanted) {
-                Ok(true) => self.file(&path, Some(pool)),
+            let outcome = match self.has_wanted_set(pool, store, name, wanted) {
+                Ok(true) => self.stored_file(pool, store, name),
                 outcome => outcome.map(drop),
             };
             self.tolerate(name, outcome)?;
@@ -75,14 +73,14 @@ impl Scanner<'_> {
         Ok(())
     }
 
-    fn has_wanted_set(&self, path: &Path, wanted: &Wanted) -> Result<bool> {
+    fn has_wanted_set(&self, pool: &Pool, store: &dyn FileStore, name: &str, wanted: &Wanted) -> Result<bool> {
         let catalog = &self.workspace.catalog;
-        let mut device = media::open_path(path)?;
+        let mut device = store.open(name)?;
         let Identity::Ours { label, .. } = media::identify(&mut *device)? else { return Ok(false) };
         if catalog.was_erased(&label)? || catalog.is_condemned(&label)? {
             return Ok(false);
         }
-        let medium = Medium::new(label, Location::Outside(path.to_string_lossy().into_owned()), None);
+        let medium = Medium::new(Label { pool: pool.name.clone(), ..label }, Location::InPool(name.to_owned()), None);
         let mut reader = SetReader::on(self.store, &medium, &mut *device)?;
         for found in reader.find_sets(0, self.monitor)?.volumes {
             if found.set.source != wanted.source || found.set.owner != wanted.owner {
@@ -124,9 +122,9 @@ impl Scanner<'_> {
 }
 
 /// `known` has the size that the catalog expects of each file.
-fn has_unknown_bytes(pool: &Pool, path: &Path, name: &str, known: &BTreeMap<String, u64>) -> bool {
+fn has_unknown_bytes(pool: &Pool, store: &dyn FileStore, name: &str, known: &BTreeMap<String, u64>) -> bool {
     match known.get(name) {
-        Some(size) => pool.append && path.metadata().is_ok_and(|file| file.len() > *size),
+        Some(size) => pool.append && store.size_of(name).is_ok_and(|found| found > Some(*size)),
         None => true,
     }
 }

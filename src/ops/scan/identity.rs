@@ -2,7 +2,7 @@
 
 use super::Scanner;
 use crate::error::Result;
-use crate::media::{self, Identity, Spot};
+use crate::media::{self, Identity, MediumFile};
 use crate::model::{Label, Location, Mark, Medium, MediumState, words};
 
 impl Scanner<'_> {
@@ -52,19 +52,20 @@ impl Scanner<'_> {
     /// The file that the catalog has for this medium, if that is another one and no worse. `own_pool` is the pool that
     /// the medium was written to.
     pub(super) fn original_of(&self, found: &Medium, own_pool: &str, length: Option<u64>) -> Result<Option<String>> {
-        let spot_of = |medium: &Medium| Spot::of(&self.workspace.config, medium).ok().flatten();
+        let file_of = |medium: &Medium| MediumFile::of(&self.workspace.config, medium).ok().flatten();
         let Some(known) = self.workspace.catalog.medium_of(&found.label)? else { return Ok(None) };
-        let Some(spot) = spot_of(&known).filter(|spot| Some(spot.title()) != spot_of(found).as_ref().map(Spot::title))
+        let Some(file) =
+            file_of(&known).filter(|file| Some(file.title()) != file_of(found).as_ref().map(MediumFile::title))
         else {
             return Ok(None);
         };
-        let Ok(mut file) = spot.open() else { return Ok(None) };
+        let Ok(mut device) = file.open() else { return Ok(None) };
         let is_same =
-            matches!(media::identify(&mut *file), Ok(Identity::Ours { label, .. }) if label.uuid == known.label.uuid);
+            matches!(media::identify(&mut *device), Ok(Identity::Ours { label, .. }) if label.uuid == known.label.uuid);
         let is_in_a_pool = |medium: &Medium| matches!(medium.location, Location::InPool(_));
         let is_at_home = |medium: &Medium| medium.label.pool == own_pool;
-        let merit = (file.length(), known.state() == MediumState::Good, is_in_a_pool(&known), is_at_home(&known));
-        Ok((is_same && merit >= (length, true, is_in_a_pool(found), is_at_home(found))).then(|| spot.title()))
+        let merit = (device.length(), known.state() == MediumState::Good, is_in_a_pool(&known), is_at_home(&known));
+        Ok((is_same && merit >= (length, true, is_in_a_pool(found), is_at_home(found))).then(|| file.title()))
     }
 
     /// A cartridge that is named after its barcode is gone once a later label has been seen under that barcode.

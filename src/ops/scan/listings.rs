@@ -16,7 +16,7 @@ pub fn fetch_listings_from_disks(
 ) -> Result<()> {
     let catalog = &workspace.catalog;
     let is_on_disk = |(_, medium): &(Volume, Medium)| {
-        medium.is_readable() && workspace.config.pool(&medium.label.pool).is_ok_and(|pool| pool.folder().is_some())
+        medium.is_readable() && workspace.config.folder_pools().any(|(pool, _)| pool.name == medium.label.pool)
     };
     let mut scanner = Scanner::new(workspace, store, monitor);
     // A listing is made from those of its parents, whose sets a restore may well do without.

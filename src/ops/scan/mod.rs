@@ -20,10 +20,10 @@ pub(super) use listings::fetch_listings_from_disks;
 pub(super) use reread::reread;
 
 use super::Workspace;
-use crate::config::Pool;
+use crate::config::{Address, Pool};
 use crate::durable;
 use crate::error::{Error, Result};
-use crate::media::{self, Bucket, Device, Home, Identity, St, Store, TapePool};
+use crate::media::{self, Backend, Device, FileStore, Identity, St, Store, TapePool};
 use crate::model::{EventKind, Label, Location, Medium, Monitor, Place, SetHead, SetId, words};
 
 pub struct Request<'a> {
@@ -54,6 +54,13 @@ pub struct ScannedMedium {
     pub sets: Vec<SetId>,
 }
 
+/// Which cartridges of a tape pool are read.
+#[derive(Clone, Copy, PartialEq)]
+enum Cartridges {
+    All,
+    Loaded,
+}
+
 pub(super) struct Scanner<'a> {
     workspace: &'a Workspace,
     store: &'a Store<'a>,
@@ -82,11 +89,7 @@ pub fn scan(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> 
         .iter()
         .filter(|pool| request.paths.is_empty() && named.is_none_or(|named| named == *pool))
     {
-        let outcome = match Home::of_pool(&workspace.config, pool) {
-            Home::Disk(disk) => disk.check().and_then(|()| scanner.path(&disk.settings.path, Some(pool))),
-            Home::Tape(tape) => scanner.library(tape, false),
-            Home::Bucket(bucket) => scanner.bucket(bucket),
-        };
+        let outcome = scanner.pool(pool, Cartridges::All);
         // An empty folder is an empty pool only on the operator's word, since its disk may not be mounted.
         if outcome.is_ok() && (named.is_some() || pool.folder().is_none()) {
             workspace.catalog.set_scanned(&pool.name)?;
@@ -165,24 +168,27 @@ impl<'a> Scanner<'a> {
         }
     }
 
+    fn pool(&mut self, pool: &Pool, cartridges: Cartridges) -> Result<()> {
+        match Backend::of(&self.workspace.config, pool) {
+            Backend::Files(store) => self.store(pool, &*store),
+            Backend::Tape(tape) => self.library(tape, cartridges == Cartridges::Loaded),
+        }
+    }
+
     fn path(&mut self, path: &Path, named: Option<&'a Pool>) -> Result<()> {
         let config = &self.workspace.config;
         if let Some(url) = path.to_str().filter(|text| text.starts_with("s3://")) {
-            let has_url = |pool: &&Pool| pool.bucket().is_some_and(|bucket| bucket.url() == url.trim_end_matches('/'));
-            return match config.pools.iter().find(has_url).map(|pool| Home::of_pool(config, pool)) {
-                Some(Home::Bucket(bucket)) => self.bucket(bucket),
-                _ => Err(Error::usage(format!("no pool is in {url}"))
+            return match config.pool_at(&Address::Url(url.trim_end_matches('/').to_owned()), None) {
+                Some(pool) => self.pool(pool, Cartridges::All),
+                None => Err(Error::usage(format!("no pool is in {url}"))
                     .hint(format!("Add one: lastset init --s3 {}", words::shell(url)))),
             };
         }
-        let real = durable::resolve(path);
         if St::is_tape(path) {
             St::check_node(path)?;
-            let has_drive = |pool: &&Pool| pool.tape().is_some_and(|tape| durable::resolve(&tape.drive) == real);
-            return match named.into_iter().chain(&config.pools).find(has_drive).map(|pool| Home::of_pool(config, pool))
-            {
-                Some(Home::Tape(tape)) => self.library(tape, true),
-                _ => Err(Error::usage(format!("no pool has the drive {}", path.display()))
+            return match config.pool_at(&Address::Drive(path), named) {
+                Some(pool) => self.pool(pool, Cartridges::Loaded),
+                None => Err(Error::usage(format!("no pool has the drive {}", path.display()))
                     .hint(format!("Add one: lastset init --tape {}", words::shell(path)))),
             };
         }
@@ -201,16 +207,10 @@ impl<'a> Scanner<'a> {
 
     fn file(&mut self, path: &Path, named: Option<&Pool>) -> Result<()> {
         let folder = durable::resolve(durable::parent(path));
-        let home = named
-            .into_iter()
-            .chain(&self.workspace.config.pools)
-            .find(|pool| pool.folder().map(durable::resolve).as_ref() == Some(&folder));
+        let home = self.workspace.config.pool_at(&Address::Folder(&folder), named);
         let name = path.file_name().unwrap_or_default();
         let file = if home.is_some() { PathBuf::from(name) } else { folder.join(name) };
-        let file = file
-            .into_os_string()
-            .into_string()
-            .map_err(|_| Error::unavailable("its name is not UTF-8").hint("Rename it."))?;
+        let file = file.into_os_string().into_string().map_err(|_| not_utf8())?;
         let mut device = media::open_path(path)?;
         self.medium(&path.display().to_string(), &mut *device, |mut label| {
             label.pool = home.or(named).map_or(label.pool, |pool| pool.name.clone());
@@ -218,35 +218,58 @@ impl<'a> Scanner<'a> {
         })
     }
 
-    /// An object never changes, so one whose sets are all known whole is not read again.
-    fn bucket(&mut self, bucket: Bucket) -> Result<()> {
-        let catalog = &self.workspace.catalog;
-        let known: BTreeMap<String, Medium> = catalog
-            .media()?
-            .into_iter()
-            .filter(|medium| medium.label.pool == bucket.name)
-            .filter_map(|medium| Some((medium.location.file()?.to_owned(), medium)))
-            .collect();
-        for name in bucket.list()?.into_keys() {
-            let sets = known.get(&name).map_or(Ok(Vec::new()), |medium| catalog.sets_on(medium.id))?;
-            if let ([set], Some(Medium { label, .. })) = (&sets[..], known.get(&name))
-                && catalog.is_whole(*set)?
-                && !self.workspace.head_of(*set)?.layout().has_listing
+    fn store(&mut self, pool: &Pool, store: &dyn FileStore) -> Result<()> {
+        let is_local = store.local_folder().is_some();
+        if is_local {
+            store.check()?;
+        }
+        let mut unchanging = BTreeMap::new();
+        if store.properties().is_immutable {
+            for medium in self.workspace.catalog.media()?.into_iter().filter(|medium| medium.label.pool == pool.name) {
+                unchanging.extend(medium.location.file().map(|name| (name.to_owned(), medium.clone())));
+            }
+        }
+        for file in store.list()? {
+            let title = store.title_of(&file.name.to_string_lossy());
+            let Some(name) = file.name.to_str() else {
+                self.tolerate(&title, Err(not_utf8()))?;
+                continue;
+            };
+            if let Some(medium) = unchanging.get(name)
+                && self.report_if_known(medium)?
             {
-                self.report.media.push(ScannedMedium { label: label.name.clone(), pool: label.pool.clone(), sets });
                 continue;
             }
-            let (url, locate) = (bucket.url_of(&name), |label| {
-                Medium::new(Label { pool: bucket.name.to_owned(), ..label }, Location::InPool(name.clone()), None)
-            });
-            let outcome = bucket.open(&name).and_then(|mut object| self.medium(&url, &mut object, locate));
+            let outcome = self.stored_file(pool, store, name);
             // In an outage, each of the rest would take as long to fail.
-            if outcome.as_ref().is_err_and(Error::is_of_medium) {
-                bucket.hasty().check()?;
+            if !is_local && outcome.as_ref().is_err_and(Error::is_of_medium) {
+                store.without_retries().check()?;
             }
-            self.tolerate(&url, outcome)?;
+            self.tolerate(&title, outcome)?;
         }
         Ok(())
+    }
+
+    /// For a medium that never changes. Returns whether the catalog has all that reading it would give.
+    fn report_if_known(&mut self, medium: &Medium) -> Result<bool> {
+        let sets = self.workspace.catalog.sets_on(medium.id)?;
+        let [set] = sets[..] else { return Ok(false) };
+        // The state folder may lack its listing.
+        if !self.workspace.catalog.is_whole(set)? || self.workspace.head_of(set)?.layout().has_listing {
+            return Ok(false);
+        }
+        self.report.media.push(ScannedMedium {
+            label: medium.label.name.clone(),
+            pool: medium.label.pool.clone(),
+            sets,
+        });
+        Ok(true)
+    }
+
+    fn stored_file(&mut self, pool: &Pool, store: &dyn FileStore, name: &str) -> Result<()> {
+        let locate =
+            |label| Medium::new(Label { pool: pool.name.clone(), ..label }, Location::InPool(name.to_owned()), None);
+        self.medium(&store.title_of(name), &mut *store.open(name)?, locate)
     }
 
     fn library(&mut self, pool: TapePool, only_loaded: bool) -> Result<()> {
@@ -268,7 +291,7 @@ impl<'a> Scanner<'a> {
             let outcome =
                 pool.mount(&cartridge, false, pool.settings.block_size as usize, self.monitor).and_then(|mut tape| {
                     self.medium(&cartridge.title(), &mut tape, |mut label| {
-                        if config.pool(&label.pool).map_or(true, |own| own.tape().is_none()) {
+                        if !config.tape_pools().any(|(own, _)| own.name == label.pool) {
                             label.pool = pool.name.to_owned();
                         }
                         Medium::new(label, Location::Cartridge, cartridge.barcode.clone())
@@ -322,6 +345,10 @@ impl<'a> Scanner<'a> {
         self.report.media.push(ScannedMedium { label: medium.label.name, pool: medium.label.pool, sets });
         Ok(())
     }
+}
+
+fn not_utf8() -> Error {
+    Error::unavailable("its name is not UTF-8").hint("Rename it.")
 }
 
 impl Workspace {

@@ -1,6 +1,6 @@
 //! In a bucket that several installations share, two sources may have one name. Another's is then `NAME@OWNER` here.
 
-use super::Scanner;
+use super::{Backend, Scanner};
 use crate::config::{is_name, is_source_name};
 use crate::engine::files::Listings;
 use crate::error::Result;
@@ -17,7 +17,10 @@ impl Scanner<'_> {
             return workspace.head_of(known).map(|head| head.source);
         }
         let qualified = format!("{name}@{}", head.owner);
-        let is_shared = workspace.config.pool(&medium.label.pool).is_ok_and(|pool| pool.bucket().is_some());
+        let is_shared = workspace
+            .config
+            .pool(&medium.label.pool)
+            .is_ok_and(|pool| Backend::of(&workspace.config, pool).is_shared());
         let is_ours = workspace.catalog.owner_of(name)?.flatten().unwrap_or_else(|| workspace.owner()) == head.owner;
         let is_apart =
             is_name(&head.owner) && !is_ours && (is_shared || workspace.catalog.owner_of(&qualified)?.is_some());

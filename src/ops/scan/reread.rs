@@ -3,7 +3,7 @@
 use super::Scanner;
 use crate::catalog::Claim;
 use crate::error::Result;
-use crate::media::{Device, Spot, Store};
+use crate::media::{Device, MediumFile, Store};
 use crate::model::{Medium, Monitor, SetId, Timestamp};
 use crate::ops::Workspace;
 
@@ -25,9 +25,9 @@ pub fn reread(
         // A set that spans files has its manifest on the last of them.
         for set in Vec::from_iter(scanner.open.keys().copied()) {
             let Some((_, last)) = workspace.catalog.volumes(set)?.pop() else { continue };
-            if let Some(spot) = Spot::of(&workspace.config, &last)?.filter(|_| last.id != medium.id) {
+            if let Some(file) = MediumFile::of(&workspace.config, &last)?.filter(|_| last.id != medium.id) {
                 unjudged.extend(unjudged_on(workspace, &last)?);
-                scanner.volumes(&mut *spot.open()?, &last, 0)?;
+                scanner.volumes(&mut *file.open()?, &last, 0)?;
             }
         }
         scanner.open.retain(|set, _| unjudged.contains(set));

@@ -5,7 +5,7 @@ use std::path::Path;
 use super::Scanner;
 use crate::catalog::Standing;
 use crate::error::{Error, Result};
-use crate::media::{Device, DiskPool, Ending, FoundVolume, SetReader};
+use crate::media::{self, Device, Ending, FoundVolume, SetReader};
 use crate::model::{Label, Location, Manifest, Medium, Place, SetHead, Volume, words};
 use crate::ops::Workspace;
 
@@ -75,7 +75,7 @@ impl Scanner<'_> {
             on_media.volumes.iter().any(|(known, _)| known.sequence == listed.sequence && known.is_placed())
         };
         for volume in manifest.volumes.iter().filter(|listed| !is_placed(listed)) {
-            let name = DiskPool::file_name(&volume.label.name);
+            let name = media::file_name(&volume.label.name);
             let file =
                 beside.location.file().map(|file| Path::new(file).with_file_name(name).to_string_lossy().into_owned());
             if catalog.medium_of(&volume.label)?.is_none() {

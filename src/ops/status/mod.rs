@@ -12,6 +12,7 @@ pub use source::SourceStatus;
 use super::survey::Survey;
 use super::{Workspace, duties};
 use crate::error::Result;
+use crate::media::Backend;
 use crate::model::{Monitor, Timestamp, keywords};
 use crate::planner;
 
@@ -97,7 +98,7 @@ pub fn status(workspace: &Workspace, names: &[String], now: Timestamp, monitor: 
             status.sources.push(SourceStatus::unknown(source));
         }
     }
-    for pool in workspace.config.pools.iter().filter(|pool| pool.bucket().is_none()) {
+    for pool in workspace.config.pools.iter().filter(|pool| !Backend::of(&workspace.config, pool).is_remote()) {
         if let Err(error) = workspace.check_pool(pool) {
             status.flag(Health::Warning, None, error.message, error.hint);
         }
@@ -138,7 +139,7 @@ pub fn status(workspace: &Workspace, names: &[String], now: Timestamp, monitor: 
 /// The cartridge that the next backup to each tape pool would ask for.
 fn next_tapes(workspace: &Workspace, jobs: &[JobStatus]) -> Result<Vec<NextTape>> {
     let mut tapes = Vec::new();
-    for pool in workspace.config.pools.iter().filter(|pool| pool.tape().is_some()) {
+    for (pool, _) in workspace.config.tape_pools() {
         let writes_here = |job: &&JobStatus| {
             job.pool.as_ref() == Some(&pool.name) && job.kind.backup().is_some() && job.next.is_some()
         };

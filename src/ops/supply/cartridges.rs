@@ -69,7 +69,7 @@ impl PoolSupply<'_> {
                     .barcode
                     .clone()
                     .filter(|barcode| catalog.medium(barcode).is_ok_and(|taken| taken.is_none()));
-                let name = name.map_or_else(|| self.numbered_name(|_| false), Ok)?;
+                let name = name.map_or_else(|| self.numbered_name(|_| Ok(false)), Ok)?;
                 self.workspace.event(
                     EventKind::MediumLabelled,
                     None,

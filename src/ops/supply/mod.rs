@@ -2,6 +2,7 @@
 
 mod append;
 mod cartridges;
+mod files;
 mod tidy;
 
 use std::cmp::Reverse;
@@ -16,11 +17,10 @@ use super::{Workspace, verify};
 use crate::catalog::Claim;
 use crate::config::{Pool, Source};
 use crate::error::{Code, Error, Kind, Result};
-use crate::lock::{Lock, Resource};
-use crate::media::{self, Bucket, Device, DiskFile, DiskPool, Home, Mounted, SetReader, Store, Style, Supply, Verdict};
+use crate::lock::Lock;
+use crate::media::{Backend, Mounted, SetReader, Store, Style, Supply};
 use crate::model::{
-    BackupType, EventKind, Label, Location, Manifest, Medium, MediumId, MediumState, Monitor, SetHead, Volume,
-    VolumeEnd, now, words,
+    BackupType, EventKind, Manifest, Medium, MediumId, MediumState, Monitor, SetHead, Volume, VolumeEnd, now, words,
 };
 
 pub struct PoolSupply<'a> {
@@ -67,7 +67,7 @@ impl Workspace {
     }
 
     pub(super) fn style<'a>(&'a self, pool: &'a Pool) -> Style<'a> {
-        let buffer = pool.tape().map(|tape| (tape.buffer_size, tape.spool.as_deref().unwrap_or(&self.config.state)));
+        let buffer = pool.buffer_size().map(|size| (size, self.config.spool_folder(pool)));
         Style { compression: pool.compression, parity: pool.parity, buffer }
     }
 
@@ -109,10 +109,9 @@ fn host_name() -> String {
 
 impl Supply for PoolSupply<'_> {
     fn mount(&mut self, previous: Option<&Volume>, monitor: &dyn Monitor) -> Result<Mounted> {
-        let (medium, mounted) = match Home::of_pool(&self.workspace.config, self.pool) {
-            Home::Disk(pool) => self.mount_file(pool, previous, monitor)?,
-            Home::Tape(pool) => self.mount_cartridge(pool, previous, monitor)?,
-            Home::Bucket(bucket) => self.mount_object(bucket, previous)?,
+        let (medium, mounted) = match Backend::of(&self.workspace.config, self.pool) {
+            Backend::Files(store) => self.mount_file(&*store, previous, monitor)?,
+            Backend::Tape(pool) => self.mount_cartridge(pool, previous, monitor)?,
         };
         self.workspace.catalog.forget_unfinished(medium.id, self.head.id)?;
         self.record(
@@ -158,7 +157,7 @@ impl<'a> PoolSupply<'a> {
     /// For one that has been. Should the catalog fail, the set is whole on its media, and the next run adopts it.
     pub fn commit(&self, manifest: &Manifest, monitor: &dyn Monitor) -> Result<()> {
         let Self { workspace, pool, head, .. } = self;
-        workspace.forget_listing(pool);
+        workspace.sizes.forget(&pool.name);
         let problem = if pool.verify { self.read_back(manifest, monitor)? } else { None };
         workspace.catalog.complete_set(manifest)?;
         // The set counts now, and neither of these is worth failing it for.
@@ -207,111 +206,19 @@ impl<'a> PoolSupply<'a> {
         Ok(media)
     }
 
-    /// Other machines write to the same bucket, so part of the set's UUID is always in the name.
-    fn mount_object(&self, bucket: Bucket, previous: Option<&Volume>) -> Result<(Medium, Mounted)> {
-        let label = Label::new(self.name_for_set(true), bucket.name, DiskFile::BLOCK_SIZE)
-            .after(previous.map(|volume| &volume.label));
-        let name = DiskPool::file_name(&label.name);
-        let device = Box::new(bucket.create(&name, Some(bucket.capacity()))?);
-        Ok((
-            self.workspace
-                .catalog
-                .begin_medium(Medium::new(label.clone(), Location::InPool(name), None), self.head.id)?,
-            Mounted { device, label, after: None },
-        ))
-    }
-
     /// The first of `POOL-0001`, `POOL-0002`, ... that is free.
-    fn numbered_name(&self, is_taken: impl Fn(&str) -> bool) -> Result<String> {
+    fn numbered_name(&self, is_taken: impl Fn(&str) -> Result<bool>) -> Result<String> {
         let known: BTreeSet<String> =
             self.workspace.catalog.media()?.into_iter().map(|medium| medium.label.name.to_lowercase()).collect();
         let number_of =
             |name: &String| name.strip_prefix(&self.pool.name.to_lowercase())?.strip_prefix('-')?.parse::<u32>().ok();
-        let first = u64::from(known.iter().filter_map(number_of).max().unwrap_or(0)) + 1;
-        Ok((first..)
-            .map(|number| format!("{}-{number:04}", self.pool.name))
-            .find(|name| !is_taken(name))
-            .unwrap_or_default())
-    }
-
-    fn mount_file(
-        &mut self,
-        pool: DiskPool,
-        previous: Option<&Volume>,
-        monitor: &dyn Monitor,
-    ) -> Result<(Medium, Mounted)> {
-        pool.check()?;
-        for (medium, _) in self.writable(previous.is_some())?.into_iter().filter(|(_, has_sets)| *has_sets) {
-            match self.append_to_file(pool, &medium, monitor) {
-                Ok(Some(mounted)) => return Ok((medium, mounted)),
-                Err(error) if error.kind != Kind::Unavailable => return Err(error),
-                _ => {}
+        let mut number = u64::from(known.iter().filter_map(number_of).max().unwrap_or(0));
+        loop {
+            number += 1;
+            let name = format!("{}-{number:04}", self.pool.name);
+            if !is_taken(&name)? {
+                return Ok(name);
             }
         }
-        // Two sources must not pick one number.
-        let _naming = Resource::new(&self.workspace.config, "pool", pool.name).lock("naming a medium", monitor)?;
-        let name = if self.pool.append {
-            self.numbered_name(|name| pool.is_taken(name))?
-        } else {
-            // The set's number is unique within one catalog, and others may have written to this folder.
-            let plain = self.name_for_set(false);
-            self.name_for_set(pool.is_taken(&plain) || self.workspace.catalog.medium(&plain)?.is_some())
-        };
-        if self.pool.append {
-            self.locks.extend(Resource::new(&self.workspace.config, "medium", &name).try_lock("a backup")?);
-        }
-        let label = Label::new(name, pool.name, DiskFile::BLOCK_SIZE).after(previous.map(|volume| &volume.label));
-        let file = DiskPool::file_name(&label.name);
-        let medium = self
-            .workspace
-            .catalog
-            .begin_medium(Medium::new(label.clone(), Location::InPool(file.clone()), None), self.head.id)?;
-        match DiskFile::create(&pool.path(&file), pool.settings.volume_size) {
-            Ok(device) => Ok((medium, Mounted { device: Box::new(device), label, after: None })),
-            // Whatever has that name now is not ours to delete.
-            Err(error) => self.workspace.catalog.forget_medium(medium.id).and(Err(error)),
-        }
-    }
-
-    /// None if it is not to be used; another file is always to be had.
-    fn append_to_file(&mut self, pool: DiskPool, medium: &Medium, monitor: &dyn Monitor) -> Result<Option<Mounted>> {
-        let Location::InPool(file) = &medium.location else { return Ok(None) };
-        if self.avoid.contains(&medium.id) {
-            return Ok(None);
-        }
-        let Some(lock) = Resource::new(&self.workspace.config, "medium", &medium.label.name).try_lock("a backup")?
-        else {
-            return Ok(None);
-        };
-        let mut device = DiskFile::open_to_append(&pool.path(file), pool.settings.volume_size)?;
-        let verdict = match media::identify(&mut device)? {
-            media::Identity::Ours { label, .. } if label.uuid == medium.label.uuid => {
-                self.examine(&mut device, medium, monitor)?
-            }
-            media::Identity::Blank => Verdict::Refused(self.workspace.mark_behind(medium, 0)?),
-            other => Verdict::Refused(other.to_string()),
-        };
-        match verdict {
-            Verdict::Accepted(Some(_)) if !device.room().suits_a_set() => {
-                self.workspace.catalog.seal_medium(medium.id)?;
-            }
-            Verdict::Accepted(after @ Some(_)) => {
-                self.locks.push(lock);
-                return Ok(Some(Mounted { device: Box::new(device), label: medium.label.clone(), after }));
-            }
-            Verdict::Accepted(None) => {}
-            Verdict::Refused(reason) => {
-                monitor.notice(&format!("{} {reason}; another medium is used", medium.label.name))
-            }
-        }
-        Ok(None)
-    }
-
-    /// `mail-0012-full`, then `mail-0012-full.2`.
-    fn name_for_set(&self, with_uuid: bool) -> String {
-        let SetHead { source, id, kind, uuid, .. } = self.head;
-        let volume = if self.used.is_empty() { String::new() } else { format!(".{}", self.used.len() + 1) };
-        let mark = if with_uuid { format!("-{:.8}", uuid.to_string()) } else { String::new() };
-        format!("{source}-{id:04}-{kind}{mark}{volume}")
     }
 }

@@ -6,7 +6,7 @@
 
 use crate::catalog::Standing;
 use crate::error::{Kind, Result};
-use crate::media::{Ending, SetOnMedia, SetReader, Spot, Store};
+use crate::media::{Ending, MediumFile, SetOnMedia, SetReader, Store};
 use crate::model::{EventKind, Manifest, Medium, Monitor, SetHead, Silent, Volume};
 use crate::ops::gate::{Gate, Purpose, Refusal};
 use crate::ops::{Workspace, scan};
@@ -87,9 +87,11 @@ fn settle(workspace: &Workspace, store: &Store, source: &str, monitor: &dyn Moni
 
 fn examine(workspace: &Workspace, store: &Store, set: &SetOnMedia, monitor: &dyn Monitor) -> Result<Finding> {
     let Some((volume, medium)) = set.volumes.last() else { return Ok(Finding::Unknown) };
-    let Some(spot) = Spot::of(&workspace.config, medium)?.map(Spot::hasty) else { return Ok(Finding::Unknown) };
-    if spot.size()?.is_none() {
-        let has_stopped = match spot.draft() {
+    let Some(file) = MediumFile::of(&workspace.config, medium)?.map(MediumFile::without_retries) else {
+        return Ok(Finding::Unknown);
+    };
+    if file.size()?.is_none() {
+        let has_stopped = match file.draft() {
             // Without a draft, the file may be on a disk that is away, unless it was never begun.
             Some(draft) => draft.size()?.is_some() || !volume.is_placed(),
             // An object appears only when it is whole, and a bucket is not swapped for another.
@@ -104,7 +106,7 @@ fn examine(workspace: &Workspace, store: &Store, set: &SetOnMedia, monitor: &dyn
     let Some(end) = workspace.catalog.last_set_on(medium.id)?.and_then(|last| last.end) else {
         return Ok(Finding::Unknown);
     };
-    let mut device = spot.open()?;
+    let mut device = file.open()?;
     let rest = SetReader::on(store, medium, &mut *device)?.find_sets(end.next, monitor)?;
     let has_stopped = rest.problems.is_empty() && rest.volumes.iter().all(|found| found.ending == Ending::Unfinished);
     Ok(if has_stopped { Finding::NeverFinished } else { Finding::Unknown })
@@ -161,10 +163,12 @@ fn delete_files(workspace: &Workspace, store: &Store, head: &SetHead) -> Result<
 
 /// Whether a medium that the gate has not found is one that was never made. What its upload has left is freed.
 fn never_existed(workspace: &Workspace, volume: &Volume, medium: &Medium) -> Result<bool> {
-    let Some(spot) = Spot::of(&workspace.config, medium)?.map(Spot::hasty) else { return Ok(false) };
-    if spot.size()?.is_some() {
+    let Some(file) = MediumFile::of(&workspace.config, medium)?.map(MediumFile::without_retries) else {
+        return Ok(false);
+    };
+    if file.size()?.is_some() {
         return Ok(false);
     }
-    spot.abort_upload()?;
-    Ok(spot.draft().is_none() || !volume.is_placed())
+    file.abort_upload()?;
+    Ok(file.draft().is_none() || !volume.is_placed())
 }

@@ -64,8 +64,7 @@ fn mark(label: &str) -> Dialog {
 }
 
 fn label(facts: &Facts) -> Dialog {
-    let pools: Vec<&String> =
-        facts.config.pools.iter().filter(|pool| pool.tape().is_some()).map(|pool| &pool.name).collect();
+    let pools: Vec<&String> = facts.config.tape_pools().map(|(pool, _)| &pool.name).collect();
     if pools.is_empty() {
         return Dialog::note(
             "Label a cartridge",

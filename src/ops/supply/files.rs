@@ -1,0 +1,115 @@
+//! Chooses the file that a set goes to: one that it can be appended to, or else a new one.
+
+use super::PoolSupply;
+use crate::error::{Kind, Result};
+use crate::lock::Resource;
+use crate::media::{self, DiskFile, FileStore, Identity, Mounted, Verdict};
+use crate::model::{Label, Location, Medium, Monitor, SetHead, Volume};
+
+impl PoolSupply<'_> {
+    pub(super) fn mount_file(
+        &mut self,
+        store: &dyn FileStore,
+        previous: Option<&Volume>,
+        monitor: &dyn Monitor,
+    ) -> Result<(Medium, Mounted)> {
+        // A remote store shows its trouble when it is written to, and a check would only double the wait.
+        if store.local_folder().is_some() {
+            store.check()?;
+        }
+        if self.pool.append {
+            for (medium, _) in self.writable(previous.is_some())?.into_iter().filter(|(_, has_sets)| *has_sets) {
+                match self.append_to_file(store, &medium, monitor) {
+                    Ok(Some(mounted)) => return Ok((medium, mounted)),
+                    Err(error) if error.kind != Kind::Unavailable => return Err(error),
+                    _ => {}
+                }
+            }
+        }
+        if store.properties().is_shared {
+            // No lock reaches the other installations, so part of the set's UUID is always in the name.
+            return self.create_file(store, self.name_for_set(true), previous);
+        }
+        // Two sources must not pick one number.
+        let config = &self.workspace.config;
+        let _naming = Resource::new(config, "pool", &self.pool.name).lock("naming a medium", monitor)?;
+        let name = self.free_name(store)?;
+        if self.pool.append {
+            self.locks.extend(Resource::new(config, "medium", &name).try_lock("a backup")?);
+        }
+        self.create_file(store, name, previous)
+    }
+
+    fn free_name(&self, store: &dyn FileStore) -> Result<String> {
+        if self.pool.append {
+            return self.numbered_name(|name| store.is_taken(&media::file_name(name)));
+        }
+        // The set's number is unique within one catalog, and others may have written to this folder.
+        let plain = self.name_for_set(false);
+        let is_taken = store.is_taken(&media::file_name(&plain))? || self.workspace.catalog.medium(&plain)?.is_some();
+        Ok(self.name_for_set(is_taken))
+    }
+
+    /// `mail-0012-full`, then `mail-0012-full.2`.
+    fn name_for_set(&self, with_uuid: bool) -> String {
+        let SetHead { source, id, kind, uuid, .. } = self.head;
+        let volume = if self.used.is_empty() { String::new() } else { format!(".{}", self.used.len() + 1) };
+        let mark = if with_uuid { format!("-{:.8}", uuid.to_string()) } else { String::new() };
+        format!("{source}-{id:04}-{kind}{mark}{volume}")
+    }
+
+    fn create_file(&self, store: &dyn FileStore, name: String, previous: Option<&Volume>) -> Result<(Medium, Mounted)> {
+        let catalog = &self.workspace.catalog;
+        let label = Label::new(name, &self.pool.name, DiskFile::BLOCK_SIZE).after(previous.map(|volume| &volume.label));
+        let file = media::file_name(&label.name);
+        let medium =
+            catalog.begin_medium(Medium::new(label.clone(), Location::InPool(file.clone()), None), self.head.id)?;
+        match store.create(&file) {
+            Ok(device) => Ok((medium, Mounted { device, label, after: None })),
+            Err(error) => {
+                // Whatever has that name now is not ours to delete.
+                catalog.forget_medium(medium.id)?;
+                Err(error)
+            }
+        }
+    }
+
+    /// None if it is not to be used; another file is always to be had.
+    fn append_to_file(
+        &mut self,
+        store: &dyn FileStore,
+        medium: &Medium,
+        monitor: &dyn Monitor,
+    ) -> Result<Option<Mounted>> {
+        let Location::InPool(file) = &medium.location else { return Ok(None) };
+        if self.avoid.contains(&medium.id) {
+            return Ok(None);
+        }
+        let Some(lock) = Resource::new(&self.workspace.config, "medium", &medium.label.name).try_lock("a backup")?
+        else {
+            return Ok(None);
+        };
+        let mut device = store.open_to_append(file)?;
+        let verdict = match media::identify(&mut *device)? {
+            Identity::Ours { label, .. } if label.uuid == medium.label.uuid => {
+                self.examine(&mut *device, medium, monitor)?
+            }
+            Identity::Blank => Verdict::Refused(self.workspace.mark_behind(medium, 0)?),
+            other => Verdict::Refused(other.to_string()),
+        };
+        match verdict {
+            Verdict::Accepted(Some(_)) if !device.room().suits_a_set() => {
+                self.workspace.catalog.seal_medium(medium.id)?;
+            }
+            Verdict::Accepted(after @ Some(_)) => {
+                self.locks.push(lock);
+                return Ok(Some(Mounted { device, label: medium.label.clone(), after }));
+            }
+            Verdict::Accepted(None) => {}
+            Verdict::Refused(reason) => {
+                monitor.notice(&format!("{} {reason}; another medium is used", medium.label.name))
+            }
+        }
+        Ok(None)
+    }
+}
