@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use super::plan::{self, QueryArgs};
 use super::{Context, Outcome, risk};
 use crate::error::Result;
-use crate::model::{SetId, SetSummary, words};
+use crate::model::{SetId, SetSummary, parse_duration, words};
 use crate::ops::drill::KeyUse;
 use crate::ops::heal::{self, Planned};
 use crate::ops::verify::{self, Finding, Verified};
@@ -32,7 +32,7 @@ pub struct VerifyArgs {
     #[arg(long, short)]
     pool: Option<String>,
     /// Only media that have not been verified for so long
-    #[arg(long, value_name = "TIME", value_parser = words::parse_duration)]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     older_than: Option<chrono::TimeDelta>,
 }
 

@@ -3,14 +3,12 @@ use std::path::{Path, PathBuf};
 use chrono::TimeDelta;
 
 use super::BucketSettings;
-use super::section::Section;
+use super::section::{POOL_KEYS, Section};
 use crate::durable;
 use crate::error::Result;
 use crate::key::{self, PublicKey};
 use crate::model::{Compression, Range, Retention, keywords};
 
-pub(super) const COMMON_KEYS: &[&str] =
-    &["kind", "compression", "parity", "verify", "recipients", "retention", "offsite"];
 const DISK_KEYS: &[&str] = &["path", "volume_size", "append"];
 const TAPE_KEYS: &[&str] = &[
     "append",
@@ -127,10 +125,10 @@ impl Pool {
     pub(super) fn read(name: &str, section: &Section) -> Result<Self> {
         // First against the keys of every kind, so that a misspelt `kind` is called that.
         let every_key: Vec<&[&str]> = PoolKind::VARIANTS.iter().map(|kind| kind.rules().keys).collect();
-        section.allow_only(&[&[COMMON_KEYS], &every_key[..]].concat())?;
+        section.allow_only(&[&[POOL_KEYS], &every_key[..]].concat())?;
         let kind: PoolKind = section.required("kind", Section::keyword)?;
         let rules = kind.rules();
-        section.allow_only(&[COMMON_KEYS, rules.keys])?;
+        section.allow_only(&[POOL_KEYS, rules.keys])?;
         let parity = section.scalar("parity", per_mille)?.flatten();
         let volume_size =
             section.size("volume_size", parity.map_or(SMALLEST_VOLUME, |_| SMALLEST_VOLUME_WITH_PARITY))?;

@@ -8,7 +8,7 @@ use chrono::TimeDelta;
 use toml_edit::{Item, TableLike};
 
 use crate::error::{Error, Result, suggest};
-use crate::model::words;
+use crate::model::{parse_duration, words};
 
 /// The file that is being read.
 pub struct Origin<'a> {
@@ -50,7 +50,7 @@ impl<'a> Section<'a> {
         let known = known.concat();
         match self.table.iter().find(|(key, _)| !known.contains(key)) {
             Some((key, _)) => {
-                let hint = match super::pool::COMMON_KEYS.contains(&key) {
+                let hint = match POOL_KEYS.contains(&key) {
                     true => "It is a key of a pool, so move it up or down to a [pools.NAME] section.".to_owned(),
                     false => suggest(key, "keys", known),
                 };
@@ -144,14 +144,14 @@ impl<'a> Section<'a> {
     }
 
     pub fn size(&self, key: &str, least: u64) -> Result<Option<u64>> {
-        self.scalar(key, |text| match words::parse_size(text)? {
+        self.scalar(key, |text| match crate::model::parse_size(text)? {
             bytes if bytes < least => Err(format!("`{text}` is below the least size, {}", words::size(least))),
             bytes => Ok(bytes),
         })
     }
 
     pub fn duration(&self, key: &str) -> Result<Option<TimeDelta>> {
-        self.scalar(key, words::parse_duration)
+        self.scalar(key, parse_duration)
     }
 
     pub fn path(&self, key: &str) -> Result<Option<PathBuf>> {
@@ -195,3 +195,7 @@ impl<'a> Section<'a> {
         Ok(path.components().collect())
     }
 }
+
+/// The keys that every kind of pool has.
+pub(super) const POOL_KEYS: &[&str] =
+    &["kind", "compression", "parity", "verify", "recipients", "retention", "offsite"];

@@ -11,6 +11,8 @@ mod log;
 mod lsn;
 mod medium;
 mod monitor;
+mod point;
+mod quantity;
 mod retention;
 mod schedule;
 mod set;
@@ -26,13 +28,15 @@ pub use engine_kind::{Capabilities, EngineKind, Layout};
 pub use event::{Event, EventKind, Level};
 pub use exceptions::Exceptions;
 pub use file_path::{FilePath, RawText};
-pub use history::{HeldBase, HeldRun, History, Holder, Membership, NamedPoint, Point, Stream, StreamId};
+pub use history::{HeldBase, HeldRun, History, Holder, Membership, Stream};
 pub use log::{Coverage, Extent, Fork, Generation, Member, Parent, Range, StreamName};
 pub use lsn::Lsn;
 pub use medium::{
     Custody, Label, Location, Mark, Medium, MediumHealth, MediumId, MediumState, Presence, Volume, VolumeEnd,
 };
 pub use monitor::{Answer, Monitor, Silent};
+pub use point::{NamedPoint, Point, StreamId};
+pub use quantity::{parse_duration, parse_size};
 pub use retention::{Period, Retention};
 pub use schedule::Schedule;
 pub use set::{

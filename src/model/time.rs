@@ -5,7 +5,7 @@ use chrono::{
     TimeZone, Utc,
 };
 
-use super::words::parse_duration;
+use super::quantity::parse_duration;
 use crate::error::{Error, Result};
 
 pub type Timestamp = DateTime<Utc>;

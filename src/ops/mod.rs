@@ -23,6 +23,7 @@ pub mod inspect;
 pub mod keys;
 pub mod listing;
 mod loans;
+mod log_stream;
 mod mounts;
 pub mod plan;
 mod pool_chain;

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 
+use super::Workspace;
 use super::damage::Donor;
+use super::log_stream::stream_log;
 use super::supply::PoolSupply;
 use super::survey::LiveLog;
-use super::{Workspace, backup};
 use crate::catalog::{Stored, StoredItem};
 use crate::config::{Address, Pool, Source};
 use crate::error::{Error, Kind, Result};
@@ -162,7 +163,7 @@ impl Replicator<'_> {
         let contents = logs.iter().map(|log| Content::Log(log.file.generation.clone())).collect();
         self.write(head, point, contents, pool, &BTreeSet::new(), |packer| {
             self.monitor.task("Copying logs", Some(total(logs.iter().map(|log| log.file.size))));
-            logs.iter().try_for_each(|log| backup::stream_log(packer, &log.file, self.monitor))
+            logs.iter().try_for_each(|log| stream_log(packer, &log.file, self.monitor))
         })
     }
 

@@ -4,13 +4,15 @@
 //! time. `supervise` gives it the real clock, and `work` runs each job as a process of its own, so that it can be ended.
 
 mod rules;
+mod setup;
 mod supervise;
 #[cfg(test)]
 mod tests;
 mod work;
 
 use serde::Serialize;
-pub use supervise::{Setup, daemon, run_due, run_now};
+pub use setup::Setup;
+pub use supervise::{daemon, run_due, run_now};
 
 use crate::config::Job;
 use crate::error::{Error, Result};

@@ -1,39 +1,17 @@
 //! The daemon, `schedule run-due` and `run`: a scheduler on the real clock, with a thread for each turn.
 
-use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
+use super::setup::Setup;
 use super::{Ran, Scheduler, Turn, work};
-use crate::config::{self, Config};
-use crate::error::{Error, Kind, Result};
+use crate::error::{Error, Result};
 use crate::model::{EventKind, Monitor, now, words};
 use crate::ops::Workspace;
 use crate::ops::duties::{note_run_due, reload_request};
 
 const TICK: Duration = Duration::from_millis(500);
-
-/// A config as it was when it was read.
-pub struct Setup {
-    pub(super) config: Config,
-    pub(super) text: String,
-    /// Key files from the command line.
-    pub(super) identities: Vec<PathBuf>,
-}
-
-impl Setup {
-    pub fn load(path: &Path, identities: &[PathBuf]) -> Result<Self> {
-        let text = config::read_text(path).map_err(|error| error.kind(Kind::Usage))?;
-        Ok(Self { config: Config::parse(path, &text)?, text, identities: identities.to_vec() })
-    }
-
-    fn scheduler<'a>(&self, monitor: &'a dyn Monitor) -> Result<Scheduler<'a>> {
-        Workspace::open(self.config.clone())
-            .inspect(|workspace| workspace.tidy_snapshots(monitor))
-            .map(|workspace| Scheduler::new(workspace, monitor))
-    }
-}
 
 /// Whatever its schedule says. One source's failure stops no other.
 pub fn run_now(setup: &Setup, name: &str, monitor: &dyn Monitor) -> Result<Vec<Ran>> {

@@ -9,8 +9,9 @@ use ratatui::style::Stylize;
 use ratatui::text::{Line, Span};
 
 use super::dialog::Dialog;
-use super::paint::{self, ACCENT};
-use super::screens::{self, Context, Focus, Keys, Screen, Setup, TITLES};
+use super::paint::{self, ACCENT, Keys};
+use super::screens;
+use super::screens::{Context, Focus, Screen, Setup, TITLES};
 use super::worker::{Ask, Facts, News};
 use crate::error::Error;
 use crate::text::{Text, Tone, Toned};

@@ -8,7 +8,7 @@ use ratatui::layout::{Constraint, Layout, Position, Rect};
 use ratatui::widgets::Clear;
 
 use super::form::Form;
-use super::screens::Keys;
+use super::paint::Keys;
 use super::worker::{Ask, News, Words};
 use super::{Reply, paint};
 use crate::model::{Answer, words};

@@ -103,3 +103,6 @@ pub fn relative(time: Timestamp, now: Timestamp) -> String {
         false => format!("in {}", words::duration(span)),
     }
 }
+
+/// The most useful first.
+pub type Keys = Vec<(&'static str, &'static str)>;

@@ -10,8 +10,8 @@ use std::path::{Path, PathBuf};
 
 use super::branches::LogDetail;
 use super::database::{self, Header};
+use super::detail::{Detail, OPEN_FOLDER, Part};
 use super::log::Log;
-use super::recover::{Detail, OPEN_FOLDER, Part};
 use super::{Ese, find_file};
 use crate::config::Database;
 use crate::durable;

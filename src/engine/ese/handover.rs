@@ -4,11 +4,12 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::Ese;
 use super::branches::LogDetail;
 use super::database::Header;
+use super::detail::Detail;
 use super::log::{Log, Role};
-use super::recover::{Detail, logs_in};
+use super::{Ese, has_extension, has_prefix};
+
 use crate::durable;
 use crate::engine::incoming::Incoming;
 use crate::engine::{Checked, Handover, LogFile, Replay};
@@ -229,4 +230,12 @@ impl Handover for Layout<'_> {
         replay.owed = false;
         Ok(())
     }
+}
+
+/// The logs and checkpoints of one storage group in a folder.
+pub fn logs_in(folder: &Path, prefix: &str) -> Vec<PathBuf> {
+    let is_log = |path: &PathBuf| {
+        has_prefix(path, prefix) && has_extension(path, &["log", "jtx", "chk", "jcp"]) && Role::of(path) != Role::Other
+    };
+    durable::list(folder).unwrap_or_default().into_iter().filter(is_log).collect()
 }

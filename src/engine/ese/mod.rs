@@ -7,6 +7,7 @@ mod backup;
 mod branches;
 pub mod checkpoint;
 pub mod database;
+mod detail;
 mod fields;
 pub mod folder;
 mod handover;

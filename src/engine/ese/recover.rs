@@ -3,71 +3,20 @@
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use serde::{Deserialize, Serialize};
-
-use super::log::Role;
-use super::{Ese, find_file, handover, has_extension, has_prefix};
+use super::detail::{Detail, Part};
+use super::handover::logs_in;
+use super::{Ese, find_file, handover};
 use crate::durable;
 use crate::engine::displace::{Move, displace};
-use crate::engine::incoming::{Incoming, Owner};
+use crate::engine::incoming::Incoming;
 use crate::engine::{
     Checked, Delivered, ExternalReplay, Handover, LogFile, Outlook, Recoverer, Recovery, TableFilter, Trial, in_use,
 };
 use crate::error::{Code, Error, Result};
-use crate::model::{Base, Digest, Monitor, Timestamp, is_file_name};
+use crate::model::{Base, Monitor, Timestamp};
 
-/// Where a base keeps its copy of the open log.
-pub const OPEN_FOLDER: &str = "open-log";
 /// A stale streaming file, patch file or flush map would not fit the restored database, so they go with the old one.
 const FAMILY: [&str; 3] = ["stm", "pat", "jfm"];
-
-#[derive(Serialize, Deserialize)]
-pub struct Part {
-    pub name: String,
-    pub digest: Digest,
-}
-
-/// What a base records beside its files.
-#[derive(Serialize, Deserialize)]
-pub struct Detail {
-    /// The database first.
-    pub parts: Vec<Part>,
-    pub open_log: Option<Part>,
-    /// Where it was. Only ever compared with the config, never written to.
-    pub path: String,
-    pub prefix: String,
-    pub is_dirty: bool,
-    #[serde(flatten)]
-    pub owner: Owner,
-}
-
-impl Detail {
-    pub fn of(base: &Base) -> Result<Self> {
-        let is_sane = |detail: &Self| {
-            let open = detail
-                .open_log
-                .iter()
-                .map(|part| part.name.strip_prefix(OPEN_FOLDER).and_then(|rest| rest.strip_prefix('/')));
-            let mut names = detail.parts.iter().map(|part| Some(part.name.as_str())).chain(open);
-            !detail.parts.is_empty()
-                && names.all(|name| name.is_some_and(is_file_name))
-                && detail.prefix.len() == 3
-                && detail.prefix.chars().all(|c| c.is_ascii_alphanumeric())
-        };
-        Self::deserialize(&base.detail).ok().filter(is_sane).ok_or_else(|| {
-            Error::failed(format!("the record of the base of `{}` makes no sense: {}", base.database, base.detail))
-                .hint("Restore from another set, with --without LABEL.")
-        })
-    }
-}
-
-/// The logs and checkpoints of one storage group in a folder.
-pub fn logs_in(folder: &Path, prefix: &str) -> Vec<PathBuf> {
-    let is_log = |path: &PathBuf| {
-        has_prefix(path, prefix) && has_extension(path, &["log", "jtx", "chk", "jcp"]) && Role::of(path) != Role::Other
-    };
-    durable::list(folder).unwrap_or_default().into_iter().filter(is_log).collect()
-}
 
 impl Ese<'_> {
     fn is_in_place(&self, destination: &Path) -> bool {

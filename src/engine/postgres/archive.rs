@@ -4,7 +4,6 @@ use std::path::Path;
 
 use chrono::SubsecRound;
 
-use super::Postgres;
 use super::collect::since;
 use super::continuity::Junction;
 use super::control::Control;
@@ -12,7 +11,8 @@ use super::describe::{FileTime, SegmentFile};
 use super::files::Files;
 use super::segment::{Timeline, history_name};
 use super::store::different;
-use super::wal::{self, Header, Scanner};
+use super::wal::{Header, Scanner};
+use super::{Postgres, file_names};
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Generation, Timestamp};
 
@@ -48,7 +48,7 @@ impl Postgres<'_> {
             Error::failed(format!("{} is not a WAL file", path.display()))
                 .hint("Use it as archive_command = 'lastset archive-wal SOURCE %p'.")
         };
-        let id = wal::timeline_of(&name).ok_or_else(not_wal)?;
+        let id = file_names::timeline_of(&name).ok_or_else(not_wal)?;
         let bytes = beside.read(&name, 0, file.len().min(1 << 30))?.unwrap_or_default();
         let header = Header::read(&bytes).ok_or_else(|| not_wal().code(Code::ReadVerifyFailure))?;
         let stored = std::fs::read_to_string(self.store.history_path(ours, id)).ok();

@@ -5,20 +5,20 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use super::conf::{self, Values};
+use super::file_names::AUTO;
 use super::follow::Upstream;
 use super::layout::{CONFIG_FOLDER, List, RECOVERY_CONFIG, SAVED_SETTINGS};
-use super::limits::{self, Limits, Needs};
+use super::limits::Limits;
+use super::needs::Needs;
 use super::record::WalLevel;
 use super::replay::Course;
-use super::{Detail, service, settings};
+use super::{Detail, limits, service, settings};
 use crate::durable;
 use crate::engine::{Ending, Outlook, Recovery};
 use crate::error::{IoContext, Result};
 use crate::model::words;
 
 const MAIN: &str = "postgresql.conf";
-/// The server reads it last, wherever the rest of its config is.
-pub const AUTO: &str = "postgresql.auto.conf";
 
 pub fn append(path: &Path, text: &str) -> Result<()> {
     durable::private_file()

@@ -1,8 +1,8 @@
 //! `global/pg_control`: which cluster a data directory holds, and where its last checkpoint is.
 
+use super::fields::{u32_at, u64_at};
 use super::files::{Files, LOOKS};
 use super::layout::CONTROL;
-use super::wal::{u32_at, u64_at};
 use crate::error::{Code, Error, Result};
 use crate::model::Lsn;
 

@@ -10,8 +10,7 @@ use std::path::{Path, PathBuf};
 
 use super::BTreeMap;
 use super::lock_file::server_processes;
-use super::tablespaces::version_folders;
-use super::volumes::{Volumes, tablespace_links};
+use super::volumes::{Volumes, tablespace_links, version_folders};
 use crate::durable;
 use crate::error::{Error, Result};
 

@@ -7,7 +7,8 @@ use std::path::Path;
 use chrono::{DateTime, TimeDelta};
 
 use super::page::PageId;
-use super::wal::{MAGIC_18, u16_at, u32_at, u64_at};
+
+use super::fields::{u16_at, u32_at, u64_at};
 use crate::model::Timestamp;
 
 pub const HEADER: usize = 24;
@@ -235,3 +236,5 @@ impl Record {
         self.bytes[20..24].copy_from_slice(&crc.to_ne_bytes());
     }
 }
+
+pub const MAGIC_18: u16 = 0xD118;

@@ -8,11 +8,11 @@ use std::fs;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use super::Postgres;
 use super::record::{Meaning, Parameters, Record};
 use super::segment::identify;
 use super::verify::damaged;
-use super::wal::{self, Scanner};
+use super::wal::Scanner;
+use super::{Postgres, file_names};
 use crate::durable;
 use crate::engine::Recovery;
 use crate::error::{Code, Error, IoContext, Kind, Result};
@@ -150,7 +150,8 @@ impl Postgres<'_> {
             {
                 return Err(error.within(log.path.display()).kind(Kind::Failed).hint("Run the restore again."));
             }
-            let path = folder.join(wal::file_name(generation.stream.branch, generation.number, bytes.len() as u64));
+            let path =
+                folder.join(file_names::file_name(generation.stream.branch, generation.number, bytes.len() as u64));
             durable::write_behind(&durable::create(&path)?, &bytes, 0).or_cannot("write", &path)?;
             copies.push((generation.number * bytes.len() as u64, path));
             monitor.advance(log.size);

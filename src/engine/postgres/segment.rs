@@ -1,6 +1,7 @@
 //! Timelines, and which segments belong to them.
 
-use super::wal::{self, Header};
+use super::file_names;
+use super::wal::Header;
 use crate::error::{Code, Error, Result};
 use crate::model::{Fork, Generation, Lsn, StreamName};
 
@@ -50,7 +51,7 @@ impl Timeline {
     }
 
     pub fn file_name(&self, number: u64) -> String {
-        wal::file_name(self.id, number, self.segment_size)
+        file_names::file_name(self.id, number, self.segment_size)
     }
 }
 

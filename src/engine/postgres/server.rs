@@ -7,9 +7,9 @@ use chrono::TimeDelta;
 use tokio_postgres::Row;
 use tokio_postgres::types::FromSqlOwned;
 
-use super::configure::AUTO;
 use super::connect::{Address, Endpoint};
 use super::connection::{Connection, column, only_row};
+use super::file_names::AUTO;
 use crate::error::{Error, Result};
 use crate::model::{Lsn, Monitor, Timestamp, words};
 
@@ -181,7 +181,8 @@ impl Server {
 
     pub fn timeline(&self) -> Result<u32> {
         let name: String = self.value("SELECT pg_walfile_name(pg_current_wal_insert_lsn())", &[])?;
-        super::wal::timeline_of(&name).ok_or_else(|| Error::failed(format!("PostgreSQL calls its WAL file `{name}`")))
+        super::file_names::timeline_of(&name)
+            .ok_or_else(|| Error::failed(format!("PostgreSQL calls its WAL file `{name}`")))
     }
 
     /// Closes the current segment, if anything is in it. Returns the number of the last closed one.

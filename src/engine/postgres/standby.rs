@@ -10,7 +10,7 @@ use super::access::{self, Access};
 use super::hosts::{self, Answers};
 use super::segment::Timeline;
 use super::server::Server;
-use super::{Postgres, wal};
+use super::{Postgres, file_names};
 use crate::error::{Error, Result};
 use crate::model::{Lsn, Monitor, words};
 
@@ -103,7 +103,7 @@ pub fn finish(standby: &Access, timeline: &Timeline) -> Result<()> {
 /// A standby follows another one that is promoted.
 fn check_no_later_timeline(standby: &Access, timeline: &Timeline) -> Result<()> {
     let segments = standby.files().list("pg_wal")?;
-    if segments.iter().any(|entry| wal::timeline_of(&entry.name) > Some(timeline.id)) {
+    if segments.iter().any(|entry| file_names::timeline_of(&entry.name) > Some(timeline.id)) {
         return Err(has_diverged(&standby.server));
     }
     Ok(())

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::file_names;
 use super::segment::history_name;
-use super::wal;
 use crate::durable::{self, with_suffix};
 use crate::engine::{LiveLogs, LogFile};
 use crate::error::{Code, Error, IoContext, Result};
@@ -109,7 +109,7 @@ impl Store {
     /// A repeat of the same segment is accepted, and changes nothing. Returns the description that stands.
     pub fn add(&self, generation: Generation, bytes: &[u8]) -> Result<Generation> {
         let _lock = self.lock()?;
-        let name = wal::file_name(generation.stream.branch, generation.number, bytes.len() as u64);
+        let name = file_names::file_name(generation.stream.branch, generation.number, bytes.len() as u64);
         let path = self.logs.join(&name);
         match self.described(&name) {
             Some(old) if old.digest == generation.digest => return Ok(old),

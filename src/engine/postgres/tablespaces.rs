@@ -8,8 +8,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Component, Path, PathBuf};
 
 use super::install::Journal;
-use super::layout::{List, is_version_folder};
+use super::layout::List;
 use super::replay::Course;
+use super::volumes::version_folders;
 use super::{Postgres, volumes};
 use crate::durable;
 use crate::engine::{Recovery, Relocation};
@@ -27,11 +28,6 @@ pub struct Tablespaces {
 fn linked_from(root: &Path) -> Vec<PathBuf> {
     let present = volumes::tablespace_links(root).into_iter().map(|link| link.target);
     present.chain(Journal::read(root).into_iter().flat_map(|journal| journal.homes)).collect()
-}
-
-/// The entries of a location that are this version's.
-pub fn version_folders(home: &Path, version: u32) -> Result<Vec<PathBuf>> {
-    Ok(durable::list(home)?.into_iter().filter(|path| is_version_folder(path, version)).collect())
 }
 
 impl Postgres<'_> {

@@ -2,7 +2,6 @@
 
 use std::path::{Path, PathBuf};
 
-use super::Postgres;
 use super::collect::since;
 use super::continuity::Junction;
 use super::control::Control;
@@ -11,7 +10,8 @@ use super::files::{Entry, Files};
 use super::layout::RECOVERY_FOLDER;
 use super::lock_file::{self, Usage};
 use super::segment::Timeline;
-use super::wal::{self, Header, Scanner};
+use super::wal::{Header, Scanner};
+use super::{Postgres, file_names};
 use crate::engine::{LiveLogs, LogEnd, LogFile, Uncollected};
 use crate::error::{Error, IoContext, Result};
 use crate::model::{Generation, Lsn, now, words};
@@ -66,7 +66,9 @@ impl Postgres<'_> {
         let usage = lock_file::usage(root);
         let files = Files::Local(root);
         let entries = files.list("pg_wal")?;
-        let Some(id) = entries.iter().filter_map(|entry| wal::timeline_of(&entry.name)).max() else { return Ok(()) };
+        let Some(id) = entries.iter().filter_map(|entry| file_names::timeline_of(&entry.name)).max() else {
+            return Ok(());
+        };
         let segment_size = extent.end.0.saturating_sub(extent.start.0).clamp(1 << 20, 1 << 30);
         let timeline = self.timeline(files, system, segment_size, id)?;
         let collected = self.cursor_for(system, Some(known)).and_then(|cursor| cursor.next_on(&timeline));
@@ -152,8 +154,10 @@ impl PgWal<'_> {
     ) -> Result<Vec<Found>> {
         let Timeline { system, segment_size, id, .. } = *self.timeline;
         let files = Files::Local(self.root);
-        let mut numbered: Vec<(u64, &Entry)> =
-            entries.iter().filter_map(|entry| Some((wal::number_of(&entry.name, segment_size)?, entry))).collect();
+        let mut numbered: Vec<(u64, &Entry)> = entries
+            .iter()
+            .filter_map(|entry| Some((file_names::number_of(&entry.name, segment_size)?, entry)))
+            .collect();
         numbered.retain(|(number, entry)| {
             *number >= next && self.timeline.owner_of(*number).file_name(*number) == entry.name
         });

@@ -6,6 +6,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use super::layout::is_version_folder;
 use crate::durable;
 use crate::error::{Error, IoContext, Result};
 
@@ -113,4 +114,9 @@ fn is_link_to_keep(root: &Path, link: &Path) -> bool {
         && link.is_dir()
         && !target.starts_with(root)
         && !root.starts_with(&target)
+}
+
+/// The entries of a location that are this version's.
+pub fn version_folders(home: &Path, version: u32) -> Result<Vec<PathBuf>> {
+    Ok(durable::list(home)?.into_iter().filter(|path| is_version_folder(path, version)).collect())
 }

@@ -1,5 +1,6 @@
 //! Reads WAL segments: their page headers, and each record with its CRC-32C.
 
+use super::fields::{u16_at, u32_at, u64_at};
 use super::record::{self, Meaning, Record};
 use crate::error::{Code, Error, Result};
 use crate::model::Lsn;
@@ -11,42 +12,7 @@ const LONG_HEADER: u16 = 2;
 const LARGEST_RECORD: usize = 1020 << 20;
 /// The first two bytes of each page name the format, which changes with each major version.
 const MAGIC_15: u16 = 0xD110;
-pub const MAGIC_18: u16 = 0xD118;
 const MAGIC_19: u16 = 0xD122;
-
-fn bytes_at<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
-    bytes.get(offset..).and_then(<[u8]>::first_chunk).copied().unwrap_or([0; N])
-}
-
-pub fn u16_at(bytes: &[u8], offset: usize) -> u16 {
-    u16::from_ne_bytes(bytes_at(bytes, offset))
-}
-
-pub fn u32_at(bytes: &[u8], offset: usize) -> u32 {
-    u32::from_ne_bytes(bytes_at(bytes, offset))
-}
-
-pub fn u64_at(bytes: &[u8], offset: usize) -> u64 {
-    u64::from_ne_bytes(bytes_at(bytes, offset))
-}
-
-pub fn file_name(timeline: u32, number: u64, segment_size: u64) -> String {
-    let per_file = (1 << 32) / segment_size.clamp(1, 1 << 32);
-    format!("{timeline:08X}{:08X}{:08X}", number / per_file, number % per_file)
-}
-
-/// The timeline in a segment's name.
-pub fn timeline_of(name: &str) -> Option<u32> {
-    u32::from_str_radix(name.get(..8).filter(|_| name.len() == 24 && name.bytes().all(|c| c.is_ascii_hexdigit()))?, 16)
-        .ok()
-}
-
-/// The number in a segment's name.
-pub fn number_of(name: &str, segment_size: u64) -> Option<u64> {
-    let part = |digits: &str| u32::from_str_radix(digits, 16).ok().map(u64::from);
-    timeline_of(name)?;
-    Some(part(&name[8..16])? * ((1 << 32) / segment_size) + part(&name[16..])?)
-}
 
 /// What a segment's first page says of it.
 #[derive(Clone, Copy, Debug)]

@@ -1,5 +1,6 @@
 //! Microsoft Tape Format 1.00a: descriptor blocks, their streams, and filemarks. It knows nothing of backups.
 
+mod bearings;
 mod block;
 mod descriptors;
 mod fields;

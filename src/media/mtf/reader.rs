@@ -1,9 +1,9 @@
 //! Walks the blocks and streams of one medium, ours or anybody's. It trusts no length: nothing is allocated for
 //! stream data.
 
+use super::bearings::Bearings;
 use super::block::HEADER;
 use super::input::{Stop, listed_filemarks};
-use super::resync::Bearings;
 use super::{Block, Id, Input, StreamHeader};
 use crate::error::{Error, Result};
 

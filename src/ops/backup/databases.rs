@@ -1,14 +1,12 @@
 //! The backup of a group of databases: their bases if the type takes any, a roll, and then all live logs.
 
-use std::fs::File;
-use std::io::Read;
-
 use super::job::{Conclusion, Job, Streamed, Subject};
 use super::truncate::Truncation;
-use crate::engine::{DatabaseEngine, LogFile, Rolled};
-use crate::error::{Error, IoContext, Result};
+use crate::engine::{DatabaseEngine, Rolled};
+use crate::error::{Error, Result};
 use crate::media::Packer;
-use crate::model::{Content, EventKind, FileInfo, Manifest, Monitor, Point, Range, Sink, words};
+use crate::model::{Content, EventKind, Manifest, Point, Range, words};
+use crate::ops::log_stream::stream_log;
 use crate::ops::roll;
 use crate::ops::survey::{LiveLog, Survey};
 use crate::ops::watch::Measure;
@@ -132,23 +130,5 @@ fn note_sizes_of_bases(job: &mut Job, manifest: &Manifest) {
             job.note_sizes(&sizes, last.map(|base| Point { stream: base.stream, number: base.ready }));
         }
         Err(error) => job.warn_of_unknown_size(&error),
-    }
-}
-
-pub fn stream_log(packer: &mut Packer, log: &LogFile, monitor: &dyn Monitor) -> Result<()> {
-    let mut file = File::open(&log.path).or_cannot("open", &log.path)?;
-    let name = log.path.file_name().unwrap_or_default().to_string_lossy().into_owned();
-    packer.begin_log(&log.generation)?;
-    packer.begin(&FileInfo { name, size: log.size, modified: log.generation.closed })?;
-    let mut buffer = vec![0; log.size.clamp(1, 1 << 20) as usize];
-    loop {
-        monitor.check()?;
-        match file.read(&mut buffer).or_cannot("read", &log.path)? {
-            0 => return packer.end(),
-            count => {
-                packer.write(&buffer[..count])?;
-                monitor.advance(count as u64);
-            }
-        }
     }
 }

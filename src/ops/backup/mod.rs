@@ -11,7 +11,6 @@ mod tree;
 mod tree_start;
 mod truncate;
 
-pub(super) use databases::stream_log;
 pub use report::BackupReport;
 
 use super::{Workspace, choose_databases};

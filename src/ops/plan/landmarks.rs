@@ -1,6 +1,6 @@
 //! Finds a restore point or the end of a transaction, by what was noted of each WAL segment.
 
-use super::target::{Aim, at_end};
+use super::aim::{Aim, at_end};
 use crate::error::{Error, Result};
 use crate::model::{Point, Range, RestorePoint, Stream, Target, words};
 use crate::ops::Workspace;

@@ -1,6 +1,7 @@
 //! `lastset plan`: puts a question to the planner, and its answer in the operator's terms.
 
 mod advice;
+mod aim;
 mod landmarks;
 mod paths;
 mod report;
@@ -13,8 +14,8 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
+pub use aim::Cutoff;
 pub use report::{GapReport, Moment, PlanReport, StepReport};
-pub use target::Cutoff;
 
 pub(super) use report::main_pool;
 pub(super) use route::Route;
@@ -60,7 +61,7 @@ pub(super) struct Inquiry<'a> {
     pub is_within: bool,
     /// Where replay ends inside the last log.
     pub stop: Target,
-    aim: target::Aim,
+    aim: aim::Aim,
     /// Why the last answer stops short inside its last log.
     pub cutoff: Option<Cutoff>,
     pub without: BTreeSet<MediumId>,

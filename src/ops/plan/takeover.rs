@@ -4,7 +4,7 @@
 //! replaced. The same holds for what was collected while a host did not answer: an old primary that is restarted writes on
 //! as if nothing had happened.
 
-use super::target::Cutoff;
+use super::aim::Cutoff;
 use crate::engine::{Primary, RollCall, ServerEngine};
 use crate::error::Result;
 use crate::model::{Generation, Target, Timestamp, words};

@@ -1,42 +1,13 @@
 //! Turns a target as it was typed into a point of the history.
 
-use serde::Serialize;
-
+use super::aim::{Aim, at_end};
 use super::landmarks::LandmarkSearch;
 use super::time::{TimeSearch, wal_ends};
 use super::{Query, complete_set};
 use crate::error::{Error, Result};
-use crate::model::{Lsn, Point, Stream, Target, Timestamp};
+use crate::model::{Lsn, Point, Stream, Target};
 use crate::ops::Workspace;
 use crate::ops::survey::Survey;
-
-#[derive(Clone, Default)]
-pub struct Aim {
-    pub point: Point,
-    /// Whether it lies inside that generation rather than at its end.
-    pub is_within: bool,
-    /// Set if the logs are not known to go as far as the target.
-    pub cutoff: Option<Cutoff>,
-    /// Where replay ends, if that is not the target as it was typed.
-    pub stop: Option<Target>,
-    /// When that was, if the catalog knows it better than the end of the generation.
-    pub time: Option<Timestamp>,
-    /// The base has to be consistent before this generation.
-    pub base_before: Option<u64>,
-    pub warning: Option<String>,
-}
-
-/// Where a restore has to stop short although no generation is missing.
-#[derive(Clone, Debug, Serialize)]
-pub struct Cutoff {
-    /// Every commit up to this time is restored.
-    pub time: Option<Timestamp>,
-    pub reason: String,
-}
-
-pub(super) fn at_end(stream: &Stream, number: u64) -> Aim {
-    Aim { point: Point { stream: stream.id, number }, ..Aim::default() }
-}
 
 /// None if the source has no point that early.
 pub fn resolve(workspace: &Workspace, source: &str, survey: &Survey, query: &Query) -> Result<Option<Aim>> {

@@ -5,7 +5,7 @@
 //! lost. So a time counts as covered only on evidence, which is a later record on an unbroken way from there, or a roll
 //! that has found nothing new since.
 
-use super::target::{Aim, Cutoff, at_end};
+use super::aim::{Aim, Cutoff, at_end};
 use crate::error::Result;
 use crate::model::{Generation, Point, Stream, Timestamp, words};
 use crate::ops::Workspace;

@@ -3,6 +3,7 @@
 //! Plan, stage, check, replay, install. Trouble before the last step is recorded and the plan is made again,
 //! with all that is already staged counted as free. Until the last step the destination is not touched.
 
+mod abandon;
 mod by_hand;
 mod env;
 mod facts;
@@ -11,6 +12,7 @@ mod in_place;
 mod locate;
 mod options;
 mod recovery;
+mod resume;
 mod staging;
 mod start;
 mod tree;
@@ -22,11 +24,11 @@ use std::time::Instant;
 
 use serde::Serialize;
 
+pub use abandon::abandon;
 pub use env::Env;
 pub use locate::{find_staging, find_staging_for};
 pub use options::{Mode, Options};
 pub use recovery::{Displaced, Restored};
-pub use unfinished::abandon;
 
 use super::plan::{Inquiry, PlanReport, main_pool};
 use super::supply::adopt_finished;
@@ -120,7 +122,7 @@ pub fn restore(
     // A drill's folder is new each time.
     let _folder_lock = (!options.is_drill).then(lock).transpose()?;
     let mut staging = Staging::open(folder, Env::new(name, &workspace.config.path))?;
-    let kept_flags = options::take_up(&mut staging.env, options, mode);
+    let kept_flags = resume::take_up(&mut staging.env, options, mode);
     in_place::join_unfinished(workspace, &mut staging, mode)?;
     staging.env.options.check_for(source.kind())?;
     let mut inquiry = Inquiry::new(workspace, source, &engine, &staging.env.options.query, false)?;

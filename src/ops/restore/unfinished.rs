@@ -10,11 +10,10 @@ use serde::{Deserialize, Serialize};
 use super::env::{self, Env};
 use super::locate::default_staging;
 use super::options::Options;
-use super::staging::Staging;
 use crate::config::Config;
 use crate::durable;
 use crate::error::{Error, IoContext, Result};
-use crate::model::{EventKind, Monitor, NamedPoint, Point, Timestamp, words};
+use crate::model::{NamedPoint, Point, Timestamp, words};
 use crate::ops::Workspace;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -27,14 +26,6 @@ pub struct Unfinished {
     pub options: Options,
     /// The point that it set out for, whatever has become the latest since.
     pub pinned: Option<NamedPoint>,
-}
-
-#[derive(Serialize)]
-pub struct Abandoned {
-    pub source: String,
-    pub abandoned: bool,
-    /// Whether the source may be half restored.
-    pub was_changed: bool,
 }
 
 pub(super) fn record_path(config: &Config, source: &str) -> PathBuf {
@@ -57,7 +48,7 @@ impl Unfinished {
         durable::write(path, &serde_json::to_vec_pretty(self).or_cannot("describe", path)?)
     }
 
-    fn has_staging(&self) -> bool {
+    pub(super) fn has_staging(&self) -> bool {
         self.staging.join(env::FILE_NAME).exists()
     }
 
@@ -104,23 +95,4 @@ impl Workspace {
         let Some(pinned) = self.unfinished_restore(source).and_then(|restore| restore.pinned) else { return Ok(None) };
         Ok(self.catalog.streams(source)?.point_named(&pinned))
     }
-}
-
-/// Gives up the unfinished restore in place of a source, and leaves the source as it is.
-pub fn abandon(workspace: &Workspace, name: &str, monitor: &dyn Monitor) -> Result<Abandoned> {
-    workspace.source(name)?;
-    let _lock = workspace.source_lock(name).lock("abandoning a restore", monitor)?;
-    let Some(restore) = workspace.unfinished_restore(name) else {
-        return Ok(Abandoned { source: name.to_owned(), abandoned: false, was_changed: false });
-    };
-    if restore.has_staging() {
-        Staging::open(restore.staging.clone(), Env::new(name, &workspace.config.path))?.clear()?;
-    }
-    let record = record_path(&workspace.config, name);
-    if record.symlink_metadata().is_ok() {
-        durable::remove(&record)?;
-        durable::sync_parent(&record)?;
-    }
-    workspace.event(EventKind::RestoreAbandoned, Some(name), None, format!("abandoned: {}", restore.describe(name)));
-    Ok(Abandoned { source: name.to_owned(), abandoned: true, was_changed: restore.has_swapped })
 }

@@ -2,11 +2,12 @@ use ratatui::Frame;
 use ratatui::crossterm::event::KeyCode;
 use ratatui::layout::{Constraint, Layout, Position, Rect};
 
-use super::{Context, Keys, Screen, flagged, words};
+use super::{Context, Screen, flagged, words};
 use crate::model::{BackupType, words as say};
 use crate::text::{Text, Tone, or_dash};
 use crate::tui::form::{Field, Form};
 use crate::tui::paint;
+use crate::tui::paint::Keys;
 use crate::tui::worker::{Facts, Words};
 
 pub struct Backup {

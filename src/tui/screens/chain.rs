@@ -9,12 +9,13 @@ use ratatui::layout::{Constraint, Layout, Position, Rect};
 use ratatui::text::{Line, Span};
 
 use super::lanes::{Mark, Picture, Scale};
-use super::{Context, Keys, RESTORE, Screen, flagged, words};
+use super::{Context, RESTORE, Screen, flagged, words};
 use crate::model::{History, MediumId, Point, Range, Stream, Timestamp, words as say};
 use crate::ops::atlas::Atlas;
 use crate::planner::{self, Plan, Request, Status};
 use crate::text::{Text, Tone};
 use crate::tui::paint;
+use crate::tui::paint::Keys;
 use crate::tui::worker::{Ask, Facts, News, Words};
 
 #[derive(Default)]

@@ -2,11 +2,12 @@ use ratatui::Frame;
 use ratatui::crossterm::event::KeyCode;
 use ratatui::layout::{Constraint, Layout, Position, Rect};
 
-use super::{Context, Keys, Screen, words};
+use super::{Context, Screen, words};
 use crate::model::{Event, Level, words as say};
 use crate::text::{Text, Tone, Toned, or_dash};
 use crate::tui::list::List;
 use crate::tui::paint;
+use crate::tui::paint::Keys;
 use crate::tui::worker::{Facts, Words};
 
 #[derive(Default)]

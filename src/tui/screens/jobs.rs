@@ -2,7 +2,7 @@ use ratatui::Frame;
 use ratatui::crossterm::event::KeyCode;
 use ratatui::layout::{Constraint, Layout, Position, Rect};
 
-use super::{Context, Keys, Screen, flagged, words};
+use super::{Context, Screen, flagged, words};
 use crate::config::{self, Job};
 use crate::model::{JobKind, Schedule, Timestamp};
 use crate::ops::status::JobStatus;
@@ -11,6 +11,7 @@ use crate::tui::dialog::{Dialog, Reading};
 use crate::tui::form::{Field, Form};
 use crate::tui::list::List;
 use crate::tui::paint;
+use crate::tui::paint::Keys;
 use crate::tui::worker::{Facts, Words};
 
 const KINDS: [JobKind; 9] = {

@@ -4,7 +4,7 @@ use ratatui::Frame;
 use ratatui::crossterm::event::KeyCode;
 use ratatui::layout::{Constraint, Layout, Position, Rect};
 
-use super::{Context, Keys, Screen, flagged, words};
+use super::{Context, Screen, flagged, words};
 use crate::model::{SetSummary, words as say};
 use crate::ops::listing::MediumReport;
 use crate::text::{Span, Text, Tone, Toned, or_dash, set_numbers};
@@ -12,6 +12,7 @@ use crate::tui::dialog::Dialog;
 use crate::tui::form::{Field, Form};
 use crate::tui::list::List;
 use crate::tui::paint;
+use crate::tui::paint::Keys;
 use crate::tui::worker::{Ask, Facts, News, Words};
 
 #[derive(Default)]

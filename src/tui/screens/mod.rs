@@ -17,6 +17,7 @@ use ratatui::layout::{Position, Rect};
 pub use setup::Setup;
 
 use super::dialog::Dialog;
+use super::paint::Keys;
 use super::worker::{Ask, Facts, News, Words};
 use crate::ops::status::SourceStatus;
 
@@ -24,9 +25,6 @@ pub const TITLES: [&str; 7] = ["Overview", "Chain", "Backup", "Restore", "Media"
 const CHAIN: usize = 1;
 const BACKUP: usize = 2;
 const RESTORE: usize = 3;
-
-/// The most useful first.
-pub type Keys = Vec<(&'static str, &'static str)>;
 
 pub fn all() -> [Box<dyn Screen>; 7] {
     [

@@ -2,12 +2,13 @@ use ratatui::Frame;
 use ratatui::crossterm::event::KeyCode;
 use ratatui::layout::{Constraint, Layout, Position, Rect};
 
-use super::{BACKUP, CHAIN, Context, Keys, RESTORE, Screen, words};
+use super::{BACKUP, CHAIN, Context, RESTORE, Screen, words};
 use crate::model::words as say;
 use crate::ops::status::{JobState, JobStatus, SourceStatus, Status};
 use crate::text::{Span, Text, Tone, Toned, or_dash};
 use crate::tui::list::List;
 use crate::tui::paint;
+use crate::tui::paint::Keys;
 use crate::tui::worker::{Facts, Words};
 
 #[derive(Default)]

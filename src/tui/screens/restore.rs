@@ -5,11 +5,12 @@ use ratatui::crossterm::event::KeyCode;
 use ratatui::layout::{Constraint, Layout, Position, Rect};
 
 use super::browser::Browser;
-use super::{Context, Keys, Screen, expand_home, flagged, words};
+use super::{Context, Screen, expand_home, flagged, words};
 use crate::model::{FilePath, words as say};
 use crate::text::{Text, Tone};
 use crate::tui::dialog::Dialog;
 use crate::tui::form::{Field, Form};
+use crate::tui::paint::Keys;
 use crate::tui::worker::{Ask, Facts, News, Words};
 use crate::tui::{Reply, paint};
 

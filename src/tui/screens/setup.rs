@@ -4,12 +4,13 @@ use ratatui::Frame;
 use ratatui::crossterm::event::KeyCode;
 use ratatui::layout::{Constraint, Layout, Rect};
 
-use super::{Keys, expand_home, flagged, words};
+use super::{expand_home, flagged, words};
 use crate::text::{Text, Tone};
 use crate::tui::dialog::Dialog;
 use crate::tui::form::{Field, Form};
 use crate::tui::list::List;
 use crate::tui::paint;
+use crate::tui::paint::Keys;
 use crate::tui::worker::{Ask, Words};
 
 /// What it is called, what it asks for, a hint, and the command that takes the answer.

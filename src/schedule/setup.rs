@@ -1,0 +1,31 @@
+//! The config that a scheduler works from, which a reload replaces as a whole.
+
+use std::path::{Path, PathBuf};
+
+use super::Scheduler;
+use crate::config;
+use crate::config::Config;
+use crate::error::{Kind, Result};
+use crate::model::Monitor;
+use crate::ops::Workspace;
+
+/// A config as it was when it was read.
+pub struct Setup {
+    pub(super) config: Config,
+    pub(super) text: String,
+    /// Key files from the command line.
+    pub(super) identities: Vec<PathBuf>,
+}
+
+impl Setup {
+    pub fn load(path: &Path, identities: &[PathBuf]) -> Result<Self> {
+        let text = config::read_text(path).map_err(|error| error.kind(Kind::Usage))?;
+        Ok(Self { config: Config::parse(path, &text)?, text, identities: identities.to_vec() })
+    }
+
+    pub(super) fn scheduler<'a>(&self, monitor: &'a dyn Monitor) -> Result<Scheduler<'a>> {
+        Workspace::open(self.config.clone())
+            .inspect(|workspace| workspace.tidy_snapshots(monitor))
+            .map(|workspace| Scheduler::new(workspace, monitor))
+    }
+}
