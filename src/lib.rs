@@ -6,22 +6,18 @@
 mod catalog;
 mod cli;
 mod config;
-mod durable;
 mod engine;
 mod error;
-mod hook;
 mod key;
 mod lock;
 mod media;
 mod model;
 mod ops;
-mod ownership;
-mod pipeline;
 mod planner;
 mod schedule;
 mod snapshot;
+mod sys;
 mod text;
-mod tree;
 mod tui;
 
 /// The program. This crate has no Rust interface of its own.

@@ -10,9 +10,9 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use crate::config::Config;
-use crate::durable;
 use crate::error::{Error, IoContext, Result};
 use crate::model::{Monitor, now, words};
+use crate::sys::durable;
 
 /// The kinds of resource whose lock files do not stay.
 const TRANSIENT: [&str; 2] = ["medium", "staging folder"];

@@ -30,8 +30,8 @@ pub use expiry::{BadNews, Claim, Disposal, Resident, Sentence};
 pub use items::{Stored, StoredItem};
 pub use sets::Standing;
 
-use crate::durable;
 use crate::error::{Error, IoContext, Result};
+use crate::sys::durable;
 
 const MIGRATIONS: &[&str] =
     &[include_str!("../../migrations/0001_catalog.sql"), include_str!("../../migrations/0002_safe_destruction.sql")];

@@ -6,8 +6,8 @@ use clap::CommandFactory;
 
 use super::{Cli, Command};
 use crate::config::Config;
-use crate::durable;
 use crate::model::words;
+use crate::sys::durable;
 
 const PROGRAM: &str = "lastset ";
 

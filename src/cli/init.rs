@@ -88,7 +88,7 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
         facts.into_iter().chain(report.folders_created.iter().map(|folder| ("Created", folder.as_str().into()))),
     );
     text.blank();
-    let flag = if path.ends_with(&here) && crate::durable::parent(&path) == Path::new(".") {
+    let flag = if path.ends_with(&here) && crate::sys::durable::parent(&path) == Path::new(".") {
         String::new()
     } else {
         format!(" --config {}", words::shell(&path))

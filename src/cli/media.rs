@@ -210,7 +210,7 @@ fn set_up_bare_machine(paths: &[PathBuf], context: &Context) -> Result<()> {
         return Ok(());
     };
     let folder = if path.is_file() {
-        Some(crate::durable::parent(path))
+        Some(crate::sys::durable::parent(path))
     } else {
         Some(path.as_path()).filter(|path| path.is_dir())
     };

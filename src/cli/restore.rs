@@ -4,13 +4,13 @@ use super::plan::{self, QueryArgs};
 use super::{Context, Exit, Outcome};
 use crate::text::{Text, Tone};
 
-use crate::durable;
 use crate::engine::files::Installed;
 use crate::engine::{Ending, Mounted, Relocation, Replay};
 use crate::error::{Error, Result};
 use crate::model::{SetId, words};
 use crate::ops::Workspace;
 use crate::ops::restore::{self, Displaced, Mode, Options, RestoreReport, Restored};
+use crate::sys::durable;
 
 /// Restore a source, finding a way round dead media
 #[derive(clap::Args)]

@@ -7,8 +7,8 @@ use toml_edit::{Array, DocumentMut, Item, Key, Table, TableLike, Value};
 
 use super::Config;
 use super::section::Origin;
-use crate::durable;
 use crate::error::{IoContext, Result};
+use crate::sys::durable;
 
 const OPENING: &str =
     "# Relative paths count from this file.\nstate = \"state\"  # the catalog, live logs and staging\n";

@@ -116,7 +116,7 @@ impl Config {
 
     /// Where commands from the config run.
     pub fn folder(&self) -> &Path {
-        crate::durable::parent(&self.path)
+        crate::sys::durable::parent(&self.path)
     }
 
     /// The folders that lastset keeps its state and its media in.

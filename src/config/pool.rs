@@ -4,10 +4,10 @@ use chrono::TimeDelta;
 
 use super::BucketSettings;
 use super::section::{POOL_KEYS, Section};
-use crate::durable;
 use crate::error::Result;
 use crate::key::{self, PublicKey};
 use crate::model::{Compression, Range, Retention, keywords};
+use crate::sys::durable;
 
 const DISK_KEYS: &[&str] = &["path", "volume_size", "append"];
 const TAPE_KEYS: &[&str] = &[

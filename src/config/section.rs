@@ -190,7 +190,7 @@ impl<'a> Section<'a> {
                 std::env::home_dir().ok_or("`~` needs $HOME to be set")?.join(rest.trim_start_matches('/'))
             }
             Some(_) => return Err(format!("`{text}`: another user's home has to be written out in full")),
-            None => crate::durable::parent(self.origin.path).join(text),
+            None => crate::sys::durable::parent(self.origin.path).join(text),
         };
         Ok(path.components().collect())
     }

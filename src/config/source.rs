@@ -254,7 +254,7 @@ fn log_prefix(section: &Section) -> Result<String> {
 
 fn databases(section: &Section) -> Result<Vec<Database>> {
     let paths = section.required("databases", Section::paths)?;
-    let real: Vec<PathBuf> = paths.iter().map(|path| crate::durable::resolve(path)).collect();
+    let real: Vec<PathBuf> = paths.iter().map(|path| crate::sys::durable::resolve(path)).collect();
     if let Some(index) = (0..real.len()).find(|index| real[..*index].contains(&real[*index])) {
         return Err(section.error("databases", &format!("{} is listed twice", paths[index].display())));
     }

@@ -7,8 +7,8 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use crate::durable;
 use crate::error::{IoContext, Result};
+use crate::sys::durable;
 
 pub struct Move {
     pub from: PathBuf,

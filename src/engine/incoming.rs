@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use crate::durable::{self, Draft, with_suffix};
 use crate::error::{IoContext, Result};
+use crate::sys::durable;
+use crate::sys::durable::{Draft, with_suffix};
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Owner {

@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::durable;
 use crate::error::{Error, Result};
 use crate::model::{Generation, now};
+use crate::sys::durable;
 
 /// A closed log in a file, live or staged.
 #[derive(Clone, Debug)]

@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::logs::LogFile;
 use crate::config::Database;
-use crate::durable;
 use crate::error::{Error, Result};
 use crate::model::{Base, Lsn, Monitor, Target, Timestamp};
+use crate::sys::durable;
 
 pub trait Recoverer {
     /// Where a base goes: to its place in the running source, or into a folder.

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use super::changer::Cartridge;
 use super::tape_pool::TapePool;
 use crate::error::{Error, Kind, Result};
-use crate::hook::Hook;
 use crate::model::{Answer, Monitor, words};
+use crate::sys::hook::Hook;
 
 const POLL: Duration = Duration::from_secs(2);
 /// A hook that keeps bringing the wrong cartridge is given up on.
@@ -105,7 +105,7 @@ impl TapePool<'_> {
             ("POOL", self.name.to_owned()),
             ("DRIVE", self.settings.drive.to_string_lossy().into_owned()),
         ];
-        let folder = crate::durable::parent(&self.config.path);
+        let folder = crate::sys::durable::parent(&self.config.path);
         match (Hook { name: "load_command", command, folder, facts: &facts, limit }).run(monitor) {
             Ok(status) if status.code() == Some(GONE) => return Err(gone(wanted)),
             Ok(status) if !status.success() => monitor.notice(&format!("load_command ended with {status}")),

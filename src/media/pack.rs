@@ -16,7 +16,8 @@ use crate::error::{Error, Result};
 use crate::model::{
     Anchor, Compression, FileInfo, Generation, LISTING_NAME, Layout, Manifest, Monitor, SetHead, Sink, Volume,
 };
-use crate::pipeline::{self, Feed};
+use crate::sys::pipeline;
+use crate::sys::pipeline::Feed;
 
 /// How a pool wants its sets written.
 #[derive(Clone, Copy)]

@@ -10,8 +10,8 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 
-use crate::durable;
 use crate::error::{Error, IoContext, Result};
+use crate::sys::durable;
 
 /// What an entry costs beside its bytes.
 const OVERHEAD: u64 = 1024;

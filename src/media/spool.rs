@@ -10,9 +10,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::objects::{Chunk, Damage, Portion};
 use super::set_reader::{SetOnMedia, SetReader};
-use crate::durable;
 use crate::error::{Error, IoContext, Result};
 use crate::model::{Monitor, Range};
+use crate::sys::durable;
 
 /// A chunk with its bytes taken out, and where those are.
 type Kept = (Chunk, u64, usize);

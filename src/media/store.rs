@@ -73,7 +73,7 @@ impl<'a> Store<'a> {
         let drive = &pool.settings.drive;
         St::check_node(drive)?;
         let mut drives = self.drives.lock().unwrap_or_else(PoisonError::into_inner);
-        if let std::collections::btree_map::Entry::Vacant(entry) = drives.entry(crate::durable::resolve(drive)) {
+        if let std::collections::btree_map::Entry::Vacant(entry) = drives.entry(crate::sys::durable::resolve(drive)) {
             entry.insert((
                 device_lock(self.config, "drive", drive).lock(self.doing, self.monitor)?,
                 pool.name.to_owned(),

@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use super::changer::{Cartridge, Changer, Inventory};
 use super::device::{Drive, Operation, St, Tape};
 use crate::config::{Config, TapeSettings};
-use crate::durable;
 use crate::error::{Error, Result};
 use crate::lock::{Lock, Resource};
 use crate::model::Monitor;
+use crate::sys::durable;
 
 /// How long a drive may take to thread a cartridge.
 const LOADING_TIME: Duration = Duration::from_secs(180);

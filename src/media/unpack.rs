@@ -10,7 +10,8 @@ use super::set_reader::{SetOnMedia, SetReader};
 use super::spool::Spool;
 use crate::error::{Error, Kind, Result};
 use crate::model::{Compression, FileInfo, Manifest, Monitor, Place, Range, Sink};
-use crate::pipeline::{self, Feed};
+use crate::sys::pipeline;
+use crate::sys::pipeline::Feed;
 
 const LARGEST_RECORD: u64 = 1 << 30;
 

@@ -69,7 +69,7 @@ impl FilePath {
     pub fn of(path: &Path) -> Self {
         let has_dots = path.components().any(|part| part == std::path::Component::ParentDir);
         let whole =
-            std::path::absolute(path).ok().filter(|_| !has_dots).unwrap_or_else(|| crate::durable::resolve(path));
+            std::path::absolute(path).ok().filter(|_| !has_dots).unwrap_or_else(|| crate::sys::durable::resolve(path));
         let names = whole.components().filter(|part| matches!(part, std::path::Component::Normal(_)));
         names.fold(Self(Vec::new()), |path, name| path.join(name.as_os_str().as_bytes()))
     }

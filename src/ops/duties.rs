@@ -7,10 +7,10 @@ use chrono::TimeDelta;
 use super::Workspace;
 use crate::config::edit::Editor;
 use crate::config::{self, Config, Job};
-use crate::durable;
 use crate::error::{Error, Result};
 use crate::lock::Resource;
 use crate::model::{Duty, Timestamp};
+use crate::sys::durable;
 
 impl Workspace {
     /// A job that has no record yet is owed from when the config was written, so that it is missed even if nothing ever runs it.

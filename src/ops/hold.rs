@@ -7,13 +7,13 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::Workspace;
-use crate::durable;
 use crate::error::{Error, IoContext, Result};
 use crate::model::{
     EventKind, History, Label, MediumId, Monitor, Point, SetId, SetState, SetSummary, Timestamp, now, words,
 };
 use crate::planner::retention::Promises;
 use crate::planner::{self, Request, older};
+use crate::sys::durable;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]

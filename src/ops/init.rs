@@ -8,9 +8,9 @@ use serde::Serialize;
 use super::Workspace;
 use crate::config::edit::Editor;
 use crate::config::{self, Address, BucketSettings, Config, EngineSettings};
-use crate::durable;
 use crate::engine::{postgres, sqlite};
 use crate::error::{Error, IoContext, Result};
+use crate::sys::durable;
 
 use crate::media::{Backend, St};
 

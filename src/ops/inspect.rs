@@ -7,11 +7,11 @@ use serde::Serialize;
 pub use crate::engine::sqlite::inspect::{DatabaseReport, LogReport};
 
 use super::restore::{self, Env};
-use crate::durable;
 use crate::engine::ese;
 use crate::engine::sqlite::inspect as sqlite;
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Monitor, Range};
+use crate::sys::durable;
 
 #[derive(Serialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]

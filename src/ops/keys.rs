@@ -8,10 +8,10 @@ use serde::Serialize;
 use super::Workspace;
 use crate::config::Pool;
 use crate::config::edit::Editor;
-use crate::durable;
 use crate::error::{Error, IoContext, Result};
 use crate::media::{Keyring, veil};
 use crate::model::{History, SetId, words};
+use crate::sys::durable;
 
 #[derive(Serialize)]
 pub struct NewKey {

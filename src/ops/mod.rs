@@ -47,13 +47,13 @@ use std::collections::BTreeSet;
 
 use crate::catalog::Catalog;
 use crate::config::{Config, Pool, Source};
-use crate::durable;
 use crate::engine::{Annals, Engine};
 use crate::error::{Error, Result, suggest};
 use crate::lock::Resource;
 use crate::media::{Keyring, SetOnMedia, SizeCache, Store};
 use crate::model::{Event, EventKind, Generation, Medium, MediumId, Monitor, Point, SetHead, SetId, Stream, now};
 use crate::snapshot::{self, View};
+use crate::sys::durable;
 
 /// A config with its catalog open.
 pub struct Workspace {
@@ -75,7 +75,7 @@ pub fn is_catalog_gone(config: &Config) -> bool {
 /// Has a run as root leave its state and media to the user who has written them so far.
 pub fn follow_owner(config: &Config) {
     let folders = config.own_folders().flat_map(|folder| [folder.to_owned(), durable::resolve(folder)]);
-    crate::ownership::follow(&[catalog_path(config), config.state.join("locks")], folders.collect());
+    crate::sys::ownership::follow(&[catalog_path(config), config.state.join("locks")], folders.collect());
 }
 
 impl Workspace {

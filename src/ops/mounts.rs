@@ -6,9 +6,9 @@ use std::path::Path;
 
 use super::Workspace;
 use crate::config::Source;
-use crate::durable;
 use crate::error::{Error, Result};
 use crate::model::FilePath;
+use crate::sys::durable;
 
 /// The mount points that a source has had, and where nothing is mounted now.
 #[derive(Default)]

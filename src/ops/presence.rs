@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::Workspace;
 use crate::config::{Pool, is_source_name};
-use crate::durable;
 use crate::engine::files;
 use crate::error::{Error, Result};
 use crate::media::{self, Backend, Identity, MediumFile, Sighting};
 use crate::model::{History, Location, Medium, Presence, SetId, words};
+use crate::sys::durable;
 
 impl Workspace {
     /// Fills in whether a file or object can be reached just now. One that is off site is not expected to be.

@@ -6,10 +6,10 @@ use super::Workspace;
 use super::survey::Survey;
 use super::watch::Measure;
 use crate::config::Source;
-use crate::durable;
 use crate::engine::{DatabaseEngine, Engine, Rolled};
 use crate::error::{Error, Result};
 use crate::model::{EventKind, History, Monitor, Point, Timestamp, now, words};
+use crate::sys::durable;
 
 #[derive(Serialize)]
 pub struct RollReport {

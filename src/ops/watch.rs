@@ -9,9 +9,9 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::Workspace;
-use crate::durable;
 use crate::error::{Error, IoContext, Result};
 use crate::model::{FilePath, NamedPoint, Timestamp, words};
+use crate::sys::durable;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]

@@ -10,8 +10,8 @@ use std::path::{Path, PathBuf};
 
 use rustix::ioctl::{Opcode, Setter, ioctl, opcode};
 
-use crate::durable;
 use crate::error::{Error, IoContext, Result};
+use crate::sys::durable;
 
 const MAGIC: u32 = 0x9123_683E;
 /// The inode number of every subvolume's top folder.

@@ -13,10 +13,10 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use crate::config::{Config, Method, SnapshotSettings, Source};
-use crate::durable;
 use crate::error::{Error, IoContext, Kind, Result};
-use crate::hook::Hook;
 use crate::model::{Monitor, Silent, words};
+use crate::sys::durable;
+use crate::sys::hook::Hook;
 use watchdog::Watchdog;
 
 /// What the name of a snapshot begins with, unless the config gives one.

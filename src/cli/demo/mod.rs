@@ -10,9 +10,9 @@ use serde::Serialize;
 
 use super::output::show_now;
 use super::{Context, Exit, Outcome};
-use crate::durable;
 use crate::error::{Error, IoContext, Result};
 use crate::model::words;
+use crate::sys::durable;
 use crate::text::{Text, Tone};
 
 /// Watch a medium die and a restore get round it, in a scratch folder

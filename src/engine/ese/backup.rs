@@ -14,11 +14,11 @@ use super::detail::{Detail, OPEN_FOLDER, Part};
 use super::log::Log;
 use super::{Ese, find_file};
 use crate::config::Database;
-use crate::durable;
 use crate::engine::incoming::Owner;
 use crate::engine::{Backup, LogFile, Rolled};
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Anchor, Base, FileInfo, Generation, Monitor, Range, Sink, now, words};
+use crate::sys::durable;
 
 const STAND_STILL: &str = "Dismount the storage group, or back it up from a snapshot: see docs/ese.md.";
 

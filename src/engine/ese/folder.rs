@@ -9,9 +9,9 @@ use super::checkpoint::{Checkpoint, is_checkpoint};
 use super::database::{Header, is_database};
 use super::fields::{Position, Signature};
 use super::log::{Log, Role, is_log};
-use crate::durable;
 use crate::error::Result;
 use crate::model::{Monitor, Range, words};
+use crate::sys::durable;
 
 #[derive(Serialize)]
 pub struct Chain {

@@ -7,10 +7,10 @@ use std::path::{Path, PathBuf};
 use super::Ese;
 use super::branches::{Branches, Facts};
 use super::log::Log;
-use crate::durable;
 use crate::engine::{LiveLogs, LogFile};
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Timestamp, now};
+use crate::sys::durable;
 
 struct Seen {
     path: PathBuf,

@@ -21,10 +21,10 @@ use std::path::{Path, PathBuf};
 
 use super::{Annals, Backup, DatabaseEngine, LiveLogs, LogFile, ServerEngine, TruncationBar};
 use crate::config::{Config, Database, EseSettings};
-use crate::durable;
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Generation, Monitor};
 use crate::snapshot::View;
+use crate::sys::durable;
 use checkpoint::Checkpoint;
 use database::Header;
 use log::{Log, Role};

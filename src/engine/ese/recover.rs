@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 use super::detail::{Detail, Part};
 use super::handover::logs_in;
 use super::{Ese, find_file, handover};
-use crate::durable;
 use crate::engine::displace::{Move, displace};
 use crate::engine::incoming::Incoming;
 use crate::engine::{
@@ -14,6 +13,7 @@ use crate::engine::{
 };
 use crate::error::{Code, Error, Result};
 use crate::model::{Base, Monitor, Timestamp};
+use crate::sys::durable;
 
 /// A stale streaming file, patch file or flush map would not fit the restored database, so they go with the old one.
 const FAMILY: [&str; 3] = ["stm", "pat", "jfm"];

@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::renameat;
 
-use crate::durable;
 use crate::model::{FilePath, Timestamp};
-use crate::tree::Tree;
+use crate::sys::durable;
+use crate::sys::safe_folder::Tree;
 
 pub const INNER_NAME: &str = ".lastset";
 

@@ -18,9 +18,9 @@ use super::pile::{self, Pile};
 use super::place::Destination;
 use super::selection::{Needs, Selection};
 use super::walk;
-use crate::durable;
 use crate::error::{Error, Result};
 use crate::model::{Digest, Exceptions, FilePath, Monitor, now};
+use crate::sys::durable;
 
 pub const SCRATCH: &str = ".lastset-incoming";
 

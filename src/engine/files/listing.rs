@@ -9,9 +9,10 @@ use serde::{Deserialize, Serialize};
 
 use super::entry::Entry;
 use super::merge::{HasPath, Sorted, overlay};
-use crate::durable::{self, Draft};
 use crate::error::{Error, IoContext, Result};
 use crate::model::{Digest, FileInfo, FilePath, Sink, StreamName};
+use crate::sys::durable;
+use crate::sys::durable::Draft;
 
 pub const FORMAT: u32 = 1;
 const LONGEST_LINE: u64 = 64 << 20;

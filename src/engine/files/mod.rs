@@ -27,9 +27,9 @@ pub use place::Destination;
 pub use selection::{Needs, Selection};
 
 use crate::config::{Config, FilesSettings};
-use crate::durable;
 use crate::model::FilePath;
 use crate::snapshot::{self, View};
+use crate::sys::durable;
 
 /// What a tree is called where a database would be named.
 pub const TREE: &str = "files";

@@ -8,9 +8,10 @@ use std::io::{self, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
 use super::entry::Shape;
-use crate::durable::{self, Draft};
 use crate::error::{IoContext, Result};
 use crate::model::Digest;
+use crate::sys::durable;
+use crate::sys::durable::Draft;
 
 pub struct Pile {
     folder: PathBuf,

@@ -6,11 +6,11 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::Files;
-use crate::durable;
 use crate::engine::in_use;
 use crate::error::{Error, Result};
 use crate::model::FilePath;
-use crate::tree::Tree;
+use crate::sys::durable;
+use crate::sys::safe_folder::Tree;
 
 #[derive(Clone, Copy)]
 pub struct Destination<'a> {

@@ -14,9 +14,9 @@ use super::Files;
 use super::entry::{FileKind, Status};
 use super::merge::{HasPath, Sorted, overlay};
 use crate::config::Root;
-use crate::durable;
 use crate::error::{Error, IoContext, Result};
 use crate::model::FilePath;
+use crate::sys::durable;
 
 /// The file systems that only show the kernel's state: proc, sysfs, devpts, cgroup, cgroup2, debugfs and tracefs.
 const PSEUDO: [u32; 7] = [0x9FA0, 0x6265_6572, 0x1CD1, 0x0027_E0EB, 0x6367_7270, 0x6462_6720, 0x7472_6163];

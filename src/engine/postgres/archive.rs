@@ -27,7 +27,7 @@ impl Postgres<'_> {
     ) -> Result<Option<Generation>> {
         let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
         let file = path.metadata().or_cannot("read", path)?;
-        let beside = Files::Local(crate::durable::parent(path));
+        let beside = Files::Local(crate::sys::durable::parent(path));
         let control = self.settings.data_dir.as_deref().and_then(|root| Control::read(Files::Local(root)).ok()?);
         let local = control.map(|control| control.system());
         let ours = local.or_else(|| {
@@ -86,7 +86,7 @@ impl Postgres<'_> {
         }
         let begins_timeline = timeline.forks.last().is_some_and(|fork| fork.next == number);
         if let Some(newest) = known.filter(|_| begins_timeline) {
-            let files = Files::Local(crate::durable::parent(crate::durable::parent(path)));
+            let files = Files::Local(crate::sys::durable::parent(crate::sys::durable::parent(path)));
             self.check_continuity(
                 &Junction { files, timeline: &timeline, newest, is_slot_behind: false },
                 &mut described,

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use crate::durable;
+use crate::sys::durable;
 
 /// The server's own limit.
 const DEEPEST_INCLUDE: usize = 10;

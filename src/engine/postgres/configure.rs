@@ -13,10 +13,10 @@ use super::needs::Needs;
 use super::record::WalLevel;
 use super::replay::Course;
 use super::{Detail, limits, service, settings};
-use crate::durable;
 use crate::engine::{Ending, Outlook, Recovery};
 use crate::error::{IoContext, Result};
 use crate::model::words;
+use crate::sys::durable;
 
 const MAIN: &str = "postgresql.conf";
 

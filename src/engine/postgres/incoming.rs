@@ -1,13 +1,12 @@
 //! Brings a restored tree to the disk where it is to be, as its owner's alone. The swap then only has to rename.
 
-use std::fs;
-use std::io;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, lchown};
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use super::Detail;
-use crate::durable;
 use crate::error::{IoContext, Result};
+use crate::sys::durable;
 
 const INCOMING: &str = ".lastset-incoming";
 

@@ -18,10 +18,10 @@ use super::neighbours::Neighbours;
 use super::slot::SlotLoss;
 use super::volumes::{Link, Volumes, contents, tablespace_links, version_folders};
 use super::{Detail, lock_file};
-use crate::durable;
 use crate::engine::Delivered;
 use crate::error::{IoContext, Result};
 use crate::model::Timestamp;
+use crate::sys::durable;
 
 const PLACEMENT: &str = "placement.json";
 const JOURNAL: &str = ".lastset-swap";

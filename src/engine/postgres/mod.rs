@@ -62,9 +62,9 @@ use super::{
     Recovery, RollCall, ServerEngine, TableFilter, Trial, TruncationBar, Uncollected,
 };
 use crate::config::{PostgresSettings, Source};
-use crate::durable;
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Base, Generation, Lsn, Monitor, StreamName, Timestamp, words};
+use crate::sys::durable;
 use hosts::Hosts;
 
 /// A cluster is backed up and restored as a whole, under this name.

@@ -13,10 +13,10 @@ use super::lock_file::{LockFile, postmaster};
 use super::segment::Timeline;
 use super::server_log::{self, ServerLog};
 use super::service::{LOG, Starter};
-use crate::durable;
 use crate::engine::{Ending, Mounted, Outlook};
 use crate::error::{Error, IoContext, Result};
 use crate::model::Monitor;
+use crate::sys::durable;
 
 const PAUSED: &str = "pausing at the end of recovery";
 const STREAMING: &str = "started streaming WAL";

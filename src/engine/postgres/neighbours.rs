@@ -11,8 +11,8 @@ use std::path::{Path, PathBuf};
 use super::BTreeMap;
 use super::lock_file::server_processes;
 use super::volumes::{Volumes, tablespace_links, version_folders};
-use crate::durable;
 use crate::error::{Error, Result};
+use crate::sys::durable;
 
 /// A folder that a running server uses.
 struct Claim {

@@ -10,7 +10,8 @@ use super::page::{self, PageId};
 use super::standby;
 use crate::error::{Code, Error, Result};
 use crate::model::{FileInfo, Lsn, Monitor, Sink, words};
-use crate::pipeline::{self, Feed};
+use crate::sys::pipeline;
+use crate::sys::pipeline::Feed;
 
 const CHUNK: u64 = 4 << 20;
 /// The most that is taken of a file which was small when it was listed.

@@ -15,10 +15,10 @@ use super::tablespaces::Tablespaces;
 use super::verify::{damaged, read_list, verify};
 use super::volumes::{Link, Volumes, contents};
 use super::{Detail, Postgres};
-use crate::durable;
 use crate::engine::{Ending, Outlook, Recovery};
 use crate::error::{IoContext, Result};
 use crate::model::{Base, Generation, Monitor, words};
+use crate::sys::durable;
 
 impl Postgres<'_> {
     pub(super) fn prepare_recovery(

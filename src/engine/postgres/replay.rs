@@ -13,10 +13,10 @@ use super::segment::identify;
 use super::verify::damaged;
 use super::wal::Scanner;
 use super::{Postgres, file_names};
-use crate::durable;
 use crate::engine::Recovery;
 use crate::error::{Code, Error, IoContext, Kind, Result};
 use crate::model::{Base, Generation, Lsn, Monitor, Target, Timestamp};
+use crate::sys::durable;
 
 /// What replay meets on its way.
 pub struct Course {

@@ -9,8 +9,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use super::conf;
-use crate::durable;
 use crate::model::words;
+use crate::sys::durable;
 
 const DEBIAN_ROOT: &str = "/etc/postgresql";
 /// Has Debian's tools look for their clusters elsewhere.

@@ -10,10 +10,11 @@ use serde::{Deserialize, Serialize};
 
 use super::file_names;
 use super::segment::history_name;
-use crate::durable::{self, with_suffix};
 use crate::engine::{LiveLogs, LogFile};
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Generation, Timestamp};
+use crate::sys::durable;
+use crate::sys::durable::with_suffix;
 
 const FORMAT: u32 = 1;
 const OTHER_HISTORY: &str = "other-history";

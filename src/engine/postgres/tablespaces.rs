@@ -12,10 +12,10 @@ use super::layout::List;
 use super::replay::Course;
 use super::volumes::version_folders;
 use super::{Postgres, volumes};
-use crate::durable;
 use crate::engine::{Recovery, Relocation};
 use crate::error::{Error, Result};
 use crate::model::words;
+use crate::sys::durable;
 
 pub struct Tablespaces {
     /// By OID, the location of each that does not stay under `pg_tblspc`.

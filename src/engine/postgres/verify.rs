@@ -5,10 +5,9 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use super::layout::{LIST, List};
-use crate::durable;
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Base, Monitor, is_file_name};
-use crate::pipeline;
+use crate::sys::{durable, pipeline};
 
 const STRETCH: u64 = 16 << 20;
 const READ: usize = 256 << 10;

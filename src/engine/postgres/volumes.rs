@@ -7,8 +7,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use super::layout::is_version_folder;
-use crate::durable;
 use crate::error::{Error, IoContext, Result};
+use crate::sys::durable;
 
 #[derive(Default)]
 pub struct Volumes {

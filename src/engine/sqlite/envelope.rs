@@ -10,9 +10,9 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::durable::Draft;
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::Digest;
+use crate::sys::durable::Draft;
 
 const VERSION: u32 = 1;
 const HEAD: u64 = 12;

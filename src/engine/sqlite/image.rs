@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{IoContext, Result};
 use crate::model::{Digest, Monitor};
-use crate::pipeline::{self, Feed};
+use crate::sys::pipeline;
+use crate::sys::pipeline::Feed;
 
 /// A whole number of pages of any size, which stays in a core's cache.
 const STEP: usize = 256 << 10;

@@ -8,9 +8,9 @@ use serde::Serialize;
 use super::log::{self, Log};
 use super::snapshot::Snapshot;
 use super::{check, vfs};
-use crate::durable::with_suffix;
 use crate::error::{Code, Error, Result};
 use crate::model::{Digest, Monitor};
+use crate::sys::durable::with_suffix;
 
 #[derive(Serialize)]
 pub struct LogReport {

@@ -7,12 +7,13 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{FlockOperation, fcntl_lock};
 
 use super::Detail;
-use crate::durable::{self, with_suffix};
 use crate::engine::displace::{Move, displace};
 use crate::engine::incoming::Incoming;
 use crate::engine::{Delivered, in_use};
 use crate::error::{Error, Result};
 use crate::model::Timestamp;
+use crate::sys::durable;
+use crate::sys::durable::with_suffix;
 
 /// A stale one of these beside a restored database would corrupt it, so they go with the file they belong to.
 const FAMILY: [&str; 4] = ["", "-wal", "-shm", "-journal"];

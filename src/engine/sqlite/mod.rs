@@ -29,9 +29,9 @@ use super::{
     TableFilter, Trial, TruncationBar,
 };
 use crate::config::{Database, SqliteSettings};
-use crate::durable;
 use crate::error::{Code, Error, Result};
 use crate::model::{Base, Generation, Monitor, is_file_name, words};
+use crate::sys::durable;
 use hashes::Hashes;
 use image::{Image, ImageHasher};
 use log::Log;

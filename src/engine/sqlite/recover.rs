@@ -5,10 +5,10 @@ use std::path::Path;
 use super::Detail;
 use super::envelope::damaged;
 use super::log::Log;
-use crate::durable;
 use crate::engine::LogFile;
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Base, Monitor};
+use crate::sys::durable;
 
 /// Running it again from the first log ends in the same image, since a log holds whole pages.
 pub fn replay(base: &Base, staged: &Path, logs: &[LogFile], monitor: &dyn Monitor) -> Result<()> {

@@ -13,12 +13,12 @@ use super::image::{Image, ImageHasher};
 use super::log::{self, Log, Section};
 use super::snapshot::Snapshot;
 use super::{Detail, Sqlite, check};
-use crate::durable;
 use crate::engine::database::DatabaseEngine;
 use crate::engine::incoming::Owner;
 use crate::engine::{Backup, Rolled};
 use crate::error::{Error, IoContext, Kind, Result};
 use crate::model::{Anchor, Base, FileInfo, Generation, Member, Monitor, Sink, Timestamp, now, words};
+use crate::sys::durable;
 
 pub struct Roll<'a> {
     engine: &'a Sqlite,

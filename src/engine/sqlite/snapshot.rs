@@ -128,10 +128,10 @@ impl Snapshot {
 /// SQLite hands those files to the database's owner only when it runs as root.
 fn would_take_wal_files(path: &Path, metadata: &Metadata) -> bool {
     let user = rustix::process::geteuid();
-    let (real, mut header) = (crate::durable::resolve(path), [0; 20]);
+    let (real, mut header) = (crate::sys::durable::resolve(path), [0; 20]);
     !user.is_root()
         && user.as_raw() != metadata.uid()
-        && ["-wal", "-shm"].iter().any(|suffix| !crate::durable::with_suffix(&real, suffix).exists())
+        && ["-wal", "-shm"].iter().any(|suffix| !crate::sys::durable::with_suffix(&real, suffix).exists())
         && File::open(path).and_then(|file| file.read_exact_at(&mut header, 0)).is_ok()
         && header[18] == 2
 }

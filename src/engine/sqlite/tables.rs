@@ -5,8 +5,8 @@ use std::path::Path;
 use rusqlite::Connection;
 use rusqlite::config::DbConfig;
 
-use crate::durable;
 use crate::error::{Error, Result};
+use crate::sys::durable;
 
 fn with<T>(path: &Path, work: impl FnOnce(&Connection) -> rusqlite::Result<T>) -> Result<T> {
     let opened = Connection::open(path).and_then(|connection| {

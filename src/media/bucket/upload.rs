@@ -9,8 +9,8 @@ use object_store::{ObjectStoreExt, PutPayload};
 use tokio::task::JoinHandle;
 
 use super::client::Client;
-use crate::durable;
 use crate::error::{Error, Result};
+use crate::sys::durable;
 
 /// S3 takes up to 10,000 parts, each but the last of at least 5 MiB.
 const PART: usize = 8 << 20;

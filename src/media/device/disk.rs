@@ -9,8 +9,8 @@ use rustix::buffer::spare_capacity;
 use rustix::io::pread;
 
 use super::{Device, Record, Room};
-use crate::durable;
 use crate::error::{Error, IoContext, Kind, Result};
+use crate::sys::durable;
 
 /// Ends the name of a file until it is finished.
 const PARTIAL: &str = ".partial";
@@ -45,7 +45,7 @@ impl DiskFile {
     /// Until it is finished the file has another name, so that nothing takes it for a backup.
     pub fn create(path: &Path, capacity: Option<u64>) -> Result<Self> {
         let mut file = Self::open_with(&Self::partial_path(path), durable::private_file().create_new(true), capacity)?;
-        crate::ownership::hand_over(&file.path);
+        crate::sys::ownership::hand_over(&file.path);
         file.final_path = Some(path.to_owned());
         // The draft is the proof that the set was not finished, so it has to outlast a power cut.
         durable::sync_parent(path)?;

@@ -115,7 +115,7 @@ impl St {
 fn non_rewinding(path: &Path) -> PathBuf {
     let name = path.file_name().unwrap_or_default().to_string_lossy();
     match path.canonicalize() {
-        _ if crate::durable::with_suffix(path, "-nst").exists() => crate::durable::with_suffix(path, "-nst"),
+        _ if crate::sys::durable::with_suffix(path, "-nst").exists() => crate::sys::durable::with_suffix(path, "-nst"),
         Ok(real) if real != path => non_rewinding(&real),
         _ => path.with_file_name(format!("n{name}")),
     }

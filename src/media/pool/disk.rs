@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use super::file_store::{FileStore, ListedFile, StoreProperties};
 use crate::config::DiskSettings;
-use crate::durable;
 use crate::error::{Error, IoContext, Result};
 use crate::media::device::{Device, DiskFile};
+use crate::sys::durable;
 
 #[derive(Clone)]
 pub struct DiskFolder {

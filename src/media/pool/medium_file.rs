@@ -7,11 +7,11 @@ use super::backend::Backend;
 use super::disk::DiskFolder;
 use super::file_store::FileStore;
 use crate::config::{Config, DiskSettings};
-use crate::durable;
 use crate::error::{Error, Result};
 use crate::media::device::Device;
 use crate::media::identify::{Identity, identify};
 use crate::model::{Location, Medium};
+use crate::sys::durable;
 
 #[derive(Clone)]
 pub struct MediumFile {

@@ -12,7 +12,7 @@ use super::{File, Request, Summary, walk};
 use crate::error::{Error, IoContext, Result};
 use crate::media::{Found, Visitor};
 use crate::model::Monitor;
-use crate::tree::Tree;
+use crate::sys::safe_folder::Tree;
 
 struct Extractor<'a> {
     into: &'a Path,

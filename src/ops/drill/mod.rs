@@ -13,13 +13,13 @@ use super::plan::{Moment, Query, StepReport};
 use super::restore::{self, Mode, Options, RestoreReport, Restored};
 use super::{Engine, Workspace};
 use crate::config::{Pool, Source};
-use crate::durable;
 use crate::engine::files::Installed;
 use crate::engine::{DatabaseEngine, postgres};
 use crate::error::{Error, IoContext, Kind, Result};
-use crate::hook::Hook;
 use crate::lock::Resource;
 use crate::model::{Drill, EventKind, Exceptions, Monitor, Target, Timestamp, now, words};
+use crate::sys::durable;
+use crate::sys::hook::Hook;
 
 const PREFIX: &str = "lastset-drill-";
 

@@ -9,10 +9,10 @@ use std::path::Path;
 use super::{ExpireReport, Request, expire, expire_where};
 use crate::catalog::Catalog;
 use crate::config::Config;
-use crate::durable;
 use crate::error::Result;
 use crate::model::{EventKind, Medium, Monitor, now, words};
 use crate::ops::{Workspace, catalog_path};
+use crate::sys::durable;
 
 /// With less than this, the catalog may not be able to record an expiry.
 const ROOM_FOR_THE_CATALOG: u64 = 4 << 20;

@@ -4,11 +4,11 @@ use serde::Serialize;
 
 use super::env::Env;
 use super::staging::Staging;
-use crate::durable;
 use crate::error::Result;
 use crate::model::{EventKind, Monitor};
 use crate::ops::Workspace;
 use crate::ops::restore::unfinished::record_path;
+use crate::sys::durable;
 
 #[derive(Serialize)]
 pub struct Abandoned {

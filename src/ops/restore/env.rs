@@ -111,7 +111,7 @@ impl Env {
         let text = toml_edit::ser::to_string_pretty(self).map_err(|cause| {
             Error::usage(format!("cannot write {}: {cause}", path.display())).hint("Use folders whose names are UTF-8.")
         })?;
-        crate::durable::write(path, format!("{OPENING}{text}").as_bytes())
+        crate::sys::durable::write(path, format!("{OPENING}{text}").as_bytes())
     }
 
     pub fn add_log(&mut self, log: StagedLogs) {

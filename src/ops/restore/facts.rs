@@ -35,7 +35,7 @@ impl Run<'_> {
                     && matches!(&item.what, Stored::Base(base) if base.digest == staged.digest)
             });
             // One that has been swapped in has left its folder empty.
-            let is_there = !crate::durable::list(&self.staging.folder_of(&staged))?.is_empty();
+            let is_there = !crate::sys::durable::list(&self.staging.folder_of(&staged))?.is_empty();
             if is_cataloged && is_there && is_allowed(&staged.media) {
                 self.staging.env.bases.push(staged);
             }

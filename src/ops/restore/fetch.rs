@@ -9,13 +9,13 @@ use super::Run;
 use super::env::{StagedBase, StagedLogs};
 use super::staging::{Landing, Receiver};
 use crate::catalog::{Stored, StoredItem};
-use crate::durable;
 use crate::engine::{DatabaseEngine, LogFile};
 use crate::error::{Code, Error, Kind, Result};
 use crate::media::{Damage, Portion, SetOnMedia, SetReader, Spool};
 use crate::model::{EventKind, Mark, Point, Presence, SetId, StreamName, total, words};
 use crate::ops::plan::{Inquiry, complete_set};
 use crate::planner::Plan;
+use crate::sys::durable;
 
 impl Run<'_> {
     pub(super) fn stream_name(&self, point: Point) -> Result<StreamName> {

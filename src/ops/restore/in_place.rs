@@ -4,11 +4,11 @@ use super::Mode;
 use super::env::Env;
 use super::staging::Staging;
 use super::unfinished::record_path;
-use crate::durable;
 use crate::error::{Error, Result};
 use crate::model::Target;
 use crate::ops::Workspace;
 use crate::ops::plan::{Inquiry, Query};
+use crate::sys::durable;
 
 /// Has a restore in place keep the record, and refuses one that would make lastset forget a half-restored source.
 pub fn join_unfinished(workspace: &Workspace, staging: &mut Staging, mode: Mode) -> Result<()> {

@@ -3,10 +3,10 @@
 use std::path::{Path, PathBuf};
 
 use super::env::{self, Env};
-use crate::durable;
 use crate::error::{Error, Result};
 use crate::model::words;
 use crate::ops::Workspace;
+use crate::sys::durable;
 
 pub fn default_staging(workspace: &Workspace) -> PathBuf {
     workspace.config.state.join("staging")

@@ -34,7 +34,6 @@ use super::plan::{Inquiry, PlanReport, main_pool};
 use super::supply::adopt_finished;
 use super::{Engine, Workspace};
 use crate::catalog::StoredItem;
-use crate::durable;
 use crate::engine::files::{Installed, Pile};
 use crate::engine::{DatabaseEngine, LogFile, Replay};
 use crate::error::{Code, Error, Kind, Result};
@@ -42,6 +41,7 @@ use crate::lock::Resource;
 use crate::media::{Damage, Store};
 use crate::model::{EventKind, History, Monitor, Point, SetId, StreamId, Target, now, total, words};
 use crate::planner::{Plan, Status};
+use crate::sys::durable;
 use staging::Staging;
 
 #[derive(Serialize)]

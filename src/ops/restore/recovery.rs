@@ -8,7 +8,6 @@ use serde::Serialize;
 use super::{RestoreReport, Run};
 use crate::catalog::{Stored, StoredItem};
 use crate::config::Source;
-use crate::durable;
 use crate::engine::{
     Checked, DatabaseEngine, Ending, Handover, LogEnd, LogFile, Mounted, Outlook, Primary, Recovery, RollCall,
 };
@@ -17,6 +16,7 @@ use crate::model::{Base, EventKind, Generation, Point, Target, now, words};
 use crate::ops::plan::Inquiry;
 use crate::ops::survey::{LiveLog, Survey};
 use crate::planner::{Plan, Status};
+use crate::sys::durable;
 
 /// A base and where it goes.
 pub struct Delivery {

@@ -1,10 +1,10 @@
 //! Joins a call of `restore` or `recover` with what an earlier one has left in staging.
 
 use super::env::Env;
-use crate::durable;
 use crate::engine::Ending;
 use crate::model::{Target, words};
 use crate::ops::restore::options::{Mode, Options};
+use crate::sys::durable;
 
 /// Joins this call with what an earlier one left in staging. Returns the flags that hold although they were not repeated.
 pub fn take_up(env: &mut Env, options: &Options, mode: Mode) -> Vec<String> {

@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 
 use super::env::{self, Env, StagedBase};
 use super::unfinished::Unfinished;
-use crate::durable;
 use crate::error::{Error, IoContext, Kind, Result};
 use crate::model::{FileInfo, SetId, Sink, StreamName, is_file_name};
+use crate::sys::durable;
 
 const BASES: &str = "staged-bases";
 const LOGS: &str = "staged-logs";

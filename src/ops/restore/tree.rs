@@ -4,7 +4,6 @@ use std::path::PathBuf;
 
 use super::env::StagedTree;
 use super::{Attempt, Displaced, RestoreReport, Restored, Run};
-use crate::durable;
 use crate::engine::files::{self, Arrival, Destination, Files, Pile, Selection, TREE};
 use crate::error::{Code, Error, Kind, Result};
 use crate::media::{FileSink, SetReader};
@@ -12,6 +11,7 @@ use crate::model::{EventKind, FilePath, MediumId, Point, Range, SetId, total, wo
 use crate::ops::contents::{Pick, TreeItem, Wanted};
 use crate::ops::plan::complete_set;
 use crate::planner::Plan;
+use crate::sys::durable;
 
 struct Landing<'a> {
     pile: &'a mut Pile,

@@ -11,10 +11,10 @@ use super::env::{self, Env};
 use super::locate::default_staging;
 use super::options::Options;
 use crate::config::Config;
-use crate::durable;
 use crate::error::{Error, IoContext, Result};
 use crate::model::{NamedPoint, Point, Timestamp, words};
 use crate::ops::Workspace;
+use crate::sys::durable;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]

@@ -21,10 +21,10 @@ pub(super) use reread::reread;
 
 use super::Workspace;
 use crate::config::{Address, Pool};
-use crate::durable;
 use crate::error::{Error, Result};
 use crate::media::{self, Backend, Device, FileStore, Identity, St, Store, TapePool};
 use crate::model::{EventKind, Label, Location, Medium, Monitor, Place, SetHead, SetId, words};
+use crate::sys::durable;
 
 pub struct Request<'a> {
     pub pool: Option<&'a str>,

@@ -44,7 +44,7 @@ impl Workspace {
     pub(super) fn owner(&self) -> String {
         let host: String =
             host_name().chars().filter(|c| c.is_ascii_alphanumeric() || *c == '-' || *c == '.').take(50).collect();
-        let place = blake3::hash(crate::durable::resolve(&self.config.path).as_os_str().as_encoded_bytes());
+        let place = blake3::hash(crate::sys::durable::resolve(&self.config.path).as_os_str().as_encoded_bytes());
         self.config.owner.clone().unwrap_or_else(|| {
             format!("{host}-{:.6}", place.to_hex().as_str()).trim_start_matches(['-', '.']).to_owned()
         })

@@ -7,8 +7,8 @@ use std::num::NonZeroU64;
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use super::ownership;
 use crate::error::{Error, IoContext, Result};
-use crate::ownership;
 
 pub fn create_folder(path: &Path) -> Result<()> {
     let created = create_folder_with_mode(path, 0o700)?;
