@@ -12,7 +12,7 @@ mod ese {
         }
     }
 }
-#[path = "../src/engine/postgres/page.rs"]
+#[path = "../src/engine/postgres/cluster/page.rs"]
 #[allow(dead_code, reason = "only the checksums are measured")]
 mod page;
 

@@ -3,49 +3,13 @@
 //! A physical slot keeps the server's WAL until a roll has copied and checked it, so the server needs no change to
 //! its config. The system identifier is the signature, the timeline the branch, and the segment's number the generation's.
 
-mod access;
-mod archive;
 mod backup;
-mod collect;
-mod conf;
-mod configure;
-mod connect;
-mod connection;
-mod continuity;
-mod control;
-mod describe;
+mod cluster;
 mod fields;
 mod file_names;
-mod files;
-mod follow;
-mod hosts;
-mod incoming;
-mod install;
-mod layout;
-mod limits;
-mod lock_file;
-mod mount;
-mod needs;
-mod neighbours;
-mod page;
-mod reader;
-mod record;
-mod recover;
-mod replay;
-mod segment;
+mod restore;
 mod server;
-mod server_log;
-mod service;
-mod settings;
 mod slot;
-mod standby;
-mod store;
-mod tablespaces;
-mod tls;
-mod trial;
-mod uncollected;
-mod verify;
-mod volumes;
 mod wal;
 
 use std::collections::BTreeMap;
@@ -54,8 +18,8 @@ use std::path::{Path, PathBuf};
 use chrono::TimeDelta;
 use serde::{Deserialize, Serialize};
 
-pub use connect::has_password;
-pub use trial::stop;
+pub use restore::drill::stop;
+pub use server::conninfo::has_password;
 
 use super::{
     Annals, Backup, DatabaseEngine, Delivered, ExternalReplay, LiveLogs, LogFile, Mounted, Outlook, Primary, Recoverer,
@@ -65,7 +29,13 @@ use crate::config::{PostgresSettings, Source};
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Base, Generation, Lsn, Monitor, StreamName, Timestamp, words};
 use crate::sys::durable;
-use hosts::Hosts;
+use backup::session::Session;
+use cluster::access;
+use restore::{drill, install, mount, service};
+use server::hosts::Hosts;
+use server::session::Server;
+use server::{conninfo, hosts};
+use wal::{store, timeline};
 
 /// A cluster is backed up and restored as a whole, under this name.
 const CLUSTER: &str = "cluster";
@@ -151,7 +121,7 @@ impl<'a> Postgres<'a> {
         Hosts::find(&self.settings.url, self.settings.query_timeout)
     }
 
-    fn describe_primary(&self, server: &server::Server) -> Result<Primary> {
+    fn describe_primary(&self, server: &Server) -> Result<Primary> {
         Ok(Primary {
             address: server.address().to_string(),
             stream: StreamName { signature: server.system.to_string(), branch: server.timeline()? },
@@ -208,7 +178,7 @@ impl DatabaseEngine for Postgres<'_> {
     fn check_log(&self, path: &Path, expected: &Generation) -> Result<()> {
         let size = path.metadata().or_cannot("read", path)?.len();
         let bytes = if size <= 1 << 30 { std::fs::read(path).or_cannot("read", path)? } else { Vec::new() };
-        segment::identify(&path.display().to_string(), &bytes, &expected.stream, expected.number)?;
+        timeline::identify(&path.display().to_string(), &bytes, &expected.stream, expected.number)?;
         // Its records were checked when it was collected.
         if expected.digest == blake3::hash(&bytes).into() {
             return Ok(());
@@ -223,7 +193,7 @@ impl DatabaseEngine for Postgres<'_> {
         known: Option<&Generation>,
         monitor: &'a dyn Monitor,
     ) -> Result<Box<dyn Backup + 'a>> {
-        Ok(Box::new(backup::Session::begin(self, known, monitor)?))
+        Ok(Box::new(Session::begin(self, known, monitor)?))
     }
 
     fn needs(&self, _log: &LogFile) -> bool {
@@ -273,7 +243,7 @@ impl Recoverer for Postgres<'_> {
     }
 
     fn try_out(&self, base: &Base, copy: &Path, outlook: &Outlook, monitor: &dyn Monitor) -> Result<Trial> {
-        trial::run(&self.pg_ctl(base)?, &Detail::of(base)?, copy, outlook, monitor)
+        drill::run(&self.pg_ctl(base)?, &Detail::of(base)?, copy, outlook, monitor)
     }
 
     fn external_replay(&self) -> Option<&dyn ExternalReplay> {
@@ -308,7 +278,7 @@ impl ServerEngine for Postgres<'_> {
     }
 
     fn can_fail_over(&self) -> bool {
-        connect::endpoints(&self.settings.url).is_ok_and(|endpoints| endpoints.len() > 1)
+        conninfo::endpoints(&self.settings.url).is_ok_and(|endpoints| endpoints.len() > 1)
     }
 
     fn unheard_since(&self) -> Option<Timestamp> {

@@ -5,11 +5,12 @@
 //! record begins, and that shows when another installation has been at work.
 
 use super::Postgres;
-use super::connection::column;
-use super::hosts::{self, Answers};
-use super::segment::Timeline;
-use super::server::Server;
-use super::store::{SlotRecord, Store};
+use super::server::connection::column;
+use super::server::hosts;
+use super::server::hosts::Answers;
+use super::server::session::Server;
+use super::wal::store::{SlotRecord, Store};
+use super::wal::timeline::Timeline;
 use crate::error::{Error, Result};
 use crate::model::{Generation, Lsn, words};
 

@@ -1,0 +1,5 @@
+//! A backup of a running cluster.
+
+pub mod reader;
+pub mod session;
+pub mod standby;

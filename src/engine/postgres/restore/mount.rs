@@ -1,0 +1,175 @@
+//! `--mount`: starts a restored cluster, waits for its recovery, and reads from its own files how far that went.
+
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use super::configure::append;
+use super::server_log;
+use super::server_log::ServerLog;
+use super::service::{LOG, Starter};
+use crate::engine::postgres::cluster::control::Control;
+use crate::engine::postgres::cluster::files::Files;
+use crate::engine::postgres::cluster::layout::{RECOVERY_CONFIG, RECOVERY_FOLDER};
+use crate::engine::postgres::cluster::lock_file::{LockFile, postmaster};
+use crate::engine::postgres::wal::timeline::Timeline;
+use crate::engine::{Ending, Mounted, Outlook};
+use crate::error::{Error, IoContext, Result};
+use crate::model::Monitor;
+use crate::sys::durable;
+
+const PAUSED: &str = "pausing at the end of recovery";
+const STREAMING: &str = "started streaming WAL";
+const STREAM_FAILURES: [&str; 4] = [
+    "could not connect to the primary",
+    "could not start WAL streaming",
+    "could not receive data from WAL stream",
+    "forked off current database system timeline",
+];
+/// The server says this once it has given up on a stream for a while, whatever the reason was.
+const WAITING: &str = "waiting for WAL to become available";
+/// A stream begins before the primary finds that it no longer has the WAL, so it has to last a while.
+const STEADY: Duration = Duration::from_secs(1);
+
+pub fn pg_ctl(bin_dir: Option<&Path>, version: u32) -> Result<PathBuf> {
+    let usual = [format!("/usr/lib/postgresql/{version}/bin"), format!("/usr/pgsql-{version}/bin")].map(PathBuf::from);
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let mut programs = bin_dir
+        .map(Path::to_owned)
+        .into_iter()
+        .chain(usual)
+        .chain(std::env::split_paths(&path))
+        .map(|folder| folder.join("pg_ctl"));
+    let is_right = |program: &PathBuf| {
+        Command::new(program)
+            .arg("--version")
+            .output()
+            .is_ok_and(|said| String::from_utf8_lossy(&said.stdout).contains(&format!(") {version}")))
+    };
+    programs.find(is_right).ok_or_else(|| {
+        Error::failed(format!("there is no pg_ctl of PostgreSQL {version} to start the cluster with"))
+            .hint("Install that version, or name its folder as bin_dir.")
+    })
+}
+
+pub fn mount(pg_ctl: &Path, root: &Path, outlook: &Outlook, monitor: &dyn Monitor) -> Result<Mounted> {
+    monitor.task("Waiting for the server to recover", None);
+    if outlook.ending != Ending::Promote {
+        append(&root.join(RECOVERY_CONFIG), &server_log::readable())?;
+    }
+    let mut server = Starting::spawn(pg_ctl, root, outlook, monitor)?;
+    let log = server.log.path.to_string_lossy().into_owned();
+    let as_planned = Mounted { timeline: outlook.timeline, replayed_to: outlook.position.unwrap_or_default(), log };
+    let mounted = match outlook.ending {
+        Ending::Promote => server.wait_for_promotion(as_planned)?,
+        Ending::Pause => server.wait_for_pause().map(|()| as_planned)?,
+        Ending::Standby => server.wait_for_stream().map(|()| as_planned)?,
+    };
+    server.starter.wait().or_cannot("wait for", pg_ctl)?;
+    Ok(mounted)
+}
+
+struct Starting<'a> {
+    root: &'a Path,
+    starter: Child,
+    log: ServerLog,
+    monitor: &'a dyn Monitor,
+}
+
+impl<'a> Starting<'a> {
+    fn spawn(pg_ctl: &Path, root: &'a Path, outlook: &Outlook, monitor: &'a dyn Monitor) -> Result<Self> {
+        // These may have come along in the backup.
+        durable::remove(&root.join(LOG))?;
+        durable::remove(&root.join("current_logfiles"))?;
+        let starter = Starter::new(root, outlook.config_file.as_deref(), Some(pg_ctl));
+        let starter = starter.ok_or_else(|| Error::failed("there is no program to start the cluster with"))?;
+        let log = ServerLog::new(root, &starter.log);
+        let mut command = starter.command(root);
+        // A server with no hot standby takes no connections until its recovery has ended.
+        command.env("PGCTLTIMEOUT", "86400");
+        command.current_dir("/").process_group(0).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
+        Ok(Self { root, starter: command.spawn().or_cannot("run", pg_ctl)?, log, monitor })
+    }
+
+    fn failure(&self, what: &str) -> Error {
+        let complaint = self.log.complaint();
+        let mut hint = format!("See {}.", self.log.path.display());
+        if !self.log.path.exists() || complaint.contains("Permission denied") {
+            hint += " Its owner has to be able to reach the folder.";
+        }
+        Error::failed(format!("the restored cluster is in place, but {what}: {complaint}")).hint(hint)
+    }
+
+    /// Waits until the server takes connections and `is_there` says so.
+    fn wait(&mut self, mut is_there: impl FnMut(&Self) -> Result<bool>) -> Result<()> {
+        while !(LockFile::read(self.root).is_some_and(|lock| lock.is_ready) && is_there(self)?) {
+            self.monitor.check()?;
+            let has_returned = self.starter.try_wait().or_cannot("start the server in", self.root)?.is_some();
+            if has_returned && postmaster(self.root).is_none() {
+                return Err(self.failure("its server has stopped"));
+            }
+            std::thread::sleep(Duration::from_millis(50));
+        }
+        Ok(())
+    }
+
+    /// The signal file goes when recovery ends, and the WAL folder as the last thing before the server opens for writing.
+    fn is_promoted(&self) -> bool {
+        ["recovery.signal", RECOVERY_FOLDER].iter().all(|name| !self.root.join(name).exists())
+            && is_in_production(self.root)
+    }
+
+    /// The history of the new timeline says where replay has really ended.
+    fn wait_for_promotion(&mut self, as_planned: Mounted) -> Result<Mounted> {
+        self.wait(|server| Ok(server.is_promoted()))?;
+        let files = durable::list(&self.root.join("pg_wal"))?;
+        let histories = files.into_iter().filter(|path| path.extension().is_some_and(|end| end == "history"));
+        let newest = histories.max().and_then(|path| {
+            let id = u32::from_str_radix(path.file_stem()?.to_str()?, 16).ok()?;
+            Some((id, Timeline::new(0, 1 << 20, id, &std::fs::read_to_string(&path).ok()?).ok()?.forks.pop()?.at))
+        });
+        match newest.filter(|(_, end)| *end > as_planned.replayed_to) {
+            Some((timeline, replayed_to)) => Ok(Mounted { timeline, replayed_to, ..as_planned }),
+            None => Err(self.failure("its recovery ended before the target")),
+        }
+    }
+
+    fn wait_for_pause(&mut self) -> Result<()> {
+        self.wait(|server| {
+            if server.is_promoted() {
+                return Err(Error::failed(
+                    "the restored cluster has reached its target, but did not pause, and takes writes",
+                )
+                .hint("A server pauses only once it can take read-only connections. Try a later target."));
+            }
+            Ok(server.log.last_of(&[PAUSED]).is_some())
+        })
+    }
+
+    fn stream_failure(&self) -> Error {
+        let reason = self.log.last_of(&STREAM_FAILURES).unwrap_or_else(|| self.log.complaint());
+        Error::failed(format!("the standby is running, but does not stream: {reason}")).hint(
+            "It keeps trying. The url's role needs REPLICATION, a `replication` line in the primary's pg_hba.conf, \
+             and its password in the ~/.pgpass of the standby's owner.",
+        )
+    }
+
+    fn wait_for_stream(&mut self) -> Result<()> {
+        let signs = [&STREAM_FAILURES[..], &[STREAMING, WAITING]].concat();
+        let mut first_seen = None;
+        let outcome = self.wait(|server| match server.log.last_of(&signs) {
+            None => Ok(false),
+            Some(line) if line.contains(STREAMING) => {
+                Ok(first_seen.get_or_insert_with(Instant::now).elapsed() > STEADY)
+            }
+            Some(_) => Err(server.stream_failure()),
+        });
+        durable::remove(&self.root.join(RECOVERY_FOLDER))?;
+        outcome
+    }
+}
+
+fn is_in_production(root: &Path) -> bool {
+    Control::read(Files::Local(root)).is_ok_and(|control| control.is_some_and(|control| control.is_in_production()))
+}

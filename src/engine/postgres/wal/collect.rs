@@ -1,0 +1,159 @@
+//! Gathers WAL from a running server's `pg_wal`.
+
+use std::collections::BTreeMap;
+
+use super::continuity::Junction;
+use super::describe::{Described, FileTime, SegmentFile};
+use super::scanner::Scanner;
+use super::store::Cursor;
+use super::timeline::{Timeline, history_name};
+use crate::engine::postgres::cluster::access::Access;
+use crate::engine::postgres::cluster::files::{Entry, Files};
+use crate::engine::postgres::cluster::limits;
+use crate::engine::postgres::{NEW_TIMELINE, Postgres};
+use crate::error::{Code, Error, Result};
+use crate::model::{Generation, Monitor, Range, words};
+
+pub fn since(generation: &Generation) -> u64 {
+    generation.members.first().map_or(generation.number, |member| member.since)
+}
+
+impl Cursor {
+    fn at(newest: Generation) -> Self {
+        Self { last: BTreeMap::from([(newest.stream.branch.to_string(), newest.number)]), newest }
+    }
+
+    /// The first segment of `timeline` or its ancestors that has not been dealt with.
+    pub fn next_on(&self, timeline: &Timeline) -> Option<u64> {
+        let ancestors = timeline.forks.iter().map(|fork| (fork.branch, fork.next));
+        ancestors
+            .chain([(timeline.id, u64::MAX)])
+            .filter_map(|(id, end)| Some(self.last.get(&id.to_string())?.saturating_add(1).min(end)))
+            .max()
+    }
+}
+
+pub struct Collected {
+    pub newest: Generation,
+    pub is_new: bool,
+    /// Segments that the server no longer has, or has only damaged.
+    pub lost: Vec<Range>,
+    pub warnings: Vec<String>,
+}
+
+impl Postgres<'_> {
+    /// Where collection stands for this cluster, by our own record or else by the catalog's.
+    pub fn cursor_for(&self, system: u64, known: Option<&Generation>) -> Option<Cursor> {
+        let is_ours = |cursor: &Cursor| cursor.newest.stream.signature == system.to_string();
+        self.store.cursor().filter(is_ours).or_else(|| known.cloned().map(Cursor::at).filter(is_ours))
+    }
+
+    pub fn timeline(&self, files: Files, system: u64, segment_size: u64, id: u32) -> Result<Timeline> {
+        let stored = || std::fs::read_to_string(self.store.history_path(system, id)).ok();
+        let history = if id == 1 { None } else { files.text(&format!("pg_wal/{}", history_name(id)))?.or_else(stored) };
+        Timeline::new(system, segment_size, id, &history.unwrap_or_default())
+    }
+
+    /// Copies and checks the segments up to `last`. With nothing collected before, it begins at `first`.
+    pub fn collect(
+        &self,
+        primary: &Access,
+        timeline: &Timeline,
+        first: u64,
+        last: u64,
+        known: Option<&Generation>,
+        monitor: &dyn Monitor,
+    ) -> Result<Collected> {
+        let files = primary.files();
+        let mut cursor = self.cursor_for(timeline.system, known);
+        let next = cursor.as_ref().and_then(|cursor| cursor.next_on(timeline)).unwrap_or(first.min(last));
+        let is_other_history = |cursor: &Cursor| {
+            cursor.newest.stream.branch == timeline.id
+                && (cursor.newest.forks != timeline.forks || cursor.newest.number > last)
+        };
+        if cursor.as_ref().is_some_and(is_other_history) {
+            self.store.set_met_other_history(true)?;
+            return Err(Error::failed(format!(
+                "the server is at segment {last} of timeline {}, which is not where that timeline was last seen",
+                timeline.id
+            ))
+            .code(Code::BrokenSequence)
+            .hint(format!(
+                "It was put back from a snapshot, or is a copy. Give it a timeline of its own: {NEW_TIMELINE}"
+            )));
+        }
+        let present: BTreeMap<String, Entry> =
+            files.list("pg_wal")?.into_iter().map(|entry| (entry.name.clone(), entry)).collect();
+        let archived =
+            self.store.list()?.logs.into_iter().find(|log| log.generation.stream == timeline.owner_of(next).stream());
+        let first_ever = cursor
+            .as_ref()
+            .map(|cursor| &cursor.newest)
+            .or(archived.as_ref().map(|log| &log.generation))
+            .map_or(next, since);
+        let mut scanner = Scanner::default();
+        let mut lost = Vec::new();
+        let mut warnings = Vec::new();
+        let mut is_new = false;
+        monitor.task("Collecting WAL", Some((last + 1).saturating_sub(next).saturating_mul(timeline.segment_size)));
+        for number in next..=last {
+            monitor.check()?;
+            let owner = timeline.owner_of(number);
+            let name = owner.file_name(number);
+            let mut generation = None;
+            if let Some(entry) = present.get(&name)
+                && let Some(bytes) = files.read(&format!("pg_wal/{name}"), 0, timeline.segment_size)?
+            {
+                let in_use = (owner.id == timeline.id).then_some(entry.modified);
+                let time = FileTime { latest: files.at_the_latest(entry.modified)?, in_use };
+                match owner.describe(&mut scanner, &SegmentFile { bytes: &bytes, number, time, since: first_ever }) {
+                    Ok(mut sound @ Described { flaw: None, .. }) => {
+                        match cursor.as_ref().map(|cursor| &cursor.newest) {
+                            Some(newest) if number == next => {
+                                let junction = Junction { files, timeline, newest, is_slot_behind: first < next };
+                                self.check_continuity(&junction, &mut sound)?;
+                            }
+                            Some(before) if timeline.is_preceded_by(number, before) => sound.check_follows(before),
+                            _ => {}
+                        }
+                        if number == last {
+                            sound.note_limits(limits::of_server(&primary.server, &limits::UNLOGGED));
+                        }
+                        generation = Some(self.store.add(sound.generation, &bytes)?);
+                    }
+                    Ok(Described { flaw: Some(error), .. }) | Err(error) if number == last => {
+                        return Err(
+                            error.hint("The server's own WAL is damaged. Check its disk, and take a full backup.")
+                        );
+                    }
+                    Ok(Described { flaw: Some(error), .. }) | Err(error) => warnings.push(error.to_string()),
+                }
+            }
+            // `archive-wal` may have brought it while the server still had it.
+            match generation.or_else(|| self.store.described(&name).filter(|found| found.stream == owner.stream())) {
+                Some(newest) => {
+                    warnings.extend(newest.wal_notes().first_break.map(|own| own.describe(number)));
+                    let mut last = cursor.take().map(|cursor| cursor.last).unwrap_or_default();
+                    last.insert(owner.id.to_string(), number);
+                    (cursor, is_new) = (Some(Cursor { newest, last }), true);
+                }
+                None => lost.push(Range::single(number)),
+            }
+            monitor.advance(timeline.segment_size);
+        }
+        let cursor = cursor.filter(|cursor| cursor.newest.number == last).ok_or_else(|| {
+            Error::failed(format!("the server no longer has WAL segment {}", timeline.file_name(last)))
+                .hint("Run it again; with slot = false, check archive_command.")
+        })?;
+        self.store.save_cursor(&cursor)?;
+        self.store.set_met_other_history(false)?;
+        let lost = Range::merge(lost);
+        if !lost.is_empty() {
+            warnings.push(format!(
+                "WAL was lost before it could be collected: {}. No restore gets across that without a new full",
+                words::generations(&lost)
+            ));
+        }
+        Ok(Collected { newest: cursor.newest, is_new, lost, warnings })
+    }
+}

@@ -1,0 +1,115 @@
+//! Whether a server's WAL goes on from the segments that were collected, or from others of the same names.
+//!
+//! A server that is put back from a copy writes its segments a second time, and no record has a digest of those before
+//! it. Replay would run from one history into the other without complaint if both happen to end at the same place. So
+//! whatever evidence there is gets a look, and where it speaks against the chain the segment is given a break.
+
+use super::describe::Described;
+use super::record::Meaning;
+use super::scanner::Scanner;
+use super::timeline::{Timeline, identify};
+use crate::engine::postgres::Postgres;
+use crate::engine::postgres::cluster::files::Files;
+use crate::error::Result;
+use crate::model::{Generation, Point, Stream};
+
+const WAL_PAGE: usize = 8192;
+const SWITCH_RECORD: usize = 24;
+
+/// Where a server's WAL meets what has been collected.
+pub struct Junction<'a> {
+    pub files: Files<'a>,
+    pub timeline: &'a Timeline,
+    /// The segment that was collected last.
+    pub newest: &'a Generation,
+    /// A slot that is behind the last roll has been put back too, and has kept the server's own segments.
+    pub is_slot_behind: bool,
+}
+
+/// What the server has under the name of a collected segment.
+enum Namesake {
+    Same,
+    Different,
+    Unknown,
+}
+
+impl Postgres<'_> {
+    /// `first` is the first of the server's segments that has not been collected.
+    pub fn check_continuity(&self, junction: &Junction, first: &mut Described) -> Result<()> {
+        let Junction { files, timeline, newest, is_slot_behind } = *junction;
+        let number = first.generation.number;
+        let has_branched = timeline.stream() != newest.stream;
+        let streams = if has_branched { self.annals.streams(&self.source)? } else { Vec::new() };
+        if streams.iter().any(|stream| is_impostor(stream, timeline, number)) {
+            first.note_put_back();
+            return Ok(());
+        }
+        let before = if timeline.is_preceded_by(number, newest) {
+            Some(newest.clone())
+        } else {
+            self.recorded(&streams, timeline, number.saturating_sub(1))?
+        };
+        let Some(before) = before else { return Ok(()) };
+        first.check_follows(&before);
+        if !has_branched && !is_slot_behind {
+            return Ok(());
+        }
+        let is_other_history = match namesake(files, timeline, &before)? {
+            Namesake::Same => false,
+            Namesake::Different => true,
+            // A new timeline is just what the refused roll has advised.
+            Namesake::Unknown => has_branched && self.store.has_met_other_history(),
+        };
+        if is_other_history {
+            first.note_put_back();
+        }
+        Ok(())
+    }
+
+    fn recorded(&self, streams: &[Stream], timeline: &Timeline, number: u64) -> Result<Option<Generation>> {
+        let name = timeline.owner_of(number).stream();
+        match streams.iter().find(|stream| stream.name == name) {
+            Some(stream) => self.annals.generation(Point { stream: stream.id, number }),
+            None => Ok(None),
+        }
+    }
+}
+
+/// Whether a known stream has the number of an ancestor that leads to this segment, but began elsewhere.
+fn is_impostor(stream: &Stream, timeline: &Timeline, number: u64) -> bool {
+    if stream.name.signature != timeline.stream().signature || stream.forks.is_empty() {
+        return false;
+    }
+    let position = timeline.forks.iter().position(|fork| fork.branch == stream.name.branch && fork.next >= number);
+    position.is_some_and(|position| stream.forks != timeline.forks[..position])
+}
+
+fn namesake(files: Files, timeline: &Timeline, collected: &Generation) -> Result<Namesake> {
+    let name = timeline.owner_of(collected.number).file_name(collected.number);
+    let mut bytes = files.read(&format!("pg_wal/{name}"), 0, timeline.segment_size)?.unwrap_or_default();
+    if identify(&name, &bytes, &collected.stream, collected.number).is_err() {
+        return Ok(Namesake::Unknown);
+    }
+    if collected.digest == blake3::hash(&bytes).into() {
+        return Ok(Namesake::Same);
+    }
+    if has_erased_location(&bytes) {
+        return Ok(Namesake::Unknown);
+    }
+    // A standby that was promoted may never have been sent the zeros that follow a switch.
+    if let Some(switch) = collected.wal_notes().switch {
+        let end = ((switch.0 % timeline.segment_size) as usize + SWITCH_RECORD).next_multiple_of(WAL_PAGE);
+        bytes.get_mut(end..).unwrap_or_default().fill(0);
+    }
+    Ok(if collected.digest == blake3::hash(&bytes).into() { Namesake::Same } else { Namesake::Different })
+}
+
+/// A restore takes the location of a tablespace out of the copies that it gives to the server.
+fn has_erased_location(segment: &[u8]) -> bool {
+    let mut is_erased = false;
+    // Damage further on changes nothing about the records before it.
+    let _ = Scanner::default().scan(segment, |record| {
+        is_erased |= matches!(record.meaning(), Meaning::CreateTablespace { location, .. } if location.as_os_str().is_empty());
+    });
+    is_erased
+}
