@@ -4,7 +4,8 @@ use std::fmt;
 
 use super::device::Device;
 use super::mtf::{Block, Entry, Held, Id, Input, Reader, TapeInfo};
-use super::private::{self, VolumeNote};
+use super::vendor_streams;
+use super::vendor_streams::VolumeNote;
 use crate::error::{Error, Kind, Result};
 use crate::model::{Label, words};
 
@@ -73,8 +74,9 @@ impl Reader<'_> {
         if let Some(length) = self.length()
             && matches!(self.identify()?, Identity::Ours { .. })
         {
-            let note =
-                unless_damaged(self.first_set().and_then(|block| private::read_note::<VolumeNote>(self, &block)))?;
+            let note = unless_damaged(
+                self.first_set().and_then(|block| vendor_streams::read_note::<VolumeNote>(self, &block)),
+            )?;
             if note.is_none_or(|note| note.has_parity) {
                 self.mend(0, length)?;
             }
@@ -88,7 +90,7 @@ impl Reader<'_> {
         let found = match unless_damaged(self.next_block())? {
             Some(Entry::End) => return Ok(Identity::Blank),
             Some(Entry::Block(block)) if block.id == Id::TAPE => {
-                if let Some(label) = unless_damaged(private::read_note(self, &block))? {
+                if let Some(label) = unless_damaged(vendor_streams::read_note(self, &block))? {
                     return Ok(Identity::Ours { label, is_intact: true });
                 }
                 let software = TapeInfo::read(&block, encoding_rs::WINDOWS_1252).software;
@@ -98,7 +100,8 @@ impl Reader<'_> {
             None if !has_data => Identity::Unreadable,
             _ => Identity::Foreign(None),
         };
-        let spare = unless_damaged(self.first_set().and_then(|block| private::read_note::<VolumeNote>(self, &block)))?;
+        let spare =
+            unless_damaged(self.first_set().and_then(|block| vendor_streams::read_note::<VolumeNote>(self, &block)))?;
         Ok(spare.map_or(found, |note| Identity::Ours { label: note.volume.label, is_intact: false }))
     }
 
@@ -108,7 +111,7 @@ impl Reader<'_> {
         self.seek(0)?;
         self.next_block()?;
         while let Some(stream) = self.next_stream()? {
-            if stream.id == private::NOTE {
+            if stream.id == vendor_streams::NOTE {
                 return Ok(false);
             }
         }

@@ -2,57 +2,41 @@
 //! between files and all of those.
 
 mod archive;
-mod audit;
-mod bucket;
-mod changer;
+mod crypto;
 mod device;
-mod drain;
-mod drive_test;
-mod encode;
 mod identify;
+mod item_extent;
 mod mtf;
-mod objects;
-mod operator;
-mod pack;
-mod packed;
 mod pool;
-mod private;
-mod reservoir;
-mod salvage;
-mod scan;
-mod seal;
-mod set_reader;
-mod set_writer;
-mod spool;
-mod store;
-mod tape_pool;
+mod read;
 #[cfg(test)]
 mod tests;
-mod unpack;
-pub mod veil;
+mod vendor_streams;
+mod write;
 
 use std::path::Path;
 
 #[cfg(fuzzing)]
 pub use archive::read_anything;
 pub use archive::{Archive, File, Flaw, Found, OtherBlock, Visitor};
-pub use changer::Cartridge;
+pub use crypto::keys::Keyring;
+pub use crypto::redaction;
 pub use device::{Device, DiskFile, St, Tape};
-pub use drive_test::{Check, test_drive};
 pub use identify::{Identity, identify};
 pub use mtf::{CodePage, SetInfo, TapeInfo};
-pub use objects::{Damage, Portion};
-pub use operator::{Verdict, Wanted};
-pub use pack::{OpenSet, Packer, Style};
+pub use pool::pools::Store;
+pub use pool::tape::changer::Cartridge;
+pub use pool::tape::drive_test::{Check, test_drive};
+pub use pool::tape::library::TapePool;
+pub use pool::tape::operator::{Verdict, Wanted};
 pub use pool::{Backend, FileStore, MediumFile, Sighting, SizeCache, file_name, local_stores, tape_pool_of};
-pub use scan::{Ending, FoundVolume};
-pub use seal::Keyring;
-pub use set_reader::{SetOnMedia, SetReader};
-pub use set_writer::{Earlier, Mounted, Supply, write_label};
-pub use spool::Spool;
-pub use store::Store;
-pub use tape_pool::TapePool;
-pub use unpack::FileSink;
+pub use read::objects::{Damage, Portion};
+pub use read::scan::{Ending, FoundVolume};
+pub use read::set_reader::{SetOnMedia, SetReader};
+pub use read::spool::Spool;
+pub use read::unpack::FileSink;
+pub use write::pack::{OpenSet, Packer, Style};
+pub use write::set_writer::{Earlier, Mounted, Supply, write_label};
 
 use crate::error::{Error, Result};
 

@@ -9,7 +9,7 @@ use super::Workspace;
 use crate::config::Pool;
 use crate::config::edit::Editor;
 use crate::error::{Error, IoContext, Result};
-use crate::media::{Keyring, veil};
+use crate::media::{Keyring, redaction};
 use crate::model::{History, SetId, words};
 use crate::sys::durable;
 
@@ -51,11 +51,11 @@ impl Workspace {
         let history = self.catalog.streams(source)?;
         let members = || history.streams.iter().flat_map(|stream| &stream.members).map(|member| &member.database);
         let (mut names, mut opened) =
-            (Vec::from_iter(members().chain(known).filter(|name| !veil::is_alias(name)).cloned()), Vec::new());
+            (Vec::from_iter(members().chain(known).filter(|name| !redaction::is_alias(name)).cloned()), Vec::new());
         if !self.keys.is_empty() {
             for (item, base) in self.catalog.sealed_bases(source)? {
                 if let Some((name, detail)) =
-                    veil::is_sealed(&base).then(|| veil::open_base(&base, &self.keys).ok()).flatten()
+                    redaction::is_sealed(&base).then(|| redaction::open_base(&base, &self.keys).ok()).flatten()
                 {
                     names.push(name);
                     opened.push((item, detail));
@@ -64,8 +64,8 @@ impl Workspace {
         }
         let mut is_changed = false;
         for stream in &history.streams {
-            for alias in stream.members.iter().map(|member| &member.database).filter(|name| veil::is_alias(name)) {
-                if let Some(name) = names.iter().find(|name| veil::alias(name, &stream.name) == *alias) {
+            for alias in stream.members.iter().map(|member| &member.database).filter(|name| redaction::is_alias(name)) {
+                if let Some(name) = names.iter().find(|name| redaction::alias(name, &stream.name) == *alias) {
                     self.catalog.rename_database(stream.id, alias, name)?;
                     is_changed = true;
                 }

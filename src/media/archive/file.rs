@@ -3,8 +3,9 @@
 use super::{Archive, File, Flaw, Found, LONGEST_NAME, OtherBlock, StreamInfo};
 use crate::error::{Error, Kind, Result};
 use crate::media::mtf::{Block, Data, Id, Reader, StreamHeader};
-use crate::media::private::{self, DATA_CRC, LARGEST_PART, NOTE, ObjectNote, Role};
-use crate::media::unpack::plain_bytes;
+use crate::media::read::unpack::plain_bytes;
+use crate::media::vendor_streams;
+use crate::media::vendor_streams::{DATA_CRC, LARGEST_PART, NOTE, ObjectNote, Role};
 
 /// No file system here takes more, so a larger offset is damage.
 const LARGEST_FILE: u64 = 1 << 44;
@@ -97,7 +98,7 @@ impl Archive<'_> {
             is_dump: false,
         };
         if matches!(&stream, Ok(Some(first)) if first.id == NOTE) {
-            match private::check_note::<ObjectNote>(block, &reader.whole_stream(LARGEST_PART)?)? {
+            match vendor_streams::check_note::<ObjectNote>(block, &reader.whole_stream(LARGEST_PART)?)? {
                 // It may lie between the parts of a file.
                 note if note.role == Role::Parity => return Ok(()),
                 note if note.sealed.is_some() && self.keys.is_empty() => {

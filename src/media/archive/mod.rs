@@ -293,5 +293,5 @@ pub fn read_anything(bytes: &[u8]) {
             .try_for_each(|_| archive.read(&mut *Memory::holding(bytes)).map(drop))
             .and_then(|()| archive.finish());
     }
-    super::scan::scan_anything(bytes);
+    super::read::scan::scan_anything(bytes);
 }

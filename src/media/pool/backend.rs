@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use super::disk::DiskFolder;
 use super::file_store::FileStore;
+use super::s3::Bucket;
+use super::tape::library::TapePool;
 use crate::config::{Config, Pool, Storage};
 use crate::error::{Error, Result};
-use crate::media::bucket::Bucket;
 use crate::media::device::St;
-use crate::media::tape_pool::TapePool;
 use crate::model::Medium;
 
 pub enum Backend<'a> {

@@ -6,7 +6,10 @@ mod backend;
 mod disk;
 mod file_store;
 mod medium_file;
+pub mod pools;
+pub mod s3;
 mod sizes;
+pub mod tape;
 
 pub use backend::{Backend, local_stores, tape_pool_of};
 pub use file_store::{FileStore, ListedFile, StoreProperties, file_name};

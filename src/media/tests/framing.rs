@@ -6,7 +6,7 @@ use super::*;
 
 #[test]
 fn files_around_the_part_size_come_back() {
-    let part = private::PART_SIZE;
+    let part = vendor_streams::PART_SIZE;
     let items = items(&[&[0, 1, part - 1], &[part, part + 1], &[2 * part + 5, 0]]);
     for compression in BOTH {
         let mut rack = Rack::files(None);

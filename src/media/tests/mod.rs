@@ -1,14 +1,14 @@
 //! Whole sets through the real framing, on files and on the fake drive.
 
+mod encrypted;
 mod framing;
 mod parity;
-mod sealed;
 
 use std::path::PathBuf;
 
 use super::device::fake::{Entry, Fake};
-use super::packed::Packed;
-use super::set_reader::Shelf;
+use super::item_extent::Packed;
+use super::read::set_reader::Shelf;
 use super::*;
 use crate::error::Kind;
 use crate::model::*;

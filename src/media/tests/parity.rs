@@ -13,8 +13,9 @@ impl Written {
             .ok()
             .flatten()
             .or_else(|| reader.salvage(&self.set, &Silent).unwrap().manifest);
-        let manifest: Manifest =
-            reader.read_record(&self.set, private::Role::Manifest, place.expect(context), &Silent).expect(context);
+        let manifest: Manifest = reader
+            .read_record(&self.set, vendor_streams::Role::Manifest, place.expect(context), &Silent)
+            .expect(context);
         assert_eq!(manifest, self.manifest, "{context}");
     }
 }

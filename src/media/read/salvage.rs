@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use super::identify::unless_damaged;
-use super::mtf::{Block, Data, Entry, Id, Reader};
-use super::packed::Packed;
-use super::private::{self, AnchorRecord, ObjectNote, Role, VolumeNote};
 use super::set_reader::{SetOnMedia, SetReader};
 use crate::error::{Kind, Result};
+use crate::media::identify::unless_damaged;
+use crate::media::item_extent::Packed;
+use crate::media::mtf::{Block, Data, Entry, Id, Reader};
+use crate::media::vendor_streams;
+use crate::media::vendor_streams::{AnchorRecord, ObjectNote, Role, VolumeNote};
 use crate::model::{Content, Generation, Monitor, Place, Salvaged};
 
 /// The objects of one role that have been seen whole and in order.
@@ -85,7 +86,7 @@ impl Walk {
                 last_good = block.offset;
                 match block.id {
                     Id::FILE => self.object(reader, &block, set, sequence)?,
-                    Id::SSET => self.has_parity |= private::read_note::<VolumeNote>(reader, &block)?.has_parity,
+                    Id::SSET => self.has_parity |= vendor_streams::read_note::<VolumeNote>(reader, &block)?.has_parity,
                     _ => {}
                 }
                 Ok(block.id.is_within_set())
@@ -103,7 +104,8 @@ impl Walk {
 
     fn object(&mut self, reader: &mut Reader, block: &Block, set: &SetOnMedia, sequence: u16) -> Result<()> {
         let earlier = self.cut.take().filter(|_| block.is_continuation());
-        let note = if block.is_continuation() { None } else { Some(private::read_note::<ObjectNote>(reader, block)?) };
+        let note =
+            if block.is_continuation() { None } else { Some(vendor_streams::read_note::<ObjectNote>(reader, block)?) };
         let Some(data) = reader.next_stream()?.filter(|stream| stream.id == Id::STAN) else { return Ok(()) };
         let place = Place { first_volume: sequence, address: block.address(), ..Place::default() };
         let Some((note, stored, place)) = earlier.or(note.map(|note| (note, data.length, place))) else {

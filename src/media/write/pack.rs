@@ -3,16 +3,17 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use super::drain::{Buffered, Piece, write, write_through};
 use super::encode::{Job, Recipe, encode, stored_folder, stored_name};
-use super::objects::Chunk;
-use super::packed::Packed;
-use super::private::{self, AnchorRecord, ObjectNote, PART_SIZE, Role};
-use super::reservoir::Reservoir;
-use super::seal::Recipients;
 use super::set_writer::{Object, SetWriter, Supply};
-use super::veil::veil;
+use super::tape_buffer::Reservoir;
+use super::writer_stage::{Buffered, Piece, write, write_through};
 use crate::error::{Error, Result};
+use crate::media::crypto::keys::Recipients;
+use crate::media::crypto::redaction::veil;
+use crate::media::item_extent::Packed;
+use crate::media::read::objects::Chunk;
+use crate::media::vendor_streams;
+use crate::media::vendor_streams::{AnchorRecord, ObjectNote, PART_SIZE, Role};
 use crate::model::{
     Anchor, Compression, FileInfo, Generation, LISTING_NAME, Layout, Manifest, Monitor, SetHead, Sink, Volume,
 };
@@ -61,7 +62,7 @@ impl<'a> OpenSet<'a> {
     }
 
     pub fn close(mut self, manifest: &Manifest) -> Result<()> {
-        let json = private::to_json(&veil(manifest, self.head.engine, &self.recipients)?)?;
+        let json = vendor_streams::to_json(&veil(manifest, self.head.engine, &self.recipients)?)?;
         let ((), mut placed) = self.run(|packer| packer.record(Role::Manifest, "", "manifest.json", &json))?;
         self.writer.finish(placed.remove(&Role::Manifest).unwrap_or_default().place)
     }
@@ -146,7 +147,12 @@ impl Packer<'_> {
     pub fn end_base(&mut self, anchor: &Anchor) -> Result<()> {
         let record = AnchorRecord { anchor: veil(anchor, self.head.engine, self.recipients)?, objects: self.index };
         let position = self.items - 1;
-        self.record(Role::Anchor(position), "anchors", &format!("{position}.json"), &private::encode_note(&record)?)
+        self.record(
+            Role::Anchor(position),
+            "anchors",
+            &format!("{position}.json"),
+            &vendor_streams::encode_note(&record)?,
+        )
     }
 
     /// While the source is held, the packer never waits for a cartridge to be changed.
@@ -209,7 +215,7 @@ impl Packer<'_> {
     }
 
     /// An encrypted object of another set, as it is.
-    pub(super) fn copy_sealed(&mut self, chunk: Chunk) -> Result<()> {
+    pub fn copy_sealed(&mut self, chunk: Chunk) -> Result<()> {
         let note = ObjectNote::clone(&chunk.note);
         // All parts of a file but the last have one size.
         if note.offset == 0 {

@@ -13,10 +13,10 @@ use std::sync::Arc;
 use object_store::path::Path as Key;
 use object_store::{ObjectStore, ObjectStoreExt};
 
+use super::{FileStore, ListedFile, StoreProperties};
 use crate::config::BucketSettings;
 use crate::error::{Error, Result};
 use crate::media::device::Device;
-use crate::media::pool::{FileStore, ListedFile, StoreProperties};
 use client::Client;
 use object::Object;
 

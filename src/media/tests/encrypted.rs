@@ -10,7 +10,7 @@ fn locked(post_quantum: bool) -> Rack {
 
 #[test]
 fn both_kinds_of_key_give_the_files_back_and_another_key_is_no_damage() {
-    let items = items(&[&[0, 5000, private::PART_SIZE + 1]]);
+    let items = items(&[&[0, 5000, vendor_streams::PART_SIZE + 1]]);
     for (compression, post_quantum) in BOTH.into_iter().zip([true, false]) {
         let mut rack = locked(post_quantum);
         let written = write(&mut rack, &items, compression).unwrap();
@@ -22,7 +22,7 @@ fn both_kinds_of_key_give_the_files_back_and_another_key_is_no_damage() {
 
 #[test]
 fn parts_that_are_swapped_dropped_or_repeated_are_noticed_with_no_key() {
-    let (items, mut rack) = (items(&[&[3 * private::PART_SIZE]]), locked(false));
+    let (items, mut rack) = (items(&[&[3 * vendor_streams::PART_SIZE]]), locked(false));
     let written = write(&mut rack, &items, Compression::None).unwrap();
     let sound = std::fs::read(rack.file(1)).unwrap();
     let blocks: Vec<usize> = (0..sound.len()).step_by(1024).filter(|at| sound[*at..].starts_with(b"FILE")).collect();

@@ -4,10 +4,10 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::changer::{Cartridge, Changer, Inventory};
-use super::device::{Drive, Operation, St, Tape};
 use crate::config::{Config, TapeSettings};
 use crate::error::{Error, Result};
 use crate::lock::{Lock, Resource};
+use crate::media::device::{Drive, Operation, St, Tape};
 use crate::model::Monitor;
 use crate::sys::durable;
 
@@ -18,11 +18,11 @@ const LOADING_TIME: Duration = Duration::from_secs(180);
 pub struct TapePool<'a> {
     pub name: &'a str,
     pub settings: &'a TapeSettings,
-    pub(super) config: &'a Config,
+    pub config: &'a Config,
 }
 
 /// Pools that name one device by different links still share its lock.
-pub(super) fn device_lock<'a>(config: &'a Config, kind: &str, path: &Path) -> Resource<'a> {
+pub fn device_lock<'a>(config: &'a Config, kind: &str, path: &Path) -> Resource<'a> {
     Resource::new(config, kind, &durable::resolve(path).to_string_lossy())
 }
 

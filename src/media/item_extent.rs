@@ -1,6 +1,6 @@
 //! Adds up where the objects of one item lie, as they are written or as they are found again.
 
-use super::private::ObjectNote;
+use super::vendor_streams::ObjectNote;
 use crate::model::{Content, Item, Layout, Place, Stretch};
 
 /// A single file is reached by reading at most about this much before it.

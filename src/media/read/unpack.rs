@@ -3,12 +3,13 @@
 use serde::de::DeserializeOwned;
 
 use super::objects::{Chunk, Damage, Portion};
-use super::pack::Packer;
-use super::private::{self, ObjectNote, Role};
-use super::seal::Keyring;
 use super::set_reader::{SetOnMedia, SetReader};
 use super::spool::Spool;
 use crate::error::{Error, Kind, Result};
+use crate::media::crypto::keys::Keyring;
+use crate::media::vendor_streams;
+use crate::media::vendor_streams::{ObjectNote, Role};
+use crate::media::write::pack::Packer;
 use crate::model::{Compression, FileInfo, Manifest, Monitor, Place, Range, Sink};
 use crate::sys::pipeline;
 use crate::sys::pipeline::Feed;
@@ -138,7 +139,7 @@ impl SetReader<'_> {
     }
 
     /// Reads a manifest or an anchor.
-    pub(super) fn read_record<T: DeserializeOwned>(
+    pub fn read_record<T: DeserializeOwned>(
         &mut self,
         set: &SetOnMedia,
         role: Role,
@@ -147,7 +148,7 @@ impl SetReader<'_> {
     ) -> Result<T> {
         let mut json = InMemory::default();
         self.read_item(set, Portion::whole(role, place), &Spool::default(), &mut json, monitor)?.into_result()?;
-        private::decode(&json.0)
+        vendor_streams::decode(&json.0)
     }
 }
 
@@ -156,7 +157,7 @@ fn decode(decompressor: &mut Decompressor, keys: &Keyring, chunk: Chunk) -> Resu
 }
 
 /// Undoes what was done to the stored bytes of an object.
-pub(super) fn plain_bytes(
+pub fn plain_bytes(
     decompressor: &mut Decompressor,
     keys: &Keyring,
     note: &ObjectNote,

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::packed::Packed;
-use super::private::Role;
-use super::reservoir::Reservoir;
 use super::set_writer::{Object, SetWriter, Watcher};
+use super::tape_buffer::Reservoir;
 use crate::error::{Kind, Result};
+use crate::media::item_extent::Packed;
+use crate::media::vendor_streams::Role;
 use crate::model::{Answer, Monitor};
 
 /// A stretch of one object. A compressed object is always a single piece.

@@ -5,7 +5,7 @@
 
 use serde_json::{Value, json};
 
-use super::seal::{Keyring, Recipients};
+use super::keys::{Keyring, Recipients};
 use crate::error::{Error, Result};
 use crate::model::{Anchor, Base, Content, EngineKind, Generation, Manifest, Member, StreamName};
 
@@ -23,7 +23,7 @@ pub fn alias(name: &str, stream: &StreamName) -> String {
 }
 
 /// Anything that names databases.
-pub(super) trait Named {
+pub trait Named {
     fn rename(&mut self, rename: &dyn Fn(&str, &StreamName) -> String);
 
     fn bases(&mut self) -> Vec<&mut Base> {
@@ -78,7 +78,7 @@ impl Named for Manifest {
 }
 
 /// As it goes on a medium.
-pub(super) fn veil<T: Named + Clone>(plain: &T, engine: EngineKind, recipients: &Recipients) -> Result<T> {
+pub fn veil<T: Named + Clone>(plain: &T, engine: EngineKind, recipients: &Recipients) -> Result<T> {
     let mut veiled = plain.clone();
     if recipients.is_empty() {
         return Ok(veiled);

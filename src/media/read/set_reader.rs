@@ -2,12 +2,13 @@
 
 use uuid::Uuid;
 
-use super::device::Device;
-use super::identify::{Identity, unless_damaged};
-use super::mtf::{Block, Data, Entry, FLB, Held, Id, Input, Reader};
-use super::private::{self, DATA_CRC, EndNote, ObjectNote};
-use super::seal::Keyring;
 use crate::error::{Error, Result};
+use crate::media::crypto::keys::Keyring;
+use crate::media::device::Device;
+use crate::media::identify::{Identity, unless_damaged};
+use crate::media::mtf::{Block, Data, Entry, FLB, Held, Id, Input, Reader};
+use crate::media::vendor_streams;
+use crate::media::vendor_streams::{DATA_CRC, EndNote, ObjectNote};
 use crate::model::{Layout, Medium, MediumId, Place, SetHead, Volume};
 
 /// Where media are fetched from.
@@ -65,16 +66,16 @@ impl<'a> SetReader<'a> {
         self.current.as_ref()
     }
 
-    pub(super) fn keys(&self) -> &'a Keyring {
+    pub fn keys(&self) -> &'a Keyring {
         self.shelf.keys()
     }
 
-    pub(super) fn volume(&self) -> u16 {
+    pub fn volume(&self) -> u16 {
         self.volume
     }
 
     /// As [`Reader::mend`].
-    pub(super) fn mend(&mut self, from: u64, to: u64) -> Result<bool> {
+    pub fn mend(&mut self, from: u64, to: u64) -> Result<bool> {
         let is_mended = self.reader()?.mend(from, to);
         self.report_repairs();
         is_mended
@@ -87,7 +88,7 @@ impl<'a> SetReader<'a> {
 
     /// After damage: goes back to the block at `from` if parity has repaired anything since, and says so. Otherwise it
     /// goes on to the next sound block.
-    pub(super) fn recover(&mut self, from: Option<u64>) -> Result<bool> {
+    pub fn recover(&mut self, from: Option<u64>) -> Result<bool> {
         let reader = self.reader()?;
         reader.resync()?;
         let to = reader.offset();
@@ -109,7 +110,7 @@ impl<'a> SetReader<'a> {
         let reader = self.reader()?;
         match reader.next_block()? {
             Entry::Block(block) if block.id == Id::ESET => {
-                let note: EndNote = private::read_note(reader, &block)?;
+                let note: EndNote = vendor_streams::read_note(reader, &block)?;
                 Ok((note.start.set.uuid == set.uuid).then_some(note.manifest))
             }
             _ => Ok(None),
@@ -117,16 +118,16 @@ impl<'a> SetReader<'a> {
     }
 
     /// Moves to its data, and returns its stored size too.
-    pub(super) fn open_object(&mut self, block: &Block) -> Result<(ObjectNote, u64)> {
+    pub fn open_object(&mut self, block: &Block) -> Result<(ObjectNote, u64)> {
         let reader = self.reader()?;
-        let note: ObjectNote = private::read_note(reader, block)?;
+        let note: ObjectNote = vendor_streams::read_note(reader, block)?;
         let data = reader.next_stream()?.filter(|stream| stream.id == Id::STAN);
         let size = data.ok_or_else(|| Error::damaged(format!("`{}` has no data", note.file.name)))?.length;
         Ok((note, size))
     }
 
     /// Appends up to `most` bytes of the current object to `into`; fewer only at its end.
-    pub(super) fn read(&mut self, set: &SetOnMedia, place: Place, most: usize, into: &mut Vec<u8>) -> Result<()> {
+    pub fn read(&mut self, set: &SetOnMedia, place: Place, most: usize, into: &mut Vec<u8>) -> Result<()> {
         let end = into.len() + most;
         while into.len() < end {
             match self.reader()?.data(end - into.len())? {
@@ -139,7 +140,7 @@ impl<'a> SetReader<'a> {
     }
 
     /// The CRC that follows the object's data.
-    pub(super) fn stored_crc(&mut self) -> Result<Vec<u8>> {
+    pub fn stored_crc(&mut self) -> Result<Vec<u8>> {
         self.reader()?.small_stream(DATA_CRC, 4)
     }
 
@@ -170,7 +171,7 @@ impl<'a> SetReader<'a> {
     }
 
     /// To an address on a volume, or to its start. Returns that offset.
-    pub(super) fn go_to(&mut self, set: &SetOnMedia, sequence: u16, address: Option<u64>) -> Result<u64> {
+    pub fn go_to(&mut self, set: &SetOnMedia, sequence: u16, address: Option<u64>) -> Result<u64> {
         let (volume, medium) = (set.volumes.iter().find(|(volume, _)| volume.sequence == sequence))
             .ok_or_else(|| Error::damaged(format!("volume {sequence} of the set is not in the catalog")))?;
         self.volume = sequence;
@@ -202,7 +203,7 @@ impl<'a> SetReader<'a> {
         Ok(())
     }
 
-    pub(super) fn reader(&mut self) -> Result<&mut Reader<'a>> {
+    pub fn reader(&mut self) -> Result<&mut Reader<'a>> {
         self.loaded.as_mut().map(|(_, reader)| reader).ok_or_else(|| Error::failed("no medium is loaded"))
     }
 }

@@ -1,11 +1,12 @@
 //! Finds the sets on one of our media from their two ends, without reading what lies between.
 
-use super::identify::unless_damaged;
-use super::mtf::{Block, Entry, FLB, Id, Reader};
-use super::private::{self, EndNote, Role, VolumeNote};
 use super::set_reader::{SetOnMedia, SetReader};
-use super::set_writer::Earlier;
 use crate::error::{Error, Result};
+use crate::media::identify::unless_damaged;
+use crate::media::mtf::{Block, Entry, FLB, Id, Reader};
+use crate::media::vendor_streams;
+use crate::media::vendor_streams::{EndNote, Role, VolumeNote};
+use crate::media::write::set_writer::Earlier;
 use crate::model::{Manifest, Monitor, Place, SetHead, Volume, VolumeEnd};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -82,7 +83,7 @@ impl SetReader<'_> {
         let reader = self.reader()?;
         reader.seek(end.mark.saturating_mul(reader.block_size()))?;
         let Some(Entry::Block(block)) = unless_damaged(reader.next_block())? else { return Ok(None) };
-        let note = unless_damaged(private::read_note::<EndNote>(reader, &block))?;
+        let note = unless_damaged(vendor_streams::read_note::<EndNote>(reader, &block))?;
         let is_closed = note.is_some_and(|note| note.start.set.uuid == set)
             && matches!(unless_damaged(reader.next_block())?, Some(Entry::Filemark));
         let filemarks = reader.soft_filemarks_to(end.next - 1)?;
@@ -97,7 +98,8 @@ fn leap_to_end(reader: &mut Reader, start: &Block, set: uuid::Uuid) -> Result<()
     reader.seek(end)?;
     if let Some(Entry::Block(block)) = unless_damaged(reader.next_block())?
         && block.id == Id::ESET
-        && unless_damaged(private::read_note::<EndNote>(reader, &block))?.is_some_and(|note| note.start.set.uuid == set)
+        && unless_damaged(vendor_streams::read_note::<EndNote>(reader, &block))?
+            .is_some_and(|note| note.start.set.uuid == set)
     {
         return reader.seek(end);
     }
@@ -109,7 +111,7 @@ impl Found {
     fn take_block(&mut self, reader: &mut Reader, block: &Block) -> Result<()> {
         match block.id {
             Id::SSET => {
-                let VolumeNote { set, volume, .. } = private::read_note(reader, block)?;
+                let VolumeNote { set, volume, .. } = vendor_streams::read_note(reader, block)?;
                 if volume.start_block != block.offset / reader.block_size() {
                     return Err(Error::damaged(format!(
                         "the set at byte {} was written at another place",
@@ -123,7 +125,7 @@ impl Found {
             }
             Id::ESET => {
                 let EndNote { start: VolumeNote { set, volume, .. }, manifest, is_full } =
-                    private::read_note(reader, block)?;
+                    vendor_streams::read_note(reader, block)?;
                 let is_marked = matches!(unless_damaged(reader.next_block())?, Some(Entry::Filemark));
                 let (mark, next) = (block.offset / reader.block_size(), reader.offset() / reader.block_size());
                 let ending =
@@ -145,7 +147,8 @@ impl Found {
 /// Everything that `media scan` and a restore do with a medium, on any bytes.
 #[cfg(any(test, fuzzing))]
 pub fn scan_anything(bytes: &[u8]) {
-    use super::device::{Device, memory::Memory};
+    use crate::media::device::Device;
+    use crate::media::device::memory::Memory;
     use crate::model::{Location, Medium, Silent};
 
     struct Only<'a>(&'a [u8]);
@@ -157,7 +160,7 @@ pub fn scan_anything(bytes: &[u8]) {
     }
 
     let (shelf, mut device) = (Only(bytes), Memory::holding(bytes));
-    let Ok(super::Identity::Ours { label, .. }) = super::identify(&mut *device) else { return };
+    let Ok(crate::media::Identity::Ours { label, .. }) = crate::media::identify(&mut *device) else { return };
     let medium = Medium::new(label, Location::Cartridge, None);
     let Ok(mut reader) = SetReader::on(&shelf, &medium, &mut *device) else { return };
     for found in reader.find_sets(0, &Silent).unwrap_or_default().volumes {

@@ -6,16 +6,16 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use super::mtf::{Entry, Id};
-use super::private::{LARGEST_PART, ObjectNote, PART_SIZE, Role};
 use super::set_reader::{SetOnMedia, SetReader};
 use crate::error::{Error, Kind, Result};
+use crate::media::mtf::{Entry, Id};
+use crate::media::vendor_streams::{LARGEST_PART, ObjectNote, PART_SIZE, Role};
 use crate::model::{Monitor, Place, Range};
 
 /// An item, or a stretch of a tree's.
 #[derive(Clone, Copy, Debug)]
 pub struct Portion {
-    pub(super) role: Role,
+    pub role: Role,
     pub place: Place,
     pub pieces: Range,
 }
@@ -26,7 +26,7 @@ impl Portion {
     }
 
     /// All of something whose pieces are its objects.
-    pub(super) fn whole(role: Role, place: Place) -> Self {
+    pub fn whole(role: Role, place: Place) -> Self {
         Self { role, place, pieces: Range::new(0, place.objects.saturating_sub(1)) }
     }
 
@@ -59,7 +59,7 @@ impl Damage {
 }
 
 /// Stored bytes of one object. Only a file that is stored whole comes in several, and its CRC is checked with the last.
-pub(super) struct Chunk {
+pub struct Chunk {
     pub note: Arc<ObjectNote>,
     pub bytes: Vec<u8>,
     pub is_first: bool,
@@ -88,7 +88,7 @@ fn check_size(note: &ObjectNote, stored: u64) -> Result<()> {
 impl SetReader<'_> {
     /// Gives `take` the chunks of each piece that is wanted, with whether they end it. A damaged piece is never ended.
     /// With `reads_on`, the anchor and the parity that follow are checked too.
-    pub(super) fn read_pieces(
+    pub fn read_pieces(
         &mut self,
         set: &SetOnMedia,
         portion: Portion,

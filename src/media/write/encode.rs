@@ -2,11 +2,11 @@
 
 use zstd::zstd_safe::CParameter;
 
-use super::drain::Piece;
-use super::mtf::LONGEST_FOLDER;
-use super::private::{ObjectNote, PART_SIZE, Sealed};
-use super::seal::Recipients;
+use super::writer_stage::Piece;
 use crate::error::{Error, Result};
+use crate::media::crypto::keys::Recipients;
+use crate::media::mtf::LONGEST_FOLDER;
+use crate::media::vendor_streams::{ObjectNote, PART_SIZE, Sealed};
 use crate::model::Compression;
 
 /// On pages, level 2 with a window of a whole part is a third faster than level 3, for under 2% more bytes.

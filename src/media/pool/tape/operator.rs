@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::changer::Cartridge;
-use super::tape_pool::TapePool;
+use super::library::TapePool;
 use crate::error::{Error, Kind, Result};
 use crate::model::{Answer, Monitor, words};
 use crate::sys::hook::Hook;

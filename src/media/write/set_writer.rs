@@ -3,11 +3,12 @@
 //! Other readers cannot join an object that is split, so a volume ends between objects whenever the next one
 //! would fit on an empty medium.
 
-use super::device::{Device, Room};
-use super::mtf::parity::Policy;
-use super::mtf::{self, Draft, FLB, Id, Output, StreamHeader};
-use super::private::{self, DATA_CRC, EndNote, ObjectNote, Role, VolumeNote};
 use crate::error::{Error, Result};
+use crate::media::device::{Device, Room};
+use crate::media::mtf::parity::Policy;
+use crate::media::mtf::{Draft, FLB, Id, Output, StreamHeader};
+use crate::media::vendor_streams::{DATA_CRC, EndNote, ObjectNote, Role, VolumeNote};
+use crate::media::{mtf, vendor_streams};
 use crate::model::{Compression, FileInfo, Label, Monitor, Place, SetHead, Volume, VolumeEnd};
 
 /// An object's CRC stream and its padding, at their worst.
@@ -54,7 +55,7 @@ pub fn write_label(device: Box<dyn Device>, label: &Label) -> Result<Output> {
 
 fn labelled(mut output: Output, label: &Label) -> Result<Output> {
     let tape = mtf::tape(label, output.has_soft_filemarks()).seal(0, 0);
-    private::write_noted(&mut output, &tape, &private::encode_note(label)?)?;
+    vendor_streams::write_noted(&mut output, &tape, &vendor_streams::encode_note(label)?)?;
     output.filemark().map(|()| output)
 }
 
@@ -135,7 +136,7 @@ impl<'a> SetWriter<'a> {
 
     /// Writes an object's descriptors, and returns the address of its FILE block. `size` bytes must follow.
     pub fn begin_object(&mut self, object: &Object, size: u64, watcher: &dyn Watcher) -> Result<u64> {
-        let note = private::encode_note(&object.note)?;
+        let note = vendor_streams::encode_note(&object.note)?;
         let head = 4 * FLB + note.len() as u64;
         let length = self.output()?.group_length();
         if self.parity.is_some_and(|policy| policy.is_full(length)) {
@@ -178,7 +179,7 @@ impl<'a> SetWriter<'a> {
             sealed: None,
         };
         self.groups += 1;
-        let json = private::encode_note(&note)?;
+        let json = vendor_streams::encode_note(&note)?;
         self.describe(&Object { folder, name, note }, &json, size)?;
         let crc = self.output()?.parity(geometry)?;
         self.open = None;
@@ -234,7 +235,11 @@ impl<'a> SetWriter<'a> {
         let output = self.output()?;
         output.filemark()?;
         let (mark, is_full) = (output.offset() / output.block_size(), !output.room().less(3 * FLB).suits_a_set());
-        private::write_noted(output, &end, &private::encode_note(&EndNote { start, manifest, is_full })?)?;
+        vendor_streams::write_noted(
+            output,
+            &end,
+            &vendor_streams::encode_note(&EndNote { start, manifest, is_full })?,
+        )?;
         let next = self.close_medium()?;
         self.supply.record(&self.volume, (!is_full).then_some(VolumeEnd { mark, next }))
     }
@@ -258,7 +263,7 @@ impl<'a> SetWriter<'a> {
         let sealed = draft.seal(address, self.control_id);
         self.control_id = self.control_id.wrapping_add(1);
         match note {
-            Some(note) => private::write_noted(self.output()?, &sealed, note)?,
+            Some(note) => vendor_streams::write_noted(self.output()?, &sealed, note)?,
             None => self.output()?.block(&sealed)?,
         }
         Ok(address)
@@ -361,7 +366,7 @@ impl<'a> SetWriter<'a> {
         self.supply.record(&self.volume, None)?;
 
         let starred = |draft: Draft| if sequence > 1 { draft.continuation() } else { draft };
-        let note = private::encode_note(&self.volume_note())?;
+        let note = vendor_streams::encode_note(&self.volume_note())?;
         self.block(starred(mtf::start_of_set(self.head, self.set_number, start_block)), Some(&note))?;
         self.block(starred(mtf::volume(self.head)), None).map(drop)
     }

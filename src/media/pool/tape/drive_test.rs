@@ -4,8 +4,8 @@ use std::time::Instant;
 
 use serde::Serialize;
 
-use super::device::{Device, Record, Room, Tape};
 use crate::error::{Error, Kind, Result};
+use crate::media::device::{Device, Record, Room, Tape};
 use crate::model::{Monitor, words};
 
 /// The most that a backup writes past the early warning: the allowance, and the write that was under way.

@@ -4,17 +4,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
 
-use super::changer::Cartridge;
-use super::device::{Device, St};
-use super::identify::{Identity, identify};
-use super::operator::{Verdict, Wanted};
-use super::pool::{Backend, MediumFile, tape_pool_of};
-use super::seal::Keyring;
-use super::set_reader::Shelf;
-use super::tape_pool::{TapePool, device_lock};
+use super::tape::changer::Cartridge;
+use super::tape::library::{TapePool, device_lock};
+use super::tape::operator::{Verdict, Wanted};
+use super::{Backend, MediumFile, tape_pool_of};
 use crate::config::Config;
 use crate::error::Result;
 use crate::lock::Lock;
+use crate::media::crypto::keys::Keyring;
+use crate::media::device::{Device, St};
+use crate::media::identify::{Identity, identify};
+use crate::media::read::set_reader::Shelf;
 use crate::model::{Medium, MediumId, Monitor};
 
 impl Medium {
@@ -83,7 +83,7 @@ impl<'a> Store<'a> {
     }
 
     /// Gets a cartridge of the catalog into its drive, and has checked that it is that one.
-    pub fn mount(&self, medium: &Medium, for_writing: bool) -> Result<super::device::Tape> {
+    pub fn mount(&self, medium: &Medium, for_writing: bool) -> Result<crate::media::device::Tape> {
         let pool = tape_pool_of(self.config, medium)?;
         self.take_drive(pool)?;
         let name = &medium.label.name;

@@ -105,7 +105,7 @@ impl SetReader<'_> {
 
     /// All chunks in order, from `spool` where that has them. After a piece that is missing, `take` gets no more, and
     /// the rest is read only to learn what else is.
-    pub(super) fn read_in_order(
+    pub fn read_in_order(
         &mut self,
         set: &SetOnMedia,
         portion: Portion,

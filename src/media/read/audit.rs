@@ -1,11 +1,12 @@
 //! For `verify`: checks what a set has on a medium beside its items.
 
-use super::identify::{Identity, unless_damaged};
-use super::mtf::{Entry, Id};
 use super::objects::Portion;
-use super::private::{self, Role, VolumeNote};
 use super::set_reader::{SetOnMedia, SetReader};
 use crate::error::{Error, Result};
+use crate::media::identify::{Identity, unless_damaged};
+use crate::media::mtf::{Entry, Id};
+use crate::media::vendor_streams;
+use crate::media::vendor_streams::{Role, VolumeNote};
 use crate::model::{Manifest, Monitor};
 
 impl SetReader<'_> {
@@ -18,7 +19,7 @@ impl SetReader<'_> {
         reader.seek(start)?;
         let note = match unless_damaged(reader.next_block())? {
             Some(Entry::Block(block)) if block.id == Id::SSET => {
-                unless_damaged(private::read_note::<VolumeNote>(reader, &block))?
+                unless_damaged(vendor_streams::read_note::<VolumeNote>(reader, &block))?
             }
             _ => None,
         };
