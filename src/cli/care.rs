@@ -9,8 +9,9 @@ use crate::error::Result;
 use crate::model::{SetId, SetSummary, parse_duration, words};
 use crate::ops::drill::KeyUse;
 use crate::ops::heal::{self, Planned};
+use crate::ops::media::copy;
 use crate::ops::verify::{self, Finding, Verified};
-use crate::ops::{Workspace, copy, drill};
+use crate::ops::{Workspace, drill};
 use crate::text::{Span, Text, Tone, or_dash, set_numbers};
 
 /// Read media back, and record any damage

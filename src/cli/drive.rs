@@ -1,6 +1,6 @@
 use super::{Context, Outcome};
 use crate::error::{Error, Result};
-use crate::ops::cartridges;
+use crate::ops::media::cartridges;
 use crate::text::{Text, Tone};
 
 #[derive(clap::Subcommand)]

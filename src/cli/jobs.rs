@@ -3,7 +3,7 @@ use serde_json::json;
 use super::{Context, Outcome};
 use crate::error::{Error, Result};
 use crate::model::{JobKind, JobOutcome, now, parse_local_time, words};
-use crate::ops::duties;
+use crate::ops::jobs;
 use crate::ops::status::JobStatus;
 use crate::schedule::{self, Ran, Setup};
 use crate::text::{Span, Text, Tone, Toned, or_dash};
@@ -167,7 +167,7 @@ pub fn run(command: &Command, context: &Context) -> Result<Outcome> {
             keys.extend(given.map(|(key, value)| (key, Vec::from_iter(value.clone()))));
             keys.retain(|(_, values)| !values.is_empty());
             keys.iter_mut().for_each(|(_, values)| values.retain(|value| !value.is_empty()));
-            let config = duties::edit_job(&context.config()?.path, job, Some(&keys))?;
+            let config = jobs::edit_job(&context.config()?.path, job, Some(&keys))?;
             let next = config
                 .job(job)?
                 .schedule
@@ -182,7 +182,7 @@ pub fn run(command: &Command, context: &Context) -> Result<Outcome> {
             Ok(Outcome::new(&json!({ "job": job, "next": next }), text))
         }
         Command::Remove { job } => {
-            duties::edit_job(&context.config()?.path, job, None)?;
+            jobs::edit_job(&context.config()?.path, job, None)?;
             Ok(Outcome::new(&json!({ "job": job }), Text::of(format!("Removed job {job}."))))
         }
     }

@@ -1,7 +1,8 @@
 use super::{Context, Outcome};
 use crate::error::Result;
 use crate::model::{Event, SetSummary, parse_local_time, words};
-use crate::ops::listing::{self, EventFilter};
+use crate::ops::list;
+use crate::ops::list::EventFilter;
 use crate::text::{Span, Text, Tone, Toned, or_dash};
 
 /// List backup sets and the log generations each holds
@@ -31,7 +32,7 @@ pub struct EventsArgs {
 }
 
 pub fn sets(args: &SetsArgs, context: &Context) -> Result<Outcome> {
-    let sets = listing::sets(&context.workspace_to_read()?, args.source.as_deref())?;
+    let sets = list::sets(&context.workspace_to_read()?, args.source.as_deref())?;
     if sets.is_empty() {
         return Ok(Outcome::new(
             &sets,
@@ -75,7 +76,7 @@ pub fn sets(args: &SetsArgs, context: &Context) -> Result<Outcome> {
 pub fn events(args: &EventsArgs, context: &Context) -> Result<Outcome> {
     let since = args.since.as_deref().map(parse_local_time).transpose()?;
     let filter = EventFilter { source: args.source.clone(), since, problems_only: args.problems, limit: args.limit };
-    let events = listing::events(&context.workspace_to_read()?, &filter)?;
+    let events = list::events(&context.workspace_to_read()?, &filter)?;
     if events.is_empty() {
         return Ok(Outcome::new(&events, Text::of("No events.")));
     }

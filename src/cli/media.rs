@@ -4,10 +4,11 @@ use super::{Context, Exit, Outcome};
 use crate::config::{self, Config};
 use crate::error::Result;
 use crate::model::{Custody, Mark, MediumHealth, MediumState, words};
-use crate::ops::cartridges::{self, LabelRequest, Slot};
-use crate::ops::listing::{self, MediumReport};
+use crate::ops::list::MediumReport;
+use crate::ops::media::cartridges::{LabelRequest, Slot};
+use crate::ops::media::{cartridges, erase};
 use crate::ops::scan::{self, ScanReport};
-use crate::ops::{Workspace, erase, init};
+use crate::ops::{Workspace, init, list};
 use crate::text::{Span, Text, Tone, Toned, or_dash, set_numbers};
 
 #[derive(clap::Subcommand)]
@@ -150,11 +151,11 @@ pub fn run(command: &Command, context: &Context) -> Result<Outcome> {
             Ok(Outcome::new(&erased, Text::of(line)).warnings(&warnings).whole(!erased.postponed))
         }
         Command::List { pool } => {
-            let media = listing::media(&workspace, pool.as_deref())?;
+            let media = list::media(&workspace, pool.as_deref())?;
             Ok(Outcome::new(&media, table(&media)))
         }
         Command::Mark { label, state } => {
-            let medium = listing::mark(&workspace, label, *state)?;
+            let medium = list::mark(&workspace, label, *state)?;
             let mut text = Text::of(format!("Marked {} {state}.", medium.label));
             if matches!(state, Mark::Bad | Mark::Lost) {
                 text.line("`lastset plan SOURCE` shows how far a restore gets without it.");

@@ -7,7 +7,7 @@ use globset::{GlobBuilder, GlobMatcher};
 use serde::Serialize;
 
 use super::Workspace;
-use super::contents::sets_of;
+use super::state::file_index::sets_of;
 use crate::engine::files::{FileKind, Listings};
 use crate::error::{Error, Result};
 use crate::model::{FilePath, Monitor, SetId, Timestamp, words};

@@ -5,13 +5,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
-use super::loans::Loans;
-use super::pool_chain::Effort;
-use super::replica::Replicator;
+use super::Workspace;
+use super::plan::dependencies::Loans;
 use super::retention::Inventory;
 use super::risk::{self, Risk};
-use super::survey::{LiveLog, Survey};
-use super::{Workspace, supply};
+use super::state::source_state::{LiveLog, Survey};
+use super::writer::allocator;
+use super::writer::pool_chain::Effort;
+use super::writer::replicator::Replicator;
 use crate::catalog::{Stored, StoredItem};
 use crate::config::Pool;
 use crate::error::{Kind, Result};
@@ -63,7 +64,7 @@ pub fn heal(workspace: &Workspace, request: &HealRequest, monitor: &dyn Monitor)
         let _lock = workspace.source_lock(&source.name).lock("a heal", monitor)?;
         let store = &workspace.store("a heal", monitor);
         if !dry_run {
-            supply::tidy(workspace, store, &source.name, monitor)?;
+            allocator::tidy(workspace, store, &source.name, monitor)?;
         }
         let mut healer = Healer {
             copier: Replicator { workspace, store, source, monitor },

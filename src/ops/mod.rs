@@ -1,18 +1,10 @@
 //! What the commands do. These join the planner, the engines, the catalog and the media, and return plain values.
 
 pub mod acknowledge;
-mod additions;
 pub mod archive;
-pub mod atlas;
 pub mod backup;
-pub mod cartridges;
-mod clashes;
-mod contents;
-pub mod copy;
-mod damage;
+pub mod chain_view;
 pub mod drill;
-pub mod duties;
-pub mod erase;
 pub mod expire;
 pub mod find;
 mod gate;
@@ -20,28 +12,21 @@ pub mod heal;
 pub mod hold;
 pub mod init;
 pub mod inspect;
+pub mod jobs;
 pub mod keys;
-pub mod listing;
-mod loans;
-mod log_stream;
-mod mounts;
+pub mod list;
+pub mod media;
 pub mod plan;
-mod pool_chain;
-mod presence;
-mod read_back;
-mod replica;
 pub mod restore;
 pub mod retention;
 pub mod risk;
 pub mod roll;
 pub mod scan;
-mod shrinkage;
+mod state;
 pub mod status;
-mod supply;
-mod survey;
 pub mod verify;
 pub mod wal;
-mod watch;
+mod writer;
 
 use std::collections::BTreeSet;
 

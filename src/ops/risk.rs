@@ -5,10 +5,10 @@ use std::collections::BTreeSet;
 use serde::Serialize;
 
 use super::Workspace;
-use super::loans::Loans;
 use super::plan::Moment;
+use super::plan::dependencies::Loans;
 use super::retention::Inventory;
-use super::survey::Survey;
+use super::state::source_state::Survey;
 use crate::config::Source;
 use crate::error::Result;
 use crate::model::{Coverage, History, Medium, MediumId, Monitor, Point, Range, Timestamp, now, words};

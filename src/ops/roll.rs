@@ -3,8 +3,8 @@
 use serde::Serialize;
 
 use super::Workspace;
-use super::survey::Survey;
-use super::watch::Measure;
+use super::state::baseline::Measure;
+use super::state::source_state::Survey;
 use crate::config::Source;
 use crate::engine::{DatabaseEngine, Engine, Rolled};
 use crate::error::{Error, Result};

@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use chrono::TimeDelta;
 use serde::Serialize;
 
-use super::{Workspace, damage};
+use super::Workspace;
+use super::state::damage;
 use crate::catalog::{Stored, StoredItem};
 use crate::error::{Kind, Result};
 use crate::media::{Damage, MediumFile, Portion, SetOnMedia, SetReader, Store};

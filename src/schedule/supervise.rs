@@ -9,7 +9,7 @@ use super::{Ran, Scheduler, Turn, work};
 use crate::error::{Error, Result};
 use crate::model::{EventKind, Monitor, now, words};
 use crate::ops::Workspace;
-use crate::ops::duties::{note_run_due, reload_request};
+use crate::ops::jobs::{note_run_due, reload_request};
 
 const TICK: Duration = Duration::from_millis(500);
 

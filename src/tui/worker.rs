@@ -13,11 +13,12 @@ use super::{Host, Reply};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::model::{Answer, Event, FilePath, Monitor, SetSummary, Silent, Target, now};
-use crate::ops::atlas::{self, Atlas, Listed};
-use crate::ops::listing::{self, EventFilter, MediumReport};
+use crate::ops::chain_view::{Atlas, Listed};
+use crate::ops::list::{EventFilter, MediumReport};
+use crate::ops::media::cartridges;
 use crate::ops::plan::Query;
 use crate::ops::status::{self, Status};
-use crate::ops::{Workspace, cartridges};
+use crate::ops::{Workspace, chain_view, list};
 
 /// Anything that leaves no event, such as a disk that is unmounted, shows after so long.
 const STALE: Duration = Duration::from_secs(20);
@@ -216,7 +217,7 @@ fn look_up(host: &Mutex<Host>, inbox: &Receiver<Ask>, link: &Link) {
             None => link.send(News::NoConfig),
             Some(Err(error)) => link.send(News::Facts(Err(error))),
             Some(Ok(workspace)) => {
-                let newest = listing::events(&workspace, &EventFilter { limit: Some(1), ..EventFilter::default() })
+                let newest = list::events(&workspace, &EventFilter { limit: Some(1), ..EventFilter::default() })
                     .ok()
                     .and_then(|mut events| events.pop());
                 let pulse = Some((newest.map(|event| event.time), workspace.config.clone()));
@@ -244,14 +245,14 @@ fn look_up(host: &Mutex<Host>, inbox: &Receiver<Ask>, link: &Link) {
 fn answer(host: &Host, workspace: &Workspace, ask: Ask) -> Option<News> {
     Some(match ask {
         Ask::Refresh => News::Facts(facts(workspace).map(Box::new)),
-        Ask::Atlas(source) => News::Atlas(atlas::atlas(workspace, &source).map(Arc::new)),
-        Ask::Contents(label) => News::Contents(label.clone(), listing::contents(workspace, &label).unwrap_or_default()),
+        Ask::Atlas(source) => News::Atlas(chain_view::atlas(workspace, &source).map(Arc::new)),
+        Ask::Contents(label) => News::Contents(label.clone(), list::contents(workspace, &label).unwrap_or_default()),
         Ask::Slots => News::Slots(slots(workspace)),
         Ask::Folder { source, target, folder } => {
             let target: Result<Target, Error> =
                 if target.is_empty() { Ok(Target::Latest) } else { Target::parse(&target) };
             let listed = target.and_then(|target| {
-                atlas::browse(workspace, &source, &Query { target, ..Query::default() }, folder.as_ref())
+                chain_view::browse(workspace, &source, &Query { target, ..Query::default() }, folder.as_ref())
             });
             News::Folder(folder, listed)
         }
@@ -261,9 +262,9 @@ fn answer(host: &Host, workspace: &Workspace, ask: Ask) -> Option<News> {
 }
 
 fn facts(workspace: &Workspace) -> Result<Facts> {
-    let mut events = listing::events(workspace, &EventFilter { limit: Some(MOST_EVENTS), ..EventFilter::default() })?;
+    let mut events = list::events(workspace, &EventFilter { limit: Some(MOST_EVENTS), ..EventFilter::default() })?;
     events.reverse();
-    let (status, media) = (status::status(workspace, &[], now(), &Silent)?, listing::media(workspace, None)?);
+    let (status, media) = (status::status(workspace, &[], now(), &Silent)?, list::media(workspace, None)?);
     Ok(Facts { config: workspace.config.clone(), status, media, events })
 }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::job::Job;
 use crate::error::{Code, Error, Kind, Result};
 use crate::model::{Generation, History, Point, words};
-use crate::ops::survey::Survey;
+use crate::ops::state::source_state::Survey;
 use crate::planner::{self, Plan, Request, Status};
 
 pub(super) fn plan_for(history: &History, target: Point, databases: &[String]) -> Plan {

@@ -6,10 +6,10 @@ use crate::engine::{DatabaseEngine, Rolled};
 use crate::error::{Error, Result};
 use crate::media::Packer;
 use crate::model::{Content, EventKind, Manifest, Point, Range, words};
-use crate::ops::log_stream::stream_log;
 use crate::ops::roll;
-use crate::ops::survey::{LiveLog, Survey};
-use crate::ops::watch::Measure;
+use crate::ops::state::baseline::Measure;
+use crate::ops::state::source_state::{LiveLog, Survey};
+use crate::ops::writer::log_stream::stream_log;
 
 pub struct DatabaseBackup<'a> {
     engine: &'a dyn DatabaseEngine,

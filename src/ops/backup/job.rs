@@ -13,12 +13,12 @@ use crate::model::{
     BackupType, Content, EventKind, FilePath, Generation, Manifest, Medium, Monitor, Point, Range, SetId, SetSummary,
     now, words,
 };
-use crate::ops::pool_chain::Effort;
-use crate::ops::replica::Replicator;
 use crate::ops::risk::{self, Risk};
-use crate::ops::supply::{PoolSupply, tidy};
-use crate::ops::survey::Survey;
-use crate::ops::watch::Measure;
+use crate::ops::state::baseline::Measure;
+use crate::ops::state::source_state::Survey;
+use crate::ops::writer::allocator::{PoolSupply, tidy};
+use crate::ops::writer::pool_chain::Effort;
+use crate::ops::writer::replicator::Replicator;
 use crate::ops::{Workspace, roll};
 use crate::planner;
 

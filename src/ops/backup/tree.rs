@@ -7,8 +7,8 @@ use crate::error::{Kind, Result};
 use crate::media::Packer;
 use crate::model::{Anchor, Base, Content, EventKind, Manifest, Point, Range, words};
 use crate::ops::scan;
-use crate::ops::survey::Survey;
-use crate::ops::watch::Measure;
+use crate::ops::state::baseline::Measure;
+use crate::ops::state::source_state::Survey;
 
 pub struct TreeBackup<'a> {
     tree: &'a Files,

@@ -5,9 +5,9 @@ use super::job::Job;
 use crate::engine::files::{Files, Order};
 use crate::error::{Code, Kind, Result};
 use crate::model::{BackupType, Generation, History, Point, SetId, words};
-use crate::ops::loans::{Loans, Traced};
-use crate::ops::pool_chain::{lies_in, reach_alone};
-use crate::ops::survey::Survey;
+use crate::ops::plan::dependencies::{Loans, Traced};
+use crate::ops::state::source_state::Survey;
+use crate::ops::writer::pool_chain::{lies_in, reach_alone};
 
 pub struct TreeStart<'a> {
     pub job: &'a Job<'a>,

@@ -5,7 +5,7 @@ use super::report::Held;
 use crate::engine::{DatabaseEngine, TruncationBar};
 use crate::error::Result;
 use crate::model::{EventKind, Manifest, Range, words};
-use crate::ops::survey::LiveLog;
+use crate::ops::state::source_state::LiveLog;
 use crate::planner::{self, Hold};
 
 #[derive(Default)]

@@ -6,8 +6,9 @@ use crate::config::Source;
 use crate::error::{Error, Result};
 use crate::media::MediumFile;
 use crate::model::{Medium, SetId};
+use crate::ops::Workspace;
 use crate::ops::gate::{Gate, Outcome, Purpose, erase_command};
-use crate::ops::{Workspace, erase};
+use crate::ops::media::erase;
 
 impl Expiry<'_> {
     /// Erases those that have sets of these sources, are back and pass `may_go`. One that fails is not tried again.

@@ -14,7 +14,9 @@ pub use full_disk::{expire_on_full_disk, is_state_disk_full};
 
 use super::gate::{Gate, Outcome, Purpose, Refusal};
 use super::retention::{self, Fate, Inventory, Judgement};
-use super::{Engine, Workspace, contents, scan, supply};
+use super::state::file_index;
+use super::writer::allocator;
+use super::{Engine, Workspace, scan};
 use crate::catalog::{Claim, Resident};
 use crate::config::Source;
 use crate::error::{Error, Result};
@@ -202,7 +204,7 @@ impl Expiry<'_> {
     fn expire_sets(&mut self, source: &Source) -> Result<()> {
         let Self { workspace, store, monitor, .. } = *self;
         let _lock = workspace.source_lock(&source.name).lock("an expiry", monitor)?;
-        supply::tidy(workspace, store, &source.name, monitor)?;
+        allocator::tidy(workspace, store, &source.name, monitor)?;
         reread_unjudged(workspace, store, source, monitor)?;
         if self.request.trusts_clock {
             workspace.catalog.trust_clock(&source.name)?;
@@ -389,7 +391,7 @@ fn drop_listings(workspace: &Workspace, source: &Source) -> Result<()> {
     let Some(_lock) = workspace.source_lock(&source.name).try_lock("an expiry")? else { return Ok(()) };
     let history = workspace.catalog.history_with_expired(&source.name)?;
     let mut wanted = Vec::new();
-    for set in contents::sets_of(&history) {
+    for set in file_index::sets_of(&history) {
         wanted.extend(workspace.tree_items(set)?.iter().map(|tree| tree.digest));
     }
     if let Some(latest) = history.latest() {

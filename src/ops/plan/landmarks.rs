@@ -4,7 +4,7 @@ use super::aim::{Aim, at_end};
 use crate::error::{Error, Result};
 use crate::model::{Point, Range, RestorePoint, Stream, Target, words};
 use crate::ops::Workspace;
-use crate::ops::survey::Survey;
+use crate::ops::state::source_state::Survey;
 
 /// Transaction numbers wrap around. Any from this stretch, half way round, show that earlier ones are of another round.
 const FAR_SIDE_WIDTH: u64 = 1 << 28;

@@ -2,6 +2,7 @@
 
 mod advice;
 mod aim;
+pub mod dependencies;
 mod landmarks;
 mod paths;
 mod report;
@@ -21,7 +22,7 @@ pub(super) use report::main_pool;
 pub(super) use route::Route;
 
 use super::plan::takeover::Doubt;
-use super::survey::Survey;
+use super::state::source_state::Survey;
 use super::{Workspace, choose_databases};
 use crate::config::Source;
 use crate::engine::Engine;
@@ -247,7 +248,7 @@ impl<'a> Inquiry<'a> {
             return Ok(None);
         }
         let locked: BTreeSet<_> =
-            self.locked(super::contents::sets_of(history))?.iter().map(|head| Some(head.id)).collect();
+            self.locked(super::state::file_index::sets_of(history))?.iter().map(|head| Some(head.id)).collect();
         let mut open = history.clone();
         open.bases.retain(|base| !locked.contains(&base.holder.set));
         open.runs.retain(|run| !locked.contains(&run.holder.set));

@@ -10,7 +10,7 @@ use crate::model::{
     BackupType, Exceptions, History, MediumId, MediumState, Point, Range, SetId, SetState, Target, Timestamp, total,
     words,
 };
-use crate::ops::clashes;
+use crate::ops::state::clashes;
 use crate::planner::{Gap, Plan, Status, Step};
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]

@@ -7,8 +7,8 @@ use crate::catalog::Stored;
 use crate::engine::files::{Files, Needs, Selection, Shape};
 use crate::error::{Code, Error, Result};
 use crate::model::{Digest, Exceptions, History, MediumId, Monitor, Point, SetId, total};
-use crate::ops::clashes::RESTORE_APART;
-use crate::ops::contents::{Pick, TreeItem, sets_of};
+use crate::ops::state::clashes::RESTORE_APART;
+use crate::ops::state::file_index::{Pick, TreeItem, sets_of};
 use crate::planner::{Plan, Request, Step};
 
 pub struct Route {

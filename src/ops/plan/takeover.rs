@@ -9,7 +9,7 @@ use crate::engine::{Primary, RollCall, ServerEngine};
 use crate::error::Result;
 use crate::model::{Generation, Target, Timestamp, words};
 use crate::ops::Workspace;
-use crate::ops::survey::Survey;
+use crate::ops::state::source_state::Survey;
 
 #[derive(Default)]
 pub struct Doubt {

@@ -7,7 +7,7 @@ use super::{Query, complete_set};
 use crate::error::{Error, Result};
 use crate::model::{Lsn, Point, Stream, Target};
 use crate::ops::Workspace;
-use crate::ops::survey::Survey;
+use crate::ops::state::source_state::Survey;
 
 /// None if the source has no point that early.
 pub fn resolve(workspace: &Workspace, source: &str, survey: &Survey, query: &Query) -> Result<Option<Aim>> {

@@ -9,7 +9,7 @@ use super::aim::{Aim, Cutoff, at_end};
 use crate::error::Result;
 use crate::model::{Generation, Point, Stream, Timestamp, words};
 use crate::ops::Workspace;
-use crate::ops::survey::Survey;
+use crate::ops::state::source_state::Survey;
 
 pub struct TimeSearch<'a> {
     pub workspace: &'a Workspace,

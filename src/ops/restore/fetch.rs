@@ -240,8 +240,9 @@ impl Run<'_> {
     }
 
     pub(super) fn record_damage(&mut self, item: &StoredItem, error: Error) -> Error {
-        let error =
-            error.within(format!("{} is damaged", crate::ops::damage::title(item))).code(Code::ReadVerifyFailure);
+        let error = error
+            .within(format!("{} is damaged", crate::ops::state::damage::title(item)))
+            .code(Code::ReadVerifyFailure);
         if self.damaged.last().is_none_or(|(last, _)| (last.set, last.position) != (item.set, item.position)) {
             self.damaged.push((item.clone(), Damage { pieces: vec![StoredItem::ALL_PIECES], ..Damage::default() }));
         }

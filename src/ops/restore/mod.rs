@@ -4,15 +4,15 @@
 //! with all that is already staged counted as free. Until the last step the destination is not touched.
 
 mod abandon;
-mod by_hand;
 mod env;
-mod facts;
 mod fetch;
 mod in_place;
 mod locate;
 mod options;
 mod recovery;
 mod resume;
+mod set_by_set;
+mod staged_facts;
 mod staging;
 mod start;
 mod tree;
@@ -31,7 +31,7 @@ pub use options::{Mode, Options};
 pub use recovery::{Displaced, Restored};
 
 use super::plan::{Inquiry, PlanReport, main_pool};
-use super::supply::adopt_finished;
+use super::writer::allocator::adopt_finished;
 use super::{Engine, Workspace};
 use crate::catalog::StoredItem;
 use crate::engine::files::{Installed, Pile};
@@ -272,7 +272,7 @@ impl Run<'_> {
         let amend = |history: &mut History| {
             staged.add_to(history);
             if is_by_hand {
-                by_hand::shelve_media(history);
+                set_by_set::shelve_media(history);
             }
         };
         self.inquiry.answer(amend, self.monitor)

@@ -14,7 +14,7 @@ use crate::engine::{
 use crate::error::{Error, Kind, Result, suggest};
 use crate::model::{Base, EventKind, Generation, Point, Target, now, words};
 use crate::ops::plan::Inquiry;
-use crate::ops::survey::{LiveLog, Survey};
+use crate::ops::state::source_state::{LiveLog, Survey};
 use crate::planner::{Plan, Status};
 use crate::sys::durable;
 

@@ -8,8 +8,8 @@ use crate::engine::files::{self, Arrival, Destination, Files, Pile, Selection, T
 use crate::error::{Code, Error, Kind, Result};
 use crate::media::{FileSink, SetReader};
 use crate::model::{EventKind, FilePath, MediumId, Point, Range, SetId, total, words};
-use crate::ops::contents::{Pick, TreeItem, Wanted};
 use crate::ops::plan::complete_set;
+use crate::ops::state::file_index::{Pick, TreeItem, Wanted};
 use crate::planner::Plan;
 use crate::sys::durable;
 

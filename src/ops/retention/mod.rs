@@ -11,8 +11,8 @@ use std::collections::{BTreeMap, BTreeSet};
 pub use explain::Fate;
 
 use super::Workspace;
-use super::loans::Loans;
-use super::survey::Survey;
+use super::plan::dependencies::Loans;
+use super::state::source_state::Survey;
 use crate::config::Source;
 use crate::error::{Error, Result};
 use crate::model::{EventKind, History, Location, Medium, Monitor, SetId, SetState, SetSummary, now, words};

@@ -9,8 +9,8 @@ pub use jobs::{JobState, JobStatus};
 use serde::Serialize;
 pub use source::SourceStatus;
 
-use super::survey::Survey;
-use super::{Workspace, duties};
+use super::Workspace;
+use super::state::source_state::Survey;
 use crate::error::Result;
 use crate::media::Backend;
 use crate::model::{Monitor, Timestamp, keywords};
@@ -76,7 +76,7 @@ pub fn status(workspace: &Workspace, names: &[String], now: Timestamp, monitor: 
         }
     }
     let is_scheduled = status.jobs.iter().any(|job| job.schedule.is_some());
-    if is_scheduled && !status.scheduler_running && !duties::has_run_due_lately(&workspace.config, now) {
+    if is_scheduled && !status.scheduler_running && !super::jobs::has_run_due_lately(&workspace.config, now) {
         let hint = "Start `lastset daemon`, or have cron run `lastset schedule run-due` every minute.".to_owned();
         status.flag(Health::Warning, None, "there are jobs, and nothing is running them".to_owned(), hint);
     }

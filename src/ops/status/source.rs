@@ -8,7 +8,8 @@ use crate::error::Result;
 use crate::model::{BackupType, Drill, EngineKind, JobKind, Monitor, SetId, SetSummary, Timestamp, near_future, words};
 use crate::ops::gate::erase_command;
 use crate::ops::risk::{self, Exposure};
-use crate::ops::{Workspace, roll, shrinkage};
+use crate::ops::state::shrinkage;
+use crate::ops::{Workspace, roll};
 use crate::snapshot;
 
 /// For a source that no job backs up: a weekly habit, and a day to spare.

@@ -8,7 +8,7 @@ use ratatui::layout::Rect;
 
 use crate::error::Result;
 use crate::model::{FilePath, words};
-use crate::ops::atlas::Listed;
+use crate::ops::chain_view::Listed;
 use crate::text::{Tone, or_dash};
 use crate::tui::list::List;
 use crate::tui::paint;

@@ -11,7 +11,7 @@ use ratatui::text::{Line, Span};
 use super::lanes::{Mark, Picture, Scale};
 use super::{Context, RESTORE, Screen, flagged, words};
 use crate::model::{History, MediumId, Point, Range, Stream, Timestamp, words as say};
-use crate::ops::atlas::Atlas;
+use crate::ops::chain_view::Atlas;
 use crate::planner::{self, Plan, Request, Status};
 use crate::text::{Text, Tone};
 use crate::tui::paint;

@@ -6,7 +6,7 @@ use ratatui::layout::{Constraint, Layout, Position, Rect};
 
 use super::{Context, Screen, flagged, words};
 use crate::model::{SetSummary, words as say};
-use crate::ops::listing::MediumReport;
+use crate::ops::list::MediumReport;
 use crate::text::{Span, Text, Tone, Toned, or_dash, set_numbers};
 use crate::tui::dialog::Dialog;
 use crate::tui::form::{Field, Form};

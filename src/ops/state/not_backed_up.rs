@@ -1,13 +1,13 @@
 //! What has been added to a source in the config, and is in no backup yet. Plans and drills go by the backups, and
 //! would not miss it.
 
-use super::{Engine, Workspace};
 use crate::config::Source;
 use crate::error::Result;
+use crate::ops::{Engine, Workspace};
 
 impl Workspace {
     /// The names of those databases or paths. None are named while the source has no backup at all.
-    pub(super) fn not_backed_up(&self, source: &Source) -> Result<Vec<String>> {
+    pub fn not_backed_up(&self, source: &Source) -> Result<Vec<String>> {
         let history = self.catalog.streams(&source.name)?;
         let Some(latest) = history.latest() else { return Ok(Vec::new()) };
         match self.engine(source) {

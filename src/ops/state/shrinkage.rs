@@ -3,11 +3,11 @@
 //! The backup of such a source is sound, and so are the next ones, until the last good one has expired. So the loss is
 //! remembered, with the last point from before it, until the data is back or the operator has acknowledged it.
 
-use super::Workspace;
-use super::watch::{Measure, Shrinkage, Size};
+use super::baseline::{Measure, Shrinkage, Size};
 use crate::config::Source;
 use crate::error::Result;
 use crate::model::{Point, now, words};
+use crate::ops::Workspace;
 
 /// Below these, a source can halve by chance.
 const FEWEST_FILES: u64 = 8;
@@ -16,7 +16,7 @@ const FEWEST_BYTES: u64 = 64 << 10;
 impl Workspace {
     /// Records how large the source is now. `before` is the last point from before that was measured. Returns a warning
     /// for each measure that has just shrunk.
-    pub(super) fn note_sizes(
+    pub fn note_sizes(
         &self,
         source: &Source,
         measured: &[(Measure, u64)],
@@ -45,21 +45,21 @@ impl Workspace {
     }
 
     /// The measures by which the source has lost most of its data.
-    pub(super) fn shrunken(&self, source: &Source) -> Result<Vec<Size>> {
+    pub fn shrunken(&self, source: &Source) -> Result<Vec<Size>> {
         let mut sizes = self.watch(&source.name)?.sizes;
         sizes.retain(|size| size.shrinkage.is_some() && !source.allow_shrink);
         Ok(sizes)
     }
 
     /// The last points from before those losses.
-    pub(super) fn points_before_shrinkage(&self, source: &Source) -> Result<Vec<Point>> {
+    pub fn points_before_shrinkage(&self, source: &Source) -> Result<Vec<Point>> {
         let streams = self.catalog.streams(&source.name)?;
         let names = self.shrunken(source)?.into_iter().filter_map(|size| size.shrinkage?.point);
         Ok(names.filter_map(|name| streams.point_named(&name)).collect())
     }
 
     /// Returns a line for each loss that is no longer warned of.
-    pub(super) fn accept_shrinkage(&self, source: &Source) -> Result<Vec<String>> {
+    pub fn accept_shrinkage(&self, source: &Source) -> Result<Vec<String>> {
         let sizes = self.shrunken(source)?;
         self.change_watch(&source.name, |watch| watch.sizes.iter_mut().for_each(|size| size.shrinkage = None))?;
         let losses = sizes.iter().filter_map(|size| describe(source, size));

@@ -2,19 +2,20 @@
 
 use std::collections::BTreeSet;
 
-use super::Workspace;
-use super::damage::Donor;
+use super::allocator::PoolSupply;
 use super::log_stream::stream_log;
-use super::supply::PoolSupply;
-use super::survey::LiveLog;
 use crate::catalog::{Stored, StoredItem};
 use crate::config::{Address, Pool, Source};
 use crate::error::{Error, Kind, Result};
-use crate::media::{self, Damage, OpenSet, Packer, SetOnMedia, SetReader, Spool, Store};
+use crate::media;
+use crate::media::{Damage, OpenSet, Packer, SetOnMedia, SetReader, Spool, Store};
 use crate::model::{
     Anchor, BackupType, Content, EventKind, Generation, Layout, Manifest, MediumId, Monitor, Point, Replica, SetHead,
     SetId, SetSummary, now, total, words,
 };
+use crate::ops::Workspace;
+use crate::ops::state::damage::Donor;
+use crate::ops::state::source_state::LiveLog;
 
 /// The caller holds the source's lock.
 pub struct Replicator<'a> {
@@ -51,7 +52,7 @@ impl Replicator<'_> {
         pool: &Pool,
         banned: &BTreeSet<MediumId>,
     ) -> Copied {
-        let (original, point) = super::plan::complete_set(self.workspace, &self.source.name, set)?;
+        let (original, point) = crate::ops::plan::complete_set(self.workspace, &self.source.name, set)?;
         let (from, mut head) =
             (self.workspace.on_media(&original)?, self.workspace.new_head(self.source, original.kind, pool)?);
         (head.started, head.replica) = (original.started, Some(Replica { of: Some(original.origin()) }));
@@ -145,7 +146,7 @@ impl Replicator<'_> {
             })?,
         };
         let Some(loss) = damage.loss() else { return Ok(()) };
-        let error = loss.within(format!("{} is damaged", super::damage::title(item)));
+        let error = loss.within(format!("{} is damaged", crate::ops::state::damage::title(item)));
         self.workspace.event(EventKind::MediumDamaged, Some(&self.source.name), Some(item.set), &error.message);
         self.workspace.add_damage(item, layout, &damage).and(Err(error))
     }

@@ -3,14 +3,15 @@
 
 use std::collections::BTreeSet;
 
-use super::Workspace;
-use super::plan::{Inquiry, Query};
-use super::replica::Replicator;
+use super::replicator::Replicator;
 use crate::config::Source;
 use crate::error::Result;
 use crate::model::{History, Holder, Medium, MediumId, Point, SetSummary, Silent, Target, words};
+use crate::ops::Workspace;
+use crate::ops::plan::{Inquiry, Query};
+use crate::planner;
 use crate::planner::retention::PoolChain;
-use crate::planner::{self, Request, risk};
+use crate::planner::{Request, risk};
 
 /// A pool that is meant to restore alone, and does not.
 pub struct Shortfall {
@@ -58,7 +59,7 @@ pub fn lies_in(history: &History, holder: &Holder, pool: &str) -> bool {
 impl Workspace {
     /// Whether the jobs send the source's fulls to other pools only. A full that was once put here by hand then does not
     /// make this a pool that gets them.
-    pub(super) fn gets_fulls_elsewhere(&self, source: &str, pool: &str) -> bool {
+    pub fn gets_fulls_elsewhere(&self, source: &str, pool: &str) -> bool {
         let takes_bases = |job: &&crate::config::Job| job.kind.backup().is_some_and(|kind| kind.takes_databases());
         let mut jobs = self
             .config
@@ -71,7 +72,7 @@ impl Workspace {
     }
 
     /// With one pool there is nothing to add to what is said of the source as a whole.
-    pub(super) fn pool_chains(&self, source: &Source) -> Result<Vec<PoolChain>> {
+    pub fn pool_chains(&self, source: &Source) -> Result<Vec<PoolChain>> {
         let mut chains = Vec::new();
         if self.config.pools.len() < 2 {
             return Ok(chains);
@@ -85,7 +86,7 @@ impl Workspace {
         Ok(chains)
     }
 
-    pub(super) fn pool_shortfalls(&self, source: &Source) -> Result<Vec<Shortfall>> {
+    pub fn pool_shortfalls(&self, source: &Source) -> Result<Vec<Shortfall>> {
         let mut shortfalls = Vec::new();
         for chain in self.pool_chains(source)? {
             // A pool whose disk is away is reported as that.

@@ -8,7 +8,8 @@ use crate::error::{Code, Error, Result};
 use crate::model::{History, Point, Presence, SetId, Target, total, words};
 use crate::ops::Engine;
 use crate::ops::plan::complete_set;
-use crate::planner::{self, Status};
+use crate::planner;
+use crate::planner::Status;
 
 impl Run<'_> {
     /// Stages all that one set holds for this restore.

@@ -4,12 +4,14 @@ use std::collections::BTreeSet;
 
 use serde::Serialize;
 
-use super::replica::Replicator;
-use super::{Workspace, damage, supply};
 use crate::catalog::{Stored, StoredItem};
 use crate::config::Pool;
 use crate::error::{Error, Kind, Result};
 use crate::model::{History, MediumId, Monitor, SetId, SetSummary};
+use crate::ops::Workspace;
+use crate::ops::state::damage;
+use crate::ops::writer::allocator;
+use crate::ops::writer::replicator::Replicator;
 
 pub struct Request<'a> {
     /// Every set on these media, these sets, and every set in the pool `from`.
@@ -42,7 +44,7 @@ pub fn copy(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> 
     for name in sources {
         let (source, _lock) = (&workspace.source(name)?, workspace.source_lock(name).lock("a copy", monitor)?);
         let copier = Replicator { workspace, store: &workspace.store("a copy", monitor), source, monitor };
-        supply::tidy(workspace, copier.store, name, monitor)?;
+        allocator::tidy(workspace, copier.store, name, monitor)?;
         let mut history = workspace.catalog.history(name)?;
         workspace.look_for_media(&mut history);
         // Asked for all that there is, a set that lies in the pool is its own copy.

@@ -1,11 +1,11 @@
 //! Where the files of a tree lie: joins the listings with the catalog's stretches and volumes.
 
-use super::Workspace;
 use crate::catalog::{Stored, StoredItem};
 use crate::engine::files::{Entry, Listings, Shape};
 use crate::error::{Error, Result};
 use crate::media::{FileSink, SetOnMedia, SetReader};
 use crate::model::{Digest, History, MediumId, Monitor, Place, Point, Range, SetId, Sink, Stretch, total};
+use crate::ops::Workspace;
 use crate::planner::Step;
 
 /// A tree or its changes in one set.
@@ -61,7 +61,7 @@ pub fn sets_of(history: &History) -> Vec<SetId> {
 
 impl Workspace {
     /// What one step of a plan that ends at `end` takes from its set.
-    pub(super) fn items_of(&self, history: &History, end: Option<Point>, step: &Step) -> Result<Vec<StoredItem>> {
+    pub fn items_of(&self, history: &History, end: Option<Point>, step: &Step) -> Result<Vec<StoredItem>> {
         let mut items = self.catalog.items(step.set)?;
         items.retain(|item| match &item.what {
             Stored::Base(base) => step.bases.iter().any(|chosen| chosen.database == base.database),
@@ -70,7 +70,7 @@ impl Workspace {
         Ok(items)
     }
 
-    pub(super) fn tree_items(&self, set: SetId) -> Result<Vec<TreeItem>> {
+    pub fn tree_items(&self, set: SetId) -> Result<Vec<TreeItem>> {
         let describe = |item: StoredItem| {
             let own = match &item.what {
                 Stored::Base(base) => Some((base.ready, base.digest)),
@@ -81,7 +81,7 @@ impl Workspace {
         self.catalog.items(set)?.into_iter().map(describe).filter_map(Result::transpose).collect()
     }
 
-    pub(super) fn map_of(&self, item: &StoredItem) -> Result<Map> {
+    pub fn map_of(&self, item: &StoredItem) -> Result<Map> {
         let volumes = self.catalog.volumes(item.set)?;
         let medium = |sequence: u16| Some(volumes.iter().find(|(volume, _)| volume.sequence == sequence)?.1.id);
         let locate = |stretch: Stretch| {
@@ -100,7 +100,7 @@ impl Workspace {
     }
 
     /// The contents in an item that `wants` asks for, given each sound one and the media that it takes.
-    pub(super) fn picks(
+    pub fn picks(
         &self,
         listings: &Listings,
         tree: &TreeItem,
@@ -126,12 +126,12 @@ impl Workspace {
         Ok(files.into_iter().map(pick).collect())
     }
 
-    pub(super) fn listing_stretch(&self, item: &StoredItem) -> Result<Stretch> {
+    pub fn listing_stretch(&self, item: &StoredItem) -> Result<Stretch> {
         self.catalog.stretches(item)?.pop().ok_or_else(|| Error::damaged("it has no listing"))
     }
 
     /// From its medium into the state folder.
-    pub(super) fn fetch_listing(
+    pub fn fetch_listing(
         &self,
         reader: &mut SetReader,
         set: &SetOnMedia,

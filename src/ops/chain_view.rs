@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::plan::{Inquiry, Query};
-use super::survey::Survey;
+use super::state::source_state::Survey;
 use super::{Engine, Workspace};
 use crate::engine::files::{FileKind, Selection};
 use crate::error::{Error, Result};

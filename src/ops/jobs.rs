@@ -5,8 +5,9 @@ use std::path::{Path, PathBuf};
 use chrono::TimeDelta;
 
 use super::Workspace;
+use crate::config;
 use crate::config::edit::Editor;
-use crate::config::{self, Config, Job};
+use crate::config::{Config, Job};
 use crate::error::{Error, Result};
 use crate::lock::Resource;
 use crate::model::{Duty, Timestamp};

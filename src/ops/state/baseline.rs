@@ -8,9 +8,9 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use super::Workspace;
 use crate::error::{Error, IoContext, Result};
 use crate::model::{FilePath, NamedPoint, Timestamp, words};
+use crate::ops::Workspace;
 use crate::sys::durable;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -51,7 +51,7 @@ impl Workspace {
         self.config.state.join("watch").join(format!("{source}.json"))
     }
 
-    pub(super) fn watch(&self, source: &str) -> Result<Watch> {
+    pub fn watch(&self, source: &str) -> Result<Watch> {
         let path = self.watch_path(source);
         let bytes = match std::fs::read(&path) {
             Err(cause) if cause.kind() == ErrorKind::NotFound => return Ok(Watch::default()),
@@ -64,7 +64,7 @@ impl Workspace {
     }
 
     /// The caller holds the source's lock.
-    pub(super) fn change_watch(&self, source: &str, change: impl FnOnce(&mut Watch)) -> Result<()> {
+    pub fn change_watch(&self, source: &str, change: impl FnOnce(&mut Watch)) -> Result<()> {
         let before = self.watch(source)?;
         let mut watch = before.clone();
         change(&mut watch);

@@ -5,11 +5,13 @@ use std::collections::BTreeSet;
 use serde::Serialize;
 
 use super::cartridges::{Confirm, relabel};
-use super::gate::{Gate, Outcome, Purpose, Refusal};
-use super::{Workspace, supply};
 use crate::error::Result;
-use crate::media::{self, Store};
+use crate::media;
+use crate::media::Store;
 use crate::model::{Custody, EventKind, Location, Medium, MediumId, Monitor, SetId, SetState, words};
+use crate::ops::Workspace;
+use crate::ops::gate::{Gate, Outcome, Purpose, Refusal};
+use crate::ops::writer::allocator;
 use crate::planner::retention::restorable_at_best;
 
 #[derive(Serialize)]
@@ -44,7 +46,7 @@ pub fn erase(
     }
     let store = &workspace.store("erasing a medium", monitor);
     for source in &sources {
-        supply::adopt_finished(workspace, store, source, monitor)?;
+        allocator::adopt_finished(workspace, store, source, monitor)?;
     }
     let mut gate = Gate::new(workspace, store, Purpose::Erasure { accept_data_loss }, monitor);
     let refuse = |refusal: Refusal| refusal.into_error(&medium);

@@ -1,10 +1,10 @@
 //! Records damage piece by piece, and fills in damaged pieces from other copies.
 
-use super::Workspace;
 use crate::catalog::{Stored, StoredItem};
 use crate::error::Result;
 use crate::media::{Damage, Portion, SetReader, Spool, Store};
 use crate::model::{EventKind, Layout, MediumId, Monitor, Range, words};
+use crate::ops::Workspace;
 
 pub fn title(item: &StoredItem) -> String {
     match &item.what {
@@ -15,7 +15,7 @@ pub fn title(item: &StoredItem) -> String {
 
 impl Workspace {
     /// All of an item.
-    pub(super) fn portion_of(&self, item: &StoredItem, layout: Layout) -> Result<Portion> {
+    pub fn portion_of(&self, item: &StoredItem, layout: Layout) -> Result<Portion> {
         if !layout.has_listing {
             return Ok(Portion::of_database(item.position, item.place));
         }
@@ -23,7 +23,7 @@ impl Workspace {
     }
 
     /// A tree serves on without its damaged files. A database does so only together with another copy.
-    pub(super) fn add_damage(&self, item: &StoredItem, layout: Layout, damage: &Damage) -> Result<()> {
+    pub fn add_damage(&self, item: &StoredItem, layout: Layout, damage: &Damage) -> Result<()> {
         let has_loss = !damage.pieces.is_empty();
         let volumes = if damage.volumes.is_empty() && has_loss { item.place.volumes() } else { damage.volumes.clone() };
         let is_fatal = has_loss && (!layout.is_by_file || damage.pieces == [StoredItem::ALL_PIECES]);
@@ -32,7 +32,7 @@ impl Workspace {
 
     /// Flags the media that were mixed up, and those that parity has had to repair. Returns the latter, each with the
     /// words for that; a mix-up has been reported as an error already.
-    pub(super) fn record_findings(&self, store: &Store) -> Vec<(MediumId, String)> {
+    pub fn record_findings(&self, store: &Store) -> Vec<(MediumId, String)> {
         for medium in store.take_mix_ups() {
             // A restore goes on with a catalog that cannot be written.
             let _ = self.catalog.suspect_medium(medium);
@@ -52,11 +52,7 @@ impl Workspace {
     }
 
     /// The other copies that can be loaded, each with the damaged pieces of `item` that it has sound; and those that none has.
-    pub(super) fn donors(
-        &self,
-        item: &StoredItem,
-        can_load: &dyn Fn(MediumId) -> bool,
-    ) -> Result<(Vec<Donor>, Vec<Range>)> {
+    pub fn donors(&self, item: &StoredItem, can_load: &dyn Fn(MediumId) -> bool) -> Result<(Vec<Donor>, Vec<Range>)> {
         let (mut lacking, mut donors) = (self.catalog.flaws(item)?, Vec::new());
         for twin in if lacking.is_empty() { Vec::new() } else { self.catalog.twins(item)? } {
             let volumes = self.catalog.volumes(twin.set)?;
@@ -74,7 +70,7 @@ impl Workspace {
     }
 
     /// Damage to a donor is recorded, and is the error.
-    pub(super) fn collect_from(
+    pub fn collect_from(
         &self,
         donors: &[Donor],
         reader: &mut SetReader,

@@ -4,10 +4,10 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use super::Workspace;
 use crate::config::Source;
 use crate::error::{Error, Result};
 use crate::model::FilePath;
+use crate::ops::Workspace;
 use crate::sys::durable;
 
 /// The mount points that a source has had, and where nothing is mounted now.
@@ -20,7 +20,7 @@ pub struct Unmounted {
 }
 
 impl Workspace {
-    pub(super) fn unmounted(&self, source: &Source) -> Result<Unmounted> {
+    pub fn unmounted(&self, source: &Source) -> Result<Unmounted> {
         let paths: Vec<FilePath> = source.paths().iter().map(|path| FilePath::of(&durable::resolve(path))).collect();
         let engine = self.engine(source);
         let mut unmounted = Unmounted::default();
@@ -38,7 +38,7 @@ impl Workspace {
     }
 
     /// Refuses a source whose own disk is not mounted, since what lies under the mount point is not the source.
-    pub(super) fn check_mounted(&self, source: &Source) -> Result<()> {
+    pub fn check_mounted(&self, source: &Source) -> Result<()> {
         let name = &source.name;
         let Some(mount) = self.unmounted(source)?.above.pop() else { return Ok(()) };
         Err(Error::failed(format!("nothing is mounted on {mount}, as there was when `{name}` was last backed up"))
@@ -46,7 +46,7 @@ impl Workspace {
     }
 
     /// `entered` are the mounts that the walk of a tree has found files in.
-    pub(super) fn remember_mounts(&self, source: &Source, entered: &[FilePath]) -> Result<()> {
+    pub fn remember_mounts(&self, source: &Source, entered: &[FilePath]) -> Result<()> {
         let mut mounts: BTreeSet<FilePath> = entered.iter().cloned().collect();
         mounts.extend(source.paths().iter().filter_map(|path| mount_of(path)));
         let unmounted = self.unmounted(source)?;
@@ -55,7 +55,7 @@ impl Workspace {
     }
 
     /// Returns a line for each mount point that is no longer expected.
-    pub(super) fn forget_unmounted(&self, source: &Source) -> Result<Vec<String>> {
+    pub fn forget_unmounted(&self, source: &Source) -> Result<Vec<String>> {
         let Unmounted { above, below } = self.unmounted(source)?;
         let gone = [above, below].concat();
         self.change_watch(&source.name, |watch| watch.mounts.retain(|mount| !gone.contains(mount)))?;

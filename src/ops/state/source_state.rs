@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
-use super::Workspace;
 use crate::config::Source;
 use crate::engine::{DatabaseEngine, Engine, LogEnd, LogFile};
 use crate::error::{Code, Error, Kind, Result};
 use crate::model::{EventKind, Generation, HeldRun, History, MediumId, Monitor, Point, Range, StreamId};
+use crate::ops::Workspace;
 use crate::planner::Request;
 
 pub struct LiveLog {

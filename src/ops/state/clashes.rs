@@ -1,16 +1,16 @@
 //! What may not be done or claimed where generation numbers were given out twice. `catalog::clashes` says how that
 //! comes about.
 
-use super::Workspace;
 use crate::config::Source;
 use crate::engine::Rolled;
 use crate::engine::postgres::NEW_TIMELINE;
 use crate::error::{Code, Error, Result};
 use crate::model::{Generation, History, Point, SetId};
+use crate::ops::Workspace;
 
 impl Workspace {
     /// Why the latest point of a source is in doubt, if it is. Nothing then expires, and nothing builds on that point.
-    pub(super) fn open_clash(&self, source: &str) -> Result<Option<Error>> {
+    pub fn open_clash(&self, source: &str) -> Result<Option<Error>> {
         let clashes = self.catalog.open_clashes(source)?;
         let Some(first) = clashes.first() else { return Ok(None) };
         let history = self.catalog.streams(source)?;
@@ -32,7 +32,7 @@ impl Workspace {
     }
 
     /// Refuses to take the highest number for the latest point if another backup has a later date.
-    pub(super) fn check_is_latest(&self, source: &str, highest: Point) -> Result<()> {
+    pub fn check_is_latest(&self, source: &str, highest: Point) -> Result<()> {
         let Some(doubt) = self.open_clash(source)? else { return Ok(()) };
         let Some(set) = self.catalog.set_dated_after(highest)? else { return Ok(()) };
         let number = highest.number;
@@ -43,7 +43,7 @@ impl Workspace {
 
     /// Puts a live log in the place of an older one of the same name. The source goes on from its own, so its later logs
     /// and bases fit only that.
-    pub(super) fn prefer_rewritten_log(&self, source: &Source, history: &History, own: &Generation) -> Result<()> {
+    pub fn prefer_rewritten_log(&self, source: &Source, history: &History, own: &Generation) -> Result<()> {
         let Some(stream) = history.stream_named(&own.stream).filter(|_| source.capabilities().reuses_log_names) else {
             return Ok(());
         };
@@ -56,7 +56,7 @@ impl Workspace {
 
     /// Refuses a roll that ended among numbers which the catalog had `before` it. Its point would never pass for the
     /// latest, and its base would be restored with the logs of the other history.
-    pub(super) fn check_not_behind(&self, source: &Source, before: &History, rolled: &Rolled) -> Result<()> {
+    pub fn check_not_behind(&self, source: &Source, before: &History, rolled: &Rolled) -> Result<()> {
         let own = &rolled.point;
         let Some(stream) = before.stream_named(&own.stream).filter(|_| source.capabilities().reuses_log_names) else {
             return Ok(());
@@ -84,7 +84,7 @@ impl Workspace {
     }
 
     /// Its number would lead to the data of another backup.
-    pub(super) fn check_not_overruled(&self, set: SetId) -> Result<()> {
+    pub fn check_not_overruled(&self, set: SetId) -> Result<()> {
         match self.catalog.overruled_at(set)? {
             Some(number) => Err(overruled(set, number)),
             None => Ok(()),
@@ -93,10 +93,10 @@ impl Workspace {
 }
 
 /// A scan of files where they lie would go on to adopt their neighbours.
-pub(super) const RESTORE_APART: &str = "To restore it, copy only the media that were written up to it into an empty folder, \
+pub const RESTORE_APART: &str = "To restore it, copy only the media that were written up to it into an empty folder, \
                                         and there run `lastset media scan .`";
 
-pub(super) fn overruled(set: SetId, number: u64) -> Error {
+pub fn overruled(set: SetId, number: u64) -> Error {
     Error::failed(format!("set {set} holds another generation {number} than the catalog, which cannot use both"))
         .hint(RESTORE_APART)
 }

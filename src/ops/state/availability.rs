@@ -2,17 +2,18 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::Workspace;
 use crate::config::{Pool, is_source_name};
 use crate::engine::files;
 use crate::error::{Error, Result};
-use crate::media::{self, Backend, Identity, MediumFile, Sighting};
+use crate::media;
+use crate::media::{Backend, Identity, MediumFile, Sighting};
 use crate::model::{History, Location, Medium, Presence, SetId, words};
+use crate::ops::Workspace;
 use crate::sys::durable;
 
 impl Workspace {
     /// Fills in whether a file or object can be reached just now. One that is off site is not expected to be.
-    pub(super) fn look_for(&self, medium: &mut Medium) {
+    pub fn look_for(&self, medium: &mut Medium) {
         medium.is_remote = self.config.pools.iter().any(|pool| pool.name == medium.label.pool && pool.offsite);
         if medium.is_readable() && !medium.is_offsite() {
             medium.presence = self.presence_of(medium).unwrap_or_else(|error| Presence::Absent(error.message));
@@ -42,7 +43,7 @@ impl Workspace {
         })
     }
 
-    pub(super) fn look_for_media(&self, history: &mut History) {
+    pub fn look_for_media(&self, history: &mut History) {
         let used: BTreeSet<_> = history.holders().flat_map(|holder| holder.media.iter().copied()).collect();
         history.media.retain(|id, _| used.contains(id));
         history.media.values_mut().for_each(|medium| self.look_for(medium));
@@ -64,7 +65,7 @@ impl Workspace {
 
     /// Before anything is given up on the strength of these media: reads the label of each file that seems sound.
     /// Returns the words for those that turn out to be something else, which then count as absent.
-    pub(super) fn read_labels(&self, history: &mut History) -> Vec<String> {
+    pub fn read_labels(&self, history: &mut History) -> Vec<String> {
         let mut findings = Vec::new();
         for medium in history.media.values_mut().filter(|medium| medium.is_sound()) {
             let Ok(Some(file)) = MediumFile::of(&self.config, medium) else { continue };
@@ -84,7 +85,7 @@ impl Workspace {
     }
 
     /// Whether any medium at all is damaged, given up or out of reach.
-    pub(super) fn has_unsound_media(&self) -> Result<bool> {
+    pub fn has_unsound_media(&self) -> Result<bool> {
         let mut media = self.catalog.media()?;
         media.iter_mut().for_each(|medium| self.look_for(medium));
         Ok(!media.iter().all(Medium::is_sound))
@@ -117,7 +118,7 @@ impl Workspace {
 
     /// Names a pool that a rebuilt catalog knows nothing of, and whose sets may build on those that it does know. A
     /// backup to it proves nothing, since that may have gone under the mount point of a disk that is away.
-    pub(super) fn unseen_pool(&self) -> Result<Option<Error>> {
+    pub fn unseen_pool(&self) -> Result<Option<Error>> {
         let names = self.catalog.pools_to_scan()?;
         let is_unseen = |pool: &&Pool| names.contains(&pool.name);
         Ok(self.config.pools.iter().find(is_unseen).map(|Pool { name, .. }| {
@@ -128,7 +129,7 @@ impl Workspace {
     }
 
     /// Before a set is written. A pool's folder that is a mount point is still there when its disk is not.
-    pub(super) fn check_pool(&self, pool: &Pool) -> Result<()> {
+    pub fn check_pool(&self, pool: &Pool) -> Result<()> {
         Backend::of(&self.config, pool).check()?;
         let Some(folder) = pool.folder().filter(|folder| !durable::is_mount_point(folder)) else { return Ok(()) };
         if !self.catalog.was_mount_point(&folder.to_string_lossy())? {
@@ -142,7 +143,7 @@ impl Workspace {
         .hint("Mount it. If the pool has moved off that disk for good, run `lastset init`."))
     }
 
-    pub(super) fn note_mount_point(&self, pool: &Pool) -> Result<()> {
+    pub fn note_mount_point(&self, pool: &Pool) -> Result<()> {
         pool.folder().map_or(Ok(()), |folder| {
             self.catalog.set_mount_point(&folder.to_string_lossy(), durable::is_mount_point(folder))
         })

@@ -2,7 +2,8 @@
 
 use super::PoolSupply;
 use crate::error::Result;
-use crate::media::{self, Cartridge, Device, Identity, Mounted, Tape, TapePool, Verdict, Wanted};
+use crate::media;
+use crate::media::{Cartridge, Device, Identity, Mounted, Tape, TapePool, Verdict, Wanted};
 use crate::model::{EventKind, Label, Location, Medium, Monitor, Volume, words};
 use crate::ops::gate::{Gate, Purpose};
 

@@ -3,12 +3,13 @@
 
 use std::collections::BTreeSet;
 
-use super::Workspace;
-use super::plan::{Inquiry, Query};
+use super::{Inquiry, Query};
 use crate::config::Source;
 use crate::error::Result;
 use crate::model::{History, MediumId, Point, SetId, Silent, Target};
-use crate::planner::{self, Plan, Request};
+use crate::ops::Workspace;
+use crate::planner;
+use crate::planner::{Plan, Request};
 
 pub struct Loans<'a> {
     workspace: &'a Workspace,
@@ -80,7 +81,7 @@ impl<'a> Loans<'a> {
 
 impl Workspace {
     /// Whether a restore to `point` would lack files without this medium, although it gets as far.
-    pub(super) fn lends_to(&self, medium: MediumId, source: &str, point: Point, history: &History) -> Result<bool> {
+    pub fn lends_to(&self, medium: MediumId, source: &str, point: Point, history: &History) -> Result<bool> {
         let Some(loans) = Loans::of(self, source, history)? else { return Ok(false) };
         let [now, left] = [loans.trace(point, None)?, loans.trace(point, Some(medium))?];
         Ok(left.missing.is_none() || left.missing > now.missing.or(Some(0)))

@@ -3,7 +3,8 @@
 use super::PoolSupply;
 use crate::error::{Kind, Result};
 use crate::lock::Resource;
-use crate::media::{self, DiskFile, FileStore, Identity, Mounted, Verdict};
+use crate::media;
+use crate::media::{DiskFile, FileStore, Identity, Mounted, Verdict};
 use crate::model::{Label, Location, Medium, Monitor, SetHead, Volume};
 
 impl PoolSupply<'_> {

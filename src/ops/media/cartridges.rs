@@ -4,13 +4,14 @@ use serde::Serialize;
 
 pub use crate::media::Check;
 
-use super::Workspace;
-use super::gate::{Gate, Purpose};
-use super::listing::{self, MediumReport};
 use crate::config::Pool;
+use crate::ops::gate::{Gate, Purpose};
+use crate::ops::list::MediumReport;
+use crate::ops::{Workspace, list};
 
 use crate::error::{Error, Result};
-use crate::media::{self, Backend, Cartridge, Device, Identity, Store, Tape, TapePool};
+use crate::media;
+use crate::media::{Backend, Cartridge, Device, Identity, Store, Tape, TapePool};
 use crate::model::{EventKind, Label, Location, Medium, Monitor, SetId, words};
 
 /// Asks whether something may be destroyed, in the given words.
@@ -203,11 +204,11 @@ pub fn label(
         None,
         format!("a cartridge is now {} of pool {}", medium.label.name, pool.name),
     );
-    Ok(listing::describe(workspace, Vec::new(), medium))
+    Ok(list::describe(workspace, Vec::new(), medium))
 }
 
 /// The caller has taken whatever the catalog knew of the cartridge through the gate.
-pub(super) fn relabel(
+pub fn relabel(
     workspace: &Workspace,
     pool: TapePool,
     mut tape: Tape,

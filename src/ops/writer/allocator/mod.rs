@@ -3,7 +3,7 @@
 mod append;
 mod cartridges;
 mod files;
-mod tidy;
+mod interrupted;
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
@@ -11,9 +11,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-pub use tidy::{adopt_finished, tidy};
+pub use interrupted::{adopt_finished, tidy};
 
-use super::{Workspace, verify};
 use crate::catalog::Claim;
 use crate::config::{Pool, Source};
 use crate::error::{Code, Error, Kind, Result};
@@ -22,6 +21,7 @@ use crate::media::{Backend, Mounted, SetReader, Store, Style, Supply};
 use crate::model::{
     BackupType, EventKind, Manifest, Medium, MediumId, MediumState, Monitor, SetHead, Volume, VolumeEnd, now, words,
 };
+use crate::ops::{Workspace, verify};
 
 pub struct PoolSupply<'a> {
     pub workspace: &'a Workspace,
@@ -41,7 +41,7 @@ pub struct PoolSupply<'a> {
 
 impl Workspace {
     /// What this installation is called on media. Two configs on one machine are two.
-    pub(super) fn owner(&self) -> String {
+    pub fn owner(&self) -> String {
         let host: String =
             host_name().chars().filter(|c| c.is_ascii_alphanumeric() || *c == '-' || *c == '.').take(50).collect();
         let place = blake3::hash(crate::sys::durable::resolve(&self.config.path).as_os_str().as_encoded_bytes());
@@ -51,7 +51,7 @@ impl Workspace {
     }
 
     /// A source keeps the owner of its first set, also when that was found by a scan.
-    pub(super) fn new_head(&self, source: &Source, kind: BackupType, pool: &Pool) -> Result<SetHead> {
+    pub fn new_head(&self, source: &Source, kind: BackupType, pool: &Pool) -> Result<SetHead> {
         Ok(SetHead {
             id: 0,
             uuid: uuid::Uuid::new_v4(),
@@ -66,7 +66,7 @@ impl Workspace {
         })
     }
 
-    pub(super) fn style<'a>(&'a self, pool: &'a Pool) -> Style<'a> {
+    pub fn style<'a>(&'a self, pool: &'a Pool) -> Style<'a> {
         let buffer = pool.buffer_size().map(|size| (size, self.config.spool_folder(pool)));
         Style { compression: pool.compression, parity: pool.parity, buffer }
     }
@@ -81,7 +81,7 @@ impl Workspace {
 
     /// The media of a pool that can take a set: the most recently written first, then empty ones, and last those whose
     /// sets have all expired. Each comes with whether it holds any set.
-    pub(super) fn writable_media(&self, pool: &Pool, may_append: bool) -> Result<Vec<(Medium, bool)>> {
+    pub fn writable_media(&self, pool: &Pool, may_append: bool) -> Result<Vec<(Medium, bool)>> {
         let (mut media, spent) = (self.catalog.media()?, self.catalog.spent_media()?);
         media.retain(|medium| {
             medium.label.pool == pool.name
@@ -151,7 +151,7 @@ impl<'a> PoolSupply<'a> {
             );
         }
         // If this fails too, the next run tidies up.
-        let _ = tidy::abandon(workspace, self.store, head, &error.to_string());
+        let _ = interrupted::abandon(workspace, self.store, head, &error.to_string());
     }
 
     /// For one that has been. Should the catalog fail, the set is whole on its media, and the next run adopts it.

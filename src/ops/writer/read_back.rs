@@ -1,19 +1,19 @@
 //! For a pool with `verify = true`: reads a set back by its manifest, before the catalog lets it count.
 
-use super::Workspace;
 use crate::error::{Kind, Result};
 use crate::media::{MediumFile, Portion, SetOnMedia, SetReader, Store};
 use crate::model::{Item, Manifest, Monitor, Range, total};
+use crate::ops::Workspace;
 
 impl Workspace {
     /// Whether the pool that a set lies in wants its sets read back.
-    pub(super) fn is_to_be_read_back(&self, set: &SetOnMedia) -> bool {
+    pub fn is_to_be_read_back(&self, set: &SetOnMedia) -> bool {
         set.volumes.iter().any(|(_, medium)| self.config.pool(&medium.label.pool).is_ok_and(|pool| pool.verify))
     }
 
     /// Returns what is wrong with the set, if anything. A medium that is at fault, or that parity had to repair, is then
     /// marked damaged, so that the set counts as no copy. It is an error if the set cannot be read at all.
-    pub(super) fn read_back(
+    pub fn read_back(
         &self,
         store: &Store,
         reader: &mut SetReader,
