@@ -6,7 +6,7 @@ use rusqlite::{Connection, Row, TransactionBehavior};
 
 use super::clashes::{IS_MISFIT, OVERRULED};
 use super::columns::Columns;
-use super::{Catalog, SqlResult, execute, first_row, media, rows, sets, successions, twins};
+use super::{Catalog, SqlResult, duplicates, execute, first_row, media, rows, sets, successions};
 use crate::error::Result;
 use crate::model::{
     EngineKind, HeldBase, HeldRun, History, Holder, Manifest, MediumId, Membership, Point, Range, SetId, Stream,
@@ -215,7 +215,7 @@ fn load(connection: &Connection, name: &str, extent: Extent) -> SqlResult<Histor
         is_excerpt: excerpt.is_some(),
         enters_breaks: false,
     };
-    twins::add_combined(connection, source, &mut history, media_of).map(|()| history)
+    duplicates::add_combined(connection, source, &mut history, media_of).map(|()| history)
 }
 
 fn streams(connection: &Connection, source: i64, kind: EngineKind) -> SqlResult<Vec<Stream>> {

@@ -4,6 +4,7 @@
 
 mod clashes;
 mod columns;
+mod duplicates;
 mod events;
 mod expiry;
 mod generations;
@@ -14,7 +15,6 @@ mod names;
 mod records;
 mod sets;
 mod successions;
-mod twins;
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};

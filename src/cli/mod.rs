@@ -1,27 +1,19 @@
 //! The command line: arguments, tables, JSON and progress. Nothing else prints.
 
 mod acknowledge;
-mod advice;
-mod archive;
 mod backup;
 mod care;
+mod console;
 mod demo;
-mod drive;
 mod find;
-mod init;
 mod inspect;
-mod inspect_ese;
-mod jobs;
-mod keys;
-mod listing;
-mod manual;
+mod list;
 mod media;
-mod output;
 mod plan;
-mod progress;
 mod restore;
 mod retention;
 mod risk;
+mod setup;
 mod status;
 mod wal;
 
@@ -39,8 +31,11 @@ use crate::model::Monitor;
 use crate::ops::{self, Workspace};
 use crate::text::Text;
 use crate::tui;
-use output::{Exit, Outcome};
-use progress::Progress;
+use console::advice;
+use console::output::{Exit, Outcome};
+use console::progress::Progress;
+use media::{archive, drive};
+use setup::{init, jobs, keys, manual};
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -84,8 +79,8 @@ enum Command {
     Roll(backup::RollArgs),
     Status(status::Args),
     Acknowledge(acknowledge::Args),
-    Sets(listing::SetsArgs),
-    Events(listing::EventsArgs),
+    Sets(list::SetsArgs),
+    Events(list::EventsArgs),
     Find(find::Args),
     Plan(plan::Args),
     Restore(restore::RestoreArgs),
@@ -247,8 +242,8 @@ fn execute(command: Command, context: &Context) -> Outcome {
         Command::Roll(args) => backup::roll(&args, context),
         Command::Status(args) => status::run(&args, context),
         Command::Acknowledge(args) => acknowledge::run(&args, context),
-        Command::Sets(args) => listing::sets(&args, context),
-        Command::Events(args) => listing::events(&args, context),
+        Command::Sets(args) => list::sets(&args, context),
+        Command::Events(args) => list::events(&args, context),
         Command::Find(args) => find::run(&args, context),
         Command::Plan(args) => plan::run(&args, context),
         Command::Restore(args) => restore::restore(&args, context),

@@ -1,4 +1,5 @@
-use super::{Context, Exit, Outcome, jobs, plan, risk};
+use super::setup::jobs;
+use super::{Context, Exit, Outcome, plan, risk};
 use crate::error::Result;
 use crate::model::{Timestamp, now, words};
 use crate::ops::status::{self, JobState, JobStatus, SourceStatus, Status};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::point::{NamedPoint, Point, StreamId};
+use super::logs::point::{NamedPoint, Point, StreamId};
 use super::{Digest, Fork, Generation, Medium, MediumId, Range, SetId, StreamName};
 
 #[derive(Clone, Debug)]

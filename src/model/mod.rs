@@ -1,52 +1,46 @@
 //! The words of the product as types. Everything here is plain data.
 
 mod digest;
-mod duty;
 mod engine_kind;
 mod event;
-mod exceptions;
+mod file_findings;
 mod file_path;
 mod history;
-mod log;
-mod lsn;
+mod logs;
 mod medium;
 mod monitor;
-mod point;
+mod policy;
 mod quantity;
-mod retention;
-mod schedule;
 mod set;
 mod sink;
-mod target;
 mod time;
-mod wal;
 pub mod words;
 
 pub use digest::Digest;
-pub use duty::{Drill, Duty, JobKind, JobOutcome};
 pub use engine_kind::{Capabilities, EngineKind, Layout};
 pub use event::{Event, EventKind, Level};
-pub use exceptions::Exceptions;
+pub use file_findings::Exceptions;
 pub use file_path::{FilePath, RawText};
 pub use history::{HeldBase, HeldRun, History, Holder, Membership, Stream};
-pub use log::{Coverage, Extent, Fork, Generation, Member, Parent, Range, StreamName};
-pub use lsn::Lsn;
+pub use logs::generation::{Coverage, Extent, Fork, Generation, Member, Parent, Range, StreamName};
+pub use logs::lsn::Lsn;
+pub use logs::point::{NamedPoint, Point, StreamId};
+pub use logs::target::Target;
+pub use logs::wal_notes::{Break, BreakCause, RestorePoint, Takeover, WalNotes};
 pub use medium::{
     Custody, Label, Location, Mark, Medium, MediumHealth, MediumId, MediumState, Presence, Volume, VolumeEnd,
 };
 pub use monitor::{Answer, Monitor, Silent};
-pub use point::{NamedPoint, Point, StreamId};
+pub use policy::job_record::{Drill, Duty, JobKind, JobOutcome};
+pub use policy::retention::{Period, Retention};
+pub use policy::schedule::Schedule;
 pub use quantity::{parse_duration, parse_size};
-pub use retention::{Period, Retention};
-pub use schedule::Schedule;
 pub use set::{
     Anchor, BackupType, Base, Content, Item, Manifest, Place, Replica, Salvaged, SetHead, SetId, SetState, SetSummary,
     Stretch,
 };
 pub use sink::{FileInfo, Sink};
-pub use target::Target;
 pub use time::{Timestamp, near_future, now, parse_local_time};
-pub use wal::{Break, BreakCause, RestorePoint, Takeover, WalNotes};
 
 /// Defines an enum whose variants have one spelling in JSON, the catalog and the config.
 macro_rules! keywords {

@@ -3,7 +3,7 @@
 //! Pure functions of a [`History`]. They think in generations, never in backup types. [`reach`] finds
 //! the latest point that can be reached, [`search`] the cheapest way there, and this file explains the result.
 
-mod cure;
+mod heal_plan;
 mod lineage;
 pub mod older;
 mod pricing;
@@ -17,7 +17,7 @@ mod truncation;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-pub use cure::{complete, cure};
+pub use heal_plan::{complete, cure};
 pub use lineage::project;
 pub use truncation::{Hold, holding_waiting_logs, truncation};
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::cure::count_as_copied;
+use super::heal_plan::count_as_copied;
 use super::pricing::{Price, priced};
 use super::retention::{Broken, Mishap, Promises};
 use super::{Request, Step, lineage, plan};

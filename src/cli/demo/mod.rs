@@ -8,7 +8,7 @@ use std::process::{Command, Stdio};
 
 use serde::Serialize;
 
-use super::output::show_now;
+use super::console::output::show_now;
 use super::{Context, Exit, Outcome};
 use crate::error::{Error, IoContext, Result};
 use crate::model::words;

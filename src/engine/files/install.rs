@@ -13,11 +13,11 @@ use rustix::fs::{self, AtFlags, CWD, FileType, Mode, OFlags};
 
 use super::aside::Aside;
 use super::attributes::Node;
+use super::content_store::Pile;
 use super::entry::{Doubt, Entry, FileKind, FileTime, Shape};
-use super::pile::{self, Pile};
 use super::place::Destination;
 use super::selection::{Needs, Selection};
-use super::walk;
+use super::{content_store, walk};
 use crate::error::{Error, Result};
 use crate::model::{Digest, Exceptions, FilePath, Monitor, now};
 use crate::sys::durable;
@@ -302,7 +302,7 @@ fn shape_of(entry: &Entry) -> Shape {
 fn copy_to(original: &File, folder: &OwnedFd, name: &OsStr, entry: &Entry) -> io::Result<File> {
     let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
     let copy = File::from(fs::openat(folder, name, flags, Mode::RUSR | Mode::WUSR)?);
-    if let Err(cause) = pile::copy(original, &copy, &shape_of(entry)) {
+    if let Err(cause) = content_store::copy(original, &copy, &shape_of(entry)) {
         let _ = fs::unlinkat(folder, name, AtFlags::empty());
         return Err(cause);
     }
@@ -318,7 +318,7 @@ fn has_same_content(folder: &OwnedFd, name: &OsStr, entry: &Entry) -> bool {
                 || content.extents.is_none() || super::read::extents(&old, shape.size) == content.extents;
             old.metadata().is_ok_and(|old| old.len() == shape.size)
                 && has_same_holes()
-                && pile::has_digest(&old, &shape, content.digest)
+                && content_store::has_digest(&old, &shape, content.digest)
         }),
         (_, Some(target)) => fs::readlinkat(folder, name, Vec::new()).is_ok_and(|old| old.as_bytes() == target.0),
         _ => true,

@@ -6,11 +6,11 @@
 mod aside;
 mod attributes;
 mod backup;
+mod content_store;
 mod entry;
 mod install;
 mod listing;
 mod merge;
-mod pile;
 mod place;
 mod read;
 mod selection;
@@ -19,10 +19,10 @@ mod walk;
 use std::path::PathBuf;
 
 pub use backup::{Order, Tally};
+pub use content_store::{Arrival, Pile};
 pub use entry::{Entry, FileKind, Shape};
 pub use install::{Installed, install};
 pub use listing::Listings;
-pub use pile::{Arrival, Pile};
 pub use place::Destination;
 pub use selection::{Needs, Selection};
 

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::promises::{Broken, Promises, Reachable, reachable};
+use super::required_points::{Broken, Promises, Reachable, reachable};
 use super::{Kept, PoolChain, Reason};
 use crate::model::{History, Holder, Medium, MediumId, Point, Presence, Range, SetId, StreamId};
 use crate::planner::pricing::{Price, priced};

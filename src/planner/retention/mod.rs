@@ -8,7 +8,7 @@
 
 mod clock;
 mod guard;
-mod promises;
+mod required_points;
 mod rules;
 #[cfg(test)]
 mod tests;
@@ -18,7 +18,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use chrono::NaiveDate;
 pub use clock::{Reading, Timeline};
 pub use guard::Mishap;
-pub use promises::{Broken, Promises};
+pub use required_points::{Broken, Promises};
 
 use super::{Request, plan, risk, standing};
 use crate::model::{

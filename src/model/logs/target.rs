@@ -1,7 +1,7 @@
 use arrayvec::ArrayString;
 
-use super::{Lsn, SetId, Timestamp, parse_local_time};
 use crate::error::{Error, Result};
+use crate::model::{Lsn, SetId, Timestamp, parse_local_time};
 
 /// How far a restore should go.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]

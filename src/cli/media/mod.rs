@@ -1,3 +1,6 @@
+pub mod archive;
+pub mod drive;
+
 use std::path::{Path, PathBuf};
 
 use super::{Context, Exit, Outcome};

@@ -1,10 +1,11 @@
 use std::io::IsTerminal;
 use std::path::PathBuf;
 
-use super::{Context, Exit, Outcome};
+use crate::cli::{Context, Exit, Outcome};
 use crate::error::{Error, Result};
 use crate::model::words;
-use crate::ops::archive::{self, CodePage, File, Flaw, Listing, OtherBlock, Request, SetListing, Summary};
+use crate::ops::archive;
+use crate::ops::archive::{CodePage, File, Flaw, Listing, OtherBlock, Request, SetListing, Summary};
 use crate::text::{Span, Text, Tone, or_dash};
 
 #[derive(clap::Args)]

@@ -1,11 +1,12 @@
 use serde_json::json;
 
-use super::{Context, Outcome};
+use crate::cli::{Context, Outcome};
 use crate::error::{Error, Result};
 use crate::model::{JobKind, JobOutcome, now, parse_local_time, words};
 use crate::ops::jobs;
 use crate::ops::status::JobStatus;
-use crate::schedule::{self, Ran, Setup};
+use crate::schedule;
+use crate::schedule::{Ran, Setup};
 use crate::text::{Span, Text, Tone, Toned, or_dash};
 
 const WITH_ZONE: &str = "%a %F %R %:z";

@@ -4,7 +4,7 @@ use chrono::{MappedLocalTime, NaiveDateTime, Offset, SubsecRound, TimeDelta, Tim
 use croner::Cron;
 use croner::parser::{CronParser, Seconds, Year};
 
-use super::Timestamp;
+use crate::model::Timestamp;
 
 const FIELDS: [(&str, &str); 5] = [
     ("minute", "0-59"),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Generation, Lsn, Range, Timestamp};
+use crate::model::{Generation, Lsn, Range, Timestamp};
 
 /// It is kept in the detail of the generation. What version 0.1.0 collected has none.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,10 +1,12 @@
 use std::path::{Path, PathBuf};
 
-use super::{Context, Outcome};
-use crate::config::{self, Config};
+use crate::cli::{Context, Outcome};
+use crate::config;
+use crate::config::Config;
 use crate::error::Result;
 use crate::model::words;
-use crate::ops::init::{self, Request};
+use crate::ops::init;
+use crate::ops::init::Request;
 use crate::text::{Text, Tone};
 
 /// Write a config, or add to one, and create the folders it names

@@ -1,7 +1,7 @@
 use chrono::{NaiveDate, TimeDelta};
 
-use super::{keywords, words};
 use crate::error::{Error, Result};
+use crate::model::{keywords, words};
 
 keywords! {
     Period {

@@ -1,9 +1,9 @@
 //! ESE's files under the labels that eseutil gives them.
 
 use crate::engine::ese::checkpoint::Checkpoint;
-use crate::engine::ese::database::{self, Mark};
-use crate::engine::ese::folder;
+use crate::engine::ese::database::Mark;
 use crate::engine::ese::log::Log;
+use crate::engine::ese::{database, folder};
 use crate::model::Range;
 use crate::text::{Span, Text, Tone, or_dash};
 

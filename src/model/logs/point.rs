@@ -1,6 +1,6 @@
 //! A place in the history of a source.
 
-use super::StreamName;
+use crate::model::StreamName;
 
 pub type StreamId = i64;
 

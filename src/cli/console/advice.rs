@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use clap::CommandFactory;
 
-use super::{Cli, Command};
+use crate::cli::{Cli, Command};
 use crate::config::Config;
 use crate::model::words;
 use crate::sys::durable;
@@ -20,7 +20,7 @@ pub struct ConfigFlag {
 
 impl ConfigFlag {
     /// None if a command without the flag finds the same config.
-    pub(super) fn of(cli: &Cli) -> Option<Self> {
+    pub fn of(cli: &Cli) -> Option<Self> {
         let gives_advice = !matches!(
             cli.command.as_ref()?,
             // These print data, or write whole command lines themselves.

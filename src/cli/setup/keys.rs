@@ -1,6 +1,6 @@
 use std::path::PathBuf;
 
-use super::Outcome;
+use crate::cli::Outcome;
 use crate::error::Result;
 use crate::model::words;
 use crate::ops::keys;

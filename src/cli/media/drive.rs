@@ -1,4 +1,4 @@
-use super::{Context, Outcome};
+use crate::cli::{Context, Outcome};
 use crate::error::{Error, Result};
 use crate::ops::media::cartridges;
 use crate::text::{Text, Tone};

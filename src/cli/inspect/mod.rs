@@ -1,6 +1,8 @@
+pub mod ese;
+
 use std::path::PathBuf;
 
-use super::{Context, Outcome, inspect_ese};
+use super::{Context, Outcome};
 use crate::error::Result;
 use crate::model::words;
 use crate::ops::inspect::{self, DatabaseReport, FolderReport, Inspection, LogReport};
@@ -27,10 +29,10 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
         Inspection::Database(report) => database(&mut text, report),
         Inspection::Log(report) => log(&mut text, report),
         Inspection::LogFolder(report) => folder(&mut text, report),
-        Inspection::EseDatabase(report) => inspect_ese::database(&mut text, report),
-        Inspection::EseLog(log) => inspect_ese::log(&mut text, log),
-        Inspection::Checkpoint(found) => inspect_ese::checkpoint(&mut text, found),
-        Inspection::EseFolder(report) => inspect_ese::folder(&mut text, report),
+        Inspection::EseDatabase(report) => ese::database(&mut text, report),
+        Inspection::EseLog(log) => ese::log(&mut text, log),
+        Inspection::Checkpoint(found) => ese::checkpoint(&mut text, found),
+        Inspection::EseFolder(report) => ese::folder(&mut text, report),
         Inspection::RestoreEnv(env) => restore_env(&mut text, env),
     }
     Ok(Outcome::new(&inspection, text).error(inspection.verdict()))

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::CommandFactory;
 use serde_json::json;
 
-use super::{Cli, Outcome};
+use crate::cli::{Cli, Outcome};
 use crate::error::{IoContext, Result};
 use crate::text::Text;
 

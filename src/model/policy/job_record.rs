@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::{BackupType, Timestamp, keywords};
+use crate::model::{BackupType, Timestamp, keywords};
 
 keywords! {
     /// In the order in which jobs go first when they fall due together.

@@ -1,0 +1,5 @@
+//! The terminal and the script: how results, progress and advice reach them.
+
+pub mod advice;
+pub mod output;
+pub mod progress;
