@@ -8,6 +8,7 @@ mod cli;
 mod config;
 mod engine;
 mod error;
+mod hook;
 mod key;
 mod lock;
 mod media;

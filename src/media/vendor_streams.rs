@@ -7,6 +7,7 @@ use uuid::Uuid;
 use super::mtf::{Block, Id, Output, Reader};
 use crate::error::{Error, Result};
 use crate::model::{Anchor, Compression, Digest, FileInfo, Generation, Manifest, Place, SetHead, Volume};
+use std::sync::Arc;
 
 /// On TAPE, SSET, FILE and ESET: a CRC-32 of the block and the JSON, then the JSON.
 pub const NOTE: Id = Id(*b"LSNT");
@@ -152,4 +153,22 @@ pub fn decode<T: DeserializeOwned>(json: &[u8]) -> Result<T> {
         return Err(Error::unavailable(message).hint("Upgrade lastset."));
     }
     serde_json::from_slice(json).map_err(senseless)
+}
+
+/// Stored bytes of one object. Only a file that is stored whole comes in several, and its CRC is checked with the last.
+pub struct Chunk {
+    pub note: Arc<ObjectNote>,
+    pub bytes: Vec<u8>,
+    pub is_first: bool,
+    pub is_last: bool,
+}
+
+impl Chunk {
+    pub fn begins_file(&self) -> bool {
+        self.is_first && self.note.offset == 0
+    }
+
+    pub fn ends_file(&self) -> bool {
+        self.is_last && self.note.offset.checked_add(self.note.length) == Some(self.note.file.size)
+    }
 }

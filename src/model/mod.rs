@@ -24,7 +24,7 @@ pub use file_path::{FilePath, RawText};
 pub use history::{HeldBase, HeldRun, History, Holder, Membership, Stream};
 pub use logs::generation::{Coverage, Extent, Fork, Generation, Member, Parent, Range, StreamName};
 pub use logs::lsn::Lsn;
-pub use logs::point::{NamedPoint, Point, StreamId};
+pub use logs::point::{NamedPoint, Point, SetId, StreamId};
 pub use logs::target::Target;
 pub use logs::wal_notes::{Break, BreakCause, RestorePoint, Takeover, WalNotes};
 pub use medium::{
@@ -36,8 +36,7 @@ pub use policy::retention::{Period, Retention};
 pub use policy::schedule::Schedule;
 pub use quantity::{parse_duration, parse_size};
 pub use set::{
-    Anchor, BackupType, Base, Content, Item, Manifest, Place, Replica, Salvaged, SetHead, SetId, SetState, SetSummary,
-    Stretch,
+    Anchor, BackupType, Base, Content, Item, Manifest, Place, Replica, Salvaged, SetHead, SetState, SetSummary, Stretch,
 };
 pub use sink::{FileInfo, Sink};
 pub use time::{Timestamp, near_future, now, parse_local_time};

@@ -1,9 +1,8 @@
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::logs::point::SetId;
 use super::{Digest, EngineKind, Generation, Layout, Member, Range, StreamName, Timestamp, Volume, keywords};
-
-pub type SetId = i64;
 
 keywords! {
     BackupType {

@@ -11,10 +11,10 @@ use serde_json::Value;
 
 use super::{Ending, Setup, Turn, rules};
 use crate::error::{Error, IoContext, Kind, Result};
+use crate::hook::Hook;
 use crate::model::{JobKind, JobOutcome, Monitor, Silent, words};
 use crate::ops::Workspace;
 use crate::sys::durable;
-use crate::sys::hook::Hook;
 
 /// How long a job gets to stop cleanly before it is killed.
 const GRACE: Duration = Duration::from_secs(15);

@@ -14,9 +14,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::{Config, Method, SnapshotSettings, Source};
 use crate::error::{Error, IoContext, Kind, Result};
+use crate::hook::Hook;
 use crate::model::{Monitor, Silent, words};
 use crate::sys::durable;
-use crate::sys::hook::Hook;
 use watchdog::Watchdog;
 
 /// What the name of a snapshot begins with, unless the config gives one.

@@ -13,7 +13,7 @@ use std::time::Duration;
 use rustix::process::{Pid, Signal, kill_process_group};
 
 use crate::error::{IoContext, Result};
-use crate::sys::hook::Hook;
+use crate::hook::Hook;
 
 /// While we live, we thaw at the limit ourselves.
 const HEAD_START: Duration = Duration::from_secs(2);

@@ -13,9 +13,9 @@ use super::{Ese, has_extension, has_prefix};
 use crate::engine::incoming::Incoming;
 use crate::engine::{Checked, Handover, LogFile, Replay};
 use crate::error::{Code, Error, Result};
+use crate::hook::Hook;
 use crate::model::{Digest, Monitor, Timestamp, is_file_name, now};
 use crate::sys::durable;
-use crate::sys::hook::Hook;
 
 pub struct Layout<'a> {
     engine: &'a Ese<'a>,

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::set_reader::{SetOnMedia, SetReader};
 use crate::error::{Error, Kind, Result};
 use crate::media::mtf::{Entry, Id};
-use crate::media::vendor_streams::{LARGEST_PART, ObjectNote, PART_SIZE, Role};
+use crate::media::vendor_streams::{Chunk, LARGEST_PART, ObjectNote, PART_SIZE, Role};
 use crate::model::{Monitor, Place, Range};
 
 /// An item, or a stretch of a tree's.
@@ -55,24 +55,6 @@ impl Damage {
 
     pub fn into_result(self) -> Result<()> {
         self.loss().map_or(Ok(()), Err)
-    }
-}
-
-/// Stored bytes of one object. Only a file that is stored whole comes in several, and its CRC is checked with the last.
-pub struct Chunk {
-    pub note: Arc<ObjectNote>,
-    pub bytes: Vec<u8>,
-    pub is_first: bool,
-    pub is_last: bool,
-}
-
-impl Chunk {
-    pub fn begins_file(&self) -> bool {
-        self.is_first && self.note.offset == 0
-    }
-
-    pub fn ends_file(&self) -> bool {
-        self.is_last && self.note.offset.checked_add(self.note.length) == Some(self.note.file.size)
     }
 }
 

@@ -8,9 +8,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::objects::{Chunk, Damage, Portion};
+use super::objects::{Damage, Portion};
 use super::set_reader::{SetOnMedia, SetReader};
 use crate::error::{Error, IoContext, Result};
+use crate::media::vendor_streams::Chunk;
 use crate::model::{Monitor, Range};
 use crate::sys::durable;
 

@@ -2,13 +2,13 @@
 
 use serde::de::DeserializeOwned;
 
-use super::objects::{Chunk, Damage, Portion};
+use super::objects::{Damage, Portion};
 use super::set_reader::{SetOnMedia, SetReader};
 use super::spool::Spool;
 use crate::error::{Error, Kind, Result};
 use crate::media::crypto::keys::Keyring;
 use crate::media::vendor_streams;
-use crate::media::vendor_streams::{ObjectNote, Role};
+use crate::media::vendor_streams::{Chunk, ObjectNote, Role};
 use crate::media::write::pack::Packer;
 use crate::model::{Compression, FileInfo, Manifest, Monitor, Place, Range, Sink};
 use crate::sys::pipeline;

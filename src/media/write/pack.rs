@@ -11,9 +11,8 @@ use crate::error::{Error, Result};
 use crate::media::crypto::keys::Recipients;
 use crate::media::crypto::redaction::veil;
 use crate::media::item_extent::Packed;
-use crate::media::read::objects::Chunk;
 use crate::media::vendor_streams;
-use crate::media::vendor_streams::{AnchorRecord, ObjectNote, PART_SIZE, Role};
+use crate::media::vendor_streams::{AnchorRecord, Chunk, ObjectNote, PART_SIZE, Role};
 use crate::model::{
     Anchor, Compression, FileInfo, Generation, LISTING_NAME, Layout, Manifest, Monitor, SetHead, Sink, Volume,
 };

@@ -18,3 +18,5 @@ pub struct NamedPoint {
     pub stream: StreamName,
     pub generation: u64,
 }
+
+pub type SetId = i64;

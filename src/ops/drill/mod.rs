@@ -16,10 +16,10 @@ use crate::config::{Pool, Source};
 use crate::engine::files::Installed;
 use crate::engine::{DatabaseEngine, postgres};
 use crate::error::{Error, IoContext, Kind, Result};
+use crate::hook::Hook;
 use crate::lock::Resource;
 use crate::model::{Drill, EventKind, Exceptions, Monitor, Target, Timestamp, now, words};
 use crate::sys::durable;
-use crate::sys::hook::Hook;
 
 const PREFIX: &str = "lastset-drill-";
 

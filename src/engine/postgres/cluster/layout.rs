@@ -31,7 +31,7 @@ pub const RECOVERY_CONFIG: &str = "lastset_wal/recovery.conf";
 const EMPTIED: [&str; 8] =
     ["pg_wal", "pg_replslot", "pg_dynshmem", "pg_notify", "pg_serial", "pg_snapshots", "pg_stat_tmp", "pg_subtrans"];
 const LEFT_OUT: [&str; 14] = [
-    crate::engine::postgres::restore::service::LOG,
+    LOG,
     "postmaster.pid",
     "postmaster.opts",
     "backup_label",
@@ -147,3 +147,6 @@ pub fn walk<'a>(
     folders.push("pg_wal/archive_status".to_owned());
     Ok((folders, found))
 }
+
+/// Where a server that lastset starts, or advises to start, writes its log.
+pub const LOG: &str = "lastset-recovery.log";

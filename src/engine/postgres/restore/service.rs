@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::engine::postgres::cluster::config_file;
+use crate::engine::postgres::cluster::layout::LOG;
 use crate::model::words;
 use crate::sys::durable;
 
@@ -16,8 +17,6 @@ const DEBIAN_ROOT: &str = "/etc/postgresql";
 /// Has Debian's tools look for their clusters elsewhere.
 const DEBIAN_ROOT_VARIABLE: &str = "PG_CLUSTER_CONF_ROOT";
 const DEBIAN_TOOL: &str = "/usr/bin/pg_ctlcluster";
-/// Where a server that lastset starts, or advises to start, writes its log.
-pub const LOG: &str = "lastset-recovery.log";
 
 /// The config file outside `root` that this machine has for it. `on_source` is where the backup found one.
 ///

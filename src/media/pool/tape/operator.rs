@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use super::changer::Cartridge;
 use super::library::TapePool;
 use crate::error::{Error, Kind, Result};
+use crate::hook::Hook;
 use crate::model::{Answer, Monitor, words};
-use crate::sys::hook::Hook;
 
 const POLL: Duration = Duration::from_secs(2);
 /// A hook that keeps bringing the wrong cartridge is given up on.
