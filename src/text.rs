@@ -5,7 +5,7 @@ use std::borrow::Cow;
 
 use console::{Alignment, Style, measure_text_width, pad_str};
 
-use crate::model::{Exceptions, Level, MediumState, Range, SetId, SetState, words};
+use crate::model::{FileFindings, Level, MediumState, Range, SetId, SetState, words};
 use crate::ops::status::{Health, JobState};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -192,7 +192,7 @@ impl Text {
     }
 
     /// The first few, under a heading. Nothing if there are none.
-    pub fn exceptions(&mut self, tone: Tone, heading: &str, list: &Exceptions) {
+    pub fn findings(&mut self, tone: Tone, heading: &str, list: &FileFindings) {
         const SHOWN: usize = 20;
         if list.count == 0 {
             return;

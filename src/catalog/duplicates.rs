@@ -3,14 +3,14 @@
 use rusqlite::Connection;
 
 use super::clashes::OVERRULED;
-use super::items::{Stored, StoredItem, flaws, of_set};
+use super::items::{Stored, StoredItem, damaged_ranges, of_set};
 use super::{Catalog, SqlResult, rows};
 use crate::error::Result;
 use crate::model::{HeldBase, HeldRun, History, Holder, MediumId, Range, SetId};
 
 impl Catalog {
-    pub fn twins(&self, item: &StoredItem) -> Result<Vec<StoredItem>> {
-        self.read(|connection| twins(connection, item))
+    pub fn duplicates(&self, item: &StoredItem) -> Result<Vec<StoredItem>> {
+        self.read(|connection| duplicates(connection, item))
     }
 }
 
@@ -20,7 +20,7 @@ fn items(connection: &Connection, sql: &str, params: impl rusqlite::Params) -> S
     found.collect::<SqlResult<Vec<_>>>().map(|items| items.concat())
 }
 
-fn twins(connection: &Connection, item: &StoredItem) -> SqlResult<Vec<StoredItem>> {
+fn duplicates(connection: &Connection, item: &StoredItem) -> SqlResult<Vec<StoredItem>> {
     // The pieces of a tree are its files, however they are stored.
     let sql = format!("SELECT set_id, position FROM (
                    SELECT b.set_id, b.position FROM bases a JOIN bases b USING (stream_id, database, digest) WHERE (a.set_id, a.position) = (?1, ?2)
@@ -43,11 +43,11 @@ pub(super) fn add_combined(
                WHERE damaged AND state != 'expired' AND source_id = ? AND set_id NOT IN ({OVERRULED})");
     let media = |item: &StoredItem| media_of(item.set, item.place.first_volume, item.place.last_volume);
     for item in items(connection, &sql, [source])? {
-        let own = flaws(connection, &item)?;
-        for twin in twins(connection, &item)?.iter().filter(|twin| twin.is_damaged) {
-            let other = flaws(connection, twin)?;
+        let own = damaged_ranges(connection, &item)?;
+        for duplicate in duplicates(connection, &item)?.iter().filter(|duplicate| duplicate.is_damaged) {
+            let other = damaged_ranges(connection, duplicate)?;
             let is_apart = |range: &Range| range.without(&other) == [*range];
-            let Some((first, mut all)) = media(&item).zip(media(twin)).filter(|_| own.iter().all(is_apart)) else {
+            let Some((first, mut all)) = media(&item).zip(media(duplicate)).filter(|_| own.iter().all(is_apart)) else {
                 continue;
             };
             all.retain(|id| !first.contains(id));

@@ -58,14 +58,14 @@ impl Catalog {
     }
 
     /// The message of a source's newest event of one kind, unless an event of the kinds in `cures` has followed it.
-    fn last_message(&self, source: &str, kind: EventKind, cures: &[EventKind]) -> Result<Option<String>> {
+    fn last_message(&self, source: &str, kind: EventKind, heal_plans: &[EventKind]) -> Result<Option<String>> {
         let sql = "SELECT id, message FROM events WHERE source = ? AND number = ? ORDER BY id DESC LIMIT 1";
         let newest = |kind: EventKind| -> Result<Option<(i64, String)>> {
             self.read(|connection| first_row(connection, sql, (source, kind as u32), |row| row.try_into()))
         };
         let Some((id, message)) = newest(kind)? else { return Ok(None) };
-        for cure in cures {
-            if newest(*cure)?.is_some_and(|(cure_id, _)| cure_id > id) {
+        for heal_plan in heal_plans {
+            if newest(*heal_plan)?.is_some_and(|(heal_plan_id, _)| heal_plan_id > id) {
                 return Ok(None);
             }
         }

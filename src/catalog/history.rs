@@ -63,7 +63,7 @@ impl Catalog {
     }
 
     /// The sets of a tree whose listings name contents that they do not hold: those were unreadable, or are damaged.
-    pub fn borrowers(&self, source: &str) -> Result<BTreeSet<SetId>> {
+    pub fn dependent_sets(&self, source: &str) -> Result<BTreeSet<SetId>> {
         if self.engine_of(source)?.is_none_or(|engine| !engine.layout().has_listing) {
             return Ok(BTreeSet::new());
         }
@@ -153,14 +153,14 @@ fn load(connection: &Connection, name: &str, extent: Extent) -> SqlResult<Histor
         let media = media_of(set, volume, row.get(2)?);
         // With a volume unknown it cannot be read, and must not pass for something that needs no medium.
         let damaged = row.get::<_, bool>(4)? || media.is_none();
-        let is_flawed = kind.layout().is_by_file && flawed.contains(&set);
+        let has_damaged_files = kind.layout().is_by_file && flawed.contains(&set);
         Ok(Holder {
             set: Some(set),
             media: media.unwrap_or_default(),
             volume,
             bytes: row.get(3)?,
             damaged,
-            is_flawed,
+            has_damaged_files,
             has_damaged_listing: unlisted.contains(&set),
             origin: row.get(5)?,
         })

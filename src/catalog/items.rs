@@ -5,7 +5,7 @@ use rusqlite::{Connection, params};
 use super::columns::{Columns, Time};
 use super::{Catalog, SqlResult, execute, generations, rows};
 use crate::error::Result;
-use crate::model::{Base, Content, Item, Place, Point, Range, SetId, StreamId, StreamName, Stretch, Timestamp};
+use crate::model::{Base, Content, FileExtent, Item, Place, Point, Range, SetId, StreamId, StreamName, Timestamp};
 
 #[derive(Clone, Debug)]
 pub struct StoredItem {
@@ -30,18 +30,18 @@ impl Catalog {
         self.read(|connection| of_set(connection, set, None))
     }
 
-    pub fn stretches(&self, item: &StoredItem) -> Result<Vec<Stretch>> {
+    pub fn stretches(&self, item: &StoredItem) -> Result<Vec<FileExtent>> {
         let sql = "SELECT * FROM stretches WHERE set_id = ? AND position = ? ORDER BY first_file";
         self.read(|connection| {
             rows(connection, sql, (item.set, item.position), |row| {
-                Ok(Stretch { first_file: row.get("first_file")?, place: row.place()? })
+                Ok(FileExtent { first_file: row.get("first_file")?, place: row.place()? })
             })
         })
     }
 
     /// The pieces of an item that are known to be damaged, merged.
-    pub fn flaws(&self, item: &StoredItem) -> Result<Vec<Range>> {
-        self.read(|connection| flaws(connection, item))
+    pub fn damaged_ranges(&self, item: &StoredItem) -> Result<Vec<Range>> {
+        self.read(|connection| damaged_ranges(connection, item))
     }
 
     /// Records damage to `pieces` of an item, which may be none, and calls the media of `volumes` damaged unless they
@@ -78,7 +78,7 @@ impl StoredItem {
     pub const ALL_PIECES: Range = Range { first: 0, last: 1 << 62 };
 }
 
-pub(super) fn flaws(connection: &Connection, item: &StoredItem) -> SqlResult<Vec<Range>> {
+pub(super) fn damaged_ranges(connection: &Connection, item: &StoredItem) -> SqlResult<Vec<Range>> {
     let sql = "SELECT first, last FROM flaws WHERE set_id = ? AND position = ?";
     let mut known: Vec<Range> =
         rows(connection, sql, (item.set, item.position), |row| Ok(Range::new(row.get(0)?, row.get(1)?)))?;
@@ -127,7 +127,7 @@ pub(super) fn add(
     let Place { first_volume, last_volume, address, objects } = item.place;
     let values = params![set, position, item.size, item.stored, first_volume, last_volume, address, objects];
     execute(connection, "INSERT INTO items VALUES (?, ?, ?, ?, ?, ?, ?, ?, 0)", values)?;
-    for Stretch { first_file, place: Place { first_volume, last_volume, address, objects } } in &item.stretches {
+    for FileExtent { first_file, place: Place { first_volume, last_volume, address, objects } } in &item.stretches {
         let values = params![set, position, first_file, first_volume, last_volume, address, objects];
         execute(connection, "INSERT OR IGNORE INTO stretches VALUES (?, ?, ?, ?, ?, ?, ?)", values)?;
     }

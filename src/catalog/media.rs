@@ -226,7 +226,7 @@ impl Catalog {
     }
 
     /// Nothing more is appended to it.
-    pub fn seal_medium(&self, medium: MediumId) -> Result<()> {
+    pub fn mark_full(&self, medium: MediumId) -> Result<()> {
         self.write(|connection| execute(connection, "UPDATE media SET sealed = 1 WHERE id = ?", [medium]).map(drop))
     }
 

@@ -28,7 +28,7 @@ pub use clashes::Tangle;
 pub use events::EventFilter;
 pub use expiry::{BadNews, Claim, Disposal, Resident, Sentence};
 pub use items::{Stored, StoredItem};
-pub use sets::Standing;
+pub use sets::SetStatus;
 
 use crate::error::{Error, IoContext, Result};
 use crate::sys::durable;

@@ -18,7 +18,7 @@ impl Catalog {
     }
 
     /// Those that are known only from encrypted media, and have not been opened yet.
-    pub fn sealed_bases(&self, source: &str) -> Result<Vec<(StoredItem, Base)>> {
+    pub fn encrypted_bases(&self, source: &str) -> Result<Vec<(StoredItem, Base)>> {
         let sql = "SELECT DISTINCT set_id FROM bases CROSS JOIN sets ON sets.id = set_id JOIN sources ON sources.id = source_id
                    WHERE detail LIKE '{\"sealed\":%' AND name = ?";
         self.read(|connection| {

@@ -5,7 +5,7 @@ use rusqlite::params;
 use super::columns::{Columns, Time};
 use super::{Catalog, execute, rows};
 use crate::error::Result;
-use crate::model::{Drill, Duty};
+use crate::model::{Drill, JobRecord};
 
 impl Catalog {
     pub fn add_timing(&self, source: &str, pool: &str, bytes: u64, seconds: f64) -> Result<()> {
@@ -71,8 +71,8 @@ impl Catalog {
         })
     }
 
-    pub fn put_duty(&self, duty: &Duty) -> Result<()> {
-        let Duty { job, source, served, retry_at, failures, started, outcome, message, last_success } = duty;
+    pub fn put_job_record(&self, job_record: &JobRecord) -> Result<()> {
+        let JobRecord { job, source, served, retry_at, failures, started, outcome, message, last_success } = job_record;
         let (source, outcome) = (source.as_deref().unwrap_or_default(), outcome.map(|outcome| outcome.word()));
         let [retry_at, started, last_success] = [retry_at, started, last_success].map(|time| time.map(Time));
         let values = params![job, source, Time(*served), retry_at, failures, started, outcome, message, last_success];
@@ -80,10 +80,10 @@ impl Catalog {
         self.write(|connection| execute(connection, sql, values).map(drop))
     }
 
-    pub fn duties(&self) -> Result<Vec<Duty>> {
+    pub fn job_records(&self) -> Result<Vec<JobRecord>> {
         self.read(|connection| {
             rows(connection, "SELECT * FROM duties", [], |row| {
-                Ok(Duty {
+                Ok(JobRecord {
                     job: row.get("job")?,
                     source: Some(row.get("source")?).filter(|name: &String| !name.is_empty()),
                     served: row.time("served")?,

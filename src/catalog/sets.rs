@@ -14,7 +14,7 @@ const HEADS: &str = "SELECT sets.*, name, engine, owner FROM sets JOIN sources O
 
 /// What the catalog makes of a set that is met on a medium.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum SetStatus {
     Complete,
     /// A run of this catalog began it, and was not heard of again.
     Unfinished,
@@ -26,15 +26,15 @@ pub enum Standing {
     Hearsay,
 }
 
-fn standing(connection: &Connection, set: uuid::Uuid) -> SqlResult<Option<(SetId, Standing)>> {
+fn standing(connection: &Connection, set: uuid::Uuid) -> SqlResult<Option<(SetId, SetStatus)>> {
     let sql = "SELECT id, state, given_up, state_before IS 'complete' AS can_return FROM sets WHERE uuid = ?";
     first_row(connection, sql, [set.to_string()], |row| {
         let standing = match (row.parsed("state")?, row.get("given_up")?) {
-            (SetState::Complete, _) => Standing::Complete,
-            (SetState::Running, _) | (SetState::Failed, Some(false)) => Standing::Unfinished,
-            (SetState::Failed, Some(true)) => Standing::GivenUp,
-            (SetState::Expired, _) if row.get("can_return")? => Standing::Expired,
-            _ => Standing::Hearsay,
+            (SetState::Complete, _) => SetStatus::Complete,
+            (SetState::Running, _) | (SetState::Failed, Some(false)) => SetStatus::Unfinished,
+            (SetState::Failed, Some(true)) => SetStatus::GivenUp,
+            (SetState::Expired, _) if row.get("can_return")? => SetStatus::Expired,
+            _ => SetStatus::Hearsay,
         };
         Ok((row.get("id")?, standing))
     })
@@ -100,19 +100,19 @@ impl Catalog {
         self.write(|connection| execute(connection, sql, (error, is_given_up, set)).map(drop))
     }
 
-    pub fn standing(&self, set: uuid::Uuid) -> Result<Option<(SetId, Standing)>> {
+    pub fn standing(&self, set: uuid::Uuid) -> Result<Option<(SetId, SetStatus)>> {
         self.read(|connection| standing(connection, set))
     }
 
     /// Takes in a set that a medium tells of, and gives `head` its number here: its own, if that is free.
-    pub fn admit_set(&self, head: &mut SetHead) -> Result<Standing> {
+    pub fn admit_set(&self, head: &mut SetHead) -> Result<SetStatus> {
         let (id, standing) = self.write(|connection| {
             if let Some(known) = standing(connection, head.uuid)? {
                 return Ok(known);
             }
             Ok((
                 insert(connection, head, head.id, SetState::Failed, Some("no manifest has been found"))?,
-                Standing::Hearsay,
+                SetStatus::Hearsay,
             ))
         })?;
         head.id = id;

@@ -1,5 +1,5 @@
 use super::{Context, Exit, Outcome};
-use crate::engine::files::Tally;
+use crate::engine::files::TreeStatistics;
 use crate::error::Result;
 use crate::model::{BackupType, words};
 use crate::ops::backup::{self, BackupReport, Request};
@@ -68,7 +68,7 @@ fn describe(report: &BackupReport) -> Text {
     let mut facts: Vec<(&str, Span)> = vec![("Media", set.media.join(", ").into())];
     let generations = set.generations.map_or("none".to_owned(), |range| words::generations(&[range]));
     match &report.files {
-        Some(Tally { seen, taken, deleted, .. }) => {
+        Some(TreeStatistics { seen, taken, deleted, .. }) => {
             facts.push(("Files", format!("{taken} of {seen} taken, {deleted} deleted").into()));
         }
         None if set.databases.is_empty() => facts.push(("Logs", generations.into())),
@@ -103,8 +103,8 @@ fn describe(report: &BackupReport) -> Text {
     }
     text.facts(facts);
     if let Some(files) = &report.files {
-        text.exceptions(Tone::Warning, "Skipped or unsure, and taken again next time", &files.skipped);
-        text.exceptions(Tone::Warning, "Changed behind the file system's back, so check its disk", &files.altered);
+        text.findings(Tone::Warning, "Skipped or unsure, and taken again next time", &files.skipped);
+        text.findings(Tone::Warning, "Changed behind the file system's back, so check its disk", &files.altered);
     }
     text
 }

@@ -268,6 +268,6 @@ pub fn drill(args: &DrillArgs, context: &Context) -> Result<Outcome> {
         .chain(report.not_checked.iter().map(|what| ("Not checked", what.clone())))
         .chain(report.incidents.iter().map(|met| ("Met", met.clone())));
     text.facts(facts.into_iter().chain(lists).map(|(name, value)| (name, value.into())));
-    text.exceptions(Tone::Bad, "Not restored as they were", &report.left_out);
+    text.findings(Tone::Bad, "Not restored as they were", &report.left_out);
     Ok(Outcome::new(&report, text).warnings(&report.warnings).whole(report.passed).error(report.failure))
 }

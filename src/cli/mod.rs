@@ -177,7 +177,7 @@ impl<'a> Context<'a> {
 
     fn workspace_to_read(&self) -> Result<Workspace> {
         Workspace::open_to_read(self.config()?, self.progress)
-            .inspect(|workspace| workspace.tidy_snapshots(self.progress))
+            .inspect(|workspace| workspace.release_leftover_snapshots(self.progress))
     }
 
     fn workspace(&self) -> Result<Workspace> {
@@ -185,7 +185,7 @@ impl<'a> Context<'a> {
     }
 
     fn workspace_of(&self, config: Config) -> Result<Workspace> {
-        Workspace::open(config).inspect(|workspace| workspace.tidy_snapshots(self.progress))
+        Workspace::open(config).inspect(|workspace| workspace.release_leftover_snapshots(self.progress))
     }
 
     /// Asks before something is destroyed, unless `--yes` has answered.

@@ -235,7 +235,7 @@ fn shortfall(text: &mut Text, plan: &PlanReport) {
         text.blank();
         text.line(Tone::Bad.on(format!("Stops short: {}.", cutoff.reason)));
     }
-    text.exceptions(Tone::Bad, "On no good medium", &plan.lost_files);
+    text.findings(Tone::Bad, "On no good medium", &plan.lost_files);
     let mut lines = Vec::new();
     if !plan.stranded.is_empty() && plan.status == Status::Partial {
         lines.push(format!("Still there, but of no use beyond that point: {}.", words::generations(&plan.stranded)));

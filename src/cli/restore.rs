@@ -5,7 +5,7 @@ use super::{Context, Exit, Outcome};
 use crate::text::{Text, Tone};
 
 use crate::engine::files::Installed;
-use crate::engine::{Ending, Mounted, Relocation, Replay};
+use crate::engine::{RecoveryEnd, Relocation, Replay, StartedServer};
 use crate::error::{Error, Result};
 use crate::model::{SetId, words};
 use crate::ops::Workspace;
@@ -107,9 +107,9 @@ impl OptionArgs {
     fn options(&self) -> Result<Options> {
         let Self { query, into, overwrite, accept_data_loss, mount, pause, standby, tablespace_map, tables } = self;
         let ending = match (pause, standby) {
-            (true, _) => Ending::Pause,
-            (_, true) => Ending::Standby,
-            _ => Ending::Promote,
+            (true, _) => RecoveryEnd::Pause,
+            (_, true) => RecoveryEnd::Standby,
+            _ => RecoveryEnd::Promote,
         };
         Ok(Options {
             query: query.query()?,
@@ -263,8 +263,8 @@ fn describe_tree(text: &mut Text, tops: &[Restored], files: &Installed) {
             files.displaced_in_place
         ));
     }
-    text.exceptions(Tone::Bad, "Not as they were", &files.skipped);
-    text.exceptions(Tone::Warning, "Restored without all metadata, which may take root", &files.lost_metadata);
+    text.findings(Tone::Bad, "Not as they were", &files.skipped);
+    text.findings(Tone::Warning, "Restored without all metadata, which may take root", &files.lost_metadata);
 }
 
 fn describe_replay(text: &mut Text, replay: &Replay) {
@@ -287,28 +287,30 @@ fn describe_replay(text: &mut Text, replay: &Replay) {
 
 fn restored_rows(restored: &Restored) -> Vec<Vec<crate::text::Span>> {
     let mut rows = vec![vec![restored.database.as_str().into(), restored.path.as_str().into()]];
-    if let Some(outlook) = &restored.recovery {
-        let commit = outlook
+    if let Some(expected_recovery) = &restored.recovery {
+        let commit = expected_recovery
             .last_commit
             .map(|time| format!("; its last commit is of {}", words::time_with_zone(time)))
             .unwrap_or_default();
-        let position = outlook.position.unwrap_or_default();
-        let state = match (&restored.mounted, outlook.ending) {
-            (Some(Mounted { timeline, replayed_to, .. }), Ending::Promote) => {
+        let position = expected_recovery.position.unwrap_or_default();
+        let state = match (&restored.mounted, expected_recovery.ending) {
+            (Some(StartedServer { timeline, replayed_to, .. }), RecoveryEnd::Promote) => {
                 format!("is running on timeline {timeline}, having replayed to {replayed_to}{commit}")
             }
-            (Some(_), Ending::Pause) => format!("is paused, read-only, after the record at {position}{commit}"),
-            (Some(_), Ending::Standby) => "is running as a standby, and streams from the source".to_owned(),
-            (None, Ending::Promote) => format!("will replay through the record at {position} when it starts{commit}"),
-            (None, Ending::Pause) => {
+            (Some(_), RecoveryEnd::Pause) => format!("is paused, read-only, after the record at {position}{commit}"),
+            (Some(_), RecoveryEnd::Standby) => "is running as a standby, and streams from the source".to_owned(),
+            (None, RecoveryEnd::Promote) => {
+                format!("will replay through the record at {position} when it starts{commit}")
+            }
+            (None, RecoveryEnd::Pause) => {
                 format!("will replay through the record at {position} when it starts, and pause{commit}")
             }
-            (None, Ending::Standby) => "will stream from the source as a standby when it starts".to_owned(),
+            (None, RecoveryEnd::Standby) => "will stream from the source as a standby when it starts".to_owned(),
         };
         let lines = [state]
             .into_iter()
-            .chain(outlook.connect.iter().map(|how| format!("connect with {how}")))
-            .chain(outlook.notes.iter().cloned());
+            .chain(expected_recovery.connect.iter().map(|how| format!("connect with {how}")))
+            .chain(expected_recovery.notes.iter().cloned());
         rows.extend(lines.map(|line| vec!["".into(), line.into()]));
     }
     if let Some(Displaced { path, differs }) = &restored.displaced {

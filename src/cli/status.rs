@@ -195,9 +195,9 @@ fn prometheus(status: &Status) -> Text {
         ("job_overdue", "Whether it is overdue or stuck.", |own| {
             Some(matches!(own.state, JobState::Overdue | JobState::Stuck).into())
         }),
-        ("job_failures", "How often it has failed since it last fell due.", |own| Some(own.duty.failures.into())),
+        ("job_failures", "How often it has failed since it last fell due.", |own| Some(own.job_record.failures.into())),
         ("job_last_success_timestamp_seconds", "When it last did its work; 0 for never.", |own| {
-            stamp(own.duty.last_success)
+            stamp(own.job_record.last_success)
         }),
         ("job_next_timestamp_seconds", "When it falls due.", |own| own.next.and(stamp(own.next))),
     ];
@@ -222,7 +222,11 @@ fn prometheus(status: &Status) -> Text {
     for (name, help, value) in of_jobs {
         // Prometheus keeps the label `job` for itself.
         let labels = |own: &JobStatus| {
-            format!("{{name=\"{}\",source=\"{}\"}}", own.duty.job, own.duty.source.as_deref().unwrap_or_default())
+            format!(
+                "{{name=\"{}\",source=\"{}\"}}",
+                own.job_record.job,
+                own.job_record.source.as_deref().unwrap_or_default()
+            )
         };
         gauge(name, help, status.jobs.iter().map(|own| (labels(own), value(own))).collect());
     }

@@ -84,7 +84,7 @@ pub struct TruncationBar {
 }
 
 /// What is on record of the logs so far, for an engine whose own files do not say which branch they are on.
-pub trait Annals {
+pub trait LogHistory {
     /// Oldest first.
     fn streams(&self, source: &str) -> Result<Vec<Stream>>;
     fn generation(&self, point: Point) -> Result<Option<Generation>>;

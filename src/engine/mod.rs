@@ -17,13 +17,13 @@ pub mod sqlite;
 
 use std::path::PathBuf;
 
-pub use database::{Annals, Backup, DatabaseEngine, Rolled, TruncationBar};
+pub use database::{Backup, DatabaseEngine, LogHistory, Rolled, TruncationBar};
 pub use logs::{LiveLogs, LogFile};
 pub use recovery::{
-    Checked, Delivered, Ending, ExternalReplay, Handover, Outlook, Recoverer, Recovery, Relocation, Replay,
-    TableFilter, Trial,
+    Checked, Delivered, DrillChecks, ExpectedRecovery, ExternalReplay, Handover, Recoverer, Recovery, RecoveryEnd,
+    Relocation, Replay, TableFilter,
 };
-pub use server::{LogEnd, Mounted, Primary, RollCall, ServerEngine, Uncollected};
+pub use server::{LogEnd, Primary, RollCall, ServerEngine, StartedServer, Uncollected};
 
 use crate::config::{Config, EngineSettings, Source};
 use crate::error::Result;
@@ -32,23 +32,23 @@ use crate::snapshot::View;
 
 pub enum Engine<'a> {
     Databases(Box<dyn DatabaseEngine + 'a>),
-    Tree(Box<files::Files>),
+    Tree(Box<files::Tree>),
 }
 
 impl<'a> Engine<'a> {
     /// `view` is where the source's files are read for a backup.
-    pub fn open(source: &Source, config: &Config, view: &View, annals: &'a dyn Annals) -> Self {
+    pub fn open(source: &Source, config: &Config, view: &View, log_history: &'a dyn LogHistory) -> Self {
         let name = &source.name;
         let state = &config.state;
         match &source.engine {
             EngineSettings::Sqlite(settings) => Self::Databases(Box::new(sqlite::Sqlite::new(name, settings, state))),
             EngineSettings::Postgres(settings) => {
-                Self::Databases(Box::new(postgres::Postgres::new(source, settings, state, annals)))
+                Self::Databases(Box::new(postgres::Postgres::new(source, settings, state, log_history)))
             }
             EngineSettings::Ese(settings) => {
-                Self::Databases(Box::new(ese::Ese::new(name, settings, config, view, annals)))
+                Self::Databases(Box::new(ese::Ese::new(name, settings, config, view, log_history)))
             }
-            EngineSettings::Files(settings) => Self::Tree(Box::new(files::Files::new(name, settings, config, view))),
+            EngineSettings::Files(settings) => Self::Tree(Box::new(files::Tree::new(name, settings, config, view))),
         }
     }
 
@@ -114,7 +114,7 @@ mod tests {
 
     struct NoHistory;
 
-    impl Annals for NoHistory {
+    impl LogHistory for NoHistory {
         fn streams(&self, _source: &str) -> Result<Vec<Stream>> {
             Ok(Vec::new())
         }

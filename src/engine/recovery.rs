@@ -18,7 +18,13 @@ pub trait Recoverer {
     fn is_occupied(&self, base: &Base, destination: &Path) -> Result<bool>;
 
     /// Hard recovery of one staged base, or all that a server needs to do it. After a crash it can be run again.
-    fn replay(&self, base: &Base, staged: &Path, recovery: &Recovery, monitor: &dyn Monitor) -> Result<Outlook>;
+    fn replay(
+        &self,
+        base: &Base,
+        staged: &Path,
+        recovery: &Recovery,
+        monitor: &dyn Monitor,
+    ) -> Result<ExpectedRecovery>;
 
     /// Does all that can be done to install a recovered base without touching what is at its destination.
     fn deliver(&self, base: &Base, staged: &Path, destination: &Path) -> Result<Box<dyn Delivered>>;
@@ -27,7 +33,13 @@ pub trait Recoverer {
     fn differs(&self, base: &Base, displaced: &Path, monitor: &dyn Monitor) -> Option<bool>;
 
     /// For a drill: has the engine judge a restored copy that is nobody else's.
-    fn try_out(&self, base: &Base, copy: &Path, outlook: &Outlook, monitor: &dyn Monitor) -> Result<Trial>;
+    fn try_out(
+        &self,
+        base: &Base,
+        copy: &Path,
+        expected_recovery: &ExpectedRecovery,
+        monitor: &dyn Monitor,
+    ) -> Result<DrillChecks>;
 
     /// None if replay is lastset's own work, or that of the restored server.
     fn external_replay(&self) -> Option<&dyn ExternalReplay>;
@@ -85,13 +97,13 @@ pub struct Recovery<'a> {
     pub destination: &'a Path,
     pub is_in_place: bool,
     pub tablespace_map: &'a [Relocation],
-    pub ending: Ending,
+    pub ending: RecoveryEnd,
 }
 
 /// What a server does once it has replayed its logs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Ending {
+pub enum RecoveryEnd {
     /// It takes writes, on a new timeline.
     #[default]
     Promote,
@@ -110,14 +122,14 @@ pub struct Relocation {
 
 /// What a server will do with a restored base when it starts. Empty where recovery is ours, and done.
 #[derive(Clone, Debug, Default, Serialize)]
-pub struct Outlook {
+pub struct ExpectedRecovery {
     /// The last record that it replays.
     #[serde(rename = "lsn")]
     pub position: Option<Lsn>,
     pub last_commit: Option<Timestamp>,
     /// The timeline that it replays along.
     pub timeline: u32,
-    pub ending: Ending,
+    pub ending: RecoveryEnd,
     /// For a copy, which has an address of its own.
     pub connect: Option<String>,
     /// The config outside the data directory that it has to be started with.
@@ -148,14 +160,14 @@ pub struct Replay {
 
 /// What a copy has passed. A server that was started for that runs on until the drill stops it.
 #[derive(Default)]
-pub struct Trial {
+pub struct DrillChecks {
     pub checks: Vec<String>,
     pub not_checked: Vec<String>,
     /// For the operator's own check.
     pub facts: Vec<(&'static str, String)>,
 }
 
-impl Trial {
+impl DrillChecks {
     pub(super) fn of(checks: impl IntoIterator<Item = String>) -> Self {
         Self { checks: checks.into_iter().collect(), ..Self::default() }
     }

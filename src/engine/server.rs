@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 
 use super::logs::LogFile;
-use super::recovery::Outlook;
+use super::recovery::ExpectedRecovery;
 use crate::error::{Error, Result};
 use crate::model::{Base, Generation, Lsn, Monitor, StreamName, Timestamp};
 
@@ -43,10 +43,16 @@ pub trait ServerEngine {
     fn check_mountable(&self, base: &Base) -> Result<()>;
 
     /// Starts the restored source, and waits for its recovery.
-    fn mount(&self, base: &Base, destination: &Path, outlook: &Outlook, monitor: &dyn Monitor) -> Result<Mounted>;
+    fn mount(
+        &self,
+        base: &Base,
+        destination: &Path,
+        expected_recovery: &ExpectedRecovery,
+        monitor: &dyn Monitor,
+    ) -> Result<StartedServer>;
 
     /// What starts the restored source on this machine. None if this machine has no program for that.
-    fn start_command(&self, base: &Base, destination: &Path, outlook: &Outlook) -> Option<String>;
+    fn start_command(&self, base: &Base, destination: &Path, expected_recovery: &ExpectedRecovery) -> Option<String>;
 
     /// What has a source that was started with `--pause` take writes.
     fn promote_command(&self, base: &Base, destination: &Path) -> Option<String>;
@@ -98,7 +104,7 @@ pub struct Primary {
 
 /// What a server really reached.
 #[derive(Clone, Debug, Serialize)]
-pub struct Mounted {
+pub struct StartedServer {
     pub timeline: u32,
     pub replayed_to: Lsn,
     pub log: String,

@@ -1,7 +1,7 @@
 //! Adds up where the objects of one item lie, as they are written or as they are found again.
 
 use super::vendor_streams::ObjectNote;
-use crate::model::{Content, Item, Layout, Place, Stretch};
+use crate::model::{Content, FileExtent, Item, Layout, Place};
 
 /// A single file is reached by reading at most about this much before it.
 const STRETCH_SIZE: u64 = 8 << 20;
@@ -14,7 +14,7 @@ pub struct Packed {
     pub size: u64,
     pub stored: u64,
     /// Each with its size. The last is the file that is being added.
-    stretches: Vec<(Stretch, u64)>,
+    stretches: Vec<(FileExtent, u64)>,
 }
 
 impl Packed {
@@ -25,7 +25,7 @@ impl Packed {
         }
         if note.offset == 0 {
             self.join_last_file();
-            self.stretches.push((Stretch { first_file: note.ordinal, place: here }, OVERHEAD));
+            self.stretches.push((FileExtent { first_file: note.ordinal, place: here }, OVERHEAD));
         }
         self.place.objects += 1;
         self.size = self.size.saturating_add(note.length);

@@ -18,25 +18,25 @@ use std::path::Path;
 
 #[cfg(fuzzing)]
 pub use archive::read_anything;
-pub use archive::{Archive, File, Flaw, Found, OtherBlock, Visitor};
+pub use archive::{Archive, DamagedRange, File, Found, OtherBlock, Visitor};
 pub use crypto::keys::Keyring;
 pub use crypto::redaction;
 pub use device::{Device, DiskFile, St, Tape};
 pub use identify::{Identity, identify};
 pub use mtf::{CodePage, SetInfo, TapeInfo};
-pub use pool::pools::Store;
+pub use pool::pools::Pools;
 pub use pool::tape::changer::Cartridge;
 pub use pool::tape::drive_test::{Check, test_drive};
 pub use pool::tape::library::TapePool;
-pub use pool::tape::operator::{Verdict, Wanted};
+pub use pool::tape::operator::{Examination, Wanted};
 pub use pool::{Backend, FileStore, MediumFile, Sighting, SizeCache, file_name, local_stores, tape_pool_of};
 pub use read::objects::{Damage, Portion};
-pub use read::scan::{Ending, FoundVolume};
+pub use read::scan::{FoundVolume, SetEnd};
 pub use read::set_reader::{SetOnMedia, SetReader};
 pub use read::spool::Spool;
 pub use read::unpack::FileSink;
 pub use write::pack::{OpenSet, Packer, Style};
-pub use write::set_writer::{Earlier, Mounted, Supply, write_label};
+pub use write::set_writer::{Earlier, LoadedMedium, MediaAllocator, write_label};
 
 use crate::error::{Error, Result};
 

@@ -6,7 +6,7 @@ const MOST_LISTED: usize = 10_000;
 
 /// Files that are not as they should be, with the reason for each.
 #[derive(Clone, Debug, Default, Serialize)]
-pub struct Exceptions {
+pub struct FileFindings {
     pub count: u64,
     /// The first ten thousand.
     pub files: Vec<Exception>,
@@ -18,7 +18,7 @@ pub struct Exception {
     pub reason: String,
 }
 
-impl Exceptions {
+impl FileFindings {
     pub fn add(&mut self, path: &FilePath, reason: impl ToString) {
         self.count += 1;
         self.files.extend(

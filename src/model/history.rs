@@ -41,7 +41,7 @@ pub struct Holder {
     pub bytes: u64,
     pub damaged: bool,
     /// Some files of a tree are damaged here, and the rest serve.
-    pub is_flawed: bool,
+    pub has_damaged_files: bool,
     /// A tree whose listing is damaged serves only with the copy of that in the state folder.
     pub has_damaged_listing: bool,
     /// The set that it was first written to, if that is another.

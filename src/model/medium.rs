@@ -39,7 +39,7 @@ keywords! {
 
 /// What a look for a medium has just shown. It is never recorded, since the usual cause is a disk that is not mounted.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Presence {
+pub enum Availability {
     /// Nobody has looked, or there is no telling without loading it.
     Unknown,
     Present,
@@ -115,7 +115,7 @@ pub struct Medium {
     pub known_end: u64,
     pub health: MediumHealth,
     pub custody: Custody,
-    pub presence: Presence,
+    pub availability: Availability,
     /// Another medium has been found in its place, so a look for it has to read the label.
     pub is_suspect: bool,
     /// Its pool lies in another place, and is within reach all the same.
@@ -164,7 +164,7 @@ impl Medium {
             known_end: 0,
             health: MediumHealth::Sound,
             custody: Custody::OnSite,
-            presence: Presence::Unknown,
+            availability: Availability::Unknown,
             is_suspect: false,
             is_remote: false,
             verified: None,
@@ -172,12 +172,12 @@ impl Medium {
     }
 
     pub fn state(&self) -> MediumState {
-        match (self.health, self.custody, &self.presence) {
+        match (self.health, self.custody, &self.availability) {
             (MediumHealth::Bad, _, _) => MediumState::Bad,
-            (_, Custody::Lost, _) | (_, _, Presence::Absent(_)) => MediumState::Lost,
-            (MediumHealth::Damaged, _, _) | (_, _, Presence::CutShort(_)) => MediumState::Damaged,
+            (_, Custody::Lost, _) | (_, _, Availability::Absent(_)) => MediumState::Lost,
+            (MediumHealth::Damaged, _, _) | (_, _, Availability::CutShort(_)) => MediumState::Damaged,
             (_, Custody::OffSite, _) => MediumState::Offsite,
-            (MediumHealth::Sound, Custody::OnSite, Presence::Unknown | Presence::Present) => MediumState::Good,
+            (MediumHealth::Sound, Custody::OnSite, Availability::Unknown | Availability::Present) => MediumState::Good,
         }
     }
 
@@ -206,7 +206,7 @@ impl Medium {
     }
 
     pub fn is_absent(&self) -> bool {
-        matches!(self.presence, Presence::Absent(_))
+        matches!(self.availability, Availability::Absent(_))
     }
 
     pub fn is_in(&self, pool: &str) -> bool {
@@ -219,9 +219,9 @@ impl Medium {
 
     /// What a look has found wrong with it.
     pub fn note(&self) -> Option<String> {
-        match &self.presence {
-            Presence::Unknown | Presence::Present => None,
-            Presence::CutShort(note) | Presence::Absent(note) => Some(note.clone()),
+        match &self.availability {
+            Availability::Unknown | Availability::Present => None,
+            Availability::CutShort(note) | Availability::Absent(note) => Some(note.clone()),
         }
     }
 }

@@ -19,7 +19,7 @@ pub mod words;
 pub use digest::Digest;
 pub use engine_kind::{Capabilities, EngineKind, Layout};
 pub use event::{Event, EventKind, Level};
-pub use file_findings::Exceptions;
+pub use file_findings::FileFindings;
 pub use file_path::{FilePath, RawText};
 pub use history::{HeldBase, HeldRun, History, Holder, Membership, Stream};
 pub use logs::generation::{Coverage, Extent, Fork, Generation, Member, Parent, Range, StreamName};
@@ -28,15 +28,16 @@ pub use logs::point::{NamedPoint, Point, SetId, StreamId};
 pub use logs::target::Target;
 pub use logs::wal_notes::{Break, BreakCause, RestorePoint, Takeover, WalNotes};
 pub use medium::{
-    Custody, Label, Location, Mark, Medium, MediumHealth, MediumId, MediumState, Presence, Volume, VolumeEnd,
+    Availability, Custody, Label, Location, Mark, Medium, MediumHealth, MediumId, MediumState, Volume, VolumeEnd,
 };
 pub use monitor::{Answer, Monitor, Silent};
-pub use policy::job_record::{Drill, Duty, JobKind, JobOutcome};
+pub use policy::job_record::{Drill, JobKind, JobOutcome, JobRecord};
 pub use policy::retention::{Period, Retention};
 pub use policy::schedule::Schedule;
 pub use quantity::{parse_duration, parse_size};
 pub use set::{
-    Anchor, BackupType, Base, Content, Item, Manifest, Place, Replica, Salvaged, SetHead, SetState, SetSummary, Stretch,
+    Anchor, BackupType, Base, Content, FileExtent, Item, Manifest, Place, Replica, Salvaged, SetHead, SetState,
+    SetSummary,
 };
 pub use sink::{FileInfo, Sink};
 pub use time::{Timestamp, near_future, now, parse_local_time};

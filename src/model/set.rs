@@ -125,7 +125,7 @@ impl Place {
 
 /// Whole files of a tree that lie together, so that one of them can be had without reading all before it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Stretch {
+pub struct FileExtent {
     /// Files count from 0 within their item.
     pub first_file: u64,
     #[serde(flatten)]
@@ -142,7 +142,7 @@ pub struct Item {
     pub place: Place,
     /// For a tree. The last holds only its listing.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub stretches: Vec<Stretch>,
+    pub stretches: Vec<FileExtent>,
 }
 
 /// An item that was found without its set's manifest.

@@ -2,19 +2,19 @@
 
 use std::collections::BTreeMap;
 
-use super::plan::{Inquiry, Query};
-use super::state::source_state::Survey;
+use super::plan::{PlanContext, Query};
+use super::state::source_state::SourceState;
 use super::{Engine, Workspace};
 use crate::engine::files::{FileKind, Selection};
 use crate::error::{Error, Result};
 use crate::model::{FilePath, History, Point, Timestamp};
 
 #[derive(Clone, Default)]
-pub struct Atlas {
+pub struct ChainView {
     pub source: String,
     /// With the live logs.
     pub history: History,
-    pub needs_ahead: bool,
+    pub needs_open_log: bool,
     /// Not of every generation.
     pub times: BTreeMap<Point, Timestamp>,
 }
@@ -27,19 +27,24 @@ pub struct Listed {
     pub modified: Option<Timestamp>,
 }
 
-pub fn atlas(workspace: &Workspace, name: &str) -> Result<Atlas> {
+pub fn chain_view(workspace: &Workspace, name: &str) -> Result<ChainView> {
     let source = &workspace.source(name)?;
     let engine = workspace.engine(source);
-    let mut survey = Survey::take(workspace, source, &engine)?;
-    survey.add_uncollected(workspace, &engine)?;
+    let mut source_state = SourceState::take(workspace, source, &engine)?;
+    source_state.add_uncollected(workspace, &engine)?;
     let mut times = BTreeMap::new();
-    for stream in survey.history.streams.iter().map(|stream| stream.id) {
+    for stream in source_state.history.streams.iter().map(|stream| stream.id) {
         times.extend(
             workspace.catalog.landmarks(stream)?.into_iter().map(|(number, time)| (Point { stream, number }, time)),
         );
     }
-    times.extend(survey.live.iter().map(|log| (log.point, log.file.generation.closed)));
-    Ok(Atlas { source: name.to_owned(), history: survey.with_live_logs(), needs_ahead: !survey.has_open_log, times })
+    times.extend(source_state.live.iter().map(|log| (log.point, log.file.generation.closed)));
+    Ok(ChainView {
+        source: name.to_owned(),
+        history: source_state.with_live_logs(),
+        needs_open_log: !source_state.has_open_log,
+        times,
+    })
 }
 
 /// What a folder held at the query's target, folders first. With none, the roots.
@@ -47,8 +52,8 @@ pub fn browse(workspace: &Workspace, name: &str, query: &Query, folder: Option<&
     let source = &workspace.source(name)?;
     let engine = workspace.engine(source);
     let Engine::Tree(files) = &engine else { return Ok(Vec::new()) };
-    let inquiry = Inquiry::new(workspace, source, &engine, query, true)?;
-    let chain = inquiry.target.map_or(Ok(None), |point| inquiry.lineage(files, point))?;
+    let plan_context = PlanContext::new(workspace, source, &engine, query, true)?;
+    let chain = plan_context.target.map_or(Ok(None), |point| plan_context.lineage(files, point))?;
     let chain = chain.ok_or_else(|| {
         Error::failed("there is no listing of that point").hint("`lastset media scan` reads listings from their media.")
     })?;

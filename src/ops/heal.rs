@@ -6,10 +6,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 
 use super::Workspace;
-use super::plan::dependencies::Loans;
+use super::plan::dependencies::SetDependencies;
 use super::retention::Inventory;
 use super::risk::{self, Risk};
-use super::state::source_state::{LiveLog, Survey};
+use super::state::source_state::{LiveLog, SourceState};
 use super::writer::allocator;
 use super::writer::pool_chain::Effort;
 use super::writer::replicator::Replicator;
@@ -137,7 +137,7 @@ impl<'a> Healer<'a> {
         let inventory = Inventory::take(workspace, source, monitor)?;
         let history = &inventory.history;
         let none = BTreeSet::new();
-        let Some(request) = inventory.survey.latest(&none) else { return Ok(false) };
+        let Some(request) = inventory.source_state.latest(&none) else { return Ok(false) };
         let mut at_risk = history.media_where(Medium::is_damaged);
         let mut wanted: BTreeMap<SetId, BTreeMap<u32, StoredItem>> = BTreeMap::new();
         for Remedy { point, steps, at_risk: medium } in
@@ -229,20 +229,24 @@ impl<'a> Healer<'a> {
     fn round(&mut self) -> Result<bool> {
         let Replicator { workspace, source, monitor, .. } = self.copier;
         let (engine, none) = (workspace.engine(source), BTreeSet::new());
-        let mut survey = Survey::take(workspace, source, &engine)?;
-        survey.verify(&engine, |_| true, monitor)?;
-        let (history, Some(request)) = (survey.with_live_logs(), survey.latest(&none)) else { return Ok(false) };
-        let mut has_changed = self.save_live_logs(&survey)?;
-        let mut cure = planner::cure(&self.without_beyond_repair(&history, &request)?, &request);
-        if let Some((loans, point)) =
-            Loans::of(workspace, &source.name, &history)?.zip(cure.point).filter(|_| cure.steps.is_empty())
+        let mut source_state = SourceState::take(workspace, source, &engine)?;
+        source_state.verify(&engine, |_| true, monitor)?;
+        let (history, Some(request)) = (source_state.with_live_logs(), source_state.latest(&none)) else {
+            return Ok(false);
+        };
+        let mut has_changed = self.save_live_logs(&source_state)?;
+        let mut heal_plan = planner::heal_plan(&self.without_beyond_repair(&history, &request)?, &request);
+        if let Some((dependencies, point)) = SetDependencies::of(workspace, &source.name, &history)?
+            .zip(heal_plan.point)
+            .filter(|_| heal_plan.steps.is_empty())
         {
-            let now = loans.trace(point, None)?;
-            cure.at_risk.extend(loans.vital_media(point, &now)?.into_iter().map(|(medium, _)| medium));
-            cure.steps
-                .extend(now.lenders().filter(|step| step.media.iter().any(|id| cure.at_risk.contains(id))).cloned());
+            let now = dependencies.trace(point, None)?;
+            heal_plan.at_risk.extend(dependencies.vital_media(point, &now)?.into_iter().map(|(medium, _)| medium));
+            heal_plan.steps.extend(
+                now.dependencies().filter(|step| step.media.iter().any(|id| heal_plan.at_risk.contains(id))).cloned(),
+            );
         }
-        for step in &cure.steps {
+        for step in &heal_plan.steps {
             if self.is_given_up(step.set) {
                 continue;
             }
@@ -254,13 +258,13 @@ impl<'a> Healer<'a> {
             }
             has_changed = true;
             // A set that only lends files is copied whole.
-            let is_whole = step.is_lender();
+            let is_whole = step.is_dependency();
             let items = if is_whole {
                 workspace.catalog.items(step.set)?
             } else {
-                workspace.items_of(&history, cure.point, step)?
+                workspace.items_of(&history, heal_plan.point, step)?
             };
-            let order = CopyOrder { set: step.set, items, pool, at_risk: &cure.at_risk, is_for_latest: true };
+            let order = CopyOrder { set: step.set, items, pool, at_risk: &heal_plan.at_risk, is_for_latest: true };
             if !self.copy(order, &history, &request)? {
                 break;
             }
@@ -274,13 +278,13 @@ impl<'a> Healer<'a> {
         let workspace = self.copier.workspace;
         let can_load = |id: MediumId| request.can_load(history, &id);
         let flawed: BTreeSet<SetId> =
-            history.holders().filter(|holder| holder.is_flawed).filter_map(|holder| holder.set).collect();
+            history.holders().filter(|holder| holder.has_damaged_files).filter_map(|holder| holder.set).collect();
         let goal = planner::standing(history, request);
         let mut offer = history.clone();
         for set in flawed {
             let mut is_beyond_repair = false;
             for item in workspace.catalog.items(set)? {
-                let (_, lacking) = workspace.donors(&item, &can_load)?;
+                let (_, lacking) = workspace.repair_sources(&item, &can_load)?;
                 is_beyond_repair |= !lacking.is_empty();
             }
             if !is_beyond_repair {
@@ -299,9 +303,10 @@ impl<'a> Healer<'a> {
         let CopyOrder { set, items, pool, at_risk, is_for_latest } = order;
         let workspace = self.copier.workspace;
         let can_load = |id: MediumId| request.can_load(history, &id);
-        let items = items
-            .into_iter()
-            .map(|item| Ok((workspace.donors(&item, &can_load)?.0, item)).map(|(donors, item)| (item, donors)));
+        let items = items.into_iter().map(|item| {
+            Ok((workspace.repair_sources(&item, &can_load)?.0, item))
+                .map(|(repair_sources, item)| (item, repair_sources))
+        });
         let own = workspace.catalog.volumes(set)?.into_iter().map(|(_, medium)| medium.id);
         match self.copier.copy_items(
             set,
@@ -334,8 +339,8 @@ impl<'a> Healer<'a> {
     }
 
     /// Live logs whose media have died are safe from no medium's death, but from this disk's no longer.
-    fn save_live_logs(&mut self, survey: &Survey) -> Result<bool> {
-        let history = &survey.history;
+    fn save_live_logs(&mut self, source_state: &SourceState) -> Result<bool> {
+        let history = &source_state.history;
         let is_sound = |holder: &Holder| {
             !holder.damaged
                 && holder.media.iter().all(|id| history.media.get(id).is_some_and(|medium| medium.is_sound()))
@@ -348,8 +353,11 @@ impl<'a> Healer<'a> {
                 .filter(move |run| run.stream == point.stream && run.generations().contains(point.number))
                 .map(|run| &run.holder)
         };
-        let logs: Vec<&LiveLog> =
-            survey.live.iter().filter(|log| holders(log).next().is_some() && !holders(log).any(is_sound)).collect();
+        let logs: Vec<&LiveLog> = source_state
+            .live
+            .iter()
+            .filter(|log| holders(log).next().is_some() && !holders(log).any(is_sound))
+            .collect();
         let Some(first) = logs.first() else { return Ok(false) };
         let pool = self.pool_for(history, holders(first).next())?;
         if self.report.dry_run {

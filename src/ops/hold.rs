@@ -11,7 +11,7 @@ use crate::error::{Error, IoContext, Result};
 use crate::model::{
     EventKind, History, Label, MediumId, Monitor, Point, SetId, SetState, SetSummary, Timestamp, now, words,
 };
-use crate::planner::retention::Promises;
+use crate::planner::retention::RequiredPoints;
 use crate::planner::{self, Request, older};
 use crate::sys::durable;
 
@@ -146,7 +146,8 @@ impl Workspace {
         }
         let mut history = self.catalog.history(source)?;
         self.look_for_media(&mut history);
-        let is_out_of_reach = |point: &Option<Point>| !older::out_of_reach(&history, &Promises::of(*point)).is_empty();
+        let is_out_of_reach =
+            |point: &Option<Point>| !older::out_of_reach(&history, &RequiredPoints::of(*point)).is_empty();
         Ok(held.iter().filter(|(_, point)| is_out_of_reach(point)).map(|(hold, _)| hold.set).collect())
     }
 
@@ -189,7 +190,7 @@ impl Workspace {
             let mut without = BTreeSet::from_iter(gone);
             reaches(&without) && without.insert(medium) && !reaches(&without)
         };
-        if needs_it(&at_hand, None) || self.lends_to(medium, source, point, &at_hand)? {
+        if needs_it(&at_hand, None) || self.supplies_files_to(medium, source, point, &at_hand)? {
             return Ok(true);
         }
         let Some(at_best) = planner::retention::without_bad_news(&at_hand) else { return Ok(false) };

@@ -10,21 +10,24 @@ use crate::config::edit::Editor;
 use crate::config::{Config, Job};
 use crate::error::{Error, Result};
 use crate::lock::Resource;
-use crate::model::{Duty, Timestamp};
+use crate::model::{JobRecord, Timestamp};
 use crate::sys::durable;
 
 impl Workspace {
     /// A job that has no record yet is owed from when the config was written, so that it is missed even if nothing ever runs it.
-    pub fn duties(&self, now: Timestamp) -> Result<Vec<(&Job, Duty)>> {
-        let (recorded, just_now) = (self.catalog.duties()?, now - TimeDelta::minutes(1));
+    pub fn job_records(&self, now: Timestamp) -> Result<Vec<(&Job, JobRecord)>> {
+        let (recorded, just_now) = (self.catalog.job_records()?, now - TimeDelta::minutes(1));
         let written = self.config.path.metadata().and_then(|file| file.modified()).map_or(just_now, Timestamp::from);
-        let duty = |job: &Job, source: Option<&str>| {
-            let known = recorded.iter().find(|duty| duty.job == job.name && duty.source.as_deref() == source).cloned();
-            known.unwrap_or_else(|| Duty {
+        let job_record = |job: &Job, source: Option<&str>| {
+            let known = recorded
+                .iter()
+                .find(|job_record| job_record.job == job.name && job_record.source.as_deref() == source)
+                .cloned();
+            known.unwrap_or_else(|| JobRecord {
                 job: job.name.clone(),
                 source: source.map(str::to_owned),
                 served: written.min(just_now),
-                ..Duty::default()
+                ..JobRecord::default()
             })
         };
         Ok(self
@@ -32,30 +35,30 @@ impl Workspace {
             .jobs
             .iter()
             .flat_map(|job| job.parts().into_iter().map(move |source| (job, source)))
-            .map(|(job, source)| (job, duty(job, source)))
+            .map(|(job, source)| (job, job_record(job, source)))
             .collect())
     }
 
     /// Puts new jobs on record, so that a later edit of the config cannot make them look newer.
-    pub fn enrol_duties(&self, now: Timestamp) -> Result<()> {
-        let recorded = self.catalog.duties()?;
-        for (_, duty) in self.duties(now)? {
+    pub fn enrol_jobs(&self, now: Timestamp) -> Result<()> {
+        let recorded = self.catalog.job_records()?;
+        for (_, job_record) in self.job_records(now)? {
             // The clock was once far ahead, and nothing would fall due until it got there again.
-            let served = if duty.served - now > TimeDelta::hours(3) { now } else { duty.served };
-            if served != duty.served || !recorded.contains(&duty) {
-                self.put_duty(&Duty { served, ..duty })?;
+            let served = if job_record.served - now > TimeDelta::hours(3) { now } else { job_record.served };
+            if served != job_record.served || !recorded.contains(&job_record) {
+                self.put_job_record(&JobRecord { served, ..job_record })?;
             }
         }
         Ok(())
     }
 
-    pub fn put_duty(&self, duty: &Duty) -> Result<()> {
-        self.catalog.put_duty(duty)
+    pub fn put_job_record(&self, job_record: &JobRecord) -> Result<()> {
+        self.catalog.put_job_record(job_record)
     }
 
     /// Held for as long as it runs.
-    pub fn duty_lock(&self, duty: &Duty) -> Resource<'_> {
-        Resource::new(&self.config, "job", &duty.title())
+    pub fn job_lock(&self, job_record: &JobRecord) -> Resource<'_> {
+        Resource::new(&self.config, "job", &job_record.title())
     }
 
     pub fn scheduler_lock(&self) -> Resource<'_> {

@@ -53,9 +53,9 @@ impl Workspace {
         let (mut names, mut opened) =
             (Vec::from_iter(members().chain(known).filter(|name| !redaction::is_alias(name)).cloned()), Vec::new());
         if !self.keys.is_empty() {
-            for (item, base) in self.catalog.sealed_bases(source)? {
+            for (item, base) in self.catalog.encrypted_bases(source)? {
                 if let Some((name, detail)) =
-                    redaction::is_sealed(&base).then(|| redaction::open_base(&base, &self.keys).ok()).flatten()
+                    redaction::is_encrypted(&base).then(|| redaction::open_base(&base, &self.keys).ok()).flatten()
                 {
                     names.push(name);
                     opened.push((item, detail));

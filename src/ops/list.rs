@@ -8,7 +8,7 @@ use super::Workspace;
 use crate::error::Result;
 use crate::media::{MediumFile, Sighting};
 use crate::model::{
-    Custody, Event, EventKind, Location, Mark, Medium, MediumHealth, MediumState, Presence, SetId, SetState,
+    Availability, Custody, Event, EventKind, Location, Mark, Medium, MediumHealth, MediumState, SetId, SetState,
     SetSummary, Timestamp,
 };
 
@@ -114,7 +114,7 @@ pub(super) fn describe(workspace: &Workspace, sets: Vec<SetId>, mut medium: Medi
         state: medium.state(),
         health: medium.health,
         custody: medium.custody,
-        reachable: (medium.presence != Presence::Unknown).then_some(!medium.is_absent()),
+        reachable: (medium.availability != Availability::Unknown).then_some(!medium.is_absent()),
         in_pool: !matches!(medium.location, Location::Outside(_)),
         note: medium.note(),
         label: medium.label.name,

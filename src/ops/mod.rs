@@ -32,10 +32,10 @@ use std::collections::BTreeSet;
 
 use crate::catalog::Catalog;
 use crate::config::{Config, Pool, Source};
-use crate::engine::{Annals, Engine};
+use crate::engine::{Engine, LogHistory};
 use crate::error::{Error, Result, suggest};
 use crate::lock::Resource;
-use crate::media::{Keyring, SetOnMedia, SizeCache, Store};
+use crate::media::{Keyring, Pools, SetOnMedia, SizeCache};
 use crate::model::{Event, EventKind, Generation, Medium, MediumId, Monitor, Point, SetHead, SetId, Stream, now};
 use crate::snapshot::{self, View};
 use crate::sys::durable;
@@ -100,8 +100,8 @@ impl Workspace {
             self.catalog.add_event(&Event { time: now(), id: kind as u32, level: kind.level(), source, set, message });
     }
 
-    fn store<'a>(&'a self, doing: &'a str, monitor: &'a dyn Monitor) -> Store<'a> {
-        Store::new(&self.config, &self.keys, doing, || self.catalog.media().unwrap_or_default(), monitor)
+    fn store<'a>(&'a self, doing: &'a str, monitor: &'a dyn Monitor) -> Pools<'a> {
+        Pools::new(&self.config, &self.keys, doing, || self.catalog.media().unwrap_or_default(), monitor)
     }
 
     fn engine(&self, source: &Source) -> Engine<'_> {
@@ -109,19 +109,19 @@ impl Workspace {
     }
 
     /// Thaws and releases what killed backups have left, whatever command comes next.
-    pub fn tidy_snapshots(&self, monitor: &dyn Monitor) {
+    pub fn release_leftover_snapshots(&self, monitor: &dyn Monitor) {
         for Source { name, .. } in
             self.config.sources.iter().filter(|source| snapshot::is_left_over(&self.config, &source.name))
         {
             if let Ok(Some(_lock)) = self.source_lock(name).try_lock("releasing a snapshot") {
                 // The next backup runs into the same trouble, and reports it.
-                let _ = self.tidy_snapshot(name, monitor);
+                let _ = self.release_leftover_snapshot(name, monitor);
             }
         }
     }
 
     /// The caller holds the source's lock.
-    fn tidy_snapshot(&self, source: &str, monitor: &dyn Monitor) -> Result<()> {
+    fn release_leftover_snapshot(&self, source: &str, monitor: &dyn Monitor) -> Result<()> {
         if let Some(message) = snapshot::tidy(&self.config, source)? {
             self.event(EventKind::SnapshotTidied, Some(source), None, &message);
             monitor.notice(&message);
@@ -219,7 +219,7 @@ impl Workspace {
     }
 }
 
-impl Annals for Workspace {
+impl LogHistory for Workspace {
     fn streams(&self, source: &str) -> Result<Vec<Stream>> {
         self.catalog.streams(source).map(|history| history.streams)
     }

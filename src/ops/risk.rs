@@ -6,15 +6,15 @@ use serde::Serialize;
 
 use super::Workspace;
 use super::plan::Moment;
-use super::plan::dependencies::Loans;
+use super::plan::dependencies::SetDependencies;
 use super::retention::Inventory;
-use super::state::source_state::Survey;
+use super::state::source_state::SourceState;
 use crate::config::Source;
 use crate::error::Result;
 use crate::model::{Coverage, History, Medium, MediumId, Monitor, Point, Range, Timestamp, now, words};
 use crate::planner::older::{self, Concern, Dependence};
 use crate::planner::risk::{self, Loss};
-use crate::planner::{self, Request, Standing};
+use crate::planner::{self, PlanReach, Request};
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Risk {
@@ -168,9 +168,9 @@ pub(super) fn add_older_points(
     if concern == Concern::AnyDeath || workspace.has_unsound_media()? {
         let inventory = Inventory::take(workspace, source, monitor)?;
         let history = &inventory.history;
-        let promises = inventory.points_to_protect()?;
-        found.out_of_reach = older::out_of_reach(history, &promises);
-        for Dependence { medium, points } in older::dependences(history, &promises, concern) {
+        let required_points = inventory.points_to_protect()?;
+        found.out_of_reach = older::out_of_reach(history, &required_points);
+        for Dependence { medium, points } in older::dependences(history, &required_points, concern) {
             let (Some(medium), Some(loses)) = (history.media.get(&medium), Range::hull(points.iter().copied())) else {
                 continue;
             };
@@ -204,9 +204,9 @@ pub(super) fn assess(
     monitor: &dyn Monitor,
 ) -> Result<Exposure> {
     let engine = workspace.engine(source);
-    let mut survey = Survey::take_recent(workspace, source, &engine)?;
-    survey.verify(&engine, |_| reads_logs, monitor)?;
-    let mut exposure = Assessor { workspace, source, survey: &survey }.exposure(engine.keeps_logs())?;
+    let mut source_state = SourceState::take_recent(workspace, source, &engine)?;
+    source_state.verify(&engine, |_| reads_logs, monitor)?;
+    let mut exposure = Assessor { workspace, source, source_state: &source_state }.exposure(engine.keeps_logs())?;
     // Older sets can only help where the recent ones lead nowhere.
     let has_any_away = || {
         workspace.config.pools.iter().any(|pool| pool.offsite) || workspace.catalog.has_offsite_media().unwrap_or(true)
@@ -215,9 +215,9 @@ pub(super) fn assess(
         .iter()
         .chain(exposure.risks.iter().map(|risk| &risk.reaches))
         .any(|left| left.generation.is_none());
-    if survey.history.is_excerpt && (is_open || exposure.after_disaster.generation.is_none() && has_any_away()) {
-        survey.load(workspace, source, None)?;
-        exposure = Assessor { workspace, source, survey: &survey }.exposure(engine.keeps_logs())?;
+    if source_state.history.is_excerpt && (is_open || exposure.after_disaster.generation.is_none() && has_any_away()) {
+        source_state.load(workspace, source, None)?;
+        exposure = Assessor { workspace, source, source_state: &source_state }.exposure(engine.keeps_logs())?;
     }
     exposure.doubt = workspace.open_clash(&source.name)?.map(|doubt| doubt.message);
     exposure.is_whole &= exposure.doubt.is_none();
@@ -230,12 +230,12 @@ pub(super) fn assess(
 pub(super) fn of_media(
     workspace: &Workspace,
     source: &Source,
-    survey: &Survey,
+    source_state: &SourceState,
     media: &[MediumId],
 ) -> Result<Vec<Risk>> {
-    let (history, none) = (survey.with_live_logs(), BTreeSet::new());
-    let Some(request) = survey.latest(&none) else { return Ok(Vec::new()) };
-    let (history, assessor) = (risk::dependable(&history, &request), Assessor { workspace, source, survey });
+    let (history, none) = (source_state.with_live_logs(), BTreeSet::new());
+    let Some(request) = source_state.latest(&none) else { return Ok(Vec::new()) };
+    let (history, assessor) = (risk::dependable(&history, &request), Assessor { workspace, source, source_state });
     let best = planner::standing(&history, &request);
     risk::losses_among(&history, &request, media).iter().map(|loss| assessor.describe(&history, best, loss)).collect()
 }
@@ -243,12 +243,12 @@ pub(super) fn of_media(
 struct Assessor<'a> {
     workspace: &'a Workspace,
     source: &'a Source,
-    survey: &'a Survey,
+    source_state: &'a SourceState,
 }
 
 impl Assessor<'_> {
     fn moment(&self, point: Option<Point>) -> Result<Moment> {
-        let known = point.map_or(Ok(None), |point| self.survey.generation(self.workspace, point))?;
+        let known = point.map_or(Ok(None), |point| self.source_state.generation(self.workspace, point))?;
         Ok(Moment {
             generation: point.map(|point| point.number),
             time: known.map(|known| known.closed),
@@ -256,7 +256,7 @@ impl Assessor<'_> {
         })
     }
 
-    fn describe(&self, history: &History, best: Standing, loss: &Loss) -> Result<Risk> {
+    fn describe(&self, history: &History, best: PlanReach, loss: &Loss) -> Result<Risk> {
         let (last, reaches) = (best.point.map_or(0, |point| point.number), self.moment(loss.left.point)?);
         let start = best.point.and_then(|point| history.stream(point.stream)).map_or(0, |stream| stream.known.first);
         let first =
@@ -281,9 +281,9 @@ impl Assessor<'_> {
     }
 
     fn exposure(&self, keeps_logs: bool) -> Result<Exposure> {
-        let (all, none) = (self.survey.with_live_logs(), BTreeSet::new());
+        let (all, none) = (self.source_state.with_live_logs(), BTreeSet::new());
         let mut exposure = Exposure { source: self.source.name.clone(), ..Exposure::default() };
-        let Some(request) = self.survey.latest(&none) else { return Ok(exposure) };
+        let Some(request) = self.source_state.latest(&none) else { return Ok(exposure) };
         let history = &*risk::dependable(&all, &request);
         let best = planner::standing(history, &request);
         (exposure.latest, exposure.reaches) = (self.moment(Some(request.target))?, self.moment(best.point)?);
@@ -291,7 +291,7 @@ impl Assessor<'_> {
         if best.point.is_none() {
             return Ok(exposure);
         }
-        if let Some(latest) = self.survey.generation(self.workspace, request.target)? {
+        if let Some(latest) = self.source_state.generation(self.workspace, request.target)? {
             if let Some(Coverage { files, unread }) = latest.coverage() {
                 exposure.unread_files = unread;
                 exposure.is_mostly_missing = unread >= files && (unread > 0 || !self.source.may_be_empty());
@@ -301,12 +301,13 @@ impl Assessor<'_> {
         exposure.not_backed_up = self.workspace.not_backed_up(self.source)?;
         exposure.from_media = self.moment(planner::standing(&history.on_media_only(), &request).point)?;
         // The sets that could lend what a damaged tree lacks may be lost with the site.
-        exposure.after_disaster = self.moment(risk::after_disaster(&risk::without_flawed(history), &request).point)?;
+        exposure.after_disaster =
+            self.moment(risk::after_disaster(&risk::without_damaged_files(history), &request).point)?;
         exposure.risks = risk::losses(history, &request)
             .iter()
             .map(|loss| self.describe(history, best, loss))
             .collect::<Result<_>>()?;
-        self.add_loans(&mut exposure, &all, best.point)?;
+        self.add_dependencies(&mut exposure, &all, best.point)?;
         let tolerance = exposure.risks.is_empty().then(|| risk::tolerance(history, &request));
         (exposure.survives, exposure.survives_exactly) =
             (Some(tolerance.map_or(0, |own| own.deaths)), tolerance.is_none_or(|own| own.is_exact));
@@ -320,14 +321,15 @@ impl Assessor<'_> {
         Ok(exposure)
     }
 
-    fn add_loans(&self, exposure: &mut Exposure, history: &History, point: Option<Point>) -> Result<()> {
-        let Some((loans, point)) = Loans::of(self.workspace, &self.source.name, history)?.zip(point) else {
+    fn add_dependencies(&self, exposure: &mut Exposure, history: &History, point: Option<Point>) -> Result<()> {
+        let Some((dependencies, point)) = SetDependencies::of(self.workspace, &self.source.name, history)?.zip(point)
+        else {
             return Ok(());
         };
-        let (now, source, reaches) = (loans.trace(point, None)?, &self.source.name, exposure.reaches);
+        let (now, source, reaches) = (dependencies.trace(point, None)?, &self.source.name, exposure.reaches);
         exposure.lost_files = now.plan.shortfall.lost_files;
         exposure.is_whole &= exposure.lost_files == 0;
-        for (medium, count) in loans.vital_media(point, &now)? {
+        for (medium, count) in dependencies.vital_media(point, &now)? {
             let damaged = history.media.get(&medium).is_some_and(Medium::is_damaged);
             let (medium, loses) = (history.labels(&[medium]).concat(), Range::single(point.number));
             if exposure.risks.iter().all(|risk| risk.medium != medium) {

@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use super::Workspace;
 use super::state::baseline::Measure;
-use super::state::source_state::Survey;
+use super::state::source_state::SourceState;
 use crate::config::Source;
 use crate::engine::{DatabaseEngine, Engine, Rolled};
 use crate::error::{Error, Result};
@@ -57,10 +57,10 @@ pub(super) fn roll_locked(
         .check_not_being_restored(name)
         .and_then(|()| workspace.check_mounted(source))
         .and_then(|()| {
-            let survey = Survey::sketch(workspace, source, engine)?;
-            check_first_use(workspace, databases, &survey.history)?;
-            let rolled = databases.prepare(&[], survey.newest(workspace)?.as_ref(), monitor)?.roll()?;
-            record(workspace, source, &survey.history, &rolled, &mut warnings)?;
+            let source_state = SourceState::sketch(workspace, source, engine)?;
+            check_first_use(workspace, databases, &source_state.history)?;
+            let rolled = databases.prepare(&[], source_state.newest(workspace)?.as_ref(), monitor)?.roll()?;
+            record(workspace, source, &source_state.history, &rolled, &mut warnings)?;
             Ok(rolled)
         })
         .inspect_err(|error| workspace.event(EventKind::RollFailed, Some(name), None, error.to_string()))?;
@@ -70,7 +70,7 @@ pub(super) fn roll_locked(
         workspace.event(EventKind::GenerationClosed, Some(name), None, message);
     }
     // A roll may have collected several.
-    match Survey::sketch(workspace, source, engine).and_then(|_| pile_warning(source, engine)) {
+    match SourceState::sketch(workspace, source, engine).and_then(|_| log_backlog_warning(source, engine)) {
         Ok(warning) => warnings.extend(warning),
         Err(error) => warnings.push(format!("the roll is done, but the live logs could not be listed: {error}")),
     }
@@ -140,7 +140,7 @@ pub(super) fn record(
 }
 
 /// Says so when live logs pile up, for whatever reason, long before their disk is full.
-pub(super) fn pile_warning(source: &Source, engine: &Engine) -> Result<Option<String>> {
+pub(super) fn log_backlog_warning(source: &Source, engine: &Engine) -> Result<Option<String>> {
     // Those are not ours to look after.
     if !engine.truncates_logs() {
         return Ok(None);

@@ -9,7 +9,7 @@ use super::Workspace;
 use super::state::damage;
 use crate::catalog::{Stored, StoredItem};
 use crate::error::{Kind, Result};
-use crate::media::{Damage, MediumFile, Portion, SetOnMedia, SetReader, Store};
+use crate::media::{Damage, MediumFile, Pools, Portion, SetOnMedia, SetReader};
 use crate::model::{
     Content, EventKind, Layout, Manifest, Medium, MediumId, Monitor, Range, SetHead, SetId, keywords, near_future, now,
     total, words,
@@ -52,7 +52,7 @@ pub struct VerifyReport {
 
 struct Verifier<'a> {
     workspace: &'a Workspace,
-    store: &'a Store<'a>,
+    store: &'a Pools<'a>,
     monitor: &'a dyn Monitor,
     reader: SetReader<'a>,
     found: BTreeMap<MediumId, Verified>,
@@ -78,7 +78,7 @@ pub fn verify(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -
 }
 
 /// Records piece by piece what is wrong with a set that has not read back.
-pub(super) fn record_damage(workspace: &Workspace, store: &Store, set: SetId, monitor: &dyn Monitor) -> Result<()> {
+pub(super) fn record_damage(workspace: &Workspace, store: &Pools, set: SetId, monitor: &dyn Monitor) -> Result<()> {
     let mut verifier = Verifier::new(workspace, store, monitor);
     workspace.catalog.volumes(set)?.iter().try_for_each(|(_, medium)| verifier.medium(medium, &[set]))
 }
@@ -106,7 +106,7 @@ fn choose(workspace: &Workspace, request: &Request) -> Result<Vec<Medium>> {
 }
 
 impl<'a> Verifier<'a> {
-    fn new(workspace: &'a Workspace, store: &'a Store<'a>, monitor: &'a dyn Monitor) -> Self {
+    fn new(workspace: &'a Workspace, store: &'a Pools<'a>, monitor: &'a dyn Monitor) -> Self {
         Self { workspace, store, monitor, reader: SetReader::new(store), found: BTreeMap::new(), done: BTreeSet::new() }
     }
 

@@ -10,7 +10,7 @@ use super::{Request, Step, lineage, plan, risk, standing};
 use crate::model::{HeldBase, HeldRun, History, Holder, Medium, MediumId, Point, Range, SetId};
 
 #[derive(Default)]
-pub struct Cure {
+pub struct HealPlan {
     /// The point that is made safe.
     pub point: Option<Point>,
     pub steps: Vec<Step>,
@@ -19,17 +19,17 @@ pub struct Cure {
 }
 
 /// What is only on damaged media takes two rounds: its first sound copy is then a single point of failure.
-pub fn cure(whole: &History, request: &Request) -> Cure {
+pub fn heal_plan(whole: &History, request: &Request) -> HealPlan {
     let goal = standing(whole, request);
-    let Some(point) = goal.point else { return Cure::default() };
+    let Some(point) = goal.point else { return HealPlan::default() };
     let request = Request {
         target: point,
-        needs_ahead: request.needs_ahead && goal.is_whole && point == request.target,
+        needs_open_log: request.needs_open_log && goal.is_whole && point == request.target,
         ..*request
     };
     let mut history = lineage::project(whole, point.stream).into_owned();
     let weak = history.media_where(Medium::is_damaged);
-    let (sound, avoided) = (risk::without_flawed(&history).into_owned(), &weak | request.without);
+    let (sound, avoided) = (risk::without_damaged_files(&history).into_owned(), &weak | request.without);
     let on_sound = Request { without: &avoided, ..request };
     let deaths: Vec<Option<MediumId>> = match standing(&sound, &on_sound) == standing(&history, &request) {
         true => risk::losses(&sound, &on_sound).iter().map(|loss| Some(loss.medium)).collect(),
@@ -37,7 +37,8 @@ pub fn cure(whole: &History, request: &Request) -> Cure {
     };
     let mut steps: BTreeMap<SetId, Step> = BTreeMap::new();
     for dead in &deaths {
-        let price = |holder: &Holder| match holder.media.iter().any(|id| weak.contains(id)) || holder.is_flawed {
+        let price = |holder: &Holder| match holder.media.iter().any(|id| weak.contains(id)) || holder.has_damaged_files
+        {
             _ if !request.can_read(&history, holder) => Price::NotToBeHad,
             // A sound copy is the likelier to be read through.
             true => Price::Bytes(holder.bytes.saturating_add(holder.bytes / 8 + 1)),
@@ -52,7 +53,7 @@ pub fn cure(whole: &History, request: &Request) -> Cure {
             all.bytes = all.bytes.saturating_add(step.bytes);
         }
     }
-    Cure {
+    HealPlan {
         point: Some(point),
         steps: steps.into_values().collect(),
         at_risk: deaths.into_iter().flatten().chain(weak).collect(),

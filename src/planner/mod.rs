@@ -17,9 +17,9 @@ mod truncation;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-pub use heal_plan::{complete, cure};
+pub use heal_plan::{complete, heal_plan};
 pub use lineage::project;
-pub use truncation::{Hold, holding_waiting_logs, truncation};
+pub use truncation::{TruncationLimit, holding_waiting_logs, truncation};
 
 use crate::model::{HeldBase, HeldRun, History, Holder, MediumId, Point, Range, SetId, Stream, StreamId, keywords};
 use reach::Reach;
@@ -32,7 +32,7 @@ pub struct Request<'a> {
     /// Bases of later sets that hold more than the target's generation are too late.
     pub last_set: Option<SetId>,
     /// Whether what a base holds beyond that generation is part of the target, and is nowhere else.
-    pub needs_ahead: bool,
+    pub needs_open_log: bool,
     /// Empty for all that belonged to the source at the point reached.
     pub databases: &'a [String],
     /// Media to do without, whatever the catalog says of them.
@@ -59,7 +59,7 @@ pub struct Step {
 
 impl Step {
     /// Whether it is read only for single files of a tree, which the other steps lack.
-    pub fn is_lender(&self) -> bool {
+    pub fn is_dependency(&self) -> bool {
         self.bases.is_empty() && self.logs.is_empty()
     }
 }
@@ -146,7 +146,7 @@ impl<'a> Stock<'a> {
 impl<'a> Request<'a> {
     /// For the end of a generation.
     pub fn new(target: Point, databases: &'a [String], without: &'a BTreeSet<MediumId>) -> Self {
-        Self { target, is_within: false, last_set: None, needs_ahead: false, databases, without }
+        Self { target, is_within: false, last_set: None, needs_open_log: false, databases, without }
     }
 
     fn is_too_late(&self, base: &HeldBase) -> bool {
@@ -175,16 +175,16 @@ pub fn plan(whole: &History, request: &Request) -> Plan {
 
 /// How far a plan gets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Standing {
+pub struct PlanReach {
     pub point: Option<Point>,
     /// False if what a base held beyond that point is lost.
     pub is_whole: bool,
 }
 
 /// The same as [`plan`] says, without the work of choosing the way.
-pub fn standing(history: &History, request: &Request) -> Standing {
+pub fn standing(history: &History, request: &Request) -> PlanReach {
     let plan = answer(history, request, false);
-    Standing { point: plan.reached, is_whole: plan.shortfall.lost_bases.is_empty() }
+    PlanReach { point: plan.reached, is_whole: plan.shortfall.lost_bases.is_empty() }
 }
 
 fn answer(whole: &History, request: &Request, in_full: bool) -> Plan {
@@ -216,8 +216,8 @@ fn answer(whole: &History, request: &Request, in_full: bool) -> Plan {
                 plan.shortfall.further_alone = reach.further_alone();
             }
         }
-        if is_target && best == Some(limit) && request.needs_ahead {
-            plan.shortfall.lost_bases = lost_ahead(&stock, request);
+        if is_target && best == Some(limit) && request.needs_open_log {
+            plan.shortfall.lost_bases = lost_open_log(&stock, request);
         }
         if let Some(number) = best {
             plan.reached = Some(whole.own_point(Point { stream: stream.id, number }))
@@ -233,18 +233,18 @@ fn answer(whole: &History, request: &Request, in_full: bool) -> Plan {
 }
 
 /// For each database, the newest of the bases that hold more than generation `point`.
-fn newest_ahead<'a>(bases: impl Iterator<Item = &'a HeldBase>, point: u64) -> BTreeMap<&'a str, &'a HeldBase> {
+fn newest_with_open_log<'a>(bases: impl Iterator<Item = &'a HeldBase>, point: u64) -> BTreeMap<&'a str, &'a HeldBase> {
     let mut ahead: Vec<&HeldBase> = bases.filter(|base| base.ready == point && base.ahead.is_some()).collect();
     ahead.sort_by_key(|base| base.holder.order());
     ahead.into_iter().map(|base| (base.database.as_str(), base)).collect()
 }
 
 /// The bases that alone held the last changes before the target, and cannot be read.
-fn lost_ahead(stock: &Stock, request: &Request) -> Vec<HeldBase> {
+fn lost_open_log(stock: &Stock, request: &Request) -> Vec<HeldBase> {
     let is_candidate = |base: &&HeldBase| {
         base.stream == stock.stream.id && request.wants(&base.database) && !request.is_too_late(base)
     };
-    let newest = newest_ahead(stock.history.bases.iter().filter(is_candidate), request.target.number);
+    let newest = newest_with_open_log(stock.history.bases.iter().filter(is_candidate), request.target.number);
     let survives = |base: &HeldBase| stock.bases.iter().any(|own| own.ahead == base.ahead);
     newest.into_values().filter(|base| !survives(base)).cloned().collect()
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::heal_plan::count_as_copied;
 use super::pricing::{Price, priced};
-use super::retention::{Broken, Mishap, Promises};
+use super::retention::{Broken, FailureScenario, RequiredPoints};
 use super::{Request, Step, lineage, plan};
 use crate::model::{History, Holder, MediumId, Point, Range};
 
@@ -35,16 +35,17 @@ fn numbers(broken: &[Broken]) -> Vec<Range> {
     Range::merge(broken.iter().map(|broken| broken.points))
 }
 
-pub fn dependences(history: &History, promises: &Promises, concern: Concern) -> Vec<Dependence> {
-    let is_readable = |holder: &Holder| Mishap::AsItIs.spares(history, holder);
-    let is_sound = |holder: &Holder| Mishap::None.spares(history, holder);
+pub fn dependences(history: &History, required_points: &RequiredPoints, concern: Concern) -> Vec<Dependence> {
+    let is_readable = |holder: &Holder| FailureScenario::AsItIs.spares(history, holder);
+    let is_sound = |holder: &Holder| FailureScenario::None.spares(history, holder);
     let mut found = Vec::new();
     for medium in history.media.values().filter(|medium| medium.is_damaged() || concern == Concern::AnyDeath) {
         let is_on_it = |holder: &Holder| holder.media.contains(&medium.id);
-        let mut broken = promises.broken(history, is_readable, |holder| is_readable(holder) && !is_on_it(holder));
+        let mut broken =
+            required_points.broken(history, is_readable, |holder| is_readable(holder) && !is_on_it(holder));
         // Two damaged media may each stand in for the other.
         if medium.is_damaged() {
-            broken.extend(promises.broken(
+            broken.extend(required_points.broken(
                 history,
                 |holder| is_sound(holder) || is_readable(holder) && is_on_it(holder),
                 is_sound,
@@ -58,25 +59,25 @@ pub fn dependences(history: &History, promises: &Promises, concern: Concern) -> 
 }
 
 /// The promised points that could be restored if every medium were sound and present, and cannot now.
-pub fn out_of_reach(history: &History, promises: &Promises) -> Vec<Range> {
-    numbers(&promises.broken(history, |_| true, |holder| Mishap::AsItIs.spares(history, holder)))
+pub fn out_of_reach(history: &History, required_points: &RequiredPoints) -> Vec<Range> {
+    numbers(&required_points.broken(history, |_| true, |holder| FailureScenario::AsItIs.spares(history, holder)))
 }
 
 /// What is only on damaged media takes two rounds to survive any death, as it does for the latest point.
-pub fn remedies(history: &History, promises: &Promises, concern: Concern) -> Vec<Remedy> {
+pub fn remedies(history: &History, required_points: &RequiredPoints, concern: Concern) -> Vec<Remedy> {
     let mut deaths = vec![None];
     if concern == Concern::AnyDeath {
         deaths.extend(history.media.keys().copied().map(Some));
     }
     let mut remedies = Vec::new();
-    for stream in promises.streams() {
+    for stream in required_points.streams() {
         let mut line = lineage::project(history, stream).into_owned();
         for dead in &deaths {
-            let mishap = Mishap::Deaths(Vec::from_iter(*dead));
-            let is_readable = |holder: &Holder| Mishap::AsItIs.spares(history, holder);
-            let is_left = |holder: &Holder| mishap.spares(history, holder);
+            let scenario = FailureScenario::Deaths(Vec::from_iter(*dead));
+            let is_readable = |holder: &Holder| FailureScenario::AsItIs.spares(history, holder);
+            let is_left = |holder: &Holder| scenario.spares(history, holder);
             // The last of a range, since the way there takes in most of the others.
-            while let Some(broken) = promises.broken_on(&line, stream, is_readable, is_left).pop() {
+            while let Some(broken) = required_points.broken_on(&line, stream, is_readable, is_left).pop() {
                 let point = Point { stream, number: broken.points.last };
                 let price = |holder: &Holder| match is_readable(holder) {
                     true if is_left(holder) => Price::Free,

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
-use super::{Request, Standing, plan, standing};
+use super::{PlanReach, Request, plan, standing};
 use crate::model::{History, MediumId};
 
 /// Nobody needs to know of more.
@@ -14,7 +14,7 @@ const BUDGET: usize = 2_000_000;
 pub struct Loss {
     pub medium: MediumId,
     /// How far a restore would get without it.
-    pub left: Standing,
+    pub left: PlanReach,
 }
 
 /// How many media may die, whichever they are.
@@ -27,19 +27,19 @@ pub struct Tolerance {
 
 /// A tree with damaged files is no stand-in for a sound one, unless there is nothing better.
 pub fn dependable<'a>(history: &'a History, request: &Request) -> Cow<'a, History> {
-    match without_flawed(history) {
+    match without_damaged_files(history) {
         Cow::Owned(strict) if standing(&strict, request) == standing(history, request) => Cow::Owned(strict),
         _ => Cow::Borrowed(history),
     }
 }
 
 /// The history in which a tree that has damaged files is of no use at all. Mostly that is the same history.
-pub fn without_flawed(history: &History) -> Cow<'_, History> {
-    if !history.holders().any(|holder| holder.is_flawed) {
+pub fn without_damaged_files(history: &History) -> Cow<'_, History> {
+    if !history.holders().any(|holder| holder.has_damaged_files) {
         return Cow::Borrowed(history);
     }
     let mut strict = history.clone();
-    strict.holders_mut().for_each(|holder| holder.damaged |= holder.is_flawed);
+    strict.holders_mut().for_each(|holder| holder.damaged |= holder.has_damaged_files);
     Cow::Owned(strict)
 }
 
@@ -91,7 +91,7 @@ pub fn tolerance(history: &History, request: &Request) -> Tolerance {
 }
 
 /// With this site gone: its media, and the live logs.
-pub fn after_disaster(history: &History, request: &Request) -> Standing {
+pub fn after_disaster(history: &History, request: &Request) -> PlanReach {
     let here = and(request, history.media_where(|medium| !medium.is_away()));
     standing(&history.on_media_only(), &Request { without: &here, ..*request })
 }

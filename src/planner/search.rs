@@ -7,7 +7,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use super::{Request, Stock, newest_ahead};
+use super::{Request, Stock, newest_with_open_log};
 use crate::model::{HeldBase, HeldRun, Holder, MediumId, Range};
 
 const MOST_WAYS_PER_STOP: usize = 256;
@@ -68,7 +68,7 @@ pub fn cheapest<'a>(stock: &Stock<'a>, request: &Request, point: u64) -> Route<'
     let mut bases: BTreeMap<u64, Vec<(usize, &HeldBase)>> = BTreeMap::new();
     // The earliest start that is any use to each database.
     let mut floors = vec![u64::MAX; members.len()];
-    let newest = newest_ahead(stock.bases.iter().copied(), point);
+    let newest = newest_with_open_log(stock.bases.iter().copied(), point);
     let is_behind = |base: &HeldBase| {
         newest.get(base.database.as_str()).is_some_and(|own| (own.ready, own.ahead) != (base.ready, base.ahead))
     };

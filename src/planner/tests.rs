@@ -121,7 +121,8 @@ fn the_newest_base_that_is_ahead_of_its_generation_is_taken_or_missed() {
     history.bases = vec![ahead(0, 1, 5), ahead(1, 2, 9), ahead(2, 2, 8)];
     let outcome = |last_set: Option<SetId>, without: &[MediumId]| {
         let without = without.iter().copied().collect();
-        let request = Request { last_set, needs_ahead: true, ..Request::new(history.latest().unwrap(), &[], &without) };
+        let request =
+            Request { last_set, needs_open_log: true, ..Request::new(history.latest().unwrap(), &[], &without) };
         let plan = plan(&history, &request);
         (plan.status(), plan.media)
     };
@@ -263,13 +264,13 @@ fn truncation_names_the_rule_that_holds() {
     let mut history = history(4, &[("priv", 1, 4), ("pub", 1, 4)], &[MediumState::Good; 2]);
     history.bases = vec![base("priv", 4, on(2, &[1], 9))];
     history.runs = vec![logs(1, 2, on(1, &[0], 2)), logs(1, 4, on(2, &[1], 4)), logs(1, 4, on(3, &[1], 4))];
-    assert_eq!(truncation(&history, &live, 1), (0, Some(Hold::NoMark { database: "pub".into() })));
+    assert_eq!(truncation(&history, &live, 1), (0, Some(TruncationLimit::NoMark { database: "pub".into() })));
 
     history.bases.push(base("pub", 3, on(1, &[0], 9)));
-    assert_eq!(truncation(&history, &live, 1), (3, Some(Hold::Mark { database: "pub".into(), mark: 3 })));
+    assert_eq!(truncation(&history, &live, 1), (3, Some(TruncationLimit::Mark { database: "pub".into(), mark: 3 })));
 
     history.last_incremental = Some((3, live[3].0));
     assert_eq!(truncation(&history, &live, 1), (4, None));
-    assert_eq!(truncation(&history, &live, 2), (2, Some(Hold::Copies { have: 1 })));
-    assert_eq!(truncation(&history, &[(live[0].0, true)], 1), (0, Some(Hold::Checkpoint)));
+    assert_eq!(truncation(&history, &live, 2), (2, Some(TruncationLimit::Copies { have: 1 })));
+    assert_eq!(truncation(&history, &[(live[0].0, true)], 1), (0, Some(TruncationLimit::Checkpoint)));
 }

@@ -6,7 +6,7 @@ use crate::model::{History, MediumId, Membership, Point, Stream};
 
 /// The rule that keeps a log on disk.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Hold {
+pub enum TruncationLimit {
     /// The database has had no full, and no incremental after a copy.
     NoMark { database: String },
     /// The database was last backed up at generation `mark`.
@@ -20,7 +20,7 @@ pub enum Hold {
 /// How many of the live logs, oldest first, may be truncated, and what holds the next one.
 ///
 /// Each log comes with whether the engine still needs it. `history` includes the set that is being closed.
-pub fn truncation(history: &History, live: &[(Point, bool)], log_copies: usize) -> (usize, Option<Hold>) {
+pub fn truncation(history: &History, live: &[(Point, bool)], log_copies: usize) -> (usize, Option<TruncationLimit>) {
     let Some(current) = history.streams.last() else { return (0, None) };
     let line = super::lineage::project(history, current.id);
     let current = line.stream(current.id).unwrap_or(current);
@@ -29,13 +29,13 @@ pub fn truncation(history: &History, live: &[(Point, bool)], log_copies: usize) 
     let hold = |&(log, needed): &(Point, bool)| {
         let have = copies(history, log).0;
         match lowest {
-            Some((None, member)) => Some(Hold::NoMark { database: member.database.clone() }),
+            Some((None, member)) => Some(TruncationLimit::NoMark { database: member.database.clone() }),
             // Any mark in the current stream is past all logs of an abandoned one.
             Some((Some(mark), member)) if log.stream == current.id && log.number > mark => {
-                Some(Hold::Mark { database: member.database.clone(), mark })
+                Some(TruncationLimit::Mark { database: member.database.clone(), mark })
             }
-            _ if have < log_copies => Some(Hold::Copies { have }),
-            _ => needed.then_some(Hold::Checkpoint),
+            _ if have < log_copies => Some(TruncationLimit::Copies { have }),
+            _ => needed.then_some(TruncationLimit::Checkpoint),
         }
     };
     let held = live.iter().enumerate().find_map(|(index, log)| Some((index, Some(hold(log)?))));

@@ -17,20 +17,20 @@ pub use supervise::{daemon, run_due, run_now};
 use crate::config::Job;
 use crate::error::{Error, Result};
 use crate::lock::Lock;
-use crate::model::{Duty, EventKind, JobOutcome, Monitor, Timestamp, words};
+use crate::model::{EventKind, JobOutcome, JobRecord, Monitor, Timestamp, words};
 use crate::ops::Workspace;
 use rules::Decision;
 
 /// One run of a job for one source.
 #[derive(Clone)]
-struct Turn {
+struct JobRun {
     job: Job,
-    duty: Duty,
+    job_record: JobRecord,
     is_by_hand: bool,
 }
 
 #[derive(Clone, Debug, Serialize)]
-pub struct Ending {
+pub struct RunEnd {
     pub outcome: JobOutcome,
     pub message: String,
     /// False where only a person can help.
@@ -45,10 +45,10 @@ pub struct Ran {
     pub job: String,
     pub source: Option<String>,
     #[serde(flatten)]
-    pub ending: Ending,
+    pub ending: RunEnd,
 }
 
-impl Ending {
+impl RunEnd {
     fn new(outcome: JobOutcome, message: impl Into<String>) -> Self {
         Self { outcome, message: message.into(), may_retry: true, result: serde_json::Value::Null }
     }
@@ -59,7 +59,7 @@ struct Scheduler<'a> {
     monitor: &'a dyn Monitor,
     /// Held by a daemon, so that no other scheduler runs beside it.
     lock: Option<Lock>,
-    running: Vec<(Turn, Lock)>,
+    running: Vec<(JobRun, Lock)>,
     /// Not yet handed to whoever asked.
     ended: Vec<Ran>,
 }
@@ -91,25 +91,34 @@ impl<'a> Scheduler<'a> {
     /// Adds to `running` the turns that the caller has to carry out now.
     fn tick(&mut self, now: Timestamp) -> Result<()> {
         self.follow_catalog()?;
-        self.workspace.enrol_duties(now)?;
-        let (duties, busy) =
-            (self.workspace.duties(now)?, Vec::from_iter(self.running.iter().map(|(turn, _)| (&turn.job, &turn.duty))));
+        self.workspace.enrol_jobs(now)?;
+        let (job_records, busy) = (
+            self.workspace.job_records(now)?,
+            Vec::from_iter(self.running.iter().map(|(turn, _)| (&turn.job, &turn.job_record))),
+        );
         let turn = |(index, decision): (usize, Decision)| {
-            (Turn { job: duties[index].0.clone(), duty: duties[index].1.clone(), is_by_hand: false }, decision)
+            (
+                JobRun {
+                    job: job_records[index].0.clone(),
+                    job_record: job_records[index].1.clone(),
+                    is_by_hand: false,
+                },
+                decision,
+            )
         };
-        let decided: Vec<(Turn, Decision)> =
-            rules::decide(&self.workspace.config, &duties, &busy, now).into_iter().map(turn).collect();
+        let decided: Vec<(JobRun, Decision)> =
+            rules::decide(&self.workspace.config, &job_records, &busy, now).into_iter().map(turn).collect();
 
         for (turn, decision) in decided {
             // Somebody is running it by hand.
-            let Some(lock) = self.workspace.duty_lock(&turn.duty).try_lock("its schedule")? else { continue };
+            let Some(lock) = self.workspace.job_lock(&turn.job_record).try_lock("its schedule")? else { continue };
             match decision {
                 Decision::Start => drop(self.begin(turn, lock, now)?),
                 Decision::Skip(full) => {
-                    let turn = Turn { duty: Duty { started: Some(now), ..turn.duty }, ..turn };
+                    let turn = JobRun { job_record: JobRecord { started: Some(now), ..turn.job_record }, ..turn };
                     self.record(
                         &turn,
-                        Ending::new(JobOutcome::Skipped, format!("the full of job {full} fell due with it")),
+                        RunEnd::new(JobOutcome::Skipped, format!("the full of job {full} fell due with it")),
                         now,
                     )?;
                 }
@@ -118,39 +127,43 @@ impl<'a> Scheduler<'a> {
         Ok(())
     }
 
-    fn begin(&mut self, mut turn: Turn, lock: Lock, now: Timestamp) -> Result<Turn> {
+    fn begin(&mut self, mut turn: JobRun, lock: Lock, now: Timestamp) -> Result<JobRun> {
         rules::begin(&mut turn, now);
-        self.workspace.put_duty(&turn.duty)?;
-        self.tell(EventKind::JobStarted, turn.duty.source.as_deref(), format!("job {} started", turn.duty.title()));
+        self.workspace.put_job_record(&turn.job_record)?;
+        self.tell(
+            EventKind::JobStarted,
+            turn.job_record.source.as_deref(),
+            format!("job {} started", turn.job_record.title()),
+        );
         self.running.push((turn.clone(), lock));
         Ok(turn)
     }
 
-    fn end(&mut self, turn: &Turn, ending: Ending, now: Timestamp) -> Result<()> {
+    fn end(&mut self, turn: &JobRun, ending: RunEnd, now: Timestamp) -> Result<()> {
         let followed = self.follow_catalog();
         let recorded = self.record(turn, ending, now).and(followed);
-        self.running.retain(|(other, _)| other.duty.title() != turn.duty.title());
+        self.running.retain(|(other, _)| other.job_record.title() != turn.job_record.title());
         recorded
     }
 
-    fn record(&mut self, turn: &Turn, ending: Ending, now: Timestamp) -> Result<()> {
-        let duty = rules::end(turn, &ending, now);
+    fn record(&mut self, turn: &JobRun, ending: RunEnd, now: Timestamp) -> Result<()> {
+        let job_record = rules::end(turn, &ending, now);
         let kind = match ending.outcome {
             JobOutcome::Failed => EventKind::JobFailed,
             JobOutcome::Skipped | JobOutcome::Interrupted => EventKind::JobSkipped,
             JobOutcome::Done | JobOutcome::Partial => EventKind::JobDone,
         };
-        let again = duty
+        let again = job_record
             .retry_at
             .filter(|_| kind == EventKind::JobFailed)
             .map(|time| format!("; next try at {}", words::time(time)));
         let detail = if ending.message.is_empty() { String::new() } else { format!(": {}", ending.message) };
         self.tell(
             kind,
-            duty.source.as_deref(),
-            format!("job {} {}{detail}{}", duty.title(), ending.outcome, again.unwrap_or_default()),
+            job_record.source.as_deref(),
+            format!("job {} {}{detail}{}", job_record.title(), ending.outcome, again.unwrap_or_default()),
         );
-        self.ended.push(Ran { job: duty.job.clone(), source: duty.source.clone(), ending });
-        self.workspace.put_duty(&duty)
+        self.ended.push(Ran { job: job_record.job.clone(), source: job_record.source.clone(), ending });
+        self.workspace.put_job_record(&job_record)
     }
 }

@@ -25,7 +25,7 @@ impl Setup {
 
     pub(super) fn scheduler<'a>(&self, monitor: &'a dyn Monitor) -> Result<Scheduler<'a>> {
         Workspace::open(self.config.clone())
-            .inspect(|workspace| workspace.tidy_snapshots(monitor))
+            .inspect(|workspace| workspace.release_leftover_snapshots(monitor))
             .map(|workspace| Scheduler::new(workspace, monitor))
     }
 }

@@ -5,7 +5,7 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use super::setup::Setup;
-use super::{Ran, Scheduler, Turn, work};
+use super::{JobRun, Ran, Scheduler, work};
 use crate::error::{Error, Result};
 use crate::model::{EventKind, Monitor, now, words};
 use crate::ops::Workspace;
@@ -20,15 +20,15 @@ pub fn run_now(setup: &Setup, name: &str, monitor: &dyn Monitor) -> Result<Vec<R
         monitor.check()?;
         let current = |workspace: &Workspace| {
             let found = workspace
-                .duties(now())?
+                .job_records(now())?
                 .into_iter()
-                .map(|(_, duty)| duty)
-                .find(|duty| duty.job == name && duty.source.as_deref() == source);
+                .map(|(_, job_record)| job_record)
+                .find(|job_record| job_record.job == name && job_record.source.as_deref() == source);
             Ok(found.unwrap_or_default())
         };
-        let lock = scheduler.workspace.duty_lock(&current(&scheduler.workspace)?).lock("a run by hand", monitor)?;
+        let lock = scheduler.workspace.job_lock(&current(&scheduler.workspace)?).lock("a run by hand", monitor)?;
         let turn = scheduler.begin(
-            Turn { job: job.clone(), duty: current(&scheduler.workspace)?, is_by_hand: true },
+            JobRun { job: job.clone(), job_record: current(&scheduler.workspace)?, is_by_hand: true },
             lock,
             now(),
         )?;
@@ -77,14 +77,14 @@ fn supervise(scheduler: &mut Scheduler, setup: Setup, hangup: Option<&AtomicBool
                 }
             }
             let is_ending = monitor.is_cancelled() || hangup.is_none() && trouble.is_some();
-            let known: Vec<String> = scheduler.running.iter().map(|(turn, _)| turn.duty.title()).collect();
+            let known: Vec<String> = scheduler.running.iter().map(|(turn, _)| turn.job_record.title()).collect();
             let mut outcome = if is_ending { Ok(()) } else { scheduler.tick(now()) };
             // Also those that were begun before a tick failed.
             for turn in scheduler
                 .running
                 .iter()
                 .map(|(turn, _)| turn.clone())
-                .filter(|turn| !known.contains(&turn.duty.title()))
+                .filter(|turn| !known.contains(&turn.job_record.title()))
             {
                 let (setup, sender) = (Arc::clone(&setup), sender.clone());
                 scope.spawn(move || sender.send((work::carry_out(&setup, &turn, monitor), turn)).is_ok());

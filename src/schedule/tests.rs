@@ -31,16 +31,20 @@ fn simulate(start: &str, days: i64, is_down: impl Fn(&str) -> bool, fails: impl 
         }
         let scheduler =
             scheduler.get_or_insert_with(|| Scheduler::new(Workspace::open(config.clone()).unwrap(), &Silent));
-        let line = |turn: &Turn| format!("{} {}", berlin(turn.duty.started.unwrap()), turn.duty.title());
-        let running: Vec<Turn> = scheduler.running.iter().map(|(turn, _)| turn.clone()).collect();
-        for turn in running.iter().filter(|turn| now - turn.duty.started.unwrap() >= TimeDelta::minutes(10)) {
+        let line = |turn: &JobRun| format!("{} {}", berlin(turn.job_record.started.unwrap()), turn.job_record.title());
+        let running: Vec<JobRun> = scheduler.running.iter().map(|(turn, _)| turn.clone()).collect();
+        for turn in running.iter().filter(|turn| now - turn.job_record.started.unwrap() >= TimeDelta::minutes(10)) {
             scheduler
-                .end(turn, Ending::new(if fails(&line(turn)) { JobOutcome::Failed } else { JobOutcome::Done }, ""), now)
+                .end(turn, RunEnd::new(if fails(&line(turn)) { JobOutcome::Failed } else { JobOutcome::Done }, ""), now)
                 .unwrap();
         }
         scheduler.tick(now).unwrap();
         log.extend(
-            scheduler.running.iter().filter(|(turn, _)| turn.duty.started == Some(now)).map(|(turn, _)| line(turn)),
+            scheduler
+                .running
+                .iter()
+                .filter(|(turn, _)| turn.job_record.started == Some(now))
+                .map(|(turn, _)| line(turn)),
         );
     }
     log

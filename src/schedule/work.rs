@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use super::{Ending, Setup, Turn, rules};
+use super::{JobRun, RunEnd, Setup, rules};
 use crate::error::{Error, IoContext, Kind, Result};
 use crate::hook::Hook;
 use crate::model::{JobKind, JobOutcome, Monitor, Silent, words};
@@ -24,16 +24,16 @@ type Facts = Vec<(&'static str, String)>;
 
 struct Work<'a> {
     setup: &'a Setup,
-    turn: &'a Turn,
+    turn: &'a JobRun,
     monitor: &'a dyn Monitor,
     started: Instant,
 }
 
-pub fn carry_out(setup: &Setup, turn: &Turn, monitor: &dyn Monitor) -> Ending {
+pub fn carry_out(setup: &Setup, turn: &JobRun, monitor: &dyn Monitor) -> RunEnd {
     let (work, job) = (Work { setup, turn, monitor, started: Instant::now() }, &turn.job);
     let failure = |error: Error| match error.kind {
-        Kind::Cancelled => Ending::new(JobOutcome::Interrupted, ""),
-        _ => Ending::new(JobOutcome::Failed, error.to_string()),
+        Kind::Cancelled => RunEnd::new(JobOutcome::Interrupted, ""),
+        _ => RunEnd::new(JobOutcome::Failed, error.to_string()),
     };
     let hook = |name: &str, command: &Option<String>, facts: Facts, limit: Duration, monitor: &dyn Monitor| {
         command.iter().try_for_each(|command| {
@@ -53,7 +53,7 @@ pub fn carry_out(setup: &Setup, turn: &Turn, monitor: &dyn Monitor) -> Ending {
         )
     {
         // The work itself is done, and is not worth doing again.
-        ending = Ending { may_retry: false, result: ending.result, ..failure(error) };
+        ending = RunEnd { may_retry: false, result: ending.result, ..failure(error) };
     }
     // Damage that a verify has found needs a person as much as a failure does. And `before` may have to be undone.
     let is_alarming = matches!(ending.outcome, JobOutcome::Failed | JobOutcome::Interrupted)
@@ -77,17 +77,17 @@ impl Work<'_> {
         self.turn.job.time_limit.to_std().unwrap_or_default().saturating_sub(self.started.elapsed())
     }
 
-    fn facts(&self, ending: Option<&Ending>) -> Facts {
-        let Turn { job, duty, is_by_hand } = self.turn;
+    fn facts(&self, ending: Option<&RunEnd>) -> Facts {
+        let JobRun { job, job_record, is_by_hand } = self.turn;
         let mut facts = vec![
             ("CONFIG", self.setup.config.path.to_string_lossy().into_owned()),
             ("JOB", job.name.clone()),
             ("TYPE", job.kind.to_string()),
-            ("SOURCE", duty.source.clone().unwrap_or_else(|| job.sources.join(" "))),
+            ("SOURCE", job_record.source.clone().unwrap_or_else(|| job.sources.join(" "))),
             ("POOL", job.pool.clone().unwrap_or_default()),
-            ("ATTEMPT", (if *is_by_hand { 1 } else { duty.failures + 1 }).to_string()),
+            ("ATTEMPT", (if *is_by_hand { 1 } else { job_record.failures + 1 }).to_string()),
         ];
-        if let Some(ending @ Ending { outcome, message, result, .. }) = ending {
+        if let Some(ending @ RunEnd { outcome, message, result, .. }) = ending {
             let labels: Vec<&str> = result["media"]
                 .as_array()
                 .into_iter()
@@ -104,7 +104,7 @@ impl Work<'_> {
     }
 
     fn arguments(&self) -> Vec<String> {
-        let Turn { job, duty, .. } = self.turn;
+        let JobRun { job, job_record, .. } = self.turn;
         let mut words = match job.kind.backup() {
             Some(kind) => vec!["backup".to_owned(), format!("--type={kind}"), "--or-full".to_owned()],
             None => vec![job.kind.to_string()],
@@ -113,17 +113,17 @@ impl Work<'_> {
         match job.kind {
             JobKind::Verify => words.extend(named.map(|name| format!("--source={name}"))),
             JobKind::Expire => words.extend(named.cloned()),
-            _ => words.extend(duty.source.clone()),
+            _ => words.extend(job_record.source.clone()),
         }
         words.extend(job.pool.iter().map(|name| format!("--pool={name}")));
         words.extend(job.databases.iter().map(|name| format!("--database={name}")));
         words
     }
 
-    fn command(&self) -> Result<Ending> {
+    fn command(&self) -> Result<RunEnd> {
         let config = &self.setup.config;
         // The file itself may have been edited into something that the daemon has refused.
-        let copy = config.state.join("jobs").join(format!("{}.toml", self.turn.duty.title()));
+        let copy = config.state.join("jobs").join(format!("{}.toml", self.turn.job_record.title()));
         durable::create_folder(durable::parent(&copy))?;
         durable::write(&copy, self.setup.text.as_bytes())?;
         let mut command = Command::new(program());
@@ -149,7 +149,7 @@ impl Work<'_> {
         self.turn.is_by_hand && self.monitor.is_attended() && std::io::IsTerminal::is_terminal(&std::io::stderr())
     }
 
-    fn watch(&self, mut child: Child) -> Result<Ending> {
+    fn watch(&self, mut child: Child) -> Result<RunEnd> {
         let (pipe, mut told) = (child.stdout.take(), None::<Instant>);
         let reading = std::thread::spawn(move || {
             let mut text = Vec::new();
@@ -174,7 +174,7 @@ impl Work<'_> {
         if status.code().is_none() {
             Workspace::open(self.setup.config.clone())
                 .iter()
-                .for_each(|workspace| workspace.tidy_snapshots(self.monitor));
+                .for_each(|workspace| workspace.release_leftover_snapshots(self.monitor));
         }
         let result: Value = serde_json::from_slice(&reading.join().unwrap_or_default()).unwrap_or_default();
         let (outcome, message) = match status.code() {
@@ -190,7 +190,7 @@ impl Work<'_> {
                 result["error"]["message"].as_str().map_or_else(|| format!("it ended with {status}"), str::to_owned),
             ),
         };
-        Ok(Ending { outcome, message, may_retry: status.code() != Some(2), result })
+        Ok(RunEnd { outcome, message, may_retry: status.code() != Some(2), result })
     }
 }
 

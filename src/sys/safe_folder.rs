@@ -12,11 +12,11 @@ use rustix::io::Errno;
 
 use crate::error::{IoContext, Result};
 
-pub struct Tree {
+pub struct SafeFolder {
     root: OwnedFd,
 }
 
-impl Tree {
+impl SafeFolder {
     /// The folder itself may be a link: the operator named it.
     pub fn create(path: &Path) -> Result<Self> {
         std::fs::create_dir_all(path).or_cannot("create the folder", path)?;

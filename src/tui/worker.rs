@@ -13,7 +13,7 @@ use super::{Host, Reply};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::model::{Answer, Event, FilePath, Monitor, SetSummary, Silent, Target, now};
-use crate::ops::chain_view::{Atlas, Listed};
+use crate::ops::chain_view::{ChainView, Listed};
 use crate::ops::list::{EventFilter, MediumReport};
 use crate::ops::media::cartridges;
 use crate::ops::plan::Query;
@@ -40,7 +40,7 @@ pub struct Facts {
 pub enum Ask {
     Refresh,
     UseConfig(PathBuf),
-    Atlas(String),
+    ChainView(String),
     Contents(String),
     Slots,
     Folder {
@@ -58,7 +58,7 @@ pub enum Ask {
 pub enum News {
     NoConfig,
     Facts(Result<Box<Facts>>),
-    Atlas(Result<Arc<Atlas>>),
+    ChainView(Result<Arc<ChainView>>),
     Contents(String, Vec<SetSummary>),
     /// Where each cartridge is, by label.
     Slots(BTreeMap<String, String>),
@@ -245,7 +245,7 @@ fn look_up(host: &Mutex<Host>, inbox: &Receiver<Ask>, link: &Link) {
 fn answer(host: &Host, workspace: &Workspace, ask: Ask) -> Option<News> {
     Some(match ask {
         Ask::Refresh => News::Facts(facts(workspace).map(Box::new)),
-        Ask::Atlas(source) => News::Atlas(chain_view::atlas(workspace, &source).map(Arc::new)),
+        Ask::ChainView(source) => News::ChainView(chain_view::chain_view(workspace, &source).map(Arc::new)),
         Ask::Contents(label) => News::Contents(label.clone(), list::contents(workspace, &label).unwrap_or_default()),
         Ask::Slots => News::Slots(slots(workspace)),
         Ask::Folder { source, target, folder } => {

@@ -5,7 +5,7 @@ use crate::cli::{Context, Exit, Outcome};
 use crate::error::{Error, Result};
 use crate::model::words;
 use crate::ops::archive;
-use crate::ops::archive::{CodePage, File, Flaw, Listing, OtherBlock, Request, SetListing, Summary};
+use crate::ops::archive::{CodePage, DamagedRange, File, Listing, OtherBlock, Request, SetListing, Summary};
 use crate::text::{Span, Text, Tone, or_dash};
 
 #[derive(clap::Args)]
@@ -173,8 +173,8 @@ fn describe(listing: &Listing) -> Text {
 fn file_row(file: &File) -> Vec<Span> {
     let flaw = match &file.flaw {
         None => "".into(),
-        Some(Flaw::CorruptAtSource) => Tone::Warning.on("(could not be read whole when it was backed up)"),
-        Some(Flaw::Damaged(cause)) => Tone::Bad.on(format!("(damaged: {cause})")),
+        Some(DamagedRange::CorruptAtSource) => Tone::Warning.on("(could not be read whole when it was backed up)"),
+        Some(DamagedRange::Damaged(cause)) => Tone::Bad.on(format!("(damaged: {cause})")),
     };
     vec![
         file.size.to_string().into(),

@@ -113,10 +113,11 @@ fn conclude(runs: &[Ran]) -> Outcome {
 
 pub fn table(text: &mut Text, indent: usize, jobs: &[JobStatus]) {
     let row = |job: &JobStatus| -> Vec<Span> {
-        let last = job.duty.started.map(|time| format!("{} {}", words::time(time), or_dash(job.duty.outcome)));
+        let last =
+            job.job_record.started.map(|time| format!("{} {}", words::time(time), or_dash(job.job_record.outcome)));
         let cells = [
-            job.duty.job.clone(),
-            or_dash(job.duty.source.as_ref()),
+            job.job_record.job.clone(),
+            or_dash(job.job_record.source.as_ref()),
             job.kind.to_string(),
             or_dash(job.schedule.as_ref()),
         ];
@@ -135,9 +136,9 @@ pub fn run(command: &Command, context: &Context) -> Result<Outcome> {
         Command::List => {
             let workspace = context.workspace_to_read()?;
             let jobs: Vec<JobStatus> = workspace
-                .duties(now())?
+                .job_records(now())?
                 .into_iter()
-                .map(|(job, duty)| JobStatus::of(&workspace, job, duty, now()))
+                .map(|(job, job_record)| JobStatus::of(&workspace, job, job_record, now()))
                 .collect();
             match jobs.is_empty() {
                 true => text

@@ -62,7 +62,7 @@ impl<'a> Session<'a> {
                 Err(error) => unread.push((database.name.clone(), error)),
             }
         }
-        let (live, mut branches) = engine.survey()?;
+        let (live, mut branches) = engine.source_state()?;
         let signature = live.signature.ok_or_else(|| {
             Error::failed(format!("{} has no logs with the prefix {}", folder.display(), engine.settings.log_prefix))
                 .hint("Check log_dir and log_prefix, and that the disk is mounted.")

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::log::Link;
-use crate::engine::Annals;
+use crate::engine::LogHistory;
 use crate::error::Result;
 use crate::model::{Digest, Fork, Generation, Lsn, Member, Point, StreamId, StreamName, Timestamp};
 
@@ -56,7 +56,7 @@ struct Branch {
 }
 
 pub struct Branches<'a> {
-    annals: &'a dyn Annals,
+    log_history: &'a dyn LogHistory,
     /// By their numbers.
     all: Vec<Branch>,
     /// The databases of the group today, with the signatures of those that can be read.
@@ -67,12 +67,12 @@ pub struct Branches<'a> {
 
 impl<'a> Branches<'a> {
     pub fn new(
-        annals: &'a dyn Annals,
+        log_history: &'a dyn LogHistory,
         source: &str,
         databases: Vec<(String, Option<String>)>,
         floor: u64,
     ) -> Result<Self> {
-        let mut streams = annals.streams(source)?;
+        let mut streams = log_history.streams(source)?;
         streams.sort_by_key(|stream| stream.name.branch);
         let branch = |stream: crate::model::Stream| Branch {
             name: stream.name,
@@ -81,7 +81,7 @@ impl<'a> Branches<'a> {
             last: stream.known.last,
             added: BTreeMap::new(),
         };
-        Ok(Self { annals, all: streams.into_iter().map(branch).collect(), databases, floor })
+        Ok(Self { log_history, all: streams.into_iter().map(branch).collect(), databases, floor })
     }
 
     pub fn knows(&self, signature: &str) -> bool {
@@ -91,7 +91,7 @@ impl<'a> Branches<'a> {
     fn at(&self, index: usize, number: u64) -> Result<Option<Generation>> {
         let Branch { added, id, .. } = &self.all[index];
         match (added.get(&number), id) {
-            (None, Some(stream)) => self.annals.generation(Point { stream: *stream, number }),
+            (None, Some(stream)) => self.log_history.generation(Point { stream: *stream, number }),
             (own, _) => Ok(own.cloned()),
         }
     }

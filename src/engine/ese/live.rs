@@ -86,7 +86,7 @@ impl Ese<'_> {
         Some((path.clone(), Log::read_header(&path)))
     }
 
-    pub(super) fn survey(&self) -> Result<(LiveLogs, Branches<'_>)> {
+    pub(super) fn source_state(&self) -> Result<(LiveLogs, Branches<'_>)> {
         let mut live = LiveLogs::default();
         let closed = self.read_closed(&mut live.unreadable)?;
         let open = self.open_header().and_then(|(_, header)| header.ok());
@@ -101,7 +101,7 @@ impl Ese<'_> {
         let signatures = headers.iter().map(|header| header.as_ref().map(|header| header.signature.word()));
         let databases = self.settings.databases.iter().map(|database| database.name.clone()).zip(signatures).collect();
         let floor = open.as_ref().map_or(u64::MAX, |open| u64::from(open.generation).saturating_sub(1));
-        let mut branches = Branches::new(self.annals, &self.source, databases, floor)?;
+        let mut branches = Branches::new(self.log_history, &self.source, databases, floor)?;
         for (index, Seen { path, size, modified, facts }) in closed.iter().enumerate() {
             let name = path.display();
             if live.signature.as_ref() != Some(&facts.signature) && !branches.knows(&facts.signature) {

@@ -19,7 +19,7 @@ mod sums;
 use std::cell::OnceCell;
 use std::path::{Path, PathBuf};
 
-use super::{Annals, Backup, DatabaseEngine, LiveLogs, LogFile, ServerEngine, TruncationBar};
+use super::{Backup, DatabaseEngine, LiveLogs, LogFile, LogHistory, ServerEngine, TruncationBar};
 use crate::config::{Config, Database, EseSettings};
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Generation, Monitor};
@@ -33,7 +33,7 @@ pub struct Ese<'a> {
     source: String,
     settings: EseSettings,
     view: View,
-    annals: &'a dyn Annals,
+    log_history: &'a dyn LogHistory,
     /// What has been found in the closed logs, so that each is read through only once.
     cache: PathBuf,
     config_folder: PathBuf,
@@ -56,12 +56,18 @@ fn has_prefix(path: &Path, prefix: &str) -> bool {
 }
 
 impl<'a> Ese<'a> {
-    pub fn new(source: &str, settings: &EseSettings, config: &Config, view: &View, annals: &'a dyn Annals) -> Self {
+    pub fn new(
+        source: &str,
+        settings: &EseSettings,
+        config: &Config,
+        view: &View,
+        log_history: &'a dyn LogHistory,
+    ) -> Self {
         Self {
             source: source.to_owned(),
             settings: settings.clone(),
             view: view.clone(),
-            annals,
+            log_history,
             cache: config.state.join("hashes").join(format!("{source}.json")),
             config_folder: config.folder().to_owned(),
             checkpoint: OnceCell::new(),
@@ -140,7 +146,7 @@ impl DatabaseEngine for Ese<'_> {
     }
 
     fn live_logs(&self) -> Result<LiveLogs> {
-        self.survey().map(|(logs, _)| logs)
+        self.source_state().map(|(logs, _)| logs)
     }
 
     fn production_paths(&self) -> Vec<PathBuf> {

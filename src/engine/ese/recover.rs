@@ -9,7 +9,8 @@ use super::{Ese, find_file, handover};
 use crate::engine::displace::{Move, displace};
 use crate::engine::incoming::Incoming;
 use crate::engine::{
-    Checked, Delivered, ExternalReplay, Handover, LogFile, Outlook, Recoverer, Recovery, TableFilter, Trial, in_use,
+    Checked, Delivered, DrillChecks, ExpectedRecovery, ExternalReplay, Handover, LogFile, Recoverer, Recovery,
+    TableFilter, in_use,
 };
 use crate::error::{Code, Error, Result};
 use crate::model::{Base, Monitor, Timestamp};
@@ -77,7 +78,13 @@ impl Recoverer for Ese<'_> {
         Ok(!self.family(destination)?.is_empty() || is_copy && !logs_in(folder, &prefix).is_empty())
     }
 
-    fn replay(&self, base: &Base, staged: &Path, _recovery: &Recovery, monitor: &dyn Monitor) -> Result<Outlook> {
+    fn replay(
+        &self,
+        base: &Base,
+        staged: &Path,
+        _recovery: &Recovery,
+        monitor: &dyn Monitor,
+    ) -> Result<ExpectedRecovery> {
         let detail = Detail::of(base)?;
         monitor.task(&format!("Verifying {}", base.database), None);
         for Part { name, digest } in detail.parts.iter().chain(&detail.open_log) {
@@ -90,7 +97,7 @@ impl Recoverer for Ese<'_> {
                 return Err(Error::damaged(message).code(Code::ReadVerifyFailure));
             }
         }
-        Ok(Outlook::default())
+        Ok(ExpectedRecovery::default())
     }
 
     fn deliver(&self, base: &Base, staged: &Path, destination: &Path) -> Result<Box<dyn Delivered>> {
@@ -112,14 +119,21 @@ impl Recoverer for Ese<'_> {
         None
     }
 
-    fn try_out(&self, base: &Base, copy: &Path, _outlook: &Outlook, monitor: &dyn Monitor) -> Result<Trial> {
+    fn try_out(
+        &self,
+        base: &Base,
+        copy: &Path,
+        _expected_recovery: &ExpectedRecovery,
+        monitor: &dyn Monitor,
+    ) -> Result<DrillChecks> {
         let report = super::database::inspect(copy, monitor)?;
         match report.problems.first() {
             Some(problem) => Err(Error::failed(format!("the restored `{}` is damaged: {problem}", base.database))
                 .code(Code::ReadVerifyFailure)),
-            None => {
-                Ok(Trial::of([format!("{}: digests, and the checksums of {} pages", base.database, report.pages.seen)]))
-            }
+            None => Ok(DrillChecks::of([format!(
+                "{}: digests, and the checksums of {} pages",
+                base.database, report.pages.seen
+            )])),
         }
     }
 

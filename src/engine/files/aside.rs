@@ -9,7 +9,7 @@ use rustix::fs::renameat;
 
 use crate::model::{FilePath, Timestamp};
 use crate::sys::durable;
-use crate::sys::safe_folder::Tree;
+use crate::sys::safe_folder::SafeFolder;
 
 pub const INNER_NAME: &str = ".lastset";
 
@@ -18,7 +18,7 @@ pub struct Aside {
     top: FilePath,
     path: PathBuf,
     time: Timestamp,
-    tree: Option<Tree>,
+    tree: Option<SafeFolder>,
     /// How much has been displaced into it.
     count: u64,
     /// How much had to stay in its own folder, under another name.
@@ -48,7 +48,7 @@ impl Aside {
             return beside().map(|()| self.count += 1);
         };
         if self.tree.is_none() {
-            self.tree = durable::create_folder(&self.path).ok().and_then(|()| Tree::open(&self.path).ok());
+            self.tree = durable::create_folder(&self.path).ok().and_then(|()| SafeFolder::open(&self.path).ok());
         }
         let mirror = self.tree.as_ref().and_then(|tree| tree.folder(above).ok());
         if mirror.is_some_and(|mirror| renameat(folder, name, mirror, *own).is_ok()) {

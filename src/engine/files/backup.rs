@@ -12,14 +12,14 @@ use super::entry::{Content, Doubt, Entry, FileKind, FileTime, Status};
 use super::listing::{FORMAT, Header, Writer};
 use super::merge::side_by_side;
 use super::walk::Found;
-use super::{Files, TREE, read};
+use super::{TREE, Tree, read};
 
 use crate::error::{Code, Error, IoContext, Kind, Result};
 use crate::model::{
-    Coverage, Digest, Exceptions, FileInfo, FilePath, Generation, Member, Monitor, Sink, StreamName, now,
+    Coverage, Digest, FileFindings, FileInfo, FilePath, Generation, Member, Monitor, Sink, StreamName, now,
 };
 
-pub struct Order<'a> {
+pub struct TreeRequest<'a> {
     /// Whether all files are taken, rather than the changes.
     pub is_whole: bool,
     /// Whether numbers of the known stream are in use twice, or may be on media that the catalog has not seen. A whole
@@ -36,14 +36,14 @@ pub struct Order<'a> {
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
-pub struct Tally {
+pub struct TreeStatistics {
     /// Entries of every kind in the tree.
     pub seen: u64,
     pub taken: u64,
     pub deleted: u64,
-    pub skipped: Exceptions,
+    pub skipped: FileFindings,
     /// Files whose content is not what it was, although nothing says that they were written to.
-    pub altered: Exceptions,
+    pub altered: FileFindings,
     /// The mount points below the roots that have files.
     #[serde(skip)]
     pub shares: Vec<FilePath>,
@@ -55,7 +55,7 @@ pub struct Tally {
     pub bytes: u64,
 }
 
-impl Tally {
+impl TreeStatistics {
     fn count(&mut self, entry: &Entry) {
         if entry.kind == FileKind::File {
             self.files += 1;
@@ -67,7 +67,7 @@ impl Tally {
 /// The files have been streamed, and their listing is to follow.
 pub struct Listed {
     pub generation: Generation,
-    pub tally: Tally,
+    pub statistics: TreeStatistics,
     size: u64,
 }
 
@@ -78,7 +78,7 @@ struct Pass<'a> {
     listing: Writer,
     sink: &'a mut dyn Sink,
     monitor: &'a dyn Monitor,
-    tally: Tally,
+    statistics: TreeStatistics,
     streamed: u64,
     buffer: Vec<u8>,
     /// Files with several names, as they were stored under the first.
@@ -91,7 +91,7 @@ struct Pass<'a> {
     unmounted: &'a [FilePath],
 }
 
-impl Files {
+impl Tree {
     /// The number and the listing of the newest generation.
     fn newest(&self, known: &Generation) -> (u64, Digest) {
         let later = self.listings.head().and_then(|digest| Some((self.listings.open(digest).ok()?.0, digest)));
@@ -100,7 +100,7 @@ impl Files {
     }
 
     /// The listings that the tree is compared with, and the generation after which they have every deletion.
-    fn previous(&self, order: &Order) -> Result<Option<(Vec<Digest>, u64)>> {
+    fn previous(&self, order: &TreeRequest) -> Result<Option<(Vec<Digest>, u64)>> {
         let newest = order.known.map(|known| self.newest(known)).filter(|(number, _)| *number >= order.last);
         let chain = newest.and_then(|(_, digest)| self.listings.lineage(digest));
         let previous =
@@ -139,11 +139,11 @@ impl Files {
     }
 
     /// All that can be told to be wrong before a medium is taken.
-    pub fn check(&self, order: &Order) -> Result<()> {
+    pub fn check(&self, order: &TreeRequest) -> Result<()> {
         self.walk().and_then(|_| self.previous(order)).map(drop)
     }
 
-    pub fn stream_files(&self, order: &Order, sink: &mut dyn Sink, monitor: &dyn Monitor) -> Result<Listed> {
+    pub fn stream_files(&self, order: &TreeRequest, sink: &mut dyn Sink, monitor: &dyn Monitor) -> Result<Listed> {
         let fresh = || StreamName { signature: uuid::Uuid::new_v4().simple().to_string(), branch: 1 };
         let continued = order.known.filter(|_| !order.begins_stream);
         let stream = continued.map_or_else(fresh, |known| known.stream.clone());
@@ -162,7 +162,7 @@ impl Files {
             roots: self.settings.roots.iter().map(|root| root.path.clone()).collect(),
         })?;
 
-        let (tally, linked) = Default::default();
+        let (statistics, linked) = Default::default();
         let (is_whole, buffer) = (order.is_whole, vec![0; 1 << 20]);
         let mut pass = Pass {
             is_whole,
@@ -171,7 +171,7 @@ impl Files {
             listing,
             sink,
             monitor,
-            tally,
+            statistics,
             streamed: 0,
             buffer,
             linked,
@@ -194,7 +194,7 @@ impl Files {
         }
         for mount in order.unmounted {
             pass.coverage.unread += 1;
-            pass.tally.skipped.add(mount, "nothing is mounted there, as there was before");
+            pass.statistics.skipped.add(mount, "nothing is mounted there, as there was before");
         }
         let (digest, size) = pass.listing.finish_as_head()?;
         let mut detail = serde_json::json!({ "coverage": pass.coverage });
@@ -214,7 +214,7 @@ impl Files {
             forks: Vec::new(),
             detail,
         };
-        Ok(Listed { generation, tally: pass.tally, size })
+        Ok(Listed { generation, statistics: pass.statistics, size })
     }
 
     pub fn stream_listing(&self, listed: &Listed, sink: &mut dyn Sink) -> Result<()> {
@@ -249,7 +249,7 @@ impl Pass<'_> {
             self.is_unmounted(&old.path) || self.unread.as_ref().is_some_and(|unread| old.path.is_within(unread));
         let leads_to_a_share = self.unmounted.iter().any(|mount| mount.is_within(&old.path));
         if is_hidden {
-            self.tally.count(&old);
+            self.statistics.count(&old);
         }
         match old.kind {
             FileKind::Deleted if old.changed > self.since => self.listing.add(&old),
@@ -262,14 +262,14 @@ impl Pass<'_> {
     }
 
     fn delete(&mut self, path: FilePath) -> Result<()> {
-        self.tally.deleted += 1;
+        self.statistics.deleted += 1;
         self.listing.add(&Entry::new(path, FileKind::Deleted, self.number, Status::default()))
     }
 
     fn meet(&mut self, mut found: Found, old: Option<Entry>) -> Result<()> {
-        self.tally.seen += 1;
+        self.statistics.seen += 1;
         if found.is_share {
-            self.tally.shares.push(found.path.clone());
+            self.statistics.shares.push(found.path.clone());
         }
         let mut entry = Entry::new(found.path.clone(), found.kind, self.number, found.status);
         entry.is_boundary = found.is_boundary;
@@ -280,7 +280,7 @@ impl Pass<'_> {
             })
         };
         let is_file = u64::from(entry.kind == FileKind::File);
-        self.tally.count(&entry);
+        self.statistics.count(&entry);
         if found.problem.is_none() && same(&entry).is_some_and(|old| !self.is_due(old.changed)) {
             self.coverage.files += is_file;
             return Ok(());
@@ -300,24 +300,24 @@ impl Pass<'_> {
             }
             // Holes come and go by themselves on some file systems.
             Some(old) if digest(old).zip(digest(&entry)).is_some_and(|(a, b)| a.0 != b.0 && a.1 == b.1) => {
-                self.tally.altered.add(
+                self.statistics.altered.add(
                     &entry.path,
                     format!("its content differs from generation {}, and its times do not", old.changed),
                 );
             }
             _ => {}
         }
-        self.tally.taken += 1;
+        self.statistics.taken += 1;
         self.coverage.files += is_file;
         self.listing.add(&entry)
     }
 
     fn skip(&mut self, entry: Entry, old: Option<Entry>, cause: &io::Error) -> Result<()> {
         if cause.kind() == io::ErrorKind::NotFound {
-            self.tally.skipped.add(&entry.path, "it vanished");
+            self.statistics.skipped.add(&entry.path, "it vanished");
             return old.map_or(Ok(()), |old| self.delete(old.path));
         }
-        self.tally.skipped.add(&entry.path, format!("it cannot be read: {cause}"));
+        self.statistics.skipped.add(&entry.path, format!("it cannot be read: {cause}"));
         self.coverage.unread += 1;
         self.unread = Some(entry.path.clone());
         self.carry(old.unwrap_or(Entry { content: None, ..entry }))
@@ -340,7 +340,7 @@ impl Pass<'_> {
         self.streamed += 1;
         if taken.failure.is_none() && taken.has_changed {
             entry.doubt = Some(Doubt::Changing);
-            self.tally.skipped.add(&entry.path, "it changed while it was read, so its copy may be torn");
+            self.statistics.skipped.add(&entry.path, "it changed while it was read, so its copy may be torn");
         } else if taken.failure.is_none() {
             self.linked.extend(key.map(|key| (key, content.clone())));
         }

@@ -13,7 +13,7 @@ use crate::model::Digest;
 use crate::sys::durable;
 use crate::sys::durable::Draft;
 
-pub struct Pile {
+pub struct ContentStore {
     folder: PathBuf,
     /// What this run has seen to be right.
     sound: HashSet<Digest>,
@@ -50,7 +50,7 @@ pub fn copy(mut from: &File, mut to: &File, shape: &Shape) -> io::Result<()> {
     to.set_len(shape.size)
 }
 
-impl Pile {
+impl ContentStore {
     pub fn open(folder: PathBuf) -> Result<Self> {
         let digest = |path: PathBuf| Digest::try_from(path.file_name()?.to_str()?.to_owned()).ok();
         Ok(Self {

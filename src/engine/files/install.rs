@@ -13,13 +13,13 @@ use rustix::fs::{self, AtFlags, CWD, FileType, Mode, OFlags};
 
 use super::aside::Aside;
 use super::attributes::Node;
-use super::content_store::Pile;
+use super::content_store::ContentStore;
 use super::entry::{Doubt, Entry, FileKind, FileTime, Shape};
 use super::place::Destination;
 use super::selection::{Needs, Selection};
 use super::{content_store, walk};
 use crate::error::{Error, Result};
-use crate::model::{Digest, Exceptions, FilePath, Monitor, now};
+use crate::model::{Digest, FileFindings, FilePath, Monitor, now};
 use crate::sys::durable;
 
 pub const SCRATCH: &str = ".lastset-incoming";
@@ -29,9 +29,9 @@ pub struct Installed {
     /// Entries of every kind.
     pub restored: u64,
     /// Those that could not be put back, or not as they were at that point.
-    pub skipped: Exceptions,
+    pub skipped: FileFindings,
     /// With what could not be set on each.
-    pub lost_metadata: Exceptions,
+    pub lost_metadata: FileFindings,
     /// How many displaced files are on other file systems, and so are in their own folders as `*.displaced-TIME`.
     pub displaced_in_place: u64,
     /// For each top, where what it displaced has gone.
@@ -50,7 +50,7 @@ struct Level {
 struct Installer<'a> {
     to: Destination<'a>,
     selection: &'a Selection,
-    pile: &'a Pile,
+    content_store: &'a ContentStore,
     needs: Needs,
     levels: Vec<Level>,
     asides: Vec<Aside>,
@@ -64,7 +64,7 @@ pub fn install(
     to: Destination,
     selection: &Selection,
     needs: Needs,
-    pile: &Pile,
+    content_store: &ContentStore,
     monitor: &dyn Monitor,
 ) -> Result<Installed> {
     walk::allow_many_descriptors();
@@ -72,7 +72,7 @@ pub fn install(
     let asides = selection.tops.iter().zip(&places).map(|(top, place)| Aside::new(top, place, time)).collect();
     monitor.task("Putting files in place", Some(needs.bytes));
     let (levels, linked, folders, report) = Default::default();
-    let mut installer = Installer { to, selection, pile, needs, levels, asides, linked, folders, report };
+    let mut installer = Installer { to, selection, content_store, needs, levels, asides, linked, folders, report };
     let mut failed: Option<FilePath> = None;
     for entry in selection.entries()? {
         let entry = monitor.check().and(entry)?;
@@ -167,8 +167,8 @@ impl Installer<'_> {
 
     /// Returns the level that a folder opens.
     fn put_in(&mut self, folder: &OwnedFd, name: &OsStr, is_new: bool, entry: &Entry) -> io::Result<Option<Level>> {
-        let is_missing =
-            entry.kind == FileKind::File && !entry.content.as_ref().is_some_and(|own| self.pile.has(own.digest));
+        let is_missing = entry.kind == FileKind::File
+            && !entry.content.as_ref().is_some_and(|own| self.content_store.has(own.digest));
         let remark = match entry.doubt {
             Some(Doubt::Unread) if is_missing => Some("the backup could not read it"),
             _ if is_missing => Some("no medium has a sound copy of it"),
@@ -265,7 +265,7 @@ impl Installer<'_> {
         let digest = entry.content.as_ref().ok_or(ErrorKind::InvalidData)?.digest;
         let need = self.needs.contents.get_mut(&digest).ok_or(ErrorKind::InvalidData)?;
         need.uses = need.uses.saturating_sub(1);
-        let (path, is_last) = (self.pile.path(digest), need.uses == 0);
+        let (path, is_last) = (self.content_store.path(digest), need.uses == 0);
         let mut file = File::open(&path)?;
         if !is_last || fs::renameat(CWD, &path, folder, name).is_err() {
             file = copy_to(&file, folder, name, entry)?;

@@ -18,8 +18,8 @@ mod walk;
 
 use std::path::PathBuf;
 
-pub use backup::{Order, Tally};
-pub use content_store::{Arrival, Pile};
+pub use backup::{TreeRequest, TreeStatistics};
+pub use content_store::{Arrival, ContentStore};
 pub use entry::{Entry, FileKind, Shape};
 pub use install::{Installed, install};
 pub use listing::Listings;
@@ -34,7 +34,7 @@ use crate::sys::durable;
 /// What a tree is called where a database would be named.
 pub const TREE: &str = "files";
 
-pub struct Files {
+pub struct Tree {
     source: String,
     settings: FilesSettings,
     view: View,
@@ -45,7 +45,7 @@ pub struct Files {
     own_inodes: Vec<((u32, u32), u64)>,
 }
 
-impl Files {
+impl Tree {
     pub fn new(source: &str, settings: &FilesSettings, config: &Config, view: &View) -> Self {
         let snapshots = config.sources.iter().filter_map(|source| source.snapshot.as_ref()?.path.as_deref());
         let real: Vec<PathBuf> = config.own_folders().chain(snapshots).map(durable::resolve).collect();

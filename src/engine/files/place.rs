@@ -5,16 +5,16 @@ use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use super::Files;
+use super::Tree;
 use crate::engine::in_use;
 use crate::error::{Error, Result};
 use crate::model::FilePath;
 use crate::sys::durable;
-use crate::sys::safe_folder::Tree;
+use crate::sys::safe_folder::SafeFolder;
 
 #[derive(Clone, Copy)]
 pub struct Destination<'a> {
-    pub files: &'a Files,
+    pub files: &'a Tree,
     /// None for a restore in place.
     pub into: Option<&'a Path>,
 }
@@ -47,7 +47,7 @@ impl Destination<'_> {
     /// Opens the folder that holds `path`, making it if need be, and gives the name that `path` has in it.
     pub(super) fn open_parent(&self, path: &FilePath) -> io::Result<(OwnedFd, std::ffi::OsString)> {
         let (anchor, stands_for) = self.anchor(path).ok_or(io::ErrorKind::PermissionDenied)?;
-        let open = |folder: &Path| std::fs::create_dir_all(folder).and_then(|()| Tree::open(folder));
+        let open = |folder: &Path| std::fs::create_dir_all(folder).and_then(|()| SafeFolder::open(folder));
         match path.parts_below(&stands_for).split_last() {
             Some((name, above)) => Ok((open(&anchor)?.folder(above)?, name.into())),
             None => {

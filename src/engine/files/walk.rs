@@ -10,7 +10,7 @@ use std::rc::Rc;
 
 use rustix::fs::{AtFlags, CWD, Dir, FileType, Mode, OFlags, Statx, StatxAttributes, StatxFlags, openat, statx};
 
-use super::Files;
+use super::Tree;
 use super::entry::{FileKind, Status};
 use super::merge::{HasPath, Sorted, overlay};
 use crate::config::Root;
@@ -58,7 +58,7 @@ struct Level {
 }
 
 struct Walker<'a> {
-    files: &'a Files,
+    files: &'a Tree,
     root: &'a Root,
     first: Option<Found>,
     levels: Vec<Level>,
@@ -123,7 +123,7 @@ pub fn allow_many_descriptors() {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
 }
 
-impl Files {
+impl Tree {
     /// Fails at once if a root is not what it should be.
     pub(super) fn walk(&self) -> Result<Sorted<'_, Found>> {
         allow_many_descriptors();
@@ -133,7 +133,7 @@ impl Files {
 }
 
 impl<'a> Walker<'a> {
-    fn new(files: &'a Files, root: &'a Root) -> Result<Self> {
+    fn new(files: &'a Tree, root: &'a Root) -> Result<Self> {
         let (real, shown) = (files.view.of(root.path.as_path()), root.path.as_path());
         let unusable =
             |finding: &str| Error::failed(format!("{}, a path of source `{}`, {finding}", root.path, files.source));

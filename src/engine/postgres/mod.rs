@@ -22,8 +22,8 @@ pub use restore::drill::stop;
 pub use server::conninfo::has_password;
 
 use super::{
-    Annals, Backup, DatabaseEngine, Delivered, ExternalReplay, LiveLogs, LogFile, Mounted, Outlook, Primary, Recoverer,
-    Recovery, RollCall, ServerEngine, TableFilter, Trial, TruncationBar, Uncollected,
+    Backup, DatabaseEngine, Delivered, DrillChecks, ExpectedRecovery, ExternalReplay, LiveLogs, LogFile, LogHistory,
+    Primary, Recoverer, Recovery, RollCall, ServerEngine, StartedServer, TableFilter, TruncationBar, Uncollected,
 };
 use crate::config::{PostgresSettings, Source};
 use crate::error::{Code, Error, IoContext, Result};
@@ -48,11 +48,11 @@ pub struct Postgres<'a> {
     source: String,
     settings: PostgresSettings,
     slot_warning: Option<u64>,
-    store: store::Store,
+    store: store::WalStore,
     /// Segments that were still open when a restore displaced them. They are no generations, because the displaced
     /// cluster may be put back and write on.
-    tails: store::Store,
-    annals: &'a dyn Annals,
+    tails: store::WalStore,
+    log_history: &'a dyn LogHistory,
 }
 
 /// What a base records beside its files.
@@ -101,19 +101,19 @@ pub fn probe(url: &str) -> Result<Probe> {
 }
 
 impl<'a> Postgres<'a> {
-    pub fn new(source: &Source, settings: &PostgresSettings, state: &Path, annals: &'a dyn Annals) -> Self {
-        let store = store::Store {
+    pub fn new(source: &Source, settings: &PostgresSettings, state: &Path, log_history: &'a dyn LogHistory) -> Self {
+        let store = store::WalStore {
             logs: state.join("logs").join(&source.name),
             state: state.join("postgres").join(&source.name),
         };
-        let tails = store::Store { logs: store.state.join("tails"), state: store.state.clone() };
+        let tails = store::WalStore { logs: store.state.join("tails"), state: store.state.clone() };
         Self {
             source: source.name.clone(),
             settings: settings.clone(),
             slot_warning: source.log_warn_size,
             store,
             tails,
-            annals,
+            log_history,
         }
     }
 
@@ -229,7 +229,13 @@ impl Recoverer for Postgres<'_> {
         install::is_occupied(destination)
     }
 
-    fn replay(&self, base: &Base, staged: &Path, recovery: &Recovery, monitor: &dyn Monitor) -> Result<Outlook> {
+    fn replay(
+        &self,
+        base: &Base,
+        staged: &Path,
+        recovery: &Recovery,
+        monitor: &dyn Monitor,
+    ) -> Result<ExpectedRecovery> {
         self.prepare_recovery(base, staged, recovery, monitor)
     }
 
@@ -242,8 +248,14 @@ impl Recoverer for Postgres<'_> {
         None
     }
 
-    fn try_out(&self, base: &Base, copy: &Path, outlook: &Outlook, monitor: &dyn Monitor) -> Result<Trial> {
-        drill::run(&self.pg_ctl(base)?, &Detail::of(base)?, copy, outlook, monitor)
+    fn try_out(
+        &self,
+        base: &Base,
+        copy: &Path,
+        expected_recovery: &ExpectedRecovery,
+        monitor: &dyn Monitor,
+    ) -> Result<DrillChecks> {
+        drill::run(&self.pg_ctl(base)?, &Detail::of(base)?, copy, expected_recovery, monitor)
     }
 
     fn external_replay(&self) -> Option<&dyn ExternalReplay> {
@@ -301,13 +313,22 @@ impl ServerEngine for Postgres<'_> {
         self.pg_ctl(base).map(drop)
     }
 
-    fn mount(&self, base: &Base, destination: &Path, outlook: &Outlook, monitor: &dyn Monitor) -> Result<Mounted> {
-        mount::mount(&self.pg_ctl(base)?, destination, outlook, monitor)
+    fn mount(
+        &self,
+        base: &Base,
+        destination: &Path,
+        expected_recovery: &ExpectedRecovery,
+        monitor: &dyn Monitor,
+    ) -> Result<StartedServer> {
+        mount::mount(&self.pg_ctl(base)?, destination, expected_recovery, monitor)
     }
 
-    fn start_command(&self, base: &Base, destination: &Path, outlook: &Outlook) -> Option<String> {
+    fn start_command(&self, base: &Base, destination: &Path, expected_recovery: &ExpectedRecovery) -> Option<String> {
         let pg_ctl = self.pg_ctl(base).ok();
-        Some(service::Starter::new(destination, outlook.config_file.as_deref(), pg_ctl.as_deref())?.text(destination))
+        Some(
+            service::Starter::new(destination, expected_recovery.config_file.as_deref(), pg_ctl.as_deref())?
+                .text(destination),
+        )
     }
 
     fn promote_command(&self, base: &Base, destination: &Path) -> Option<String> {

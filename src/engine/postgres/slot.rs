@@ -9,7 +9,7 @@ use super::server::connection::column;
 use super::server::hosts;
 use super::server::hosts::Answers;
 use super::server::session::Server;
-use super::wal::store::{SlotRecord, Store};
+use super::wal::store::{SlotRecord, WalStore};
 use super::wal::timeline::Timeline;
 use crate::error::{Error, Result};
 use crate::model::{Generation, Lsn, words};
@@ -27,7 +27,7 @@ pub struct Warnings {
 
 /// The primary's slot is about to go, by a release or a restore.
 pub struct SlotLoss {
-    store: Store,
+    store: WalStore,
     name: String,
     system: u64,
 }

@@ -25,8 +25,8 @@ use serde::{Deserialize, Serialize};
 
 use super::incoming::Owner;
 use super::{
-    Backup, DatabaseEngine, Delivered, ExternalReplay, LiveLogs, LogFile, Outlook, Recoverer, Recovery, ServerEngine,
-    TableFilter, Trial, TruncationBar,
+    Backup, DatabaseEngine, Delivered, DrillChecks, ExpectedRecovery, ExternalReplay, LiveLogs, LogFile, Recoverer,
+    Recovery, ServerEngine, TableFilter, TruncationBar,
 };
 use crate::config::{Database, SqliteSettings};
 use crate::error::{Code, Error, Result};
@@ -195,8 +195,14 @@ impl Recoverer for Sqlite {
         install::is_occupied(destination)
     }
 
-    fn replay(&self, base: &Base, staged: &Path, recovery: &Recovery, monitor: &dyn Monitor) -> Result<Outlook> {
-        recover::replay(base, staged, recovery.logs, monitor).map(|()| Outlook::default())
+    fn replay(
+        &self,
+        base: &Base,
+        staged: &Path,
+        recovery: &Recovery,
+        monitor: &dyn Monitor,
+    ) -> Result<ExpectedRecovery> {
+        recover::replay(base, staged, recovery.logs, monitor).map(|()| ExpectedRecovery::default())
     }
 
     fn deliver(&self, base: &Base, staged: &Path, destination: &Path) -> Result<Box<dyn Delivered>> {
@@ -211,15 +217,24 @@ impl Recoverer for Sqlite {
         Some(self)
     }
 
-    fn try_out(&self, base: &Base, copy: &Path, _outlook: &Outlook, monitor: &dyn Monitor) -> Result<Trial> {
+    fn try_out(
+        &self,
+        base: &Base,
+        copy: &Path,
+        _expected_recovery: &ExpectedRecovery,
+        monitor: &dyn Monitor,
+    ) -> Result<DrillChecks> {
         monitor.task(&format!("Checking {}", base.database), None);
         let snapshot =
             Snapshot::try_begin(copy)?.ok_or_else(|| Error::failed(format!("{} is locked", copy.display())))?;
         let name = &base.database;
         let Some(unchecked) = check::check_thoroughly(&snapshot, monitor)? else {
-            return Ok(Trial::of([format!("{name}: digest, and integrity_check of {} pages", snapshot.page_count)]));
+            return Ok(DrillChecks::of([format!(
+                "{name}: digest, and integrity_check of {} pages",
+                snapshot.page_count
+            )]));
         };
-        let mut trial = Trial::of([format!(
+        let mut drill_checks = DrillChecks::of([format!(
             "{name}: digest, the structure of {} pages, and its ordinary indexes",
             snapshot.page_count
         )]);
@@ -227,10 +242,10 @@ impl Recoverer for Sqlite {
             [] => String::new(),
             names => format!(", and the indexes {}", words::few(names)),
         };
-        trial.not_checked.push(format!(
+        drill_checks.not_checked.push(format!(
             "{name}: constraints on rows{indexes}, since they may need the application's own collations or functions"
         ));
-        Ok(trial)
+        Ok(drill_checks)
     }
 
     fn differs(&self, base: &Base, path: &Path, monitor: &dyn Monitor) -> Option<bool> {

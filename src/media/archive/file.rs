@@ -1,6 +1,6 @@
 //! Puts a file together from its streams: segments, sparse extents, pieces on several media, or our own parts.
 
-use super::{Archive, File, Flaw, Found, LONGEST_NAME, OtherBlock, StreamInfo};
+use super::{Archive, DamagedRange, File, Found, LONGEST_NAME, OtherBlock, StreamInfo};
 use crate::error::{Error, Kind, Result};
 use crate::media::mtf::{Block, Data, Id, Reader, StreamHeader};
 use crate::media::read::unpack::plain_bytes;
@@ -54,14 +54,14 @@ impl OpenFile {
     }
 
     /// The first damage is the one reported.
-    pub fn flag(&mut self, flaw: Flaw) {
-        if !matches!(self.file.flaw, Some(Flaw::Damaged(_))) {
+    pub fn flag(&mut self, flaw: DamagedRange) {
+        if !matches!(self.file.flaw, Some(DamagedRange::Damaged(_))) {
             self.file.flaw = Some(flaw);
         }
     }
 
     fn spoil(&mut self, cause: &str) {
-        self.flag(Flaw::Damaged(cause.to_owned()));
+        self.flag(DamagedRange::Damaged(cause.to_owned()));
     }
 }
 
@@ -102,7 +102,7 @@ impl Archive<'_> {
                 // It may lie between the parts of a file.
                 note if note.role == Role::Parity => return Ok(()),
                 note if note.sealed.is_some() && self.keys.is_empty() => {
-                    if !std::mem::replace(&mut self.has_met_sealed, true) {
+                    if !std::mem::replace(&mut self.has_met_encrypted, true) {
                         self.monitor.notice("this is encrypted and no key was given, so its parts stay .age files; add --identity FILE to open them");
                     }
                     self.open_file(file)?;
@@ -151,7 +151,7 @@ impl Archive<'_> {
                     open.spoil("it fails its checksum");
                 }
             }
-            Id::CRPT => open.flag(Flaw::CorruptAtSource),
+            Id::CRPT => open.flag(DamagedRange::CorruptAtSource),
             DATA_CRC => self.end_part(&reader.whole_stream(4)?, wants_data)?,
             Id(id) if id == *b"NTED" => open.spoil("Windows has encrypted it, and only Windows can restore it"),
             _ => open.sums = None,
@@ -226,7 +226,7 @@ impl Archive<'_> {
         };
         if !self.file.as_ref().is_some_and(is_same) {
             let name =
-                note.sealed.as_ref().and_then(|sealed| sealed.name.as_deref()).map(|name| self.keys.open_text(name));
+                note.sealed.as_ref().and_then(|sealed| sealed.name.as_deref()).map(|name| self.keys.decrypt_text(name));
             let path = self.device.join(&note.folder).join(name.transpose()?.as_ref().unwrap_or(&note.file.name));
             self.open_file(File {
                 path,

@@ -23,7 +23,7 @@ const LONGEST_NAME: u64 = 128 << 10;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(tag = "kind", content = "cause", rename_all = "snake_case")]
-pub enum Flaw {
+pub enum DamagedRange {
     /// What was read of it is not what was written.
     Damaged(String),
     /// The program that made the backup could not read all of it, and filled in zeros.
@@ -35,7 +35,7 @@ pub struct File {
     pub path: SafePath,
     pub size: u64,
     pub modified: Option<DateTime<FixedOffset>>,
-    pub flaw: Option<Flaw>,
+    pub flaw: Option<DamagedRange>,
     /// Whether it is a stream of a block that is not a file.
     #[serde(skip)]
     pub is_dump: bool,
@@ -96,7 +96,7 @@ pub struct Archive<'a> {
     decompressor: zstd::bulk::Decompressor<'static>,
     /// With none, encrypted parts are given out as they are.
     pub keys: Keyring,
-    has_met_sealed: bool,
+    has_met_encrypted: bool,
 }
 
 impl<'a> Archive<'a> {
@@ -115,7 +115,7 @@ impl<'a> Archive<'a> {
             is_continued,
             decompressor,
             keys: Keyring::EMPTY,
-            has_met_sealed: false,
+            has_met_encrypted: false,
         }
     }
 
@@ -206,7 +206,7 @@ impl<'a> Archive<'a> {
             }
             Id::DIRB => self.directory(reader, block)?,
             Id::FILE => return self.file_block(reader, block),
-            Id::CFIL => self.file.iter_mut().for_each(|file| file.flag(Flaw::CorruptAtSource)),
+            Id::CFIL => self.file.iter_mut().for_each(|file| file.flag(DamagedRange::CorruptAtSource)),
             Id::ESET => {
                 self.close_file()?;
                 self.set = None;

@@ -36,7 +36,7 @@ impl Recipients {
     }
 
     /// For a place in JSON.
-    pub fn seal_text(&self, plain: &str) -> Result<String> {
+    pub fn encrypt_text(&self, plain: &str) -> Result<String> {
         self.seal(plain.as_bytes()).map(|sealed| STANDARD.encode(sealed))
     }
 }
@@ -114,7 +114,7 @@ impl Keyring {
         reader.read_to_end(&mut plain).map(|_| plain).map_err(|cause| broken(&cause))
     }
 
-    pub fn open_text(&self, sealed: &str) -> Result<String> {
+    pub fn decrypt_text(&self, sealed: &str) -> Result<String> {
         let senseless = || Error::damaged("a sealed text makes no sense");
         String::from_utf8(self.open(&STANDARD.decode(sealed).map_err(|_| senseless())?)?).map_err(|_| senseless())
     }

@@ -78,27 +78,27 @@ impl Named for Manifest {
 }
 
 /// As it goes on a medium.
-pub fn veil<T: Named + Clone>(plain: &T, engine: EngineKind, recipients: &Recipients) -> Result<T> {
-    let mut veiled = plain.clone();
+pub fn redact<T: Named + Clone>(plain: &T, engine: EngineKind, recipients: &Recipients) -> Result<T> {
+    let mut redacted = plain.clone();
     if recipients.is_empty() {
-        return Ok(veiled);
+        return Ok(redacted);
     }
-    for base in veiled.bases().into_iter().filter(|base| !is_sealed(base) && base.detail != json!({})) {
-        base.detail = json!({ "sealed": recipients.seal_text(&json!([base.database, base.detail]).to_string())? });
+    for base in redacted.bases().into_iter().filter(|base| !is_encrypted(base) && base.detail != json!({})) {
+        base.detail = json!({ "sealed": recipients.encrypt_text(&json!([base.database, base.detail]).to_string())? });
     }
     if engine.capabilities().has_private_names {
-        veiled.rename(&alias);
+        redacted.rename(&alias);
     }
-    Ok(veiled)
+    Ok(redacted)
 }
 
-pub fn is_sealed(base: &Base) -> bool {
+pub fn is_encrypted(base: &Base) -> bool {
     base.detail["sealed"].is_string()
 }
 
 /// Its real name, and its detail.
 pub fn open_base(base: &Base, keys: &Keyring) -> Result<(String, Value)> {
-    let text = keys.open_text(base.detail["sealed"].as_str().unwrap_or_default())?;
+    let text = keys.decrypt_text(base.detail["sealed"].as_str().unwrap_or_default())?;
     serde_json::from_str(&text)
         .map_err(|cause| Error::damaged(format!("the sealed record of a base makes no sense: {cause}")))
 }

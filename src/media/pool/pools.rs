@@ -6,7 +6,7 @@ use std::sync::{Mutex, PoisonError};
 
 use super::tape::changer::Cartridge;
 use super::tape::library::{TapePool, device_lock};
-use super::tape::operator::{Verdict, Wanted};
+use super::tape::operator::{Examination, Wanted};
 use super::{Backend, MediumFile, tape_pool_of};
 use crate::config::Config;
 use crate::error::Result;
@@ -14,7 +14,7 @@ use crate::lock::Lock;
 use crate::media::crypto::keys::Keyring;
 use crate::media::device::{Device, St};
 use crate::media::identify::{Identity, identify};
-use crate::media::read::set_reader::Shelf;
+use crate::media::read::set_reader::MediaLoader;
 use crate::model::{Medium, MediumId, Monitor};
 
 impl Medium {
@@ -24,7 +24,7 @@ impl Medium {
     }
 }
 
-pub struct Store<'a> {
+pub struct Pools<'a> {
     config: &'a Config,
     monitor: &'a dyn Monitor,
     /// What a run that has to wait for a drive is told.
@@ -39,7 +39,7 @@ pub struct Store<'a> {
     mix_ups: Mutex<BTreeSet<MediumId>>,
 }
 
-impl<'a> Store<'a> {
+impl<'a> Pools<'a> {
     pub fn new(
         config: &'a Config,
         keys: &'a Keyring,
@@ -111,19 +111,19 @@ impl<'a> Store<'a> {
         let mut examine = |cartridge: &Cartridge| {
             let mut tape = pool.mount(cartridge, for_writing, medium.label.block_size as usize, self.monitor)?;
             Ok(match identify(&mut tape)? {
-                _ if for_writing && tape.status().write_protected => Verdict::Refused("is write-protected".into()),
-                Identity::Ours { label, .. } if label.uuid == medium.label.uuid => Verdict::Accepted(tape),
-                Identity::Blank if medium.has_barcode_of(cartridge) => Verdict::Accepted(tape),
+                _ if for_writing && tape.status().write_protected => Examination::Refused("is write-protected".into()),
+                Identity::Ours { label, .. } if label.uuid == medium.label.uuid => Examination::Accepted(tape),
+                Identity::Blank if medium.has_barcode_of(cartridge) => Examination::Accepted(tape),
                 // The right cartridge with its start destroyed: each object will speak for itself.
-                Identity::Unreadable if !for_writing && medium.has_barcode_of(cartridge) => Verdict::Accepted(tape),
-                other => Verdict::Refused(other.to_string()),
+                Identity::Unreadable if !for_writing && medium.has_barcode_of(cartridge) => Examination::Accepted(tape),
+                other => Examination::Refused(other.to_string()),
             })
         };
         pool.obtain(&wanted, &choose, &mut examine, self.monitor)
     }
 }
 
-impl Shelf for Store<'_> {
+impl MediaLoader for Pools<'_> {
     fn keys(&self) -> &Keyring {
         self.keys
     }
@@ -145,7 +145,7 @@ impl Shelf for Store<'_> {
     }
 }
 
-impl Drop for Store<'_> {
+impl Drop for Pools<'_> {
     fn drop(&mut self) {
         let drives = std::mem::take(self.drives.get_mut().unwrap_or_else(PoisonError::into_inner));
         for pool in drives.values().filter_map(|(_lock, name)| self.config.pool(name).ok()) {

@@ -13,7 +13,7 @@ use crate::model::{Content, Generation, Monitor, Place, Salvaged};
 
 /// The objects of one role that have been seen whole and in order.
 #[derive(Default)]
-struct Tally {
+struct Progress {
     packed: Packed,
     ends_a_file: bool,
     generation: Option<Generation>,
@@ -21,7 +21,7 @@ struct Tally {
 
 #[derive(Default)]
 struct Walk {
-    tallies: BTreeMap<Role, Tally>,
+    tallies: BTreeMap<Role, Progress>,
     /// An object that was cut by the end of a volume: what it says, its stored size, and where it began.
     cut: Option<(ObjectNote, u64, Place)>,
     has_parity: bool,
@@ -47,20 +47,22 @@ impl SetReader<'_> {
             last = sequence;
             walk.volume(self, set, start, monitor)?;
             // While their volume is still loaded.
-            for (role, tally) in
-                walk.tallies.iter().filter(|(_, tally)| tally.ends_a_file && tally.packed.place.last_volume == sequence)
+            for (role, progress) in walk
+                .tallies
+                .iter()
+                .filter(|(_, progress)| progress.ends_a_file && progress.packed.place.last_volume == sequence)
             {
                 if let Role::Anchor(position) = role {
                     let record =
-                        unless_damaged(self.read_record::<AnchorRecord>(set, *role, tally.packed.place, monitor))?;
+                        unless_damaged(self.read_record::<AnchorRecord>(set, *role, progress.packed.place, monitor))?;
                     anchors.extend(record.map(|record| (*position, record)));
                 }
             }
         }
-        let manifest = walk.tallies.get(&Role::Manifest).filter(|tally| tally.ends_a_file && walk.has_parity);
-        let manifest = manifest.map(|tally| tally.packed.place);
-        let whole = walk.tallies.into_iter().filter(|(_, tally)| tally.ends_a_file);
-        let salvaged = whole.filter_map(|(role, Tally { packed, generation, .. })| {
+        let manifest = walk.tallies.get(&Role::Manifest).filter(|progress| progress.ends_a_file && walk.has_parity);
+        let manifest = manifest.map(|progress| progress.packed.place);
+        let whole = walk.tallies.into_iter().filter(|(_, progress)| progress.ends_a_file);
+        let salvaged = whole.filter_map(|(role, Progress { packed, generation, .. })| {
             let Role::Item(position) = role else { return None };
             let anchor = anchors
                 .remove(&position)
@@ -115,16 +117,16 @@ impl Walk {
             self.cut = Some((note, stored, place));
             return Ok(());
         }
-        let tally = self.tallies.entry(note.role).or_default();
-        if note.set != set.uuid || note.index != tally.packed.place.objects {
+        let progress = self.tallies.entry(note.role).or_default();
+        if note.set != set.uuid || note.index != progress.packed.place.objects {
             // After a repair, the object before it comes again.
-            tally.ends_a_file &= note.set != set.uuid || note.index < tally.packed.place.objects;
+            progress.ends_a_file &= note.set != set.uuid || note.index < progress.packed.place.objects;
             return Ok(());
         }
-        tally.packed.begin_object(&note, place.first_volume, place.address);
-        tally.packed.extend(stored, sequence);
-        tally.generation = tally.generation.take().or(note.generation);
-        tally.ends_a_file = note.offset.checked_add(note.length) == Some(note.file.size);
+        progress.packed.begin_object(&note, place.first_volume, place.address);
+        progress.packed.extend(stored, sequence);
+        progress.generation = progress.generation.take().or(note.generation);
+        progress.ends_a_file = note.offset.checked_add(note.length) == Some(note.file.size);
         Ok(())
     }
 }

@@ -10,7 +10,7 @@ use crate::media::write::set_writer::Earlier;
 use crate::model::{Manifest, Monitor, Place, SetHead, Volume, VolumeEnd};
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Ending {
+pub enum SetEnd {
     /// With no `end`, the medium is full.
     Closed { manifest: Place, end: Option<VolumeEnd> },
     /// On the next medium.
@@ -23,7 +23,7 @@ pub enum Ending {
 pub struct FoundVolume {
     pub set: SetHead,
     pub volume: Volume,
-    pub ending: Ending,
+    pub ending: SetEnd,
 }
 
 #[derive(Debug, Default)]
@@ -120,7 +120,7 @@ impl Found {
                 }
                 self.volumes.pop_if(|last| last.set.uuid == set.uuid);
                 let uuid = set.uuid;
-                self.volumes.push(FoundVolume { set, volume, ending: Ending::Unfinished });
+                self.volumes.push(FoundVolume { set, volume, ending: SetEnd::Unfinished });
                 if reader.skip_file()? { Ok(()) } else { leap_to_end(reader, block, uuid) }
             }
             Id::ESET => {
@@ -129,14 +129,14 @@ impl Found {
                 let is_marked = matches!(unless_damaged(reader.next_block())?, Some(Entry::Filemark));
                 let (mark, next) = (block.offset / reader.block_size(), reader.offset() / reader.block_size());
                 let ending =
-                    Ending::Closed { manifest, end: (is_marked && !is_full).then_some(VolumeEnd { mark, next }) };
+                    SetEnd::Closed { manifest, end: (is_marked && !is_full).then_some(VolumeEnd { mark, next }) };
                 self.volumes.pop_if(|last| last.set.uuid == set.uuid);
                 self.volumes.push(FoundVolume { set, volume, ending });
                 Ok(())
             }
             Id::EOTM => {
-                let open = self.volumes.last_mut().filter(|last| last.ending == Ending::Unfinished);
-                open.into_iter().for_each(|last| last.ending = Ending::Continued);
+                let open = self.volumes.last_mut().filter(|last| last.ending == SetEnd::Unfinished);
+                open.into_iter().for_each(|last| last.ending = SetEnd::Continued);
                 Ok(())
             }
             _ => Ok(()),
@@ -153,16 +153,16 @@ pub fn scan_anything(bytes: &[u8]) {
 
     struct Only<'a>(&'a [u8]);
 
-    impl super::set_reader::Shelf for Only<'_> {
+    impl super::set_reader::MediaLoader for Only<'_> {
         fn load(&self, _medium: &Medium) -> Result<Box<dyn Device>> {
             Ok(Memory::holding(self.0))
         }
     }
 
-    let (shelf, mut device) = (Only(bytes), Memory::holding(bytes));
+    let (loader, mut device) = (Only(bytes), Memory::holding(bytes));
     let Ok(crate::media::Identity::Ours { label, .. }) = crate::media::identify(&mut *device) else { return };
     let medium = Medium::new(label, Location::Cartridge, None);
-    let Ok(mut reader) = SetReader::on(&shelf, &medium, &mut *device) else { return };
+    let Ok(mut reader) = SetReader::on(&loader, &medium, &mut *device) else { return };
     for found in reader.find_sets(0, &Silent).unwrap_or_default().volumes {
         let set = SetOnMedia::new(&found.set, vec![(found.volume, medium.clone())]);
         let _ = reader.read_manifest(&set, &Silent);

@@ -12,7 +12,7 @@ use crate::media::vendor_streams::{DATA_CRC, EndNote, ObjectNote};
 use crate::model::{Layout, Medium, MediumId, Place, SetHead, Volume};
 
 /// Where media are fetched from.
-pub trait Shelf: Send + Sync {
+pub trait MediaLoader: Send + Sync {
     /// Fails with `Kind::Unavailable` if the medium cannot be had.
     fn load(&self, medium: &Medium) -> Result<Box<dyn Device>>;
 
@@ -32,19 +32,19 @@ pub trait Shelf: Send + Sync {
 pub struct SetOnMedia {
     pub uuid: Uuid,
     pub layout: Layout,
-    pub is_sealed: bool,
+    pub is_encrypted: bool,
     pub volumes: Vec<(Volume, Medium)>,
 }
 
 impl SetOnMedia {
     pub fn new(head: &SetHead, volumes: Vec<(Volume, Medium)>) -> Self {
-        Self { uuid: head.uuid, layout: head.layout(), is_sealed: !head.recipients.is_empty(), volumes }
+        Self { uuid: head.uuid, layout: head.layout(), is_encrypted: !head.recipients.is_empty(), volumes }
     }
 }
 
 /// Keeps one medium loaded between items, and between sets.
 pub struct SetReader<'a> {
-    shelf: &'a dyn Shelf,
+    loader: &'a dyn MediaLoader,
     loaded: Option<(MediumId, Reader<'a>)>,
     /// The medium that was last asked for, which is the one at fault after an error.
     current: Option<Medium>,
@@ -52,14 +52,14 @@ pub struct SetReader<'a> {
 }
 
 impl<'a> SetReader<'a> {
-    pub fn new(shelf: &'a dyn Shelf) -> Self {
-        Self { shelf, loaded: None, current: None, volume: 0 }
+    pub fn new(loader: &'a dyn MediaLoader) -> Self {
+        Self { loader, loaded: None, current: None, volume: 0 }
     }
 
     /// Starts with a medium that is loaded already.
-    pub fn on(shelf: &'a dyn Shelf, medium: &Medium, device: &'a mut dyn Device) -> Result<Self> {
+    pub fn on(loader: &'a dyn MediaLoader, medium: &Medium, device: &'a mut dyn Device) -> Result<Self> {
         let reader = Reader::new(Input::new(Held::Borrowed(device))?);
-        Ok(Self { shelf, loaded: Some((medium.id, reader)), current: Some(medium.clone()), volume: 0 })
+        Ok(Self { loader, loaded: Some((medium.id, reader)), current: Some(medium.clone()), volume: 0 })
     }
 
     pub fn current_medium(&self) -> Option<&Medium> {
@@ -67,7 +67,7 @@ impl<'a> SetReader<'a> {
     }
 
     pub fn keys(&self) -> &'a Keyring {
-        self.shelf.keys()
+        self.loader.keys()
     }
 
     pub fn volume(&self) -> u16 {
@@ -83,7 +83,7 @@ impl<'a> SetReader<'a> {
 
     fn report_repairs(&mut self) {
         let repaired = self.loaded.as_mut().map(|(_, reader)| reader.take_repaired()).filter(|bytes| *bytes > 0);
-        self.current.iter().zip(repaired).for_each(|(medium, bytes)| self.shelf.note_repair(medium, bytes));
+        self.current.iter().zip(repaired).for_each(|(medium, bytes)| self.loader.note_repair(medium, bytes));
     }
 
     /// After damage: goes back to the block at `from` if parity has repaired anything since, and says so. Otherwise it
@@ -188,11 +188,11 @@ impl<'a> SetReader<'a> {
 
     fn load(&mut self, medium: &Medium) -> Result<()> {
         (self.loaded, self.current) = (None, Some(medium.clone()));
-        let mut reader = Reader::new(Input::new(Held::Owned(self.shelf.load(medium)?))?);
+        let mut reader = Reader::new(Input::new(Held::Owned(self.loader.load(medium)?))?);
         match reader.identify()? {
             Identity::Ours { label, .. } if label.uuid == medium.label.uuid => {}
             other @ (Identity::Ours { .. } | Identity::Foreign(Some(_))) => {
-                self.shelf.note_mix_up(medium);
+                self.loader.note_mix_up(medium);
                 return Err(Error::unavailable(format!("what is in its place {other}")));
             }
             // A destroyed label costs nothing, since every object names its set.

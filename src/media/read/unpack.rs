@@ -51,7 +51,7 @@ impl SetReader<'_> {
                 if chunk.begins_file() {
                     let name = sealed.as_ref().and_then(|sealed| sealed.name.as_deref());
                     sink.begin(&FileInfo {
-                        name: name.map_or_else(|| Ok(file.name.clone()), |name| keys.open_text(name))?,
+                        name: name.map_or_else(|| Ok(file.name.clone()), |name| keys.decrypt_text(name))?,
                         ..*file
                     })?;
                 }
@@ -76,12 +76,12 @@ impl SetReader<'_> {
         packer: &mut Packer,
         monitor: &dyn Monitor,
     ) -> Result<Damage> {
-        if !set.is_sealed {
+        if !set.is_encrypted {
             return self.read_item(set, portion, spool, packer, monitor);
         }
         self.read_in_order(set, portion, spool, monitor, |chunk| {
             monitor.advance(chunk.note.length);
-            packer.copy_sealed(chunk)
+            packer.copy_encrypted(chunk)
         })
     }
 

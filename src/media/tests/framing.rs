@@ -107,7 +107,7 @@ fn a_scan_reads_the_ends_of_a_set_and_not_its_data() {
     let written = write(&mut rack, &items(&[&[2_000_000]]), Compression::Zstd).unwrap();
     let mut tape = rack.tapes[0].load(TAPE_BLOCK).unwrap();
     let mut reader = SetReader::on(&rack, &written.set.volumes[0].1, &mut tape).unwrap();
-    let Ending::Closed { manifest, .. } = reader.find_sets(2, &Silent).unwrap().volumes[0].ending else {
+    let SetEnd::Closed { manifest, .. } = reader.find_sets(2, &Silent).unwrap().volumes[0].ending else {
         panic!("not closed")
     };
     assert_eq!(reader.read_manifest_at(&written.set, manifest, &Silent).unwrap(), written.manifest);

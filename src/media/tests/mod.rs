@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use super::device::fake::{Entry, Fake};
 use super::item_extent::Packed;
-use super::read::set_reader::Shelf;
+use super::read::set_reader::MediaLoader;
 use super::*;
 use crate::error::Kind;
 use crate::model::*;
@@ -43,8 +43,8 @@ impl Rack {
     }
 }
 
-impl Supply for Rack {
-    fn mount(&mut self, previous: Option<&Volume>, _: &dyn Monitor) -> Result<Mounted> {
+impl MediaAllocator for Rack {
+    fn mount(&mut self, previous: Option<&Volume>, _: &dyn Monitor) -> Result<LoadedMedium> {
         let sequence = previous.map_or(1, |volume| volume.sequence + 1);
         let device: Box<dyn Device> = if self.folder.is_some() {
             Box::new(DiskFile::create(&self.file(sequence), self.capacity.map(|size| size as u64 * 1024))?)
@@ -55,7 +55,7 @@ impl Supply for Rack {
         };
         let label = Label::new(format!("M{sequence}"), "p", device.block_size() as u32)
             .after(previous.map(|volume| &volume.label));
-        Ok(Mounted { device, label, after: None })
+        Ok(LoadedMedium { device, label, after: None })
     }
 
     fn record(&mut self, volume: &Volume, _: Option<VolumeEnd>) -> Result<()> {
@@ -65,7 +65,7 @@ impl Supply for Rack {
     }
 }
 
-impl Shelf for Rack {
+impl MediaLoader for Rack {
     fn keys(&self) -> &Keyring {
         &self.keys
     }

@@ -18,12 +18,12 @@ const TREE_LEVEL: i32 = 5;
 pub struct Recipe {
     pub compresses: bool,
     pub has_small_files: bool,
-    pub seals: bool,
+    pub encrypts: bool,
     /// To be sealed into the part's note.
     pub name: Option<String>,
 }
 
-pub struct Job {
+pub struct EncodeTask {
     pub piece: Piece,
     pub bytes: Vec<u8>,
     pub recipe: Recipe,
@@ -31,15 +31,19 @@ pub struct Job {
 
 type Compressor = zstd::bulk::Compressor<'static>;
 
-pub fn encode(compressor: &mut Option<Compressor>, recipients: &Recipients, job: Job) -> Result<(Piece, Vec<u8>)> {
-    let Job { mut piece, mut bytes, recipe } = job;
+pub fn encode(
+    compressor: &mut Option<Compressor>,
+    recipients: &Recipients,
+    job: EncodeTask,
+) -> Result<(Piece, Vec<u8>)> {
+    let EncodeTask { mut piece, mut bytes, recipe } = job;
     if recipe.compresses {
         bytes = compress(compressor, &bytes, recipe.has_small_files)
             .map_err(|cause| Error::failed(format!("zstd failed: {cause}")))?;
     }
-    if let Some(object) = piece.object.as_mut().filter(|_| recipe.seals) {
+    if let Some(object) = piece.object.as_mut().filter(|_| recipe.encrypts) {
         bytes = recipients.seal(&bytes)?;
-        let name = recipe.name.map(|name| recipients.seal_text(&name)).transpose()?;
+        let name = recipe.name.map(|name| recipients.encrypt_text(&name)).transpose()?;
         object.note.sealed = Some(Sealed { digest: blake3::hash(&bytes).into(), name });
     }
     piece.crc.update(&bytes);
@@ -81,10 +85,10 @@ pub fn stored_folder(folder: &str) -> String {
 }
 
 /// Parts are numbered with as many digits as the last needs, so that a shell's `*` gives them in order.
-pub fn stored_name(name: &str, note: &ObjectNote, is_sealed: bool, part_size: u64) -> String {
+pub fn stored_name(name: &str, note: &ObjectNote, is_encrypted: bool, part_size: u64) -> String {
     let (part, parts) = (note.offset / part_size + 1, note.file.size.div_ceil(part_size));
     let number = || format!("{part:0digits$}", digits = parts.to_string().len().max(6));
-    let end = if is_sealed { ".age" } else { "" };
+    let end = if is_encrypted { ".age" } else { "" };
     match note.encoding {
         Compression::None if parts <= 1 => format!("{name}{end}"),
         Compression::None => format!("{name}.lastset-part.{}{end}", number()),

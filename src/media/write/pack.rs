@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use super::encode::{Job, Recipe, encode, stored_folder, stored_name};
-use super::set_writer::{Object, SetWriter, Supply};
-use super::tape_buffer::Reservoir;
+use super::encode::{EncodeTask, Recipe, encode, stored_folder, stored_name};
+use super::set_writer::{MediaAllocator, Object, SetWriter};
+use super::tape_buffer::TapeBuffer;
 use super::writer_stage::{Buffered, Piece, write, write_through};
 use crate::error::{Error, Result};
 use crate::media::crypto::keys::Recipients;
-use crate::media::crypto::redaction::veil;
+use crate::media::crypto::redaction::redact;
 use crate::media::item_extent::Packed;
 use crate::media::vendor_streams;
 use crate::media::vendor_streams::{AnchorRecord, Chunk, ObjectNote, PART_SIZE, Role};
@@ -41,13 +41,13 @@ pub struct OpenSet<'a> {
 impl<'a> OpenSet<'a> {
     /// Returns once the first medium is loaded.
     pub fn begin(
-        supply: &'a mut dyn Supply,
+        allocator: &'a mut dyn MediaAllocator,
         head: &'a SetHead,
         style: Style<'a>,
         monitor: &'a dyn Monitor,
     ) -> Result<Self> {
         let recipients = Recipients::of(head)?;
-        Ok(Self { writer: SetWriter::begin(supply, head, style.parity, monitor)?, head, recipients, style, monitor })
+        Ok(Self { writer: SetWriter::begin(allocator, head, style.parity, monitor)?, head, recipients, style, monitor })
     }
 
     pub fn volumes(&self) -> Vec<Volume> {
@@ -61,24 +61,24 @@ impl<'a> OpenSet<'a> {
     }
 
     pub fn close(mut self, manifest: &Manifest) -> Result<()> {
-        let json = vendor_streams::to_json(&veil(manifest, self.head.engine, &self.recipients)?)?;
+        let json = vendor_streams::to_json(&redact(manifest, self.head.engine, &self.recipients)?)?;
         let ((), mut placed) = self.run(|packer| packer.record(Role::Manifest, "", "manifest.json", &json))?;
         self.writer.finish(placed.remove(&Role::Manifest).unwrap_or_default().place)
     }
 
     fn run<T>(&mut self, fill: impl FnOnce(&mut Packer) -> Result<T>) -> Result<(T, BTreeMap<Role, Packed>)> {
         let (head, recipients, style) = (self.head, &self.recipients, self.style);
-        let reservoir = style.buffer.map(|(size, spool)| Reservoir::new(size, spool));
-        let reservoir = reservoir.as_ref();
+        let tape_buffer = style.buffer.map(|(size, spool)| TapeBuffer::new(size, spool));
+        let tape_buffer = tape_buffer.as_ref();
         // With parity no part may be cut by the end of a medium.
         let fitting = self.writer.capacity().filter(|_| style.parity.is_some()).map(|capacity| capacity / 8);
         let part_size = fitting.map_or(PART_SIZE, |size| size.min(PART_SIZE as u64) as usize);
-        let produce = |feed: Feed<Job, Result<(Piece, Vec<u8>)>>| {
+        let produce = |feed: Feed<EncodeTask, Result<(Piece, Vec<u8>)>>| {
             let (items, folder, index, ordinal, generation, file) = Default::default();
             let role = Role::Manifest;
             let mut packer = Packer {
                 feed,
-                reservoir,
+                tape_buffer,
                 head,
                 recipients,
                 style,
@@ -92,23 +92,23 @@ impl<'a> OpenSet<'a> {
                 generation,
                 file,
             };
-            fill(&mut packer).inspect_err(|_| reservoir.into_iter().for_each(Reservoir::abandon))
+            fill(&mut packer).inspect_err(|_| tape_buffer.into_iter().for_each(TapeBuffer::abandon))
         };
-        let watcher = Buffered { monitor: self.monitor, reservoir };
+        let watcher = Buffered { monitor: self.monitor, tape_buffer };
         pipeline::run(
             produce,
             |compressor, job| encode(compressor, recipients, job),
-            |pieces| match reservoir {
+            |pieces| match tape_buffer {
                 None => write(&mut self.writer, pieces, &watcher),
-                Some(reservoir) => write_through(reservoir, &mut self.writer, pieces, &watcher),
+                Some(tape_buffer) => write_through(tape_buffer, &mut self.writer, pieces, &watcher),
             },
         )
     }
 }
 
 pub struct Packer<'a> {
-    feed: Feed<Job, Result<(Piece, Vec<u8>)>>,
-    reservoir: Option<&'a Reservoir<'a, Piece>>,
+    feed: Feed<EncodeTask, Result<(Piece, Vec<u8>)>>,
+    tape_buffer: Option<&'a TapeBuffer<'a, Piece>>,
     head: &'a SetHead,
     recipients: &'a Recipients,
     style: Style<'a>,
@@ -144,7 +144,7 @@ impl Packer<'_> {
 
     /// Follows a base with what it needs to stand alone.
     pub fn end_base(&mut self, anchor: &Anchor) -> Result<()> {
-        let record = AnchorRecord { anchor: veil(anchor, self.head.engine, self.recipients)?, objects: self.index };
+        let record = AnchorRecord { anchor: redact(anchor, self.head.engine, self.recipients)?, objects: self.index };
         let position = self.items - 1;
         self.record(
             Role::Anchor(position),
@@ -156,7 +156,7 @@ impl Packer<'_> {
 
     /// While the source is held, the packer never waits for a cartridge to be changed.
     pub fn set_source_held(&mut self, is_held: bool) {
-        self.reservoir.into_iter().for_each(|reservoir| reservoir.set_source_held(is_held));
+        self.tape_buffer.into_iter().for_each(|tape_buffer| tape_buffer.set_source_held(is_held));
     }
 
     /// The file that follows is this generation.
@@ -167,7 +167,7 @@ impl Packer<'_> {
 
     /// The next file, or the listing of a tree, tells that its item is this generation.
     pub fn describe_log(&mut self, generation: &Generation) -> Result<()> {
-        veil(generation, self.head.engine, self.recipients).map(|veiled| self.generation = Some(veiled))
+        redact(generation, self.head.engine, self.recipients).map(|redacted| self.generation = Some(redacted))
     }
 
     fn begin_item(&mut self, folder: &str) {
@@ -193,10 +193,10 @@ impl Packer<'_> {
     }
 
     /// Gives `note` its place in this set.
-    fn object(&mut self, note: ObjectNote, is_sealed: bool, part_size: u64) -> Object {
+    fn object(&mut self, note: ObjectNote, is_encrypted: bool, part_size: u64) -> Object {
         let path = format!("{}/{}", self.folder, note.file.name);
         let (folder, name) = path.rsplit_once('/').unwrap_or_default();
-        let (name, index) = (stored_name(name, &note, is_sealed, part_size), self.index);
+        let (name, index) = (stored_name(name, &note, is_encrypted, part_size), self.index);
         self.index += 1;
         // Until its listing has come, a tree must not pass for whole.
         let generation = self.generation.take_if(|_| !self.head.layout().has_listing || note.file.name == LISTING_NAME);
@@ -210,11 +210,11 @@ impl Packer<'_> {
 
     fn push(&self, object: Option<Object>, is_last: bool, bytes: Vec<u8>, recipe: Recipe) -> Result<()> {
         let piece = Piece { role: self.role, object, is_last, crc: crc32fast::Hasher::new() };
-        self.feed.push(bytes.len(), Job { piece, bytes, recipe })
+        self.feed.push(bytes.len(), EncodeTask { piece, bytes, recipe })
     }
 
     /// An encrypted object of another set, as it is.
-    pub fn copy_sealed(&mut self, chunk: Chunk) -> Result<()> {
+    pub fn copy_encrypted(&mut self, chunk: Chunk) -> Result<()> {
         let note = ObjectNote::clone(&chunk.note);
         // All parts of a file but the last have one size.
         if note.offset == 0 {
@@ -232,16 +232,16 @@ impl Packer<'_> {
         let (bytes, is_end) = (std::mem::replace(&mut file.buffer, next), file.offset == info.size);
 
         let Style { compression: encoding, parity, .. } = self.style;
-        let seals = !self.recipients.is_empty() && matches!(self.role, Role::Item(_));
+        let encrypts = !self.recipients.is_empty() && matches!(self.role, Role::Item(_));
         let Layout { has_listing, has_small_files, .. } = self.head.layout();
-        let mut recipe = Recipe { compresses: encoding == Compression::Zstd, has_small_files, seals, name: None };
+        let mut recipe = Recipe { compresses: encoding == Compression::Zstd, has_small_files, encrypts, name: None };
         // A listing has to be found by name, and has the names of all the other files.
         let is_listing = has_listing && info.name == LISTING_NAME;
-        if seals && !is_listing {
+        if encrypts && !is_listing {
             let name = std::mem::replace(&mut info.name, format!("{:06}", self.ordinal));
             recipe.name = Some(name).filter(|_| offset == 0 && !has_listing);
         }
-        let is_whole = !recipe.compresses && !seals && parity.is_none();
+        let is_whole = !recipe.compresses && !encrypts && parity.is_none();
         let object = (offset == 0 || !is_whole).then(|| {
             let (length, part_size) =
                 if is_whole { (info.size, info.size.max(1)) } else { (length, self.part_size as u64) };
@@ -261,7 +261,7 @@ impl Packer<'_> {
                     generation,
                     sealed,
                 },
-                seals,
+                encrypts,
                 part_size,
             )
         });

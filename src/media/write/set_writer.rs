@@ -19,7 +19,7 @@ const PARITY_HEAD: u64 = 8 * FLB;
 const VOLUME_HEAD: u64 = 8 * FLB;
 
 /// A medium that has been checked, and is positioned for writing.
-pub struct Mounted {
+pub struct LoadedMedium {
     pub device: Box<dyn Device>,
     pub label: Label,
     /// None at the start of the medium, where the label is written first.
@@ -35,9 +35,9 @@ pub struct Earlier {
 }
 
 /// Where a set's media come from.
-pub trait Supply: Send {
+pub trait MediaAllocator: Send {
     /// The next medium. After `previous` it has to be an empty one, and continues that one's family.
-    fn mount(&mut self, previous: Option<&Volume>, monitor: &dyn Monitor) -> Result<Mounted>;
+    fn mount(&mut self, previous: Option<&Volume>, monitor: &dyn Monitor) -> Result<LoadedMedium>;
 
     /// The set begins or goes on at this place, or has ended there with room for another.
     fn record(&mut self, volume: &Volume, end: Option<VolumeEnd>) -> Result<()>;
@@ -66,7 +66,7 @@ pub struct Object {
 }
 
 pub struct SetWriter<'a> {
-    supply: &'a mut dyn Supply,
+    allocator: &'a mut dyn MediaAllocator,
     head: &'a SetHead,
     /// None only between two media.
     output: Option<Output>,
@@ -93,15 +93,15 @@ pub struct SetWriter<'a> {
 impl<'a> SetWriter<'a> {
     /// `parity` is in thousandths.
     pub fn begin(
-        supply: &'a mut dyn Supply,
+        allocator: &'a mut dyn MediaAllocator,
         head: &'a SetHead,
         parity: Option<u16>,
         monitor: &dyn Monitor,
     ) -> Result<Self> {
-        let mounted = supply.mount(None, monitor)?;
+        let mounted = allocator.mount(None, monitor)?;
         let parity = parity.map(|per_mille| Policy::new(per_mille, mounted.device.block_size() as u64));
         let mut writer = Self {
-            supply,
+            allocator,
             head,
             output: None,
             volume: Volume { sequence: 1, label: mounted.label.clone(), start_block: 0, start_address: 0 },
@@ -241,7 +241,7 @@ impl<'a> SetWriter<'a> {
             &vendor_streams::encode_note(&EndNote { start, manifest, is_full })?,
         )?;
         let next = self.close_medium()?;
-        self.supply.record(&self.volume, (!is_full).then_some(VolumeEnd { mark, next }))
+        self.allocator.record(&self.volume, (!is_full).then_some(VolumeEnd { mark, next }))
     }
 
     fn volume_note(&self) -> VolumeNote {
@@ -331,7 +331,7 @@ impl<'a> SetWriter<'a> {
         self.close_medium()?;
 
         watcher.set_waiting(true);
-        let mounted = self.supply.mount(Some(&self.volume), watcher)?;
+        let mounted = self.allocator.mount(Some(&self.volume), watcher)?;
         watcher.set_waiting(false);
         self.done.push(self.volume.clone());
         self.start_volume(mounted, sequence, start_address)?;
@@ -347,8 +347,8 @@ impl<'a> SetWriter<'a> {
         Ok(())
     }
 
-    fn start_volume(&mut self, mounted: Mounted, sequence: u16, start_address: u64) -> Result<()> {
-        let Mounted { device, label, after } = mounted;
+    fn start_volume(&mut self, mounted: LoadedMedium, sequence: u16, start_address: u64) -> Result<()> {
+        let LoadedMedium { device, label, after } = mounted;
         self.capacity = match device.room() {
             Room::Exactly(bytes) => Some(bytes + device.position() * device.block_size() as u64),
             _ => None,
@@ -363,7 +363,7 @@ impl<'a> SetWriter<'a> {
         let output = if is_empty { labelled(output, &label)? } else { output };
         let start_block = output.offset() / output.block_size();
         (self.output, self.volume) = (Some(output), Volume { sequence, label, start_block, start_address });
-        self.supply.record(&self.volume, None)?;
+        self.allocator.record(&self.volume, None)?;
 
         let starred = |draft: Draft| if sequence > 1 { draft.continuation() } else { draft };
         let note = vendor_streams::encode_note(&self.volume_note())?;

@@ -34,14 +34,14 @@ struct State<T> {
     is_abandoned: bool,
 }
 
-pub struct Reservoir<'a, T> {
+pub struct TapeBuffer<'a, T> {
     capacity: u64,
     spool_folder: &'a Path,
     state: Mutex<State<T>>,
     changed: Condvar,
 }
 
-impl<'a, T> Reservoir<'a, T> {
+impl<'a, T> TapeBuffer<'a, T> {
     pub fn new(capacity: u64, spool_folder: &'a Path) -> Self {
         let state = State {
             queue: VecDeque::new(),
@@ -155,23 +155,23 @@ mod tests {
     #[test]
     fn a_held_source_runs_on_while_the_drive_waits_and_order_is_kept() {
         let folder = tempfile::tempdir().unwrap();
-        let reservoir = Reservoir::new(8 << 10, folder.path());
-        reservoir.set_source_held(true);
-        reservoir.set_drive_waiting(true);
+        let tape_buffer = TapeBuffer::new(8 << 10, folder.path());
+        tape_buffer.set_source_held(true);
+        tape_buffer.set_drive_waiting(true);
         for n in 0..100 {
-            assert!(reservoir.push(n, vec![n; 3000]).unwrap());
+            assert!(tape_buffer.push(n, vec![n; 3000]).unwrap());
         }
-        assert!(reservoir.when(|_| true).in_memory < 16 << 10);
-        reservoir.close();
-        assert!(std::iter::from_fn(|| reservoir.pop()).map(Result::unwrap).eq((0..100).map(|n| (n, vec![n; 3000]))));
+        assert!(tape_buffer.when(|_| true).in_memory < 16 << 10);
+        tape_buffer.close();
+        assert!(std::iter::from_fn(|| tape_buffer.pop()).map(Result::unwrap).eq((0..100).map(|n| (n, vec![n; 3000]))));
     }
 
     #[test]
     fn after_running_dry_it_fills_before_it_gives() {
-        let reservoir = Reservoir::new(40 << 10, Path::new("unused"));
+        let tape_buffer = TapeBuffer::new(40 << 10, Path::new("unused"));
         std::thread::scope(|scope| {
-            let taker = scope.spawn(|| (reservoir.pop().is_some(), reservoir.when(|_| true).queue.len()));
-            (0..3).for_each(|n| assert!(reservoir.push(n, vec![0; 9 << 10]).unwrap()));
+            let taker = scope.spawn(|| (tape_buffer.pop().is_some(), tape_buffer.when(|_| true).queue.len()));
+            (0..3).for_each(|n| assert!(tape_buffer.push(n, vec![0; 9 << 10]).unwrap()));
             assert_eq!(taker.join().unwrap(), (true, 2));
         });
     }

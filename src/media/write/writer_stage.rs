@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::set_writer::{Object, SetWriter, Watcher};
-use super::tape_buffer::Reservoir;
+use super::tape_buffer::TapeBuffer;
 use crate::error::{Kind, Result};
 use crate::media::item_extent::Packed;
 use crate::media::vendor_streams::Role;
@@ -45,26 +45,26 @@ pub fn write(writer: &mut SetWriter, pieces: Pieces, watcher: &dyn Watcher) -> R
 
 /// The same, with the writer on a thread of its own behind the reservoir.
 pub fn write_through(
-    reservoir: &Reservoir<Piece>,
+    tape_buffer: &TapeBuffer<Piece>,
     writer: &mut SetWriter,
     pieces: Pieces,
     watcher: &Buffered,
 ) -> Result<BTreeMap<Role, Packed>> {
     std::thread::scope(|scope| {
         let draining = scope.spawn(|| {
-            match write(writer, &mut std::iter::from_fn(|| reservoir.pop()), watcher) {
+            match write(writer, &mut std::iter::from_fn(|| tape_buffer.pop()), watcher) {
                 // Whatever failed upstream is the error to report.
-                Err(error) if error.kind == Kind::Cancelled && reservoir.is_abandoned() => Ok(BTreeMap::new()),
-                outcome => outcome.inspect_err(|_| reservoir.abandon()),
+                Err(error) if error.kind == Kind::Cancelled && tape_buffer.is_abandoned() => Ok(BTreeMap::new()),
+                outcome => outcome.inspect_err(|_| tape_buffer.abandon()),
             }
         });
         let stopped = pieces
-            .map(|piece| piece.and_then(|(piece, bytes)| reservoir.push(piece, bytes)))
+            .map(|piece| piece.and_then(|(piece, bytes)| tape_buffer.push(piece, bytes)))
             .find(|went| !matches!(went, Ok(true)));
         if stopped.is_some() {
-            reservoir.abandon()
+            tape_buffer.abandon()
         } else {
-            reservoir.close()
+            tape_buffer.close()
         }
         let placed = draining.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
         stopped.transpose().map(|_| placed)
@@ -74,12 +74,12 @@ pub fn write_through(
 /// The monitor as the writer sees it: a wait for a cartridge also ends when the source has failed.
 pub struct Buffered<'a> {
     pub monitor: &'a dyn Monitor,
-    pub reservoir: Option<&'a Reservoir<'a, Piece>>,
+    pub tape_buffer: Option<&'a TapeBuffer<'a, Piece>>,
 }
 
 impl Watcher for Buffered<'_> {
     fn set_waiting(&self, is_waiting: bool) {
-        self.reservoir.into_iter().for_each(|reservoir| reservoir.set_drive_waiting(is_waiting));
+        self.tape_buffer.into_iter().for_each(|tape_buffer| tape_buffer.set_drive_waiting(is_waiting));
     }
 }
 
@@ -105,6 +105,6 @@ impl Monitor for Buffered<'_> {
     }
 
     fn is_cancelled(&self) -> bool {
-        self.monitor.is_cancelled() || self.reservoir.is_some_and(Reservoir::is_abandoned)
+        self.monitor.is_cancelled() || self.tape_buffer.is_some_and(TapeBuffer::is_abandoned)
     }
 }

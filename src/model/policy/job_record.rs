@@ -46,7 +46,7 @@ keywords! {
 
 /// The record of one job for one source.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
-pub struct Duty {
+pub struct JobRecord {
     pub job: String,
     /// None for a job that runs once for all its sources.
     pub source: Option<String>,
@@ -64,7 +64,7 @@ pub struct Duty {
     pub last_success: Option<Timestamp>,
 }
 
-impl Duty {
+impl JobRecord {
     pub fn title(&self) -> String {
         self.source.as_ref().map_or_else(|| self.job.clone(), |source| format!("{} of {source}", self.job))
     }

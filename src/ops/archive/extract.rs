@@ -12,13 +12,13 @@ use super::{File, Request, Summary, walk};
 use crate::error::{Error, IoContext, Result};
 use crate::media::{Found, Visitor};
 use crate::model::Monitor;
-use crate::sys::safe_folder::Tree;
+use crate::sys::safe_folder::SafeFolder;
 
 struct Extractor<'a> {
     into: &'a Path,
     overwrite: bool,
     /// Made on first use, so that a medium which cannot be read leaves nothing behind.
-    tree: Option<Tree>,
+    tree: Option<SafeFolder>,
     scratch: Option<NamedTempFile>,
     /// The inodes that this run has made.
     made: HashSet<u64>,
@@ -34,10 +34,10 @@ pub fn extract(request: &Request, into: &Path, overwrite: bool, monitor: &dyn Mo
 }
 
 impl Extractor<'_> {
-    fn tree(&mut self) -> Result<&Tree> {
+    fn tree(&mut self) -> Result<&SafeFolder> {
         Ok(match &mut self.tree {
             Some(tree) => tree,
-            none => none.insert(Tree::create(self.into)?),
+            none => none.insert(SafeFolder::create(self.into)?),
         })
     }
 

@@ -14,7 +14,7 @@ pub use export::export;
 pub use extract::extract;
 pub use list::{Listing, SetListing, list};
 
-pub use crate::media::{CodePage, File, Flaw, OtherBlock};
+pub use crate::media::{CodePage, DamagedRange, File, OtherBlock};
 
 use crate::error::{Error, Result};
 use crate::media::{self, Archive, Found, St, Visitor};
@@ -49,12 +49,12 @@ impl Summary {
         (self.files, self.bytes) = (self.files + 1, self.bytes.saturating_add(file.size));
         match &file.flaw {
             None => name,
-            Some(Flaw::CorruptAtSource) => {
+            Some(DamagedRange::CorruptAtSource) => {
                 self.problems
                     .push(format!("{}: the backup could not read all of it, and has zeros for the rest", file.path));
                 name
             }
-            Some(Flaw::Damaged(cause)) => {
+            Some(DamagedRange::Damaged(cause)) => {
                 let name = format!(
                     "{}.damaged",
                     name.char_indices().take_while(|(at, _)| *at < 240).map(|(_, c)| c).collect::<String>()

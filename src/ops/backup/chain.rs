@@ -2,17 +2,17 @@
 
 use std::collections::BTreeSet;
 
-use super::job::Job;
+use super::job::BackupJob;
 use crate::error::{Code, Error, Kind, Result};
 use crate::model::{Generation, History, Point, words};
-use crate::ops::state::source_state::Survey;
+use crate::ops::state::source_state::SourceState;
 use crate::planner::{self, Plan, Request, Status};
 
 pub(super) fn plan_for(history: &History, target: Point, databases: &[String]) -> Plan {
     planner::plan(history, &Request::new(target, databases, &BTreeSet::new()))
 }
 
-impl Job<'_> {
+impl BackupJob<'_> {
     pub(super) fn refusal(&self, reason: &str) -> Error {
         let name = &self.source.name;
         Error::failed(format!("the {} backup of `{name}` is refused: {reason}", self.kind))
@@ -26,11 +26,11 @@ impl Job<'_> {
     }
 
     /// What can be told before rolling.
-    pub(super) fn check_has_base(&self, survey: &Survey) -> Result<()> {
+    pub(super) fn check_has_base(&self, source_state: &SourceState) -> Result<()> {
         if !self.engine.keeps_logs() {
             return Err(self.refusal("the source uses circular logging, which keeps no logs"));
         }
-        if survey.history.bases.is_empty() {
+        if source_state.history.bases.is_empty() {
             return Err(self.refusal("there is no base for its logs to be replayed on"));
         }
         self.check_no_clash()
@@ -45,8 +45,8 @@ impl Job<'_> {
 
     /// `before` is the survey from before the roll, which knows the logs that were found unusable. Without a `target`,
     /// the chain has to reach the latest point.
-    pub(super) fn check_chain(&self, before: &Survey, target: Option<Point>) -> Result<()> {
-        let all = self.survey()?.with_live_logs();
+    pub(super) fn check_chain(&self, before: &SourceState, target: Option<Point>) -> Result<()> {
+        let all = self.source_state()?.with_live_logs();
         // The logs of the roll may have shown one.
         self.check_no_clash()?;
         let (Some(target), Some(stream)) = (target.or(all.latest()), all.streams.last()) else { return Ok(()) };
@@ -108,8 +108,8 @@ impl Job<'_> {
     }
 
     /// For when loading a medium has brought sets to light that the roll did not know of.
-    pub(super) fn check_still_follows(&self, rolled: &Generation, before: &Survey) -> Result<()> {
-        let now = self.survey()?;
+    pub(super) fn check_still_follows(&self, rolled: &Generation, before: &SourceState) -> Result<()> {
+        let now = self.source_state()?;
         let point =
             now.history.stream_named(&rolled.stream).map(|stream| Point { stream: stream.id, number: rolled.number });
         let known = point.map_or(Ok(None), |point| self.workspace.catalog.generation(point))?;
@@ -124,8 +124,8 @@ impl Job<'_> {
     }
 
     /// After a backup of some databases, the others may still be without a way back.
-    pub(super) fn warn_if_group_is_short(&mut self, survey: &Survey) {
-        let history = survey.with_live_logs();
+    pub(super) fn warn_if_group_is_short(&mut self, source_state: &SourceState) {
+        let history = source_state.with_live_logs();
         let Some(target) = history.latest() else { return };
         let plan = plan_for(&history, target, &[]);
         if plan.status() != Status::Complete {

@@ -1,6 +1,6 @@
 //! The backup of a group of databases: their bases if the type takes any, a roll, and then all live logs.
 
-use super::job::{Conclusion, Job, Streamed, Subject};
+use super::job::{BackupJob, Conclusion, Streamed, Subject};
 use super::truncate::Truncation;
 use crate::engine::{DatabaseEngine, Rolled};
 use crate::error::{Error, Result};
@@ -8,7 +8,7 @@ use crate::media::Packer;
 use crate::model::{Content, EventKind, Manifest, Point, Range, words};
 use crate::ops::roll;
 use crate::ops::state::baseline::Measure;
-use crate::ops::state::source_state::{LiveLog, Survey};
+use crate::ops::state::source_state::{LiveLog, SourceState};
 use crate::ops::writer::log_stream::stream_log;
 
 pub struct DatabaseBackup<'a> {
@@ -32,18 +32,19 @@ impl<'a> DatabaseBackup<'a> {
     }
 
     /// A log-only backup rolls before it takes a medium, since it may yet be refused.
-    fn roll_first(&self, job: &mut Job, survey: &Survey) -> Result<Rolled> {
-        job.check_has_base(survey)?;
-        let rolled = self.engine.prepare(&[], survey.newest(job.workspace)?.as_ref(), job.monitor)?.roll()?;
-        roll::record(job.workspace, job.source, &survey.history, &rolled, &mut job.warnings)?;
-        job.check_chain(survey, None)?;
+    fn roll_first(&self, job: &mut BackupJob, source_state: &SourceState) -> Result<Rolled> {
+        job.check_has_base(source_state)?;
+        let rolled = self.engine.prepare(&[], source_state.newest(job.workspace)?.as_ref(), job.monitor)?.roll()?;
+        roll::record(job.workspace, job.source, &source_state.history, &rolled, &mut job.warnings)?;
+        job.check_chain(source_state, None)?;
         Ok(rolled)
     }
 
-    fn stream_bases(&self, job: &mut Job, packer: &mut Packer, survey: &Survey) -> Result<Rolled> {
+    fn stream_bases(&self, job: &mut BackupJob, packer: &mut Packer, source_state: &SourceState) -> Result<Rolled> {
         // Loading the medium may have brought later sets to light.
         let known = job.workspace.catalog.streams(&job.source.name)?;
-        let mut backup = self.engine.prepare(&job.databases, survey.newest(job.workspace)?.as_ref(), job.monitor)?;
+        let mut backup =
+            self.engine.prepare(&job.databases, source_state.newest(job.workspace)?.as_ref(), job.monitor)?;
         packer.set_source_held(self.engine.holds_up_writers());
         for name in &job.databases {
             job.event(EventKind::FileBegun, format!("database {name} begun"));
@@ -60,29 +61,36 @@ impl<'a> DatabaseBackup<'a> {
 }
 
 impl Subject for DatabaseBackup<'_> {
-    fn check(&mut self, job: &mut Job, survey: &mut Survey) -> Result<()> {
-        roll::check_first_use(job.workspace, self.engine, &survey.history)?;
-        survey.verify(job.engine, |_| true, job.monitor)?;
-        job.warnings.extend(survey.set_aside_rejected(job.workspace, job.source, self.engine));
-        job.unusable = survey.rejected.iter().map(|(path, _)| path.clone()).filter(|path| path.exists()).collect();
+    fn check(&mut self, job: &mut BackupJob, source_state: &mut SourceState) -> Result<()> {
+        roll::check_first_use(job.workspace, self.engine, &source_state.history)?;
+        source_state.verify(job.engine, |_| true, job.monitor)?;
+        job.warnings.extend(source_state.set_aside_rejected(job.workspace, job.source, self.engine));
+        job.unusable =
+            source_state.rejected.iter().map(|(path, _)| path.clone()).filter(|path| path.exists()).collect();
         if !job.kind.takes_databases() {
-            self.early_roll = Some(self.roll_first(job, survey)?);
+            self.early_roll = Some(self.roll_first(job, source_state)?);
         }
         Ok(())
     }
 
-    fn stream(&mut self, job: &mut Job, packer: &mut Packer, survey: &Survey, has_adopted: bool) -> Result<Streamed> {
+    fn stream(
+        &mut self,
+        job: &mut BackupJob,
+        packer: &mut Packer,
+        source_state: &SourceState,
+        has_adopted: bool,
+    ) -> Result<Streamed> {
         let Rolled { point, bases, unread, .. } = match self.early_roll.take() {
             Some(rolled) => {
                 if has_adopted {
-                    job.check_still_follows(&rolled.point, survey)?;
+                    job.check_still_follows(&rolled.point, source_state)?;
                 }
                 rolled
             }
-            None => self.stream_bases(job, packer, survey)?,
+            None => self.stream_bases(job, packer, source_state)?,
         };
         self.unread = unread;
-        self.logs = job.survey()?.live;
+        self.logs = job.source_state()?.live;
         job.monitor.task("Copying logs", Some(self.logs.iter().map(|log| log.file.size).sum()));
         let mut contents: Vec<Content> = bases.into_iter().map(Content::Base).collect();
         for log in &self.logs {
@@ -92,7 +100,7 @@ impl Subject for DatabaseBackup<'_> {
         Ok(Streamed { point, contents })
     }
 
-    fn judge_truncation(&mut self, job: &mut Job, manifest: &Manifest) -> Result<Option<Range>> {
+    fn judge_truncation(&mut self, job: &mut BackupJob, manifest: &Manifest) -> Result<Option<Range>> {
         if let Some(range) = Range::hull(self.logs.iter().map(|log| Range::single(log.point.number))) {
             job.event(EventKind::LogsCopied, format!("logs copied: {}", words::generations(&[range])));
         }
@@ -104,7 +112,7 @@ impl Subject for DatabaseBackup<'_> {
         Ok(self.truncation.range())
     }
 
-    fn conclude(self, job: &mut Job, manifest: &Manifest, before: Option<Point>) -> Conclusion {
+    fn conclude(self, job: &mut BackupJob, manifest: &Manifest, before: Option<Point>) -> Conclusion {
         let unread = self.unread_names();
         let held = self.truncation.carry_out(job, self.engine, manifest);
         if job.kind.takes_databases() && !job.source.capabilities().is_measured_by_rolls {
@@ -116,7 +124,7 @@ impl Subject for DatabaseBackup<'_> {
     }
 }
 
-fn note_sizes_of_bases(job: &mut Job, manifest: &Manifest) {
+fn note_sizes_of_bases(job: &mut BackupJob, manifest: &Manifest) {
     let mut sizes = Vec::new();
     for item in &manifest.items {
         if let Content::Base(base) = &item.content {

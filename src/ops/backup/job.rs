@@ -3,20 +3,20 @@
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 
-use super::report::{BackupReport, Held};
+use super::report::{BackupReport, HeldLogs};
 use crate::config::{Pool, Source};
 use crate::engine::Engine;
-use crate::engine::files::Tally;
+use crate::engine::files::TreeStatistics;
 use crate::error::{Error, Result};
-use crate::media::{OpenSet, Packer, Store};
+use crate::media::{OpenSet, Packer, Pools};
 use crate::model::{
     BackupType, Content, EventKind, FilePath, Generation, Manifest, Medium, Monitor, Point, Range, SetId, SetSummary,
     now, words,
 };
 use crate::ops::risk::{self, Risk};
 use crate::ops::state::baseline::Measure;
-use crate::ops::state::source_state::Survey;
-use crate::ops::writer::allocator::{PoolSupply, tidy};
+use crate::ops::state::source_state::SourceState;
+use crate::ops::writer::allocator::{PoolAllocator, tidy};
 use crate::ops::writer::pool_chain::Effort;
 use crate::ops::writer::replicator::Replicator;
 use crate::ops::{Workspace, roll};
@@ -25,17 +25,23 @@ use crate::planner;
 /// What differs between a backup of databases and one of a tree. The methods are called in this order.
 pub trait Subject {
     /// Refuses whatever can be told to be wrong before a medium is taken.
-    fn check(&mut self, job: &mut Job, survey: &mut Survey) -> Result<()>;
+    fn check(&mut self, job: &mut BackupJob, source_state: &mut SourceState) -> Result<()>;
 
     /// Writes the items of the set. `has_adopted` says that loading the medium has brought sets to light which `survey`
     /// does not have.
-    fn stream(&mut self, job: &mut Job, packer: &mut Packer, survey: &Survey, has_adopted: bool) -> Result<Streamed>;
+    fn stream(
+        &mut self,
+        job: &mut BackupJob,
+        packer: &mut Packer,
+        source_state: &SourceState,
+        has_adopted: bool,
+    ) -> Result<Streamed>;
 
     /// Decides which logs will be truncated, so that the manifest can say so.
-    fn judge_truncation(&mut self, job: &mut Job, manifest: &Manifest) -> Result<Option<Range>>;
+    fn judge_truncation(&mut self, job: &mut BackupJob, manifest: &Manifest) -> Result<Option<Range>>;
 
     /// The set counts by now, so trouble here is only a warning. `before` is the latest point from before this backup.
-    fn conclude(self, job: &mut Job, manifest: &Manifest, before: Option<Point>) -> Conclusion;
+    fn conclude(self, job: &mut BackupJob, manifest: &Manifest, before: Option<Point>) -> Conclusion;
 }
 
 /// What has gone into a set.
@@ -49,16 +55,16 @@ pub struct Streamed {
 /// The parts of the report that only the subject knows.
 #[derive(Default)]
 pub struct Conclusion {
-    pub held: Option<Held>,
+    pub held: Option<HeldLogs>,
     pub unread: Vec<String>,
-    pub files: Option<Tally>,
+    pub files: Option<TreeStatistics>,
 }
 
-pub struct Job<'a> {
+pub struct BackupJob<'a> {
     pub workspace: &'a Workspace,
     pub source: &'a Source,
     pub pool: &'a Pool,
-    pub store: &'a Store<'a>,
+    pub store: &'a Pools<'a>,
     pub engine: &'a Engine<'a>,
     pub monitor: &'a dyn Monitor,
     pub kind: BackupType,
@@ -71,7 +77,7 @@ pub struct Job<'a> {
     pub warnings: Vec<String>,
 }
 
-impl Job<'_> {
+impl BackupJob<'_> {
     pub fn event(&self, kind: EventKind, message: impl Into<String>) {
         self.workspace.event(kind, Some(&self.source.name), self.set, message);
     }
@@ -81,21 +87,21 @@ impl Job<'_> {
         self.warnings.push(warning);
     }
 
-    pub fn survey(&self) -> Result<Survey> {
-        let mut survey = Survey::take(self.workspace, self.source, self.engine)?;
-        survey.live.retain(|log| !self.unusable.contains(&log.file.path));
+    pub fn source_state(&self) -> Result<SourceState> {
+        let mut source_state = SourceState::take(self.workspace, self.source, self.engine)?;
+        source_state.live.retain(|log| !self.unusable.contains(&log.file.path));
         // Changes must not build on a set that would be lost with this machine.
-        survey.history.forget_listing_copies();
-        Ok(survey)
+        source_state.history.forget_listing_copies();
+        Ok(source_state)
     }
 
     pub fn run(&mut self, mut subject: impl Subject) -> Result<BackupReport> {
         let Self { workspace, source, monitor, .. } = *self;
         tidy(workspace, self.store, &source.name, monitor)?;
-        let mut survey = self.survey()?;
-        subject.check(self, &mut survey)?;
+        let mut source_state = self.source_state()?;
+        subject.check(self, &mut source_state)?;
 
-        if survey.history.media.is_empty() {
+        if source_state.history.media.is_empty() {
             self.warnings.extend(workspace.scan_advice()?);
         }
         if let Some(Error { message, hint, .. }) = workspace.check_still_encrypted(self.pool)? {
@@ -104,32 +110,42 @@ impl Job<'_> {
         let mut head = workspace.new_head(source, self.kind, self.pool)?;
         workspace.catalog.begin_set(&mut head)?;
         self.set = Some(head.id);
-        let avoid =
-            planner::holding_waiting_logs(&survey.history, survey.live.iter().map(|log| log.point), source.log_copies);
-        let mut supply = PoolSupply { avoid, ..PoolSupply::new(workspace, self.store, self.pool, &head) };
-        let manifest = self.write_set(&mut subject, &mut supply, &survey).inspect_err(|error| supply.give_up(error))?;
-        supply.commit(&manifest, monitor)?;
-        if let Some(medium) = supply.used.iter().find(|medium| supply.avoid.contains(&medium.id)) {
+        let avoid = planner::holding_waiting_logs(
+            &source_state.history,
+            source_state.live.iter().map(|log| log.point),
+            source.log_copies,
+        );
+        let mut allocator = PoolAllocator { avoid, ..PoolAllocator::new(workspace, self.store, self.pool, &head) };
+        let manifest = self
+            .write_set(&mut subject, &mut allocator, &source_state)
+            .inspect_err(|error| allocator.give_up(error))?;
+        allocator.commit(&manifest, monitor)?;
+        if let Some(medium) = allocator.used.iter().find(|medium| allocator.avoid.contains(&medium.id)) {
             let (name, copies) = (&medium.label.name, source.log_copies);
             self.warn(format!("{name} already held the waiting logs, and log_copies = {copies} needs other media in turn; logs pile up until then"));
         }
-        let media = std::mem::take(&mut supply.used);
-        drop(supply);
-        let conclusion = subject.conclude(self, &manifest, survey.history.latest());
+        let media = std::mem::take(&mut allocator.used);
+        drop(allocator);
+        let conclusion = subject.conclude(self, &manifest, source_state.history.latest());
         Ok(self.report(&manifest, &media, conclusion))
     }
 
-    fn write_set(&mut self, subject: &mut impl Subject, supply: &mut PoolSupply, survey: &Survey) -> Result<Manifest> {
+    fn write_set(
+        &mut self,
+        subject: &mut impl Subject,
+        allocator: &mut PoolAllocator,
+        source_state: &SourceState,
+    ) -> Result<Manifest> {
         let started =
             if self.kind.takes_databases() { EventKind::FullBackupStarted } else { EventKind::LogBackupStarted };
         self.event(started, format!("{} backup started, to pool {}", self.kind, self.pool.name));
-        let head = supply.head;
-        let has_adopted = supply.has_adopted.clone();
+        let head = allocator.head;
+        let has_adopted = allocator.has_adopted.clone();
         // The first medium is loaded before the engine is prepared, so nothing is held while that takes its time.
-        let mut set = OpenSet::begin(supply, head, self.workspace.style(self.pool), self.monitor)?;
+        let mut set = OpenSet::begin(allocator, head, self.workspace.style(self.pool), self.monitor)?;
         let has_adopted = has_adopted.load(Ordering::Relaxed);
         let (Streamed { point, contents }, packed) =
-            set.pack(|packer| subject.stream(self, packer, survey, has_adopted))?;
+            set.pack(|packer| subject.stream(self, packer, source_state, has_adopted))?;
         let items = contents.into_iter().zip(packed).map(|(content, packed)| packed.into_item(content, head.layout()));
         let mut manifest = Manifest {
             format: Manifest::FORMAT,
@@ -167,7 +183,7 @@ impl Job<'_> {
     /// The set counts by now, so nothing that goes wrong here makes the backup a failure.
     fn report(&mut self, manifest: &Manifest, media: &[Medium], conclusion: Conclusion) -> BackupReport {
         let Conclusion { held, unread, files } = conclusion;
-        let entered_mounts = files.as_ref().map_or(&[][..], |tally| &tally.shares);
+        let entered_mounts = files.as_ref().map_or(&[][..], |statistics| &statistics.shares);
         let risks = self.assess(media, entered_mounts).unwrap_or_else(|error| {
             self.warn(format!("the backup is complete, but what it leaves at risk could not be worked out: {error}"));
             Vec::new()
@@ -215,9 +231,9 @@ impl Job<'_> {
         }
         self.workspace.remember_mounts(self.source, entered_mounts)?;
         self.complete_pool()?;
-        let after = self.survey()?;
+        let after = self.source_state()?;
         self.warn_if_group_is_short(&after);
-        if let Some(warning) = roll::pile_warning(self.source, self.engine)? {
+        if let Some(warning) = roll::log_backlog_warning(self.source, self.engine)? {
             self.warn(warning);
         }
         risk::of_media(self.workspace, self.source, &after, &Vec::from_iter(media.iter().map(|medium| medium.id)))

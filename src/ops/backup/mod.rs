@@ -19,7 +19,7 @@ use crate::error::{Error, Kind, Result};
 use crate::model::{BackupType, EventKind, Monitor, SetId};
 use crate::snapshot::Snapshot;
 use databases::DatabaseBackup;
-use job::Job;
+use job::BackupJob;
 use tree::TreeBackup;
 
 pub struct Request<'a> {
@@ -53,7 +53,7 @@ pub fn backup(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -
         workspace.event(EventKind::BackupFailed, Some(&source.name), set, format!("{kind} backup failed: {error}"));
     };
     let begin = || {
-        workspace.tidy_snapshot(&source.name, monitor)?;
+        workspace.release_leftover_snapshot(&source.name, monitor)?;
         workspace.check_pool(pool)?;
         workspace.check_not_being_restored(&source.name)?;
         workspace.check_mounted(source)?;
@@ -63,7 +63,7 @@ pub fn backup(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -
     let view = snapshot.as_ref().map(Snapshot::view).cloned().unwrap_or_default();
     let engine = Engine::open(source, &workspace.config, &view, workspace);
     let store = &workspace.store("a backup", monitor);
-    let mut job = Job {
+    let mut job = BackupJob {
         workspace,
         source,
         pool,
@@ -95,7 +95,7 @@ pub fn backup(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -
     outcome.map(|report| BackupReport { warnings: job.warnings, became_full, ..report })
 }
 
-fn run(job: &mut Job) -> Result<BackupReport> {
+fn run(job: &mut BackupJob) -> Result<BackupReport> {
     match job.engine {
         Engine::Databases(engine) => job.run(DatabaseBackup::new(engine.as_ref())),
         Engine::Tree(tree) => job.run(TreeBackup::new(tree)),

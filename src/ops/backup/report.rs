@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use crate::engine::files::Tally;
+use crate::engine::files::TreeStatistics;
 use crate::model::{Range, SetId, SetSummary};
 use crate::ops::risk::Risk;
 
@@ -11,11 +11,11 @@ pub struct BackupReport {
     #[serde(flatten)]
     pub set: SetSummary,
     /// The logs that stay on disk, and the rule that keeps them.
-    pub held: Option<Held>,
+    pub held: Option<HeldLogs>,
     /// Databases of the group that could not be read.
     pub unread: Vec<String>,
     /// For a tree.
-    pub files: Option<Tally>,
+    pub files: Option<TreeStatistics>,
     /// Its own media, where the latest restore cannot do without them.
     pub risks: Vec<Risk>,
     /// The sets that were written after it, with logs that only other pools had.
@@ -26,7 +26,7 @@ pub struct BackupReport {
 }
 
 #[derive(Serialize)]
-pub struct Held {
+pub struct HeldLogs {
     pub generations: Range,
     pub rule: &'static str,
     pub reason: String,

@@ -1,29 +1,29 @@
 //! The backup of a tree, whose one generation goes straight to the medium.
 
-use super::job::{Conclusion, Job, Streamed, Subject};
+use super::job::{BackupJob, Conclusion, Streamed, Subject};
 use super::tree_start::TreeStart;
-use crate::engine::files::{Files, TREE, Tally};
+use crate::engine::files::{TREE, Tree, TreeStatistics};
 use crate::error::{Kind, Result};
 use crate::media::Packer;
 use crate::model::{Anchor, Base, Content, EventKind, Manifest, Point, Range, words};
 use crate::ops::scan;
 use crate::ops::state::baseline::Measure;
-use crate::ops::state::source_state::Survey;
+use crate::ops::state::source_state::SourceState;
 
 pub struct TreeBackup<'a> {
-    tree: &'a Files,
-    tally: Tally,
+    tree: &'a Tree,
+    statistics: TreeStatistics,
 }
 
 impl<'a> TreeBackup<'a> {
-    pub fn new(tree: &'a Files) -> Self {
-        Self { tree, tally: Tally::default() }
+    pub fn new(tree: &'a Tree) -> Self {
+        Self { tree, statistics: TreeStatistics::default() }
     }
 }
 
 impl Subject for TreeBackup<'_> {
-    fn check(&mut self, job: &mut Job, _survey: &mut Survey) -> Result<()> {
-        let check = || TreeStart { job, tree: self.tree }.with_order(|order| self.tree.check(order));
+    fn check(&mut self, job: &mut BackupJob, _source_state: &mut SourceState) -> Result<()> {
+        let check = || TreeStart { job, tree: self.tree }.with_request(|order| self.tree.check(order));
         match check() {
             // A missing listing can be behind any refusal, since it also decides which chain the changes count from.
             Err(error) if error.kind == Kind::NeedsFull => {
@@ -35,11 +35,17 @@ impl Subject for TreeBackup<'_> {
     }
 
     /// The start is always worked out anew, since loading the medium may have brought later sets to light.
-    fn stream(&mut self, job: &mut Job, packer: &mut Packer, _survey: &Survey, _has_adopted: bool) -> Result<Streamed> {
+    fn stream(
+        &mut self,
+        job: &mut BackupJob,
+        packer: &mut Packer,
+        _source_state: &SourceState,
+        _has_adopted: bool,
+    ) -> Result<Streamed> {
         job.event(EventKind::FileBegun, "files begun");
         packer.begin_tree();
         let start = TreeStart { job, tree: self.tree };
-        let listed = start.with_order(|order| self.tree.stream_files(order, packer, job.monitor))?;
+        let listed = start.with_request(|order| self.tree.stream_files(order, packer, job.monitor))?;
         let point = listed.generation.clone();
         let content = if job.kind.takes_databases() {
             let base = Base {
@@ -59,24 +65,27 @@ impl Subject for TreeBackup<'_> {
             self.tree.stream_listing(&listed, packer)?;
             Content::Log(point.clone())
         };
-        self.tally = listed.tally;
-        record_events(job, &self.tally);
+        self.statistics = listed.statistics;
+        record_events(job, &self.statistics);
         Ok(Streamed { point, contents: vec![content] })
     }
 
-    fn judge_truncation(&mut self, _job: &mut Job, _manifest: &Manifest) -> Result<Option<Range>> {
+    fn judge_truncation(&mut self, _job: &mut BackupJob, _manifest: &Manifest) -> Result<Option<Range>> {
         Ok(None)
     }
 
-    fn conclude(self, job: &mut Job, _manifest: &Manifest, before: Option<Point>) -> Conclusion {
-        job.note_sizes(&[(Measure::FileCount, self.tally.files), (Measure::FileBytes, self.tally.bytes)], before);
-        Conclusion { files: Some(self.tally), ..Conclusion::default() }
+    fn conclude(self, job: &mut BackupJob, _manifest: &Manifest, before: Option<Point>) -> Conclusion {
+        job.note_sizes(
+            &[(Measure::FileCount, self.statistics.files), (Measure::FileBytes, self.statistics.bytes)],
+            before,
+        );
+        Conclusion { files: Some(self.statistics), ..Conclusion::default() }
     }
 }
 
-fn record_events(job: &Job, tally: &Tally) {
-    job.event(EventKind::FileEnded, format!("files ended: {} taken, {} deleted", tally.taken, tally.deleted));
-    for (list, finding) in [(&tally.skipped, "skipped or unsure"), (&tally.altered, "altered unnoticed")] {
+fn record_events(job: &BackupJob, statistics: &TreeStatistics) {
+    job.event(EventKind::FileEnded, format!("files ended: {} taken, {} deleted", statistics.taken, statistics.deleted));
+    for (list, finding) in [(&statistics.skipped, "skipped or unsure"), (&statistics.altered, "altered unnoticed")] {
         if let Some(first) = list.files.first() {
             let count = words::count(list.count as usize, "file", "files");
             let message = format!("{count} {finding}; the first is {}: {}", first.path, first.reason);

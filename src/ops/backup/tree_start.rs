@@ -1,17 +1,17 @@
 //! Decides which earlier point the changes of a tree count from, and refuses changes that could not be restored.
 
 use super::chain::plan_for;
-use super::job::Job;
-use crate::engine::files::{Files, Order};
+use super::job::BackupJob;
+use crate::engine::files::{Tree, TreeRequest};
 use crate::error::{Code, Kind, Result};
 use crate::model::{BackupType, Generation, History, Point, SetId, words};
-use crate::ops::plan::dependencies::{Loans, Traced};
-use crate::ops::state::source_state::Survey;
+use crate::ops::plan::dependencies::{SetDependencies, Traced};
+use crate::ops::state::source_state::SourceState;
 use crate::ops::writer::pool_chain::{lies_in, reach_alone};
 
 pub struct TreeStart<'a> {
-    pub job: &'a Job<'a>,
-    pub tree: &'a Files,
+    pub job: &'a BackupJob<'a>,
+    pub tree: &'a Tree,
 }
 
 #[derive(Clone, Copy)]
@@ -23,11 +23,11 @@ struct PoolStart {
 
 impl TreeStart<'_> {
     /// Works out what is to be taken from the catalog as it is now, and refuses changes that could not be restored.
-    pub fn with_order<T>(&self, work: impl FnOnce(&Order) -> Result<T>) -> Result<T> {
-        let survey = self.job.survey()?;
-        let latest = survey.history.latest();
+    pub fn with_request<T>(&self, work: impl FnOnce(&TreeRequest) -> Result<T>) -> Result<T> {
+        let source_state = self.job.source_state()?;
+        let latest = source_state.history.latest();
         let is_whole = self.job.kind.takes_databases();
-        let known = survey.newest(self.job.workspace)?;
+        let known = source_state.newest(self.job.workspace)?;
         let unmounted = self.job.workspace.unmounted(self.job.source)?.below;
         // All that is known of the tree then comes from a scan, which may have missed its last backups.
         let is_only_scanned = latest.is_some()
@@ -36,16 +36,16 @@ impl TreeStart<'_> {
         let begins_stream =
             is_whole && (is_only_scanned || self.job.workspace.open_clash(&self.job.source.name)?.is_some());
         let since = if is_whole {
-            self.oldest_start(&survey.history).filter(|_| !begins_stream)
+            self.oldest_start(&source_state.history).filter(|_| !begins_stream)
         } else if is_only_scanned && let Some(doubt) = self.job.workspace.unseen_pool()? {
             return Err(self.job.refusal(&format!("{doubt}, which may have later backups")));
         } else {
-            let start = self.start_of_changes(&survey)?;
-            self.check_no_file_is_lost(&survey.history, start)?;
+            let start = self.start_of_changes(&source_state)?;
+            self.check_no_file_is_lost(&source_state.history, start)?;
             Some(start)
         };
         let since = self.generation_at(since)?;
-        let order = Order {
+        let order = TreeRequest {
             is_whole,
             begins_stream,
             known: known.as_ref(),
@@ -101,24 +101,24 @@ impl TreeStart<'_> {
     }
 
     /// Refuses changes that could not be restored.
-    fn start_of_changes(&self, survey: &Survey) -> Result<Point> {
-        self.job.check_has_base(survey)?;
-        let history = &survey.history;
+    fn start_of_changes(&self, source_state: &SourceState) -> Result<Point> {
+        self.job.check_has_base(source_state)?;
+        let history = &source_state.history;
         let usual = self.usual_start(history);
         let check_usual_chain = || {
             // The changes lead on from any point since then.
             let reached = history.latest().and_then(|latest| plan_for(history, latest, &[]).reached);
             let is_since =
                 |point: &Point| usual.is_some_and(|since| point.stream == since.stream && point.number >= since.number);
-            self.job.check_chain(survey, reached.filter(is_since).or(usual))
+            self.job.check_chain(source_state, reached.filter(is_since).or(usual))
         };
         let own = self.start_in_pool(history).filter(|own| Some(own.point) < usual);
         if let Some(own) = own
-            && self.tree.knows_changes_since(own.point.number, survey.newest(self.job.workspace)?.as_ref())
+            && self.tree.knows_changes_since(own.point.number, source_state.newest(self.job.workspace)?.as_ref())
         {
             // A pool whose own chain is whole can do without the others.
             if own.is_unbroken {
-                self.job.check_chain(survey, Some(own.point))?
+                self.job.check_chain(source_state, Some(own.point))?
             } else {
                 check_usual_chain()?
             }
@@ -130,17 +130,20 @@ impl TreeStart<'_> {
 
     /// Files that have not changed are not taken, so damage to their only copies would pass on to the new point.
     fn check_no_file_is_lost(&self, history: &History, start: Point) -> Result<()> {
-        let Some(loans) = Loans::of(self.job.workspace, &self.job.source.name, history)? else { return Ok(()) };
-        let is_flawed = |set: SetId| history.holders().any(|holder| holder.set == Some(set) && holder.is_flawed);
+        let Some(dependencies) = SetDependencies::of(self.job.workspace, &self.job.source.name, history)? else {
+            return Ok(());
+        };
+        let has_damaged_files =
+            |set: SetId| history.holders().any(|holder| holder.set == Some(set) && holder.has_damaged_files);
         let mut lost = 0;
         // The changes lead on from either.
         for point in [Some(start), history.latest()].into_iter().flatten() {
-            let Traced { plan, missing } = loans.trace(point, None)?;
+            let Traced { plan, missing } = dependencies.trace(point, None)?;
             if plan.reached.is_none_or(|reached| reached < start) {
                 continue;
             }
             // Otherwise the backups could not read them, and a full would do no better.
-            let has_damage = plan.steps.iter().any(|step| !step.is_lender() && is_flawed(step.set));
+            let has_damage = plan.steps.iter().any(|step| !step.is_dependency() && has_damaged_files(step.set));
             match missing {
                 Some(count) if count > 0 && has_damage => lost = count,
                 _ => return Ok(()),

@@ -1,17 +1,17 @@
 //! Truncation is decided before the set closes, so that the manifest can say so, and done after the commit.
 
-use super::job::Job;
-use super::report::Held;
+use super::job::BackupJob;
+use super::report::HeldLogs;
 use crate::engine::{DatabaseEngine, TruncationBar};
 use crate::error::Result;
 use crate::model::{EventKind, Manifest, Range, words};
 use crate::ops::state::source_state::LiveLog;
-use crate::planner::{self, Hold};
+use crate::planner::{self, TruncationLimit};
 
 #[derive(Default)]
 pub struct Truncation {
     going: Vec<LiveLog>,
-    held: Option<Held>,
+    held: Option<HeldLogs>,
 }
 
 fn span(logs: &[LiveLog]) -> Option<Range> {
@@ -21,7 +21,7 @@ fn span(logs: &[LiveLog]) -> Option<Range> {
 impl Truncation {
     /// `logs` are those in the set, oldest first, and `unread` the databases that could not be read.
     pub fn judge(
-        job: &Job,
+        job: &BackupJob,
         engine: &dyn DatabaseEngine,
         manifest: &Manifest,
         mut logs: Vec<LiveLog>,
@@ -41,8 +41,11 @@ impl Truncation {
             bar = hold.map(|hold| explain(hold, job.source.log_copies));
         }
         let staying = logs.split_off(count);
-        let held =
-            span(&staying).zip(bar).map(|(generations, bar)| Held { generations, rule: bar.rule, reason: bar.reason });
+        let held = span(&staying).zip(bar).map(|(generations, bar)| HeldLogs {
+            generations,
+            rule: bar.rule,
+            reason: bar.reason,
+        });
         Ok(Self { going: logs, held })
     }
 
@@ -51,7 +54,7 @@ impl Truncation {
     }
 
     /// The set is complete by now, so a log that will not go is only a warning.
-    pub fn carry_out(self, job: &mut Job, engine: &dyn DatabaseEngine, manifest: &Manifest) -> Option<Held> {
+    pub fn carry_out(self, job: &mut BackupJob, engine: &dyn DatabaseEngine, manifest: &Manifest) -> Option<HeldLogs> {
         let mut gone = self.range();
         for (index, log) in self.going.iter().enumerate() {
             if let Err(error) = engine.truncate(&log.file) {
@@ -65,7 +68,7 @@ impl Truncation {
         if let Some(range) = gone {
             job.event(EventKind::LogsTruncated, format!("logs truncated: {}", words::generations(&[range])));
         }
-        if let Some(Held { generations, reason, .. }) = &self.held
+        if let Some(HeldLogs { generations, reason, .. }) = &self.held
             && job.kind.truncates()
         {
             job.event(EventKind::LogsHeld, format!("{} kept: {reason}", words::generations(&[*generations])));
@@ -75,7 +78,7 @@ impl Truncation {
 }
 
 /// Why this backup may truncate no log at all, if that is so.
-fn bar_on_all(job: &Job, engine: &dyn DatabaseEngine, unread: &[String]) -> Option<TruncationBar> {
+fn bar_on_all(job: &BackupJob, engine: &dyn DatabaseEngine, unread: &[String]) -> Option<TruncationBar> {
     if !job.kind.truncates() {
         return Some(TruncationBar { rule: "type", reason: format!("a {} never truncates", job.kind) });
     }
@@ -88,18 +91,20 @@ fn bar_on_all(job: &Job, engine: &dyn DatabaseEngine, unread: &[String]) -> Opti
     None
 }
 
-fn explain(hold: Hold, log_copies: usize) -> TruncationBar {
+fn explain(hold: TruncationLimit, log_copies: usize) -> TruncationBar {
     match hold {
-        Hold::NoMark { database } => {
+        TruncationLimit::NoMark { database } => {
             TruncationBar { rule: "mark", reason: format!("`{database}` has had no full backup yet") }
         }
-        Hold::Mark { database, mark } => {
+        TruncationLimit::Mark { database, mark } => {
             TruncationBar { rule: "mark", reason: format!("`{database}` was last backed up at generation {mark}") }
         }
-        Hold::Copies { have } => {
+        TruncationLimit::Copies { have } => {
             let have = words::count(have, "good medium", "good media");
             TruncationBar { rule: "log_copies", reason: format!("on {have} so far, and log_copies = {log_copies}") }
         }
-        Hold::Checkpoint => TruncationBar { rule: "checkpoint", reason: "the engine still needs them".to_owned() },
+        TruncationLimit::Checkpoint => {
+            TruncationBar { rule: "checkpoint", reason: "the engine still needs them".to_owned() }
+        }
     }
 }

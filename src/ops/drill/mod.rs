@@ -18,7 +18,7 @@ use crate::engine::{DatabaseEngine, postgres};
 use crate::error::{Error, IoContext, Kind, Result};
 use crate::hook::Hook;
 use crate::lock::Resource;
-use crate::model::{Drill, EventKind, Exceptions, Monitor, Target, Timestamp, now, words};
+use crate::model::{Drill, EventKind, FileFindings, Monitor, Target, Timestamp, now, words};
 use crate::sys::durable;
 
 const PREFIX: &str = "lastset-drill-";
@@ -52,7 +52,7 @@ pub struct DrillReport {
     /// What was not checked, or only in part.
     pub not_checked: Vec<String>,
     /// Files of a tree that could not be restored as they were.
-    pub left_out: Exceptions,
+    pub left_out: FileFindings,
     pub restore_seconds: f64,
     pub seconds: f64,
     pub incidents: Vec<String>,
@@ -149,8 +149,8 @@ fn judge_databases(
     let mut facts = Vec::new();
     for database in restored {
         let Some(base) = &database.base else { continue };
-        let outlook = database.recovery.clone().unwrap_or_default();
-        let trial = match engine.try_out(base, Path::new(&database.path), &outlook, monitor) {
+        let expected_recovery = database.recovery.clone().unwrap_or_default();
+        let drill_checks = match engine.try_out(base, Path::new(&database.path), &expected_recovery, monitor) {
             Err(error) if error.code.is_some() => {
                 return Err(error.hint(
                     "The backup is as the source was, so check the source itself, and drill an earlier point with --to.",
@@ -158,9 +158,9 @@ fn judge_databases(
             }
             outcome => outcome?,
         };
-        report.checks.extend(trial.checks);
-        report.not_checked.extend(trial.not_checked);
-        facts.extend(trial.facts);
+        report.checks.extend(drill_checks.checks);
+        report.not_checked.extend(drill_checks.not_checked);
+        facts.extend(drill_checks.facts);
     }
     Ok(facts)
 }

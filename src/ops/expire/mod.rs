@@ -21,7 +21,7 @@ use crate::catalog::{Claim, Resident};
 use crate::config::Source;
 use crate::error::{Error, Result};
 use crate::lock::{self, Resource};
-use crate::media::{MediumFile, Store};
+use crate::media::{MediumFile, Pools};
 use crate::model::{EventKind, Medium, MediumId, Monitor, SetId, now, words};
 
 #[derive(Clone, Copy, Default)]
@@ -72,7 +72,7 @@ pub struct Waiting {
 
 struct Expiry<'a> {
     workspace: &'a Workspace,
-    store: &'a Store<'a>,
+    store: &'a Pools<'a>,
     request: Request<'a>,
     monitor: &'a dyn Monitor,
     report: ExpireReport,
@@ -100,9 +100,9 @@ fn expire_where(
     let mut expiry = Expiry { workspace, store, request, monitor, report };
     // Two runs at once would each report the files that the other is deleting.
     let deletions = Resource::new(&workspace.config, "expiry", "media");
-    let take_turn = || (!request.dry_run).then(|| deletions.lock("deleting expired media", monitor)).transpose();
+    let run_job = || (!request.dry_run).then(|| deletions.lock("deleting expired media", monitor)).transpose();
     // These go first, so that no set expires on the strength of one that is about to be erased.
-    let turn = take_turn()?;
+    let turn = run_job()?;
     expiry.finish_erasures(&sources, may_go)?;
     drop(turn);
     for source in &sources {
@@ -115,7 +115,7 @@ fn expire_where(
     if request.dry_run {
         expiry.show_erased_sets();
     }
-    let turn = take_turn()?;
+    let turn = run_job()?;
     let mut spent = expiry.spent_media(&sources)?;
     expiry.note_shared_media(&spent);
     spent.retain(may_go);
@@ -355,7 +355,7 @@ fn with_hint(error: &Error) -> String {
 }
 
 /// Has the sets that lastset 0.1.0 expired read again, where that takes no cartridge.
-fn reread_unjudged(workspace: &Workspace, store: &Store, source: &Source, monitor: &dyn Monitor) -> Result<()> {
+fn reread_unjudged(workspace: &Workspace, store: &Pools, source: &Source, monitor: &dyn Monitor) -> Result<()> {
     for id in workspace.catalog.unjudged_media(&source.name)? {
         // A set that spans media has been read whole with the first of them.
         let is_due = workspace.catalog.residents(id)?.iter().any(|resident| resident.claim == Claim::Unjudged);

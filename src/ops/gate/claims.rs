@@ -3,13 +3,15 @@
 use std::collections::BTreeSet;
 
 use super::contents::holds_more;
-use super::{Gate, Purpose, Refusal, Verdict, erase_command, how_to_give_up};
+use super::{Gate, GateResult, Purpose, Refusal, erase_command, how_to_give_up};
 use crate::catalog::{Claim, Resident, Tangle};
 use crate::error::{Error, Result};
-use crate::model::{Custody, History, Holder, Medium, MediumHealth, MediumId, Presence, SetId, Timestamp, now, words};
+use crate::model::{
+    Availability, Custody, History, Holder, Medium, MediumHealth, MediumId, SetId, Timestamp, now, words,
+};
 use crate::ops::Workspace;
 use crate::ops::retention::{self, Inventory};
-use crate::planner::retention::{Mishap, Promises, without_bad_news};
+use crate::planner::retention::{FailureScenario, RequiredPoints, without_bad_news};
 use crate::planner::{self, Request};
 
 impl Workspace {
@@ -22,7 +24,7 @@ impl Workspace {
 
 impl Gate<'_> {
     /// Returns the sets on the medium that still count, which only an erasure gives up.
-    pub fn check_claims(&mut self, medium: &Medium) -> Verdict<Vec<SetId>> {
+    pub fn check_claims(&mut self, medium: &Medium) -> GateResult<Vec<SetId>> {
         let mut residents = self.workspace.catalog.residents(medium.id)?;
         for resident in &mut residents {
             if self.dry_run.as_ref().is_some_and(|expiring| expiring.contains(&resident.set)) {
@@ -42,7 +44,7 @@ impl Gate<'_> {
         Ok(counting().map(|resident| resident.set).collect())
     }
 
-    fn check_claim(&mut self, medium: &Medium, resident: &Resident) -> Verdict<()> {
+    fn check_claim(&mut self, medium: &Medium, resident: &Resident) -> GateResult<()> {
         let Resident { set, source, claim } = resident;
         let name = &medium.label.name;
         match (*claim, self.purpose) {
@@ -73,7 +75,7 @@ impl Gate<'_> {
         }
     }
 
-    fn check_expired(&mut self, medium: &Medium, resident: &Resident, since: Timestamp) -> Verdict<()> {
+    fn check_expired(&mut self, medium: &Medium, resident: &Resident, since: Timestamp) -> GateResult<()> {
         let Resident { set, source, .. } = resident;
         let waits = matches!(self.purpose, Purpose::Expiry { waits_for_grace: true } | Purpose::Reuse { .. });
         if let Some(end) = self.workspace.grace_until(source, medium, since).filter(|_| waits) {
@@ -135,39 +137,39 @@ impl Gate<'_> {
         self.check_not_tangled(medium, name)?;
         let source = self.workspace.source(name)?;
         let mut inventory = Inventory::before_erasure(self.workspace, &source, self.monitor)?;
-        let promises = inventory.promises()?;
+        let required_points = inventory.required_points()?;
         let is_written_off = self.is_written_off(medium);
         if let Some(own) = inventory.history.media.get_mut(&medium.id).filter(|_| !is_written_off) {
             // It may have been marked lost, and have turned up.
             own.custody = Custody::OnSite;
         }
         let as_seen = &inventory.history;
-        if let Some(loss) = loss_without(as_seen, &promises, medium.id) {
+        if let Some(loss) = loss_without(as_seen, &required_points, medium.id) {
             return Err(needed(medium, name, &loss));
         }
         // A medium that is away may be needed all the same, also if another one never comes back.
-        let mut away =
-            as_seen.media_where(|other| matches!(other.presence, Presence::Absent(_) | Presence::CutShort(_)));
+        let mut away = as_seen
+            .media_where(|other| matches!(other.availability, Availability::Absent(_) | Availability::CutShort(_)));
         away.remove(&medium.id);
         for gone in std::iter::once(None).chain(away.into_iter().map(Some)) {
             self.monitor.check()?;
             let mut history = as_seen.clone();
             for other in history.media.values_mut().filter(|other| Some(other.id) != gone) {
-                other.presence = Presence::Unknown;
+                other.availability = Availability::Unknown;
             }
-            if let Some(loss) = loss_without(&history, &promises, medium.id) {
+            if let Some(loss) = loss_without(&history, &required_points, medium.id) {
                 return Err(needed(medium, name, &loss));
             }
         }
         // Only the operator's word on this very medium lets it go. What is said of others may yet prove wrong.
         if !is_written_off
             && let Some(at_best) = without_bad_news(as_seen)
-            && let Some(loss) = loss_without(&at_best, &promises, medium.id)
+            && let Some(loss) = loss_without(&at_best, &required_points, medium.id)
         {
             return Err(needed(medium, name, &format!("{loss} if the media that are lost or marked bad turned up")));
         }
         if let Some(latest) = as_seen.latest()
-            && self.workspace.lends_to(medium.id, name, latest, as_seen)?
+            && self.workspace.supplies_files_to(medium.id, name, latest, as_seen)?
         {
             return Err(needed(medium, name, "would lack files that no other medium has"));
         }
@@ -184,11 +186,11 @@ fn needed(medium: &Medium, source: &str, loss: &str) -> Error {
 }
 
 /// Completes "without it, the source ...". None if nothing would be lost.
-fn loss_without(history: &History, promises: &Promises, medium: MediumId) -> Option<String> {
+fn loss_without(history: &History, required_points: &RequiredPoints, medium: MediumId) -> Option<String> {
     let target = history.latest()?;
     // The log that ESE has open cannot be checked, so a base that holds it is not let go on the strength of that.
     let reach = |without: &BTreeSet<MediumId>| {
-        planner::standing(history, &Request { needs_ahead: true, ..Request::new(target, &[], without) })
+        planner::standing(history, &Request { needs_open_log: true, ..Request::new(target, &[], without) })
     };
     let with = reach(&BTreeSet::new());
     let without = reach(&BTreeSet::from([medium]));
@@ -198,14 +200,15 @@ fn loss_without(history: &History, promises: &Promises, medium: MediumId) -> Opt
         point if point == with.point => return Some("would lose the changes in its open log".to_owned()),
         Some(point) => return Some(format!("could be restored only to generation {}", point.number)),
     }
-    let mut promises = promises.clone();
-    promises.add_point(with.point);
-    for (mishap, loss) in
-        [(Mishap::AsItIs, "could not be restored to"), (Mishap::None, "would have only damaged media for")]
-    {
-        let has = |holder: &Holder| mishap.spares(history, holder);
+    let mut required_points = required_points.clone();
+    required_points.add_point(with.point);
+    for (scenario, loss) in [
+        (FailureScenario::AsItIs, "could not be restored to"),
+        (FailureScenario::None, "would have only damaged media for"),
+    ] {
+        let has = |holder: &Holder| scenario.spares(history, holder);
         let is_left = |holder: &Holder| has(holder) && !holder.media.contains(&medium);
-        if let Some(broken) = promises.broken(history, has, is_left).first() {
+        if let Some(broken) = required_points.broken(history, has, is_left).first() {
             return Some(format!("{loss} {}, which is promised", words::generations(&[broken.points])));
         }
     }

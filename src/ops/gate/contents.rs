@@ -1,9 +1,9 @@
 //! Whether a medium is what the catalog takes it for.
 
-use super::{Gate, Purpose, Verdict, erase_command};
-use crate::catalog::{Catalog, Claim, Disposal, Standing};
+use super::{Gate, GateResult, Purpose, erase_command};
+use crate::catalog::{Catalog, Claim, Disposal, SetStatus};
 use crate::error::{Error, Result};
-use crate::media::{self, Device, Ending, FoundVolume, Identity, MediumFile, SetReader};
+use crate::media::{self, Device, FoundVolume, Identity, MediumFile, SetEnd, SetReader};
 use crate::model::{Medium, MediumHealth, Timestamp};
 use crate::ops::scan;
 
@@ -13,15 +13,15 @@ const EMPTY: u64 = 2;
 /// Whether a volume beyond the last set that counts is of no use to anybody, and so may be destroyed.
 pub fn is_waste(catalog: &Catalog, volume: &FoundVolume) -> Result<bool> {
     Ok(match (catalog.standing(volume.set.uuid)?, &volume.ending) {
-        (Some((_, Standing::GivenUp)), _) => true,
+        (Some((_, SetStatus::GivenUp)), _) => true,
         // One that goes on elsewhere may have been finished there, for all that this catalog knows.
-        (Some((_, Standing::Unfinished)), Ending::Unfinished) => true,
+        (Some((_, SetStatus::Unfinished)), SetEnd::Unfinished) => true,
         _ => false,
     })
 }
 
 impl Gate<'_> {
-    pub(super) fn check_file(&self, medium: &Medium, file: &MediumFile) -> Verdict<()> {
+    pub(super) fn check_file(&self, medium: &Medium, file: &MediumFile) -> GateResult<()> {
         if let Some(target) = file.link_target() {
             let finding = format!("{} is a link to {}, which is not ours to delete", file.title(), target.display());
             let hint = "Move the file back into the pool, or delete both and run: lastset expire --forget-missing";
@@ -37,7 +37,7 @@ impl Gate<'_> {
         if is_labelled { self.check_end(medium, &mut *device) } else { Ok(()) }
     }
 
-    pub(super) fn check_identity(&self, medium: &Medium, found: &Identity, title: &str) -> Verdict<()> {
+    pub(super) fn check_identity(&self, medium: &Medium, found: &Identity, title: &str) -> GateResult<()> {
         let is_overwritten = self.purpose == Purpose::Reuse { overwrite: true };
         let is_erased = matches!(self.purpose, Purpose::Erasure { .. });
         let hint = match found {
@@ -60,7 +60,7 @@ impl Gate<'_> {
     }
 
     /// Refuses a medium that has more on it than the catalog knows.
-    pub(super) fn check_end(&self, medium: &Medium, device: &mut dyn Device) -> Verdict<()> {
+    pub(super) fn check_end(&self, medium: &Medium, device: &mut dyn Device) -> GateResult<()> {
         let catalog = &self.workspace.catalog;
         if self.gives_up_the_unknown() || catalog.disposal(medium.id)? == Some(Disposal::Erased) {
             return Ok(());

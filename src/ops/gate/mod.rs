@@ -23,7 +23,7 @@ use super::Workspace;
 use crate::catalog::{BadNews, Disposal, Sentence};
 use crate::error::{Error, Result};
 use crate::lock::{Lock, Resource};
-use crate::media::{Identity, MediumFile, Store, Tape};
+use crate::media::{Identity, MediumFile, Pools, Tape};
 use crate::model::{Custody, Location, Medium, Monitor, SetId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,11 +58,11 @@ pub enum Outcome {
     Requested,
 }
 
-type Verdict<T> = Result<T, Refusal>;
+type GateResult<T> = Result<T, Refusal>;
 
 pub struct Gate<'a> {
     workspace: &'a Workspace,
-    store: &'a Store<'a>,
+    store: &'a Pools<'a>,
     monitor: &'a dyn Monitor,
     purpose: Purpose,
     /// In a dry run nothing is changed, and these sets are taken to have expired just now.
@@ -98,7 +98,7 @@ fn how_to_give_up(medium: &Medium) -> String {
 }
 
 impl<'a> Gate<'a> {
-    pub fn new(workspace: &'a Workspace, store: &'a Store<'a>, purpose: Purpose, monitor: &'a dyn Monitor) -> Self {
+    pub fn new(workspace: &'a Workspace, store: &'a Pools<'a>, purpose: Purpose, monitor: &'a dyn Monitor) -> Self {
         Self { workspace, store, monitor, purpose, dry_run: None, agreed: Vec::new(), needed: BTreeMap::new() }
     }
 
@@ -114,7 +114,7 @@ impl<'a> Gate<'a> {
     }
 
     /// Deletes a file or an object.
-    pub fn delete(&mut self, medium: &Medium) -> Verdict<Outcome> {
+    pub fn delete(&mut self, medium: &Medium) -> GateResult<Outcome> {
         let _lock = self.lock(medium)?;
         if let Location::Outside(path) = &medium.location {
             return match self.purpose {
@@ -149,7 +149,7 @@ impl<'a> Gate<'a> {
     }
 
     /// Makes the catalog let go of a cartridge, which the caller then writes over. `identity` has just been read.
-    pub fn release(&mut self, medium: &Medium, tape: &mut Tape, identity: &Identity) -> Verdict<()> {
+    pub fn release(&mut self, medium: &Medium, tape: &mut Tape, identity: &Identity) -> GateResult<()> {
         self.check_identity(medium, identity, "the cartridge")?;
         if matches!(identity, Identity::Ours { .. }) {
             self.reread_unjudged(medium, tape)?;
@@ -160,7 +160,7 @@ impl<'a> Gate<'a> {
     }
 
     /// Takes a medium out of the catalog, and leaves the medium itself alone.
-    pub fn forget(&mut self, medium: &Medium) -> Verdict<Outcome> {
+    pub fn forget(&mut self, medium: &Medium) -> GateResult<Outcome> {
         self.check_claims(medium)?;
         let may_be_regretted = self.purpose == Purpose::Erasure { accept_data_loss: false };
         if self.dry_run.is_none() {
@@ -169,7 +169,7 @@ impl<'a> Gate<'a> {
         Ok(Outcome::Forgotten)
     }
 
-    fn lock(&self, medium: &Medium) -> Verdict<Option<Lock>> {
+    fn lock(&self, medium: &Medium) -> GateResult<Option<Lock>> {
         let resource = Resource::new(&self.workspace.config, "medium", &medium.label.name);
         match self.purpose {
             _ if self.dry_run.is_some() => Ok(None),
@@ -204,7 +204,7 @@ impl<'a> Gate<'a> {
 
     /// Not seen is not gone: the disk may be away, or another may have taken its place. `outage` is why the pool cannot
     /// be reached, if it cannot.
-    fn deal_with_absence(&mut self, medium: &Medium, outage: Option<Error>) -> Verdict<Outcome> {
+    fn deal_with_absence(&mut self, medium: &Medium, outage: Option<Error>) -> GateResult<Outcome> {
         let catalog = &self.workspace.catalog;
         let was_being_deleted = outage.is_none() && catalog.disposal(medium.id)? == Some(Disposal::Deleting);
         if was_being_deleted || medium.custody == Custody::Lost {
@@ -227,7 +227,7 @@ impl<'a> Gate<'a> {
         }
     }
 
-    fn condemn(&self, medium: &Medium, sentence: Sentence) -> Verdict<()> {
+    fn condemn(&self, medium: &Medium, sentence: Sentence) -> GateResult<()> {
         match self.workspace.catalog.condemn(medium.id, &self.agreed, sentence) {
             Ok(true) => Ok(()),
             Ok(false) => {
@@ -239,7 +239,7 @@ impl<'a> Gate<'a> {
     }
 
     /// A backup that has filled the catalog's disk has to delete its files before anything can be recorded.
-    fn record(&self, outcome: Result<()>) -> Verdict<()> {
+    fn record(&self, outcome: Result<()>) -> GateResult<()> {
         if let Purpose::CleanUp(_) = self.purpose { Ok(()) } else { Ok(outcome?) }
     }
 }

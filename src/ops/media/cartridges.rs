@@ -11,7 +11,7 @@ use crate::ops::{Workspace, list};
 
 use crate::error::{Error, Result};
 use crate::media;
-use crate::media::{Backend, Cartridge, Device, Identity, Store, Tape, TapePool};
+use crate::media::{Backend, Cartridge, Device, Identity, Pools, Tape, TapePool};
 use crate::model::{EventKind, Label, Location, Medium, Monitor, SetId, words};
 
 /// Asks whether something may be destroyed, in the given words.
@@ -88,7 +88,7 @@ pub fn inventory(workspace: &Workspace, pool: Option<&str>, read: bool, monitor:
 }
 
 fn mount(
-    store: &Store,
+    store: &Pools,
     pool: TapePool,
     cartridge: &Cartridge,
     for_writing: bool,
@@ -115,7 +115,7 @@ struct Scratch {
 /// The one in `slot`, or with `barcode`, or else in the drive.
 fn scratch(
     workspace: &Workspace,
-    store: &Store,
+    store: &Pools,
     pool: TapePool,
     slot: Option<u32>,
     barcode: Option<&str>,

@@ -108,8 +108,8 @@ fn copy_set(
         for item in
             workspace.catalog.items(set)?.into_iter().filter(|item| counts(item) && !present.contains(&key(item)))
         {
-            match workspace.donors(&item, &can_load)? {
-                (donors, lacking) if lacking.is_empty() => items.push((item, donors)),
+            match workspace.repair_sources(&item, &can_load)? {
+                (repair_sources, lacking) if lacking.is_empty() => items.push((item, repair_sources)),
                 _ => lost.push(format!("{} is damaged and has no other copy, so it is left out", damage::title(&item))),
             }
         }
@@ -140,14 +140,14 @@ fn key(item: &StoredItem) -> String {
 /// What copies of the same backup hold on sound media of the pool, other than `apart`.
 fn present_in(workspace: &Workspace, set: SetId, pool: &Pool, apart: &BTreeSet<MediumId>) -> Result<BTreeSet<String>> {
     let mut present = BTreeSet::new();
-    for twin in workspace.catalog.sets_alike(set)? {
-        let mut media = workspace.catalog.volumes(twin)?;
+    for duplicate in workspace.catalog.sets_alike(set)? {
+        let mut media = workspace.catalog.volumes(duplicate)?;
         media.iter_mut().for_each(|(_, medium)| workspace.look_for(medium));
         if media
             .iter()
             .all(|(_, medium)| medium.label.pool == pool.name && medium.is_sound() && !apart.contains(&medium.id))
         {
-            present.extend(workspace.catalog.items(twin)?.iter().map(key));
+            present.extend(workspace.catalog.items(duplicate)?.iter().map(key));
         }
     }
     Ok(present)

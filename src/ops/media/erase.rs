@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::cartridges::{Confirm, relabel};
 use crate::error::Result;
 use crate::media;
-use crate::media::Store;
+use crate::media::Pools;
 use crate::model::{Custody, EventKind, Location, Medium, MediumId, Monitor, SetId, SetState, words};
 use crate::ops::Workspace;
 use crate::ops::gate::{Gate, Outcome, Purpose, Refusal};
@@ -103,7 +103,7 @@ pub fn stranded_warning(stranded: &[SetId]) -> Option<String> {
     (!stranded.is_empty()).then(|| format!("{} cannot be restored without it", words::sets(stranded)))
 }
 
-fn erase_cartridge(workspace: &Workspace, store: &Store, gate: &mut Gate, medium: &Medium) -> Result<Outcome> {
+fn erase_cartridge(workspace: &Workspace, store: &Pools, gate: &mut Gate, medium: &Medium) -> Result<Outcome> {
     let pool = media::tape_pool_of(&workspace.config, medium)?;
     let mut tape = store.mount(medium, true)?;
     let identity = media::identify(&mut tape)?;

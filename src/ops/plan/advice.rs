@@ -1,6 +1,6 @@
 //! What to do next, with commands that can be pasted.
 
-use super::{Inquiry, PlanReport, Query};
+use super::{PlanContext, PlanReport, Query};
 
 use crate::error::Result;
 use crate::model::{Target, words};
@@ -27,7 +27,7 @@ impl Query {
     }
 }
 
-impl Inquiry<'_> {
+impl PlanContext<'_> {
     pub(super) fn advise(&self, report: &PlanReport, plan: Option<&Plan>) -> Result<Vec<String>> {
         let name = &self.source.name;
         let take_full =
@@ -76,12 +76,12 @@ impl Inquiry<'_> {
         advice.extend(self.workspace.undo_advice(name)?);
         // A new full brings no old point back.
         if self.aim.cutoff.is_some() && report.cutoff.is_some() {
-            if self.target.map(|point| point.stream) == self.survey.history.latest().map(|point| point.stream) {
+            if self.target.map(|point| point.stream) == self.source_state.history.latest().map(|point| point.stream) {
                 advice
                     .push(format!("If `{name}` is running, collect its newest WAL and try again: lastset roll {name}"));
                 advice.push("To restore all that there is, leave out --to.".to_owned());
             }
-        } else if report.given_up.is_some() && self.target != self.survey.history.latest() {
+        } else if report.given_up.is_some() && self.target != self.source_state.history.latest() {
             advice.push(format!("To see which points are kept: lastset sets {name}"));
         } else {
             advice.push(take_full);

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Inquiry, Query};
+use super::{PlanContext, Query};
 use crate::config::Source;
 use crate::error::Result;
 use crate::model::{History, MediumId, Point, SetId, Silent, Target};
@@ -11,11 +11,11 @@ use crate::ops::Workspace;
 use crate::planner;
 use crate::planner::{Plan, Request};
 
-pub struct Loans<'a> {
+pub struct SetDependencies<'a> {
     workspace: &'a Workspace,
     source: Source,
     history: &'a History,
-    pub borrowers: BTreeSet<SetId>,
+    pub dependent_sets: BTreeSet<SetId>,
 }
 
 /// A plan, with the sets that it has to turn to for single files.
@@ -26,25 +26,25 @@ pub struct Traced {
 }
 
 impl Traced {
-    pub fn lenders(&self) -> impl Iterator<Item = &planner::Step> {
-        self.plan.steps.iter().filter(|step| step.is_lender())
+    pub fn dependencies(&self) -> impl Iterator<Item = &planner::Step> {
+        self.plan.steps.iter().filter(|step| step.is_dependency())
     }
 }
 
-impl<'a> Loans<'a> {
+impl<'a> SetDependencies<'a> {
     /// None if no set borrows, as none of a database does.
     pub fn of(workspace: &'a Workspace, source: &str, history: &'a History) -> Result<Option<Self>> {
-        let borrowers = workspace.catalog.borrowers(source)?;
-        if borrowers.is_empty() {
+        let dependent_sets = workspace.catalog.dependent_sets(source)?;
+        if dependent_sets.is_empty() {
             return Ok(None);
         }
-        Ok(Some(Self { workspace, source: workspace.source(source)?, history, borrowers }))
+        Ok(Some(Self { workspace, source: workspace.source(source)?, history, dependent_sets }))
     }
 
     /// Listings are read only if the plan has a set that borrows.
     pub fn trace(&self, point: Point, dead: Option<MediumId>) -> Result<Traced> {
         let plan = planner::plan(self.history, &Request::new(point, &[], &BTreeSet::from_iter(dead)));
-        if plan.steps.iter().all(|step| !self.borrowers.contains(&step.set)) {
+        if plan.steps.iter().all(|step| !self.dependent_sets.contains(&step.set)) {
             return Ok(Traced { plan, missing: Some(0) });
         }
         let query = Query {
@@ -53,9 +53,9 @@ impl<'a> Loans<'a> {
             ..Query::default()
         };
         let engine = self.workspace.engine(&self.source);
-        let mut inquiry = Inquiry::new(self.workspace, &self.source, &engine, &query, false)?;
-        let routed = inquiry.answer(|_| {}, &Silent)?.1;
-        Ok(Traced { plan: routed.unwrap_or(plan), missing: inquiry.route.map(|route| route.unfound) })
+        let mut plan_context = PlanContext::new(self.workspace, &self.source, &engine, &query, false)?;
+        let routed = plan_context.answer(|_| {}, &Silent)?.1;
+        Ok(Traced { plan: routed.unwrap_or(plan), missing: plan_context.route.map(|route| route.unfound) })
     }
 
     /// The media without which a restore would still reach `point`, but with fewer files; each with how many fewer.
@@ -72,8 +72,8 @@ impl<'a> Loans<'a> {
     pub fn sets_for(&self, point: Point) -> Result<Option<BTreeSet<SetId>>> {
         let now = self.trace(point, None)?;
         let mut sets: BTreeSet<SetId> = now.plan.steps.iter().map(|step| step.set).collect();
-        for medium in now.lenders().flat_map(|step| &step.media) {
-            sets.extend(self.trace(point, Some(*medium))?.lenders().map(|step| step.set));
+        for medium in now.dependencies().flat_map(|step| &step.media) {
+            sets.extend(self.trace(point, Some(*medium))?.dependencies().map(|step| step.set));
         }
         Ok(now.missing.map(|_| sets))
     }
@@ -81,9 +81,9 @@ impl<'a> Loans<'a> {
 
 impl Workspace {
     /// Whether a restore to `point` would lack files without this medium, although it gets as far.
-    pub fn lends_to(&self, medium: MediumId, source: &str, point: Point, history: &History) -> Result<bool> {
-        let Some(loans) = Loans::of(self, source, history)? else { return Ok(false) };
-        let [now, left] = [loans.trace(point, None)?, loans.trace(point, Some(medium))?];
+    pub fn supplies_files_to(&self, medium: MediumId, source: &str, point: Point, history: &History) -> Result<bool> {
+        let Some(dependencies) = SetDependencies::of(self, source, history)? else { return Ok(false) };
+        let [now, left] = [dependencies.trace(point, None)?, dependencies.trace(point, Some(medium))?];
         Ok(left.missing.is_none() || left.missing > now.missing.or(Some(0)))
     }
 }

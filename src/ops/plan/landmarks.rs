@@ -4,14 +4,14 @@ use super::aim::{Aim, at_end};
 use crate::error::{Error, Result};
 use crate::model::{Point, Range, RestorePoint, Stream, Target, words};
 use crate::ops::Workspace;
-use crate::ops::state::source_state::Survey;
+use crate::ops::state::source_state::SourceState;
 
 /// Transaction numbers wrap around. Any from this stretch, half way round, show that earlier ones are of another round.
 const FAR_SIDE_WIDTH: u64 = 1 << 28;
 
 pub struct LandmarkSearch<'a> {
     pub workspace: &'a Workspace,
-    pub survey: &'a Survey,
+    pub source_state: &'a SourceState,
     pub source: &'a str,
     /// Newest first.
     pub streams: &'a [&'a Stream],
@@ -22,7 +22,7 @@ impl LandmarkSearch<'_> {
     /// Whether a restore to the end of the first stream would replay it.
     fn is_on_line(&self, point: Point) -> bool {
         let end = self.streams.first().map(|stream| Point { stream: stream.id, number: stream.known.last });
-        end.is_some_and(|end| self.survey.history.leads_to(point, end))
+        end.is_some_and(|end| self.source_state.history.leads_to(point, end))
     }
 
     fn not_found(&self, what: &str, other_way: &str) -> Error {
@@ -38,14 +38,14 @@ impl LandmarkSearch<'_> {
         let mut found: Vec<(RestorePoint, Point)> = Vec::new();
         for stream in self.streams {
             let mut numbers = self.workspace.catalog.generations_with(stream.id, &key)?;
-            numbers.extend(self.survey.uncollected(stream.id).map(|log| log.point.number));
+            numbers.extend(self.source_state.uncollected(stream.id).map(|log| log.point.number));
             for number in numbers {
                 let point = Point { stream: stream.id, number };
                 if self.is_timeline_named && !self.is_on_line(point) {
                     continue;
                 }
                 let notes =
-                    self.survey.generation(self.workspace, point)?.map(|own| own.wal_notes()).unwrap_or_default();
+                    self.source_state.generation(self.workspace, point)?.map(|own| own.wal_notes()).unwrap_or_default();
                 found.extend(notes.points.into_iter().filter(|own| own.key == key).map(|own| (own, point)));
             }
         }
@@ -92,9 +92,9 @@ impl LandmarkSearch<'_> {
             .rfind(|point| self.is_on_line(*point) && point.number < last)
             .map(|point| point.number);
         candidates.retain(|number| Some(*number) > turn);
-        let point = self.survey.history.own_point(at_end(stream, last).point);
+        let point = self.source_state.history.own_point(at_end(stream, last).point);
         // The first segment of a timeline repeats its parent's transactions, so this may be the same one.
-        let rival = abandoned.last().and_then(|point| self.survey.history.stream(point.stream));
+        let rival = abandoned.last().and_then(|point| self.source_state.history.stream(point.stream));
         let warning = rival.filter(|rival| !self.is_timeline_named && rival.name.signature == stream.name.signature).map(|rival| {
             let timeline = rival.name.branch;
             format!("timeline {timeline} may have used that number for another transaction. For that one, add --timeline {timeline}")
@@ -107,7 +107,7 @@ impl LandmarkSearch<'_> {
         let mut all = Vec::new();
         for stream in self.streams {
             let mut numbers = self.workspace.catalog.generations_ending(stream.id, xids)?;
-            for log in self.survey.uncollected(stream.id) {
+            for log in self.source_state.uncollected(stream.id) {
                 if log.file.generation.wal_notes().transactions.iter().any(|range| range.intersect(xids).is_some()) {
                     numbers.push(log.point.number);
                 }

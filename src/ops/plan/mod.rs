@@ -22,11 +22,11 @@ pub(super) use report::main_pool;
 pub(super) use route::Route;
 
 use super::plan::takeover::Doubt;
-use super::state::source_state::Survey;
+use super::state::source_state::SourceState;
 use super::{Workspace, choose_databases};
 use crate::config::Source;
 use crate::engine::Engine;
-use crate::engine::files::Pile;
+use crate::engine::files::ContentStore;
 use crate::error::{Error, Result};
 use crate::model::{FilePath, History, MediumId, Monitor, Point, SetHead, SetId, Target};
 use crate::planner::{self, Plan, Request, Status};
@@ -51,12 +51,12 @@ pub struct Query {
 }
 
 /// A query with its names looked up, and the facts to answer it from.
-pub(super) struct Inquiry<'a> {
+pub(super) struct PlanContext<'a> {
     pub workspace: &'a Workspace,
     pub source: &'a Source,
     pub engine: &'a Engine<'a>,
     pub query: Query,
-    pub survey: Survey,
+    pub source_state: SourceState,
     /// None if the source has no point that early.
     pub target: Option<Point>,
     pub is_within: bool,
@@ -69,7 +69,7 @@ pub(super) struct Inquiry<'a> {
     /// The last set that a time or a set as the target takes in.
     last_set: Option<SetId>,
     /// For a tree: the contents that a restore has staged.
-    pub pile: Option<Pile>,
+    pub content_store: Option<ContentStore>,
     /// For a tree: where the last answer finds each file. None while a listing is only on its medium.
     pub route: Option<Route>,
 }
@@ -77,9 +77,9 @@ pub(super) struct Inquiry<'a> {
 pub fn plan(workspace: &Workspace, name: &str, query: &Query, monitor: &dyn Monitor) -> Result<PlanReport> {
     let source = &workspace.source(name)?;
     let engine = workspace.engine(source);
-    let mut inquiry = Inquiry::new(workspace, source, &engine, query, true)?;
-    let (history, plan) = inquiry.answer(|_| {}, monitor)?;
-    let mut report = inquiry.report(&history, plan.as_ref())?;
+    let mut plan_context = PlanContext::new(workspace, source, &engine, query, true)?;
+    let (history, plan) = plan_context.answer(|_| {}, monitor)?;
+    let mut report = plan_context.report(&history, plan.as_ref())?;
     // A plan that falls short has this among its advice.
     if report.status == Status::Complete {
         report.warnings.extend(workspace.scan_advice()?);
@@ -87,7 +87,7 @@ pub fn plan(workspace: &Workspace, name: &str, query: &Query, monitor: &dyn Moni
     Ok(report)
 }
 
-impl<'a> Inquiry<'a> {
+impl<'a> PlanContext<'a> {
     /// A `quick` one starts with the sets near its target, and looks further only if those do not do.
     pub fn new(
         workspace: &'a Workspace,
@@ -114,21 +114,21 @@ impl<'a> Inquiry<'a> {
             ))
             .hint("Give a time, gen:N or set:N."));
         }
-        let mut survey = Survey::sketch(workspace, source, engine)?;
+        let mut source_state = SourceState::sketch(workspace, source, engine)?;
         if query.no_live_logs {
-            (survey.live, survey.rejected, survey.has_open_log) = Default::default();
+            (source_state.live, source_state.rejected, source_state.has_open_log) = Default::default();
         } else if !query.no_uncollected_logs {
-            survey.add_uncollected(workspace, engine)?;
+            source_state.add_uncollected(workspace, engine)?;
         }
-        let members = survey.history.streams.iter().flat_map(|stream| &stream.members);
+        let members = source_state.history.streams.iter().flat_map(|stream| &stream.members);
         let known: BTreeSet<String> = members.map(|member| member.database.clone()).chain(engine.databases()).collect();
         let databases = choose_databases(&source.name, &query.databases, &Vec::from_iter(known))?;
         let query = Query { databases, ..query.clone() };
         let doubt = match engine.server() {
-            Some(server) => takeover::ask_servers(workspace, server, &mut survey, query.target)?,
+            Some(server) => takeover::ask_servers(workspace, server, &mut source_state, query.target)?,
             None => Doubt::default(),
         };
-        let aim = target::resolve(workspace, &source.name, &survey, &query)?;
+        let aim = target::resolve(workspace, &source.name, &source_state, &query)?;
         let target = aim.as_ref().map(|aim| aim.point);
         let mut aim = aim.unwrap_or_default();
         // A timeline that is named is wanted whatever has taken over from it.
@@ -138,7 +138,7 @@ impl<'a> Inquiry<'a> {
         }
         let is_exact = aim.is_within || matches!(query.target, Target::Time(_));
         let stop = aim.stop.unwrap_or(if is_exact { query.target } else { Target::Latest });
-        survey.load(workspace, source, target.filter(|_| quick))?;
+        source_state.load(workspace, source, target.filter(|_| quick))?;
         let mut without = workspace.medium_ids(&query.without)?;
         if let Some(pool) = &query.pool {
             without.extend(workspace.media_outside(pool)?);
@@ -153,7 +153,7 @@ impl<'a> Inquiry<'a> {
             source,
             engine,
             query,
-            survey,
+            source_state,
             target,
             is_within: aim.is_within,
             stop,
@@ -161,17 +161,18 @@ impl<'a> Inquiry<'a> {
             cutoff: None,
             without,
             last_set,
-            pile: None,
+            content_store: None,
             route: None,
         })
     }
 
     pub fn request<'r>(&'r self, without: &'r BTreeSet<MediumId>) -> Option<Request<'r>> {
-        let needs_ahead = self.last_set.is_some() || self.query.target == Target::Latest && !self.survey.has_open_log;
+        let needs_open_log =
+            self.last_set.is_some() || self.query.target == Target::Latest && !self.source_state.has_open_log;
         Some(Request {
             is_within: self.is_within,
             last_set: self.last_set,
-            needs_ahead,
+            needs_open_log,
             ..Request::new(self.target?, &self.query.databases, without)
         })
     }
@@ -179,7 +180,7 @@ impl<'a> Inquiry<'a> {
     /// Plans on the facts as `amend` leaves them. Live logs are read through before a plan relies on them.
     pub fn answer(&mut self, amend: impl Fn(&mut History), monitor: &dyn Monitor) -> Result<(History, Option<Plan>)> {
         loop {
-            let mut history = self.survey.with_live_logs();
+            let mut history = self.source_state.with_live_logs();
             history.enters_breaks = true;
             amend(&mut history);
             if let Some(number) = self.aim.base_before {
@@ -200,11 +201,11 @@ impl<'a> Inquiry<'a> {
             plan.shortfall.is_cut_off = self.cutoff.is_some();
             let is_away = |id: &MediumId| history.media.get(id).is_some_and(|medium| medium.is_offsite());
             if history.is_excerpt && (plan.status() != Status::Complete || plan.media.iter().any(is_away)) {
-                self.survey.load(self.workspace, self.source, None)?;
+                self.source_state.load(self.workspace, self.source, None)?;
                 continue;
             }
             let is_used = |log: Point| history.is_on_way(plan.reached, &plan.live_logs, log);
-            if self.survey.verify(self.engine, is_used, monitor)? {
+            if self.source_state.verify(self.engine, is_used, monitor)? {
                 return Ok((history, Some(plan)));
             }
         }
@@ -213,7 +214,7 @@ impl<'a> Inquiry<'a> {
     fn cutoff_of(&self, plan: &Plan) -> Result<Option<Cutoff>> {
         let Some(reached) = plan.reached else { return Ok(None) };
         let is_at_target = reached == plan.target;
-        let last_log = self.survey.generation(self.workspace, reached)?;
+        let last_log = self.source_state.generation(self.workspace, reached)?;
         if let Some(own) = last_log.and_then(|generation| generation.wal_notes().first_break) {
             let stops_before = match self.stop {
                 Target::Time(time) => Some(time) <= own.last_heard,
@@ -222,7 +223,7 @@ impl<'a> Inquiry<'a> {
             };
             if !(is_at_target && stops_before) {
                 let before = self
-                    .survey
+                    .source_state
                     .generation(self.workspace, Point { number: reached.number.saturating_sub(1), ..reached })?;
                 let time = own.last_heard.or(before.and_then(|generation| generation.covered_until()));
                 return Ok(Some(Cutoff { time, reason: own.describe(reached.number) }));

@@ -5,15 +5,15 @@
 
 use std::collections::BTreeSet;
 
-use super::Inquiry;
-use crate::engine::files::{Files, Needs, Selection, TREE};
+use super::PlanContext;
+use crate::engine::files::{Needs, Selection, TREE, Tree};
 use crate::error::{Error, Result};
 use crate::model::{Digest, HeldBase, HeldRun, History, Holder, Monitor, Point, Range, total, words};
 use crate::planner::{self, Plan, Request, Shortfall, Status};
 
-impl Inquiry<'_> {
+impl PlanContext<'_> {
     /// The listings that lead to a point, if the state folder has them all, whatever has become of their media.
-    pub fn lineage(&self, files: &Files, point: Point) -> Result<Option<Vec<Digest>>> {
+    pub fn lineage(&self, files: &Tree, point: Point) -> Result<Option<Vec<Digest>>> {
         Ok(self.workspace.catalog.generation(point)?.and_then(|generation| files.listings.lineage(generation.digest)))
     }
 
@@ -27,7 +27,7 @@ impl Inquiry<'_> {
     /// None if the whole tree is asked for, or if listings are missing.
     pub(super) fn plan_for_paths(
         &self,
-        files: &Files,
+        files: &Tree,
         history: &History,
         monitor: &dyn Monitor,
     ) -> Result<Option<Plan>> {
@@ -63,7 +63,7 @@ impl Inquiry<'_> {
 
     fn narrow(
         &self,
-        files: &Files,
+        files: &Tree,
         history: &History,
         point: Point,
         selection: &Selection,

@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 
 use serde::Serialize;
 
-use super::{Cutoff, Inquiry};
+use super::{Cutoff, PlanContext};
 use crate::error::Result;
 use crate::model::{
-    BackupType, Exceptions, History, MediumId, MediumState, Point, Range, SetId, SetState, Target, Timestamp, total,
+    BackupType, FileFindings, History, MediumId, MediumState, Point, Range, SetId, SetState, Target, Timestamp, total,
     words,
 };
 use crate::ops::state::clashes;
@@ -106,7 +106,7 @@ pub struct PlanReport {
     /// For a tree: how many entries of every kind are restored.
     pub entries: Option<u64>,
     /// Files that no medium has a sound copy of.
-    pub lost_files: Exceptions,
+    pub lost_files: FileFindings,
     /// The media named in `gaps` and `lost_bases`, and what is wrong with each.
     pub unusable: Vec<Unusable>,
     /// Public keys whose secret ones a restore needs, and were not given.
@@ -135,7 +135,7 @@ impl GivenUp {
     }
 }
 
-impl Inquiry<'_> {
+impl PlanContext<'_> {
     pub fn report(&self, history: &History, plan: Option<&Plan>) -> Result<PlanReport> {
         let mut report = PlanReport {
             source: self.source.name.clone(),
@@ -162,7 +162,7 @@ impl Inquiry<'_> {
             bytes: 0,
             estimate: None,
             warnings: self
-                .survey
+                .source_state
                 .rejected
                 .iter()
                 .map(|(_, error)| format!("a live log cannot be used: {error}"))
@@ -201,7 +201,7 @@ impl Inquiry<'_> {
             }
         }
         if self.query.target == Target::Latest && self.query.timeline.is_none() {
-            report.warnings.extend(self.survey.uncollected_warning.clone());
+            report.warnings.extend(self.source_state.uncollected_warning.clone());
         }
         report.warnings.extend(self.aim.warning.clone());
         report.warnings.extend(self.manifest_warning()?);
@@ -306,7 +306,8 @@ impl Inquiry<'_> {
         report.live_logs = Range::hull(plan.live_logs.iter().copied());
         let keys = self.locked(plan.steps.iter().map(|step| step.set))?.into_iter().flat_map(|head| head.recipients);
         report.needs_key = Vec::from_iter(keys.collect::<BTreeSet<_>>());
-        let live = self.survey.live.iter().filter(|log| history.is_on_way(plan.reached, &plan.live_logs, log.point));
+        let live =
+            self.source_state.live.iter().filter(|log| history.is_on_way(plan.reached, &plan.live_logs, log.point));
         report.bytes = total(plan.steps.iter().map(|step| step.bytes).chain(live.map(|log| log.file.size)));
         let (catalog, name) = (&self.workspace.catalog, &self.source.name);
         let pace = match catalog.restore_pace(name, main_pool(history, plan))? {
@@ -393,7 +394,7 @@ impl Inquiry<'_> {
 
     fn moment(&self, point: Option<Point>) -> Result<Moment> {
         let Some(point) = point else { return Ok(Moment::default()) };
-        let generation = self.survey.generation(self.workspace, point)?;
+        let generation = self.source_state.generation(self.workspace, point)?;
         let time = match self.query.target {
             Target::Time(time) if self.is_within && self.target == Some(point) => Some(time),
             Target::Name(_) if self.target == Some(point) => self.aim.time,

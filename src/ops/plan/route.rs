@@ -2,11 +2,11 @@
 
 use std::collections::HashSet;
 
-use super::Inquiry;
+use super::PlanContext;
 use crate::catalog::Stored;
-use crate::engine::files::{Files, Needs, Selection, Shape};
+use crate::engine::files::{Needs, Selection, Shape, Tree};
 use crate::error::{Code, Error, Result};
-use crate::model::{Digest, Exceptions, History, MediumId, Monitor, Point, SetId, total};
+use crate::model::{Digest, FileFindings, History, MediumId, Monitor, Point, SetId, total};
 use crate::ops::state::clashes::RESTORE_APART;
 use crate::ops::state::file_index::{Pick, TreeItem, sets_of};
 use crate::planner::{Plan, Request, Step};
@@ -16,7 +16,7 @@ pub struct Route {
     pub needs: Needs,
     pub picks: Vec<Pick>,
     /// Files that are neither staged nor among the picks.
-    pub lost: Exceptions,
+    pub lost: FileFindings,
     /// How many contents are among no picks, with those that a backup could not read and has said so.
     pub unfound: usize,
 }
@@ -27,7 +27,7 @@ impl Route {
     }
 }
 
-impl Inquiry<'_> {
+impl PlanContext<'_> {
     /// Oldest first.
     pub fn tree_items_of(&self, plan: &Plan) -> Result<Vec<TreeItem>> {
         let mut items = Vec::new();
@@ -45,7 +45,7 @@ impl Inquiry<'_> {
     ///
     /// Changes also lead on from a later point than their parent, but only within one history. The listings that they
     /// were really made from cannot be of another, so those are used where the state folder has them.
-    fn listings_for(&self, files: &Files, items: &[TreeItem], reached: Point) -> Result<Vec<Digest>> {
+    fn listings_for(&self, files: &Tree, items: &[TreeItem], reached: Point) -> Result<Vec<Digest>> {
         let planned: Vec<Digest> = items.iter().map(|tree| tree.digest).collect();
         let is_lineage = files.listings.is_lineage(&planned)?;
         if is_lineage && self.query.paths.is_empty() {
@@ -68,7 +68,7 @@ impl Inquiry<'_> {
     /// Adds to `plan` the sets that it has to turn to, and how many files it cannot have at all.
     pub(super) fn find_route(
         &mut self,
-        files: &Files,
+        files: &Tree,
         history: &History,
         plan: &mut Plan,
         monitor: &dyn Monitor,
@@ -112,14 +112,14 @@ impl Inquiry<'_> {
             }
         }
 
-        let mut lost = Exceptions::default();
-        let has_leftovers = self.pile.as_ref().is_some_and(|pile| pile.has_leftovers());
+        let mut lost = FileFindings::default();
+        let has_leftovers = self.content_store.as_ref().is_some_and(|content_store| content_store.has_leftovers());
         for entry in selection.entries()?.take_while(|_| has_leftovers || !open.is_empty()) {
             let entry = entry?;
             let Some(content) = &entry.content else { continue };
             let shape = Shape::new(entry.status.size, content.extents.clone());
-            self.pile.iter_mut().try_for_each(|pile| pile.adopt(content.digest, &shape))?;
-            let is_staged = self.pile.as_ref().is_some_and(|pile| pile.has(content.digest));
+            self.content_store.iter_mut().try_for_each(|content_store| content_store.adopt(content.digest, &shape))?;
+            let is_staged = self.content_store.as_ref().is_some_and(|content_store| content_store.has(content.digest));
             if open.contains(&content.digest) && !is_staged && !entry.is_unread() {
                 lost.add(&entry.path, format!("as of generation {}", entry.changed));
             }

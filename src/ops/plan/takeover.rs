@@ -9,7 +9,7 @@ use crate::engine::{Primary, RollCall, ServerEngine};
 use crate::error::Result;
 use crate::model::{Generation, Target, Timestamp, words};
 use crate::ops::Workspace;
-use crate::ops::state::source_state::Survey;
+use crate::ops::state::source_state::SourceState;
 
 #[derive(Default)]
 pub struct Doubt {
@@ -21,11 +21,11 @@ pub struct Doubt {
 pub fn ask_servers(
     workspace: &Workspace,
     server: &dyn ServerEngine,
-    survey: &mut Survey,
+    source_state: &mut SourceState,
     target: Target,
 ) -> Result<Doubt> {
-    let Some(newest) = survey.newest(workspace)? else { return Ok(Doubt::default()) };
-    let has_witness = survey.log_end.is_some() || survey.live.iter().any(|log| log.is_uncollected);
+    let Some(newest) = source_state.newest(workspace)? else { return Ok(Doubt::default()) };
+    let has_witness = source_state.log_end.is_some() || source_state.live.iter().any(|log| log.is_uncollected);
     let unheard_since = server.unheard_since();
     let is_in_doubt = match target {
         Target::Time(time) => {
@@ -38,12 +38,12 @@ pub fn ask_servers(
         return Ok(Doubt::default());
     }
     let RollCall { primary, silent } = server.roll_call();
-    let takeover = primary.as_ref().and_then(|primary| unseen_takeover(primary, &newest, survey));
+    let takeover = primary.as_ref().and_then(|primary| unseen_takeover(primary, &newest, source_state));
     if target == Target::Latest {
         return Ok(Doubt { cutoff: None, warning: takeover });
     }
     if let Some(primary) = &primary {
-        note_still_running(primary, &newest, survey);
+        note_still_running(primary, &newest, source_state);
     }
     let last_sure = unheard_since.or(newest.covered_until());
     if let Some(reason) = takeover {
@@ -56,9 +56,9 @@ pub fn ask_servers(
     Ok(Doubt { cutoff: None, warning })
 }
 
-fn unseen_takeover(primary: &Primary, newest: &Generation, survey: &Survey) -> Option<String> {
-    let is_unseen =
-        primary.stream.signature == newest.stream.signature && survey.history.stream_named(&primary.stream).is_none();
+fn unseen_takeover(primary: &Primary, newest: &Generation, source_state: &SourceState) -> Option<String> {
+    let is_unseen = primary.stream.signature == newest.stream.signature
+        && source_state.history.stream_named(&primary.stream).is_none();
     is_unseen.then(|| {
         format!(
             "the server at {} has taken over on timeline {}, and no roll has collected any of its WAL",
@@ -68,8 +68,8 @@ fn unseen_takeover(primary: &Primary, newest: &Generation, survey: &Survey) -> O
 }
 
 /// A server that runs in the data directory and answers as the primary has committed nothing that is not there.
-fn note_still_running(primary: &Primary, newest: &Generation, survey: &mut Survey) {
-    let Some(end) = survey.log_end.as_mut().filter(|end| primary.is_local && primary.stream == end.stream) else {
+fn note_still_running(primary: &Primary, newest: &Generation, source_state: &mut SourceState) {
+    let Some(end) = source_state.log_end.as_mut().filter(|end| primary.is_local && primary.stream == end.stream) else {
         return;
     };
     // One that was put back from a copy is behind its own collected WAL.

@@ -7,11 +7,11 @@ use super::{Query, complete_set};
 use crate::error::{Error, Result};
 use crate::model::{Lsn, Point, Stream, Target};
 use crate::ops::Workspace;
-use crate::ops::state::source_state::Survey;
+use crate::ops::state::source_state::SourceState;
 
 /// None if the source has no point that early.
-pub fn resolve(workspace: &Workspace, source: &str, survey: &Survey, query: &Query) -> Result<Option<Aim>> {
-    let history = &survey.history;
+pub fn resolve(workspace: &Workspace, source: &str, source_state: &SourceState, query: &Query) -> Result<Option<Aim>> {
+    let history = &source_state.history;
     // The streams to look in, newest first. A branch that the source was never seen on is a stray, and has to be named.
     let streams: Vec<&Stream> = match (query.timeline, history.streams.last()) {
         (None, _) => {
@@ -30,7 +30,7 @@ pub fn resolve(workspace: &Workspace, source: &str, survey: &Survey, query: &Que
         }
     };
     let is_timeline_named = query.timeline.is_some();
-    let landmarks = LandmarkSearch { workspace, survey, source, streams: &streams, is_timeline_named };
+    let landmarks = LandmarkSearch { workspace, source_state, source, streams: &streams, is_timeline_named };
     let aim = match query.target {
         Target::Latest => {
             // The latest of a database that has left the group is when it left.
@@ -51,13 +51,15 @@ pub fn resolve(workspace: &Workspace, source: &str, survey: &Survey, query: &Que
             Some(Aim { point, ..Aim::default() })
         }
         Target::Generation(number) => Some(holding(source, &streams, number)?),
-        Target::Lsn(lsn) => Some(at_position(workspace, source, survey, &streams, lsn)?),
-        Target::Time(time) => TimeSearch { workspace, survey, streams: &streams, time, is_timeline_named }.aim()?,
+        Target::Lsn(lsn) => Some(at_position(workspace, source, source_state, &streams, lsn)?),
+        Target::Time(time) => {
+            TimeSearch { workspace, source_state, streams: &streams, time, is_timeline_named }.aim()?
+        }
         Target::Name(name) => Some(landmarks.restore_point(&name)?),
         Target::Transaction(xid) => Some(landmarks.transaction(xid)?),
     };
     let aim = match (aim, streams.first().filter(|_| is_timeline_named)) {
-        (Some(aim), Some(named)) => Some(on_to_fork(workspace, survey, named, query.target, aim)?),
+        (Some(aim), Some(named)) => Some(on_to_fork(workspace, source_state, named, query.target, aim)?),
         (aim, _) => aim,
     };
     // On a named timeline, a time in the abandoned future of its parent means the fork.
@@ -80,20 +82,27 @@ pub fn resolve(workspace: &Workspace, source: &str, survey: &Survey, query: &Que
 
 /// A timeline that ended in a failover has its last records only at the start of its child's first segment. This takes
 /// an aim at the end of such a timeline on to there.
-fn on_to_fork(workspace: &Workspace, survey: &Survey, named: &Stream, target: Target, aim: Aim) -> Result<Aim> {
+fn on_to_fork(
+    workspace: &Workspace,
+    source_state: &SourceState,
+    named: &Stream,
+    target: Target,
+    aim: Aim,
+) -> Result<Aim> {
     let is_at_end =
         aim.point == at_end(named, named.known.last).point && (target == Target::Latest || aim.cutoff.is_some());
-    let last = survey.generation(workspace, aim.point)?.filter(|_| is_at_end);
+    let last = source_state.generation(workspace, aim.point)?.filter(|_| is_at_end);
     let Some(extent) = last.and_then(|last| last.extent) else { return Ok(aim) };
     let fork_of = |child: &Stream| child.forks.iter().find(|fork| fork.branch == named.name.branch).copied();
     let children =
-        survey.history.streams.iter().filter(|own| own.is_trusted && own.name.signature == named.name.signature);
+        source_state.history.streams.iter().filter(|own| own.is_trusted && own.name.signature == named.name.signature);
     let forks = children.filter_map(|child| Some((child, fork_of(child)?)));
     let Some((child, fork)) = forks.filter(|(_, fork)| fork.at > extent.end).max_by_key(|(_, fork)| fork.at) else {
         return Ok(aim);
     };
-    let point = survey.history.own_point(at_end(child, fork.next).point);
-    let takeovers = survey.generation(workspace, point)?.map(|first| first.wal_notes().takeovers).unwrap_or_default();
+    let point = source_state.history.own_point(at_end(child, fork.next).point);
+    let takeovers =
+        source_state.generation(workspace, point)?.map(|first| first.wal_notes().takeovers).unwrap_or_default();
     let last_heard = takeovers.first().and_then(|takeover| takeover.last_heard);
     let at_fork = Aim { point, is_within: true, stop: Some(Target::Lsn(Lsn(fork.at.0 - 1))), ..Aim::default() };
     Ok(match (target, aim.cutoff) {
@@ -112,8 +121,15 @@ fn holding(source: &str, streams: &[&Stream], number: u64) -> Result<Aim> {
     })
 }
 
-fn at_position(workspace: &Workspace, source: &str, survey: &Survey, streams: &[&Stream], lsn: Lsn) -> Result<Aim> {
-    let extent = survey.newest(workspace)?.and_then(|newest| newest.extent).filter(|extent| extent.end > extent.start);
+fn at_position(
+    workspace: &Workspace,
+    source: &str,
+    source_state: &SourceState,
+    streams: &[&Stream],
+    lsn: Lsn,
+) -> Result<Aim> {
+    let extent =
+        source_state.newest(workspace)?.and_then(|newest| newest.extent).filter(|extent| extent.end > extent.start);
     let extent = extent
         .ok_or_else(|| Error::usage(format!("source `{source}` has no LSNs")).hint("Give a time, gen:N or set:N."))?;
     let size = extent.end.0 - extent.start.0;

@@ -9,11 +9,11 @@ use super::aim::{Aim, Cutoff, at_end};
 use crate::error::Result;
 use crate::model::{Generation, Point, Stream, Timestamp, words};
 use crate::ops::Workspace;
-use crate::ops::state::source_state::Survey;
+use crate::ops::state::source_state::SourceState;
 
 pub struct TimeSearch<'a> {
     pub workspace: &'a Workspace,
-    pub survey: &'a Survey,
+    pub source_state: &'a SourceState,
     /// Newest first.
     pub streams: &'a [&'a Stream],
     pub time: Timestamp,
@@ -27,7 +27,7 @@ impl TimeSearch<'_> {
         let catalog = &self.workspace.catalog;
         for stream in self.streams {
             let is_begun = |generation: &Generation| generation.opened() <= self.time;
-            let uncollected = self.survey.uncollected(stream.id);
+            let uncollected = self.source_state.uncollected(stream.id);
             let begun = match uncollected.map(|log| &log.file.generation).rfind(|own| is_begun(own)) {
                 Some(generation) => generation.clone(),
                 None => {
@@ -56,7 +56,7 @@ impl TimeSearch<'_> {
         let mut last = begun;
         while last.covered_until() < Some(self.time) {
             let point = Point { stream: stream.id, number: last.number };
-            let Some(next) = self.survey.next_generation(self.workspace, point)? else {
+            let Some(next) = self.source_state.next_generation(self.workspace, point)? else {
                 return self.beyond_end(stream, &last, aim);
             };
             if next.opened() <= self.time {
@@ -75,7 +75,8 @@ impl TimeSearch<'_> {
         if last.number < stream.known.last {
             return Ok(at_end(stream, stream.known.last));
         }
-        let own_end = self.survey.log_end.as_ref().filter(|end| end.stream == stream.name && end.number == last.number);
+        let own_end =
+            self.source_state.log_end.as_ref().filter(|end| end.stream == stream.name && end.number == last.number);
         let covered = last.covered_until().max(own_end.and_then(|end| end.alive));
         if covered >= Some(self.time) {
             return Ok(aim);
@@ -99,7 +100,7 @@ impl TimeSearch<'_> {
     fn in_child(&self, child: &Stream, is_later: bool, covered: Option<Timestamp>) -> Result<Option<Aim>> {
         let Some(number) = child.forks.last().map(|fork| fork.next) else { return Ok(None) };
         let aim = Aim { is_within: true, ..at_end(child, number) };
-        let Some(first) = self.survey.generation(self.workspace, aim.point)? else {
+        let Some(first) = self.source_state.generation(self.workspace, aim.point)? else {
             return Ok(is_later.then_some(aim));
         };
         let takeovers = first.wal_notes().takeovers;

@@ -12,20 +12,20 @@ use crate::catalog::{Stored, StoredItem};
 use crate::engine::{DatabaseEngine, LogFile};
 use crate::error::{Code, Error, Kind, Result};
 use crate::media::{Damage, Portion, SetOnMedia, SetReader, Spool};
-use crate::model::{EventKind, Mark, Point, Presence, SetId, StreamName, total, words};
-use crate::ops::plan::{Inquiry, complete_set};
+use crate::model::{Availability, EventKind, Mark, Point, SetId, StreamName, total, words};
+use crate::ops::plan::{PlanContext, complete_set};
 use crate::planner::Plan;
 use crate::sys::durable;
 
 impl Run<'_> {
     pub(super) fn stream_name(&self, point: Point) -> Result<StreamName> {
-        let stream = self.inquiry.survey.history.stream(point.stream);
+        let stream = self.plan_context.source_state.history.stream(point.stream);
         stream.map(|stream| stream.name.clone()).ok_or_else(|| Error::failed("the catalog has lost a log stream"))
     }
 
     /// Everything that the plan takes from sets, staged already or not.
     pub(super) fn items_of(&self, plan: &Plan) -> Result<Vec<StoredItem>> {
-        let of_step = |step| self.workspace.items_of(&self.inquiry.survey.history, plan.reached, step);
+        let of_step = |step| self.workspace.items_of(&self.plan_context.source_state.history, plan.reached, step);
         plan.steps.iter().map(of_step).collect::<Result<Vec<_>>>().map(|items| items.concat())
     }
 
@@ -80,7 +80,7 @@ impl Run<'_> {
         let mut queue = Vec::new();
         for item in items {
             if let Entry::Vacant(entry) = sets.entry(item.set) {
-                let (head, _) = complete_set(self.workspace, &self.inquiry.source.name, item.set)?;
+                let (head, _) = complete_set(self.workspace, &self.plan_context.source.name, item.set)?;
                 entry.insert(self.workspace.on_media(&head)?);
             }
             let first = sets[&item.set].volumes.iter().find(|(volume, _)| volume.sequence == item.place.first_volume);
@@ -97,7 +97,7 @@ impl Run<'_> {
             if trouble.is_some() && reader.current_medium().map(|loaded| loaded.id) != *medium {
                 break;
             }
-            let label = self.inquiry.survey.history.labels(medium.as_slice()).concat();
+            let label = self.plan_context.source_state.history.labels(medium.as_slice()).concat();
             self.monitor.task(
                 &format!("Reading set {} from {label}", first.set),
                 Some(total(batch.iter().map(|(.., item)| item.size))),
@@ -174,13 +174,13 @@ impl Run<'_> {
     ) -> Result<()> {
         let mut spool = Spool::default();
         if item.is_damaged {
-            let (history, without) = (&self.inquiry.survey.history, &self.inquiry.without);
+            let (history, without) = (&self.plan_context.source_state.history, &self.plan_context.without);
             let can_load =
                 |id| !without.contains(&id) && history.media.get(&id).is_some_and(|medium| medium.is_readable());
-            let (donors, _) = self.workspace.donors(item, &can_load)?;
+            let (repair_sources, _) = self.workspace.repair_sources(item, &can_load)?;
             spool = Spool::create(&self.staging.folder)?;
             self.workspace
-                .collect_from(&donors, reader, &mut spool, self.monitor)
+                .collect_from(&repair_sources, reader, &mut spool, self.monitor)
                 .inspect_err(|_| self.damaged.push((item.clone(), Damage::default())))?;
         }
         let damage = reader.read_item(
@@ -231,8 +231,8 @@ impl Run<'_> {
         if error.kind == Kind::Gone {
             self.workspace.catalog.mark_medium(medium.id, Mark::Lost)?;
         }
-        if let Some(known) = self.inquiry.survey.history.media.get_mut(&medium.id) {
-            known.presence = Presence::Absent(error.message.clone());
+        if let Some(known) = self.plan_context.source_state.history.media.get_mut(&medium.id) {
+            known.availability = Availability::Absent(error.message.clone());
         }
         let error = error.within(format!("medium {label} cannot be loaded"));
         self.incident(EventKind::MediumUnavailable, item.set, error.message.clone());
@@ -255,18 +255,18 @@ impl Run<'_> {
         if self.damaged.is_empty() {
             return Ok(());
         }
-        let Inquiry { source, survey, .. } = &mut self.inquiry;
+        let PlanContext { source, source_state, .. } = &mut self.plan_context;
         self.damaged
             .drain(..)
             .try_for_each(|(item, damage)| self.workspace.add_damage(&item, source.kind().layout(), &damage))?;
-        let before = std::mem::take(&mut survey.history.media);
-        survey.load(self.workspace, source, None)?;
-        survey.history.media.extend(before.into_iter().filter(|(_, medium)| medium.is_absent()));
+        let before = std::mem::take(&mut source_state.history.media);
+        source_state.load(self.workspace, source, None)?;
+        source_state.history.media.extend(before.into_iter().filter(|(_, medium)| medium.is_absent()));
         Ok(())
     }
 
     pub(super) fn incident(&mut self, kind: EventKind, set: SetId, message: String) {
-        self.workspace.event(kind, Some(&self.inquiry.source.name), Some(set), &message);
+        self.workspace.event(kind, Some(&self.plan_context.source.name), Some(set), &message);
         self.incidents.push(message);
     }
 }

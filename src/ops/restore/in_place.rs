@@ -7,7 +7,7 @@ use super::unfinished::record_path;
 use crate::error::{Error, Result};
 use crate::model::Target;
 use crate::ops::Workspace;
-use crate::ops::plan::{Inquiry, Query};
+use crate::ops::plan::{PlanContext, Query};
 use crate::sys::durable;
 
 /// Has a restore in place keep the record, and refuses one that would make lastset forget a half-restored source.
@@ -38,14 +38,14 @@ pub fn join_unfinished(workspace: &Workspace, staging: &mut Staging, mode: Mode)
 
 /// Notes the point that a restore in place sets out for. If `recover` would now go beyond that, returns the query that
 /// does not.
-pub fn pin_target(env: &mut Env, inquiry: &Inquiry, mode: Mode) -> Result<Option<Query>> {
+pub fn pin_target(env: &mut Env, plan_context: &PlanContext, mode: Mode) -> Result<Option<Query>> {
     let earlier = env.pinned.take();
-    let Some(point) = inquiry.target.filter(|_| env.options.into.is_none() && env.by_hand.is_none()) else {
+    let Some(point) = plan_context.target.filter(|_| env.options.into.is_none() && env.by_hand.is_none()) else {
         return Ok(None);
     };
-    let Some(present) = inquiry.survey.history.name_of(point) else { return Ok(None) };
+    let Some(present) = plan_context.source_state.history.name_of(point) else { return Ok(None) };
     env.pinned = Some(present.clone());
-    let can_move = matches!(inquiry.query.target, Target::Latest | Target::Time(_)) && !inquiry.is_within;
+    let can_move = matches!(plan_context.query.target, Target::Latest | Target::Time(_)) && !plan_context.is_within;
     if mode != Mode::Recover || env.options.names_target || !can_move {
         return Ok(None);
     }
@@ -60,7 +60,7 @@ pub fn pin_target(env: &mut Env, inquiry: &Inquiry, mode: Mode) -> Result<Option
         Some(_) => return Ok(None),
         // Version 0.1.0 noted only when it began. A generation with an extent may have been collected by this restore.
         None => {
-            let newest = inquiry.survey.generation(inquiry.workspace, point)?;
+            let newest = plan_context.source_state.generation(plan_context.workspace, point)?;
             if !newest.is_some_and(|newest| newest.closed > env.started && newest.extent.is_none()) {
                 return Ok(None);
             }

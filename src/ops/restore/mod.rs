@@ -30,15 +30,15 @@ pub use locate::{find_staging, find_staging_for};
 pub use options::{Mode, Options};
 pub use recovery::{Displaced, Restored};
 
-use super::plan::{Inquiry, PlanReport, main_pool};
+use super::plan::{PlanContext, PlanReport, main_pool};
 use super::writer::allocator::adopt_finished;
 use super::{Engine, Workspace};
 use crate::catalog::StoredItem;
-use crate::engine::files::{Installed, Pile};
+use crate::engine::files::{ContentStore, Installed};
 use crate::engine::{DatabaseEngine, LogFile, Replay};
 use crate::error::{Code, Error, Kind, Result};
 use crate::lock::Resource;
-use crate::media::{Damage, Store};
+use crate::media::{Damage, Pools};
 use crate::model::{EventKind, History, Monitor, Point, SetId, StreamId, Target, now, total, words};
 use crate::planner::{Plan, Status};
 use crate::sys::durable;
@@ -85,9 +85,9 @@ enum Attempt {
 
 struct Run<'a> {
     workspace: &'a Workspace,
-    store: &'a Store<'a>,
+    store: &'a Pools<'a>,
     monitor: &'a dyn Monitor,
-    inquiry: Inquiry<'a>,
+    plan_context: PlanContext<'a>,
     staging: Staging,
     incidents: Vec<String>,
     /// Found damaged, and not yet in the catalog as such.
@@ -125,20 +125,21 @@ pub fn restore(
     let kept_flags = resume::take_up(&mut staging.env, options, mode);
     in_place::join_unfinished(workspace, &mut staging, mode)?;
     staging.env.options.check_for(source.kind())?;
-    let mut inquiry = Inquiry::new(workspace, source, &engine, &staging.env.options.query, false)?;
-    if let Some(query) = in_place::pin_target(&mut staging.env, &inquiry, mode)? {
-        inquiry = Inquiry::new(workspace, source, &engine, &query, false)?;
+    let mut plan_context = PlanContext::new(workspace, source, &engine, &staging.env.options.query, false)?;
+    if let Some(query) = in_place::pin_target(&mut staging.env, &plan_context, mode)? {
+        plan_context = PlanContext::new(workspace, source, &engine, &query, false)?;
     }
     if source.capabilities().restores_paths {
-        inquiry.pile = Some(Pile::open(staging.folder.join(staging::FILES))?);
+        plan_context.content_store = Some(ContentStore::open(staging.folder.join(staging::FILES))?);
     }
     let (incidents, damaged, fresh_bases, checked_logs) = Default::default();
-    let mut run = Run { workspace, store, monitor, inquiry, staging, incidents, damaged, fresh_bases, checked_logs };
+    let mut run =
+        Run { workspace, store, monitor, plan_context, staging, incidents, damaged, fresh_bases, checked_logs };
 
     let announce = |kind: EventKind, message: String| {
         (!options.is_drill).then(|| workspace.event(kind, Some(name), None, message))
     };
-    announce(EventKind::RestoreStarted, format!("restore to {} started", run.inquiry.query.target));
+    announce(EventKind::RestoreStarted, format!("restore to {} started", run.plan_context.query.target));
     let mut outcome = run.run(mode).map(|report| RestoreReport { kept_flags, ..report });
     for (_, repair) in workspace.record_findings(store) {
         match &mut outcome {
@@ -180,7 +181,7 @@ impl Run<'_> {
                 return Ok(report);
             };
             plan.steps.iter().try_for_each(|step| self.workspace.check_key(step.set))?;
-            let attempt = match self.inquiry.engine {
+            let attempt = match self.plan_context.engine {
                 Engine::Databases(engine) => match self.restore_databases(engine.as_ref(), &plan, reached, &mut report)
                 {
                     Err(error) if matches!(error.kind, Kind::Refused | Kind::Usage) => {
@@ -244,8 +245,8 @@ impl Run<'_> {
             Ok(logs) => logs,
             Err(trouble) => return Ok(Attempt::Trouble(trouble)),
         };
-        let unused = self.survey_unused()?;
-        report.plan.warnings.extend(unused.as_ref().and_then(|survey| survey.uncollected_warning.clone()));
+        let unused = self.state_with_unused_logs()?;
+        report.plan.warnings.extend(unused.as_ref().and_then(|source_state| source_state.uncollected_warning.clone()));
         if let Some(trouble) = self.replay(engine, plan, &logs, unused.as_ref(), &mut deliveries)? {
             return Ok(Attempt::Trouble(trouble));
         }
@@ -272,17 +273,17 @@ impl Run<'_> {
         let amend = |history: &mut History| {
             staged.add_to(history);
             if is_by_hand {
-                set_by_set::shelve_media(history);
+                set_by_set::make_media_unavailable(history);
             }
         };
-        self.inquiry.answer(amend, self.monitor)
+        self.plan_context.answer(amend, self.monitor)
     }
 
     fn report(&self, history: &History, plan: Option<&Plan>) -> Result<RestoreReport> {
-        let mut plan = self.inquiry.report(history, plan)?;
+        let mut plan = self.plan_context.report(history, plan)?;
         self.credit_media(&mut plan);
         // A plan that falls short has this among its advice.
-        if plan.status == Status::Complete && self.inquiry.query.target == Target::Latest {
+        if plan.status == Status::Complete && self.plan_context.query.target == Target::Latest {
             plan.warnings.extend(self.workspace.scan_advice()?);
         }
         let env = &self.staging.env;
@@ -296,12 +297,12 @@ impl Run<'_> {
                 }
             });
             if let Some(newest) =
-                history.latest().filter(|newest| Some(*newest) != self.inquiry.target && plan.to == Target::Latest)
+                history.latest().filter(|newest| Some(*newest) != self.plan_context.target && plan.to == Target::Latest)
             {
                 plan.warnings.push(format!("the catalog knows later generations, up to {}", newest.number));
                 plan.to = plan.target.generation.map_or(plan.to, Target::Generation);
             }
-            let mut left_out = self.inquiry.engine.databases();
+            let mut left_out = self.plan_context.engine.databases();
             left_out.retain(|name| {
                 env.options.query.databases.is_empty() && !plan.databases.is_empty() && !plan.databases.contains(name)
             });
@@ -319,7 +320,7 @@ impl Run<'_> {
             incidents: self.incidents.clone(),
             staging: (!env.bases.is_empty()
                 || !env.logs.is_empty()
-                || self.inquiry.pile.as_ref().is_some_and(|pile| !pile.is_empty()))
+                || self.plan_context.content_store.as_ref().is_some_and(|content_store| !content_store.is_empty()))
             .then(|| self.staging.folder.to_string_lossy().into_owned()),
             report: None,
             refusal: None,
@@ -358,18 +359,21 @@ impl Run<'_> {
         if error.hint.is_none() || self.staging.env.by_hand.is_some() {
             error.hint = plan.advice.first().cloned();
         }
-        let target_stream =
-            self.inquiry.target.and_then(|point| history.stream(point.stream)).map(|stream| &stream.name.signature);
+        let target_stream = self
+            .plan_context
+            .target
+            .and_then(|point| history.stream(point.stream))
+            .map(|stream| &stream.name.signature);
         let is_other_stream =
             self.staging.env.by_hand.as_ref().is_some_and(|staged| Some(&staged.signature) != target_stream);
-        if is_other_stream || self.inquiry.survey.has_foreign_log() {
+        if is_other_stream || self.plan_context.source_state.has_foreign_log() {
             return error.code(Code::WrongSignature);
         }
         if plan.gaps.is_empty() { error } else { error.code(Code::BrokenSequence) }
     }
 
     fn finish(&self, report: &mut RestoreReport, reached: Point) {
-        let (env, name) = (&self.staging.env, &self.inquiry.source.name);
+        let (env, name) = (&self.staging.env, &self.plan_context.source.name);
         report.data_loss = report.plan.status != Status::Complete;
         (report.plan.advice, report.staging) = (Vec::new(), None);
         if report.data_loss && env.options.into.is_none() && report.files.is_none() {
@@ -379,7 +383,7 @@ impl Run<'_> {
             ));
         }
         if env.options.into.is_none() {
-            let unmounted = self.workspace.unmounted(self.inquiry.source).unwrap_or_default();
+            let unmounted = self.workspace.unmounted(self.plan_context.source).unwrap_or_default();
             for mount in unmounted.above.iter().chain(&unmounted.below) {
                 report.plan.warnings.push(format!(
                     "nothing is mounted on {mount}, as there was before; a mount there will hide what was restored into it"

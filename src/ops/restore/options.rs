@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use crate::engine::{Ending, Relocation};
+use crate::engine::{RecoveryEnd, Relocation};
 use crate::error::{Error, Result};
 use crate::model::{Capabilities, EngineKind, SetId, words};
 use crate::ops::plan::Query;
@@ -21,7 +21,7 @@ pub struct Options {
     pub overwrite: bool,
     pub accept_data_loss: bool,
     pub mount: bool,
-    pub ending: Ending,
+    pub ending: RecoveryEnd,
     /// For SQLite: all other tables are left out.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub tables: Vec<String>,
@@ -35,9 +35,9 @@ pub struct Options {
 impl Options {
     pub(super) fn ending_flag(&self) -> Option<&'static str> {
         match self.ending {
-            Ending::Promote => None,
-            Ending::Pause => Some("--pause"),
-            Ending::Standby => Some("--standby"),
+            RecoveryEnd::Promote => None,
+            RecoveryEnd::Pause => Some("--pause"),
+            RecoveryEnd::Standby => Some("--standby"),
         }
     }
 

@@ -9,12 +9,13 @@ use super::{RestoreReport, Run};
 use crate::catalog::{Stored, StoredItem};
 use crate::config::Source;
 use crate::engine::{
-    Checked, DatabaseEngine, Ending, Handover, LogEnd, LogFile, Mounted, Outlook, Primary, Recovery, RollCall,
+    Checked, DatabaseEngine, ExpectedRecovery, Handover, LogEnd, LogFile, Primary, Recovery, RecoveryEnd, RollCall,
+    StartedServer,
 };
 use crate::error::{Error, Kind, Result, suggest};
 use crate::model::{Base, EventKind, Generation, Point, Target, now, words};
-use crate::ops::plan::Inquiry;
-use crate::ops::state::source_state::{LiveLog, Survey};
+use crate::ops::plan::PlanContext;
+use crate::ops::state::source_state::{LiveLog, SourceState};
 use crate::planner::{Plan, Status};
 use crate::sys::durable;
 
@@ -23,7 +24,7 @@ pub struct Delivery {
     pub item: StoredItem,
     pub base: Base,
     pub destination: PathBuf,
-    pub outlook: Outlook,
+    pub expected_recovery: ExpectedRecovery,
 }
 
 /// Data that a restore moved out of its way.
@@ -41,8 +42,8 @@ pub struct Restored {
     pub path: String,
     pub displaced: Option<Displaced>,
     /// What its server will replay, where that is the server's work.
-    pub recovery: Option<Outlook>,
-    pub mounted: Option<Mounted>,
+    pub recovery: Option<ExpectedRecovery>,
+    pub mounted: Option<StartedServer>,
     #[serde(skip)]
     pub base: Option<Base>,
 }
@@ -63,7 +64,7 @@ impl Run<'_> {
                 item: item.clone(),
                 base: base.clone(),
                 destination,
-                outlook: Outlook::default(),
+                expected_recovery: ExpectedRecovery::default(),
             });
         }
         Ok(deliveries)
@@ -79,7 +80,7 @@ impl Run<'_> {
                 if self.staging.env.options.mount {
                     server.check_mountable(base)?;
                 }
-                if self.staging.env.options.ending == Ending::Standby {
+                if self.staging.env.options.ending == RecoveryEnd::Standby {
                     server.check_followable(base)?;
                 }
             }
@@ -95,7 +96,7 @@ impl Run<'_> {
         deliveries: &[Delivery],
     ) -> Result<Option<String>> {
         let env = &self.staging.env;
-        let makes_primary = env.options.into.is_none() && env.options.ending != Ending::Standby;
+        let makes_primary = env.options.into.is_none() && env.options.ending != RecoveryEnd::Standby;
         let Some(server) = engine.server().filter(|_| makes_primary && !env.is_swapping) else { return Ok(None) };
         let RollCall { primary, silent } = server.roll_call();
         let is_of_base =
@@ -164,13 +165,20 @@ impl Run<'_> {
         plan: &Plan,
         reached: Point,
     ) -> Result<Result<Vec<LogFile>>> {
-        let is_live = |point: Point| self.inquiry.survey.history.is_on_way(Some(reached), &plan.live_logs, point);
-        let mut logs: Vec<LogFile> =
-            self.inquiry.survey.live.iter().filter(|log| is_live(log.point)).map(|log| log.file.clone()).collect();
+        let is_live =
+            |point: Point| self.plan_context.source_state.history.is_on_way(Some(reached), &plan.live_logs, point);
+        let mut logs: Vec<LogFile> = self
+            .plan_context
+            .source_state
+            .live
+            .iter()
+            .filter(|log| is_live(log.point))
+            .map(|log| log.file.clone())
+            .collect();
         self.monitor.task("Checking staged logs", None);
         for number in plan.steps.iter().flat_map(|step| &step.logs).flat_map(|range| range.numbers()) {
             self.monitor.check()?;
-            let point = self.inquiry.survey.history.own_point(Point { number, ..reached });
+            let point = self.plan_context.source_state.history.own_point(Point { number, ..reached });
             let (stream, known) = (self.stream_name(point)?, self.checked_logs.get(&(point.stream, number)).cloned());
             match known.map_or_else(|| self.check_log(engine, &self.staging.log_path(&stream, number), point), Ok) {
                 Ok(log) => logs.push(log),
@@ -191,7 +199,7 @@ impl Run<'_> {
         engine: &dyn DatabaseEngine,
         plan: &Plan,
         logs: &[LogFile],
-        unused: Option<&Survey>,
+        unused: Option<&SourceState>,
         deliveries: &mut [Delivery],
     ) -> Result<Option<Error>> {
         let reached = plan.reached.unwrap_or(plan.target);
@@ -200,7 +208,7 @@ impl Run<'_> {
             staged.replayed_to = Some(reached.number);
         }
         self.staging.save()?;
-        let history = &unused.unwrap_or(&self.inquiry.survey).history;
+        let history = &unused.unwrap_or(&self.plan_context.source_state).history;
         let signature = history.stream(reached.stream).map(|stream| &stream.name.signature);
         let highest_branch = history
             .streams
@@ -211,8 +219,8 @@ impl Run<'_> {
             .unwrap_or(1);
         // The position of a target says nothing about the logs of an earlier cluster.
         let target_signature = history.stream(plan.target.stream).map(|stream| &stream.name.signature);
-        let stop = if signature == target_signature { self.inquiry.stop } else { Target::Latest };
-        for Delivery { item, base, destination, outlook } in deliveries {
+        let stop = if signature == target_signature { self.plan_context.stop } else { Target::Latest };
+        for Delivery { item, base, destination, expected_recovery } in deliveries {
             let own = &logs[logs.partition_point(|log| log.generation.number <= base.start)..];
             let recovery = Recovery {
                 logs: own,
@@ -231,7 +239,7 @@ impl Run<'_> {
                     let is_fresh = self.fresh_bases.contains(&(item.set, item.position));
                     return Ok(Some(if is_fresh { self.record_damage(item, error) } else { error }));
                 }
-                outcome => *outlook = outcome?,
+                outcome => *expected_recovery = outcome?,
             }
         }
 
@@ -274,41 +282,41 @@ impl Run<'_> {
     }
 
     /// With `--no-live-logs` or `--standby` the plan has not looked at the logs that a restore in place is about to displace.
-    pub(super) fn survey_unused(&self) -> Result<Option<Survey>> {
-        let Inquiry { engine, source, query, .. } = &self.inquiry;
+    pub(super) fn state_with_unused_logs(&self) -> Result<Option<SourceState>> {
+        let PlanContext { engine, source, query, .. } = &self.plan_context;
         if !(query.no_live_logs || query.no_uncollected_logs) || self.staging.env.options.into.is_some() {
             return Ok(None);
         }
-        let mut survey = Survey::sketch(self.workspace, source, engine)?;
-        survey.add_uncollected(self.workspace, engine).map(|()| Some(survey))
+        let mut source_state = SourceState::sketch(self.workspace, source, engine)?;
+        source_state.add_uncollected(self.workspace, engine).map(|()| Some(source_state))
     }
 
     /// The new branch needs the logs behind it, and a second try may want those beyond.
-    pub(super) fn keep_uncollected(&self, engine: &dyn DatabaseEngine, unused: Option<&Survey>) -> Result<()> {
-        let Inquiry { source, survey, .. } = &self.inquiry;
+    pub(super) fn keep_uncollected(&self, engine: &dyn DatabaseEngine, unused: Option<&SourceState>) -> Result<()> {
+        let PlanContext { source, source_state, .. } = &self.plan_context;
         let Some(server) = engine.server() else { return Ok(()) };
         if self.staging.env.options.into.is_some() {
             return Ok(());
         }
-        let survey = unused.unwrap_or(survey);
+        let source_state = unused.unwrap_or(source_state);
         let catalog = &self.workspace.catalog;
         // The stopped source is about to be replaced, so nothing was committed between the end of its log and now.
         let cover = |generation: &mut Generation| {
             let is_last = |end: &&LogEnd| end.stream == generation.stream && end.number == generation.number;
-            if let Some(time) = survey.log_end.as_ref().filter(is_last).and_then(|end| end.stopped) {
+            if let Some(time) = source_state.log_end.as_ref().filter(is_last).and_then(|end| end.stopped) {
                 generation.cover(time);
             }
         };
-        if let Some(mut newest) = survey.newest(self.workspace)?.filter(|_| survey.log_end.is_some()) {
+        if let Some(mut newest) = source_state.newest(self.workspace)?.filter(|_| source_state.log_end.is_some()) {
             cover(&mut newest);
             catalog.add_generations(&source.name, source.kind(), &[&newest])?;
         }
-        for LiveLog { file, point, .. } in survey.live.iter().filter(|log| log.is_uncollected) {
+        for LiveLog { file, point, .. } in source_state.live.iter().filter(|log| log.is_uncollected) {
             let mut file = file.clone();
             cover(&mut file.generation);
             if server.keep_log(&file)? {
                 catalog.add_generations(&source.name, source.kind(), &[&file.generation])?;
-                if survey.history.latest().is_some_and(|latest| latest.stream == point.stream) {
+                if source_state.history.latest().is_some_and(|latest| latest.stream == point.stream) {
                     catalog.set_current_stream(&source.name, &file.generation.stream)?;
                 }
             }
@@ -326,7 +334,7 @@ impl Run<'_> {
         deliveries: &[Delivery],
         report: &mut RestoreReport,
     ) -> Result<Option<Box<dyn Handover + 'r>>> {
-        let (query, into) = (&self.inquiry.query, self.staging.env.options.into.as_deref());
+        let (query, into) = (&self.plan_context.query, self.staging.env.options.into.as_deref());
         let group: Vec<Checked> = deliveries
             .iter()
             .map(|Delivery { item, base, destination, .. }| Checked {
@@ -337,7 +345,7 @@ impl Run<'_> {
             .collect();
         let rolls_forward = query.target == Target::Latest
             && !query.no_live_logs
-            && plan.reached == self.inquiry.survey.history.latest();
+            && plan.reached == self.plan_context.source_state.history.latest();
         let deliver = |Checked { base, staged, destination }: &Checked| {
             self.monitor.task(&format!("Putting {} in place", base.database), None);
             engine.deliver(base, staged, destination)
@@ -356,7 +364,7 @@ impl Run<'_> {
         self.monitor.check()?;
         let databases: Vec<String> = deliveries.iter().map(|delivery| delivery.base.database.clone()).collect();
         if plan.status() != Status::Complete && into.is_none() {
-            self.workspace.catalog.write_off(&self.inquiry.source.name, &databases)?;
+            self.workspace.catalog.write_off(&self.plan_context.source.name, &databases)?;
         }
         self.begin_swap(plan, &words::list(&databases))?;
         let time = now();
@@ -366,17 +374,19 @@ impl Run<'_> {
         let (asides, replay) = laid_out.map_err(|error| {
             self.resumable(error, "Some databases may be in place, with the old ones beside them as *.displaced-*.")
         })?;
-        let describe = |(Delivery { base, destination, outlook, .. }, aside): (&Delivery, Option<PathBuf>)| Restored {
-            database: base.database.clone(),
-            recovery: Some(outlook.clone()).filter(|outlook| outlook.position.is_some()),
-            mounted: None,
-            base: Some(base.clone()),
-            path: destination.to_string_lossy().into_owned(),
-            displaced: aside.map(|path| Displaced {
-                differs: engine.differs(base, &path, self.monitor),
-                path: path.to_string_lossy().into_owned(),
-            }),
-        };
+        let describe =
+            |(Delivery { base, destination, expected_recovery, .. }, aside): (&Delivery, Option<PathBuf>)| Restored {
+                database: base.database.clone(),
+                recovery: Some(expected_recovery.clone())
+                    .filter(|expected_recovery| expected_recovery.position.is_some()),
+                mounted: None,
+                base: Some(base.clone()),
+                path: destination.to_string_lossy().into_owned(),
+                displaced: aside.map(|path| Displaced {
+                    differs: engine.differs(base, &path, self.monitor),
+                    path: path.to_string_lossy().into_owned(),
+                }),
+            };
         (report.restored, report.replay) = (deliveries.iter().zip(asides).map(describe).collect(), replay);
         Ok(handover)
     }
@@ -390,7 +400,7 @@ impl Run<'_> {
                 format!("not {}", plan.target.number)
             };
             let message = format!("data loss accepted: {what} restored to generation {}, {short}", reached.number);
-            self.workspace.event(EventKind::DataLossAccepted, Some(&self.inquiry.source.name), None, message);
+            self.workspace.event(EventKind::DataLossAccepted, Some(&self.plan_context.source.name), None, message);
         }
         self.staging.env.is_swapping = true;
         self.staging.save()
@@ -398,8 +408,9 @@ impl Run<'_> {
 
     /// Adds how things stand, and how to go on.
     pub(super) fn resumable(&self, error: Error, state: &str) -> Error {
-        let (cure, folder) = (error.hint.as_deref().unwrap_or("Put that right."), words::shell(&self.staging.folder));
-        let hint = format!("{state} {cure} `lastset recover {folder}` then finishes the restore.");
+        let (heal_plan, folder) =
+            (error.hint.as_deref().unwrap_or("Put that right."), words::shell(&self.staging.folder));
+        let hint = format!("{state} {heal_plan} `lastset recover {folder}` then finishes the restore.");
         error.hint(hint)
     }
 }

@@ -1,7 +1,7 @@
 //! Joins a call of `restore` or `recover` with what an earlier one has left in staging.
 
 use super::env::Env;
-use crate::engine::Ending;
+use crate::engine::RecoveryEnd;
 use crate::model::{Target, words};
 use crate::ops::restore::options::{Mode, Options};
 use crate::sys::durable;
@@ -18,7 +18,7 @@ pub fn take_up(env: &mut Env, options: &Options, mode: Mode) -> Vec<String> {
         // What was said with an earlier set still holds: above all --into, or this would be a restore in place.
         Mode::Set { .. } | Mode::Recover => {
             let earlier_tablespace_flags = earlier.tablespace_flags();
-            if options.ending == Ending::Promote {
+            if options.ending == RecoveryEnd::Promote {
                 kept.extend(earlier.ending_flag().map(str::to_owned));
                 options.ending = earlier.ending;
             }
@@ -64,7 +64,7 @@ pub fn take_up(env: &mut Env, options: &Options, mode: Mode) -> Vec<String> {
     }
     // It stands in for --overwrite, so it holds only for the restore that set it.
     env.is_swapping &= mode == Mode::Recover && options.into == earlier.into;
-    options.query.no_uncollected_logs = options.ending == Ending::Standby;
+    options.query.no_uncollected_logs = options.ending == RecoveryEnd::Standby;
     env.options = options;
     kept
 }

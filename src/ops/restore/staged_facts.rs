@@ -22,9 +22,10 @@ impl Run<'_> {
     /// Forgets what is staged and may not be used: it is from a medium to do without, or is not what the
     /// catalog has under that number.
     pub(super) fn vet_staged(&mut self) -> Result<()> {
-        let excluded = self.inquiry.survey.history.labels(&Vec::from_iter(self.inquiry.without.iter().copied()));
+        let excluded =
+            self.plan_context.source_state.history.labels(&Vec::from_iter(self.plan_context.without.iter().copied()));
         let is_allowed = |media: &[String]| !media.iter().any(|label| excluded.contains(label));
-        let history = &self.inquiry.survey.history;
+        let history = &self.plan_context.source_state.history;
         self.staging.env.logs.retain(|run| {
             let known = history.stream_named(&run.stream).and_then(|stream| stream.known.intersect(run.range));
             is_allowed(&run.media) && known == Some(run.range) && run.range.first > 0
@@ -44,7 +45,7 @@ impl Run<'_> {
     }
 
     pub(super) fn staged_facts(&self) -> StagedFacts {
-        let (history, env) = (&self.inquiry.survey.history, &self.staging.env);
+        let (history, env) = (&self.plan_context.source_state.history, &self.staging.env);
         let bases = env.bases.iter().filter_map(|staged| {
             let base = history
                 .bases

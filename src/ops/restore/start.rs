@@ -2,7 +2,7 @@
 
 use super::recovery::Delivery;
 use super::{RestoreReport, Run};
-use crate::engine::{DatabaseEngine, Ending};
+use crate::engine::{DatabaseEngine, RecoveryEnd};
 use crate::error::Result;
 use crate::model::words;
 use crate::ops::roll::roll_locked;
@@ -16,15 +16,15 @@ impl Run<'_> {
     ) -> Result<()> {
         let Some(server) = engine.server() else { return Ok(()) };
         let options = &self.staging.env.options;
-        let name = &self.inquiry.source.name;
+        let name = &self.plan_context.source.name;
         let is_in_place = options.into.is_none();
         for (restored, delivery) in report.restored.iter_mut().zip(deliveries) {
-            let Delivery { base, destination, outlook, .. } = delivery;
+            let Delivery { base, destination, expected_recovery, .. } = delivery;
             let mut steps = Vec::new();
             if options.mount {
-                restored.mounted = Some(server.mount(base, destination, outlook, self.monitor)?);
+                restored.mounted = Some(server.mount(base, destination, expected_recovery, self.monitor)?);
             } else {
-                steps.push(match server.start_command(base, destination, outlook) {
+                steps.push(match server.start_command(base, destination, expected_recovery) {
                     Some(command) => format!("Start it, and it recovers by itself: {command}"),
                     None => format!(
                         "Start a server of its version on {}, such as its container, and it recovers by itself.",
@@ -32,7 +32,7 @@ impl Run<'_> {
                     ),
                 });
             }
-            if options.ending == Ending::Pause {
+            if options.ending == RecoveryEnd::Pause {
                 steps.push(match server.promote_command(base, destination) {
                     Some(command) => format!("If it is as you want it, let it take writes: {command}"),
                     None => "If it is as you want it, let it take writes: SELECT pg_promote()".to_owned(),
@@ -40,12 +40,13 @@ impl Run<'_> {
                 steps.push("If not, stop it, and restore again with another --to and --overwrite.".to_owned());
             }
             // Nothing keeps the new timeline's WAL until a roll has made the slot again.
-            let needs_roll = is_in_place && options.ending != Ending::Standby;
-            let takes_writes = options.mount && options.ending == Ending::Promote;
+            let needs_roll = is_in_place && options.ending != RecoveryEnd::Standby;
+            let takes_writes = options.mount && options.ending == RecoveryEnd::Promote;
             if needs_roll && !takes_writes {
                 steps.push(format!("As soon as it takes writes: lastset roll {name}"));
             } else if needs_roll
-                && let Err(error) = roll_locked(self.workspace, self.inquiry.source, self.inquiry.engine, self.monitor)
+                && let Err(error) =
+                    roll_locked(self.workspace, self.plan_context.source, self.plan_context.engine, self.monitor)
             {
                 report.plan.warnings.push(format!("run `lastset roll {name}` soon; it failed just now: {error}"));
             }

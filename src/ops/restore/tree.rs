@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::env::StagedTree;
 use super::{Attempt, Displaced, RestoreReport, Restored, Run};
-use crate::engine::files::{self, Arrival, Destination, Files, Pile, Selection, TREE};
+use crate::engine::files::{self, Arrival, ContentStore, Destination, Selection, TREE, Tree};
 use crate::error::{Code, Error, Kind, Result};
 use crate::media::{FileSink, SetReader};
 use crate::model::{EventKind, FilePath, MediumId, Point, Range, SetId, total, words};
@@ -14,7 +14,7 @@ use crate::planner::Plan;
 use crate::sys::durable;
 
 struct Landing<'a> {
-    pile: &'a mut Pile,
+    content_store: &'a mut ContentStore,
     /// In order.
     wanted: Vec<&'a Wanted>,
     open: Option<Arrival>,
@@ -25,8 +25,8 @@ impl FileSink for Landing<'_> {
         self.open = None;
         let found =
             self.wanted.binary_search_by_key(&ordinal, |file| file.ordinal).ok().map(|index| self.wanted[index]);
-        let found = found.filter(|file| !self.pile.has(file.digest));
-        self.open = found.map(|file| self.pile.begin(file.digest, &file.shape)).transpose()?;
+        let found = found.filter(|file| !self.content_store.has(file.digest));
+        self.open = found.map(|file| self.content_store.begin(file.digest, &file.shape)).transpose()?;
         Ok(())
     }
 
@@ -35,20 +35,20 @@ impl FileSink for Landing<'_> {
     }
 
     fn end(&mut self) -> Result<()> {
-        self.open.take().map_or(Ok(()), |arrival| self.pile.end(arrival))
+        self.open.take().map_or(Ok(()), |arrival| self.content_store.end(arrival))
     }
 }
 
 impl Run<'_> {
     pub(super) fn restore_tree(
         &mut self,
-        files: &Files,
+        files: &Tree,
         plan: &Plan,
         reached: Point,
         report: &mut RestoreReport,
     ) -> Result<Attempt> {
-        let Some(route) = self.inquiry.route.take() else {
-            let items = self.inquiry.tree_items_of(plan)?;
+        let Some(route) = self.plan_context.route.take() else {
+            let items = self.plan_context.tree_items_of(plan)?;
             return Ok(self.fetch_listings(files, &items)?.map_or(Attempt::Wiser, Attempt::Trouble));
         };
         let into = self.staging.env.options.into.clone();
@@ -62,14 +62,15 @@ impl Run<'_> {
             return Ok(Attempt::Trouble(trouble));
         }
         self.begin_swap(plan, TREE)?;
-        let pile = self.inquiry.pile.as_ref().ok_or_else(no_pile)?;
+        let content_store = self.plan_context.content_store.as_ref().ok_or_else(no_content_store)?;
         // Where a new file takes the place of an equal one, that is not kept.
         if self.staging.env.options.overwrite {
-            durable::sync_file_system(pile.folder())?;
+            durable::sync_file_system(content_store.folder())?;
         }
-        let installed = files::install(to, &route.selection, route.needs, pile, self.monitor).map_err(|error| {
-            self.resumable(error, "Some files are in place, and what they displaced is kept as *.displaced-*.")
-        })?;
+        let installed =
+            files::install(to, &route.selection, route.needs, content_store, self.monitor).map_err(|error| {
+                self.resumable(error, "Some files are in place, and what they displaced is kept as *.displaced-*.")
+            })?;
         let describe = |(place, aside): (&PathBuf, &Option<PathBuf>)| Restored {
             database: TREE.to_owned(),
             path: place.to_string_lossy().into_owned(),
@@ -113,12 +114,12 @@ impl Run<'_> {
     }
 
     /// Stages all that one set has of the chosen paths.
-    pub(super) fn stage_tree(&mut self, files: &Files, set: SetId, order: &[MediumId]) -> Result<Option<Error>> {
+    pub(super) fn stage_tree(&mut self, files: &Tree, set: SetId, order: &[MediumId]) -> Result<Option<Error>> {
         let items = self.workspace.tree_items(set)?;
         if let Some(trouble) = self.fetch_listings(files, &items)? {
             return Ok(Some(trouble));
         }
-        let (paths, mut picks) = (&self.inquiry.query.paths, Vec::new());
+        let (paths, mut picks) = (&self.plan_context.query.paths, Vec::new());
         for tree in &items {
             let is_chosen = |path: &FilePath| paths.is_empty() || paths.iter().any(|chosen| path.is_within(chosen));
             picks.extend(self.workspace.picks(&files.listings, tree, |entry, _, _| is_chosen(&entry.path))?);
@@ -126,7 +127,7 @@ impl Run<'_> {
         let trouble = self.fetch_contents(picks, order, &[])?;
         if trouble.as_ref().is_none_or(|error| error.kind == Kind::Damaged) {
             let (media, generation) = (
-                self.inquiry.survey.history.labels(order),
+                self.plan_context.source_state.history.labels(order),
                 items.iter().map(|tree| tree.generation).max().unwrap_or(0),
             );
             self.staging.env.trees.push(StagedTree { set, media, generation });
@@ -134,12 +135,13 @@ impl Run<'_> {
         self.staging.save().map(|()| trouble)
     }
 
-    fn fetch_listings(&mut self, files: &Files, items: &[TreeItem]) -> Result<Option<Error>> {
+    fn fetch_listings(&mut self, files: &Tree, items: &[TreeItem]) -> Result<Option<Error>> {
         let mut reader = SetReader::new(self.store);
         for tree in items.iter().filter(|tree| !files.listings.is_sound(tree.digest)) {
             self.monitor.task(&format!("Reading the listing of set {}", tree.item.set), None);
-            let set =
-                self.workspace.on_media(&complete_set(self.workspace, &self.inquiry.source.name, tree.item.set)?.0)?;
+            let set = self
+                .workspace
+                .on_media(&complete_set(self.workspace, &self.plan_context.source.name, tree.item.set)?.0)?;
             if let Err(error) = self.workspace.fetch_listing(&mut reader, &set, &files.listings, tree, self.monitor) {
                 return self.record_trouble(&reader, &tree.item, error).map(Some);
             }
@@ -154,31 +156,34 @@ impl Run<'_> {
         load_order: &[MediumId],
         to_install: &[(PathBuf, u64)],
     ) -> Result<Option<Error>> {
-        let mut pile = self.inquiry.pile.take().ok_or_else(no_pile)?;
-        picks.iter_mut().for_each(|pick| pick.files.retain(|file| !pile.has(file.digest)));
+        let mut content_store = self.plan_context.content_store.take().ok_or_else(no_content_store)?;
+        picks.iter_mut().for_each(|pick| pick.files.retain(|file| !content_store.has(file.digest)));
         picks.retain(|pick| !pick.files.is_empty());
         let turn = |pick: &Pick| load_order.iter().position(|id| Some(id) == pick.media.first());
         picks.sort_by_key(|pick| (turn(pick), pick.item.set, pick.item.position, pick.files[0].ordinal));
         let outcome = self
             .check_space(total(picks.iter().map(Pick::bytes)), to_install)
             .and_then(|()| self.staging.save())
-            .and_then(|()| durable::create_folder(pile.folder()))
-            .and_then(|()| self.read_picks(&picks, &mut pile));
-        self.inquiry.pile = Some(pile);
+            .and_then(|()| durable::create_folder(content_store.folder()))
+            .and_then(|()| self.read_picks(&picks, &mut content_store));
+        self.plan_context.content_store = Some(content_store);
         outcome
     }
 
-    fn read_picks(&mut self, picks: &[Pick], pile: &mut Pile) -> Result<Option<Error>> {
+    fn read_picks(&mut self, picks: &[Pick], content_store: &mut ContentStore) -> Result<Option<Error>> {
         let (mut reader, mut trouble) = (SetReader::new(self.store), None);
         let key = |pick: &Pick| (pick.item.set, pick.item.position, pick.media.first().copied());
         for batch in picks.chunk_by(|a, b| key(a) == key(b)) {
-            let (item, label) = (&batch[0].item, self.inquiry.survey.history.labels(&batch[0].media[..1]).concat());
-            let set = self.workspace.on_media(&complete_set(self.workspace, &self.inquiry.source.name, item.set)?.0)?;
+            let (item, label) =
+                (&batch[0].item, self.plan_context.source_state.history.labels(&batch[0].media[..1]).concat());
+            let set =
+                self.workspace.on_media(&complete_set(self.workspace, &self.plan_context.source.name, item.set)?.0)?;
             self.monitor
                 .task(&format!("Reading set {} from {label}", item.set), Some(total(batch.iter().map(Pick::bytes))));
             let wanted: Vec<_> =
                 batch.iter().map(|pick| (pick.place, pick.files.iter().map(|file| file.ordinal).collect())).collect();
-            let mut landing = Landing { pile, wanted: batch.iter().flat_map(|pick| &pick.files).collect(), open: None };
+            let mut landing =
+                Landing { content_store, wanted: batch.iter().flat_map(|pick| &pick.files).collect(), open: None };
             let damage = match reader.read_files(&set, item.position, &wanted, &mut landing, self.monitor) {
                 Err(error) => return self.record_trouble(&reader, item, error).map(Some),
                 Ok(damage) => damage.map_or("it is not what its listing says".to_owned(), |damage| damage.message),
@@ -189,7 +194,7 @@ impl Run<'_> {
                 let missing: Vec<Range> = pick
                     .files
                     .iter()
-                    .filter(|file| !pile.has(file.digest))
+                    .filter(|file| !content_store.has(file.digest))
                     .map(|file| Range::single(file.ordinal))
                     .collect();
                 count += missing.len();
@@ -211,6 +216,6 @@ impl Run<'_> {
     }
 }
 
-fn no_pile() -> Error {
+fn no_content_store() -> Error {
     Error::failed("the restore has lost its staging folder")
 }

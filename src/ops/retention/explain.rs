@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use super::Inventory;
 use crate::model::{BackupType, History, Location, SetId, SetSummary, Timestamp, words};
-use crate::planner::retention::{Candidate, Mishap, Policy, Reason};
+use crate::planner::retention::{Candidate, FailureScenario, Policy, Reason};
 
 #[derive(Serialize)]
 pub struct Fate {
@@ -52,8 +52,8 @@ fn explain(reason: Option<&Reason>, set: &Candidate, policy: Option<&Policy>, hi
         Some(Reason::Fulls) => format!("it is not older than the last {fulls}"),
         Some(Reason::TooFewFulls) => format!("{whose} does not have {fulls} yet"),
         Some(Reason::Period(period, name)) => format!("it is the {period} point of {name}"),
-        Some(Reason::Lends(borrower)) => {
-            format!("it may have files that are damaged in set {borrower}, or were unreadable then")
+        Some(Reason::Lends(dependent)) => {
+            format!("it may have files that are damaged in set {dependent}, or were unreadable then")
         }
         Some(Reason::Completes(other)) => format!("it has parts that are damaged in set {other}"),
         Some(Reason::Unseen) => "sets that the catalog does not know may build on it".to_owned(),
@@ -61,15 +61,15 @@ fn explain(reason: Option<&Reason>, set: &Candidate, policy: Option<&Policy>, hi
         Some(Reason::Tangled(other)) => format!("numbers were given out twice, and set {other} may build on it"),
         Some(Reason::Clock) => "a rule keeps it if the clock is wrong, or has been".to_owned(),
         Some(Reason::Latest) => "the latest restore needs it".to_owned(),
-        Some(Reason::Needed(point, mishap)) => {
-            let when = match mishap {
-                Mishap::None => String::new(),
-                Mishap::AsItIs => ", together with damaged media".to_owned(),
-                Mishap::Recovered => " if media that are missing or marked bad turn up".to_owned(),
-                Mishap::LiveLogsLost => " if the live logs are lost".to_owned(),
-                Mishap::SiteLost => " if this site is lost".to_owned(),
-                Mishap::OnlyPool(pool) => format!(" to be restored from pool `{pool}` alone"),
-                Mishap::Deaths(media) => format!(" if {} should die", words::list(&history.labels(media))),
+        Some(Reason::Needed(point, scenario)) => {
+            let when = match scenario {
+                FailureScenario::None => String::new(),
+                FailureScenario::AsItIs => ", together with damaged media".to_owned(),
+                FailureScenario::Recovered => " if media that are missing or marked bad turn up".to_owned(),
+                FailureScenario::LiveLogsLost => " if the live logs are lost".to_owned(),
+                FailureScenario::SiteLost => " if this site is lost".to_owned(),
+                FailureScenario::OnlyPool(pool) => format!(" to be restored from pool `{pool}` alone"),
+                FailureScenario::Deaths(media) => format!(" if {} should die", words::list(&history.labels(media))),
             };
             format!("generation {} needs it{when}", point.number)
         }

@@ -11,12 +11,12 @@ use std::collections::{BTreeMap, BTreeSet};
 pub use explain::Fate;
 
 use super::Workspace;
-use super::plan::dependencies::Loans;
-use super::state::source_state::Survey;
+use super::plan::dependencies::SetDependencies;
+use super::state::source_state::SourceState;
 use crate::config::Source;
 use crate::error::{Error, Result};
 use crate::model::{EventKind, History, Location, Medium, Monitor, SetId, SetState, SetSummary, now, words};
-use crate::planner::retention::{self, Candidate, Kept, Policy, Promises, Question, Reading, Reason, Timeline};
+use crate::planner::retention::{self, Candidate, Kept, Policy, Question, Reading, Reason, RequiredPoints, Timeline};
 use crate::planner::{self, Request};
 
 /// All that a retention goes by, as it has just been read.
@@ -24,7 +24,7 @@ pub struct Inventory<'a> {
     workspace: &'a Workspace,
     source: &'a Source,
     /// Its live logs have been read through.
-    pub survey: Survey,
+    pub source_state: SourceState,
     /// With the live logs.
     pub history: History,
     sets: Vec<SetSummary>,
@@ -80,34 +80,34 @@ pub fn review(workspace: &Workspace, source: &Source, monitor: &dyn Monitor) -> 
 impl<'a> Inventory<'a> {
     /// Of the sets that count.
     pub fn take(workspace: &'a Workspace, source: &'a Source, monitor: &dyn Monitor) -> Result<Self> {
-        let survey = Survey::take(workspace, source, &workspace.engine(source))?;
-        Self::new(workspace, source, survey, false, monitor)
+        let source_state = SourceState::take(workspace, source, &workspace.engine(source))?;
+        Self::new(workspace, source, source_state, false, monitor)
     }
 
     /// The same, for when a medium is to be erased on the strength of the others.
     pub fn before_erasure(workspace: &'a Workspace, source: &'a Source, monitor: &dyn Monitor) -> Result<Self> {
-        let mut survey = Survey::take(workspace, source, &workspace.engine(source))?;
-        workspace.read_labels(&mut survey.history);
-        Self::new(workspace, source, survey, false, monitor)
+        let mut source_state = SourceState::take(workspace, source, &workspace.engine(source))?;
+        workspace.read_labels(&mut source_state.history);
+        Self::new(workspace, source, source_state, false, monitor)
     }
 
     pub fn with_expired(workspace: &'a Workspace, source: &'a Source, monitor: &dyn Monitor) -> Result<Self> {
-        let mut survey = Survey::take_with_expired(workspace, source, &workspace.engine(source))?;
+        let mut source_state = SourceState::take_with_expired(workspace, source, &workspace.engine(source))?;
         let pools = &workspace.config.pools;
         let may_expire = source.retention.is_some() || pools.iter().any(|pool| pool.retention.is_some());
-        let warnings = if may_expire { workspace.read_labels(&mut survey.history) } else { Vec::new() };
-        Ok(Self { warnings, ..Self::new(workspace, source, survey, true, monitor)? })
+        let warnings = if may_expire { workspace.read_labels(&mut source_state.history) } else { Vec::new() };
+        Ok(Self { warnings, ..Self::new(workspace, source, source_state, true, monitor)? })
     }
 
     fn new(
         workspace: &'a Workspace,
         source: &'a Source,
-        mut survey: Survey,
+        mut source_state: SourceState,
         has_expired: bool,
         monitor: &dyn Monitor,
     ) -> Result<Self> {
-        survey.verify(&workspace.engine(source), |_| true, monitor)?;
-        let history = survey.with_live_logs();
+        source_state.verify(&workspace.engine(source), |_| true, monitor)?;
+        let history = source_state.with_live_logs();
         let mut sets = workspace.catalog.summaries(Some(&source.name), None)?;
         let reading = |set: &SetSummary| Some(Reading { order: set.order()?, time: set.started });
         let readings = sets.iter().filter(|set| set.point.is_some()).filter_map(reading).collect();
@@ -129,7 +129,7 @@ impl<'a> Inventory<'a> {
         let mut inventory = Self {
             workspace,
             source,
-            survey,
+            source_state,
             history,
             sets,
             media,
@@ -197,7 +197,7 @@ impl<'a> Inventory<'a> {
         answer: impl FnOnce(&Question) -> T,
     ) -> Result<T> {
         let none = BTreeSet::new();
-        let Some(latest) = self.survey.latest(&none) else { return Ok(T::default()) };
+        let Some(latest) = self.source_state.latest(&none) else { return Ok(T::default()) };
         let failure = RefCell::new(None::<Error>);
         let generation_at = |stream, time| match self.workspace.catalog.known_generation_at(stream, time) {
             Ok(number) => number,
@@ -226,14 +226,14 @@ impl<'a> Inventory<'a> {
     }
 
     /// The points that a retention or a hold promises.
-    pub fn promises(&self) -> Result<Promises> {
+    pub fn required_points(&self) -> Result<RequiredPoints> {
         self.ask(&self.history, &self.candidates, self.clock_trusted, retention::promised)
     }
 
     /// Those, and the points of the sets that are under no retention, which are kept for good.
-    pub fn points_to_protect(&self) -> Result<Promises> {
-        let mut points = self.promises()?;
-        points.extend(&Promises::of(
+    pub fn points_to_protect(&self) -> Result<RequiredPoints> {
+        let mut points = self.required_points()?;
+        points.extend(&RequiredPoints::of(
             self.candidates.iter().filter(|set| set.policy.is_none()).filter_map(|set| set.point),
         ));
         Ok(points)
@@ -272,7 +272,7 @@ impl<'a> Inventory<'a> {
     fn keep(&self, clock_trusted: Option<Reading>, monitor: &dyn Monitor) -> Result<Kept> {
         let mut kept = self.ask(&self.history, &self.candidates, clock_trusted, retention::retain)?;
         self.keep_stand_ins(&mut kept, clock_trusted)?;
-        self.keep_lenders(&mut kept, monitor)?;
+        self.keep_dependencies(&mut kept, monitor)?;
         self.keep_repair_sources(&mut kept)?;
         self.keep_tangles(&mut kept)?;
         Ok(kept)
@@ -335,22 +335,25 @@ impl<'a> Inventory<'a> {
     }
 
     /// A set of a tree may have files only in other sets, which the planner cannot see.
-    fn keep_lenders(&self, kept: &mut Kept, monitor: &dyn Monitor) -> Result<()> {
+    fn keep_dependencies(&self, kept: &mut Kept, monitor: &dyn Monitor) -> Result<()> {
         let expired = self.sets.iter().filter(|set| set.state == SetState::Expired).map(|set| set.set).collect();
         let counting = self.history.without_sets(&expired);
-        let Some(loans) = Loans::of(self.workspace, &self.source.name, &counting)? else { return Ok(()) };
-        let is_borrower = |set: &&SetSummary| kept.contains_key(&set.set) && loans.borrowers.contains(&set.set);
-        let borrowers: Vec<&SetSummary> = self.sets.iter().filter(is_borrower).collect();
+        let Some(dependencies) = SetDependencies::of(self.workspace, &self.source.name, &counting)? else {
+            return Ok(());
+        };
+        let is_dependent =
+            |set: &&SetSummary| kept.contains_key(&set.set) && dependencies.dependent_sets.contains(&set.set);
+        let dependent_sets: Vec<&SetSummary> = self.sets.iter().filter(is_dependent).collect();
         let has_absent_media = self.history.media.values().any(Medium::is_absent);
         let none = BTreeSet::new();
-        for borrower in borrowers {
+        for dependent in dependent_sets {
             monitor.check()?;
-            let Some(point) = borrower.point else { continue };
+            let Some(point) = dependent.point else { continue };
             let is_reached = planner::standing(&counting, &Request::new(point, &[], &none)).point == Some(point);
             let is_traceable = is_reached || !has_absent_media;
-            let traced = if is_traceable { loans.sets_for(point)? } else { None };
+            let traced = if is_traceable { dependencies.sets_for(point)? } else { None };
             for lender in traced.unwrap_or_else(|| self.sets.iter().map(|set| set.set).collect()) {
-                kept.entry(lender).or_insert(Reason::Lends(borrower.set));
+                kept.entry(lender).or_insert(Reason::Lends(dependent.set));
             }
         }
         Ok(())
@@ -362,8 +365,8 @@ impl<'a> Inventory<'a> {
         let damaged = self.sets.iter().filter(|set| !set.is_intact && kept.contains_key(&set.set));
         for set in damaged.map(|set| set.set).collect::<Vec<_>>() {
             for item in catalog.items(set)?.iter().filter(|item| item.is_damaged) {
-                for twin in catalog.twins(item)?.iter().filter(|twin| twin.is_damaged) {
-                    kept.entry(twin.set).or_insert(Reason::Completes(set));
+                for duplicate in catalog.duplicates(item)?.iter().filter(|duplicate| duplicate.is_damaged) {
+                    kept.entry(duplicate.set).or_insert(Reason::Completes(set));
                 }
             }
         }

@@ -7,11 +7,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Label, Scanner};
-use crate::catalog::Standing;
+use crate::catalog::SetStatus;
 use crate::config::Pool;
 use crate::error::Result;
 use crate::lock::Resource;
-use crate::media::{self, Ending, FileStore, FoundVolume, Identity, SetOnMedia, SetReader, Store};
+use crate::media::{self, FileStore, FoundVolume, Identity, Pools, SetEnd, SetOnMedia, SetReader};
 use crate::model::{EventKind, History, Location, Manifest, Medium, Monitor, Timestamp, Volume, words};
 use crate::ops::Workspace;
 
@@ -28,7 +28,7 @@ struct Wanted<'a> {
 }
 
 /// The caller holds the source's lock.
-pub fn catch_up(workspace: &Workspace, store: &Store, source: &str, monitor: &dyn Monitor) -> Result<()> {
+pub fn catch_up(workspace: &Workspace, store: &Pools, source: &str, monitor: &dyn Monitor) -> Result<()> {
     let since = workspace.catalog.earliest_time(source)?;
     let owner = workspace.catalog.owner_of(source)?.flatten().unwrap_or_else(|| workspace.owner());
     let unsettled = workspace.catalog.unsettled_files(source)?;
@@ -90,9 +90,9 @@ impl Scanner<'_> {
                 None if wanted.since.is_some_and(|since| found.set.started >= since) => true,
                 // A clock that was behind may have dated it.
                 None => self.goes_beyond(&wanted.history, &mut reader, &medium, &found),
-                Some((_, Standing::Hearsay)) if matches!(found.ending, Ending::Closed { .. }) => true,
+                Some((_, SetStatus::Hearsay)) if matches!(found.ending, SetEnd::Closed { .. }) => true,
                 // It goes on in a file that its own record does not have.
-                Some((set, Standing::Unfinished | Standing::Hearsay)) => {
+                Some((set, SetStatus::Unfinished | SetStatus::Hearsay)) => {
                     let is_here = |(volume, recorded): &(Volume, Medium)| {
                         volume.is_placed() && recorded.label.uuid == medium.label.uuid
                     };
@@ -110,7 +110,7 @@ impl Scanner<'_> {
     /// Whether a set takes a known stream further than the catalog has it, or follows the latest one.
     /// Only a manifest on this medium can tell.
     fn goes_beyond(&self, history: &History, reader: &mut SetReader, medium: &Medium, found: &FoundVolume) -> bool {
-        let Ending::Closed { manifest: place, .. } = found.ending else { return false };
+        let SetEnd::Closed { manifest: place, .. } = found.ending else { return false };
         let set = SetOnMedia::new(&found.set, vec![(found.volume.clone(), medium.clone())]);
         let Ok(manifest) = reader.read_manifest_at(&set, place, self.monitor) else { return false };
         let Manifest { point, succeeds, .. } = manifest;

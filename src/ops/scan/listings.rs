@@ -3,14 +3,14 @@
 use super::Scanner;
 use crate::engine::files::Listings;
 use crate::error::{Kind, Result};
-use crate::media::{Damage, FoundVolume, SetReader, Store};
+use crate::media::{Damage, FoundVolume, Pools, SetReader};
 use crate::model::{Medium, Monitor, Point, Range, SetHead, Volume};
 use crate::ops::Workspace;
 
 /// For a backup that lacks a listing, as it does after an adoption was cut off. It loads no tape, and passes over trouble.
 pub fn fetch_listings_from_disks(
     workspace: &Workspace,
-    store: &Store,
+    store: &Pools,
     source: &str,
     monitor: &dyn Monitor,
 ) -> Result<()> {
@@ -65,7 +65,7 @@ impl Scanner<'_> {
         let items = workspace.tree_items(head.id)?;
         let mut is_open = items.is_empty();
         for tree in items.iter().filter(|tree| !listings.is_sound(tree.digest)) {
-            let stretch = workspace.listing_stretch(&tree.item).ok();
+            let stretch = workspace.listing_extent(&tree.item).ok();
             let place = stretch.map(|stretch| stretch.place).unwrap_or_default();
             if only_from.is_some_and(|volume| (place.first_volume, place.last_volume) != (volume, volume)) {
                 is_open = true;

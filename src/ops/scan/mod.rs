@@ -22,7 +22,7 @@ pub(super) use reread::reread;
 use super::Workspace;
 use crate::config::{Address, Pool};
 use crate::error::{Error, Result};
-use crate::media::{self, Backend, Device, FileStore, Identity, St, Store, TapePool};
+use crate::media::{self, Backend, Device, FileStore, Identity, Pools, St, TapePool};
 use crate::model::{EventKind, Label, Location, Medium, Monitor, Place, SetHead, SetId, words};
 use crate::sys::durable;
 
@@ -63,7 +63,7 @@ enum Cartridges {
 
 pub(super) struct Scanner<'a> {
     workspace: &'a Workspace,
-    store: &'a Store<'a>,
+    store: &'a Pools<'a>,
     monitor: &'a dyn Monitor,
     /// Sets that still lack their manifest, with its place once that is known.
     open: BTreeMap<SetId, (SetHead, Option<Place>)>,
@@ -144,7 +144,7 @@ pub fn set_catalog_aside(config: &crate::config::Config, monitor: &dyn Monitor) 
 }
 
 impl<'a> Scanner<'a> {
-    pub fn new(workspace: &'a Workspace, store: &'a Store<'a>, monitor: &'a dyn Monitor) -> Self {
+    pub fn new(workspace: &'a Workspace, store: &'a Pools<'a>, monitor: &'a dyn Monitor) -> Self {
         Self {
             workspace,
             store,

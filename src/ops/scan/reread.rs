@@ -3,14 +3,14 @@
 use super::Scanner;
 use crate::catalog::Claim;
 use crate::error::Result;
-use crate::media::{Device, MediumFile, Store};
+use crate::media::{Device, MediumFile, Pools};
 use crate::model::{Medium, Monitor, SetId, Timestamp};
 use crate::ops::Workspace;
 
 /// Afterwards they are expired as of `time`, with their items. One that runs on to another cartridge stays as it was.
 pub fn reread(
     workspace: &Workspace,
-    store: &Store,
+    store: &Pools,
     medium: &Medium,
     device: &mut dyn Device,
     time: Timestamp,

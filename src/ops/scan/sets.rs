@@ -3,9 +3,9 @@
 use std::path::Path;
 
 use super::Scanner;
-use crate::catalog::Standing;
+use crate::catalog::SetStatus;
 use crate::error::{Error, Result};
-use crate::media::{self, Device, Ending, FoundVolume, SetReader};
+use crate::media::{self, Device, FoundVolume, SetEnd, SetReader};
 use crate::model::{Label, Location, Manifest, Medium, Place, SetHead, Volume, words};
 use crate::ops::Workspace;
 
@@ -26,19 +26,19 @@ impl Scanner<'_> {
             set.source = self.local_name(set, medium)?;
             self.ask_for_other_pools(set)?;
             let mut standing = catalog.admit_set(set)?;
-            if standing == Standing::Expired {
+            if standing == SetStatus::Expired {
                 if self.is_asked_for {
                     self.report.added.extend(catalog.revive_sets(&[set.id])?);
                 }
-                standing = Standing::Complete;
+                standing = SetStatus::Complete;
             }
             let (manifest, end) =
-                if let Ending::Closed { manifest, end } = *ending { (Some(manifest), end) } else { (None, None) };
+                if let SetEnd::Closed { manifest, end } = *ending { (Some(manifest), end) } else { (None, None) };
             // What the catalog knows of a set's end stands when that end is no longer there.
-            if manifest.is_some() || standing != Standing::Complete {
+            if manifest.is_some() || standing != SetStatus::Complete {
                 catalog.put_volume(set.id, volume, end)?;
             }
-            if standing == Standing::Complete || standing == Standing::GivenUp && manifest.is_none() {
+            if standing == SetStatus::Complete || standing == SetStatus::GivenUp && manifest.is_none() {
                 continue;
             }
             let entry = self.open.entry(set.id).or_insert((set.clone(), None));
@@ -107,7 +107,7 @@ impl Scanner<'_> {
     fn read_back_if_owed(&mut self, reader: &mut SetReader, manifest: &Manifest) -> Result<()> {
         let set = self.workspace.on_media(&manifest.set)?;
         let standing = self.workspace.catalog.standing(set.uuid)?.map(|(_, standing)| standing);
-        if standing != Some(Standing::Unfinished) || !self.workspace.is_to_be_read_back(&set) {
+        if standing != Some(SetStatus::Unfinished) || !self.workspace.is_to_be_read_back(&set) {
             return Ok(());
         }
         // Its other cartridges cannot be loaded while this one is in the drive.

@@ -7,7 +7,7 @@ use crate::engine::files;
 use crate::error::{Error, Result};
 use crate::media;
 use crate::media::{Backend, Identity, MediumFile, Sighting};
-use crate::model::{History, Location, Medium, Presence, SetId, words};
+use crate::model::{Availability, History, Location, Medium, SetId, words};
 use crate::ops::Workspace;
 use crate::sys::durable;
 
@@ -16,14 +16,15 @@ impl Workspace {
     pub fn look_for(&self, medium: &mut Medium) {
         medium.is_remote = self.config.pools.iter().any(|pool| pool.name == medium.label.pool && pool.offsite);
         if medium.is_readable() && !medium.is_offsite() {
-            medium.presence = self.presence_of(medium).unwrap_or_else(|error| Presence::Absent(error.message));
+            medium.availability =
+                self.availability_of(medium).unwrap_or_else(|error| Availability::Absent(error.message));
         }
     }
 
-    fn presence_of(&self, medium: &Medium) -> Result<Presence> {
-        let Some(file) = MediumFile::of(&self.config, medium)? else { return Ok(Presence::Unknown) };
+    fn availability_of(&self, medium: &Medium) -> Result<Availability> {
+        let Some(file) = MediumFile::of(&self.config, medium)? else { return Ok(Availability::Unknown) };
         let found = match self.sizes.look_for(&file)? {
-            Sighting::Unknown => return Ok(Presence::Unknown),
+            Sighting::Unknown => return Ok(Availability::Unknown),
             Sighting::Missing => None,
             Sighting::Size(size) => Some(size),
         };
@@ -33,13 +34,13 @@ impl Workspace {
             && let Ok(other @ (Identity::Ours { .. } | Identity::Foreign(Some(_)))) = file.identify()
             && !matches!(&other, Identity::Ours { label, .. } if label.uuid == medium.label.uuid)
         {
-            return Ok(Presence::Absent(format!("{} {other}", file.title())));
+            return Ok(Availability::Absent(format!("{} {other}", file.title())));
         }
         Ok(match found {
-            None => Presence::Absent(format!("{} is missing", file.title())),
-            Some(0) => Presence::Absent(cut_short(0)),
-            Some(size) if size < expected => Presence::CutShort(cut_short(size)),
-            Some(_) => Presence::Present,
+            None => Availability::Absent(format!("{} is missing", file.title())),
+            Some(0) => Availability::Absent(cut_short(0)),
+            Some(size) if size < expected => Availability::CutShort(cut_short(size)),
+            Some(_) => Availability::Present,
         })
     }
 
@@ -69,7 +70,7 @@ impl Workspace {
         let mut findings = Vec::new();
         for medium in history.media.values_mut().filter(|medium| medium.is_sound()) {
             let Ok(Some(file)) = MediumFile::of(&self.config, medium) else { continue };
-            if !file.is_local() || medium.presence != Presence::Present {
+            if !file.is_local() || medium.availability != Availability::Present {
                 continue;
             }
             let finding = match file.identify() {
@@ -79,7 +80,7 @@ impl Workspace {
             };
             let name = words::shell(&medium.label.name);
             findings.push(format!("{finding}, so its sets are not counted. To look into it: lastset verify {name}"));
-            medium.presence = Presence::Absent(finding);
+            medium.availability = Availability::Absent(finding);
         }
         findings
     }

@@ -15,7 +15,7 @@ use crate::sys::durable;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Watch {
+pub struct Baseline {
     /// The mount points that the source lay on, or had files below.
     pub mounts: BTreeSet<FilePath>,
     pub sizes: Vec<Size>,
@@ -47,14 +47,14 @@ pub struct Shrinkage {
 }
 
 impl Workspace {
-    fn watch_path(&self, source: &str) -> PathBuf {
+    fn baseline_path(&self, source: &str) -> PathBuf {
         self.config.state.join("watch").join(format!("{source}.json"))
     }
 
-    pub fn watch(&self, source: &str) -> Result<Watch> {
-        let path = self.watch_path(source);
+    pub fn watch(&self, source: &str) -> Result<Baseline> {
+        let path = self.baseline_path(source);
         let bytes = match std::fs::read(&path) {
-            Err(cause) if cause.kind() == ErrorKind::NotFound => return Ok(Watch::default()),
+            Err(cause) if cause.kind() == ErrorKind::NotFound => return Ok(Baseline::default()),
             bytes => bytes.or_cannot("read", &path)?,
         };
         serde_json::from_slice(&bytes).map_err(|cause| {
@@ -64,14 +64,14 @@ impl Workspace {
     }
 
     /// The caller holds the source's lock.
-    pub fn change_watch(&self, source: &str, change: impl FnOnce(&mut Watch)) -> Result<()> {
+    pub fn change_baseline(&self, source: &str, change: impl FnOnce(&mut Baseline)) -> Result<()> {
         let before = self.watch(source)?;
         let mut watch = before.clone();
         change(&mut watch);
         if watch == before {
             return Ok(());
         }
-        let path = self.watch_path(source);
+        let path = self.baseline_path(source);
         durable::create_folder(durable::parent(&path))?;
         durable::write(&path, &serde_json::to_vec_pretty(&watch).or_cannot("describe", &path)?)
     }

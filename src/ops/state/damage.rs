@@ -2,7 +2,7 @@
 
 use crate::catalog::{Stored, StoredItem};
 use crate::error::Result;
-use crate::media::{Damage, Portion, SetReader, Spool, Store};
+use crate::media::{Damage, Pools, Portion, SetReader, Spool};
 use crate::model::{EventKind, Layout, MediumId, Monitor, Range, words};
 use crate::ops::Workspace;
 
@@ -19,7 +19,7 @@ impl Workspace {
         if !layout.has_listing {
             return Ok(Portion::of_database(item.position, item.place));
         }
-        Ok(Portion::new(item.position, item.place, Range::new(0, self.listing_stretch(item)?.first_file)))
+        Ok(Portion::new(item.position, item.place, Range::new(0, self.listing_extent(item)?.first_file)))
     }
 
     /// A tree serves on without its damaged files. A database does so only together with another copy.
@@ -32,7 +32,7 @@ impl Workspace {
 
     /// Flags the media that were mixed up, and those that parity has had to repair. Returns the latter, each with the
     /// words for that; a mix-up has been reported as an error already.
-    pub fn record_findings(&self, store: &Store) -> Vec<(MediumId, String)> {
+    pub fn record_findings(&self, store: &Pools) -> Vec<(MediumId, String)> {
         for medium in store.take_mix_ups() {
             // A restore goes on with a catalog that cannot be written.
             let _ = self.catalog.suspect_medium(medium);
@@ -52,32 +52,36 @@ impl Workspace {
     }
 
     /// The other copies that can be loaded, each with the damaged pieces of `item` that it has sound; and those that none has.
-    pub fn donors(&self, item: &StoredItem, can_load: &dyn Fn(MediumId) -> bool) -> Result<(Vec<Donor>, Vec<Range>)> {
-        let (mut lacking, mut donors) = (self.catalog.flaws(item)?, Vec::new());
-        for twin in if lacking.is_empty() { Vec::new() } else { self.catalog.twins(item)? } {
-            let volumes = self.catalog.volumes(twin.set)?;
+    pub fn repair_sources(
+        &self,
+        item: &StoredItem,
+        can_load: &dyn Fn(MediumId) -> bool,
+    ) -> Result<(Vec<RepairSource>, Vec<Range>)> {
+        let (mut lacking, mut repair_sources) = (self.catalog.damaged_ranges(item)?, Vec::new());
+        for duplicate in if lacking.is_empty() { Vec::new() } else { self.catalog.duplicates(item)? } {
+            let volumes = self.catalog.volumes(duplicate.set)?;
             let is_at_hand = |sequence: &u16| {
                 volumes.iter().any(|(volume, medium)| volume.sequence == *sequence && can_load(medium.id))
             };
-            let flaws = self.catalog.flaws(&twin)?;
-            let pieces: Vec<Range> = lacking.iter().flat_map(|range| range.without(&flaws)).collect();
-            if !pieces.is_empty() && twin.place.volumes().iter().all(is_at_hand) {
+            let damaged_ranges = self.catalog.damaged_ranges(&duplicate)?;
+            let pieces: Vec<Range> = lacking.iter().flat_map(|range| range.without(&damaged_ranges)).collect();
+            if !pieces.is_empty() && duplicate.place.volumes().iter().all(is_at_hand) {
                 lacking = lacking.iter().flat_map(|range| range.without(&pieces)).collect();
-                donors.push(Donor { item: twin, pieces });
+                repair_sources.push(RepairSource { item: duplicate, pieces });
             }
         }
-        Ok((donors, lacking))
+        Ok((repair_sources, lacking))
     }
 
     /// Damage to a donor is recorded, and is the error.
     pub fn collect_from(
         &self,
-        donors: &[Donor],
+        repair_sources: &[RepairSource],
         reader: &mut SetReader,
         spool: &mut Spool,
         monitor: &dyn Monitor,
     ) -> Result<()> {
-        for Donor { item, pieces } in donors {
+        for RepairSource { item, pieces } in repair_sources {
             let head = self.head_of(item.set)?;
             let damage = reader.collect(
                 &self.on_media(&head)?,
@@ -95,7 +99,7 @@ impl Workspace {
     }
 }
 
-pub struct Donor {
+pub struct RepairSource {
     item: StoredItem,
     pieces: Vec<Range>,
 }

@@ -4,7 +4,7 @@ use crate::catalog::{Stored, StoredItem};
 use crate::engine::files::{Entry, Listings, Shape};
 use crate::error::{Error, Result};
 use crate::media::{FileSink, SetOnMedia, SetReader};
-use crate::model::{Digest, History, MediumId, Monitor, Place, Point, Range, SetId, Sink, Stretch, total};
+use crate::model::{Digest, FileExtent, History, MediumId, Monitor, Place, Point, Range, SetId, Sink, total};
 use crate::ops::Workspace;
 use crate::planner::Step;
 
@@ -40,8 +40,8 @@ impl Pick {
 
 /// The catalog's map of one item.
 pub struct Map {
-    stretches: Vec<(Stretch, Vec<MediumId>)>,
-    flaws: Vec<Range>,
+    stretches: Vec<(FileExtent, Vec<MediumId>)>,
+    damaged_ranges: Vec<Range>,
 }
 
 impl Map {
@@ -50,7 +50,7 @@ impl Map {
         let ordinal = entry.content.as_ref()?.ordinal?;
         let index = self.stretches.partition_point(|(stretch, _)| stretch.first_file <= ordinal).checked_sub(1)?;
         let media = &self.stretches[index].1;
-        (!Range::any_contains(&self.flaws, ordinal) && !media.is_empty()).then_some((index, media))
+        (!Range::any_contains(&self.damaged_ranges, ordinal) && !media.is_empty()).then_some((index, media))
     }
 }
 
@@ -84,7 +84,7 @@ impl Workspace {
     pub fn map_of(&self, item: &StoredItem) -> Result<Map> {
         let volumes = self.catalog.volumes(item.set)?;
         let medium = |sequence: u16| Some(volumes.iter().find(|(volume, _)| volume.sequence == sequence)?.1.id);
-        let locate = |stretch: Stretch| {
+        let locate = |stretch: FileExtent| {
             (
                 stretch,
                 (stretch.place.first_volume..=stretch.place.last_volume)
@@ -95,7 +95,7 @@ impl Workspace {
         };
         Ok(Map {
             stretches: self.catalog.stretches(item)?.into_iter().map(locate).collect(),
-            flaws: self.catalog.flaws(item)?,
+            damaged_ranges: self.catalog.damaged_ranges(item)?,
         })
     }
 
@@ -126,7 +126,7 @@ impl Workspace {
         Ok(files.into_iter().map(pick).collect())
     }
 
-    pub fn listing_stretch(&self, item: &StoredItem) -> Result<Stretch> {
+    pub fn listing_extent(&self, item: &StoredItem) -> Result<FileExtent> {
         self.catalog.stretches(item)?.pop().ok_or_else(|| Error::damaged("it has no listing"))
     }
 
@@ -139,7 +139,7 @@ impl Workspace {
         tree: &TreeItem,
         monitor: &dyn Monitor,
     ) -> Result<()> {
-        let Stretch { first_file, place } = self.listing_stretch(&tree.item)?;
+        let FileExtent { first_file, place } = self.listing_extent(&tree.item)?;
         let mut writer = Whole(listings.create(Some(tree.digest))?);
         let damage = reader.read_files(set, tree.item.position, &[(place, vec![first_file])], &mut writer, monitor)?;
         writer.0.finish().map_err(|error| damage.map_or(error, |damage| damage.within("its listing")))

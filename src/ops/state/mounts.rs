@@ -51,14 +51,14 @@ impl Workspace {
         mounts.extend(source.paths().iter().filter_map(|path| mount_of(path)));
         let unmounted = self.unmounted(source)?;
         mounts.extend(unmounted.above.into_iter().chain(unmounted.below));
-        self.change_watch(&source.name, |watch| watch.mounts = mounts)
+        self.change_baseline(&source.name, |watch| watch.mounts = mounts)
     }
 
     /// Returns a line for each mount point that is no longer expected.
     pub fn forget_unmounted(&self, source: &Source) -> Result<Vec<String>> {
         let Unmounted { above, below } = self.unmounted(source)?;
         let gone = [above, below].concat();
-        self.change_watch(&source.name, |watch| watch.mounts.retain(|mount| !gone.contains(mount)))?;
+        self.change_baseline(&source.name, |watch| watch.mounts.retain(|mount| !gone.contains(mount)))?;
         let line = |mount| format!("`{}` no longer expects anything to be mounted on {mount}", source.name);
         Ok(gone.iter().map(line).collect())
     }

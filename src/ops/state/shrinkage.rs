@@ -25,7 +25,7 @@ impl Workspace {
         let streams = self.catalog.streams(&source.name)?;
         let point = before.and_then(|point| streams.name_of(point));
         let mut warnings = Vec::new();
-        self.change_watch(&source.name, |watch| {
+        self.change_baseline(&source.name, |watch| {
             for (measure, size) in measured {
                 let Some(last) = watch.sizes.iter_mut().find(|last| last.measure == *measure) else {
                     watch.sizes.push(Size { measure: measure.clone(), size: *size, shrinkage: None });
@@ -61,7 +61,7 @@ impl Workspace {
     /// Returns a line for each loss that is no longer warned of.
     pub fn accept_shrinkage(&self, source: &Source) -> Result<Vec<String>> {
         let sizes = self.shrunken(source)?;
-        self.change_watch(&source.name, |watch| watch.sizes.iter_mut().for_each(|size| size.shrinkage = None))?;
+        self.change_baseline(&source.name, |watch| watch.sizes.iter_mut().for_each(|size| size.shrinkage = None))?;
         let losses = sizes.iter().filter_map(|size| describe(source, size));
         Ok(losses.map(|loss| format!("It was meant that {loss}")).collect())
     }

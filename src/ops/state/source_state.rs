@@ -18,8 +18,8 @@ pub struct LiveLog {
     verified: bool,
 }
 
-pub struct Survey {
-    /// Without the live logs; see [`Survey::with_live_logs`].
+pub struct SourceState {
+    /// Without the live logs; see [`SourceState::with_live_logs`].
     pub history: History,
     /// Oldest first.
     pub live: Vec<LiveLog>,
@@ -32,16 +32,16 @@ pub struct Survey {
     pub uncollected_warning: Option<String>,
 }
 
-impl Survey {
+impl SourceState {
     pub fn take(workspace: &Workspace, source: &Source, engine: &Engine) -> Result<Self> {
-        let mut survey = Self::sketch(workspace, source, engine)?;
-        survey.load(workspace, source, None).map(|()| survey)
+        let mut source_state = Self::sketch(workspace, source, engine)?;
+        source_state.load(workspace, source, None).map(|()| source_state)
     }
 
     /// With the sets near the latest point, which is quick however many there are.
     pub fn take_recent(workspace: &Workspace, source: &Source, engine: &Engine) -> Result<Self> {
-        let mut survey = Self::sketch(workspace, source, engine)?;
-        survey.load(workspace, source, survey.history.latest()).map(|()| survey)
+        let mut source_state = Self::sketch(workspace, source, engine)?;
+        source_state.load(workspace, source, source_state.history.latest()).map(|()| source_state)
     }
 
     /// Adds the sets near a point, or all. The streams stay as they are, with the logs that are not in the catalog.
@@ -52,9 +52,9 @@ impl Survey {
 
     /// With the expired sets that are still on their media, as if they counted.
     pub fn take_with_expired(workspace: &Workspace, source: &Source, engine: &Engine) -> Result<Self> {
-        let mut survey = Self::sketch(workspace, source, engine)?;
-        survey.adopt(workspace, workspace.catalog.history_with_expired(&source.name)?);
-        Ok(survey)
+        let mut source_state = Self::sketch(workspace, source, engine)?;
+        source_state.adopt(workspace, workspace.catalog.history_with_expired(&source.name)?);
+        Ok(source_state)
     }
 
     fn adopt(&mut self, workspace: &Workspace, loaded: History) {
@@ -64,7 +64,7 @@ impl Survey {
 
     /// For all databases. None if the source has no generation yet.
     pub fn latest<'a>(&self, without: &'a BTreeSet<MediumId>) -> Option<Request<'a>> {
-        Some(Request { needs_ahead: !self.has_open_log, ..Request::new(self.history.latest()?, &[], without) })
+        Some(Request { needs_open_log: !self.has_open_log, ..Request::new(self.history.latest()?, &[], without) })
     }
 
     /// Without any sets. Also catalogs generations that a killed run closed but did not record.

@@ -3,7 +3,7 @@ use serde::Serialize;
 
 use super::{Health, Status};
 use crate::config::Job;
-use crate::model::{Duty, JobKind, JobOutcome, Timestamp, keywords, words};
+use crate::model::{JobKind, JobOutcome, JobRecord, Timestamp, keywords, words};
 use crate::ops::Workspace;
 
 keywords! {
@@ -22,7 +22,7 @@ keywords! {
 #[derive(Clone, Serialize)]
 pub struct JobStatus {
     #[serde(flatten)]
-    pub duty: Duty,
+    pub job_record: JobRecord,
     #[serde(rename = "type")]
     pub kind: JobKind,
     pub pool: Option<String>,
@@ -33,29 +33,32 @@ pub struct JobStatus {
 }
 
 impl JobStatus {
-    pub fn of(workspace: &Workspace, job: &Job, duty: Duty, now: Timestamp) -> Self {
-        let is_running = workspace.duty_lock(&duty).is_locked();
-        let after = duty.started.filter(|_| is_running).map_or(duty.served, |started| started.max(duty.served));
+    pub fn of(workspace: &Workspace, job: &Job, job_record: JobRecord, now: Timestamp) -> Self {
+        let is_running = workspace.job_lock(&job_record).is_locked();
+        let after = job_record
+            .started
+            .filter(|_| is_running)
+            .map_or(job_record.served, |started| started.max(job_record.served));
         let next = job
             .schedule
             .as_ref()
             .and_then(|schedule| schedule.next_after(after))
             .into_iter()
-            .chain(duty.retry_at.filter(|_| !is_running))
+            .chain(job_record.retry_at.filter(|_| !is_running))
             .min();
         let is_older = |time: Option<Timestamp>, span: TimeDelta| time.is_some_and(|time| now - time > span);
-        let state = match duty.outcome {
-            _ if is_running && is_older(duty.started, job.time_limit) => JobState::Stuck,
+        let state = match job_record.outcome {
+            _ if is_running && is_older(job_record.started, job.time_limit) => JobState::Stuck,
             _ if is_running => JobState::Running,
             _ if is_older(next, job.overdue_after) => JobState::Overdue,
-            Some(JobOutcome::Failed) if duty.retry_at.is_some() => JobState::Retrying,
+            Some(JobOutcome::Failed) if job_record.retry_at.is_some() => JobState::Retrying,
             Some(JobOutcome::Failed) => JobState::Failed,
             _ if is_older(next, TimeDelta::zero()) => JobState::Due,
             _ if next.is_none() => JobState::Manual,
             _ => JobState::Waiting,
         };
         Self {
-            duty,
+            job_record,
             kind: job.kind,
             pool: job.pool.clone(),
             schedule: job.schedule.as_ref().map(|schedule| schedule.text.clone()),
@@ -65,9 +68,9 @@ impl JobStatus {
     }
 }
 
-pub fn add(status: &mut Status, workspace: &Workspace, job: &Job, duty: Duty) {
-    let own = JobStatus::of(workspace, job, duty, status.time);
-    let (title, Duty { message, source, started, .. }) = (own.duty.title(), &own.duty);
+pub fn add(status: &mut Status, workspace: &Workspace, job: &Job, job_record: JobRecord) {
+    let own = JobStatus::of(workspace, job, job_record, status.time);
+    let (title, JobRecord { message, source, started, .. }) = (own.job_record.title(), &own.job_record);
     let (since, by_hand) = (
         |time: Option<Timestamp>| words::duration(status.time - time.unwrap_or_default()),
         format!("lastset run {}", job.name),
@@ -98,7 +101,7 @@ pub fn add(status: &mut Status, workspace: &Workspace, job: &Job, duty: Duty) {
         JobState::Retrying => {
             Some((Health::Warning, format!("job {title} has failed, and will be tried again: {message}"), by_hand))
         }
-        _ if own.duty.outcome == Some(JobOutcome::Partial) => {
+        _ if own.job_record.outcome == Some(JobOutcome::Partial) => {
             Some((Health::Warning, format!("job {title}: {message}"), "lastset events --problems".to_owned()))
         }
         _ => None,

@@ -10,7 +10,7 @@ use serde::Serialize;
 pub use source::SourceStatus;
 
 use super::Workspace;
-use super::state::source_state::Survey;
+use super::state::source_state::SourceState;
 use crate::error::Result;
 use crate::media::Backend;
 use crate::model::{Monitor, Timestamp, keywords};
@@ -65,14 +65,14 @@ impl Status {
 pub fn status(workspace: &Workspace, names: &[String], now: Timestamp, monitor: &dyn Monitor) -> Result<Status> {
     let mut status =
         Status { time: now, scheduler_running: workspace.scheduler_lock().is_locked(), ..Status::default() };
-    for (job, duty) in workspace.duties(now)? {
+    for (job, job_record) in workspace.job_records(now)? {
         if names.is_empty()
-            || duty
+            || job_record
                 .source
                 .as_ref()
                 .map_or(job.sources.iter().any(|name| names.contains(name)), |name| names.contains(name))
         {
-            jobs::add(&mut status, workspace, job, duty);
+            jobs::add(&mut status, workspace, job, job_record);
         }
     }
     let is_scheduled = status.jobs.iter().any(|job| job.schedule.is_some());
@@ -144,12 +144,12 @@ fn next_tapes(workspace: &Workspace, jobs: &[JobStatus]) -> Result<Vec<NextTape>
             job.pool.as_ref() == Some(&pool.name) && job.kind.backup().is_some() && job.next.is_some()
         };
         let next = jobs.iter().filter(writes_here).min_by_key(|job| job.next);
-        let source = next.and_then(|job| workspace.config.source(job.duty.source.as_ref()?).ok());
-        let survey = source.and_then(|source| {
-            Some((Survey::take_recent(workspace, source, &workspace.engine(source)).ok()?, source.log_copies))
+        let source = next.and_then(|job| workspace.config.source(job.job_record.source.as_ref()?).ok());
+        let source_state = source.and_then(|source| {
+            Some((SourceState::take_recent(workspace, source, &workspace.engine(source)).ok()?, source.log_copies))
         });
-        let avoid = survey.map_or(BTreeSet::new(), |(survey, copies)| {
-            planner::holding_waiting_logs(&survey.history, survey.live.iter().map(|log| log.point), copies)
+        let avoid = source_state.map_or(BTreeSet::new(), |(source_state, copies)| {
+            planner::holding_waiting_logs(&source_state.history, source_state.live.iter().map(|log| log.point), copies)
         });
         let label = workspace
             .writable_media(pool, pool.append)?
@@ -159,7 +159,7 @@ fn next_tapes(workspace: &Workspace, jobs: &[JobStatus]) -> Result<Vec<NextTape>
         tapes.push(NextTape {
             pool: pool.name.clone(),
             label,
-            job: next.map(|job| job.duty.job.clone()),
+            job: next.map(|job| job.job_record.job.clone()),
             time: next.and_then(|job| job.next),
         });
     }

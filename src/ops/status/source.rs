@@ -103,7 +103,7 @@ pub fn add(status: &mut Status, workspace: &Workspace, source: &Source, monitor:
     judge(status, workspace, source, &own)?;
     judge_keys(status, workspace, &own)?;
     judge_drills(status, name, &drills);
-    if let Some(warning) = roll::pile_warning(source, &engine)? {
+    if let Some(warning) = roll::log_backlog_warning(source, &engine)? {
         status.flag(Health::Warning, Some(name), format!("`{name}`: {warning}"), None);
     }
     for concern in engine.server().map(ServerEngine::concerns).unwrap_or_default() {
@@ -117,11 +117,11 @@ pub fn add(status: &mut Status, workspace: &Workspace, source: &Source, monitor:
 fn judge(status: &mut Status, workspace: &Workspace, source: &Source, own: &SourceStatus) -> Result<()> {
     let (name, exposure, now) = (&source.name, &own.exposure, status.time);
     let backups =
-        || status.jobs.iter().filter(|job| job.kind.backup().is_some() && job.duty.source.as_ref() == Some(name));
+        || status.jobs.iter().filter(|job| job.kind.backup().is_some() && job.job_record.source.as_ref() == Some(name));
     let max_age = source.max_age.or(backups().all(|job| job.schedule.is_none()).then_some(USUAL_MAX_AGE));
     let is_told = backups().any(|job| matches!(job.state, JobState::Failed | JobState::Retrying));
     let is_roll_told = status.jobs.iter().any(|job| {
-        let is_own = job.kind == JobKind::Roll && job.duty.source.as_ref() == Some(name);
+        let is_own = job.kind == JobKind::Roll && job.job_record.source.as_ref() == Some(name);
         is_own && matches!(job.state, JobState::Failed | JobState::Retrying)
     });
     let mut flag = |level: Health, message: String, hint: String| status.flag(level, Some(name), message, hint);

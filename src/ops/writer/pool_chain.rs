@@ -8,7 +8,7 @@ use crate::config::Source;
 use crate::error::Result;
 use crate::model::{History, Holder, Medium, MediumId, Point, SetSummary, Silent, Target, words};
 use crate::ops::Workspace;
-use crate::ops::plan::{Inquiry, Query};
+use crate::ops::plan::{PlanContext, Query};
 use crate::planner;
 use crate::planner::retention::PoolChain;
 use crate::planner::{Request, risk};
@@ -109,7 +109,7 @@ impl Workspace {
             let lost_files = self.files_lost_in_pool(source, &chain, &history)?;
             if lost_files > 0 {
                 // What is copied in has to stand in for the damaged sets.
-                let history = risk::without_flawed(&history).into_owned();
+                let history = risk::without_damaged_files(&history).into_owned();
                 shortfalls.push(Shortfall { chain, reaches, lost_files, history });
             }
         }
@@ -118,12 +118,12 @@ impl Workspace {
 
     /// The planner takes a tree with damaged files for a base like any other, so only its listings can tell.
     fn files_lost_in_pool(&self, source: &Source, chain: &PoolChain, history: &History) -> Result<u64> {
-        if !history.holders().any(|holder| holder.is_flawed && lies_in(history, holder, &chain.pool)) {
+        if !history.holders().any(|holder| holder.has_damaged_files && lies_in(history, holder, &chain.pool)) {
             return Ok(0);
         }
         let query = Query { target: Target::Set(chain.set), pool: Some(chain.pool.clone()), ..Query::default() };
         let engine = self.engine(source);
-        let (_, plan) = Inquiry::new(self, source, &engine, &query, false)?.answer(|_| {}, &Silent)?;
+        let (_, plan) = PlanContext::new(self, source, &engine, &query, false)?.answer(|_| {}, &Silent)?;
         Ok(plan.map_or(0, |plan| plan.shortfall.lost_files))
     }
 }
@@ -162,8 +162,8 @@ impl Replicator<'_> {
         for step in shortfall.steps(effort) {
             let mut items = Vec::new();
             for item in self.workspace.items_of(history, Some(chain.point), &step)? {
-                let (donors, _) = self.workspace.donors(&item, &can_load)?;
-                items.push((item, donors));
+                let (repair_sources, _) = self.workspace.repair_sources(&item, &can_load)?;
+                items.push((item, repair_sources));
             }
             written.push(self.copy_items(step.set, items, pool, &BTreeSet::new())?);
         }

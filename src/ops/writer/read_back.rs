@@ -1,7 +1,7 @@
 //! For a pool with `verify = true`: reads a set back by its manifest, before the catalog lets it count.
 
 use crate::error::{Kind, Result};
-use crate::media::{MediumFile, Portion, SetOnMedia, SetReader, Store};
+use crate::media::{MediumFile, Pools, Portion, SetOnMedia, SetReader};
 use crate::model::{Item, Manifest, Monitor, Range, total};
 use crate::ops::Workspace;
 
@@ -15,7 +15,7 @@ impl Workspace {
     /// marked damaged, so that the set counts as no copy. It is an error if the set cannot be read at all.
     pub fn read_back(
         &self,
-        store: &Store,
+        store: &Pools,
         reader: &mut SetReader,
         manifest: &Manifest,
         monitor: &dyn Monitor,

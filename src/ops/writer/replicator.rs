@@ -2,25 +2,25 @@
 
 use std::collections::BTreeSet;
 
-use super::allocator::PoolSupply;
+use super::allocator::PoolAllocator;
 use super::log_stream::stream_log;
 use crate::catalog::{Stored, StoredItem};
 use crate::config::{Address, Pool, Source};
 use crate::error::{Error, Kind, Result};
 use crate::media;
-use crate::media::{Damage, OpenSet, Packer, SetOnMedia, SetReader, Spool, Store};
+use crate::media::{Damage, OpenSet, Packer, Pools, SetOnMedia, SetReader, Spool};
 use crate::model::{
     Anchor, BackupType, Content, EventKind, Generation, Layout, Manifest, MediumId, Monitor, Point, Replica, SetHead,
     SetId, SetSummary, now, total, words,
 };
 use crate::ops::Workspace;
-use crate::ops::state::damage::Donor;
+use crate::ops::state::damage::RepairSource;
 use crate::ops::state::source_state::LiveLog;
 
 /// The caller holds the source's lock.
 pub struct Replicator<'a> {
     pub workspace: &'a Workspace,
-    pub store: &'a Store<'a>,
+    pub store: &'a Pools<'a>,
     pub source: &'a Source,
     pub monitor: &'a dyn Monitor,
 }
@@ -48,7 +48,7 @@ impl Replicator<'_> {
     pub fn copy_items(
         &self,
         set: SetId,
-        items: Vec<(StoredItem, Vec<Donor>)>,
+        items: Vec<(StoredItem, Vec<RepairSource>)>,
         pool: &Pool,
         banned: &BTreeSet<MediumId>,
     ) -> Copied {
@@ -57,7 +57,7 @@ impl Replicator<'_> {
             (self.workspace.on_media(&original)?, self.workspace.new_head(self.source, original.kind, pool)?);
         (head.started, head.replica) = (original.started, Some(Replica { of: Some(original.origin()) }));
         // What is encrypted stays so, to the same keys, whatever the pool does.
-        if from.is_sealed {
+        if from.is_encrypted {
             head.recipients = original.recipients;
         }
         let parcels = match self.gather(&from, items, pool) {
@@ -81,7 +81,12 @@ impl Replicator<'_> {
     }
 
     /// Reads ahead what other copies have to give, and everything if the one drive is needed to write it.
-    fn gather(&self, from: &SetOnMedia, items: Vec<(StoredItem, Vec<Donor>)>, pool: &Pool) -> Result<Vec<Parcel>> {
+    fn gather(
+        &self,
+        from: &SetOnMedia,
+        items: Vec<(StoredItem, Vec<RepairSource>)>,
+        pool: &Pool,
+    ) -> Result<Vec<Parcel>> {
         let config = &self.workspace.config;
         let in_same_drive = |medium| {
             media::tape_pool_of(config, medium)
@@ -89,14 +94,14 @@ impl Replicator<'_> {
         };
         let is_spooled = from.volumes.iter().any(|(_, medium)| medium.is_cartridge() && in_same_drive(medium));
         let folder = config.spool_folder(pool);
-        let is_needed = is_spooled || items.iter().any(|(_, donors)| !donors.is_empty());
+        let is_needed = is_spooled || items.iter().any(|(_, repair_sources)| !repair_sources.is_empty());
         let (scratch, mut reader) =
             (if is_needed { Spool::create(folder)? } else { Spool::default() }, SetReader::new(self.store));
         self.monitor
             .task("Reading ahead", Some(total(items.iter().filter(|_| is_spooled).map(|(item, _)| item.stored))));
-        let pack = |(item, donors): (StoredItem, Vec<Donor>)| {
+        let pack = |(item, repair_sources): (StoredItem, Vec<RepairSource>)| {
             let (mut spool, portion) = (scratch.sibling(), self.workspace.portion_of(&item, from.layout)?);
-            self.workspace.collect_from(&donors, &mut reader, &mut spool, self.monitor)?;
+            self.workspace.collect_from(&repair_sources, &mut reader, &mut spool, self.monitor)?;
             if is_spooled {
                 let outcome = reader.collect(from, portion, &spool.lacks(&[portion.pieces]), &mut spool, self.monitor);
                 self.judge(&item, from.layout, outcome)?;
@@ -180,8 +185,9 @@ impl Replicator<'_> {
         let Self { workspace, store, monitor, .. } = *self;
         workspace.check_pool(pool)?;
         workspace.catalog.begin_set(&mut head)?;
-        let mut supply = PoolSupply { banned: banned.clone(), ..PoolSupply::new(workspace, store, pool, &head) };
-        let written = OpenSet::begin(&mut supply, &head, workspace.style(pool), monitor).and_then(|mut set| {
+        let mut allocator =
+            PoolAllocator { banned: banned.clone(), ..PoolAllocator::new(workspace, store, pool, &head) };
+        let written = OpenSet::begin(&mut allocator, &head, workspace.style(pool), monitor).and_then(|mut set| {
             let items = contents
                 .into_iter()
                 .zip(set.pack(fill)?.1)
@@ -201,11 +207,11 @@ impl Replicator<'_> {
         });
         let event =
             |kind: EventKind, message: String| workspace.event(kind, Some(&head.source), Some(head.id), message);
-        let manifest = written.inspect_err(|error| supply.give_up(error));
+        let manifest = written.inspect_err(|error| allocator.give_up(error));
         let manifest = manifest
-            .and_then(|manifest| supply.commit(&manifest, monitor).map(|()| manifest))
+            .and_then(|manifest| allocator.commit(&manifest, monitor).map(|()| manifest))
             .inspect_err(|error| event(EventKind::CopyFailed, format!("copy failed: {error}")))?;
-        let labels = supply.used.iter().map(|medium| medium.label.name.clone()).collect();
+        let labels = allocator.used.iter().map(|medium| medium.label.name.clone()).collect();
         let summary = workspace.catalog.summary(head.id).unwrap_or_else(|_| SetSummary::of(&manifest, labels));
         let what = summary.copy_of.map_or("live logs".to_owned(), |set| format!("set {set}"));
         event(EventKind::SetCopied, format!("{what} copied to {}", words::list(&summary.media)));

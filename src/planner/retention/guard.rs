@@ -3,9 +3,9 @@
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::required_points::{Broken, Promises, Reachable, reachable};
+use super::required_points::{Broken, Reachable, RequiredPoints, reachable};
 use super::{Kept, PoolChain, Reason};
-use crate::model::{History, Holder, Medium, MediumId, Point, Presence, Range, SetId, StreamId};
+use crate::model::{Availability, History, Holder, Medium, MediumId, Point, Range, SetId, StreamId};
 use crate::planner::pricing::{Price, priced};
 use crate::planner::{Request, lineage, plan};
 
@@ -14,7 +14,7 @@ const MOST_PAIRED: usize = 60;
 
 /// What has to happen for a set to be needed.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Mishap {
+pub enum FailureScenario {
     None,
     /// Only damaged media lead there.
     AsItIs,
@@ -26,13 +26,13 @@ pub enum Mishap {
     Deaths(Vec<MediumId>),
 }
 
-impl Mishap {
+impl FailureScenario {
     /// Whether a holder still serves after it.
     pub fn spares(&self, history: &History, holder: &Holder) -> bool {
         let all = |test: &dyn Fn(&Medium) -> bool| {
             !holder.damaged && holder.media.iter().all(|id| history.media.get(id).is_some_and(test))
         };
-        let is_sound = || !holder.is_flawed && all(&|medium| medium.is_sound());
+        let is_sound = || !holder.has_damaged_files && all(&|medium| medium.is_sound());
         let is_on_media = holder.set.is_some();
         match self {
             Self::None => is_sound(),
@@ -59,11 +59,11 @@ pub struct Guard<'a> {
 }
 
 /// The points that sound media lead to, for every database that they lead anywhere.
-pub fn restorable(history: &History) -> Promises {
-    let mut all = Promises::default();
+pub fn restorable(history: &History) -> RequiredPoints {
+    let mut all = RequiredPoints::default();
     for stream in &history.streams {
         let line = lineage::project(history, stream.id);
-        let mut each = reachable(&line, stream.id, |holder| Mishap::None.spares(&line, holder));
+        let mut each = reachable(&line, stream.id, |holder| FailureScenario::None.spares(&line, holder));
         each.retain(|database| !database.points.is_empty());
         // Before its first base a database holds no other back.
         let holes_of = |own: &Reachable| Range::new(own.points[0].first, own.span.last).without(&own.points);
@@ -83,7 +83,7 @@ impl<'a> Guard<'a> {
     /// For a history without its bad news: `real` is the same as things are.
     pub fn mindful_of(self, real: &History) -> Self {
         let absent = real.media_where(Medium::is_absent);
-        let is_unsound = |medium: &Medium| !Medium { presence: Presence::Unknown, ..medium.clone() }.is_sound();
+        let is_unsound = |medium: &Medium| !Medium { availability: Availability::Unknown, ..medium.clone() }.is_sound();
         Self { unsound: real.media_where(is_unsound), absent, ..self }
     }
 
@@ -97,26 +97,26 @@ impl<'a> Guard<'a> {
         self.kept.len()
     }
 
-    pub fn keep_reachable(&mut self, promises: &Promises) {
-        for mishap in [Mishap::None, Mishap::AsItIs, Mishap::Recovered] {
-            self.secure_against(promises, None, &mishap);
+    pub fn keep_reachable(&mut self, required_points: &RequiredPoints) {
+        for scenario in [FailureScenario::None, FailureScenario::AsItIs, FailureScenario::Recovered] {
+            self.secure_against(required_points, None, &scenario);
         }
-        for mishap in self.partial_returns() {
-            self.secure_against(promises, None, &mishap);
+        for scenario in self.partial_returns() {
+            self.secure_against(required_points, None, &scenario);
         }
     }
 
     /// The absent media may come back while the unsound ones stay as they are, and one may be missing among them.
-    fn partial_returns(&self) -> Vec<Mishap> {
+    fn partial_returns(&self) -> Vec<FailureScenario> {
         if self.absent.is_empty() {
             return Vec::new();
         }
         let unsound = Vec::from_iter(self.unsound.iter().copied());
-        let mut mishaps = vec![Mishap::Deaths(unsound.clone())];
+        let mut scenarios = vec![FailureScenario::Deaths(unsound.clone())];
         for missing in self.kept_media().intersection(&self.absent) {
-            mishaps.push(Mishap::Deaths([&unsound[..], &[*missing]].concat()));
+            scenarios.push(FailureScenario::Deaths([&unsound[..], &[*missing]].concat()));
         }
-        mishaps
+        scenarios
     }
 
     fn kept_media(&self) -> BTreeSet<MediumId> {
@@ -126,30 +126,40 @@ impl<'a> Guard<'a> {
 
     /// Any set may be kept for the sake of reaching a point, but only one in `scope` for the sake of its safety.
     /// Otherwise a disk that is to keep a week would have to keep its copy of each monthly tape.
-    pub fn secure(&mut self, promises: &Promises, scope: Option<&BTreeSet<SetId>>, pool: Option<&str>) {
-        self.keep_reachable(promises);
+    pub fn secure(&mut self, required_points: &RequiredPoints, scope: Option<&BTreeSet<SetId>>, pool: Option<&str>) {
+        self.keep_reachable(required_points);
         let media = self.kept_media();
-        let mut mishaps = vec![Mishap::LiveLogsLost, Mishap::SiteLost];
-        mishaps.extend(pool.map(|name| Mishap::OnlyPool(name.to_owned())));
-        mishaps.extend(media.iter().map(|id| Mishap::Deaths(vec![*id])));
+        let mut scenarios = vec![FailureScenario::LiveLogsLost, FailureScenario::SiteLost];
+        scenarios.extend(pool.map(|name| FailureScenario::OnlyPool(name.to_owned())));
+        scenarios.extend(media.iter().map(|id| FailureScenario::Deaths(vec![*id])));
         let newest = || media.iter().rev().take(if self.deaths > 1 { MOST_PAIRED } else { 0 });
-        mishaps
-            .extend(newest().flat_map(|a| newest().filter(move |b| *b > a).map(move |b| Mishap::Deaths(vec![*a, *b]))));
-        mishaps.iter().for_each(|mishap| self.secure_against(promises, scope, mishap));
+        scenarios.extend(
+            newest().flat_map(|a| newest().filter(move |b| *b > a).map(move |b| FailureScenario::Deaths(vec![*a, *b]))),
+        );
+        scenarios.iter().for_each(|scenario| self.secure_against(required_points, scope, scenario));
     }
 
     /// For as long as a pool's newest set stays, so does all that the pool needs to restore it alone.
     pub fn secure_pool(&mut self, chain: &PoolChain) {
         if self.kept.contains_key(&chain.set) {
-            self.secure_against(&Promises::of([chain.point]), None, &Mishap::OnlyPool(chain.pool.clone()));
+            self.secure_against(
+                &RequiredPoints::of([chain.point]),
+                None,
+                &FailureScenario::OnlyPool(chain.pool.clone()),
+            );
         }
     }
 
-    fn secure_against(&mut self, promises: &Promises, scope: Option<&BTreeSet<SetId>>, mishap: &Mishap) {
-        for stream in promises.streams() {
-            while let Some((point, sets)) = self.next_needed(stream, promises, scope, mishap) {
+    fn secure_against(
+        &mut self,
+        required_points: &RequiredPoints,
+        scope: Option<&BTreeSet<SetId>>,
+        scenario: &FailureScenario,
+    ) {
+        for stream in required_points.streams() {
+            while let Some((point, sets)) = self.next_needed(stream, required_points, scope, scenario) {
                 let before = self.kept.len();
-                sets.into_iter().for_each(|set| self.keep(set, Reason::Needed(point, mishap.clone())));
+                sets.into_iter().for_each(|set| self.keep(set, Reason::Needed(point, scenario.clone())));
                 if self.kept.len() == before {
                     break;
                 }
@@ -161,18 +171,18 @@ impl<'a> Guard<'a> {
     fn next_needed(
         &self,
         stream: StreamId,
-        promises: &Promises,
+        required_points: &RequiredPoints,
         scope: Option<&BTreeSet<SetId>>,
-        mishap: &Mishap,
+        scenario: &FailureScenario,
     ) -> Option<(Point, Vec<SetId>)> {
         let line = self.lines.get(&stream)?;
         let stays = |holder: &Holder| holder.set.is_none_or(|set| self.kept.contains_key(&set));
         let could_stay =
             |holder: &Holder| stays(holder) || holder.set.zip(scope).is_none_or(|(set, scope)| scope.contains(&set));
-        let is_usable = |holder: &Holder| could_stay(holder) && mishap.spares(line, holder);
-        let is_left = |holder: &Holder| stays(holder) && mishap.spares(line, holder);
+        let is_usable = |holder: &Holder| could_stay(holder) && scenario.spares(line, holder);
+        let is_left = |holder: &Holder| stays(holder) && scenario.spares(line, holder);
         let Broken { database, points, .. } =
-            promises.broken_on(line, stream, is_usable, is_left).into_iter().next()?;
+            required_points.broken_on(line, stream, is_usable, is_left).into_iter().next()?;
         let price = |holder: &Holder| match is_usable(holder) {
             true if stays(holder) => Price::Free,
             true => Price::Bytes(holder.bytes),

@@ -17,12 +17,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::NaiveDate;
 pub use clock::{Reading, Timeline};
-pub use guard::Mishap;
-pub use required_points::{Broken, Promises};
+pub use guard::FailureScenario;
+pub use required_points::{Broken, RequiredPoints};
 
 use super::{Request, plan, risk, standing};
 use crate::model::{
-    Custody, History, Medium, MediumHealth, Period, Point, Presence, Retention, SetId, StreamId, Timestamp,
+    Availability, Custody, History, Medium, MediumHealth, Period, Point, Retention, SetId, StreamId, Timestamp,
 };
 use guard::Guard;
 use rules::{Restorable, Rules};
@@ -68,7 +68,7 @@ pub enum Reason {
     /// A rule would keep it if the clock has leapt where it seems to have.
     Clock,
     Latest,
-    Needed(Point, Mishap),
+    Needed(Point, FailureScenario),
     /// Files to this set of a tree.
     Lends(SetId),
     /// It has parts that are damaged in this set.
@@ -103,7 +103,7 @@ pub struct Question<'a> {
 
 /// What one policy has promised.
 struct Promised<'a> {
-    points: Promises,
+    points: RequiredPoints,
     /// The sets that are under the policy.
     scope: BTreeSet<SetId>,
     pool: Option<&'a str>,
@@ -130,7 +130,7 @@ pub fn retain(question: &Question) -> Kept {
 }
 
 /// The points that a policy or a hold promises.
-pub fn promised(question: &Question) -> Promises {
+pub fn promised(question: &Question) -> RequiredPoints {
     let mut all = held_points(question);
     for policy in apply_rules(question, without_bad_news(question.history).as_ref(), &mut Kept::new()) {
         all.extend(&policy.points);
@@ -138,9 +138,9 @@ pub fn promised(question: &Question) -> Promises {
     all
 }
 
-fn held_points(question: &Question) -> Promises {
+fn held_points(question: &Question) -> RequiredPoints {
     let held = question.sets.iter().filter(|set| set.is_held).filter_map(|set| set.point);
-    Promises::of(held.chain(question.pinned.iter().copied()))
+    RequiredPoints::of(held.chain(question.pinned.iter().copied()))
 }
 
 fn apply_rules<'a>(question: &Question<'a>, at_best: Option<&History>, kept: &mut Kept) -> Vec<Promised<'a>> {
@@ -158,20 +158,20 @@ fn apply_rules<'a>(question: &Question<'a>, at_best: Option<&History>, kept: &mu
 }
 
 /// The points that the known sets would lead to if every medium were sound and present.
-pub fn restorable_at_best(history: &History) -> Promises {
+pub fn restorable_at_best(history: &History) -> RequiredPoints {
     guard::restorable(without_bad_news(history).as_ref().unwrap_or(history))
 }
 
 /// The history with every medium sound and present. None if it is so already.
 pub fn without_bad_news(history: &History) -> Option<History> {
     let has_bad_media = history.media.values().any(|medium| !medium.is_sound());
-    if !has_bad_media && !history.holders().any(|holder| holder.damaged || holder.is_flawed) {
+    if !has_bad_media && !history.holders().any(|holder| holder.damaged || holder.has_damaged_files) {
         return None;
     }
     let mut at_best = history.clone();
     for medium in at_best.media.values_mut().filter(|medium| !medium.is_sound()) {
         medium.health = MediumHealth::Sound;
-        medium.presence = Presence::Present;
+        medium.availability = Availability::Present;
         if medium.custody == Custody::Lost {
             medium.custody = Custody::OnSite;
         }
@@ -179,7 +179,7 @@ pub fn without_bad_news(history: &History) -> Option<History> {
     for holder in at_best.holders_mut() {
         // A holder whose media are not all on record is beyond hope.
         holder.damaged &= holder.media.is_empty();
-        holder.is_flawed = false;
+        holder.has_damaged_files = false;
         holder.has_damaged_listing = false;
     }
     Some(at_best)
@@ -191,12 +191,13 @@ fn keep_what_is_needed(guard: &mut Guard, history: &History, question: &Question
     let mut always = held_points(question);
     let weak = history.media_where(Medium::is_damaged);
     always.add_point(standing(history, latest).point);
-    always.add_point(standing(&risk::without_flawed(history), &Request { without: &weak, ..*latest }).point);
+    always.add_point(standing(&risk::without_damaged_files(history), &Request { without: &weak, ..*latest }).point);
     always.add_point(standing(&history.on_media_only(), latest).point);
     always.add_point(risk::after_disaster(history, latest).point);
     keep_open_log(guard, history, latest);
     // A set that never expires is of no use without its chain.
-    let unruled = Promises::of(question.sets.iter().filter(|set| set.policy.is_none()).filter_map(|set| set.point));
+    let unruled =
+        RequiredPoints::of(question.sets.iter().filter(|set| set.policy.is_none()).filter_map(|set| set.point));
 
     // A set that is added brings media whose death has to be tried too.
     loop {

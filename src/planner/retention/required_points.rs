@@ -8,7 +8,7 @@ use crate::planner::{Request, Stock, lineage};
 
 /// Points of one source. The ranges of each stream are merged.
 #[derive(Clone, Debug, Default)]
-pub struct Promises(BTreeMap<StreamId, Vec<Range>>);
+pub struct RequiredPoints(BTreeMap<StreamId, Vec<Range>>);
 
 /// The points of a stream that one database can be brought to.
 pub(super) struct Reachable {
@@ -36,16 +36,16 @@ pub(super) fn reachable(line: &History, stream: StreamId, is_usable: impl Fn(&Ho
     members.map(|(member, points)| Reachable { database: member.database.clone(), span: member.span, points }).collect()
 }
 
-impl Promises {
+impl RequiredPoints {
     pub fn of(points: impl IntoIterator<Item = Point>) -> Self {
-        let mut promises = Self::default();
+        let mut required_points = Self::default();
         for point in points {
-            promises.0.entry(point.stream).or_default().push(Range::single(point.number));
+            required_points.0.entry(point.stream).or_default().push(Range::single(point.number));
         }
-        for ranges in promises.0.values_mut() {
+        for ranges in required_points.0.values_mut() {
             *ranges = Range::merge(ranges.drain(..));
         }
-        promises
+        required_points
     }
 
     pub fn add(&mut self, stream: StreamId, more: impl IntoIterator<Item = Range>) {

@@ -11,14 +11,14 @@ use std::collections::BTreeSet;
 
 use chrono::TimeDelta;
 
-use super::{Candidate, Kept, Promises, Question, Reading, Reason};
+use super::{Candidate, Kept, Question, Reading, Reason, RequiredPoints};
 use crate::model::{Period, Point, Range, SetId, Timestamp};
 
 /// The points that sound media lead to.
 pub struct Restorable {
-    pub now: Promises,
+    pub now: RequiredPoints,
     /// If every medium were sound and present.
-    pub at_best: Promises,
+    pub at_best: RequiredPoints,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -33,14 +33,25 @@ pub struct Rules<'a> {
     sequence: Sequence,
     restorable: &'a Restorable,
     kept: &'a mut Kept,
-    promises: Promises,
+    required_points: RequiredPoints,
 }
 
 impl<'a> Rules<'a> {
     /// Adds to `kept` the sets that the policy with this index names, and returns its promises.
-    pub fn apply(question: &'a Question, policy: usize, restorable: &'a Restorable, kept: &'a mut Kept) -> Promises {
-        let mut rules =
-            Self { question, policy, sequence: Sequence::ByDate, restorable, kept, promises: Promises::default() };
+    pub fn apply(
+        question: &'a Question,
+        policy: usize,
+        restorable: &'a Restorable,
+        kept: &'a mut Kept,
+    ) -> RequiredPoints {
+        let mut rules = Self {
+            question,
+            policy,
+            sequence: Sequence::ByDate,
+            restorable,
+            kept,
+            required_points: RequiredPoints::default(),
+        };
         let mut sets = rules.contenders();
         sets.sort_by_key(|set| Reverse(set.started));
         rules.apply_each(&sets);
@@ -49,7 +60,7 @@ impl<'a> Rules<'a> {
         sets.retain(|set| set.order.is_some());
         sets.sort_by_key(|set| Reverse(set.order));
         rules.apply_each(&sets);
-        rules.promises
+        rules.required_points
     }
 
     fn apply_each(&mut self, newest_first: &[&Candidate]) {
@@ -107,7 +118,8 @@ impl<'a> Rules<'a> {
         let points: Vec<Point> = points.collect();
         for stream in &self.question.history.streams {
             let lowest = points.iter().filter(|point| point.stream == stream.id).map(|point| point.number).min();
-            self.promises.add(stream.id, lowest.and_then(|first| Range::new(first, u64::MAX).intersect(stream.known)));
+            self.required_points
+                .add(stream.id, lowest.and_then(|first| Range::new(first, u64::MAX).intersect(stream.known)));
         }
     }
 
@@ -137,7 +149,7 @@ impl<'a> Rules<'a> {
         if !self.is_for_a_pool() {
             return self.promise_since(Timestamp::default(), None);
         }
-        self.promises.extend(&Promises::of(newest_first.iter().filter_map(|set| set.point)));
+        self.required_points.extend(&RequiredPoints::of(newest_first.iter().filter_map(|set| set.point)));
         let with_bases = self.sets_with_bases();
         if let Some(oldest) = newest_first.iter().rfind(|set| with_bases.contains(&set.set)) {
             self.promise_since(oldest.started, oldest.point);
@@ -193,15 +205,15 @@ impl<'a> Rules<'a> {
             in_line.sort_by_key(|set| !with_bases.contains(&set.set));
             let keeper = in_line.iter().position(|set| self.counts(set));
             let passed = &in_line[..keeper.map_or(in_line.len(), |keeper| keeper + 1)];
-            self.promises.extend(&Promises::of(passed.iter().filter_map(|set| set.point)));
+            self.required_points.extend(&RequiredPoints::of(passed.iter().filter_map(|set| set.point)));
             let times: BTreeSet<Timestamp> = passed.iter().map(|set| set.started).collect();
             self.keep(&Reason::Period(period, name.clone()), |set| times.contains(&set.started));
 
             // A period that the clock has leapt into may really be the one before it, and so may the next.
             let before = periods.get(index + 2).or(periods.last()).and_then(|older| older[0].order);
             let first = sets.last().and_then(|oldest| oldest.order);
-            let is_leapt_into = leaps.iter().any(|leap| before < Some(*leap) && Some(*leap) <= first);
-            if keeper.is_some_and(|keeper| self.is_dated_right(in_line[keeper])) && !is_leapt_into {
+            let is_within_cumulative = leaps.iter().any(|leap| before < Some(*leap) && Some(*leap) <= first);
+            if keeper.is_some_and(|keeper| self.is_dated_right(in_line[keeper])) && !is_within_cumulative {
                 counted.insert(name);
             }
         }
@@ -222,7 +234,7 @@ impl<'a> Rules<'a> {
                 }
                 (None, None) => stream.known.first,
             };
-            self.promises.add(stream.id, Range::new(from, u64::MAX).intersect(stream.known));
+            self.required_points.add(stream.id, Range::new(from, u64::MAX).intersect(stream.known));
         }
     }
 }

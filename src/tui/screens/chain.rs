@@ -11,7 +11,7 @@ use ratatui::text::{Line, Span};
 use super::lanes::{Mark, Picture, Scale};
 use super::{Context, RESTORE, Screen, flagged, words};
 use crate::model::{History, MediumId, Point, Range, Stream, Timestamp, words as say};
-use crate::ops::chain_view::Atlas;
+use crate::ops::chain_view::ChainView;
 use crate::planner::{self, Plan, Request, Status};
 use crate::text::{Text, Tone};
 use crate::tui::paint;
@@ -21,7 +21,7 @@ use crate::tui::worker::{Ask, Facts, News, Words};
 #[derive(Default)]
 pub struct Chain {
     source: String,
-    atlas: Arc<Atlas>,
+    chain_view: Arc<ChainView>,
     trouble: Option<String>,
     /// How many streams before the newest.
     back: usize,
@@ -43,12 +43,12 @@ pub struct Chain {
 
 impl Chain {
     fn stream(&self) -> Option<&Stream> {
-        self.line.stream(self.atlas.history.streams.iter().rev().nth(self.back)?.id)
+        self.line.stream(self.chain_view.history.streams.iter().rev().nth(self.back)?.id)
     }
 
     fn project(&mut self) {
-        let id = self.atlas.history.streams.iter().rev().nth(self.back).map_or(0, |stream| stream.id);
-        let line = planner::project(&self.atlas.history, id);
+        let id = self.chain_view.history.streams.iter().rev().nth(self.back).map_or(0, |stream| stream.id);
+        let line = planner::project(&self.chain_view.history, id);
         self.line = if self.is_machine_lost { line.on_media_only() } else { line.into_owned() };
         self.replan();
     }
@@ -59,8 +59,8 @@ impl Chain {
         };
         self.target = self.target.map(|number| number.max(known.first)).filter(|number| *number < known.last);
         let target = Point { stream, number: self.target.unwrap_or(known.last) };
-        let needs_ahead = self.target.is_none() && (self.atlas.needs_ahead || self.is_machine_lost);
-        let plan = planner::plan(&self.line, &Request { needs_ahead, ..Request::new(target, &[], &self.pretended) });
+        let needs_open_log = self.target.is_none() && (self.chain_view.needs_open_log || self.is_machine_lost);
+        let plan = planner::plan(&self.line, &Request { needs_open_log, ..Request::new(target, &[], &self.pretended) });
         // At first, back to the third newest base: the chain, and what could stand in for it.
         let starts =
             BTreeSet::from_iter(self.line.bases.iter().filter(|base| base.stream == stream).map(|base| base.start));
@@ -133,15 +133,15 @@ impl Chain {
 
     /// That of the nearest generation before it whose time is known.
     fn time_of(&self, number: u64) -> Option<Timestamp> {
-        let point = self.atlas.history.own_point(Point { stream: self.stream()?.id, number });
-        self.atlas.times.range(Point { number: 0, ..point }..=point).next_back().map(|(_, time)| *time)
+        let point = self.chain_view.history.own_point(Point { stream: self.stream()?.id, number });
+        self.chain_view.times.range(Point { number: 0, ..point }..=point).next_back().map(|(_, time)| *time)
     }
 
     fn what_if(&self) -> (String, Words) {
         let (labels, is_older) = (self.line.labels(&Vec::from_iter(self.pretended.iter().copied())), self.back > 0);
         let mut flags: Words = flagged("--without", labels.iter().map(String::as_str)).collect();
         flags.extend(self.is_machine_lost.then(|| "--no-live-logs".into()));
-        let newest = self.atlas.history.streams.last().map(|stream| &stream.name.signature);
+        let newest = self.chain_view.history.streams.last().map(|stream| &stream.name.signature);
         let branch = self
             .stream()
             .filter(|stream| is_older && Some(&stream.name.signature) == newest)
@@ -235,16 +235,16 @@ impl Screen for Chain {
         if source.source != self.source {
             *self = Self { source: source.source.clone(), ..Self::default() };
         }
-        context.asks.push(Ask::Atlas(self.source.clone()));
+        context.asks.push(Ask::ChainView(self.source.clone()));
     }
 
     fn take(&mut self, news: News, _context: &mut Context) {
         match news {
-            News::Atlas(Ok(atlas)) if atlas.source == self.source => {
-                (self.atlas, self.trouble) = (atlas, None);
+            News::ChainView(Ok(chain_view)) if chain_view.source == self.source => {
+                (self.chain_view, self.trouble) = (chain_view, None);
                 self.project();
             }
-            News::Atlas(Err(error)) => (self.trouble, self.plan) = (Some(error.to_string()), None),
+            News::ChainView(Err(error)) => (self.trouble, self.plan) = (Some(error.to_string()), None),
             _ => {}
         }
     }
@@ -278,7 +278,7 @@ impl Screen for Chain {
             }
             (KeyCode::Char('t'), _) => {
                 (self.back, self.target, self.view) =
-                    ((self.back + 1) % self.atlas.history.streams.len().max(1), None, None);
+                    ((self.back + 1) % self.chain_view.history.streams.len().max(1), None, None);
                 self.project();
             }
             (KeyCode::Char('s'), _) => {
@@ -310,7 +310,7 @@ impl Screen for Chain {
 
     fn draw(&mut self, frame: &mut Frame, area: Rect, _facts: &Facts) {
         let (Some(plan), Some(view), Some(stream)) = (&self.plan, self.view, self.stream()) else {
-            let is_loaded = self.atlas.source == self.source;
+            let is_loaded = self.chain_view.source == self.source;
             let message = self.trouble.as_deref().unwrap_or(if is_loaded {
                 "There is no backup yet. Screen 3 takes one."
             } else {
@@ -324,11 +324,11 @@ impl Screen for Chain {
         } else {
             format!("generations {view} of {}", stream.known)
         };
-        let branch = if self.atlas.history.streams.len() > 1 {
+        let branch = if self.chain_view.history.streams.len() > 1 {
             format!(
                 ", log stream {} of {}",
-                self.atlas.history.streams.len() - self.back,
-                self.atlas.history.streams.len()
+                self.chain_view.history.streams.len() - self.back,
+                self.chain_view.history.streams.len()
             )
         } else {
             String::new()

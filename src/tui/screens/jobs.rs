@@ -28,7 +28,7 @@ pub struct Jobs {
 impl Jobs {
     fn selected<'a>(&self, facts: &'a Facts) -> Option<(&'a Job, &'a JobStatus)> {
         let status = facts.status.jobs.get(self.list.selected()?)?;
-        Some((facts.config.job(&status.duty.job).ok()?, status))
+        Some((facts.config.job(&status.job_record.job).ok()?, status))
     }
 }
 
@@ -114,10 +114,10 @@ impl Screen for Jobs {
         let status = &context.facts.status;
         self.list.fill(status.jobs.iter().map(|job| {
             let (next, last) =
-                (or_dash(job.next.map(|time| paint::relative(time, status.time))), or_dash(job.duty.outcome));
+                (or_dash(job.next.map(|time| paint::relative(time, status.time))), or_dash(job.job_record.outcome));
             vec![
-                job.duty.job.as_str().into(),
-                or_dash(job.duty.source.as_ref()).into(),
+                job.job_record.job.as_str().into(),
+                or_dash(job.job_record.source.as_ref()).into(),
                 job.kind.word().into(),
                 job.state.tone().on(job.state),
                 next.into(),
@@ -166,7 +166,7 @@ impl Screen for Jobs {
             &["JOB", "SOURCE", "TYPE", "STATE", "NEXT", "LAST"],
             "None yet. Press a to add one.",
         );
-        let Some((job, JobStatus { duty, .. })) = self.selected(facts) else { return };
+        let Some((job, JobStatus { job_record, .. })) = self.selected(facts) else { return };
         let zone = job
             .schedule
             .as_ref()
@@ -175,8 +175,13 @@ impl Screen for Jobs {
             .unwrap_or_default();
         let schedule =
             job.schedule.as_ref().map_or("by hand".to_owned(), |schedule| format!("{}{zone}", schedule.text));
-        let last = duty.started.map(|time| {
-            format!("{} {} {}", paint::minute(time), duty.outcome.map_or("", |outcome| outcome.word()), duty.message)
+        let last = job_record.started.map(|time| {
+            format!(
+                "{} {} {}",
+                paint::minute(time),
+                job_record.outcome.map_or("", |outcome| outcome.word()),
+                job_record.message
+            )
         });
         let mut text = Text::default();
         text.table(
@@ -187,7 +192,7 @@ impl Screen for Jobs {
         );
         text.blank();
         job.schedule.iter().for_each(|schedule| next_times(&mut text, schedule, facts.status.time));
-        let room = paint::section(frame, one, &duty.title());
+        let room = paint::section(frame, one, &job_record.title());
         paint::text(frame, room, &text, &mut 0);
     }
 }

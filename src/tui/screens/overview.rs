@@ -140,17 +140,19 @@ fn next_jobs(status: &Status, most: usize) -> Text {
         status.jobs.iter().filter(|job| job.next.is_some() || job.state == JobState::Running).collect();
     jobs.sort_by_key(|job| (job.state != JobState::Running, job.next));
     let row = |job: &&JobStatus| {
-        let when = match (job.state, job.duty.started, job.next) {
+        let when = match (job.state, job.job_record.started, job.next) {
             (JobState::Running, Some(started), _) => {
                 Tone::Good.on(format!("running, begun {}", paint::relative(started, status.time)))
             }
             (JobState::Waiting, _, Some(next)) => paint::relative(next, status.time).into(),
             (state, ..) => state.tone().on(state),
         };
-        let tape =
-            status.next_tapes.iter().find(|tape| tape.job.as_ref() == Some(&job.duty.job) && tape.time == job.next);
+        let tape = status
+            .next_tapes
+            .iter()
+            .find(|tape| tape.job.as_ref() == Some(&job.job_record.job) && tape.time == job.next);
         let needs = tape.map(|tape| format!("needs {}", tape.label.as_deref().unwrap_or("a blank tape")));
-        vec![when, job.duty.title().into(), Tone::Faint.on(job.kind), Tone::Strong.on(needs.unwrap_or_default())]
+        vec![when, job.job_record.title().into(), Tone::Faint.on(job.kind), Tone::Strong.on(needs.unwrap_or_default())]
     };
     let mut text = Text::default();
     text.table(2, &[], jobs.iter().take(most).map(row));

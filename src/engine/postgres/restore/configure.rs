@@ -15,7 +15,7 @@ use crate::engine::postgres::cluster::limits::Limits;
 use crate::engine::postgres::cluster::{config_file, limits, settings};
 use crate::engine::postgres::file_names::AUTO;
 use crate::engine::postgres::wal::record::WalLevel;
-use crate::engine::{Ending, Outlook, Recovery};
+use crate::engine::{ExpectedRecovery, Recovery, RecoveryEnd};
 use crate::error::{IoContext, Result};
 use crate::model::words;
 use crate::sys::durable;
@@ -46,19 +46,19 @@ fn as_lines(title: &str, limits: &Limits) -> String {
 }
 
 impl Setup<'_> {
-    pub fn configure(&self, outlook: &mut Outlook) -> Result<()> {
+    pub fn configure(&self, expected_recovery: &mut ExpectedRecovery) -> Result<()> {
         let Self { staged, detail, recovery, .. } = *self;
         if recovery.is_in_place {
             let on_source = detail.config_file.as_deref().map(Path::new);
-            outlook.config_file = service::outside_config(recovery.destination, detail.version, on_source);
-            outlook.notes.extend(self.changed_since_backup());
+            expected_recovery.config_file = service::outside_config(recovery.destination, detail.version, on_source);
+            expected_recovery.notes.extend(self.changed_since_backup());
         }
-        self.write_missing_files(outlook)?;
-        let main = outlook.config_file.clone().unwrap_or_else(|| staged.join(MAIN));
+        self.write_missing_files(expected_recovery)?;
+        let main = expected_recovery.config_file.clone().unwrap_or_else(|| staged.join(MAIN));
         let configured = config_file::read(&[&main, &staged.join(AUTO)]);
 
         let needs = Needs::of(&detail.settings, detail.version, staged, recovery.logs, self.course);
-        let mut lasting = self.raised_settings(&needs, &configured, outlook);
+        let mut lasting = self.raised_settings(&needs, &configured, expected_recovery);
         if !self.course.created.is_empty() || self.list.folders.iter().any(|name| name.starts_with("pg_tblspc/")) {
             let allowed = [("allow_in_place_tablespaces", "on".to_owned())];
             lasting += &settings::lines("tablespaces may lie inside the data directory", allowed);
@@ -68,7 +68,7 @@ impl Setup<'_> {
             append(&main, &settings::own_paths(&text, recovery.destination))?;
             let (isolation, how) = settings::isolation(&detail.settings, recovery.destination);
             lasting += &isolation;
-            outlook.connect = Some(how);
+            expected_recovery.connect = Some(how);
         }
         let mut passing = settings::clean_up();
         let mut for_replay = needs.on_the_way;
@@ -76,14 +76,18 @@ impl Setup<'_> {
             upstream.limits.iter().for_each(|(name, limit)| limits::raise(&mut for_replay, name, *limit));
             lasting += &settings::standby(&upstream.conninfo);
             lasting += &as_lines("limits of the primary", &limits::above(&for_replay, &configured, detail.version));
-            outlook.notes.extend(upstream.note.clone());
+            expected_recovery.notes.extend(upstream.note.clone());
             if !recovery.is_in_place {
                 let danger =
                     "if the primary is on this machine, create no tablespace for as long as this standby is in use";
-                outlook.notes.push(format!("{danger}: both would write to its files"));
+                expected_recovery.notes.push(format!("{danger}: both would write to its files"));
             }
         } else {
-            passing += &settings::recovery(self.course.stop, outlook.timeline, recovery.ending == Ending::Pause);
+            passing += &settings::recovery(
+                self.course.stop,
+                expected_recovery.timeline,
+                recovery.ending == RecoveryEnd::Pause,
+            );
             passing += &as_lines("limits for replay", &limits::above(&for_replay, &configured, detail.version));
         }
         append(&staged.join(RECOVERY_CONFIG), &passing)?;
@@ -108,14 +112,14 @@ impl Setup<'_> {
     }
 
     /// So that a plain `pg_ctl start` works too, with the right settings.
-    fn write_missing_files(&self, outlook: &mut Outlook) -> Result<()> {
+    fn write_missing_files(&self, expected_recovery: &mut ExpectedRecovery) -> Result<()> {
         let saved = |name: &str| fs::read_to_string(self.staged.join(CONFIG_FOLDER).join(name)).ok();
-        let main = match &outlook.config_file {
+        let main = match &expected_recovery.config_file {
             Some(file) => pointer_to(file),
             None => settings::stand_in(self.source_settings(saved(MAIN), saved(SAVED_SETTINGS))),
         };
-        if !self.has(MAIN) && outlook.config_file.is_none() && self.recovery.is_in_place {
-            outlook.notes.push(format!(
+        if !self.has(MAIN) && expected_recovery.config_file.is_none() && self.recovery.is_in_place {
+            expected_recovery.notes.push(format!(
                 "no config on this machine names this data directory, so the source's settings are in its {MAIN}"
             ));
         }
@@ -145,10 +149,10 @@ impl Setup<'_> {
     }
 
     /// The lines that bring the config up to what the source had at the target.
-    fn raised_settings(&self, needs: &Needs, configured: &Values, outlook: &mut Outlook) -> String {
+    fn raised_settings(&self, needs: &Needs, configured: &Values, expected_recovery: &mut ExpectedRecovery) -> String {
         let mut limits = limits::above(&needs.at_target, configured, self.detail.version);
         // A config outside the data directory is today's, and the operator may have lowered them on purpose.
-        let is_todays = outlook.config_file.is_some();
+        let is_todays = expected_recovery.config_file.is_some();
         limits.retain(|name, _| !is_todays || limits::holds_data(name));
         let mut raised = Values::from_iter(limits.into_iter().map(|(name, limit)| (name, limit.to_string())));
         let is_logical = self.course.parameters.last().is_some_and(|last| last.wal_level == WalLevel::Logical);
@@ -159,7 +163,7 @@ impl Setup<'_> {
             return String::new();
         }
         let named = Vec::from_iter(raised.iter().map(|(name, value)| format!("{name} = {value}")));
-        outlook.notes.push(format!("{AUTO} now has {}, as the source had by then", words::list(&named)));
+        expected_recovery.notes.push(format!("{AUTO} now has {}, as the source had by then", words::list(&named)));
         settings::lines(
             "raised after the base was taken",
             raised.iter().map(|(name, value)| (name.as_str(), value.clone())),

@@ -12,14 +12,20 @@ use crate::engine::postgres::Detail;
 use crate::engine::postgres::cluster::lock_file::postmaster;
 use crate::engine::postgres::cluster::settings;
 use crate::engine::postgres::server::conninfo::{escaped, reason};
-use crate::engine::{Outlook, Trial};
+use crate::engine::{DrillChecks, ExpectedRecovery};
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Monitor, words};
 
 /// It only names the socket, which has a folder to itself.
 const PORT: u16 = 5432;
 
-pub fn run(pg_ctl: &Path, detail: &Detail, root: &Path, outlook: &Outlook, monitor: &dyn Monitor) -> Result<Trial> {
+pub fn run(
+    pg_ctl: &Path,
+    detail: &Detail,
+    root: &Path,
+    expected_recovery: &ExpectedRecovery,
+    monitor: &dyn Monitor,
+) -> Result<DrillChecks> {
     let place = root.to_string_lossy().into_owned();
     let own = [
         ("unix_socket_directories", format!("\"{place}\"")),
@@ -34,7 +40,7 @@ pub fn run(pg_ctl: &Path, detail: &Detail, root: &Path, outlook: &Outlook, monit
     ];
     append(&root.join("postgresql.auto.conf"), &settings::lines("a drill", own))?;
     std::fs::write(root.join("pg_hba.conf"), "local all all trust\n").or_cannot("write to", root)?;
-    let mounted = mount::mount(pg_ctl, root, outlook, monitor)?;
+    let mounted = mount::mount(pg_ctl, root, expected_recovery, monitor)?;
 
     let user = detail.superuser.as_deref().unwrap_or("postgres");
     let connect = |database: &str| {
@@ -70,7 +76,7 @@ pub fn run(pg_ctl: &Path, detail: &Detail, root: &Path, outlook: &Outlook, monit
         ));
     }
     let url = format!("host='{}' port={PORT} user='{}' dbname=postgres", escaped(&place), escaped(user));
-    Ok(Trial {
+    Ok(DrillChecks {
         checks,
         not_checked: Vec::new(),
         facts: vec![("URL", url), ("PGHOST", place), ("PGUSER", user.to_owned())],

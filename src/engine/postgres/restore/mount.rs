@@ -14,7 +14,7 @@ use crate::engine::postgres::cluster::files::Files;
 use crate::engine::postgres::cluster::layout::{LOG, RECOVERY_CONFIG, RECOVERY_FOLDER};
 use crate::engine::postgres::cluster::lock_file::{LockFile, postmaster};
 use crate::engine::postgres::wal::timeline::Timeline;
-use crate::engine::{Ending, Mounted, Outlook};
+use crate::engine::{ExpectedRecovery, RecoveryEnd, StartedServer};
 use crate::error::{Error, IoContext, Result};
 use crate::model::Monitor;
 use crate::sys::durable;
@@ -53,18 +53,27 @@ pub fn pg_ctl(bin_dir: Option<&Path>, version: u32) -> Result<PathBuf> {
     })
 }
 
-pub fn mount(pg_ctl: &Path, root: &Path, outlook: &Outlook, monitor: &dyn Monitor) -> Result<Mounted> {
+pub fn mount(
+    pg_ctl: &Path,
+    root: &Path,
+    expected_recovery: &ExpectedRecovery,
+    monitor: &dyn Monitor,
+) -> Result<StartedServer> {
     monitor.task("Waiting for the server to recover", None);
-    if outlook.ending != Ending::Promote {
+    if expected_recovery.ending != RecoveryEnd::Promote {
         append(&root.join(RECOVERY_CONFIG), &server_log::readable())?;
     }
-    let mut server = Starting::spawn(pg_ctl, root, outlook, monitor)?;
+    let mut server = Starting::spawn(pg_ctl, root, expected_recovery, monitor)?;
     let log = server.log.path.to_string_lossy().into_owned();
-    let as_planned = Mounted { timeline: outlook.timeline, replayed_to: outlook.position.unwrap_or_default(), log };
-    let mounted = match outlook.ending {
-        Ending::Promote => server.wait_for_promotion(as_planned)?,
-        Ending::Pause => server.wait_for_pause().map(|()| as_planned)?,
-        Ending::Standby => server.wait_for_stream().map(|()| as_planned)?,
+    let as_planned = StartedServer {
+        timeline: expected_recovery.timeline,
+        replayed_to: expected_recovery.position.unwrap_or_default(),
+        log,
+    };
+    let mounted = match expected_recovery.ending {
+        RecoveryEnd::Promote => server.wait_for_promotion(as_planned)?,
+        RecoveryEnd::Pause => server.wait_for_pause().map(|()| as_planned)?,
+        RecoveryEnd::Standby => server.wait_for_stream().map(|()| as_planned)?,
     };
     server.starter.wait().or_cannot("wait for", pg_ctl)?;
     Ok(mounted)
@@ -78,11 +87,16 @@ struct Starting<'a> {
 }
 
 impl<'a> Starting<'a> {
-    fn spawn(pg_ctl: &Path, root: &'a Path, outlook: &Outlook, monitor: &'a dyn Monitor) -> Result<Self> {
+    fn spawn(
+        pg_ctl: &Path,
+        root: &'a Path,
+        expected_recovery: &ExpectedRecovery,
+        monitor: &'a dyn Monitor,
+    ) -> Result<Self> {
         // These may have come along in the backup.
         durable::remove(&root.join(LOG))?;
         durable::remove(&root.join("current_logfiles"))?;
-        let starter = Starter::new(root, outlook.config_file.as_deref(), Some(pg_ctl));
+        let starter = Starter::new(root, expected_recovery.config_file.as_deref(), Some(pg_ctl));
         let starter = starter.ok_or_else(|| Error::failed("there is no program to start the cluster with"))?;
         let log = ServerLog::new(root, &starter.log);
         let mut command = starter.command(root);
@@ -121,7 +135,7 @@ impl<'a> Starting<'a> {
     }
 
     /// The history of the new timeline says where replay has really ended.
-    fn wait_for_promotion(&mut self, as_planned: Mounted) -> Result<Mounted> {
+    fn wait_for_promotion(&mut self, as_planned: StartedServer) -> Result<StartedServer> {
         self.wait(|server| Ok(server.is_promoted()))?;
         let files = durable::list(&self.root.join("pg_wal"))?;
         let histories = files.into_iter().filter(|path| path.extension().is_some_and(|end| end == "history"));
@@ -130,7 +144,7 @@ impl<'a> Starting<'a> {
             Some((id, Timeline::new(0, 1 << 20, id, &std::fs::read_to_string(&path).ok()?).ok()?.forks.pop()?.at))
         });
         match newest.filter(|(_, end)| *end > as_planned.replayed_to) {
-            Some((timeline, replayed_to)) => Ok(Mounted { timeline, replayed_to, ..as_planned }),
+            Some((timeline, replayed_to)) => Ok(StartedServer { timeline, replayed_to, ..as_planned }),
             None => Err(self.failure("its recovery ended before the target")),
         }
     }

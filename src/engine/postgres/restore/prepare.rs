@@ -15,7 +15,7 @@ use crate::engine::postgres::cluster::neighbours::Neighbours;
 use crate::engine::postgres::cluster::volumes::{Link, Volumes, contents};
 use crate::engine::postgres::wal::timeline::{history_name, history_text};
 use crate::engine::postgres::{Detail, Postgres};
-use crate::engine::{Ending, Outlook, Recovery};
+use crate::engine::{ExpectedRecovery, Recovery, RecoveryEnd};
 use crate::error::{IoContext, Result};
 use crate::model::{Base, Generation, Monitor, words};
 use crate::sys::durable;
@@ -27,7 +27,7 @@ impl Postgres<'_> {
         staged: &Path,
         recovery: &Recovery,
         monitor: &dyn Monitor,
-    ) -> Result<Outlook> {
+    ) -> Result<ExpectedRecovery> {
         let (detail, list) = (Detail::of(base)?, read_list(base, staged)?);
         verify(&list, staged, monitor)?;
         let folder = staged.join(RECOVERY_FOLDER);
@@ -37,7 +37,7 @@ impl Postgres<'_> {
             fs::create_dir_all(staged.join(name)).or_cannot("create the folder", &staged.join(name))?;
         }
         let last = &recovery.logs.last().ok_or_else(|| damaged(&folder))?.generation;
-        let is_standby = recovery.ending == Ending::Standby;
+        let is_standby = recovery.ending == RecoveryEnd::Standby;
         let upstream = if is_standby { Some(self.upstream(base, last)?) } else { None };
         // A standby's recovery never ends, so its WAL goes where the server itself recycles it.
         let wal_folder = if is_standby { staged.join("pg_wal") } else { folder.clone() };
@@ -62,17 +62,17 @@ impl Postgres<'_> {
             ));
         }
         Placement { homes, is_in_place: recovery.is_in_place, is_standby }.write(&folder)?;
-        let mut outlook = Outlook {
+        let mut expected_recovery = ExpectedRecovery {
             position: Some(course.stop),
             last_commit: course.last_commit,
             timeline: last.stream.branch,
             ending: recovery.ending,
             notes,
-            ..Outlook::default()
+            ..ExpectedRecovery::default()
         };
         let setup = Setup { staged, list: &list, detail: &detail, recovery, course: &course, upstream };
-        setup.configure(&mut outlook)?;
-        Ok(outlook)
+        setup.configure(&mut expected_recovery)?;
+        Ok(expected_recovery)
     }
 }
 

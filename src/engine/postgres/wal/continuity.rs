@@ -39,7 +39,7 @@ impl Postgres<'_> {
         let Junction { files, timeline, newest, is_slot_behind } = *junction;
         let number = first.generation.number;
         let has_branched = timeline.stream() != newest.stream;
-        let streams = if has_branched { self.annals.streams(&self.source)? } else { Vec::new() };
+        let streams = if has_branched { self.log_history.streams(&self.source)? } else { Vec::new() };
         if streams.iter().any(|stream| is_impostor(stream, timeline, number)) {
             first.note_put_back();
             return Ok(());
@@ -69,7 +69,7 @@ impl Postgres<'_> {
     fn recorded(&self, streams: &[Stream], timeline: &Timeline, number: u64) -> Result<Option<Generation>> {
         let name = timeline.owner_of(number).stream();
         match streams.iter().find(|stream| stream.name == name) {
-            Some(stream) => self.annals.generation(Point { stream: stream.id, number }),
+            Some(stream) => self.log_history.generation(Point { stream: stream.id, number }),
             None => Ok(None),
         }
     }

@@ -55,7 +55,7 @@ struct Unheard {
 }
 
 #[derive(Clone)]
-pub struct Store {
+pub struct WalStore {
     pub logs: PathBuf,
     pub state: PathBuf,
 }
@@ -75,7 +75,7 @@ fn write_json(path: &Path, value: &impl Serialize) -> Result<()> {
     durable::write(path, &serde_json::to_vec_pretty(&Versioned { format: FORMAT, value }).or_cannot("describe", path)?)
 }
 
-impl Store {
+impl WalStore {
     /// `archive-wal` runs beside a backup, so the source's own lock cannot serve.
     fn lock(&self) -> Result<File> {
         durable::create_folder(&self.logs)?;

@@ -61,7 +61,7 @@ impl Client {
     }
 
     /// For what is not worth waiting out an outage for.
-    pub fn hasty(self) -> Self {
+    pub fn without_retries(self) -> Self {
         Self { patience: Duration::ZERO, ..self }
     }
 

@@ -35,7 +35,7 @@ impl Bucket {
 
     fn client(&self) -> Result<Client> {
         let client = Client::connect(&self.settings)?;
-        Ok(if self.retries { client } else { client.hasty() })
+        Ok(if self.retries { client } else { client.without_retries() })
     }
 
     fn key(&self, name: &str) -> Result<Key> {

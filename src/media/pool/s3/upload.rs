@@ -128,6 +128,6 @@ impl Drop for Upload {
     fn drop(&mut self) {
         self.in_flight.iter().for_each(JoinHandle::abort);
         // If the server cannot be reached, the journal stays for the next run.
-        let _ = self.id.as_ref().map(|_| abort(&self.client.clone().hasty(), &self.key, &self.journal));
+        let _ = self.id.as_ref().map(|_| abort(&self.client.clone().without_retries(), &self.key, &self.journal));
     }
 }

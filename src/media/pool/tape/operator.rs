@@ -24,7 +24,7 @@ pub struct Wanted<'a> {
 }
 
 /// What came of looking at one cartridge.
-pub enum Verdict<T> {
+pub enum Examination<T> {
     Accepted(T),
     Refused(String),
 }
@@ -36,7 +36,7 @@ impl TapePool<'_> {
         &self,
         wanted: &Wanted,
         choose: &dyn Fn(Vec<Cartridge>) -> Vec<Cartridge>,
-        examine: &mut dyn FnMut(&Cartridge) -> Result<Verdict<T>>,
+        examine: &mut dyn FnMut(&Cartridge) -> Result<Examination<T>>,
         monitor: &dyn Monitor,
     ) -> Result<T> {
         let patience = self.settings.load_wait.to_std().unwrap_or_default();
@@ -52,11 +52,11 @@ impl TapePool<'_> {
                 // With no changer a refused cartridge is ejected, so whatever is in the drive is new.
                 tried.extend(self.settings.changer.as_ref().map(|_| identity));
                 let reason = match examine(&cartridge) {
-                    Ok(Verdict::Accepted(value)) => {
+                    Ok(Examination::Accepted(value)) => {
                         monitor.end_request();
                         return Ok(value);
                     }
-                    Ok(Verdict::Refused(reason)) => format!("{} {reason}", cartridge.title()),
+                    Ok(Examination::Refused(reason)) => format!("{} {reason}", cartridge.title()),
                     Err(error) if error.kind == Kind::Unavailable => error.message,
                     Err(error) => return Err(error),
                 };

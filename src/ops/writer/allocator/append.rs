@@ -1,9 +1,9 @@
 //! Decides whether a medium may be written to, and where. Nothing here writes.
 
-use super::PoolSupply;
-use crate::catalog::Standing;
+use super::PoolAllocator;
+use crate::catalog::SetStatus;
 use crate::error::Result;
-use crate::media::{Device, Earlier, SetReader, Verdict};
+use crate::media::{Device, Earlier, Examination, SetReader};
 use crate::model::{EventKind, Medium, Monitor, words};
 use crate::ops::gate;
 use crate::ops::scan::Scanner;
@@ -11,7 +11,7 @@ use crate::ops::scan::Scanner;
 /// A label and its filemark.
 const EMPTY: u64 = 2;
 
-impl PoolSupply<'_> {
+impl PoolAllocator<'_> {
     /// Compares the end of a medium with the catalog, and leaves it where the next set goes. Accepts it with what
     /// that set has to know of the ones before it, if there are any.
     pub(super) fn examine(
@@ -19,30 +19,30 @@ impl PoolSupply<'_> {
         device: &mut dyn Device,
         medium: &Medium,
         monitor: &dyn Monitor,
-    ) -> Result<Verdict<Option<Earlier>>> {
+    ) -> Result<Examination<Option<Earlier>>> {
         let catalog = &self.workspace.catalog;
         let end = device.seek_end()?;
         let known_end = || Ok(catalog.last_set_on(medium.id)?.map_or(Some(EMPTY), |last| last.end.map(|end| end.next)));
         if let Some(expected) = known_end()?.filter(|expected| end > *expected)
             && let Some(reason) = self.adopt(device, medium, expected, monitor)?
         {
-            catalog.seal_medium(medium.id)?;
-            return Ok(Verdict::Refused(reason));
+            catalog.mark_full(medium.id)?;
+            return Ok(Examination::Refused(reason));
         }
-        let Some(last) = catalog.last_set_on(medium.id)? else { return Ok(Verdict::Accepted(None)) };
-        let Some(last_end) = last.end else { return Ok(Verdict::Refused("is full".into())) };
+        let Some(last) = catalog.last_set_on(medium.id)? else { return Ok(Examination::Accepted(None)) };
+        let Some(last_end) = last.end else { return Ok(Examination::Refused("is full".into())) };
         if end < last_end.next {
-            return self.workspace.mark_behind(medium, end).map(Verdict::Refused);
+            return self.workspace.mark_behind(medium, end).map(Examination::Refused);
         }
         // As long as it should be is not enough: it may have been written over from elsewhere.
         let Some(earlier) = SetReader::on(self.store, medium, device)?.check_end(last.uuid, last_end)? else {
             catalog.blame_medium(medium.id)?;
-            return Ok(Verdict::Refused(
+            return Ok(Examination::Refused(
                 "does not end with the set that the catalog expects, so it is now marked damaged".into(),
             ));
         };
         device.seek(last_end.next)?;
-        Ok(Verdict::Accepted(Some(earlier)))
+        Ok(Examination::Accepted(Some(earlier)))
     }
 
     /// Catalogs the sets beyond the known end. Returns why what is left after them may not be overwritten, if so.
@@ -69,7 +69,7 @@ impl PoolSupply<'_> {
         }
         for (index, found_volume) in found.iter().enumerate() {
             let standing = catalog.standing(found_volume.set.uuid)?.map(|(_, standing)| standing);
-            if matches!(standing, Some(Standing::Complete | Standing::Expired)) {
+            if matches!(standing, Some(SetStatus::Complete | SetStatus::Expired)) {
                 continue;
             }
             if !gate::is_waste(catalog, found_volume)? || index + 1 < found.len() {

@@ -1,19 +1,19 @@
 //! Chooses the cartridge for a set. What is on a cartridge decides whether it is written to, never its barcode.
 
-use super::PoolSupply;
+use super::PoolAllocator;
 use crate::error::Result;
 use crate::media;
-use crate::media::{Cartridge, Device, Identity, Mounted, Tape, TapePool, Verdict, Wanted};
+use crate::media::{Cartridge, Device, Examination, Identity, LoadedMedium, Tape, TapePool, Wanted};
 use crate::model::{EventKind, Label, Location, Medium, Monitor, Volume, words};
 use crate::ops::gate::{Gate, Purpose};
 
-impl PoolSupply<'_> {
+impl PoolAllocator<'_> {
     pub(super) fn mount_cartridge(
         &self,
         pool: TapePool,
         previous: Option<&Volume>,
         monitor: &dyn Monitor,
-    ) -> Result<(Medium, Mounted)> {
+    ) -> Result<(Medium, LoadedMedium)> {
         self.store.take_drive(pool)?;
         let (known, writable) = (self.workspace.catalog.media()?, self.writable(previous.is_some())?);
         // Lower is better: one in use that lacks the waiting logs, an empty or expired one, one never seen, and last one
@@ -47,9 +47,9 @@ impl PoolSupply<'_> {
         cartridge: &Cartridge,
         previous: Option<&Volume>,
         monitor: &dyn Monitor,
-    ) -> Result<Verdict<(Medium, Mounted)>> {
+    ) -> Result<Examination<(Medium, LoadedMedium)>> {
         let (catalog, block_size) = (&self.workspace.catalog, pool.settings.block_size);
-        let refuse = |reason: String| Ok(Verdict::Refused(reason));
+        let refuse = |reason: String| Ok(Examination::Refused(reason));
         let mut tape = pool.mount(cartridge, true, block_size as usize, monitor)?;
         if tape.status().write_protected {
             return refuse("is write-protected".into());
@@ -57,12 +57,12 @@ impl PoolSupply<'_> {
         let expected = catalog.media()?.into_iter().find(|medium| medium.has_barcode_of(cartridge));
         let mut identity = media::identify(&mut tape)?;
         let expected = match self.recycle(&mut tape, &identity, monitor)? {
-            Verdict::Accepted(Some(fresh)) => {
+            Examination::Accepted(Some(fresh)) => {
                 identity = Identity::Blank;
                 Some(fresh)
             }
-            Verdict::Accepted(None) => expected,
-            Verdict::Refused(reason) => return refuse(reason),
+            Examination::Accepted(None) => expected,
+            Examination::Refused(reason) => return refuse(reason),
         };
         let medium = match (&identity, expected) {
             (Identity::Blank, None) => {
@@ -84,7 +84,7 @@ impl PoolSupply<'_> {
             }
             // Its first write failed, so not even the label reached it.
             (Identity::Blank, Some(medium)) if catalog.last_set_on(medium.id)?.is_none() => medium,
-            (Identity::Blank, Some(medium)) => return self.workspace.mark_behind(&medium, 0).map(Verdict::Refused),
+            (Identity::Blank, Some(medium)) => return self.workspace.mark_behind(&medium, 0).map(Examination::Refused),
             (Identity::Ours { label, .. }, expected) => match catalog.medium_of(label)? {
                 Some(medium) if expected.is_none_or(|expected| expected.id == medium.id) => medium,
                 Some(_) => return refuse(format!("{identity}, which does not go with its barcode")),
@@ -104,11 +104,11 @@ impl PoolSupply<'_> {
                 return refuse(format!("is {name}, which {}", self.why_not(&medium)?));
             }
             match self.examine(&mut tape, &medium, monitor)? {
-                Verdict::Accepted(Some(_)) if previous.is_some() || !self.pool.append => {
+                Examination::Accepted(Some(_)) if previous.is_some() || !self.pool.append => {
                     return refuse(format!("is {name}, which is not empty"));
                 }
-                Verdict::Accepted(earlier) => after = earlier,
-                Verdict::Refused(reason) => return refuse(reason),
+                Examination::Accepted(earlier) => after = earlier,
+                Examination::Refused(reason) => return refuse(reason),
             }
         }
         let mut label = medium.label.clone();
@@ -118,18 +118,23 @@ impl PoolSupply<'_> {
         }
         let barcode = cartridge.barcode.clone().or(medium.barcode.clone());
         let medium = catalog.put_medium(Medium { label: label.clone(), barcode, ..medium })?;
-        Ok(Verdict::Accepted((medium, Mounted { device: Box::new(tape), label, after })))
+        Ok(Examination::Accepted((medium, LoadedMedium { device: Box::new(tape), label, after })))
     }
 
     /// Forgets a cartridge whose sets have all expired, and returns it as a new medium of the same name.
-    fn recycle(&self, tape: &mut Tape, identity: &Identity, monitor: &dyn Monitor) -> Result<Verdict<Option<Medium>>> {
-        let (catalog, keep) = (&self.workspace.catalog, Ok(Verdict::Accepted(None)));
+    fn recycle(
+        &self,
+        tape: &mut Tape,
+        identity: &Identity,
+        monitor: &dyn Monitor,
+    ) -> Result<Examination<Option<Medium>>> {
+        let (catalog, keep) = (&self.workspace.catalog, Ok(Examination::Accepted(None)));
         let Identity::Ours { label, .. } = identity else { return keep };
         let (name, barcode) = match catalog.medium_of(label)? {
             Some(old) if self.is_to_be_recycled(&old)? => {
                 let is_ahead = !old.is_full && tape.seek_end()? > old.known_end;
                 if is_ahead && let Some(reason) = self.adopt(tape, &old, old.known_end, monitor)? {
-                    return Ok(Verdict::Refused(reason));
+                    return Ok(Examination::Refused(reason));
                 }
                 let mut gate =
                     Gate::new(self.workspace, self.store, Purpose::Expiry { waits_for_grace: true }, monitor);
@@ -139,14 +144,14 @@ impl PoolSupply<'_> {
                     if !self.is_to_be_recycled(&old)? {
                         return keep;
                     }
-                    return Ok(Verdict::Refused(format!("cannot be written anew: {}", refusal.into_error(&old))));
+                    return Ok(Examination::Refused(format!("cannot be written anew: {}", refusal.into_error(&old))));
                 }
                 (old.label.name, old.barcode)
             }
             // A run was killed between the catalog and the new label.
             None if catalog.was_erased(label)? && label.pool == self.pool.name => match catalog.medium(&label.name)? {
                 Some(fresh) if catalog.last_set_on(fresh.id)?.is_none() && fresh.is_cartridge() => {
-                    return Ok(Verdict::Accepted(Some(fresh)));
+                    return Ok(Examination::Accepted(Some(fresh)));
                 }
                 Some(_) => return keep,
                 None => (label.name.clone(), None),
@@ -159,7 +164,7 @@ impl PoolSupply<'_> {
             None,
             format!("medium {name} has expired, and is written anew"),
         );
-        Ok(Verdict::Accepted(Some(Medium::new(
+        Ok(Examination::Accepted(Some(Medium::new(
             Label::new(name, &self.pool.name, label.block_size),
             Location::Cartridge,
             barcode,

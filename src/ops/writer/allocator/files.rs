@@ -1,19 +1,19 @@
 //! Chooses the file that a set goes to: one that it can be appended to, or else a new one.
 
-use super::PoolSupply;
+use super::PoolAllocator;
 use crate::error::{Kind, Result};
 use crate::lock::Resource;
 use crate::media;
-use crate::media::{DiskFile, FileStore, Identity, Mounted, Verdict};
+use crate::media::{DiskFile, Examination, FileStore, Identity, LoadedMedium};
 use crate::model::{Label, Location, Medium, Monitor, SetHead, Volume};
 
-impl PoolSupply<'_> {
+impl PoolAllocator<'_> {
     pub(super) fn mount_file(
         &mut self,
         store: &dyn FileStore,
         previous: Option<&Volume>,
         monitor: &dyn Monitor,
-    ) -> Result<(Medium, Mounted)> {
+    ) -> Result<(Medium, LoadedMedium)> {
         // A remote store shows its trouble when it is written to, and a check would only double the wait.
         if store.local_folder().is_some() {
             store.check()?;
@@ -59,14 +59,19 @@ impl PoolSupply<'_> {
         format!("{source}-{id:04}-{kind}{mark}{volume}")
     }
 
-    fn create_file(&self, store: &dyn FileStore, name: String, previous: Option<&Volume>) -> Result<(Medium, Mounted)> {
+    fn create_file(
+        &self,
+        store: &dyn FileStore,
+        name: String,
+        previous: Option<&Volume>,
+    ) -> Result<(Medium, LoadedMedium)> {
         let catalog = &self.workspace.catalog;
         let label = Label::new(name, &self.pool.name, DiskFile::BLOCK_SIZE).after(previous.map(|volume| &volume.label));
         let file = media::file_name(&label.name);
         let medium =
             catalog.begin_medium(Medium::new(label.clone(), Location::InPool(file.clone()), None), self.head.id)?;
         match store.create(&file) {
-            Ok(device) => Ok((medium, Mounted { device, label, after: None })),
+            Ok(device) => Ok((medium, LoadedMedium { device, label, after: None })),
             Err(error) => {
                 // Whatever has that name now is not ours to delete.
                 catalog.forget_medium(medium.id)?;
@@ -81,7 +86,7 @@ impl PoolSupply<'_> {
         store: &dyn FileStore,
         medium: &Medium,
         monitor: &dyn Monitor,
-    ) -> Result<Option<Mounted>> {
+    ) -> Result<Option<LoadedMedium>> {
         let Location::InPool(file) = &medium.location else { return Ok(None) };
         if self.avoid.contains(&medium.id) {
             return Ok(None);
@@ -95,19 +100,19 @@ impl PoolSupply<'_> {
             Identity::Ours { label, .. } if label.uuid == medium.label.uuid => {
                 self.examine(&mut *device, medium, monitor)?
             }
-            Identity::Blank => Verdict::Refused(self.workspace.mark_behind(medium, 0)?),
-            other => Verdict::Refused(other.to_string()),
+            Identity::Blank => Examination::Refused(self.workspace.mark_behind(medium, 0)?),
+            other => Examination::Refused(other.to_string()),
         };
         match verdict {
-            Verdict::Accepted(Some(_)) if !device.room().suits_a_set() => {
-                self.workspace.catalog.seal_medium(medium.id)?;
+            Examination::Accepted(Some(_)) if !device.room().suits_a_set() => {
+                self.workspace.catalog.mark_full(medium.id)?;
             }
-            Verdict::Accepted(after @ Some(_)) => {
+            Examination::Accepted(after @ Some(_)) => {
                 self.locks.push(lock);
-                return Ok(Some(Mounted { device, label: medium.label.clone(), after }));
+                return Ok(Some(LoadedMedium { device, label: medium.label.clone(), after }));
             }
-            Verdict::Accepted(None) => {}
-            Verdict::Refused(reason) => {
+            Examination::Accepted(None) => {}
+            Examination::Refused(reason) => {
                 monitor.notice(&format!("{} {reason}; another medium is used", medium.label.name))
             }
         }

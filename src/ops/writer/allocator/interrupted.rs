@@ -4,9 +4,9 @@
 //! the state folder may be a copy that was made while the set was being written. So its files are deleted only when the
 //! last of them shows that the set stopped there.
 
-use crate::catalog::Standing;
+use crate::catalog::SetStatus;
 use crate::error::{Kind, Result};
-use crate::media::{Ending, MediumFile, SetOnMedia, SetReader, Store};
+use crate::media::{MediumFile, Pools, SetEnd, SetOnMedia, SetReader};
 use crate::model::{EventKind, Manifest, Medium, Monitor, SetHead, Silent, Volume};
 use crate::ops::gate::{Gate, Purpose, Refusal};
 use crate::ops::{Workspace, scan};
@@ -20,7 +20,7 @@ enum Finding {
 }
 
 /// Adopts the sets that were finished, and deletes what is left of those that were not.
-pub fn tidy(workspace: &Workspace, store: &Store, source: &str, monitor: &dyn Monitor) -> Result<()> {
+pub fn tidy(workspace: &Workspace, store: &Pools, source: &str, monitor: &dyn Monitor) -> Result<()> {
     for head in settle(workspace, store, source, monitor)? {
         if let Err(error) = delete_files(workspace, store, &head) {
             monitor.notice(&format!("what is left of set {} stays for now: {error}", head.id));
@@ -30,12 +30,12 @@ pub fn tidy(workspace: &Workspace, store: &Store, source: &str, monitor: &dyn Mo
 }
 
 /// The same for a command that reads or restores, which deletes no medium.
-pub fn adopt_finished(workspace: &Workspace, store: &Store, source: &str, monitor: &dyn Monitor) -> Result<()> {
+pub fn adopt_finished(workspace: &Workspace, store: &Pools, source: &str, monitor: &dyn Monitor) -> Result<()> {
     settle(workspace, store, source, monitor).map(drop)
 }
 
 /// For a set whose own run has failed.
-pub fn abandon(workspace: &Workspace, store: &Store, head: &SetHead, reason: &str) -> Result<()> {
+pub fn abandon(workspace: &Workspace, store: &Pools, head: &SetHead, reason: &str) -> Result<()> {
     let record = || workspace.catalog.fail_set(head.id, reason, true);
     // On a full disk there is no room to record it until the files are gone.
     let recorded = record();
@@ -46,12 +46,12 @@ pub fn abandon(workspace: &Workspace, store: &Store, head: &SetHead, reason: &st
 /// Records how each interrupted set has ended. Returns those that are known never to have been finished.
 ///
 /// No cartridge is loaded for this. If such a set is whole on tape, it is adopted when that tape is next written.
-fn settle(workspace: &Workspace, store: &Store, source: &str, monitor: &dyn Monitor) -> Result<Vec<SetHead>> {
+fn settle(workspace: &Workspace, store: &Pools, source: &str, monitor: &dyn Monitor) -> Result<Vec<SetHead>> {
     let catalog = &workspace.catalog;
     let running = catalog.running_sets(source)?;
     let mut given_up = Vec::new();
     for head in catalog.interrupted_sets(source)? {
-        if catalog.standing(head.uuid)? == Some((head.id, Standing::GivenUp)) {
+        if catalog.standing(head.uuid)? == Some((head.id, SetStatus::GivenUp)) {
             given_up.push(head);
             continue;
         }
@@ -85,7 +85,7 @@ fn settle(workspace: &Workspace, store: &Store, source: &str, monitor: &dyn Moni
     Ok(given_up)
 }
 
-fn examine(workspace: &Workspace, store: &Store, set: &SetOnMedia, monitor: &dyn Monitor) -> Result<Finding> {
+fn examine(workspace: &Workspace, store: &Pools, set: &SetOnMedia, monitor: &dyn Monitor) -> Result<Finding> {
     let Some((volume, medium)) = set.volumes.last() else { return Ok(Finding::Unknown) };
     let Some(file) = MediumFile::of(&workspace.config, medium)?.map(MediumFile::without_retries) else {
         return Ok(Finding::Unknown);
@@ -108,14 +108,14 @@ fn examine(workspace: &Workspace, store: &Store, set: &SetOnMedia, monitor: &dyn
     };
     let mut device = file.open()?;
     let rest = SetReader::on(store, medium, &mut *device)?.find_sets(end.next, monitor)?;
-    let has_stopped = rest.problems.is_empty() && rest.volumes.iter().all(|found| found.ending == Ending::Unfinished);
+    let has_stopped = rest.problems.is_empty() && rest.volumes.iter().all(|found| found.ending == SetEnd::Unfinished);
     Ok(if has_stopped { Finding::NeverFinished } else { Finding::Unknown })
 }
 
 /// The run was killed between the medium and the catalog. The media are the truth.
 fn adopt(
     workspace: &Workspace,
-    store: &Store,
+    store: &Pools,
     head: &SetHead,
     mut manifest: Manifest,
     monitor: &dyn Monitor,
@@ -143,7 +143,7 @@ fn report_kill(workspace: &Workspace, head: &SetHead) {
 }
 
 /// Deletes the files that hold nothing but this set. The last goes last, since it is the proof.
-fn delete_files(workspace: &Workspace, store: &Store, head: &SetHead) -> Result<()> {
+fn delete_files(workspace: &Workspace, store: &Pools, head: &SetHead) -> Result<()> {
     // An interrupt is what may have ended the set, and must not stop this too.
     let mut gate = Gate::new(workspace, store, Purpose::CleanUp(head.id), &Silent);
     for (volume, medium) in workspace.catalog.volumes(head.id)? {

@@ -17,15 +17,15 @@ use crate::catalog::Claim;
 use crate::config::{Pool, Source};
 use crate::error::{Code, Error, Kind, Result};
 use crate::lock::Lock;
-use crate::media::{Backend, Mounted, SetReader, Store, Style, Supply};
+use crate::media::{Backend, LoadedMedium, MediaAllocator, Pools, SetReader, Style};
 use crate::model::{
     BackupType, EventKind, Manifest, Medium, MediumId, MediumState, Monitor, SetHead, Volume, VolumeEnd, now, words,
 };
 use crate::ops::{Workspace, verify};
 
-pub struct PoolSupply<'a> {
+pub struct PoolAllocator<'a> {
     pub workspace: &'a Workspace,
-    pub store: &'a Store<'a>,
+    pub store: &'a Pools<'a>,
     pub pool: &'a Pool,
     pub head: &'a SetHead,
     /// Media that hold logs which are waiting for another copy.
@@ -107,8 +107,8 @@ fn host_name() -> String {
     rustix::system::uname().nodename().to_string_lossy().into_owned()
 }
 
-impl Supply for PoolSupply<'_> {
-    fn mount(&mut self, previous: Option<&Volume>, monitor: &dyn Monitor) -> Result<Mounted> {
+impl MediaAllocator for PoolAllocator<'_> {
+    fn mount(&mut self, previous: Option<&Volume>, monitor: &dyn Monitor) -> Result<LoadedMedium> {
         let (medium, mounted) = match Backend::of(&self.workspace.config, self.pool) {
             Backend::Files(store) => self.mount_file(&*store, previous, monitor)?,
             Backend::Tape(pool) => self.mount_cartridge(pool, previous, monitor)?,
@@ -132,8 +132,8 @@ impl Supply for PoolSupply<'_> {
     }
 }
 
-impl<'a> PoolSupply<'a> {
-    pub fn new(workspace: &'a Workspace, store: &'a Store<'a>, pool: &'a Pool, head: &'a SetHead) -> Self {
+impl<'a> PoolAllocator<'a> {
+    pub fn new(workspace: &'a Workspace, store: &'a Pools<'a>, pool: &'a Pool, head: &'a SetHead) -> Self {
         let (avoid, used, locks, banned, has_adopted) = Default::default();
         Self { workspace, store, pool, head, avoid, used, locks, banned, has_adopted }
     }

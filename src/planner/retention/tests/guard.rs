@@ -17,19 +17,19 @@ fn each_mishap_spares_its_own_kinds_of_holder() {
         ("offsite", on(2)),
         ("repaired", on(3)),
         ("absent", on(4)),
-        ("flawed", Holder { is_flawed: true, ..on(2) }),
+        ("flawed", Holder { has_damaged_files: true, ..on(2) }),
         ("damaged", Holder { damaged: true, ..on(2) }),
     ];
-    let spared = |mishap: Mishap| -> Vec<&str> {
-        holders.iter().filter(|(_, holder)| mishap.spares(&site.history, holder)).map(|(name, _)| *name).collect()
+    let spared = |scenario: FailureScenario| -> Vec<&str> {
+        holders.iter().filter(|(_, holder)| scenario.spares(&site.history, holder)).map(|(name, _)| *name).collect()
     };
-    assert_eq!(spared(Mishap::None), ["live", "here", "offsite"]);
-    assert_eq!(spared(Mishap::AsItIs), ["live", "here", "offsite", "repaired", "flawed"]);
-    assert_eq!(spared(Mishap::Recovered), ["live", "here", "offsite", "repaired", "absent", "flawed"]);
-    assert_eq!(spared(Mishap::LiveLogsLost), ["here", "offsite"]);
-    assert_eq!(spared(Mishap::SiteLost), ["offsite"]);
-    assert_eq!(spared(Mishap::OnlyPool("tape".to_owned())), ["offsite"]);
-    assert_eq!(spared(Mishap::Deaths(vec![2])), ["live", "here"]);
+    assert_eq!(spared(FailureScenario::None), ["live", "here", "offsite"]);
+    assert_eq!(spared(FailureScenario::AsItIs), ["live", "here", "offsite", "repaired", "flawed"]);
+    assert_eq!(spared(FailureScenario::Recovered), ["live", "here", "offsite", "repaired", "absent", "flawed"]);
+    assert_eq!(spared(FailureScenario::LiveLogsLost), ["here", "offsite"]);
+    assert_eq!(spared(FailureScenario::SiteLost), ["offsite"]);
+    assert_eq!(spared(FailureScenario::OnlyPool("tape".to_owned())), ["offsite"]);
+    assert_eq!(spared(FailureScenario::Deaths(vec![2])), ["live", "here"]);
 }
 
 #[test]
@@ -40,7 +40,7 @@ fn every_kind_of_bad_news_can_be_thought_away() {
         |site| site.medium(1).health = MediumHealth::Bad,
         |site| site.medium(1).custody = Custody::Lost,
         |site| site.history.bases[0].holder.damaged = true,
-        |site| site.history.bases[0].holder.is_flawed = true,
+        |site| site.history.bases[0].holder.has_damaged_files = true,
     ];
     for befall in news {
         let mut site = Site::nightly("FF", 1);
@@ -49,7 +49,7 @@ fn every_kind_of_bad_news_can_be_thought_away() {
         befall(&mut site);
         let was_offsite = site.medium(1).is_offsite();
         let at_best = without_bad_news(&site.history).unwrap();
-        assert!(at_best.holders().all(|holder| Mishap::None.spares(&at_best, holder)));
+        assert!(at_best.holders().all(|holder| FailureScenario::None.spares(&at_best, holder)));
         assert_eq!(at_best.media[&1].is_offsite(), was_offsite);
         assert!(restorable_at_best(&site.history).contains(point(1)));
     }
@@ -66,7 +66,7 @@ fn as_many_media_may_die_as_the_log_copies_allow_for() {
     }
     site.deaths = 2;
     assert_eq!(site.kept(), [2, 3, 4]);
-    assert_eq!(site.reason(2), Reason::Needed(point(4), Mishap::Deaths(vec![3, 4])));
+    assert_eq!(site.reason(2), Reason::Needed(point(4), FailureScenario::Deaths(vec![3, 4])));
 }
 
 #[test]
@@ -102,7 +102,7 @@ fn a_copy_under_another_retention_does_not_stay_as_a_spare() {
 #[test]
 fn a_pool_keeps_what_it_needs_to_restore_alone() {
     let mut site = Site::in_pools(&[('F', "tape"), ('F', "disk"), ('F', "disk"), ('I', "tape")], 3);
-    let alone = Reason::Needed(point(4), Mishap::OnlyPool("tape".to_owned()));
+    let alone = Reason::Needed(point(4), FailureScenario::OnlyPool("tape".to_owned()));
     assert_eq!(site.under(daily(1)).kept(), [2, 3, 4]);
     site.pool_chains = vec![PoolChain { pool: "tape".to_owned(), set: 4, point: point(4) }];
     assert_eq!(site.reason(1), alone);
@@ -127,8 +127,8 @@ fn every_copy_of_the_newest_base_with_an_open_log_stays() {
 #[test]
 fn the_points_that_a_loss_would_cost_are_named() {
     let site = Site::nightly("FIIFI", 1);
-    let promises = Promises::of([2, 3, 5].map(point));
-    let lost = promises.broken(&site.history, |_| true, |holder| holder.set != Some(2));
+    let required_points = RequiredPoints::of([2, 3, 5].map(point));
+    let lost = required_points.broken(&site.history, |_| true, |holder| holder.set != Some(2));
     assert_eq!(lost, [Broken { stream: 1, database: "priv".to_owned(), points: Range::new(2, 3) }]);
 }
 
@@ -177,10 +177,10 @@ fn no_promised_point_is_less_safe_with_the_sets_that_stay() {
                 worlds.push((site.history.clone(), &weak | &BTreeSet::from([*a, *b])));
             }
         }
-        let promises = site.ask(promised);
+        let required_points = site.ask(promised);
         for (history, dead) in &worlds {
             let left = history.without_sets(&going);
-            for target in (1..=7).map(point).filter(|target| promises.contains(*target)) {
+            for target in (1..=7).map(point).filter(|target| required_points.contains(*target)) {
                 let reaches = |history| standing(history, &Request::new(target, &[], dead)).point == Some(target);
                 assert_eq!(reaches(&left), reaches(history), "seed {seed}: {target:?} without {dead:?}");
             }
@@ -193,7 +193,7 @@ fn no_promised_point_is_less_safe_with_the_sets_that_stay() {
 fn a_set_under_no_policy_keeps_its_chain_and_no_spare() {
     let mut site = Site::in_pools(&[('F', "disk"), ('F', "disk"), ('I', "tape"), ('F', "disk")], 2);
     site.policies = vec![(Some("disk"), fulls(1))];
-    assert_eq!(site.reason(2), Reason::Needed(point(3), Mishap::None));
+    assert_eq!(site.reason(2), Reason::Needed(point(3), FailureScenario::None));
     assert_eq!(site.kept(), [2, 3, 4]);
 }
 
@@ -219,7 +219,7 @@ fn no_set_goes_on_the_strength_of_a_medium_that_is_not_there_while_its_own_base_
         assert_eq!(site.kept(), [3, 4, 5]);
         site.unplug(1);
         befall(&mut site);
-        assert_eq!(site.reason(2), Reason::Needed(point(2), Mishap::Deaths(vec![3])));
+        assert_eq!(site.reason(2), Reason::Needed(point(2), FailureScenario::Deaths(vec![3])));
         assert_eq!(site.kept(), [1, 2, 3, 4, 5]);
     }
 }

@@ -170,7 +170,7 @@ impl Site {
     }
 
     fn unplug(&mut self, set: SetId) {
-        self.medium(set).presence = Presence::Absent("away".to_owned());
+        self.medium(set).availability = Availability::Absent("away".to_owned());
     }
 
     fn candidate(&self, backup: &Backup) -> Candidate {
@@ -224,7 +224,7 @@ impl Site {
 
     /// The sets whose points are promised.
     fn promised(&self) -> Vec<SetId> {
-        let promises = self.ask(promised);
-        self.backups.iter().filter(|backup| promises.contains(backup.point)).map(|backup| backup.set).collect()
+        let required_points = self.ask(promised);
+        self.backups.iter().filter(|backup| required_points.contains(backup.point)).map(|backup| backup.set).collect()
     }
 }

@@ -66,7 +66,7 @@ fn a_window_promises_the_point_at_its_start_and_keeps_the_chain_to_it() {
     assert_eq!(site.under(window(36)).promised(), [5, 6, 7]);
     assert_eq!(site.kept(), [4, 5, 6, 7]);
     assert_eq!(site.reason(6), Reason::Window);
-    assert_eq!(site.reason(4), Reason::Needed(point(7), Mishap::None));
+    assert_eq!(site.reason(4), Reason::Needed(point(7), FailureScenario::None));
 }
 
 #[test]
@@ -132,7 +132,7 @@ fn a_pool_counts_its_own_sets_and_the_source_counts_all() {
     let mut site = Site::in_pools(&[('F', "tape"), ('F', "tape"), ('F', "disk"), ('F', "disk")], 1);
     site.policies = vec![(Some("disk"), fulls(1)), (None, fulls(2))];
     assert_eq!(site.kept(), [3, 4]);
-    assert_eq!(site.reason(3), Reason::Needed(point(3), Mishap::None));
+    assert_eq!(site.reason(3), Reason::Needed(point(3), FailureScenario::None));
 }
 
 #[test]
