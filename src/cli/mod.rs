@@ -31,9 +31,9 @@ use crate::model::Monitor;
 use crate::ops::{self, Workspace};
 use crate::text::Text;
 use crate::tui;
-use console::advice;
 use console::output::{Exit, Outcome};
 use console::progress::Progress;
+use console::{advice, logging};
 use media::{archive, drive};
 use setup::{init, jobs, keys, manual};
 
@@ -63,6 +63,9 @@ struct Cli {
     /// Print one JSON value on stdout, failures included
     #[arg(long, global = true, help_heading = "Global options")]
     json: bool,
+    /// Show on stderr what is opened, locked and sent, and how long it takes; twice for more [default: $LASTSET_LOG]
+    #[arg(long, short, global = true, action = clap::ArgAction::Count, help_heading = "Global options")]
+    verbose: u8,
     /// A file with the secret key to encrypted media (repeatable) [default: $LASTSET_IDENTITY]
     #[arg(long = "identity", global = true, value_name = "FILE", help_heading = "Global options")]
     identities: Vec<PathBuf>,
@@ -199,6 +202,11 @@ pub fn main() -> ExitCode {
         Ok(cli) => cli,
         Err(error) => return usage(&error).into(),
     };
+    // The terminal UI has the whole screen, so its trace needs somewhere else to go.
+    let has_room_for_trace = cli.command.is_some() || !std::io::stderr().is_terminal();
+    if has_room_for_trace && let Err(error) = logging::start(cli.verbose) {
+        return Outcome::failure(error).print(cli.json).into();
+    }
     if cli.job_config.is_some() {
         // Without its supervisor nobody would keep it to its time limit, or record how it went.
         let _ = rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::TERM));

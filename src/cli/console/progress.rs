@@ -19,6 +19,11 @@ use crate::text::clean;
 const BAR: &str = "{msg} [{wide_bar}] {binary_bytes}/{binary_total_bytes}  {binary_bytes_per_sec}  ETA {eta}";
 const SPINNER: &str = "{spinner} {wide_msg} {elapsed}";
 
+/// A bar would be torn apart by the lines of a trace.
+fn draw_target() -> ProgressDrawTarget {
+    if tracing::dispatcher::has_been_set() { ProgressDrawTarget::hidden() } else { ProgressDrawTarget::stderr() }
+}
+
 pub struct Progress {
     bar: ProgressBar,
     cancelled: Arc<AtomicBool>,
@@ -37,7 +42,7 @@ impl Progress {
         }
         // A file size limit then shows as a write error.
         let _ = flag::register(SIGXFSZ, Arc::default());
-        let bar = ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr());
+        let bar = ProgressBar::with_draw_target(None, draw_target());
         Self { bar, cancelled, is_prompting: AtomicBool::new(false), config_flag }
     }
 
@@ -52,7 +57,7 @@ impl Progress {
     fn end_prompt(&self, was_answered: bool) {
         if self.is_prompting.swap(false, Ordering::Relaxed) {
             let _ = write!(std::io::stderr(), "{}", if was_answered { "" } else { "\n" });
-            self.bar.set_draw_target(ProgressDrawTarget::stderr());
+            self.bar.set_draw_target(draw_target());
         }
     }
 

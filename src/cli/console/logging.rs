@@ -1,0 +1,86 @@
+//! `-v` and `LASTSET_LOG`: a trace on stderr of what is opened, locked and sent, with how long it took.
+//!
+//! Only lastset's own trace is ever shown. That of a library could have a password or a signed request in it.
+
+use std::io::{self, Write};
+
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::Layer;
+use tracing_subscriber::filter::{Targets, filter_fn};
+use tracing_subscriber::fmt::format::FmtSpan;
+use tracing_subscriber::layer::SubscriberExt;
+
+use crate::error::{Error, Result};
+use crate::text::clean;
+
+const VARIABLE: &str = "LASTSET_LOG";
+const CRATE: &str = env!("CARGO_CRATE_NAME");
+
+/// `verbosity` is how often `-v` was given.
+pub fn start(verbosity: u8) -> Result<()> {
+    let chosen = std::env::var_os(VARIABLE).unwrap_or_default();
+    let targets = match verbosity {
+        0 if chosen.is_empty() => return Ok(()),
+        0 => parse(&chosen.to_string_lossy())?,
+        1 => Targets::new().with_default(LevelFilter::DEBUG),
+        _ => Targets::new().with_default(LevelFilter::TRACE),
+    };
+    let is_wanted = filter_fn(move |metadata| {
+        metadata.target().split("::").next() == Some(CRATE) && targets.would_enable(metadata.target(), metadata.level())
+    });
+    let lines = tracing_subscriber::fmt::layer().with_writer(|| CleanLine).with_span_events(FmtSpan::CLOSE);
+    tracing::subscriber::set_global_default(tracing_subscriber::registry().with(lines.with_filter(is_wanted)))
+        .map_err(|cause| Error::failed(format!("the trace cannot be started: {cause}")))
+}
+
+/// A list such as `debug,media=trace`.
+fn parse(text: &str) -> Result<Targets> {
+    let mut targets = Targets::new();
+    for part in text.split(',').map(str::trim).filter(|part| !part.is_empty()) {
+        let (module, level) = part.rsplit_once('=').unwrap_or(("", part));
+        let level: LevelFilter = level.trim().parse().map_err(|_| {
+            Error::usage(format!("{VARIABLE}: `{level}` is not a level"))
+                .hint("Write it like debug, trace or debug,media=trace.")
+        })?;
+        targets = match module.trim().trim_start_matches(CRATE).trim_start_matches(':') {
+            "" => targets.with_default(level),
+            module => targets.with_target(format!("{CRATE}::{module}"), level),
+        };
+    }
+    Ok(targets)
+}
+
+/// Gets one event at a time, whose values may have come from a medium.
+struct CleanLine;
+
+impl Write for CleanLine {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let text = String::from_utf8_lossy(bytes);
+        let line = format!("{}\n", clean(text.trim_end_matches('\n')));
+        // A closed stderr is no reason to fail a backup.
+        let _ = io::stderr().write_all(line.as_bytes());
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tracing::Level;
+
+    use super::*;
+
+    #[test]
+    fn a_module_can_have_a_level_of_its_own() {
+        for text in ["debug,media=trace", " DEBUG , lastset::media = Trace,"] {
+            let targets = parse(text).unwrap();
+            assert!(targets.would_enable("lastset::media::pool", &Level::TRACE), "{text}");
+            assert!(targets.would_enable("lastset::lock", &Level::DEBUG), "{text}");
+            assert!(!targets.would_enable("lastset::lock", &Level::TRACE), "{text}");
+        }
+        assert!(parse("loud").unwrap_err().message.contains("`loud` is not a level"));
+    }
+}
