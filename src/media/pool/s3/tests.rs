@@ -1,6 +1,6 @@
 //! An object on a real server, as a device.
 
-#[path = "../../../../tests/cli/s3_server.rs"]
+#[path = "../../../../tests/cli/support/s3_server.rs"]
 mod s3_server;
 
 use std::sync::atomic::Ordering::Relaxed;

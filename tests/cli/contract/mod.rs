@@ -1,0 +1,5 @@
+//! What is promised across releases: the interface, the stored formats, and the commands in the manual.
+
+pub mod fixtures;
+pub mod interface;
+pub mod manual;

@@ -1,0 +1,287 @@
+//! Backups and restores of file trees, judged by content and metadata.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::process::Stdio;
+
+use serde_json::{Value, json};
+
+use crate::support::site::{PROGRAM, parse, range, wait_until};
+use crate::support::tree::{Home, NOBODY, assert_same, noise, picture};
+
+fn names(list: &Value) -> Vec<&str> {
+    list["files"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|file| file["path"].as_str().unwrap().rsplit('/').next().unwrap())
+        .collect()
+}
+
+#[test]
+fn random_edits_restore_at_every_point_also_after_a_rebuild() {
+    for seed in 0..3 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let home = Home::new("", ["", "append = true\ncompression = \"none\"", "volume_size = \"64K\""][seed as usize]);
+        let mut pictures = vec![home.backup("full")];
+        for round in 0..14 {
+            home.edit(&mut random);
+            let kinds = ["full", "copy", "incremental", "incremental", "incremental", "differential", "differential"];
+            pictures.push(home.backup(random.choice(kinds).unwrap()));
+            if round == 8 {
+                home.shell("rm -r state");
+                home.site.ok("media scan");
+            }
+        }
+        for (set, expected) in (1..).zip(&pictures) {
+            assert_same(&home.restored(0, &format!("--to set:{set}")), expected);
+        }
+        // In place, from each state to another, and with whatever route is left.
+        for _ in 0..5 {
+            let (dead, set) = (home.site.label(random.usize(2..=15)), random.usize(1..=15));
+            let (code, report) =
+                home.site.run(&format!("restore home --overwrite --accept-data-loss --to set:{set} --without {dead}"));
+            if let Some(reached) = report["reaches"]["generation"].as_u64() {
+                assert_eq!(code, if reached == set as u64 { 0 } else { 3 }, "{report:#}");
+                assert_same(&home.picture(), &pictures[reached as usize - 1]);
+            }
+        }
+    }
+}
+
+#[test]
+fn every_kind_of_file_and_name_comes_back() {
+    for pool in ["", "compression = \"none\""] {
+        let home = Home::new("", pool);
+        home.backup("full");
+        home.add_oddities();
+        let expected = home.backup("incremental");
+        assert!(fs::metadata(home.site.medium(2)).unwrap().len() < 1 << 20, "holes are not stored");
+        // What a folder hands down must not end up on restored files.
+        home.shell("mkdir out; setfacl -d -m u:77:rwx out");
+        home.site.ok("restore home --into out");
+        assert_same(&picture(&home.out("")), &expected);
+        assert!(fs::metadata(home.out("odd/sparse")).unwrap().blocks() < 200);
+
+        home.restore(0, "--path home/third");
+        assert_eq!(
+            (fs::read_to_string(home.out("third")).unwrap().as_str(), home.out("odd").exists()),
+            ("one\n", false)
+        );
+        let report = home.site.ok("restore home --overwrite");
+        assert_same(&home.picture(), &expected);
+        assert_eq!(report["restored"][0]["displaced"], Value::Null);
+
+        let extracted = home.site.ok(&format!("extract {} --into plain", home.site.medium(2).display()));
+        assert_eq!((&extracted["replaced"], &extracted["problems"]), (&json!(0), &json!([])), "no two names collide");
+        assert!(!home.site.text("find line").contains('\x1B'));
+    }
+}
+
+#[test]
+fn an_incremental_takes_what_has_changed_and_a_differential_stands_in_for_it() {
+    let home = Home::new("", "");
+    home.put("big", noise(1, 300_000));
+    home.put("gone", "soon");
+    home.site.fails("backup home --type incremental", "no base");
+    home.site.fails("roll home", "keeps no logs");
+    let first = home.backup("full");
+    home.shell("rm home/gone; echo 2 >home/two");
+    let report = home.site.ok("backup home --type incremental");
+    assert_eq!(
+        (&report["generations"], &report["files"]["taken"], &report["files"]["deleted"]),
+        (&range(2, 2), &json!(2), &json!(1))
+    );
+    assert!(report["bytes_stored"].as_u64().unwrap() < 5000);
+    home.put("three", "3");
+    let third = home.backup("differential");
+    home.put("four", "4");
+    let fourth = home.backup("incremental");
+
+    let [full, dead, differential, last] = [1, 2, 3, 4].map(|set| home.site.label(set));
+    home.site.ok(&format!("media mark {dead} bad"));
+    assert_eq!(home.site.ok("plan home")["media"], json!([full, differential, last]));
+    assert_same(&home.restored(0, ""), &fourth);
+    assert_same(&home.restored(3, &format!("--without {last} --accept-data-loss")), &third);
+    let short = home.site.exits(3, &format!("plan home --without {differential}"));
+    assert_eq!(
+        short["gaps"],
+        json!([{ "first": 2, "last": 3, "media": [dead, differential], "expired": false, "from": short["gaps"][0]["from"], "until": short["gaps"][0]["until"] }])
+    );
+    assert_same(&home.restored(3, &format!("--without {differential} --accept-data-loss")), &first);
+
+    home.site.ok(&format!("media mark {differential} lost"));
+    assert_eq!(home.site.fails("backup home --type incremental", "refused"), -611);
+    home.put("five", "5");
+    let fifth = home.backup("differential");
+    assert_same(&home.restored(0, ""), &fifth);
+
+    // By hand, with a differential in place of all before it.
+    home.shell("rm -r out");
+    home.site.ok("restore home --set 1 --into out");
+    assert!(!home.out("").exists());
+    home.site.ok("restore home --set 5 --last-backup-set");
+    assert_same(&picture(&home.out("")), &fifth);
+}
+
+#[test]
+fn a_long_chain_folds() {
+    let home = Home::new("", "append = true");
+    home.backup("full");
+    for round in 0..52 {
+        home.put(&format!("{}", round % 20), round.to_string());
+        fs::remove_file(home.at(&format!("{}", (round + 7) % 20))).ok();
+        home.site.ok("backup home --type incremental");
+    }
+    assert_same(&home.restored(0, ""), &home.picture());
+}
+
+#[test]
+fn excludes_other_file_systems_and_our_own_folders_are_left_out_and_left_alone() {
+    let home = Home::new("", "");
+    for name in ["a.tmp", "sub/b.tmp", "sub/keep.tmp", "cache/x", "sub/cache", "top/only", "sub/top", "whole/path"] {
+        home.put(name, name);
+    }
+    let whole = home.at("whole");
+    let lines = format!(
+        "exclude = ['*.tmp', '!keep.tmp', 'cache/', '/home/top', '{}', '/out', '/lastset.toml']",
+        whole.display()
+    );
+    home.configure(&format!("paths = ['.']\none_file_system = true\n{lines}"), "");
+    let script =
+        "mkdir home/disk; mount -t tmpfs none home/disk; echo x >home/disk/x; \"$0\" backup home; \"$0\" backup home
+                  echo new >home/new; \"$0\" restore home --overwrite; test -e home/disk/x";
+    let output = home
+        .site
+        .program("unshare")
+        .args(["--map-root-user", "--mount", "sh", "-ec", script, PROGRAM])
+        .output()
+        .unwrap();
+    let aside = format!("{}.displaced-", home.site.path("").display().to_string().trim_end_matches('/'));
+    home.shell(&format!("test -e {aside}*/home/new; rm -r {aside}*"));
+    assert!(output.status.success(), "{output:?}");
+    assert!(!home.at("new").exists() && home.at("a.tmp").exists() && home.at("cache/x").exists());
+
+    let restored = home.restored(0, "");
+    assert!(
+        restored.keys().eq(["", "/disk", "/keep", "/sub", "/sub/cache", "/sub/keep.tmp", "/sub/top"]),
+        "{restored:#?}"
+    );
+    assert_eq!(fs::read_dir(home.out("..")).unwrap().count(), 1, "neither state nor media");
+}
+
+#[test]
+fn an_empty_or_missing_root_is_no_mass_deletion() {
+    let home = Home::new("", "");
+    let expected = home.backup("full");
+    home.shell("mv home away");
+    home.site.fails("backup home --type incremental", "cannot be read");
+    home.shell("mkdir -p home/lost+found");
+    home.site.fails("backup home", "is empty");
+    assert_eq!(home.site.ok("sets").as_array().unwrap().len(), 1);
+    assert_same(&home.restored(0, ""), &expected);
+    home.shell("rmdir home/lost+found");
+    home.configure("paths = 'home'\nallow_empty = true", "");
+    home.backup("incremental");
+    assert_eq!(home.restored(0, "").len(), 1);
+}
+
+#[test]
+fn what_cannot_be_read_is_listed_kept_as_it_was_and_taken_next_time() {
+    let home = Home::new("", "");
+    ["secret", "private/inner"].iter().for_each(|name| home.put(name, "first"));
+    assert_eq!(home.as_nobody("backup home").0, 0);
+    home.shell("cd home; echo second >secret; echo new >never; chmod 600 secret never; chmod 700 private");
+    for kind in ["incremental", "incremental", "full"] {
+        let (code, report) = home.as_nobody(&format!("backup home --type {kind}"));
+        assert_eq!((code, names(&report["files"]["skipped"])), (3, vec!["never", "private", "secret"]), "{report:#}");
+        let report = home.restore(3, "");
+        assert!(names(&report["files"]["skipped"]).contains(&"never") && !home.out("never").exists());
+        assert_eq!(["secret", "private/inner"].map(|name| fs::read_to_string(home.out(name)).unwrap()), ["first"; 2]);
+    }
+    let expected = home.backup("incremental");
+    assert_same(&home.restored(0, ""), &expected);
+}
+
+#[test]
+fn a_file_that_changes_or_vanishes_under_the_backup_is_listed_and_taken_again() {
+    let home = Home::new("", "");
+    home.put("a-growing", noise(1, 3 << 20));
+    home.put("z-vanishing", "x");
+    // The second read of the first file is held up, which leaves time to change both.
+    let mut strace = home.site.program("strace");
+    strace
+        .args(["-o", "trace", "-e", "trace=pread64", "-e", "inject=pread64:delay_enter=1500000:when=2", "-P"])
+        .arg(home.at("a-growing"));
+    let child = strace.args([PROGRAM, "backup", "home", "--json"]).stdout(Stdio::piped()).spawn().unwrap();
+    wait_until(|| fs::read_to_string(home.site.path("trace")).is_ok_and(|trace| trace.contains("= 1048576")));
+    home.shell("echo shorter >home/a-growing; rm home/z-vanishing");
+    let (code, report) = parse(&child.wait_with_output().unwrap());
+    assert_eq!((code, names(&report["files"]["skipped"])), (3, vec!["a-growing", "z-vanishing"]), "{report:#}");
+    assert_eq!(names(&home.restore(3, "")["files"]["skipped"]), ["a-growing"]);
+    let expected = home.backup("incremental");
+    assert_same(&home.restored(0, ""), &expected);
+}
+
+#[test]
+fn without_root_the_data_is_restored_and_lost_metadata_is_reported() {
+    let home = Home::new("", "");
+    home.add_oddities();
+    home.backup("full");
+    let (code, report) = home.as_nobody("restore home --into out");
+    assert_eq!((code, names(&report["files"]["skipped"])), (3, vec!["disk", "null"]), "{report:#}");
+    let lost = &report["files"]["lost_metadata"];
+    let reason = |name: &str| &lost["files"][names(lost).iter().position(|own| *own == name).unwrap()]["reason"];
+    assert_eq!((reason("setuid"), reason("plain")), (&json!("owner, extended attributes, mode"), &json!("owner")));
+    let tool = fs::metadata(home.out("odd/setuid")).unwrap();
+    assert_eq!((tool.uid(), tool.mode() & 0o7777), (NOBODY, 0o750));
+    assert_eq!(fs::read_to_string(home.out("odd/closed/file")).unwrap(), "in\n");
+    let (code, again) = home.as_nobody("restore home --into out --overwrite --path home/odd/closed");
+    assert_eq!((code, &again["files"]["restored"]), (0, &json!(2)), "{again:#}");
+}
+
+#[test]
+fn a_restore_in_place_asks_first_and_keeps_what_it_displaces() {
+    let home = Home::new("", "");
+    ["edited", "deleted", "folder/inner"].iter().for_each(|name| home.put(name, "old"));
+    let expected = home.backup("full");
+    home.shell(
+        "mkdir elsewhere; cd home; echo new >edited; echo new >added; rm -r deleted folder; ln -s ../elsewhere folder",
+    );
+    home.site.fails("restore home", "exists");
+    home.site.fails("restore home --into / --overwrite", "itself");
+    home.site.ok("restore home --path home/deleted");
+    assert!(home.at("deleted").exists() && home.at("added").exists());
+    let writer = fs::File::options().append(true).open(home.at("edited")).unwrap();
+    home.site.fails("restore home --overwrite", "in use");
+    drop(writer);
+
+    let report = home.site.ok("restore home --overwrite");
+    assert_same(&home.picture(), &expected);
+    let aside = std::path::Path::new(report["restored"][0]["displaced"]["path"].as_str().unwrap());
+    assert!(picture(aside).keys().eq(["", "/added", "/edited", "/folder"]));
+    assert_eq!(
+        (fs::read_to_string(aside.join("edited")).unwrap().as_str(), home.site.files("elsewhere").len()),
+        ("new\n", 0)
+    );
+}
+
+#[test]
+fn a_run_as_root_leaves_nothing_that_the_usual_user_cannot_use() {
+    let home = Home::new("[sources.mail]\nengine = 'sqlite'\ndatabases = ['home/mail.db']", "");
+    home.shell("sqlite3 home/mail.db 'CREATE TABLE t (a)'");
+    assert_eq!(home.as_nobody("init").0, 0);
+    for command in [
+        "backup home",
+        "backup mail",
+        "hold 1",
+        "heal",
+        "drill mail",
+        "restore mail --into out",
+        "schedule run-due",
+        "media scan --rebuild",
+    ] {
+        home.site.ok(command);
+        home.shell("! find state media ! -uid 65534 | grep .");
+    }
+}

@@ -1,0 +1,5 @@
+//! File trees.
+
+pub mod backup;
+pub mod dependencies;
+pub mod paths;

@@ -1,0 +1,5 @@
+//! Pools other than a plain folder.
+
+pub mod buckets;
+pub mod encryption;
+pub mod tape;

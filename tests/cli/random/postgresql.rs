@@ -1,0 +1,379 @@
+//! Seeded histories of a real primary and its standby, against a ledger of what was committed when.
+//!
+//! A restore to a time has exactly the rows that the source had then, or has said that it falls short. And it does not
+//! fall short of a time that a roll has collected along an unbroken chain. `LASTSET_SEEDS=0..200` runs more of them.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use serde_json::Value;
+
+use crate::support::cluster::Cluster;
+use crate::support::replicas::pair;
+use crate::support::site::{edit, seeds};
+
+const STEPS: usize = 14;
+const CHECKS_AT_THE_END: usize = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Promise {
+    /// The WAL that covers it is still only on the server.
+    Pending,
+    Restorable,
+    /// It may be restorable or not.
+    Void,
+}
+
+/// What the primary held at one time.
+#[derive(Clone, Debug)]
+struct Entry {
+    time: String,
+    rows: String,
+    promise: Promise,
+}
+
+struct History {
+    cluster: Cluster,
+    random: fastrand::Rng,
+    primary: &'static str,
+    standby: &'static str,
+    /// Whether `pg` is the source's `data_dir`.
+    is_local: bool,
+    /// The rows by the test's own count, which never asks a server.
+    rows: Vec<String>,
+    next_row: u32,
+    ledger: Vec<Entry>,
+    /// False from a loss of WAL until the next full.
+    is_chain_whole: bool,
+    diary: Vec<String>,
+    tally: BTreeMap<&'static str, u32>,
+}
+
+impl History {
+    fn begin(seed: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let is_local = random.u8(..3) > 0;
+        let cluster = pair(&["pg", "b"], if is_local { "data_dir = 'pg'" } else { "" });
+        if random.bool() {
+            cluster.site.edit_config("url =", &format!("standby_url = '{}'\nurl =", cluster.url_of(&["pg", "b"])));
+        }
+        Self {
+            cluster,
+            random,
+            primary: "pg",
+            standby: "b",
+            is_local,
+            rows: vec!["1".to_owned()],
+            next_row: 2,
+            ledger: Vec::new(),
+            is_chain_whole: true,
+            diary: vec![format!("data_dir: {is_local}")],
+            tally: BTreeMap::new(),
+        }
+    }
+
+    fn count(&mut self, what: &'static str) {
+        self.diary.push(what.to_owned());
+        *self.tally.entry(what).or_default() += 1;
+    }
+
+    fn note_time(&mut self) {
+        let time = chrono::Utc::now().to_rfc3339_opts(chrono::SecondsFormat::Micros, true);
+        let rows = self.rows.join(" ");
+        self.diary.push(format!("  {time} {rows}"));
+        let promise = if self.is_chain_whole { Promise::Pending } else { Promise::Void };
+        self.ledger.push(Entry { time, rows, promise });
+    }
+
+    fn settle_pending(&mut self, promise: Promise) {
+        for entry in self.ledger.iter_mut().filter(|entry| entry.promise == Promise::Pending) {
+            entry.promise = promise;
+        }
+    }
+
+    fn commit(&mut self) {
+        if self.rows.len() > 2 && self.random.u8(..4) == 0 {
+            let row = self.rows.remove(self.random.usize(..self.rows.len()));
+            self.cluster.query(self.primary, &format!("DELETE FROM t WHERE v = '{row}'"));
+        } else {
+            self.rows.push(self.next_row.to_string());
+            self.cluster.add_to(self.primary, &self.next_row.to_string());
+            self.next_row += 1;
+        }
+    }
+
+    fn write(&mut self) {
+        for _ in 0..self.random.u8(1..4) {
+            self.commit();
+            // A transaction that fills whole segments, and a segment that ends early.
+            let filler =
+                "CREATE TABLE filler AS SELECT repeat('x', 1000) FROM generate_series(1, 2200); DROP TABLE filler";
+            if let Some(sql) = [filler, "SELECT pg_switch_wal()"].get(self.random.usize(..8)) {
+                self.cluster.query(self.primary, sql);
+            }
+            self.note_time();
+        }
+    }
+
+    fn collect(&mut self, command: &'static str) {
+        self.count(command);
+        if command.contains("--type") && !self.is_chain_whole {
+            self.cluster.site.fails(command, "refused");
+            return;
+        }
+        self.cluster.site.ok(command);
+        self.is_chain_whole |= command == "backup shop";
+        self.settle_pending(Promise::Restorable);
+        self.note_time();
+    }
+
+    fn change_roles(&mut self) {
+        std::mem::swap(&mut self.primary, &mut self.standby);
+    }
+
+    /// Nothing proves that the old primary committed no more after its last record.
+    fn void_times_since_last_commit(&mut self) {
+        let rows = self.rows.join(" ");
+        for entry in self.ledger.iter_mut().rev().take_while(|entry| entry.rows == rows) {
+            if entry.promise == Promise::Pending {
+                entry.promise = Promise::Void;
+            }
+        }
+    }
+
+    fn switch_over(&mut self) {
+        self.count("switchover");
+        self.void_times_since_last_commit();
+        self.cluster.switch_over(self.primary, self.standby);
+        self.change_roles();
+    }
+
+    fn fail_over(&mut self) {
+        self.void_times_since_last_commit();
+        let Self { primary: old, standby: new, .. } = *self;
+        let mut has_missed_a_host = false;
+        if self.random.bool() {
+            self.count("failover");
+            self.cluster.fail_over(old, new);
+        } else {
+            self.count("failover that loses commits");
+            self.cluster.catch_up(new, old);
+            self.cluster.stop(new, "fast");
+            let replicated = self.rows.clone();
+            let first_unsent = self.ledger.len();
+            self.write();
+            if self.random.bool() {
+                self.collect("roll shop");
+                has_missed_a_host = true;
+            }
+            for entry in self.ledger[first_unsent..].iter_mut().filter(|entry| entry.promise == Promise::Pending) {
+                entry.promise = Promise::Void;
+            }
+            self.cluster.stop(old, "immediate");
+            self.cluster.tool("pg_ctl", &format!("start -w -s -D {new} -l server.log"));
+            self.cluster.promote(new);
+            self.rows = replicated;
+        }
+        self.change_roles();
+        self.write();
+        if self.random.bool() {
+            // Until the next roll, nothing tells whether the host that was missed took over before or after a time.
+            self.check_any_time(!has_missed_a_host);
+        }
+        self.collect("roll shop");
+        self.check_latest();
+        self.rebuild_standby();
+    }
+
+    /// Its base may have come from the other server, with that one's socket in its config.
+    fn own_socket(&self) {
+        let line = format!("unix_socket_directories = '{}'\n", self.cluster.host("pg"));
+        edit(&self.cluster.site.path("pg/postgresql.conf"), |bytes| bytes.extend(line.bytes()));
+    }
+
+    fn rebuild_standby(&mut self) {
+        if self.is_local && self.standby == "pg" && self.is_chain_whole {
+            self.count("restore as a standby");
+            self.cluster.site.ok("restore shop --standby --overwrite");
+            self.own_socket();
+            self.cluster.tool("pg_ctl", "start -w -s -D pg -l server.log");
+            self.cluster.catch_up("pg", "b");
+        } else {
+            self.cluster.add_standby(self.standby, self.primary);
+        }
+        // This gives the new standby its slot.
+        self.collect("roll shop");
+    }
+
+    fn lose_wal(&mut self) {
+        self.count("lost WAL");
+        self.cluster.site.ok("release shop");
+        self.is_chain_whole = false;
+        self.settle_pending(Promise::Void);
+        self.write();
+        self.cluster.query(self.primary, "SELECT pg_switch_wal()");
+        self.cluster.catch_up(self.standby, self.primary);
+        // One checkpoint at a time, or the server would remove WAL that the standby has yet to get.
+        for _ in 0..2 {
+            self.cluster.query(self.primary, "CHECKPOINT");
+            self.cluster.catch_up(self.standby, self.primary);
+        }
+        self.cluster.query(self.standby, "CHECKPOINT");
+        if self.random.bool() {
+            self.cluster.switch_over(self.primary, self.standby);
+            self.change_roles();
+        }
+        self.collect("roll shop");
+    }
+
+    fn restore_in_place(&mut self) {
+        if !self.is_local || !self.is_chain_whole {
+            return;
+        }
+        if self.primary != "pg" {
+            self.switch_over();
+            self.write();
+        }
+        self.count("restore in place");
+        self.cluster.stop("b", "fast");
+        let mode = if self.random.bool() { "fast" } else { "immediate" };
+        self.diary.push(format!("stopped: {mode}"));
+        self.cluster.stop("pg", mode);
+        // A server that has written nothing since the roll has no open segment, just like one whose segment was deleted.
+        let is_idle = self.ledger.iter().filter(|entry| entry.promise == Promise::Pending).count() == 1;
+        if mode == "immediate" && is_idle {
+            self.settle_pending(Promise::Void);
+        }
+        let promised = self.ledger.iter().filter(|entry| entry.promise == Promise::Restorable);
+        let target = self.random.choice(Vec::from_iter(promised.cloned())).filter(|_| self.random.u8(..4) > 0);
+        let flag = target.as_ref().map(|entry| format!("--to {}", entry.time)).unwrap_or_default();
+        self.diary.push(flag.clone());
+        self.cluster.site.ok(&format!("restore shop --overwrite {flag}"));
+        self.own_socket();
+        self.cluster.start("pg");
+        if let Some(entry) = target {
+            self.rows = entry.rows.split(' ').map(str::to_owned).collect();
+        }
+        assert_eq!(self.cluster.values("pg"), self.rows.join(" "));
+        // The restore has saved all that was in pg_wal.
+        self.settle_pending(Promise::Restorable);
+        self.collect("roll shop");
+        self.rebuild_standby();
+    }
+
+    /// The report of a restore into a copy, with its rows if anything was restored.
+    fn restore(&self, flags: &str) -> (Value, Option<String>) {
+        let (code, report) =
+            self.cluster.site.run(&format!("restore shop --into out --mount --accept-data-loss {flags}"));
+        let expected = match report["status"].as_str() {
+            Some("complete") => 0,
+            Some("partial") => 3,
+            Some(_) => return (report, None),
+            None => panic!("{report:#}"),
+        };
+        assert_eq!(code, expected, "{report:#}");
+        let rows = self.cluster.values("out");
+        self.cluster.stop("out", "immediate");
+        fs::remove_dir_all(self.cluster.site.path("out")).unwrap();
+        (report, Some(rows))
+    }
+
+    fn check(&mut self, index: usize, flags: &str, is_promised: bool) {
+        let entry = self.ledger[index].clone();
+        self.diary.push(format!("check of {entry:?} with `{flags}`"));
+        let (report, rows) = self.restore(flags);
+        if report["status"] == "complete" {
+            self.count("exact restore");
+            assert_eq!(rows, Some(entry.rows), "{report:#}");
+            return;
+        }
+        self.count("restore that falls short");
+        assert!(!is_promised, "{report:#}");
+        // What it gives all the same was true at some earlier time.
+        let is_earlier = |rows: String| rows == "1" || self.ledger[..=index].iter().any(|entry| entry.rows == rows);
+        assert!(rows.clone().is_none_or(is_earlier), "{rows:?}\n{report:#}");
+    }
+
+    fn check_a_time(&mut self) {
+        self.check_any_time(true);
+    }
+
+    fn check_any_time(&mut self, do_promises_hold: bool) {
+        let index = self.random.usize(..self.ledger.len());
+        let Entry { time, promise, .. } = self.ledger[index].clone();
+        self.check(index, &format!("--to {time}"), do_promises_hold && promise == Promise::Restorable);
+    }
+
+    /// Only right after a roll.
+    fn check_latest(&mut self) {
+        self.check(self.ledger.len() - 1, "", self.is_chain_whole);
+    }
+
+    fn live(&mut self) {
+        self.write();
+        for _ in 0..STEPS {
+            match self.random.u8(..16) {
+                0..4 => self.write(),
+                4..6 => self.collect("roll shop"),
+                6..8 => self.collect("backup shop"),
+                8 => self.collect("backup shop --type incremental"),
+                9 | 10 => self.switch_over(),
+                11 | 12 => self.fail_over(),
+                13 => self.lose_wal(),
+                14 => self.restore_in_place(),
+                _ => self.check_a_time(),
+            }
+        }
+        self.collect("backup shop");
+        self.check_latest();
+        if self.random.bool() {
+            self.count("catalog rebuilt");
+            self.forget_state();
+        }
+        (0..CHECKS_AT_THE_END).for_each(|_| self.check_a_time());
+    }
+
+    /// The open segments that restores have saved, and what idle rolls have seen, were only in the state folder. So a time
+    /// stays promised only if the rows changed again before anything else happened.
+    fn forget_state(&mut self) {
+        fs::remove_dir_all(self.cluster.site.path("state")).unwrap();
+        self.cluster.site.ok("media scan");
+        let has_restored = self.tally.contains_key("restore in place");
+        for index in 0..self.ledger.len() {
+            let next = self.ledger.get(index + 1);
+            let is_followed = next.is_some_and(|next| {
+                next.promise == Promise::Restorable && next.rows.len() > self.ledger[index].rows.len()
+            });
+            if has_restored || !is_followed {
+                self.ledger[index].promise = Promise::Void;
+            }
+        }
+    }
+}
+
+/// Lives through every second seed, from `first` on.
+fn live(first: usize) {
+    let mut tally = BTreeMap::<&str, u32>::new();
+    let mut failed = Vec::new();
+    for seed in seeds(0..4).skip(first).step_by(2) {
+        let mut history = History::begin(seed);
+        if catch_unwind(AssertUnwindSafe(|| history.live())).is_err() {
+            eprintln!("seed {seed} has failed:\n{}\n", history.diary.join("\n"));
+            failed.push(seed);
+        }
+        history.tally.iter().for_each(|(what, count)| *tally.entry(what).or_default() += count);
+    }
+    eprintln!("{tally:?}");
+    assert_eq!(failed, [0; 0]);
+}
+
+#[test]
+fn even_seeds() {
+    live(0);
+}
+
+#[test]
+fn odd_seeds() {
+    live(1);
+}

@@ -1,0 +1,8 @@
+//! What the tests set up: installations, trees, servers and storage groups.
+
+pub mod cluster;
+pub mod replicas;
+pub mod s3_server;
+pub mod site;
+pub mod storage_group;
+pub mod tree;
