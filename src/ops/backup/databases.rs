@@ -1,5 +1,7 @@
 //! The backup of a group of databases: their bases if the type takes any, a roll, and then all live logs.
 
+use tracing::debug_span;
+
 use super::job::{BackupJob, Conclusion, Streamed, Subject};
 use super::truncate::Truncation;
 use crate::engine::{DatabaseEngine, Rolled};
@@ -34,19 +36,21 @@ impl<'a> DatabaseBackup<'a> {
     /// A log-only backup rolls before it takes a medium, since it may yet be refused.
     fn roll_first(&self, job: &mut BackupJob, source_state: &SourceState) -> Result<Rolled> {
         job.check_has_base(source_state)?;
-        let rolled = self.engine.prepare(&[], source_state.newest(job.workspace)?.as_ref(), job.monitor)?.roll()?;
+        let newest = source_state.newest(job.workspace)?;
+        let rolled = self.engine.prepare(&[], newest.as_ref(), job.monitor)?.roll()?;
         roll::record(job.workspace, job.source, &source_state.history, &rolled, &mut job.warnings)?;
         job.check_chain(source_state, None)?;
         Ok(rolled)
     }
 
     fn stream_bases(&self, job: &mut BackupJob, packer: &mut Packer, source_state: &SourceState) -> Result<Rolled> {
-        // Loading the medium may have brought later sets to light.
+        // Loading the medium may have revealed later sets.
         let known = job.workspace.catalog.streams(&job.source.name)?;
         let mut backup =
             self.engine.prepare(&job.databases, source_state.newest(job.workspace)?.as_ref(), job.monitor)?;
         packer.set_source_held(self.engine.holds_up_writers());
         for name in &job.databases {
+            let _span = debug_span!("copy database", database = %name).entered();
             job.event(EventKind::FileBegun, format!("database {name} begun"));
             packer.begin_base();
             let anchor = backup.stream_database(name, packer)?;
@@ -134,8 +138,8 @@ fn note_sizes_of_bases(job: &mut BackupJob, manifest: &Manifest) {
     // Only a base shows the size, so a loss may have been at any time since the last one.
     match job.workspace.catalog.history(&job.source.name) {
         Ok(history) => {
-            let last = history.bases.iter().rfind(|base| base.holder.set != Some(manifest.set.id));
-            job.note_sizes(&sizes, last.map(|base| Point { stream: base.stream, number: base.ready }));
+            let last_base = history.bases.iter().rfind(|base| base.holder.set != Some(manifest.set.id));
+            job.note_sizes(&sizes, last_base.map(|base| Point { stream: base.stream, number: base.ready }));
         }
         Err(error) => job.warn_of_unknown_size(&error),
     }

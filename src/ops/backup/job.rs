@@ -3,6 +3,8 @@
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 
+use tracing::{debug, debug_span};
+
 use super::report::{BackupReport, HeldLogs};
 use crate::config::{Pool, Source};
 use crate::engine::Engine;
@@ -17,18 +19,18 @@ use crate::ops::risk::{self, Risk};
 use crate::ops::state::baseline::Measure;
 use crate::ops::state::source_state::SourceState;
 use crate::ops::writer::allocator::{PoolAllocator, tidy};
-use crate::ops::writer::pool_chain::Effort;
+use crate::ops::writer::pool_chain::{Effort, Shortfall};
 use crate::ops::writer::replicator::Replicator;
 use crate::ops::{Workspace, roll};
 use crate::planner;
 
 /// What differs between a backup of databases and one of a tree. The methods are called in this order.
 pub trait Subject {
-    /// Refuses whatever can be told to be wrong before a medium is taken.
+    /// Refuses a backup that is already known to be wrong, before a medium is taken.
     fn check(&mut self, job: &mut BackupJob, source_state: &mut SourceState) -> Result<()>;
 
-    /// Writes the items of the set. `has_adopted` says that loading the medium has brought sets to light which `survey`
-    /// does not have.
+    /// Writes the items of the set. `has_adopted` says that loading the medium has revealed sets which
+    /// `source_state` does not have.
     fn stream(
         &mut self,
         job: &mut BackupJob,
@@ -46,9 +48,9 @@ pub trait Subject {
 
 /// What has gone into a set.
 pub struct Streamed {
-    /// The generation that it ends at.
+    /// The generation that the set ends at.
     pub point: Generation,
-    /// One for each item, in order.
+    /// The content of each item, in order.
     pub contents: Vec<Content>,
 }
 
@@ -110,6 +112,7 @@ impl BackupJob<'_> {
         let mut head = workspace.new_head(source, self.kind, self.pool)?;
         workspace.catalog.begin_set(&mut head)?;
         self.set = Some(head.id);
+        debug!(set = head.id, "began the set");
         let avoid = planner::holding_waiting_logs(
             &source_state.history,
             source_state.live.iter().map(|log| log.point),
@@ -120,9 +123,13 @@ impl BackupJob<'_> {
             .write_set(&mut subject, &mut allocator, &source_state)
             .inspect_err(|error| allocator.give_up(error))?;
         allocator.commit(&manifest, monitor)?;
+        debug!(set = head.id, "committed the set");
         if let Some(medium) = allocator.used.iter().find(|medium| allocator.avoid.contains(&medium.id)) {
-            let (name, copies) = (&medium.label.name, source.log_copies);
-            self.warn(format!("{name} already held the waiting logs, and log_copies = {copies} needs other media in turn; logs pile up until then"));
+            self.warn(format!(
+                "{} already held the waiting logs, and log_copies = {} needs other media in turn; \
+                 logs pile up until then",
+                medium.label.name, source.log_copies
+            ));
         }
         let media = std::mem::take(&mut allocator.used);
         drop(allocator);
@@ -136,6 +143,7 @@ impl BackupJob<'_> {
         allocator: &mut PoolAllocator,
         source_state: &SourceState,
     ) -> Result<Manifest> {
+        let _span = debug_span!("write set").entered();
         let started =
             if self.kind.takes_databases() { EventKind::FullBackupStarted } else { EventKind::LogBackupStarted };
         self.event(started, format!("{} backup started, to pool {}", self.kind, self.pool.name));
@@ -184,10 +192,15 @@ impl BackupJob<'_> {
     fn report(&mut self, manifest: &Manifest, media: &[Medium], conclusion: Conclusion) -> BackupReport {
         let Conclusion { held, unread, files } = conclusion;
         let entered_mounts = files.as_ref().map_or(&[][..], |statistics| &statistics.shares);
-        let risks = self.assess(media, entered_mounts).unwrap_or_else(|error| {
-            self.warn(format!("the backup is complete, but what it leaves at risk could not be worked out: {error}"));
-            Vec::new()
-        });
+        let risks = match self.assess(media, entered_mounts) {
+            Ok(risks) => risks,
+            Err(error) => {
+                self.warn(format!(
+                    "the backup is complete, but what it leaves at risk could not be worked out: {error}"
+                ));
+                Vec::new()
+            }
+        };
         let labels: Vec<String> = media.iter().map(|medium| medium.label.name.clone()).collect();
         self.event(EventKind::BackupComplete, format!("{} backup complete, on {}", self.kind, words::list(&labels)));
         let set = self.workspace.catalog.summary(manifest.set.id).unwrap_or_else(|_| SetSummary::of(manifest, labels));
@@ -206,28 +219,34 @@ impl BackupJob<'_> {
     /// Logs that a backup to another pool has truncated are fetched from there.
     fn complete_pool(&mut self) -> Result<()> {
         let Self { workspace, source, store, monitor, pool, .. } = *self;
-        let find =
-            || Ok::<_, Error>(workspace.pool_shortfalls(source)?.into_iter().find(|own| own.chain.pool == pool.name));
-        let Some(shortfall) = find()? else { return Ok(()) };
-        match (Replicator { workspace, store, source, monitor }).complete_pool(&shortfall, Effort::LogsAtHand) {
+        let Some(shortfall) = self.pool_shortfall()? else { return Ok(()) };
+        debug!(pool = %pool.name, "copying logs that only other pools have");
+        let replicator = Replicator { workspace, store, source, monitor };
+        match replicator.complete_pool(&shortfall, Effort::LogsAtHand) {
             Ok(copies) => self.copied.extend(copies.into_iter().flatten().map(|set| set.set)),
             Err(error) => self.warn(format!("logs could not be copied from another pool: {error}")),
         }
-        if let Some(shortfall) = find()? {
-            self.warn(format!(
-                "{}. To mend that: {}",
-                shortfall.describe(&source.name),
-                shortfall.advice(&source.name)
-            ));
+        if let Some(shortfall) = self.pool_shortfall()? {
+            let name = &source.name;
+            self.warn(format!("{}. To mend that: {}", shortfall.describe(name), shortfall.advice(name)));
         }
         Ok(())
+    }
+
+    /// What this backup's pool lacks to restore the source alone.
+    fn pool_shortfall(&self) -> Result<Option<Shortfall>> {
+        let shortfalls = self.workspace.pool_shortfalls(self.source)?;
+        Ok(shortfalls.into_iter().find(|shortfall| shortfall.chain.pool == self.pool.name))
     }
 
     /// Warns of what the new set has not put right, and returns the risks that come from its media.
     fn assess(&mut self, media: &[Medium], entered_mounts: &[FilePath]) -> Result<Vec<Risk>> {
         let name = &self.source.name;
         for mount in self.workspace.unmounted(self.source)?.below {
-            self.warn(format!("nothing is mounted on {mount}, so its files stay as they were. If it is gone for good: lastset acknowledge {name}"));
+            self.warn(format!(
+                "nothing is mounted on {mount}, so its files stay as they were. \
+                 If it is gone for good: lastset acknowledge {name}"
+            ));
         }
         self.workspace.remember_mounts(self.source, entered_mounts)?;
         self.complete_pool()?;
@@ -236,6 +255,7 @@ impl BackupJob<'_> {
         if let Some(warning) = roll::log_backlog_warning(self.source, self.engine)? {
             self.warn(warning);
         }
-        risk::of_media(self.workspace, self.source, &after, &Vec::from_iter(media.iter().map(|medium| medium.id)))
+        let ids: Vec<_> = media.iter().map(|medium| medium.id).collect();
+        risk::of_media(self.workspace, self.source, &after, &ids)
     }
 }

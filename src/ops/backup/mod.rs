@@ -1,7 +1,7 @@
 //! `lastset backup`.
 //!
 //! The order of durability is: generation synced, medium synced, catalog committed, logs truncated. Killed
-//! between any two, nothing is lost, and the next run tidies up.
+//! between any two, nothing is lost, and the next run cleans up.
 
 mod chain;
 mod databases;
@@ -13,7 +13,10 @@ mod truncate;
 
 pub use report::BackupReport;
 
+use tracing::{debug, debug_span};
+
 use super::{Workspace, choose_databases};
+use crate::config::{Pool, Source};
 use crate::engine::Engine;
 use crate::error::{Error, Kind, Result};
 use crate::model::{BackupType, EventKind, Monitor, SetId};
@@ -35,31 +38,16 @@ pub struct Request<'a> {
 pub fn backup(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> Result<BackupReport> {
     let source = workspace.config.source(request.source)?;
     let pool = workspace.config.choose_pool(request.pool)?;
-    let all = workspace.engine(source).databases();
+    let all_databases = workspace.engine(source).databases();
     let kind = request.kind;
-    let databases = match (kind.takes_databases(), request.databases) {
-        (true, []) => all.clone(),
-        (true, asked) => choose_databases(&source.name, asked, &all)?,
-        (false, []) => Vec::new(),
-        (false, _) => {
-            return Err(Error::usage(format!(
-                "--database does not go with --type {kind}: the whole group shares its logs"
-            ))
-            .hint("Leave out --database, or take a full or a copy."));
-        }
-    };
+    let databases = databases_to_take(source, request, &all_databases)?;
+    let _span = debug_span!("backup", source = %source.name, %kind, pool = %pool.name).entered();
     let _lock = workspace.source_lock(&source.name).lock(&format!("a backup of type {kind}"), monitor)?;
-    let failed = |set: Option<SetId>, error: &Error| {
+    let record_failure = |set: Option<SetId>, error: &Error| {
         workspace.event(EventKind::BackupFailed, Some(&source.name), set, format!("{kind} backup failed: {error}"));
     };
-    let begin = || {
-        workspace.release_leftover_snapshot(&source.name, monitor)?;
-        workspace.check_pool(pool)?;
-        workspace.check_not_being_restored(&source.name)?;
-        workspace.check_mounted(source)?;
-        Snapshot::take(&workspace.config, source, monitor)
-    };
-    let mut snapshot = begin().inspect_err(|error| failed(None, error))?;
+    let mut snapshot =
+        check_and_snapshot(workspace, source, pool, monitor).inspect_err(|error| record_failure(None, error))?;
     let view = snapshot.as_ref().map(Snapshot::view).cloned().unwrap_or_default();
     let engine = Engine::open(source, &workspace.config, &view, workspace);
     let store = &workspace.store("a backup", monitor);
@@ -77,22 +65,62 @@ pub fn backup(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -
         copied: Vec::new(),
         warnings: Vec::new(),
     };
-    let (mut outcome, mut became_full) = (run(&mut job), None);
-    if let Some(refusal) = outcome.as_ref().err().filter(|error| request.or_full && error.kind == Kind::NeedsFull) {
+    let mut outcome = run(&mut job);
+    let mut became_full = None;
+    if let Err(refusal) = &outcome
+        && request.or_full
+        && refusal.kind == Kind::NeedsFull
+    {
+        debug!("the backup was refused, so a full is taken instead");
         let message = format!("a full is taken instead: {refusal}");
-        (job.kind, job.databases, job.set, became_full) = (BackupType::Full, all, None, Some(refusal.to_string()));
+        became_full = Some(refusal.to_string());
+        job.kind = BackupType::Full;
+        job.databases = all_databases;
+        job.set = None;
         job.event(EventKind::BecameFull, &message);
         job.warnings.push(message);
         outcome = run(&mut job);
     }
-    if let Some(Err(error)) = snapshot.as_mut().map(Snapshot::release) {
+    if let Some(snapshot) = &mut snapshot
+        && let Err(error) = snapshot.release()
+    {
         job.warn(format!("the snapshot is still there, and the next command tries again: {error}"));
     }
     if let Err(error) = &outcome {
-        failed(job.set, error);
-        job.warnings.iter().for_each(|warning| monitor.notice(warning));
+        record_failure(job.set, error);
+        for warning in &job.warnings {
+            monitor.notice(warning);
+        }
     }
     outcome.map(|report| BackupReport { warnings: job.warnings, became_full, ..report })
+}
+
+/// The databases to take bases of. A log-only backup takes none.
+fn databases_to_take(source: &Source, request: &Request, all_databases: &[String]) -> Result<Vec<String>> {
+    let kind = request.kind;
+    match (kind.takes_databases(), request.databases) {
+        (true, []) => Ok(all_databases.to_vec()),
+        (true, asked) => choose_databases(&source.name, asked, all_databases),
+        (false, []) => Ok(Vec::new()),
+        (false, _) => {
+            let message = format!("--database does not go with --type {kind}: the whole group shares its logs");
+            Err(Error::usage(message).hint("Leave out --database, or take a full or a copy."))
+        }
+    }
+}
+
+/// Checks that the pool and the source are fit for a backup, and then takes a snapshot if the source uses one.
+fn check_and_snapshot<'a>(
+    workspace: &'a Workspace,
+    source: &'a Source,
+    pool: &Pool,
+    monitor: &dyn Monitor,
+) -> Result<Option<Snapshot<'a>>> {
+    workspace.release_leftover_snapshot(&source.name, monitor)?;
+    workspace.check_pool(pool)?;
+    workspace.check_not_being_restored(&source.name)?;
+    workspace.check_mounted(source)?;
+    Snapshot::take(&workspace.config, source, monitor)
 }
 
 fn run(job: &mut BackupJob) -> Result<BackupReport> {

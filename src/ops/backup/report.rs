@@ -1,4 +1,4 @@
-//! What a backup says of itself.
+//! The report of a backup, which is also its JSON.
 
 use serde::Serialize;
 
@@ -14,13 +14,13 @@ pub struct BackupReport {
     pub held: Option<HeldLogs>,
     /// Databases of the group that could not be read.
     pub unread: Vec<String>,
-    /// For a tree.
+    /// The statistics of a backup of a tree.
     pub files: Option<TreeStatistics>,
-    /// Its own media, where the latest restore cannot do without them.
+    /// The media of the new set that a restore to the latest point cannot do without.
     pub risks: Vec<Risk>,
-    /// The sets that were written after it, with logs that only other pools had.
+    /// The sets that were written after the backup, with logs that only other pools had.
     pub copied: Vec<SetId>,
-    /// Why it is a full, if something else was asked for.
+    /// Why the backup is a full, if something else was asked for.
     pub became_full: Option<String>,
     pub warnings: Vec<String>,
 }

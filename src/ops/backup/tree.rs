@@ -23,7 +23,7 @@ impl<'a> TreeBackup<'a> {
 
 impl Subject for TreeBackup<'_> {
     fn check(&mut self, job: &mut BackupJob, _source_state: &mut SourceState) -> Result<()> {
-        let check = || TreeStart { job, tree: self.tree }.with_request(|order| self.tree.check(order));
+        let check = || TreeStart { job, tree: self.tree }.with_request(|request| self.tree.check(request));
         match check() {
             // A missing listing can be behind any refusal, since it also decides which chain the changes count from.
             Err(error) if error.kind == Kind::NeedsFull => {
@@ -34,7 +34,7 @@ impl Subject for TreeBackup<'_> {
         }
     }
 
-    /// The start is always worked out anew, since loading the medium may have brought later sets to light.
+    /// The start is always worked out anew, since loading the medium may have revealed later sets.
     fn stream(
         &mut self,
         job: &mut BackupJob,
@@ -45,7 +45,7 @@ impl Subject for TreeBackup<'_> {
         job.event(EventKind::FileBegun, "files begun");
         packer.begin_tree();
         let start = TreeStart { job, tree: self.tree };
-        let listed = start.with_request(|order| self.tree.stream_files(order, packer, job.monitor))?;
+        let listed = start.with_request(|request| self.tree.stream_files(request, packer, job.monitor))?;
         let point = listed.generation.clone();
         let content = if job.kind.takes_databases() {
             let base = Base {

@@ -1,5 +1,7 @@
 //! Decides which earlier point the changes of a tree count from, and refuses changes that could not be restored.
 
+use tracing::debug;
+
 use super::chain::plan_for;
 use super::job::BackupJob;
 use crate::engine::files::{Tree, TreeRequest};
@@ -14,10 +16,11 @@ pub struct TreeStart<'a> {
     pub tree: &'a Tree,
 }
 
+/// The point that changes have to count from if one pool is to restore them alone.
 #[derive(Clone, Copy)]
 struct PoolStart {
     point: Point,
-    /// Whether that is the newest point which the pool has.
+    /// Whether `point` is the newest point which the pool has.
     is_unbroken: bool,
 }
 
@@ -45,7 +48,8 @@ impl TreeStart<'_> {
             Some(start)
         };
         let since = self.generation_at(since)?;
-        let order = TreeRequest {
+        debug!(is_whole, begins_stream, since = since.as_ref().map(|since| since.number), "chose what to take");
+        let request = TreeRequest {
             is_whole,
             begins_stream,
             known: known.as_ref(),
@@ -53,7 +57,7 @@ impl TreeStart<'_> {
             since: since.as_ref(),
             unmounted: &unmounted,
         };
-        match work(&order) {
+        match work(&request) {
             // The engine asks for a full only when a listing is missing.
             Err(error) if error.kind == Kind::NeedsFull => Err(error.hint(self.listing_advice()?)),
             outcome => outcome,
@@ -68,16 +72,19 @@ impl TreeStart<'_> {
     }
 
     fn generation_at(&self, point: Option<Point>) -> Result<Option<Generation>> {
-        point.map_or(Ok(None), |point| self.job.workspace.catalog.generation(point))
+        match point {
+            Some(point) => self.job.workspace.catalog.generation(point),
+            None => Ok(None),
+        }
     }
 
     /// The point that an incremental or a differential counts from, whichever pool it goes to.
     fn usual_start(&self, history: &History) -> Option<Point> {
         let latest = history.latest()?;
         let bases = || history.bases.iter().filter(|base| base.stream == latest.stream);
+        let newest_full = bases().filter(|base| base.from_full).map(|base| base.ready).max();
         // With no full yet, a copy will do.
-        let full =
-            bases().filter(|base| base.from_full).map(|base| base.ready).max().or(bases().map(|base| base.ready).min());
+        let full = newest_full.or(bases().map(|base| base.ready).min());
         let incremental = history.last_incremental.map(|(_, point)| point);
         let incremental =
             incremental.filter(|point| self.job.kind == BackupType::Incremental && point.stream == latest.stream);
@@ -86,46 +93,50 @@ impl TreeStart<'_> {
 
     /// The newest base that a pool has, if it is a pool that gets the fulls.
     fn base_in(&self, history: &History, pool: &str) -> Option<Point> {
-        let latest =
-            history.latest().filter(|_| !self.job.workspace.gets_fulls_elsewhere(&self.job.source.name, pool))?;
-        let own =
+        let latest = history.latest()?;
+        if self.job.workspace.gets_fulls_elsewhere(&self.job.source.name, pool) {
+            return None;
+        }
+        let bases =
             history.bases.iter().filter(|base| base.stream == latest.stream && lies_in(history, &base.holder, pool));
-        own.map(|base| Point { number: base.ready, ..latest }).max()
+        bases.map(|base| Point { number: base.ready, ..latest }).max()
     }
 
-    /// For a whole tree: the earliest point that later changes may count from, in any pool. Its listing has to carry the
-    /// deletions since then.
+    /// For a whole tree: the earliest point that later changes may count from, in any pool. Its listing has to carry
+    /// the deletions since then.
     fn oldest_start(&self, history: &History) -> Option<Point> {
         let others = self.job.workspace.config.pools.iter().filter(|pool| pool.name != self.job.pool.name);
         others.filter_map(|pool| self.base_in(history, &pool.name)).chain(self.usual_start(history)).min()
     }
 
-    /// Refuses changes that could not be restored.
+    /// The point that this backup's changes count from. Refuses changes that could not be restored.
     fn start_of_changes(&self, source_state: &SourceState) -> Result<Point> {
         self.job.check_has_base(source_state)?;
         let history = &source_state.history;
         let usual = self.usual_start(history);
-        let check_usual_chain = || {
-            // The changes lead on from any point since then.
-            let reached = history.latest().and_then(|latest| plan_for(history, latest, &[]).reached);
-            let is_since =
-                |point: &Point| usual.is_some_and(|since| point.stream == since.stream && point.number >= since.number);
-            self.job.check_chain(source_state, reached.filter(is_since).or(usual))
-        };
-        let own = self.start_in_pool(history).filter(|own| Some(own.point) < usual);
-        if let Some(own) = own
-            && self.tree.knows_changes_since(own.point.number, source_state.newest(self.job.workspace)?.as_ref())
+        if let Some(in_pool) = self.start_in_pool(history)
+            && Some(in_pool.point) < usual
+            && self.tree.knows_changes_since(in_pool.point.number, source_state.newest(self.job.workspace)?.as_ref())
         {
             // A pool whose own chain is whole can do without the others.
-            if own.is_unbroken {
-                self.job.check_chain(source_state, Some(own.point))?
+            if in_pool.is_unbroken {
+                self.job.check_chain(source_state, Some(in_pool.point))?;
             } else {
-                check_usual_chain()?
+                self.check_usual_chain(source_state, usual)?;
             }
-            return Ok(own.point);
+            return Ok(in_pool.point);
         }
-        check_usual_chain()?;
+        self.check_usual_chain(source_state, usual)?;
         usual.ok_or_else(|| self.job.refusal("there is no base for its changes to count from"))
+    }
+
+    /// The changes lead on from any point since `usual`, so a chain to any of those points will do.
+    fn check_usual_chain(&self, source_state: &SourceState, usual: Option<Point>) -> Result<()> {
+        let history = &source_state.history;
+        let reached = history.latest().and_then(|latest| plan_for(history, latest, &[]).reached);
+        let is_since_usual =
+            |point: &Point| usual.is_some_and(|since| point.stream == since.stream && point.number >= since.number);
+        self.job.check_chain(source_state, reached.filter(is_since_usual).or(usual))
     }
 
     /// Files that have not changed are not taken, so damage to their only copies would pass on to the new point.
@@ -136,13 +147,13 @@ impl TreeStart<'_> {
         let has_damaged_files =
             |set: SetId| history.holders().any(|holder| holder.set == Some(set) && holder.has_damaged_files);
         let mut lost = 0;
-        // The changes lead on from either.
+        // The changes lead on from either point, so one that has all its files is enough.
         for point in [Some(start), history.latest()].into_iter().flatten() {
             let Traced { plan, missing } = dependencies.trace(point, None)?;
             if plan.reached.is_none_or(|reached| reached < start) {
                 continue;
             }
-            // Otherwise the backups could not read them, and a full would do no better.
+            // Without damage, files are missing because no backup could read them, and a full would do no better.
             let has_damage = plan.steps.iter().any(|step| !step.is_dependency() && has_damaged_files(step.set));
             match missing {
                 Some(count) if count > 0 && has_damage => lost = count,
@@ -157,7 +168,6 @@ impl TreeStart<'_> {
         Err(self.job.refusal(&reason).code(Code::BrokenSequence))
     }
 
-    /// What the changes have to count from if this pool is to restore them alone.
     fn start_in_pool(&self, history: &History) -> Option<PoolStart> {
         let pool = &self.job.pool.name;
         let base = self.base_in(history, pool)?;

@@ -1,5 +1,7 @@
 //! Truncation is decided before the set closes, so that the manifest can say so, and done after the commit.
 
+use tracing::{debug, trace};
+
 use super::job::BackupJob;
 use super::report::HeldLogs;
 use crate::engine::{DatabaseEngine, TruncationBar};
@@ -10,7 +12,8 @@ use crate::planner::{self, TruncationLimit};
 
 #[derive(Default)]
 pub struct Truncation {
-    going: Vec<LiveLog>,
+    /// The logs to truncate, oldest first.
+    to_truncate: Vec<LiveLog>,
     held: Option<HeldLogs>,
 }
 
@@ -27,45 +30,47 @@ impl Truncation {
         mut logs: Vec<LiveLog>,
         unread: &[String],
     ) -> Result<Self> {
-        let mut count = 0;
+        let mut truncatable = 0;
         let mut bar = bar_on_all(job, engine, unread);
         if bar.is_none() {
             let mut history = job.workspace.catalog.history_with(manifest)?;
-            let own = job.workspace.catalog.volumes(manifest.set.id)?;
+            let volumes = job.workspace.catalog.volumes(manifest.set.id)?;
             job.workspace.look_for_media(&mut history);
             // This set's last file still has its draft name.
-            history.media.extend(own.into_iter().map(|(_, medium)| (medium.id, medium)));
+            history.media.extend(volumes.into_iter().map(|(_, medium)| (medium.id, medium)));
             let live: Vec<_> = logs.iter().map(|log| (log.point, engine.needs(&log.file))).collect();
-            let (free, hold) = planner::truncation(&history, &live, job.source.log_copies);
-            count = free;
-            bar = hold.map(|hold| explain(hold, job.source.log_copies));
+            let (free, limit) = planner::truncation(&history, &live, job.source.log_copies);
+            truncatable = free;
+            bar = limit.map(|limit| explain(limit, job.source.log_copies));
         }
-        let staying = logs.split_off(count);
+        debug!(truncatable, held_by = bar.as_ref().map(|bar| bar.rule), "decided which logs to truncate");
+        let staying = logs.split_off(truncatable);
         let held = span(&staying).zip(bar).map(|(generations, bar)| HeldLogs {
             generations,
             rule: bar.rule,
             reason: bar.reason,
         });
-        Ok(Self { going: logs, held })
+        Ok(Self { to_truncate: logs, held })
     }
 
     pub fn range(&self) -> Option<Range> {
-        span(&self.going)
+        span(&self.to_truncate)
     }
 
-    /// The set is complete by now, so a log that will not go is only a warning.
+    /// The set is complete by now, so a log that cannot be truncated is only a warning.
     pub fn carry_out(self, job: &mut BackupJob, engine: &dyn DatabaseEngine, manifest: &Manifest) -> Option<HeldLogs> {
-        let mut gone = self.range();
-        for (index, log) in self.going.iter().enumerate() {
+        let mut truncated = self.range();
+        for (index, log) in self.to_truncate.iter().enumerate() {
             if let Err(error) = engine.truncate(&log.file) {
                 job.warn(format!("truncation stopped: {error}"));
-                gone = span(&self.going[..index]);
+                truncated = span(&self.to_truncate[..index]);
                 // The range is only for display.
-                let _ = job.workspace.catalog.set_truncated(manifest.set.id, gone);
+                let _ = job.workspace.catalog.set_truncated(manifest.set.id, truncated);
                 break;
             }
+            trace!(generation = log.point.number, "truncated a log");
         }
-        if let Some(range) = gone {
+        if let Some(range) = truncated {
             job.event(EventKind::LogsTruncated, format!("logs truncated: {}", words::generations(&[range])));
         }
         if let Some(HeldLogs { generations, reason, .. }) = &self.held
@@ -91,8 +96,8 @@ fn bar_on_all(job: &BackupJob, engine: &dyn DatabaseEngine, unread: &[String]) -
     None
 }
 
-fn explain(hold: TruncationLimit, log_copies: usize) -> TruncationBar {
-    match hold {
+fn explain(limit: TruncationLimit, log_copies: usize) -> TruncationBar {
+    match limit {
         TruncationLimit::NoMark { database } => {
             TruncationBar { rule: "mark", reason: format!("`{database}` has had no full backup yet") }
         }
