@@ -7,8 +7,9 @@ use crate::model::{SetState, SetSummary, Target};
 use crate::ops::Workspace;
 use crate::ops::plan::Query;
 
-/// With `proves_key`, the plain copies of encrypted sets are left out, and it is an error if the key opens nothing.
-pub fn aim(workspace: &Workspace, source: &str, asked: &Query, proves_key: bool) -> Result<Query> {
+/// Narrows the query to what the chosen media can restore. With `proves_key`, the plain copies of encrypted sets are
+/// left out, and it is an error if the key opens nothing.
+pub fn narrow(workspace: &Workspace, source: &str, asked: &Query, proves_key: bool) -> Result<Query> {
     let mut query = asked.clone();
     if !(query.no_live_logs || query.pool.is_some() || proves_key) {
         return Ok(query);
@@ -17,7 +18,8 @@ pub fn aim(workspace: &Workspace, source: &str, asked: &Query, proves_key: bool)
     sets.retain(|set| matches!(set.state, SetState::Complete | SetState::Damaged) && set.point.is_some());
     if let Some(pool) = &query.pool {
         let media = workspace.catalog.media()?;
-        let labels: BTreeSet<&String> = media.iter().filter(|own| own.is_in(pool)).map(|own| &own.label.name).collect();
+        let labels: BTreeSet<&String> =
+            media.iter().filter(|medium| medium.is_in(pool)).map(|medium| &medium.label.name).collect();
         sets.retain(|set| set.media.iter().all(|label| labels.contains(label)));
     }
     let is_for_key = proves_key && sets.iter().any(|set| set.encrypted);
@@ -40,14 +42,14 @@ pub fn aim(workspace: &Workspace, source: &str, asked: &Query, proves_key: bool)
     Ok(query)
 }
 
-/// By the point that it holds, since its date may be wrong.
+/// The newest set, judged by the point that it holds, since its date may be wrong.
 fn newest<'a>(workspace: &Workspace, source: &str, sets: &'a [SetSummary]) -> Result<Option<&'a SetSummary>> {
     let streams = workspace.catalog.streams(source)?.streams;
-    let place = |set: &&SetSummary| {
+    let rank = |set: &&SetSummary| {
         let point = set.point?;
         Some((streams.iter().position(|stream| stream.id == point.stream), point.number, set.order()?, !set.replica))
     };
-    Ok(sets.iter().max_by_key(place))
+    Ok(sets.iter().max_by_key(rank))
 }
 
 /// The media that have no encrypted set. If the bases are only there, they cannot be done without, and none is named.
