@@ -7,13 +7,13 @@ use crate::model::{Point, Stream, Target, Timestamp};
 #[derive(Clone, Default)]
 pub struct Aim {
     pub point: Point,
-    /// Whether it lies inside that generation rather than at its end.
+    /// Whether the target lies inside that generation rather than at its end.
     pub is_within: bool,
     /// Set if the logs are not known to go as far as the target.
     pub cutoff: Option<Cutoff>,
     /// Where replay ends, if that is not the target as it was typed.
     pub stop: Option<Target>,
-    /// When that was, if the catalog knows it better than the end of the generation.
+    /// The time of that stop, if the catalog knows it better than the end of the generation.
     pub time: Option<Timestamp>,
     /// The base has to be consistent before this generation.
     pub base_before: Option<u64>,
@@ -28,6 +28,7 @@ pub struct Cutoff {
     pub reason: String,
 }
 
+/// An aim at the end of a generation.
 pub(super) fn at_end(stream: &Stream, number: u64) -> Aim {
     Aim { point: Point { stream: stream.id, number }, ..Aim::default() }
 }

@@ -8,31 +8,31 @@ use crate::config::Source;
 use crate::error::Result;
 use crate::model::{History, MediumId, Point, SetId, Silent, Target};
 use crate::ops::Workspace;
-use crate::planner;
-use crate::planner::{Plan, Request};
+use crate::planner::{self, Plan, Request, Step};
 
 pub struct SetDependencies<'a> {
     workspace: &'a Workspace,
     source: Source,
     history: &'a History,
+    /// The sets that depend on other sets for some of their files.
     pub dependent_sets: BTreeSet<SetId>,
 }
 
 /// A plan, with the sets that it has to turn to for single files.
 pub struct Traced {
     pub plan: Plan,
-    /// How many files it cannot have. None if a listing is missing, and there is no telling.
+    /// How many files the plan cannot restore. None if that is unknown because a listing is missing.
     pub missing: Option<usize>,
 }
 
 impl Traced {
-    pub fn dependencies(&self) -> impl Iterator<Item = &planner::Step> {
+    pub fn dependencies(&self) -> impl Iterator<Item = &Step> {
         self.plan.steps.iter().filter(|step| step.is_dependency())
     }
 }
 
 impl<'a> SetDependencies<'a> {
-    /// None if no set borrows, as none of a database does.
+    /// None if no set depends on another, which is always so for databases.
     pub fn of(workspace: &'a Workspace, source: &str, history: &'a History) -> Result<Option<Self>> {
         let dependent_sets = workspace.catalog.dependent_sets(source)?;
         if dependent_sets.is_empty() {
@@ -41,7 +41,7 @@ impl<'a> SetDependencies<'a> {
         Ok(Some(Self { workspace, source: workspace.source(source)?, history, dependent_sets }))
     }
 
-    /// Listings are read only if the plan has a set that borrows.
+    /// Plans a restore to `point` without the medium `dead`. Listings are read only if the plan has a dependent set.
     pub fn trace(&self, point: Point, dead: Option<MediumId>) -> Result<Traced> {
         let plan = planner::plan(self.history, &Request::new(point, &[], &BTreeSet::from_iter(dead)));
         if plan.steps.iter().all(|step| !self.dependent_sets.contains(&step.set)) {
@@ -54,21 +54,26 @@ impl<'a> SetDependencies<'a> {
         };
         let engine = self.workspace.engine(&self.source);
         let mut plan_context = PlanContext::new(self.workspace, &self.source, &engine, &query, false)?;
-        let routed = plan_context.answer(|_| {}, &Silent)?.1;
+        let (_, routed) = plan_context.answer(|_| {}, &Silent)?;
         Ok(Traced { plan: routed.unwrap_or(plan), missing: plan_context.route.map(|route| route.unfound) })
     }
 
     /// The media without which a restore would still reach `point`, but with fewer files; each with how many fewer.
     pub fn vital_media(&self, point: Point, now: &Traced) -> Result<Vec<(MediumId, usize)>> {
-        let cost = |medium: &MediumId| {
-            let left = self.trace(point, Some(*medium))?;
-            let more = left.missing.zip(now.missing).map(|(left, now)| left.saturating_sub(now));
-            Ok(more.filter(|more| *more > 0 && left.plan.reached == now.plan.reached).map(|more| (*medium, more)))
-        };
-        now.plan.media.iter().map(cost).filter_map(Result::transpose).collect()
+        let mut vital = Vec::new();
+        for &medium in &now.plan.media {
+            let without = self.trace(point, Some(medium))?;
+            let Some((missing_without, missing_now)) = without.missing.zip(now.missing) else { continue };
+            let more_missing = missing_without.saturating_sub(missing_now);
+            if more_missing > 0 && without.plan.reached == now.plan.reached {
+                vital.push((medium, more_missing));
+            }
+        }
+        Ok(vital)
     }
 
-    /// The sets that give `point` its files, now and if a lender should die. None if there is no telling.
+    /// The sets that give `point` its files, now and if the medium of a dependency should die. None if that is
+    /// unknown because a listing is missing.
     pub fn sets_for(&self, point: Point) -> Result<Option<BTreeSet<SetId>>> {
         let now = self.trace(point, None)?;
         let mut sets: BTreeSet<SetId> = now.plan.steps.iter().map(|step| step.set).collect();
@@ -83,7 +88,8 @@ impl Workspace {
     /// Whether a restore to `point` would lack files without this medium, although it gets as far.
     pub fn supplies_files_to(&self, medium: MediumId, source: &str, point: Point, history: &History) -> Result<bool> {
         let Some(dependencies) = SetDependencies::of(self, source, history)? else { return Ok(false) };
-        let [now, left] = [dependencies.trace(point, None)?, dependencies.trace(point, Some(medium))?];
-        Ok(left.missing.is_none() || left.missing > now.missing.or(Some(0)))
+        let now = dependencies.trace(point, None)?;
+        let without = dependencies.trace(point, Some(medium))?;
+        Ok(without.missing.is_none_or(|missing| missing > now.missing.unwrap_or(0)))
     }
 }

@@ -6,20 +6,21 @@ use crate::model::{Point, Range, RestorePoint, Stream, Target, words};
 use crate::ops::Workspace;
 use crate::ops::state::source_state::SourceState;
 
-/// Transaction numbers wrap around. Any from this stretch, half way round, show that earlier ones are of another round.
+/// Transaction numbers wrap around. Numbers within this distance of the far side of the circle show that the WAL before
+/// them belongs to an earlier round.
 const FAR_SIDE_WIDTH: u64 = 1 << 28;
 
 pub struct LandmarkSearch<'a> {
     pub workspace: &'a Workspace,
     pub source_state: &'a SourceState,
     pub source: &'a str,
-    /// Newest first.
+    /// The streams to look in, newest first.
     pub streams: &'a [&'a Stream],
     pub is_timeline_named: bool,
 }
 
 impl LandmarkSearch<'_> {
-    /// Whether a restore to the end of the first stream would replay it.
+    /// Whether a restore to the end of the first stream would replay this generation.
     fn is_on_line(&self, point: Point) -> bool {
         let end = self.streams.first().map(|stream| Point { stream: stream.id, number: stream.known.last });
         end.is_some_and(|end| self.source_state.history.leads_to(point, end))
@@ -28,14 +29,15 @@ impl LandmarkSearch<'_> {
     fn not_found(&self, what: &str, other_way: &str) -> Error {
         let source = self.source;
         Error::failed(format!("the WAL of `{source}` is not known to have {what}")).hint(format!(
-            "If it is recent: lastset roll {source}. {other_way} In WAL that lastset 0.1.0 collected, give a time or lsn:X/Y."
+            "If it is recent: lastset roll {source}. {other_way} \
+             In WAL that lastset 0.1.0 collected, give a time or lsn:X/Y."
         ))
     }
 
     /// The newest restore point of that name.
     pub fn restore_point(&self, name: &str) -> Result<Aim> {
         let key = RestorePoint::key_of(name.as_bytes());
-        let mut found: Vec<(RestorePoint, Point)> = Vec::new();
+        let mut matches: Vec<(RestorePoint, Point)> = Vec::new();
         for stream in self.streams {
             let mut numbers = self.workspace.catalog.generations_with(stream.id, &key)?;
             numbers.extend(self.source_state.uncollected(stream.id).map(|log| log.point.number));
@@ -44,21 +46,21 @@ impl LandmarkSearch<'_> {
                 if self.is_timeline_named && !self.is_on_line(point) {
                     continue;
                 }
-                let notes =
-                    self.source_state.generation(self.workspace, point)?.map(|own| own.wal_notes()).unwrap_or_default();
-                found.extend(notes.points.into_iter().filter(|own| own.key == key).map(|own| (own, point)));
+                let Some(generation) = self.source_state.generation(self.workspace, point)? else { continue };
+                let named = generation.wal_notes().points.into_iter().filter(|noted| noted.key == key);
+                matches.extend(named.map(|restore_point| (restore_point, point)));
             }
         }
-        // One from just before a fork is in the segments of both timelines.
-        found.sort_by_key(|(own, _)| (own.time, own.at));
-        found.dedup_by_key(|(own, _)| own.at);
-        let Some((newest, point)) = found.pop() else {
+        // A restore point from just before a fork is in the segments of both timelines.
+        matches.sort_by_key(|(restore_point, _)| (restore_point.time, restore_point.at));
+        matches.dedup_by_key(|(restore_point, _)| restore_point.at);
+        let Some((newest, point)) = matches.pop() else {
             return Err(self.not_found(&format!("a restore point `{name}`"), "Check its spelling, capitals included."));
         };
-        let warning = found.last().map(|(earlier, _)| {
+        let warning = matches.last().map(|(earlier, _)| {
             format!(
                 "{} have that name, and this is the newest. The one before, of {}, is at lsn:{}",
-                words::count(found.len() + 1, "restore point", "restore points"),
+                words::count(matches.len() + 1, "restore point", "restore points"),
                 words::time_with_zone(earlier.time),
                 earlier.at
             )
@@ -73,33 +75,43 @@ impl LandmarkSearch<'_> {
         })
     }
 
-    /// The notes name every segment that may have the transaction's end. So the aim is the last of them, with a base from
-    /// before the first, and replay stops where it meets that end.
+    /// The notes name every segment that may have the transaction's end. So the aim is the last of them, with a base
+    /// from before the first, and replay stops where it meets that end.
     pub fn transaction(&self, xid: u64) -> Result<Aim> {
-        let own = u64::from(xid as u32);
+        let short_xid = u64::from(xid as u32);
         let (on_line, abandoned): (Vec<Point>, Vec<Point>) =
-            self.ending(Range::single(own))?.into_iter().partition(|point| self.is_on_line(*point));
+            self.ending(Range::single(short_xid))?.into_iter().partition(|point| self.is_on_line(*point));
         let mut candidates = Vec::from_iter(on_line.iter().map(|point| point.number));
-        let (Some(last), Some(stream)) = (candidates.last().copied(), self.streams.first()) else {
-            let other_way = "A transaction that changed nothing leaves no record, and one on an abandoned timeline takes --timeline N.";
+        let Some((last, stream)) = candidates.last().copied().zip(self.streams.first()) else {
+            let other_way = "A transaction that changed nothing leaves no record, \
+                             and one on an abandoned timeline takes --timeline N.";
             return Err(self.not_found(&format!("the end of transaction {xid}"), other_way));
         };
         let far_side = u64::from((xid as u32).wrapping_add(1 << 31));
         let earlier_round =
             self.ending(Range::new(far_side.saturating_sub(FAR_SIDE_WIDTH), far_side + FAR_SIDE_WIDTH))?;
-        let turn = earlier_round
+        let last_far_side = earlier_round
             .into_iter()
             .rfind(|point| self.is_on_line(*point) && point.number < last)
             .map(|point| point.number);
-        candidates.retain(|number| Some(*number) > turn);
+        candidates.retain(|number| Some(*number) > last_far_side);
         let point = self.source_state.history.own_point(at_end(stream, last).point);
-        // The first segment of a timeline repeats its parent's transactions, so this may be the same one.
-        let rival = abandoned.last().and_then(|point| self.source_state.history.stream(point.stream));
-        let warning = rival.filter(|rival| !self.is_timeline_named && rival.name.signature == stream.name.signature).map(|rival| {
-            let timeline = rival.name.branch;
-            format!("timeline {timeline} may have used that number for another transaction. For that one, add --timeline {timeline}")
-        });
+        let warning = self.abandoned_timeline_warning(stream, &abandoned);
         Ok(Aim { point, is_within: true, base_before: candidates.first().copied(), warning, ..Aim::default() })
+    }
+
+    /// Warns if an abandoned timeline has the transaction's number too. The first segment of a timeline repeats its
+    /// parent's transactions, so that may be the same transaction.
+    fn abandoned_timeline_warning(&self, stream: &Stream, abandoned: &[Point]) -> Option<String> {
+        let rival = self.source_state.history.stream(abandoned.last()?.stream)?;
+        if self.is_timeline_named || rival.name.signature != stream.name.signature {
+            return None;
+        }
+        let timeline = rival.name.branch;
+        Some(format!(
+            "timeline {timeline} may have used that number for another transaction. \
+             For that one, add --timeline {timeline}"
+        ))
     }
 
     /// In order, the generations in which any of these transactions may have ended.

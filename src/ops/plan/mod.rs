@@ -3,52 +3,39 @@
 mod advice;
 mod aim;
 pub mod dependencies;
+mod describe;
 mod landmarks;
 mod paths;
+mod query;
 mod report;
 mod route;
 mod takeover;
 mod target;
 mod time;
+mod warnings;
 
 use std::collections::BTreeSet;
 
-use serde::{Deserialize, Serialize};
+use tracing::{debug, debug_span};
 
 pub use aim::Cutoff;
+pub use query::Query;
 pub use report::{GapReport, Moment, PlanReport, StepReport};
 
-pub(super) use report::main_pool;
+pub(super) use describe::main_pool;
 pub(super) use route::Route;
 
-use super::plan::takeover::Doubt;
+use super::state::file_index::sets_of;
 use super::state::source_state::SourceState;
 use super::{Workspace, choose_databases};
 use crate::config::Source;
 use crate::engine::Engine;
 use crate::engine::files::ContentStore;
 use crate::error::{Error, Result};
-use crate::model::{FilePath, History, MediumId, Monitor, Point, SetHead, SetId, Target};
+use crate::model::{History, MediumId, Monitor, Point, SetHead, SetId, Target};
 use crate::planner::{self, Plan, Request, Status};
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Query {
-    pub target: Target,
-    pub databases: Vec<String>,
-    /// Of a tree; none for all of it.
-    pub paths: Vec<FilePath>,
-    /// Labels of media to do without.
-    pub without: Vec<String>,
-    /// The only pool to read from.
-    pub pool: Option<String>,
-    pub no_live_logs: bool,
-    /// A standby gets the newest logs from its primary. Those in the data directory may be of an abandoned history.
-    #[serde(skip)]
-    pub no_uncollected_logs: bool,
-    /// The branch to restore along, if not the one that the source was on at the target.
-    pub timeline: Option<u32>,
-}
+use aim::Aim;
+use takeover::Doubt;
 
 /// A query with its names looked up, and the facts to answer it from.
 pub(super) struct PlanContext<'a> {
@@ -59,10 +46,11 @@ pub(super) struct PlanContext<'a> {
     pub source_state: SourceState,
     /// None if the source has no point that early.
     pub target: Option<Point>,
+    /// Whether the target lies inside its generation rather than at its end.
     pub is_within: bool,
     /// Where replay ends inside the last log.
     pub stop: Target,
-    aim: aim::Aim,
+    aim: Aim,
     /// Why the last answer stops short inside its last log.
     pub cutoff: Option<Cutoff>,
     pub without: BTreeSet<MediumId>,
@@ -88,7 +76,7 @@ pub fn plan(workspace: &Workspace, name: &str, query: &Query, monitor: &dyn Moni
 }
 
 impl<'a> PlanContext<'a> {
-    /// A `quick` one starts with the sets near its target, and looks further only if those do not do.
+    /// With `quick`, planning starts with the sets near the target, and looks further only if those are not enough.
     pub fn new(
         workspace: &'a Workspace,
         source: &'a Source,
@@ -96,27 +84,12 @@ impl<'a> PlanContext<'a> {
         query: &Query,
         quick: bool,
     ) -> Result<Self> {
-        if !query.paths.is_empty() && !source.capabilities().restores_paths {
-            return Err(Error::usage(format!(
-                "--path is for file trees, and `{}` is a {} source",
-                source.name,
-                source.kind()
-            ))
-            .hint("Choose databases with --database."));
-        }
-        if matches!(query.target, Target::Name(_) | Target::Transaction(_)) && !source.capabilities().stops_inside_logs
-        {
-            return Err(Error::usage(format!(
-                "the target {} is for PostgreSQL, and `{}` is a {} source",
-                query.target,
-                source.name,
-                source.kind()
-            ))
-            .hint("Give a time, gen:N or set:N."));
-        }
+        query.check_for(source)?;
         let mut source_state = SourceState::sketch(workspace, source, engine)?;
         if query.no_live_logs {
-            (source_state.live, source_state.rejected, source_state.has_open_log) = Default::default();
+            source_state.live.clear();
+            source_state.rejected.clear();
+            source_state.has_open_log = false;
         } else if !query.no_uncollected_logs {
             source_state.add_uncollected(workspace, engine)?;
         }
@@ -130,6 +103,7 @@ impl<'a> PlanContext<'a> {
         };
         let aim = target::resolve(workspace, &source.name, &source_state, &query)?;
         let target = aim.as_ref().map(|aim| aim.point);
+        debug!(to = %query.target, point = ?target, "resolved the target");
         let mut aim = aim.unwrap_or_default();
         // A timeline that is named is wanted whatever has taken over from it.
         if query.timeline.is_none() {
@@ -179,6 +153,7 @@ impl<'a> PlanContext<'a> {
 
     /// Plans on the facts as `amend` leaves them. Live logs are read through before a plan relies on them.
     pub fn answer(&mut self, amend: impl Fn(&mut History), monitor: &dyn Monitor) -> Result<(History, Option<Plan>)> {
+        let _span = debug_span!("plan").entered();
         loop {
             let mut history = self.source_state.with_live_logs();
             history.enters_breaks = true;
@@ -188,8 +163,10 @@ impl<'a> PlanContext<'a> {
             }
             let Some(request) = self.request(&self.without) else { return Ok((history, None)) };
             let mut plan = planner::plan(&history, &request);
-            if let Some((open, other)) = self.without_locked_sets(&history, &request, &plan)? {
-                (history, plan) = (open, other);
+            if let Some((readable, other_plan)) = self.without_locked_sets(&history, &request, &plan)? {
+                debug!("chose a plan that needs no further key");
+                history = readable;
+                plan = other_plan;
             }
             match self.engine {
                 Engine::Databases(_) => self.cutoff = self.cutoff_of(&plan)?,
@@ -199,46 +176,48 @@ impl<'a> PlanContext<'a> {
                 }
             }
             plan.shortfall.is_cut_off = self.cutoff.is_some();
-            let is_away = |id: &MediumId| history.media.get(id).is_some_and(|medium| medium.is_offsite());
-            if history.is_excerpt && (plan.status() != Status::Complete || plan.media.iter().any(is_away)) {
+            let is_offsite = |id: &MediumId| history.media.get(id).is_some_and(|medium| medium.is_offsite());
+            if history.is_excerpt && (plan.status() != Status::Complete || plan.media.iter().any(is_offsite)) {
+                debug!("the sets near the target are not enough; loading the whole history");
                 self.source_state.load(self.workspace, self.source, None)?;
                 continue;
             }
             let is_used = |log: Point| history.is_on_way(plan.reached, &plan.live_logs, log);
             if self.source_state.verify(self.engine, is_used, monitor)? {
+                debug!(status = ?plan.status(), reached = ?plan.reached, sets = plan.steps.len(), "made a plan");
                 return Ok((history, Some(plan)));
             }
         }
     }
 
+    /// Says why replay has to stop inside the last log of the plan, if it has to.
     fn cutoff_of(&self, plan: &Plan) -> Result<Option<Cutoff>> {
         let Some(reached) = plan.reached else { return Ok(None) };
         let is_at_target = reached == plan.target;
         let last_log = self.source_state.generation(self.workspace, reached)?;
-        if let Some(own) = last_log.and_then(|generation| generation.wal_notes().first_break) {
+        if let Some(wal_break) = last_log.and_then(|generation| generation.wal_notes().first_break) {
             let stops_before = match self.stop {
-                Target::Time(time) => Some(time) <= own.last_heard,
-                Target::Lsn(lsn) => lsn < own.at,
+                Target::Time(time) => Some(time) <= wal_break.last_heard,
+                Target::Lsn(lsn) => lsn < wal_break.at,
                 _ => false,
             };
             if !(is_at_target && stops_before) {
-                let before = self
-                    .source_state
-                    .generation(self.workspace, Point { number: reached.number.saturating_sub(1), ..reached })?;
-                let time = own.last_heard.or(before.and_then(|generation| generation.covered_until()));
-                return Ok(Some(Cutoff { time, reason: own.describe(reached.number) }));
+                let previous = Point { number: reached.number.saturating_sub(1), ..reached };
+                let before = self.source_state.generation(self.workspace, previous)?;
+                let time = wal_break.last_heard.or(before.and_then(|generation| generation.covered_until()));
+                return Ok(Some(Cutoff { time, reason: wal_break.describe(reached.number) }));
             }
         }
         Ok(self.aim.cutoff.clone().filter(|_| is_at_target))
     }
 
-    /// The heads of those of `sets` that take a key which was not given.
+    /// The heads of those of `sets` that need a key which was not given.
     pub fn locked(&self, sets: impl IntoIterator<Item = SetId>) -> Result<Vec<SetHead>> {
         let heads = sets.into_iter().map(|set| self.workspace.head_of(set)).collect::<Result<Vec<_>>>()?;
         Ok(heads.into_iter().filter(|head| !self.workspace.keys.opens(head)).collect())
     }
 
-    /// A plan that gets as far and needs no further key, if `plan` does and there is one.
+    /// If `plan` needs a key that was not given, returns a plan that gets as far without, and its history.
     fn without_locked_sets(
         &self,
         history: &History,
@@ -248,13 +227,12 @@ impl<'a> PlanContext<'a> {
         if self.locked(plan.steps.iter().map(|step| step.set))?.is_empty() {
             return Ok(None);
         }
-        let locked: BTreeSet<_> =
-            self.locked(super::state::file_index::sets_of(history))?.iter().map(|head| Some(head.id)).collect();
-        let mut open = history.clone();
-        open.bases.retain(|base| !locked.contains(&base.holder.set));
-        open.runs.retain(|run| !locked.contains(&run.holder.set));
-        let other = planner::plan(&open, request);
-        Ok(((other.reached, other.status()) == (plan.reached, plan.status())).then_some((open, other)))
+        let locked: BTreeSet<_> = self.locked(sets_of(history))?.iter().map(|head| Some(head.id)).collect();
+        let mut readable = history.clone();
+        readable.bases.retain(|base| !locked.contains(&base.holder.set));
+        readable.runs.retain(|run| !locked.contains(&run.holder.set));
+        let other = planner::plan(&readable, request);
+        Ok(((other.reached, other.status()) == (plan.reached, plan.status())).then_some((readable, other)))
     }
 }
 

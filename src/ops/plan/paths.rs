@@ -6,9 +6,12 @@
 use std::collections::BTreeSet;
 
 use super::PlanContext;
-use crate::engine::files::{Needs, Selection, TREE, Tree};
+use crate::engine::files::{Entry, Needs, Selection, TREE, Tree};
 use crate::error::{Error, Result};
-use crate::model::{Digest, HeldBase, HeldRun, History, Holder, Monitor, Point, Range, total, words};
+use crate::model::{
+    Digest, HeldBase, HeldRun, History, Holder, MediumId, Monitor, Point, Range, StreamId, total, words,
+};
+use crate::ops::Workspace;
 use crate::planner::{self, Plan, Request, Shortfall, Status};
 
 impl PlanContext<'_> {
@@ -17,11 +20,13 @@ impl PlanContext<'_> {
         Ok(self.workspace.catalog.generation(point)?.and_then(|generation| files.listings.lineage(generation.digest)))
     }
 
+    /// Refuses a path that the tree does not have at `point`.
     pub(super) fn check_present(&self, needs: &Needs, point: Point) -> Result<()> {
         let Some(path) = needs.absent.first().filter(|_| !self.query.paths.is_empty()) else { return Ok(()) };
-        Err(Error::failed(format!("`{}` has no {path} at generation {}", self.source.name, point.number)).hint(
-            format!("`lastset find {}` lists its versions; reach one with --to gen:N.", words::shell(path.name())),
-        ))
+        let message = format!("`{}` has no {path} at generation {}", self.source.name, point.number);
+        let hint =
+            format!("`lastset find {}` lists its versions; reach one with --to gen:N.", words::shell(path.name()));
+        Err(Error::failed(message).hint(hint))
     }
 
     /// None if the whole tree is asked for, or if listings are missing.
@@ -32,7 +37,9 @@ impl PlanContext<'_> {
         monitor: &dyn Monitor,
     ) -> Result<Option<Plan>> {
         let Some(target) = self.target.filter(|_| !self.query.paths.is_empty()) else { return Ok(None) };
-        let (mut point, mut shortfall) = (target, None::<Shortfall>);
+        let mut point = target;
+        // The shortfall to report is that of the first plan, for the target itself.
+        let mut shortfall: Option<Shortfall> = None;
         // At an earlier point the paths have other versions, and so need other media.
         while let Some(chain) = self.lineage(files, point)? {
             let selection = Selection::new(&files.listings, chain, &self.query.paths)?;
@@ -42,7 +49,8 @@ impl PlanContext<'_> {
             } else if !needs.absent.is_empty() {
                 break;
             }
-            let narrowed = self.narrow(files, history, point, &selection, &needs)?;
+            let view = PathView { workspace: self.workspace, files, point, selection: &selection, needs: &needs };
+            let narrowed = view.narrow(history)?;
             let plan = planner::plan(&narrowed, &Request::new(point, &[], &self.without));
             if plan.status() == Status::Complete {
                 return Ok(Some(Plan {
@@ -57,73 +65,90 @@ impl PlanContext<'_> {
             point.number =
                 plan.reached.map_or(before_newest, |reached| reached.number).min(point.number.saturating_sub(1));
         }
-        let (media, steps, live_logs) = Default::default();
-        Ok(shortfall.map(|shortfall| Plan { target, reached: None, media, steps, live_logs, shortfall }))
+        let Some(shortfall) = shortfall else { return Ok(None) };
+        Ok(Some(Plan { target, reached: None, media: Vec::new(), steps: Vec::new(), live_logs: Vec::new(), shortfall }))
+    }
+}
+
+/// The chosen paths as they are at one point.
+struct PathView<'a> {
+    workspace: &'a Workspace,
+    files: &'a Tree,
+    point: Point,
+    selection: &'a Selection,
+    needs: &'a Needs,
+}
+
+impl PathView<'_> {
+    /// The history as the chosen paths see it.
+    fn narrow(&self, history: &History) -> Result<History> {
+        let stream = self.point.stream;
+        let mut bases = Vec::new();
+        for base in history.bases.iter().filter(|base| base.stream == stream) {
+            if let Some(holder) = self.narrow_holder(&base.holder, Range::new(0, base.ready))? {
+                bases.push(HeldBase { holder, ..base.clone() });
+            }
+        }
+        let mut runs = Vec::new();
+        for run in history.runs.iter().filter(|run| run.stream == stream) {
+            for (after, last) in logs_of(run) {
+                if let Some(holder) = self.narrow_holder(&run.holder, Range::new(after + 1, last))? {
+                    runs.push(HeldRun { after, last, holder, ..run.clone() });
+                }
+            }
+        }
+        let changed = Range::merge(self.needs.generations.iter().copied().map(Range::single));
+        let unchanged = Range::new(1, self.point.number).without(&changed);
+        if let Some(range) = unchanged.first()
+            && range.first == 1
+        {
+            bases.push(empty_base(stream, range.last));
+        }
+        runs.extend(unchanged.into_iter().map(|range| HeldRun::on_disk(stream, range, None, 0)));
+        let streams = Vec::from_iter(history.stream(stream).cloned());
+        Ok(History { streams, media: history.media.clone(), bases, runs, ..History::default() })
     }
 
-    fn narrow(
-        &self,
-        files: &Tree,
-        history: &History,
-        point: Point,
-        selection: &Selection,
-        needs: &Needs,
-    ) -> Result<History> {
-        let narrowed = |holder: &Holder, span: Range| -> Result<Option<Holder>> {
-            if span.last > point.number || needs.generations.range(span.numbers()).next().is_none() {
-                return Ok(None);
-            }
-            let items = holder.set.map_or(Ok(Vec::new()), |set| self.workspace.tree_items(set))?;
-            let own = items.iter().find(|tree| tree.generation == span.last && !holder.media.is_empty());
-            let picks = own.and_then(|tree| {
-                let wants = |entry: &crate::engine::files::Entry, digest, _: &[_]| {
-                    selection.top_of(&entry.path).is_some() && needs.contents.contains_key(&digest)
-                };
-                self.workspace.picks(&files.listings, tree, wants).ok()
-            });
-            let Some(picks) = picks else { return Ok(Some(holder.clone())) };
-            let media: BTreeSet<_> = picks.iter().flat_map(|pick| &pick.media).collect();
-            let media = holder.media.iter().filter(|id| media.contains(id)).copied().collect();
-            Ok(Some(Holder { media, bytes: total(picks.iter().map(|pick| pick.bytes())).max(1), ..holder.clone() }))
+    /// Leaves the holder of the generations `span` only the media that the chosen files lie on. It keeps all its media
+    /// if its listing cannot be read. None if the paths need nothing from those generations.
+    fn narrow_holder(&self, holder: &Holder, span: Range) -> Result<Option<Holder>> {
+        if span.last > self.point.number || self.needs.generations.range(span.numbers()).next().is_none() {
+            return Ok(None);
+        }
+        let items = match holder.set {
+            Some(set) => self.workspace.tree_items(set)?,
+            None => Vec::new(),
         };
-        let (mut bases, mut runs) = (Vec::new(), Vec::new());
-        for base in history.bases.iter().filter(|base| base.stream == point.stream) {
-            bases.extend(
-                narrowed(&base.holder, Range::new(0, base.ready))?.map(|holder| HeldBase { holder, ..base.clone() }),
-            );
-        }
-        for run in history.runs.iter().filter(|run| run.stream == point.stream) {
-            // A set that holds several generations has them as one run.
-            let pieces = if run.leap {
-                vec![(run.after, run.last)]
-            } else {
-                (run.after..run.last).map(|n| (n, n + 1)).collect()
-            };
-            for (after, last) in pieces {
-                runs.extend(narrowed(&run.holder, Range::new(after + 1, last))?.map(|holder| HeldRun {
-                    after,
-                    last,
-                    holder,
-                    ..run.clone()
-                }));
-            }
-        }
-        let eventful = Range::merge(needs.generations.iter().copied().map(Range::single));
-        let quiet = Range::new(1, point.number).without(&eventful);
-        if let Some(before) = quiet.first().filter(|range| range.first == 1).map(|range| range.last) {
-            let (database, holder) = (TREE.to_owned(), Holder::default());
-            bases.push(HeldBase {
-                stream: point.stream,
-                database,
-                start: before,
-                ready: before,
-                from_full: false,
-                ahead: None,
-                holder,
-            });
-        }
-        runs.extend(quiet.into_iter().map(|range| HeldRun::on_disk(point.stream, range, None, 0)));
-        let streams = Vec::from_iter(history.stream(point.stream).cloned());
-        Ok(History { streams, media: history.media.clone(), bases, runs, ..History::default() })
+        let Some(item) = items.iter().find(|item| item.generation == span.last && !holder.media.is_empty()) else {
+            return Ok(Some(holder.clone()));
+        };
+        let is_wanted = |entry: &Entry, digest, _: &[MediumId]| {
+            self.selection.top_of(&entry.path).is_some() && self.needs.contents.contains_key(&digest)
+        };
+        let Ok(picks) = self.workspace.picks(&self.files.listings, item, is_wanted) else {
+            return Ok(Some(holder.clone()));
+        };
+        let used: BTreeSet<_> = picks.iter().flat_map(|pick| &pick.media).collect();
+        let media = holder.media.iter().filter(|id| used.contains(id)).copied().collect();
+        Ok(Some(Holder { media, bytes: total(picks.iter().map(|pick| pick.bytes())).max(1), ..holder.clone() }))
+    }
+}
+
+/// The generations that each log of a run leads from and to. A set that holds several logs has them as one run.
+fn logs_of(run: &HeldRun) -> Vec<(u64, u64)> {
+    if run.leap { vec![(run.after, run.last)] } else { (run.after..run.last).map(|after| (after, after + 1)).collect() }
+}
+
+/// A base that needs no medium, for the generations up to `number`, from which the paths need nothing.
+fn empty_base(stream: StreamId, number: u64) -> HeldBase {
+    let database = TREE.to_owned();
+    HeldBase {
+        stream,
+        database,
+        start: number,
+        ready: number,
+        from_full: false,
+        ahead: None,
+        holder: Holder::default(),
     }
 }

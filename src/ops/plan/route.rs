@@ -1,23 +1,24 @@
-//! Finds each file of a planned tree on a medium. One that is damaged in the plan's sets may be sound in another.
+//! Finds each file of a planned tree on a medium. A file that is damaged in the plan's sets may be sound in another.
 
 use std::collections::HashSet;
 
 use super::PlanContext;
 use crate::catalog::Stored;
-use crate::engine::files::{Needs, Selection, Shape, Tree};
+use crate::engine::files::{Entry, Needs, Selection, Shape, Tree};
 use crate::error::{Code, Error, Result};
 use crate::model::{Digest, FileFindings, History, MediumId, Monitor, Point, SetId, total};
 use crate::ops::state::clashes::RESTORE_APART;
 use crate::ops::state::file_index::{Pick, TreeItem, sets_of};
 use crate::planner::{Plan, Request, Step};
 
+/// Where a restore of a tree finds each of its files.
 pub struct Route {
     pub selection: Selection,
     pub needs: Needs,
     pub picks: Vec<Pick>,
     /// Files that are neither staged nor among the picks.
     pub lost: FileFindings,
-    /// How many contents are among no picks, with those that a backup could not read and has said so.
+    /// How many contents are in no pick. This includes the contents that a backup has reported as unreadable.
     pub unfound: usize,
 }
 
@@ -28,14 +29,15 @@ impl Route {
 }
 
 impl PlanContext<'_> {
-    /// Oldest first.
+    /// The items of the tree that the plan takes, oldest first.
     pub fn tree_items_of(&self, plan: &Plan) -> Result<Vec<TreeItem>> {
         let mut items = Vec::new();
         for step in &plan.steps {
-            items.extend(self.workspace.tree_items(step.set)?.into_iter().filter(|tree| match tree.item.what {
+            let is_taken = |tree: &TreeItem| match tree.item.what {
                 Stored::Base(_) => step.bases.iter().any(|base| base.ready == tree.generation),
                 Stored::Log(_) => step.logs.iter().any(|range| range.contains(tree.generation)),
-            }));
+            };
+            items.extend(self.workspace.tree_items(step.set)?.into_iter().filter(is_taken));
         }
         items.sort_by_key(|tree| tree.generation);
         Ok(items)
@@ -73,73 +75,91 @@ impl PlanContext<'_> {
         plan: &mut Plan,
         monitor: &dyn Monitor,
     ) -> Result<Option<Route>> {
-        let (items, listings) = (self.tree_items_of(plan)?, &files.listings);
-        let Some(reached) = plan.reached.filter(|_| items.iter().all(|tree| listings.is_sound(tree.digest))) else {
+        let items = self.tree_items_of(plan)?;
+        let listings = &files.listings;
+        let Some(reached) = plan.reached else { return Ok(None) };
+        if !items.iter().all(|tree| listings.is_sound(tree.digest)) {
             return Ok(None);
-        };
+        }
         monitor.task("Reading listings", None);
         let chain = self.listings_for(files, &items, reached)?;
         let selection = Selection::new(listings, chain, &self.query.paths)?;
         let needs = selection.needs(monitor)?;
         self.check_present(&needs, reached)?;
 
-        let mut open: HashSet<Digest> = needs.contents.keys().copied().collect();
+        let mut unfound: HashSet<Digest> = needs.contents.keys().copied().collect();
         let mut picks = Vec::new();
         for tree in items.iter().rev() {
             let is_planned = |media: &[MediumId]| media.iter().all(|id| plan.media.contains(id));
             picks.extend(
-                self.workspace.picks(listings, tree, |_, digest, media| is_planned(media) && open.remove(&digest))?,
+                self.workspace
+                    .picks(listings, tree, |_, digest, media| is_planned(media) && unfound.remove(&digest))?,
             );
         }
-        let earliest = open.iter().map(|digest| needs.contents[digest].changed).min().unwrap_or(u64::MAX);
+        // A set from before a file was changed cannot have its content.
+        let earliest = unfound.iter().map(|digest| needs.contents[digest].changed).min().unwrap_or(u64::MAX);
         let request = Request::new(reached, &[], &self.without);
         let can_load = |media: &[MediumId]| media.iter().all(|id| request.can_load(history, id));
         for set in sets_of(history).into_iter().rev() {
-            if open.is_empty() {
+            if unfound.is_empty() {
                 break;
             }
             let is_at_hand = self.workspace.catalog.volumes(set)?.iter().any(|(_, medium)| can_load(&[medium.id]));
-            for tree in self.workspace.tree_items(set)?.iter().filter(|tree| is_at_hand && tree.generation >= earliest)
-            {
+            let trees = self.workspace.tree_items(set)?;
+            for tree in trees.iter().filter(|tree| is_at_hand && tree.generation >= earliest) {
                 monitor.check()?;
                 if listings.is_sound(tree.digest) {
-                    let detour = self
-                        .workspace
-                        .picks(listings, tree, |_, digest, media| can_load(media) && open.remove(&digest))?;
-                    add_detour(plan, set, &detour);
-                    picks.extend(detour);
+                    let takes = |_: &Entry, digest, media: &[MediumId]| can_load(media) && unfound.remove(&digest);
+                    let extra_picks = self.workspace.picks(listings, tree, takes)?;
+                    add_dependency(plan, set, &extra_picks);
+                    picks.extend(extra_picks);
                 }
             }
         }
 
+        let lost = self.lost_files(&selection, &unfound)?;
+        plan.shortfall.lost_files = lost.count;
+        Ok(Some(Route { selection, needs, picks, lost, unfound: unfound.len() }))
+    }
+
+    /// The files whose contents are `unfound` on the media and not staged either. On the way, the content store adopts
+    /// the contents that an earlier run has left in it.
+    fn lost_files(&mut self, selection: &Selection, unfound: &HashSet<Digest>) -> Result<FileFindings> {
         let mut lost = FileFindings::default();
         let has_leftovers = self.content_store.as_ref().is_some_and(|content_store| content_store.has_leftovers());
-        for entry in selection.entries()?.take_while(|_| has_leftovers || !open.is_empty()) {
+        for entry in selection.entries()?.take_while(|_| has_leftovers || !unfound.is_empty()) {
             let entry = entry?;
             let Some(content) = &entry.content else { continue };
-            let shape = Shape::new(entry.status.size, content.extents.clone());
-            self.content_store.iter_mut().try_for_each(|content_store| content_store.adopt(content.digest, &shape))?;
-            let is_staged = self.content_store.as_ref().is_some_and(|content_store| content_store.has(content.digest));
-            if open.contains(&content.digest) && !is_staged && !entry.is_unread() {
+            let mut is_staged = false;
+            if let Some(content_store) = &mut self.content_store {
+                content_store.adopt(content.digest, &Shape::new(entry.status.size, content.extents.clone()))?;
+                is_staged = content_store.has(content.digest);
+            }
+            if unfound.contains(&content.digest) && !is_staged && !entry.is_unread() {
                 lost.add(&entry.path, format!("as of generation {}", entry.changed));
             }
         }
-        plan.shortfall.lost_files = lost.count;
-        Ok(Some(Route { selection, needs, picks, lost, unfound: open.len() }))
+        Ok(lost)
     }
 }
 
-fn add_detour(plan: &mut Plan, set: SetId, picks: &[Pick]) {
+/// Adds to the plan the set and the media that these picks come from.
+fn add_dependency(plan: &mut Plan, set: SetId, picks: &[Pick]) {
     if picks.is_empty() {
         return;
     }
-    let index = plan.steps.iter().position(|step| step.set == set).unwrap_or_else(|| {
-        plan.steps.push(Step { set, bytes: total(picks.iter().map(Pick::bytes)).max(1), ..Step::default() });
-        plan.steps.len() - 1
-    });
+    let index = match plan.steps.iter().position(|step| step.set == set) {
+        Some(index) => index,
+        None => {
+            plan.steps.push(Step { set, bytes: total(picks.iter().map(Pick::bytes)).max(1), ..Step::default() });
+            plan.steps.len() - 1
+        }
+    };
     for id in picks.iter().flat_map(|pick| &pick.media) {
         for media in [&mut plan.steps[index].media, &mut plan.media] {
-            media.extend((!media.contains(id)).then_some(*id));
+            if !media.contains(id) {
+                media.push(*id);
+            }
         }
     }
 }

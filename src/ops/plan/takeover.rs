@@ -1,8 +1,10 @@
 //! Asks a source's servers whether one of them has taken over without any roll having seen it.
 //!
-//! For the time since the last roll, the data directory is the only witness, and it may be that of a server which has been
-//! replaced. The same holds for what was collected while a host did not answer: an old primary that is restarted writes on
-//! as if nothing had happened.
+//! For the time since the last roll, the data directory is the only witness, and it may be that of a server which has
+//! been replaced. The same holds for what was collected while a host did not answer: an old primary that is restarted
+//! writes on as if nothing had happened.
+
+use tracing::debug;
 
 use super::aim::Cutoff;
 use crate::engine::{Primary, RollCall, ServerEngine};
@@ -38,6 +40,7 @@ pub fn ask_servers(
         return Ok(Doubt::default());
     }
     let RollCall { primary, silent } = server.roll_call();
+    debug!(has_primary = primary.is_some(), silent = silent.len(), "asked the servers about a takeover");
     let takeover = primary.as_ref().and_then(|primary| unseen_takeover(primary, &newest, source_state));
     if target == Target::Latest {
         return Ok(Doubt { cutoff: None, warning: takeover });
@@ -49,13 +52,14 @@ pub fn ask_servers(
     if let Some(reason) = takeover {
         return Ok(Doubt { cutoff: Some(Cutoff { time: last_sure, reason }), warning: None });
     }
-    let warning = (server.can_fail_over() && !silent.is_empty()).then(|| {
-        let reasons: Vec<String> = silent.iter().map(ToString::to_string).collect();
-        format!("{}: {}", missed_takeover(last_sure), reasons.join("; "))
-    });
-    Ok(Doubt { cutoff: None, warning })
+    if !server.can_fail_over() || silent.is_empty() {
+        return Ok(Doubt::default());
+    }
+    let reasons: Vec<String> = silent.iter().map(ToString::to_string).collect();
+    Ok(Doubt { cutoff: None, warning: Some(format!("{}: {}", missed_takeover(last_sure), reasons.join("; "))) })
 }
 
+/// Describes the takeover, if the primary is on a timeline of this cluster that the catalog does not know.
 fn unseen_takeover(primary: &Primary, newest: &Generation, source_state: &SourceState) -> Option<String> {
     let is_unseen = primary.stream.signature == newest.stream.signature
         && source_state.history.stream_named(&primary.stream).is_none();
@@ -72,7 +76,7 @@ fn note_still_running(primary: &Primary, newest: &Generation, source_state: &mut
     let Some(end) = source_state.log_end.as_mut().filter(|end| primary.is_local && primary.stream == end.stream) else {
         return;
     };
-    // One that was put back from a copy is behind its own collected WAL.
+    // A server that was put back from a copy is behind its own collected WAL.
     let is_behind = primary.stream == newest.stream && newest.extent.is_none_or(|extent| primary.position < extent.end);
     if !is_behind {
         end.alive = end.alive.max(end.running);
