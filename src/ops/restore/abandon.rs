@@ -1,13 +1,14 @@
 //! `lastset restore --abandon`.
 
 use serde::Serialize;
+use tracing::debug;
 
-use super::env::Env;
 use super::staging::Staging;
+use super::staging::env::Env;
+use super::staging::unfinished::record_path;
 use crate::error::Result;
 use crate::model::{EventKind, Monitor};
 use crate::ops::Workspace;
-use crate::ops::restore::unfinished::record_path;
 use crate::sys::durable;
 
 #[derive(Serialize)]
@@ -30,6 +31,7 @@ pub fn abandon(workspace: &Workspace, name: &str, monitor: &dyn Monitor) -> Resu
     }
     let record = record_path(&workspace.config, name);
     if record.symlink_metadata().is_ok() {
+        debug!(path = %record.display(), "deleting the record of the unfinished restore");
         durable::remove(&record)?;
         durable::sync_parent(&record)?;
     }

@@ -1,9 +1,9 @@
 //! How a restore relates to an earlier one in place that has not ended.
 
-use super::Mode;
-use super::env::Env;
+use super::options::Mode;
 use super::staging::Staging;
-use super::unfinished::record_path;
+use super::staging::env::Env;
+use super::staging::unfinished::record_path;
 use crate::error::{Error, Result};
 use crate::model::Target;
 use crate::ops::Workspace;
@@ -18,12 +18,12 @@ pub fn join_unfinished(workspace: &Workspace, staging: &mut Staging, mode: Mode)
     let is_in_place = options.into.is_none();
     if let Some(earlier) = workspace.unfinished_restore(name) {
         let takes_its_folder = durable::resolve(&earlier.staging) == staging.folder;
-        let (own, other) = (&options.query, &earlier.options.query);
-        let is_whole = own.databases.is_empty() && own.paths.is_empty();
-        let covers_it = is_whole || (&own.databases, &own.paths) == (&other.databases, &other.paths);
-        if earlier.has_swapped
-            && (is_in_place && !covers_it && mode != Mode::Recover || !is_in_place && takes_its_folder)
-        {
+        let would_forget_it = if is_in_place {
+            !covers(&options.query, &earlier.options.query) && mode != Mode::Recover
+        } else {
+            takes_its_folder
+        };
+        if earlier.has_swapped && would_forget_it {
             let otherwise = if is_in_place { "" } else { ". For a copy beside it, add --staging DIR" };
             return Err(Error::failed(earlier.describe(name)).hint(format!("{}{otherwise}", earlier.advice(name))));
         }
@@ -36,13 +36,20 @@ pub fn join_unfinished(workspace: &Workspace, staging: &mut Staging, mode: Mode)
     Ok(())
 }
 
-/// Notes the point that a restore in place sets out for. If `recover` would now go beyond that, returns the query that
-/// does not.
+/// Whether `query` restores everything that `earlier` does.
+fn covers(query: &Query, earlier: &Query) -> bool {
+    let is_whole = query.databases.is_empty() && query.paths.is_empty();
+    is_whole || query.databases == earlier.databases && query.paths == earlier.paths
+}
+
+/// Notes the point that a restore in place sets out for. If `recover` would now go beyond that point, returns a query
+/// that stops there.
 pub fn pin_target(env: &mut Env, plan_context: &PlanContext, mode: Mode) -> Result<Option<Query>> {
     let earlier = env.pinned.take();
-    let Some(point) = plan_context.target.filter(|_| env.options.into.is_none() && env.by_hand.is_none()) else {
+    if env.options.into.is_some() || env.by_hand.is_some() {
         return Ok(None);
-    };
+    }
+    let Some(point) = plan_context.target else { return Ok(None) };
     let Some(present) = plan_context.source_state.history.name_of(point) else { return Ok(None) };
     env.pinned = Some(present.clone());
     let can_move = matches!(plan_context.query.target, Target::Latest | Target::Time(_)) && !plan_context.is_within;
@@ -58,7 +65,8 @@ pub fn pin_target(env: &mut Env, plan_context: &PlanContext, mode: Mode) -> Resu
             env.pinned = Some(earlier);
         }
         Some(_) => return Ok(None),
-        // Version 0.1.0 noted only when it began. A generation with an extent may have been collected by this restore.
+        // Version 0.1.0 noted only when a restore began. A generation with an extent does not count as newer, since
+        // this restore may have collected it.
         None => {
             let newest = plan_context.source_state.generation(plan_context.workspace, point)?;
             if !newest.is_some_and(|newest| newest.closed > env.started && newest.extent.is_none()) {

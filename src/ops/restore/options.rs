@@ -22,12 +22,12 @@ pub struct Options {
     pub accept_data_loss: bool,
     pub mount: bool,
     pub ending: RecoveryEnd,
-    /// For SQLite: all other tables are left out.
+    /// The tables to restore from an SQLite source. All others are left out.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub tables: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub tablespace_map: Vec<Relocation>,
-    /// Nobody keeps the result.
+    /// Whether this is the restore of a drill, whose result nobody keeps.
     #[serde(skip)]
     pub is_drill: bool,
 }
@@ -59,11 +59,11 @@ impl Options {
         if self.mount {
             flags.push("--mount".to_owned());
         }
-        let own: String = flags.iter().map(|flag| format!(" {flag}")).collect();
-        self.query.flags() + &own
+        let restore_flags: String = flags.iter().map(|flag| format!(" {flag}")).collect();
+        self.query.flags() + &restore_flags
     }
 
-    /// Refuses those that are for another engine.
+    /// Refuses the options that are for another engine.
     pub(super) fn check_for(&self, engine: EngineKind) -> Result<()> {
         let Capabilities { restores_tables, recovers_in_server, .. } = engine.capabilities();
         if !self.tables.is_empty() && (!restores_tables || self.into.is_none()) {
@@ -75,7 +75,9 @@ impl Options {
             return Err(Error::usage("--table takes tables of an SQLite source into a new file").hint(hint));
         }
         let postgres_flag = self.ending_flag().or((!self.tablespace_map.is_empty()).then_some("--tablespace-map"));
-        if let Some(flag) = postgres_flag.filter(|_| !recovers_in_server) {
+        if let Some(flag) = postgres_flag
+            && !recovers_in_server
+        {
             return Err(
                 Error::usage(format!("{flag} is for PostgreSQL, and this is a {engine} source")).hint("Leave it out.")
             );
@@ -86,12 +88,10 @@ impl Options {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
+    /// The planner chooses the sets.
     Planned,
     /// Stage one set, and recover only if it is the last.
-    Set {
-        set: SetId,
-        last: bool,
-    },
+    Set { set: SetId, last: bool },
     /// Finish what `restore.env` describes.
     Recover,
 }

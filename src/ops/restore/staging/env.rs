@@ -4,9 +4,11 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::Options;
+use crate::catalog::StoredItem;
 use crate::error::{Error, IoContext, Result};
-use crate::model::{Digest, NamedPoint, Range, SetId, StreamName, Timestamp};
+use crate::model::{Digest, NamedPoint, Range, SetId, StreamName, Timestamp, now};
+use crate::ops::restore::options::Options;
+use crate::sys::durable;
 
 pub const FILE_NAME: &str = "restore.env";
 const FORMAT: u32 = 2;
@@ -24,7 +26,7 @@ pub struct Env {
     /// Recovery is over, and some of the databases may be in place already.
     #[serde(default)]
     pub is_swapping: bool,
-    /// For a restore in place.
+    /// The point that a restore in place set out for.
     pub pinned: Option<NamedPoint>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub bases: Vec<StagedBase>,
@@ -64,13 +66,28 @@ pub struct StagedLogs {
     pub range: Range,
 }
 
+impl StagedBase {
+    pub(in crate::ops::restore) fn is_of(&self, item: &StoredItem) -> bool {
+        self.set == item.set && self.position == item.position
+    }
+}
+
+impl StagedLogs {
+    fn is_continued_by(&self, next: &Self) -> bool {
+        self.set == next.set
+            && self.stream == next.stream
+            && self.media == next.media
+            && self.range.last + 1 == next.range.first
+    }
+}
+
 impl Env {
     pub fn new(source: &str, config: &Path) -> Self {
         Self {
             format: FORMAT,
             source: source.to_owned(),
             config: config.to_owned(),
-            started: crate::model::now(),
+            started: now(),
             by_hand: None,
             options: Options::default(),
             is_swapping: false,
@@ -94,34 +111,29 @@ impl Env {
             Error::damaged(format!("{} cannot be read: {}", path.display(), cause.trim()))
                 .hint("Run `lastset restore` again; it starts afresh.")
         };
-        let text =
-            String::from_utf8(std::fs::read(path).or_cannot("read", path)?).map_err(|_| broken("it is not UTF-8"))?;
-        let Version { format } = toml_edit::de::from_str(&text).map_err(|cause| broken(cause.message()))?;
+        let bytes = std::fs::read(path).or_cannot("read", path)?;
+        let text = String::from_utf8(bytes).map_err(|cause| broken("it is not UTF-8").caused_by(cause))?;
+        let not_toml = |cause: toml_edit::de::Error| broken(cause.message()).caused_by(cause);
+        let Version { format } = toml_edit::de::from_str(&text).map_err(not_toml)?;
         if format > FORMAT {
-            return Err(Error::failed(format!(
-                "{} has format {format}, and this lastset reads up to {FORMAT}",
-                path.display()
-            ))
-            .hint("Upgrade lastset."));
+            let message = format!("{} has format {format}, and this lastset reads up to {FORMAT}", path.display());
+            return Err(Error::failed(message).hint("Upgrade lastset."));
         }
-        toml_edit::de::from_str(&text).map_err(|cause| broken(cause.message()))
+        toml_edit::de::from_str(&text).map_err(not_toml)
     }
 
     pub fn write(&self, path: &Path) -> Result<()> {
         let text = toml_edit::ser::to_string_pretty(self).map_err(|cause| {
-            Error::usage(format!("cannot write {}: {cause}", path.display())).hint("Use folders whose names are UTF-8.")
+            Error::usage(format!("cannot write {}: {cause}", path.display()))
+                .hint("Use folders whose names are UTF-8.")
+                .caused_by(cause)
         })?;
-        crate::sys::durable::write(path, format!("{OPENING}{text}").as_bytes())
+        durable::write(path, format!("{OPENING}{text}").as_bytes())
     }
 
     pub fn add_log(&mut self, log: StagedLogs) {
         match self.logs.last_mut() {
-            Some(run)
-                if (run.set, &run.stream, &run.media, run.range.last + 1)
-                    == (log.set, &log.stream, &log.media, log.range.first) =>
-            {
-                run.range.last = log.range.last;
-            }
+            Some(run) if run.is_continued_by(&log) => run.range.last = log.range.last,
             _ => self.logs.push(log),
         }
     }
@@ -131,11 +143,14 @@ impl Env {
     }
 
     pub fn drop_log(&mut self, stream: &StreamName, number: u64) {
-        let split = |run: &StagedLogs| {
-            let left =
-                if run.stream == *stream { run.range.without(&[Range::single(number)]) } else { vec![run.range] };
-            left.into_iter().map(|range| StagedLogs { range, ..run.clone() }).collect::<Vec<_>>()
-        };
-        self.logs = self.logs.iter().flat_map(split).collect();
+        for run in std::mem::take(&mut self.logs) {
+            if run.stream != *stream {
+                self.logs.push(run);
+                continue;
+            }
+            for range in run.range.without(&[Range::single(number)]) {
+                self.logs.push(StagedLogs { range, ..run.clone() });
+            }
+        }
     }
 }

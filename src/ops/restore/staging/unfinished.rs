@@ -1,7 +1,7 @@
 //! The record of a restore in place that has not ended.
 //!
-//! Until it has, the source may be half old and half restored, and a backup would make that its latest point. The record
-//! is in the state folder, since the staging folder may be anywhere.
+//! Until the restore ends, the source may be half old and half restored, and a backup would make that its latest point.
+//! The record is in the state folder, since the staging folder may be anywhere.
 
 use std::path::{Path, PathBuf};
 
@@ -9,11 +9,11 @@ use serde::{Deserialize, Serialize};
 
 use super::env::{self, Env};
 use super::locate::default_staging;
-use super::options::Options;
 use crate::config::Config;
 use crate::error::{Error, IoContext, Result};
 use crate::model::{NamedPoint, Point, Timestamp, words};
 use crate::ops::Workspace;
+use crate::ops::restore::options::Options;
 use crate::sys::durable;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -21,14 +21,14 @@ use crate::sys::durable;
 pub struct Unfinished {
     pub staging: PathBuf,
     pub started: Timestamp,
-    /// Whether it has begun to replace the source.
+    /// Whether the restore has begun to replace the source.
     pub has_swapped: bool,
     pub options: Options,
-    /// The point that it set out for, whatever has become the latest since.
+    /// The point that the restore set out for, whatever has become the latest since.
     pub pinned: Option<NamedPoint>,
 }
 
-pub(super) fn record_path(config: &Config, source: &str) -> PathBuf {
+pub fn record_path(config: &Config, source: &str) -> PathBuf {
     config.state.join("restores").join(format!("{source}.json"))
 }
 
@@ -48,7 +48,7 @@ impl Unfinished {
         durable::write(path, &serde_json::to_vec_pretty(self).or_cannot("describe", path)?)
     }
 
-    pub(super) fn has_staging(&self) -> bool {
+    pub(in crate::ops::restore) fn has_staging(&self) -> bool {
         self.staging.join(env::FILE_NAME).exists()
     }
 
@@ -58,9 +58,10 @@ impl Unfinished {
     }
 
     pub fn advice(&self, source: &str) -> String {
-        let finish = match self.has_staging() {
-            true => format!("lastset recover {}", words::shell(&self.staging)),
-            false => format!("lastset restore {source}{} --overwrite", self.options.flags_in_place()),
+        let finish = if self.has_staging() {
+            format!("lastset recover {}", words::shell(&self.staging))
+        } else {
+            format!("lastset restore {source}{} --overwrite", self.options.flags_in_place())
         };
         format!("To finish it: {finish}. To give it up: lastset restore {source} --abandon")
     }
@@ -71,7 +72,7 @@ impl Workspace {
         let path = record_path(&self.config, source);
         if path.symlink_metadata().is_ok() {
             let record = std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice::<Unfinished>(&bytes).ok());
-            // One that cannot be read may be of anything.
+            // A record that cannot be read may be of a restore that has begun to replace the source.
             let record = record.unwrap_or(Unfinished { has_swapped: true, ..Unfinished::default() });
             // Deleting the staging folder gives up a restore that has changed nothing yet.
             return (record.has_swapped || record.has_staging()).then_some(record);

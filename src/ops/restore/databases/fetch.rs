@@ -1,0 +1,261 @@
+//! Brings bases and logs from media into staging, checks the logs, and records the damage met on the way.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::path::Path;
+
+use tracing::{debug_span, trace_span};
+
+use crate::catalog::{Stored, StoredItem};
+use crate::engine::{DatabaseEngine, LogFile};
+use crate::error::{Code, Error, Kind, Result};
+use crate::media::{Damage, Portion, SetOnMedia, SetReader, Spool};
+use crate::model::{Base, MediumId, Point, Range, SetId, total};
+use crate::ops::restore::context::RestoreContext;
+use crate::ops::restore::staging::env::{StagedBase, StagedLogs};
+use crate::ops::restore::staging::receiver::{Landing, Receiver};
+use crate::ops::restore::trouble::{ItemId, Obstacle, Trouble};
+use crate::planner::Plan;
+use crate::sys::durable;
+
+pub struct Fetcher<'a> {
+    engine: &'a dyn DatabaseEngine,
+    /// The bases that this run has itself read from media.
+    pub fresh_bases: Vec<ItemId>,
+    /// The logs that this run has read from media, which were checked as they arrived.
+    fresh_logs: BTreeMap<Point, LogFile>,
+}
+
+pub enum CheckedLogs {
+    /// Every log that the plan replays, in order.
+    Sound(Vec<LogFile>),
+    /// A staged log has failed its check, and has been dropped.
+    Trouble(Trouble),
+}
+
+/// An item to read, with the medium that it begins on and the block at which its set starts there.
+struct QueuedItem {
+    item: StoredItem,
+    medium: Option<MediumId>,
+    start_block: Option<u64>,
+}
+
+impl<'a> Fetcher<'a> {
+    pub fn new(engine: &'a dyn DatabaseEngine) -> Self {
+        Self { engine, fresh_bases: Vec::new(), fresh_logs: BTreeMap::new() }
+    }
+
+    /// Reads the items, each medium once and forwards. Returns the first trouble met, if any.
+    ///
+    /// After damage it finishes the medium that is loaded, since whatever is sound on it needs no second load.
+    pub fn fetch(
+        &mut self,
+        context: &mut RestoreContext,
+        items: Vec<StoredItem>,
+        load_order: &[MediumId],
+    ) -> Result<Option<Trouble>> {
+        let mut sets: BTreeMap<SetId, SetOnMedia> = BTreeMap::new();
+        let mut queue = Vec::new();
+        for item in items {
+            if let Entry::Vacant(entry) = sets.entry(item.set) {
+                entry.insert(context.set_on_media(item.set)?);
+            }
+            let first = sets[&item.set].volumes.iter().find(|(volume, _)| volume.sequence == item.place.first_volume);
+            let medium = first.map(|(_, medium)| medium.id);
+            let start_block = first.map(|(volume, _)| volume.start_block);
+            queue.push(QueuedItem { item, medium, start_block });
+        }
+        queue.sort_by_cached_key(|queued| {
+            let load_index = load_order.iter().position(|id| Some(*id) == queued.medium);
+            (load_index, queued.start_block, queued.item.position)
+        });
+
+        context.staging.save()?;
+        let mut reader = SetReader::new(context.store);
+        let mut first_trouble = None;
+        for batch in queue.chunk_by(|a, b| a.medium == b.medium && a.item.set == b.item.set) {
+            let medium = batch[0].medium;
+            let set = batch[0].item.set;
+            if first_trouble.is_some() && reader.current_medium().map(|loaded| loaded.id) != medium {
+                break;
+            }
+            let label = context.history().labels(medium.as_slice()).concat();
+            let _span = debug_span!("read set", set, medium = %label, items = batch.len()).entered();
+            let bytes = total(batch.iter().map(|queued| queued.item.size));
+            context.monitor.task(&format!("Reading set {set} from {label}"), Some(bytes));
+            for QueuedItem { item, .. } in batch {
+                let Err(error) = self.fetch_item(context, &mut reader, &sets[&set], item) else { continue };
+                let is_whole_medium = error.kind != Kind::Damaged;
+                match context.record_read_error(&reader, item, error) {
+                    Ok(trouble) => first_trouble = first_trouble.or(Some(trouble)),
+                    Err(error) => {
+                        // What has arrived so far serves the next run, but the first error is the one to report.
+                        let _ = context.staging.save();
+                        return Err(error);
+                    }
+                }
+                if is_whole_medium {
+                    context.staging.save()?;
+                    return Ok(first_trouble);
+                }
+            }
+            context.staging.save()?;
+        }
+        Ok(first_trouble)
+    }
+
+    fn fetch_item(
+        &mut self,
+        context: &mut RestoreContext,
+        reader: &mut SetReader,
+        set: &SetOnMedia,
+        item: &StoredItem,
+    ) -> Result<()> {
+        let _span = trace_span!("read item", position = item.position).entered();
+        match &item.what {
+            Stored::Base(base) => self.fetch_base(context, reader, set, item, base),
+            Stored::Log(point) => self.fetch_log(context, reader, set, item, *point),
+        }
+    }
+
+    fn fetch_base(
+        &mut self,
+        context: &mut RestoreContext,
+        reader: &mut SetReader,
+        set: &SetOnMedia,
+        item: &StoredItem,
+        base: &Base,
+    ) -> Result<()> {
+        context.staging.drop_base(item)?;
+        let folder = context.staging.base_folder(item.set, item.position);
+        if let Err(error) = read_item(context, reader, set, item, Landing::Folder(&folder)) {
+            let _ = durable::remove(&folder);
+            return Err(error);
+        }
+        self.fresh_bases.push(ItemId::of(item));
+        durable::sync_file_system(&folder)?;
+        context.staging.env.bases.push(StagedBase {
+            set: item.set,
+            position: item.position,
+            media: media_labels(set, item),
+            database: base.database.clone(),
+            generation: base.ready,
+            digest: base.digest,
+            replayed_to: None,
+        });
+        context.staging.save()
+    }
+
+    fn fetch_log(
+        &mut self,
+        context: &mut RestoreContext,
+        reader: &mut SetReader,
+        set: &SetOnMedia,
+        item: &StoredItem,
+        point: Point,
+    ) -> Result<()> {
+        let stream = context.stream_name(point)?;
+        let path = context.staging.log_path(&stream, point.number);
+        read_item(context, reader, set, item, Landing::File(&path))?;
+        // A log that is wrong as it arrives is wrong on its medium.
+        let log = self
+            .check_log(context, &path, point)
+            .map_err(|error| if error.code.is_some() { error.kind(Kind::Damaged) } else { error })?;
+        self.fresh_logs.insert(point, log);
+        let range = Range::single(point.number);
+        context.staging.env.add_log(StagedLogs { set: item.set, media: media_labels(set, item), stream, range });
+        Ok(())
+    }
+
+    /// Gathers the live and staged logs that the plan replays, and checks those that an earlier run staged.
+    pub fn checked_logs(&self, context: &mut RestoreContext, plan: &Plan, reached: Point) -> Result<CheckedLogs> {
+        let source_state = &context.plan_context.source_state;
+        let is_used = |point: Point| source_state.history.is_on_way(Some(reached), &plan.live_logs, point);
+        let mut logs: Vec<LogFile> =
+            source_state.live.iter().filter(|log| is_used(log.point)).map(|log| log.file.clone()).collect();
+        context.monitor.task("Checking staged logs", None);
+        for number in plan.steps.iter().flat_map(|step| &step.logs).flat_map(|range| range.numbers()) {
+            context.monitor.check()?;
+            let point = context.history().own_point(Point { number, ..reached });
+            let stream = context.stream_name(point)?;
+            if let Some(log) = self.fresh_logs.get(&Point { number, ..point }) {
+                logs.push(log.clone());
+                continue;
+            }
+            match self.check_log(context, &context.staging.log_path(&stream, number), point) {
+                Ok(log) => logs.push(log),
+                Err(error) if error.code.is_some() => {
+                    context.staging.env.drop_log(&stream, number);
+                    context.staging.save()?;
+                    return Ok(CheckedLogs::Trouble(Trouble { obstacle: Obstacle::BadStagedLog(point), error }));
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        logs.sort_by_key(|log| log.generation.number);
+        Ok(CheckedLogs::Sound(logs))
+    }
+
+    /// Reads a staged log through, and makes sure that it is the generation the catalog knows at that point.
+    fn check_log(&self, context: &RestoreContext, path: &Path, point: Point) -> Result<LogFile> {
+        let name = path.display();
+        let number = point.number;
+        if !path.exists() {
+            let message = format!("generation {number} is missing: {name} is gone");
+            return Err(Error::failed(message).code(Code::BrokenSequence));
+        }
+        let Some(generation) = context.workspace.catalog.generation(point)? else {
+            let message = format!("{name} is out of sequence: the catalog has no generation {number}");
+            return Err(Error::failed(message).code(Code::BrokenSequence));
+        };
+        self.engine.check_log(path, &generation)?;
+        Ok(LogFile { generation, path: path.to_owned(), size: path.metadata().map_or(0, |file| file.len()) })
+    }
+}
+
+/// A base that is partly replayed counts as staged only if the replay has not gone beyond the generation `reach`.
+pub fn is_staged(context: &RestoreContext, item: &StoredItem, reach: u64) -> bool {
+    let env = &context.staging.env;
+    match &item.what {
+        Stored::Base(_) => {
+            env.bases.iter().find(|base| base.is_of(item)).is_some_and(|base| base.replayed_to <= Some(reach))
+        }
+        Stored::Log(log) => context.stream_name(*log).is_ok_and(|stream| env.has_log(&stream, log.number)),
+    }
+}
+
+/// The labels of the media that an item lies on.
+fn media_labels(set: &SetOnMedia, item: &StoredItem) -> Vec<String> {
+    let sequences = item.place.first_volume..=item.place.last_volume;
+    let volumes = set.volumes.iter().filter(|(volume, _)| sequences.contains(&volume.sequence));
+    volumes.map(|(_, medium)| medium.label.name.clone()).collect()
+}
+
+fn read_item(
+    context: &mut RestoreContext,
+    reader: &mut SetReader,
+    set: &SetOnMedia,
+    item: &StoredItem,
+    landing: Landing,
+) -> Result<()> {
+    let spool = if item.is_damaged { collect_repairs(context, reader, item)? } else { Spool::default() };
+    let portion = Portion::of_database(item.position, item.place);
+    let damage = reader.read_item(set, portion, &spool, &mut Receiver::new(landing), context.monitor)?;
+    let Some(loss) = damage.loss() else { return Ok(()) };
+    context.troubles.note_lost_pieces(item, damage);
+    Err(loss)
+}
+
+/// Reads the pieces of an item that are known to be damaged from other copies.
+fn collect_repairs(context: &mut RestoreContext, reader: &mut SetReader, item: &StoredItem) -> Result<Spool> {
+    let media = &context.history().media;
+    let without = &context.plan_context.without;
+    let can_load = |id| !without.contains(&id) && media.get(&id).is_some_and(|medium| medium.is_readable());
+    let (repair_sources, _) = context.workspace.repair_sources(item, &can_load)?;
+    let mut spool = Spool::create(&context.staging.folder)?;
+    if let Err(error) = context.workspace.collect_from(&repair_sources, reader, &mut spool, context.monitor) {
+        context.troubles.note_lost_pieces(item, Damage::default());
+        return Err(error);
+    }
+    Ok(spool)
+}
