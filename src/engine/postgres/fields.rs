@@ -1,4 +1,6 @@
-//! Numbers in the files of a cluster, which have the byte order of its machine. One beyond the end reads as zero.
+//! Reads numbers from the files of a cluster, which have the byte order of its machine.
+//!
+//! A number that lies beyond the end of the bytes reads as zero.
 
 fn bytes_at<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
     bytes.get(offset..).and_then(<[u8]>::first_chunk).copied().unwrap_or([0; N])

@@ -1,7 +1,8 @@
 //! The PostgreSQL engine: online base backups, with WAL segments as generations.
 //!
 //! A physical slot keeps the server's WAL until a roll has copied and checked it, so the server needs no change to
-//! its config. The system identifier is the signature, the timeline the branch, and the segment's number the generation's.
+//! its config. In lastset's terms, the system identifier is the signature, the timeline is the branch, and a segment's
+//! number is the generation's number.
 
 mod backup;
 mod cluster;
@@ -35,18 +36,21 @@ use restore::{drill, install, mount, service};
 use server::hosts::Hosts;
 use server::session::Server;
 use server::{conninfo, hosts};
+use wal::scanner::LARGEST_SEGMENT;
 use wal::{store, timeline};
 
 /// A cluster is backed up and restored as a whole, under this name.
 const CLUSTER: &str = "cluster";
 /// How a server that was put back from a copy gets a timeline of its own.
-pub const NEW_TIMELINE: &str = "stop it, create the empty file standby.signal in its data directory, start it, run `pg_ctl promote`, and take a full.";
+pub const NEW_TIMELINE: &str = "stop it, create the empty file standby.signal in its data directory, start it, run \
+                                `pg_ctl promote`, and take a full.";
 /// How long a plan or a restore waits for a server that it can do without.
 const SHORT_WAIT: TimeDelta = TimeDelta::seconds(5);
 
 pub struct Postgres<'a> {
     source: String,
     settings: PostgresSettings,
+    /// The size of retained WAL above which a roll warns.
     slot_warning: Option<u64>,
     store: store::WalStore,
     /// Segments that were still open when a restore displaced them. They are no generations, because the displaced
@@ -59,16 +63,17 @@ pub struct Postgres<'a> {
 #[derive(Serialize, Deserialize)]
 struct Detail {
     version: u32,
-    /// Where it becomes consistent.
+    /// The position at which the base becomes consistent.
     end: Lsn,
+    /// The user and group ids of the data directory.
     owner: Option<(u32, u32)>,
     settings: BTreeMap<String, String>,
-    /// Whom a drill connects as.
+    /// The role that a drill connects as.
     superuser: Option<String>,
-    /// Where `pg_wal` led, if it was seen to be a link.
+    /// The target of `pg_wal`, if the backup saw that it is a link.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     wal_link: Option<String>,
-    /// If it was outside the data directory.
+    /// The path of the main config file, if it was outside the data directory.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     config_file: Option<String>,
 }
@@ -78,14 +83,16 @@ impl Detail {
         Self::deserialize(&base.detail).map_err(|cause| {
             Error::failed(format!("the record of the cluster's base makes no sense: {cause}"))
                 .hint("Restore from another set, with --without LABEL.")
+                .caused_by(cause)
         })
     }
 }
 
 /// What `init` learns of a server.
 pub struct Probe {
-    /// If it is on this machine and can be read.
+    /// The data directory, if it is on this machine and can be read.
     pub data_dir: Option<PathBuf>,
+    /// The name of the database that the url connects to.
     pub name: Option<String>,
     pub warnings: Vec<String>,
 }
@@ -94,7 +101,8 @@ pub fn probe(url: &str) -> Result<Probe> {
     let Hosts { primary: server, mut warnings, absent, .. } = Hosts::find(url, PostgresSettings::USUAL_TIMEOUT)?;
     warnings.extend(absent.into_iter().map(|error| error.message));
     warnings.extend(server.checksum_warning());
-    let data_dir = server.setting("data_directory").map(PathBuf::from).filter(|root| access::is_own(root, &server));
+    let data_dir =
+        server.setting("data_directory").map(PathBuf::from).filter(|root| access::is_data_dir_of(root, &server));
     server.check(data_dir.is_none(), true)?;
     let name = server.value::<String>("SELECT current_database()::text", &[]).ok();
     Ok(Probe { data_dir, name, warnings })
@@ -126,22 +134,20 @@ impl<'a> Postgres<'a> {
             address: server.address().to_string(),
             stream: StreamName { signature: server.system.to_string(), branch: server.timeline()? },
             position: server.insert_position()?,
-            is_local: self.settings.data_dir.as_deref().is_some_and(|root| access::is_own(root, server)),
+            is_local: self.settings.data_dir.as_deref().is_some_and(|root| access::is_data_dir_of(root, server)),
         })
     }
 
-    /// The one of the base's version.
+    /// Finds the `pg_ctl` of the base's major version.
     fn pg_ctl(&self, base: &Base) -> Result<PathBuf> {
         mount::pg_ctl(self.settings.bin_dir.as_deref(), Detail::of(base)?.version)
     }
 
     /// Whether the process that runs `archive_command` works in a data directory that is not the source's.
     pub fn is_called_by_a_copy(&self) -> bool {
-        let here = durable::resolve(Path::new("."));
-        self.settings
-            .data_dir
-            .as_deref()
-            .is_some_and(|root| here.join("PG_VERSION").exists() && durable::resolve(root) != here)
+        let working_dir = durable::resolve(Path::new("."));
+        let Some(data_dir) = &self.settings.data_dir else { return false };
+        working_dir.join("PG_VERSION").exists() && durable::resolve(data_dir) != working_dir
     }
 }
 
@@ -159,12 +165,14 @@ impl DatabaseEngine for Postgres<'_> {
     }
 
     fn production_paths(&self) -> Vec<PathBuf> {
-        let linked = self
-            .settings
-            .data_dir
-            .iter()
-            .flat_map(|root| self.tablespace_homes(root).into_iter().chain([root.clone(), root.join("pg_wal")]));
-        linked.chain(self.settings.tablespaces.iter().cloned()).collect()
+        let mut paths = Vec::new();
+        if let Some(data_dir) = &self.settings.data_dir {
+            paths.extend(self.tablespace_locations(data_dir));
+            paths.push(data_dir.clone());
+            paths.push(data_dir.join("pg_wal"));
+        }
+        paths.extend(self.settings.tablespaces.iter().cloned());
+        paths
     }
 
     fn server(&self) -> Option<&dyn ServerEngine> {
@@ -177,9 +185,9 @@ impl DatabaseEngine for Postgres<'_> {
 
     fn check_log(&self, path: &Path, expected: &Generation) -> Result<()> {
         let size = path.metadata().or_cannot("read", path)?.len();
-        let bytes = if size <= 1 << 30 { std::fs::read(path).or_cannot("read", path)? } else { Vec::new() };
+        let bytes = if size <= LARGEST_SEGMENT { std::fs::read(path).or_cannot("read", path)? } else { Vec::new() };
         timeline::identify(&path.display().to_string(), &bytes, &expected.stream, expected.number)?;
-        // Its records were checked when it was collected.
+        // The segment's records were checked when it was collected, so the digest is enough.
         if expected.digest == blake3::hash(&bytes).into() {
             return Ok(());
         }
@@ -210,7 +218,8 @@ impl DatabaseEngine for Postgres<'_> {
 
     fn set_aside(&self, path: &Path) -> Result<PathBuf> {
         let aside = super::logs::set_aside(path)?;
-        self.store.remove(path).map(|()| aside)
+        self.store.remove(path)?;
+        Ok(aside)
     }
 }
 
@@ -325,10 +334,8 @@ impl ServerEngine for Postgres<'_> {
 
     fn start_command(&self, base: &Base, destination: &Path, expected_recovery: &ExpectedRecovery) -> Option<String> {
         let pg_ctl = self.pg_ctl(base).ok();
-        Some(
-            service::Starter::new(destination, expected_recovery.config_file.as_deref(), pg_ctl.as_deref())?
-                .text(destination),
-        )
+        let starter = service::Starter::new(destination, expected_recovery.config_file.as_deref(), pg_ctl.as_deref())?;
+        Some(starter.text(destination))
     }
 
     fn promote_command(&self, base: &Base, destination: &Path) -> Option<String> {

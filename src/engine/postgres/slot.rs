@@ -1,20 +1,21 @@
 //! The physical replication slot that keeps a server's WAL until a roll has collected it.
 //!
-//! Slots are not replicated, so each standby of the url gets one too: after a failover it has to have the WAL since the
-//! last roll. A slot does not say whose it is. But lastset always leaves one at the very start of a segment, where no
-//! record begins, and that shows when another installation has been at work.
+//! Slots are not replicated, so each standby of the url gets one too: after a failover the new primary must have the
+//! WAL since the last roll. A slot does not record its owner. But lastset always leaves its slot at the very start of a
+//! segment, where no record begins, so a slot at such a position was moved by an installation of lastset.
+
+use tracing::debug;
 
 use super::Postgres;
 use super::server::connection::column;
-use super::server::hosts;
-use super::server::hosts::Answers;
+use super::server::hosts::{self, Answers};
 use super::server::session::Server;
 use super::wal::store::{SlotRecord, WalStore};
 use super::wal::timeline::Timeline;
 use crate::error::{Error, Result};
 use crate::model::{Generation, Lsn, words};
 
-/// More WAL than this in the slot is warned of, unless `log_warn_size` says otherwise.
+/// A roll warns if the slot holds more WAL than this, unless `log_warn_size` says otherwise.
 const USUAL_WARNING_SIZE: u64 = 4 << 30;
 /// How far a primary has written, or a standby has replayed.
 const POSITION: &str = "CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_lsn() END";
@@ -22,10 +23,11 @@ const POSITION: &str = "CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_ls
 pub struct Warnings {
     /// `status` shows these until a roll finds them gone.
     pub concerns: Vec<String>,
+    /// Only the present run shows these.
     pub remarks: Vec<String>,
 }
 
-/// The primary's slot is about to go, by a release or a restore.
+/// The coming loss of the primary's slot, through a release or a restore.
 pub struct SlotLoss {
     store: WalStore,
     name: String,
@@ -33,21 +35,22 @@ pub struct SlotLoss {
 }
 
 impl SlotLoss {
-    /// Notes that it is no surprise if the server has no slot next time.
+    /// Records the loss, so that the next roll does not warn of a missing slot.
     pub fn record(&self) -> Result<()> {
         self.store.save_slot_record(&SlotRecord { name: self.name.clone(), system: self.system, is_held: false })
     }
 }
 
 struct Slot {
-    /// None once the server has given up on it.
+    /// Where the WAL that the slot keeps begins. None once the server has invalidated the slot.
     restart: Option<Lsn>,
     held_bytes: u64,
 }
 
 fn find(server: &Server, name: &str) -> Result<Option<Slot>> {
     let sql = format!(
-        "SELECT CASE WHEN wal_status != 'lost' THEN restart_lsn::text END, coalesce({POSITION} - restart_lsn, 0)::int8
+        "SELECT CASE WHEN wal_status != 'lost' THEN restart_lsn::text END, \
+         coalesce({POSITION} - restart_lsn, 0)::int8
          FROM pg_replication_slots WHERE slot_name = $1"
     );
     let rows = server.query(&sql, &[name])?;
@@ -61,24 +64,29 @@ pub fn restart(server: &Server, name: &str) -> Result<Option<Lsn>> {
     Ok(find(server, name)?.and_then(|slot| slot.restart))
 }
 
-/// Returns where the WAL that it reserves begins.
+/// Creates the slot, and returns where the WAL that it reserves begins.
 fn create(server: &Server, name: &str) -> Result<Lsn> {
+    debug!(slot = name, server = %server.address(), "creating the slot");
     server.lsn("SELECT lsn::text FROM pg_create_physical_replication_slot($1::name, true)", &[name])
 }
 
 fn remove(server: &Server, name: &str) -> Result<()> {
+    debug!(slot = name, server = %server.address(), "dropping the slot");
     server.query("SELECT pg_drop_replication_slot($1::name)::text", &[name]).map(drop)
 }
 
 /// Lets the server remove the WAL before `to`. A standby keeps what it has not replayed yet.
 pub fn advance(server: &Server, name: &str, to: Lsn) -> Result<()> {
+    debug!(slot = name, server = %server.address(), %to, "advancing the slot");
     let sql = format!(
-        "SELECT pg_replication_slot_advance(slot_name, goal)::text FROM pg_replication_slots, least($2::pg_lsn, {POSITION}) goal
+        "SELECT pg_replication_slot_advance(slot_name, goal)::text FROM pg_replication_slots, \
+         least($2::pg_lsn, {POSITION}) goal
          WHERE slot_name = $1 AND restart_lsn < goal"
     );
     server.query(&sql, &[name, &to.to_string()]).map(drop)
 }
 
+/// Makes sure that a standby has the slot, and replaces a slot that the server has invalidated.
 pub fn keep_on_standby(standby: &Server, name: &str) -> Result<()> {
     match find(standby, name)? {
         Some(Slot { restart: Some(_), .. }) => return Ok(()),
@@ -104,13 +112,17 @@ impl Postgres<'_> {
     ) -> Result<Lsn> {
         let cursor = self.cursor_for(primary.system, known);
         let record = self.store.slot_record().filter(|record| record.system == primary.system);
-        // Version 0.1.0 kept no record.
-        let is_expected = record.as_ref().map_or(cursor.is_some(), |record| record.name == name && record.is_held);
+        let is_expected = match &record {
+            Some(record) => record.name == name && record.is_held,
+            // Version 0.1.0 kept no record.
+            None => cursor.is_some(),
+        };
         if let Some(former) = record.as_ref().map(|record| &record.name).filter(|former| *former != name)
             && find(primary, former)?.is_some()
         {
             warnings.concerns.push(format!(
-                "the source's former slot {former} still keeps WAL. If nothing else uses it: SELECT pg_drop_replication_slot('{former}')"
+                "the source's former slot {former} still keeps WAL. If nothing else uses it: \
+                 SELECT pg_drop_replication_slot('{former}')"
             ));
         }
         let restart = match find(primary, name)? {
@@ -123,10 +135,11 @@ impl Postgres<'_> {
                 }
                 let next = cursor.as_ref().and_then(|cursor| cursor.next_on(timeline));
                 if next.is_some_and(|next| restart.0 / timeline.segment_size > next) {
-                    warnings.concerns.push(moved_on(name, restart, primary));
+                    warnings.concerns.push(moved_slot_warning(name, restart, primary));
                 } else if cursor.is_none() && record.is_none() {
                     warnings.remarks.push(format!(
-                        "the slot {name} was there already, and is taken over. If anything else uses it, set another `slot`"
+                        "the slot {name} was there already, and is taken over. If anything else uses it, set another \
+                         `slot`"
                     ));
                 }
                 restart
@@ -141,22 +154,22 @@ impl Postgres<'_> {
             None => {
                 if is_expected {
                     warnings.concerns.push(format!(
-                        "the slot {name} was gone from the server at {}, and is made anew. A failover does that, and so \
-                         does Patroni unless the slot is among its permanent ones; see docs/failover.md",
+                        "the slot {name} was gone from the server at {}, and is made anew. A failover does that, and \
+                         so does Patroni unless the slot is among its permanent ones; see docs/failover.md",
                         primary.address()
                     ));
                 }
                 create(primary, name)?
             }
         };
-        let own = SlotRecord { name: name.to_owned(), system: primary.system, is_held: true };
-        if record.as_ref() != Some(&own) {
-            self.store.save_slot_record(&own)?;
+        let current = SlotRecord { name: name.to_owned(), system: primary.system, is_held: true };
+        if record.as_ref() != Some(&current) {
+            self.store.save_slot_record(&current)?;
         }
         Ok(restart)
     }
 
-    /// For a source with no history: refuses a slot that another installation's rolls have moved.
+    /// Fails if the source has no history and another installation's rolls have moved its slot.
     pub(super) fn check_slot_is_free(&self) -> Result<()> {
         let Some(name) = &self.settings.slot else { return Ok(()) };
         if self.store.slot_record().is_some() || self.store.cursor().is_some() {
@@ -174,12 +187,12 @@ impl Postgres<'_> {
             )))
     }
 
-    /// None if the source uses no slot.
+    /// Prepares the record of the slot's loss. None if the source uses no slot.
     pub(super) fn slot_loss(&self, system: u64) -> Option<SlotLoss> {
         Some(SlotLoss { store: self.store.clone(), name: self.settings.slot.clone()?, system })
     }
 
-    /// Drops the slot on every host of the url, whatever its role is by now.
+    /// Drops the slot on every host of the url, whatever its role is by now. Returns a phrase for what was dropped.
     pub(super) fn drop_slots(&self) -> Result<Option<String>> {
         let Some(name) = &self.settings.slot else { return Ok(None) };
         let Answers { servers, absent: mut failures } =
@@ -218,7 +231,8 @@ impl Postgres<'_> {
     }
 }
 
-fn moved_on(name: &str, restart: Lsn, primary: &Server) -> String {
+/// The warning for a slot that has moved past WAL which no roll has collected.
+fn moved_slot_warning(name: &str, restart: Lsn, primary: &Server) -> String {
     if is_left_by_lastset(restart, primary) {
         format!(
             "another installation of lastset has advanced the slot {name}, unless the state folder was put back. Each \

@@ -1,18 +1,18 @@
-//! A backup of a running cluster: its files are read between `pg_backup_start` and `pg_backup_stop` on one session, and
-//! then its WAL is collected.
+//! A backup of a running cluster: its files are read between `pg_backup_start` and `pg_backup_stop` on one session,
+//! and then its WAL is collected. The slot is advanced last, once that WAL is synced here.
 
 use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+
+use tracing::{debug, debug_span};
 
 use super::reader::{Reader, TornPage};
-use super::standby;
+use super::{config, standby};
 use crate::engine::postgres::cluster::access::Access;
 use crate::engine::postgres::cluster::files::Files;
-use crate::engine::postgres::cluster::layout::{CONFIG_FILES, CONFIG_FOLDER, CONTROL, LIST, List, SAVED_SETTINGS};
-use crate::engine::postgres::cluster::{layout, settings};
-use crate::engine::postgres::server::hosts;
-use crate::engine::postgres::server::hosts::Hosts;
+use crate::engine::postgres::cluster::layout::{self, CONTROL, LIST, List, ListedFile};
+use crate::engine::postgres::cluster::settings;
+use crate::engine::postgres::server::hosts::{self, Hosts};
 use crate::engine::postgres::server::session::Server;
 use crate::engine::postgres::wal::scanner::Scanner;
 use crate::engine::postgres::wal::timeline::Timeline;
@@ -21,13 +21,11 @@ use crate::engine::{Backup, Rolled};
 use crate::error::{Code, Error, IoContext, Kind, Result};
 use crate::model::{Anchor, Base, FileInfo, Generation, Lsn, Monitor, Range, Sink, Timestamp, now, words};
 
-const LARGEST_CONFIG: u64 = 4 << 20;
-
 pub struct Session<'a> {
     engine: &'a Postgres<'a>,
     monitor: &'a dyn Monitor,
     primary: Access<'a>,
-    /// Those of the url that have the slot too.
+    /// The standbys of the url that have the slot too.
     standbys: Vec<Server>,
     timeline: Timeline,
     known: Option<Generation>,
@@ -46,8 +44,8 @@ impl<'a> Session<'a> {
         let Hosts { primary, mut standbys, absent, mut warnings, count } = engine.hosts()?;
         let data_dir = engine.settings.data_dir.as_deref();
         primary.check(data_dir.is_none(), engine.settings.slot.is_some())?;
-        let primary =
-            Access::to_primary(primary, data_dir, count > 1 || engine.settings.standby_url.is_some(), &mut warnings)?;
+        let is_one_of_several = count > 1 || engine.settings.standby_url.is_some();
+        let primary = Access::to_primary(primary, data_dir, is_one_of_several, &mut warnings)?;
         let server = &primary.server;
         let timeline = engine.timeline(primary.files(), server.system, server.segment_size(), server.timeline()?)?;
         warnings.extend(check_not_superseded(&timeline, known, &absent)?);
@@ -56,17 +54,21 @@ impl<'a> Session<'a> {
             engine.store.set_unheard_since(known.and_then(Generation::covered_until))?;
         }
         // A restore in place abandons WAL on purpose.
-        if engine.store.slot_record().is_none_or(|record| record.is_held) {
-            warnings.extend(known.and_then(|known| abandoned_wal(&timeline, known)));
+        let has_kept_slot = engine.store.slot_record().is_none_or(|record| record.is_held);
+        if has_kept_slot && let Some(known) = known {
+            warnings.extend(abandoned_wal(&timeline, known));
         }
         let mut warnings = slot::Warnings { concerns: warnings, remarks: Vec::new() };
         let mut kept_from = u64::MAX;
         if let Some(name) = &engine.settings.slot {
             kept_from = engine.keep_slot(name, server, &timeline, known, &mut warnings)?.0 / timeline.segment_size;
             let mut failures = absent;
-            standbys.retain(|standby| {
-                let kept = slot::keep_on_standby(standby, name);
-                kept.map_err(|error| failures.push(error.within(standby.address()))).is_ok()
+            standbys.retain(|standby| match slot::keep_on_standby(standby, name) {
+                Ok(()) => true,
+                Err(error) => {
+                    failures.push(error.within(standby.address()));
+                    false
+                }
             });
             warnings.concerns.extend(failures.iter().map(|error| slot_not_kept(name, error)));
         }
@@ -92,7 +94,8 @@ impl<'a> Session<'a> {
         self.primary.files()
     }
 
-    /// A backup matters more than the load on the primary, so a standby that does not serve is only a warning.
+    /// Prepares the standby of `standby_url`, if the source has one. A backup matters more than the load on the
+    /// primary, so a standby that does not serve is only a warning.
     fn standby_for(&mut self, start: Lsn) -> Result<Option<Access<'a>>> {
         let Some(url) = &self.engine.settings.standby_url else { return Ok(None) };
         match self.engine.prepare_standby(url, &self.primary.server, &self.timeline, start, self.monitor) {
@@ -106,14 +109,15 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// Replay has to write each of these pages whole before it first reads it. That is known before the base is closed,
-    /// since a closed base counts even if the rest of its set is lost.
+    /// Fails unless replay writes each torn page whole before it first reads it. This is checked before the base is
+    /// closed, since a closed base counts even if the rest of its set is lost.
     fn check_replaced(&self, torn: Vec<TornPage>, start: Lsn, end: Lsn) -> Result<()> {
         if torn.is_empty() {
             return Ok(());
         }
         let size = self.timeline.segment_size;
-        let mut first_touch_is_whole = BTreeMap::from_iter(torn.iter().map(|page| (page.id, None)));
+        // For each torn page that the WAL changes: whether the first change writes it whole.
+        let mut first_change_is_whole = BTreeMap::from_iter(torn.iter().map(|page| (page.id, None)));
         let mut scanner = Scanner::default();
         for number in start.0 / size..=end.0.saturating_sub(1) / size {
             self.monitor.check()?;
@@ -121,9 +125,12 @@ impl<'a> Session<'a> {
             let on_server = self.files().read(&format!("pg_wal/{name}"), 0, size)?;
             let bytes = on_server.or_else(|| std::fs::read(self.engine.store.logs.join(&name)).ok());
             let scanned = scanner.scan(&bytes.unwrap_or_default(), |record| {
-                for touch in record.touches().iter().filter(|_| (start.0..end.0).contains(&record.lsn)) {
-                    if let Some(verdict) = first_touch_is_whole.get_mut(&touch.page) {
-                        verdict.get_or_insert(touch.is_whole);
+                if !(start.0..end.0).contains(&record.lsn) {
+                    return;
+                }
+                for change in record.page_changes() {
+                    if let Some(is_whole) = first_change_is_whole.get_mut(&change.page) {
+                        is_whole.get_or_insert(change.is_whole);
                     }
                 }
             });
@@ -131,42 +138,26 @@ impl<'a> Session<'a> {
                 break;
             }
         }
-        let is_replaced = |page: &TornPage| first_touch_is_whole.get(&page.id) == Some(&Some(true));
-        torn.into_iter().find(|page| !is_replaced(page)).map_or(Ok(()), |page| Err(page.error))
-    }
-
-    /// The path of a config file, if it is outside the data directory, as on Debian.
-    fn outside_path(&self, setting: &str) -> Option<String> {
-        let server = &self.primary.server;
-        let root = server.setting("data_directory").unwrap_or_default();
-        server.setting(setting).filter(|path| !Path::new(path).starts_with(root)).map(str::to_owned)
-    }
-
-    /// Whether an earlier restore wrote it to stand for a file outside. A later restore must not take it for the config.
-    fn is_stand_in(&self, file: &FileInfo) -> bool {
-        let is_unused = |(setting, name): &(&str, &str)| *name == file.name && self.outside_path(setting).is_some();
-        let is_ours = |text: Option<String>| text.is_some_and(|text| text.starts_with(settings::MARK));
-        CONFIG_FILES.iter().any(is_unused) && self.files().text(&file.name).is_ok_and(is_ours)
-    }
-
-    fn outside_config(&mut self) -> Vec<(String, Vec<u8>)> {
-        let mut found = Vec::new();
-        for (setting, name) in CONFIG_FILES {
-            let Some(path) = self.outside_path(setting) else { continue };
-            match self.files().read(&path, 0, LARGEST_CONFIG) {
-                Ok(Some(bytes)) => found.push((format!("{CONFIG_FOLDER}/{name}"), bytes)),
-                // The server does without this one.
-                Ok(None) if setting == "hosts_file" => {}
-                _ => self
-                    .warnings
-                    .push(format!("{path} is not in the backup: it is outside the data directory and cannot be read")),
+        for page in torn {
+            let is_replaced = first_change_is_whole.get(&page.id).copied().flatten().unwrap_or(false);
+            if !is_replaced {
+                return Err(page.error);
             }
         }
-        if self.outside_path("config_file").is_some() {
-            let text = serde_json::json!(self.primary.server.configured).to_string();
-            found.push((format!("{CONFIG_FOLDER}/{SAVED_SETTINGS}"), text.into_bytes()));
+        Ok(())
+    }
+
+    /// Lets the servers remove the WAL up to segment `last`. A standby that fails is only a warning.
+    fn advance_slots(&mut self, last: u64) -> Result<()> {
+        let Some(name) = &self.engine.settings.slot else { return Ok(()) };
+        let next = Lsn((last + 1) * self.timeline.segment_size);
+        slot::advance(&self.primary.server, name, next)?;
+        for standby in &self.standbys {
+            if let Err(error) = slot::advance(standby, name, next) {
+                self.warnings.push(slot_not_kept(name, &error.within(standby.address())));
+            }
         }
-        found
+        Ok(())
     }
 
     /// `end` is where the base becomes consistent.
@@ -180,10 +171,10 @@ impl<'a> Session<'a> {
             version: server.version(),
             end,
             owner: folder.map(|folder| (folder.uid(), folder.gid())),
-            settings: settings::carried().filter_map(setting).collect(),
+            settings: settings::recorded_names().filter_map(setting).collect(),
             superuser: server.value(superuser, &[]).ok(),
             wal_link: wal_link.map(|target| target.to_string_lossy().into_owned()),
-            config_file: self.outside_path("config_file"),
+            config_file: config::outside_path(server, "config_file"),
         }
     }
 }
@@ -192,20 +183,21 @@ fn slot_not_kept(name: &str, cause: &Error) -> String {
     format!("the slot {name} is not kept up on every host of the url: {cause}")
 }
 
-/// For the first roll after a failover to a standby that was behind the last roll.
+/// The warning for the first roll after a failover to a standby that was behind the last roll.
 fn abandoned_wal(timeline: &Timeline, known: &Generation) -> Option<String> {
     let parent = known.stream.branch;
     let is_same_cluster = known.stream.signature == timeline.stream().signature;
     let fork =
         timeline.forks.iter().find(|fork| is_same_cluster && fork.branch == parent && fork.next <= known.number)?;
     Some(format!(
-        "timeline {} has taken over at {}, and lacks what timeline {parent} committed after that. To get at those commits, \
-         restore a copy with --timeline {parent}",
+        "timeline {} has taken over at {}, and lacks what timeline {parent} committed after that. To get at those \
+         commits, restore a copy with --timeline {parent}",
         timeline.id, fork.at
     ))
 }
 
-/// A source that is back on an older timeline has been put back on purpose, or its real primary is out of reach.
+/// A source that is back on an older timeline has been put back on purpose, or its real primary is out of reach. So
+/// this fails if a host gave no answer, and otherwise returns a warning.
 fn check_not_superseded(timeline: &Timeline, known: Option<&Generation>, absent: &[Error]) -> Result<Option<String>> {
     let is_later = |known: &&Generation| {
         known.stream.signature == timeline.stream().signature && known.stream.branch > timeline.id
@@ -220,14 +212,23 @@ fn check_not_superseded(timeline: &Timeline, known: Option<&Generation>, absent:
     }
 }
 
-fn put(sink: &mut dyn Sink, name: &str, bytes: &[u8]) -> Result<(String, u64, u32)> {
-    sink.begin(&FileInfo { name: name.to_owned(), size: bytes.len() as u64, modified: now() })?;
+/// Stores a file whose contents are in memory.
+fn store_file(sink: &mut dyn Sink, name: &str, bytes: &[u8]) -> Result<ListedFile> {
+    let size = bytes.len() as u64;
+    sink.begin(&FileInfo { name: name.to_owned(), size, modified: now() })?;
     sink.write(bytes)?;
-    sink.end().map(|()| (name.to_owned(), bytes.len() as u64, crc32fast::hash(bytes)))
+    sink.end()?;
+    Ok(ListedFile { name: name.to_owned(), size, crc: crc32fast::hash(bytes) })
+}
+
+/// The location of each tablespace by OID, from the map that `pg_backup_stop` returns.
+fn parse_tablespace_map(text: &str) -> BTreeMap<String, String> {
+    text.lines().filter_map(|line| line.split_once(' ')).map(|(oid, path)| (oid.to_owned(), path.to_owned())).collect()
 }
 
 impl Backup for Session<'_> {
     fn stream_database(&mut self, _name: &str, sink: &mut dyn Sink) -> Result<Anchor> {
+        let _span = debug_span!("base_backup").entered();
         self.warnings.extend(self.primary.server.checksum_warning());
         self.monitor.task("Waiting for a checkpoint", None);
         let start = self.primary.server.start_backup(self.monitor)?;
@@ -239,7 +240,8 @@ impl Backup for Session<'_> {
         let reader = Reader { primary: &self.primary, standby: standby.as_ref(), start, monitor: self.monitor };
         let (folders, mut files) =
             layout::walk(|path| reader.source_of(path), server.version(), &server.inner_locations()?)?;
-        files.retain(|file| !self.is_stand_in(file));
+        files.retain(|file| !config::is_stand_in(&self.primary, file));
+        debug!(files = files.len(), from_standby = standby.is_some(), %start, "listed the cluster");
         let mut list = List { folders, ..List::default() };
         let task = if standby.is_some() { "Reading the cluster from its standby" } else { "Reading the cluster" };
         self.monitor.task(task, Some(files.iter().map(|file| file.size).sum()));
@@ -248,24 +250,19 @@ impl Backup for Session<'_> {
             standby::finish(&standby, &self.timeline)?;
         }
         self.warnings.extend(findings.warnings);
-        let mut extras = self.outside_config();
+        let mut extras = config::read_outside(&self.primary, &mut self.warnings);
         extras.push((CONTROL.to_owned(), self.primary.control_since(start)?.bytes));
         self.closing = self.primary.server.clock()?;
         let stopped = self.primary.server.stop_backup()?;
         self.check_replaced(findings.torn, start, stopped.end)?;
         extras.push(("backup_label".to_owned(), stopped.label.into_bytes()));
         for (name, bytes) in extras {
-            list.files.push(put(sink, &name, &bytes)?);
+            list.files.push(store_file(sink, &name, &bytes)?);
         }
-        // Not as a tablespace_map, which would send a copy's server to the running one's folders.
-        list.tablespaces = stopped
-            .tablespace_map
-            .lines()
-            .filter_map(|line| line.split_once(' '))
-            .map(|(oid, path)| (oid.to_owned(), path.to_owned()))
-            .collect();
+        // The map is not stored as a tablespace_map file, which would send a copy's server to the source's folders.
+        list.tablespaces = parse_tablespace_map(&stopped.tablespace_map);
         let text = serde_json::to_vec(&list).or_cannot("describe", LIST.as_ref())?;
-        put(sink, LIST, &text)?;
+        store_file(sink, LIST, &text)?;
 
         let base = Base {
             database: CLUSTER.to_owned(),
@@ -276,13 +273,16 @@ impl Backup for Session<'_> {
             detail: serde_json::json!(self.detail(stopped.end)),
         };
         self.base = Some(base.clone());
-        // It is of no use without its WAL, which says the rest.
+        // The base is of no use without its WAL, whose generations supply the time and the members.
         Ok(Anchor { base, closed: None, logged: true, members: Vec::new() })
     }
 
     fn roll(mut self: Box<Self>) -> Result<Rolled> {
-        // Stopping a backup has closed its last segment.
-        let last = self.base.as_ref().map_or_else(|| self.primary.server.switch_wal(), |base| Ok(base.ready))?;
+        let last = match &self.base {
+            // Stopping the backup has closed its last segment.
+            Some(base) => base.ready,
+            None => self.primary.server.switch_wal()?,
+        };
         let mut collected = self.engine.collect(
             &self.primary,
             &self.timeline,
@@ -292,8 +292,8 @@ impl Backup for Session<'_> {
             self.monitor,
         )?;
         let required = self.base.as_ref().map(|base| Range::new(base.start + 1, base.ready));
-        if let Some(missing) =
-            required.and_then(|required| collected.lost.iter().find_map(|lost| lost.intersect(required)))
+        if let Some(required) = required
+            && let Some(missing) = collected.lost.iter().find_map(|lost| lost.intersect(required))
         {
             return Err(Error::failed(format!(
                 "the base needs {}, which the server no longer has",
@@ -302,16 +302,8 @@ impl Backup for Session<'_> {
             .code(Code::BrokenSequence)
             .hint("Raise max_slot_wal_keep_size, or with slot = false check archive_command; then run it again."));
         }
-        // Only now that it is synced here may the server let go of it.
-        if let Some(name) = &self.engine.settings.slot {
-            let next = Lsn((last + 1) * self.timeline.segment_size);
-            slot::advance(&self.primary.server, name, next)?;
-            for standby in &self.standbys {
-                if let Err(error) = slot::advance(standby, name, next) {
-                    self.warnings.push(slot_not_kept(name, &error.within(standby.address())));
-                }
-            }
-        }
+        // The servers may remove the WAL only now that it is synced here.
+        self.advance_slots(last)?;
         if self.has_heard_all {
             self.engine.store.set_unheard_since(None)?;
         }

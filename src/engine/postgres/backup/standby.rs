@@ -6,10 +6,10 @@
 
 use std::time::{Duration, Instant};
 
-use crate::engine::postgres::cluster::access;
-use crate::engine::postgres::cluster::access::Access;
-use crate::engine::postgres::server::hosts;
-use crate::engine::postgres::server::hosts::Answers;
+use tracing::debug_span;
+
+use crate::engine::postgres::cluster::access::{self, Access};
+use crate::engine::postgres::server::hosts::{self, Answers};
 use crate::engine::postgres::server::session::Server;
 use crate::engine::postgres::wal::timeline::Timeline;
 use crate::engine::postgres::{Postgres, file_names};
@@ -18,7 +18,7 @@ use crate::model::{Lsn, Monitor, words};
 
 /// A standby may take this many times `query_timeout` to catch up.
 const LAG_FACTOR: u32 = 5;
-const PAUSE: Duration = Duration::from_millis(50);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// Whether a file or folder is read from the standby.
 pub fn has_tables(path: &str) -> bool {
@@ -26,7 +26,8 @@ pub fn has_tables(path: &str) -> bool {
 }
 
 impl Postgres<'_> {
-    /// For a backup that the primary has begun at `start`. The standby is in backup mode until [`finish`].
+    /// Chooses a standby and makes it ready for a backup that the primary has begun at `start`. The standby is in
+    /// backup mode until [`finish`].
     pub fn prepare_standby(
         &self,
         url: &str,
@@ -48,21 +49,21 @@ impl Postgres<'_> {
         self.wait_for_replay(server, primary.checkpoint()?, monitor)?;
         // On a standby this forces a restartpoint, which takes no further privilege.
         server.start_backup(monitor)?;
-        let own_id = standby.control_since(start)?.timeline();
-        let own = self.timeline(standby.files(), server.system, server.segment_size(), own_id)?;
-        if own.id != timeline.id || own.forks != timeline.forks {
+        let id = standby.control_since(start)?.timeline();
+        let standby_timeline = self.timeline(standby.files(), server.system, server.segment_size(), id)?;
+        if standby_timeline.id != timeline.id || standby_timeline.forks != timeline.forks {
             return Err(has_diverged(server));
         }
         check_no_later_timeline(&standby, timeline)?;
         Ok(standby)
     }
 
-    /// One on this machine is preferred, since its files can be read directly.
+    /// A standby on this machine is preferred, since its files can be read directly.
     fn choose_standby(&self, url: &str, primary: &Server) -> Result<Access<'_>> {
         let Answers { mut servers, absent } = hosts::ask_all(url, self.settings.query_timeout)?;
         servers.retain(|server| server.is_standby && server.system == primary.system);
         if let Some(root) = self.settings.data_dir.as_deref()
-            && let Some(index) = servers.iter().position(|server| access::is_own(root, server))
+            && let Some(index) = servers.iter().position(|server| access::is_data_dir_of(root, server))
         {
             return Ok(Access { server: servers.swap_remove(index), root: Some(root) });
         }
@@ -76,6 +77,7 @@ impl Postgres<'_> {
     }
 
     fn wait_for_replay(&self, standby: &Server, record: Lsn, monitor: &dyn Monitor) -> Result<()> {
+        let _span = debug_span!("wait_for_replay", standby = %standby.address(), %record).entered();
         let limit = self.settings.query_timeout.to_std().unwrap_or_default().saturating_mul(LAG_FACTOR);
         let started = Instant::now();
         while standby.lsn("SELECT pg_last_wal_replay_lsn()::text", &[])? <= record {
@@ -87,13 +89,13 @@ impl Postgres<'_> {
                     words::seconds(limit.as_secs_f64())
                 )));
             }
-            std::thread::sleep(PAUSE);
+            std::thread::sleep(POLL_INTERVAL);
         }
         Ok(())
     }
 }
 
-/// Makes sure that what was read is of the primary's history.
+/// Ends the standby's backup mode, and makes sure that the files that were read belong to the primary's history.
 pub fn finish(standby: &Access, timeline: &Timeline) -> Result<()> {
     if !standby.server.is_in_recovery()? {
         return Err(has_diverged(&standby.server));
@@ -102,7 +104,7 @@ pub fn finish(standby: &Access, timeline: &Timeline) -> Result<()> {
     check_no_later_timeline(standby, timeline)
 }
 
-/// A standby follows another one that is promoted.
+/// Fails if the standby has WAL of a later timeline. That happens when it follows another standby that was promoted.
 fn check_no_later_timeline(standby: &Access, timeline: &Timeline) -> Result<()> {
     let segments = standby.files().list("pg_wal")?;
     if segments.iter().any(|entry| file_names::timeline_of(&entry.name) > Some(timeline.id)) {

@@ -8,18 +8,19 @@ use crate::sys::durable;
 /// The server's own limit.
 const DEEPEST_INCLUDE: usize = 10;
 
-/// By names in lower case.
+/// The values of settings, by their names in lower case.
 pub type Values = BTreeMap<String, String>;
 
 /// Whether a setting's name may have this character.
-pub fn is_of_name(character: char) -> bool {
+pub fn is_name_character(character: char) -> bool {
     character.is_alphanumeric() || character == '_' || character == '.'
 }
 
 /// The name and the value that a line sets, if it sets any.
 pub fn parse_line(line: &str) -> Option<(String, String)> {
     let line = line.trim_start();
-    let (name, rest) = line.split_at(line.find(|c| !is_of_name(c)).filter(|length| *length > 0)?);
+    let name_length = line.find(|c| !is_name_character(c)).filter(|length| *length > 0)?;
+    let (name, rest) = line.split_at(name_length);
     let rest = rest.trim_start();
     let rest = rest.strip_prefix('=').unwrap_or(rest).trim_start();
     let Some(quoted) = rest.strip_prefix('\'') else {
@@ -30,6 +31,7 @@ pub fn parse_line(line: &str) -> Option<(String, String)> {
     let mut characters = quoted.chars().peekable();
     loop {
         match characters.next()? {
+            // Two quotes in a row stand for one, and a single quote ends the value.
             '\'' if characters.next_if_eq(&'\'').is_none() => return Some((name.to_lowercase(), value)),
             '\\' => value.push(characters.next()?),
             other => value.push(other),
@@ -40,7 +42,9 @@ pub fn parse_line(line: &str) -> Option<(String, String)> {
 /// What these files set between them, with all that they include. A file that cannot be read sets nothing.
 pub fn read(files: &[&Path]) -> Values {
     let mut values = Values::new();
-    files.iter().for_each(|file| add(file, 0, &mut values));
+    for file in files {
+        add(file, 0, &mut values);
+    }
     values
 }
 
@@ -60,7 +64,9 @@ fn add(file: &Path, depth: usize, values: &mut Values) {
                     add(entry, depth + 1, values);
                 }
             }
-            _ => drop(values.insert(name, value)),
+            _ => {
+                values.insert(name, value);
+            }
         }
     }
 }

@@ -1,12 +1,12 @@
 //! `global/pg_control`: which cluster a data directory holds, and where its last checkpoint is.
 
-use super::files::{Files, LOOKS};
+use super::files::{Files, REREAD_WAITS};
 use super::layout::CONTROL;
 use crate::engine::postgres::fields::{u32_at, u64_at};
 use crate::error::{Code, Error, Result};
 use crate::model::Lsn;
 
-/// The fields that are read here lie in the same places in every version.
+/// The contents of `pg_control`. The fields that are read here lie in the same places in every version.
 pub struct Control {
     pub bytes: Vec<u8>,
 }
@@ -14,7 +14,7 @@ pub struct Control {
 impl Control {
     /// None if there is no such file. The server may be rewriting it, so it is read until its CRC holds.
     pub fn read(files: Files) -> Result<Option<Self>> {
-        for wait in LOOKS {
+        for wait in REREAD_WAITS {
             std::thread::sleep(wait);
             match files.read(CONTROL, 0, 8192)? {
                 None => return Ok(None),
@@ -37,7 +37,7 @@ impl Control {
         u32_at(&self.bytes, 16) == IN_PRODUCTION
     }
 
-    /// Whether it is the directory of a standby, or of a restore that has not been promoted.
+    /// Whether the directory belongs to a standby, or to a restore that has not been promoted.
     pub fn is_replaying(&self) -> bool {
         const SHUT_DOWN_IN_RECOVERY: u32 = 2;
         const IN_ARCHIVE_RECOVERY: u32 = 5;
@@ -58,7 +58,7 @@ impl Control {
     }
 }
 
-/// Where the CRC lies depends on the version.
+/// The place of the CRC depends on the version, so every likely place is tried.
 fn has_crc(bytes: &[u8]) -> bool {
     let is_at = |offset: usize| crc32c::crc32c(&bytes[..offset]) == u32_at(bytes, offset);
     bytes.len() >= 512 && (256..512).step_by(4).any(is_at)

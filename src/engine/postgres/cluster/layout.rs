@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 
 use super::files::Files;
 use super::page::{FORKS, PageId};
@@ -12,9 +12,9 @@ use crate::model::FileInfo;
 
 pub const CONTROL: &str = "global/pg_control";
 pub const LIST: &str = "lastset_base.json";
-/// Copies of config files that are kept outside the data directory.
+/// The folder for copies of the config files that are kept outside the data directory.
 pub const CONFIG_FOLDER: &str = "lastset_config";
-/// Among those: the settings that the server had from all its config files, in JSON.
+/// A file in [`CONFIG_FOLDER`] with the settings that the server had from all its config files, in JSON.
 pub const SAVED_SETTINGS: &str = "settings.json";
 /// The setting that names each config file, and the file's usual name. The last is new in version 19.
 pub const CONFIG_FILES: [(&str, &str); 4] = [
@@ -26,10 +26,15 @@ pub const CONFIG_FILES: [(&str, &str); 4] = [
 /// The WAL and the settings of a restored cluster, until its recovery ends.
 pub const RECOVERY_FOLDER: &str = "lastset_wal";
 pub const RECOVERY_CONFIG: &str = "lastset_wal/recovery.conf";
+/// Where a server that lastset starts, or advises to start, writes its log.
+pub const LOG: &str = "lastset-recovery.log";
 
 /// The manual's list of folders whose contents are left out.
 const EMPTIED: [&str; 8] =
     ["pg_wal", "pg_replslot", "pg_dynshmem", "pg_notify", "pg_serial", "pg_snapshots", "pg_stat_tmp", "pg_subtrans"];
+/// A file or folder whose name begins with one of these is left out, wherever it lies.
+const LEFT_OUT_PREFIXES: [&str; 4] = ["pgsql_tmp", "pg_internal.init", "lost+found", ".lastset"];
+/// These paths are left out.
 const LEFT_OUT: [&str; 14] = [
     LOG,
     "postmaster.pid",
@@ -51,13 +56,34 @@ const LEFT_OUT: [&str; 14] = [
 #[derive(Default, Serialize, Deserialize)]
 pub struct List {
     pub folders: Vec<String>,
-    /// Name, size and CRC-32.
-    pub files: Vec<(String, u64, u32)>,
+    pub files: Vec<ListedFile>,
     /// The location that each tablespace had, by its OID.
     pub tablespaces: BTreeMap<String, String>,
 }
 
-/// Whether it has the name of the folder that this version makes in a tablespace's location.
+/// A file of a base. It is stored as the array `[name, size, crc]`.
+#[derive(Deserialize)]
+#[serde(from = "(String, u64, u32)")]
+pub struct ListedFile {
+    pub name: String,
+    pub size: u64,
+    /// The CRC-32 of the contents.
+    pub crc: u32,
+}
+
+impl From<(String, u64, u32)> for ListedFile {
+    fn from((name, size, crc): (String, u64, u32)) -> Self {
+        Self { name, size, crc }
+    }
+}
+
+impl Serialize for ListedFile {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        (&self.name, self.size, self.crc).serialize(serializer)
+    }
+}
+
+/// Whether `path` has the name of the folder that this version makes in a tablespace's location.
 pub fn is_version_folder(path: impl AsRef<Path>, version: u32) -> bool {
     let name = path.as_ref().file_name().unwrap_or_default().to_string_lossy();
     name.starts_with(&format!("PG_{version}_"))
@@ -81,7 +107,7 @@ fn relation(name: &str) -> Option<RelationFile<'_>> {
     (is_number(number) && FORKS.contains(&fork)).then_some(RelationFile { number, fork, segment })
 }
 
-/// None for a file that is not made of pages.
+/// The id of the first page in a relation's file. None for a file that is not made of pages.
 pub fn first_page(path: &str, pages_per_file: u32) -> Option<PageId> {
     const DEFAULT_TABLESPACE: &str = "1663";
     const SHARED_TABLESPACE: &str = "1664";
@@ -101,52 +127,71 @@ pub fn first_page(path: &str, pages_per_file: u32) -> Option<PageId> {
     })
 }
 
-/// All folders and files, except for `pg_control`. `source_of` says where each folder is read, and `version` keeps out
-/// other clusters that share a tablespace. `inner_locations` are those of tablespaces inside the data directory, whose
-/// files are reached through `pg_tblspc` as well.
+/// Whether the name is that of a temporary relation's file, such as `t3_16384`.
+fn is_temporary(name: &str) -> bool {
+    let Some((backend, rest)) = name.strip_prefix('t').and_then(|rest| rest.split_once('_')) else { return false };
+    is_number(backend) && relation(rest).is_some()
+}
+
+/// Whether the file holds the contents of an unlogged relation, which recovery resets from its init fork. `unlogged`
+/// has the numbers of the relations in its folder that have such a fork.
+fn is_unlogged_data(path: &str, name: &str, unlogged: &BTreeSet<&str>) -> bool {
+    first_page(path, 0).is_some()
+        && relation(name).is_some_and(|file| file.fork != "init" && unlogged.contains(file.number))
+}
+
+/// Lists the folders and the files of a base, except for `pg_control`. `source_of` says where each folder is read, and
+/// `version` keeps out other clusters that share a tablespace. `inner_locations` are the locations of tablespaces
+/// inside the data directory, whose files are reached through `pg_tblspc` as well.
 pub fn walk<'a>(
     source_of: impl Fn(&str) -> Files<'a>,
     version: u32,
     inner_locations: &[String],
 ) -> Result<(Vec<String>, Vec<FileInfo>)> {
     let mut folders = Vec::new();
-    let mut found = Vec::new();
+    let mut files = Vec::new();
     let mut waiting = vec![String::new()];
     while let Some(folder) = waiting.pop() {
         let entries = source_of(&folder).list(&folder)?;
         let unlogged: BTreeSet<&str> = entries.iter().filter_map(|entry| entry.name.strip_suffix("_init")).collect();
         let is_tablespace = folder.strip_prefix("pg_tblspc/").is_some_and(is_number);
         for entry in &entries {
-            let (name, path) =
-                (&entry.name, if folder.is_empty() { entry.name.clone() } else { format!("{folder}/{}", entry.name) });
-            let is_temporary = name
-                .strip_prefix('t')
-                .and_then(|rest| rest.split_once('_'))
-                .is_some_and(|(backend, rest)| is_number(backend) && relation(rest).is_some());
+            let name = &entry.name;
+            let path = if folder.is_empty() { name.clone() } else { format!("{folder}/{name}") };
+            let is_other_version = is_tablespace && !is_version_folder(name, version);
+            let is_reached_by_link = inner_locations.contains(&folder) && is_version_folder(name, version);
             if LEFT_OUT.contains(&path.as_str())
-                || ["pgsql_tmp", "pg_internal.init", "lost+found", ".lastset"]
-                    .iter()
-                    .any(|start| name.starts_with(start))
-                || is_temporary
-                || is_tablespace && !is_version_folder(name, version)
-                || inner_locations.contains(&folder) && is_version_folder(name, version)
-                || first_page(&path, 0)
-                    .and(relation(name))
-                    .is_some_and(|file| file.fork != "init" && unlogged.contains(file.number))
+                || LEFT_OUT_PREFIXES.iter().any(|prefix| name.starts_with(prefix))
+                || is_temporary(name)
+                || is_other_version
+                || is_reached_by_link
+                || is_unlogged_data(&path, name, &unlogged)
             {
                 continue;
             }
             if !entry.is_folder {
-                found.push(FileInfo { name: path, size: entry.size, modified: entry.modified });
+                files.push(FileInfo { name: path, size: entry.size, modified: entry.modified });
                 continue;
             }
-            waiting.extend((!EMPTIED.contains(&path.as_str())).then(|| path.clone()));
+            if !EMPTIED.contains(&path.as_str()) {
+                waiting.push(path.clone());
+            }
             folders.push(path);
         }
     }
     folders.push("pg_wal/archive_status".to_owned());
-    Ok((folders, found))
+    Ok((folders, files))
 }
 
-/// Where a server that lastset starts, or advises to start, writes its log.
-pub const LOG: &str = "lastset-recovery.log";
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_listed_file_is_stored_as_an_array() {
+        let text = r#"{"folders":["base"],"files":[["PG_VERSION",3,7]],"tablespaces":{}}"#;
+        let list: List = serde_json::from_str(text).unwrap();
+        assert_eq!(list.files[0].size, 3);
+        assert_eq!(serde_json::to_string(&list).unwrap(), text);
+    }
+}

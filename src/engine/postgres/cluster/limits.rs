@@ -1,17 +1,17 @@
-//! The settings that a restored cluster cannot do with less of than its source had.
+//! The limits that must be at least as high in a restored cluster as they were on its source.
 //!
-//! A base has the config of its own day. If a limit was raised later, replay stops without the higher one, and so may
-//! any later start: prepared transactions and replication origins have to fit into it.
+//! A base has the config of its own day. If a limit was raised later, replay stops without the higher value, and so
+//! may any later start: prepared transactions and replication origins have to fit into their limits.
 
 use std::collections::BTreeMap;
 
 use super::config_file::Values;
 use crate::engine::postgres::server::session::Server;
 
-/// In the order in which the WAL has them.
+/// The limits that the WAL records, in the order in which it has them.
 pub const LOGGED: [&str; 5] =
     ["max_connections", "max_worker_processes", "max_wal_senders", PREPARED, "max_locks_per_transaction"];
-/// The WAL does not have these, so each roll notes them.
+/// The WAL does not record these limits, so each roll notes them.
 pub const UNLOGGED: [&str; 2] = [SLOTS, ORIGINS];
 const PREPARED: &str = "max_prepared_transactions";
 pub const SLOTS: &str = "max_replication_slots";
@@ -36,19 +36,24 @@ fn default_of(name: &str, version: u32) -> u32 {
     }
 }
 
-/// Whether a server may fail to start with less of it than its data needs.
-pub fn holds_data(name: &str) -> bool {
+/// Whether a server may fail to start if this limit is lower than its data needs.
+pub fn is_needed_by_data(name: &str) -> bool {
     [PREPARED, SLOTS, ORIGINS].contains(&name)
 }
 
-/// Those that are higher than a config has them.
+/// The limits that are higher than the config has them. A configured value that is not a plain number counts as lower.
 pub fn above(limits: &Limits, configured: &Values, version: u32) -> Limits {
-    let own = |name: &str| configured.get(name).map_or(Some(default_of(name, version)), |value| value.parse().ok());
-    limits
-        .iter()
-        .filter(|(name, limit)| Some(**limit) > own(name))
-        .map(|(name, limit)| (name.clone(), *limit))
-        .collect()
+    let mut higher = Limits::new();
+    for (name, &limit) in limits {
+        let present = match configured.get(name) {
+            Some(value) => value.parse::<u32>().ok(),
+            None => Some(default_of(name, version)),
+        };
+        if present.is_none_or(|present| limit > present) {
+            higher.insert(name.clone(), limit);
+        }
+    }
+    higher
 }
 
 pub fn raise(limits: &mut Limits, name: &str, least: u32) {

@@ -14,8 +14,8 @@ use crate::model::words;
 const NAME: &str = "postmaster.pid";
 /// The kernel gives its first PID namespace this inode. From there every process of the machine can be seen.
 const FIRST_PID_NAMESPACE: u64 = 0xEFFF_FFFC;
-/// The magic numbers of file systems that another machine may have mounted too: NFS, SMB (three), FUSE, 9P, Ceph, GFS2,
-/// OCFS2, Lustre, GPFS and VirtualBox.
+/// The magic numbers of file systems that another machine may have mounted too: NFS, SMB (three), FUSE, 9P, Ceph,
+/// GFS2, OCFS2, Lustre, GPFS and VirtualBox.
 const SHARED_FILE_SYSTEMS: [u32; 12] = [
     0x6969,
     0x517B,
@@ -36,7 +36,7 @@ const KEYS_TRIED: u32 = 64;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Usage {
     Stopped,
-    /// With the number that one of its processes has here.
+    /// A server is running, and one of its processes has this id here.
     Running(u32),
     /// There is a lock file, and this is why it may be in force.
     InDoubt(&'static str),
@@ -45,7 +45,7 @@ pub enum Usage {
 /// What could be read of `postmaster.pid`.
 pub struct LockFile {
     process: Option<u32>,
-    /// In seconds since 1970.
+    /// When the server was started, in seconds since 1970.
     started: Option<u64>,
     pub port: Option<u64>,
     memory: Option<SharedMemory>,
@@ -61,10 +61,12 @@ struct SharedMemory {
 }
 
 impl SharedMemory {
-    /// From the first two fields of a line. The kernel prints a key with a sign, and the server without.
+    /// Reads the first two fields of a line. The kernel prints a key with a sign, and the server without.
     fn parse(line: &str) -> Option<Self> {
-        let mut numbers = line.split_whitespace().map(|field| field.parse::<i128>().ok());
-        Some(Self { key: numbers.next()?? as u32, id: numbers.next()?? as u32 })
+        let mut fields = line.split_whitespace();
+        let key: i128 = fields.next()?.parse().ok()?;
+        let id: i128 = fields.next()?.parse().ok()?;
+        Some(Self { key: key as u32, id: id as u32 })
     }
 }
 
@@ -86,15 +88,16 @@ impl LockFile {
         })
     }
 
-    /// How many processes are attached to its shared memory. None if that was not made within our sight.
+    /// How many processes are attached to the server's shared memory. None if that memory cannot be seen from here.
     fn attached_processes(&self) -> Option<u64> {
         const ATTACHED: usize = 6;
         const CREATED: usize = 13;
-        let own = self.memory?;
+        let memory = self.memory?;
         let table = fs::read_to_string("/proc/sysvipc/shm").ok()?;
-        let line = table.lines().find(|line| SharedMemory::parse(line) == Some(own))?;
+        let line = table.lines().find(|line| SharedMemory::parse(line) == Some(memory))?;
         let field = |index: usize| line.split_whitespace().nth(index)?.parse::<u64>().ok();
-        // An older one was left by an earlier server, and the present one has the same numbers in its container.
+        // A segment that is older than the lock file was left by an earlier server. The present server then has the
+        // same numbers in its own container.
         if field(CREATED)? + 1 < self.started? {
             return None;
         }
@@ -108,10 +111,11 @@ impl LockFile {
     }
 }
 
-/// Every process of a server has the data directory as its working directory, by whatever path its container knows that.
+/// Whether `folder` is the working directory of a process. Every process of a server works in its data directory, by
+/// whatever path its container knows that.
 fn works_in(process: u32, folder: &Metadata) -> std::io::Result<bool> {
-    let own = fs::metadata(format!("/proc/{process}/cwd"))?;
-    Ok((own.dev(), own.ino()) == (folder.dev(), folder.ino()))
+    let working_dir = fs::metadata(format!("/proc/{process}/cwd"))?;
+    Ok(working_dir.dev() == folder.dev() && working_dir.ino() == folder.ino())
 }
 
 /// The process that the lock file names, if that is the server of this directory.
@@ -133,19 +137,20 @@ enum Search {
     Found(u32),
     /// No process of the whole machine is such a server.
     Nowhere,
+    /// No visible process is such a server, but some processes cannot be seen.
     NotInSight,
 }
 
 fn search_processes(folder: &Metadata) -> Search {
     // With hidepid, the processes of other users are not even listed.
-    let mut sees_all = fs::metadata("/proc/self/ns/pid").is_ok_and(|own| own.ino() == FIRST_PID_NAMESPACE)
+    let mut sees_all = fs::metadata("/proc/self/ns/pid").is_ok_and(|namespace| namespace.ino() == FIRST_PID_NAMESPACE)
         && Path::new("/proc/1/comm").exists();
     for process in server_processes() {
         match works_in(process, folder) {
             Ok(true) => return Search::Found(process),
             // A server refuses a data directory that is not its user's.
             Err(cause) if cause.kind() == ErrorKind::PermissionDenied => {
-                sees_all &= fs::metadata(format!("/proc/{process}")).is_ok_and(|own| own.uid() != folder.uid());
+                sees_all &= fs::metadata(format!("/proc/{process}")).is_ok_and(|entry| entry.uid() != folder.uid());
             }
             Ok(false) | Err(_) => {}
         }
@@ -164,15 +169,17 @@ pub fn usage(root: &Path) -> Usage {
         return Usage::Running(process);
     }
     let Some(lock) = LockFile::read(root) else { return Usage::Stopped };
-    if let (Some(memory), Some(attached)) = (lock.memory, lock.attached_processes()) {
-        // Otherwise the lock file has come along in a copy of another directory.
-        let is_own = memory.key.wrapping_sub(folder.ino() as u32) < KEYS_TRIED;
-        if is_own && attached > 0 {
+    if let Some(memory) = lock.memory
+        && let Some(attached) = lock.attached_processes()
+    {
+        // A lock file with another key has come along in a copy of another directory.
+        let is_for_this_folder = memory.key.wrapping_sub(folder.ino() as u32) < KEYS_TRIED;
+        if is_for_this_folder && attached > 0 {
             return Usage::InDoubt("processes are attached to its shared memory");
         }
         return Usage::Stopped;
     }
-    if rustix::fs::statfs(root).is_ok_and(|found| SHARED_FILE_SYSTEMS.contains(&(found.f_type as u32))) {
+    if rustix::fs::statfs(root).is_ok_and(|file_system| SHARED_FILE_SYSTEMS.contains(&(file_system.f_type as u32))) {
         return Usage::InDoubt("the server may run on another machine that shares this file system");
     }
     if matches!(search, Search::Nowhere) || lock.is_from_before_boot() {

@@ -3,14 +3,13 @@
 //! The config need not name them: after a failover the primary is not the one in `data_dir`, and a source may have no
 //! `data_dir` at all. So they are found by their processes, each of which works in its server's data directory.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::lock_file::server_processes;
 use super::volumes::{Volumes, tablespace_links, version_folders};
-use crate::engine::postgres::BTreeMap;
 use crate::error::{Error, Result};
 use crate::sys::durable;
 
@@ -25,7 +24,7 @@ pub struct Neighbours {
 }
 
 impl Neighbours {
-    /// Those whose data directory has the same path here as for them, which leaves out most containers.
+    /// Finds the servers whose data directory has the same path here as for them, which leaves out most containers.
     pub fn find() -> Self {
         let data_dirs: BTreeSet<PathBuf> = server_processes().filter_map(data_dir_of).collect();
         let mut claims = Vec::new();
@@ -35,25 +34,25 @@ impl Neighbours {
         Self { claims }
     }
 
-    /// For all that a restore replaces. `homes` are the locations of its tablespaces.
+    /// Fails if a running server uses anything that a restore replaces. `locations` are those of its tablespaces.
     pub fn check_restore(
         &self,
         destination: &Path,
         volumes: &Volumes,
-        homes: &BTreeMap<String, PathBuf>,
+        locations: &BTreeMap<String, PathBuf>,
         version: u32,
     ) -> Result<()> {
         self.check_spared(destination)?;
         for volume in &volumes.kept {
             self.check_spared(volume)?;
         }
-        for home in homes.values() {
-            self.check_location_spared(home, version)?;
+        for location in locations.values() {
+            self.check_location_spared(location, version)?;
         }
         Ok(())
     }
 
-    /// For a folder whose contents are all replaced.
+    /// Checks a folder whose contents are all replaced.
     pub fn check_spared(&self, folder: &Path) -> Result<()> {
         let real = durable::resolve(folder);
         match self.claims.iter().find(|claim| claim.folder.starts_with(&real) || real.starts_with(&claim.folder)) {
@@ -62,7 +61,7 @@ impl Neighbours {
         }
     }
 
-    /// For the location of a tablespace, which servers of other versions may share.
+    /// Checks the location of a tablespace, which servers of other versions may share.
     fn check_location_spared(&self, location: &Path, version: u32) -> Result<()> {
         let replaced = version_folders(&durable::resolve(location), version)?;
         match self.claims.iter().find(|claim| replaced.contains(&claim.folder)) {
@@ -87,7 +86,7 @@ fn data_dir_of(process: u32) -> Option<PathBuf> {
     let path = fs::read_link(&link).ok()?;
     let theirs = fs::metadata(&link).ok()?;
     let ours = path.metadata().ok()?;
-    let is_same = (theirs.dev(), theirs.ino()) == (ours.dev(), ours.ino());
+    let is_same = theirs.dev() == ours.dev() && theirs.ino() == ours.ino();
     (is_same && path.join("PG_VERSION").exists()).then_some(path)
 }
 

@@ -1,4 +1,6 @@
 //! Data pages and their checksums.
+//!
+//! `benches/pages.rs` includes this file by its path, so it imports nothing.
 
 pub const SIZE: usize = 8192;
 /// The endings of a relation's files, in the order in which the WAL numbers its forks.
@@ -12,18 +14,19 @@ pub struct PageId {
     pub database: u32,
     pub relation: u32,
     pub fork: u8,
-    /// It counts from the start of the relation, across its files.
+    /// The block number, which counts from the start of the relation, across its files.
     pub block: u32,
 }
 
 impl PageId {
-    /// Whether it is of a free space map or a visibility map. Those hold no rows, and the server does without them.
-    pub fn is_of_a_map(self) -> bool {
+    /// Whether the page is in a free space map or a visibility map. Those hold no rows, and the server does without
+    /// them.
+    pub fn is_in_a_map(self) -> bool {
         matches!(FORKS.get(usize::from(self.fork)), Some(&"fsm" | &"vm"))
     }
 }
 
-/// Where in the WAL it was last changed.
+/// The position in the WAL at which the page was last changed.
 pub fn lsn(page: &[u8; SIZE]) -> u64 {
     let words = page.as_chunks::<4>().0;
     u64::from(u32::from_ne_bytes(words[0])) << 32 | u64::from(u32::from_ne_bytes(words[1]))
@@ -48,6 +51,7 @@ fn mix(sums: &mut [u32; 32], row: &[u8; ROW]) {
 fn checksum(page: &[u8; SIZE], block: u32) -> u16 {
     let rows = page.as_chunks::<ROW>().0;
     let mut first = rows[0];
+    // The page's own checksum counts as zero, and two rows of zeros follow the page.
     first[8..10].fill(0);
     let mut sums = SEEDS;
     for row in [&first].into_iter().chain(&rows[1..]).chain(&[[0; ROW]; 2]) {
@@ -56,13 +60,19 @@ fn checksum(page: &[u8; SIZE], block: u32) -> u16 {
     (sums.into_iter().fold(block, |all, sum| all ^ sum) % 65535 + 1) as u16
 }
 
-/// `block` counts from the start of the relation, across its files. With checksums off only the header can be judged.
+/// Checks a page. `block` counts from the start of the relation, across its files. With checksums off, only the header
+/// can be judged.
 pub fn is_sound(page: &[u8; SIZE], block: u32, has_checksums: bool) -> bool {
     let field = |offset: usize| u16::from_ne_bytes([page[offset], page[offset + 1]]);
-    let (lower, upper, special) = (field(12), field(14), field(16));
-    match upper {
-        0 => page.iter().all(|byte| *byte == 0),
-        _ if has_checksums => field(8) == checksum(page, block),
-        _ => lower <= upper && upper <= special && usize::from(special) <= SIZE,
+    let lower = field(12);
+    let upper = field(14);
+    let special = field(16);
+    if upper == 0 {
+        // A new page has no header yet, and has to be all zeros.
+        return page.iter().all(|byte| *byte == 0);
     }
+    if has_checksums {
+        return field(8) == checksum(page, block);
+    }
+    lower <= upper && upper <= special && usize::from(special) <= SIZE
 }

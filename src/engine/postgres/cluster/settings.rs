@@ -4,8 +4,7 @@
 
 use std::path::Path;
 
-use super::config_file;
-use super::config_file::Values;
+use super::config_file::{self, Values};
 use super::layout::RECOVERY_FOLDER;
 use super::limits::{LOGGED, UNLOGGED};
 use crate::model::Lsn;
@@ -13,12 +12,13 @@ use crate::model::Lsn;
 /// What each piece of config that lastset writes begins with.
 pub const MARK: &str = "\n# lastset: ";
 
-/// What a base remembers of its server in any case.
-pub fn carried() -> impl Iterator<Item = &'static str> {
+/// The names of the settings that every base records of its server.
+pub fn recorded_names() -> impl Iterator<Item = &'static str> {
     let others = ["port", "listen_addresses", "unix_socket_directories", "wal_level", "shared_preload_libraries"];
     LOGGED.into_iter().chain(UNLOGGED).chain(others)
 }
 
+/// A piece of config: a marked title, and a line for each setting.
 pub fn lines<'a>(title: &str, settings: impl IntoIterator<Item = (&'a str, String)>) -> String {
     let quoted = |value: &str| value.replace('\\', "\\\\").replace('\'', "''").replace(['\n', '\r'], " ");
     let lines: String = settings.into_iter().map(|(name, value)| format!("{name} = '{}'\n", quoted(&value))).collect();
@@ -29,14 +29,14 @@ pub fn lines<'a>(title: &str, settings: impl IntoIterator<Item = (&'a str, Strin
 pub fn stand_in(source: Values) -> String {
     const PATHS: [&str; 6] =
         ["data_directory", "config_file", "hba_file", "ident_file", "hosts_file", "external_pid_file"];
-    let is_name = |name: &str| !name.is_empty() && name.chars().all(config_file::is_of_name);
+    let is_name = |name: &str| !name.is_empty() && name.chars().all(config_file::is_name_character);
     let is_wanted = |name: &str| is_name(name) && !PATHS.contains(&name) && !name.starts_with("include");
     let title = "the source's config was outside its data directory; a copy of it is in lastset_config";
     lines(title, source.iter().filter(|(name, _)| is_wanted(name)).map(|(name, value)| (name.as_str(), value.clone())))
 }
 
-/// What the source's own config may have left from a recovery of its own. Only one kind of target may be set, and
-/// clearing one has to come before setting another.
+/// Clears the settings that the source's config may have left from a recovery of its own. Only one kind of target may
+/// be set, and clearing one has to come before setting another.
 fn cleared() -> impl Iterator<Item = (&'static str, String)> {
     let names = [
         "recovery_target",
@@ -64,7 +64,9 @@ pub fn recovery(stop: Lsn, timeline: u32, pauses: bool) -> String {
         ("recovery_target_action", if pauses { "pause" } else { "promote" }.into()),
         ("restore_command", format!("test -f {RECOVERY_FOLDER}/%f && cp {RECOVERY_FOLDER}/%f \"%p\"")),
     ];
-    settings.extend(pauses.then(|| ("hot_standby", "on".to_owned())));
+    if pauses {
+        settings.push(("hot_standby", "on".to_owned()));
+    }
     lines("recovery", cleared().chain(settings))
 }
 
@@ -73,16 +75,22 @@ pub fn standby(conninfo: &str) -> String {
     lines("this is a standby", cleared().chain(settings.map(|(name, value)| (name, value.to_owned()))))
 }
 
-/// For `--into`. Returns the settings and how to connect.
-pub fn isolation(source: &Values, destination: &Path) -> (String, String) {
+/// What keeps a copy that is restored with `--into` away from production.
+pub struct Isolation {
+    pub lines: String,
+    /// How to connect to the copy.
+    pub conninfo: String,
+}
+
+pub fn isolation(source: &Values, destination: &Path) -> Isolation {
     let first = source.get("unix_socket_directories").and_then(|list| list.split(',').next()).map(str::trim);
     let folder = first.filter(|folder| folder.starts_with('/') && Path::new(folder).is_dir()).unwrap_or("/tmp");
-    let own: u16 = source.get("port").and_then(|port| port.parse().ok()).unwrap_or(5432);
-    // Spread by folder, since another copy that has not been started yet holds no lock on its port.
+    let source_port: u16 = source.get("port").and_then(|port| port.parse().ok()).unwrap_or(5432);
+    // Ports are spread by folder, since another copy that has not been started yet holds no lock on its port.
     let spread = (crc32fast::hash(destination.as_os_str().as_encoded_bytes()) % 4000) as u16;
-    let port = (own.min(60_000) + 1 + spread..u16::MAX)
-        .find(|port| !Path::new(folder).join(format!(".s.PGSQL.{port}.lock")).exists())
-        .unwrap_or(own);
+    let first_port = source_port.min(60_000) + 1 + spread;
+    let is_free = |port: &u16| !Path::new(folder).join(format!(".s.PGSQL.{port}.lock")).exists();
+    let port = (first_port..u16::MAX).find(is_free).unwrap_or(source_port);
     let settings = [
         ("archive_mode", "off"),
         ("port", &port.to_string()),
@@ -96,11 +104,15 @@ pub fn isolation(source: &Values, destination: &Path) -> (String, String) {
         ("max_logical_replication_workers", "0"),
     ];
     let title = "this is a copy; ALTER SYSTEM RESET these to put it into service";
-    (lines(title, settings.map(|(name, value)| (name, value.to_owned()))), format!("host={folder} port={port}"))
+    Isolation {
+        lines: lines(title, settings.map(|(name, value)| (name, value.to_owned()))),
+        conninfo: format!("host={folder} port={port}"),
+    }
 }
 
-/// A config that may name the running cluster's own files has to be overruled in that same file.
-pub fn own_paths(config: &str, destination: &Path) -> String {
+/// The lines that point a copy at its own files. A config that may name the running cluster's files has to be
+/// overruled in that same file.
+pub fn path_overrides(config: &str, destination: &Path) -> String {
     let leads_elsewhere =
         |name: &str| matches!(name, "data_directory" | "hba_file" | "ident_file") || name.starts_with("include");
     let names_paths = config.lines().filter_map(config_file::parse_line).any(|(name, _)| leads_elsewhere(&name));

@@ -12,7 +12,7 @@ use crate::sys::durable;
 
 #[derive(Default)]
 pub struct Volumes {
-    /// As they are reached from the data directory.
+    /// The volumes, by their paths through the data directory.
     pub kept: Vec<PathBuf>,
     /// Links in the data directory that are displaced with the old cluster.
     pub dropped: Vec<Link>,
@@ -29,7 +29,7 @@ pub fn tablespace_links(root: &Path) -> Vec<Link> {
     entries.into_iter().filter_map(|path| Some(Link { target: fs::read_link(&path).ok()?, path })).collect()
 }
 
-/// Whether a file system or an earlier restore keeps it there.
+/// Whether the entry belongs to the file system or to an earlier restore, and not to the cluster.
 fn is_foreign(path: &Path) -> bool {
     path.file_name().is_none_or(|name| name == "lost+found" || name.as_encoded_bytes().starts_with(b".lastset"))
 }
@@ -40,7 +40,8 @@ pub fn contents(folder: &Path) -> Result<Vec<PathBuf>> {
 }
 
 impl Volumes {
-    /// A copy's links may lead to the running source's folders, so those are kept only if they lead to an empty one.
+    /// Finds the volumes of a data directory. A copy's links may lead to the running source's folders, so they are
+    /// kept only if they lead to an empty folder.
     pub fn of(root: &Path, is_in_place: bool) -> Result<Self> {
         let mut volumes = Self::default();
         for path in contents(root)? {
@@ -90,7 +91,7 @@ impl Volumes {
         self.kept.iter().any(|volume| volume == path)
     }
 
-    /// Whether it is a volume, or has one somewhere inside.
+    /// Whether `path` is a volume, or has one somewhere inside.
     pub fn stays(&self, path: &Path) -> bool {
         self.kept.iter().any(|volume| volume.starts_with(path))
     }
@@ -106,7 +107,7 @@ impl Volumes {
     }
 }
 
-/// Only the server's own folders are. What a link such as `log` leads to may be shared with anything.
+/// Only links for the server's own folders are kept. The target of a link such as `log` may be shared with anything.
 fn is_link_to_keep(root: &Path, link: &Path) -> bool {
     let name = link.file_name().unwrap_or_default().to_string_lossy();
     let target = durable::resolve(link);
@@ -116,7 +117,7 @@ fn is_link_to_keep(root: &Path, link: &Path) -> bool {
         && !root.starts_with(&target)
 }
 
-/// The entries of a location that are this version's.
-pub fn version_folders(home: &Path, version: u32) -> Result<Vec<PathBuf>> {
-    Ok(durable::list(home)?.into_iter().filter(|path| is_version_folder(path, version)).collect())
+/// The folders in a tablespace's location that belong to this major version.
+pub fn version_folders(location: &Path, version: u32) -> Result<Vec<PathBuf>> {
+    Ok(durable::list(location)?.into_iter().filter(|path| is_version_folder(path, version)).collect())
 }

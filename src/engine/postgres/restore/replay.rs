@@ -8,9 +8,11 @@ use std::fs;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use tracing::debug_span;
+
 use super::verify::damaged;
 use crate::engine::Recovery;
-use crate::engine::postgres::wal::record::{Meaning, Parameters, Record};
+use crate::engine::postgres::wal::record::{Parameters, Record, RecordKind};
 use crate::engine::postgres::wal::scanner::Scanner;
 use crate::engine::postgres::wal::timeline::identify;
 use crate::engine::postgres::{Postgres, file_names};
@@ -18,12 +20,12 @@ use crate::error::{Code, Error, IoContext, Kind, Result};
 use crate::model::{Base, Generation, Lsn, Monitor, Target, Timestamp};
 use crate::sys::durable;
 
-/// What replay meets on its way.
-pub struct Course {
+/// Where replay stops, and what it meets on its way there.
+pub struct ReplayPlan {
     /// The last record that is replayed.
     pub stop: Lsn,
     pub last_commit: Option<Timestamp>,
-    /// In order.
+    /// The changes of settings, in the order of the WAL.
     pub parameters: Vec<Parameters>,
     pub created: Vec<CreatedTablespace>,
     pub origins: BTreeSet<u16>,
@@ -37,8 +39,8 @@ pub struct CreatedTablespace {
     record: Record,
 }
 
-/// The records as far as they have been read. Those after the last place to stop may yet be left out.
-struct Walk<'a> {
+/// The search for the last record to replay. What it has noted after the last place to stop may yet be left out.
+struct StopSearch<'a> {
     base: &'a Base,
     consistent: Lsn,
     target: Target,
@@ -50,24 +52,26 @@ struct Walk<'a> {
     origins: BTreeSet<u16>,
 }
 
-impl Walk<'_> {
-    /// `barrier` is where the segment has a break.
+impl StopSearch<'_> {
+    /// Takes in the next record. `barrier` is where the segment has a break.
     fn step(&mut self, record: &Record, generation: &Generation, barrier: Option<Lsn>) {
         let position = Lsn(record.lsn);
-        let meaning = record.meaning();
-        let is_beyond = match (self.target, &meaning) {
-            (Target::Time(time), Meaning::Commit(committed)) => *committed > time,
+        let kind = record.kind();
+        let is_beyond = match (self.target, &kind) {
+            (Target::Time(time), RecordKind::Commit(committed)) => *committed > time,
             (Target::Lsn(lsn), _) => position > lsn,
             _ => false,
         };
-        self.has_stopped |= is_beyond && position >= self.consistent || barrier.is_some_and(|at| position >= at);
+        let is_at_break = barrier.is_some_and(|at| position >= at);
+        self.has_stopped |= (is_beyond && position >= self.consistent) || is_at_break;
         if self.has_stopped {
             return;
         }
-        // A time ends at a commit. What follows may be the start of a DROP DATABASE, which no rollback undoes.
-        let may_end_here = match (self.target, &meaning) {
-            (_, Meaning::Commit(_)) => true,
-            (Target::Time(time), Meaning::EndOfRecovery(ended)) if *ended <= time => true,
+        // Replay to a time ends at a commit. What follows may be the start of a DROP DATABASE, which no rollback
+        // undoes.
+        let may_end_here = match (self.target, &kind) {
+            (_, RecordKind::Commit(_)) => true,
+            (Target::Time(time), RecordKind::EndOfRecovery(ended)) if *ended <= time => true,
             // The new timeline must not fork inside the base's own segments, or the base could not serve it.
             (Target::Time(_), _) => generation.number <= self.base.ready,
             _ => true,
@@ -79,20 +83,20 @@ impl Walk<'_> {
             self.has_stopped = record.ended_transaction() == Some(xid as u32);
         }
         self.origins.extend(record.origin());
-        match meaning {
-            Meaning::Commit(time) => self.last_commit = self.last_commit.max(Some(time)),
-            Meaning::Parameters(parameters) => self.parameters.push((position, parameters)),
-            Meaning::CreateTablespace { oid, location } => {
+        match kind {
+            RecordKind::Commit(time) => self.last_commit = self.last_commit.max(Some(time)),
+            RecordKind::Parameters(parameters) => self.parameters.push((position, parameters)),
+            RecordKind::CreateTablespace { oid, location } => {
                 self.created.push(CreatedTablespace { oid, location: location.to_owned(), record: record.clone() });
             }
             _ => {}
         }
     }
 
-    fn into_course(mut self, stop: Lsn, copies: Vec<(u64, PathBuf)>) -> Result<Course> {
+    fn into_plan(mut self, stop: Lsn, copies: Vec<(u64, PathBuf)>) -> Result<ReplayPlan> {
         self.parameters.retain(|(position, _)| *position <= stop);
         self.created.retain(|tablespace| tablespace.record.lsn <= stop.0);
-        // The plan has not known of this break, since version 0.1.0 collected its segment.
+        // The plan did not know of this break, since version 0.1.0 collected its segment.
         if let Some((at, _)) = self.parameters.iter().find(|(_, parameters)| parameters.is_minimal()) {
             return Err(Error::refused(format!(
                 "the server ran with wal_level = minimal from {at}, which no replay gets past"
@@ -101,7 +105,7 @@ impl Walk<'_> {
             .hint(format!("Nothing has been changed. To restore up to there, add --to lsn:{}", Lsn(at.0 - 1))));
         }
         let parameters = self.parameters.into_iter().map(|(_, parameters)| parameters).collect();
-        Ok(Course {
+        Ok(ReplayPlan {
             stop,
             last_commit: self.last_commit,
             parameters,
@@ -121,9 +125,10 @@ impl Postgres<'_> {
         consistent: Lsn,
         recovery: &Recovery,
         monitor: &dyn Monitor,
-    ) -> Result<Course> {
+    ) -> Result<ReplayPlan> {
         monitor.task("Laying out the WAL", Some(recovery.logs.iter().map(|log| log.size).sum()));
-        let mut walk = Walk {
+        let _span = debug_span!("lay_out_wal", segments = recovery.logs.len()).entered();
+        let mut search = StopSearch {
             base,
             consistent,
             target: recovery.stop,
@@ -141,8 +146,8 @@ impl Postgres<'_> {
             let generation = &log.generation;
             let bytes = fs::read(&log.path).or_cannot("read", &log.path)?;
             identify(&log.path.display().to_string(), &bytes, &base.stream, generation.number)?;
-            let barrier = generation.wal_notes().first_break.map(|own| own.at);
-            let scanned = scanner.scan(&bytes, |record| walk.step(record, generation, barrier));
+            let barrier = generation.wal_notes().first_break.map(|first_break| first_break.at);
+            let scanned = scanner.scan(&bytes, |record| search.step(record, generation, barrier));
             // The segment that the server was still writing ends where its records do.
             let may_be_open = index + 1 == recovery.logs.len() && self.is_uncollected(&log.path);
             if let Err(error) = scanned
@@ -158,15 +163,15 @@ impl Postgres<'_> {
         }
         if let Target::Transaction(xid) = recovery.stop
             && recovery.is_complete
-            && !walk.has_stopped
+            && !search.has_stopped
         {
             return Err(Error::refused(format!("transaction {xid} does not end in the WAL where those around it do"))
                 .hint(
                     "Nothing has been changed. It may be a subtransaction, or may still be open. Give another target.",
                 ));
         }
-        let stop = walk.stop.ok_or_else(|| damaged(folder))?;
-        walk.into_course(stop, copies)
+        let stop = search.stop.ok_or_else(|| damaged(folder))?;
+        search.into_plan(stop, copies)
     }
 
     fn is_uncollected(&self, log: &Path) -> bool {
@@ -174,17 +179,17 @@ impl Postgres<'_> {
     }
 }
 
-impl Course {
-    /// Takes the location out of the copies of the WAL. The server then uses whatever it finds in `pg_tblspc` under that
-    /// OID, and makes a folder there if it finds nothing.
+impl ReplayPlan {
+    /// Takes a tablespace's location out of the copies of the WAL. The server then uses whatever it finds in
+    /// `pg_tblspc` under that OID, and makes a folder there if it finds nothing.
     pub fn erase_location(&self, tablespace: &CreatedTablespace) -> Result<()> {
         let mut record = tablespace.record.clone();
         record.clear_tablespace_path();
         let mut bytes = &record.bytes[..];
         for (lsn, length) in &record.pieces {
-            let copy = self.copies.iter().rfind(|(start, _)| start <= lsn);
-            let (start, path) =
-                copy.ok_or_else(|| Error::failed(format!("no segment was laid out for {}", Lsn(*lsn))))?;
+            let Some((start, path)) = self.copies.iter().rfind(|(start, _)| start <= lsn) else {
+                return Err(Error::failed(format!("no segment was laid out for {}", Lsn(*lsn))));
+            };
             let file = durable::private_file().open(path).or_cannot("open", path)?;
             file.write_all_at(&bytes[..*length], lsn - start).or_cannot("write", path)?;
             bytes = &bytes[*length..];

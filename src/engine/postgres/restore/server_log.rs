@@ -13,14 +13,14 @@ const TAIL: u64 = 1 << 20;
 pub struct ServerLog {
     root: PathBuf,
     pub path: PathBuf,
-    /// What was in the file before the server was started.
+    /// The size of the file before the server was started.
     earlier: u64,
 }
 
 /// The settings under which the messages can be found and understood.
 pub fn readable() -> String {
-    let own = [("lc_messages", "C"), ("log_destination", "stderr"), ("log_min_messages", "warning")];
-    settings::lines("so that lastset can follow the log", own.map(|(name, value)| (name, value.to_owned())))
+    let values = [("lc_messages", "C"), ("log_destination", "stderr"), ("log_min_messages", "warning")];
+    settings::lines("so that lastset can follow the log", values.map(|(name, value)| (name, value.to_owned())))
 }
 
 fn tail(path: &Path, from: u64) -> std::io::Result<String> {
@@ -33,7 +33,7 @@ fn tail(path: &Path, from: u64) -> std::io::Result<String> {
 }
 
 impl ServerLog {
-    /// To be called before the server is started.
+    /// Notes where the log ends now, so it has to be called before the server is started.
     pub fn new(root: &Path, path: &Path) -> Self {
         Self { root: root.to_owned(), path: path.to_owned(), earlier: path.metadata().map_or(0, |file| file.len()) }
     }
@@ -45,8 +45,8 @@ impl ServerLog {
         let collected =
             collector.filter(|path| path.is_file()).and_then(|path| tail(&path, 0).ok()).unwrap_or_default();
         // The collector's file may have come along in the backup, with the lines of earlier servers.
-        let own = collected.rfind("starting PostgreSQL").map_or(&collected[..], |start| &collected[start..]);
-        tail(&self.path, self.earlier).unwrap_or_default() + own
+        let since_start = collected.rfind("starting PostgreSQL").map_or(&collected[..], |start| &collected[start..]);
+        tail(&self.path, self.earlier).unwrap_or_default() + since_start
     }
 
     /// The last line that has any of these texts.
@@ -55,7 +55,7 @@ impl ServerLog {
     }
 
     /// The likeliest reason why the server, or one of its processes, has stopped.
-    pub fn complaint(&self) -> String {
+    pub fn likely_error(&self) -> String {
         let text = self.text();
         // Clients that came too early are turned away with such a line too.
         let is_fatal = |line: &&str| {

@@ -2,31 +2,32 @@
 
 use std::collections::BTreeMap;
 
-use crate::engine::postgres::cluster::limits;
-use crate::engine::postgres::cluster::limits::Limits;
+use crate::engine::postgres::cluster::limits::{self, Limits};
 use crate::engine::postgres::server::conninfo;
 use crate::engine::postgres::server::session::Server;
 use crate::engine::postgres::{Postgres, slot};
 use crate::error::{Error, Result};
 use crate::model::{Base, Generation, Range, words};
 
+/// The primary that a restored standby will stream from.
 pub struct Upstream {
     pub conninfo: String,
-    /// A standby cannot run with lower ones than its primary has now.
+    /// The primary's present limits. A standby cannot run with lower ones.
     pub limits: Limits,
     pub note: Option<String>,
-    /// The locations of its tablespaces, by OID.
+    /// The locations of the primary's tablespaces, by OID.
     tablespaces: BTreeMap<String, String>,
 }
 
 impl Upstream {
-    /// A standby creates a tablespace that it is sent at the primary's own location. On one machine both then write to
-    /// the same files. So each has to be among those that the restore has placed.
+    /// Fails if the primary has a tablespace that the restore has not placed. The standby would create it at the
+    /// primary's own location, and on one machine both would then write to the same files.
     pub fn check_tablespaces(&self, source: &str, is_placed: impl Fn(&str) -> bool) -> Result<()> {
         let is_unplaced = |(oid, location): &(&String, &String)| location.starts_with('/') && !is_placed(oid);
         match self.tablespaces.iter().find(is_unplaced) {
             Some((_, location)) => Err(Error::refused(format!(
-                "the primary's tablespace at {location} is newer than the backups, and the standby would use that very folder"
+                "the primary's tablespace at {location} is newer than the backups, and the standby would use that \
+                 very folder"
             ))
             .hint(format!(
                 "Nothing has been changed. Where the source is backed up: lastset backup {source} --type incremental"
@@ -37,6 +38,7 @@ impl Upstream {
 }
 
 impl Postgres<'_> {
+    /// Connects to the source's primary, and makes sure that a standby made from `base` can stream from it.
     pub fn primary_for(&self, base: &Base) -> Result<Server> {
         let primary = self.hosts().map_err(|error| error.within("a standby needs its source running"))?.primary;
         if primary.system.to_string() != base.stream.signature {
@@ -69,11 +71,15 @@ impl Postgres<'_> {
                 self.source
             )));
         }
-        let kept_from = self.settings.slot.as_deref().map_or(Ok(None), |name| slot::restart(&primary, name))?;
+        let kept_from = match &self.settings.slot {
+            Some(name) => slot::restart(&primary, name)?,
+            None => None,
+        };
         let first_kept = kept_from.map_or(0, |restart| restart.0 / primary.segment_size());
         let note = (first_kept > last.number + 1).then(|| {
             format!(
-                "the primary may no longer have {}, which the standby needs. If it does not stream, take an incremental and restore again",
+                "the primary may no longer have {}, which the standby needs. If it does not stream, take an \
+                 incremental and restore again",
                 words::generations(&[Range::new(last.number + 1, first_kept - 1)])
             )
         });

@@ -1,8 +1,8 @@
 //! One connection to a server, which never waits for ever and leaves nothing behind.
 //!
-//! Backup mode belongs to the server's session, and a pooler lends that to others between transactions. So behind a
-//! pooler, all that lastset does is one transaction. That keeps the session ours, undoes our settings at its end, and
-//! makes PgBouncer close the session if we vanish. No statement is prepared under a name, for the same reason.
+//! Backup mode belongs to the server's session, and a pooler gives that session to other clients between transactions.
+//! So behind a pooler, lastset does everything in one transaction. That keeps the session ours, undoes our settings at
+//! its end, and makes PgBouncer close the session if we vanish. For the same reason, no statement is prepared by name.
 
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -16,18 +16,21 @@ use tokio::task::JoinHandle;
 use tokio::time::timeout;
 use tokio_postgres::types::{FromSqlOwned, ToSql, Type};
 use tokio_postgres::{Client, Row};
+use tracing::{debug, debug_span, trace_span};
 
 use super::conninfo::{APPLICATION_NAME, Address, Endpoint, reason};
 use crate::error::{Error, Result};
 use crate::model::{Monitor, Silent, words};
 
-/// The pause between two signs of life. They also keep a firewall or a pooler from taking the session for idle.
+/// The pause between two heartbeats. They also keep a firewall or a pooler from taking the session for idle.
 const HEARTBEAT: Duration = Duration::from_secs(1);
-/// How often a wait looks whether it has been cancelled.
-const GLANCE: Duration = Duration::from_millis(100);
-const FAREWELL: Duration = Duration::from_secs(2);
+/// How often a wait checks whether it has been cancelled.
+const CANCEL_POLL: Duration = Duration::from_millis(100);
+/// How long the server may take to close the connection.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// A backup takes as long as it takes, and its session must outlive it. `$1` says whether it is for the transaction only.
+/// Fixes the search path and turns off the server's timeouts, since the session must outlive a backup of any length.
+/// `$1` says whether the settings are for the transaction only.
 const OUR_SETTINGS: &str = "
     SELECT pg_catalog.set_config(name, value, $1::pg_catalog.bool) FROM pg_catalog.pg_settings
     JOIN (VALUES ('search_path', 'pg_catalog'), ('statement_timeout', '0'), ('transaction_timeout', '0'),
@@ -36,14 +39,16 @@ const OUR_SETTINGS: &str = "
 
 pub struct Connection {
     pub address: Address,
-    /// None only while it is being closed.
+    /// None only while the connection is being closed.
     link: Option<Link>,
+    /// How long the server may take to answer.
     limit: Duration,
     is_pooled: bool,
     /// Whether the session has a state that must not be passed on to a pooler's next client.
     is_tainted: AtomicBool,
 }
 
+/// The socket and the tasks that serve it.
 struct Link {
     runtime: Runtime,
     session: Arc<Session>,
@@ -53,11 +58,11 @@ struct Link {
 
 struct Session {
     client: Mutex<Client>,
-    /// Why it is of no more use.
+    /// Why the session can no longer be used. The first reason stays.
     loss: Arc<OnceLock<String>>,
 }
 
-fn silence(limit: Duration) -> String {
+fn timeout_reason(limit: Duration) -> String {
     format!("it gave no answer for {}", words::seconds(limit.as_secs_f64()))
 }
 
@@ -66,10 +71,11 @@ impl Connection {
     pub fn open(endpoint: &Endpoint, limit: TimeDelta) -> Result<Self> {
         let limit = limit.to_std().unwrap_or_default().max(HEARTBEAT);
         let address = endpoint.address.clone();
+        let _span = debug_span!("connect", host = %address.host, port = address.port).entered();
         let link = Link::open(endpoint, limit)?;
         let mut connection =
             Self { address, link: Some(link), limit, is_pooled: false, is_tainted: AtomicBool::new(false) };
-        // A pooler opens the server's sessions itself, so our name is not the one that they began with.
+        // A pooler opens the server's sessions itself, so they do not begin with our application name.
         let sql = "SELECT reset_val FROM pg_catalog.pg_settings WHERE name OPERATOR(pg_catalog.=) 'application_name'";
         if connection.value::<String>(sql, &[])? != APPLICATION_NAME {
             connection.hold_pooled_session()?;
@@ -78,9 +84,9 @@ impl Connection {
     }
 
     fn hold_pooled_session(&mut self) -> Result<()> {
+        debug!("the server is behind a pooler, so the session is held in one transaction");
         // PgBouncer in statement mode objects only once the transaction has begun.
-        let held = self.query("BEGIN ISOLATION LEVEL READ COMMITTED", &[]).and_then(|_| self.query("SELECT", &[]));
-        if held.is_err() {
+        if self.query("BEGIN ISOLATION LEVEL READ COMMITTED", &[]).is_err() || self.query("SELECT", &[]).is_err() {
             return Err(Error::failed(format!(
                 "the pooler at {} allows no transaction, so it cannot hold a backup's session",
                 self.address
@@ -91,12 +97,12 @@ impl Connection {
         Ok(())
     }
 
-    /// Gives the session lastset's own settings, and watches over it from now on.
+    /// Gives the session lastset's own settings, and starts its heartbeat.
     pub fn take_over(&mut self) -> Result<()> {
         self.query(OUR_SETTINGS, &[&self.is_pooled.to_string()])?;
         if let Some(link) = &mut self.link {
-            let beating = Arc::clone(&link.session).beat(self.limit, self.is_pooled);
-            link.heartbeat = Some(link.runtime.spawn(beating));
+            let heartbeat = Arc::clone(&link.session).run_heartbeat(self.limit, self.is_pooled);
+            link.heartbeat = Some(link.runtime.spawn(heartbeat));
         }
         Ok(())
     }
@@ -122,7 +128,7 @@ impl Connection {
             .hint("See the server's log, and run it again. If the server is only slow, raise query_timeout.")
     }
 
-    /// Asks nothing of the server.
+    /// Fails if the session is known to be lost. It sends nothing to the server.
     pub fn check_alive(&self) -> Result<()> {
         self.link().map(drop)
     }
@@ -136,12 +142,13 @@ impl Connection {
         column(only_row(&self.query(sql, arguments)?)?, 0)
     }
 
-    /// For a query that may take `factor` times as long as others.
+    /// Runs a query that may take `factor` times as long as others.
     pub fn slow_query(&self, sql: &str, arguments: &[&str], factor: u32, monitor: &dyn Monitor) -> Result<Vec<Row>> {
         let link = self.link()?;
         let client = link.session.client.blocking_lock();
-        // It may have been lost during another thread's query.
+        // The session may have been lost during another thread's query.
         self.check_alive()?;
+        let _span = trace_span!("query", host = %self.address.host, port = self.address.port, sql).entered();
         let typed: Vec<(&(dyn ToSql + Sync), Type)> = arguments.iter().map(|text| (text as _, Type::TEXT)).collect();
         let limit = self.limit.saturating_mul(factor);
         let cause = match self.wait(link, client.query_typed(sql, &typed), limit, monitor)? {
@@ -149,10 +156,11 @@ impl Connection {
             Err(cause) => cause,
         };
         if cause.is_closed() {
-            return Err(self.lost(link.session.loss.get_or_init(|| reason(&cause))));
+            return Err(self.lost(link.session.loss.get_or_init(|| reason(&cause))).caused_by(cause));
         }
         if self.is_pooled {
             // The error has ended the transaction. If no new one can begin, the next query says so.
+            let _span = trace_span!("query", sql = "ROLLBACK AND CHAIN", then = OUR_SETTINGS).entered();
             let renewal = async {
                 client.batch_execute("ROLLBACK AND CHAIN").await?;
                 client.query_typed(OUR_SETTINGS, &[(&"true", Type::TEXT)]).await
@@ -161,10 +169,12 @@ impl Connection {
         }
         let hint = cause.as_db_error().and_then(|error| error.hint());
         Err(Error::failed(format!("PostgreSQL: {}", reason(&cause)))
-            .hint(hint.unwrap_or("The server's log may say more. docs/postgres.md lists what lastset needs.")))
+            .hint(hint.unwrap_or("The server's log may say more. docs/postgres.md lists what lastset needs."))
+            .caused_by(cause))
     }
 
-    /// A session whose answer is not waited for is given up, since every later query would queue behind that.
+    /// Waits for an answer. A timeout or a cancellation gives up the session, since every later query would queue
+    /// behind the unanswered one.
     fn wait<T>(
         &self,
         link: &Link,
@@ -175,7 +185,7 @@ impl Connection {
         let started = Instant::now();
         let mut answer = pin!(answer);
         loop {
-            if let Ok(outcome) = link.runtime.block_on(async { timeout(GLANCE, &mut answer).await }) {
+            if let Ok(outcome) = link.runtime.block_on(async { timeout(CANCEL_POLL, &mut answer).await }) {
                 return Ok(outcome);
             }
             if monitor.is_cancelled() {
@@ -183,7 +193,7 @@ impl Connection {
                 return Err(Error::cancelled());
             }
             if started.elapsed() > limit {
-                return Err(self.lost(link.session.loss.get_or_init(|| silence(limit))));
+                return Err(self.lost(link.session.loss.get_or_init(|| timeout_reason(limit))));
             }
         }
     }
@@ -193,7 +203,8 @@ impl Link {
     fn open(endpoint: &Endpoint, limit: Duration) -> Result<Self> {
         let failure = |reason: String| {
             Error::failed(format!("cannot connect to PostgreSQL at {}: {reason}", endpoint.address)).hint(
-                "Check that it runs, the source's url, and pg_hba.conf. A password comes from PGPASSWORD or ~/.pgpass (mode 0600).",
+                "Check that it runs, the source's url, and pg_hba.conf. A password comes from PGPASSWORD or ~/.pgpass \
+                 (mode 0600).",
             )
         };
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
@@ -202,7 +213,7 @@ impl Link {
         let connecting = async { timeout(limit, endpoint.config.connect(endpoint.tls.clone())).await };
         let outcome = match runtime.block_on(connecting) {
             Ok(connected) => connected.map_err(|cause| failure(reason(&cause)).caused_by(cause)),
-            Err(_) => Err(failure(silence(limit))),
+            Err(_) => Err(failure(timeout_reason(limit))),
         };
         let (client, socket) = match outcome {
             Ok(connected) => connected,
@@ -220,21 +231,23 @@ impl Link {
         Ok(Self { runtime, session, socket, heartbeat: None })
     }
 
-    /// Says goodbye, so that the server logs no error, but does not wait long for one that has stopped listening.
+    /// Closes the connection in order, so that the server logs no error. It does not wait long for a silent server.
     fn close(self) {
         let Self { runtime, session, socket, heartbeat } = self;
         let is_lost = session.loss.get().is_some();
-        heartbeat.inspect(JoinHandle::abort);
+        if let Some(heartbeat) = heartbeat {
+            heartbeat.abort();
+        }
         drop(session);
         if !is_lost {
-            let _ = runtime.block_on(async { timeout(FAREWELL, socket).await });
+            let _ = runtime.block_on(async { timeout(CLOSE_TIMEOUT, socket).await });
         }
         runtime.shutdown_background();
     }
 }
 
 impl Session {
-    async fn beat(self: Arc<Self>, limit: Duration, is_pooled: bool) {
+    async fn run_heartbeat(self: Arc<Self>, limit: Duration, is_pooled: bool) {
         while self.loss.get().is_none() {
             tokio::time::sleep(HEARTBEAT).await;
             let client = self.client.lock().await;
@@ -244,11 +257,12 @@ impl Session {
             } else {
                 timeout(limit, client.check_connection()).await
             };
-            match answer {
+            let cause = match answer {
                 Ok(Ok(())) => continue,
-                Ok(Err(cause)) => self.loss.get_or_init(|| reason(&cause)),
-                Err(_) => self.loss.get_or_init(|| silence(limit)),
+                Ok(Err(cause)) => reason(&cause),
+                Err(_) => timeout_reason(limit),
             };
+            self.loss.get_or_init(|| cause);
         }
     }
 }
@@ -270,6 +284,7 @@ pub fn only_row(rows: &[Row]) -> Result<&Row> {
 }
 
 pub fn column<T: FromSqlOwned>(row: &Row, index: usize) -> Result<T> {
-    row.try_get(index)
-        .map_err(|cause| Error::failed(format!("PostgreSQL gave an unexpected answer: {}", reason(&cause))))
+    row.try_get(index).map_err(|cause| {
+        Error::failed(format!("PostgreSQL gave an unexpected answer: {}", reason(&cause))).caused_by(cause)
+    })
 }

@@ -17,7 +17,7 @@ use crate::error::{Error, Result};
 
 const USUAL_PORT: u16 = 5432;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
-/// A machine that has died is not noticed while a query runs on it, unless the kernel asks after it.
+/// The death of the server's machine during a query is noticed only if the kernel sends keepalives.
 const KEEPALIVE_IDLE: Duration = Duration::from_secs(30);
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(10);
 pub const APPLICATION_NAME: &str = "lastset";
@@ -31,15 +31,16 @@ pub struct Endpoint {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Address {
-    /// A name, a number, or the folder of a Unix socket.
+    /// A host name, an IP address, or the folder of a Unix socket.
     pub host: String,
-    pub number: Option<IpAddr>,
+    /// The value of `hostaddr`.
+    pub ip: Option<IpAddr>,
     pub port: u16,
 }
 
 impl Address {
     fn is_socket(&self) -> bool {
-        self.host.starts_with('/') && self.number.is_none()
+        self.host.starts_with('/') && self.ip.is_none()
     }
 }
 
@@ -49,48 +50,85 @@ impl fmt::Display for Address {
     }
 }
 
-/// The options that the client crate does not take, with the variables that stand in for them.
-const TLS_OPTIONS: [(&str, &str); 4] =
-    [("sslmode", "PGSSLMODE"), ("sslrootcert", "PGSSLROOTCERT"), ("sslcert", "PGSSLCERT"), ("sslkey", "PGSSLKEY")];
+/// The options that the client crate does not take.
+struct TlsOptions {
+    mode: Option<String>,
+    root: Option<String>,
+    certificate: Option<String>,
+    key: Option<String>,
+}
 
+impl TlsOptions {
+    fn from_environment() -> Self {
+        Self {
+            mode: variable("PGSSLMODE"),
+            root: variable("PGSSLROOTCERT"),
+            certificate: variable("PGSSLCERT"),
+            key: variable("PGSSLKEY"),
+        }
+    }
+
+    /// Stores `name=value` if it is a TLS option, and returns whether it was one.
+    fn accept(&mut self, part: &str) -> bool {
+        let Some((name, value)) = part.split_once('=') else { return false };
+        let option = match name {
+            "sslmode" => &mut self.mode,
+            "sslrootcert" => &mut self.root,
+            "sslcert" => &mut self.certificate,
+            "sslkey" => &mut self.key,
+            _ => return false,
+        };
+        *option = Some(value.trim_matches('\'').replace("%2F", "/"));
+        true
+    }
+
+    /// Stores the TLS options of a list, and returns the list without them.
+    fn extract_from(&mut self, list: &str, separator: &str) -> String {
+        let mut others = Vec::new();
+        for part in list.split(separator) {
+            if !self.accept(part) {
+                others.push(part);
+            }
+        }
+        others.join(separator)
+    }
+}
+
+/// An environment variable, unless it is unset or empty.
 fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|value| !value.is_empty())
 }
 
 /// Takes the TLS options out of a connection string.
-fn split_tls(url: &str) -> (String, [Option<String>; 4]) {
-    let mut values = TLS_OPTIONS.map(|(_, name)| variable(name));
-    let mut is_other = |part: &&str| {
-        let own = part
-            .split_once('=')
-            .and_then(|(key, value)| Some((TLS_OPTIONS.iter().position(|(name, _)| *name == key)?, value)));
-        own.map(|(index, value)| values[index] = Some(value.trim_matches('\'').replace("%2F", "/"))).is_none()
-    };
+fn split_tls(url: &str) -> (String, TlsOptions) {
+    let mut tls = TlsOptions::from_environment();
     let rest = match url.split_once('?') {
-        Some((start, query)) if url.contains("://") => {
-            format!("{start}?{}", query.split('&').filter(&mut is_other).collect::<Vec<_>>().join("&"))
-        }
-        _ => url.split(' ').filter(&mut is_other).collect::<Vec<_>>().join(" "),
+        Some((start, query)) if url.contains("://") => format!("{start}?{}", tls.extract_from(query, "&")),
+        _ => tls.extract_from(url, " "),
     };
-    (rest, values)
+    (rest, tls)
 }
 
-fn parse(url: &str) -> Result<(Config, [Option<String>; 4])> {
+fn parse(url: &str) -> Result<(Config, TlsOptions)> {
     let (rest, tls) = split_tls(url.trim());
+    // The parser's error is dropped, since it may quote a part of the password.
     let config = rest.parse().map_err(|_| {
-        Error::usage("the PostgreSQL url cannot be read")
-            .hint("Write it like \"host=/run/postgresql port=5432 user=backup dbname=postgres\" or \"postgres://backup@db.example/postgres\".")
+        Error::usage("the PostgreSQL url cannot be read").hint(
+            "Write it like \"host=/run/postgresql port=5432 user=backup dbname=postgres\" or \
+             \"postgres://backup@db.example/postgres\".",
+        )
     })?;
     Ok((config, tls))
 }
 
 pub fn has_password(url: &str) -> Result<bool> {
-    parse(url).map(|(config, _)| config.get_password().is_some())
+    let (config, _) = parse(url)?;
+    Ok(config.get_password().is_some())
 }
 
 /// The hosts that a connection string names, in its order.
 pub fn endpoints(url: &str) -> Result<Vec<Endpoint>> {
-    let (given, [mode, root, certificate, key]) = parse(url)?;
+    let (given, TlsOptions { mode, root, certificate, key }) = parse(url)?;
     let mode = mode.unwrap_or_else(|| "prefer".to_owned());
     let ssl_mode = match mode.as_str() {
         "disable" => SslMode::Disable,
@@ -111,26 +149,35 @@ pub fn endpoints(url: &str) -> Result<Vec<Endpoint>> {
     Ok(endpoints)
 }
 
-/// For a standby's `primary_conninfo`: the same hosts, user and TLS, with the variables filled in and no password.
+/// Writes a standby's `primary_conninfo`: the same hosts, user and TLS, with the variables filled in and no password.
 pub fn conninfo(url: &str) -> Result<String> {
     let (given, tls) = parse(url)?;
     let addresses = addresses(&given)?;
+    // A list is left out unless every host has a value for it.
     let list = |part: fn(&Address) -> Option<String>| {
         addresses.iter().map(part).collect::<Option<Vec<_>>>().map(|parts| parts.join(","))
     };
-    let mut options = vec![
+    let options = [
         ("host", list(|address| Some(address.host.clone()))),
-        ("hostaddr", list(|address| address.number.map(|number| number.to_string()))),
+        ("hostaddr", list(|address| address.ip.map(|ip| ip.to_string()))),
         ("port", list(|address| Some(address.port.to_string()))),
         ("user", user_of(&given)),
         ("target_session_attrs", (addresses.len() > 1).then(|| "primary".to_owned())),
+        ("sslmode", tls.mode),
+        ("sslrootcert", tls.root),
+        ("sslcert", tls.certificate),
+        ("sslkey", tls.key),
     ];
-    options.extend(TLS_OPTIONS.iter().map(|(name, _)| *name).zip(tls));
-    let pair = |(name, value): (&str, Option<String>)| Some(format!("{name}='{}'", escaped(&value?)));
-    Ok(Vec::from_iter(options.into_iter().filter_map(pair)).join(" "))
+    let mut pairs = Vec::new();
+    for (name, value) in options {
+        if let Some(value) = value {
+            pairs.push(format!("{name}='{}'", escaped(&value)));
+        }
+    }
+    Ok(pairs.join(" "))
 }
 
-/// For a value in single quotes.
+/// Escapes a value that goes between single quotes in a connection string.
 pub fn escaped(value: &str) -> String {
     value.replace('\\', "\\\\").replace('\'', "\\'")
 }
@@ -140,10 +187,10 @@ fn addresses(given: &Config) -> Result<Vec<Address>> {
         Host::Tcp(name) => name.clone(),
         Host::Unix(path) => path.to_string_lossy().into_owned(),
     };
-    let numbers = given.get_hostaddrs();
+    let ips = given.get_hostaddrs();
     let mut hosts: Vec<String> = given.get_hosts().iter().map(name_of).collect();
     if hosts.is_empty() {
-        hosts = numbers.iter().map(IpAddr::to_string).collect();
+        hosts = ips.iter().map(IpAddr::to_string).collect();
     }
     if hosts.is_empty() {
         let list = variable("PGHOST").unwrap_or_else(|| "/var/run/postgresql".to_owned());
@@ -153,13 +200,15 @@ fn addresses(given: &Config) -> Result<Vec<Address>> {
     if ports.is_empty() {
         ports = variable("PGPORT").unwrap_or_default().split(',').filter_map(|port| port.parse().ok()).collect();
     }
-    if ports.len() > 1 && ports.len() != hosts.len() || !numbers.is_empty() && numbers.len() != hosts.len() {
+    let ports_fit = ports.len() <= 1 || ports.len() == hosts.len();
+    let ips_fit = ips.is_empty() || ips.len() == hosts.len();
+    if !ports_fit || !ips_fit {
         return Err(Error::usage("the PostgreSQL url has not as many ports or addresses as hosts")
             .hint("Give one port for all hosts or one for each: \"host=db1,db2 port=5432,5433\"."));
     }
     let address = |(index, host): (usize, String)| Address {
         host,
-        number: numbers.get(index).copied(),
+        ip: ips.get(index).copied(),
         port: ports.get(index).or(ports.first()).copied().unwrap_or(USUAL_PORT),
     };
     Ok(hosts.into_iter().enumerate().map(address).collect())
@@ -169,7 +218,7 @@ fn user_of(given: &Config) -> Option<String> {
     given.get_user().map(str::to_owned).or_else(|| variable("PGUSER")).or_else(|| variable("USER"))
 }
 
-/// `target_session_attrs` is left out, since lastset asks each host itself what it is.
+/// The client's config for one host. It has no `target_session_attrs`, since lastset itself asks each host its role.
 fn config_for(given: &Config, address: &Address) -> Config {
     let mut config = Config::new();
     config.host(&address.host).port(address.port).application_name(APPLICATION_NAME);
@@ -183,8 +232,8 @@ fn config_for(given: &Config, address: &Address) -> Config {
     if let Some(timeout) = given.get_tcp_user_timeout() {
         config.tcp_user_timeout(*timeout);
     }
-    if let Some(number) = address.number {
-        config.hostaddr(number);
+    if let Some(ip) = address.ip {
+        config.hostaddr(ip);
     }
     if let Some(options) = given.get_options() {
         config.options(options);
@@ -202,6 +251,7 @@ fn config_for(given: &Config, address: &Address) -> Config {
     config
 }
 
+/// The password from `PGPASSWORD`, or else from the password file.
 fn stored_password(config: &Config, address: &Address) -> Option<String> {
     let port = address.port.to_string();
     let database = config.get_dbname().unwrap_or_default();
@@ -212,6 +262,7 @@ fn stored_password(config: &Config, address: &Address) -> Option<String> {
         .or_else(|| from_file("localhost").filter(|_| address.is_socket()))
 }
 
+/// The text of a client error, for use in a message.
 pub fn reason(cause: &tokio_postgres::Error) -> String {
     match (cause.as_db_error(), std::error::Error::source(cause)) {
         (Some(error), _) => error.message().to_owned(),
@@ -220,28 +271,40 @@ pub fn reason(cause: &tokio_postgres::Error) -> String {
     }
 }
 
-/// Like libpq, it ignores a file that others can read.
+/// The text of the password file. As in libpq, a file that others can read is ignored.
 fn password_file() -> Option<String> {
     let path = variable("PGPASSFILE").map(PathBuf::from).or_else(|| Some(std::env::home_dir()?.join(".pgpass")))?;
-    std::fs::read_to_string(&path).ok().filter(|_| path.metadata().is_ok_and(|file| file.mode() & 0o077 == 0))
+    let text = std::fs::read_to_string(&path).ok()?;
+    let is_owner_only = path.metadata().is_ok_and(|file| file.mode() & 0o077 == 0);
+    is_owner_only.then_some(text)
 }
 
-/// `wanted` is host, port, database and user.
+/// The password in the first line that matches `wanted`, which is host, port, database and user.
 fn password_in(file: &str, wanted: [&str; 4]) -> Option<String> {
-    file.lines().filter(|line| !line.starts_with('#')).find_map(|line| {
-        let (mut fields, mut characters) = (vec![String::new()], line.chars());
-        while let Some(character) = characters.next() {
-            match character {
-                ':' => fields.push(String::new()),
-                '\\' => fields.last_mut()?.extend(characters.next()),
-                other => fields.last_mut()?.push(other),
-            }
+    for line in file.lines().filter(|line| !line.starts_with('#')) {
+        let fields = password_fields(line);
+        let is_match = fields.iter().zip(wanted).all(|(field, wanted)| field == "*" || field == wanted);
+        if is_match && let Some(password) = fields.get(4) {
+            return Some(password.clone());
         }
-        fields
-            .get(4)
-            .cloned()
-            .filter(|_| fields.iter().zip(wanted).all(|(field, wanted)| field == "*" || field == wanted))
-    })
+    }
+    None
+}
+
+/// Splits a line of the password file at its colons. A backslash escapes the next character.
+fn password_fields(line: &str) -> Vec<String> {
+    let mut fields = Vec::new();
+    let mut field = String::new();
+    let mut characters = line.chars();
+    while let Some(character) = characters.next() {
+        match character {
+            ':' => fields.push(std::mem::take(&mut field)),
+            '\\' => field.extend(characters.next()),
+            other => field.push(other),
+        }
+    }
+    fields.push(field);
+    fields
 }
 
 #[cfg(test)]
@@ -257,7 +320,7 @@ mod tests {
 
     #[test]
     fn each_host_gets_its_own_port_or_the_only_one() {
-        let listed = |url: &str| Vec::from_iter(endpoints(url).unwrap().iter().map(|own| own.address.to_string()));
+        let listed = |url: &str| Vec::from_iter(endpoints(url).unwrap().iter().map(|host| host.address.to_string()));
         assert_eq!(listed("host=a,b port=7"), ["a, port 7", "b, port 7"]);
         assert_eq!(listed("postgres://a:7,b:8/x"), ["a, port 7", "b, port 8"]);
         assert!(endpoints("host=a,b,c port=7,8").is_err());
@@ -275,11 +338,10 @@ mod tests {
             "host=db sslmode=verify-full sslrootcert=/ca.pem port=7",
             "postgres://db:7/x?sslrootcert=%2Fca.pem&sslmode=verify-full",
         ] {
-            let (config, [mode, root, ..]) = parse(url).unwrap();
-            assert_eq!(
-                (config.get_ports(), mode.as_deref(), root.as_deref()),
-                (&[7][..], Some("verify-full"), Some("/ca.pem"))
-            );
+            let (config, tls) = parse(url).unwrap();
+            assert_eq!(config.get_ports(), [7]);
+            assert_eq!(tls.mode.as_deref(), Some("verify-full"));
+            assert_eq!(tls.root.as_deref(), Some("/ca.pem"));
         }
     }
 }

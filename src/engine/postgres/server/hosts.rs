@@ -2,7 +2,10 @@
 //!
 //! Every host is asked, because the first that takes writes may be an old primary that has come back after a failover.
 
+use std::cmp::Ordering;
+
 use chrono::TimeDelta;
+use tracing::debug;
 
 use super::conninfo::endpoints;
 use super::session::Server;
@@ -12,15 +15,16 @@ use crate::model::words;
 pub struct Hosts {
     pub primary: Server,
     pub standbys: Vec<Server>,
-    /// Why each of the others gave no answer.
+    /// An error for each host that gave no answer.
     pub absent: Vec<Error>,
     pub warnings: Vec<String>,
-    /// How many the url names.
+    /// How many hosts the url names.
     pub count: usize,
 }
 
 pub struct Answers {
     pub servers: Vec<Server>,
+    /// An error for each host that gave no answer.
     pub absent: Vec<Error>,
 }
 
@@ -29,7 +33,10 @@ pub fn ask_all(url: &str, timeout: TimeDelta) -> Result<Answers> {
     let endpoints = endpoints(url)?;
     let mut answers = Answers { servers: Vec::new(), absent: Vec::new() };
     std::thread::scope(|scope| {
-        let attempts = Vec::from_iter(endpoints.iter().map(|own| scope.spawn(move || Server::open(own, timeout))));
+        let mut attempts = Vec::new();
+        for endpoint in &endpoints {
+            attempts.push(scope.spawn(move || Server::open(endpoint, timeout)));
+        }
         for attempt in attempts {
             match attempt.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)) {
                 Ok(server) => answers.servers.push(server),
@@ -40,7 +47,7 @@ pub fn ask_all(url: &str, timeout: TimeDelta) -> Result<Answers> {
     Ok(answers)
 }
 
-/// One error that says all of them. None if there are none.
+/// Joins the messages of several errors into the first of them. None if there are none.
 pub fn joined(errors: &[Error]) -> Option<Error> {
     let message = Vec::from_iter(errors.iter().map(|error| error.message.as_str())).join("; ");
     Some(Error { message, ..errors.first()?.clone() })
@@ -63,14 +70,15 @@ impl Hosts {
             });
         }
         let Some(primary) = chosen else { return Err(no_primary(&standbys, &absent)) };
-        for stranger in standbys.extract_if(.., |standby| standby.system != primary.system) {
-            warnings
-                .push(format!("the server at {} is of another cluster; take it out of the url", stranger.address()));
+        for foreign in standbys.extract_if(.., |standby| standby.system != primary.system) {
+            warnings.push(format!("the server at {} is of another cluster; take it out of the url", foreign.address()));
         }
+        debug!(primary = %primary.address(), standbys = standbys.len(), absent = absent.len(), "found the primary");
         Ok(Self { primary, standbys, absent, warnings, count })
     }
 }
 
+/// Of two servers that both take writes, chooses the one on the later timeline.
 fn newer_primary(one: Server, other: Server, warnings: &mut Vec<String>) -> Result<Server> {
     let both = format!("the servers at {} and at {}", one.address(), other.address());
     if one.system != other.system {
@@ -82,9 +90,9 @@ fn newer_primary(one: Server, other: Server, warnings: &mut Vec<String>) -> Resu
         return Ok(one);
     }
     let (newer, older) = match one.timeline()?.cmp(&other.timeline()?) {
-        std::cmp::Ordering::Greater => (one, other),
-        std::cmp::Ordering::Less => (other, one),
-        std::cmp::Ordering::Equal => {
+        Ordering::Greater => (one, other),
+        Ordering::Less => (other, one),
+        Ordering::Equal => {
             return Err(Error::failed(format!("{both} both take writes on the same timeline"))
                 .hint("Stop the one that is not in service, and run it again."));
         }

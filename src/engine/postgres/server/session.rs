@@ -1,4 +1,4 @@
-//! One session with a running server: its facts, the checks on its set-up, the slot, and backup mode.
+//! One session with a running server: its settings and positions, the checks on its set-up, and backup mode.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -6,18 +6,21 @@ use std::path::Path;
 use chrono::TimeDelta;
 use tokio_postgres::Row;
 use tokio_postgres::types::FromSqlOwned;
+use tracing::{debug, debug_span};
 
 use super::connection::{Connection, column, only_row};
 use super::conninfo::{Address, Endpoint};
-use crate::engine::postgres::file_names::AUTO;
+use crate::engine::postgres::file_names::{self, AUTO_CONF};
 use crate::error::{Error, Result};
 use crate::model::{Lsn, Monitor, Timestamp, words};
 
 /// A checkpoint may take this many times as long as another query.
 const CHECKPOINT_FACTOR: u32 = 60;
 
-const ALWAYS: [&str; 3] = ["pg_backup_start(text, boolean)", "pg_backup_stop(boolean)", "pg_switch_wal()"];
-const FOR_REMOTE: [&str; 3] = [
+/// The functions that every backup calls.
+const BACKUP_FUNCTIONS: [&str; 3] = ["pg_backup_start(text, boolean)", "pg_backup_stop(boolean)", "pg_switch_wal()"];
+/// The functions that read files through the server.
+const FILE_FUNCTIONS: [&str; 3] = [
     "pg_ls_dir(text, boolean, boolean)",
     "pg_stat_file(text, boolean)",
     "pg_read_binary_file(text, bigint, bigint, boolean)",
@@ -25,15 +28,17 @@ const FOR_REMOTE: [&str; 3] = [
 
 pub struct Server {
     pub connection: Connection,
+    /// The cluster's system identifier.
     pub system: u64,
-    /// As it was when the session began.
+    /// Whether the server was in recovery when the session began.
     pub is_standby: bool,
-    /// Those that the role may see, in their base units.
+    /// The settings that the role may see, in their base units.
     settings: BTreeMap<String, String>,
-    /// Those that it has from its config files, other than the one that ALTER SYSTEM writes.
+    /// The settings that come from the server's config files, other than the file that ALTER SYSTEM writes.
     pub configured: BTreeMap<String, String>,
 }
 
+/// What `pg_backup_stop` returns.
 pub struct Stopped {
     pub end: Lsn,
     pub label: String,
@@ -48,7 +53,7 @@ impl Server {
         let sql = "SELECT name, setting, reset_val, sourcefile FROM pg_catalog.pg_settings WHERE setting IS NOT NULL";
         for row in connection.query(sql, &[])? {
             let name: String = column(&row, 0)?;
-            if column::<Option<String>>(&row, 3)?.is_some_and(|file| !file.ends_with(AUTO)) {
+            if column::<Option<String>>(&row, 3)?.is_some_and(|file| !file.ends_with(AUTO_CONF)) {
                 configured.insert(name.to_lowercase(), column::<Option<String>>(&row, 2)?.unwrap_or_default());
             }
             settings.insert(name, column(&row, 1)?);
@@ -75,12 +80,12 @@ impl Server {
         self.value("SELECT pg_is_in_recovery()", &[])
     }
 
-    /// When it was started, to the microsecond.
+    /// When the server was started, to the microsecond.
     pub fn started(&self) -> Result<String> {
         self.value("SELECT extract(epoch FROM pg_postmaster_start_time())::text", &[])
     }
 
-    /// Where the record of its last checkpoint lies.
+    /// The position of the server's last checkpoint record.
     pub fn checkpoint(&self) -> Result<Lsn> {
         self.lsn("SELECT checkpoint_lsn::text FROM pg_control_checkpoint()", &[])
     }
@@ -97,10 +102,12 @@ impl Server {
         self.settings.get(name).map(String::as_str)
     }
 
+    /// A numeric setting, or 0 if the role cannot see it.
     pub fn number(&self, name: &str) -> u64 {
         self.setting(name).and_then(|text| text.parse().ok()).unwrap_or(0)
     }
 
+    /// The major version.
     pub fn version(&self) -> u32 {
         (self.number("server_version_num") / 10_000) as u32
     }
@@ -134,25 +141,23 @@ impl Server {
         }
         let role = self.role()?;
         let mut fixes = Vec::new();
-        if uses_slot
-            && !self
-                .value::<bool>("SELECT rolsuper OR rolreplication FROM pg_roles WHERE rolname = current_user", &[])?
-        {
+        let may_replicate = "SELECT rolsuper OR rolreplication FROM pg_roles WHERE rolname = current_user";
+        if uses_slot && !self.value::<bool>(may_replicate, &[])? {
             fixes.push(format!("ALTER ROLE {role} REPLICATION;"));
         }
         if self.setting("config_file").is_none() {
             fixes.push(format!("GRANT pg_read_all_settings TO {role};"));
         }
-        fixes.extend(self.missing_grants(&ALWAYS, &role)?);
+        fixes.extend(self.missing_grants(&BACKUP_FUNCTIONS, &role)?);
         if is_remote {
-            fixes.extend(self.missing_grants(&FOR_REMOTE, &role)?);
+            fixes.extend(self.missing_grants(&FILE_FUNCTIONS, &role)?);
         }
         refuse_for_privileges(&role, &fixes)
     }
 
     pub fn check_may_read_files(&self) -> Result<()> {
         let role = self.role()?;
-        refuse_for_privileges(&role, &self.missing_grants(&FOR_REMOTE, &role)?)
+        refuse_for_privileges(&role, &self.missing_grants(&FILE_FUNCTIONS, &role)?)
     }
 
     fn role(&self) -> Result<String> {
@@ -169,7 +174,7 @@ impl Server {
         Ok(grants)
     }
 
-    /// By the clock that its commits are dated with.
+    /// The present time by the server's clock, which also dates its commits.
     pub fn clock(&self) -> Result<Timestamp> {
         let micros = self.value("SELECT (extract(epoch FROM clock_timestamp()) * 1000000)::int8", &[])?;
         Ok(Timestamp::from_timestamp_micros(micros).unwrap_or_default())
@@ -181,17 +186,19 @@ impl Server {
 
     pub fn timeline(&self) -> Result<u32> {
         let name: String = self.value("SELECT pg_walfile_name(pg_current_wal_insert_lsn())", &[])?;
-        crate::engine::postgres::file_names::timeline_of(&name)
-            .ok_or_else(|| Error::failed(format!("PostgreSQL calls its WAL file `{name}`")))
+        file_names::timeline_of(&name).ok_or_else(|| Error::failed(format!("PostgreSQL calls its WAL file `{name}`")))
     }
 
     /// Closes the current segment, if anything is in it. Returns the number of the last closed one.
     pub fn switch_wal(&self) -> Result<u64> {
-        Ok(self.lsn("SELECT pg_switch_wal()::text", &[])?.0.saturating_sub(1) / self.segment_size())
+        let end = self.lsn("SELECT pg_switch_wal()::text", &[])?;
+        debug!(%end, "switched the WAL segment");
+        Ok(end.0.saturating_sub(1) / self.segment_size())
     }
 
     /// Backup mode lasts until it is stopped or this session ends, however that happens.
     pub fn start_backup(&self, monitor: &dyn Monitor) -> Result<Lsn> {
+        let _span = debug_span!("start_backup", server = %self.address()).entered();
         self.connection.set_tainted(true);
         let sql = "SELECT pg_backup_start('lastset', true)::text";
         let rows = self.connection.slow_query(sql, &[], CHECKPOINT_FACTOR, monitor)?;
@@ -199,6 +206,7 @@ impl Server {
     }
 
     pub fn stop_backup(&self) -> Result<Stopped> {
+        let _span = debug_span!("stop_backup", server = %self.address()).entered();
         let rows =
             self.query("SELECT lsn::text, labelfile, coalesce(spcmapfile, '') FROM pg_backup_stop(false)", &[])?;
         self.connection.set_tainted(false);
@@ -210,7 +218,7 @@ impl Server {
         })
     }
 
-    /// The location of each, by OID.
+    /// The location of each tablespace, by OID.
     pub fn tablespaces(&self) -> Result<BTreeMap<String, String>> {
         let rows = self.query("SELECT oid::text, pg_tablespace_location(oid) FROM pg_tablespace", &[])?;
         rows.iter().map(|row| Ok((column(row, 0)?, column(row, 1)?))).collect()

@@ -1,6 +1,10 @@
-//! Gathers WAL from a running server's `pg_wal`.
+//! Collects WAL from a running server's `pg_wal`.
+//!
+//! The cursor is saved only after the segments are stored, so a run that is cut short is simply repeated.
 
 use std::collections::BTreeMap;
+
+use tracing::{debug, debug_span};
 
 use super::continuity::Junction;
 use super::describe::{Described, FileTime, SegmentFile};
@@ -14,7 +18,8 @@ use crate::engine::postgres::{NEW_TIMELINE, Postgres};
 use crate::error::{Code, Error, Result};
 use crate::model::{Generation, Monitor, Range, words};
 
-pub fn since(generation: &Generation) -> u64 {
+/// The number of the first segment that was ever collected, as a later generation records it.
+pub fn first_collected(generation: &Generation) -> u64 {
     generation.members.first().map_or(generation.number, |member| member.since)
 }
 
@@ -26,15 +31,19 @@ impl Cursor {
     /// The first segment of `timeline` or its ancestors that has not been dealt with.
     pub fn next_on(&self, timeline: &Timeline) -> Option<u64> {
         let ancestors = timeline.forks.iter().map(|fork| (fork.branch, fork.next));
-        ancestors
-            .chain([(timeline.id, u64::MAX)])
-            .filter_map(|(id, end)| Some(self.last.get(&id.to_string())?.saturating_add(1).min(end)))
-            .max()
+        let mut next = None;
+        for (id, end) in ancestors.chain([(timeline.id, u64::MAX)]) {
+            if let Some(last) = self.last.get(&id.to_string()) {
+                next = next.max(Some(last.saturating_add(1).min(end)));
+            }
+        }
+        next
     }
 }
 
 pub struct Collected {
     pub newest: Generation,
+    /// Whether this run has collected any segment.
     pub is_new: bool,
     /// Segments that the server no longer has, or has only damaged.
     pub lost: Vec<Range>,
@@ -48,6 +57,7 @@ impl Postgres<'_> {
         self.store.cursor().filter(is_ours).or_else(|| known.cloned().map(Cursor::at).filter(is_ours))
     }
 
+    /// Reads a timeline's history from the cluster's `pg_wal`, or else from the copy that `archive-wal` stored.
     pub fn timeline(&self, files: Files, system: u64, segment_size: u64, id: u32) -> Result<Timeline> {
         let stored = || std::fs::read_to_string(self.store.history_path(system, id)).ok();
         let history = if id == 1 { None } else { files.text(&format!("pg_wal/{}", history_name(id)))?.or_else(stored) };
@@ -67,30 +77,17 @@ impl Postgres<'_> {
         let files = primary.files();
         let mut cursor = self.cursor_for(timeline.system, known);
         let next = cursor.as_ref().and_then(|cursor| cursor.next_on(timeline)).unwrap_or(first.min(last));
-        let is_other_history = |cursor: &Cursor| {
-            cursor.newest.stream.branch == timeline.id
-                && (cursor.newest.forks != timeline.forks || cursor.newest.number > last)
-        };
-        if cursor.as_ref().is_some_and(is_other_history) {
-            self.store.set_met_other_history(true)?;
-            return Err(Error::failed(format!(
-                "the server is at segment {last} of timeline {}, which is not where that timeline was last seen",
-                timeline.id
-            ))
-            .code(Code::BrokenSequence)
-            .hint(format!(
-                "It was put back from a snapshot, or is a copy. Give it a timeline of its own: {NEW_TIMELINE}"
-            )));
+        let _span = debug_span!("collect_wal", timeline = timeline.id, next, last).entered();
+        if let Some(cursor) = &cursor {
+            self.check_same_history(cursor, timeline, last)?;
         }
         let present: BTreeMap<String, Entry> =
             files.list("pg_wal")?.into_iter().map(|entry| (entry.name.clone(), entry)).collect();
         let archived =
             self.store.list()?.logs.into_iter().find(|log| log.generation.stream == timeline.owner_of(next).stream());
-        let first_ever = cursor
-            .as_ref()
-            .map(|cursor| &cursor.newest)
-            .or(archived.as_ref().map(|log| &log.generation))
-            .map_or(next, since);
+        let collected_before =
+            cursor.as_ref().map(|cursor| &cursor.newest).or(archived.as_ref().map(|log| &log.generation));
+        let since = collected_before.map_or(next, first_collected);
         let mut scanner = Scanner::default();
         let mut lost = Vec::new();
         let mut warnings = Vec::new();
@@ -106,38 +103,46 @@ impl Postgres<'_> {
             {
                 let in_use = (owner.id == timeline.id).then_some(entry.modified);
                 let time = FileTime { latest: files.at_the_latest(entry.modified)?, in_use };
-                match owner.describe(&mut scanner, &SegmentFile { bytes: &bytes, number, time, since: first_ever }) {
-                    Ok(mut sound @ Described { flaw: None, .. }) => {
+                let file = SegmentFile { bytes: &bytes, number, time, since };
+                match owner.describe(&mut scanner, &file).and_then(Described::into_complete) {
+                    Ok(mut described) => {
                         match cursor.as_ref().map(|cursor| &cursor.newest) {
                             Some(newest) if number == next => {
                                 let junction = Junction { files, timeline, newest, is_slot_behind: first < next };
-                                self.check_continuity(&junction, &mut sound)?;
+                                self.check_continuity(&junction, &mut described)?;
                             }
-                            Some(before) if timeline.is_preceded_by(number, before) => sound.check_follows(before),
+                            Some(before) if timeline.is_preceded_by(number, before) => described.check_follows(before),
                             _ => {}
                         }
                         if number == last {
-                            sound.note_limits(limits::of_server(&primary.server, &limits::UNLOGGED));
+                            described.note_limits(limits::of_server(&primary.server, &limits::UNLOGGED));
                         }
-                        generation = Some(self.store.add(sound.generation, &bytes)?);
+                        generation = Some(self.store.add(described.generation, &bytes)?);
                     }
-                    Ok(Described { flaw: Some(error), .. }) | Err(error) if number == last => {
+                    Err(error) if number == last => {
                         return Err(
                             error.hint("The server's own WAL is damaged. Check its disk, and take a full backup.")
                         );
                     }
-                    Ok(Described { flaw: Some(error), .. }) | Err(error) => warnings.push(error.to_string()),
+                    Err(error) => warnings.push(error.to_string()),
                 }
             }
-            // `archive-wal` may have brought it while the server still had it.
-            match generation.or_else(|| self.store.described(&name).filter(|found| found.stream == owner.stream())) {
+            // `archive-wal` may have stored the segment while the server still had it.
+            match generation.or_else(|| self.store.described(&name).filter(|stored| stored.stream == owner.stream())) {
                 Some(newest) => {
-                    warnings.extend(newest.wal_notes().first_break.map(|own| own.describe(number)));
-                    let mut last = cursor.take().map(|cursor| cursor.last).unwrap_or_default();
-                    last.insert(owner.id.to_string(), number);
-                    (cursor, is_new) = (Some(Cursor { newest, last }), true);
+                    debug!(segment = %name, "collected the segment");
+                    if let Some(first_break) = newest.wal_notes().first_break {
+                        warnings.push(first_break.describe(number));
+                    }
+                    let mut last_by_timeline = cursor.take().map(|cursor| cursor.last).unwrap_or_default();
+                    last_by_timeline.insert(owner.id.to_string(), number);
+                    cursor = Some(Cursor { newest, last: last_by_timeline });
+                    is_new = true;
                 }
-                None => lost.push(Range::single(number)),
+                None => {
+                    debug!(segment = %name, "the segment is lost");
+                    lost.push(Range::single(number));
+                }
             }
             monitor.advance(timeline.segment_size);
         }
@@ -155,5 +160,23 @@ impl Postgres<'_> {
             ));
         }
         Ok(Collected { newest: cursor.newest, is_new, lost, warnings })
+    }
+
+    /// Fails if the server, at segment `last`, has another history than the one that was collected for its timeline.
+    /// The refusal is recorded, as evidence for the continuity check of a later roll.
+    fn check_same_history(&self, cursor: &Cursor, timeline: &Timeline, last: u64) -> Result<()> {
+        let newest = &cursor.newest;
+        let is_other_history =
+            newest.stream.branch == timeline.id && (newest.forks != timeline.forks || newest.number > last);
+        if !is_other_history {
+            return Ok(());
+        }
+        self.store.set_met_other_history(true)?;
+        Err(Error::failed(format!(
+            "the server is at segment {last} of timeline {}, which is not where that timeline was last seen",
+            timeline.id
+        ))
+        .code(Code::BrokenSequence)
+        .hint(format!("It was put back from a snapshot, or is a copy. Give it a timeline of its own: {NEW_TIMELINE}")))
     }
 }

@@ -1,11 +1,11 @@
-//! Whether a server's WAL goes on from the segments that were collected, or from others of the same names.
+//! Checks whether a server's WAL continues the segments that were collected, or other segments of the same names.
 //!
 //! A server that is put back from a copy writes its segments a second time, and no record has a digest of those before
-//! it. Replay would run from one history into the other without complaint if both happen to end at the same place. So
-//! whatever evidence there is gets a look, and where it speaks against the chain the segment is given a break.
+//! it. Replay would run from one history into the other without an error if both happen to end at the same place. So
+//! all the evidence is checked, and if any of it speaks against the chain, a break is noted in the segment.
 
 use super::describe::Described;
-use super::record::Meaning;
+use super::record::RecordKind;
 use super::scanner::Scanner;
 use super::timeline::{Timeline, identify};
 use crate::engine::postgres::Postgres;
@@ -26,21 +26,22 @@ pub struct Junction<'a> {
     pub is_slot_behind: bool,
 }
 
-/// What the server has under the name of a collected segment.
-enum Namesake {
+/// How the server's file under the name of a collected segment compares with that segment.
+enum ServerCopy {
     Same,
     Different,
     Unknown,
 }
 
 impl Postgres<'_> {
-    /// `first` is the first of the server's segments that has not been collected.
+    /// Notes a break in `first` if it does not continue the collected WAL. `first` is the first of the server's
+    /// segments that has not been collected.
     pub fn check_continuity(&self, junction: &Junction, first: &mut Described) -> Result<()> {
         let Junction { files, timeline, newest, is_slot_behind } = *junction;
         let number = first.generation.number;
         let has_branched = timeline.stream() != newest.stream;
         let streams = if has_branched { self.log_history.streams(&self.source)? } else { Vec::new() };
-        if streams.iter().any(|stream| is_impostor(stream, timeline, number)) {
+        if streams.iter().any(|stream| is_false_ancestor(stream, timeline, number)) {
             first.note_put_back();
             return Ok(());
         }
@@ -54,11 +55,11 @@ impl Postgres<'_> {
         if !has_branched && !is_slot_behind {
             return Ok(());
         }
-        let is_other_history = match namesake(files, timeline, &before)? {
-            Namesake::Same => false,
-            Namesake::Different => true,
-            // A new timeline is just what the refused roll has advised.
-            Namesake::Unknown => has_branched && self.store.has_met_other_history(),
+        let is_other_history = match compare_server_copy(files, timeline, &before)? {
+            ServerCopy::Same => false,
+            ServerCopy::Different => true,
+            // A roll that meets another history is refused, and advises a new timeline. This may be that timeline.
+            ServerCopy::Unknown => has_branched && self.store.has_met_other_history(),
         };
         if is_other_history {
             first.note_put_back();
@@ -66,6 +67,7 @@ impl Postgres<'_> {
         Ok(())
     }
 
+    /// The catalog's generation for segment `number` of `timeline` or its ancestors.
     fn recorded(&self, streams: &[Stream], timeline: &Timeline, number: u64) -> Result<Option<Generation>> {
         let name = timeline.owner_of(number).stream();
         match streams.iter().find(|stream| stream.name == name) {
@@ -76,7 +78,7 @@ impl Postgres<'_> {
 }
 
 /// Whether a known stream has the number of an ancestor that leads to this segment, but began elsewhere.
-fn is_impostor(stream: &Stream, timeline: &Timeline, number: u64) -> bool {
+fn is_false_ancestor(stream: &Stream, timeline: &Timeline, number: u64) -> bool {
     if stream.name.signature != timeline.stream().signature || stream.forks.is_empty() {
         return false;
     }
@@ -84,24 +86,24 @@ fn is_impostor(stream: &Stream, timeline: &Timeline, number: u64) -> bool {
     position.is_some_and(|position| stream.forks != timeline.forks[..position])
 }
 
-fn namesake(files: Files, timeline: &Timeline, collected: &Generation) -> Result<Namesake> {
+fn compare_server_copy(files: Files, timeline: &Timeline, collected: &Generation) -> Result<ServerCopy> {
     let name = timeline.owner_of(collected.number).file_name(collected.number);
     let mut bytes = files.read(&format!("pg_wal/{name}"), 0, timeline.segment_size)?.unwrap_or_default();
     if identify(&name, &bytes, &collected.stream, collected.number).is_err() {
-        return Ok(Namesake::Unknown);
+        return Ok(ServerCopy::Unknown);
     }
     if collected.digest == blake3::hash(&bytes).into() {
-        return Ok(Namesake::Same);
+        return Ok(ServerCopy::Same);
     }
     if has_erased_location(&bytes) {
-        return Ok(Namesake::Unknown);
+        return Ok(ServerCopy::Unknown);
     }
     // A standby that was promoted may never have been sent the zeros that follow a switch.
     if let Some(switch) = collected.wal_notes().switch {
         let end = ((switch.0 % timeline.segment_size) as usize + SWITCH_RECORD).next_multiple_of(WAL_PAGE);
         bytes.get_mut(end..).unwrap_or_default().fill(0);
     }
-    Ok(if collected.digest == blake3::hash(&bytes).into() { Namesake::Same } else { Namesake::Different })
+    Ok(if collected.digest == blake3::hash(&bytes).into() { ServerCopy::Same } else { ServerCopy::Different })
 }
 
 /// A restore takes the location of a tablespace out of the copies that it gives to the server.
@@ -109,7 +111,9 @@ fn has_erased_location(segment: &[u8]) -> bool {
     let mut is_erased = false;
     // Damage further on changes nothing about the records before it.
     let _ = Scanner::default().scan(segment, |record| {
-        is_erased |= matches!(record.meaning(), Meaning::CreateTablespace { location, .. } if location.as_os_str().is_empty());
+        if let RecordKind::CreateTablespace { location, .. } = record.kind() {
+            is_erased |= location.as_os_str().is_empty();
+        }
     });
     is_erased
 }

@@ -1,6 +1,6 @@
 //! Checks a WAL segment, and describes it as a generation.
 
-use super::record::{Meaning, Record};
+use super::record::{Record, RecordKind};
 use super::scanner::Scanner;
 use super::timeline::{Timeline, identify};
 use crate::engine::postgres::CLUSTER;
@@ -10,11 +10,11 @@ use crate::model::{
     Break, BreakCause, Extent, Generation, Lsn, Member, Range, RestorePoint, Takeover, Timestamp, WalNotes,
 };
 
-/// The notes are in the catalog for good, so these bound their size.
+/// The notes stay in the catalog for good, so these two limits bound their size.
 const MOST_RANGES: usize = 8;
 const MOST_POINTS: usize = 1000;
 
-/// What the time of a segment's file says.
+/// What the modification time of a segment's file proves.
 #[derive(Clone, Copy)]
 pub struct FileTime {
     /// Nothing in the segment is later.
@@ -34,14 +34,22 @@ pub struct SegmentFile<'a> {
 
 pub struct Described {
     pub generation: Generation,
-    /// Why its records stop early, if they do.
-    pub flaw: Option<Error>,
+    /// Why the segment's records stop early, if they do.
+    pub scan_error: Option<Error>,
     pub last_commit: Option<Lsn>,
-    /// The record that its first one points back to.
+    /// The position that the segment's first record names as its predecessor.
     pub back_link: Option<Lsn>,
 }
 
 impl Described {
+    /// Fails if the segment's records stop early.
+    pub fn into_complete(self) -> Result<Self> {
+        match self.scan_error {
+            Some(error) => Err(error),
+            None => Ok(self),
+        }
+    }
+
     /// Notes a break if the segment does not go on from the one that was collected before it.
     pub fn check_follows(&mut self, before: &Generation) {
         if before.wal_notes().switch.zip(self.back_link).is_some_and(|(switch, link)| switch != link) {
@@ -53,6 +61,7 @@ impl Described {
         self.generation.detail = WalNotes { limits, ..self.generation.wal_notes() }.to_detail();
     }
 
+    /// Notes a break at the start of the segment, because the server was put back from a copy.
     pub fn note_put_back(&mut self) {
         let Some(extent) = self.generation.extent else { return };
         let first_break = Some(Break { at: extent.start, last_heard: None, cause: BreakCause::PutBack });
@@ -61,9 +70,9 @@ impl Described {
 }
 
 /// What the records of a segment have shown so far.
-struct Reading {
+struct Summary {
     /// Before this position the records are an ancestor's.
-    own_from: u64,
+    fork_position: u64,
     latest: Timestamp,
     extent: Extent,
     notes: WalNotes,
@@ -73,38 +82,41 @@ struct Reading {
     back_link: Option<Lsn>,
 }
 
-impl Reading {
+impl Summary {
     fn note(&mut self, record: &Record) {
         self.back_link.get_or_insert(Lsn(record.previous()));
-        self.notes.transactions.extend(record.ended_transaction().map(|xid| Range::single(xid.into())));
-        match record.meaning() {
-            Meaning::Commit(time) => {
+        if let Some(xid) = record.ended_transaction() {
+            self.notes.transactions.push(Range::single(xid.into()));
+        }
+        match record.kind() {
+            RecordKind::Commit(time) => {
                 self.last_commit = Some(Lsn(record.lsn));
                 self.note_commit(record, time);
             }
-            Meaning::EndOfRecovery(time) => {
-                // It may have been rounded up, and must not come after a commit in the next segment.
+            RecordKind::EndOfRecovery(time) => {
+                // The time may have been rounded up, and must not come after a commit in the next segment.
                 let began = time.min(self.latest);
                 self.notes.takeovers.push(Takeover { last_heard: self.last_heard.take(), began });
                 self.note_commit(record, began);
             }
-            Meaning::Abort(time) | Meaning::Checkpoint(time) => self.last_heard = self.last_heard.max(Some(time)),
-            Meaning::Parameters(parameters) if parameters.is_minimal() => {
-                let own = Break { at: Lsn(record.lsn), last_heard: self.last_heard, cause: BreakCause::MinimalWal };
-                self.notes.first_break.get_or_insert(own);
+            RecordKind::Abort(time) | RecordKind::Checkpoint(time) => self.last_heard = self.last_heard.max(Some(time)),
+            RecordKind::Parameters(parameters) if parameters.is_minimal() => {
+                let first_break =
+                    Break { at: Lsn(record.lsn), last_heard: self.last_heard, cause: BreakCause::MinimalWal };
+                self.notes.first_break.get_or_insert(first_break);
             }
-            Meaning::RestorePoint { time, name } if self.notes.points.len() < MOST_POINTS => {
+            RecordKind::RestorePoint { time, name } if self.notes.points.len() < MOST_POINTS => {
                 self.last_heard = self.last_heard.max(Some(time));
                 self.notes.points.push(RestorePoint { key: RestorePoint::key_of(name), at: Lsn(record.lsn), time });
             }
-            Meaning::Switch => self.notes.switch = Some(Lsn(record.lsn)),
+            RecordKind::Switch => self.notes.switch = Some(Lsn(record.lsn)),
             _ => {}
         }
     }
 
     fn note_commit(&mut self, record: &Record, time: Timestamp) {
         self.last_heard = self.last_heard.max(Some(time));
-        if record.lsn >= self.own_from {
+        if record.lsn >= self.fork_position {
             self.extent.first_commit = Some(self.extent.first_commit.map_or(time, |first| first.min(time)));
             self.extent.last_commit = self.extent.last_commit.max(Some(time));
         }
@@ -112,14 +124,14 @@ impl Reading {
 }
 
 impl Timeline {
-    /// For a segment of this very timeline.
+    /// Checks and describes a segment that belongs to this timeline itself, and not to an ancestor.
     pub fn describe(&self, scanner: &mut Scanner, file: &SegmentFile) -> Result<Described> {
         let SegmentFile { bytes, number, time, since } = *file;
         let name = self.file_name(number);
         identify(&name, bytes, &self.stream(), number)?;
         let start = number * self.segment_size;
-        let mut reading = Reading {
-            own_from: self.forks.last().map_or(0, |fork| fork.at.0),
+        let mut summary = Summary {
+            fork_position: self.forks.last().map_or(0, |fork| fork.at.0),
             latest: time.latest,
             extent: Extent {
                 start: Lsn(start),
@@ -133,28 +145,29 @@ impl Timeline {
             last_commit: None,
             back_link: None,
         };
-        let scanned = scanner.scan(bytes, |record| reading.note(record));
-        reading.notes.transactions = few_ranges(reading.notes.transactions);
+        let scanned = scanner.scan(bytes, |record| summary.note(record));
+        summary.notes.transactions = few_ranges(summary.notes.transactions);
         let since = self.forks.last().map_or(since.min(number), |fork| fork.next);
         let generation = Generation {
             stream: self.stream(),
             number,
             digest: blake3::hash(bytes).into(),
             parent: None,
-            closed: reading.extent.last_commit.map_or(time.latest, |last| last.max(time.latest)),
+            closed: summary.extent.last_commit.map_or(time.latest, |last| last.max(time.latest)),
             logged: true,
             members: vec![Member { name: CLUSTER.to_owned(), since }],
             unread: Vec::new(),
-            extent: Some(Extent { covered_until: reading.last_heard.max(time.in_use), ..reading.extent }),
+            extent: Some(Extent { covered_until: summary.last_heard.max(time.in_use), ..summary.extent }),
             forks: self.forks.clone(),
-            detail: reading.notes.to_detail(),
+            detail: summary.notes.to_detail(),
         };
-        let flaw = scanned.err().map(|error| error.within(format!("WAL segment {name}")));
-        Ok(Described { generation, flaw, last_commit: reading.last_commit, back_link: reading.back_link })
+        let scan_error = scanned.err().map(|error| error.within(format!("WAL segment {name}")));
+        Ok(Described { generation, scan_error, last_commit: summary.last_commit, back_link: summary.back_link })
     }
 }
 
-/// Closes all holes but the widest, so that a transaction which ran for long still stands apart.
+/// Reduces ranges of transaction ids to at most [`MOST_RANGES`]. It closes all holes but the widest, so that a
+/// transaction which ran for long still stands apart.
 fn few_ranges(ranges: Vec<Range>) -> Vec<Range> {
     let merged = Range::merge(ranges);
     let Some(hull) = Range::hull(merged.iter().copied()) else { return merged };
@@ -172,7 +185,8 @@ mod tests {
     fn few_ranges_take_in_every_transaction_and_keep_a_straggler_apart() {
         let xids = Vec::from_iter((5000..6000).step_by(3).chain([7]));
         let ranges = few_ranges(xids.iter().map(|xid| Range::single(*xid)).collect());
-        assert_eq!((ranges.len(), ranges[0]), (MOST_RANGES, Range::single(7)));
+        assert_eq!(ranges.len(), MOST_RANGES);
+        assert_eq!(ranges[0], Range::single(7));
         assert!(xids.iter().all(|xid| Range::any_contains(&ranges, *xid)));
     }
 }

@@ -7,26 +7,57 @@ use std::path::Path;
 use chrono::{DateTime, TimeDelta};
 
 use crate::engine::postgres::cluster::page::PageId;
-
 use crate::engine::postgres::fields::{u16_at, u32_at, u64_at};
 use crate::model::Timestamp;
 
+/// The size of a record's header.
 pub const HEADER: usize = 24;
+/// Where the header has the record's CRC, which is its last field.
+pub const CRC_OFFSET: usize = 20;
+/// The page magic of version 18, around which the layout of some records changed.
+pub const MAGIC_18: u16 = 0xD118;
 /// Microseconds from 1970 to 2000.
 const EPOCH: i64 = 946_684_800_000_000;
+
+// The resource managers, as in PostgreSQL's rmgrlist.h.
+const RM_XLOG: u8 = 0;
+const RM_TRANSACTION: u8 = 1;
+const RM_TABLESPACE: u8 = 5;
+const RM_REPLICATION_ORIGIN: u8 = 19;
+
+// The operations of each resource manager.
+const XLOG_CHECKPOINT_SHUTDOWN: u8 = 0x00;
+const XLOG_CHECKPOINT_ONLINE: u8 = 0x10;
+const XLOG_SWITCH: u8 = 0x40;
+const XLOG_PARAMETER_CHANGE: u8 = 0x60;
+const XLOG_RESTORE_POINT: u8 = 0x70;
+const XLOG_END_OF_RECOVERY: u8 = 0x90;
+const XACT_COMMIT: u8 = 0x00;
+const XACT_PREPARE: u8 = 0x10;
+const XACT_ABORT: u8 = 0x20;
+const XACT_COMMIT_PREPARED: u8 = 0x30;
+const XACT_ABORT_PREPARED: u8 = 0x40;
+const TABLESPACE_CREATE: u8 = 0x00;
+const ORIGIN_SET: u8 = 0x00;
+
+// The ids of the headers that may follow the record's own.
+const ID_TOP_TRANSACTION: u8 = 252;
+const ID_ORIGIN: u8 = 253;
+const ID_LONG_DATA: u8 = 254;
+const ID_SHORT_DATA: u8 = 255;
 
 #[derive(Clone, Default)]
 pub struct Record {
     pub lsn: u64,
     pub bytes: Vec<u8>,
-    /// Where its bytes lie, since page headers come between them.
+    /// The position and length of each piece of the record, since page headers come between the pieces.
     pub pieces: Vec<(u64, usize)>,
-    /// Of its page, which tells the version.
+    /// The magic number of the record's page, which tells the version.
     pub magic: u16,
 }
 
-pub enum Meaning<'a> {
-    /// Also a PREPARE TRANSACTION and its rollback, which are promised to last just as a commit is.
+pub enum RecordKind<'a> {
+    /// This includes a PREPARE TRANSACTION and its rollback, which must be as durable as a commit.
     Commit(Timestamp),
     Abort(Timestamp),
     Checkpoint(Timestamp),
@@ -45,7 +76,7 @@ pub enum Meaning<'a> {
     Other,
 }
 
-/// The settings that a server logs when it starts with others than before.
+/// The settings that a server logs at its start if any of them has changed.
 #[derive(Clone, Copy)]
 pub struct Parameters {
     /// max_connections, max_worker_processes, max_wal_senders, max_prepared_transactions, max_locks_per_transaction.
@@ -76,13 +107,13 @@ impl Parameters {
 }
 
 /// A page that a record changes.
-pub struct Touch {
+pub struct PageChange {
     pub page: PageId,
     /// Whether replay writes all of the page without reading what was there.
     pub is_whole: bool,
 }
 
-/// Up to the first zero byte.
+/// The bytes from `offset` up to the first zero byte.
 fn text_at(data: &[u8], offset: usize) -> &[u8] {
     data.get(offset..).unwrap_or_default().split(|byte| *byte == 0).next().unwrap_or_default()
 }
@@ -98,24 +129,38 @@ impl Record {
     }
 
     pub fn crc(&self) -> u32 {
-        crc32c::crc32c_append(crc32c::crc32c(&self.bytes[HEADER..]), &self.bytes[..20])
+        crc32c::crc32c_append(crc32c::crc32c(&self.bytes[HEADER..]), &self.bytes[..CRC_OFFSET])
+    }
+
+    fn resource_manager(&self) -> u8 {
+        self.bytes[17]
+    }
+
+    fn operation(&self) -> u8 {
+        self.bytes[16] & 0xF0
+    }
+
+    /// The operation of a transaction record, whose highest bit is a flag.
+    fn transaction_operation(&self) -> u8 {
+        self.bytes[16] & 0x70
     }
 
     /// Where the main data of a record that touches no page begins.
     fn data_offset(&self) -> usize {
         let mut at = HEADER;
         loop {
-            match self.bytes.get(at) {
-                Some(252) => at += 5,
-                Some(253) => at += 3,
-                Some(254) => return at + 5,
-                Some(255) => return at + 2,
+            match self.bytes.get(at).copied() {
+                Some(ID_TOP_TRANSACTION) => at += 5,
+                Some(ID_ORIGIN) => at += 3,
+                Some(ID_LONG_DATA) => return at + 5,
+                Some(ID_SHORT_DATA) => return at + 2,
                 _ => return self.bytes.len(),
             }
         }
     }
 
-    pub fn touches(&self) -> Vec<Touch> {
+    /// The pages that the record changes.
+    pub fn page_changes(&self) -> Vec<PageChange> {
         const LAST_BLOCK_ID: u8 = 32;
         const HAS_IMAGE: u8 = 0x10;
         const WILL_INIT: u8 = 0x40;
@@ -126,7 +171,7 @@ impl Record {
 
         let bytes = &self.bytes;
         let byte = |offset: usize| bytes.get(offset).copied().unwrap_or(0);
-        let mut touches = Vec::new();
+        let mut changes = Vec::new();
         let mut page = PageId::default();
         let mut at = HEADER;
         // The headers of all blocks come first, and end where the data that they announce begins.
@@ -151,9 +196,9 @@ impl Record {
             page.fork = flags & 0x0F;
             page.block = u32_at(bytes, at);
             at += 4;
-            touches.push(Touch { page, is_whole });
+            changes.push(PageChange { page, is_whole });
         }
-        touches
+        changes
     }
 
     /// A checkpoint has whole seconds only.
@@ -162,51 +207,57 @@ impl Record {
         DateTime::from_timestamp(u64_at(data, offset).min(1 << 35) as i64, 0).unwrap_or_default()
     }
 
-    pub fn meaning(&self) -> Meaning<'_> {
+    pub fn kind(&self) -> RecordKind<'_> {
         let data = || self.bytes.get(self.data_offset()..).unwrap_or_default();
         let time = |at: usize| {
             DateTime::from_timestamp_micros((u64_at(data(), at) as i64).clamp(0, 1 << 55) + EPOCH).unwrap_or_default()
         };
-        match (self.bytes[17], self.bytes[16] & 0xF0) {
-            (0, 0x40) => Meaning::Switch,
-            (0, 0x60) => Meaning::Parameters(Parameters::read(data())),
-            // A shutdown checkpoint that changes the timeline. Its time is rounded up.
-            (0, 0x00) if u32_at(data(), 8) != u32_at(data(), 12) => {
-                Meaning::EndOfRecovery(self.checkpoint_time(data()) + TimeDelta::seconds(1))
+        match (self.resource_manager(), self.operation()) {
+            (RM_XLOG, XLOG_SWITCH) => RecordKind::Switch,
+            (RM_XLOG, XLOG_PARAMETER_CHANGE) => RecordKind::Parameters(Parameters::read(data())),
+            // A shutdown checkpoint that changes the timeline ends a recovery. Its time is rounded up.
+            (RM_XLOG, XLOG_CHECKPOINT_SHUTDOWN) if u32_at(data(), 8) != u32_at(data(), 12) => {
+                RecordKind::EndOfRecovery(self.checkpoint_time(data()) + TimeDelta::seconds(1))
             }
-            (0, 0x00 | 0x10) => Meaning::Checkpoint(self.checkpoint_time(data())),
-            (0, 0x70) => Meaning::RestorePoint { time: time(0), name: text_at(data(), 8) },
-            (0, 0x90) => Meaning::EndOfRecovery(time(0)),
-            (1, kind) if matches!(kind & 0x70, 0x00 | 0x30 | 0x40) => Meaning::Commit(time(0)),
-            (1, kind) if kind & 0x70 == 0x10 => Meaning::Commit(time(16)),
-            (1, kind) if kind & 0x70 == 0x20 => Meaning::Abort(time(0)),
-            (5, 0x00) => Meaning::CreateTablespace {
+            (RM_XLOG, XLOG_CHECKPOINT_SHUTDOWN | XLOG_CHECKPOINT_ONLINE) => {
+                RecordKind::Checkpoint(self.checkpoint_time(data()))
+            }
+            (RM_XLOG, XLOG_RESTORE_POINT) => RecordKind::RestorePoint { time: time(0), name: text_at(data(), 8) },
+            (RM_XLOG, XLOG_END_OF_RECOVERY) => RecordKind::EndOfRecovery(time(0)),
+            (RM_TRANSACTION, _) => match self.transaction_operation() {
+                XACT_COMMIT | XACT_COMMIT_PREPARED | XACT_ABORT_PREPARED => RecordKind::Commit(time(0)),
+                XACT_PREPARE => RecordKind::Commit(time(16)),
+                XACT_ABORT => RecordKind::Abort(time(0)),
+                _ => RecordKind::Other,
+            },
+            (RM_TABLESPACE, TABLESPACE_CREATE) => RecordKind::CreateTablespace {
                 oid: u32_at(data(), 0),
                 location: Path::new(OsStr::from_bytes(text_at(data(), 4))),
             },
-            _ => Meaning::Other,
+            _ => RecordKind::Other,
         }
     }
 
-    /// The replication origin whose progress it sets.
+    /// The replication origin whose progress the record sets.
     pub fn origin(&self) -> Option<u16> {
-        match (self.bytes[17], self.bytes[16] & 0xF0) {
-            (1, _) => (self.bytes.get(HEADER) == Some(&253)).then(|| u16_at(&self.bytes, HEADER + 1)),
-            (19, 0x00) => Some(u16_at(&self.bytes, self.data_offset() + 8)),
+        match (self.resource_manager(), self.operation()) {
+            (RM_TRANSACTION, _) if self.bytes.get(HEADER) == Some(&ID_ORIGIN) => Some(u16_at(&self.bytes, HEADER + 1)),
+            (RM_REPLICATION_ORIGIN, ORIGIN_SET) => Some(u16_at(&self.bytes, self.data_offset() + 8)),
             _ => None,
         }
     }
 
-    /// The transaction that it commits or aborts.
+    /// The transaction that the record commits or aborts.
     pub fn ended_transaction(&self) -> Option<u32> {
-        match (self.bytes[17], self.bytes[16] & 0x70) {
-            (1, 0x00 | 0x20) => Some(u32_at(&self.bytes, 4)),
-            (1, 0x30 | 0x40) => Some(self.prepared_transaction()),
+        match (self.resource_manager(), self.transaction_operation()) {
+            (RM_TRANSACTION, XACT_COMMIT | XACT_ABORT) => Some(u32_at(&self.bytes, 4)),
+            (RM_TRANSACTION, XACT_COMMIT_PREPARED | XACT_ABORT_PREPARED) => Some(self.prepared_transaction()),
             _ => None,
         }
     }
 
-    /// Another session ends a prepared transaction, and names it after several lists that may or may not be there.
+    /// The id of the prepared transaction that the record ends. Another session writes the record, so the id is not in
+    /// the header, but after several optional lists.
     fn prepared_transaction(&self) -> u32 {
         const HAS_DATABASE: u32 = 1;
         const HAS_SUBTRANSACTIONS: u32 = 1 << 1;
@@ -231,10 +282,10 @@ impl Record {
     /// Turns a CREATE TABLESPACE into one with no location, which the server makes inside its data directory.
     pub fn clear_tablespace_path(&mut self) {
         let at = self.data_offset() + 4;
-        self.bytes.iter_mut().skip(at).for_each(|byte| *byte = 0);
+        for byte in self.bytes.iter_mut().skip(at) {
+            *byte = 0;
+        }
         let crc = self.crc();
-        self.bytes[20..24].copy_from_slice(&crc.to_ne_bytes());
+        self.bytes[CRC_OFFSET..HEADER].copy_from_slice(&crc.to_ne_bytes());
     }
 }
-
-pub const MAGIC_18: u16 = 0xD118;

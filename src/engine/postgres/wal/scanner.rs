@@ -1,12 +1,17 @@
 //! Reads WAL segments: their page headers, and each record with its CRC-32C.
 
-use super::record;
-use super::record::{Meaning, Record};
+use super::record::{self, Record, RecordKind};
 use crate::engine::postgres::fields::{u16_at, u32_at, u64_at};
 use crate::error::{Code, Error, Result};
 use crate::model::Lsn;
 
+pub const SMALLEST_SEGMENT: u64 = 1 << 20;
+pub const LARGEST_SEGMENT: u64 = 1 << 30;
+/// The first page of a segment has a longer header than the others.
+pub const LONG_HEADER_SIZE: usize = 40;
+const SHORT_HEADER_SIZE: usize = 24;
 const PAGE: usize = 8192;
+// The flags in a page header.
 const CONTINUES_RECORD: u16 = 1;
 const LONG_HEADER: u16 = 2;
 /// The server's own limit.
@@ -30,7 +35,7 @@ impl Header {
         let is_sound = (MAGIC_15..=MAGIC_19).contains(&u16_at(bytes, 0))
             && u16_at(bytes, 2) & LONG_HEADER != 0
             && header.segment_size.is_power_of_two()
-            && (1 << 20..=1 << 30).contains(&header.segment_size)
+            && (SMALLEST_SEGMENT..=LARGEST_SEGMENT).contains(&header.segment_size)
             && header.start.is_multiple_of(header.segment_size)
             && (1..1 << 62).contains(&header.start)
             && u32_at(bytes, 36) as usize == PAGE;
@@ -42,18 +47,19 @@ impl Header {
     }
 }
 
-/// Keeps the record that runs on from one segment into the next.
+/// Scans segments in order, and keeps the record that runs on from one segment into the next.
 #[derive(Default)]
 pub struct Scanner {
     pending: Record,
     /// Where the last segment ended.
     end: u64,
-    /// The last page that was looked at.
+    /// The position of the last page that was scanned.
     page: u64,
 }
 
 impl Scanner {
-    /// After a failed scan: whether the server had written on beyond that place, so that it is not the log's end.
+    /// Whether the server wrote pages beyond the place where a scan has failed. If so, that place is damage and not
+    /// the end of the log.
     pub fn has_more(&self, segment: &[u8]) -> bool {
         let pages = (u64_at(segment, 8)..).step_by(PAGE).zip(segment.chunks(PAGE));
         let mut later = pages.filter(|(address, _)| *address > self.page);
@@ -66,15 +72,16 @@ impl Scanner {
         let damaged =
             |at: u64, what: &str| Error::damaged(format!("{what} at {}", Lsn(at))).code(Code::ReadVerifyFailure);
         let header = Header::read(segment).filter(|header| header.segment_size == segment.len() as u64);
-        let start = header
-            .ok_or_else(|| Error::damaged("its header or its size is wrong").code(Code::ReadVerifyFailure))?
-            .start;
-        if std::mem::replace(&mut self.end, start + segment.len() as u64) != start {
+        let Some(Header { start, .. }) = header else {
+            return Err(Error::damaged("its header or its size is wrong").code(Code::ReadVerifyFailure));
+        };
+        if self.end != start {
             self.pending.bytes.clear();
         }
+        self.end = start + segment.len() as u64;
         let record = &mut self.pending;
         record.magic = u16_at(segment, 0);
-        // The end of a record whose start was not seen cannot be checked, and is passed.
+        // The end of a record whose start was not seen cannot be checked, and is skipped.
         let mut is_at_start = record.bytes.is_empty();
         for (address, page) in (start..).step_by(PAGE).zip(segment.chunks(PAGE)) {
             let flags = u16_at(page, 2);
@@ -83,14 +90,14 @@ impl Scanner {
                 record.bytes.clear();
                 return Err(damaged(address, "a wrong page header"));
             }
-            let mut at = if address == start { 40 } else { 24 };
-            let owed = u32_at(page, 16) as usize;
+            let mut at = if address == start { LONG_HEADER_SIZE } else { SHORT_HEADER_SIZE };
+            let remaining = u32_at(page, 16) as usize;
             if flags & CONTINUES_RECORD == 0 {
                 // After a crash the server abandons a record that it had written only the start of.
                 record.bytes.clear();
             } else if is_at_start {
-                at = (at + owed).min(PAGE).next_multiple_of(8);
-            } else if record.bytes.is_empty() || record.bytes.len() + owed != record.length() {
+                at = (at + remaining).min(PAGE).next_multiple_of(8);
+            } else if record.bytes.is_empty() || record.bytes.len() + remaining != record.length() {
                 record.bytes.clear();
                 return Err(damaged(address, "a record that does not go on as it should"));
             }
@@ -110,16 +117,15 @@ impl Scanner {
                 record.pieces.push((lsn, count));
                 at = (at + count).next_multiple_of(8);
                 if record.bytes.len() == length {
-                    let is_sound = record.crc() == u32_at(&record.bytes, 20);
-                    let is_switch = matches!(record.meaning(), Meaning::Switch);
-                    if is_sound {
-                        visit(record);
+                    if record.crc() != u32_at(&record.bytes, record::CRC_OFFSET) {
+                        record.bytes.clear();
+                        return Err(damaged(record.lsn, "a record that fails its CRC"));
                     }
+                    let is_switch = matches!(record.kind(), RecordKind::Switch);
+                    visit(record);
                     record.bytes.clear();
-                    match (is_sound, is_switch) {
-                        (false, _) => return Err(damaged(record.lsn, "a record that fails its CRC")),
-                        (true, true) => return Ok(()),
-                        (true, false) => {}
+                    if is_switch {
+                        return Ok(());
                     }
                 }
             }

@@ -7,14 +7,14 @@ use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use tracing::{debug, trace, trace_span};
 
 use super::timeline::history_name;
 use crate::engine::postgres::file_names;
 use crate::engine::{LiveLogs, LogFile};
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Generation, Timestamp};
-use crate::sys::durable;
-use crate::sys::durable::with_suffix;
+use crate::sys::durable::{self, with_suffix};
 
 const FORMAT: u32 = 1;
 const OTHER_HISTORY: &str = "other-history";
@@ -61,14 +61,14 @@ pub struct WalStore {
 }
 
 fn read_json<T: DeserializeOwned>(path: &Path) -> Result<T> {
-    let found: Versioned<T> =
-        serde_json::from_slice(&std::fs::read(path).or_cannot("read", path)?).map_err(|cause| {
-            Error::damaged(format!("{} is damaged: {cause}", path.display())).code(Code::ReadVerifyFailure)
-        })?;
-    if found.format > FORMAT {
+    let bytes = std::fs::read(path).or_cannot("read", path)?;
+    let stored: Versioned<T> = serde_json::from_slice(&bytes).map_err(|cause| {
+        Error::damaged(format!("{} is damaged: {cause}", path.display())).code(Code::ReadVerifyFailure).caused_by(cause)
+    })?;
+    if stored.format > FORMAT {
         return Err(Error::failed(format!("{} is from a newer lastset", path.display())).hint("Upgrade lastset."));
     }
-    Ok(found.value)
+    Ok(stored.value)
 }
 
 fn write_json(path: &Path, value: &impl Serialize) -> Result<()> {
@@ -76,24 +76,30 @@ fn write_json(path: &Path, value: &impl Serialize) -> Result<()> {
 }
 
 impl WalStore {
-    /// `archive-wal` runs beside a backup, so the source's own lock cannot serve.
+    /// Locks the store until the returned file is dropped. The source's own lock cannot serve, since `archive-wal`
+    /// runs beside a backup.
     fn lock(&self) -> Result<File> {
         durable::create_folder(&self.logs)?;
         durable::create_folder(&self.state)?;
-        File::open(&self.state).and_then(|folder| folder.lock().map(|()| folder)).or_cannot("lock", &self.state)
+        let _span = trace_span!("lock", path = %self.state.display()).entered();
+        let folder = File::open(&self.state).or_cannot("lock", &self.state)?;
+        folder.lock().or_cannot("lock", &self.state)?;
+        Ok(folder)
     }
 
     pub fn list(&self) -> Result<LiveLogs> {
         let mut live =
             LiveLogs { signature: self.cursor().map(|cursor| cursor.newest.stream.signature), ..LiveLogs::default() };
-        for note in
-            durable::list(&self.logs)?.into_iter().filter(|path| path.extension().is_some_and(|end| end == "json"))
-        {
-            let path = note.with_extension("");
+        for description in durable::list(&self.logs)? {
+            if description.extension().is_none_or(|extension| extension != "json") {
+                continue;
+            }
+            let path = description.with_extension("");
             let Ok(file) = path.metadata() else { continue };
-            match read_json(&note) {
+            match read_json(&description) {
                 Ok(generation) => live.logs.push(LogFile { generation, path, size: file.len() }),
-                Err(_) if !note.exists() => {}
+                // The segment has been removed since the folder was listed.
+                Err(_) if !description.exists() => {}
                 Err(error) => live.unreadable.push((path, error)),
             }
         }
@@ -102,37 +108,42 @@ impl WalStore {
         Ok(live)
     }
 
+    /// The description of a stored segment. None unless both the segment and its description are there.
     pub fn described(&self, name: &str) -> Option<Generation> {
         let path = self.logs.join(name);
         read_json(&with_suffix(&path, ".json")).ok().filter(|_| path.exists())
     }
 
-    /// A repeat of the same segment is accepted, and changes nothing. Returns the description that stands.
+    /// Stores a segment and returns its stored description. A repeat of the same segment changes nothing.
     pub fn add(&self, generation: Generation, bytes: &[u8]) -> Result<Generation> {
         let _lock = self.lock()?;
         let name = file_names::file_name(generation.stream.branch, generation.number, bytes.len() as u64);
         let path = self.logs.join(&name);
         match self.described(&name) {
             Some(old) if old.digest == generation.digest => return Ok(old),
-            Some(old) if old.stream == generation.stream => return Err(different(&name)),
+            Some(old) if old.stream == generation.stream => return Err(conflict_error(&name)),
             // A cluster that was made anew uses the same names, and the old one's logs are still to be backed up.
             Some(old) => {
                 let moved = with_suffix(&path, &format!("-{}", old.stream.signature.replace('/', "_")));
+                debug!(from = %path.display(), to = %moved.display(), "moving aside a segment of another cluster");
                 durable::rename(&path, &moved)?;
                 durable::rename(&with_suffix(&path, ".json"), &with_suffix(&moved, ".json"))?;
             }
             None => {}
         }
         durable::write(&path, bytes)?;
-        write_json(&with_suffix(&path, ".json"), &generation).map(|()| generation)
+        write_json(&with_suffix(&path, ".json"), &generation)?;
+        trace!(path = %path.display(), "stored the segment");
+        Ok(generation)
     }
 
     pub fn remove(&self, path: &Path) -> Result<()> {
+        trace!(path = %path.display(), "removing the segment");
         durable::remove(path)?;
         durable::remove(&with_suffix(path, ".json"))
     }
 
-    /// None if it is lost, in which case the catalog and the slot say where to go on.
+    /// None if the cursor is lost, in which case the catalog and the slot say where to go on.
     pub fn cursor(&self) -> Option<Cursor> {
         read_json(&self.state.join("cursor.json")).ok()
     }
@@ -153,7 +164,7 @@ impl WalStore {
 
     /// What the last roll found wrong with the servers.
     pub fn concerns(&self) -> Vec<String> {
-        read_json::<Concerns>(&self.state.join("concerns.json")).map(|found| found.concerns).unwrap_or_default()
+        read_json::<Concerns>(&self.state.join("concerns.json")).map(|stored| stored.concerns).unwrap_or_default()
     }
 
     pub fn save_concerns(&self, concerns: &[String]) -> Result<()> {
@@ -178,7 +189,7 @@ impl WalStore {
         durable::write(&path, b"")
     }
 
-    /// How far the WAL went at the last roll that reached every host. None if that was the last roll of all.
+    /// How far the WAL went at the last roll that reached every host. None if the latest roll reached every host.
     pub fn unheard_since(&self) -> Option<Timestamp> {
         read_json::<Unheard>(&self.state.join(UNHEARD)).ok().map(|unheard| unheard.since)
     }
@@ -195,16 +206,18 @@ impl WalStore {
     }
 
     pub fn add_history(&self, system: u64, timeline: u32, text: &[u8]) -> Result<()> {
-        let (_lock, path) = (self.lock()?, self.history_path(system, timeline));
+        let _lock = self.lock()?;
+        let path = self.history_path(system, timeline);
         match std::fs::read(&path) {
             Ok(old) if old == text => Ok(()),
-            Ok(_) => Err(different(&history_name(timeline))),
+            Ok(_) => Err(conflict_error(&history_name(timeline))),
             Err(_) => durable::write(&path, text),
         }
     }
 }
 
-pub fn different(name: &str) -> Error {
+/// The error for a WAL file that differs from the stored file of the same name.
+pub fn conflict_error(name: &str) -> Error {
     Error::failed(format!("a different {name} has been stored before")).code(Code::BrokenSequence).hint(
         "Two servers are writing the same timeline, probably a copy of this cluster. Turn off archiving on the copy.",
     )

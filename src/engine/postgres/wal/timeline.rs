@@ -10,27 +10,21 @@ pub struct Timeline {
     pub system: u64,
     pub segment_size: u64,
     pub id: u32,
-    /// Its ancestors, oldest first.
+    /// The timeline's ancestors, oldest first.
     pub forks: Vec<Fork>,
 }
 
 impl Timeline {
-    /// `history` is the text of its history file; timeline 1 has none.
+    /// `history` is the text of the timeline's history file. Timeline 1 has none.
     pub fn new(system: u64, segment_size: u64, id: u32, history: &str) -> Result<Self> {
-        let fork = |line: &str| {
-            let mut fields = line.split_whitespace();
-            let (branch, at): (u32, Lsn) = (fields.next()?.parse().ok()?, fields.next()?.parse().ok()?);
-            Some(Fork { branch, at, next: at.0 / segment_size }).filter(|_| branch < id)
-        };
         let lines = history.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
-        let forks =
-            lines.map(fork).collect::<Option<Vec<Fork>>>().filter(|forks| forks.is_empty() == (id == 1)).ok_or_else(
-                || {
-                    Error::failed(format!("the history of timeline {id} is missing or makes no sense"))
-                        .hint(format!("Put {} back in pg_wal.", history_name(id)))
-                },
-            )?;
-        Ok(Self { system, segment_size, id, forks })
+        let forks: Option<Vec<Fork>> =
+            lines.map(|line| parse_fork(line, segment_size).filter(|fork| fork.branch < id)).collect();
+        match forks {
+            Some(forks) if forks.is_empty() == (id == 1) => Ok(Self { system, segment_size, id, forks }),
+            _ => Err(Error::failed(format!("the history of timeline {id} is missing or makes no sense"))
+                .hint(format!("Put {} back in pg_wal.", history_name(id)))),
+        }
     }
 
     /// The timeline whose file holds this segment: this one, or an ancestor.
@@ -45,7 +39,7 @@ impl Timeline {
         StreamName { signature: self.system.to_string(), branch: self.id }
     }
 
-    /// Whether `generation` is the segment just before this one, on the way to this timeline.
+    /// Whether `generation` is the segment just before segment `number`, on the way to this timeline.
     pub fn is_preceded_by(&self, number: u64, generation: &Generation) -> bool {
         generation.number + 1 == number && self.owner_of(generation.number).stream() == generation.stream
     }
@@ -53,6 +47,14 @@ impl Timeline {
     pub fn file_name(&self, number: u64) -> String {
         file_names::file_name(self.id, number, self.segment_size)
     }
+}
+
+/// Reads a line of a history file, which names an ancestor and the position at which it was left.
+fn parse_fork(line: &str, segment_size: u64) -> Option<Fork> {
+    let mut fields = line.split_whitespace();
+    let branch = fields.next()?.parse().ok()?;
+    let at: Lsn = fields.next()?.parse().ok()?;
+    Some(Fork { branch, at, next: at.0 / segment_size })
 }
 
 /// Makes sure by its header that a file is this segment of this cluster, and not, say, one that has been recycled.

@@ -2,25 +2,26 @@
 
 use std::path::{Path, PathBuf};
 
-use super::collect::since;
+use tracing::debug;
+
+use super::collect::first_collected;
 use super::continuity::Junction;
 use super::describe::{Described, FileTime, SegmentFile};
-use super::scanner::{Header, Scanner};
+use super::scanner::{Header, LARGEST_SEGMENT, LONG_HEADER_SIZE, SMALLEST_SEGMENT, Scanner};
 use super::timeline::Timeline;
 use crate::engine::postgres::cluster::control::Control;
 use crate::engine::postgres::cluster::files::{Entry, Files};
 use crate::engine::postgres::cluster::layout::RECOVERY_FOLDER;
-use crate::engine::postgres::cluster::lock_file;
-use crate::engine::postgres::cluster::lock_file::Usage;
+use crate::engine::postgres::cluster::lock_file::{self, Usage};
 use crate::engine::postgres::{Postgres, file_names};
 use crate::engine::{LiveLogs, LogEnd, LogFile, Uncollected};
 use crate::error::{Error, IoContext, Result};
 use crate::model::{Generation, Lsn, now, words};
 
 /// A segment in `pg_wal` that has been read through.
-struct Found {
+struct ScannedSegment {
     log: LogFile,
-    /// Whether its records end before it does.
+    /// Whether the records end before the segment does.
     is_open: bool,
     last_commit: Option<Lsn>,
 }
@@ -28,20 +29,22 @@ struct Found {
 impl Postgres<'_> {
     pub fn uncollected(&self, known: &Generation) -> Result<Uncollected> {
         let LiveLogs { logs: tails, unreadable, .. } = self.tails.list()?;
-        let mut found = Uncollected { tails, unreadable, ..Uncollected::default() };
+        let mut uncollected = Uncollected { tails, unreadable, ..Uncollected::default() };
         if let Some(root) = &self.settings.data_dir
-            && let Err(error) = self.add_pg_wal(root, known, &mut found)
+            && let Err(error) = self.add_pg_wal(root, known, &mut uncollected)
         {
-            found.unreadable.push((PathBuf::new(), error));
+            uncollected.unreadable.push((PathBuf::new(), error));
         }
-        let is_same = |a: &Generation, b: &Generation| (&a.stream, a.number) == (&b.stream, b.number);
-        found.tails.retain(|LogFile { generation: tail, .. }| {
+        let is_same = |a: &Generation, b: &Generation| a.stream == b.stream && a.number == b.number;
+        uncollected.tails.retain(|LogFile { generation: tail, .. }| {
             tail.stream.signature == known.stream.signature
-                && !found.logs.iter().any(|log| is_same(&log.generation, tail))
+                && !uncollected.logs.iter().any(|log| is_same(&log.generation, tail))
         });
-        Ok(found)
+        Ok(uncollected)
     }
 
+    /// Saves an uncollected segment before a restore displaces it. Returns whether it was closed and so has joined the
+    /// live logs. An open segment is saved among the tails.
     pub fn keep(&self, log: &LogFile) -> Result<bool> {
         if log.path.starts_with(&self.tails.logs) {
             return Ok(false);
@@ -52,17 +55,21 @@ impl Postgres<'_> {
         }
         let is_closed = Scanner::default().scan(&bytes, |_| {}).is_ok();
         self.tails.remove(&self.tails.logs.join(log.path.file_name().unwrap_or_default()))?;
-        if is_closed { &self.store } else { &self.tails }.add(log.generation.clone(), &bytes).map(|_| is_closed)
+        let store = if is_closed { &self.store } else { &self.tails };
+        store.add(log.generation.clone(), &bytes)?;
+        debug!(path = %log.path.display(), is_closed, "saved an uncollected segment");
+        Ok(is_closed)
     }
 
     /// Adds the sound WAL in the data directory that has not been collected, up to its last commit.
-    fn add_pg_wal(&self, root: &Path, known: &Generation, found: &mut Uncollected) -> Result<()> {
-        let (Ok(system), Some(extent)) = (known.stream.signature.parse(), known.extent) else { return Ok(()) };
+    fn add_pg_wal(&self, root: &Path, known: &Generation, uncollected: &mut Uncollected) -> Result<()> {
+        let Ok(system) = known.stream.signature.parse() else { return Ok(()) };
+        let Some(extent) = known.extent else { return Ok(()) };
         // A restore that has not been promoted has only the copies that it was given, which may have been altered.
         if root.join(RECOVERY_FOLDER).exists() && root.join("recovery.signal").exists() {
             return Ok(());
         }
-        // Both are taken before the reading, which then has every commit up to this time.
+        // The time and the usage are taken first, so the segments that are read have every commit up to this time.
         let seen = now();
         let usage = lock_file::usage(root);
         let files = Files::Local(root);
@@ -70,7 +77,7 @@ impl Postgres<'_> {
         let Some(id) = entries.iter().filter_map(|entry| file_names::timeline_of(&entry.name)).max() else {
             return Ok(());
         };
-        let segment_size = extent.end.0.saturating_sub(extent.start.0).clamp(1 << 20, 1 << 30);
+        let segment_size = extent.end.0.saturating_sub(extent.start.0).clamp(SMALLEST_SEGMENT, LARGEST_SEGMENT);
         let timeline = self.timeline(files, system, segment_size, id)?;
         let collected = self.cursor_for(system, Some(known)).and_then(|cursor| cursor.next_on(&timeline));
         let fork = known.forks.iter().find(|fork| fork.branch == id);
@@ -79,16 +86,20 @@ impl Postgres<'_> {
         let mut damaged = Vec::new();
         let mut segments = folder.read(&entries, next, known, &mut damaged)?;
 
-        let is_in_turn = |index: usize, segment: &Found| segment.log.generation.number == next + index as u64;
-        let is_unbroken = damaged.is_empty() && segments.iter().enumerate().all(|(index, own)| is_in_turn(index, own));
+        let is_in_sequence =
+            |index: usize, segment: &ScannedSegment| segment.log.generation.number == next + index as u64;
+        let is_unbroken =
+            damaged.is_empty() && segments.iter().enumerate().all(|(index, segment)| is_in_sequence(index, segment));
         let last_written = segments.last().and_then(|last| last.log.generation.covered_until());
         // After a closed segment, the next may have been deleted.
         let has_ended = usage == Usage::Stopped && segments.last().is_some_and(|last| last.is_open);
         // What lies beyond a hole is of no use, but shows that there is one.
-        let matters = |(index, own): (usize, &Found)| has_landmark(&own.log.generation) || !is_in_turn(index, own);
-        segments.truncate(segments.iter().enumerate().rposition(matters).map_or(0, |last| last + 1));
+        let last_useful = segments.iter().enumerate().rposition(|(index, segment)| {
+            has_target_or_break(&segment.log.generation) || !is_in_sequence(index, segment)
+        });
+        segments.truncate(last_useful.map_or(0, |last| last + 1));
         if folder.is_primary && is_unbroken {
-            found.end = Some(LogEnd {
+            uncollected.end = Some(LogEnd {
                 stream: timeline.stream(),
                 number: (next + segments.len() as u64).saturating_sub(1),
                 alive: last_written,
@@ -96,16 +107,16 @@ impl Postgres<'_> {
                 stopped: has_ended.then_some(seen),
             });
         }
-        found.is_superseded = id < known.stream.branch;
-        found.warning = abandoned_commits(root, id, known, &segments);
-        found.logs = segments.into_iter().map(|segment| segment.log).collect();
-        found.unreadable.extend(damaged);
+        uncollected.is_superseded = id < known.stream.branch;
+        uncollected.warning = abandoned_commits(root, id, known, &segments);
+        uncollected.logs = segments.into_iter().map(|segment| segment.log).collect();
+        uncollected.unreadable.extend(damaged);
         Ok(())
     }
 }
 
-/// Whether a restore could aim at anything in it, or has to stop there.
-fn has_landmark(generation: &Generation) -> bool {
+/// Whether a restore could aim at anything in the segment, or has to stop there.
+fn has_target_or_break(generation: &Generation) -> bool {
     let notes = generation.wal_notes();
     generation.extent.is_some_and(|extent| extent.last_commit.is_some())
         || notes.first_break.is_some()
@@ -113,15 +124,16 @@ fn has_landmark(generation: &Generation) -> bool {
         || !notes.transactions.is_empty()
 }
 
-/// Whether the WAL there was written by the server itself, and not sent or restored to it.
+/// Whether the WAL in `root` was written by the server itself, and not sent or restored to it.
 fn is_primary(root: &Path, system: u64) -> bool {
-    let is_own = |control: Control| control.system() == system && !control.is_replaying();
-    Control::read(Files::Local(root)).is_ok_and(|control| control.is_some_and(is_own))
+    let Ok(Some(control)) = Control::read(Files::Local(root)) else { return false };
+    control.system() == system
+        && !control.is_replaying()
         && !["standby.signal", "recovery.signal"].iter().any(|name| root.join(name).exists())
 }
 
 /// After a failover, the old primary's directory may hold commits that never reached its successor.
-fn abandoned_commits(root: &Path, timeline: u32, known: &Generation, segments: &[Found]) -> Option<String> {
+fn abandoned_commits(root: &Path, timeline: u32, known: &Generation, segments: &[ScannedSegment]) -> Option<String> {
     let current = known.stream.branch;
     let fork = known.forks.iter().find(|fork| fork.branch == timeline).map(|fork| fork.at);
     let last = segments.iter().rfind(|segment| segment.last_commit.is_some())?;
@@ -129,13 +141,14 @@ fn abandoned_commits(root: &Path, timeline: u32, known: &Generation, segments: &
         return None;
     }
     Some(format!(
-        "{} is on timeline {timeline}, which the source has left, and has commits up to {} that timeline {current} lacks. \
-         To restore those instead, add --timeline {timeline}",
+        "{} is on timeline {timeline}, which the source has left, and has commits up to {} that timeline {current} \
+         lacks. To restore those instead, add --timeline {timeline}",
         root.display(),
         words::time_with_zone(last.log.generation.extent?.last_commit?)
     ))
 }
 
+/// The `pg_wal` folder of a data directory on this machine.
 struct PgWal<'a> {
     engine: &'a Postgres<'a>,
     root: &'a Path,
@@ -145,58 +158,67 @@ struct PgWal<'a> {
 }
 
 impl PgWal<'_> {
-    /// The segments from `next` on, in order.
+    /// The files of the timeline and its ancestors from segment `next` on, each with its number, in order.
+    fn segments_from<'e>(&self, entries: &'e [Entry], next: u64) -> Vec<(u64, &'e Entry)> {
+        let mut numbered = Vec::new();
+        for entry in entries {
+            let Some(number) = file_names::number_of(&entry.name, self.timeline.segment_size) else { continue };
+            if number >= next && self.timeline.owner_of(number).file_name(number) == entry.name {
+                numbered.push((number, entry));
+            }
+        }
+        numbered.sort_by_key(|(number, _)| *number);
+        numbered
+    }
+
+    /// Scans the segments from `next` on, in order.
     fn read(
         &self,
         entries: &[Entry],
         next: u64,
         known: &Generation,
         damaged: &mut Vec<(PathBuf, Error)>,
-    ) -> Result<Vec<Found>> {
+    ) -> Result<Vec<ScannedSegment>> {
         let Timeline { system, segment_size, id, .. } = *self.timeline;
         let files = Files::Local(self.root);
-        let mut numbered: Vec<(u64, &Entry)> = entries
-            .iter()
-            .filter_map(|entry| Some((file_names::number_of(&entry.name, segment_size)?, entry)))
-            .collect();
-        numbered.retain(|(number, entry)| {
-            *number >= next && self.timeline.owner_of(*number).file_name(*number) == entry.name
-        });
-        numbered.sort_by_key(|(number, _)| *number);
         let mut scanner = Scanner::default();
-        let mut segments: Vec<Found> = Vec::new();
-        for (number, entry) in numbered {
+        let mut segments: Vec<ScannedSegment> = Vec::new();
+        for (number, entry) in self.segments_from(entries, next) {
             let name = format!("pg_wal/{}", entry.name);
-            // Most are recycled files that wait for their turn, which their first bytes show.
-            let header = files.read(&name, 0, 40)?.and_then(|head| Header::read(&head));
-            if header.is_none_or(|header| (header.system, header.number()) != (system, number)) {
+            // Most files are recycled segments that the server has not written yet, which their header shows.
+            let header = files.read(&name, 0, LONG_HEADER_SIZE as u64)?.and_then(|head| Header::read(&head));
+            if header.is_none_or(|header| header.system != system || header.number() != number) {
                 continue;
             }
             let bytes = files.read(&name, 0, segment_size)?.unwrap_or_default();
             let owner = self.timeline.owner_of(number);
             let in_use = (self.is_primary && owner.id == id).then_some(entry.modified);
             let time = FileTime { latest: entry.modified, in_use };
-            let file = SegmentFile { bytes: &bytes, number, time, since: since(known) };
+            let file = SegmentFile { bytes: &bytes, number, time, since: first_collected(known) };
             let Ok(mut described) = owner.describe(&mut scanner, &file) else { continue };
             if number == next {
                 let junction = Junction { files, timeline: self.timeline, newest: known, is_slot_behind: false };
                 self.engine.check_continuity(&junction, &mut described)?;
             }
-            let Described { mut generation, flaw, last_commit, .. } = described;
-            // One that stops early and is not the last is damaged, not open.
+            let Described { mut generation, scan_error, last_commit, .. } = described;
+            // A segment that stops early and is not the last one is damaged, not open.
             segments.pop_if(|last| last.is_open);
             let path = self.root.join(name);
-            let is_open = flaw.is_some();
+            let is_open = scan_error.is_some();
             // A running server may have written on while the file was being read.
-            if let Some(flaw) = flaw.filter(|_| self.usage == Usage::Stopped && scanner.has_more(&bytes)) {
-                let message = format!("{flaw}; the server had written beyond that, so later commits are left out");
+            if let Some(error) = scan_error
+                && self.usage == Usage::Stopped
+                && scanner.has_more(&bytes)
+            {
+                let message = format!("{error}; the server had written beyond that, so later commits are left out");
                 damaged.push((path.clone(), Error::damaged(message)));
                 // The file's time is that of records which cannot be read.
                 if let Some(extent) = &mut generation.extent {
                     extent.covered_until = extent.last_commit;
                 }
             }
-            segments.push(Found { log: LogFile { generation, path, size: segment_size }, is_open, last_commit });
+            let log = LogFile { generation, path, size: segment_size };
+            segments.push(ScannedSegment { log, is_open, last_commit });
         }
         Ok(segments)
     }
