@@ -28,6 +28,13 @@ impl Cursor {
         Self { last: BTreeMap::from([(newest.stream.branch.to_string(), newest.number)]), newest }
     }
 
+    /// The cursor after `newest` has been collected as segment `number` of `timeline`.
+    fn advanced(before: Option<Self>, timeline: u32, number: u64, newest: Generation) -> Self {
+        let mut last = before.map(|cursor| cursor.last).unwrap_or_default();
+        last.insert(timeline.to_string(), number);
+        Self { newest, last }
+    }
+
     /// The first segment of `timeline` or its ancestors that has not been dealt with.
     pub fn next_on(&self, timeline: &Timeline) -> Option<u64> {
         let ancestors = timeline.forks.iter().map(|fork| (fork.branch, fork.next));
@@ -83,11 +90,7 @@ impl Postgres<'_> {
         }
         let present: BTreeMap<String, Entry> =
             files.list("pg_wal")?.into_iter().map(|entry| (entry.name.clone(), entry)).collect();
-        let archived =
-            self.store.list()?.logs.into_iter().find(|log| log.generation.stream == timeline.owner_of(next).stream());
-        let collected_before =
-            cursor.as_ref().map(|cursor| &cursor.newest).or(archived.as_ref().map(|log| &log.generation));
-        let since = collected_before.map_or(next, first_collected);
+        let since = self.first_ever_collected(cursor.as_ref(), timeline, next)?;
         let mut scanner = Scanner::default();
         let mut lost = Vec::new();
         let mut warnings = Vec::new();
@@ -106,13 +109,13 @@ impl Postgres<'_> {
                 let file = SegmentFile { bytes: &bytes, number, time, since };
                 match owner.describe(&mut scanner, &file).and_then(Described::into_complete) {
                     Ok(mut described) => {
-                        match cursor.as_ref().map(|cursor| &cursor.newest) {
-                            Some(newest) if number == next => {
+                        if let Some(Cursor { newest, .. }) = &cursor {
+                            if number == next {
                                 let junction = Junction { files, timeline, newest, is_slot_behind: first < next };
                                 self.check_continuity(&junction, &mut described)?;
+                            } else if timeline.is_preceded_by(number, newest) {
+                                described.check_follows(newest);
                             }
-                            Some(before) if timeline.is_preceded_by(number, before) => described.check_follows(before),
-                            _ => {}
                         }
                         if number == last {
                             described.note_limits(limits::of_server(&primary.server, &limits::UNLOGGED));
@@ -134,9 +137,7 @@ impl Postgres<'_> {
                     if let Some(first_break) = newest.wal_notes().first_break {
                         warnings.push(first_break.describe(number));
                     }
-                    let mut last_by_timeline = cursor.take().map(|cursor| cursor.last).unwrap_or_default();
-                    last_by_timeline.insert(owner.id.to_string(), number);
-                    cursor = Some(Cursor { newest, last: last_by_timeline });
+                    cursor = Some(Cursor::advanced(cursor, owner.id, number, newest));
                     is_new = true;
                 }
                 None => {
@@ -160,6 +161,17 @@ impl Postgres<'_> {
             ));
         }
         Ok(Collected { newest: cursor.newest, is_new, lost, warnings })
+    }
+
+    /// The first segment that was ever collected or archived, or `next` if there has been none.
+    fn first_ever_collected(&self, cursor: Option<&Cursor>, timeline: &Timeline, next: u64) -> Result<u64> {
+        let stream = timeline.owner_of(next).stream();
+        let archived = self.store.list()?.logs.into_iter().find(|log| log.generation.stream == stream);
+        Ok(match (cursor, archived) {
+            (Some(cursor), _) => first_collected(&cursor.newest),
+            (None, Some(log)) => first_collected(&log.generation),
+            (None, None) => next,
+        })
     }
 
     /// Fails if the server, at segment `last`, has another history than the one that was collected for its timeline.
