@@ -1,23 +1,28 @@
-//! Media that the operator has erased while their files were away.
+//! Finishes the erasures that the operator asked for while the files of the media were away.
 
-use super::{Expiry, Waiting, is_business_of, with_hint};
+use std::collections::BTreeSet;
+
+use tracing::debug;
+
+use super::{Expiry, Waiting, is_in_scope, with_hint};
 use crate::catalog::Disposal;
 use crate::config::Source;
 use crate::error::{Error, Result};
 use crate::media::MediumFile;
-use crate::model::{Medium, SetId};
+use crate::model::Medium;
 use crate::ops::Workspace;
 use crate::ops::gate::{Gate, Outcome, Purpose, erase_command};
 use crate::ops::media::erase;
 
 impl Expiry<'_> {
-    /// Erases those that have sets of these sources, are back and pass `may_go`. One that fails is not tried again.
+    /// Erases the requested media that have sets of these sources, are back and pass `may_go`. An erasure that fails is
+    /// not tried again.
     pub(super) fn finish_erasures(&mut self, sources: &[Source], may_go: &dyn Fn(&Medium) -> bool) -> Result<()> {
         let catalog = &self.workspace.catalog;
         for id in catalog.requested_erasures()? {
             let Some(medium) = catalog.medium_by_id(id)?.filter(may_go) else { continue };
-            // The operator has asked for it, so with no source named it may be of any.
-            if !self.request.sources.is_empty() && !is_business_of(sources, &catalog.residents(id)?) {
+            // The operator has asked for the erasure, so if no source is named, the medium may belong to any source.
+            if !self.request.sources.is_empty() && !is_in_scope(sources, &catalog.residents(id)?) {
                 continue;
             }
             let label = medium.label.name.clone();
@@ -26,6 +31,7 @@ impl Expiry<'_> {
                 self.report.waiting.push(Waiting { label, reason });
                 continue;
             }
+            debug!(medium = %label, "the file of a medium that is to be erased is back");
             match self.erase(&medium) {
                 Ok(true) => self.report.deleted.push(label),
                 Ok(false) => {}
@@ -45,13 +51,12 @@ impl Expiry<'_> {
         Ok(())
     }
 
-    /// Returns whether its file is deleted, or would be.
+    /// Returns whether the medium's file is deleted, or would be.
     fn erase(&mut self, medium: &Medium) -> Result<bool> {
-        let Self { workspace, store, monitor, .. } = *self;
+        let Self { workspace, pools, monitor, .. } = *self;
         if self.request.dry_run {
-            let gate = Gate::new(workspace, store, Purpose::Erasure { accept_data_loss: false }, monitor);
-            let outcome =
-                gate.dry_run(Default::default()).delete(medium).map_err(|refusal| refusal.into_error(medium))?;
+            let gate = Gate::new(workspace, pools, Purpose::Erasure { accept_data_loss: false }, monitor);
+            let outcome = gate.dry_run(BTreeSet::new()).delete(medium).map_err(|refusal| refusal.into_error(medium))?;
             return Ok(outcome == Outcome::Deleted);
         }
         // An erasure begins by adopting what the catalog lacks, and a file with such sets loses its mark.
@@ -60,12 +65,13 @@ impl Expiry<'_> {
             _ => Err(Error::failed("it holds more than the catalog knew when that was asked for")),
         };
         let erased = erase::erase(workspace, &medium.label.name, false, &confirm, monitor)?;
-        let warning = erase::stranded_warning(&erased.stranded);
-        self.report.warnings.extend(warning.map(|warning| format!("{} is erased, and {warning}", erased.label)));
+        if let Some(warning) = erase::stranded_warning(&erased.stranded) {
+            self.report.warnings.push(format!("{} is erased, and {warning}", erased.label));
+        }
         Ok(erased.deleted)
     }
 
-    /// A dry run has judged the sets as if those media stayed.
+    /// Corrects the report of a dry run, which has judged the sets as if the media that are to be erased stayed.
     pub(super) fn show_erased_sets(&mut self) {
         let is_erased = |label: &String| self.report.deleted.contains(label);
         for fate in self.report.sets.iter_mut().filter(|fate| fate.media.iter().any(is_erased)) {
@@ -78,17 +84,4 @@ impl Expiry<'_> {
 fn is_back(workspace: &Workspace, medium: &Medium) -> bool {
     let Ok(Some(file)) = MediumFile::of(&workspace.config, medium) else { return false };
     matches!(file.without_retries().size(), Ok(Some(_)))
-}
-
-/// Calls off the erasure of the media that have sets of this source. Returns the sets on them.
-pub(super) fn cancel(workspace: &Workspace, source: &str) -> Result<Vec<SetId>> {
-    let catalog = &workspace.catalog;
-    let mut sets = Vec::new();
-    for id in catalog.requested_erasures()? {
-        if catalog.residents(id)?.iter().any(|resident| resident.source == source) {
-            catalog.cancel_erasure(id)?;
-            sets.extend(catalog.sets_on(id)?);
-        }
-    }
-    Ok(sets)
 }

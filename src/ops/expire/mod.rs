@@ -1,18 +1,19 @@
-//! `lastset expire`.
+//! `lastset expire`: applies the retention rules, and deletes the media that they no longer keep.
 //!
 //! First the sets that no retention keeps are marked as expired, which can be undone. Then each medium that has only
-//! such sets is taken to the gate. One that does not pass stays on record, and the next run takes it there again.
+//! such sets is taken to the gate. A medium that does not pass stays in the catalog, and the next run tries it again.
 
 mod erasures;
 mod full_disk;
-
-use std::collections::BTreeSet;
+mod spent_media;
+mod undo;
 
 use serde::Serialize;
+use tracing::{debug, debug_span};
 
 pub use full_disk::{expire_on_full_disk, is_state_disk_full};
+pub use undo::undo;
 
-use super::gate::{Gate, Outcome, Purpose, Refusal};
 use super::retention::{self, Fate, Inventory, Judgement};
 use super::state::file_index;
 use super::writer::allocator;
@@ -20,9 +21,9 @@ use super::{Engine, Workspace, scan};
 use crate::catalog::{Claim, Resident};
 use crate::config::Source;
 use crate::error::{Error, Result};
-use crate::lock::{self, Resource};
+use crate::lock::{self, Lock, Resource};
 use crate::media::{MediumFile, Pools};
-use crate::model::{EventKind, Medium, MediumId, Monitor, SetId, now, words};
+use crate::model::{EventKind, Medium, Monitor, SetId, now, words};
 
 #[derive(Clone, Copy, Default)]
 pub struct Request<'a> {
@@ -32,7 +33,7 @@ pub struct Request<'a> {
     pub skips_grace: bool,
     /// Whether the operator vouches for the clock, and so for every long pause between backups so far.
     pub trusts_clock: bool,
-    /// Whether expired media whose files are missing are taken to be gone for good, and pools that no scan has seen.
+    /// Whether expired media whose files are missing are taken to be gone for good, and unscanned pools to be empty.
     pub forgets_missing: bool,
 }
 
@@ -41,9 +42,9 @@ pub struct ExpireReport {
     pub dry_run: bool,
     pub policies: Vec<PolicyReport>,
     pub sets: Vec<Fate>,
-    /// Those that go.
+    /// The sets that expire in this run.
     pub expired: Vec<SetId>,
-    /// Those that had expired, and count again.
+    /// The sets that had expired, and count again.
     pub revived: Vec<SetId>,
     pub deleted: Vec<String>,
     /// Expired media that were gone already, and have now left the catalog.
@@ -58,7 +59,7 @@ pub struct ExpireReport {
 
 #[derive(Serialize)]
 pub struct PolicyReport {
-    /// One of these two is set.
+    /// Either `source` or `pool` is set.
     pub source: Option<String>,
     pub pool: Option<String>,
     pub keeps: String,
@@ -70,9 +71,10 @@ pub struct Waiting {
     pub reason: String,
 }
 
+/// One run of `expire`, with its report so far.
 struct Expiry<'a> {
     workspace: &'a Workspace,
-    store: &'a Pools<'a>,
+    pools: &'a Pools<'a>,
     request: Request<'a>,
     monitor: &'a dyn Monitor,
     report: ExpireReport,
@@ -82,7 +84,7 @@ pub fn expire(workspace: &Workspace, request: Request, monitor: &dyn Monitor) ->
     expire_where(workspace, request, &|_| true, monitor)
 }
 
-/// Only media that pass `may_go` are taken to the gate.
+/// Like [`expire`], but only media that pass `may_go` are taken to the gate.
 fn expire_where(
     workspace: &Workspace,
     request: Request,
@@ -91,20 +93,22 @@ fn expire_where(
 ) -> Result<ExpireReport> {
     workspace.config.check_retentions()?;
     let sources = workspace.sources(request.sources)?;
-    let store = &workspace.store("an expiry", monitor);
+    let pools = &workspace.store("an expiry", monitor);
     let report =
         ExpireReport { dry_run: request.dry_run, policies: policies(workspace, &sources), ..Default::default() };
     if request.forgets_missing && !request.dry_run {
-        workspace.catalog.pools_to_scan()?.iter().try_for_each(|pool| workspace.catalog.set_scanned(pool))?;
+        for pool in &workspace.catalog.pools_to_scan()? {
+            debug!(%pool, "taking the unscanned pool to be empty");
+            workspace.catalog.set_scanned(pool)?;
+        }
     }
-    let mut expiry = Expiry { workspace, store, request, monitor, report };
-    // Two runs at once would each report the files that the other is deleting.
-    let deletions = Resource::new(&workspace.config, "expiry", "media");
-    let run_job = || (!request.dry_run).then(|| deletions.lock("deleting expired media", monitor)).transpose();
-    // These go first, so that no set expires on the strength of one that is about to be erased.
-    let turn = run_job()?;
+    let mut expiry = Expiry { workspace, pools, request, monitor, report };
+
+    // Erasures go first, so that no set expires on the strength of another that is about to be erased.
+    let deletion_lock = expiry.lock_deletions()?;
     expiry.finish_erasures(&sources, may_go)?;
-    drop(turn);
+    drop(deletion_lock);
+
     for source in &sources {
         if request.dry_run {
             expiry.preview(source)?;
@@ -115,80 +119,47 @@ fn expire_where(
     if request.dry_run {
         expiry.show_erased_sets();
     }
-    let turn = run_job()?;
+
+    let deletion_lock = expiry.lock_deletions()?;
     let mut spent = expiry.spent_media(&sources)?;
     expiry.note_shared_media(&spent);
     spent.retain(may_go);
     expiry.destroy_media(spent)?;
-    drop(turn);
+    drop(deletion_lock);
+
     if !request.dry_run {
-        if let Err(error) = lock::sweep(&workspace.config).and_then(|()| workspace.catalog.prune_events()) {
-            expiry.report.warnings.push(format!("old lock files and events stay for now: {error}"));
-        }
-        for source in &sources {
-            if let Err(error) = drop_listings(workspace, source) {
-                expiry.report.warnings.push(format!("old listings of `{}` stay for now: {error}", source.name));
-            }
-        }
+        expiry.prune_state_folder(&sources);
     }
     Ok(expiry.report)
-}
-
-/// Makes every expired set count again that is still on its media.
-pub fn undo(workspace: &Workspace, sources: &[String], monitor: &dyn Monitor) -> Result<ExpireReport> {
-    let mut report = ExpireReport::default();
-    for source in &workspace.sources(sources)? {
-        let name = &source.name;
-        let _lock = workspace.source_lock(name).lock("undoing an expiry", monitor)?;
-        reread_unjudged(workspace, &workspace.store("undoing an expiry", monitor), source, monitor)?;
-        let sets = workspace.catalog.summaries(Some(name), None)?;
-        let expired: Vec<SetId> = sets.iter().filter(|set| set.recoverable).map(|set| set.set).collect();
-        let mut revived = workspace.catalog.revive_sets(&expired)?;
-        revived.extend(erasures::cancel(workspace, name)?);
-        if !revived.is_empty() {
-            workspace.event(
-                EventKind::SetsRevived,
-                Some(name),
-                None,
-                format!("expiry undone: {}", words::sets(&revived)),
-            );
-        }
-        report.warnings.extend(unjudged_warning(workspace, source)?);
-        report.warnings.extend(absence_warning(workspace, name, &revived)?);
-        report.revived.extend(revived);
-    }
-    Ok(report)
-}
-
-fn absence_warning(workspace: &Workspace, source: &str, revived: &[SetId]) -> Result<Option<String>> {
-    let mut history = workspace.catalog.history(source)?;
-    workspace.look_for_media(&mut history);
-    let absent = history.media_where(Medium::is_absent);
-    let out_of_reach = history.holders().filter(|holder| holder.media.iter().any(|id| absent.contains(id)));
-    let sets: BTreeSet<SetId> =
-        out_of_reach.filter_map(|holder| holder.set).filter(|set| revived.contains(set)).collect();
-    Ok((!sets.is_empty()).then(|| {
-        format!(
-            "{} cannot be restored just now, since files are missing from the pool",
-            words::sets(&Vec::from_iter(sets))
-        )
-    }))
 }
 
 fn policies(workspace: &Workspace, sources: &[Source]) -> Vec<PolicyReport> {
     let mut policies = Vec::new();
     for source in sources {
-        let keeps = source.retention.iter().map(ToString::to_string);
-        policies.extend(keeps.map(|keeps| PolicyReport { source: Some(source.name.clone()), pool: None, keeps }));
+        if let Some(rules) = &source.retention {
+            policies.push(PolicyReport { source: Some(source.name.clone()), pool: None, keeps: rules.to_string() });
+        }
     }
     for pool in &workspace.config.pools {
-        let keeps = pool.retention.iter().map(ToString::to_string);
-        policies.extend(keeps.map(|keeps| PolicyReport { source: None, pool: Some(pool.name.clone()), keeps }));
+        if let Some(rules) = &pool.retention {
+            policies.push(PolicyReport { source: None, pool: Some(pool.name.clone()), keeps: rules.to_string() });
+        }
     }
     policies
 }
 
 impl Expiry<'_> {
+    /// Keeps two runs from deleting at once, when each would report the files that the other is deleting. A dry run
+    /// takes no lock.
+    fn lock_deletions(&self) -> Result<Option<Lock>> {
+        if self.request.dry_run {
+            return Ok(None);
+        }
+        let deletions = Resource::new(&self.workspace.config, "expiry", "media");
+        Ok(Some(deletions.lock("deleting expired media", self.monitor)?))
+    }
+
+    /// Reports what [`Self::expire_sets`] would do.
     fn preview(&mut self, source: &Source) -> Result<()> {
         let mut inventory = Inventory::with_expired(self.workspace, source, self.monitor)?;
         if self.request.trusts_clock {
@@ -202,28 +173,26 @@ impl Expiry<'_> {
     }
 
     fn expire_sets(&mut self, source: &Source) -> Result<()> {
-        let Self { workspace, store, monitor, .. } = *self;
+        let Self { workspace, pools, monitor, .. } = *self;
+        let _span = debug_span!("expire_sets", source = %source.name).entered();
         let _lock = workspace.source_lock(&source.name).lock("an expiry", monitor)?;
-        allocator::tidy(workspace, store, &source.name, monitor)?;
-        reread_unjudged(workspace, store, source, monitor)?;
+        allocator::tidy(workspace, pools, &source.name, monitor)?;
+        reread_unjudged(workspace, pools, source, monitor)?;
         if self.request.trusts_clock {
             workspace.catalog.trust_clock(&source.name)?;
         }
-        // A clock that is behind must not shorten the grace, and one that was ahead must not stretch it.
+        // A clock that is behind must not shorten the grace, and a clock that was ahead must not lengthen it.
         let last_backup = workspace.catalog.last_taken(&source.name)?.map(|set| set.started);
         let time = last_backup.unwrap_or_default().max(now());
         workspace.catalog.restart_grace(&source.name, time)?;
         let judgement = retention::review(workspace, source, monitor)?;
-        let going: Vec<SetId> = judgement.fates.iter().filter(|fate| fate.expires).map(|fate| fate.set).collect();
-        if !going.is_empty() {
+        let expiring: Vec<SetId> = judgement.fates.iter().filter(|fate| fate.expires).map(|fate| fate.set).collect();
+        if !expiring.is_empty() {
             monitor.check()?;
-            workspace.catalog.expire_sets(&going, time)?;
-            workspace.event(
-                EventKind::SetsExpired,
-                Some(&source.name),
-                None,
-                format!("expired: {}", words::sets(&going)),
-            );
+            workspace.catalog.expire_sets(&expiring, time)?;
+            debug!(sets = ?expiring, "marked sets as expired");
+            let message = format!("expired: {}", words::sets(&expiring));
+            workspace.event(EventKind::SetsExpired, Some(&source.name), None, message);
         }
         self.add_judgement(source, judgement)
     }
@@ -239,7 +208,8 @@ impl Expiry<'_> {
         let keeps_more = format!("`{name}` keeps {} more", words::count(kept_for_the_clock, "set", "sets"));
         if is_eased_by_trust {
             self.report.warnings.push(format!(
-                "{keeps_more}, since the times of its backups have a leap or an unusually long pause. If it really is {}: lastset expire {name} --trust-clock",
+                "{keeps_more}, since the times of its backups have a leap or an unusually long pause. \
+                 If it really is {}: lastset expire {name} --trust-clock",
                 words::time(now()),
             ));
         } else if kept_for_the_clock > 0 {
@@ -251,98 +221,21 @@ impl Expiry<'_> {
         Ok(())
     }
 
-    /// The media that have no set that counts, and are the business of these sources.
-    fn spent_media(&self, sources: &[Source]) -> Result<Vec<Medium>> {
-        let catalog = &self.workspace.catalog;
-        let mut spent: BTreeSet<MediumId> = catalog.spent_media()?;
-        if self.request.dry_run {
-            let going = BTreeSet::from_iter(&self.report.expired);
-            let all_go = |sets: &[SetId]| sets.iter().all(|set| going.contains(set));
-            spent.extend(catalog.sets_by_medium()?.into_iter().filter(|(_, sets)| all_go(sets)).map(|(id, _)| id));
+    /// Removes old lock files, events and listings. A failure here is only a warning.
+    fn prune_state_folder(&mut self, sources: &[Source]) {
+        if let Err(error) = prune_locks_and_events(self.workspace) {
+            self.report.warnings.push(format!("old lock files and events stay for now: {error}"));
         }
-        let mut media = Vec::new();
-        for medium in catalog.media()?.into_iter().filter(|medium| spent.contains(&medium.id)) {
-            let residents = catalog.residents(medium.id)?;
-            let has_revived = residents.iter().any(|resident| self.report.revived.contains(&resident.set));
-            let is_erased = self.report.deleted.contains(&medium.label.name);
-            if !has_revived && !is_erased && is_business_of(sources, &residents) {
-                media.push(medium);
-            }
-        }
-        Ok(media)
-    }
-
-    /// Says why sets that have just expired free no room.
-    fn note_shared_media(&mut self, spent: &[Medium]) {
-        let going = self.report.sets.iter().filter(|fate| fate.expires);
-        let mut labels: BTreeSet<&String> = going.flat_map(|fate| &fate.media).collect();
-        for label in spent.iter().map(|medium| &medium.label.name).chain(&self.report.deleted) {
-            labels.remove(label);
-        }
-        let waiting =
-            |label: &String| Waiting { label: label.clone(), reason: "it also has sets that stay".to_owned() };
-        self.report.waiting.extend(labels.into_iter().map(waiting));
-    }
-
-    fn destroy_media(&mut self, spent: Vec<Medium>) -> Result<()> {
-        let Self { workspace, store, monitor, request, .. } = *self;
-        let mut gate = Gate::new(workspace, store, Purpose::Expiry { waits_for_grace: !request.skips_grace }, monitor);
-        if request.dry_run {
-            gate = gate.dry_run(self.report.expired.iter().copied().collect());
-        }
-        for mut medium in spent {
-            monitor.check()?;
-            let label = medium.label.name.clone();
-            workspace.look_for(&mut medium);
-            let outcome = if medium.is_cartridge() {
-                // A cartridge passes the gate when a backup has loaded it.
-                self.check_cartridge(&mut gate, &medium);
-                continue;
-            } else if request.forgets_missing && medium.is_absent() {
-                gate.forget(&medium)
-            } else {
-                gate.delete(&medium)
-            };
-            match outcome {
-                Ok(Outcome::Deleted) => self.report.deleted.push(label),
-                Ok(Outcome::Forgotten | Outcome::Postponed | Outcome::Requested) => self.report.forgotten.push(label),
-                Err(refusal) => self.add_refusal(label, refusal),
-            }
-        }
-        if !request.dry_run && !self.report.deleted.is_empty() {
-            workspace.event(
-                EventKind::MediaDeleted,
-                None,
-                None,
-                format!("deleted: {}", words::list(&self.report.deleted)),
-            );
-        }
-        Ok(())
-    }
-
-    fn check_cartridge(&mut self, gate: &mut Gate, medium: &Medium) {
-        let label = medium.label.name.clone();
-        match gate.check_claims(medium) {
-            _ if !medium.is_sound() => {}
-            Ok(_) => self.report.recyclable.push(label),
-            Err(refusal) => self.add_refusal(label, refusal),
-        }
-    }
-
-    fn add_refusal(&mut self, label: String, refusal: Refusal) {
-        match refusal {
-            Refusal::NotYet(reason) => self.report.waiting.push(Waiting { label, reason }),
-            Refusal::Trouble(error) => {
-                self.report
-                    .problems
-                    .push(format!("{label} has expired, and is not deleted yet: {}", with_hint(&error)));
+        for source in sources {
+            if let Err(error) = prune_listings(self.workspace, source) {
+                self.report.warnings.push(format!("old listings of `{}` stay for now: {error}", source.name));
             }
         }
     }
 }
 
-/// Whether a medium with these sets is for an expiry of these sources to deal with. An empty one is for any.
-fn is_business_of(sources: &[Source], residents: &[Resident]) -> bool {
+/// Whether an expiry of these sources deals with a medium that has these sets. Every expiry deals with an empty medium.
+fn is_in_scope(sources: &[Source], residents: &[Resident]) -> bool {
     let is_chosen = |resident: &Resident| sources.iter().any(|source| source.name == resident.source);
     residents.is_empty() || residents.iter().any(is_chosen)
 }
@@ -354,15 +247,21 @@ fn with_hint(error: &Error) -> String {
     }
 }
 
-/// Has the sets that lastset 0.1.0 expired read again, where that takes no cartridge.
-fn reread_unjudged(workspace: &Workspace, store: &Pools, source: &Source, monitor: &dyn Monitor) -> Result<()> {
+/// Rereads the sets that lastset 0.1.0 expired, so that they can be judged. Cartridges are not loaded for this.
+fn reread_unjudged(workspace: &Workspace, pools: &Pools, source: &Source, monitor: &dyn Monitor) -> Result<()> {
     for id in workspace.catalog.unjudged_media(&source.name)? {
-        // A set that spans media has been read whole with the first of them.
-        let is_due = workspace.catalog.residents(id)?.iter().any(|resident| resident.claim == Claim::Unjudged);
-        let Some(medium) = workspace.catalog.medium_by_id(id)?.filter(|_| is_due) else { continue };
+        // A set that spans media has been read whole with its first medium.
+        let is_unjudged = workspace.catalog.residents(id)?.iter().any(|resident| resident.claim == Claim::Unjudged);
+        let Some(medium) = workspace.catalog.medium_by_id(id)? else { continue };
+        if !is_unjudged {
+            continue;
+        }
         let Ok(Some(file)) = MediumFile::of(&workspace.config, &medium) else { continue };
-        let read =
-            file.open().and_then(|mut device| scan::reread(workspace, store, &medium, &mut *device, now(), monitor));
+        debug!(medium = %medium.label.name, "rereading sets that lastset 0.1.0 expired");
+        let read = match file.open() {
+            Ok(mut device) => scan::reread(workspace, pools, &medium, &mut *device, now(), monitor),
+            Err(error) => Err(error),
+        };
         match read {
             // The gate keeps a medium that could not be read.
             Err(error) if error.is_of_medium() => {}
@@ -374,28 +273,37 @@ fn reread_unjudged(workspace: &Workspace, store: &Pools, source: &Source, monito
 
 fn unjudged_warning(workspace: &Workspace, source: &Source) -> Result<Option<String>> {
     let count = workspace.catalog.unjudged_media(&source.name)?.len();
-    Ok((count > 0).then(|| {
-        format!(
-            "lastset 0.1.0 has expired sets of `{}` on {}, and may have been wrong. To have them judged again: lastset media scan",
-            source.name,
-            words::count(count, "medium", "media")
-        )
-    }))
+    if count == 0 {
+        return Ok(None);
+    }
+    Ok(Some(format!(
+        "lastset 0.1.0 has expired sets of `{}` on {}, and may have been wrong. \
+         To have them judged again: lastset media scan",
+        source.name,
+        words::count(count, "medium", "media")
+    )))
+}
+
+fn prune_locks_and_events(workspace: &Workspace) -> Result<()> {
+    lock::sweep(&workspace.config)?;
+    workspace.catalog.prune_events()
 }
 
 /// Deletes the listings of a tree that no set on any medium is made from.
-fn drop_listings(workspace: &Workspace, source: &Source) -> Result<()> {
+fn prune_listings(workspace: &Workspace, source: &Source) -> Result<()> {
     let engine = workspace.engine(source);
     let Engine::Tree(files) = &engine else { return Ok(()) };
-    // A backup may have begun since, and the next expiry will do.
+    // If a backup has begun meanwhile, the listings are left to the next expiry.
     let Some(_lock) = workspace.source_lock(&source.name).try_lock("an expiry")? else { return Ok(()) };
     let history = workspace.catalog.history_with_expired(&source.name)?;
     let mut wanted = Vec::new();
     for set in file_index::sets_of(&history) {
         wanted.extend(workspace.tree_items(set)?.iter().map(|tree| tree.digest));
     }
-    if let Some(latest) = history.latest() {
-        wanted.extend(workspace.catalog.newest_generation(latest.stream)?.map(|generation| generation.digest));
+    if let Some(latest) = history.latest()
+        && let Some(newest) = workspace.catalog.newest_generation(latest.stream)?
+    {
+        wanted.push(newest.digest);
     }
     files.listings.keep_only(wanted)
 }
