@@ -1,16 +1,18 @@
-//! Changes a config. What is there keeps its comments and order.
+//! Changes a config. The existing text keeps its comments and order.
 
 use std::fs;
+use std::os::unix::fs::{MetadataExt, chown};
 use std::path::{Path, PathBuf};
 
 use toml_edit::{Array, DocumentMut, Item, Key, Table, TableLike, Value};
+use tracing::debug;
 
-use super::Config;
-use super::section::Origin;
+use super::origin::Origin;
+use super::{Config, text};
 use crate::error::{IoContext, Result};
 use crate::sys::durable;
 
-const OPENING: &str =
+const NEW_CONFIG: &str =
     "# Relative paths count from this file.\nstate = \"state\"  # the catalog, live logs and staging\n";
 
 const LOG_COPIES: &str = "log_copies = 2  # a log stays on this disk until it is on two media\n";
@@ -26,7 +28,7 @@ impl Editor {
     pub fn open(path: &Path) -> Result<Self> {
         let path = std::path::absolute(path).or_cannot("find", path)?;
         let exists = path.exists();
-        let text = if exists { super::text::read(&path)? } else { OPENING.to_owned() };
+        let text = if exists { text::read(&path)? } else { NEW_CONFIG.to_owned() };
         Ok(Self { path, text, changed: !exists })
     }
 
@@ -72,39 +74,32 @@ impl Editor {
         self.append("pools", name, &format!("kind = \"s3\"\nbucket = {}\n{endpoint}", Value::from(url)));
     }
 
-    /// Adds the job if it is new. A key with no values is removed, and one that is replaced keeps its comments.
+    /// Adds the job if it is new. A key with no values is removed, and a replaced key keeps its comments.
     pub fn set_job(&mut self, name: &str, keys: &[(&str, Vec<String>)]) -> Result<()> {
         self.change("jobs", |jobs| {
             let Some(job) = jobs.entry(name).or_insert(toml_edit::table()).as_table_like_mut() else { return };
             for (key, values) in keys {
                 let key = if *key == "source" && job.contains_key("sources") { "sources" } else { *key };
-                let mut value = match &values[..] {
-                    [] => {
-                        job.remove(key);
-                        continue;
-                    }
-                    [only] => Value::from(only),
-                    several => Value::Array(several.iter().collect()),
-                };
-                match job.get_mut(key).and_then(Item::as_value_mut) {
-                    Some(old) => {
-                        *value.decor_mut() = old.decor().clone();
-                        *old = value;
-                    }
-                    None => drop(job.insert(key, Item::Value(value))),
-                }
+                set_key(job, key, values);
             }
         })
     }
 
-    /// Writes down the pool of each backup job, which is understood only while there is no other.
+    /// Writes down the pool of each backup job. A job may leave its pool out only while the config has just one.
     pub fn pin_pools(&mut self, config: &Config) -> Result<()> {
-        let mut jobs = config.jobs.iter().filter(|job| job.kind.backup().is_some() && config.pools.len() == 1);
-        jobs.try_for_each(|job| self.set_job(&job.name, &[("pool", Vec::from_iter(job.pool.clone()))]))
+        if config.pools.len() != 1 {
+            return Ok(());
+        }
+        for job in config.jobs.iter().filter(|job| job.kind.backup().is_some()) {
+            self.set_job(&job.name, &[("pool", Vec::from_iter(job.pool.clone()))])?;
+        }
+        Ok(())
     }
 
     pub fn remove_job(&mut self, name: &str) -> Result<()> {
-        self.change("jobs", |jobs| drop(jobs.remove(name)))
+        self.change("jobs", |jobs| {
+            jobs.remove(name);
+        })
     }
 
     pub fn set_recipients(&mut self, pool: &str, keys: &[String]) -> Result<()> {
@@ -115,16 +110,17 @@ impl Editor {
         })
     }
 
-    /// `group` is `jobs` or `pools`.
+    /// Applies `change` to the table `group`, which is `jobs` or `pools`.
     fn change(&mut self, group: &str, change: impl FnOnce(&mut dyn TableLike)) -> Result<()> {
-        let mut document: DocumentMut = self
-            .text
-            .parse()
-            .map_err(|cause| super::syntax_error(&Origin { path: &self.path, text: &self.text }, &cause))?;
+        let origin = Origin { path: &self.path, text: &self.text };
+        let mut document: DocumentMut = self.text.parse().map_err(|cause| origin.syntax_error(&cause))?;
         let mut parent = Table::new();
         parent.set_implicit(true);
-        document.entry(group).or_insert(Item::Table(parent)).as_table_like_mut().map(change);
-        (self.text, self.changed) = (document.to_string(), true);
+        if let Some(table) = document.entry(group).or_insert(Item::Table(parent)).as_table_like_mut() {
+            change(table);
+        }
+        self.text = document.to_string();
+        self.changed = true;
         Ok(())
     }
 
@@ -133,7 +129,7 @@ impl Editor {
         self.changed = true;
     }
 
-    /// Relative where the path lies below the config, so that the two can move together.
+    /// A path that lies below the config is written as relative, so that the two can move together.
     fn path_value(&self, path: &Path) -> Value {
         let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
         let text = path.strip_prefix(durable::parent(&self.path)).unwrap_or(&path).to_string_lossy();
@@ -142,18 +138,37 @@ impl Editor {
 
     /// Returns whether anything had to be written.
     pub fn save(self) -> Result<bool> {
-        if self.changed {
-            let path = durable::resolve(&self.path);
-            let before = fs::metadata(&path).ok();
-            durable::create_folder(durable::parent(&path))?;
-            durable::write(&path, self.text.as_bytes())?;
-            if let Some(before) = before {
-                use std::os::unix::fs::MetadataExt;
-                // Only root may give a file away, and nobody else needs to.
-                let _ = std::os::unix::fs::chown(&path, Some(before.uid()), Some(before.gid()));
-                fs::set_permissions(&path, before.permissions()).or_cannot("set the permissions of", &path)?;
-            }
+        if !self.changed {
+            return Ok(false);
         }
-        Ok(self.changed)
+        let path = durable::resolve(&self.path);
+        let before = fs::metadata(&path).ok();
+        durable::create_folder(durable::parent(&path))?;
+        durable::write(&path, self.text.as_bytes())?;
+        debug!(path = %path.display(), "wrote the config");
+        if let Some(before) = before {
+            // Only root may give a file away, and nobody else needs to.
+            let _ = chown(&path, Some(before.uid()), Some(before.gid()));
+            fs::set_permissions(&path, before.permissions()).or_cannot("set the permissions of", &path)?;
+        }
+        Ok(true)
+    }
+}
+
+/// Sets a key and keeps its comments, or with no values removes the key.
+fn set_key(table: &mut dyn TableLike, key: &str, values: &[String]) {
+    let mut value = match values {
+        [] => {
+            table.remove(key);
+            return;
+        }
+        [only] => Value::from(only),
+        several => Value::Array(several.iter().collect()),
+    };
+    if let Some(old) = table.get_mut(key).and_then(Item::as_value_mut) {
+        *value.decor_mut() = old.decor().clone();
+        *old = value;
+    } else {
+        table.insert(key, Item::Value(value));
     }
 }

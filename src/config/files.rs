@@ -1,3 +1,5 @@
+//! The settings of a file tree: its roots, and what is excluded below them.
+
 use std::path::Path;
 
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
@@ -8,7 +10,7 @@ use crate::model::FilePath;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct FilesSettings {
-    /// In order.
+    /// The roots, sorted by path.
     pub roots: Vec<Root>,
     pub one_file_system: bool,
     pub allow_empty: bool,
@@ -23,7 +25,7 @@ pub struct Root {
 
 impl PartialEq for Root {
     fn eq(&self, other: &Self) -> bool {
-        (&self.path, &self.patterns) == (&other.path, &other.patterns)
+        self.path == other.path && self.patterns == other.patterns
     }
 }
 
@@ -32,10 +34,11 @@ impl Root {
         let mut builder = GitignoreBuilder::new(".");
         for pattern in patterns {
             builder.add_line(None, pattern)?;
-            // People also write the whole path of what they mean.
+            // A pattern may also be written as a whole path, so it is added again relative to the root.
             let (sign, rest) = pattern.split_at(usize::from(pattern.starts_with('!')));
-            if let Some(below) =
-                rest.strip_prefix(&path.to_string()).filter(|below| below.len() > 1 && below.starts_with('/'))
+            if let Some(below) = rest.strip_prefix(&path.to_string())
+                && below.len() > 1
+                && below.starts_with('/')
             {
                 builder.add_line(None, &format!("{sign}{below}"))?;
             }
@@ -59,11 +62,13 @@ impl FilesSettings {
         paths.sort();
         paths.dedup();
         let patterns = section.list("exclude", |pattern| Ok(pattern.to_owned()))?.unwrap_or_default();
-        let root = |path: FilePath| {
-            Root::new(path, &patterns).map_err(|cause| section.error("exclude", &format!("exclude: {cause}")))
-        };
+        let mut roots = Vec::new();
+        for path in paths {
+            let root = Root::new(path, &patterns);
+            roots.push(root.map_err(|cause| section.error("exclude", &format!("exclude: {cause}")))?);
+        }
         Ok(Self {
-            roots: paths.into_iter().map(root).collect::<Result<_>>()?,
+            roots,
             one_file_system: section.flag("one_file_system")?.unwrap_or(false),
             allow_empty: section.flag("allow_empty")?.unwrap_or(false),
         })

@@ -1,3 +1,7 @@
+//! A `[jobs.NAME]` section: what runs, for which sources, and when.
+
+use std::collections::BTreeSet;
+
 use chrono::TimeDelta;
 
 use super::section::Section;
@@ -26,7 +30,7 @@ const KEYS: &[&str] = &[
 pub struct Job {
     pub name: String,
     pub sources: Vec<String>,
-    /// Whether the config leaves `sources` to mean all that the job applies to.
+    /// Whether the config names no source, which means every source that the job applies to.
     pub is_for_all: bool,
     pub kind: JobKind,
     pub pool: Option<String>,
@@ -37,7 +41,7 @@ pub struct Job {
     pub after: Option<String>,
     pub on_failure: Option<String>,
     pub retries: u32,
-    /// Before the first retry. It doubles each time.
+    /// The wait before the first retry. It doubles with each retry.
     pub retry_wait: TimeDelta,
     pub time_limit: TimeDelta,
     pub overdue_after: TimeDelta,
@@ -47,41 +51,25 @@ impl Job {
     pub(super) fn read(name: &str, section: &Section, sources: &[Source], pools: &[Pool]) -> Result<Self> {
         section.allow_only(&[KEYS])?;
         let kind: JobKind = section.required("type", Section::keyword)?;
-        let key = if section.has("sources") { "sources" } else { "source" };
-        if key == "sources" && section.has("source") {
-            return Err(section.error(key, "`source` and `sources` are one key, and it stands twice"));
-        }
-        let names = |key: &str| section.list(key, |name| Ok(name.trim().to_owned()));
-        let can_run = |source: &&Source| kind != JobKind::Roll || source.capabilities().has_live_logs;
-        let named = names(key)?;
-        let mut own =
-            named.clone().unwrap_or_else(|| sources.iter().filter(can_run).map(|source| source.name.clone()).collect());
-        let mut seen = std::collections::BTreeSet::new();
-        own.retain(|name| seen.insert(name.clone()));
-        if own.is_empty() {
+        let key = sources_key(section)?;
+        let named = name_list(section, key)?;
+        let is_for_all = named.is_none();
+        let source_names = choose_sources(named, kind, sources);
+        if source_names.is_empty() {
             return Err(section.error(key, &format!("job `{name}` has no source")));
         }
-        for name in &own {
-            let Some(source) = sources.iter().find(|source| source.name == *name) else {
-                let known = sources.iter().map(|source| source.name.as_str());
-                return Err(section
-                    .error(key, &format!("there is no source `{name}`"))
-                    .hint(suggest(name, "sources", known)));
-            };
-            if !can_run(&source) {
-                return Err(section.error(key, &format!("`{name}` is a file tree, which has no logs to roll")));
-            }
+        for source_name in &source_names {
+            check_source(section, key, source_name, kind, sources)?;
         }
-        let databases = names("databases")?.unwrap_or_default();
+        let databases = name_list(section, "databases")?.unwrap_or_default();
         if !databases.is_empty() && !matches!(kind, JobKind::Full | JobKind::Copy | JobKind::Drill) {
             return Err(section.error("databases", &format!("databases does not go with type {kind}")));
         }
         let zone = section.scalar("timezone", Schedule::parse_zone)?;
-        let span = |key: &str, default: TimeDelta| section.duration(key).map(|span| span.unwrap_or(default));
         Ok(Self {
             name: name.to_owned(),
-            sources: own,
-            is_for_all: named.is_none(),
+            sources: source_names,
+            is_for_all,
             kind,
             pool: pool(section, kind, pools)?,
             databases,
@@ -90,13 +78,13 @@ impl Job {
             after: section.text("after")?,
             on_failure: section.text("on_failure")?,
             retries: section.number("retries", 0..=20)?.unwrap_or(3) as u32,
-            retry_wait: span("retry_wait", TimeDelta::minutes(5))?,
-            time_limit: span("time_limit", TimeDelta::days(1))?,
-            overdue_after: span("overdue_after", TimeDelta::hours(1))?,
+            retry_wait: section.duration("retry_wait")?.unwrap_or(TimeDelta::minutes(5)),
+            time_limit: section.duration("time_limit")?.unwrap_or(TimeDelta::days(1)),
+            overdue_after: section.duration("overdue_after")?.unwrap_or(TimeDelta::hours(1)),
         })
     }
 
-    /// What it runs once for each time that it falls due.
+    /// The runs that make up the job each time that it is due: one for each source, or a single None for all together.
     pub fn parts(&self) -> Vec<Option<&str>> {
         if self.kind.is_per_source() {
             self.sources.iter().map(|name| Some(name.as_str())).collect()
@@ -106,6 +94,47 @@ impl Job {
     }
 }
 
+/// Which spelling the section uses, `source` or `sources`.
+fn sources_key(section: &Section) -> Result<&'static str> {
+    if !section.has("sources") {
+        return Ok("source");
+    }
+    if section.has("source") {
+        return Err(section.error("sources", "`source` and `sources` are one key, and it stands twice"));
+    }
+    Ok("sources")
+}
+
+fn name_list(section: &Section, key: &str) -> Result<Option<Vec<String>>> {
+    section.list(key, |name| Ok(name.trim().to_owned()))
+}
+
+fn applies_to(kind: JobKind, source: &Source) -> bool {
+    kind != JobKind::Roll || source.capabilities().has_live_logs
+}
+
+/// The named sources, each once, or else every source that this kind of job applies to.
+fn choose_sources(named: Option<Vec<String>>, kind: JobKind, sources: &[Source]) -> Vec<String> {
+    let mut names = named.unwrap_or_else(|| {
+        sources.iter().filter(|source| applies_to(kind, source)).map(|source| source.name.clone()).collect()
+    });
+    let mut seen = BTreeSet::new();
+    names.retain(|name| seen.insert(name.clone()));
+    names
+}
+
+fn check_source(section: &Section, key: &str, name: &str, kind: JobKind, sources: &[Source]) -> Result<()> {
+    let Some(source) = sources.iter().find(|source| source.name == name) else {
+        let hint = suggest(name, "sources", sources.iter().map(|source| source.name.as_str()));
+        return Err(section.error_with_hint(key, &format!("there is no source `{name}`"), hint));
+    };
+    if !applies_to(kind, source) {
+        return Err(section.error(key, &format!("`{name}` is a file tree, which has no logs to roll")));
+    }
+    Ok(())
+}
+
+/// The pool that the job names. A backup job that names none gets the only pool.
 fn pool(section: &Section, kind: JobKind, pools: &[Pool]) -> Result<Option<String>> {
     let known = || pools.iter().map(|pool| pool.name.as_str());
     match (section.text("pool")?, pools) {
@@ -114,15 +143,15 @@ fn pool(section: &Section, kind: JobKind, pools: &[Pool]) -> Result<Option<Strin
         }
         (Some(name), _) if known().any(|known| known == name) => Ok(Some(name)),
         (Some(name), _) => {
-            Err(section.error("pool", &format!("there is no pool `{name}`")).hint(suggest(&name, "pools", known())))
+            let hint = suggest(&name, "pools", known());
+            Err(section.error_with_hint("pool", &format!("there is no pool `{name}`"), hint))
         }
         (None, _) if kind.backup().is_none() => Ok(None),
         (None, [only]) => Ok(Some(only.name.clone())),
-        (None, _) => section.required("pool", Section::text).map(Some).map_err(|error| {
-            error.hint(format!(
-                "It may be left out only while there is one pool. The pools are: {}.",
-                Vec::from_iter(known()).join(", ")
-            ))
-        }),
+        (None, _) => {
+            let names = Vec::from_iter(known()).join(", ");
+            let hint = format!("It may be left out only while there is one pool. The pools are: {names}.");
+            Err(section.error_with_hint("pool", &section.missing_message("pool"), hint))
+        }
     }
 }

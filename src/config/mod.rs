@@ -1,9 +1,11 @@
 //! `lastset.toml`: finding it, reading it and adding to it.
 
 mod bucket;
+mod databases;
 pub mod edit;
 mod files;
 mod job;
+mod origin;
 mod pool;
 mod retention;
 mod section;
@@ -14,18 +16,23 @@ mod text;
 use std::path::{Path, PathBuf};
 
 use chrono::TimeDelta;
+use tracing::debug;
 
 pub use bucket::BucketSettings;
+pub use databases::Database;
 pub use files::{FilesSettings, Root};
 pub use job::Job;
+pub use origin::LineError;
+use origin::Origin;
 pub use pool::{Address, DiskSettings, Pool, Storage, TapeSettings};
-use section::{Origin, Section};
+use section::Section;
 pub use snapshot::{Method, SnapshotSettings};
-pub use source::{Database, EngineSettings, EseSettings, PostgresSettings, Source, SqliteSettings};
+pub use source::{EngineSettings, EseSettings, PostgresSettings, Source, SqliteSettings};
 pub use text::read as read_text;
 
 use crate::error::{Error, IoContext, Kind, Result, suggest};
 use crate::model::Retention;
+use crate::sys::durable;
 
 pub const FILE_NAME: &str = "lastset.toml";
 pub const NAME_RULE: &str = "Use up to 64 letters, digits, `-`, `_` and `.`, and begin with a letter or a digit.";
@@ -37,7 +44,7 @@ pub fn is_name(name: &str) -> bool {
         && name.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c))
 }
 
-/// Also `NAME@OWNER`, which a scan makes of another installation's source.
+/// Like [`is_name`], but also accepts `NAME@OWNER`, which is what a scan calls another installation's source.
 pub fn is_source_name(name: &str) -> bool {
     name.splitn(2, '@').all(is_name)
 }
@@ -53,7 +60,7 @@ pub struct Config {
     pub jobs: Vec<Job>,
     /// Files with secret keys.
     pub identities: Vec<PathBuf>,
-    /// After so long, a medium is due to be read back.
+    /// A medium that has not been read for this long is due to be verified.
     pub verify_age: TimeDelta,
     /// What this installation is called on shared media, if the config says.
     pub owner: Option<String>,
@@ -65,48 +72,45 @@ impl Config {
         if let Some(path) = named {
             return Ok(if path.is_dir() { path.join(FILE_NAME) } else { path.to_owned() });
         }
-        let user = (std::env::var_os("XDG_CONFIG_HOME").map(PathBuf::from).filter(|path| path.is_absolute()))
-            .or_else(|| Some(std::env::home_dir()?.join(".config")));
-        let folders = [Some(".".into()), user.map(|folder| folder.join("lastset")), Some("/etc/lastset".into())];
-        let places: Vec<PathBuf> = folders.into_iter().flatten().map(|folder| folder.join(FILE_NAME)).collect();
-        places.iter().find(|path| path.exists()).cloned().ok_or_else(|| {
-            let tried: Vec<String> = places.iter().map(|path| path.display().to_string()).collect();
-            Error::usage(format!("no config found at {}", tried.join(", ")))
-                .hint("Make one with `lastset init --sqlite app.db --disk /mnt/backups`, or name it with --config.")
-        })
+        let places = usual_places();
+        if let Some(path) = places.iter().find(|path| path.exists()) {
+            return Ok(path.clone());
+        }
+        let tried: Vec<String> = places.iter().map(|path| path.display().to_string()).collect();
+        Err(Error::usage(format!("no config found at {}", tried.join(", ")))
+            .hint("Make one with `lastset init --sqlite app.db --disk /mnt/backups`, or name it with --config."))
     }
 
     pub fn load(path: &Path) -> Result<Self> {
-        Self::parse(path, &text::read(path).map_err(|error| error.kind(Kind::Usage))?)
+        debug!(path = %path.display(), "reading the config");
+        let text = text::read(path).map_err(|error| error.kind(Kind::Usage))?;
+        Self::parse(path, &text)
     }
 
     pub fn parse(path: &Path, text: &str) -> Result<Self> {
         let path = std::path::absolute(path).or_cannot("find", path)?;
         let origin = Origin { path: &path, text };
-        let document = toml_edit::Document::parse(text).map_err(|cause| syntax_error(&origin, &cause))?;
+        let document = toml_edit::Document::parse(text).map_err(|cause| origin.syntax_error(&cause))?;
         let root = Section::root(&origin, document.as_table());
         root.allow_only(&[&["state", "lock_timeout", "identity", "verify_age", "owner", "sources", "pools", "jobs"]])?;
-        let sources: Vec<Source> = root
-            .children("sources")?
-            .iter()
-            .map(|(name, section)| Source::read(name, section))
-            .collect::<Result<_>>()?;
-        let pools: Vec<Pool> =
-            root.children("pools")?.iter().map(|(name, section)| Pool::read(name, section)).collect::<Result<_>>()?;
-        let jobs = root
-            .children("jobs")?
-            .iter()
-            .map(|(name, section)| Job::read(name, section, &sources, &pools))
-            .collect::<Result<_>>()?;
-        let name = |text: &str| {
-            is_name(text).then(|| text.to_owned()).ok_or_else(|| format!("`{text}` cannot be a name. {NAME_RULE}"))
-        };
+        let mut sources = Vec::new();
+        for (name, section) in root.children("sources")? {
+            sources.push(Source::read(name, &section)?);
+        }
+        let mut pools = Vec::new();
+        for (name, section) in root.children("pools")? {
+            pools.push(Pool::read(name, &section)?);
+        }
+        let mut jobs = Vec::new();
+        for (name, section) in root.children("jobs")? {
+            jobs.push(Job::read(name, &section, &sources, &pools)?);
+        }
         Ok(Self {
             state: root.path("state")?.unwrap_or_else(|| path.with_file_name("state")),
             lock_timeout: root.duration("lock_timeout")?.unwrap_or(TimeDelta::minutes(1)),
             identities: root.paths("identity")?.unwrap_or_default(),
             verify_age: root.duration("verify_age")?.unwrap_or(TimeDelta::days(90)),
-            owner: root.scalar("owner", name)?,
+            owner: root.scalar("owner", parse_name)?,
             sources,
             pools,
             jobs,
@@ -116,7 +120,7 @@ impl Config {
 
     /// Where commands from the config run.
     pub fn folder(&self) -> &Path {
-        crate::sys::durable::parent(&self.path)
+        durable::parent(&self.path)
     }
 
     /// The folders that lastset keeps its state and its media in.
@@ -144,12 +148,9 @@ impl Config {
     }
 
     fn named<'a, T>(&self, kind: &str, name: &str, all: &'a [T], name_of: fn(&T) -> &str) -> Result<&'a T> {
-        all.iter().find(|own| name_of(own) == name).ok_or_else(|| {
-            Error::usage(format!("there is no {kind} `{name}` in {}", self.path.display())).hint(suggest(
-                name,
-                &format!("{kind}s"),
-                all.iter().map(name_of),
-            ))
+        all.iter().find(|item| name_of(item) == name).ok_or_else(|| {
+            let hint = suggest(name, &format!("{kind}s"), all.iter().map(name_of));
+            Error::usage(format!("there is no {kind} `{name}` in {}", self.path.display())).hint(hint)
         })
     }
 
@@ -169,7 +170,10 @@ impl Config {
     pub fn check_retentions(&self) -> Result<()> {
         let of_sources = self.sources.iter().map(|source| &source.retention);
         let of_pools = self.pools.iter().map(|pool| &pool.retention);
-        of_sources.chain(of_pools).flatten().try_for_each(Retention::check)
+        for retention in of_sources.chain(of_pools).flatten() {
+            retention.check()?;
+        }
+        Ok(())
     }
 
     /// The retention that a set of this source is under in this pool.
@@ -194,25 +198,25 @@ impl Config {
     }
 }
 
-fn syntax_error(origin: &Origin, cause: &toml_edit::TomlError) -> Error {
-    let error = origin.error(cause.span(), cause.message().trim());
-    let number = cause.span().and_then(|span| origin.text.get(..span.start)).unwrap_or_default().matches('\n').count();
-    let line = origin.text.lines().nth(number).unwrap_or_default().trim();
-    let advice = if line.contains(['“', '”', '‘', '’', '„']) {
-        "It has typographic quotes; use straight ones."
-    } else if line.contains(|c: char| !c.is_ascii() && (c.is_whitespace() || matches!(c, '\u{200B}' | '\u{FEFF}'))) {
-        "It has a non-breaking or invisible space; use a plain one."
-    } else if line.contains('\\') {
-        "Text with backslashes goes in 'single quotes'."
-    } else {
-        "Text and sizes go in quotes, true and false are lower case, and a key or section may stand only once."
-    };
-    // A url may hold a password.
-    error.hint(if ["url", "password", "secret"].iter().any(|word| line.to_lowercase().contains(word)) {
-        advice.to_owned()
-    } else {
-        format!("The line is `{line}`. {advice}")
-    })
+/// Where the config is looked for, in order: the working folder, the user's config folder, and `/etc`.
+fn usual_places() -> Vec<PathBuf> {
+    let mut places = vec![Path::new(".").join(FILE_NAME)];
+    if let Some(folder) = user_config_folder() {
+        places.push(folder.join("lastset").join(FILE_NAME));
+    }
+    places.push(Path::new("/etc/lastset").join(FILE_NAME));
+    places
+}
+
+fn user_config_folder() -> Option<PathBuf> {
+    match std::env::var_os("XDG_CONFIG_HOME").map(PathBuf::from) {
+        Some(folder) if folder.is_absolute() => Some(folder),
+        _ => Some(std::env::home_dir()?.join(".config")),
+    }
+}
+
+fn parse_name(text: &str) -> Result<String, String> {
+    if is_name(text) { Ok(text.to_owned()) } else { Err(format!("`{text}` cannot be a name. {NAME_RULE}")) }
 }
 
 #[cfg(test)]
@@ -230,9 +234,8 @@ mod tests {
     fn paths_count_from_the_file() {
         let config = parse(SAMPLE).unwrap();
         assert_eq!(config.state, Path::new("/srv/state"));
-        assert!(
-            matches!(&config.sources[0].engine, EngineSettings::Sqlite(own) if own.databases[0].path == Path::new("/srv/data/priv.db"))
-        );
+        let EngineSettings::Sqlite(settings) = &config.sources[0].engine else { panic!("the source is not SQLite") };
+        assert_eq!(settings.databases[0].path, Path::new("/srv/data/priv.db"));
         let home = parse(&format!("state = \"~/x\"\n{SAMPLE}")).unwrap();
         assert_eq!(home.state, std::env::home_dir().unwrap().join("x"));
     }

@@ -1,9 +1,11 @@
+//! A `[pools.NAME]` section: where media are kept, and how they are written.
+
 use std::path::{Path, PathBuf};
 
 use chrono::TimeDelta;
 
-use super::BucketSettings;
 use super::section::{POOL_KEYS, Section};
+use super::{BucketSettings, retention};
 use crate::error::Result;
 use crate::key::{self, PublicKey};
 use crate::model::{Compression, Range, Retention, keywords};
@@ -36,7 +38,7 @@ keywords! {
     }
 }
 
-/// The keys of a kind of pool, and its defaults for those that all kinds have.
+/// The keys of a kind of pool, and its defaults for the keys that all kinds have.
 struct KindRules {
     keys: &'static [&'static str],
     appends: bool,
@@ -58,18 +60,18 @@ impl PoolKind {
 pub enum Address<'a> {
     Folder(&'a Path),
     Drive(&'a Path),
-    /// With no slash at its end.
+    /// The url has no slash at its end.
     Url(String),
 }
 
 impl Address<'_> {
-    /// Links are followed.
+    /// Whether both addresses are the same place. Symbolic links are followed.
     pub fn is_same_as(&self, other: &Address) -> bool {
         match (self, other) {
-            (Self::Folder(own), Address::Folder(other)) | (Self::Drive(own), Address::Drive(other)) => {
-                durable::resolve(own) == durable::resolve(other)
+            (Self::Folder(this), Address::Folder(other)) | (Self::Drive(this), Address::Drive(other)) => {
+                durable::resolve(this) == durable::resolve(other)
             }
-            (Self::Url(own), Address::Url(other)) => own == other,
+            (Self::Url(this), Address::Url(other)) => this == other,
             _ => false,
         }
     }
@@ -82,13 +84,13 @@ pub struct Pool {
     pub compression: Compression,
     /// Whether a set may follow others on a medium.
     pub append: bool,
-    /// In thousandths.
+    /// How much parity is written, in thousandths of the data.
     pub parity: Option<u16>,
-    /// Whether each set is read back before it lets any log go.
+    /// Whether each set is read back before any log is truncated.
     pub verify: bool,
     pub recipients: Vec<String>,
     pub retention: Option<Retention>,
-    /// Whether it would outlive this site.
+    /// Whether the pool would outlive this site.
     pub offsite: bool,
 }
 
@@ -123,15 +125,15 @@ pub struct TapeSettings {
 
 impl Pool {
     pub(super) fn read(name: &str, section: &Section) -> Result<Self> {
-        // First against the keys of every kind, so that a misspelt `kind` is called that.
+        // The keys of all kinds pass at first, so that a misspelt `kind` is reported as unknown, not as missing.
         let every_key: Vec<&[&str]> = PoolKind::VARIANTS.iter().map(|kind| kind.rules().keys).collect();
         section.allow_only(&[&[POOL_KEYS], &every_key[..]].concat())?;
         let kind: PoolKind = section.required("kind", Section::keyword)?;
         let rules = kind.rules();
         section.allow_only(&[POOL_KEYS, rules.keys])?;
         let parity = section.scalar("parity", per_mille)?.flatten();
-        let volume_size =
-            section.size("volume_size", parity.map_or(SMALLEST_VOLUME, |_| SMALLEST_VOLUME_WITH_PARITY))?;
+        let smallest_volume = if parity.is_some() { SMALLEST_VOLUME_WITH_PARITY } else { SMALLEST_VOLUME };
+        let volume_size = section.size("volume_size", smallest_volume)?;
         let storage = match kind {
             PoolKind::Disk => {
                 Storage::Disk(DiskSettings { path: section.required("path", Section::path)?, volume_size })
@@ -139,20 +141,7 @@ impl Pool {
             PoolKind::Tape => Storage::Tape(TapeSettings::read(section)?),
             PoolKind::S3 => Storage::Bucket(BucketSettings::read(section, volume_size)?),
         };
-        let recipients = section.list("recipients", public_key)?;
-        if recipients
-            .iter()
-            .any(|keys| keys.iter().any(|own| key::is_post_quantum(own) != key::is_post_quantum(&keys[0])))
-        {
-            return Err(section
-                .error("recipients", "recipients: a classic key would undo what the post-quantum ones protect")
-                .hint("Use keys of one kind."));
-        }
-        if recipients.as_ref().is_some_and(Vec::is_empty) {
-            return Err(section
-                .error("recipients", "recipients: the list is empty")
-                .hint("Name a key, or leave the line out to write in clear."));
-        }
+        let recipients = recipients(section)?;
         Ok(Self {
             name: name.to_owned(),
             storage,
@@ -160,8 +149,8 @@ impl Pool {
             append: section.flag("append")?.unwrap_or(rules.appends),
             parity,
             verify: section.flag("verify")?.unwrap_or(false),
-            recipients: recipients.unwrap_or_default(),
-            retention: super::retention::read(section)?,
+            recipients,
+            retention: retention::read(section)?,
             offsite: section.flag("offsite")?.unwrap_or(rules.is_offsite),
         })
     }
@@ -174,17 +163,17 @@ impl Pool {
         }
     }
 
-    /// Set if it is a folder of this machine.
+    /// The pool's folder, if it is a folder of this machine.
     pub fn folder(&self) -> Option<&Path> {
         if let Address::Folder(folder) = self.address() { Some(folder) } else { None }
     }
 
-    /// Set if it needs a drive, which only one run can use at a time.
+    /// The pool's drive, if it needs one. Only one run can use a drive at a time.
     pub fn drive(&self) -> Option<&Path> {
         if let Address::Drive(drive) = self.address() { Some(drive) } else { None }
     }
 
-    /// How much is gathered in memory, if its drive has to be kept streaming.
+    /// How much data is buffered in memory, if the pool's drive has to be kept streaming.
     pub fn buffer_size(&self) -> Option<u64> {
         self.tape().map(|tape| tape.buffer_size)
     }
@@ -194,11 +183,29 @@ impl Pool {
     }
 }
 
+/// The public keys that the pool encrypts to. There are none if it writes in clear.
+fn recipients(section: &Section) -> Result<Vec<String>> {
+    let Some(keys) = section.list("recipients", public_key)? else { return Ok(Vec::new()) };
+    let Some(first) = keys.first() else {
+        let hint = "Name a key, or leave the line out to write in clear.";
+        return Err(section.error_with_hint("recipients", "recipients: the list is empty", hint));
+    };
+    if keys.iter().any(|other| key::is_post_quantum(other) != key::is_post_quantum(first)) {
+        let message = "recipients: a classic key would undo what the post-quantum ones protect";
+        return Err(section.error_with_hint("recipients", message, "Use keys of one kind."));
+    }
+    Ok(keys)
+}
+
+/// Parses a percentage into thousandths, or None for no parity.
+///
 /// A bare number could be a share or a percentage, so the sign has to be there.
 fn per_mille(text: &str) -> Result<Option<u16>, String> {
     let percent = text.trim().strip_suffix('%').and_then(|number| number.trim().replace(',', ".").parse::<f64>().ok());
+    if percent == Some(0.0) || ["none", "false", "0"].contains(&text.trim().to_lowercase().as_str()) {
+        return Ok(None);
+    }
     match percent {
-        _ if percent == Some(0.0) || ["none", "false", "0"].contains(&text.trim().to_lowercase().as_str()) => Ok(None),
         Some(percent @ 1.0..=50.0) => Ok(Some((percent * 10.0).round() as u16)),
         _ => Err(format!("`{text}` is not a share from \"1%\" to \"50%\"")),
     }
@@ -209,9 +216,10 @@ fn public_key(text: &str) -> Result<String, String> {
     if lower.contains("secret-key") {
         return Err("that is a secret key, which must not be here; give its public key, which begins age1".to_owned());
     }
-    PublicKey::parse(&lower)
-        .map(|_| lower)
-        .ok_or_else(|| format!("`{}` is not a public key as `lastset key new` prints it", key::abbreviate(text)))
+    if PublicKey::parse(&lower).is_none() {
+        return Err(format!("`{}` is not a public key as `lastset key new` prints it", key::abbreviate(text)));
+    }
+    Ok(lower)
 }
 
 impl TapeSettings {
@@ -220,8 +228,8 @@ impl TapeSettings {
     fn read(section: &Section) -> Result<Self> {
         let block_size = section.size("block_size", 4 << 10)?.unwrap_or(Self::BLOCK_SIZE.into());
         if block_size % 1024 != 0 || block_size > 1 << 20 {
-            return Err(section
-                .error("block_size", &format!("block_size: {block_size} is not a whole number of KiB up to 1 MiB")));
+            let message = format!("block_size: {block_size} is not a whole number of KiB up to 1 MiB");
+            return Err(section.error("block_size", &message));
         }
         let load_command = section.text("load_command")?;
         // With nobody to tell, waiting would only keep the source locked.

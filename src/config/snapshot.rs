@@ -1,3 +1,5 @@
+//! The `snapshot` table of a source: how a snapshot is taken and released.
+
 use std::path::PathBuf;
 
 use chrono::TimeDelta;
@@ -19,8 +21,9 @@ keywords! {
 #[derive(Clone, Debug, PartialEq)]
 pub struct SnapshotSettings {
     pub method: Method,
-    /// The folder that the snapshot is of, and where it appears.
+    /// The folder that the snapshot is of.
     pub volume: Option<PathBuf>,
+    /// Where the snapshot appears.
     pub path: Option<PathBuf>,
     pub freeze: Option<String>,
     pub thaw: Option<String>,
@@ -40,16 +43,15 @@ impl SnapshotSettings {
             Some(_) => section.keyword("kind")?.unwrap_or(SnapshotKind::Command),
             None => section.required("kind", Section::keyword)?,
         };
-        let both_or_neither = |a: &str, b: &str| match (section.text(a)?, section.text(b)?) {
-            (None, None) => Ok(()),
-            _ => section.required(a, Section::text).and(section.required(b, Section::text)).map(drop),
-        };
         let method = match kind {
-            SnapshotKind::Btrfs => section.allow_only(&[COMMON_KEYS]).map(|()| Method::Btrfs)?,
+            SnapshotKind::Btrfs => {
+                section.allow_only(&[COMMON_KEYS])?;
+                Method::Btrfs
+            }
             SnapshotKind::Command => {
-                both_or_neither("volume", "path")?;
-                let (create, release) =
-                    (section.required("create", Section::text)?, section.required("release", Section::text)?);
+                require_both_or_neither(section, "volume", "path")?;
+                let create = section.required("create", Section::text)?;
+                let release = section.required("release", Section::text)?;
                 Method::Commands { create, release }
             }
         };
@@ -67,4 +69,14 @@ impl SnapshotSettings {
             freeze_limit: section.duration("freeze_limit")?.unwrap_or(TimeDelta::seconds(20)),
         })
     }
+}
+
+fn require_both_or_neither(section: &Section, first: &str, second: &str) -> Result<()> {
+    let has_first = section.text(first)?.is_some();
+    let has_second = section.text(second)?.is_some();
+    if has_first || has_second {
+        section.required(first, Section::text)?;
+        section.required(second, Section::text)?;
+    }
+    Ok(())
 }

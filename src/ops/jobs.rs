@@ -3,47 +3,46 @@
 use std::path::{Path, PathBuf};
 
 use chrono::TimeDelta;
+use tracing::debug;
 
 use super::Workspace;
-use crate::config;
 use crate::config::edit::Editor;
-use crate::config::{Config, Job};
+use crate::config::{self, Config, Job, LineError};
 use crate::error::{Error, Result};
 use crate::lock::Resource;
 use crate::model::{JobRecord, Timestamp};
 use crate::sys::durable;
 
 impl Workspace {
-    /// A job that has no record yet is owed from when the config was written, so that it is missed even if nothing ever runs it.
+    /// One record for each job, or for each of its sources if it runs once for each.
+    ///
+    /// A job that has no record yet counts as due from when the config was written. So it is reported as overdue even
+    /// if nothing ever runs it.
     pub fn job_records(&self, now: Timestamp) -> Result<Vec<(&Job, JobRecord)>> {
-        let (recorded, just_now) = (self.catalog.job_records()?, now - TimeDelta::minutes(1));
+        let recorded = self.catalog.job_records()?;
+        let just_now = now - TimeDelta::minutes(1);
         let written = self.config.path.metadata().and_then(|file| file.modified()).map_or(just_now, Timestamp::from);
-        let job_record = |job: &Job, source: Option<&str>| {
-            let known = recorded
-                .iter()
-                .find(|job_record| job_record.job == job.name && job_record.source.as_deref() == source)
-                .cloned();
-            known.unwrap_or_else(|| JobRecord {
-                job: job.name.clone(),
-                source: source.map(str::to_owned),
-                served: written.min(just_now),
-                ..JobRecord::default()
-            })
-        };
-        Ok(self
-            .config
-            .jobs
-            .iter()
-            .flat_map(|job| job.parts().into_iter().map(move |source| (job, source)))
-            .map(|(job, source)| (job, job_record(job, source)))
-            .collect())
+        let mut records = Vec::new();
+        for job in &self.config.jobs {
+            for source in job.parts() {
+                let known = recorded.iter().find(|record| record.job == job.name && record.source.as_deref() == source);
+                let record = known.cloned().unwrap_or_else(|| JobRecord {
+                    job: job.name.clone(),
+                    source: source.map(str::to_owned),
+                    served: written.min(just_now),
+                    ..JobRecord::default()
+                });
+                records.push((job, record));
+            }
+        }
+        Ok(records)
     }
 
     /// Puts new jobs on record, so that a later edit of the config cannot make them look newer.
     pub fn enrol_jobs(&self, now: Timestamp) -> Result<()> {
         let recorded = self.catalog.job_records()?;
         for (_, job_record) in self.job_records(now)? {
-            // The clock was once far ahead, and nothing would fall due until it got there again.
+            // If the clock was once far ahead, nothing would fall due until it got there again.
             let served = if job_record.served - now > TimeDelta::hours(3) { now } else { job_record.served };
             if served != job_record.served || !recorded.contains(&job_record) {
                 self.put_job_record(&JobRecord { served, ..job_record })?;
@@ -56,7 +55,7 @@ impl Workspace {
         self.catalog.put_job_record(job_record)
     }
 
-    /// Held for as long as it runs.
+    /// The lock that is held for as long as the job runs.
     pub fn job_lock(&self, job_record: &JobRecord) -> Resource<'_> {
         Resource::new(&self.config, "job", &job_record.title())
     }
@@ -73,14 +72,14 @@ fn run_due_record(config: &Config) -> PathBuf {
     config.state.join("last-run-due")
 }
 
-/// A scheduler that cron starts is not there to be seen between its runs, so each leaves the time behind.
+/// A scheduler that cron starts is not there to be seen between its runs, so each run records its time.
 pub fn note_run_due(config: &Config, now: Timestamp) -> Result<()> {
     durable::write(&run_due_record(config), now.to_rfc3339().as_bytes())
 }
 
 pub fn has_run_due_lately(config: &Config, now: Timestamp) -> bool {
-    let time = std::fs::read_to_string(run_due_record(config)).ok().and_then(|text| text.parse::<Timestamp>().ok());
-    time.is_some_and(|time| (now - time).abs() <= RUN_DUE_LASTS)
+    let Ok(text) = std::fs::read_to_string(run_due_record(config)) else { return false };
+    text.parse::<Timestamp>().is_ok_and(|time| (now - time).abs() <= RUN_DUE_LASTS)
 }
 
 /// While this file is there, a daemon has yet to read the config again.
@@ -88,7 +87,7 @@ pub fn reload_request(config: &Config) -> PathBuf {
     config.state.join("reload")
 }
 
-/// With no keys, the job is removed. Nothing is written unless the result is a sound config.
+/// Sets keys of a job, or with no keys removes the job. Nothing is written unless the result is a sound config.
 pub fn edit_job(path: &Path, name: &str, keys: Option<&[(&str, Vec<String>)]>) -> Result<Config> {
     let mut editor = Editor::open(path)?;
     match keys {
@@ -98,22 +97,27 @@ pub fn edit_job(path: &Path, name: &str, keys: Option<&[(&str, Vec<String>)]>) -
         Some(keys) => editor.set_job(name, keys)?,
         None => editor.remove_job(&editor.config()?.job(name)?.name)?,
     }
-    let config = editor.config().map_err(|mut error| {
-        // The line that it names was never written.
-        error.message = error
-            .message
-            .split_once(" line ")
-            .and_then(|(_, rest)| rest.split_once(": "))
-            .map_or(&*error.message, |(_, rest)| rest)
-            .to_owned();
-        error.hint.take_if(|hint| hint.contains("docs/configuration.md"));
-        error.hint.get_or_insert("`lastset schedule set --help` has its flags.".to_owned());
-        error.within("the config is left as it was")
-    })?;
+    let config = editor.config().map_err(rejected_edit)?;
     editor.pin_pools(&config)?;
     editor.save()?;
     if config.state.is_dir() {
         durable::create(&reload_request(&config))?;
+        debug!("asked any daemon to read the config again");
     }
     Ok(config)
+}
+
+/// Rewords an error in the edited config. The line that it names was never written, so neither its number nor the
+/// advice to correct it is of any use.
+fn rejected_edit(mut error: Error) -> Error {
+    if let Some(line_error) = LineError::of(&error).cloned() {
+        error.message = line_error.problem;
+        if !line_error.has_specific_hint {
+            error.hint = None;
+        }
+    }
+    if error.hint.is_none() {
+        error = error.hint("`lastset schedule set --help` has its flags.");
+    }
+    error.within("the config is left as it was")
 }
