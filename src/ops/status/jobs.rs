@@ -1,3 +1,5 @@
+//! The state of each job, and the problems that `status` reports for it.
+
 use chrono::TimeDelta;
 use serde::Serialize;
 
@@ -28,34 +30,27 @@ pub struct JobStatus {
     pub pool: Option<String>,
     pub schedule: Option<String>,
     pub state: JobState,
-    /// In the past while it is due.
+    /// When the job runs next. The time is in the past while the job is due.
     pub next: Option<Timestamp>,
 }
 
 impl JobStatus {
     pub fn of(workspace: &Workspace, job: &Job, job_record: JobRecord, now: Timestamp) -> Self {
         let is_running = workspace.job_lock(&job_record).is_locked();
-        let after = job_record
-            .started
-            .filter(|_| is_running)
-            .map_or(job_record.served, |started| started.max(job_record.served));
-        let next = job
-            .schedule
-            .as_ref()
-            .and_then(|schedule| schedule.next_after(after))
-            .into_iter()
-            .chain(job_record.retry_at.filter(|_| !is_running))
-            .min();
+        let next = next_run(job, &job_record, is_running);
         let is_older = |time: Option<Timestamp>, span: TimeDelta| time.is_some_and(|time| now - time > span);
-        let state = match job_record.outcome {
-            _ if is_running && is_older(job_record.started, job.time_limit) => JobState::Stuck,
-            _ if is_running => JobState::Running,
-            _ if is_older(next, job.overdue_after) => JobState::Overdue,
-            Some(JobOutcome::Failed) if job_record.retry_at.is_some() => JobState::Retrying,
-            Some(JobOutcome::Failed) => JobState::Failed,
-            _ if is_older(next, TimeDelta::zero()) => JobState::Due,
-            _ if next.is_none() => JobState::Manual,
-            _ => JobState::Waiting,
+        let state = if is_running {
+            if is_older(job_record.started, job.time_limit) { JobState::Stuck } else { JobState::Running }
+        } else if is_older(next, job.overdue_after) {
+            JobState::Overdue
+        } else if job_record.outcome == Some(JobOutcome::Failed) {
+            if job_record.retry_at.is_some() { JobState::Retrying } else { JobState::Failed }
+        } else if is_older(next, TimeDelta::zero()) {
+            JobState::Due
+        } else if next.is_none() {
+            JobState::Manual
+        } else {
+            JobState::Waiting
         };
         Self {
             job_record,
@@ -68,46 +63,58 @@ impl JobStatus {
     }
 }
 
+/// The earlier of the next scheduled time and a pending retry. A run that is under way serves the times up to its
+/// start, and any retry.
+fn next_run(job: &Job, record: &JobRecord, is_running: bool) -> Option<Timestamp> {
+    let served = match record.started {
+        Some(started) if is_running => started.max(record.served),
+        _ => record.served,
+    };
+    let scheduled = job.schedule.as_ref().and_then(|schedule| schedule.next_after(served));
+    let retry = if is_running { None } else { record.retry_at };
+    scheduled.into_iter().chain(retry).min()
+}
+
+/// Adds a job to the status, with its problem if it has one.
 pub fn add(status: &mut Status, workspace: &Workspace, job: &Job, job_record: JobRecord) {
-    let own = JobStatus::of(workspace, job, job_record, status.time);
-    let (title, JobRecord { message, source, started, .. }) = (own.job_record.title(), &own.job_record);
-    let (since, by_hand) = (
-        |time: Option<Timestamp>| words::duration(status.time - time.unwrap_or_default()),
-        format!("lastset run {}", job.name),
-    );
-    let problem = match own.state {
-        JobState::Stuck => Some((
-            Health::Critical,
-            format!("job {title} has been running for {}, beyond its time limit", since(*started)),
-            "Stop its process.".to_owned(),
-        )),
+    let job_status = JobStatus::of(workspace, job, job_record, status.time);
+    flag_problem(status, job, &job_status);
+    status.jobs.push(job_status);
+}
+
+fn flag_problem(status: &mut Status, job: &Job, job_status: &JobStatus) {
+    let record = &job_status.job_record;
+    let title = record.title();
+    let source = record.source.as_deref();
+    let now = status.time;
+    let since = |time: Option<Timestamp>| words::duration(now - time.unwrap_or_default());
+    let by_hand = format!("lastset run {}", job.name);
+    match job_status.state {
+        JobState::Stuck => {
+            let message = format!("job {title} has been running for {}, beyond its time limit", since(record.started));
+            status.flag(Health::Critical, source, message, "Stop its process.".to_owned());
+        }
         JobState::Overdue => {
             let cause = if status.scheduler_running {
                 "It may be waiting for a drive or a source"
             } else {
                 "No daemon is running: start `lastset daemon`"
             };
-            Some((
-                Health::Critical,
-                format!("job {title} is overdue by {}", since(own.next)),
-                format!("{cause}. By hand: {by_hand}"),
-            ))
+            let message = format!("job {title} is overdue by {}", since(job_status.next));
+            status.flag(Health::Critical, source, message, format!("{cause}. By hand: {by_hand}"));
         }
-        JobState::Failed => Some((
-            Health::Critical,
-            format!("job {title} has failed: {message}"),
-            format!("Put that right, and then: {by_hand}"),
-        )),
+        JobState::Failed => {
+            let message = format!("job {title} has failed: {}", record.message);
+            status.flag(Health::Critical, source, message, format!("Put that right, and then: {by_hand}"));
+        }
         JobState::Retrying => {
-            Some((Health::Warning, format!("job {title} has failed, and will be tried again: {message}"), by_hand))
+            let message = format!("job {title} has failed, and will be tried again: {}", record.message);
+            status.flag(Health::Warning, source, message, by_hand);
         }
-        _ if own.job_record.outcome == Some(JobOutcome::Partial) => {
-            Some((Health::Warning, format!("job {title}: {message}"), "lastset events --problems".to_owned()))
+        _ if record.outcome == Some(JobOutcome::Partial) => {
+            let message = format!("job {title}: {}", record.message);
+            status.flag(Health::Warning, source, message, "lastset events --problems".to_owned());
         }
-        _ => None,
-    };
-    if let Some((level, message, hint)) = problem {
-        status.flag(level, source.as_deref(), message, hint);
+        _ => {}
     }
-    status.jobs.push(own);
 }
