@@ -1,13 +1,24 @@
-//! A tar header needs a file's size and name, and both are certain only at its end. So each goes through a scratch file.
+//! `lastset export`: writes the files of an MTF medium as a tar archive.
+//!
+//! A tar header needs a file's size and name, and both are certain only at the file's end. So each file goes through a
+//! scratch file.
 
+use std::fs::Permissions;
 use std::io::{self, Seek, Write};
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use rustix::process::{getgid, getuid};
+use tracing::trace;
 
 use super::{File, Request, Summary, walk};
 use crate::error::{IoContext, Result};
 use crate::media::{Found, Visitor};
 use crate::model::Monitor;
+
+/// What errors call the output, which may have no path.
+const OUTPUT_TITLE: &str = "the tar archive";
 
 struct Exporter<'a> {
     tar: tar::Builder<&'a mut dyn Write>,
@@ -18,19 +29,22 @@ struct Exporter<'a> {
 pub fn export(request: &Request, out: &mut dyn Write, monitor: &dyn Monitor) -> Result<Summary> {
     let folder = std::env::temp_dir();
     let scratch = tempfile::tempfile().or_cannot("create a scratch file in", &folder)?;
-    scratch.set_permissions(std::fs::Permissions::from_mode(0o644)).or_cannot("create a scratch file in", &folder)?;
+    scratch.set_permissions(Permissions::from_mode(0o644)).or_cannot("create a scratch file in", &folder)?;
     let mut exporter = Exporter { tar: tar::Builder::new(out), scratch, summary: Summary::default() };
     walk(request, &mut exporter, monitor)?;
-    exporter.tar.into_inner().and_then(|out| out.flush()).or_cannot("write", Path::new("the tar archive"))?;
+    let out = exporter.tar.into_inner().or_cannot("write", Path::new(OUTPUT_TITLE))?;
+    out.flush().or_cannot("write", Path::new(OUTPUT_TITLE))?;
     Ok(exporter.summary)
 }
 
 impl Exporter<'_> {
     fn add_file(&mut self, file: &File) -> io::Result<()> {
-        let path = PathBuf::from(file.path.to_string()).with_file_name(self.summary.take(file));
+        trace!(path = %file.path, size = file.size, "exporting a file");
+        let name = self.summary.add_file(file);
+        let path = PathBuf::from(file.path.to_string()).with_file_name(name);
+        let modified = file.modified.map_or(UNIX_EPOCH, SystemTime::from);
         self.scratch.set_len(file.size)?;
-        self.scratch
-            .set_modified(file.modified.map_or(std::time::UNIX_EPOCH, Into::into).max(std::time::UNIX_EPOCH))?;
+        self.scratch.set_modified(modified.max(UNIX_EPOCH))?;
         self.scratch.rewind()?;
         self.tar.append_file(path, &mut self.scratch)?;
         self.scratch.set_len(0)
@@ -41,8 +55,8 @@ impl Exporter<'_> {
         header.set_entry_type(tar::EntryType::Directory);
         header.set_mode(0o755);
         header.set_size(0);
-        header.set_uid(rustix::process::getuid().as_raw().into());
-        header.set_gid(rustix::process::getgid().as_raw().into());
+        header.set_uid(getuid().as_raw().into());
+        header.set_gid(getgid().as_raw().into());
         header.set_mtime(modified.max(0).unsigned_abs());
         self.tar.append_data(&mut header, path, io::empty())
     }
@@ -72,6 +86,6 @@ impl Visitor for Exporter<'_> {
             }
             _ => Ok(()),
         };
-        added.or_cannot("write", Path::new("the tar archive"))
+        added.or_cannot("write", Path::new(OUTPUT_TITLE))
     }
 }

@@ -1,12 +1,17 @@
-//! Each file is written under a scratch name, and gets its own only once it is known to be whole.
+//! `lastset extract`: writes the files of an MTF medium into a folder.
+//!
+//! Each file is written under a scratch name, and gets its real name only once it is known to be whole.
 
 use std::collections::HashSet;
+use std::fmt::Display;
+use std::fs::Permissions;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::Path;
 
-use rustix::fs::{AtFlags, renameat, statat};
+use rustix::fs::{AtFlags, renameat, statat, syncfs};
 use tempfile::NamedTempFile;
+use tracing::trace;
 
 use super::{File, Request, Summary, walk};
 use crate::error::{Error, IoContext, Result};
@@ -17,19 +22,20 @@ use crate::sys::safe_folder::SafeFolder;
 struct Extractor<'a> {
     into: &'a Path,
     overwrite: bool,
-    /// Made on first use, so that a medium which cannot be read leaves nothing behind.
+    /// The destination. It is created on first use, so that a medium which cannot be read leaves nothing behind.
     tree: Option<SafeFolder>,
+    /// The data so far of the file that is being read.
     scratch: Option<NamedTempFile>,
-    /// The inodes that this run has made.
-    made: HashSet<u64>,
+    /// The inodes that this run has created. A later set replaces these files even without `--overwrite`.
+    created: HashSet<u64>,
     summary: Summary,
 }
 
 pub fn extract(request: &Request, into: &Path, overwrite: bool, monitor: &dyn Monitor) -> Result<Summary> {
     let mut extractor =
-        Extractor { into, overwrite, tree: None, scratch: None, made: HashSet::new(), summary: Summary::default() };
+        Extractor { into, overwrite, tree: None, scratch: None, created: HashSet::new(), summary: Summary::default() };
     walk(request, &mut extractor, monitor)?;
-    rustix::fs::syncfs(extractor.tree()?.root()).or_cannot("sync", into)?;
+    syncfs(extractor.tree()?.root()).or_cannot("sync", into)?;
     Ok(extractor.summary)
 }
 
@@ -41,37 +47,47 @@ impl Extractor<'_> {
         })
     }
 
-    fn scratch(&mut self) -> Result<NamedTempFile> {
+    /// Takes the scratch file of the current file, or creates one.
+    fn take_scratch(&mut self) -> Result<NamedTempFile> {
         self.tree()?;
+        if let Some(scratch) = self.scratch.take() {
+            return Ok(scratch);
+        }
         let mut builder = tempfile::Builder::new();
-        builder.prefix(".lastset-").permissions(std::fs::Permissions::from_mode(0o666));
-        self.scratch.take().map_or_else(|| builder.tempfile_in(self.into), Ok).or_cannot("create a file in", self.into)
+        builder.prefix(".lastset-").permissions(Permissions::from_mode(0o666));
+        builder.tempfile_in(self.into).or_cannot("create a file in", self.into)
     }
 
+    /// Renames a finished scratch file into place.
     fn place(&mut self, file: &File, name: &str, scratch: NamedTempFile) -> io::Result<()> {
         let parts = file.path.parts();
         let tree = self.tree.as_ref().ok_or(ErrorKind::NotFound)?;
         let folder = tree.folder(&parts[..parts.len().saturating_sub(1)])?;
         match statat(&folder, name, AtFlags::SYMLINK_NOFOLLOW) {
-            Ok(old) if self.made.remove(&old.st_ino) => self.summary.replaced += 1,
+            Ok(old) if self.created.remove(&old.st_ino) => self.summary.replaced += 1,
             Ok(_) if !self.overwrite => return Err(io::Error::other("it exists, and --overwrite was not given")),
             _ => {}
         }
         scratch.as_file().set_len(file.size)?;
-        file.modified.map_or(Ok(()), |time| scratch.as_file().set_modified(time.into()))?;
-        self.made.insert(scratch.as_file().metadata()?.ino());
+        if let Some(time) = file.modified {
+            scratch.as_file().set_modified(time.into())?;
+        }
+        self.created.insert(scratch.as_file().metadata()?.ino());
         renameat(tree.root(), scratch.path().file_name().unwrap_or_default(), &folder, name)?;
-        scratch.keep().map(drop).map_err(io::Error::from)
+        scratch.keep()?;
+        trace!(path = %file.path, size = file.size, "extracted a file");
+        Ok(())
     }
 
     /// A full disk ends the run; trouble with one name does not.
-    fn note(&mut self, path: &impl std::fmt::Display, outcome: io::Result<()>) -> Result<()> {
+    fn note_failure(&mut self, path: &impl Display, outcome: io::Result<()>) -> Result<()> {
         match outcome {
+            Ok(()) => Ok(()),
             Err(cause) if matches!(cause.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => {
                 Err(Error::io("write to", self.into, cause))
             }
-            outcome => {
-                self.summary.problems.extend(outcome.err().map(|cause| format!("{path} is left out: {cause}")));
+            Err(cause) => {
+                self.summary.problems.push(format!("{path} is left out: {cause}"));
                 Ok(())
             }
         }
@@ -84,7 +100,7 @@ impl Visitor for Extractor<'_> {
     }
 
     fn write_at(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
-        let scratch = self.scratch()?;
+        let scratch = self.take_scratch()?;
         self.scratch.insert(scratch).as_file().write_all_at(bytes, offset).or_cannot("write to", self.into)
     }
 
@@ -92,13 +108,16 @@ impl Visitor for Extractor<'_> {
         match found {
             Found::Folder(path, _) => {
                 let made = self.tree()?.folder(path.parts()).map(drop);
-                self.note(&path, made)
+                self.note_failure(&path, made)
             }
             Found::File(file) => {
-                let (name, scratch) = (self.summary.take(&file), self.scratch()?);
+                let name = self.summary.add_file(&file);
+                let scratch = self.take_scratch()?;
                 let placed = self.place(&file, &name, scratch);
-                self.summary.files -= u64::from(placed.is_err());
-                self.note(&file.path, placed)
+                if placed.is_err() {
+                    self.summary.files -= 1;
+                }
+                self.note_failure(&file.path, placed)
             }
             Found::Loss(loss) => {
                 self.summary.losses.push(loss);

@@ -1,3 +1,5 @@
+//! `lastset ls`: lists the sets and files of an MTF medium.
+
 use serde::Serialize;
 
 use super::{File, OtherBlock, Request, walk};
@@ -25,13 +27,16 @@ pub struct SetListing {
 
 pub fn list(request: &Request, monitor: &dyn Monitor) -> Result<Listing> {
     let mut listing = Listing::default();
-    walk(request, &mut listing, monitor).map(|()| listing)
+    walk(request, &mut listing, monitor)?;
+    Ok(listing)
 }
 
 impl Listing {
-    /// A nameless one if the start of the first set is lost.
-    fn current(&mut self) -> &mut SetListing {
-        self.sets.resize_with(self.sets.len().max(1), SetListing::default);
+    /// The set that is being read. It has no name if the start of the first set is lost.
+    fn current_set(&mut self) -> &mut SetListing {
+        if self.sets.is_empty() {
+            self.sets.push(SetListing::default());
+        }
         let last = self.sets.len() - 1;
         &mut self.sets[last]
     }
@@ -51,11 +56,12 @@ impl Visitor for Listing {
             Found::Medium(tape) => self.media.push(tape),
             Found::Set(info) => self.sets.push(SetListing { info, ..SetListing::default() }),
             Found::Volume { device, machine } => {
-                let set = self.current();
-                (set.device, set.machine) = (device, machine);
+                let set = self.current_set();
+                set.device = device;
+                set.machine = machine;
             }
-            Found::File(file) if !file.is_dump => self.current().files.push(file),
-            Found::Other(block) => self.current().blocks.push(block),
+            Found::File(file) if !file.is_dump => self.current_set().files.push(file),
+            Found::Other(block) => self.current_set().blocks.push(block),
             Found::Loss(loss) => self.losses.push(loss),
             Found::File(_) | Found::Folder(..) => {}
         }

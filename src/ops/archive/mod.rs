@@ -5,10 +5,11 @@ mod extract;
 mod list;
 
 use std::io::Read;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::Serialize;
+use tracing::debug_span;
 
 pub use export::export;
 pub use extract::extract;
@@ -17,8 +18,11 @@ pub use list::{Listing, SetListing, list};
 pub use crate::media::{CodePage, DamagedRange, File, OtherBlock};
 
 use crate::error::{Error, Result};
-use crate::media::{self, Archive, Found, St, Visitor};
-use crate::model::{Answer, Monitor};
+use crate::media::{self, Archive, Found, Keyring, St, TapeInfo, Visitor};
+use crate::model::{Answer, Monitor, words};
+
+/// Where the name of a damaged file is cut, in bytes, so that it stays a valid name with `.damaged` added.
+const DAMAGED_NAME_LENGTH: usize = 240;
 
 pub struct Request<'a> {
     /// Files in any order, or one drive.
@@ -26,7 +30,7 @@ pub struct Request<'a> {
     /// Only the set with this number on the medium.
     pub set: Option<u16>,
     pub code_page: CodePage,
-    /// With none, encrypted parts are given out as they are.
+    /// Files with secret keys. With none, encrypted parts are given out as they are.
     pub identities: &'a [PathBuf],
 }
 
@@ -38,15 +42,16 @@ pub struct Summary {
     pub replaced: u64,
     /// Files that are not as they should be, or were left out.
     pub problems: Vec<String>,
-    /// Stretches of the media that gave nothing.
+    /// The parts of the media from which nothing could be read.
     pub losses: Vec<String>,
 }
 
 impl Summary {
-    /// Counts a file, and gives the name it gets. What is damaged never goes by its real one.
-    fn take(&mut self, file: &File) -> String {
+    /// Counts a file, and returns the name to write it under. A damaged file never gets its real name.
+    fn add_file(&mut self, file: &File) -> String {
         let name = file.path.parts().last().cloned().unwrap_or_default();
-        (self.files, self.bytes) = (self.files + 1, self.bytes.saturating_add(file.size));
+        self.files += 1;
+        self.bytes = self.bytes.saturating_add(file.size);
         match &file.flaw {
             None => name,
             Some(DamagedRange::CorruptAtSource) => {
@@ -55,10 +60,9 @@ impl Summary {
                 name
             }
             Some(DamagedRange::Damaged(cause)) => {
-                let name = format!(
-                    "{}.damaged",
-                    name.char_indices().take_while(|(at, _)| *at < 240).map(|(_, c)| c).collect::<String>()
-                );
+                let start = name.char_indices().take_while(|(offset, _)| *offset < DAMAGED_NAME_LENGTH);
+                let start: String = start.map(|(_, character)| character).collect();
+                let name = format!("{start}.damaged");
                 self.problems.push(format!("{}: {cause}; what could be read is in {name}", file.path));
                 name
             }
@@ -71,14 +75,16 @@ impl Summary {
 }
 
 /// Passes on only what belongs to the chosen set.
-struct Chooser<'a> {
+struct SetFilter<'a> {
     visitor: &'a mut dyn Visitor,
     wanted: Option<u16>,
+    /// Whether the set that is being read is passed on.
     is_chosen: bool,
+    /// The numbers of all sets so far.
     numbers: Vec<String>,
 }
 
-impl Visitor for Chooser<'_> {
+impl Visitor for SetFilter<'_> {
     fn wants_data(&self) -> bool {
         self.is_chosen && self.visitor.wants_data()
     }
@@ -96,21 +102,31 @@ impl Visitor for Chooser<'_> {
     }
 }
 
-fn walk(request: &Request, visitor: &mut dyn Visitor, monitor: &dyn Monitor) -> Result<()> {
-    let mut paths = request.media.to_vec();
-    if paths.len() > 1 && !paths.iter().any(|path| St::is_tape(path)) {
-        let label = |path: &PathBuf| Archive::label_of(&mut *media::open_path(path).ok()?, request.code_page);
-        let labels: Vec<_> = paths.iter().map(|path| label(path).map(|tape| (tape.family, tape.sequence))).collect();
-        // Families stay in the order given; the media of each are put in theirs.
-        let first_of = |index: usize| labels.iter().position(|other| other.map(|l| l.0) == labels[index].map(|l| l.0));
-        let mut order: Vec<usize> = (0..paths.len()).collect();
-        order.sort_by_key(|index| (first_of(*index), labels[*index].map(|label| label.1)));
-        paths = order.into_iter().map(|index| request.media[index].clone()).collect();
+/// Puts the files of each media family in their sequence. The families stay in the order in which they were given.
+fn in_reading_order(request: &Request) -> Vec<PathBuf> {
+    let paths = request.media;
+    if paths.len() <= 1 || paths.iter().any(|path| St::is_tape(path)) {
+        return paths.to_vec();
     }
-    let mut chooser = Chooser { visitor, wanted: request.set, is_chosen: request.set.is_none(), numbers: Vec::new() };
-    let mut archive = Archive::new(&mut chooser, request.code_page, monitor);
-    archive.keys = media::Keyring::load(request.identities)?;
+    let read_label = |path: &PathBuf| Archive::label_of(&mut *media::open_path(path).ok()?, request.code_page);
+    let labels: Vec<Option<TapeInfo>> = paths.iter().map(read_label).collect();
+    let family = |label: &Option<TapeInfo>| label.as_ref().map(|label| label.family);
+    let mut labelled: Vec<(&PathBuf, &Option<TapeInfo>)> = paths.iter().zip(&labels).collect();
+    labelled.sort_by_key(|(_, label)| {
+        let first_of_family = labels.iter().position(|other| family(other) == family(label));
+        (first_of_family, label.as_ref().map(|label| label.sequence))
+    });
+    labelled.into_iter().map(|(path, _)| path.clone()).collect()
+}
+
+/// Reads the media, and shows `visitor` what is on them.
+fn walk(request: &Request, visitor: &mut dyn Visitor, monitor: &dyn Monitor) -> Result<()> {
+    let paths = in_reading_order(request);
+    let mut filter = SetFilter { visitor, wanted: request.set, is_chosen: request.set.is_none(), numbers: Vec::new() };
+    let mut archive = Archive::new(&mut filter, request.code_page, monitor);
+    archive.keys = Keyring::load(request.identities)?;
     for path in &paths {
+        let _span = debug_span!("read_archive", path = %path.display()).entered();
         loop {
             let mut device = media::open_path(path)?;
             monitor.task(&format!("Reading {}", path.display()), device.length());
@@ -124,14 +140,17 @@ fn walk(request: &Request, visitor: &mut dyn Visitor, monitor: &dyn Monitor) -> 
         }
     }
     archive.finish()?;
-    match request.set.filter(|wanted| !chooser.numbers.contains(&wanted.to_string())) {
-        Some(wanted) => Err(Error::usage(format!("there is no set {wanted} on it"))
-            .hint(format!("Its sets are numbered {}.", crate::model::words::list(&chooser.numbers)))),
-        None => Ok(()),
+    if let Some(wanted) = request.set
+        && !filter.numbers.contains(&wanted.to_string())
+    {
+        let hint = format!("Its sets are numbered {}.", words::list(&filter.numbers));
+        return Err(Error::usage(format!("there is no set {wanted} on it")).hint(hint));
     }
+    Ok(())
 }
 
-fn has_next_cartridge(drive: &std::path::Path, monitor: &dyn Monitor) -> Result<bool> {
+/// Asks the operator for the next cartridge, and waits. With nobody to ask, there is none.
+fn has_next_cartridge(drive: &Path, monitor: &dyn Monitor) -> Result<bool> {
     if monitor.is_attended() {
         monitor.request(&format!("The set goes on. Load the next cartridge into {}", drive.display()));
     }
@@ -144,13 +163,20 @@ fn has_next_cartridge(drive: &std::path::Path, monitor: &dyn Monitor) -> Result<
     Ok(false)
 }
 
-fn not_mtf(path: &std::path::Path) -> Error {
+fn not_mtf(path: &Path) -> Error {
+    let hint = if is_compressed_sql_server_backup(path) {
+        "It is a compressed SQL Server backup, which only SQL Server can open."
+    } else {
+        "It is empty or in another format. `file` may know which."
+    };
+    Error::failed(format!("there is no Microsoft Tape Format on {}", path.display())).hint(hint)
+}
+
+fn is_compressed_sql_server_backup(path: &Path) -> bool {
+    if !path.is_file() {
+        return false;
+    }
+    let Ok(mut file) = std::fs::File::open(path) else { return false };
     let mut start = [0; 8];
-    let is_sql = path.is_file()
-        && std::fs::File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok()
-        && start == *b"MSSQLBAK";
-    Error::failed(format!("there is no Microsoft Tape Format on {}", path.display())).hint(match is_sql {
-        true => "It is a compressed SQL Server backup, which only SQL Server can open.",
-        false => "It is empty or in another format. `file` may know which.",
-    })
+    file.read_exact(&mut start).is_ok() && start == *b"MSSQLBAK"
 }
