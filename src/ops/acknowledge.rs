@@ -1,4 +1,5 @@
-//! `lastset acknowledge`: the operator says that what lastset has noticed of a source was meant, or is dealt with.
+//! `lastset acknowledge`: ends the warnings about a source's missing mounts, shrinkage and leftover snapshot, once
+//! the operator says that they were meant or have been dealt with.
 
 use serde::Serialize;
 

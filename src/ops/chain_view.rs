@@ -12,13 +12,14 @@ use crate::model::{FilePath, History, Point, Timestamp};
 #[derive(Clone, Default)]
 pub struct ChainView {
     pub source: String,
-    /// With the live logs.
+    /// The history, including the live logs.
     pub history: History,
     pub needs_open_log: bool,
-    /// Not of every generation.
+    /// When generations were closed. Not every generation is listed.
     pub times: BTreeMap<Point, Timestamp>,
 }
 
+/// A file or folder that [`browse`] has found.
 #[derive(Clone)]
 pub struct Listed {
     pub path: FilePath,
@@ -34,9 +35,9 @@ pub fn chain_view(workspace: &Workspace, name: &str) -> Result<ChainView> {
     source_state.add_uncollected(workspace, &engine)?;
     let mut times = BTreeMap::new();
     for stream in source_state.history.streams.iter().map(|stream| stream.id) {
-        times.extend(
-            workspace.catalog.landmarks(stream)?.into_iter().map(|(number, time)| (Point { stream, number }, time)),
-        );
+        for (number, time) in workspace.catalog.landmarks(stream)? {
+            times.insert(Point { stream, number }, time);
+        }
     }
     times.extend(source_state.live.iter().map(|log| (log.point, log.file.generation.closed)));
     Ok(ChainView {
@@ -47,25 +48,32 @@ pub fn chain_view(workspace: &Workspace, name: &str) -> Result<ChainView> {
     })
 }
 
-/// What a folder held at the query's target, folders first. With none, the roots.
+/// What a folder held at the query's target, folders first. With no folder, the roots of the tree.
 pub fn browse(workspace: &Workspace, name: &str, query: &Query, folder: Option<&FilePath>) -> Result<Vec<Listed>> {
     let source = &workspace.source(name)?;
     let engine = workspace.engine(source);
     let Engine::Tree(files) = &engine else { return Ok(Vec::new()) };
     let plan_context = PlanContext::new(workspace, source, &engine, query, true)?;
-    let chain = plan_context.target.map_or(Ok(None), |point| plan_context.lineage(files, point))?;
+    let chain = match plan_context.target {
+        Some(point) => plan_context.lineage(files, point)?,
+        None => None,
+    };
     let chain = chain.ok_or_else(|| {
         Error::failed("there is no listing of that point").hint("`lastset media scan` reads listings from their media.")
     })?;
-    let (selection, mut found) =
-        (Selection::new(&files.listings, chain, &Vec::from_iter(folder.cloned()))?, Vec::new());
+    let selection = Selection::new(&files.listings, chain, &Vec::from_iter(folder.cloned()))?;
+    let mut children = Vec::new();
     for entry in selection.entries()? {
         let entry = entry?;
-        if folder.map_or_else(|| selection.tops.contains(&entry.path), |folder| entry.path.is_child_of(folder)) {
+        let is_child = match folder {
+            Some(folder) => entry.path.is_child_of(folder),
+            None => selection.tops.contains(&entry.path),
+        };
+        if is_child {
             let size = (entry.kind != FileKind::Folder).then_some(entry.status.size);
-            found.push(Listed { size, modified: Some(entry.modified()), path: entry.path });
+            children.push(Listed { size, modified: Some(entry.modified()), path: entry.path });
         }
     }
-    found.sort_by_key(|listed| listed.size.is_some());
-    Ok(found)
+    children.sort_by_key(|listed| listed.size.is_some());
+    Ok(children)
 }

@@ -8,9 +8,10 @@ use serde::Serialize;
 
 use super::Workspace;
 use super::state::file_index::sets_of;
-use crate::engine::files::{FileKind, Listings};
+use crate::config::is_source_name;
+use crate::engine::files::{Entry, FileKind, Listings};
 use crate::error::{Error, Result};
-use crate::model::{FilePath, Monitor, SetId, Timestamp, words};
+use crate::model::{FilePath, Medium, Monitor, SetId, Timestamp, words};
 
 #[derive(Serialize)]
 pub struct Version {
@@ -20,47 +21,80 @@ pub struct Version {
     pub kind: FileKind,
     pub size: u64,
     pub modified: Option<Timestamp>,
-    /// The first generation on any medium that has it like this, and when that was backed up.
+    /// The first generation on any medium that has this version, and when that was backed up.
     pub generation: u64,
     pub time: Timestamp,
     pub sets: Vec<SetId>,
-    /// Those that its content lies on.
+    /// The media that the content of this version lies on.
     pub media: Vec<String>,
-    /// Those of them that cannot be read now.
+    /// The ones among `media` that cannot be read now.
     pub unusable: Vec<String>,
 }
 
+impl Version {
+    fn new(source: &str, entry: &Entry, generation: u64, time: Timestamp) -> Self {
+        Self {
+            source: source.to_owned(),
+            path: entry.path.to_string(),
+            kind: entry.kind,
+            size: entry.status.size,
+            modified: (entry.kind != FileKind::Deleted).then(|| entry.modified()),
+            generation,
+            time,
+            sets: Vec::new(),
+            media: Vec::new(),
+            unusable: Vec::new(),
+        }
+    }
+
+    fn add_medium(&mut self, medium: &Medium) {
+        let label = &medium.label.name;
+        if self.media.contains(label) {
+            return;
+        }
+        self.media.push(label.clone());
+        if !medium.is_readable() {
+            self.unusable.push(label.clone());
+        }
+    }
+}
+
 pub struct Found {
-    /// By path, and then oldest first.
+    /// Sorted by path, and then oldest first.
     pub versions: Vec<Version>,
     pub warnings: Vec<String>,
 }
 
-/// A pattern with a slash is of the path, and any other of the name. With no wildcard, it may be any part of that.
+/// A pattern with a slash is matched against the path, and any other against the file name. A pattern with no wildcard
+/// may match any part of that.
 struct Pattern {
     glob: GlobMatcher,
-    is_of_path: bool,
+    matches_path: bool,
 }
 
 impl Pattern {
     fn new(text: &str, ignore_case: bool) -> Result<Self> {
-        let (text, is_of_path) =
-            (text.strip_suffix('/').filter(|rest| !rest.is_empty()).unwrap_or(text), text.contains('/'));
+        let matches_path = text.contains('/');
+        let text = text.strip_suffix('/').filter(|rest| !rest.is_empty()).unwrap_or(text);
         let is_literal = !text.contains(['*', '?', '[']);
-        let glob = match text {
-            _ if is_literal => format!("*{}*", globset::escape(text).replace('\\', "\\\\")),
-            _ if is_of_path && !text.starts_with('/') => format!("**/{text}"),
-            _ => text.to_owned(),
+        let glob = if is_literal {
+            format!("*{}*", globset::escape(text).replace('\\', "\\\\"))
+        } else if matches_path && !text.starts_with('/') {
+            format!("**/{text}")
+        } else {
+            text.to_owned()
         };
         let glob = GlobBuilder::new(&glob).literal_separator(!is_literal).case_insensitive(ignore_case).build();
         let glob = glob.map_err(|cause| {
-            Error::usage(cause.to_string()).hint("Write a name, part of a path, or a pattern like '*.pdf'.")
+            Error::usage(cause.to_string())
+                .hint("Write a name, part of a path, or a pattern like '*.pdf'.")
+                .caused_by(cause)
         })?;
-        Ok(Self { glob: glob.compile_matcher(), is_of_path })
+        Ok(Self { glob: glob.compile_matcher(), matches_path })
     }
 
     fn matches(&self, path: &FilePath) -> bool {
-        self.glob.is_match(if self.is_of_path { path.as_path() } else { Path::new(path.name()) })
+        self.glob.is_match(if self.matches_path { path.as_path() } else { Path::new(path.name()) })
     }
 }
 
@@ -74,22 +108,27 @@ pub fn find(
     let pattern = Pattern::new(pattern, ignore_case)?;
     let mut names = workspace.catalog.sources()?;
     names.retain(|(name, kind)| {
-        kind.layout().has_listing && source.is_none_or(|source| source == name) && crate::config::is_source_name(name)
+        kind.layout().has_listing && source.is_none_or(|source| source == name) && is_source_name(name)
     });
-    if let Some(source) =
-        source.map(|name| workspace.source(name)).transpose()?.filter(|source| !source.kind().layout().has_listing)
-    {
-        return Err(Error::usage(format!(
-            "`{}` is a {} source, and only file trees can be searched",
-            source.name,
-            source.kind()
-        ))
-        .hint(format!("`lastset sets {}` lists its sets.", source.name)));
+    if let Some(name) = source {
+        check_searchable(workspace, name)?;
     }
     let mut found = Found { versions: Vec::new(), warnings: Vec::new() };
     monitor.task("Reading listings", None);
-    names.iter().try_for_each(|(name, _)| search(workspace, name, &pattern, &mut found, monitor))?;
+    for (name, _) in &names {
+        search(workspace, name, &pattern, &mut found, monitor)?;
+    }
     Ok(found)
+}
+
+fn check_searchable(workspace: &Workspace, name: &str) -> Result<()> {
+    let source = workspace.source(name)?;
+    let kind = source.kind();
+    if kind.layout().has_listing {
+        return Ok(());
+    }
+    Err(Error::usage(format!("`{}` is a {kind} source, and only file trees can be searched", source.name))
+        .hint(format!("`lastset sets {}` lists its sets.", source.name)))
 }
 
 fn search(
@@ -99,9 +138,11 @@ fn search(
     found: &mut Found,
     monitor: &dyn Monitor,
 ) -> Result<()> {
-    let (mut history, listings) = (workspace.catalog.history(source)?, Listings::new(&workspace.config.state, source));
+    let mut history = workspace.catalog.history(source)?;
+    let listings = Listings::new(&workspace.config.state, source);
     workspace.look_for_media(&mut history);
-    let (mut versions, mut unlisted) = (BTreeMap::new(), Vec::new());
+    let mut versions = BTreeMap::new();
+    let mut unlisted = Vec::new();
     for set in sets_of(&history) {
         let Some((head, _)) = workspace.catalog.set(set)? else { continue };
         for tree in workspace.tree_items(set)? {
@@ -109,45 +150,34 @@ fn search(
                 unlisted.push(set.to_string());
                 continue;
             }
-            let (map, (header, entries)) = (workspace.map_of(&tree.item)?, listings.open(tree.digest)?);
+            let map = workspace.map_of(&tree.item)?;
+            let (header, entries) = listings.open(tree.digest)?;
             let stream = history.streams.iter().position(|stream| stream.name == header.stream);
             for entry in entries {
-                let entry = monitor.check().and(entry)?;
+                monitor.check()?;
+                let entry = entry?;
                 if entry.is_unread() || !pattern.matches(&entry.path) {
                     continue;
                 }
                 // A folder changes with each name in it, which makes no version worth listing.
                 let changed = if entry.kind == FileKind::Folder { 0 } else { entry.changed };
-                let version = versions.entry((entry.path.clone(), stream, changed)).or_insert_with(|| Version {
-                    source: source.to_owned(),
-                    path: entry.path.to_string(),
-                    kind: entry.kind,
-                    size: entry.status.size,
-                    modified: (entry.kind != FileKind::Deleted).then(|| entry.modified()),
-                    generation: tree.generation,
-                    time: head.started,
-                    sets: Vec::new(),
-                    media: Vec::new(),
-                    unusable: Vec::new(),
-                });
+                let version = versions
+                    .entry((entry.path.clone(), stream, changed))
+                    .or_insert_with(|| Version::new(source, &entry, tree.generation, head.started));
                 version.sets.push(set);
-                for medium in
-                    map.find(&entry).into_iter().flat_map(|(_, media)| media).filter_map(|id| history.media.get(id))
-                {
-                    if !version.media.contains(&medium.label.name) {
-                        version.media.push(medium.label.name.clone());
-                        version.unusable.extend((!medium.is_readable()).then(|| medium.label.name.clone()));
-                    }
+                let Some((_, media)) = map.find(&entry) else { continue };
+                for medium in media.iter().filter_map(|id| history.media.get(id)) {
+                    version.add_medium(medium);
                 }
             }
         }
     }
     found.versions.extend(versions.into_values());
-    found.warnings.extend((!unlisted.is_empty()).then(|| {
-        format!(
+    if !unlisted.is_empty() {
+        found.warnings.push(format!(
             "set {} of `{source}` could not be searched; `lastset media scan` reads listings from their media",
             words::list(&unlisted)
-        )
-    }));
+        ));
+    }
     Ok(())
 }

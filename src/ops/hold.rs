@@ -1,15 +1,16 @@
 //! `lastset hold`. Each hold is a file in the state folder, named by its set's UUID, so that it outlives the catalog.
 
 use std::collections::BTreeSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
+use tracing::debug;
 use uuid::Uuid;
 
 use super::Workspace;
 use crate::error::{Error, IoContext, Result};
 use crate::model::{
-    EventKind, History, Label, MediumId, Monitor, Point, SetId, SetState, SetSummary, Timestamp, now, words,
+    EventKind, History, Label, Medium, MediumId, Monitor, Point, SetId, SetState, SetSummary, Timestamp, now, words,
 };
 use crate::planner::retention::RequiredPoints;
 use crate::planner::{self, Request, older};
@@ -23,7 +24,7 @@ pub struct Hold {
     pub source: String,
     pub since: Timestamp,
     pub reason: Option<String>,
-    /// They are guarded even while the catalog does not know them.
+    /// The media of the set. They are protected even while the catalog does not know them.
     pub media: Vec<Uuid>,
 }
 
@@ -34,6 +35,7 @@ pub struct HoldReport {
     pub on_hold: bool,
 }
 
+/// Puts a set on hold, or with `release` ends its hold.
 pub fn hold(
     workspace: &Workspace,
     set: SetId,
@@ -41,46 +43,55 @@ pub fn hold(
     release: bool,
     monitor: &dyn Monitor,
 ) -> Result<HoldReport> {
-    let mut going = workspace.holds()?;
-    going.retain(|hold| release && hold.set == set);
-    let (uuid, source) = match &going[..] {
+    let mut to_release = workspace.holds()?;
+    to_release.retain(|hold| release && hold.set == set);
+    let (uuid, source) = match &to_release[..] {
         [] => workspace.head_of(set).map(|head| (head.uuid, head.source))?,
         [hold] => (hold.uuid, hold.source.clone()),
-        // A catalog that was lost or put back gives numbers out again.
-        several => {
-            let describe = |hold: &Hold| {
-                let path = workspace.hold_folder().join(hold.uuid.to_string());
-                format!("{} (since {})", path.display(), words::time(hold.since))
-            };
-            let files: Vec<String> = several.iter().map(describe).collect();
-            return Err(Error::failed(format!("{} holds are on different sets with the number {set}", several.len()))
-                .hint(format!("Delete the file of the one that is over: {}", files.join(" or "))));
-        }
+        several => return Err(ambiguous_number(workspace, set, several)),
     };
     // No expiry may be under way.
-    let (_lock, path) =
-        (workspace.source_lock(&source).lock("a hold", monitor)?, workspace.hold_folder().join(uuid.to_string()));
-    if release {
+    let _lock = workspace.source_lock(&source).lock("a hold", monitor)?;
+    let path = workspace.hold_path(uuid);
+    let message = if release {
         durable::remove(&path)?;
+        debug!(set, path = %path.display(), "removed the hold");
+        "hold released".to_owned()
     } else {
-        let SetSummary { state, recoverable, .. } = workspace.catalog.summary(set)?;
-        if !matches!(state, SetState::Complete | SetState::Damaged) {
-            let way_back = if recoverable { "lastset expire --undo" } else { "lastset media scan" };
-            return Err(Error::failed(format!("set {set} is {state}, so there is nothing to hold"))
-                .hint(format!("If it is still whole on its media, `{way_back}` brings it back.")));
-        }
+        check_can_be_held(workspace, set)?;
         let media = workspace.catalog.volumes(set)?.iter().map(|(_, medium)| medium.label.uuid).collect();
         let hold = Hold { set, uuid, source: source.clone(), since: now(), reason: reason.map(str::to_owned), media };
         durable::create_folder(&workspace.hold_folder())?;
         durable::write(&path, &serde_json::to_vec_pretty(&hold).or_cannot("describe", &path)?)?;
-    }
-    let message = if release {
-        "hold released".to_owned()
-    } else {
+        debug!(set, path = %path.display(), "wrote the hold");
         format!("put on hold: {}", reason.unwrap_or("no reason given"))
     };
     workspace.event(EventKind::HoldChanged, Some(&source), Some(set), message);
     Ok(HoldReport { set, source, on_hold: !release })
+}
+
+/// Several holds can have one set number, since a catalog that was lost or put back gives numbers out again.
+fn ambiguous_number(workspace: &Workspace, set: SetId, holds: &[Hold]) -> Error {
+    let describe =
+        |hold: &Hold| format!("{} (since {})", workspace.hold_path(hold.uuid).display(), words::time(hold.since));
+    let files: Vec<String> = holds.iter().map(describe).collect();
+    Error::failed(format!("{} holds are on different sets with the number {set}", holds.len()))
+        .hint(format!("Delete the file of the one that is over: {}", files.join(" or ")))
+}
+
+fn check_can_be_held(workspace: &Workspace, set: SetId) -> Result<()> {
+    let SetSummary { state, recoverable, .. } = workspace.catalog.summary(set)?;
+    if matches!(state, SetState::Complete | SetState::Damaged) {
+        return Ok(());
+    }
+    let way_back = if recoverable { "lastset expire --undo" } else { "lastset media scan" };
+    Err(Error::failed(format!("set {set} is {state}, so there is nothing to hold"))
+        .hint(format!("If it is still whole on its media, `{way_back}` brings it back.")))
+}
+
+fn read_hold(path: &Path) -> Option<Hold> {
+    let bytes = std::fs::read(path).ok()?;
+    serde_json::from_slice(&bytes).ok()
 }
 
 impl Workspace {
@@ -88,23 +99,30 @@ impl Workspace {
         self.config.state.join("holds")
     }
 
-    /// A file that cannot be read still holds its set.
+    fn hold_path(&self, set_uuid: Uuid) -> PathBuf {
+        self.hold_folder().join(set_uuid.to_string())
+    }
+
+    /// Every hold, sorted by set. A file that cannot be read still holds its set.
     pub fn holds(&self) -> Result<Vec<Hold>> {
         let mut holds = Vec::new();
         for path in durable::list(&self.hold_folder())? {
             let Some(uuid) = path.file_name().and_then(|name| name.to_str()?.parse().ok()) else { continue };
-            let hold: Hold =
-                std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok()).unwrap_or_default();
-            // A rebuilt catalog may number it otherwise.
-            let head = self.catalog.standing(uuid)?.map(|(set, _)| self.head_of(set)).transpose()?;
-            let (set, source) = head.map_or((hold.set, hold.source.clone()), |head| (head.id, head.source));
-            holds.push(Hold { set, uuid, source, ..hold });
+            let mut hold = Hold { uuid, ..read_hold(&path).unwrap_or_default() };
+            // A rebuilt catalog may have given the set another number.
+            if let Some((set, _)) = self.catalog.standing(uuid)? {
+                let head = self.head_of(set)?;
+                hold.set = head.id;
+                hold.source = head.source;
+            }
+            holds.push(hold);
         }
         holds.sort_by_key(|hold| hold.set);
         Ok(holds)
     }
 
-    /// The holds of a source, each with its point if the catalog has that. One that cannot be read may be of any source.
+    /// The holds of a source, each with its point if the catalog has that. A hold that cannot be read may belong to any
+    /// source.
     fn held_points(&self, source: &str) -> Result<Vec<(Hold, Option<Point>)>> {
         let mut points = Vec::new();
         for hold in self.holds()?.into_iter().filter(|hold| hold.source == source || hold.source.is_empty()) {
@@ -115,7 +133,7 @@ impl Workspace {
     }
 
     /// Names a held set that the sets in the catalog do not lead to, as after a scan that has missed a medium. There is
-    /// then no telling which of them it builds on.
+    /// then no telling which sets the held set builds on.
     pub(super) fn untraced_hold(&self, source: &str) -> Result<Option<Error>> {
         let held = self.held_points(source)?;
         if held.is_empty() {
@@ -128,7 +146,8 @@ impl Workspace {
         let is_disputed = self.catalog.tangles(source)?.iter().any(|tangle| tangle.disputed.contains(set));
         let doubt = if is_disputed {
             Error::failed(format!(
-                "set {set} is on hold, and there is no telling what it builds on, since generation numbers were given out twice"
+                "set {set} is on hold, and there is no telling what it builds on, \
+                 since generation numbers were given out twice"
             ))
             .hint(release)
         } else {
@@ -154,17 +173,17 @@ impl Workspace {
     /// Refuses a medium that holds a held set, or that the restore of one cannot do without.
     pub(super) fn check_not_held(&self, label: &Label) -> Result<()> {
         let medium = self.catalog.medium_of(label)?;
-        let sets = medium.as_ref().map_or(Ok(Vec::new()), |medium| self.catalog.sets_on(medium.id))?;
-        for Hold { set, uuid, source, media, .. } in self.holds()? {
-            let known = self.catalog.set(set)?.filter(|(head, _)| head.uuid == uuid);
-            let finding =
-                match known.as_ref().and_then(|(_, point)| *point).zip(medium.as_ref()).filter(|_| !sets.is_empty()) {
-                    _ if media.contains(&label.uuid) || known.is_some() && sets.contains(&set) => "holds",
-                    Some((point, medium)) if self.is_needed_for(&source, point, medium.id)? => "is needed to restore",
-                    _ => continue,
-                };
-            return Err(Error::failed(format!("{} {finding} set {set}, which is on hold", label.name))
-                .hint(format!("If that hold is over: lastset hold {set} --release")));
+        let sets = match &medium {
+            Some(medium) => self.catalog.sets_on(medium.id)?,
+            None => Vec::new(),
+        };
+        for hold in self.holds()? {
+            if let Some(relation) = self.relation_to_hold(&hold, label, medium.as_ref(), &sets)? {
+                let set = hold.set;
+                debug!(medium = %label.name, set, relation, "a hold covers the medium");
+                return Err(Error::failed(format!("{} {relation} set {set}, which is on hold", label.name))
+                    .hint(format!("If that hold is over: lastset hold {set} --release")));
+            }
         }
         let mut sources = BTreeSet::new();
         for set in sets {
@@ -172,17 +191,43 @@ impl Workspace {
         }
         for source in &sources {
             if let Some(doubt) = self.untraced_hold(source)? {
+                debug!(%source, "a held set cannot be traced, and may build on the medium");
                 return Err(doubt);
             }
         }
         Ok(())
     }
 
-    /// Live logs do not count, since they will go. Media that are away, lost or marked bad do, since they may turn up.
+    /// Completes "the medium ... the held set". None if the hold does not cover the medium. `medium` and `sets` are
+    /// what the catalog knows of the medium with this label.
+    fn relation_to_hold(
+        &self,
+        hold: &Hold,
+        label: &Label,
+        medium: Option<&Medium>,
+        sets: &[SetId],
+    ) -> Result<Option<&'static str>> {
+        let cataloged = self.catalog.set(hold.set)?.filter(|(head, _)| head.uuid == hold.uuid);
+        if hold.media.contains(&label.uuid) || (cataloged.is_some() && sets.contains(&hold.set)) {
+            return Ok(Some("holds"));
+        }
+        if !sets.is_empty()
+            && let Some(medium) = medium
+            && let Some((_, Some(point))) = cataloged
+            && self.is_needed_for(&hold.source, point, medium.id)?
+        {
+            return Ok(Some("is needed to restore"));
+        }
+        Ok(None)
+    }
+
+    /// Whether a restore to `point` cannot do without the medium. Live logs do not count, since they will be truncated.
+    /// Media that are away, lost or marked bad do count, since they may turn up.
     fn is_needed_for(&self, source: &str, point: Point, medium: MediumId) -> Result<bool> {
         let cataloged = self.catalog.history(source)?;
         let mut at_hand = cataloged.clone();
         self.look_for_media(&mut at_hand);
+        // Whether `point` is reached with the medium and not without it, while the medium `gone` stays away.
         let needs_it = |history: &History, gone: Option<MediumId>| {
             let reaches = |without: &BTreeSet<MediumId>| {
                 planner::standing(history, &Request::new(point, &[], without)).point == Some(point)
@@ -194,7 +239,7 @@ impl Workspace {
             return Ok(true);
         }
         let Some(at_best) = planner::retention::without_bad_news(&at_hand) else { return Ok(false) };
-        // Of the media that would stand in for it, one that has not been seen may never come back.
+        // Of the media that would stand in for this one, any that has not been seen may never come back.
         let detour = planner::plan(&at_best, &Request::new(point, &[], &BTreeSet::from([medium]))).media;
         let unsound = at_hand.media_where(|other| !other.is_sound());
         let is_vital_without = |other: &MediumId| unsound.contains(other) && needs_it(&at_best, Some(*other));

@@ -4,15 +4,15 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
+use tracing::debug;
 
-use super::Workspace;
+use super::{Workspace, follow_owner};
 use crate::config::edit::Editor;
-use crate::config::{self, Address, BucketSettings, Config, EngineSettings};
+use crate::config::{self, Address, BucketSettings, Config, EngineSettings, Pool};
 use crate::engine::{postgres, sqlite};
 use crate::error::{Error, IoContext, Result};
-use crate::sys::durable;
-
 use crate::media::{Backend, St};
+use crate::sys::durable;
 
 #[derive(Clone, Copy)]
 pub struct Request<'a> {
@@ -26,6 +26,12 @@ pub struct Request<'a> {
     pub changer: Option<&'a Path>,
     pub bucket: Option<&'a str>,
     pub endpoint: Option<&'a str>,
+}
+
+impl Request<'_> {
+    fn names_a_pool(&self) -> bool {
+        self.disk.is_some() || self.tape.is_some() || self.bucket.is_some()
+    }
 }
 
 #[derive(Serialize)]
@@ -42,18 +48,7 @@ pub struct InitReport {
 }
 
 pub fn init(request: &Request) -> Result<InitReport> {
-    let paths = request
-        .sqlite
-        .iter()
-        .chain(request.files)
-        .map(PathBuf::as_path)
-        .chain(request.disk)
-        .chain(request.tape)
-        .chain(request.changer);
-    if let Some(path) = paths.into_iter().find(|path| path.to_str().is_none()) {
-        return Err(Error::usage(format!("the name of {} is not UTF-8, so a config cannot hold it", path.display()))
-            .hint("Rename it, or name a symbolic link to it."));
-    }
+    check_paths_are_utf8(request)?;
     let mut editor = Editor::open(request.config)?;
     let before = editor.config()?;
     before.check_retentions()?;
@@ -61,49 +56,35 @@ pub fn init(request: &Request) -> Result<InitReport> {
     let source = match request.postgres {
         Some(url) => Some(add_postgres(&mut editor, &before, request.name, url, &mut warnings)?),
         None if !request.files.is_empty() => Some(add_files(&mut editor, &before, request)?),
-        None => (!request.sqlite.is_empty()).then(|| add_sqlite(&mut editor, &before, request)).transpose()?,
+        None if !request.sqlite.is_empty() => Some(add_sqlite(&mut editor, &before, request)?),
+        None => None,
     };
-    if request.disk.is_some() || request.tape.is_some() || request.bucket.is_some() {
-        editor.pin_pools(&before)?;
-    }
-    let default_folder = before.path.with_file_name("media");
-    let folder = request
-        .disk
-        .or((before.pools.is_empty() && request.tape.is_none() && request.bucket.is_none()).then_some(&default_folder));
-    let is_new = |address: Address| before.pool_at(&address, None).is_none();
-    if let Some(folder) = folder.filter(|folder| is_new(Address::Folder(folder))) {
-        editor.add_disk_pool(&free_pool_name(&before, "disk"), folder);
-    }
-    if let Some(drive) = request.tape.filter(|drive| is_new(Address::Drive(drive))) {
-        St::check_node(drive)?;
-        editor.add_tape_pool(&free_pool_name(&before, "tape"), drive, request.changer);
-    }
-    if let Some(url) = request.bucket {
-        let (bucket, prefix) = BucketSettings::split(url)
-            .map_err(|cause| Error::usage(cause).hint("Write it like s3://BUCKET/FOLDER."))?;
-        if is_new(Address::Url(BucketSettings::url_of(&bucket, &prefix))) {
-            editor.add_bucket_pool(&free_pool_name(&before, "s3"), url, request.endpoint);
-        }
-    }
+    add_pools(&mut editor, &before, request)?;
     let config = editor.config()?;
-    super::follow_owner(&config);
+    follow_owner(&config);
+
+    // If something is named, the pools that were there are left alone: a folder may be missing because its disk is not
+    // mounted.
+    let is_bare = source.is_none() && !request.names_a_pool();
+    let pools_to_set_up: Vec<&Pool> =
+        config.pools.iter().filter(|pool| is_bare || before.pool(&pool.name).is_err()).collect();
     let mut folders_created = Vec::new();
-    // Asked for one thing, it leaves other pools alone: their folders may be missing because a disk is not mounted.
-    let is_bare = source.is_none() && request.disk.or(request.tape).is_none() && request.bucket.is_none();
-    let is_due = |pool: &&config::Pool| is_bare || before.pool(&pool.name).is_err();
-    for folder in config.folder_pools().filter(|(pool, _)| is_due(pool)).map(|(_, folder)| folder).chain(request.disk) {
+    for folder in pools_to_set_up.iter().filter_map(|pool| pool.folder()).chain(request.disk) {
         if !folder.is_dir() {
             durable::create_folder(folder)?;
+            debug!(path = %folder.display(), "created the folder of a pool");
             folders_created.push(folder.to_string_lossy().into_owned());
         }
     }
-    for pool in config.pools.iter().filter(is_due) {
+    for pool in &pools_to_set_up {
         if let Err(error) = Backend::of(&config, pool).probe_remote() {
             warnings.push(error.message);
         }
     }
     let workspace = Workspace::open(config.clone())?;
-    config.pools.iter().filter(is_due).try_for_each(|pool| workspace.note_mount_point(pool))?;
+    for pool in pools_to_set_up {
+        workspace.note_mount_point(pool)?;
+    }
     // As with pools, a bare `init` takes the machine as it is now.
     if is_bare {
         for source in &config.sources {
@@ -122,6 +103,44 @@ pub fn init(request: &Request) -> Result<InitReport> {
     })
 }
 
+fn check_paths_are_utf8(request: &Request) -> Result<()> {
+    let source_paths = request.sqlite.iter().chain(request.files).map(PathBuf::as_path);
+    let pool_paths = [request.disk, request.tape, request.changer].into_iter().flatten();
+    match source_paths.chain(pool_paths).find(|path| path.to_str().is_none()) {
+        Some(path) => {
+            Err(Error::usage(format!("the name of {} is not UTF-8, so a config cannot hold it", path.display()))
+                .hint("Rename it, or name a symbolic link to it."))
+        }
+        None => Ok(()),
+    }
+}
+
+/// Adds the pools of the request that the config lacks. A config that would have no pool gets a folder beside it.
+fn add_pools(editor: &mut Editor, before: &Config, request: &Request) -> Result<()> {
+    if request.names_a_pool() {
+        editor.pin_pools(before)?;
+    }
+    let default_folder = before.path.with_file_name("media");
+    let needs_default = before.pools.is_empty() && !request.names_a_pool();
+    let folder = if needs_default { Some(default_folder.as_path()) } else { request.disk };
+    let is_new = |address: Address| before.pool_at(&address, None).is_none();
+    if let Some(folder) = folder.filter(|folder| is_new(Address::Folder(folder))) {
+        editor.add_disk_pool(&free_pool_name(before, "disk"), folder);
+    }
+    if let Some(drive) = request.tape.filter(|drive| is_new(Address::Drive(drive))) {
+        St::check_node(drive)?;
+        editor.add_tape_pool(&free_pool_name(before, "tape"), drive, request.changer);
+    }
+    if let Some(url) = request.bucket {
+        let (bucket, prefix) = BucketSettings::split(url)
+            .map_err(|cause| Error::usage(cause).hint("Write it like s3://BUCKET/FOLDER."))?;
+        if is_new(Address::Url(BucketSettings::url_of(&bucket, &prefix))) {
+            editor.add_bucket_pool(&free_pool_name(before, "s3"), url, request.endpoint);
+        }
+    }
+    Ok(())
+}
+
 fn free_pool_name(config: &Config, kind: &str) -> String {
     let numbered = (2..).map(|number| format!("{kind}{number}"));
     std::iter::once(kind.to_owned()).chain(numbered).find(|name| config.pool(name).is_err()).unwrap_or_default()
@@ -136,24 +155,26 @@ fn add_sqlite(editor: &mut Editor, before: &Config, request: &Request) -> Result
         }
     }
     let name = source_name(request.name, &request.sqlite[0].file_stem().unwrap_or_default().to_string_lossy())?;
-    if is_new(before, &name, request.sqlite)? {
+    if is_new_source(before, &name, request.sqlite)? {
         editor.add_sqlite_source(&name, request.sqlite);
     }
     Ok(name)
 }
 
 fn add_files(editor: &mut Editor, before: &Config, request: &Request) -> Result<String> {
-    request.files.iter().try_for_each(|path| path.metadata().map(drop).or_cannot("find", path))?;
+    for path in request.files {
+        path.metadata().or_cannot("find", path)?;
+    }
     let first = durable::resolve(&request.files[0]);
     let name = source_name(request.name, &first.file_name().unwrap_or("root".as_ref()).to_string_lossy())?;
-    if is_new(before, &name, request.files)? {
+    if is_new_source(before, &name, request.files)? {
         editor.add_files_source(&name, request.files);
     }
     Ok(name)
 }
 
-/// It is an error if the name is taken for other paths.
-fn is_new(config: &Config, name: &str, paths: &[PathBuf]) -> Result<bool> {
+/// Whether the config lacks this source. It is an error if the name is taken by a source with other paths.
+fn is_new_source(config: &Config, name: &str, paths: &[PathBuf]) -> Result<bool> {
     let real = |paths: &[PathBuf]| paths.iter().map(|path| durable::resolve(path)).collect::<BTreeSet<_>>();
     match config.source(name) {
         Ok(source) if real(&source.paths()) == real(paths) => Ok(false),
@@ -184,10 +205,11 @@ fn add_postgres(
     Ok(name)
 }
 
+/// The name that was given, or else one made from `suggestion`.
 fn source_name(given: Option<&str>, suggestion: &str) -> Result<String> {
-    let tamed: String =
+    let sanitized: String =
         suggestion.chars().map(|c| if c.is_alphanumeric() || "_.".contains(c) { c } else { '-' }).collect();
-    let name = given.unwrap_or(tamed.trim_start_matches(|c: char| !c.is_alphanumeric()));
+    let name = given.unwrap_or(sanitized.trim_start_matches(|c: char| !c.is_alphanumeric()));
     if config::is_name(name) {
         return Ok(name.to_owned());
     }

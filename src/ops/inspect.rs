@@ -10,7 +10,7 @@ use super::restore::{self, Env};
 use crate::engine::ese;
 use crate::engine::sqlite::inspect as sqlite;
 use crate::error::{Code, Error, IoContext, Result};
-use crate::model::{Monitor, Range};
+use crate::model::{Monitor, Range, words};
 use crate::sys::durable;
 
 #[derive(Serialize)]
@@ -47,43 +47,51 @@ pub struct Chain {
 }
 
 impl Inspection {
-    /// What is wrong with it, if anything.
+    /// What is wrong with the file or folder, if anything.
     pub fn verdict(&self) -> Option<Error> {
         let (message, code) = match self {
             Self::Database(DatabaseReport { problem, .. }) | Self::Log(LogReport { problem, .. }) => {
                 (problem.clone()?, Code::ReadVerifyFailure)
             }
-            Self::LogFolder(folder) => match folder.chains.iter().find(|chain| !chain.gaps.is_empty()) {
-                Some(chain) if folder.problems.is_empty() => {
-                    (format!("the logs lack {}", crate::model::words::generations(&chain.gaps)), Code::BrokenSequence)
-                }
-                _ => (folder.problems.first()?.clone(), Code::ReadVerifyFailure),
-            },
+            Self::LogFolder(folder) => folder.first_fault()?,
             Self::RestoreEnv(_) => return None,
             Self::EseDatabase(report) => (report.problems.first()?.clone(), Code::ReadVerifyFailure),
             Self::EseLog(log) => (log.problem.clone()?, Code::ReadVerifyFailure),
-            Self::Checkpoint(found) => (found.problem.clone()?, Code::ReadVerifyFailure),
-            Self::EseFolder(folder) => first_fault(folder)?,
+            Self::Checkpoint(checkpoint) => (checkpoint.problem.clone()?, Code::ReadVerifyFailure),
+            Self::EseFolder(folder) => first_ese_fault(folder)?,
         };
-        Some(
-            Error::failed(message)
-                .code(code)
-                .hint("Keep these files as they are, and see what the backups can still give you."),
-        )
+        let hint = "Keep these files as they are, and see what the backups can still give you.";
+        Some(Error::failed(message).code(code).hint(hint))
     }
 }
 
-fn first_fault(folder: &ese::folder::Report) -> Option<(String, Code)> {
-    let damaged = folder.damaged.iter().map(|line| (line.clone(), Code::ReadVerifyFailure));
-    let foreign =
-        folder.foreign.iter().map(|found| (format!("{} is from another log stream", found.file), Code::WrongSignature));
-    let gaps = folder
-        .chains
-        .iter()
-        .filter(|chain| !chain.gaps.is_empty())
-        .map(|chain| format!("the logs lack {}", crate::model::words::generations(&chain.gaps)));
-    let breaks = gaps.chain(folder.chains.iter().flat_map(|chain| &chain.forks).chain(&folder.missing_logs).cloned());
-    damaged.chain(foreign).chain(breaks.map(|line| (line, Code::BrokenSequence))).next()
+impl FolderReport {
+    fn first_fault(&self) -> Option<(String, Code)> {
+        if let Some(problem) = self.problems.first() {
+            return Some((problem.clone(), Code::ReadVerifyFailure));
+        }
+        let chain = self.chains.iter().find(|chain| !chain.gaps.is_empty())?;
+        Some(gap_fault(&chain.gaps))
+    }
+}
+
+fn first_ese_fault(folder: &ese::folder::Report) -> Option<(String, Code)> {
+    if let Some(damage) = folder.damaged.first() {
+        return Some((damage.clone(), Code::ReadVerifyFailure));
+    }
+    if let Some(foreign) = folder.foreign.first() {
+        return Some((format!("{} is from another log stream", foreign.file), Code::WrongSignature));
+    }
+    if let Some(chain) = folder.chains.iter().find(|chain| !chain.gaps.is_empty()) {
+        return Some(gap_fault(&chain.gaps));
+    }
+    let first_fork = folder.chains.iter().flat_map(|chain| &chain.forks).next();
+    let problem = first_fork.or(folder.missing_logs.first())?;
+    Some((problem.clone(), Code::BrokenSequence))
+}
+
+fn gap_fault(gaps: &[Range]) -> (String, Code) {
+    (format!("the logs lack {}", words::generations(gaps)), Code::BrokenSequence)
 }
 
 pub fn inspect(path: &Path, monitor: &dyn Monitor) -> Result<Inspection> {
@@ -112,6 +120,7 @@ pub fn inspect(path: &Path, monitor: &dyn Monitor) -> Result<Inspection> {
     if ese::log::is_log(path) {
         return ese::log::Log::read(path).map(|log| Inspection::EseLog(Box::new(log)));
     }
+    // A file that cannot be opened fails every test above, and should be reported as that.
     std::fs::File::open(path).or_cannot("open", path)?;
     Err(Error::failed(format!(
         "{} is not an SQLite or ESE database, a log of one, a checkpoint or a restore.env, or its start is damaged",
@@ -120,11 +129,12 @@ pub fn inspect(path: &Path, monitor: &dyn Monitor) -> Result<Inspection> {
     .hint("`lastset media list` and `lastset sets` show what is on media."))
 }
 
+/// Checks a folder of SQLite logs.
 fn log_folder(folder: &Path, monitor: &dyn Monitor) -> Result<FolderReport> {
-    let (mut logs, mut problems) = (Vec::new(), Vec::new());
-    for path in
-        durable::list(folder)?.iter().filter(|path| path.extension().is_some_and(|extension| extension == "log"))
-    {
+    let mut logs = Vec::new();
+    let mut problems = Vec::new();
+    let is_log = |path: &Path| path.extension().is_some_and(|extension| extension == "log");
+    for path in durable::list(folder)?.iter().filter(|path| is_log(path)) {
         monitor.check()?;
         match sqlite::log(path) {
             Ok(LogReport { problem: Some(problem), .. }) => problems.push(problem),
@@ -140,15 +150,9 @@ fn log_folder(folder: &Path, monitor: &dyn Monitor) -> Result<FolderReport> {
     let mut chains = Vec::new();
     for logs in logs.chunk_by(|a, b| a.footer.signature == b.footer.signature) {
         for (before, log) in logs.iter().zip(&logs[1..]) {
-            if log
-                .footer
-                .parent
-                .is_some_and(|parent| parent.number == before.footer.number && parent.digest != before.digest)
-            {
-                problems.push(format!(
-                    "generation {} follows another generation {}",
-                    log.footer.number, before.footer.number
-                ));
+            let previous = before.footer.number;
+            if log.footer.parent.is_some_and(|parent| parent.number == previous && parent.digest != before.digest) {
+                problems.push(format!("generation {} follows another generation {previous}", log.footer.number));
             }
         }
         let generations = Range::merge(logs.iter().map(|log| Range::single(log.footer.number)));

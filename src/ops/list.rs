@@ -1,4 +1,4 @@
-//! What the catalog knows, for the commands that list and mark.
+//! What the catalog knows, for the commands that list sets, events and media, and for `media mark`.
 
 use serde::Serialize;
 
@@ -19,16 +19,16 @@ pub struct MediumReport {
     pub state: MediumState,
     pub health: MediumHealth,
     pub custody: Custody,
-    /// None if there is no telling, as for a cartridge.
+    /// Whether the medium can be reached now. None if there is no telling, as for a cartridge.
     pub reachable: Option<bool>,
     /// False for a file that was scanned from outside any pool.
     pub in_pool: bool,
-    /// What is wrong with its file just now.
+    /// What is wrong with the medium's file just now.
     pub note: Option<String>,
     pub path: Option<String>,
     pub bytes: Option<u64>,
     pub barcode: Option<String>,
-    /// Nothing more is appended to it.
+    /// Whether the medium is closed to appends.
     pub full: bool,
     pub created: Timestamp,
     pub verified: Option<Timestamp>,
@@ -37,36 +37,49 @@ pub struct MediumReport {
 
 pub fn sets(workspace: &Workspace, source: Option<&str>) -> Result<Vec<SetSummary>> {
     let mut sets = workspace.catalog.summaries(source, None)?;
-    if let Some(name) = source.filter(|_| sets.is_empty()) {
+    if sets.is_empty()
+        && let Some(name) = source
+    {
+        // A name that nothing knows is an error, not an empty list.
         workspace.config.source(name)?;
     }
-    for set in
-        sets.iter_mut().filter(|set| set.state == SetState::Running && !workspace.source_lock(&set.source).is_locked())
-    {
-        // It may have completed since the list was read.
-        *set = workspace.catalog.summaries(None, Some(set.set))?.pop().unwrap_or_else(|| set.clone());
-        if set.state == SetState::Running {
-            (set.state, set.error) = (SetState::Failed, Some("the run was killed".to_owned()));
+    for set in &mut sets {
+        if set.state == SetState::Running && !workspace.source_lock(&set.source).is_locked() {
+            refresh_unlocked_set(workspace, set)?;
         }
     }
     let held: Vec<_> = workspace.holds()?.into_iter().map(|hold| hold.uuid).collect();
-    sets.iter_mut().for_each(|set| set.on_hold = held.contains(&set.uuid));
+    for set in &mut sets {
+        set.on_hold = held.contains(&set.uuid);
+    }
     Ok(sets)
+}
+
+/// A set that is listed as running while its source is not locked has either completed since the list was read, or its
+/// run was killed.
+fn refresh_unlocked_set(workspace: &Workspace, set: &mut SetSummary) -> Result<()> {
+    if let Some(current) = workspace.catalog.summaries(None, Some(set.set))?.pop() {
+        *set = current;
+    }
+    if set.state == SetState::Running {
+        set.state = SetState::Failed;
+        set.error = Some("the run was killed".to_owned());
+    }
+    Ok(())
 }
 
 /// The sets on one medium.
 pub fn contents(workspace: &Workspace, label: &str) -> Result<Vec<SetSummary>> {
-    workspace
-        .catalog
-        .sets_on(workspace.medium(label)?.id)?
-        .into_iter()
-        .map(|set| workspace.catalog.summary(set))
-        .collect()
+    let medium = workspace.medium(label)?;
+    let sets = workspace.catalog.sets_on(medium.id)?;
+    sets.into_iter().map(|set| workspace.catalog.summary(set)).collect()
 }
 
 pub fn events(workspace: &Workspace, filter: &EventFilter) -> Result<Vec<Event>> {
     let events = workspace.catalog.events(filter)?;
-    if let Some(name) = filter.source.as_ref().filter(|_| events.is_empty()) {
+    if events.is_empty()
+        && let Some(name) = &filter.source
+    {
         workspace.config.source(name)?;
     }
     Ok(events)
@@ -80,23 +93,21 @@ pub fn media(workspace: &Workspace, pool: Option<&str>) -> Result<Vec<MediumRepo
             workspace.config.pool(name)?;
         }
     }
-    let mut sets = workspace.catalog.sets_by_medium()?;
-    Ok(media
-        .into_iter()
-        .map(|medium| describe(workspace, sets.remove(&medium.id).unwrap_or_default(), medium))
-        .collect())
+    let mut sets_by_medium = workspace.catalog.sets_by_medium()?;
+    let mut reports = Vec::new();
+    for medium in media {
+        let sets = sets_by_medium.remove(&medium.id).unwrap_or_default();
+        reports.push(describe(workspace, sets, medium));
+    }
+    Ok(reports)
 }
 
 pub fn mark(workspace: &Workspace, label: &str, mark: Mark) -> Result<MediumReport> {
     let before = workspace.medium(label)?;
     let name = &before.label.name;
     workspace.catalog.mark_medium(before.id, mark)?;
-    workspace.event(
-        EventKind::MediumMarked,
-        None,
-        None,
-        format!("medium {name} marked {mark}; it was {}", before.state()),
-    );
+    let message = format!("medium {name} marked {mark}; it was {}", before.state());
+    workspace.event(EventKind::MediumMarked, None, None, message);
     Ok(describe(workspace, workspace.catalog.sets_on(before.id)?, workspace.medium(name)?))
 }
 

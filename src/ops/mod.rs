@@ -1,4 +1,4 @@
-//! What the commands do. These join the planner, the engines, the catalog and the media, and return plain values.
+//! What the commands do. They join the planner, the engines, the catalog and the media, and return plain values.
 
 pub mod acknowledge;
 pub mod archive;
@@ -29,16 +29,19 @@ pub mod wal;
 mod writer;
 
 use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use tracing::debug;
 
 use crate::catalog::Catalog;
-use crate::config::{Config, Pool, Source};
+use crate::config::{Config, Pool, Source, is_source_name};
 use crate::engine::{Engine, LogHistory};
 use crate::error::{Error, Result, suggest};
 use crate::lock::Resource;
 use crate::media::{Keyring, Pools, SetOnMedia, SizeCache};
 use crate::model::{Event, EventKind, Generation, Medium, MediumId, Monitor, Point, SetHead, SetId, Stream, now};
 use crate::snapshot::{self, View};
-use crate::sys::durable;
+use crate::sys::{durable, ownership};
 
 /// A config with its catalog open.
 pub struct Workspace {
@@ -48,7 +51,7 @@ pub struct Workspace {
     sizes: SizeCache,
 }
 
-fn catalog_path(config: &Config) -> std::path::PathBuf {
+fn catalog_path(config: &Config) -> PathBuf {
     config.state.join("catalog.db")
 }
 
@@ -57,10 +60,10 @@ pub fn is_catalog_gone(config: &Config) -> bool {
     !catalog_path(config).exists() && config.state.join("locks").exists()
 }
 
-/// Has a run as root leave its state and media to the user who has written them so far.
+/// When lastset runs as root, makes new state and media belong to the user who has written them so far.
 pub fn follow_owner(config: &Config) {
     let folders = config.own_folders().flat_map(|folder| [folder.to_owned(), durable::resolve(folder)]);
-    crate::sys::ownership::follow(&[catalog_path(config), config.state.join("locks")], folders.collect());
+    ownership::follow(&[catalog_path(config), config.state.join("locks")], folders.collect());
 }
 
 impl Workspace {
@@ -74,30 +77,35 @@ impl Workspace {
         Self { catalog, keys: Keyring::load_any(&config.identities), sizes: SizeCache::default(), config }
     }
 
-    /// For looking and restoring, which have to work when the state folder's disk is full or has gone read-only.
+    /// Opens the workspace for listing and restoring, which have to work when the state folder's disk is full or has
+    /// gone read-only.
     pub fn open_to_read(config: Config, monitor: &dyn Monitor) -> Result<Self> {
-        Self::open(config.clone()).or_else(|error| {
-            let catalog = Catalog::open_copy(&catalog_path(&config)).ok_or(error.clone())?;
-            monitor.notice(&format!("{}; using a copy of it, so nothing will be recorded", error.message));
-            Ok(Self::new(catalog, config))
-        })
+        let error = match Self::open(config.clone()) {
+            Ok(workspace) => return Ok(workspace),
+            Err(error) => error,
+        };
+        let Some(catalog) = Catalog::open_copy(&catalog_path(&config)) else { return Err(error) };
+        monitor.notice(&format!("{}; using a copy of it, so nothing will be recorded", error.message));
+        Ok(Self::new(catalog, config))
     }
 
-    /// For a process that runs on while the catalog is rebuilt or put back. Returns whether it has been.
+    /// Reopens the catalog if it has been rebuilt or put back while this process ran. Returns whether it was reopened.
     pub fn follow_catalog(&mut self) -> Result<bool> {
-        // Without its folder the disk is away, and a new catalog would be in the wrong place.
+        // If the state folder is missing, its disk is away, and a new catalog would be in the wrong place.
         if !self.catalog.is_displaced() || !self.config.state.join("locks").exists() {
             return Ok(false);
         }
+        debug!("the catalog has been replaced, so it is opened again");
         self.catalog = Catalog::open(&catalog_path(&self.config))?;
         Ok(true)
     }
 
-    /// Best effort: a full disk under the catalog must not stop a restore, nor hide the error being reported.
+    /// Records an event if it can. A full disk under the catalog must not stop a restore, nor hide the error that is
+    /// being reported.
     pub fn event(&self, kind: EventKind, source: Option<&str>, set: Option<SetId>, message: impl Into<String>) {
-        let (source, message) = (source.map(str::to_owned), message.into());
-        let _ =
-            self.catalog.add_event(&Event { time: now(), id: kind as u32, level: kind.level(), source, set, message });
+        let source = source.map(str::to_owned);
+        let event = Event { time: now(), id: kind as u32, level: kind.level(), source, set, message: message.into() };
+        let _ = self.catalog.add_event(&event);
     }
 
     fn store<'a>(&'a self, doing: &'a str, monitor: &'a dyn Monitor) -> Pools<'a> {
@@ -108,11 +116,12 @@ impl Workspace {
         Engine::open(source, &self.config, &View::default(), self)
     }
 
-    /// Thaws and releases what killed backups have left, whatever command comes next.
+    /// Thaws the sources and releases the snapshots that killed backups have left, whatever command comes next.
     pub fn release_leftover_snapshots(&self, monitor: &dyn Monitor) {
-        for Source { name, .. } in
-            self.config.sources.iter().filter(|source| snapshot::is_left_over(&self.config, &source.name))
-        {
+        for Source { name, .. } in &self.config.sources {
+            if !snapshot::is_left_over(&self.config, name) {
+                continue;
+            }
             if let Ok(Some(_lock)) = self.source_lock(name).try_lock("releasing a snapshot") {
                 // The next backup runs into the same trouble, and reports it.
                 let _ = self.release_leftover_snapshot(name, monitor);
@@ -129,23 +138,24 @@ impl Workspace {
         Ok(())
     }
 
-    /// For advice. `backup` would not choose among several pools, so this names that of the last backup, or another if
-    /// its disk is away.
+    /// The command that backs a source up, for hints. `backup` would not choose among several pools, so this names the
+    /// pool of the last backup, or another pool if that one's disk is away.
     pub fn backup_command(&self, source: &str) -> String {
-        let last_pool = || {
-            let last = self.catalog.last_backup(source, None, None).ok()??;
-            let medium = self.catalog.medium(last.media.first()?).ok()??;
-            self.config.pool(&medium.label.pool).ok()
-        };
-        let pools: Vec<&Pool> = last_pool().into_iter().chain(&self.config.pools).collect();
-        let is_at_hand = |pool: &&&Pool| pool.folder().is_none() || self.check_pool(pool).is_ok();
-        match pools.iter().find(is_at_hand).or(pools.first()) {
+        let pools: Vec<&Pool> = self.pool_of_last_backup(source).into_iter().chain(&self.config.pools).collect();
+        let is_reachable = |pool: &Pool| pool.folder().is_none() || self.check_pool(pool).is_ok();
+        match pools.iter().find(|pool| is_reachable(pool)).or(pools.first()) {
             Some(pool) => self.backup_command_to(source, &pool.name),
             None => format!("lastset backup {source}"),
         }
     }
 
-    /// The same for a backup to this pool.
+    fn pool_of_last_backup(&self, source: &str) -> Option<&Pool> {
+        let Ok(Some(last)) = self.catalog.last_backup(source, None, None) else { return None };
+        let Ok(Some(medium)) = self.catalog.medium(last.media.first()?) else { return None };
+        self.config.pool(&medium.label.pool).ok()
+    }
+
+    /// The command that backs a source up to this pool, for hints.
     fn backup_command_to(&self, source: &str, pool: &str) -> String {
         match self.config.pools.len() {
             0 | 1 => format!("lastset backup {source}"),
@@ -153,12 +163,15 @@ impl Workspace {
         }
     }
 
-    /// For a restore that falls short.
+    /// Advice for a restore that falls short, if expired sets could be brought back.
     fn undo_advice(&self, source: &str) -> Result<Option<String>> {
-        let advice = format!(
-            "Expired sets are still on their media, and may have what is missing. To bring them back: lastset expire --undo {source}"
-        );
-        Ok(self.catalog.has_recoverable_sets(source)?.then_some(advice))
+        if !self.catalog.has_recoverable_sets(source)? {
+            return Ok(None);
+        }
+        Ok(Some(format!(
+            "Expired sets are still on their media, and may have what is missing. \
+             To bring them back: lastset expire --undo {source}"
+        )))
     }
 
     fn source_lock(&self, name: &str) -> Resource<'_> {
@@ -167,29 +180,35 @@ impl Workspace {
 
     /// A source to restore: one of the config, or one that only the catalog knows.
     fn source(&self, name: &str) -> Result<Source> {
-        self.config.source(name).cloned().or_else(|error| {
-            let kind = self.catalog.engine_of(name)?.filter(|_| crate::config::is_source_name(name)).ok_or(error)?;
-            Ok(Source::unconfigured(name, kind))
-        })
+        let error = match self.config.source(name) {
+            Ok(source) => return Ok(source.clone()),
+            Err(error) => error,
+        };
+        match self.catalog.engine_of(name)? {
+            Some(kind) if is_source_name(name) => Ok(Source::unconfigured(name, kind)),
+            _ => Err(error),
+        }
     }
 
+    /// Finds a medium by its label, or else by the name or path of its file.
     fn medium(&self, label: &str) -> Result<Medium> {
-        let by_file = || self.catalog.medium(label.rsplit('/').next().unwrap_or(label).trim_end_matches(".bkf"));
-        match self.catalog.medium(label)?.map_or_else(by_file, |medium| Ok(Some(medium)))? {
-            Some(medium) => Ok(medium),
-            None => Err(Error::usage(format!("there is no medium labelled `{label}`")).hint(suggest(
-                label,
-                "media",
-                self.catalog.media()?.iter().map(|medium| medium.label.name.as_str()),
-            ))),
+        if let Some(medium) = self.catalog.medium(label)? {
+            return Ok(medium);
         }
+        let file_stem = label.rsplit('/').next().unwrap_or(label).trim_end_matches(".bkf");
+        if let Some(medium) = self.catalog.medium(file_stem)? {
+            return Ok(medium);
+        }
+        let media = self.catalog.media()?;
+        let hint = suggest(label, "media", media.iter().map(|medium| medium.label.name.as_str()));
+        Err(Error::usage(format!("there is no medium labelled `{label}`")).hint(hint))
     }
 
     fn medium_ids(&self, labels: &[String]) -> Result<BTreeSet<MediumId>> {
         labels.iter().map(|label| Ok(self.medium(label)?.id)).collect()
     }
 
-    /// The media that do not lie in this pool. It may be one that only the catalog knows.
+    /// The media that do not lie in this pool. The pool may be one that only the catalog knows.
     fn media_outside(&self, pool: &str) -> Result<BTreeSet<MediumId>> {
         let media = self.catalog.media()?;
         if !media.iter().any(|medium| medium.is_in(pool)) {
@@ -198,7 +217,7 @@ impl Workspace {
         Ok(media.iter().filter(|medium| !medium.is_in(pool)).map(|medium| medium.id).collect())
     }
 
-    /// Those that are named, or else all of the config.
+    /// The named sources, or every source of the config if none is named.
     fn sources(&self, names: &[String]) -> Result<Vec<Source>> {
         if names.is_empty() {
             Ok(self.config.sources.clone())
@@ -208,10 +227,10 @@ impl Workspace {
     }
 
     fn head_of(&self, set: SetId) -> Result<SetHead> {
-        self.catalog
-            .set(set)?
-            .map(|(head, _)| head)
-            .ok_or_else(|| Error::usage(format!("there is no set {set}")).hint("`lastset sets` lists the sets."))
+        match self.catalog.set(set)? {
+            Some((head, _)) => Ok(head),
+            None => Err(Error::usage(format!("there is no set {set}")).hint("`lastset sets` lists the sets.")),
+        }
     }
 
     fn on_media(&self, head: &SetHead) -> Result<SetOnMedia> {
@@ -231,17 +250,16 @@ impl LogHistory for Workspace {
 
 /// The known names that `asked` stands for, each once. A database may also be named by its file.
 fn choose_databases(source: &str, asked: &[String], known: &[String]) -> Result<Vec<String>> {
-    let choose = |name: &String| {
-        let stem = std::path::Path::new(name).file_stem().and_then(|stem| stem.to_str());
-        let found =
-            known.iter().find(|known| *known == name).or(known.iter().find(|known| Some(known.as_str()) == stem));
-        found.cloned().ok_or_else(|| {
-            Error::usage(format!("source `{source}` has no database `{name}`")).hint(suggest(
-                name,
-                "databases",
-                known.iter().map(String::as_str),
-            ))
-        })
-    };
-    Ok(asked.iter().map(choose).collect::<Result<BTreeSet<String>>>()?.into_iter().collect())
+    let mut chosen = BTreeSet::new();
+    for name in asked {
+        let stem = Path::new(name).file_stem().and_then(|stem| stem.to_str());
+        let by_name = known.iter().find(|known| *known == name);
+        let by_file = known.iter().find(|known| Some(known.as_str()) == stem);
+        let Some(database) = by_name.or(by_file) else {
+            let hint = suggest(name, "databases", known.iter().map(String::as_str));
+            return Err(Error::usage(format!("source `{source}` has no database `{name}`")).hint(hint));
+        };
+        chosen.insert(database.clone());
+    }
+    Ok(chosen.into_iter().collect())
 }

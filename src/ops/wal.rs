@@ -1,8 +1,10 @@
-//! `lastset archive-wal` and `lastset release`: a PostgreSQL source's two ties to its server.
+//! `lastset archive-wal`, which a PostgreSQL server calls to hand over a WAL file, and `lastset release`, which drops
+//! what a source keeps on its server.
 
 use std::path::Path;
 
 use serde::Serialize;
+use tracing::debug;
 
 use super::Workspace;
 use crate::config::EngineSettings;
@@ -39,29 +41,37 @@ pub fn archive(workspace: &Workspace, name: &str, path: &Path) -> Result<Archive
     }
     let catalog = &workspace.catalog;
     let history = catalog.streams(name)?;
-    let known = history.latest().map_or(Ok(None), |point| catalog.newest_generation(point.stream))?;
+    let newest = match history.latest() {
+        Some(point) => catalog.newest_generation(point.stream)?,
+        None => None,
+    };
     let recorded = |generation: &Generation| match history.stream_named(&generation.stream) {
         Some(stream) => catalog.generation(Point { stream: stream.id, number: generation.number }),
         None => Ok(None),
     };
-    let archived = engine.archive(path, known.as_ref(), &recorded).inspect_err(|error| {
-        workspace.event(
-            EventKind::RollFailed,
-            Some(name),
-            None,
-            format!("{} was not archived: {error}", path.display()),
-        );
-    })?;
+    let archived = match engine.archive(path, newest.as_ref(), &recorded) {
+        Ok(archived) => archived,
+        Err(error) => {
+            let message = format!("{} was not archived: {error}", path.display());
+            workspace.event(EventKind::RollFailed, Some(name), None, message);
+            return Err(error);
+        }
+    };
+    debug!(path = %path.display(), is_segment = archived.is_some(), "archived a WAL file");
     if let Some(generation) = &archived {
         catalog.add_generations(name, source.kind(), &[generation])?;
         // Only the source's own server moves it on to a new timeline.
         let is_own_server = settings.data_dir.is_some() && Path::new("PG_VERSION").exists();
-        if is_own_server && known.is_none_or(|known| known.stream.branch < generation.stream.branch) {
+        if is_own_server && newest.is_none_or(|newest| newest.stream.branch < generation.stream.branch) {
+            debug!(timeline = generation.stream.branch, "the source is on a new timeline");
             catalog.set_current_stream(name, &generation.stream)?;
         }
     }
-    let (generation, timeline) = archived.map(|generation| (generation.number, generation.stream.branch)).unzip();
-    Ok(Archived { source: name.to_owned(), generation, timeline })
+    Ok(Archived {
+        source: name.to_owned(),
+        generation: archived.as_ref().map(|generation| generation.number),
+        timeline: archived.as_ref().map(|generation| generation.stream.branch),
+    })
 }
 
 pub fn release(workspace: &Workspace, name: &str, monitor: &dyn Monitor) -> Result<Released> {
@@ -71,8 +81,8 @@ pub fn release(workspace: &Workspace, name: &str, monitor: &dyn Monitor) -> Resu
         Some(server) => server.release()?,
         None => None,
     };
-    released
-        .iter()
-        .for_each(|what| workspace.event(EventKind::SourceReleased, Some(name), None, format!("{what} is dropped")));
+    if let Some(what) = &released {
+        workspace.event(EventKind::SourceReleased, Some(name), None, format!("{what} is dropped"));
+    }
     Ok(Released { source: name.to_owned(), released })
 }
