@@ -224,7 +224,7 @@ impl<'a> Gate<'a> {
     fn check_and_forget(&mut self, medium: &Medium) -> GateResult<Outcome> {
         self.check_sets(medium)?;
         if self.dry_run.is_none() {
-            // The operator has not accepted a loss, and the medium may yet turn up.
+            // An erasure that accepts no loss only writes the medium off, since it may yet turn up.
             let is_write_off = self.purpose == Purpose::Erasure { accept_data_loss: false };
             let sentence = if is_write_off { Sentence::WriteOff } else { Sentence::Forget };
             self.condemn(medium, sentence)?;
