@@ -1,11 +1,10 @@
-//! What is on a medium, as far as its start tells.
+//! Finds out what is on a medium from its label, or from the copy of the label that its first set carries.
 
 use std::fmt;
 
 use super::device::Device;
-use super::mtf::{Block, Entry, Held, Id, Input, Reader, TapeInfo};
-use super::vendor_streams;
-use super::vendor_streams::VolumeNote;
+use super::mtf::{DeviceRef, Entry, Id, Input, Reader, TapeInfo};
+use super::vendor_streams::{self, VolumeNote};
 use crate::error::{Error, Kind, Result};
 use crate::model::{Label, words};
 
@@ -18,7 +17,7 @@ pub enum Identity {
         label: Label,
         is_intact: bool,
     },
-    /// With the software that wrote it, if it is MTF.
+    /// Another program's data. If it is MTF, this names the software that wrote it.
     Foreign(Option<String>),
     Unreadable,
 }
@@ -40,45 +39,44 @@ impl fmt::Display for Identity {
 
 /// Leaves the medium rewound.
 pub fn identify(device: &mut dyn Device) -> Result<Identity> {
-    let mut reader = Reader::new(Input::new(Held::Borrowed(&mut *device))?);
+    let mut reader = Reader::new(Input::new(DeviceRef::Borrowed(&mut *device))?);
     let identity = reader.identify()?;
     drop(reader);
-    device.seek(0).map(|()| identity)
+    device.seek(0)?;
+    Ok(identity)
 }
 
-/// None for damage, which is an answer here; any other error is not.
+/// Turns damage into `None`, for callers to whom damage is an answer. Any other error stays an error.
 pub(super) fn unless_damaged<T>(outcome: Result<T>) -> Result<Option<T>> {
     match outcome {
+        Ok(value) => Ok(Some(value)),
         Err(error) if error.kind == Kind::Damaged => Ok(None),
-        outcome => outcome.map(Some),
+        Err(error) => Err(error),
     }
 }
 
 impl Reader<'_> {
     pub(super) fn identify(&mut self) -> Result<Identity> {
-        match self.read_label()? {
-            Identity::Unreadable | Identity::Foreign(_) | Identity::Ours { is_intact: false, .. }
-                if self.mend(0, 0)? =>
-            {
-                Ok(match self.read_label()? {
-                    Identity::Ours { label, .. } => Identity::Ours { label, is_intact: false },
-                    other => other,
-                })
-            }
-            found => Ok(found),
+        let identity = self.read_label()?;
+        let may_be_damaged = !matches!(identity, Identity::Blank | Identity::Ours { is_intact: true, .. });
+        if !may_be_damaged || !self.repair(0, 0)? {
+            return Ok(identity);
         }
+        // A label that parity has repaired is still damaged on the medium.
+        Ok(match self.read_label()? {
+            Identity::Ours { label, .. } => Identity::Ours { label, is_intact: false },
+            other => other,
+        })
     }
 
-    /// For reading all of a file with no catalog: repairs what can be, if its first set has parity.
-    pub(super) fn mend_all(&mut self) -> Result<()> {
+    /// Repairs all that can be repaired of a file whose first set has parity. This is for reading with no catalog.
+    pub(super) fn repair_all(&mut self) -> Result<()> {
         if let Some(length) = self.length()
             && matches!(self.identify()?, Identity::Ours { .. })
         {
-            let note = unless_damaged(
-                self.first_set().and_then(|block| vendor_streams::read_note::<VolumeNote>(self, &block)),
-            )?;
+            let note = unless_damaged(self.first_volume_note())?;
             if note.is_none_or(|note| note.has_parity) {
-                self.mend(0, length)?;
+                self.repair(0, length)?;
             }
         }
         self.seek(0)
@@ -87,7 +85,7 @@ impl Reader<'_> {
     fn read_label(&mut self) -> Result<Identity> {
         self.seek(0)?;
         let has_data = self.has_data()?;
-        let found = match unless_damaged(self.next_block())? {
+        let identity = match unless_damaged(self.next_block())? {
             Some(Entry::End) => return Ok(Identity::Blank),
             Some(Entry::Block(block)) if block.id == Id::TAPE => {
                 if let Some(label) = unless_damaged(vendor_streams::read_note(self, &block))? {
@@ -100,9 +98,11 @@ impl Reader<'_> {
             None if !has_data => Identity::Unreadable,
             _ => Identity::Foreign(None),
         };
-        let spare =
-            unless_damaged(self.first_set().and_then(|block| vendor_streams::read_note::<VolumeNote>(self, &block)))?;
-        Ok(spare.map_or(found, |note| Identity::Ours { label: note.volume.label, is_intact: false }))
+        // The first set carries a copy of the label.
+        Ok(match unless_damaged(self.first_volume_note())? {
+            Some(note) => Identity::Ours { label: note.volume.label, is_intact: false },
+            None => identity,
+        })
     }
 
     /// Whether the label's streams are whole, and none is ours. No checksum covers the name of the software, so damage
@@ -119,12 +119,13 @@ impl Reader<'_> {
     }
 
     /// A label and its filemark take two blocks, or three if the label's name is very long.
-    fn first_set(&mut self) -> Result<Block> {
-        for block in [2, 3] {
-            self.seek(block * self.block_size())?;
-            match unless_damaged(self.next_block())? {
-                Some(Entry::Block(block)) if block.id == Id::SSET => return Ok(block),
-                _ => {}
+    fn first_volume_note(&mut self) -> Result<VolumeNote> {
+        for position in [2, 3] {
+            self.seek(position * self.block_size())?;
+            if let Some(Entry::Block(block)) = unless_damaged(self.next_block())?
+                && block.id == Id::SSET
+            {
+                return vendor_streams::read_note(self, &block);
             }
         }
         Err(Error::damaged("no set follows the label"))

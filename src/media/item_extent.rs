@@ -3,18 +3,19 @@
 use super::vendor_streams::ObjectNote;
 use crate::model::{Content, FileExtent, Item, Layout, Place};
 
-/// A single file is reached by reading at most about this much before it.
-const STRETCH_SIZE: u64 = 8 << 20;
+/// The most that a file extent of several files holds. To reach one file, at most about this much is read before it.
+const EXTENT_SIZE: u64 = 8 << 20;
 /// What an object takes on a medium beside its data, roughly.
 const OVERHEAD: u64 = 1024;
 
+/// Where the objects of one item lie, and how large they are.
 #[derive(Clone, Debug, Default)]
 pub struct Packed {
     pub place: Place,
     pub size: u64,
     pub stored: u64,
-    /// Each with its size. The last is the file that is being added.
-    stretches: Vec<(FileExtent, u64)>,
+    /// The file extents, each with its size. The last holds only the file that is being added.
+    extents: Vec<(FileExtent, u64)>,
 }
 
 impl Packed {
@@ -25,35 +26,41 @@ impl Packed {
         }
         if note.offset == 0 {
             self.join_last_file();
-            self.stretches.push((FileExtent { first_file: note.ordinal, place: here }, OVERHEAD));
+            self.extents.push((FileExtent { first_file: note.ordinal, place: here }, OVERHEAD));
         }
         self.place.objects += 1;
         self.size = self.size.saturating_add(note.length);
-        self.stretches.last_mut().into_iter().for_each(|(file, _)| file.place.objects += 1);
-    }
-
-    /// So many more bytes of the current object, up to this volume.
-    pub(super) fn extend(&mut self, stored: u64, volume: u16) {
-        (self.stored, self.place.last_volume) = (self.stored.saturating_add(stored), volume);
-        if let Some((file, size)) = self.stretches.last_mut() {
-            (*size, file.place.last_volume) = (size.saturating_add(stored), volume);
+        if let Some((extent, _)) = self.extents.last_mut() {
+            extent.place.objects += 1;
         }
     }
 
-    /// Files share a stretch only on one volume, so that none needs a medium on account of its neighbours.
+    /// Counts `stored` more bytes of the current object, which now reaches to `volume`.
+    pub(super) fn extend(&mut self, stored: u64, volume: u16) {
+        self.stored = self.stored.saturating_add(stored);
+        self.place.last_volume = volume;
+        if let Some((extent, size)) = self.extents.last_mut() {
+            *size = size.saturating_add(stored);
+            extent.place.last_volume = volume;
+        }
+    }
+
+    /// Merges the last file into the extent before it. Files share an extent only within one volume, so that no file
+    /// needs a medium because of its neighbours.
     fn join_last_file(&mut self) {
-        if let [.., (before, size), (file, more)] = &mut self.stretches[..]
+        if let [.., (before, size), (file, file_size)] = &mut self.extents[..]
             && before.place.first_volume == file.place.last_volume
-            && size.saturating_add(*more) <= STRETCH_SIZE
+            && size.saturating_add(*file_size) <= EXTENT_SIZE
         {
             before.place.objects += file.place.objects;
-            *size += *more;
-            self.stretches.pop();
+            *size += *file_size;
+            self.extents.pop();
         }
     }
 
     pub fn into_item(self, content: Content, layout: Layout) -> Item {
-        let stretches = self.stretches.into_iter().map(|(stretch, _)| stretch).filter(|_| layout.has_listing);
-        Item { content, size: self.size, stored: self.stored, place: self.place, stretches: stretches.collect() }
+        let extents =
+            if layout.has_listing { self.extents.into_iter().map(|(extent, _)| extent).collect() } else { Vec::new() };
+        Item { content, size: self.size, stored: self.stored, place: self.place, stretches: extents }
     }
 }

@@ -1,5 +1,5 @@
-//! Media: the format (`mtf`), what it is written to (`device`), the pools that hold media, and the pipeline
-//! between files and all of those.
+//! Media: the format (`mtf`), the devices that it is written to (`device`), the pools that hold media (`pool`), and
+//! the pipelines from files to media (`write`) and back (`read`).
 
 mod archive;
 mod crypto;
@@ -30,26 +30,30 @@ pub use pool::tape::drive_test::{Check, test_drive};
 pub use pool::tape::library::TapePool;
 pub use pool::tape::operator::{Examination, Wanted};
 pub use pool::{Backend, FileStore, MediumFile, Sighting, SizeCache, file_name, local_stores, tape_pool_of};
+pub use read::loader::SetOnMedia;
 pub use read::objects::{Damage, Portion};
 pub use read::scan::{FoundVolume, SetEnd};
-pub use read::set_reader::{SetOnMedia, SetReader};
+pub use read::set_reader::SetReader;
 pub use read::spool::Spool;
 pub use read::unpack::FileSink;
+pub use write::allocator::{Earlier, LoadedMedium, MediaAllocator};
 pub use write::pack::{OpenSet, Packer, Style};
-pub use write::set_writer::{Earlier, LoadedMedium, MediaAllocator, write_label};
+pub use write::set_writer::write_label;
 
+use crate::config::TapeSettings;
 use crate::error::{Error, Result};
+use device::Drive;
 
-/// A file, or whatever cartridge is in a drive, for reading.
+/// Opens a file, or whatever cartridge is in a drive, for reading.
 pub fn open_path(path: &Path) -> Result<Box<dyn Device>> {
     if !St::is_tape(path) {
         return Ok(Box::new(DiskFile::open(path)?));
     }
     let mut drive = St::open(path, false)?;
-    if !device::Drive::status(&mut drive).is_ok_and(|status| status.online) {
+    if !drive.status().is_ok_and(|status| status.online) {
         return Err(
             Error::unavailable(format!("there is no tape in {}", path.display())).hint("Load one and run this again.")
         );
     }
-    Ok(Box::new(Tape::new(Box::new(drive), path, crate::config::TapeSettings::BLOCK_SIZE as usize)?))
+    Ok(Box::new(Tape::new(Box::new(drive), path, TapeSettings::BLOCK_SIZE as usize)?))
 }

@@ -1,13 +1,15 @@
-//! What MTF has no place for, kept in streams that other readers skip. docs/media-format.md describes each.
+//! Our own streams, which hold what MTF has no place for. Other readers skip them. docs/media-format.md describes each.
+
+use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::crypto::keys::Keyring;
 use super::mtf::{Block, Id, Output, Reader};
 use crate::error::{Error, Result};
 use crate::model::{Anchor, Compression, Digest, FileInfo, Generation, Manifest, Place, SetHead, Volume};
-use std::sync::Arc;
 
 /// On TAPE, SSET, FILE and ESET: a CRC-32 of the block and the JSON, then the JSON.
 pub const NOTE: Id = Id(*b"LSNT");
@@ -55,11 +57,11 @@ pub enum Role {
     /// The [`crate::model::Anchor`] of that item.
     Anchor(u32),
     Manifest,
-    /// For the bytes of the medium before it.
+    /// Parity for the bytes of the medium that come before it.
     Parity,
 }
 
-/// The note on FILE: what an object says of itself.
+/// The note on FILE, which describes the object without the help of a manifest.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ObjectNote {
     pub set: Uuid,
@@ -72,23 +74,23 @@ pub struct ObjectNote {
     /// What `file.name` is relative to.
     pub folder: String,
     pub file: FileInfo,
-    /// The stretch of the file that this object holds.
+    /// With `length`, the range of the file that this object holds.
     pub offset: u64,
     pub length: u64,
     pub encoding: Compression,
-    /// On the first object of a log, or of a tree's listing.
+    /// Set on the first object of a log, or of a tree's listing.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub generation: Option<Generation>,
-    /// For an encrypted object, whose `file.name` is then only its ordinal.
+    /// Set for an encrypted object, whose `file.name` is then only its ordinal.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub sealed: Option<Sealed>,
+    pub sealed: Option<Encryption>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Sealed {
-    /// Of the ciphertext, which ties that to this place with no key.
+pub struct Encryption {
+    /// The digest of the ciphertext. It shows without a key whether the ciphertext belongs to this object.
     pub digest: Digest,
-    /// The real name, sealed too, on a file's first object. A tree has its names in its listing.
+    /// The real name, also encrypted, on the first object of a file. A tree has its names in its listing instead.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
 }
@@ -97,6 +99,14 @@ impl ObjectNote {
     /// Whether the stored bytes are the file's own.
     pub fn is_plain(&self) -> bool {
         self.encoding == Compression::None && self.sealed.is_none()
+    }
+
+    /// The name of the file, decrypted if the object carries it encrypted.
+    pub fn real_name(&self, keys: &Keyring) -> Result<String> {
+        match self.sealed.as_ref().and_then(|encryption| encryption.name.as_deref()) {
+            Some(encrypted) => keys.decrypt_text(encrypted),
+            None => Ok(self.file.name.clone()),
+        }
     }
 }
 
@@ -108,7 +118,8 @@ struct Versioned<T> {
 }
 
 pub fn to_json(value: &impl Serialize) -> Result<Vec<u8>> {
-    serde_json::to_vec(value).map_err(|cause| Error::failed(format!("cannot describe the set: {cause}")))
+    serde_json::to_vec(value)
+        .map_err(|cause| Error::failed(format!("cannot describe the set: {cause}")).caused_by(cause))
 }
 
 pub fn encode_note(note: &impl Serialize) -> Result<Vec<u8>> {
@@ -123,7 +134,7 @@ fn note_crc(block: &[u8], json: &[u8]) -> [u8; 4] {
 }
 
 /// Writes a block with its note. MTF's own checksum leaves a block's fields and names unprotected.
-pub fn write_noted(output: &mut Output, block: &[u8], json: &[u8]) -> Result<()> {
+pub fn write_block_with_note(output: &mut Output, block: &[u8], json: &[u8]) -> Result<()> {
     output.block(block)?;
     output.stream(NOTE, &[&note_crc(block, json), json].concat())
 }
@@ -146,16 +157,19 @@ pub fn decode<T: DeserializeOwned>(json: &[u8]) -> Result<T> {
     struct Version {
         format: u32,
     }
-    let senseless = |cause: serde_json::Error| Error::damaged(format!("a description on it makes no sense: {cause}"));
-    let Version { format } = serde_json::from_slice(json).map_err(senseless)?;
+    let malformed = |cause: serde_json::Error| {
+        Error::damaged(format!("a description on it makes no sense: {cause}")).caused_by(cause)
+    };
+    let Version { format } = serde_json::from_slice(json).map_err(malformed)?;
     if format > Manifest::FORMAT {
         let message = format!("it was written in format {format}, and this lastset reads up to {}", Manifest::FORMAT);
         return Err(Error::unavailable(message).hint("Upgrade lastset."));
     }
-    serde_json::from_slice(json).map_err(senseless)
+    serde_json::from_slice(json).map_err(malformed)
 }
 
-/// Stored bytes of one object. Only a file that is stored whole comes in several, and its CRC is checked with the last.
+/// Stored bytes of one object. Only a file that is stored whole comes in several chunks. Its CRC is checked with the
+/// last chunk.
 pub struct Chunk {
     pub note: Arc<ObjectNote>,
     pub bytes: Vec<u8>,

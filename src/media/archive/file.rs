@@ -1,38 +1,42 @@
 //! Puts a file together from its streams: segments, sparse extents, pieces on several media, or our own parts.
 
-use super::{Archive, DamagedRange, File, Found, LONGEST_NAME, OtherBlock, StreamInfo};
+use super::{Archive, DamagedRange, File, Found, LONGEST_NAME, OtherBlock, SafePath, StreamInfo, Visitor};
 use crate::error::{Error, Kind, Result};
+use crate::media::mtf::offsets::{file, header};
 use crate::media::mtf::{Block, Data, Id, Reader, StreamHeader};
 use crate::media::read::unpack::plain_bytes;
-use crate::media::vendor_streams;
-use crate::media::vendor_streams::{DATA_CRC, LARGEST_PART, NOTE, ObjectNote, Role};
+use crate::media::vendor_streams::{self, DATA_CRC, LARGEST_PART, NOTE, ObjectNote, Role};
 
 /// No file system here takes more, so a larger offset is damage.
 const LARGEST_FILE: u64 = 1 << 44;
-/// SQL Server's fillers.
+/// The data of a file that Windows has encrypted.
+const WINDOWS_ENCRYPTED: Id = Id(*b"NTED");
+/// The streams that SQL Server writes as padding.
 const FILLERS: [Id; 2] = [Id(*b"APAD"), Id(*b"OTCP")];
 const MOST_STREAMS_LISTED: usize = 4096;
 
 pub struct OpenFile {
     file: File,
-    /// Where its next byte goes.
+    /// The offset in the file of the next byte.
     offset: u64,
-    /// Whether more is owed: a stream was cut, or its last segment has not come.
+    /// Whether more data has to come: a stream was cut, or its last segment has not come.
     is_incomplete: bool,
     /// The id of the stream that is being dumped.
     dump: Option<Id>,
-    /// MTF's checksum, of the last segment and of all. The format does not say which a CSUM covers.
-    sums: Option<[Sum; 2]>,
-    ours: Option<Part>,
+    checksums: Option<Checksums>,
+    /// Set while the file is read from objects that lastset wrote.
+    part: Option<Part>,
 }
 
-/// The object of ours that is being read.
+/// The object of lastset's that is being read.
 struct Part {
     note: ObjectNote,
-    compressed: Vec<u8>,
+    /// The stored bytes so far, if they are compressed or encrypted.
+    encoded: Vec<u8>,
     crc: crc32fast::Hasher,
 }
 
+/// MTF's checksum: the XOR of all 32-bit words.
 #[derive(Clone, Copy, Default)]
 struct Sum {
     value: [u8; 4],
@@ -48,32 +52,90 @@ impl Sum {
     }
 }
 
+/// The format does not say whether a CSUM stream covers the last segment or all segments, so both sums are kept.
+#[derive(Clone, Copy)]
+struct Checksums {
+    last_segment: Sum,
+    all_segments: Sum,
+}
+
+impl Checksums {
+    fn add(&mut self, bytes: &[u8]) {
+        self.last_segment.add(bytes);
+        self.all_segments.add(bytes);
+    }
+
+    fn accept(&self, stored: &[u8]) -> bool {
+        self.last_segment.value == stored || self.all_segments.value == stored
+    }
+}
+
 impl OpenFile {
     fn new(file: File) -> Self {
-        Self { file, offset: 0, is_incomplete: false, dump: None, sums: None, ours: None }
+        Self { file, offset: 0, is_incomplete: false, dump: None, checksums: None, part: None }
     }
 
     /// The first damage is the one reported.
-    pub fn flag(&mut self, flaw: DamagedRange) {
+    pub fn flag(&mut self, damage: DamagedRange) {
         if !matches!(self.file.flaw, Some(DamagedRange::Damaged(_))) {
-            self.file.flaw = Some(flaw);
+            self.file.flaw = Some(damage);
         }
     }
 
-    fn spoil(&mut self, cause: &str) {
+    fn mark_damaged(&mut self, cause: &str) {
         self.flag(DamagedRange::Damaged(cause.to_owned()));
+    }
+
+    /// Starts the checksum of a new segment, or stops keeping checksums.
+    fn begin_segment(&mut self, is_summed: bool) {
+        let all_segments = self.checksums.map_or(Sum::default(), |checksums| checksums.all_segments);
+        self.checksums = is_summed.then_some(Checksums { last_segment: Sum::default(), all_segments });
+    }
+
+    /// Passes stored bytes on to the visitor, or keeps them if they have to be decoded first.
+    fn take_bytes(&mut self, bytes: &[u8], visitor: &mut dyn Visitor) -> Result<()> {
+        if let Some(checksums) = &mut self.checksums {
+            checksums.add(bytes);
+        }
+        if let Some(part) = &mut self.part {
+            part.crc.update(bytes);
+            if !part.note.is_plain() {
+                part.encoded.extend_from_slice(bytes);
+                return Ok(());
+            }
+        }
+        visitor.write_at(self.offset, bytes)
+    }
+
+    /// Whether `note` describes a later part of this file.
+    fn is_continued_by(&self, note: &ObjectNote) -> bool {
+        let Some(Part { note: earlier, .. }) = &self.part else { return false };
+        earlier.set == note.set
+            && earlier.role == note.role
+            && earlier.file == note.file
+            && earlier.offset < note.offset
     }
 }
 
 impl Archive<'_> {
-    pub(super) fn spoil_file(&mut self, cause: &str) {
-        self.file.iter_mut().filter(|open| open.is_incomplete).for_each(|open| open.spoil(cause));
+    pub(super) fn mark_incomplete_file_damaged(&mut self, cause: &str) {
+        if let Some(open) = &mut self.file
+            && open.is_incomplete
+        {
+            open.mark_damaged(cause);
+        }
+    }
+
+    fn set_incomplete(&mut self, is_incomplete: bool) {
+        if let Some(open) = &mut self.file {
+            open.is_incomplete = is_incomplete;
+        }
     }
 
     pub(super) fn close_file(&mut self) -> Result<()> {
         let Some(mut open) = self.file.take() else { return Ok(()) };
         if open.is_incomplete {
-            open.spoil("its end is missing");
+            open.mark_damaged("its end is missing");
         }
         self.visitor.found(Found::File(open.file))
     }
@@ -84,7 +146,7 @@ impl Archive<'_> {
     }
 
     pub(super) fn file_block(&mut self, reader: &mut Reader, block: &Block) -> Result<()> {
-        let mut name = block.text(84, self.code_page);
+        let mut name = block.text(file::NAME, self.code_page);
         let mut stream = reader.next_stream();
         if matches!(&stream, Ok(Some(first)) if first.id == Id::FNAM) {
             name = block.decode(&reader.whole_stream(LONGEST_NAME)?, self.code_page);
@@ -98,117 +160,139 @@ impl Archive<'_> {
             is_dump: false,
         };
         if matches!(&stream, Ok(Some(first)) if first.id == NOTE) {
-            match vendor_streams::check_note::<ObjectNote>(block, &reader.whole_stream(LARGEST_PART)?)? {
-                // It may lie between the parts of a file.
-                note if note.role == Role::Parity => return Ok(()),
-                note if note.sealed.is_some() && self.keys.is_empty() => {
-                    if !std::mem::replace(&mut self.has_met_encrypted, true) {
-                        self.monitor.notice("this is encrypted and no key was given, so its parts stay .age files; add --identity FILE to open them");
-                    }
-                    self.open_file(file)?;
-                }
-                note => self.begin_part(note)?,
+            let note: ObjectNote = vendor_streams::check_note(block, &reader.whole_stream(LARGEST_PART)?)?;
+            if note.role == Role::Parity {
+                // Parity may lie between the parts of a file, so it must not close the open file.
+                return Ok(());
+            }
+            if note.sealed.is_some() && self.keys.is_empty() {
+                self.warn_of_missing_key();
+                self.open_file(file)?;
+            } else {
+                self.begin_part(note)?;
             }
             stream = reader.next_stream();
         } else if !block.is_continuation() {
             self.open_file(file)?;
         } else if self.file.is_none() {
-            self.open_file(file)?.spoil("its start is on an earlier medium");
+            self.open_file(file)?.mark_damaged("its start is on an earlier medium");
         }
-        // Until its block ends as it should, any damage is this file's.
-        let mut is_owed = false;
+        self.read_file_streams(reader, block, stream)
+    }
+
+    fn warn_of_missing_key(&mut self) {
+        if !self.has_met_encrypted {
+            self.has_met_encrypted = true;
+            self.monitor.notice(
+                "this is encrypted and no key was given, so its parts stay .age files; add --identity FILE to open \
+                 them",
+            );
+        }
+    }
+
+    /// Reads the streams of a FILE block from `stream` on. That is passed as a result, because a failure to read it has
+    /// to count against the file.
+    fn read_file_streams(
+        &mut self,
+        reader: &mut Reader,
+        block: &Block,
+        mut stream: Result<Option<StreamHeader>>,
+    ) -> Result<()> {
+        let mut expects_more = false;
         loop {
-            self.file.iter_mut().for_each(|open| open.is_incomplete = true);
+            // Until the block ends as it should, any damage is this file's.
+            self.set_incomplete(true);
             let Some(header) = stream? else { break };
-            if header.is_sparse() && header.id == Id::STAN {
-                // The size for display is all that tells of a hole at the end.
-                self.file.iter_mut().for_each(|open| open.file.size = block.u64(12).min(LARGEST_FILE));
+            if header.is_sparse()
+                && header.id == Id::STAN
+                && let Some(open) = &mut self.file
+            {
+                // Only the displayable size in the block shows a hole at the end of the file.
+                open.file.size = block.u64(header::DISPLAYABLE_SIZE).min(LARGEST_FILE);
             }
-            is_owed = self.file_stream(reader, &header)?.unwrap_or(is_owed);
+            expects_more = self.file_stream(reader, &header, expects_more)?;
             stream = reader.next_stream();
         }
         if let Some(open) = &mut self.file {
-            open.is_incomplete = is_owed || open.ours.as_ref().is_some_and(|part| open.offset < part.note.file.size);
+            open.is_incomplete =
+                expects_more || open.part.as_ref().is_some_and(|part| open.offset < part.note.file.size);
         }
         Ok(())
     }
 
-    /// For a stream of data, returns whether more of it is owed.
-    fn file_stream(&mut self, reader: &mut Reader, header: &StreamHeader) -> Result<Option<bool>> {
+    /// Reads one stream of a file. Returns whether more data has to follow, which only a stream of data changes.
+    fn file_stream(&mut self, reader: &mut Reader, header: &StreamHeader, expects_more: bool) -> Result<bool> {
         let wants_data = self.visitor.wants_data();
-        let Some(open) = &mut self.file else { return Ok(None) };
+        let Some(open) = &mut self.file else { return Ok(expects_more) };
         match header.id {
-            Id::STAN => return self.copy_data(reader, header).map(Some),
+            Id::STAN => return self.copy_data(reader, header),
             Id::SPAR => {
                 if !header.is_continuation() {
                     open.offset = u64::from_le_bytes(reader.leading_bytes()?);
                 }
-                return self.copy_data(reader, header).map(Some);
+                return self.copy_data(reader, header);
             }
             Id::CSUM => {
                 let stored = reader.whole_stream(4)?;
-                if open.sums.is_some_and(|sums| sums.iter().all(|sum| sum.value[..] != stored)) {
-                    open.spoil("it fails its checksum");
+                if open.checksums.is_some_and(|sums| !sums.accept(&stored)) {
+                    open.mark_damaged("it fails its checksum");
                 }
             }
             Id::CRPT => open.flag(DamagedRange::CorruptAtSource),
             DATA_CRC => self.end_part(&reader.whole_stream(4)?, wants_data)?,
-            Id(id) if id == *b"NTED" => open.spoil("Windows has encrypted it, and only Windows can restore it"),
-            _ => open.sums = None,
+            WINDOWS_ENCRYPTED => open.mark_damaged("Windows has encrypted it, and only Windows can restore it"),
+            _ => open.checksums = None,
         }
-        Ok(None)
+        Ok(expects_more)
     }
 
+    /// Reads the data of the current stream into the open file. Returns whether more data has to follow.
     fn copy_data(&mut self, reader: &mut Reader, header: &StreamHeader) -> Result<bool> {
         let Self { visitor, file: Some(open), monitor, .. } = self else { return Ok(false) };
-        let is_framed = header.has(StreamHeader::COMPRESSED | StreamHeader::ENCRYPTED);
-        if is_framed {
-            open.spoil("its program compressed or encrypted it, which lastset cannot undo");
+        let is_opaque = header.has(StreamHeader::COMPRESSED | StreamHeader::ENCRYPTED);
+        if is_opaque {
+            open.mark_damaged("its program compressed or encrypted it, which lastset cannot undo");
         }
-        let wants_data = visitor.wants_data() && !is_framed;
-        let is_packed = open.ours.as_ref().is_some_and(|part| !part.note.is_plain());
+        let wants_data = visitor.wants_data() && !is_opaque;
+        let is_encoded = open.part.as_ref().is_some_and(|part| !part.note.is_plain());
         if !header.is_continuation() {
-            let so_far = open.sums.map_or(Sum::default(), |[_, all]| all);
-            open.sums = (wants_data && header.has(StreamHeader::SUMMED)).then_some([Sum::default(), so_far]);
+            open.begin_segment(wants_data && header.has(StreamHeader::SUMMED));
         }
-        let held = open.ours.as_ref().map_or(0, |part| part.compressed.len() as u64);
+        let buffered = open.part.as_ref().map_or(0, |part| part.encoded.len() as u64);
         if open.offset.saturating_add(reader.remaining()) > LARGEST_FILE
-            || is_packed && held + reader.remaining() > LARGEST_PART
+            || (is_encoded && buffered + reader.remaining() > LARGEST_PART)
         {
             return Err(Error::damaged(format!("the stream at byte {} is larger than any can be", reader.offset())));
         }
         loop {
             monitor.check()?;
-            let (before, offset) = (reader.remaining(), open.offset);
-            let outcome = match if wants_data { reader.data(usize::MAX) } else { reader.skip_data() } {
+            let remaining_before = reader.remaining();
+            let data = if wants_data { reader.data(usize::MAX) } else { reader.skip_data() };
+            // This is `Some` once the stream has ended. An error is raised only after the offset has been moved on.
+            let ending = match data {
                 Ok(Data::Bytes(bytes)) => {
-                    open.sums.iter_mut().flatten().for_each(|sum| sum.add(bytes));
-                    open.ours.iter_mut().for_each(|part| part.crc.update(bytes));
-                    match &mut open.ours {
-                        Some(part) if is_packed => part.compressed.extend_from_slice(bytes),
-                        _ => visitor.write_at(offset, bytes)?,
-                    }
+                    open.take_bytes(bytes, &mut **visitor)?;
                     Ok(None)
                 }
                 Ok(Data::Done) => {
                     Ok(Some(header.has(StreamHeader::VARIABLE) && !header.has(StreamHeader::VARIABLE_END)))
                 }
                 Ok(Data::Cut) => Ok(Some(true)),
-                Err(error) => Err(error),
-            };
-            let outcome = match outcome {
-                Err(error) if error.kind == Kind::Damaged && reader.bridge()?.is_some() => {
-                    open.spoil(&error.message);
-                    Ok(None)
+                Err(error) => {
+                    if error.kind == Kind::Damaged && reader.skip_unreadable()? {
+                        open.mark_damaged(&error.message);
+                        Ok(None)
+                    } else {
+                        Err(error)
+                    }
                 }
-                outcome => outcome,
             };
-            if !is_packed {
-                open.offset += before - reader.remaining();
+            if !is_encoded {
+                open.offset += remaining_before - reader.remaining();
                 open.file.size = open.file.size.max(open.offset);
             }
-            if let Some(is_owed) = outcome? {
-                return Ok(is_owed);
+            if let Some(expects_more) = ending? {
+                return Ok(expects_more);
             }
         }
     }
@@ -217,17 +301,8 @@ impl Archive<'_> {
         if note.file.size > LARGEST_FILE || note.offset.saturating_add(note.length) > note.file.size {
             return Err(Error::damaged(format!("a part of `{}` lies outside it", note.file.name)));
         }
-        let is_same = |open: &OpenFile| {
-            let earlier = open.ours.as_ref().map(|part| &part.note);
-            earlier.is_some_and(|earlier| {
-                (earlier.set, earlier.role, &earlier.file) == (note.set, note.role, &note.file)
-                    && earlier.offset < note.offset
-            })
-        };
-        if !self.file.as_ref().is_some_and(is_same) {
-            let name =
-                note.sealed.as_ref().and_then(|sealed| sealed.name.as_deref()).map(|name| self.keys.decrypt_text(name));
-            let path = self.device.join(&note.folder).join(name.transpose()?.as_ref().unwrap_or(&note.file.name));
+        if !self.file.as_ref().is_some_and(|open| open.is_continued_by(&note)) {
+            let path = self.device.join(&note.folder).join(&note.real_name(&self.keys)?);
             self.open_file(File {
                 path,
                 size: note.file.size,
@@ -238,28 +313,35 @@ impl Archive<'_> {
         }
         if let Some(open) = &mut self.file {
             if open.offset != note.offset {
-                open.spoil(&format!("its bytes {} to {} are missing", open.offset, note.offset));
+                open.mark_damaged(&format!("its bytes {} to {} are missing", open.offset, note.offset));
             }
             open.offset = note.offset;
-            open.ours = Some(Part { note, compressed: Vec::new(), crc: crc32fast::Hasher::new() });
+            open.part = Some(Part { note, encoded: Vec::new(), crc: crc32fast::Hasher::new() });
         }
         Ok(())
     }
 
+    /// Checks the part that has been read, and decodes it if it is compressed or encrypted.
     fn end_part(&mut self, stored_crc: &[u8], has_data: bool) -> Result<()> {
         let Some(open) = &mut self.file else { return Ok(()) };
-        let Some(Part { note, compressed, crc }) = &mut open.ours else { return Ok(()) };
-        let (offset, length, is_packed) = (note.offset, note.length, !note.is_plain());
-        let is_sound = crc.clone().finalize().to_le_bytes() == stored_crc && (!is_packed || length <= LARGEST_PART);
-        let plain = (has_data && is_sound && is_packed)
-            .then(|| plain_bytes(&mut self.decompressor, &self.keys, note, std::mem::take(compressed)));
-        open.offset = offset + length;
-        match plain {
-            Some(Ok(bytes)) => self.visitor.write_at(offset, &bytes)?,
-            Some(Err(error)) if error.kind != Kind::Damaged => return Err(error),
-            Some(Err(error)) => open.spoil(&error.message),
-            None if has_data && !is_sound => open.spoil(&format!("its part from byte {offset} fails its CRC")),
-            None => {}
+        let Some(Part { note, encoded, crc }) = &mut open.part else { return Ok(()) };
+        let offset = note.offset;
+        open.offset = offset + note.length;
+        if !has_data {
+            return Ok(());
+        }
+        let is_too_large = !note.is_plain() && note.length > LARGEST_PART;
+        if crc.clone().finalize().to_le_bytes() != stored_crc || is_too_large {
+            open.mark_damaged(&format!("its part from byte {offset} fails its CRC"));
+            return Ok(());
+        }
+        if note.is_plain() {
+            return Ok(());
+        }
+        match plain_bytes(&mut self.decompressor, &self.keys, note, std::mem::take(encoded)) {
+            Ok(bytes) => self.visitor.write_at(offset, &bytes)?,
+            Err(error) if error.kind == Kind::Damaged => open.mark_damaged(&error.message),
+            Err(error) => return Err(error),
         }
         Ok(())
     }
@@ -268,7 +350,18 @@ impl Archive<'_> {
     pub(super) fn other_block(&mut self, reader: &mut Reader, block: &Block) -> Result<()> {
         let mut listed = OtherBlock { id: block.id.to_string(), offset: block.offset, streams: Vec::new() };
         let outcome = self.dump_streams(reader, block, &mut listed.streams);
-        self.visitor.found(Found::Other(listed)).and(outcome)
+        self.visitor.found(Found::Other(listed))?;
+        outcome
+    }
+
+    /// Opens a file for a stream of `block`. `number` counts the files of the block from 1.
+    fn open_dump(&mut self, block: &Block, stream: Id, number: u32) -> Result<()> {
+        let set = self.set.as_ref().map_or(0, |set| set.number);
+        let suffix = if number > 1 { format!("-{number}") } else { String::new() };
+        let path = SafePath::default().join(&format!("set-{set}/{:012}-{}{suffix}.{stream}", block.offset, block.id));
+        let open = self.open_file(File { path, size: 0, modified: None, flaw: None, is_dump: true })?;
+        open.dump = Some(stream);
+        Ok(())
     }
 
     fn dump_streams(&mut self, reader: &mut Reader, block: &Block, listed: &mut Vec<StreamInfo>) -> Result<()> {
@@ -280,21 +373,15 @@ impl Archive<'_> {
             if header.id == Id::CSUM || FILLERS.contains(&header.id) {
                 continue;
             }
-            let goes_on = dumped > 0 || block.is_continuation();
-            if !self.file.as_ref().is_some_and(|open| goes_on && open.is_incomplete && open.dump == Some(header.id)) {
+            let may_continue = dumped > 0 || block.is_continuation();
+            let is_open = self.file.as_ref().is_some_and(|open| open.is_incomplete && open.dump == Some(header.id));
+            if !(may_continue && is_open) {
                 dumped += 1;
-                let (set, again) = (
-                    self.set.as_ref().map_or(0, |set| set.number),
-                    if dumped > 1 { format!("-{dumped}") } else { String::new() },
-                );
-                let path = super::SafePath::default()
-                    .join(&format!("set-{set}/{:012}-{}{again}.{}", block.offset, block.id, header.id));
-                self.open_file(File { path, size: 0, modified: None, flaw: None, is_dump: true })?.dump =
-                    Some(header.id);
+                self.open_dump(block, header.id, dumped)?;
             }
-            self.file.iter_mut().for_each(|open| open.is_incomplete = true);
-            let is_owed = self.copy_data(reader, &header)?;
-            self.file.iter_mut().for_each(|open| open.is_incomplete = is_owed);
+            self.set_incomplete(true);
+            let expects_more = self.copy_data(reader, &header)?;
+            self.set_incomplete(expects_more);
         }
         Ok(())
     }

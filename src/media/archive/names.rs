@@ -2,11 +2,13 @@
 
 use std::fmt;
 
-/// In bytes. Windows counts the same limit in UTF-16 units, so its names can be longer.
+use serde::Serialize;
+
+/// The longest name, in bytes. Windows counts the same limit in UTF-16 units, so its names can be longer.
 const LONGEST_PART: usize = 255;
 
 /// A relative path whose every part is a plain name.
-#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(into = "String")]
 pub struct SafePath(Vec<String>);
 
@@ -15,27 +17,22 @@ impl SafePath {
         &self.0
     }
 
-    /// Appends a path whose folders are parted by NULs or slashes of either kind.
+    /// Appends a path whose folders are separated by NULs or slashes of either kind.
     pub fn join(&self, path: &str) -> Self {
-        Self(
-            self.0
-                .iter()
-                .cloned()
-                .chain(path.split(['\0', '/', '\\']).filter(|part| !part.is_empty()).map(tame))
-                .collect(),
-        )
+        let parts = path.split(['\0', '/', '\\']).filter(|part| !part.is_empty()).map(sanitize);
+        Self(self.0.iter().cloned().chain(parts).collect())
     }
 
     /// Appends one name, whatever is in it.
     pub fn with_name(&self, name: &str) -> Self {
-        Self(self.0.iter().cloned().chain([tame(&name.replace(['\0', '/'], "_"))]).collect())
+        Self(self.0.iter().cloned().chain([sanitize(&name.replace(['\0', '/'], "_"))]).collect())
     }
 }
 
-fn tame(part: &str) -> String {
+fn sanitize(part: &str) -> String {
     match part {
         "" | "." | ".." => format!("_{part}_"),
-        // Names that are cut stay apart by a digest of the whole.
+        // A digest of the whole name keeps shortened names apart.
         _ if part.len() > LONGEST_PART => {
             let start: String =
                 part.char_indices().take_while(|(at, _)| *at < LONGEST_PART - 24).map(|(_, c)| c).collect();

@@ -1,15 +1,16 @@
-//! Other programs' habits, in archives put together byte by byte from the specification.
+//! Other programs' quirks, in archives put together byte by byte from the specification.
 
 use super::*;
 use crate::media::device::fake::{Entry as TapeEntry, Fake};
 use crate::media::device::memory::Memory;
 use crate::media::mtf::{Draft, StreamHeader};
+use crate::media::tests::sample_media;
 use crate::model::Silent;
 
 #[derive(Default)]
 struct Seen {
     data: Vec<u8>,
-    /// Path, contents, and whether it is sound.
+    /// The path and the contents of each file, and whether the file is sound.
     files: Vec<(String, Vec<u8>, bool)>,
     losses: Vec<String>,
 }
@@ -47,7 +48,9 @@ impl Seen {
 fn read_devices(media: Vec<Box<dyn Device>>) -> Seen {
     let mut seen = Seen::default();
     let mut archive = Archive::new(&mut seen, encoding_rs::WINDOWS_1252, &Silent);
-    media.into_iter().for_each(|mut device| assert!(archive.read(&mut *device).unwrap()));
+    for mut device in media {
+        assert!(archive.read(&mut *device).unwrap());
+    }
     archive.finish().unwrap();
     seen
 }
@@ -71,7 +74,8 @@ impl Builder {
     }
 
     fn set(mut self, number: u8) -> Self {
-        (self.origin, self.control_id) = (self.bytes.len() as i64, 0);
+        self.origin = self.bytes.len() as i64;
+        self.control_id = 0;
         self.block(Draft::new(Id::SSET, 98).put(62, &[number]))
             .pad()
             .block(Draft::new(Id::VOLB, 73).text(56, "C:"))
@@ -79,7 +83,7 @@ impl Builder {
     }
 
     fn block(mut self, draft: Draft) -> Self {
-        self.bytes.extend(draft.seal((self.bytes.len() as i64 - self.origin) as u64 / 1024, self.control_id));
+        self.bytes.extend(draft.encode((self.bytes.len() as i64 - self.origin) as u64 / 1024, self.control_id));
         self.control_id += 1;
         self
     }
@@ -124,8 +128,8 @@ fn wide(text: &str) -> Vec<u8> {
     text.encode_utf16().flat_map(u16::to_le_bytes).collect()
 }
 
-/// One of each habit that the reader has to cope with.
-fn habits() -> Vec<u8> {
+/// One of each quirk that the reader has to cope with.
+fn quirks() -> Vec<u8> {
     let deep = format!("{}\0", ["folder"; 100].join("\0"));
     let sparse = StreamHeader { system_attributes: 8, ..StreamHeader::new(Id::STAN, 0) };
     let ansi = Draft::new(Id::FILE, 92).put(48, &[1]).put(76, &[2]).put(84, &[4, 0, 88, 0]).put(88, b"caf\xE9");
@@ -151,7 +155,7 @@ fn habits() -> Vec<u8> {
 
 #[test]
 fn long_names_segments_holes_code_pages_and_missing_padding_are_read() {
-    let seen = read(&[&habits()]);
+    let seen = read(&[&quirks()]);
     let deep = format!("C:/{}/long", ["folder"; 100].join("/"));
     let expected: [(&str, &[u8]); 7] = [
         (&deep, b"1"),
@@ -184,28 +188,38 @@ fn names_cannot_lead_out() {
 }
 
 /// A file of 5,000 bytes that is cut by the end of the first of two media, dumped with no filemarks.
-fn spanned() -> (Vec<u8>, Vec<u8>, Vec<u8>) {
+struct Spanned {
+    first: Vec<u8>,
+    second: Vec<u8>,
+    /// The contents of the file.
+    data: Vec<u8>,
+}
+
+fn spanned() -> Spanned {
     let data: Vec<u8> = (0..5000).map(|n| (n % 251) as u8).collect();
     let mut first = Builder::begin().folder(1, "d\0").plain(1, "a", b"a").file(1, "big").stream(b"STAN", 0, &data);
     let written = 7 * 1024 - (first.bytes.len() - data.len());
     first.bytes.truncate(7 * 1024);
-    let starred = |id: Id, size: usize| Draft::new(id, size).continuation();
-    let mut second = Builder::default().block(starred(Id::TAPE, 94).put(84, &[0, 4])).pad();
-    second = second.block(starred(Id::SSET, 98).put(62, &[1])).pad().block(starred(Id::VOLB, 73).text(56, "C:")).pad();
+    let continued = |id: Id, size: usize| Draft::new(id, size).continuation();
+    let mut second = Builder::default().block(continued(Id::TAPE, 94).put(84, &[0, 4])).pad();
+    second =
+        second.block(continued(Id::SSET, 98).put(62, &[1])).pad().block(continued(Id::VOLB, 73).text(56, "C:")).pad();
     second = second
-        .block(starred(Id::DIRB, 84).put(76, &[1]).text(80, "d\0"))
+        .block(continued(Id::DIRB, 84).put(76, &[1]).text(80, "d\0"))
         .pad()
-        .block(starred(Id::FILE, 88).put(76, &[1]).text(84, "big"));
+        .block(continued(Id::FILE, 88).put(76, &[1]).text(84, "big"));
     second = second
         .raw(StreamHeader { media_attributes: 1, ..StreamHeader::new(Id::STAN, (data.len() - written) as u64) }, b"")
         .align(1024);
     second.bytes.extend(&data[written..]);
-    (first.block(Draft::new(Id::EOTM, 60)).pad().bytes, second.pad().plain(1, "z", b"z").end().bytes, data)
+    let first = first.block(Draft::new(Id::EOTM, 60)).pad().bytes;
+    let second = second.pad().plain(1, "z", b"z").end().bytes;
+    Spanned { first, second, data }
 }
 
 #[test]
 fn a_spanned_file_is_joined_and_half_of_one_is_called_that() {
-    let (first, second, data) = spanned();
+    let Spanned { first, second, data } = spanned();
     let seen = read(&[&first, &second]);
     assert_eq!(
         (seen.sound(), seen.losses.len()),
@@ -218,6 +232,7 @@ fn a_spanned_file_is_joined_and_half_of_one_is_called_that() {
     }
 }
 
+/// An archive with another stored inside it, and the offset of the FILE block that holds the inner one.
 fn nested() -> (Vec<u8>, usize) {
     let inner = Builder::begin()
         .folder(1, "GHOST\0")
@@ -238,7 +253,7 @@ fn nested() -> (Vec<u8>, usize) {
 #[test]
 fn an_archive_inside_a_damaged_file_fools_nobody() {
     let (sound, at) = nested();
-    // However much of the inner archive's own start goes with it.
+    // The damage takes more and more of the inner archive's start with it.
     for blocks in 1..12 {
         let mut bytes = sound.clone();
         bytes[at..at + blocks * 1024].fill(0);
@@ -294,8 +309,8 @@ fn an_unreadable_tape_block_costs_the_files_in_it() {
     }
 }
 
-/// Flips bytes, plants extreme numbers, and drops or repeats stretches. Header checksums are then put right,
-/// or most changes would be turned away at the door.
+/// Flips bytes, plants extreme numbers, and drops or repeats ranges. Header checksums are then corrected, or the reader
+/// would reject most changes at once.
 fn mutate(random: &mut fastrand::Rng, bytes: &mut Vec<u8>) {
     let at = (random.usize(..bytes.len()) / 1024 * 1024 + random.usize(..200)).min(bytes.len() - 1);
     let end = (at + random.usize(1..3000)).min(bytes.len());
@@ -322,13 +337,15 @@ fn mutate(random: &mut fastrand::Rng, bytes: &mut Vec<u8>) {
 
 #[test]
 fn mutated_media_never_panic_or_hang() {
-    let (first, second, _) = spanned();
-    let mut seeds = vec![habits(), nested().0, first, second];
-    seeds.extend(crate::media::tests::sample_media());
+    let Spanned { first, second, .. } = spanned();
+    let mut seeds = vec![quirks(), nested().0, first, second];
+    seeds.extend(sample_media());
     for seed in 0..4000 {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut bytes = random.choice(&seeds).unwrap().clone();
-        (0..random.u8(1..6)).for_each(|_| mutate(&mut random, &mut bytes));
+        for _ in 0..random.u8(1..6) {
+            mutate(&mut random, &mut bytes);
+        }
         assert!(std::panic::catch_unwind(|| read_anything(&bytes)).is_ok(), "seed {seed}");
     }
 }

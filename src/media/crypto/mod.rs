@@ -1,4 +1,4 @@
-//! Encryption with age, and what an encrypted set still says of itself in clear.
+//! Encryption with age, and the redaction of the metadata that an encrypted set shows in clear.
 
 pub mod keys;
 pub mod redaction;

@@ -1,7 +1,7 @@
-//! What an encrypted set says of itself in clear.
+//! Metadata redaction: limits what an encrypted set shows in clear.
 //!
-//! Generations and places stay, so that such a set can be cataloged, verified and copied with no key. A database goes by
-//! an alias there, and all that is known of its base is sealed.
+//! Generations and places stay readable, so that such a set can be cataloged, verified and copied with no key. The name
+//! of a database is replaced by an alias, and the detail of its base is encrypted.
 
 use serde_json::{Value, json};
 
@@ -32,13 +32,17 @@ pub trait Named {
 }
 
 fn rename_members(members: &mut [Member], stream: &StreamName, rename: &dyn Fn(&str, &StreamName) -> String) {
-    members.iter_mut().for_each(|member| member.name = rename(&member.name, stream));
+    for member in members {
+        member.name = rename(&member.name, stream);
+    }
 }
 
 impl Named for Generation {
     fn rename(&mut self, rename: &dyn Fn(&str, &StreamName) -> String) {
         rename_members(&mut self.members, &self.stream, rename);
-        self.unread.iter_mut().for_each(|name| *name = rename(name, &self.stream));
+        for name in &mut self.unread {
+            *name = rename(name, &self.stream);
+        }
     }
 }
 
@@ -69,7 +73,9 @@ impl Named for Anchor {
 impl Named for Manifest {
     fn rename(&mut self, rename: &dyn Fn(&str, &StreamName) -> String) {
         self.point.rename(rename);
-        self.items.iter_mut().for_each(|item| item.content.rename(rename));
+        for item in &mut self.items {
+            item.content.rename(rename);
+        }
     }
 
     fn bases(&mut self) -> Vec<&mut Base> {
@@ -77,14 +83,15 @@ impl Named for Manifest {
     }
 }
 
-/// As it goes on a medium.
+/// Returns a copy of `plain` in the form in which it is written to a medium.
 pub fn redact<T: Named + Clone>(plain: &T, engine: EngineKind, recipients: &Recipients) -> Result<T> {
     let mut redacted = plain.clone();
     if recipients.is_empty() {
         return Ok(redacted);
     }
     for base in redacted.bases().into_iter().filter(|base| !is_encrypted(base) && base.detail != json!({})) {
-        base.detail = json!({ "sealed": recipients.encrypt_text(&json!([base.database, base.detail]).to_string())? });
+        let secret = json!([base.database, base.detail]).to_string();
+        base.detail = json!({ "sealed": recipients.encrypt_text(&secret)? });
     }
     if engine.capabilities().has_private_names {
         redacted.rename(&alias);
@@ -96,9 +103,10 @@ pub fn is_encrypted(base: &Base) -> bool {
     base.detail["sealed"].is_string()
 }
 
-/// Its real name, and its detail.
+/// Decrypts the real name and the detail of a redacted base.
 pub fn open_base(base: &Base, keys: &Keyring) -> Result<(String, Value)> {
     let text = keys.decrypt_text(base.detail["sealed"].as_str().unwrap_or_default())?;
-    serde_json::from_str(&text)
-        .map_err(|cause| Error::damaged(format!("the sealed record of a base makes no sense: {cause}")))
+    serde_json::from_str(&text).map_err(|cause| {
+        Error::damaged(format!("the sealed record of a base makes no sense: {cause}")).caused_by(cause)
+    })
 }

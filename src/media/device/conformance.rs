@@ -5,7 +5,7 @@ use std::path::Path;
 use super::fake::{Entry, Fake};
 use super::*;
 
-/// Makes a medium, and loads it again.
+/// Makes a blank medium of one kind, and loads it again.
 pub trait Rig {
     fn blank(&self) -> Box<dyn Device>;
     fn reload(&self) -> Box<dyn Device>;
@@ -17,7 +17,8 @@ fn blocks(device: &dyn Device, fills: &[u8]) -> Vec<u8> {
 
 /// Everything from here to the end of the data, and where the filemarks were.
 fn rest(device: &mut dyn Device) -> (Vec<u8>, Vec<u64>) {
-    let (mut bytes, mut marks) = (Vec::new(), Vec::new());
+    let mut bytes = Vec::new();
+    let mut marks = Vec::new();
     loop {
         match device.read(&mut bytes).unwrap() {
             Record::Data => {}
@@ -30,6 +31,7 @@ fn rest(device: &mut dyn Device) -> (Vec<u8>, Vec<u64>) {
 
 pub fn conforms(rig: &dyn Rig) {
     let mut device = rig.blank();
+    // The blocks that a filemark takes: one on tape, and none where filemarks are soft.
     let mark = u64::from(device.length().is_none());
     assert_eq!((rest(&mut *device), device.seek_end().unwrap()), ((vec![], vec![]), 0));
     device.write(&blocks(&*device, &[1, 2, 3])).unwrap();
@@ -77,7 +79,7 @@ impl Rig for Fake {
         Box::new(self.load(2 << 20).unwrap())
     }
 
-    /// With the wrong block size, which it has to find from the medium.
+    /// Loads with the wrong block size, so that the right one has to be found from the medium.
     fn reload(&self) -> Box<dyn Device> {
         Box::new(self.load(1024).unwrap())
     }
@@ -135,7 +137,7 @@ fn a_read_error_is_never_a_blank_tape_or_the_end() {
         let fake = Fake::default();
         fake.state().tape = vec![Entry::Bad { moves_on }, Entry::Block(vec![1; 512]), Entry::Bad { moves_on }];
         let mut tape = fake.load(1024).unwrap();
-        let records = [(); 4].map(|()| tape.read(&mut Vec::new()).unwrap());
+        let records: Vec<Record> = (0..4).map(|_| tape.read(&mut Vec::new()).unwrap()).collect();
         assert_eq!(records, [Record::Unreadable(1024), Record::Data, Record::Unreadable(512), Record::EndOfData]);
     }
 }

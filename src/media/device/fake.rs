@@ -1,4 +1,4 @@
-//! A drive in memory that answers as the st driver does, with faults to order and a buffer that can be lost.
+//! A drive in memory that answers as the st driver does. Tests can inject faults, and have it lose its buffer.
 
 use std::io;
 use std::path::Path;
@@ -7,12 +7,13 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use rustix::io::Errno;
 
 use super::tape::{Drive, Operation, Status, Tape};
+use crate::error::Result;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Entry {
     Block(Vec<u8>),
     Filemark,
-    /// A read fails, and moves on only if this says so.
+    /// A block whose read fails. `moves_on` says whether the tape is behind the block afterwards.
     Bad {
         moves_on: bool,
     },
@@ -21,16 +22,16 @@ pub enum Entry {
 #[derive(Default)]
 pub struct State {
     pub tape: Vec<Entry>,
-    /// Acknowledged, and not yet on the tape.
+    /// The entries that have been acknowledged, and are not yet on the tape.
     pub buffer: Vec<Entry>,
     /// Blocks before the early warning.
     pub capacity: Option<usize>,
     /// This block fails when it leaves the buffer, long after its write returned.
     pub unwritable: Option<usize>,
-    /// The power fails after so many more calls.
+    /// The power fails after this many more calls.
     pub calls_left: Option<usize>,
     pub blocks_read: usize,
-    at: usize,
+    position: usize,
     refuse_next: bool,
     is_writing: bool,
     is_swapped: bool,
@@ -47,15 +48,16 @@ impl Fake {
         self.0.lock().unwrap()
     }
 
-    pub fn load(&self, block_size: usize) -> crate::error::Result<Tape> {
+    pub fn load(&self, block_size: usize) -> Result<Tape> {
         Tape::new(Box::new(Handle(self.clone())), Path::new("fake"), block_size)
     }
 
     /// Puts another cartridge under an open descriptor, and returns the old one.
     pub fn swap(&self, tape: Vec<Entry>) -> Vec<Entry> {
         let mut state = self.state();
-        state.drain(0).unwrap();
-        (state.at, state.is_swapped) = (0, true);
+        state.flush(0).unwrap();
+        state.position = 0;
+        state.is_swapped = true;
         std::mem::replace(&mut state.tape, tape)
     }
 }
@@ -66,22 +68,26 @@ impl State {
             self.buffer.clear();
             return Err(Errno::IO.into());
         }
-        self.calls_left.iter_mut().for_each(|calls| *calls -= 1);
+        if let Some(calls) = &mut self.calls_left {
+            *calls -= 1;
+        }
         if std::mem::take(&mut self.is_swapped) { Err(Errno::IO.into()) } else { Ok(()) }
     }
 
     fn put(&mut self, entry: Entry) {
         if self.buffer.is_empty() {
-            self.tape.truncate(self.at);
+            self.tape.truncate(self.position);
         }
         self.buffer.push(entry);
-        self.at += 1;
+        self.position += 1;
     }
 
-    fn drain(&mut self, keep: usize) -> io::Result<()> {
+    /// Moves entries from the buffer to the tape until `keep` are left.
+    fn flush(&mut self, keep: usize) -> io::Result<()> {
         while self.buffer.len() > keep {
             if self.unwritable == Some(self.tape.len()) {
-                (self.buffer, self.at) = (Vec::new(), self.tape.len());
+                self.buffer.clear();
+                self.position = self.tape.len();
                 return Err(Errno::IO.into());
             }
             self.tape.push(self.buffer.remove(0));
@@ -94,7 +100,7 @@ impl State {
         if std::mem::take(&mut self.is_writing) {
             self.put(Entry::Filemark);
         }
-        self.drain(0)
+        self.flush(0)
     }
 }
 
@@ -103,15 +109,16 @@ struct Handle(Fake);
 impl Handle {
     fn call(&self) -> io::Result<MutexGuard<'_, State>> {
         let mut state = self.0.state();
-        state.begin_call().map(|()| state)
+        state.begin_call()?;
+        Ok(state)
     }
 }
 
 impl Drive for Handle {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let mut state = self.call()?;
-        let entry = state.tape.get(state.at).cloned().ok_or(Errno::IO)?;
-        state.at += usize::from(entry != Entry::Bad { moves_on: false });
+        let entry = state.tape.get(state.position).cloned().ok_or(Errno::IO)?;
+        state.position += usize::from(entry != Entry::Bad { moves_on: false });
         state.blocks_read += 1;
         match entry {
             Entry::Block(bytes) => {
@@ -125,13 +132,15 @@ impl Drive for Handle {
 
     fn write(&mut self, block: &[u8]) -> io::Result<usize> {
         let mut state = self.call()?;
-        let past_warning = state.capacity.map_or(0, |capacity| (state.at + 1).saturating_sub(capacity));
+        let past_warning = state.capacity.map_or(0, |capacity| (state.position + 1).saturating_sub(capacity));
         if std::mem::take(&mut state.refuse_next) || past_warning * block.len() > 16 << 20 {
             return Err(Errno::NOSPC.into());
         }
         state.put(Entry::Block(block.to_vec()));
-        (state.refuse_next, state.is_writing) = (past_warning > 0, true);
-        state.drain(BUFFER).map(|()| block.len())
+        state.refuse_next = past_warning > 0;
+        state.is_writing = true;
+        state.flush(BUFFER)?;
+        Ok(block.len())
     }
 
     fn operate(&mut self, operation: Operation) -> io::Result<()> {
@@ -142,23 +151,26 @@ impl Drive for Handle {
         state.end_file()?;
         let end = state.tape.len();
         let wanted = match operation {
-            Operation::Filemark | Operation::Flush => state.at,
+            Operation::Filemark | Operation::Flush => state.position,
             Operation::Seek(block) => block as usize,
             Operation::Eject => 0,
             Operation::EndOfData => end,
-            Operation::ForwardFile => 1 + (state.at..end).find(|at| state.tape[*at] == Entry::Filemark).unwrap_or(end),
+            Operation::ForwardFile => {
+                let filemark = (state.position..end).find(|block| state.tape[*block] == Entry::Filemark);
+                filemark.unwrap_or(end) + 1
+            }
             Operation::Erase => {
-                let at = state.at;
-                state.tape.truncate(at);
-                at
+                let position = state.position;
+                state.tape.truncate(position);
+                position
             }
         };
-        state.at = wanted.min(end);
+        state.position = wanted.min(end);
         if wanted > end { Err(Errno::IO.into()) } else { Ok(()) }
     }
 
     fn tell(&mut self) -> io::Result<u64> {
-        Ok(self.call()?.at as u64)
+        Ok(self.call()?.position as u64)
     }
 
     fn status(&mut self) -> io::Result<Status> {
@@ -172,6 +184,8 @@ impl Drive for Handle {
 
 impl Drop for Handle {
     fn drop(&mut self) {
-        let _ = self.call().and_then(|mut state| state.end_file());
+        if let Ok(mut state) = self.call() {
+            let _ = state.end_file();
+        }
     }
 }

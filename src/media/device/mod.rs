@@ -22,16 +22,17 @@ pub enum Record {
     Data,
     Filemark,
     EndOfData,
-    /// So many bytes could not be read. The next read goes on behind them.
+    /// This many bytes could not be read. The next read continues behind them.
     Unreadable(u64),
 }
 
+/// How much more can be written to a medium.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Room {
     Plenty,
-    /// So many bytes are left of a set size.
+    /// The medium has a size limit, and this many bytes are left.
     Exactly(u64),
-    /// The drive has given its early warning. So many more bytes may be written if they have to be.
+    /// The drive has given its early warning. This many more bytes may be written if they have to be.
     Warned(u64),
 }
 
@@ -44,7 +45,7 @@ impl Room {
         }
     }
 
-    /// Whether it is worth starting a set in.
+    /// Whether there is enough room to start a set.
     pub fn suits_a_set(self) -> bool {
         matches!(self, Self::Plenty | Self::Exactly(24_576..))
     }
@@ -59,7 +60,7 @@ pub trait Device: Send {
 
     fn position(&self) -> u64;
 
-    /// Beyond the data, the next read says so.
+    /// A seek beyond the data succeeds, and the next read reports the end of the data.
     fn seek(&mut self, block: u64) -> Result<()>;
 
     /// Moves to the end of the data, and returns that position.
@@ -71,12 +72,12 @@ pub trait Device: Send {
     /// Writes whole blocks. Whatever lay beyond them is gone.
     fn write(&mut self, blocks: &[u8]) -> Result<()>;
 
-    /// Only for media whose filemarks are their own.
+    /// Does nothing on a medium that has soft filemarks, which are ordinary blocks.
     fn write_filemark(&mut self) -> Result<()> {
         Ok(())
     }
 
-    /// Winds on past the next filemark or to the end of the data. False if it has no such filemarks.
+    /// Winds on past the next filemark, or to the end of the data. Returns false on a medium with soft filemarks.
     fn skip_file(&mut self) -> Result<bool> {
         Ok(false)
     }

@@ -11,15 +11,31 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{OFlags, major, minor};
 use rustix::ioctl::{Getter, Setter, ioctl, opcode};
+use tracing::{debug_span, trace_span};
 
 use super::tape::{Drive, Operation, Status};
 use crate::error::{Error, Kind, Result};
+use crate::sys::durable;
 
 const SCSI_TAPE_MAJOR: u32 = 9;
 const NO_REWIND: u32 = 0x80;
 
+// The operations of MTIOCTOP, as in <linux/mtio.h>.
+const MTFSF: c_short = 1;
+const MTWEOF: c_short = 5;
+const MTREW: c_short = 6;
+const MTOFFL: c_short = 7;
+const MTEOM: c_short = 12;
+const MTERASE: c_short = 13;
 const MTSETBLK: c_short = 20;
+const MTSEEK: c_short = 22;
 const MTSETDRVBUFFER: c_short = 24;
+
+// The bits of the general status.
+const GMT_ONLINE: c_long = 0x0100_0000;
+const GMT_WR_PROT: c_long = 0x0400_0000;
+const GMT_CLN: c_long = 0x8000;
+
 const SET_OPTIONS: c_int = 0x3000_0000;
 const CLEAR_OPTIONS: c_int = 0x4000_0000;
 /// Buffered and asynchronous writes, two filemarks on close, System V spacing, and operations that do not wait.
@@ -44,6 +60,8 @@ struct MtGet {
 
 pub struct St {
     file: File,
+    /// Names the drive in the trace.
+    path: PathBuf,
 }
 
 impl St {
@@ -72,8 +90,9 @@ impl St {
         Ok(())
     }
 
-    /// Succeeds at once with no tape in the drive, or a protected one; the status tells.
+    /// Succeeds at once even if the drive is empty or its tape is write-protected. The status shows both.
     pub fn open(path: &Path, for_writing: bool) -> Result<Self> {
+        let _span = debug_span!("open_drive", drive = %path.display(), for_writing).entered();
         Self::check_node(path)?;
         let mut options = File::options();
         options.read(true).write(for_writing).custom_flags(OFlags::NONBLOCK.bits() as i32);
@@ -85,8 +104,8 @@ impl St {
                 _ => error,
             }
         })?;
-        let mut drive = Self { file };
-        // Settings outlive whoever made them. Only root may change the options, and only with a tape loaded.
+        let mut drive = Self { file, path: path.to_owned() };
+        // Another program's settings are still in force. Only root may change the options, and only with a tape loaded.
         let _ = drive.control(MTSETDRVBUFFER, CLEAR_OPTIONS | UNSAFE_OPTIONS);
         let _ = drive.control(MTSETDRVBUFFER, SET_OPTIONS | SCSI2_LOGICAL);
         if drive.status().is_ok_and(|status| status.online) {
@@ -112,15 +131,22 @@ impl St {
     }
 }
 
+/// The node of the same drive that does not rewind: `X-nst` for a link of udev's, or `nst0` for `st0`.
 fn non_rewinding(path: &Path) -> PathBuf {
-    let name = path.file_name().unwrap_or_default().to_string_lossy();
-    match path.canonicalize() {
-        _ if crate::sys::durable::with_suffix(path, "-nst").exists() => crate::sys::durable::with_suffix(path, "-nst"),
-        Ok(real) if real != path => non_rewinding(&real),
-        _ => path.with_file_name(format!("n{name}")),
+    let udev_link = durable::with_suffix(path, "-nst");
+    if udev_link.exists() {
+        return udev_link;
     }
+    if let Ok(target) = path.canonicalize()
+        && target != path
+    {
+        return non_rewinding(&target);
+    }
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    path.with_file_name(format!("n{name}"))
 }
 
+/// The driver's options for this node, from sysfs.
 fn options_of(path: &Path) -> Option<c_int> {
     let node = path.metadata().ok()?.rdev();
     let text = std::fs::read_to_string(format!("/sys/dev/char/{}:{}/options", major(node), minor(node))).ok()?;
@@ -137,19 +163,21 @@ impl Drive for St {
     }
 
     fn operate(&mut self, operation: Operation) -> io::Result<()> {
+        let _span = debug_span!("drive", drive = %self.path.display(), ?operation).entered();
         let (code, count) = match operation {
-            Operation::ForwardFile => (1, 1),
-            Operation::Filemark => (5, 1),
-            Operation::Flush => (5, 0),
-            Operation::Seek(0) => (6, 1),
-            Operation::Eject => (7, 1),
-            Operation::EndOfData => (12, 1),
-            Operation::Erase => (13, 0),
-            Operation::Seek(block) => (22, c_int::try_from(block).map_err(|_| io::ErrorKind::InvalidInput)?),
+            Operation::ForwardFile => (MTFSF, 1),
+            Operation::Filemark => (MTWEOF, 1),
+            Operation::Flush => (MTWEOF, 0),
+            Operation::Seek(0) => (MTREW, 1),
+            Operation::Eject => (MTOFFL, 1),
+            Operation::EndOfData => (MTEOM, 1),
+            Operation::Erase => (MTERASE, 0),
+            Operation::Seek(block) => (MTSEEK, c_int::try_from(block).map_err(|_| io::ErrorKind::InvalidInput)?),
         };
         self.control(code, count)
     }
 
+    /// This is not traced, because it comes before every write.
     fn tell(&mut self) -> io::Result<u64> {
         // SAFETY: MTIOCPOS fills one `struct mtpos`, which is a single long.
         let block = unsafe { ioctl(&self.file, Getter::<{ opcode::read::<c_long>(b'm', 3) }, c_long>::new()) }?;
@@ -157,13 +185,15 @@ impl Drive for St {
     }
 
     fn status(&mut self) -> io::Result<Status> {
+        let _span = trace_span!("drive_status", drive = %self.path.display()).entered();
         // SAFETY: MTIOCGET fills one `struct mtget`, which `MtGet` mirrors.
         let status = unsafe { ioctl(&self.file, Getter::<{ opcode::read::<MtGet>(b'm', 2) }, MtGet>::new()) }?;
         let has = |bit: c_long| status.general_status & bit != 0;
-        Ok(Status { online: has(0x0100_0000), write_protected: has(0x0400_0000), wants_cleaning: has(0x8000) })
+        Ok(Status { online: has(GMT_ONLINE), write_protected: has(GMT_WR_PROT), wants_cleaning: has(GMT_CLN) })
     }
 
     fn close(self: Box<Self>) -> io::Result<()> {
+        let _span = debug_span!("close_drive", drive = %self.path.display()).entered();
         // SAFETY: the descriptor is ours, and `into_raw_fd` keeps it from being closed a second time.
         Ok(unsafe { rustix::io::try_close(self.file.into_raw_fd()) }?)
     }

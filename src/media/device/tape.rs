@@ -7,6 +7,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use rustix::io::Errno;
+use tracing::{debug, debug_span};
 
 use super::{Device, Record, Room};
 use crate::error::{Error, Result};
@@ -23,9 +24,9 @@ pub enum Operation {
     ForwardFile,
     /// Returns once the drive's buffer is on the tape.
     Filemark,
-    /// The same with no mark. It also keeps the driver from adding one on closing.
+    /// Like `Filemark`, but writes no mark. It also keeps the driver from adding one on closing.
     Flush,
-    /// Makes here the end of the data.
+    /// Makes the current position the end of the data.
     Erase,
     Eject,
 }
@@ -56,22 +57,23 @@ enum Mode {
 }
 
 pub struct Tape {
-    /// None only once it is closed.
+    /// None only after the drive has been closed.
     drive: Option<Box<dyn Drive>>,
     path: PathBuf,
     mode: Mode,
     position: u64,
     block_size: usize,
     /// The size of the last block read. The first one read is taken as the medium's.
-    last_read: Option<usize>,
-    read_buffer: usize,
+    last_block_size: Option<usize>,
+    read_buffer_size: usize,
     scratch: Vec<u8>,
+    /// How many blocks in a row could not be read.
     bad_blocks: u32,
     /// Bytes written since the early warning.
     past_warning: Option<u64>,
 }
 
-fn is(cause: &io::Error, errno: Errno) -> bool {
+fn has_errno(cause: &io::Error, errno: Errno) -> bool {
     cause.raw_os_error() == Some(errno.raw_os_error())
 }
 
@@ -87,19 +89,20 @@ impl Tape {
             mode: Mode::Reading,
             position: 0,
             block_size,
-            last_read: None,
-            read_buffer: FIRST_READ_BUFFER,
+            last_block_size: None,
+            read_buffer_size: FIRST_READ_BUFFER,
             scratch: Vec::new(),
             bad_blocks: 0,
             past_warning: None,
         };
-        tape.call(|drive| drive.operate(Operation::Seek(0))).map_err(|cause| tape.fault("rewind", &cause))?;
+        tape.operate(Operation::Seek(0)).map_err(|cause| tape.fault("rewind", &cause))?;
         Ok(tape)
     }
 
     /// Rewinds, to write the cartridge anew in blocks of this size.
     pub fn start_afresh(&mut self, block_size: usize) -> Result<()> {
-        (self.block_size, self.last_read) = (block_size, Some(block_size));
+        self.block_size = block_size;
+        self.last_block_size = Some(block_size);
         self.seek(0)
     }
 
@@ -109,14 +112,18 @@ impl Tape {
 
     pub fn erase(&mut self) -> Result<()> {
         self.seek(0)?;
-        self.writing(|tape| tape.call(|drive| drive.operate(Operation::Erase)))
+        self.write_step(|tape| tape.operate(Operation::Erase))
     }
 
     fn call<T>(&mut self, call: impl FnOnce(&mut dyn Drive) -> io::Result<T>) -> io::Result<T> {
         call(self.drive.as_deref_mut().ok_or(Errno::BADF)?)
     }
 
-    /// Trouble with the drive, which says nothing of what is on the tape.
+    fn operate(&mut self, operation: Operation) -> io::Result<()> {
+        self.call(|drive| drive.operate(operation))
+    }
+
+    /// An error of the drive, which says nothing about what is on the tape.
     fn fault(&self, action: &str, cause: &io::Error) -> Error {
         Error::unavailable(format!(
             "the drive {} cannot {action} at block {}: {cause}",
@@ -138,20 +145,22 @@ impl Tape {
         let mut has_grown = false;
         let mut block = std::mem::take(&mut self.scratch);
         loop {
-            if block.len() != self.read_buffer {
-                block = vec![0; self.read_buffer];
+            if block.len() != self.read_buffer_size {
+                block = vec![0; self.read_buffer_size];
             }
             let outcome = self.call(|drive| drive.read(&mut block));
             match &outcome {
-                Err(cause) if is(cause, Errno::NOMEM) && self.read_buffer < LARGEST_READ_BUFFER => {
-                    (self.read_buffer, has_grown) = ((self.read_buffer * 2).min(LARGEST_READ_BUFFER), true);
-                    let at = self.position;
-                    self.call(|drive| drive.operate(Operation::Seek(at)))?;
+                Err(cause) if has_errno(cause, Errno::NOMEM) && self.read_buffer_size < LARGEST_READ_BUFFER => {
+                    self.read_buffer_size = (self.read_buffer_size * 2).min(LARGEST_READ_BUFFER);
+                    has_grown = true;
+                    self.operate(Operation::Seek(self.position))?;
                 }
                 Err(cause)
-                    if (is(cause, Errno::BUSY) || is(cause, Errno::INVAL)) && !has_grown && self.read_buffer > 4096 =>
+                    if (has_errno(cause, Errno::BUSY) || has_errno(cause, Errno::INVAL))
+                        && !has_grown
+                        && self.read_buffer_size > 4096 =>
                 {
-                    self.read_buffer /= 2;
+                    self.read_buffer_size /= 2;
                 }
                 _ => {
                     buffer.extend_from_slice(&block[..outcome.as_ref().map_or(0, |count| *count)]);
@@ -162,8 +171,8 @@ impl Tape {
         }
     }
 
-    /// A read gave nothing. Finds out why.
-    fn classify(&mut self, was_error: bool) -> Result<Record> {
+    /// Finds out why a read gave no data.
+    fn classify_empty_read(&mut self, was_error: bool) -> Result<Record> {
         let at = self.position;
         let has_moved = self.tell()? == at + 1;
         if !has_moved {
@@ -177,28 +186,29 @@ impl Tape {
             return Ok(Record::Filemark);
         }
         self.bad_blocks += 1;
+        debug!(drive = %self.path.display(), block = at, "a block cannot be read");
         if self.bad_blocks > MOST_BAD_BLOCKS {
             return Err(self.fault("read any more", &Errno::IO.into()));
         }
-        Ok(Record::Unreadable(self.last_read.unwrap_or(self.block_size) as u64))
+        Ok(Record::Unreadable(self.last_block_size.unwrap_or(self.block_size) as u64))
     }
 
     /// Runs a step of writing, at a position that the drive has just confirmed. No step follows a failed one.
-    fn writing(&mut self, step: impl FnOnce(&mut Self) -> io::Result<()>) -> Result<()> {
+    fn write_step(&mut self, step: impl FnOnce(&mut Self) -> io::Result<()>) -> Result<()> {
         let path = self.path.display().to_string();
         if std::mem::replace(&mut self.mode, Mode::Failed) == Mode::Failed {
             return Err(Error::failed(format!("nothing more is written to {path} after an error")));
         }
-        let found = self.tell()?;
-        if found != self.position {
+        let actual = self.tell()?;
+        if actual != self.position {
             return Err(Error::failed(format!(
-                "the tape in {path} is at block {found}, not {}: it has been moved or swapped",
+                "the tape in {path} is at block {actual}, not {}: it has been moved or swapped",
                 self.position
             ))
             .hint("Nothing was written there. Make sure that no other program uses the drive, and run it again."));
         }
         step(self).map_err(|cause| {
-            if is(&cause, Errno::IO) || is(&cause, Errno::NOSPC) {
+            if has_errno(&cause, Errno::IO) || has_errno(&cause, Errno::NOSPC) {
                 return Error::damaged(format!("write error in {path} at block {}: {cause}", self.position))
                     .hint("Run it again: it will take another cartridge. If that fails too, clean the drive.");
             }
@@ -212,15 +222,20 @@ impl Tape {
     fn write_block(&mut self, block: &[u8]) -> io::Result<()> {
         let mut outcome = self.call(|drive| drive.write(block));
         // Past the early warning every other write is refused, unwritten. Twice in a row is the physical end.
-        if outcome.as_ref().is_err_and(|cause| is(cause, Errno::NOSPC)) {
-            self.past_warning.get_or_insert(0);
+        if outcome.as_ref().is_err_and(|cause| has_errno(cause, Errno::NOSPC)) {
+            if self.past_warning.is_none() {
+                debug!(drive = %self.path.display(), block = self.position, "the drive gave its early warning");
+                self.past_warning = Some(0);
+            }
             outcome = self.call(|drive| drive.write(block));
         }
         if outcome? != block.len() {
             return Err(Errno::IO.into());
         }
         self.position += 1;
-        self.past_warning.iter_mut().for_each(|bytes| *bytes += block.len() as u64);
+        if let Some(bytes) = &mut self.past_warning {
+            *bytes += block.len() as u64;
+        }
         Ok(())
     }
 }
@@ -242,8 +257,8 @@ impl Device for Tape {
         if block == self.position {
             return Ok(());
         }
-        let sought = self.call(|drive| drive.operate(Operation::Seek(block)));
-        if sought.is_ok() && self.tell()? == block {
+        let outcome = self.operate(Operation::Seek(block));
+        if outcome.is_ok() && self.tell()? == block {
             self.position = block;
             return Ok(());
         }
@@ -254,23 +269,23 @@ impl Device for Tape {
     }
 
     fn seek_end(&mut self) -> Result<u64> {
-        self.call(|drive| drive.operate(Operation::EndOfData))
-            .map_err(|cause| self.fault("find the end of the data", &cause))?;
+        self.operate(Operation::EndOfData).map_err(|cause| self.fault("find the end of the data", &cause))?;
         self.position = self.tell()?;
         Ok(self.position)
     }
 
     fn read(&mut self, buffer: &mut Vec<u8>) -> Result<Record> {
         match self.read_block(buffer) {
-            Ok(0) => self.classify(false),
+            Ok(0) => self.classify_empty_read(false),
             Ok(size) => {
-                if self.last_read.replace(size).is_none() {
+                if self.last_block_size.replace(size).is_none() {
                     self.block_size = size;
                 }
-                (self.position, self.bad_blocks) = (self.position + 1, 0);
+                self.position += 1;
+                self.bad_blocks = 0;
                 Ok(Record::Data)
             }
-            Err(cause) if is(&cause, Errno::IO) => self.classify(true),
+            Err(cause) if has_errno(&cause, Errno::IO) => self.classify_empty_read(true),
             Err(cause) => Err(self.fault("read", &cause)),
         }
     }
@@ -279,18 +294,25 @@ impl Device for Tape {
         if blocks.is_empty() {
             return Ok(());
         }
-        self.writing(|tape| blocks.chunks(tape.block_size).try_for_each(|block| tape.write_block(block)))
+        self.write_step(|tape| {
+            for block in blocks.chunks(tape.block_size) {
+                tape.write_block(block)?;
+            }
+            Ok(())
+        })
     }
 
     fn write_filemark(&mut self) -> Result<()> {
-        self.writing(|tape| tape.call(|drive| drive.operate(Operation::Filemark)).map(|()| tape.position += 1))
+        self.write_step(|tape| tape.operate(Operation::Filemark))?;
+        self.position += 1;
+        Ok(())
     }
 
     fn skip_file(&mut self) -> Result<bool> {
-        match self.call(|drive| drive.operate(Operation::ForwardFile)) {
+        match self.operate(Operation::ForwardFile) {
             Ok(()) => self.position = self.tell()?,
             Err(cause) => {
-                // That is also how it says that there is no further filemark.
+                // The driver also fails when there is no further filemark, and then stops at the end of the data.
                 let stopped = self.tell()?;
                 if self.seek_end()? != stopped {
                     return Err(self.fault("find the next filemark", &cause));
@@ -305,8 +327,12 @@ impl Device for Tape {
     }
 
     fn finish(mut self: Box<Self>) -> Result<()> {
-        self.writing(|tape| tape.call(|drive| drive.operate(Operation::Flush)))?;
-        self.writing(|tape| tape.drive.take().map_or(Ok(()), Drive::close))
+        let _span = debug_span!("finish_medium", drive = %self.path.display(), blocks = self.position).entered();
+        self.write_step(|tape| tape.operate(Operation::Flush))?;
+        self.write_step(|tape| match tape.drive.take() {
+            Some(drive) => drive.close(),
+            None => Ok(()),
+        })
     }
 }
 
@@ -314,7 +340,7 @@ impl Drop for Tape {
     fn drop(&mut self) {
         // Closing after a write would add a filemark, on whichever cartridge is in the drive by then.
         if self.mode != Mode::Reading {
-            let _ = self.call(|drive| drive.operate(Operation::Flush));
+            let _ = self.operate(Operation::Flush);
         }
     }
 }

@@ -1,19 +1,21 @@
 //! Descriptor blocks: a 52-byte header, fixed fields, then strings.
 
 use super::fields::{checksum, date, field, utf16};
+use super::offsets::header;
 use super::{FLB, Id};
 use crate::model::Timestamp;
 
 pub const HEADER: usize = 52;
 const CONTINUATION: u32 = 1;
 const OS_UNIX: u8 = 28;
+pub const STRINGS_SINGLE_BYTE: u8 = 1;
 const STRINGS_UTF16: u8 = 2;
 
 /// A block as it was read, up to its first stream.
 #[derive(Clone, Debug)]
 pub struct Block {
     pub id: Id,
-    /// Where it begins on its medium.
+    /// The offset of the block on its medium.
     pub offset: u64,
     pub bytes: Vec<u8>,
 }
@@ -21,13 +23,18 @@ pub struct Block {
 impl Block {
     /// The id and the offset of the first stream, if `bytes` begins with a sound header.
     pub fn recognise(bytes: &[u8]) -> Option<(Id, usize)> {
-        let header = bytes.get(..HEADER).filter(|header| checksum(header) == 0)?;
-        let length = usize::from(u16::from_le_bytes(field(header, 8)));
-        Id::read(header).filter(|id| *id != Id::SPAD && length >= HEADER).map(|id| (id, length))
+        let bytes = bytes.get(..HEADER).filter(|bytes| checksum(bytes) == 0)?;
+        let length = usize::from(u16::from_le_bytes(field(bytes, header::FIRST_STREAM)));
+        let id = Id::read(bytes)?;
+        (id != Id::SPAD && length >= HEADER).then_some((id, length))
     }
 
     pub fn u16(&self, offset: usize) -> u16 {
         u16::from_le_bytes(field(&self.bytes, offset))
+    }
+
+    pub fn u32(&self, offset: usize) -> u32 {
+        u32::from_le_bytes(field(&self.bytes, offset))
     }
 
     pub fn u64(&self, offset: usize) -> u64 {
@@ -35,19 +42,15 @@ impl Block {
     }
 
     pub fn address(&self) -> u64 {
-        self.u64(20)
+        self.u64(header::ADDRESS)
     }
 
     pub fn control_id(&self) -> u32 {
-        self.u32(36)
-    }
-
-    pub fn u32(&self, offset: usize) -> u32 {
-        u32::from_le_bytes(field(&self.bytes, offset))
+        self.u32(header::CONTROL_ID)
     }
 
     pub fn is_continuation(&self) -> bool {
-        self.u32(4) & CONTINUATION != 0
+        self.u32(header::ATTRIBUTES) & CONTINUATION != 0
     }
 }
 
@@ -58,7 +61,10 @@ pub struct Draft(Vec<u8>);
 impl Draft {
     /// `size` is where the fixed fields end.
     pub fn new(id: Id, size: usize) -> Self {
-        Self(vec![0; size]).put(0, &id.0).put(10, &[OS_UNIX]).put(48, &[STRINGS_UTF16])
+        Self(vec![0; size])
+            .put(header::ID, &id.0)
+            .put(header::OS, &[OS_UNIX])
+            .put(header::STRING_TYPE, &[STRINGS_UTF16])
     }
 
     pub fn put(mut self, offset: usize, bytes: &[u8]) -> Self {
@@ -78,26 +84,27 @@ impl Draft {
         bytes.truncate((FLB as usize).saturating_sub(start + 32));
         self.0.resize(start, 0);
         self.0.extend_from_slice(&bytes);
-        // Not part of the string, but `file` reads on until it meets one.
+        // This NUL is not part of the string, but the program `file` reads on until it meets one.
         self.0.extend_from_slice(&[0, 0]);
         self.put(offset, &(bytes.len() as u16).to_le_bytes()).put(offset + 2, &(start as u16).to_le_bytes())
     }
 
     pub fn continuation(self) -> Self {
-        self.put(4, &CONTINUATION.to_le_bytes())
+        self.put(header::ATTRIBUTES, &CONTINUATION.to_le_bytes())
     }
 
     pub fn size(&self) -> u64 {
         self.0.len().next_multiple_of(4) as u64
     }
 
-    pub fn seal(mut self, address: u64, control_id: u32) -> Vec<u8> {
+    /// Fills in the block's size, its place in the set and its checksum, and returns its bytes.
+    pub fn encode(mut self, address: u64, control_id: u32) -> Vec<u8> {
         let size = self.size();
         self.0.resize(size as usize, 0);
         let draft = self
-            .put(8, &(size as u16).to_le_bytes())
-            .put(20, &address.to_le_bytes())
-            .put(36, &control_id.to_le_bytes());
+            .put(header::FIRST_STREAM, &(size as u16).to_le_bytes())
+            .put(header::ADDRESS, &address.to_le_bytes())
+            .put(header::CONTROL_ID, &control_id.to_le_bytes());
         let sum = checksum(&draft.0[..HEADER - 2]);
         draft.put(HEADER - 2, &sum.to_le_bytes()).0
     }

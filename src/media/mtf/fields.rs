@@ -1,4 +1,4 @@
-//! MTF's small types.
+//! Encodes and decodes MTF's basic fields: numbers, checksums, dates and strings.
 
 use chrono::{Datelike, Timelike};
 

@@ -1,12 +1,17 @@
-//! A medium as bytes that can be looked ahead in, up to the next thing that is not data.
+//! A medium as a run of bytes with look-ahead, up to the next thing that is not data. Repairs from parity are applied
+//! as the bytes are read.
 
 use super::fields::field;
-use super::mend::Mender;
+use super::offsets::sfmb;
+use super::repair::Repairer;
 use super::{Block, Id};
 use crate::error::Result;
 use crate::media::device::{Device, Record};
 
-/// What the data ran into.
+/// An offset that is far beyond any medium, and still safe to add to.
+pub const LARGEST_OFFSET: u64 = 1 << 62;
+
+/// What ends a run of data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stop {
     Filemark,
@@ -16,12 +21,13 @@ pub enum Stop {
     Unreadable(u64),
 }
 
-pub enum Held<'a> {
+/// A device that the reader owns or borrows.
+pub enum DeviceRef<'a> {
     Owned(Box<dyn Device>),
     Borrowed(&'a mut dyn Device),
 }
 
-impl Held<'_> {
+impl DeviceRef<'_> {
     fn get(&self) -> &dyn Device {
         match self {
             Self::Owned(device) => &**device,
@@ -38,7 +44,7 @@ impl Held<'_> {
 }
 
 pub struct Input<'a> {
-    device: Held<'a>,
+    device: DeviceRef<'a>,
     buffer: Vec<u8>,
     /// How much of the buffer has been consumed.
     used: usize,
@@ -52,22 +58,21 @@ pub struct Input<'a> {
     is_past_soft_end: bool,
     /// The offsets just behind the soft filemarks that the file's last one lists.
     pub(super) file_starts: Vec<u64>,
-    pub(super) mender: Mender,
+    pub(super) repairer: Repairer,
 }
 
 impl<'a> Input<'a> {
-    pub fn new(device: Held<'a>) -> Result<Self> {
-        let (buffer, file_starts) = Default::default();
+    pub fn new(device: DeviceRef<'a>) -> Result<Self> {
         let mut input = Self {
             device,
-            buffer,
+            buffer: Vec::new(),
             used: 0,
             offset: 0,
             stop: None,
             soft_end: None,
             is_past_soft_end: false,
-            file_starts,
-            mender: Mender::default(),
+            file_starts: Vec::new(),
+            repairer: Repairer::default(),
         };
         input.read_tail()?;
         input.reposition(0)?;
@@ -90,47 +95,54 @@ impl<'a> Input<'a> {
         self.length().is_some()
     }
 
-    /// Has parity repair what it can between two offsets. If that changes anything, reading goes on at the first;
-    /// otherwise it goes on where it was.
-    pub fn mend(&mut self, from: u64, to: u64) -> Result<bool> {
-        let (offset, position, is_past_soft_end) = (self.offset, self.device.get().position(), self.is_past_soft_end);
-        let is_mended = self.mender.mend(self.device.get_mut(), from, to)?;
-        if is_mended {
+    /// Repairs what parity can between two offsets. If that changes anything, the result is true and reading continues
+    /// at `from`. Otherwise reading continues where it was.
+    pub fn repair(&mut self, from: u64, to: u64) -> Result<bool> {
+        let offset = self.offset;
+        let position = self.device.get().position();
+        let is_past_soft_end = self.is_past_soft_end;
+        let is_repaired = self.repairer.repair(self.device.get_mut(), from, to)?;
+        if is_repaired {
             self.read_tail()?;
             self.reposition(from)?;
         } else if self.is_random_access() || self.device.get().position() != position {
             self.reposition(offset)?;
             self.is_past_soft_end = is_past_soft_end;
         }
-        Ok(is_mended)
+        Ok(is_repaired)
     }
 
+    /// The soft end, if it is still to come.
     fn limit(&self) -> Option<u64> {
         self.soft_end.filter(|end| *end >= self.offset && !self.is_past_soft_end)
     }
 
     fn buffered(&self) -> &[u8] {
         let bytes = &self.buffer[self.used..];
-        &bytes[..self.limit().map_or(bytes.len(), |end| (end - self.offset).min(bytes.len() as u64) as usize)]
+        match self.limit() {
+            Some(end) => &bytes[..(end - self.offset).min(bytes.len() as u64) as usize],
+            None => bytes,
+        }
     }
 
     /// At least `count` bytes, or all that there are before a stop.
     pub fn peek(&mut self, count: usize) -> Result<&[u8]> {
         while self.buffer.len() - self.used < count && self.stop.is_none() {
             self.buffer.drain(..std::mem::take(&mut self.used));
-            let (start, at) = (self.buffer.len(), self.offset + self.buffer.len() as u64);
+            let start = self.buffer.len();
+            let at = self.offset + start as u64;
             self.stop = match self.device.get_mut().read(&mut self.buffer)? {
                 Record::Data => None,
                 Record::Filemark => Some(Stop::Filemark),
                 Record::EndOfData => Some(Stop::End),
-                // Any of it that parity has not restored is then zeros, which fail their checks.
-                Record::Unreadable(bytes) if self.mender.covers_any(at, bytes) => {
+                // The bytes that parity has not restored then read as zeros, which fail their checks.
+                Record::Unreadable(bytes) if self.repairer.covers_any(at, bytes) => {
                     self.buffer.resize(start + bytes as usize, 0);
                     None
                 }
                 Record::Unreadable(bytes) => Some(Stop::Unreadable(bytes)),
             };
-            self.mender.apply(at, &mut self.buffer[start..]);
+            self.repairer.apply(at, &mut self.buffer[start..]);
         }
         Ok(self.buffered())
     }
@@ -145,7 +157,9 @@ impl<'a> Input<'a> {
 
     /// Passes up to `count` bytes, and returns how many of them lie beyond a stop.
     pub fn skip(&mut self, mut count: u64) -> Result<u64> {
-        if let Some(length) = self.device.get().length().filter(|_| count > self.buffered().len() as u64) {
+        if let Some(length) = self.length()
+            && count > self.buffered().len() as u64
+        {
             let step = count.min(self.limit().unwrap_or(length).saturating_sub(self.offset));
             let is_past_soft_end = self.is_past_soft_end;
             self.reposition(self.offset + step)?;
@@ -171,8 +185,14 @@ impl<'a> Input<'a> {
         self.buffer.drain(..std::mem::take(&mut self.used));
         match self.stop() {
             Stop::SoftEnd => self.is_past_soft_end = true,
-            Stop::Filemark => (self.stop, self.offset) = (None, self.offset + self.block_size()),
-            Stop::Unreadable(bytes) => (self.stop, self.offset) = (None, self.offset + bytes),
+            Stop::Filemark => {
+                self.stop = None;
+                self.offset += self.block_size();
+            }
+            Stop::Unreadable(bytes) => {
+                self.stop = None;
+                self.offset += bytes;
+            }
             Stop::End => {}
         }
     }
@@ -182,67 +202,93 @@ impl<'a> Input<'a> {
         if self.stop != Some(Stop::Filemark) && !self.device.get_mut().skip_file()? {
             return Ok(false);
         }
-        self.reposition(self.device.get().position() * self.block_size()).map(|()| true)
+        self.reposition(self.device.get().position() * self.block_size())?;
+        Ok(true)
     }
 
     pub fn seek(&mut self, offset: u64) -> Result<()> {
         // Readers look at the block after theirs, and a drive must not have to back up for that.
-        if let Some(behind) =
-            self.offset.checked_sub(offset).filter(|behind| *behind <= self.used as u64 && !self.is_past_soft_end)
+        if let Some(backward) = self.offset.checked_sub(offset)
+            && backward <= self.used as u64
+            && !self.is_past_soft_end
         {
-            (self.used, self.offset) = (self.used - behind as usize, offset);
+            self.used -= backward as usize;
+            self.offset = offset;
             return Ok(());
         }
-        match offset.checked_sub(self.offset).filter(|ahead| *ahead <= self.buffered().len() as u64) {
-            Some(ahead) => self.skip(ahead).map(drop),
-            None => self.reposition(offset),
+        if let Some(forward) = offset.checked_sub(self.offset)
+            && forward <= self.buffered().len() as u64
+        {
+            self.skip(forward)?;
+            return Ok(());
         }
+        self.reposition(offset)
     }
 
     fn reposition(&mut self, offset: u64) -> Result<()> {
-        // Far beyond any medium, and safe to add to.
-        let (offset, block_size) = (offset.min(1 << 62), self.block_size());
+        let offset = offset.min(LARGEST_OFFSET);
+        let block_size = self.block_size();
         self.device.get_mut().seek(offset / block_size)?;
         self.buffer.clear();
         let within = (offset % block_size) as usize;
-        (self.used, self.offset, self.stop, self.is_past_soft_end) = (0, offset - within as u64, None, false);
+        self.used = 0;
+        self.offset = offset - within as u64;
+        self.stop = None;
+        self.is_past_soft_end = false;
         self.peek(within)?;
         self.used = within.min(self.buffer.len());
         self.offset += self.used as u64;
         Ok(())
     }
 
-    /// Looks at the last blocks of a file, whatever their sizes.
+    /// Finds the soft end and the soft filemarks from the last blocks of a file, whatever their sizes.
     fn read_tail(&mut self) -> Result<()> {
-        const STEP: usize = 512;
         const LONGEST: u64 = 3 * 65536;
-        let Some(length) = self.device.get().length().filter(|length| length % STEP as u64 == 0) else { return Ok(()) };
+        let Some(length) = self.length().filter(|length| length % SMALLEST_BLOCK as u64 == 0) else { return Ok(()) };
         let start = length.saturating_sub(LONGEST);
         self.reposition(start)?;
-        let tail = self.peek(LONGEST as usize)?;
-        let block_at = |at: usize| tail.get(at..).and_then(Block::recognise);
-        let mut blocks = (0..tail.len()).step_by(STEP).rev().filter_map(|at| Some((at, block_at(at)?)));
-        let (end, starts) = match blocks.next() {
-            Some((last, (Id::SFMB, size))) if start + (last + size) as u64 == length => {
-                let before =
-                    blocks.next().filter(|(_, (id, _))| *id == Id::EOTM).and_then(|(at, _)| at.checked_sub(size));
-                let listed = listed_filemarks(&tail[last..], size);
-                let starts = listed.into_iter().map(|block| (u64::from(block) + 1) * size as u64).collect();
-                (before.filter(|first| block_at(*first) == Some((Id::SFMB, size))), starts)
-            }
-            // The files of a tape, joined with no filemarks.
-            Some((last, (Id::EOTM, _))) if tail.iter().skip(last + STEP).all(|byte| *byte == 0) => {
-                (Some(last), Vec::new())
-            }
-            _ => (None, Vec::new()),
-        };
-        (self.soft_end, self.file_starts) = (end.map(|end| start + end as u64), starts);
+        let tail = Tail::parse(self.peek(LONGEST as usize)?, length - start);
+        self.soft_end = tail.soft_end.map(|end| start + end as u64);
+        self.file_starts = tail.file_starts;
         Ok(())
+    }
+}
+
+const SMALLEST_BLOCK: usize = 512;
+
+/// What the last blocks of a file say about it.
+#[derive(Default)]
+struct Tail {
+    /// Where the closing blocks of a full medium begin, counted from the start of the tail.
+    soft_end: Option<usize>,
+    file_starts: Vec<u64>,
+}
+
+impl Tail {
+    /// `length` is the length of the tail in the file. `bytes` is shorter if not all of the tail could be read.
+    fn parse(bytes: &[u8], length: u64) -> Self {
+        let block_at = |at: usize| bytes.get(at..).and_then(Block::recognise);
+        let mut blocks = (0..bytes.len()).step_by(SMALLEST_BLOCK).rev().filter_map(|at| Some((at, block_at(at)?)));
+        let Some((last, (id, size))) = blocks.next() else { return Self::default() };
+        if id == Id::SFMB && (last + size) as u64 == length {
+            let soft_end = match blocks.next() {
+                Some((at, (Id::EOTM, _))) => at.checked_sub(size).filter(|at| block_at(*at) == Some((Id::SFMB, size))),
+                _ => None,
+            };
+            let filemarks = listed_filemarks(&bytes[last..], size);
+            let file_starts = filemarks.into_iter().map(|block| (u64::from(block) + 1) * size as u64).collect();
+            return Self { soft_end, file_starts };
+        }
+        // A dump of a tape has the tape's files joined with no filemarks, so it ends with the EOTM.
+        if id == Id::EOTM && bytes.iter().skip(last + SMALLEST_BLOCK).all(|byte| *byte == 0) {
+            return Self { soft_end: Some(last), file_starts: Vec::new() };
+        }
+        Self::default()
     }
 }
 
 /// The blocks of the earlier filemarks that a soft filemark of `size` bytes lists, newest first.
 pub fn listed_filemarks(mark: &[u8], size: usize) -> Vec<u32> {
     let word = |at: usize| u32::from_le_bytes(field(mark, at));
-    (60..size).step_by(4).take(word(56) as usize).map(word).collect()
+    (sfmb::LIST..size).step_by(4).take(word(sfmb::COUNT) as usize).map(word).collect()
 }

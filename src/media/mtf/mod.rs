@@ -1,27 +1,30 @@
 //! Microsoft Tape Format 1.00a: descriptor blocks, their streams, and filemarks. It knows nothing of backups.
 
-mod bearings;
+mod addressing;
 mod block;
 mod descriptors;
 mod fields;
 mod info;
 mod input;
-mod mend;
+pub mod offsets;
 mod output;
 pub mod parity;
 mod reader;
+mod repair;
 mod resync;
 mod stream;
 
 pub use block::{Block, Draft};
 pub use descriptors::{LONGEST_FOLDER, directory, end_of_medium, end_of_set, file, start_of_set, tape, volume};
 pub use info::{CodePage, SetInfo, TapeInfo};
-pub use input::{Held, Input};
+pub use input::{DeviceRef, Input, LARGEST_OFFSET};
 pub use output::Output;
 pub use reader::{Data, Entry, Reader};
 pub use stream::StreamHeader;
 
-/// The format logical block that we write: every descriptor starts on a multiple of it.
+use std::fmt;
+
+/// The size of the format logical block (FLB) that we write. Every descriptor starts on a multiple of it.
 pub const FLB: u64 = 1024;
 
 /// The four characters that name a block or a stream.
@@ -29,6 +32,8 @@ pub const FLB: u64 = 1024;
 pub struct Id(pub [u8; 4]);
 
 impl Id {
+    // Blocks: the label, the start of a set, a device, a folder, a file, the mark of a corrupt file, padding, the end
+    // of a set, the end of a full medium, and a soft filemark.
     pub const TAPE: Self = Self(*b"TAPE");
     pub const SSET: Self = Self(*b"SSET");
     pub const VOLB: Self = Self(*b"VOLB");
@@ -40,6 +45,8 @@ impl Id {
     pub const EOTM: Self = Self(*b"EOTM");
     pub const SFMB: Self = Self(*b"SFMB");
 
+    // Streams: file data, padding, an extent of a sparse file, a long path, a long file name, a checksum, and the mark
+    // of a corrupt stream.
     pub const STAN: Self = Self(*b"STAN");
     pub const SPAD: Self = Self(*b"SPAD");
     pub const SPAR: Self = Self(*b"SPAR");
@@ -63,8 +70,8 @@ impl Id {
     }
 }
 
-impl std::fmt::Display for Id {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl fmt::Display for Id {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&String::from_utf8_lossy(&self.0))
     }
 }

@@ -35,23 +35,28 @@ impl Output {
 
     /// Ends the group with a stream's worth of `geometry.size() + FLB` bytes, and begins the next. Returns their CRC.
     pub fn parity(&mut self, geometry: Geometry) -> Result<u32> {
-        let before = self.offset().next_multiple_of(FLB) - self.offset();
-        self.zeros_to(self.offset() + before);
+        // The parity begins on a block boundary. The padding before and after it adds up to one FLB.
+        let padding_before = self.offset().next_multiple_of(FLB) - self.offset();
+        self.zeros_to(self.offset() + padding_before);
         let (start, mut group) = self.group.take().unwrap_or_default();
-        let coded = geometry.encode(start, &mut group)?;
-        self.data(&coded)?;
+        let parity = geometry.encode(start, &mut group)?;
+        self.data(&parity)?;
         group.clear();
         self.group = Some((self.offset(), group));
-        self.zeros_to(self.offset() + FLB - before);
+        self.zeros_to(self.offset() + FLB - padding_before);
+
+        let (zeros_before, zeros_after) = [0; FLB as usize].split_at(padding_before as usize);
         let mut crc = crc32fast::Hasher::new();
-        [&[0; FLB as usize][..before as usize], &coded, &[0; FLB as usize][before as usize..]]
-            .iter()
-            .for_each(|bytes| crc.update(bytes));
+        crc.update(zeros_before);
+        crc.update(&parity);
+        crc.update(zeros_after);
         Ok(crc.finalize())
     }
 
     fn add_zeros_to_group(&mut self, count: u64) {
-        self.group.iter_mut().for_each(|(_, group)| group.resize(group.len() + count as usize, 0));
+        if let Some((_, group)) = &mut self.group {
+            group.resize(group.len() + count as usize, 0);
+        }
     }
 
     pub fn block_size(&self) -> u64 {
@@ -76,10 +81,10 @@ impl Output {
         self.device.room().less(self.buffer.len() as u64)
     }
 
-    pub fn block(&mut self, sealed: &[u8]) -> Result<()> {
+    pub fn block(&mut self, block: &[u8]) -> Result<()> {
         self.pad(FLB)?;
         self.pad_owed = true;
-        self.data(sealed)
+        self.data(block)
     }
 
     pub fn stream_header(&mut self, header: StreamHeader) -> Result<()> {
@@ -98,12 +103,14 @@ impl Output {
     }
 
     pub fn data(&mut self, mut bytes: &[u8]) -> Result<()> {
-        self.group.iter_mut().for_each(|(_, group)| group.extend_from_slice(bytes));
+        if let Some((_, group)) = &mut self.group {
+            group.extend_from_slice(bytes);
+        }
         let block = self.device.block_size();
         if self.buffer.len() + bytes.len() >= FLUSH_AT.max(block) {
             // Top up the last buffered block, and send the bulk from where it lies.
-            let (top_up, rest) =
-                bytes.split_at((self.buffer.len().next_multiple_of(block) - self.buffer.len()).min(bytes.len()));
+            let gap = self.buffer.len().next_multiple_of(block) - self.buffer.len();
+            let (top_up, rest) = bytes.split_at(gap.min(bytes.len()));
             self.buffer.extend_from_slice(top_up);
             self.flush()?;
             let (whole, tail) = rest.split_at(rest.len() / block * block);
@@ -128,7 +135,7 @@ impl Output {
         }
         let block = self.offset() / self.block_size();
         let mark =
-            soft_filemark(self.device.block_size(), &self.filemarks).seal(block, self.filemarks.len() as u32 + 1);
+            soft_filemark(self.device.block_size(), &self.filemarks).encode(block, self.filemarks.len() as u32 + 1);
         self.filemarks.push(block as u32);
         self.data(&mark)
     }
@@ -146,10 +153,10 @@ impl Output {
     }
 
     fn padded_offset(&self, boundary: u64) -> u64 {
-        match self.pad_owed {
-            true => (self.offset().next_multiple_of(4) + StreamHeader::SIZE as u64).next_multiple_of(boundary),
-            false => self.offset(),
+        if !self.pad_owed {
+            return self.offset();
         }
+        (self.offset().next_multiple_of(4) + StreamHeader::SIZE as u64).next_multiple_of(boundary)
     }
 
     fn pad(&mut self, boundary: u64) -> Result<()> {

@@ -1,7 +1,7 @@
 //! Walks the blocks and streams of one medium, ours or anybody's. It trusts no length: nothing is allocated for
 //! stream data.
 
-use super::bearings::Bearings;
+use super::addressing::Addressing;
 use super::block::HEADER;
 use super::input::{Stop, listed_filemarks};
 use super::{Block, Id, Input, StreamHeader};
@@ -22,16 +22,21 @@ pub enum Data<'a> {
 
 pub struct Reader<'a> {
     pub(super) input: Input<'a>,
-    pub(super) bearings: Bearings,
+    pub(super) addressing: Addressing,
     /// Where the current block began, while its streams are being read.
     pub(super) block_start: Option<u64>,
     /// What is left of the current stream.
     pub(super) remaining: u64,
 }
 
+fn block_id_at(bytes: &[u8], at: usize) -> Option<Id> {
+    let (id, _) = Block::recognise(bytes.get(at..)?)?;
+    Some(id)
+}
+
 impl<'a> Reader<'a> {
     pub fn new(input: Input<'a>) -> Self {
-        Self { input, bearings: Bearings::default(), block_start: None, remaining: 0 }
+        Self { input, addressing: Addressing::default(), block_start: None, remaining: 0 }
     }
 
     pub fn offset(&self) -> u64 {
@@ -51,18 +56,18 @@ impl<'a> Reader<'a> {
         self.remaining > 0 && self.block_start.is_none()
     }
 
-    /// As [`Input::mend`]. A block has to begin at `from`.
-    pub fn mend(&mut self, from: u64, to: u64) -> Result<bool> {
-        let is_mended = self.input.mend(from, to.max(from))?;
-        if is_mended {
-            (self.block_start, self.remaining) = (None, 0);
+    /// As [`Input::repair`]. A block has to begin at `from`.
+    pub fn repair(&mut self, from: u64, to: u64) -> Result<bool> {
+        let is_repaired = self.input.repair(from, to.max(from))?;
+        if is_repaired {
+            self.leave_block();
         }
-        Ok(is_mended)
+        Ok(is_repaired)
     }
 
     /// How many bytes parity has restored since this was last asked.
     pub fn take_repaired(&mut self) -> u64 {
-        std::mem::take(&mut self.input.mender.repaired)
+        std::mem::take(&mut self.input.repairer.repaired)
     }
 
     pub fn remaining(&self) -> u64 {
@@ -90,8 +95,13 @@ impl<'a> Reader<'a> {
         Ok(marks)
     }
 
+    fn leave_block(&mut self) {
+        self.block_start = None;
+        self.remaining = 0;
+    }
+
     pub fn seek(&mut self, offset: u64) -> Result<()> {
-        (self.block_start, self.remaining) = (None, 0);
+        self.leave_block();
         self.input.seek(offset)
     }
 
@@ -99,18 +109,18 @@ impl<'a> Reader<'a> {
     pub fn skip_file(&mut self) -> Result<bool> {
         let skipped = self.input.skip_file()?;
         if skipped {
-            (self.block_start, self.remaining) = (None, 0);
-            self.bearings.pass_filemark(self.offset());
+            self.leave_block();
+            self.addressing.pass_filemark(self.offset());
         }
         Ok(skipped)
     }
 
-    /// Behind the next soft filemark, as far as the file's last one tells.
+    /// The offset behind the next soft filemark, going by the list in the file's last filemark.
     pub fn next_file_start(&self) -> Option<u64> {
         self.input.file_starts.iter().copied().filter(|start| *start > self.offset()).min()
     }
 
-    /// Passes whatever is left of the current block.
+    /// Skips whatever is left of the current block, and reads the next block or filemark.
     pub fn next_block(&mut self) -> Result<Entry> {
         while self.next_stream()?.is_some() {}
         while !self.has_data()? {
@@ -120,7 +130,7 @@ impl<'a> Reader<'a> {
                 Stop::SoftEnd => self.input.pass_stop(),
                 Stop::Filemark => {
                     self.input.pass_stop();
-                    self.bearings.pass_filemark(self.offset());
+                    self.addressing.pass_filemark(self.offset());
                     return Ok(Entry::Filemark);
                 }
             }
@@ -131,17 +141,18 @@ impl<'a> Reader<'a> {
             return Err(self.damage("a whole block"));
         };
         self.input.skip(length as u64)?;
-        (self.block_start, self.remaining) = ((id != Id::SFMB).then_some(offset), 0);
+        self.block_start = (id != Id::SFMB).then_some(offset);
+        self.remaining = 0;
         if id == Id::SFMB {
-            self.bearings.pass_filemark(self.offset());
+            self.addressing.pass_filemark(self.offset());
             return Ok(Entry::Filemark);
         }
         let block = Block { id, offset, bytes };
-        self.bearings.pass_block(&block);
+        self.addressing.pass_block(&block);
         Ok(Entry::Block(block))
     }
 
-    /// The next stream of the current block, padding apart. Passes whatever is left of the one before.
+    /// Skips whatever is left of the current stream, and moves to the next stream of the block that is not padding.
     pub fn next_stream(&mut self) -> Result<Option<StreamHeader>> {
         let Some(start) = self.block_start else { return Ok(None) };
         if matches!(self.skip_data()?, Data::Cut) {
@@ -153,7 +164,7 @@ impl<'a> Reader<'a> {
         };
         self.input.skip(StreamHeader::SIZE as u64)?;
         if header.is_continuation() {
-            self.input.skip(self.distance(start, self.bearings.flb) as u64)?;
+            self.input.skip(self.distance(start, self.addressing.flb) as u64)?;
         }
         self.remaining = header.length;
         if header.id != Id::SPAD {
@@ -172,35 +183,40 @@ impl<'a> Reader<'a> {
 
     /// Moves to the next stream header. None if the block ends with no padding, as those of older writers do.
     fn find_stream(&mut self, start: u64) -> Result<Option<StreamHeader>> {
-        let (gap, to_boundary) = (self.distance(start, 4), self.distance(start, self.bearings.flb));
-        let bytes = self.input.peek(gap + HEADER)?;
-        let block_at = |bytes: &[u8], at: usize| bytes.get(at..).and_then(Block::recognise).map(|(id, _)| id);
+        let to_alignment = self.distance(start, 4);
+        let to_boundary = self.distance(start, self.addressing.flb);
+        let bytes = self.input.peek(to_alignment + HEADER)?;
         // A stream header with zeros behind it passes for a block too, so only a known id outranks it.
-        let is_known_block = to_boundary == gap && block_at(bytes, gap).is_some_and(Id::is_known_block);
+        let is_known_block =
+            to_boundary == to_alignment && block_id_at(bytes, to_alignment).is_some_and(Id::is_known_block);
         // Backup Exec leaves out the alignment at times.
-        let stream = [gap, 0].into_iter().find_map(|at| Some((at, StreamHeader::read(bytes.get(at..)?)?)));
-        if let Some((at, header)) = stream.filter(|_| !is_known_block) {
-            return self.input.skip(at as u64).map(|_| Some(header));
+        let stream = [to_alignment, 0].into_iter().find_map(|at| Some((at, StreamHeader::read(bytes.get(at..)?)?)));
+        if !is_known_block && let Some((at, header)) = stream {
+            self.input.skip(at as u64)?;
+            return Ok(Some(header));
         }
+
         let bytes = self.input.peek(to_boundary + HEADER)?;
+        let available = bytes.len();
         let is_padded = bytes.get(..to_boundary).is_some_and(|padding| padding.iter().all(|byte| *byte == 0));
-        // A header that was cut by the end of the medium is written whole on the next.
-        let (is_last, available) = (is_padded || bytes.len() < gap + StreamHeader::SIZE, bytes.len());
-        if is_padded && block_at(bytes, to_boundary).is_some() {
-            return self.input.skip(to_boundary as u64).map(|_| None);
+        if is_padded && block_id_at(bytes, to_boundary).is_some() {
+            self.input.skip(to_boundary as u64)?;
+            return Ok(None);
         }
-        if is_last && available == to_boundary {
+        // A header that was cut by the end of the medium is written whole on the next.
+        let is_header_cut = available < to_alignment + StreamHeader::SIZE;
+        if (is_padded || is_header_cut) && available == to_boundary {
             self.input.skip(available as u64)?;
-            if is_padded && self.input.stop() == Stop::End
-                || matches!(self.input.stop(), Stop::Filemark | Stop::SoftEnd)
-            {
-                return Ok(None);
+            match self.input.stop() {
+                Stop::Filemark | Stop::SoftEnd => return Ok(None),
+                Stop::End if is_padded => return Ok(None),
+                Stop::End | Stop::Unreadable(_) => {}
             }
         }
         Err(self.damage("a stream"))
     }
 
-    /// The next stretch of the current stream, `most` bytes at most.
+    /// Reads the next bytes of the current stream, no more than `most`.
     pub fn data(&mut self, most: usize) -> Result<Data<'_>> {
         if self.remaining == 0 {
             return Ok(Data::Done);
@@ -223,22 +239,24 @@ impl<'a> Reader<'a> {
         self.meet_stop()
     }
 
-    /// After a read error, goes on behind it if the current stream does. Returns how many bytes were lost.
-    pub fn bridge(&mut self) -> Result<Option<u64>> {
-        match (self.has_data()?, self.input.stop()) {
-            (false, Stop::Unreadable(bytes)) if bytes <= self.remaining => {
-                self.input.pass_stop();
-                self.remaining -= bytes;
-                Ok(Some(bytes))
-            }
-            _ => Ok(None),
+    /// Skips an unreadable range, if it lies within the current stream. Returns whether it did.
+    pub fn skip_unreadable(&mut self) -> Result<bool> {
+        if !self.has_data()?
+            && let Stop::Unreadable(bytes) = self.input.stop()
+            && bytes <= self.remaining
+        {
+            self.input.pass_stop();
+            self.remaining -= bytes;
+            return Ok(true);
         }
+        Ok(false)
     }
 
     /// The first bytes of the current stream.
     pub fn leading_bytes<const N: usize>(&mut self) -> Result<[u8; N]> {
-        let Some(bytes) = self.input.peek(N)?.first_chunk().copied().filter(|_| self.remaining >= N as u64) else {
-            return Err(self.damage("a longer stream"));
+        let bytes = match self.input.peek(N)?.first_chunk() {
+            Some(bytes) if self.remaining >= N as u64 => *bytes,
+            _ => return Err(self.damage("a longer stream")),
         };
         self.input.skip(N as u64)?;
         self.remaining -= N as u64;
@@ -255,7 +273,8 @@ impl<'a> Reader<'a> {
 
     /// All of the current stream, which may have `most` bytes at most.
     pub fn whole_stream(&mut self, most: u64) -> Result<Vec<u8>> {
-        let (at, length) = (self.offset(), self.remaining);
+        let at = self.offset();
+        let length = self.remaining;
         let too_long =
             || Error::damaged(format!("the stream at byte {at} cannot have the {length} bytes that it claims"));
         if length > most {
@@ -280,6 +299,7 @@ impl<'a> Reader<'a> {
         Ok(Data::Cut)
     }
 
+    /// The error for finding something else than `expected` at the current offset.
     fn damage(&mut self, expected: &str) -> Error {
         let at = self.offset();
         let is_short = self.input.peek(HEADER).is_ok_and(|bytes| bytes.len() < HEADER);

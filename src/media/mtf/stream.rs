@@ -1,3 +1,5 @@
+//! The header of a stream. Streams follow a descriptor block, and hold its data.
+
 use super::Id;
 use super::fields::{checksum, field};
 
@@ -13,8 +15,9 @@ impl StreamHeader {
     pub const SIZE: usize = 22;
     /// The rest of a stream from the medium before.
     pub const CONTINUE: u16 = 1;
-    /// One of several segments, and the last of them.
+    /// One of several segments.
     pub const VARIABLE: u16 = 2;
+    /// The last of those segments.
     pub const VARIABLE_END: u16 = 4;
     pub const ENCRYPTED: u16 = 8;
     pub const COMPRESSED: u16 = 16;

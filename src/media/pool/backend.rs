@@ -17,7 +17,7 @@ pub enum Backend<'a> {
 }
 
 impl<'a> Backend<'a> {
-    /// It connects to nothing and opens nothing.
+    /// This connects to nothing and opens nothing.
     pub fn of(config: &'a Config, pool: &'a Pool) -> Self {
         let name = &pool.name;
         match &pool.storage {
@@ -36,7 +36,7 @@ impl<'a> Backend<'a> {
         }
     }
 
-    /// Whether it lies beyond a network, so that even a look at it may take long.
+    /// Whether the pool is reached over a network, so that even a look at it may take long.
     pub fn is_remote(&self) -> bool {
         match self {
             Self::Files(store) => store.local_folder().is_none(),
@@ -44,7 +44,7 @@ impl<'a> Backend<'a> {
         }
     }
 
-    /// Whether other installations write to it too.
+    /// Whether other installations write to the pool too.
     pub fn is_shared(&self) -> bool {
         match self {
             Self::Files(store) => store.properties().is_shared,
@@ -52,7 +52,7 @@ impl<'a> Backend<'a> {
         }
     }
 
-    /// What is wrong with the pool, as far as can be told without using it.
+    /// Finds what is wrong with the pool, as far as that is possible without using it.
     pub fn check(&self) -> Result<()> {
         match self {
             Self::Files(store) => store.check(),
@@ -60,12 +60,12 @@ impl<'a> Backend<'a> {
         }
     }
 
-    /// The same, as far as can be told without the network.
+    /// Like [`Self::check`], but without using the network.
     pub(super) fn check_locally(&self) -> Result<()> {
         if self.is_remote() { Ok(()) } else { self.check() }
     }
 
-    /// The same for a remote pool alone, with one try.
+    /// Checks a remote pool with a single try. Any other pool passes.
     pub fn probe_remote(&self) -> Result<()> {
         match self {
             Self::Files(store) if self.is_remote() => store.without_retries().check(),

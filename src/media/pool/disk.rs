@@ -4,6 +4,8 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use tracing::debug_span;
+
 use super::file_store::{FileStore, ListedFile, StoreProperties};
 use crate::config::DiskSettings;
 use crate::error::{Error, IoContext, Result};
@@ -56,7 +58,7 @@ impl FileStore for DiskFolder {
     fn list(&self) -> Result<Vec<ListedFile>> {
         let mut files = Vec::new();
         for path in durable::list(&self.settings.path)? {
-            if path.extension().is_some_and(|end| end.eq_ignore_ascii_case("bkf")) {
+            if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("bkf")) {
                 files.push(ListedFile { name: path.file_name().unwrap_or_default().to_owned(), size: None });
             }
         }
@@ -99,6 +101,7 @@ impl FileStore for DiskFolder {
 
     fn delete(&self, name: &str) -> Result<()> {
         let path = self.path(name);
+        let _span = debug_span!("delete_medium", path = %path.display()).entered();
         std::fs::remove_file(&path).or_cannot("delete", &path)?;
         durable::sync_parent(&path)
     }

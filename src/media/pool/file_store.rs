@@ -11,11 +11,11 @@ use crate::media::device::Device;
 pub trait FileStore: Send + Sync {
     fn properties(&self) -> StoreProperties;
 
-    /// Set if its files are in a folder of this machine. Such a store is quick to ask, so it is looked at often. Its
-    /// disk may not be mounted, so a file that is not there may yet exist.
+    /// Set if the files are in a folder of this machine. Such a store answers quickly, so it is asked often. Its disk
+    /// may not be mounted, so a file that is not there may still exist.
     fn local_folder(&self) -> Option<&Path>;
 
-    /// The same store for work that can as well be done after an outage.
+    /// The same store with no retries, for work that can just as well be done after an outage.
     fn without_retries(&self) -> Arc<dyn FileStore>;
 
     /// Fails if the store cannot be reached.
@@ -24,13 +24,13 @@ pub trait FileStore: Send + Sync {
     /// The path or the url of a file, for people.
     fn title_of(&self, name: &str) -> String;
 
-    /// Its `.bkf` files, in order of their names.
+    /// Lists the `.bkf` files, in the order of their names.
     fn list(&self) -> Result<Vec<ListedFile>>;
 
-    /// None if there is no such file.
+    /// Returns `None` if there is no such file.
     fn size_of(&self, name: &str) -> Result<Option<u64>>;
 
-    /// Whether anything has that name, be it a draft or a link that leads nowhere.
+    /// Whether anything has that name, even a draft or a dangling link.
     fn is_taken(&self, name: &str) -> Result<bool>;
 
     fn open(&self, name: &str) -> Result<Box<dyn Device>>;
@@ -43,7 +43,7 @@ pub trait FileStore: Send + Sync {
     /// The name that a file has until it is finished. None if it has no name until then.
     fn draft_name(&self, name: &str) -> Option<String>;
 
-    /// Frees what an unfinished file with no name has left. It touches no medium.
+    /// Frees the parts of an unfinished file that has no name. This touches no medium.
     fn abort_upload(&self, name: &str) -> Result<()>;
 
     fn delete(&self, name: &str) -> Result<()>;
@@ -59,11 +59,11 @@ pub struct StoreProperties {
 
 pub struct ListedFile {
     pub name: OsString,
-    /// None if that would take a request of its own.
+    /// None if finding the size would take a separate request.
     pub size: Option<u64>,
 }
 
-/// The name of the file of a medium. Its label may have come from another medium.
+/// The file name for a medium. The label is not trusted, since it may have been read from another medium.
 pub fn file_name(label: &str) -> String {
     format!("{}.bkf", label.replace(['/', '\0'], "_"))
 }

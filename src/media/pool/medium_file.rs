@@ -1,7 +1,10 @@
 //! A medium that is a file, wherever that is kept.
 
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+
+use rustix::fs::{Advice, fadvise};
 
 use super::backend::Backend;
 use super::disk::DiskFolder;
@@ -22,7 +25,7 @@ pub struct MediumFile {
 }
 
 impl MediumFile {
-    /// None for a cartridge. It is an error if its folder cannot be reached.
+    /// Returns `None` for a cartridge. Fails if the folder of the medium cannot be reached.
     pub fn of(config: &Config, medium: &Medium) -> Result<Option<Self>> {
         let pool = medium.label.pool.clone();
         let name = match &medium.location {
@@ -44,7 +47,7 @@ impl MediumFile {
         Self { pool, store: Arc::new(folder), name, is_draft: false }
     }
 
-    /// For work that can as well be done after an outage.
+    /// The same file with no retries, for work that can just as well be done after an outage.
     pub fn without_retries(self) -> Self {
         Self { store: self.store.without_retries(), ..self }
     }
@@ -57,12 +60,12 @@ impl MediumFile {
         Some(self.store.local_folder()?.join(self.name.replace('/', "_")))
     }
 
-    /// Whether it is on this machine, so that reading its label costs next to nothing.
+    /// Whether the file is on this machine, so that reading its label costs next to nothing.
     pub fn is_local(&self) -> bool {
         self.store.local_folder().is_some()
     }
 
-    /// None if it is not there.
+    /// Returns `None` if the file does not exist.
     pub fn size(&self) -> Result<Option<u64>> {
         self.store.size_of(&self.name)
     }
@@ -71,22 +74,22 @@ impl MediumFile {
         self.store.open(&self.name)
     }
 
-    /// Reads its label.
+    /// Reads the label.
     pub fn identify(&self) -> Result<Identity> {
         identify(&mut *self.open()?)
     }
 
-    /// Has the next read go to the disk, not to what the kernel remembers of it.
+    /// Drops the file from the kernel's cache, so that the next read goes to the disk.
     pub fn uncache(&self) {
         if let Some(path) = self.local_path()
             && path.is_file()
-            && let Ok(file) = std::fs::File::open(path)
+            && let Ok(file) = File::open(path)
         {
-            let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
+            let _ = fadvise(file, 0, None, Advice::DontNeed);
         }
     }
 
-    /// Where it is until it is finished, if its store has such a place.
+    /// The file that holds the medium until it is finished, if the store uses such a file.
     pub fn draft(&self) -> Option<Self> {
         Some(Self { name: self.store.draft_name(&self.name)?, is_draft: true, ..self.clone() })
     }
@@ -95,17 +98,17 @@ impl MediumFile {
         self.is_draft
     }
 
-    /// Where it leads, if it is a symbolic link.
+    /// The target of the file, if it is a symbolic link.
     pub fn link_target(&self) -> Option<PathBuf> {
         self.local_path()?.read_link().ok()
     }
 
-    /// Frees what an upload that never ended has left. It touches no medium.
+    /// Frees the parts of an unfinished upload. This touches no medium.
     pub fn abort_upload(&self) -> Result<()> {
         self.store.abort_upload(&self.name)
     }
 
-    #[allow(clippy::disallowed_methods, reason = "only the gate may call this in turn")]
+    #[allow(clippy::disallowed_methods, reason = "this method is itself disallowed outside the gate")]
     pub fn delete(&self) -> Result<()> {
         self.store.delete(&self.name)
     }

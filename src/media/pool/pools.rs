@@ -1,8 +1,11 @@
-//! All pools of a config, for the length of one command.
+//! All pools of a config, for the length of one command. Loads their media, and holds the locks of their drives.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
+
+use tracing::debug;
 
 use super::tape::changer::Cartridge;
 use super::tape::library::{TapePool, device_lock};
@@ -12,28 +15,34 @@ use crate::config::Config;
 use crate::error::Result;
 use crate::lock::Lock;
 use crate::media::crypto::keys::Keyring;
-use crate::media::device::{Device, St};
+use crate::media::device::{Device, St, Tape};
 use crate::media::identify::{Identity, identify};
-use crate::media::read::set_reader::MediaLoader;
+use crate::media::read::loader::MediaLoader;
 use crate::model::{Medium, MediumId, Monitor};
+use crate::sys::durable;
 
 impl Medium {
     pub fn has_barcode_of(&self, cartridge: &Cartridge) -> bool {
-        let own = self.barcode.as_ref().unwrap_or(&self.label.name);
-        self.is_cartridge() && cartridge.barcode.as_ref().is_some_and(|barcode| barcode.eq_ignore_ascii_case(own))
+        let expected = self.barcode.as_ref().unwrap_or(&self.label.name);
+        self.is_cartridge() && cartridge.barcode.as_ref().is_some_and(|barcode| barcode.eq_ignore_ascii_case(expected))
     }
+}
+
+struct LockedDrive {
+    _lock: Lock,
+    /// The name of the pool that took the drive.
+    pool: String,
 }
 
 pub struct Pools<'a> {
     config: &'a Config,
     monitor: &'a dyn Monitor,
-    /// What a run that has to wait for a drive is told.
+    /// What this command is doing. Another run that has to wait for a drive is told this.
     doing: &'a str,
-    /// The catalog's media as they are now.
-    known: Box<dyn Fn() -> Vec<Medium> + Send + Sync + 'a>,
+    /// Returns the catalog's media as they are now.
+    catalog_media: Box<dyn Fn() -> Vec<Medium> + Send + Sync + 'a>,
     /// A drive is kept until the command ends, so that nobody changes the cartridge between two steps.
-    /// Each has the name of the pool that took it.
-    drives: Mutex<BTreeMap<PathBuf, (Lock, String)>>,
+    drives: Mutex<BTreeMap<PathBuf, LockedDrive>>,
     keys: &'a Keyring,
     repairs: Mutex<BTreeMap<MediumId, (Medium, u64)>>,
     mix_ups: Mutex<BTreeSet<MediumId>>,
@@ -44,14 +53,14 @@ impl<'a> Pools<'a> {
         config: &'a Config,
         keys: &'a Keyring,
         doing: &'a str,
-        known: impl Fn() -> Vec<Medium> + Send + Sync + 'a,
+        catalog_media: impl Fn() -> Vec<Medium> + Send + Sync + 'a,
         monitor: &'a dyn Monitor,
     ) -> Self {
         Self {
             config,
             monitor,
             doing,
-            known: Box::new(known),
+            catalog_media: Box::new(catalog_media),
             drives: Mutex::default(),
             keys,
             repairs: Mutex::default(),
@@ -73,54 +82,80 @@ impl<'a> Pools<'a> {
         let drive = &pool.settings.drive;
         St::check_node(drive)?;
         let mut drives = self.drives.lock().unwrap_or_else(PoisonError::into_inner);
-        if let std::collections::btree_map::Entry::Vacant(entry) = drives.entry(crate::sys::durable::resolve(drive)) {
-            entry.insert((
-                device_lock(self.config, "drive", drive).lock(self.doing, self.monitor)?,
-                pool.name.to_owned(),
-            ));
+        if let Entry::Vacant(entry) = drives.entry(durable::resolve(drive)) {
+            let lock = device_lock(self.config, "drive", drive).lock(self.doing, self.monitor)?;
+            debug!(drive = %drive.display(), pool = pool.name, "took the drive");
+            entry.insert(LockedDrive { _lock: lock, pool: pool.name.to_owned() });
         }
         Ok(())
     }
 
-    /// Gets a cartridge of the catalog into its drive, and has checked that it is that one.
-    pub fn mount(&self, medium: &Medium, for_writing: bool) -> Result<crate::media::device::Tape> {
+    /// Loads a cartridge of the catalog into its drive, and checks that it is the right one.
+    pub fn mount(&self, medium: &Medium, for_writing: bool) -> Result<Tape> {
         let pool = tape_pool_of(self.config, medium)?;
         self.take_drive(pool)?;
         let name = &medium.label.name;
-        let is_written_off = || {
-            (self.known)().iter().any(|now| now.id == medium.id && now.state() != medium.state() && !now.is_readable())
-        };
+        let is_written_off = || self.has_become_unreadable(medium);
         let wanted = Wanted {
             description: format!("cartridge {name}"),
             label: Some(name),
             for_writing,
             is_written_off: &is_written_off,
         };
-        let known = (self.known)();
-        let choose = |mut cartridges: Vec<Cartridge>| {
-            let by_barcode = cartridges.iter().any(|cartridge| medium.has_barcode_of(cartridge));
-            // With no barcode to go by, it may be any cartridge that is not known to be another.
-            let could_be = |cartridge: &Cartridge| {
-                let is_unknown = medium.barcode.is_none() && !known.iter().any(|other| other.has_barcode_of(cartridge));
-                pool.may_claim(cartridge) && (cartridge.barcode.is_none() || is_unknown)
-            };
-            cartridges
-                .retain(|cartridge| if by_barcode { medium.has_barcode_of(cartridge) } else { could_be(cartridge) });
-            cartridges
-        };
+        let catalog_media = (self.catalog_media)();
+        let choose = |cartridges| candidates(pool, medium, &catalog_media, cartridges);
         let mut examine = |cartridge: &Cartridge| {
-            let mut tape = pool.mount(cartridge, for_writing, medium.label.block_size as usize, self.monitor)?;
-            Ok(match identify(&mut tape)? {
-                _ if for_writing && tape.status().write_protected => Examination::Refused("is write-protected".into()),
-                Identity::Ours { label, .. } if label.uuid == medium.label.uuid => Examination::Accepted(tape),
-                Identity::Blank if medium.has_barcode_of(cartridge) => Examination::Accepted(tape),
-                // The right cartridge with its start destroyed: each object will speak for itself.
-                Identity::Unreadable if !for_writing && medium.has_barcode_of(cartridge) => Examination::Accepted(tape),
-                other => Examination::Refused(other.to_string()),
-            })
+            let tape = pool.mount(cartridge, for_writing, medium.label.block_size as usize, self.monitor)?;
+            examine_tape(tape, medium, cartridge, for_writing)
         };
         pool.obtain(&wanted, &choose, &mut examine, self.monitor)
     }
+
+    /// Whether somebody has changed the state of the medium in the catalog, to one in which it cannot be read.
+    fn has_become_unreadable(&self, medium: &Medium) -> bool {
+        let media = (self.catalog_media)();
+        media.iter().any(|now| now.id == medium.id && now.state() != medium.state() && !now.is_readable())
+    }
+}
+
+/// Keeps the cartridges that may be `medium`.
+fn candidates(
+    pool: TapePool,
+    medium: &Medium,
+    catalog_media: &[Medium],
+    mut cartridges: Vec<Cartridge>,
+) -> Vec<Cartridge> {
+    if cartridges.iter().any(|cartridge| medium.has_barcode_of(cartridge)) {
+        cartridges.retain(|cartridge| medium.has_barcode_of(cartridge));
+        return cartridges;
+    }
+    // With no barcode to go by, the medium may be any cartridge that is not known to be another.
+    cartridges.retain(|cartridge| {
+        let is_unknown = medium.barcode.is_none() && !catalog_media.iter().any(|other| other.has_barcode_of(cartridge));
+        pool.may_claim(cartridge) && (cartridge.barcode.is_none() || is_unknown)
+    });
+    cartridges
+}
+
+/// Reads the label of the cartridge in the drive, and accepts the cartridge if it is `medium`.
+fn examine_tape(
+    mut tape: Tape,
+    medium: &Medium,
+    cartridge: &Cartridge,
+    for_writing: bool,
+) -> Result<Examination<Tape>> {
+    let identity = identify(&mut tape)?;
+    if for_writing && tape.status().write_protected {
+        return Ok(Examination::Refused("is write-protected".into()));
+    }
+    let is_accepted = match &identity {
+        Identity::Ours { label, .. } => label.uuid == medium.label.uuid,
+        Identity::Blank => medium.has_barcode_of(cartridge),
+        // The right cartridge can be read even if its start is destroyed, since each object names its set.
+        Identity::Unreadable => !for_writing && medium.has_barcode_of(cartridge),
+        Identity::Foreign(_) => false,
+    };
+    Ok(if is_accepted { Examination::Accepted(tape) } else { Examination::Refused(identity.to_string()) })
 }
 
 impl MediaLoader for Pools<'_> {
@@ -130,7 +165,8 @@ impl MediaLoader for Pools<'_> {
 
     fn note_repair(&self, medium: &Medium, bytes: u64) {
         let mut repairs = self.repairs.lock().unwrap_or_else(PoisonError::into_inner);
-        repairs.entry(medium.id).or_insert((medium.clone(), 0)).1 += bytes;
+        let (_, total) = repairs.entry(medium.id).or_insert((medium.clone(), 0));
+        *total += bytes;
     }
 
     fn note_mix_up(&self, medium: &Medium) {
@@ -148,7 +184,7 @@ impl MediaLoader for Pools<'_> {
 impl Drop for Pools<'_> {
     fn drop(&mut self) {
         let drives = std::mem::take(self.drives.get_mut().unwrap_or_else(PoisonError::into_inner));
-        for pool in drives.values().filter_map(|(_lock, name)| self.config.pool(name).ok()) {
+        for pool in drives.values().filter_map(|drive| self.config.pool(&drive.pool).ok()) {
             if let Backend::Tape(pool) = Backend::of(self.config, pool)
                 && pool.settings.eject
                 && let Err(error) = pool.put_away(self.monitor)

@@ -1,4 +1,4 @@
-//! Looks for many files with few requests: a store that is not on this machine is listed once.
+//! Looks up the sizes of many files with few requests: a store that is not on this machine is listed only once.
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
@@ -7,9 +7,9 @@ use std::sync::{Mutex, PoisonError};
 use super::medium_file::MediumFile;
 use crate::error::Result;
 
-/// What a look for a file has shown.
+/// The result of looking for a file.
 pub enum Sighting {
-    /// Its store does not answer.
+    /// The store does not answer.
     Unknown,
     Missing,
     Size(u64),
@@ -17,7 +17,7 @@ pub enum Sighting {
 
 enum StoreListing {
     Outage,
-    /// With the sizes that came along.
+    /// The names of the files, each with its size if the listing gave that.
     Files(BTreeMap<OsString, Option<u64>>),
 }
 
@@ -30,27 +30,26 @@ impl SizeCache {
     pub fn look_for(&self, file: &MediumFile) -> Result<Sighting> {
         if !file.is_local() {
             let mut by_pool = self.by_pool.lock().unwrap_or_else(PoisonError::into_inner);
-            let files = match by_pool.entry(file.pool.clone()).or_insert_with(|| list(file)) {
+            let files = match by_pool.entry(file.pool.clone()).or_insert_with(|| list_store_of(file)) {
                 StoreListing::Outage => return Ok(Sighting::Unknown),
                 StoreListing::Files(files) => files,
             };
-            match files.get(OsStr::new(&file.name)) {
-                None => return Ok(Sighting::Missing),
-                Some(Some(size)) => return Ok(Sighting::Size(*size)),
-                Some(None) => {}
+            let Some(listed_size) = files.get(OsStr::new(&file.name)) else { return Ok(Sighting::Missing) };
+            if let Some(size) = listed_size {
+                return Ok(Sighting::Size(*size));
             }
         }
         Ok(file.size()?.map_or(Sighting::Missing, Sighting::Size))
     }
 
-    /// After a pool has been written to.
+    /// Drops the listing of a pool that has been written to.
     pub fn forget(&self, pool: &str) {
         self.by_pool.lock().unwrap_or_else(PoisonError::into_inner).remove(pool);
     }
 }
 
-fn list(neighbour: &MediumFile) -> StoreListing {
-    match neighbour.store.without_retries().list() {
+fn list_store_of(file: &MediumFile) -> StoreListing {
+    match file.store.without_retries().list() {
         Ok(files) => StoreListing::Files(files.into_iter().map(|file| (file.name, file.size)).collect()),
         Err(_) => StoreListing::Outage,
     }

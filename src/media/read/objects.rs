@@ -1,4 +1,4 @@
-//! Walks the objects of one item. Damage is repaired from parity where it can be, and otherwise passed, so that it
+//! Walks the objects of one item. Damage is repaired from parity where possible, and otherwise skipped, so that it
 //! costs only what it has hit.
 //!
 //! That cost is counted in *pieces*: the files of a tree, and the objects of anything else.
@@ -6,13 +6,16 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use super::set_reader::{SetOnMedia, SetReader};
+use tracing::debug;
+
+use super::cursor::Cursor;
+use super::loader::SetOnMedia;
 use crate::error::{Error, Kind, Result};
-use crate::media::mtf::{Entry, Id};
+use crate::media::mtf::{Block, Entry, Id};
 use crate::media::vendor_streams::{Chunk, LARGEST_PART, ObjectNote, PART_SIZE, Role};
 use crate::model::{Monitor, Place, Range};
 
-/// An item, or a stretch of a tree's.
+/// What to read: a whole item, or one file extent of a tree.
 #[derive(Clone, Copy, Debug)]
 pub struct Portion {
     pub role: Role,
@@ -25,7 +28,7 @@ impl Portion {
         Self { role: Role::Item(position), place, pieces }
     }
 
-    /// All of something whose pieces are its objects.
+    /// Covers all objects at `place`, where each object is one piece.
     pub fn whole(role: Role, place: Place) -> Self {
         Self { role, place, pieces: Range::new(0, place.objects.saturating_sub(1)) }
     }
@@ -38,167 +41,179 @@ impl Portion {
 #[derive(Debug, Default)]
 #[must_use]
 pub struct Damage {
-    /// Those that could not be had.
+    /// The pieces that could not be read.
     pub pieces: Vec<Range>,
     /// The first thing that was wrong, which may have cost no piece.
     pub cause: Option<Error>,
-    /// The volumes that anything was wrong on.
+    /// The volumes on which damage was found.
     pub volumes: Vec<u16>,
 }
 
 impl Damage {
-    /// None unless pieces are missing.
+    /// Returns an error only if pieces are missing.
     pub fn loss(&self) -> Option<Error> {
-        let cause = || self.cause.clone().unwrap_or_else(|| Error::damaged("it stops before the data does"));
-        (!self.pieces.is_empty()).then(cause)
+        if self.pieces.is_empty() {
+            return None;
+        }
+        Some(self.cause.clone().unwrap_or_else(|| Error::damaged("it stops before the data does")))
     }
 
     pub fn into_result(self) -> Result<()> {
-        self.loss().map_or(Ok(()), Err)
+        match self.loss() {
+            Some(error) => Err(error),
+            None => Ok(()),
+        }
+    }
+
+    fn record(&mut self, error: Error, volume: u16) {
+        self.cause.get_or_insert(error);
+        if self.volumes.last() != Some(&volume) {
+            self.volumes.push(volume);
+        }
     }
 }
 
-/// Whether an object is of a size that it can have, and that we are willing to hold.
+/// Checks that an object has a size that is possible, and that we are willing to hold in memory.
 fn check_size(note: &ObjectNote, stored: u64) -> Result<()> {
-    let is_sized = if note.is_plain() { stored == note.length } else { stored.max(note.length) <= LARGEST_PART };
-    if is_sized && note.offset.checked_add(note.length).is_some_and(|end| end <= note.file.size) {
+    let is_plausible = if note.is_plain() { stored == note.length } else { stored.max(note.length) <= LARGEST_PART };
+    if is_plausible && note.offset.checked_add(note.length).is_some_and(|end| end <= note.file.size) {
         return Ok(());
     }
     Err(Error::damaged(format!("the part of `{}` from byte {} has the wrong size", note.file.name, note.offset)))
 }
 
-impl SetReader<'_> {
-    /// Gives `take` the chunks of each piece that is wanted, with whether they end it. A damaged piece is never ended.
-    /// With `reads_on`, the anchor and the parity that follow are checked too.
+pub struct ObjectWalker<'r, 'a> {
+    cursor: &'r mut Cursor<'a>,
+    pub set: &'r SetOnMedia,
+    pub monitor: &'r dyn Monitor,
+}
+
+impl<'r, 'a> ObjectWalker<'r, 'a> {
+    pub fn new(cursor: &'r mut Cursor<'a>, set: &'r SetOnMedia, monitor: &'r dyn Monitor) -> Self {
+        Self { cursor, set, monitor }
+    }
+
+    /// Calls `take` for each chunk of each wanted piece, with the number of the piece and whether the chunk ends it.
+    /// A damaged piece is never ended. With `reads_on`, the anchor and the parity that follow are checked too.
     pub fn read_pieces(
         &mut self,
-        set: &SetOnMedia,
         portion: Portion,
         reads_on: bool,
-        monitor: &dyn Monitor,
         is_wanted: impl Fn(u64) -> bool,
         mut take: impl FnMut(u64, Chunk, bool) -> Result<()>,
     ) -> Result<Damage> {
         let Portion { role, place, pieces } = portion;
-        let is_by_file = set.layout.is_by_file && matches!(role, Role::Item(_));
-        // The file that has been sound so far, and where it goes on.
-        let (mut open, mut sound) = (None, Vec::<Range>::new());
-        let met = self.walk(set, role, place, monitor, |reader, note, stored| {
+        let monitor = self.monitor;
+        let is_by_file = self.set.layout.is_by_file && matches!(role, Role::Item(_));
+        // The file that has been sound so far, and the offset at which its next object has to begin.
+        let mut open_file = None;
+        let mut sound_pieces = Vec::<Range>::new();
+        let damage = self.walk(role, place, |walker, note, stored| {
             let piece = if is_by_file { note.ordinal } else { note.index };
-            let follows_on = !is_by_file || note.offset == 0 || open == Some((piece, note.offset));
+            let follows_on = !is_by_file || note.offset == 0 || open_file == Some((piece, note.offset));
             if piece > pieces.last {
                 return Ok(ControlFlow::Break(()));
             }
             if piece < pieces.first || !is_wanted(piece) || !follows_on {
                 return Ok(ControlFlow::Continue(()));
             }
-            let (end, size) = (note.offset.saturating_add(note.length), note.file.size);
-            let is_end = !is_by_file || end == size;
-            reader.read_object(set, place, note, stored, |chunk| {
-                let ends_piece = chunk.is_last && is_end;
-                monitor.check().and_then(|()| take(piece, chunk, ends_piece))
+            let end = note.offset.saturating_add(note.length);
+            let object_ends_piece = !is_by_file || end == note.file.size;
+            walker.read_object(place, note, stored, |chunk| {
+                let chunk_ends_piece = chunk.is_last && object_ends_piece;
+                monitor.check()?;
+                take(piece, chunk, chunk_ends_piece)
             })?;
-            open = Some((piece, end));
-            match sound.last_mut() {
-                _ if !is_end => return Ok(ControlFlow::Continue(())),
-                Some(run) if run.last + 1 == piece => run.last = piece,
-                _ => sound.push(Range::single(piece)),
+            open_file = Some((piece, end));
+            if !object_ends_piece {
+                return Ok(ControlFlow::Continue(()));
             }
-            Ok(if piece == pieces.last && !reads_on { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+            match sound_pieces.last_mut() {
+                Some(run) if run.last + 1 == piece => run.last = piece,
+                _ => sound_pieces.push(Range::single(piece)),
+            }
+            if piece == pieces.last && !reads_on {
+                return Ok(ControlFlow::Break(()));
+            }
+            Ok(ControlFlow::Continue(()))
         })?;
-        Ok(Damage { pieces: pieces.without(&Range::merge(sound)), ..met })
+        Ok(Damage { pieces: pieces.without(&Range::merge(sound_pieces)), ..damage })
     }
 
     /// Checks every CRC, and needs no key.
-    pub fn check(
-        &mut self,
-        set: &SetOnMedia,
-        portion: Portion,
-        reads_on: bool,
-        monitor: &dyn Monitor,
-    ) -> Result<Damage> {
-        let take = |_, chunk: Chunk, _| {
+    pub fn check(&mut self, portion: Portion, reads_on: bool) -> Result<Damage> {
+        let monitor = self.monitor;
+        let count_bytes = |_, chunk: Chunk, _| {
             monitor.advance(chunk.bytes.len() as u64);
             Ok(())
         };
-        self.read_pieces(set, portion, reads_on, monitor, |_| true, take)
+        self.read_pieces(portion, reads_on, |_| true, count_bytes)
     }
 
+    /// Reads the `stored` bytes of the current object. The last chunk goes to `take` only after the CRC has passed.
     fn read_object(
         &mut self,
-        set: &SetOnMedia,
         place: Place,
         note: ObjectNote,
         stored: u64,
         mut take: impl FnMut(Chunk) -> Result<()>,
     ) -> Result<()> {
         check_size(&note, stored)?;
-        let (note, mut crc, mut left) = (Arc::new(note), crc32fast::Hasher::new(), stored);
+        let note = Arc::new(note);
+        let mut crc = crc32fast::Hasher::new();
+        let mut remaining = stored;
         loop {
-            let count = if note.is_plain() { left.min(PART_SIZE as u64) } else { left };
+            let is_first = remaining == stored;
+            // A compressed or encrypted object can only be decoded whole.
+            let count = if note.is_plain() { remaining.min(PART_SIZE as u64) } else { remaining };
             let mut bytes = Vec::with_capacity(count as usize);
-            self.read(set, place, count as usize, &mut bytes)?;
+            self.cursor.read(self.set, place, count as usize, &mut bytes)?;
             crc.update(&bytes);
-            left -= count;
-            let is_other = || note.sealed.as_ref().is_some_and(|sealed| sealed.digest != blake3::hash(&bytes).into());
-            if left == 0 && (self.stored_crc()? != crc.clone().finalize().to_le_bytes() || is_other()) {
+            remaining -= count;
+            let is_last = remaining == 0;
+            if is_last
+                && (self.cursor.stored_crc()? != crc.clone().finalize().to_le_bytes() || fails_digest(&note, &bytes))
+            {
                 return Err(Error::damaged(format!(
                     "the part of `{}` from byte {} fails its CRC",
                     note.file.name, note.offset
                 )));
             }
-            take(Chunk { note: Arc::clone(&note), bytes, is_first: left + count == stored, is_last: left == 0 })?;
-            if left == 0 {
+            take(Chunk { note: Arc::clone(&note), bytes, is_first, is_last })?;
+            if is_last {
                 return Ok(());
             }
         }
     }
 
-    /// Stops at the data of each object of `role` whose description is sound, from `place` on, with its stored size.
-    /// An object that `visit` finds damaged comes again if parity has repaired it. Returns the first damage that stays.
+    /// Calls `visit` at the data of each object of `role` whose description is sound, from `place` on, with the stored
+    /// size of the object. An object that `visit` finds damaged is visited again if parity has repaired it. Returns the
+    /// damage that could not be repaired, with no pieces filled in.
     fn walk(
         &mut self,
-        set: &SetOnMedia,
         role: Role,
         place: Place,
-        monitor: &dyn Monitor,
         mut visit: impl FnMut(&mut Self, ObjectNote, u64) -> Result<ControlFlow<()>>,
     ) -> Result<Damage> {
-        // The volume and the offset of the last block that was found.
-        let mut last_good = (place.first_volume, self.go_to(set, place.first_volume, Some(place.address))?);
-        let (mut damage, mut next_index) = (Damage::default(), 0);
+        let mut last_good_volume = place.first_volume;
+        let mut last_good_offset = self.cursor.go_to(self.set, place.first_volume, Some(place.address))?;
+        let mut damage = Damage::default();
+        let mut next_index = 0;
         loop {
-            monitor.check()?;
-            let step = match self.reader()?.next_block() {
+            self.monitor.check()?;
+            let step = match self.cursor.reader()?.next_block() {
                 Ok(Entry::Block(block)) => {
-                    last_good = (self.volume(), block.offset);
+                    last_good_volume = self.cursor.volume();
+                    last_good_offset = block.offset;
                     if block.id != Id::FILE || block.is_continuation() {
                         continue;
                     }
-                    self.open_object(&block).and_then(|(note, stored)| match note.role {
-                        _ if note.set != set.uuid => Ok(ControlFlow::Break(())),
-                        own if own == role && note.index < next_index => Ok(ControlFlow::Continue(())),
-                        own if own == role => {
-                            let index = note.index;
-                            visit(self, note, stored).inspect(|_| next_index = index.saturating_add(1))
-                        }
-                        Role::Parity | Role::Anchor(_) => {
-                            let reach = Place { last_volume: place.last_volume.max(self.volume()), ..place };
-                            let outcome = self.read_object(set, reach, note, stored, |_| Ok(()));
-                            // Its rest is on a volume that this item does not need.
-                            if self.reader()?.is_cut() {
-                                Ok(ControlFlow::Break(()))
-                            } else {
-                                outcome.map(ControlFlow::Continue)
-                            }
-                        }
-                        Role::Item(_) | Role::Manifest => Ok(ControlFlow::Break(())),
-                    })
+                    self.visit_object(&block, role, place, &mut next_index, &mut visit)
                 }
-                Ok(Entry::Filemark | Entry::End) if self.volume() >= place.last_volume => return Ok(damage),
+                Ok(Entry::Filemark | Entry::End) if self.cursor.volume() >= place.last_volume => return Ok(damage),
                 Ok(Entry::Filemark | Entry::End) => {
-                    let next = self.volume() + 1;
-                    last_good = (next, self.go_to(set, next, None)?);
+                    last_good_volume = self.cursor.volume() + 1;
+                    last_good_offset = self.cursor.go_to(self.set, last_good_volume, None)?;
                     continue;
                 }
                 Err(error) => Err(error),
@@ -207,16 +222,61 @@ impl SetReader<'_> {
                 Ok(ControlFlow::Continue(())) => {}
                 Ok(ControlFlow::Break(())) => return Ok(damage),
                 Err(error) if error.kind == Kind::Damaged => {
-                    let from = Some(last_good.1).filter(|_| last_good.0 == self.volume());
-                    if !self.recover(from)? {
-                        damage.cause.get_or_insert(error);
-                        damage
-                            .volumes
-                            .extend(Some(self.volume()).filter(|volume| damage.volumes.last() != Some(volume)));
+                    let last_good = (last_good_volume == self.cursor.volume()).then_some(last_good_offset);
+                    let is_repaired = self.cursor.recover(last_good)?;
+                    if !is_repaired {
+                        debug!(volume = self.cursor.volume(), after = last_good, "skipped damage");
+                        damage.record(error, self.cursor.volume());
                     }
                 }
                 Err(error) => return Err(error),
             }
         }
     }
+
+    /// One step of [`Self::walk`], for the object that `block` begins. The objects before `next_index` have been
+    /// visited already: after a repair they are met a second time.
+    fn visit_object(
+        &mut self,
+        block: &Block,
+        role: Role,
+        place: Place,
+        next_index: &mut u64,
+        visit: &mut impl FnMut(&mut Self, ObjectNote, u64) -> Result<ControlFlow<()>>,
+    ) -> Result<ControlFlow<()>> {
+        let (note, stored) = self.cursor.open_object(block)?;
+        if note.set != self.set.uuid {
+            return Ok(ControlFlow::Break(()));
+        }
+        if note.role != role {
+            return match note.role {
+                Role::Parity | Role::Anchor(_) => self.check_in_passing(place, note, stored),
+                Role::Item(_) | Role::Manifest => Ok(ControlFlow::Break(())),
+            };
+        }
+        let index = note.index;
+        if index < *next_index {
+            return Ok(ControlFlow::Continue(()));
+        }
+        let flow = visit(self, note, stored)?;
+        *next_index = index.saturating_add(1);
+        Ok(flow)
+    }
+
+    /// Checks parity or an anchor that lies between or behind the objects of the item at `place`.
+    fn check_in_passing(&mut self, place: Place, note: ObjectNote, stored: u64) -> Result<ControlFlow<()>> {
+        let reach = Place { last_volume: place.last_volume.max(self.cursor.volume()), ..place };
+        let outcome = self.read_object(reach, note, stored, |_| Ok(()));
+        if self.cursor.reader()?.is_cut() {
+            // The rest of the object is on a volume that this item does not need.
+            return Ok(ControlFlow::Break(()));
+        }
+        outcome?;
+        Ok(ControlFlow::Continue(()))
+    }
+}
+
+/// Whether an encrypted object holds another ciphertext than the one that its note names.
+fn fails_digest(note: &ObjectNote, bytes: &[u8]) -> bool {
+    note.sealed.as_ref().is_some_and(|encryption| encryption.digest != blake3::hash(bytes).into())
 }

@@ -1,22 +1,24 @@
-//! The way back: parts are read forwards, checked, decrypted and decompressed on all cores, and handed on in order.
+//! Turns objects back into files. Parts are read forwards and checked, then decrypted and decompressed on all cores,
+//! and handed on in order.
 
 use serde::de::DeserializeOwned;
+use tracing::trace_span;
 
-use super::objects::{Damage, Portion};
-use super::set_reader::{SetOnMedia, SetReader};
+use super::cursor::Cursor;
+use super::loader::SetOnMedia;
+use super::objects::{Damage, ObjectWalker, Portion};
 use super::spool::Spool;
 use crate::error::{Error, Kind, Result};
 use crate::media::crypto::keys::Keyring;
-use crate::media::vendor_streams;
-use crate::media::vendor_streams::{Chunk, ObjectNote, Role};
+use crate::media::vendor_streams::{self, Chunk, ObjectNote, Role};
 use crate::media::write::pack::Packer;
-use crate::model::{Compression, FileInfo, Manifest, Monitor, Place, Range, Sink};
-use crate::sys::pipeline;
-use crate::sys::pipeline::Feed;
+use crate::model::{Compression, FileInfo, Monitor, Place, Range, Sink};
+use crate::sys::pipeline::{self, Feed};
 
+/// The largest manifest or anchor that is read into memory.
 const LARGEST_RECORD: u64 = 1 << 30;
 
-/// Takes the files that were asked for. One that is damaged is never ended, and may not even be begun.
+/// Takes the files that were asked for. A damaged file is never ended, and may not even be begun.
 pub trait FileSink: Send {
     fn begin(&mut self, ordinal: u64) -> Result<()>;
     fn write(&mut self, bytes: &[u8]) -> Result<()>;
@@ -25,145 +27,155 @@ pub trait FileSink: Send {
 
 type Decompressor = zstd::bulk::Decompressor<'static>;
 
-impl SetReader<'_> {
-    /// Streams one item into `sink`. What the sink has got counts only if no piece is missing.
-    pub fn read_item(
-        &mut self,
-        set: &SetOnMedia,
-        portion: Portion,
-        spool: &Spool,
-        sink: &mut dyn Sink,
-        monitor: &dyn Monitor,
-    ) -> Result<Damage> {
-        let keys = self.keys();
-        let produce = |feed: Feed<Chunk, Result<Chunk>>| {
-            self.read_in_order(set, portion, spool, monitor, |chunk| feed.push(chunk.bytes.len(), chunk))
-        };
-        let consume = |chunks: &mut dyn Iterator<Item = Result<Chunk>>| {
-            // Where the open file goes on. Pieces of two copies might have been cut differently.
-            let mut offset = 0;
-            for chunk in chunks {
-                let chunk = chunk?;
-                let ObjectNote { file, sealed, .. } = &*chunk.note;
-                if chunk.is_first && chunk.note.offset != offset {
-                    return Err(Error::damaged(format!("the part of `{}` from byte {offset} is missing", file.name)));
-                }
-                if chunk.begins_file() {
-                    let name = sealed.as_ref().and_then(|sealed| sealed.name.as_deref());
-                    sink.begin(&FileInfo {
-                        name: name.map_or_else(|| Ok(file.name.clone()), |name| keys.decrypt_text(name))?,
-                        ..*file
-                    })?;
-                }
-                sink.write(&chunk.bytes)?;
-                monitor.advance(chunk.bytes.len() as u64);
-                offset = if chunk.ends_file() { sink.end().map(|()| 0)? } else { offset + chunk.bytes.len() as u64 };
-            }
-            Ok(offset == 0)
-        };
-        match pipeline::run(produce, |state, chunk| decode(state, keys, chunk), consume)? {
-            (damage, false) if damage.pieces.is_empty() => Err(Error::damaged("the last part of a file is missing")),
-            (damage, _) => Ok(damage),
-        }
+type DecodedChunks<'a> = &'a mut dyn Iterator<Item = Result<Chunk>>;
+
+pub struct Unpacker<'r, 'a> {
+    walker: ObjectWalker<'r, 'a>,
+    keys: &'a Keyring,
+}
+
+impl<'r, 'a> Unpacker<'r, 'a> {
+    pub fn new(cursor: &'r mut Cursor<'a>, set: &'r SetOnMedia, monitor: &'r dyn Monitor) -> Self {
+        let keys = cursor.keys();
+        Self { walker: ObjectWalker::new(cursor, set, monitor), keys }
     }
 
-    /// Into another set. What is encrypted goes as it is, with no key; the rest is encoded as that set's pool wants.
-    pub fn copy_item(
-        &mut self,
-        set: &SetOnMedia,
-        portion: Portion,
-        spool: &Spool,
-        packer: &mut Packer,
-        monitor: &dyn Monitor,
-    ) -> Result<Damage> {
-        if !set.is_encrypted {
-            return self.read_item(set, portion, spool, packer, monitor);
+    pub fn read_item(&mut self, portion: Portion, spool: &Spool, sink: &mut dyn Sink) -> Result<Damage> {
+        let _span = trace_span!("read_item", set = %self.walker.set.uuid, role = ?portion.role).entered();
+        let keys = self.keys;
+        let monitor = self.walker.monitor;
+        let (damage, is_complete) = pipeline::run(
+            |feed| spool.read_in_order(&mut self.walker, portion, |chunk| feed.push(chunk.bytes.len(), chunk)),
+            |decompressor, chunk| decode(decompressor, keys, chunk),
+            |chunks| deliver_item(chunks, keys, sink, monitor),
+        )?;
+        if !is_complete && damage.pieces.is_empty() {
+            return Err(Error::damaged("the last part of a file is missing"));
         }
-        self.read_in_order(set, portion, spool, monitor, |chunk| {
+        Ok(damage)
+    }
+
+    pub fn copy_item(&mut self, portion: Portion, spool: &Spool, packer: &mut Packer) -> Result<Damage> {
+        if !self.walker.set.is_encrypted {
+            return self.read_item(portion, spool, packer);
+        }
+        let monitor = self.walker.monitor;
+        spool.read_in_order(&mut self.walker, portion, |chunk| {
             monitor.advance(chunk.note.length);
             packer.copy_encrypted(chunk)
         })
     }
 
-    /// `wanted` has, in order, each stretch of a tree and the ordinals to take from it. Returns the first damage met.
     pub fn read_files(
         &mut self,
-        set: &SetOnMedia,
         position: u32,
         wanted: &[(Place, Vec<u64>)],
         sink: &mut dyn FileSink,
-        monitor: &dyn Monitor,
     ) -> Result<Option<Error>> {
-        let keys = self.keys();
-        let produce = |feed: Feed<Chunk, Result<Chunk>>| {
-            let mut damage = None;
-            for (place, ordinals) in wanted {
-                let Some(pieces) = Range::hull(ordinals.iter().copied().map(Range::single)) else { continue };
-                let (portion, is_wanted) =
-                    (Portion::new(position, *place, pieces), |piece| ordinals.binary_search(&piece).is_ok());
-                let met = self.read_pieces(set, portion, false, monitor, is_wanted, |_, chunk, _| {
-                    feed.push(chunk.bytes.len(), chunk)
-                })?;
-                damage = damage.or(met.cause);
-            }
-            Ok(damage)
-        };
-        let consume = |chunks: &mut dyn Iterator<Item = Result<Chunk>>| {
-            let (mut damage, mut is_sound) = (None, false);
-            for chunk in chunks {
-                match chunk {
-                    Err(error) if error.kind == Kind::Damaged => (is_sound, damage) = (false, Some(error)),
-                    Err(error) => return Err(error),
-                    Ok(chunk) => {
-                        if chunk.begins_file() {
-                            is_sound = sink.begin(chunk.note.ordinal).map(|()| true)?;
-                        }
-                        monitor.advance(chunk.bytes.len() as u64);
-                        if is_sound {
-                            sink.write(&chunk.bytes)
-                                .and_then(|()| if chunk.ends_file() { sink.end() } else { Ok(()) })?;
-                        }
-                    }
-                }
-            }
-            Ok(damage)
-        };
-        pipeline::run(produce, |state, chunk| decode(state, keys, chunk), consume)
-            .map(|(read, decoded)| read.or(decoded))
+        let keys = self.keys;
+        let monitor = self.walker.monitor;
+        let (read_damage, decode_damage) = pipeline::run(
+            |feed| self.feed_files(position, wanted, feed),
+            |decompressor, chunk| decode(decompressor, keys, chunk),
+            |chunks| deliver_files(chunks, sink, monitor),
+        )?;
+        Ok(read_damage.or(decode_damage))
     }
 
-    /// None if the set was never closed.
-    pub fn read_manifest(&mut self, set: &SetOnMedia, monitor: &dyn Monitor) -> Result<Option<Manifest>> {
-        let Some(place) = self.find_manifest(set)? else { return Ok(None) };
-        self.read_record(set, Role::Manifest, place, monitor).map(Some)
+    /// Feeds the chunks of the wanted files to the decoders. Returns the first damage that was met.
+    fn feed_files(
+        &mut self,
+        position: u32,
+        wanted: &[(Place, Vec<u64>)],
+        feed: Feed<Chunk, Result<Chunk>>,
+    ) -> Result<Option<Error>> {
+        let mut first_damage = None;
+        for (place, ordinals) in wanted {
+            let Some(pieces) = Range::hull(ordinals.iter().copied().map(Range::single)) else { continue };
+            let portion = Portion::new(position, *place, pieces);
+            let is_wanted = |piece| ordinals.binary_search(&piece).is_ok();
+            let push = |_, chunk: Chunk, _| feed.push(chunk.bytes.len(), chunk);
+            let damage = self.walker.read_pieces(portion, false, is_wanted, push)?;
+            first_damage = first_damage.or(damage.cause);
+        }
+        Ok(first_damage)
     }
 
     /// Reads a manifest or an anchor.
-    pub fn read_record<T: DeserializeOwned>(
-        &mut self,
-        set: &SetOnMedia,
-        role: Role,
-        place: Place,
-        monitor: &dyn Monitor,
-    ) -> Result<T> {
+    pub fn read_record<T: DeserializeOwned>(&mut self, role: Role, place: Place) -> Result<T> {
         let mut json = InMemory::default();
-        self.read_item(set, Portion::whole(role, place), &Spool::default(), &mut json, monitor)?.into_result()?;
+        self.read_item(Portion::whole(role, place), &Spool::default(), &mut json)?.into_result()?;
         vendor_streams::decode(&json.0)
     }
+}
+
+/// Writes the files of an item to `sink`. Returns false if the chunks stop in the middle of a file.
+fn deliver_item(chunks: DecodedChunks, keys: &Keyring, sink: &mut dyn Sink, monitor: &dyn Monitor) -> Result<bool> {
+    // Where the open file continues. It is checked because pieces of two copies might have been cut differently.
+    let mut offset = 0;
+    for chunk in chunks {
+        let chunk = chunk?;
+        let file = &chunk.note.file;
+        if chunk.is_first && chunk.note.offset != offset {
+            return Err(Error::damaged(format!("the part of `{}` from byte {offset} is missing", file.name)));
+        }
+        if chunk.begins_file() {
+            sink.begin(&FileInfo { name: chunk.note.real_name(keys)?, ..*file })?;
+        }
+        sink.write(&chunk.bytes)?;
+        monitor.advance(chunk.bytes.len() as u64);
+        if chunk.ends_file() {
+            sink.end()?;
+            offset = 0;
+        } else {
+            offset += chunk.bytes.len() as u64;
+        }
+    }
+    Ok(offset == 0)
+}
+
+/// Writes single files to `sink`, and leaves out the rest of a file once a part of it fails to decode. Returns the
+/// last such failure.
+fn deliver_files(chunks: DecodedChunks, sink: &mut dyn FileSink, monitor: &dyn Monitor) -> Result<Option<Error>> {
+    let mut damage = None;
+    let mut is_file_sound = false;
+    for chunk in chunks {
+        let chunk = match chunk {
+            Ok(chunk) => chunk,
+            Err(error) if error.kind == Kind::Damaged => {
+                is_file_sound = false;
+                damage = Some(error);
+                continue;
+            }
+            Err(error) => return Err(error),
+        };
+        if chunk.begins_file() {
+            sink.begin(chunk.note.ordinal)?;
+            is_file_sound = true;
+        }
+        monitor.advance(chunk.bytes.len() as u64);
+        if is_file_sound {
+            sink.write(&chunk.bytes)?;
+            if chunk.ends_file() {
+                sink.end()?;
+            }
+        }
+    }
+    Ok(damage)
 }
 
 fn decode(decompressor: &mut Decompressor, keys: &Keyring, chunk: Chunk) -> Result<Chunk> {
     Ok(Chunk { bytes: plain_bytes(decompressor, keys, &chunk.note, chunk.bytes)?, ..chunk })
 }
 
-/// Undoes what was done to the stored bytes of an object.
+/// Decrypts and decompresses the stored bytes of an object.
 pub fn plain_bytes(
     decompressor: &mut Decompressor,
     keys: &Keyring,
     note: &ObjectNote,
     stored: Vec<u8>,
 ) -> Result<Vec<u8>> {
-    let bytes = if note.sealed.is_some() { keys.open(&stored)? } else { stored };
+    let bytes = if note.sealed.is_some() { keys.decrypt(&stored)? } else { stored };
     let plain = match note.encoding {
         Compression::Zstd => decompressor.decompress(&bytes, note.length as usize).ok(),
         Compression::None => Some(bytes),
@@ -173,6 +185,7 @@ pub fn plain_bytes(
         .ok_or_else(|| Error::damaged("a part does not decode to its size"))
 }
 
+/// Collects the JSON of a record.
 #[derive(Default)]
 struct InMemory(Vec<u8>);
 

@@ -8,7 +8,7 @@ use super::*;
 fn files_around_the_part_size_come_back() {
     let part = vendor_streams::PART_SIZE;
     let items = items(&[&[0, 1, part - 1], &[part, part + 1], &[2 * part + 5, 0]]);
-    for compression in BOTH {
+    for compression in COMPRESSIONS {
         let mut rack = Rack::files(None);
         write(&mut rack, &items, compression).unwrap().assert_whole(&rack, &items);
     }
@@ -18,7 +18,7 @@ fn files_around_the_part_size_come_back() {
 fn the_volume_boundary_at_every_block_of_a_file_set_restores() {
     let items = items(&[&[70_000, 3], &[0], &[21_000, 1000, 1024], &[40_001]]);
     for (compression, capacity) in
-        BOTH.into_iter().flat_map(|compression| (32..170).map(move |size| (compression, size)))
+        COMPRESSIONS.into_iter().flat_map(|compression| (32..170).map(move |size| (compression, size)))
     {
         let mut rack = Rack::files(Some(capacity));
         write(&mut rack, &items, compression).unwrap().assert_whole(&rack, &items);
@@ -34,7 +34,7 @@ fn the_early_warning_at_every_block_of_a_tape_set_restores() {
     let mut counts = BTreeSet::new();
     for capacity in 1..285 {
         let mut rack = Rack::tapes(Some(capacity));
-        write(&mut rack, &items, BOTH[capacity % 2]).unwrap().assert_whole(&rack, &items);
+        write(&mut rack, &items, COMPRESSIONS[capacity % 2]).unwrap().assert_whole(&rack, &items);
         counts.insert(rack.volumes.len().min(3));
     }
     assert_eq!(counts, BTreeSet::from([1, 2, 3]));
@@ -59,9 +59,12 @@ fn a_set_that_was_reported_written_survives_the_loss_of_the_drive_s_buffer() {
         rack.tapes[0].state().calls_left = Some(calls);
         let outcome = write(&mut rack, &items, Compression::Zstd);
         let mut state = rack.tapes[0].state();
-        (state.buffer, state.calls_left) = (Vec::new(), None);
+        state.buffer.clear();
+        state.calls_left = None;
         drop(state);
-        outcome.iter().for_each(|written| written.assert_whole(&rack, &items));
+        if let Ok(written) = &outcome {
+            written.assert_whole(&rack, &items);
+        }
         outcomes.insert(outcome.is_ok());
     }
     assert_eq!(outcomes.len(), 2);
@@ -117,7 +120,7 @@ fn a_scan_reads_the_ends_of_a_set_and_not_its_data() {
 #[test]
 fn a_flipped_byte_costs_one_item_at_most_and_never_gives_wrong_data() {
     let items = items(&[&[1500], &[700, 20], &[900]]);
-    for compression in BOTH {
+    for compression in COMPRESSIONS {
         let mut rack = Rack::files(None);
         let written = write(&mut rack, &items, compression).unwrap();
         let sound = std::fs::read(rack.file(1)).unwrap();

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use super::device::fake::{Entry, Fake};
 use super::item_extent::Packed;
-use super::read::set_reader::MediaLoader;
+use super::read::loader::MediaLoader;
 use super::*;
 use crate::error::Kind;
 use crate::model::*;
@@ -18,7 +18,7 @@ const TAPE_BLOCK: usize = 8192;
 /// Hands out media of one kind, and loads them again.
 #[derive(Default)]
 struct Rack {
-    /// Files if there is one, else tapes.
+    /// The media are files in this folder if it is set, and otherwise tapes.
     folder: Option<tempfile::TempDir>,
     /// In KiB for a file, in blocks for a tape.
     capacity: Option<usize>,
@@ -115,20 +115,20 @@ struct Written {
 }
 
 fn write(rack: &mut Rack, items: &[Files], compression: Compression) -> Result<Written> {
-    let (uuid, source, host) = (uuid::Uuid::new_v4(), "s".to_owned(), "h".to_owned());
     let head = SetHead {
         id: 1,
-        uuid,
-        source,
+        uuid: uuid::Uuid::new_v4(),
+        source: "s".to_owned(),
         engine: EngineKind::Sqlite,
         kind: BackupType::Full,
         started: now(),
-        host,
+        host: "h".to_owned(),
         owner: Default::default(),
         recipients: rack.recipients.clone(),
         replica: None,
     };
-    let (stream, digest) = (StreamName { signature: "x".into(), branch: 1 }, Digest([1; 32]));
+    let stream = StreamName { signature: "x".into(), branch: 1 };
+    let digest = Digest([1; 32]);
     let buffer = rack.folder.is_none().then_some((64 << 10, Path::new("unused")));
     let parity = rack.parity;
     let mut set = OpenSet::begin(rack, &head, Style { compression, parity, buffer }, &Silent)?;
@@ -170,13 +170,11 @@ fn write(rack: &mut Rack, items: &[Files], compression: Compression) -> Result<W
         truncates: None,
     };
     set.close(&manifest)?;
-    let medium = |volume: &Volume| {
-        (
-            volume.clone(),
-            Medium { id: volume.sequence.into(), ..Medium::new(volume.label.clone(), Location::Cartridge, None) },
-        )
+    let with_medium = |volume: &Volume| {
+        let medium = Medium::new(volume.label.clone(), Location::Cartridge, None);
+        (volume.clone(), Medium { id: volume.sequence.into(), ..medium })
     };
-    Ok(Written { set: SetOnMedia::new(&head, rack.volumes.iter().map(medium).collect()), packed, manifest })
+    Ok(Written { set: SetOnMedia::new(&head, rack.volumes.iter().map(with_medium).collect()), packed, manifest })
 }
 
 impl Written {
@@ -184,21 +182,14 @@ impl Written {
         let mut reader = SetReader::new(rack);
         let item = |(position, packed): (u32, &Packed)| {
             let mut files = Collected::default();
-            reader
-                .read_item(
-                    &self.set,
-                    Portion::of_database(position, packed.place),
-                    &Spool::default(),
-                    &mut files,
-                    &Silent,
-                )?
-                .into_result()
-                .map(|_| files.0)
+            let portion = Portion::of_database(position, packed.place);
+            reader.read_item(&self.set, portion, &Spool::default(), &mut files, &Silent)?.into_result()?;
+            Ok(files.0)
         };
         (0..).zip(&self.packed).map(item).collect()
     }
 
-    /// By the catalog's places, by the manifest, and by salvage.
+    /// Asserts that all is found: by the catalog's places, by the manifest, and by salvage.
     #[track_caller]
     fn assert_whole(&self, rack: &Rack, items: &[Files]) {
         let context = rack.capacity;
@@ -216,11 +207,17 @@ impl Written {
     /// How many items are lost. The others have to be right.
     #[track_caller]
     fn losses(&self, rack: &Rack, items: &[Files]) -> usize {
-        let is_lost = |(outcome, files): &(Result<Files>, &Files)| match outcome {
-            Ok(found) => found != *files && panic!("wrong data"),
-            Err(error) => error.kind == Kind::Damaged || panic!("{error}"),
-        };
-        self.read(rack).into_iter().zip(items).filter(is_lost).count()
+        let mut lost = 0;
+        for (outcome, expected) in self.read(rack).into_iter().zip(items) {
+            match outcome {
+                Ok(files) => assert!(files == *expected, "wrong data"),
+                Err(error) => {
+                    assert!(error.kind == Kind::Damaged, "{error}");
+                    lost += 1;
+                }
+            }
+        }
+        lost
     }
 }
 
@@ -235,4 +232,4 @@ pub fn sample_media() -> Vec<Vec<u8>> {
     media
 }
 
-const BOTH: [Compression; 2] = [Compression::Zstd, Compression::None];
+const COMPRESSIONS: [Compression; 2] = [Compression::Zstd, Compression::None];

@@ -1,4 +1,5 @@
-//! What becomes of one part on its way to a medium: compressed, then encrypted, then summed. Its name says so.
+//! Encodes one part for a medium: it is compressed, then encrypted, then checksummed. The name under which it is
+//! stored shows what was done.
 
 use zstd::zstd_safe::CParameter;
 
@@ -6,7 +7,7 @@ use super::writer_stage::Piece;
 use crate::error::{Error, Result};
 use crate::media::crypto::keys::Recipients;
 use crate::media::mtf::LONGEST_FOLDER;
-use crate::media::vendor_streams::{ObjectNote, PART_SIZE, Sealed};
+use crate::media::vendor_streams::{Encryption, ObjectNote, PART_SIZE};
 use crate::model::Compression;
 
 /// On pages, level 2 with a window of a whole part is a third faster than level 3, for under 2% more bytes.
@@ -15,18 +16,18 @@ const DATABASE_LEVEL: i32 = 2;
 const TREE_LEVEL: i32 = 5;
 
 #[derive(Default)]
-pub struct Recipe {
+pub struct EncodeOptions {
     pub compresses: bool,
     pub has_small_files: bool,
     pub encrypts: bool,
-    /// To be sealed into the part's note.
+    /// The real name of the file, which goes into the part's note encrypted.
     pub name: Option<String>,
 }
 
 pub struct EncodeTask {
     pub piece: Piece,
     pub bytes: Vec<u8>,
-    pub recipe: Recipe,
+    pub options: EncodeOptions,
 }
 
 type Compressor = zstd::bulk::Compressor<'static>;
@@ -34,17 +35,22 @@ type Compressor = zstd::bulk::Compressor<'static>;
 pub fn encode(
     compressor: &mut Option<Compressor>,
     recipients: &Recipients,
-    job: EncodeTask,
+    task: EncodeTask,
 ) -> Result<(Piece, Vec<u8>)> {
-    let EncodeTask { mut piece, mut bytes, recipe } = job;
-    if recipe.compresses {
-        bytes = compress(compressor, &bytes, recipe.has_small_files)
-            .map_err(|cause| Error::failed(format!("zstd failed: {cause}")))?;
+    let EncodeTask { mut piece, mut bytes, options } = task;
+    if options.compresses {
+        bytes = compress(compressor, &bytes, options.has_small_files)
+            .map_err(|cause| Error::failed(format!("zstd failed: {cause}")).caused_by(cause))?;
     }
-    if let Some(object) = piece.object.as_mut().filter(|_| recipe.encrypts) {
-        bytes = recipients.seal(&bytes)?;
-        let name = recipe.name.map(|name| recipients.encrypt_text(&name)).transpose()?;
-        object.note.sealed = Some(Sealed { digest: blake3::hash(&bytes).into(), name });
+    if options.encrypts
+        && let Some(object) = &mut piece.object
+    {
+        bytes = recipients.encrypt(&bytes)?;
+        let name = match &options.name {
+            Some(name) => Some(recipients.encrypt_text(name)?),
+            None => None,
+        };
+        object.note.sealed = Some(Encryption { digest: blake3::hash(&bytes).into(), name });
     }
     piece.crc.update(&bytes);
     Ok((piece, bytes))
@@ -55,7 +61,7 @@ fn compress(compressor: &mut Option<Compressor>, bytes: &[u8], has_small_files: 
         Some(compressor) => compressor,
         None => compressor.insert(Compressor::new(DATABASE_LEVEL)?),
     };
-    let level = if has_small_files && !is_noise(compressor, bytes)? { TREE_LEVEL } else { DATABASE_LEVEL };
+    let level = if has_small_files && !is_incompressible(compressor, bytes)? { TREE_LEVEL } else { DATABASE_LEVEL };
     compressor.set_parameter(CParameter::CompressionLevel(level))?;
     compressor.set_parameter(CParameter::WindowLog(PART_SIZE.ilog2()))?;
     // With its own checksum, a part that other tools extract is checked by `zstd -d`.
@@ -64,7 +70,7 @@ fn compress(compressor: &mut Option<Compressor>, bytes: &[u8], has_small_files: 
 }
 
 /// Whether samples of a large part do not compress, as with photos and archives. The quick level passes those fastest.
-fn is_noise(compressor: &mut Compressor, bytes: &[u8]) -> std::io::Result<bool> {
+fn is_incompressible(compressor: &mut Compressor, bytes: &[u8]) -> std::io::Result<bool> {
     const SAMPLE: usize = 4096;
     if bytes.len() < 64 * SAMPLE {
         return Ok(false);
@@ -75,7 +81,7 @@ fn is_noise(compressor: &mut Compressor, bytes: &[u8]) -> std::io::Result<bool> 
     Ok(compressor.compress(&samples)?.len() > samples.len() / 100 * 97)
 }
 
-/// Folders that are cut short stay apart by a digest of the whole.
+/// Shortens a folder that is too long for its block. A digest of the whole path keeps such folders apart.
 pub fn stored_folder(folder: &str) -> String {
     if folder.len() <= LONGEST_FOLDER || folder.encode_utf16().count() <= LONGEST_FOLDER {
         return folder.to_owned();
@@ -86,13 +92,14 @@ pub fn stored_folder(folder: &str) -> String {
 
 /// Parts are numbered with as many digits as the last needs, so that a shell's `*` gives them in order.
 pub fn stored_name(name: &str, note: &ObjectNote, is_encrypted: bool, part_size: u64) -> String {
-    let (part, parts) = (note.offset / part_size + 1, note.file.size.div_ceil(part_size));
+    let part = note.offset / part_size + 1;
+    let parts = note.file.size.div_ceil(part_size);
     let number = || format!("{part:0digits$}", digits = parts.to_string().len().max(6));
-    let end = if is_encrypted { ".age" } else { "" };
+    let suffix = if is_encrypted { ".age" } else { "" };
     match note.encoding {
-        Compression::None if parts <= 1 => format!("{name}{end}"),
-        Compression::None => format!("{name}.lastset-part.{}{end}", number()),
-        Compression::Zstd if parts <= 1 => format!("{name}.zst{end}"),
-        Compression::Zstd => format!("{name}.zst.{}{end}", number()),
+        Compression::None if parts <= 1 => format!("{name}{suffix}"),
+        Compression::None => format!("{name}.lastset-part.{}{suffix}", number()),
+        Compression::Zstd if parts <= 1 => format!("{name}.zst{suffix}"),
+        Compression::Zstd => format!("{name}.zst.{}{suffix}", number()),
     }
 }

@@ -1,5 +1,6 @@
-//! The way to the media: files are cut into parts, encoded on all cores, and laid out as a set.
+//! Writing to media: files are cut into parts, encoded on all cores, and laid out as a set.
 
+pub mod allocator;
 pub mod encode;
 pub mod pack;
 pub mod set_writer;

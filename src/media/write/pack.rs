@@ -1,29 +1,29 @@
-//! The way to the media: files are cut into parts, encoded on all cores, and written in order.
+//! Takes the files of a set, cuts them into parts, and feeds those to the encoders, from which they reach the media in
+//! order.
 
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use super::encode::{EncodeTask, Recipe, encode, stored_folder, stored_name};
-use super::set_writer::{MediaAllocator, Object, SetWriter};
+use super::allocator::MediaAllocator;
+use super::encode::{EncodeOptions, EncodeTask, encode, stored_folder, stored_name};
+use super::set_writer::{Object, SetWriter};
 use super::tape_buffer::TapeBuffer;
-use super::writer_stage::{Buffered, Piece, write, write_through};
+use super::writer_stage::{Piece, WriterMonitor, write, write_through};
 use crate::error::{Error, Result};
 use crate::media::crypto::keys::Recipients;
 use crate::media::crypto::redaction::redact;
 use crate::media::item_extent::Packed;
-use crate::media::vendor_streams;
-use crate::media::vendor_streams::{AnchorRecord, Chunk, ObjectNote, PART_SIZE, Role};
+use crate::media::vendor_streams::{self, AnchorRecord, Chunk, ObjectNote, PART_SIZE, Role};
 use crate::model::{
     Anchor, Compression, FileInfo, Generation, LISTING_NAME, Layout, Manifest, Monitor, SetHead, Sink, Volume,
 };
-use crate::sys::pipeline;
-use crate::sys::pipeline::Feed;
+use crate::sys::pipeline::{self, Feed};
 
 /// How a pool wants its sets written.
 #[derive(Clone, Copy)]
 pub struct Style<'a> {
     pub compression: Compression,
-    /// In thousandths.
+    /// The amount of parity, in thousandths of the data.
     pub parity: Option<u16>,
     /// For a drive: the size of its buffer in memory, and the folder to overflow to.
     pub buffer: Option<(u64, &'a Path)>,
@@ -47,7 +47,8 @@ impl<'a> OpenSet<'a> {
         monitor: &'a dyn Monitor,
     ) -> Result<Self> {
         let recipients = Recipients::of(head)?;
-        Ok(Self { writer: SetWriter::begin(allocator, head, style.parity, monitor)?, head, recipients, style, monitor })
+        let writer = SetWriter::begin(allocator, head, style.parity, monitor)?;
+        Ok(Self { writer, head, recipients, style, monitor })
     }
 
     pub fn volumes(&self) -> Vec<Volume> {
@@ -57,7 +58,11 @@ impl<'a> OpenSet<'a> {
     /// Runs `fill`, and returns where each of the items that it began has gone.
     pub fn pack<T>(&mut self, fill: impl FnOnce(&mut Packer) -> Result<T>) -> Result<(T, Vec<Packed>)> {
         let (value, mut placed) = self.run(fill)?;
-        Ok((value, (0..).map_while(|position| placed.remove(&Role::Item(position))).collect()))
+        let mut items = Vec::new();
+        while let Some(packed) = placed.remove(&Role::Item(items.len() as u32)) {
+            items.push(packed);
+        }
+        Ok((value, items))
     }
 
     pub fn close(mut self, manifest: &Manifest) -> Result<()> {
@@ -66,38 +71,48 @@ impl<'a> OpenSet<'a> {
         self.writer.finish(placed.remove(&Role::Manifest).unwrap_or_default().place)
     }
 
+    /// With parity, no part may be cut by the end of a medium, so parts are made smaller for a small medium.
+    fn part_size(&self) -> usize {
+        match self.writer.capacity() {
+            Some(capacity) if self.style.parity.is_some() => (capacity / 8).min(PART_SIZE as u64) as usize,
+            _ => PART_SIZE,
+        }
+    }
+
+    /// Runs `fill` with the pipeline behind it. Returns where the objects of each role have gone.
     fn run<T>(&mut self, fill: impl FnOnce(&mut Packer) -> Result<T>) -> Result<(T, BTreeMap<Role, Packed>)> {
-        let (head, recipients, style) = (self.head, &self.recipients, self.style);
-        let tape_buffer = style.buffer.map(|(size, spool)| TapeBuffer::new(size, spool));
+        let tape_buffer = self.style.buffer.map(|(size, spool)| TapeBuffer::new(size, spool));
         let tape_buffer = tape_buffer.as_ref();
-        // With parity no part may be cut by the end of a medium.
-        let fitting = self.writer.capacity().filter(|_| style.parity.is_some()).map(|capacity| capacity / 8);
-        let part_size = fitting.map_or(PART_SIZE, |size| size.min(PART_SIZE as u64) as usize);
-        let produce = |feed: Feed<EncodeTask, Result<(Piece, Vec<u8>)>>| {
-            let (items, folder, index, ordinal, generation, file) = Default::default();
-            let role = Role::Manifest;
+        let part_size = self.part_size();
+        let produce = |feed: EncoderFeed| {
             let mut packer = Packer {
                 feed,
                 tape_buffer,
-                head,
-                recipients,
-                style,
+                head: self.head,
+                recipients: &self.recipients,
+                style: self.style,
                 part_size,
                 copied_part_size: 1,
-                items,
-                role,
-                folder,
-                index,
-                ordinal,
-                generation,
-                file,
+                items: 0,
+                role: Role::Manifest,
+                folder: String::new(),
+                index: 0,
+                ordinal: 0,
+                generation: None,
+                file: None,
             };
-            fill(&mut packer).inspect_err(|_| tape_buffer.into_iter().for_each(TapeBuffer::abandon))
+            let outcome = fill(&mut packer);
+            if outcome.is_err()
+                && let Some(tape_buffer) = tape_buffer
+            {
+                tape_buffer.abandon();
+            }
+            outcome
         };
-        let watcher = Buffered { monitor: self.monitor, tape_buffer };
+        let watcher = WriterMonitor { monitor: self.monitor, tape_buffer };
         pipeline::run(
             produce,
-            |compressor, job| encode(compressor, recipients, job),
+            |compressor, task| encode(compressor, &self.recipients, task),
             |pieces| match tape_buffer {
                 None => write(&mut self.writer, pieces, &watcher),
                 Some(tape_buffer) => write_through(tape_buffer, &mut self.writer, pieces, &watcher),
@@ -106,20 +121,27 @@ impl<'a> OpenSet<'a> {
     }
 }
 
+type EncoderFeed = Feed<EncodeTask, Result<(Piece, Vec<u8>)>>;
+
+/// Takes the items of a set, file by file.
 pub struct Packer<'a> {
-    feed: Feed<EncodeTask, Result<(Piece, Vec<u8>)>>,
+    feed: EncoderFeed,
     tape_buffer: Option<&'a TapeBuffer<'a, Piece>>,
     head: &'a SetHead,
     recipients: &'a Recipients,
     style: Style<'a>,
     part_size: usize,
-    /// That of the file which is being copied as it is.
+    /// The part size of the encrypted file that is being copied as it is.
     copied_part_size: u64,
+    /// How many items have been begun.
     items: u32,
     role: Role,
     folder: String,
+    /// The number of the next object within the role.
     index: u64,
+    /// The number of the current file within the role.
     ordinal: u64,
+    /// The generation that the next object's note will carry.
     generation: Option<Generation>,
     file: Option<OpenFile>,
 }
@@ -131,13 +153,23 @@ struct OpenFile {
     buffer: Vec<u8>,
 }
 
+impl OpenFile {
+    /// Takes the buffered bytes, and starts a buffer for the next part.
+    fn take_buffer(&mut self, part_size: usize) -> Vec<u8> {
+        self.offset += self.buffer.len() as u64;
+        let next_size = self.info.size.saturating_sub(self.offset).min(part_size as u64);
+        std::mem::replace(&mut self.buffer, Vec::with_capacity(next_size as usize))
+    }
+}
+
 impl Packer<'_> {
     /// The files that follow are one base.
     pub fn begin_base(&mut self) {
         self.begin_item("databases");
     }
 
-    /// For a tree, which shows only once it has been read whether it is a base or a log, and of which generation.
+    /// The files that follow are a tree. Whether that is a base or a log, and of which generation, is known only after
+    /// it has been read.
     pub fn begin_tree(&mut self) {
         self.begin_item("");
     }
@@ -146,17 +178,15 @@ impl Packer<'_> {
     pub fn end_base(&mut self, anchor: &Anchor) -> Result<()> {
         let record = AnchorRecord { anchor: redact(anchor, self.head.engine, self.recipients)?, objects: self.index };
         let position = self.items - 1;
-        self.record(
-            Role::Anchor(position),
-            "anchors",
-            &format!("{position}.json"),
-            &vendor_streams::encode_note(&record)?,
-        )
+        let json = vendor_streams::encode_note(&record)?;
+        self.record(Role::Anchor(position), "anchors", &format!("{position}.json"), &json)
     }
 
     /// While the source is held, the packer never waits for a cartridge to be changed.
     pub fn set_source_held(&mut self, is_held: bool) {
-        self.tape_buffer.into_iter().for_each(|tape_buffer| tape_buffer.set_source_held(is_held));
+        if let Some(tape_buffer) = self.tape_buffer {
+            tape_buffer.set_source_held(is_held);
+        }
     }
 
     /// The file that follows is this generation.
@@ -165,15 +195,16 @@ impl Packer<'_> {
         self.describe_log(generation)
     }
 
-    /// The next file, or the listing of a tree, tells that its item is this generation.
+    /// Marks the item as this generation. The mark is written with the next file, or with the listing of a tree.
     pub fn describe_log(&mut self, generation: &Generation) -> Result<()> {
-        redact(generation, self.head.engine, self.recipients).map(|redacted| self.generation = Some(redacted))
+        self.generation = Some(redact(generation, self.head.engine, self.recipients)?);
+        Ok(())
     }
 
     fn begin_item(&mut self, folder: &str) {
         // The files of a listing have their own paths.
         let folder = if self.head.layout().has_listing { "" } else { folder };
-        // Sealed files are named by their ordinals, which only the item tells apart.
+        // Encrypted files are named by their ordinals, so each item needs a folder of its own.
         let numbered = format!("item-{}", self.items);
         self.begin_role(Role::Item(self.items), if self.recipients.is_empty() { folder } else { &numbered });
         self.items += 1;
@@ -182,7 +213,9 @@ impl Packer<'_> {
     fn begin_role(&mut self, role: Role, folder: &str) {
         // The set's number keeps names apart on a medium that holds several.
         self.folder = format!("set-{}/{folder}", self.head.id).trim_end_matches('/').to_owned();
-        (self.role, self.index, self.ordinal) = (role, 0, 0);
+        self.role = role;
+        self.index = 0;
+        self.ordinal = 0;
     }
 
     fn record(&mut self, role: Role, folder: &str, name: &str, json: &[u8]) -> Result<()> {
@@ -193,79 +226,97 @@ impl Packer<'_> {
     }
 
     /// Gives `note` its place in this set.
-    fn object(&mut self, note: ObjectNote, is_encrypted: bool, part_size: u64) -> Object {
+    fn place_object(&mut self, note: ObjectNote, is_encrypted: bool, part_size: u64) -> Object {
         let path = format!("{}/{}", self.folder, note.file.name);
         let (folder, name) = path.rsplit_once('/').unwrap_or_default();
-        let (name, index) = (stored_name(name, &note, is_encrypted, part_size), self.index);
+        let name = stored_name(name, &note, is_encrypted, part_size);
+        let index = self.index;
         self.index += 1;
         // Until its listing has come, a tree must not pass for whole.
-        let generation = self.generation.take_if(|_| !self.head.layout().has_listing || note.file.name == LISTING_NAME);
-        let (set, role) = (self.head.uuid, self.role);
+        let may_carry_generation = !self.head.layout().has_listing || note.file.name == LISTING_NAME;
+        let generation = if may_carry_generation { self.generation.take() } else { None };
         Object {
             folder: stored_folder(folder),
             name,
-            note: ObjectNote { set, role, index, folder: self.folder.clone(), generation, ..note },
+            note: ObjectNote {
+                set: self.head.uuid,
+                role: self.role,
+                index,
+                folder: self.folder.clone(),
+                generation,
+                ..note
+            },
         }
     }
 
-    fn push(&self, object: Option<Object>, is_last: bool, bytes: Vec<u8>, recipe: Recipe) -> Result<()> {
+    fn push(&self, object: Option<Object>, is_last: bool, bytes: Vec<u8>, options: EncodeOptions) -> Result<()> {
         let piece = Piece { role: self.role, object, is_last, crc: crc32fast::Hasher::new() };
-        self.feed.push(bytes.len(), EncodeTask { piece, bytes, recipe })
+        self.feed.push(bytes.len(), EncodeTask { piece, bytes, options })
     }
 
-    /// An encrypted object of another set, as it is.
+    /// Adds an encrypted object of another set, as it is.
     pub fn copy_encrypted(&mut self, chunk: Chunk) -> Result<()> {
         let note = ObjectNote::clone(&chunk.note);
         // All parts of a file but the last have one size.
         if note.offset == 0 {
             self.copied_part_size = note.length.max(1);
         }
-        let object = self.object(note, true, self.copied_part_size);
-        self.push(Some(object), true, chunk.bytes, Recipe::default())
+        let object = self.place_object(note, true, self.copied_part_size);
+        self.push(Some(object), true, chunk.bytes, EncodeOptions::default())
     }
 
-    fn send(&mut self) -> Result<()> {
+    /// Sends what is buffered of the open file to the encoders.
+    fn send_part(&mut self) -> Result<()> {
         let file = self.file.as_mut().ok_or_else(no_file)?;
-        let (offset, length, mut info) = (file.offset, file.buffer.len() as u64, file.info.clone());
-        file.offset += length;
-        let next = Vec::with_capacity(info.size.saturating_sub(file.offset).min(self.part_size as u64) as usize);
-        let (bytes, is_end) = (std::mem::replace(&mut file.buffer, next), file.offset == info.size);
+        let mut info = file.info.clone();
+        let offset = file.offset;
+        let bytes = file.take_buffer(self.part_size);
+        let ends_file = file.offset == info.size;
 
-        let Style { compression: encoding, parity, .. } = self.style;
-        let encrypts = !self.recipients.is_empty() && matches!(self.role, Role::Item(_));
         let Layout { has_listing, has_small_files, .. } = self.head.layout();
-        let mut recipe = Recipe { compresses: encoding == Compression::Zstd, has_small_files, encrypts, name: None };
+        let compresses = self.style.compression == Compression::Zstd;
+        let encrypts = !self.recipients.is_empty() && matches!(self.role, Role::Item(_));
+        let mut options = EncodeOptions { compresses, has_small_files, encrypts, name: None };
         // A listing has to be found by name, and has the names of all the other files.
         let is_listing = has_listing && info.name == LISTING_NAME;
         if encrypts && !is_listing {
-            let name = std::mem::replace(&mut info.name, format!("{:06}", self.ordinal));
-            recipe.name = Some(name).filter(|_| offset == 0 && !has_listing);
+            let real_name = std::mem::replace(&mut info.name, format!("{:06}", self.ordinal));
+            if offset == 0 && !has_listing {
+                options.name = Some(real_name);
+            }
         }
-        let is_whole = !recipe.compresses && !encrypts && parity.is_none();
-        let object = (offset == 0 || !is_whole).then(|| {
-            let (length, part_size) =
-                if is_whole { (info.size, info.size.max(1)) } else { (length, self.part_size as u64) };
-            let (set, role, ordinal) = (self.head.uuid, self.role, self.ordinal);
-            let (index, folder, generation, sealed) = Default::default();
-            self.object(
-                ObjectNote {
-                    set,
-                    role,
-                    index,
-                    ordinal,
-                    folder,
-                    file: info,
-                    offset,
-                    length,
-                    encoding,
-                    generation,
-                    sealed,
-                },
-                encrypts,
-                part_size,
-            )
-        });
-        self.push(object, !is_whole || is_end, bytes, recipe)
+
+        if compresses || encrypts || self.style.parity.is_some() {
+            // Each part is an object of its own.
+            let note = self.note(info, offset, bytes.len() as u64);
+            let object = self.place_object(note, encrypts, self.part_size as u64);
+            return self.push(Some(object), true, bytes, options);
+        }
+        // The whole file is one object, which its first part begins.
+        let mut object = None;
+        if offset == 0 {
+            let size = info.size;
+            let note = self.note(info, 0, size);
+            object = Some(self.place_object(note, false, size.max(1)));
+        }
+        self.push(object, ends_file, bytes, options)
+    }
+
+    /// The note for a range of the open file. [`Self::place_object`] fills in its index, folder and generation.
+    fn note(&self, file: FileInfo, offset: u64, length: u64) -> ObjectNote {
+        ObjectNote {
+            set: self.head.uuid,
+            role: self.role,
+            index: 0,
+            ordinal: self.ordinal,
+            folder: String::new(),
+            file,
+            offset,
+            length,
+            encoding: self.style.compression,
+            generation: None,
+            sealed: None,
+        }
     }
 }
 
@@ -283,7 +334,7 @@ impl Sink for Packer<'_> {
     fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
         while !bytes.is_empty() {
             if self.file.as_ref().is_some_and(|file| file.buffer.len() == self.part_size) {
-                self.send()?;
+                self.send_part()?;
             }
             let buffer = &mut self.file.as_mut().ok_or_else(no_file)?.buffer;
             let (fits, rest) = bytes.split_at(bytes.len().min(self.part_size - buffer.len()));
@@ -303,8 +354,9 @@ impl Sink for Packer<'_> {
             ))
             .hint("Run the backup again."));
         }
-        self.send()?;
-        (self.file, self.ordinal) = (None, self.ordinal + 1);
+        self.send_part()?;
+        self.file = None;
+        self.ordinal += 1;
         Ok(())
     }
 }

@@ -10,6 +10,8 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 
+use tracing::debug;
+
 use crate::error::{Error, IoContext, Result};
 use crate::sys::durable;
 
@@ -24,8 +26,10 @@ enum Bytes {
 struct State<T> {
     queue: VecDeque<(T, Bytes)>,
     in_memory: u64,
+    /// The scratch file, and its length.
     spool: Option<(File, u64)>,
-    is_draining: bool,
+    /// Whether the drive has been fed since the buffer last ran dry.
+    is_streaming: bool,
     is_drive_waiting: bool,
     is_source_held: bool,
     /// Nothing more is coming in.
@@ -47,7 +51,7 @@ impl<'a, T> TapeBuffer<'a, T> {
             queue: VecDeque::new(),
             in_memory: 0,
             spool: None,
-            is_draining: false,
+            is_streaming: false,
             is_drive_waiting: false,
             is_source_held: false,
             is_closed: false,
@@ -56,15 +60,20 @@ impl<'a, T> TapeBuffer<'a, T> {
         Self { capacity, spool_folder, state: Mutex::new(state), changed: Condvar::new() }
     }
 
-    fn when(&self, is_ready: impl Fn(&State<T>) -> bool) -> MutexGuard<'_, State<T>> {
-        let state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
+    fn lock(&self) -> MutexGuard<'_, State<T>> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Waits until `is_ready` holds, or the buffer is abandoned.
+    fn lock_when(&self, is_ready: impl Fn(&State<T>) -> bool) -> MutexGuard<'_, State<T>> {
+        let state = self.lock();
         self.changed
             .wait_while(state, |state| !state.is_abandoned && !is_ready(state))
             .unwrap_or_else(PoisonError::into_inner)
     }
 
     fn change(&self, change: impl FnOnce(&mut State<T>)) {
-        change(&mut self.when(|_| true));
+        change(&mut self.lock());
         self.changed.notify_all();
     }
 
@@ -85,13 +94,13 @@ impl<'a, T> TapeBuffer<'a, T> {
     }
 
     pub fn is_abandoned(&self) -> bool {
-        self.when(|_| true).is_abandoned
+        self.lock().is_abandoned
     }
 
-    /// False once the other side has failed.
+    /// Waits for room, unless the bytes may go to the scratch file. Returns false once the other side has failed.
     pub fn push(&self, head: T, mut bytes: Vec<u8>) -> Result<bool> {
         let has_room = |state: &State<T>| state.in_memory < self.capacity;
-        let mut state = self.when(|state| has_room(state) || state.is_drive_waiting && state.is_source_held);
+        let mut state = self.lock_when(|state| has_room(state) || (state.is_drive_waiting && state.is_source_held));
         if state.is_abandoned {
             return Ok(false);
         }
@@ -117,34 +126,42 @@ impl<'a, T> TapeBuffer<'a, T> {
             Some(spool) => spool,
             none => {
                 durable::create_folder(folder)?;
+                debug!(folder = %folder.display(), "the tape buffer overflows to a scratch file");
                 none.insert((tempfile::tempfile_in(folder).or_cannot("create a scratch file in", folder)?, 0))
             }
         };
-        file.write_all_at(bytes, *end).or_cannot("write a scratch file in", folder)?;
+        let offset = *end;
+        file.write_all_at(bytes, offset).or_cannot("write a scratch file in", folder)?;
         *end += bytes.len() as u64;
-        Ok(Bytes::Spooled { offset: *end - bytes.len() as u64, length: bytes.len() })
+        Ok(Bytes::Spooled { offset, length: bytes.len() })
     }
 
-    /// None at the end, or once the other side has failed.
+    /// Returns `None` at the end, or once the other side has failed.
     pub fn pop(&self) -> Option<Result<(T, Vec<u8>)>> {
         let mut state =
-            self.when(|state| state.is_draining || state.is_closed || state.in_memory >= self.capacity / 4 * 3);
-        let (head, bytes) = state.queue.pop_front().filter(|_| !state.is_abandoned)?;
-        state.is_draining = !state.queue.is_empty();
+            self.lock_when(|state| state.is_streaming || state.is_closed || state.in_memory >= self.capacity / 4 * 3);
+        let (head, bytes) = state.queue.pop_front()?;
+        if state.is_abandoned {
+            return None;
+        }
+        state.is_streaming = !state.queue.is_empty();
         self.changed.notify_all();
-        Some(match (bytes, &state.spool) {
-            (Bytes::InMemory(bytes), _) => {
+        Some(self.take_bytes(&mut state, bytes).map(|bytes| (head, bytes)))
+    }
+
+    fn take_bytes(&self, state: &mut State<T>, bytes: Bytes) -> Result<Vec<u8>> {
+        match bytes {
+            Bytes::InMemory(bytes) => {
                 state.in_memory -= bytes.len() as u64 + OVERHEAD;
-                Ok((head, bytes))
+                Ok(bytes)
             }
-            (Bytes::Spooled { offset, length }, Some((file, _))) => {
+            Bytes::Spooled { offset, length } => {
+                let Some((file, _)) = &state.spool else { return Err(Error::failed("the scratch file has gone")) };
                 let mut bytes = vec![0; length];
-                file.read_exact_at(&mut bytes, offset)
-                    .or_cannot("read a scratch file in", self.spool_folder)
-                    .map(|()| (head, bytes))
+                file.read_exact_at(&mut bytes, offset).or_cannot("read a scratch file in", self.spool_folder)?;
+                Ok(bytes)
             }
-            (Bytes::Spooled { .. }, None) => Err(Error::failed("the scratch file has gone")),
-        })
+        }
     }
 }
 
@@ -161,7 +178,7 @@ mod tests {
         for n in 0..100 {
             assert!(tape_buffer.push(n, vec![n; 3000]).unwrap());
         }
-        assert!(tape_buffer.when(|_| true).in_memory < 16 << 10);
+        assert!(tape_buffer.lock().in_memory < 16 << 10);
         tape_buffer.close();
         assert!(std::iter::from_fn(|| tape_buffer.pop()).map(Result::unwrap).eq((0..100).map(|n| (n, vec![n; 3000]))));
     }
@@ -170,8 +187,10 @@ mod tests {
     fn after_running_dry_it_fills_before_it_gives() {
         let tape_buffer = TapeBuffer::new(40 << 10, Path::new("unused"));
         std::thread::scope(|scope| {
-            let taker = scope.spawn(|| (tape_buffer.pop().is_some(), tape_buffer.when(|_| true).queue.len()));
-            (0..3).for_each(|n| assert!(tape_buffer.push(n, vec![0; 9 << 10]).unwrap()));
+            let taker = scope.spawn(|| (tape_buffer.pop().is_some(), tape_buffer.lock().queue.len()));
+            for n in 0..3 {
+                assert!(tape_buffer.push(n, vec![0; 9 << 10]).unwrap());
+            }
             assert_eq!(taker.join().unwrap(), (true, 2));
         });
     }

@@ -10,10 +10,10 @@ use crate::media::item_extent::Packed;
 use crate::media::vendor_streams::Role;
 use crate::model::{Answer, Monitor};
 
-/// A stretch of one object. A compressed object is always a single piece.
+/// A run of the bytes of one object. A compressed object is always a single piece.
 pub struct Piece {
     pub role: Role,
-    /// On its first piece.
+    /// Set on the first piece of an object.
     pub object: Option<Object>,
     pub is_last: bool,
     pub crc: crc32fast::Hasher,
@@ -21,6 +21,7 @@ pub struct Piece {
 
 type Pieces<'a> = &'a mut dyn Iterator<Item = Result<(Piece, Vec<u8>)>>;
 
+/// Writes the pieces, and returns where the objects of each role have gone.
 pub fn write(writer: &mut SetWriter, pieces: Pieces, watcher: &dyn Watcher) -> Result<BTreeMap<Role, Packed>> {
     let mut placed: BTreeMap<Role, Packed> = BTreeMap::new();
     let mut object_crc = crc32fast::Hasher::new();
@@ -43,47 +44,70 @@ pub fn write(writer: &mut SetWriter, pieces: Pieces, watcher: &dyn Watcher) -> R
     Ok(placed)
 }
 
-/// The same, with the writer on a thread of its own behind the reservoir.
+/// Like [`write`], but the writer runs on a thread of its own behind the tape buffer.
 pub fn write_through(
     tape_buffer: &TapeBuffer<Piece>,
     writer: &mut SetWriter,
     pieces: Pieces,
-    watcher: &Buffered,
+    watcher: &WriterMonitor,
 ) -> Result<BTreeMap<Role, Packed>> {
     std::thread::scope(|scope| {
-        let draining = scope.spawn(|| {
-            match write(writer, &mut std::iter::from_fn(|| tape_buffer.pop()), watcher) {
-                // Whatever failed upstream is the error to report.
-                Err(error) if error.kind == Kind::Cancelled && tape_buffer.is_abandoned() => Ok(BTreeMap::new()),
-                outcome => outcome.inspect_err(|_| tape_buffer.abandon()),
-            }
-        });
-        let stopped = pieces
-            .map(|piece| piece.and_then(|(piece, bytes)| tape_buffer.push(piece, bytes)))
-            .find(|went| !matches!(went, Ok(true)));
-        if stopped.is_some() {
-            tape_buffer.abandon()
+        let writer_thread = scope.spawn(|| empty_buffer(tape_buffer, writer, watcher));
+        let filled = fill_buffer(tape_buffer, pieces);
+        if matches!(filled, Ok(true)) {
+            tape_buffer.close();
         } else {
-            tape_buffer.close()
+            tape_buffer.abandon();
         }
-        let placed = draining.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
-        stopped.transpose().map(|_| placed)
+        // An error of the writer outranks one of the source.
+        let placed = writer_thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+        filled?;
+        Ok(placed)
     })
 }
 
+/// Returns false if the buffer was abandoned before all pieces were in it.
+fn fill_buffer(tape_buffer: &TapeBuffer<Piece>, pieces: Pieces) -> Result<bool> {
+    for encoded in pieces {
+        let (piece, bytes) = encoded?;
+        if !tape_buffer.push(piece, bytes)? {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+fn empty_buffer(
+    tape_buffer: &TapeBuffer<Piece>,
+    writer: &mut SetWriter,
+    watcher: &WriterMonitor,
+) -> Result<BTreeMap<Role, Packed>> {
+    match write(writer, &mut std::iter::from_fn(|| tape_buffer.pop()), watcher) {
+        Ok(placed) => Ok(placed),
+        // Whatever failed upstream is the error to report.
+        Err(error) if error.kind == Kind::Cancelled && tape_buffer.is_abandoned() => Ok(BTreeMap::new()),
+        Err(error) => {
+            tape_buffer.abandon();
+            Err(error)
+        }
+    }
+}
+
 /// The monitor as the writer sees it: a wait for a cartridge also ends when the source has failed.
-pub struct Buffered<'a> {
+pub struct WriterMonitor<'a> {
     pub monitor: &'a dyn Monitor,
     pub tape_buffer: Option<&'a TapeBuffer<'a, Piece>>,
 }
 
-impl Watcher for Buffered<'_> {
+impl Watcher for WriterMonitor<'_> {
     fn set_waiting(&self, is_waiting: bool) {
-        self.tape_buffer.into_iter().for_each(|tape_buffer| tape_buffer.set_drive_waiting(is_waiting));
+        if let Some(tape_buffer) = self.tape_buffer {
+            tape_buffer.set_drive_waiting(is_waiting);
+        }
     }
 }
 
-impl Monitor for Buffered<'_> {
+impl Monitor for WriterMonitor<'_> {
     fn notice(&self, message: &str) {
         self.monitor.notice(message);
     }

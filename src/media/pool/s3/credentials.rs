@@ -23,24 +23,25 @@ fn section(text: &str, header: &str) -> BTreeMap<String, String> {
     pairs.map(|(key, value)| (key.trim().to_lowercase(), value.trim().to_owned())).collect()
 }
 
-fn profile(name: &str) -> BTreeMap<String, String> {
-    let read = |named_by: &str, file: &str| {
-        let path =
-            variable(named_by).map(PathBuf::from).or_else(|| Some(std::env::home_dir()?.join(".aws").join(file)));
-        path.and_then(|path| std::fs::read_to_string(path).ok()).unwrap_or_default()
-    };
-    let mut keys = section(
-        &read("AWS_CONFIG_FILE", "config"),
-        &if name == "default" { name.to_owned() } else { format!("profile {name}") },
-    );
-    keys.extend(section(&read("AWS_SHARED_CREDENTIALS_FILE", "credentials"), name));
+/// Reads the file that an environment variable names, or else its default in `~/.aws`. Empty if it cannot be read.
+fn read_aws_file(variable_name: &str, default_name: &str) -> String {
+    let default_path = || Some(std::env::home_dir()?.join(".aws").join(default_name));
+    let Some(path) = variable(variable_name).map(PathBuf::from).or_else(default_path) else { return String::new() };
+    std::fs::read_to_string(path).unwrap_or_default()
+}
+
+/// The settings of a profile. The credentials file outranks the config file.
+fn read_profile(name: &str) -> BTreeMap<String, String> {
+    let config_header = if name == "default" { name.to_owned() } else { format!("profile {name}") };
+    let mut keys = section(&read_aws_file("AWS_CONFIG_FILE", "config"), &config_header);
+    keys.extend(section(&read_aws_file("AWS_SHARED_CREDENTIALS_FILE", "credentials"), name));
     keys
 }
 
 /// A profile in the config outranks the variables, and those outrank any other profile. The error says what is missing.
 pub fn builder(settings: &BucketSettings) -> Result<AmazonS3Builder, String> {
     let name = settings.profile.clone().or_else(|| variable("AWS_PROFILE"));
-    let mut saved = profile(name.as_deref().unwrap_or("default"));
+    let mut profile = read_profile(name.as_deref().unwrap_or("default"));
     let mut builder = if settings.profile.is_some() { AmazonS3Builder::new() } else { AmazonS3Builder::from_env() };
     if builder.get_config_value(&Key::AccessKeyId).is_none() {
         for (key, name) in [
@@ -48,13 +49,16 @@ pub fn builder(settings: &BucketSettings) -> Result<AmazonS3Builder, String> {
             (Key::SecretAccessKey, "aws_secret_access_key"),
             (Key::Token, "aws_session_token"),
         ] {
-            builder = saved.remove(name).into_iter().fold(builder, |builder, value| builder.with_config(key, value));
+            if let Some(value) = profile.remove(name) {
+                builder = builder.with_config(key, value);
+            }
         }
     }
-    let region = settings.region.clone().or_else(|| builder.get_config_value(&Key::Region)).or(saved.remove("region"));
+    let region =
+        settings.region.clone().or_else(|| builder.get_config_value(&Key::Region)).or(profile.remove("region"));
     let from_variables = || variable("AWS_ENDPOINT_URL_S3").or_else(|| builder.get_config_value(&Key::Endpoint));
-    let endpoint = settings.endpoint.clone().or_else(from_variables).or(saved.remove("endpoint_url"));
-    let ways = [
+    let endpoint = settings.endpoint.clone().or_else(from_variables).or(profile.remove("endpoint_url"));
+    let credential_sources = [
         Key::AccessKeyId,
         Key::WebIdentityTokenFile,
         Key::ContainerCredentialsRelativeUri,
@@ -64,14 +68,18 @@ pub fn builder(settings: &BucketSettings) -> Result<AmazonS3Builder, String> {
     let may_ask_instance = name.is_none()
         && endpoint.is_none()
         && variable("AWS_EC2_METADATA_DISABLED").is_none_or(|value| value != "true");
-    if !may_ask_instance && ways.iter().all(|key| builder.get_config_value(key).is_none()) {
-        return Err(name
-            .map_or("there are no credentials".to_owned(), |name| format!("the profile `{name}` has no access key")));
+    if !may_ask_instance && credential_sources.iter().all(|key| builder.get_config_value(key).is_none()) {
+        return Err(match name {
+            Some(name) => format!("the profile `{name}` has no access key"),
+            None => "there are no credentials".to_owned(),
+        });
     }
-    builder = region.into_iter().fold(builder, AmazonS3Builder::with_region);
+    if let Some(region) = region {
+        builder = builder.with_region(region);
+    }
     let is_http = endpoint.as_ref().is_some_and(|address| address.starts_with("http://"));
-    Ok(endpoint
-        .into_iter()
-        .fold(builder, |builder, address| builder.with_config(Key::S3Endpoint, address))
-        .with_allow_http(is_http))
+    if let Some(endpoint) = endpoint {
+        builder = builder.with_config(Key::S3Endpoint, endpoint);
+    }
+    Ok(builder.with_allow_http(is_http))
 }

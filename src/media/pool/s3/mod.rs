@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 use object_store::path::Path as Key;
 use object_store::{ObjectStore, ObjectStoreExt};
+use tracing::{debug, debug_span};
 
 use super::{FileStore, ListedFile, StoreProperties};
 use crate::config::BucketSettings;
@@ -23,7 +24,7 @@ use object::Object;
 #[derive(Clone)]
 pub struct Bucket {
     settings: BucketSettings,
-    /// Has a file for each upload that is under way.
+    /// The folder that has a file for each upload that is under way.
     journals: PathBuf,
     retries: bool,
 }
@@ -56,8 +57,8 @@ impl Bucket {
     fn list_below(&self, folder: &str) -> Result<Vec<ListedFile>> {
         let client = self.client()?;
         let prefix = &self.key(folder)?;
-        let listed =
-            client.call("list the objects", |store| async move { store.list_with_delimiter(Some(prefix)).await })?;
+        let listed = client
+            .call("list the objects", prefix, |store| async move { store.list_with_delimiter(Some(prefix)).await })?;
         let mut files = Vec::new();
         for object in listed.ok_or_else(|| client.missing("the bucket"))?.objects {
             if let Some(name) = object.location.filename().filter(|name| name.ends_with(".bkf")) {
@@ -68,7 +69,8 @@ impl Bucket {
         Ok(files)
     }
 
-    fn existing(&self, name: &str, capacity: Option<u64>) -> Result<Box<dyn Device>> {
+    fn open_existing(&self, name: &str, capacity: Option<u64>) -> Result<Box<dyn Device>> {
+        let _span = debug_span!("open_medium", object = name).entered();
         let client = self.client()?;
         let length = self.size_of(name)?.ok_or_else(|| client.missing(name))?;
         Ok(Box::new(Object::new(client, self.key(name)?, self.journal(name), length, capacity)))
@@ -88,9 +90,10 @@ impl FileStore for Bucket {
         Arc::new(Self { retries: false, ..self.clone() })
     }
 
-    /// Whether there are credentials, and a server that takes them.
+    /// Checks that there are credentials, and a server that takes them.
     fn check(&self) -> Result<()> {
-        self.list_below("lastset-check").map(drop)
+        self.list_below("lastset-check")?;
+        Ok(())
     }
 
     fn title_of(&self, name: &str) -> String {
@@ -103,7 +106,7 @@ impl FileStore for Bucket {
 
     fn size_of(&self, name: &str) -> Result<Option<u64>> {
         let key = &self.key(name)?;
-        let object = self.client()?.call("look at an object", |store| async move { store.head(key).await })?;
+        let object = self.client()?.call("look at an object", key, |store| async move { store.head(key).await })?;
         Ok(object.map(|object| object.size))
     }
 
@@ -112,16 +115,17 @@ impl FileStore for Bucket {
     }
 
     fn open(&self, name: &str) -> Result<Box<dyn Device>> {
-        self.existing(name, None)
+        self.open_existing(name, None)
     }
 
     fn create(&self, name: &str) -> Result<Box<dyn Device>> {
+        debug!(object = name, "creating a medium");
         Ok(Box::new(Object::new(self.client()?, self.key(name)?, self.journal(name), 0, Some(self.capacity()))))
     }
 
-    /// The whole object goes up again, which is why the config allows no `append` here.
+    /// The whole object is uploaded again, which is why the config allows no `append` here.
     fn open_to_append(&self, name: &str) -> Result<Box<dyn Device>> {
-        self.existing(name, Some(self.capacity()))
+        self.open_existing(name, Some(self.capacity()))
     }
 
     fn draft_name(&self, _name: &str) -> Option<String> {
@@ -133,9 +137,11 @@ impl FileStore for Bucket {
     }
 
     fn delete(&self, name: &str) -> Result<()> {
+        let _span = debug_span!("delete_medium", object = name).entered();
         let client = self.client()?;
         let key = &self.key(name)?;
         upload::abort(&client, key, &self.journal(name))?;
-        client.call("delete an object", |store| async move { store.delete(key).await }).map(drop)
+        client.call("delete an object", key, |store| async move { store.delete(key).await })?;
+        Ok(())
     }
 }

@@ -1,11 +1,13 @@
-//! A `.bkf` object as a device. Reads are ranged, and grow for as long as they follow one another.
+//! A `.bkf` object as a device. It is read in ranges, which grow for as long as the reading is sequential.
 
 use std::collections::VecDeque;
 use std::path::PathBuf;
 
 use object_store::ObjectStoreExt;
+use object_store::aws::AmazonS3;
 use object_store::path::Path as Key;
 use tokio::task::JoinHandle;
+use tracing::debug_span;
 
 use super::client::Client;
 use super::upload::Upload;
@@ -15,10 +17,25 @@ use crate::media::device::{Device, DiskFile, Record, Room};
 const FIRST_READ: u64 = 256 << 10;
 const LARGEST_READ: u64 = 8 << 20;
 /// A reader goes back and forth between the two ends of a medium and its place in it.
-const CACHED: usize = 3;
+const CACHED_RANGES: usize = 3;
 const BLOCK: u64 = DiskFile::BLOCK_SIZE as u64;
 
-type Fetch = JoinHandle<Result<Vec<u8>>>;
+type Download = JoinHandle<Result<Vec<u8>>>;
+
+struct CachedRange {
+    start: u64,
+    bytes: Vec<u8>,
+}
+
+impl CachedRange {
+    fn end(&self) -> u64 {
+        self.start + self.bytes.len() as u64
+    }
+
+    fn contains(&self, offset: u64) -> bool {
+        (self.start..self.end()).contains(&offset)
+    }
+}
 
 pub struct Object {
     client: Client,
@@ -27,63 +44,69 @@ pub struct Object {
     offset: u64,
     length: u64,
     capacity: Option<u64>,
-    /// With their offsets, the newest last.
-    cache: VecDeque<(u64, Vec<u8>)>,
-    ahead: Option<(u64, Fetch)>,
+    /// The ranges that were downloaded last, with the newest at the back.
+    cache: VecDeque<CachedRange>,
+    /// The download of the next range, with the offset at which that range starts.
+    prefetch: Option<(u64, Download)>,
     upload: Option<Upload>,
 }
 
 impl Object {
     pub(super) fn new(client: Client, key: Key, journal: PathBuf, length: u64, capacity: Option<u64>) -> Self {
-        Self { client, key, journal, offset: 0, length, capacity, cache: VecDeque::new(), ahead: None, upload: None }
+        Self { client, key, journal, offset: 0, length, capacity, cache: VecDeque::new(), prefetch: None, upload: None }
     }
 
-    fn fetch(&self, start: u64, size: u64) -> Fetch {
-        let (client, key, end) = (self.client.clone(), self.key.clone(), (start + size).min(self.length));
+    fn start_download(&self, start: u64, size: u64) -> Download {
+        let client = self.client.clone();
+        let key = self.key.clone();
+        let end = (start + size).min(self.length);
         self.client.runtime.spawn(async move {
             let key = &key;
-            let bytes =
-                client.attempt("read an object", |store| async move { store.get_range(key, start..end).await }).await?;
-            bytes
-                .filter(|bytes| bytes.len() as u64 == end - start)
-                .map(Vec::from)
-                .ok_or_else(|| client.missing(&format!("byte {start} of {key}")))
+            let get = |store: AmazonS3| async move { store.get_range(key, start..end).await };
+            match client.call_async("read an object", key, get).await? {
+                Some(bytes) if bytes.len() as u64 == end - start => Ok(Vec::from(bytes)),
+                _ => Err(client.missing(&format!("byte {start} of {key}"))),
+            }
         })
     }
 
-    /// Some of what follows `at`, which lies within the object.
-    fn bytes_at(&mut self, at: u64) -> Result<&[u8]> {
-        let holds = |(start, bytes): &(u64, Vec<u8>)| (*start..*start + bytes.len() as u64).contains(&at);
-        if !self.cache.iter().any(holds) {
-            let before = self.cache.back().filter(|(start, bytes)| start + bytes.len() as u64 == at);
-            let size = before.map_or(FIRST_READ, |(_, bytes)| (2 * bytes.len() as u64).min(LARGEST_READ));
-            let task = self
-                .ahead
-                .take()
-                .filter(|(start, _)| *start == at)
-                .map_or_else(|| self.fetch(at, size), |(_, task)| task);
-            self.ahead =
-                (size == LARGEST_READ && at + size < self.length).then(|| (at + size, self.fetch(at + size, size)));
-            let bytes = self
-                .client
-                .runtime
-                .block_on(task)
-                .map_err(|cause| Error::failed(format!("a download has stopped: {cause}")))??;
-            self.cache.drain(..(self.cache.len() + 1).saturating_sub(CACHED));
-            self.cache.push_back((at, bytes));
+    /// Downloads a range that begins at `start`. If it follows the last range, it is twice as large, up to a limit.
+    fn download_to_cache(&mut self, start: u64) -> Result<()> {
+        let size = match self.cache.back() {
+            Some(last) if last.end() == start => (2 * last.bytes.len() as u64).min(LARGEST_READ),
+            _ => FIRST_READ,
+        };
+        let download = match self.prefetch.take() {
+            Some((prefetch_start, download)) if prefetch_start == start => download,
+            _ => self.start_download(start, size),
+        };
+        if size == LARGEST_READ && start + size < self.length {
+            self.prefetch = Some((start + size, self.start_download(start + size, size)));
         }
-        let rest = self
-            .cache
-            .iter()
-            .find(|cached| holds(cached))
-            .map_or(&[][..], |(start, bytes)| &bytes[(at - start) as usize..]);
+        let joined = self.client.runtime.block_on(download);
+        let bytes = joined.map_err(|cause| Error::failed(format!("a download has stopped: {cause}")))??;
+        while self.cache.len() >= CACHED_RANGES {
+            self.cache.pop_front();
+        }
+        self.cache.push_back(CachedRange { start, bytes });
+        Ok(())
+    }
+
+    /// Returns some of the bytes from `offset` on. The offset must lie within the object.
+    fn bytes_at(&mut self, offset: u64) -> Result<&[u8]> {
+        if !self.cache.iter().any(|range| range.contains(offset)) {
+            self.download_to_cache(offset)?;
+        }
+        let Some(range) = self.cache.iter().find(|range| range.contains(offset)) else { return Ok(&[]) };
+        let rest = &range.bytes[(offset - range.start) as usize..];
         Ok(&rest[..rest.len().min(FIRST_READ as usize)])
     }
 
-    /// An object cannot be changed, so what lies before the place of writing goes up again.
+    /// An object cannot be changed, so all that lies before the write position is uploaded again.
     fn begin_upload(&mut self) -> Result<Upload> {
-        let (mut upload, mut at, end) =
-            (Upload::new(self.client.clone(), self.key.clone(), self.journal.clone()), 0, self.offset.min(self.length));
+        let mut upload = Upload::new(self.client.clone(), self.key.clone(), self.journal.clone());
+        let end = self.offset.min(self.length);
+        let mut at = 0;
         while at < end {
             let bytes = self.bytes_at(at)?;
             let count = (bytes.len() as u64).min(end - at);
@@ -128,7 +151,10 @@ impl Device for Object {
     }
 
     fn write(&mut self, blocks: &[u8]) -> Result<()> {
-        let upload = self.upload.take().map_or_else(|| self.begin_upload(), Ok)?;
+        let upload = match self.upload.take() {
+            Some(upload) => upload,
+            None => self.begin_upload()?,
+        };
         self.upload.insert(upload).write(blocks)?;
         self.offset += blocks.len() as u64;
         self.length = self.offset;
@@ -140,6 +166,8 @@ impl Device for Object {
     }
 
     fn finish(self: Box<Self>) -> Result<()> {
-        self.upload.map_or(Ok(()), Upload::finish)
+        let Some(upload) = self.upload else { return Ok(()) };
+        let _span = debug_span!("finish_medium", object = %self.key, bytes = self.length).entered();
+        upload.finish()
     }
 }

@@ -36,10 +36,17 @@ fn an_object_conforms_also_when_connections_are_cut() {
             "{output:?}"
         );
     }
-    let (server, state) = (s3_server::Server::start(), tempfile::tempdir().unwrap());
-    let (bucket, prefix, region, profile, volume_size) = ("vault".into(), "a b/ü".into(), None, None, None);
-    let (endpoint, retry_time) = (Some(server.endpoint.clone()), chrono::TimeDelta::minutes(2));
-    let settings = BucketSettings { bucket, prefix, endpoint, region, profile, volume_size, retry_time };
+    let server = s3_server::Server::start();
+    let state = tempfile::tempdir().unwrap();
+    let settings = BucketSettings {
+        bucket: "vault".into(),
+        prefix: "a b/ü".into(),
+        endpoint: Some(server.endpoint.clone()),
+        region: None,
+        profile: None,
+        volume_size: None,
+        retry_time: chrono::TimeDelta::minutes(2),
+    };
     let bucket = Bucket::new(settings, state.path());
     conforms(&bucket);
     for every in (11_000..20_000).step_by(1000) {
@@ -48,13 +55,16 @@ fn an_object_conforms_also_when_connections_are_cut() {
     }
     assert!(server.line.cuts.swap(0, Relaxed) > 10);
 
-    // In several parts, with a cut on the way up and another on the way down.
+    // A large object goes up in several parts. One cut hits the upload, and another the download.
     server.line.passed.store(0, Relaxed);
     server.line.cut_every.store(17 << 20, Relaxed);
-    let (mut written, mut read, mut device) = (vec![0; 20 << 20], Vec::new(), bucket.blank());
+    let mut written = vec![0; 20 << 20];
     fastrand::Rng::with_seed(1).fill(&mut written);
-    device.write(&written).and_then(|()| device.finish()).unwrap();
+    let mut device = bucket.blank();
+    device.write(&written).unwrap();
+    device.finish().unwrap();
     let mut device = bucket.reload();
+    let mut read = Vec::new();
     while device.read(&mut read).unwrap() == Record::Data {}
     assert!(read == written && server.line.cuts.load(Relaxed) >= 2);
 }

@@ -1,8 +1,9 @@
-//! An object on its way up. It appears whole or not at all.
+//! The upload of an object. The object appears whole or not at all.
 
 use std::collections::VecDeque;
 use std::path::{Path, PathBuf};
 
+use object_store::aws::AmazonS3;
 use object_store::multipart::{MultipartStore, PartId};
 use object_store::path::Path as Key;
 use object_store::{ObjectStoreExt, PutPayload};
@@ -20,7 +21,7 @@ const MOST_IN_FLIGHT: usize = 4;
 pub struct Upload {
     client: Client,
     key: Key,
-    /// Holds the upload's id, so that a later run can clear up after a crash.
+    /// A file that holds the id of the upload, so that a later run can clean up after a crash.
     journal: PathBuf,
     /// None until there is more than one part.
     id: Option<String>,
@@ -33,15 +34,23 @@ pub struct Upload {
 /// Has the server drop the parts of the upload in `journal`, if there is one.
 pub fn abort(client: &Client, key: &Key, journal: &Path) -> Result<()> {
     if let Ok(id) = &std::fs::read_to_string(journal) {
-        client.call("drop an unfinished upload", |store| async move { store.abort_multipart(key, id).await })?;
+        client.call("drop an unfinished upload", key, |store| async move { store.abort_multipart(key, id).await })?;
     }
     durable::remove(journal)
 }
 
 impl Upload {
     pub fn new(client: Client, key: Key, journal: PathBuf) -> Self {
-        let (id, buffer, size, in_flight, parts) = Default::default();
-        Self { client, key, journal, id, buffer, size, in_flight, parts }
+        Self {
+            client,
+            key,
+            journal,
+            id: None,
+            buffer: Vec::new(),
+            size: 0,
+            in_flight: VecDeque::new(),
+            parts: Vec::new(),
+        }
     }
 
     pub fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
@@ -57,40 +66,45 @@ impl Upload {
         Ok(())
     }
 
-    fn id(&mut self) -> Result<String> {
-        if self.id.is_none() {
-            let key = &self.key;
-            let id = self.client.call("begin an upload", |store| async move { store.create_multipart(key).await })?;
-            let id = self.id.insert(id.ok_or_else(|| self.client.missing("the bucket"))?);
-            durable::create_folder(durable::parent(&self.journal))?;
-            durable::write(&self.journal, id.as_bytes())?;
+    /// Returns the id of the multipart upload, which the first call begins.
+    fn multipart_id(&mut self) -> Result<String> {
+        if let Some(id) = &self.id {
+            return Ok(id.clone());
         }
-        Ok(self.id.clone().unwrap_or_default())
+        let key = &self.key;
+        let id = self.client.call("begin an upload", key, |store| async move { store.create_multipart(key).await })?;
+        let id = id.ok_or_else(|| self.client.missing("the bucket"))?;
+        self.id = Some(id.clone());
+        durable::create_folder(durable::parent(&self.journal))?;
+        durable::write(&self.journal, id.as_bytes())?;
+        Ok(id)
     }
 
     fn send_part(&mut self) -> Result<()> {
-        let (id, key, client) = (self.id()?, self.key.clone(), self.client.clone());
-        self.wait_until(MOST_IN_FLIGHT - 1)?;
-        let (index, payload) = (
-            self.parts.len() + self.in_flight.len(),
-            PutPayload::from(std::mem::replace(&mut self.buffer, Vec::with_capacity(PART))),
-        );
-        self.in_flight.push_back(self.client.runtime.spawn(async move {
-            let (key, id, payload) = (&key, &id, &payload);
-            client
-                .attempt("upload a part", |store| async move { store.put_part(key, id, index, payload.clone()).await })
-                .await
-        }));
+        let id = self.multipart_id()?;
+        self.wait_for_parts(MOST_IN_FLIGHT - 1)?;
+        let key = self.key.clone();
+        let client = self.client.clone();
+        let index = self.parts.len() + self.in_flight.len();
+        let payload = PutPayload::from(std::mem::replace(&mut self.buffer, Vec::with_capacity(PART)));
+        let task = self.client.runtime.spawn(async move {
+            let key = &key;
+            let id = &id;
+            let payload = &payload;
+            let put = |store: AmazonS3| async move { store.put_part(key, id, index, payload.clone()).await };
+            client.call_async("upload a part", key, put).await
+        });
+        self.in_flight.push_back(task);
         Ok(())
     }
 
-    fn wait_until(&mut self, in_flight: usize) -> Result<()> {
-        while let Some(task) = (self.in_flight.len() > in_flight).then(|| self.in_flight.pop_front()).flatten() {
-            let part = self
-                .client
-                .runtime
-                .block_on(task)
-                .map_err(|cause| Error::failed(format!("an upload has stopped: {cause}")))??;
+    /// Waits until no more than `most_in_flight` parts are still being sent.
+    fn wait_for_parts(&mut self, most_in_flight: usize) -> Result<()> {
+        while self.in_flight.len() > most_in_flight
+            && let Some(task) = self.in_flight.pop_front()
+        {
+            let joined = self.client.runtime.block_on(task);
+            let part = joined.map_err(|cause| Error::failed(format!("an upload has stopped: {cause}")))??;
             self.parts.push(part.ok_or_else(|| self.client.missing("the upload"))?);
         }
         Ok(())
@@ -99,24 +113,22 @@ impl Upload {
     pub fn finish(mut self) -> Result<()> {
         if self.id.is_some() {
             self.send_part()?;
-            self.wait_until(0)?;
+            self.wait_for_parts(0)?;
         }
         let payload = &PutPayload::from(std::mem::take(&mut self.buffer));
-        let (key, parts) = (&self.key, &self.parts);
+        let key = &self.key;
+        let parts = &self.parts;
         match &self.id {
-            Some(id) => self.client.call("finish an upload", |store| async move {
+            Some(id) => self.client.call("finish an upload", key, |store| async move {
                 store.complete_multipart(key, id, parts.clone()).await
             })?,
-            None => {
-                self.client.call("upload an object", |store| async move { store.put(key, payload.clone()).await })?
-            }
+            None => self
+                .client
+                .call("upload an object", key, |store| async move { store.put(key, payload.clone()).await })?,
         };
-        // After an answer that was lost, the next try is told that there is no such upload. Only the object can tell.
-        if self
-            .client
-            .call("look at an object", |store| async move { store.head(key).await })?
-            .is_none_or(|object| object.size != self.size)
-        {
+        // If an answer was lost, the retry is told that there is no such upload. Only the object shows what happened.
+        let object = self.client.call("look at an object", key, |store| async move { store.head(key).await })?;
+        if object.is_none_or(|object| object.size != self.size) {
             return Err(self.client.missing("what has just been uploaded"));
         }
         self.id = None;
@@ -126,8 +138,12 @@ impl Upload {
 
 impl Drop for Upload {
     fn drop(&mut self) {
-        self.in_flight.iter().for_each(JoinHandle::abort);
-        // If the server cannot be reached, the journal stays for the next run.
-        let _ = self.id.as_ref().map(|_| abort(&self.client.clone().without_retries(), &self.key, &self.journal));
+        for task in &self.in_flight {
+            task.abort();
+        }
+        if self.id.is_some() {
+            // If the server cannot be reached, the journal stays for the next run.
+            let _ = abort(&self.client.clone().without_retries(), &self.key, &self.journal);
+        }
     }
 }

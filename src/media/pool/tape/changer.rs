@@ -3,18 +3,20 @@
 use std::path::Path;
 use std::process::{Command, Stdio};
 
+use tracing::debug_span;
+
 use crate::error::{Error, Result};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Cartridge {
     pub barcode: Option<String>,
-    /// Where it is, or where it came from if it is in a drive.
+    /// The slot that the cartridge is in, or came from if it is in a drive.
     pub slot: Option<u32>,
     pub drive: Option<u32>,
 }
 
 impl Cartridge {
-    /// Loading one would use up a cleaning.
+    /// A cleaning cartridge is never loaded, since that would use up a cleaning.
     pub fn is_for_cleaning(&self) -> bool {
         self.barcode.as_ref().is_some_and(|barcode| barcode.starts_with("CLN"))
     }
@@ -30,7 +32,7 @@ impl Cartridge {
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Inventory {
-    /// Those in drives first.
+    /// The cartridges in drives come first.
     pub cartridges: Vec<Cartridge>,
     pub empty_slots: Vec<u32>,
 }
@@ -44,14 +46,17 @@ impl Changer<'_> {
     }
 
     pub fn load(&self, slot: u32, drive: u32) -> Result<()> {
-        self.mtx(&["load", &slot.to_string(), &drive.to_string()]).map(drop)
+        self.mtx(&["load", &slot.to_string(), &drive.to_string()])?;
+        Ok(())
     }
 
     pub fn unload(&self, slot: u32, drive: u32) -> Result<()> {
-        self.mtx(&["unload", &slot.to_string(), &drive.to_string()]).map(drop)
+        self.mtx(&["unload", &slot.to_string(), &drive.to_string()])?;
+        Ok(())
     }
 
     fn mtx(&self, arguments: &[&str]) -> Result<String> {
+        let _span = debug_span!("mtx", changer = %self.0.display(), ?arguments).entered();
         // Debian keeps it in /usr/sbin, which cron leaves out of the path.
         let path = format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap_or_default());
         let mut command = Command::new("mtx");
@@ -59,6 +64,7 @@ impl Changer<'_> {
         let output = command.output().map_err(|cause| {
             Error::unavailable(format!("cannot run mtx: {cause}"))
                 .hint("Install the package `mtx`, which drives the changer.")
+                .caused_by(cause)
         })?;
         if output.status.success() {
             return Ok(String::from_utf8_lossy(&output.stdout).into_owned());
@@ -73,27 +79,39 @@ impl Changer<'_> {
     }
 }
 
+/// Reads the output of `mtx status`. Returns `None` if it lists no drive.
 fn parse(status: &str) -> Option<Inventory> {
-    let number = |text: &str| text.split(|c: char| !c.is_ascii_digit()).next()?.parse::<u32>().ok();
-    let (mut inventory, mut has_drive) = (Inventory::default(), false);
+    let mut inventory = Inventory::default();
+    let mut has_drive = false;
     for line in status.lines().map(str::trim) {
-        let tag = line
-            .split_once("VolumeTag")
-            .and_then(|(_, tag)| tag.trim_start_matches([' ', '=']).split([' ', ':']).next());
-        let barcode = tag.filter(|tag| !tag.is_empty()).map(str::to_owned);
+        let barcode = barcode_in(line);
         let is_full = line.contains(":Full");
         if let Some(rest) = line.strip_prefix("Data Transfer Element ") {
-            let slot = rest.split_once("(Storage Element ").and_then(|(_, slot)| number(slot));
-            inventory.cartridges.extend(is_full.then_some(Cartridge { barcode, slot, drive: Some(number(rest)?) }));
+            let drive = leading_number(rest)?;
+            let slot = rest.split_once("(Storage Element ").and_then(|(_, slot)| leading_number(slot));
+            if is_full {
+                inventory.cartridges.push(Cartridge { barcode, slot, drive: Some(drive) });
+            }
             has_drive = true;
-        } else if let Some(slot) = line.strip_prefix("Storage Element ").and_then(number) {
-            match is_full {
-                true => inventory.cartridges.push(Cartridge { barcode, slot: Some(slot), drive: None }),
-                false => inventory.empty_slots.push(slot),
+        } else if let Some(slot) = line.strip_prefix("Storage Element ").and_then(leading_number) {
+            if is_full {
+                inventory.cartridges.push(Cartridge { barcode, slot: Some(slot), drive: None });
+            } else {
+                inventory.empty_slots.push(slot);
             }
         }
     }
     has_drive.then_some(inventory)
+}
+
+fn leading_number(text: &str) -> Option<u32> {
+    text.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok()
+}
+
+fn barcode_in(line: &str) -> Option<String> {
+    let (_, rest) = line.split_once("VolumeTag")?;
+    let tag = rest.trim_start_matches([' ', '=']).split([' ', ':']).next()?;
+    if tag.is_empty() { None } else { Some(tag.to_owned()) }
 }
 
 #[cfg(test)]

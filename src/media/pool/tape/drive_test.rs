@@ -19,32 +19,34 @@ pub struct Check {
     pub detail: String,
 }
 
-struct Bench<'a> {
+struct DriveTest<'a> {
     tape: &'a mut Tape,
     block_size: usize,
     monitor: &'a dyn Monitor,
 }
 
-type Step = fn(&mut Bench) -> Result<String>;
+type Step = fn(&mut DriveTest) -> Result<String>;
 
 /// Destroys what is on the cartridge, and leaves it blank. Stops at the first check that fails, since each
 /// builds on the one before. With `fill` it writes to the end of the tape, which takes hours.
 pub fn test_drive(tape: &mut Tape, block_size: usize, fill: bool, monitor: &dyn Monitor) -> Result<Vec<Check>> {
     let steps: [(&str, Step); 8] = [
-        ("erasing leaves a blank tape", |bench| bench.erase()),
-        ("positions count blocks and filemarks", |bench| bench.write_files()),
-        ("blocks and filemarks read back", |bench| bench.read_files()),
-        ("seeking is exact", |bench| bench.seek_about()),
-        ("a set can be appended at the end of the data", |bench| bench.append()),
-        ("a write ends the data", |bench| bench.overwrite()),
-        ("the drive streams", |bench| bench.stream(Some(SPEED_SAMPLE))),
-        ("there is room to finish after the early warning", |bench| bench.stream(None)),
+        ("erasing leaves a blank tape", |test| test.erase()),
+        ("positions count blocks and filemarks", |test| test.write_files()),
+        ("blocks and filemarks read back", |test| test.read_files()),
+        ("seeking is exact", |test| test.seek_about()),
+        ("a set can be appended at the end of the data", |test| test.append()),
+        ("a write ends the data", |test| test.overwrite()),
+        ("the drive streams", |test| test.stream(Some(SPEED_SAMPLE))),
+        ("there is room to finish after the early warning", |test| test.stream(None)),
     ];
-    let mut bench = Bench { tape, block_size, monitor };
+    let mut test = DriveTest { tape, block_size, monitor };
     let mut checks = Vec::new();
-    for (name, step) in steps.into_iter().take(if fill { 8 } else { 7 }) {
+    // Only the last step fills the tape.
+    let count = if fill { steps.len() } else { steps.len() - 1 };
+    for (name, step) in steps.into_iter().take(count) {
         monitor.task(&format!("Checking that {name}"), None);
-        match step(&mut bench) {
+        match step(&mut test) {
             Ok(detail) => checks.push(Check { name, passed: true, detail }),
             Err(error) if error.kind == Kind::Cancelled => return Err(error),
             Err(error) => {
@@ -53,14 +55,15 @@ pub fn test_drive(tape: &mut Tape, block_size: usize, fill: bool, monitor: &dyn 
             }
         }
     }
-    bench.erase().map(|_| checks)
+    test.erase()?;
+    Ok(checks)
 }
 
-fn expect<T: PartialEq + std::fmt::Debug>(what: &str, found: T, expected: T) -> Result<()> {
-    if found == expected { Ok(()) } else { Err(Error::failed(format!("{what} is {found:?}, not {expected:?}"))) }
+fn expect<T: PartialEq + std::fmt::Debug>(what: &str, actual: T, expected: T) -> Result<()> {
+    if actual == expected { Ok(()) } else { Err(Error::failed(format!("{what} is {actual:?}, not {expected:?}"))) }
 }
 
-impl Bench<'_> {
+impl DriveTest<'_> {
     /// Bytes that no drive can compress, different for each block.
     fn block(&self, number: u64) -> Vec<u8> {
         let mut bytes = vec![0; self.block_size];
@@ -76,10 +79,18 @@ impl Bench<'_> {
     }
 
     fn expect_record(&mut self, expected: Record) -> Result<()> {
-        let (at, mut bytes) = (self.tape.position(), Vec::new());
+        let at = self.tape.position();
+        let mut bytes = Vec::new();
         expect(&format!("block {at}"), self.tape.read(&mut bytes)?, expected)?;
         if expected == Record::Data && bytes != self.block(at) {
             return Err(Error::failed(format!("block {at} reads back as other bytes ({} of them)", bytes.len())));
+        }
+        Ok(())
+    }
+
+    fn expect_records(&mut self, expected: &[Record]) -> Result<()> {
+        for record in expected {
+            self.expect_record(*record)?;
         }
         Ok(())
     }
@@ -88,23 +99,22 @@ impl Bench<'_> {
         self.tape.start_afresh(self.block_size)?;
         self.tape.erase()?;
         expect("the end of the data", self.tape.seek_end()?, 0)?;
-        self.expect_record(Record::EndOfData).map(|()| String::new())
+        self.expect_record(Record::EndOfData)?;
+        Ok(String::new())
     }
 
     fn write_files(&mut self) -> Result<String> {
         self.write_file(3)?;
         self.write_file(2)?;
         self.tape.seek(0)?;
-        expect("the end of the data", self.tape.seek_end()?, 7)
-            .map(|()| format!("with blocks of {}", words::size(self.block_size as u64)))
+        expect("the end of the data", self.tape.seek_end()?, 7)?;
+        Ok(format!("with blocks of {}", words::size(self.block_size as u64)))
     }
 
     fn read_files(&mut self) -> Result<String> {
         use Record::*;
         self.tape.seek(0)?;
-        [Data, Data, Data, Filemark, Data, Data, Filemark, EndOfData, EndOfData]
-            .into_iter()
-            .try_for_each(|record| self.expect_record(record))?;
+        self.expect_records(&[Data, Data, Data, Filemark, Data, Data, Filemark, EndOfData, EndOfData])?;
         Ok(String::new())
     }
 
@@ -115,16 +125,15 @@ impl Bench<'_> {
         }
         self.tape.seek(1)?;
         self.tape.skip_file()?;
-        expect("the start of the second file", self.tape.position(), 4).map(|()| String::new())
+        expect("the start of the second file", self.tape.position(), 4)?;
+        Ok(String::new())
     }
 
     fn append(&mut self) -> Result<String> {
         self.tape.seek_end()?;
         self.write_file(1)?;
         self.tape.seek(5)?;
-        [Record::Data, Record::Filemark, Record::Data, Record::Filemark]
-            .into_iter()
-            .try_for_each(|record| self.expect_record(record))?;
+        self.expect_records(&[Record::Data, Record::Filemark, Record::Data, Record::Filemark])?;
         Ok(String::new())
     }
 
@@ -132,15 +141,17 @@ impl Bench<'_> {
         self.tape.seek(4)?;
         self.write_file(1)?;
         self.tape.seek(0)?;
-        expect("the end of the data", self.tape.seek_end()?, 6).map(|()| String::new())
+        expect("the end of the data", self.tape.seek_end()?, 6)?;
+        Ok(String::new())
     }
 
-    /// Writes so many bytes, or to the early warning and as far beyond as a backup may.
+    /// Writes `most` bytes. With no limit, it writes to the early warning and as far beyond that as a backup may.
     fn stream(&mut self, most: Option<u64>) -> Result<String> {
         let size = self.block_size as u64;
         let burst: Vec<u8> = (0..(1u64 << 20).div_ceil(size)).flat_map(|number| self.block(number)).collect();
         self.tape.seek(0)?;
-        let (started, mut written) = (Instant::now(), 0);
+        let started = Instant::now();
+        let mut written = 0;
         while self.tape.room() == Room::Plenty && most.is_none_or(|most| written < most) {
             self.monitor.check()?;
             self.tape.write(&burst)?;
@@ -148,13 +159,12 @@ impl Bench<'_> {
         }
         if most.is_some() {
             self.tape.write_filemark()?;
-            return Ok(format!(
-                "{}/s, written and flushed",
-                words::size((written as f64 / started.elapsed().as_secs_f64()) as u64)
-            ));
+            let bytes_per_second = (written as f64 / started.elapsed().as_secs_f64()) as u64;
+            return Ok(format!("{}/s, written and flushed", words::size(bytes_per_second)));
         }
         self.write_file(NEEDED_PAST_WARNING / size)?;
         self.tape.seek(self.tape.position() - 2)?;
-        self.expect_record(Record::Data).map(|()| format!("the warning came after {}", words::size(written)))
+        self.expect_record(Record::Data)?;
+        Ok(format!("the warning came after {}", words::size(written)))
     }
 }

@@ -3,6 +3,8 @@
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use tracing::debug_span;
+
 use super::changer::{Cartridge, Changer, Inventory};
 use crate::config::{Config, TapeSettings};
 use crate::error::{Error, Result};
@@ -31,14 +33,16 @@ impl TapePool<'_> {
         self.settings.changer.as_deref().map(Changer)
     }
 
-    /// With no changer, whatever is in the drive.
+    /// With no changer, the inventory is whatever is in the drive.
     pub fn inventory(&self) -> Result<Inventory> {
         if let Some(changer) = self.changer() {
             return changer.inventory();
         }
-        let is_loaded = St::open(&self.settings.drive, false)?.status().is_ok_and(|status| status.online);
-        let cartridge = Cartridge { barcode: None, slot: None, drive: Some(self.settings.drive_index) };
-        Ok(Inventory { cartridges: is_loaded.then_some(cartridge).into_iter().collect(), empty_slots: Vec::new() })
+        let mut inventory = Inventory::default();
+        if is_loaded(&self.settings.drive)? {
+            inventory.cartridges.push(Cartridge { barcode: None, slot: None, drive: Some(self.settings.drive_index) });
+        }
+        Ok(inventory)
     }
 
     /// The data cartridges within reach, the one in our drive first.
@@ -68,7 +72,9 @@ impl TapePool<'_> {
         monitor: &dyn Monitor,
     ) -> Result<Tape> {
         let path = &self.settings.drive;
-        let was_moved = self.fetch(cartridge, monitor)?;
+        let _span =
+            debug_span!("mount", drive = %path.display(), cartridge = %cartridge.title(), for_writing).entered();
+        let was_moved = self.move_into_drive(cartridge, monitor)?;
         let started = Instant::now();
         loop {
             let mut drive = St::open(path, for_writing)?;
@@ -97,49 +103,54 @@ impl TapePool<'_> {
             return Ok(());
         };
         let _robot = self.lock_robot(&changer, monitor)?;
-        unload(&changer, &self.settings.drive, self.settings.drive_index).map(drop)
+        unload(&changer, &self.settings.drive, self.settings.drive_index)?;
+        Ok(())
     }
 
     /// Returns whether anything had to be moved.
-    fn fetch(&self, wanted: &Cartridge, monitor: &dyn Monitor) -> Result<bool> {
+    fn move_into_drive(&self, wanted: &Cartridge, monitor: &dyn Monitor) -> Result<bool> {
         let Some(changer) = self.changer() else { return Ok(false) };
         let TapeSettings { drive, drive_index, .. } = self.settings;
         let _robot = self.lock_robot(&changer, monitor)?;
         // Others share the robot, so what was true at the last look may not be now.
         let is_same =
             |now: &Cartridge| now.barcode == wanted.barcode && (now.barcode.is_some() || now.slot == wanted.slot);
-        let found = changer.inventory()?.cartridges.into_iter().find(is_same);
-        let found = found.ok_or_else(|| Error::unavailable(format!("{} has left the library", wanted.title())))?;
-        // One that was ejected is still the drive's as far as the changer knows.
-        if self.is_in_drive(&found) && St::open(drive, false)?.status().is_ok_and(|status| status.online) {
+        let Some(cartridge) = changer.inventory()?.cartridges.into_iter().find(is_same) else {
+            return Err(Error::unavailable(format!("{} has left the library", wanted.title())));
+        };
+        // The changer reports a cartridge that was ejected as still in the drive, so the drive is asked too.
+        if self.is_in_drive(&cartridge) && is_loaded(drive)? {
             return Ok(false);
         }
-        monitor.task(&format!("Loading {}", found.title()), None);
-        let slot = match found.drive {
-            None => found.slot,
+        monitor.task(&format!("Loading {}", cartridge.title()), None);
+        let slot = match cartridge.drive {
+            None => cartridge.slot,
             Some(index) if index == *drive_index => unload(&changer, drive, index)?,
-            Some(index) => self.take_from_other_drive(&changer, &found, index)?,
+            Some(index) => self.take_from_other_drive(&changer, &cartridge, index)?,
         };
         unload(&changer, drive, *drive_index)?;
-        changer
-            .load(slot.ok_or_else(|| Error::unavailable(format!("{} is in no slot", found.title())))?, *drive_index)?;
+        let slot = slot.ok_or_else(|| Error::unavailable(format!("{} is in no slot", cartridge.title())))?;
+        changer.load(slot, *drive_index)?;
         Ok(true)
     }
 
-    /// Only from a drive that is in the config, and idle.
+    /// Unloads another drive, but only if that drive is in the config and idle. Returns the slot of the cartridge.
     fn take_from_other_drive(&self, changer: &Changer, cartridge: &Cartridge, index: u32) -> Result<Option<u32>> {
+        let not_free = || Error::unavailable(format!("{} is in drive {index}, which is not free", cartridge.title()));
         let is_that_drive = |tape: &&TapeSettings| tape.changer == self.settings.changer && tape.drive_index == index;
-        let other = self.config.tape_pools().map(|(_, tape)| tape).find(is_that_drive).map(|tape| &tape.drive);
-        let lock = other
-            .map(|drive| device_lock(self.config, "drive", drive).try_lock("a move to another drive"))
-            .transpose()?;
-        match other.zip(lock.flatten()) {
-            Some((drive, _lock)) if St::open(drive, false).is_ok() => unload(changer, drive, index),
-            _ => Err(Error::unavailable(format!("{} is in drive {index}, which is not free", cartridge.title()))),
+        let other = self.config.tape_pools().map(|(_, tape)| tape).find(is_that_drive).ok_or_else(not_free)?;
+        let drive = &other.drive;
+        let Some(_lock) = device_lock(self.config, "drive", drive).try_lock("a move to another drive")? else {
+            return Err(not_free());
+        };
+        if St::open(drive, false).is_err() {
+            return Err(not_free());
         }
+        unload(changer, drive, index)
     }
 
     fn lock_robot(&self, changer: &Changer, monitor: &dyn Monitor) -> Result<Lock> {
+        let _span = debug_span!("wait_for_changer", changer = %changer.0.display()).entered();
         let robot = device_lock(self.config, "changer", changer.0);
         // A move takes a minute or two and always ends, so this wait needs no limit.
         loop {
@@ -152,23 +163,30 @@ impl TapePool<'_> {
     }
 }
 
-/// Best effort: it fails when there is no tape, and a drive that keeps its tape shows at the next step.
+fn is_loaded(drive: &Path) -> Result<bool> {
+    Ok(St::open(drive, false)?.status().is_ok_and(|status| status.online))
+}
+
+/// Errors are ignored: ejecting fails when there is no tape, and if a drive keeps its tape, the next step shows that.
 fn eject(drive: &Path) {
-    let _ = St::open(drive, false).map(|mut drive| drive.operate(Operation::Eject));
+    if let Ok(mut drive) = St::open(drive, false) {
+        let _ = drive.operate(Operation::Eject);
+    }
 }
 
 /// Empties a drive, and returns the slot that its cartridge went to.
 fn unload(changer: &Changer, drive: &Path, index: u32) -> Result<Option<u32>> {
     let Inventory { cartridges, empty_slots } = changer.inventory()?;
     let Some(loaded) = cartridges.iter().find(|cartridge| cartridge.drive == Some(index)) else { return Ok(None) };
-    let slot =
-        loaded.slot.filter(|slot| empty_slots.contains(slot)).or(empty_slots.first().copied()).ok_or_else(|| {
-            Error::unavailable(format!("there is no empty slot for {}", loaded.title()))
-                .hint("Take a cartridge out of the library.")
-        })?;
-    // Fails while another program has the drive open, whose cartridge must then stay where it is.
+    let slot = loaded.slot.filter(|slot| empty_slots.contains(slot)).or(empty_slots.first().copied());
+    let Some(slot) = slot else {
+        return Err(Error::unavailable(format!("there is no empty slot for {}", loaded.title()))
+            .hint("Take a cartridge out of the library."));
+    };
+    // This fails while another program has the drive open, whose cartridge must then stay where it is.
     drop(St::open(drive, false)?);
     // Some libraries cannot pull a cartridge that the drive has not let go of.
     eject(drive);
-    changer.unload(slot, index).map(|()| Some(slot))
+    changer.unload(slot, index)?;
+    Ok(Some(slot))
 }

@@ -2,11 +2,14 @@
 
 use std::time::{Duration, Instant};
 
+use tracing::debug;
+
 use super::changer::Cartridge;
 use super::library::TapePool;
 use crate::error::{Error, Kind, Result};
 use crate::hook::Hook;
 use crate::model::{Answer, Monitor, words};
+use crate::sys::durable;
 
 const POLL: Duration = Duration::from_secs(2);
 /// A hook that keeps bringing the wrong cartridge is given up on.
@@ -19,7 +22,7 @@ pub struct Wanted<'a> {
     pub description: String,
     pub label: Option<&'a str>,
     pub for_writing: bool,
-    /// Whether somebody has meanwhile marked it as not worth waiting for.
+    /// Whether somebody has meanwhile marked the cartridge as not worth waiting for.
     pub is_written_off: &'a dyn Fn() -> bool,
 }
 
@@ -27,6 +30,16 @@ pub struct Wanted<'a> {
 pub enum Examination<T> {
     Accepted(T),
     Refused(String),
+}
+
+/// The state of the search for one cartridge. It starts again when the operator says that a cartridge is loaded.
+#[derive(Default)]
+struct Search {
+    /// The barcode and the slot of each cartridge that has been examined.
+    tried: Vec<(Option<String>, Option<u32>)>,
+    /// Why cartridges were refused, with each reason once.
+    refusals: Vec<String>,
+    first_request: Option<Instant>,
 }
 
 impl TapePool<'_> {
@@ -39,18 +52,20 @@ impl TapePool<'_> {
         examine: &mut dyn FnMut(&Cartridge) -> Result<Examination<T>>,
         monitor: &dyn Monitor,
     ) -> Result<T> {
-        let patience = self.settings.load_wait.to_std().unwrap_or_default();
-        let (mut tried, mut refusals) = (Vec::new(), Vec::<String>::new());
-        let (mut first_asked, mut requests) = (None::<Instant>, 0);
+        let load_wait = self.settings.load_wait.to_std().unwrap_or_default();
+        let mut search = Search::default();
+        let mut requests = 0;
         loop {
-            let mut news = Vec::new();
+            let mut new_refusals = Vec::new();
             for cartridge in choose(self.cartridges()?) {
                 let identity = (cartridge.barcode.clone(), cartridge.slot);
-                if tried.contains(&identity) {
+                if search.tried.contains(&identity) {
                     continue;
                 }
                 // With no changer a refused cartridge is ejected, so whatever is in the drive is new.
-                tried.extend(self.settings.changer.as_ref().map(|_| identity));
+                if self.settings.changer.is_some() {
+                    search.tried.push(identity);
+                }
                 let reason = match examine(&cartridge) {
                     Ok(Examination::Accepted(value)) => {
                         monitor.end_request();
@@ -60,25 +75,30 @@ impl TapePool<'_> {
                     Err(error) if error.kind == Kind::Unavailable => error.message,
                     Err(error) => return Err(error),
                 };
-                refusals.extend((!refusals.contains(&reason)).then(|| reason.clone()));
-                news.push(reason);
+                debug!(cartridge = %cartridge.title(), "refused the cartridge");
+                if !search.refusals.contains(&reason) {
+                    search.refusals.push(reason.clone());
+                }
+                new_refusals.push(reason);
             }
-            let waited = first_asked.map(|since| since.elapsed());
-            if !monitor.is_attended() && (waited.unwrap_or_default() >= patience || requests >= MOST_REQUESTS) {
-                return Err(self.not_loaded(wanted, &refusals, waited.is_some()));
+            let waited = search.first_request.map(|since| since.elapsed());
+            if !monitor.is_attended() && (waited.unwrap_or_default() >= load_wait || requests >= MOST_REQUESTS) {
+                return Err(self.not_loaded(wanted, &search.refusals, waited.is_some()));
             }
             if self.settings.changer.is_none() {
                 self.put_away(monitor)?;
             }
-            if first_asked.is_none() || !news.is_empty() {
-                (first_asked, requests) = (first_asked.or(Some(Instant::now())), requests + 1);
-                if self.request(wanted, &news, patience.max(POLL), monitor)? {
+            if search.first_request.is_none() || !new_refusals.is_empty() {
+                search.first_request.get_or_insert_with(Instant::now);
+                requests += 1;
+                let has_hook_run = self.request(wanted, &new_refusals, load_wait.max(POLL), monitor)?;
+                if has_hook_run {
                     continue;
                 }
             }
             match monitor.answer(POLL) {
                 Some(Answer::Gone) => return Err(gone(wanted)),
-                Some(Answer::Loaded) => (tried, refusals, first_asked) = (Vec::new(), Vec::new(), None),
+                Some(Answer::Loaded) => search = Search::default(),
                 None if (wanted.is_written_off)() => return Err(gone(wanted).kind(Kind::Unavailable)),
                 None => monitor.check()?,
             }
@@ -92,9 +112,12 @@ impl TapePool<'_> {
         }
     }
 
-    /// Returns whether a hook has run, which may have loaded it already.
+    /// Asks for the cartridge. Returns whether a hook has run, which may have loaded it already.
     fn request(&self, wanted: &Wanted, refusals: &[String], limit: Duration, monitor: &dyn Monitor) -> Result<bool> {
-        refusals.iter().for_each(|refusal| monitor.notice(refusal));
+        for refusal in refusals {
+            monitor.notice(refusal);
+        }
+        debug!(pool = self.name, label = wanted.label, "asking for a cartridge");
         let message = format!("Load {} into {}", wanted.description, self.place());
         monitor.request(&message);
         let Some(command) = &self.settings.load_command else { return Ok(false) };
@@ -105,12 +128,14 @@ impl TapePool<'_> {
             ("POOL", self.name.to_owned()),
             ("DRIVE", self.settings.drive.to_string_lossy().into_owned()),
         ];
-        let folder = crate::sys::durable::parent(&self.config.path);
-        match (Hook { name: "load_command", command, folder, facts: &facts, limit }).run(monitor) {
+        let folder = durable::parent(&self.config.path);
+        let hook = Hook { name: "load_command", command, folder, facts: &facts, limit };
+        match hook.run(monitor) {
             Ok(status) if status.code() == Some(GONE) => return Err(gone(wanted)),
             Ok(status) if !status.success() => monitor.notice(&format!("load_command ended with {status}")),
-            Err(error) if error.kind != Kind::Cancelled => monitor.notice(&error.message),
-            outcome => drop(outcome?),
+            Ok(_) => {}
+            Err(error) if error.kind == Kind::Cancelled => return Err(error),
+            Err(error) => monitor.notice(&error.message),
         }
         Ok(true)
     }
@@ -126,8 +151,10 @@ impl TapePool<'_> {
             [] => String::new(),
             _ => format!(": {}", refusals.join("; ")),
         };
-        Error::unavailable(format!("{} is not in {}{waited}{seen}", wanted.description, self.place()))
-            .hint("Load it and run this again. At a terminal lastset asks and waits; unattended, set load_command or load_wait.")
+        Error::unavailable(format!("{} is not in {}{waited}{seen}", wanted.description, self.place())).hint(
+            "Load it and run this again. At a terminal lastset asks and waits; unattended, set load_command or \
+             load_wait.",
+        )
     }
 }
 
