@@ -16,10 +16,10 @@ pub trait DatabaseEngine: Recoverer {
     /// The files and folders of the running source.
     fn production_paths(&self) -> Vec<PathBuf>;
 
-    /// False under circular logging.
+    /// Whether closed logs are kept, which they are not under circular logging.
     fn keeps_logs(&self) -> bool;
 
-    /// Whether the application suffers for as long as a backup is prepared, so that no tape may be waited for.
+    /// Whether a prepared backup can block the application's writers. If so, it must not wait for a tape.
     fn holds_up_writers(&self) -> bool;
 
     /// None if lastset works on the source's files alone.
@@ -30,7 +30,7 @@ pub trait DatabaseEngine: Recoverer {
     /// Reads all of a log, and makes sure that it is sound (-1018), of this stream (-610) and this generation (-611).
     fn check_log(&self, path: &Path, expected: &Generation) -> Result<()>;
 
-    /// Takes a damaged log out of the live ones without destroying it, and says where it went.
+    /// Takes a damaged log out of the live logs without destroying it, and returns its new path.
     fn set_aside(&self, path: &Path) -> Result<PathBuf>;
 
     /// Fixes the instant that is backed up. `bases` are the databases to be streamed, none for a plain roll;
@@ -45,7 +45,7 @@ pub trait DatabaseEngine: Recoverer {
     /// Whether the checkpoint has yet to pass this log.
     fn needs(&self, log: &LogFile) -> bool;
 
-    /// Set if no log of this source is ever truncated.
+    /// The reason why no log of this source is ever truncated, if there is one.
     fn truncation_ban(&self) -> Option<TruncationBar>;
 
     fn truncate(&self, log: &LogFile) -> Result<()>;
@@ -65,7 +65,7 @@ pub struct Rolled {
     /// The newest generation: the one just closed, or the one before if nothing had changed.
     pub point: Generation,
     pub closed: bool,
-    /// One for each streamed database, in the same order. Only the roll can tell which logs they require.
+    /// A base for each streamed database, in the same order. Only the roll can tell which logs they require.
     pub bases: Vec<Base>,
     /// Databases of the group that could not be read.
     pub unread: Vec<(String, Error)>,
@@ -78,14 +78,14 @@ pub struct Rolled {
 
 /// Why logs are not truncated.
 pub struct TruncationBar {
-    /// One word for programs.
+    /// The reason as one word, for programs to read.
     pub rule: &'static str,
     pub reason: String,
 }
 
 /// What is on record of the logs so far, for an engine whose own files do not say which branch they are on.
 pub trait LogHistory {
-    /// Oldest first.
+    /// The log streams of a source, oldest first.
     fn streams(&self, source: &str) -> Result<Vec<Stream>>;
     fn generation(&self, point: Point) -> Result<Option<Generation>>;
 }

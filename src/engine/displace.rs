@@ -7,6 +7,8 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use tracing::debug;
+
 use crate::error::{IoContext, Result};
 use crate::sys::durable;
 
@@ -19,12 +21,12 @@ pub struct Move {
 pub fn displace(database: &Move, companions: &[Move]) -> Result<bool> {
     let has_database = database.from.symlink_metadata().is_ok();
     let mut has_moved = has_database;
-    let present: Vec<&Move> = companions.iter().filter(|own| own.from.symlink_metadata().is_ok()).collect();
+    let present: Vec<&Move> = companions.iter().filter(|companion| companion.from.symlink_metadata().is_ok()).collect();
     for Move { from, to } in &present {
         match link_from_earlier_run(from)? {
-            // That run did not get as far as the database.
+            // The interrupted run did not get as far as moving the database.
             Some(link) if has_database => durable::rename(&link, to)?,
-            // It has moved the database, and this has been beside that ever since.
+            // The interrupted run moved the database, and the link is beside it already.
             Some(_) => continue,
             None => link_or_copy(from, to)?,
         }
@@ -32,6 +34,7 @@ pub fn displace(database: &Move, companions: &[Move]) -> Result<bool> {
     }
     if has_database {
         durable::rename(&database.from, &database.to)?;
+        debug!(from = %database.from.display(), to = %database.to.display(), "displaced the database");
     }
     for Move { from, .. } in present {
         durable::remove(from)?;
@@ -40,22 +43,24 @@ pub fn displace(database: &Move, companions: &[Move]) -> Result<bool> {
     Ok(has_moved)
 }
 
+/// The hard link to `file` that an interrupted run of [`displace`] has left in the same folder.
 fn link_from_earlier_run(file: &Path) -> Result<Option<PathBuf>> {
-    let own = file.symlink_metadata().or_cannot("read", file)?;
-    if own.nlink() < 2 {
+    let metadata = file.symlink_metadata().or_cannot("read", file)?;
+    if metadata.nlink() < 2 {
         return Ok(None);
     }
     let is_link = |other: &PathBuf| {
         let is_displaced = other.file_name().is_some_and(|name| name.to_string_lossy().contains(".displaced-"));
-        is_displaced && other != file && other.symlink_metadata().is_ok_and(|found| found.ino() == own.ino())
+        is_displaced && other != file && other.symlink_metadata().is_ok_and(|link| link.ino() == metadata.ino())
     };
     Ok(durable::list(durable::parent(file))?.into_iter().find(is_link))
 }
 
-/// Some file systems have no hard links.
+/// Falls back to a copy, since some file systems have no hard links.
 fn link_or_copy(from: &Path, to: &Path) -> Result<()> {
     if fs::hard_link(from, to).is_err() {
-        fs::copy(from, to).and_then(|_| fs::File::open(to)?.sync_all()).or_cannot("write", to)?;
+        fs::copy(from, to).or_cannot("write", to)?;
+        fs::File::open(to).or_cannot("write", to)?.sync_all().or_cannot("write", to)?;
     }
     durable::sync_parent(to)
 }

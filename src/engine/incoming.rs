@@ -1,14 +1,14 @@
-//! A restored file on the file system of its destination, so that only a rename is left.
+//! Brings a restored file to the file system of its destination, so that only a rename is left to do.
 
 use std::fs::{self, File};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
+use tracing::debug;
 
 use crate::error::{IoContext, Result};
-use crate::sys::durable;
-use crate::sys::durable::{Draft, with_suffix};
+use crate::sys::durable::{self, Draft, with_suffix};
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Owner {
@@ -30,7 +30,8 @@ pub struct Incoming {
 }
 
 impl Incoming {
-    /// Takes the staged file itself, where it can. A file that is at `destination` outranks `owner`.
+    /// Takes the staged file itself if it can be renamed to `destination`, and otherwise copies it. If a file with
+    /// contents is at `destination`, its owner and mode are used instead of `owner`.
     pub fn bring(staged: &Path, destination: &Path, owner: Owner) -> Result<Self> {
         Self::new(staged, destination, owner, durable::can_rename(staged, durable::parent(destination)))
     }
@@ -51,7 +52,7 @@ impl Incoming {
             // The engine has to make files of its own there.
             give_away(folder);
         }
-        let copy = (!is_moved).then(|| copy_beside(original, destination)).transpose()?;
+        let copy = if is_moved { None } else { Some(copy_beside(original, destination)?) };
         let ready = copy.as_ref().map_or(original, Draft::path).to_owned();
         give_away(&ready);
         // Some file systems have no modes, which is no reason to withhold the data.
@@ -60,13 +61,16 @@ impl Incoming {
     }
 
     pub fn put(&self, destination: &Path) -> Result<()> {
-        durable::rename(&self.ready, destination)
+        durable::rename(&self.ready, destination)?;
+        debug!(path = %destination.display(), "put the restored file in place");
+        Ok(())
     }
 }
 
 fn copy_beside(original: &Path, destination: &Path) -> Result<Draft> {
     let (draft, mut copy) = Draft::create(with_suffix(destination, ".lastset-incoming"))?;
     let mut original = File::open(original).or_cannot("open", original)?;
-    std::io::copy(&mut original, &mut copy).and_then(|_| copy.sync_all()).or_cannot("write", draft.path())?;
+    std::io::copy(&mut original, &mut copy).or_cannot("write", draft.path())?;
+    copy.sync_all().or_cannot("write", draft.path())?;
     Ok(draft)
 }

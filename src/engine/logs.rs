@@ -2,6 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
+use tracing::debug;
+
 use crate::error::{Error, Result};
 use crate::model::{Generation, now};
 use crate::sys::durable;
@@ -16,7 +18,7 @@ pub struct LogFile {
 
 #[derive(Debug, Default)]
 pub struct LiveLogs {
-    /// Oldest first. Only their headers have been read.
+    /// The closed logs, oldest first. Only their headers have been read.
     pub logs: Vec<LogFile>,
     pub unreadable: Vec<(PathBuf, Error)>,
     /// The signature that the source is writing under now.
@@ -25,8 +27,10 @@ pub struct LiveLogs {
     pub open_log: Option<(String, u64)>,
 }
 
-/// Gives a log a name under which it no longer counts.
+/// Renames a log so that it no longer counts as a live log, and returns its new path.
 pub(super) fn set_aside(path: &Path) -> Result<PathBuf> {
     let aside = durable::with_suffix(path, &format!(".unusable-{}", now().timestamp_micros()));
-    durable::rename(path, &aside).map(|()| aside)
+    durable::rename(path, &aside)?;
+    debug!(path = %aside.display(), "set an unusable log aside");
+    Ok(aside)
 }

@@ -26,7 +26,7 @@ pub trait ServerEngine {
     /// Whether the config names several servers, any of which may take over.
     fn can_fail_over(&self) -> bool;
 
-    /// Set while rolls do not reach all of those servers: the time up to which they did.
+    /// While rolls fail to reach some of the source's servers: the last time when they reached all of them.
     fn unheard_since(&self) -> Option<Timestamp>;
 
     /// Logs that the source has written since `known`, and that no roll has collected. They serve a roll-forward, and
@@ -51,23 +51,23 @@ pub trait ServerEngine {
         monitor: &dyn Monitor,
     ) -> Result<StartedServer>;
 
-    /// What starts the restored source on this machine. None if this machine has no program for that.
+    /// The command that starts the restored source. None if this machine has no program for that.
     fn start_command(&self, base: &Base, destination: &Path, expected_recovery: &ExpectedRecovery) -> Option<String>;
 
-    /// What has a source that was started with `--pause` take writes.
+    /// The command that makes a source take writes, after it was started with `--pause`.
     fn promote_command(&self, base: &Base, destination: &Path) -> Option<String>;
 }
 
 #[derive(Debug, Default)]
 pub struct Uncollected {
-    /// Oldest first, and read through.
+    /// The logs, oldest first. Each has been read in full.
     pub logs: Vec<LogFile>,
     /// The open logs of data that earlier restores displaced. Only their descriptions have been read.
     pub tails: Vec<LogFile>,
     pub unreadable: Vec<(PathBuf, Error)>,
     /// Whether `logs` are on a branch that the source has left, as an old primary's are after a failover.
     pub is_superseded: bool,
-    /// For a restore to the latest point.
+    /// A warning that applies if the restore is to the latest point.
     pub warning: Option<String>,
     pub end: Option<LogEnd>,
 }
@@ -81,14 +81,14 @@ pub struct LogEnd {
     pub alive: Option<Timestamp>,
     /// When a server was found running there. That may be one that has hung, or that another has replaced.
     pub running: Option<Timestamp>,
-    /// When it was found stopped. Another server may have taken over long before.
+    /// When the server was found stopped. Another server may have taken over long before.
     pub stopped: Option<Timestamp>,
 }
 
 #[derive(Default)]
 pub struct RollCall {
     pub primary: Option<Primary>,
-    /// Why each of the servers that gave no answer did not.
+    /// The error of each server that gave no answer.
     pub silent: Vec<Error>,
 }
 
@@ -96,13 +96,13 @@ pub struct RollCall {
 pub struct Primary {
     pub address: String,
     pub stream: StreamName,
-    /// How far it has written.
+    /// How far the server has written its log.
     pub position: Lsn,
-    /// Whether the uncollected logs are its own.
+    /// Whether the uncollected logs were written by this server.
     pub is_local: bool,
 }
 
-/// What a server really reached.
+/// The point that a restored server really reached when it was started.
 #[derive(Clone, Debug, Serialize)]
 pub struct StartedServer {
     pub timeline: u32,
