@@ -1,16 +1,36 @@
-//! Which other process has a file open.
+//! Finds another process that has a file open, by looking through /proc.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
-/// The first process with a descriptor that `is_wanted`, given its entry in /proc and the path that it leads to.
-pub fn find(is_wanted: impl Fn(&Path, &Path) -> bool) -> Option<(String, PathBuf)> {
-    fs::read_dir("/proc").ok()?.flatten().find_map(|process| {
-        let pid: u32 = process.file_name().to_str()?.parse().ok().filter(|pid| *pid != std::process::id())?;
-        let file = fs::read_dir(process.path().join("fd")).ok()?.flatten().find_map(|descriptor| {
-            fs::read_link(descriptor.path()).ok().filter(|target| is_wanted(&descriptor.path(), target))
-        })?;
-        let name = fs::read_to_string(process.path().join("comm")).unwrap_or_default();
-        Some((format!("process {pid} ({})", name.trim()), file))
-    })
+pub struct OpenFile {
+    /// The process as a message names it.
+    pub process: String,
+    pub path: PathBuf,
+}
+
+/// The first open file of another process that `is_wanted`. That function gets the descriptor's entry in /proc, and the
+/// path that the entry leads to.
+pub fn find(is_wanted: impl Fn(&Path, &Path) -> bool) -> Option<OpenFile> {
+    for process in fs::read_dir("/proc").ok()?.flatten() {
+        let pid = process.file_name().to_str().and_then(|name| name.parse::<u32>().ok());
+        let Some(pid) = pid.filter(|pid| *pid != std::process::id()) else { continue };
+        if let Some(path) = find_in_process(&process.path(), &is_wanted) {
+            let name = fs::read_to_string(process.path().join("comm")).unwrap_or_default();
+            return Some(OpenFile { process: format!("process {pid} ({})", name.trim()), path });
+        }
+    }
+    None
+}
+
+fn find_in_process(process: &Path, is_wanted: impl Fn(&Path, &Path) -> bool) -> Option<PathBuf> {
+    for descriptor in fs::read_dir(process.join("fd")).ok()?.flatten() {
+        let descriptor = descriptor.path();
+        if let Ok(target) = fs::read_link(&descriptor)
+            && is_wanted(&descriptor, &target)
+        {
+            return Some(target);
+        }
+    }
+    None
 }

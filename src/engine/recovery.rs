@@ -1,4 +1,4 @@
-//! The way back for databases: each base is staged, recovered, delivered to its disk, and swapped in.
+//! What a restore asks of a database engine. Each base is staged, recovered, delivered to its disk, and swapped in.
 
 use std::path::{Path, PathBuf};
 
@@ -32,7 +32,7 @@ pub trait Recoverer {
     /// Whether displaced data differs from the last generation. None if that cannot be told.
     fn differs(&self, base: &Base, displaced: &Path, monitor: &dyn Monitor) -> Option<bool>;
 
-    /// For a drill: has the engine judge a restored copy that is nobody else's.
+    /// For a drill: has the engine check a restored copy that nothing else uses.
     fn try_out(
         &self,
         base: &Base,
@@ -65,19 +65,19 @@ pub trait TableFilter {
     /// The tables of a recovered base.
     fn tables(&self, base: &Base, staged: &Path) -> Result<Vec<String>>;
 
-    /// Leaves only these of its tables.
+    /// Removes all other tables from a recovered base.
     fn keep_tables(&self, base: &Base, staged: &Path, tables: &[String]) -> Result<()>;
 }
 
 /// A base that is ready to take its place. Dropping it leaves the destination as it was.
 pub trait Delivered {
-    /// Only renames. Returns where whatever was there has gone.
+    /// Puts the base in place, by renames alone. Returns the new path of the data that it displaced.
     fn swap(self: Box<Self>, time: Timestamp) -> Result<Option<PathBuf>>;
 }
 
 /// Logs that are ready to be laid out. Dropping it leaves the destination as it was.
 pub trait Handover {
-    /// Only renames.
+    /// Puts the logs in place, by renames alone.
     fn lay_out(&mut self, time: Timestamp) -> Result<Replay>;
 
     /// Has the logs replayed, if the config says how.
@@ -86,7 +86,7 @@ pub trait Handover {
 
 /// What a base is to be recovered through, and for where.
 pub struct Recovery<'a> {
-    /// In order, with their signatures and sequence checked.
+    /// The logs to replay, in order. Their signatures and sequence have been checked.
     pub logs: &'a [LogFile],
     /// A time, a position or a transaction to stop at. Anything else means the end of the last log.
     pub stop: Target,
@@ -104,12 +104,12 @@ pub struct Recovery<'a> {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum RecoveryEnd {
-    /// It takes writes, on a new timeline.
+    /// The server takes writes, on a new timeline.
     #[default]
     Promote,
-    /// It waits, read-only.
+    /// The server waits, read-only.
     Pause,
-    /// It streams from the source.
+    /// The server streams from the source.
     Standby,
 }
 
@@ -123,16 +123,16 @@ pub struct Relocation {
 /// What a server will do with a restored base when it starts. Empty where recovery is ours, and done.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct ExpectedRecovery {
-    /// The last record that it replays.
+    /// The last record that the server replays.
     #[serde(rename = "lsn")]
     pub position: Option<Lsn>,
     pub last_commit: Option<Timestamp>,
-    /// The timeline that it replays along.
+    /// The timeline that the server replays along.
     pub timeline: u32,
     pub ending: RecoveryEnd,
-    /// For a copy, which has an address of its own.
+    /// How to connect to a restored copy, which has an address of its own.
     pub connect: Option<String>,
-    /// The config outside the data directory that it has to be started with.
+    /// The config outside the data directory that the server has to be started with.
     pub config_file: Option<PathBuf>,
     pub notes: Vec<String>,
 }
@@ -158,12 +158,12 @@ pub struct Replay {
     pub notes: Vec<String>,
 }
 
-/// What a copy has passed. A server that was started for that runs on until the drill stops it.
+/// The checks that a restored copy has passed. A server that was started for them runs on until the drill stops it.
 #[derive(Default)]
 pub struct DrillChecks {
     pub checks: Vec<String>,
     pub not_checked: Vec<String>,
-    /// For the operator's own check.
+    /// Names and values that are passed to the operator's own check.
     pub facts: Vec<(&'static str, String)>,
 }
 
@@ -173,20 +173,25 @@ impl DrillChecks {
     }
 }
 
-/// Where a database that is one file goes. `was` is its file name within the group, and its path at the backup.
+/// Where a database that is one file is restored to. `file` is its file name within the group, and `original_path` is
+/// where it was at the time of the backup.
 pub(super) fn destination_among(
     databases: &[Database],
     source: &str,
     base: &Base,
-    (file, was): (&str, &str),
+    file: &str,
+    original_path: &str,
     into: Option<&Path>,
 ) -> Result<PathBuf> {
+    if let Some(folder) = into {
+        return Ok(durable::resolve(&folder.join(file)));
+    }
     let name = &base.database;
-    let own =
-        databases.iter().find(|own| own.name == *name).or(databases.iter().find(|own| own.path == Path::new(was)));
-    let path = into.map(|folder| folder.join(file)).or(own.map(|own| own.path.clone())).ok_or_else(|| {
-        Error::failed(format!("`{name}` (once {was}) is no longer a database of `{source}`"))
+    let by_name = databases.iter().find(|database| database.name == *name);
+    let by_path = databases.iter().find(|database| database.path == Path::new(original_path));
+    let database = by_name.or(by_path).ok_or_else(|| {
+        Error::failed(format!("`{name}` (once {original_path}) is no longer a database of `{source}`"))
             .hint("Restore with --into DIR, choose the others with --database, or put it back in the config.")
     })?;
-    Ok(durable::resolve(&path))
+    Ok(durable::resolve(&database.path))
 }

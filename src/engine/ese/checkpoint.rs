@@ -30,7 +30,7 @@ pub fn is_checkpoint(path: &Path) -> bool {
 }
 
 impl Checkpoint {
-    /// From whichever of its two copies is sound.
+    /// Reads the first sound one of the two copies that the file holds.
     pub fn read(path: &Path) -> Result<Self> {
         let bytes = std::fs::read(path).or_cannot("read", path)?;
         let sound: Vec<&[u8]> = bytes.chunks(BLOCK).filter(|block| has_plain_sum(block)).collect();

@@ -14,7 +14,7 @@ use crate::model::{Monitor, Range};
 const MAGIC: u32 = 0x89AB_CDEF;
 const PAGE_SIZES: [usize; 5] = [2048, 4096, 8192, 16384, 32768];
 const NEW_CHECKSUM: u32 = 0x2000;
-const MOST_PAGES_NAMED: usize = 100;
+const MAX_PROBLEMS: usize = 100;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Header {
@@ -29,11 +29,11 @@ pub struct Header {
     pub dbid: u32,
     pub signature: Signature,
     pub log_signature: Signature,
-    /// Of its streaming file, if it has one.
+    /// The signature of the database's streaming file, if it has one.
     pub streaming_signature: Option<Signature>,
     pub log_required: Option<Range>,
     pub log_committed: u32,
-    /// When that log was created.
+    /// When the log `log_committed` was created.
     #[serde(skip)]
     pub log_committed_created: LogTime,
     pub last_consistent: Mark,
@@ -59,6 +59,7 @@ pub struct Backup {
 }
 
 const CURRENT_FULL: &str = "Current Full Backup";
+/// Each kind of backup, with the offset of its record in the header.
 const BACKUPS: [(&str, usize); 6] = [
     ("Previous Full Backup", 136),
     ("Previous Incremental Backup", 160),
@@ -66,6 +67,18 @@ const BACKUPS: [(&str, usize); 6] = [
     ("Previous Differential Backup", 444),
     (CURRENT_FULL, 184),
     ("Current Shadow copy backup", 316),
+];
+
+/// The states of a database, by their number in the header, which counts from 1.
+const STATE_NAMES: [&str; 8] = [
+    "Just Created",
+    "Dirty Shutdown",
+    "Clean Shutdown",
+    "Being Converted",
+    "Force Detach",
+    "Incremental Reseed",
+    "Dirty and Patched",
+    "Reverting",
 ];
 
 impl Header {
@@ -81,19 +94,9 @@ impl Header {
         };
         let range =
             |offset: usize| (word(offset) != 0).then(|| Range::new(word(offset).into(), word(offset + 4).into()));
-        let states = [
-            "Just Created",
-            "Dirty Shutdown",
-            "Clean Shutdown",
-            "Being Converted",
-            "Force Detach",
-            "Incremental Reseed",
-            "Dirty and Patched",
-            "Reverting",
-        ];
         Self {
             state: if word(52) == 3 { "clean" } else { "dirty" },
-            state_name: states.get(word(52).wrapping_sub(1) as usize).unwrap_or(&"Unknown"),
+            state_name: STATE_NAMES.get(word(52).wrapping_sub(1) as usize).unwrap_or(&"Unknown"),
             is_streaming_file: word(12) == 1,
             page_size: page.len(),
             version: word(8),
@@ -120,78 +123,104 @@ impl Header {
 
     /// The sum alone cannot give the page size, since a header is zero beyond its fields.
     fn is_sound(page: &[u8]) -> bool {
-        let stated = Some(u32_at(page, 236) as usize).filter(|size| *size != 0).unwrap_or(4096);
+        let stated = match u32_at(page, 236) {
+            0 => 4096,
+            size => size as usize,
+        };
         u32_at(page, 4) == MAGIC && stated == page.len() && has_plain_sum(page)
     }
 
     /// The first header, or else its shadow.
     pub fn read(path: &Path) -> Result<Self> {
         let start = start_of(path)?;
-        let mut copies = [0, 1]
-            .into_iter()
-            .flat_map(|index| PAGE_SIZES.map(|size| start.get(index * size..(index + 1) * size)))
-            .flatten();
-        copies.find(|page| Self::is_sound(page)).map(Self::parse).ok_or_else(|| {
-            Error::damaged(format!("both headers of {} fail their checksums", path.display()))
-                .code(Code::ReadVerifyFailure)
-                .hint("Restore it from a backup.")
-        })
+        for index in [0, 1] {
+            for size in PAGE_SIZES {
+                if let Some(page) = start.get(index * size..(index + 1) * size)
+                    && Self::is_sound(page)
+                {
+                    return Ok(Self::parse(page));
+                }
+            }
+        }
+        Err(Error::damaged(format!("both headers of {} fail their checksums", path.display()))
+            .code(Code::ReadVerifyFailure)
+            .hint("Restore it from a backup."))
     }
 }
 
+/// Enough of the file to hold both headers at the largest page size.
 fn start_of(path: &Path) -> Result<Vec<u8>> {
+    let file = File::open(path).or_cannot("read", path)?;
     let mut start = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(2 * 32768).read_to_end(&mut start))
-        .or_cannot("read", path)
-        .map(|_| start)
+    file.take(2 * 32768).read_to_end(&mut start).or_cannot("read", path)?;
+    Ok(start)
 }
 
 /// The extension says nothing, so this goes by the magic number of either header.
 pub fn is_database(path: &Path) -> bool {
-    path.is_file()
-        && start_of(path).is_ok_and(|start| {
-            [0].into_iter()
-                .chain(PAGE_SIZES)
-                .any(|at| u32_at(&start, at + 4) == MAGIC && u32_at(&start, at + 8) >> 16 == 0)
-        })
+    if !path.is_file() {
+        return false;
+    }
+    let Ok(start) = start_of(path) else { return false };
+    let is_header_at = |offset: usize| u32_at(&start, offset + 4) == MAGIC && u32_at(&start, offset + 8) >> 16 == 0;
+    is_header_at(0) || PAGE_SIZES.into_iter().any(is_header_at)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Page {
+pub enum PageState {
     Sound,
     Uninitialized,
-    /// Intact, but it belongs elsewhere.
+    /// The page is intact, but belongs elsewhere.
     WrongNumber,
     Bad,
 }
 
-/// The format is chosen page by page, since an upgraded database converts a page only when it rewrites it.
-fn check_page(page: &[u8], number: u32) -> Page {
+fn check_page(page: &[u8], number: u32) -> PageState {
     if page.iter().all(|byte| *byte == 0) {
-        return Page::Uninitialized;
+        return PageState::Uninitialized;
     }
-    let (is_intact, stated) = if u32_at(page, 36) & NEW_CHECKSUM == 0 {
-        (has_plain_sum(page), u32_at(page, 4))
-    } else if page.len() <= 8192 {
+    match number_if_intact(page) {
+        None => PageState::Bad,
+        Some(stated) if stated == number => PageState::Sound,
+        Some(_) => PageState::WrongNumber,
+    }
+}
+
+/// The number that a page says it has, or None if it fails its checksum. The format is chosen page by page, since an
+/// upgraded database converts a page only when it rewrites it.
+fn number_if_intact(page: &[u8]) -> Option<u32> {
+    if u32_at(page, 36) & NEW_CHECKSUM == 0 {
+        return has_plain_sum(page).then_some(u32_at(page, 4));
+    }
+    if page.len() <= 8192 {
         // The number is mixed into the low half of the sum and stored nowhere else.
         let difference = u64_at(page, 0) ^ correcting_sum(page, 0, true);
-        (difference >> 32 == 0, difference as u32)
-    } else {
-        let stated = u32_at(page, 64);
-        let mut quarters = page.chunks(page.len() / 4).zip([0, 40, 48, 56]);
-        (quarters.all(|(block, at)| u64_at(page, at) == correcting_sum(block, stated, at == 0)), stated)
-    };
-    match is_intact {
-        false => Page::Bad,
-        true if stated == number => Page::Sound,
-        true => Page::WrongNumber,
+        return (difference >> 32 == 0).then_some(difference as u32);
+    }
+    // A large page has a sum for each quarter.
+    let stated = u32_at(page, 64);
+    let mut quarters = page.chunks(page.len() / 4).zip([0, 40, 48, 56]);
+    let is_intact = quarters.all(|(block, at)| u64_at(page, at) == correcting_sum(block, stated, at == 0));
+    is_intact.then_some(stated)
+}
+
+/// The last page of a database that the engine's backup API wrote has the plain sum and no number.
+fn is_trailer(page: &[u8]) -> bool {
+    [4, 8, 12, 24].iter().all(|at| u32_at(page, *at) == 0) && has_plain_sum(page)
+}
+
+/// `index` counts from the start of the file, where two headers come before page 1.
+fn page_name(index: u64) -> String {
+    match index {
+        0 => "the header".to_owned(),
+        1 => "the shadow header".to_owned(),
+        _ => format!("page {}", index - 1),
     }
 }
 
 #[derive(Default, Serialize)]
 pub struct PageCounts {
-    /// With the two headers, as eseutil counts.
+    /// This includes the two headers, as eseutil's count does.
     pub seen: u64,
     pub uninitialized: u64,
     pub bad: u64,
@@ -219,44 +248,42 @@ pub fn scan(
 ) -> Result<Report> {
     let header = Header::read(path)?;
     let file = File::open(path).or_cannot("open", path)?;
-    let (length, size) = (file.metadata().or_cannot("read", path)?.len(), header.page_size as u64);
-    let (mut pages, mut problems) = (PageCounts { seen: length / size, ..PageCounts::default() }, Vec::new());
-    problems.extend((length % size != 0).then(|| format!("it ends {} bytes into a page", length % size)));
-    // One that the engine's backup API wrote ends in a trailer, which has the plain sum and no number.
+    let length = file.metadata().or_cannot("read", path)?.len();
+    let size = header.page_size as u64;
+    let mut pages = PageCounts { seen: length / size, ..PageCounts::default() };
+    let mut problems = Vec::new();
+    if length % size != 0 {
+        problems.push(format!("it ends {} bytes into a page", length % size));
+    }
     let has_trailer = header.backups.iter().any(|backup| backup.kind == CURRENT_FULL);
-    let (mut reader, mut page) = (BufReader::with_capacity(1 << 20, file), vec![0; header.page_size]);
+    let mut reader = BufReader::with_capacity(1 << 20, file);
+    let mut page = vec![0; header.page_size];
     monitor.task(&format!("Checking the pages of {}", path.file_name().unwrap_or_default().display()), Some(length));
     for index in 0..pages.seen {
         monitor.check()?;
         reader.read_exact(&mut page).or_cannot("read", path)?;
         monitor.advance(size);
-        let is_trailer = has_trailer
-            && index + 1 == pages.seen
-            && [4, 8, 12, 24].iter().all(|at| u32_at(&page, *at) == 0)
-            && has_plain_sum(&page);
-        let verdict = match index {
-            0 | 1 if Header::is_sound(&page) => Page::Sound,
-            0 | 1 => Page::Bad,
+        let state = match index {
+            0 | 1 if Header::is_sound(&page) => PageState::Sound,
+            0 | 1 => PageState::Bad,
+            _ if has_trailer && index + 1 == pages.seen && is_trailer(&page) => PageState::Sound,
             // A streaming file's own pages have no checksums; those are in its database.
-            _ if is_trailer || header.is_streaming_file => Page::Sound,
+            _ if header.is_streaming_file => PageState::Sound,
             _ => check_page(&page, (index - 1) as u32),
         };
-        pages.uninitialized += u64::from(verdict == Page::Uninitialized);
-        pages.wrong_number += u64::from(verdict == Page::WrongNumber);
-        pages.bad += u64::from(verdict == Page::Bad);
-        let finding = match verdict {
-            Page::Sound | Page::Uninitialized => None,
-            Page::WrongNumber => Some("has another page's number"),
-            Page::Bad => Some("fails its checksum"),
+        pages.uninitialized += u64::from(state == PageState::Uninitialized);
+        pages.wrong_number += u64::from(state == PageState::WrongNumber);
+        pages.bad += u64::from(state == PageState::Bad);
+        let finding = match state {
+            PageState::Sound | PageState::Uninitialized => None,
+            PageState::WrongNumber => Some("has another page's number"),
+            PageState::Bad => Some("fails its checksum"),
         };
-        let name = || {
-            ["the header", "the shadow header"]
-                .get(index as usize)
-                .map_or_else(|| format!("page {}", index - 1), |name| name.to_string())
-        };
-        problems.extend(
-            finding.filter(|_| problems.len() < MOST_PAGES_NAMED).map(|finding| format!("{} {finding}", name())),
-        );
+        if let Some(finding) = finding
+            && problems.len() < MAX_PROBLEMS
+        {
+            problems.push(format!("{} {finding}", page_name(index)));
+        }
         visit(&page, &problems)?;
     }
     Ok(Report { header, pages, problems })

@@ -27,10 +27,9 @@ pub fn u64_at(bytes: &[u8], offset: usize) -> u64 {
 /// A single-byte string up to its NUL.
 pub fn text_at(bytes: &[u8], offset: usize, length: usize) -> String {
     let field = bytes.get(offset..offset + length).unwrap_or_default();
-    encoding_rs::WINDOWS_1252
-        .decode_without_bom_handling(field.split(|byte| *byte == 0).next().unwrap_or_default())
-        .0
-        .into_owned()
+    let before_nul = field.split(|byte| *byte == 0).next().unwrap_or_default();
+    let (text, _) = encoding_rs::WINDOWS_1252.decode_without_bom_handling(before_nul);
+    text.into_owned()
 }
 
 /// A place in the log stream. It sorts as a number.
@@ -61,7 +60,7 @@ impl fmt::Display for Position {
     }
 }
 
-/// Kept as its raw bytes, which is how the engine compares two.
+/// A time in a header. It is kept as its raw bytes, which is how the engine compares two.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct LogTime([u8; 8]);
 
@@ -78,7 +77,7 @@ impl LogTime {
         u64::from_le_bytes(self.0)
     }
 
-    /// One in local time is taken to be in this machine's zone.
+    /// A local time is taken to be in this machine's zone.
     pub fn instant(self) -> Option<Timestamp> {
         let shown = self.to_string();
         let time = NaiveDateTime::parse_from_str(shown.trim_end_matches('Z'), "%F %T%.3f").ok()?;
@@ -90,14 +89,15 @@ impl LogTime {
     }
 }
 
-/// With `Z` for UTC; old engines write their local time.
+/// A time in UTC ends in `Z`. Old engines write their local time.
 impl fmt::Display for LogTime {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if !self.is_set() {
             return f.write_str("-");
         }
         let [second, minute, hour, day, month, year, low, high] = self.0.map(u32::from);
-        let (millisecond, zone) = (low >> 1 | (high >> 1 & 7) << 7, if low & 1 == 1 { "Z" } else { "" });
+        let millisecond = low >> 1 | (high >> 1 & 7) << 7;
+        let zone = if low & 1 == 1 { "Z" } else { "" };
         write!(f, "{}-{month:02}-{day:02} {hour:02}:{minute:02}:{second:02}.{millisecond:03}{zone}", 1900 + year)
     }
 }
@@ -106,7 +106,7 @@ impl fmt::Display for LogTime {
 pub struct Signature([u8; 28]);
 
 impl Signature {
-    /// As the name of a stream.
+    /// The signature as one word, which names a log stream.
     pub fn word(self) -> String {
         format!("{}-{:016X}", u32_at(&self.0, 0), u64_at(&self.0, 4))
     }
@@ -119,9 +119,11 @@ impl Signature {
 impl fmt::Display for Signature {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} / {}", u32_at(&self.0, 0), LogTime::at(&self.0, 4))?;
-        Some(text_at(&self.0, 12, 16))
-            .filter(|computer| !computer.is_empty())
-            .map_or(Ok(()), |computer| write!(f, " / {computer}"))
+        let computer = text_at(&self.0, 12, 16);
+        if !computer.is_empty() {
+            write!(f, " / {computer}")?;
+        }
+        Ok(())
     }
 }
 
@@ -155,5 +157,5 @@ impl Parameters {
     }
 }
 
-/// Where databases, logs and checkpoints say which of those they are. Old engines leave it zero.
+/// The offset of the field that says whether a file is a database, a log or a checkpoint. Old engines leave it zero.
 pub const FILE_TYPE: usize = 667;

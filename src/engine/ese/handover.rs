@@ -1,15 +1,16 @@
-//! Lays out the logs for eseutil's soft recovery, in a folder that holds no others and no checkpoint.
+//! Lays out the logs for eseutil's soft recovery, in a folder that holds no other logs and no checkpoint.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
+
+use tracing::debug;
 
 use super::branches::LogDetail;
 use super::database::Header;
 use super::detail::Detail;
 use super::log::{Log, Role};
 use super::{Ese, has_extension, has_prefix};
-
 use crate::engine::incoming::Incoming;
 use crate::engine::{Checked, Handover, LogFile, Replay};
 use crate::error::{Code, Error, Result};
@@ -28,15 +29,32 @@ pub struct Layout<'a> {
 
 /// A copy of the open log.
 #[derive(Clone)]
-struct Open {
+struct OpenLog {
     path: PathBuf,
     log: Log,
     digest: Digest,
 }
 
-impl Open {
+impl OpenLog {
     fn read(path: PathBuf) -> Result<Self> {
-        Log::read_sound(&path).map(|(log, bytes)| Self { path, log, digest: blake3::hash(&bytes).into() })
+        let (log, bytes) = Log::read_sound(&path)?;
+        Ok(Self { path, log, digest: blake3::hash(&bytes).into() })
+    }
+}
+
+/// The closed logs that are to be replayed.
+struct ClosedLogs<'a> {
+    signature: &'a str,
+    logs: Vec<Log>,
+    /// The last closed generation that the logs or any of the bases reach.
+    end: u64,
+}
+
+impl ClosedLogs<'_> {
+    fn lead_to(&self, open: &Log) -> bool {
+        open.signature.word() == self.signature
+            && u64::from(open.generation) == self.end + 1
+            && self.logs.last().is_none_or(|last| open.follows(last))
     }
 }
 
@@ -49,7 +67,8 @@ fn out_of_sequence(finding: String) -> Error {
 fn read_in_sequence(logs: &[LogFile], signature: &str) -> Result<Vec<Log>> {
     let mut read: Vec<Log> = Vec::new();
     for file in logs {
-        let (log, number) = (Log::read(&file.path)?, file.generation.number);
+        let log = Log::read(&file.path)?;
+        let number = file.generation.number;
         if log.signature.word() != signature {
             return Err(Error::failed(format!(
                 "generation {number} has the signature {}, not {signature}",
@@ -69,12 +88,64 @@ fn read_in_sequence(logs: &[LogFile], signature: &str) -> Result<Vec<Log>> {
 fn name_of(log: &LogFile, prefix: &str) -> String {
     let number = log.generation.number;
     let is_right = |name: &String| {
-        is_file_name(name) && matches!(Role::of(Path::new(name)), Role::Closed(own) if u64::from(own) == number)
+        is_file_name(name) && matches!(Role::of(Path::new(name)), Role::Closed(named) if u64::from(named) == number)
     };
     let digits = if number > 0xF_FFFF { 8 } else { 5 };
     LogDetail::of(&log.generation).file.filter(is_right).unwrap_or_else(|| format!("{prefix}{number:0digits$X}.log"))
 }
 
+/// The copy of the open log that a base has taken along, if that follows the last closed log. It is an error if that
+/// generation has since been closed with other contents.
+fn open_log_of_base(checked: &Checked, detail: &Detail, closed: &ClosedLogs) -> Result<Option<OpenLog>> {
+    let Some(part) = &detail.open_log else { return Ok(None) };
+    let open = OpenLog::read(checked.staged.join(&part.name))?;
+    let number = open.log.generation;
+    if closed.logs.iter().any(|later| later.generation == number && !open.log.is_start_of(later)) {
+        let name = &checked.base.database;
+        return Err(out_of_sequence(format!("`{name}` was written with another generation {number}")));
+    }
+    Ok((checked.base.ready == closed.end).then_some(open))
+}
+
+/// The source's own open log, if it goes on from the closed logs and from the copy `backed_up`. If it is unreadable or
+/// does not go on, `notes` says so.
+fn usable_live_log(
+    path: PathBuf,
+    closed: &ClosedLogs,
+    backed_up: Option<&OpenLog>,
+    notes: &mut Vec<String>,
+) -> Option<OpenLog> {
+    let live = match OpenLog::read(path) {
+        Ok(live) => live,
+        Err(error) => {
+            notes.push(format!("what was committed after generation {} may be missing: {error}", closed.end));
+            return None;
+        }
+    };
+    if closed.lead_to(&live.log) && backed_up.is_none_or(|copy| copy.log.is_start_of(&live.log)) {
+        return Some(live);
+    }
+    notes.push(format!("{} does not go on from here, so it is left out", live.path.display()));
+    None
+}
+
+/// The path of each log, with the name that eseutil needs it under.
+fn files_to_lay_out<'a>(logs: &'a [LogFile], open: Option<&'a OpenLog>, prefix: &str) -> Vec<(&'a Path, String)> {
+    let mut files: Vec<_> = logs.iter().map(|log| (log.path.as_path(), name_of(log, prefix))).collect();
+    if let Some(OpenLog { path, .. }) = open {
+        files.push((path, path.file_name().unwrap_or_default().to_string_lossy().into_owned()));
+    }
+    files
+}
+
+/// Where the logs expect the databases to be.
+fn attached_paths(closed: &[Log], open: Option<&OpenLog>) -> Vec<String> {
+    let logs = closed.iter().chain(open.map(|open| &open.log));
+    let paths: BTreeSet<String> = logs.flat_map(|log| &log.attached).map(|database| database.path.clone()).collect();
+    paths.into_iter().collect()
+}
+
+/// Checks the logs against each other and the bases, and copies them to the file system where they will be laid out.
 pub fn prepare<'a>(
     engine: &'a Ese,
     group: &[Checked],
@@ -82,91 +153,70 @@ pub fn prepare<'a>(
     into: Option<&Path>,
     rolls_forward: bool,
 ) -> Result<Layout<'a>> {
-    let details = group.iter().map(|own| Detail::of(own.base)).collect::<Result<Vec<_>>>()?;
-    let (first, detail) =
+    let details = group.iter().map(|checked| Detail::of(checked.base)).collect::<Result<Vec<_>>>()?;
+    let (first, first_detail) =
         group.iter().zip(&details).next().ok_or_else(|| Error::failed("there is no database to restore"))?;
-    let closed = read_in_sequence(logs, &first.base.stream.signature)?;
-    let end = logs
-        .last()
-        .map(|log| log.generation.number)
-        .into_iter()
-        .chain(group.iter().map(|own| own.base.ready))
-        .max()
-        .unwrap_or(0);
+    let prefix = &first_detail.prefix;
+    let signature = &first.base.stream.signature;
+    let last_log = logs.last().map_or(0, |log| log.generation.number);
+    let end = group.iter().map(|checked| checked.base.ready).fold(last_log, u64::max);
+    let closed = ClosedLogs { signature, logs: read_in_sequence(logs, signature)?, end };
 
-    let (mut carried, mut notes) = (Vec::new(), Vec::new());
-    for (own, detail) in group.iter().zip(&details) {
-        let open = detail.open_log.as_ref().map(|part| Open::read(own.staged.join(&part.name))).transpose()?;
-        if let Some(Open { log, .. }) = &open
-            && closed.iter().any(|later| later.generation == log.generation && !log.is_start_of(later))
-        {
-            return Err(out_of_sequence(format!(
-                "`{}` was written with another generation {}",
-                own.base.database, log.generation
-            )));
-        }
-        carried.push(open.filter(|_| own.base.ready == end));
+    let mut open_of_bases = Vec::new();
+    for (checked, detail) in group.iter().zip(&details) {
+        open_of_bases.push(open_log_of_base(checked, detail, &closed)?);
     }
-    let mut open = carried.iter().flatten().max_by_key(|open| open.log.used).cloned();
-    match engine.live_open_log().filter(|_| rolls_forward).map(Open::read) {
-        Some(Ok(live))
-            if (live.log.signature.word(), u64::from(live.log.generation))
-                == (first.base.stream.signature.clone(), end + 1)
-                && closed.last().is_none_or(|last| live.log.follows(last))
-                && open.as_ref().is_none_or(|open| open.log.is_start_of(&live.log)) =>
-        {
-            open = Some(live);
-        }
-        Some(Ok(live)) => notes.push(format!("{} does not go on from here, so it is left out", live.path.display())),
-        Some(Err(error)) => notes.push(format!("what was committed after generation {end} may be missing: {error}")),
-        None => {}
+    let mut notes = Vec::new();
+    let mut open = open_of_bases.iter().flatten().max_by_key(|open| open.log.used).cloned();
+    if let Some(path) = engine.live_open_log()
+        && rolls_forward
+    {
+        open = usable_live_log(path, &closed, open.as_ref(), &mut notes).or(open);
     }
-    let digest = |open: &Option<Open>| open.as_ref().map(|open| open.digest);
-    let owed =
-        group.iter().zip(&details).zip(&carried).any(|((own, detail), carried)| {
-            detail.is_dirty || own.base.ready < end || digest(carried) != digest(&open)
-        });
+    let digest = |open: &Option<OpenLog>| open.as_ref().map(|open| open.digest);
+    let needs_replay = details.iter().any(|detail| detail.is_dirty)
+        || group.iter().any(|checked| checked.base.ready < end)
+        || open_of_bases.iter().any(|of_base| digest(of_base) != digest(&open));
 
-    let beside =
-        || durable::parent(first.destination).join(now().format("lastset-replay-%Y%m%dT%H%M%S%.3fZ").to_string());
-    let folder = into.map_or_else(beside, Path::to_owned);
-    let open_file =
-        open.iter().map(|open| (&open.path, open.path.file_name().unwrap_or_default().to_string_lossy().into_owned()));
-    let files: Vec<(&PathBuf, String)> =
-        logs.iter().map(|log| (&log.path, name_of(log, &detail.prefix))).chain(open_file).collect();
-    let files = if owed || into.is_some() { files } else { Vec::new() };
-    let attached = closed.iter().chain(open.iter().map(|open| &open.log)).flat_map(|log| &log.attached);
-    let databases: Vec<PathBuf> = group.iter().map(|own| own.destination.to_owned()).collect();
-    if owed && open.is_none() {
-        notes.push(format!(
-            "There is no open log. If eseutil stops with -528, rename the last one to {}.log.",
-            detail.prefix
-        ));
+    let folder = match into {
+        Some(folder) => folder.to_owned(),
+        None => durable::parent(first.destination).join(now().format("lastset-replay-%Y%m%dT%H%M%S%.3fZ").to_string()),
+    };
+    let files = if needs_replay || into.is_some() { files_to_lay_out(logs, open.as_ref(), prefix) } else { Vec::new() };
+    let databases: Vec<PathBuf> = group.iter().map(|checked| checked.destination.to_owned()).collect();
+    if needs_replay && open.is_none() {
+        notes.push(format!("There is no open log. If eseutil stops with -528, rename the last one to {prefix}.log."));
     }
     if into.is_none() {
         notes.push(
             "The live logs are untouched. Move them and the checkpoint away before mounting, and then take a full."
                 .into(),
         );
-    } else if owed && details.iter().any(|detail| !Path::new(&detail.path).ends_with(&detail.parts[0].name)) {
-        notes.push("eseutil finds a database only under its own file name, which some of these share. Restore those one at a time, and rename each.".into());
+    } else if needs_replay && details.iter().any(|detail| !Path::new(&detail.path).ends_with(&detail.parts[0].name)) {
+        notes.push(
+            "eseutil finds a database only under its own file name, which some of these share. \
+             Restore those one at a time, and rename each."
+                .into(),
+        );
     }
     let replay = Replay {
-        owed,
-        command: owed.then(|| command(&detail.prefix, &folder, &databases)),
+        owed: needs_replay,
+        command: needs_replay.then(|| command(prefix, &folder, &databases)),
         log_dir: folder.to_string_lossy().into_owned(),
         logs: files.iter().map(|(_, name)| name.clone()).collect(),
-        original_paths: attached.map(|database| database.path.clone()).collect::<BTreeSet<_>>().into_iter().collect(),
+        original_paths: attached_paths(&closed.logs, open.as_ref()),
         notes,
     };
-    let bring = |(path, name): (&PathBuf, String)| {
-        Ok((Incoming::copy(path, &folder.join(&name), detail.owner)?, folder.join(name)))
-    };
-    let logs = files.into_iter().map(bring).collect::<Result<_>>()?;
-    Ok(Layout { engine, prefix: detail.prefix.clone(), folder, databases, logs, replay })
+    debug!(folder = %folder.display(), logs = files.len(), needs_replay, "copying the logs for replay");
+    let mut copies = Vec::new();
+    for (path, name) in files {
+        let destination = folder.join(name);
+        copies.push((Incoming::copy(path, &destination, first_detail.owner)?, destination));
+    }
+    Ok(Layout { engine, prefix: prefix.clone(), folder, databases, logs: copies, replay })
 }
 
-/// None if they lie in several, which is only so at their original paths.
+/// The folder of all the databases. None if they lie in several, which is only so at their original paths.
 fn common_folder(databases: &[PathBuf]) -> Option<&Path> {
     let folder = durable::parent(databases.first()?);
     databases.iter().all(|database| durable::parent(database) == folder).then_some(folder)
@@ -182,11 +232,16 @@ impl Handover for Layout<'_> {
     fn lay_out(&mut self, time: Timestamp) -> Result<Replay> {
         // A later log would be replayed too, and a later checkpoint would make replay begin too late.
         let stale = logs_in(&self.folder, &self.prefix);
-        stale.iter().try_for_each(|old| durable::rename(old, &durable::displaced_name(old, time)))?;
-        self.replay.notes.extend(
-            (!stale.is_empty()).then(|| "The logs that were in that folder are beside them as *.displaced-*.".into()),
-        );
-        self.logs.iter().try_for_each(|(incoming, to)| incoming.put(to))?;
+        for old in &stale {
+            debug!(path = %old.display(), "displacing a stale log or checkpoint");
+            durable::rename(old, &durable::displaced_name(old, time))?;
+        }
+        if !stale.is_empty() {
+            self.replay.notes.push("The logs that were in that folder are beside them as *.displaced-*.".into());
+        }
+        for (incoming, destination) in &self.logs {
+            incoming.put(destination)?;
+        }
         Ok(self.replay.clone())
     }
 
@@ -195,36 +250,26 @@ impl Handover for Layout<'_> {
             return Ok(());
         };
         let paths: Vec<String> = self.databases.iter().map(|path| path.display().to_string()).collect();
+        let database_dir = common_folder(&self.databases).map(|folder| folder.display().to_string());
         let facts = [
             ("SOURCE", self.engine.source.clone()),
             ("LOG_PREFIX", self.prefix.clone()),
             ("LOG_DIR", replay.log_dir.clone()),
-            (
-                "DATABASE_DIR",
-                common_folder(&self.databases).map(|folder| folder.display().to_string()).unwrap_or_default(),
-            ),
+            ("DATABASE_DIR", database_dir.unwrap_or_default()),
             ("DATABASES", paths.join("\n")),
         ];
-        let owed =
+        let still_owed =
             |error: Error| error.hint("Databases and logs are in place, and replay is still owed. Run it by hand.");
         monitor.task("Running recover_command", None);
-        Hook {
-            name: "recover_command",
-            command,
-            folder: &self.engine.config_folder,
-            facts: &facts,
-            limit: Duration::MAX,
-        }
-        .succeed(monitor)
-        .map_err(owed)?;
+        let folder = &self.engine.config_folder;
+        let hook = Hook { name: "recover_command", command, folder, facts: &facts, limit: Duration::MAX };
+        hook.succeed(monitor).map_err(still_owed)?;
         for path in &self.databases {
-            let header = Header::read(path).map_err(owed)?;
+            let header = Header::read(path).map_err(still_owed)?;
             if header.is_dirty() {
-                return Err(owed(Error::failed(format!(
-                    "after recover_command, {} is in the state {}",
-                    path.display(),
-                    header.state_name
-                ))));
+                let message =
+                    format!("after recover_command, {} is in the state {}", path.display(), header.state_name);
+                return Err(still_owed(Error::failed(message)));
             }
         }
         replay.owed = false;

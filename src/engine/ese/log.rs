@@ -18,7 +18,7 @@ const SHADOW: u32 = 0x5AD0_5EC7;
 /// What a file's name says that it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
-    /// Still being written; only its header has its generation.
+    /// The log that is still being written. Only its header has its generation.
     Current,
     Closed(u32),
     /// The next log in the making, or reserved space. The former may be a recycled log with a sound header.
@@ -28,7 +28,7 @@ pub enum Role {
 }
 
 impl Role {
-    /// By length, since prefixes like `E00` are themselves hexadecimal.
+    /// The name is split by length, since prefixes like `E00` are themselves hexadecimal.
     pub fn of(path: &Path) -> Self {
         let stem = path.file_stem().unwrap_or_default().to_string_lossy().to_lowercase();
         match stem.get(3..) {
@@ -77,9 +77,9 @@ pub struct Log {
     pub checkpoint: Position,
     #[serde(flatten)]
     pub parameters: Parameters,
-    /// What was attached when it was created, so a database's absence proves nothing.
+    /// The databases that were attached when the log was created. So the absence of a database proves nothing.
     pub attached: Vec<Attachment>,
-    /// Checksum records in version 7, data segments in version 8.
+    /// How many parts are used: checksum records in version 7, data segments in version 8.
     pub used: usize,
     /// In version 8: the XOR of its segments' checksums, which the next log repeats.
     pub accumulated: Option<String>,
@@ -91,25 +91,35 @@ pub struct Log {
     pub parts: Vec<(u32, u64)>,
     #[serde(skip)]
     previous_accumulated: Option<String>,
+    #[serde(skip)]
+    is_version_7: bool,
 }
 
-fn read(path: &Path, most: u64) -> Result<Vec<u8>> {
+/// A checksum record of version 7.
+struct Record {
+    /// The range checksum that the record should have.
+    expected_sum: u32,
+    /// The number of bytes between this record and the next, or 0 if it is the last.
+    distance_to_next: usize,
+}
+
+fn read_at_most(path: &Path, limit: u64) -> Result<Vec<u8>> {
+    let file = File::open(path).or_cannot("read", path)?;
     let mut bytes = Vec::new();
-    File::open(path).and_then(|file| file.take(most).read_to_end(&mut bytes)).or_cannot("read", path).map(|_| bytes)
+    file.take(limit).read_to_end(&mut bytes).or_cannot("read", path)?;
+    Ok(bytes)
 }
 
-/// A log has no magic number. Two of three signs are enough, so that one with a damaged header is still known.
+/// A log has no magic number. Two of three signs are enough, so that a log with a damaged header is still recognised.
 pub fn is_log(path: &Path) -> bool {
-    let signs = |header: Vec<u8>| {
-        let has_layout = usize::from(u16_at(&header, 8)) * usize::from(u16_at(&header, 10)) == HEADER;
-        [
-            has_layout,
-            (6..=9).contains(&u32_at(&header, 32)),
-            has_plain_sum(&header) && matches!(u32_at(&header, FILE_TYPE), 0 | 3),
-        ]
-    };
-    path.is_file()
-        && read(path, HEADER as u64).is_ok_and(|header| signs(header).into_iter().filter(|sign| *sign).count() >= 2)
+    if !path.is_file() {
+        return false;
+    }
+    let Ok(header) = read_at_most(path, HEADER as u64) else { return false };
+    let has_layout = usize::from(u16_at(&header, 8)) * usize::from(u16_at(&header, 10)) == HEADER;
+    let has_version = (6..=9).contains(&u32_at(&header, 32));
+    let has_sum_and_type = has_plain_sum(&header) && matches!(u32_at(&header, FILE_TYPE), 0 | 3);
+    [has_layout, has_version, has_sum_and_type].into_iter().filter(|sign| *sign).count() >= 2
 }
 
 fn attachments(mut list: &[u8]) -> Vec<Attachment> {
@@ -128,14 +138,15 @@ fn attachments(mut list: &[u8]) -> Vec<Attachment> {
     attached
 }
 
+/// Whether `bytes` are the pattern that the engine fills a new log with.
 fn is_fill(bytes: &[u8]) -> bool {
     bytes.iter().enumerate().all(|(at, byte)| *byte == if at % 16 == 0 { 0xDAu8.wrapping_add(at as u8) } else { 0xDA })
 }
 
 impl Log {
-    /// Says nothing of the body.
+    /// Reads and checks only the header, so the result says nothing of the body.
     pub fn read_header(path: &Path) -> Result<Self> {
-        let header = read(path, HEADER as u64)?;
+        let header = read_at_most(path, HEADER as u64)?;
         if header.len() < HEADER || !has_plain_sum(&header) {
             return Err(Error::damaged(format!("the header of {} fails its checksum", path.display()))
                 .code(Code::ReadVerifyFailure)
@@ -143,7 +154,8 @@ impl Log {
         }
         let [major, minor, update, minor_update] = [32, 36, 40, 648].map(|offset| u32_at(&header, offset));
         let version = format!("{major}.{minor}.{update}.{minor_update}");
-        let (sector_size, sectors) = (usize::from(u16_at(&header, 8)), usize::from(u16_at(&header, 12)));
+        let sector_size = usize::from(u16_at(&header, 8));
+        let sectors = usize::from(u16_at(&header, 12));
         if !matches!((major, minor, sector_size), (7, 3704.., 512 | 4096) | (8, _, 4096)) {
             return Err(Error::failed(format!(
                 "{} is a log of version {version}, which is not supported",
@@ -171,44 +183,60 @@ impl Log {
             previous_accumulated: Some(u64_at(&header, 653))
                 .filter(|sum| *sum != 0 && major == 8 && minor_update >= 13)
                 .map(|sum| format!("{sum:016X}")),
+            is_version_7: major == 7,
         })
     }
 
-    /// Damage to the body is in `problem`; with a damaged header there is nothing to show.
+    /// Reads the whole log. Damage to the body is given in `problem`, while a damaged header is an error.
     pub fn read(path: &Path) -> Result<Self> {
         Self::load(path).map(|(log, _)| log)
     }
 
-    /// With its bytes. Any damage is an error.
+    /// Reads the whole log, and returns its bytes too. Any damage is an error.
     pub fn read_sound(path: &Path) -> Result<(Self, Vec<u8>)> {
-        match Self::load(path)? {
-            (Self { problem: Some(problem), .. }, _) => {
-                Err(Error::damaged(format!("{} is damaged: {problem}", path.display()))
-                    .code(Code::ReadVerifyFailure)
-                    .hint("Take that log from a backup."))
-            }
-            sound => Ok(sound),
+        let (log, bytes) = Self::load(path)?;
+        if let Some(problem) = &log.problem {
+            return Err(Error::damaged(format!("{} is damaged: {problem}", path.display()))
+                .code(Code::ReadVerifyFailure)
+                .hint("Take that log from a backup."));
         }
+        Ok((log, bytes))
     }
 
     fn load(path: &Path) -> Result<(Self, Vec<u8>)> {
-        let (mut log, role) = (Self::read_header(path)?, Role::of(path));
-        let (sectors, sector_size, is_version_7) = (log.sectors, log.sector_size, log.version.starts_with("7."));
-        let bytes = read(path, (sectors * sector_size) as u64 + 1)?;
-        log.problem = match role {
-            _ if bytes.len() != sectors * sector_size => {
-                Some(format!("it should have {} bytes", sectors * sector_size))
-            }
-            Role::Closed(named) if named != log.generation => {
-                Some(format!("it is named as generation {named}, and is {}", log.generation))
-            }
-            _ if is_version_7 => log.walk_records(&bytes, !matches!(role, Role::Closed(_))).err(),
-            _ => log.walk_segments(&bytes).err(),
-        };
+        let mut log = Self::read_header(path)?;
+        // One byte more shows whether the file is too long.
+        let bytes = read_at_most(path, log.size() as u64 + 1)?;
+        log.problem = log.check_body(&bytes, Role::of(path)).err();
         log.used = log.parts.len();
-        log.accumulated =
-            (!is_version_7).then(|| format!("{:016X}", log.parts.iter().fold(0, |all, (_, sum)| all ^ sum)));
+        if !log.is_version_7 {
+            let accumulated = log.parts.iter().fold(0, |all, (_, sum)| all ^ sum);
+            log.accumulated = Some(format!("{accumulated:016X}"));
+        }
         Ok((log, bytes))
+    }
+
+    /// The size that the header states for the file.
+    fn size(&self) -> usize {
+        self.sectors * self.sector_size
+    }
+
+    /// Fills in `parts`, up to the first problem.
+    fn check_body(&mut self, bytes: &[u8], role: Role) -> Result<(), String> {
+        if bytes.len() != self.size() {
+            return Err(format!("it should have {} bytes", self.size()));
+        }
+        if let Role::Closed(named) = role
+            && named != self.generation
+        {
+            return Err(format!("it is named as generation {named}, and is {}", self.generation));
+        }
+        if self.is_version_7 {
+            let may_be_open = !matches!(role, Role::Closed(_));
+            self.walk_records(bytes, may_be_open)
+        } else {
+            self.walk_segments(bytes)
+        }
     }
 
     pub fn link(&self) -> Link {
@@ -219,7 +247,7 @@ impl Log {
         Link { created: self.previous_created.raw(), accumulated: self.previous_accumulated.clone() }
     }
 
-    /// Whether this log was created straight after that very one, and not after another of its number.
+    /// Whether this log was created straight after `before`, and not after another log with the same number.
     pub fn follows(&self, before: &Self) -> bool {
         self.previous_link().fits(&before.link())
     }
@@ -234,66 +262,82 @@ impl Log {
     /// Version 8: a run of data segments, and then only empty ones.
     fn walk_segments(&mut self, bytes: &[u8]) -> Result<(), String> {
         for (sector, segment) in (0u32..).zip(bytes.chunks(self.sector_size)).skip(1) {
-            let (position, own) = (Position::at(segment, 8), Position::new(self.generation, sector));
+            let position = Position::at(segment, 8);
+            let expected = Position::new(self.generation, sector);
             let summed_for = u64_at(segment, 0) ^ correcting_sum(segment, 0, true);
-            let is_data = summed_for == u64::from(sector) && position == own;
+            let is_data = summed_for == u64::from(sector) && position == expected;
             let is_shadow = summed_for == u64::from(sector - 1) && position.sector() == sector - 1;
-            let is_recycled = summed_for == u64::from(sector) && position < own;
-            match is_data {
-                true if self.parts.len() + 1 == sector as usize => self.parts.push((sector, u64_at(segment, 0))),
-                true => return Err(format!("sector {sector} holds data after an empty one")),
-                false if is_shadow || is_recycled || segment.iter().all(|byte| *byte == 0) || is_fill(segment) => {}
-                false => return Err(format!("sector {sector} fails its checksum")),
+            let is_recycled = summed_for == u64::from(sector) && position < expected;
+            if is_data {
+                if self.parts.len() + 1 != sector as usize {
+                    return Err(format!("sector {sector} holds data after an empty one"));
+                }
+                self.parts.push((sector, u64_at(segment, 0)));
+                continue;
+            }
+            let is_empty = is_shadow || is_recycled || segment.iter().all(|byte| *byte == 0) || is_fill(segment);
+            if !is_empty {
+                return Err(format!("sector {sector} fails its checksum"));
             }
         }
         Ok(())
     }
 
-    /// The range checksum that the record at `at` should have, and the distance to the next, if its fields make sense.
-    fn range_sum(&self, bytes: &[u8], at: usize) -> Option<(u32, usize)> {
+    /// The checksum record at `at`, if its fields make sense and its short checksum is right.
+    fn record_at(&self, bytes: &[u8], at: usize) -> Option<Record> {
         let record = bytes.get(at..at + RECORD).filter(|record| record[0] == 42)?;
         let [back, forward, next] = [1, 5, 9].map(|offset| u32_at(record, offset));
-        let (end, mode) = (at + RECORD, record[21]);
-        let before = bytes
-            .get(at.checked_sub(back as usize).filter(|_| back == 0 || back as usize == at % self.sector_size)?..at)?;
+        let mode = record[21];
+        let end = at + RECORD;
+        // The range begins either at the record or at the start of its sector.
+        if back != 0 && back as usize != at % self.sector_size {
+            return None;
+        }
+        let before = bytes.get(at.checked_sub(back as usize)?..at)?;
         let common = back ^ forward ^ next ^ u32::from(mode) ^ self.generation ^ xor(before);
-        let short = match mode {
+        let short_sum = match mode {
             0x9A => 0xDEAD_C0DE ^ common ^ xor(bytes.get(end..(at + 1).next_multiple_of(self.sector_size))?),
             0xD1 => 0,
             _ => return None,
         };
-        Some((0xFEED_BEAF ^ common ^ xor(bytes.get(end..end + forward as usize)?), next as usize))
-            .filter(|_| short == u32_at(record, 17))
+        if short_sum != u32_at(record, 17) {
+            return None;
+        }
+        let after = bytes.get(end..end + forward as usize)?;
+        Some(Record { expected_sum: 0xFEED_BEAF ^ common ^ xor(after), distance_to_next: next as usize })
     }
 
     /// Version 7: a chain of checksum records, each covering the bytes around it.
     fn walk_records(&mut self, bytes: &[u8], may_be_open: bool) -> Result<(), String> {
-        let (mut at, mut last) = (HEADER, None);
+        let mut at = HEADER;
+        let mut last = None;
         loop {
             let sector = at / self.sector_size;
-            let Some((sum, next)) = self.range_sum(bytes, at).filter(|(sum, _)| *sum == u32_at(bytes, at + 13)) else {
+            let record = self.record_at(bytes, at).filter(|record| record.expected_sum == u32_at(bytes, at + 13));
+            let Some(record) = record else {
                 self.has_open_end = may_be_open && last.is_some_and(|last| self.is_open_end(bytes, sector, last));
-                return if self.has_open_end {
-                    Ok(())
-                } else {
-                    Err(format!("the checksum record in sector {sector} fails"))
-                };
+                if self.has_open_end {
+                    return Ok(());
+                }
+                return Err(format!("the checksum record in sector {sector} fails"));
             };
-            self.parts.push((sector as u32, sum.into()));
-            if next == 0 {
+            self.parts.push((sector as u32, record.expected_sum.into()));
+            if record.distance_to_next == 0 {
                 return Ok(());
             }
-            (last, at) = (Some(at), at + RECORD + next);
+            last = Some(at);
+            at += RECORD + record.distance_to_next;
         }
     }
 
-    /// The sector is fill, or a stale shadow of the record at `last`, and all that follows is fill.
+    /// Whether the sector is fill or a stale shadow of the record at `last`, and all that follows it is fill.
     fn is_open_end(&self, bytes: &[u8], sector: usize, last: usize) -> bool {
-        let (start, size) = (sector * self.sector_size, self.sector_size);
-        let (Some(own), Some(rest)) = (bytes.get(start..start + size), bytes.get(start + size..)) else { return false };
-        let shadow = start + last % size;
-        is_fill(rest)
-            && (is_fill(own)
-                || self.range_sum(bytes, shadow).is_some_and(|(sum, _)| sum ^ SHADOW == u32_at(bytes, shadow + 13)))
+        let start = sector * self.sector_size;
+        let end = start + self.sector_size;
+        let Some(sector_bytes) = bytes.get(start..end) else { return false };
+        let Some(rest) = bytes.get(end..) else { return false };
+        let shadow = start + last % self.sector_size;
+        let is_shadow = |record: Record| record.expected_sum ^ SHADOW == u32_at(bytes, shadow + 13);
+        is_fill(rest) && (is_fill(sector_bytes) || self.record_at(bytes, shadow).is_some_and(is_shadow))
     }
 }

@@ -4,6 +4,7 @@
 //! read where they lie and never renamed.
 
 mod backup;
+mod base_files;
 mod branches;
 pub mod checkpoint;
 pub mod database;
@@ -17,7 +18,10 @@ mod recover;
 mod sums;
 
 use std::cell::OnceCell;
+use std::fs;
 use std::path::{Path, PathBuf};
+
+use tracing::debug;
 
 use super::{Backup, DatabaseEngine, LiveLogs, LogFile, LogHistory, ServerEngine, TruncationBar};
 use crate::config::{Config, Database, EseSettings};
@@ -37,22 +41,32 @@ pub struct Ese<'a> {
     /// What has been found in the closed logs, so that each is read through only once.
     cache: PathBuf,
     config_folder: PathBuf,
-    /// The signature and the first generation that the engine may still need.
-    checkpoint: OnceCell<Option<(String, u64)>>,
+    /// This is read when it is first needed. It holds None if no checkpoint can be read.
+    oldest_needed: OnceCell<Option<OldestNeeded>>,
+}
+
+/// The first log that the engine may still need.
+struct OldestNeeded {
+    signature: String,
+    number: u64,
 }
 
 /// The file in `folder` that has this name in any letter case.
 fn find_file(folder: &Path, name: &str) -> Option<PathBuf> {
-    let is_it = |path: &PathBuf| path.file_name().is_some_and(|own| own.eq_ignore_ascii_case(name));
-    Some(folder.join(name)).filter(|path| path.exists()).or_else(|| durable::list(folder).ok()?.into_iter().find(is_it))
+    let exact = folder.join(name);
+    if exact.exists() {
+        return Some(exact);
+    }
+    let has_name = |path: &PathBuf| path.file_name().is_some_and(|actual| actual.eq_ignore_ascii_case(name));
+    durable::list(folder).ok()?.into_iter().find(has_name)
 }
 
 fn has_extension(path: &Path, extensions: &[&str]) -> bool {
-    path.extension().is_some_and(|own| extensions.iter().any(|extension| own.eq_ignore_ascii_case(extension)))
+    path.extension().is_some_and(|actual| extensions.iter().any(|extension| actual.eq_ignore_ascii_case(extension)))
 }
 
 fn has_prefix(path: &Path, prefix: &str) -> bool {
-    path.file_name().and_then(|name| name.to_str()?.get(..3)).is_some_and(|own| own.eq_ignore_ascii_case(prefix))
+    path.file_name().and_then(|name| name.to_str()?.get(..3)).is_some_and(|actual| actual.eq_ignore_ascii_case(prefix))
 }
 
 impl<'a> Ese<'a> {
@@ -70,7 +84,7 @@ impl<'a> Ese<'a> {
             log_history,
             cache: config.state.join("hashes").join(format!("{source}.json")),
             config_folder: config.folder().to_owned(),
-            checkpoint: OnceCell::new(),
+            oldest_needed: OnceCell::new(),
         }
     }
 
@@ -82,7 +96,7 @@ impl<'a> Ese<'a> {
         Header::read(&self.view.of(&database.path))
     }
 
-    /// The one that goes with the databases first, and the most recent last.
+    /// The folders that may hold logs. The first goes with the databases, and the last is the most recent.
     fn log_folders(&self) -> Vec<PathBuf> {
         let EseSettings { log_dir, live_log_dir, databases, .. } = &self.settings;
         let mut folders = vec![self.view.of(log_dir), durable::resolve(log_dir)];
@@ -110,19 +124,28 @@ impl<'a> Ese<'a> {
     }
 
     /// The earliest of what the checkpoint files and the dirty databases say. None if no checkpoint can be read.
-    fn read_checkpoint(&self) -> Option<(String, u64)> {
+    fn read_oldest_needed(&self) -> Option<OldestNeeded> {
         let folders = self.settings.checkpoint_dir.iter().flat_map(|folder| [self.view.of(folder), folder.clone()]);
         let names = ["chk", "jcp"].map(|end| format!("{}.{end}", self.settings.log_prefix));
-        let files = folders
-            .chain(self.log_folders())
-            .filter_map(|folder| names.iter().find_map(|name| find_file(&folder, name)));
-        let found: Vec<Checkpoint> = files.map(|file| Checkpoint::read(&file).ok()).collect::<Option<_>>()?;
+        let mut checkpoints = Vec::new();
+        for folder in folders.chain(self.log_folders()) {
+            if let Some(file) = names.iter().find_map(|name| find_file(&folder, name)) {
+                checkpoints.push(Checkpoint::read(&file).ok()?);
+            }
+        }
         let signature = Log::read_header(&self.live_open_log()?).ok()?.signature;
-        let own =
-            found.iter().map(|one| if one.signature == signature { u64::from(one.generation) } else { 0 }).min()?;
-        let required =
-            self.settings.databases.iter().filter_map(|database| Some(self.header(database).ok()?.log_required?.first));
-        Some((signature.word(), required.fold(own, u64::min)))
+        // A checkpoint of another log stream says nothing of this one, so every log counts as needed.
+        let generation_of = |checkpoint: &Checkpoint| {
+            if checkpoint.signature == signature { u64::from(checkpoint.generation) } else { 0 }
+        };
+        let mut number = checkpoints.iter().map(generation_of).min()?;
+        for database in &self.settings.databases {
+            if let Ok(Header { log_required: Some(required), .. }) = self.header(database) {
+                number = number.min(required.first);
+            }
+        }
+        debug!(source = %self.source, number, "found the oldest log that the engine needs");
+        Some(OldestNeeded { signature: signature.word(), number })
     }
 }
 
@@ -151,14 +174,15 @@ impl DatabaseEngine for Ese<'_> {
 
     fn production_paths(&self) -> Vec<PathBuf> {
         let databases = self.settings.databases.iter().map(|database| database.path.clone());
-        // By one of its files, since a copy may well go into a folder below theirs.
+        // A log folder is named by one of its files, since a copy may well be restored into a folder below it.
         let logs =
             self.log_folders().into_iter().map(|folder| folder.join(format!("{}.log", self.settings.log_prefix)));
         databases.chain(logs).collect()
     }
 
     fn check_log(&self, path: &Path, expected: &Generation) -> Result<()> {
-        let ((log, bytes), name) = (Log::read_sound(path)?, path.display());
+        let (log, bytes) = Log::read_sound(path)?;
+        let name = path.display();
         if log.signature.word() != expected.stream.signature {
             let message =
                 format!("{name} has the signature {}, not {}", log.signature.word(), expected.stream.signature);
@@ -185,8 +209,8 @@ impl DatabaseEngine for Ese<'_> {
 
     fn needs(&self, log: &LogFile) -> bool {
         let Generation { stream, number, .. } = &log.generation;
-        let checkpoint = self.checkpoint.get_or_init(|| self.read_checkpoint());
-        checkpoint.as_ref().is_none_or(|(signature, first)| *signature == stream.signature && number >= first)
+        let oldest = self.oldest_needed.get_or_init(|| self.read_oldest_needed());
+        oldest.as_ref().is_none_or(|oldest| oldest.signature == stream.signature && *number >= oldest.number)
     }
 
     fn truncation_ban(&self) -> Option<TruncationBar> {
@@ -206,9 +230,10 @@ impl DatabaseEngine for Ese<'_> {
         let Some(path) = self.settings.live_log_dir.as_ref().and_then(|folder| find_file(folder, &name)) else {
             return Ok(());
         };
-        // What was backed up may have been its namesake in a snapshot.
+        // The log that was backed up may have been another file of the same name, in a snapshot.
         self.check_log(&path, &log.generation)?;
-        std::fs::remove_file(&path).or_cannot("remove", &path)
+        debug!(path = %path.display(), "truncating a log");
+        fs::remove_file(&path).or_cannot("remove", &path)
     }
 
     fn set_aside(&self, path: &Path) -> Result<PathBuf> {

@@ -11,7 +11,7 @@ pub fn xor(bytes: &[u8]) -> u32 {
     words.iter().fold(last, |sum, word| sum ^ u32::from_le_bytes(*word))
 }
 
-/// For headers, and for pages in the old format: the sum is the first word.
+/// Whether the first word of `block` is the XOR sum of the rest. Headers have this sum, as do pages in the old format.
 pub fn has_plain_sum(block: &[u8]) -> bool {
     block.get(4..).is_some_and(|rest| u32_at(block, 0) == 0x89AB_CDEF ^ xor(rest))
 }
@@ -20,7 +20,8 @@ pub fn has_plain_sum(block: &[u8]) -> bool {
 pub fn correcting_sum(block: &[u8], number: u32, skip: bool) -> u64 {
     // A bit's position is its group's, its lane's and its place in the word, and each of those adds up by itself.
     // That takes one count of ones for a group, where the plain way takes one for every word.
-    let (mut lanes, mut odd_rows) = ([0u64; LANES], 0);
+    let mut lanes = [0u64; LANES];
+    let mut odd_rows = 0;
     let is_odd = |word: u64| u64::from(word.count_ones() & 1);
     for (group, words) in (0..).zip(block.as_chunks::<8>().0.chunks(LANES)) {
         let mut across = 0;
@@ -30,9 +31,14 @@ pub fn correcting_sum(block: &[u8], number: u32, skip: bool) -> u64 {
         }
         odd_rows ^= group * LANES as u64 * is_odd(across);
     }
-    lanes[0] ^= block.first_chunk().filter(|_| skip).map_or(0, |word| u64::from_le_bytes(*word));
-    let (all, odd_rows) =
-        (0..).zip(lanes).fold((0, odd_rows), |(all, rows), (row, lane)| (all ^ lane, rows ^ (row * is_odd(lane))));
+    if skip && let Some(stored_sum) = block.first_chunk() {
+        lanes[0] ^= u64::from_le_bytes(*stored_sum);
+    }
+    let mut all = 0u64;
+    for (row, lane) in (0..).zip(lanes) {
+        all ^= lane;
+        odd_rows ^= row * is_odd(lane);
+    }
     let positions = (0..64).filter(|bit| all >> bit & 1 == 1).fold(odd_rows << 6, |sum, bit| sum ^ bit);
     let complement = if all.count_ones() & 1 == 0 { positions } else { positions ^ (8 * block.len() as u64 - 1) };
     complement << 48 | positions << 32 | u64::from(all as u32 ^ (all >> 32) as u32 ^ number)

@@ -1,24 +1,22 @@
-//! The contents of a tree's files in staging, each under its digest. So it does not matter which set one came from,
-//! and what has arrived needs no other record.
+//! The contents of a tree's files in staging, each under its digest. So it does not matter which set a content came
+//! from, and what has arrived needs no other record.
 
 use std::collections::HashSet;
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
-
 use std::path::{Path, PathBuf};
 
 use super::entry::Shape;
 use crate::error::{IoContext, Result};
 use crate::model::Digest;
-use crate::sys::durable;
-use crate::sys::durable::Draft;
+use crate::sys::durable::{self, Draft};
 
 pub struct ContentStore {
     folder: PathBuf,
-    /// What this run has seen to be right.
+    /// The contents that this run has verified.
     sound: HashSet<Digest>,
-    /// What an earlier one has left, which a crash may have cut short.
-    left: HashSet<Digest>,
+    /// The contents that an earlier run has left, which a crash may have cut short.
+    leftovers: HashSet<Digest>,
 }
 
 /// Content on its way in. Dropping it removes it.
@@ -28,23 +26,26 @@ pub struct Arrival {
     file: File,
     hasher: blake3::Hasher,
     size: u64,
-    /// What is still to be filled, the next last.
+    /// The offset and length of each extent that is still to be filled. The next one is last.
     extents: Vec<(u64, u64)>,
 }
 
 /// Whether the bytes of `file` that `shape` names have this digest.
 pub fn has_digest(mut file: &File, shape: &Shape, digest: Digest) -> bool {
     let mut hasher = shape.hasher();
-    let read = shape.extents().into_iter().try_for_each(|(offset, length)| {
-        file.seek(SeekFrom::Start(offset)).and_then(|_| hasher.update_reader(file.take(length)).map(drop))
-    });
-    read.is_ok() && file.metadata().is_ok_and(|file| file.len() == shape.size) && digest == hasher.finalize().into()
+    for (offset, length) in shape.extents() {
+        if file.seek(SeekFrom::Start(offset)).is_err() || hasher.update_reader(file.take(length)).is_err() {
+            return false;
+        }
+    }
+    file.metadata().is_ok_and(|file| file.len() == shape.size) && digest == hasher.finalize().into()
 }
 
-/// Holes stay holes.
+/// Copies only the extents of `shape`, so that holes stay holes.
 pub fn copy(mut from: &File, mut to: &File, shape: &Shape) -> io::Result<()> {
     for (offset, length) in shape.extents() {
-        from.seek(SeekFrom::Start(offset)).and(to.seek(SeekFrom::Start(offset)))?;
+        from.seek(SeekFrom::Start(offset))?;
+        to.seek(SeekFrom::Start(offset))?;
         io::copy(&mut from.take(length), &mut to)?;
     }
     to.set_len(shape.size)
@@ -53,11 +54,8 @@ pub fn copy(mut from: &File, mut to: &File, shape: &Shape) -> io::Result<()> {
 impl ContentStore {
     pub fn open(folder: PathBuf) -> Result<Self> {
         let digest = |path: PathBuf| Digest::try_from(path.file_name()?.to_str()?.to_owned()).ok();
-        Ok(Self {
-            left: durable::list(&folder)?.into_iter().filter_map(digest).collect(),
-            sound: HashSet::new(),
-            folder,
-        })
+        let leftovers = durable::list(&folder)?.into_iter().filter_map(digest).collect();
+        Ok(Self { folder, sound: HashSet::new(), leftovers })
     }
 
     pub fn folder(&self) -> &Path {
@@ -69,7 +67,7 @@ impl ContentStore {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.sound.is_empty() && self.left.is_empty()
+        self.sound.is_empty() && self.leftovers.is_empty()
     }
 
     pub fn has(&self, digest: Digest) -> bool {
@@ -77,12 +75,12 @@ impl ContentStore {
     }
 
     pub fn has_leftovers(&self) -> bool {
-        !self.left.is_empty()
+        !self.leftovers.is_empty()
     }
 
     /// Takes over this content from an earlier run, if that is there and whole.
     pub fn adopt(&mut self, digest: Digest, shape: &Shape) -> Result<()> {
-        if !self.left.remove(&digest) {
+        if !self.leftovers.remove(&digest) {
             return Ok(());
         }
         let path = self.path(digest);
@@ -100,7 +98,7 @@ impl ContentStore {
         Ok(Arrival { digest, draft, file, hasher: shape.hasher(), size: shape.size, extents })
     }
 
-    /// Keeps it only if it is what its listing says.
+    /// Keeps the content only if it has the digest that its listing gives.
     pub fn end(&mut self, mut arrival: Arrival) -> Result<()> {
         if arrival.digest == arrival.hasher.finalize().into() {
             if arrival.file.metadata().is_ok_and(|file| file.len() != arrival.size) {
@@ -116,11 +114,15 @@ impl ContentStore {
 impl Arrival {
     pub fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
         self.hasher.update(bytes);
-        while let Some((offset, length)) = self.extents.pop_if(|_| !bytes.is_empty()) {
-            let (fits, rest) = bytes.split_at(length.min(bytes.len() as u64) as usize);
-            durable::write_behind(&self.file, fits, offset).or_cannot("write", self.draft.path())?;
-            let done = fits.len() as u64;
-            self.extents.extend((done < length).then_some((offset.saturating_add(done), length - done)));
+        while !bytes.is_empty()
+            && let Some((offset, length)) = self.extents.pop()
+        {
+            let (piece, rest) = bytes.split_at(length.min(bytes.len() as u64) as usize);
+            durable::write_behind(&self.file, piece, offset).or_cannot("write", self.draft.path())?;
+            let written = piece.len() as u64;
+            if written < length {
+                self.extents.push((offset.saturating_add(written), length - written));
+            }
             bytes = rest;
         }
         Ok(())

@@ -1,8 +1,8 @@
-//! One line of a listing.
+//! An entry of a tree, such as a file or a folder, as one line of a listing records it.
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Digest, FilePath, RawText, Timestamp, keywords};
+use crate::model::{Digest, FilePath, RawText, Timestamp, keywords, total};
 
 keywords! {
     FileKind {
@@ -28,7 +28,7 @@ keywords! {
 /// Seconds since 1970, and nanoseconds.
 pub type FileTime = (i64, u32);
 
-/// What a change of any kind shows in.
+/// The metadata of an entry. A change of any kind shows in it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Status {
@@ -39,10 +39,10 @@ pub struct Status {
     pub mtime: FileTime,
     pub ctime: FileTime,
     pub inode: u64,
-    /// Major and minor.
+    /// The major and minor number of a device.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub device: Option<(u32, u32)>,
-    /// The same for all names of one file.
+    /// A number that is the same for all names of a file that has several.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hard_link: Option<u64>,
 }
@@ -62,7 +62,7 @@ pub struct Entry {
     pub path: FilePath,
     #[serde(rename = "type")]
     pub kind: FileKind,
-    /// The generation that first saw it like this.
+    /// The generation that first saw the entry like this.
     pub changed: u64,
     #[serde(default)]
     pub status: Status,
@@ -75,7 +75,7 @@ pub struct Entry {
     pub attributes: Vec<(RawText, RawText)>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub doubt: Option<Doubt>,
-    /// A mount point that was not entered.
+    /// Whether the entry is a mount point that was not entered.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_boundary: bool,
 }
@@ -115,21 +115,37 @@ impl Entry {
             .unwrap_or_default()
     }
 
-    /// The bytes that its content takes, holes apart.
-    pub fn stored_size(&self) -> u64 {
-        self.content.as_ref().map_or(0, |content| Shape::new(self.status.size, content.extents.clone()).stored_size())
+    pub(super) fn shape(&self) -> Shape {
+        Shape::new(self.status.size, self.content.as_ref().and_then(|content| content.extents.clone()))
     }
 
-    /// What all names of one file have in common, and no others.
-    pub fn identity(&self) -> Option<(u64, FileTime, Option<Digest>)> {
-        Some((self.status.hard_link?, self.status.ctime, self.content.as_ref().map(|content| content.digest)))
+    /// The bytes that the entry's content takes, without its holes.
+    pub fn stored_size(&self) -> u64 {
+        if self.content.is_some() { self.shape().stored_size() } else { 0 }
     }
+
+    /// A key that all hard links to one file share with each other, and with no other entry.
+    pub fn identity(&self) -> Option<LinkIdentity> {
+        Some(LinkIdentity {
+            hard_link: self.status.hard_link?,
+            ctime: self.status.ctime,
+            digest: self.content.as_ref().map(|content| content.digest),
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct LinkIdentity {
+    hard_link: u64,
+    ctime: FileTime,
+    digest: Option<Digest>,
 }
 
 /// Where the stored bytes of a file belong.
 #[derive(Clone, Debug)]
 pub struct Shape {
     pub size: u64,
+    /// The offset and length of each extent of a sparse file. None for a file without holes.
     pub sparse: Option<Vec<(u64, u64)>>,
 }
 
@@ -143,15 +159,16 @@ impl Shape {
     }
 
     pub fn stored_size(&self) -> u64 {
-        self.sparse.as_ref().map_or(self.size, |extents| crate::model::total(extents.iter().map(|(_, length)| *length)))
+        self.sparse.as_ref().map_or(self.size, |extents| total(extents.iter().map(|(_, length)| *length)))
     }
 
-    /// Takes the stored bytes. A plain file's digest is that of `b3sum`; a sparse one's covers its holes too.
+    /// A hasher for the stored bytes. A plain file's digest is that of `b3sum`; a sparse file's covers its holes too.
     pub fn hasher(&self) -> blake3::Hasher {
         let Some(extents) = &self.sparse else { return blake3::Hasher::new() };
         let mut hasher = blake3::Hasher::new_derive_key("lastset sparse file");
-        for (a, b) in [(self.size, extents.len() as u64)].iter().chain(extents) {
-            hasher.update(&a.to_le_bytes()).update(&b.to_le_bytes());
+        hasher.update(&self.size.to_le_bytes()).update(&(extents.len() as u64).to_le_bytes());
+        for (offset, length) in extents {
+            hasher.update(&offset.to_le_bytes()).update(&length.to_le_bytes());
         }
         hasher
     }

@@ -1,25 +1,28 @@
 //! A listing names all that one backup of a tree took, a line of JSON each, in the order of the walk. It ends its
 //! item on the medium, and a copy under its digest in the state folder saves loading that medium to look.
 
-use std::fs::File;
-use std::io::{BufRead, BufReader, BufWriter, Read, Seek, Write};
+use std::collections::HashSet;
+use std::fmt::Display;
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
 use std::path::{Path, PathBuf};
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use tracing::debug;
 
 use super::entry::Entry;
 use super::merge::{HasPath, Sorted, overlay};
 use crate::error::{Error, IoContext, Result};
 use crate::model::{Digest, FileInfo, FilePath, Sink, StreamName};
-use crate::sys::durable;
-use crate::sys::durable::Draft;
+use crate::sys::durable::{self, Draft};
 
 pub const FORMAT: u32 = 1;
 const LONGEST_LINE: u64 = 64 << 20;
 /// How many listings are open at a time.
 const FAN_IN: usize = 48;
 
-/// The first line.
+/// The first line of a listing.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Header {
     pub format: u32,
@@ -28,7 +31,7 @@ pub struct Header {
     pub number: u64,
     /// The listing that this one has the changes since. None for a whole tree.
     pub parent: Option<Digest>,
-    /// With its parents it has every deletion after this generation.
+    /// Together with its parents, the listing has every deletion after this generation.
     pub deletions_since: u64,
     pub roots: Vec<FilePath>,
 }
@@ -57,10 +60,13 @@ impl Listings {
         self.folder.join("head")
     }
 
-    /// `expected` is the digest of one that comes from a medium.
+    /// Begins a listing. If it comes from a medium, `expected` is the digest that it must have.
     pub fn create(&self, expected: Option<Digest>) -> Result<Writer> {
         durable::create_folder(&self.folder)?;
-        let name = expected.map_or("open.new".to_owned(), |_| format!("{}.new", std::process::id()));
+        let name = match expected {
+            Some(_) => format!("{}.new", std::process::id()),
+            None => "open.new".to_owned(),
+        };
         let (draft, file) = Draft::create(self.folder.join(name))?;
         let out = BufWriter::with_capacity(1 << 16, encoder(file).or_cannot("write", draft.path())?);
         Ok(Writer {
@@ -74,73 +80,88 @@ impl Listings {
         })
     }
 
-    pub(super) fn plain(&self, digest: Digest) -> Result<impl Read + use<>> {
+    pub(super) fn decompressed(&self, digest: Digest) -> Result<impl Read + use<>> {
         let path = self.path(digest);
         File::open(&path).and_then(zstd::Decoder::new).or_cannot("open", &path)
     }
 
-    /// Reads it through.
+    /// Reads the whole listing, and compares it with its digest.
     pub fn is_sound(&self, digest: Digest) -> bool {
-        let hash = |plain| blake3::Hasher::new().update_reader(plain).map(|hasher| hasher.finalize());
-        self.plain(digest).is_ok_and(|plain| hash(plain).is_ok_and(|hash| digest == hash.into()))
+        let Ok(plain) = self.decompressed(digest) else { return false };
+        let mut hasher = blake3::Hasher::new();
+        hasher.update_reader(plain).is_ok() && digest == hasher.finalize().into()
     }
 
     pub fn open(&self, digest: Digest) -> Result<(Header, Sorted<'static, Entry>)> {
-        let mut lines = Lines::new(self.plain(digest)?, self.path(digest));
+        let mut lines = Lines::new(self.decompressed(digest)?, self.path(digest));
         let header: serde_json::Value = lines.next()?.unwrap_or_default();
         if let Some(format) = header["format"].as_u64().filter(|format| *format > FORMAT.into()) {
             return Err(Error::failed(format!("a listing has format {format}, and this lastset reads up to {FORMAT}"))
                 .hint("Upgrade lastset."));
         }
-        Ok((serde_json::from_value(header).map_err(|cause| lines.broken(&cause))?, lines.entries()))
+        let header = serde_json::from_value(header).map_err(|cause| lines.broken(&cause))?;
+        Ok((header, lines.entries()))
+    }
+
+    pub(super) fn header(&self, digest: Digest) -> Result<Header> {
+        self.open(digest).map(|(header, _)| header)
     }
 
     /// A listing with its parents, oldest first. None unless all are here and sound.
     pub fn lineage(&self, newest: Digest) -> Option<Vec<Digest>> {
-        let mut chain = vec![newest];
-        while let Some(digest) = chain.last().copied().filter(|digest| self.is_sound(*digest)) {
-            match self.open(digest).ok()?.0.parent {
-                Some(parent) => chain.push(parent),
-                None => return Some(chain.into_iter().rev().collect()),
+        let mut chain = Vec::new();
+        let mut next = Some(newest);
+        while let Some(digest) = next {
+            if !self.is_sound(digest) {
+                return None;
             }
+            chain.push(digest);
+            next = self.header(digest).ok()?.parent;
         }
-        None
+        chain.reverse();
+        Some(chain)
     }
 
     /// Whether each of these listings, oldest first, has the changes since the one before it.
     pub fn is_lineage(&self, chain: &[Digest]) -> Result<bool> {
         for pair in chain.windows(2) {
-            if self.open(pair[1])?.0.parent != Some(pair[0]) {
+            if self.header(pair[1])?.parent != Some(pair[0]) {
                 return Ok(false);
             }
         }
         Ok(true)
     }
 
-    /// Deletes all that none of `wanted` is made from.
+    /// Deletes every listing but `wanted`, the head, and the listings that those build on.
     pub fn keep_only(&self, wanted: impl IntoIterator<Item = Digest>) -> Result<()> {
-        let mut kept = std::collections::HashSet::new();
+        let mut kept = HashSet::new();
         for newest in wanted.into_iter().chain(self.head()) {
             let mut next = Some(newest);
-            while let Some(digest) = next.filter(|digest| kept.insert(self.path(*digest))) {
-                next = self.open(digest).ok().and_then(|(header, _)| header.parent);
+            while let Some(digest) = next
+                && kept.insert(self.path(digest))
+            {
+                next = self.header(digest).ok().and_then(|header| header.parent);
             }
         }
-        let is_spare = |path: &&PathBuf| path.extension().is_some_and(|end| end == "zst") && !kept.contains(*path);
-        durable::list(&self.folder)?.iter().filter(is_spare).try_for_each(|path| durable::remove(path))
+        for path in durable::list(&self.folder)? {
+            if path.extension().is_some_and(|extension| extension == "zst") && !kept.contains(&path) {
+                debug!(path = %path.display(), "deleting a listing that is no longer needed");
+                durable::remove(&path)?;
+            }
+        }
+        Ok(())
     }
 
-    /// The one that was written last, which may be of a set that the catalog has yet to hear of.
+    /// The listing that was written last. The catalog may not have heard of its set yet.
     pub(super) fn head(&self) -> Option<Digest> {
-        Digest::try_from(std::fs::read_to_string(self.head_path()).ok()?).ok()
+        Digest::try_from(fs::read_to_string(self.head_path()).ok()?).ok()
     }
 
     pub fn move_to(&self, other: &Self) -> Result<()> {
         if self.folder.exists() && !other.folder.exists() {
-            durable::rename(&self.folder, &other.folder)
-        } else {
-            Ok(())
+            durable::rename(&self.folder, &other.folder)?;
         }
+        Ok(())
     }
 
     /// The tree that a chain leads to, with its deletions.
@@ -150,31 +171,33 @@ impl Listings {
             if opened % FAN_IN == FAN_IN - 1 {
                 newer = spill(newer)?;
             }
-            let entries = self.open(*digest)?.1;
+            let (_, entries) = self.open(*digest)?;
             newer = if opened == 0 { entries } else { overlay(entries, newer) };
         }
         Ok(newer)
     }
 }
 
-fn encoder(file: File) -> std::io::Result<zstd::Encoder<'static, File>> {
+fn encoder(file: File) -> io::Result<zstd::Encoder<'static, File>> {
     zstd::Encoder::new(file, 1)
 }
 
-/// The same entries from one scratch file.
+fn finish_encoder(out: BufWriter<zstd::Encoder<'static, File>>) -> io::Result<File> {
+    out.into_inner().map_err(|cause| cause.into_error())?.finish()
+}
+
+/// Writes `entries` to a scratch file and reads them from there, so that the listings they came from can be closed.
 fn spill(entries: Sorted<Entry>) -> Result<Sorted<'static, Entry>> {
     let folder = std::env::temp_dir();
-    let failed = |cause: std::io::Error| Error::io("use a scratch file in", &folder, cause);
+    let failed = |cause: io::Error| Error::io("use a scratch file in", &folder, cause);
     let mut out = BufWriter::new(tempfile::tempfile().and_then(encoder).map_err(failed)?);
     for entry in entries {
-        serde_json::to_writer(&mut out, &entry?)
-            .map_err(Into::into)
-            .and_then(|()| out.write_all(b"\n"))
-            .map_err(failed)?;
+        serde_json::to_writer(&mut out, &entry?).map_err(|cause| failed(cause.into()))?;
+        out.write_all(b"\n").map_err(failed)?;
     }
-    let mut file =
-        out.into_inner().map_err(|cause| cause.into_error()).and_then(zstd::Encoder::finish).map_err(failed)?;
-    let plain = file.rewind().and_then(|()| zstd::Decoder::new(file)).map_err(failed)?;
+    let mut file = finish_encoder(out).map_err(failed)?;
+    file.rewind().map_err(failed)?;
+    let plain = zstd::Decoder::new(file).map_err(failed)?;
     Ok(Lines::new(plain, folder).entries())
 }
 
@@ -189,32 +212,33 @@ impl Lines {
         Self { input: BufReader::with_capacity(1 << 16, Box::new(plain)), path, line: Vec::new() }
     }
 
-    fn broken(&self, cause: &dyn std::fmt::Display) -> Error {
+    fn broken(&self, cause: &dyn Display) -> Error {
         Error::damaged(format!("the listing {} makes no sense: {cause}", self.path.display()))
             .hint("Delete that file; `lastset media scan` reads it from its medium again.")
     }
 
-    fn next<T: serde::de::DeserializeOwned>(&mut self) -> Result<Option<T>> {
+    fn next<T: DeserializeOwned>(&mut self) -> Result<Option<T>> {
         self.line.clear();
-        match (&mut self.input)
-            .take(LONGEST_LINE)
-            .read_until(b'\n', &mut self.line)
-            .map_err(|cause| self.broken(&cause))?
-        {
-            0 => Ok(None),
-            _ => serde_json::from_slice(&self.line).map(Some).map_err(|cause| self.broken(&cause)),
+        let outcome = (&mut self.input).take(LONGEST_LINE).read_until(b'\n', &mut self.line);
+        if outcome.map_err(|cause| self.broken(&cause))? == 0 {
+            return Ok(None);
         }
+        serde_json::from_slice(&self.line).map(Some).map_err(|cause| self.broken(&cause))
+    }
+
+    /// It is an error if the entry does not come after `last`, which is then set to its path.
+    fn next_entry(&mut self, last: &mut Option<FilePath>) -> Result<Option<Entry>> {
+        let Some(entry) = self.next::<Entry>()? else { return Ok(None) };
+        let before = last.replace(entry.path.clone());
+        if before.is_some_and(|before| before >= entry.path) {
+            return Err(self.broken(&format!("{} is out of order", entry.path)));
+        }
+        Ok(Some(entry))
     }
 
     fn entries(mut self) -> Sorted<'static, Entry> {
-        let mut last: Option<FilePath> = None;
-        Box::new(std::iter::from_fn(move || {
-            let checked = self.next::<Entry>().transpose()?.and_then(|entry| match last.replace(entry.path.clone()) {
-                Some(before) if before >= entry.path => Err(self.broken(&format!("{} is out of order", entry.path))),
-                _ => Ok(entry),
-            });
-            Some(checked)
-        }))
+        let mut last = None;
+        Box::new(std::iter::from_fn(move || self.next_entry(&mut last).transpose()))
     }
 }
 
@@ -243,14 +267,14 @@ impl Writer {
         Ok(())
     }
 
-    /// For a listing that comes from a medium.
+    /// Finishes a listing that comes from a medium.
     pub fn finish(self) -> Result<()> {
         let listings = self.listings.clone();
         let (digest, _) = self.close()?;
         durable::sync_parent(&listings.path(digest))
     }
 
-    /// For the listing of a new backup, which becomes the head. Returns its digest and its plain size.
+    /// Finishes the listing of a new backup, which becomes the head. Returns its digest and its uncompressed size.
     pub(super) fn finish_as_head(self) -> Result<(Digest, u64)> {
         let head = self.listings.head_path();
         let (digest, size) = self.close()?;
@@ -266,11 +290,13 @@ impl Writer {
         if self.expected.is_some_and(|expected| expected != digest) {
             return Err(Error::damaged("its listing is not the one that the catalog knows"));
         }
-        let file = self.out.into_inner().map_err(|cause| cause.into_error()).and_then(zstd::Encoder::finish);
-        file.and_then(|file| file.sync_all()).or_cannot("write", self.draft.path())?;
+        let file = finish_encoder(self.out).or_cannot("write", self.draft.path())?;
+        file.sync_all().or_cannot("write", self.draft.path())?;
+        drop(file);
         let path = self.listings.path(digest);
-        std::fs::rename(self.draft.path(), &path).or_cannot("create", &path)?;
+        fs::rename(self.draft.path(), &path).or_cannot("create", &path)?;
         self.draft.keep();
+        debug!(path = %path.display(), "wrote a listing");
         Ok((digest, self.size))
     }
 }

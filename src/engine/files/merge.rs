@@ -17,10 +17,8 @@ pub fn side_by_side<'a, A: HasPath + 'a, B: HasPath + 'a>(
     a: Sorted<'a, A>,
     b: Sorted<'a, B>,
 ) -> Sorted<'a, (Option<A>, Option<B>)> {
-    fn take<T>(side: &mut Peekable<Sorted<T>>, is_due: bool) -> Result<Option<T>> {
-        side.next_if(|_| is_due).transpose()
-    }
-    let (mut a, mut b) = (a.peekable(), b.peekable());
+    let mut a = a.peekable();
+    let mut b = b.peekable();
     Box::new(std::iter::from_fn(move || {
         let order = match (a.peek(), b.peek()) {
             (None, None) => return None,
@@ -28,11 +26,25 @@ pub fn side_by_side<'a, A: HasPath + 'a, B: HasPath + 'a>(
             (Some(Err(_)), _) | (_, None) => Ordering::Less,
             _ => Ordering::Greater,
         };
-        Some(take(&mut a, order.is_le()).and_then(|a| Ok((a, take(&mut b, order.is_ge())?))))
+        Some(next_pair(&mut a, &mut b, order))
     }))
 }
 
-/// Where both have a path, `newer` counts.
+/// Advances the side that has the lower path, or both if their paths are equal.
+fn next_pair<A, B>(
+    a: &mut Peekable<Sorted<A>>,
+    b: &mut Peekable<Sorted<B>>,
+    order: Ordering,
+) -> Result<(Option<A>, Option<B>)> {
+    let from_a = a.next_if(|_| order.is_le()).transpose()?;
+    let from_b = b.next_if(|_| order.is_ge()).transpose()?;
+    Ok((from_a, from_b))
+}
+
+/// Merges two streams. Where both have a path, `newer` counts.
 pub fn overlay<'a, T: HasPath + 'a>(older: Sorted<'a, T>, newer: Sorted<'a, T>) -> Sorted<'a, T> {
-    Box::new(side_by_side(older, newer).filter_map(|pair| pair.map(|(old, new)| new.or(old)).transpose()))
+    Box::new(side_by_side(older, newer).filter_map(|pair| match pair {
+        Ok((old, new)) => new.or(old).map(Ok),
+        Err(error) => Some(Err(error)),
+    }))
 }

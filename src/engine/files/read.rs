@@ -8,37 +8,43 @@ use std::time::Duration;
 
 use rustix::fs::{OFlags, SeekFrom, seek};
 use rustix::io::Errno;
+use tracing::trace_span;
 
 use super::attributes::Node;
 use super::entry::{Entry, FileKind, Shape, Status};
-use super::walk::{self, Found};
+use super::inode;
+use super::walk::Visited;
 use crate::error::Result;
-use crate::model::{Digest, FileInfo, Monitor, RawText, Sink, now};
+use crate::model::{Digest, FileInfo, Monitor, RawText, Sink, Timestamp, now};
 
-const MOST_EXTENTS: usize = 100_000;
+const MAX_EXTENTS: usize = 100_000;
 const SPARSE_SUFFIX: &str = ".sparse-data";
 
 /// What became of a file's content.
-pub struct Taken {
+pub struct Streamed {
     pub digest: Digest,
     pub shape: Shape,
-    /// The stored bytes are then filled up with zeros, and of no use.
+    /// Why the file could not be read. The stored bytes are then filled up with zeros, and of no use.
     pub failure: Option<io::Error>,
     pub has_changed: bool,
 }
 
-/// Fills in all but the content, and returns the open file if there is any.
-pub fn open(found: &Found, entry: &mut Entry) -> io::Result<Option<File>> {
-    let file =
-        (found.kind == FileKind::File).then(|| walk::open(&found.folder, &found.name, OFlags::empty())).transpose()?;
-    if let Some(file) = &file {
-        entry.status = Status { hard_link: found.status.hard_link, ..settled_status(file.as_fd())? };
+/// Fills in all of `entry` but its content. A regular file is returned open.
+pub fn open(visited: &Visited, entry: &mut Entry) -> io::Result<Option<File>> {
+    let Visited { folder, name, .. } = visited;
+    let mut file = None;
+    if visited.kind == FileKind::File {
+        let opened = inode::open(folder, name, OFlags::empty())?;
+        entry.status = Status { hard_link: visited.status.hard_link, ..settled_status(opened.as_fd())? };
+        file = Some(opened);
     }
-    if found.kind == FileKind::Link {
-        entry.target = Some(RawText(rustix::fs::readlinkat(&found.folder, &found.name, Vec::new())?.into_bytes()));
+    if visited.kind == FileKind::Link {
+        entry.target = Some(RawText(rustix::fs::readlinkat(folder, name, Vec::new())?.into_bytes()));
     }
-    let handle = file.as_ref().or(found.handle.as_deref());
-    let node = handle.map_or(Node::Named(found.folder.as_fd(), &found.name), |handle| Node::Open(handle.as_fd()));
+    let node = match file.as_ref().or(visited.handle.as_deref()) {
+        Some(handle) => Node::Open(handle.as_fd()),
+        None => Node::Named(folder.as_fd(), name),
+    };
     entry.attributes = node.attributes()?;
     Ok(file.map(File::from))
 }
@@ -46,23 +52,26 @@ pub fn open(found: &Found, entry: &mut Entry) -> io::Result<Option<File>> {
 /// Clocks for file times tick coarsely, and a write in the same tick as the last would never show. So a file that
 /// has only just changed is not read until that tick is over.
 fn settled_status(file: BorrowedFd) -> io::Result<Status> {
-    let seen = walk::look(file, "")?;
-    if walk::kind_of(&seen) != Some(FileKind::File) {
+    let stat = inode::stat(file, "")?;
+    if inode::kind_of(&stat) != Some(FileKind::File) {
         return Err(io::Error::other("it was replaced while it was being opened"));
     }
-    let status = walk::status_of(&seen);
-    let tick = Duration::from_millis(if status.ctime.1 == 0 { 2000 } else { 20 });
-    let age = chrono::DateTime::from_timestamp(status.ctime.0, status.ctime.1)
-        .and_then(|ctime| (now() - ctime).to_std().ok());
+    let status = inode::status_of(&stat);
+    let (seconds, nanoseconds) = status.ctime;
+    let tick = Duration::from_millis(if nanoseconds == 0 { 2000 } else { 20 });
+    let age = Timestamp::from_timestamp(seconds, nanoseconds).and_then(|ctime| (now() - ctime).to_std().ok());
     if let Some(rest) = age.and_then(|age| tick.checked_sub(age)) {
         std::thread::sleep(rest);
     }
     Ok(status)
 }
 
-/// None if it has no holes, or its file system cannot tell.
+/// The offset and length of each part of `file` that is not a hole. None if it has no holes, or its file system cannot
+/// tell.
 pub fn extents(file: &File, size: u64) -> Option<Vec<(u64, u64)>> {
-    let (mut extents, mut at, mut least_hole) = (Vec::<(u64, u64)>::new(), 0, 1);
+    let mut extents = Vec::new();
+    let mut at = 0;
+    let mut least_hole = 1;
     while at < size {
         let start = match seek(file, SeekFrom::Data(at)) {
             Ok(start) if start < size => start,
@@ -72,19 +81,25 @@ pub fn extents(file: &File, size: u64) -> Option<Vec<(u64, u64)>> {
         at = seek(file, SeekFrom::Hole(start)).ok().filter(|end| *end > start)?.min(size);
         extents.push((start, at - start));
         // The smallest holes are given up, to keep the listing's line short.
-        while extents.len() > MOST_EXTENTS {
+        while extents.len() > MAX_EXTENTS {
             least_hole *= 2;
-            extents.dedup_by(|next, kept| {
-                let joins = next.0 - (kept.0 + kept.1) < least_hole;
-                kept.1 = if joins { next.0 + next.1 - kept.0 } else { kept.1 };
-                joins
-            });
+            join_across_small_holes(&mut extents, least_hole);
         }
     }
-    Some(extents).filter(|extents| extents[..] != [(0, size)])
+    if extents[..] == [(0, size)] { None } else { Some(extents) }
 }
 
-/// Its name on the medium. Whatever could clash with a name of ours, or pass for a separator, has a stand-in.
+fn join_across_small_holes(extents: &mut Vec<(u64, u64)>, least_hole: u64) {
+    extents.dedup_by(|(next_start, next_length), (start, length)| {
+        let is_small_hole = *next_start - (*start + *length) < least_hole;
+        if is_small_hole {
+            *length = *next_start + *next_length - *start;
+        }
+        is_small_hole
+    });
+}
+
+/// A file's name on the medium. Whatever could clash with a name of ours, or pass for a separator, has a stand-in.
 fn stored_name(entry: &Entry, is_sparse: bool) -> String {
     let mut name = "files".to_owned();
     let count = entry.path.parts().count();
@@ -110,36 +125,41 @@ pub fn stream(
     buffer: &mut [u8],
     sink: &mut dyn Sink,
     monitor: &dyn Monitor,
-) -> Result<Taken> {
+) -> Result<Streamed> {
     let size = entry.status.size;
-    let shape = Shape::new(size, may_have_holes.then(|| extents(file, size)).flatten());
-    let (name, mut hasher) = (stored_name(entry, shape.sparse.is_some()), shape.hasher());
+    let _span = trace_span!("read_file", path = %entry.path, size).entered();
+    let shape = Shape::new(size, if may_have_holes { extents(file, size) } else { None });
+    let name = stored_name(entry, shape.sparse.is_some());
+    let mut hasher = shape.hasher();
     sink.begin(&FileInfo { name, size: shape.stored_size(), modified: entry.modified() })?;
-    let (mut failure, mut is_short) = (None, false);
+    let mut failure = None;
+    let mut is_short = false;
     for (start, length) in shape.extents() {
         for offset in (start..start + length).step_by(buffer.len()) {
             monitor.check()?;
             let count = (start + length - offset).min(buffer.len() as u64) as usize;
             let piece = &mut buffer[..count];
-            let read = if failure.is_none() {
-                fill(file, piece, offset).map_err(|cause| failure = Some(cause))
-            } else {
-                Ok(0)
-            };
-            is_short |= read != Ok(count);
-            piece[read.unwrap_or(0)..].fill(0);
+            let mut filled = 0;
+            if failure.is_none() {
+                match fill(file, piece, offset) {
+                    Ok(length) => filled = length,
+                    Err(cause) => failure = Some(cause),
+                }
+            }
+            is_short |= filled != count;
+            piece[filled..].fill(0);
             hasher.update(piece);
             sink.write(piece)?;
             monitor.advance(count as u64);
         }
     }
     sink.end()?;
-    let is_same = |seen| walk::status_of(&seen) == Status { hard_link: None, ..entry.status };
-    let has_changed = is_short || !walk::look(file, "").is_ok_and(is_same);
-    Ok(Taken { digest: hasher.finalize().into(), shape, failure, has_changed })
+    let is_same = |stat| inode::status_of(&stat) == Status { hard_link: None, ..entry.status };
+    let has_changed = is_short || !inode::stat(file, "").is_ok_and(is_same);
+    Ok(Streamed { digest: hasher.finalize().into(), shape, failure, has_changed })
 }
 
-/// Returns less than `buffer` takes only at the end of the file.
+/// Reads until `buffer` is full or the file ends, and returns the number of bytes read.
 fn fill(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
     let mut done = 0;
     while done < buffer.len() {

@@ -11,7 +11,7 @@ use crate::model::{Digest, FilePath, Monitor};
 #[derive(Clone)]
 pub struct Selection {
     listings: Listings,
-    /// Oldest first.
+    /// The listings that make up the tree, oldest first.
     chain: Vec<Digest>,
     /// The outermost paths that are restored with all that is in them, in order.
     pub tops: Vec<FilePath>,
@@ -23,7 +23,7 @@ pub struct Need {
     pub uses: u32,
     /// The earliest generation that may hold it.
     pub changed: u64,
-    /// The backup could not read it and has said so. An earlier copy is better than nothing.
+    /// The backup could not read the file and has reported that. An earlier copy is better than nothing.
     pub is_optional: bool,
 }
 
@@ -39,14 +39,18 @@ pub struct Needs {
 }
 
 impl Selection {
-    /// With no `paths`, it is the whole tree.
+    /// With no `paths`, the whole tree is selected.
     pub fn new(listings: &Listings, chain: Vec<Digest>, paths: &[FilePath]) -> Result<Self> {
-        let roots = chain.last().map_or(Ok(Vec::new()), |last| listings.open(*last).map(|(header, _)| header.roots))?;
+        let roots = match chain.last() {
+            Some(newest) => listings.header(*newest)?.roots,
+            None => Vec::new(),
+        };
         let holds_a_root = |path: &FilePath| roots.iter().any(|root| root.is_within(path));
         let is_in_tree = |path: &FilePath| roots.iter().any(|root| path.is_within(root));
-        let whole = roots.iter().filter(|root| paths.is_empty() || paths.iter().any(|path| root.is_within(path)));
-        let mut tops: Vec<FilePath> =
-            whole.chain(paths.iter().filter(|path| is_in_tree(path) || !holds_a_root(path))).cloned().collect();
+        let whole_roots = roots.iter().filter(|root| paths.is_empty() || paths.iter().any(|path| root.is_within(path)));
+        // A path above the roots stands for those roots, and is no top itself.
+        let other_paths = paths.iter().filter(|path| is_in_tree(path) || !holds_a_root(path));
+        let mut tops: Vec<FilePath> = whole_roots.chain(other_paths).cloned().collect();
         tops.sort();
         tops.dedup_by(|next, kept| next.is_within(kept));
         Ok(Self { listings: listings.clone(), chain, tops })
@@ -66,25 +70,36 @@ impl Selection {
             entry.kind != FileKind::Deleted && (self.top_of(&entry.path).is_some() || is_on_way(entry))
         };
         let entries = self.listings.fold(&self.chain)?.take_while(move |entry| !entry.as_ref().is_ok_and(is_beyond));
-        Ok(Box::new(entries.filter(move |entry| entry.as_ref().map_or(true, &is_wanted))))
+        Ok(Box::new(entries.filter(move |entry| match entry {
+            Ok(entry) => is_wanted(entry),
+            Err(_) => true,
+        })))
     }
 
     pub fn needs(&self, monitor: &dyn Monitor) -> Result<Needs> {
-        let (mut needs, mut linked) = (Needs { absent: self.tops.clone(), ..Needs::default() }, HashSet::new());
+        let mut needs = Needs { absent: self.tops.clone(), ..Needs::default() };
+        let mut hard_links = HashSet::new();
         for entry in self.entries()? {
-            let entry = monitor.check().and(entry)?;
+            monitor.check()?;
+            let entry = entry?;
             if self.top_of(&entry.path).is_none() {
                 continue;
             }
             needs.entries += 1;
             needs.absent.retain(|top| !entry.path.is_within(top));
             let Some(content) = entry.content.as_ref().filter(|_| entry.kind == FileKind::File) else { continue };
-            let (size, changed, is_optional) = (entry.stored_size(), entry.changed, entry.is_unread());
+            let changed = entry.changed;
+            let is_optional = entry.is_unread();
             let need = needs.contents.entry(content.digest).or_insert(Need { uses: 0, changed, is_optional });
-            (need.changed, need.is_optional) = (need.changed.min(changed), need.is_optional && is_optional);
-            needs.generations.extend((!is_optional).then_some(changed));
-            if entry.identity().is_none_or(|identity| linked.insert(identity)) {
-                (need.uses, needs.bytes) = (need.uses.saturating_add(1), needs.bytes.saturating_add(size));
+            need.changed = need.changed.min(changed);
+            need.is_optional &= is_optional;
+            if !is_optional {
+                needs.generations.insert(changed);
+            }
+            let is_first_name = entry.identity().is_none_or(|identity| hard_links.insert(identity));
+            if is_first_name {
+                need.uses = need.uses.saturating_add(1);
+                needs.bytes = needs.bytes.saturating_add(entry.stored_size());
             }
         }
         Ok(needs)

@@ -8,13 +8,15 @@ use std::time::Duration;
 use rusqlite::Connection;
 use rusqlite::functions::FunctionFlags;
 use rusqlite::types::Null;
+use tracing::debug_span;
 
+use super::read_ahead;
 use super::snapshot::{Snapshot, corrupt, describe};
 use crate::error::Result;
 use crate::model::Monitor;
 
 const STRUCTURE_REPORT: &str = "*** in database main ***";
-const MOST_FINDINGS: usize = 10;
+const MAX_FINDINGS: usize = 10;
 
 thread_local! {
     /// Whether a collation or function of the application had to be imitated.
@@ -27,21 +29,27 @@ pub struct Unchecked {
 }
 
 pub fn check(snapshot: &Snapshot, monitor: &dyn Monitor) -> Result<()> {
+    let _span = debug_span!("quick_check", path = %snapshot.path.display()).entered();
     imitate_collations(&snapshot.connection).map_err(|cause| describe(&snapshot.path, &cause))?;
     run(snapshot, "quick_check", &BTreeSet::new(), monitor)
 }
 
 /// Also compares each index with its table. Returns what that had to leave out, if anything.
 pub fn check_thoroughly(snapshot: &Snapshot, monitor: &dyn Monitor) -> Result<Option<Unchecked>> {
+    let _span = debug_span!("integrity_check", path = %snapshot.path.display()).entered();
     let indexes = indexes(&snapshot.connection).map_err(|cause| describe(&snapshot.path, &cause))?;
     let (ordinary, special): (Vec<Index>, Vec<Index>) = indexes.into_iter().partition(|index| index.is_ordinary);
-    run(snapshot, "integrity_check", &ordinary.into_iter().map(|index| index.name).collect(), monitor)?;
-    Ok(IMITATED.get().then(|| Unchecked { indexes: special.into_iter().map(|index| index.name).collect() }))
+    let ordinary: BTreeSet<String> = ordinary.into_iter().map(|index| index.name).collect();
+    run(snapshot, "integrity_check", &ordinary, monitor)?;
+    if !IMITATED.get() {
+        return Ok(None);
+    }
+    Ok(Some(Unchecked { indexes: special.into_iter().map(|index| index.name).collect() }))
 }
 
 struct Index {
     name: String,
-    /// Whether it is of stored columns in SQLite's own collations, so that no imitation can make it look wrong.
+    /// Whether the index has only stored columns and SQLite's own collations. No imitation can make it look wrong then.
     is_ordinary: bool,
 }
 
@@ -83,7 +91,7 @@ fn run(snapshot: &Snapshot, pragma: &str, ordinary: &BTreeSet<String>, monitor: 
                 }
             }
         });
-        let findings = super::read_ahead::during(&snapshot.file, || findings(&snapshot.connection, pragma, ordinary));
+        let findings = read_ahead::during(&snapshot.file, || findings(&snapshot.connection, pragma, ordinary));
         drop(running);
         findings
     });
@@ -95,31 +103,37 @@ fn run(snapshot: &Snapshot, pragma: &str, ordinary: &BTreeSet<String>, monitor: 
 
 fn findings(connection: &Connection, pragma: &str, ordinary: &BTreeSet<String>) -> rusqlite::Result<Vec<String>> {
     connection.pragma_update(None, "ignore_check_constraints", true)?;
-    // False findings must not use up the limit before an ordinary index has had its turn.
-    let limit = if ordinary.is_empty() { MOST_FINDINGS as i32 } else { i32::MAX };
+    // False findings must not use up the limit before every ordinary index has been checked.
+    let limit = if ordinary.is_empty() { MAX_FINDINGS as i32 } else { i32::MAX };
     let mut imitated: Vec<String> = Vec::new();
     loop {
         let mut findings = Vec::new();
         let outcome = connection.pragma(None, pragma, limit, |row| {
             let text: String = row.get(0)?;
-            if findings.len() < MOST_FINDINGS && is_real(&text, ordinary) {
+            if findings.len() < MAX_FINDINGS && is_real(&text, ordinary) {
                 findings.push(text);
             }
             Ok(())
         });
         let Err(cause) = outcome else { return Ok(findings) };
-        let text = cause.to_string();
-        let function = text.split_once("unknown function: ").and_then(|(_, rest)| rest.split_once("()"));
-        match function.map(|(name, _)| name.to_owned()).filter(|name| !imitated.contains(name)) {
+        match unknown_function(&cause).filter(|name| !imitated.contains(name)) {
             Some(name) => {
                 IMITATED.set(true);
                 let flags = FunctionFlags::SQLITE_DETERMINISTIC | FunctionFlags::SQLITE_INNOCUOUS;
                 connection.create_scalar_function(name.as_str(), -1, flags, |_| Ok(Null))?;
                 imitated.push(name);
             }
-            // It names the pages first, and then trips over them.
+            // SQLite reports the damaged pages first, and then fails when it reads them. The report says more.
             None if findings.iter().any(|text| text.starts_with(STRUCTURE_REPORT)) => return Ok(findings),
             None => return Err(cause),
         }
     }
+}
+
+/// The name of the application's function that SQLite is missing. SQLite gives that only in the text of its error.
+fn unknown_function(cause: &rusqlite::Error) -> Option<String> {
+    let text = cause.to_string();
+    let (_, rest) = text.split_once("unknown function: ")?;
+    let (name, _) = rest.split_once("()")?;
+    Some(name.to_owned())
 }

@@ -3,7 +3,7 @@
 //! `magic(8) version(4) body footer(JSON) footer_length(4) footer_crc32(4) blake3_of_all_before(32)`
 
 use std::fs::File;
-use std::io::{BufWriter, Read, Seek, SeekFrom, Write};
+use std::io::{self, BufReader, BufWriter, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -22,33 +22,33 @@ const BUFFER: usize = 256 << 10;
 
 pub type Magic = [u8; 8];
 
-struct Hashing {
+struct HashingFile {
     file: File,
     hasher: blake3::Hasher,
 }
 
-impl Write for Hashing {
-    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+impl Write for HashingFile {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let written = self.file.write(bytes)?;
         self.hasher.update(&bytes[..written]);
         Ok(written)
     }
 
-    fn flush(&mut self) -> std::io::Result<()> {
+    fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }
 }
 
 pub struct Writer {
-    out: BufWriter<Hashing>,
+    out: BufWriter<HashingFile>,
     draft: Draft,
 }
 
 impl Writer {
     pub fn create(path: PathBuf, magic: &Magic) -> Result<Self> {
         let (draft, file) = Draft::create(path)?;
-        let mut writer =
-            Self { out: BufWriter::with_capacity(BUFFER, Hashing { file, hasher: blake3::Hasher::new() }), draft };
+        let file = HashingFile { file, hasher: blake3::Hasher::new() };
+        let mut writer = Self { out: BufWriter::with_capacity(BUFFER, file), draft };
         writer.write(magic)?;
         writer.write(&VERSION.to_le_bytes())?;
         Ok(writer)
@@ -65,16 +65,17 @@ impl Writer {
         self.write(&(footer.len() as u32).to_le_bytes())?;
         self.write(&crc32fast::hash(&footer).to_le_bytes())?;
         self.out.flush().or_cannot("write", self.draft.path())?;
-        let Hashing { file, hasher } = self.out.get_mut();
+        let HashingFile { file, hasher } = self.out.get_mut();
         let digest = Digest::from(hasher.finalize());
-        file.write_all(&digest.0).and_then(|()| file.sync_all()).or_cannot("write", self.draft.path())?;
+        file.write_all(&digest.0).or_cannot("write", self.draft.path())?;
+        file.sync_all().or_cannot("write", self.draft.path())?;
         Ok((self.draft, digest))
     }
 }
 
 pub struct Envelope<T> {
     pub footer: T,
-    /// As the file states it; [`Envelope::verify`] checks it.
+    /// The digest that the file states. [`Envelope::verify`] checks it.
     pub digest: Digest,
     pub size: u64,
     pub body_size: u64,
@@ -86,31 +87,38 @@ pub fn damaged(path: &Path, finding: &str) -> Error {
     Error::damaged(format!("{} is damaged: {finding}", path.display())).code(Code::ReadVerifyFailure)
 }
 
+fn read_at(file: &File, path: &Path, offset: u64, length: u64) -> Result<Vec<u8>> {
+    let mut bytes = vec![0; length as usize];
+    file.read_exact_at(&mut bytes, offset).map_err(|cause| damaged(path, &cause.to_string()).caused_by(cause))?;
+    Ok(bytes)
+}
+
+fn first_u32(bytes: &[u8]) -> u32 {
+    bytes.first_chunk().map_or(0, |word| u32::from_le_bytes(*word))
+}
+
 impl<T: DeserializeOwned> Envelope<T> {
-    /// Reads the two ends only.
+    /// Reads the head and the footer, but not the body.
     pub fn open(path: &Path, magic: &Magic) -> Result<Self> {
         let file = File::open(path).or_cannot("open", path)?;
         let size = file.metadata().or_cannot("read", path)?.len();
-        let inner = size.checked_sub(HEAD + TAIL).ok_or_else(|| damaged(path, &format!("it has only {size} bytes")))?;
-        let read = |offset: u64, length: u64| {
-            let mut bytes = vec![0; length as usize];
-            file.read_exact_at(&mut bytes, offset).map(|()| bytes).map_err(|cause| damaged(path, &cause.to_string()))
-        };
-        let number = |bytes: &[u8]| bytes.first_chunk().map_or(0, |word| u32::from_le_bytes(*word));
-        let (head, tail) = (read(0, HEAD)?, read(size - TAIL, TAIL)?);
+        let body_and_footer =
+            size.checked_sub(HEAD + TAIL).ok_or_else(|| damaged(path, &format!("it has only {size} bytes")))?;
+        let head = read_at(&file, path, 0, HEAD)?;
+        let tail = read_at(&file, path, size - TAIL, TAIL)?;
         if !head.starts_with(magic) {
             return Err(damaged(path, "it does not begin as it should"));
         }
-        let length = u64::from(number(&tail));
-        if length > inner.min(LARGEST_FOOTER) {
+        let footer_size = u64::from(first_u32(&tail));
+        if footer_size > body_and_footer.min(LARGEST_FOOTER) {
             return Err(damaged(path, "its end is cut off or overwritten"));
         }
-        let footer = read(size - TAIL - length, length)?;
-        if crc32fast::hash(&footer) != number(&tail[4..]) {
+        let footer = read_at(&file, path, size - TAIL - footer_size, footer_size)?;
+        if crc32fast::hash(&footer) != first_u32(&tail[4..]) {
             return Err(damaged(path, "its footer fails its checksum"));
         }
         let digest = Digest(tail.last_chunk().copied().unwrap_or_default());
-        let version = number(&head[8..]);
+        let version = first_u32(&head[8..]);
         if version != VERSION {
             // A flipped bit is far likelier than a newer writer, and only the digest tells them apart.
             Envelope { footer: (), digest, size, body_size: 0, path: path.to_owned(), file }.verify()?;
@@ -121,7 +129,7 @@ impl<T: DeserializeOwned> Envelope<T> {
             .hint("Upgrade lastset."));
         }
         let footer = serde_json::from_slice(&footer).map_err(|cause| damaged(path, &format!("its footer: {cause}")))?;
-        Ok(Self { footer, digest, size, body_size: inner - length, path: path.to_owned(), file })
+        Ok(Self { footer, digest, size, body_size: body_and_footer - footer_size, path: path.to_owned(), file })
     }
 }
 
@@ -129,7 +137,7 @@ impl<T> Envelope<T> {
     pub fn verify(&self) -> Result<()> {
         let mut hasher = blake3::Hasher::new();
         hasher
-            .update_reader(self.from(0)?.take(self.size - 32))
+            .update_reader(self.seek_to(0)?.take(self.size - 32))
             .map_err(|cause| damaged(&self.path, &cause.to_string()))?;
         if Digest::from(hasher.finalize()) == self.digest {
             return Ok(());
@@ -139,10 +147,12 @@ impl<T> Envelope<T> {
 
     /// Reads the body from `offset` on. Only one such reader may be in use at a time.
     pub fn body(&self, offset: u64) -> Result<impl Read + use<'_, T>> {
-        Ok(std::io::BufReader::with_capacity(BUFFER, self.from(HEAD + offset)?))
+        Ok(BufReader::with_capacity(BUFFER, self.seek_to(HEAD + offset)?))
     }
 
-    fn from(&self, offset: u64) -> Result<&File> {
-        (&self.file).seek(SeekFrom::Start(offset)).map(|_| &self.file).or_cannot("read", &self.path)
+    fn seek_to(&self, offset: u64) -> Result<&File> {
+        let mut file = &self.file;
+        file.seek(SeekFrom::Start(offset)).or_cannot("read", &self.path)?;
+        Ok(file)
     }
 }

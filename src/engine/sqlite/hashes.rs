@@ -1,6 +1,6 @@
 //! The hash of every page as of the newest generation, which the next roll compares against.
 //!
-//! Its footer repeats that generation's, so the stream can go on after its last log is truncated.
+//! The file's footer repeats the footer of that generation, so the stream can go on after its last log is truncated.
 
 use std::io::Read;
 use std::path::Path;
@@ -23,7 +23,7 @@ pub struct Footer {
 
 pub struct Hashes(pub Envelope<Footer>);
 
-fn bytes(section: &log::Section) -> u64 {
+fn size_of_hashes(section: &log::Section) -> u64 {
     32 * section.after.map_or(0, |image| u64::from(image.page_count))
 }
 
@@ -31,14 +31,16 @@ impl Hashes {
     pub fn open(path: &Path) -> Result<Self> {
         let envelope = Envelope::<Footer>::open(path, MAGIC)?;
         let log = &envelope.footer.log;
-        if !log.is_plausible() || log.databases.iter().map(bytes).sum::<u64>() != envelope.body_size {
+        if !log.is_plausible() || log.databases.iter().map(size_of_hashes).sum::<u64>() != envelope.body_size {
             return Err(damaged(path, "its footer does not describe its contents"));
         }
         Ok(Self(envelope))
     }
 
     pub fn open_verified(path: &Path) -> Result<Self> {
-        Self::open(path).and_then(|hashes| hashes.0.verify().map(|()| hashes))
+        let hashes = Self::open(path)?;
+        hashes.0.verify()?;
+        Ok(hashes)
     }
 
     pub fn log(&self) -> &log::Footer {
@@ -55,11 +57,13 @@ impl Hashes {
 
     /// The hashes of one database, from page 1.
     pub fn of(&self, database: &str) -> Result<impl Iterator<Item = Result<Digest>> + use<'_>> {
-        let offset = self.log().databases.iter().take_while(|section| section.name != database).map(bytes).sum();
-        let mut body = self.0.body(offset)?;
-        Ok((0..self.image(database).map_or(0, |image| image.page_count)).map(move |_| {
+        let earlier = self.log().databases.iter().take_while(|section| section.name != database);
+        let mut body = self.0.body(earlier.map(size_of_hashes).sum())?;
+        let page_count = self.image(database).map_or(0, |image| image.page_count);
+        Ok((0..page_count).map(move |_| {
             let mut hash = [0; 32];
-            body.read_exact(&mut hash).map(|()| Digest(hash)).or_cannot("read", &self.0.path)
+            body.read_exact(&mut hash).or_cannot("read", &self.0.path)?;
+            Ok(Digest(hash))
         }))
     }
 }

@@ -10,10 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{IoContext, Result};
 use crate::model::{Digest, Monitor};
-use crate::sys::pipeline;
-use crate::sys::pipeline::Feed;
+use crate::sys::pipeline::{self, Feed};
 
-/// A whole number of pages of any size, which stays in a core's cache.
+/// How much is hashed at a time. It is a whole number of pages of any size, and stays in a core's cache.
 const STEP: usize = 256 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,12 +44,18 @@ impl Image {
             Ok(buffer.chunks(self.page_size as usize).map(|page| blake3::hash(page).into()).collect())
         };
         let produce = |feed: Feed<u64, Result<Vec<Digest>>>| {
-            (0..self.size()).step_by(STEP).try_for_each(|offset| monitor.check().and_then(|()| feed.push(STEP, offset)))
+            for offset in (0..self.size()).step_by(STEP) {
+                monitor.check()?;
+                feed.push(STEP, offset)?;
+            }
+            Ok(())
         };
         let ((), digest) = pipeline::run(produce, hash_pages, |steps| {
             let mut hasher = ImageHasher::default();
             for hashes in steps {
-                hashes?.into_iter().for_each(|hash| hasher.add_hash(hash));
+                for hash in hashes? {
+                    hasher.add_hash(hash);
+                }
             }
             Ok(hasher.finish())
         })?;

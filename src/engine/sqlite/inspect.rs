@@ -1,5 +1,6 @@
 //! `lastset inspect` for this engine's files.
 
+use std::fs::{self, File};
 use std::io::Read;
 use std::path::Path;
 
@@ -18,13 +19,13 @@ pub struct LogReport {
     pub footer: log::Footer,
     pub digest: Digest,
     pub size: u64,
-    /// None when its contents match its digest.
+    /// None when the log's contents match its digest.
     pub problem: Option<String>,
 }
 
 #[derive(Serialize)]
 pub struct DatabaseReport {
-    /// `dirty` when a WAL or journal beside it holds part of its contents.
+    /// `dirty` when a WAL or journal beside the database holds part of its contents.
     pub state: &'static str,
     pub page_size: usize,
     pub wal_mode: bool,
@@ -41,8 +42,12 @@ pub struct PageCounts {
 }
 
 fn starts_with(path: &Path, magic: &[u8]) -> bool {
+    if !path.is_file() {
+        return false;
+    }
+    let Ok(mut file) = File::open(path) else { return false };
     let mut head = vec![0; magic.len()];
-    path.is_file() && std::fs::File::open(path).and_then(|mut file| file.read_exact(&mut head)).is_ok() && head == magic
+    file.read_exact(&mut head).is_ok() && head == magic
 }
 
 pub fn is_log(path: &Path) -> bool {
@@ -60,13 +65,14 @@ pub fn log(path: &Path) -> Result<LogReport> {
 }
 
 pub fn database(path: &Path, monitor: &dyn Monitor) -> Result<DatabaseReport> {
-    let in_use = |suffix: &&str| std::fs::metadata(with_suffix(path, suffix)).is_ok_and(|file| file.len() > 0);
-    let state = if ["-wal", "-journal"].iter().any(in_use) { "dirty" } else { "clean" };
+    let has_contents = |suffix: &&str| fs::metadata(with_suffix(path, suffix)).is_ok_and(|file| file.len() > 0);
+    let state = if ["-wal", "-journal"].iter().any(has_contents) { "dirty" } else { "clean" };
     let snapshot = Snapshot::try_begin(path)?
         .ok_or_else(|| Error::failed(format!("{} is locked by a writer", path.display())).hint("Try again."))?;
     let problem = match check::check(&snapshot, monitor) {
+        Ok(()) => None,
         Err(error) if error.code == Some(Code::ReadVerifyFailure) => Some(error.message),
-        outcome => outcome.map(|()| None)?,
+        Err(error) => return Err(error),
     };
     let mut pages = PageCounts { seen: 0, uninitialized: 0, bad: problem.is_some().into() };
     monitor.task("Reading pages", Some(snapshot.size()));

@@ -5,6 +5,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{FlockOperation, fcntl_lock};
+use rustix::io::Errno;
+use tracing::debug;
 
 use super::Detail;
 use crate::engine::displace::{Move, displace};
@@ -12,22 +14,23 @@ use crate::engine::incoming::Incoming;
 use crate::engine::{Delivered, in_use};
 use crate::error::{Error, Result};
 use crate::model::Timestamp;
-use crate::sys::durable;
-use crate::sys::durable::with_suffix;
+use crate::sys::durable::{self, with_suffix};
 
-/// A stale one of these beside a restored database would corrupt it, so they go with the file they belong to.
-const FAMILY: [&str; 4] = ["", "-wal", "-shm", "-journal"];
+/// The suffixes of a database and of its companion files. A stale companion would corrupt a restored database, so the
+/// companions are displaced with the database that they belong to.
+const SUFFIXES: [&str; 4] = ["", "-wal", "-shm", "-journal"];
 
-fn family(database: &Path) -> impl Iterator<Item = PathBuf> {
-    FAMILY.iter().map(|suffix| with_suffix(database, suffix)).filter(|path| path.symlink_metadata().is_ok())
+fn existing_files(database: &Path) -> impl Iterator<Item = PathBuf> {
+    SUFFIXES.iter().map(|suffix| with_suffix(database, suffix)).filter(|path| path.symlink_metadata().is_ok())
 }
 
 pub fn is_occupied(destination: &Path) -> Result<bool> {
-    claim(destination).map(|_| family(destination).next().is_some())
+    let _lock = lock_unused(destination)?;
+    Ok(existing_files(destination).next().is_some())
 }
 
 /// Makes sure that nobody has the database open, and keeps it locked until the result is dropped.
-fn claim(destination: &Path) -> Result<Option<File>> {
+fn lock_unused(destination: &Path) -> Result<Option<File>> {
     let in_use = |by: &str| {
         Error::failed(format!("{} is in use by {by}", destination.display()))
             .hint("Stop that program first, or restore a second copy with --into DIR.")
@@ -39,12 +42,12 @@ fn claim(destination: &Path) -> Result<Option<File>> {
         return Err(in_use(&process));
     }
     // Locks also show users whose processes we may not look into, such as those in another container.
-    match File::options().read(true).write(true).open(destination) {
-        Ok(file) => match fcntl_lock(&file, FlockOperation::NonBlockingLockExclusive) {
-            Err(rustix::io::Errno::AGAIN | rustix::io::Errno::ACCESS) => Err(in_use("another process")),
-            _ => Ok(Some(file)),
-        },
-        Err(_) => Ok(None),
+    let Ok(file) = File::options().read(true).write(true).open(destination) else { return Ok(None) };
+    let outcome = fcntl_lock(&file, FlockOperation::NonBlockingLockExclusive);
+    debug!(path = %destination.display(), ?outcome, "tried to lock the database");
+    match outcome {
+        Err(Errno::AGAIN | Errno::ACCESS) => Err(in_use("another process")),
+        _ => Ok(Some(file)),
     }
 }
 
@@ -52,35 +55,36 @@ fn claim(destination: &Path) -> Result<Option<File>> {
 /// file was deleted holds none that we could test, so this goes by descriptors.
 fn holder(database: &Path) -> Option<String> {
     let identity = |path: &Path| fs::metadata(path).ok().map(|metadata| (metadata.dev(), metadata.ino()));
-    let files: Vec<(u64, u64)> = family(database).filter_map(|path| identity(&path)).collect();
+    let files: Vec<(u64, u64)> = existing_files(database).filter_map(|path| identity(&path)).collect();
     let deleted = with_suffix(database, " (deleted)");
-    let is_ours = |descriptor: &Path, target: &Path| {
+    let is_database_file = |descriptor: &Path, target: &Path| {
         // Comparing names first keeps us from touching unrelated files on a hung mount.
-        let similar = FAMILY.iter().any(|suffix| target.file_name() == with_suffix(database, suffix).file_name());
-        target == deleted || (similar && identity(descriptor).is_some_and(|id| files.contains(&id)))
+        let has_same_name =
+            SUFFIXES.iter().any(|suffix| target.file_name() == with_suffix(database, suffix).file_name());
+        target == deleted || (has_same_name && identity(descriptor).is_some_and(|id| files.contains(&id)))
     };
-    in_use::find(is_ours).map(|(process, _)| process)
+    in_use::find(is_database_file).map(|file| file.process)
 }
 
 /// A recovered database that is on its destination's file system, so that only renames are left.
 pub struct Delivery {
     incoming: Incoming,
     destination: PathBuf,
-    _claim: Option<File>,
+    _lock: Option<File>,
 }
 
 pub fn deliver(detail: &Detail, staged: &Path, destination: &Path) -> Result<Delivery> {
     let incoming = Incoming::bring(&staged.join(&detail.file), destination, detail.owner)?;
-    Ok(Delivery { incoming, destination: destination.to_owned(), _claim: claim(destination)? })
+    Ok(Delivery { incoming, destination: destination.to_owned(), _lock: lock_unused(destination)? })
 }
 
 impl Delivered for Delivery {
     fn swap(self: Box<Self>, time: Timestamp) -> Result<Option<PathBuf>> {
         let aside = durable::displaced_name(&self.destination, time);
-        let to_aside =
+        let move_aside =
             |suffix: &&str| Move { from: with_suffix(&self.destination, suffix), to: with_suffix(&aside, suffix) };
-        let companions: Vec<Move> = FAMILY[1..].iter().map(to_aside).collect();
-        let displaced_any = displace(&to_aside(&FAMILY[0]), &companions)?;
+        let companions: Vec<Move> = SUFFIXES[1..].iter().map(move_aside).collect();
+        let displaced_any = displace(&move_aside(&SUFFIXES[0]), &companions)?;
         self.incoming.put(&self.destination)?;
         Ok(displaced_any.then_some(aside))
     }

@@ -35,13 +35,13 @@ pub struct Section {
     /// None while the database has never been readable.
     pub after: Option<Image>,
     pub pages: u32,
-    /// It was not read, and stands as it last was.
+    /// The database was not read, so this section repeats its last known state.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub unread: bool,
 }
 
 impl Section {
-    fn bytes(&self) -> u64 {
+    fn size(&self) -> u64 {
         u64::from(self.pages) * (4 + self.after.map_or(0, |image| u64::from(image.page_size)))
     }
 }
@@ -72,7 +72,7 @@ impl Footer {
         self.databases.iter().find(|section| section.name == database)
     }
 
-    /// Whether its numbers are safe to compute with.
+    /// Whether the footer's numbers are safe to compute with.
     pub fn is_plausible(&self) -> bool {
         (1..1 << 62).contains(&self.number)
             && self.parent.is_none_or(|parent| parent.number == self.number - 1)
@@ -90,7 +90,7 @@ impl Log {
     pub fn open(path: &Path) -> Result<Self> {
         let envelope = Envelope::<Footer>::open(path, MAGIC)?;
         let footer = &envelope.footer;
-        if !footer.is_plausible() || total(footer.databases.iter().map(Section::bytes)) != envelope.body_size {
+        if !footer.is_plausible() || total(footer.databases.iter().map(Section::size)) != envelope.body_size {
             return Err(damaged(path, "its footer does not describe its contents"));
         }
         Ok(Self(envelope))
@@ -105,12 +105,14 @@ impl Log {
     pub fn apply(&self, database: &str, target: &File, target_path: &Path, monitor: &dyn Monitor) -> Result<()> {
         let Envelope { footer, path, .. } = &self.0;
         let Some(Section { after: Some(image), pages, .. }) = footer.section(database) else { return Ok(()) };
-        let offset = footer.databases.iter().take_while(|section| section.name != database).map(Section::bytes).sum();
+        let offset = footer.databases.iter().take_while(|section| section.name != database).map(Section::size).sum();
         let mut body = self.0.body(offset)?;
-        let (mut number, mut page) = ([0; 4], vec![0; image.page_size as usize]);
+        let mut number = [0; 4];
+        let mut page = vec![0; image.page_size as usize];
         for _ in 0..*pages {
             monitor.check()?;
-            body.read_exact(&mut number).and_then(|()| body.read_exact(&mut page)).or_cannot("read", path)?;
+            body.read_exact(&mut number).or_cannot("read", path)?;
+            body.read_exact(&mut page).or_cannot("read", path)?;
             let number = u32::from_le_bytes(number);
             if !(1..=image.page_count).contains(&number) {
                 return Err(damaged(path, &format!("it holds page {number} of a database of {}", image.page_count)));

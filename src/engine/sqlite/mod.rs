@@ -22,8 +22,11 @@ mod vfs;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
+use tracing::debug;
 
 use super::incoming::Owner;
+use super::logs::set_aside;
+use super::recovery::destination_among;
 use super::{
     Backup, DatabaseEngine, Delivered, DrillChecks, ExpectedRecovery, ExternalReplay, LiveLogs, LogFile, Recoverer,
     Recovery, ServerEngine, TableFilter, TruncationBar,
@@ -47,9 +50,9 @@ pub struct Sqlite {
 /// What a base records beside its pages.
 #[derive(Serialize, Deserialize)]
 struct Detail {
-    /// Its file name, distinct within the group.
+    /// The database's file name, which is distinct within the group.
     file: String,
-    /// Where it was. Only ever compared with the config, never written to.
+    /// The database's path at the time of the backup. It is only ever compared with the config, never written to.
     path: String,
     image: Image,
     #[serde(flatten)]
@@ -115,9 +118,10 @@ impl DatabaseEngine for Sqlite {
 
     fn live_logs(&self) -> Result<LiveLogs> {
         let mut live = LiveLogs::default();
-        for path in
-            durable::list(&self.log_folder)?.into_iter().filter(|path| path.extension().is_some_and(|e| e == "log"))
-        {
+        for path in durable::list(&self.log_folder)? {
+            if path.extension().is_none_or(|extension| extension != "log") {
+                continue;
+            }
             match Log::open(&path) {
                 Ok(log) => live.logs.push(log.file()),
                 // A backup may be truncating while we only look.
@@ -138,12 +142,13 @@ impl DatabaseEngine for Sqlite {
     fn check_log(&self, path: &Path, expected: &Generation) -> Result<()> {
         let log = Log::open(path)?;
         log.0.verify()?;
-        let (found, name) = (log.file().generation, path.display());
-        if found.stream != expected.stream {
-            return Err(Error::failed(format!("{name} has the signature {}, not {}", found.stream, expected.stream))
+        let actual = log.file().generation;
+        let name = path.display();
+        if actual.stream != expected.stream {
+            return Err(Error::failed(format!("{name} has the signature {}, not {}", actual.stream, expected.stream))
                 .code(Code::WrongSignature));
         }
-        if found.digest != expected.digest {
+        if actual.digest != expected.digest {
             let message = format!(
                 "{name} is out of sequence: it is not the generation {} that the catalog knows",
                 expected.number
@@ -154,7 +159,7 @@ impl DatabaseEngine for Sqlite {
     }
 
     fn set_aside(&self, path: &Path) -> Result<PathBuf> {
-        super::logs::set_aside(path)
+        set_aside(path)
     }
 
     fn prepare<'a>(
@@ -175,6 +180,7 @@ impl DatabaseEngine for Sqlite {
     }
 
     fn truncate(&self, log: &LogFile) -> Result<()> {
+        debug!(path = %log.path.display(), "truncating a log");
         durable::remove(&log.path)
     }
 }
@@ -182,13 +188,7 @@ impl DatabaseEngine for Sqlite {
 impl Recoverer for Sqlite {
     fn destination(&self, base: &Base, into: Option<&Path>) -> Result<PathBuf> {
         let detail = Detail::of(base)?;
-        super::recovery::destination_among(
-            &self.settings.databases,
-            &self.source,
-            base,
-            (&detail.file, &detail.path),
-            into,
-        )
+        destination_among(&self.settings.databases, &self.source, base, &detail.file, &detail.path, into)
     }
 
     fn is_occupied(&self, _base: &Base, destination: &Path) -> Result<bool> {
@@ -202,7 +202,8 @@ impl Recoverer for Sqlite {
         recovery: &Recovery,
         monitor: &dyn Monitor,
     ) -> Result<ExpectedRecovery> {
-        recover::replay(base, staged, recovery.logs, monitor).map(|()| ExpectedRecovery::default())
+        recover::replay(base, staged, recovery.logs, monitor)?;
+        Ok(ExpectedRecovery::default())
     }
 
     fn deliver(&self, base: &Base, staged: &Path, destination: &Path) -> Result<Box<dyn Delivered>> {
@@ -228,16 +229,12 @@ impl Recoverer for Sqlite {
         let snapshot =
             Snapshot::try_begin(copy)?.ok_or_else(|| Error::failed(format!("{} is locked", copy.display())))?;
         let name = &base.database;
+        let pages = snapshot.page_count;
         let Some(unchecked) = check::check_thoroughly(&snapshot, monitor)? else {
-            return Ok(DrillChecks::of([format!(
-                "{name}: digest, and integrity_check of {} pages",
-                snapshot.page_count
-            )]));
+            return Ok(DrillChecks::of([format!("{name}: digest, and integrity_check of {pages} pages")]));
         };
-        let mut drill_checks = DrillChecks::of([format!(
-            "{name}: digest, the structure of {} pages, and its ordinary indexes",
-            snapshot.page_count
-        )]);
+        let mut drill_checks =
+            DrillChecks::of([format!("{name}: digest, the structure of {pages} pages, and its ordinary indexes")]);
         let indexes = match &unchecked.indexes[..] {
             [] => String::new(),
             names => format!(", and the indexes {}", words::few(names)),
@@ -251,7 +248,7 @@ impl Recoverer for Sqlite {
     fn differs(&self, base: &Base, path: &Path, monitor: &dyn Monitor) -> Option<bool> {
         let database = &base.database;
         let last = Hashes::open(&self.hashes).ok().filter(|_| self.keeps_logs())?.image(database)?;
-        let snapshot = Snapshot::try_begin(path).ok()??;
+        let Ok(Some(snapshot)) = Snapshot::try_begin(path) else { return None };
         let free = self.free_pages(&snapshot, monitor).ok()?;
         monitor.task(&format!("Comparing the displaced {database}"), Some(snapshot.size()));
         let mut hasher = ImageHasher::default();

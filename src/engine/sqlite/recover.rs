@@ -2,8 +2,11 @@
 
 use std::path::Path;
 
+use tracing::debug_span;
+
 use super::Detail;
 use super::envelope::damaged;
+use super::image::Image;
 use super::log::Log;
 use crate::engine::LogFile;
 use crate::error::{Code, Error, IoContext, Result};
@@ -12,25 +15,13 @@ use crate::sys::durable;
 
 /// Running it again from the first log ends in the same image, since a log holds whole pages.
 pub fn replay(base: &Base, staged: &Path, logs: &[LogFile], monitor: &dyn Monitor) -> Result<()> {
-    let (name, detail) = (&base.database, Detail::of(base)?);
+    let name = &base.database;
+    let detail = Detail::of(base)?;
     let path = staged.join(&detail.file);
+    let _span = debug_span!("replay", database = %name, logs = logs.len()).entered();
 
     // The digests must chain before the first page is written.
-    let mut image = detail.image;
-    for log in logs {
-        let section = Log::open(&log.path)?.0.footer.section(name).cloned();
-        image = section
-            .filter(|section| section.before == Some(image.digest))
-            .and_then(|section| section.after)
-            .ok_or_else(|| {
-                let number = log.generation.number;
-                Error::failed(format!(
-                    "generation {number} does not continue from the state that `{name}` is in before it"
-                ))
-                .code(Code::BrokenSequence)
-                .hint("The base and the logs come from different histories. Restore from another set.")
-            })?;
-    }
+    let image = image_after(logs, name, detail.image)?;
 
     let file = durable::private_file().open(&path).map_err(|cause| damaged(&path, &cause.to_string()))?;
     monitor.task(&format!("Replaying logs into {name}"), Some(logs.iter().map(|log| log.size).sum()));
@@ -40,10 +31,25 @@ pub fn replay(base: &Base, staged: &Path, logs: &[LogFile], monitor: &dyn Monito
     }
     monitor.task(&format!("Verifying {name}"), Some(image.size()));
     if !image.is_in(&path, monitor)? {
-        return Err(damaged(
-            &path,
-            &format!("it does not have the digest {:.16} that was recorded for it", image.digest),
-        ));
+        let finding = format!("it does not have the digest {:.16} that was recorded for it", image.digest);
+        return Err(damaged(&path, &finding));
     }
     file.sync_all().or_cannot("sync", &path)
+}
+
+/// The image that `logs` turn `image` into. It is an error if a log does not start from the result of the one before.
+fn image_after(logs: &[LogFile], name: &str, mut image: Image) -> Result<Image> {
+    for log in logs {
+        let footer = Log::open(&log.path)?.0.footer;
+        let section = footer.section(name).filter(|section| section.before == Some(image.digest));
+        let Some(after) = section.and_then(|section| section.after) else {
+            let number = log.generation.number;
+            let message = format!("generation {number} does not continue from the state that `{name}` is in before it");
+            return Err(Error::failed(message)
+                .code(Code::BrokenSequence)
+                .hint("The base and the logs come from different histories. Restore from another set."));
+        };
+        image = after;
+    }
+    Ok(image)
 }

@@ -11,19 +11,21 @@ use std::time::Duration;
 use rusqlite::backup::{Backup, StepResult};
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags, ffi};
+use tracing::debug;
 
 use super::vfs;
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::Monitor;
+use crate::sys::durable;
 
-/// Bytes that go through the sink between two looks at it.
+/// How many bytes one step of the backup API copies to the sink before we collect them.
 const STEP: usize = 256 << 10;
 /// SQLite keeps its locks here and never uses the page that holds this offset.
 const LOCK_BYTE: u64 = 1 << 30;
 
 pub struct Snapshot {
     pub(super) connection: Connection,
-    /// For reading ahead. It comes after the connection, so that it is closed after it.
+    /// The database file, for reading ahead. The field comes after the connection, so that it is closed after it.
     pub(super) file: Arc<File>,
     pub path: PathBuf,
     pub metadata: Metadata,
@@ -48,23 +50,21 @@ impl Snapshot {
             .hint("Run lastset as the database's owner or as root."));
         }
         let file = Arc::new(File::open(path).or_cannot("read the database", path)?);
-        let mut begun = begin(path);
-        // SQLite takes a journal for a crashed writer's if a live one deletes it between two of its looks.
-        for _ in 0..3 {
-            if begun.as_ref().is_err_and(|cause| cause.sqlite_error_code() == Some(ErrorCode::ReadOnly)) {
-                begun = begin(path);
-            }
-        }
-        let (connection, page_size, page_count) = match begun {
+        let ReadTransaction { connection, page_size, page_count } = match begin_with_retries(path) {
             Err(cause) if is_busy(&cause) => return Ok(None),
-            begun => begun.map_err(|cause| describe(path, &cause))?,
+            Err(cause) => return Err(describe(path, &cause)),
+            Ok(transaction) => transaction,
         };
         if page_count == 0 {
             return Err(Error::failed(format!("the database {} is empty: it has no pages at all", path.display()))
-                .hint("If it has been emptied by accident, restore it. If it is not in use yet, leave it out of the config."));
+                .hint(
+                    "If it has been emptied by accident, restore it. \
+                     If it is not in use yet, leave it out of the config.",
+                ));
         }
         let first_page =
             vfs::take_first_page().filter(|page| page.len() == page_size).ok_or_else(|| unexpected(path, 1))?;
+        debug!(path = %path.display(), page_size, page_count, "began a read transaction");
         Ok(Some(Self { connection, file, path: path.to_owned(), metadata, first_page, page_count }))
     }
 
@@ -72,7 +72,7 @@ impl Snapshot {
         self.first_page.len()
     }
 
-    /// Without the free pages, which is what deleted rows leave.
+    /// The size without the free pages, which deleted rows leave behind.
     pub fn size_in_use(&self) -> Result<u64> {
         let free = self.connection.pragma_query_value(None, "freelist_count", |row| row.get::<_, u32>(0));
         let free = free.map_err(|cause| describe(&self.path, &cause))?;
@@ -125,18 +125,42 @@ impl Snapshot {
     }
 }
 
-/// SQLite hands those files to the database's owner only when it runs as root.
+/// Whether reading the database would create -wal and -shm files that belong to us instead of its owner. SQLite hands
+/// those files to the database's owner only when it runs as root.
 fn would_take_wal_files(path: &Path, metadata: &Metadata) -> bool {
     let user = rustix::process::geteuid();
-    let (real, mut header) = (crate::sys::durable::resolve(path), [0; 20]);
+    let real = durable::resolve(path);
     !user.is_root()
         && user.as_raw() != metadata.uid()
-        && ["-wal", "-shm"].iter().any(|suffix| !crate::sys::durable::with_suffix(&real, suffix).exists())
-        && File::open(path).and_then(|file| file.read_exact_at(&mut header, 0)).is_ok()
-        && header[18] == 2
+        && ["-wal", "-shm"].iter().any(|suffix| !durable::with_suffix(&real, suffix).exists())
+        && is_in_wal_mode(path)
 }
 
-fn begin(path: &Path) -> rusqlite::Result<(Connection, usize, u32)> {
+fn is_in_wal_mode(path: &Path) -> bool {
+    let Ok(file) = File::open(path) else { return false };
+    let mut header = [0; 20];
+    file.read_exact_at(&mut header, 0).is_ok() && header[18] == 2
+}
+
+struct ReadTransaction {
+    connection: Connection,
+    page_size: usize,
+    page_count: u32,
+}
+
+/// If a live writer deletes its journal between two of SQLite's looks at it, SQLite takes it for the journal of a
+/// crashed writer, and fails because it may not roll that back. Another try gets past this race.
+fn begin_with_retries(path: &Path) -> rusqlite::Result<ReadTransaction> {
+    for _ in 0..3 {
+        match begin(path) {
+            Err(cause) if cause.sqlite_error_code() == Some(ErrorCode::ReadOnly) => {}
+            outcome => return outcome,
+        }
+    }
+    begin(path)
+}
+
+fn begin(path: &Path) -> rusqlite::Result<ReadTransaction> {
     vfs::register();
     vfs::take_first_page();
     let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX;
@@ -152,7 +176,7 @@ fn begin(path: &Path) -> rusqlite::Result<(Connection, usize, u32)> {
     connection.execute_batch("PRAGMA mmap_size = 0; BEGIN")?;
     let page_count = connection.pragma_query_value(None, "page_count", |row| row.get(0))?;
     let page_size = connection.pragma_query_value(None, "page_size", |row| row.get(0))?;
-    Ok((connection, page_size, page_count))
+    Ok(ReadTransaction { connection, page_size, page_count })
 }
 
 fn open_sink(page_size: usize) -> rusqlite::Result<Connection> {

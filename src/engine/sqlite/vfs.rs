@@ -13,6 +13,8 @@ use std::{mem, ptr, slice};
 
 use rusqlite::{Connection, ffi};
 
+use super::read_ahead;
+
 pub const TAP: &CStr = c"lastset-tap";
 pub const SINK: &CStr = c"lastset-sink";
 pub const MAGIC: &[u8; 16] = b"SQLite format 3\0";
@@ -20,7 +22,7 @@ pub const MAGIC: &[u8; 16] = b"SQLite format 3\0";
 /// Pages as the sink received them.
 #[derive(Default)]
 pub struct Spill {
-    /// The file offset and the length of each.
+    /// The file offset and the length of each page.
     pub writes: Vec<(u64, usize)>,
     pub bytes: Vec<u8>,
 }
@@ -73,10 +75,10 @@ pub fn register() {
 
 type File = *mut ffi::sqlite3_file;
 
-/// Lies behind the real file object, in the extra room that the tap VFS asks for.
+/// The tap's state for one file. It lies behind the real file object, in the extra room that the tap VFS asks for.
 #[repr(C)]
 struct Tap {
-    /// First, so that a file's `pMethods` points at the whole.
+    /// This field comes first, so that a file's `pMethods` points at the whole `Tap`.
     methods: ffi::sqlite3_io_methods,
     real_read: Option<unsafe extern "C" fn(File, *mut c_void, c_int, i64) -> c_int>,
 }
@@ -112,7 +114,7 @@ unsafe extern "C" fn tap_open(
 }
 
 unsafe extern "C" fn tap_read(file: File, buffer: *mut c_void, length: c_int, offset: i64) -> c_int {
-    super::read_ahead::around(offset as u64);
+    read_ahead::around(offset as u64);
     // SAFETY: only `tap_open` installs this function, in a table that is the start of a `Tap`. After a read that
     // succeeded, all `length` bytes of `buffer` are filled.
     unsafe {

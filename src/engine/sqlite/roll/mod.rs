@@ -3,8 +3,13 @@
 //! The log is published before the hashes that follow from it. A crash between the two leaves synced hashes
 //! under their draft name, which the next roll picks up, so no number is used twice and no change is missed.
 
+mod group;
+
 use std::collections::BTreeMap;
-use std::time::Instant;
+use std::fs::File;
+use std::io::ErrorKind;
+
+use tracing::{debug, debug_span};
 
 use super::envelope::Writer;
 use super::freelist::FreePages;
@@ -12,13 +17,13 @@ use super::hashes::{self, Hashes};
 use super::image::{Image, ImageHasher};
 use super::log::{self, Log, Section};
 use super::snapshot::Snapshot;
-use super::{Detail, Sqlite, check};
-use crate::engine::database::DatabaseEngine;
+use super::{Detail, Sqlite};
 use crate::engine::incoming::Owner;
-use crate::engine::{Backup, Rolled};
-use crate::error::{Error, IoContext, Kind, Result};
-use crate::model::{Anchor, Base, FileInfo, Generation, Member, Monitor, Sink, Timestamp, now, words};
+use crate::engine::{Backup, DatabaseEngine, Rolled};
+use crate::error::{Error, IoContext, Result};
+use crate::model::{Anchor, Base, FileInfo, Generation, Member, Monitor, Sink, Timestamp, now};
 use crate::sys::durable;
+use group::Group;
 
 pub struct Roll<'a> {
     engine: &'a Sqlite,
@@ -53,35 +58,37 @@ impl<'a> Roll<'a> {
         finish_interrupted_roll(engine)?;
         let newest_live = engine.live_logs()?.logs.pop().map(|log| log.generation);
         let newest_live = newest_live.filter(|log| known.is_none_or(|known| known.stream == log.stream));
-        let mut floor = known.cloned().into_iter().chain(newest_live).max_by_key(|generation| generation.number);
+        let mut newest = known.cloned().into_iter().chain(newest_live).max_by_key(|generation| generation.number);
 
-        let (mut parent, mut files, mut new_signature) = (floor.clone().filter(|last| !last.logged), None, None);
+        let mut parent = newest.clone().filter(|newest| !newest.logged);
+        let mut files = None;
+        let mut new_signature = None;
         if engine.keeps_logs() {
-            // Hashes that merely cannot be opened are not lost, and must not cost the stream.
-            if let Err(cause) = std::fs::File::open(&engine.hashes)
-                && cause.kind() != std::io::ErrorKind::NotFound
-            {
-                return Err(Error::io("open", &engine.hashes, cause)
-                    .hint("Always run lastset as one user, and give that user the whole state folder."));
-            }
-            let old_hashes = match usable_hashes(engine, floor.as_ref()) {
+            check_hashes_can_be_opened(engine)?;
+            let old_hashes = match usable_hashes(engine, newest.as_ref()) {
                 Ok(hashes) => Some(hashes),
                 Err(reason) => {
-                    new_signature = floor.is_some().then_some(reason);
+                    debug!(source = %engine.source, %reason, "beginning a new log stream");
+                    new_signature = newest.is_some().then_some(reason);
                     None
                 }
             };
             parent = old_hashes.as_ref().map(Hashes::generation);
-            floor = parent.clone().or(floor);
+            newest = parent.clone().or(newest);
             let new_hashes = Writer::create(engine.draft_hashes(), hashes::MAGIC)?;
-            files = Some(Files { old_hashes, new_hashes, log: Writer::create(engine.draft_log(), log::MAGIC)? });
+            let log = Writer::create(engine.draft_log(), log::MAGIC)?;
+            files = Some(Files { old_hashes, new_hashes, log });
         }
 
-        let (snapshots, unread) = hold_group(engine, bases, monitor)?;
+        let Group { snapshots, unread } = Group::hold(engine, bases, monitor)?;
+        let signature = match &parent {
+            Some(parent) => parent.stream.signature.clone(),
+            None => uuid::Uuid::new_v4().to_string(),
+        };
         let footer = log::Footer {
             source: engine.source.clone(),
-            signature: parent.as_ref().map_or_else(|| uuid::Uuid::new_v4().to_string(), |p| p.stream.signature.clone()),
-            number: floor.as_ref().map_or(1, |last| last.number + 1),
+            signature,
+            number: newest.as_ref().map_or(1, |newest| newest.number + 1),
             parent: parent.as_ref().map(Generation::as_parent),
             closed: now(),
             databases: Vec::new(),
@@ -102,31 +109,44 @@ impl<'a> Roll<'a> {
 
     /// One pass over a database: hashes every page, logs those that changed, and hands all to `sink`.
     fn scan(&mut self, name: &str, snapshot: &Snapshot, mut sink: Option<&mut dyn Sink>) -> Result<Image> {
+        let _span = debug_span!("scan", database = name).entered();
         self.sizes.push((name.to_owned(), snapshot.size_in_use()?));
         let free = self.engine.free_pages(snapshot, self.monitor)?;
         self.monitor.task(&format!("Reading {name}"), Some(snapshot.size()));
-        let (old_hashes, mut out) = match &mut self.files {
-            Some(Files { old_hashes, new_hashes, log }) => (old_hashes.as_ref(), Some((new_hashes, log))),
-            None => (None, None),
-        };
+        let mut old_hashes = None;
+        let mut writers = None;
+        if let Some(files) = &mut self.files {
+            old_hashes = files.old_hashes.as_ref();
+            writers = Some((&mut files.new_hashes, &mut files.log));
+        }
         let before = old_hashes.and_then(|hashes| hashes.image(name));
-        let mut old = old_hashes.map(|hashes| hashes.of(name)).transpose()?.into_iter().flatten();
-        let (mut hasher, mut pages) = (ImageHasher::default(), 0);
+        let mut old_page_hashes = match old_hashes {
+            Some(hashes) => Some(hashes.of(name)?),
+            None => None,
+        };
+        let mut hasher = ImageHasher::default();
+        let mut pages = 0;
         snapshot.pages(self.monitor, |number, page| {
             free.blank(number, page);
             let hash = hasher.add_page(page);
-            if let Some((new_hashes, log)) = &mut out {
+            if let Some((new_hashes, log)) = &mut writers {
                 new_hashes.write(&hash.0)?;
                 // A new page size needs no special case: no page keeps its hash.
-                if before.is_some() && old.next().transpose()? != Some(hash) {
+                if before.is_some()
+                    && let Some(old_page_hashes) = &mut old_page_hashes
+                    && old_page_hashes.next().transpose()? != Some(hash)
+                {
                     log.write(&number.to_le_bytes())?;
                     log.write(page)?;
                     pages += 1;
                 }
             }
-            sink.as_mut().map_or(Ok(()), |sink| sink.write(page))
+            if let Some(sink) = &mut sink {
+                sink.write(page)?;
+            }
+            Ok(())
         })?;
-        drop(old);
+        drop(old_page_hashes);
         let image =
             Image { page_size: snapshot.page_size() as u32, page_count: snapshot.page_count, digest: hasher.finish() };
         let since = before.and(self.since(name)).unwrap_or(self.footer.number);
@@ -143,11 +163,13 @@ impl<'a> Roll<'a> {
     }
 
     /// Keeps a database that was not read in the group, as it last was.
-    fn carry(&mut self, name: &str) -> Result<()> {
+    fn carry_over(&mut self, name: &str) -> Result<()> {
         let mut after = None;
         if let Some(Files { old_hashes: Some(old), new_hashes, .. }) = &mut self.files {
             after = old.image(name);
-            old.of(name)?.try_for_each(|hash| new_hashes.write(&hash?.0))?;
+            for hash in old.of(name)? {
+                new_hashes.write(&hash?.0)?;
+            }
         }
         let since = self.since(name).unwrap_or(self.footer.number);
         let before = after.map(|image| image.digest);
@@ -155,6 +177,7 @@ impl<'a> Roll<'a> {
         Ok(())
     }
 
+    /// The generation since which the parent has had this database as a member.
     fn since(&self, name: &str) -> Option<u64> {
         self.parent.as_ref()?.members.iter().find(|member| member.name == name).map(|member| member.since)
     }
@@ -173,6 +196,15 @@ impl<'a> Roll<'a> {
         self.parent.clone().filter(|parent| parent.members.len() == databases.len() && databases.iter().all(same))
     }
 
+    /// The members of the generation that is being cut, including the databases that have not been read yet.
+    fn members(&self) -> Vec<Member> {
+        let member = |name: String| {
+            let since = self.footer.section(&name).map(|section| section.since).or(self.since(&name));
+            Member { since: since.unwrap_or(self.footer.number), name }
+        };
+        self.engine.databases().into_iter().map(member).collect()
+    }
+
     fn close(&mut self) -> Result<Generation> {
         let Some(files) = self.files.take() else {
             let text = serde_json::to_vec(&self.footer).or_cannot("describe", &self.engine.log_folder)?;
@@ -180,7 +212,7 @@ impl<'a> Roll<'a> {
         };
         let path = self.engine.log_path(self.footer.number);
         if path.exists() {
-            // Ours would have been counted, so this one is damaged or belongs to another stream.
+            // A sound log of this stream would have raised our number, so this one is damaged or of another stream.
             self.engine.set_aside(&path)?;
         }
         let (log, digest) = files.log.finish(&self.footer)?;
@@ -189,6 +221,7 @@ impl<'a> Roll<'a> {
         hashes.keep();
         log.publish(&path)?;
         hashes.publish(&self.engine.hashes)?;
+        debug!(path = %path.display(), number = self.footer.number, "closed a generation");
         Ok(self.footer.generation(digest, true))
     }
 }
@@ -197,7 +230,8 @@ impl Backup for Roll<'_> {
     fn stream_database(&mut self, name: &str, sink: &mut dyn Sink) -> Result<Anchor> {
         let snapshot =
             self.snapshots.remove(name).ok_or_else(|| Error::failed(format!("`{name}` was not prepared")))?;
-        let (file, metadata) = (self.engine.file_name(name), &snapshot.metadata);
+        let file = self.engine.file_name(name);
+        let metadata = &snapshot.metadata;
         let modified = metadata.modified().map_or(self.footer.closed, Timestamp::from);
         sink.begin(&FileInfo { name: file.clone(), size: snapshot.size(), modified })?;
         let image = self.scan(name, &snapshot, Some(sink))?;
@@ -207,16 +241,11 @@ impl Backup for Roll<'_> {
         sink.end()?;
 
         // Whether a generation closes depends on the databases still to come, but an unchanged one is right at both.
-        let unchanged =
-            self.parent.as_ref().filter(|_| self.footer.section(name).is_some_and(|db| self.is_unchanged(db)));
-        let member = |other: String| {
-            let since = self.footer.section(&other).map(|db| db.since).or(self.since(&other));
-            Member { since: since.unwrap_or(self.footer.number), name: other }
-        };
-        let (number, closed, members) = match unchanged {
-            Some(parent) => (parent.number, parent.closed, parent.members.clone()),
-            None => (self.footer.number, self.footer.closed, self.engine.databases().into_iter().map(member).collect()),
-        };
+        let is_unchanged = self.footer.section(name).is_some_and(|section| self.is_unchanged(section));
+        let unchanged_parent = self.parent.as_ref().filter(|_| is_unchanged);
+        let number = unchanged_parent.map_or(self.footer.number, |parent| parent.number);
+        let closed = unchanged_parent.map_or(self.footer.closed, |parent| parent.closed);
+        let members = unchanged_parent.map_or_else(|| self.members(), |parent| parent.members.clone());
         let base = Base {
             database: name.to_owned(),
             stream: self.footer.stream(),
@@ -231,16 +260,18 @@ impl Backup for Roll<'_> {
 
     fn roll(mut self: Box<Self>) -> Result<Rolled> {
         for name in self.engine.databases() {
-            match self.snapshots.remove(&name) {
-                Some(snapshot) => drop(self.scan(&name, &snapshot, None)?),
-                None if self.footer.section(&name).is_none() => self.carry(&name)?,
-                None => {}
+            if let Some(snapshot) = self.snapshots.remove(&name) {
+                self.scan(&name, &snapshot, None)?;
+            } else if self.footer.section(&name).is_none() {
+                self.carry_over(&name)?;
             }
         }
         self.monitor.check()?;
-        let (point, closed) = match self.unchanged_parent() {
-            Some(parent) => (parent, false),
-            None => (self.close()?, true),
+        let unchanged_parent = self.unchanged_parent();
+        let closed = unchanged_parent.is_none();
+        let point = match unchanged_parent {
+            Some(parent) => parent,
+            None => self.close()?,
         };
         let bases =
             self.streamed.into_iter().map(|base| Base { start: point.number, ready: point.number, ..base }).collect();
@@ -271,10 +302,20 @@ fn finish_interrupted_roll(engine: &Sqlite) -> Result<()> {
         Log::open(&engine.log_path(generation.number)).is_ok_and(|log| log.0.digest == generation.digest)
     };
     if Hashes::open(&engine.draft_hashes()).is_ok_and(|hashes| was_published(hashes.generation())) {
+        debug!(path = %engine.hashes.display(), "publishing the page hashes of an interrupted roll");
         durable::rename(&engine.draft_hashes(), &engine.hashes)?;
     }
     durable::remove(&engine.draft_hashes())?;
     durable::remove(&engine.draft_log())
+}
+
+/// Hashes that merely cannot be opened are not lost, so they must not end the stream.
+fn check_hashes_can_be_opened(engine: &Sqlite) -> Result<()> {
+    match File::open(&engine.hashes) {
+        Err(cause) if cause.kind() != ErrorKind::NotFound => Err(Error::io("open", &engine.hashes, cause)
+            .hint("Always run lastset as one user, and give that user the whole state folder.")),
+        _ => Ok(()),
+    }
 }
 
 /// The page hashes, if the stream can go on from them; otherwise why not.
@@ -284,54 +325,9 @@ fn usable_hashes(engine: &Sqlite, newest: Option<&Generation>) -> Result<Hashes,
     }
     let hashes = Hashes::open_verified(&engine.hashes)
         .map_err(|error| format!("the page hashes are lost: {}", error.message))?;
-    let own = hashes.generation();
-    match newest.filter(|newest| newest.number >= own.number && newest.digest != own.digest) {
+    let hashed = hashes.generation();
+    match newest.filter(|newest| newest.number >= hashed.number && newest.digest != hashed.digest) {
         Some(newest) => Err(format!("the page hashes do not belong to generation {}, the newest", newest.number)),
         None => Ok(hashes),
     }
-}
-
-type Held = (BTreeMap<String, Snapshot>, Vec<(String, Error)>);
-
-/// Opens a read transaction on each database before reading any, so that they show one instant as nearly as
-/// SQLite allows, and checks them. When only some are backed up, trouble with a neighbour does not stop that.
-fn hold_group(engine: &Sqlite, bases: &[String], monitor: &dyn Monitor) -> Result<Held> {
-    let is_needed = |name: &String| bases.is_empty() || bases.contains(name);
-    let mut unread: Vec<(String, Error)> = Vec::new();
-    let excuse = |name: &String, error: Error| {
-        if is_needed(name) || error.kind == Kind::Cancelled { Err(error) } else { Ok((name.clone(), error)) }
-    };
-    let patience = engine.settings.busy_timeout;
-    let started = Instant::now();
-    let mut snapshots = BTreeMap::new();
-    'group: loop {
-        snapshots.clear();
-        unread.clear();
-        for database in engine.settings.databases.iter().filter(|db| engine.keeps_logs() || is_needed(&db.name)) {
-            monitor.check()?;
-            match Snapshot::try_begin(&database.path) {
-                Ok(Some(snapshot)) => drop(snapshots.insert(database.name.clone(), snapshot)),
-                Ok(None) if started.elapsed() < patience.to_std().unwrap_or_default() => {
-                    monitor.task(&format!("Waiting for a writer to let go of {}", database.name), None);
-                    continue 'group;
-                }
-                Ok(None) => {
-                    let (path, waited) = (database.path.display(), words::duration(patience));
-                    let error = Error::failed(format!("the database {path} has been locked by a writer for {waited}"))
-                        .hint("Run it again later, raise busy_timeout, or put the database in WAL mode.");
-                    unread.push(excuse(&database.name, error)?);
-                }
-                Err(error) => unread.push(excuse(&database.name, error)?),
-            }
-        }
-        break;
-    }
-    for (name, snapshot) in &snapshots {
-        monitor.task(&format!("Checking {name}"), None);
-        if let Err(error) = check::check(snapshot, monitor) {
-            unread.push(excuse(name, error)?);
-        }
-    }
-    snapshots.retain(|name, _| unread.iter().all(|(bad, _)| bad != name));
-    Ok((snapshots, unread))
 }

@@ -1,0 +1,77 @@
+//! The system calls that look at and open one name in a folder. None of them follows a link at that name.
+
+use std::ffi::{OsStr, OsString};
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::ffi::OsStringExt;
+
+use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, Statx, StatxFlags, openat, statx};
+use rustix::io::Errno;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use super::entry::{FileKind, Status};
+
+/// With an empty `name`, this is the status of the descriptor `folder` itself.
+pub fn stat(folder: impl AsFd, name: impl rustix::path::Arg) -> io::Result<Statx> {
+    Ok(statx(folder, name, AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH, StatxFlags::BASIC_STATS)?)
+}
+
+pub fn device_of(stat: &Statx) -> (u32, u32) {
+    (stat.stx_dev_major, stat.stx_dev_minor)
+}
+
+/// None for a socket, which only its server can make.
+pub fn kind_of(stat: &Statx) -> Option<FileKind> {
+    match FileType::from_raw_mode(stat.stx_mode.into()) {
+        FileType::RegularFile => Some(FileKind::File),
+        FileType::Directory => Some(FileKind::Folder),
+        FileType::Symlink => Some(FileKind::Link),
+        FileType::Fifo => Some(FileKind::Fifo),
+        FileType::CharacterDevice => Some(FileKind::CharacterDevice),
+        FileType::BlockDevice => Some(FileKind::BlockDevice),
+        FileType::Socket | FileType::Unknown => None,
+    }
+}
+
+pub fn status_of(stat: &Statx) -> Status {
+    let kind = kind_of(stat);
+    Status {
+        mode: u32::from(stat.stx_mode) & 0o7777,
+        uid: stat.stx_uid,
+        gid: stat.stx_gid,
+        size: if kind == Some(FileKind::File) { stat.stx_size } else { 0 },
+        mtime: (stat.stx_mtime.tv_sec, stat.stx_mtime.tv_nsec),
+        ctime: (stat.stx_ctime.tv_sec, stat.stx_ctime.tv_nsec),
+        inode: stat.stx_ino,
+        device: matches!(kind, Some(FileKind::CharacterDevice | FileKind::BlockDevice))
+            .then_some((stat.stx_rdev_major, stat.stx_rdev_minor)),
+        hard_link: None,
+    }
+}
+
+/// Leaves the time of last access alone, where that is allowed. A FIFO that has taken a file's place does not block.
+pub fn open(folder: impl AsFd, name: &OsStr, flags: OFlags) -> io::Result<OwnedFd> {
+    let flags = flags | OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
+    match openat(&folder, name, flags | OFlags::NOATIME, Mode::empty()) {
+        Err(Errno::PERM) => Ok(openat(&folder, name, flags, Mode::empty())?),
+        outcome => Ok(outcome?),
+    }
+}
+
+pub fn names_in(folder: &OwnedFd) -> io::Result<Vec<OsString>> {
+    let mut names = Vec::new();
+    for entry in Dir::read_from(folder)? {
+        let name = OsString::from_vec(entry?.file_name().to_bytes().to_vec());
+        if name != "." && name != ".." {
+            names.push(name);
+        }
+    }
+    Ok(names)
+}
+
+/// Raises the limit on open files, since each level of a deep tree keeps a descriptor.
+pub fn allow_many_descriptors() {
+    let limit = getrlimit(Resource::Nofile);
+    // If this fails, folders that are too deep are listed as unreadable.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+}
