@@ -15,6 +15,8 @@ mod names;
 mod records;
 mod sets;
 mod successions;
+#[cfg(test)]
+mod tests;
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
