@@ -1,3 +1,5 @@
+//! The digest that identifies the content of a base, a log or a file.
+
 use std::fmt;
 
 use serde::{Deserialize, Serialize};

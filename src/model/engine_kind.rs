@@ -41,8 +41,8 @@ pub struct Capabilities {
 /// How the items of a set are laid out, which is all that media and the catalog know of an engine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Layout {
-    /// Whether damage is counted and repaired in files, and an item serves on without its damaged ones. Otherwise the
-    /// unit is a part, and an item needs them all.
+    /// Whether damage is counted and repaired in files, and the sound files of a damaged item can still be restored.
+    /// Otherwise the unit is a part, and an item needs all its parts.
     pub is_by_file: bool,
     /// Whether an item ends with a listing of its files, by which each can be found and read alone.
     pub has_listing: bool,

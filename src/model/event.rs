@@ -1,3 +1,5 @@
+//! The entries of the event log, and their numbers.
+
 use serde::Serialize;
 
 use super::{SetId, Timestamp, keywords};
@@ -64,7 +66,7 @@ pub enum EventKind {
 }
 
 impl EventKind {
-    /// The steps of work that has gone as it should.
+    /// The events that only report the steps of work which has gone as it should.
     pub const ROUTINE: [Self; 11] = [
         Self::FullBackupStarted,
         Self::LogBackupStarted,

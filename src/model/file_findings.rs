@@ -1,3 +1,5 @@
+//! Files of a tree that a command has to report on.
+
 use serde::Serialize;
 
 use super::FilePath;
@@ -8,12 +10,12 @@ const MOST_LISTED: usize = 10_000;
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct FileFindings {
     pub count: u64,
-    /// The first ten thousand.
-    pub files: Vec<Exception>,
+    /// Only the first ten thousand files are listed.
+    pub files: Vec<Finding>,
 }
 
 #[derive(Clone, Debug, Serialize)]
-pub struct Exception {
+pub struct Finding {
     pub path: String,
     pub reason: String,
 }
@@ -21,8 +23,8 @@ pub struct Exception {
 impl FileFindings {
     pub fn add(&mut self, path: &FilePath, reason: impl ToString) {
         self.count += 1;
-        self.files.extend(
-            (self.files.len() < MOST_LISTED).then(|| Exception { path: path.to_string(), reason: reason.to_string() }),
-        );
+        if self.files.len() < MOST_LISTED {
+            self.files.push(Finding { path: path.to_string(), reason: reason.to_string() });
+        }
     }
 }

@@ -3,12 +3,15 @@
 use std::cmp::Ordering;
 use std::ffi::OsStr;
 use std::fmt;
+use std::ops::RangeInclusive;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Component, Path};
 
 use serde::{Deserialize, Serialize};
 
-const STAND_INS: std::ops::RangeInclusive<char> = '\u{F700}'..='\u{F7FF}';
+use crate::sys::durable;
+
+const STAND_INS: RangeInclusive<char> = '\u{F700}'..='\u{F7FF}';
 
 /// Any bytes, which go to text and back without loss.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,6 +28,7 @@ impl RawText {
         for chunk in bytes.utf8_chunks() {
             for c in chunk.valid().chars() {
                 if STAND_INS.contains(&c) {
+                    // A real character from this range is escaped byte by byte, or it would be read back as one byte.
                     text.extend(c.to_string().bytes().map(Self::stand_in));
                 } else {
                     text.push(c);
@@ -67,10 +71,12 @@ pub struct FilePath(Vec<u8>);
 impl FilePath {
     /// A relative path counts from the current folder. Links are followed only as far as a `..` makes that necessary.
     pub fn of(path: &Path) -> Self {
-        let has_dots = path.components().any(|part| part == std::path::Component::ParentDir);
-        let whole =
-            std::path::absolute(path).ok().filter(|_| !has_dots).unwrap_or_else(|| crate::sys::durable::resolve(path));
-        let names = whole.components().filter(|part| matches!(part, std::path::Component::Normal(_)));
+        let has_parent_dir = path.components().any(|part| part == Component::ParentDir);
+        let absolute = match std::path::absolute(path) {
+            Ok(absolute) if !has_parent_dir => absolute,
+            _ => durable::resolve(path),
+        };
+        let names = absolute.components().filter(|part| matches!(part, Component::Normal(_)));
         names.fold(Self(Vec::new()), |path, name| path.join(name.as_os_str().as_bytes()))
     }
 
@@ -83,13 +89,14 @@ impl FilePath {
         Path::new(OsStr::from_bytes(if self.0.is_empty() { b"/" } else { &self.0 }))
     }
 
-    /// Empty for `/`.
+    /// The last component, which is empty for `/`.
     pub fn name(&self) -> &OsStr {
         OsStr::from_bytes(self.0.rsplit(|byte| *byte == b'/').next().unwrap_or_default())
     }
 
     pub fn parent(&self) -> Option<Self> {
-        Some(Self(self.0[..self.0.iter().rposition(|byte| *byte == b'/')?].to_vec()))
+        let last_slash = self.0.iter().rposition(|byte| *byte == b'/')?;
+        Some(Self(self.0[..last_slash].to_vec()))
     }
 
     pub fn is_child_of(&self, folder: &Self) -> bool {
@@ -114,6 +121,7 @@ impl FilePath {
 impl Ord for FilePath {
     fn cmp(&self, other: &Self) -> Ordering {
         let common = self.0.iter().zip(&other.0).take_while(|(a, b)| a == b).count();
+        // A slash sorts before every other byte, so that all of `/a` comes before `/a b`.
         let rank = |path: &Self| path.0.get(common).map(|byte| if *byte == b'/' { 0 } else { *byte });
         rank(self).cmp(&rank(other))
     }
@@ -150,10 +158,13 @@ impl TryFrom<String> for FilePath {
 /// For people: a byte that is no part of UTF-8 shows as `\xFF`.
 impl fmt::Display for FilePath {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.as_path().as_os_str().as_bytes().utf8_chunks().try_for_each(|chunk| {
+        for chunk in self.as_path().as_os_str().as_bytes().utf8_chunks() {
             f.write_str(chunk.valid())?;
-            chunk.invalid().iter().try_for_each(|byte| write!(f, "\\x{byte:02X}"))
-        })
+            for byte in chunk.invalid() {
+                write!(f, "\\x{byte:02X}")?;
+            }
+        }
+        Ok(())
     }
 }
 

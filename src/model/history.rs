@@ -1,10 +1,11 @@
 //! What the planner is told about one source. Logs come in runs, so years of history stay small.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::logs::point::{NamedPoint, Point, StreamId};
 use super::{Digest, Fork, Generation, Medium, MediumId, Range, SetId, StreamName};
 
+/// One signature and branch of a source's logs.
 #[derive(Clone, Debug)]
 pub struct Stream {
     pub id: StreamId,
@@ -14,7 +15,7 @@ pub struct Stream {
     /// False under circular logging, where the numbers count backups and have no log files.
     pub logged: bool,
     pub members: Vec<Membership>,
-    /// Its ancestors, oldest first.
+    /// The ancestors of the stream, oldest first.
     pub forks: Vec<Fork>,
     /// Whether the source itself has been seen writing it.
     pub is_trusted: bool,
@@ -22,39 +23,40 @@ pub struct Stream {
     pub breaks: Vec<u64>,
 }
 
-/// A stretch of a stream whose logs describe one database without a break. A base serves within its own.
+/// A span of generations whose logs describe one database without a break. A base serves only within its membership.
 #[derive(Clone, Debug)]
 pub struct Membership {
     pub database: String,
     pub span: Range,
 }
 
-/// Where one copy of something is kept.
+/// Where one copy of a base or of a run of logs is kept.
 #[derive(Clone, Debug, Default)]
 pub struct Holder {
     /// None for live logs.
     pub set: Option<SetId>,
-    /// All of these are needed, in this order. None are for what is already on disk.
+    /// All of these media are needed, in this order. The list is empty for what is already on disk.
     pub media: Vec<MediumId>,
-    /// Which of its set's volumes the first of those is.
+    /// The sequence number, within the set, of the volume on the first medium.
     pub volume: u16,
     pub bytes: u64,
     pub damaged: bool,
-    /// Some files of a tree are damaged here, and the rest serve.
+    /// Some files of a tree are damaged in this copy. The other files can be restored.
     pub has_damaged_files: bool,
-    /// A tree whose listing is damaged serves only with the copy of that in the state folder.
+    /// A tree whose listing is damaged can be restored only with the state folder's copy of the listing.
     pub has_damaged_listing: bool,
-    /// The set that it was first written to, if that is another.
+    /// If the set is a copy, the set that the backup first wrote.
     pub origin: Option<SetId>,
 }
 
 impl Holder {
-    /// Its place in the order of backups.
+    /// The holder's place in the order of backups.
     pub fn order(&self) -> Option<SetId> {
         self.origin.or(self.set)
     }
 }
 
+/// One copy of a base.
 #[derive(Clone, Debug)]
 pub struct HeldBase {
     pub stream: StreamId,
@@ -63,9 +65,9 @@ pub struct HeldBase {
     pub start: u64,
     /// The earliest point at which the base is consistent.
     pub ready: u64,
-    /// Whether a full wrote it, rather than a copy.
+    /// Whether a backup of type full wrote the base, rather than one of type copy.
     pub from_full: bool,
-    /// Its digest, if it holds changes from after `ready` that are in no closed log yet.
+    /// The digest of the base if it holds the open log: changes from after `ready` that are in no closed log yet.
     pub ahead: Option<Digest>,
     pub holder: Holder,
 }
@@ -76,7 +78,8 @@ pub struct HeldRun {
     pub stream: StreamId,
     pub after: u64,
     pub last: u64,
-    /// One log that leads to `last` from `after` or any point in between. Otherwise there is one log for each number.
+    /// Whether the run is one cumulative log, which leads to `last` from `after` or from any point in between.
+    /// Otherwise there is one log for each number.
     pub leap: bool,
     pub holder: Holder,
 }
@@ -117,11 +120,11 @@ impl History {
         self.bases.iter_mut().map(|base| &mut base.holder).chain(self.runs.iter_mut().map(|run| &mut run.holder))
     }
 
-    pub fn media_where(&self, is_chosen: impl Fn(&Medium) -> bool) -> std::collections::BTreeSet<MediumId> {
+    pub fn media_where(&self, is_chosen: impl Fn(&Medium) -> bool) -> BTreeSet<MediumId> {
         self.media.values().filter(|medium| is_chosen(medium)).map(|medium| medium.id).collect()
     }
 
-    /// Without what the state folder has: the live logs, and the copies of listings.
+    /// The history without what the state folder has: the live logs, and the copies of listings.
     pub fn on_media_only(&self) -> Self {
         let mut rest = self.clone();
         rest.runs.retain(|run| run.holder.set.is_some());
@@ -136,7 +139,7 @@ impl History {
         }
     }
 
-    pub fn without_sets(&self, sets: &std::collections::BTreeSet<SetId>) -> Self {
+    pub fn without_sets(&self, sets: &BTreeSet<SetId>) -> Self {
         let stays = |holder: &Holder| holder.set.is_none_or(|set| !sets.contains(&set));
         let mut rest = self.clone();
         rest.bases.retain(|base| stays(&base.holder));
@@ -160,7 +163,7 @@ impl History {
         Some(Point { stream: self.stream_named(&name.stream)?.id, number: name.generation })
     }
 
-    /// Those that are known, oldest first, each with the first generation that is no longer its own.
+    /// The known ancestors of a stream, oldest first, each with the first generation that it does not share.
     pub fn ancestors<'a>(&'a self, stream: &'a Stream) -> impl DoubleEndedIterator<Item = (&'a Stream, u64)> {
         stream.forks.iter().filter_map(|fork| {
             Some((self.stream_named(&StreamName { branch: fork.branch, ..stream.name.clone() })?, fork.next))
@@ -174,7 +177,7 @@ impl History {
         Point { stream: ancestor.map_or(point.stream, |(ancestor, _)| ancestor.id), ..point }
     }
 
-    /// Whether `log` is among these generations on the way to `end`.
+    /// Whether `log` is in one of `ranges`, and on the way to `end`.
     pub fn is_on_way(&self, end: Option<Point>, ranges: &[Range], log: Point) -> bool {
         ranges.iter().any(|range| range.contains(log.number)) && end.is_some_and(|end| self.leads_to(log, end))
     }
@@ -186,41 +189,27 @@ impl History {
 
     /// Takes in a generation that the catalog does not have. Its stream becomes the newest if `is_current`.
     pub fn extend_to(&mut self, generation: &Generation, is_current: bool) -> StreamId {
-        let Generation { stream: name, number, logged, members, forks, .. } = generation.clone();
-        let own = self.streams.iter().position(|stream| stream.name == name);
-        let is_later = |other: &Stream| {
+        let name = &generation.stream;
+        let index = self.streams.iter().position(|stream| stream.name == *name);
+        let is_later_branch = |other: &Stream| {
             other.is_trusted && other.name.signature == name.signature && other.name.branch > name.branch
         };
-        let place = own.filter(|own| self.streams[*own].is_trusted).or_else(|| self.streams.iter().position(is_later));
-        let mut stream = match own {
-            Some(index) => self.streams.remove(index),
-            None => {
-                let known = Range::new(members.iter().map(|member| member.since).fold(number, u64::min), number);
-                let members =
-                    members.into_iter().map(|member| Membership { database: member.name, span: known }).collect();
-                // No row of the catalog has a negative id.
-                Stream {
-                    id: -1 - self.streams.len() as StreamId,
-                    name,
-                    known,
-                    logged,
-                    members,
-                    forks,
-                    is_trusted: true,
-                    breaks: Vec::new(),
-                }
-            }
+        // A trusted stream keeps its place. Any other stream goes before the later branches of its signature.
+        let place = match index {
+            Some(index) if self.streams[index].is_trusted => Some(index),
+            _ => self.streams.iter().position(is_later_branch),
         };
-        let (id, last) = (stream.id, stream.known.last);
-        stream
-            .members
-            .iter_mut()
-            .filter(|member| member.span.last == last)
-            .for_each(|member| member.span.last = last.max(number));
-        (stream.known.last, stream.is_trusted) = (last.max(number), true);
-        stream.breaks.extend(generation.wal_notes().first_break.map(|_| number));
-        let end = self.streams.len();
-        self.streams.insert(place.filter(|_| !is_current).map_or(end, |place| place.min(end)), stream);
+        let mut stream = match index {
+            Some(index) => self.streams.remove(index),
+            // No row of the catalog has a negative id.
+            None => Stream::beginning_with(generation, -1 - self.streams.len() as StreamId),
+        };
+        stream.extend_to(generation);
+        let id = stream.id;
+        match place {
+            Some(place) if !is_current => self.streams.insert(place.min(self.streams.len()), stream),
+            _ => self.streams.push(stream),
+        }
         id
     }
 
@@ -234,12 +223,44 @@ impl History {
 }
 
 impl Stream {
+    /// A stream of which only one generation is known.
+    fn beginning_with(generation: &Generation, id: StreamId) -> Self {
+        let first = generation.members.iter().map(|member| member.since).fold(generation.number, u64::min);
+        let known = Range::new(first, generation.number);
+        let members = generation.members.iter().map(|member| Membership { database: member.name.clone(), span: known });
+        Self {
+            id,
+            name: generation.stream.clone(),
+            known,
+            logged: generation.logged,
+            members: members.collect(),
+            forks: generation.forks.clone(),
+            is_trusted: true,
+            breaks: Vec::new(),
+        }
+    }
+
+    /// Takes in a generation that the source has written. The databases that are members at the end stay members.
+    fn extend_to(&mut self, generation: &Generation) {
+        let old_last = self.known.last;
+        let new_last = old_last.max(generation.number);
+        for member in self.members.iter_mut().filter(|member| member.span.last == old_last) {
+            member.span.last = new_last;
+        }
+        self.known.last = new_last;
+        self.is_trusted = true;
+        if generation.wal_notes().first_break.is_some() {
+            self.breaks.push(generation.number);
+        }
+    }
+
     pub fn members_at(&self, number: u64) -> impl Iterator<Item = &Membership> {
         self.members.iter().filter(move |member| member.span.contains(number))
     }
 }
 
 impl Membership {
+    /// Whether a base belongs to this membership of `stream`.
     pub fn owns(&self, stream: StreamId, base: &HeldBase) -> bool {
         base.stream == stream && base.database == self.database && self.span.contains(base.ready)
     }

@@ -4,7 +4,7 @@
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{Timestamp, keywords};
+use super::{Timestamp, keywords, now};
 
 pub type MediumId = i64;
 
@@ -20,7 +20,7 @@ pub enum Location {
 keywords! {
     MediumHealth {
         Sound = "sound",
-        /// Something on it could not be read. The rest still serves restores, but counts as no log copy.
+        /// Something on the medium could not be read. The rest can still be restored, but counts as no copy of a log.
         Damaged = "damaged",
         /// The operator has given it up as unreadable.
         Bad = "bad",
@@ -37,14 +37,16 @@ keywords! {
     }
 }
 
-/// What a look for a medium has just shown. It is never recorded, since the usual cause is a disk that is not mounted.
+/// Whether a medium can be reached just now. This is never recorded, since the usual cause of a missing medium is a
+/// disk that is not mounted.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Availability {
     /// Nobody has looked, or there is no telling without loading it.
     Unknown,
     Present,
-    /// These two come with the words for what was seen.
+    /// The medium is shorter than it should be. The text says what was seen.
     CutShort(String),
+    /// The medium is not where it should be. The text says what was seen.
     Absent(String),
 }
 
@@ -72,7 +74,7 @@ keywords! {
 }
 
 impl Location {
-    /// From the form that the catalog keeps.
+    /// Reads the catalog's `file` column.
     pub fn from_file(file: Option<String>) -> Self {
         match file {
             None => Self::Cartridge,
@@ -116,15 +118,15 @@ pub struct Medium {
     pub health: MediumHealth,
     pub custody: Custody,
     pub availability: Availability,
-    /// Another medium has been found in its place, so a look for it has to read the label.
+    /// Another medium has been found in this medium's place, so a check that it is there has to read the label.
     pub is_suspect: bool,
-    /// Its pool lies in another place, and is within reach all the same.
+    /// The medium's pool is at another site, but can be read from here.
     pub is_remote: bool,
     /// When all of it was last read back.
     pub verified: Option<Timestamp>,
 }
 
-/// The stretch of one set on one medium.
+/// The part of one set that lies on one medium.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Volume {
     /// From 1 within the set.
@@ -153,7 +155,7 @@ pub struct VolumeEnd {
 }
 
 impl Medium {
-    /// As it is when it first enters the catalog, which gives it its id.
+    /// A medium as it is before it enters the catalog, which gives it its id.
     pub fn new(label: Label, location: Location, barcode: Option<String>) -> Self {
         Self {
             id: 0,
@@ -217,7 +219,7 @@ impl Medium {
         self.location == Location::Cartridge
     }
 
-    /// What a look has found wrong with it.
+    /// What the last check of the medium's availability found wrong.
     pub fn note(&self) -> Option<String> {
         match &self.availability {
             Availability::Unknown | Availability::Present => None,
@@ -229,21 +231,14 @@ impl Medium {
 impl Label {
     pub fn new(name: String, pool: &str, block_size: u32) -> Self {
         let uuid = Uuid::new_v4();
-        Self {
-            name,
-            uuid,
-            pool: pool.to_owned(),
-            created: super::now(),
-            family: uuid.as_fields().0,
-            sequence: 1,
-            block_size,
-        }
+        Self { name, uuid, pool: pool.to_owned(), created: now(), family: uuid.as_fields().0, sequence: 1, block_size }
     }
 
     /// The same medium as the next of `previous`'s family, or as the first of its own.
     pub fn after(self, previous: Option<&Self>) -> Self {
-        let (family, sequence) =
-            previous.map_or((self.uuid.as_fields().0, 1), |last| (last.family, last.sequence.wrapping_add(1)));
-        Self { family, sequence, ..self }
+        match previous {
+            Some(previous) => Self { family: previous.family, sequence: previous.sequence.wrapping_add(1), ..self },
+            None => Self { family: self.uuid.as_fields().0, sequence: 1, ..self },
+        }
     }
 }

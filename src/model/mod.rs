@@ -50,7 +50,7 @@ macro_rules! keywords {
         pub enum $name { $($(#[$doc])* #[serde(rename = $word)] $variant,)+ }
 
         impl $name {
-            #[allow(dead_code, reason = "only some of these enums are gone through")]
+            #[allow(dead_code, reason = "only some of these enums are iterated over")]
             pub const VARIANTS: &[Self] = &[$(Self::$variant),+];
 
             pub fn word(self) -> &'static str {

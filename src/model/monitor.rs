@@ -1,3 +1,7 @@
+//! How long work reports its progress, asks the operator, and learns that it has been cancelled.
+
+use std::time::Duration;
+
 use crate::error::{Error, Result};
 
 /// What an operator may say to a request for a cartridge.
@@ -9,15 +13,15 @@ pub enum Answer {
 
 /// Where long work reports to. Nothing below the command line prints.
 pub trait Monitor: Send + Sync {
-    /// Starts the next stretch of work. `bytes` is its size, when that is known.
+    /// Starts the next phase of the work. `bytes` is its size, when that is known.
     fn task(&self, _label: &str, _bytes: Option<u64>) {}
 
     fn advance(&self, _bytes: u64) {}
 
-    /// Something that the operator should know before the work ends.
+    /// Reports something that the operator should know before the work ends.
     fn notice(&self, _message: &str) {}
 
-    /// A line for the log of something that runs unattended.
+    /// Writes a line to the log of a command that runs unattended.
     fn news(&self, _line: &str) {}
 
     /// Whether a person is there to answer.
@@ -31,9 +35,9 @@ pub trait Monitor: Send + Sync {
     /// The cartridge has turned up, with or without an answer.
     fn end_request(&self) {}
 
-    /// Waits up to `patience` for the answer to the last request.
-    fn answer(&self, patience: std::time::Duration) -> Option<Answer> {
-        std::thread::sleep(patience);
+    /// Waits up to `timeout` for the answer to the last request.
+    fn answer(&self, timeout: Duration) -> Option<Answer> {
+        std::thread::sleep(timeout);
         None
     }
 
@@ -46,7 +50,7 @@ pub trait Monitor: Send + Sync {
         false
     }
 
-    /// Called wherever it is safe to stop.
+    /// Fails if the work has been cancelled. It is called wherever it is safe to stop.
     fn check(&self) -> Result<()> {
         if self.is_cancelled() { Err(Error::cancelled()) } else { Ok(()) }
     }

@@ -1,8 +1,10 @@
+//! Backup sets: their heads, their items, and the manifest that closes them.
+
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::logs::point::SetId;
-use super::{Digest, EngineKind, Generation, Layout, Member, Range, StreamName, Timestamp, Volume, keywords};
+use super::logs::point::{NamedPoint, Point, SetId};
+use super::{Digest, EngineKind, Generation, Layout, Member, Range, StreamName, Timestamp, Volume, keywords, total};
 
 keywords! {
     BackupType {
@@ -44,7 +46,7 @@ pub struct SetHead {
     pub kind: BackupType,
     pub started: Timestamp,
     pub host: String,
-    /// Tells its source from those of the same name in other installations.
+    /// Tells the set's source from sources of the same name in other installations.
     #[serde(default)]
     pub owner: String,
     /// The public keys that it is encrypted to.
@@ -57,7 +59,8 @@ pub struct SetHead {
 /// Marks a set that `heal` or `media copy` wrote from what was there already. It says nothing new of its source.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Replica {
-    /// The set that a backup first wrote its items to, whose type and time it keeps. None for live logs.
+    /// The set that a backup first wrote the items to. The replica keeps its type and time. None for a copy of live
+    /// logs.
     pub of: Option<SetId>,
 }
 
@@ -66,7 +69,7 @@ impl SetHead {
         self.engine.layout()
     }
 
-    /// Its place in the order of backups.
+    /// The set's place in the order of backups.
     pub fn origin(&self) -> SetId {
         self.replica.and_then(|replica| replica.of).unwrap_or(self.id)
     }
@@ -123,7 +126,7 @@ impl Place {
     }
 }
 
-/// Whole files of a tree that lie together, so that one of them can be had without reading all before it.
+/// Whole files of a tree that lie together, so that one file can be restored without reading all the files before it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FileExtent {
     /// Files count from 0 within their item.
@@ -140,7 +143,7 @@ pub struct Item {
     pub size: u64,
     pub stored: u64,
     pub place: Place,
-    /// For a tree. The last holds only its listing.
+    /// Only a tree has extents. The last extent holds only the tree's listing.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub stretches: Vec<FileExtent>,
 }
@@ -149,7 +152,7 @@ pub struct Item {
 pub struct Salvaged {
     pub position: u32,
     pub item: Item,
-    /// For a base.
+    /// Only a base has an anchor.
     pub anchor: Option<Anchor>,
 }
 
@@ -163,9 +166,9 @@ pub struct Manifest {
     pub point: Generation,
     /// The ends of the streams that the source had written before that of `point`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub succeeds: Vec<super::NamedPoint>,
+    pub succeeds: Vec<NamedPoint>,
     pub items: Vec<Item>,
-    /// Its volumes, up to the one where the manifest is begun.
+    /// The volumes of the set, up to the one where the manifest begins.
     pub volumes: Vec<Volume>,
     /// The live logs that this set allows to be truncated.
     pub truncates: Option<Range>,
@@ -200,7 +203,7 @@ pub struct SetSummary {
     pub bytes_read: u64,
     pub bytes_stored: u64,
     #[serde(skip)]
-    pub point: Option<super::Point>,
+    pub point: Option<Point>,
     /// Whether `heal` or `media copy` wrote it, and from which set.
     pub replica: bool,
     pub copy_of: Option<SetId>,
@@ -213,7 +216,7 @@ pub struct SetSummary {
 }
 
 impl SetSummary {
-    /// Of a set that has just been committed, for when the catalog cannot be asked.
+    /// The summary of a set that has just been committed, for when the catalog cannot be asked.
     pub fn of(manifest: &Manifest, media: Vec<String>) -> Self {
         let head = &manifest.set;
         let mut databases = Vec::new();
@@ -239,8 +242,8 @@ impl SetSummary {
             generations: Range::hull(logs),
             truncated: manifest.truncates,
             timeline: Some(manifest.point.stream.branch),
-            bytes_read: super::total(manifest.items.iter().map(|item| item.size)),
-            bytes_stored: super::total(manifest.items.iter().map(|item| item.stored)),
+            bytes_read: total(manifest.items.iter().map(|item| item.size)),
+            bytes_stored: total(manifest.items.iter().map(|item| item.stored)),
             point: None,
             replica: head.replica.is_some(),
             copy_of: head.replica.and_then(|replica| replica.of),
@@ -251,7 +254,7 @@ impl SetSummary {
         }
     }
 
-    /// Its place in the order of backups. None for a copy of live logs, which is no backup of its own.
+    /// The set's place in the order of backups. None for a copy of live logs, which is no backup of its own.
     pub fn order(&self) -> Option<SetId> {
         if self.replica { self.copy_of } else { Some(self.set) }
     }

@@ -1,3 +1,5 @@
+//! The interface through which files are streamed between engines and media.
+
 use serde::{Deserialize, Serialize};
 
 use super::Timestamp;

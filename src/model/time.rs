@@ -1,8 +1,8 @@
-//! Times as people type them. Anything with two readings is refused with both, never guessed.
+//! Times as people type them. A text that can be read in two ways is refused, and the error gives both readings.
 
 use chrono::{
-    DateTime, Datelike, FixedOffset, MappedLocalTime, NaiveDate, NaiveDateTime, NaiveTime, SubsecRound, TimeDelta,
-    TimeZone, Utc,
+    DateTime, Datelike, FixedOffset, Local, MappedLocalTime, Month, NaiveDate, NaiveDateTime, NaiveTime, SubsecRound,
+    TimeDelta, TimeZone, Utc, Weekday,
 };
 
 use super::quantity::parse_duration;
@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 
 pub type Timestamp = DateTime<Utc>;
 
-/// To the microsecond, which is what the catalog keeps.
+/// The present, to the microsecond, which is what the catalog keeps.
 pub fn now() -> Timestamp {
     Utc::now().trunc_subsecs(6)
 }
@@ -24,7 +24,7 @@ const EXAMPLES: &str = "Write a time like \"2026-03-04 14:30\", \"2026-03-04T14:
                         or \"2 hours ago\". A target can also be latest, gen:N or set:N.";
 
 pub fn parse_local_time(text: &str) -> Result<Timestamp> {
-    // The C library and chrono both take a zone that does not exist for UTC.
+    // The C library and chrono both silently use UTC if TZ names a zone that does not exist.
     let is_unknown = |zone: &String| {
         zone.contains('/')
             && zone.starts_with(char::is_alphabetic)
@@ -34,7 +34,7 @@ pub fn parse_local_time(text: &str) -> Result<Timestamp> {
     if let Some(zone) = std::env::var("TZ").ok().filter(is_unknown) {
         return Err(Error::usage(format!("TZ is `{zone}`, which is no time zone")).hint("Correct it or unset it."));
     }
-    parse_time(text, now(), &chrono::Local)
+    parse_time(text, now(), &Local)
 }
 
 /// Reads `text` in the zone that it names, or else in `local`.
@@ -44,7 +44,8 @@ fn parse_time<Z: TimeZone>(text: &str, now: Timestamp, local: &Z) -> Result<Time
         return Ok(now);
     }
     if let Some(span) = lower.strip_suffix(" ago") {
-        return parse_duration(span).ok().and_then(|span| now.checked_sub_signed(span)).ok_or_else(|| unreadable(text));
+        let span = parse_duration(span).map_err(|_| unreadable(text))?;
+        return now.checked_sub_signed(span).ok_or_else(|| unreadable(text));
     }
     let mut words = split(&lower);
     match take_zone(&mut words) {
@@ -85,17 +86,13 @@ enum Zone {
     Named(chrono_tz::Tz),
 }
 
+/// Removes the last word if it is a time zone, and returns that zone.
 fn take_zone(words: &mut Vec<String>) -> Option<Zone> {
     let word = words.last()?.as_str();
     let offset = word.strip_prefix("utc").or(word.strip_prefix("gmt")).unwrap_or(word);
     let zone = match offset {
         "" | "z" => Zone::Fixed(FixedOffset::east_opt(0)?),
-        _ if offset.starts_with(['+', '-']) => {
-            let hours: Option<i16> = offset.parse().ok().filter(|_| offset.len() <= 3);
-            Zone::Fixed(
-                hours.map_or_else(|| offset.parse().ok(), |hours| FixedOffset::east_opt(i32::from(hours) * 3600))?,
-            )
-        }
+        _ if offset.starts_with(['+', '-']) => Zone::Fixed(parse_offset(offset)?),
         // Abbreviations are left out: IST and CST each mean several zones.
         _ if word.contains('/') => {
             Zone::Named(*chrono_tz::TZ_VARIANTS.iter().find(|zone| zone.name().eq_ignore_ascii_case(word))?)
@@ -104,6 +101,14 @@ fn take_zone(words: &mut Vec<String>) -> Option<Zone> {
     };
     words.pop();
     Some(zone)
+}
+
+/// Reads whole hours like `+2`, or an offset like `+0200` or `-05:00`.
+fn parse_offset(text: &str) -> Option<FixedOffset> {
+    match text.parse::<i16>() {
+        Ok(hours) if text.len() <= 3 => FixedOffset::east_opt(i32::from(hours) * 3600),
+        _ => text.parse().ok(),
+    }
 }
 
 fn in_zone<Z: TimeZone>(text: &str, mut words: Vec<String>, now: Timestamp, zone: &Z) -> Result<Timestamp> {
@@ -146,14 +151,15 @@ fn one_instant<Z: TimeZone>(text: &str, time: NaiveDateTime, zone: &Z) -> Result
 }
 
 fn parse_clock(word: &str) -> Option<NaiveTime> {
-    let plain =
+    let parse_24_hours =
         |text: &str| ["%H:%M:%S%.f", "%H:%M"].iter().find_map(|form| NaiveTime::parse_from_str(text, form).ok());
     let Some(clock) = word.strip_suffix("am").or(word.strip_suffix("pm")) else {
-        return plain(if word == "noon" { "12:00" } else { word });
+        return parse_24_hours(if word == "noon" { "12:00" } else { word });
     };
     let (hour, rest) = clock.split_once(':').unwrap_or((clock, "00"));
-    let hour = hour.parse::<u8>().ok().filter(|hour| (1..=12).contains(hour))? % 12;
-    Some(plain(&format!("{hour}:{rest}"))? + TimeDelta::hours(if word.ends_with("pm") { 12 } else { 0 }))
+    let hour = hour.parse::<u8>().ok().filter(|hour| (1..=12).contains(hour))?;
+    let morning = parse_24_hours(&format!("{}:{rest}", hour % 12))?;
+    Some(if word.ends_with("pm") { morning + TimeDelta::hours(12) } else { morning })
 }
 
 /// Every date that the words could mean.
@@ -161,21 +167,12 @@ fn parse_date(words: &[String], today: NaiveDate) -> Vec<NaiveDate> {
     let joined = words.join(" ");
     let parts: Vec<&str> = joined
         .split([' ', '/', '-', '.'])
-        .filter(|part| !part.is_empty() && part.parse::<chrono::Weekday>().is_err())
+        .filter(|part| !part.is_empty() && part.parse::<Weekday>().is_err())
         .collect();
-    let number = |part: &str| ["st", "nd", "rd", "th", ""].iter().find_map(|end| part.strip_suffix(end)?.parse().ok());
-    let month_name = |part: &str| part.parse::<chrono::Month>().ok().map(|month| month.number_from_month());
-    let date = |year: Option<&str>, month: Option<u32>, day: &str| match year {
-        Some(year) if year.len() == 4 => NaiveDate::from_ymd_opt(year.parse().ok()?, month?, number(day)?),
-        Some(_) => None,
-        // With no year it is the latest such day: nobody restores to the future.
-        None => [today.year(), today.year() - 1]
-            .into_iter()
-            .find_map(|year| NaiveDate::from_ymd_opt(year, month?, number(day)?).filter(|date| *date <= today)),
-    };
+    let date = |year: Option<&str>, month: Option<u32>, day: &str| make_date(year, month?, ordinal(day)?, today);
     let (a, b, year) = match parts[..] {
         [year, month, day] if year.len() == 4 && year.parse::<u32>().is_ok() => {
-            return date(Some(year), month_name(month).or(number(month)), day).into_iter().collect();
+            return date(Some(year), month_name(month).or(ordinal(month)), day).into_iter().collect();
         }
         [a, b, year] => (a, b, Some(year)),
         [a, b] => (a, b, None),
@@ -184,13 +181,34 @@ fn parse_date(words: &[String], today: NaiveDate) -> Vec<NaiveDate> {
     let readings = match (month_name(a), month_name(b)) {
         (Some(month), _) => [date(year, Some(month), b), None],
         (_, Some(month)) => [date(year, Some(month), a), None],
-        // Those who write dots all put the day first.
-        _ if joined.contains('.') => [date(year, number(b), a), None],
-        _ => [date(year, number(a), b), date(year, number(b), a)],
+        // Wherever dates are written with dots, the day comes first.
+        _ if joined.contains('.') => [date(year, ordinal(b), a), None],
+        _ => [date(year, ordinal(a), b), date(year, ordinal(b), a)],
     };
     let mut dates: Vec<NaiveDate> = readings.into_iter().flatten().collect();
     dates.dedup();
     dates
+}
+
+/// Reads `19` or `19th`.
+fn ordinal(word: &str) -> Option<u32> {
+    ["st", "nd", "rd", "th", ""].iter().find_map(|suffix| word.strip_suffix(suffix)?.parse().ok())
+}
+
+/// The number of the month that a word names.
+fn month_name(word: &str) -> Option<u32> {
+    word.parse::<Month>().ok().map(|month| month.number_from_month())
+}
+
+fn make_date(year: Option<&str>, month: u32, day: u32, today: NaiveDate) -> Option<NaiveDate> {
+    match year {
+        Some(year) if year.len() == 4 => NaiveDate::from_ymd_opt(year.parse().ok()?, month, day),
+        Some(_) => None,
+        // With no year it is the latest such day: nobody restores to the future.
+        None => [today.year(), today.year() - 1]
+            .into_iter()
+            .find_map(|year| NaiveDate::from_ymd_opt(year, month, day).filter(|date| *date <= today)),
+    }
 }
 
 #[cfg(test)]

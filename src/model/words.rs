@@ -1,8 +1,10 @@
 //! Sizes, spans, times and lists as people read and write them.
 
+use std::ffi::OsStr;
+
 use chrono::{Local, SubsecRound, TimeDelta};
 
-use super::{Range, Timestamp};
+use super::{Range, SetId, Timestamp};
 
 pub fn size(bytes: u64) -> String {
     let mut value = bytes as f64;
@@ -22,28 +24,32 @@ pub fn size(bytes: u64) -> String {
 /// The two largest units of a span, such as `1 d 4 h`.
 pub fn duration(span: TimeDelta) -> String {
     let seconds = span.num_seconds().max(0);
-    let two = |large: i64, unit: &str, small: i64, next: &str| match small {
+    let two_units = |large: i64, unit: &str, small: i64, next: &str| match small {
         0 => format!("{large} {unit}"),
         _ => format!("{large} {unit} {small} {next}"),
     };
     match seconds {
         0..10 => format!("{:.1} s", span.as_seconds_f64().max(0.0)),
         10..60 => format!("{seconds} s"),
-        60..3600 => two(seconds / 60, "min", seconds % 60, "s"),
-        3600..86400 => two(seconds / 3600, "h", seconds % 3600 / 60, "min"),
-        _ => two(seconds / 86400, "d", seconds % 86400 / 3600, "h"),
+        60..3600 => two_units(seconds / 60, "min", seconds % 60, "s"),
+        3600..86400 => two_units(seconds / 3600, "h", seconds % 3600 / 60, "min"),
+        _ => two_units(seconds / 86400, "d", seconds % 86400 / 3600, "h"),
     }
 }
 
-/// For a number from JSON or the catalog, which may be anything.
+/// Like [`duration`], for a number from JSON or the catalog, which may be anything.
 pub fn seconds(seconds: f64) -> String {
     duration(TimeDelta::try_milliseconds((seconds * 1000.0) as i64).unwrap_or_default())
 }
 
-/// The first few, and how many more there are.
+/// Lists the first few names, and says how many more there are.
 pub fn few(names: &[String]) -> String {
-    let more = names.len().checked_sub(4).filter(|more| *more > 0).map(|more| format!("{more} more"));
-    list(&names.iter().take(4).cloned().chain(more).collect::<Vec<_>>())
+    const MOST_SHOWN: usize = 4;
+    let mut shown: Vec<String> = names.iter().take(MOST_SHOWN).cloned().collect();
+    if names.len() > MOST_SHOWN {
+        shown.push(format!("{} more", names.len() - MOST_SHOWN));
+    }
+    list(&shown)
 }
 
 pub fn time(time: Timestamp) -> String {
@@ -67,7 +73,7 @@ pub fn generations(ranges: &[Range]) -> String {
 }
 
 /// `set 3` or `sets 3, 4 and 7`.
-pub fn sets(numbers: &[super::SetId]) -> String {
+pub fn sets(numbers: &[SetId]) -> String {
     let numbers: Vec<String> = numbers.iter().map(ToString::to_string).collect();
     format!("set{} {}", if numbers.len() == 1 { "" } else { "s" }, list(&numbers))
 }
@@ -86,7 +92,7 @@ pub fn list(names: &[impl AsRef<str>]) -> String {
 }
 
 /// A word that a shell reads back unchanged, for commands that the operator may paste.
-pub fn shell(word: impl AsRef<std::ffi::OsStr>) -> String {
+pub fn shell(word: impl AsRef<OsStr>) -> String {
     let word = word.as_ref().to_string_lossy();
     if !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "_-./:=+,@".contains(c)) {
         return word.into_owned();

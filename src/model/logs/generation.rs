@@ -1,4 +1,7 @@
+//! Generations of logs, the streams that they belong to, and ranges of their numbers.
+
 use std::fmt;
+use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
@@ -24,7 +27,7 @@ impl Range {
         (self.first..=self.last).contains(&number)
     }
 
-    /// `merged` is what [`Range::merge`] gives.
+    /// Whether one of the ranges contains `number`. They must be as [`Range::merge`] returns them.
     pub fn any_contains(merged: &[Self], number: u64) -> bool {
         merged.get(merged.partition_point(|range| range.last < number)).is_some_and(|range| range.contains(number))
     }
@@ -63,11 +66,13 @@ impl Range {
             }
             next = taken.last.saturating_add(1);
         }
-        left.extend((next <= self.last).then_some(Self::new(next, self.last)));
+        if next <= self.last {
+            left.push(Self::new(next, self.last));
+        }
         left
     }
 
-    pub fn numbers(self) -> std::ops::RangeInclusive<u64> {
+    pub fn numbers(self) -> RangeInclusive<u64> {
         self.first..=self.last
     }
 }
@@ -114,7 +119,7 @@ pub struct Fork {
     pub next: u64,
 }
 
-/// For a log that a restore can stop inside of.
+/// The positions and commit times in a log that a restore can stop inside of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Extent {
     pub start: Lsn,
@@ -138,7 +143,7 @@ pub struct Generation {
     /// False under circular logging: the number marks a backup, and there is no file.
     pub logged: bool,
     pub members: Vec<Member>,
-    /// Members that were not read for it, and so stand as they last were.
+    /// The members that were not read for this generation, and so stand as they last were.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub unread: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -161,12 +166,12 @@ pub struct Coverage {
 }
 
 impl Generation {
-    /// None unless it is of a tree, and newer than version 0.1.0.
+    /// None unless the generation is of a tree, and was written by a version after 0.1.0.
     pub fn coverage(&self) -> Option<Coverage> {
         Coverage::deserialize(&self.detail["coverage"]).ok()
     }
 
-    /// The earliest time that takes any of it to restore to.
+    /// The earliest target time for which a restore needs this generation.
     pub fn opened(&self) -> Timestamp {
         self.extent.and_then(|extent| extent.first_commit).unwrap_or(self.closed)
     }

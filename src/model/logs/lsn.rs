@@ -1,3 +1,5 @@
+//! Log sequence numbers.
+
 use std::fmt;
 use std::str::FromStr;
 
@@ -19,8 +21,11 @@ impl FromStr for Lsn {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let half = |digits: &str| u32::from_str_radix(digits, 16).ok().map(u64::from);
-        let position = text.trim().split_once('/').and_then(|(high, low)| Some(half(high)? << 32 | half(low)?));
-        position.map(Self).ok_or_else(|| format!("`{text}` is not an LSN like 0/16B3748"))
+        let invalid = || format!("`{text}` is not an LSN like 0/16B3748");
+        let (high, low) = text.trim().split_once('/').ok_or_else(invalid)?;
+        let high = half(high).ok_or_else(invalid)?;
+        let low = half(low).ok_or_else(invalid)?;
+        Ok(Self(high << 32 | low))
     }
 }
 

@@ -1,5 +1,7 @@
 //! A place in the history of a source.
 
+use serde::{Deserialize, Serialize};
+
 use crate::model::StreamName;
 
 pub type StreamId = i64;
@@ -12,7 +14,7 @@ pub struct Point {
 }
 
 /// A point as it is kept outside the catalog, whose numbers for streams change when it is rebuilt.
-#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NamedPoint {
     #[serde(flatten)]
     pub stream: StreamName,

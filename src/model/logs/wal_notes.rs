@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{Generation, Lsn, Range, Timestamp};
 
-/// It is kept in the detail of the generation. What version 0.1.0 collected has none.
+/// The notes are kept in the detail of the generation. Segments that version 0.1.0 collected have none.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct WalNotes {
@@ -14,7 +14,7 @@ pub struct WalNotes {
     /// place that has them.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub takeovers: Vec<Takeover>,
-    /// The first, if there are several.
+    /// The first break in the segment. Later ones are not noted.
     #[serde(rename = "break", skip_serializing_if = "Option::is_none")]
     pub first_break: Option<Break>,
     /// The record that closed the segment early. The first record of the next segment has to point back to it.
@@ -64,7 +64,7 @@ pub enum BreakCause {
 }
 
 impl Break {
-    /// A whole clause.
+    /// The break in words, as a whole clause.
     pub fn describe(&self, generation: u64) -> String {
         let cause = match self.cause {
             BreakCause::MinimalWal => "ran with wal_level = minimal",

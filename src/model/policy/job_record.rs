@@ -5,7 +5,7 @@ use serde::Serialize;
 use crate::model::{BackupType, Timestamp, keywords};
 
 keywords! {
-    /// In the order in which jobs go first when they fall due together.
+    /// Jobs that fall due together run in the order of these variants.
     #[derive(PartialOrd, Ord)]
     JobKind {
         Full = "full" | "normal",
@@ -25,7 +25,7 @@ impl JobKind {
         self.word().parse().ok()
     }
 
-    /// Otherwise it runs once for all its sources, which may share media.
+    /// Whether the job runs once for each source. Otherwise it runs once for all its sources, which may share media.
     pub fn is_per_source(self) -> bool {
         !matches!(self, Self::Verify | Self::Expire)
     }
@@ -37,9 +37,9 @@ keywords! {
         /// Exit code 3.
         Partial = "partial",
         Failed = "failed",
-        /// A full has done its work.
+        /// A full has already done the work of this job.
         Skipped = "skipped",
-        /// It is still owed.
+        /// The job was stopped, and is still due.
         Interrupted = "interrupted",
     }
 }
@@ -50,14 +50,14 @@ pub struct JobRecord {
     pub job: String,
     /// None for a job that runs once for all its sources.
     pub source: Option<String>,
-    /// Its times up to this one have been dealt with.
+    /// The scheduled times up to this one have been dealt with.
     #[serde(skip)]
     pub served: Timestamp,
     pub retry_at: Option<Timestamp>,
-    /// Since it last fell due.
+    /// How often the job has failed since it last fell due.
     pub failures: u32,
     pub started: Option<Timestamp>,
-    /// None while it runs, and after its supervisor was killed.
+    /// None while the job runs, and after its supervisor was killed.
     pub outcome: Option<JobOutcome>,
     pub message: String,
     /// When the last run that did its work began.
@@ -66,10 +66,14 @@ pub struct JobRecord {
 
 impl JobRecord {
     pub fn title(&self) -> String {
-        self.source.as_ref().map_or_else(|| self.job.clone(), |source| format!("{} of {source}", self.job))
+        match &self.source {
+            Some(source) => format!("{} of {source}", self.job),
+            None => self.job.clone(),
+        }
     }
 }
 
+/// The result of a test restore.
 #[derive(Clone, Debug, Serialize)]
 pub struct Drill {
     pub time: Timestamp,
@@ -77,11 +81,12 @@ pub struct Drill {
     pub passed: bool,
     /// Why it failed.
     pub problem: Option<String>,
-    /// What it was narrowed by, as typed.
+    /// The flags that narrowed the drill, as they were typed.
     pub flags: String,
     /// The only pool that it read.
     pub pool: Option<String>,
-    /// The flags of the drill that reads all of the source from the same places. Its pass ends this one's failure.
+    /// The flags of the drill that reads all of the source from the same places. If that drill passes, the failure of
+    /// this one no longer stands.
     #[serde(skip)]
     pub scope: String,
     /// How many files or folders it could not restore as they were.

@@ -1,3 +1,7 @@
+//! Retention policies: which restore points are promised.
+
+use std::fmt;
+
 use chrono::{NaiveDate, TimeDelta};
 
 use crate::error::{Error, Result};
@@ -30,15 +34,15 @@ impl Period {
 /// Which restore points are promised. The rules add up.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Retention {
-    /// Every point of this much time.
+    /// Every point in this much time before now is promised.
     pub window: Option<TimeDelta>,
-    /// Every point since so many fulls.
+    /// Every point since the oldest of this many fulls is promised.
     pub fulls: Option<usize>,
-    /// One point in each of so many periods that have a backup.
+    /// One point is promised in each of this many periods that have a backup.
     pub periods: Vec<(Period, usize)>,
     /// How long an expired set stays on its media.
     pub grace: Option<TimeDelta>,
-    /// What is wrong with a length of time that has two readings. Nothing is destroyed under such a policy.
+    /// The complaint about a length of time that can be read in two ways. Nothing is destroyed under such a policy.
     pub ambiguity: Option<String>,
 }
 
@@ -55,17 +59,21 @@ impl Retention {
 }
 
 /// The policy as it was read, so that a slip in the config shows.
-impl std::fmt::Display for Retention {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl fmt::Display for Retention {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut rules = Vec::new();
-        rules.extend(self.window.map(|window| format!("every point of the last {}", words::duration(window))));
-        rules.extend(
-            self.fulls.map(|count| format!("every point since the last {}", words::count(count, "full", "fulls"))),
-        );
+        if let Some(window) = self.window {
+            rules.push(format!("every point of the last {}", words::duration(window)));
+        }
+        if let Some(count) = self.fulls {
+            rules.push(format!("every point since the last {}", words::count(count, "full", "fulls")));
+        }
         for (period, count) in &self.periods {
             rules.push(format!("{count} {period} {}", if *count == 1 { "point" } else { "points" }));
         }
-        rules.extend(self.grace.map(|grace| format!("expired sets for {} more", words::duration(grace))));
+        if let Some(grace) = self.grace {
+            rules.push(format!("expired sets for {} more", words::duration(grace)));
+        }
         f.write_str(&words::list(&rules))
     }
 }

@@ -1,11 +1,14 @@
-//! When a job falls due. The crate finds the times on the wall clock, and this decides which instants those are.
+//! When a job falls due. `croner` finds the times on the wall clock, and this module decides which instants those are
+//! when the clocks change.
 
-use chrono::{MappedLocalTime, NaiveDateTime, Offset, SubsecRound, TimeDelta, TimeZone};
+use chrono::{DateTime, FixedOffset, Local, MappedLocalTime, NaiveDateTime, Offset, SubsecRound, TimeDelta, TimeZone};
+use chrono_tz::Tz;
 use croner::Cron;
 use croner::parser::{CronParser, Seconds, Year};
 
 use crate::model::Timestamp;
 
+/// The name of each field of a schedule, and the values that it takes.
 const FIELDS: [(&str, &str); 5] = [
     ("minute", "0-59"),
     ("hour", "0-23"),
@@ -13,17 +16,18 @@ const FIELDS: [(&str, &str); 5] = [
     ("month", "1-12 or jan-dec"),
     ("weekday", "0-7 or sun-sat"),
 ];
-/// The crate knows only their first three letters.
+/// `croner` knows only the first three letters of these names.
 const NAMES: &str = "sunday monday tuesday wednesday thursday friday saturday \
                      january february march april june july august september october november december";
 
 #[derive(Clone, Debug)]
 pub struct Schedule {
     pub text: String,
-    /// None for that of the machine.
-    pub zone: Option<chrono_tz::Tz>,
+    /// None for the zone of the machine.
+    pub zone: Option<Tz>,
     cron: Box<Cron>,
-    /// Such a job goes by the time that passes. Any other has fixed times, each of which comes once a day.
+    /// A job that runs every hour goes by the time that passes. Any other job has fixed times, each of which comes once
+    /// a day.
     is_every_hour: bool,
 }
 
@@ -34,25 +38,13 @@ impl PartialEq for Schedule {
 }
 
 impl Schedule {
-    pub fn parse(text: &str, zone: Option<chrono_tz::Tz>) -> Result<Self, String> {
+    pub fn parse(text: &str, zone: Option<Tz>) -> Result<Self, String> {
         let fields: Vec<&str> = text.split_whitespace().collect();
         let text = fields.join(" ").to_lowercase().replace('–', "-").replace("@midnight", "@daily");
-        let parser =
-            CronParser::builder().seconds(Seconds::Disallowed).year(Year::Disallowed).sloppy_ranges(true).build();
-        let parse = |text: &str| {
-            parser.parse(&NAMES.split(' ').fold(text.to_owned(), |text, name| text.replace(name, &name[..3]))).ok()
-        };
-        let Some(cron) = parse(&text).filter(|_| fields.len() == 5 || text.starts_with('@')).map(Box::new) else {
-            let alone = |index: usize, field: &str| format!("{}{field}{}", "* ".repeat(index), " *".repeat(4 - index));
-            let mut parts = text.split(' ').zip(FIELDS).enumerate().filter(|_| fields.len() == 5);
-            return Err(match parts.find(|(index, (field, _))| parse(&alone(*index, field)).is_none()) {
-                Some((_, (field, (name, values)))) => format!(
-                    "`{text}` is not a schedule: its {name} is `{field}`, and takes {values}, with ranges going upwards"
-                ),
-                None => format!(
-                    "`{text}` is not a schedule like \"30 2 * * mon-fri\" (minute hour day month weekday), @hourly, @daily, @weekly or @monthly"
-                ),
-            });
+        let has_five_fields = fields.len() == 5;
+        let cron = match parse_cron(&text) {
+            Some(cron) if has_five_fields || text.starts_with('@') => Box::new(cron),
+            _ => return Err(explain_invalid(&text, has_five_fields)),
         };
         if cron.find_next_occurrence(&NaiveDateTime::default(), true).is_err() {
             return Err(format!("`{text}` never falls due"));
@@ -61,35 +53,39 @@ impl Schedule {
         Ok(Self { text, zone, cron, is_every_hour })
     }
 
-    pub fn parse_zone(name: &str) -> Result<chrono_tz::Tz, String> {
+    pub fn parse_zone(name: &str) -> Result<Tz, String> {
         let plain = name.trim().replace(' ', "_");
-        let found = chrono_tz::TZ_VARIANTS.iter().find(|zone| zone.name().eq_ignore_ascii_case(&plain));
-        found.copied().ok_or_else(|| format!("`{name}` is not a time zone like \"Europe/Berlin\" or \"UTC\""))
+        let zone = chrono_tz::TZ_VARIANTS.iter().find(|zone| zone.name().eq_ignore_ascii_case(&plain));
+        zone.copied().ok_or_else(|| format!("`{name}` is not a time zone like \"Europe/Berlin\" or \"UTC\""))
     }
 
     pub fn next_after(&self, time: Timestamp) -> Option<Timestamp> {
-        self.zone.map_or_else(|| self.next_in(&chrono::Local, time), |zone| self.next_in(&zone, time))
+        match self.zone {
+            Some(zone) => self.next_in(&zone, time),
+            None => self.next_in(&Local, time),
+        }
     }
 
     pub fn times_after(&self, time: Timestamp) -> impl Iterator<Item = Timestamp> {
         std::iter::successors(self.next_after(time), |time| self.next_after(*time))
     }
 
-    /// With the offset that its zone has then.
-    pub fn local(&self, time: Timestamp) -> chrono::DateTime<chrono::FixedOffset> {
-        self.zone.map_or_else(
-            || time.with_timezone(&chrono::Local).fixed_offset(),
-            |zone| time.with_timezone(&zone).fixed_offset(),
-        )
+    /// The time with the offset that the schedule's zone has then.
+    pub fn local(&self, time: Timestamp) -> DateTime<FixedOffset> {
+        match self.zone {
+            Some(zone) => time.with_timezone(&zone).fixed_offset(),
+            None => time.with_timezone(&Local).fixed_offset(),
+        }
     }
 
     fn next_in<Z: TimeZone>(&self, zone: &Z, time: Timestamp) -> Option<Timestamp> {
         let offset =
             |shift: i64| Some(time.checked_add_signed(TimeDelta::hours(shift))?.with_timezone(zone).offset().fix());
-        // Near a change, a time that is earlier on the wall clock may still be to come.
+        // Near a change of the clocks, a time that is earlier on the wall clock may still be to come.
         let margin = TimeDelta::hours(if offset(-3)? == offset(3)? { 0 } else { 3 });
         let wall = time.with_timezone(zone).naive_local().trunc_subsecs(0);
-        let (mut at, mut best) = (wall - margin, None::<Timestamp>);
+        let mut at = wall - margin;
+        let mut best: Option<Timestamp> = None;
         while best.is_none() || at <= wall + margin {
             at = self.cron.find_next_occurrence(&at, false).ok()?;
             best = self.instants(zone, at).into_iter().filter(|instant| *instant > time).chain(best).min();
@@ -97,24 +93,59 @@ impl Schedule {
         best
     }
 
+    /// The instants at which the job runs for one scheduled time on the wall clock.
     fn instants<Z: TimeZone>(&self, zone: &Z, wall: NaiveDateTime) -> Vec<Timestamp> {
-        // The machine's own zone may offer an instant at the very edge of a change that is not this time at all.
-        let readings = |wall: NaiveDateTime| {
-            let mut all = match zone.from_local_datetime(&wall) {
-                MappedLocalTime::Single(only) => vec![only.to_utc()],
-                MappedLocalTime::Ambiguous(a, b) => vec![a.to_utc(), b.to_utc()],
-                MappedLocalTime::None => Vec::new(),
-            };
-            all.retain(|instant| instant.with_timezone(zone).naive_local() == wall);
-            all.sort();
-            all
-        };
         if self.is_every_hour {
-            return readings(wall);
+            return instants_showing(zone, wall);
         }
-        // The first of a repeated hour, and the end of a skipped one.
-        Vec::from_iter((0..=24 * 60).find_map(|minutes| readings(wall + TimeDelta::minutes(minutes)).first().copied()))
+        // A fixed time runs in the first pass of a repeated hour, and at the end of a skipped hour.
+        for minutes in 0..=24 * 60 {
+            if let Some(first) = instants_showing(zone, wall + TimeDelta::minutes(minutes)).first() {
+                return vec![*first];
+            }
+        }
+        Vec::new()
     }
+}
+
+/// The instants at which the clocks of a zone show `wall`, in order.
+fn instants_showing<Z: TimeZone>(zone: &Z, wall: NaiveDateTime) -> Vec<Timestamp> {
+    let mut instants = match zone.from_local_datetime(&wall) {
+        MappedLocalTime::Single(only) => vec![only.to_utc()],
+        MappedLocalTime::Ambiguous(a, b) => vec![a.to_utc(), b.to_utc()],
+        MappedLocalTime::None => Vec::new(),
+    };
+    // The machine's own zone may offer an instant at the very edge of a change that is not this time at all.
+    instants.retain(|instant| instant.with_timezone(zone).naive_local() == wall);
+    instants.sort();
+    instants
+}
+
+fn parse_cron(text: &str) -> Option<Cron> {
+    let mut abbreviated = text.to_owned();
+    for name in NAMES.split(' ') {
+        abbreviated = abbreviated.replace(name, &name[..3]);
+    }
+    let parser = CronParser::builder().seconds(Seconds::Disallowed).year(Year::Disallowed).sloppy_ranges(true).build();
+    parser.parse(&abbreviated).ok()
+}
+
+/// Says why a text is no schedule. To find the field that is at fault, each is tried alone among stars.
+fn explain_invalid(text: &str, has_five_fields: bool) -> String {
+    if has_five_fields {
+        for (index, (field, (name, values))) in text.split(' ').zip(FIELDS).enumerate() {
+            let alone = format!("{}{field}{}", "* ".repeat(index), " *".repeat(4 - index));
+            if parse_cron(&alone).is_none() {
+                return format!(
+                    "`{text}` is not a schedule: its {name} is `{field}`, and takes {values}, with ranges going upwards"
+                );
+            }
+        }
+    }
+    format!(
+        "`{text}` is not a schedule like \"30 2 * * mon-fri\" (minute hour day month weekday), \
+         @hourly, @daily, @weekly or @monthly"
+    )
 }
 
 #[cfg(test)]
@@ -129,7 +160,8 @@ mod tests {
 
     #[test]
     fn a_fixed_time_runs_once_across_both_clock_changes() {
-        let (spring, autumn) = ("2026-03-28T12:00:00Z", "2026-10-24T12:00:00Z");
+        let spring = "2026-03-28T12:00:00Z";
+        let autumn = "2026-10-24T12:00:00Z";
         for (text, from, expected) in [
             ("30 2 * * *", spring, "29 03:00+02, 30 02:30+02, 31 02:30+02"),
             ("30 2,14 * * *", spring, "28 14:30+01, 29 03:00+02, 29 14:30+02"),
