@@ -1,7 +1,8 @@
-//! The least to copy so that any one medium may die.
+//! The least to copy so that the latest point survives the loss of any one medium.
 //!
-//! For each medium that must not, the planner gets a history in which all that lies elsewhere is free. Its plan then has
-//! steps only for what has to be copied. Damaged media can still be copied from, and are never relied on.
+//! For each medium that the point cannot do without, the planner gets a history in which all that lies elsewhere is
+//! free. The plan then has steps only for what has to be copied. Damaged media can still be copied from, and are never
+//! relied on.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,11 +15,12 @@ pub struct HealPlan {
     /// The point that is made safe.
     pub point: Option<Point>,
     pub steps: Vec<Step>,
-    /// The copies must not go to these.
+    /// The media that the copies must not go to.
     pub at_risk: BTreeSet<MediumId>,
 }
 
-/// What is only on damaged media takes two rounds: its first sound copy is then a single point of failure.
+/// Plans one round of copying. Data that is only on damaged media takes two rounds, because its first sound copy is
+/// then a single point of failure.
 pub fn heal_plan(whole: &History, request: &Request) -> HealPlan {
     let goal = standing(whole, request);
     let Some(point) = goal.point else { return HealPlan::default() };
@@ -28,64 +30,65 @@ pub fn heal_plan(whole: &History, request: &Request) -> HealPlan {
         ..*request
     };
     let mut history = lineage::project(whole, point.stream).into_owned();
-    let weak = history.media_where(Medium::is_damaged);
-    let (sound, avoided) = (risk::without_damaged_files(&history).into_owned(), &weak | request.without);
+    let damaged_media = history.media_where(Medium::is_damaged);
+    let sound = risk::without_damaged_files(&history).into_owned();
+    let avoided = &damaged_media | request.without;
     let on_sound = Request { without: &avoided, ..request };
-    let deaths: Vec<Option<MediumId>> = match standing(&sound, &on_sound) == standing(&history, &request) {
-        true => risk::losses(&sound, &on_sound).iter().map(|loss| Some(loss.medium)).collect(),
-        false => vec![None],
+    // Each entry is a medium whose loss has to be survived. None asks only for a first sound copy.
+    let losses: Vec<Option<MediumId>> = if standing(&sound, &on_sound) == standing(&history, &request) {
+        risk::losses(&sound, &on_sound).iter().map(|loss| Some(loss.medium)).collect()
+    } else {
+        vec![None]
     };
     let mut steps: BTreeMap<SetId, Step> = BTreeMap::new();
-    for dead in &deaths {
-        let price = |holder: &Holder| match holder.media.iter().any(|id| weak.contains(id)) || holder.has_damaged_files
-        {
-            _ if !request.can_read(&history, holder) => Price::NotToBeHad,
-            // A sound copy is the likelier to be read through.
-            true => Price::Bytes(holder.bytes.saturating_add(holder.bytes / 8 + 1)),
-            false if dead.is_some_and(|id| holder.media.contains(&id)) => Price::Bytes(holder.bytes),
-            false => Price::Free,
+    for lost in &losses {
+        let price = |holder: &Holder| {
+            if !request.can_read(&history, holder) {
+                Price::Unavailable
+            } else if holder.media.iter().any(|id| damaged_media.contains(id)) || holder.has_damaged_files {
+                // The surcharge favours a sound copy, which is more likely to be read without an error.
+                Price::Bytes(holder.bytes.saturating_add(holder.bytes / 8 + 1))
+            } else if lost.is_some_and(|id| holder.media.contains(&id)) {
+                Price::Bytes(holder.bytes)
+            } else {
+                Price::Free
+            }
         };
         for step in plan(&priced(&history, price), &Request { without: &BTreeSet::new(), ..request }).steps {
             count_as_copied(&mut history, &step);
-            let all = steps.entry(step.set).or_insert_with(|| Step { set: step.set, ..Step::default() });
-            all.logs = Range::merge(all.logs.drain(..).chain(step.logs));
-            all.bases.extend(step.bases);
-            all.bytes = all.bytes.saturating_add(step.bytes);
+            let merged = steps.entry(step.set).or_insert_with(|| Step { set: step.set, ..Step::default() });
+            merged.logs = Range::merge(merged.logs.drain(..).chain(step.logs));
+            merged.bases.extend(step.bases);
+            merged.bytes = merged.bytes.saturating_add(step.bytes);
         }
     }
     HealPlan {
         point: Some(point),
         steps: steps.into_values().collect(),
-        at_risk: deaths.into_iter().flatten().chain(weak).collect(),
+        at_risk: losses.into_iter().flatten().chain(damaged_media).collect(),
     }
 }
 
-/// The least that has to join the holders which pass `is_there`, so that they reach `target` by themselves.
+/// The least to copy so that the holders which pass `is_there` reach `target` by themselves. Empty if no copy would get
+/// them there.
 pub fn complete(history: &History, target: Point, is_there: impl Fn(&Holder) -> bool) -> Vec<Step> {
-    let none = BTreeSet::new();
-    let request = Request::new(target, &[], &none);
-    let price = |holder: &Holder| match request.can_read(history, holder) {
-        false => Price::NotToBeHad,
-        true if is_there(holder) => Price::Free,
-        true => Price::Bytes(holder.bytes),
-    };
+    let no_media = BTreeSet::new();
+    let request = Request::new(target, &[], &no_media);
+    let price = |holder: &Holder| Price::of(holder, request.can_read(history, holder), &is_there);
     let plan = plan(&priced(history, price), &request);
     if plan.reached == Some(target) { plan.steps } else { Vec::new() }
 }
 
+/// Adds what a step copies to the history, as copies that need no medium, so that later plans do not copy it again.
 pub(super) fn count_as_copied(history: &mut History, step: &Step) {
     let free = |holder: &Holder| Holder { origin: holder.order(), ..Holder::default() };
     history.bases.extend(step.bases.iter().map(|base| HeldBase { holder: free(&base.holder), ..base.clone() }));
-    let own = history.runs.iter().filter(|run| run.holder.set == Some(step.set));
-    let copied = own.flat_map(|run| {
-        let taken = step.logs.iter().filter_map(|range| range.intersect(run.generations()));
-        taken.map(|range| HeldRun {
-            after: if run.leap { run.after } else { range.first - 1 },
-            last: range.last,
-            holder: free(&run.holder),
-            ..*run
-        })
-    });
-    let copied: Vec<HeldRun> = copied.collect();
+    let mut copied = Vec::new();
+    for run in history.runs.iter().filter(|run| run.holder.set == Some(step.set)) {
+        for range in step.logs.iter().filter_map(|range| range.intersect(run.generations())) {
+            let after = if run.leap { run.after } else { range.first - 1 };
+            copied.push(HeldRun { after, last: range.last, holder: free(&run.holder), ..*run });
+        }
+    }
     history.runs.extend(copied);
 }

@@ -2,42 +2,44 @@
 
 use std::borrow::Cow;
 
-use crate::model::{History, Membership, Range, Stream, StreamId};
+use super::search::share;
+use crate::model::{HeldRun, History, Membership, Range, Stream, StreamId};
 
-/// The history as `branch` sees it. What its ancestors hold from before each fork counts as its own; what they hold
-/// from after it, and every other branch of the same signature, is gone.
+/// The history as `branch` sees it. What its ancestors hold from before each fork counts as the branch's own. What they
+/// hold from after the fork is left out, and so is every other branch of the same signature.
 pub fn project(history: &History, branch: StreamId) -> Cow<'_, History> {
-    let Some(own) = history.stream(branch) else { return Cow::Borrowed(history) };
-    // One that began afresh has no ancestors, so those before it stay as streams to fall back on.
-    let is_kin = |other: &Stream| {
-        other.name.signature == own.name.signature && !(own.forks.is_empty() && other.name.branch < own.name.branch)
+    let Some(target) = history.stream(branch) else { return Cow::Borrowed(history) };
+    // A branch that began afresh has no ancestors, so the branches before it stay as streams to fall back on.
+    let is_related = |other: &Stream| {
+        let is_fallback = target.forks.is_empty() && other.name.branch < target.name.branch;
+        other.name.signature == target.name.signature && !is_fallback
     };
-    let is_relative = |id: StreamId| id != branch && history.stream(id).is_some_and(is_kin);
-    if own.forks.is_empty() && own.breaks.is_empty() && !history.streams.iter().any(|stream| is_relative(stream.id)) {
+    let is_relative = |id: StreamId| id != branch && history.stream(id).is_some_and(is_related);
+    let is_plain = target.forks.is_empty() && target.breaks.is_empty();
+    if is_plain && !history.streams.iter().any(|stream| is_relative(stream.id)) {
         return Cow::Borrowed(history);
     }
+    // Each ancestor, with the last generation that it shares with the branch.
     let shared: Vec<(StreamId, u64)> =
-        history.ancestors(own).map(|(ancestor, next)| (ancestor.id, next.saturating_sub(1))).collect();
+        history.ancestors(target).map(|(ancestor, next)| (ancestor.id, next.saturating_sub(1))).collect();
     let last_shared = |id: StreamId| shared.iter().find(|(ancestor, _)| *ancestor == id).map(|(_, last)| *last);
     let mut line = history.clone();
     line.bases.retain_mut(|base| {
-        let serves = last_shared(base.stream).is_some_and(|last| base.ready <= last);
-        base.stream = if serves { branch } else { base.stream };
+        if last_shared(base.stream).is_some_and(|last| base.ready <= last) {
+            base.stream = branch;
+        }
         !is_relative(base.stream)
     });
     line.runs.retain_mut(|run| {
-        if let Some(last) = last_shared(run.stream).filter(|last| *last > run.after && (!run.leap || run.last <= *last))
-        {
-            run.holder.bytes = super::search::share(run, Range::new(run.generations().first, run.last.min(last)));
-            (run.stream, run.last) = (branch, run.last.min(last));
+        if let Some(last) = last_shared(run.stream) {
+            inherit_run(run, branch, last);
         }
         !is_relative(run.stream)
     });
     line.streams.retain(|stream| !is_relative(stream.id));
     for stream in line.streams.iter_mut().filter(|stream| stream.id == branch) {
-        let first = history.ancestors(own).map(|(ancestor, _)| ancestor.known.first).fold(own.known.first, u64::min);
-        stream.known.first = first;
-        for (ancestor, next) in history.ancestors(own) {
+        for (ancestor, next) in history.ancestors(target) {
+            stream.known.first = stream.known.first.min(ancestor.known.first);
             stream.breaks.extend(ancestor.breaks.iter().filter(|number| **number < next));
         }
         stream.breaks.sort_unstable();
@@ -51,7 +53,18 @@ pub fn project(history: &History, branch: StreamId) -> Cow<'_, History> {
     Cow::Owned(line)
 }
 
-/// A base serves only within its own membership, so a new one begins at each break.
+/// Gives `branch` the part of an ancestor's run up to `last_shared`, if there is one. A cumulative log cannot be cut.
+fn inherit_run(run: &mut HeldRun, branch: StreamId, last_shared: u64) {
+    if last_shared <= run.after || (run.leap && run.last > last_shared) {
+        return;
+    }
+    let last = run.last.min(last_shared);
+    run.holder.bytes = share(run, Range::new(run.generations().first, last));
+    run.stream = branch;
+    run.last = last;
+}
+
+/// Cuts a stream at its breaks. A base serves only within its own membership, so a new membership begins at each break.
 fn unbroken_spans(stream: &Stream, enters_breaks: bool) -> Vec<Range> {
     let mut spans = Vec::new();
     let mut first = stream.known.first;

@@ -1,4 +1,4 @@
-//! What the points before the latest depend on, and the least to copy so that they do not.
+//! What the points before the latest depend on, and the least to copy to make them safe.
 
 use std::collections::BTreeSet;
 
@@ -11,9 +11,9 @@ use crate::model::{History, Holder, MediumId, Point, Range};
 /// Which risks to the promised points are of interest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Concern {
-    /// That they need a damaged medium.
+    /// A point needs a damaged medium.
     Damage,
-    /// Also that they need any one medium.
+    /// A point needs a damaged medium, or would be lost with any one medium.
     AnyDeath,
 }
 
@@ -31,66 +31,64 @@ pub struct Remedy {
     pub at_risk: Option<MediumId>,
 }
 
-fn numbers(broken: &[Broken]) -> Vec<Range> {
+fn merged_points(broken: &[Broken]) -> Vec<Range> {
     Range::merge(broken.iter().map(|broken| broken.points))
 }
 
+/// The media that promised points cannot do without, as far as `concern` goes.
 pub fn dependences(history: &History, required_points: &RequiredPoints, concern: Concern) -> Vec<Dependence> {
     let is_readable = |holder: &Holder| FailureScenario::AsItIs.spares(history, holder);
     let is_sound = |holder: &Holder| FailureScenario::None.spares(history, holder);
-    let mut found = Vec::new();
+    let mut dependences = Vec::new();
     for medium in history.media.values().filter(|medium| medium.is_damaged() || concern == Concern::AnyDeath) {
         let is_on_it = |holder: &Holder| holder.media.contains(&medium.id);
         let mut broken =
             required_points.broken(history, is_readable, |holder| is_readable(holder) && !is_on_it(holder));
         // Two damaged media may each stand in for the other.
         if medium.is_damaged() {
-            broken.extend(required_points.broken(
-                history,
-                |holder| is_sound(holder) || is_readable(holder) && is_on_it(holder),
-                is_sound,
-            ));
+            let is_sound_or_on_it = |holder: &Holder| is_sound(holder) || (is_readable(holder) && is_on_it(holder));
+            broken.extend(required_points.broken(history, is_sound_or_on_it, is_sound));
         }
         if !broken.is_empty() {
-            found.push(Dependence { medium: medium.id, points: numbers(&broken) });
+            dependences.push(Dependence { medium: medium.id, points: merged_points(&broken) });
         }
     }
-    found
+    dependences
 }
 
 /// The promised points that could be restored if every medium were sound and present, and cannot now.
 pub fn out_of_reach(history: &History, required_points: &RequiredPoints) -> Vec<Range> {
-    numbers(&required_points.broken(history, |_| true, |holder| FailureScenario::AsItIs.spares(history, holder)))
+    merged_points(&required_points.broken(history, |_| true, |holder| FailureScenario::AsItIs.spares(history, holder)))
 }
 
-/// What is only on damaged media takes two rounds to survive any death, as it does for the latest point.
+/// The copies that end the dependences. Data that is only on damaged media takes two rounds before it survives the loss
+/// of any medium, as it does for the latest point.
 pub fn remedies(history: &History, required_points: &RequiredPoints, concern: Concern) -> Vec<Remedy> {
-    let mut deaths = vec![None];
+    // Each entry is a medium whose loss has to be survived. None stands for the damage that there is already.
+    let mut losses = vec![None];
     if concern == Concern::AnyDeath {
-        deaths.extend(history.media.keys().copied().map(Some));
+        losses.extend(history.media.keys().copied().map(Some));
     }
     let mut remedies = Vec::new();
     for stream in required_points.streams() {
         let mut line = lineage::project(history, stream).into_owned();
-        for dead in &deaths {
-            let scenario = FailureScenario::Deaths(Vec::from_iter(*dead));
+        for lost in &losses {
+            let scenario = FailureScenario::Deaths(Vec::from_iter(*lost));
             let is_readable = |holder: &Holder| FailureScenario::AsItIs.spares(history, holder);
             let is_left = |holder: &Holder| scenario.spares(history, holder);
-            // The last of a range, since the way there takes in most of the others.
+            // The last point of a range is saved first, since the way there passes most of the other points.
             while let Some(broken) = required_points.broken_on(&line, stream, is_readable, is_left).pop() {
                 let point = Point { stream, number: broken.points.last };
-                let price = |holder: &Holder| match is_readable(holder) {
-                    true if is_left(holder) => Price::Free,
-                    true => Price::Bytes(holder.bytes),
-                    false => Price::NotToBeHad,
-                };
+                let price = |holder: &Holder| Price::of(holder, is_readable(holder), is_left);
                 let steps =
                     plan(&priced(&line, price), &Request::new(point, &[broken.database], &BTreeSet::new())).steps;
                 if steps.is_empty() {
                     break;
                 }
-                steps.iter().for_each(|step| count_as_copied(&mut line, step));
-                remedies.push(Remedy { point, steps, at_risk: *dead });
+                for step in &steps {
+                    count_as_copied(&mut line, step);
+                }
+                remedies.push(Remedy { point, steps, at_risk: *lost });
             }
         }
     }

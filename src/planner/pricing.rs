@@ -1,4 +1,4 @@
-//! Asks the planner for the least that has to be added to what is there anyway.
+//! Puts prices on the holders of a history, so that the planner finds the least to add to what is there anyway.
 
 use crate::model::{HeldBase, HeldRun, History, Holder, Label, Location, Medium, MediumId};
 
@@ -8,17 +8,34 @@ const ANY_MEDIUM: MediumId = -1;
 pub enum Price {
     Free,
     Bytes(u64),
-    NotToBeHad,
+    Unavailable,
+}
+
+impl Price {
+    /// The price of a holder that costs its bytes, unless it cannot be used or passes `is_free`.
+    pub fn of(holder: &Holder, is_usable: bool, is_free: impl Fn(&Holder) -> bool) -> Self {
+        if !is_usable {
+            Self::Unavailable
+        } else if is_free(holder) {
+            Self::Free
+        } else {
+            Self::Bytes(holder.bytes)
+        }
+    }
 }
 
 /// A history whose plans have steps only for what is not free.
 pub fn priced(history: &History, price: impl Fn(&Holder) -> Price) -> History {
-    let holder = |own: &Holder| match price(own) {
-        Price::Free => Some(Holder { origin: own.order(), ..Holder::default() }),
-        Price::Bytes(bytes) => {
-            Some(Holder { set: own.set, origin: own.origin, media: vec![ANY_MEDIUM], bytes, ..Holder::default() })
-        }
-        Price::NotToBeHad => None,
+    let holder = |original: &Holder| match price(original) {
+        Price::Free => Some(Holder { origin: original.order(), ..Holder::default() }),
+        Price::Bytes(bytes) => Some(Holder {
+            set: original.set,
+            origin: original.origin,
+            media: vec![ANY_MEDIUM],
+            bytes,
+            ..Holder::default()
+        }),
+        Price::Unavailable => None,
     };
     let base =
         |base: &HeldBase| Some(HeldBase { holder: holder(&base.holder)?, database: base.database.clone(), ..*base });

@@ -2,32 +2,34 @@
 
 use std::collections::BTreeSet;
 
-use super::{Request, Stock};
+use super::{Available, Request};
 use crate::model::{Membership, Range};
 
 pub struct Reach<'a> {
     /// For each wanted membership, the points that can be reached, merged.
     pub members: Vec<(&'a Membership, Vec<Range>)>,
-    /// How many databases the request names; all of them have to exist at the point.
+    /// How many databases the request names. All of them have to exist at the point.
     named: usize,
     limit: u64,
 }
 
 impl<'a> Reach<'a> {
-    pub fn new(stock: &Stock<'a>, request: &Request, limit: u64) -> Self {
-        let logs = Logs::new(stock);
-        let members = (stock.stream.members.iter())
-            .filter(|member| request.wants(&member.database) && member.span.first <= limit)
-            .map(|member| {
-                let bases = stock.bases.iter().filter(|base| member.owns(stock.stream.id, base));
-                let seeds = bases.filter(|base| logs.run_from(base.start) >= base.ready).map(|base| base.ready);
-                (member, logs.points_from(seeds.collect(), member.span.last.min(limit)))
-            })
-            .collect();
+    pub fn new(available: &Available<'a>, request: &Request, limit: u64) -> Self {
+        let logs = Logs::new(available);
+        let mut members = Vec::new();
+        for member in &available.stream.members {
+            if !request.wants(&member.database) || member.span.first > limit {
+                continue;
+            }
+            let bases = available.bases.iter().filter(|base| member.owns(available.stream.id, base));
+            // A base is usable only with the logs that make it consistent.
+            let starts = bases.filter(|base| logs.run_from(base.start) >= base.ready).map(|base| base.ready);
+            members.push((member, logs.points_from(starts.collect(), member.span.last.min(limit))));
+        }
         Self { members, named: request.databases.iter().collect::<BTreeSet<_>>().len(), limit }
     }
 
-    /// The latest point that all its databases can be brought to.
+    /// The latest point at which every wanted database of that point can be restored.
     pub fn best(&self) -> Option<u64> {
         // The answer is where some database's reach ends, or just before one joined.
         let mut candidates = BTreeSet::new();
@@ -41,6 +43,7 @@ impl<'a> Reach<'a> {
         })
     }
 
+    /// The databases that exist at the limit, each with the furthest point that it reaches alone.
     fn at_limit(&self) -> impl Iterator<Item = (&str, Option<u64>)> {
         let present = self.members.iter().filter(|(member, _)| member.span.contains(self.limit));
         present.map(|(member, points)| (member.database.as_str(), points.last().map(|range| range.last)))
@@ -57,23 +60,26 @@ impl<'a> Reach<'a> {
     }
 }
 
+/// The readable logs of one stream.
 struct Logs {
-    /// Numbers that have a log leading from the number before, merged.
+    /// The generations that one log leads to from the generation before, merged.
     steps: Vec<Range>,
-    /// (from, to), in order.
-    leaps: Vec<(u64, u64)>,
+    /// For each cumulative log, the points that it leads from and to, in order.
+    cumulative: Vec<(u64, u64)>,
 }
 
 impl Logs {
-    fn new(stock: &Stock) -> Self {
-        let mut leaps: Vec<_> = stock.runs.iter().filter(|run| run.leap).map(|run| (run.after, run.last)).collect();
-        leaps.sort_unstable();
-        let steps = match stock.stream.logged {
-            true => Range::merge(stock.runs.iter().filter(|run| !run.leap).map(|run| run.generations())),
-            // With no logs, a base stands for its database until the next one starts a new membership.
-            false => vec![stock.stream.known],
+    fn new(available: &Available) -> Self {
+        let mut cumulative: Vec<_> =
+            available.runs.iter().filter(|run| run.leap).map(|run| (run.after, run.last)).collect();
+        cumulative.sort_unstable();
+        let steps = if available.stream.logged {
+            Range::merge(available.runs.iter().filter(|run| !run.leap).map(|run| run.generations()))
+        } else {
+            // With no logs, a base stands for its database until the next base starts a new membership.
+            vec![available.stream.known]
         };
-        Self { steps, leaps }
+        Self { steps, cumulative }
     }
 
     /// How far single steps lead from `point`.
@@ -81,16 +87,21 @@ impl Logs {
         containing(&self.steps, point.saturating_add(1)).map_or(point, |range| range.last)
     }
 
-    fn points_from(&self, mut seeds: BTreeSet<u64>, limit: u64) -> Vec<Range> {
+    /// All points up to `limit` that the logs lead to from any of `starts`, in order.
+    fn points_from(&self, mut starts: BTreeSet<u64>, limit: u64) -> Vec<Range> {
         let mut points: Vec<Range> = Vec::new();
-        let mut leaps = self.leaps.iter().peekable();
-        while let Some(seed) = seeds.pop_first().filter(|seed| *seed <= limit) {
-            if points.last().is_some_and(|range| range.contains(seed)) {
+        let mut cumulative = self.cumulative.iter().peekable();
+        while let Some(start) = starts.pop_first().filter(|start| *start <= limit) {
+            if points.last().is_some_and(|range| range.contains(start)) {
                 continue;
             }
-            let range = Range::new(seed, self.run_from(seed).min(limit));
-            let begun = std::iter::from_fn(|| leaps.next_if(|(from, _)| *from <= range.last));
-            seeds.extend(begun.map(|(_, to)| *to).filter(|to| *to > range.last));
+            let range = Range::new(start, self.run_from(start).min(limit));
+            // A cumulative log can be applied at any point from its start up to its end.
+            while let Some((_, to)) = cumulative.next_if(|(from, _)| *from <= range.last) {
+                if *to > range.last {
+                    starts.insert(*to);
+                }
+            }
             points.push(range);
         }
         points

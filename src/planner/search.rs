@@ -7,7 +7,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use super::{Request, Stock, newest_with_open_log};
+use super::{Available, Request, newest_with_open_log};
 use crate::model::{HeldBase, HeldRun, Holder, MediumId, Range};
 
 const MOST_WAYS_PER_STOP: usize = 256;
@@ -18,7 +18,7 @@ pub struct Route<'a> {
     pub logs: Vec<(&'a HeldRun, Range)>,
 }
 
-/// Compared field by field, which is the order of preference.
+/// Costs are compared field by field, so the order of the fields is the order of preference.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 struct Cost {
     offsite: u32,
@@ -27,6 +27,7 @@ struct Cost {
     bytes: u64,
 }
 
+/// All that the rest of a way depends on.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 struct State {
     /// Indexes of the databases that have no base yet.
@@ -37,8 +38,8 @@ struct State {
 #[derive(Clone, Copy)]
 struct Way {
     cost: Cost,
-    /// Its latest move in `Search::moves`.
-    trail: Option<usize>,
+    /// An index into `Search::moves`.
+    last_move: Option<usize>,
 }
 
 #[derive(Clone, Copy)]
@@ -50,11 +51,15 @@ enum Move<'a> {
 type Ways = BTreeMap<State, Way>;
 
 struct Search<'a, 'b> {
-    stock: &'b Stock<'a>,
-    /// Each move with the one before it.
+    available: &'b Available<'a>,
+    /// Each move, with the index of the move before it.
     moves: Vec<(Move<'a>, Option<usize>)>,
     /// The earliest point at which each medium has anything to give.
     useful_down_to: HashMap<MediumId, u64>,
+    /// A cumulative log can be applied at any point that it passes, but only these can be cheaper than its start.
+    entry_points: BTreeSet<u64>,
+    /// The ways that have come to each stop which is still to be visited.
+    stops: BTreeMap<u64, Ways>,
 }
 
 /// The part of a run's bytes that `range` stands for.
@@ -63,83 +68,133 @@ pub fn share(run: &HeldRun, range: Range) -> u64 {
     (u128::from(run.holder.bytes) * count(range) / count(run.generations())) as u64
 }
 
-pub fn cheapest<'a>(stock: &Stock<'a>, request: &Request, point: u64) -> Route<'a> {
-    let members: Vec<_> = stock.stream.members_at(point).filter(|member| request.wants(&member.database)).collect();
-    let mut bases: BTreeMap<u64, Vec<(usize, &HeldBase)>> = BTreeMap::new();
-    // The earliest start that is any use to each database.
-    let mut floors = vec![u64::MAX; members.len()];
-    let newest = newest_with_open_log(stock.bases.iter().copied(), point);
-    let is_behind = |base: &HeldBase| {
-        newest.get(base.database.as_str()).is_some_and(|own| (own.ready, own.ahead) != (base.ready, base.ahead))
-    };
-    for base in stock.bases.iter().filter(|base| base.ready <= point && !is_behind(base)) {
-        if let Some(index) = members.iter().position(|member| member.owns(stock.stream.id, base)) {
-            bases.entry(base.start).or_default().push((index, base));
-            floors[index] = floors[index].min(base.start);
+/// The bases by the point at which their replay starts, each with the index of its database.
+type BasesByStart<'a> = BTreeMap<u64, Vec<(usize, &'a HeldBase)>>;
+
+/// The bases that can be the start of a way to one point.
+struct Bases<'a> {
+    by_start: BasesByStart<'a>,
+    /// For each wanted database, the earliest start of any of its bases.
+    earliest_starts: Vec<u64>,
+}
+
+impl<'a> Bases<'a> {
+    fn new(available: &Available<'a>, request: &Request, point: u64) -> Self {
+        let stream = available.stream;
+        let members: Vec<_> = stream.members_at(point).filter(|member| request.wants(&member.database)).collect();
+        let mut by_start = BasesByStart::new();
+        let mut earliest_starts = vec![u64::MAX; members.len()];
+        // If a base holds the open log at the point, any other base of that database would restore less.
+        let newest = newest_with_open_log(available.bases.iter().copied(), point);
+        let is_behind = |base: &HeldBase| {
+            let newest = newest.get(base.database.as_str());
+            newest.is_some_and(|newest| newest.ready != base.ready || newest.ahead != base.ahead)
+        };
+        for base in available.bases.iter().copied().filter(|base| base.ready <= point && !is_behind(base)) {
+            if let Some(index) = members.iter().position(|member| member.owns(stream.id, base)) {
+                by_start.entry(base.start).or_default().push((index, base));
+                earliest_starts[index] = earliest_starts[index].min(base.start);
+            }
         }
+        Self { by_start, earliest_starts }
     }
-    // Sorted so that the next run to come into play is at the end.
-    let mut waiting: Vec<&HeldRun> = stock.runs.iter().filter(|run| run.after < point).copied().collect();
-    waiting.sort_by_key(|run| run.last);
+}
 
-    // A leap may be taken from any point that it passes, but only these can be cheaper than its start.
-    let landings: BTreeSet<u64> =
-        bases.keys().copied().chain(waiting.iter().filter(|run| run.leap).map(|run| run.last)).collect();
-
-    let mut search = Search { stock, moves: Vec::new(), useful_down_to: HashMap::new() };
+/// The earliest point at which each medium has anything to give.
+fn earliest_uses(bases: &BasesByStart, runs: &[&HeldRun]) -> HashMap<MediumId, u64> {
+    let mut earliest = HashMap::new();
     let base_holders = bases.values().flatten().map(|(_, base)| (base.start, &base.holder));
-    for (from, holder) in base_holders.chain(waiting.iter().map(|run| (run.after, &run.holder))) {
+    for (from, holder) in base_holders.chain(runs.iter().map(|run| (run.after, &run.holder))) {
         for id in &holder.media {
-            search.useful_down_to.entry(*id).and_modify(|lowest| *lowest = from.min(*lowest)).or_insert(from);
+            let lowest = earliest.entry(*id).or_insert(from);
+            *lowest = from.min(*lowest);
         }
     }
+    earliest
+}
 
-    let start = State { pending: (0..members.len()).collect(), loaded: BTreeSet::new() };
-    let mut stops = BTreeMap::from([(point, Ways::from([(start, Way { cost: Cost::default(), trail: None })]))]);
+pub fn cheapest<'a>(available: &Available<'a>, request: &Request, point: u64) -> Route<'a> {
+    let Bases { by_start: bases, earliest_starts } = Bases::new(available, request, point);
+    // The runs that the walk has not come to yet, sorted so that the next one is at the end.
+    let mut waiting: Vec<&HeldRun> = available.runs.iter().filter(|run| run.after < point).copied().collect();
+    waiting.sort_by_key(|run| run.last);
+    // The runs that hold the log of the current stop.
     let mut active: Vec<&HeldRun> = Vec::new();
+
+    let cumulative_ends = waiting.iter().filter(|run| run.leap).map(|run| run.last);
+    let mut search = Search {
+        available,
+        moves: Vec::new(),
+        useful_down_to: earliest_uses(&bases, &waiting),
+        entry_points: bases.keys().copied().chain(cumulative_ends).collect(),
+        stops: BTreeMap::new(),
+    };
+    let start = State { pending: (0..earliest_starts.len()).collect(), loaded: BTreeSet::new() };
+    search.stops.insert(point, Ways::from([(start, Way { cost: Cost::default(), last_move: None })]));
+
     let mut best: Option<Way> = None;
-    while let Some((at, mut ways)) = stops.pop_last() {
+    while let Some((at, mut ways)) = search.stops.pop_last() {
         for (index, base) in bases.get(&at).into_iter().flatten() {
             search.offer_base(&mut ways, *index, base);
         }
         let finished = ways.iter().filter(|(state, _)| state.pending.is_empty()).map(|(_, way)| *way);
         best = best.into_iter().chain(finished).min_by_key(|way| way.cost);
+        // A way goes on only if it can still find all its bases, and can still beat the best finished way.
         ways.retain(|state, way| {
             !state.pending.is_empty()
-                && state.pending.iter().all(|index| floors[*index] < at)
+                && state.pending.iter().all(|index| earliest_starts[*index] < at)
                 && best.is_none_or(|best| way.cost < best.cost)
         });
         trim(&mut ways);
 
-        active.extend(std::iter::from_fn(|| waiting.pop_if(|run| run.last >= at)));
+        while let Some(run) = waiting.pop_if(|run| run.last >= at) {
+            active.push(run);
+        }
         active.retain(|run| run.after < at);
-        let ends = active.iter().map(|run| run.after).chain(waiting.last().map(|run| run.last));
-        let ends = ends.chain(bases.range(..at).next_back().map(|(start, _)| *start));
-        let Some(next) = ends.chain(stops.last_key_value().map(|(stop, _)| *stop)).max() else { continue };
-        // A log that is on disk is never read from a medium, though its bytes count: they have to be replayed.
-        let usable = || active.iter().filter(|run| !run.leap || run.last == at);
-        let on_disk = usable().filter(|run| !run.leap && run.holder.media.is_empty()).min_by_key(|run| run.holder.set);
-        for (state, way) in ways {
-            if !stock.stream.logged {
-                keep_cheaper(stops.entry(next).or_default(), state, way);
-                continue;
-            }
-            for run in usable().filter(|run| run.leap || on_disk.is_none_or(|near| std::ptr::eq(*near, **run))) {
-                let (from, range) =
-                    if run.leap { (run.after, run.generations()) } else { (next, Range::new(next + 1, at)) };
-                let (state, way) = search.advance(&state, way, Move::Logs(run, range));
-                for to in landings.range(from + 1..at).copied().filter(|_| run.leap).chain([from]) {
-                    let mut state = state.clone();
-                    state.loaded.retain(|id| search.useful_down_to.get(id).is_some_and(|lowest| *lowest <= to));
-                    keep_cheaper(stops.entry(to).or_default(), state, way);
-                }
-            }
+        // The next stop is the nearest point at which the choices change.
+        let next_run_start = active.iter().map(|run| run.after).max();
+        let next_run_end = waiting.last().map(|run| run.last);
+        let next_base = bases.range(..at).next_back().map(|(start, _)| *start);
+        let next_stop = search.stops.last_key_value().map(|(stop, _)| *stop);
+        if let Some(next) = next_run_start.max(next_run_end).max(next_base).max(next_stop) {
+            search.walk_back(ways, &active, at, next);
         }
     }
     search.route(best)
 }
 
 impl<'a> Search<'a, '_> {
+    /// Carries each way from the stop `at` back to the stop `next`, once through each run that leads there. A
+    /// cumulative log leads back to stops of its own.
+    fn walk_back(&mut self, ways: Ways, active: &[&'a HeldRun], at: u64, next: u64) {
+        // A log that is on disk is never read from a medium, though its bytes count: they have to be replayed.
+        let on_disk =
+            active.iter().filter(|run| !run.leap && run.holder.media.is_empty()).min_by_key(|run| run.holder.set);
+        for (state, way) in ways {
+            if !self.available.stream.logged {
+                keep_cheaper(self.stops.entry(next).or_default(), state, way);
+                continue;
+            }
+            for run in active {
+                if run.leap {
+                    if run.last == at {
+                        self.take_cumulative_log(&state, way, run);
+                    }
+                } else if on_disk.is_none_or(|on_disk| std::ptr::eq(*on_disk, *run)) {
+                    let (state, way) = self.advance(&state, way, Move::Logs(run, Range::new(next + 1, at)));
+                    arrive(&mut self.stops, &self.useful_down_to, next, state, way);
+                }
+            }
+        }
+    }
+
+    fn take_cumulative_log(&mut self, state: &State, way: Way, run: &'a HeldRun) {
+        let (state, way) = self.advance(state, way, Move::Logs(run, run.generations()));
+        for stop in self.entry_points.range(run.after + 1..run.last).copied().chain([run.after]) {
+            arrive(&mut self.stops, &self.useful_down_to, stop, state.clone(), way);
+        }
+    }
+
     /// Adds, beside each way that lacks a base for the database, the way that takes this one.
     fn offer_base(&mut self, ways: &mut Ways, database: usize, base: &'a HeldBase) {
         let lacking = ways.iter().filter(|(state, _)| state.pending.contains(&database));
@@ -151,34 +206,54 @@ impl<'a> Search<'a, '_> {
         trim(ways);
     }
 
+    /// The state and the way after one more move.
     fn advance(&mut self, state: &State, way: Way, step: Move<'a>) -> (State, Way) {
         let (holder, bytes): (&Holder, u64) = match step {
             Move::Base(base) => (&base.holder, base.holder.bytes),
             Move::Logs(run, range) => (&run.holder, share(run, range)),
         };
-        let (mut state, mut cost) = (state.clone(), way.cost);
+        let mut state = state.clone();
+        let mut cost = way.cost;
         cost.bytes = cost.bytes.saturating_add(bytes);
-        for id in holder.media.iter().filter(|id| state.loaded.insert(**id)) {
+        for id in &holder.media {
+            if !state.loaded.insert(*id) {
+                continue;
+            }
             cost.media += 1;
-            if let Some(medium) = self.stock.history.media.get(id) {
+            if let Some(medium) = self.available.history.media.get(id) {
                 cost.offsite += u32::from(medium.is_offsite());
                 cost.remote += u32::from(medium.is_remote);
             }
         }
-        self.moves.push((step, way.trail));
-        (state, Way { cost, trail: Some(self.moves.len() - 1) })
+        self.moves.push((step, way.last_move));
+        (state, Way { cost, last_move: Some(self.moves.len() - 1) })
     }
 
     fn route(&self, way: Option<Way>) -> Route<'a> {
         let mut route = Route::default();
-        for index in std::iter::successors(way.and_then(|way| way.trail), |index| self.moves[*index].1) {
-            match self.moves[index].0 {
+        let mut last_move = way.and_then(|way| way.last_move);
+        while let Some(index) = last_move {
+            let (step, previous) = self.moves[index];
+            last_move = previous;
+            match step {
                 Move::Base(base) => route.bases.push(base),
                 Move::Logs(run, range) => route.logs.push((run, range)),
             }
         }
         route
     }
+}
+
+/// Records a way at a stop. Media with nothing more to give are dropped from its state, so that more ways agree.
+fn arrive(
+    stops: &mut BTreeMap<u64, Ways>,
+    useful_down_to: &HashMap<MediumId, u64>,
+    stop: u64,
+    mut state: State,
+    way: Way,
+) {
+    state.loaded.retain(|id| useful_down_to.get(id).is_some_and(|lowest| *lowest <= stop));
+    keep_cheaper(stops.entry(stop).or_default(), state, way);
 }
 
 fn keep_cheaper(ways: &mut Ways, state: State, way: Way) {

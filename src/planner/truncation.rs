@@ -1,7 +1,8 @@
-//! Which live logs may go.
+//! Which live logs may be truncated.
 
 use std::collections::BTreeSet;
 
+use super::lineage;
 use crate::model::{History, MediumId, Membership, Point, Stream};
 
 /// The rule that keeps a log on disk.
@@ -22,27 +23,34 @@ pub enum TruncationLimit {
 /// Each log comes with whether the engine still needs it. `history` includes the set that is being closed.
 pub fn truncation(history: &History, live: &[(Point, bool)], log_copies: usize) -> (usize, Option<TruncationLimit>) {
     let Some(current) = history.streams.last() else { return (0, None) };
-    let line = super::lineage::project(history, current.id);
+    let line = lineage::project(history, current.id);
     let current = line.stream(current.id).unwrap_or(current);
     let marks = current.members_at(current.known.last).map(|member| (mark(&line, current, member), member));
     let lowest = marks.min_by_key(|(mark, _)| *mark);
-    let hold = |&(log, needed): &(Point, bool)| {
-        let have = copies(history, log).0;
+    for (index, &(log, is_needed_by_engine)) in live.iter().enumerate() {
         match lowest {
-            Some((None, member)) => Some(TruncationLimit::NoMark { database: member.database.clone() }),
-            // Any mark in the current stream is past all logs of an abandoned one.
-            Some((Some(mark), member)) if log.stream == current.id && log.number > mark => {
-                Some(TruncationLimit::Mark { database: member.database.clone(), mark })
+            Some((None, member)) => {
+                return (index, Some(TruncationLimit::NoMark { database: member.database.clone() }));
             }
-            _ if have < log_copies => Some(TruncationLimit::Copies { have }),
-            _ => needed.then_some(TruncationLimit::Checkpoint),
+            // Any mark in the current stream is past all logs of an abandoned stream.
+            Some((Some(mark), member)) if log.stream == current.id && log.number > mark => {
+                return (index, Some(TruncationLimit::Mark { database: member.database.clone(), mark }));
+            }
+            _ => {}
         }
-    };
-    let held = live.iter().enumerate().find_map(|(index, log)| Some((index, Some(hold(log)?))));
-    held.unwrap_or((live.len(), None))
+        let have = copies(history, log).count;
+        if have < log_copies {
+            return (index, Some(TruncationLimit::Copies { have }));
+        }
+        if is_needed_by_engine {
+            return (index, Some(TruncationLimit::Checkpoint));
+        }
+    }
+    (live.len(), None)
 }
 
-/// A database's own full moves its mark, and so does any incremental once it has a base.
+/// The generation up to which a database allows truncation. The database's own full moves this mark, and so does any
+/// incremental once the database has a base.
 fn mark(history: &History, stream: &Stream, member: &Membership) -> Option<u64> {
     let bases = || history.bases.iter().filter(|base| member.owns(stream.id, base));
     let by_incremental = history
@@ -55,26 +63,34 @@ fn mark(history: &History, stream: &Stream, member: &Membership) -> Option<u64> 
         .max()
 }
 
-/// The media that hold the oldest live log which is waiting for another copy. A set on one of them would not give it that.
+/// The media that hold the oldest live log which is waiting for another copy. A new set on one of these media would not
+/// count as that copy.
 pub fn holding_waiting_logs(
     history: &History,
     live: impl Iterator<Item = Point>,
     log_copies: usize,
 ) -> BTreeSet<MediumId> {
-    live.map(|log| copies(history, log)).find(|(have, _)| (1..log_copies).contains(have)).unwrap_or_default().1
+    let waiting = live.map(|log| copies(history, log)).find(|copies| (1..log_copies).contains(&copies.count));
+    waiting.unwrap_or_default().media
 }
 
-/// How many copies of a log share no medium, and the media of those.
-fn copies(history: &History, log: Point) -> (usize, BTreeSet<MediumId>) {
+/// The sound copies of a log that share no medium.
+#[derive(Default)]
+struct Copies {
+    count: usize,
+    media: BTreeSet<MediumId>,
+}
+
+fn copies(history: &History, log: Point) -> Copies {
     let is_sound = |id: &MediumId| history.media.get(id).is_some_and(|medium| medium.is_sound());
-    let mut counted: BTreeSet<MediumId> = BTreeSet::new();
-    let mut copies = 0;
+    let mut copies = Copies::default();
     for run in history.runs.iter().filter(|run| run.stream == log.stream && run.generations().contains(log.number)) {
         let media = &run.holder.media;
-        if !run.holder.damaged && !media.is_empty() && media.iter().all(|id| is_sound(id) && !counted.contains(id)) {
-            counted.extend(media);
-            copies += 1;
+        let is_on_new_sound_media = media.iter().all(|id| is_sound(id) && !copies.media.contains(id));
+        if !run.holder.damaged && !media.is_empty() && is_on_new_sound_media {
+            copies.media.extend(media);
+            copies.count += 1;
         }
     }
-    (copies, counted)
+    copies
 }

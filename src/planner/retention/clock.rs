@@ -1,17 +1,17 @@
-//! How much time has really passed between backups, for all that a clock which may be wrong can tell.
+//! How much time has really passed between backups, as far as a clock that may be wrong can tell.
 //!
 //! The order in which backups were taken is known whatever the clock said. A pause between two of them that is much
-//! longer than usual may be a leap of the clock, and cannot be told from one. So it is *doubted*, and counts as no time
-//! at all. A step back counts as none either. Time reckoned like that is never more than the real time, except for leaps
+//! longer than usual may be a jump of the clock, and cannot be told from one. So it is *doubted*, and counts as no time
+//! at all. A step back counts as none either. Time counted like that is never more than the real time, except for jumps
 //! that are too short to stand out.
 
 use chrono::TimeDelta;
 
 use crate::model::{Period, SetId, Timestamp};
 
-/// How many pauses around one show what is usual.
+/// How many neighbouring pauses show what is usual.
 const NEIGHBOURS: usize = 30;
-/// Where backups are rare, a wrong clock can go unnoticed for months, and so for about this many of them.
+/// Where backups are rare, a wrong clock can go unnoticed for months. So doubt lasts for at least this many backups.
 const BACKUPS_IN_DOUBT: usize = 10;
 /// Nobody backs up more rarely than once a year.
 const LONGEST_PAUSE: TimeDelta = TimeDelta::days(400);
@@ -30,11 +30,11 @@ struct Step {
     /// The time that is believed to have passed since the step before.
     elapsed: TimeDelta,
     is_doubted: bool,
-    /// Whether its time is out of order with most others.
+    /// Whether the time of this step is out of order with most other steps.
     is_misdated: bool,
 }
 
-/// The backups of a source in order, and last the present.
+/// The backups of a source in the order in which they were taken. The last step is the present.
 pub struct Timeline(Vec<Step>);
 
 impl Timeline {
@@ -45,7 +45,7 @@ impl Timeline {
         let mut trusted_steps = 0;
         if let Some(Reading { order, time }) = trusted {
             let place = readings.partition_point(|backup| backup.order <= order);
-            // It comes after that backup, so a window that begins between the two does not take that in.
+            // The trusted reading comes after that backup, so a window that begins between the two leaves it out.
             readings.insert(place, Reading { order: order.saturating_add(1), time });
             trusted_steps = place + 1;
         }
@@ -65,14 +65,14 @@ impl Timeline {
         Self(steps)
     }
 
-    /// Where a window that ends now begins: the first backup within it, and the time that the clock showed at its start.
+    /// Where a window that ends now begins: the first backup within it, and the time on the clock at its start.
     pub fn window_start(&self, window: TimeDelta) -> Reading {
-        let mut left = window;
+        let mut remaining = window;
         for step in self.0.iter().rev() {
-            if step.elapsed > left {
-                return Reading { order: step.reading.order, time: step.reading.time - left };
+            if step.elapsed > remaining {
+                return Reading { order: step.reading.order, time: step.reading.time - remaining };
             }
-            left -= step.elapsed;
+            remaining -= step.elapsed;
         }
         Reading { order: SetId::MIN, time: Timestamp::default() }
     }
@@ -83,7 +83,7 @@ impl Timeline {
     }
 
     /// The backups that follow a doubted pause, for as long as that may put them in the wrong period.
-    pub fn recent_leaps(&self, period: Period) -> Vec<SetId> {
+    pub fn recent_jumps(&self, period: Period) -> Vec<SetId> {
         let doubt_lasts = match period {
             Period::Daily | Period::Weekly | Period::Monthly => TimeDelta::days(31),
             Period::Yearly => TimeDelta::days(366),
@@ -101,11 +101,11 @@ fn doubted(steps: &[Step]) -> Vec<usize> {
     // Only changes of the day count, so that many backups in one day do not make a night look long.
     let changes_day =
         |index: &usize| steps[*index].reading.time.date_naive() != steps[*index - 1].reading.time.date_naive();
-    let nights: Vec<usize> = (1..steps.len()).filter(changes_day).collect();
+    let day_changes: Vec<usize> = (1..steps.len()).filter(changes_day).collect();
     let mut doubted = Vec::new();
-    for (place, index) in nights.iter().enumerate() {
-        let end = (place + NEIGHBOURS / 2).max(NEIGHBOURS).min(nights.len());
-        let around = nights[end.saturating_sub(NEIGHBOURS)..end].iter().map(|night| steps[*night].elapsed);
+    for (place, index) in day_changes.iter().enumerate() {
+        let end = (place + NEIGHBOURS / 2).max(NEIGHBOURS).min(day_changes.len());
+        let around = day_changes[end.saturating_sub(NEIGHBOURS)..end].iter().map(|change| steps[*change].elapsed);
         let usual = usual_pause(around.collect());
         if steps[*index].elapsed > (usual + usual / 2).min(LONGEST_PAUSE) {
             doubted.push(*index);
@@ -114,11 +114,11 @@ fn doubted(steps: &[Step]) -> Vec<usize> {
     doubted
 }
 
-/// The longest pause that is a habit, as a weekend may be: the third longest, and at least a day.
+/// The longest pause that occurs regularly, as a weekend may: the third longest, and at least a day.
 fn usual_pause(mut pauses: Vec<TimeDelta>) -> TimeDelta {
     let day = TimeDelta::days(1);
     pauses.sort_unstable();
-    // Each step back has undone a leap, which is among the longest.
+    // Each step back has undone a jump, which is among the longest.
     let steps_back = pauses.partition_point(|pause| *pause < TimeDelta::zero());
     let forward = &pauses[steps_back..];
     match forward.len().saturating_sub(steps_back) {
@@ -177,19 +177,19 @@ mod tests {
         assert_eq!(timeline.window_start(TimeDelta::hours(60)), Reading { order: 4, time: at(60) });
         assert_eq!(timeline.window_start(TimeDelta::days(2)), Reading { order: 4, time: at(72) });
         assert_eq!(timeline.window_start(TimeDelta::days(9)).order, SetId::MIN);
-        assert_eq!(timeline.recent_leaps(Period::Daily), [0; 0]);
+        assert_eq!(timeline.recent_jumps(Period::Daily), [0; 0]);
     }
 
     #[test]
-    fn habits_are_no_leaps() {
+    fn habits_are_no_jumps() {
         let weekdays: Vec<i64> = (0..80).filter(|day| day % 7 < 5).collect();
         for days in [&weekdays[..], &[0, 7, 14], &[0, 365, 730, 1095], &[0, 0, 7, 7, 14, 14, 21]] {
             assert_eq!(doubted_days(days), [0; 0], "{days:?}");
         }
         let hourly: Vec<i64> = (0..100).chain([135]).collect();
-        assert_eq!(by_hours(&hourly, None).recent_leaps(Period::Daily), [0; 0]);
+        assert_eq!(by_hours(&hourly, None).recent_jumps(Period::Daily), [0; 0]);
         let hourly: Vec<i64> = (0..100).chain([136]).collect();
-        assert_eq!(by_hours(&hourly, None).recent_leaps(Period::Daily), [SetId::MAX]);
+        assert_eq!(by_hours(&hourly, None).recent_jumps(Period::Daily), [SetId::MAX]);
     }
 
     #[test]
@@ -204,7 +204,7 @@ mod tests {
     }
 
     #[test]
-    fn leaps_that_were_put_right_make_no_habit() {
+    fn jumps_that_were_put_right_make_no_habit() {
         assert_eq!(doubted_days(&[0, 1, 90, 2, 91, 3, 92, 4, 5, 93]), [90, 91, 92, 93]);
         assert_eq!(doubted_days(&[0, 90, 1, 91]), [90, 91]);
         assert_eq!(by_days(&[0, 1, 2, -900, 4, 5]).window_start(TimeDelta::hours(36)).order, 3);
@@ -221,7 +221,7 @@ mod tests {
     #[test]
     fn doubt_about_the_date_ends_after_a_month_or_a_year() {
         let after =
-            |days: i64, period| by_days(&(0..5).chain(100..=100 + days).collect::<Vec<_>>()).recent_leaps(period);
+            |days: i64, period| by_days(&(0..5).chain(100..=100 + days).collect::<Vec<_>>()).recent_jumps(period);
         assert_eq!((after(30, Period::Monthly), after(33, Period::Monthly)), (vec![6], vec![]));
         assert_eq!((after(365, Period::Yearly), after(368, Period::Yearly)), (vec![6], vec![]));
     }
@@ -230,7 +230,7 @@ mod tests {
     fn with_rare_backups_doubt_about_the_date_lasts_for_ten_of_them() {
         let after = |backups: i64| {
             let days: Vec<i64> = (0..5).chain(30..=30 + backups).map(|quarter| quarter * 90).collect();
-            by_days(&days).recent_leaps(Period::Weekly)
+            by_days(&days).recent_jumps(Period::Weekly)
         };
         assert_eq!((after(9), after(10)), (vec![6], vec![]));
     }
@@ -238,8 +238,8 @@ mod tests {
     #[test]
     fn the_operator_can_vouch_for_the_clock_so_far() {
         let trusted = Some(Reading { order: 4, time: at(2400) });
-        assert_eq!(by_hours(&[0, 24, 48, 1200, 2424], trusted).recent_leaps(Period::Daily), [0; 0]);
-        assert_eq!(by_hours(&[0, 24, 48, 1200, 2424, 9000], trusted).recent_leaps(Period::Daily), [SetId::MAX]);
+        assert_eq!(by_hours(&[0, 24, 48, 1200, 2424], trusted).recent_jumps(Period::Daily), [0; 0]);
+        assert_eq!(by_hours(&[0, 24, 48, 1200, 2424, 9000], trusted).recent_jumps(Period::Daily), [SetId::MAX]);
     }
 
     #[test]

@@ -1,4 +1,7 @@
-//! Keeps promised points as reachable, and as safe, with the sets that stay as they are with all of them.
+//! Keeps the sets that promised points need.
+//!
+//! For each [`FailureScenario`] that a promised point survives today, the guard adds the cheapest sets with which the
+//! kept sets survive it too.
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
@@ -9,38 +12,43 @@ use crate::model::{Availability, History, Holder, Medium, MediumId, Point, Range
 use crate::planner::pricing::{Price, priced};
 use crate::planner::{Request, lineage, plan};
 
-/// Beyond so many media, only the newest are tried in pairs.
+/// The loss of two media at once is tried only for this many of the newest media.
 const MOST_PAIRED: usize = 60;
 
 /// What has to happen for a set to be needed.
 #[derive(Clone, Debug, PartialEq)]
 pub enum FailureScenario {
+    /// Nothing more fails, and only sound media are relied on.
     None,
-    /// Only damaged media lead there.
+    /// Nothing more fails, and damaged media are used too.
     AsItIs,
     /// A medium that is missing or marked bad turns out to be readable.
     Recovered,
+    /// The state folder is lost.
     LiveLogsLost,
+    /// The state folder and all media on site are lost.
     SiteLost,
+    /// Only the media of this pool are left.
     OnlyPool(String),
+    /// These media are lost.
     Deaths(Vec<MediumId>),
 }
 
 impl FailureScenario {
-    /// Whether a holder still serves after it.
+    /// Whether a holder can still be used in this scenario.
     pub fn spares(&self, history: &History, holder: &Holder) -> bool {
-        let all = |test: &dyn Fn(&Medium) -> bool| {
+        let all_media = |test: &dyn Fn(&Medium) -> bool| {
             !holder.damaged && holder.media.iter().all(|id| history.media.get(id).is_some_and(test))
         };
-        let is_sound = || !holder.has_damaged_files && all(&|medium| medium.is_sound());
+        let is_sound = || !holder.has_damaged_files && all_media(&|medium| medium.is_sound());
         let is_on_media = holder.set.is_some();
         match self {
             Self::None => is_sound(),
-            Self::AsItIs => all(&|medium| medium.is_readable()),
-            Self::Recovered => all(&|_| true),
+            Self::AsItIs => all_media(&|medium| medium.is_readable()),
+            Self::Recovered => all_media(&|_| true),
             Self::LiveLogsLost => is_on_media && is_sound(),
-            Self::SiteLost => is_on_media && all(&Medium::is_away) && is_sound(),
-            Self::OnlyPool(pool) => is_on_media && all(&|medium| medium.label.pool == *pool) && is_sound(),
+            Self::SiteLost => is_on_media && all_media(&Medium::is_away) && is_sound(),
+            Self::OnlyPool(pool) => is_on_media && all_media(&|medium| medium.label.pool == *pool) && is_sound(),
             Self::Deaths(dead) => !holder.media.iter().any(|id| dead.contains(id)) && is_sound(),
         }
     }
@@ -50,10 +58,11 @@ pub struct Guard<'a> {
     history: &'a History,
     /// The history as each stream sees it.
     lines: BTreeMap<StreamId, Cow<'a, History>>,
+    /// How many media may be lost together.
     deaths: usize,
     /// Media that `history` takes to be sound, and that really are lost, bad or damaged.
     unsound: BTreeSet<MediumId>,
-    /// Media that it takes to be present, and that have not been seen.
+    /// Media that `history` takes to be present, and that have not been seen.
     absent: BTreeSet<MediumId>,
     kept: &'a mut Kept,
 }
@@ -63,12 +72,13 @@ pub fn restorable(history: &History) -> RequiredPoints {
     let mut all = RequiredPoints::default();
     for stream in &history.streams {
         let line = lineage::project(history, stream.id);
-        let mut each = reachable(&line, stream.id, |holder| FailureScenario::None.spares(&line, holder));
-        each.retain(|database| !database.points.is_empty());
-        // Before its first base a database holds no other back.
-        let holes_of = |own: &Reachable| Range::new(own.points[0].first, own.span.last).without(&own.points);
-        let holes = Range::merge(each.iter().flat_map(holes_of));
-        let reached = Range::merge(each.iter().flat_map(|database| database.points.iter().copied()));
+        let mut databases = reachable(&line, stream.id, |holder| FailureScenario::None.spares(&line, holder));
+        databases.retain(|database| !database.points.is_empty());
+        // A point counts only if every database reaches it, but a database is ignored before its first base.
+        let holes_of =
+            |database: &Reachable| Range::new(database.points[0].first, database.span.last).without(&database.points);
+        let holes = Range::merge(databases.iter().flat_map(holes_of));
+        let reached = Range::merge(databases.iter().flat_map(|database| database.points.iter().copied()));
         all.add(stream.id, reached.into_iter().flat_map(|range| range.without(&holes)));
     }
     all
@@ -80,14 +90,14 @@ impl<'a> Guard<'a> {
         Self { history, lines, deaths, unsound: BTreeSet::new(), absent: BTreeSet::new(), kept }
     }
 
-    /// For a history without its bad news: `real` is the same as things are.
-    pub fn mindful_of(self, real: &History) -> Self {
+    /// For a guard of a history without its bad news: notes which media are unsound or absent in the `real` history.
+    pub fn with_real_state(self, real: &History) -> Self {
         let absent = real.media_where(Medium::is_absent);
         let is_unsound = |medium: &Medium| !Medium { availability: Availability::Unknown, ..medium.clone() }.is_sound();
         Self { unsound: real.media_where(is_unsound), absent, ..self }
     }
 
-    /// The first reason stands.
+    /// Keeps a set. If it is kept already, its first reason stands.
     pub fn keep(&mut self, set: SetId, reason: Reason) {
         self.kept.entry(set).or_insert(reason);
     }
@@ -97,6 +107,7 @@ impl<'a> Guard<'a> {
         self.kept.len()
     }
 
+    /// Keeps the sets that lead to the points, without regard to any further failure.
     pub fn keep_reachable(&mut self, required_points: &RequiredPoints) {
         for scenario in [FailureScenario::None, FailureScenario::AsItIs, FailureScenario::Recovered] {
             self.secure_against(required_points, None, &scenario);
@@ -106,7 +117,7 @@ impl<'a> Guard<'a> {
         }
     }
 
-    /// The absent media may come back while the unsound ones stay as they are, and one may be missing among them.
+    /// The scenarios in which the absent media come back, all or all but one, while the unsound media stay as they are.
     fn partial_returns(&self) -> Vec<FailureScenario> {
         if self.absent.is_empty() {
             return Vec::new();
@@ -124,19 +135,26 @@ impl<'a> Guard<'a> {
         kept.flat_map(|holder| holder.media.iter().copied()).collect()
     }
 
-    /// Any set may be kept for the sake of reaching a point, but only one in `scope` for the sake of its safety.
-    /// Otherwise a disk that is to keep a week would have to keep its copy of each monthly tape.
+    /// Keeps the sets that lead to the points, now and after each failure. Any set may be kept to reach a point, but
+    /// only a set in `scope` is kept as a spare. Otherwise a disk that is to keep a week would have to keep its copy of
+    /// each monthly tape.
     pub fn secure(&mut self, required_points: &RequiredPoints, scope: Option<&BTreeSet<SetId>>, pool: Option<&str>) {
         self.keep_reachable(required_points);
         let media = self.kept_media();
         let mut scenarios = vec![FailureScenario::LiveLogsLost, FailureScenario::SiteLost];
         scenarios.extend(pool.map(|name| FailureScenario::OnlyPool(name.to_owned())));
         scenarios.extend(media.iter().map(|id| FailureScenario::Deaths(vec![*id])));
-        let newest = || media.iter().rev().take(if self.deaths > 1 { MOST_PAIRED } else { 0 });
-        scenarios.extend(
-            newest().flat_map(|a| newest().filter(move |b| *b > a).map(move |b| FailureScenario::Deaths(vec![*a, *b]))),
-        );
-        scenarios.iter().for_each(|scenario| self.secure_against(required_points, scope, scenario));
+        if self.deaths > 1 {
+            let newest = || media.iter().rev().take(MOST_PAIRED);
+            for first in newest() {
+                for second in newest().filter(|second| *second > first) {
+                    scenarios.push(FailureScenario::Deaths(vec![*first, *second]));
+                }
+            }
+        }
+        for scenario in &scenarios {
+            self.secure_against(required_points, scope, scenario);
+        }
     }
 
     /// For as long as a pool's newest set stays, so does all that the pool needs to restore it alone.
@@ -159,7 +177,9 @@ impl<'a> Guard<'a> {
         for stream in required_points.streams() {
             while let Some((point, sets)) = self.next_needed(stream, required_points, scope, scenario) {
                 let before = self.kept.len();
-                sets.into_iter().for_each(|set| self.keep(set, Reason::Needed(point, scenario.clone())));
+                for set in sets {
+                    self.keep(set, Reason::Needed(point, scenario.clone()));
+                }
                 if self.kept.len() == before {
                     break;
                 }
@@ -183,15 +203,13 @@ impl<'a> Guard<'a> {
         let is_left = |holder: &Holder| stays(holder) && scenario.spares(line, holder);
         let Broken { database, points, .. } =
             required_points.broken_on(line, stream, is_usable, is_left).into_iter().next()?;
-        let price = |holder: &Holder| match is_usable(holder) {
-            true if stays(holder) => Price::Free,
-            true => Price::Bytes(holder.bytes),
-            false => Price::NotToBeHad,
-        };
+        let price = |holder: &Holder| Price::of(holder, is_usable(holder), stays);
         let point = Point { stream, number: points.first };
         let steps = plan(&priced(line, price), &Request::new(point, &[database], &BTreeSet::new())).steps;
-        // Should the two ever disagree, nothing goes.
-        let everything = || line.holders().filter_map(|holder| holder.set).collect();
-        Some((point, if steps.is_empty() { everything() } else { steps.iter().map(|step| step.set).collect() }))
+        if steps.is_empty() {
+            // The point can be reached, yet the search has found no way to it. If that ever happens, every set stays.
+            return Some((point, line.holders().filter_map(|holder| holder.set).collect()));
+        }
+        Some((point, steps.iter().map(|step| step.set).collect()))
     }
 }

@@ -1,7 +1,7 @@
 //! Which sets may expire.
 //!
 //! [`rules`] names the sets that a policy keeps, and the points that it promises. [`guard`] then adds every set
-//! without which one of those points would be lost, now or after a mishap that it survives today.
+//! without which one of those points would be lost, now or after a failure that it survives today.
 //!
 //! Bad news must only ever make more stay. So the rules keep a damaged or missing set and merely do not count it, and
 //! the guard runs twice: as if every medium were sound and present, and as things are.
@@ -16,6 +16,7 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::NaiveDate;
+
 pub use clock::{Reading, Timeline};
 pub use guard::FailureScenario;
 pub use required_points::{Broken, RequiredPoints};
@@ -27,18 +28,19 @@ use crate::model::{
 use guard::Guard;
 use rules::{Restorable, Rules};
 
+/// A set that may expire.
 #[derive(Clone)]
 pub struct Candidate {
     pub set: SetId,
-    /// Its place in the order of backups. None for a copy of live logs, which is no backup of its own.
+    /// The set's place in the order of backups. None for a copy of live logs, which is no backup of its own.
     pub order: Option<SetId>,
-    /// A copy has that of its original, as it has its order.
+    /// A copy has the time of its original, as it has the order of its original.
     pub started: Timestamp,
     pub day: NaiveDate,
     pub point: Option<Point>,
-    /// Which of the policies it is under.
+    /// The index of the policy that the set is under.
     pub policy: Option<usize>,
-    /// Whether it lies in no pool of the config. It may be in any of them, under a former name.
+    /// Whether the set's pool is not in the config. The pool may be any of those in the config, under a former name.
     pub is_stray: bool,
     pub is_sound: bool,
     pub is_held: bool,
@@ -53,10 +55,11 @@ pub struct PoolChain {
 
 pub struct Policy<'a> {
     pub rules: &'a Retention,
-    /// None for that of the source.
+    /// None for the policy of the source.
     pub pool: Option<&'a str>,
 }
 
+/// Why a set stays.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Reason {
     NoPolicy,
@@ -65,27 +68,28 @@ pub enum Reason {
     Fulls,
     TooFewFulls,
     Period(Period, String),
-    /// A rule would keep it if the clock has leapt where it seems to have.
+    /// A rule would keep the set if the clock has jumped where it seems to have.
     Clock,
     Latest,
     Needed(Point, FailureScenario),
-    /// Files to this set of a tree.
+    /// The given set of a tree needs files from this set.
     Lends(SetId),
-    /// It has parts that are damaged in this set.
+    /// This set has sound copies of parts that are damaged in the given set.
     Completes(SetId),
-    /// Sets that the catalog does not know may build on it.
+    /// Sets that the catalog does not know may build on this set.
     Unseen,
-    /// Generation numbers were given out twice, so it may be the latest.
+    /// Generation numbers were given out twice, so this set may be the latest.
     Clash,
-    /// Generation numbers were given out twice, so this set may build on it.
+    /// Generation numbers were given out twice, so the given set may build on this set.
     Tangled(SetId),
 }
 
 /// The sets that stay, each with the first reason that was found for it.
 pub type Kept = BTreeMap<SetId, Reason>;
 
+/// All that is needed to decide which sets of one source stay.
 pub struct Question<'a> {
-    /// With the live logs.
+    /// The history, with the live logs.
     pub history: &'a History,
     pub latest: Request<'a>,
     pub sets: &'a [Candidate],
@@ -95,7 +99,7 @@ pub struct Question<'a> {
     pub pool_chains: &'a [PoolChain],
     pub now: Timestamp,
     pub timeline: &'a Timeline,
-    /// How many media have to be able to die together, if they can today.
+    /// The promised points must survive the loss of this many media together, if they would today.
     pub deaths: usize,
     /// The last generation of a stream that is known to have begun by a time.
     pub generation_at: &'a dyn Fn(StreamId, Timestamp) -> Option<u64>,
@@ -109,6 +113,7 @@ struct Promised<'a> {
     pool: Option<&'a str>,
 }
 
+/// The sets that must stay. All others may expire.
 pub fn retain(question: &Question) -> Kept {
     let mut kept = Kept::new();
     for set in question.sets {
@@ -121,7 +126,7 @@ pub fn retain(question: &Question) -> Kept {
     let at_best = without_bad_news(question.history);
     let promised = apply_rules(question, at_best.as_ref(), &mut kept);
     if let Some(at_best) = &at_best {
-        let mut guard = Guard::new(at_best, question.deaths, &mut kept).mindful_of(question.history);
+        let mut guard = Guard::new(at_best, question.deaths, &mut kept).with_real_state(question.history);
         keep_what_is_needed(&mut guard, at_best, question, &promised);
     }
     let mut guard = Guard::new(question.history, question.deaths, &mut kept);
@@ -177,7 +182,7 @@ pub fn without_bad_news(history: &History) -> Option<History> {
         }
     }
     for holder in at_best.holders_mut() {
-        // A holder whose media are not all on record is beyond hope.
+        // A holder whose media are not all on record has an empty list of media, and stays unreadable.
         holder.damaged &= holder.media.is_empty();
         holder.has_damaged_files = false;
         holder.has_damaged_listing = false;
@@ -187,19 +192,21 @@ pub fn without_bad_news(history: &History) -> Option<History> {
 
 fn keep_what_is_needed(guard: &mut Guard, history: &History, question: &Question, promised: &[Promised]) {
     let latest = &question.latest;
-    // Whatever the rules say, the best that can be had stays as safe as it is.
+    // Whatever the rules say, the latest point that can be restored stays as safe as it is: with all media, with sound
+    // media only, without the state folder, and without this site.
     let mut always = held_points(question);
-    let weak = history.media_where(Medium::is_damaged);
+    let damaged_media = history.media_where(Medium::is_damaged);
     always.add_point(standing(history, latest).point);
-    always.add_point(standing(&risk::without_damaged_files(history), &Request { without: &weak, ..*latest }).point);
+    let on_sound_media = Request { without: &damaged_media, ..*latest };
+    always.add_point(standing(&risk::without_damaged_files(history), &on_sound_media).point);
     always.add_point(standing(&history.on_media_only(), latest).point);
     always.add_point(risk::after_disaster(history, latest).point);
     keep_open_log(guard, history, latest);
     // A set that never expires is of no use without its chain.
-    let unruled =
+    let without_policy =
         RequiredPoints::of(question.sets.iter().filter(|set| set.policy.is_none()).filter_map(|set| set.point));
 
-    // A set that is added brings media whose death has to be tried too.
+    // A set that is added brings media whose loss has to be tried too.
     loop {
         let before = guard.count();
         guard.secure(&always, None, None);
@@ -209,14 +216,14 @@ fn keep_what_is_needed(guard: &mut Guard, history: &History, question: &Question
         for chain in question.pool_chains {
             guard.secure_pool(chain);
         }
-        guard.keep_reachable(&unruled);
+        guard.keep_reachable(&without_policy);
         if guard.count() == before {
             return;
         }
     }
 }
 
-/// An ESE base holds the log that was open when it was taken, so the newest has changes that no generation has.
+/// Keeps the newest base that holds an open log, as an ESE base does. It has changes that no generation has.
 fn keep_open_log(guard: &mut Guard, history: &History, latest: &Request) {
     let with_open_log = history.bases.iter().filter(|base| base.ahead.is_some());
     let Some(newest) = with_open_log.filter_map(|base| base.holder.order()).max() else { return };

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::model::{History, Holder, Point, Range, StreamId};
 use crate::planner::reach::Reach;
-use crate::planner::{Request, Stock, lineage};
+use crate::planner::{Available, Request, lineage};
 
 /// Points of one source. The ranges of each stream are merged.
 #[derive(Clone, Debug, Default)]
@@ -13,7 +13,7 @@ pub struct RequiredPoints(BTreeMap<StreamId, Vec<Range>>);
 /// The points of a stream that one database can be brought to.
 pub(super) struct Reachable {
     pub database: String,
-    /// When it belonged to the source.
+    /// The generations during which the database belonged to the source.
     pub span: Range,
     pub points: Vec<Range>,
 }
@@ -26,12 +26,12 @@ pub struct Broken {
     pub points: Range,
 }
 
-/// `line` is the history as `stream` sees it.
+/// The points that each database reaches with the usable holders. `line` is the history as `stream` sees it.
 pub(super) fn reachable(line: &History, stream: StreamId, is_usable: impl Fn(&Holder) -> bool) -> Vec<Reachable> {
     let Some(stream) = line.stream(stream) else { return Vec::new() };
-    let none = BTreeSet::new();
-    let request = Request::new(Point { stream: stream.id, number: stream.known.last }, &[], &none);
-    let reach = Reach::new(&Stock::of(line, stream, &request, is_usable), &request, stream.known.last);
+    let no_media = BTreeSet::new();
+    let request = Request::new(Point { stream: stream.id, number: stream.known.last }, &[], &no_media);
+    let reach = Reach::new(&Available::of(line, stream, &request, is_usable), &request, stream.known.last);
     let members = reach.members.into_iter();
     members.map(|(member, points)| Reachable { database: member.database.clone(), span: member.span, points }).collect()
 }
@@ -73,37 +73,38 @@ impl RequiredPoints {
         self.0.keys().copied()
     }
 
-    /// Those of these points that the holders which pass `has` lead to, and those which pass `is_left` do not.
+    /// The required points that a failure costs: the holders that pass `is_usable_before` lead to them, and the holders
+    /// that pass `is_left` do not.
     pub fn broken(
         &self,
         history: &History,
-        has: impl Fn(&Holder) -> bool,
+        is_usable_before: impl Fn(&Holder) -> bool,
         is_left: impl Fn(&Holder) -> bool,
     ) -> Vec<Broken> {
-        let on_line = |stream| self.broken_on(&lineage::project(history, stream), stream, &has, &is_left);
+        let on_line = |stream| self.broken_on(&lineage::project(history, stream), stream, &is_usable_before, &is_left);
         self.streams().flat_map(on_line).collect()
     }
 
-    /// The same for one stream. `line` is the history as that sees it.
+    /// Like [`Self::broken`], for one stream. `line` is the history as that stream sees it.
     pub fn broken_on(
         &self,
         line: &History,
         stream: StreamId,
-        has: impl Fn(&Holder) -> bool,
+        is_usable_before: impl Fn(&Holder) -> bool,
         is_left: impl Fn(&Holder) -> bool,
     ) -> Vec<Broken> {
         let promised = self.0.get(&stream).map_or(&[][..], Vec::as_slice);
         let lacks = |left: &Reachable| -> Vec<Range> {
-            let own = promised.iter().filter_map(|range| range.intersect(left.span));
-            own.flat_map(|range| range.without(&left.points)).collect()
+            let in_span = promised.iter().filter_map(|range| range.intersect(left.span));
+            in_span.flat_map(|range| range.without(&left.points)).collect()
         };
         let lacking: Vec<Vec<Range>> = reachable(line, stream, is_left).iter().map(lacks).collect();
         let mut broken = Vec::new();
-        // Mostly nothing is lacking, and the second search can be saved.
+        // Usually nothing is lacking, and the second search is not needed.
         if lacking.iter().all(Vec::is_empty) {
             return broken;
         }
-        for (before, lacking) in reachable(line, stream, has).iter().zip(lacking) {
+        for (before, lacking) in reachable(line, stream, is_usable_before).iter().zip(lacking) {
             for range in lacking {
                 let lost = before.points.iter().filter_map(|reached| reached.intersect(range));
                 broken.extend(lost.map(|points| Broken { stream, database: before.database.clone(), points }));

@@ -3,8 +3,8 @@
 //! A rule goes from the newest set back until it has counted enough sound ones. It keeps all that it passes on the
 //! way, since a set that is damaged or out of reach may still be the best copy of its point.
 //!
-//! "Newest" has two meanings when a clock has been wrong. So each rule is applied by the dates of the sets, and again by
-//! the order in which they were taken, and a set stays if either wants it.
+//! "Newest" has two meanings when a clock has been wrong. So each rule is applied by the dates of the sets, and again
+//! by the order in which they were taken. A set stays if either pass keeps it.
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
@@ -52,7 +52,7 @@ impl<'a> Rules<'a> {
             kept,
             required_points: RequiredPoints::default(),
         };
-        let mut sets = rules.contenders();
+        let mut sets = rules.eligible_sets();
         sets.sort_by_key(|set| Reverse(set.started));
         rules.apply_each(&sets);
 
@@ -81,12 +81,13 @@ impl<'a> Rules<'a> {
     }
 
     /// The sets that a rule may choose. A source's rules are about all its backups, wherever those lie.
-    fn contenders(&self) -> Vec<&'a Candidate> {
+    fn eligible_sets(&self) -> Vec<&'a Candidate> {
         let is_in_scope = |set: &&Candidate| !self.is_for_a_pool() || set.policy == Some(self.policy) || set.is_stray;
         let has_a_chain = |set: &&Candidate| set.point.is_some_and(|point| self.restorable.at_best.contains(point));
         self.question.sets.iter().filter(is_in_scope).filter(has_a_chain).collect()
     }
 
+    /// Whether a set counts towards a rule: it is sound, and sound media lead to its point.
     fn counts(&self, set: &Candidate) -> bool {
         set.is_sound && set.point.is_some_and(|point| self.restorable.now.contains(point))
     }
@@ -113,7 +114,8 @@ impl<'a> Rules<'a> {
         }
         let is_within = |set: &Candidate| set.order >= Some(start.order);
         self.keep(reason, is_within);
-        // Their dates may be anything, so the points go by their numbers. Those of other pools are promised too.
+        // The dates of these sets may be anything, so the points go by their numbers. The points of sets in other
+        // pools are promised too.
         let points = self.question.sets.iter().filter(|set| is_within(set)).filter_map(|set| set.point);
         let points: Vec<Point> = points.collect();
         for stream in &self.question.history.streams {
@@ -143,7 +145,8 @@ impl<'a> Rules<'a> {
         );
     }
 
-    /// For as long as there are too few fulls. A pool promises nothing from before its first base but its own points.
+    /// Keeps every set, because there are too few fulls. From before its first base, a pool promises only the points of
+    /// its own sets.
     fn keep_all(&mut self, newest_first: &[&Candidate]) {
         self.keep(&Reason::TooFewFulls, |_| true);
         if !self.is_for_a_pool() {
@@ -160,7 +163,7 @@ impl<'a> Rules<'a> {
         self.question.history.bases.iter().filter_map(|base| base.holder.set).collect()
     }
 
-    /// The index of the set from which on each database has so many fulls that count. None if one has fewer.
+    /// The index of the set from which on each database has `count` fulls that count. None if a database has fewer.
     fn oldest_full(&self, newest_first: &[&Candidate], count: usize) -> Option<usize> {
         let stream = self.question.history.streams.last()?;
         let mut oldest = None;
@@ -180,7 +183,7 @@ impl<'a> Rules<'a> {
         oldest
     }
 
-    /// The indexes of those of `sets` that have a base of the database.
+    /// The indexes of the `sets` that have a base of the database.
     fn bases_of(&self, database: &str, sets: &[&Candidate], only_fulls: bool) -> Vec<usize> {
         let bases = self.question.history.bases.iter();
         let wanted = bases.filter(|base| base.database == database && (base.from_full || !only_fulls));
@@ -192,28 +195,28 @@ impl<'a> Rules<'a> {
         let with_bases = self.sets_with_bases();
         let is_same_period = |a: &&Candidate, b: &&Candidate| a.day == b.day || period.of(a.day) == period.of(b.day);
         let periods: Vec<&[&Candidate]> = newest_first.chunk_by(is_same_period).collect();
-        let leaps =
-            if self.sequence == Sequence::AsTaken { self.question.timeline.recent_leaps(period) } else { Vec::new() };
+        let jumps =
+            if self.sequence == Sequence::AsTaken { self.question.timeline.recent_jumps(period) } else { Vec::new() };
         let mut counted = BTreeSet::new();
         for (index, sets) in periods.iter().enumerate() {
             if counted.len() == count {
                 return;
             }
             let name = period.of(sets[0].day);
-            let mut in_line = sets.to_vec();
+            let mut ranked = sets.to_vec();
             // A set with bases needs no chain, so it is the better one to keep.
-            in_line.sort_by_key(|set| !with_bases.contains(&set.set));
-            let keeper = in_line.iter().position(|set| self.counts(set));
-            let passed = &in_line[..keeper.map_or(in_line.len(), |keeper| keeper + 1)];
+            ranked.sort_by_key(|set| !with_bases.contains(&set.set));
+            let counting = ranked.iter().position(|set| self.counts(set));
+            let passed = &ranked[..counting.map_or(ranked.len(), |index| index + 1)];
             self.required_points.extend(&RequiredPoints::of(passed.iter().filter_map(|set| set.point)));
             let times: BTreeSet<Timestamp> = passed.iter().map(|set| set.started).collect();
             self.keep(&Reason::Period(period, name.clone()), |set| times.contains(&set.started));
 
-            // A period that the clock has leapt into may really be the one before it, and so may the next.
+            // A period that the clock has jumped into may really be the one before it, and so may the next.
             let before = periods.get(index + 2).or(periods.last()).and_then(|older| older[0].order);
             let first = sets.last().and_then(|oldest| oldest.order);
-            let is_within_cumulative = leaps.iter().any(|leap| before < Some(*leap) && Some(*leap) <= first);
-            if keeper.is_some_and(|keeper| self.is_dated_right(in_line[keeper])) && !is_within_cumulative {
+            let follows_clock_jump = jumps.iter().any(|jump| before < Some(*jump) && Some(*jump) <= first);
+            if counting.is_some_and(|index| self.is_dated_right(ranked[index])) && !follows_clock_jump {
                 counted.insert(name);
             }
         }
@@ -223,8 +226,8 @@ impl<'a> Rules<'a> {
     fn promise_since(&mut self, start: Timestamp, first: Option<Point>) {
         let mut has_first = first.is_some();
         for stream in self.question.history.streams.iter().rev() {
-            let own_first = first.filter(|first| first.stream == stream.id);
-            let from = match (own_first, (self.question.generation_at)(stream.id, start)) {
+            let first_in_stream = first.filter(|first| first.stream == stream.id);
+            let from = match (first_in_stream, (self.question.generation_at)(stream.id, start)) {
                 (Some(first), _) => first.number,
                 // Of an older stream, only what was written after the start is promised.
                 (None, Some(number)) if has_first => number.saturating_add(1),

@@ -101,4 +101,3 @@ fn random_histories_agree_with_brute_force() {
     }
     assert!(outcomes.iter().all(|count| *count > 150), "{outcomes:?}");
 }
-

@@ -10,7 +10,10 @@ mod plans;
 use std::collections::BTreeSet;
 
 use super::*;
-use crate::model::{Digest, Fork, HeldBase, HeldRun, History, Holder, MediumId, Point, Range, SetId, Stream, StreamId, Custody, Label, Location, Medium, MediumHealth, MediumState, Membership, StreamName};
+use crate::model::{
+    Custody, Digest, Fork, HeldBase, HeldRun, History, Holder, Label, Location, Medium, MediumHealth, MediumId,
+    MediumState, Membership, Point, Range, SetId, Stream, StreamId, StreamName,
+};
 
 const STREAM: StreamId = 1;
 

@@ -1,10 +1,10 @@
-//! Which sets stay because a promised point needs them, now or after a mishap.
+//! Which sets stay because a promised point needs them, now or after a failure.
 
 use super::*;
 use crate::model::{Digest, MediumId};
 
 #[test]
-fn each_mishap_spares_its_own_kinds_of_holder() {
+fn each_failure_scenario_spares_its_own_kinds_of_holder() {
     let mut site = Site::in_pools(&[('F', "disk"), ('F', "tape"), ('F', "tape"), ('F', "disk")], 1);
     site.medium(2).custody = Custody::OffSite;
     site.medium(3).custody = Custody::OffSite;
@@ -42,11 +42,11 @@ fn every_kind_of_bad_news_can_be_thought_away() {
         |site| site.history.bases[0].holder.damaged = true,
         |site| site.history.bases[0].holder.has_damaged_files = true,
     ];
-    for befall in news {
+    for apply_bad_news in news {
         let mut site = Site::nightly("FF", 1);
         site.medium(1).custody = Custody::OffSite;
         site.add_live_logs(2);
-        befall(&mut site);
+        apply_bad_news(&mut site);
         let was_offsite = site.medium(1).is_offsite();
         let at_best = without_bad_news(&site.history).unwrap();
         assert!(at_best.holders().all(|holder| FailureScenario::None.spares(&at_best, holder)));
@@ -153,7 +153,7 @@ fn random_site(random: &mut fastrand::Rng) -> Site {
     site
 }
 
-/// The planner is asked for each point after each mishap, with all sets and with those that stay.
+/// The planner is asked for each point after each failure, with all sets and with those that stay.
 #[test]
 fn no_promised_point_is_less_safe_with_the_sets_that_stay() {
     let mut expired = 0;
@@ -164,17 +164,17 @@ fn no_promised_point_is_less_safe_with_the_sets_that_stay() {
         let going: BTreeSet<SetId> = all.iter().copied().filter(|set| !kept.contains(set)).collect();
         expired += going.len();
         let at_best = without_bad_news(&site.history).unwrap_or(site.history.clone());
-        let weak = site.history.media_where(Medium::is_damaged);
+        let damaged_media = site.history.media_where(Medium::is_damaged);
         let here = site.history.media_where(|medium| !medium.is_away());
         let mut worlds = vec![
             (site.history.clone(), BTreeSet::new()),
-            (site.history.on_media_only(), weak.clone()),
-            (site.history.on_media_only(), &weak | &here),
+            (site.history.on_media_only(), damaged_media.clone()),
+            (site.history.on_media_only(), &damaged_media | &here),
         ];
         for a in &all {
             for b in all.iter().filter(|b| *b == a || *b > a && site.deaths == 2) {
                 worlds.push((at_best.clone(), BTreeSet::from([*a, *b])));
-                worlds.push((site.history.clone(), &weak | &BTreeSet::from([*a, *b])));
+                worlds.push((site.history.clone(), &damaged_media | &BTreeSet::from([*a, *b])));
             }
         }
         let required_points = site.ask(promised);
@@ -204,7 +204,7 @@ fn no_set_goes_on_the_strength_of_a_medium_that_is_not_there_while_its_own_base_
         |site| site.medium(3).custody = Custody::Lost,
         |site| site.medium(3).health = MediumHealth::Bad,
     ];
-    for befall in news {
+    for apply_bad_news in news {
         // Set 2 leads from set 1 to the point that the tape's window begins with, and set 3 has that point as a base.
         let mut site = Site::in_pools(&[('F', "disk"), ('I', "disk")], 1);
         let base = site.history.bases[0].clone();
@@ -218,7 +218,7 @@ fn no_set_goes_on_the_strength_of_a_medium_that_is_not_there_while_its_own_base_
         site.is_clock_trusted = true;
         assert_eq!(site.kept(), [3, 4, 5]);
         site.unplug(1);
-        befall(&mut site);
+        apply_bad_news(&mut site);
         assert_eq!(site.reason(2), Reason::Needed(point(2), FailureScenario::Deaths(vec![3])));
         assert_eq!(site.kept(), [1, 2, 3, 4, 5]);
     }

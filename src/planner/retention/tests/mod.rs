@@ -150,7 +150,8 @@ impl Site {
 
     fn copy_set(&mut self, original: SetId, pool: &str) {
         let set = self.add_medium(pool);
-        let copied = |own: &Holder| Holder { set: Some(set), media: vec![set], origin: own.set, ..own.clone() };
+        let copied =
+            |holder: &Holder| Holder { set: Some(set), media: vec![set], origin: holder.set, ..holder.clone() };
         for base in self.history.bases.clone().into_iter().filter(|base| base.holder.set == Some(original)) {
             self.history.bases.push(HeldBase { holder: copied(&base.holder), ..base });
         }

@@ -55,7 +55,9 @@ fn a_full_on_two_media_counts_once() {
 fn fulls_are_counted_for_each_database() {
     let mut site = Site { log_copies: 1, ..Site::default() };
     site.begin_stream(&["priv", "pub"]);
-    (0..4).for_each(|number| site.back_up('F', number, "disk"));
+    for number in 0..4 {
+        site.back_up('F', number, "disk");
+    }
     site.history.bases.retain(|base| base.database == "priv" || base.ready <= 2);
     assert_eq!(site.under(fulls(1)).promised(), [2, 3, 4]);
 }
@@ -107,7 +109,7 @@ fn a_day_that_is_out_of_order_or_in_the_future_is_not_counted() {
 }
 
 #[test]
-fn the_two_periods_after_a_leap_stay_and_are_not_counted() {
+fn the_two_periods_after_a_jump_stay_and_are_not_counted() {
     let mut site = Site::fulls_on(&[0, 1, 2, 3, 4, 100, 101, 102]);
     assert_eq!(site.under(daily(1)).kept(), [8]);
     assert_eq!(site.under(daily(2)).kept(), [5, 6, 7, 8]);
@@ -117,7 +119,7 @@ fn the_two_periods_after_a_leap_stay_and_are_not_counted() {
 }
 
 #[test]
-fn a_leap_takes_up_no_part_of_a_window() {
+fn a_jump_takes_up_no_part_of_a_window() {
     let mut site = Site::fulls_on(&[0, 1, 2, 3, 300]);
     assert_eq!(site.under(window(36)).kept(), [2, 3, 4, 5]);
     assert_eq!([3, 4, 5].map(|set| site.reason(set)), [Reason::Clock, Reason::Clock, Reason::Window]);
