@@ -5,10 +5,12 @@ use std::str::FromStr;
 use chrono::DateTime;
 use rusqlite::types::{Assign, FromSql, FromSqlError, FromSqlResult, ValueRef};
 use rusqlite::{Row, ToSql};
+use serde::de::DeserializeOwned;
 
 use super::SqlResult;
-use crate::model::{Digest, Place, Point, Range, Timestamp};
+use crate::model::{Digest, Place, Point, Range, StreamId, Timestamp};
 
+/// A time as microseconds since 1970.
 pub struct Time(pub Timestamp);
 
 impl ToSql for Time {
@@ -20,7 +22,7 @@ impl ToSql for Time {
 impl FromSql for Time {
     fn column_result(value: ValueRef) -> FromSqlResult<Self> {
         let micros = value.as_i64()?;
-        // Well inside what chrono can shift into any zone.
+        // The limit is well inside the times that chrono can shift into any zone without a panic.
         let time = DateTime::from_timestamp_micros(micros).filter(|_| micros.unsigned_abs() < 1 << 60);
         time.map(Self).ok_or(FromSqlError::OutOfRange(micros))
     }
@@ -38,6 +40,7 @@ impl FromSql for Digest {
     }
 }
 
+/// A value that is stored as text, and read with `FromStr`.
 struct Text<T>(T);
 
 impl<T: FromStr<Err: ToString>> FromSql for Text<T> {
@@ -46,6 +49,7 @@ impl<T: FromStr<Err: ToString>> FromSql for Text<T> {
     }
 }
 
+/// Reads the model's types from the columns of a row, by name.
 pub trait Columns {
     fn time(&self, name: &str) -> SqlResult<Timestamp>;
     fn any_time(&self, name: &str) -> SqlResult<Option<Timestamp>>;
@@ -53,7 +57,7 @@ pub trait Columns {
     fn parsed<T: FromStr<Err: ToString>>(&self, name: &str) -> SqlResult<T>;
     fn range(&self, first: &str, last: &str) -> SqlResult<Option<Range>>;
     fn place(&self) -> SqlResult<Place>;
-    fn json<T: serde::de::DeserializeOwned>(&self, name: &str) -> SqlResult<T>;
+    fn json<T: DeserializeOwned>(&self, name: &str) -> SqlResult<T>;
 }
 
 impl Columns for Row<'_> {
@@ -62,7 +66,8 @@ impl Columns for Row<'_> {
     }
 
     fn point(&self) -> SqlResult<Option<Point>> {
-        let (stream, number): (Option<i64>, Option<u64>) = (self.get("point_stream")?, self.get("point_number")?);
+        let stream: Option<StreamId> = self.get("point_stream")?;
+        let number: Option<u64> = self.get("point_number")?;
         Ok(stream.zip(number).map(|(stream, number)| Point { stream, number }))
     }
 
@@ -75,11 +80,12 @@ impl Columns for Row<'_> {
     }
 
     fn range(&self, first: &str, last: &str) -> SqlResult<Option<Range>> {
-        let (first, last): (Option<u64>, Option<u64>) = (self.get(first)?, self.get(last)?);
+        let first: Option<u64> = self.get(first)?;
+        let last: Option<u64> = self.get(last)?;
         Ok(first.zip(last).map(|(first, last)| Range::new(first, last)))
     }
 
-    fn json<T: serde::de::DeserializeOwned>(&self, name: &str) -> SqlResult<T> {
+    fn json<T: DeserializeOwned>(&self, name: &str) -> SqlResult<T> {
         serde_json::from_value(self.parsed(name)?).map_err(|cause| FromSqlError::Other(cause.into()).into())
     }
 

@@ -1,3 +1,5 @@
+//! The event log.
+
 use super::columns::{Columns, Time};
 use super::{Catalog, execute, first_row, rows};
 use crate::error::Result;
@@ -13,7 +15,7 @@ pub struct EventFilter {
     pub source: Option<String>,
     pub since: Option<Timestamp>,
     pub problems_only: bool,
-    /// Keeps the newest so many.
+    /// Only this many of the newest events are returned.
     pub limit: Option<u32>,
 }
 
@@ -22,24 +24,30 @@ impl Catalog {
         let sql = "INSERT INTO events (time, number, level, source, set_id, message) VALUES (?, ?, ?, ?, ?, ?)";
         let values = (Time(event.time), event.id, event.level.word(), &event.source, event.set, &event.message);
         self.check_in_place()?;
-        let id = self.with(|connection| {
+        let id = self.with_connection(|connection| {
             // Nothing depends on an event, so it need not wait for the disk.
             connection.execute_batch("PRAGMA synchronous = NORMAL")?;
             let added = execute(connection, sql, values);
-            connection.execute_batch("PRAGMA synchronous = FULL").and(added).map(|_| connection.last_insert_rowid())
+            // The setting is put back even if the insert has failed.
+            connection.execute_batch("PRAGMA synchronous = FULL")?;
+            added?;
+            Ok(connection.last_insert_rowid())
         })?;
-        if id % PRUNE_EVERY == 0 { self.prune_events() } else { Ok(()) }
+        if id % PRUNE_EVERY == 0 {
+            self.prune_events()?;
+        }
+        Ok(())
     }
 
-    /// Drops the oldest events. The routine has a limit of its own, so that it cannot push out what matters.
+    /// Drops the oldest events. Routine events have a limit of their own, so that they cannot push out the others.
     pub fn prune_events(&self) -> Result<()> {
         let routine: Vec<String> = EventKind::ROUTINE.iter().map(|kind| (*kind as u32).to_string()).collect();
         self.write(|connection| {
-            for test in ["IN", "NOT IN"] {
-                let chosen = format!("number {test} ({})", routine.join(", "));
+            for operator in ["IN", "NOT IN"] {
+                let condition = format!("number {operator} ({})", routine.join(", "));
                 let sql = format!(
-                    "DELETE FROM events WHERE {chosen}
-                     AND id <= (SELECT id FROM events WHERE {chosen} ORDER BY id DESC LIMIT 1 OFFSET ?)"
+                    "DELETE FROM events WHERE {condition}
+                     AND id <= (SELECT id FROM events WHERE {condition} ORDER BY id DESC LIMIT 1 OFFSET ?)"
                 );
                 execute(connection, &sql, [MOST_EVENTS])?;
             }
@@ -47,32 +55,32 @@ impl Catalog {
         })
     }
 
-    /// Why the newest backup of a source failed, unless one has ended since.
+    /// Why the newest backup of a source failed, unless a backup has completed since.
     pub fn last_failure(&self, source: &str) -> Result<Option<String>> {
         self.last_message(source, EventKind::BackupFailed, &[EventKind::BackupComplete])
     }
 
-    /// Why the newest roll of a source failed, unless one has worked since, or a backup.
+    /// Why the newest roll of a source failed, unless a roll or a backup has worked since.
     pub fn last_roll_failure(&self, source: &str) -> Result<Option<String>> {
         self.last_message(source, EventKind::RollFailed, &[EventKind::GenerationClosed, EventKind::BackupComplete])
     }
 
-    /// The message of a source's newest event of one kind, unless an event of the kinds in `cures` has followed it.
-    fn last_message(&self, source: &str, kind: EventKind, heal_plans: &[EventKind]) -> Result<Option<String>> {
+    /// The message of a source's newest event of one kind, unless an event in `resolved_by` has followed it.
+    fn last_message(&self, source: &str, kind: EventKind, resolved_by: &[EventKind]) -> Result<Option<String>> {
         let sql = "SELECT id, message FROM events WHERE source = ? AND number = ? ORDER BY id DESC LIMIT 1";
         let newest = |kind: EventKind| -> Result<Option<(i64, String)>> {
             self.read(|connection| first_row(connection, sql, (source, kind as u32), |row| row.try_into()))
         };
         let Some((id, message)) = newest(kind)? else { return Ok(None) };
-        for heal_plan in heal_plans {
-            if newest(*heal_plan)?.is_some_and(|(heal_plan_id, _)| heal_plan_id > id) {
+        for later_kind in resolved_by {
+            if newest(*later_kind)?.is_some_and(|(later_id, _)| later_id > id) {
                 return Ok(None);
             }
         }
         Ok(Some(message))
     }
 
-    /// Oldest first.
+    /// The events that pass the filter, oldest first.
     pub fn events(&self, filter: &EventFilter) -> Result<Vec<Event>> {
         let sql = "SELECT * FROM (
                        SELECT * FROM events

@@ -1,4 +1,4 @@
-//! Sets on their way out, and media that are being destroyed.
+//! The expiry of sets, and media that are being destroyed.
 //!
 //! An expired set no longer counts, but keeps its items for as long as its media exist. So it can be judged again,
 //! and brought back.
@@ -12,34 +12,37 @@ use super::{Catalog, SqlResult, execute, first_row, items, media, rows};
 use crate::error::Result;
 use crate::model::{Label, MediumId, Range, SetId, SetState, StreamId, Timestamp, keywords, now};
 
-/// What a set has to say against the destruction of a medium that it lies on.
+/// Why a set may still need a medium that it lies on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Claim {
+    /// The set is complete or salvaged, so restores may use it.
     Counts,
-    /// A run has begun it, and may still be at work.
+    /// A run has begun the set, and may still be writing it.
     Running,
     Expired {
         since: Timestamp,
     },
-    /// Version 1 of the catalog expired it by rules that were unsafe, and dropped its items.
+    /// Version 1 of the catalog expired the set by rules that were unsafe, and dropped its items.
     Unjudged,
-    /// Its run vanished, and may or may not have finished it.
+    /// The run that wrote the set has vanished, and may or may not have finished it.
     Unfinished,
-    /// Only a medium has told of it, and its manifest has not been found.
+    /// The set is known only from a scan, which has not found its manifest.
     Unknown,
-    /// Another volume of it was erased unseen. If that turns up, a scan makes the set whole again.
+    /// Another volume of the set was erased unseen. If that volume turns up, a scan makes the set whole again.
     Remnant,
-    /// It was never finished, or none of its items is left.
+    /// The set was never finished, or none of its items is left.
     None,
 }
 
+/// An expired set that may have held some generations.
 pub struct GivenUp {
     pub set: SetId,
-    /// Otherwise a retention has expired it.
+    /// True if `media erase` removed the set, and false if a retention expired it.
     pub is_erased: bool,
     pub is_recoverable: bool,
 }
 
+/// A set that has a volume on a medium.
 pub struct Resident {
     pub set: SetId,
     pub source: String,
@@ -49,28 +52,32 @@ pub struct Resident {
 keywords! {
     /// What is under way with a medium's file.
     Disposal {
-        /// Seen later, this means that the run was killed, before or after the file went.
+        /// The file is being deleted. If a later run sees this, the deleting run was killed, before or after the file
+        /// went.
         Deleting = "deleting",
-        /// Its sets have been given up, and its file goes when that is within reach again.
+        /// The medium's sets have been given up. Its file is deleted when it is within reach again.
         Erased = "erased",
-        /// The operator wants it erased. Its sets count until its file is within reach, and they can be judged again.
+        /// The operator wants the medium erased. Its sets count until its file is within reach, and are then judged
+        /// again.
         Requested = "requested",
     }
 }
 
+/// What [`Catalog::condemn`] does with a medium.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sentence {
-    /// Its file is about to be deleted.
+    /// The medium's file is about to be deleted.
     Delete,
-    /// Its sets are given up now, and the medium is remembered until its file has been deleted.
+    /// The medium's sets are given up now, and the medium is remembered until its file has been deleted.
     Erase,
-    /// It leaves the catalog.
+    /// The medium leaves the catalog.
     Forget,
-    /// It leaves the catalog on the operator's word that it is lost, and may yet turn up.
+    /// The medium leaves the catalog because the operator says that it is lost. It may yet turn up.
     WriteOff,
 }
 
-/// Changes whenever a medium is found or declared to be worse than it was.
+/// Counts of damaged, bad and lost media, and of damaged ranges. They change whenever a medium is found or declared to
+/// be worse than it was.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct BadNews([u64; 4]);
 
@@ -80,45 +87,53 @@ impl Catalog {
         self.read(|connection| residents(connection, medium))
     }
 
-    /// Their volumes stay on record, since other sets may follow them on a medium.
+    /// Expires sets that count. Their volumes stay on record, since other sets may follow them on a medium.
     pub fn expire_sets(&self, sets: &[SetId], time: Timestamp) -> Result<()> {
         let sql = "UPDATE sets SET state_before = state, state = 'expired', expired = ?, remnant = 0
                    WHERE id = ? AND state IN ('complete', 'salvaged')";
-        self.write(|connection| sets.iter().try_for_each(|set| execute(connection, sql, (Time(time), set)).map(drop)))
+        self.write(|connection| {
+            for set in sets {
+                execute(connection, sql, (Time(time), set))?;
+            }
+            Ok(())
+        })
     }
 
     /// Starts the grace of a source's expired sets at `time`, if a wrong clock has put it later than that.
     pub fn restart_grace(&self, source: &str, time: Timestamp) -> Result<()> {
         let sql = "UPDATE sets SET expired = ?2 WHERE source_id = (SELECT id FROM sources WHERE name = ?1)
                    AND state = 'expired' AND state_before IS NOT NULL AND expired > ?2";
-        self.write(|connection| execute(connection, sql, (source, Time(time))).map(drop))
+        self.write_one(sql, (source, Time(time)))
     }
 
     /// Notes that the clock has been right up to now, as far as this source goes.
     pub fn trust_clock(&self, source: &str) -> Result<()> {
         let sql = "UPDATE sources SET clock_trusted = ?2,
                    clock_trusted_set = (SELECT max(id) FROM sets WHERE source_id = sources.id) WHERE name = ?1";
-        self.write(|connection| execute(connection, sql, (source, Time(now()))).map(drop))
+        self.write(|connection| execute(connection, sql, (source, Time(now()))))?;
+        Ok(())
     }
 
-    /// The source's last set at that time, and the time.
+    /// The source's last set when the operator vouched for the clock, and the time of that.
     pub fn clock_trusted(&self, source: &str) -> Result<Option<(SetId, Timestamp)>> {
         let sql = "SELECT * FROM sources WHERE name = ? AND clock_trusted_set IS NOT NULL";
         let read = |row: &Row| Ok((row.get("clock_trusted_set")?, row.time("clock_trusted")?));
         self.read(|connection| first_row(connection, sql, [source], read))
     }
 
-    /// For a set that was expired unjudged, and turns out to have nothing left that could be restored.
+    /// Confirms the expiry of a [`Claim::Unjudged`] set that turns out to have nothing left to restore.
     pub fn confirm_expired(&self, set: SetId) -> Result<()> {
         let sql = "UPDATE sets SET expired = ? WHERE id = ? AND state = 'expired' AND expired IS NULL";
-        self.write(|connection| execute(connection, sql, (Time(now()), set)).map(drop))
+        self.write(|connection| execute(connection, sql, (Time(now()), set)))?;
+        Ok(())
     }
 
-    /// Makes expired sets count again. Returns those for which it was not too late.
+    /// Makes expired sets count again. Returns the sets for which it was not too late.
     pub fn revive_sets(&self, sets: &[SetId]) -> Result<Vec<SetId>> {
         let sql = "UPDATE sets SET state = state_before, state_before = NULL, expired = NULL
                    WHERE id = ?1 AND state_before IS NOT NULL AND NOT EXISTS (
-                       SELECT 1 FROM volumes JOIN media ON media.id = medium_id WHERE set_id = ?1 AND disposal = 'deleting')";
+                       SELECT 1 FROM volumes JOIN media ON media.id = medium_id WHERE set_id = ?1 \
+                       AND disposal = 'deleting')";
         self.write(|connection| {
             let mut revived = Vec::new();
             for set in sets {
@@ -137,7 +152,7 @@ impl Catalog {
         self.read(|connection| connection.prepare_cached(sql)?.exists([source]))
     }
 
-    /// The expired sets that may have held generations of a stream in `range`: those up to the first set beyond it.
+    /// The expired sets that may have held generations of a stream in `range`, up to the first set beyond the range.
     pub fn given_up_in(&self, stream: StreamId, range: Range) -> Result<Vec<GivenUp>> {
         let sql = "SELECT id, erased, state_before IS NOT NULL FROM sets WHERE point_stream = ?1 AND +state = 'expired'
                    AND point_number BETWEEN ?2 AND coalesce(
@@ -149,18 +164,19 @@ impl Catalog {
 
     /// The media with a set of this source that was expired unjudged.
     pub fn unjudged_media(&self, source: &str) -> Result<BTreeSet<MediumId>> {
-        let sql = "SELECT medium_id FROM sources CROSS JOIN sets ON source_id = sources.id CROSS JOIN volumes ON set_id = sets.id
+        let sql = "SELECT medium_id FROM sources CROSS JOIN sets ON source_id = sources.id \
+                   CROSS JOIN volumes ON set_id = sets.id
                    WHERE name = ? AND state = 'expired' AND expired IS NULL";
         self.read(|connection| rows(connection, sql, [source], |row| row.get(0)))
     }
 
     /// Media that wait to be destroyed: they have been erased, or they have held sets, all of which have expired.
     pub fn spent_media(&self) -> Result<BTreeSet<MediumId>> {
-        let on_it =
+        let set_whose_state =
             "SELECT 1 FROM volumes CROSS JOIN sets ON sets.id = set_id WHERE medium_id = media.id AND sets.state";
         let sql = &format!(
-            "SELECT id FROM media WHERE NOT EXISTS ({on_it} NOT IN ('expired', 'failed'))
-             AND (disposal IN ('deleting', 'erased') OR EXISTS ({on_it} = 'expired'))"
+            "SELECT id FROM media WHERE NOT EXISTS ({set_whose_state} NOT IN ('expired', 'failed'))
+             AND (disposal IN ('deleting', 'erased') OR EXISTS ({set_whose_state} = 'expired'))"
         );
         self.read(|connection| rows(connection, sql, [], |row| row.get(0)))
     }
@@ -182,8 +198,9 @@ impl Catalog {
     pub fn condemn(&self, medium: MediumId, counting: &[SetId], sentence: Sentence) -> Result<bool> {
         self.write(|connection| {
             let residents = residents(connection, medium)?;
-            let found = residents.iter().filter(|own| own.claim == Claim::Counts).map(|own| &own.set);
-            if !found.eq(counting) || media::by_id(connection, medium)?.is_none() {
+            let counting_now =
+                residents.iter().filter(|resident| resident.claim == Claim::Counts).map(|resident| &resident.set);
+            if !counting_now.eq(counting) || media::by_id(connection, medium)?.is_none() {
                 return Ok(false);
             }
             match sentence {
@@ -191,7 +208,7 @@ impl Catalog {
                 Sentence::WriteOff => {
                     forget(connection, medium)?;
                     let sql = "UPDATE sets SET remnant = 1 WHERE id = ? AND state = 'expired' AND state_before IS NULL";
-                    for resident in residents.iter().filter(|own| own.claim != Claim::None) {
+                    for resident in residents.iter().filter(|resident| resident.claim != Claim::None) {
                         execute(connection, sql, [resident.set])?;
                     }
                 }
@@ -208,16 +225,17 @@ impl Catalog {
         })
     }
 
-    /// For a medium that is still there after all.
+    /// Takes back [`Sentence::Delete`] for a medium that is still there after all.
     pub fn cancel_deletion(&self, medium: MediumId) -> Result<()> {
         let sql = "UPDATE media SET disposal = NULL WHERE id = ? AND disposal = 'deleting'";
-        self.write(|connection| execute(connection, sql, [medium]).map(drop))
+        self.write_one(sql, [medium])
     }
 
-    /// Nothing is appended to it from now on, since the operator has not agreed to give that up.
+    /// Notes that the operator wants a medium erased. Nothing more is appended to it, since the operator has not agreed
+    /// to lose any later sets.
     pub fn request_erasure(&self, medium: MediumId) -> Result<()> {
         let sql = "UPDATE media SET disposal = coalesce(disposal, 'requested'), sealed = 1 WHERE id = ?";
-        self.write(|connection| execute(connection, sql, [medium]).map(drop))
+        self.write_one(sql, [medium])
     }
 
     pub fn requested_erasures(&self) -> Result<Vec<MediumId>> {
@@ -227,10 +245,10 @@ impl Catalog {
 
     pub fn cancel_erasure(&self, medium: MediumId) -> Result<()> {
         let sql = "UPDATE media SET disposal = NULL WHERE id = ? AND disposal = 'requested'";
-        self.write(|connection| execute(connection, sql, [medium]).map(drop))
+        self.write_one(sql, [medium])
     }
 
-    /// For a medium that has been destroyed, or was never made.
+    /// Removes a medium that has been destroyed, or was never made.
     pub fn forget_medium(&self, medium: MediumId) -> Result<()> {
         self.write(|connection| forget(connection, medium))
     }
@@ -277,7 +295,8 @@ fn claim(row: &Row) -> SqlResult<Claim> {
 fn forget(connection: &Connection, medium: MediumId) -> SqlResult<()> {
     drop_volumes(connection, medium)?;
     execute(connection, "INSERT OR IGNORE INTO erased_media SELECT uuid FROM media WHERE id = ?", [medium])?;
-    execute(connection, "DELETE FROM media WHERE id = ?", [medium]).map(drop)
+    execute(connection, "DELETE FROM media WHERE id = ?", [medium])?;
+    Ok(())
 }
 
 /// Takes a medium's volumes, and the items on them, out of their sets.
@@ -289,15 +308,15 @@ fn drop_volumes(connection: &Connection, medium: MediumId) -> SqlResult<()> {
     let sql = "DELETE FROM volumes WHERE medium_id = ? RETURNING set_id";
     let sets: BTreeSet<SetId> = rows(connection, sql, [medium], |row| row.get(0))?;
     for set in sets {
-        let counting = "id = ?1 AND state IN ('complete', 'salvaged')";
-        let returnable = "id = ?1 AND state_before IS NOT NULL";
+        let is_counting = "id = ?1 AND state IN ('complete', 'salvaged')";
+        let is_recoverable = "id = ?1 AND state_before IS NOT NULL";
         if connection.prepare_cached("SELECT 1 FROM items WHERE set_id = ?")?.exists([set])? {
-            execute(connection, &format!("UPDATE sets SET state = 'salvaged' WHERE {counting}"), [set])?;
-            execute(connection, &format!("UPDATE sets SET state_before = 'salvaged' WHERE {returnable}"), [set])?;
+            execute(connection, &format!("UPDATE sets SET state = 'salvaged' WHERE {is_counting}"), [set])?;
+            execute(connection, &format!("UPDATE sets SET state_before = 'salvaged' WHERE {is_recoverable}"), [set])?;
         } else {
-            let sql = format!("UPDATE sets SET state = 'expired', expired = ?2, erased = 1 WHERE {counting}");
+            let sql = format!("UPDATE sets SET state = 'expired', expired = ?2, erased = 1 WHERE {is_counting}");
             execute(connection, &sql, (set, Time(now())))?;
-            execute(connection, &format!("UPDATE sets SET state_before = NULL WHERE {returnable}"), [set])?;
+            execute(connection, &format!("UPDATE sets SET state_before = NULL WHERE {is_recoverable}"), [set])?;
         }
         items::rebuild_runs(connection, set)?;
     }

@@ -25,11 +25,12 @@ pub enum Stored {
 }
 
 impl Catalog {
-    /// In the order in which they lie on the media.
+    /// The items of a set, in the order in which they lie on the media.
     pub fn items(&self, set: SetId) -> Result<Vec<StoredItem>> {
         self.read(|connection| of_set(connection, set, None))
     }
 
+    /// Where the files of a tree lie, in the order of the files.
     pub fn stretches(&self, item: &StoredItem) -> Result<Vec<FileExtent>> {
         let sql = "SELECT * FROM stretches WHERE set_id = ? AND position = ? ORDER BY first_file";
         self.read(|connection| {
@@ -44,8 +45,8 @@ impl Catalog {
         self.read(|connection| damaged_ranges(connection, item))
     }
 
-    /// Records damage to `pieces` of an item, which may be none, and calls the media of `volumes` damaged unless they
-    /// are marked as something worse. Unless it `is_fatal`, the rest of the item still serves.
+    /// Records damage to `pieces` of an item, which may be none. The media of `volumes` become damaged, unless they are
+    /// marked as something worse. The rest of the item can still be restored, unless `is_fatal`.
     pub fn add_damage(&self, item: &StoredItem, pieces: &[Range], volumes: &[u16], is_fatal: bool) -> Result<()> {
         self.write(|connection| {
             for Range { first, last } in pieces {
@@ -74,7 +75,7 @@ impl Catalog {
 }
 
 impl StoredItem {
-    /// For damage of which no more is known.
+    /// The damaged range of an item when it is not known which pieces are damaged.
     pub const ALL_PIECES: Range = Range { first: 0, last: 1 << 62 };
 }
 
@@ -82,17 +83,20 @@ pub(super) fn damaged_ranges(connection: &Connection, item: &StoredItem) -> SqlR
     let sql = "SELECT first, last FROM flaws WHERE set_id = ? AND position = ?";
     let mut known: Vec<Range> =
         rows(connection, sql, (item.set, item.position), |row| Ok(Range::new(row.get(0)?, row.get(1)?)))?;
-    known.extend((known.is_empty() && item.is_damaged).then_some(StoredItem::ALL_PIECES));
+    if known.is_empty() && item.is_damaged {
+        known.push(StoredItem::ALL_PIECES);
+    }
     Ok(Range::merge(known))
 }
 
-pub(super) fn of_set(connection: &Connection, set: SetId, only: Option<u32>) -> SqlResult<Vec<StoredItem>> {
+/// The items of a set, or only the item at `position` if that is given.
+pub(super) fn of_set(connection: &Connection, set: SetId, position: Option<u32>) -> SqlResult<Vec<StoredItem>> {
     let sql =
         "SELECT items.*, database, signature, branch, start, ready, digest, detail, logs.stream_id, number FROM items
                LEFT JOIN bases USING (set_id, position) LEFT JOIN streams ON id = bases.stream_id
                LEFT JOIN logs USING (set_id, position)
                WHERE set_id = ?1 AND position BETWEEN coalesce(?2, 0) AND coalesce(?2, 1 << 32) ORDER BY position";
-    rows(connection, sql, (set, only), |row| {
+    rows(connection, sql, (set, position), |row| {
         let what = match row.get("database")? {
             Some(database) => Stored::Base(Base {
                 database,
@@ -116,6 +120,7 @@ pub(super) fn of_set(connection: &Connection, set: SetId, only: Option<u32>) -> 
     })
 }
 
+/// Records an item. `closed` is given for a salvaged base: the time at which its generation was to close.
 pub(super) fn add(
     connection: &Connection,
     source: i64,
@@ -133,13 +138,14 @@ pub(super) fn add(
     }
     match &item.content {
         Content::Log(generation) => {
-            generations::make_way(connection, source, generation)?;
+            generations::remove_superseded(connection, source, generation)?;
             let stream = generations::add(connection, source, generation)?;
             execute(connection, "INSERT INTO logs VALUES (?, ?, ?, ?)", (set, position, stream, generation.number))?;
         }
         Content::Base(Base { database, stream, start, ready, digest, detail }) => {
             let sql = "INSERT INTO bases VALUES
-                       (?, ?, (SELECT id FROM streams WHERE source_id = ? AND signature = ? AND branch = ?), ?, ?, ?, ?, ?, ?)";
+                       (?, ?, (SELECT id FROM streams WHERE source_id = ? AND signature = ? \
+                       AND branch = ?), ?, ?, ?, ?, ?, ?)";
             let detail = detail.to_string();
             let values = params![
                 set,
@@ -160,35 +166,50 @@ pub(super) fn add(
     Ok(())
 }
 
+/// What the logs of one run have in common, so that they are readable or lost together.
+#[derive(PartialEq)]
+struct RunKey {
+    stream: StreamId,
+    first_volume: u16,
+    last_volume: u16,
+    damaged: bool,
+}
+
+/// Logs that lead from the point `after` to the point `last`.
 struct Run {
-    /// Stream, first volume, last volume, damaged.
-    fate: (StreamId, u16, u16, bool),
+    key: RunKey,
     after: u64,
     last: u64,
-    leap: bool,
+    /// Whether it is one log that skips numbers, as the differential of a tree does.
+    is_cumulative: bool,
     stored: u64,
 }
 
+/// Joins the consecutive logs of a set into runs, so that planning never reads single generations.
 pub(super) fn rebuild_runs(connection: &Connection, set: SetId) -> SqlResult<()> {
     let sql =
         "SELECT stream_id, first_volume, last_volume, damaged, coalesce(parent_number, number - 1), number, stored
                FROM logs JOIN items USING (set_id, position) JOIN generations USING (stream_id, number)
                WHERE set_id = ? ORDER BY stream_id, number";
     let mut runs: Vec<Run> = rows(connection, sql, [set], |row| {
-        let (after, last): (u64, u64) = (row.get(4)?, row.get(5)?);
-        let fate = (row.get(0)?, row.get(1)?, row.get(2)?, row.get(3)?);
-        Ok(Run { fate, after, last, leap: after + 1 != last, stored: row.get(6)? })
+        let after: u64 = row.get(4)?;
+        let last: u64 = row.get(5)?;
+        let key =
+            RunKey { stream: row.get(0)?, first_volume: row.get(1)?, last_volume: row.get(2)?, damaged: row.get(3)? };
+        Ok(Run { key, after, last, is_cumulative: after + 1 != last, stored: row.get(6)? })
     })?;
     runs.dedup_by(|next, kept| {
-        let joins = next.fate == kept.fate && next.after == kept.last && !next.leap && !kept.leap;
+        let joins = next.key == kept.key && next.after == kept.last && !next.is_cumulative && !kept.is_cumulative;
         if joins {
-            (kept.last, kept.stored) = (next.last, kept.stored.saturating_add(next.stored));
+            kept.last = next.last;
+            kept.stored = kept.stored.saturating_add(next.stored);
         }
         joins
     });
     execute(connection, "DELETE FROM runs WHERE set_id = ?", [set])?;
-    for Run { fate: (stream, first_volume, last_volume, damaged), after, last, leap, stored } in runs {
-        let values = params![set, stream, after, last, leap, stored, first_volume, last_volume, damaged];
+    for Run { key, after, last, is_cumulative, stored } in runs {
+        let RunKey { stream, first_volume, last_volume, damaged } = key;
+        let values = params![set, stream, after, last, is_cumulative, stored, first_volume, last_volume, damaged];
         execute(connection, "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", values)?;
     }
     Ok(())

@@ -9,12 +9,15 @@ use super::{Catalog, SqlResult, execute, first_row, items, rows};
 use crate::error::Result;
 use crate::model::{Label, Location, Mark, Medium, MediumId, SetId, Timestamp, Volume, VolumeEnd, near_future};
 
-/// A medium is full when it was sealed, or when the last set that counts left no room behind it.
+/// The query for media. A medium is full when it was closed to appends (`sealed`), or when the last set that counts
+/// left no room behind it.
 const MEDIA: &str = "SELECT media.*, sealed OR coalesce((
                          SELECT end_next IS NULL FROM volumes JOIN sets ON sets.id = set_id
-                         WHERE medium_id = media.id AND sets.state NOT IN ('running', 'failed') ORDER BY start_block DESC
+                         WHERE medium_id = media.id AND sets.state NOT IN ('running', 'failed') \
+                         ORDER BY start_block DESC
                      ), 0) AS is_full,
-                     (SELECT coalesce(max(end_next), 0) FROM volumes WHERE medium_id = media.id) AS known_end FROM media";
+                     (SELECT coalesce(max(end_next), 0) FROM volumes WHERE medium_id = media.id) AS known_end \
+                     FROM media";
 
 /// The last set that counts on a medium.
 pub struct LastSet {
@@ -24,7 +27,7 @@ pub struct LastSet {
 
 impl Catalog {
     pub fn media(&self) -> Result<Vec<Medium>> {
-        self.read(|connection| rows(connection, &format!("{MEDIA} ORDER BY created, id"), [], medium))
+        self.read(|connection| rows(connection, &format!("{MEDIA} ORDER BY created, id"), [], read_medium))
     }
 
     /// The files of a pool, each with the size that it has if nothing follows its last known set.
@@ -35,8 +38,8 @@ impl Catalog {
         self.read(|connection| rows(connection, sql, [pool], read))
     }
 
-    /// The files that the catalog has heard of without learning all that they hold of a source, because the backup or
-    /// the scan was cut off. They have no volume, one that has no place yet, or one of a set that lacks its manifest.
+    /// The files that may hold more of a source than the catalog knows, because a backup or a scan was cut off. Such a
+    /// file has no volume, a volume that has no place yet, or a volume of a set that lacks its manifest.
     pub fn unsettled_files(&self, source: &str) -> Result<BTreeSet<String>> {
         let sql = "SELECT file FROM media WHERE file IS NOT NULL AND id NOT IN (SELECT medium_id FROM volumes)
                    UNION SELECT file FROM sources CROSS JOIN sets ON source_id = sources.id
@@ -46,43 +49,48 @@ impl Catalog {
         self.read(|connection| rows(connection, sql, [source], |row| row.get(0)))
     }
 
-    /// None if it has been forgotten meanwhile.
+    /// None if the medium has been forgotten meanwhile.
     pub fn medium_by_id(&self, id: MediumId) -> Result<Option<Medium>> {
         self.read(|connection| by_id(connection, id))
     }
 
     /// Labels match in any letter case.
     pub fn medium(&self, label: &str) -> Result<Option<Medium>> {
-        self.read(|connection| first_row(connection, &format!("{MEDIA} WHERE label = ?"), [label], medium))
+        self.read(|connection| first_row(connection, &format!("{MEDIA} WHERE label = ?"), [label], read_medium))
     }
 
     pub fn medium_of(&self, label: &Label) -> Result<Option<Medium>> {
         self.read(|connection| {
-            first_row(connection, &format!("{MEDIA} WHERE uuid = ?"), [label.uuid.to_string()], medium)
+            first_row(connection, &format!("{MEDIA} WHERE uuid = ?"), [label.uuid.to_string()], read_medium)
         })
     }
 
     /// Adds a medium, or updates the one with its UUID. Returns it with its id.
     pub fn put_medium(&self, medium: Medium) -> Result<Medium> {
-        Ok(Medium { id: self.write(|connection| put(connection, &medium))?, ..medium })
+        let id = self.write(|connection| put(connection, &medium))?;
+        Ok(Medium { id, ..medium })
     }
 
-    /// A new file or object together with its place in a running set, so that no failure leaves it to nobody.
+    /// Adds a new file or object together with its volume in a running set, so that no failure can leave a medium that
+    /// belongs to no set.
     pub fn begin_medium(&self, medium: Medium, set: SetId) -> Result<Medium> {
         let sql = "INSERT INTO volumes SELECT ?1, count(*) + 1, ?2, 0, 0, NULL, NULL FROM volumes WHERE set_id = ?1";
         let id = self.write(|connection| {
-            put(connection, &medium).and_then(|id| execute(connection, sql, (set, id)).map(|_| id))
+            let id = put(connection, &medium)?;
+            execute(connection, sql, (set, id))?;
+            Ok(id)
         })?;
         Ok(Medium { id, ..medium })
     }
 
-    /// The medium is the one with the UUID of the volume's label.
+    /// Adds or replaces a volume of a set. Its medium is found by the UUID of the volume's label.
     pub fn put_volume(&self, set: SetId, volume: &Volume, end: Option<VolumeEnd>) -> Result<()> {
         let sql = "INSERT OR REPLACE INTO volumes VALUES (?, ?, (SELECT id FROM media WHERE uuid = ?), ?, ?, ?, ?)";
         let Volume { sequence, label, start_block, start_address } = volume;
-        let (mark, next) = end.map(|end| (end.mark, end.next)).unzip();
+        let mark = end.map(|end| end.mark);
+        let next = end.map(|end| end.next);
         let values = (set, sequence, label.uuid.to_string(), start_block, start_address, mark, next);
-        self.write(|connection| execute(connection, sql, values).map(drop))
+        self.write_one(sql, values)
     }
 
     pub fn volumes(&self, set: SetId) -> Result<Vec<(Volume, Medium)>> {
@@ -92,12 +100,11 @@ impl Catalog {
         );
         self.read(|connection| {
             rows(connection, &sql, [set], |row| {
-                let (medium, start_block, start_address) =
-                    (medium(row)?, row.get("start_block")?, row.get("start_address")?);
-                Ok((
-                    Volume { sequence: row.get("volume")?, label: medium.label.clone(), start_block, start_address },
-                    medium,
-                ))
+                let medium = read_medium(row)?;
+                let start_block = row.get("start_block")?;
+                let start_address = row.get("start_address")?;
+                let sequence = row.get("volume")?;
+                Ok((Volume { sequence, label: medium.label.clone(), start_block, start_address }, medium))
             })
         })
     }
@@ -114,7 +121,7 @@ impl Catalog {
         })
     }
 
-    /// The sets that count, oldest first.
+    /// For each medium, the sets that count on it, oldest first.
     pub fn sets_by_medium(&self) -> Result<BTreeMap<MediumId, Vec<SetId>>> {
         let sql = "SELECT medium_id, set_id FROM volumes WHERE set_id NOT IN (
                        SELECT sets.id FROM sources CROSS JOIN sets ON source_id = sources.id
@@ -124,16 +131,17 @@ impl Catalog {
         for (medium, set) in pairs {
             sets.entry(medium).or_default().push(set);
         }
-        for own in sets.values_mut() {
-            own.sort_unstable();
-            own.dedup();
+        for on_medium in sets.values_mut() {
+            on_medium.sort_unstable();
+            on_medium.dedup();
         }
         Ok(sets)
     }
 
-    /// Those of one medium, in the order in which they lie on it.
+    /// The sets that count on one medium, in the order in which they lie on it.
     pub fn sets_on(&self, medium: MediumId) -> Result<Vec<SetId>> {
-        let sql = "SELECT set_id FROM volumes JOIN sets ON id = set_id WHERE medium_id = ? AND state IN ('complete', 'salvaged') ORDER BY start_block";
+        let sql = "SELECT set_id FROM volumes JOIN sets ON id = set_id WHERE medium_id = ? \
+                   AND state IN ('complete', 'salvaged') ORDER BY start_block";
         self.read(|connection| rows(connection, sql, [medium], |row| row.get(0)))
     }
 
@@ -141,36 +149,44 @@ impl Catalog {
         self.read(|connection| connection.prepare_cached("SELECT 1 FROM media WHERE custody = 'offsite'")?.exists([]))
     }
 
-    /// Of the media with sets of a source, the labels of those that are damaged, and of those not read since `time`.
+    /// Two lists of labels, from the media that have sets of a source: the damaged media, and the media that have not
+    /// been verified since `time`.
     pub fn neglected_media(&self, source: &str, time: Timestamp) -> Result<(Vec<String>, Vec<String>)> {
         let sql = "SELECT label, health = 'damaged' FROM media WHERE custody != 'lost'
-                   AND (health = 'damaged' OR health = 'sound' AND coalesce(verified, created) NOT BETWEEN ?2 AND ?3) AND EXISTS (
+                   AND (health = 'damaged' OR health = 'sound' AND coalesce(verified, created) NOT BETWEEN ?2 AND ?3) \
+                   AND EXISTS (
                        SELECT 1 FROM volumes CROSS JOIN sets ON sets.id = set_id WHERE medium_id = media.id
-                       AND sets.state IN ('complete', 'salvaged') AND source_id = (SELECT id FROM sources WHERE name = ?1))
+                       AND sets.state IN ('complete', 'salvaged') \
+                       AND source_id = (SELECT id FROM sources WHERE name = ?1))
                    ORDER BY coalesce(verified, created)";
-        let found: Vec<(String, bool)> = self.read(|connection| {
+        let neglected: Vec<(String, bool)> = self.read(|connection| {
             rows(connection, sql, (source, Time(time), Time(near_future())), |row| row.try_into())
         })?;
-        let labels =
-            |is_damaged: bool| found.iter().filter(|own| own.1 == is_damaged).map(|own| own.0.clone()).collect();
-        Ok((labels(true), labels(false)))
+        let mut damaged = Vec::new();
+        let mut unverified = Vec::new();
+        for (label, is_damaged) in neglected {
+            if is_damaged {
+                damaged.push(label);
+            } else {
+                unverified.push(label);
+            }
+        }
+        Ok((damaged, unverified))
     }
 
-    /// Calls it damaged, unless it is marked as something worse.
+    /// Marks a medium as damaged, unless it is marked as something worse.
     pub fn blame_medium(&self, medium: MediumId) -> Result<()> {
         let sql = "UPDATE media SET health = 'damaged' WHERE health = 'sound' AND id = ?";
-        self.write(|connection| execute(connection, sql, [medium]).map(drop))
+        self.write_one(sql, [medium])
     }
 
+    /// Notes that another medium has been found under this medium's file name.
     pub fn suspect_medium(&self, medium: MediumId) -> Result<()> {
-        self.write(|connection| execute(connection, "UPDATE media SET suspect = 1 WHERE id = ?", [medium]).map(drop))
+        self.write_one("UPDATE media SET suspect = 1 WHERE id = ?", [medium])
     }
 
     pub fn set_verified(&self, medium: MediumId, time: Timestamp) -> Result<()> {
-        self.write(|connection| {
-            execute(connection, "UPDATE media SET verified = ?, suspect = 0 WHERE id = ?", (Time(time), medium))
-                .map(drop)
-        })
+        self.write_one("UPDATE media SET verified = ?, suspect = 0 WHERE id = ?", (Time(time), medium))
     }
 
     /// Marking a medium good also forgets what was found wrong with it, so that it is tried again.
@@ -193,17 +209,15 @@ impl Catalog {
         })
     }
 
-    /// Asks for a scan of a pool, unless the catalog knows a medium of it or it has had one.
+    /// Asks for a scan of a pool, unless the catalog knows a medium of the pool or the pool has been scanned.
     pub fn ask_for_scan(&self, pool: &str) -> Result<()> {
         let sql =
             "INSERT OR IGNORE INTO pools_to_scan SELECT ?1, 0 WHERE NOT EXISTS (SELECT 1 FROM media WHERE pool = ?1)";
-        self.write(|connection| execute(connection, sql, [pool]).map(drop))
+        self.write_one(sql, [pool])
     }
 
     pub fn set_scanned(&self, pool: &str) -> Result<()> {
-        self.write(|connection| {
-            execute(connection, "INSERT OR REPLACE INTO pools_to_scan VALUES (?, 1)", [pool]).map(drop)
-        })
+        self.write_one("INSERT OR REPLACE INTO pools_to_scan VALUES (?, 1)", [pool])
     }
 
     pub fn pools_to_scan(&self) -> Result<Vec<String>> {
@@ -216,21 +230,21 @@ impl Catalog {
         self.read(|connection| connection.prepare_cached("SELECT 1 FROM mount_points WHERE path = ?")?.exists([path]))
     }
 
-    pub fn set_mount_point(&self, path: &str, is_one: bool) -> Result<()> {
-        let sql = if is_one {
+    pub fn set_mount_point(&self, path: &str, is_mount_point: bool) -> Result<()> {
+        let sql = if is_mount_point {
             "INSERT OR IGNORE INTO mount_points VALUES (?)"
         } else {
             "DELETE FROM mount_points WHERE path = ?"
         };
-        self.write(|connection| execute(connection, sql, [path]).map(drop))
+        self.write_one(sql, [path])
     }
 
-    /// Nothing more is appended to it.
+    /// Closes a medium, so that nothing more is appended to it.
     pub fn mark_full(&self, medium: MediumId) -> Result<()> {
-        self.write(|connection| execute(connection, "UPDATE media SET sealed = 1 WHERE id = ?", [medium]).map(drop))
+        self.write_one("UPDATE media SET sealed = 1 WHERE id = ?", [medium])
     }
 
-    /// The medium's data ends at `block`, which is earlier than it should.
+    /// Records that the medium's data ends too early, at `block`. The items that may reach beyond it become damaged.
     pub fn mark_cut(&self, medium: MediumId, block: u64) -> Result<()> {
         self.write(|connection| {
             execute(connection, "UPDATE media SET health = 'damaged' WHERE health = 'sound' AND id = ?", [medium])?;
@@ -240,30 +254,36 @@ impl Catalog {
 
     /// Forgets the unfinished sets on a medium, which are about to be overwritten.
     pub fn forget_unfinished(&self, medium: MediumId, except: SetId) -> Result<()> {
-        let sql = "DELETE FROM volumes WHERE medium_id = ? AND set_id != ? AND set_id IN (SELECT id FROM sets WHERE state IN ('running', 'failed'))";
-        self.write(|connection| execute(connection, sql, (medium, except)).map(drop))
+        let sql = "DELETE FROM volumes WHERE medium_id = ? AND set_id != ? \
+                   AND set_id IN (SELECT id FROM sets WHERE state IN ('running', 'failed'))";
+        self.write_one(sql, (medium, except))
     }
 }
 
-/// Of the items in the volumes on a medium that do not end before `block`, those that may reach it.
+/// Sets or clears the damage of the items on a medium that may reach beyond `block`.
 fn set_damage(connection: &Connection, medium: MediumId, block: u64, is_damaged: bool) -> SqlResult<()> {
-    // Where the next item begins is as far as one can reach.
+    // An item ends, at the latest, where the next item begins.
     let sql = "UPDATE items SET damaged = ?3 FROM volumes JOIN media ON media.id = medium_id
                WHERE medium_id = ?1 AND damaged != ?3 AND volumes.set_id = items.set_id
                AND volumes.sequence BETWEEN first_volume AND last_volume AND coalesce(
-                   (SELECT start_block + (next.address - start_address + block_size / 1024 - 1) / (block_size / 1024) FROM items next
-                    WHERE next.set_id = items.set_id AND next.position = items.position + 1 AND next.first_volume = volumes.sequence),
+                   (SELECT start_block + (next.address - start_address + block_size / 1024 - 1) / (block_size / 1024) \
+                   FROM items next
+                    WHERE next.set_id = items.set_id AND next.position = items.position + 1 \
+                    AND next.first_volume = volumes.sequence),
                    end_mark - 1, ?2 + 1) > ?2
                RETURNING set_id";
     let sets: BTreeSet<SetId> = rows(connection, sql, (medium, block, is_damaged), |row| row.get(0))?;
-    sets.into_iter().try_for_each(|set| items::rebuild_runs(connection, set))
+    for set in sets {
+        items::rebuild_runs(connection, set)?;
+    }
+    Ok(())
 }
 
 pub(super) fn by_id(connection: &Connection, id: MediumId) -> SqlResult<Option<Medium>> {
-    first_row(connection, &format!("{MEDIA} WHERE id = ?"), [id], medium)
+    first_row(connection, &format!("{MEDIA} WHERE id = ?"), [id], read_medium)
 }
 
-fn medium(row: &Row) -> SqlResult<Medium> {
+fn read_medium(row: &Row) -> SqlResult<Medium> {
     let label = Label {
         name: row.get("label")?,
         uuid: row.parsed("uuid")?,
@@ -293,7 +313,8 @@ fn put(connection: &Connection, medium: &Medium) -> SqlResult<MediumId> {
     execute(connection, "UPDATE media SET barcode = NULL WHERE barcode = ?", [barcode])?;
     let sql = "INSERT INTO media (label, uuid, pool, file, barcode, created, family, sequence, block_size)
                VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9) ON CONFLICT (uuid) DO UPDATE
-               SET pool = ?3, file = ?4, barcode = ?5, family = ?7, sequence = ?8, block_size = ?9, disposal = NULL RETURNING id";
+               SET pool = ?3, file = ?4, barcode = ?5, family = ?7, sequence = ?8, block_size = ?9, \
+               disposal = NULL RETURNING id";
     let values = params![name, uuid.to_string(), pool, file, barcode, Time(*created), family, sequence, block_size];
     connection.query_row(sql, values, |row| row.get(0))
 }

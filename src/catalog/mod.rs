@@ -13,6 +13,7 @@ mod items;
 mod media;
 mod names;
 mod records;
+mod set_queries;
 mod sets;
 mod successions;
 #[cfg(test)]
@@ -21,7 +22,7 @@ mod tests;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, Params, Row, TransactionBehavior};
@@ -33,14 +34,17 @@ pub use items::{Stored, StoredItem};
 pub use sets::SetStatus;
 
 use crate::error::{Error, IoContext, Result};
+use crate::model::EngineKind;
 use crate::sys::durable;
 
 const MIGRATIONS: &[&str] =
     &[include_str!("../../migrations/0001_catalog.sql"), include_str!("../../migrations/0002_safe_destruction.sql")];
 const APPLICATION_ID: i32 = i32::from_be_bytes(*b"LSET");
-const PATIENCE: Duration = Duration::from_secs(60);
+/// How long to wait for a lock that another process holds.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(60);
 
-const REBUILD: &str = "The catalog seems to be damaged. `lastset media scan --rebuild` sets it aside and builds a new one from the media.";
+const REBUILD_HINT: &str = "The catalog seems to be damaged. `lastset media scan --rebuild` \
+                            sets it aside and builds a new one from the media.";
 
 type SqlResult<T> = rusqlite::Result<T>;
 
@@ -49,7 +53,7 @@ pub struct Catalog {
     /// The device and inode that `path` had when it was opened.
     identity: Option<(u64, u64)>,
     connection: Mutex<Connection>,
-    /// The folder of a copy, removed with it.
+    /// The temporary folder of a scratch copy, which is removed when the catalog is dropped.
     _scratch: Option<tempfile::TempDir>,
 }
 
@@ -57,18 +61,18 @@ impl Catalog {
     /// Opens the catalog, creating or upgrading it as needed.
     pub fn open(path: &Path) -> Result<Self> {
         if !path.exists() {
-            // SQLite would let everybody read it.
+            // SQLite would create a file that everybody can read.
             durable::open_or_create(path).or_cannot("create the catalog", path)?;
         }
-        let connection = Connection::open(path).map_err(|cause| describe(path, &cause))?;
+        let connection = Connection::open(path).map_err(|cause| catalog_error(path, cause))?;
         let catalog = Self {
             path: path.to_owned(),
             identity: identity(path),
             connection: Mutex::new(connection),
             _scratch: None,
         };
-        let version = catalog.version()?;
-        catalog.with(|connection| {
+        let version = catalog.supported_version()?;
+        catalog.with_connection(|connection| {
             connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
             connection.execute_batch("PRAGMA synchronous = FULL")?;
             if version < MIGRATIONS.len() {
@@ -80,22 +84,24 @@ impl Catalog {
         Ok(catalog)
     }
 
-    /// A scratch copy, since even reading a catalog in WAL mode takes a disk that can be written.
+    /// Opens a scratch copy, since even reading a catalog in WAL mode needs a disk that can be written.
     pub fn open_copy(path: &Path) -> Option<Self> {
-        [std::env::temp_dir(), "/dev/shm".into()].iter().find_map(|folder| {
-            let scratch = tempfile::tempdir_in(folder).ok()?;
-            let copy = scratch.path().join("catalog.db");
-            for suffix in ["", "-wal"]
-                .into_iter()
-                .filter(|suffix| suffix.is_empty() || durable::with_suffix(path, suffix).exists())
-            {
-                std::fs::copy(durable::with_suffix(path, suffix), durable::with_suffix(&copy, suffix)).ok()?;
-            }
-            Some(Self { _scratch: Some(scratch), ..Self::open(&copy).ok()? })
-        })
+        [std::env::temp_dir(), "/dev/shm".into()].iter().find_map(|folder| Self::open_copy_in(path, folder))
     }
 
-    /// Whether another file has taken its place, as after `media scan --rebuild`.
+    fn open_copy_in(path: &Path, folder: &Path) -> Option<Self> {
+        let scratch = tempfile::tempdir_in(folder).ok()?;
+        let copy = scratch.path().join("catalog.db");
+        std::fs::copy(path, &copy).ok()?;
+        let wal = durable::with_suffix(path, "-wal");
+        if wal.exists() {
+            std::fs::copy(wal, durable::with_suffix(&copy, "-wal")).ok()?;
+        }
+        let catalog = Self::open(&copy).ok()?;
+        Some(Self { _scratch: Some(scratch), ..catalog })
+    }
+
+    /// Whether another file has taken the place of the catalog, as after `media scan --rebuild`.
     pub fn is_displaced(&self) -> bool {
         identity(&self.path) != self.identity
     }
@@ -108,7 +114,7 @@ impl Catalog {
             .hint("Run it again."))
     }
 
-    /// Reads all of it.
+    /// Reads the whole catalog, and fails if SQLite finds it damaged.
     pub fn check(&self) -> Result<()> {
         let finding: String =
             self.read(|connection| connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0)))?;
@@ -116,14 +122,15 @@ impl Catalog {
             return Ok(());
         }
         Err(Error::failed(format!("the catalog {} is damaged: {}", self.path.display(), finding.replace('\n', " ")))
-            .hint(REBUILD))
+            .hint(REBUILD_HINT))
     }
 
-    /// Refuses a file that is not ours to change, before anything could write to it.
-    fn version(&self) -> Result<usize> {
-        let (application, version, tables): (i32, usize, usize) = self.with(|connection| {
+    /// The version of the schema. Refuses a file that is not ours to change, before anything could write to it.
+    fn supported_version(&self) -> Result<usize> {
+        let (application, version, tables): (i32, usize, usize) = self.with_connection(|connection| {
+            // Closing the connection would otherwise checkpoint, and so write to a file that we have refused.
             connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
-            connection.busy_timeout(PATIENCE)?;
+            connection.busy_timeout(BUSY_TIMEOUT)?;
             let sql = "SELECT *, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version";
             connection.query_row(sql, [], |row| row.try_into())
         })?;
@@ -142,23 +149,31 @@ impl Catalog {
         Ok(version)
     }
 
-    fn with<T>(&self, work: impl FnOnce(&mut Connection) -> SqlResult<T>) -> Result<T> {
+    fn with_connection<T>(&self, work: impl FnOnce(&mut Connection) -> SqlResult<T>) -> Result<T> {
         let mut connection = self.connection.lock().unwrap_or_else(PoisonError::into_inner);
-        work(&mut connection).map_err(|cause| describe(&self.path, &cause))
+        work(&mut connection).map_err(|cause| catalog_error(&self.path, cause))
     }
 
     /// Runs queries on one snapshot.
     fn read<T>(&self, work: impl FnOnce(&Connection) -> SqlResult<T>) -> Result<T> {
-        self.with(|connection| work(&*connection.transaction()?))
+        self.with_connection(|connection| work(&*connection.transaction()?))
     }
 
+    /// Runs `work` in one transaction, which is rolled back if it fails.
     fn write<T>(&self, work: impl FnOnce(&Connection) -> SqlResult<T>) -> Result<T> {
         self.check_in_place()?;
-        self.with(|connection| {
+        self.with_connection(|connection| {
             let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
             let value = work(&transaction)?;
-            transaction.commit().map(|()| value)
+            transaction.commit()?;
+            Ok(value)
         })
+    }
+
+    /// Runs one statement in a transaction of its own.
+    fn write_one(&self, sql: &str, params: impl Params) -> Result<()> {
+        self.write(|connection| execute(connection, sql, params))?;
+        Ok(())
     }
 }
 
@@ -168,16 +183,17 @@ fn identity(path: &Path) -> Option<(u64, u64)> {
 
 fn migrate(connection: &mut Connection) -> SqlResult<()> {
     // Changing the journal mode ignores the busy timeout, and two first runs can meet here.
-    let started = std::time::Instant::now();
+    let started = Instant::now();
     while let Err(cause) = connection.execute_batch("PRAGMA journal_mode = WAL") {
-        if cause.sqlite_error_code() != Some(ErrorCode::DatabaseBusy) || started.elapsed() > PATIENCE {
+        if cause.sqlite_error_code() != Some(ErrorCode::DatabaseBusy) || started.elapsed() > BUSY_TIMEOUT {
             return Err(cause);
         }
         std::thread::sleep(Duration::from_millis(10));
     }
     let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-    let done: usize = transaction.pragma_query_value(None, "user_version", |row| row.get(0))?;
-    for (index, migration) in MIGRATIONS.iter().enumerate().skip(done) {
+    // The version is read again under the lock, since another process may have migrated meanwhile.
+    let applied: usize = transaction.pragma_query_value(None, "user_version", |row| row.get(0))?;
+    for (index, migration) in MIGRATIONS.iter().enumerate().skip(applied) {
         transaction.execute_batch(migration)?;
         transaction.pragma_update(None, "user_version", index + 1)?;
     }
@@ -185,16 +201,16 @@ fn migrate(connection: &mut Connection) -> SqlResult<()> {
     transaction.commit()
 }
 
-fn describe(path: &Path, cause: &rusqlite::Error) -> Error {
+fn catalog_error(path: &Path, cause: rusqlite::Error) -> Error {
     let hint = match cause.sqlite_error_code() {
         Some(ErrorCode::DiskFull | ErrorCode::SystemIoFailure) => "Check that its disk has room, then run it again.",
         Some(ErrorCode::DatabaseBusy) => "Another program keeps it locked. Close that one and run it again.",
         Some(ErrorCode::CannotOpen | ErrorCode::ReadOnly | ErrorCode::PermissionDenied) => {
             "Check that its disk is mounted for writing, and run lastset as the user who owns the state folder."
         }
-        _ => REBUILD,
+        _ => REBUILD_HINT,
     };
-    Error::failed(format!("the catalog {}: {cause}", path.display())).hint(hint)
+    Error::failed(format!("the catalog {}: {cause}", path.display())).hint(hint).caused_by(cause)
 }
 
 fn rows<T, C: FromIterator<T>>(
@@ -219,7 +235,8 @@ fn execute(connection: &Connection, sql: &str, params: impl Params) -> SqlResult
     connection.prepare_cached(sql)?.execute(params)
 }
 
-fn source_id(connection: &Connection, name: &str, engine: crate::model::EngineKind) -> SqlResult<i64> {
+/// The id of a source, which is added if it is new.
+fn source_id(connection: &Connection, name: &str, engine: EngineKind) -> SqlResult<i64> {
     let sql = "INSERT INTO sources (name, engine) VALUES (?1, ?2) ON CONFLICT DO UPDATE SET engine = ?2 RETURNING id";
     connection.prepare_cached(sql)?.query_row((name, engine.word()), |row| row.get(0))
 }

@@ -8,6 +8,7 @@ use crate::error::Result;
 use crate::model::{Drill, JobRecord};
 
 impl Catalog {
+    /// Records how long a restore took for so many stored bytes.
     pub fn add_timing(&self, source: &str, pool: &str, bytes: u64, seconds: f64) -> Result<()> {
         let sql = "INSERT INTO timings VALUES (NULL, ?, ?, ?, ?)";
         self.write(|connection| {
@@ -15,19 +16,22 @@ impl Catalog {
             // Only the last few are ever read.
             let sql = "DELETE FROM timings WHERE source = ?1 AND pool = ?2 AND id <= (
                            SELECT id FROM timings WHERE source = ?1 AND pool = ?2 ORDER BY id DESC LIMIT 1 OFFSET 5)";
-            execute(connection, sql, (source, pool)).map(drop)
+            execute(connection, sql, (source, pool))?;
+            Ok(())
         })
     }
 
     /// Seconds for each stored byte, over the last restores that were most like one of `source` from `pool`.
     pub fn restore_pace(&self, source: &str, pool: &str) -> Result<Option<f64>> {
-        let sql = "WITH alike AS (SELECT *, 2 * (source = ?1) + (pool = ?2) AS likeness FROM timings WHERE likeness > 0)
+        let sql =
+            "WITH alike AS (SELECT *, 2 * (source = ?1) + (pool = ?2) AS likeness FROM timings WHERE likeness > 0)
                    SELECT total(seconds) / total(bytes) FROM (
-                       SELECT * FROM alike WHERE likeness = (SELECT max(likeness) FROM alike) ORDER BY id DESC LIMIT 5)";
+                       SELECT * FROM alike WHERE likeness = (SELECT max(likeness) FROM alike) ORDER BY id DESC \
+                       LIMIT 5)";
         self.read(|connection| connection.query_row(sql, (source, pool), |row| row.get(0)))
     }
 
-    /// The same over its last backups.
+    /// Seconds for each stored byte, over the last backups of a source.
     pub fn backup_pace(&self, source: &str) -> Result<Option<f64>> {
         let sql = "SELECT total(max(finished - started, 0)) / 1e6 / total(bytes_stored) FROM (
                        SELECT * FROM sets WHERE source_id = (SELECT id FROM sources WHERE name = ?)
@@ -35,7 +39,7 @@ impl Catalog {
         self.read(|connection| connection.query_row(sql, [source], |row| row.get(0)))
     }
 
-    /// Records a drill in place of those that it `replaces`, and of any with the same flags.
+    /// Records a drill. It takes the place of the drills in `replaces`, and of any drill with the same flags.
     pub fn put_drill(&self, source: &str, drill: &Drill, replaces: &[Drill]) -> Result<()> {
         let sql = "INSERT OR REPLACE INTO drills VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)";
         let not_checked = serde_json::json!(drill.not_checked).to_string();
@@ -45,11 +49,12 @@ impl Catalog {
             for earlier in replaces {
                 execute(connection, "DELETE FROM drills WHERE source = ? AND flags = ?", (source, &earlier.flags))?;
             }
-            execute(connection, sql, values).map(drop)
+            execute(connection, sql, values)?;
+            Ok(())
         })
     }
 
-    /// The last drill of a source, and earlier ones whose failure stands. The worst comes first, and then the newest.
+    /// The last drill of a source, and earlier drills whose failure stands. The worst comes first, and then the newest.
     pub fn drills(&self, source: &str) -> Result<Vec<Drill>> {
         let sql = "SELECT * FROM drills WHERE source = ? ORDER BY problem IS NULL, left_out = 0, time DESC";
         self.read(|connection| {
@@ -73,11 +78,14 @@ impl Catalog {
 
     pub fn put_job_record(&self, job_record: &JobRecord) -> Result<()> {
         let JobRecord { job, source, served, retry_at, failures, started, outcome, message, last_success } = job_record;
-        let (source, outcome) = (source.as_deref().unwrap_or_default(), outcome.map(|outcome| outcome.word()));
-        let [retry_at, started, last_success] = [retry_at, started, last_success].map(|time| time.map(Time));
+        let source = source.as_deref().unwrap_or_default();
+        let outcome = outcome.map(|outcome| outcome.word());
+        let retry_at = retry_at.map(Time);
+        let started = started.map(Time);
+        let last_success = last_success.map(Time);
         let values = params![job, source, Time(*served), retry_at, failures, started, outcome, message, last_success];
         let sql = "INSERT OR REPLACE INTO duties VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)";
-        self.write(|connection| execute(connection, sql, values).map(drop))
+        self.write_one(sql, values)
     }
 
     pub fn job_records(&self) -> Result<Vec<JobRecord>> {
