@@ -20,12 +20,14 @@ mod successions;
 mod tests;
 
 use std::os::unix::fs::MetadataExt;
+use std::panic;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, Params, Row, TransactionBehavior};
+use tracing::{debug, debug_span, trace_span};
 
 pub use clashes::Tangle;
 pub use events::EventFilter;
@@ -63,6 +65,7 @@ impl Catalog {
         if !path.exists() {
             // SQLite would create a file that everybody can read.
             durable::open_or_create(path).or_cannot("create the catalog", path)?;
+            debug!(path = %path.display(), "created the catalog");
         }
         let connection = Connection::open(path).map_err(|cause| catalog_error(path, cause))?;
         let catalog = Self {
@@ -81,6 +84,7 @@ impl Catalog {
             }
             connection.execute_batch("PRAGMA foreign_keys = ON")
         })?;
+        debug!(path = %path.display(), found_version = version, "opened the catalog");
         Ok(catalog)
     }
 
@@ -97,6 +101,7 @@ impl Catalog {
         if wal.exists() {
             std::fs::copy(wal, durable::with_suffix(&copy, "-wal")).ok()?;
         }
+        debug!(path = %path.display(), copy = %copy.display(), "made a scratch copy of the catalog");
         let catalog = Self::open(&copy).ok()?;
         Some(Self { _scratch: Some(scratch), ..catalog })
     }
@@ -116,6 +121,7 @@ impl Catalog {
 
     /// Reads the whole catalog, and fails if SQLite finds it damaged.
     pub fn check(&self) -> Result<()> {
+        let _span = debug_span!("check_catalog").entered();
         let finding: String =
             self.read(|connection| connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0)))?;
         if finding == "ok" {
@@ -159,8 +165,11 @@ impl Catalog {
         self.with_connection(|connection| work(&*connection.transaction()?))
     }
 
-    /// Runs `work` in one transaction, which is rolled back if it fails.
+    /// Runs `work` in one transaction, which is rolled back if it fails. The trace names the line that called.
+    #[track_caller]
     fn write<T>(&self, work: impl FnOnce(&Connection) -> SqlResult<T>) -> Result<T> {
+        let caller = panic::Location::caller();
+        let _span = trace_span!("write_catalog", %caller).entered();
         self.check_in_place()?;
         self.with_connection(|connection| {
             let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
@@ -171,6 +180,7 @@ impl Catalog {
     }
 
     /// Runs one statement in a transaction of its own.
+    #[track_caller]
     fn write_one(&self, sql: &str, params: impl Params) -> Result<()> {
         self.write(|connection| execute(connection, sql, params))?;
         Ok(())
@@ -182,6 +192,7 @@ fn identity(path: &Path) -> Option<(u64, u64)> {
 }
 
 fn migrate(connection: &mut Connection) -> SqlResult<()> {
+    let _span = debug_span!("migrate_catalog").entered();
     // Changing the journal mode ignores the busy timeout, and two first runs can meet here.
     let started = Instant::now();
     while let Err(cause) = connection.execute_batch("PRAGMA journal_mode = WAL") {
@@ -194,6 +205,7 @@ fn migrate(connection: &mut Connection) -> SqlResult<()> {
     // The version is read again under the lock, since another process may have migrated meanwhile.
     let applied: usize = transaction.pragma_query_value(None, "user_version", |row| row.get(0))?;
     for (index, migration) in MIGRATIONS.iter().enumerate().skip(applied) {
+        debug!(version = index + 1, "applying a migration to the catalog");
         transaction.execute_batch(migration)?;
         transaction.pragma_update(None, "user_version", index + 1)?;
     }
