@@ -1,11 +1,57 @@
 //! Records damage piece by piece, and fills in damaged pieces from other copies.
 
 use crate::catalog::{Stored, StoredItem};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::media::{Damage, Pools, Portion, SetReader, Spool};
-use crate::model::{EventKind, Layout, MediumId, Monitor, Range, words};
+use crate::model::{EventKind, Layout, MediumId, Monitor, Range, SetId, words};
 use crate::ops::Workspace;
 
+/// Another copy of an item, and the pieces to take from it.
+pub struct RepairSource {
+    item: StoredItem,
+    pieces: Vec<Range>,
+}
+
+/// Where a read has failed. A retry that fails at the same site has met the same trouble again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum FailureSite {
+    /// Pieces of an item are lost. Only the first is named: until another copy supplies it, no retry can succeed.
+    Piece { set: SetId, position: u32, first_lost: u64 },
+    /// An item cannot be read at all.
+    Item { set: SetId, position: u32 },
+    /// The error did not come from reading an item.
+    Elsewhere,
+}
+
+impl FailureSite {
+    pub fn of_item(item: &StoredItem) -> Self {
+        Self::Item { set: item.set, position: item.position }
+    }
+
+    pub fn of_damage(item: &StoredItem, damage: &Damage) -> Self {
+        match damage.pieces.iter().map(|range| range.first).min() {
+            Some(first_lost) if damage.pieces != [StoredItem::ALL_PIECES] => {
+                Self::Piece { set: item.set, position: item.position, first_lost }
+            }
+            _ => Self::of_item(item),
+        }
+    }
+}
+
+/// An error from reading a set or one of its repair sources, and where it happened.
+#[derive(Clone)]
+pub struct ReadFailure {
+    pub site: FailureSite,
+    pub error: Error,
+}
+
+impl From<Error> for ReadFailure {
+    fn from(error: Error) -> Self {
+        Self { site: FailureSite::Elsewhere, error }
+    }
+}
+
+/// Names an item in a message.
 pub fn title(item: &StoredItem) -> String {
     match &item.what {
         Stored::Base(base) => format!("the base of {} in set {}", base.database, item.set),
@@ -14,7 +60,7 @@ pub fn title(item: &StoredItem) -> String {
 }
 
 impl Workspace {
-    /// All of an item.
+    /// The portion that covers the whole item.
     pub fn portion_of(&self, item: &StoredItem, layout: Layout) -> Result<Portion> {
         if !layout.has_listing {
             return Ok(Portion::of_database(item.position, item.place));
@@ -22,7 +68,8 @@ impl Workspace {
         Ok(Portion::new(item.position, item.place, Range::new(0, self.listing_extent(item)?.first_file)))
     }
 
-    /// A tree serves on without its damaged files. A database does so only together with another copy.
+    /// Records damage to an item. A tree stays usable without its damaged files. A damaged database is usable only
+    /// together with another copy.
     pub fn add_damage(&self, item: &StoredItem, layout: Layout, damage: &Damage) -> Result<()> {
         let has_loss = !damage.pieces.is_empty();
         let volumes = if damage.volumes.is_empty() && has_loss { item.place.volumes() } else { damage.volumes.clone() };
@@ -30,14 +77,15 @@ impl Workspace {
         self.catalog.add_damage(item, &damage.pieces, &volumes, is_fatal)
     }
 
-    /// Flags the media that were mixed up, and those that parity has had to repair. Returns the latter, each with the
-    /// words for that; a mix-up has been reported as an error already.
+    /// Flags the media that were mixed up, and the media that parity had to repair. Returns the repaired media, each
+    /// with a warning. A mix-up has been reported as an error already.
     pub fn record_findings(&self, store: &Pools) -> Vec<(MediumId, String)> {
         for medium in store.take_mix_ups() {
             // A restore goes on with a catalog that cannot be written.
             let _ = self.catalog.suspect_medium(medium);
         }
-        let record = |(medium, bytes): (crate::model::Medium, u64)| {
+        let mut warnings = Vec::new();
+        for (medium, bytes) in store.take_repairs() {
             let message = format!(
                 "parity has repaired {} of {}, which is now marked damaged and should be replaced",
                 words::size(bytes),
@@ -46,26 +94,31 @@ impl Workspace {
             // The data is right either way.
             let _ = self.catalog.blame_medium(medium.id);
             self.event(EventKind::MediumRepaired, None, None, &message);
-            (medium.id, message)
-        };
-        store.take_repairs().into_iter().map(record).collect()
+            warnings.push((medium.id, message));
+        }
+        warnings
     }
 
-    /// The other copies that can be loaded, each with the damaged pieces of `item` that it has sound; and those that none has.
+    /// Finds other copies that can be loaded and have sound versions of the damaged pieces of `item`. Also returns the
+    /// pieces that no such copy has.
     pub fn repair_sources(
         &self,
         item: &StoredItem,
         can_load: &dyn Fn(MediumId) -> bool,
     ) -> Result<(Vec<RepairSource>, Vec<Range>)> {
-        let (mut lacking, mut repair_sources) = (self.catalog.damaged_ranges(item)?, Vec::new());
-        for duplicate in if lacking.is_empty() { Vec::new() } else { self.catalog.duplicates(item)? } {
+        let mut lacking = self.catalog.damaged_ranges(item)?;
+        let mut repair_sources = Vec::new();
+        if lacking.is_empty() {
+            return Ok((repair_sources, lacking));
+        }
+        for duplicate in self.catalog.duplicates(item)? {
             let volumes = self.catalog.volumes(duplicate.set)?;
-            let is_at_hand = |sequence: &u16| {
+            let is_loadable = |sequence: &u16| {
                 volumes.iter().any(|(volume, medium)| volume.sequence == *sequence && can_load(medium.id))
             };
             let damaged_ranges = self.catalog.damaged_ranges(&duplicate)?;
             let pieces: Vec<Range> = lacking.iter().flat_map(|range| range.without(&damaged_ranges)).collect();
-            if !pieces.is_empty() && duplicate.place.volumes().iter().all(is_at_hand) {
+            if !pieces.is_empty() && duplicate.place.volumes().iter().all(is_loadable) {
                 lacking = lacking.iter().flat_map(|range| range.without(&pieces)).collect();
                 repair_sources.push(RepairSource { item: duplicate, pieces });
             }
@@ -73,7 +126,8 @@ impl Workspace {
         Ok((repair_sources, lacking))
     }
 
-    /// Damage to a donor is recorded, and is the error.
+    /// Reads the pieces of the repair sources into `spool`. If a source is damaged too, that is recorded and returned
+    /// as the error.
     pub fn collect_from(
         &self,
         repair_sources: &[RepairSource],
@@ -81,25 +135,30 @@ impl Workspace {
         spool: &mut Spool,
         monitor: &dyn Monitor,
     ) -> Result<()> {
-        for RepairSource { item, pieces } in repair_sources {
-            let head = self.head_of(item.set)?;
-            let damage = reader.collect(
-                &self.on_media(&head)?,
-                self.portion_of(item, head.layout())?,
-                pieces,
-                spool,
-                monitor,
-            )?;
-            if let Some(loss) = damage.loss() {
-                self.add_damage(item, head.layout(), &damage)?;
-                return Err(loss.within(format!("its other copy, in set {}, is damaged there too", item.set)));
-            }
+        for repair_source in repair_sources {
+            self.collect_from_one(repair_source, reader, spool, monitor).map_err(|failure| failure.error)?;
         }
         Ok(())
     }
-}
 
-pub struct RepairSource {
-    item: StoredItem,
-    pieces: Vec<Range>,
+    /// Like [`Workspace::collect_from`], for one repair source. A failure says where it happened.
+    pub fn collect_from_one(
+        &self,
+        repair_source: &RepairSource,
+        reader: &mut SetReader,
+        spool: &mut Spool,
+        monitor: &dyn Monitor,
+    ) -> Result<(), ReadFailure> {
+        let RepairSource { item, pieces } = repair_source;
+        let head = self.head_of(item.set)?;
+        let set = self.on_media(&head)?;
+        let portion = self.portion_of(item, head.layout())?;
+        let damage = reader
+            .collect(&set, portion, pieces, spool, monitor)
+            .map_err(|error| ReadFailure { site: FailureSite::of_item(item), error })?;
+        let Some(loss) = damage.loss() else { return Ok(()) };
+        self.add_damage(item, head.layout(), &damage)?;
+        let error = loss.within(format!("its other copy, in set {}, is damaged there too", item.set));
+        Err(ReadFailure { site: FailureSite::of_damage(item, &damage), error })
+    }
 }

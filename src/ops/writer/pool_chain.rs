@@ -1,23 +1,23 @@
-//! A pool that gets both the fulls and the incrementals of a source has to restore alone to its newest set. That is
-//! why it gets both, and all that is left after the other pools have burnt.
+//! Checks and completes the chain within one pool. A pool that gets both the fulls and the incrementals of a source
+//! must restore to its newest set with no other pool: it may be all that is left after a fire.
 
 use std::collections::BTreeSet;
 
-use super::replicator::Replicator;
-use crate::config::Source;
+use super::replicator::{Copied, Replicator};
+use crate::config::{Job, Source};
 use crate::error::Result;
 use crate::model::{History, Holder, Medium, MediumId, Point, SetSummary, Silent, Target, words};
 use crate::ops::Workspace;
 use crate::ops::plan::{PlanContext, Query};
-use crate::planner;
 use crate::planner::retention::PoolChain;
-use crate::planner::{Request, risk};
+use crate::planner::{self, Request, risk};
 
 /// A pool that is meant to restore alone, and does not.
 pub struct Shortfall {
     pub chain: PoolChain,
+    /// The furthest point that the pool restores to alone.
     pub reaches: Option<Point>,
-    /// Of a tree, the files that the pool has no sound copy of.
+    /// How many files of a tree the pool has no sound copy of.
     pub lost_files: u64,
     history: History,
 }
@@ -46,40 +46,39 @@ pub fn outside(history: &History, pool: &str) -> BTreeSet<MediumId> {
     history.media_where(|medium| !medium.is_in(pool))
 }
 
-/// How far `pool` gets towards `target` with no other pool and no live logs.
+/// How needs_loading `pool` gets towards `target` with no other pool and no live logs.
 pub fn reach_alone(history: &History, pool: &str, target: Point) -> Option<Point> {
     planner::standing(&history.on_media_only(), &Request::new(target, &[], &outside(history, pool))).point
 }
 
+/// Whether a set is on media, and all of them are in `pool`.
 pub fn lies_in(history: &History, holder: &Holder, pool: &str) -> bool {
     let is_in_pool = |id: &MediumId| history.media.get(id).is_some_and(|medium| medium.is_in(pool));
     !holder.media.is_empty() && holder.media.iter().all(is_in_pool)
 }
 
 impl Workspace {
-    /// Whether the jobs send the source's fulls to other pools only. A full that was once put here by hand then does not
-    /// make this a pool that gets them.
+    /// Whether the jobs send the source's fulls only to other pools. If so, a full that was once put here by hand does
+    /// not mean that this pool has to restore alone.
     pub fn gets_fulls_elsewhere(&self, source: &str, pool: &str) -> bool {
-        let takes_bases = |job: &&crate::config::Job| job.kind.backup().is_some_and(|kind| kind.takes_databases());
-        let mut jobs = self
-            .config
-            .jobs
-            .iter()
-            .filter(takes_bases)
-            .filter(|job| job.sources.iter().any(|name| name == source))
-            .peekable();
+        let takes_full = |job: &&Job| {
+            job.kind.backup().is_some_and(|kind| kind.takes_databases())
+                && job.sources.iter().any(|name| name == source)
+        };
+        let mut jobs = self.config.jobs.iter().filter(takes_full).peekable();
         jobs.peek().is_some() && jobs.all(|job| job.pool.as_deref() != Some(pool))
     }
 
-    /// With one pool there is nothing to add to what is said of the source as a whole.
+    /// The pools that must restore the source alone, each with its newest set. Empty if there is only one pool, since
+    /// the checks of the whole source cover that.
     pub fn pool_chains(&self, source: &Source) -> Result<Vec<PoolChain>> {
         let mut chains = Vec::new();
         if self.config.pools.len() < 2 {
             return Ok(chains);
         }
         for (pool, set) in self.catalog.pools_with_chains(&source.name)? {
-            let is_meant = self.config.pool(&pool).is_ok() && !self.gets_fulls_elsewhere(&source.name, &pool);
-            if is_meant && let Some((_, Some(point))) = self.catalog.set(set)? {
+            let must_restore_alone = self.config.pool(&pool).is_ok() && !self.gets_fulls_elsewhere(&source.name, &pool);
+            if must_restore_alone && let Some((_, Some(point))) = self.catalog.set(set)? {
                 chains.push(PoolChain { pool, set, point });
             }
         }
@@ -89,10 +88,12 @@ impl Workspace {
     pub fn pool_shortfalls(&self, source: &Source) -> Result<Vec<Shortfall>> {
         let mut shortfalls = Vec::new();
         for chain in self.pool_chains(source)? {
-            // A pool whose disk is away is reported as that.
-            let mut own: Vec<Medium> = self.catalog.volumes(chain.set)?.into_iter().map(|(_, medium)| medium).collect();
-            own.iter_mut().for_each(|medium| self.look_for(medium));
-            if !own.iter().all(Medium::is_readable) {
+            let mut volumes = self.catalog.volumes(chain.set)?;
+            for (_, medium) in &mut volumes {
+                self.look_for(medium);
+            }
+            // A pool whose disk is absent is reported as absent, not as incomplete.
+            if !volumes.iter().all(|(_, medium)| medium.is_readable()) {
                 continue;
             }
             let mut history = self.catalog.history_near(&source.name, Some(chain.point))?;
@@ -108,7 +109,7 @@ impl Workspace {
             }
             let lost_files = self.files_lost_in_pool(source, &chain, &history)?;
             if lost_files > 0 {
-                // What is copied in has to stand in for the damaged sets.
+                // The damaged sets are left out, so that the copies replace them.
                 let history = risk::without_damaged_files(&history).into_owned();
                 shortfalls.push(Shortfall { chain, reaches, lost_files, history });
             }
@@ -116,7 +117,8 @@ impl Workspace {
         Ok(shortfalls)
     }
 
-    /// The planner takes a tree with damaged files for a base like any other, so only its listings can tell.
+    /// Counts the files that the pool has lost. The planner treats a tree with damaged files like any other base, so
+    /// only the listings can tell.
     fn files_lost_in_pool(&self, source: &Source, chain: &PoolChain, history: &History) -> Result<u64> {
         if !history.holders().any(|holder| holder.has_damaged_files && lies_in(history, holder, &chain.pool)) {
             return Ok(0);
@@ -131,29 +133,31 @@ impl Workspace {
 /// How much may be done to complete a pool's chain.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Effort {
-    /// In passing, after a backup: only logs, and only from media that nobody has to load.
+    /// After a backup: copy only logs, and only from media that nobody has to load.
     LogsAtHand,
     Anything,
 }
 
 impl Shortfall {
-    /// The least to copy into the pool. Empty if that cannot be had.
+    /// The least that has to be copied into the pool. Empty if the originals are not available.
     pub fn steps(&self, effort: Effort) -> Vec<planner::Step> {
         let pool = &self.chain.pool;
-        let mut offer = self.history.clone();
+        let mut candidates = self.history.clone();
         if effort == Effort::LogsAtHand {
-            let far = offer.media_where(|medium| medium.is_cartridge() || medium.is_offsite());
-            offer.bases.retain(|base| lies_in(&self.history, &base.holder, pool));
-            offer.runs.retain(|run| {
-                lies_in(&self.history, &run.holder, pool) || !run.holder.media.iter().any(|id| far.contains(id))
+            let needs_loading = candidates.media_where(|medium| medium.is_cartridge() || medium.is_offsite());
+            candidates.bases.retain(|base| lies_in(&self.history, &base.holder, pool));
+            candidates.runs.retain(|run| {
+                lies_in(&self.history, &run.holder, pool)
+                    || !run.holder.media.iter().any(|id| needs_loading.contains(id))
             });
         }
-        planner::complete(&offer, self.chain.point, |holder| lies_in(&self.history, holder, pool))
+        planner::complete(&candidates, self.chain.point, |holder| lies_in(&self.history, holder, pool))
     }
 }
 
 impl Replicator<'_> {
-    /// Copies into a pool what it lacks. Returns the new sets, or the trouble with an original.
+    /// Copies into a pool what it lacks. Returns, for each set to be copied, the new set or the error from reading the
+    /// original.
     pub fn complete_pool(&self, shortfall: &Shortfall, effort: Effort) -> Result<Vec<Result<SetSummary>>> {
         let Shortfall { chain, history, .. } = shortfall;
         let pool = self.workspace.config.pool(&chain.pool)?;
@@ -165,7 +169,10 @@ impl Replicator<'_> {
                 let (repair_sources, _) = self.workspace.repair_sources(&item, &can_load)?;
                 items.push((item, repair_sources));
             }
-            written.push(self.copy_items(step.set, items, pool, &BTreeSet::new())?);
+            match self.copy_items(step.set, items, pool, &BTreeSet::new())? {
+                Copied::Written(summary) => written.push(Ok(*summary)),
+                Copied::Unreadable(failure) => written.push(Err(failure.error)),
+            }
         }
         Ok(written)
     }

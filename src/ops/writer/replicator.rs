@@ -1,4 +1,5 @@
-//! Writes a set from what is there already, for `heal` and `media copy`. It keeps its original's type and time.
+//! Writes a new set from existing sets or live logs, for `heal` and `media copy`. A copy keeps the type and the time of
+//! its original.
 
 use std::collections::BTreeSet;
 
@@ -7,17 +8,17 @@ use super::log_stream::stream_log;
 use crate::catalog::{Stored, StoredItem};
 use crate::config::{Address, Pool, Source};
 use crate::error::{Error, Kind, Result};
-use crate::media;
-use crate::media::{Damage, OpenSet, Packer, Pools, SetOnMedia, SetReader, Spool};
+use crate::media::{self, Damage, OpenSet, Packer, Pools, SetOnMedia, SetReader, Spool};
 use crate::model::{
-    Anchor, BackupType, Content, EventKind, Generation, Layout, Manifest, MediumId, Monitor, Point, Replica, SetHead,
-    SetId, SetSummary, now, total, words,
+    Anchor, BackupType, Base, Content, EventKind, Generation, Layout, Manifest, Medium, MediumId, Monitor, Point,
+    Replica, SetHead, SetId, SetSummary, now, total, words,
 };
 use crate::ops::Workspace;
-use crate::ops::state::damage::RepairSource;
+use crate::ops::plan::complete_set;
+use crate::ops::state::damage::{self, FailureSite, ReadFailure, RepairSource};
 use crate::ops::state::source_state::LiveLog;
 
-/// The caller holds the source's lock.
+/// Copies the sets of one source. The caller holds the source's lock.
 pub struct Replicator<'a> {
     pub workspace: &'a Workspace,
     pub store: &'a Pools<'a>,
@@ -25,11 +26,16 @@ pub struct Replicator<'a> {
     pub monitor: &'a dyn Monitor,
 }
 
-/// An error of the inner kind is trouble with the original, and has been recorded.
-pub type Copied = Result<Result<SetSummary>>;
+/// How the copy of a set has ended. Any other failure, such as that of the medium being written, is an error.
+pub enum Copied {
+    Written(Box<SetSummary>),
+    /// The original or a repair source is damaged or out of reach. Lost pieces have been recorded, so a retry may take
+    /// them from another copy.
+    Unreadable(ReadFailure),
+}
 
-/// An item on its way.
-struct Parcel {
+/// An item that is ready to be copied, with the pieces that were read in advance.
+struct PreparedItem {
     item: StoredItem,
     content: Content,
     spool: Spool,
@@ -44,135 +50,161 @@ impl Replicator<'_> {
         self.workspace.catalog.generation(point)?.ok_or_else(unknown)
     }
 
-    /// `items` are of `set`, in its order, each with the copies that its damaged pieces come from.
+    /// Copies `items` of `set` into a new set in `pool`, on other media than the `banned` ones. The items are in the
+    /// order of the set, each with the copies that its damaged pieces come from.
     pub fn copy_items(
         &self,
         set: SetId,
         items: Vec<(StoredItem, Vec<RepairSource>)>,
         pool: &Pool,
         banned: &BTreeSet<MediumId>,
-    ) -> Copied {
-        let (original, point) = crate::ops::plan::complete_set(self.workspace, &self.source.name, set)?;
-        let (from, mut head) =
-            (self.workspace.on_media(&original)?, self.workspace.new_head(self.source, original.kind, pool)?);
-        (head.started, head.replica) = (original.started, Some(Replica { of: Some(original.origin()) }));
-        // What is encrypted stays so, to the same keys, whatever the pool does.
+    ) -> Result<Copied> {
+        let (original, point) = complete_set(self.workspace, &self.source.name, set)?;
+        let from = self.workspace.on_media(&original)?;
+        let mut head = self.workspace.new_head(self.source, original.kind, pool)?;
+        head.started = original.started;
+        head.replica = Some(Replica { of: Some(original.origin()) });
+        // An encrypted set stays encrypted to the same keys, whatever the pool is set to.
         if from.is_encrypted {
             head.recipients = original.recipients;
         }
-        let parcels = match self.gather(&from, items, pool) {
-            Err(error) if error.is_of_medium() => return Ok(Err(error)),
-            outcome => outcome?,
+        let items = match self.prepare(&from, items, pool) {
+            Ok(items) => items,
+            Err(failure) if failure.error.is_of_medium() => return Ok(Copied::Unreadable(failure)),
+            Err(failure) => return Err(failure.error),
         };
-        let (mut trouble, contents) = (None, parcels.iter().map(|parcel| parcel.content.clone()).collect());
-        let outcome = self.write(head, self.generation(point)?, contents, pool, banned, |packer| {
-            self.monitor.task(
-                &format!("Copying set {set} to {}", pool.name),
-                Some(total(parcels.iter().map(|parcel| parcel.item.size))),
-            );
-            let mut reader = SetReader::new(self.store);
-            parcels.iter().try_for_each(|parcel| self.copy(&mut reader, &from, parcel, packer)).map_err(|error| {
-                // As it is, it would be taken for a fault of the medium that is being written.
-                trouble = Some(error.clone()).filter(Error::is_of_medium);
-                if error.is_of_medium() { error.kind(Kind::Failed) } else { error }
-            })
+        let contents = items.iter().map(|prepared| prepared.content.clone()).collect();
+        let mut read_failure = None;
+        let written = self.write(head, self.generation(point)?, contents, pool, banned, |packer| {
+            let bytes = total(items.iter().map(|prepared| prepared.item.size));
+            self.monitor.task(&format!("Copying set {set} to {}", pool.name), Some(bytes));
+            match self.pack_items(&from, &items, packer) {
+                Ok(()) => Ok(()),
+                Err(failure) if failure.error.is_of_medium() => {
+                    read_failure = Some(failure.clone());
+                    // With its own kind, the error would be blamed on the medium that is being written.
+                    Err(failure.error.kind(Kind::Failed))
+                }
+                Err(failure) => Err(failure.error),
+            }
         });
-        trouble.map_or_else(|| outcome.map(Ok), |error| Ok(Err(error)))
+        match read_failure {
+            Some(failure) => Ok(Copied::Unreadable(failure)),
+            None => Ok(Copied::Written(Box::new(written?))),
+        }
     }
 
-    /// Reads ahead what other copies have to give, and everything if the one drive is needed to write it.
-    fn gather(
+    /// Spools the pieces that come from repair sources. If the original is read in the drive that has to write the
+    /// copy, all of its items are spooled too.
+    fn prepare(
         &self,
         from: &SetOnMedia,
         items: Vec<(StoredItem, Vec<RepairSource>)>,
         pool: &Pool,
-    ) -> Result<Vec<Parcel>> {
-        let config = &self.workspace.config;
-        let in_same_drive = |medium| {
-            media::tape_pool_of(config, medium)
-                .is_ok_and(|own| pool.address().is_same_as(&Address::Drive(&own.settings.drive)))
-        };
-        let is_spooled = from.volumes.iter().any(|(_, medium)| medium.is_cartridge() && in_same_drive(medium));
-        let folder = config.spool_folder(pool);
-        let is_needed = is_spooled || items.iter().any(|(_, repair_sources)| !repair_sources.is_empty());
-        let (scratch, mut reader) =
-            (if is_needed { Spool::create(folder)? } else { Spool::default() }, SetReader::new(self.store));
-        self.monitor
-            .task("Reading ahead", Some(total(items.iter().filter(|_| is_spooled).map(|(item, _)| item.stored))));
-        let pack = |(item, repair_sources): (StoredItem, Vec<RepairSource>)| {
-            let (mut spool, portion) = (scratch.sibling(), self.workspace.portion_of(&item, from.layout)?);
-            self.workspace.collect_from(&repair_sources, &mut reader, &mut spool, self.monitor)?;
-            if is_spooled {
-                let outcome = reader.collect(from, portion, &spool.lacks(&[portion.pieces]), &mut spool, self.monitor);
-                self.judge(&item, from.layout, outcome)?;
+    ) -> Result<Vec<PreparedItem>, ReadFailure> {
+        let shares_drive = from.volumes.iter().any(|(_, medium)| self.is_read_in_drive_of(medium, pool));
+        let folder = self.workspace.config.spool_folder(pool);
+        let needs_spool = shares_drive || items.iter().any(|(_, repair_sources)| !repair_sources.is_empty());
+        let scratch = if needs_spool { Spool::create(folder)? } else { Spool::default() };
+        let mut reader = SetReader::new(self.store);
+        let bytes = if shares_drive { total(items.iter().map(|(item, _)| item.stored)) } else { 0 };
+        self.monitor.task("Reading ahead", Some(bytes));
+
+        let mut prepared = Vec::new();
+        for (item, repair_sources) in items {
+            let mut spool = scratch.sibling();
+            let portion = self.workspace.portion_of(&item, from.layout)?;
+            for repair_source in &repair_sources {
+                self.workspace.collect_from_one(repair_source, &mut reader, &mut spool, self.monitor)?;
+            }
+            if shares_drive {
+                let lacking = spool.lacks(&[portion.pieces]);
+                let outcome = reader.collect(from, portion, &lacking, &mut spool, self.monitor);
+                self.check_read(&item, from.layout, outcome)?;
             }
             let content = match &item.what {
                 Stored::Base(base) => Content::Base(base.clone()),
                 Stored::Log(point) => Content::Log(self.generation(*point)?),
             };
-            Ok(Parcel { item, content, spool })
-        };
-        items.into_iter().map(pack).collect()
-    }
-
-    fn copy(
-        &self,
-        reader: &mut SetReader,
-        from: &SetOnMedia,
-        Parcel { item, content, spool }: &Parcel,
-        packer: &mut Packer,
-    ) -> Result<()> {
-        match content {
-            Content::Base(_) => packer.begin_base(),
-            Content::Log(log) => packer.begin_log(log)?,
+            prepared.push(PreparedItem { item, content, spool });
         }
-        self.judge(
-            item,
-            from.layout,
-            reader.copy_item(from, self.workspace.portion_of(item, from.layout)?, spool, packer, self.monitor),
-        )?;
-        let Content::Base(base) = content else { return Ok(()) };
-        let stream =
-            self.workspace.catalog.streams(&self.source.name)?.stream_named(&base.stream).map(|stream| stream.id);
-        let known = stream
-            .map_or(Ok(None), |stream| self.workspace.catalog.generation(Point { stream, number: base.ready }))?;
-        let (logged, members) = known.map_or((true, Vec::new()), |known| (known.logged, known.members));
-        packer.end_base(&Anchor { base: base.clone(), closed: None, logged, members })
+        Ok(prepared)
     }
 
-    /// Records whatever damage a read has met.
-    fn judge(&self, item: &StoredItem, layout: Layout, outcome: Result<Damage>) -> Result<()> {
+    fn is_read_in_drive_of(&self, medium: &Medium, pool: &Pool) -> bool {
+        medium.is_cartridge()
+            && media::tape_pool_of(&self.workspace.config, medium)
+                .is_ok_and(|tape_pool| pool.address().is_same_as(&Address::Drive(&tape_pool.settings.drive)))
+    }
+
+    fn pack_items(&self, from: &SetOnMedia, items: &[PreparedItem], packer: &mut Packer) -> Result<(), ReadFailure> {
+        let mut reader = SetReader::new(self.store);
+        for PreparedItem { item, content, spool } in items {
+            match content {
+                Content::Base(_) => packer.begin_base(),
+                Content::Log(log) => packer.begin_log(log)?,
+            }
+            let portion = self.workspace.portion_of(item, from.layout)?;
+            let outcome = reader.copy_item(from, portion, spool, packer, self.monitor);
+            self.check_read(item, from.layout, outcome)?;
+            if let Content::Base(base) = content {
+                packer.end_base(&self.anchor_of(base)?)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Rebuilds the record that follows a base, from what the catalog knows of the generation at which it is ready.
+    fn anchor_of(&self, base: &Base) -> Result<Anchor> {
+        let catalog = &self.workspace.catalog;
+        let history = catalog.streams(&self.source.name)?;
+        let mut anchor = Anchor { base: base.clone(), closed: None, logged: true, members: Vec::new() };
+        if let Some(stream) = history.stream_named(&base.stream)
+            && let Some(generation) = catalog.generation(Point { stream: stream.id, number: base.ready })?
+        {
+            anchor.logged = generation.logged;
+            anchor.members = generation.members;
+        }
+        Ok(anchor)
+    }
+
+    /// Fails unless the read of an item has delivered all its pieces. Lost pieces are recorded as damage.
+    fn check_read(&self, item: &StoredItem, layout: Layout, outcome: Result<Damage>) -> Result<(), ReadFailure> {
         let damage = match outcome {
+            Ok(damage) => damage,
             Err(error) if error.kind == Kind::Damaged => {
                 Damage { pieces: vec![StoredItem::ALL_PIECES], cause: Some(error), volumes: Vec::new() }
             }
-            outcome => outcome.map_err(|error| {
-                if error.is_of_medium() { error.within(format!("set {} cannot be read", item.set)) } else { error }
-            })?,
+            Err(error) if error.is_of_medium() => {
+                let error = error.within(format!("set {} cannot be read", item.set));
+                return Err(ReadFailure { site: FailureSite::of_item(item), error });
+            }
+            Err(error) => return Err(error.into()),
         };
         let Some(loss) = damage.loss() else { return Ok(()) };
-        let error = loss.within(format!("{} is damaged", crate::ops::state::damage::title(item)));
+        let error = loss.within(format!("{} is damaged", damage::title(item)));
         self.workspace.event(EventKind::MediumDamaged, Some(&self.source.name), Some(item.set), &error.message);
-        self.workspace.add_damage(item, layout, &damage).and(Err(error))
+        self.workspace.add_damage(item, layout, &damage)?;
+        Err(ReadFailure { site: FailureSite::of_damage(item, &damage), error })
     }
 
-    /// As a differential, since it lets no log go.
+    /// Writes live logs into a new set. The set is a differential, because it truncates no log.
     pub fn copy_live_logs(&self, logs: &[&LiveLog], pool: &Pool) -> Result<SetSummary> {
-        let head = SetHead {
-            replica: Some(Replica { of: None }),
-            ..self.workspace.new_head(self.source, BackupType::Differential, pool)?
-        };
-        let point = logs
-            .last()
-            .map(|log| log.file.generation.clone())
-            .ok_or_else(|| Error::failed("there is no log to copy"))?;
+        let mut head = self.workspace.new_head(self.source, BackupType::Differential, pool)?;
+        head.replica = Some(Replica { of: None });
+        let Some(newest) = logs.last() else { return Err(Error::failed("there is no log to copy")) };
+        let point = newest.file.generation.clone();
         let contents = logs.iter().map(|log| Content::Log(log.file.generation.clone())).collect();
         self.write(head, point, contents, pool, &BTreeSet::new(), |packer| {
             self.monitor.task("Copying logs", Some(total(logs.iter().map(|log| log.file.size))));
-            logs.iter().try_for_each(|log| stream_log(packer, &log.file, self.monitor))
+            for log in logs {
+                stream_log(packer, &log.file, self.monitor)?;
+            }
+            Ok(())
         })
     }
 
+    /// Writes a set and catalogs it. `fill` packs one item for each of `contents`.
     fn write(
         &self,
         mut head: SetHead,
@@ -187,34 +219,52 @@ impl Replicator<'_> {
         workspace.catalog.begin_set(&mut head)?;
         let mut allocator =
             PoolAllocator { banned: banned.clone(), ..PoolAllocator::new(workspace, store, pool, &head) };
-        let written = OpenSet::begin(&mut allocator, &head, workspace.style(pool), monitor).and_then(|mut set| {
-            let items = contents
-                .into_iter()
-                .zip(set.pack(fill)?.1)
-                .map(|(content, packed)| packed.into_item(content, head.layout()))
-                .collect();
-            let manifest = Manifest {
-                format: Manifest::FORMAT,
-                set: head.clone(),
-                finished: now(),
-                succeeds: workspace.catalog.recorded_successions(&head.source, &point.stream)?,
-                point,
-                items,
-                volumes: set.volumes(),
-                truncates: None,
-            };
-            set.close(&manifest).map(|()| manifest)
-        });
+        let written = self.write_to_media(&mut allocator, point, contents, fill);
         let event =
             |kind: EventKind, message: String| workspace.event(kind, Some(&head.source), Some(head.id), message);
-        let manifest = written.inspect_err(|error| allocator.give_up(error));
-        let manifest = manifest
-            .and_then(|manifest| allocator.commit(&manifest, monitor).map(|()| manifest))
-            .inspect_err(|error| event(EventKind::CopyFailed, format!("copy failed: {error}")))?;
+        let log_failure = |error: &Error| event(EventKind::CopyFailed, format!("copy failed: {error}"));
+        let manifest = match written {
+            Ok(manifest) => manifest,
+            Err(error) => {
+                allocator.give_up(&error);
+                log_failure(&error);
+                return Err(error);
+            }
+        };
+        allocator.commit(&manifest, monitor).inspect_err(log_failure)?;
         let labels = allocator.used.iter().map(|medium| medium.label.name.clone()).collect();
         let summary = workspace.catalog.summary(head.id).unwrap_or_else(|_| SetSummary::of(&manifest, labels));
         let what = summary.copy_of.map_or("live logs".to_owned(), |set| format!("set {set}"));
         event(EventKind::SetCopied, format!("{what} copied to {}", words::list(&summary.media)));
         Ok(summary)
+    }
+
+    fn write_to_media(
+        &self,
+        allocator: &mut PoolAllocator,
+        point: Generation,
+        contents: Vec<Content>,
+        fill: impl FnOnce(&mut Packer) -> Result<()>,
+    ) -> Result<Manifest> {
+        let PoolAllocator { head, pool, .. } = *allocator;
+        let mut set = OpenSet::begin(allocator, head, self.workspace.style(pool), self.monitor)?;
+        let ((), packed) = set.pack(fill)?;
+        let items = contents
+            .into_iter()
+            .zip(packed)
+            .map(|(content, packed)| packed.into_item(content, head.layout()))
+            .collect();
+        let manifest = Manifest {
+            format: Manifest::FORMAT,
+            set: head.clone(),
+            finished: now(),
+            succeeds: self.workspace.catalog.recorded_successions(&head.source, &point.stream)?,
+            point,
+            items,
+            volumes: set.volumes(),
+            truncates: None,
+        };
+        set.close(&manifest)?;
+        Ok(manifest)
     }
 }
