@@ -1,18 +1,19 @@
 //! Whether media and pools are where they should be, as far as can be told without loading anything.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 
 use crate::config::{Pool, is_source_name};
 use crate::engine::files;
 use crate::error::{Error, Result};
-use crate::media;
-use crate::media::{Backend, Identity, MediumFile, Sighting};
+use crate::media::{self, Backend, Identity, MediumFile, Sighting};
 use crate::model::{Availability, History, Location, Medium, SetId, words};
 use crate::ops::Workspace;
 use crate::sys::durable;
 
 impl Workspace {
-    /// Fills in whether a file or object can be reached just now. One that is off site is not expected to be.
+    /// Fills in whether the file or object of a medium can be reached just now. A medium that is off site is not looked
+    /// for.
     pub fn look_for(&self, medium: &mut Medium) {
         medium.is_remote = self.config.pools.iter().any(|pool| pool.name == medium.label.pool && pool.offsite);
         if medium.is_readable() && !medium.is_offsite() {
@@ -23,7 +24,7 @@ impl Workspace {
 
     fn availability_of(&self, medium: &Medium) -> Result<Availability> {
         let Some(file) = MediumFile::of(&self.config, medium)? else { return Ok(Availability::Unknown) };
-        let found = match self.sizes.look_for(&file)? {
+        let size = match self.sizes.look_for(&file)? {
             Sighting::Unknown => return Ok(Availability::Unknown),
             Sighting::Missing => None,
             Sighting::Size(size) => Some(size),
@@ -31,12 +32,12 @@ impl Workspace {
         let expected = medium.known_end.saturating_mul(medium.label.block_size.into());
         let cut_short = |size: u64| format!("{} is cut short, to {size} bytes", file.title());
         if medium.is_suspect
-            && let Ok(other @ (Identity::Ours { .. } | Identity::Foreign(Some(_)))) = file.identify()
-            && !matches!(&other, Identity::Ours { label, .. } if label.uuid == medium.label.uuid)
+            && let Ok(identity) = file.identify()
+            && is_other_medium(&identity, medium)
         {
-            return Ok(Availability::Absent(format!("{} {other}", file.title())));
+            return Ok(Availability::Absent(format!("{} {identity}", file.title())));
         }
-        Ok(match found {
+        Ok(match size {
             None => Availability::Absent(format!("{} is missing", file.title())),
             Some(0) => Availability::Absent(cut_short(0)),
             Some(size) if size < expected => Availability::CutShort(cut_short(size)),
@@ -44,10 +45,14 @@ impl Workspace {
         })
     }
 
+    /// Fills in the availability of the media that the history uses, and drops the others. A set whose listing is
+    /// damaged on its medium counts as damaged, unless the state folder has a sound copy of that listing.
     pub fn look_for_media(&self, history: &mut History) {
         let used: BTreeSet<_> = history.holders().flat_map(|holder| holder.media.iter().copied()).collect();
         history.media.retain(|id, _| used.contains(id));
-        history.media.values_mut().for_each(|medium| self.look_for(medium));
+        for medium in history.media.values_mut() {
+            self.look_for(medium);
+        }
         for holder in history.holders_mut().filter(|holder| holder.has_damaged_listing) {
             holder.damaged |= !holder.set.is_some_and(|set| self.has_listings(set).unwrap_or(false));
         }
@@ -64,8 +69,8 @@ impl Workspace {
         Ok(self.tree_items(set)?.iter().all(|tree| listings.is_sound(tree.digest)))
     }
 
-    /// Before anything is given up on the strength of these media: reads the label of each file that seems sound.
-    /// Returns the words for those that turn out to be something else, which then count as absent.
+    /// Reads the label of each local file that seems sound, before anything is given up in reliance on these media. A
+    /// file that turns out to be something else then counts as absent. Returns a warning for each such file.
     pub fn read_labels(&self, history: &mut History) -> Vec<String> {
         let mut findings = Vec::new();
         for medium in history.media.values_mut().filter(|medium| medium.is_sound()) {
@@ -88,11 +93,14 @@ impl Workspace {
     /// Whether any medium at all is damaged, given up or out of reach.
     pub fn has_unsound_media(&self) -> Result<bool> {
         let mut media = self.catalog.media()?;
-        media.iter_mut().for_each(|medium| self.look_for(medium));
+        for medium in &mut media {
+            self.look_for(medium);
+        }
         Ok(!media.iter().all(Medium::is_sound))
     }
 
-    /// A catalog that was lost or put back from a copy is behind its pools.
+    /// Advises a scan if the local pools have files that the catalog does not know. That happens when the catalog was
+    /// lost or put back from a copy.
     pub fn scan_advice(&self) -> Result<Option<String>> {
         let mut count = 0;
         for (_, store) in media::local_stores(&self.config) {
@@ -105,31 +113,35 @@ impl Workspace {
             let names = files.iter().filter_map(|file| file.name.to_str());
             for label in names.filter(|name| !known.contains_key(*name)).filter_map(|name| name.strip_suffix(".bkf")) {
                 // The operator has put a copy in its place, and a scan would undo that.
-                let is_replaced = self.catalog.medium(label)?.as_ref().is_some_and(is_there_outside);
-                count += usize::from(!is_replaced);
+                let is_replaced = self.catalog.medium(label)?.as_ref().is_some_and(exists_outside_pools);
+                if !is_replaced {
+                    count += 1;
+                }
             }
         }
-        Ok((count > 0).then(|| {
-            format!(
-                "The catalog does not know {} in the pools: lastset media scan",
-                words::count(count, "file", "files")
-            )
-        }))
+        if count == 0 {
+            return Ok(None);
+        }
+        let files = words::count(count, "file", "files");
+        Ok(Some(format!("The catalog does not know {files} in the pools: lastset media scan")))
     }
 
-    /// Names a pool that a rebuilt catalog knows nothing of, and whose sets may build on those that it does know. A
-    /// backup to it proves nothing, since that may have gone under the mount point of a disk that is away.
+    /// Names a pool that a rebuilt catalog has not scanned. Its sets may build on sets that the catalog does know. A
+    /// backup to that pool does not settle it: the backup may have gone under the mount point of an absent disk.
     pub fn unseen_pool(&self) -> Result<Option<Error>> {
         let names = self.catalog.pools_to_scan()?;
-        let is_unseen = |pool: &&Pool| names.contains(&pool.name);
-        Ok(self.config.pools.iter().find(is_unseen).map(|Pool { name, .. }| {
-            Error::failed(format!("the catalog was filled by a scan that has seen no medium of pool `{name}`")).hint(format!(
-                "Make sure that it is within reach, and then: lastset media scan --pool {name}. If it has no backups: lastset expire --forget-missing"
-            ))
-        }))
+        let Some(pool) = self.config.pools.iter().find(|pool| names.contains(&pool.name)) else { return Ok(None) };
+        let name = &pool.name;
+        let message = format!("the catalog was filled by a scan that has seen no medium of pool `{name}`");
+        let hint = format!(
+            "Make sure that it is within reach, and then: lastset media scan --pool {name}. If it has no backups: \
+             lastset expire --forget-missing"
+        );
+        Ok(Some(Error::failed(message).hint(hint)))
     }
 
-    /// Before a set is written. A pool's folder that is a mount point is still there when its disk is not.
+    /// Checks a pool before a set is written to it. If its folder was a mount point, it still has to be one: the folder
+    /// exists even when the disk is not mounted.
     pub fn check_pool(&self, pool: &Pool) -> Result<()> {
         Backend::of(&self.config, pool).check()?;
         let Some(folder) = pool.folder().filter(|folder| !durable::is_mount_point(folder)) else { return Ok(()) };
@@ -145,13 +157,21 @@ impl Workspace {
     }
 
     pub fn note_mount_point(&self, pool: &Pool) -> Result<()> {
-        pool.folder().map_or(Ok(()), |folder| {
-            self.catalog.set_mount_point(&folder.to_string_lossy(), durable::is_mount_point(folder))
-        })
+        let Some(folder) = pool.folder() else { return Ok(()) };
+        self.catalog.set_mount_point(&folder.to_string_lossy(), durable::is_mount_point(folder))
     }
 }
 
-/// Whether it is a file outside any pool that is still there.
-fn is_there_outside(medium: &Medium) -> bool {
-    matches!(&medium.location, Location::Outside(path) if std::path::Path::new(path).exists())
+/// Whether a file can be told to hold another medium than `medium`.
+fn is_other_medium(identity: &Identity, medium: &Medium) -> bool {
+    match identity {
+        Identity::Ours { label, .. } => label.uuid != medium.label.uuid,
+        Identity::Foreign(Some(_)) => true,
+        _ => false,
+    }
+}
+
+/// Whether the medium is a file outside any pool, and that file exists.
+fn exists_outside_pools(medium: &Medium) -> bool {
+    matches!(&medium.location, Location::Outside(path) if Path::new(path).exists())
 }

@@ -1,8 +1,10 @@
 //! What each source looked like when it was last backed up, so that a sudden change can be noticed.
 //!
-//! It is a file in the state folder. The media cannot tell it, and a rebuilt catalog must not let `expire` forget a loss.
+//! The baseline is a file in the state folder, not part of the catalog. It cannot be rebuilt from the media, and a
+//! rebuilt catalog must not let `expire` forget a loss.
 
 use std::collections::BTreeSet;
+use std::fs;
 use std::io::ErrorKind;
 use std::path::PathBuf;
 
@@ -24,7 +26,7 @@ pub struct Baseline {
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Measure {
-    /// Its size in bytes.
+    /// The size of this database, in bytes.
     Database(String),
     FileCount,
     FileBytes,
@@ -37,12 +39,13 @@ pub struct Size {
     pub shrinkage: Option<Shrinkage>,
 }
 
-/// A sudden loss that has been neither made good nor acknowledged.
+/// A sudden loss of data. It stays on record until the data is back or the operator acknowledges it.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Shrinkage {
+    /// The size before the loss.
     pub from: u64,
     pub time: Timestamp,
-    /// The last point from before it.
+    /// The last point from before the loss.
     pub point: Option<NamedPoint>,
 }
 
@@ -51,9 +54,9 @@ impl Workspace {
         self.config.state.join("watch").join(format!("{source}.json"))
     }
 
-    pub fn watch(&self, source: &str) -> Result<Baseline> {
+    pub fn baseline(&self, source: &str) -> Result<Baseline> {
         let path = self.baseline_path(source);
-        let bytes = match std::fs::read(&path) {
+        let bytes = match fs::read(&path) {
             Err(cause) if cause.kind() == ErrorKind::NotFound => return Ok(Baseline::default()),
             bytes => bytes.or_cannot("read", &path)?,
         };
@@ -63,16 +66,16 @@ impl Workspace {
         })
     }
 
-    /// The caller holds the source's lock.
+    /// Applies `change` to the baseline, and saves it if it differs. The caller holds the source's lock.
     pub fn change_baseline(&self, source: &str, change: impl FnOnce(&mut Baseline)) -> Result<()> {
-        let before = self.watch(source)?;
-        let mut watch = before.clone();
-        change(&mut watch);
-        if watch == before {
+        let before = self.baseline(source)?;
+        let mut baseline = before.clone();
+        change(&mut baseline);
+        if baseline == before {
             return Ok(());
         }
         let path = self.baseline_path(source);
         durable::create_folder(durable::parent(&path))?;
-        durable::write(&path, &serde_json::to_vec_pretty(&watch).or_cannot("describe", &path)?)
+        durable::write(&path, &serde_json::to_vec_pretty(&baseline).or_cannot("describe", &path)?)
     }
 }

@@ -1,5 +1,4 @@
-//! What may not be done or claimed where generation numbers were given out twice. `catalog::clashes` says how that
-//! comes about.
+//! Checks for clashes: generation numbers that were given out twice. `catalog::clashes` explains how that happens.
 
 use crate::config::Source;
 use crate::engine::Rolled;
@@ -22,13 +21,12 @@ impl Workspace {
             None => return Ok(None),
         };
         let finding = format!(
-            "generation numbers were given out twice, as seen at {}, since the source or the state folder was put back from a copy",
+            "generation numbers were given out twice, as seen at {}, since the source or the state folder was put \
+             back from a copy",
             clash.number
         );
-        Ok(Some(
-            Error::failed(finding)
-                .hint(format!("If the source is sound, take a full: {}", self.backup_command(source))),
-        ))
+        let hint = format!("If the source is sound, take a full: {}", self.backup_command(source));
+        Ok(Some(Error::failed(finding).hint(hint)))
     }
 
     /// Refuses to take the highest number for the latest point if another backup has a later date.
@@ -37,39 +35,42 @@ impl Workspace {
         let Some(set) = self.catalog.set_dated_after(highest)? else { return Ok(()) };
         let number = highest.number;
         Err(Error::failed(format!("the latest point of `{source}` is in doubt: {doubt}")).hint(format!(
-            "Add --to set:{set} for the backup with the latest date. To see what the highest number leads to: lastset plan {source} --to gen:{number}"
+            "Add --to set:{set} for the backup with the latest date. To see what the highest number leads to: \
+             lastset plan {source} --to gen:{number}"
         )))
     }
 
-    /// Puts a live log in the place of an older one of the same name. The source goes on from its own, so its later logs
-    /// and bases fit only that.
-    pub fn prefer_rewritten_log(&self, source: &Source, history: &History, own: &Generation) -> Result<()> {
-        let Some(stream) = history.stream_named(&own.stream).filter(|_| source.capabilities().reuses_log_names) else {
+    /// Replaces a generation in the catalog with the live log of the same name, if they differ. The source continues
+    /// from the live log, so its later logs and bases fit only that.
+    pub fn prefer_rewritten_log(&self, source: &Source, history: &History, generation: &Generation) -> Result<()> {
+        if !source.capabilities().reuses_log_names {
             return Ok(());
-        };
-        let recorded = self.catalog.generation(Point { stream: stream.id, number: own.number })?;
-        if recorded.is_some_and(|recorded| recorded.digest != own.digest) {
-            self.catalog.replace_generation(&source.name, source.kind(), own)?;
+        }
+        let Some(stream) = history.stream_named(&generation.stream) else { return Ok(()) };
+        let recorded = self.catalog.generation(Point { stream: stream.id, number: generation.number })?;
+        if recorded.is_some_and(|recorded| recorded.digest != generation.digest) {
+            self.catalog.replace_generation(&source.name, source.kind(), generation)?;
         }
         Ok(())
     }
 
-    /// Refuses a roll that ended among numbers which the catalog had `before` it. Its point would never pass for the
-    /// latest, and its base would be restored with the logs of the other history.
+    /// Refuses a roll that ended at a number which the catalog already had `before` the roll. Such a point would never
+    /// count as the latest, and its base would be restored with the logs of the other history.
     pub fn check_not_behind(&self, source: &Source, before: &History, rolled: &Rolled) -> Result<()> {
-        let own = &rolled.point;
-        let Some(stream) = before.stream_named(&own.stream).filter(|_| source.capabilities().reuses_log_names) else {
+        let generation = &rolled.point;
+        if !source.capabilities().reuses_log_names {
             return Ok(());
-        };
+        }
+        let Some(stream) = before.stream_named(&generation.stream) else { return Ok(()) };
         let highest = stream.known.last;
         // A base needs only logs that were closed after it began.
-        let lowest = rolled.bases.iter().map(|base| base.start).fold(own.number, u64::min);
-        let recorded = self.catalog.generation(Point { stream: stream.id, number: own.number })?;
+        let lowest = rolled.bases.iter().map(|base| base.start).fold(generation.number, u64::min);
+        let recorded = self.catalog.generation(Point { stream: stream.id, number: generation.number })?;
         // A salvaged set does not tell where its timeline began.
-        let first_disputed = if !stream.forks.is_empty() && stream.forks != own.forks {
+        let first_disputed = if !stream.forks.is_empty() && stream.forks != generation.forks {
             stream.known.first
-        } else if lowest < highest || recorded.is_some_and(|recorded| recorded.digest != own.digest) {
-            own.number.min(highest)
+        } else if lowest < highest || recorded.is_some_and(|recorded| recorded.digest != generation.digest) {
+            generation.number.min(highest)
         } else {
             return Ok(());
         };
@@ -77,13 +78,14 @@ impl Workspace {
         Err(Error::failed(format!(
             "the server was put back from a copy, and needs a timeline of its own: it is at segment {} of timeline {}, \
              of which the catalog has other segments up to {highest}",
-            own.number, own.stream.branch
+            generation.number, generation.stream.branch
         ))
         .code(Code::BrokenSequence)
         .hint(format!("If it is the right server: {NEW_TIMELINE}")))
     }
 
-    /// Its number would lead to the data of another backup.
+    /// Refuses a set whose generation the catalog has replaced, since that number now leads to the data of another
+    /// backup.
     pub fn check_not_overruled(&self, set: SetId) -> Result<()> {
         match self.catalog.overruled_at(set)? {
             Some(number) => Err(overruled(set, number)),
@@ -92,9 +94,10 @@ impl Workspace {
     }
 }
 
-/// A scan of files where they lie would go on to adopt their neighbours.
+/// Advice for an overruled set. The media have to be moved, because a scan of them in place would also adopt the files
+/// beside them.
 pub const RESTORE_APART: &str = "To restore it, copy only the media that were written up to it into an empty folder, \
-                                        and there run `lastset media scan .`";
+                                 and there run `lastset media scan .`";
 
 pub fn overruled(set: SetId, number: u64) -> Error {
     Error::failed(format!("set {set} holds another generation {number} than the catalog, which cannot use both"))

@@ -1,4 +1,6 @@
-//! Where the files of a tree lie: joins the listings with the catalog's stretches and volumes.
+//! Locates the files of a tree on the media, by joining the listings with the file extents and volumes in the catalog.
+
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::catalog::{Stored, StoredItem};
 use crate::engine::files::{Entry, Listings, Shape};
@@ -13,22 +15,23 @@ use crate::planner::Step;
 pub struct TreeItem {
     pub item: StoredItem,
     pub generation: u64,
-    /// Of its listing.
+    /// The digest of its listing.
     pub digest: Digest,
 }
 
+/// A file whose content is to be read from an item.
 pub struct Wanted {
     pub ordinal: u64,
     pub digest: Digest,
     pub shape: Shape,
 }
 
-/// Files to take from one stretch.
+/// The files to take from one file extent.
 pub struct Pick {
     pub item: StoredItem,
     pub place: Place,
     pub media: Vec<MediumId>,
-    /// In order.
+    /// Sorted by ordinal.
     pub files: Vec<Wanted>,
 }
 
@@ -38,25 +41,27 @@ impl Pick {
     }
 }
 
-/// The catalog's map of one item.
-pub struct Map {
-    stretches: Vec<(FileExtent, Vec<MediumId>)>,
+/// The file extents of one item, with their media and the damaged files.
+pub struct ExtentMap {
+    /// The list of media is empty if the catalog lacks a volume of the extent.
+    extents: Vec<(FileExtent, Vec<MediumId>)>,
     damaged_ranges: Vec<Range>,
 }
 
-impl Map {
-    /// The index of the stretch with a sound copy of this entry's content, and its media.
+impl ExtentMap {
+    /// The index and the media of the extent that has a sound copy of this entry's content.
     pub fn find(&self, entry: &Entry) -> Option<(usize, &[MediumId])> {
         let ordinal = entry.content.as_ref()?.ordinal?;
-        let index = self.stretches.partition_point(|(stretch, _)| stretch.first_file <= ordinal).checked_sub(1)?;
-        let media = &self.stretches[index].1;
+        let index = self.extents.partition_point(|(extent, _)| extent.first_file <= ordinal).checked_sub(1)?;
+        let media = &self.extents[index].1;
         (!Range::any_contains(&self.damaged_ranges, ordinal) && !media.is_empty()).then_some((index, media))
     }
 }
 
 /// The sets that hold anything of a source, oldest first.
 pub fn sets_of(history: &History) -> Vec<SetId> {
-    Vec::from_iter(history.holders().filter_map(|holder| holder.set).collect::<std::collections::BTreeSet<_>>())
+    let sets: BTreeSet<SetId> = history.holders().filter_map(|holder| holder.set).collect();
+    sets.into_iter().collect()
 }
 
 impl Workspace {
@@ -71,35 +76,37 @@ impl Workspace {
     }
 
     pub fn tree_items(&self, set: SetId) -> Result<Vec<TreeItem>> {
-        let describe = |item: StoredItem| {
-            let own = match &item.what {
-                Stored::Base(base) => Some((base.ready, base.digest)),
-                Stored::Log(point) => self.catalog.generation(*point)?.map(|log| (log.number, log.digest)),
+        let mut trees = Vec::new();
+        for item in self.catalog.items(set)? {
+            let (generation, digest) = match &item.what {
+                Stored::Base(base) => (base.ready, base.digest),
+                Stored::Log(point) => match self.catalog.generation(*point)? {
+                    Some(log) => (log.number, log.digest),
+                    None => continue,
+                },
             };
-            Ok(own.map(|(generation, digest)| TreeItem { item, generation, digest }))
-        };
-        self.catalog.items(set)?.into_iter().map(describe).filter_map(Result::transpose).collect()
+            trees.push(TreeItem { item, generation, digest });
+        }
+        Ok(trees)
     }
 
-    pub fn map_of(&self, item: &StoredItem) -> Result<Map> {
+    pub fn map_of(&self, item: &StoredItem) -> Result<ExtentMap> {
         let volumes = self.catalog.volumes(item.set)?;
-        let medium = |sequence: u16| Some(volumes.iter().find(|(volume, _)| volume.sequence == sequence)?.1.id);
-        let locate = |stretch: FileExtent| {
-            (
-                stretch,
-                (stretch.place.first_volume..=stretch.place.last_volume)
-                    .map(medium)
-                    .collect::<Option<_>>()
-                    .unwrap_or_default(),
-            )
+        let medium_of =
+            |sequence: u16| volumes.iter().find(|(volume, _)| volume.sequence == sequence).map(|(_, medium)| medium.id);
+        let with_media = |extent: FileExtent| {
+            let sequences = extent.place.first_volume..=extent.place.last_volume;
+            let media: Option<Vec<MediumId>> = sequences.map(medium_of).collect();
+            (extent, media.unwrap_or_default())
         };
-        Ok(Map {
-            stretches: self.catalog.stretches(item)?.into_iter().map(locate).collect(),
+        Ok(ExtentMap {
+            extents: self.catalog.stretches(item)?.into_iter().map(with_media).collect(),
             damaged_ranges: self.catalog.damaged_ranges(item)?,
         })
     }
 
-    /// The contents in an item that `wants` asks for, given each sound one and the media that it takes.
+    /// Chooses files from an item, grouped by extent. `wants` is asked about each sound file, with its digest and the
+    /// media that are needed to read it.
     pub fn picks(
         &self,
         listings: &Listings,
@@ -107,30 +114,33 @@ impl Workspace {
         mut wants: impl FnMut(&Entry, Digest, &[MediumId]) -> bool,
     ) -> Result<Vec<Pick>> {
         let map = self.map_of(&tree.item)?;
-        let mut files = std::collections::BTreeMap::<usize, Vec<Wanted>>::new();
-        for entry in listings.open(tree.digest)?.1 {
+        let mut files = BTreeMap::<usize, Vec<Wanted>>::new();
+        let (_, entries) = listings.open(tree.digest)?;
+        for entry in entries {
             let entry = entry?;
-            if let Some(((index, media), content)) = map.find(&entry).zip(entry.content.as_ref())
+            if let Some((index, media)) = map.find(&entry)
+                && let Some(content) = &entry.content
                 && wants(&entry, content.digest, media)
             {
-                let (ordinal, shape) =
-                    (content.ordinal.unwrap_or(0), Shape::new(entry.status.size, content.extents.clone()));
+                let ordinal = content.ordinal.unwrap_or(0);
+                let shape = Shape::new(entry.status.size, content.extents.clone());
                 files.entry(index).or_default().push(Wanted { ordinal, digest: content.digest, shape });
             }
         }
         let pick = |(index, mut files): (usize, Vec<Wanted>)| {
             files.sort_by_key(|file| file.ordinal);
-            let (stretch, media) = map.stretches[index].clone();
-            Pick { item: tree.item.clone(), place: stretch.place, media, files }
+            let (extent, media) = map.extents[index].clone();
+            Pick { item: tree.item.clone(), place: extent.place, media, files }
         };
         Ok(files.into_iter().map(pick).collect())
     }
 
+    /// The listing is the last file of an item, in an extent of its own.
     pub fn listing_extent(&self, item: &StoredItem) -> Result<FileExtent> {
         self.catalog.stretches(item)?.pop().ok_or_else(|| Error::damaged("it has no listing"))
     }
 
-    /// From its medium into the state folder.
+    /// Copies the listing of an item from its medium into the state folder.
     pub fn fetch_listing(
         &self,
         reader: &mut SetReader,
@@ -140,16 +150,19 @@ impl Workspace {
         monitor: &dyn Monitor,
     ) -> Result<()> {
         let FileExtent { first_file, place } = self.listing_extent(&tree.item)?;
-        let mut writer = Whole(listings.create(Some(tree.digest))?);
+        let mut writer = SingleFileSink(listings.create(Some(tree.digest))?);
         let damage = reader.read_files(set, tree.item.position, &[(place, vec![first_file])], &mut writer, monitor)?;
-        writer.0.finish().map_err(|error| damage.map_or(error, |damage| damage.within("its listing")))
+        writer.0.finish().map_err(|error| match damage {
+            Some(damage) => damage.within("its listing"),
+            None => error,
+        })
     }
 }
 
-/// Takes the one file that was asked for, and leaves it to its digest to say whether all has come.
-struct Whole<S>(S);
+/// Receives the one file that was asked for. The inner sink checks by the digest whether all of it has arrived.
+struct SingleFileSink<S>(S);
 
-impl<S: Sink> FileSink for Whole<S> {
+impl<S: Sink> FileSink for SingleFileSink<S> {
     fn begin(&mut self, _ordinal: u64) -> Result<()> {
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! How things stand just now: a source's history and logs, which media can be reached, and what is damaged or in doubt.
+//! The present state: a source's history and logs, which media can be reached, and what is damaged or in doubt.
 
 pub mod availability;
 pub mod baseline;

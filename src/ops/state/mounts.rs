@@ -10,12 +10,12 @@ use crate::model::FilePath;
 use crate::ops::Workspace;
 use crate::sys::durable;
 
-/// The mount points that a source has had, and where nothing is mounted now.
+/// The mount points in the baseline of a source on which nothing is mounted now.
 #[derive(Default)]
 pub struct Unmounted {
-    /// Those that a path of the source lies on.
+    /// The mount points that a path of the source lies on.
     pub above: Vec<FilePath>,
-    /// Those within a tree.
+    /// The mount points inside a tree.
     pub below: Vec<FilePath>,
 }
 
@@ -24,7 +24,7 @@ impl Workspace {
         let paths: Vec<FilePath> = source.paths().iter().map(|path| FilePath::of(&durable::resolve(path))).collect();
         let engine = self.engine(source);
         let mut unmounted = Unmounted::default();
-        for mount in self.watch(&source.name)?.mounts {
+        for mount in self.baseline(&source.name)?.mounts {
             if durable::is_mount_point(mount.as_path()) {
                 continue;
             }
@@ -45,20 +45,21 @@ impl Workspace {
             .hint(format!("Mount it. If the data has moved off that disk for good: lastset acknowledge {name}")))
     }
 
-    /// `entered` are the mounts that the walk of a tree has found files in.
+    /// Saves the mount points of the source in its baseline. `entered` are the mounts in which the walk of a tree found
+    /// files. Mount points that are unmounted now stay in the baseline.
     pub fn remember_mounts(&self, source: &Source, entered: &[FilePath]) -> Result<()> {
         let mut mounts: BTreeSet<FilePath> = entered.iter().cloned().collect();
         mounts.extend(source.paths().iter().filter_map(|path| mount_of(path)));
         let unmounted = self.unmounted(source)?;
         mounts.extend(unmounted.above.into_iter().chain(unmounted.below));
-        self.change_baseline(&source.name, |watch| watch.mounts = mounts)
+        self.change_baseline(&source.name, |baseline| baseline.mounts = mounts)
     }
 
-    /// Returns a line for each mount point that is no longer expected.
+    /// Removes the unmounted mount points from the baseline. Returns a message for each.
     pub fn forget_unmounted(&self, source: &Source) -> Result<Vec<String>> {
         let Unmounted { above, below } = self.unmounted(source)?;
         let gone = [above, below].concat();
-        self.change_baseline(&source.name, |watch| watch.mounts.retain(|mount| !gone.contains(mount)))?;
+        self.change_baseline(&source.name, |baseline| baseline.mounts.retain(|mount| !gone.contains(mount)))?;
         let line = |mount| format!("`{}` no longer expects anything to be mounted on {mount}", source.name);
         Ok(gone.iter().map(line).collect())
     }

@@ -1,12 +1,12 @@
-//! What has been added to a source in the config, and is in no backup yet. Plans and drills go by the backups, and
-//! would not miss it.
+//! Finds the databases and paths that were added to a source in the config and are in no backup yet. Plans and drills
+//! look only at the backups, so they would not notice the gap.
 
 use crate::config::Source;
 use crate::error::Result;
 use crate::ops::{Engine, Workspace};
 
 impl Workspace {
-    /// The names of those databases or paths. None are named while the source has no backup at all.
+    /// The names of the databases or paths that are in no backup. Empty while the source has no backup at all.
     pub fn not_backed_up(&self, source: &Source) -> Result<Vec<String>> {
         let history = self.catalog.streams(&source.name)?;
         let Some(latest) = history.latest() else { return Ok(Vec::new()) };

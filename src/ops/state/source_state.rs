@@ -1,6 +1,7 @@
-//! The state of one source right now: the catalog's history, the media that are at hand, and the live logs.
+//! The state of one source right now: the catalog's history, the media that can be reached, and the live logs.
 
 use std::collections::BTreeSet;
+use std::mem;
 use std::path::PathBuf;
 
 use crate::config::Source;
@@ -13,116 +14,115 @@ use crate::planner::Request;
 pub struct LiveLog {
     pub point: Point,
     pub file: LogFile,
-    /// Still the source's own, and not in the catalog.
+    /// Whether only the source has this log so far, so that it is not in the catalog.
     pub is_uncollected: bool,
-    verified: bool,
+    is_verified: bool,
 }
 
 pub struct SourceState {
-    /// Without the live logs; see [`SourceState::with_live_logs`].
+    /// The history without the live logs; see [`SourceState::with_live_logs`].
     pub history: History,
     /// Oldest first.
     pub live: Vec<LiveLog>,
     /// Files among the live logs that are damaged, or are not this source's.
     pub rejected: Vec<(PathBuf, Error)>,
-    /// Whether the log that is still open goes on from the latest point, and can be had.
+    /// Whether the open log continues from the latest point, and is available.
     pub has_open_log: bool,
-    /// These two come with the uncollected logs.
+    /// Set by [`SourceState::add_uncollected`], as is `uncollected_warning`.
     pub log_end: Option<LogEnd>,
     pub uncollected_warning: Option<String>,
 }
 
 impl SourceState {
+    /// The state with all sets of the source.
     pub fn take(workspace: &Workspace, source: &Source, engine: &Engine) -> Result<Self> {
         let mut source_state = Self::sketch(workspace, source, engine)?;
-        source_state.load(workspace, source, None).map(|()| source_state)
-    }
-
-    /// With the sets near the latest point, which is quick however many there are.
-    pub fn take_recent(workspace: &Workspace, source: &Source, engine: &Engine) -> Result<Self> {
-        let mut source_state = Self::sketch(workspace, source, engine)?;
-        source_state.load(workspace, source, source_state.history.latest()).map(|()| source_state)
-    }
-
-    /// Adds the sets near a point, or all. The streams stay as they are, with the logs that are not in the catalog.
-    pub fn load(&mut self, workspace: &Workspace, source: &Source, near: Option<Point>) -> Result<()> {
-        self.adopt(workspace, workspace.catalog.history_near(&source.name, near)?);
-        Ok(())
-    }
-
-    /// With the expired sets that are still on their media, as if they counted.
-    pub fn take_with_expired(workspace: &Workspace, source: &Source, engine: &Engine) -> Result<Self> {
-        let mut source_state = Self::sketch(workspace, source, engine)?;
-        source_state.adopt(workspace, workspace.catalog.history_with_expired(&source.name)?);
+        source_state.load(workspace, source, None)?;
         Ok(source_state)
     }
 
-    fn adopt(&mut self, workspace: &Workspace, loaded: History) {
-        self.history = History { streams: std::mem::take(&mut self.history.streams), ..loaded };
+    /// The state with only the sets near the latest point. This is quick however many sets there are.
+    pub fn take_recent(workspace: &Workspace, source: &Source, engine: &Engine) -> Result<Self> {
+        let mut source_state = Self::sketch(workspace, source, engine)?;
+        source_state.load(workspace, source, source_state.history.latest())?;
+        Ok(source_state)
+    }
+
+    /// Loads the sets near a point, or all sets. The streams are kept, since they may include uncollected logs.
+    pub fn load(&mut self, workspace: &Workspace, source: &Source, near: Option<Point>) -> Result<()> {
+        self.replace_sets(workspace, workspace.catalog.history_near(&source.name, near)?);
+        Ok(())
+    }
+
+    /// The state in which the expired sets that are still on their media count too.
+    pub fn take_with_expired(workspace: &Workspace, source: &Source, engine: &Engine) -> Result<Self> {
+        let mut source_state = Self::sketch(workspace, source, engine)?;
+        source_state.replace_sets(workspace, workspace.catalog.history_with_expired(&source.name)?);
+        Ok(source_state)
+    }
+
+    fn replace_sets(&mut self, workspace: &Workspace, loaded: History) {
+        self.history = History { streams: mem::take(&mut self.history.streams), ..loaded };
         workspace.look_for_media(&mut self.history);
     }
 
-    /// For all databases. None if the source has no generation yet.
+    /// A request to restore all databases to the latest point. None if the source has no generation yet.
     pub fn latest<'a>(&self, without: &'a BTreeSet<MediumId>) -> Option<Request<'a>> {
         Some(Request { needs_open_log: !self.has_open_log, ..Request::new(self.history.latest()?, &[], without) })
     }
 
-    /// Without any sets. Also catalogs generations that a killed run closed but did not record.
+    /// The state without any sets. This also catalogs the generations that a killed run closed but did not record.
     pub fn sketch(workspace: &Workspace, source: &Source, engine: &Engine) -> Result<Self> {
-        // Logs first: one that is truncated after this is then sure to be on a medium in the history.
-        let found = engine.live_logs()?;
+        // The logs are listed before the history is read. A log that is truncated in between is then sure to be on a
+        // medium in the history.
+        let live_logs = engine.live_logs()?;
         let mut history = workspace.revealed_streams(&source.name, &engine.databases())?;
-        let (mut admitted, mut rejected, mut new) = (Vec::new(), found.unreadable, Vec::new());
-        for file in found.logs {
+        let mut accepted = Vec::new();
+        let mut rejected = live_logs.unreadable;
+        let mut uncataloged = Vec::new();
+        for file in live_logs.logs {
             workspace.prefer_rewritten_log(source, &history, &file.generation)?;
-            match is_known(workspace, &history, &file, found.signature.as_deref()) {
-                Ok(known) => {
-                    new.extend((!known).then(|| file.generation.clone()));
-                    admitted.push(file);
+            match is_cataloged(workspace, &history, &file, live_logs.signature.as_deref()) {
+                Ok(true) => accepted.push(file),
+                Ok(false) => {
+                    uncataloged.push(file.generation.clone());
+                    accepted.push(file);
                 }
                 Err(error) if error.code.is_some() => rejected.push((file.path, error)),
                 Err(error) => return Err(error),
             }
         }
-        if !new.is_empty() {
-            workspace.catalog.add_generations(&source.name, source.kind(), &new.iter().collect::<Vec<_>>())?;
+        if !uncataloged.is_empty() {
+            let generations: Vec<&Generation> = uncataloged.iter().collect();
+            workspace.catalog.add_generations(&source.name, source.kind(), &generations)?;
             history = workspace.catalog.streams(&source.name)?;
         }
-        let mut seen = BTreeSet::new();
-        let live = admitted.into_iter().filter_map(|file| {
-            let point =
-                Point { stream: history.stream_named(&file.generation.stream)?.id, number: file.generation.number };
-            seen.insert((point.stream, point.number)).then_some(LiveLog {
-                point,
-                file,
-                is_uncollected: false,
-                verified: false,
-            })
-        });
-        let next = history.streams.last().map(|stream| (stream.name.signature.clone(), stream.known.last + 1));
-        let has_open_log = next.is_some() && found.open_log == next;
-        Ok(Self { live: live.collect(), has_open_log, history, rejected, log_end: None, uncollected_warning: None })
+        let live = one_log_per_point(&history, accepted);
+        let next_log = history.streams.last().map(|stream| (stream.name.signature.clone(), stream.known.last + 1));
+        let has_open_log = next_log.is_some() && live_logs.open_log == next_log;
+        Ok(Self { live, has_open_log, history, rejected, log_end: None, uncollected_warning: None })
     }
 
-    /// Adds what the source has written since its last roll. If that cannot be read, the plan does without and says so.
+    /// Adds the logs that the source has written since its last roll. If they cannot be read, `uncollected_warning`
+    /// says so, and a plan does without them.
     pub fn add_uncollected(&mut self, workspace: &Workspace, engine: &Engine) -> Result<()> {
         let Some(server) = engine.server() else { return Ok(()) };
         let Some(known) = self.newest(workspace)? else { return Ok(()) };
-        let found = server.uncollected_logs(&known)?;
-        self.rejected.extend(found.unreadable);
-        self.log_end = found.end;
-        self.uncollected_warning = found.warning;
-        for file in found.tails {
+        let uncollected = server.uncollected_logs(&known)?;
+        self.rejected.extend(uncollected.unreadable);
+        self.log_end = uncollected.end;
+        self.uncollected_warning = uncollected.warning;
+        for file in uncollected.tails {
             let stream = self.history.extend_to(&file.generation, false);
             let point = Point { stream, number: file.generation.number };
             if workspace.catalog.generation(point)?.is_none() {
-                self.admit(LiveLog { point, file, is_uncollected: true, verified: false });
+                self.add_live_log(LiveLog { point, file, is_uncollected: true, is_verified: false });
             }
         }
-        for file in found.logs {
-            let stream = self.history.extend_to(&file.generation, !found.is_superseded);
+        for file in uncollected.logs {
+            let stream = self.history.extend_to(&file.generation, !uncollected.is_superseded);
             let point = Point { stream, number: file.generation.number };
-            self.admit(LiveLog { point, file, is_uncollected: true, verified: true });
+            self.add_live_log(LiveLog { point, file, is_uncollected: true, is_verified: true });
         }
         Ok(())
     }
@@ -131,20 +131,21 @@ impl SourceState {
         self.live.iter().filter(move |log| log.is_uncollected && log.point.stream == stream)
     }
 
-    fn admit(&mut self, log: LiveLog) {
+    fn add_live_log(&mut self, log: LiveLog) {
         if self.live.iter().all(|known| known.point != log.point) {
             self.live.push(log);
         }
     }
 
-    /// The next generation of the stream that more than the number is known of.
+    /// The next generation in the stream of which the catalog or a live log has a full record, not just the number.
     pub fn next_generation(&self, workspace: &Workspace, after: Point) -> Result<Option<Generation>> {
         let live = self.live.iter().map(|log| log.point).filter(|point| point.stream == after.stream && *point > after);
         let number = live.map(|point| point.number).chain(workspace.catalog.next_generation(after)?).min();
-        number.map_or(Ok(None), |number| self.generation(workspace, Point { number, ..after }))
+        let Some(number) = number else { return Ok(None) };
+        self.generation(workspace, Point { number, ..after })
     }
 
-    /// From the catalog, or from among the uncollected logs.
+    /// Looks a generation up in the catalog, and then among the uncollected logs.
     pub fn generation(&self, workspace: &Workspace, point: Point) -> Result<Option<Generation>> {
         let point = self.history.own_point(point);
         let live = || self.live.iter().find(|log| log.point == point).map(|log| log.file.generation.clone());
@@ -165,23 +166,23 @@ impl SourceState {
             Engine::Databases(engine) => engine,
             Engine::Tree(_) => return Ok(true),
         };
-        let is_due = |log: &LiveLog| !log.verified && chosen(log.point);
-        let bytes: u64 = self.live.iter().filter(|log| is_due(log)).map(|log| log.file.size).sum();
+        let needs_check = |log: &LiveLog| !log.is_verified && chosen(log.point);
+        let bytes: u64 = self.live.iter().filter(|log| needs_check(log)).map(|log| log.file.size).sum();
         monitor.task("Checking live logs", Some(bytes));
-        let before = self.rejected.len();
-        for mut log in std::mem::take(&mut self.live) {
-            if is_due(&log) {
+        let rejected_before = self.rejected.len();
+        for mut log in mem::take(&mut self.live) {
+            if needs_check(&log) {
                 monitor.check()?;
                 monitor.advance(log.file.size);
                 if let Err(error) = engine.check_log(&log.file.path, &log.file.generation) {
                     self.rejected.push((log.file.path, error));
                     continue;
                 }
-                log.verified = true;
+                log.is_verified = true;
             }
             self.live.push(log);
         }
-        Ok(self.rejected.len() == before)
+        Ok(self.rejected.len() == rejected_before)
     }
 
     /// Moves rejected logs out of the way, so that each is reported once. Returns a warning for each.
@@ -191,30 +192,53 @@ impl SourceState {
         source: &Source,
         engine: &dyn DatabaseEngine,
     ) -> Vec<String> {
-        let set_aside = |(path, error): &(PathBuf, Error)| {
-            // One that merely could not be opened may be fine tomorrow.
-            let moved =
-                (error.kind == Kind::Damaged || error.code.is_some()).then(|| engine.set_aside(path).ok()).flatten();
-            let fate = moved.map_or("it is left out".to_owned(), |path| format!("it is now {}", path.display()));
+        let mut warnings = Vec::new();
+        for (path, error) in &self.rejected {
+            // A log that merely could not be opened may be fine tomorrow, so it stays.
+            let is_unusable = error.kind == Kind::Damaged || error.code.is_some();
+            let fate = if is_unusable && let Ok(new_path) = engine.set_aside(path) {
+                format!("it is now {}", new_path.display())
+            } else {
+                "it is left out".to_owned()
+            };
             let warning = format!("a live log cannot be used: {error}; {fate}");
             workspace.event(EventKind::LiveLogUnusable, Some(&source.name), None, &warning);
-            warning
-        };
-        self.rejected.iter().map(set_aside).collect()
+            warnings.push(warning);
+        }
+        warnings
     }
 
     pub fn has_foreign_log(&self) -> bool {
         self.rejected.iter().any(|(_, error)| error.code == Some(Code::WrongSignature))
     }
 
+    /// The newest generation that the catalog has a full record of.
     pub fn newest(&self, workspace: &Workspace) -> Result<Option<Generation>> {
-        let newest = self.history.streams.iter().rev().map(|stream| workspace.catalog.newest_generation(stream.id));
-        newest.filter_map(Result::transpose).next().transpose()
+        for stream in self.history.streams.iter().rev() {
+            if let Some(generation) = workspace.catalog.newest_generation(stream.id)? {
+                return Ok(Some(generation));
+            }
+        }
+        Ok(None)
     }
 }
 
+/// Gives each log file its point. Of several files for one point, the first is kept.
+fn one_log_per_point(history: &History, files: Vec<LogFile>) -> Vec<LiveLog> {
+    let mut seen = BTreeSet::new();
+    let mut live = Vec::new();
+    for file in files {
+        let Some(stream) = history.stream_named(&file.generation.stream) else { continue };
+        let point = Point { stream: stream.id, number: file.generation.number };
+        if seen.insert(point) {
+            live.push(LiveLog { point, file, is_uncollected: false, is_verified: false });
+        }
+    }
+    live
+}
+
 /// Whether the catalog has this log already. It is an error if the log cannot be the source's.
-fn is_known(workspace: &Workspace, history: &History, file: &LogFile, signature: Option<&str>) -> Result<bool> {
+fn is_cataloged(workspace: &Workspace, history: &History, file: &LogFile, signature: Option<&str>) -> Result<bool> {
     let Generation { stream, number, digest, parent, .. } = &file.generation;
     let path = file.path.display();
     let Some(known) = history.stream_named(stream) else {
@@ -226,13 +250,14 @@ fn is_known(workspace: &Workspace, history: &History, file: &LogFile, signature:
             .code(Code::WrongSignature));
     };
     let recorded = |number: u64| workspace.catalog.generation(Point { stream: known.id, number });
-    let (is_known, fits) = match (recorded(*number)?, parent) {
-        (Some(own), _) => (true, own.digest == *digest),
-        (None, Some(parent)) => (false, recorded(parent.number)?.is_none_or(|own| own.digest == parent.digest)),
-        (None, None) => (false, true),
+    let same_number = recorded(*number)?;
+    let fits = match (&same_number, parent) {
+        (Some(generation), _) => generation.digest == *digest,
+        (None, Some(parent)) => recorded(parent.number)?.is_none_or(|generation| generation.digest == parent.digest),
+        (None, None) => true,
     };
     if fits {
-        return Ok(is_known);
+        return Ok(same_number.is_some());
     }
     Err(Error::failed(format!("{path} is not the generation {number} that the catalog knows"))
         .code(Code::BrokenSequence))
