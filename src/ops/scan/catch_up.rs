@@ -6,39 +6,39 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Label, Scanner};
+use super::Scanner;
 use crate::catalog::SetStatus;
 use crate::config::Pool;
 use crate::error::Result;
 use crate::lock::Resource;
 use crate::media::{self, FileStore, FoundVolume, Identity, Pools, SetEnd, SetOnMedia, SetReader};
-use crate::model::{EventKind, History, Location, Manifest, Medium, Monitor, Timestamp, Volume, words};
+use crate::model::{EventKind, History, Label, Location, Manifest, Medium, Monitor, Timestamp, Volume, words};
 use crate::ops::Workspace;
 
 /// The source whose sets are looked for.
-struct Wanted<'a> {
+struct WantedSource<'a> {
     source: &'a str,
     owner: String,
-    /// When its history begins, if it has one.
+    /// When the source's history begins, if it has one.
     since: Option<Timestamp>,
-    /// Its streams, as far as the catalog knows them.
+    /// The source's streams, as far as the catalog knows them.
     history: History,
     /// The files that have to be looked at although the catalog has their names.
     unsettled: BTreeSet<String>,
 }
 
-/// The caller holds the source's lock.
+/// Adopts the sets of `source` that the local pools have and the catalog lacks. The caller holds the source's lock.
 pub fn catch_up(workspace: &Workspace, store: &Pools, source: &str, monitor: &dyn Monitor) -> Result<()> {
     let since = workspace.catalog.earliest_time(source)?;
     let owner = workspace.catalog.owner_of(source)?.flatten().unwrap_or_else(|| workspace.owner());
     let unsettled = workspace.catalog.unsettled_files(source)?;
     let history = workspace.catalog.streams(source)?;
-    let wanted = Wanted { source, owner, since, history, unsettled };
+    let wanted = WantedSource { source, owner, since, history, unsettled };
     let mut scanner = Scanner::new(workspace, store, monitor);
     for (pool, files) in media::local_stores(&workspace.config) {
         scanner.catch_up_with(pool, &*files, &wanted)?;
     }
-    scanner.close_open_sets(false)?;
+    scanner.close_pending_sets(false)?;
     scanner.fetch_other_listings()?;
     if !scanner.report.added.is_empty() {
         let message =
@@ -50,7 +50,7 @@ pub fn catch_up(workspace: &Workspace, store: &Pools, source: &str, monitor: &dy
 }
 
 impl Scanner<'_> {
-    fn catch_up_with(&mut self, pool: &Pool, store: &dyn FileStore, wanted: &Wanted) -> Result<()> {
+    fn catch_up_with(&mut self, pool: &Pool, store: &dyn FileStore, wanted: &WantedSource) -> Result<()> {
         let Ok(files) = store.list() else { return Ok(()) };
         let mut known = self.workspace.catalog.files_in(&pool.name)?;
         known.retain(|file, _| !wanted.unsettled.contains(file));
@@ -61,19 +61,21 @@ impl Scanner<'_> {
             if !is_ours || !has_unknown_bytes(pool, store, name, &known) {
                 continue;
             }
-            // Another source may be appending to it.
+            // Another source may be appending to the file.
             let lock = Resource::new(&self.workspace.config, "medium", name.trim_end_matches(".bkf"));
             let Some(_lock) = lock.try_lock("catching up with it")? else { continue };
             let outcome = match self.has_wanted_set(pool, store, name, wanted) {
-                Ok(true) => self.stored_file(pool, store, name),
-                outcome => outcome.map(drop),
+                Ok(true) => self.scan_stored_file(pool, store, name),
+                Ok(false) => Ok(()),
+                Err(error) => Err(error),
             };
             self.tolerate(name, outcome)?;
         }
         Ok(())
     }
 
-    fn has_wanted_set(&self, pool: &Pool, store: &dyn FileStore, name: &str, wanted: &Wanted) -> Result<bool> {
+    /// Whether a file holds a set of the source, or a volume of one, that the catalog should adopt.
+    fn has_wanted_set(&self, pool: &Pool, store: &dyn FileStore, name: &str, wanted: &WantedSource) -> Result<bool> {
         let catalog = &self.workspace.catalog;
         let mut device = store.open(name)?;
         let Identity::Ours { label, .. } = media::identify(&mut *device)? else { return Ok(false) };
@@ -88,10 +90,10 @@ impl Scanner<'_> {
             }
             let is_new = match catalog.standing(found.set.uuid)? {
                 None if wanted.since.is_some_and(|since| found.set.started >= since) => true,
-                // A clock that was behind may have dated it.
+                // The set may look too old only because the clock was behind.
                 None => self.goes_beyond(&wanted.history, &mut reader, &medium, &found),
                 Some((_, SetStatus::Hearsay)) if matches!(found.ending, SetEnd::Closed { .. }) => true,
-                // It goes on in a file that its own record does not have.
+                // The set is new if it continues in this file, and the catalog has no record of that.
                 Some((set, SetStatus::Unfinished | SetStatus::Hearsay)) => {
                     let is_here = |(volume, recorded): &(Volume, Medium)| {
                         volume.is_placed() && recorded.label.uuid == medium.label.uuid
@@ -121,10 +123,10 @@ impl Scanner<'_> {
     }
 }
 
-/// `known` has the size that the catalog expects of each file.
+/// Whether a file is unknown or has grown. `known` has the size that the catalog expects of each file.
 fn has_unknown_bytes(pool: &Pool, store: &dyn FileStore, name: &str, known: &BTreeMap<String, u64>) -> bool {
     match known.get(name) {
-        Some(size) => pool.append && store.size_of(name).is_ok_and(|found| found > Some(*size)),
+        Some(size) => pool.append && store.size_of(name).is_ok_and(|actual| actual > Some(*size)),
         None => true,
     }
 }

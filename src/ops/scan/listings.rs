@@ -1,13 +1,17 @@
-//! Brings the listings of trees back into the state folder, so that files can be found and changes told again.
+//! Brings the listings of trees back into the state folder, so that files can be found and changes detected.
+
+use std::mem;
 
 use super::Scanner;
+use crate::config::is_source_name;
 use crate::engine::files::Listings;
 use crate::error::{Kind, Result};
 use crate::media::{Damage, FoundVolume, Pools, SetReader};
 use crate::model::{Medium, Monitor, Point, Range, SetHead, Volume};
 use crate::ops::Workspace;
 
-/// For a backup that lacks a listing, as it does after an adoption was cut off. It loads no tape, and passes over trouble.
+/// Fetches the listings that a backup needs, which may be missing after an interrupted adoption. This loads no tape,
+/// and skips media that cannot be read.
 pub fn fetch_listings_from_disks(
     workspace: &Workspace,
     store: &Pools,
@@ -34,9 +38,9 @@ pub fn fetch_listings_from_disks(
 }
 
 impl Scanner<'_> {
-    /// Those that lie wholly on the medium that is loaded.
-    pub(super) fn fetch_listings_here(&mut self, reader: &mut SetReader, found: &[FoundVolume]) -> Result<()> {
-        for FoundVolume { set, volume, .. } in found.iter().filter(|found| found.set.layout().has_listing) {
+    /// Fetches the listings that lie wholly on the loaded medium, and remembers the sets that may have others.
+    pub(super) fn fetch_listings_here(&mut self, reader: &mut SetReader, volumes: &[FoundVolume]) -> Result<()> {
+        for FoundVolume { set, volume, .. } in volumes.iter().filter(|volume| volume.set.layout().has_listing) {
             if self.fetch_listings(reader, set, Some(volume.sequence))? {
                 self.trees.insert(set.id, set.clone());
             }
@@ -44,43 +48,47 @@ impl Scanner<'_> {
         Ok(())
     }
 
+    /// Fetches the listings that are still missing, from whichever media they are on.
     pub(super) fn fetch_other_listings(&mut self) -> Result<()> {
         let mut reader = SetReader::new(self.store);
-        std::mem::take(&mut self.trees)
-            .values()
-            .try_for_each(|set| self.fetch_listings(&mut reader, set, None).map(drop))
+        for set in mem::take(&mut self.trees).values() {
+            self.fetch_listings(&mut reader, set, None)?;
+        }
+        Ok(())
     }
 
-    /// Returns whether there may be more to fetch from other volumes.
+    /// Fetches the missing listings of a set, or only those on the volume `only_from`. Returns whether there may be
+    /// more to fetch from other volumes.
     fn fetch_listings(&mut self, reader: &mut SetReader, head: &SetHead, only_from: Option<u16>) -> Result<bool> {
         // The name goes into a path.
-        if !crate::config::is_source_name(&head.source) || !self.workspace.keys.opens(head) {
+        if !is_source_name(&head.source) || !self.workspace.keys.opens(head) {
             return Ok(false);
         }
-        // The catalog would expect the listing of another set from it.
+        // For an overruled set, the catalog has the digest of another set's listing.
         if self.workspace.catalog.overruled_at(head.id)?.is_some() {
             return Ok(false);
         }
-        let (workspace, listings) = (self.workspace, Listings::new(&self.workspace.config.state, &head.source));
+        let workspace = self.workspace;
+        let listings = Listings::new(&workspace.config.state, &head.source);
         let items = workspace.tree_items(head.id)?;
-        let mut is_open = items.is_empty();
+        let mut may_have_more = items.is_empty();
         for tree in items.iter().filter(|tree| !listings.is_sound(tree.digest)) {
-            let stretch = workspace.listing_extent(&tree.item).ok();
-            let place = stretch.map(|stretch| stretch.place).unwrap_or_default();
-            if only_from.is_some_and(|volume| (place.first_volume, place.last_volume) != (volume, volume)) {
-                is_open = true;
+            let extent = workspace.listing_extent(&tree.item).ok();
+            let place = extent.map(|extent| extent.place).unwrap_or_default();
+            if only_from.is_some_and(|volume| place.first_volume != volume || place.last_volume != volume) {
+                may_have_more = true;
                 continue;
             }
             let outcome = workspace.fetch_listing(reader, &workspace.on_media(head)?, &listings, tree, self.monitor);
-            if let Some(stretch) = stretch
+            if let Some(extent) = extent
                 && outcome.as_ref().is_err_and(|error| error.kind == Kind::Damaged)
             {
                 let damage =
-                    Damage { pieces: vec![Range::single(stretch.first_file)], cause: None, volumes: place.volumes() };
+                    Damage { pieces: vec![Range::single(extent.first_file)], cause: None, volumes: place.volumes() };
                 workspace.add_damage(&tree.item, head.layout(), &damage)?;
             }
             self.tolerate(&format!("set {}", head.id), outcome)?;
         }
-        Ok(is_open)
+        Ok(may_have_more)
     }
 }

@@ -1,18 +1,22 @@
-//! In a bucket that several installations share, two sources may have one name. Another's is then `NAME@OWNER` here.
+//! Keeps apart sources of the same name in a bucket that several installations share. The source of another
+//! installation is called `NAME@OWNER` in this catalog.
 
-use super::{Backend, Scanner};
+use super::Scanner;
 use crate::config::{is_name, is_source_name};
 use crate::engine::files::Listings;
 use crate::error::Result;
+use crate::media::Backend;
 use crate::model::{Medium, SetHead};
 
-fn plain(name: &str) -> &str {
+fn without_owner(name: &str) -> &str {
     name.split('@').next().unwrap_or(name)
 }
 
 impl Scanner<'_> {
+    /// The name that a set's source has in this catalog.
     pub(super) fn local_name(&self, head: &SetHead, medium: &Medium) -> Result<String> {
-        let (workspace, name) = (self.workspace, plain(&head.source));
+        let workspace = self.workspace;
+        let name = without_owner(&head.source);
         if let Some((known, _)) = workspace.catalog.standing(head.uuid)? {
             return workspace.head_of(known).map(|head| head.source);
         }
@@ -22,26 +26,29 @@ impl Scanner<'_> {
             .pool(&medium.label.pool)
             .is_ok_and(|pool| Backend::of(&workspace.config, pool).is_shared());
         let is_ours = workspace.catalog.owner_of(name)?.flatten().unwrap_or_else(|| workspace.owner()) == head.owner;
-        let is_apart =
+        let needs_owner =
             is_name(&head.owner) && !is_ours && (is_shared || workspace.catalog.owner_of(&qualified)?.is_some());
-        Ok(if is_apart { qualified } else { name.to_owned() })
+        Ok(if needs_owner { qualified } else { name.to_owned() })
     }
 
-    /// A source that turns out to have no namesake goes by its own name. And where a key or the config tells what
-    /// databases are called, their aliases go.
-    pub(super) fn settle_names(&self) -> Result<()> {
-        let (catalog, config) = (&self.workspace.catalog, &self.workspace.config);
+    /// Drops the owner from the name of a source that turns out to be the only one of that name. Also replaces the
+    /// aliases of databases with their real names, where a key or the config reveals those.
+    pub(super) fn resolve_source_names(&self) -> Result<()> {
+        let catalog = &self.workspace.catalog;
+        let config = &self.workspace.config;
         let names: Vec<String> =
             catalog.sources()?.into_iter().map(|(name, _)| name).filter(|name| is_source_name(name)).collect();
         for mut name in names.iter().map(String::as_str) {
-            let is_alone = names.iter().filter(|other| plain(other) == plain(name)).count() == 1;
-            // A config that says who it is does not take on another's sets as its own.
-            if name != plain(name) && is_alone && (config.owner.is_none() || config.source(plain(name)).is_err()) {
-                Listings::new(&config.state, name).move_to(&Listings::new(&config.state, plain(name)))?;
-                catalog.rename_source(name, plain(name))?;
-                name = plain(name);
+            let short_name = without_owner(name);
+            let is_alone = names.iter().filter(|other| without_owner(other) == short_name).count() == 1;
+            // A config that sets `owner` does not take the sets of another owner for those of its own source.
+            if name != short_name && is_alone && (config.owner.is_none() || config.source(short_name).is_err()) {
+                Listings::new(&config.state, name).move_to(&Listings::new(&config.state, short_name))?;
+                catalog.rename_source(name, short_name)?;
+                name = short_name;
             }
-            self.workspace.revealed_streams(name, &self.workspace.engine(&self.workspace.source(name)?).databases())?;
+            let source = self.workspace.source(name)?;
+            self.workspace.revealed_streams(name, &self.workspace.engine(&source).databases())?;
         }
         Ok(())
     }

@@ -1,4 +1,5 @@
-//! Reads back the sets that version 1 of the catalog expired, whose items it dropped, so that they can be judged again.
+//! Rereads the sets that version 1 of the catalog expired. That version dropped their items, without which the sets
+//! cannot be judged again.
 
 use super::Scanner;
 use crate::catalog::Claim;
@@ -7,7 +8,8 @@ use crate::media::{Device, MediumFile, Pools};
 use crate::model::{Medium, Monitor, SetId, Timestamp};
 use crate::ops::Workspace;
 
-/// Afterwards they are expired as of `time`, with their items. One that runs on to another cartridge stays as it was.
+/// Rereads such sets on one medium. Afterwards they are expired as of `time`, and have their items. A set that
+/// continues on another cartridge stays as it was.
 pub fn reread(
     workspace: &Workspace,
     store: &Pools,
@@ -19,19 +21,21 @@ pub fn reread(
     let mut unjudged = unjudged_on(workspace, medium)?;
     let mut scanner = Scanner::new(workspace, store, monitor);
     let start = Scanner::first_block(device);
-    scanner.volumes(device, medium, start)?;
+    scanner.scan_volumes(device, medium, start)?;
     if !medium.is_cartridge() {
-        scanner.open.retain(|set, _| unjudged.contains(set));
+        scanner.pending.retain(|set, _| unjudged.contains(set));
         // A set that spans files has its manifest on the last of them.
-        for set in Vec::from_iter(scanner.open.keys().copied()) {
+        for set in Vec::from_iter(scanner.pending.keys().copied()) {
             let Some((_, last)) = workspace.catalog.volumes(set)?.pop() else { continue };
-            if let Some(file) = MediumFile::of(&workspace.config, &last)?.filter(|_| last.id != medium.id) {
+            if let Some(file) = MediumFile::of(&workspace.config, &last)?
+                && last.id != medium.id
+            {
                 unjudged.extend(unjudged_on(workspace, &last)?);
-                scanner.volumes(&mut *file.open()?, &last, 0)?;
+                scanner.scan_volumes(&mut *file.open()?, &last, 0)?;
             }
         }
-        scanner.open.retain(|set, _| unjudged.contains(set));
-        scanner.close_open_sets(true)?;
+        scanner.pending.retain(|set, _| unjudged.contains(set));
+        scanner.close_pending_sets(true)?;
         scanner.fetch_other_listings()?;
     }
     workspace.catalog.expire_sets(&unjudged, time)

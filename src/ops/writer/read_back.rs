@@ -1,4 +1,4 @@
-//! For a pool with `verify = true`: reads a set back by its manifest, before the catalog lets it count.
+//! Reads a new set back by its manifest before the catalog counts it, in pools with `verify = true`.
 
 use crate::error::{Kind, Result};
 use crate::media::{MediumFile, Pools, Portion, SetOnMedia, SetReader};
@@ -22,14 +22,16 @@ impl Workspace {
     ) -> Result<Option<String>> {
         let set = self.on_media(&manifest.set)?;
         for (_, medium) in &set.volumes {
-            MediumFile::of(&self.config, medium).iter().flatten().for_each(MediumFile::uncache);
+            if let Ok(Some(file)) = MediumFile::of(&self.config, medium) {
+                file.uncache();
+            }
         }
         let bytes = total(manifest.items.iter().map(|item| item.stored));
         monitor.task(&format!("Reading set {} back", manifest.set.id), Some(bytes));
         let mut problem = None;
         for (volume, _) in &set.volumes {
             let Some(fault) = check_volume(reader, &set, manifest, volume.sequence, monitor)? else { continue };
-            for (_, medium) in set.volumes.iter().filter(|(own, _)| fault.volumes.contains(&own.sequence)) {
+            for (_, medium) in set.volumes.iter().filter(|(volume, _)| fault.volumes.contains(&volume.sequence)) {
                 self.catalog.blame_medium(medium.id)?;
             }
             problem.get_or_insert(fault.message);
@@ -39,6 +41,7 @@ impl Workspace {
     }
 }
 
+/// Damage that was found, and the sequence numbers of the volumes that it is on.
 struct Fault {
     volumes: Vec<u16>,
     message: String,
@@ -52,28 +55,35 @@ fn check_volume(
     sequence: u16,
     monitor: &dyn Monitor,
 ) -> Result<Option<Fault>> {
-    let mut check = || {
-        reader.check_start(set, sequence)?;
-        for (position, item) in (0..).zip(&manifest.items).filter(|(_, item)| item.place.first_volume == sequence) {
-            let damage = reader.check(set, portion_of(position, item), true, monitor)?;
-            if let Some(cause) = damage.loss().or(damage.cause) {
-                let volumes = if damage.volumes.is_empty() { item.place.volumes() } else { damage.volumes };
-                return Ok(Some(Fault { volumes, message: cause.message }));
-            }
-        }
-        if usize::from(sequence) == set.volumes.len()
-            && let (_, Some(cause)) = reader.check_manifest(set, monitor)?
-        {
-            return Err(cause);
-        }
-        Ok(None)
-    };
-    match check() {
+    match find_fault(reader, set, manifest, sequence, monitor) {
         Err(error) if error.kind == Kind::Damaged => {
             Ok(Some(Fault { volumes: vec![sequence], message: error.message }))
         }
         outcome => outcome,
     }
+}
+
+/// Damage to an item is returned as a fault. Damage to the rest of the volume is returned as an error.
+fn find_fault(
+    reader: &mut SetReader,
+    set: &SetOnMedia,
+    manifest: &Manifest,
+    sequence: u16,
+    monitor: &dyn Monitor,
+) -> Result<Option<Fault>> {
+    reader.check_start(set, sequence)?;
+    for (position, item) in (0..).zip(&manifest.items).filter(|(_, item)| item.place.first_volume == sequence) {
+        let damage = reader.check(set, portion_of(position, item), true, monitor)?;
+        if let Some(cause) = damage.loss().or(damage.cause) {
+            let volumes = if damage.volumes.is_empty() { item.place.volumes() } else { damage.volumes };
+            return Ok(Some(Fault { volumes, message: cause.message }));
+        }
+    }
+    let is_last_volume = usize::from(sequence) == set.volumes.len();
+    if is_last_volume && let (_, Some(cause)) = reader.check_manifest(set, monitor)? {
+        return Err(cause);
+    }
+    Ok(None)
 }
 
 fn portion_of(position: u32, item: &Item) -> Portion {

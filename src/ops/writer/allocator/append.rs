@@ -1,4 +1,6 @@
-//! Decides whether a medium may be written to, and where. Nothing here writes.
+//! Decides whether a medium may be written to, and where. Nothing here writes to the medium.
+
+use std::sync::atomic::Ordering;
 
 use super::PoolAllocator;
 use crate::catalog::SetStatus;
@@ -8,12 +10,12 @@ use crate::model::{EventKind, Medium, Monitor, words};
 use crate::ops::gate;
 use crate::ops::scan::Scanner;
 
-/// A label and its filemark.
-const EMPTY: u64 = 2;
+/// Where an empty medium ends: after its label and a filemark.
+const END_OF_EMPTY_MEDIUM: u64 = 2;
 
 impl PoolAllocator<'_> {
-    /// Compares the end of a medium with the catalog, and leaves it where the next set goes. Accepts it with what
-    /// that set has to know of the ones before it, if there are any.
+    /// Compares the end of a medium with the catalog, and positions the device where the next set goes. An accepted
+    /// medium comes with what the new set has to know of the earlier sets, if there are any.
     pub(super) fn examine(
         &self,
         device: &mut dyn Device,
@@ -22,9 +24,13 @@ impl PoolAllocator<'_> {
     ) -> Result<Examination<Option<Earlier>>> {
         let catalog = &self.workspace.catalog;
         let end = device.seek_end()?;
-        let known_end = || Ok(catalog.last_set_on(medium.id)?.map_or(Some(EMPTY), |last| last.end.map(|end| end.next)));
-        if let Some(expected) = known_end()?.filter(|expected| end > *expected)
-            && let Some(reason) = self.adopt(device, medium, expected, monitor)?
+        let known_end = match catalog.last_set_on(medium.id)? {
+            Some(last) => last.end.map(|end| end.next),
+            None => Some(END_OF_EMPTY_MEDIUM),
+        };
+        if let Some(known_end) = known_end
+            && end > known_end
+            && let Some(reason) = self.adopt(device, medium, known_end, monitor)?
         {
             catalog.mark_full(medium.id)?;
             return Ok(Examination::Refused(reason));
@@ -34,7 +40,7 @@ impl PoolAllocator<'_> {
         if end < last_end.next {
             return self.workspace.mark_behind(medium, end).map(Examination::Refused);
         }
-        // As long as it should be is not enough: it may have been written over from elsewhere.
+        // The right length is not enough: the medium may have been overwritten from elsewhere.
         let Some(earlier) = SetReader::on(self.store, medium, device)?.check_end(last.uuid, last_end)? else {
             catalog.blame_medium(medium.id)?;
             return Ok(Examination::Refused(
@@ -45,7 +51,8 @@ impl PoolAllocator<'_> {
         Ok(Examination::Accepted(Some(earlier)))
     }
 
-    /// Catalogs the sets beyond the known end. Returns why what is left after them may not be overwritten, if so.
+    /// Catalogs the sets from block `from` on, which the catalog does not know. If what follows them must not be
+    /// overwritten, returns the reason.
     pub(super) fn adopt(
         &self,
         device: &mut dyn Device,
@@ -55,27 +62,28 @@ impl PoolAllocator<'_> {
     ) -> Result<Option<String>> {
         let catalog = &self.workspace.catalog;
         let mut scanner = Scanner::new(self.workspace, self.store, monitor);
-        let found = scanner.volumes(device, medium, from)?;
+        let volumes = scanner.scan_volumes(device, medium, from)?;
         if !scanner.report.added.is_empty() {
             let sets: Vec<String> = scanner.report.added.iter().map(ToString::to_string).collect();
             let message =
                 format!("{} was ahead of the catalog, which has adopted set {}", medium.label.name, words::list(&sets));
             self.workspace.event(EventKind::SetAdopted, None, None, &message);
             monitor.notice(&message);
-            self.has_adopted.store(true, std::sync::atomic::Ordering::Relaxed);
+            self.has_adopted.store(true, Ordering::Relaxed);
         }
         if let Some(problem) = scanner.report.problems.first() {
             return Ok(Some(format!("has something after its last known set that cannot be read ({problem})")));
         }
-        for (index, found_volume) in found.iter().enumerate() {
-            let standing = catalog.standing(found_volume.set.uuid)?.map(|(_, standing)| standing);
-            if matches!(standing, Some(SetStatus::Complete | SetStatus::Expired)) {
+        for (index, volume) in volumes.iter().enumerate() {
+            let status = catalog.standing(volume.set.uuid)?.map(|(_, status)| status);
+            if matches!(status, Some(SetStatus::Complete | SetStatus::Expired)) {
                 continue;
             }
-            if !gate::is_waste(catalog, found_volume)? || index + 1 < found.len() {
+            let is_last = index + 1 == volumes.len();
+            if !gate::is_waste(catalog, volume)? || !is_last {
                 return Ok(Some(format!(
                     "holds part of set {}, which `lastset media scan` may complete",
-                    found_volume.set.id
+                    volume.set.id
                 )));
             }
         }

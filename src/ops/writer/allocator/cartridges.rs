@@ -2,10 +2,27 @@
 
 use super::PoolAllocator;
 use crate::error::Result;
-use crate::media;
-use crate::media::{Cartridge, Device, Examination, Identity, LoadedMedium, Tape, TapePool, Wanted};
-use crate::model::{EventKind, Label, Location, Medium, Monitor, Volume, words};
+use crate::media::{self, Cartridge, Device, Examination, Identity, LoadedMedium, Tape, TapePool, Wanted};
+use crate::model::{EventKind, Label, Location, Medium, MediumState, Monitor, Volume, words};
 use crate::ops::gate::{Gate, Purpose};
+
+/// How well a cartridge suits a new set, best first.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Preference {
+    InUse,
+    EmptyOrExpired,
+    NeverSeen,
+    /// It holds logs that are waiting for a second copy, which this set would not give them.
+    HoldsWaitingLogs,
+}
+
+/// What has come of the attempt to recycle a cartridge.
+enum Recycling {
+    /// The catalog has forgotten the old sets. The cartridge counts as blank, and becomes this medium.
+    Recycled(Box<Medium>),
+    NotDue,
+    Refused(String),
+}
 
 impl PoolAllocator<'_> {
     pub(super) fn mount_cartridge(
@@ -15,16 +32,24 @@ impl PoolAllocator<'_> {
         monitor: &dyn Monitor,
     ) -> Result<(Medium, LoadedMedium)> {
         self.store.take_drive(pool)?;
-        let (known, writable) = (self.workspace.catalog.media()?, self.writable(previous.is_some())?);
-        // Lower is better: one in use that lacks the waiting logs, an empty or expired one, one never seen, and last one
-        // that has those logs.
-        let rank =
-            |cartridge: &Cartridge| match writable.iter().position(|(medium, _)| medium.has_barcode_of(cartridge)) {
-                Some(index) if self.avoid.contains(&writable[index].0.id) => Some((3, index)),
-                Some(index) => Some((u8::from(!writable[index].1), index)),
-                None => (pool.may_claim(cartridge) && !known.iter().any(|medium| medium.has_barcode_of(cartridge)))
-                    .then_some((2, 0)),
+        let known = self.workspace.catalog.media()?;
+        let writable = self.writable(previous.is_some())?;
+        // Among cartridges of equal preference, the order of `writable` decides.
+        let rank = |cartridge: &Cartridge| {
+            let listed = writable.iter().enumerate().find(|(_, (medium, _))| medium.has_barcode_of(cartridge));
+            let Some((index, (medium, has_sets))) = listed else {
+                let is_new = pool.may_claim(cartridge) && !known.iter().any(|medium| medium.has_barcode_of(cartridge));
+                return is_new.then_some((Preference::NeverSeen, 0));
             };
+            let preference = if self.avoid.contains(&medium.id) {
+                Preference::HoldsWaitingLogs
+            } else if *has_sets {
+                Preference::InUse
+            } else {
+                Preference::EmptyOrExpired
+            };
+            Some((preference, index))
+        };
         let choose = |mut cartridges: Vec<Cartridge>| {
             cartridges.retain(|cartridge| rank(cartridge).is_some());
             cartridges.sort_by_key(rank);
@@ -34,8 +59,8 @@ impl PoolAllocator<'_> {
         let names: Vec<&str> = preferred.map(|medium| medium.label.name.as_str()).take(3).collect();
         let others =
             if names.is_empty() { String::new() } else { format!(" or one of its own ({})", names.join(", ")) };
-        let filled = previous.map(|volume| format!(" (volume {} of the set)", volume.sequence + 1)).unwrap_or_default();
-        let description = format!("a blank cartridge for pool `{}`{others}{filled}", pool.name);
+        let volume = previous.map(|volume| format!(" (volume {} of the set)", volume.sequence + 1)).unwrap_or_default();
+        let description = format!("a blank cartridge for pool `{}`{others}{volume}", pool.name);
         let wanted =
             Wanted { description, label: names.first().copied(), for_writing: true, is_written_off: &|| false };
         pool.obtain(&wanted, &choose, &mut |cartridge| self.try_cartridge(pool, cartridge, previous, monitor), monitor)
@@ -48,60 +73,33 @@ impl PoolAllocator<'_> {
         previous: Option<&Volume>,
         monitor: &dyn Monitor,
     ) -> Result<Examination<(Medium, LoadedMedium)>> {
-        let (catalog, block_size) = (&self.workspace.catalog, pool.settings.block_size);
+        let catalog = &self.workspace.catalog;
+        let block_size = pool.settings.block_size;
         let refuse = |reason: String| Ok(Examination::Refused(reason));
         let mut tape = pool.mount(cartridge, true, block_size as usize, monitor)?;
         if tape.status().write_protected {
             return refuse("is write-protected".into());
         }
-        let expected = catalog.media()?.into_iter().find(|medium| medium.has_barcode_of(cartridge));
+        let mut expected = catalog.media()?.into_iter().find(|medium| medium.has_barcode_of(cartridge));
         let mut identity = media::identify(&mut tape)?;
-        let expected = match self.recycle(&mut tape, &identity, monitor)? {
-            Examination::Accepted(Some(fresh)) => {
+        match self.recycle(&mut tape, &identity, monitor)? {
+            Recycling::Recycled(fresh) => {
                 identity = Identity::Blank;
-                Some(fresh)
+                expected = Some(*fresh);
             }
-            Examination::Accepted(None) => expected,
+            Recycling::NotDue => {}
+            Recycling::Refused(reason) => return refuse(reason),
+        }
+        let medium = match self.medium_on(pool, cartridge, &identity, expected, monitor)? {
+            Examination::Accepted(medium) => medium,
             Examination::Refused(reason) => return refuse(reason),
-        };
-        let medium = match (&identity, expected) {
-            (Identity::Blank, None) => {
-                let name = cartridge
-                    .barcode
-                    .clone()
-                    .filter(|barcode| catalog.medium(barcode).is_ok_and(|taken| taken.is_none()));
-                let name = name.map_or_else(|| self.numbered_name(|_| Ok(false)), Ok)?;
-                self.workspace.event(
-                    EventKind::MediumLabelled,
-                    None,
-                    None,
-                    format!("a blank cartridge is now {name} of pool {}", pool.name),
-                );
-                if cartridge.barcode.is_none() {
-                    monitor.notice(&format!("the blank cartridge is now {name}: write that on it"));
-                }
-                Medium::new(Label::new(name, pool.name, block_size), Location::Cartridge, None)
-            }
-            // Its first write failed, so not even the label reached it.
-            (Identity::Blank, Some(medium)) if catalog.last_set_on(medium.id)?.is_none() => medium,
-            (Identity::Blank, Some(medium)) => return self.workspace.mark_behind(&medium, 0).map(Examination::Refused),
-            (Identity::Ours { label, .. }, expected) => match catalog.medium_of(label)? {
-                Some(medium) if expected.is_none_or(|expected| expected.id == medium.id) => medium,
-                Some(_) => return refuse(format!("{identity}, which does not go with its barcode")),
-                None => {
-                    return refuse(format!(
-                        "{identity}, which this catalog does not know; `lastset media scan` adds it"
-                    ));
-                }
-            },
-            _ => return refuse(format!("{identity}; `lastset media label --overwrite` would give that up")),
         };
 
         let mut after = None;
         if identity != Identity::Blank {
             let name = &medium.label.name;
             if !self.writable(previous.is_some())?.iter().any(|(writable, _)| writable.id == medium.id) {
-                return refuse(format!("is {name}, which {}", self.why_not(&medium)?));
+                return refuse(format!("is {name}, which {}", self.why_not_writable(&medium)?));
             }
             match self.examine(&mut tape, &medium, monitor)? {
                 Examination::Accepted(Some(_)) if previous.is_some() || !self.pool.append => {
@@ -121,54 +119,89 @@ impl PoolAllocator<'_> {
         Ok(Examination::Accepted((medium, LoadedMedium { device: Box::new(tape), label, after })))
     }
 
-    /// Forgets a cartridge whose sets have all expired, and returns it as a new medium of the same name.
-    fn recycle(
+    /// Tells which medium a loaded cartridge is. `expected` is the medium that the catalog has under its barcode.
+    fn medium_on(
         &self,
-        tape: &mut Tape,
+        pool: TapePool,
+        cartridge: &Cartridge,
         identity: &Identity,
+        expected: Option<Medium>,
         monitor: &dyn Monitor,
-    ) -> Result<Examination<Option<Medium>>> {
-        let (catalog, keep) = (&self.workspace.catalog, Ok(Examination::Accepted(None)));
-        let Identity::Ours { label, .. } = identity else { return keep };
-        let (name, barcode) = match catalog.medium_of(label)? {
+    ) -> Result<Examination<Medium>> {
+        let catalog = &self.workspace.catalog;
+        let refuse = |reason: String| Ok(Examination::Refused(reason));
+        let medium = match (identity, expected) {
+            (Identity::Blank, None) => self.name_blank_cartridge(pool, cartridge, monitor)?,
+            // The first write to it failed, so not even the label reached it.
+            (Identity::Blank, Some(medium)) if catalog.last_set_on(medium.id)?.is_none() => medium,
+            (Identity::Blank, Some(medium)) => return refuse(self.workspace.mark_behind(&medium, 0)?),
+            (Identity::Ours { label, .. }, expected) => match catalog.medium_of(label)? {
+                Some(medium) if expected.is_none_or(|expected| expected.id == medium.id) => medium,
+                Some(_) => return refuse(format!("{identity}, which does not go with its barcode")),
+                None => {
+                    return refuse(format!(
+                        "{identity}, which this catalog does not know; `lastset media scan` adds it"
+                    ));
+                }
+            },
+            _ => return refuse(format!("{identity}; `lastset media label --overwrite` would give that up")),
+        };
+        Ok(Examination::Accepted(medium))
+    }
+
+    /// Names a blank cartridge after its barcode, or by a number if it has none or that name is taken.
+    fn name_blank_cartridge(&self, pool: TapePool, cartridge: &Cartridge, monitor: &dyn Monitor) -> Result<Medium> {
+        let name = match &cartridge.barcode {
+            Some(barcode) if matches!(self.workspace.catalog.medium(barcode), Ok(None)) => barcode.clone(),
+            _ => self.numbered_name(|_| Ok(false))?,
+        };
+        let message = format!("a blank cartridge is now {name} of pool {}", pool.name);
+        self.workspace.event(EventKind::MediumLabelled, None, None, message);
+        if cartridge.barcode.is_none() {
+            monitor.notice(&format!("the blank cartridge is now {name}: write that on it"));
+        }
+        Ok(Medium::new(Label::new(name, pool.name, pool.settings.block_size), Location::Cartridge, None))
+    }
+
+    /// Forgets a cartridge whose sets have all expired, and returns it as a new medium of the same name.
+    fn recycle(&self, tape: &mut Tape, identity: &Identity, monitor: &dyn Monitor) -> Result<Recycling> {
+        let catalog = &self.workspace.catalog;
+        let Identity::Ours { label, .. } = identity else { return Ok(Recycling::NotDue) };
+        let recycled = |name: String, barcode: Option<String>| {
+            let message = format!("medium {name} has expired, and is written anew");
+            self.workspace.event(EventKind::MediumRecycled, None, None, message);
+            let new_label = Label::new(name, &self.pool.name, label.block_size);
+            Recycling::Recycled(Box::new(Medium::new(new_label, Location::Cartridge, barcode)))
+        };
+        match catalog.medium_of(label)? {
             Some(old) if self.is_to_be_recycled(&old)? => {
-                let is_ahead = !old.is_full && tape.seek_end()? > old.known_end;
-                if is_ahead && let Some(reason) = self.adopt(tape, &old, old.known_end, monitor)? {
-                    return Ok(Examination::Refused(reason));
+                let has_unknown_data = !old.is_full && tape.seek_end()? > old.known_end;
+                if has_unknown_data && let Some(reason) = self.adopt(tape, &old, old.known_end, monitor)? {
+                    return Ok(Recycling::Refused(reason));
                 }
                 let mut gate =
                     Gate::new(self.workspace, self.store, Purpose::Expiry { waits_for_grace: true }, monitor);
                 if let Err(refusal) = gate.release(&old, tape, identity) {
                     monitor.check()?;
-                    // If its sets count again, it may still have room behind them.
+                    // If its sets count again, the cartridge may still have room after them.
                     if !self.is_to_be_recycled(&old)? {
-                        return keep;
+                        return Ok(Recycling::NotDue);
                     }
-                    return Ok(Examination::Refused(format!("cannot be written anew: {}", refusal.into_error(&old))));
+                    return Ok(Recycling::Refused(format!("cannot be written anew: {}", refusal.into_error(&old))));
                 }
-                (old.label.name, old.barcode)
+                drop(gate);
+                Ok(recycled(old.label.name, old.barcode))
             }
-            // A run was killed between the catalog and the new label.
+            // A run was killed after the catalog forgot the cartridge, and before it wrote the new label.
             None if catalog.was_erased(label)? && label.pool == self.pool.name => match catalog.medium(&label.name)? {
                 Some(fresh) if catalog.last_set_on(fresh.id)?.is_none() && fresh.is_cartridge() => {
-                    return Ok(Examination::Accepted(Some(fresh)));
+                    Ok(Recycling::Recycled(Box::new(fresh)))
                 }
-                Some(_) => return keep,
-                None => (label.name.clone(), None),
+                Some(_) => Ok(Recycling::NotDue),
+                None => Ok(recycled(label.name.clone(), None)),
             },
-            _ => return keep,
-        };
-        self.workspace.event(
-            EventKind::MediumRecycled,
-            None,
-            None,
-            format!("medium {name} has expired, and is written anew"),
-        );
-        Ok(Examination::Accepted(Some(Medium::new(
-            Label::new(name, &self.pool.name, label.block_size),
-            Location::Cartridge,
-            barcode,
-        ))))
+            _ => Ok(Recycling::NotDue),
+        }
     }
 
     fn is_to_be_recycled(&self, medium: &Medium) -> Result<bool> {
@@ -176,7 +209,8 @@ impl PoolAllocator<'_> {
         Ok(is_writable && self.workspace.catalog.spent_media()?.contains(&medium.id))
     }
 
-    fn why_not(&self, medium: &Medium) -> Result<String> {
+    /// Completes the sentence "the cartridge is NAME, which ...".
+    fn why_not_writable(&self, medium: &Medium) -> Result<String> {
         let sets = self.workspace.catalog.sets_on(medium.id)?;
         Ok(if self.used.iter().any(|used| used.id == medium.id) {
             "this set has just filled".to_owned()
@@ -184,16 +218,13 @@ impl PoolAllocator<'_> {
             "the copy is meant to outlive".to_owned()
         } else if medium.label.pool != self.pool.name {
             format!("belongs to pool `{}`", medium.label.pool)
-        } else if medium.state() != crate::model::MediumState::Good {
+        } else if medium.state() != MediumState::Good {
             format!("is marked {}", medium.state())
         } else if self.workspace.is_in_grace(medium)? {
             "holds expired sets whose grace has not ended".to_owned()
         } else {
-            format!(
-                "{}holds {} not expired",
-                if medium.is_full { "is full and " } else { "" },
-                words::count(sets.len(), "set that has", "sets that have")
-            )
+            let full = if medium.is_full { "is full and " } else { "" };
+            format!("{full}holds {} not expired", words::count(sets.len(), "set that has", "sets that have"))
         })
     }
 }

@@ -3,8 +3,7 @@
 use super::PoolAllocator;
 use crate::error::{Kind, Result};
 use crate::lock::Resource;
-use crate::media;
-use crate::media::{DiskFile, Examination, FileStore, Identity, LoadedMedium};
+use crate::media::{self, DiskFile, Examination, FileStore, Identity, LoadedMedium};
 use crate::model::{Label, Location, Medium, Monitor, SetHead, Volume};
 
 impl PoolAllocator<'_> {
@@ -21,9 +20,10 @@ impl PoolAllocator<'_> {
         if self.pool.append {
             for (medium, _) in self.writable(previous.is_some())?.into_iter().filter(|(_, has_sets)| *has_sets) {
                 match self.append_to_file(store, &medium, monitor) {
-                    Ok(Some(mounted)) => return Ok((medium, mounted)),
-                    Err(error) if error.kind != Kind::Unavailable => return Err(error),
-                    _ => {}
+                    Ok(Some(loaded)) => return Ok((medium, loaded)),
+                    Ok(None) => {}
+                    Err(error) if error.kind == Kind::Unavailable => {}
+                    Err(error) => return Err(error),
                 }
             }
         }
@@ -31,12 +31,14 @@ impl PoolAllocator<'_> {
             // No lock reaches the other installations, so part of the set's UUID is always in the name.
             return self.create_file(store, self.name_for_set(true), previous);
         }
-        // Two sources must not pick one number.
+        // The lock keeps two sources from picking the same number.
         let config = &self.workspace.config;
         let _naming = Resource::new(config, "pool", &self.pool.name).lock("naming a medium", monitor)?;
         let name = self.free_name(store)?;
-        if self.pool.append {
-            self.locks.extend(Resource::new(config, "medium", &name).try_lock("a backup")?);
+        if self.pool.append
+            && let Some(lock) = Resource::new(config, "medium", &name).try_lock("a backup")?
+        {
+            self.locks.push(lock);
         }
         self.create_file(store, name, previous)
     }
@@ -51,12 +53,12 @@ impl PoolAllocator<'_> {
         Ok(self.name_for_set(is_taken))
     }
 
-    /// `mail-0012-full`, then `mail-0012-full.2`.
+    /// `mail-0012-full` for the first volume, and `mail-0012-full.2` for the second.
     fn name_for_set(&self, with_uuid: bool) -> String {
         let SetHead { source, id, kind, uuid, .. } = self.head;
         let volume = if self.used.is_empty() { String::new() } else { format!(".{}", self.used.len() + 1) };
-        let mark = if with_uuid { format!("-{:.8}", uuid.to_string()) } else { String::new() };
-        format!("{source}-{id:04}-{kind}{mark}{volume}")
+        let uuid_suffix = if with_uuid { format!("-{:.8}", uuid.to_string()) } else { String::new() };
+        format!("{source}-{id:04}-{kind}{uuid_suffix}{volume}")
     }
 
     fn create_file(
@@ -80,7 +82,7 @@ impl PoolAllocator<'_> {
         }
     }
 
-    /// None if it is not to be used; another file is always to be had.
+    /// Opens a file for appending. None if the file is not to be used, which is no error: a new one can be created.
     fn append_to_file(
         &mut self,
         store: &dyn FileStore,
@@ -96,14 +98,14 @@ impl PoolAllocator<'_> {
             return Ok(None);
         };
         let mut device = store.open_to_append(file)?;
-        let verdict = match media::identify(&mut *device)? {
+        let examination = match media::identify(&mut *device)? {
             Identity::Ours { label, .. } if label.uuid == medium.label.uuid => {
                 self.examine(&mut *device, medium, monitor)?
             }
             Identity::Blank => Examination::Refused(self.workspace.mark_behind(medium, 0)?),
             other => Examination::Refused(other.to_string()),
         };
-        match verdict {
+        match examination {
             Examination::Accepted(Some(_)) if !device.room().suits_a_set() => {
                 self.workspace.catalog.mark_full(medium.id)?;
             }

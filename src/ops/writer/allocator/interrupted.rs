@@ -1,4 +1,4 @@
-//! Clears up after backups that did not end.
+//! Recovers from interrupted backups: adopts the sets that were finished, and deletes the remains of the others.
 //!
 //! The caller holds the source's lock, so a set that is still `running` has no run. That does not make it unfinished:
 //! the state folder may be a copy that was made while the set was being written. So its files are deleted only when the
@@ -11,17 +11,17 @@ use crate::model::{EventKind, Manifest, Medium, Monitor, SetHead, Silent, Volume
 use crate::ops::gate::{Gate, Purpose, Refusal};
 use crate::ops::{Workspace, scan};
 
-/// What its media say of an interrupted set.
+/// What the media show about an interrupted set.
 enum Finding {
     Finished(Box<Manifest>),
     NeverFinished,
-    /// It may go on where the catalog does not know of it.
+    /// The set may continue on a medium that the catalog does not know of.
     Unknown,
 }
 
 /// Adopts the sets that were finished, and deletes what is left of those that were not.
 pub fn tidy(workspace: &Workspace, store: &Pools, source: &str, monitor: &dyn Monitor) -> Result<()> {
-    for head in settle(workspace, store, source, monitor)? {
+    for head in resolve_interrupted_sets(workspace, store, source, monitor)? {
         if let Err(error) = delete_files(workspace, store, &head) {
             monitor.notice(&format!("what is left of set {} stays for now: {error}", head.id));
         }
@@ -29,24 +29,33 @@ pub fn tidy(workspace: &Workspace, store: &Pools, source: &str, monitor: &dyn Mo
     Ok(())
 }
 
-/// The same for a command that reads or restores, which deletes no medium.
+/// Like [`tidy`], but deletes nothing. This is for commands that read or restore.
 pub fn adopt_finished(workspace: &Workspace, store: &Pools, source: &str, monitor: &dyn Monitor) -> Result<()> {
-    settle(workspace, store, source, monitor).map(drop)
+    resolve_interrupted_sets(workspace, store, source, monitor)?;
+    Ok(())
 }
 
-/// For a set whose own run has failed.
+/// Gives up a set whose own run has failed, and deletes its files.
 pub fn abandon(workspace: &Workspace, store: &Pools, head: &SetHead, reason: &str) -> Result<()> {
     let record = || workspace.catalog.fail_set(head.id, reason, true);
-    // On a full disk there is no room to record it until the files are gone.
+    // On a full disk there is no room to record the failure until the files are gone.
     let recorded = record();
     let deleted = delete_files(workspace, store, head);
-    recorded.or_else(|_| record()).and(deleted)
+    if recorded.is_err() {
+        record()?;
+    }
+    deleted
 }
 
-/// Records how each interrupted set has ended. Returns those that are known never to have been finished.
+/// Records how each interrupted set has ended. Returns the sets that are known never to have been finished.
 ///
 /// No cartridge is loaded for this. If such a set is whole on tape, it is adopted when that tape is next written.
-fn settle(workspace: &Workspace, store: &Pools, source: &str, monitor: &dyn Monitor) -> Result<Vec<SetHead>> {
+fn resolve_interrupted_sets(
+    workspace: &Workspace,
+    store: &Pools,
+    source: &str,
+    monitor: &dyn Monitor,
+) -> Result<Vec<SetHead>> {
     let catalog = &workspace.catalog;
     let running = catalog.running_sets(source)?;
     let mut given_up = Vec::new();
@@ -59,25 +68,25 @@ fn settle(workspace: &Workspace, store: &Pools, source: &str, monitor: &dyn Moni
             Ok(finding) => finding,
             Err(error) if error.kind == Kind::Cancelled => return Err(error),
             Err(error) if error.kind == Kind::Damaged => Finding::Unknown,
-            // With its pool out of reach there is no telling yet.
+            // While its pool is out of reach, nothing can be decided about the set.
             Err(_) => continue,
         };
         if let Finding::Finished(manifest) = finding {
             match adopt(workspace, store, &head, *manifest, monitor) {
-                // It cannot be read back just now.
+                // The set cannot be read back just now, so a later run adopts it.
                 Err(error) if error.is_of_medium() => {}
                 outcome => outcome?,
             }
             continue;
         }
-        let is_certain = matches!(finding, Finding::NeverFinished);
+        let was_never_finished = matches!(finding, Finding::NeverFinished);
         if running.contains(&head) {
-            catalog.fail_set(head.id, "the run was killed", is_certain)?;
+            catalog.fail_set(head.id, "the run was killed", was_never_finished)?;
             report_kill(workspace, &head);
-        } else if is_certain {
+        } else if was_never_finished {
             catalog.fail_set(head.id, "the run was killed", true)?;
         }
-        if is_certain {
+        if was_never_finished {
             given_up.push(head);
         }
     }
@@ -108,11 +117,11 @@ fn examine(workspace: &Workspace, store: &Pools, set: &SetOnMedia, monitor: &dyn
     };
     let mut device = file.open()?;
     let rest = SetReader::on(store, medium, &mut *device)?.find_sets(end.next, monitor)?;
-    let has_stopped = rest.problems.is_empty() && rest.volumes.iter().all(|found| found.ending == SetEnd::Unfinished);
+    let has_stopped = rest.problems.is_empty() && rest.volumes.iter().all(|volume| volume.ending == SetEnd::Unfinished);
     Ok(if has_stopped { Finding::NeverFinished } else { Finding::Unknown })
 }
 
-/// The run was killed between the medium and the catalog. The media are the truth.
+/// Catalogs a set whose run was killed after it had finished the media, and before it could tell the catalog.
 fn adopt(
     workspace: &Workspace,
     store: &Pools,
@@ -142,9 +151,10 @@ fn report_kill(workspace: &Workspace, head: &SetHead) {
     workspace.event(kind, Some(&head.source), Some(head.id), message);
 }
 
-/// Deletes the files that hold nothing but this set. The last goes last, since it is the proof.
+/// Deletes the files that hold nothing but this set. The last file goes last, since it proves that the set was never
+/// finished.
 fn delete_files(workspace: &Workspace, store: &Pools, head: &SetHead) -> Result<()> {
-    // An interrupt is what may have ended the set, and must not stop this too.
+    // The monitor is silent, because the interrupt that may have ended the set must not stop the clean-up too.
     let mut gate = Gate::new(workspace, store, Purpose::CleanUp(head.id), &Silent);
     for (volume, medium) in workspace.catalog.volumes(head.id)? {
         if medium.is_cartridge() {
@@ -161,7 +171,7 @@ fn delete_files(workspace: &Workspace, store: &Pools, head: &SetHead) -> Result<
     Ok(())
 }
 
-/// Whether a medium that the gate has not found is one that was never made. What its upload has left is freed.
+/// Whether a medium that the gate has not found was never created. Also frees what its upload has left.
 fn never_existed(workspace: &Workspace, volume: &Volume, medium: &Medium) -> Result<bool> {
     let Some(file) = MediumFile::of(&workspace.config, medium)?.map(MediumFile::without_retries) else {
         return Ok(false);

@@ -7,7 +7,6 @@ mod interrupted;
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
-
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
@@ -22,7 +21,9 @@ use crate::model::{
     BackupType, EventKind, Manifest, Medium, MediumId, MediumState, Monitor, SetHead, Volume, VolumeEnd, now, words,
 };
 use crate::ops::{Workspace, verify};
+use crate::sys::durable;
 
+/// Allocates the media of one set from one pool.
 pub struct PoolAllocator<'a> {
     pub workspace: &'a Workspace,
     pub store: &'a Pools<'a>,
@@ -32,25 +33,26 @@ pub struct PoolAllocator<'a> {
     pub avoid: BTreeSet<MediumId>,
     /// The media of this set so far.
     pub used: Vec<Medium>,
+    /// The locks on files that can be appended to, held for as long as the allocator lives.
     pub locks: Vec<Lock>,
-    /// Media that must not get this set, since it is there to outlive them.
+    /// Media that must not get this set, because the set is a copy that has to survive their loss.
     pub banned: BTreeSet<MediumId>,
     /// Whether a medium has turned out to hold sets that the catalog did not know.
     pub has_adopted: Arc<AtomicBool>,
 }
 
 impl Workspace {
-    /// What this installation is called on media. Two configs on one machine are two.
+    /// The name of this installation on media. Two configs on one machine are two installations.
     pub fn owner(&self) -> String {
         let host: String =
             host_name().chars().filter(|c| c.is_ascii_alphanumeric() || *c == '-' || *c == '.').take(50).collect();
-        let place = blake3::hash(crate::sys::durable::resolve(&self.config.path).as_os_str().as_encoded_bytes());
+        let path_hash = blake3::hash(durable::resolve(&self.config.path).as_os_str().as_encoded_bytes());
         self.config.owner.clone().unwrap_or_else(|| {
-            format!("{host}-{:.6}", place.to_hex().as_str()).trim_start_matches(['-', '.']).to_owned()
+            format!("{host}-{:.6}", path_hash.to_hex().as_str()).trim_start_matches(['-', '.']).to_owned()
         })
     }
 
-    /// A source keeps the owner of its first set, also when that was found by a scan.
+    /// The head for a new set. A source keeps the owner of its first set, also when a scan found that set.
     pub fn new_head(&self, source: &Source, kind: BackupType, pool: &Pool) -> Result<SetHead> {
         Ok(SetHead {
             id: 0,
@@ -71,7 +73,7 @@ impl Workspace {
         Style { compression: pool.compression, parity: pool.parity, buffer }
     }
 
-    /// Whether an expired set on it may still be taken back.
+    /// Whether the medium has an expired set that is still in its grace period, and so can be brought back.
     fn is_in_grace(&self, medium: &Medium) -> Result<bool> {
         Ok(self.catalog.residents(medium.id)?.iter().any(|resident| match resident.claim {
             Claim::Expired { since } => self.grace_until(&resident.source, medium, since).is_some(),
@@ -82,24 +84,25 @@ impl Workspace {
     /// The media of a pool that can take a set: the most recently written first, then empty ones, and last those whose
     /// sets have all expired. Each comes with whether it holds any set.
     pub fn writable_media(&self, pool: &Pool, may_append: bool) -> Result<Vec<(Medium, bool)>> {
-        let (mut media, spent) = (self.catalog.media()?, self.catalog.spent_media()?);
-        media.retain(|medium| {
-            medium.label.pool == pool.name
-                && medium.state() == MediumState::Good
-                && (!medium.is_full || spent.contains(&medium.id))
-        });
-        let mut in_grace = BTreeSet::new();
-        for medium in media.iter().filter(|medium| spent.contains(&medium.id)) {
-            if self.is_in_grace(medium)? {
-                in_grace.insert(medium.id);
+        let media = self.catalog.media()?;
+        let spent = self.catalog.spent_media()?;
+        let mut candidates = Vec::new();
+        for medium in media {
+            let is_spent = spent.contains(&medium.id);
+            let has_room = !medium.is_full || is_spent;
+            if medium.label.pool != pool.name || medium.state() != MediumState::Good || !has_room {
+                continue;
+            }
+            if is_spent && self.is_in_grace(&medium)? {
+                continue;
+            }
+            let newest_set = self.catalog.sets_on(medium.id)?.into_iter().max();
+            if may_append || newest_set.is_none() {
+                candidates.push((medium, newest_set));
             }
         }
-        media.retain(|medium| !in_grace.contains(&medium.id));
-        let with_newest = |medium: Medium| Ok((self.catalog.sets_on(medium.id)?.into_iter().max(), medium));
-        let mut media = media.into_iter().map(with_newest).collect::<Result<Vec<_>>>()?;
-        media.retain(|(newest, _)| may_append || newest.is_none());
-        media.sort_by_key(|(newest, medium)| (Reverse(*newest), spent.contains(&medium.id)));
-        Ok(media.into_iter().map(|(newest, medium)| (medium, newest.is_some())).collect())
+        candidates.sort_by_key(|(medium, newest_set)| (Reverse(*newest_set), spent.contains(&medium.id)));
+        Ok(candidates.into_iter().map(|(medium, newest_set)| (medium, newest_set.is_some())).collect())
     }
 }
 
@@ -109,22 +112,16 @@ fn host_name() -> String {
 
 impl MediaAllocator for PoolAllocator<'_> {
     fn mount(&mut self, previous: Option<&Volume>, monitor: &dyn Monitor) -> Result<LoadedMedium> {
-        let (medium, mounted) = match Backend::of(&self.workspace.config, self.pool) {
+        let (medium, loaded) = match Backend::of(&self.workspace.config, self.pool) {
             Backend::Files(store) => self.mount_file(&*store, previous, monitor)?,
             Backend::Tape(pool) => self.mount_cartridge(pool, previous, monitor)?,
         };
         self.workspace.catalog.forget_unfinished(medium.id, self.head.id)?;
-        self.record(
-            &Volume {
-                sequence: self.used.len() as u16 + 1,
-                label: medium.label.clone(),
-                start_block: 0,
-                start_address: 0,
-            },
-            None,
-        )?;
+        let sequence = self.used.len() as u16 + 1;
+        let volume = Volume { sequence, label: medium.label.clone(), start_block: 0, start_address: 0 };
+        self.record(&volume, None)?;
         self.used.push(medium);
-        Ok(mounted)
+        Ok(loaded)
     }
 
     fn record(&mut self, volume: &Volume, end: Option<VolumeEnd>) -> Result<()> {
@@ -134,14 +131,25 @@ impl MediaAllocator for PoolAllocator<'_> {
 
 impl<'a> PoolAllocator<'a> {
     pub fn new(workspace: &'a Workspace, store: &'a Pools<'a>, pool: &'a Pool, head: &'a SetHead) -> Self {
-        let (avoid, used, locks, banned, has_adopted) = Default::default();
-        Self { workspace, store, pool, head, avoid, used, locks, banned, has_adopted }
+        Self {
+            workspace,
+            store,
+            pool,
+            head,
+            avoid: BTreeSet::new(),
+            used: Vec::new(),
+            locks: Vec::new(),
+            banned: BTreeSet::new(),
+            has_adopted: Arc::default(),
+        }
     }
 
-    /// For a set that could not be written.
+    /// Records that the set could not be written, and deletes what there is of it.
     pub fn give_up(&self, error: &Error) {
         let Self { workspace, head, .. } = self;
-        if let Some(medium) = self.used.last().filter(|_| error.kind == Kind::Damaged && error.code.is_none()) {
+        // Damage that has an error code was found in the source, not on the medium.
+        let is_medium_at_fault = error.kind == Kind::Damaged && error.code.is_none();
+        if is_medium_at_fault && let Some(medium) = self.used.last() {
             let _ = workspace.catalog.blame_medium(medium.id);
             workspace.event(
                 EventKind::MediumDamaged,
@@ -150,23 +158,25 @@ impl<'a> PoolAllocator<'a> {
                 format!("medium {}: {error}", medium.label.name),
             );
         }
-        // If this fails too, the next run tidies up.
+        // If this fails too, the next run cleans up.
         let _ = interrupted::abandon(workspace, self.store, head, &error.to_string());
     }
 
-    /// For one that has been. Should the catalog fail, the set is whole on its media, and the next run adopts it.
+    /// Completes a written set in the catalog. If the catalog fails, the set is still whole on its media, and the next
+    /// run adopts it.
     pub fn commit(&self, manifest: &Manifest, monitor: &dyn Monitor) -> Result<()> {
         let Self { workspace, pool, head, .. } = self;
         workspace.sizes.forget(&pool.name);
         let problem = if pool.verify { self.read_back(manifest, monitor)? } else { None };
         workspace.catalog.complete_set(manifest)?;
-        // The set counts now, and neither of these is worth failing it for.
+        // The set counts now, and neither of these records is worth failing it for.
         let _ = workspace.note_mount_point(pool);
         if pool.verify && problem.is_none() {
             let _ = self.note_verified();
         }
         let Some(problem) = problem else { return Ok(()) };
-        // Its sound parts may yet serve. Whatever comes of this, the error below is the one to report.
+        // The set's sound parts may still be of use. Even if recording that fails, the error below is the one to
+        // report.
         let _ = workspace.catalog.set_truncated(head.id, None);
         let _ = verify::record_damage(workspace, self.store, head.id, monitor);
         let media: Vec<&String> = self.used.iter().map(|medium| &medium.label.name).collect();
@@ -188,7 +198,7 @@ impl<'a> PoolAllocator<'a> {
         })
     }
 
-    /// A medium that has only this set has now been read whole.
+    /// Marks as verified each medium that has only this set, since the read-back has covered all of it.
     fn note_verified(&self) -> Result<()> {
         for medium in &self.used {
             if self.workspace.catalog.sets_on(medium.id)? == [self.head.id] {
@@ -198,6 +208,7 @@ impl<'a> PoolAllocator<'a> {
         Ok(())
     }
 
+    /// The media that can take the next volume, as in [`Workspace::writable_media`]. A continuation needs an empty one.
     fn writable(&self, is_continuation: bool) -> Result<Vec<(Medium, bool)>> {
         let mut media = self.workspace.writable_media(self.pool, self.pool.append && !is_continuation)?;
         media.retain(|(medium, _)| {
@@ -206,7 +217,7 @@ impl<'a> PoolAllocator<'a> {
         Ok(media)
     }
 
-    /// The first of `POOL-0001`, `POOL-0002`, ... that is free.
+    /// The first free name of the form `POOL-0001` after the highest number that the catalog knows.
     fn numbered_name(&self, is_taken: impl Fn(&str) -> Result<bool>) -> Result<String> {
         let known: BTreeSet<String> =
             self.workspace.catalog.media()?.into_iter().map(|medium| medium.label.name.to_lowercase()).collect();
