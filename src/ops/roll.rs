@@ -1,4 +1,4 @@
-//! `lastset roll`: close the current generation now.
+//! `lastset roll`: closes the current generation now.
 
 use serde::Serialize;
 
@@ -8,7 +8,7 @@ use super::state::source_state::SourceState;
 use crate::config::Source;
 use crate::engine::{DatabaseEngine, Engine, Rolled};
 use crate::error::{Error, Result};
-use crate::model::{EventKind, History, Monitor, Point, Timestamp, now, words};
+use crate::model::{EventKind, Generation, History, Monitor, Point, Timestamp, now, words};
 use crate::sys::durable;
 
 #[derive(Serialize)]
@@ -44,7 +44,7 @@ fn engine_to_roll<'a>(workspace: &Workspace, source: &Source, engine: &'a Engine
     }
 }
 
-/// For a caller that holds the source's lock.
+/// Like [`roll`], for a caller that already holds the source's lock.
 pub(super) fn roll_locked(
     workspace: &Workspace,
     source: &Source,
@@ -52,25 +52,19 @@ pub(super) fn roll_locked(
     monitor: &dyn Monitor,
 ) -> Result<RollReport> {
     let databases = engine_to_roll(workspace, source, engine)?;
-    let (name, mut warnings) = (source.name.as_str(), Vec::new());
-    let rolled = workspace
-        .check_not_being_restored(name)
-        .and_then(|()| workspace.check_mounted(source))
-        .and_then(|()| {
-            let source_state = SourceState::sketch(workspace, source, engine)?;
-            check_first_use(workspace, databases, &source_state.history)?;
-            let rolled = databases.prepare(&[], source_state.newest(workspace)?.as_ref(), monitor)?.roll()?;
-            record(workspace, source, &source_state.history, &rolled, &mut warnings)?;
-            Ok(rolled)
-        })
+    let name = source.name.as_str();
+    let mut warnings = Vec::new();
+    let rolled = close_generation(workspace, source, engine, databases, &mut warnings, monitor)
         .inspect_err(|error| workspace.event(EventKind::RollFailed, Some(name), None, error.to_string()))?;
     // With no new generation, nothing else would show that the failure is over.
     if workspace.catalog.last_roll_failure(name).is_ok_and(|failure| failure.is_some()) {
         let message = format!("generation {} is still the latest", rolled.point.number);
         workspace.event(EventKind::GenerationClosed, Some(name), None, message);
     }
-    // A roll may have collected several.
-    match SourceState::sketch(workspace, source, engine).and_then(|_| log_backlog_warning(source, engine)) {
+    // A roll may have collected several generations, and the sketch catalogs them all.
+    let backlog_warning =
+        SourceState::sketch(workspace, source, engine).and_then(|_| log_backlog_warning(source, engine));
+    match backlog_warning {
         Ok(warning) => warnings.extend(warning),
         Err(error) => warnings.push(format!("the roll is done, but the live logs could not be listed: {error}")),
     }
@@ -78,7 +72,26 @@ pub(super) fn roll_locked(
     Ok(RollReport { source: name.to_owned(), generation: point.number, closed, time: point.closed, warnings })
 }
 
-/// Media that the catalog does not know suggest that the source is ours after all, and its state folder was lost.
+fn close_generation(
+    workspace: &Workspace,
+    source: &Source,
+    engine: &Engine,
+    databases: &dyn DatabaseEngine,
+    warnings: &mut Vec<String>,
+    monitor: &dyn Monitor,
+) -> Result<Rolled> {
+    workspace.check_not_being_restored(&source.name)?;
+    workspace.check_mounted(source)?;
+    let source_state = SourceState::sketch(workspace, source, engine)?;
+    check_first_use(workspace, databases, &source_state.history)?;
+    let newest = source_state.newest(workspace)?;
+    let rolled = databases.prepare(&[], newest.as_ref(), monitor)?.roll()?;
+    record(workspace, source, &source_state.history, &rolled, warnings)?;
+    Ok(rolled)
+}
+
+/// On the first use of a server, checks that no other installation has claimed it. The check is skipped if the pools
+/// have media that the catalog does not know: the source is then probably ours, and its state folder was lost.
 pub(super) fn check_first_use(workspace: &Workspace, engine: &dyn DatabaseEngine, history: &History) -> Result<()> {
     if let Some(server) = engine.server()
         && history.streams.is_empty()
@@ -98,7 +111,8 @@ pub(super) fn record(
     warnings: &mut Vec<String>,
 ) -> Result<()> {
     workspace.check_not_behind(source, known, rolled)?;
-    let (name, point) = (Some(source.name.as_str()), &rolled.point);
+    let name = Some(source.name.as_str());
+    let point = &rolled.point;
     let before = workspace.catalog.streams(&source.name)?.latest();
     let sizes: Vec<_> = rolled.sizes.iter().map(|(name, size)| (Measure::Database(name.clone()), *size)).collect();
     for warning in rolled.warnings.iter().chain(&workspace.note_sizes(source, &sizes, before)?) {
@@ -118,30 +132,33 @@ pub(super) fn record(
         workspace.event(EventKind::NewSignature, name, None, &warning);
         warnings.push(warning);
     }
-    let parent = workspace
-        .catalog
-        .streams(&source.name)?
-        .latest()
-        .zip(point.parent)
-        .map(|(last, parent)| Point { number: parent.number, ..last });
-    if let Some(before) = parent
-        .map_or(Ok(None), |parent| workspace.catalog.generation(parent))?
-        .filter(|before| before.closed > point.closed)
-    {
-        let (number, time) = (before.number, words::time(before.closed));
-        warnings.push(format!(
-            "the clock has gone back: generation {number} is dated {time}, so reach it by its number, not by time"
-        ));
-    }
+    warnings.extend(clock_warning(workspace, source, point)?);
     if rolled.closed && point.logged {
         workspace.event(EventKind::GenerationClosed, name, None, format!("generation {} closed", point.number));
     }
     Ok(())
 }
 
-/// Says so when live logs pile up, for whatever reason, long before their disk is full.
+/// Warns if a generation is dated earlier than its parent.
+fn clock_warning(workspace: &Workspace, source: &Source, generation: &Generation) -> Result<Option<String>> {
+    let Some(latest) = workspace.catalog.streams(&source.name)?.latest() else { return Ok(None) };
+    let Some(parent) = generation.parent else { return Ok(None) };
+    let Some(parent) = workspace.catalog.generation(Point { number: parent.number, ..latest })? else {
+        return Ok(None);
+    };
+    if parent.closed <= generation.closed {
+        return Ok(None);
+    }
+    let number = parent.number;
+    let time = words::time(parent.closed);
+    Ok(Some(format!(
+        "the clock has gone back: generation {number} is dated {time}, so reach it by its number, not by time"
+    )))
+}
+
+/// Warns when live logs accumulate, for whatever reason, long before their disk is full.
 pub(super) fn log_backlog_warning(source: &Source, engine: &Engine) -> Result<Option<String>> {
-    // Those are not ours to look after.
+    // Logs that lastset does not truncate are not its concern.
     if !engine.truncates_logs() {
         return Ok(None);
     }

@@ -2,19 +2,16 @@
 
 use serde::Serialize;
 
-pub use crate::media::Check;
-
-use crate::config::Pool;
-use crate::ops::gate::{Gate, Purpose};
-use crate::ops::list::MediumReport;
-use crate::ops::{Workspace, list};
-
+use crate::config::{NAME_RULE, Pool, is_name};
 use crate::error::{Error, Result};
-use crate::media;
-use crate::media::{Backend, Cartridge, Device, Identity, Pools, Tape, TapePool};
+pub use crate::media::Check;
+use crate::media::{self, Backend, Cartridge, Device, Identity, Pools, Tape, TapePool};
 use crate::model::{EventKind, Label, Location, Medium, Monitor, SetId, words};
+use crate::ops::Workspace;
+use crate::ops::gate::{Gate, Purpose};
+use crate::ops::list::{self, MediumReport};
 
-/// Asks whether something may be destroyed, in the given words.
+/// Asks the operator the given question before something is destroyed. An error means no.
 pub type Confirm<'a> = &'a dyn Fn(&str) -> Result<()>;
 
 #[derive(Serialize)]
@@ -28,10 +25,28 @@ pub struct Slot {
     pub pool: Option<String>,
     pub full: bool,
     pub sets: Vec<SetId>,
-    /// What was found on one that the catalog does not know, if it was read.
+    /// What a cartridge holds that the catalog does not know, if it was read.
     pub contents: Option<String>,
 }
 
+impl Slot {
+    /// A slot with no known medium in it.
+    fn new(slot: Option<u32>, drive: Option<u32>, state: &str) -> Self {
+        Self {
+            slot,
+            drive,
+            barcode: None,
+            state: state.to_owned(),
+            label: None,
+            pool: None,
+            full: false,
+            sets: Vec::new(),
+            contents: None,
+        }
+    }
+}
+
+/// The named pool, or else the only tape pool.
 fn tape_pool<'a>(workspace: &'a Workspace, name: Option<&str>) -> Result<TapePool<'a>> {
     let config = &workspace.config;
     let on_tape: Vec<&Pool> = config.tape_pools().map(|(pool, _)| pool).collect();
@@ -47,32 +62,36 @@ fn tape_pool<'a>(workspace: &'a Workspace, name: Option<&str>) -> Result<TapePoo
     }
 }
 
-/// By barcode. With `read`, and always with no changer, unknown cartridges are loaded to see what they are.
+/// Lists the cartridges of a library, which are recognized by barcode. With `read`, and always when there is no
+/// changer, unknown cartridges are loaded to see what they are.
 pub fn inventory(workspace: &Workspace, pool: Option<&str>, read: bool, monitor: &dyn Monitor) -> Result<Vec<Slot>> {
     let first = workspace.config.tape_pools().next().map(|(pool, _)| pool.name.as_str());
-    let (pool, store) = (tape_pool(workspace, pool.or(first))?, workspace.store("an inventory", monitor));
-    let (found, known, mut sets) = (pool.inventory()?, workspace.catalog.media()?, workspace.catalog.sets_by_medium()?);
-    let vacant = |slot: Option<u32>, drive: Option<u32>, state: &str| {
-        let (barcode, label, pool, full, sets, contents) = Default::default();
-        Slot { slot, drive, barcode, state: state.to_owned(), label, pool, full, sets, contents }
-    };
-    let is_out = |slot: &&u32| found.cartridges.iter().all(|cartridge| cartridge.slot != Some(**slot));
-    let mut slots: Vec<Slot> =
-        found.empty_slots.iter().filter(is_out).map(|slot| vacant(Some(*slot), None, "empty")).collect();
-    for cartridge in &found.cartridges {
+    let pool = tape_pool(workspace, pool.or(first))?;
+    let store = workspace.store("an inventory", monitor);
+    let library = pool.inventory()?;
+    let known = workspace.catalog.media()?;
+    let mut sets = workspace.catalog.sets_by_medium()?;
+    let mut slots = Vec::new();
+    for &number in &library.empty_slots {
+        // A cartridge in a drive is listed under the slot that it came from.
+        if library.cartridges.iter().all(|cartridge| cartridge.slot != Some(number)) {
+            slots.push(Slot::new(Some(number), None, "empty"));
+        }
+    }
+    for cartridge in &library.cartridges {
         let state = if cartridge.is_for_cleaning() { "cleaning" } else { "unknown" };
-        let mut slot = Slot { barcode: cartridge.barcode.clone(), ..vacant(cartridge.slot, cartridge.drive, state) };
+        let mut slot = Slot { barcode: cartridge.barcode.clone(), ..Slot::new(cartridge.slot, cartridge.drive, state) };
         let mut medium = known.iter().find(|medium| medium.has_barcode_of(cartridge)).cloned();
         if medium.is_none() && !cartridge.is_for_cleaning() && (read || pool.settings.changer.is_none()) {
             let identity = media::identify(&mut mount(&store, pool, cartridge, false, monitor)?)?;
-            if let Identity::Ours { label, .. } = &identity {
-                let seen = workspace
-                    .catalog
-                    .medium_of(label)?
-                    .map(|old| Medium { barcode: cartridge.barcode.clone().or(old.barcode.clone()), ..old });
-                medium = seen.map(|medium| workspace.catalog.put_medium(medium)).transpose()?;
+            if let Identity::Ours { label, .. } = &identity
+                && let Some(recorded) = workspace.catalog.medium_of(label)?
+            {
+                let barcode = cartridge.barcode.clone().or(recorded.barcode.clone());
+                medium = Some(workspace.catalog.put_medium(Medium { barcode, ..recorded })?);
+            } else {
+                slot.contents = Some(identity.to_string());
             }
-            slot.contents = medium.is_none().then(|| identity.to_string());
         }
         if let Some(medium) = medium {
             slot.state = medium.state().to_string();
@@ -112,8 +131,9 @@ struct Scratch {
     known: Option<Medium>,
 }
 
-/// The one in `slot`, or with `barcode`, or else in the drive.
-fn scratch(
+/// Loads the cartridge in `slot`, or the one with `barcode`, or else the one in the drive. Refuses it if it is held or
+/// has sets that have not expired.
+fn load_scratch(
     workspace: &Workspace,
     store: &Pools,
     pool: TapePool,
@@ -122,17 +142,23 @@ fn scratch(
     monitor: &dyn Monitor,
 ) -> Result<Scratch> {
     store.take_drive(pool)?;
-    let all = pool.cartridges()?;
-    let cartridge = match slot {
-        Some(_) => all.iter().find(|cartridge| cartridge.slot == slot),
-        None => (all.iter().find(|cartridge| barcode.is_some() && cartridge.barcode.as_deref() == barcode))
-            .or(all.iter().find(|cartridge| pool.is_in_drive(cartridge))),
+    let cartridges = pool.cartridges()?;
+    let chosen = if slot.is_some() {
+        cartridges.iter().find(|cartridge| cartridge.slot == slot)
+    } else {
+        let by_barcode =
+            cartridges.iter().find(|cartridge| barcode.is_some() && cartridge.barcode.as_deref() == barcode);
+        let in_drive = cartridges.iter().find(|cartridge| pool.is_in_drive(cartridge));
+        by_barcode.or(in_drive)
     };
-    let cartridge = cartridge.cloned().ok_or_else(|| {
-        let place = slot.map_or_else(|| pool.settings.drive.display().to_string(), |slot| format!("slot {slot}"));
-        Error::failed(format!("there is no data cartridge in {place}"))
-            .hint("Load one, or with a changer name its --slot.")
-    })?;
+    let Some(cartridge) = chosen.cloned() else {
+        let place = match slot {
+            Some(slot) => format!("slot {slot}"),
+            None => pool.settings.drive.display().to_string(),
+        };
+        return Err(Error::failed(format!("there is no data cartridge in {place}"))
+            .hint("Load one, or with a changer name its --slot."));
+    };
     let mut tape = mount(store, pool, &cartridge, true, monitor)?;
     let identity = media::identify(&mut tape)?;
     let known = match &identity {
@@ -169,22 +195,25 @@ pub fn label(
     confirm: Confirm,
     monitor: &dyn Monitor,
 ) -> Result<MediumReport> {
-    if let Some(name) = request.name.filter(|name| !crate::config::is_name(name)) {
-        return Err(Error::usage(format!("`{name}` cannot be a label")).hint(crate::config::NAME_RULE));
+    if let Some(name) = request.name.filter(|name| !is_name(name)) {
+        return Err(Error::usage(format!("`{name}` cannot be a label")).hint(NAME_RULE));
     }
-    let (pool, store) = (tape_pool(workspace, request.pool)?, workspace.store("labelling", monitor));
+    let pool = tape_pool(workspace, request.pool)?;
+    let store = workspace.store("labelling", monitor);
     let Scratch { cartridge, mut tape, identity, known } =
-        scratch(workspace, &store, pool, request.slot, request.name, monitor)?;
+        load_scratch(workspace, &store, pool, request.slot, request.name, monitor)?;
     let name = request.name.map(str::to_owned).or(cartridge.barcode.clone());
     let name = name.ok_or_else(|| {
         Error::usage("the cartridge has no barcode to be named by").hint("Give a name: lastset media label NAME")
     })?;
-    if workspace.catalog.medium(&name)?.is_some_and(|other| known.as_ref().is_none_or(|own| own.id != other.id)) {
+    if workspace.catalog.medium(&name)?.is_some_and(|other| known.as_ref().is_none_or(|known| known.id != other.id)) {
         return Err(Error::failed(format!("another medium is labelled {name} already")).hint("Choose another name."));
     }
-    let holds_only_a_label = known.is_some()
-        && matches!(identity, Identity::Ours { .. })
-        && tape.seek_end()? <= known.as_ref().map_or(0, |own| own.known_end).max(2);
+    let holds_only_a_label = match (&known, &identity) {
+        // The label and its filemark take two blocks.
+        (Some(medium), Identity::Ours { .. }) => tape.seek_end()? <= medium.known_end.max(2),
+        _ => false,
+    };
     if identity != Identity::Blank && !holds_only_a_label {
         let finding = format!("{} {identity}", cartridge.title());
         if !request.overwrite {
@@ -207,7 +236,7 @@ pub fn label(
     Ok(list::describe(workspace, Vec::new(), medium))
 }
 
-/// The caller has taken whatever the catalog knew of the cartridge through the gate.
+/// Writes a new label over a cartridge. If the catalog knew the cartridge, the caller has released it through the gate.
 pub fn relabel(
     workspace: &Workspace,
     pool: TapePool,
@@ -229,8 +258,9 @@ pub fn test_drive(
     confirm: Confirm,
     monitor: &dyn Monitor,
 ) -> Result<Vec<Check>> {
-    let (pool, store) = (tape_pool(workspace, pool)?, workspace.store("a drive test", monitor));
-    let Scratch { cartridge, mut tape, identity, known } = scratch(workspace, &store, pool, slot, None, monitor)?;
+    let pool = tape_pool(workspace, pool)?;
+    let store = workspace.store("a drive test", monitor);
+    let Scratch { cartridge, mut tape, identity, known } = load_scratch(workspace, &store, pool, slot, None, monitor)?;
     if identity != Identity::Blank && known.is_none() {
         return Err(Error::failed(format!("{} {identity}", cartridge.title()))
             .hint("Take a blank cartridge, or give this one up with `lastset media label --overwrite` first."));

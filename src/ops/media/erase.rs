@@ -1,4 +1,6 @@
-//! `lastset media erase`.
+//! `lastset media erase`: gives up the sets on a medium, and destroys it through the gate.
+//!
+//! The sources of those sets are locked first, so that what the operator confirms still holds when the medium goes.
 
 use std::collections::BTreeSet;
 
@@ -6,8 +8,7 @@ use serde::Serialize;
 
 use super::cartridges::{Confirm, relabel};
 use crate::error::Result;
-use crate::media;
-use crate::media::Pools;
+use crate::media::{self, Pools};
 use crate::model::{Custody, EventKind, Location, Medium, MediumId, Monitor, SetId, SetState, words};
 use crate::ops::Workspace;
 use crate::ops::gate::{Gate, Outcome, Purpose, Refusal};
@@ -18,13 +19,13 @@ use crate::planner::retention::restorable_at_best;
 pub struct Erased {
     pub label: String,
     pub sets: Vec<SetId>,
-    /// Sets on other media that cannot be restored without it.
+    /// Sets on other media that cannot be restored without this medium.
     pub stranded: Vec<SetId>,
     /// Whether the medium itself was destroyed.
     pub deleted: bool,
     /// Whether `expire` is to delete its file when that is within reach again.
     pub postponed: bool,
-    /// What has become of it, if it was not destroyed.
+    /// What has become of the medium, if it was not destroyed.
     pub note: Option<String>,
 }
 
@@ -39,7 +40,7 @@ pub fn erase(
     let name = medium.label.name.clone();
     let residents = workspace.catalog.residents(medium.id)?;
     let sources: BTreeSet<&String> = residents.iter().map(|resident| &resident.source).collect();
-    // No backup may truncate logs on the strength of a copy that is about to go, or be writing to this medium.
+    // No backup may write to this medium now, or truncate logs in reliance on a copy that is about to go.
     let mut locks = Vec::new();
     for source in &sources {
         locks.push(workspace.source_lock(source).lock("erasing a medium", monitor)?);
@@ -65,28 +66,37 @@ pub fn erase(
         (Location::Cartridge, _) => erase_cartridge(workspace, store, &mut gate, &medium)?,
         (Location::InPool(_) | Location::Outside(_), _) => gate.delete(&medium).map_err(refuse)?,
     };
-    let shell_name = words::shell(&name);
-    let note = match (outcome, &medium.location) {
-        (Outcome::Deleted, _) => None,
-        (Outcome::Requested, _) => Some(format!(
-            "{name} is out of reach. `lastset expire` erases it when it is back, unless it is needed by then. If it is gone for good: lastset media mark {shell_name} lost && lastset media erase {shell_name}"
-        )),
-        (Outcome::Postponed, _) => Some(format!(
-            "The sets on {name} are given up. Its file is out of reach, and `lastset expire` deletes it when it is back."
-        )),
-        (Outcome::Forgotten, Location::Outside(path)) => {
-            Some(format!("The sets on {name} are given up. {path} lies outside any pool, and is left there."))
-        }
-        (Outcome::Forgotten, _) => {
-            Some(format!("The sets on {name} are given up. It is lost, so there was nothing to delete."))
-        }
-    };
+    let note = why_not_destroyed(&medium, outcome);
     workspace.event(EventKind::MediumErased, None, None, note.clone().unwrap_or(format!("medium {name} erased")));
     let postponed = matches!(outcome, Outcome::Postponed | Outcome::Requested);
     Ok(Erased { label: name, sets, stranded, deleted: note.is_none(), postponed, note })
 }
 
-/// The sets of a source whose points only this medium leads to.
+/// Tells the operator what has become of the medium. None if it was destroyed.
+fn why_not_destroyed(medium: &Medium, outcome: Outcome) -> Option<String> {
+    let name = &medium.label.name;
+    let shell_name = words::shell(name);
+    let note = match (outcome, &medium.location) {
+        (Outcome::Deleted, _) => return None,
+        (Outcome::Requested, _) => format!(
+            "{name} is out of reach. `lastset expire` erases it when it is back, unless it is needed by then. If it is \
+             gone for good: lastset media mark {shell_name} lost && lastset media erase {shell_name}"
+        ),
+        (Outcome::Postponed, _) => format!(
+            "The sets on {name} are given up. Its file is out of reach, and `lastset expire` deletes it when it is \
+             back."
+        ),
+        (Outcome::Forgotten, Location::Outside(path)) => {
+            format!("The sets on {name} are given up. {path} lies outside any pool, and is left there.")
+        }
+        (Outcome::Forgotten, _) => {
+            format!("The sets on {name} are given up. It is lost, so there was nothing to delete.")
+        }
+    };
+    Some(note)
+}
+
+/// The sets of a source whose points cannot be restored without this medium.
 fn stranded_without(workspace: &Workspace, source: &str, medium: MediumId) -> Result<Vec<SetId>> {
     let mut history = workspace.catalog.history(source)?;
     let before = restorable_at_best(&history);

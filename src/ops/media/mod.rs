@@ -1,4 +1,4 @@
-//! The commands that handle media one by one. `scan` and the `gate` are beside this folder, since backups need them too.
+//! The commands that handle single media. `scan` and `gate` are outside this folder, since backups need them too.
 
 pub mod cartridges;
 pub mod copy;
