@@ -1,6 +1,7 @@
 //! `lastset roll`: closes the current generation now.
 
 use serde::Serialize;
+use tracing::{debug, debug_span};
 
 use super::Workspace;
 use super::state::baseline::Measure;
@@ -80,12 +81,14 @@ fn close_generation(
     warnings: &mut Vec<String>,
     monitor: &dyn Monitor,
 ) -> Result<Rolled> {
+    let _span = debug_span!("roll", source = %source.name).entered();
     workspace.check_not_being_restored(&source.name)?;
     workspace.check_mounted(source)?;
     let source_state = SourceState::sketch(workspace, source, engine)?;
     check_first_use(workspace, databases, &source_state.history)?;
     let newest = source_state.newest(workspace)?;
     let rolled = databases.prepare(&[], newest.as_ref(), monitor)?.roll()?;
+    debug!(generation = rolled.point.number, closed = rolled.closed, "rolled the log");
     record(workspace, source, &source_state.history, &rolled, warnings)?;
     Ok(rolled)
 }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::TimeDelta;
 use serde::Serialize;
+use tracing::debug_span;
 
 use super::Workspace;
 use super::state::damage;
@@ -161,6 +162,7 @@ impl<'a> Verifier<'a> {
     }
 
     fn verify_medium(&mut self, medium: &Medium, sets: &[SetId]) -> Result<()> {
+        let _span = debug_span!("verify", medium = %medium.label.name, sets = sets.len()).entered();
         self.entry(medium).sets.extend(sets);
         if let Ok(Some(file)) = MediumFile::of(&self.workspace.config, medium) {
             file.uncache();

@@ -7,6 +7,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
 
+use tracing::{debug, debug_span};
+
 use super::{HealReport, Planned};
 use crate::catalog::{Stored, StoredItem};
 use crate::config::Pool;
@@ -64,7 +66,8 @@ impl<'a> Healer<'a> {
 
     pub fn run(&mut self) -> Result<()> {
         self.complete_pools()?;
-        for _ in 0..MAX_ROUNDS {
+        for round in 0..MAX_ROUNDS {
+            let _span = debug_span!("heal", source = %self.replicator.source.name, round).entered();
             // The latest point goes first, because its copies may serve the older points as well.
             let has_changed = self.heal_latest_point()? || self.heal_older_points()?;
             if !has_changed {
@@ -252,6 +255,7 @@ impl<'a> Healer<'a> {
         self.report.warnings.retain(|warning| *warning != message);
         let is_damage = error.kind == Kind::Damaged;
         let is_repeat = self.failed_sets.get(&set) == Some(&Retry::AfterDamage(site));
+        debug!(set, ?site, is_damage, is_repeat, "the original cannot be read");
         if is_damage && !is_repeat {
             self.failed_sets.insert(set, Retry::AfterDamage(site));
             self.report.warnings.push(message);

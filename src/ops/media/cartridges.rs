@@ -1,6 +1,7 @@
 //! `media inventory`, `media label` and `drive test`: the commands that handle single cartridges.
 
 use serde::Serialize;
+use tracing::{debug, debug_span};
 
 use crate::config::{NAME_RULE, Pool, is_name};
 use crate::error::{Error, Result};
@@ -245,6 +246,7 @@ pub fn relabel(
     barcode: Option<String>,
 ) -> Result<Medium> {
     let label = Label::new(name, pool.name, pool.settings.block_size);
+    debug!(medium = %label.name, pool = pool.name, "writing a new label");
     tape.start_afresh(label.block_size as usize)?;
     media::write_label(Box::new(tape), &label)?.finish()?;
     workspace.catalog.put_medium(Medium::new(label, Location::Cartridge, barcode))
@@ -270,5 +272,6 @@ pub fn test_drive(
         let mut gate = Gate::new(workspace, &store, Purpose::Reuse { overwrite: false }, monitor);
         gate.release(old, &mut tape, &identity).map_err(|refusal| refusal.into_error(old))?;
     }
+    let _span = debug_span!("test_drive", pool = pool.name, fill).entered();
     media::test_drive(&mut tape, pool.settings.block_size as usize, fill, monitor)
 }

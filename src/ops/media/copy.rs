@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use serde::Serialize;
+use tracing::debug;
 
 use crate::catalog::{Stored, StoredItem};
 use crate::config::Pool;
@@ -144,6 +145,7 @@ impl Copier<'_> {
                     Copied::Written(summary) => self.report.written.push(*summary),
                     Copied::Unreadable(failure) => {
                         let is_new_damage = failure.error.kind == Kind::Damaged && damaged_sites.insert(failure.site);
+                        debug!(set, site = ?failure.site, is_new_damage, "the original cannot be read");
                         if is_new_damage {
                             self.report.warnings.push(failure.error.message);
                             continue;

@@ -5,6 +5,7 @@
 use std::collections::BTreeSet;
 
 use serde::Serialize;
+use tracing::debug;
 
 use super::cartridges::{Confirm, relabel};
 use crate::error::Result;
@@ -66,6 +67,7 @@ pub fn erase(
         (Location::Cartridge, _) => erase_cartridge(workspace, store, &mut gate, &medium)?,
         (Location::InPool(_) | Location::Outside(_), _) => gate.delete(&medium).map_err(refuse)?,
     };
+    debug!(medium = %name, ?outcome, "the erasure has passed the gate");
     let note = why_not_destroyed(&medium, outcome);
     workspace.event(EventKind::MediumErased, None, None, note.clone().unwrap_or(format!("medium {name} erased")));
     let postponed = matches!(outcome, Outcome::Postponed | Outcome::Requested);

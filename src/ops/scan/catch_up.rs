@@ -6,6 +6,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use tracing::debug_span;
+
 use super::Scanner;
 use crate::catalog::SetStatus;
 use crate::config::Pool;
@@ -29,6 +31,7 @@ struct WantedSource<'a> {
 
 /// Adopts the sets of `source` that the local pools have and the catalog lacks. The caller holds the source's lock.
 pub fn catch_up(workspace: &Workspace, store: &Pools, source: &str, monitor: &dyn Monitor) -> Result<()> {
+    let _span = debug_span!("catch_up", source).entered();
     let since = workspace.catalog.earliest_time(source)?;
     let owner = workspace.catalog.owner_of(source)?.flatten().unwrap_or_else(|| workspace.owner());
     let unsettled = workspace.catalog.unsettled_files(source)?;

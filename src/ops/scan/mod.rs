@@ -16,6 +16,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use serde::Serialize;
+use tracing::{debug, debug_span};
 
 pub(super) use catch_up::catch_up;
 pub(super) use listings::fetch_listings_from_disks;
@@ -136,6 +137,7 @@ pub fn set_catalog_aside(config: &Config, monitor: &dyn Monitor) -> Result<Optio
         let file = durable::with_suffix(&path, suffix);
         if file.exists() {
             durable::rename(&file, &durable::with_suffix(&aside, suffix))?;
+            debug!(path = %file.display(), "set a catalog file aside");
         }
     }
     Ok(exists.then_some(aside))
@@ -191,6 +193,7 @@ impl<'a> Scanner<'a> {
         };
         let written_to_pool = label.pool.clone();
         let scanned = locate(label);
+        let _span = debug_span!("scan_medium", medium = %scanned.label.name).entered();
         if let Some(original) = self.original_of(&scanned, &written_to_pool, device.length())? {
             self.report.skipped.push(format!("{title} is a copy of {original}, which stays in use"));
             return Ok(());

@@ -1,6 +1,8 @@
 //! Keeps apart sources of the same name in a bucket that several installations share. The source of another
 //! installation is called `NAME@OWNER` in this catalog.
 
+use tracing::debug;
+
 use super::Scanner;
 use crate::config::{is_name, is_source_name};
 use crate::engine::files::Listings;
@@ -45,6 +47,7 @@ impl Scanner<'_> {
             if name != short_name && is_alone && (config.owner.is_none() || config.source(short_name).is_err()) {
                 Listings::new(&config.state, name).move_to(&Listings::new(&config.state, short_name))?;
                 catalog.rename_source(name, short_name)?;
+                debug!(from = name, to = short_name, "renamed a source");
                 name = short_name;
             }
             let source = self.workspace.source(name)?;

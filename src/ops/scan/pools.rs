@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
+use tracing::debug_span;
+
 use super::{ScannedMedium, Scanner};
 use crate::config::{Address, Pool};
 use crate::error::{Error, Result};
@@ -38,6 +40,7 @@ impl<'a> Scanner<'a> {
     }
 
     fn scan_pool(&mut self, pool: &Pool, cartridges: Cartridges) -> Result<()> {
+        let _span = debug_span!("scan_pool", pool = %pool.name).entered();
         match Backend::of(&self.workspace.config, pool) {
             Backend::Files(store) => self.scan_store(pool, &*store),
             Backend::Tape(tape) => self.scan_library(tape, cartridges),

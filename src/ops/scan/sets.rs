@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use tracing::{debug, trace};
+
 use super::{PendingSet, Scanner};
 use crate::catalog::SetStatus;
 use crate::error::{Error, Result};
@@ -37,6 +39,7 @@ impl Scanner<'_> {
         set.source = self.local_name(set, medium)?;
         self.ask_for_other_pools(set)?;
         let mut status = catalog.admit_set(set)?;
+        trace!(set = set.id, volume = volume.sequence, ?status, "found a volume");
         if status == SetStatus::Expired {
             if self.is_asked_for {
                 self.report.added.extend(catalog.revive_sets(&[set.id])?);
@@ -115,8 +118,8 @@ impl Scanner<'_> {
         self.read_back_if_required(reader, &manifest)?;
         if let Some(number) = catalog.adopt_set(&manifest)? {
             self.report.problems.push(format!(
-                "set {} holds another generation {number} than other sets have or build on, so `{}` or the state folder \
-                 was once put back from a copy. If the source is sound, take a full",
+                "set {} holds another generation {number} than other sets have or build on, so `{}` or the state \
+                 folder was once put back from a copy. If the source is sound, take a full",
                 head.id, head.source
             ));
         }
@@ -124,6 +127,7 @@ impl Scanner<'_> {
             catalog.forget_medium(*medium)?;
         }
         self.pending.remove(&head.id);
+        debug!(set = head.id, "cataloged the set from its manifest");
         if erased.is_empty() {
             self.report.added.push(head.id);
         }
@@ -193,6 +197,7 @@ impl Scanner<'_> {
         }
         if !salvaged.items.is_empty() {
             self.workspace.catalog.salvage_set(&head, &salvaged.items)?;
+            debug!(set = head.id, items = salvaged.items.len(), "salvaged a set that has no manifest");
             self.report.salvaged.push(head.id);
         }
         if salvage {

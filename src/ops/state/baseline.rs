@@ -9,6 +9,7 @@ use std::io::ErrorKind;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
+use tracing::debug;
 
 use crate::error::{Error, IoContext, Result};
 use crate::model::{FilePath, NamedPoint, Timestamp, words};
@@ -75,6 +76,7 @@ impl Workspace {
             return Ok(());
         }
         let path = self.baseline_path(source);
+        debug!(path = %path.display(), "saving the baseline");
         durable::create_folder(durable::parent(&path))?;
         durable::write(&path, &serde_json::to_vec_pretty(&baseline).or_cannot("describe", &path)?)
     }

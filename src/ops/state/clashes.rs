@@ -1,5 +1,7 @@
 //! Checks for clashes: generation numbers that were given out twice. `catalog::clashes` explains how that happens.
 
+use tracing::debug;
+
 use crate::config::Source;
 use crate::engine::Rolled;
 use crate::engine::postgres::NEW_TIMELINE;
@@ -49,6 +51,7 @@ impl Workspace {
         let Some(stream) = history.stream_named(&generation.stream) else { return Ok(()) };
         let recorded = self.catalog.generation(Point { stream: stream.id, number: generation.number })?;
         if recorded.is_some_and(|recorded| recorded.digest != generation.digest) {
+            debug!(source = %source.name, generation = generation.number, "a live log replaces a generation");
             self.catalog.replace_generation(&source.name, source.kind(), generation)?;
         }
         Ok(())

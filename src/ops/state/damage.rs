@@ -1,5 +1,7 @@
 //! Records damage piece by piece, and fills in damaged pieces from other copies.
 
+use tracing::debug;
+
 use crate::catalog::{Stored, StoredItem};
 use crate::error::{Error, Result};
 use crate::media::{Damage, Pools, Portion, SetReader, Spool};
@@ -74,6 +76,7 @@ impl Workspace {
         let has_loss = !damage.pieces.is_empty();
         let volumes = if damage.volumes.is_empty() && has_loss { item.place.volumes() } else { damage.volumes.clone() };
         let is_fatal = has_loss && (!layout.is_by_file || damage.pieces == [StoredItem::ALL_PIECES]);
+        debug!(set = item.set, position = item.position, ?volumes, is_fatal, "recording damage");
         self.catalog.add_damage(item, &damage.pieces, &volumes, is_fatal)
     }
 

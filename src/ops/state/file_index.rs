@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use tracing::trace_span;
+
 use crate::catalog::{Stored, StoredItem};
 use crate::engine::files::{Entry, Listings, Shape};
 use crate::error::{Error, Result};
@@ -135,7 +137,7 @@ impl Workspace {
         Ok(files.into_iter().map(pick).collect())
     }
 
-    /// The listing is the last file of an item, in an extent of its own.
+    /// The extent that holds the listing of an item, which is its last one.
     pub fn listing_extent(&self, item: &StoredItem) -> Result<FileExtent> {
         self.catalog.stretches(item)?.pop().ok_or_else(|| Error::damaged("it has no listing"))
     }
@@ -149,6 +151,7 @@ impl Workspace {
         tree: &TreeItem,
         monitor: &dyn Monitor,
     ) -> Result<()> {
+        let _span = trace_span!("fetch_listing", set = tree.item.set, generation = tree.generation).entered();
         let FileExtent { first_file, place } = self.listing_extent(&tree.item)?;
         let mut writer = SingleFileSink(listings.create(Some(tree.digest))?);
         let damage = reader.read_files(set, tree.item.position, &[(place, vec![first_file])], &mut writer, monitor)?;

@@ -4,6 +4,8 @@ use std::collections::BTreeSet;
 use std::mem;
 use std::path::PathBuf;
 
+use tracing::debug;
+
 use crate::config::Source;
 use crate::engine::{DatabaseEngine, Engine, LogEnd, LogFile};
 use crate::error::{Code, Error, Kind, Result};
@@ -93,6 +95,7 @@ impl SourceState {
             }
         }
         if !uncataloged.is_empty() {
+            debug!(source = %source.name, count = uncataloged.len(), "cataloging live logs");
             let generations: Vec<&Generation> = uncataloged.iter().collect();
             workspace.catalog.add_generations(&source.name, source.kind(), &generations)?;
             history = workspace.catalog.streams(&source.name)?;
@@ -197,6 +200,7 @@ impl SourceState {
             // A log that merely could not be opened may be fine tomorrow, so it stays.
             let is_unusable = error.kind == Kind::Damaged || error.code.is_some();
             let fate = if is_unusable && let Ok(new_path) = engine.set_aside(path) {
+                debug!(path = %new_path.display(), "set an unusable live log aside");
                 format!("it is now {}", new_path.display())
             } else {
                 "it is left out".to_owned()

@@ -1,5 +1,7 @@
 //! Reads a new set back by its manifest before the catalog counts it, in pools with `verify = true`.
 
+use tracing::debug_span;
+
 use crate::error::{Kind, Result};
 use crate::media::{MediumFile, Pools, Portion, SetOnMedia, SetReader};
 use crate::model::{Item, Manifest, Monitor, Range, total};
@@ -11,8 +13,8 @@ impl Workspace {
         set.volumes.iter().any(|(_, medium)| self.config.pool(&medium.label.pool).is_ok_and(|pool| pool.verify))
     }
 
-    /// Returns what is wrong with the set, if anything. A medium that is at fault, or that parity had to repair, is then
-    /// marked damaged, so that the set counts as no copy. It is an error if the set cannot be read at all.
+    /// Returns what is wrong with the set, if anything. A medium that is at fault, or that parity had to repair, is
+    /// then marked damaged, so that the set counts as no copy. It is an error if the set cannot be read at all.
     pub fn read_back(
         &self,
         store: &Pools,
@@ -20,6 +22,7 @@ impl Workspace {
         manifest: &Manifest,
         monitor: &dyn Monitor,
     ) -> Result<Option<String>> {
+        let _span = debug_span!("read_back", set = manifest.set.id).entered();
         let set = self.on_media(&manifest.set)?;
         for (_, medium) in &set.volumes {
             if let Ok(Some(file)) = MediumFile::of(&self.config, medium) {

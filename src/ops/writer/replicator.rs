@@ -3,6 +3,8 @@
 
 use std::collections::BTreeSet;
 
+use tracing::{debug, debug_span};
+
 use super::allocator::PoolAllocator;
 use super::log_stream::stream_log;
 use crate::catalog::{Stored, StoredItem};
@@ -59,6 +61,7 @@ impl Replicator<'_> {
         pool: &Pool,
         banned: &BTreeSet<MediumId>,
     ) -> Result<Copied> {
+        let _span = debug_span!("copy", set, pool = %pool.name, items = items.len()).entered();
         let (original, point) = complete_set(self.workspace, &self.source.name, set)?;
         let from = self.workspace.on_media(&original)?;
         let mut head = self.workspace.new_head(self.source, original.kind, pool)?;
@@ -105,6 +108,7 @@ impl Replicator<'_> {
         let shares_drive = from.volumes.iter().any(|(_, medium)| self.is_read_in_drive_of(medium, pool));
         let folder = self.workspace.config.spool_folder(pool);
         let needs_spool = shares_drive || items.iter().any(|(_, repair_sources)| !repair_sources.is_empty());
+        debug!(shares_drive, needs_spool, "preparing the copy");
         let scratch = if needs_spool { Spool::create(folder)? } else { Spool::default() };
         let mut reader = SetReader::new(self.store);
         let bytes = if shares_drive { total(items.iter().map(|(item, _)| item.stored)) } else { 0 };
@@ -191,6 +195,7 @@ impl Replicator<'_> {
     /// Writes live logs into a new set. The set is a differential, because it truncates no log.
     pub fn copy_live_logs(&self, logs: &[&LiveLog], pool: &Pool) -> Result<SetSummary> {
         let mut head = self.workspace.new_head(self.source, BackupType::Differential, pool)?;
+        debug!(pool = %pool.name, count = logs.len(), "copying live logs");
         head.replica = Some(Replica { of: None });
         let Some(newest) = logs.last() else { return Err(Error::failed("there is no log to copy")) };
         let point = newest.file.generation.clone();

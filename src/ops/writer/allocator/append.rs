@@ -2,6 +2,8 @@
 
 use std::sync::atomic::Ordering;
 
+use tracing::debug;
+
 use super::PoolAllocator;
 use crate::catalog::SetStatus;
 use crate::error::Result;
@@ -28,6 +30,7 @@ impl PoolAllocator<'_> {
             Some(last) => last.end.map(|end| end.next),
             None => Some(END_OF_EMPTY_MEDIUM),
         };
+        debug!(medium = %medium.label.name, end, ?known_end, "found the end of the medium");
         if let Some(known_end) = known_end
             && end > known_end
             && let Some(reason) = self.adopt(device, medium, known_end, monitor)?

@@ -1,5 +1,7 @@
 //! Chooses the cartridge for a set. What is on a cartridge decides whether it is written to, never its barcode.
 
+use tracing::debug;
+
 use super::PoolAllocator;
 use crate::error::Result;
 use crate::media::{self, Cartridge, Device, Examination, Identity, LoadedMedium, Tape, TapePool, Wanted};
@@ -76,6 +78,7 @@ impl PoolAllocator<'_> {
         let catalog = &self.workspace.catalog;
         let block_size = pool.settings.block_size;
         let refuse = |reason: String| Ok(Examination::Refused(reason));
+        debug!(cartridge = %cartridge.title(), "trying a cartridge");
         let mut tape = pool.mount(cartridge, true, block_size as usize, monitor)?;
         if tape.status().write_protected {
             return refuse("is write-protected".into());
@@ -112,6 +115,7 @@ impl PoolAllocator<'_> {
         let mut label = medium.label.clone();
         if after.is_none() {
             label = Label { block_size, ..label }.after(previous.map(|volume| &volume.label));
+            debug!(medium = %label.name, "writing the cartridge from its start");
             tape.start_afresh(block_size as usize)?;
         }
         let barcode = cartridge.barcode.clone().or(medium.barcode.clone());
@@ -168,6 +172,7 @@ impl PoolAllocator<'_> {
         let catalog = &self.workspace.catalog;
         let Identity::Ours { label, .. } = identity else { return Ok(Recycling::NotDue) };
         let recycled = |name: String, barcode: Option<String>| {
+            debug!(medium = %name, "recycling the cartridge");
             let message = format!("medium {name} has expired, and is written anew");
             self.workspace.event(EventKind::MediumRecycled, None, None, message);
             let new_label = Label::new(name, &self.pool.name, label.block_size);

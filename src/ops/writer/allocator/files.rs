@@ -1,5 +1,7 @@
 //! Chooses the file that a set goes to: one that it can be appended to, or else a new one.
 
+use tracing::debug;
+
 use super::PoolAllocator;
 use crate::error::{Kind, Result};
 use crate::lock::Resource;
@@ -72,6 +74,7 @@ impl PoolAllocator<'_> {
         let file = media::file_name(&label.name);
         let medium =
             catalog.begin_medium(Medium::new(label.clone(), Location::InPool(file.clone()), None), self.head.id)?;
+        debug!(pool = %self.pool.name, %file, "creating a medium");
         match store.create(&file) {
             Ok(device) => Ok((medium, LoadedMedium { device, label, after: None })),
             Err(error) => {

@@ -4,6 +4,8 @@
 //! the state folder may be a copy that was made while the set was being written. So its files are deleted only when the
 //! last of them shows that the set stopped there.
 
+use tracing::debug;
+
 use crate::catalog::SetStatus;
 use crate::error::{Kind, Result};
 use crate::media::{MediumFile, Pools, SetEnd, SetOnMedia, SetReader};
@@ -80,6 +82,7 @@ fn resolve_interrupted_sets(
             continue;
         }
         let was_never_finished = matches!(finding, Finding::NeverFinished);
+        debug!(set = head.id, was_never_finished, "found an interrupted set");
         if running.contains(&head) {
             catalog.fail_set(head.id, "the run was killed", was_never_finished)?;
             report_kill(workspace, &head);
@@ -138,6 +141,7 @@ fn adopt(
         workspace.event(EventKind::MediumDamaged, Some(&head.source), Some(head.id), problem);
     }
     workspace.catalog.adopt_set(&manifest)?;
+    debug!(set = head.id, "adopted an interrupted set that was finished");
     let message = "a backup was cut off after its set was safely written; the set now counts";
     workspace.event(EventKind::SetAdopted, Some(&head.source), Some(head.id), message);
     Ok(())
@@ -154,6 +158,7 @@ fn report_kill(workspace: &Workspace, head: &SetHead) {
 /// Deletes the files that hold nothing but this set. The last file goes last, since it proves that the set was never
 /// finished.
 fn delete_files(workspace: &Workspace, store: &Pools, head: &SetHead) -> Result<()> {
+    debug!(set = head.id, "deleting the files of an unfinished set");
     // The monitor is silent, because the interrupt that may have ended the set must not stop the clean-up too.
     let mut gate = Gate::new(workspace, store, Purpose::CleanUp(head.id), &Silent);
     for (volume, medium) in workspace.catalog.volumes(head.id)? {

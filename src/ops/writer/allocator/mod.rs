@@ -10,6 +10,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use tracing::debug;
+
 pub use interrupted::{adopt_finished, tidy};
 
 use crate::catalog::Claim;
@@ -118,6 +120,7 @@ impl MediaAllocator for PoolAllocator<'_> {
         };
         self.workspace.catalog.forget_unfinished(medium.id, self.head.id)?;
         let sequence = self.used.len() as u16 + 1;
+        debug!(set = self.head.id, volume = sequence, medium = %medium.label.name, "chose a medium");
         let volume = Volume { sequence, label: medium.label.clone(), start_block: 0, start_address: 0 };
         self.record(&volume, None)?;
         self.used.push(medium);
@@ -147,6 +150,7 @@ impl<'a> PoolAllocator<'a> {
     /// Records that the set could not be written, and deletes what there is of it.
     pub fn give_up(&self, error: &Error) {
         let Self { workspace, head, .. } = self;
+        debug!(set = head.id, kind = ?error.kind, "giving up the set");
         // Damage that has an error code was found in the source, not on the medium.
         let is_medium_at_fault = error.kind == Kind::Damaged && error.code.is_none();
         if is_medium_at_fault && let Some(medium) = self.used.last() {
@@ -169,6 +173,7 @@ impl<'a> PoolAllocator<'a> {
         workspace.sizes.forget(&pool.name);
         let problem = if pool.verify { self.read_back(manifest, monitor)? } else { None };
         workspace.catalog.complete_set(manifest)?;
+        debug!(set = head.id, "completed the set in the catalog");
         // The set counts now, and neither of these records is worth failing it for.
         let _ = workspace.note_mount_point(pool);
         if pool.verify && problem.is_none() {
