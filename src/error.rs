@@ -17,13 +17,13 @@ pub enum Kind {
     Cancelled,
     /// Stored bytes are not the ones that were written. Another copy may serve.
     Damaged,
-    /// A medium cannot be had now, which says nothing about its contents.
+    /// A medium cannot be reached now, which says nothing about its contents.
     Unavailable,
-    /// The operator says that a medium is not to be had at all.
+    /// The operator says that a medium cannot be supplied at all.
     Gone,
     /// A log-only backup could not be restored.
     NeedsFull,
-    /// A restore cannot do what was asked of it, and has changed nothing. Taking it up again would not help.
+    /// A restore cannot do what was asked of it, and has changed nothing. Resuming it would not help.
     Refused,
     /// A set is encrypted to a key that was not given.
     NeedsKey,
@@ -43,7 +43,7 @@ pub struct Error {
     pub message: String,
     pub code: Option<Code>,
     pub hint: Option<String>,
-    /// What the system or a library has reported. The message has its words already; this is for code to look at.
+    /// The underlying error of the system or a library, for code to inspect. The message already includes its text.
     pub cause: Option<Arc<dyn StdError + Send + Sync>>,
 }
 
@@ -115,13 +115,13 @@ impl Error {
         self
     }
 
-    /// What the system has said, if an error of its own is at the root of this one.
+    /// The kind of the first I/O error in the chain of causes.
     pub fn io_kind(&self) -> Option<ErrorKind> {
         let mut causes = std::iter::successors(self.source(), |cause| (*cause).source());
         causes.find_map(|cause| cause.downcast_ref::<io::Error>()).map(io::Error::kind)
     }
 
-    /// Whether it is a medium that is at fault, so that another may serve.
+    /// Whether a medium is at fault, so that another copy may work.
     pub fn is_of_medium(&self) -> bool {
         matches!(self.kind, Kind::Damaged | Kind::Unavailable | Kind::Gone)
     }
@@ -143,7 +143,7 @@ impl StdError for Error {
 }
 
 pub trait IoContext<T> {
-    /// Words a failure as "cannot ACTION PATH".
+    /// Reports a failure as "cannot ACTION PATH".
     fn or_cannot(self, action: &str, path: &Path) -> Result<T>;
 }
 
@@ -156,8 +156,8 @@ impl<T, E: Into<io::Error>> IoContext<T> for Result<T, E> {
 /// A hint for a name that is not among `known`.
 pub fn suggest<'a>(name: &str, what: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<&str> = known.into_iter().collect();
-    let likeness = |other: &str| strsim::normalized_damerau_levenshtein(&name.to_lowercase(), &other.to_lowercase());
-    let Some(nearest) = known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) else {
+    let similarity = |other: &str| strsim::normalized_damerau_levenshtein(&name.to_lowercase(), &other.to_lowercase());
+    let Some(nearest) = known.iter().max_by(|a, b| similarity(a).total_cmp(&similarity(b))) else {
         return format!("There are no {what} yet.");
     };
     match known.len() {

@@ -7,6 +7,7 @@ use std::process::{Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process_group};
+use tracing::{debug, debug_span};
 
 use crate::error::{Error, IoContext, Result};
 use crate::model::{Monitor, words};
@@ -15,9 +16,9 @@ pub struct Hook<'a> {
     /// The config key, for messages.
     pub name: &'a str,
     pub command: &'a str,
-    /// Where it runs: the config's folder.
+    /// The working directory, which is the config's folder.
     pub folder: &'a Path,
-    /// Each is given to it as `LASTSET_NAME`.
+    /// Each name and value becomes the environment variable `LASTSET_NAME`.
     pub facts: &'a [(&'a str, String)],
     pub limit: Duration,
 }
@@ -28,12 +29,13 @@ impl Hook<'_> {
         self.succeed_announced(None, monitor)
     }
 
-    /// The same. The command first writes the id of its process group to `listener`, as a line.
+    /// Like `succeed`, but the command first writes the id of its process group to `listener`, as a line.
     pub fn succeed_announced(&self, listener: Option<PipeWriter>, monitor: &dyn Monitor) -> Result<()> {
-        match self.run_announced(listener, monitor)? {
-            status if status.success() => Ok(()),
-            status => Err(Error::failed(format!("{} failed ({status})", self.name)).hint("Try that command by hand.")),
+        let status = self.run_announced(listener, monitor)?;
+        if !status.success() {
+            return Err(Error::failed(format!("{} failed ({status})", self.name)).hint("Try that command by hand."));
         }
+        Ok(())
     }
 
     pub fn run(&self, monitor: &dyn Monitor) -> Result<ExitStatus> {
@@ -44,8 +46,10 @@ impl Hook<'_> {
         self.facts.iter().map(|(name, value)| (format!("LASTSET_{name}"), value.replace('\0', "")))
     }
 
-    /// Whatever it prints goes to stderr, since stdout may be JSON.
+    /// Whatever the command prints goes to stderr, since stdout may be JSON.
     fn run_announced(&self, listener: Option<PipeWriter>, monitor: &dyn Monitor) -> Result<ExitStatus> {
+        // The text of the command may hold a secret, so only its name is traced.
+        let _span = debug_span!("hook", name = self.name).entered();
         let mut command = Command::new("/bin/sh");
         match listener {
             Some(pipe) => command.args(["-c", r#"echo $$ >&0 && exec /bin/sh -c "$0" </dev/null"#]).stdin(pipe),
@@ -56,10 +60,12 @@ impl Hook<'_> {
         let started = Instant::now();
         loop {
             if let Some(status) = child.try_wait().or_cannot("wait for", Path::new(self.name))? {
+                debug!(%status, "the hook ended");
                 return Ok(status);
             }
             if monitor.is_cancelled() || started.elapsed() > self.limit {
-                // It may have ended just now.
+                debug!("killing the hook");
+                // These fail if the command has ended just now.
                 let _ = kill_process_group(Pid::from_child(&child), Signal::KILL);
                 let _ = child.wait();
                 monitor.check()?;

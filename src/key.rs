@@ -1,5 +1,5 @@
-//! The two kinds of age key. A classic one works with every version of the stock tool. A post-quantum one takes age 1.3,
-//! and keeps today's media closed to a future quantum computer.
+//! The two kinds of age key. A classic key works with every version of the stock tool. A post-quantum key needs
+//! age 1.3, and keeps today's media closed to a future quantum computer.
 #![allow(deprecated, reason = "the crate prefers post-quantum keys, which the `age` of most distributions cannot open")]
 
 use std::sync::Arc;
@@ -12,9 +12,10 @@ pub struct PublicKey(Arc<dyn age::Recipient + Send + Sync>);
 
 impl PublicKey {
     pub fn parse(text: &str) -> Option<Self> {
-        match is_post_quantum(text) {
-            true => text.parse::<pq::Recipient>().ok().map(|key| Self(Arc::new(key))),
-            false => text.parse::<x25519::Recipient>().ok().map(|key| Self(Arc::new(key))),
+        if is_post_quantum(text) {
+            text.parse::<pq::Recipient>().ok().map(|key| Self(Arc::new(key)))
+        } else {
+            text.parse::<x25519::Recipient>().ok().map(|key| Self(Arc::new(key)))
         }
     }
 
@@ -23,12 +24,12 @@ impl PublicKey {
     }
 }
 
-/// A classic key has no second `1`.
+/// No classic key has this prefix, because a classic key has no second `1`.
 pub fn is_post_quantum(public: &str) -> bool {
     public.starts_with("age1pq1")
 }
 
-/// A post-quantum key has two thousand letters.
+/// Shortens a public key for display. A post-quantum key has two thousand letters.
 pub fn abbreviate(public: &str) -> String {
     if public.len() > 80 { format!("{public:.40}...") } else { public.to_owned() }
 }
@@ -43,8 +44,8 @@ impl SecretKey {
     pub fn parse(line: &str) -> Option<Self> {
         let line = line.to_uppercase();
         let classic = |key: x25519::Identity| Self { public: key.to_public().to_string(), identity: Arc::new(key) };
-        let modern = |key: pq::Identity| Self { public: key.to_public().to_string(), identity: Arc::new(key) };
-        line.parse().map(classic).or_else(|_| line.parse().map(modern)).ok()
+        let post_quantum = |key: pq::Identity| Self { public: key.to_public().to_string(), identity: Arc::new(key) };
+        line.parse().map(classic).or_else(|_| line.parse().map(post_quantum)).ok()
     }
 
     pub fn identity(&self) -> &dyn age::Identity {
@@ -52,7 +53,7 @@ impl SecretKey {
     }
 }
 
-/// The text of a key file, and its public key.
+/// Makes a new key. Returns the text of its key file, and its public key.
 pub fn generate(post_quantum: bool) -> (String, String) {
     let (secret, public) = if post_quantum {
         let key = pq::Identity::generate();

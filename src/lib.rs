@@ -1,7 +1,17 @@
 //! `lastset`: backup, catalog and restore. The command line and its JSON are the public interface.
 //!
-//! Imports point one way: `cli`, `tui`, `text`, `schedule`, `ops`, then `planner`, `engine`, `catalog` and `media` (which do not
-//! know one another), then `snapshot`, `lock`, `hook`, `pipeline`, `config`, `model`, `tree`, `durable` and `error`.
+//! Imports point one way. A module uses only modules on later lines, and those on one line do not know one another:
+//!
+//! 1. `cli`: the command line
+//! 2. `tui`, `schedule`: the terminal UI, and jobs
+//! 3. `text`: lines and tables for people
+//! 4. `ops`: what each command does
+//! 5. `planner`, `engine`, `catalog`, `media`
+//! 6. `snapshot`, `lock`
+//! 7. `config`, `hook`
+//! 8. `model`, `key`
+//! 9. `sys`: durable files, safe folders, and the pipeline
+//! 10. `error`
 
 mod catalog;
 mod cli;

@@ -52,7 +52,7 @@ pub fn clean(text: &str) -> Cow<'_, str> {
     text.chars().map(|c| if is_unsafe(c) { c.escape_default().to_string() } else { c.to_string() }).collect()
 }
 
-/// How the things that both the command line and the terminal UI show are set off.
+/// The tone in which both the command line and the terminal UI show a value.
 pub trait Toned {
     fn tone(&self) -> Tone;
 }
@@ -109,7 +109,7 @@ impl Toned for JobState {
     }
 }
 
-/// As ranges.
+/// Lists set numbers as ranges, such as `1-3,7`.
 pub fn set_numbers(sets: &[SetId]) -> Span {
     let ranges = Range::merge(sets.iter().map(|set| Range::single(set.unsigned_abs())));
     or_dash(Some(ranges.iter().map(Range::to_string).collect::<Vec<_>>().join(","))).into()
@@ -148,50 +148,53 @@ impl Text {
         }
     }
 
+    /// Adds an empty line, unless the text is empty or already ends in one.
     pub fn blank(&mut self) {
         if self.lines.last().is_some_and(|line| !line.is_empty()) {
             self.lines.push(Vec::new());
         }
     }
 
-    /// A header that ends in `>` is that of a right-aligned column.
+    /// A header that ends in `>` makes its column right-aligned. With no headers there is no title row.
     pub fn table(&mut self, indent: usize, headers: &[&str], rows: impl IntoIterator<Item = Vec<Span>>) {
-        let titles: Vec<Span> = headers.iter().map(|header| Tone::Faint.on(header.trim_end_matches('>'))).collect();
-        let rows: Vec<Vec<Span>> = Some(titles).filter(|titles| !titles.is_empty()).into_iter().chain(rows).collect();
-        let mut widths = vec![0; rows.iter().map(Vec::len).max().unwrap_or(0)];
-        for (column, cell) in rows.iter().flat_map(|row| row.iter().enumerate()) {
+        let mut table: Vec<Vec<Span>> = Vec::new();
+        if !headers.is_empty() {
+            table.push(headers.iter().map(|header| Tone::Faint.on(header.trim_end_matches('>'))).collect());
+        }
+        table.extend(rows);
+        let mut widths = vec![0; table.iter().map(Vec::len).max().unwrap_or(0)];
+        for (column, cell) in table.iter().flat_map(|row| row.iter().enumerate()) {
             widths[column] = widths[column].max(measure_text_width(&cell.text));
         }
-        for row in rows {
+        for row in table {
             let cells = row.into_iter().enumerate().map(|(column, cell)| {
                 let is_right = headers.get(column).is_some_and(|header| header.ends_with('>'));
-                let padded = pad_str(
-                    &cell.text,
-                    widths[column],
-                    if is_right { Alignment::Right } else { Alignment::Left },
-                    None,
-                );
-                Span { text: format!("{:gap$}{padded}", "", gap = if column == 0 { indent } else { 2 }), ..cell }
+                let alignment = if is_right { Alignment::Right } else { Alignment::Left };
+                let padded = pad_str(&cell.text, widths[column], alignment, None);
+                let gap = if column == 0 { indent } else { 2 };
+                Span { text: format!("{:gap$}{padded}", ""), ..cell }
             });
             self.spans(cells);
         }
     }
 
-    /// Names on the left, values lined up on the right.
+    /// Adds names on the left, with their values lined up on the right.
     pub fn facts<'a>(&mut self, facts: impl IntoIterator<Item = (&'a str, Span)>) {
         self.table(2, &[], facts.into_iter().map(|(name, value)| vec![Tone::Faint.on(name), value]));
     }
 
-    /// Nothing if there is none.
+    /// Adds a "What next" list, unless there is no advice.
     pub fn advice(&mut self, lines: &[String]) {
         if !lines.is_empty() {
             self.blank();
             self.line(Tone::Strong.on("What next"));
-            lines.iter().for_each(|line| self.line(format!("  - {line}")));
+            for line in lines {
+                self.line(format!("  - {line}"));
+            }
         }
     }
 
-    /// The first few, under a heading. Nothing if there are none.
+    /// Adds the first few files under a heading, unless the list is empty.
     pub fn findings(&mut self, tone: Tone, heading: &str, list: &FileFindings) {
         const SHOWN: usize = 20;
         if list.count == 0 {
@@ -199,11 +202,9 @@ impl Text {
         }
         self.blank();
         self.line(tone.on(format!("{heading}: {}", words::count(list.count as usize, "file", "files"))));
-        self.table(
-            2,
-            &[],
-            list.files.iter().take(SHOWN).map(|file| vec![file.path.as_str().into(), Tone::Faint.on(&file.reason)]),
-        );
+        let rows =
+            list.files.iter().take(SHOWN).map(|file| vec![file.path.as_str().into(), Tone::Faint.on(&file.reason)]);
+        self.table(2, &[], rows);
         if let Some(more @ 1..) = list.count.checked_sub(SHOWN as u64) {
             self.line(Tone::Faint.on(format!("  and {more} more, which --json lists")));
         }

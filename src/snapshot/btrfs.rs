@@ -9,6 +9,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rustix::ioctl::{Opcode, Setter, ioctl, opcode};
+use tracing::debug_span;
 
 use crate::error::{Error, IoContext, Result};
 use crate::sys::durable;
@@ -31,12 +32,13 @@ fn is_subvolume(path: &Path) -> bool {
 /// The subvolume that `path` lies in.
 pub fn subvolume_of(path: &Path) -> Result<PathBuf> {
     let device = |path: &Path| path.metadata().map(|file| file.dev());
-    let (real, own) = (durable::resolve(path), device(path).or_cannot("find", path)?);
-    let found = real
+    let resolved = durable::resolve(path);
+    let path_device = device(path).or_cannot("find", path)?;
+    let subvolume = resolved
         .ancestors()
-        .take_while(|above| device(above).is_ok_and(|other| other == own))
-        .find(|above| is_subvolume(above));
-    found.map(Path::to_owned).ok_or_else(|| {
+        .take_while(|ancestor| device(ancestor).is_ok_and(|other| other == path_device))
+        .find(|ancestor| is_subvolume(ancestor));
+    subvolume.map(Path::to_owned).ok_or_else(|| {
         Error::failed(format!("{} is not on btrfs", path.display()))
             .hint("Check that its disk is mounted. Other snapshots go through `create` and `release` commands.")
     })
@@ -53,17 +55,20 @@ fn call<const OPCODE: Opcode>(snapshot: &Path, mut arguments: Arguments, name_at
 }
 
 pub fn create(volume: &Path, snapshot: &Path) -> Result<()> {
+    let _span = debug_span!("create btrfs snapshot", path = %snapshot.display()).entered();
     let source = File::open(volume).or_cannot("open", volume)?;
     let mut arguments = [0; 4096];
+    // `btrfs_ioctl_vol_args_v2` has the source's descriptor at byte 0, the flags at 16, and the name at 56.
     arguments[..8].copy_from_slice(&i64::from(source.as_raw_fd()).to_ne_bytes());
     arguments[16..24].copy_from_slice(&READ_ONLY.to_ne_bytes());
     call::<SNAP_CREATE_V2>(snapshot, arguments, 56).or_cannot(&format!("snapshot {} as", volume.display()), snapshot)
 }
 
-/// One that was never made is no error.
+/// Deleting a snapshot that was never made is no error.
 pub fn delete(snapshot: &Path) -> Result<()> {
     if !is_subvolume(snapshot) {
         return Ok(());
     }
+    let _span = debug_span!("delete btrfs snapshot", path = %snapshot.display()).entered();
     call::<SNAP_DESTROY>(snapshot, [0; 4096], 8).or_cannot("delete the snapshot", snapshot)
 }

@@ -1,16 +1,19 @@
 //! Volume snapshots: freeze, create, thaw, and after the backup release.
 //!
-//! What is owed is written down before the freeze, since nothing can be written during one, and so that the next run
-//! can make up for a crash. The thaw cannot wait for that, and has a [`watchdog`].
+//! The steps that are still pending are written to a journal before the freeze, since nothing can be written during a
+//! freeze, and so that the next run can clean up after a crash. The thaw cannot wait for the next run, so it also has
+//! a [`watchdog`].
 
 mod btrfs;
 mod watchdog;
 
 use std::path::{Path, PathBuf};
 use std::sync::mpsc;
+use std::thread::Scope;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
+use tracing::{debug, debug_span};
 
 use crate::config::{Config, Method, SnapshotSettings, Source};
 use crate::error::{Error, IoContext, Kind, Result};
@@ -21,12 +24,12 @@ use watchdog::Watchdog;
 
 /// What the name of a snapshot begins with, unless the config gives one.
 pub const NAME_PREFIX: &str = ".lastset-snapshot-";
-/// For commands that run while nothing is frozen.
-const PATIENCE: Duration = Duration::from_secs(600);
-/// For those that have failed before, since every lastset command tries them again.
-const SHORT_PATIENCE: Duration = Duration::from_secs(10);
+/// The time limit for commands that run while nothing is frozen.
+const TIME_LIMIT: Duration = Duration::from_secs(600);
+/// The time limit for commands that have failed before. It is short, since every lastset command tries them again.
+const RETRY_TIME_LIMIT: Duration = Duration::from_secs(10);
 
-/// Where the files of a source are to be read. By default that is where they are.
+/// Where to read the files of a source: a volume and the path of its snapshot, or by default the files themselves.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct View(Option<(PathBuf, PathBuf)>);
 
@@ -35,45 +38,62 @@ impl View {
         self.0.is_some()
     }
 
-    /// Whether the snapshot can be seen not to be in its place. A mount point stays, and is empty.
+    /// Whether the snapshot's folder is missing or empty. A mount point stays after a release, and is empty.
     fn is_gone(&self) -> bool {
         self.0.as_ref().is_some_and(|(_, path)| durable::list(path).is_ok_and(|entries| entries.is_empty()))
     }
 
+    /// Where to read the file at `path`. A path outside the volume is read in place.
     pub fn of(&self, path: &Path) -> PathBuf {
-        let real = durable::resolve(path);
-        self.0
-            .as_ref()
-            .and_then(|(volume, snapshot)| Some(snapshot.join(real.strip_prefix(volume).ok()?)))
-            .map_or(real.clone(), |path| path.components().collect())
+        let resolved = durable::resolve(path);
+        if let Some((volume, snapshot)) = &self.0
+            && let Ok(relative) = resolved.strip_prefix(volume)
+        {
+            return snapshot.join(relative).components().collect();
+        }
+        resolved
     }
 }
 
+/// The journal's contents: what still has to be done to undo a snapshot.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-struct Owed {
+struct Pending {
     thaw: Option<String>,
-    /// None for btrfs.
+    /// The release command, or None for btrfs.
     release: Option<String>,
     view: View,
     /// Whether the snapshot is known to have been made, and not to have been released.
     is_there: bool,
-    /// Whether a later run has tried to make up for it, and has failed.
+    /// Whether a later run has tried to thaw and release it, and has failed.
     is_overdue: bool,
 }
 
-/// What could not be made up for so far.
+/// What later runs have so far failed to clean up.
 pub struct Overdue {
     pub may_be_frozen: bool,
     pub is_there: bool,
 }
 
-/// Dropping it releases it.
+/// A snapshot of a source's volume. Dropping it releases the snapshot.
 pub struct Snapshot<'a> {
     config: &'a Config,
     source: &'a str,
-    owed: Owed,
+    pending: Pending,
     is_released: bool,
+}
+
+/// The time that the freeze and the creation of the snapshot may take together.
+#[derive(Clone, Copy)]
+struct Deadline {
+    started: Instant,
+    limit: Duration,
+}
+
+impl Deadline {
+    fn time_left(self) -> Duration {
+        self.limit.saturating_sub(self.started.elapsed())
+    }
 }
 
 fn journal(config: &Config, source: &str) -> PathBuf {
@@ -89,7 +109,7 @@ pub fn is_left_over(config: &Config, source: &str) -> bool {
     journal(config, source).exists()
 }
 
-fn read_journal(config: &Config, source: &str) -> Result<Option<Owed>> {
+fn read_journal(config: &Config, source: &str) -> Result<Option<Pending>> {
     let path = journal(config, source);
     if !path.exists() {
         return Ok(None);
@@ -98,48 +118,53 @@ fn read_journal(config: &Config, source: &str) -> Result<Option<Owed>> {
 }
 
 pub fn overdue(config: &Config, source: &str) -> Result<Option<Overdue>> {
-    let owed = read_journal(config, source)?.filter(|owed| owed.is_overdue);
-    Ok(owed.map(|owed| Overdue { may_be_frozen: owed.thaw.is_some(), is_there: owed.is_there }))
+    let pending = read_journal(config, source)?.filter(|pending| pending.is_overdue);
+    Ok(pending.map(|pending| Overdue { may_be_frozen: pending.thaw.is_some(), is_there: pending.is_there }))
 }
 
-/// For when all is made up for, be it by hand. The caller holds the source's lock.
+/// Removes the journal once everything is cleaned up, possibly by hand. The caller holds the source's lock.
 pub fn forget(config: &Config, source: &str) -> Result<()> {
     durable::remove(&journal(config, source))?;
     durable::remove(&thawed_mark(config, source))
 }
 
-/// Thaws and releases for a run that did not. The caller holds the source's lock. Returns what is new to tell.
+/// Thaws and releases the snapshot that an earlier run left behind. The caller holds the source's lock. Returns a
+/// message for the operator, if there is anything new to tell.
 ///
-/// What fails stays owed, except the release of a snapshot that may never have been made, which may well fail for good.
+/// A step that fails stays pending. The exception is the release of a snapshot that may never have been made, since
+/// that may fail for ever.
 pub fn tidy(config: &Config, source: &str) -> Result<Option<String>> {
-    let Some(mut owed) = read_journal(config, source)? else { return Ok(None) };
+    let Some(mut pending) = read_journal(config, source)? else { return Ok(None) };
+    let _span = debug_span!("clean up leftover snapshot", source).entered();
     if thawed_mark(config, source).exists() {
-        owed.thaw = None;
+        pending.thaw = None;
     }
-    let was_overdue = owed.is_overdue;
-    let mut left = Snapshot { config, source, owed, is_released: true };
-    let thawed = left.thaw();
-    let deleted = if was_overdue && !left.owed.is_there { Ok(()) } else { left.delete() };
-    left.owed.thaw.take_if(|_| thawed.is_ok());
-    left.owed.is_there &= deleted.is_err() && !left.owed.view.is_gone();
-    left.owed.is_overdue = left.owed.thaw.is_some() || left.owed.is_there;
-    if left.owed.is_overdue {
-        left.write_journal()?;
+    let was_overdue = pending.is_overdue;
+    let mut leftover = Snapshot { config, source, pending, is_released: true };
+    let thawed = leftover.thaw();
+    let deleted = if was_overdue && !leftover.pending.is_there { Ok(()) } else { leftover.delete() };
+    if thawed.is_ok() {
+        leftover.pending.thaw = None;
+    }
+    leftover.pending.is_there &= deleted.is_err() && !leftover.pending.view.is_gone();
+    leftover.pending.is_overdue = leftover.pending.thaw.is_some() || leftover.pending.is_there;
+    if leftover.pending.is_overdue {
+        leftover.write_journal()?;
     } else {
         forget(config, source)?;
     }
     let failures: Vec<String> =
         [thawed, deleted].into_iter().filter_map(|outcome| Some(outcome.err()?.message)).collect();
-    Ok(match &failures[..] {
-        [] => {
-            Some(format!("an earlier backup of `{source}` left its snapshot behind, which is now thawed and released"))
-        }
-        _ if was_overdue => None,
-        _ => Some(format!(
-            "the snapshot of an earlier backup of `{source}` may still be frozen or there: {}",
-            failures.join("; ")
-        )),
-    })
+    if failures.is_empty() {
+        return Ok(Some(format!(
+            "an earlier backup of `{source}` left its snapshot behind, which is now thawed and released"
+        )));
+    }
+    if was_overdue {
+        return Ok(None);
+    }
+    let failures = failures.join("; ");
+    Ok(Some(format!("the snapshot of an earlier backup of `{source}` may still be frozen or there: {failures}")))
 }
 
 fn view_for(source: &Source, settings: &SnapshotSettings) -> Result<View> {
@@ -169,87 +194,112 @@ fn view_for(source: &Source, settings: &SnapshotSettings) -> Result<View> {
 }
 
 impl<'a> Snapshot<'a> {
-    /// None if the source has no snapshots. The caller holds its lock.
+    /// Returns None if the source is not set up for snapshots. The caller holds the source's lock.
     pub fn take(config: &'a Config, source: &'a Source, monitor: &dyn Monitor) -> Result<Option<Self>> {
         let Some(settings) = &source.snapshot else { return Ok(None) };
-        // A `create` that does not mind would have the backup read the old one.
+        let _span = debug_span!("take snapshot", source = %source.name).entered();
+        // If `create` succeeded with the old snapshot still in place, the backup would read the old snapshot.
         if overdue(config, &source.name)?.is_some_and(|overdue| overdue.is_there) {
             let name = &source.name;
             return Err(Error::failed(format!("the snapshot of an earlier backup of `{name}` cannot be released"))
                 .hint(format!("Remove it by hand, and then: lastset acknowledge {name}")));
         }
-        let release =
-            if let Method::Commands { release, .. } = &settings.method { Some(release.clone()) } else { None };
-        let owed = Owed { thaw: settings.thaw.clone(), release, view: view_for(source, settings)?, ..Owed::default() };
-        let mut snapshot = Self { config, source: &source.name, owed, is_released: true };
+        let release = match &settings.method {
+            Method::Commands { release, .. } => Some(release.clone()),
+            Method::Btrfs => None,
+        };
+        let pending =
+            Pending { thaw: settings.thaw.clone(), release, view: view_for(source, settings)?, ..Pending::default() };
+        let mut snapshot = Self { config, source: &source.name, pending, is_released: true };
         snapshot.write_journal()?;
         snapshot.is_released = false;
         monitor.task("Taking a snapshot", None);
         snapshot.create(settings, monitor)?;
-        snapshot.write_journal().map(|()| Some(snapshot))
+        snapshot.write_journal()?;
+        Ok(Some(snapshot))
     }
 
     pub fn view(&self) -> &View {
-        &self.owed.view
+        &self.pending.view
     }
 
+    /// Freezes, creates the snapshot, and thaws. The thaw is tried whatever else has failed.
     fn create(&mut self, settings: &SnapshotSettings, monitor: &dyn Monitor) -> Result<()> {
-        let limit = settings.freeze.as_ref().map_or(PATIENCE, |_| settings.freeze_limit.to_std().unwrap_or_default());
-        let places = self.owed.view.0.clone();
-        let started = Instant::now();
+        let limit =
+            if settings.freeze.is_some() { settings.freeze_limit.to_std().unwrap_or_default() } else { TIME_LIMIT };
+        let deadline = Deadline { started: Instant::now(), limit };
         let watchdog = self.start_watchdog(limit)?;
-        let left = || limit.saturating_sub(started.elapsed());
-        let too_slow = || {
-            let limit = words::duration(chrono::TimeDelta::from_std(limit).unwrap_or_default());
-            Error::failed(format!("the snapshot of `{}` was not ready within {limit}", self.source))
-                .hint("Try its commands by hand, or raise freeze_limit.")
-        };
-        let run = |name: &str, command: &str| self.run_watched(name, command, left(), watchdog.as_ref(), monitor);
-        let (made, thawed) = std::thread::scope(|scope| {
-            let frozen = settings.freeze.iter().try_for_each(|freeze| run("freeze", freeze));
-            let made = frozen.and_then(|()| match (&settings.method, places) {
-                (Method::Commands { create, .. }, _) => run("create", create),
-                // The kernel's call cannot be broken off, so the thaw must not have to wait for it.
-                (Method::Btrfs, places) => {
-                    let (done, outcome) = mpsc::channel();
-                    scope.spawn(move || {
-                        done.send(places.map_or(Ok(()), |(volume, path)| btrfs::create(&volume, &path)))
-                    });
-                    outcome.recv_timeout(left()).unwrap_or_else(|_| Err(too_slow()))
-                }
-            });
-            let made = match made {
+        // The thaw is inside the scope, since the end of the scope waits for the btrfs call.
+        let (created, thawed) = std::thread::scope(|scope| {
+            let created = match self.freeze_and_create(scope, settings, deadline, watchdog.as_ref(), monitor) {
                 Err(error) if error.kind == Kind::Cancelled => Err(error),
-                // Even if it was made, the watchdog may have thawed before that.
-                _ if left().is_zero() => Err(too_slow()),
-                made => made,
+                // Even if the snapshot was made, the watchdog may have thawed before that.
+                _ if deadline.time_left().is_zero() => Err(self.too_slow(limit)),
+                created => created,
             };
-            let is_thawed = thawed_mark(self.config, self.source).exists();
-            (made, if is_thawed { Ok(()) } else { self.thaw() })
+            let has_watchdog_thawed = thawed_mark(self.config, self.source).exists();
+            let thawed = if has_watchdog_thawed { Ok(()) } else { self.thaw() };
+            (created, thawed)
         });
         drop(watchdog);
-        self.owed.thaw.take_if(|_| thawed.is_ok());
-        self.owed.is_there = made.is_ok();
-        match (made, thawed) {
+        if thawed.is_ok() {
+            self.pending.thaw = None;
+        }
+        self.pending.is_there = created.is_ok();
+        match (created, thawed) {
             (Err(first), Err(second)) => {
                 Err(Error { message: format!("{}, and {}", first.message, second.message), ..second })
             }
-            (made, thawed) => made.and(thawed),
+            (created, thawed) => created.and(thawed),
         }
     }
 
-    /// None if there is nothing to thaw.
+    fn freeze_and_create<'scope>(
+        &self,
+        scope: &'scope Scope<'scope, '_>,
+        settings: &SnapshotSettings,
+        deadline: Deadline,
+        watchdog: Option<&Watchdog>,
+        monitor: &dyn Monitor,
+    ) -> Result<()> {
+        if let Some(freeze) = &settings.freeze {
+            self.run_watched("freeze", freeze, deadline.time_left(), watchdog, monitor)?;
+        }
+        match &settings.method {
+            Method::Commands { create, .. } => {
+                self.run_watched("create", create, deadline.time_left(), watchdog, monitor)
+            }
+            // The kernel's call cannot be interrupted. It gets a thread, so that the thaw does not have to wait for it.
+            Method::Btrfs => {
+                let view = self.pending.view.clone();
+                let (sender, receiver) = mpsc::channel();
+                scope.spawn(move || match view.0 {
+                    Some((volume, path)) => sender.send(btrfs::create(&volume, &path)),
+                    None => sender.send(Ok(())),
+                });
+                receiver.recv_timeout(deadline.time_left()).unwrap_or_else(|_| Err(self.too_slow(deadline.limit)))
+            }
+        }
+    }
+
+    fn too_slow(&self, limit: Duration) -> Error {
+        let limit = words::duration(chrono::TimeDelta::from_std(limit).unwrap_or_default());
+        Error::failed(format!("the snapshot of `{}` was not ready within {limit}", self.source))
+            .hint("Try its commands by hand, or raise freeze_limit.")
+    }
+
+    /// Returns None if there is nothing to thaw.
     fn start_watchdog(&self, limit: Duration) -> Result<Option<Watchdog>> {
         let done = thawed_mark(self.config, self.source);
         durable::remove(&done)?;
-        let Some(command) = &self.owed.thaw else { return Ok(None) };
+        let Some(command) = &self.pending.thaw else { return Ok(None) };
         let thaw = Hook { name: "thaw", command, folder: self.config.folder(), facts: &self.facts(), limit };
         Watchdog::start(&thaw, &done).map(Some)
     }
 
     fn facts(&self) -> Vec<(&'static str, String)> {
         let mut facts = vec![("SOURCE", self.source.to_owned())];
-        if let Some((volume, path)) = &self.owed.view.0 {
+        if let Some((volume, path)) = &self.pending.view.0 {
             facts.extend([("VOLUME", volume.display().to_string()), ("SNAPSHOT", path.display().to_string())]);
         }
         facts
@@ -270,44 +320,51 @@ impl<'a> Snapshot<'a> {
         let name = &format!("the snapshot's `{name}` command");
         let hook = Hook { name, command, folder: self.config.folder(), facts: &self.facts(), limit };
         let outcome = hook.succeed_announced(watchdog.and_then(Watchdog::pipe), monitor);
-        watchdog.iter().for_each(|watchdog| watchdog.command_has_ended());
+        if let Some(watchdog) = watchdog {
+            watchdog.command_has_ended();
+        }
         outcome
     }
 
-    fn patience(&self) -> Duration {
-        if self.owed.is_overdue { SHORT_PATIENCE } else { PATIENCE }
+    fn time_limit(&self) -> Duration {
+        if self.pending.is_overdue { RETRY_TIME_LIMIT } else { TIME_LIMIT }
     }
 
-    /// Not even an interrupt stops it.
+    /// Not even an interrupt stops the thaw.
     fn thaw(&self) -> Result<()> {
-        let thawed = self.owed.thaw.iter().try_for_each(|thaw| self.run("thaw", thaw, self.patience(), &Silent));
-        thawed.map_err(|error| error.hint(format!("`{}` may still be frozen. Thaw it by hand now.", self.source)))
+        let Some(thaw) = &self.pending.thaw else { return Ok(()) };
+        self.run("thaw", thaw, self.time_limit(), &Silent)
+            .map_err(|error| error.hint(format!("`{}` may still be frozen. Thaw it by hand now.", self.source)))
     }
 
     fn delete(&self) -> Result<()> {
-        match (&self.owed.release, &self.owed.view.0) {
-            (Some(release), _) => self.run("release", release, self.patience(), &Silent),
-            (None, places) => places.iter().try_for_each(|(_, path)| btrfs::delete(path)),
+        match (&self.pending.release, &self.pending.view.0) {
+            (Some(release), _) => self.run("release", release, self.time_limit(), &Silent),
+            (None, Some((_, path))) => btrfs::delete(path),
+            (None, None) => Ok(()),
         }
     }
 
     fn write_journal(&self) -> Result<()> {
         let path = journal(self.config, self.source);
         durable::create_folder(durable::parent(&path))?;
-        durable::write(&path, &serde_json::to_vec(&self.owed).or_cannot("write", &path)?)
+        durable::write(&path, &serde_json::to_vec(&self.pending).or_cannot("write", &path)?)
     }
 
-    /// Whatever fails stays owed to the next run.
+    /// A step that fails stays in the journal, for the next run.
     pub fn release(&mut self) -> Result<()> {
-        if std::mem::replace(&mut self.is_released, true) {
+        if self.is_released {
             return Ok(());
         }
+        self.is_released = true;
+        debug!(source = self.source, "releasing the snapshot");
         let deleted = self.delete();
-        self.owed.is_there &= deleted.is_err();
-        match deleted {
-            Ok(()) if self.owed.thaw.is_none() => durable::remove(&journal(self.config, self.source)),
-            outcome => self.write_journal().and(outcome),
+        self.pending.is_there &= deleted.is_err();
+        if deleted.is_ok() && self.pending.thaw.is_none() {
+            return durable::remove(&journal(self.config, self.source));
         }
+        self.write_journal()?;
+        deleted
     }
 }
 

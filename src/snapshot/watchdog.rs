@@ -11,14 +11,15 @@ use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process_group};
+use tracing::debug;
 
 use crate::error::{IoContext, Result};
 use crate::hook::Hook;
 
-/// While we live, we thaw at the limit ourselves.
+/// How long after the limit the watchdog acts. While this process lives, it thaws at the limit itself.
 const HEAD_START: Duration = Duration::from_secs(2);
 
-/// What it needs comes in variables, so that its command line does not have the name of this program.
+/// The script gets its inputs in variables, so that its command line does not have the name of this program.
 const SCRIPT: &str = r#"
 trap '' HUP INT QUIT TERM PIPE
 trap : USR1
@@ -32,14 +33,14 @@ kill -KILL $! 2>/dev/null
 /bin/sh -c "$WATCH_THAW" </dev/null && : >"$WATCH_DONE"
 "#;
 
-/// Dropping it calls it off.
+/// A running watchdog. Dropping it kills the watchdog without a thaw.
 pub struct Watchdog {
     child: Child,
     pipe: PipeWriter,
 }
 
 impl Watchdog {
-    /// `thaw` is run after its own `limit`. If that succeeds, the file `done` is created.
+    /// The watchdog runs `thaw` once `thaw.limit` has passed. If that succeeds, it creates the file `done`.
     pub fn start(thaw: &Hook, done: &Path) -> Result<Self> {
         let name = Path::new("the snapshot's watchdog");
         let (input, pipe) = std::io::pipe().or_cannot("start", name)?;
@@ -50,15 +51,16 @@ impl Watchdog {
         // Whoever read our output may be gone with us, and the thaw must not die of a closed pipe.
         let child =
             command.stdin(input).stdout(Stdio::null()).stderr(Stdio::null()).spawn().or_cannot("start", name)?;
+        debug!(process = child.id(), "started the snapshot's watchdog");
         Ok(Self { child, pipe })
     }
 
-    /// For a command to write its process id to.
+    /// The pipe that a snapshot command writes its process id to.
     pub fn pipe(&self) -> Option<PipeWriter> {
         self.pipe.try_clone().ok()
     }
 
-    /// What that command has left running is the thaw's to end.
+    /// Tells the watchdog not to kill the last command's processes. Ending what that left running is up to the thaw.
     pub fn command_has_ended(&self) {
         // If the watchdog has acted already, there is nobody to tell.
         let _ = (&self.pipe).write_all(b"\n");
@@ -67,7 +69,7 @@ impl Watchdog {
 
 impl Drop for Watchdog {
     fn drop(&mut self) {
-        // It may have ended by itself.
+        // The watchdog may have ended by itself.
         let _ = kill_process_group(Pid::from_child(&self.child), Signal::KILL);
         let _ = self.child.wait();
     }

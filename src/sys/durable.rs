@@ -7,12 +7,17 @@ use std::num::NonZeroU64;
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use rustix::fs::{Advice, AtFlags, CWD, StatVfs, StatVfsMountFlags, StatxFlags, statx};
+use tracing::{debug_span, trace};
+
 use super::ownership;
 use crate::error::{Error, IoContext, Result};
 
 pub fn create_folder(path: &Path) -> Result<()> {
     let created = create_folder_with_mode(path, 0o700)?;
-    created.into_iter().for_each(ownership::hand_over);
+    for folder in created {
+        ownership::hand_over(folder);
+    }
     Ok(())
 }
 
@@ -20,7 +25,9 @@ pub fn create_folder(path: &Path) -> Result<()> {
 pub(crate) fn create_folder_with_mode(path: &Path, mode: u32) -> Result<Vec<&Path>> {
     let missing: Vec<&Path> = path.ancestors().take_while(|p| !p.as_os_str().is_empty() && !p.exists()).collect();
     DirBuilder::new().recursive(true).mode(mode).create(path).or_cannot("create the folder", path)?;
-    missing.iter().copied().try_for_each(sync_parent)?;
+    for folder in &missing {
+        sync_parent(folder)?;
+    }
     Ok(missing)
 }
 
@@ -56,27 +63,33 @@ pub fn sync_parent(path: &Path) -> Result<()> {
     }
 }
 
-/// For data in bulk that is synced later. The disk gets to work on it at once, so that the sync has little left to do.
+/// Writes bulk data that is synced later. The disk starts on it at once, so that the sync has little left to do.
 pub fn write_behind(file: &File, bytes: &[u8], offset: u64) -> std::io::Result<()> {
     // Larger writes get huge pages of cache, which are slow to come by in a virtual machine.
     const SLICE: usize = 128 << 10;
     const STRIDE: u64 = 4 << 20;
-    (offset..).step_by(SLICE).zip(bytes.chunks(SLICE)).try_for_each(|(at, slice)| file.write_all_at(slice, at))?;
-    let (from, to) = (offset / STRIDE * STRIDE, (offset + bytes.len() as u64) / STRIDE * STRIDE);
+    for (at, slice) in (offset..).step_by(SLICE).zip(bytes.chunks(SLICE)) {
+        file.write_all_at(slice, at)?;
+    }
+    let from = offset / STRIDE * STRIDE;
+    let to = (offset + bytes.len() as u64) / STRIDE * STRIDE;
     if let Some(length) = NonZeroU64::new(to - from) {
         // On pages that are not yet written this only starts the writing. Any error there is the sync's to report.
-        let _ = rustix::fs::fadvise(file, from, Some(length), rustix::fs::Advice::DontNeed);
+        let _ = rustix::fs::fadvise(file, from, Some(length), Advice::DontNeed);
     }
     Ok(())
 }
 
-/// One call for any number of files.
+/// Syncs the whole file system of `path`, which takes one call for any number of files.
 pub fn sync_file_system(path: &Path) -> Result<()> {
-    File::open(path).and_then(|handle| Ok(rustix::fs::syncfs(handle)?)).or_cannot("sync", path)
+    let _span = debug_span!("sync file system", path = %path.display()).entered();
+    let handle = File::open(path).or_cannot("sync", path)?;
+    rustix::fs::syncfs(handle).or_cannot("sync", path)
 }
 
 pub fn rename(from: &Path, to: &Path) -> Result<()> {
     fs::rename(from, to).or_cannot(&format!("rename {} to", from.display()), to)?;
+    trace!(from = %from.display(), to = %to.display(), "renamed");
     sync_parent(to)
 }
 
@@ -84,14 +97,16 @@ pub fn rename(from: &Path, to: &Path) -> Result<()> {
 pub fn write(path: &Path, contents: &[u8]) -> Result<()> {
     let draft = with_suffix(path, ".new");
     let file = create(&draft)?;
-    write_behind(&file, contents, 0).and_then(|()| file.sync_all()).or_cannot("write", &draft)?;
+    write_behind(&file, contents, 0).or_cannot("write", &draft)?;
+    file.sync_all().or_cannot("write", &draft)?;
     rename(&draft, path)
 }
 
 /// Removes a file or a folder; one that is already gone is no error.
 pub fn remove(path: &Path) -> Result<()> {
     let is_folder = fs::symlink_metadata(path).is_ok_and(|metadata| metadata.is_dir());
-    match if is_folder { fs::remove_dir_all(path) } else { fs::remove_file(path) } {
+    let removed = if is_folder { fs::remove_dir_all(path) } else { fs::remove_file(path) };
+    match removed {
         Err(cause) if cause.kind() != ErrorKind::NotFound => Err(Error::io("remove", path, cause)),
         _ => Ok(()),
     }
@@ -103,7 +118,10 @@ pub fn list(folder: &Path) -> Result<Vec<PathBuf>> {
         Err(cause) if cause.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
         entries => entries.or_cannot("list", folder)?,
     };
-    let mut paths = entries.map(|entry| Ok(entry.or_cannot("list", folder)?.path())).collect::<Result<Vec<_>>>()?;
+    let mut paths = Vec::new();
+    for entry in entries {
+        paths.push(entry.or_cannot("list", folder)?.path());
+    }
     paths.sort();
     Ok(paths)
 }
@@ -139,13 +157,12 @@ pub fn resolve(path: &Path) -> PathBuf {
 
 /// Whether `path` is on the same mount as `folder`, or as where that would be created.
 pub fn can_rename(path: &Path, folder: &Path) -> bool {
-    use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
     // Two bind mounts of one file system share a device number, and still cannot be renamed between.
     let mount = |path: &Path| {
-        let found = statx(CWD, existing_ancestor(path), AtFlags::empty(), StatxFlags::MNT_ID).ok()?;
-        Some((found.stx_dev_major, found.stx_dev_minor, found.stx_mnt_id))
+        let stat = statx(CWD, existing_ancestor(path), AtFlags::empty(), StatxFlags::MNT_ID).ok()?;
+        Some((stat.stx_dev_major, stat.stx_dev_minor, stat.stx_mnt_id))
     };
-    mount(path).is_some_and(|own| Some(own) == mount(folder))
+    mount(path).is_some_and(|path_mount| Some(path_mount) == mount(folder))
 }
 
 pub fn is_mount_point(folder: &Path) -> bool {
@@ -166,7 +183,7 @@ pub fn free_space(path: &Path) -> Option<u64> {
 
 /// Whether the file system of `path` is read-only or has no room at all.
 pub fn is_unwritable(path: &Path) -> bool {
-    let is_read_only = |stats: rustix::fs::StatVfs| stats.f_flag.contains(rustix::fs::StatVfsMountFlags::RDONLY);
+    let is_read_only = |stats: StatVfs| stats.f_flag.contains(StatVfsMountFlags::RDONLY);
     free_space(path) == Some(0) || rustix::fs::statvfs(existing_ancestor(path)).is_ok_and(is_read_only)
 }
 

@@ -1,8 +1,9 @@
 //! Keeps one run as root from locking the usual user out.
 //!
-//! State and media are private to whoever wrote them. So when root runs lastset on a catalog that belongs to somebody
-//! else, each file and folder that it creates among them is given to that user at once, before anything can kill the run.
-//! It goes by the catalog and not by the folders, since root may always have written into a folder of somebody else's.
+//! State and media are private to whoever wrote them. So when root runs lastset on a catalog that belongs to another
+//! user, each file and folder that it creates among them is given to that user at once, before anything can kill the
+//! run. The owner is taken from the catalog and not from the folders, since root may always have been writing into
+//! another user's folder.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -16,18 +17,23 @@ struct Owner {
 
 static OWNER: RwLock<Option<Owner>> = RwLock::new(None);
 
-/// From now on, what is created in `folders` goes to the owner of the first of `witnesses` that exists.
-pub fn follow(witnesses: &[PathBuf], folders: Vec<PathBuf>) {
-    let found = witnesses.iter().find_map(|path| path.metadata().ok());
-    let found = found.filter(|file| file.uid() != 0 && rustix::process::geteuid().is_root());
-    *OWNER.write().unwrap_or_else(PoisonError::into_inner) =
-        found.map(|file| Owner { uid: file.uid(), gid: file.gid(), folders });
+/// From now on, what is created in `folders` goes to the owner of the first of `references` that exists.
+pub fn follow(references: &[PathBuf], folders: Vec<PathBuf>) {
+    let reference = references.iter().find_map(|path| path.metadata().ok());
+    let owner = reference.filter(|file| file.uid() != 0 && rustix::process::geteuid().is_root()).map(|file| Owner {
+        uid: file.uid(),
+        gid: file.gid(),
+        folders,
+    });
+    *OWNER.write().unwrap_or_else(PoisonError::into_inner) = owner;
 }
 
-/// For a file or folder that has just been created.
+/// Gives a file or folder that has just been created to the owner that `follow` found, if any.
 pub fn hand_over(path: &Path) {
     let owner = OWNER.read().unwrap_or_else(PoisonError::into_inner);
-    if let Some(owner) = owner.as_ref().filter(|owner| owner.folders.iter().any(|folder| path.starts_with(folder))) {
+    if let Some(owner) = owner.as_ref()
+        && owner.folders.iter().any(|folder| path.starts_with(folder))
+    {
         // Some file systems have no owners, which is no reason to fail a backup.
         let _ = std::os::unix::fs::lchown(path, Some(owner.uid), Some(owner.gid));
     }

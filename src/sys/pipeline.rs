@@ -10,12 +10,25 @@ use crate::error::{Error, Result};
 const BATCH: usize = 1 << 20;
 /// What a job weighs beside its bytes.
 const OVERHEAD: usize = 2048;
-/// More would only add to the memory: no medium takes what they could give.
-const MOST_WORKERS: usize = 16;
+/// More workers would only use more memory: no medium is fast enough for their output.
+const MAX_WORKERS: usize = 16;
 
-/// Dropping it sends what is left.
+/// The jobs that have been pushed and not yet sent to a worker.
+struct Batch<I> {
+    jobs: Vec<I>,
+    weight: usize,
+}
+
+impl<I> Batch<I> {
+    fn take_jobs(&mut self) -> Vec<I> {
+        self.weight = 0;
+        std::mem::take(&mut self.jobs)
+    }
+}
+
+/// The producer's end of the pipeline. Dropping it sends the last batch.
 pub struct Feed<I, O> {
-    batch: Mutex<(Vec<I>, usize)>,
+    batch: Mutex<Batch<I>>,
     jobs: Sender<(Vec<I>, Sender<Vec<O>>)>,
     /// Where each result will arrive, in order. Its capacity is the bound on work in flight.
     slots: Sender<Receiver<Vec<O>>>,
@@ -25,9 +38,9 @@ impl<I, O> Feed<I, O> {
     /// Waits while the pipeline is full. Fails once the consumer has stopped; its error is the one reported.
     pub fn push(&self, bytes: usize, job: I) -> Result<()> {
         let mut batch = self.batch.lock().unwrap_or_else(PoisonError::into_inner);
-        batch.0.push(job);
-        batch.1 += bytes + OVERHEAD;
-        if batch.1 < BATCH { Ok(()) } else { self.send(std::mem::take(&mut *batch).0) }
+        batch.jobs.push(job);
+        batch.weight += bytes + OVERHEAD;
+        if batch.weight < BATCH { Ok(()) } else { self.send(batch.take_jobs()) }
     }
 
     fn send(&self, batch: Vec<I>) -> Result<()> {
@@ -39,8 +52,8 @@ impl<I, O> Feed<I, O> {
 
 impl<I, O> Drop for Feed<I, O> {
     fn drop(&mut self) {
-        let rest = std::mem::take(&mut self.batch.get_mut().unwrap_or_else(PoisonError::into_inner).0);
-        // It fails only if the consumer has, which reports that.
+        let rest = self.batch.get_mut().unwrap_or_else(PoisonError::into_inner).take_jobs();
+        // Sending fails only if the consumer has failed, and its error is reported.
         let _ = self.send(rest);
     }
 }
@@ -51,7 +64,7 @@ pub fn run<I: Send, O: Send, W: Default, T, U: Send>(
     work: impl Fn(&mut W, I) -> O + Sync,
     consume: impl FnOnce(&mut dyn Iterator<Item = O>) -> Result<U> + Send,
 ) -> Result<(T, U)> {
-    let workers = std::thread::available_parallelism().map_or(1, usize::from).min(MOST_WORKERS);
+    let workers = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS);
     let (jobs, queue) = bounded::<(Vec<I>, Sender<Vec<O>>)>(workers);
     let (slots, in_order) = bounded::<Receiver<Vec<O>>>(workers + 2);
     std::thread::scope(|scope| {
@@ -61,14 +74,15 @@ pub fn run<I: Send, O: Send, W: Default, T, U: Send>(
                 let mut state = None;
                 for (batch, result) in queue {
                     let done = batch.into_iter().map(|job| work(state.get_or_insert_with(W::default), job)).collect();
-                    // Nobody is waiting for it once the consumer has failed.
+                    // Nobody is waiting for the result once the consumer has failed.
                     let _ = result.send(done);
                 }
             });
         }
         let consumer =
             scope.spawn(move || consume(&mut in_order.into_iter().map_while(|slot| slot.recv().ok()).flatten()));
-        let produced = produce(Feed { batch: Mutex::default(), jobs, slots });
+        let batch = Mutex::new(Batch { jobs: Vec::new(), weight: 0 });
+        let produced = produce(Feed { batch, jobs, slots });
         let consumed = consumer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
         Ok((produced?, consumed))
     })
@@ -78,16 +92,23 @@ pub fn run<I: Send, O: Send, W: Default, T, U: Send>(
 mod tests {
     use super::*;
 
+    fn push_all(feed: &Feed<u32, u32>, jobs: impl Iterator<Item = u32>) -> Result<()> {
+        for job in jobs {
+            feed.push(100_000, job)?;
+        }
+        Ok(())
+    }
+
     #[test]
     fn results_keep_their_order() {
-        let produce = |feed: Feed<u32, u32>| (0..500).try_for_each(|n| feed.push(100_000, n));
+        let produce = |feed: Feed<u32, u32>| push_all(&feed, 0..500);
         let ((), seen) = run(produce, |(), n| n * 2, |results| Ok(results.collect::<Vec<_>>())).unwrap();
         assert_eq!(seen, (0..500).map(|n| n * 2).collect::<Vec<_>>());
     }
 
     #[test]
     fn a_failing_consumer_stops_an_endless_producer_and_is_the_one_reported() {
-        let produce = |feed: Feed<u32, u32>| (0..).try_for_each(|n| feed.push(100_000, n));
+        let produce = |feed: Feed<u32, u32>| push_all(&feed, 0..);
         let outcome = run(produce, |(), n| n, |_| Err::<(), _>(Error::failed("disk full")));
         assert_eq!(outcome.unwrap_err().message, "disk full");
     }

@@ -34,14 +34,16 @@ impl SafeFolder {
     /// Opens a folder, making it and those above it as needed.
     pub fn folder(&self, parts: &[impl AsRef<OsStr>]) -> io::Result<OwnedFd> {
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        parts.iter().map(AsRef::as_ref).try_fold(self.root.try_clone()?, |above, name| {
+        let mut folder = self.root.try_clone()?;
+        for name in parts.iter().map(AsRef::as_ref) {
             if name == ".." || name.as_encoded_bytes().contains(&b'/') {
                 return Err(Errno::INVAL.into());
             }
-            match mkdirat(&above, name, Mode::from_raw_mode(0o777)) {
-                Ok(()) | Err(Errno::EXIST) => Ok(openat(&above, name, flags, Mode::empty())?),
-                Err(cause) => Err(cause.into()),
+            match mkdirat(&folder, name, Mode::from_raw_mode(0o777)) {
+                Ok(()) | Err(Errno::EXIST) => folder = openat(&folder, name, flags, Mode::empty())?,
+                Err(cause) => return Err(cause.into()),
             }
-        })
+        }
+        Ok(folder)
     }
 }
