@@ -10,13 +10,12 @@ use ratatui::text::{Line, Span};
 
 use super::dialog::Dialog;
 use super::paint::{self, ACCENT, Keys};
-use super::screens;
-use super::screens::{Context, Focus, Screen, Setup, TITLES};
+use super::screens::{self, Context, Focus, Screen, Setup, TITLES};
 use super::worker::{Ask, Facts, News};
 use crate::error::Error;
 use crate::text::{Text, Tone, Toned};
 
-const EVERYWHERE: [(&str, &str); 5] = [
+const GLOBAL_KEYS: [(&str, &str); 5] = [
     ("1-7", "go to a screen; Tab and Shift-Tab do so while typing too"),
     ("mouse", "click a tab, a row or a field; the wheel scrolls"),
     ("Del", "clear the field that is being typed in"),
@@ -70,12 +69,15 @@ impl App {
         self.is_quitting && !self.is_busy()
     }
 
+    /// Lets the current screen act, and then goes to the screen that it asks for. Does nothing until there are facts.
     fn with_screen<T: Default>(&mut self, act: impl FnOnce(&mut dyn Screen, &mut Context) -> T) -> T {
         let State::Ready(facts) = &self.state else { return T::default() };
         let mut context =
             Context { facts, focus: &mut self.focus, asks: &mut self.asks, dialog: &mut self.dialog, next: None };
         let outcome = act(&mut *self.screens[self.current], &mut context);
-        context.next.into_iter().for_each(|index| self.go_to(index));
+        if let Some(index) = context.next {
+            self.go_to(index);
+        }
         outcome
     }
 
@@ -94,14 +96,12 @@ impl App {
                 self.go_to(self.current);
             }
             (News::Done(reply), Some(Dialog::Activity(activity))) => {
-                let demo = reply.json["folder"]
-                    .as_str()
-                    .filter(|_| activity.command.first().is_some_and(|word| word == "demo"));
-                self.asks.extend(
-                    demo.map(|folder| Ask::UseConfig(PathBuf::from(folder).join("one-copy")))
-                        .into_iter()
-                        .chain([Ask::Refresh]),
-                );
+                // After the demo, the UI goes on with the demo's own config.
+                let is_demo = activity.command.first().is_some_and(|word| word == "demo");
+                if is_demo && let Some(folder) = reply.json["folder"].as_str() {
+                    self.asks.push(Ask::UseConfig(PathBuf::from(folder).join("one-copy")));
+                }
+                self.asks.push(Ask::Refresh);
                 activity.take(News::Done(reply));
             }
             (
@@ -141,8 +141,10 @@ impl App {
             State::NoConfig(setup) => setup.key(key, &mut self.dialog, &mut self.asks),
             _ => self.with_screen(|screen, context| screen.key(key, context)),
         };
+        if is_used {
+            return;
+        }
         match key {
-            _ if is_used => {}
             KeyCode::Char('q') => self.quit(),
             KeyCode::Char('?') | KeyCode::F(1) => self.help(),
             KeyCode::Tab => self.go_to(self.current + 1),
@@ -153,14 +155,12 @@ impl App {
     }
 
     fn click(&mut self, at: Position) {
-        let ends = TITLES.iter().scan(0, |end, title| {
-            *end += title.len() as u16 + 4;
-            Some(*end)
-        });
-        match (&mut self.dialog, ends.into_iter().position(|end| at.y == 0 && at.x < end)) {
-            (Some(dialog), _) => dialog.click(at),
-            (None, Some(tab)) => self.go_to(tab),
-            (None, None) => self.with_screen(|screen, context| screen.click(at, context)),
+        if let Some(dialog) = &mut self.dialog {
+            dialog.click(at);
+        } else if let Some(tab) = tab_at(at) {
+            self.go_to(tab);
+        } else {
+            self.with_screen(|screen, context| screen.click(at, context));
         }
     }
 
@@ -175,14 +175,13 @@ impl App {
     fn help(&mut self) {
         let mut text = Text::default();
         if matches!(self.state, State::Ready(_)) {
-            self.screens[self.current].about().lines().for_each(|line| text.line(line));
+            for line in self.screens[self.current].about().lines() {
+                text.line(line);
+            }
             text.blank();
         }
-        text.table(
-            0,
-            &[],
-            self.keys().into_iter().chain(EVERYWHERE).map(|(key, what)| vec![Tone::Strong.on(key), what.into()]),
-        );
+        let keys = self.keys().into_iter().chain(GLOBAL_KEYS);
+        text.table(0, &[], keys.map(|(key, action)| vec![Tone::Strong.on(key), action.into()]));
         self.dialog = Some(Dialog::note("Help", text));
     }
 
@@ -198,7 +197,9 @@ impl App {
             _ => None,
         };
         let mut typed = Text::default();
-        command.iter().for_each(|words| typed.spans([Tone::Faint.on("$ "), paint::command(words).into()]));
+        if let Some(command) = command {
+            typed.spans([Tone::Faint.on("$ "), paint::command(&command).into()]);
+        }
         let typed_height = paint::height(&typed, area.width - 2).clamp(1, 3);
         let [tabs, body, line, keys] = Layout::vertical([
             Constraint::Length(1),
@@ -216,24 +217,33 @@ impl App {
             State::Loading => message("lastset", Text::of(Tone::Faint.on("Reading the catalog…"))),
             State::Broken(error) => {
                 let mut text = Text::of(Tone::Bad.on(&error));
-                error.hint.iter().for_each(|hint| text.line(hint.as_str()));
+                if let Some(hint) = &error.hint {
+                    text.line(hint.as_str());
+                }
                 message("This has to be put right first", text);
             }
             State::NoConfig(setup) => setup.draw(frame, body),
             State::Ready(facts) => self.screens[self.current].draw(frame, body, facts),
         }
-        self.dialog.iter_mut().for_each(|dialog| dialog.draw(frame, body));
+        if let Some(dialog) = &mut self.dialog {
+            dialog.draw(frame, body);
+        }
         paint::text(frame, Rect { x: 1, width: line.width - 2, ..line }, &typed, &mut 0);
         self.draw_keys(frame, keys);
     }
 
     fn draw_tabs(&self, frame: &mut Frame, area: Rect) {
         let State::Ready(facts) = &self.state else { return frame.render_widget(Line::from(" lastset".bold()), area) };
-        let tab = |(index, title): (usize, &&str)| match index == self.current {
-            true => vec![Span::styled(format!("[{} {title}]", index + 1), ACCENT.reversed())],
-            false => vec![format!(" {} ", index + 1).dim(), format!("{title} ").into()],
-        };
-        let (tabs, health) = (Line::from_iter(TITLES.iter().enumerate().flat_map(tab)), facts.status.health);
+        let mut tabs = Line::default();
+        for (index, title) in TITLES.iter().enumerate() {
+            if index == self.current {
+                tabs.push_span(Span::styled(format!("[{} {title}]", index + 1), ACCENT.reversed()));
+            } else {
+                tabs.push_span(format!(" {} ", index + 1).dim());
+                tabs.push_span(format!("{title} "));
+            }
+        }
+        let health = facts.status.health;
         let verdict = paint::line([health.tone().on(health.word().to_uppercase())]);
         if tabs.width() + verdict.width() <= usize::from(area.width) {
             frame.render_widget(verdict.right_aligned(), area);
@@ -241,22 +251,47 @@ impl App {
         frame.render_widget(tabs, area);
     }
 
-    /// As many as fit. Help, which lists them all, always does.
+    /// Draws as many keys as fit. The key for help, which lists them all, is never left out.
     fn draw_keys(&self, frame: &mut Frame, area: Rect) {
-        let (mut keys, mut ending) = (self.keys(), vec![("?", "help"), ("q", "quit")]);
-        if let Some(dialog) = &self.dialog {
-            (keys, ending) = (dialog.keys(), Vec::new());
-        } else if matches!(self.state, State::Ready(_)) && self.screens[self.current].is_typing() {
-            ending = vec![("F1", "help"), ("Tab", "next screen")];
-        }
-        let spans = |keys: &Keys| {
-            Line::from_iter(
-                keys.iter()
-                    .chain(&ending)
-                    .flat_map(|(key, what)| [Span::styled(format!(" {key}"), ACCENT), format!(" {what} ").into()]),
-            )
+        let mut keys = match &self.dialog {
+            Some(dialog) => dialog.keys(),
+            None => self.keys(),
         };
-        while spans(&keys).width() > usize::from(area.width) && keys.pop().is_some() {}
-        frame.render_widget(spans(&keys), area);
+        let always_shown = if self.dialog.is_some() {
+            Vec::new()
+        } else if matches!(self.state, State::Ready(_)) && self.screens[self.current].is_typing() {
+            vec![("F1", "help"), ("Tab", "next screen")]
+        } else {
+            vec![("?", "help"), ("q", "quit")]
+        };
+        while !keys.is_empty() && key_line(&keys, &always_shown).width() > usize::from(area.width) {
+            keys.pop();
+        }
+        frame.render_widget(key_line(&keys, &always_shown), area);
     }
+}
+
+fn key_line(keys: &Keys, last_keys: &Keys) -> Line<'static> {
+    let mut line = Line::default();
+    for (key, action) in keys.iter().chain(last_keys) {
+        line.push_span(Span::styled(format!(" {key}"), ACCENT));
+        line.push_span(format!(" {action} "));
+    }
+    line
+}
+
+/// The index of the tab that is drawn at this position.
+fn tab_at(at: Position) -> Option<usize> {
+    if at.y != 0 {
+        return None;
+    }
+    let mut end = 0;
+    for (index, title) in TITLES.iter().enumerate() {
+        // A tab is its title, its number, and three spaces or brackets.
+        end += title.len() as u16 + 4;
+        if at.x < end {
+            return Some(index);
+        }
+    }
+    None
 }

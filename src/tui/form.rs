@@ -6,17 +6,17 @@ use ratatui::layout::{Position, Rect};
 use ratatui::style::Stylize;
 use ratatui::text::{Line, Span};
 
-use super::paint::ACCENT;
+use super::paint::{ACCENT, Keys};
 use crate::text::clean;
 
 #[derive(Clone)]
 enum Input {
-    /// With the one that is chosen.
+    /// The options, and the index of the chosen option.
     Choice(Vec<String>, usize),
-    /// With the one that the cursor is on.
+    /// The check boxes, and the index of the box that the cursor is on.
     Ticks(Vec<(String, bool)>, usize),
     Text(String),
-    /// Its screen says what is in it, and what the space bar does.
+    /// The screen that has the form sets the button's text, and handles the space bar.
     Button(String),
 }
 
@@ -41,7 +41,7 @@ impl Field {
         Self::new(label, Input::Ticks(Vec::new(), 0))
     }
 
-    /// The hint shows while it is empty.
+    /// The hint shows while the field is empty.
     pub fn text(label: &'static str, hint: &'static str) -> Self {
         Self { hint, ..Self::new(label, Input::Text(String::new())) }
     }
@@ -75,7 +75,7 @@ impl Form {
         (0..self.fields.len()).filter(|index| !self.fields[*index].is_hidden)
     }
 
-    /// Empty while it is hidden.
+    /// The value of a hidden field is empty.
     pub fn value(&self, label: &str) -> &str {
         match self.input(label) {
             Some(Input::Choice(options, at)) => options.get(*at).map_or("", String::as_str),
@@ -84,13 +84,13 @@ impl Form {
         }
     }
 
-    /// None if all are, which is what leaving them out of a command means.
+    /// The ticked names, or None if all are ticked, since a command takes all when none is named.
     pub fn ticked(&self, label: &str) -> Option<Vec<&str>> {
         let Some(Input::Ticks(items, _)) = self.input(label) else { return None };
-        items
-            .iter()
-            .any(|(_, is_on)| !is_on)
-            .then(|| items.iter().filter(|(_, is_on)| *is_on).map(|(name, _)| name.as_str()).collect())
+        if items.iter().all(|(_, is_on)| *is_on) {
+            return None;
+        }
+        Some(items.iter().filter(|(_, is_on)| *is_on).map(|(name, _)| name.as_str()).collect())
     }
 
     pub fn set(&mut self, label: &str, value: &str) {
@@ -103,26 +103,32 @@ impl Form {
 
     pub fn tick_only(&mut self, label: &str, names: &[String]) {
         if let Some(Input::Ticks(items, _)) = self.field(label).map(|field| &mut field.input) {
-            items.iter_mut().for_each(|(name, is_on)| *is_on = names.contains(name));
+            for (name, is_on) in items {
+                *is_on = names.contains(name);
+            }
         }
     }
 
-    /// What was chosen stays so, if it is still there.
+    /// Replaces a field's options. The chosen option stays chosen if it is still among them.
     pub fn offer<'a>(&mut self, label: &str, names: impl IntoIterator<Item = &'a String>) {
         let names: Vec<String> = names.into_iter().cloned().collect();
         match self.field(label).map(|field| &mut field.input) {
             Some(Input::Choice(options, at)) => {
-                (*at, *options) = (names.iter().position(|name| Some(name) == options.get(*at)).unwrap_or(0), names)
+                *at = names.iter().position(|name| Some(name) == options.get(*at)).unwrap_or(0);
+                *options = names;
             }
             Some(Input::Ticks(items, at)) if !items.iter().map(|(name, _)| name).eq(&names) => {
-                (*at, *items) = (0, names.into_iter().map(|name| (name, true)).collect())
+                *at = 0;
+                *items = names.into_iter().map(|name| (name, true)).collect();
             }
             _ => {}
         }
     }
 
     pub fn show(&mut self, label: &str, is_shown: bool) {
-        self.field(label).into_iter().for_each(|field| field.is_hidden = !is_shown);
+        if let Some(field) = self.field(label) {
+            field.is_hidden = !is_shown;
+        }
         self.focus = self.shown().filter(|index| *index <= self.focus).last().unwrap_or(0);
     }
 
@@ -134,36 +140,40 @@ impl Form {
         self.shown().count() as u16
     }
 
-    pub fn keys(&self) -> Vec<(&'static str, &'static str)> {
-        let own: &[_] = match self.fields.get(self.focus).map(|field| &field.input) {
+    pub fn keys(&self) -> Keys {
+        let field_keys: &[_] = match self.fields.get(self.focus).map(|field| &field.input) {
             Some(Input::Choice(..)) => &[("←→", "choose")],
             Some(Input::Ticks(..)) => &[("←→", "move"), ("Space", "tick")],
             Some(Input::Button(_)) => &[("Space", "choose")],
             _ => &[],
         };
-        [&[("↑↓", "field")], own].concat()
+        [&[("↑↓", "field")], field_keys].concat()
     }
 
     pub fn is_typing(&self) -> bool {
         self.fields.get(self.focus).is_some_and(|field| matches!(field.input, Input::Text(_)))
     }
 
-    /// Returns whether the key meant anything here.
+    /// Returns whether the key was used.
     pub fn key(&mut self, key: KeyCode) -> bool {
-        let (before, after) =
-            (self.shown().filter(|index| *index < self.focus).last(), self.shown().find(|index| *index > self.focus));
-        let turn = |at: &mut usize, count: usize| {
-            *at = (*at + if key == KeyCode::Left { count.max(1) - 1 } else { 1 }) % count.max(1)
+        let before = self.shown().filter(|index| *index < self.focus).last();
+        let after = self.shown().find(|index| *index > self.focus);
+        let cycle = |at: &mut usize, count: usize| {
+            let count = count.max(1);
+            let step = if key == KeyCode::Left { count - 1 } else { 1 };
+            *at = (*at + step) % count;
         };
         match (key, self.fields.get_mut(self.focus).map(|field| &mut field.input)) {
             (KeyCode::Up, _) => self.focus = before.unwrap_or(self.focus),
             (KeyCode::Down, _) => self.focus = after.unwrap_or(self.focus),
             (KeyCode::Left | KeyCode::Right | KeyCode::Char(' '), Some(Input::Choice(options, at))) => {
-                turn(at, options.len())
+                cycle(at, options.len())
             }
-            (KeyCode::Left | KeyCode::Right, Some(Input::Ticks(items, at))) => turn(at, items.len()),
+            (KeyCode::Left | KeyCode::Right, Some(Input::Ticks(items, at))) => cycle(at, items.len()),
             (KeyCode::Char(' '), Some(Input::Ticks(items, at))) => {
-                items.get_mut(*at).into_iter().for_each(|(_, is_on)| *is_on = !*is_on)
+                if let Some((_, is_on)) = items.get_mut(*at) {
+                    *is_on = !*is_on;
+                }
             }
             (KeyCode::Char(letter), Some(Input::Text(text))) => text.push(letter),
             (KeyCode::Backspace, Some(Input::Text(text))) => drop(text.pop()),
@@ -175,12 +185,13 @@ impl Form {
 
     /// A second click changes a field that is not text.
     pub fn click(&mut self, at: Position) {
-        let Some(index) =
-            self.shown().nth(usize::from(at.y.saturating_sub(self.area.y))).filter(|_| self.area.contains(at))
-        else {
+        if !self.area.contains(at) {
             return;
-        };
-        if std::mem::replace(&mut self.focus, index) == index && !self.is_typing() {
+        }
+        let Some(index) = self.shown().nth(usize::from(at.y.saturating_sub(self.area.y))) else { return };
+        let had_focus = self.focus == index;
+        self.focus = index;
+        if had_focus && !self.is_typing() {
             self.key(KeyCode::Char(' '));
         }
     }
@@ -189,51 +200,67 @@ impl Form {
         self.area = area;
         let indent = self.fields.iter().map(|field| field.label.len()).max().unwrap_or(0) + 2;
         for (index, row) in self.shown().zip(area.rows()) {
-            let (field, has_focus) = (&self.fields[index], index == self.focus);
+            let field = &self.fields[index];
+            let has_focus = index == self.focus;
             let label = format!("{} {:indent$}", if has_focus { "▶" } else { " " }, field.label);
             let value = field.value(has_focus, usize::from(area.width).saturating_sub(indent + 3));
-            frame.render_widget(
-                Line::from_iter(
-                    [if has_focus { Span::styled(label, ACCENT) } else { label.into() }].into_iter().chain(value),
-                ),
-                row,
-            );
+            let label = if has_focus { Span::styled(label, ACCENT) } else { label.into() };
+            frame.render_widget(Line::from_iter([label].into_iter().chain(value)), row);
         }
     }
 }
 
 impl Field {
     fn value(&self, has_focus: bool, width: usize) -> Vec<Span<'static>> {
-        let (items, at): (Vec<Span>, usize) = match &self.input {
-            Input::Choice(options, at) => {
-                let option = |(index, name): (usize, &String)| {
-                    if index == *at { format!("(•) {name}  ").bold() } else { format!("( ) {name}  ").dim() }
-                };
-                (options.iter().enumerate().map(option).collect(), *at)
+        match &self.input {
+            Input::Choice(options, chosen) => {
+                let spans = options.iter().enumerate().map(|(index, name)| radio_button(name, index == *chosen));
+                fit_around(spans.collect(), *chosen, width)
             }
-            Input::Ticks(items, at) => {
-                let item = |(index, (name, is_on)): (usize, &(String, bool))| {
-                    let (open, close) = if has_focus && index == *at { ('<', '>') } else { ('[', ']') };
-                    let text = Span::from(format!("{open}{}{close} {}  ", if *is_on { 'x' } else { ' ' }, clean(name)));
-                    if open == '<' { text.style(ACCENT) } else { text }
-                };
-                (items.iter().enumerate().map(item).collect(), *at)
+            Input::Ticks(items, cursor) => {
+                let spans = items
+                    .iter()
+                    .enumerate()
+                    .map(|(index, (name, is_on))| check_box(name, *is_on, has_focus && index == *cursor));
+                fit_around(spans.collect(), *cursor, width)
             }
-            Input::Button(text) => return vec![clean(text).into_owned().bold()],
+            Input::Button(text) => vec![clean(text).into_owned().bold()],
             Input::Text(text) => {
                 let tail: String = clean(text).chars().skip(text.chars().count().saturating_sub(width)).collect();
-                return vec![
+                vec![
                     tail.bold(),
                     Span::styled(if has_focus { "▏" } else { "" }, ACCENT),
                     if text.is_empty() { self.hint.dim() } else { "".into() },
-                ];
+                ]
             }
-        };
-        // As many from the start are left out as it takes to show the one that matters.
-        let fit = |items: &[Span]| items.iter().map(Span::width).sum::<usize>() + 3 <= width;
-        let first = (0..at).find(|first| fit(&items[*first..=at])).unwrap_or(at);
-        let end = (at + 1..=items.len()).rfind(|end| *end == at + 1 || fit(&items[first..*end])).unwrap_or(0);
-        let [before, after] = [first > 0, end < items.len()].map(|is_cut| is_cut.then(|| "… ".dim()));
-        before.into_iter().chain(items.into_iter().take(end).skip(first)).chain(after).collect()
+        }
     }
+}
+
+fn radio_button(name: &str, is_chosen: bool) -> Span<'static> {
+    if is_chosen { format!("(•) {name}  ").bold() } else { format!("( ) {name}  ").dim() }
+}
+
+fn check_box(name: &str, is_on: bool, has_cursor: bool) -> Span<'static> {
+    let tick = if is_on { 'x' } else { ' ' };
+    let name = clean(name);
+    if has_cursor { Span::styled(format!("<{tick}> {name}  "), ACCENT) } else { format!("[{tick}] {name}  ").into() }
+}
+
+/// The items that fit in `width`, with `…` where some are cut. As many are left out at the start as it takes to show
+/// the item at index `at`.
+fn fit_around(items: Vec<Span<'static>>, at: usize, width: usize) -> Vec<Span<'static>> {
+    let count = items.len();
+    let fits = |items: &[Span]| items.iter().map(Span::width).sum::<usize>() + 3 <= width;
+    let first = (0..at).find(|first| fits(&items[*first..=at])).unwrap_or(at);
+    let end = (at + 1..=count).rfind(|end| *end == at + 1 || fits(&items[first..*end])).unwrap_or(0);
+    let mut spans = Vec::new();
+    if first > 0 {
+        spans.push("… ".dim());
+    }
+    spans.extend(items.into_iter().take(end).skip(first));
+    if end < count {
+        spans.push("… ".dim());
+    }
+    spans
 }

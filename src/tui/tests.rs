@@ -1,17 +1,20 @@
-//! What a terminal cannot be made to show at a set moment. `tests/cli/terminal.rs` has the screens.
+//! Tests of states that a real terminal cannot be caught in reliably. `tests/cli/terminal.rs` tests the screens.
 
 use std::time::Duration;
 
 use ratatui::backend::TestBackend;
 use ratatui::crossterm::event::KeyCode;
 
-use super::dialog::{Activity, Dialog};
+use super::activity::Activity;
+use super::dialog::Dialog;
 use super::worker::{Ask, News};
 use crate::model::Answer;
 
 fn running(news: impl IntoIterator<Item = News>) -> Dialog {
     let mut activity = Activity::default();
-    news.into_iter().for_each(|news| activity.take(news));
+    for news in news {
+        activity.take(news);
+    }
     Dialog::Activity(activity)
 }
 
@@ -33,7 +36,8 @@ fn progress_has_a_bar_a_rate_and_the_time_left() {
 #[test]
 fn a_request_for_a_cartridge_is_shown_as_text_and_answered_once() {
     for (key, answer) in [(KeyCode::Enter, Answer::Loaded), (KeyCode::Char('g'), Answer::Gone)] {
-        let (mut dialog, mut asks) = (running([News::Request(Some("Load A1\x1B[2J".into()))]), Vec::new());
+        let mut dialog = running([News::Request(Some("Load A1\x1B[2J".into()))]);
+        let mut asks = Vec::new();
         let shown = picture(&mut dialog, 3).to_string();
         assert!(shown.contains("A cartridge is needed") && shown.contains("Load A1") && !shown.contains('\x1B'));
         assert!(dialog.key(key, &mut asks).and_then(|dialog| dialog.key(key, &mut asks)).unwrap().is_busy());

@@ -1,4 +1,4 @@
-//! The other side of the UI: one thread that looks things up, and one for the command that is running.
+//! All of the UI's I/O: one thread that looks things up, and one for the command that is running.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -11,7 +11,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, unbounded};
 
 use super::{Host, Reply};
 use crate::config::Config;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::model::{Answer, Event, FilePath, Monitor, SetSummary, Silent, Target, now};
 use crate::ops::chain_view::{ChainView, Listed};
 use crate::ops::list::{EventFilter, MediumReport};
@@ -20,13 +20,14 @@ use crate::ops::plan::Query;
 use crate::ops::status::{self, Status};
 use crate::ops::{Workspace, chain_view, list};
 
-/// Anything that leaves no event, such as a disk that is unmounted, shows after so long.
-const STALE: Duration = Duration::from_secs(20);
-const MOST_EVENTS: u32 = 2000;
+/// A change that leaves no event, such as a disk being unmounted, shows after at most this long.
+const REFRESH_INTERVAL: Duration = Duration::from_secs(20);
+const MAX_EVENTS: u32 = 2000;
 
 /// A command line, without `lastset`.
-pub type Words = Vec<OsString>;
+pub type Arguments = Vec<OsString>;
 
+/// What all screens draw from.
 #[derive(Clone)]
 pub struct Facts {
     pub config: Config,
@@ -36,6 +37,7 @@ pub struct Facts {
     pub events: Vec<Event>,
 }
 
+/// A message from the UI to the worker.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Ask {
     Refresh,
@@ -48,13 +50,14 @@ pub enum Ask {
         target: String,
         folder: Option<FilePath>,
     },
-    /// A command that changes nothing.
-    Preview(Words),
-    Run(Words),
+    /// Runs a command that changes nothing, with no dialog.
+    Preview(Arguments),
+    Run(Arguments),
     Answer(Answer),
     Cancel,
 }
 
+/// A message from the worker to the UI.
 pub enum News {
     NoConfig,
     Facts(Result<Box<Facts>>),
@@ -63,9 +66,9 @@ pub enum News {
     /// Where each cartridge is, by label.
     Slots(BTreeMap<String, String>),
     Folder(Option<FilePath>, Result<Vec<Listed>>),
-    Preview(Words, Reply),
+    Preview(Arguments, Reply),
     Task(String, Option<u64>),
-    /// Bytes of the task, and for how long it has run.
+    /// How many bytes of the task are done, and how long it has run.
     Progress(u64, Duration),
     Notice(String),
     Request(Option<String>),
@@ -73,7 +76,7 @@ pub enum News {
 }
 
 /// The running command's monitor.
-struct Link {
+struct CommandMonitor {
     news: Sender<News>,
     answers: Receiver<Answer>,
     done: AtomicU64,
@@ -81,14 +84,14 @@ struct Link {
     is_cancelled: AtomicBool,
 }
 
-impl Link {
+impl CommandMonitor {
     /// Nobody is listening once the UI has ended.
     fn send(&self, news: News) {
         let _ = self.news.send(news);
     }
 }
 
-impl Monitor for Link {
+impl Monitor for CommandMonitor {
     fn task(&self, label: &str, bytes: Option<u64>) {
         self.done.store(0, Ordering::Relaxed);
         *self.since.lock().unwrap_or_else(PoisonError::into_inner) = Instant::now();
@@ -119,8 +122,8 @@ impl Monitor for Link {
         self.send(News::Request(None));
     }
 
-    fn answer(&self, patience: Duration) -> Option<Answer> {
-        self.answers.recv_timeout(patience).ok()
+    fn answer(&self, timeout: Duration) -> Option<Answer> {
+        self.answers.recv_timeout(timeout).ok()
     }
 
     fn is_cancelled(&self) -> bool {
@@ -132,7 +135,7 @@ pub struct Worker {
     asks: Sender<Ask>,
     news: Receiver<News>,
     answers: Sender<Answer>,
-    link: Arc<Link>,
+    monitor: Arc<CommandMonitor>,
     host: Arc<Mutex<Host>>,
 }
 
@@ -142,17 +145,20 @@ fn current(host: &Mutex<Host>) -> Host {
 
 impl Worker {
     pub fn start(host: Host) -> Self {
-        let ((asks, inbox), (outbox, news), (answers, heard)) = (unbounded(), unbounded(), unbounded());
-        let link = Arc::new(Link {
+        let (asks, inbox) = unbounded();
+        let (outbox, news) = unbounded();
+        let (answers, answer_receiver) = unbounded();
+        let monitor = Arc::new(CommandMonitor {
             news: outbox,
-            answers: heard,
+            answers: answer_receiver,
             done: 0.into(),
             since: Mutex::new(Instant::now()),
             is_cancelled: false.into(),
         });
-        let worker = Self { asks, news, answers, link, host: Arc::new(Mutex::new(host)) };
-        let (host, link) = (Arc::clone(&worker.host), Arc::clone(&worker.link));
-        std::thread::spawn(move || look_up(&host, &inbox, &link));
+        let worker = Self { asks, news, answers, monitor, host: Arc::new(Mutex::new(host)) };
+        let host = Arc::clone(&worker.host);
+        let monitor = Arc::clone(&worker.monitor);
+        std::thread::spawn(move || look_up(&host, &inbox, &monitor));
         worker
     }
 
@@ -162,22 +168,24 @@ impl Worker {
 
     pub fn progress(&self) -> News {
         News::Progress(
-            self.link.done.load(Ordering::Relaxed),
-            self.link.since.lock().unwrap_or_else(PoisonError::into_inner).elapsed(),
+            self.monitor.done.load(Ordering::Relaxed),
+            self.monitor.since.lock().unwrap_or_else(PoisonError::into_inner).elapsed(),
         )
     }
 
-    /// Never waits.
+    /// Never blocks the UI.
     pub fn ask(&self, ask: Ask) {
         match ask {
             Ask::Run(words) => {
-                let (host, link) = (current(&self.host), Arc::clone(&self.link));
-                link.is_cancelled.store(false, Ordering::Relaxed);
-                link.answers.try_iter().for_each(drop);
-                link.task("Starting", None);
-                std::thread::spawn(move || link.send(News::Done(host.command(&words, &*link))));
+                let host = current(&self.host);
+                let monitor = Arc::clone(&self.monitor);
+                monitor.is_cancelled.store(false, Ordering::Relaxed);
+                // An answer that was meant for an earlier command must not reach this one.
+                while monitor.answers.try_recv().is_ok() {}
+                monitor.task("Starting", None);
+                std::thread::spawn(move || monitor.send(News::Done(host.command(&words, &*monitor))));
             }
-            Ask::Cancel => self.link.is_cancelled.store(true, Ordering::Relaxed),
+            Ask::Cancel => self.monitor.is_cancelled.store(true, Ordering::Relaxed),
             Ask::Answer(answer) => drop(self.answers.send(answer)),
             Ask::UseConfig(path) => self.host.lock().unwrap_or_else(PoisonError::into_inner).config = Some(path),
             other => drop(self.asks.send(other)),
@@ -187,50 +195,58 @@ impl Worker {
 
 impl Host {
     fn command(&self, words: &[OsString], monitor: &dyn Monitor) -> Reply {
-        let flags = self
-            .config
-            .iter()
-            .map(|path| ("--config", path))
-            .chain(self.identities.iter().map(|path| ("--identity", path)));
-        (self.run)(
-            &flags.flat_map(|(flag, path)| [flag.into(), path.into()]).chain(words.iter().cloned()).collect::<Words>(),
-            monitor,
-        )
+        let mut arguments = Arguments::new();
+        if let Some(path) = &self.config {
+            arguments.extend(["--config".into(), path.into()]);
+        }
+        for path in &self.identities {
+            arguments.extend(["--identity".into(), path.into()]);
+        }
+        arguments.extend_from_slice(words);
+        (self.run)(&arguments, monitor)
     }
 
-    /// None if there is no config.
-    fn workspace(&self) -> Option<Result<Workspace>> {
-        let path = Config::locate(self.config.as_deref()).ok().filter(|path| path.exists())?;
-        Some(Config::load(&path).and_then(|mut config| {
-            config.identities.extend(self.identities.iter().cloned());
-            Workspace::open_to_read(config, &Silent)
-        }))
+    /// Returns None if there is no config.
+    fn workspace(&self) -> Result<Option<Workspace>> {
+        let Some(path) = Config::locate(self.config.as_deref()).ok().filter(|path| path.exists()) else {
+            return Ok(None);
+        };
+        let mut config = Config::load(&path)?;
+        config.identities.extend(self.identities.iter().cloned());
+        Ok(Some(Workspace::open_to_read(config, &Silent)?))
     }
 }
 
-/// Follows what other processes do by the newest event, which is cheap to ask for every second.
-fn look_up(host: &Mutex<Host>, inbox: &Receiver<Ask>, link: &Link) {
-    let (mut asks, mut seen, mut refreshed) = (vec![Ask::Refresh], None, Instant::now());
+/// Answers the UI's questions. It notices what other processes do by the newest event, which is cheap to read every
+/// second.
+fn look_up(host: &Mutex<Host>, inbox: &Receiver<Ask>, monitor: &CommandMonitor) {
+    let mut asks = vec![Ask::Refresh];
+    let mut shown_version = None;
+    let mut refreshed_at = Instant::now();
     loop {
         let host = current(host);
         match host.workspace() {
-            None => link.send(News::NoConfig),
-            Some(Err(error)) => link.send(News::Facts(Err(error))),
-            Some(Ok(workspace)) => {
+            Ok(None) => monitor.send(News::NoConfig),
+            Err(error) => monitor.send(News::Facts(Err(error))),
+            Ok(Some(workspace)) => {
                 let newest = list::events(&workspace, &EventFilter { limit: Some(1), ..EventFilter::default() })
                     .ok()
                     .and_then(|mut events| events.pop());
-                let pulse = Some((newest.map(|event| event.time), workspace.config.clone()));
-                if pulse != seen || refreshed.elapsed() > STALE {
+                // The facts are read again when the newest event or the config changes.
+                let version = Some((newest.map(|event| event.time), workspace.config.clone()));
+                if version != shown_version || refreshed_at.elapsed() > REFRESH_INTERVAL {
                     asks.push(Ask::Refresh);
                 }
-                // Of several of one kind, only the last is still wanted.
+                // Of several asks of one kind, only the last is still wanted.
                 while let Some(ask) = asks.pop() {
                     asks.retain(|other| std::mem::discriminant(other) != std::mem::discriminant(&ask));
                     if ask == Ask::Refresh {
-                        (seen, refreshed) = (pulse.clone(), Instant::now());
+                        shown_version = version.clone();
+                        refreshed_at = Instant::now();
                     }
-                    answer(&host, &workspace, ask).into_iter().for_each(|news| link.send(news));
+                    if let Some(news) = answer(&host, &workspace, ask) {
+                        monitor.send(news);
+                    }
                 }
             }
         }
@@ -249,36 +265,41 @@ fn answer(host: &Host, workspace: &Workspace, ask: Ask) -> Option<News> {
         Ask::Contents(label) => News::Contents(label.clone(), list::contents(workspace, &label).unwrap_or_default()),
         Ask::Slots => News::Slots(slots(workspace)),
         Ask::Folder { source, target, folder } => {
-            let target: Result<Target, Error> =
-                if target.is_empty() { Ok(Target::Latest) } else { Target::parse(&target) };
-            let listed = target.and_then(|target| {
-                chain_view::browse(workspace, &source, &Query { target, ..Query::default() }, folder.as_ref())
-            });
-            News::Folder(folder, listed)
+            let entries = browse(workspace, &source, &target, folder.as_ref());
+            News::Folder(folder, entries)
         }
         Ask::Preview(words) => News::Preview(words.clone(), host.command(&words, &Silent)),
         Ask::UseConfig(_) | Ask::Run(_) | Ask::Answer(_) | Ask::Cancel => return None,
     })
 }
 
+fn browse(workspace: &Workspace, source: &str, target: &str, folder: Option<&FilePath>) -> Result<Vec<Listed>> {
+    let target = if target.is_empty() { Target::Latest } else { Target::parse(target)? };
+    chain_view::browse(workspace, source, &Query { target, ..Query::default() }, folder)
+}
+
 fn facts(workspace: &Workspace) -> Result<Facts> {
-    let mut events = list::events(workspace, &EventFilter { limit: Some(MOST_EVENTS), ..EventFilter::default() })?;
+    let mut events = list::events(workspace, &EventFilter { limit: Some(MAX_EVENTS), ..EventFilter::default() })?;
     events.reverse();
-    let (status, media) = (status::status(workspace, &[], now(), &Silent)?, list::media(workspace, None)?);
+    let status = status::status(workspace, &[], now(), &Silent)?;
+    let media = list::media(workspace, None)?;
     Ok(Facts { config: workspace.config.clone(), status, media, events })
 }
 
-/// Only of libraries: a single drive would have to be read.
+/// Where each cartridge of a library is, by label. A single drive is left out, since its tape would have to be read.
 fn slots(workspace: &Workspace) -> BTreeMap<String, String> {
-    let libraries = workspace.config.tape_pools().filter(|(_, tape)| tape.changer.is_some());
-    let all = libraries
-        .filter_map(|(pool, _)| cartridges::inventory(workspace, Some(&pool.name), false, &Silent).ok())
-        .flatten();
-    all.filter_map(|slot| {
-        Some((
-            slot.label?,
-            slot.drive.map(|drive| format!("drive {drive}")).or(slot.slot.map(|slot| format!("slot {slot}")))?,
-        ))
-    })
-    .collect()
+    let mut places = BTreeMap::new();
+    for (pool, _) in workspace.config.tape_pools().filter(|(_, tape)| tape.changer.is_some()) {
+        let Ok(slots) = cartridges::inventory(workspace, Some(&pool.name), false, &Silent) else { continue };
+        for slot in slots {
+            let Some(label) = slot.label else { continue };
+            let place = match (slot.drive, slot.slot) {
+                (Some(drive), _) => format!("drive {drive}"),
+                (None, Some(number)) => format!("slot {number}"),
+                (None, None) => continue,
+            };
+            places.insert(label, place);
+        }
+    }
+    places
 }

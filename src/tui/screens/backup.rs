@@ -1,14 +1,15 @@
+//! The backup screen: a form for taking one backup now.
+
 use ratatui::Frame;
 use ratatui::crossterm::event::KeyCode;
 use ratatui::layout::{Constraint, Layout, Position, Rect};
 
-use super::{Context, Screen, flagged, words};
-use crate::model::{BackupType, words as say};
+use super::{Context, Screen, arguments, flagged};
+use crate::model::{BackupType, words};
 use crate::text::{Text, Tone, or_dash};
 use crate::tui::form::{Field, Form};
-use crate::tui::paint;
-use crate::tui::paint::Keys;
-use crate::tui::worker::{Facts, Words};
+use crate::tui::paint::{self, Keys};
+use crate::tui::worker::{Arguments, Facts};
 
 pub struct Backup {
     form: Form,
@@ -16,14 +17,14 @@ pub struct Backup {
 
 impl Backup {
     pub fn new() -> Self {
-        let (none, types) =
-            ([""; 0], [BackupType::Full, BackupType::Incremental, BackupType::Differential, BackupType::Copy]);
+        let no_options = [""; 0];
+        let types = [BackupType::Full, BackupType::Incremental, BackupType::Differential, BackupType::Copy];
         Self {
             form: Form::new([
-                Field::choice("Source", none),
+                Field::choice("Source", no_options),
                 Field::choice("Type", types),
                 Field::ticks("Databases"),
-                Field::choice("Pool", none),
+                Field::choice("Pool", no_options),
             ]),
         }
     }
@@ -47,13 +48,16 @@ impl Screen for Backup {
         [self.form.keys(), vec![("Enter", "back up")]].concat()
     }
 
-    fn command(&self, _facts: &Facts) -> Option<Words> {
-        let (source, databases) = (self.form.value("Source"), self.form.ticked("Databases"));
-        let start = words(["backup", source, "--type", self.kind().word()])
-            .into_iter()
-            .chain(flagged("--pool", [self.form.value("Pool")]));
-        let is_whole = !source.is_empty() && databases.as_ref().is_none_or(|names| !names.is_empty());
-        is_whole.then(|| start.chain(flagged("--database", databases.into_iter().flatten())).collect())
+    fn command(&self, _facts: &Facts) -> Option<Arguments> {
+        let source = self.form.value("Source");
+        let databases = self.form.ticked("Databases");
+        if source.is_empty() || databases.as_ref().is_some_and(|names| names.is_empty()) {
+            return None;
+        }
+        let mut command = arguments(["backup", source, "--type", self.kind().word()]);
+        command.extend(flagged("--pool", [self.form.value("Pool")]));
+        command.extend(flagged("--database", databases.into_iter().flatten()));
+        Some(command)
     }
 
     fn refresh(&mut self, context: &mut Context) {
@@ -67,8 +71,10 @@ impl Screen for Backup {
     }
 
     fn key(&mut self, key: KeyCode, context: &mut Context) -> bool {
-        if key == KeyCode::Enter {
-            self.command(context.facts).into_iter().for_each(|command| context.run(command));
+        if key == KeyCode::Enter
+            && let Some(command) = self.command(context.facts)
+        {
+            context.run(command);
         }
         let is_used = self.form.key(key);
         self.changed(context);
@@ -100,8 +106,8 @@ impl Screen for Backup {
         if source.live_logs > 0 {
             text.line(format!(
                 "On disk now: {} in {}.",
-                say::size(source.live_log_bytes),
-                say::count(source.live_logs, "generation", "generations")
+                words::size(source.live_log_bytes),
+                words::count(source.live_logs, "generation", "generations")
             ));
         }
         for tape in status.next_tapes.iter().filter(|tape| tape.pool == self.form.value("Pool")) {

@@ -1,4 +1,4 @@
-//! A tree as it was, to walk about in and tick.
+//! The restore screen's file browser: shows a tree as it was at the chosen point, so that paths can be ticked.
 
 use std::collections::BTreeSet;
 
@@ -15,16 +15,16 @@ use crate::tui::paint;
 
 #[derive(Default)]
 pub struct Browser {
-    /// The folders that lead here from the roots.
-    trail: Vec<FilePath>,
-    /// None until it has been read.
+    /// The folders from a root down to the current folder. It is empty while the roots are listed.
+    ancestors: Vec<FilePath>,
+    /// None until the folder has been read.
     entries: Option<Result<Vec<Listed>>>,
     pub list: List,
 }
 
 impl Browser {
     pub fn folder(&self) -> Option<FilePath> {
-        self.trail.last().cloned()
+        self.ancestors.last().cloned()
     }
 
     pub fn is_waiting(&self) -> bool {
@@ -38,13 +38,15 @@ impl Browser {
 
     fn fill(&mut self, ticked: &BTreeSet<FilePath>) {
         let rows = self.entries.iter().flatten().flatten().map(|Listed { path, size, modified }| {
-            let tick = match () {
-                () if ticked.iter().any(|top| path.is_within(top)) => Tone::Good.on("[x]"),
-                () if ticked.iter().any(|below| below.is_within(path)) => Tone::Good.on("[-]"),
-                () => Tone::Plain.on("[ ]"),
+            let tick = if ticked.iter().any(|top| path.is_within(top)) {
+                Tone::Good.on("[x]")
+            } else if ticked.iter().any(|below| below.is_within(path)) {
+                Tone::Good.on("[-]")
+            } else {
+                Tone::Plain.on("[ ]")
             };
             let name =
-                if self.trail.is_empty() { path.to_string() } else { path.name().to_string_lossy().into_owned() };
+                if self.ancestors.is_empty() { path.to_string() } else { path.name().to_string_lossy().into_owned() };
             let name =
                 if size.is_none() { Tone::Strong.on(format!("{}/", name.trim_end_matches('/'))) } else { name.into() };
             vec![tick, or_dash(modified.map(paint::minute)).into(), or_dash(size.map(words::size)).into(), name]
@@ -52,21 +54,27 @@ impl Browser {
         self.list.fill(rows);
     }
 
-    /// Returns whether the key meant anything here.
+    /// Returns whether the key was used.
     pub fn key(&mut self, key: KeyCode, ticked: &mut BTreeSet<FilePath>) -> bool {
         let chosen = self.list.selected().and_then(|index| self.entries.as_ref()?.as_ref().ok()?.get(index)).cloned();
+        if self.list.key(key) {
+            return true;
+        }
         match (key, chosen) {
-            _ if self.list.key(key) => {}
             (KeyCode::Right, Some(Listed { path, size: None, .. })) => {
-                *self = Self { trail: [&self.trail[..], &[path]].concat(), ..Self::default() }
+                *self = Self { ancestors: [&self.ancestors[..], &[path]].concat(), ..Self::default() }
             }
-            (KeyCode::Left | KeyCode::Backspace, _) if self.trail.pop().is_some() => {
-                (self.entries, self.list) = Default::default()
+            (KeyCode::Left | KeyCode::Backspace, _) if !self.ancestors.is_empty() => {
+                self.ancestors.pop();
+                self.entries = None;
+                self.list = List::default();
             }
             (KeyCode::Char(' '), Some(Listed { path, .. })) => {
                 let was_ticked = ticked.iter().any(|top| path.is_within(top));
                 ticked.retain(|other| !other.is_within(&path) && !path.is_within(other));
-                ticked.extend((!was_ticked).then_some(path));
+                if !was_ticked {
+                    ticked.insert(path);
+                }
                 self.fill(ticked);
             }
             _ => return false,

@@ -1,14 +1,15 @@
+//! The events screen: the newest events, with filters by level and by source.
+
 use ratatui::Frame;
 use ratatui::crossterm::event::KeyCode;
 use ratatui::layout::{Constraint, Layout, Position, Rect};
 
-use super::{Context, Screen, words};
-use crate::model::{Event, Level, words as say};
+use super::{Context, Screen, arguments};
+use crate::model::{Event, Level, words};
 use crate::text::{Text, Tone, Toned, or_dash};
 use crate::tui::list::List;
-use crate::tui::paint;
-use crate::tui::paint::Keys;
-use crate::tui::worker::{Facts, Words};
+use crate::tui::paint::{self, Keys};
+use crate::tui::worker::{Arguments, Facts};
 
 #[derive(Default)]
 pub struct Events {
@@ -19,7 +20,8 @@ pub struct Events {
 
 impl Events {
     fn shown<'a>(&self, facts: &'a Facts) -> impl Iterator<Item = &'a Event> + use<'a> {
-        let (problems_only, source) = (self.problems_only, self.source.clone());
+        let problems_only = self.problems_only;
+        let source = self.source.clone();
         facts.events.iter().filter(move |event| {
             (!problems_only || event.level != Level::Info) && (source.is_none() || event.source == source)
         })
@@ -35,14 +37,15 @@ impl Screen for Events {
         vec![("↑↓", "event"), ("p", "problems only"), ("s", "one source"), ("/", "search")]
     }
 
-    fn command(&self, _facts: &Facts) -> Option<Words> {
-        Some(
-            words(["events"])
-                .into_iter()
-                .chain(self.source.iter().map(Into::into))
-                .chain(self.problems_only.then(|| "--problems".into()))
-                .collect(),
-        )
+    fn command(&self, _facts: &Facts) -> Option<Arguments> {
+        let mut command = arguments(["events"]);
+        if let Some(source) = &self.source {
+            command.push(source.into());
+        }
+        if self.problems_only {
+            command.push("--problems".into());
+        }
+        Some(command)
     }
 
     fn refresh(&mut self, context: &mut Context) {
@@ -60,14 +63,18 @@ impl Screen for Events {
     }
 
     fn key(&mut self, key: KeyCode, context: &mut Context) -> bool {
+        if self.list.key(key) {
+            return true;
+        }
         match key {
-            _ if self.list.key(key) => return true,
             KeyCode::Char('p') => self.problems_only = !self.problems_only,
             KeyCode::Char('s') => {
-                let all = [None]
-                    .into_iter()
-                    .chain(context.facts.status.sources.iter().map(|source| Some(source.source.clone())));
-                self.source = all.skip_while(|source| *source != self.source).nth(1).flatten();
+                // The filter goes through the sources in order, and after the last it is off again.
+                let mut names = context.facts.status.sources.iter().map(|source| &source.source);
+                self.source = match &self.source {
+                    None => names.next().cloned(),
+                    Some(current) => names.skip_while(|name| *name != current).nth(1).cloned(),
+                };
             }
             _ => return false,
         }
@@ -84,14 +91,14 @@ impl Screen for Events {
     }
 
     fn draw(&mut self, frame: &mut Frame, area: Rect, facts: &Facts) {
-        let [all, one] = Layout::vertical([Constraint::Fill(1), Constraint::Length(5)]).areas(area);
+        let [table, details] = Layout::vertical([Constraint::Fill(1), Constraint::Length(5)]).areas(area);
         let of = self.source.as_ref().map(|source| format!(" of {source}")).unwrap_or_default();
         let room =
-            paint::section(frame, all, &format!("{}{of}", if self.problems_only { "Problems" } else { "Events" }));
+            paint::section(frame, table, &format!("{}{of}", if self.problems_only { "Problems" } else { "Events" }));
         self.list.draw(frame, room, &["TIME", "EVENT>", "LEVEL", "SOURCE", "MESSAGE"], "None.");
         let Some(event) = self.list.selected().and_then(|index| self.shown(facts).nth(index)) else { return };
         let set = event.set.map(|set| format!(", set {set}")).unwrap_or_default();
-        let room = paint::section(frame, one, &format!("Event {} at {}{set}", event.id, say::time(event.time)));
+        let room = paint::section(frame, details, &format!("Event {} at {}{set}", event.id, words::time(event.time)));
         paint::text(frame, room, &Text::of(event.message.as_str()), &mut 0);
     }
 }

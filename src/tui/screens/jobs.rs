@@ -1,8 +1,10 @@
+//! The jobs screen: lists the jobs of the config, and runs, adds, edits and deletes them.
+
 use ratatui::Frame;
 use ratatui::crossterm::event::KeyCode;
 use ratatui::layout::{Constraint, Layout, Position, Rect};
 
-use super::{Context, Screen, flagged, words};
+use super::{Context, Screen, arguments, flagged};
 use crate::config::{self, Job};
 use crate::model::{JobKind, Schedule, Timestamp};
 use crate::ops::status::JobStatus;
@@ -10,9 +12,8 @@ use crate::text::{Text, Tone, Toned, or_dash};
 use crate::tui::dialog::{Dialog, Reading};
 use crate::tui::form::{Field, Form};
 use crate::tui::list::List;
-use crate::tui::paint;
-use crate::tui::paint::Keys;
-use crate::tui::worker::{Facts, Words};
+use crate::tui::paint::{self, Keys};
+use crate::tui::worker::{Arguments, Facts};
 
 const KINDS: [JobKind; 9] = {
     use JobKind::*;
@@ -40,16 +41,20 @@ fn next_times(text: &mut Text, schedule: &Schedule, now: Timestamp) {
 }
 
 fn editor(facts: &Facts, job: Option<&Job>) -> Dialog {
-    let (config, now) = (&facts.config, facts.status.time);
-    let name = job.is_none().then(|| Field::text("Name", "such as nightly"));
-    let fields = [
+    let config = &facts.config;
+    let now = facts.status.time;
+    let mut fields = Vec::new();
+    if job.is_none() {
+        fields.push(Field::text("Name", "such as nightly"));
+    }
+    fields.extend([
         Field::ticks("Sources"),
         Field::choice("Type", KINDS),
         Field::choice("Pool", config.pools.iter().map(|pool| pool.name.as_str()).chain([NO_POOL])),
         Field::text("Schedule", "minute hour day month weekday, or @daily"),
         Field::text("Time zone", "this machine's"),
-    ];
-    let mut form = Form::new(name.into_iter().chain(fields));
+    ]);
+    let mut form = Form::new(fields);
     form.offer("Sources", config.sources.iter().map(|source| &source.name));
     if let Some(job) = job {
         form.tick_only("Sources", &job.sources);
@@ -58,63 +63,91 @@ fn editor(facts: &Facts, job: Option<&Job>) -> Dialog {
         form.set("Schedule", job.schedule.as_ref().map_or("", |schedule| &schedule.text));
         form.set("Time zone", job.schedule.as_ref().and_then(|schedule| schedule.zone).map_or("", |zone| zone.name()));
     }
-    let (old, taken) = (job.cloned(), Vec::from_iter(config.jobs.iter().map(|job| job.name.clone())));
-    Dialog::form(job.map_or("Add a job".to_owned(), |job| format!("Edit {}", job.name)), form, move |form| {
-        read(form, old.as_ref(), &taken, now)
-    })
+    let old = job.cloned();
+    let names_in_use = Vec::from_iter(config.jobs.iter().map(|job| job.name.clone()));
+    let title = job.map_or("Add a job".to_owned(), |job| format!("Edit {}", job.name));
+    Dialog::form(title, form, move |form| read(form, old.as_ref(), &names_in_use, now))
 }
 
-fn read(form: &mut Form, old: Option<&Job>, taken: &[String], now: Timestamp) -> Reading {
+/// `old` is the job that is being edited, or None for a new job.
+fn read(form: &mut Form, old: Option<&Job>, names_in_use: &[String], now: Timestamp) -> Reading {
     form.show("Pool", !matches!(form.value("Type").parse(), Ok(JobKind::Roll | JobKind::Drill | JobKind::Expire)));
-    let (name, sources) = (old.map_or(form.value("Name"), |job| &job.name), form.ticked("Sources"));
-    let given = |label: &str| Some(form.value(label)).filter(|value| !value.is_empty());
-    let zone = given("Time zone").map(Schedule::parse_zone).transpose();
-    let schedule = zone.and_then(|zone| given("Schedule").map(|text| Schedule::parse(text, zone)).transpose());
+    let name = old.map_or(form.value("Name"), |job| &job.name);
+    let schedule = parse_schedule(form);
     let mut text = Text::default();
     match &schedule {
         Ok(Some(schedule)) => next_times(&mut text, schedule, now),
         Ok(None) => text.line("With no schedule it runs only by hand."),
         Err(cause) => text.line(Tone::Warning.on(cause)),
     }
-    let lack = match () {
-        () if !config::is_name(name) => Some("It needs a name of letters, digits, - and _."),
-        () if old.is_none() && taken.iter().any(|other| other == name) => Some("There is a job of that name."),
-        () => sources.as_ref().filter(|names| names.is_empty()).map(|_| "Tick a source."),
+    let problem = if !config::is_name(name) {
+        Some("It needs a name of letters, digits, - and _.")
+    } else if old.is_none() && names_in_use.iter().any(|other| other == name) {
+        Some("There is a job of that name.")
+    } else if form.ticked("Sources").is_some_and(|names| names.is_empty()) {
+        Some("Tick a source.")
+    } else {
+        None
     };
-    lack.into_iter().for_each(|lack| text.line(Tone::Warning.on(lack)));
-    let mut command = words(["schedule", "set", name, "--type", form.value("Type")]);
-    command.extend(flagged("--source", sources.iter().flatten().copied()));
-    let had_zone = old.and_then(|job| job.schedule.as_ref()?.zone).is_some();
-    // An empty value takes a key out.
-    for (flag, value, had_one) in [
-        ("--source", None, sources.is_none() && old.is_some_and(|job| !job.is_for_all)),
-        ("--pool", given("Pool").filter(|pool| *pool != NO_POOL), old.is_some_and(|job| job.pool.is_some())),
-        ("--schedule", given("Schedule"), old.is_some_and(|job| job.schedule.is_some())),
-        ("--timezone", given("Time zone"), had_zone),
-    ] {
-        command.extend(value.or(had_one.then_some("")).into_iter().flat_map(|value| words([flag, value])));
+    if let Some(problem) = problem {
+        text.line(Tone::Warning.on(problem));
     }
-    (text, (lack.is_none() && schedule.is_ok()).then_some(command))
+    let is_complete = problem.is_none() && schedule.is_ok();
+    Reading { text, command: is_complete.then(|| set_command(form, name, old)) }
+}
+
+/// The value of a field, unless it is empty.
+fn given<'a>(form: &'a Form, label: &str) -> Option<&'a str> {
+    Some(form.value(label)).filter(|value| !value.is_empty())
+}
+
+fn parse_schedule(form: &Form) -> Result<Option<Schedule>, String> {
+    let zone = match given(form, "Time zone") {
+        Some(name) => Some(Schedule::parse_zone(name)?),
+        None => None,
+    };
+    let Some(text) = given(form, "Schedule") else { return Ok(None) };
+    Ok(Some(Schedule::parse(text, zone)?))
+}
+
+/// The `schedule set` command that saves the form.
+fn set_command(form: &Form, name: &str, old: Option<&Job>) -> Arguments {
+    let sources = form.ticked("Sources");
+    let mut command = arguments(["schedule", "set", name, "--type", form.value("Type")]);
+    command.extend(flagged("--source", sources.iter().flatten().copied()));
+    let mut set = |flag: &str, value: Option<&str>, had_value: bool| match value {
+        Some(value) => command.extend(arguments([flag, value])),
+        // An empty value removes the key from the config.
+        None if had_value => command.extend(arguments([flag, ""])),
+        None => {}
+    };
+    let old_schedule = old.and_then(|job| job.schedule.as_ref());
+    set("--source", None, sources.is_none() && old.is_some_and(|job| !job.is_for_all));
+    set("--pool", given(form, "Pool").filter(|pool| *pool != NO_POOL), old.is_some_and(|job| job.pool.is_some()));
+    set("--schedule", given(form, "Schedule"), old_schedule.is_some());
+    set("--timezone", given(form, "Time zone"), old_schedule.is_some_and(|schedule| schedule.zone.is_some()));
+    command
 }
 
 impl Screen for Jobs {
     fn about(&self) -> &'static str {
-        "Jobs run while `lastset daemon` does, which hears of changes made here at once. Hooks, retries and time limits are set in the config."
+        "Jobs run while `lastset daemon` does, which hears of changes made here at once. Hooks, retries and \
+         time limits are set in the config."
     }
 
     fn keys(&self) -> Keys {
         vec![("↑↓", "job"), ("r", "run now"), ("a", "add"), ("e", "edit"), ("d", "delete"), ("/", "search")]
     }
 
-    fn command(&self, _facts: &Facts) -> Option<Words> {
-        Some(words(["schedule", "list"]))
+    fn command(&self, _facts: &Facts) -> Option<Arguments> {
+        Some(arguments(["schedule", "list"]))
     }
 
     fn refresh(&mut self, context: &mut Context) {
         let status = &context.facts.status;
         self.list.fill(status.jobs.iter().map(|job| {
-            let (next, last) =
-                (or_dash(job.next.map(|time| paint::relative(time, status.time))), or_dash(job.job_record.outcome));
+            let next = or_dash(job.next.map(|time| paint::relative(time, status.time)));
+            let last = or_dash(job.job_record.outcome);
             vec![
                 job.job_record.job.as_str().into(),
                 or_dash(job.job_record.source.as_ref()).into(),
@@ -127,18 +160,20 @@ impl Screen for Jobs {
     }
 
     fn key(&mut self, key: KeyCode, context: &mut Context) -> bool {
+        if self.list.key(key) {
+            return true;
+        }
         match (key, self.selected(context.facts)) {
-            _ if self.list.key(key) => {}
             (KeyCode::Char('a'), _) => *context.dialog = Some(editor(context.facts, None)),
             (KeyCode::Char('e') | KeyCode::Enter, Some((job, _))) => {
                 *context.dialog = Some(editor(context.facts, Some(job)))
             }
-            (KeyCode::Char('r'), Some((job, _))) => context.run(words(["run", &job.name])),
+            (KeyCode::Char('r'), Some((job, _))) => context.run(arguments(["run", &job.name])),
             (KeyCode::Char('d'), Some((job, _))) => {
                 let questions =
                     vec![("Delete the job?", Text::of(format!("{} will no longer run. Its backups stay.", job.name)))];
                 *context.dialog =
-                    Some(Dialog::Confirm { questions, command: words(["schedule", "remove", &job.name]) });
+                    Some(Dialog::Confirm { questions, command: arguments(["schedule", "remove", &job.name]) });
             }
             _ => return false,
         }
@@ -154,10 +189,10 @@ impl Screen for Jobs {
     }
 
     fn draw(&mut self, frame: &mut Frame, area: Rect, facts: &Facts) {
-        let [all, one] = Layout::vertical([Constraint::Fill(1), Constraint::Length(9)]).areas(area);
+        let [table, details] = Layout::vertical([Constraint::Fill(1), Constraint::Length(9)]).areas(area);
         let room = paint::section(
             frame,
-            all,
+            table,
             if facts.status.scheduler_running { "Jobs" } else { "Jobs (no daemon is running)" },
         );
         self.list.draw(
@@ -167,14 +202,11 @@ impl Screen for Jobs {
             "None yet. Press a to add one.",
         );
         let Some((job, JobStatus { job_record, .. })) = self.selected(facts) else { return };
-        let zone = job
-            .schedule
-            .as_ref()
-            .and_then(|schedule| schedule.zone)
-            .map(|zone| format!(" in {zone}"))
-            .unwrap_or_default();
-        let schedule =
-            job.schedule.as_ref().map_or("by hand".to_owned(), |schedule| format!("{}{zone}", schedule.text));
+        let schedule = match &job.schedule {
+            Some(Schedule { text, zone: Some(zone), .. }) => format!("{text} in {zone}"),
+            Some(schedule) => schedule.text.clone(),
+            None => "by hand".to_owned(),
+        };
         let last = job_record.started.map(|time| {
             format!(
                 "{} {} {}",
@@ -191,8 +223,10 @@ impl Screen for Jobs {
                 .map(|(name, value)| vec![Tone::Faint.on(name), value.into()]),
         );
         text.blank();
-        job.schedule.iter().for_each(|schedule| next_times(&mut text, schedule, facts.status.time));
-        let room = paint::section(frame, one, &job_record.title());
+        if let Some(schedule) = &job.schedule {
+            next_times(&mut text, schedule, facts.status.time);
+        }
+        let room = paint::section(frame, details, &job_record.title());
         paint::text(frame, room, &text, &mut 0);
     }
 }

@@ -1,25 +1,28 @@
+//! The media screen: lists the media and their sets, and verifies, marks, heals and labels them.
+
 use std::collections::BTreeMap;
 
 use ratatui::Frame;
 use ratatui::crossterm::event::KeyCode;
 use ratatui::layout::{Constraint, Layout, Position, Rect};
 
-use super::{Context, Screen, flagged, words};
-use crate::model::{SetSummary, words as say};
+use super::{Context, Screen, arguments, flagged};
+use crate::model::{SetSummary, words};
 use crate::ops::list::MediumReport;
 use crate::text::{Span, Text, Tone, Toned, or_dash, set_numbers};
-use crate::tui::dialog::Dialog;
+use crate::tui::dialog::{Dialog, Reading};
 use crate::tui::form::{Field, Form};
 use crate::tui::list::List;
-use crate::tui::paint;
-use crate::tui::paint::Keys;
-use crate::tui::worker::{Ask, Facts, News, Words};
+use crate::tui::paint::{self, Keys};
+use crate::tui::worker::{Arguments, Ask, Facts, News};
 
 #[derive(Default)]
 pub struct Media {
     list: List,
     slots: Option<BTreeMap<String, String>>,
-    contents: (String, Vec<SetSummary>),
+    /// The label of the medium whose sets were read last.
+    sets_label: String,
+    sets: Vec<SetSummary>,
 }
 
 impl Media {
@@ -30,8 +33,11 @@ impl Media {
 
     fn fill(&mut self, facts: &Facts) {
         let row = |medium: &MediumReport| {
-            let place =
-                self.slots.as_ref().and_then(|slots| slots.get(&medium.label).cloned()).or(medium.bytes.map(say::size));
+            let place = self
+                .slots
+                .as_ref()
+                .and_then(|slots| slots.get(&medium.label).cloned())
+                .or(medium.bytes.map(words::size));
             let state = format!("{}{}", medium.state, if medium.full && medium.path.is_none() { ", full" } else { "" });
             let verified =
                 medium.verified.map_or(Tone::Faint.on("never"), |time| paint::relative(time, facts.status.time).into());
@@ -48,23 +54,26 @@ impl Media {
     }
 
     fn ask_contents(&self, context: &mut Context) {
-        context.asks.extend(self.selected(context.facts).map(|medium| Ask::Contents(medium.label.clone())));
+        if let Some(medium) = self.selected(context.facts) {
+            context.asks.push(Ask::Contents(medium.label.clone()));
+        }
     }
 }
 
-fn mark(label: &str) -> Dialog {
-    let (own, form) = (label.to_owned(), Form::new([Field::choice("It is", ["offsite", "bad", "lost", "good"])]));
+fn mark_dialog(label: &str) -> Dialog {
+    let label = label.to_owned();
+    let form = Form::new([Field::choice("It is", ["offsite", "bad", "lost", "good"])]);
     Dialog::form(format!("Mark {label}"), form, move |form| {
         let meaning = match form.value("It is") {
             "offsite" => "It is sound, and is used only when the media on site do not reach.",
             "good" => "It can be read. Any damage that was found on it is forgotten.",
             _ => "Plans go round it. Nothing on it is deleted.",
         };
-        (Text::of(meaning), Some(words(["media", "mark", &own, form.value("It is")])))
+        Reading { text: Text::of(meaning), command: Some(arguments(["media", "mark", &label, form.value("It is")])) }
     })
 }
 
-fn label(facts: &Facts) -> Dialog {
+fn label_dialog(facts: &Facts) -> Dialog {
     let pools: Vec<&String> = facts.config.tape_pools().map(|(pool, _)| &pool.name).collect();
     if pools.is_empty() {
         return Dialog::note(
@@ -78,27 +87,29 @@ fn label(facts: &Facts) -> Dialog {
         Field::text("Slot", "the cartridge in the drive"),
     ]);
     Dialog::form("Label a cartridge".to_owned(), form, |form| {
-        let name = Some(form.value("Name")).filter(|name| !name.is_empty()).map(Into::into);
-        let flags = flagged("--pool", [form.value("Pool")]).chain(flagged("--slot", [form.value("Slot")]));
-        (
-            Text::of("A cartridge that holds anything is refused."),
-            Some(words(["media", "label"]).into_iter().chain(name).chain(flags).collect()),
-        )
+        let mut command = arguments(["media", "label"]);
+        if !form.value("Name").is_empty() {
+            command.push(form.value("Name").into());
+        }
+        command.extend(flagged("--pool", [form.value("Pool")]));
+        command.extend(flagged("--slot", [form.value("Slot")]));
+        Reading { text: Text::of("A cartridge that holds anything is refused."), command: Some(command) }
     })
 }
 
-fn heal(facts: &Facts) -> Dialog {
-    const OWN: &str = "its own pool";
+fn heal_dialog(facts: &Facts) -> Dialog {
+    const SAME_POOL: &str = "its own pool";
     let form = Form::new([Field::choice(
         "Copy to",
-        [OWN].into_iter().chain(facts.config.pools.iter().map(|pool| pool.name.as_str())),
+        [SAME_POOL].into_iter().chain(facts.config.pools.iter().map(|pool| pool.name.as_str())),
     )]);
     Dialog::form("Heal".to_owned(), form, |form| {
-        let pool = flagged("--pool", Some(form.value("Copy to")).filter(|pool| *pool != OWN));
-        (
-            Text::of("Copies the least that lets every source survive the death of any one medium."),
-            Some(words(["heal"]).into_iter().chain(pool).collect()),
-        )
+        let mut command = arguments(["heal"]);
+        if form.value("Copy to") != SAME_POOL {
+            command.extend(flagged("--pool", [form.value("Copy to")]));
+        }
+        let text = Text::of("Copies the least that lets every source survive the death of any one medium.");
+        Reading { text, command: Some(command) }
     })
 }
 
@@ -120,19 +131,24 @@ impl Screen for Media {
         ]
     }
 
-    fn command(&self, _facts: &Facts) -> Option<Words> {
-        Some(words(["media", "list"]))
+    fn command(&self, _facts: &Facts) -> Option<Arguments> {
+        Some(arguments(["media", "list"]))
     }
 
     fn refresh(&mut self, context: &mut Context) {
         self.fill(context.facts);
         self.ask_contents(context);
-        context.asks.extend(context.facts.media.iter().any(|medium| medium.barcode.is_some()).then_some(Ask::Slots));
+        if context.facts.media.iter().any(|medium| medium.barcode.is_some()) {
+            context.asks.push(Ask::Slots);
+        }
     }
 
     fn take(&mut self, news: News, context: &mut Context) {
         match news {
-            News::Contents(label, sets) => self.contents = (label, sets),
+            News::Contents(label, sets) => {
+                self.sets_label = label;
+                self.sets = sets;
+            }
             News::Slots(slots) => {
                 self.slots = Some(slots);
                 self.fill(context.facts);
@@ -142,14 +158,17 @@ impl Screen for Media {
     }
 
     fn key(&mut self, key: KeyCode, context: &mut Context) -> bool {
+        if self.list.key(key) {
+            self.ask_contents(context);
+            return true;
+        }
         match (key, self.selected(context.facts)) {
-            _ if self.list.key(key) => self.ask_contents(context),
-            (KeyCode::Char('v'), Some(medium)) => context.run(words(["verify", &medium.label])),
-            (KeyCode::Char('V'), _) => context.run(words(["verify"])),
-            (KeyCode::Char('i'), _) => context.run(words(["media", "inventory"])),
-            (KeyCode::Char('m'), Some(medium)) => *context.dialog = Some(mark(&medium.label)),
-            (KeyCode::Char('h'), _) => *context.dialog = Some(heal(context.facts)),
-            (KeyCode::Char('l'), _) => *context.dialog = Some(label(context.facts)),
+            (KeyCode::Char('v'), Some(medium)) => context.run(arguments(["verify", &medium.label])),
+            (KeyCode::Char('V'), _) => context.run(arguments(["verify"])),
+            (KeyCode::Char('i'), _) => context.run(arguments(["media", "inventory"])),
+            (KeyCode::Char('m'), Some(medium)) => *context.dialog = Some(mark_dialog(&medium.label)),
+            (KeyCode::Char('h'), _) => *context.dialog = Some(heal_dialog(context.facts)),
+            (KeyCode::Char('l'), _) => *context.dialog = Some(label_dialog(context.facts)),
             _ => return false,
         }
         true
@@ -165,8 +184,8 @@ impl Screen for Media {
     }
 
     fn draw(&mut self, frame: &mut Frame, area: Rect, facts: &Facts) {
-        let [all, one] = Layout::vertical([Constraint::Fill(3), Constraint::Fill(2)]).areas(area);
-        let room = paint::section(frame, all, &say::count(facts.media.len(), "medium", "media"));
+        let [table, details] = Layout::vertical([Constraint::Fill(3), Constraint::Fill(2)]).areas(area);
+        let room = paint::section(frame, table, &words::count(facts.media.len(), "medium", "media"));
         self.list.draw(
             frame,
             room,
@@ -175,27 +194,31 @@ impl Screen for Media {
         );
         let Some(medium) = self.selected(facts) else { return };
         let mut text = Text::default();
-        medium.note.iter().for_each(|note| text.line(Tone::Warning.on(note)));
-        medium.path.iter().filter(|_| medium.note.is_none()).for_each(|path| text.line(Tone::Faint.on(path)));
-        let row = |set: &SetSummary| -> Vec<Span> {
-            let cells = [
-                set.set.to_string(),
-                set.source.clone(),
-                set.kind.to_string(),
-                paint::minute(set.started),
-                or_dash(set.generations),
-                say::size(set.bytes_stored),
-            ];
-            cells.into_iter().map(Span::from).chain([set.state.tone().on(set.state)]).collect()
-        };
-        if self.contents.0 == medium.label && !self.contents.1.is_empty() {
+        if let Some(note) = &medium.note {
+            text.line(Tone::Warning.on(note));
+        } else if let Some(path) = &medium.path {
+            text.line(Tone::Faint.on(path));
+        }
+        if self.sets_label == medium.label && !self.sets.is_empty() {
             text.table(
                 0,
                 &["SET>", "SOURCE", "TYPE", "STARTED", "LOGS", "STORED>", "STATE"],
-                self.contents.1.iter().rev().map(row),
+                self.sets.iter().rev().map(set_row),
             );
         }
-        let room = paint::section(frame, one, &medium.label);
+        let room = paint::section(frame, details, &medium.label);
         paint::text(frame, room, &text, &mut 0);
     }
+}
+
+fn set_row(set: &SetSummary) -> Vec<Span> {
+    vec![
+        set.set.to_string().into(),
+        set.source.as_str().into(),
+        set.kind.to_string().into(),
+        paint::minute(set.started).into(),
+        or_dash(set.generations).into(),
+        words::size(set.bytes_stored).into(),
+        set.state.tone().on(set.state),
+    ]
 }

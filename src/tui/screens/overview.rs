@@ -1,15 +1,16 @@
+//! The overview screen: the health of each source, the next jobs, and the problems.
+
 use ratatui::Frame;
 use ratatui::crossterm::event::KeyCode;
 use ratatui::layout::{Constraint, Layout, Position, Rect};
 
-use super::{BACKUP, CHAIN, Context, RESTORE, Screen, words};
-use crate::model::words as say;
+use super::{BACKUP, CHAIN, Context, RESTORE, Screen, arguments};
+use crate::model::words;
 use crate::ops::status::{JobState, JobStatus, SourceStatus, Status};
 use crate::text::{Span, Text, Tone, Toned, or_dash};
 use crate::tui::list::List;
-use crate::tui::paint;
-use crate::tui::paint::Keys;
-use crate::tui::worker::{Facts, Words};
+use crate::tui::paint::{self, Keys};
+use crate::tui::worker::{Arguments, Facts};
 
 #[derive(Default)]
 pub struct Overview {
@@ -36,8 +37,8 @@ impl Screen for Overview {
         ]
     }
 
-    fn command(&self, _facts: &Facts) -> Option<Words> {
-        Some(words(["status"]))
+    fn command(&self, _facts: &Facts) -> Option<Arguments> {
+        Some(arguments(["status"]))
     }
 
     fn refresh(&mut self, context: &mut Context) {
@@ -58,8 +59,8 @@ impl Screen for Overview {
             KeyCode::Enter => context.next = Some(CHAIN),
             KeyCode::Char('b') => context.next = Some(BACKUP),
             KeyCode::Char('r') => context.next = Some(RESTORE),
-            KeyCode::Char('h') => context.run(words(["heal", &source.source])),
-            KeyCode::Char('d') => context.run(words(["drill", &source.source])),
+            KeyCode::Char('h') => context.run(arguments(["heal", &source.source])),
+            KeyCode::Char('d') => context.run(arguments(["drill", &source.source])),
             _ => return false,
         }
         context.focus.source.clone_from(&source.source);
@@ -72,7 +73,7 @@ impl Screen for Overview {
             .sources
             .selected()
             .and_then(|index| context.facts.status.sources.get(index))
-            .map(|own| own.source.clone())
+            .map(|source| source.source.clone())
             .unwrap_or_default();
     }
 
@@ -82,38 +83,33 @@ impl Screen for Overview {
 
     fn draw(&mut self, frame: &mut Frame, area: Rect, Facts { status, .. }: &Facts) {
         let jobs = next_jobs(status, usize::from(area.height / 5));
-        let heights = [(status.sources.len() as u16 + 3).min(area.height * 2 / 5), jobs.lines().len() as u16 + 2]
-            .map(Constraint::Length);
-        let [sources, next, problems] = Layout::vertical([heights[0], heights[1], Constraint::Fill(1)]).areas(area);
+        let sources_height = (status.sources.len() as u16 + 3).min(area.height * 2 / 5);
+        let jobs_height = jobs.lines().len() as u16 + 2;
+        let heights = [Constraint::Length(sources_height), Constraint::Length(jobs_height), Constraint::Fill(1)];
+        let [sources, next, problems] = Layout::vertical(heights).areas(area);
         let room = paint::section(frame, sources, "Sources");
-        self.sources.draw(
-            frame,
-            room,
-            &["SOURCE", "HEALTH", "LAST BACKUP", "AT STAKE", "MAY DIE", "LAST DRILL"],
-            "None yet: lastset init --help",
-        );
-        let room = paint::section(
-            frame,
-            next,
-            if status.scheduler_running { "Next jobs" } else { "Next jobs (no daemon is running)" },
-        );
+        let headers = ["SOURCE", "HEALTH", "LAST BACKUP", "AT STAKE", "MAY DIE", "LAST DRILL"];
+        self.sources.draw(frame, room, &headers, "None yet: lastset init --help");
+        let title = if status.scheduler_running { "Next jobs" } else { "Next jobs (no daemon is running)" };
+        let room = paint::section(frame, next, title);
         paint::text(frame, room, &jobs, &mut 0);
-        let mut text = Text::default();
-        for problem in &status.problems {
-            text.spans([
-                problem.level.tone().on(format!("{:9}", problem.level.word())),
-                problem.message.as_str().into(),
-            ]);
-            problem.hint.iter().for_each(|hint| text.line(Tone::Faint.on(format!("{:9}{hint}", ""))));
-        }
         let room = paint::section(frame, problems, "Needs a person");
-        paint::text(
-            frame,
-            room,
-            &if status.problems.is_empty() { Text::of(Tone::Good.on("Nothing.")) } else { text },
-            &mut self.scroll,
-        );
+        paint::text(frame, room, &describe_problems(status), &mut self.scroll);
     }
+}
+
+fn describe_problems(status: &Status) -> Text {
+    if status.problems.is_empty() {
+        return Text::of(Tone::Good.on("Nothing."));
+    }
+    let mut text = Text::default();
+    for problem in &status.problems {
+        text.spans([problem.level.tone().on(format!("{:9}", problem.level.word())), problem.message.as_str().into()]);
+        if let Some(hint) = &problem.hint {
+            text.line(Tone::Faint.on(format!("{:9}{hint}", "")));
+        }
+    }
+    text
 }
 
 fn row(source: &SourceStatus, status: &Status) -> Vec<Span> {
@@ -124,9 +120,11 @@ fn row(source: &SourceStatus, status: &Status) -> Vec<Span> {
         source.source.as_str().into(),
         source.health.tone().on(source.health),
         source.last_success.map_or(Tone::Bad.on("never"), |last| paint::relative(last.time, status.time).into()),
-        source.seconds_at_stake.map_or(Tone::Bad.on("everything"), |seconds| {
-            if seconds < 60.0 { "< 1 min".into() } else { say::seconds((seconds / 60.0).floor() * 60.0).into() }
-        }),
+        match source.seconds_at_stake {
+            None => Tone::Bad.on("everything"),
+            Some(seconds) if seconds < 60.0 => "< 1 min".into(),
+            Some(seconds) => words::seconds((seconds / 60.0).floor() * 60.0).into(),
+        },
         match source.exposure.survives {
             Some(0) => Tone::Warning.on("none"),
             count => or_dash(count.map(|count| format!("any {count}"))).into(),
@@ -135,7 +133,7 @@ fn row(source: &SourceStatus, status: &Status) -> Vec<Span> {
     ]
 }
 
-fn next_jobs(status: &Status, most: usize) -> Text {
+fn next_jobs(status: &Status, limit: usize) -> Text {
     let mut jobs: Vec<&JobStatus> =
         status.jobs.iter().filter(|job| job.next.is_some() || job.state == JobState::Running).collect();
     jobs.sort_by_key(|job| (job.state != JobState::Running, job.next));
@@ -155,6 +153,6 @@ fn next_jobs(status: &Status, most: usize) -> Text {
         vec![when, job.job_record.title().into(), Tone::Faint.on(job.kind), Tone::Strong.on(needs.unwrap_or_default())]
     };
     let mut text = Text::default();
-    text.table(2, &[], jobs.iter().take(most).map(row));
+    text.table(2, &[], jobs.iter().take(limit).map(row));
     if jobs.is_empty() { Text::of(Tone::Faint.on("  None. Screen 6 adds one.")) } else { text }
 }
