@@ -1,3 +1,5 @@
+//! `lastset acknowledge`: the operator confirms that missing data is meant to be missing.
+
 use super::{Context, Outcome};
 use crate::error::Result;
 use crate::ops::acknowledge;
@@ -17,7 +19,9 @@ pub struct Args {
 pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
     let report = acknowledge::acknowledge(&context.workspace()?, &args.source, context.progress)?;
     let mut text = Text::default();
-    report.acknowledged.iter().for_each(|line| text.line(format!("{line}.")));
+    for line in &report.acknowledged {
+        text.line(format!("{line}."));
+    }
     if report.acknowledged.is_empty() {
         text.line(format!("There is nothing to acknowledge for {}.", report.source));
     }

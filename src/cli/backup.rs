@@ -1,7 +1,9 @@
-use super::{Context, Exit, Outcome};
+//! `lastset backup` and `lastset roll`.
+
+use super::{Context, Outcome};
 use crate::engine::files::TreeStatistics;
 use crate::error::Result;
-use crate::model::{BackupType, words};
+use crate::model::{BackupType, now, words};
 use crate::ops::backup::{self, BackupReport, Request};
 use crate::ops::roll;
 use crate::text::{Span, Text, Tone};
@@ -58,8 +60,7 @@ pub fn backup(args: &BackupArgs, context: &Context) -> Result<Outcome> {
     };
     let report = backup::backup(&context.workspace()?, &request, context.progress)?;
     let is_whole = report.unread.is_empty() && report.files.as_ref().is_none_or(|files| files.skipped.count == 0);
-    let exit = if is_whole { Exit::Done } else { Exit::InPart };
-    Ok(Outcome::new(&report, describe(&report)).warnings(&report.warnings).exit(exit))
+    Ok(Outcome::new(&report, describe(&report)).warnings(&report.warnings).whole(is_whole))
 }
 
 fn describe(report: &BackupReport) -> Text {
@@ -74,17 +75,16 @@ fn describe(report: &BackupReport) -> Text {
         None if set.databases.is_empty() => facts.push(("Logs", generations.into())),
         None => facts.extend([("Databases", set.databases.join(", ").into()), ("Logs", generations.into())]),
     }
-    facts.extend(set.truncated.map(|range| ("Truncated", words::generations(&[range]).into())));
-    facts.extend(
-        report
-            .held
-            .iter()
-            .map(|held| ("Kept live", format!("{}: {}", words::generations(&[held.generations]), held.reason).into())),
-    );
+    if let Some(range) = set.truncated {
+        facts.push(("Truncated", words::generations(&[range]).into()));
+    }
+    if let Some(held) = &report.held {
+        facts.push(("Kept live", format!("{}: {}", words::generations(&[held.generations]), held.reason).into()));
+    }
     if !report.copied.is_empty() {
         facts.push(("Added", format!("{}, with logs that only other pools had", words::sets(&report.copied)).into()));
     }
-    let took = words::duration(crate::model::now() - set.started);
+    let took = words::duration(now() - set.started);
     facts.push((
         "Size",
         format!("{} read, {} stored, in {took}", words::size(set.bytes_read), words::size(set.bytes_stored)).into(),
@@ -111,10 +111,13 @@ fn describe(report: &BackupReport) -> Text {
 
 pub fn roll(args: &RollArgs, context: &Context) -> Result<Outcome> {
     let report = roll::roll(&context.workspace()?, &args.source, context.progress)?;
-    let (source, number, time) = (&report.source, report.generation, words::closing_time(report.time));
-    let line = match report.closed {
-        true => format!("Closed generation {number} of {source} at {time}."),
-        false => format!("Nothing in {source} has changed since generation {number}, closed at {time}."),
+    let source = &report.source;
+    let number = report.generation;
+    let time = words::closing_time(report.time);
+    let line = if report.closed {
+        format!("Closed generation {number} of {source} at {time}.")
+    } else {
+        format!("Nothing in {source} has changed since generation {number}, closed at {time}.")
     };
     Ok(Outcome::new(&report, Text::of(line)).warnings(&report.warnings))
 }

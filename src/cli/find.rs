@@ -1,3 +1,5 @@
+//! `lastset find`: searches the file indexes of tree backups.
+
 use super::{Context, Outcome};
 use crate::engine::files::FileKind;
 use crate::error::Result;
@@ -27,15 +29,15 @@ pub struct Args {
 
 pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
     let workspace = context.workspace_to_read()?;
-    let found = find::find(&workspace, &args.pattern, args.ignore_case, args.source.as_deref(), context.progress)?;
+    let report = find::find(&workspace, &args.pattern, args.ignore_case, args.source.as_deref(), context.progress)?;
     let mut text = Text::default();
-    for versions in found.versions.chunk_by(|a, b| (&a.source, &a.path) == (&b.source, &b.path)) {
+    for versions in report.versions.chunk_by(|a, b| (&a.source, &a.path) == (&b.source, &b.path)) {
         text.blank();
         text.spans([Tone::Strong.on(&versions[0].path), Tone::Faint.on(format!("  in {}", versions[0].source))]);
         text.table(2, &["GEN>", "BACKED UP", "MODIFIED", "SIZE>", "MEDIA"], versions.iter().map(row));
     }
     text.blank();
-    text.line(match found.versions.iter().rfind(|version| version.kind != FileKind::Deleted) {
+    text.line(match report.versions.iter().rfind(|version| version.kind != FileKind::Deleted) {
         Some(Version { source, path, generation, .. }) => {
             format!(
                 "To get one back: lastset restore {source} --path {} --to gen:{generation} --into DIR",
@@ -44,14 +46,17 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
         }
         None => format!("No backup has a file like `{}`.", args.pattern),
     });
-    Ok(Outcome::new(&found.versions, text).warnings(&found.warnings))
+    Ok(Outcome::new(&report.versions, text).warnings(&report.warnings))
 }
 
 fn row(version: &Version) -> Vec<Span> {
     let label =
         |label: &String| if version.unusable.contains(label) { format!("{label} (unusable)") } else { label.clone() };
     let older = version.media.len().saturating_sub(3);
-    let media = version.media[older..].iter().map(label).chain((older > 0).then(|| format!("{older} older")));
+    let mut media: Vec<String> = version.media[older..].iter().map(label).collect();
+    if older > 0 {
+        media.push(format!("{older} older"));
+    }
     vec![
         version.generation.to_string().into(),
         words::time(version.time).into(),
@@ -61,6 +66,6 @@ fn row(version: &Version) -> Vec<Span> {
             FileKind::Deleted => Tone::Warning.on(version.kind),
             kind => Tone::Faint.on(kind),
         },
-        media.collect::<Vec<_>>().join(", ").into(),
+        media.join(", ").into(),
     ]
 }

@@ -1,8 +1,9 @@
+//! `lastset sets` and `lastset events`: tables from the catalog.
+
 use super::{Context, Outcome};
 use crate::error::Result;
 use crate::model::{Event, SetSummary, parse_local_time, words};
-use crate::ops::list;
-use crate::ops::list::EventFilter;
+use crate::ops::list::{self, EventFilter};
 use crate::text::{Span, Text, Tone, Toned, or_dash};
 
 /// List backup sets and the log generations each holds
@@ -39,59 +40,65 @@ pub fn sets(args: &SetsArgs, context: &Context) -> Result<Outcome> {
             Text::of("No sets yet. `lastset backup SOURCE` writes one, and `lastset media scan` finds existing ones."),
         ));
     }
-    let row = |set: &SetSummary| -> Vec<Span> {
-        let media = match &set.media[..] {
-            [first, _, _, ..] => format!("{first} and {} more", set.media.len() - 1),
-            media => media.join(", "),
-        };
-        vec![
-            set.set.to_string().into(),
-            set.source.as_str().into(),
-            match set.copy_of {
-                Some(original) => format!("{} (from {original})", set.kind).into(),
-                None if set.replica => "live logs".into(),
-                None => set.kind.word().into(),
-            },
-            set.state.tone().on(format!("{}{}", set.state, if set.on_hold { ", on hold" } else { "" })),
-            words::time(set.started).into(),
-            or_dash(Some(set.databases.join(","))).into(),
-            (or_dash(set.generations)
-                + &set
-                    .timeline
-                    .filter(|timeline| *timeline > 1)
-                    .map(|timeline| format!(" (timeline {timeline})"))
-                    .unwrap_or_default())
-                .into(),
-            or_dash(set.truncated).into(),
-            or_dash(set.finished.map(|_| words::size(set.bytes_stored))).into(),
-            set.error.as_ref().map_or_else(|| media.into(), |error| Tone::Faint.on(error)),
-        ]
-    };
     let mut text = Text::default();
     let headers = ["SET>", "SOURCE", "TYPE", "STATE", "STARTED", "BASES", "LOGS", "TRUNCATED", "STORED>", "MEDIA"];
-    text.table(0, &headers, sets.iter().map(row));
+    text.table(0, &headers, sets.iter().map(set_row));
     Ok(Outcome::new(&sets, text))
 }
 
+fn set_row(set: &SetSummary) -> Vec<Span> {
+    let kind = match set.copy_of {
+        Some(original) => format!("{} (from {original})", set.kind),
+        None if set.replica => "live logs".to_owned(),
+        None => set.kind.word().to_owned(),
+    };
+    let mut logs = or_dash(set.generations);
+    if let Some(timeline) = set.timeline
+        && timeline > 1
+    {
+        logs += &format!(" (timeline {timeline})");
+    }
+    let media = match (&set.error, &set.media[..]) {
+        (Some(error), _) => Tone::Faint.on(error),
+        (None, [first, _, _, ..]) => format!("{first} and {} more", set.media.len() - 1).into(),
+        (None, media) => media.join(", ").into(),
+    };
+    vec![
+        set.set.to_string().into(),
+        set.source.as_str().into(),
+        kind.into(),
+        set.state.tone().on(format!("{}{}", set.state, if set.on_hold { ", on hold" } else { "" })),
+        words::time(set.started).into(),
+        or_dash(Some(set.databases.join(","))).into(),
+        logs.into(),
+        or_dash(set.truncated).into(),
+        or_dash(set.finished.map(|_| words::size(set.bytes_stored))).into(),
+        media,
+    ]
+}
+
 pub fn events(args: &EventsArgs, context: &Context) -> Result<Outcome> {
-    let since = args.since.as_deref().map(parse_local_time).transpose()?;
+    let since = match &args.since {
+        Some(text) => Some(parse_local_time(text)?),
+        None => None,
+    };
     let filter = EventFilter { source: args.source.clone(), since, problems_only: args.problems, limit: args.limit };
     let events = list::events(&context.workspace_to_read()?, &filter)?;
     if events.is_empty() {
         return Ok(Outcome::new(&events, Text::of("No events.")));
     }
-    let row = |event: &Event| -> Vec<Span> {
-        let (time, source) = (words::time(event.time), or_dash(event.source.as_ref()));
-        vec![
-            time.into(),
-            event.id.to_string().into(),
-            event.level.tone().on(event.level),
-            source.into(),
-            or_dash(event.set).into(),
-            event.message.as_str().into(),
-        ]
-    };
     let mut text = Text::default();
-    text.table(0, &["TIME", "EVENT>", "LEVEL", "SOURCE", "SET>", "MESSAGE"], events.iter().map(row));
+    text.table(0, &["TIME", "EVENT>", "LEVEL", "SOURCE", "SET>", "MESSAGE"], events.iter().map(event_row));
     Ok(Outcome::new(&events, text))
+}
+
+fn event_row(event: &Event) -> Vec<Span> {
+    vec![
+        words::time(event.time).into(),
+        event.id.to_string().into(),
+        event.level.tone().on(event.level),
+        or_dash(event.source.as_ref()).into(),
+        or_dash(event.set).into(),
+        event.message.as_str().into(),
+    ]
 }

@@ -2,10 +2,12 @@
 
 mod acknowledge;
 mod backup;
-mod care;
 mod console;
+mod context;
 mod demo;
+mod drill;
 mod find;
+mod heal;
 mod inspect;
 mod list;
 mod media;
@@ -15,25 +17,26 @@ mod retention;
 mod risk;
 mod setup;
 mod status;
+mod verify;
 mod wal;
 
 use std::ffi::OsString;
 use std::io::IsTerminal;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser, Subcommand};
+use rustix::process::{Signal, set_parent_process_death_signal};
 
-use crate::config::{self, Config};
-use crate::error::{Error, Result};
+use crate::error::Error;
 use crate::model::Monitor;
-use crate::ops::{self, Workspace};
 use crate::text::Text;
 use crate::tui;
 use console::output::{Exit, Outcome};
 use console::progress::Progress;
 use console::{advice, logging};
+use context::Context;
 use media::{archive, drive};
 use setup::{init, jobs, keys, manual};
 
@@ -89,9 +92,9 @@ enum Command {
     Restore(restore::RestoreArgs),
     Recover(restore::RecoverArgs),
     Risk(risk::Args),
-    Heal(care::HealArgs),
-    Verify(care::VerifyArgs),
-    Drill(care::DrillArgs),
+    Heal(heal::Args),
+    Verify(verify::Args),
+    Drill(drill::Args),
     Expire(retention::ExpireArgs),
     Hold(retention::HoldArgs),
     Run(jobs::RunArgs),
@@ -118,85 +121,6 @@ enum Command {
     Man(manual::ManArgs),
 }
 
-/// What every command gets.
-struct Context<'a> {
-    /// The config that was named, by flag or by environment.
-    config: Option<PathBuf>,
-    job_config: Option<PathBuf>,
-    identities: Vec<PathBuf>,
-    /// Whether those come from `--identity` rather than from the environment.
-    has_identity_flag: bool,
-    /// Whether a job or the terminal UI has put the command together.
-    is_on_behalf: bool,
-    json: bool,
-    progress: &'a dyn Monitor,
-}
-
-impl<'a> Context<'a> {
-    fn new(cli: &Cli, progress: &'a dyn Monitor) -> Self {
-        let variable = |name: &str| std::env::var_os(name).filter(|path| !path.is_empty()).map(PathBuf::from);
-        let identities = if cli.identities.is_empty() {
-            Vec::from_iter(variable("LASTSET_IDENTITY"))
-        } else {
-            cli.identities.clone()
-        };
-        Self {
-            config: cli.config.clone().or(variable("LASTSET_CONFIG")),
-            job_config: cli.job_config.clone(),
-            identities,
-            has_identity_flag: !cli.identities.is_empty(),
-            is_on_behalf: cli.job_config.is_some(),
-            json: cli.json,
-            progress,
-        }
-    }
-
-    fn config_path(&self) -> Result<PathBuf> {
-        Config::locate(self.config.as_deref())
-    }
-
-    fn config(&self) -> Result<Config> {
-        self.config_at(&self.config_path()?)
-    }
-
-    fn config_at(&self, path: &Path) -> Result<Config> {
-        let mut config = match &self.job_config {
-            // A job waits its turn for as long as its time limit lets it.
-            Some(copy) => Config {
-                lock_timeout: chrono::TimeDelta::days(1000),
-                ..Config::parse(path, &config::read_text(copy)?)?
-            },
-            None => Config::load(path)?,
-        };
-        ops::keys::check_key_files(&self.identities)?;
-        config.identities.extend(self.identities.iter().cloned());
-        ops::follow_owner(&config);
-        if ops::is_catalog_gone(&config) {
-            self.progress
-                .notice("the catalog is gone, so an empty one is begun; `lastset media scan` fills it from the media");
-        }
-        Ok(config)
-    }
-
-    fn workspace_to_read(&self) -> Result<Workspace> {
-        Workspace::open_to_read(self.config()?, self.progress)
-            .inspect(|workspace| workspace.release_leftover_snapshots(self.progress))
-    }
-
-    fn workspace(&self) -> Result<Workspace> {
-        self.workspace_of(self.config()?)
-    }
-
-    fn workspace_of(&self, config: Config) -> Result<Workspace> {
-        Workspace::open(config).inspect(|workspace| workspace.release_leftover_snapshots(self.progress))
-    }
-
-    /// Asks before something is destroyed, unless `--yes` has answered.
-    fn confirm(&self, yes: bool) -> impl Fn(&str) -> Result<()> {
-        move |question| if yes { Ok(()) } else { self.progress.confirm(question) }
-    }
-}
-
 pub fn main() -> ExitCode {
     let cli = match Cli::try_parse() {
         Ok(cli) => cli,
@@ -208,8 +132,8 @@ pub fn main() -> ExitCode {
         return Outcome::failure(error).print(cli.json).into();
     }
     if cli.job_config.is_some() {
-        // Without its supervisor nobody would keep it to its time limit, or record how it went.
-        let _ = rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::TERM));
+        // A job ends with its supervisor, since nobody else would enforce its time limit or record its outcome.
+        let _ = set_parent_process_death_signal(Some(Signal::TERM));
     }
     let config_flag = advice::ConfigFlag::of(&cli);
     let progress = Progress::start(config_flag.clone());
@@ -219,7 +143,10 @@ pub fn main() -> ExitCode {
         None if !cli.json && std::io::stdin().is_terminal() && std::io::stdout().is_terminal() => {
             let host =
                 tui::Host { config: context.config.clone(), identities: context.identities.clone(), run: run_for_tui };
-            tui::run(host, &progress).map_or_else(Outcome::failure, |()| Outcome::new(&(), Text::default()))
+            match tui::run(host, &progress) {
+                Ok(()) => Outcome::new(&(), Text::default()),
+                Err(error) => Outcome::failure(error),
+            }
         }
         None => return usage(&Cli::command().error(ErrorKind::MissingSubcommand, "no command was given")).into(),
     };
@@ -230,16 +157,18 @@ pub fn main() -> ExitCode {
     outcome.print(context.json).into()
 }
 
-/// The terminal UI acts only through commands, so the one that it shows is the one that runs.
+/// The terminal UI acts only through commands, so the command that it shows is the command that runs.
 fn run_for_tui(arguments: &[OsString], monitor: &dyn Monitor) -> tui::Reply {
-    let outcome = match Cli::try_parse_from(std::iter::once(&OsString::from("lastset")).chain(arguments)) {
-        // As with --json, nothing prints while it runs.
-        Ok(mut cli) => cli.command.take().map(|command| {
-            execute(command, &Context { json: true, is_on_behalf: true, ..Context::new(&cli, monitor) })
-        }),
-        Err(error) => Some(Outcome::failure(Error::usage(first_paragraph(&error)))),
+    let mut cli = match Cli::try_parse_from(std::iter::once(&OsString::from("lastset")).chain(arguments)) {
+        Ok(cli) => cli,
+        Err(error) => return Outcome::failure(Error::usage(first_paragraph(&error))).into_reply(),
     };
-    outcome.unwrap_or_else(|| Outcome::failure(Error::usage("no command was given"))).into_reply()
+    let Some(command) = cli.command.take() else {
+        return Outcome::failure(Error::usage("no command was given")).into_reply();
+    };
+    // As with --json, nothing prints while the command runs.
+    let context = Context { json: true, is_indirect: true, ..Context::new(&cli, monitor) };
+    execute(command, &context).into_reply()
 }
 
 fn execute(command: Command, context: &Context) -> Outcome {
@@ -257,9 +186,9 @@ fn execute(command: Command, context: &Context) -> Outcome {
         Command::Restore(args) => restore::restore(&args, context),
         Command::Recover(args) => restore::recover(&args, context),
         Command::Risk(args) => risk::run(&args, context),
-        Command::Heal(args) => care::heal(&args, context),
-        Command::Verify(args) => care::verify(&args, context),
-        Command::Drill(args) => care::drill(&args, context),
+        Command::Heal(args) => heal::run(&args, context),
+        Command::Verify(args) => verify::run(&args, context),
+        Command::Drill(args) => drill::run(&args, context),
         Command::Expire(args) => retention::expire(&args, context),
         Command::Hold(args) => retention::hold(&args, context),
         Command::Run(args) => jobs::run_now(&args, context),
@@ -282,15 +211,12 @@ fn execute(command: Command, context: &Context) -> Outcome {
 
 fn first_paragraph(error: &clap::Error) -> String {
     let text = error.render().to_string();
-    text.split("\n\n")
-        .next()
-        .unwrap_or_default()
-        .trim_start_matches("error: ")
-        .split_whitespace()
-        .collect::<Vec<_>>()
-        .join(" ")
+    let paragraph = text.split("\n\n").next().unwrap_or_default();
+    let words: Vec<&str> = paragraph.trim_start_matches("error: ").split_whitespace().collect();
+    words.join(" ")
 }
 
+/// Prints what clap has to say: a usage error, the help, or the version.
 fn usage(error: &clap::Error) -> Exit {
     let is_failure = error.use_stderr();
     if is_failure && std::env::args_os().any(|argument| argument == "--json") {

@@ -1,5 +1,7 @@
 //! `lastset plan`, and the text of a plan, which `restore` shows too.
 
+use std::path::PathBuf;
+
 use super::{Context, Exit, Outcome};
 use crate::error::Result;
 use crate::model::{FilePath, Target, words};
@@ -26,7 +28,8 @@ pub struct Args {
 
 #[derive(clap::Args)]
 pub struct QueryArgs {
-    /// latest (the default), gen:N, set:N, lsn:X/Y, name:POINT, xid:N, or a time such as "2026-03-04 14:30" or "2 hours ago"
+    /// latest (the default), gen:N, set:N, lsn:X/Y, name:POINT, xid:N, or a time such as "2026-03-04 14:30" or
+    /// "2 hours ago"
     #[arg(long, value_name = "TARGET")]
     to: Option<String>,
 
@@ -36,7 +39,7 @@ pub struct QueryArgs {
 
     /// Only this file or folder of a tree (repeatable)
     #[arg(long = "path", value_name = "PATH")]
-    paths: Vec<std::path::PathBuf>,
+    paths: Vec<PathBuf>,
     /// Do without this medium (repeatable)
     #[arg(long, value_name = "LABEL")]
     without: Vec<String>,
@@ -60,12 +63,15 @@ impl QueryArgs {
     }
 
     pub fn query(&self) -> Result<Query> {
-        let (databases, without) = (self.databases.clone(), self.without.clone());
+        let target = match &self.to {
+            Some(text) => Target::parse(text)?,
+            None => Target::Latest,
+        };
         Ok(Query {
-            target: self.to.as_deref().map_or(Ok(Target::Latest), Target::parse)?,
-            databases,
+            target,
+            databases: self.databases.clone(),
             paths: self.paths.iter().map(|path| FilePath::of(path)).collect(),
-            without,
+            without: self.without.clone(),
             pool: self.pool.clone(),
             no_live_logs: self.no_live_logs,
             no_uncollected_logs: false,
@@ -85,14 +91,14 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
     };
     text.spans([
         tone.on(report.status.word().to_uppercase()),
-        format!("  {} {verdict} {}", report.source, asked(report.to)).into(),
+        format!("  {} {verdict} {}", report.source, target_name(report.to)).into(),
     ]);
-    describe(&mut text, &report, "Load");
+    describe(&mut text, &report, MediaUse::Planned);
     text.advice(&report.advice);
     Ok(Outcome::new(&report, text).warnings(&report.warnings).exit(exit))
 }
 
-pub fn asked(target: Target) -> String {
+pub fn target_name(target: Target) -> String {
     match target {
         Target::Latest => "its latest point".to_owned(),
         Target::Generation(number) => format!("generation {number}"),
@@ -110,20 +116,44 @@ pub fn moment(moment: Moment) -> Option<String> {
     Some(format!("generation {}{timeline}, {time}", moment.generation?))
 }
 
-/// `verb` is what is to be done with the media, or has been.
-pub fn describe(text: &mut Text, plan: &PlanReport, verb: &str) {
-    let mut facts: Vec<(&str, Span)> = Vec::new();
-    if plan.status != Status::Complete {
-        facts.extend(moment(plan.target).map(|target| ("Target", target.into())));
+/// What becomes of the media that a plan lists.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum MediaUse {
+    Planned,
+    /// The restore was refused, so they were not used.
+    Refused,
+    Staged,
+    Read,
+}
+
+impl MediaUse {
+    fn verb(self) -> &'static str {
+        match self {
+            Self::Planned => "Load",
+            Self::Refused => "It would take",
+            Self::Staged => "So far from",
+            Self::Read => "Read",
+        }
     }
-    facts.extend(moment(plan.reaches).map(|reached| ("Reaches", Tone::Strong.on(reached))));
-    if let Some(seconds) = plan
-        .seconds_lost
-        .filter(|_| plan.status == Status::Partial && plan.reaches.generation != plan.target.generation)
+}
+
+pub fn describe(text: &mut Text, plan: &PlanReport, media_use: MediaUse) {
+    let mut facts: Vec<(&str, Span)> = Vec::new();
+    if plan.status != Status::Complete
+        && let Some(target) = moment(plan.target)
     {
+        facts.push(("Target", target.into()));
+    }
+    if let Some(reached) = moment(plan.reaches) {
+        facts.push(("Reaches", Tone::Strong.on(reached)));
+    }
+    let stops_short = plan.status == Status::Partial && plan.reaches.generation != plan.target.generation;
+    if stops_short && let Some(seconds) = plan.seconds_lost {
         facts.push(("Lost", Tone::Bad.on(format!("{} of changes", words::seconds(seconds)))));
     }
-    if let Some(estimate) = plan.estimate.as_ref().filter(|_| verb == "Load") {
+    if media_use == MediaUse::Planned
+        && let Some(estimate) = &plan.estimate
+    {
         let time = if estimate.seconds < 1.0 {
             "under a second".to_owned()
         } else {
@@ -137,7 +167,7 @@ pub fn describe(text: &mut Text, plan: &PlanReport, verb: &str) {
         text.facts(facts);
     }
     if !plan.steps.is_empty() {
-        route(text, plan, verb);
+        route(text, plan, media_use.verb());
     }
     shortfall(text, plan);
 }
@@ -152,39 +182,33 @@ fn route(text: &mut Text, plan: &PlanReport, verb: &str) {
     let mut numbered = 0;
     for step in &plan.steps {
         for (index, label) in step.media.iter().enumerate() {
-            let turn = plan.media.iter().position(|other| other == label).map_or(0, |turn| turn + 1);
-            let is_new = turn > numbered;
-            numbered = numbered.max(turn);
+            // A medium gets its number only in the first row that it appears in.
+            let position = plan.media.iter().position(|other| other == label).map_or(0, |index| index + 1);
+            let number = if position > numbered { position.to_string() } else { String::new() };
+            numbered = numbered.max(position);
             let place = if plan.offsite.contains(label) { " (off site)" } else { "" };
-            let mut row = vec![
-                if is_new { turn.to_string() } else { String::new() }.into(),
-                Tone::Strong.on(format!("{label}{place}")),
-            ];
-            row.extend(if index == 0 {
-                step_cells(step)
+            let mut row = vec![number.into(), Tone::Strong.on(format!("{label}{place}"))];
+            if index == 0 {
+                row.extend(step_cells(step));
             } else {
-                vec![step.set.to_string().into(), "".into(), "(continued)".into()]
-            });
+                row.extend([step.set.to_string().into(), "".into(), "(continued)".into()]);
+            }
             rows.push(row);
         }
     }
-    rows.extend(
-        plan.live_logs.map(|range| {
-            vec!["".into(), "live logs".into(), "".into(), "".into(), words::generations(&[range]).into()]
-        }),
-    );
+    if let Some(range) = plan.live_logs {
+        rows.push(vec!["".into(), "live logs".into(), "".into(), "".into(), words::generations(&[range]).into()]);
+    }
     text.table(2, &["#>", "MEDIUM", "SET>", "TYPE", "GIVES", "SIZE>", ""], rows);
 }
 
 fn step_cells(step: &StepReport) -> Vec<Span> {
     let mut gives = Vec::new();
-    gives.extend(step.files.map(|count| words::count(count as usize, "file", "files")));
-    if !step.databases.is_empty() && step.files.is_none() {
-        gives.push(format!(
-            "{} of {}",
-            if step.databases.len() > 1 { "bases" } else { "base" },
-            step.databases.join(", ")
-        ));
+    if let Some(count) = step.files {
+        gives.push(words::count(count as usize, "file", "files"));
+    } else if !step.databases.is_empty() {
+        let noun = if step.databases.len() > 1 { "bases" } else { "base" };
+        gives.push(format!("{noun} of {}", step.databases.join(", ")));
     }
     if !step.logs.is_empty() {
         gives.push(words::generations(&step.logs));
@@ -198,38 +222,48 @@ fn step_cells(step: &StepReport) -> Vec<Span> {
     ]
 }
 
-fn shortfall(text: &mut Text, plan: &PlanReport) {
-    let with_reasons = |labels: &[String]| {
-        let reason = |label: &String| match plan.unusable.iter().find(|medium| medium.label == *label) {
-            Some(medium) => format!("{label} ({})", medium.reason),
-            None => label.clone(),
-        };
-        let older = labels.len().saturating_sub(4);
-        let named = labels[older..].iter().map(reason);
-        words::list(&named.chain((older > 0).then(|| format!("{older} older"))).collect::<Vec<_>>())
+/// Lists the last few of `labels`, each with the reason why it cannot be used, and counts the rest.
+fn with_reasons(plan: &PlanReport, labels: &[String]) -> String {
+    let with_reason = |label: &String| match plan.unusable.iter().find(|medium| medium.label == *label) {
+        Some(medium) => format!("{label} ({})", medium.reason),
+        None => label.clone(),
     };
+    let older = labels.len().saturating_sub(4);
+    let mut items: Vec<String> = labels[older..].iter().map(with_reason).collect();
+    if older > 0 {
+        items.push(format!("{older} older"));
+    }
+    words::list(&items)
+}
+
+fn describe_gap(text: &mut Text, plan: &PlanReport, gap: &GapReport) {
+    text.blank();
+    text.line(Tone::Bad.on(format!("Gap: {} missing", words::generations(&[gap.range]))));
+    let holders = if !gap.media.is_empty() {
+        with_reasons(plan, &gap.media)
+    } else if gap.expired {
+        "sets that have expired or were erased".to_owned()
+    } else {
+        "no medium that the catalog knows".to_owned()
+    };
+    let mut facts = vec![("Held by", holders.into())];
+    if let (Some(from), Some(until)) = (gap.from, gap.until) {
+        let length = words::duration(until - from);
+        let period = format!("{} to {} ({length})", words::closing_time(from), words::closing_time(until));
+        facts.push(("Covers", period.into()));
+    }
+    text.facts(facts);
+}
+
+/// Explains why the plan does not reach its target. Adds nothing for a complete plan.
+fn shortfall(text: &mut Text, plan: &PlanReport) {
     if let Some(given_up) = &plan.given_up {
         text.blank();
         text.line(Tone::Warning.on(format!("Given up: {}.", given_up.describe())));
     }
-    let is_accident = |gap: &&GapReport| !gap.expired || plan.given_up.is_none();
-    for GapReport { range, media, from, until, expired } in plan.gaps.iter().filter(is_accident) {
-        text.blank();
-        text.line(Tone::Bad.on(format!("Gap: {} missing", words::generations(&[*range]))));
-        let held = match (media.is_empty(), expired) {
-            (true, true) => "sets that have expired or were erased".to_owned(),
-            (true, false) => "no medium that the catalog knows".to_owned(),
-            (false, _) => with_reasons(media),
-        };
-        let changes = from.zip(*until).map(|(from, until)| {
-            format!(
-                "{} to {} ({})",
-                words::closing_time(from),
-                words::closing_time(until),
-                words::duration(until - from)
-            )
-        });
-        text.facts([("Held by", held.into())].into_iter().chain(changes.map(|changes| ("Covers", changes.into()))));
+    // "Given up" already explains the gaps that expiry has made.
+    for gap in plan.gaps.iter().filter(|gap| !gap.expired || plan.given_up.is_none()) {
+        describe_gap(text, plan, gap);
     }
     if let Some(cutoff) = &plan.cutoff {
         text.blank();
@@ -245,7 +279,7 @@ fn shortfall(text: &mut Text, plan: &PlanReport) {
         lines.push(format!(
             "The image of {names} at generation {} is on {}.",
             bases[0].generation,
-            with_reasons(&bases[0].media)
+            with_reasons(plan, &bases[0].media)
         ));
     }
     if !plan.without_base.is_empty() {
@@ -253,6 +287,8 @@ fn shortfall(text: &mut Text, plan: &PlanReport) {
     }
     if !lines.is_empty() {
         text.blank();
-        lines.into_iter().for_each(|line| text.line(line));
+        for line in lines {
+            text.line(line);
+        }
     }
 }

@@ -1,3 +1,5 @@
+//! `lastset expire` and `lastset hold`: which sets are given up, and which are kept.
+
 use super::{Context, Outcome};
 use crate::error::Result;
 use crate::model::{SetId, words};
@@ -141,16 +143,11 @@ pub fn hold(args: &HoldArgs, context: &Context) -> Result<Outcome> {
     let workspace = context.workspace()?;
     if let Some(set) = args.set {
         let report = hold::hold(&workspace, set, args.reason.as_deref(), args.release, context.progress)?;
-        return Ok(Outcome::new(
-            &report,
-            Text::of(format!(
-                "Set {set} of {} is {} hold.",
-                report.source,
-                if report.on_hold { "on" } else { "not on" }
-            )),
-        ));
+        let state = if report.on_hold { "on" } else { "not on" };
+        return Ok(Outcome::new(&report, Text::of(format!("Set {set} of {} is {state} hold.", report.source))));
     }
-    let (holds, mut text) = (workspace.holds()?, Text::default());
+    let holds = workspace.holds()?;
+    let mut text = Text::default();
     let row = |hold: &Hold| {
         vec![
             hold.set.to_string().into(),
@@ -159,9 +156,10 @@ pub fn hold(args: &HoldArgs, context: &Context) -> Result<Outcome> {
             or_dash(hold.reason.as_ref()).into(),
         ]
     };
-    match holds.is_empty() {
-        true => text.line("No set is on hold."),
-        false => text.table(0, &["SET>", "SOURCE", "SINCE", "REASON"], holds.iter().map(row)),
+    if holds.is_empty() {
+        text.line("No set is on hold.");
+    } else {
+        text.table(0, &["SET>", "SOURCE", "SINCE", "REASON"], holds.iter().map(row));
     }
     Ok(Outcome::new(&holds, text))
 }

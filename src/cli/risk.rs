@@ -1,3 +1,5 @@
+//! `lastset risk`, and the table of risks, which `heal` shows too.
+
 use super::{Context, Outcome, plan};
 use crate::error::Result;
 use crate::model::words;
@@ -28,17 +30,23 @@ pub struct Args {
 
 pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
     let workspace = context.workspace_to_read()?;
-    let (all, mut text) =
-        (risk::risk(&workspace, &args.sources, concern(args.all), context.progress)?, Text::default());
-    all.iter().for_each(|exposure| describe(&mut text, exposure, &workspace));
-    let risks: Vec<&Risk> = all.iter().flat_map(Exposure::all_risks).collect();
-    let mut warnings: Vec<String> = all.iter().filter(|_| context.json).filter_map(Exposure::shortfall).collect();
+    let exposures = risk::risk(&workspace, &args.sources, concern(args.all), context.progress)?;
+    let mut text = Text::default();
+    for exposure in &exposures {
+        describe(&mut text, exposure, &workspace);
+    }
+    let risks: Vec<&Risk> = exposures.iter().flat_map(Exposure::all_risks).collect();
+    let mut warnings = Vec::new();
+    // The text shows each shortfall already.
+    if context.json {
+        warnings.extend(exposures.iter().filter_map(Exposure::shortfall));
+    }
     warnings.extend(workspace.scan_advice()?);
     let is_whole = |exposure: &Exposure| {
         exposure.shortfall().is_none() && !exposure.is_mostly_missing && exposure.not_backed_up.is_empty()
     };
-    let outcome = if args.summary { Outcome::new(&all, text) } else { Outcome::new(&risks, text) };
-    Ok(outcome.warnings(&warnings).whole(risks.is_empty() && all.iter().all(is_whole)))
+    let outcome = if args.summary { Outcome::new(&exposures, text) } else { Outcome::new(&risks, text) };
+    Ok(outcome.warnings(&warnings).whole(risks.is_empty() && exposures.iter().all(is_whole)))
 }
 
 pub fn concern(all: bool) -> Concern {
@@ -50,12 +58,10 @@ pub fn tolerance(exposure: &Exposure) -> Span {
     match exposure.survives {
         None => "-".into(),
         Some(0) => Tone::Warning.on("not every dead medium"),
-        Some(count) => format!(
-            "any {}{}",
-            words::count(count, "dead medium", "dead media"),
-            if exposure.survives_exactly { "" } else { ", and maybe more" }
-        )
-        .into(),
+        Some(count) => {
+            let more = if exposure.survives_exactly { "" } else { ", and maybe more" };
+            format!("any {}{more}", words::count(count, "dead medium", "dead media")).into()
+        }
     }
 }
 
@@ -108,27 +114,36 @@ fn describe(text: &mut Text, exposure: &Exposure, workspace: &Workspace) {
     if exposure.reaches.generation.is_none() {
         return;
     }
-    let left = |moment, otherwise: &str| {
-        plan::moment(moment).map_or_else(|| Tone::Warning.on(otherwise), |moment| format!("leaves {moment}").into())
+    text.blank();
+    text.facts(facts(exposure, workspace));
+    text.advice(&exposure.advice);
+}
+
+fn facts(exposure: &Exposure, workspace: &Workspace) -> Vec<(&'static str, Span)> {
+    let left = |moment, otherwise: &str| match plan::moment(moment) {
+        Some(moment) => format!("leaves {moment}").into(),
+        None => Tone::Warning.on(otherwise),
     };
     let mut facts = vec![
         ("Survives", tolerance(exposure)),
         ("Losing this machine", left(exposure.from_media, "leaves nothing")),
         ("Losing this site", left(exposure.after_disaster, "leaves nothing: no whole chain is off site")),
     ];
-    facts.extend(exposure.omission().map(|omission| ("Left out", Tone::Warning.on(omission))));
+    if let Some(omission) = exposure.omission() {
+        facts.push(("Left out", Tone::Warning.on(omission)));
+    }
     if let Some(older) = exposure.older.as_ref().filter(|older| !older.out_of_reach.is_empty()) {
         let points = words::generations(&older.out_of_reach);
         facts.push(("Out of reach", Tone::Warning.on(format!("{points}, although promised: lastset media list"))));
     }
-    facts.extend((!exposure.damaged.is_empty()).then(|| ("Damaged", Tone::Warning.on(words::few(&exposure.damaged)))));
-    let unverified = format!(
-        "{}, for over {}: lastset verify --source {name}",
-        words::few(&exposure.unverified),
-        words::duration(workspace.config.verify_age)
-    );
-    facts.extend((!exposure.unverified.is_empty()).then(|| ("Not verified", Tone::Warning.on(unverified))));
-    text.blank();
-    text.facts(facts);
-    text.advice(&exposure.advice);
+    if !exposure.damaged.is_empty() {
+        facts.push(("Damaged", Tone::Warning.on(words::few(&exposure.damaged))));
+    }
+    if !exposure.unverified.is_empty() {
+        let media = words::few(&exposure.unverified);
+        let age = words::duration(workspace.config.verify_age);
+        let advice = format!("{media}, for over {age}: lastset verify --source {}", exposure.source);
+        facts.push(("Not verified", Tone::Warning.on(advice)));
+    }
+    facts
 }

@@ -1,3 +1,5 @@
+//! `lastset archive-wal` and `lastset release`: the commands for a PostgreSQL server's WAL.
+
 use std::path::PathBuf;
 
 use super::{Context, Outcome};
@@ -19,15 +21,17 @@ pub struct ArchiveArgs {
 
 /// Let go of a source's server: drop the slot that keeps its WAL
 #[derive(clap::Args)]
-#[command(
-    after_help = "Do this before you stop backing a source up, or its server's disk will fill.\n\nExample:\n  lastset release shop"
-)]
+#[command(after_help = "\
+Do this before you stop backing a source up, or its server's disk will fill.
+
+Example:
+  lastset release shop")]
 pub struct ReleaseArgs {
     source: String,
 }
 
 pub fn archive(args: &ArchiveArgs, context: &Context) -> Result<Outcome> {
-    // Silent, since whatever it prints goes to the server's log.
+    // There is no text, since whatever this command prints goes to the server's log.
     Ok(Outcome::new(&wal::archive(&context.workspace()?, &args.source, &args.path)?, Text::default()))
 }
 

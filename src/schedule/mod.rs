@@ -1,7 +1,7 @@
 //! Jobs on a schedule.
 //!
 //! `rules` decides, as pure functions of the records and the time. [`Scheduler`] keeps the records, and is told the
-//! time. `supervise` gives it the real clock, and `work` runs each job as a process of its own, so that it can be ended.
+//! time. `supervise` gives it the real clock, and `work` runs each job as a child process, so that it can be killed.
 
 mod rules;
 mod setup;
@@ -33,15 +33,15 @@ struct JobRun {
 pub struct RunEnd {
     pub outcome: JobOutcome,
     pub message: String,
-    /// False where only a person can help.
+    /// False if a retry cannot help, because a person has to act.
     #[serde(skip)]
     may_retry: bool,
-    /// The JSON of its command.
+    /// The JSON that the job's command printed.
     pub result: serde_json::Value,
 }
 
 #[derive(Serialize)]
-pub struct Ran {
+pub struct FinishedRun {
     pub job: String,
     pub source: Option<String>,
     #[serde(flatten)]
@@ -60,8 +60,8 @@ struct Scheduler<'a> {
     /// Held by a daemon, so that no other scheduler runs beside it.
     lock: Option<Lock>,
     running: Vec<(JobRun, Lock)>,
-    /// Not yet handed to whoever asked.
-    ended: Vec<Ran>,
+    /// The runs that have ended and have not yet been returned to the caller.
+    ended: Vec<FinishedRun>,
 }
 
 impl<'a> Scheduler<'a> {
@@ -69,16 +69,21 @@ impl<'a> Scheduler<'a> {
         Self { workspace, monitor, lock: None, running: Vec::new(), ended: Vec::new() }
     }
 
-    fn tell(&self, kind: EventKind, source: Option<&str>, message: String) {
+    /// Shows the message, and records it as an event.
+    fn announce(&self, kind: EventKind, source: Option<&str>, message: String) {
         self.monitor.news(&message);
         self.workspace.event(kind, source, None, message);
     }
 
     fn follow_catalog(&mut self) -> Result<()> {
         if self.workspace.follow_catalog()? {
-            self.tell(EventKind::DaemonNews, None, "the catalog has been replaced, and the new one is used".to_owned());
+            self.announce(
+                EventKind::DaemonNews,
+                None,
+                "the catalog has been replaced, and the new one is used".to_owned(),
+            );
         }
-        // With the whole state folder put back, the lock is on a file that nobody else sees.
+        // If the whole state folder has been replaced, the lock is on a file that no other process sees.
         if self.lock.as_ref().is_some_and(|lock| !lock.is_current())
             && self.workspace.config.state.join("locks").exists()
         {
@@ -88,82 +93,77 @@ impl<'a> Scheduler<'a> {
         Ok(())
     }
 
-    /// Adds to `running` the turns that the caller has to carry out now.
+    /// Adds to `running` the runs that the caller has to carry out now.
     fn tick(&mut self, now: Timestamp) -> Result<()> {
         self.follow_catalog()?;
         self.workspace.enrol_jobs(now)?;
-        let (job_records, busy) = (
-            self.workspace.job_records(now)?,
-            Vec::from_iter(self.running.iter().map(|(turn, _)| (&turn.job, &turn.job_record))),
-        );
-        let turn = |(index, decision): (usize, Decision)| {
-            (
-                JobRun {
-                    job: job_records[index].0.clone(),
-                    job_record: job_records[index].1.clone(),
-                    is_by_hand: false,
-                },
-                decision,
-            )
-        };
-        let decided: Vec<(JobRun, Decision)> =
-            rules::decide(&self.workspace.config, &job_records, &busy, now).into_iter().map(turn).collect();
-
-        for (turn, decision) in decided {
-            // Somebody is running it by hand.
-            let Some(lock) = self.workspace.job_lock(&turn.job_record).try_lock("its schedule")? else { continue };
+        for (mut run, decision) in self.decide(now)? {
+            // If the lock is taken, somebody is running the job by hand.
+            let Some(lock) = self.workspace.job_lock(&run.job_record).try_lock("its schedule")? else { continue };
             match decision {
-                Decision::Start => drop(self.begin(turn, lock, now)?),
+                Decision::Start => {
+                    self.begin(run, lock, now)?;
+                }
                 Decision::Skip(full) => {
-                    let turn = JobRun { job_record: JobRecord { started: Some(now), ..turn.job_record }, ..turn };
-                    self.record(
-                        &turn,
-                        RunEnd::new(JobOutcome::Skipped, format!("the full of job {full} fell due with it")),
-                        now,
-                    )?;
+                    run.job_record.started = Some(now);
+                    let ending = RunEnd::new(JobOutcome::Skipped, format!("the full of job {full} fell due with it"));
+                    self.record(&run, ending, now)?;
                 }
             }
         }
         Ok(())
     }
 
-    fn begin(&mut self, mut turn: JobRun, lock: Lock, now: Timestamp) -> Result<JobRun> {
-        rules::begin(&mut turn, now);
-        self.workspace.put_job_record(&turn.job_record)?;
-        self.tell(
-            EventKind::JobStarted,
-            turn.job_record.source.as_deref(),
-            format!("job {} started", turn.job_record.title()),
-        );
-        self.running.push((turn.clone(), lock));
-        Ok(turn)
+    /// The runs that are due, each with whether to start or to skip it.
+    fn decide(&self, now: Timestamp) -> Result<Vec<(JobRun, Decision)>> {
+        let job_records = self.workspace.job_records(now)?;
+        let running: Vec<_> = self.running.iter().map(|(run, _)| (&run.job, &run.job_record)).collect();
+        let mut decided = Vec::new();
+        for (index, decision) in rules::decide(&self.workspace.config, &job_records, &running, now) {
+            let (job, job_record) = &job_records[index];
+            decided
+                .push((JobRun { job: Job::clone(job), job_record: job_record.clone(), is_by_hand: false }, decision));
+        }
+        Ok(decided)
     }
 
-    fn end(&mut self, turn: &JobRun, ending: RunEnd, now: Timestamp) -> Result<()> {
+    fn begin(&mut self, mut run: JobRun, lock: Lock, now: Timestamp) -> Result<JobRun> {
+        rules::begin(&mut run, now);
+        self.workspace.put_job_record(&run.job_record)?;
+        self.announce(
+            EventKind::JobStarted,
+            run.job_record.source.as_deref(),
+            format!("job {} started", run.job_record.title()),
+        );
+        self.running.push((run.clone(), lock));
+        Ok(run)
+    }
+
+    fn end(&mut self, run: &JobRun, ending: RunEnd, now: Timestamp) -> Result<()> {
         let followed = self.follow_catalog();
-        let recorded = self.record(turn, ending, now).and(followed);
-        self.running.retain(|(other, _)| other.job_record.title() != turn.job_record.title());
+        let recorded = self.record(run, ending, now).and(followed);
+        self.running.retain(|(other, _)| other.job_record.title() != run.job_record.title());
         recorded
     }
 
-    fn record(&mut self, turn: &JobRun, ending: RunEnd, now: Timestamp) -> Result<()> {
-        let job_record = rules::end(turn, &ending, now);
+    fn record(&mut self, run: &JobRun, ending: RunEnd, now: Timestamp) -> Result<()> {
+        let job_record = rules::end(run, &ending, now);
         let kind = match ending.outcome {
             JobOutcome::Failed => EventKind::JobFailed,
             JobOutcome::Skipped | JobOutcome::Interrupted => EventKind::JobSkipped,
             JobOutcome::Done | JobOutcome::Partial => EventKind::JobDone,
         };
-        let again = job_record
-            .retry_at
-            .filter(|_| kind == EventKind::JobFailed)
-            .map(|time| format!("; next try at {}", words::time(time)));
-        let detail = if ending.message.is_empty() { String::new() } else { format!(": {}", ending.message) };
-        self.tell(
-            kind,
-            job_record.source.as_deref(),
-            format!("job {} {}{detail}{}", job_record.title(), ending.outcome, again.unwrap_or_default()),
-        );
-        self.ended.push(Ran { job: job_record.job.clone(), source: job_record.source.clone(), ending });
+        let mut message = format!("job {} {}", job_record.title(), ending.outcome);
+        if !ending.message.is_empty() {
+            message += &format!(": {}", ending.message);
+        }
+        if kind == EventKind::JobFailed
+            && let Some(time) = job_record.retry_at
+        {
+            message += &format!("; next try at {}", words::time(time));
+        }
+        self.announce(kind, job_record.source.as_deref(), message);
+        self.ended.push(FinishedRun { job: job_record.job.clone(), source: job_record.source.clone(), ending });
         self.workspace.put_job_record(&job_record)
     }
 }

@@ -3,8 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::Scheduler;
-use crate::config;
-use crate::config::Config;
+use crate::config::{self, Config};
 use crate::error::{Kind, Result};
 use crate::model::Monitor;
 use crate::ops::Workspace;
@@ -15,17 +14,19 @@ pub struct Setup {
     pub(super) text: String,
     /// Key files from the command line.
     pub(super) identities: Vec<PathBuf>,
+    /// How often `-v` was on the command line. Jobs are given the same.
+    pub(super) verbosity: u8,
 }
 
 impl Setup {
-    pub fn load(path: &Path, identities: &[PathBuf]) -> Result<Self> {
+    pub fn load(path: &Path, identities: &[PathBuf], verbosity: u8) -> Result<Self> {
         let text = config::read_text(path).map_err(|error| error.kind(Kind::Usage))?;
-        Ok(Self { config: Config::parse(path, &text)?, text, identities: identities.to_vec() })
+        Ok(Self { config: Config::parse(path, &text)?, text, identities: identities.to_vec(), verbosity })
     }
 
     pub(super) fn scheduler<'a>(&self, monitor: &'a dyn Monitor) -> Result<Scheduler<'a>> {
-        Workspace::open(self.config.clone())
-            .inspect(|workspace| workspace.release_leftover_snapshots(monitor))
-            .map(|workspace| Scheduler::new(workspace, monitor))
+        let workspace = Workspace::open(self.config.clone())?;
+        workspace.release_leftover_snapshots(monitor);
+        Ok(Scheduler::new(workspace, monitor))
     }
 }

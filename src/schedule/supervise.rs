@@ -1,49 +1,47 @@
-//! The daemon, `schedule run-due` and `run`: a scheduler on the real clock, with a thread for each turn.
+//! The daemon, `schedule run-due` and `run`: a scheduler on the real clock, with a thread for each run.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use super::setup::Setup;
-use super::{JobRun, Ran, Scheduler, work};
+use super::{FinishedRun, JobRun, Scheduler, work};
 use crate::error::{Error, Result};
-use crate::model::{EventKind, Monitor, now, words};
+use crate::model::{EventKind, JobRecord, Monitor, now, words};
 use crate::ops::Workspace;
 use crate::ops::jobs::{note_run_due, reload_request};
 
 const TICK: Duration = Duration::from_millis(500);
 
-/// Whatever its schedule says. One source's failure stops no other.
-pub fn run_now(setup: &Setup, name: &str, monitor: &dyn Monitor) -> Result<Vec<Ran>> {
-    let (job, mut scheduler) = (setup.config.job(name)?, setup.scheduler(monitor)?);
+/// Runs a job now, whatever its schedule says. A failure for one source does not stop the others.
+pub fn run_now(setup: &Setup, name: &str, monitor: &dyn Monitor) -> Result<Vec<FinishedRun>> {
+    let job = setup.config.job(name)?;
+    let mut scheduler = setup.scheduler(monitor)?;
     for source in job.parts() {
         monitor.check()?;
-        let current = |workspace: &Workspace| {
-            let found = workspace
-                .job_records(now())?
-                .into_iter()
-                .map(|(_, job_record)| job_record)
-                .find(|job_record| job_record.job == name && job_record.source.as_deref() == source);
-            Ok(found.unwrap_or_default())
-        };
-        let lock = scheduler.workspace.job_lock(&current(&scheduler.workspace)?).lock("a run by hand", monitor)?;
-        let turn = scheduler.begin(
-            JobRun { job: job.clone(), job_record: current(&scheduler.workspace)?, is_by_hand: true },
-            lock,
-            now(),
-        )?;
-        scheduler.end(&turn, work::carry_out(setup, &turn, monitor), now())?;
+        let job_record = current_record(&scheduler.workspace, name, source)?;
+        let lock = scheduler.workspace.job_lock(&job_record).lock("a run by hand", monitor)?;
+        // Another run may have changed the record while we waited for the lock.
+        let job_record = current_record(&scheduler.workspace, name, source)?;
+        let run = scheduler.begin(JobRun { job: job.clone(), job_record, is_by_hand: true }, lock, now())?;
+        let ending = work::carry_out(setup, &run, monitor);
+        scheduler.end(&run, ending, now())?;
     }
     Ok(scheduler.ended)
 }
 
-/// Until nothing is due or running. None if another scheduler is at work, which then does that.
-pub fn run_due(setup: Setup, monitor: &dyn Monitor) -> Result<Option<Vec<Ran>>> {
+fn current_record(workspace: &Workspace, job: &str, source: Option<&str>) -> Result<JobRecord> {
+    let mut records = workspace.job_records(now())?.into_iter().map(|(_, record)| record);
+    Ok(records.find(|record| record.job == job && record.source.as_deref() == source).unwrap_or_default())
+}
+
+/// Runs jobs until none is due or running. Returns None if another scheduler is at work, which then runs them.
+pub fn run_due(setup: Setup, monitor: &dyn Monitor) -> Result<Option<Vec<FinishedRun>>> {
     let mut scheduler = setup.scheduler(monitor)?;
     let Some(_lock) = scheduler.workspace.scheduler_lock().try_lock("schedule run-due")? else { return Ok(None) };
     let config = setup.config.clone();
     let outcome = supervise(&mut scheduler, setup, None);
-    // If this fails, `status` says that nothing runs the jobs, which errs on the right side.
+    // If this fails, `status` says that nothing runs the jobs, which errs on the safe side.
     let _ = note_run_due(&config, now());
     outcome?;
     Ok(Some(scheduler.ended))
@@ -52,69 +50,93 @@ pub fn run_due(setup: Setup, monitor: &dyn Monitor) -> Result<Option<Vec<Ran>>> 
 pub fn daemon(setup: Setup, monitor: &dyn Monitor) -> Result<()> {
     let hangup = Arc::new(AtomicBool::new(false));
     signal_hook::flag::register(signal_hook::consts::SIGHUP, Arc::clone(&hangup))
-        .map_err(|cause| Error::failed(format!("cannot listen for SIGHUP: {cause}")))?;
+        .map_err(|cause| Error::failed(format!("cannot listen for SIGHUP: {cause}")).caused_by(cause))?;
     let mut scheduler = setup.scheduler(monitor)?;
     scheduler.lock = Some(scheduler.workspace.scheduler_lock().lock("the daemon", monitor)?);
-    scheduler.tell(
+    scheduler.announce(
         EventKind::DaemonNews,
         None,
         format!("daemon started, with {}", words::count(setup.config.jobs.len(), "job", "jobs")),
     );
-    supervise(&mut scheduler, setup, Some(&hangup))
-        .inspect(|()| scheduler.tell(EventKind::DaemonNews, None, "daemon stopped".to_owned()))
+    supervise(&mut scheduler, setup, Some(&hangup))?;
+    scheduler.announce(EventKind::DaemonNews, None, "daemon stopped".to_owned());
+    Ok(())
 }
 
-/// Only a daemon has a `hangup`. That one outlasts trouble with the catalog.
+/// Starts runs as they fall due, and records their ends. Only a daemon has a `hangup` flag. A daemon goes on after an
+/// error, such as trouble with the catalog. `run-due` starts nothing more, and fails once its runs have ended.
 fn supervise(scheduler: &mut Scheduler, setup: Setup, hangup: Option<&AtomicBool>) -> Result<()> {
-    let (monitor, mut setup, (sender, endings)) = (scheduler.monitor, Arc::new(setup), mpsc::channel());
-    let mut trouble = None::<Error>;
+    let monitor = scheduler.monitor;
+    let is_daemon = hangup.is_some();
+    let mut setup = Arc::new(setup);
+    let (sender, endings) = mpsc::channel();
+    let mut last_error: Option<Error> = None;
     std::thread::scope(|scope| {
         loop {
             if let Some(hangup) = hangup {
                 scheduler.ended.clear();
-                if hangup.swap(false, Ordering::Relaxed) | std::fs::remove_file(reload_request(&setup.config)).is_ok() {
-                    setup = reload(scheduler, &setup).map_or(setup, Arc::new);
+                if take_reload_request(hangup, &setup)
+                    && let Some(new) = reload(scheduler, &setup)
+                {
+                    setup = Arc::new(new);
                 }
             }
-            let is_ending = monitor.is_cancelled() || hangup.is_none() && trouble.is_some();
-            let known: Vec<String> = scheduler.running.iter().map(|(turn, _)| turn.job_record.title()).collect();
+            let is_ending = monitor.is_cancelled() || (!is_daemon && last_error.is_some());
+            let spawned: Vec<String> = scheduler.running.iter().map(|(run, _)| run.job_record.title()).collect();
             let mut outcome = if is_ending { Ok(()) } else { scheduler.tick(now()) };
-            // Also those that were begun before a tick failed.
-            for turn in scheduler
-                .running
-                .iter()
-                .map(|(turn, _)| turn.clone())
-                .filter(|turn| !known.contains(&turn.job_record.title()))
-            {
-                let (setup, sender) = (Arc::clone(&setup), sender.clone());
-                scope.spawn(move || sender.send((work::carry_out(&setup, &turn, monitor), turn)).is_ok());
+            // A tick that failed may have begun some runs first, and those need their threads too.
+            for (run, _) in scheduler.running.iter().filter(|(run, _)| !spawned.contains(&run.job_record.title())) {
+                let run = run.clone();
+                let setup = Arc::clone(&setup);
+                let sender = sender.clone();
+                scope.spawn(move || {
+                    let ending = work::carry_out(&setup, &run, monitor);
+                    let _ = sender.send((ending, run));
+                });
             }
-            if scheduler.running.is_empty() && (is_ending || hangup.is_none()) {
-                return outcome.and(trouble.take().filter(|_| hangup.is_none()).map_or(Ok(()), Err));
+            if scheduler.running.is_empty() && (is_ending || !is_daemon) {
+                outcome?;
+                return match last_error.take() {
+                    Some(error) if !is_daemon => Err(error),
+                    _ => Ok(()),
+                };
             }
-            if let Ok((ending, turn)) = endings.recv_timeout(TICK) {
-                outcome = outcome.and(scheduler.end(&turn, ending, now()));
+            if let Ok((ending, run)) = endings.recv_timeout(TICK) {
+                let recorded = scheduler.end(&run, ending, now());
+                outcome = outcome.and(recorded);
             }
-            if let Err(error) = outcome
-                && trouble.replace(error.clone()).is_none_or(|before| before.message != error.message)
-            {
-                monitor.notice(&error.message);
+            if let Err(error) = outcome {
+                // The same error on every tick is shown only once.
+                if last_error.as_ref().is_none_or(|last| last.message != error.message) {
+                    monitor.notice(&error.message);
+                }
+                last_error = Some(error);
             }
         }
     })
 }
 
-/// None if the old config has to stay.
+/// Whether SIGHUP or a request file asks for a reload. Both requests are cleared.
+fn take_reload_request(hangup: &AtomicBool, setup: &Setup) -> bool {
+    let was_signalled = hangup.swap(false, Ordering::Relaxed);
+    let had_request_file = std::fs::remove_file(reload_request(&setup.config)).is_ok();
+    was_signalled || had_request_file
+}
+
+fn load_again(old: &Setup) -> Result<(Workspace, Setup)> {
+    let new = Setup::load(&old.config.path, &old.identities, old.verbosity)?;
+    if new.config.state != old.config.state {
+        return Err(Error::usage("another state folder takes a restart"));
+    }
+    Ok((Workspace::open(new.config.clone())?, new))
+}
+
+/// Returns None if the old config has to stay.
 fn reload(scheduler: &mut Scheduler, old: &Setup) -> Option<Setup> {
-    let loaded =
-        Setup::load(&old.config.path, &old.identities).and_then(|new| match new.config.state == old.config.state {
-            true => Ok((Workspace::open(new.config.clone())?, new)),
-            false => Err(Error::usage("another state folder takes a restart")),
-        });
-    match loaded {
+    match load_again(old) {
         Ok((workspace, new)) => {
             scheduler.workspace = workspace;
-            scheduler.tell(
+            scheduler.announce(
                 EventKind::DaemonNews,
                 None,
                 format!("config reloaded, with {}", words::count(new.config.jobs.len(), "job", "jobs")),
@@ -122,7 +144,7 @@ fn reload(scheduler: &mut Scheduler, old: &Setup) -> Option<Setup> {
             Some(new)
         }
         Err(error) => {
-            scheduler.tell(EventKind::ConfigRefused, None, format!("the old config stays in force: {error}"));
+            scheduler.announce(EventKind::ConfigRefused, None, format!("the old config stays in force: {error}"));
             None
         }
     }

@@ -1,4 +1,4 @@
-//! Weeks of jobs on a clock that the test turns.
+//! Weeks of jobs on a clock that the test advances.
 
 use chrono::TimeDelta;
 
@@ -11,8 +11,21 @@ sources.mail = { engine = "sqlite", databases = ["a.db"] }
 sources.home = { engine = "files", paths = ["home"] }
 pools.disk = { kind = "disk", path = "media" }
 pools.lto = { kind = "tape", drive = "/dev/nst0" }
-jobs.weekly = { type = "full", source = ["mail", "home"], pool = "lto", schedule = "30 2 * * sun", timezone = "Europe/Berlin" }
-jobs.logs = { type = "incremental", source = "mail", pool = "disk", schedule = "30 2,14 * * *", timezone = "Europe/Berlin", retries = 2 }
+
+[jobs.weekly]
+type = "full"
+source = ["mail", "home"]
+pool = "lto"
+schedule = "30 2 * * sun"
+timezone = "Europe/Berlin"
+
+[jobs.logs]
+type = "incremental"
+source = "mail"
+pool = "disk"
+schedule = "30 2,14 * * *"
+timezone = "Europe/Berlin"
+retries = 2
 "#;
 
 fn berlin(time: Timestamp) -> String {
@@ -23,7 +36,9 @@ fn berlin(time: Timestamp) -> String {
 fn simulate(start: &str, days: i64, is_down: impl Fn(&str) -> bool, fails: impl Fn(&str) -> bool) -> Vec<String> {
     let folder = tempfile::tempdir().unwrap();
     let config = Config::parse(&folder.path().join("lastset.toml"), CONFIG).unwrap();
-    let (mut scheduler, mut log, start) = (None, Vec::new(), start.parse::<Timestamp>().unwrap());
+    let mut scheduler = None;
+    let mut log = Vec::new();
+    let start = start.parse::<Timestamp>().unwrap();
     for now in (0..days * 24 * 12).map(|step| start + TimeDelta::minutes(5 * step)) {
         if is_down(&berlin(now)) {
             scheduler = None;
@@ -31,32 +46,27 @@ fn simulate(start: &str, days: i64, is_down: impl Fn(&str) -> bool, fails: impl 
         }
         let scheduler =
             scheduler.get_or_insert_with(|| Scheduler::new(Workspace::open(config.clone()).unwrap(), &Silent));
-        let line = |turn: &JobRun| format!("{} {}", berlin(turn.job_record.started.unwrap()), turn.job_record.title());
-        let running: Vec<JobRun> = scheduler.running.iter().map(|(turn, _)| turn.clone()).collect();
-        for turn in running.iter().filter(|turn| now - turn.job_record.started.unwrap() >= TimeDelta::minutes(10)) {
-            scheduler
-                .end(turn, RunEnd::new(if fails(&line(turn)) { JobOutcome::Failed } else { JobOutcome::Done }, ""), now)
-                .unwrap();
+        let line = |run: &JobRun| format!("{} {}", berlin(run.job_record.started.unwrap()), run.job_record.title());
+        let running: Vec<JobRun> = scheduler.running.iter().map(|(run, _)| run.clone()).collect();
+        for run in running.iter().filter(|run| now - run.job_record.started.unwrap() >= TimeDelta::minutes(10)) {
+            let outcome = if fails(&line(run)) { JobOutcome::Failed } else { JobOutcome::Done };
+            scheduler.end(run, RunEnd::new(outcome, ""), now).unwrap();
         }
         scheduler.tick(now).unwrap();
-        log.extend(
-            scheduler
-                .running
-                .iter()
-                .filter(|(turn, _)| turn.job_record.started == Some(now))
-                .map(|(turn, _)| line(turn)),
-        );
+        for (run, _) in scheduler.running.iter().filter(|(run, _)| run.job_record.started == Some(now)) {
+            log.push(line(run));
+        }
     }
     log
 }
 
-/// What a month without trouble has, worked out from the calendar. `change` is the Sunday of a clock change.
+/// The runs of a month without trouble, worked out from the calendar. `change` is the Sunday of a clock change.
 fn usual(first: &str, days: u64, change: &str, offsets: [&str; 2], times_on_change: [&str; 2]) -> Vec<String> {
     let mut lines = Vec::new();
     for day in first.parse::<chrono::NaiveDate>().unwrap().iter_days().take(days as usize) {
         let date = day.format("%m-%d").to_string();
-        let (night, noon) =
-            (offsets[usize::from(date.as_str() > change)], offsets[usize::from(date.as_str() >= change)]);
+        let night = offsets[usize::from(date.as_str() > change)];
+        let noon = offsets[usize::from(date.as_str() >= change)];
         let [first, second] = if date == change {
             times_on_change.map(str::to_owned)
         } else {

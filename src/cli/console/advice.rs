@@ -19,11 +19,11 @@ pub struct ConfigFlag {
 }
 
 impl ConfigFlag {
-    /// None if a command without the flag finds the same config.
+    /// Returns None if a command without the flag finds the same config.
     pub fn of(cli: &Cli) -> Option<Self> {
         let gives_advice = !matches!(
             cli.command.as_ref()?,
-            // These print data, or write whole command lines themselves.
+            // These commands print data, or write whole command lines themselves.
             Command::Ls(_)
                 | Command::Find(_)
                 | Command::Export(_)
@@ -32,8 +32,11 @@ impl ConfigFlag {
                 | Command::Demo(_)
                 | Command::Init(_)
         );
+        if !gives_advice || cli.json {
+            return None;
+        }
+        let named = cli.config.as_deref()?;
         let locate = |named: Option<&Path>| Config::locate(named).ok().map(|path| durable::resolve(&path));
-        let named = cli.config.as_deref().filter(|_| gives_advice && !cli.json)?;
         let usual = std::env::var_os("LASTSET_CONFIG").filter(|path| !path.is_empty()).map(PathBuf::from);
         if locate(Some(named)) == locate(usual.as_deref()) {
             return None;

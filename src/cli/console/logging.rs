@@ -1,6 +1,6 @@
 //! `-v` and `LASTSET_LOG`: a trace on stderr of what is opened, locked and sent, with how long it took.
 //!
-//! Only lastset's own trace is ever shown. That of a library could have a password or a signed request in it.
+//! Only lastset's own trace is ever shown. A library's trace could have a password or a signed request in it.
 
 use std::io::{self, Write};
 
@@ -33,7 +33,7 @@ pub fn start(verbosity: u8) -> Result<()> {
         .map_err(|cause| Error::failed(format!("the trace cannot be started: {cause}")))
 }
 
-/// A list such as `debug,media=trace`.
+/// Parses a list such as `debug,media=trace`.
 fn parse(text: &str) -> Result<Targets> {
     let mut targets = Targets::new();
     for part in text.split(',').map(str::trim).filter(|part| !part.is_empty()) {
@@ -50,7 +50,7 @@ fn parse(text: &str) -> Result<Targets> {
     Ok(targets)
 }
 
-/// Gets one event at a time, whose values may have come from a medium.
+/// Writes one event at a time to stderr. It escapes control characters, since values may have come from a medium.
 struct CleanLine;
 
 impl Write for CleanLine {

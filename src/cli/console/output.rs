@@ -25,6 +25,7 @@ impl From<Exit> for ExitCode {
     }
 }
 
+/// A command's result, both as text and as JSON.
 pub struct Outcome {
     json: Value,
     text: Text,
@@ -49,22 +50,24 @@ impl Outcome {
         Self { exit, ..self }
     }
 
-    /// Done, or done in part.
+    /// Sets the exit code to done, or to done in part.
     pub fn whole(self, is_whole: bool) -> Self {
         self.exit(if is_whole { Exit::Done } else { Exit::InPart })
     }
 
-    /// For the terminal UI, which has one place for all of it.
+    /// Joins the text, the warnings and the error, since the terminal UI shows them in one place.
     pub fn into_reply(mut self) -> Reply {
         if !self.warnings.is_empty() || self.error.is_some() {
             self.text.blank();
         }
-        self.warnings
-            .iter()
-            .for_each(|warning| self.text.spans([Tone::Warning.on("warning: "), warning.as_str().into()]));
+        for warning in &self.warnings {
+            self.text.spans([Tone::Warning.on("warning: "), warning.as_str().into()]);
+        }
         if let Some(error) = self.error {
             self.text.spans([Tone::Bad.on("error: "), error.to_string().into()]);
-            error.hint.into_iter().for_each(|hint| self.text.spans([Tone::Faint.on("hint: "), hint.into()]));
+            if let Some(hint) = error.hint {
+                self.text.spans([Tone::Faint.on("hint: "), hint.into()]);
+            }
         }
         Reply { text: self.text, exit: self.exit as u8, json: self.json }
     }
@@ -75,9 +78,11 @@ impl Outcome {
 
     /// Fails the command, and still shows what it has to show.
     pub fn error(self, error: Option<Error>) -> Self {
-        let exit = error
-            .as_ref()
-            .map_or(self.exit, |error| if error.kind == Kind::Usage { Exit::Usage } else { Exit::Failed });
+        let exit = match &error {
+            None => self.exit,
+            Some(error) if error.kind == Kind::Usage => Exit::Usage,
+            Some(_) => Exit::Failed,
+        };
         Self { error, exit, ..self }
     }
 
@@ -96,9 +101,11 @@ impl Outcome {
             object.insert("error".into(), json!({ "message": error.message, "code": code, "hint": error.hint }));
         }
         let shown = if as_json { json_text(&self.json) } else { self.text.render(console::colors_enabled()) };
-        let written = std::io::stdout().write_all(shown.as_bytes()).and_then(|()| std::io::stdout().flush());
-        self.warnings.iter().for_each(|warning| warn(warning));
-        if let Some(error) = self.error.filter(|_| !as_json) {
+        let written = write_stdout(&shown);
+        for warning in &self.warnings {
+            warn(warning);
+        }
+        if !as_json && let Some(error) = self.error {
             to_stderr(&format!("{} {}", style("error:").for_stderr().red().bold(), clean(&error.to_string())));
             if let Some(hint) = error.hint {
                 to_stderr(&format!("{} {}", style(" hint:").for_stderr().cyan(), clean(&hint)));
@@ -114,7 +121,13 @@ impl Outcome {
     }
 }
 
-/// JSON leaves the C1 controls bare, and some terminals obey them.
+fn write_stdout(text: &str) -> std::io::Result<()> {
+    let mut stdout = std::io::stdout();
+    stdout.write_all(text.as_bytes())?;
+    stdout.flush()
+}
+
+/// Also escapes the C1 control characters, which JSON allows unescaped and some terminals obey.
 fn json_text(value: &Value) -> String {
     let escape = |c: char| if c.is_control() && c != '\n' { format!("\\u{:04x}", u32::from(c)) } else { c.to_string() };
     let text = format!("{value:#}\n");
@@ -130,7 +143,7 @@ pub fn to_stderr(line: &str) {
     let _ = writeln!(std::io::stderr(), "{line}");
 }
 
-/// For a command that talks while it runs.
+/// Prints at once, for a command that shows text while it runs.
 pub fn show_now(text: &Text) {
     let _ = std::io::stdout().write_all(text.render(console::colors_enabled()).as_bytes());
 }

@@ -34,9 +34,9 @@ pub struct Progress {
 impl Progress {
     pub fn start(config_flag: Option<ConfigFlag>) -> Self {
         let cancelled = Arc::new(AtomicBool::new(false));
-        // Without a handler a signal simply kills us, which is safe too: the next run tidies up.
+        // Without a handler a signal simply kills us, which is safe too: the next run cleans up.
         for signal in [SIGINT, SIGTERM] {
-            // The first asks the work to stop cleanly; a second does not wait for that.
+            // The first signal asks the work to stop cleanly. A second signal kills the process at once.
             let _ = flag::register_conditional_default(signal, Arc::clone(&cancelled));
             let _ = flag::register(signal, Arc::clone(&cancelled));
         }
@@ -46,7 +46,7 @@ impl Progress {
         Self { bar, cancelled, is_prompting: AtomicBool::new(false), config_flag }
     }
 
-    /// The bar stays away until it is answered.
+    /// Hides the progress bar until the prompt is answered.
     fn prompt(&self, text: &str) {
         self.bar.set_draw_target(ProgressDrawTarget::hidden());
         let _ = console::Term::stderr().clear_line();
@@ -61,11 +61,13 @@ impl Progress {
         }
     }
 
-    /// A line from the terminal, if one comes in time. Its closing counts as Ctrl-C.
-    fn typed_line(&self, patience: Duration) -> Option<String> {
+    /// Reads a line from the terminal, if one comes in time. The end of input counts as Ctrl-C.
+    fn typed_line(&self, timeout: Duration) -> Option<String> {
         let stdin = std::io::stdin();
-        let ready = poll(&mut [PollFd::new(&stdin, PollFlags::IN)], patience.try_into().ok().as_ref());
-        ready.ok().filter(|count| *count > 0)?;
+        let ready = poll(&mut [PollFd::new(&stdin, PollFlags::IN)], timeout.try_into().ok().as_ref());
+        if !matches!(ready, Ok(1..)) {
+            return None;
+        }
         let mut line = String::new();
         if !matches!(stdin.read_line(&mut line), Ok(1..)) {
             self.cancelled.store(true, Ordering::Relaxed);
@@ -104,7 +106,10 @@ impl Monitor for Progress {
 
     fn notice(&self, message: &str) {
         self.end_prompt(false);
-        let message = self.config_flag.as_ref().map_or(message.to_owned(), |flag| flag.add_to(message));
+        let message = match &self.config_flag {
+            Some(flag) => flag.add_to(message),
+            None => message.to_owned(),
+        };
         self.bar.suspend(|| output::warn(&message));
     }
 
@@ -113,18 +118,19 @@ impl Monitor for Progress {
     }
 
     fn request(&self, message: &str) {
-        match self.is_attended() {
-            true => self.prompt(&format!("{message} and press Enter, or type \"gone\" if it is not to be had: ")),
-            false => self.notice(message),
+        if self.is_attended() {
+            self.prompt(&format!("{message} and press Enter, or type \"gone\" if it is not to be had: "));
+        } else {
+            self.notice(message);
         }
     }
 
-    fn answer(&self, patience: Duration) -> Option<Answer> {
+    fn answer(&self, timeout: Duration) -> Option<Answer> {
         if !self.is_attended() {
-            std::thread::sleep(patience);
+            std::thread::sleep(timeout);
             return None;
         }
-        self.typed_line(patience).map(|line| if line.contains("gone") { Answer::Gone } else { Answer::Loaded })
+        self.typed_line(timeout).map(|line| if line.contains("gone") { Answer::Gone } else { Answer::Loaded })
     }
 
     fn end_request(&self) {

@@ -10,6 +10,7 @@ use serde::Serialize;
 
 use super::console::output::show_now;
 use super::{Context, Exit, Outcome};
+use crate::config;
 use crate::error::{Error, IoContext, Result};
 use crate::model::words;
 use crate::sys::durable;
@@ -26,12 +27,12 @@ pub struct Args {
 #[derive(Serialize)]
 struct Report {
     folder: String,
-    commands: Vec<Ran>,
+    commands: Vec<CommandRun>,
     comparisons: Vec<Comparison>,
 }
 
 #[derive(Serialize)]
-struct Ran {
+struct CommandRun {
     command: String,
     exit: Option<i32>,
     output: String,
@@ -47,7 +48,7 @@ struct Comparison {
 
 struct Demo<'a> {
     context: &'a Context<'a>,
-    /// Where the current act plays.
+    /// The folder of the current part.
     folder: PathBuf,
     report: Report,
 }
@@ -94,7 +95,8 @@ impl Demo<'_> {
             "Day 2's medium held the only copy of generations 3-4, so the live logs are useless. We settle for day 1.",
         );
         self.command("restore mail --into restored --accept-data-loss", Exit::InPart)?;
-        self.compare(1).map(drop)
+        self.compare(1)?;
+        Ok(())
     }
 
     fn two_copies(&mut self, folder: &Path) -> Result<()> {
@@ -102,7 +104,10 @@ impl Demo<'_> {
         self.two_days(folder, 2)?;
         self.command("risk", Exit::Done)?;
         self.kill_medium()?;
-        self.say("Generations 3-4 are on one medium only, so they were kept on disk. The restore meets the damage, and this time there is a way round.");
+        self.say(
+            "Generations 3-4 are on one medium only, so they were kept on disk. The restore meets the \
+             damage, and this time there is a way round.",
+        );
         self.command("restore mail --into restored", Exit::Done)?;
         if self.compare(2)? {
             return Ok(());
@@ -115,10 +120,11 @@ impl Demo<'_> {
         let data = folder.join("data");
         durable::create_folder(&data)?;
         let config = format!(
-            "state = \"state\"\n\n[sources.mail]\nengine = \"sqlite\"\ndatabases = [\"data/priv.db\", \"data/pub.db\"]\n\
+            "state = \"state\"\n\n\
+             [sources.mail]\nengine = \"sqlite\"\ndatabases = [\"data/priv.db\", \"data/pub.db\"]\n\
              log_copies = {log_copies}\n\n[pools.disk]\nkind = \"disk\"\npath = \"media\"\n"
         );
-        durable::write(&folder.join(crate::config::FILE_NAME), config.as_bytes())?;
+        durable::write(&folder.join(config::FILE_NAME), config.as_bytes())?;
         self.say("A mail store of two SQLite databases, with a config beside it.");
         self.command("init", Exit::Done)?;
         for (day, story, evening) in [
@@ -142,7 +148,9 @@ impl Demo<'_> {
     fn kill_medium(&self) -> Result<()> {
         let medium = self.folder.join("media/mail-0002-full.bkf");
         let mut bytes = fs::read(&medium).or_cannot("read", &medium)?;
-        bytes.iter_mut().skip(4096).for_each(|byte| *byte = 0);
+        for byte in bytes.iter_mut().skip(4096) {
+            *byte = 0;
+        }
         fs::write(&medium, bytes).or_cannot("write", &medium)?;
         self.say(
             "Now day 2's medium dies: all of media/mail-0002-full.bkf after its first 4 KiB is overwritten with zeros.",
@@ -150,13 +158,24 @@ impl Demo<'_> {
         Ok(())
     }
 
+    /// Returns whether the restored databases equal the running ones.
     fn compare(&mut self, log_copies: u32) -> Result<bool> {
-        let (running, restored) =
-            (mailstore::contents(&self.folder.join("data"))?, mailstore::contents(&self.folder.join("restored"))?);
-        let comparison =
-            Comparison { log_copies, messages: running.0, restored: restored.0, equal: running == restored };
+        let running = mailstore::contents(&self.folder.join("data"))?;
+        let restored = mailstore::contents(&self.folder.join("restored"))?;
+        let comparison = Comparison {
+            log_copies,
+            messages: running.messages,
+            restored: restored.messages,
+            equal: running == restored,
+        };
         let (tone, verdict) = if comparison.equal { (Tone::Good, "identical") } else { (Tone::Bad, "NOT identical") };
-        self.show(tone, &format!("Compared row by row: {} of {} messages restored, {verdict}.", restored.0, running.0));
+        self.show(
+            tone,
+            &format!(
+                "Compared row by row: {} of {} messages restored, {verdict}.",
+                restored.messages, running.messages
+            ),
+        );
         self.report.comparisons.push(comparison);
         Ok(running == restored)
     }
@@ -166,22 +185,22 @@ impl Demo<'_> {
         let line = format!("lastset {arguments}");
         self.show(Tone::Strong, &format!("$ {line}"));
         let program = std::env::current_exe().or_cannot("find", Path::new("lastset itself"))?;
-        let shown = || if self.context.json { Stdio::piped() } else { std::io::stdout().into() };
+        let destination = || if self.context.json { Stdio::piped() } else { std::io::stdout().into() };
         let mut command = Command::new(&program);
         command.args(arguments.split(' ')).current_dir(&self.folder).env_remove("LASTSET_CONFIG");
-        let done = command.stdout(shown()).stderr(shown()).output().or_cannot("run", &program)?;
-        let output = String::from_utf8_lossy(&[done.stdout, done.stderr].concat()).into_owned();
-        if done.status.code() != Some(expected as i32) {
+        let finished = command.stdout(destination()).stderr(destination()).output().or_cannot("run", &program)?;
+        let output = String::from_utf8_lossy(&[finished.stdout, finished.stderr].concat()).into_owned();
+        if finished.status.code() != Some(expected as i32) {
             self.context.progress.check()?;
             return Err(Error::failed(format!(
                 "`{line}` ended with {}, not {}. {}",
-                done.status,
+                finished.status,
                 expected as i32,
                 output.trim()
             ))
             .hint(format!("Its files are in {}.", self.folder.display())));
         }
-        self.report.commands.push(Ran { command: line, exit: done.status.code(), output });
+        self.report.commands.push(CommandRun { command: line, exit: finished.status.code(), output });
         Ok(())
     }
 

@@ -8,7 +8,7 @@ use crate::model::Range;
 use crate::text::{Span, Text, Tone, or_dash};
 
 /// Log names are in hexadecimal, so numbers are shown both ways.
-fn both(range: Range) -> String {
+fn decimal_and_hex(range: Range) -> String {
     format!("{}-{} ({:#X}-{:#X})", range.first, range.last, range.first, range.last)
 }
 
@@ -29,7 +29,8 @@ fn on_or_off(is_on: bool) -> String {
 }
 
 pub fn database(text: &mut Text, report: &database::Report) {
-    let (header, pages) = (&report.header, &report.pages);
+    let header = &report.header;
+    let pages = &report.pages;
     let mut facts = vec![
         ("File Type", if header.is_streaming_file { "Streaming File" } else { "Database" }.to_owned()),
         ("Format ulVersion", format!("{:#X},{}", header.version, header.revision)),
@@ -37,8 +38,8 @@ pub fn database(text: &mut Text, report: &database::Report) {
         ("cbDbPage", header.page_size.to_string()),
         ("dbtime", header.dbtime.to_string()),
         ("State", header.state_name.to_owned()),
-        ("Log Required", both(header.log_required.unwrap_or(Range::single(0)))),
-        ("Log Committed", both(Range::new(0, header.log_committed.into()))),
+        ("Log Required", decimal_and_hex(header.log_required.unwrap_or(Range::single(0)))),
+        ("Log Committed", decimal_and_hex(Range::new(0, header.log_committed.into()))),
         ("Streaming File", header.streaming_signature.map_or("No".to_owned(), |signature| format!("Yes, {signature}"))),
         ("Repair Count", header.repair_count.to_string()),
         ("Last Consistent", mark(header.last_consistent)),
@@ -48,12 +49,9 @@ pub fn database(text: &mut Text, report: &database::Report) {
         ("Log Signature", header.log_signature.to_string()),
         ("OS Version", header.os_version.clone()),
     ];
-    facts.extend(
-        header
-            .backups
-            .iter()
-            .map(|backup| (backup.kind, format!("Log Gen {}, Mark {}", both(backup.generations), mark(backup.mark)))),
-    );
+    facts.extend(header.backups.iter().map(|backup| {
+        (backup.kind, format!("Log Gen {}, Mark {}", decimal_and_hex(backup.generations), mark(backup.mark)))
+    }));
     show(text, facts);
     text.blank();
     let counts = [
@@ -62,8 +60,12 @@ pub fn database(text: &mut Text, report: &database::Report) {
         (pages.uninitialized, "uninitialized pages"),
         (pages.wrong_number, "wrong page numbers"),
     ];
-    counts.into_iter().for_each(|(count, what)| text.line(format!("  {count} {what}")));
-    report.problems.iter().for_each(|problem| text.line(Tone::Bad.on(format!("  {problem}"))));
+    for (count, what) in counts {
+        text.line(format!("  {count} {what}"));
+    }
+    for problem in &report.problems {
+        text.line(Tone::Bad.on(format!("  {problem}")));
+    }
 }
 
 pub fn log(text: &mut Text, log: &Log) {
@@ -92,20 +94,20 @@ pub fn log(text: &mut Text, log: &Log) {
     show(text, facts);
 }
 
-pub fn checkpoint(text: &mut Text, found: &Checkpoint) {
+pub fn checkpoint(text: &mut Text, checkpoint: &Checkpoint) {
     let facts = vec![
-        ("LastFullBackupCheckpoint", found.last_full_backup_checkpoint.to_string()),
-        ("Checkpoint", found.checkpoint.to_string()),
-        ("Signature", found.signature.to_string()),
-        ("Env SystemPath", found.parameters.system_path.clone()),
-        ("Env LogFilePath", found.parameters.log_path.clone()),
-        ("Circular Logging", on_or_off(found.parameters.circular_logging)),
+        ("LastFullBackupCheckpoint", checkpoint.last_full_backup_checkpoint.to_string()),
+        ("Checkpoint", checkpoint.checkpoint.to_string()),
+        ("Signature", checkpoint.signature.to_string()),
+        ("Env SystemPath", checkpoint.parameters.system_path.clone()),
+        ("Env LogFilePath", checkpoint.parameters.log_path.clone()),
+        ("Circular Logging", on_or_off(checkpoint.parameters.circular_logging)),
     ];
     show(text, facts);
 }
 
 pub fn folder(text: &mut Text, report: &folder::Report) {
-    let ranges = |ranges: &[Range]| ranges.iter().copied().map(both).collect::<Vec<_>>().join(", ");
+    let ranges = |ranges: &[Range]| ranges.iter().copied().map(decimal_and_hex).collect::<Vec<_>>().join(", ");
     for chain in &report.chains {
         let mut facts = vec![
             ("Base name", chain.prefix.clone()),
@@ -114,35 +116,28 @@ pub fn folder(text: &mut Text, report: &folder::Report) {
             ("Current log", or_dash(chain.current.map(generation))),
             ("Checkpoint", or_dash(chain.checkpoint)),
         ];
-        facts.extend(
-            chain
-                .databases
-                .iter()
-                .map(|name| ("Database", name.clone()))
-                .chain(chain.earlier_copies.iter().map(|copy| ("Copy", copy.clone()))),
-        );
+        facts.extend(chain.databases.iter().map(|name| ("Database", name.clone())));
+        facts.extend(chain.earlier_copies.iter().map(|copy| ("Copy", copy.clone())));
         text.blank();
         show(text, facts);
     }
-    let gaps = report
-        .chains
-        .iter()
-        .filter(|chain| !chain.gaps.is_empty())
-        .map(|chain| ("Gap", format!("{} lacks {}", chain.prefix, ranges(&chain.gaps))));
-    let forks = report.chains.iter().flat_map(|chain| &chain.forks).map(|fork| ("Fork", fork.clone()));
-    let foreign = report
-        .foreign
-        .iter()
-        .map(|found| ("Foreign", format!("{} has the log signature {}", found.file, found.signature)));
-    let others = report
-        .missing_logs
-        .iter()
-        .map(|line| ("Log Required", line.clone()))
-        .chain(report.damaged.iter().map(|line| ("Damaged", line.clone())));
+    let mut rows = Vec::new();
+    let mut add_problem = |kind: &str, line: &str| rows.push(vec![Tone::Bad.on(kind), line.into()]);
+    for chain in report.chains.iter().filter(|chain| !chain.gaps.is_empty()) {
+        add_problem("Gap", &format!("{} lacks {}", chain.prefix, ranges(&chain.gaps)));
+    }
+    for fork in report.chains.iter().flat_map(|chain| &chain.forks) {
+        add_problem("Fork", fork);
+    }
+    for foreign in &report.foreign {
+        add_problem("Foreign", &format!("{} has the log signature {}", foreign.file, foreign.signature));
+    }
+    for line in &report.missing_logs {
+        add_problem("Log Required", line);
+    }
+    for line in &report.damaged {
+        add_problem("Damaged", line);
+    }
     text.blank();
-    text.table(
-        2,
-        &[],
-        gaps.chain(forks).chain(foreign).chain(others).map(|(kind, line)| vec![Tone::Bad.on(kind), line.into()]),
-    );
+    text.table(2, &[], rows);
 }

@@ -1,3 +1,5 @@
+//! `lastset inspect`: shows and checks one file or folder, with no config.
+
 pub mod ese;
 
 use std::path::PathBuf;
@@ -31,7 +33,7 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
         Inspection::LogFolder(report) => folder(&mut text, report),
         Inspection::EseDatabase(report) => ese::database(&mut text, report),
         Inspection::EseLog(log) => ese::log(&mut text, log),
-        Inspection::Checkpoint(found) => ese::checkpoint(&mut text, found),
+        Inspection::Checkpoint(checkpoint) => ese::checkpoint(&mut text, checkpoint),
         Inspection::EseFolder(report) => ese::folder(&mut text, report),
         Inspection::RestoreEnv(env) => restore_env(&mut text, env),
     }
@@ -68,7 +70,8 @@ fn log(text: &mut Text, report: &LogReport) {
     ]);
     text.blank();
     let rows = footer.databases.iter().map(|database| {
-        let (before, after) = (database.before, database.after);
+        let before = database.before;
+        let after = database.after;
         let cells = [
             database.name.clone(),
             database.pages.to_string(),
@@ -95,7 +98,9 @@ fn folder(text: &mut Text, report: &FolderReport) {
             ("Gaps", gaps),
         ]);
     }
-    report.problems.iter().for_each(|problem| text.line(Tone::Bad.on(format!("  {problem}"))));
+    for problem in &report.problems {
+        text.line(Tone::Bad.on(format!("  {problem}")));
+    }
 }
 
 fn restore_env(text: &mut Text, env: &Env) {
@@ -115,12 +120,15 @@ fn restore_env(text: &mut Text, env: &Env) {
         ("Stage", stage.into()),
     ]);
     text.blank();
-    let bases = env
-        .bases
-        .iter()
-        .map(|base| (base.set, &base.media, format!("base of {} at generation {}", base.database, base.generation)));
-    let logs = env.logs.iter().map(|run| (run.set, &run.media, words::generations(&[run.range])));
-    let rows =
-        bases.chain(logs).map(|(set, media, what)| vec![set.to_string().into(), media.join(", ").into(), what.into()]);
+    let row =
+        |set: String, media: &[String], contents: String| vec![set.into(), media.join(", ").into(), contents.into()];
+    let mut rows = Vec::new();
+    for base in &env.bases {
+        let contents = format!("base of {} at generation {}", base.database, base.generation);
+        rows.push(row(base.set.to_string(), &base.media, contents));
+    }
+    for run in &env.logs {
+        rows.push(row(run.set.to_string(), &run.media, words::generations(&[run.range])));
+    }
     text.table(2, &["SET>", "FROM", "HAS ARRIVED"], rows);
 }

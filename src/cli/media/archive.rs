@@ -1,11 +1,12 @@
-use std::io::IsTerminal;
+//! `lastset ls`, `extract` and `export`: they read any MTF file or tape, with no config and no catalog.
+
+use std::io::{BufWriter, IsTerminal, Write};
 use std::path::PathBuf;
 
-use crate::cli::{Context, Exit, Outcome};
-use crate::error::{Error, Result};
+use crate::cli::{Context, Outcome};
+use crate::error::{Error, IoContext, Result};
 use crate::model::words;
-use crate::ops::archive;
-use crate::ops::archive::{CodePage, DamagedRange, File, Listing, OtherBlock, Request, SetListing, Summary};
+use crate::ops::archive::{self, CodePage, DamagedRange, File, Listing, OtherBlock, Request, SetListing, Summary};
 use crate::text::{Span, Text, Tone, or_dash};
 
 #[derive(clap::Args)]
@@ -87,11 +88,7 @@ pub fn ls(args: &LsArgs, context: &Context) -> Result<Outcome> {
     let listing = archive::list(&args.media.request(context), context.progress)?;
     let is_clean =
         listing.losses.is_empty() && listing.sets.iter().flat_map(|set| &set.files).all(|file| file.flaw.is_none());
-    Ok(Outcome::new(&listing, describe(&listing)).warnings(&listing.losses).exit(if is_clean {
-        Exit::Done
-    } else {
-        Exit::InPart
-    }))
+    Ok(Outcome::new(&listing, describe(&listing)).warnings(&listing.losses).whole(is_clean))
 }
 
 pub fn extract(args: &ExtractArgs, context: &Context) -> Result<Outcome> {
@@ -107,9 +104,8 @@ pub fn extract(args: &ExtractArgs, context: &Context) -> Result<Outcome> {
 }
 
 pub fn export(args: &ExportArgs, context: &Context) -> Result<Outcome> {
-    let export = |out: &mut dyn std::io::Write| {
-        archive::export(&args.media.request(context), &mut std::io::BufWriter::new(out), context.progress)
-    };
+    let export =
+        |out: &mut dyn Write| archive::export(&args.media.request(context), &mut BufWriter::new(out), context.progress);
     let Some(path) = &args.output else {
         if context.json || std::io::stdout().is_terminal() {
             return Err(Error::usage("a tar archive cannot share stdout with a terminal or with JSON")
@@ -117,7 +113,7 @@ pub fn export(args: &ExportArgs, context: &Context) -> Result<Outcome> {
         }
         return Ok(conclude(&export(&mut std::io::stdout().lock())?, Text::default()));
     };
-    let summary = export(&mut std::fs::File::create_new(path).map_err(|cause| Error::io("create", path, cause))?)?;
+    let summary = export(&mut std::fs::File::create_new(path).or_cannot("create", path)?)?;
     Ok(conclude(&summary, Text::of(format!("Wrote {} to {}", amount(&summary), path.display()))))
 }
 
@@ -126,11 +122,10 @@ fn amount(summary: &Summary) -> String {
 }
 
 fn conclude(summary: &Summary, text: Text) -> Outcome {
-    let exit = if summary.is_clean() { Exit::Done } else { Exit::InPart };
-    Outcome::new(summary, text).warnings(&[&summary.losses[..], &summary.problems].concat()).exit(exit)
+    Outcome::new(summary, text).warnings(&[&summary.losses[..], &summary.problems].concat()).whole(summary.is_clean())
 }
 
-fn present<'a>(facts: impl IntoIterator<Item = (&'a str, String)>) -> impl Iterator<Item = (&'a str, Span)> {
+fn non_empty<'a>(facts: impl IntoIterator<Item = (&'a str, String)>) -> impl Iterator<Item = (&'a str, Span)> {
     facts.into_iter().filter(|(_, value)| !value.is_empty()).map(|(name, value)| (name, value.into()))
 }
 
@@ -139,7 +134,7 @@ fn describe(listing: &Listing) -> Text {
     for tape in &listing.media {
         text.line(Tone::Strong.on(format!("Medium {}", tape.name)));
         let family = format!("{:#010x}, medium {}", tape.family, tape.sequence);
-        text.facts(present([
+        text.facts(non_empty([
             ("Software", tape.software.clone()),
             ("Family", family),
             ("Written", or_dash(tape.written)),
@@ -148,16 +143,14 @@ fn describe(listing: &Listing) -> Text {
     for SetListing { info, device, machine, files, blocks } in &listing.sets {
         text.blank();
         text.line(Tone::Strong.on(format!("Set {}: {}", info.number, info.kind)));
-        let facts = [
-            ("Name", &info.name),
-            ("Description", &info.description),
-            ("User", &info.user),
-            ("Device", device),
-            ("Machine", machine),
-        ];
-        text.facts(present(
-            facts.map(|(name, value)| (name, value.clone())).into_iter().chain([("Written", or_dash(info.written))]),
-        ));
+        text.facts(non_empty([
+            ("Name", info.name.clone()),
+            ("Description", info.description.clone()),
+            ("User", info.user.clone()),
+            ("Device", device.clone()),
+            ("Machine", machine.clone()),
+            ("Written", or_dash(info.written)),
+        ]));
         if !files.is_empty() {
             text.blank();
             text.table(2, &["SIZE>", "MODIFIED", "PATH", ""], files.iter().map(file_row));
@@ -171,7 +164,7 @@ fn describe(listing: &Listing) -> Text {
 }
 
 fn file_row(file: &File) -> Vec<Span> {
-    let flaw = match &file.flaw {
+    let damage = match &file.flaw {
         None => "".into(),
         Some(DamagedRange::CorruptAtSource) => Tone::Warning.on("(could not be read whole when it was backed up)"),
         Some(DamagedRange::Damaged(cause)) => Tone::Bad.on(format!("(damaged: {cause})")),
@@ -180,7 +173,7 @@ fn file_row(file: &File) -> Vec<Span> {
         file.size.to_string().into(),
         or_dash(file.modified.map(|time| time.format("%F %T"))).into(),
         file.path.to_string().into(),
-        flaw,
+        damage,
     ]
 }
 

@@ -1,3 +1,5 @@
+//! `lastset drive test`: checks a tape drive on a scratch cartridge.
+
 use crate::cli::{Context, Outcome};
 use crate::error::{Error, Result};
 use crate::ops::media::cartridges;

@@ -1,9 +1,12 @@
+//! `lastset media` and its subcommands. The other commands that work on media directly are in the submodules.
+
 pub mod archive;
+pub mod copy;
 pub mod drive;
 
 use std::path::{Path, PathBuf};
 
-use super::{Context, Exit, Outcome};
+use super::{Context, Outcome};
 use crate::config::{self, Config};
 use crate::error::Result;
 use crate::model::{Custody, Mark, MediumHealth, MediumState, words};
@@ -12,6 +15,7 @@ use crate::ops::media::cartridges::{LabelRequest, Slot};
 use crate::ops::media::{cartridges, erase};
 use crate::ops::scan::{self, ScanReport};
 use crate::ops::{Workspace, init, list};
+use crate::sys::durable;
 use crate::text::{Span, Text, Tone, Toned, or_dash, set_numbers};
 
 #[derive(clap::Subcommand)]
@@ -37,7 +41,7 @@ Examples:
     Mark {
         label: String,
         /// good, bad, lost, offsite or onsite
-        #[arg(value_parser = mark)]
+        #[arg(value_parser = parse_mark)]
         state: Mark,
     },
     /// Rebuild or complete the catalog from the media themselves
@@ -62,7 +66,7 @@ Examples:
         #[arg(long)]
         rebuild: bool,
     },
-    Copy(super::care::CopyArgs),
+    Copy(copy::Args),
     /// Show the cartridges in a library or drive
     #[command(after_help = "Examples:\n  lastset media inventory\n  lastset media inventory --pool lto --read")]
     Inventory {
@@ -106,36 +110,28 @@ Examples:
     },
 }
 
-/// `damaged` is found, never declared.
-fn mark(text: &str) -> Result<Mark, &'static str> {
+/// `damaged` is not accepted: only reading a medium can find damage.
+fn parse_mark(text: &str) -> Result<Mark, &'static str> {
     text.parse().map_err(|_| "choose good, bad, lost or offsite, or onsite for one that is back")
 }
 
 pub fn run(command: &Command, context: &Context) -> Result<Outcome> {
     if let Command::Scan { paths, rebuild, .. } = command {
         set_up_bare_machine(paths, context)?;
-        if let Some(aside) =
-            rebuild.then(|| scan::set_catalog_aside(&context.config()?, context.progress)).transpose()?.flatten()
-        {
-            context.progress.notice(&format!("the old catalog is now {}. Marks and known damage went with it, so run `lastset verify` before anything expires", aside.display()));
-            Workspace::open(Config::load(&context.config_path()?)?)?;
+        if *rebuild {
+            set_catalog_aside(context)?;
         }
     }
     let workspace =
         if matches!(command, Command::List { .. }) { context.workspace_to_read()? } else { context.workspace()? };
     let progress = context.progress;
     match command {
-        Command::Copy(args) => super::care::copy(args, &workspace, context),
+        Command::Copy(args) => copy::run(args, &workspace, context),
         Command::Scan { pool, paths, no_salvage, .. } => {
-            let report = scan::scan(
-                &workspace,
-                &scan::Request { pool: pool.as_deref(), paths, salvage: !no_salvage },
-                progress,
-            )?;
-            let exit = if report.problems.is_empty() { Exit::Done } else { Exit::InPart };
-            Ok(Outcome::new(&report, scanned(&report))
-                .warnings(&[&report.warnings[..], &report.problems].concat())
-                .exit(exit))
+            let request = scan::Request { pool: pool.as_deref(), paths, salvage: !no_salvage };
+            let report = scan::scan(&workspace, &request, progress)?;
+            let warnings = [&report.warnings[..], &report.problems].concat();
+            Ok(Outcome::new(&report, describe_scan(&report)).warnings(&warnings).whole(report.problems.is_empty()))
         }
         Command::Inventory { pool, read } => {
             let slots = cartridges::inventory(&workspace, pool.as_deref(), *read, progress)?;
@@ -157,20 +153,36 @@ pub fn run(command: &Command, context: &Context) -> Result<Outcome> {
             let media = list::media(&workspace, pool.as_deref())?;
             Ok(Outcome::new(&media, table(&media)))
         }
-        Command::Mark { label, state } => {
-            let medium = list::mark(&workspace, label, *state)?;
-            let mut text = Text::of(format!("Marked {} {state}.", medium.label));
-            if matches!(state, Mark::Bad | Mark::Lost) {
-                text.line("`lastset plan SOURCE` shows how far a restore gets without it.");
-            }
-            let mut warnings: Vec<String> =
-                medium.note.iter().map(|note| format!("it still cannot be used: {note}")).collect();
-            if matches!(state, Mark::OffSite | Mark::OnSite) && medium.health != MediumHealth::Sound {
-                warnings.push(format!("it is still {}", medium.health));
-            }
-            Ok(Outcome::new(&medium, text).warnings(&warnings))
-        }
+        Command::Mark { label, state } => mark(&workspace, label, *state),
     }
+}
+
+/// Moves the catalog aside, if there is one, and creates an empty catalog in its place.
+fn set_catalog_aside(context: &Context) -> Result<()> {
+    let Some(aside) = scan::set_catalog_aside(&context.config()?, context.progress)? else { return Ok(()) };
+    context.progress.notice(&format!(
+        "the old catalog is now {}. Marks and known damage went with it, so run `lastset verify` before anything \
+         expires",
+        aside.display()
+    ));
+    Workspace::open(Config::load(&context.config_path()?)?)?;
+    Ok(())
+}
+
+fn mark(workspace: &Workspace, label: &str, state: Mark) -> Result<Outcome> {
+    let medium = list::mark(workspace, label, state)?;
+    let mut text = Text::of(format!("Marked {} {state}.", medium.label));
+    if matches!(state, Mark::Bad | Mark::Lost) {
+        text.line("`lastset plan SOURCE` shows how far a restore gets without it.");
+    }
+    let mut warnings = Vec::new();
+    if let Some(note) = &medium.note {
+        warnings.push(format!("it still cannot be used: {note}"));
+    }
+    if matches!(state, Mark::OffSite | Mark::OnSite) && medium.health != MediumHealth::Sound {
+        warnings.push(format!("it is still {}", medium.health));
+    }
+    Ok(Outcome::new(&medium, text).warnings(&warnings))
 }
 
 fn table(media: &[MediumReport]) -> Text {
@@ -179,44 +191,44 @@ fn table(media: &[MediumReport]) -> Text {
             "No media yet. `lastset backup SOURCE` writes one, and `lastset media scan` finds existing ones.",
         );
     }
-    let row = |medium: &MediumReport| -> Vec<Span> {
-        vec![
-            medium.label.as_str().into(),
-            medium.pool.as_str().into(),
-            medium.state.tone().on(format!(
-                "{}{}{}",
-                medium.state,
-                if medium.custody == Custody::OffSite && medium.state != MediumState::Offsite {
-                    ", offsite"
-                } else {
-                    ""
-                },
-                if medium.full && medium.path.is_none() { ", full" } else { "" }
-            )),
-            words::time(medium.created).into(),
-            or_dash(medium.bytes.map(words::size)).into(),
-            set_numbers(&medium.sets),
-            or_dash(medium.note.as_ref().or(medium.path.as_ref()).or(medium.barcode.as_ref())).into(),
-        ]
-    };
     let mut text = Text::default();
-    text.table(0, &["LABEL", "POOL", "STATE", "CREATED", "SIZE>", "SETS", "WHERE"], media.iter().map(row));
+    text.table(0, &["LABEL", "POOL", "STATE", "CREATED", "SIZE>", "SETS", "WHERE"], media.iter().map(medium_row));
     text
+}
+
+fn medium_row(medium: &MediumReport) -> Vec<Span> {
+    let mut state = medium.state.to_string();
+    if medium.custody == Custody::OffSite && medium.state != MediumState::Offsite {
+        state += ", offsite";
+    }
+    if medium.full && medium.path.is_none() {
+        state += ", full";
+    }
+    vec![
+        medium.label.as_str().into(),
+        medium.pool.as_str().into(),
+        medium.state.tone().on(state),
+        words::time(medium.created).into(),
+        or_dash(medium.bytes.map(words::size)).into(),
+        set_numbers(&medium.sets),
+        or_dash(medium.note.as_ref().or(medium.path.as_ref()).or(medium.barcode.as_ref())).into(),
+    ]
 }
 
 /// With no config anywhere, writes one whose pool is where the first path is.
 fn set_up_bare_machine(paths: &[PathBuf], context: &Context) -> Result<()> {
-    let bucket = paths.first().and_then(|path| path.to_str()).filter(|text| text.starts_with("s3://"));
-    let Some(path) = paths
-        .first()
-        .filter(|path| (path.exists() || bucket.is_some()) && Config::locate(context.config.as_deref()).is_err())
-    else {
+    let Some(path) = paths.first() else { return Ok(()) };
+    let bucket = path.to_str().filter(|text| text.starts_with("s3://"));
+    let names_media = path.exists() || bucket.is_some();
+    if !names_media || Config::locate(context.config.as_deref()).is_ok() {
         return Ok(());
-    };
+    }
     let folder = if path.is_file() {
-        Some(crate::sys::durable::parent(path))
+        Some(durable::parent(path))
+    } else if path.is_dir() {
+        Some(path.as_path())
     } else {
-        Some(path.as_path()).filter(|path| path.is_dir())
+        None
     };
     let tape = (folder.is_none() && bucket.is_none()).then_some(path.as_path());
     let report = init::init(&init::Request {
@@ -235,7 +247,7 @@ fn set_up_bare_machine(paths: &[PathBuf], context: &Context) -> Result<()> {
     Ok(())
 }
 
-fn scanned(report: &ScanReport) -> Text {
+fn describe_scan(report: &ScanReport) -> Text {
     let mut text = Text::default();
     if !report.media.is_empty() {
         let rows = report
@@ -245,9 +257,11 @@ fn scanned(report: &ScanReport) -> Text {
         text.table(0, &["LABEL", "POOL", "SETS"], rows);
         text.blank();
     }
-    report.skipped.iter().for_each(|skipped| text.line(Tone::Faint.on(format!("Skipped: {skipped}"))));
-    let (media, added) =
-        (words::count(report.media.len(), "medium", "media"), words::count(report.added.len(), "set", "sets"));
+    for skipped in &report.skipped {
+        text.line(Tone::Faint.on(format!("Skipped: {skipped}")));
+    }
+    let media = words::count(report.media.len(), "medium", "media");
+    let added = words::count(report.added.len(), "set", "sets");
     text.line(format!(
         "Scanned {media}: {added} added, {} salvaged. `lastset sets` lists them.",
         report.salvaged.len()
@@ -264,19 +278,16 @@ fn inventory(slots: &[Slot]) -> Text {
     }
     let row = |slot: &Slot| -> Vec<Span> {
         let state = format!("{}{}", slot.state, if slot.full { ", full" } else { "" });
-        let cells = [
-            or_dash(slot.slot),
-            or_dash(slot.drive),
-            or_dash(slot.barcode.as_ref()),
-            or_dash(slot.label.as_ref()),
-            or_dash(slot.pool.as_ref()),
-            state,
-        ];
-        cells
-            .into_iter()
-            .map(Span::from)
-            .chain([set_numbers(&slot.sets), slot.contents.clone().unwrap_or_default().into()])
-            .collect()
+        vec![
+            or_dash(slot.slot).into(),
+            or_dash(slot.drive).into(),
+            or_dash(slot.barcode.as_ref()).into(),
+            or_dash(slot.label.as_ref()).into(),
+            or_dash(slot.pool.as_ref()).into(),
+            state.into(),
+            set_numbers(&slot.sets),
+            slot.contents.clone().unwrap_or_default().into(),
+        ]
     };
     let mut text = Text::default();
     text.table(0, &["SLOT>", "DRIVE>", "BARCODE", "LABEL", "POOL", "STATE", "SETS", ""], slots.iter().map(row));

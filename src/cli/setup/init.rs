@@ -1,13 +1,14 @@
+//! `lastset init`: writes a config or adds to one, and says what to do next.
+
 use std::path::{Path, PathBuf};
 
 use crate::cli::{Context, Outcome};
-use crate::config;
-use crate::config::Config;
+use crate::config::{self, Config};
 use crate::error::Result;
 use crate::model::words;
-use crate::ops::init;
-use crate::ops::init::Request;
-use crate::text::{Text, Tone};
+use crate::ops::init::{self, Request};
+use crate::sys::durable;
+use crate::text::{Text, Tone, or_dash};
 
 /// Write a config, or add to one, and create the folders it names
 #[derive(clap::Args)]
@@ -57,7 +58,8 @@ pub struct Args {
 
 pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
     let here = PathBuf::from(config::FILE_NAME);
-    // Something new goes in the config here unless one is named; a bare `init` serves whichever is in force.
+    // A new source or pool goes in the config in this folder, unless a config is named. A bare `init` uses whichever
+    // config is in force.
     let is_adding = !args.sqlite.is_empty()
         || !args.files.is_empty()
         || args.postgres.is_some()
@@ -83,20 +85,24 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
 
     let mut text =
         Text::of(Tone::Good.on(format!("{} {}", if report.config_written { "Wrote" } else { "Kept" }, report.config)));
-    let names = |names: &[String]| crate::text::or_dash(Some(names.join(", "))).into();
-    let facts =
-        [("Sources", names(&report.sources)), ("Pools", names(&report.pools)), ("State", report.state.as_str().into())];
-    text.facts(
-        facts.into_iter().chain(report.folders_created.iter().map(|folder| ("Created", folder.as_str().into()))),
-    );
+    let names = |names: &[String]| or_dash(Some(names.join(", "))).into();
+    let mut facts = vec![
+        ("Sources", names(&report.sources)),
+        ("Pools", names(&report.pools)),
+        ("State", report.state.as_str().into()),
+    ];
+    facts.extend(report.folders_created.iter().map(|folder| ("Created", folder.as_str().into())));
+    text.facts(facts);
     text.blank();
-    let flag = if path.ends_with(&here) && crate::sys::durable::parent(&path) == Path::new(".") {
+    let flag = if path.ends_with(&here) && durable::parent(&path) == Path::new(".") {
         String::new()
     } else {
         format!(" --config {}", words::shell(&path))
     };
-    let pool =
-        report.pools.last().filter(|_| report.pools.len() > 1).map_or(String::new(), |name| format!(" --pool {name}"));
+    let pool = match &report.pools[..] {
+        [_, .., last] => format!(" --pool {last}"),
+        _ => String::new(),
+    };
     text.line(match report.source.as_ref().or(report.sources.first()) {
         Some(name) => format!("Next: lastset backup {name}{pool}{flag}"),
         None => {

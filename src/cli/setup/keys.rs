@@ -1,3 +1,5 @@
+//! `lastset key new`: makes a key for encrypted pools.
+
 use std::path::PathBuf;
 
 use crate::cli::Outcome;

@@ -24,17 +24,19 @@ pub struct ManArgs {
 }
 
 pub fn completions(args: &CompletionsArgs) -> Outcome {
-    let (mut script, mut text) = (Vec::new(), Text::default());
+    let mut script = Vec::new();
+    let mut text = Text::default();
     clap_complete::generate(args.shell, &mut Cli::command(), "lastset", &mut script);
     let script = String::from_utf8_lossy(&script);
-    script.lines().for_each(|line| text.line(line.replace('\t', "    ")));
+    for line in script.lines() {
+        text.line(line.replace('\t', "    "));
+    }
     Outcome::new(&json!({ "script": script }), text)
 }
 
 pub fn pages(ManArgs { dir }: &ManArgs) -> Result<Outcome> {
-    std::fs::create_dir_all(dir)
-        .and_then(|()| clap_mangen::generate_to(Cli::command(), dir))
-        .or_cannot("write to", dir)?;
+    std::fs::create_dir_all(dir).or_cannot("write to", dir)?;
+    clap_mangen::generate_to(Cli::command(), dir).or_cannot("write to", dir)?;
     Ok(Outcome::new(
         &json!({ "folder": dir.to_string_lossy() }),
         Text::of(format!("Wrote the manual pages to {}", dir.display())),
