@@ -122,7 +122,7 @@ impl Error {
     }
 
     /// Whether a medium is at fault, so that another copy may work.
-    pub fn is_of_medium(&self) -> bool {
+    pub fn is_medium_fault(&self) -> bool {
         matches!(self.kind, Kind::Damaged | Kind::Unavailable | Kind::Gone)
     }
 }

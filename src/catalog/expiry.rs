@@ -65,7 +65,7 @@ keywords! {
 
 /// What [`Catalog::condemn`] does with a medium.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sentence {
+pub enum MediumDisposal {
     /// The medium's file is about to be deleted.
     Delete,
     /// The medium's sets are given up now, and the medium is remembered until its file has been deleted.
@@ -195,7 +195,7 @@ impl Catalog {
 
     /// Takes a medium past the point of no return, after which none of its sets can be brought back. Returns false,
     /// and changes nothing, unless the sets that count on it are exactly `counting`.
-    pub fn condemn(&self, medium: MediumId, counting: &[SetId], sentence: Sentence) -> Result<bool> {
+    pub fn condemn(&self, medium: MediumId, counting: &[SetId], sentence: MediumDisposal) -> Result<bool> {
         self.write(|connection| {
             let residents = residents(connection, medium)?;
             let counting_now =
@@ -204,19 +204,19 @@ impl Catalog {
                 return Ok(false);
             }
             match sentence {
-                Sentence::Forget => forget(connection, medium)?,
-                Sentence::WriteOff => {
+                MediumDisposal::Forget => forget(connection, medium)?,
+                MediumDisposal::WriteOff => {
                     forget(connection, medium)?;
                     let sql = "UPDATE sets SET remnant = 1 WHERE id = ? AND state = 'expired' AND state_before IS NULL";
                     for resident in residents.iter().filter(|resident| resident.claim != Claim::None) {
                         execute(connection, sql, [resident.set])?;
                     }
                 }
-                Sentence::Erase => {
+                MediumDisposal::Erase => {
                     drop_volumes(connection, medium)?;
                     execute(connection, "UPDATE media SET disposal = 'erased', sealed = 1 WHERE id = ?", [medium])?;
                 }
-                Sentence::Delete => {
+                MediumDisposal::Delete => {
                     let sql = "UPDATE media SET disposal = iif(disposal = 'erased', disposal, 'deleting') WHERE id = ?";
                     execute(connection, sql, [medium])?;
                 }
@@ -225,7 +225,7 @@ impl Catalog {
         })
     }
 
-    /// Takes back [`Sentence::Delete`] for a medium that is still there after all.
+    /// Takes back [`MediumDisposal::Delete`] for a medium that is still there after all.
     pub fn cancel_deletion(&self, medium: MediumId) -> Result<()> {
         let sql = "UPDATE media SET disposal = NULL WHERE id = ? AND disposal = 'deleting'";
         self.write_one(sql, [medium])

@@ -227,7 +227,7 @@ impl<'a> Loader<'a> {
                 database: row.get(7)?,
                 start: row.get(8)?,
                 ready: row.get(9)?,
-                ahead: if has_open_log { Some(row.get(11)?) } else { None },
+                open_log_digest: if has_open_log { Some(row.get(11)?) } else { None },
                 from_full: row.get(10)?,
                 holder: self.holder(row)?,
             })
@@ -245,7 +245,7 @@ impl<'a> Loader<'a> {
                 stream: row.get(6)?,
                 after: row.get(7)?,
                 last: row.get(8)?,
-                leap: row.get(9)?,
+                is_cumulative: row.get(9)?,
                 holder: self.holder(row)?,
             })
         })

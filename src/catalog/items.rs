@@ -31,7 +31,7 @@ impl Catalog {
     }
 
     /// Where the files of a tree lie, in the order of the files.
-    pub fn stretches(&self, item: &StoredItem) -> Result<Vec<FileExtent>> {
+    pub fn file_extents(&self, item: &StoredItem) -> Result<Vec<FileExtent>> {
         let sql = "SELECT * FROM stretches WHERE set_id = ? AND position = ? ORDER BY first_file";
         self.read(|connection| {
             rows(connection, sql, (item.set, item.position), |row| {

@@ -175,7 +175,7 @@ impl Catalog {
     }
 
     /// Marks a medium as damaged, unless it is marked as something worse.
-    pub fn blame_medium(&self, medium: MediumId) -> Result<()> {
+    pub fn mark_damaged(&self, medium: MediumId) -> Result<()> {
         let sql = "UPDATE media SET health = 'damaged' WHERE health = 'sound' AND id = ?";
         self.write_one(sql, [medium])
     }

@@ -31,7 +31,7 @@ use tracing::{debug, debug_span, trace_span};
 
 pub use clashes::Tangle;
 pub use events::EventFilter;
-pub use expiry::{BadNews, Claim, Disposal, Resident, Sentence};
+pub use expiry::{BadNews, Claim, Disposal, MediumDisposal, Resident};
 pub use items::{Stored, StoredItem};
 pub use sets::SetStatus;
 

@@ -19,7 +19,7 @@ pub enum SetStatus {
     /// The set has expired, and can still be brought back.
     Expired,
     /// The set is known only from media, and only in part.
-    Hearsay,
+    PartlyKnown,
 }
 
 fn find_status(connection: &Connection, set: Uuid) -> SqlResult<Option<(SetId, SetStatus)>> {
@@ -30,7 +30,7 @@ fn find_status(connection: &Connection, set: Uuid) -> SqlResult<Option<(SetId, S
             (SetState::Running, _) | (SetState::Failed, Some(false)) => SetStatus::Unfinished,
             (SetState::Failed, Some(true)) => SetStatus::GivenUp,
             (SetState::Expired, _) if row.get("can_return")? => SetStatus::Expired,
-            _ => SetStatus::Hearsay,
+            _ => SetStatus::PartlyKnown,
         };
         Ok((row.get("id")?, status))
     })
@@ -99,7 +99,7 @@ impl Catalog {
         self.write_one(sql, (error, is_given_up, set))
     }
 
-    pub fn standing(&self, set: Uuid) -> Result<Option<(SetId, SetStatus)>> {
+    pub fn set_status(&self, set: Uuid) -> Result<Option<(SetId, SetStatus)>> {
         self.read(|connection| find_status(connection, set))
     }
 
@@ -111,7 +111,7 @@ impl Catalog {
                 return Ok(known);
             }
             let id = insert(connection, head, head.id, SetState::Failed, Some("no manifest has been found"))?;
-            Ok((id, SetStatus::Hearsay))
+            Ok((id, SetStatus::PartlyKnown))
         })?;
         head.id = id;
         Ok(status)

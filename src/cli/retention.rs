@@ -6,7 +6,7 @@ use crate::model::{SetId, words};
 use crate::ops::Workspace;
 use crate::ops::expire::{self, ExpireReport};
 use crate::ops::hold::{self, Hold};
-use crate::ops::retention::Fate;
+use crate::ops::retention::SetDecision;
 use crate::text::{Span, Text, Tone, or_dash};
 
 /// Give up the sets that no retention keeps: delete their files, and free their cartridges
@@ -101,7 +101,7 @@ fn describe(report: &ExpireReport) -> Text {
         text.line(format!("{owner} keeps {}.", policy.keeps));
     }
     text.blank();
-    let row = |fate: &Fate| {
+    let row = |fate: &SetDecision| {
         let verdict = if fate.expires { Tone::Warning.on("goes") } else { Tone::Plain.on("stays") };
         vec![
             fate.set.to_string().into(),
@@ -112,7 +112,7 @@ fn describe(report: &ExpireReport) -> Text {
             fate.reason.as_str().into(),
         ]
     };
-    let shown: Vec<&Fate> = report.sets.iter().filter(|fate| report.dry_run || fate.expires).collect();
+    let shown: Vec<&SetDecision> = report.sets.iter().filter(|fate| report.dry_run || fate.expires).collect();
     if !shown.is_empty() {
         text.table(0, &["SET>", "SOURCE", "TYPE", "STARTED", "", "WHY"], shown.into_iter().map(row));
         text.blank();

@@ -46,7 +46,7 @@ pub trait DatabaseEngine: Recoverer {
     fn needs(&self, log: &LogFile) -> bool;
 
     /// The reason why no log of this source is ever truncated, if there is one.
-    fn truncation_ban(&self) -> Option<TruncationBar>;
+    fn truncation_ban(&self) -> Option<TruncationBan>;
 
     fn truncate(&self, log: &LogFile) -> Result<()>;
 }
@@ -77,7 +77,7 @@ pub struct Rolled {
 }
 
 /// Why logs are not truncated.
-pub struct TruncationBar {
+pub struct TruncationBan {
     /// The reason as one word, for programs to read.
     pub rule: &'static str,
     pub reason: String,

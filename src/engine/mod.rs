@@ -17,13 +17,13 @@ pub mod sqlite;
 
 use std::path::PathBuf;
 
-pub use database::{Backup, DatabaseEngine, LogHistory, Rolled, TruncationBar};
+pub use database::{Backup, DatabaseEngine, LogHistory, Rolled, TruncationBan};
 pub use logs::{LiveLogs, LogFile};
 pub use recovery::{
     Checked, Delivered, DrillChecks, ExpectedRecovery, ExternalReplay, Handover, Recoverer, Recovery, RecoveryEnd,
     Relocation, Replay, TableFilter,
 };
-pub use server::{LogEnd, Primary, RollCall, ServerEngine, StartedServer, Uncollected};
+pub use server::{LogEnd, Primary, ServerAnswers, ServerEngine, StartedServer, Uncollected};
 
 use crate::config::{Config, EngineSettings, Source};
 use crate::error::Result;

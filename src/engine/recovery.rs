@@ -33,7 +33,7 @@ pub trait Recoverer {
     fn differs(&self, base: &Base, displaced: &Path, monitor: &dyn Monitor) -> Option<bool>;
 
     /// For a drill: has the engine check a restored copy that nothing else uses.
-    fn try_out(
+    fn check_copy(
         &self,
         base: &Base,
         copy: &Path,

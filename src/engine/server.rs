@@ -21,13 +21,13 @@ pub trait ServerEngine {
     fn release(&self) -> Result<Option<String>>;
 
     /// Asks each server of the source. It waits only briefly, since they are often down when a restore is wanted.
-    fn roll_call(&self) -> RollCall;
+    fn ask_servers(&self) -> ServerAnswers;
 
     /// Whether the config names several servers, any of which may take over.
     fn can_fail_over(&self) -> bool;
 
     /// While rolls fail to reach some of the source's servers: the last time when they reached all of them.
-    fn unheard_since(&self) -> Option<Timestamp>;
+    fn hosts_missed_since(&self) -> Option<Timestamp>;
 
     /// Logs that the source has written since `known`, and that no roll has collected. They serve a roll-forward, and
     /// are not cataloged, since the last may still grow.
@@ -86,7 +86,7 @@ pub struct LogEnd {
 }
 
 #[derive(Default)]
-pub struct RollCall {
+pub struct ServerAnswers {
     pub primary: Option<Primary>,
     /// The error of each server that gave no answer.
     pub silent: Vec<Error>,

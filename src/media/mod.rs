@@ -18,7 +18,7 @@ use std::path::Path;
 
 #[cfg(fuzzing)]
 pub use archive::read_anything;
-pub use archive::{Archive, DamagedRange, File, Found, OtherBlock, Visitor};
+pub use archive::{Archive, File, FileDamage, Found, OtherBlock, Visitor};
 pub use crypto::keys::Keyring;
 pub use crypto::redaction;
 pub use device::{Device, DiskFile, St, Tape};
@@ -29,14 +29,14 @@ pub use pool::tape::changer::Cartridge;
 pub use pool::tape::drive_test::{Check, test_drive};
 pub use pool::tape::library::TapePool;
 pub use pool::tape::operator::{Examination, Wanted};
-pub use pool::{Backend, FileStore, MediumFile, Sighting, SizeCache, file_name, local_stores, tape_pool_of};
+pub use pool::{Backend, FileLookup, FileStore, MediumFile, SizeCache, file_name, local_stores, tape_pool_of};
 pub use read::loader::SetOnMedia;
 pub use read::objects::{Damage, Portion};
 pub use read::scan::{FoundVolume, SetEnd};
 pub use read::set_reader::SetReader;
 pub use read::spool::Spool;
 pub use read::unpack::FileSink;
-pub use write::allocator::{Earlier, LoadedMedium, MediaAllocator};
+pub use write::allocator::{AppendPoint, LoadedMedium, MediaAllocator};
 pub use write::pack::{OpenSet, Packer, Style};
 pub use write::set_writer::write_label;
 

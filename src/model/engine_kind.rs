@@ -20,7 +20,7 @@ pub struct Capabilities {
     /// Whether logs wait on disk between backups, so that there is something to roll and to truncate.
     pub has_live_logs: bool,
     /// Whether the operator has named the databases. Encrypted media then show aliases in place of the names.
-    pub has_private_names: bool,
+    pub has_redacted_names: bool,
     /// Whether a source is one database for good, so that a later start only shows where collecting began again.
     pub has_one_member: bool,
     /// Whether a base holds the open log too, and so more than its generation.
@@ -64,7 +64,7 @@ impl EngineKind {
             Self::Sqlite => Capabilities {
                 layout: Layout::DATABASES,
                 has_live_logs: true,
-                has_private_names: true,
+                has_redacted_names: true,
                 has_one_member: false,
                 has_open_log_in_bases: false,
                 reuses_log_names: false,
@@ -77,7 +77,7 @@ impl EngineKind {
             Self::Postgres => Capabilities {
                 layout: Layout::DATABASES,
                 has_live_logs: true,
-                has_private_names: false,
+                has_redacted_names: false,
                 has_one_member: true,
                 has_open_log_in_bases: false,
                 reuses_log_names: true,
@@ -90,7 +90,7 @@ impl EngineKind {
             Self::Ese => Capabilities {
                 layout: Layout::DATABASES,
                 has_live_logs: true,
-                has_private_names: true,
+                has_redacted_names: true,
                 has_one_member: false,
                 has_open_log_in_bases: true,
                 reuses_log_names: false,
@@ -103,7 +103,7 @@ impl EngineKind {
             Self::Files => Capabilities {
                 layout: Layout::TREE,
                 has_live_logs: false,
-                has_private_names: false,
+                has_redacted_names: false,
                 has_one_member: false,
                 has_open_log_in_bases: false,
                 reuses_log_names: false,

@@ -32,7 +32,7 @@ pub enum EventKind {
     NewSignature = 1012,
     LiveLogUnusable = 1013,
     SourceReleased = 1014,
-    SnapshotTidied = 1015,
+    SnapshotReleased = 1015,
     Acknowledged = 1016,
     RestoreStarted = 1020,
     RestoreFailed = 1021,
@@ -87,9 +87,8 @@ impl EventKind {
             BackupFailed | RollFailed | RestoreFailed | MediumDamaged | CopyFailed | DrillFailed | JobFailed
             | ConfigRefused => Level::Error,
             MediumRepaired | BecameFull | DrillIncomplete | RestoreAbandoned => Level::Warning,
-            BackupWarning | NewSignature | LiveLogUnusable | DataLossAccepted | MediumUnavailable | SnapshotTidied => {
-                Level::Warning
-            }
+            BackupWarning | NewSignature | LiveLogUnusable | DataLossAccepted | MediumUnavailable
+            | SnapshotReleased => Level::Warning,
             _ => Level::Info,
         }
     }

@@ -68,7 +68,7 @@ pub struct HeldBase {
     /// Whether a backup of type full wrote the base, rather than one of type copy.
     pub from_full: bool,
     /// The digest of the base if it holds the open log: changes from after `ready` that are in no closed log yet.
-    pub ahead: Option<Digest>,
+    pub open_log_digest: Option<Digest>,
     pub holder: Holder,
 }
 
@@ -80,7 +80,7 @@ pub struct HeldRun {
     pub last: u64,
     /// Whether the run is one cumulative log, which leads to `last` from `after` or from any point in between.
     /// Otherwise there is one log for each number.
-    pub leap: bool,
+    pub is_cumulative: bool,
     pub holder: Holder,
 }
 
@@ -88,11 +88,11 @@ impl HeldRun {
     /// Consecutive logs that need no medium.
     pub fn on_disk(stream: StreamId, range: Range, set: Option<SetId>, bytes: u64) -> Self {
         let holder = Holder { set, bytes, ..Holder::default() };
-        Self { stream, after: range.first.saturating_sub(1), last: range.last, leap: false, holder }
+        Self { stream, after: range.first.saturating_sub(1), last: range.last, is_cumulative: false, holder }
     }
 
     pub fn generations(&self) -> Range {
-        Range::new(if self.leap { self.last } else { self.after + 1 }, self.last)
+        Range::new(if self.is_cumulative { self.last } else { self.after + 1 }, self.last)
     }
 }
 

@@ -110,7 +110,7 @@ impl Workspace {
             let Some(uuid) = path.file_name().and_then(|name| name.to_str()?.parse().ok()) else { continue };
             let mut hold = Hold { uuid, ..read_hold(&path).unwrap_or_default() };
             // A rebuilt catalog may have given the set another number.
-            if let Some((set, _)) = self.catalog.standing(uuid)? {
+            if let Some((set, _)) = self.catalog.set_status(uuid)? {
                 let head = self.head_of(set)?;
                 hold.set = head.id;
                 hold.source = head.source;
@@ -230,7 +230,7 @@ impl Workspace {
         // Whether `point` is reached with the medium and not without it, while the medium `gone` stays away.
         let needs_it = |history: &History, gone: Option<MediumId>| {
             let reaches = |without: &BTreeSet<MediumId>| {
-                planner::standing(history, &Request::new(point, &[], without)).point == Some(point)
+                planner::plan_reach(history, &Request::new(point, &[], without)).point == Some(point)
             };
             let mut without = BTreeSet::from_iter(gone);
             reaches(&without) && without.insert(medium) && !reaches(&without)

@@ -129,7 +129,7 @@ impl Workspace {
     pub(super) fn takes_a_former_key(&self, set: SetId) -> Result<bool> {
         let head = self.head_of(set)?;
         let mut in_use = self.config.pools.iter().flat_map(|pool| &pool.recipients);
-        Ok(!self.keys.is_empty() && !self.keys.opens(&head) && !in_use.any(|key| head.recipients.contains(key)))
+        Ok(!self.keys.is_empty() && !self.keys.can_decrypt(&head) && !in_use.any(|key| head.recipients.contains(key)))
     }
 
     /// Fails if a set needs a key that was not given.

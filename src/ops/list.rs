@@ -6,7 +6,7 @@ pub use crate::catalog::EventFilter;
 
 use super::Workspace;
 use crate::error::Result;
-use crate::media::{MediumFile, Sighting};
+use crate::media::{FileLookup, MediumFile};
 use crate::model::{
     Availability, Custody, Event, EventKind, Location, Mark, Medium, MediumHealth, MediumState, SetId, SetState,
     SetSummary, Timestamp,
@@ -115,7 +115,7 @@ pub(super) fn describe(workspace: &Workspace, sets: Vec<SetId>, mut medium: Medi
     workspace.look_for(&mut medium);
     let file = MediumFile::of(&workspace.config, &medium).ok().flatten();
     let bytes = match file.as_ref().map(|file| workspace.sizes.look_for(file)) {
-        Some(Ok(Sighting::Size(size))) => Some(size),
+        Some(Ok(FileLookup::Size(size))) => Some(size),
         _ => None,
     };
     MediumReport {

@@ -108,7 +108,7 @@ impl Workspace {
         let _ = self.catalog.add_event(&event);
     }
 
-    fn store<'a>(&'a self, doing: &'a str, monitor: &'a dyn Monitor) -> Pools<'a> {
+    fn pools<'a>(&'a self, doing: &'a str, monitor: &'a dyn Monitor) -> Pools<'a> {
         Pools::new(&self.config, &self.keys, doing, || self.catalog.media().unwrap_or_default(), monitor)
     }
 
@@ -131,8 +131,8 @@ impl Workspace {
 
     /// The caller holds the source's lock.
     fn release_leftover_snapshot(&self, source: &str, monitor: &dyn Monitor) -> Result<()> {
-        if let Some(message) = snapshot::tidy(&self.config, source)? {
-            self.event(EventKind::SnapshotTidied, Some(source), None, &message);
+        if let Some(message) = snapshot::release_leftover(&self.config, source)? {
+            self.event(EventKind::SnapshotReleased, Some(source), None, &message);
             monitor.notice(&message);
         }
         Ok(())

@@ -64,7 +64,7 @@ pub(super) fn roll_locked(
     }
     // A roll may have collected several generations, and the sketch catalogs them all.
     let backlog_warning =
-        SourceState::sketch(workspace, source, engine).and_then(|_| log_backlog_warning(source, engine));
+        SourceState::without_sets(workspace, source, engine).and_then(|_| log_backlog_warning(source, engine));
     match backlog_warning {
         Ok(warning) => warnings.extend(warning),
         Err(error) => warnings.push(format!("the roll is done, but the live logs could not be listed: {error}")),
@@ -84,7 +84,7 @@ fn close_generation(
     let _span = debug_span!("roll", source = %source.name).entered();
     workspace.check_not_being_restored(&source.name)?;
     workspace.check_mounted(source)?;
-    let source_state = SourceState::sketch(workspace, source, engine)?;
+    let source_state = SourceState::without_sets(workspace, source, engine)?;
     check_first_use(workspace, databases, &source_state.history)?;
     let newest = source_state.newest(workspace)?;
     let rolled = databases.prepare(&[], newest.as_ref(), monitor)?.roll()?;

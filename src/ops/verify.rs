@@ -53,7 +53,7 @@ pub struct VerifyReport {
 
 struct Verifier<'a> {
     workspace: &'a Workspace,
-    store: &'a Pools<'a>,
+    pools: &'a Pools<'a>,
     monitor: &'a dyn Monitor,
     reader: SetReader<'a>,
     results: BTreeMap<MediumId, Verified>,
@@ -71,8 +71,8 @@ struct PortionId {
 pub fn verify(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> Result<VerifyReport> {
     workspace.catalog.check()?;
     let media = choose_media(workspace, request)?;
-    let store = &workspace.store("a verify", monitor);
-    let mut verifier = Verifier::new(workspace, store, monitor);
+    let pools = &workspace.pools("a verify", monitor);
+    let mut verifier = Verifier::new(workspace, pools, monitor);
     for medium in &media {
         verifier.verify_medium(medium, &workspace.catalog.sets_on(medium.id)?)?;
     }
@@ -87,8 +87,8 @@ pub fn verify(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -
 }
 
 /// Records piece by piece what is wrong with a set that has not read back.
-pub(super) fn record_damage(workspace: &Workspace, store: &Pools, set: SetId, monitor: &dyn Monitor) -> Result<()> {
-    let mut verifier = Verifier::new(workspace, store, monitor);
+pub(super) fn record_damage(workspace: &Workspace, pools: &Pools, set: SetId, monitor: &dyn Monitor) -> Result<()> {
+    let mut verifier = Verifier::new(workspace, pools, monitor);
     for (_, medium) in &workspace.catalog.volumes(set)? {
         verifier.verify_medium(medium, &[set])?;
     }
@@ -123,12 +123,12 @@ fn choose_media(workspace: &Workspace, request: &Request) -> Result<Vec<Medium>>
 }
 
 impl<'a> Verifier<'a> {
-    fn new(workspace: &'a Workspace, store: &'a Pools<'a>, monitor: &'a dyn Monitor) -> Self {
+    fn new(workspace: &'a Workspace, pools: &'a Pools<'a>, monitor: &'a dyn Monitor) -> Self {
         Self {
             workspace,
-            store,
+            pools,
             monitor,
-            reader: SetReader::new(store),
+            reader: SetReader::new(pools),
             results: BTreeMap::new(),
             checked: BTreeSet::new(),
         }
@@ -158,7 +158,7 @@ impl<'a> Verifier<'a> {
             format!("medium {}: {problem}", medium.label.name),
         );
         self.note(medium, Finding::Damaged, problem);
-        self.workspace.catalog.blame_medium(medium.id)
+        self.workspace.catalog.mark_damaged(medium.id)
     }
 
     fn verify_medium(&mut self, medium: &Medium, sets: &[SetId]) -> Result<()> {
@@ -168,14 +168,14 @@ impl<'a> Verifier<'a> {
             file.uncache();
         }
         match self.verify_sets(medium, sets) {
-            Err(error) if error.is_of_medium() => self.note(medium, Finding::Unchecked, error.message),
+            Err(error) if error.is_medium_fault() => self.note(medium, Finding::Unchecked, error.message),
             outcome => outcome?,
         }
         let all_sets = self.workspace.catalog.sets_on(medium.id)?;
         if self.entry(medium).result != Finding::Unchecked && all_sets == sets {
             self.workspace.catalog.set_verified(medium.id, now())?;
         }
-        for (id, message) in self.workspace.record_findings(self.store) {
+        for (id, message) in self.workspace.record_findings(self.pools) {
             let repaired = self.workspace.catalog.media()?.into_iter().find(|other| other.id == id);
             self.note(repaired.as_ref().unwrap_or(medium), Finding::Repaired, message);
         }
@@ -251,7 +251,7 @@ impl<'a> Verifier<'a> {
     /// Splits a tree by volume, so that no portion needs more media than a single file does. A database is one portion.
     fn portions(&self, item: &StoredItem, layout: Layout) -> Result<Vec<Portion>> {
         let whole = self.workspace.portion_of(item, layout)?;
-        let mut extents = self.workspace.catalog.stretches(item)?;
+        let mut extents = self.workspace.catalog.file_extents(item)?;
         if extents.is_empty() {
             return Ok(vec![whole]);
         }
@@ -269,7 +269,7 @@ impl<'a> Verifier<'a> {
             Err(error) if error.kind == Kind::Damaged => {
                 Damage { pieces: vec![portion.pieces], cause: Some(error), volumes: Vec::new() }
             }
-            Err(error) if error.is_of_medium() => {
+            Err(error) if error.is_medium_fault() => {
                 let problem =
                     format!("{} also needs a medium that cannot be loaded: {}", damage::title(item), error.message);
                 for medium in media_of(set, &portion.place.volumes()) {

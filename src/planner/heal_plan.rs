@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::pricing::{Price, priced};
-use super::{Request, Step, lineage, plan, risk, standing};
+use super::{Request, Step, lineage, plan, plan_reach, risk};
 use crate::model::{HeldBase, HeldRun, History, Holder, Medium, MediumId, Point, Range, SetId};
 
 #[derive(Default)]
@@ -22,7 +22,7 @@ pub struct HealPlan {
 /// Plans one round of copying. Data that is only on damaged media takes two rounds, because its first sound copy is
 /// then a single point of failure.
 pub fn heal_plan(whole: &History, request: &Request) -> HealPlan {
-    let goal = standing(whole, request);
+    let goal = plan_reach(whole, request);
     let Some(point) = goal.point else { return HealPlan::default() };
     let request = Request {
         target: point,
@@ -35,7 +35,7 @@ pub fn heal_plan(whole: &History, request: &Request) -> HealPlan {
     let avoided = &damaged_media | request.without;
     let on_sound = Request { without: &avoided, ..request };
     // Each entry is a medium whose loss has to be survived. None asks only for a first sound copy.
-    let losses: Vec<Option<MediumId>> = if standing(&sound, &on_sound) == standing(&history, &request) {
+    let losses: Vec<Option<MediumId>> = if plan_reach(&sound, &on_sound) == plan_reach(&history, &request) {
         risk::losses(&sound, &on_sound).iter().map(|loss| Some(loss.medium)).collect()
     } else {
         vec![None]
@@ -86,7 +86,7 @@ pub(super) fn count_as_copied(history: &mut History, step: &Step) {
     let mut copied = Vec::new();
     for run in history.runs.iter().filter(|run| run.holder.set == Some(step.set)) {
         for range in step.logs.iter().filter_map(|range| range.intersect(run.generations())) {
-            let after = if run.leap { run.after } else { range.first - 1 };
+            let after = if run.is_cumulative { run.after } else { range.first - 1 };
             copied.push(HeldRun { after, last: range.last, holder: free(&run.holder), ..*run });
         }
     }

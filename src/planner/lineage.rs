@@ -55,7 +55,7 @@ pub fn project(history: &History, branch: StreamId) -> Cow<'_, History> {
 
 /// Gives `branch` the part of an ancestor's run up to `last_shared`, if there is one. A cumulative log cannot be cut.
 fn inherit_run(run: &mut HeldRun, branch: StreamId, last_shared: u64) {
-    if last_shared <= run.after || (run.leap && run.last > last_shared) {
+    if last_shared <= run.after || (run.is_cumulative && run.last > last_shared) {
         return;
     }
     let last = run.last.min(last_shared);

@@ -156,7 +156,8 @@ impl<'a> Request<'a> {
 
     /// Whether a base at the target's generation holds changes from after the target.
     fn is_too_late(&self, base: &HeldBase) -> bool {
-        let is_later_set = base.ahead.is_some() && self.last_set.is_some_and(|last| base.holder.order() > Some(last));
+        let is_later_set =
+            base.open_log_digest.is_some() && self.last_set.is_some_and(|last| base.holder.order() > Some(last));
         (self.is_within || is_later_set) && Point { stream: base.stream, number: base.ready } == self.target
     }
 
@@ -188,7 +189,7 @@ pub struct PlanReach {
 }
 
 /// How far [`plan`] would get, without the work of choosing the steps.
-pub fn standing(history: &History, request: &Request) -> PlanReach {
+pub fn plan_reach(history: &History, request: &Request) -> PlanReach {
     let plan = make_plan(history, request, Detail::ReachOnly);
     PlanReach { point: plan.reached, is_whole: plan.shortfall.lost_bases.is_empty() }
 }
@@ -245,7 +246,8 @@ fn make_plan(whole: &History, request: &Request, detail: Detail) -> Plan {
 
 /// For each database, the newest of the bases that hold more than generation `point`.
 fn newest_with_open_log<'a>(bases: impl Iterator<Item = &'a HeldBase>, point: u64) -> BTreeMap<&'a str, &'a HeldBase> {
-    let mut with_open_log: Vec<&HeldBase> = bases.filter(|base| base.ready == point && base.ahead.is_some()).collect();
+    let mut with_open_log: Vec<&HeldBase> =
+        bases.filter(|base| base.ready == point && base.open_log_digest.is_some()).collect();
     with_open_log.sort_by_key(|base| base.holder.order());
     with_open_log.into_iter().map(|base| (base.database.as_str(), base)).collect()
 }

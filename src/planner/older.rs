@@ -24,7 +24,7 @@ pub struct Dependence {
 }
 
 /// What to copy for the sake of one point.
-pub struct Remedy {
+pub struct OlderPointCopy {
     pub point: Point,
     pub steps: Vec<Step>,
     /// The copies must not go to this medium.
@@ -63,7 +63,7 @@ pub fn out_of_reach(history: &History, required_points: &RequiredPoints) -> Vec<
 
 /// The copies that end the dependences. Data that is only on damaged media takes two rounds before it survives the loss
 /// of any medium, as it does for the latest point.
-pub fn remedies(history: &History, required_points: &RequiredPoints, concern: Concern) -> Vec<Remedy> {
+pub fn remedies(history: &History, required_points: &RequiredPoints, concern: Concern) -> Vec<OlderPointCopy> {
     // Each entry is a medium whose loss has to be survived. None stands for the damage that there is already.
     let mut losses = vec![None];
     if concern == Concern::AnyDeath {
@@ -88,7 +88,7 @@ pub fn remedies(history: &History, required_points: &RequiredPoints, concern: Co
                 for step in &steps {
                     count_as_copied(&mut line, step);
                 }
-                remedies.push(Remedy { point, steps, at_risk: *lost });
+                remedies.push(OlderPointCopy { point, steps, at_risk: *lost });
             }
         }
     }

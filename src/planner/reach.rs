@@ -71,10 +71,10 @@ struct Logs {
 impl Logs {
     fn new(available: &Available) -> Self {
         let mut cumulative: Vec<_> =
-            available.runs.iter().filter(|run| run.leap).map(|run| (run.after, run.last)).collect();
+            available.runs.iter().filter(|run| run.is_cumulative).map(|run| (run.after, run.last)).collect();
         cumulative.sort_unstable();
         let steps = if available.stream.logged {
-            Range::merge(available.runs.iter().filter(|run| !run.leap).map(|run| run.generations()))
+            Range::merge(available.runs.iter().filter(|run| !run.is_cumulative).map(|run| run.generations()))
         } else {
             // With no logs, a base stands for its database until the next base starts a new membership.
             vec![available.stream.known]

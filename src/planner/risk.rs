@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
-use super::{PlanReach, Request, plan, standing};
+use super::{PlanReach, Request, plan, plan_reach};
 use crate::model::{History, MediumId};
 
 /// The tolerance is not counted beyond this many lost media.
@@ -29,7 +29,7 @@ pub struct Tolerance {
 /// The history to judge risks by. A tree with damaged files is left out, unless the restore gets less far without it.
 pub fn dependable<'a>(history: &'a History, request: &Request) -> Cow<'a, History> {
     match without_damaged_files(history) {
-        Cow::Owned(strict) if standing(&strict, request) == standing(history, request) => Cow::Owned(strict),
+        Cow::Owned(strict) if plan_reach(&strict, request) == plan_reach(history, request) => Cow::Owned(strict),
         _ => Cow::Borrowed(history),
     }
 }
@@ -53,10 +53,10 @@ fn without_also(request: &Request, dead: impl IntoIterator<Item = MediumId>) -> 
 
 /// The media among `suspects` whose loss alone would cut the restore short.
 pub fn losses_among(history: &History, request: &Request, suspects: &[MediumId]) -> Vec<Loss> {
-    let now = standing(history, request);
+    let now = plan_reach(history, request);
     let loss = |medium: &MediumId| Loss {
         medium: *medium,
-        left: standing(history, &Request { without: &without_also(request, [*medium]), ..*request }),
+        left: plan_reach(history, &Request { without: &without_also(request, [*medium]), ..*request }),
     };
     suspects.iter().map(loss).filter(|loss| loss.left != now).collect()
 }
@@ -68,7 +68,7 @@ pub fn losses(history: &History, request: &Request) -> Vec<Loss> {
 
 /// A loss can cut a restore short only if it hits the plan that is left, so only the media of that plan are tried.
 pub fn tolerance(history: &History, request: &Request) -> Tolerance {
-    let now = standing(history, request);
+    let now = plan_reach(history, request);
     let mut plans_left = BUDGET / (history.holders().count() + 200);
     // The sets of lost media that the restore is known to survive. Each round makes them larger by one.
     let mut survived = BTreeSet::from([request.without.clone()]);
@@ -80,7 +80,7 @@ pub fn tolerance(history: &History, request: &Request) -> Tolerance {
                 if next.contains(&more_dead) {
                     continue;
                 }
-                if standing(history, &Request { without: &more_dead, ..*request }) != now {
+                if plan_reach(history, &Request { without: &more_dead, ..*request }) != now {
                     // In an excerpt, an older base that was left out might have saved the restore.
                     return Tolerance { deaths, is_exact: !history.is_excerpt || deaths == 0 };
                 }
@@ -99,5 +99,5 @@ pub fn tolerance(history: &History, request: &Request) -> Tolerance {
 /// How far a restore gets when this site is gone, with its media and the live logs.
 pub fn after_disaster(history: &History, request: &Request) -> PlanReach {
     let on_site = without_also(request, history.media_where(|medium| !medium.is_away()));
-    standing(&history.on_media_only(), &Request { without: &on_site, ..*request })
+    plan_reach(&history.on_media_only(), &Request { without: &on_site, ..*request })
 }

@@ -88,7 +88,7 @@ impl<'a> Bases<'a> {
         let newest = newest_with_open_log(available.bases.iter().copied(), point);
         let is_behind = |base: &HeldBase| {
             let newest = newest.get(base.database.as_str());
-            newest.is_some_and(|newest| newest.ready != base.ready || newest.ahead != base.ahead)
+            newest.is_some_and(|newest| newest.ready != base.ready || newest.open_log_digest != base.open_log_digest)
         };
         for base in available.bases.iter().copied().filter(|base| base.ready <= point && !is_behind(base)) {
             if let Some(index) = members.iter().position(|member| member.owns(stream.id, base)) {
@@ -121,7 +121,7 @@ pub fn cheapest<'a>(available: &Available<'a>, request: &Request, point: u64) ->
     // The runs that hold the log of the current stop.
     let mut active: Vec<&HeldRun> = Vec::new();
 
-    let cumulative_ends = waiting.iter().filter(|run| run.leap).map(|run| run.last);
+    let cumulative_ends = waiting.iter().filter(|run| run.is_cumulative).map(|run| run.last);
     let mut search = Search {
         available,
         moves: Vec::new(),
@@ -168,15 +168,17 @@ impl<'a> Search<'a, '_> {
     /// cumulative log leads back to stops of its own.
     fn walk_back(&mut self, ways: Ways, active: &[&'a HeldRun], at: u64, next: u64) {
         // A log that is on disk is never read from a medium, though its bytes count: they have to be replayed.
-        let on_disk =
-            active.iter().filter(|run| !run.leap && run.holder.media.is_empty()).min_by_key(|run| run.holder.set);
+        let on_disk = active
+            .iter()
+            .filter(|run| !run.is_cumulative && run.holder.media.is_empty())
+            .min_by_key(|run| run.holder.set);
         for (state, way) in ways {
             if !self.available.stream.logged {
                 keep_cheaper(self.stops.entry(next).or_default(), state, way);
                 continue;
             }
             for run in active {
-                if run.leap {
+                if run.is_cumulative {
                     if run.last == at {
                         self.take_cumulative_log(&state, way, run);
                     }

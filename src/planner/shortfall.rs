@@ -11,7 +11,8 @@ pub(super) fn lost_open_log(available: &Available, request: &Request) -> Vec<Hel
         base.stream == available.stream.id && request.wants(&base.database) && !request.is_too_late(base)
     };
     let newest = newest_with_open_log(available.history.bases.iter().filter(is_candidate), request.target.number);
-    let survives = |base: &HeldBase| available.bases.iter().any(|readable| readable.ahead == base.ahead);
+    let survives =
+        |base: &HeldBase| available.bases.iter().any(|readable| readable.open_log_digest == base.open_log_digest);
     newest.into_values().filter(|base| !survives(base)).cloned().collect()
 }
 

@@ -133,7 +133,7 @@ pub fn forget(config: &Config, source: &str) -> Result<()> {
 ///
 /// A step that fails stays pending. The exception is the release of a snapshot that may never have been made, since
 /// that may fail for ever.
-pub fn tidy(config: &Config, source: &str) -> Result<Option<String>> {
+pub fn release_leftover(config: &Config, source: &str) -> Result<Option<String>> {
     let Some(mut pending) = read_journal(config, source)? else { return Ok(None) };
     let _span = debug_span!("clean up leftover snapshot", source).entered();
     if thawed_mark(config, source).exists() {

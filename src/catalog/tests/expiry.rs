@@ -32,7 +32,7 @@ fn a_running_set_does_not_expire() {
 fn a_medium_is_not_condemned_if_a_set_counts_on_it_that_the_caller_has_not_judged() {
     let fixture = Fixture::new();
     let Written { set, medium } = fixture.back_up(Full, [1]);
-    for sentence in [Sentence::Delete, Sentence::Erase, Sentence::Forget, Sentence::WriteOff] {
+    for sentence in [MediumDisposal::Delete, MediumDisposal::Erase, MediumDisposal::Forget, MediumDisposal::WriteOff] {
         assert!(!fixture.catalog.condemn(medium, &[], sentence).unwrap(), "{sentence:?}");
         assert_eq!(fixture.catalog.disposal(medium).unwrap(), None);
         assert_eq!(fixture.planned_sets(), [set]);
@@ -45,7 +45,7 @@ fn no_set_comes_back_while_its_medium_is_being_deleted() {
     let catalog = &fixture.catalog;
     let Written { set, medium } = fixture.back_up(Full, [1]);
     catalog.expire_sets(&[set], hour(9)).unwrap();
-    assert!(catalog.condemn(medium, &[], Sentence::Delete).unwrap());
+    assert!(catalog.condemn(medium, &[], MediumDisposal::Delete).unwrap());
     assert_eq!(catalog.disposal(medium).unwrap(), Some(Disposal::Deleting));
     assert!(catalog.revive_sets(&[set]).unwrap().is_empty());
 
@@ -59,7 +59,7 @@ fn an_erased_medium_takes_its_sets_for_good_and_is_remembered() {
     let catalog = &fixture.catalog;
     let Written { set, medium } = fixture.back_up(Full, 1..=2);
     let label = fixture.medium(medium).label;
-    assert!(catalog.condemn(medium, &[set], Sentence::Erase).unwrap());
+    assert!(catalog.condemn(medium, &[set], MediumDisposal::Erase).unwrap());
     assert_eq!(fixture.state(set), SetState::Expired);
     assert!(catalog.revive_sets(&[set]).unwrap().is_empty());
     assert!(catalog.is_condemned(&label).unwrap());
@@ -80,7 +80,7 @@ fn a_set_that_loses_one_volume_keeps_the_items_on_the_other() {
     full.items[1].place = Place { first_volume: 2, last_volume: 2, ..full.items[1].place };
     let first = fixture.write(full);
     let second = fixture.add_volume(first.set, 2);
-    assert!(fixture.catalog.condemn(first.medium, &[first.set], Sentence::Forget).unwrap());
+    assert!(fixture.catalog.condemn(first.medium, &[first.set], MediumDisposal::Forget).unwrap());
     assert_eq!(fixture.state(first.set), SetState::Damaged);
     assert_eq!(fixture.claim_on(second), Claim::Counts);
     assert!(fixture.history().bases.is_empty());
@@ -89,7 +89,7 @@ fn a_set_that_loses_one_volume_keeps_the_items_on_the_other() {
 
 #[test]
 fn the_rest_of_a_set_keeps_its_medium_when_a_volume_is_written_off_unseen() {
-    for (sentence, claim) in [(Sentence::WriteOff, Claim::Remnant), (Sentence::Forget, Claim::None)] {
+    for (sentence, claim) in [(MediumDisposal::WriteOff, Claim::Remnant), (MediumDisposal::Forget, Claim::None)] {
         let fixture = Fixture::new();
         let mut incremental = manifest(Incremental, generations([1]));
         incremental.items[0].place.last_volume = 2;

@@ -27,7 +27,7 @@ fn a_run_ends_at_a_missing_log_and_a_log_that_skips_numbers_stands_alone() {
     let mut logs = generations([1, 2, 4]);
     logs.push(Generation { parent: Some(generation(4).as_parent()), ..generation(7) });
     fixture.write(manifest(Incremental, logs));
-    let runs = Vec::from_iter(fixture.history().runs.iter().map(|run| (run.after, run.last, run.leap)));
+    let runs = Vec::from_iter(fixture.history().runs.iter().map(|run| (run.after, run.last, run.is_cumulative)));
     assert_eq!(runs, [(0, 2, false), (3, 4, false), (4, 7, true)]);
 }
 

@@ -50,7 +50,7 @@ fn a_complete_set_cannot_fail_afterwards() {
 fn a_scanned_set_keeps_its_number_if_that_is_free_and_is_admitted_once() {
     let fixture = Fixture::new();
     let mut head = SetHead { id: 7, ..manifest(Full, generations([1])).set };
-    assert_eq!(fixture.catalog.admit_set(&mut head).unwrap(), SetStatus::Hearsay);
+    assert_eq!(fixture.catalog.admit_set(&mut head).unwrap(), SetStatus::PartlyKnown);
     assert_eq!(head.id, 7);
     assert_eq!(fixture.claim_on(fixture.add_volume(7, 1)), Claim::Unknown);
 

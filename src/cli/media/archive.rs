@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use crate::cli::{Context, Outcome};
 use crate::error::{Error, IoContext, Result};
 use crate::model::words;
-use crate::ops::archive::{self, CodePage, DamagedRange, File, Listing, OtherBlock, Request, SetListing, Summary};
+use crate::ops::archive::{self, CodePage, File, FileDamage, Listing, OtherBlock, Request, SetListing, Summary};
 use crate::text::{Span, Text, Tone, or_dash};
 
 #[derive(clap::Args)]
@@ -166,8 +166,8 @@ fn describe(listing: &Listing) -> Text {
 fn file_row(file: &File) -> Vec<Span> {
     let damage = match &file.flaw {
         None => "".into(),
-        Some(DamagedRange::CorruptAtSource) => Tone::Warning.on("(could not be read whole when it was backed up)"),
-        Some(DamagedRange::Damaged(cause)) => Tone::Bad.on(format!("(damaged: {cause})")),
+        Some(FileDamage::CorruptAtSource) => Tone::Warning.on("(could not be read whole when it was backed up)"),
+        Some(FileDamage::Damaged(cause)) => Tone::Bad.on(format!("(damaged: {cause})")),
     };
     vec![
         file.size.to_string().into(),

@@ -23,7 +23,7 @@ use std::path::{Path, PathBuf};
 
 use tracing::debug;
 
-use super::{Backup, DatabaseEngine, LiveLogs, LogFile, LogHistory, ServerEngine, TruncationBar};
+use super::{Backup, DatabaseEngine, LiveLogs, LogFile, LogHistory, ServerEngine, TruncationBan};
 use crate::config::{Config, Database, EseSettings};
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Generation, Monitor};
@@ -213,14 +213,14 @@ impl DatabaseEngine for Ese<'_> {
         oldest.as_ref().is_none_or(|oldest| oldest.signature == stream.signature && *number >= oldest.number)
     }
 
-    fn truncation_ban(&self) -> Option<TruncationBar> {
+    fn truncation_ban(&self) -> Option<TruncationBan> {
         if !self.keeps_logs() {
             let reason = "under circular logging the engine deletes its logs itself".to_owned();
-            return Some(TruncationBar { rule: "circular", reason });
+            return Some(TruncationBan { rule: "circular", reason });
         }
         if self.settings.live_log_dir.is_none() {
             let reason = "the config names no live_log_dir, and nothing is deleted anywhere else".to_owned();
-            return Some(TruncationBar { rule: "live_log_dir", reason });
+            return Some(TruncationBan { rule: "live_log_dir", reason });
         }
         None
     }

@@ -123,7 +123,7 @@ impl Recoverer for Ese<'_> {
         None
     }
 
-    fn try_out(
+    fn check_copy(
         &self,
         base: &Base,
         copy: &Path,

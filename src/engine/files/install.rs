@@ -39,7 +39,7 @@ pub struct Installed {
     pub displaced_in_place: u64,
     /// For each top, where what it displaced has gone.
     #[serde(skip)]
-    pub asides: Vec<Option<PathBuf>>,
+    pub displaced_paths: Vec<Option<PathBuf>>,
 }
 
 /// A folder on the way to the entry that is being installed.
@@ -120,7 +120,7 @@ pub fn install(
     let Installer { displaced, report, .. } = installer;
     Ok(Installed {
         displaced_in_place: displaced.iter().map(|files| files.renamed_in_place).sum(),
-        asides: displaced.iter().map(|files| files.location().map(Into::into)).collect(),
+        displaced_paths: displaced.iter().map(|files| files.location().map(Into::into)).collect(),
         ..report
     })
 }

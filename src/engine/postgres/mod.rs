@@ -24,7 +24,7 @@ pub use server::conninfo::has_password;
 
 use super::{
     Backup, DatabaseEngine, Delivered, DrillChecks, ExpectedRecovery, ExternalReplay, LiveLogs, LogFile, LogHistory,
-    Primary, Recoverer, Recovery, RollCall, ServerEngine, StartedServer, TableFilter, TruncationBar, Uncollected,
+    Primary, Recoverer, Recovery, ServerAnswers, ServerEngine, StartedServer, TableFilter, TruncationBan, Uncollected,
 };
 use crate::config::{PostgresSettings, Source};
 use crate::error::{Code, Error, IoContext, Result};
@@ -208,7 +208,7 @@ impl DatabaseEngine for Postgres<'_> {
         false
     }
 
-    fn truncation_ban(&self) -> Option<TruncationBar> {
+    fn truncation_ban(&self) -> Option<TruncationBan> {
         None
     }
 
@@ -257,7 +257,7 @@ impl Recoverer for Postgres<'_> {
         None
     }
 
-    fn try_out(
+    fn check_copy(
         &self,
         base: &Base,
         copy: &Path,
@@ -289,21 +289,21 @@ impl ServerEngine for Postgres<'_> {
         self.drop_slots()
     }
 
-    fn roll_call(&self) -> RollCall {
+    fn ask_servers(&self) -> ServerAnswers {
         let Ok(answers) = hosts::ask_all(&self.settings.url, self.settings.query_timeout.min(SHORT_WAIT)) else {
-            return RollCall::default();
+            return ServerAnswers::default();
         };
         let silent = answers.absent.clone();
         let primary = Hosts::among(answers).and_then(|hosts| self.describe_primary(&hosts.primary));
-        RollCall { primary: primary.ok(), silent }
+        ServerAnswers { primary: primary.ok(), silent }
     }
 
     fn can_fail_over(&self) -> bool {
         conninfo::endpoints(&self.settings.url).is_ok_and(|endpoints| endpoints.len() > 1)
     }
 
-    fn unheard_since(&self) -> Option<Timestamp> {
-        self.store.unheard_since()
+    fn hosts_missed_since(&self) -> Option<Timestamp> {
+        self.store.hosts_missed_since()
     }
 
     fn uncollected_logs(&self, known: &Generation) -> Result<Uncollected> {

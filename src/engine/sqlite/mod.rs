@@ -29,7 +29,7 @@ use super::logs::set_aside;
 use super::recovery::destination_among;
 use super::{
     Backup, DatabaseEngine, Delivered, DrillChecks, ExpectedRecovery, ExternalReplay, LiveLogs, LogFile, Recoverer,
-    Recovery, ServerEngine, TableFilter, TruncationBar,
+    Recovery, ServerEngine, TableFilter, TruncationBan,
 };
 use crate::config::{Database, SqliteSettings};
 use crate::error::{Code, Error, Result};
@@ -175,7 +175,7 @@ impl DatabaseEngine for Sqlite {
         false
     }
 
-    fn truncation_ban(&self) -> Option<TruncationBar> {
+    fn truncation_ban(&self) -> Option<TruncationBan> {
         None
     }
 
@@ -218,7 +218,7 @@ impl Recoverer for Sqlite {
         Some(self)
     }
 
-    fn try_out(
+    fn check_copy(
         &self,
         base: &Base,
         copy: &Path,

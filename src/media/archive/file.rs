@@ -1,6 +1,6 @@
 //! Puts a file together from its streams: segments, sparse extents, pieces on several media, or our own parts.
 
-use super::{Archive, DamagedRange, File, Found, LONGEST_NAME, OtherBlock, SafePath, StreamInfo, Visitor};
+use super::{Archive, File, FileDamage, Found, LONGEST_NAME, OtherBlock, SafePath, StreamInfo, Visitor};
 use crate::error::{Error, Kind, Result};
 use crate::media::mtf::offsets::{file, header};
 use crate::media::mtf::{Block, Data, Id, Reader, StreamHeader};
@@ -76,14 +76,14 @@ impl OpenFile {
     }
 
     /// The first damage is the one reported.
-    pub fn flag(&mut self, damage: DamagedRange) {
-        if !matches!(self.file.flaw, Some(DamagedRange::Damaged(_))) {
+    pub fn flag(&mut self, damage: FileDamage) {
+        if !matches!(self.file.flaw, Some(FileDamage::Damaged(_))) {
             self.file.flaw = Some(damage);
         }
     }
 
     fn mark_damaged(&mut self, cause: &str) {
-        self.flag(DamagedRange::Damaged(cause.to_owned()));
+        self.flag(FileDamage::Damaged(cause.to_owned()));
     }
 
     /// Starts the checksum of a new segment, or stops keeping checksums.
@@ -238,7 +238,7 @@ impl Archive<'_> {
                     open.mark_damaged("it fails its checksum");
                 }
             }
-            Id::CRPT => open.flag(DamagedRange::CorruptAtSource),
+            Id::CRPT => open.flag(FileDamage::CorruptAtSource),
             DATA_CRC => self.end_part(&reader.whole_stream(4)?, wants_data)?,
             WINDOWS_ENCRYPTED => open.mark_damaged("Windows has encrypted it, and only Windows can restore it"),
             _ => open.checksums = None,

@@ -28,7 +28,7 @@ const LONGEST_NAME: u64 = 128 << 10;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(tag = "kind", content = "cause", rename_all = "snake_case")]
-pub enum DamagedRange {
+pub enum FileDamage {
     /// What was read of the file is not what was written.
     Damaged(String),
     /// The program that made the backup could not read all of the file, and filled in zeros.
@@ -40,7 +40,7 @@ pub struct File {
     pub path: SafePath,
     pub size: u64,
     pub modified: Option<DateTime<FixedOffset>>,
-    pub flaw: Option<DamagedRange>,
+    pub flaw: Option<FileDamage>,
     /// Whether this is a stream of a block that is not a file.
     #[serde(skip)]
     pub is_dump: bool,
@@ -238,7 +238,7 @@ impl<'a> Archive<'a> {
             Id::FILE => return self.file_block(reader, block),
             Id::CFIL => {
                 if let Some(file) = &mut self.file {
-                    file.flag(DamagedRange::CorruptAtSource);
+                    file.flag(FileDamage::CorruptAtSource);
                 }
             }
             Id::ESET => {

@@ -73,7 +73,7 @@ impl Keyring {
         self.0.is_empty()
     }
 
-    pub fn opens(&self, head: &SetHead) -> bool {
+    pub fn can_decrypt(&self, head: &SetHead) -> bool {
         head.recipients.is_empty() || self.has_any_of(&head.recipients)
     }
 
@@ -84,7 +84,7 @@ impl Keyring {
 
     /// Fails if the keyring cannot decrypt the set, and says which key is needed.
     pub fn check(&self, head: &SetHead) -> Result<()> {
-        if self.opens(head) {
+        if self.can_decrypt(head) {
             return Ok(());
         }
         let finding = if self.is_empty() { "no key was given" } else { "the key that was given is another" };

@@ -93,7 +93,7 @@ pub fn redact<T: Named + Clone>(plain: &T, engine: EngineKind, recipients: &Reci
         let secret = json!([base.database, base.detail]).to_string();
         base.detail = json!({ "sealed": recipients.encrypt_text(&secret)? });
     }
-    if engine.capabilities().has_private_names {
+    if engine.capabilities().has_redacted_names {
         redacted.rename(&alias);
     }
     Ok(redacted)

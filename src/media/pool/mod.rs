@@ -14,4 +14,4 @@ pub mod tape;
 pub use backend::{Backend, local_stores, tape_pool_of};
 pub use file_store::{FileStore, ListedFile, StoreProperties, file_name};
 pub use medium_file::MediumFile;
-pub use sizes::{Sighting, SizeCache};
+pub use sizes::{FileLookup, SizeCache};

@@ -8,7 +8,7 @@ use super::medium_file::MediumFile;
 use crate::error::Result;
 
 /// The result of looking for a file.
-pub enum Sighting {
+pub enum FileLookup {
     /// The store does not answer.
     Unknown,
     Missing,
@@ -27,19 +27,19 @@ pub struct SizeCache {
 }
 
 impl SizeCache {
-    pub fn look_for(&self, file: &MediumFile) -> Result<Sighting> {
+    pub fn look_for(&self, file: &MediumFile) -> Result<FileLookup> {
         if !file.is_local() {
             let mut by_pool = self.by_pool.lock().unwrap_or_else(PoisonError::into_inner);
             let files = match by_pool.entry(file.pool.clone()).or_insert_with(|| list_store_of(file)) {
-                StoreListing::Outage => return Ok(Sighting::Unknown),
+                StoreListing::Outage => return Ok(FileLookup::Unknown),
                 StoreListing::Files(files) => files,
             };
-            let Some(listed_size) = files.get(OsStr::new(&file.name)) else { return Ok(Sighting::Missing) };
+            let Some(listed_size) = files.get(OsStr::new(&file.name)) else { return Ok(FileLookup::Missing) };
             if let Some(size) = listed_size {
-                return Ok(Sighting::Size(*size));
+                return Ok(FileLookup::Size(*size));
             }
         }
-        Ok(file.size()?.map_or(Sighting::Missing, Sighting::Size))
+        Ok(file.size()?.map_or(FileLookup::Missing, FileLookup::Size))
     }
 
     /// Drops the listing of a pool that has been written to.

@@ -71,7 +71,7 @@ impl<'r, 'a> Salvager<'r, 'a> {
             let sequence = volume.sequence;
             let start = match self.cursor.go_to(set, sequence, None) {
                 Ok(start) => start,
-                Err(error) if error.is_of_medium() => continue,
+                Err(error) if error.is_medium_fault() => continue,
                 Err(error) => return Err(error),
             };
             if self.cut_object.is_some() && sequence - 1 != last_walked {

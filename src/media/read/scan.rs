@@ -10,7 +10,7 @@ use crate::media::identify::unless_damaged;
 use crate::media::mtf::offsets::eset;
 use crate::media::mtf::{Block, Entry, FLB, Id, Reader};
 use crate::media::vendor_streams::{self, EndNote, VolumeNote};
-use crate::media::write::allocator::Earlier;
+use crate::media::write::allocator::AppendPoint;
 use crate::model::{Monitor, Place, SetHead, Volume, VolumeEnd};
 
 /// How far before damage a repair may begin. On tape, all the data of a set may lie between the last block that was
@@ -130,7 +130,7 @@ pub fn find_manifest(cursor: &mut Cursor, set: &SetOnMedia) -> Result<Option<Pla
 }
 
 /// Returns what a set that is appended at `end` has to know, or `None` unless `set` really ends there.
-pub fn check_end(reader: &mut Reader, set: Uuid, end: VolumeEnd) -> Result<Option<Earlier>> {
+pub fn check_end(reader: &mut Reader, set: Uuid, end: VolumeEnd) -> Result<Option<AppendPoint>> {
     reader.seek(end.mark.saturating_mul(reader.block_size()))?;
     let Some(Entry::Block(block)) = unless_damaged(reader.next_block())? else { return Ok(None) };
     let is_closed = has_end_note_of(reader, &block, set)? && is_filemark_next(reader)?;
@@ -139,7 +139,7 @@ pub fn check_end(reader: &mut Reader, set: Uuid, end: VolumeEnd) -> Result<Optio
         return Ok(None);
     }
     let set_number = block.u16(eset::NUMBER);
-    Ok(Some(Earlier { set_number, end_mark: end.mark, filemarks }))
+    Ok(Some(AppendPoint { set_number, end_mark: end.mark, filemarks }))
 }
 
 fn has_end_note_of(reader: &mut Reader, block: &Block, set: Uuid) -> Result<bool> {

@@ -15,7 +15,7 @@ use super::unpack::{FileSink, Unpacker};
 use crate::error::{Error, Result};
 use crate::media::device::Device;
 use crate::media::vendor_streams::Role;
-use crate::media::write::allocator::Earlier;
+use crate::media::write::allocator::AppendPoint;
 use crate::media::write::pack::Packer;
 use crate::model::{Manifest, Medium, Monitor, Place, Range, Sink, VolumeEnd};
 
@@ -45,7 +45,7 @@ impl<'a> SetReader<'a> {
     }
 
     /// Returns what a set that is appended at `end` has to know, or `None` unless `set` really ends there.
-    pub fn check_end(&mut self, set: Uuid, end: VolumeEnd) -> Result<Option<Earlier>> {
+    pub fn check_end(&mut self, set: Uuid, end: VolumeEnd) -> Result<Option<AppendPoint>> {
         scan::check_end(self.cursor.reader()?, set, end)
     }
 

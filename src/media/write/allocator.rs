@@ -9,11 +9,11 @@ pub struct LoadedMedium {
     pub device: Box<dyn Device>,
     pub label: Label,
     /// None at the start of the medium, where the label is written first.
-    pub after: Option<Earlier>,
+    pub after: Option<AppendPoint>,
 }
 
 /// What a set that is appended has to know about the sets before it.
-pub struct Earlier {
+pub struct AppendPoint {
     pub set_number: u16,
     /// The block of the last ESET.
     pub end_mark: u64,

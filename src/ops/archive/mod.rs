@@ -15,7 +15,7 @@ pub use export::export;
 pub use extract::extract;
 pub use list::{Listing, SetListing, list};
 
-pub use crate::media::{CodePage, DamagedRange, File, OtherBlock};
+pub use crate::media::{CodePage, File, FileDamage, OtherBlock};
 
 use crate::error::{Error, Result};
 use crate::media::{self, Archive, Found, Keyring, St, TapeInfo, Visitor};
@@ -54,12 +54,12 @@ impl Summary {
         self.bytes = self.bytes.saturating_add(file.size);
         match &file.flaw {
             None => name,
-            Some(DamagedRange::CorruptAtSource) => {
+            Some(FileDamage::CorruptAtSource) => {
                 self.problems
                     .push(format!("{}: the backup could not read all of it, and has zeros for the rest", file.path));
                 name
             }
-            Some(DamagedRange::Damaged(cause)) => {
+            Some(FileDamage::Damaged(cause)) => {
                 let start = name.char_indices().take_while(|(offset, _)| *offset < DAMAGED_NAME_LENGTH);
                 let start: String = start.map(|(_, character)| character).collect();
                 let name = format!("{start}.damaged");

@@ -18,7 +18,7 @@ use crate::model::{
 use crate::ops::risk::{self, Risk};
 use crate::ops::state::baseline::Measure;
 use crate::ops::state::source_state::SourceState;
-use crate::ops::writer::allocator::{PoolAllocator, tidy};
+use crate::ops::writer::allocator::{PoolAllocator, recover_interrupted_sets};
 use crate::ops::writer::pool_chain::{Effort, Shortfall};
 use crate::ops::writer::replicator::Replicator;
 use crate::ops::{Workspace, roll};
@@ -66,7 +66,7 @@ pub struct BackupJob<'a> {
     pub workspace: &'a Workspace,
     pub source: &'a Source,
     pub pool: &'a Pool,
-    pub store: &'a Pools<'a>,
+    pub pools: &'a Pools<'a>,
     pub engine: &'a Engine<'a>,
     pub monitor: &'a dyn Monitor,
     pub kind: BackupType,
@@ -99,7 +99,7 @@ impl BackupJob<'_> {
 
     pub fn run(&mut self, mut subject: impl Subject) -> Result<BackupReport> {
         let Self { workspace, source, monitor, .. } = *self;
-        tidy(workspace, self.store, &source.name, monitor)?;
+        recover_interrupted_sets(workspace, self.pools, &source.name, monitor)?;
         let mut source_state = self.source_state()?;
         subject.check(self, &mut source_state)?;
 
@@ -118,7 +118,7 @@ impl BackupJob<'_> {
             source_state.live.iter().map(|log| log.point),
             source.log_copies,
         );
-        let mut allocator = PoolAllocator { avoid, ..PoolAllocator::new(workspace, self.store, self.pool, &head) };
+        let mut allocator = PoolAllocator { avoid, ..PoolAllocator::new(workspace, self.pools, self.pool, &head) };
         let manifest = self
             .write_set(&mut subject, &mut allocator, &source_state)
             .inspect_err(|error| allocator.give_up(error))?;
@@ -218,10 +218,10 @@ impl BackupJob<'_> {
 
     /// Logs that a backup to another pool has truncated are fetched from there.
     fn complete_pool(&mut self) -> Result<()> {
-        let Self { workspace, source, store, monitor, pool, .. } = *self;
+        let Self { workspace, source, pools, monitor, pool, .. } = *self;
         let Some(shortfall) = self.pool_shortfall()? else { return Ok(()) };
         debug!(pool = %pool.name, "copying logs that only other pools have");
-        let replicator = Replicator { workspace, store, source, monitor };
+        let replicator = Replicator { workspace, pools, source, monitor };
         match replicator.complete_pool(&shortfall, Effort::LogsAtHand) {
             Ok(copies) => self.copied.extend(copies.into_iter().flatten().map(|set| set.set)),
             Err(error) => self.warn(format!("logs could not be copied from another pool: {error}")),

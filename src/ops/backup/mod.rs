@@ -50,12 +50,12 @@ pub fn backup(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -
         check_and_snapshot(workspace, source, pool, monitor).inspect_err(|error| record_failure(None, error))?;
     let view = snapshot.as_ref().map(Snapshot::view).cloned().unwrap_or_default();
     let engine = Engine::open(source, &workspace.config, &view, workspace);
-    let store = &workspace.store("a backup", monitor);
+    let pools = &workspace.pools("a backup", monitor);
     let mut job = BackupJob {
         workspace,
         source,
         pool,
-        store,
+        pools,
         engine: &engine,
         monitor,
         kind,

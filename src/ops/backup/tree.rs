@@ -27,7 +27,7 @@ impl Subject for TreeBackup<'_> {
         match check() {
             // A missing listing can be behind any refusal, since it also decides which chain the changes count from.
             Err(error) if error.kind == Kind::NeedsFull => {
-                scan::fetch_listings_from_disks(job.workspace, job.store, &job.source.name, job.monitor)?;
+                scan::fetch_listings_from_disks(job.workspace, job.pools, &job.source.name, job.monitor)?;
                 check()
             }
             outcome => outcome,

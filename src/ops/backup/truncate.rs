@@ -4,7 +4,7 @@ use tracing::{debug, trace};
 
 use super::job::BackupJob;
 use super::report::HeldLogs;
-use crate::engine::{DatabaseEngine, TruncationBar};
+use crate::engine::{DatabaseEngine, TruncationBan};
 use crate::error::Result;
 use crate::model::{EventKind, Manifest, Range, words};
 use crate::ops::state::source_state::LiveLog;
@@ -83,33 +83,33 @@ impl Truncation {
 }
 
 /// Why this backup may truncate no log at all, if that is so.
-fn bar_on_all(job: &BackupJob, engine: &dyn DatabaseEngine, unread: &[String]) -> Option<TruncationBar> {
+fn bar_on_all(job: &BackupJob, engine: &dyn DatabaseEngine, unread: &[String]) -> Option<TruncationBan> {
     if !job.kind.truncates() {
-        return Some(TruncationBar { rule: "type", reason: format!("a {} never truncates", job.kind) });
+        return Some(TruncationBan { rule: "type", reason: format!("a {} never truncates", job.kind) });
     }
     if let Some(ban) = engine.truncation_ban() {
         return Some(ban);
     }
     if !unread.is_empty() {
-        return Some(TruncationBar { rule: "unread", reason: format!("{} could not be read", words::list(unread)) });
+        return Some(TruncationBan { rule: "unread", reason: format!("{} could not be read", words::list(unread)) });
     }
     None
 }
 
-fn explain(limit: TruncationLimit, log_copies: usize) -> TruncationBar {
+fn explain(limit: TruncationLimit, log_copies: usize) -> TruncationBan {
     match limit {
         TruncationLimit::NoMark { database } => {
-            TruncationBar { rule: "mark", reason: format!("`{database}` has had no full backup yet") }
+            TruncationBan { rule: "mark", reason: format!("`{database}` has had no full backup yet") }
         }
         TruncationLimit::Mark { database, mark } => {
-            TruncationBar { rule: "mark", reason: format!("`{database}` was last backed up at generation {mark}") }
+            TruncationBan { rule: "mark", reason: format!("`{database}` was last backed up at generation {mark}") }
         }
         TruncationLimit::Copies { have } => {
             let have = words::count(have, "good medium", "good media");
-            TruncationBar { rule: "log_copies", reason: format!("on {have} so far, and log_copies = {log_copies}") }
+            TruncationBan { rule: "log_copies", reason: format!("on {have} so far, and log_copies = {log_copies}") }
         }
         TruncationLimit::Checkpoint => {
-            TruncationBar { rule: "checkpoint", reason: "the engine still needs them".to_owned() }
+            TruncationBan { rule: "checkpoint", reason: "the engine still needs them".to_owned() }
         }
     }
 }

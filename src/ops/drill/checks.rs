@@ -27,7 +27,7 @@ pub fn judge_databases(
         let Some(base) = &database.base else { continue };
         let _span = debug_span!("try out", database = %base.database).entered();
         let expected_recovery = database.recovery.clone().unwrap_or_default();
-        let drill_checks = match engine.try_out(base, Path::new(&database.path), &expected_recovery, monitor) {
+        let drill_checks = match engine.check_copy(base, Path::new(&database.path), &expected_recovery, monitor) {
             Err(error) if error.code.is_some() => {
                 return Err(error.hint(
                     "The backup is as the source was, so check the source itself, \

@@ -14,7 +14,7 @@ use tracing::{debug, debug_span};
 pub use full_disk::{expire_on_full_disk, is_state_disk_full};
 pub use undo::undo;
 
-use super::retention::{self, Fate, Inventory, Judgement};
+use super::retention::{self, Inventory, Judgement, SetDecision};
 use super::state::file_index;
 use super::writer::allocator;
 use super::{Engine, Workspace, scan};
@@ -41,7 +41,7 @@ pub struct Request<'a> {
 pub struct ExpireReport {
     pub dry_run: bool,
     pub policies: Vec<PolicyReport>,
-    pub sets: Vec<Fate>,
+    pub sets: Vec<SetDecision>,
     /// The sets that expire in this run.
     pub expired: Vec<SetId>,
     /// The sets that had expired, and count again.
@@ -93,7 +93,7 @@ fn expire_where(
 ) -> Result<ExpireReport> {
     workspace.config.check_retentions()?;
     let sources = workspace.sources(request.sources)?;
-    let pools = &workspace.store("an expiry", monitor);
+    let pools = &workspace.pools("an expiry", monitor);
     let report =
         ExpireReport { dry_run: request.dry_run, policies: policies(workspace, &sources), ..Default::default() };
     if request.forgets_missing && !request.dry_run {
@@ -176,7 +176,7 @@ impl Expiry<'_> {
         let Self { workspace, pools, monitor, .. } = *self;
         let _span = debug_span!("expire_sets", source = %source.name).entered();
         let _lock = workspace.source_lock(&source.name).lock("an expiry", monitor)?;
-        allocator::tidy(workspace, pools, &source.name, monitor)?;
+        allocator::recover_interrupted_sets(workspace, pools, &source.name, monitor)?;
         reread_unjudged(workspace, pools, source, monitor)?;
         if self.request.trusts_clock {
             workspace.catalog.trust_clock(&source.name)?;
@@ -264,7 +264,7 @@ fn reread_unjudged(workspace: &Workspace, pools: &Pools, source: &Source, monito
         };
         match read {
             // The gate keeps a medium that could not be read.
-            Err(error) if error.is_of_medium() => {}
+            Err(error) if error.is_medium_fault() => {}
             read => read?,
         }
     }

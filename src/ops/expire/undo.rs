@@ -15,7 +15,7 @@ pub fn undo(workspace: &Workspace, sources: &[String], monitor: &dyn Monitor) ->
     for source in &workspace.sources(sources)? {
         let name = &source.name;
         let _lock = workspace.source_lock(name).lock("undoing an expiry", monitor)?;
-        reread_unjudged(workspace, &workspace.store("undoing an expiry", monitor), source, monitor)?;
+        reread_unjudged(workspace, &workspace.pools("undoing an expiry", monitor), source, monitor)?;
         let sets = workspace.catalog.summaries(Some(name), None)?;
         let expired: Vec<SetId> = sets.iter().filter(|set| set.recoverable).map(|set| set.set).collect();
         let mut revived = workspace.catalog.revive_sets(&expired)?;

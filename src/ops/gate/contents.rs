@@ -14,7 +14,7 @@ const END_OF_LABEL: u64 = 2;
 
 /// Whether a volume beyond the last set that counts is of no use to anybody, and so may be destroyed.
 pub fn is_waste(catalog: &Catalog, volume: &FoundVolume) -> Result<bool> {
-    Ok(match (catalog.standing(volume.set.uuid)?, &volume.ending) {
+    Ok(match (catalog.set_status(volume.set.uuid)?, &volume.ending) {
         (Some((_, SetStatus::GivenUp)), _) => true,
         // A set that continues on another medium may have been finished there, for all that this catalog knows.
         (Some((_, SetStatus::Unfinished)), SetEnd::Unfinished) => true,
@@ -97,7 +97,7 @@ impl Gate<'_> {
         let rest = SetReader::on(self.pools, medium, device)?.find_sets(known_end, self.monitor)?;
         let mut is_disposable = rest.problems.is_empty() || matches!(self.purpose, Purpose::CleanUp(_));
         for volume in &rest.volumes {
-            let standing = catalog.standing(volume.set.uuid)?;
+            let standing = catalog.set_status(volume.set.uuid)?;
             let is_being_cleaned_up = standing.is_some_and(|(set, _)| self.purpose == Purpose::CleanUp(set));
             is_disposable &= is_being_cleaned_up || is_waste(catalog, volume)?;
         }

@@ -121,7 +121,7 @@ fn loss_without(history: &History, required_points: &RequiredPoints, medium: Med
     let target = history.latest()?;
     // The log that ESE has open cannot be checked, so it is no reason to give up a base that holds a copy of it.
     let reach = |without: &BTreeSet<MediumId>| {
-        planner::standing(history, &Request { needs_open_log: true, ..Request::new(target, &[], without) })
+        planner::plan_reach(history, &Request { needs_open_log: true, ..Request::new(target, &[], without) })
     };
     let with = reach(&BTreeSet::new());
     let without = reach(&BTreeSet::from([medium]));

@@ -26,7 +26,7 @@ use tracing::{debug, debug_span};
 pub use contents::is_waste;
 
 use super::Workspace;
-use crate::catalog::{BadNews, Disposal, Sentence};
+use crate::catalog::{BadNews, Disposal, MediumDisposal};
 use crate::error::{Error, Result};
 use crate::lock::{Lock, Resource};
 use crate::media::{Identity, MediumFile, Pools, Tape};
@@ -196,7 +196,7 @@ impl<'a> Gate<'a> {
             return Ok(Outcome::Deleted);
         }
         // The catalog must never promise what is gone, so sets that still count are given up first.
-        let sentence = if self.agreed.is_empty() { Sentence::Delete } else { Sentence::Erase };
+        let sentence = if self.agreed.is_empty() { MediumDisposal::Delete } else { MediumDisposal::Erase };
         self.condemn(medium, sentence)?;
         #[allow(clippy::disallowed_methods, reason = "this is the gate")]
         if let Err(error) = file.delete() {
@@ -218,7 +218,7 @@ impl<'a> Gate<'a> {
         self.check_sets(medium)?;
         self.check_end(medium, tape)?;
         debug!("the cartridge has passed every check");
-        self.condemn(medium, Sentence::Forget)
+        self.condemn(medium, MediumDisposal::Forget)
     }
 
     fn check_and_forget(&mut self, medium: &Medium) -> GateResult<Outcome> {
@@ -226,7 +226,7 @@ impl<'a> Gate<'a> {
         if self.dry_run.is_none() {
             // An erasure that accepts no loss only writes the medium off, since it may yet turn up.
             let is_write_off = self.purpose == Purpose::Erasure { accept_data_loss: false };
-            let sentence = if is_write_off { Sentence::WriteOff } else { Sentence::Forget };
+            let sentence = if is_write_off { MediumDisposal::WriteOff } else { MediumDisposal::Forget };
             self.condemn(medium, sentence)?;
         }
         Ok(Outcome::Forgotten)
@@ -289,7 +289,7 @@ impl<'a> Gate<'a> {
         match (self.purpose, outage) {
             (Purpose::Erasure { accept_data_loss: true }, _) => {
                 self.check_sets(medium)?;
-                self.condemn(medium, Sentence::Erase)?;
+                self.condemn(medium, MediumDisposal::Erase)?;
                 Ok(Outcome::Postponed)
             }
             // By the time that the medium is back, it may be the only copy.
@@ -305,7 +305,7 @@ impl<'a> Gate<'a> {
     }
 
     /// Records the sentence, in the same transaction that checks that only the agreed sets count on the medium.
-    fn condemn(&self, medium: &Medium, sentence: Sentence) -> GateResult<()> {
+    fn condemn(&self, medium: &Medium, sentence: MediumDisposal) -> GateResult<()> {
         match self.workspace.catalog.condemn(medium.id, &self.agreed, sentence) {
             Ok(true) => {
                 debug!(?sentence, sets_given_up = ?self.agreed, "condemned the medium in the catalog");

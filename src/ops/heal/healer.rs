@@ -204,7 +204,7 @@ impl<'a> Healer<'a> {
         let can_load = |id: MediumId| request.can_load(history, &id);
         let damaged_sets: BTreeSet<SetId> =
             history.holders().filter(|holder| holder.has_damaged_files).filter_map(|holder| holder.set).collect();
-        let goal = planner::standing(history, request);
+        let goal = planner::plan_reach(history, request);
         let mut remaining = history.clone();
         for set in damaged_sets {
             let mut is_unrepairable = false;
@@ -216,7 +216,7 @@ impl<'a> Healer<'a> {
                 continue;
             }
             let without_set = remaining.without_sets(&BTreeSet::from([set]));
-            if planner::standing(&without_set, request) == goal {
+            if planner::plan_reach(&without_set, request) == goal {
                 remaining = without_set;
             }
         }

@@ -57,13 +57,13 @@ pub fn heal(workspace: &Workspace, request: &HealRequest, monitor: &dyn Monitor)
     for source in &workspace.sources(sources)? {
         // The source is locked before any drive, as in every command, so that two commands cannot deadlock.
         let _lock = workspace.source_lock(&source.name).lock("a heal", monitor)?;
-        let store = &workspace.store("a heal", monitor);
+        let pools = &workspace.pools("a heal", monitor);
         if !dry_run {
-            allocator::tidy(workspace, store, &source.name, monitor)?;
+            allocator::recover_interrupted_sets(workspace, pools, &source.name, monitor)?;
         }
-        let replicator = Replicator { workspace, store, source, monitor };
+        let replicator = Replicator { workspace, pools, source, monitor };
         let outcome = Healer::new(replicator, pool, concern, &mut report).run();
-        report.warnings.extend(workspace.record_findings(store).into_iter().map(|(_, message)| message));
+        report.warnings.extend(workspace.record_findings(pools).into_iter().map(|(_, message)| message));
         outcome?;
         report_remaining_risks(workspace, source, concern, &mut report, monitor)?;
     }

@@ -68,7 +68,7 @@ fn tape_pool<'a>(workspace: &'a Workspace, name: Option<&str>) -> Result<TapePoo
 pub fn inventory(workspace: &Workspace, pool: Option<&str>, read: bool, monitor: &dyn Monitor) -> Result<Vec<Slot>> {
     let first = workspace.config.tape_pools().next().map(|(pool, _)| pool.name.as_str());
     let pool = tape_pool(workspace, pool.or(first))?;
-    let store = workspace.store("an inventory", monitor);
+    let pools = workspace.pools("an inventory", monitor);
     let library = pool.inventory()?;
     let known = workspace.catalog.media()?;
     let mut sets = workspace.catalog.sets_by_medium()?;
@@ -84,7 +84,7 @@ pub fn inventory(workspace: &Workspace, pool: Option<&str>, read: bool, monitor:
         let mut slot = Slot { barcode: cartridge.barcode.clone(), ..Slot::new(cartridge.slot, cartridge.drive, state) };
         let mut medium = known.iter().find(|medium| medium.has_barcode_of(cartridge)).cloned();
         if medium.is_none() && !cartridge.is_for_cleaning() && (read || pool.settings.changer.is_none()) {
-            let identity = media::identify(&mut mount(&store, pool, cartridge, false, monitor)?)?;
+            let identity = media::identify(&mut mount(&pools, pool, cartridge, false, monitor)?)?;
             if let Identity::Ours { label, .. } = &identity
                 && let Some(recorded) = workspace.catalog.medium_of(label)?
             {
@@ -108,13 +108,13 @@ pub fn inventory(workspace: &Workspace, pool: Option<&str>, read: bool, monitor:
 }
 
 fn mount(
-    store: &Pools,
+    pools: &Pools,
     pool: TapePool,
     cartridge: &Cartridge,
     for_writing: bool,
     monitor: &dyn Monitor,
 ) -> Result<Tape> {
-    store.take_drive(pool)?;
+    pools.take_drive(pool)?;
     let mut tape = pool.mount(cartridge, for_writing, pool.settings.block_size as usize, monitor)?;
     if for_writing && tape.status().write_protected {
         return Err(
@@ -136,13 +136,13 @@ struct Scratch {
 /// has sets that have not expired.
 fn load_scratch(
     workspace: &Workspace,
-    store: &Pools,
+    pools: &Pools,
     pool: TapePool,
     slot: Option<u32>,
     barcode: Option<&str>,
     monitor: &dyn Monitor,
 ) -> Result<Scratch> {
-    store.take_drive(pool)?;
+    pools.take_drive(pool)?;
     let cartridges = pool.cartridges()?;
     let chosen = if slot.is_some() {
         cartridges.iter().find(|cartridge| cartridge.slot == slot)
@@ -160,7 +160,7 @@ fn load_scratch(
         return Err(Error::failed(format!("there is no data cartridge in {place}"))
             .hint("Load one, or with a changer name its --slot."));
     };
-    let mut tape = mount(store, pool, &cartridge, true, monitor)?;
+    let mut tape = mount(pools, pool, &cartridge, true, monitor)?;
     let identity = media::identify(&mut tape)?;
     let known = match &identity {
         Identity::Ours { label, .. } => workspace.catalog.medium_of(label)?,
@@ -200,9 +200,9 @@ pub fn label(
         return Err(Error::usage(format!("`{name}` cannot be a label")).hint(NAME_RULE));
     }
     let pool = tape_pool(workspace, request.pool)?;
-    let store = workspace.store("labelling", monitor);
+    let pools = workspace.pools("labelling", monitor);
     let Scratch { cartridge, mut tape, identity, known } =
-        load_scratch(workspace, &store, pool, request.slot, request.name, monitor)?;
+        load_scratch(workspace, &pools, pool, request.slot, request.name, monitor)?;
     let name = request.name.map(str::to_owned).or(cartridge.barcode.clone());
     let name = name.ok_or_else(|| {
         Error::usage("the cartridge has no barcode to be named by").hint("Give a name: lastset media label NAME")
@@ -224,7 +224,7 @@ pub fn label(
         confirm(&format!("{finding}. Destroy that?"))?;
     }
     if let Some(old) = &known {
-        let mut gate = Gate::new(workspace, &store, Purpose::Reuse { overwrite: request.overwrite }, monitor);
+        let mut gate = Gate::new(workspace, &pools, Purpose::Reuse { overwrite: request.overwrite }, monitor);
         gate.release(old, &mut tape, &identity).map_err(|refusal| refusal.into_error(old))?;
     }
     let medium = relabel(workspace, pool, tape, name, cartridge.barcode)?;
@@ -261,15 +261,15 @@ pub fn test_drive(
     monitor: &dyn Monitor,
 ) -> Result<Vec<Check>> {
     let pool = tape_pool(workspace, pool)?;
-    let store = workspace.store("a drive test", monitor);
-    let Scratch { cartridge, mut tape, identity, known } = load_scratch(workspace, &store, pool, slot, None, monitor)?;
+    let pools = workspace.pools("a drive test", monitor);
+    let Scratch { cartridge, mut tape, identity, known } = load_scratch(workspace, &pools, pool, slot, None, monitor)?;
     if identity != Identity::Blank && known.is_none() {
         return Err(Error::failed(format!("{} {identity}", cartridge.title()))
             .hint("Take a blank cartridge, or give this one up with `lastset media label --overwrite` first."));
     }
     confirm(&format!("{} {identity}. Write test data to it, and then erase it?", cartridge.title()))?;
     if let Some(old) = &known {
-        let mut gate = Gate::new(workspace, &store, Purpose::Reuse { overwrite: false }, monitor);
+        let mut gate = Gate::new(workspace, &pools, Purpose::Reuse { overwrite: false }, monitor);
         gate.release(old, &mut tape, &identity).map_err(|refusal| refusal.into_error(old))?;
     }
     let _span = debug_span!("test_drive", pool = pool.name, fill).entered();

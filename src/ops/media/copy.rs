@@ -51,12 +51,12 @@ pub fn copy(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> 
     for name in sources {
         let source = &workspace.source(name)?;
         let _lock = workspace.source_lock(name).lock("a copy", monitor)?;
-        let store = &workspace.store("a copy", monitor);
-        allocator::tidy(workspace, store, name, monitor)?;
+        let pools = &workspace.pools("a copy", monitor);
+        allocator::recover_interrupted_sets(workspace, pools, name, monitor)?;
         let mut history = workspace.catalog.history(name)?;
         workspace.look_for_media(&mut history);
         let mut copier = Copier {
-            replicator: Replicator { workspace, store, source, monitor },
+            replicator: Replicator { workspace, pools, source, monitor },
             history: &history,
             pool,
             named_media: &named_media,
@@ -64,7 +64,7 @@ pub fn copy(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> 
             report: &mut report,
         };
         let outcome = copier.copy_sets(heads.iter().filter(|head| head.source == *name).map(|head| head.id));
-        report.warnings.extend(workspace.record_findings(store).into_iter().map(|(_, message)| message));
+        report.warnings.extend(workspace.record_findings(pools).into_iter().map(|(_, message)| message));
         outcome?;
     }
     Ok(report)

@@ -46,11 +46,11 @@ pub fn erase(
     for source in &sources {
         locks.push(workspace.source_lock(source).lock("erasing a medium", monitor)?);
     }
-    let store = &workspace.store("erasing a medium", monitor);
+    let pools = &workspace.pools("erasing a medium", monitor);
     for source in &sources {
-        allocator::adopt_finished(workspace, store, source, monitor)?;
+        allocator::adopt_finished(workspace, pools, source, monitor)?;
     }
-    let mut gate = Gate::new(workspace, store, Purpose::Erasure { accept_data_loss }, monitor);
+    let mut gate = Gate::new(workspace, pools, Purpose::Erasure { accept_data_loss }, monitor);
     let refuse = |refusal: Refusal| refusal.into_error(&medium);
     let sets = gate.check_claims(&medium).map_err(refuse)?;
     let mut stranded = Vec::new();
@@ -64,7 +64,7 @@ pub fn erase(
     let outcome = match (&medium.location, medium.custody) {
         // There is nothing to load, and the catalog is all that remembers it.
         (Location::Cartridge, Custody::Lost) => gate.forget(&medium).map_err(refuse)?,
-        (Location::Cartridge, _) => erase_cartridge(workspace, store, &mut gate, &medium)?,
+        (Location::Cartridge, _) => erase_cartridge(workspace, pools, &mut gate, &medium)?,
         (Location::InPool(_) | Location::Outside(_), _) => gate.delete(&medium).map_err(refuse)?,
     };
     debug!(medium = %name, ?outcome, "the erasure has passed the gate");
@@ -115,9 +115,9 @@ pub fn stranded_warning(stranded: &[SetId]) -> Option<String> {
     (!stranded.is_empty()).then(|| format!("{} cannot be restored without it", words::sets(stranded)))
 }
 
-fn erase_cartridge(workspace: &Workspace, store: &Pools, gate: &mut Gate, medium: &Medium) -> Result<Outcome> {
+fn erase_cartridge(workspace: &Workspace, pools: &Pools, gate: &mut Gate, medium: &Medium) -> Result<Outcome> {
     let pool = media::tape_pool_of(&workspace.config, medium)?;
-    let mut tape = store.mount(medium, true)?;
+    let mut tape = pools.mount(medium, true)?;
     let identity = media::identify(&mut tape)?;
     gate.release(medium, &mut tape, &identity).map_err(|refusal| refusal.into_error(medium))?;
     relabel(workspace, pool, tape, medium.label.name.clone(), medium.barcode.clone())?;

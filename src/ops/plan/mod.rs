@@ -85,7 +85,7 @@ impl<'a> PlanContext<'a> {
         quick: bool,
     ) -> Result<Self> {
         query.check_for(source)?;
-        let mut source_state = SourceState::sketch(workspace, source, engine)?;
+        let mut source_state = SourceState::without_sets(workspace, source, engine)?;
         if query.no_live_logs {
             source_state.live.clear();
             source_state.rejected.clear();
@@ -214,7 +214,7 @@ impl<'a> PlanContext<'a> {
     /// The heads of those of `sets` that need a key which was not given.
     pub fn locked(&self, sets: impl IntoIterator<Item = SetId>) -> Result<Vec<SetHead>> {
         let heads = sets.into_iter().map(|set| self.workspace.head_of(set)).collect::<Result<Vec<_>>>()?;
-        Ok(heads.into_iter().filter(|head| !self.workspace.keys.opens(head)).collect())
+        Ok(heads.into_iter().filter(|head| !self.workspace.keys.can_decrypt(head)).collect())
     }
 
     /// If `plan` needs a key that was not given, returns a plan that gets as far without, and its history.

@@ -136,7 +136,11 @@ impl PathView<'_> {
 
 /// The generations that each log of a run leads from and to. A set that holds several logs has them as one run.
 fn logs_of(run: &HeldRun) -> Vec<(u64, u64)> {
-    if run.leap { vec![(run.after, run.last)] } else { (run.after..run.last).map(|after| (after, after + 1)).collect() }
+    if run.is_cumulative {
+        vec![(run.after, run.last)]
+    } else {
+        (run.after..run.last).map(|after| (after, after + 1)).collect()
+    }
 }
 
 /// A base that needs no medium, for the generations up to `number`, from which the paths need nothing.
@@ -148,7 +152,7 @@ fn empty_base(stream: StreamId, number: u64) -> HeldBase {
         start: number,
         ready: number,
         from_full: false,
-        ahead: None,
+        open_log_digest: None,
         holder: Holder::default(),
     }
 }

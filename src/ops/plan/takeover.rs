@@ -7,7 +7,7 @@
 use tracing::debug;
 
 use super::aim::Cutoff;
-use crate::engine::{Primary, RollCall, ServerEngine};
+use crate::engine::{Primary, ServerAnswers, ServerEngine};
 use crate::error::Result;
 use crate::model::{Generation, Target, Timestamp, words};
 use crate::ops::Workspace;
@@ -28,10 +28,10 @@ pub fn ask_servers(
 ) -> Result<Doubt> {
     let Some(newest) = source_state.newest(workspace)? else { return Ok(Doubt::default()) };
     let has_witness = source_state.log_end.is_some() || source_state.live.iter().any(|log| log.is_uncollected);
-    let unheard_since = server.unheard_since();
+    let hosts_missed_since = server.hosts_missed_since();
     let is_in_doubt = match target {
         Target::Time(time) => {
-            has_witness && newest.covered_until() < Some(time) || unheard_since.is_some_and(|since| since < time)
+            has_witness && newest.covered_until() < Some(time) || hosts_missed_since.is_some_and(|since| since < time)
         }
         Target::Latest => has_witness && server.can_fail_over(),
         _ => false,
@@ -39,7 +39,7 @@ pub fn ask_servers(
     if !is_in_doubt {
         return Ok(Doubt::default());
     }
-    let RollCall { primary, silent } = server.roll_call();
+    let ServerAnswers { primary, silent } = server.ask_servers();
     debug!(has_primary = primary.is_some(), silent = silent.len(), "asked the servers about a takeover");
     let takeover = primary.as_ref().and_then(|primary| unseen_takeover(primary, &newest, source_state));
     if target == Target::Latest {
@@ -48,7 +48,7 @@ pub fn ask_servers(
     if let Some(primary) = &primary {
         note_still_running(primary, &newest, source_state);
     }
-    let last_sure = unheard_since.or(newest.covered_until());
+    let last_sure = hosts_missed_since.or(newest.covered_until());
     if let Some(reason) = takeover {
         return Ok(Doubt { cutoff: Some(Cutoff { time: last_sure, reason }), warning: None });
     }

@@ -16,7 +16,7 @@ use crate::planner::{Plan, Status};
 
 pub struct RestoreContext<'a> {
     pub workspace: &'a Workspace,
-    pub store: &'a Pools<'a>,
+    pub pools: &'a Pools<'a>,
     pub monitor: &'a dyn Monitor,
     pub plan_context: PlanContext<'a>,
     pub staging: Staging,

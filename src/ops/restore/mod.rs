@@ -56,8 +56,8 @@ pub fn restore(
     let source = &workspace.source(name)?;
     let engine = workspace.engine(source);
     let _lock = workspace.source_lock(name).lock("a restore", monitor)?;
-    let store = &workspace.store("a restore", monitor);
-    adopt_finished(workspace, store, name, monitor)?;
+    let pools = &workspace.pools("a restore", monitor);
+    adopt_finished(workspace, pools, name, monitor)?;
 
     let folder = staging_folder(workspace, name, staging)?;
     // A drill's folder is new each time.
@@ -90,10 +90,10 @@ pub fn restore(
     };
     announce(EventKind::RestoreStarted, format!("restore to {} started", plan_context.query.target));
     let troubles = TroubleLog::new(workspace, source);
-    let context = RestoreContext { workspace, store, monitor, plan_context, staging, troubles };
+    let context = RestoreContext { workspace, pools, monitor, plan_context, staging, troubles };
     let mut run = Run { context, restorer };
     let mut outcome = run.run(mode).map(|report| RestoreReport { kept_flags, ..report });
-    for (_, repair) in workspace.record_findings(store) {
+    for (_, repair) in workspace.record_findings(pools) {
         match &mut outcome {
             Ok(report) => report.incidents.push(repair),
             Err(_) => monitor.notice(&repair),

@@ -88,7 +88,7 @@ impl TreeRestore<'_> {
     /// Reads the listings that the state folder has no sound copy of.
     fn fetch_listings(&self, context: &mut RestoreContext, items: &[TreeItem]) -> Result<Option<Trouble>> {
         let listings = &self.tree.listings;
-        let mut reader = SetReader::new(context.store);
+        let mut reader = SetReader::new(context.pools);
         for tree in items.iter().filter(|tree| !listings.is_sound(tree.digest)) {
             let _span = debug_span!("read listing", set = tree.item.set).entered();
             context.monitor.task(&format!("Reading the listing of set {}", tree.item.set), None);
@@ -125,7 +125,7 @@ fn check_tops(context: &RestoreContext, destination: Destination, selection: &Se
 }
 
 fn describe(report: &mut RestoreReport, places: &[PathBuf], installed: Installed) {
-    for (place, aside) in places.iter().zip(&installed.asides) {
+    for (place, aside) in places.iter().zip(&installed.displaced_paths) {
         report.restored.push(Restored {
             database: TREE.to_owned(),
             path: place.to_string_lossy().into_owned(),
@@ -181,7 +181,7 @@ fn read_picks(
     context.staging.save()?;
     durable::create_folder(content_store.folder())?;
 
-    let mut reader = SetReader::new(context.store);
+    let mut reader = SetReader::new(context.pools);
     let mut first_trouble = None;
     for batch in picks.chunk_by(|a, b| ItemId::of(&a.item) == ItemId::of(&b.item) && a.media.first() == b.media.first())
     {

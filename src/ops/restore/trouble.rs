@@ -82,7 +82,7 @@ impl<'a> TroubleLog<'a> {
         item: &StoredItem,
         error: Error,
     ) -> Result<Trouble> {
-        let Some(medium) = reader.current_medium().filter(|_| error.is_of_medium()) else {
+        let Some(medium) = reader.current_medium().filter(|_| error.is_medium_fault()) else {
             return Err(error);
         };
         let label = &medium.label.name;

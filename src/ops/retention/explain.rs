@@ -8,7 +8,7 @@ use crate::planner::retention::{Candidate, FailureScenario, Policy, Reason};
 
 /// Whether one set expires, and why.
 #[derive(Serialize)]
-pub struct Fate {
+pub struct SetDecision {
     pub set: SetId,
     pub source: String,
     #[serde(rename = "type")]
@@ -21,14 +21,14 @@ pub struct Fate {
 
 impl Inventory<'_> {
     /// `reason` is why the set stays, if it does.
-    pub(super) fn fate(&self, set: &SetSummary, candidate: &Candidate, reason: Option<&Reason>) -> Fate {
+    pub(super) fn fate(&self, set: &SetSummary, candidate: &Candidate, reason: Option<&Reason>) -> SetDecision {
         let policy = candidate.policy.map(|index| &self.policies[index]);
         let explanation = match self.stray_medium(set) {
             Some(medium) if matches!(medium.location, Location::Outside(_)) => "it lies outside any pool".to_owned(),
             Some(medium) => format!("its pool `{}` is not in the config", medium.label.pool),
             None => explain(reason, candidate, policy, &self.history),
         };
-        Fate {
+        SetDecision {
             set: set.set,
             source: set.source.clone(),
             kind: set.kind,
@@ -57,7 +57,7 @@ fn explain(reason: Option<&Reason>, set: &Candidate, policy: Option<&Policy>, hi
         Some(Reason::Fulls) => format!("it is not older than the last {fulls}"),
         Some(Reason::TooFewFulls) => format!("{owner} does not have {fulls} yet"),
         Some(Reason::Period(period, name)) => format!("it is the {period} point of {name}"),
-        Some(Reason::Lends(dependent)) => {
+        Some(Reason::SuppliesFiles(dependent)) => {
             format!("it may have files that are damaged in set {dependent}, or were unreadable then")
         }
         Some(Reason::Completes(other)) => format!("it has parts that are damaged in set {other}"),

@@ -92,13 +92,13 @@ impl Inventory<'_> {
         for dependent in dependent_sets {
             monitor.check()?;
             let Some(point) = dependent.point else { continue };
-            let is_reached = planner::standing(&counting, &Request::new(point, &[], &none)).point == Some(point);
+            let is_reached = planner::plan_reach(&counting, &Request::new(point, &[], &none)).point == Some(point);
             let is_traceable = is_reached || !has_absent_media;
             let traced = if is_traceable { dependencies.sets_for(point)? } else { None };
             // If there is no telling which sets have its files, any set may.
             let needed = traced.unwrap_or_else(|| self.sets.iter().map(|set| set.set).collect());
             for set in needed {
-                kept.entry(set).or_insert(Reason::Lends(dependent.set));
+                kept.entry(set).or_insert(Reason::SuppliesFiles(dependent.set));
             }
         }
         Ok(())

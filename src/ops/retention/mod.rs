@@ -12,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use chrono::Local;
 use tracing::{debug, debug_span, trace};
 
-pub use explain::Fate;
+pub use explain::SetDecision;
 
 use super::Workspace;
 use super::state::source_state::SourceState;
@@ -47,7 +47,7 @@ pub struct Inventory<'a> {
 #[derive(Default)]
 pub struct Judgement {
     /// The fates of the sets that count.
-    pub fates: Vec<Fate>,
+    pub fates: Vec<SetDecision>,
     /// Expired sets that a rule or a required point needs, each with the reason.
     pub needed: BTreeMap<SetId, String>,
     /// The sets in `needed` whose media are reachable.

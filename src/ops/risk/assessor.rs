@@ -63,7 +63,7 @@ impl Assessor<'_> {
         let mut exposure = Exposure { source: self.source.name.clone(), ..Exposure::default() };
         let Some(request) = self.source_state.latest(&none) else { return Ok(exposure) };
         let history = &*risk::dependable(&all, &request);
-        let best = planner::standing(history, &request);
+        let best = planner::plan_reach(history, &request);
         exposure.latest = self.moment(Some(request.target))?;
         exposure.reaches = self.moment(best.point)?;
         exposure.is_whole = best.point == Some(request.target) && best.is_whole;
@@ -78,7 +78,7 @@ impl Assessor<'_> {
             exposure.unread_databases = latest.unread;
         }
         exposure.not_backed_up = self.workspace.not_backed_up(self.source)?;
-        exposure.from_media = self.moment(planner::standing(&history.on_media_only(), &request).point)?;
+        exposure.from_media = self.moment(planner::plan_reach(&history.on_media_only(), &request).point)?;
         // The sets that could supply what a damaged tree lacks may be lost with the site.
         let after_disaster = risk::after_disaster(&risk::without_damaged_files(history), &request);
         exposure.after_disaster = self.moment(after_disaster.point)?;
@@ -103,7 +103,7 @@ impl Assessor<'_> {
     fn vital_pool(&self, history: &History, request: &Request, best: PlanReach) -> Option<String> {
         for (pool, _) in self.workspace.config.folder_pools() {
             let without = history.media_where(|medium: &Medium| medium.label.pool == pool.name && !medium.is_offsite());
-            if planner::standing(history, &Request { without: &without, ..*request }) != best {
+            if planner::plan_reach(history, &Request { without: &without, ..*request }) != best {
                 return Some(pool.name.clone());
             }
         }

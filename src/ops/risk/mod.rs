@@ -129,6 +129,6 @@ pub(super) fn of_media(
     let Some(request) = source_state.latest(&none) else { return Ok(Vec::new()) };
     let history = risk::dependable(&history, &request);
     let assessor = Assessor { workspace, source, source_state };
-    let best = planner::standing(&history, &request);
+    let best = planner::plan_reach(&history, &request);
     risk::losses_among(&history, &request, media).iter().map(|loss| assessor.describe(&history, best, loss)).collect()
 }

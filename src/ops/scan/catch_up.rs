@@ -30,14 +30,14 @@ struct WantedSource<'a> {
 }
 
 /// Adopts the sets of `source` that the local pools have and the catalog lacks. The caller holds the source's lock.
-pub fn catch_up(workspace: &Workspace, store: &Pools, source: &str, monitor: &dyn Monitor) -> Result<()> {
+pub fn catch_up(workspace: &Workspace, pools: &Pools, source: &str, monitor: &dyn Monitor) -> Result<()> {
     let _span = debug_span!("catch_up", source).entered();
     let since = workspace.catalog.earliest_time(source)?;
     let owner = workspace.catalog.owner_of(source)?.flatten().unwrap_or_else(|| workspace.owner());
     let unsettled = workspace.catalog.unsettled_files(source)?;
     let history = workspace.catalog.streams(source)?;
     let wanted = WantedSource { source, owner, since, history, unsettled };
-    let mut scanner = Scanner::new(workspace, store, monitor);
+    let mut scanner = Scanner::new(workspace, pools, monitor);
     for (pool, files) in media::local_stores(&workspace.config) {
         scanner.catch_up_with(pool, &*files, &wanted)?;
     }
@@ -86,18 +86,18 @@ impl Scanner<'_> {
             return Ok(false);
         }
         let medium = Medium::new(Label { pool: pool.name.clone(), ..label }, Location::InPool(name.to_owned()), None);
-        let mut reader = SetReader::on(self.store, &medium, &mut *device)?;
+        let mut reader = SetReader::on(self.pools, &medium, &mut *device)?;
         for found in reader.find_sets(0, self.monitor)?.volumes {
             if found.set.source != wanted.source || found.set.owner != wanted.owner {
                 continue;
             }
-            let is_new = match catalog.standing(found.set.uuid)? {
+            let is_new = match catalog.set_status(found.set.uuid)? {
                 None if wanted.since.is_some_and(|since| found.set.started >= since) => true,
                 // The set may look too old only because the clock was behind.
                 None => self.goes_beyond(&wanted.history, &mut reader, &medium, &found),
-                Some((_, SetStatus::Hearsay)) if matches!(found.ending, SetEnd::Closed { .. }) => true,
+                Some((_, SetStatus::PartlyKnown)) if matches!(found.ending, SetEnd::Closed { .. }) => true,
                 // The set is new if it continues in this file, and the catalog has no record of that.
-                Some((set, SetStatus::Unfinished | SetStatus::Hearsay)) => {
+                Some((set, SetStatus::Unfinished | SetStatus::PartlyKnown)) => {
                     let is_here = |(volume, recorded): &(Volume, Medium)| {
                         volume.is_placed() && recorded.label.uuid == medium.label.uuid
                     };

@@ -14,7 +14,7 @@ use crate::ops::Workspace;
 /// and skips media that cannot be read.
 pub fn fetch_listings_from_disks(
     workspace: &Workspace,
-    store: &Pools,
+    pools: &Pools,
     source: &str,
     monitor: &dyn Monitor,
 ) -> Result<()> {
@@ -22,7 +22,7 @@ pub fn fetch_listings_from_disks(
     let is_on_disk = |(_, medium): &(Volume, Medium)| {
         medium.is_readable() && workspace.config.folder_pools().any(|(pool, _)| pool.name == medium.label.pool)
     };
-    let mut scanner = Scanner::new(workspace, store, monitor);
+    let mut scanner = Scanner::new(workspace, pools, monitor);
     // A listing is made from those of its parents, whose sets a restore may well do without.
     let mut next = catalog.streams(source)?.latest();
     while let Some(point) = next {
@@ -50,7 +50,7 @@ impl Scanner<'_> {
 
     /// Fetches the listings that are still missing, from whichever media they are on.
     pub(super) fn fetch_other_listings(&mut self) -> Result<()> {
-        let mut reader = SetReader::new(self.store);
+        let mut reader = SetReader::new(self.pools);
         for set in mem::take(&mut self.trees).values() {
             self.fetch_listings(&mut reader, set, None)?;
         }
@@ -61,7 +61,7 @@ impl Scanner<'_> {
     /// more to fetch from other volumes.
     fn fetch_listings(&mut self, reader: &mut SetReader, head: &SetHead, only_from: Option<u16>) -> Result<bool> {
         // The name goes into a path.
-        if !is_source_name(&head.source) || !self.workspace.keys.opens(head) {
+        if !is_source_name(&head.source) || !self.workspace.keys.can_decrypt(head) {
             return Ok(false);
         }
         // For an overruled set, the catalog has the digest of another set's listing.

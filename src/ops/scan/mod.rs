@@ -68,7 +68,7 @@ struct PendingSet {
 
 pub(super) struct Scanner<'a> {
     workspace: &'a Workspace,
-    store: &'a Pools<'a>,
+    pools: &'a Pools<'a>,
     monitor: &'a dyn Monitor,
     pending: BTreeMap<SetId, PendingSet>,
     /// The sets of trees that have been met, whose listings the state folder may lack.
@@ -81,8 +81,8 @@ pub(super) struct Scanner<'a> {
 }
 
 pub fn scan(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> Result<ScanReport> {
-    let store = workspace.store("a scan", monitor);
-    let mut scanner = Scanner { is_asked_for: true, ..Scanner::new(workspace, &store, monitor) };
+    let pools = workspace.pools("a scan", monitor);
+    let mut scanner = Scanner { is_asked_for: true, ..Scanner::new(workspace, &pools, monitor) };
     let named_pool = match request.pool {
         Some(name) => Some(workspace.config.pool(name)?),
         None => None,
@@ -110,7 +110,7 @@ pub fn scan(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> 
     scanner.write_off_overwritten()?;
     scanner.resolve_source_names()?;
     scanner.report.warnings.extend(workspace.keep_pools_encrypted()?);
-    scanner.report.problems.extend(workspace.record_findings(&store).into_iter().map(|(_, message)| message));
+    scanner.report.problems.extend(workspace.record_findings(&pools).into_iter().map(|(_, message)| message));
     let ScanReport { media, unseen, .. } = &mut scanner.report;
     unseen.retain(|name| media.iter().all(|seen| seen.label != *name));
     let ScanReport { media, added, salvaged, .. } = &scanner.report;
@@ -144,10 +144,10 @@ pub fn set_catalog_aside(config: &Config, monitor: &dyn Monitor) -> Result<Optio
 }
 
 impl<'a> Scanner<'a> {
-    pub fn new(workspace: &'a Workspace, store: &'a Pools<'a>, monitor: &'a dyn Monitor) -> Self {
+    pub fn new(workspace: &'a Workspace, pools: &'a Pools<'a>, monitor: &'a dyn Monitor) -> Self {
         Self {
             workspace,
-            store,
+            pools,
             monitor,
             pending: BTreeMap::new(),
             trees: BTreeMap::new(),
@@ -160,7 +160,7 @@ impl<'a> Scanner<'a> {
     /// Turns trouble with one medium into a line of the report.
     fn tolerate(&mut self, what: &str, outcome: Result<()>) -> Result<()> {
         match outcome {
-            Err(error) if error.is_of_medium() => {
+            Err(error) if error.is_medium_fault() => {
                 self.report.problems.push(error.within(what).message);
                 Ok(())
             }
@@ -209,7 +209,7 @@ impl<'a> Scanner<'a> {
         let catalog = &self.workspace.catalog;
         let mut sets = Vec::new();
         for volume in &volumes {
-            if let Some((set, _)) = catalog.standing(volume.set.uuid)? {
+            if let Some((set, _)) = catalog.set_status(volume.set.uuid)? {
                 sets.push(set);
             }
         }

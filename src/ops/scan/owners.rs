@@ -19,7 +19,7 @@ impl Scanner<'_> {
     pub(super) fn local_name(&self, head: &SetHead, medium: &Medium) -> Result<String> {
         let workspace = self.workspace;
         let name = without_owner(&head.source);
-        if let Some((known, _)) = workspace.catalog.standing(head.uuid)? {
+        if let Some((known, _)) = workspace.catalog.set_status(head.uuid)? {
             return workspace.head_of(known).map(|head| head.source);
         }
         let qualified = format!("{name}@{}", head.owner);

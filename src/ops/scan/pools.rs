@@ -117,7 +117,7 @@ impl<'a> Scanner<'a> {
             }
             let outcome = self.scan_stored_file(pool, store, name);
             // In an outage, each of the remaining files would take as long to fail, so the scan of this pool ends.
-            if !is_local && outcome.as_ref().is_err_and(Error::is_of_medium) {
+            if !is_local && outcome.as_ref().is_err_and(Error::is_medium_fault) {
                 store.without_retries().check()?;
             }
             self.tolerate(&title, outcome)?;
@@ -149,7 +149,7 @@ impl<'a> Scanner<'a> {
     }
 
     fn scan_library(&mut self, pool: TapePool, which: Cartridges) -> Result<()> {
-        self.store.take_drive(pool)?;
+        self.pools.take_drive(pool)?;
         let mut cartridges = pool.cartridges()?;
         cartridges.retain(|cartridge| match which {
             Cartridges::All => pool.may_claim(cartridge),

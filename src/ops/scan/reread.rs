@@ -12,14 +12,14 @@ use crate::ops::Workspace;
 /// continues on another cartridge stays as it was.
 pub fn reread(
     workspace: &Workspace,
-    store: &Pools,
+    pools: &Pools,
     medium: &Medium,
     device: &mut dyn Device,
     time: Timestamp,
     monitor: &dyn Monitor,
 ) -> Result<()> {
     let mut unjudged = unjudged_on(workspace, medium)?;
-    let mut scanner = Scanner::new(workspace, store, monitor);
+    let mut scanner = Scanner::new(workspace, pools, monitor);
     let start = Scanner::first_block(device);
     scanner.scan_volumes(device, medium, start)?;
     if !medium.is_cartridge() {

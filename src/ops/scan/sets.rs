@@ -19,7 +19,7 @@ impl Scanner<'_> {
 
     /// Catalogs the sets on a loaded medium from `block` on.
     pub fn scan_volumes(&mut self, device: &mut dyn Device, medium: &Medium, block: u64) -> Result<Vec<FoundVolume>> {
-        let mut reader = SetReader::on(self.store, medium, device)?;
+        let mut reader = SetReader::on(self.pools, medium, device)?;
         let found = reader.find_sets(block, self.monitor)?;
         self.report.problems.extend(found.problems.iter().map(|problem| format!("{}: {problem}", medium.label.name)));
         let mut volumes = found.volumes;
@@ -78,7 +78,7 @@ impl Scanner<'_> {
     /// the set can count, since an expiry would otherwise judge the set without them.
     fn ask_for_other_pools(&mut self, set: &SetHead) -> Result<()> {
         let catalog = &self.workspace.catalog;
-        if self.is_asked_for && !self.has_met_unknown_set && catalog.standing(set.uuid)?.is_none() {
+        if self.is_asked_for && !self.has_met_unknown_set && catalog.set_status(set.uuid)?.is_none() {
             self.has_met_unknown_set = true;
             for pool in &self.workspace.config.pools {
                 catalog.ask_for_scan(&pool.name)?;
@@ -137,7 +137,7 @@ impl Scanner<'_> {
     /// Reads back a set whose run was interrupted before it could do so, if the pool asks for that.
     fn read_back_if_required(&mut self, reader: &mut SetReader, manifest: &Manifest) -> Result<()> {
         let set = self.workspace.on_media(&manifest.set)?;
-        let status = self.workspace.catalog.standing(set.uuid)?.map(|(_, status)| status);
+        let status = self.workspace.catalog.set_status(set.uuid)?.map(|(_, status)| status);
         if status != Some(SetStatus::Unfinished) || !self.workspace.is_to_be_read_back(&set) {
             return Ok(());
         }
@@ -150,14 +150,14 @@ impl Scanner<'_> {
             self.report.problems.push(problem);
             return Ok(());
         }
-        self.report.problems.extend(self.workspace.read_back(self.store, reader, manifest, self.monitor)?);
+        self.report.problems.extend(self.workspace.read_back(self.pools, reader, manifest, self.monitor)?);
         Ok(())
     }
 
     /// Deals with the sets that are still pending once all media have been seen: those whose manifest spans media, and
     /// those that have none.
     pub(super) fn close_pending_sets(&mut self, salvage: bool) -> Result<()> {
-        let mut reader = SetReader::new(self.store);
+        let mut reader = SetReader::new(self.pools);
         for pending in self.pending.clone().into_values() {
             self.close_pending_set(&mut reader, pending, salvage)?;
         }

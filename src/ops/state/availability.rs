@@ -6,7 +6,7 @@ use std::path::Path;
 use crate::config::{Pool, is_source_name};
 use crate::engine::files;
 use crate::error::{Error, Result};
-use crate::media::{self, Backend, Identity, MediumFile, Sighting};
+use crate::media::{self, Backend, FileLookup, Identity, MediumFile};
 use crate::model::{Availability, History, Location, Medium, SetId, words};
 use crate::ops::Workspace;
 use crate::sys::durable;
@@ -25,9 +25,9 @@ impl Workspace {
     fn availability_of(&self, medium: &Medium) -> Result<Availability> {
         let Some(file) = MediumFile::of(&self.config, medium)? else { return Ok(Availability::Unknown) };
         let size = match self.sizes.look_for(&file)? {
-            Sighting::Unknown => return Ok(Availability::Unknown),
-            Sighting::Missing => None,
-            Sighting::Size(size) => Some(size),
+            FileLookup::Unknown => return Ok(Availability::Unknown),
+            FileLookup::Missing => None,
+            FileLookup::Size(size) => Some(size),
         };
         let expected = medium.known_end.saturating_mul(medium.label.block_size.into());
         let cut_short = |size: u64| format!("{} is cut short, to {size} bytes", file.title());

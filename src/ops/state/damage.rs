@@ -82,20 +82,20 @@ impl Workspace {
 
     /// Flags the media that were mixed up, and the media that parity had to repair. Returns the repaired media, each
     /// with a warning. A mix-up has been reported as an error already.
-    pub fn record_findings(&self, store: &Pools) -> Vec<(MediumId, String)> {
-        for medium in store.take_mix_ups() {
+    pub fn record_findings(&self, pools: &Pools) -> Vec<(MediumId, String)> {
+        for medium in pools.take_mix_ups() {
             // A restore goes on with a catalog that cannot be written.
             let _ = self.catalog.suspect_medium(medium);
         }
         let mut warnings = Vec::new();
-        for (medium, bytes) in store.take_repairs() {
+        for (medium, bytes) in pools.take_repairs() {
             let message = format!(
                 "parity has repaired {} of {}, which is now marked damaged and should be replaced",
                 words::size(bytes),
                 medium.label.name
             );
             // The data is right either way.
-            let _ = self.catalog.blame_medium(medium.id);
+            let _ = self.catalog.mark_damaged(medium.id);
             self.event(EventKind::MediumRepaired, None, None, &message);
             warnings.push((medium.id, message));
         }

@@ -102,7 +102,7 @@ impl Workspace {
             (extent, media.unwrap_or_default())
         };
         Ok(ExtentMap {
-            extents: self.catalog.stretches(item)?.into_iter().map(with_media).collect(),
+            extents: self.catalog.file_extents(item)?.into_iter().map(with_media).collect(),
             damaged_ranges: self.catalog.damaged_ranges(item)?,
         })
     }
@@ -139,7 +139,7 @@ impl Workspace {
 
     /// The extent that holds the listing of an item, which is its last one.
     pub fn listing_extent(&self, item: &StoredItem) -> Result<FileExtent> {
-        self.catalog.stretches(item)?.pop().ok_or_else(|| Error::damaged("it has no listing"))
+        self.catalog.file_extents(item)?.pop().ok_or_else(|| Error::damaged("it has no listing"))
     }
 
     /// Copies the listing of an item from its medium into the state folder.

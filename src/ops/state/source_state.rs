@@ -38,14 +38,14 @@ pub struct SourceState {
 impl SourceState {
     /// The state with all sets of the source.
     pub fn take(workspace: &Workspace, source: &Source, engine: &Engine) -> Result<Self> {
-        let mut source_state = Self::sketch(workspace, source, engine)?;
+        let mut source_state = Self::without_sets(workspace, source, engine)?;
         source_state.load(workspace, source, None)?;
         Ok(source_state)
     }
 
     /// The state with only the sets near the latest point. This is quick however many sets there are.
     pub fn take_recent(workspace: &Workspace, source: &Source, engine: &Engine) -> Result<Self> {
-        let mut source_state = Self::sketch(workspace, source, engine)?;
+        let mut source_state = Self::without_sets(workspace, source, engine)?;
         source_state.load(workspace, source, source_state.history.latest())?;
         Ok(source_state)
     }
@@ -58,7 +58,7 @@ impl SourceState {
 
     /// The state in which the expired sets that are still on their media count too.
     pub fn take_with_expired(workspace: &Workspace, source: &Source, engine: &Engine) -> Result<Self> {
-        let mut source_state = Self::sketch(workspace, source, engine)?;
+        let mut source_state = Self::without_sets(workspace, source, engine)?;
         source_state.replace_sets(workspace, workspace.catalog.history_with_expired(&source.name)?);
         Ok(source_state)
     }
@@ -74,7 +74,7 @@ impl SourceState {
     }
 
     /// The state without any sets. This also catalogs the generations that a killed run closed but did not record.
-    pub fn sketch(workspace: &Workspace, source: &Source, engine: &Engine) -> Result<Self> {
+    pub fn without_sets(workspace: &Workspace, source: &Source, engine: &Engine) -> Result<Self> {
         // The logs are listed before the history is read. A log that is truncated in between is then sure to be on a
         // medium in the history.
         let live_logs = engine.live_logs()?;

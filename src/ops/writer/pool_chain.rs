@@ -48,7 +48,7 @@ pub fn outside(history: &History, pool: &str) -> BTreeSet<MediumId> {
 
 /// How needs_loading `pool` gets towards `target` with no other pool and no live logs.
 pub fn reach_alone(history: &History, pool: &str, target: Point) -> Option<Point> {
-    planner::standing(&history.on_media_only(), &Request::new(target, &[], &outside(history, pool))).point
+    planner::plan_reach(&history.on_media_only(), &Request::new(target, &[], &outside(history, pool))).point
 }
 
 /// Whether a set is on media, and all of them are in `pool`.

@@ -17,7 +17,7 @@ impl Workspace {
     /// then marked damaged, so that the set counts as no copy. It is an error if the set cannot be read at all.
     pub fn read_back(
         &self,
-        store: &Pools,
+        pools: &Pools,
         reader: &mut SetReader,
         manifest: &Manifest,
         monitor: &dyn Monitor,
@@ -35,11 +35,11 @@ impl Workspace {
         for (volume, _) in &set.volumes {
             let Some(fault) = check_volume(reader, &set, manifest, volume.sequence, monitor)? else { continue };
             for (_, medium) in set.volumes.iter().filter(|(volume, _)| fault.volumes.contains(&volume.sequence)) {
-                self.catalog.blame_medium(medium.id)?;
+                self.catalog.mark_damaged(medium.id)?;
             }
             problem.get_or_insert(fault.message);
         }
-        let repair = self.record_findings(store).into_iter().next();
+        let repair = self.record_findings(pools).into_iter().next();
         Ok(problem.or(repair.map(|(_, message)| message)))
     }
 }

@@ -23,7 +23,7 @@ use crate::ops::state::source_state::LiveLog;
 /// Copies the sets of one source. The caller holds the source's lock.
 pub struct Replicator<'a> {
     pub workspace: &'a Workspace,
-    pub store: &'a Pools<'a>,
+    pub pools: &'a Pools<'a>,
     pub source: &'a Source,
     pub monitor: &'a dyn Monitor,
 }
@@ -73,7 +73,7 @@ impl Replicator<'_> {
         }
         let items = match self.prepare(&from, items, pool) {
             Ok(items) => items,
-            Err(failure) if failure.error.is_of_medium() => return Ok(Copied::Unreadable(failure)),
+            Err(failure) if failure.error.is_medium_fault() => return Ok(Copied::Unreadable(failure)),
             Err(failure) => return Err(failure.error),
         };
         let contents = items.iter().map(|prepared| prepared.content.clone()).collect();
@@ -83,7 +83,7 @@ impl Replicator<'_> {
             self.monitor.task(&format!("Copying set {set} to {}", pool.name), Some(bytes));
             match self.pack_items(&from, &items, packer) {
                 Ok(()) => Ok(()),
-                Err(failure) if failure.error.is_of_medium() => {
+                Err(failure) if failure.error.is_medium_fault() => {
                     read_failure = Some(failure.clone());
                     // With its own kind, the error would be blamed on the medium that is being written.
                     Err(failure.error.kind(Kind::Failed))
@@ -110,7 +110,7 @@ impl Replicator<'_> {
         let needs_spool = shares_drive || items.iter().any(|(_, repair_sources)| !repair_sources.is_empty());
         debug!(shares_drive, needs_spool, "preparing the copy");
         let scratch = if needs_spool { Spool::create(folder)? } else { Spool::default() };
-        let mut reader = SetReader::new(self.store);
+        let mut reader = SetReader::new(self.pools);
         let bytes = if shares_drive { total(items.iter().map(|(item, _)| item.stored)) } else { 0 };
         self.monitor.task("Reading ahead", Some(bytes));
 
@@ -142,7 +142,7 @@ impl Replicator<'_> {
     }
 
     fn pack_items(&self, from: &SetOnMedia, items: &[PreparedItem], packer: &mut Packer) -> Result<(), ReadFailure> {
-        let mut reader = SetReader::new(self.store);
+        let mut reader = SetReader::new(self.pools);
         for PreparedItem { item, content, spool } in items {
             match content {
                 Content::Base(_) => packer.begin_base(),
@@ -179,7 +179,7 @@ impl Replicator<'_> {
             Err(error) if error.kind == Kind::Damaged => {
                 Damage { pieces: vec![StoredItem::ALL_PIECES], cause: Some(error), volumes: Vec::new() }
             }
-            Err(error) if error.is_of_medium() => {
+            Err(error) if error.is_medium_fault() => {
                 let error = error.within(format!("set {} cannot be read", item.set));
                 return Err(ReadFailure { site: FailureSite::of_item(item), error });
             }
@@ -219,11 +219,11 @@ impl Replicator<'_> {
         banned: &BTreeSet<MediumId>,
         fill: impl FnOnce(&mut Packer) -> Result<()>,
     ) -> Result<SetSummary> {
-        let Self { workspace, store, monitor, .. } = *self;
+        let Self { workspace, pools, monitor, .. } = *self;
         workspace.check_pool(pool)?;
         workspace.catalog.begin_set(&mut head)?;
         let mut allocator =
-            PoolAllocator { banned: banned.clone(), ..PoolAllocator::new(workspace, store, pool, &head) };
+            PoolAllocator { banned: banned.clone(), ..PoolAllocator::new(workspace, pools, pool, &head) };
         let written = self.write_to_media(&mut allocator, point, contents, fill);
         let event =
             |kind: EventKind, message: String| workspace.event(kind, Some(&head.source), Some(head.id), message);

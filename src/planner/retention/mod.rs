@@ -21,7 +21,7 @@ pub use clock::{Reading, Timeline};
 pub use guard::FailureScenario;
 pub use required_points::{Broken, RequiredPoints};
 
-use super::{Request, plan, risk, standing};
+use super::{Request, plan, plan_reach, risk};
 use crate::model::{
     Availability, Custody, History, Medium, MediumHealth, Period, Point, Retention, SetId, StreamId, Timestamp,
 };
@@ -73,7 +73,7 @@ pub enum Reason {
     Latest,
     Needed(Point, FailureScenario),
     /// The given set of a tree needs files from this set.
-    Lends(SetId),
+    SuppliesFiles(SetId),
     /// This set has sound copies of parts that are damaged in the given set.
     Completes(SetId),
     /// Sets that the catalog does not know may build on this set.
@@ -196,10 +196,10 @@ fn keep_what_is_needed(guard: &mut Guard, history: &History, question: &Question
     // media only, without the state folder, and without this site.
     let mut always = held_points(question);
     let damaged_media = history.media_where(Medium::is_damaged);
-    always.add_point(standing(history, latest).point);
+    always.add_point(plan_reach(history, latest).point);
     let on_sound_media = Request { without: &damaged_media, ..*latest };
-    always.add_point(standing(&risk::without_damaged_files(history), &on_sound_media).point);
-    always.add_point(standing(&history.on_media_only(), latest).point);
+    always.add_point(plan_reach(&risk::without_damaged_files(history), &on_sound_media).point);
+    always.add_point(plan_reach(&history.on_media_only(), latest).point);
     always.add_point(risk::after_disaster(history, latest).point);
     keep_open_log(guard, history, latest);
     // A set that never expires is of no use without its chain.
@@ -225,7 +225,7 @@ fn keep_what_is_needed(guard: &mut Guard, history: &History, question: &Question
 
 /// Keeps the newest base that holds an open log, as an ESE base does. It has changes that no generation has.
 fn keep_open_log(guard: &mut Guard, history: &History, latest: &Request) {
-    let with_open_log = history.bases.iter().filter(|base| base.ahead.is_some());
+    let with_open_log = history.bases.iter().filter(|base| base.open_log_digest.is_some());
     let Some(newest) = with_open_log.filter_map(|base| base.holder.order()).max() else { return };
     let copies = history.bases.iter().filter(|base| base.holder.order() == Some(newest));
     for set in copies.filter_map(|base| base.holder.set) {

@@ -32,7 +32,7 @@ fn a_branch_inherits_the_bases_and_the_part_of_a_run_from_before_its_fork() {
 #[test]
 fn a_cumulative_log_that_passes_the_fork_is_not_inherited() {
     let mut history = forked();
-    history.runs[1].leap = true;
+    history.runs[1].is_cumulative = true;
     assert_eq!(Vec::from_iter(project(&history, BRANCH).runs.iter().map(|run| run.last)), [2]);
 }
 

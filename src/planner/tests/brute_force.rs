@@ -4,13 +4,14 @@ use super::*;
 
 /// Whether `member` can be brought to `point`, by trying every base and every log.
 fn can_restore(history: &History, member: &Membership, point: u64, has: &dyn Fn(&Holder) -> bool) -> bool {
-    let has_log = |n| history.runs.iter().any(|run| has(&run.holder) && !run.leap && run.generations().contains(n));
+    let has_log =
+        |n| history.runs.iter().any(|run| has(&run.holder) && !run.is_cumulative && run.generations().contains(n));
     let usable = history.bases.iter().filter(|base| member.owns(STREAM, base) && has(&base.holder));
     usable.filter(|base| (base.start + 1..=base.ready).all(has_log)).any(|base| {
         let mut points = BTreeSet::from([base.ready]);
         for n in base.ready + 1..=point {
             let is_cumulative_to_here = |run: &HeldRun| {
-                run.leap && has(&run.holder) && run.last == n && points.range(run.after..).next().is_some()
+                run.is_cumulative && has(&run.holder) && run.last == n && points.range(run.after..).next().is_some()
             };
             if (points.contains(&(n - 1)) && has_log(n)) || history.runs.iter().any(is_cumulative_to_here) {
                 points.insert(n);
@@ -60,7 +61,7 @@ fn random_history(random: &mut fastrand::Rng, has_cumulative_logs: bool) -> Hist
             history.bases.push(HeldBase { start, ..base(name, at, holder(random, set)) });
         }
         let run = logs(at, random.u64(at..=last.min(at + 5)), holder(random, set));
-        history.runs.push(HeldRun { leap: has_cumulative_logs && run.last > at && random.bool(), ..run });
+        history.runs.push(HeldRun { is_cumulative: has_cumulative_logs && run.last > at && random.bool(), ..run });
     }
     if random.bool() {
         history.runs.push(logs(random.u64(1..=last), last, Holder::default()));
@@ -90,7 +91,11 @@ fn random_histories_agree_with_brute_force() {
         for (set, range) in ranges.chain(plan.live_logs.iter().map(|range| (None, range))) {
             for run in history.runs.iter().filter(|run| run.holder.set == set) {
                 let Some(part) = run.generations().intersect(*range) else { continue };
-                taken.runs.push(if run.leap { run.clone() } else { logs(part.first, part.last, run.holder.clone()) });
+                taken.runs.push(if run.is_cumulative {
+                    run.clone()
+                } else {
+                    logs(part.first, part.last, run.holder.clone())
+                });
             }
         }
         let has = |holder: &Holder| !holder.damaged && holder.media.iter().all(|id| plan.media.contains(id));

@@ -54,11 +54,19 @@ fn on(set: SetId, media: &[MediumId], bytes: u64) -> Holder {
 }
 
 fn base(database: &str, at: u64, holder: Holder) -> HeldBase {
-    HeldBase { stream: STREAM, database: database.into(), start: at, ready: at, from_full: true, ahead: None, holder }
+    HeldBase {
+        stream: STREAM,
+        database: database.into(),
+        start: at,
+        ready: at,
+        from_full: true,
+        open_log_digest: None,
+        holder,
+    }
 }
 
 fn logs(first: u64, last: u64, holder: Holder) -> HeldRun {
-    HeldRun { stream: STREAM, after: first - 1, last, leap: false, holder }
+    HeldRun { stream: STREAM, after: first - 1, last, is_cumulative: false, holder }
 }
 
 fn plan_to(history: &History, number: u64, databases: &[String]) -> Plan {

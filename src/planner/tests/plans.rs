@@ -58,7 +58,7 @@ fn a_branch_uses_only_what_lies_before_its_fork() {
 fn the_newest_base_that_holds_the_open_log_is_taken_or_missed() {
     let mut history = history(2, &[("priv", 1, 2)], &[MediumState::Good; 3]);
     let with_open_log = |set: SetId, mark: u8, bytes: u64| HeldBase {
-        ahead: Some(Digest([mark; 32])),
+        open_log_digest: Some(Digest([mark; 32])),
         ..base("priv", 2, on(set, &[set], bytes))
     };
     history.bases = vec![with_open_log(0, 1, 5), with_open_log(1, 2, 9), with_open_log(2, 2, 8)];

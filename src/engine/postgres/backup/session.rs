@@ -50,8 +50,8 @@ impl<'a> Session<'a> {
         let timeline = engine.timeline(primary.files(), server.system, server.segment_size(), server.timeline()?)?;
         warnings.extend(check_not_superseded(&timeline, known, &absent)?);
         let has_heard_all = absent.is_empty();
-        if !has_heard_all && engine.store.unheard_since().is_none() {
-            engine.store.set_unheard_since(known.and_then(Generation::covered_until))?;
+        if !has_heard_all && engine.store.hosts_missed_since().is_none() {
+            engine.store.set_hosts_missed_since(known.and_then(Generation::covered_until))?;
         }
         // A restore in place abandons WAL on purpose.
         let has_kept_slot = engine.store.slot_record().is_none_or(|record| record.is_held);
@@ -305,7 +305,7 @@ impl Backup for Session<'_> {
         // The servers may remove the WAL only now that it is synced here.
         self.advance_slots(last)?;
         if self.has_heard_all {
-            self.engine.store.set_unheard_since(None)?;
+            self.engine.store.set_hosts_missed_since(None)?;
         }
         collected.newest.cover(self.closing);
         self.warnings.extend(collected.warnings);

@@ -190,11 +190,11 @@ impl WalStore {
     }
 
     /// How far the WAL went at the last roll that reached every host. None if the latest roll reached every host.
-    pub fn unheard_since(&self) -> Option<Timestamp> {
+    pub fn hosts_missed_since(&self) -> Option<Timestamp> {
         read_json::<Unheard>(&self.state.join(UNHEARD)).ok().map(|unheard| unheard.since)
     }
 
-    pub fn set_unheard_since(&self, since: Option<Timestamp>) -> Result<()> {
+    pub fn set_hosts_missed_since(&self, since: Option<Timestamp>) -> Result<()> {
         let path = self.state.join(UNHEARD);
         let Some(since) = since else { return durable::remove(&path) };
         let _lock = self.lock()?;

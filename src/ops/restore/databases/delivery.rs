@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::path::PathBuf;
 
 use crate::catalog::{Stored, StoredItem};
-use crate::engine::{DatabaseEngine, ExpectedRecovery, Primary, RecoveryEnd, RollCall};
+use crate::engine::{DatabaseEngine, ExpectedRecovery, Primary, RecoveryEnd, ServerAnswers};
 use crate::error::{Error, Result};
 use crate::model::Base;
 use crate::ops::restore::context::RestoreContext;
@@ -80,7 +80,7 @@ pub fn check_no_other_primary(
     if !makes_primary || env.is_swapping {
         return Ok(None);
     }
-    let RollCall { primary, silent } = server.roll_call();
+    let ServerAnswers { primary, silent } = server.ask_servers();
     let is_same_cluster = |primary: &Primary| {
         deliveries.iter().any(|delivery| delivery.base.stream.signature == primary.stream.signature)
     };

@@ -71,7 +71,7 @@ impl<'a> Fetcher<'a> {
         });
 
         context.staging.save()?;
-        let mut reader = SetReader::new(context.store);
+        let mut reader = SetReader::new(context.pools);
         let mut first_trouble = None;
         for batch in queue.chunk_by(|a, b| a.medium == b.medium && a.item.set == b.item.set) {
             let medium = batch[0].medium;

@@ -16,7 +16,7 @@ pub fn state_with_unused_logs(context: &RestoreContext) -> Result<Option<SourceS
     if !(query.no_live_logs || query.no_uncollected_logs) || context.staging.env.options.into.is_some() {
         return Ok(None);
     }
-    let mut source_state = SourceState::sketch(context.workspace, source, engine)?;
+    let mut source_state = SourceState::without_sets(context.workspace, source, engine)?;
     source_state.add_uncollected(context.workspace, engine)?;
     Ok(Some(source_state))
 }

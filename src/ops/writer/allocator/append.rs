@@ -7,7 +7,7 @@ use tracing::debug;
 use super::PoolAllocator;
 use crate::catalog::SetStatus;
 use crate::error::Result;
-use crate::media::{Device, Earlier, Examination, SetReader};
+use crate::media::{AppendPoint, Device, Examination, SetReader};
 use crate::model::{EventKind, Medium, Monitor, words};
 use crate::ops::gate;
 use crate::ops::scan::Scanner;
@@ -23,7 +23,7 @@ impl PoolAllocator<'_> {
         device: &mut dyn Device,
         medium: &Medium,
         monitor: &dyn Monitor,
-    ) -> Result<Examination<Option<Earlier>>> {
+    ) -> Result<Examination<Option<AppendPoint>>> {
         let catalog = &self.workspace.catalog;
         let end = device.seek_end()?;
         let known_end = match catalog.last_set_on(medium.id)? {
@@ -44,8 +44,8 @@ impl PoolAllocator<'_> {
             return self.workspace.mark_behind(medium, end).map(Examination::Refused);
         }
         // The right length is not enough: the medium may have been overwritten from elsewhere.
-        let Some(earlier) = SetReader::on(self.store, medium, device)?.check_end(last.uuid, last_end)? else {
-            catalog.blame_medium(medium.id)?;
+        let Some(earlier) = SetReader::on(self.pools, medium, device)?.check_end(last.uuid, last_end)? else {
+            catalog.mark_damaged(medium.id)?;
             return Ok(Examination::Refused(
                 "does not end with the set that the catalog expects, so it is now marked damaged".into(),
             ));
@@ -64,7 +64,7 @@ impl PoolAllocator<'_> {
         monitor: &dyn Monitor,
     ) -> Result<Option<String>> {
         let catalog = &self.workspace.catalog;
-        let mut scanner = Scanner::new(self.workspace, self.store, monitor);
+        let mut scanner = Scanner::new(self.workspace, self.pools, monitor);
         let volumes = scanner.scan_volumes(device, medium, from)?;
         if !scanner.report.added.is_empty() {
             let sets: Vec<String> = scanner.report.added.iter().map(ToString::to_string).collect();
@@ -78,7 +78,7 @@ impl PoolAllocator<'_> {
             return Ok(Some(format!("has something after its last known set that cannot be read ({problem})")));
         }
         for (index, volume) in volumes.iter().enumerate() {
-            let status = catalog.standing(volume.set.uuid)?.map(|(_, status)| status);
+            let status = catalog.set_status(volume.set.uuid)?.map(|(_, status)| status);
             if matches!(status, Some(SetStatus::Complete | SetStatus::Expired)) {
                 continue;
             }

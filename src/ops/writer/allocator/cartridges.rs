@@ -33,7 +33,7 @@ impl PoolAllocator<'_> {
         previous: Option<&Volume>,
         monitor: &dyn Monitor,
     ) -> Result<(Medium, LoadedMedium)> {
-        self.store.take_drive(pool)?;
+        self.pools.take_drive(pool)?;
         let known = self.workspace.catalog.media()?;
         let writable = self.writable(previous.is_some())?;
         // Among cartridges of equal preference, the order of `writable` decides.
@@ -185,7 +185,7 @@ impl PoolAllocator<'_> {
                     return Ok(Recycling::Refused(reason));
                 }
                 let mut gate =
-                    Gate::new(self.workspace, self.store, Purpose::Expiry { waits_for_grace: true }, monitor);
+                    Gate::new(self.workspace, self.pools, Purpose::Expiry { waits_for_grace: true }, monitor);
                 if let Err(refusal) = gate.release(&old, tape, identity) {
                     monitor.check()?;
                     // If its sets count again, the cartridge may still have room after them.

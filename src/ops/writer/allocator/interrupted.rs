@@ -22,9 +22,14 @@ enum Finding {
 }
 
 /// Adopts the sets that were finished, and deletes what is left of those that were not.
-pub fn tidy(workspace: &Workspace, store: &Pools, source: &str, monitor: &dyn Monitor) -> Result<()> {
-    for head in resolve_interrupted_sets(workspace, store, source, monitor)? {
-        if let Err(error) = delete_files(workspace, store, &head) {
+pub fn recover_interrupted_sets(
+    workspace: &Workspace,
+    pools: &Pools,
+    source: &str,
+    monitor: &dyn Monitor,
+) -> Result<()> {
+    for head in resolve_interrupted_sets(workspace, pools, source, monitor)? {
+        if let Err(error) = delete_files(workspace, pools, &head) {
             monitor.notice(&format!("what is left of set {} stays for now: {error}", head.id));
         }
     }
@@ -32,17 +37,17 @@ pub fn tidy(workspace: &Workspace, store: &Pools, source: &str, monitor: &dyn Mo
 }
 
 /// Like [`tidy`], but deletes nothing. This is for commands that read or restore.
-pub fn adopt_finished(workspace: &Workspace, store: &Pools, source: &str, monitor: &dyn Monitor) -> Result<()> {
-    resolve_interrupted_sets(workspace, store, source, monitor)?;
+pub fn adopt_finished(workspace: &Workspace, pools: &Pools, source: &str, monitor: &dyn Monitor) -> Result<()> {
+    resolve_interrupted_sets(workspace, pools, source, monitor)?;
     Ok(())
 }
 
 /// Gives up a set whose own run has failed, and deletes its files.
-pub fn abandon(workspace: &Workspace, store: &Pools, head: &SetHead, reason: &str) -> Result<()> {
+pub fn abandon(workspace: &Workspace, pools: &Pools, head: &SetHead, reason: &str) -> Result<()> {
     let record = || workspace.catalog.fail_set(head.id, reason, true);
     // On a full disk there is no room to record the failure until the files are gone.
     let recorded = record();
-    let deleted = delete_files(workspace, store, head);
+    let deleted = delete_files(workspace, pools, head);
     if recorded.is_err() {
         record()?;
     }
@@ -54,7 +59,7 @@ pub fn abandon(workspace: &Workspace, store: &Pools, head: &SetHead, reason: &st
 /// No cartridge is loaded for this. If such a set is whole on tape, it is adopted when that tape is next written.
 fn resolve_interrupted_sets(
     workspace: &Workspace,
-    store: &Pools,
+    pools: &Pools,
     source: &str,
     monitor: &dyn Monitor,
 ) -> Result<Vec<SetHead>> {
@@ -62,11 +67,11 @@ fn resolve_interrupted_sets(
     let running = catalog.running_sets(source)?;
     let mut given_up = Vec::new();
     for head in catalog.interrupted_sets(source)? {
-        if catalog.standing(head.uuid)? == Some((head.id, SetStatus::GivenUp)) {
+        if catalog.set_status(head.uuid)? == Some((head.id, SetStatus::GivenUp)) {
             given_up.push(head);
             continue;
         }
-        let finding = match examine(workspace, store, &workspace.on_media(&head)?, monitor) {
+        let finding = match examine(workspace, pools, &workspace.on_media(&head)?, monitor) {
             Ok(finding) => finding,
             Err(error) if error.kind == Kind::Cancelled => return Err(error),
             Err(error) if error.kind == Kind::Damaged => Finding::Unknown,
@@ -74,9 +79,9 @@ fn resolve_interrupted_sets(
             Err(_) => continue,
         };
         if let Finding::Finished(manifest) = finding {
-            match adopt(workspace, store, &head, *manifest, monitor) {
+            match adopt(workspace, pools, &head, *manifest, monitor) {
                 // The set cannot be read back just now, so a later run adopts it.
-                Err(error) if error.is_of_medium() => {}
+                Err(error) if error.is_medium_fault() => {}
                 outcome => outcome?,
             }
             continue;
@@ -93,11 +98,11 @@ fn resolve_interrupted_sets(
             given_up.push(head);
         }
     }
-    scan::catch_up(workspace, store, source, monitor)?;
+    scan::catch_up(workspace, pools, source, monitor)?;
     Ok(given_up)
 }
 
-fn examine(workspace: &Workspace, store: &Pools, set: &SetOnMedia, monitor: &dyn Monitor) -> Result<Finding> {
+fn examine(workspace: &Workspace, pools: &Pools, set: &SetOnMedia, monitor: &dyn Monitor) -> Result<Finding> {
     let Some((volume, medium)) = set.volumes.last() else { return Ok(Finding::Unknown) };
     let Some(file) = MediumFile::of(&workspace.config, medium)?.map(MediumFile::without_retries) else {
         return Ok(Finding::Unknown);
@@ -111,7 +116,7 @@ fn examine(workspace: &Workspace, store: &Pools, set: &SetOnMedia, monitor: &dyn
         };
         return Ok(if has_stopped { Finding::NeverFinished } else { Finding::Unknown });
     }
-    if let Some(manifest) = SetReader::new(store).read_manifest(set, monitor)? {
+    if let Some(manifest) = SetReader::new(pools).read_manifest(set, monitor)? {
         return Ok(Finding::Finished(Box::new(manifest)));
     }
     // A new file gets its name when it is finished, so only one that was appended to can simply stop.
@@ -119,7 +124,7 @@ fn examine(workspace: &Workspace, store: &Pools, set: &SetOnMedia, monitor: &dyn
         return Ok(Finding::Unknown);
     };
     let mut device = file.open()?;
-    let rest = SetReader::on(store, medium, &mut *device)?.find_sets(end.next, monitor)?;
+    let rest = SetReader::on(pools, medium, &mut *device)?.find_sets(end.next, monitor)?;
     let has_stopped = rest.problems.is_empty() && rest.volumes.iter().all(|volume| volume.ending == SetEnd::Unfinished);
     Ok(if has_stopped { Finding::NeverFinished } else { Finding::Unknown })
 }
@@ -127,7 +132,7 @@ fn examine(workspace: &Workspace, store: &Pools, set: &SetOnMedia, monitor: &dyn
 /// Catalogs a set whose run was killed after it had finished the media, and before it could tell the catalog.
 fn adopt(
     workspace: &Workspace,
-    store: &Pools,
+    pools: &Pools,
     head: &SetHead,
     mut manifest: Manifest,
     monitor: &dyn Monitor,
@@ -136,7 +141,7 @@ fn adopt(
     manifest.set.source = head.source.clone();
     manifest.truncates = None;
     if workspace.is_to_be_read_back(&workspace.on_media(head)?)
-        && let Some(problem) = workspace.read_back(store, &mut SetReader::new(store), &manifest, monitor)?
+        && let Some(problem) = workspace.read_back(pools, &mut SetReader::new(pools), &manifest, monitor)?
     {
         workspace.event(EventKind::MediumDamaged, Some(&head.source), Some(head.id), problem);
     }
@@ -157,10 +162,10 @@ fn report_kill(workspace: &Workspace, head: &SetHead) {
 
 /// Deletes the files that hold nothing but this set. The last file goes last, since it proves that the set was never
 /// finished.
-fn delete_files(workspace: &Workspace, store: &Pools, head: &SetHead) -> Result<()> {
+fn delete_files(workspace: &Workspace, pools: &Pools, head: &SetHead) -> Result<()> {
     debug!(set = head.id, "deleting the files of an unfinished set");
     // The monitor is silent, because the interrupt that may have ended the set must not stop the clean-up too.
-    let mut gate = Gate::new(workspace, store, Purpose::CleanUp(head.id), &Silent);
+    let mut gate = Gate::new(workspace, pools, Purpose::CleanUp(head.id), &Silent);
     for (volume, medium) in workspace.catalog.volumes(head.id)? {
         if medium.is_cartridge() {
             continue;

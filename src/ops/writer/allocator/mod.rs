@@ -12,7 +12,7 @@ use std::sync::atomic::AtomicBool;
 
 use tracing::debug;
 
-pub use interrupted::{adopt_finished, tidy};
+pub use interrupted::{adopt_finished, recover_interrupted_sets};
 
 use crate::catalog::Claim;
 use crate::config::{Pool, Source};
@@ -28,7 +28,7 @@ use crate::sys::durable;
 /// Allocates the media of one set from one pool.
 pub struct PoolAllocator<'a> {
     pub workspace: &'a Workspace,
-    pub store: &'a Pools<'a>,
+    pub pools: &'a Pools<'a>,
     pub pool: &'a Pool,
     pub head: &'a SetHead,
     /// Media that hold logs which are waiting for another copy.
@@ -133,10 +133,10 @@ impl MediaAllocator for PoolAllocator<'_> {
 }
 
 impl<'a> PoolAllocator<'a> {
-    pub fn new(workspace: &'a Workspace, store: &'a Pools<'a>, pool: &'a Pool, head: &'a SetHead) -> Self {
+    pub fn new(workspace: &'a Workspace, pools: &'a Pools<'a>, pool: &'a Pool, head: &'a SetHead) -> Self {
         Self {
             workspace,
-            store,
+            pools,
             pool,
             head,
             avoid: BTreeSet::new(),
@@ -154,7 +154,7 @@ impl<'a> PoolAllocator<'a> {
         // Damage that has an error code was found in the source, not on the medium.
         let is_medium_at_fault = error.kind == Kind::Damaged && error.code.is_none();
         if is_medium_at_fault && let Some(medium) = self.used.last() {
-            let _ = workspace.catalog.blame_medium(medium.id);
+            let _ = workspace.catalog.mark_damaged(medium.id);
             workspace.event(
                 EventKind::MediumDamaged,
                 Some(&head.source),
@@ -163,7 +163,7 @@ impl<'a> PoolAllocator<'a> {
             );
         }
         // If this fails too, the next run cleans up.
-        let _ = interrupted::abandon(workspace, self.store, head, &error.to_string());
+        let _ = interrupted::abandon(workspace, self.pools, head, &error.to_string());
     }
 
     /// Completes a written set in the catalog. If the catalog fails, the set is still whole on its media, and the next
@@ -183,7 +183,7 @@ impl<'a> PoolAllocator<'a> {
         // The set's sound parts may still be of use. Even if recording that fails, the error below is the one to
         // report.
         let _ = workspace.catalog.set_truncated(head.id, None);
-        let _ = verify::record_damage(workspace, self.store, head.id, monitor);
+        let _ = verify::record_damage(workspace, self.pools, head.id, monitor);
         let media: Vec<&String> = self.used.iter().map(|medium| &medium.label.name).collect();
         Err(Error::failed(format!(
             "set {} was written, and does not read back from {}: {problem}",
@@ -195,7 +195,7 @@ impl<'a> PoolAllocator<'a> {
     }
 
     fn read_back(&self, manifest: &Manifest, monitor: &dyn Monitor) -> Result<Option<String>> {
-        let outcome = self.workspace.read_back(self.store, &mut SetReader::new(self.store), manifest, monitor);
+        let outcome = self.workspace.read_back(self.pools, &mut SetReader::new(self.pools), manifest, monitor);
         outcome.map_err(|error| match error.kind {
             Kind::Cancelled => error,
             _ => Error::failed(format!("set {} was written, and cannot be read back: {error}", self.head.id))

@@ -116,7 +116,7 @@ fn a_pool_keeps_what_it_needs_to_restore_alone() {
 fn every_copy_of_the_newest_base_with_an_open_log_stays() {
     let mut site = Site::in_pools(&[('F', "disk"), ('F', "disk")], 1);
     for base in &mut site.history.bases {
-        base.ahead = Some(Digest([base.ready as u8; 32]));
+        base.open_log_digest = Some(Digest([base.ready as u8; 32]));
     }
     site.copy_set(2, "disk");
     site.now += TimeDelta::hours(10);
@@ -181,7 +181,7 @@ fn no_promised_point_is_less_safe_with_the_sets_that_stay() {
         for (history, dead) in &worlds {
             let left = history.without_sets(&going);
             for target in (1..=7).map(point).filter(|target| required_points.contains(*target)) {
-                let reaches = |history| standing(history, &Request::new(target, &[], dead)).point == Some(target);
+                let reaches = |history| plan_reach(history, &Request::new(target, &[], dead)).point == Some(target);
                 assert_eq!(reaches(&left), reaches(history), "seed {seed}: {target:?} without {dead:?}");
             }
         }

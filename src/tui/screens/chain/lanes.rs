@@ -96,7 +96,7 @@ impl Picture<'_> {
             self.put(&mut cells, &run.holder, self.scale.columns(whole), [Mark::Logs, Mark::DeadLogs]);
             let Some(ranges) = chosen_logs.get(&run.holder.set) else { continue };
             for chosen in ranges.iter().filter_map(|range| range.intersect(run.generations())) {
-                let columns = self.scale.columns(if run.leap { whole } else { chosen });
+                let columns = self.scale.columns(if run.is_cumulative { whole } else { chosen });
                 self.put(&mut cells, &run.holder, columns, [Mark::ChosenLogs, Mark::DeadLogs]);
             }
         }
