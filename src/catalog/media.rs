@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use rusqlite::{Connection, Row, params};
 
 use super::columns::{Columns, Time};
-use super::{Catalog, SqlResult, execute, first_row, items, rows};
+use super::{Catalog, SqlResult, StoredItem, execute, first_row, items, rows};
 use crate::error::Result;
-use crate::model::{Label, Location, Mark, Medium, MediumId, SetId, Timestamp, Volume, VolumeEnd, near_future};
+use crate::model::{Label, Location, Mark, Medium, MediumId, Range, SetId, Timestamp, Volume, VolumeEnd, near_future};
 
 /// The query for media. A medium is full when it was closed to appends (`sealed`), or when the last set that counts
 /// left no room behind it.
@@ -205,7 +205,7 @@ impl Catalog {
             }
             let sql = "DELETE FROM flaws WHERE set_id IN (SELECT set_id FROM volumes WHERE medium_id = ?)";
             execute(connection, sql, [medium])?;
-            set_damage(connection, medium, 0, false)
+            set_damage(connection, &items_beyond(connection, medium, 0)?, false)
         })
     }
 
@@ -248,7 +248,13 @@ impl Catalog {
     pub fn mark_cut(&self, medium: MediumId, block: u64) -> Result<()> {
         self.write(|connection| {
             execute(connection, "UPDATE media SET health = 'damaged' WHERE health = 'sound' AND id = ?", [medium])?;
-            set_damage(connection, medium, block, true)
+            let cut_items = items_beyond(connection, medium, block)?;
+            // An item may have known damage already, and its other pieces would then pass for sound.
+            let Range { first, last } = StoredItem::ALL_PIECES;
+            for (set, position) in &cut_items {
+                execute(connection, "INSERT OR IGNORE INTO flaws VALUES (?, ?, ?, ?)", (set, position, first, last))?;
+            }
+            set_damage(connection, &cut_items, true)
         })
     }
 
@@ -260,19 +266,28 @@ impl Catalog {
     }
 }
 
-/// Sets or clears the damage of the items on a medium that may reach beyond `block`.
-fn set_damage(connection: &Connection, medium: MediumId, block: u64, is_damaged: bool) -> SqlResult<()> {
+/// The items on a medium that may reach beyond `block`, by set and position.
+fn items_beyond(connection: &Connection, medium: MediumId, block: u64) -> SqlResult<Vec<(SetId, u32)>> {
     // An item ends, at the latest, where the next item begins.
-    let sql = "UPDATE items SET damaged = ?3 FROM volumes JOIN media ON media.id = medium_id
-               WHERE medium_id = ?1 AND damaged != ?3 AND volumes.set_id = items.set_id
-               AND volumes.sequence BETWEEN first_volume AND last_volume AND coalesce(
-                   (SELECT start_block + (next.address - start_address + block_size / 1024 - 1) / (block_size / 1024) \
-                   FROM items next
-                    WHERE next.set_id = items.set_id AND next.position = items.position + 1 \
+    let sql = "SELECT DISTINCT items.set_id, position FROM volumes JOIN media ON media.id = medium_id
+               JOIN items ON items.set_id = volumes.set_id AND volumes.sequence BETWEEN first_volume AND last_volume
+               WHERE medium_id = ?1 AND coalesce(
+                   (SELECT start_block + (next.address - start_address + block_size / 1024 - 1) / (block_size / 1024)
+                    FROM items next
+                    WHERE next.set_id = items.set_id AND next.position = items.position + 1
                     AND next.first_volume = volumes.sequence),
-                   end_mark - 1, ?2 + 1) > ?2
-               RETURNING set_id";
-    let sets: BTreeSet<SetId> = rows(connection, sql, (medium, block, is_damaged), |row| row.get(0))?;
+                   end_mark - 1, ?2 + 1) > ?2";
+    rows(connection, sql, (medium, block), |row| row.try_into())
+}
+
+fn set_damage(connection: &Connection, items: &[(SetId, u32)], is_damaged: bool) -> SqlResult<()> {
+    let mut sets = BTreeSet::new();
+    for (set, position) in items {
+        let sql = "UPDATE items SET damaged = ?3 WHERE set_id = ?1 AND position = ?2 AND damaged != ?3";
+        if execute(connection, sql, (set, position, is_damaged))? > 0 {
+            sets.insert(*set);
+        }
+    }
     for set in sets {
         items::rebuild_runs(connection, set)?;
     }

@@ -90,3 +90,18 @@ fn two_damaged_duplicates_serve_together_unless_the_same_piece_is_damaged_in_bot
     }
     assert!(fixture.history().holders().all(|holder| holder.damaged));
 }
+
+#[test]
+fn a_cut_takes_the_sound_pieces_of_a_damaged_item_too_and_is_bad_news() {
+    let fixture = Fixture::new();
+    let cut = fixture.back_up(Incremental, [1]);
+    let duplicate = fixture.back_up(Incremental, [1]).set;
+    damage(&fixture, cut.set, 0, &[Range::single(0)]);
+    damage(&fixture, duplicate, 0, &[Range::single(1)]);
+    assert!(!fixture.sound_runs().is_empty());
+    let before = fixture.catalog.bad_news().unwrap();
+
+    fixture.catalog.mark_cut(cut.medium, 2).unwrap();
+    assert_eq!(fixture.sound_runs(), []);
+    assert!(fixture.catalog.bad_news().unwrap() != before);
+}
