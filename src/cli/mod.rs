@@ -126,9 +126,10 @@ pub fn main() -> ExitCode {
         Ok(cli) => cli,
         Err(error) => return usage(&error).into(),
     };
-    // The terminal UI has the whole screen, so its trace needs somewhere else to go.
-    let has_room_for_trace = cli.command.is_some() || !std::io::stderr().is_terminal();
-    if has_room_for_trace && let Err(error) = logging::start(cli.verbose) {
+    // The terminal UI has the whole screen, and closes stderr.
+    if cli.command.is_some()
+        && let Err(error) = logging::start(cli.verbose)
+    {
         return Outcome::failure(error).print(cli.json).into();
     }
     if cli.job_config.is_some() {
