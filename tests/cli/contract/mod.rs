@@ -3,3 +3,4 @@
 pub mod fixtures;
 pub mod interface;
 pub mod manual;
+mod trace;
