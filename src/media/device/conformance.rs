@@ -115,11 +115,12 @@ fn the_fake_drive_conforms() {
 }
 
 #[test]
+#[ignore = "needs QEMU"]
 fn the_st_driver_conforms() {
     if std::env::var_os("LASTSET_IN_LAB").is_some() {
         return conforms(&RealDrive);
     }
-    let script = "mtx load 1 && LASTSET_IN_LAB=1 \"$0\" the_st_driver_conforms";
+    let script = "mtx load 1 && LASTSET_IN_LAB=1 \"$0\" --ignored the_st_driver_conforms";
     let folder = tempfile::tempdir().unwrap();
     let mut lab = std::process::Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/tape-lab/tape-lab"));
     let output = lab

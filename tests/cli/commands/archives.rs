@@ -112,7 +112,7 @@ fn sha256(site: &Site, path: &Path) -> String {
 
 #[test]
 #[ignore = "needs the third-party files in LASTSET_SAMPLES"]
-fn sql_server_backups_list_and_dump_as_described() {
+fn samples_sql_server_backups_list_and_dump_as_described() {
     let files: Vec<_> = described().into_iter().filter(|(name, _)| name.starts_with("sql")).collect();
     assert_eq!(files.len(), 8);
     for (name, text) in files {
@@ -168,7 +168,7 @@ fn word_of(value: &Value) -> &str {
 
 #[test]
 #[ignore = "needs the third-party files in LASTSET_SAMPLES"]
-fn synthetic_archives_list_and_extract_as_described() {
+fn samples_synthetic_archives_list_and_extract_as_described() {
     let files: Vec<_> = described().into_iter().filter(|(name, _)| name.starts_with("synthetic/")).collect();
     assert_eq!(files.len(), 10);
     for (name, text) in files {
@@ -196,7 +196,7 @@ fn synthetic_archives_list_and_extract_as_described() {
 
 #[test]
 #[ignore = "needs the third-party files in LASTSET_SAMPLES"]
-fn the_nested_sample_shows_no_ghost_after_damage() {
+fn samples_the_nested_sample_shows_no_ghost_after_damage() {
     let site = Site::empty();
     fs::write(site.path("m.bkf"), fs::read(samples().join("synthetic/nested-bkf.bkf")).unwrap()).unwrap();
     edit(&site.path("m.bkf"), |bytes| {

@@ -30,6 +30,7 @@ fn files_on_a_rotated_disk_are_remembered_and_deleted_when_it_is_back() {
 }
 
 #[test]
+#[ignore = "needs faketime"]
 fn an_expired_set_is_judged_again_before_it_is_deleted() {
     let site = Site::new("retention = { fulls = 1, grace = '3 days' }", "");
     let states = fulls(&site, 2);
@@ -42,6 +43,7 @@ fn an_expired_set_is_judged_again_before_it_is_deleted() {
 }
 
 #[test]
+#[ignore = "needs faketime"]
 fn grace_delays_the_deletion_and_undo_takes_the_expiry_back() {
     let home = Home::new("retention = { fulls = 1, grace = '3 days' }", "");
     let site = &home.site;
@@ -251,6 +253,7 @@ fn an_old_state_folder_catches_up_with_the_pool_before_it_is_used() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn expire_frees_a_full_disk_that_has_the_catalog_too() {
     let site = Site::new("retention = { fulls = 1 }", "");
     site.insert("priv", 300, 1000);

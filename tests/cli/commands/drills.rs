@@ -33,6 +33,7 @@ fn drills(mut subject: impl Subject, check: &str) {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn each_engine_judges_its_copy_and_nothing_is_left() {
     drills(Site::new("", ""), "integrity_check");
     drills(Home::new("", ""), "digest");
@@ -52,6 +53,7 @@ fn the_operator_s_check_sees_the_copy_and_has_the_last_word() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn an_index_that_disagrees_with_its_table_passes_a_backup_and_fails_a_drill() {
     let site = Site::new("drill_dir = '.'", "");
     site.sql("pub", "CREATE TABLE u (name); CREATE INDEX i ON u (name); INSERT INTO u VALUES ('needle')");
@@ -112,6 +114,7 @@ fn a_collation_of_the_application_hides_no_broken_index_and_is_owned_up_to() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn files_that_are_in_no_backup_fail_the_drill_and_show_in_status() {
     let home = crate::support::tree::Home::new("", "");
     ["a", "b", "c", "ann/thesis"].iter().for_each(|file| home.put(file, file));

@@ -56,6 +56,7 @@ fn every_type_of_job_runs() {
 }
 
 #[test]
+#[ignore = "needs faketime"]
 fn a_job_that_nothing_runs_is_critical_until_run_due_has_caught_up_once() {
     let site = Site::new(
         "log_copies = 2",
@@ -147,6 +148,7 @@ fn schedules_are_edited_around_comments_and_previewed_across_a_clock_change() {
 }
 
 #[test]
+#[ignore = "needs faketime"]
 fn status_is_not_ok_with_no_source_or_with_nothing_that_runs_the_jobs() {
     let empty = Site::empty();
     empty.ok("init");
@@ -164,6 +166,7 @@ fn status_is_not_ok_with_no_source_or_with_nothing_that_runs_the_jobs() {
 }
 
 #[test]
+#[ignore = "needs faketime"]
 fn a_set_that_is_dated_in_the_future_hides_no_outage() {
     let site = Site::new("", "");
     site.later(3000, 0, "backup mail");

@@ -66,6 +66,7 @@ fn expiry_keeps_the_full_that_stands_in_for_a_dead_one() {
 }
 
 #[test]
+#[ignore = "needs faketime"]
 fn a_window_keeps_the_base_before_it_and_periods_keep_one_point_each() {
     let site = Site::new("retention = { window = '10 days', yearly = 2 }", "");
     let mut states = Vec::new();
@@ -124,6 +125,7 @@ fn a_tree_goes_on_after_its_old_sets_have_expired() {
 }
 
 #[test]
+#[ignore = "needs faketime"]
 fn a_disk_that_is_away_for_one_expiry_costs_no_set() {
     let site = Site::new("retention = { daily = 2, monthly = 12 }", "");
     let mut states = Vec::new();
@@ -141,6 +143,7 @@ fn a_disk_that_is_away_for_one_expiry_costs_no_set() {
 }
 
 #[test]
+#[ignore = "needs faketime"]
 fn the_only_backup_of_a_year_stays_after_parity_has_repaired_it() {
     let site = Site::new("retention = { yearly = 3 }", "parity = '5%'");
     let mut states = Vec::new();
@@ -176,6 +179,7 @@ fn fulls_on(site: &Site, days: &[&str]) -> Vec<Contents> {
 }
 
 #[test]
+#[ignore = "needs faketime"]
 fn a_clock_that_leaps_ahead_costs_no_point_of_a_window_or_a_period() {
     for rules in ["window = '60 hours'", "daily = 4", "yearly = 2"] {
         let site = Site::new(&format!("retention = {{ {rules} }}"), "");
@@ -191,6 +195,7 @@ fn a_clock_that_leaps_ahead_costs_no_point_of_a_window_or_a_period() {
 }
 
 #[test]
+#[ignore = "needs faketime"]
 fn a_backup_under_a_clock_that_is_behind_stays_as_long_as_its_neighbours() {
     for rules in ["window = '3 days'", "daily = 3", "fulls = 3"] {
         let site = Site::new(&format!("retention = {{ {rules} }}"), "");
@@ -201,6 +206,7 @@ fn a_backup_under_a_clock_that_is_behind_stays_as_long_as_its_neighbours() {
 }
 
 #[test]
+#[ignore = "needs faketime"]
 fn the_operator_can_vouch_for_a_long_pause() {
     let site = Site::new("retention = { window = '3 days' }", "");
     fulls_on(&site, &["2026-03-01", "2026-03-02", "2026-03-03", "2026-06-01"]);
@@ -346,6 +352,7 @@ fn nothing_goes_while_a_rebuilt_catalog_has_not_seen_a_pool() {
 }
 
 #[test]
+#[ignore = "needs faketime"]
 fn a_dry_run_that_trusts_the_clock_counts_the_time_since_the_last_backup() {
     let site = Site::new("retention = { window = '3 days' }", "");
     fulls_on(&site, &["2026-03-01", "2026-03-02", "2026-03-03"]);
@@ -403,6 +410,7 @@ fn holds_raise_no_alarm(mut subject: impl Subject) {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_held_set_of_any_engine_is_traced_to_its_base() {
     holds_raise_no_alarm(Home::new("", ""));
     holds_raise_no_alarm(storage_group());
@@ -410,6 +418,7 @@ fn a_held_set_of_any_engine_is_traced_to_its_base() {
 }
 
 #[test]
+#[ignore = "needs faketime"]
 fn a_window_keeps_the_point_at_its_start_when_the_next_backup_was_killed() {
     let home = Home::new("retention = { window = '60 hours' }", "");
     let site = &home.site;
@@ -426,6 +435,7 @@ fn a_window_keeps_the_point_at_its_start_when_the_next_backup_was_killed() {
 }
 
 #[test]
+#[ignore = "needs faketime"]
 fn trust_in_the_clock_is_not_advised_where_it_would_free_nothing() {
     let site = Site::new("retention = { fulls = 1 }", "");
     for day in ["2035-03-01", "2025-03-01"] {
@@ -437,6 +447,7 @@ fn trust_in_the_clock_is_not_advised_where_it_would_free_nothing() {
 }
 
 #[test]
+#[ignore = "needs faketime"]
 fn trust_in_the_clock_is_advised_where_it_frees_only_a_spare_full() {
     let site = Site::new("log_copies = 2\nretention = { window = '2 days' }", "");
     for day in ["01-02", "01-03", "01-04", "01-05", "02-01", "02-02"] {

@@ -209,6 +209,7 @@ fn an_erased_volume_stays_gone_and_an_unseen_one_is_named() {
 }
 
 #[test]
+#[ignore = "needs script"]
 fn erase_spares_a_set_that_was_appended_while_it_asked() {
     let site = Site::new("", "append = true\n[sources.other]\nengine = \"sqlite\"\ndatabases = [\"other.db\"]");
     site.step("backup mail");
@@ -226,6 +227,7 @@ fn erase_spares_a_set_that_was_appended_while_it_asked() {
 }
 
 #[test]
+#[ignore = "needs faketime"]
 fn an_old_state_folder_catches_up_with_sets_that_a_wrong_clock_has_dated_before_its_history() {
     for pool in ["", "append = true", "volume_size = '32 KiB'"] {
         let site = Site::new("", pool);
@@ -266,6 +268,7 @@ fn the_last_stream_is_the_latest(mut subject: impl Subject, days: [&str; 3]) {
 }
 
 #[test]
+#[ignore = "needs faketime"]
 fn a_wrong_clock_does_not_make_an_old_log_stream_the_latest() {
     for days in [["2038-01-01", "2026-01-02", "2026-01-03"], ["2026-01-01", "2026-01-02", "2001-01-01"]] {
         the_last_stream_is_the_latest(Site::new("", ""), days);
@@ -299,6 +302,7 @@ fn a_log_stream_that_has_gone_on_is_not_displaced_by_one_that_a_scan_finds() {
 }
 
 #[test]
+#[ignore = "needs faketime"]
 fn the_copy_of_a_set_tells_as_well_which_log_stream_is_the_latest() {
     let site = Site::new("", "");
     site.on("2038-01-01", 0, "backup mail");

@@ -158,6 +158,7 @@ fn half_restored() -> (crate::support::tree::Home, crate::support::tree::Picture
 }
 
 #[test]
+#[ignore = "needs strace"]
 fn an_unfinished_restore_in_place_blocks_backups_until_it_is_finished_or_abandoned() {
     let (home, wanted) = half_restored();
     let site = &home.site;
@@ -177,6 +178,7 @@ fn an_unfinished_restore_in_place_blocks_backups_until_it_is_finished_or_abandon
 }
 
 #[test]
+#[ignore = "needs strace"]
 fn recover_keeps_its_target_if_a_backup_has_got_in_between() {
     // The first release wrote no target, and blocked no backup.
     for as_first_release in ["", "sed -i '/^\\[pinned/,/^$/d; s/^format = 2/format = 1/' staging/home/restore.env"] {

@@ -83,6 +83,7 @@ impl Drop for Terminal<'_> {
 }
 
 #[test]
+#[ignore = "needs tmux and faketime"]
 fn every_screen_is_as_it_was() {
     let site = Site::within("/tmp");
     assert!(
@@ -114,6 +115,7 @@ fn every_screen_is_as_it_was() {
 }
 
 #[test]
+#[ignore = "needs tmux"]
 fn an_operator_backs_up_kills_a_medium_in_the_what_if_view_and_restores() {
     let site = Site::new("log_copies = 2", "");
     site.step("backup mail");
@@ -133,6 +135,7 @@ fn an_operator_backs_up_kills_a_medium_in_the_what_if_view_and_restores() {
 }
 
 #[test]
+#[ignore = "needs tmux"]
 fn a_backup_is_cancelled_and_a_job_is_added() {
     let site = Site::new("# kept", "");
     let (ui, writer) = (Terminal::open(&site, "lastset"), site.open("pub"));
@@ -151,6 +154,7 @@ fn a_backup_is_cancelled_and_a_job_is_added() {
 }
 
 #[test]
+#[ignore = "needs tmux"]
 fn with_no_config_it_sets_one_up() {
     let site = Site::empty();
     fs::create_dir(site.path("data")).unwrap();

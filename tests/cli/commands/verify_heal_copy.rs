@@ -45,6 +45,7 @@ fn a_backup_tells_of_the_risk_that_it_has_made_and_two_log_copies_make_none() {
 }
 
 #[test]
+#[ignore = "needs faketime"]
 fn risk_knows_what_is_off_site_and_what_has_not_been_read_for_long() {
     let site = Site::new("", "");
     site.day_two("roll mail");
@@ -74,6 +75,7 @@ fn survives_any_death_after_heal(mut subject: impl Subject) {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn every_engine_survives_any_death_after_heal() {
     survives_any_death_after_heal(Site::new("", ""));
     survives_any_death_after_heal(Home::new("", ""));

@@ -132,6 +132,7 @@ fn sqlite() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn postgresql() {
     every_version("postgres", || {
         let cluster = Cluster::new("");

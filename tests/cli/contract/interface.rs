@@ -7,6 +7,7 @@ use serde_json::json;
 use crate::support::site::{PROGRAM, Site, parse};
 
 #[test]
+#[ignore = "needs file"]
 fn a_first_backup_takes_two_commands() {
     let site = Site::empty();
     fs::create_dir(site.path("data")).unwrap();
@@ -100,6 +101,7 @@ fn json_has_the_promised_fields() {
 }
 
 #[test]
+#[ignore = "needs script"]
 fn a_terminal_gets_colour_and_progress_unless_told_otherwise() {
     let site = Site::new("", "");
     site.insert("priv", 5000, 4000);

@@ -57,6 +57,7 @@ fn the_runbook_leads_from_a_bare_machine_and_a_dead_medium_to_a_safe_source() {
 }
 
 #[test]
+#[ignore = "needs sqlite3"]
 fn the_application_runs_on_an_empty_database_and_loses_no_row() {
     let mut site = Site::new("", "");
     site.configure(&["priv"], "", "");

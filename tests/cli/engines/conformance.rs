@@ -191,6 +191,7 @@ fn sqlite() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn postgresql() {
     conform(Cluster::new(""));
 }
@@ -242,6 +243,7 @@ fn each_pool_restores_sqlite_alone() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn each_pool_restores_postgresql_alone() {
     each_pool_restores_alone(Cluster::new(""));
 }

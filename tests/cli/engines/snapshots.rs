@@ -16,6 +16,7 @@ impl Drop for Mount<'_> {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_tree_under_a_writer_restores_to_one_instant_through_btrfs() {
     let home = Home::new("[sources.home.snapshot]\nkind = \"btrfs\"", "");
     home.site.fails("backup home", "not on btrfs");

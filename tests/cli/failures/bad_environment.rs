@@ -21,6 +21,7 @@ fn message(value: &Value) -> &str {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_destination_that_fills_up_replaces_nothing_and_the_same_command_finishes() {
     let site = Site::new("", "");
     site.ok("backup mail");
@@ -37,6 +38,7 @@ fn a_destination_that_fills_up_replaces_nothing_and_the_same_command_finishes() 
 }
 
 #[test]
+#[ignore = "needs root"]
 fn recover_checks_again_what_it_is_about_to_install() {
     let site = Site::new("", "");
     site.ok("backup mail");
@@ -59,6 +61,7 @@ fn a_typed_target_beats_one_left_by_an_abandoned_restore() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_state_disk_that_is_full_or_read_only_still_plans_and_restores() {
     for trouble in ["cat /dev/zero >state/filler", "mount -o remount,ro state"] {
         let site = Site::new("", "");
@@ -72,6 +75,7 @@ fn a_state_disk_that_is_full_or_read_only_still_plans_and_restores() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_pool_on_a_mount_point_is_not_written_when_its_disk_is_away() {
     let site = Site::new("", "");
     with_mounts(&site, "mount -t tmpfs none media; \"$0\" backup mail --json");
@@ -91,6 +95,7 @@ fn a_medium_that_is_cut_short_is_no_log_copy() {
 }
 
 #[test]
+#[ignore = "needs faketime"]
 fn one_roll_under_a_wrong_clock_spoils_no_later_time() {
     let site = Site::new("", "");
     site.step("backup mail");

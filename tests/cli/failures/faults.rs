@@ -29,6 +29,7 @@ fn a_missing_pool_folder_is_never_created_by_a_backup() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_full_disk_truncates_nothing_and_the_next_run_works() {
     let site = Site::new("", "");
     site.step("backup mail");
@@ -46,6 +47,7 @@ fn a_full_disk_truncates_nothing_and_the_next_run_works() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_restore_checks_for_room_first() {
     let site = Site::new("", "");
     site.insert("priv", 300, 1000);

@@ -14,6 +14,7 @@ fn with_share(site: &Site, place: &str, arguments: &str) -> (i32, Value) {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn the_files_of_a_share_that_is_not_mounted_do_not_age_out() {
     for is_mount_point_left in [true, false] {
         let home = Home::new("retention = { fulls = 1 }", "");
@@ -44,6 +45,7 @@ fn the_files_of_a_share_that_is_not_mounted_do_not_age_out() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn what_lies_under_the_mount_point_of_a_source_is_not_backed_up() {
     let home = Home::new("", "");
     home.shell("mkdir share; echo signed >share/contract");
@@ -117,6 +119,7 @@ fn files_that_are_emptied_are_a_loss_too_which_a_rebuilt_catalog_still_knows() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_share_is_missed_also_through_a_snapshot_that_held_it() {
     let snapshot =
         "[sources.home.snapshot]\nvolume = 'home'\npath = 'snap'\ncreate = 'cp -a home snap'\nrelease = 'rm -r snap'";

@@ -39,6 +39,7 @@ fn comes_back(server: &Server, mut subject: impl Subject) {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL and moto"]
 fn with_only_the_bucket_and_the_key_a_bare_machine_restores_each_engine() {
     let server = Server::start();
     comes_back(&server, Site::new("", ""));
@@ -48,6 +49,7 @@ fn with_only_the_bucket_and_the_key_a_bare_machine_restores_each_engine() {
 }
 
 #[test]
+#[ignore = "needs moto"]
 fn cut_connections_are_ridden_out_and_one_file_costs_little_of_its_object() {
     let (server, home) = (Server::start(), Home::new("", ""));
     move_to(&server, &home.site, "");
@@ -68,6 +70,7 @@ fn cut_connections_are_ridden_out_and_one_file_costs_little_of_its_object() {
 }
 
 #[test]
+#[ignore = "needs moto"]
 fn an_outage_marks_nothing_and_an_unfinished_upload_is_no_set_and_is_cleared() {
     let (server, site) = (Server::start(), Site::new("retention = { fulls = 1 }", ""));
     move_to(&server, &site, "retry_time = '0s'");
@@ -91,6 +94,7 @@ fn an_outage_marks_nothing_and_an_unfinished_upload_is_no_set_and_is_cleared() {
 }
 
 #[test]
+#[ignore = "needs moto"]
 fn hosts_with_the_same_names_share_a_bucket_and_one_machine_plans_for_all() {
     let server = Server::start();
     let hosts = ["ann", "bob"].map(|owner| {
@@ -117,6 +121,7 @@ fn hosts_with_the_same_names_share_a_bucket_and_one_machine_plans_for_all() {
 }
 
 #[test]
+#[ignore = "needs moto"]
 fn a_missing_bucket_and_missing_credentials_are_said_in_words() {
     let (server, site) = (Server::start(), Site::new("", ""));
     move_to(&server, &site, "");
@@ -127,6 +132,7 @@ fn a_missing_bucket_and_missing_credentials_are_said_in_words() {
 }
 
 #[test]
+#[ignore = "needs moto"]
 fn every_kind_of_damage_at_every_place_of_an_object() {
     let (server, site) = (Server::start(), Site::new("", ""));
     move_to(&server, &site, "parity = '3%'");

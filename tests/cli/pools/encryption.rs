@@ -45,6 +45,7 @@ fn keeps_secrets(mut subject: impl Subject, secrets: &[&str]) {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn no_name_and_no_content_is_on_a_medium_of_any_engine() {
     keeps_secrets(Site::new("", ""), &["priv", "CREATE TABLE", "SQLite format"]);
     keeps_secrets(Home::new("", ""), &["never changed", "file-1", "home/keep"]);

@@ -76,6 +76,7 @@ fn message(value: &Value) -> &str {
 }
 
 #[test]
+#[ignore = "needs QEMU"]
 fn a_full_spans_three_cartridges_and_comes_back_after_the_state_is_lost() {
     let lab = Lab::new("", &format!("{LIBRARY}\nbuffer_size = \"1M\""), "--capacity 3 --tapes 5 --cleaning 1");
     lab.site.insert("priv", 2400, 4000);
@@ -110,6 +111,7 @@ fn a_full_spans_three_cartridges_and_comes_back_after_the_state_is_lost() {
 }
 
 #[test]
+#[ignore = "needs QEMU"]
 fn each_kind_of_damage_ends_in_another_route_or_an_exact_gap() {
     // With one set to a cartridge: a full, a differential that holds generation 2, and a full that holds 2-3.
     let lab = Lab::new("", &format!("{LIBRARY}\nappend = false"), "");
@@ -147,6 +149,7 @@ fn each_kind_of_damage_ends_in_another_route_or_an_exact_gap() {
 }
 
 #[test]
+#[ignore = "needs QEMU"]
 fn after_a_write_error_nothing_is_truncated_and_the_next_cartridge_is_taken() {
     let lab = Lab::new("", LIBRARY, "--dirty");
     let (first, _) = lab.version();
@@ -164,6 +167,7 @@ fn after_a_write_error_nothing_is_truncated_and_the_next_cartridge_is_taken() {
 }
 
 #[test]
+#[ignore = "needs QEMU"]
 fn what_is_not_ours_to_write_keeps_its_bytes() {
     let lab = Lab::new("", "append = false", "--tapes 5 --write-protect 5");
     let swap = |slot: u32| format!("mtx unload; mtx load {slot}");
@@ -201,6 +205,7 @@ fn what_is_not_ours_to_write_keeps_its_bytes() {
 }
 
 #[test]
+#[ignore = "needs QEMU"]
 fn a_cartridge_ahead_is_adopted_and_one_behind_or_swapped_is_refused() {
     let lab = Lab::new("", LIBRARY, "");
     let [(one, _), (two, second), (three, third)] = [(); 3].map(|()| lab.version());
@@ -226,6 +231,7 @@ fn a_cartridge_ahead_is_adopted_and_one_behind_or_swapped_is_refused() {
 }
 
 #[test]
+#[ignore = "needs QEMU"]
 fn with_no_changer_a_hook_is_asked_and_no_writer_waits_for_the_tape() {
     let lab = Lab::new(
         "",
@@ -251,6 +257,7 @@ fn with_no_changer_a_hook_is_asked_and_no_writer_waits_for_the_tape() {
 }
 
 #[test]
+#[ignore = "needs QEMU"]
 fn the_operator_can_say_that_a_tape_is_gone() {
     let lab = Lab::new("log_copies = 2", "", "");
     lab.site.step("backup mail --pool disk");
@@ -264,6 +271,7 @@ fn the_operator_can_say_that_a_tape_is_gone() {
 }
 
 #[test]
+#[ignore = "needs QEMU"]
 fn a_rebuilt_catalog_does_not_count_on_a_cartridge_that_was_erased() {
     let lab = Lab::new("", &format!("{LIBRARY}\nappend = false"), "--capacity 2");
     lab.site.insert("priv", 2500, 1000);
@@ -274,6 +282,7 @@ fn a_rebuilt_catalog_does_not_count_on_a_cartridge_that_was_erased() {
 }
 
 #[test]
+#[ignore = "needs QEMU"]
 fn two_pools_share_a_library_and_its_cartridges_can_be_labelled_read_and_erased() {
     let second = "[pools.vault]\nkind = \"tape\"\ndrive = \"/dev/nst1\"\nchanger = \"/dev/sg2\"\ndrive_index = 1\nslots = \"3-4\"\neject = true";
     let lab = Lab::new("log_copies = 2", &format!("changer = \"/dev/sg2\"\n{second}"), "--drives 2 --capacity 2");
@@ -294,6 +303,7 @@ fn two_pools_share_a_library_and_its_cartridges_can_be_labelled_read_and_erased(
 }
 
 #[test]
+#[ignore = "needs QEMU"]
 fn parity_repairs_each_kind_of_damage_on_encrypted_tape_and_a_bare_machine_restores() {
     let lab = Lab::new("", &format!("{LIBRARY}\nappend = false"), "--capacity 1");
     super::encryption::encrypt(&lab.site, "parity = '5%'");
@@ -315,6 +325,7 @@ fn parity_repairs_each_kind_of_damage_on_encrypted_tape_and_a_bare_machine_resto
 }
 
 #[test]
+#[ignore = "needs QEMU"]
 fn sets_are_copied_with_one_drive_and_only_expired_cartridges_are_recycled() {
     let lab = Lab::new("retention = { fulls = 1 }", &format!("{LIBRARY}\nappend = false"), "--tapes 3");
     let [(one, _), (two, _), (three, contents)] = [(); 3].map(|()| lab.version());
@@ -329,6 +340,7 @@ fn sets_are_copied_with_one_drive_and_only_expired_cartridges_are_recycled() {
 }
 
 #[test]
+#[ignore = "needs QEMU"]
 fn an_expired_cartridge_is_judged_again_when_it_is_loaded_to_be_written_anew() {
     let lab = Lab::new("retention = { fulls = 1 }", &format!("{LIBRARY}\nappend = false"), "--tapes 2");
     let [(one, first), (two, _), (three, third)] = [(); 3].map(|()| lab.version());
@@ -359,6 +371,7 @@ fn an_expired_cartridge_is_judged_again_when_it_is_loaded_to_be_written_anew() {
 }
 
 #[test]
+#[ignore = "needs QEMU"]
 fn a_known_cartridge_that_has_been_written_over_is_labelled_only_with_overwrite() {
     let lab = Lab::new("", LIBRARY, "--tapes 2");
     let script = "l media label OLD -p lto --slot 1; mt rewind; tar cf $TAPE data

@@ -369,11 +369,13 @@ fn live(first: usize) {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL and root"]
 fn even_seeds() {
     live(0);
 }
 
 #[test]
+#[ignore = "needs PostgreSQL and root"]
 fn odd_seeds() {
     live(1);
 }

@@ -20,12 +20,13 @@ impl Rig for Bucket {
 }
 
 #[test]
+#[ignore = "needs moto"]
 fn an_object_conforms_also_when_connections_are_cut() {
     // Credentials come from the environment, which only a new process can be given safely.
     if std::env::var_os("LASTSET_WITH_S3").is_none() {
         let mut command = std::process::Command::new(std::env::current_exe().unwrap());
         let output = command
-            .arg("an_object_conforms")
+            .args(["--ignored", "an_object_conforms"])
             .env_clear()
             .envs(s3_server::VARIABLES)
             .env("LASTSET_WITH_S3", "1")

@@ -194,6 +194,7 @@ fn what_could_not_be_recovered_fails_the_backup() {
 }
 
 #[test]
+#[ignore = "needs strace"]
 fn a_database_that_changes_while_it_is_read_fails_the_backup() {
     let (site, mut group) = group("");
     let mut strace = site.program("strace");
@@ -257,8 +258,8 @@ fn a_group_that_is_put_back_or_replaced_never_mixes_with_its_past() {
 }
 
 #[test]
-#[ignore = "needs LASTSET_SAMPLES"]
-fn files_of_the_real_engine_come_back_with_their_logs() {
+#[ignore = "needs the third-party files in LASTSET_SAMPLES"]
+fn samples_files_of_the_real_engine_come_back_with_their_logs() {
     let two = ["{127D0A1D-4EF2-11D1-8608-00C04FC295EE}/catdb", "{F750E6C3-38EE-11D1-85E5-00C04FC295EE}/catdb"];
     for (sample, databases, generations, code) in
         [("win7-dirty", &["storage.ide"][..], range(5, 6), 3), ("catroot-2003-two-dbs", &two, range(0x7E, 0x82), 0)]

@@ -66,7 +66,7 @@ fn log_cells(found: &Value) -> Vec<String> {
 
 #[test]
 #[ignore = "needs the third-party files in LASTSET_SAMPLES"]
-fn every_sample_gives_its_described_values() {
+fn samples_every_sample_gives_its_described_values() {
     let mut checked = 0;
     for section in fs::read_to_string(samples().join("README.md")).unwrap().split("\n## ").skip(1) {
         let site = unpack(section.split(".tar.xz").next().unwrap());
@@ -94,7 +94,7 @@ fn every_sample_gives_its_described_values() {
 
 #[test]
 #[ignore = "needs the third-party files in LASTSET_SAMPLES"]
-fn a_flipped_bit_in_any_used_page_is_caught() {
+fn samples_a_flipped_bit_in_any_used_page_is_caught() {
     let mut random = fastrand::Rng::with_seed(1);
     let old = "{F750E6C3-38EE-11D1-85E5-00C04FC295EE}/catdb";
     for (name, file) in [
@@ -134,7 +134,7 @@ fn a_flipped_bit_in_any_used_page_is_caught() {
 
 #[test]
 #[ignore = "needs the third-party files in LASTSET_SAMPLES"]
-fn a_flipped_bit_in_any_used_log_sector_is_caught() {
+fn samples_a_flipped_bit_in_any_used_log_sector_is_caught() {
     let mut random = fastrand::Rng::with_seed(2);
     for (name, file, size, used) in
         [("catroot-2003-two-dbs", "edb0007F.log", 512, 255), ("win81-clean", "edb.log", 4096, 101)]
@@ -153,7 +153,7 @@ fn a_flipped_bit_in_any_used_log_sector_is_caught() {
 
 #[test]
 #[ignore = "needs the third-party files in LASTSET_SAMPLES"]
-fn folders_are_called_what_they_are() {
+fn samples_folders_are_called_what_they_are() {
     for (name, folder) in [
         ("catroot-2003-two-dbs", "."),
         ("win7-dirty", "."),

@@ -50,6 +50,7 @@ fn random_edits_restore_at_every_point_also_after_a_rebuild() {
 }
 
 #[test]
+#[ignore = "needs root and setfacl"]
 fn every_kind_of_file_and_name_comes_back() {
     for pool in ["", "compression = \"none\""] {
         let home = Home::new("", pool);
@@ -137,6 +138,7 @@ fn a_long_chain_folds() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn excludes_other_file_systems_and_our_own_folders_are_left_out_and_left_alone() {
     let home = Home::new("", "");
     for name in ["a.tmp", "sub/b.tmp", "sub/keep.tmp", "cache/x", "sub/cache", "top/only", "sub/top", "whole/path"] {
@@ -187,6 +189,7 @@ fn an_empty_or_missing_root_is_no_mass_deletion() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn what_cannot_be_read_is_listed_kept_as_it_was_and_taken_next_time() {
     let home = Home::new("", "");
     ["secret", "private/inner"].iter().for_each(|name| home.put(name, "first"));
@@ -204,6 +207,7 @@ fn what_cannot_be_read_is_listed_kept_as_it_was_and_taken_next_time() {
 }
 
 #[test]
+#[ignore = "needs strace"]
 fn a_file_that_changes_or_vanishes_under_the_backup_is_listed_and_taken_again() {
     let home = Home::new("", "");
     home.put("a-growing", noise(1, 3 << 20));
@@ -224,6 +228,7 @@ fn a_file_that_changes_or_vanishes_under_the_backup_is_listed_and_taken_again() 
 }
 
 #[test]
+#[ignore = "needs root"]
 fn without_root_the_data_is_restored_and_lost_metadata_is_reported() {
     let home = Home::new("", "");
     home.add_oddities();
@@ -267,6 +272,7 @@ fn a_restore_in_place_asks_first_and_keeps_what_it_displaces() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_run_as_root_leaves_nothing_that_the_usual_user_cannot_use() {
     let home = Home::new("[sources.mail]\nengine = 'sqlite'\ndatabases = ['home/mail.db']", "");
     home.shell("sqlite3 home/mail.db 'CREATE TABLE t (a)'");

@@ -23,6 +23,7 @@ fn media_at_risk(home: &Home) -> Vec<String> {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn the_last_copy_of_a_file_that_has_become_unreadable_is_kept_and_healed() {
     let home = home();
     home.backup("full");
@@ -91,6 +92,7 @@ fn changes_are_refused_while_files_that_they_build_on_are_on_no_good_medium() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_lost_file_that_a_full_could_not_read_either_stops_no_later_backup() {
     let home = home();
     home.backup("full");
@@ -102,6 +104,7 @@ fn a_lost_file_that_a_full_could_not_read_either_stops_no_later_backup() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn every_set_stays_while_there_is_no_telling_which_lends_to_a_set_that_is_away() {
     let home = home();
     for number in 4..7 {

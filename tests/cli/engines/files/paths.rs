@@ -52,6 +52,7 @@ fn find_lists_versions_and_a_path_needs_only_its_own_media() {
 }
 
 #[test]
+#[ignore = "needs strace"]
 fn one_file_of_a_spanned_set_is_reached_by_a_seek_on_its_volume() {
     let home = Home::new("", "volume_size = \"30M\"");
     (0..40).for_each(|number| home.put(&format!("f{number:02}"), noise(number, 1 << 20)));

@@ -25,6 +25,7 @@ fn two_days(cluster: &Cluster, midday: &str) -> [u64; 5] {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn day_two_under_load_has_three_outcomes() {
     for (settings, midday, dead, values) in [
         ("", "roll shop", 2, "1"),
@@ -50,6 +51,7 @@ fn day_two_under_load_has_three_outcomes() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_restore_stops_between_two_commits_by_time_or_lsn() {
     let cluster = Cluster::new("");
     cluster.add("base");
@@ -81,6 +83,7 @@ fn a_restore_stops_between_two_commits_by_time_or_lsn() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_roll_forward_in_place_uses_what_survives_in_pg_wal() {
     let cluster = Cluster::new("");
     cluster.site.ok("backup shop");
@@ -103,6 +106,7 @@ fn a_roll_forward_in_place_uses_what_survives_in_pg_wal() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn both_timelines_can_be_reached_and_a_stray_misleads_nothing() {
     let cluster = Cluster::new("");
     let site = &cluster.site;
@@ -144,6 +148,7 @@ fn both_timelines_can_be_reached_and_a_stray_misleads_nothing() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn wal_lost_while_nobody_collected_is_an_exact_gap() {
     for is_released in [true, false] {
         let cluster = Cluster::new("");
@@ -178,6 +183,7 @@ fn wal_lost_while_nobody_collected_is_an_exact_gap() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn heavy_updates_raise_no_1018_and_a_damaged_cold_page_does() {
     let cluster = Cluster::new("");
     cluster.sql("CREATE TABLE cold AS SELECT n FROM generate_series(1, 2000) n; CREATE TABLE hot AS SELECT n, repeat('x', 500) v FROM generate_series(1, 20000) n");
@@ -203,6 +209,7 @@ fn heavy_updates_raise_no_1018_and_a_damaged_cold_page_does() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn tablespaces_from_before_and_after_the_full_restore_beside_the_source_and_in_place() {
     let cluster = Cluster::new("");
     let site = &cluster.site;
@@ -243,6 +250,7 @@ fn tablespaces_from_before_and_after_the_full_restore_beside_the_source_and_in_p
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn being_killed_leaves_the_server_out_of_backup_mode() {
     let cluster = Cluster::new("");
     cluster.sql("CREATE TABLE big AS SELECT md5(n::text) FROM generate_series(1, 600000) n");
@@ -263,6 +271,7 @@ fn being_killed_leaves_the_server_out_of_backup_mode() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_cluster_is_restored_set_by_set() {
     let cluster = Cluster::new("");
     for (value, kind) in [("1", "full"), ("2", "incremental"), ("3", "incremental")] {

@@ -15,6 +15,7 @@ fn load_under_minimal(cluster: &Cluster, rows: u32) {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_spell_of_minimal_wal_ends_the_chain_until_the_next_full() {
     // The spell is within one segment, and then across several.
     for rows in [1, 50_000] {
@@ -50,6 +51,7 @@ fn a_spell_of_minimal_wal_ends_the_chain_until_the_next_full() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_break_that_the_first_release_collected_is_found_before_anything_is_changed() {
     let cluster = Cluster::new("");
     cluster.site.ok("backup shop");
@@ -64,6 +66,7 @@ fn a_break_that_the_first_release_collected_is_found_before_anything_is_changed(
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_server_that_was_put_back_and_has_overtaken_the_catalog_needs_a_full() {
     for keeps_slot in [true, false] {
         let mut cluster = Cluster::new("");
@@ -96,6 +99,7 @@ fn a_server_that_was_put_back_and_has_overtaken_the_catalog_needs_a_full() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_server_that_was_put_back_behind_the_last_roll_gets_advice_that_works() {
     let cluster = Cluster::new("");
     cluster.add("1");
@@ -118,6 +122,7 @@ fn a_server_that_was_put_back_behind_the_last_roll_gets_advice_that_works() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_timeline_that_a_server_began_after_it_was_put_back_is_not_joined_to_the_other_history() {
     // The server's own copy of the last segment shows it, and without that the roll that was refused.
     for keeps_its_wal in [true, false] {
@@ -157,6 +162,7 @@ fn a_timeline_that_a_server_began_after_it_was_put_back_is_not_joined_to_the_oth
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_timeline_is_not_joined_to_another_that_had_its_parent_s_number() {
     let cluster = pair(&["pg", "b"], "data_dir = 'pg'");
     let site = &cluster.site;

@@ -7,6 +7,7 @@ use crate::support::replicas::{pair, warnings};
 use crate::support::site::{Site, edit};
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn the_directory_of_a_demoted_primary_is_not_taken_for_the_new_one_s() {
     let cluster = pair(&["vip"], "data_dir = 'pg'");
     cluster.switch_over("pg", "b");
@@ -25,6 +26,7 @@ fn the_directory_of_a_demoted_primary_is_not_taken_for_the_new_one_s() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_snapshot_of_the_running_primary_is_not_taken_for_its_directory() {
     let cluster = Cluster::new("");
     cluster.sql("CHECKPOINT");
@@ -38,6 +40,7 @@ fn a_snapshot_of_the_running_primary_is_not_taken_for_its_directory() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL and root"]
 fn init_does_not_take_a_standby_s_directory_for_having_the_primary_s_path() {
     let cluster = Cluster::new("");
     cluster.add_standby("b", "pg");
@@ -59,6 +62,7 @@ fn init_does_not_take_a_standby_s_directory_for_having_the_primary_s_path() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn an_old_primary_that_comes_back_is_not_followed() {
     let cluster = pair(&["pg", "b"], "");
     cluster.fail_over("pg", "b");
@@ -74,6 +78,7 @@ fn an_old_primary_that_comes_back_is_not_followed() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_url_needs_one_primary_of_one_cluster() {
     let cluster = pair(&["pg"], "");
     let other = Cluster::new("");
@@ -87,6 +92,7 @@ fn a_url_needs_one_primary_of_one_cluster() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_url_with_both_hosts_follows_two_failovers_with_no_new_full() {
     let cluster = pair(&["pg", "b"], "data_dir = 'pg'");
     cluster.add("2");
@@ -116,6 +122,7 @@ fn a_url_with_both_hosts_follows_two_failovers_with_no_new_full() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_slot_is_released_on_a_demoted_primary() {
     let cluster = pair(&["pg"], "");
     cluster.switch_over("pg", "b");
@@ -129,6 +136,7 @@ fn read_fulls_from_standby(cluster: &Cluster, source: &str) {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_full_is_read_from_the_standby_with_all_that_it_has_not_written_yet() {
     for source in ["data_dir = 'b'", "data_dir = 'pg'"] {
         let cluster = pair(&["pg", "b"], "");
@@ -151,6 +159,7 @@ fn a_full_is_read_from_the_standby_with_all_that_it_has_not_written_yet() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn the_primary_stands_in_for_a_standby_that_lags_or_is_down() {
     let cluster = pair(&["pg", "b"], "");
     read_fulls_from_standby(&cluster, "query_timeout = '2 s'");
@@ -163,6 +172,7 @@ fn the_primary_stands_in_for_a_standby_that_lags_or_is_down() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_full_fails_if_its_standby_is_promoted_meanwhile() {
     let cluster = pair(&["pg", "b"], "");
     read_fulls_from_standby(&cluster, "data_dir = 'b'");
@@ -172,6 +182,7 @@ fn a_full_fails_if_its_standby_is_promoted_meanwhile() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_standby_without_checksums_gives_no_pages_to_a_base_with_them() {
     let cluster = pair(&["pg", "b"], "");
     read_fulls_from_standby(&cluster, "");

@@ -54,6 +54,7 @@ fn backed_up() -> Cluster {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL and root"]
 fn a_server_in_a_container_is_seen_from_the_host_and_suspected_from_another_container() {
     let cluster = backed_up();
     let container = Container::start(&cluster);
@@ -72,6 +73,7 @@ fn a_server_in_a_container_is_seen_from_the_host_and_suspected_from_another_cont
 }
 
 #[test]
+#[ignore = "needs PostgreSQL and root"]
 fn a_server_is_seen_by_its_shared_memory_and_without_its_lock_file() {
     let cluster = backed_up();
     assert_refused(restore_from_container(&cluster, "--pid"), "attached to its shared memory");
@@ -82,6 +84,7 @@ fn a_server_is_seen_by_its_shared_memory_and_without_its_lock_file() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL and root"]
 fn the_lock_file_of_a_server_that_was_killed_is_no_obstacle() {
     let cluster = backed_up();
     cluster.add("2");
@@ -95,6 +98,7 @@ fn the_lock_file_of_a_server_that_was_killed_is_no_obstacle() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_host_that_may_be_the_primary_and_cannot_be_asked_is_pointed_out() {
     let cluster = pair(&["pg", "b"], "data_dir = 'pg'");
     cluster.fail_over("pg", "b");
@@ -107,6 +111,7 @@ fn a_host_that_may_be_the_primary_and_cannot_be_asked_is_pointed_out() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL and root"]
 fn no_folder_of_a_running_server_is_replaced_although_the_config_does_not_name_it() {
     let cluster = Cluster::new("");
     let site = &cluster.site;
@@ -127,6 +132,7 @@ fn no_folder_of_a_running_server_is_replaced_although_the_config_does_not_name_i
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_standby_is_not_given_the_tablespace_of_a_primary_on_the_same_machine() {
     let cluster = Cluster::new("");
     let site = &cluster.site;

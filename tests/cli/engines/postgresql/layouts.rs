@@ -70,6 +70,7 @@ fn notes(report: &Value) -> String {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL and root"]
 fn tablespaces_inside_the_data_directory_come_back_there() {
     for (early, late) in [("pg/spaces/early", "pg/late"), ("pg", "pg/mounted/late")] {
         let cluster = Cluster::new("");
@@ -86,6 +87,7 @@ fn tablespaces_inside_the_data_directory_come_back_there() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL and root"]
 fn a_base_that_has_an_inner_tablespace_twice_is_restored_onto_an_empty_disk() {
     let cluster = Cluster::new("");
     // Under another path lastset does not see that it is inside, and stores it as version 0.1.0 did.
@@ -99,6 +101,7 @@ fn a_base_that_has_an_inner_tablespace_twice_is_restored_onto_an_empty_disk() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL and root"]
 fn pg_wal_stays_on_its_own_disk() {
     for is_link in [true, false] {
         let cluster = Cluster::new("");
@@ -131,6 +134,7 @@ fn pg_wal_stays_on_its_own_disk() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL and root"]
 fn a_link_that_cannot_be_kept_is_named_and_what_it_leads_to_is_left_alone() {
     let cluster = Cluster::new("");
     let site = &cluster.site;
@@ -155,6 +159,7 @@ fn a_link_that_cannot_be_kept_is_named_and_what_it_leads_to_is_left_alone() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL and root"]
 fn a_layout_that_cannot_be_swapped_is_refused_with_nothing_moved() {
     let cluster = Cluster::new("");
     let site = &cluster.site;
@@ -173,6 +178,7 @@ fn a_layout_that_cannot_be_swapped_is_refused_with_nothing_moved() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL and root"]
 fn tablespaces_go_where_they_are_mapped_to() {
     let cluster = Cluster::new("");
     let site = &cluster.site;

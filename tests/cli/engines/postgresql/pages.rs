@@ -25,6 +25,7 @@ fn assert_bad_page((code, report): (i32, Value)) {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL and strace"]
 fn a_page_that_is_misread_once_is_stored_as_it_was_read_again() {
     let (cluster, file) = at_rest();
     let mut backup = cluster.site.program("strace");
@@ -45,6 +46,7 @@ fn a_page_that_is_misread_once_is_stored_as_it_was_read_again() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_torn_page_is_no_failure_if_the_backup_s_wal_replaces_it() {
     let (cluster, file) = at_rest();
     cluster.restart("wal_compression = pglz");
@@ -61,6 +63,7 @@ fn a_torn_page_is_no_failure_if_the_backup_s_wal_replaces_it() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_page_whose_lsn_only_seems_to_be_of_the_backup_is_bad() {
     let (cluster, file) = at_rest();
     for beyond in [0, 1 << 40] {
@@ -73,6 +76,7 @@ fn a_page_whose_lsn_only_seems_to_be_of_the_backup_is_bad() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_bad_page_of_a_map_is_a_warning() {
     let (cluster, file) = at_rest();
     cluster.stop("pg", "fast");
@@ -92,6 +96,7 @@ fn a_bad_page_of_a_map_is_a_warning() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn files_that_change_size_after_the_listing_are_stored_whole() {
     let (cluster, _) = at_rest();
     // The first is read first, and is too large for the reading to have got beyond it.
@@ -120,6 +125,7 @@ fn files_that_change_size_after_the_listing_are_stored_whole() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_small_file_that_outgrows_one_reading_is_said_to_be_cut_off() {
     let (cluster, _) = at_rest();
     let path = cluster.site.path("pg/swells");

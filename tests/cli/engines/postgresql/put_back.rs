@@ -34,6 +34,7 @@ fn is_in_doubt(cluster: &Cluster) -> bool {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_clash_is_noticed_on_a_timeline_that_a_set_has_left() {
     let mut cluster = put_back_after(&["incremental"]);
     cluster.change();
@@ -61,6 +62,7 @@ fn a_clash_is_noticed_on_a_timeline_that_a_set_has_left() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_server_that_is_behind_the_catalog_gets_no_full_until_it_has_a_timeline_of_its_own() {
     for lost_media in ["", "rm usb/*incremental*"] {
         let mut cluster = put_back_after(&[&["incremental"; 6][..], &["full"]].concat());
@@ -87,6 +89,7 @@ fn a_server_that_is_behind_the_catalog_gets_no_full_until_it_has_a_timeline_of_i
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_server_that_has_overtaken_the_other_history_is_not_restored_through_that_one() {
     let mut cluster = put_back_after(&["incremental"; 2]);
     cluster.site.shell("mv away usb");
@@ -103,6 +106,7 @@ fn a_server_that_has_overtaken_the_other_history_is_not_restored_through_that_on
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn segments_of_the_other_history_are_not_planned_after_the_servers_own() {
     let mut cluster = put_back_after(&["incremental"; 3]);
     cluster.change();
@@ -114,6 +118,7 @@ fn segments_of_the_other_history_are_not_planned_after_the_servers_own() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_timeline_that_each_history_has_begun_elsewhere_is_not_taken_for_one() {
     let start_and_promote = |cluster: &Cluster| {
         cluster.start("pg");

@@ -26,6 +26,7 @@ fn in_place(cluster: &Cluster, arguments: &str) -> String {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_time_before_drop_database_brings_it_back() {
     let cluster = Cluster::new("");
     cluster.sql("CREATE DATABASE doomed");
@@ -40,6 +41,7 @@ fn a_time_before_drop_database_brings_it_back() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn what_was_only_in_pg_wal_serves_every_later_try() {
     let cluster = Cluster::new("");
     cluster.site.ok("backup shop");
@@ -72,6 +74,7 @@ fn what_was_only_in_pg_wal_serves_every_later_try() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_displaced_cluster_can_be_put_back_and_backed_up() {
     let cluster = Cluster::new("");
     cluster.site.ok("backup shop");
@@ -87,6 +90,7 @@ fn a_displaced_cluster_can_be_put_back_and_backed_up() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL and strace"]
 fn a_swap_that_is_killed_is_finished_with_nothing_lost() {
     // While the old cluster leaves, and while the new one arrives.
     for victim in ["pg/postgresql.conf", "state/staging/shop/staged-bases/set-1-item-0/postgresql.conf"] {
@@ -113,6 +117,7 @@ fn a_swap_that_is_killed_is_finished_with_nothing_lost() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_roll_before_the_catalog_is_rebuilt_keeps_the_chain() {
     let cluster = Cluster::new("");
     cluster.add("1");
@@ -126,6 +131,7 @@ fn a_roll_before_the_catalog_is_rebuilt_keeps_the_chain() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_prepared_transaction_survives_a_roll_forward() {
     let cluster = Cluster::new("");
     cluster.restart("max_prepared_transactions = 2");
@@ -138,6 +144,7 @@ fn a_prepared_transaction_survives_a_roll_forward() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_plan_says_when_the_wal_ends_early() {
     let cluster = Cluster::new("");
     cluster.site.ok("backup shop");
@@ -156,6 +163,7 @@ fn a_plan_says_when_the_wal_ends_early() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_base_serves_the_timeline_that_begins_right_after_it() {
     let cluster = Cluster::new("");
     cluster.add("1");
@@ -174,6 +182,7 @@ fn a_base_serves_the_timeline_that_begins_right_after_it() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_timeline_counts_before_its_first_commit_or_roll() {
     let cluster = Cluster::new("");
     cluster.site.ok("backup shop");
@@ -189,6 +198,7 @@ fn a_timeline_counts_before_its_first_commit_or_roll() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL and strace"]
 fn the_advice_for_a_half_restored_standby_does_not_make_a_second_primary() {
     let cluster = pair(&["vip"], "data_dir = 'pg'");
     let site = &cluster.site;

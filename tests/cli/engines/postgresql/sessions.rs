@@ -56,6 +56,7 @@ const SESSION_STATE: &str =
                              (SELECT count(*) FROM pg_prepared_statements), (SELECT count(*) FROM t))";
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_pooled_session_goes_back_to_the_application_as_it_was() {
     for mode in ["transaction", "session"] {
         let cluster = Cluster::new("");
@@ -81,6 +82,7 @@ fn a_pooled_session_goes_back_to_the_application_as_it_was() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_backup_keeps_its_session_while_the_application_uses_the_pool() {
     let cluster = Cluster::new("");
     let pooler = Pooler::start(&cluster, "transaction", 3);
@@ -95,6 +97,7 @@ fn a_backup_keeps_its_session_while_the_application_uses_the_pool() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_pooler_that_cannot_hold_a_session_is_refused() {
     let cluster = Cluster::new("");
     let _pooler = Pooler::start(&cluster, "statement", 2);
@@ -106,6 +109,7 @@ fn signal(process: &str, signal: Signal) {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_server_that_hangs_is_given_up() {
     let cluster = Cluster::new("query_timeout = '2 s'");
     let lock = fs::read_to_string(cluster.site.path("pg/postmaster.pid")).unwrap();
@@ -125,6 +129,7 @@ fn a_server_that_hangs_is_given_up() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_lost_session_ends_the_backup_before_the_rest_is_read() {
     let cluster = Cluster::new("");
     cluster.sql("CREATE TABLE big AS SELECT repeat('x', 1000) FROM generate_series(1, 60000)");

@@ -33,6 +33,7 @@ fn wait_for_writes(cluster: &Cluster) {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL and root"]
 fn a_config_outside_the_data_directory_stays_in_force() {
     // Debian's tools know only Debian's own servers.
     for is_debian in [false, true].into_iter().filter(|own| !own || program("pg_ctl").starts_with("/usr/lib")) {
@@ -72,6 +73,7 @@ fn a_config_outside_the_data_directory_stays_in_force() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn limits_that_were_raised_after_the_base_outlast_the_recovery() {
     for is_rolled in [true, false] {
         let cluster = Cluster::new("");
@@ -119,6 +121,7 @@ fn limits_that_were_raised_after_the_base_outlast_the_recovery() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_limit_that_was_high_only_for_a_while_serves_only_the_replay() {
     let cluster = Cluster::new("");
     cluster.site.ok("backup shop");

@@ -7,6 +7,7 @@ use crate::support::cluster::Cluster;
 use crate::support::site::{Site, edit, find, wait_until};
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_remote_server_is_backed_up_over_tls_with_only_the_documented_grants() {
     let cluster = Cluster::new("");
     let site = &cluster.site;
@@ -56,6 +57,7 @@ fn a_remote_server_is_backed_up_over_tls_with_only_the_documented_grants() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn init_finds_the_data_directory_and_names_what_is_wrong() {
     let cluster = Cluster::without_checksums();
     let (fresh, url) = (Site::empty(), cluster.url("postgres").replace(' ', "~"));
@@ -73,6 +75,7 @@ fn init_finds_the_data_directory_and_names_what_is_wrong() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_copy_starts_whether_the_config_is_elsewhere_or_names_the_source_s_folders() {
     for is_elsewhere in [true, false] {
         let cluster = Cluster::new("");
@@ -106,6 +109,7 @@ fn a_copy_starts_whether_the_config_is_elsewhere_or_names_the_source_s_folders()
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn archive_wal_takes_each_segment_once_and_only_this_cluster_s() {
     let (cluster, other) = (Cluster::new("slot = false"), Cluster::new(""));
     let site = &cluster.site;

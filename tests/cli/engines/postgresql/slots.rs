@@ -7,6 +7,7 @@ use crate::support::replicas::warnings;
 use crate::support::site::Site;
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_slot_that_vanishes_is_reported_unless_that_was_to_be_expected() {
     let cluster = Cluster::new("");
     let roll = || warnings(&cluster.site.ok("roll shop"));
@@ -41,6 +42,7 @@ fn second_installation(cluster: &Cluster) -> Site {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_second_installation_does_not_take_the_first_one_s_slot() {
     let cluster = Cluster::new("");
     cluster.site.ok("backup shop");
@@ -58,6 +60,7 @@ fn a_second_installation_does_not_take_the_first_one_s_slot() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn installations_that_already_share_a_slot_are_both_told() {
     let cluster = Cluster::new("");
     cluster.site.ok("backup shop");
@@ -73,6 +76,7 @@ fn installations_that_already_share_a_slot_are_both_told() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_slot_that_was_made_beforehand_is_taken_over() {
     let cluster = Cluster::new("");
     cluster.sql("SELECT pg_create_physical_replication_slot('lastset_shop', true)");
@@ -85,6 +89,7 @@ fn a_slot_that_was_made_beforehand_is_taken_over() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_restore_that_has_replaced_nothing_is_no_excuse_for_a_vanished_slot() {
     let cluster = Cluster::new("");
     cluster.site.ok("backup shop");
@@ -98,6 +103,7 @@ fn a_restore_that_has_replaced_nothing_is_no_excuse_for_a_vanished_slot() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_release_ends_the_concerns_about_the_slot() {
     let cluster = Cluster::new("");
     cluster.site.ok("backup shop");

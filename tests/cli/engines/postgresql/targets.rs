@@ -5,6 +5,7 @@ use crate::support::replicas::{pair, warnings};
 use crate::support::site::Site;
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_restore_point_is_found_on_media_and_in_the_open_segment() {
     let cluster = Cluster::new("");
     let mark = |name: &str| cluster.sql(&format!("SELECT pg_create_restore_point('{name}')"));
@@ -31,6 +32,7 @@ fn a_restore_point_is_found_on_media_and_in_the_open_segment() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_restore_ends_with_a_transaction_however_that_has_ended() {
     let cluster = Cluster::new("");
     cluster.restart("max_prepared_transactions = 2");
@@ -59,6 +61,7 @@ fn a_restore_ends_with_a_transaction_however_that_has_ended() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_transaction_is_not_taken_for_one_of_its_number_before_a_wraparound() {
     let cluster = Cluster::new("");
     let site = &cluster.site;
@@ -96,6 +99,7 @@ fn other_engines_have_no_such_targets() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn commits_and_numbers_that_a_failover_has_abandoned_are_pointed_out() {
     let cluster = pair(&["pg", "b"], "");
     let commit = |folder: &str, value: &str| {

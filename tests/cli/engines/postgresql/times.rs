@@ -24,6 +24,7 @@ fn rebuild_catalog(cluster: &Cluster) {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn the_last_commits_before_a_failover_come_from_the_next_timeline_s_first_segment() {
     let cluster = pair(&["pg", "b"], "");
     cluster.add("2");
@@ -59,6 +60,7 @@ fn the_last_commits_before_a_failover_come_from_the_next_timeline_s_first_segmen
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_timeline_that_came_and_went_between_two_rolls_has_its_times() {
     for has_own_segment in [false, true] {
         let cluster = pair(&["pg", "b"], "");
@@ -78,6 +80,7 @@ fn a_timeline_that_came_and_went_between_two_rolls_has_its_times() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_grandchild_says_nothing_of_a_time_at_the_end_of_its_grandparent() {
     let cluster = pair(&["pg", "b"], "");
     cluster.add("2");
@@ -95,6 +98,7 @@ fn a_grandchild_says_nothing_of_a_time_at_the_end_of_its_grandparent() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_time_in_wal_that_was_lost_before_a_failover_falls_short() {
     let cluster = pair(&["vip"], "");
     cluster.add("2");
@@ -109,6 +113,7 @@ fn a_time_in_wal_that_was_lost_before_a_failover_falls_short() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_time_after_the_last_wal_of_a_cluster_that_was_replaced_falls_short() {
     let cluster = Cluster::new("");
     cluster.add("1");
@@ -121,6 +126,7 @@ fn a_time_after_the_last_wal_of_a_cluster_that_was_replaced_falls_short() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_roll_of_an_idle_server_covers_the_time_up_to_it() {
     let cluster = Cluster::new("");
     cluster.restart("autovacuum = off");
@@ -136,6 +142,7 @@ fn a_roll_of_an_idle_server_covers_the_time_up_to_it() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_data_directory_covers_the_time_in_which_its_server_was_running() {
     let cluster = Cluster::new("");
     cluster.site.ok("backup shop");
@@ -147,6 +154,7 @@ fn a_data_directory_covers_the_time_in_which_its_server_was_running() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_hole_in_the_uncollected_wal_is_a_gap_even_with_no_commit_after_it() {
     let cluster = Cluster::new("");
     cluster.site.ok("backup shop");
@@ -160,6 +168,7 @@ fn a_hole_in_the_uncollected_wal_is_a_gap_even_with_no_commit_after_it() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn an_old_primary_is_no_witness_for_a_time_after_a_failover_that_no_roll_has_seen() {
     let cluster = pair(&["pg", "b"], "data_dir = 'pg'");
     cluster.fail_over("pg", "b");
@@ -174,6 +183,7 @@ fn an_old_primary_is_no_witness_for_a_time_after_a_failover_that_no_roll_has_see
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn a_server_that_was_put_back_is_no_witness() {
     let cluster = Cluster::new("");
     cluster.site.ok("backup shop");
@@ -191,6 +201,7 @@ fn a_server_that_was_put_back_is_no_witness() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
 fn an_old_primary_that_was_restarted_is_no_witness_for_the_hosts_that_have_not_answered() {
     let cluster = pair(&["pg", "b"], "data_dir = 'pg'");
     let site = &cluster.site;
