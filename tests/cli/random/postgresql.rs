@@ -239,11 +239,12 @@ impl History {
         self.cluster.stop("b", "fast");
         let mode = if self.random.bool() { "fast" } else { "immediate" };
         self.diary.push(format!("stopped: {mode}"));
+        let has_open_segment = self.cluster.sql("SELECT (pg_current_wal_lsn() - '0/0') % (1 << 20) > 0") == ["t"];
         self.cluster.stop("pg", mode);
-        // A server that has written nothing since the roll has no open segment, just like one whose segment was deleted.
-        let is_idle = self.ledger.iter().filter(|entry| entry.promise == Promise::Pending).count() == 1;
-        if mode == "immediate" && is_idle {
-            self.settle_pending(Promise::Void);
+        // A server that is killed with no open segment looks just like one whose open segment was deleted.
+        if mode == "immediate" && !has_open_segment {
+            self.diary.push("with no open segment".to_owned());
+            self.void_times_since_last_commit();
         }
         let promised = self.ledger.iter().filter(|entry| entry.promise == Promise::Restorable);
         let target = self.random.choice(Vec::from_iter(promised.cloned())).filter(|_| self.random.u8(..4) > 0);
