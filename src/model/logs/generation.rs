@@ -119,6 +119,24 @@ pub struct Fork {
     pub next: u64,
 }
 
+impl Fork {
+    /// Takes out the branches that a line names and never reached.
+    ///
+    /// A recovery that follows a branch may stop before that branch begins. PostgreSQL then still names it as the
+    /// parent, with an end that lies before its start. The real parent is the ancestor in which the recovery stopped.
+    pub fn without_unreached(forks: &[Self]) -> Vec<Self> {
+        let mut line: Vec<Self> = Vec::new();
+        for fork in forks {
+            let mut fork = *fork;
+            while let Some(earlier) = line.pop_if(|earlier| earlier.next > fork.next) {
+                fork.branch = earlier.branch;
+            }
+            line.push(fork);
+        }
+        line
+    }
+}
+
 /// The positions and commit times in a log that a restore can stop inside of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Extent {

@@ -6,7 +6,7 @@ use crate::config::Source;
 use crate::engine::Rolled;
 use crate::engine::postgres::NEW_TIMELINE;
 use crate::error::{Code, Error, Result};
-use crate::model::{Generation, History, Point, SetId};
+use crate::model::{Fork, Generation, History, Point, SetId};
 use crate::ops::Workspace;
 
 impl Workspace {
@@ -70,7 +70,7 @@ impl Workspace {
         let lowest = rolled.bases.iter().map(|base| base.start).fold(generation.number, u64::min);
         let recorded = self.catalog.generation(Point { stream: stream.id, number: generation.number })?;
         // A salvaged set does not tell where its timeline began.
-        let first_disputed = if !stream.forks.is_empty() && stream.forks != generation.forks {
+        let first_disputed = if !stream.forks.is_empty() && Fork::without_unreached(&stream.forks) != generation.forks {
             stream.known.first
         } else if lowest < highest || recorded.is_some_and(|recorded| recorded.digest != generation.digest) {
             generation.number.min(highest)

@@ -16,7 +16,7 @@ use crate::engine::postgres::cluster::files::{Entry, Files};
 use crate::engine::postgres::cluster::limits;
 use crate::engine::postgres::{NEW_TIMELINE, Postgres};
 use crate::error::{Code, Error, Result};
-use crate::model::{Generation, Monitor, Range, words};
+use crate::model::{Fork, Generation, Monitor, Range, words};
 
 /// The number of the first segment that was ever collected, as a later generation records it.
 pub fn first_collected(generation: &Generation) -> u64 {
@@ -178,8 +178,8 @@ impl Postgres<'_> {
     /// The refusal is recorded, as evidence for the continuity check of a later roll.
     fn check_same_history(&self, cursor: &Cursor, timeline: &Timeline, last: u64) -> Result<()> {
         let newest = &cursor.newest;
-        let is_other_history =
-            newest.stream.branch == timeline.id && (newest.forks != timeline.forks || newest.number > last);
+        let is_other_history = newest.stream.branch == timeline.id
+            && (Fork::without_unreached(&newest.forks) != timeline.forks || newest.number > last);
         if !is_other_history {
             return Ok(());
         }

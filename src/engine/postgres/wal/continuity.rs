@@ -11,7 +11,7 @@ use super::timeline::{Timeline, identify};
 use crate::engine::postgres::Postgres;
 use crate::engine::postgres::cluster::files::Files;
 use crate::error::Result;
-use crate::model::{Generation, Point, Stream};
+use crate::model::{Fork, Generation, Point, Stream};
 
 const WAL_PAGE: usize = 8192;
 const SWITCH_RECORD: usize = 24;
@@ -83,7 +83,7 @@ fn is_false_ancestor(stream: &Stream, timeline: &Timeline, number: u64) -> bool 
         return false;
     }
     let position = timeline.forks.iter().position(|fork| fork.branch == stream.name.branch && fork.next >= number);
-    position.is_some_and(|position| stream.forks != timeline.forks[..position])
+    position.is_some_and(|position| Fork::without_unreached(&stream.forks) != timeline.forks[..position])
 }
 
 fn compare_server_copy(files: Files, timeline: &Timeline, collected: &Generation) -> Result<ServerCopy> {

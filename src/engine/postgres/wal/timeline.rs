@@ -21,7 +21,9 @@ impl Timeline {
         let forks: Option<Vec<Fork>> =
             lines.map(|line| parse_fork(line, segment_size).filter(|fork| fork.branch < id)).collect();
         match forks {
-            Some(forks) if forks.is_empty() == (id == 1) => Ok(Self { system, segment_size, id, forks }),
+            Some(forks) if forks.is_empty() == (id == 1) => {
+                Ok(Self { system, segment_size, id, forks: Fork::without_unreached(&forks) })
+            }
             _ => Err(Error::failed(format!("the history of timeline {id} is missing or makes no sense"))
                 .hint(format!("Put {} back in pg_wal.", history_name(id)))),
         }

@@ -226,3 +226,24 @@ fn an_old_primary_that_was_restarted_is_no_witness_for_the_hosts_that_have_not_a
     site.ok("roll shop");
     assert_eq!(cluster.restored(0, &format!("--to {time}")), "1 2 3");
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_restore_that_stops_a_segment_before_a_failover_can_be_backed_up_again() {
+    let cluster = pair(&["pg", "b"], "data_dir = 'pg'");
+    cluster.add("2");
+    let time = now();
+    cluster.sql("SELECT pg_switch_wal()");
+    cluster.add("undone");
+    cluster.switch_over("pg", "b");
+    cluster.site.ok("roll shop");
+    cluster.stop("pg", "fast");
+    cluster.stop("b", "fast");
+    // Only timeline 2 shows that the time is covered, so the new history names it, although replay never got there.
+    cluster.site.ok(&format!("restore shop --overwrite --to {time}"));
+    cluster.start("pg");
+    cluster.site.ok("roll shop");
+    cluster.add("3");
+    cluster.site.ok("backup shop --type incremental");
+    assert_eq!(cluster.restored(0, "--no-live-logs"), "1 2 3");
+}
