@@ -55,7 +55,6 @@ fn call<const OPCODE: Opcode>(snapshot: &Path, mut arguments: Arguments, name_at
 }
 
 pub fn create(volume: &Path, snapshot: &Path) -> Result<()> {
-    let _span = debug_span!("create btrfs snapshot", path = %snapshot.display()).entered();
     let source = File::open(volume).or_cannot("open", volume)?;
     let mut arguments = [0; 4096];
     // `btrfs_ioctl_vol_args_v2` has the source's descriptor at byte 0, the flags at 16, and the name at 56.

@@ -13,6 +13,7 @@ use std::thread::Scope;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
+use tracing::subscriber::NoSubscriber;
 use tracing::{debug, debug_span};
 
 use crate::config::{Config, Method, SnapshotSettings, Source};
@@ -214,7 +215,10 @@ impl<'a> Snapshot<'a> {
         snapshot.write_journal()?;
         snapshot.is_released = false;
         monitor.task("Taking a snapshot", None);
-        snapshot.create(settings, monitor)?;
+        let span = debug_span!("freeze, create and thaw").entered();
+        // The trace may go to a file on the frozen volume, and a write to that would hold up the thaw.
+        tracing::subscriber::with_default(NoSubscriber::new(), || snapshot.create(settings, monitor))?;
+        drop(span);
         snapshot.write_journal()?;
         Ok(Some(snapshot))
     }

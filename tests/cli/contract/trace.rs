@@ -45,6 +45,9 @@ fn a_job_is_traced_without_its_hooks_or_the_key() {
     let mut trace = trace_of(&mut site.command("run nightly -vv"));
     assert_shows(&trace, &["before", "mail-0001-full.bkf"]);
     trace += &trace_of(&mut site.command("restore mail --into out --identity key -vv"));
+    // The key itself stands where the name of its file belongs.
+    site.edit_config("[sources.mail]", "identity = 'AGE-SECRET-KEY-1MISTAKE'\n[sources.mail]");
+    trace += &trace_of(&mut site.command("sets -vv"));
     assert!(!trace.contains("open-sesame") && !trace.contains("AGE-SECRET-KEY"), "{trace}");
 }
 

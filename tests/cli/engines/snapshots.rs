@@ -178,3 +178,10 @@ fn a_thaw_that_fails_is_critical_and_is_tried_until_it_works() {
     assert!(!home.site.text("status").contains("may still be frozen, since"));
     assert!(!home.site.path("frozen").exists());
 }
+
+#[test]
+fn nothing_is_traced_while_the_volume_is_frozen() {
+    let home = with_commands("cp trace frozen", "cp trace created; cp -a home snap", "");
+    home.shell(&format!("{} backup home -vv >/dev/null 2>trace", crate::support::site::program()));
+    home.shell("cmp frozen created; grep -q 'freeze, create and thaw' trace");
+}
