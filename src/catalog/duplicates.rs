@@ -51,10 +51,13 @@ pub(super) fn add_combined(
     history: &mut History,
     media_of: impl Fn(SetId, u16, u16) -> Option<Vec<MediumId>>,
 ) -> SqlResult<()> {
+    // An item that is lost as a whole is of no use to a pair, and a tape that was cut short has thousands of those.
     let sql = format!(
         "SELECT DISTINCT set_id, position FROM flaws CROSS JOIN items USING (set_id, position) \
                        CROSS JOIN sets ON id = set_id
-               WHERE damaged AND state != 'expired' AND source_id = ? AND set_id NOT IN ({OVERRULED})"
+               WHERE damaged AND state != 'expired' AND source_id = ? AND set_id NOT IN ({OVERRULED})
+               AND last < {}",
+        StoredItem::ALL_PIECES.last
     );
     let media = |item: &StoredItem| media_of(item.set, item.place.first_volume, item.place.last_volume);
     for item in load_items(connection, &sql, [source])? {
