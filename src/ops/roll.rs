@@ -62,7 +62,7 @@ pub(super) fn roll_locked(
         let message = format!("generation {} is still the latest", rolled.point.number);
         workspace.event(EventKind::GenerationClosed, Some(name), None, message);
     }
-    // A roll may have collected several generations, and the sketch catalogs them all.
+    // A roll may have collected several generations, and taking the state catalogs them all.
     let backlog_warning =
         SourceState::without_sets(workspace, source, engine).and_then(|_| log_backlog_warning(source, engine));
     match backlog_warning {

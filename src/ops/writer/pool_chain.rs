@@ -46,7 +46,7 @@ pub fn outside(history: &History, pool: &str) -> BTreeSet<MediumId> {
     history.media_where(|medium| !medium.is_in(pool))
 }
 
-/// How needs_loading `pool` gets towards `target` with no other pool and no live logs.
+/// How far `pool` gets towards `target` with no other pool and no live logs.
 pub fn reach_alone(history: &History, pool: &str, target: Point) -> Option<Point> {
     planner::plan_reach(&history.on_media_only(), &Request::new(target, &[], &outside(history, pool))).point
 }

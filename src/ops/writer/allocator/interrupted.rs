@@ -36,7 +36,7 @@ pub fn recover_interrupted_sets(
     Ok(())
 }
 
-/// Like [`tidy`], but deletes nothing. This is for commands that read or restore.
+/// Like [`recover_interrupted_sets`], but deletes nothing. This is for commands that read or restore.
 pub fn adopt_finished(workspace: &Workspace, pools: &Pools, source: &str, monitor: &dyn Monitor) -> Result<()> {
     resolve_interrupted_sets(workspace, pools, source, monitor)?;
     Ok(())

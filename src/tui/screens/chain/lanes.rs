@@ -66,7 +66,6 @@ impl Picture<'_> {
         self.assumed_dead.contains(id) || self.history.media.get(id).is_none_or(|medium| !medium.is_readable())
     }
 
-    /// With more media than `rows`, the oldest of those that do not matter to this plan share one lane for each pool.
     fn empty_cells(&self) -> Vec<Mark> {
         vec![Mark::None; self.scale.width.into()]
     }
