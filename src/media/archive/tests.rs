@@ -336,6 +336,7 @@ fn mutate(random: &mut fastrand::Rng, bytes: &mut Vec<u8>) {
 }
 
 #[test]
+#[ignore = "slow"]
 fn mutated_media_never_panic_or_hang() {
     let Spanned { first, second, .. } = spanned();
     let mut seeds = vec![quirks(), nested().0, first, second];

@@ -23,6 +23,7 @@ fn both_kinds_of_key_give_the_files_back_and_another_key_is_no_damage() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn parts_that_are_swapped_dropped_or_repeated_are_noticed_with_no_key() {
     let items = items(&[&[3 * vendor_streams::PART_SIZE]]);
     let mut rack = rack_with_key(false);

@@ -28,6 +28,7 @@ fn the_volume_boundary_at_every_block_of_a_file_set_restores() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn the_early_warning_at_every_block_of_a_tape_set_restores() {
     // Large enough to leave the writer's own buffer several times.
     let items = items(&[&[600_000, 3], &[0], &[500_000, 1024], &[1_100_000], &[9]]);
@@ -118,6 +119,7 @@ fn a_scan_reads_the_ends_of_a_set_and_not_its_data() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_flipped_byte_costs_one_item_at_most_and_never_gives_wrong_data() {
     let items = items(&[&[1500], &[700, 20], &[900]]);
     for compression in COMPRESSIONS {

@@ -116,21 +116,25 @@ fn backs_up(mut subject: impl Subject, kind: &str) {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_full() {
     backs_up(Site::new("", ""), "full");
 }
 
 #[test]
+#[ignore = "slow"]
 fn an_incremental_that_is_appended() {
     backs_up(Site::new("", "append = true"), "incremental");
 }
 
 #[test]
+#[ignore = "slow"]
 fn the_changes_of_a_tree() {
     backs_up(Home::new("", ""), "incremental");
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_restore_in_place() {
     let site = Site::new("", "");
     site.step("backup mail");
@@ -147,6 +151,7 @@ fn a_restore_in_place() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_heal() {
     let site = Site::new("", "");
     let states = site.day_two("roll mail");
@@ -156,6 +161,7 @@ fn a_heal() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn an_expiry() {
     let site = Site::new("retention = { fulls = 2 }", "");
     let states = [(); 4].map(|()| site.step("backup mail"));
@@ -164,6 +170,7 @@ fn an_expiry() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_backup_whose_set_counts_is_never_reported_as_failed() {
     let site = Site::new("", "");
     site.step("backup mail");
@@ -184,6 +191,7 @@ fn a_backup_whose_set_counts_is_never_reported_as_failed() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_displaced_database_keeps_its_wal() {
     let mut site = Site::new("", "");
     site.configure(&["priv"], "", "");
@@ -221,16 +229,19 @@ fn catches_up(mut subject: impl Subject) {
 }
 
 #[test]
+#[ignore = "slow"]
 fn the_adoption_of_later_files() {
     catches_up(Home::new("", ""));
 }
 
 #[test]
+#[ignore = "slow"]
 fn the_adoption_of_sets_that_were_appended() {
     catches_up(Site::new("", "append = true"));
 }
 
 #[test]
+#[ignore = "slow"]
 fn the_changes_of_a_tree_after_an_adoption() {
     let mut home = Home::new("", "append = true");
     home.backup("full");

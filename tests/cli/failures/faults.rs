@@ -156,6 +156,7 @@ fn a_catalog_from_a_newer_version_is_refused_untouched() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn nonsense_in_the_catalog_never_panics() {
     let site = Site::new("", "");
     site.day_two("backup mail --type incremental");

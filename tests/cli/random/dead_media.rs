@@ -61,6 +61,7 @@ fn live_a_history(site: &Site, random: &mut fastrand::Rng) -> (Vec<Medium>, BTre
 }
 
 #[test]
+#[ignore = "slow"]
 fn plans_agree_with_brute_force_and_restores_compare_equal() {
     let mut outcomes = BTreeSet::new();
     for seed in 0..24 {

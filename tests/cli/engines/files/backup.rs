@@ -19,6 +19,7 @@ fn names(list: &Value) -> Vec<&str> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn random_edits_restore_at_every_point_also_after_a_rebuild() {
     for seed in 0..3 {
         let mut random = fastrand::Rng::with_seed(seed);

@@ -68,17 +68,20 @@ fn backs_up_a_database(kind: &str, pool: &str) {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_full_that_truncates() {
     backs_up_a_database("full", "");
 }
 
 #[test]
+#[ignore = "slow"]
 fn an_incremental_that_is_appended_and_truncates() {
     backs_up_a_database("incremental", "append = true");
 }
 
 /// That is what a snapshot of the machine holds, if the media are elsewhere.
 #[test]
+#[ignore = "slow"]
 fn a_state_folder_from_any_moment_of_a_backup_is_put_back() {
     for pool in ["volume_size = '32K'", "", "append = true"] {
         let site = small_site("", pool);

@@ -102,6 +102,7 @@ impl Model {
 }
 
 #[test]
+#[ignore = "needs faketime, and is slow"]
 fn no_promised_point_is_lost_and_after_heal_any_medium_may_die() {
     let (mut expired, mut healed) = (0, 0);
     for seed in super::seeds(0..8) {

@@ -106,11 +106,13 @@ fn live(first: usize) {
 }
 
 #[test]
+#[ignore = "needs faketime, and is slow"]
 fn even_histories() {
     live(0);
 }
 
 #[test]
+#[ignore = "needs faketime, and is slow"]
 fn odd_histories() {
     live(1);
 }
