@@ -127,6 +127,7 @@ fn every_version<S: Subject>(engine: &str, subject: impl Fn() -> S) {
 }
 
 #[test]
+#[ignore = "needs zstd"]
 fn sqlite() {
     every_version("sqlite", || Site::new("", ""));
 }
@@ -143,11 +144,13 @@ fn postgresql() {
 }
 
 #[test]
+#[ignore = "needs zstd"]
 fn ese() {
     every_version("ese", storage_group);
 }
 
 #[test]
+#[ignore = "needs zstd"]
 fn files() {
     every_version("files", || Home::new("", ""));
 }

@@ -91,6 +91,7 @@ fn a_copy_stays_encrypted_in_a_plain_pool_and_everything_is_private() {
 }
 
 #[test]
+#[ignore = "needs age and zstd"]
 fn the_documented_route_with_stock_tools_gets_a_database_back() {
     let site = Site::new("", "");
     encrypt(&site, "parity = '3%'");
