@@ -370,13 +370,13 @@ fn live(first: usize) {
 }
 
 #[test]
-#[ignore = "needs PostgreSQL and root"]
+#[ignore = "needs PostgreSQL"]
 fn even_seeds() {
     live(0);
 }
 
 #[test]
-#[ignore = "needs PostgreSQL and root"]
+#[ignore = "needs PostgreSQL"]
 fn odd_seeds() {
     live(1);
 }

@@ -9,7 +9,7 @@ fn is_read_only(cluster: &Cluster, folder: &str) -> bool {
 }
 
 #[test]
-#[ignore = "needs PostgreSQL and root"]
+#[ignore = "needs PostgreSQL"]
 fn a_paused_restore_can_be_looked_at_and_then_be_redone_or_promoted() {
     let cluster = Cluster::new("");
     let site = &cluster.site;
@@ -82,7 +82,7 @@ fn an_old_primary_is_rebuilt_as_a_standby_without_its_unsent_commits() {
 }
 
 #[test]
-#[ignore = "needs PostgreSQL and root"]
+#[ignore = "needs PostgreSQL"]
 fn a_standby_that_cannot_stream_says_so() {
     let cluster = Cluster::new("");
     let site = &cluster.site;
@@ -130,7 +130,7 @@ fn a_standby_never_gets_the_folder_of_the_primary_s_tablespace() {
 }
 
 #[test]
-#[ignore = "needs PostgreSQL and root"]
+#[ignore = "needs PostgreSQL"]
 fn a_standby_finds_its_timeline_beyond_an_abandoned_one() {
     let cluster = Cluster::new("");
     cluster.site.ok("backup shop");
@@ -148,7 +148,7 @@ fn a_standby_finds_its_timeline_beyond_an_abandoned_one() {
 }
 
 #[test]
-#[ignore = "needs PostgreSQL and root"]
+#[ignore = "needs PostgreSQL"]
 fn a_standby_is_not_waited_for_whatever_keeps_it_from_streaming() {
     let cluster = Cluster::new("");
     // Its WAL receiver is a library, so it fails before it has asked the primary anything.
@@ -162,7 +162,7 @@ fn a_standby_is_not_waited_for_whatever_keeps_it_from_streaming() {
 }
 
 #[test]
-#[ignore = "needs PostgreSQL and root"]
+#[ignore = "needs PostgreSQL"]
 fn a_second_try_after_a_pause_still_knows_where_a_new_tablespace_was() {
     let cluster = Cluster::new("");
     let site = &cluster.site;
