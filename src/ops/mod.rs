@@ -17,7 +17,9 @@ pub mod keys;
 pub mod list;
 pub mod media;
 pub mod plan;
+mod pool_chain;
 pub mod restore;
+mod restore_record;
 pub mod retention;
 pub mod risk;
 pub mod roll;
@@ -53,6 +55,10 @@ pub struct Workspace {
 
 fn catalog_path(config: &Config) -> PathBuf {
     config.state.join("catalog.db")
+}
+
+fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
 }
 
 /// Whether the state folder has been in use, and has no catalog any more.
@@ -106,6 +112,16 @@ impl Workspace {
         let source = source.map(str::to_owned);
         let event = Event { time: now(), id: kind as u32, level: kind.level(), source, set, message: message.into() };
         let _ = self.catalog.add_event(&event);
+    }
+
+    /// The name of this installation on media. Two configs on one machine are two installations.
+    pub fn owner(&self) -> String {
+        let host: String =
+            host_name().chars().filter(|c| c.is_ascii_alphanumeric() || *c == '-' || *c == '.').take(50).collect();
+        let path_hash = blake3::hash(durable::resolve(&self.config.path).as_os_str().as_encoded_bytes());
+        self.config.owner.clone().unwrap_or_else(|| {
+            format!("{host}-{:.6}", path_hash.to_hex().as_str()).trim_start_matches(['-', '.']).to_owned()
+        })
     }
 
     fn pools<'a>(&'a self, doing: &'a str, monitor: &'a dyn Monitor) -> Pools<'a> {

@@ -15,11 +15,11 @@ use crate::model::{
     BackupType, Content, EventKind, FilePath, Generation, Manifest, Medium, Monitor, Point, Range, SetId, SetSummary,
     now, words,
 };
+use crate::ops::pool_chain::{Effort, Shortfall};
 use crate::ops::risk::{self, Risk};
 use crate::ops::state::baseline::Measure;
 use crate::ops::state::source_state::SourceState;
 use crate::ops::writer::allocator::{PoolAllocator, recover_interrupted_sets};
-use crate::ops::writer::pool_chain::{Effort, Shortfall};
 use crate::ops::writer::replicator::Replicator;
 use crate::ops::{Workspace, roll};
 use crate::planner;

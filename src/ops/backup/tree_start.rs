@@ -8,8 +8,8 @@ use crate::engine::files::{Tree, TreeRequest};
 use crate::error::{Code, Kind, Result};
 use crate::model::{BackupType, Generation, History, Point, SetId, words};
 use crate::ops::plan::dependencies::{SetDependencies, Traced};
+use crate::ops::pool_chain::{lies_in, reach_alone};
 use crate::ops::state::source_state::SourceState;
-use crate::ops::writer::pool_chain::{lies_in, reach_alone};
 
 pub struct TreeStart<'a> {
     pub job: &'a BackupJob<'a>,

@@ -4,11 +4,11 @@ use serde::Serialize;
 use tracing::debug;
 
 use super::staging::Staging;
-use super::staging::env::Env;
-use super::staging::unfinished::record_path;
 use crate::error::Result;
 use crate::model::{EventKind, Monitor};
 use crate::ops::Workspace;
+use crate::ops::restore_record::env::Env;
+use crate::ops::restore_record::unfinished::record_path;
 use crate::sys::durable;
 
 #[derive(Serialize)]

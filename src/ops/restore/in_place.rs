@@ -1,13 +1,13 @@
 //! How a restore relates to an earlier one in place that has not ended.
 
-use super::options::Mode;
 use super::staging::Staging;
-use super::staging::env::Env;
-use super::staging::unfinished::record_path;
 use crate::error::{Error, Result};
 use crate::model::Target;
 use crate::ops::Workspace;
 use crate::ops::plan::{PlanContext, Query};
+use crate::ops::restore_record::env::Env;
+use crate::ops::restore_record::options::Mode;
+use crate::ops::restore_record::unfinished::record_path;
 use crate::sys::durable;
 
 /// Has a restore in place keep the record, and refuses one that would make lastset forget a half-restored source.

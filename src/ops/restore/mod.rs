@@ -8,7 +8,6 @@ mod context;
 mod databases;
 mod destination;
 mod in_place;
-mod options;
 mod refusal;
 mod report;
 mod restorer;
@@ -23,12 +22,14 @@ use std::path::{Path, PathBuf};
 use tracing::{debug, debug_span};
 
 pub use abandon::abandon;
-pub use options::{Mode, Options};
 pub use report::{Displaced, RestoreReport, Restored, keep_report};
-pub use staging::env::Env;
-pub use staging::locate::{find_staging, find_staging_for};
+
+pub use super::restore_record::env::Env;
+pub use super::restore_record::locate::{find_staging, find_staging_for};
+pub use super::restore_record::options::{Mode, Options};
 
 use super::plan::PlanContext;
+use super::restore_record::locate;
 use super::writer::allocator::adopt_finished;
 use super::{Engine, Workspace};
 use crate::engine::files::ContentStore;
@@ -40,7 +41,7 @@ use context::RestoreContext;
 use databases::DatabaseRestore;
 use restorer::Restorer;
 use run::Run;
-use staging::{Staging, locate, resume};
+use staging::{Staging, resume};
 use tree::TreeRestore;
 use trouble::TroubleLog;
 

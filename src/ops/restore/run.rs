@@ -7,7 +7,6 @@ use std::time::Instant;
 use tracing::debug;
 
 use super::context::RestoreContext;
-use super::options::Mode;
 use super::refusal::refusal;
 use super::report::RestoreReport;
 use super::restorer::{Attempt, Restorer};
@@ -17,6 +16,7 @@ use super::trouble::Trouble;
 use crate::error::Result;
 use crate::model::{History, Point, Target};
 use crate::ops::plan::main_pool;
+use crate::ops::restore_record::options::Mode;
 use crate::planner::{Plan, Status};
 
 pub struct Run<'a> {

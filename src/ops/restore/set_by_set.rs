@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 
 use super::context::RestoreContext;
 use super::restorer::{ChosenSet, Restorer};
-use super::staging::env::Env;
 use super::staging::facts::StagedFacts;
 use crate::catalog::Stored;
 use crate::error::{Code, Error, Result};
 use crate::model::{Availability, History, Point, SetId, Stream, StreamName, Target, words};
 use crate::ops::plan::{PlanContext, PlanReport, complete_set};
+use crate::ops::restore_record::env::Env;
 use crate::planner::{self, Status};
 
 /// Stages all that one set holds for this restore.

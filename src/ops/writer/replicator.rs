@@ -17,6 +17,7 @@ use crate::model::{
 };
 use crate::ops::Workspace;
 use crate::ops::plan::complete_set;
+use crate::ops::pool_chain::{Effort, Shortfall};
 use crate::ops::state::damage::{self, FailureSite, ReadFailure, RepairSource};
 use crate::ops::state::source_state::LiveLog;
 
@@ -190,6 +191,27 @@ impl Replicator<'_> {
         self.workspace.event(EventKind::MediumDamaged, Some(&self.source.name), Some(item.set), &error.message);
         self.workspace.add_damage(item, layout, &damage)?;
         Err(ReadFailure { site: FailureSite::of_damage(item, &damage), error })
+    }
+
+    /// Copies into a pool what it lacks. Returns, for each set to be copied, the new set or the error from reading the
+    /// original.
+    pub fn complete_pool(&self, shortfall: &Shortfall, effort: Effort) -> Result<Vec<Result<SetSummary>>> {
+        let Shortfall { chain, history, .. } = shortfall;
+        let pool = self.workspace.config.pool(&chain.pool)?;
+        let can_load = |id: MediumId| history.media.get(&id).is_some_and(Medium::is_readable);
+        let mut written = Vec::new();
+        for step in shortfall.steps(effort) {
+            let mut items = Vec::new();
+            for item in self.workspace.items_of(history, Some(chain.point), &step)? {
+                let (repair_sources, _) = self.workspace.repair_sources(&item, &can_load)?;
+                items.push((item, repair_sources));
+            }
+            match self.copy_items(step.set, items, pool, &BTreeSet::new())? {
+                Copied::Written(summary) => written.push(Ok(*summary)),
+                Copied::Unreadable(failure) => written.push(Err(failure.error)),
+            }
+        }
+        Ok(written)
     }
 
     /// Writes live logs into a new set. The set is a differential, because it truncates no log.

@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::model::Base;
 use crate::ops::restore::context::RestoreContext;
 use crate::ops::restore::staging::Staging;
-use crate::ops::restore::staging::env::Env;
+use crate::ops::restore_record::env::Env;
 
 /// A base and where it goes.
 pub struct Delivery {

@@ -12,9 +12,9 @@ use crate::error::{Code, Error, Kind, Result};
 use crate::media::{Damage, Portion, SetOnMedia, SetReader, Spool};
 use crate::model::{Base, MediumId, Point, Range, SetId, total};
 use crate::ops::restore::context::RestoreContext;
-use crate::ops::restore::staging::env::{StagedBase, StagedLogs};
 use crate::ops::restore::staging::receiver::{Landing, Receiver};
 use crate::ops::restore::trouble::{ItemId, Obstacle, Trouble};
+use crate::ops::restore_record::env::{StagedBase, StagedLogs};
 use crate::planner::Plan;
 use crate::sys::durable;
 

@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 
 use super::Staging;
-use super::env::{Env, StagedBase};
 use crate::catalog::{Stored, StoredItem};
 use crate::error::Result;
 use crate::model::{HeldBase, HeldRun, History, Holder, Range};
 use crate::ops::plan::{PlanContext, PlanReport, StepReport};
+use crate::ops::restore_record::env::{Env, StagedBase};
 use crate::sys::durable;
 
 /// What is staged, as bases and runs of logs that need no medium.

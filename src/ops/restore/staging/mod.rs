@@ -1,11 +1,8 @@
 //! The staging folder. Its own subfolders have telling names, since `--staging` may point at a folder in use.
 
-pub mod env;
 pub mod facts;
-pub mod locate;
 pub mod receiver;
 pub mod resume;
-pub mod unfinished;
 
 use std::path::{Path, PathBuf};
 
@@ -14,9 +11,9 @@ use tracing::debug;
 use crate::catalog::StoredItem;
 use crate::error::{Error, Kind, Result};
 use crate::model::{SetId, StreamName, words};
+use crate::ops::restore_record::env::{self, Env, StagedBase};
+use crate::ops::restore_record::unfinished::Unfinished;
 use crate::sys::durable;
-use env::{Env, StagedBase};
-use unfinished::Unfinished;
 
 const BASES: &str = "staged-bases";
 const LOGS: &str = "staged-logs";

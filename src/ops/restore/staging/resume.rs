@@ -1,9 +1,9 @@
 //! Joins a call of `restore` or `recover` with what an earlier one has left in staging.
 
-use super::env::Env;
 use crate::engine::RecoveryEnd;
 use crate::model::{Target, words};
-use crate::ops::restore::options::{Mode, Options};
+use crate::ops::restore_record::env::Env;
+use crate::ops::restore_record::options::{Mode, Options};
 use crate::sys::durable;
 
 /// Puts the options of this call into `env`. Returns the earlier flags that hold although they were not repeated.

@@ -22,8 +22,7 @@ use crate::media::{Backend, LoadedMedium, MediaAllocator, Pools, SetReader, Styl
 use crate::model::{
     BackupType, EventKind, Manifest, Medium, MediumId, MediumState, Monitor, SetHead, Volume, VolumeEnd, now, words,
 };
-use crate::ops::{Workspace, verify};
-use crate::sys::durable;
+use crate::ops::{Workspace, host_name, verify};
 
 /// Allocates the media of one set from one pool.
 pub struct PoolAllocator<'a> {
@@ -44,16 +43,6 @@ pub struct PoolAllocator<'a> {
 }
 
 impl Workspace {
-    /// The name of this installation on media. Two configs on one machine are two installations.
-    pub fn owner(&self) -> String {
-        let host: String =
-            host_name().chars().filter(|c| c.is_ascii_alphanumeric() || *c == '-' || *c == '.').take(50).collect();
-        let path_hash = blake3::hash(durable::resolve(&self.config.path).as_os_str().as_encoded_bytes());
-        self.config.owner.clone().unwrap_or_else(|| {
-            format!("{host}-{:.6}", path_hash.to_hex().as_str()).trim_start_matches(['-', '.']).to_owned()
-        })
-    }
-
     /// The head for a new set. A source keeps the owner of its first set, also when a scan found that set.
     pub fn new_head(&self, source: &Source, kind: BackupType, pool: &Pool) -> Result<SetHead> {
         Ok(SetHead {
@@ -106,10 +95,6 @@ impl Workspace {
         candidates.sort_by_key(|(medium, newest_set)| (Reverse(*newest_set), spent.contains(&medium.id)));
         Ok(candidates.into_iter().map(|(medium, newest_set)| (medium, newest_set.is_some())).collect())
     }
-}
-
-fn host_name() -> String {
-    rustix::system::uname().nodename().to_string_lossy().into_owned()
 }
 
 impl MediaAllocator for PoolAllocator<'_> {

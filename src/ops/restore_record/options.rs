@@ -33,7 +33,7 @@ pub struct Options {
 }
 
 impl Options {
-    pub(super) fn ending_flag(&self) -> Option<&'static str> {
+    pub fn ending_flag(&self) -> Option<&'static str> {
         match self.ending {
             RecoveryEnd::Promote => None,
             RecoveryEnd::Pause => Some("--pause"),
@@ -41,7 +41,7 @@ impl Options {
         }
     }
 
-    pub(super) fn tablespace_flags(&self) -> Vec<String> {
+    pub fn tablespace_flags(&self) -> Vec<String> {
         let escaped = |path: &Path| path.to_string_lossy().replace('=', "\\=");
         let flag = |Relocation { old, new }: &Relocation| {
             format!("--tablespace-map {}", words::shell(format!("{}={}", escaped(old), escaped(new))))
@@ -50,7 +50,7 @@ impl Options {
     }
 
     /// The flags that would repeat a restore in place, other than `--overwrite`. Each has a space before it.
-    pub(super) fn flags_in_place(&self) -> String {
+    pub fn flags_in_place(&self) -> String {
         let mut flags = self.tablespace_flags();
         flags.extend(self.ending_flag().map(str::to_owned));
         if self.accept_data_loss {
@@ -64,7 +64,7 @@ impl Options {
     }
 
     /// Refuses the options that are for another engine.
-    pub(super) fn check_for(&self, engine: EngineKind) -> Result<()> {
+    pub fn check_for(&self, engine: EngineKind) -> Result<()> {
         let Capabilities { restores_tables, recovers_in_server, .. } = engine.capabilities();
         if !self.tables.is_empty() && (!restores_tables || self.into.is_none()) {
             let hint = if restores_tables {

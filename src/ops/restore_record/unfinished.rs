@@ -9,11 +9,11 @@ use serde::{Deserialize, Serialize};
 
 use super::env::{self, Env};
 use super::locate::default_staging;
+use super::options::Options;
 use crate::config::Config;
 use crate::error::{Error, IoContext, Result};
 use crate::model::{NamedPoint, Point, Timestamp, words};
 use crate::ops::Workspace;
-use crate::ops::restore::options::Options;
 use crate::sys::durable;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -33,7 +33,7 @@ pub fn record_path(config: &Config, source: &str) -> PathBuf {
 }
 
 impl Unfinished {
-    pub(super) fn of(folder: &Path, env: &Env) -> Self {
+    pub fn of(folder: &Path, env: &Env) -> Self {
         Self {
             staging: folder.to_owned(),
             started: env.started,
@@ -43,12 +43,12 @@ impl Unfinished {
         }
     }
 
-    pub(super) fn write(&self, path: &Path) -> Result<()> {
+    pub fn write(&self, path: &Path) -> Result<()> {
         durable::create_folder(durable::parent(path))?;
         durable::write(path, &serde_json::to_vec_pretty(self).or_cannot("describe", path)?)
     }
 
-    pub(in crate::ops::restore) fn has_staging(&self) -> bool {
+    pub fn has_staging(&self) -> bool {
         self.staging.join(env::FILE_NAME).exists()
     }
 

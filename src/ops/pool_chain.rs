@@ -1,12 +1,11 @@
-//! Checks and completes the chain within one pool. A pool that gets both the fulls and the incrementals of a source
+//! Checks the chain within one pool. A pool that gets both the fulls and the incrementals of a source
 //! must restore to its newest set with no other pool: it may be all that is left after a fire.
 
 use std::collections::BTreeSet;
 
-use super::replicator::{Copied, Replicator};
 use crate::config::{Job, Source};
 use crate::error::Result;
-use crate::model::{History, Holder, Medium, MediumId, Point, SetSummary, Silent, Target, words};
+use crate::model::{History, Holder, MediumId, Point, Silent, Target, words};
 use crate::ops::Workspace;
 use crate::ops::plan::{PlanContext, Query};
 use crate::planner::retention::PoolChain;
@@ -19,7 +18,7 @@ pub struct Shortfall {
     pub reaches: Option<Point>,
     /// How many files of a tree the pool has no sound copy of.
     pub lost_files: u64,
-    history: History,
+    pub history: History,
 }
 
 impl Shortfall {
@@ -152,28 +151,5 @@ impl Shortfall {
             });
         }
         planner::complete(&candidates, self.chain.point, |holder| lies_in(&self.history, holder, pool))
-    }
-}
-
-impl Replicator<'_> {
-    /// Copies into a pool what it lacks. Returns, for each set to be copied, the new set or the error from reading the
-    /// original.
-    pub fn complete_pool(&self, shortfall: &Shortfall, effort: Effort) -> Result<Vec<Result<SetSummary>>> {
-        let Shortfall { chain, history, .. } = shortfall;
-        let pool = self.workspace.config.pool(&chain.pool)?;
-        let can_load = |id: MediumId| history.media.get(&id).is_some_and(Medium::is_readable);
-        let mut written = Vec::new();
-        for step in shortfall.steps(effort) {
-            let mut items = Vec::new();
-            for item in self.workspace.items_of(history, Some(chain.point), &step)? {
-                let (repair_sources, _) = self.workspace.repair_sources(&item, &can_load)?;
-                items.push((item, repair_sources));
-            }
-            match self.copy_items(step.set, items, pool, &BTreeSet::new())? {
-                Copied::Written(summary) => written.push(Ok(*summary)),
-                Copied::Unreadable(failure) => written.push(Err(failure.error)),
-            }
-        }
-        Ok(written)
     }
 }

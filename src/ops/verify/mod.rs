@@ -1,5 +1,7 @@
 //! `lastset verify`: reads media back, and records what is wrong with them piece by piece. It needs no key.
 
+pub(super) mod read_back;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::TimeDelta;

@@ -4,10 +4,10 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use super::options::Options;
 use crate::catalog::StoredItem;
 use crate::error::{Error, IoContext, Result};
 use crate::model::{Digest, NamedPoint, Range, SetId, StreamName, Timestamp, now};
-use crate::ops::restore::options::Options;
 use crate::sys::durable;
 
 pub const FILE_NAME: &str = "restore.env";
@@ -67,7 +67,7 @@ pub struct StagedLogs {
 }
 
 impl StagedBase {
-    pub(in crate::ops::restore) fn is_of(&self, item: &StoredItem) -> bool {
+    pub fn is_of(&self, item: &StoredItem) -> bool {
         self.set == item.set && self.position == item.position
     }
 }
