@@ -146,7 +146,7 @@ pub fn hold(args: &HoldArgs, context: &Context) -> Result<Outcome> {
         let state = if report.on_hold { "on" } else { "not on" };
         return Ok(Outcome::new(&report, Text::of(format!("Set {set} of {} is {state} hold.", report.source))));
     }
-    let holds = workspace.holds()?;
+    let holds = hold::holds(&workspace)?;
     let mut text = Text::default();
     let row = |hold: &Hold| {
         vec![

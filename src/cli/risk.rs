@@ -3,6 +3,7 @@
 use super::{Context, Outcome, plan};
 use crate::error::Result;
 use crate::model::words;
+use crate::ops;
 use crate::ops::Workspace;
 use crate::ops::risk::{self, Exposure, Risk};
 use crate::planner::older::Concern;
@@ -41,7 +42,7 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
     if context.json {
         warnings.extend(exposures.iter().filter_map(Exposure::shortfall));
     }
-    warnings.extend(workspace.scan_advice()?);
+    warnings.extend(ops::scan_advice(&workspace)?);
     let is_whole = |exposure: &Exposure| {
         exposure.shortfall().is_none() && !exposure.is_mostly_missing && exposure.not_backed_up.is_empty()
     };

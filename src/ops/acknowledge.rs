@@ -4,6 +4,8 @@
 use serde::Serialize;
 
 use super::Workspace;
+use super::state::mounts;
+use super::state::shrinkage;
 use crate::error::Result;
 use crate::model::{EventKind, Monitor};
 use crate::snapshot;
@@ -18,8 +20,8 @@ pub struct Acknowledged {
 pub fn acknowledge(workspace: &Workspace, name: &str, monitor: &dyn Monitor) -> Result<Acknowledged> {
     let source = workspace.config.source(name)?;
     let _lock = workspace.source_lock(name).lock("an acknowledgement", monitor)?;
-    let mut acknowledged = workspace.forget_unmounted(source)?;
-    acknowledged.extend(workspace.accept_shrinkage(source)?);
+    let mut acknowledged = mounts::forget_unmounted(workspace, source)?;
+    acknowledged.extend(shrinkage::accept_shrinkage(workspace, source)?);
     if snapshot::overdue(&workspace.config, name)?.is_some() {
         snapshot::forget(&workspace.config, name)?;
         acknowledged.push(format!("`{name}` has been thawed and its snapshot removed by hand"));

@@ -7,7 +7,8 @@ use globset::{GlobBuilder, GlobMatcher};
 use serde::Serialize;
 
 use super::Workspace;
-use super::state::file_index::sets_of;
+use super::state::availability;
+use super::state::file_index::{self, sets_of};
 use crate::config::is_source_name;
 use crate::engine::files::{Entry, FileKind, Listings};
 use crate::error::{Error, Result};
@@ -140,17 +141,17 @@ fn search(
 ) -> Result<()> {
     let mut history = workspace.catalog.history(source)?;
     let listings = Listings::new(&workspace.config.state, source);
-    workspace.look_for_media(&mut history);
+    availability::look_for_media(workspace, &mut history);
     let mut versions = BTreeMap::new();
     let mut unlisted = Vec::new();
     for set in sets_of(&history) {
         let Some((head, _)) = workspace.catalog.set(set)? else { continue };
-        for tree in workspace.tree_items(set)? {
+        for tree in file_index::tree_items(workspace, set)? {
             if !listings.is_sound(tree.digest) {
                 unlisted.push(set.to_string());
                 continue;
             }
-            let map = workspace.map_of(&tree.item)?;
+            let map = file_index::map_of(workspace, &tree.item)?;
             let (header, entries) = listings.open(tree.digest)?;
             let stream = history.streams.iter().position(|stream| stream.name == header.stream);
             for entry in entries {

@@ -6,6 +6,8 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 use tracing::debug;
 
+use super::state::availability;
+use super::state::mounts;
 use super::{Workspace, follow_owner};
 use crate::config::edit::Editor;
 use crate::config::{self, Address, BucketSettings, Config, EngineSettings, Pool};
@@ -83,12 +85,12 @@ pub fn init(request: &Request) -> Result<InitReport> {
     }
     let workspace = Workspace::open(config.clone())?;
     for pool in pools_to_set_up {
-        workspace.note_mount_point(pool)?;
+        availability::note_mount_point(&workspace, pool)?;
     }
     // As with pools, a bare `init` takes the machine as it is now.
     if is_bare {
         for source in &config.sources {
-            warnings.extend(workspace.forget_unmounted(source)?);
+            warnings.extend(mounts::forget_unmounted(&workspace, source)?);
         }
     }
     Ok(InitReport {

@@ -13,56 +13,54 @@ use crate::lock::Resource;
 use crate::model::{JobRecord, Timestamp};
 use crate::sys::durable;
 
-impl Workspace {
-    /// One record for each job, or for each of its sources if it runs once for each.
-    ///
-    /// A job that has no record yet counts as due from when the config was written. So it is reported as overdue even
-    /// if nothing ever runs it.
-    pub fn job_records(&self, now: Timestamp) -> Result<Vec<(&Job, JobRecord)>> {
-        let recorded = self.catalog.job_records()?;
-        let just_now = now - TimeDelta::minutes(1);
-        let written = self.config.path.metadata().and_then(|file| file.modified()).map_or(just_now, Timestamp::from);
-        let mut records = Vec::new();
-        for job in &self.config.jobs {
-            for source in job.parts() {
-                let known = recorded.iter().find(|record| record.job == job.name && record.source.as_deref() == source);
-                let record = known.cloned().unwrap_or_else(|| JobRecord {
-                    job: job.name.clone(),
-                    source: source.map(str::to_owned),
-                    served: written.min(just_now),
-                    ..JobRecord::default()
-                });
-                records.push((job, record));
-            }
+/// One record for each job, or for each of its sources if it runs once for each.
+///
+/// A job that has no record yet counts as due from when the config was written. So it is reported as overdue even
+/// if nothing ever runs it.
+pub fn job_records(workspace: &Workspace, now: Timestamp) -> Result<Vec<(&Job, JobRecord)>> {
+    let recorded = workspace.catalog.job_records()?;
+    let just_now = now - TimeDelta::minutes(1);
+    let written = workspace.config.path.metadata().and_then(|file| file.modified()).map_or(just_now, Timestamp::from);
+    let mut records = Vec::new();
+    for job in &workspace.config.jobs {
+        for source in job.parts() {
+            let known = recorded.iter().find(|record| record.job == job.name && record.source.as_deref() == source);
+            let record = known.cloned().unwrap_or_else(|| JobRecord {
+                job: job.name.clone(),
+                source: source.map(str::to_owned),
+                served: written.min(just_now),
+                ..JobRecord::default()
+            });
+            records.push((job, record));
         }
-        Ok(records)
     }
+    Ok(records)
+}
 
-    /// Puts new jobs on record, so that a later edit of the config cannot make them look newer.
-    pub fn enrol_jobs(&self, now: Timestamp) -> Result<()> {
-        let recorded = self.catalog.job_records()?;
-        for (_, job_record) in self.job_records(now)? {
-            // If the clock was once far ahead, nothing would fall due until it got there again.
-            let served = if job_record.served - now > TimeDelta::hours(3) { now } else { job_record.served };
-            if served != job_record.served || !recorded.contains(&job_record) {
-                self.put_job_record(&JobRecord { served, ..job_record })?;
-            }
+/// Puts new jobs on record, so that a later edit of the config cannot make them look newer.
+pub fn enrol_jobs(workspace: &Workspace, now: Timestamp) -> Result<()> {
+    let recorded = workspace.catalog.job_records()?;
+    for (_, job_record) in job_records(workspace, now)? {
+        // If the clock was once far ahead, nothing would fall due until it got there again.
+        let served = if job_record.served - now > TimeDelta::hours(3) { now } else { job_record.served };
+        if served != job_record.served || !recorded.contains(&job_record) {
+            put_job_record(workspace, &JobRecord { served, ..job_record })?;
         }
-        Ok(())
     }
+    Ok(())
+}
 
-    pub fn put_job_record(&self, job_record: &JobRecord) -> Result<()> {
-        self.catalog.put_job_record(job_record)
-    }
+pub fn put_job_record(workspace: &Workspace, job_record: &JobRecord) -> Result<()> {
+    workspace.catalog.put_job_record(job_record)
+}
 
-    /// The lock that is held for as long as the job runs.
-    pub fn job_lock(&self, job_record: &JobRecord) -> Resource<'_> {
-        Resource::new(&self.config, "job", &job_record.title())
-    }
+/// The lock that is held for as long as the job runs.
+pub fn job_lock<'a>(workspace: &'a Workspace, job_record: &JobRecord) -> Resource<'a> {
+    Resource::new(&workspace.config, "job", &job_record.title())
+}
 
-    pub fn scheduler_lock(&self) -> Resource<'_> {
-        Resource::new(&self.config, "scheduler", "lastset")
-    }
+pub fn scheduler_lock(workspace: &Workspace) -> Resource<'_> {
+    Resource::new(&workspace.config, "scheduler", "lastset")
 }
 
 /// How long after a `schedule run-due` something is still taken to be running the jobs.

@@ -5,6 +5,8 @@ use serde::Serialize;
 pub use crate::catalog::EventFilter;
 
 use super::Workspace;
+use super::hold;
+use super::state::availability;
 use crate::error::Result;
 use crate::media::{FileLookup, MediumFile};
 use crate::model::{
@@ -48,7 +50,7 @@ pub fn sets(workspace: &Workspace, source: Option<&str>) -> Result<Vec<SetSummar
             refresh_unlocked_set(workspace, set)?;
         }
     }
-    let held: Vec<_> = workspace.holds()?.into_iter().map(|hold| hold.uuid).collect();
+    let held: Vec<_> = hold::holds(workspace)?.into_iter().map(|hold| hold.uuid).collect();
     for set in &mut sets {
         set.on_hold = held.contains(&set.uuid);
     }
@@ -112,7 +114,7 @@ pub fn mark(workspace: &Workspace, label: &str, mark: Mark) -> Result<MediumRepo
 }
 
 pub(super) fn describe(workspace: &Workspace, sets: Vec<SetId>, mut medium: Medium) -> MediumReport {
-    workspace.look_for(&mut medium);
+    availability::look_for(workspace, &mut medium);
     let file = MediumFile::of(&workspace.config, &medium).ok().flatten();
     let bytes = match file.as_ref().map(|file| workspace.sizes.look_for(file)) {
         Some(Ok(FileLookup::Size(size))) => Some(size),

@@ -35,6 +35,9 @@ use std::path::{Path, PathBuf};
 
 use tracing::debug;
 
+pub use state::availability::scan_advice;
+
+use self::state::availability;
 use crate::catalog::Catalog;
 use crate::config::{Config, Pool, Source, is_source_name};
 use crate::engine::{Engine, LogHistory};
@@ -158,7 +161,7 @@ impl Workspace {
     /// pool of the last backup, or another pool if that one's disk is away.
     pub fn backup_command(&self, source: &str) -> String {
         let pools: Vec<&Pool> = self.pool_of_last_backup(source).into_iter().chain(&self.config.pools).collect();
-        let is_reachable = |pool: &Pool| pool.folder().is_none() || self.check_pool(pool).is_ok();
+        let is_reachable = |pool: &Pool| pool.folder().is_none() || availability::check_pool(self, pool).is_ok();
         match pools.iter().find(|pool| is_reachable(pool)).or(pools.first()) {
             Some(pool) => self.backup_command_to(source, &pool.name),
             None => format!("lastset backup {source}"),

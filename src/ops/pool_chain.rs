@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 
+use super::state::availability;
 use crate::config::{Job, Source};
 use crate::error::Result;
 use crate::model::{History, Holder, MediumId, Point, Silent, Target, words};
@@ -56,77 +57,75 @@ pub fn lies_in(history: &History, holder: &Holder, pool: &str) -> bool {
     !holder.media.is_empty() && holder.media.iter().all(is_in_pool)
 }
 
-impl Workspace {
-    /// Whether the jobs send the source's fulls only to other pools. If so, a full that was once put here by hand does
-    /// not mean that this pool has to restore alone.
-    pub fn gets_fulls_elsewhere(&self, source: &str, pool: &str) -> bool {
-        let takes_full = |job: &&Job| {
-            job.kind.backup().is_some_and(|kind| kind.takes_databases())
-                && job.sources.iter().any(|name| name == source)
-        };
-        let mut jobs = self.config.jobs.iter().filter(takes_full).peekable();
-        jobs.peek().is_some() && jobs.all(|job| job.pool.as_deref() != Some(pool))
-    }
+/// Whether the jobs send the source's fulls only to other pools. If so, a full that was once put here by hand does
+/// not mean that this pool has to restore alone.
+pub fn gets_fulls_elsewhere(workspace: &Workspace, source: &str, pool: &str) -> bool {
+    let takes_full = |job: &&Job| {
+        job.kind.backup().is_some_and(|kind| kind.takes_databases()) && job.sources.iter().any(|name| name == source)
+    };
+    let mut jobs = workspace.config.jobs.iter().filter(takes_full).peekable();
+    jobs.peek().is_some() && jobs.all(|job| job.pool.as_deref() != Some(pool))
+}
 
-    /// The pools that must restore the source alone, each with its newest set. Empty if there is only one pool, since
-    /// the checks of the whole source cover that.
-    pub fn pool_chains(&self, source: &Source) -> Result<Vec<PoolChain>> {
-        let mut chains = Vec::new();
-        if self.config.pools.len() < 2 {
-            return Ok(chains);
-        }
-        for (pool, set) in self.catalog.pools_with_chains(&source.name)? {
-            let must_restore_alone = self.config.pool(&pool).is_ok() && !self.gets_fulls_elsewhere(&source.name, &pool);
-            if must_restore_alone && let Some((_, Some(point))) = self.catalog.set(set)? {
-                chains.push(PoolChain { pool, set, point });
-            }
-        }
-        Ok(chains)
+/// The pools that must restore the source alone, each with its newest set. Empty if there is only one pool, since
+/// the checks of the whole source cover that.
+pub fn pool_chains(workspace: &Workspace, source: &Source) -> Result<Vec<PoolChain>> {
+    let mut chains = Vec::new();
+    if workspace.config.pools.len() < 2 {
+        return Ok(chains);
     }
+    for (pool, set) in workspace.catalog.pools_with_chains(&source.name)? {
+        let must_restore_alone =
+            workspace.config.pool(&pool).is_ok() && !gets_fulls_elsewhere(workspace, &source.name, &pool);
+        if must_restore_alone && let Some((_, Some(point))) = workspace.catalog.set(set)? {
+            chains.push(PoolChain { pool, set, point });
+        }
+    }
+    Ok(chains)
+}
 
-    pub fn pool_shortfalls(&self, source: &Source) -> Result<Vec<Shortfall>> {
-        let mut shortfalls = Vec::new();
-        for chain in self.pool_chains(source)? {
-            let mut volumes = self.catalog.volumes(chain.set)?;
-            for (_, medium) in &mut volumes {
-                self.look_for(medium);
-            }
-            // A pool whose disk is absent is reported as absent, not as incomplete.
-            if !volumes.iter().all(|(_, medium)| medium.is_readable()) {
-                continue;
-            }
-            let mut history = self.catalog.history_near(&source.name, Some(chain.point))?;
-            self.look_for_media(&mut history);
-            if history.is_excerpt && reach_alone(&history, &chain.pool, chain.point) != Some(chain.point) {
-                history = self.catalog.history(&source.name)?;
-                self.look_for_media(&mut history);
-            }
-            let reaches = reach_alone(&history, &chain.pool, chain.point);
-            if reaches != Some(chain.point) {
-                shortfalls.push(Shortfall { chain, reaches, lost_files: 0, history: history.on_media_only() });
-                continue;
-            }
-            let lost_files = self.files_lost_in_pool(source, &chain, &history)?;
-            if lost_files > 0 {
-                // The damaged sets are left out, so that the copies replace them.
-                let history = risk::without_damaged_files(&history).into_owned();
-                shortfalls.push(Shortfall { chain, reaches, lost_files, history });
-            }
+pub fn pool_shortfalls(workspace: &Workspace, source: &Source) -> Result<Vec<Shortfall>> {
+    let mut shortfalls = Vec::new();
+    for chain in pool_chains(workspace, source)? {
+        let mut volumes = workspace.catalog.volumes(chain.set)?;
+        for (_, medium) in &mut volumes {
+            availability::look_for(workspace, medium);
         }
-        Ok(shortfalls)
+        // A pool whose disk is absent is reported as absent, not as incomplete.
+        if !volumes.iter().all(|(_, medium)| medium.is_readable()) {
+            continue;
+        }
+        let mut history = workspace.catalog.history_near(&source.name, Some(chain.point))?;
+        availability::look_for_media(workspace, &mut history);
+        if history.is_excerpt && reach_alone(&history, &chain.pool, chain.point) != Some(chain.point) {
+            history = workspace.catalog.history(&source.name)?;
+            availability::look_for_media(workspace, &mut history);
+        }
+        let reaches = reach_alone(&history, &chain.pool, chain.point);
+        if reaches != Some(chain.point) {
+            shortfalls.push(Shortfall { chain, reaches, lost_files: 0, history: history.on_media_only() });
+            continue;
+        }
+        let lost_files = files_lost_in_pool(workspace, source, &chain, &history)?;
+        if lost_files > 0 {
+            // The damaged sets are left out, so that the copies replace them.
+            let history = risk::without_damaged_files(&history).into_owned();
+            shortfalls.push(Shortfall { chain, reaches, lost_files, history });
+        }
     }
+    Ok(shortfalls)
+}
 
-    /// Counts the files that the pool has lost. The planner treats a tree with damaged files like any other base, so
-    /// only the listings can tell.
-    fn files_lost_in_pool(&self, source: &Source, chain: &PoolChain, history: &History) -> Result<u64> {
-        if !history.holders().any(|holder| holder.has_damaged_files && lies_in(history, holder, &chain.pool)) {
-            return Ok(0);
-        }
-        let query = Query { target: Target::Set(chain.set), pool: Some(chain.pool.clone()), ..Query::default() };
-        let engine = self.engine(source);
-        let (_, plan) = PlanContext::new(self, source, &engine, &query, false)?.answer(|_| {}, &Silent)?;
-        Ok(plan.map_or(0, |plan| plan.shortfall.lost_files))
+/// Counts the files that the pool has lost. The planner treats a tree with damaged files like any other base, so
+/// only the listings can tell.
+fn files_lost_in_pool(workspace: &Workspace, source: &Source, chain: &PoolChain, history: &History) -> Result<u64> {
+    if !history.holders().any(|holder| holder.has_damaged_files && lies_in(history, holder, &chain.pool)) {
+        return Ok(0);
     }
+    let query = Query { target: Target::Set(chain.set), pool: Some(chain.pool.clone()), ..Query::default() };
+    let engine = workspace.engine(source);
+    let (_, plan) = PlanContext::new(workspace, source, &engine, &query, false)?.answer(|_| {}, &Silent)?;
+    Ok(plan.map_or(0, |plan| plan.shortfall.lost_files))
 }
 
 /// How much may be done to complete a pool's chain.

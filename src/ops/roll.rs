@@ -4,7 +4,12 @@ use serde::Serialize;
 use tracing::{debug, debug_span};
 
 use super::Workspace;
+use super::restore_record::unfinished;
+use super::state::availability;
 use super::state::baseline::Measure;
+use super::state::clashes;
+use super::state::mounts;
+use super::state::shrinkage;
 use super::state::source_state::SourceState;
 use crate::config::Source;
 use crate::engine::{DatabaseEngine, Engine, Rolled};
@@ -82,8 +87,8 @@ fn close_generation(
     monitor: &dyn Monitor,
 ) -> Result<Rolled> {
     let _span = debug_span!("roll", source = %source.name).entered();
-    workspace.check_not_being_restored(&source.name)?;
-    workspace.check_mounted(source)?;
+    unfinished::check_not_being_restored(workspace, &source.name)?;
+    mounts::check_mounted(workspace, source)?;
     let source_state = SourceState::without_sets(workspace, source, engine)?;
     check_first_use(workspace, databases, &source_state.history)?;
     let newest = source_state.newest(workspace)?;
@@ -98,7 +103,7 @@ fn close_generation(
 pub(super) fn check_first_use(workspace: &Workspace, engine: &dyn DatabaseEngine, history: &History) -> Result<()> {
     if let Some(server) = engine.server()
         && history.streams.is_empty()
-        && workspace.scan_advice()?.is_none()
+        && availability::scan_advice(workspace)?.is_none()
     {
         server.check_is_unclaimed()?;
     }
@@ -113,12 +118,12 @@ pub(super) fn record(
     rolled: &Rolled,
     warnings: &mut Vec<String>,
 ) -> Result<()> {
-    workspace.check_not_behind(source, known, rolled)?;
+    clashes::check_not_behind(workspace, source, known, rolled)?;
     let name = Some(source.name.as_str());
     let point = &rolled.point;
     let before = workspace.catalog.streams(&source.name)?.latest();
     let sizes: Vec<_> = rolled.sizes.iter().map(|(name, size)| (Measure::Database(name.clone()), *size)).collect();
-    for warning in rolled.warnings.iter().chain(&workspace.note_sizes(source, &sizes, before)?) {
+    for warning in rolled.warnings.iter().chain(&shrinkage::note_sizes(workspace, source, &sizes, before)?) {
         workspace.event(EventKind::BackupWarning, name, None, warning);
         warnings.push(warning.clone());
     }

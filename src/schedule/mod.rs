@@ -19,6 +19,7 @@ use crate::error::{Error, Result};
 use crate::lock::Lock;
 use crate::model::{EventKind, JobOutcome, JobRecord, Monitor, Timestamp, words};
 use crate::ops::Workspace;
+use crate::ops::jobs;
 use rules::Decision;
 
 /// One run of a job for one source.
@@ -87,7 +88,7 @@ impl<'a> Scheduler<'a> {
         if self.lock.as_ref().is_some_and(|lock| !lock.is_current())
             && self.workspace.config.state.join("locks").exists()
         {
-            let lock = self.workspace.scheduler_lock().try_lock("the daemon")?;
+            let lock = jobs::scheduler_lock(&self.workspace).try_lock("the daemon")?;
             self.lock = Some(lock.ok_or_else(|| Error::failed("another scheduler has taken over the state folder"))?);
         }
         Ok(())
@@ -96,10 +97,12 @@ impl<'a> Scheduler<'a> {
     /// Adds to `running` the runs that the caller has to carry out now.
     fn tick(&mut self, now: Timestamp) -> Result<()> {
         self.follow_catalog()?;
-        self.workspace.enrol_jobs(now)?;
+        jobs::enrol_jobs(&self.workspace, now)?;
         for (mut run, decision) in self.decide(now)? {
             // If the lock is taken, somebody is running the job by hand.
-            let Some(lock) = self.workspace.job_lock(&run.job_record).try_lock("its schedule")? else { continue };
+            let Some(lock) = jobs::job_lock(&self.workspace, &run.job_record).try_lock("its schedule")? else {
+                continue;
+            };
             match decision {
                 Decision::Start => {
                     self.begin(run, lock, now)?;
@@ -116,7 +119,7 @@ impl<'a> Scheduler<'a> {
 
     /// The runs that are due, each with whether to start or to skip it.
     fn decide(&self, now: Timestamp) -> Result<Vec<(JobRun, Decision)>> {
-        let job_records = self.workspace.job_records(now)?;
+        let job_records = jobs::job_records(&self.workspace, now)?;
         let running: Vec<_> = self.running.iter().map(|(run, _)| (&run.job, &run.job_record)).collect();
         let mut decided = Vec::new();
         for (index, decision) in rules::decide(&self.workspace.config, &job_records, &running, now) {
@@ -129,7 +132,7 @@ impl<'a> Scheduler<'a> {
 
     fn begin(&mut self, mut run: JobRun, lock: Lock, now: Timestamp) -> Result<JobRun> {
         rules::begin(&mut run, now);
-        self.workspace.put_job_record(&run.job_record)?;
+        jobs::put_job_record(&self.workspace, &run.job_record)?;
         self.announce(
             EventKind::JobStarted,
             run.job_record.source.as_deref(),
@@ -164,6 +167,6 @@ impl<'a> Scheduler<'a> {
         }
         self.announce(kind, job_record.source.as_deref(), message);
         self.ended.push(FinishedRun { job: job_record.job.clone(), source: job_record.source.clone(), ending });
-        self.workspace.put_job_record(&job_record)
+        jobs::put_job_record(&self.workspace, &job_record)
     }
 }

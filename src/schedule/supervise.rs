@@ -9,7 +9,7 @@ use super::{FinishedRun, JobRun, Scheduler, work};
 use crate::error::{Error, Result};
 use crate::model::{EventKind, JobRecord, Monitor, now, words};
 use crate::ops::Workspace;
-use crate::ops::jobs::{note_run_due, reload_request};
+use crate::ops::jobs::{self, note_run_due, reload_request};
 
 const TICK: Duration = Duration::from_millis(500);
 
@@ -20,7 +20,7 @@ pub fn run_now(setup: &Setup, name: &str, monitor: &dyn Monitor) -> Result<Vec<F
     for source in job.parts() {
         monitor.check()?;
         let job_record = current_record(&scheduler.workspace, name, source)?;
-        let lock = scheduler.workspace.job_lock(&job_record).lock("a run by hand", monitor)?;
+        let lock = jobs::job_lock(&scheduler.workspace, &job_record).lock("a run by hand", monitor)?;
         // Another run may have changed the record while we waited for the lock.
         let job_record = current_record(&scheduler.workspace, name, source)?;
         let run = scheduler.begin(JobRun { job: job.clone(), job_record, is_by_hand: true }, lock, now())?;
@@ -31,14 +31,14 @@ pub fn run_now(setup: &Setup, name: &str, monitor: &dyn Monitor) -> Result<Vec<F
 }
 
 fn current_record(workspace: &Workspace, job: &str, source: Option<&str>) -> Result<JobRecord> {
-    let mut records = workspace.job_records(now())?.into_iter().map(|(_, record)| record);
+    let mut records = jobs::job_records(workspace, now())?.into_iter().map(|(_, record)| record);
     Ok(records.find(|record| record.job == job && record.source.as_deref() == source).unwrap_or_default())
 }
 
 /// Runs jobs until none is due or running. Returns None if another scheduler is at work, which then runs them.
 pub fn run_due(setup: Setup, monitor: &dyn Monitor) -> Result<Option<Vec<FinishedRun>>> {
     let mut scheduler = setup.scheduler(monitor)?;
-    let Some(_lock) = scheduler.workspace.scheduler_lock().try_lock("schedule run-due")? else { return Ok(None) };
+    let Some(_lock) = jobs::scheduler_lock(&scheduler.workspace).try_lock("schedule run-due")? else { return Ok(None) };
     let config = setup.config.clone();
     let outcome = supervise(&mut scheduler, setup, None);
     // If this fails, `status` says that nothing runs the jobs, which errs on the safe side.
@@ -52,7 +52,7 @@ pub fn daemon(setup: Setup, monitor: &dyn Monitor) -> Result<()> {
     signal_hook::flag::register(signal_hook::consts::SIGHUP, Arc::clone(&hangup))
         .map_err(|cause| Error::failed(format!("cannot listen for SIGHUP: {cause}")).caused_by(cause))?;
     let mut scheduler = setup.scheduler(monitor)?;
-    scheduler.lock = Some(scheduler.workspace.scheduler_lock().lock("the daemon", monitor)?);
+    scheduler.lock = Some(jobs::scheduler_lock(&scheduler.workspace).lock("the daemon", monitor)?);
     scheduler.announce(
         EventKind::DaemonNews,
         None,

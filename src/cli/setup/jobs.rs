@@ -161,8 +161,7 @@ pub fn run(command: &Command, context: &Context) -> Result<Outcome> {
 
 fn list(context: &Context) -> Result<Outcome> {
     let workspace = context.workspace_to_read()?;
-    let jobs: Vec<JobStatus> = workspace
-        .job_records(now())?
+    let jobs: Vec<JobStatus> = jobs::job_records(&workspace, now())?
         .into_iter()
         .map(|(job, job_record)| JobStatus::of(&workspace, job, job_record, now()))
         .collect();

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use super::job::BackupJob;
 use crate::error::{Code, Error, Kind, Result};
 use crate::model::{Generation, History, Point, Stream, words};
+use crate::ops::state::clashes;
 use crate::ops::state::source_state::SourceState;
 use crate::planner::{self, Plan, Request, Status};
 
@@ -37,7 +38,7 @@ impl BackupJob<'_> {
     }
 
     fn check_no_clash(&self) -> Result<()> {
-        match self.workspace.open_clash(&self.source.name)? {
+        match clashes::open_clash(self.workspace, &self.source.name)? {
             Some(clash) => Err(self.refusal(&clash.message).code(Code::BrokenSequence)),
             None => Ok(()),
         }

@@ -15,11 +15,15 @@ use crate::model::{
     BackupType, Content, EventKind, FilePath, Generation, Manifest, Medium, Monitor, Point, Range, SetId, SetSummary,
     now, words,
 };
-use crate::ops::pool_chain::{Effort, Shortfall};
+use crate::ops::keys;
+use crate::ops::pool_chain::{self, Effort, Shortfall};
 use crate::ops::risk::{self, Risk};
+use crate::ops::state::availability;
 use crate::ops::state::baseline::Measure;
+use crate::ops::state::mounts;
+use crate::ops::state::shrinkage;
 use crate::ops::state::source_state::SourceState;
-use crate::ops::writer::allocator::{PoolAllocator, recover_interrupted_sets};
+use crate::ops::writer::allocator::{self, PoolAllocator, recover_interrupted_sets};
 use crate::ops::writer::replicator::Replicator;
 use crate::ops::{Workspace, roll};
 use crate::planner;
@@ -104,12 +108,12 @@ impl BackupJob<'_> {
         subject.check(self, &mut source_state)?;
 
         if source_state.history.media.is_empty() {
-            self.warnings.extend(workspace.scan_advice()?);
+            self.warnings.extend(availability::scan_advice(workspace)?);
         }
-        if let Some(Error { message, hint, .. }) = workspace.check_still_encrypted(self.pool)? {
+        if let Some(Error { message, hint, .. }) = keys::check_still_encrypted(workspace, self.pool)? {
             self.warn(format!("{message}. {}", hint.unwrap_or_default()));
         }
-        let mut head = workspace.new_head(source, self.kind, self.pool)?;
+        let mut head = allocator::new_head(workspace, source, self.kind, self.pool)?;
         workspace.catalog.begin_set(&mut head)?;
         self.set = Some(head.id);
         debug!(set = head.id, "began the set");
@@ -150,7 +154,7 @@ impl BackupJob<'_> {
         let head = allocator.head;
         let has_adopted = allocator.has_adopted.clone();
         // The first medium is loaded before the engine is prepared, so nothing is held while that takes its time.
-        let mut set = OpenSet::begin(allocator, head, self.workspace.style(self.pool), self.monitor)?;
+        let mut set = OpenSet::begin(allocator, head, allocator::style(self.workspace, self.pool), self.monitor)?;
         let has_adopted = has_adopted.load(Ordering::Relaxed);
         let (Streamed { point, contents }, packed) =
             set.pack(|packer| subject.stream(self, packer, source_state, has_adopted))?;
@@ -174,7 +178,7 @@ impl BackupJob<'_> {
 
     /// Warns if the source has shrunk since the point `before`.
     pub fn note_sizes(&mut self, sizes: &[(Measure, u64)], before: Option<Point>) {
-        match self.workspace.note_sizes(self.source, sizes, before) {
+        match shrinkage::note_sizes(self.workspace, self.source, sizes, before) {
             Ok(warnings) => {
                 for warning in warnings {
                     self.warn(warning);
@@ -235,20 +239,20 @@ impl BackupJob<'_> {
 
     /// What this backup's pool lacks to restore the source alone.
     fn pool_shortfall(&self) -> Result<Option<Shortfall>> {
-        let shortfalls = self.workspace.pool_shortfalls(self.source)?;
+        let shortfalls = pool_chain::pool_shortfalls(self.workspace, self.source)?;
         Ok(shortfalls.into_iter().find(|shortfall| shortfall.chain.pool == self.pool.name))
     }
 
     /// Warns of what the new set has not put right, and returns the risks that come from its media.
     fn assess(&mut self, media: &[Medium], entered_mounts: &[FilePath]) -> Result<Vec<Risk>> {
         let name = &self.source.name;
-        for mount in self.workspace.unmounted(self.source)?.below {
+        for mount in mounts::unmounted(self.workspace, self.source)?.below {
             self.warn(format!(
                 "nothing is mounted on {mount}, so its files stay as they were. \
                  If it is gone for good: lastset acknowledge {name}"
             ));
         }
-        self.workspace.remember_mounts(self.source, entered_mounts)?;
+        mounts::remember_mounts(self.workspace, self.source, entered_mounts)?;
         self.complete_pool()?;
         let after = self.source_state()?;
         self.warn_if_group_is_short(&after);

@@ -15,6 +15,9 @@ pub use report::BackupReport;
 
 use tracing::{debug, debug_span};
 
+use super::restore_record::unfinished;
+use super::state::availability;
+use super::state::mounts;
 use super::{Workspace, choose_databases};
 use crate::config::{Pool, Source};
 use crate::engine::Engine;
@@ -117,9 +120,9 @@ fn check_and_snapshot<'a>(
     monitor: &dyn Monitor,
 ) -> Result<Option<Snapshot<'a>>> {
     workspace.release_leftover_snapshot(&source.name, monitor)?;
-    workspace.check_pool(pool)?;
-    workspace.check_not_being_restored(&source.name)?;
-    workspace.check_mounted(source)?;
+    availability::check_pool(workspace, pool)?;
+    unfinished::check_not_being_restored(workspace, &source.name)?;
+    mounts::check_mounted(workspace, source)?;
     Snapshot::take(&workspace.config, source, monitor)
 }
 

@@ -7,8 +7,12 @@ use super::job::BackupJob;
 use crate::engine::files::{Tree, TreeRequest};
 use crate::error::{Code, Kind, Result};
 use crate::model::{BackupType, Generation, History, Point, SetId, words};
+use crate::ops::keys;
 use crate::ops::plan::dependencies::{SetDependencies, Traced};
-use crate::ops::pool_chain::{lies_in, reach_alone};
+use crate::ops::pool_chain::{self, lies_in, reach_alone};
+use crate::ops::state::availability;
+use crate::ops::state::clashes;
+use crate::ops::state::mounts;
 use crate::ops::state::source_state::SourceState;
 
 pub struct TreeStart<'a> {
@@ -31,16 +35,16 @@ impl TreeStart<'_> {
         let latest = source_state.history.latest();
         let is_whole = self.job.kind.takes_databases();
         let known = source_state.newest(self.job.workspace)?;
-        let unmounted = self.job.workspace.unmounted(self.job.source)?.below;
+        let unmounted = mounts::unmounted(self.job.workspace, self.job.source)?.below;
         // All that is known of the tree then comes from a scan, which may have missed its last backups.
         let is_only_scanned = latest.is_some()
             && !self.tree.has_head()
             && !self.job.workspace.catalog.has_current_stream(&self.job.source.name)?;
         let begins_stream =
-            is_whole && (is_only_scanned || self.job.workspace.open_clash(&self.job.source.name)?.is_some());
+            is_whole && (is_only_scanned || clashes::open_clash(self.job.workspace, &self.job.source.name)?.is_some());
         let since = if is_whole {
             self.oldest_start(&source_state.history).filter(|_| !begins_stream)
-        } else if is_only_scanned && let Some(doubt) = self.job.workspace.unseen_pool()? {
+        } else if is_only_scanned && let Some(doubt) = availability::unseen_pool(self.job.workspace)? {
             return Err(self.job.refusal(&format!("{doubt}, which may have later backups")));
         } else {
             let start = self.start_of_changes(&source_state)?;
@@ -66,7 +70,7 @@ impl TreeStart<'_> {
 
     fn listing_advice(&self) -> Result<String> {
         let last = self.job.workspace.catalog.last_taken(&self.job.source.name)?;
-        let lacks_key = last.is_some_and(|last| self.job.workspace.check_key(last.set).is_err());
+        let lacks_key = last.is_some_and(|last| keys::check_key(self.job.workspace, last.set).is_err());
         let key = if lacks_key { " --identity FILE" } else { "" };
         Ok(format!("`lastset media scan{key}` reads listings from their media. Or take a full: {}", self.job.command()))
     }
@@ -94,7 +98,7 @@ impl TreeStart<'_> {
     /// The newest base that a pool has, if it is a pool that gets the fulls.
     fn base_in(&self, history: &History, pool: &str) -> Option<Point> {
         let latest = history.latest()?;
-        if self.job.workspace.gets_fulls_elsewhere(&self.job.source.name, pool) {
+        if pool_chain::gets_fulls_elsewhere(self.job.workspace, &self.job.source.name, pool) {
             return None;
         }
         let bases =

@@ -7,6 +7,7 @@ use super::report::HeldLogs;
 use crate::engine::{DatabaseEngine, TruncationBan};
 use crate::error::Result;
 use crate::model::{EventKind, Manifest, Range, words};
+use crate::ops::state::availability;
 use crate::ops::state::source_state::LiveLog;
 use crate::planner::{self, TruncationLimit};
 
@@ -35,7 +36,7 @@ impl Truncation {
         if bar.is_none() {
             let mut history = job.workspace.catalog.history_with(manifest)?;
             let volumes = job.workspace.catalog.volumes(manifest.set.id)?;
-            job.workspace.look_for_media(&mut history);
+            availability::look_for_media(job.workspace, &mut history);
             // This set's last file still has its draft name.
             history.media.extend(volumes.into_iter().map(|(_, medium)| (medium.id, medium)));
             let live: Vec<_> = logs.iter().map(|log| (log.point, engine.needs(&log.file))).collect();

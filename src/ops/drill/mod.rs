@@ -16,6 +16,7 @@ pub use request::{KeyUse, Request};
 
 use super::plan::Query;
 use super::restore::{self, Mode, Options, RestoreReport};
+use super::state::not_backed_up;
 use super::{Engine, Workspace};
 use crate::config::Source;
 use crate::error::{Error, Kind, Result};
@@ -84,16 +85,14 @@ fn record(workspace: &Workspace, request: &Request, time: Timestamp, report: &Dr
     // A failed drill stays on record until a drill of its whole scope passes, or its pool is gone.
     let mut replaced = workspace.catalog.drills(request.source)?;
     replaced.retain(|earlier| {
-        earlier.passed || workspace.is_of_a_former_pool(earlier) || drill.passed && drill.flags == earlier.scope
+        earlier.passed || is_of_a_former_pool(workspace, earlier) || drill.passed && drill.flags == earlier.scope
     });
     workspace.catalog.put_drill(request.source, &drill, &replaced)
 }
 
-impl Workspace {
-    /// A drill of a pool that has left the config cannot be run again.
-    pub(super) fn is_of_a_former_pool(&self, drill: &Drill) -> bool {
-        drill.pool.as_ref().is_some_and(|pool| self.config.pool(pool).is_err())
-    }
+/// A drill of a pool that has left the config cannot be run again.
+pub(super) fn is_of_a_former_pool(workspace: &Workspace, drill: &Drill) -> bool {
+    drill.pool.as_ref().is_some_and(|pool| workspace.config.pool(pool).is_err())
 }
 
 fn restore_and_check(
@@ -122,7 +121,7 @@ fn restore_and_check(
         return Err(error.hint(format!("`{plan_command}` shows what is missing.")));
     }
     note_key(workspace, request.key, &plan.steps, report)?;
-    for part in workspace.not_backed_up(source)? {
+    for part in not_backed_up::not_backed_up(workspace, source)? {
         report.not_checked.push(format!("{part}, which is in the config and in no backup"));
     }
     let latest = workspace.catalog.streams(&source.name)?.latest().map(|point| point.number);

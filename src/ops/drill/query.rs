@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use crate::error::Result;
 use crate::model::{SetState, SetSummary, Target};
 use crate::ops::Workspace;
+use crate::ops::keys;
 use crate::ops::plan::Query;
 
 /// Narrows the query to what the chosen media can restore. With `proves_key`, the plain copies of encrypted sets are
@@ -36,7 +37,7 @@ pub fn narrow(workspace: &Workspace, source: &str, asked: &Query, proves_key: bo
     {
         query.target = Target::Set(newest.set);
         if is_for_key {
-            workspace.check_key(newest.set)?;
+            keys::check_key(workspace, newest.set)?;
         }
     }
     Ok(query)

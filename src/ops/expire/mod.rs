@@ -298,7 +298,7 @@ fn prune_listings(workspace: &Workspace, source: &Source) -> Result<()> {
     let history = workspace.catalog.history_with_expired(&source.name)?;
     let mut wanted = Vec::new();
     for set in file_index::sets_of(&history) {
-        wanted.extend(workspace.tree_items(set)?.iter().map(|tree| tree.digest));
+        wanted.extend(file_index::tree_items(workspace, set)?.iter().map(|tree| tree.digest));
     }
     if let Some(latest) = history.latest()
         && let Some(newest) = workspace.catalog.newest_generation(latest.stream)?

@@ -9,6 +9,7 @@ use crate::config::Source;
 use crate::error::Result;
 use crate::model::{EventKind, Medium, MediumId, words};
 use crate::ops::gate::{Gate, Outcome, Purpose, Refusal};
+use crate::ops::state::availability;
 
 impl Expiry<'_> {
     /// The spent media that an expiry of these sources deals with.
@@ -57,7 +58,7 @@ impl Expiry<'_> {
         for mut medium in spent {
             monitor.check()?;
             let label = medium.label.name.clone();
-            workspace.look_for(&mut medium);
+            availability::look_for(workspace, &mut medium);
             if medium.is_cartridge() {
                 // A cartridge passes the gate when a backup has loaded it.
                 self.check_cartridge(&mut gate, &medium);

@@ -8,6 +8,7 @@ use super::{ExpireReport, reread_unjudged, unjudged_warning};
 use crate::error::Result;
 use crate::model::{EventKind, Medium, Monitor, SetId, words};
 use crate::ops::Workspace;
+use crate::ops::state::availability;
 
 /// Makes every expired set count again that is still on its media.
 pub fn undo(workspace: &Workspace, sources: &[String], monitor: &dyn Monitor) -> Result<ExpireReport> {
@@ -48,7 +49,7 @@ fn cancel_erasures(workspace: &Workspace, source: &str) -> Result<Vec<SetId>> {
 /// Warns of revived sets whose files are missing.
 fn absence_warning(workspace: &Workspace, source: &str, revived: &[SetId]) -> Result<Option<String>> {
     let mut history = workspace.catalog.history(source)?;
-    workspace.look_for_media(&mut history);
+    availability::look_for_media(workspace, &mut history);
     let absent = history.media_where(Medium::is_absent);
     let out_of_reach = history.holders().filter(|holder| holder.media.iter().any(|id| absent.contains(id)));
     let sets: BTreeSet<SetId> =

@@ -10,14 +10,13 @@ use crate::catalog::{Claim, Resident};
 use crate::error::{Error, Result};
 use crate::model::{Medium, SetId, Timestamp, now, words};
 use crate::ops::Workspace;
+use crate::ops::hold;
 use crate::ops::retention::{self, Inventory};
 
-impl Workspace {
-    /// Until when a set that expired at `since` stays on a medium. None if that time is over.
-    pub(in crate::ops) fn grace_until(&self, source: &str, medium: &Medium, since: Timestamp) -> Option<Timestamp> {
-        let grace = self.config.retention_of(source, &medium.label.pool)?.grace?;
-        since.checked_add_signed(grace).filter(|end| *end > now())
-    }
+/// Until when a set that expired at `since` stays on a medium. None if that time is over.
+pub fn grace_until(workspace: &Workspace, source: &str, medium: &Medium, since: Timestamp) -> Option<Timestamp> {
+    let grace = workspace.config.retention_of(source, &medium.label.pool)?.grace?;
+    since.checked_add_signed(grace).filter(|end| *end > now())
 }
 
 impl Gate<'_> {
@@ -29,7 +28,7 @@ impl Gate<'_> {
                 resident.claim = Claim::Expired { since: now() };
             }
         }
-        self.workspace.check_not_held(&medium.label)?;
+        hold::check_not_held(self.workspace, &medium.label)?;
         debug!("no hold covers the medium");
         for resident in &residents {
             debug!(set = resident.set, source = %resident.source, claim = ?resident.claim, "judging a set");
@@ -87,7 +86,7 @@ impl Gate<'_> {
     fn check_expired(&mut self, medium: &Medium, resident: &Resident, since: Timestamp) -> GateResult<()> {
         let Resident { set, source, .. } = resident;
         let waits_for_grace = matches!(self.purpose, Purpose::Expiry { waits_for_grace: true } | Purpose::Reuse { .. });
-        if waits_for_grace && let Some(end) = self.workspace.grace_until(source, medium, since) {
+        if waits_for_grace && let Some(end) = grace_until(self.workspace, source, medium, since) {
             return Err(Refusal::NotYet(format!("its grace lasts until {}", words::time(end))));
         }
         // In a dry run the caller has just judged the sets that would expire.

@@ -12,7 +12,9 @@ use super::{Gate, how_to_give_up};
 use crate::catalog::Tangle;
 use crate::error::{Error, Result};
 use crate::model::{Availability, Custody, History, Holder, Medium, MediumHealth, MediumId, words};
+use crate::ops::plan::dependencies;
 use crate::ops::retention::Inventory;
+use crate::ops::state::availability;
 use crate::planner::retention::{FailureScenario, RequiredPoints, without_bad_news};
 use crate::planner::{self, Request};
 
@@ -20,7 +22,7 @@ impl Gate<'_> {
     /// Refuses a medium without which the latest restore of a source, or a required point, would be worse off.
     pub(super) fn check_not_needed(&self, medium: &Medium, source_name: &str) -> Result<()> {
         let _span = debug_span!("data_loss", source = source_name).entered();
-        if let Some(doubt) = self.workspace.unseen_pool()? {
+        if let Some(doubt) = availability::unseen_pool(self.workspace)? {
             debug!("a pool has not been scanned, and may have sets that build on the medium");
             return Err(doubt);
         }
@@ -49,7 +51,7 @@ impl Gate<'_> {
             return Err(still_needed(medium, source_name, &loss));
         }
         if let Some(latest) = as_seen.latest()
-            && self.workspace.supplies_files_to(medium.id, source_name, latest, as_seen)?
+            && dependencies::supplies_files_to(self.workspace, medium.id, source_name, latest, as_seen)?
         {
             return Err(still_needed(medium, source_name, "would lack files that no other medium has"));
         }

@@ -23,9 +23,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use tracing::span::EnteredSpan;
 use tracing::{debug, debug_span};
 
+pub use claims::grace_until;
 pub use contents::is_waste;
 
 use super::Workspace;
+use super::state::availability;
 use crate::catalog::{BadNews, Disposal, MediumDisposal};
 use crate::error::{Error, Result};
 use crate::lock::{Lock, Resource};
@@ -268,7 +270,7 @@ impl<'a> Gate<'a> {
         {
             return Ok(Some(draft));
         }
-        self.workspace.check_pool(config.pool(&medium.label.pool)?)?;
+        availability::check_pool(self.workspace, config.pool(&medium.label.pool)?)?;
         Ok(None)
     }
 

@@ -15,9 +15,11 @@ use crate::config::Pool;
 use crate::error::{Kind, Result};
 use crate::model::{History, Holder, Medium, MediumId, Point, Range, SetId, total, words};
 use crate::ops::plan::dependencies::SetDependencies;
-use crate::ops::pool_chain::Effort;
+use crate::ops::pool_chain::{self, Effort};
 use crate::ops::retention::Inventory;
-use crate::ops::state::damage::{FailureSite, ReadFailure};
+use crate::ops::state::availability;
+use crate::ops::state::damage::{self, FailureSite, ReadFailure};
+use crate::ops::state::file_index;
 use crate::ops::state::source_state::{LiveLog, SourceState};
 use crate::ops::writer::replicator::{Copied, Replicator};
 use crate::planner::older::{self, Concern};
@@ -83,7 +85,7 @@ impl<'a> Healer<'a> {
     /// Completes the chain of each pool that has to restore alone.
     fn complete_pools(&mut self) -> Result<()> {
         let Replicator { workspace, source, .. } = self.replicator;
-        for shortfall in workspace.pool_shortfalls(source)? {
+        for shortfall in pool_chain::pool_shortfalls(workspace, source)? {
             if self.report.dry_run {
                 for step in shortfall.steps(Effort::Anything) {
                     self.plan_step(&step, workspace.config.pool(&shortfall.chain.pool)?);
@@ -103,7 +105,7 @@ impl<'a> Healer<'a> {
     /// This comes last, since a copy that was made for another reason may have completed a pool.
     fn report_incomplete_pools(&mut self) -> Result<()> {
         let Replicator { workspace, source, .. } = self.replicator;
-        for shortfall in workspace.pool_shortfalls(source)? {
+        for shortfall in pool_chain::pool_shortfalls(workspace, source)? {
             let take_full = workspace.backup_command_to(&source.name, &shortfall.chain.pool);
             let finding = shortfall.describe(&source.name);
             self.report.problems.push(format!("{finding}, which heal cannot mend; take a full: {take_full}"));
@@ -148,7 +150,7 @@ impl<'a> Healer<'a> {
             let items = if step.is_dependency() {
                 workspace.catalog.items(step.set)?
             } else {
-                workspace.items_of(&history, plan.point, step)?
+                file_index::items_of(workspace, &history, plan.point, step)?
             };
             let copy = CopyRequest { set: step.set, items, pool, at_risk: &plan.at_risk, is_for_latest: true };
             if self.copy(copy, &history, &request)?.is_break() {
@@ -161,7 +163,7 @@ impl<'a> Healer<'a> {
     /// One round for the older points. Returns whether anything has changed.
     fn heal_older_points(&mut self) -> Result<bool> {
         let Replicator { workspace, source, monitor, .. } = self.replicator;
-        if self.concern == Concern::Damage && !workspace.has_unsound_media()? {
+        if self.concern == Concern::Damage && !availability::has_unsound_media(workspace)? {
             return Ok(false);
         }
         let inventory = Inventory::take(workspace, source, monitor)?;
@@ -175,7 +177,7 @@ impl<'a> Healer<'a> {
         for remedy in older::remedies(history, &inventory.points_to_protect()?, self.concern) {
             at_risk.extend(remedy.at_risk);
             for step in remedy.steps.iter().filter(|step| !self.is_given_up(step.set)) {
-                let items = workspace.items_of(history, Some(remedy.point), step)?;
+                let items = file_index::items_of(workspace, history, Some(remedy.point), step)?;
                 wanted.entry(step.set).or_default().extend(items.into_iter().map(|item| (item.position, item)));
             }
         }
@@ -209,7 +211,7 @@ impl<'a> Healer<'a> {
         for set in damaged_sets {
             let mut is_unrepairable = false;
             for item in workspace.catalog.items(set)? {
-                let (_, lacking) = workspace.repair_sources(&item, &can_load)?;
+                let (_, lacking) = damage::repair_sources(workspace, &item, &can_load)?;
                 is_unrepairable |= !lacking.is_empty();
             }
             if !is_unrepairable {
@@ -231,7 +233,7 @@ impl<'a> Healer<'a> {
         let can_load = |id: MediumId| request.can_load(history, &id);
         let mut items = Vec::new();
         for item in copy.items {
-            let (repair_sources, _) = workspace.repair_sources(&item, &can_load)?;
+            let (repair_sources, _) = damage::repair_sources(workspace, &item, &can_load)?;
             items.push((item, repair_sources));
         }
         match self.replicator.copy_items(copy.set, items, copy.pool, &banned)? {

@@ -8,6 +8,7 @@ use serde::Serialize;
 use self::healer::Healer;
 use super::Workspace;
 use super::risk::{self, Risk};
+use super::state::damage;
 use super::writer::allocator;
 use super::writer::replicator::Replicator;
 use crate::config::Source;
@@ -63,7 +64,7 @@ pub fn heal(workspace: &Workspace, request: &HealRequest, monitor: &dyn Monitor)
         }
         let replicator = Replicator { workspace, pools, source, monitor };
         let outcome = Healer::new(replicator, pool, concern, &mut report).run();
-        report.warnings.extend(workspace.record_findings(pools).into_iter().map(|(_, message)| message));
+        report.warnings.extend(damage::record_findings(workspace, pools).into_iter().map(|(_, message)| message));
         outcome?;
         report_remaining_risks(workspace, source, concern, &mut report, monitor)?;
     }

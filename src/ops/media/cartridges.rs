@@ -10,6 +10,7 @@ use crate::media::{self, Backend, Cartridge, Device, Identity, Pools, Tape, Tape
 use crate::model::{EventKind, Label, Location, Medium, Monitor, SetId, words};
 use crate::ops::Workspace;
 use crate::ops::gate::{Gate, Purpose};
+use crate::ops::hold;
 use crate::ops::list::{self, MediumReport};
 
 /// Asks the operator the given question before something is destroyed. An error means no.
@@ -167,7 +168,7 @@ fn load_scratch(
         _ => workspace.catalog.media()?.into_iter().find(|medium| medium.has_barcode_of(&cartridge)),
     };
     if let Identity::Ours { label, .. } = &identity {
-        workspace.check_not_held(label)?;
+        hold::check_not_held(workspace, label)?;
     }
     if let Some(medium) = &known {
         // The gate would say so too, but only after the operator has been asked.

@@ -10,6 +10,8 @@ use crate::config::Pool;
 use crate::error::{Error, Kind, Result};
 use crate::model::{Digest, History, Medium, MediumId, Monitor, Point, SetId, SetSummary};
 use crate::ops::Workspace;
+use crate::ops::state::availability;
+use crate::ops::state::clashes;
 use crate::ops::state::damage::{self, RepairSource};
 use crate::ops::writer::allocator;
 use crate::ops::writer::replicator::{Copied, Replicator};
@@ -54,7 +56,7 @@ pub fn copy(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> 
         let pools = &workspace.pools("a copy", monitor);
         allocator::recover_interrupted_sets(workspace, pools, name, monitor)?;
         let mut history = workspace.catalog.history(name)?;
-        workspace.look_for_media(&mut history);
+        availability::look_for_media(workspace, &mut history);
         let mut copier = Copier {
             replicator: Replicator { workspace, pools, source, monitor },
             history: &history,
@@ -64,7 +66,7 @@ pub fn copy(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> 
             report: &mut report,
         };
         let outcome = copier.copy_sets(heads.iter().filter(|head| head.source == *name).map(|head| head.id));
-        report.warnings.extend(workspace.record_findings(pools).into_iter().map(|(_, message)| message));
+        report.warnings.extend(damage::record_findings(workspace, pools).into_iter().map(|(_, message)| message));
         outcome?;
     }
     Ok(report)
@@ -130,7 +132,7 @@ impl Copier<'_> {
     /// leaves the item out. Damage that was met before ends the attempts.
     fn copy_set(&mut self, set: SetId) -> Result<()> {
         let workspace = self.replicator.workspace;
-        if let Err(error) = workspace.check_not_overruled(set) {
+        if let Err(error) = clashes::check_not_overruled(workspace, set) {
             self.report.problems.push(error.message);
             return Ok(());
         }
@@ -170,7 +172,7 @@ impl Copier<'_> {
             if !self.is_usable(set, &item) || present.contains(&ItemKey::of(&item)) {
                 continue;
             }
-            let (repair_sources, lacking) = workspace.repair_sources(&item, &can_load)?;
+            let (repair_sources, lacking) = damage::repair_sources(workspace, &item, &can_load)?;
             if lacking.is_empty() {
                 missing.copyable.push((item, repair_sources));
             } else {
@@ -201,7 +203,7 @@ impl Copier<'_> {
         for duplicate in workspace.catalog.sets_alike(set)? {
             let mut volumes = workspace.catalog.volumes(duplicate)?;
             for (_, medium) in &mut volumes {
-                workspace.look_for(medium);
+                availability::look_for(workspace, medium);
             }
             if volumes.iter().all(|(_, medium)| counts(medium)) {
                 present.extend(workspace.catalog.items(duplicate)?.iter().map(ItemKey::of));

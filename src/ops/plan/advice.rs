@@ -5,6 +5,7 @@ use super::query::Query;
 use super::report::{Fault, PlanReport, Unusable};
 use crate::error::Result;
 use crate::model::words;
+use crate::ops::state::availability;
 use crate::planner::{Plan, Status};
 
 impl PlanContext<'_> {
@@ -24,7 +25,7 @@ impl PlanContext<'_> {
             advice.push(format!("Or restore in place: {command} --overwrite"));
             return Ok(advice);
         }
-        advice.extend(self.workspace.scan_advice()?);
+        advice.extend(availability::scan_advice(self.workspace)?);
         // The newest is the likeliest to be found, and years of dead media would bury the rest.
         advice.extend(report.unusable.iter().rev().take(3).filter_map(|medium| self.advise_on_medium(medium)));
         if self.query.pool.is_some() && report.unusable.iter().any(|medium| medium.fault == Fault::InAnotherPool) {
@@ -62,7 +63,7 @@ impl PlanContext<'_> {
     /// The advice for a source that has no point as early as the target, or none at all.
     fn advise_without_target(&self, take_full: &str) -> Result<Vec<String>> {
         let name = &self.source.name;
-        let mut advice = Vec::from_iter(self.workspace.scan_advice()?);
+        let mut advice = Vec::from_iter(availability::scan_advice(self.workspace)?);
         advice.push(match self.workspace.catalog.earliest_time(name)? {
             Some(time) => {
                 format!("Choose a later time: the history of `{name}` begins at {}.", words::closing_time(time))

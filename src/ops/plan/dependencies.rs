@@ -84,12 +84,16 @@ impl<'a> SetDependencies<'a> {
     }
 }
 
-impl Workspace {
-    /// Whether a restore to `point` would lack files without this medium, although it gets as far.
-    pub fn supplies_files_to(&self, medium: MediumId, source: &str, point: Point, history: &History) -> Result<bool> {
-        let Some(dependencies) = SetDependencies::of(self, source, history)? else { return Ok(false) };
-        let now = dependencies.trace(point, None)?;
-        let without = dependencies.trace(point, Some(medium))?;
-        Ok(without.missing.is_none_or(|missing| missing > now.missing.unwrap_or(0)))
-    }
+/// Whether a restore to `point` would lack files without this medium, although it gets as far.
+pub fn supplies_files_to(
+    workspace: &Workspace,
+    medium: MediumId,
+    source: &str,
+    point: Point,
+    history: &History,
+) -> Result<bool> {
+    let Some(dependencies) = SetDependencies::of(workspace, source, history)? else { return Ok(false) };
+    let now = dependencies.trace(point, None)?;
+    let without = dependencies.trace(point, Some(medium))?;
+    Ok(without.missing.is_none_or(|missing| missing > now.missing.unwrap_or(0)))
 }

@@ -25,6 +25,7 @@ pub use report::{GapReport, Moment, PlanReport, StepReport};
 pub(super) use describe::main_pool;
 pub(super) use route::Route;
 
+use super::state::availability;
 use super::state::file_index::sets_of;
 use super::state::source_state::SourceState;
 use super::{Workspace, choose_databases};
@@ -70,7 +71,7 @@ pub fn plan(workspace: &Workspace, name: &str, query: &Query, monitor: &dyn Moni
     let mut report = plan_context.report(&history, plan.as_ref())?;
     // A plan that falls short has this among its advice.
     if report.status == Status::Complete {
-        report.warnings.extend(workspace.scan_advice()?);
+        report.warnings.extend(availability::scan_advice(workspace)?);
     }
     Ok(report)
 }

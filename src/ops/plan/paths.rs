@@ -12,6 +12,7 @@ use crate::model::{
     Digest, HeldBase, HeldRun, History, Holder, MediumId, Monitor, Point, Range, StreamId, total, words,
 };
 use crate::ops::Workspace;
+use crate::ops::state::file_index;
 use crate::planner::{self, Plan, Request, Shortfall, Status};
 
 impl PlanContext<'_> {
@@ -116,7 +117,7 @@ impl PathView<'_> {
             return Ok(None);
         }
         let items = match holder.set {
-            Some(set) => self.workspace.tree_items(set)?,
+            Some(set) => file_index::tree_items(self.workspace, set)?,
             None => Vec::new(),
         };
         let Some(item) = items.iter().find(|item| item.generation == span.last && !holder.media.is_empty()) else {
@@ -125,7 +126,7 @@ impl PathView<'_> {
         let is_wanted = |entry: &Entry, digest, _: &[MediumId]| {
             self.selection.top_of(&entry.path).is_some() && self.needs.contents.contains_key(&digest)
         };
-        let Ok(picks) = self.workspace.picks(&self.files.listings, item, is_wanted) else {
+        let Ok(picks) = file_index::picks(self.workspace, &self.files.listings, item, is_wanted) else {
             return Ok(Some(holder.clone()));
         };
         let used: BTreeSet<_> = picks.iter().flat_map(|pick| &pick.media).collect();

@@ -8,7 +8,7 @@ use crate::engine::files::{Entry, Needs, Selection, Shape, Tree};
 use crate::error::{Code, Error, Result};
 use crate::model::{Digest, FileFindings, History, MediumId, Monitor, Point, SetId, total};
 use crate::ops::state::clashes::RESTORE_APART;
-use crate::ops::state::file_index::{Pick, TreeItem, sets_of};
+use crate::ops::state::file_index::{self, Pick, TreeItem, sets_of};
 use crate::planner::{Plan, Request, Step};
 
 /// Where a restore of a tree finds each of its files.
@@ -37,7 +37,7 @@ impl PlanContext<'_> {
                 Stored::Base(_) => step.bases.iter().any(|base| base.ready == tree.generation),
                 Stored::Log(_) => step.logs.iter().any(|range| range.contains(tree.generation)),
             };
-            items.extend(self.workspace.tree_items(step.set)?.into_iter().filter(is_taken));
+            items.extend(file_index::tree_items(self.workspace, step.set)?.into_iter().filter(is_taken));
         }
         items.sort_by_key(|tree| tree.generation);
         Ok(items)
@@ -91,10 +91,9 @@ impl PlanContext<'_> {
         let mut picks = Vec::new();
         for tree in items.iter().rev() {
             let is_planned = |media: &[MediumId]| media.iter().all(|id| plan.media.contains(id));
-            picks.extend(
-                self.workspace
-                    .picks(listings, tree, |_, digest, media| is_planned(media) && unfound.remove(&digest))?,
-            );
+            picks.extend(file_index::picks(self.workspace, listings, tree, |_, digest, media| {
+                is_planned(media) && unfound.remove(&digest)
+            })?);
         }
         // A set from before a file was changed cannot have its content.
         let earliest = unfound.iter().map(|digest| needs.contents[digest].changed).min().unwrap_or(u64::MAX);
@@ -105,12 +104,12 @@ impl PlanContext<'_> {
                 break;
             }
             let is_at_hand = self.workspace.catalog.volumes(set)?.iter().any(|(_, medium)| can_load(&[medium.id]));
-            let trees = self.workspace.tree_items(set)?;
+            let trees = file_index::tree_items(self.workspace, set)?;
             for tree in trees.iter().filter(|tree| is_at_hand && tree.generation >= earliest) {
                 monitor.check()?;
                 if listings.is_sound(tree.digest) {
                     let takes = |_: &Entry, digest, media: &[MediumId]| can_load(media) && unfound.remove(&digest);
-                    let extra_picks = self.workspace.picks(listings, tree, takes)?;
+                    let extra_picks = file_index::picks(self.workspace, listings, tree, takes)?;
                     add_dependency(plan, set, &extra_picks);
                     picks.extend(extra_picks);
                 }

@@ -8,6 +8,7 @@ use super::time::{TimeSearch, wal_ends};
 use crate::error::{Error, Result};
 use crate::model::{Fork, History, Lsn, Point, Stream, Target};
 use crate::ops::Workspace;
+use crate::ops::state::clashes;
 use crate::ops::state::source_state::SourceState;
 
 /// None if the source has no point that early.
@@ -19,13 +20,13 @@ pub fn resolve(workspace: &Workspace, source: &str, source_state: &SourceState, 
     let aim = match query.target {
         Target::Latest => {
             if let Some(highest) = history.latest() {
-                workspace.check_is_latest(source, highest)?;
+                clashes::check_is_latest(workspace, source, highest)?;
             }
             latest(&streams, &query.databases)
         }
         Target::Set(set) => {
             let (_, point) = complete_set(workspace, source, set)?;
-            workspace.check_not_overruled(set)?;
+            clashes::check_not_overruled(workspace, set)?;
             Some(Aim { point, ..Aim::default() })
         }
         Target::Generation(number) => Some(at_generation(source, &streams, number)?),

@@ -5,6 +5,7 @@ use super::report::{Moment, PlanReport};
 use crate::error::Result;
 use crate::model::{History, Point, SetState, Target, words};
 use crate::ops::state::clashes;
+use crate::ops::state::not_backed_up;
 use crate::planner::{Plan, Status};
 
 impl PlanContext<'_> {
@@ -13,7 +14,7 @@ impl PlanContext<'_> {
         let warnings = &mut report.warnings;
         warnings.extend(self.late_time_warning(target, history.latest()));
         if self.query.target == Target::Latest && self.query.databases.is_empty() && self.query.paths.is_empty() {
-            for part in self.workspace.not_backed_up(self.source)? {
+            for part in not_backed_up::not_backed_up(self.workspace, self.source)? {
                 warnings.push(format!("{part} is in the config and in no backup, so a restore leaves it out"));
             }
         }
@@ -23,7 +24,7 @@ impl PlanContext<'_> {
         warnings.extend(self.aim.warning.clone());
         warnings.extend(self.manifest_warning()?);
         warnings.extend(self.rival_warnings()?);
-        warnings.extend(self.workspace.open_clash(&self.source.name)?.map(|clash| clash.message));
+        warnings.extend(clashes::open_clash(self.workspace, &self.source.name)?.map(|clash| clash.message));
         warnings.extend(self.passed_over(target)?);
         warnings.extend(self.other_history_warning(plan)?);
         Ok(())

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::model::{EventKind, Monitor};
 use crate::ops::Workspace;
 use crate::ops::restore_record::env::Env;
-use crate::ops::restore_record::unfinished::record_path;
+use crate::ops::restore_record::unfinished::{self, record_path};
 use crate::sys::durable;
 
 #[derive(Serialize)]
@@ -23,7 +23,7 @@ pub struct Abandoned {
 pub fn abandon(workspace: &Workspace, name: &str, monitor: &dyn Monitor) -> Result<Abandoned> {
     workspace.source(name)?;
     let _lock = workspace.source_lock(name).lock("abandoning a restore", monitor)?;
-    let Some(restore) = workspace.unfinished_restore(name) else {
+    let Some(restore) = unfinished::unfinished_restore(workspace, name) else {
         return Ok(Abandoned { source: name.to_owned(), abandoned: false, was_changed: false });
     };
     if restore.has_staging() {

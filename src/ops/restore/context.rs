@@ -12,6 +12,7 @@ use crate::media::{Pools, SetOnMedia, SetReader};
 use crate::model::{EventKind, History, Monitor, Point, SetId, StreamName, words};
 use crate::ops::Workspace;
 use crate::ops::plan::{PlanContext, complete_set};
+use crate::ops::state::mounts;
 use crate::planner::{Plan, Status};
 
 pub struct RestoreContext<'a> {
@@ -98,7 +99,7 @@ impl RestoreContext<'_> {
             report.plan.advice.push(format!("Take a full now; log-only backups are refused until then: {command}"));
         }
         if is_in_place {
-            let unmounted = self.workspace.unmounted(self.plan_context.source).unwrap_or_default();
+            let unmounted = mounts::unmounted(self.workspace, self.plan_context.source).unwrap_or_default();
             for mount in unmounted.above.iter().chain(&unmounted.below) {
                 report.plan.warnings.push(format!(
                     "nothing is mounted on {mount}, as there was before; \

@@ -7,7 +7,7 @@ use crate::ops::Workspace;
 use crate::ops::plan::{PlanContext, Query};
 use crate::ops::restore_record::env::Env;
 use crate::ops::restore_record::options::Mode;
-use crate::ops::restore_record::unfinished::record_path;
+use crate::ops::restore_record::unfinished::{self, record_path};
 use crate::sys::durable;
 
 /// Has a restore in place keep the record, and refuses one that would make lastset forget a half-restored source.
@@ -16,7 +16,7 @@ pub fn join_unfinished(workspace: &Workspace, staging: &mut Staging, mode: Mode)
     let options = &staging.env.options;
     let record = record_path(&workspace.config, name);
     let is_in_place = options.into.is_none();
-    if let Some(earlier) = workspace.unfinished_restore(name) {
+    if let Some(earlier) = unfinished::unfinished_restore(workspace, name) {
         let takes_its_folder = durable::resolve(&earlier.staging) == staging.folder;
         let would_forget_it = if is_in_place {
             !covers(&options.query, &earlier.options.query) && mode != Mode::Recover

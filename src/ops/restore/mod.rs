@@ -30,6 +30,7 @@ pub use super::restore_record::options::{Mode, Options};
 
 use super::plan::PlanContext;
 use super::restore_record::locate;
+use super::state::damage;
 use super::writer::allocator::adopt_finished;
 use super::{Engine, Workspace};
 use crate::engine::files::ContentStore;
@@ -94,7 +95,7 @@ pub fn restore(
     let context = RestoreContext { workspace, pools, monitor, plan_context, staging, troubles };
     let mut run = Run { context, restorer };
     let mut outcome = run.run(mode).map(|report| RestoreReport { kept_flags, ..report });
-    for (_, repair) in workspace.record_findings(pools) {
+    for (_, repair) in damage::record_findings(workspace, pools) {
         match &mut outcome {
             Ok(report) => report.incidents.push(repair),
             Err(_) => monitor.notice(&repair),

@@ -15,8 +15,10 @@ use super::staging::facts::{self, StagedFacts};
 use super::trouble::Trouble;
 use crate::error::Result;
 use crate::model::{History, Point, Target};
+use crate::ops::keys;
 use crate::ops::plan::main_pool;
 use crate::ops::restore_record::options::Mode;
+use crate::ops::state::availability;
 use crate::planner::{Plan, Status};
 
 pub struct Run<'a> {
@@ -41,7 +43,7 @@ impl Run<'_> {
                 return Ok(report);
             };
             for step in &plan.steps {
-                self.context.workspace.check_key(step.set)?;
+                keys::check_key(self.context.workspace, step.set)?;
             }
             let attempt = self.restorer.attempt(&mut self.context, &plan, reached, &mut report)?;
             self.context.catalog_damage()?;
@@ -117,7 +119,7 @@ impl Run<'_> {
         facts::credit_media(env, &mut plan);
         // A plan that falls short has this among its advice.
         if plan.status == Status::Complete && plan_context.query.target == Target::Latest {
-            plan.warnings.extend(workspace.scan_advice()?);
+            plan.warnings.extend(availability::scan_advice(workspace)?);
         }
         if env.by_hand.is_some() {
             set_by_set::amend_report(&self.context, history, &mut plan);

@@ -8,6 +8,7 @@ use super::staging::facts::StagedFacts;
 use crate::catalog::Stored;
 use crate::error::{Code, Error, Result};
 use crate::model::{Availability, History, Point, SetId, Stream, StreamName, Target, words};
+use crate::ops::keys;
 use crate::ops::plan::{PlanContext, PlanReport, complete_set};
 use crate::ops::restore_record::env::Env;
 use crate::planner::{self, Status};
@@ -21,7 +22,7 @@ pub fn stage_set(context: &mut RestoreContext, restorer: &mut dyn Restorer, set:
         return Err(Error::failed(format!("set {set} has expired"))
             .hint(format!("To bring it back: lastset expire --undo {name}")));
     }
-    workspace.check_key(set)?;
+    keys::check_key(workspace, set)?;
     let set_stream = context.stream_name(point)?;
     let stream = follow_stream(&mut context.staging.env, &set_stream);
     let wanted = &context.plan_context.query.databases;

@@ -13,7 +13,7 @@ use crate::error::{Code, Error, Kind, Result};
 use crate::media::{FileSink, SetReader};
 use crate::model::{EventKind, FilePath, MediumId, Point, Range, total, words};
 use crate::ops::restore_record::env::StagedTree;
-use crate::ops::state::file_index::{Pick, TreeItem, Wanted};
+use crate::ops::state::file_index::{self, Pick, TreeItem, Wanted};
 use crate::planner::Plan;
 use crate::sys::durable;
 
@@ -25,7 +25,7 @@ impl Restorer for TreeRestore<'_> {
     /// Stages all that the set has of the chosen paths.
     fn stage_set(&mut self, context: &mut RestoreContext, chosen: ChosenSet) -> Result<Option<Trouble>> {
         let ChosenSet { set, load_order, .. } = chosen;
-        let items = context.workspace.tree_items(set)?;
+        let items = file_index::tree_items(context.workspace, set)?;
         if let Some(trouble) = self.fetch_listings(context, &items)? {
             return Ok(Some(trouble));
         }
@@ -33,7 +33,9 @@ impl Restorer for TreeRestore<'_> {
         let is_chosen = |path: &FilePath| paths.is_empty() || paths.iter().any(|chosen| path.is_within(chosen));
         let mut picks = Vec::new();
         for item in &items {
-            picks.extend(context.workspace.picks(&self.tree.listings, item, |entry, _, _| is_chosen(&entry.path))?);
+            picks.extend(file_index::picks(context.workspace, &self.tree.listings, item, |entry, _, _| {
+                is_chosen(&entry.path)
+            })?);
         }
         let trouble = fetch_contents(context, picks, &load_order, &[])?;
         if trouble.as_ref().is_none_or(|trouble| trouble.error.kind == Kind::Damaged) {
@@ -93,7 +95,9 @@ impl TreeRestore<'_> {
             let _span = debug_span!("read listing", set = tree.item.set).entered();
             context.monitor.task(&format!("Reading the listing of set {}", tree.item.set), None);
             let set = context.set_on_media(tree.item.set)?;
-            if let Err(error) = context.workspace.fetch_listing(&mut reader, &set, listings, tree, context.monitor) {
+            if let Err(error) =
+                file_index::fetch_listing(context.workspace, &mut reader, &set, listings, tree, context.monitor)
+            {
                 return context.record_read_error(&reader, &tree.item, error).map(Some);
             }
         }

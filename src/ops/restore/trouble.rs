@@ -141,7 +141,7 @@ impl<'a> TroubleLog<'a> {
         }
         for (item, damage) in self.pending_damage.drain(..) {
             debug!(set = item.set, position = item.position, "recording damage");
-            self.workspace.add_damage(&item, self.source.kind().layout(), &damage)?;
+            damage::add_damage(self.workspace, &item, self.source.kind().layout(), &damage)?;
         }
         // The catalog does not know which media could not be loaded, so that has to outlast the reload.
         let media_before = std::mem::take(&mut source_state.history.media);

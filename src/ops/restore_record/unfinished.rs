@@ -67,33 +67,33 @@ impl Unfinished {
     }
 }
 
-impl Workspace {
-    pub fn unfinished_restore(&self, source: &str) -> Option<Unfinished> {
-        let path = record_path(&self.config, source);
-        if path.symlink_metadata().is_ok() {
-            let record = std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice::<Unfinished>(&bytes).ok());
-            // A record that cannot be read may be of a restore that has begun to replace the source.
-            let record = record.unwrap_or(Unfinished { has_swapped: true, ..Unfinished::default() });
-            // Deleting the staging folder gives up a restore that has changed nothing yet.
-            return (record.has_swapped || record.has_staging()).then_some(record);
-        }
-        // Version 0.1.0 kept no such record.
-        let folder = default_staging(self).join(source);
-        let env = Env::read(&folder.join(env::FILE_NAME)).ok()?;
-        (env.is_swapping && env.options.into.is_none()).then(|| Unfinished::of(&folder, &env))
+pub fn unfinished_restore(workspace: &Workspace, source: &str) -> Option<Unfinished> {
+    let path = record_path(&workspace.config, source);
+    if path.symlink_metadata().is_ok() {
+        let record = std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice::<Unfinished>(&bytes).ok());
+        // A record that cannot be read may be of a restore that has begun to replace the source.
+        let record = record.unwrap_or(Unfinished { has_swapped: true, ..Unfinished::default() });
+        // Deleting the staging folder gives up a restore that has changed nothing yet.
+        return (record.has_swapped || record.has_staging()).then_some(record);
     }
+    // Version 0.1.0 kept no such record.
+    let folder = default_staging(workspace).join(source);
+    let env = Env::read(&folder.join(env::FILE_NAME)).ok()?;
+    (env.is_swapping && env.options.into.is_none()).then(|| Unfinished::of(&folder, &env))
+}
 
-    /// Refuses to make a restore point of a source that is being restored.
-    pub(in crate::ops) fn check_not_being_restored(&self, source: &str) -> Result<()> {
-        match self.unfinished_restore(source) {
-            Some(restore) => Err(Error::failed(restore.describe(source)).hint(restore.advice(source))),
-            None => Ok(()),
-        }
+/// Refuses to make a restore point of a source that is being restored.
+pub fn check_not_being_restored(workspace: &Workspace, source: &str) -> Result<()> {
+    match unfinished_restore(workspace, source) {
+        Some(restore) => Err(Error::failed(restore.describe(source)).hint(restore.advice(source))),
+        None => Ok(()),
     }
+}
 
-    /// The point that an unfinished restore needs.
-    pub(in crate::ops) fn point_being_restored(&self, source: &str) -> Result<Option<Point>> {
-        let Some(pinned) = self.unfinished_restore(source).and_then(|restore| restore.pinned) else { return Ok(None) };
-        Ok(self.catalog.streams(source)?.point_named(&pinned))
-    }
+/// The point that an unfinished restore needs.
+pub fn point_being_restored(workspace: &Workspace, source: &str) -> Result<Option<Point>> {
+    let Some(pinned) = unfinished_restore(workspace, source).and_then(|restore| restore.pinned) else {
+        return Ok(None);
+    };
+    Ok(workspace.catalog.streams(source)?.point_named(&pinned))
 }

@@ -7,7 +7,9 @@ use std::collections::BTreeSet;
 use super::Inventory;
 use crate::error::{Error, Result};
 use crate::model::{Medium, Monitor, SetId, SetState, SetSummary};
+use crate::ops::hold;
 use crate::ops::plan::dependencies::SetDependencies;
+use crate::ops::state::clashes;
 use crate::planner::retention::{self, Kept, Reading, Reason};
 use crate::planner::{self, Request};
 
@@ -64,13 +66,14 @@ impl Inventory<'_> {
             return Ok(None);
         }
         let name = &self.source.name;
-        let (doubt, reason) = if let Some(doubt) = self.workspace.untraced_hold(name)?.or(self.unseen_pool.clone()) {
-            (doubt, Reason::Unseen)
-        } else if let Some(doubt) = self.workspace.open_clash(name)? {
-            (doubt, Reason::Clash)
-        } else {
-            return Ok(None);
-        };
+        let (doubt, reason) =
+            if let Some(doubt) = hold::untraced_hold(self.workspace, name)?.or(self.unseen_pool.clone()) {
+                (doubt, Reason::Unseen)
+            } else if let Some(doubt) = clashes::open_clash(self.workspace, name)? {
+                (doubt, Reason::Clash)
+            } else {
+                return Ok(None);
+            };
         for set in &self.sets {
             kept.entry(set.set).or_insert_with(|| reason.clone());
         }

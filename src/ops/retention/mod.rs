@@ -15,6 +15,11 @@ use tracing::{debug, debug_span, trace};
 pub use explain::SetDecision;
 
 use super::Workspace;
+use super::hold;
+use super::pool_chain;
+use super::restore_record::unfinished;
+use super::state::availability;
+use super::state::shrinkage;
 use super::state::source_state::SourceState;
 use crate::config::Source;
 use crate::error::{Error, Result};
@@ -109,7 +114,7 @@ impl<'a> Inventory<'a> {
     /// Like [`Self::take`], but reads the labels too, since a medium is to be erased on the strength of the others.
     pub fn before_erasure(workspace: &'a Workspace, source: &'a Source, monitor: &dyn Monitor) -> Result<Self> {
         let mut source_state = SourceState::take(workspace, source, &workspace.engine(source))?;
-        workspace.read_labels(&mut source_state.history);
+        availability::read_labels(workspace, &mut source_state.history);
         Self::new(workspace, source, source_state, false, monitor)
     }
 
@@ -118,7 +123,8 @@ impl<'a> Inventory<'a> {
         let mut source_state = SourceState::take_with_expired(workspace, source, &workspace.engine(source))?;
         let pools = &workspace.config.pools;
         let may_expire = source.retention.is_some() || pools.iter().any(|pool| pool.retention.is_some());
-        let warnings = if may_expire { workspace.read_labels(&mut source_state.history) } else { Vec::new() };
+        let warnings =
+            if may_expire { availability::read_labels(workspace, &mut source_state.history) } else { Vec::new() };
         Ok(Self { warnings, ..Self::new(workspace, source, source_state, true, monitor)? })
     }
 
@@ -156,10 +162,10 @@ impl<'a> Inventory<'a> {
             candidates: Vec::new(),
             readings,
             clock_trusted,
-            unseen_pool: workspace.unseen_pool()?,
+            unseen_pool: availability::unseen_pool(workspace)?,
             warnings: Vec::new(),
         };
-        let held: BTreeSet<_> = workspace.holds()?.into_iter().map(|hold| hold.uuid).collect();
+        let held: BTreeSet<_> = hold::holds(workspace)?.into_iter().map(|hold| hold.uuid).collect();
         inventory.candidates =
             inventory.sets.iter().map(|set| inventory.candidate(set, held.contains(&set.uuid))).collect();
         Ok(inventory)
@@ -230,8 +236,8 @@ impl<'a> Inventory<'a> {
                 None
             }
         };
-        let mut pinned = self.workspace.points_before_shrinkage(self.source)?;
-        pinned.extend(self.workspace.point_being_restored(&self.source.name)?);
+        let mut pinned = shrinkage::points_before_shrinkage(self.workspace, self.source)?;
+        pinned.extend(unfinished::point_being_restored(self.workspace, &self.source.name)?);
         pinned.extend(self.workspace.catalog.rivals_of(latest.target.stream)?.into_iter().map(|(_, point)| point));
         let now = now();
         let answer = answer(&Question {
@@ -240,7 +246,7 @@ impl<'a> Inventory<'a> {
             sets,
             policies: &self.policies,
             pinned: &pinned,
-            pool_chains: &self.workspace.pool_chains(self.source)?,
+            pool_chains: &pool_chain::pool_chains(self.workspace, self.source)?,
             now,
             timeline: &Timeline::new(&self.readings, clock_trusted, now),
             deaths: self.source.log_copies.saturating_sub(1),

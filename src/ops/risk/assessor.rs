@@ -9,6 +9,7 @@ use crate::model::{Coverage, History, Medium, Point, Range};
 use crate::ops::Workspace;
 use crate::ops::plan::Moment;
 use crate::ops::plan::dependencies::SetDependencies;
+use crate::ops::state::not_backed_up;
 use crate::ops::state::source_state::SourceState;
 use crate::planner::risk::{self, Loss};
 use crate::planner::{self, PlanReach, Request};
@@ -77,7 +78,7 @@ impl Assessor<'_> {
             }
             exposure.unread_databases = latest.unread;
         }
-        exposure.not_backed_up = self.workspace.not_backed_up(self.source)?;
+        exposure.not_backed_up = not_backed_up::not_backed_up(self.workspace, self.source)?;
         exposure.from_media = self.moment(planner::plan_reach(&history.on_media_only(), &request).point)?;
         // The sets that could supply what a damaged tree lacks may be lost with the site.
         let after_disaster = risk::after_disaster(&risk::without_damaged_files(history), &request);

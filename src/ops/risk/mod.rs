@@ -12,6 +12,8 @@ pub use exposure::{Exposure, OlderPoints, Risk};
 
 use super::Workspace;
 use super::retention::Inventory;
+use super::state::availability;
+use super::state::clashes;
 use super::state::source_state::SourceState;
 use crate::config::Source;
 use crate::error::Result;
@@ -49,7 +51,7 @@ pub(super) fn add_older_points(
 ) -> Result<()> {
     let mut older_points = OlderPoints::default();
     // The search needs the whole history, which is slow to load, and mostly there is nothing to find.
-    if concern == Concern::AnyDeath || workspace.has_unsound_media()? {
+    if concern == Concern::AnyDeath || availability::has_unsound_media(workspace)? {
         let inventory = Inventory::take(workspace, source, monitor)?;
         let history = &inventory.history;
         let required_points = inventory.points_to_protect()?;
@@ -96,7 +98,7 @@ pub(super) fn assess(
         source_state.load(workspace, source, None)?;
         exposure = Assessor { workspace, source, source_state: &source_state }.exposure(engine.keeps_logs())?;
     }
-    exposure.doubt = workspace.open_clash(&source.name)?.map(|doubt| doubt.message);
+    exposure.doubt = clashes::open_clash(workspace, &source.name)?.map(|doubt| doubt.message);
     exposure.is_whole &= exposure.doubt.is_none();
     let overdue = now().checked_sub_signed(workspace.config.verify_age).unwrap_or_default();
     let (damaged, unverified) = workspace.catalog.neglected_media(&source.name, overdue)?;

@@ -9,6 +9,8 @@ use crate::error::{Kind, Result};
 use crate::media::{Damage, FoundVolume, Pools, SetReader};
 use crate::model::{Medium, Monitor, Point, Range, SetHead, Volume};
 use crate::ops::Workspace;
+use crate::ops::state::damage;
+use crate::ops::state::file_index;
 
 /// Fetches the listings that a backup needs, which may be missing after an interrupted adoption. This loads no tape,
 /// and skips media that cannot be read.
@@ -70,22 +72,23 @@ impl Scanner<'_> {
         }
         let workspace = self.workspace;
         let listings = Listings::new(&workspace.config.state, &head.source);
-        let items = workspace.tree_items(head.id)?;
+        let items = file_index::tree_items(workspace, head.id)?;
         let mut may_have_more = items.is_empty();
         for tree in items.iter().filter(|tree| !listings.is_sound(tree.digest)) {
-            let extent = workspace.listing_extent(&tree.item).ok();
+            let extent = file_index::listing_extent(workspace, &tree.item).ok();
             let place = extent.map(|extent| extent.place).unwrap_or_default();
             if only_from.is_some_and(|volume| place.first_volume != volume || place.last_volume != volume) {
                 may_have_more = true;
                 continue;
             }
-            let outcome = workspace.fetch_listing(reader, &workspace.on_media(head)?, &listings, tree, self.monitor);
+            let outcome =
+                file_index::fetch_listing(workspace, reader, &workspace.on_media(head)?, &listings, tree, self.monitor);
             if let Some(extent) = extent
                 && outcome.as_ref().is_err_and(|error| error.kind == Kind::Damaged)
             {
                 let damage =
                     Damage { pieces: vec![Range::single(extent.first_file)], cause: None, volumes: place.volumes() };
-                workspace.add_damage(&tree.item, head.layout(), &damage)?;
+                damage::add_damage(workspace, &tree.item, head.layout(), &damage)?;
             }
             self.tolerate(&format!("set {}", head.id), outcome)?;
         }

@@ -22,6 +22,8 @@ pub(super) use catch_up::catch_up;
 pub(super) use listings::fetch_listings_from_disks;
 pub(super) use reread::reread;
 
+use super::keys;
+use super::state::damage;
 use super::{Workspace, catalog_path};
 use crate::config::{Config, Pool};
 use crate::error::{Error, Result};
@@ -109,8 +111,8 @@ pub fn scan(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> 
     scanner.fetch_other_listings()?;
     scanner.write_off_overwritten()?;
     scanner.resolve_source_names()?;
-    scanner.report.warnings.extend(workspace.keep_pools_encrypted()?);
-    scanner.report.problems.extend(workspace.record_findings(&pools).into_iter().map(|(_, message)| message));
+    scanner.report.warnings.extend(keys::keep_pools_encrypted(workspace)?);
+    scanner.report.problems.extend(damage::record_findings(workspace, &pools).into_iter().map(|(_, message)| message));
     let ScanReport { media, unseen, .. } = &mut scanner.report;
     unseen.retain(|name| media.iter().all(|seen| seen.label != *name));
     let ScanReport { media, added, salvaged, .. } = &scanner.report;
@@ -216,20 +218,18 @@ impl<'a> Scanner<'a> {
         let end = device.seek_end()?;
         let known_end = catalog.last_set_on(medium.id)?.and_then(|last| last.end);
         if known_end.is_some_and(|known| end < known.next) {
-            self.report.problems.push(format!("{title} {}", self.workspace.mark_behind(&medium, end)?));
+            self.report.problems.push(format!("{title} {}", mark_behind(self.workspace, &medium, end)?));
         }
         self.report.media.push(ScannedMedium { label: medium.label.name, pool: medium.label.pool, sets });
         Ok(())
     }
 }
 
-impl Workspace {
-    /// Records that a medium holds less than the catalog says. Returns the finding, to follow the name of the medium.
-    pub(super) fn mark_behind(&self, medium: &Medium, end: u64) -> Result<String> {
-        self.catalog.mark_cut(medium.id, end)?;
-        let finding =
-            format!("is behind the catalog: what it held from block {end} on is gone, so it is now marked damaged");
-        self.event(EventKind::MediumDamaged, None, None, format!("medium {} {finding}", medium.label.name));
-        Ok(finding)
-    }
+/// Records that a medium holds less than the catalog says. Returns the finding, to follow the name of the medium.
+pub(super) fn mark_behind(workspace: &Workspace, medium: &Medium, end: u64) -> Result<String> {
+    workspace.catalog.mark_cut(medium.id, end)?;
+    let finding =
+        format!("is behind the catalog: what it held from block {end} on is gone, so it is now marked damaged");
+    workspace.event(EventKind::MediumDamaged, None, None, format!("medium {} {finding}", medium.label.name));
+    Ok(finding)
 }

@@ -9,6 +9,7 @@ use crate::engine::files::Listings;
 use crate::error::Result;
 use crate::media::Backend;
 use crate::model::{Medium, SetHead};
+use crate::ops::keys;
 
 fn without_owner(name: &str) -> &str {
     name.split('@').next().unwrap_or(name)
@@ -51,7 +52,7 @@ impl Scanner<'_> {
                 name = short_name;
             }
             let source = self.workspace.source(name)?;
-            self.workspace.revealed_streams(name, &self.workspace.engine(&source).databases())?;
+            keys::revealed_streams(self.workspace, name, &self.workspace.engine(&source).databases())?;
         }
         Ok(())
     }

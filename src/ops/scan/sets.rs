@@ -10,6 +10,7 @@ use crate::error::{Error, Result};
 use crate::media::{self, Device, FoundVolume, SetEnd, SetReader};
 use crate::model::{Label, Location, Manifest, Medium, Place, SetHead, Volume, words};
 use crate::ops::Workspace;
+use crate::ops::verify::read_back;
 
 impl Scanner<'_> {
     /// The block at which the search for sets begins. On tape, that is after the label and its filemark.
@@ -138,7 +139,7 @@ impl Scanner<'_> {
     fn read_back_if_required(&mut self, reader: &mut SetReader, manifest: &Manifest) -> Result<()> {
         let set = self.workspace.on_media(&manifest.set)?;
         let status = self.workspace.catalog.set_status(set.uuid)?.map(|(_, status)| status);
-        if status != Some(SetStatus::Unfinished) || !self.workspace.is_to_be_read_back(&set) {
+        if status != Some(SetStatus::Unfinished) || !read_back::is_to_be_read_back(self.workspace, &set) {
             return Ok(());
         }
         // The set's other cartridges cannot be loaded while this one is in the drive.
@@ -150,7 +151,7 @@ impl Scanner<'_> {
             self.report.problems.push(problem);
             return Ok(());
         }
-        self.report.problems.extend(self.workspace.read_back(self.pools, reader, manifest, self.monitor)?);
+        self.report.problems.extend(read_back::read_back(self.workspace, self.pools, reader, manifest, self.monitor)?);
         Ok(())
     }
 
@@ -168,7 +169,7 @@ impl Scanner<'_> {
         let PendingSet { head, mut manifest } = pending;
         let on_media = self.workspace.on_media(&head)?;
         let Some((_, last_medium)) = on_media.volumes.last() else { return Ok(()) };
-        if self.workspace.is_running(&head) {
+        if is_running(self.workspace, &head) {
             return Ok(());
         }
         // An earlier scan may have seen the end of the manifest, and lacked the medium that this scan has brought.
@@ -210,10 +211,8 @@ impl Scanner<'_> {
     }
 }
 
-impl Workspace {
-    /// Whether a backup may be writing the set right now.
-    fn is_running(&self, head: &SetHead) -> bool {
-        self.catalog.running_sets(&head.source).is_ok_and(|sets| sets.contains(head))
-            && self.source_lock(&head.source).is_locked()
-    }
+/// Whether a backup may be writing the set right now.
+fn is_running(workspace: &Workspace, head: &SetHead) -> bool {
+    workspace.catalog.running_sets(&head.source).is_ok_and(|sets| sets.contains(head))
+        && workspace.source_lock(&head.source).is_locked()
 }

@@ -50,34 +50,32 @@ pub struct Shrinkage {
     pub point: Option<NamedPoint>,
 }
 
-impl Workspace {
-    fn baseline_path(&self, source: &str) -> PathBuf {
-        self.config.state.join("watch").join(format!("{source}.json"))
-    }
+fn baseline_path(workspace: &Workspace, source: &str) -> PathBuf {
+    workspace.config.state.join("watch").join(format!("{source}.json"))
+}
 
-    pub fn baseline(&self, source: &str) -> Result<Baseline> {
-        let path = self.baseline_path(source);
-        let bytes = match fs::read(&path) {
-            Err(cause) if cause.kind() == ErrorKind::NotFound => return Ok(Baseline::default()),
-            bytes => bytes.or_cannot("read", &path)?,
-        };
-        serde_json::from_slice(&bytes).map_err(|cause| {
-            let hint = format!("If `{source}` has all its shares and data: rm {}", words::shell(&path));
-            Error::failed(format!("{} is damaged: {cause}", path.display())).hint(hint)
-        })
-    }
+pub fn baseline(workspace: &Workspace, source: &str) -> Result<Baseline> {
+    let path = baseline_path(workspace, source);
+    let bytes = match fs::read(&path) {
+        Err(cause) if cause.kind() == ErrorKind::NotFound => return Ok(Baseline::default()),
+        bytes => bytes.or_cannot("read", &path)?,
+    };
+    serde_json::from_slice(&bytes).map_err(|cause| {
+        let hint = format!("If `{source}` has all its shares and data: rm {}", words::shell(&path));
+        Error::failed(format!("{} is damaged: {cause}", path.display())).hint(hint)
+    })
+}
 
-    /// Applies `change` to the baseline, and saves it if it differs. The caller holds the source's lock.
-    pub fn change_baseline(&self, source: &str, change: impl FnOnce(&mut Baseline)) -> Result<()> {
-        let before = self.baseline(source)?;
-        let mut baseline = before.clone();
-        change(&mut baseline);
-        if baseline == before {
-            return Ok(());
-        }
-        let path = self.baseline_path(source);
-        debug!(path = %path.display(), "saving the baseline");
-        durable::create_folder(durable::parent(&path))?;
-        durable::write(&path, &serde_json::to_vec_pretty(&baseline).or_cannot("describe", &path)?)
+/// Applies `change` to the baseline, and saves it if it differs. The caller holds the source's lock.
+pub fn change_baseline(workspace: &Workspace, source: &str, change: impl FnOnce(&mut Baseline)) -> Result<()> {
+    let before = baseline(workspace, source)?;
+    let mut baseline = before.clone();
+    change(&mut baseline);
+    if baseline == before {
+        return Ok(());
     }
+    let path = baseline_path(workspace, source);
+    debug!(path = %path.display(), "saving the baseline");
+    durable::create_folder(durable::parent(&path))?;
+    durable::write(&path, &serde_json::to_vec_pretty(&baseline).or_cannot("describe", &path)?)
 }

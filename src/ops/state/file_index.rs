@@ -66,100 +66,98 @@ pub fn sets_of(history: &History) -> Vec<SetId> {
     sets.into_iter().collect()
 }
 
-impl Workspace {
-    /// What one step of a plan that ends at `end` takes from its set.
-    pub fn items_of(&self, history: &History, end: Option<Point>, step: &Step) -> Result<Vec<StoredItem>> {
-        let mut items = self.catalog.items(step.set)?;
-        items.retain(|item| match &item.what {
-            Stored::Base(base) => step.bases.iter().any(|chosen| chosen.database == base.database),
-            Stored::Log(log) => history.is_on_way(end, &step.logs, *log),
-        });
-        Ok(items)
-    }
+/// What one step of a plan that ends at `end` takes from its set.
+pub fn items_of(workspace: &Workspace, history: &History, end: Option<Point>, step: &Step) -> Result<Vec<StoredItem>> {
+    let mut items = workspace.catalog.items(step.set)?;
+    items.retain(|item| match &item.what {
+        Stored::Base(base) => step.bases.iter().any(|chosen| chosen.database == base.database),
+        Stored::Log(log) => history.is_on_way(end, &step.logs, *log),
+    });
+    Ok(items)
+}
 
-    pub fn tree_items(&self, set: SetId) -> Result<Vec<TreeItem>> {
-        let mut trees = Vec::new();
-        for item in self.catalog.items(set)? {
-            let (generation, digest) = match &item.what {
-                Stored::Base(base) => (base.ready, base.digest),
-                Stored::Log(point) => match self.catalog.generation(*point)? {
-                    Some(log) => (log.number, log.digest),
-                    None => continue,
-                },
-            };
-            trees.push(TreeItem { item, generation, digest });
-        }
-        Ok(trees)
-    }
-
-    pub fn map_of(&self, item: &StoredItem) -> Result<ExtentMap> {
-        let volumes = self.catalog.volumes(item.set)?;
-        let medium_of =
-            |sequence: u16| volumes.iter().find(|(volume, _)| volume.sequence == sequence).map(|(_, medium)| medium.id);
-        let with_media = |extent: FileExtent| {
-            let sequences = extent.place.first_volume..=extent.place.last_volume;
-            let media: Option<Vec<MediumId>> = sequences.map(medium_of).collect();
-            (extent, media.unwrap_or_default())
+pub fn tree_items(workspace: &Workspace, set: SetId) -> Result<Vec<TreeItem>> {
+    let mut trees = Vec::new();
+    for item in workspace.catalog.items(set)? {
+        let (generation, digest) = match &item.what {
+            Stored::Base(base) => (base.ready, base.digest),
+            Stored::Log(point) => match workspace.catalog.generation(*point)? {
+                Some(log) => (log.number, log.digest),
+                None => continue,
+            },
         };
-        Ok(ExtentMap {
-            extents: self.catalog.file_extents(item)?.into_iter().map(with_media).collect(),
-            damaged_ranges: self.catalog.damaged_ranges(item)?,
-        })
+        trees.push(TreeItem { item, generation, digest });
     }
+    Ok(trees)
+}
 
-    /// Chooses files from an item, grouped by extent. `wants` is asked about each sound file, with its digest and the
-    /// media that are needed to read it.
-    pub fn picks(
-        &self,
-        listings: &Listings,
-        tree: &TreeItem,
-        mut wants: impl FnMut(&Entry, Digest, &[MediumId]) -> bool,
-    ) -> Result<Vec<Pick>> {
-        let map = self.map_of(&tree.item)?;
-        let mut files = BTreeMap::<usize, Vec<Wanted>>::new();
-        let (_, entries) = listings.open(tree.digest)?;
-        for entry in entries {
-            let entry = entry?;
-            if let Some((index, media)) = map.find(&entry)
-                && let Some(content) = &entry.content
-                && wants(&entry, content.digest, media)
-            {
-                let ordinal = content.ordinal.unwrap_or(0);
-                let shape = Shape::new(entry.status.size, content.extents.clone());
-                files.entry(index).or_default().push(Wanted { ordinal, digest: content.digest, shape });
-            }
+pub fn map_of(workspace: &Workspace, item: &StoredItem) -> Result<ExtentMap> {
+    let volumes = workspace.catalog.volumes(item.set)?;
+    let medium_of =
+        |sequence: u16| volumes.iter().find(|(volume, _)| volume.sequence == sequence).map(|(_, medium)| medium.id);
+    let with_media = |extent: FileExtent| {
+        let sequences = extent.place.first_volume..=extent.place.last_volume;
+        let media: Option<Vec<MediumId>> = sequences.map(medium_of).collect();
+        (extent, media.unwrap_or_default())
+    };
+    Ok(ExtentMap {
+        extents: workspace.catalog.file_extents(item)?.into_iter().map(with_media).collect(),
+        damaged_ranges: workspace.catalog.damaged_ranges(item)?,
+    })
+}
+
+/// Chooses files from an item, grouped by extent. `wants` is asked about each sound file, with its digest and the
+/// media that are needed to read it.
+pub fn picks(
+    workspace: &Workspace,
+    listings: &Listings,
+    tree: &TreeItem,
+    mut wants: impl FnMut(&Entry, Digest, &[MediumId]) -> bool,
+) -> Result<Vec<Pick>> {
+    let map = map_of(workspace, &tree.item)?;
+    let mut files = BTreeMap::<usize, Vec<Wanted>>::new();
+    let (_, entries) = listings.open(tree.digest)?;
+    for entry in entries {
+        let entry = entry?;
+        if let Some((index, media)) = map.find(&entry)
+            && let Some(content) = &entry.content
+            && wants(&entry, content.digest, media)
+        {
+            let ordinal = content.ordinal.unwrap_or(0);
+            let shape = Shape::new(entry.status.size, content.extents.clone());
+            files.entry(index).or_default().push(Wanted { ordinal, digest: content.digest, shape });
         }
-        let pick = |(index, mut files): (usize, Vec<Wanted>)| {
-            files.sort_by_key(|file| file.ordinal);
-            let (extent, media) = map.extents[index].clone();
-            Pick { item: tree.item.clone(), place: extent.place, media, files }
-        };
-        Ok(files.into_iter().map(pick).collect())
     }
+    let pick = |(index, mut files): (usize, Vec<Wanted>)| {
+        files.sort_by_key(|file| file.ordinal);
+        let (extent, media) = map.extents[index].clone();
+        Pick { item: tree.item.clone(), place: extent.place, media, files }
+    };
+    Ok(files.into_iter().map(pick).collect())
+}
 
-    /// The extent that holds the listing of an item, which is its last one.
-    pub fn listing_extent(&self, item: &StoredItem) -> Result<FileExtent> {
-        self.catalog.file_extents(item)?.pop().ok_or_else(|| Error::damaged("it has no listing"))
-    }
+/// The extent that holds the listing of an item, which is its last one.
+pub fn listing_extent(workspace: &Workspace, item: &StoredItem) -> Result<FileExtent> {
+    workspace.catalog.file_extents(item)?.pop().ok_or_else(|| Error::damaged("it has no listing"))
+}
 
-    /// Copies the listing of an item from its medium into the state folder.
-    pub fn fetch_listing(
-        &self,
-        reader: &mut SetReader,
-        set: &SetOnMedia,
-        listings: &Listings,
-        tree: &TreeItem,
-        monitor: &dyn Monitor,
-    ) -> Result<()> {
-        let _span = trace_span!("fetch_listing", set = tree.item.set, generation = tree.generation).entered();
-        let FileExtent { first_file, place } = self.listing_extent(&tree.item)?;
-        let mut writer = SingleFileSink(listings.create(Some(tree.digest))?);
-        let damage = reader.read_files(set, tree.item.position, &[(place, vec![first_file])], &mut writer, monitor)?;
-        writer.0.finish().map_err(|error| match damage {
-            Some(damage) => damage.within("its listing"),
-            None => error,
-        })
-    }
+/// Copies the listing of an item from its medium into the state folder.
+pub fn fetch_listing(
+    workspace: &Workspace,
+    reader: &mut SetReader,
+    set: &SetOnMedia,
+    listings: &Listings,
+    tree: &TreeItem,
+    monitor: &dyn Monitor,
+) -> Result<()> {
+    let _span = trace_span!("fetch_listing", set = tree.item.set, generation = tree.generation).entered();
+    let FileExtent { first_file, place } = listing_extent(workspace, &tree.item)?;
+    let mut writer = SingleFileSink(listings.create(Some(tree.digest))?);
+    let damage = reader.read_files(set, tree.item.position, &[(place, vec![first_file])], &mut writer, monitor)?;
+    writer.0.finish().map_err(|error| match damage {
+        Some(damage) => damage.within("its listing"),
+        None => error,
+    })
 }
 
 /// Receives the one file that was asked for. The inner sink checks by the digest whether all of it has arrived.

@@ -5,22 +5,20 @@ use crate::config::Source;
 use crate::error::Result;
 use crate::ops::{Engine, Workspace};
 
-impl Workspace {
-    /// The names of the databases or paths that are in no backup. Empty while the source has no backup at all.
-    pub fn not_backed_up(&self, source: &Source) -> Result<Vec<String>> {
-        let history = self.catalog.streams(&source.name)?;
-        let Some(latest) = history.latest() else { return Ok(Vec::new()) };
-        match self.engine(source) {
-            Engine::Databases(engine) => {
-                let Some(stream) = history.stream(latest.stream) else { return Ok(Vec::new()) };
-                let mut names = engine.databases();
-                names.retain(|name| stream.members_at(latest.number).all(|member| member.database != *name));
-                Ok(names)
-            }
-            Engine::Tree(tree) => {
-                let Some(generation) = self.catalog.generation(latest)? else { return Ok(Vec::new()) };
-                Ok(tree.roots_outside(generation.digest).iter().map(ToString::to_string).collect())
-            }
+/// The names of the databases or paths that are in no backup. Empty while the source has no backup at all.
+pub fn not_backed_up(workspace: &Workspace, source: &Source) -> Result<Vec<String>> {
+    let history = workspace.catalog.streams(&source.name)?;
+    let Some(latest) = history.latest() else { return Ok(Vec::new()) };
+    match workspace.engine(source) {
+        Engine::Databases(engine) => {
+            let Some(stream) = history.stream(latest.stream) else { return Ok(Vec::new()) };
+            let mut names = engine.databases();
+            names.retain(|name| stream.members_at(latest.number).all(|member| member.database != *name));
+            Ok(names)
+        }
+        Engine::Tree(tree) => {
+            let Some(generation) = workspace.catalog.generation(latest)? else { return Ok(Vec::new()) };
+            Ok(tree.roots_outside(generation.digest).iter().map(ToString::to_string).collect())
         }
     }
 }

@@ -11,6 +11,9 @@ use crate::engine::{DatabaseEngine, Engine, LogEnd, LogFile};
 use crate::error::{Code, Error, Kind, Result};
 use crate::model::{EventKind, Generation, HeldRun, History, MediumId, Monitor, Point, Range, StreamId};
 use crate::ops::Workspace;
+use crate::ops::keys;
+use crate::ops::state::availability;
+use crate::ops::state::clashes;
 use crate::planner::Request;
 
 pub struct LiveLog {
@@ -65,7 +68,7 @@ impl SourceState {
 
     fn replace_sets(&mut self, workspace: &Workspace, loaded: History) {
         self.history = History { streams: mem::take(&mut self.history.streams), ..loaded };
-        workspace.look_for_media(&mut self.history);
+        availability::look_for_media(workspace, &mut self.history);
     }
 
     /// A request to restore all databases to the latest point. None if the source has no generation yet.
@@ -78,12 +81,12 @@ impl SourceState {
         // The logs are listed before the history is read. A log that is truncated in between is then sure to be on a
         // medium in the history.
         let live_logs = engine.live_logs()?;
-        let mut history = workspace.revealed_streams(&source.name, &engine.databases())?;
+        let mut history = keys::revealed_streams(workspace, &source.name, &engine.databases())?;
         let mut accepted = Vec::new();
         let mut rejected = live_logs.unreadable;
         let mut uncataloged = Vec::new();
         for file in live_logs.logs {
-            workspace.prefer_rewritten_log(source, &history, &file.generation)?;
+            clashes::prefer_rewritten_log(workspace, source, &history, &file.generation)?;
             match is_cataloged(workspace, &history, &file, live_logs.signature.as_deref()) {
                 Ok(true) => accepted.push(file),
                 Ok(false) => {

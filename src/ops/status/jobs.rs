@@ -7,6 +7,7 @@ use super::{Health, Status};
 use crate::config::Job;
 use crate::model::{JobKind, JobOutcome, JobRecord, Timestamp, keywords, words};
 use crate::ops::Workspace;
+use crate::ops::jobs;
 
 keywords! {
     JobState {
@@ -36,7 +37,7 @@ pub struct JobStatus {
 
 impl JobStatus {
     pub fn of(workspace: &Workspace, job: &Job, job_record: JobRecord, now: Timestamp) -> Self {
-        let is_running = workspace.job_lock(&job_record).is_locked();
+        let is_running = jobs::job_lock(workspace, &job_record).is_locked();
         let next = next_run(job, &job_record, is_running);
         let is_older = |time: Option<Timestamp>, span: TimeDelta| time.is_some_and(|time| now - time > span);
         let state = if is_running {

@@ -17,8 +17,11 @@ pub use jobs::{JobState, JobStatus};
 pub use source::SourceStatus;
 
 use super::Workspace;
-use super::jobs::has_run_due_lately;
+use super::jobs::{has_run_due_lately, job_records, scheduler_lock};
+use super::keys;
+use super::state::availability;
 use super::state::source_state::SourceState;
+use super::writer::allocator;
 use crate::config::Job;
 use crate::error::Result;
 use crate::media::Backend;
@@ -83,7 +86,7 @@ impl Status {
 
 /// The status of the sources in `names`, or of all sources if none is named.
 pub fn status(workspace: &Workspace, names: &[String], now: Timestamp, monitor: &dyn Monitor) -> Result<Status> {
-    let scheduler_running = workspace.scheduler_lock().is_locked();
+    let scheduler_running = scheduler_lock(workspace).is_locked();
     let mut status = Status { time: now, scheduler_running, ..Status::default() };
     check_jobs(&mut status, workspace, names)?;
     check_sources(&mut status, workspace, names, monitor)?;
@@ -96,7 +99,7 @@ pub fn status(workspace: &Workspace, names: &[String], now: Timestamp, monitor: 
 
 fn check_jobs(status: &mut Status, workspace: &Workspace, names: &[String]) -> Result<()> {
     let now = status.time;
-    for (job, job_record) in workspace.job_records(now)? {
+    for (job, job_record) in job_records(workspace, now)? {
         if names.is_empty() || runs_for_any(job, &job_record, names) {
             jobs::add(status, workspace, job, job_record);
         }
@@ -137,12 +140,12 @@ fn check_sources(status: &mut Status, workspace: &Workspace, names: &[String], m
 /// Checks that the local pools are reachable, and that the encryption of all pools is as it should be.
 fn check_pools(status: &mut Status, workspace: &Workspace) -> Result<()> {
     for pool in workspace.config.pools.iter().filter(|pool| !Backend::of(&workspace.config, pool).is_remote()) {
-        if let Err(error) = workspace.check_pool(pool) {
+        if let Err(error) = availability::check_pool(workspace, pool) {
             status.flag(Health::Warning, None, error.message, error.hint);
         }
     }
     for pool in &workspace.config.pools {
-        if let Some(error) = workspace.check_still_encrypted(pool)? {
+        if let Some(error) = keys::check_still_encrypted(workspace, pool)? {
             status.flag(Health::Warning, None, error.message, error.hint);
         }
     }
@@ -159,10 +162,10 @@ fn check_retention_and_catalog(status: &mut Status, workspace: &Workspace) -> Re
     if let Err(error) = workspace.config.check_retentions() {
         status.flag(Health::Warning, None, format!("nothing can expire: {error}"), error.hint);
     }
-    if let Some(doubt) = workspace.unseen_pool()? {
+    if let Some(doubt) = availability::unseen_pool(workspace)? {
         status.flag(Health::Warning, None, doubt.message, doubt.hint);
     }
-    if let Some(advice) = workspace.scan_advice()? {
+    if let Some(advice) = availability::scan_advice(workspace)? {
         status.flag(Health::Warning, None, "the catalog is behind its pools".to_owned(), advice);
     }
     Ok(())
@@ -177,7 +180,7 @@ fn next_tapes(workspace: &Workspace, jobs: &[JobStatus]) -> Result<Vec<NextTape>
         };
         let next = jobs.iter().filter(writes_here).min_by_key(|job| job.next);
         let avoid = next.and_then(|job| media_to_avoid(workspace, job)).unwrap_or_default();
-        let writable = workspace.writable_media(pool, pool.append)?;
+        let writable = allocator::writable_media(workspace, pool, pool.append)?;
         let chosen = writable.into_iter().find(|(medium, _)| !avoid.contains(&medium.id));
         tapes.push(NextTape {
             pool: pool.name.clone(),

@@ -8,6 +8,7 @@ use crate::engine::Engine;
 use crate::error::Result;
 use crate::model::{BackupType, Drill, EngineKind, Monitor, SetId, SetSummary, Timestamp, near_future};
 use crate::ops::Workspace;
+use crate::ops::drill;
 use crate::ops::risk::{self, Exposure};
 
 /// A backup that was finished.
@@ -82,7 +83,7 @@ pub fn read(
     let last_incremental = catalog.last_backup(name, Some(BackupType::Incremental), None)?.as_ref().map(Success::of);
     let safe_until = safe_until(&exposure, last_backup.as_ref());
     let mut drills = catalog.drills(name)?;
-    drills.retain(|drill| drill.passed || !workspace.is_of_a_former_pool(drill));
+    drills.retain(|drill| drill.passed || !drill::is_of_a_former_pool(workspace, drill));
     let mut databases = Vec::new();
     for database in engine.databases() {
         let last_full = catalog.last_backup(name, Some(BackupType::Full), Some(&database))?;

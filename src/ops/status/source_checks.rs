@@ -10,6 +10,11 @@ use crate::engine::Engine;
 use crate::error::Result;
 use crate::model::{Drill, JobKind, Monitor, near_future, words};
 use crate::ops::gate::erase_command;
+use crate::ops::hold;
+use crate::ops::keys;
+use crate::ops::pool_chain;
+use crate::ops::restore_record::unfinished;
+use crate::ops::state::mounts;
 use crate::ops::state::shrinkage;
 use crate::ops::{Workspace, roll};
 use crate::snapshot;
@@ -131,7 +136,7 @@ impl Checks<'_> {
 
     fn check_unfinished_restore(&mut self) {
         let name = self.name;
-        let Some(restore) = self.workspace.unfinished_restore(name) else { return };
+        let Some(restore) = unfinished::unfinished_restore(self.workspace, name) else { return };
         if self.workspace.source_lock(name).is_locked() {
             self.warning(restore.describe(name), "It may still be running.".to_owned());
         } else {
@@ -156,13 +161,13 @@ impl Checks<'_> {
 
     fn check_pools_and_holds(&mut self) -> Result<()> {
         let Self { workspace, source, name, .. } = *self;
-        for shortfall in workspace.pool_shortfalls(source)? {
+        for shortfall in pool_chain::pool_shortfalls(workspace, source)? {
             self.warning(shortfall.describe(name), shortfall.advice(name));
         }
-        if let Some(doubt) = workspace.untraced_hold(name)? {
+        if let Some(doubt) = hold::untraced_hold(workspace, name)? {
             self.warning(format!("`{name}`: {doubt}"), doubt.hint.unwrap_or_default());
         }
-        for set in workspace.holds_out_of_reach(name)? {
+        for set in hold::holds_out_of_reach(workspace, name)? {
             let message = format!("set {set} of `{name}` is on hold, and cannot be restored just now");
             self.warning(message, format!("lastset plan {name} --to set:{set}"));
         }
@@ -172,12 +177,12 @@ impl Checks<'_> {
     /// Reports data that the backups no longer get: it is unmounted, has shrunk, or could not be read.
     fn check_missing_data(&mut self) -> Result<()> {
         let Self { workspace, source, name, facts, .. } = *self;
-        let unmounted = workspace.unmounted(source)?;
+        let unmounted = mounts::unmounted(workspace, source)?;
         for mount in unmounted.above.iter().chain(&unmounted.below) {
             let hint = format!("Mount it. If it is gone for good: lastset acknowledge {name}");
             self.warning(format!("`{name}` had files on {mount}, where nothing is mounted now"), hint);
         }
-        for size in workspace.shrunken(source)? {
+        for size in shrinkage::shrunken(workspace, source)? {
             self.warning(shrinkage::describe(source, &size).unwrap_or_default(), shrinkage::advice(source, &size));
         }
         if let Some(omission) = facts.exposure.omission() {
@@ -214,7 +219,7 @@ impl Checks<'_> {
         let Self { workspace, name, facts, .. } = *self;
         let fulls = facts.databases.iter().filter_map(|database| database.previous_full);
         for Success { set, .. } in fulls.chain(facts.last_success) {
-            if workspace.takes_a_former_key(set)? {
+            if keys::takes_a_former_key(workspace, set)? {
                 let message = format!("the identity does not open set {set} of `{name}`, which has an earlier key");
                 let back_up = workspace.backup_command(name);
                 let hint = format!("Add that key's file to `identity` in the config, or take a full: {back_up}");

@@ -177,7 +177,7 @@ impl<'a> Verifier<'a> {
         if self.entry(medium).result != Finding::Unchecked && all_sets == sets {
             self.workspace.catalog.set_verified(medium.id, now())?;
         }
-        for (id, message) in self.workspace.record_findings(self.pools) {
+        for (id, message) in damage::record_findings(self.workspace, self.pools) {
             let repaired = self.workspace.catalog.media()?.into_iter().find(|other| other.id == id);
             self.note(repaired.as_ref().unwrap_or(medium), Finding::Repaired, message);
         }
@@ -252,7 +252,7 @@ impl<'a> Verifier<'a> {
 
     /// Splits a tree by volume, so that no portion needs more media than a single file does. A database is one portion.
     fn portions(&self, item: &StoredItem, layout: Layout) -> Result<Vec<Portion>> {
-        let whole = self.workspace.portion_of(item, layout)?;
+        let whole = damage::portion_of(self.workspace, item, layout)?;
         let mut extents = self.workspace.catalog.file_extents(item)?;
         if extents.is_empty() {
             return Ok(vec![whole]);
@@ -285,7 +285,7 @@ impl<'a> Verifier<'a> {
         if damage.volumes.is_empty() {
             damage.volumes = portion.place.volumes();
         }
-        self.workspace.add_damage(item, head.layout(), &damage)?;
+        damage::add_damage(self.workspace, item, head.layout(), &damage)?;
         let problem = describe_damage(item, head.layout(), &damage, &cause);
         for medium in media_of(set, &damage.volumes) {
             self.mark_damaged(medium, head, problem.clone())?;

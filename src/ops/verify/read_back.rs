@@ -6,42 +6,41 @@ use crate::error::{Kind, Result};
 use crate::media::{MediumFile, Pools, Portion, SetOnMedia, SetReader};
 use crate::model::{Item, Manifest, Monitor, Range, total};
 use crate::ops::Workspace;
+use crate::ops::state::damage;
 
-impl Workspace {
-    /// Whether the pool that a set lies in wants its sets read back.
-    pub fn is_to_be_read_back(&self, set: &SetOnMedia) -> bool {
-        set.volumes.iter().any(|(_, medium)| self.config.pool(&medium.label.pool).is_ok_and(|pool| pool.verify))
-    }
+/// Whether the pool that a set lies in wants its sets read back.
+pub fn is_to_be_read_back(workspace: &Workspace, set: &SetOnMedia) -> bool {
+    set.volumes.iter().any(|(_, medium)| workspace.config.pool(&medium.label.pool).is_ok_and(|pool| pool.verify))
+}
 
-    /// Returns what is wrong with the set, if anything. A medium that is at fault, or that parity had to repair, is
-    /// then marked damaged, so that the set counts as no copy. It is an error if the set cannot be read at all.
-    pub fn read_back(
-        &self,
-        pools: &Pools,
-        reader: &mut SetReader,
-        manifest: &Manifest,
-        monitor: &dyn Monitor,
-    ) -> Result<Option<String>> {
-        let _span = debug_span!("read_back", set = manifest.set.id).entered();
-        let set = self.on_media(&manifest.set)?;
-        for (_, medium) in &set.volumes {
-            if let Ok(Some(file)) = MediumFile::of(&self.config, medium) {
-                file.uncache();
-            }
+/// Returns what is wrong with the set, if anything. A medium that is at fault, or that parity had to repair, is
+/// then marked damaged, so that the set counts as no copy. It is an error if the set cannot be read at all.
+pub fn read_back(
+    workspace: &Workspace,
+    pools: &Pools,
+    reader: &mut SetReader,
+    manifest: &Manifest,
+    monitor: &dyn Monitor,
+) -> Result<Option<String>> {
+    let _span = debug_span!("read_back", set = manifest.set.id).entered();
+    let set = workspace.on_media(&manifest.set)?;
+    for (_, medium) in &set.volumes {
+        if let Ok(Some(file)) = MediumFile::of(&workspace.config, medium) {
+            file.uncache();
         }
-        let bytes = total(manifest.items.iter().map(|item| item.stored));
-        monitor.task(&format!("Reading set {} back", manifest.set.id), Some(bytes));
-        let mut problem = None;
-        for (volume, _) in &set.volumes {
-            let Some(fault) = check_volume(reader, &set, manifest, volume.sequence, monitor)? else { continue };
-            for (_, medium) in set.volumes.iter().filter(|(volume, _)| fault.volumes.contains(&volume.sequence)) {
-                self.catalog.mark_damaged(medium.id)?;
-            }
-            problem.get_or_insert(fault.message);
-        }
-        let repair = self.record_findings(pools).into_iter().next();
-        Ok(problem.or(repair.map(|(_, message)| message)))
     }
+    let bytes = total(manifest.items.iter().map(|item| item.stored));
+    monitor.task(&format!("Reading set {} back", manifest.set.id), Some(bytes));
+    let mut problem = None;
+    for (volume, _) in &set.volumes {
+        let Some(fault) = check_volume(reader, &set, manifest, volume.sequence, monitor)? else { continue };
+        for (_, medium) in set.volumes.iter().filter(|(volume, _)| fault.volumes.contains(&volume.sequence)) {
+            workspace.catalog.mark_damaged(medium.id)?;
+        }
+        problem.get_or_insert(fault.message);
+    }
+    let repair = damage::record_findings(workspace, pools).into_iter().next();
+    Ok(problem.or(repair.map(|(_, message)| message)))
 }
 
 /// Damage that was found, and the sequence numbers of the volumes that it is on.

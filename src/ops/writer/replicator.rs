@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use tracing::{debug, debug_span};
 
-use super::allocator::PoolAllocator;
+use super::allocator::{self, PoolAllocator};
 use super::log_stream::stream_log;
 use crate::catalog::{Stored, StoredItem};
 use crate::config::{Address, Pool, Source};
@@ -18,7 +18,9 @@ use crate::model::{
 use crate::ops::Workspace;
 use crate::ops::plan::complete_set;
 use crate::ops::pool_chain::{Effort, Shortfall};
+use crate::ops::state::availability;
 use crate::ops::state::damage::{self, FailureSite, ReadFailure, RepairSource};
+use crate::ops::state::file_index;
 use crate::ops::state::source_state::LiveLog;
 
 /// Copies the sets of one source. The caller holds the source's lock.
@@ -65,7 +67,7 @@ impl Replicator<'_> {
         let _span = debug_span!("copy", set, pool = %pool.name, items = items.len()).entered();
         let (original, point) = complete_set(self.workspace, &self.source.name, set)?;
         let from = self.workspace.on_media(&original)?;
-        let mut head = self.workspace.new_head(self.source, original.kind, pool)?;
+        let mut head = allocator::new_head(self.workspace, self.source, original.kind, pool)?;
         head.started = original.started;
         head.replica = Some(Replica { of: Some(original.origin()) });
         // An encrypted set stays encrypted to the same keys, whatever the pool is set to.
@@ -118,9 +120,9 @@ impl Replicator<'_> {
         let mut prepared = Vec::new();
         for (item, repair_sources) in items {
             let mut spool = scratch.sibling();
-            let portion = self.workspace.portion_of(&item, from.layout)?;
+            let portion = damage::portion_of(self.workspace, &item, from.layout)?;
             for repair_source in &repair_sources {
-                self.workspace.collect_from_one(repair_source, &mut reader, &mut spool, self.monitor)?;
+                damage::collect_from_one(self.workspace, repair_source, &mut reader, &mut spool, self.monitor)?;
             }
             if shares_drive {
                 let lacking = spool.lacks(&[portion.pieces]);
@@ -149,7 +151,7 @@ impl Replicator<'_> {
                 Content::Base(_) => packer.begin_base(),
                 Content::Log(log) => packer.begin_log(log)?,
             }
-            let portion = self.workspace.portion_of(item, from.layout)?;
+            let portion = damage::portion_of(self.workspace, item, from.layout)?;
             let outcome = reader.copy_item(from, portion, spool, packer, self.monitor);
             self.check_read(item, from.layout, outcome)?;
             if let Content::Base(base) = content {
@@ -189,7 +191,7 @@ impl Replicator<'_> {
         let Some(loss) = damage.loss() else { return Ok(()) };
         let error = loss.within(format!("{} is damaged", damage::title(item)));
         self.workspace.event(EventKind::MediumDamaged, Some(&self.source.name), Some(item.set), &error.message);
-        self.workspace.add_damage(item, layout, &damage)?;
+        damage::add_damage(self.workspace, item, layout, &damage)?;
         Err(ReadFailure { site: FailureSite::of_damage(item, &damage), error })
     }
 
@@ -202,8 +204,8 @@ impl Replicator<'_> {
         let mut written = Vec::new();
         for step in shortfall.steps(effort) {
             let mut items = Vec::new();
-            for item in self.workspace.items_of(history, Some(chain.point), &step)? {
-                let (repair_sources, _) = self.workspace.repair_sources(&item, &can_load)?;
+            for item in file_index::items_of(self.workspace, history, Some(chain.point), &step)? {
+                let (repair_sources, _) = damage::repair_sources(self.workspace, &item, &can_load)?;
                 items.push((item, repair_sources));
             }
             match self.copy_items(step.set, items, pool, &BTreeSet::new())? {
@@ -216,7 +218,7 @@ impl Replicator<'_> {
 
     /// Writes live logs into a new set. The set is a differential, because it truncates no log.
     pub fn copy_live_logs(&self, logs: &[&LiveLog], pool: &Pool) -> Result<SetSummary> {
-        let mut head = self.workspace.new_head(self.source, BackupType::Differential, pool)?;
+        let mut head = allocator::new_head(self.workspace, self.source, BackupType::Differential, pool)?;
         debug!(pool = %pool.name, count = logs.len(), "copying live logs");
         head.replica = Some(Replica { of: None });
         let Some(newest) = logs.last() else { return Err(Error::failed("there is no log to copy")) };
@@ -242,7 +244,7 @@ impl Replicator<'_> {
         fill: impl FnOnce(&mut Packer) -> Result<()>,
     ) -> Result<SetSummary> {
         let Self { workspace, pools, monitor, .. } = *self;
-        workspace.check_pool(pool)?;
+        availability::check_pool(workspace, pool)?;
         workspace.catalog.begin_set(&mut head)?;
         let mut allocator =
             PoolAllocator { banned: banned.clone(), ..PoolAllocator::new(workspace, pools, pool, &head) };
@@ -274,7 +276,7 @@ impl Replicator<'_> {
         fill: impl FnOnce(&mut Packer) -> Result<()>,
     ) -> Result<Manifest> {
         let PoolAllocator { head, pool, .. } = *allocator;
-        let mut set = OpenSet::begin(allocator, head, self.workspace.style(pool), self.monitor)?;
+        let mut set = OpenSet::begin(allocator, head, allocator::style(self.workspace, pool), self.monitor)?;
         let ((), packed) = set.pack(fill)?;
         let items = contents
             .into_iter()

@@ -15,6 +15,7 @@ use crate::ops::restore::context::RestoreContext;
 use crate::ops::restore::staging::receiver::{Landing, Receiver};
 use crate::ops::restore::trouble::{ItemId, Obstacle, Trouble};
 use crate::ops::restore_record::env::{StagedBase, StagedLogs};
+use crate::ops::state::damage;
 use crate::planner::Plan;
 use crate::sys::durable;
 
@@ -251,9 +252,9 @@ fn collect_repairs(context: &mut RestoreContext, reader: &mut SetReader, item: &
     let media = &context.history().media;
     let without = &context.plan_context.without;
     let can_load = |id| !without.contains(&id) && media.get(&id).is_some_and(|medium| medium.is_readable());
-    let (repair_sources, _) = context.workspace.repair_sources(item, &can_load)?;
+    let (repair_sources, _) = damage::repair_sources(context.workspace, item, &can_load)?;
     let mut spool = Spool::create(&context.staging.folder)?;
-    if let Err(error) = context.workspace.collect_from(&repair_sources, reader, &mut spool, context.monitor) {
+    if let Err(error) = damage::collect_from(context.workspace, &repair_sources, reader, &mut spool, context.monitor) {
         context.troubles.note_lost_pieces(item, Damage::default());
         return Err(error);
     }

@@ -16,6 +16,7 @@ use crate::catalog::StoredItem;
 use crate::engine::{DatabaseEngine, Handover};
 use crate::error::{Kind, Result};
 use crate::model::{Monitor, Point, total};
+use crate::ops::state::file_index;
 use crate::planner::Plan;
 use fetch::{CheckedLogs, Fetcher, is_staged};
 use replay::Replayer;
@@ -108,7 +109,7 @@ impl Restorer for DatabaseRestore<'_> {
 fn items_of(context: &RestoreContext, plan: &Plan) -> Result<Vec<StoredItem>> {
     let mut items = Vec::new();
     for step in &plan.steps {
-        items.extend(context.workspace.items_of(context.history(), plan.reached, step)?);
+        items.extend(file_index::items_of(context.workspace, context.history(), plan.reached, step)?);
     }
     Ok(items)
 }

@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::media::{AppendPoint, Device, Examination, SetReader};
 use crate::model::{EventKind, Medium, Monitor, words};
 use crate::ops::gate;
-use crate::ops::scan::Scanner;
+use crate::ops::scan::{self, Scanner};
 
 /// Where an empty medium ends: after its label and a filemark.
 const END_OF_EMPTY_MEDIUM: u64 = 2;
@@ -41,7 +41,7 @@ impl PoolAllocator<'_> {
         let Some(last) = catalog.last_set_on(medium.id)? else { return Ok(Examination::Accepted(None)) };
         let Some(last_end) = last.end else { return Ok(Examination::Refused("is full".into())) };
         if end < last_end.next {
-            return self.workspace.mark_behind(medium, end).map(Examination::Refused);
+            return scan::mark_behind(self.workspace, medium, end).map(Examination::Refused);
         }
         // The right length is not enough: the medium may have been overwritten from elsewhere.
         let Some(earlier) = SetReader::on(self.pools, medium, device)?.check_end(last.uuid, last_end)? else {

@@ -7,6 +7,7 @@ use crate::error::Result;
 use crate::media::{self, Cartridge, Device, Examination, Identity, LoadedMedium, Tape, TapePool, Wanted};
 use crate::model::{EventKind, Label, Location, Medium, MediumState, Monitor, Volume, words};
 use crate::ops::gate::{Gate, Purpose};
+use crate::ops::scan;
 
 /// How well a cartridge suits a new set, best first.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -138,7 +139,7 @@ impl PoolAllocator<'_> {
             (Identity::Blank, None) => self.name_blank_cartridge(pool, cartridge, monitor)?,
             // The first write to it failed, so not even the label reached it.
             (Identity::Blank, Some(medium)) if catalog.last_set_on(medium.id)?.is_none() => medium,
-            (Identity::Blank, Some(medium)) => return refuse(self.workspace.mark_behind(&medium, 0)?),
+            (Identity::Blank, Some(medium)) => return refuse(scan::mark_behind(self.workspace, &medium, 0)?),
             (Identity::Ours { label, .. }, expected) => match catalog.medium_of(label)? {
                 Some(medium) if expected.is_none_or(|expected| expected.id == medium.id) => medium,
                 Some(_) => return refuse(format!("{identity}, which does not go with its barcode")),
@@ -225,7 +226,7 @@ impl PoolAllocator<'_> {
             format!("belongs to pool `{}`", medium.label.pool)
         } else if medium.state() != MediumState::Good {
             format!("is marked {}", medium.state())
-        } else if self.workspace.is_in_grace(medium)? {
+        } else if super::is_in_grace(self.workspace, medium)? {
             "holds expired sets whose grace has not ended".to_owned()
         } else {
             let full = if medium.is_full { "is full and " } else { "" };

@@ -7,6 +7,7 @@ use crate::error::{Kind, Result};
 use crate::lock::Resource;
 use crate::media::{self, DiskFile, Examination, FileStore, Identity, LoadedMedium};
 use crate::model::{Label, Location, Medium, Monitor, SetHead, Volume};
+use crate::ops::scan;
 
 impl PoolAllocator<'_> {
     pub(super) fn mount_file(
@@ -105,7 +106,7 @@ impl PoolAllocator<'_> {
             Identity::Ours { label, .. } if label.uuid == medium.label.uuid => {
                 self.examine(&mut *device, medium, monitor)?
             }
-            Identity::Blank => Examination::Refused(self.workspace.mark_behind(medium, 0)?),
+            Identity::Blank => Examination::Refused(scan::mark_behind(self.workspace, medium, 0)?),
             other => Examination::Refused(other.to_string()),
         };
         match examination {

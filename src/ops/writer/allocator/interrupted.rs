@@ -11,6 +11,7 @@ use crate::error::{Kind, Result};
 use crate::media::{MediumFile, Pools, SetEnd, SetOnMedia, SetReader};
 use crate::model::{EventKind, Manifest, Medium, Monitor, SetHead, Silent, Volume};
 use crate::ops::gate::{Gate, Purpose, Refusal};
+use crate::ops::verify::read_back;
 use crate::ops::{Workspace, scan};
 
 /// What the media show about an interrupted set.
@@ -140,8 +141,8 @@ fn adopt(
     manifest.set.id = head.id;
     manifest.set.source = head.source.clone();
     manifest.truncates = None;
-    if workspace.is_to_be_read_back(&workspace.on_media(head)?)
-        && let Some(problem) = workspace.read_back(pools, &mut SetReader::new(pools), &manifest, monitor)?
+    if read_back::is_to_be_read_back(workspace, &workspace.on_media(head)?)
+        && let Some(problem) = read_back::read_back(workspace, pools, &mut SetReader::new(pools), &manifest, monitor)?
     {
         workspace.event(EventKind::MediumDamaged, Some(&head.source), Some(head.id), problem);
     }

@@ -22,6 +22,9 @@ use crate::media::{Backend, LoadedMedium, MediaAllocator, Pools, SetReader, Styl
 use crate::model::{
     BackupType, EventKind, Manifest, Medium, MediumId, MediumState, Monitor, SetHead, Volume, VolumeEnd, now, words,
 };
+use crate::ops::gate;
+use crate::ops::state::availability;
+use crate::ops::verify::read_back;
 use crate::ops::{Workspace, host_name, verify};
 
 /// Allocates the media of one set from one pool.
@@ -42,59 +45,57 @@ pub struct PoolAllocator<'a> {
     pub has_adopted: Arc<AtomicBool>,
 }
 
-impl Workspace {
-    /// The head for a new set. A source keeps the owner of its first set, also when a scan found that set.
-    pub fn new_head(&self, source: &Source, kind: BackupType, pool: &Pool) -> Result<SetHead> {
-        Ok(SetHead {
-            id: 0,
-            uuid: uuid::Uuid::new_v4(),
-            source: source.name.clone(),
-            engine: source.kind(),
-            kind,
-            started: now(),
-            host: host_name(),
-            owner: self.catalog.owner_of(&source.name)?.flatten().unwrap_or_else(|| self.owner()),
-            recipients: pool.recipients.clone(),
-            replica: None,
-        })
-    }
+/// The head for a new set. A source keeps the owner of its first set, also when a scan found that set.
+pub fn new_head(workspace: &Workspace, source: &Source, kind: BackupType, pool: &Pool) -> Result<SetHead> {
+    Ok(SetHead {
+        id: 0,
+        uuid: uuid::Uuid::new_v4(),
+        source: source.name.clone(),
+        engine: source.kind(),
+        kind,
+        started: now(),
+        host: host_name(),
+        owner: workspace.catalog.owner_of(&source.name)?.flatten().unwrap_or_else(|| workspace.owner()),
+        recipients: pool.recipients.clone(),
+        replica: None,
+    })
+}
 
-    pub fn style<'a>(&'a self, pool: &'a Pool) -> Style<'a> {
-        let buffer = pool.buffer_size().map(|size| (size, self.config.spool_folder(pool)));
-        Style { compression: pool.compression, parity: pool.parity, buffer }
-    }
+pub fn style<'a>(workspace: &'a Workspace, pool: &'a Pool) -> Style<'a> {
+    let buffer = pool.buffer_size().map(|size| (size, workspace.config.spool_folder(pool)));
+    Style { compression: pool.compression, parity: pool.parity, buffer }
+}
 
-    /// Whether the medium has an expired set that is still in its grace period, and so can be brought back.
-    fn is_in_grace(&self, medium: &Medium) -> Result<bool> {
-        Ok(self.catalog.residents(medium.id)?.iter().any(|resident| match resident.claim {
-            Claim::Expired { since } => self.grace_until(&resident.source, medium, since).is_some(),
-            _ => false,
-        }))
-    }
+/// Whether the medium has an expired set that is still in its grace period, and so can be brought back.
+fn is_in_grace(workspace: &Workspace, medium: &Medium) -> Result<bool> {
+    Ok(workspace.catalog.residents(medium.id)?.iter().any(|resident| match resident.claim {
+        Claim::Expired { since } => gate::grace_until(workspace, &resident.source, medium, since).is_some(),
+        _ => false,
+    }))
+}
 
-    /// The media of a pool that can take a set: the most recently written first, then empty ones, and last those whose
-    /// sets have all expired. Each comes with whether it holds any set.
-    pub fn writable_media(&self, pool: &Pool, may_append: bool) -> Result<Vec<(Medium, bool)>> {
-        let media = self.catalog.media()?;
-        let spent = self.catalog.spent_media()?;
-        let mut candidates = Vec::new();
-        for medium in media {
-            let is_spent = spent.contains(&medium.id);
-            let has_room = !medium.is_full || is_spent;
-            if medium.label.pool != pool.name || medium.state() != MediumState::Good || !has_room {
-                continue;
-            }
-            if is_spent && self.is_in_grace(&medium)? {
-                continue;
-            }
-            let newest_set = self.catalog.sets_on(medium.id)?.into_iter().max();
-            if may_append || newest_set.is_none() {
-                candidates.push((medium, newest_set));
-            }
+/// The media of a pool that can take a set: the most recently written first, then empty ones, and last those whose
+/// sets have all expired. Each comes with whether it holds any set.
+pub fn writable_media(workspace: &Workspace, pool: &Pool, may_append: bool) -> Result<Vec<(Medium, bool)>> {
+    let media = workspace.catalog.media()?;
+    let spent = workspace.catalog.spent_media()?;
+    let mut candidates = Vec::new();
+    for medium in media {
+        let is_spent = spent.contains(&medium.id);
+        let has_room = !medium.is_full || is_spent;
+        if medium.label.pool != pool.name || medium.state() != MediumState::Good || !has_room {
+            continue;
         }
-        candidates.sort_by_key(|(medium, newest_set)| (Reverse(*newest_set), spent.contains(&medium.id)));
-        Ok(candidates.into_iter().map(|(medium, newest_set)| (medium, newest_set.is_some())).collect())
+        if is_spent && is_in_grace(workspace, &medium)? {
+            continue;
+        }
+        let newest_set = workspace.catalog.sets_on(medium.id)?.into_iter().max();
+        if may_append || newest_set.is_none() {
+            candidates.push((medium, newest_set));
+        }
     }
+    candidates.sort_by_key(|(medium, newest_set)| (Reverse(*newest_set), spent.contains(&medium.id)));
+    Ok(candidates.into_iter().map(|(medium, newest_set)| (medium, newest_set.is_some())).collect())
 }
 
 impl MediaAllocator for PoolAllocator<'_> {
@@ -160,7 +161,7 @@ impl<'a> PoolAllocator<'a> {
         workspace.catalog.complete_set(manifest)?;
         debug!(set = head.id, "completed the set in the catalog");
         // The set counts now, and neither of these records is worth failing it for.
-        let _ = workspace.note_mount_point(pool);
+        let _ = availability::note_mount_point(workspace, pool);
         if pool.verify && problem.is_none() {
             let _ = self.note_verified();
         }
@@ -180,7 +181,8 @@ impl<'a> PoolAllocator<'a> {
     }
 
     fn read_back(&self, manifest: &Manifest, monitor: &dyn Monitor) -> Result<Option<String>> {
-        let outcome = self.workspace.read_back(self.pools, &mut SetReader::new(self.pools), manifest, monitor);
+        let outcome =
+            read_back::read_back(self.workspace, self.pools, &mut SetReader::new(self.pools), manifest, monitor);
         outcome.map_err(|error| match error.kind {
             Kind::Cancelled => error,
             _ => Error::failed(format!("set {} was written, and cannot be read back: {error}", self.head.id))
@@ -198,9 +200,9 @@ impl<'a> PoolAllocator<'a> {
         Ok(())
     }
 
-    /// The media that can take the next volume, as in [`Workspace::writable_media`]. A continuation needs an empty one.
+    /// The media that can take the next volume, as in [`writable_media`]. A continuation needs an empty one.
     fn writable(&self, is_continuation: bool) -> Result<Vec<(Medium, bool)>> {
-        let mut media = self.workspace.writable_media(self.pool, self.pool.append && !is_continuation)?;
+        let mut media = writable_media(self.workspace, self.pool, self.pool.append && !is_continuation)?;
         media.retain(|(medium, _)| {
             !self.banned.contains(&medium.id) && self.used.iter().all(|used| used.id != medium.id)
         });
