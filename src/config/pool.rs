@@ -165,12 +165,18 @@ impl Pool {
 
     /// The pool's folder, if it is a folder of this machine.
     pub fn folder(&self) -> Option<&Path> {
-        if let Address::Folder(folder) = self.address() { Some(folder) } else { None }
+        match self.address() {
+            Address::Folder(folder) => Some(folder),
+            Address::Drive(_) | Address::Url(_) => None,
+        }
     }
 
     /// The pool's drive, if it needs one. Only one run can use a drive at a time.
     pub fn drive(&self) -> Option<&Path> {
-        if let Address::Drive(drive) = self.address() { Some(drive) } else { None }
+        match self.address() {
+            Address::Drive(drive) => Some(drive),
+            Address::Folder(_) | Address::Url(_) => None,
+        }
     }
 
     /// How much data is buffered in memory, if the pool's drive has to be kept streaming.
@@ -179,7 +185,10 @@ impl Pool {
     }
 
     pub(super) fn tape(&self) -> Option<&TapeSettings> {
-        if let Storage::Tape(tape) = &self.storage { Some(tape) } else { None }
+        match &self.storage {
+            Storage::Tape(tape) => Some(tape),
+            Storage::Disk(_) | Storage::Bucket(_) => None,
+        }
     }
 }
 

@@ -39,7 +39,7 @@ impl<'a> Backend<'a> {
     /// Whether the pool is reached over a network, so that even a look at it may take long.
     pub fn is_remote(&self) -> bool {
         match self {
-            Self::Files(store) => store.local_folder().is_none(),
+            Self::Files(store) => !store.is_local(),
             Self::Tape(_) => false,
         }
     }
@@ -60,11 +60,6 @@ impl<'a> Backend<'a> {
         }
     }
 
-    /// Like [`Self::check`], but without using the network.
-    pub(super) fn check_locally(&self) -> Result<()> {
-        if self.is_remote() { Ok(()) } else { self.check() }
-    }
-
     /// Checks a remote pool with a single try. Any other pool passes.
     pub fn probe_remote(&self) -> Result<()> {
         match self {
@@ -77,7 +72,7 @@ impl<'a> Backend<'a> {
 /// The pools whose files are on this machine.
 pub fn local_stores(config: &Config) -> impl Iterator<Item = (&Pool, Arc<dyn FileStore>)> {
     config.pools.iter().filter_map(|pool| match Backend::of(config, pool) {
-        Backend::Files(store) if store.local_folder().is_some() => Some((pool, store)),
+        Backend::Files(store) if store.is_local() => Some((pool, store)),
         Backend::Files(_) | Backend::Tape(_) => None,
     })
 }

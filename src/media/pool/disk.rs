@@ -24,8 +24,13 @@ impl DiskFolder {
     }
 
     fn path(&self, name: &str) -> PathBuf {
-        self.settings.path.join(name.replace('/', "_"))
+        path_in(&self.settings.path, name)
     }
+}
+
+/// The name may have come from a medium, so it must not lead out of the folder.
+pub(super) fn path_in(folder: &Path, name: &str) -> PathBuf {
+    folder.join(name.replace('/', "_"))
 }
 
 impl FileStore for DiskFolder {

@@ -15,11 +15,21 @@ pub trait FileStore: Send + Sync {
     /// may not be mounted, so a file that is not there may still exist.
     fn local_folder(&self) -> Option<&Path>;
 
+    fn is_local(&self) -> bool {
+        self.local_folder().is_some()
+    }
+
     /// The same store with no retries, for work that can just as well be done after an outage.
     fn without_retries(&self) -> Arc<dyn FileStore>;
 
     /// Fails if the store cannot be reached.
     fn check(&self) -> Result<()>;
+
+    /// Like [`Self::check`], but without using the network. A remote store shows its trouble when it is used, and a
+    /// check would only double the wait.
+    fn check_locally(&self) -> Result<()> {
+        if self.is_local() { self.check() } else { Ok(()) }
+    }
 
     /// The path or the url of a file, for people.
     fn title_of(&self, name: &str) -> String;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use rustix::fs::{Advice, fadvise};
 
 use super::backend::Backend;
-use super::disk::DiskFolder;
+use super::disk::{self, DiskFolder};
 use super::file_store::FileStore;
 use crate::config::{Config, DiskSettings};
 use crate::error::{Error, Result};
@@ -33,12 +33,14 @@ impl MediumFile {
             Location::Outside(path) => return Ok(Some(Self::outside(pool, path.as_ref()))),
             Location::InPool(name) => name.clone(),
         };
-        let backend = Backend::of_medium(config, medium)?;
-        let Backend::Files(store) = &backend else {
-            return Err(Error::unavailable(format!("it is a file, and pool `{pool}` is now on tape")));
+        let store = match Backend::of_medium(config, medium)? {
+            Backend::Files(store) => store,
+            Backend::Tape(_) => {
+                return Err(Error::unavailable(format!("it is a file, and pool `{pool}` is now on tape")));
+            }
         };
-        backend.check_locally()?;
-        Ok(Some(Self { pool, store: Arc::clone(store), name, is_draft: false }))
+        store.check_locally()?;
+        Ok(Some(Self { pool, store, name, is_draft: false }))
     }
 
     fn outside(pool: String, path: &Path) -> Self {
@@ -57,12 +59,12 @@ impl MediumFile {
     }
 
     fn local_path(&self) -> Option<PathBuf> {
-        Some(self.store.local_folder()?.join(self.name.replace('/', "_")))
+        Some(disk::path_in(self.store.local_folder()?, &self.name))
     }
 
     /// Whether the file is on this machine, so that reading its label costs next to nothing.
     pub fn is_local(&self) -> bool {
-        self.store.local_folder().is_some()
+        self.store.is_local()
     }
 
     /// Returns `None` if the file does not exist.

@@ -92,10 +92,7 @@ impl<'a> Scanner<'a> {
     }
 
     fn scan_store(&mut self, pool: &Pool, store: &dyn FileStore) -> Result<()> {
-        let is_local = store.local_folder().is_some();
-        if is_local {
-            store.check()?;
-        }
+        store.check_locally()?;
         let mut immutable_media = BTreeMap::new();
         if store.properties().is_immutable {
             for medium in self.workspace.catalog.media()?.into_iter().filter(|medium| medium.label.pool == pool.name) {
@@ -117,7 +114,7 @@ impl<'a> Scanner<'a> {
             }
             let outcome = self.scan_stored_file(pool, store, name);
             // In an outage, each of the remaining files would take as long to fail, so the scan of this pool ends.
-            if !is_local && outcome.as_ref().is_err_and(Error::is_medium_fault) {
+            if !store.is_local() && outcome.as_ref().is_err_and(Error::is_medium_fault) {
                 store.without_retries().check()?;
             }
             self.tolerate(&title, outcome)?;

@@ -16,10 +16,7 @@ impl PoolAllocator<'_> {
         previous: Option<&Volume>,
         monitor: &dyn Monitor,
     ) -> Result<(Medium, LoadedMedium)> {
-        // A remote store shows its trouble when it is written to, and a check would only double the wait.
-        if store.local_folder().is_some() {
-            store.check()?;
-        }
+        store.check_locally()?;
         if self.pool.append {
             for (medium, _) in self.writable(previous.is_some())?.into_iter().filter(|(_, has_sets)| *has_sets) {
                 match self.append_to_file(store, &medium, monitor) {
