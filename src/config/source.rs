@@ -220,7 +220,18 @@ impl Source {
 
     /// Whether it is no cause for alarm if the source has no file.
     pub fn may_be_empty(&self) -> bool {
-        matches!(&self.engine, EngineSettings::Files(settings) if settings.allow_empty)
+        match &self.engine {
+            EngineSettings::Files(settings) => settings.allow_empty,
+            EngineSettings::Sqlite(_) | EngineSettings::Postgres(_) | EngineSettings::Ese(_) => false,
+        }
+    }
+
+    /// For the commands that exist only for PostgreSQL.
+    pub fn postgres(&self) -> Option<&PostgresSettings> {
+        match &self.engine {
+            EngineSettings::Postgres(settings) => Some(settings),
+            EngineSettings::Sqlite(_) | EngineSettings::Ese(_) | EngineSettings::Files(_) => None,
+        }
     }
 
     /// What a snapshot has to hold.

@@ -98,6 +98,13 @@ impl<'a> Engine<'a> {
         }
     }
 
+    pub fn tree(&self) -> Option<&files::Tree> {
+        match self {
+            Self::Databases(_) => None,
+            Self::Tree(tree) => Some(tree),
+        }
+    }
+
     /// Whether a backup would go into a file system that is mounted at `path`, below the source's own paths.
     pub fn would_enter(&self, path: &FilePath) -> bool {
         match self {

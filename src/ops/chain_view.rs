@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use super::Workspace;
 use super::plan::{PlanContext, Query};
 use super::state::source_state::SourceState;
-use super::{Engine, Workspace};
 use crate::engine::files::{FileKind, Selection};
 use crate::error::{Error, Result};
 use crate::model::{FilePath, History, Point, Timestamp};
@@ -52,7 +52,7 @@ pub fn chain_view(workspace: &Workspace, name: &str) -> Result<ChainView> {
 pub fn browse(workspace: &Workspace, name: &str, query: &Query, folder: Option<&FilePath>) -> Result<Vec<Listed>> {
     let source = &workspace.source(name)?;
     let engine = workspace.engine(source);
-    let Engine::Tree(files) = &engine else { return Ok(Vec::new()) };
+    let Some(files) = engine.tree() else { return Ok(Vec::new()) };
     let plan_context = PlanContext::new(workspace, source, &engine, query, true)?;
     let chain = match plan_context.target {
         Some(point) => plan_context.lineage(files, point)?,

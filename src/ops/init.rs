@@ -10,7 +10,7 @@ use super::state::availability;
 use super::state::mounts;
 use super::{Workspace, follow_owner};
 use crate::config::edit::Editor;
-use crate::config::{self, Address, BucketSettings, Config, EngineSettings, Pool};
+use crate::config::{self, Address, BucketSettings, Config, Pool};
 use crate::engine::{postgres, sqlite};
 use crate::error::{Error, IoContext, Result};
 use crate::media::{Backend, St};
@@ -199,8 +199,8 @@ fn add_postgres(
     let probe = postgres::probe(url)?;
     warnings.extend(probe.warnings);
     let name = source_name(name, probe.name.as_deref().unwrap_or("postgres"))?;
-    match before.source(&name).map(|source| &source.engine) {
-        Ok(EngineSettings::Postgres(known)) if known.url == url => {}
+    match before.source(&name).map(|source| source.postgres()) {
+        Ok(Some(known)) if known.url == url => {}
         Ok(_) => return Err(name_taken(before, &name)),
         Err(_) => editor.add_postgres_source(&name, url, probe.data_dir.as_deref()),
     }

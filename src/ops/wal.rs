@@ -7,7 +7,6 @@ use serde::Serialize;
 use tracing::debug;
 
 use super::Workspace;
-use crate::config::EngineSettings;
 use crate::engine::postgres::Postgres;
 use crate::error::{Error, Result};
 use crate::model::{EventKind, Generation, Monitor, Point};
@@ -29,7 +28,7 @@ pub struct Released {
 /// Takes no lock on the source: the server must be able to archive while a backup runs.
 pub fn archive(workspace: &Workspace, name: &str, path: &Path) -> Result<Archived> {
     let source = workspace.config.source(name)?;
-    let EngineSettings::Postgres(settings) = &source.engine else {
+    let Some(settings) = source.postgres() else {
         return Err(
             Error::usage(format!("source `{name}` is not PostgreSQL")).hint("Only PostgreSQL has WAL to archive.")
         );

@@ -17,7 +17,7 @@ pub use undo::undo;
 use super::retention::{self, Inventory, Judgement, SetDecision};
 use super::state::file_index;
 use super::writer::allocator;
-use super::{Engine, Workspace, scan};
+use super::{Workspace, scan};
 use crate::catalog::{Claim, Resident};
 use crate::config::Source;
 use crate::error::{Error, Result};
@@ -292,7 +292,7 @@ fn prune_locks_and_events(workspace: &Workspace) -> Result<()> {
 /// Deletes the listings of a tree that no set on any medium is made from.
 fn prune_listings(workspace: &Workspace, source: &Source) -> Result<()> {
     let engine = workspace.engine(source);
-    let Engine::Tree(files) = &engine else { return Ok(()) };
+    let Some(files) = engine.tree() else { return Ok(()) };
     // If a backup has begun meanwhile, the listings are left to the next expiry.
     let Some(_lock) = workspace.source_lock(&source.name).try_lock("an expiry")? else { return Ok(()) };
     let history = workspace.catalog.history_with_expired(&source.name)?;
