@@ -5,16 +5,13 @@
 //! all the evidence is checked, and if any of it speaks against the chain, a break is noted in the segment.
 
 use super::describe::Described;
-use super::record::RecordKind;
-use super::scanner::Scanner;
+use super::record::{self, RecordKind};
+use super::scanner::{PAGE, Scanner};
 use super::timeline::{Timeline, identify};
 use crate::engine::postgres::Postgres;
 use crate::engine::postgres::cluster::files::Files;
 use crate::error::Result;
 use crate::model::{Fork, Generation, Point, Stream};
-
-const WAL_PAGE: usize = 8192;
-const SWITCH_RECORD: usize = 24;
 
 /// Where a server's WAL meets what has been collected.
 pub struct Junction<'a> {
@@ -98,9 +95,9 @@ fn compare_server_copy(files: Files, timeline: &Timeline, collected: &Generation
     if has_erased_location(&bytes) {
         return Ok(ServerCopy::Unknown);
     }
-    // A standby that was promoted may never have been sent the zeros that follow a switch.
+    // A standby that was promoted may never have been sent the zeros that follow a switch, which is a bare header.
     if let Some(switch) = collected.wal_notes().switch {
-        let end = ((switch.0 % timeline.segment_size) as usize + SWITCH_RECORD).next_multiple_of(WAL_PAGE);
+        let end = ((switch.0 % timeline.segment_size) as usize + record::HEADER).next_multiple_of(PAGE);
         bytes.get_mut(end..).unwrap_or_default().fill(0);
     }
     Ok(if collected.digest == blake3::hash(&bytes).into() { ServerCopy::Same } else { ServerCopy::Different })

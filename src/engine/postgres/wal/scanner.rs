@@ -10,7 +10,7 @@ pub const LARGEST_SEGMENT: u64 = 1 << 30;
 /// The first page of a segment has a longer header than the others.
 pub const LONG_HEADER_SIZE: usize = 40;
 const SHORT_HEADER_SIZE: usize = 24;
-const PAGE: usize = 8192;
+pub const PAGE: usize = 8192;
 // The flags in a page header.
 const CONTINUES_RECORD: u16 = 1;
 const LONG_HEADER: u16 = 2;
