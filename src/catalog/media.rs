@@ -203,9 +203,11 @@ impl Catalog {
             if mark != Mark::Good {
                 return Ok(());
             }
-            let sql = "DELETE FROM flaws WHERE set_id IN (SELECT set_id FROM volumes WHERE medium_id = ?)";
-            execute(connection, sql, [medium])?;
-            set_damage(connection, &items_beyond(connection, medium, 0)?, false)
+            let cleared = items_on_sound_media(connection, medium)?;
+            for item in &cleared {
+                execute(connection, "DELETE FROM flaws WHERE set_id = ? AND position = ?", *item)?;
+            }
+            set_damage(connection, &cleared, false)
         })
     }
 
@@ -264,6 +266,17 @@ impl Catalog {
                    AND set_id IN (SELECT id FROM sets WHERE state IN ('running', 'failed'))";
         self.write_one(sql, (medium, except))
     }
+}
+
+/// The items on a medium that lie on no damaged medium too, by set and position. The catalog does not know on which of
+/// an item's media a damaged piece is.
+fn items_on_sound_media(connection: &Connection, medium: MediumId) -> SqlResult<Vec<(SetId, u32)>> {
+    let sql = "SELECT DISTINCT set_id, position FROM volumes JOIN items USING (set_id)
+               WHERE medium_id = ? AND sequence BETWEEN first_volume AND last_volume AND NOT EXISTS (
+                   SELECT 1 FROM volumes other JOIN media ON media.id = other.medium_id
+                   WHERE other.set_id = items.set_id AND other.sequence BETWEEN first_volume AND last_volume
+                   AND health = 'damaged')";
+    rows(connection, sql, [medium], |row| row.try_into())
 }
 
 /// The items on a medium that may reach beyond `block`, by set and position.

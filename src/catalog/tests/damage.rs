@@ -105,3 +105,27 @@ fn a_cut_takes_the_sound_pieces_of_a_damaged_item_too_and_is_bad_news() {
     assert_eq!(fixture.sound_runs(), []);
     assert!(fixture.catalog.bad_news().unwrap() != before);
 }
+
+#[test]
+fn marking_one_medium_good_keeps_the_damage_on_another_medium_of_the_set() {
+    let fixture = Fixture::new();
+    let mut spanning = manifest(Full, generations([1]));
+    spanning.items[0].place.last_volume = 2;
+    spanning.items[1].place.first_volume = 2;
+    spanning.items[1].place.last_volume = 2;
+    let Written { set, medium: first } = fixture.write(spanning);
+    let second = fixture.add_volume(set, 2);
+    let items = fixture.catalog.items(set).unwrap();
+    for item in &items {
+        fixture.catalog.add_damage(item, &[Range::single(3)], &[2], true).unwrap();
+    }
+
+    fixture.catalog.mark_medium(first, Mark::Good).unwrap();
+    for item in &items {
+        assert_eq!(fixture.catalog.damaged_ranges(item).unwrap(), [Range::single(3)]);
+    }
+    assert!(fixture.history().holders().all(|holder| holder.damaged));
+
+    fixture.catalog.mark_medium(second, Mark::Good).unwrap();
+    assert_eq!(fixture.state(set), SetState::Complete);
+}
