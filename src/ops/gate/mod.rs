@@ -291,13 +291,17 @@ impl<'a> Gate<'a> {
         match (self.purpose, outage) {
             (Purpose::Erasure { accept_data_loss: true }, _) => {
                 self.check_sets(medium)?;
-                self.condemn(medium, MediumDisposal::Erase)?;
+                if self.dry_run.is_none() {
+                    self.condemn(medium, MediumDisposal::Erase)?;
+                }
                 Ok(Outcome::Postponed)
             }
             // By the time that the medium is back, it may be the only copy.
             (Purpose::Erasure { accept_data_loss: false }, _) => {
-                catalog.request_erasure(medium.id)?;
-                debug!("recorded the request; the erasure is judged when the file is back");
+                if self.dry_run.is_none() {
+                    catalog.request_erasure(medium.id)?;
+                    debug!("recorded the request; the erasure is judged when the file is back");
+                }
                 Ok(Outcome::Requested)
             }
             (_, Some(outage)) => Err(outage.into()),
@@ -332,6 +336,29 @@ impl<'a> Gate<'a> {
                 Ok(())
             }
             Err(error) => Err(error.into()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+    use crate::model::{Label, Silent};
+
+    /// A disk can be pulled between a caller's look at it and the gate's.
+    #[test]
+    fn a_dry_run_records_nothing_about_a_medium_that_is_away() {
+        let folder = tempfile::tempdir().unwrap();
+        let text = "state = 'state'\n[pools.disk]\nkind = 'disk'\npath = 'away'\n";
+        let workspace = Workspace::open(Config::parse(&folder.path().join("lastset.toml"), text).unwrap()).unwrap();
+        let medium = Medium::new(Label::new("a".into(), "disk", 1024), Location::InPool("a.bkf".into()), None);
+        let medium = workspace.catalog.put_medium(medium).unwrap();
+        let pools = workspace.pools("a test", &Silent);
+        for (accept_data_loss, outcome) in [(false, Outcome::Requested), (true, Outcome::Postponed)] {
+            let gate = Gate::new(&workspace, &pools, Purpose::Erasure { accept_data_loss }, &Silent);
+            assert_eq!(gate.dry_run(BTreeSet::new()).delete(&medium).unwrap(), outcome);
+            assert_eq!(workspace.catalog.disposal(medium.id).unwrap(), None);
         }
     }
 }
