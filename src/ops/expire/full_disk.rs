@@ -69,13 +69,16 @@ fn record_and_expire(
     expire(&real, request, monitor)
 }
 
-/// Puts what the first pass has done in front of the report of the second.
+/// Puts what the first pass has done in front of the report of the second. A problem that remains has been met again
+/// by the second pass.
 fn merge_reports(first: ExpireReport, mut second: ExpireReport) -> ExpireReport {
     second.sets.extend(first.sets.into_iter().filter(|fate| fate.expires));
     second.sets.sort_by_key(|fate| fate.set);
     second.expired.splice(0..0, first.expired);
     second.deleted.splice(0..0, first.deleted);
     second.forgotten.splice(0..0, first.forgotten);
+    second.warnings.retain(|warning| !first.warnings.contains(warning));
+    second.warnings.splice(0..0, first.warnings);
     second
 }
 
@@ -95,4 +98,19 @@ fn record(scratch: &Workspace, done: &ExpireReport) -> Result<Workspace> {
         real.event(EventKind::MediaDeleted, None, None, format!("deleted: {}", words::list(&done.deleted)));
     }
     Ok(real)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_warning_of_either_pass_is_reported_once() {
+        let report = |warnings: [&str; 2]| ExpireReport {
+            warnings: warnings.map(str::to_owned).into(),
+            ..ExpireReport::default()
+        };
+        let merged = merge_reports(report(["first", "both"]), report(["both", "second"]));
+        assert_eq!(merged.warnings, ["first", "both", "second"]);
+    }
 }
