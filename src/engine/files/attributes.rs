@@ -121,7 +121,14 @@ impl Node<'_> {
 
     /// Also removes the ACLs and user attributes that `entry` does not have. Each failure is added to `lost`.
     fn set_attributes(self, entry: &Entry, lost: &mut Vec<&'static str>) {
-        let mut unwanted = self.attribute_names().unwrap_or_default();
+        let mut unwanted = match self.attribute_names() {
+            Ok(names) => names,
+            Err(_) => {
+                // An ACL that the file has inherited from its folder would stay unnoticed.
+                lost.push("ACL");
+                Vec::new()
+            }
+        };
         unwanted.retain(|key| {
             let is_removable = ACL_KEYS.contains(&&key[..]) || key.starts_with(b"user.");
             is_removable && entry.attributes.iter().all(|(wanted, _)| wanted.0 != *key)
@@ -160,5 +167,24 @@ impl Node<'_> {
             Self::Named(folder, name) => fs::utimensat(folder, name, &times, AtFlags::SYMLINK_NOFOLLOW),
         };
         outcome.is_ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::fd::AsFd;
+
+    use rustix::fs::OFlags;
+
+    use super::*;
+    use crate::model::FilePath;
+
+    #[test]
+    fn an_inherited_acl_that_cannot_be_looked_for_is_reported() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        // The attributes of such a descriptor cannot be listed.
+        let handle = fs::open(file.path(), OFlags::PATH, Mode::empty()).unwrap();
+        let entry = Entry::new(FilePath::of(file.path()), FileKind::File, 1, Status::default());
+        assert!(Node::Open(handle.as_fd()).apply(&entry).contains(&"ACL"));
     }
 }
