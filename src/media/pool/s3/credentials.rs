@@ -11,6 +11,10 @@ fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|value| !value.is_empty())
 }
 
+fn is_true(value: &str) -> bool {
+    value.eq_ignore_ascii_case("true")
+}
+
 /// The keys below one header of an INI file.
 fn section(text: &str, header: &str) -> BTreeMap<String, String> {
     let title = |line: &str| line.strip_prefix('[').map(|rest| rest.trim_end_matches(']').trim().to_owned());
@@ -67,7 +71,7 @@ pub fn builder(settings: &BucketSettings) -> Result<AmazonS3Builder, String> {
     // The role of an instance is for Amazon's own S3, and must not be shown to another server.
     let may_ask_instance = name.is_none()
         && endpoint.is_none()
-        && variable("AWS_EC2_METADATA_DISABLED").is_none_or(|value| value != "true");
+        && !variable("AWS_EC2_METADATA_DISABLED").is_some_and(|value| is_true(&value));
     if !may_ask_instance && credential_sources.iter().all(|key| builder.get_config_value(key).is_none()) {
         return Err(match name {
             Some(name) => format!("the profile `{name}` has no access key"),
@@ -82,4 +86,14 @@ pub fn builder(settings: &BucketSettings) -> Result<AmazonS3Builder, String> {
         builder = builder.with_config(Key::S3Endpoint, endpoint);
     }
     Ok(builder.with_allow_http(is_http))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_switch_is_on_in_any_letter_case() {
+        assert_eq!(["true", "True", "TRUE", "false"].map(is_true), [true, true, true, false]);
+    }
 }
