@@ -1,43 +1,50 @@
-//! `ls`, `extract` and `export`, on our media and on other programs'.
+//! Tests of `ls`, `extract` and `export`, on our own media and on media that other programs wrote.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
-use crate::support::site::{Site, damage_object, edit};
+use crate::support::site::{Site, damage_object, edit, find};
 
-/// As a reader does that knows only the specification: the data of each FILE, below its volume and its folder.
+/// Extracts a medium like a reader that knows only the MTF specification.
+///
+/// The data of each FILE block goes to `into/VOLUME/FOLDER/NAME`.
 pub fn extract_as_others_do(medium: &Path, into: &Path) {
     let bytes = fs::read(medium).unwrap();
-    let word = |at: usize| usize::from(u16::from_le_bytes([bytes[at], bytes[at + 1]]));
-    let (mut block, mut volume, mut folder) = (0, String::new(), String::new());
+    let u16_at = |at: usize| usize::from(u16::from_le_bytes([bytes[at], bytes[at + 1]]));
+    let mut block = 0;
+    let mut volume = String::new();
+    let mut folder = String::new();
     while block < bytes.len() {
-        let text = |field: usize| {
-            String::from_utf16(&Vec::from_iter(
-                (0..word(block + field)).step_by(2).map(|at| word(block + word(block + field + 2) + at) as u16),
-            ))
-            .unwrap()
+        // A string field has the size of its UTF-16 text, and then the offset of that text in the block.
+        let string_field = |field: usize| {
+            let size = u16_at(block + field);
+            let start = block + u16_at(block + field + 2);
+            let units: Vec<u16> = (start..start + size).step_by(2).map(|at| u16_at(at) as u16).collect();
+            String::from_utf16(&units).unwrap()
         };
         match &bytes[block..block + 4] {
             b"SFMB" => {
                 block += 1024;
                 continue;
             }
-            b"VOLB" => volume = text(56),
-            b"DIRB" => folder = text(80).replace('\0', "/"),
+            b"VOLB" => volume = string_field(56),
+            b"DIRB" => folder = string_field(80).replace('\0', "/"),
             _ => {}
         }
-        let mut stream = block + word(block + 8);
+        let mut stream = block + u16_at(block + 8);
         loop {
-            let (id, end) = (&bytes[stream..stream + 4], stream + 22 + word(stream + 8) + (word(stream + 10) << 16));
+            let id = &bytes[stream..stream + 4];
+            let length = u16_at(stream + 8) + (u16_at(stream + 10) << 16);
+            let data_start = stream + 22;
+            let data_end = data_start + length;
             if id == b"STAN" {
                 let folder = into.join(&volume).join(&folder);
-                fs::create_dir_all(&folder)
-                    .and_then(|()| fs::write(folder.join(text(84)), &bytes[stream + 22..end]))
-                    .unwrap();
+                fs::create_dir_all(&folder).unwrap();
+                fs::write(folder.join(string_field(84)), &bytes[data_start..data_end]).unwrap();
             }
-            stream = end.next_multiple_of(4);
+            stream = data_end.next_multiple_of(4);
             if id == b"SPAD" {
                 break;
             }
@@ -56,10 +63,8 @@ fn our_media_come_out_under_their_real_names() {
         fs::remove_file(site.path("lastset.toml")).unwrap();
         let original = fs::read(site.path("data/priv.db")).unwrap();
         let listed = &site.ok(&format!("ls {media}"))["sets"][0]["files"][0];
-        assert_eq!(
-            (&listed["path"], &listed["size"]),
-            (&json!("mail/set-1/databases/priv.db"), &json!(original.len()))
-        );
+        assert_eq!(listed["path"], "mail/set-1/databases/priv.db");
+        assert_eq!(listed["size"], json!(original.len()));
 
         site.ok(&format!("extract {media} --into out"));
         fs::write(site.path("all.tar"), site.command(&format!("export {media}")).output().unwrap().stdout).unwrap();
@@ -99,59 +104,66 @@ fn samples() -> PathBuf {
     Path::new(&std::env::var_os("LASTSET_SAMPLES").expect("set LASTSET_SAMPLES to the samples folder")).join("mtf")
 }
 
-/// The sections of the samples' README that describe one file each.
-fn described() -> Vec<(String, String)> {
+/// Returns the name of each sample file, with the section of the samples' README that describes it.
+fn sample_descriptions() -> Vec<(String, String)> {
     let readme = fs::read_to_string(samples().join("README.md")).unwrap();
     let sections = readme.split("\n### ").skip(1).map(|section| section.split_once('\n').unwrap());
     sections.map(|(name, text)| (name.to_owned(), text.to_owned())).collect()
 }
 
 fn sha256(site: &Site, path: &Path) -> String {
-    String::from_utf8(site.program("sha256sum").arg(path).output().unwrap().stdout).unwrap().chars().take(64).collect()
+    let output = site.program("sha256sum").arg(path).output().unwrap();
+    String::from_utf8(output.stdout).unwrap().chars().take(64).collect()
+}
+
+fn text_of(value: &Value) -> &str {
+    value.as_str().unwrap()
+}
+
+/// Formats a block of `ls --json` as the samples' README does: its offset, its id, and each stream with its length.
+fn block_line(block: &Value) -> String {
+    let mut line = format!("{} {}", block["offset"], text_of(&block["id"]));
+    for stream in block["streams"].as_array().unwrap() {
+        line += &format!(" {}({})", text_of(&stream["id"]), stream["length"]);
+    }
+    line
 }
 
 #[test]
 #[ignore = "needs the third-party files in LASTSET_SAMPLES"]
 fn samples_sql_server_backups_list_and_dump_as_described() {
-    let files: Vec<_> = described().into_iter().filter(|(name, _)| name.starts_with("sql")).collect();
+    let files: Vec<_> = sample_descriptions().into_iter().filter(|(name, _)| name.starts_with("sql")).collect();
     assert_eq!(files.len(), 8);
     for (name, text) in files {
-        let (site, path) = (Site::empty(), samples().join(&name));
+        let site = Site::empty();
+        let path = samples().join(&name);
         let listing = site.ok(&format!("ls {}", path.display()));
-        let (tape, set) = (&listing["media"][0], &listing["sets"][0]);
-        let word = |value: &Value| value.as_str().unwrap().replace('T', " ").chars().take(19).collect::<String>();
-        let plain = |key: &str| set[key].as_str().unwrap();
+        let tape = &listing["media"][0];
+        let set = &listing["sets"][0];
+        let attributes = if set["type"] == "full" { "0x4" } else { "0x8" };
+        let written: String = text_of(&set["written"]).replace('T', " ").chars().take(19).collect();
+        let field = |key: &str| text_of(&set[key]);
         for fact in [
-            format!("software ({:#x}): {}`", tape["vendor"].as_u64().unwrap(), tape["software"].as_str().unwrap()),
+            format!("software ({:#x}): {}`", tape["vendor"].as_u64().unwrap(), text_of(&tape["software"])),
             format!("family {:#010x}, sequence {}", tape["family"].as_u64().unwrap(), tape["sequence"]),
-            format!(
-                "attributes {}, name \"{}\", user `{}`",
-                if set["type"] == "full" { "0x4" } else { "0x8" },
-                plain("name"),
-                plain("user")
-            ),
-            format!("date {}, zone", word(&set["written"])),
+            format!("attributes {attributes}, name \"{}\", user `{}`", field("name"), field("user")),
+            format!("date {written}, zone"),
             format!(
                 "software {}\n- VOLB: device `{}`, machine `{}`",
-                plain("software_version"),
-                plain("device"),
-                plain("machine")
+                field("software_version"),
+                field("device"),
+                field("machine")
             ),
         ] {
             assert!(text.contains(&fact), "{name}: {fact}");
         }
-        let line = |block: &Value| {
-            let streams = block["streams"]
-                .as_array()
-                .unwrap()
-                .iter()
-                .map(|stream| format!(" {}({})", word_of(&stream["id"]), stream["length"]));
-            format!("{} {}{}", block["offset"], word_of(&block["id"]), streams.collect::<String>())
-        };
-        let expected =
-            text.lines().filter(|line| line.split_whitespace().nth(1).is_some_and(|id| id.starts_with("MS")));
-        let expected: Vec<&str> = expected.map(|line| line.trim().split(" SPAD").next().unwrap()).collect();
-        assert_eq!(set["blocks"].as_array().unwrap().iter().map(line).collect::<Vec<_>>(), expected, "{name}");
+        let expected: Vec<&str> = text
+            .lines()
+            .filter(|line| line.split_whitespace().nth(1).is_some_and(|id| id.starts_with("MS")))
+            .map(|line| line.trim().split(" SPAD").next().unwrap())
+            .collect();
+        let listed: Vec<String> = set["blocks"].as_array().unwrap().iter().map(block_line).collect();
+        assert_eq!(listed, expected, "{name}");
 
         site.ok(&format!("extract {} --into out", path.display()));
         let dumped: Vec<String> =
@@ -162,35 +174,29 @@ fn samples_sql_server_backups_list_and_dump_as_described() {
     }
 }
 
-fn word_of(value: &Value) -> &str {
-    value.as_str().unwrap()
-}
-
 #[test]
 #[ignore = "needs the third-party files in LASTSET_SAMPLES"]
 fn samples_synthetic_archives_list_and_extract_as_described() {
-    let files: Vec<_> = described().into_iter().filter(|(name, _)| name.starts_with("synthetic/")).collect();
+    let files: Vec<_> = sample_descriptions().into_iter().filter(|(name, _)| name.starts_with("synthetic/")).collect();
     assert_eq!(files.len(), 10);
     for (name, text) in files {
-        let (site, path) = (Site::empty(), samples().join(&name));
+        let site = Site::empty();
+        let path = samples().join(&name);
         let code = if name.ends_with("cfil.bkf") { 3 } else { 0 };
         let listing = site.exits(code, &format!("ls {}", path.display()));
         site.exits(code, &format!("extract {} --into out", path.display()));
-        let listed = listing["sets"].as_array().unwrap().iter().flat_map(|set| set["files"].as_array().unwrap());
-        let line = |file: &Value| {
-            assert_eq!(file["modified"], "2017-05-18T04:18:19Z");
-            format!(
-                "{} {:>5} {}",
-                sha256(&site, &site.path("out").join(word_of(&file["path"]))),
-                file["size"].as_u64().unwrap(),
-                word_of(&file["path"])
-            )
-        };
-        assert_eq!(
-            listed.map(line).collect::<Vec<_>>(),
-            text.lines().filter(|line| line.contains(" C:/")).collect::<Vec<_>>(),
-            "{name}"
-        );
+        let mut extracted = Vec::new();
+        for set in listing["sets"].as_array().unwrap() {
+            for file in set["files"].as_array().unwrap() {
+                assert_eq!(file["modified"], "2017-05-18T04:18:19Z");
+                let file_path = text_of(&file["path"]);
+                let digest = sha256(&site, &site.path("out").join(file_path));
+                let size = file["size"].as_u64().unwrap();
+                extracted.push(format!("{digest} {size:>5} {file_path}"));
+            }
+        }
+        let expected: Vec<&str> = text.lines().filter(|line| line.contains(" C:/")).collect();
+        assert_eq!(extracted, expected, "{name}");
     }
 }
 
@@ -200,12 +206,11 @@ fn samples_the_nested_sample_shows_no_ghost_after_damage() {
     let site = Site::empty();
     fs::write(site.path("m.bkf"), fs::read(samples().join("synthetic/nested-bkf.bkf")).unwrap()).unwrap();
     edit(&site.path("m.bkf"), |bytes| {
-        let at = crate::support::site::find(bytes, b"FILE").unwrap();
+        let at = find(bytes, b"FILE").unwrap();
         bytes[at] = 0;
     });
     assert_eq!(site.exits(3, "extract m.bkf --into out")["files"], 1);
-    assert_eq!(
-        (site.files("out"), site.files("out/C:"), site.files("out/C:/d")),
-        (vec!["C:".into()], vec!["d".into()], vec!["z".to_owned()])
-    );
+    assert_eq!(site.files("out"), ["C:"]);
+    assert_eq!(site.files("out/C:"), ["d"]);
+    assert_eq!(site.files("out/C:/d"), ["z"]);
 }

@@ -1,14 +1,10 @@
-//! Backup types, truncation and refusals.
+//! Tests of `backup` and `roll`: what each backup type takes, which logs it truncates, and when it is refused.
 
 use std::fs;
 
 use serde_json::{Value, json};
 
 use crate::support::site::{Site, edit, range};
-
-fn held_and_truncated(report: &Value) -> (Value, Value) {
-    (report["generations"].clone(), report["truncated"].clone())
-}
 
 #[test]
 fn each_type_takes_and_truncates_what_it_should() {
@@ -21,11 +17,15 @@ fn each_type_takes_and_truncates_what_it_should() {
         ("incremental", range(5, 5), range(5, 5), vec![]),
     ] {
         let contents = site.write();
-        assert_eq!(held_and_truncated(&site.ok(&format!("backup mail --type {kind}"))), (holds, truncates), "{kind}");
+        let report = site.ok(&format!("backup mail --type {kind}"));
+        assert_eq!(report["generations"], holds, "{kind}");
+        assert_eq!(report["truncated"], truncates, "{kind}");
         assert_eq!(site.live_logs(), live);
         assert_eq!(site.restored(0, "--no-live-logs"), contents);
     }
-    assert_eq!(held_and_truncated(&site.ok("backup mail --type incremental")), (Value::Null, Value::Null));
+    let unchanged = site.ok("backup mail --type incremental");
+    assert_eq!(unchanged["generations"], Value::Null);
+    assert_eq!(unchanged["truncated"], Value::Null);
 }
 
 #[test]
@@ -40,9 +40,12 @@ fn a_full_logs_the_events_that_ese_operators_know() {
 #[test]
 fn a_roll_with_no_change_closes_nothing() {
     let site = Site::new("", "");
-    let outcomes =
-        [site.ok("roll mail"), site.ok("roll mail")].map(|roll| (roll["generation"].clone(), roll["closed"].clone()));
-    assert_eq!(outcomes, [(json!(1), json!(true)), (json!(1), json!(false))]);
+    let first = site.ok("roll mail");
+    let second = site.ok("roll mail");
+    assert_eq!(first["generation"], 1);
+    assert_eq!(first["closed"], true);
+    assert_eq!(second["generation"], 1);
+    assert_eq!(second["closed"], false);
     assert_eq!(site.ok("inspect state/logs/mail/0000000001.log")["databases"][0]["pages"], 0);
 }
 
@@ -50,10 +53,8 @@ fn a_roll_with_no_change_closes_nothing() {
 fn the_database_least_recently_backed_up_sets_the_limit() {
     let site = Site::new("", "");
     let first = site.ok("backup mail --database priv");
-    assert_eq!(
-        (&first["truncated"], &first["held"]["reason"]),
-        (&Value::Null, &json!("`pub` has had no full backup yet"))
-    );
+    assert_eq!(first["truncated"], Value::Null);
+    assert_eq!(first["held"]["reason"], "`pub` has had no full backup yet");
     site.write();
     assert_eq!(site.ok("backup mail --type incremental")["truncated"], Value::Null);
     site.write();
@@ -96,7 +97,8 @@ fn nothing_is_truncated_while_a_neighbour_cannot_be_read() {
     site.fails("backup mail", "pub.db");
     site.fails("roll mail", "pub.db");
     let report = site.exits(3, "backup mail --database priv");
-    assert_eq!((&report["unread"], &report["truncated"]), (&json!(["pub"]), &Value::Null));
+    assert_eq!(report["unread"], json!(["pub"]));
+    assert_eq!(report["truncated"], Value::Null);
     assert_eq!(site.restored(0, "--database priv")["priv.db"], contents["priv.db"]);
 
     fs::rename(site.path("pub.away"), site.path("data/pub.db")).unwrap();
@@ -124,9 +126,12 @@ fn lost_page_hashes_start_a_new_signature() {
     assert_eq!(site.fails("backup mail --type incremental", "signature"), -610);
     assert_eq!(site.exits(3, "plan mail")["reaches"]["generation"], 2);
 
-    // The abandoned signature's log is backed up and truncated like any.
-    assert_eq!(held_and_truncated(&site.ok("backup mail")), (range(2, 3), range(2, 3)));
-    assert_eq!((site.restored(0, "--to gen:2"), site.restored(0, "")), (old, new));
+    // The abandoned signature's log is backed up and truncated like any other.
+    let report = site.ok("backup mail");
+    assert_eq!(report["generations"], range(2, 3));
+    assert_eq!(report["truncated"], range(2, 3));
+    assert_eq!(site.restored(0, "--to gen:2"), old);
+    assert_eq!(site.restored(0, ""), new);
 }
 
 #[test]
@@ -160,7 +165,8 @@ fn circular_logging_keeps_no_logs() {
     site.fails("roll mail", "circular logging");
     let mut mixed = site.step("backup mail --type copy --database priv");
     mixed.insert("pub.db".into(), first["pub.db"].clone());
-    assert_eq!((site.live_logs(), &site.ok("sets")[1]["generations"]), (vec![], &Value::Null));
+    assert_eq!(site.live_logs(), Vec::<u64>::new());
+    assert_eq!(site.ok("sets")[1]["generations"], Value::Null);
     assert_eq!(site.restored(0, ""), mixed);
 
     fs::remove_file(site.medium(2)).unwrap();
@@ -181,10 +187,12 @@ fn databases_join_and_leave() {
     fs::remove_file(site.path("data/pub.db")).unwrap();
     site.step("backup mail --type incremental");
     let plan = site.exits(3, "plan mail");
-    assert_eq!((&plan["without_base"], site.live_logs()), (&json!(["new"]), vec![2]));
+    assert_eq!(plan["without_base"], json!(["new"]));
+    assert_eq!(site.live_logs(), [2]);
 
     let after = site.step("backup mail --database new");
-    assert_eq!((site.restored(0, "--to gen:1"), site.restored(0, "")), (before.clone(), after));
+    assert_eq!(site.restored(0, "--to gen:1"), before);
+    assert_eq!(site.restored(0, ""), after);
     assert_eq!(site.restored(0, "--database pub")["pub.db"], before["pub.db"]);
     site.fails("restore mail --to gen:1 --overwrite", "no longer a database");
 }
@@ -216,13 +224,13 @@ fn a_set_spans_volumes_of_a_set_size() {
     for compression in ["zstd", "none"] {
         let site = Site::new("", &format!("volume_size = \"64K\"\ncompression = \"{compression}\""));
         site.insert("priv", 200, 1000);
-        let media = site.ok("backup mail")["media"].as_array().unwrap().len();
-        assert!(media >= 4 && media == site.files("media").len());
-        assert!(
-            site.files("media")
-                .iter()
-                .all(|file| fs::metadata(site.path("media").join(file)).unwrap().len() <= 64 << 10)
-        );
+        let volume_count = site.ok("backup mail")["media"].as_array().unwrap().len();
+        assert!(volume_count >= 4);
+        assert_eq!(site.files("media").len(), volume_count);
+        for file in site.files("media") {
+            let size = fs::metadata(site.path("media").join(&file)).unwrap().len();
+            assert!(size <= 64 << 10, "{file} has {size} bytes");
+        }
         assert_eq!(site.step("backup mail --type incremental"), site.restored(0, ""));
     }
 }

@@ -1,4 +1,4 @@
-//! The gate: what `expire`, `media erase` and the clean-up after a crash may delete, and what they say of it.
+//! Tests of what `expire`, `media erase` and the clean-up after a crash may delete, and of what they report.
 
 use std::fs;
 use std::process::Stdio;
@@ -7,8 +7,9 @@ use serde_json::{Value, json};
 
 use super::retention::fulls;
 use super::verify_heal_copy::SECOND_POOL;
+use crate::engines::conformance::storage_group;
 use crate::support::site::{PROGRAM, Site, damage_object, edit};
-use crate::support::tree::Home;
+use crate::support::tree::{Home, noise};
 
 #[test]
 fn files_on_a_rotated_disk_are_remembered_and_deleted_when_it_is_back() {
@@ -18,13 +19,15 @@ fn files_on_a_rotated_disk_are_remembered_and_deleted_when_it_is_back() {
     fs::create_dir(site.path("media")).unwrap();
     fulls(&site, 2);
     let report = site.ok("expire");
-    assert_eq!((&report["expired"], &report["deleted"]), (&json!([1, 2]), &json!([])));
+    assert_eq!(report["expired"], json!([1, 2]));
+    assert_eq!(report["deleted"], json!([]));
     assert_eq!(report["waiting"][1]["label"], "mail-0002-full");
     site.rename("media", "b");
     site.rename("a", "media");
     let states = fulls(&site, 2);
     assert_eq!(site.ok("expire")["deleted"], json!(["mail-0001-full", "mail-0002-full"]));
-    assert_eq!((site.files("media").len(), site.files("b").len()), (2, 2));
+    assert_eq!(site.files("media").len(), 2);
+    assert_eq!(site.files("b").len(), 2);
     assert_eq!(site.restored(0, ""), states[1]);
     assert_eq!(site.ok("expire --forget-missing")["forgotten"], json!(["mail-0003-full", "mail-0004-full"]));
 }
@@ -38,7 +41,8 @@ fn an_expired_set_is_judged_again_before_it_is_deleted() {
     damage_object(&site.medium(2), "pub.db");
     site.exits(3, "verify");
     let report = site.later(4, 0, "expire");
-    assert_eq!((&report["revived"], &report["deleted"]), (&json!([1]), &json!([])));
+    assert_eq!(report["revived"], json!([1]));
+    assert_eq!(report["deleted"], json!([]));
     assert_eq!(site.restored(0, ""), states[1]);
 }
 
@@ -53,7 +57,8 @@ fn grace_delays_the_deletion_and_undo_takes_the_expiry_back() {
     assert_eq!(site.ok("expire --dry-run")["deleted"], json!([]));
     let report = site.ok("expire");
     assert!(report["waiting"][0]["reason"].as_str().unwrap().contains("grace"), "{report:#}");
-    assert_eq!((&site.ok("sets")[0]["state"], &site.ok("sets")[0]["recoverable"]), (&json!("expired"), &json!(true)));
+    assert_eq!(site.ok("sets")[0]["state"], "expired");
+    assert_eq!(site.ok("sets")[0]["recoverable"], true);
     site.fails("restore home --set 1 --into never", "has expired");
     assert_eq!(site.later(2, 0, "expire")["deleted"], json!([]));
 
@@ -75,10 +80,11 @@ fn sets_that_the_first_release_expired_are_judged_again() {
     let states = fulls(&site, 4);
     site.expire_unjudged("1, 2, 3, 4");
     assert_eq!(site.ok("expire --dry-run")["deleted"], json!([]));
-    // Set 2 stands in for a dead volume of set 3.
+    // Set 2 is needed too, in case a volume of set 3 is lost.
     assert_eq!(site.ok("expire")["revived"], json!([2, 3, 4]));
     assert!(site.files("media").iter().all(|file| !file.starts_with("mail-0001")));
-    assert_eq!((site.restored(0, "--to set:3"), site.restored(0, "")), (states[2].clone(), states[3].clone()));
+    assert_eq!(site.restored(0, "--to set:3"), states[2]);
+    assert_eq!(site.restored(0, ""), states[3]);
 }
 
 #[test]
@@ -89,7 +95,8 @@ fn a_file_outside_any_pool_is_never_deleted() {
     site.rename("media/mail-0001-full.bkf", "archive/mail-0001-full.bkf");
     site.ok("media scan archive");
     let report = site.ok("expire");
-    assert_eq!((&report["expired"], &report["sets"][0]["reason"]), (&json!([]), &json!("it lies outside any pool")));
+    assert_eq!(report["expired"], json!([]));
+    assert_eq!(report["sets"][0]["reason"], "it lies outside any pool");
     site.expire_unjudged("1");
     assert_eq!(site.ok("expire")["deleted"], json!([]));
     assert_eq!(site.ok("media erase mail-0001-full --yes")["deleted"], false);
@@ -111,11 +118,11 @@ fn the_sets_of_a_renamed_pool_do_not_fall_under_the_source_s_retention() {
 fn a_file_that_has_taken_a_medium_s_name_is_not_deleted() {
     let site = Site::new("retention = { fulls = 1 }", "");
     fulls(&site, 2);
-    let stranger = "somebody else's notes\n".repeat(9000);
-    fs::write(site.medium(1), &stranger).unwrap();
+    let foreign_text = "somebody else's notes\n".repeat(9000);
+    fs::write(site.medium(1), &foreign_text).unwrap();
     site.exits(3, "expire");
     site.fails("media erase mail-0001-full --yes", "another program's data");
-    assert_eq!(fs::read_to_string(site.medium(1)).unwrap(), stranger);
+    assert_eq!(fs::read_to_string(site.medium(1)).unwrap(), foreign_text);
     site.ok("media mark mail-0001-full bad");
     assert_eq!(site.ok("media erase mail-0001-full --yes")["deleted"], true);
 }
@@ -175,7 +182,7 @@ fn erase_does_not_call_a_missing_file_erased() {
 
 #[test]
 fn erase_spares_the_ese_full_that_alone_has_the_open_log() {
-    let (site, mut group) = crate::engines::conformance::storage_group();
+    let (site, mut group) = storage_group();
     group.step(&site);
     site.ok("backup sg1");
     group.commit(&site);
@@ -226,7 +233,7 @@ fn only_a_command_that_writes_clears_up_after_a_killed_backup() {
         site.run(command);
         assert_eq!(site.files("media"), left, "{command}");
     }
-    // Nor is it forgotten while another disk is in its place.
+    // The unfinished set must not be forgotten while another disk is in the place of its own.
     site.rename("media", "away");
     fs::create_dir(site.path("media")).unwrap();
     site.ok("expire");
@@ -242,13 +249,15 @@ fn an_old_state_folder_catches_up_with_the_pool_before_it_is_used() {
         let site = Site::new("retention = { fulls = 1 }", pool);
         site.step("backup mail");
         site.shell("cp -a state old");
-        let later = [(); 2].map(|()| site.step("backup mail --type incremental"));
+        let second = site.step("backup mail --type incremental");
+        let third = site.step("backup mail --type incremental");
         site.shell("rm -r state; cp -a old state");
-        assert_eq!(site.restored(0, ""), later[1]);
+        assert_eq!(site.restored(0, ""), third);
 
         site.shell("rm -r state; cp -a old state");
         let newest = site.step("backup mail --type incremental --or-full");
-        assert_eq!((site.restored(0, "--to set:2"), site.restored(0, "")), (later[0].clone(), newest));
+        assert_eq!(site.restored(0, "--to set:2"), second);
+        assert_eq!(site.restored(0, ""), newest);
     }
 }
 
@@ -258,19 +267,18 @@ fn expire_frees_a_full_disk_that_has_the_catalog_too() {
     let site = Site::new("retention = { fulls = 1 }", "");
     site.insert("priv", 300, 1000);
     let states = fulls(&site, 3);
-    // A real, small file system, seen only by this script.
+    // The script mounts a real, small file system, which no other process sees.
     let script = "mkdir small; mount -t tmpfs -o size=3m none small; cp -a lastset.toml state media small; cd small
         cat /dev/zero >other || true; \"$0\" expire --json >../report; cp -a state media ..; ls media >../left";
     let mut command = site.program("unshare");
     let output = command.args(["--map-root-user", "--mount", "sh", "-ec", script, PROGRAM]).output().unwrap();
     assert!(output.status.success(), "{output:?}");
     let report: Value = serde_json::from_slice(&fs::read(site.path("report")).unwrap()).unwrap();
-    assert_eq!(
-        (&report["expired"], &report["deleted"]),
-        (&json!([1, 2]), &json!(["mail-0001-full", "mail-0002-full"]))
-    );
+    assert_eq!(report["expired"], json!([1, 2]));
+    assert_eq!(report["deleted"], json!(["mail-0001-full", "mail-0002-full"]));
     assert_eq!(fs::read_to_string(site.path("left")).unwrap(), "mail-0003-full.bkf\n");
-    assert_eq!((site.ok("media list").as_array().unwrap().len(), site.restored(0, "")), (1, states[2].clone()));
+    assert_eq!(site.ok("media list").as_array().unwrap().len(), 1);
+    assert_eq!(site.restored(0, ""), states[2]);
 }
 
 #[test]
@@ -284,10 +292,12 @@ fn lock_files_and_events_do_not_pile_up() {
     site.catalog().execute(flood, []).unwrap();
     site.ok("expire");
     assert_eq!(site.files("state/locks"), ["expiry-media.lock", "pool-disk.lock", "source-mail.lock"]);
-    let count = |number: u32| -> u32 {
+    let event_count = |number: u32| -> u32 {
         site.catalog().query_row("SELECT count(*) FROM events WHERE number = ?", [number], |row| row.get(0)).unwrap()
     };
-    assert_eq!([count(1060), count(210), count(213)], [100_000, 0, 3]);
+    assert_eq!(event_count(1060), 100_000);
+    assert_eq!(event_count(210), 0);
+    assert_eq!(event_count(213), 3);
 }
 
 #[test]
@@ -295,33 +305,37 @@ fn with_verify_a_set_does_not_count_until_it_has_been_read_back() {
     let site = Site::new("retention = { fulls = 1 }", "verify = true");
     let first = site.step("backup mail");
     site.write();
-    // It has its name, and is damaged before the read-back.
+    // The backup stops when its file has its final name, so that the file can be damaged before the read-back.
     let backup = site.stopped_reading("backup mail", "mail-0002-full.bkf");
     assert_eq!(site.ok("sets")[1]["state"], "running");
     damage_object(&site.path("media/mail-0002-full.bkf"), "pub.db");
     backup.kill();
     assert_eq!(site.ok("expire")["expired"], json!([]));
-    assert_eq!((&site.ok("media list")[1]["state"], site.restored(0, "--to set:1")), (&json!("damaged"), first));
+    assert_eq!(site.ok("media list")[1]["state"], "damaged");
+    assert_eq!(site.restored(0, "--to set:1"), first);
 }
 
 #[test]
 fn a_mark_on_one_medium_lets_no_other_be_erased() {
-    for (mark, hold) in [("lost", true), ("bad", true), ("lost", false), ("bad", false)] {
-        let site = Site::new(if hold { "" } else { "retention = { window = '30 days' }" }, "");
+    for (mark, is_held) in [("lost", true), ("bad", true), ("lost", false), ("bad", false)] {
+        let site = Site::new(if is_held { "" } else { "retention = { window = '30 days' }" }, "");
         site.step("backup mail");
-        let states = [(); 2].map(|()| site.step("backup mail --type incremental"));
+        site.step("backup mail --type incremental");
+        let third = site.step("backup mail --type incremental");
         fulls(&site, 2);
-        if hold {
+        if is_held {
             site.ok("hold 3");
         }
-        let refusal = if hold { "on hold" } else { "turned up" };
+        let refusal = if is_held { "on hold" } else { "turned up" };
         site.ok(&format!("media mark mail-0001-full {mark}"));
         site.fails("media erase mail-0002-incremental --yes", refusal);
-        if hold || mark == "lost" {
-            site.fails("media erase mail-0001-full --yes", if hold { "on hold" } else { "promised" });
+        if is_held {
+            site.fails("media erase mail-0001-full --yes", "on hold");
+        } else if mark == "lost" {
+            site.fails("media erase mail-0001-full --yes", "promised");
         }
         site.ok("media mark mail-0001-full good");
-        assert_eq!(site.restored(0, "--to set:3"), states[1]);
+        assert_eq!(site.restored(0, "--to set:3"), third);
     }
 }
 
@@ -346,7 +360,8 @@ fn nothing_is_given_up_for_a_file_that_only_has_a_medium_s_name() {
     edit(&site.medium(3), |bytes| bytes[..4096].copy_from_slice(&other[..4096]));
     site.fails("media erase mail-0002-full --yes", "only to generation 1");
     let report = site.ok("expire");
-    assert_eq!((&report["deleted"], report["warnings"].as_array().unwrap().len()), (&json!(["mail-0001-full"]), 2));
+    assert_eq!(report["deleted"], json!(["mail-0001-full"]));
+    assert_eq!(report["warnings"].as_array().unwrap().len(), 2);
     assert_eq!(site.restored(0, "--to set:2"), states[1]);
 }
 
@@ -394,8 +409,12 @@ fn undo_says_which_sets_have_no_files_just_now() {
 fn two_expiries_at_once_report_no_trouble() {
     let site = Site::new("retention = { fulls = 1 }", "");
     fulls(&site, 8);
-    let runs = [(); 2].map(|()| site.command("expire").stdout(Stdio::null()).spawn().unwrap());
-    assert_eq!(runs.map(|mut run| run.wait().unwrap().code()), [Some(0); 2]);
+    let mut first = site.command("expire").stdout(Stdio::null()).spawn().unwrap();
+    let mut second = site.command("expire").stdout(Stdio::null()).spawn().unwrap();
+    let first_status = first.wait().unwrap();
+    let second_status = second.wait().unwrap();
+    assert_eq!(first_status.code(), Some(0));
+    assert_eq!(second_status.code(), Some(0));
     assert_eq!(site.files("media"), ["mail-0008-full.bkf"]);
 }
 
@@ -435,7 +454,8 @@ fn the_advice_for_a_ruined_file_works_as_printed() {
     let advice = &problem[problem.find("lastset media mark").unwrap()..];
     for command in advice.split(" && ") {
         let arguments = command.strip_prefix("lastset ").unwrap();
-        site.ok(&format!("{arguments}{}", if arguments.contains("erase") { " --yes" } else { "" }));
+        let confirmation = if arguments.contains("erase") { " --yes" } else { "" };
+        site.ok(&format!("{arguments}{confirmation}"));
     }
     assert_eq!(site.files("media"), ["mail-0002-full.bkf"]);
 }
@@ -452,15 +472,15 @@ fn erase_names_the_sets_that_are_of_no_use_without_the_medium() {
 
 #[test]
 fn no_set_expires_in_favour_of_an_expired_one_that_is_away() {
-    let home = crate::support::tree::Home::new("retention = { fulls = 1, grace = '3 days' }", "append = true");
+    let home = Home::new("retention = { fulls = 1, grace = '3 days' }", "append = true");
     let site = &home.site;
     home.backup("full");
-    home.put("large", crate::support::tree::noise(1, 50_000));
+    home.put("large", noise(1, 50_000));
     home.backup("copy");
     fs::remove_file(home.at("large")).unwrap();
     let held = home.backup("incremental");
     home.backup("full");
-    // Set 3 can build on either, and set 1 is the smaller.
+    // Set 3 can build on set 1 or on set 2, and set 1 is the smaller.
     site.ok("hold 2");
     site.ok("hold 3");
     assert_eq!(site.ok("expire")["expired"], json!([1]));

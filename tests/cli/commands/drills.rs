@@ -1,15 +1,18 @@
-//! `drill`, and getting tables back beside production.
+//! Tests of `drill`, of how `status` reports its results, and of restoring one table beside production.
 
 use std::fs;
 
 use serde_json::json;
 
+use super::verify_heal_copy::SECOND_POOL;
 use crate::engines::conformance::{Subject, ruin, storage_group};
+use crate::pools::encryption::encrypt;
 use crate::support::cluster::Cluster;
-use crate::support::site::{Site, edit};
+use crate::support::site::{Site, edit, find};
 use crate::support::tree::Home;
 
-fn drills(mut subject: impl Subject, check: &str) {
+/// Drills a sound backup, whose report must name `engine_check`, and then a ruined one.
+fn drill_passes_then_fails(mut subject: impl Subject, engine_check: &str) {
     let name = subject.source();
     for kind in ["full", "incremental"] {
         subject.change();
@@ -24,21 +27,23 @@ fn drills(mut subject: impl Subject, check: &str) {
     assert_eq!(measured_on(), "backups");
     let drill = format!("drill {name} --scratch scratch --no-live-logs");
     let report = site.ok(&drill);
-    assert!(report["checks"].to_string().contains(check) && report["seconds"].as_f64() > Some(0.0), "{report:#}");
+    assert!(report["checks"].to_string().contains(engine_check), "{report:#}");
+    assert!(report["seconds"].as_f64().unwrap() > 0.0, "{report:#}");
     assert_eq!(measured_on(), "restores");
     assert_eq!(site.ok("status")["sources"][0]["last_drill"]["passed"], true);
     ruin(&site.medium(1));
     assert_eq!(site.exits(1, &drill)["passed"], false);
-    assert_eq!((site.run("status --check").0, site.files("scratch")), (2, vec![]));
+    site.exits(2, "status --check");
+    assert_eq!(site.files("scratch"), [""; 0]);
 }
 
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn each_engine_judges_its_copy_and_nothing_is_left() {
-    drills(Site::new("", ""), "integrity_check");
-    drills(Home::new("", ""), "digest");
-    drills(storage_group(), "checksum");
-    drills(Cluster::new(""), "amcheck");
+    drill_passes_then_fails(Site::new("", ""), "integrity_check");
+    drill_passes_then_fails(Home::new("", ""), "digest");
+    drill_passes_then_fails(storage_group(), "checksum");
+    drill_passes_then_fails(Cluster::new(""), "amcheck");
 }
 
 #[test]
@@ -58,7 +63,7 @@ fn an_index_that_disagrees_with_its_table_passes_a_backup_and_fails_a_drill() {
     let site = Site::new("drill_dir = '.'", "");
     site.sql("pub", "CREATE TABLE u (name); CREATE INDEX i ON u (name); INSERT INTO u VALUES ('needle')");
     edit(&site.path("data/pub.db"), |bytes| {
-        let at = crate::support::site::find(bytes, b"needle").unwrap();
+        let at = find(bytes, b"needle").unwrap();
         bytes[at] = b'N';
     });
     site.ok("backup mail");
@@ -82,14 +87,14 @@ fn one_table_comes_out_of_any_point_with_its_indexes() {
     site.sql("priv", "DROP TABLE t");
     site.ok("backup mail");
     assert_eq!(site.restored(0, "--to gen:2 --database priv --table t")["priv.db"], contents["priv.db"]);
-    let names = "SELECT group_concat(name) FROM sqlite_schema";
-    assert_eq!(
-        rusqlite::Connection::open(site.path("out/priv.db")).unwrap().query_row(names, [], |row| row.get(0)),
-        Ok("t,by_v".to_owned())
-    );
-    assert!(
-        site.run("restore mail --database priv --table t --into none").0 != 0 && !site.path("none/priv.db").exists()
-    );
+    let query = "SELECT group_concat(name) FROM sqlite_schema";
+    let restored = rusqlite::Connection::open(site.path("out/priv.db")).unwrap();
+    let names: String = restored.query_row(query, [], |row| row.get(0)).unwrap();
+    drop(restored);
+    assert_eq!(names, "t,by_v");
+    let (code, _) = site.run("restore mail --database priv --table t --into none");
+    assert_ne!(code, 0);
+    assert!(!site.path("none/priv.db").exists());
     assert_eq!(site.exits(2, "restore mail --table t --overwrite")["error"]["code"], json!(null));
 }
 
@@ -107,8 +112,8 @@ fn a_collation_of_the_application_hides_no_broken_index_and_is_owned_up_to() {
     assert!(report["not_checked"][0].as_str().unwrap().contains("by_name"), "{report:#}");
     assert!(!report["checks"][0].as_str().unwrap().contains("integrity_check"), "{report:#}");
 
-    let spoil = "PRAGMA writable_schema = ON; UPDATE sqlite_schema SET sql = 'CREATE INDEX by_a ON pairs (b)' WHERE name = 'by_a'";
-    application.execute_batch(spoil).unwrap();
+    let break_index = "PRAGMA writable_schema = ON; UPDATE sqlite_schema SET sql = 'CREATE INDEX by_a ON pairs (b)' WHERE name = 'by_a'";
+    application.execute_batch(break_index).unwrap();
     site.ok("backup mail");
     site.fails("drill mail", "by_a");
 }
@@ -116,31 +121,38 @@ fn a_collation_of_the_application_hides_no_broken_index_and_is_owned_up_to() {
 #[test]
 #[ignore = "needs root"]
 fn files_that_are_in_no_backup_fail_the_drill_and_show_in_status() {
-    let home = crate::support::tree::Home::new("", "");
-    ["a", "b", "c", "ann/thesis"].iter().for_each(|file| home.put(file, file));
+    let home = Home::new("", "");
+    for file in ["a", "b", "c", "ann/thesis"] {
+        home.put(file, file);
+    }
     home.shell("chmod 700 home/ann");
-    let run = |arguments: &str| home.as_nobody(arguments);
-    assert_eq!((run("backup home").0, run("heal").0), (3, 0));
-    let (code, report) = run("drill home --scratch .");
-    assert_eq!((code, &report["passed"], &report["left_out"]["count"]), (3, &false.into(), &1.into()));
-    assert_eq!(run("status --check").0, 1);
+    let exit_code = |arguments: &str| home.as_nobody(arguments).0;
+    assert_eq!(exit_code("backup home"), 3);
+    assert_eq!(exit_code("heal"), 0);
+    let (code, report) = home.as_nobody("drill home --scratch .");
+    assert_eq!(code, 3);
+    assert_eq!(report["passed"], false);
+    assert_eq!(report["left_out"]["count"], 1);
+    assert_eq!(exit_code("status --check"), 1);
 
-    // A drill of some other part says nothing about it.
-    assert_eq!(run(&format!("drill home --scratch . --path {}", home.at("a").display())).0, 0);
-    assert_eq!(run("status").1["sources"][0]["last_drill"]["passed"], false);
+    // A drill of another part of the tree says nothing about the file that was left out.
+    assert_eq!(exit_code(&format!("drill home --scratch . --path {}", home.at("a").display())), 0);
+    let (_, status) = home.as_nobody("status");
+    assert_eq!(status["sources"][0]["last_drill"]["passed"], false);
 
     home.shell("chmod 600 home/a home/b home/c home/keep");
-    assert_eq!(run("backup home").0, 3);
-    // It is known from the media alone, too.
-    run("media scan --rebuild");
-    assert_eq!((run("status --check").0, run("risk").0), (2, 3));
-    assert_eq!(run("drill home --scratch .").0, 1);
+    assert_eq!(exit_code("backup home"), 3);
+    // The media record that files were left out, so a rebuilt catalog knows it too.
+    home.as_nobody("media scan --rebuild");
+    assert_eq!(exit_code("status --check"), 2);
+    assert_eq!(exit_code("risk"), 3);
+    assert_eq!(exit_code("drill home --scratch ."), 1);
 }
 
 #[test]
 fn a_drill_fails_if_the_config_s_own_key_opens_nothing() {
     let site = Site::new("", "");
-    crate::pools::encryption::encrypt(&site, "");
+    encrypt(&site, "");
     site.ok("backup mail");
     site.ok("heal");
     site.edit_config("[sources", "identity = 'configured'\n[sources");
@@ -161,7 +173,7 @@ fn a_drill_fails_if_the_config_s_own_key_opens_nothing() {
 
 #[test]
 fn the_failed_drill_of_a_pool_stands_until_that_pool_passes_or_is_gone() {
-    let site = Site::new("", super::verify_heal_copy::SECOND_POOL);
+    let site = Site::new("", SECOND_POOL);
     site.ok("backup mail --pool disk");
     let has_passed = || site.ok("status")["sources"][0]["last_drill"]["passed"] == true;
     site.exits(1, "drill mail --pool usb");
@@ -176,7 +188,7 @@ fn the_failed_drill_of_a_pool_stands_until_that_pool_passes_or_is_gone() {
 
 #[test]
 fn one_failed_drill_hides_no_other() {
-    let site = Site::new("check_command = 'test ! -e broken'", super::verify_heal_copy::SECOND_POOL);
+    let site = Site::new("check_command = 'test ! -e broken'", SECOND_POOL);
     site.ok("backup mail --pool disk");
     let failures = || site.ok("status")["problems"].to_string().matches("lastset drill mail").count();
     site.shell("touch broken");
@@ -196,7 +208,7 @@ fn one_failed_drill_hides_no_other() {
 #[test]
 fn a_drill_that_stops_short_of_the_live_logs_clears_no_failure_of_theirs() {
     let site = Site::new("", "");
-    crate::pools::encryption::encrypt(&site, "");
+    encrypt(&site, "");
     site.edit_config("[sources", "identity = 'key'\n[sources");
     site.step("backup mail");
     site.ok("heal");
@@ -231,7 +243,7 @@ fn a_drill_with_the_live_logs_clears_no_failure_of_the_media_alone() {
 fn a_drill_of_the_plain_copies_clears_no_failure_of_the_encrypted_ones() {
     let site = Site::new("", "");
     site.step("backup mail");
-    crate::pools::encryption::encrypt(&site, "");
+    encrypt(&site, "");
     site.ok("heal");
     site.rename("media/mail-0002-full.bkf", "away");
     site.exits(1, "drill mail --identity key");

@@ -1,4 +1,6 @@
-//! The gate's verdict on a medium that is not as the catalog has it, and on a set that is needed at the last moment.
+//! Tests of `ops::gate`, the last check before a medium is destroyed.
+//!
+//! They cover media that differ from what the catalog records, and sets that become needed at the last moment.
 
 use std::fs;
 
@@ -9,15 +11,16 @@ use super::verify_heal_copy::SECOND_POOL;
 use crate::support::site::{Site, edit};
 use crate::support::tree::{Home, noise};
 
-/// Leaves half of a set behind the last one on `disk-0001`, as a backup does that is killed while it appends.
+/// Leaves half of a set behind the last one on `disk-0001`, by killing a backup while it appends.
 fn kill_an_append(site: &Site) {
     let file = site.path("media/disk-0001.bkf");
-    let before = fs::read(&file).unwrap().len();
+    let old_size = fs::read(&file).unwrap().len();
     site.insert("priv", 100, 1000);
     site.stopped_at("backup mail --pool disk", "disk-0001.bkf").kill();
-    edit(&file, |bytes| bytes.truncate((before + bytes.len()) / 2));
+    edit(&file, |bytes| bytes.truncate((old_size + bytes.len()) / 2));
 }
 
+/// Tells whether the report of `expire` has a waiting medium with these words in its reason.
 fn waits_for(report: &Value, words: &str) -> bool {
     report["waiting"].as_array().unwrap().iter().any(|medium| medium["reason"].as_str().unwrap().contains(words))
 }
@@ -107,7 +110,8 @@ fn a_set_that_is_needed_again_keeps_its_files_while_one_of_them_is_away() {
     site.rename("media/mail-0001-full.bkf", "away");
     for command in ["expire --no-grace --dry-run", "expire --no-grace"] {
         let report = site.ok(command);
-        assert!(report["deleted"] == json!([]) && waits_for(&report, "set 1 is needed again"), "{report:#}");
+        assert_eq!(report["deleted"], json!([]), "{report:#}");
+        assert!(waits_for(&report, "set 1 is needed again"), "{report:#}");
     }
     site.rename("away", "media/mail-0001-full.bkf");
     assert_eq!(site.ok("expire")["revived"], json!([1]));
@@ -210,10 +214,11 @@ fn erase_spares_the_last_copy_that_is_there_although_it_is_marked_lost() {
 #[test]
 fn an_erasure_that_has_waited_takes_no_set_that_was_unknown_when_it_was_asked_for() {
     let site = Site::new("", &format!("append = true\n{SECOND_POOL}"));
-    let back_up = || ["disk", "usb"].map(|pool| site.step(&format!("backup mail --pool {pool}")));
-    back_up();
+    site.step("backup mail --pool disk");
+    site.step("backup mail --pool usb");
     site.shell("cp -a state old");
-    let [unknown, _] = back_up();
+    let unknown = site.step("backup mail --pool disk");
+    site.step("backup mail --pool usb");
     site.shell("rm -r state; mv old state; mv media/disk-0001.bkf away");
     site.exits(3, "media erase disk-0001 --yes");
     site.rename("away", "media/disk-0001.bkf");
@@ -248,7 +253,8 @@ fn the_other_volumes_of_a_set_wait_for_the_operator_when_a_lost_one_is_erased() 
         site.ok("media mark home-0001-full.2 lost");
         site.ok("media erase home-0001-full.2 --yes");
         for command in ["expire", "media scan", "expire"] {
-            assert!(site.run(command).1["deleted"][0].is_null());
+            let (_, report) = site.run(command);
+            assert!(report["deleted"][0].is_null());
         }
         if turns_up {
             site.rename("away", "media/home-0001-full.2.bkf");

@@ -1,4 +1,4 @@
-//! Each command, on whichever engine is simplest for it.
+//! Tests of each command, on whichever engine is simplest for it.
 
 pub mod archives;
 pub mod backup;

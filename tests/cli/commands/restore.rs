@@ -1,4 +1,4 @@
-//! Plans and restores, judged by restored contents.
+//! Tests of `plan` and `restore`. A restore is judged by the contents that it brings back.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -16,13 +16,15 @@ fn day_two_with_one_log_copy_stops_at_the_gap() {
     site.ok(&format!("media mark {dead} bad"));
 
     let plan = site.exits(3, "plan mail");
-    assert_eq!(
-        (&plan["status"], &plan["reaches"]["generation"], &plan["live_logs"]),
-        (&json!("partial"), &json!(2), &Value::Null)
-    );
+    assert_eq!(plan["status"], "partial");
+    assert_eq!(plan["reaches"]["generation"], 2);
+    assert_eq!(plan["live_logs"], Value::Null);
     let gap = &plan["gaps"][0];
-    assert_eq!((&gap["first"], &gap["last"], &gap["media"]), (&json!(3), &json!(4), &json!([dead])));
-    assert_eq!((&plan["media"], &plan["steps"][0]["last_backup_set"]), (&json!([site.label(1)]), &json!(true)));
+    assert_eq!(gap["first"], 3);
+    assert_eq!(gap["last"], 4);
+    assert_eq!(gap["media"], json!([dead]));
+    assert_eq!(plan["media"], json!([site.label(1)]));
+    assert_eq!(plan["steps"][0]["last_backup_set"], true);
     let text = site.text("plan mail");
     for words in
         ["generations 3-4 missing", &format!("{dead} (marked bad)"), "Lost", "generations 5-6", "--accept-data-loss"]
@@ -31,7 +33,8 @@ fn day_two_with_one_log_copy_stops_at_the_gap() {
     }
 
     assert_eq!(site.fails("restore mail --into out", "only to generation 2, not 6"), -611);
-    assert!(!site.path("out").exists() && !site.path("state/staging").exists());
+    assert!(!site.path("out").exists());
+    assert!(!site.path("state/staging").exists());
     assert_eq!(site.restored(3, "--accept-data-loss"), states[2]);
 }
 
@@ -41,10 +44,8 @@ fn day_two_with_a_midday_differential_reaches_further() {
     let states = site.day_two("backup mail --type differential");
     fs::remove_file(site.medium(3)).unwrap();
     let plan = site.exits(3, "plan mail");
-    assert_eq!(
-        (&plan["media"], &plan["steps"][1]["generations"]),
-        (&json!([site.label(1), site.label(2)]), &range(3, 3))
-    );
+    assert_eq!(plan["media"], json!([site.label(1), site.label(2)]));
+    assert_eq!(plan["steps"][1]["generations"], range(3, 3));
     assert_eq!(site.restored(3, "--accept-data-loss"), states[3]);
 }
 
@@ -99,15 +100,11 @@ fn the_good_logs_of_a_set_with_a_damaged_base_still_count() {
     let report = site.ok("restore mail --into out");
     assert_eq!(site.contents("out"), states[6]);
     // The base of priv had already arrived, and is not read again from the older set.
-    assert_eq!(
-        (&report["steps"][0]["databases"], &report["steps"][1]["databases"]),
-        (&json!(["pub"]), &json!(["priv"]))
-    );
+    assert_eq!(report["steps"][0]["databases"], json!(["pub"]));
+    assert_eq!(report["steps"][1]["databases"], json!(["priv"]));
     assert_eq!(report["steps"][1]["generations"], range(3, 4));
-    assert_eq!(
-        (&site.ok("sets")[1]["state"], &site.ok("media list")[1]["state"]),
-        (&json!("damaged"), &json!("damaged"))
-    );
+    assert_eq!(site.ok("sets")[1]["state"], "damaged");
+    assert_eq!(site.ok("media list")[1]["state"], "damaged");
     assert_eq!(site.ok("plan mail")["media"].as_array().unwrap().len(), 2);
 
     site.ok(&format!("media mark {} good", site.label(2)));
@@ -122,7 +119,7 @@ fn a_medium_that_proves_missing_or_swapped_is_gone_round_and_not_blamed() {
         site.step("backup mail --type differential");
         let contents = site.step("backup mail --type incremental");
         site.ok("backup mail --type copy");
-        // Off site, so that only the attempt to load it shows what is wrong.
+        // The media are marked off site, so that only the attempt to load one shows what is wrong with it.
         for set in [1, 3, 4] {
             site.ok(&format!("media mark {} offsite", site.label(set)));
         }
@@ -142,7 +139,7 @@ fn a_restore_in_place_keeps_what_it_displaces() {
     site.sql("priv", "PRAGMA journal_mode = WAL");
     site.step("backup mail");
     let logged = site.step("roll mail");
-    // A commit that is only in a WAL, as a crash leaves it.
+    // This commit stays in the WAL alone, as it would after a crash.
     let connection = site.open("priv");
     connection.set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true).unwrap();
     connection.execute_batch("INSERT INTO t (v) VALUES ('newer')").unwrap();
@@ -155,11 +152,11 @@ fn a_restore_in_place_keeps_what_it_displaces() {
     assert_eq!(site.contents("data"), logged);
     assert_eq!(fs::metadata(site.path("data/priv.db")).unwrap().permissions().mode() & 0o777, 0o640);
     let displaced = |index: usize| &report["restored"][index]["displaced"];
-    assert_eq!((&displaced(0)["differs"], &displaced(1)["differs"]), (&json!(true), &json!(false)));
+    assert_eq!(displaced(0)["differs"], true);
+    assert_eq!(displaced(1)["differs"], false);
     assert_eq!(rows(Path::new(displaced(0)["path"].as_str().unwrap())).len(), logged["priv.db"].len() + 1);
-    assert!(
-        fs::read_to_string(report["report"].as_str().unwrap()).unwrap().contains("differs from the last generation")
-    );
+    let report_text = fs::read_to_string(report["report"].as_str().unwrap()).unwrap();
+    assert!(report_text.contains("differs from the last generation"));
     assert_eq!(site.files("state/staging"), [""; 0]);
 }
 

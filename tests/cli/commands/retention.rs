@@ -1,4 +1,4 @@
-//! `expire` and `hold`.
+//! Tests of `expire` and `hold`: which sets the retention rules and holds keep, and which ones expire.
 
 use std::fs;
 
@@ -10,8 +10,13 @@ use crate::support::cluster::Cluster;
 use crate::support::site::{Contents, Site, damage_object};
 use crate::support::tree::Home;
 
+/// Takes this many fulls to pool `disk`, with a change before each, and returns the contents at each.
 pub fn fulls(site: &Site, count: usize) -> Vec<Contents> {
-    (0..count).map(|_| site.step("backup mail --pool disk")).collect()
+    let mut states = Vec::new();
+    for _ in 0..count {
+        states.push(site.step("backup mail --pool disk"));
+    }
+    states
 }
 
 fn reason(report: &Value, set: usize) -> &str {
@@ -23,10 +28,13 @@ fn a_dry_run_says_why_and_a_real_one_deletes_just_that() {
     let site = Site::new("retention = { fulls = 2 }", "");
     let states = fulls(&site, 4);
     let dry = site.ok("expire --dry-run");
-    assert!(reason(&dry, 1).contains("no rule") && reason(&dry, 3).contains("last 2 sound fulls"), "{dry:#}");
-    assert_eq!((&dry["expired"], site.files("media").len()), (&json!([1, 2]), 4));
+    assert!(reason(&dry, 1).contains("no rule"), "{dry:#}");
+    assert!(reason(&dry, 3).contains("last 2 sound fulls"), "{dry:#}");
+    assert_eq!(dry["expired"], json!([1, 2]));
+    assert_eq!(site.files("media").len(), 4);
     assert_eq!(site.ok("expire")["deleted"], dry["deleted"]);
-    assert_eq!((site.files("media").len(), &site.ok("sets")[0]["state"]), (2, &json!("expired")));
+    assert_eq!(site.files("media").len(), 2);
+    assert_eq!(site.ok("sets")[0]["state"], "expired");
     assert_eq!(site.restored(0, "--to set:3"), states[2]);
     site.exits(1, "plan mail --to gen:1");
     assert_eq!(site.step("backup mail --type incremental"), site.restored(0, ""));
@@ -41,7 +49,9 @@ fn nothing_expires_without_a_retention_and_a_pool_s_own_touches_no_other() {
     fulls(&site, 3);
     site.ok("expire");
     assert_eq!(site.files("usb").len(), 2);
-    assert_eq!((site.restored(0, ""), &site.ok("sets")[0]["state"]), (site.contents("data"), &json!("complete")));
+    let restored = site.restored(0, "");
+    assert_eq!(site.ok("sets")[0]["state"], "complete");
+    assert_eq!(restored, site.contents("data"));
 }
 
 #[test]
@@ -60,7 +70,8 @@ fn expiry_keeps_the_full_that_stands_in_for_a_dead_one() {
     let states = fulls(&site, 4);
     site.ok("risk");
     let report = site.ok("expire");
-    assert!(report["expired"] == json!([1, 2]) && reason(&report, 3).contains("should die"), "{report:#}");
+    assert_eq!(report["expired"], json!([1, 2]), "{report:#}");
+    assert!(reason(&report, 3).contains("should die"), "{report:#}");
     site.ok("risk");
     assert_eq!(site.restored(0, &format!("--without {}", site.label(4))), states[3]);
 }
@@ -83,11 +94,10 @@ fn a_window_keeps_the_base_before_it_and_periods_keep_one_point_each() {
         site.on(&format!("{day} 12:00:00"), 0, &format!("backup mail --type {kind}"));
     }
     let report = site.on("2026-02-22 12:00:00", 0, "expire");
-    assert!(report["expired"] == json!([1, 3]) && reason(&report, 2).contains("yearly"), "{report:#}");
-    assert_eq!(
-        (site.restored(0, "--to 2026-02-12~12:00"), site.restored(0, "--to set:2")),
-        (states[4].clone(), states[1].clone())
-    );
+    assert_eq!(report["expired"], json!([1, 3]), "{report:#}");
+    assert!(reason(&report, 2).contains("yearly"), "{report:#}");
+    assert_eq!(site.restored(0, "--to 2026-02-12~12:00"), states[4]);
+    assert_eq!(site.restored(0, "--to set:2"), states[1]);
 }
 
 #[test]
@@ -100,10 +110,11 @@ fn no_command_gets_past_a_hold_even_without_the_catalog() {
     assert_eq!(site.ok("expire")["expired"], json!([3]));
     let labels = [site.label(1), site.label(2)];
     for _ in 0..2 {
-        labels
-            .iter()
-            .for_each(|label| drop(site.fails(&format!("media erase {label} --yes --accept-data-loss"), "on hold")));
-        assert_eq!((&site.ok("expire")["expired"], site.restored(0, "--to set:2")), (&json!([]), held.clone()));
+        for label in &labels {
+            site.fails(&format!("media erase {label} --yes --accept-data-loss"), "on hold");
+        }
+        assert_eq!(site.ok("expire")["expired"], json!([]));
+        assert_eq!(site.restored(0, "--to set:2"), held);
         fs::remove_file(site.path("state/catalog.db")).unwrap();
         site.ok("media scan");
     }
@@ -184,8 +195,8 @@ fn a_clock_that_leaps_ahead_costs_no_point_of_a_window_or_a_period() {
     for rules in ["window = '60 hours'", "daily = 4", "yearly = 2"] {
         let site = Site::new(&format!("retention = {{ {rules} }}"), "");
         let states = fulls_on(&site, &["2025-12-29", "2025-12-30", "2025-12-31", "2026-01-01", "2026-01-02"]);
-        let honest = site.on("2026-01-02 03:00:00", 0, "expire --dry-run")["expired"].clone();
-        assert_eq!(site.on("2036-01-02 03:00:00", 0, "expire --dry-run")["expired"], honest, "{rules}");
+        let with_right_clock = site.on("2026-01-02 03:00:00", 0, "expire --dry-run")["expired"].clone();
+        assert_eq!(site.on("2036-01-02 03:00:00", 0, "expire --dry-run")["expired"], with_right_clock, "{rules}");
         fulls_on(&site, &["2036-01-02"]);
         let report = site.on("2036-01-02 03:00:00", 0, "expire");
         assert!(report["warnings"][0].as_str().unwrap().contains("--trust-clock"), "{report:#}");
@@ -210,10 +221,11 @@ fn a_backup_under_a_clock_that_is_behind_stays_as_long_as_its_neighbours() {
 fn the_operator_can_vouch_for_a_long_pause() {
     let site = Site::new("retention = { window = '3 days' }", "");
     fulls_on(&site, &["2026-03-01", "2026-03-02", "2026-03-03", "2026-06-01"]);
-    let expired = |flags: &str| site.on("2026-06-01 03:00:00", 0, &format!("expire{flags}"))["deleted"].clone();
-    assert_eq!(expired(""), json!([]));
+    let deleted_by = |command: &str| site.on("2026-06-01 03:00:00", 0, command)["deleted"].clone();
+    assert_eq!(deleted_by("expire"), json!([]));
     let old = json!(["mail-0001-full", "mail-0002-full"]);
-    assert_eq!((expired(" --trust-clock --dry-run"), expired(" --trust-clock")), (old.clone(), old));
+    assert_eq!(deleted_by("expire --trust-clock --dry-run"), old);
+    assert_eq!(deleted_by("expire --trust-clock"), old);
 }
 
 #[test]
@@ -245,7 +257,8 @@ fn a_point_that_has_expired_is_not_called_a_gap() {
     }
     site.ok("expire --no-grace");
     let plan = site.exits(3, "plan mail --to gen:2");
-    assert_eq!((&plan["given_up"]["recoverable"], &plan["gaps"][0]["expired"]), (&json!([]), &json!(true)));
+    assert_eq!(plan["given_up"]["recoverable"], json!([]));
+    assert_eq!(plan["gaps"][0]["expired"], true);
 
     // A dead medium is still a gap.
     site.ok("media mark mail-0004-full bad");
@@ -257,14 +270,15 @@ fn what_a_pool_has_promised_stays_while_its_only_full_is_away_or_under_a_former_
     for is_renamed in [false, true] {
         let site = Site::new("retention = { fulls = 1 }", &format!("retention = {{ fulls = 1 }}\n{SECOND_POOL}"));
         site.step("backup mail --pool disk");
-        let states = [(); 2].map(|()| site.step("backup mail --pool usb"));
+        let second = site.step("backup mail --pool usb");
+        site.step("backup mail --pool usb");
         if is_renamed {
             site.edit_config("pools.disk", "pools.renamed");
         } else {
             site.rename("media", "away");
         }
         site.ok("expire");
-        assert_eq!(site.restored(0, "--to gen:2"), states[0]);
+        assert_eq!(site.restored(0, "--to gen:2"), second);
     }
 }
 
@@ -275,7 +289,8 @@ fn a_set_that_has_lost_a_volume_is_not_taken_for_a_sound_one() {
     fulls(&site, 4);
     site.ok("media erase mail-0001-full --yes");
     let report = site.ok("expire --dry-run");
-    assert!(reason(&report, 1).contains("damaged or missing") && reason(&report, 2).contains("no rule"), "{report:#}");
+    assert!(reason(&report, 1).contains("damaged or missing"), "{report:#}");
+    assert!(reason(&report, 2).contains("no rule"), "{report:#}");
 }
 
 #[test]
@@ -300,8 +315,10 @@ fn nothing_goes_while_the_catalog_does_not_know_what_a_held_set_builds_on() {
     let away = "mail-0002-incremental.bkf";
     for held in [2, 3] {
         let site = Site::new("retention = { fulls = 1 }", "");
-        let states =
-            ["full", "incremental", "incremental", "full"].map(|kind| site.step(&format!("backup mail -t {kind}")));
+        let mut states = Vec::new();
+        for kind in ["full", "incremental", "incremental", "full"] {
+            states.push(site.step(&format!("backup mail -t {kind}")));
+        }
         site.ok(&format!("hold {held}"));
         site.rename(&format!("media/{away}"), away);
         site.ok("media scan --rebuild");
@@ -356,8 +373,9 @@ fn nothing_goes_while_a_rebuilt_catalog_has_not_seen_a_pool() {
 fn a_dry_run_that_trusts_the_clock_counts_the_time_since_the_last_backup() {
     let site = Site::new("retention = { window = '3 days' }", "");
     fulls_on(&site, &["2026-03-01", "2026-03-02", "2026-03-03"]);
-    let expired = |flags: &str| site.on("2026-06-01 03:00:00", 0, &format!("expire{flags}"))["expired"].clone();
-    assert_eq!([" --dry-run", " --dry-run --trust-clock"].map(expired), [json!([]), json!([1, 2])]);
+    let expired_by = |command: &str| site.on("2026-06-01 03:00:00", 0, command)["expired"].clone();
+    assert_eq!(expired_by("expire --dry-run"), json!([]));
+    assert_eq!(expired_by("expire --dry-run --trust-clock"), json!([1, 2]));
 }
 
 #[test]
@@ -375,7 +393,7 @@ fn an_empty_folder_is_not_taken_for_a_pool_that_a_rebuild_has_seen() {
     let site = Site::new("retention = { fulls = 1 }", SECOND_POOL);
     fulls(&site, 2);
     site.ok("media scan --rebuild");
-    // Nor is it after a backup, which may have gone under the mount point.
+    // A backup does not make the pool count as seen either, since it may have gone into an empty mount point.
     site.step("backup mail --pool usb");
     assert_eq!(site.exits(3, "expire")["expired"], json!([]));
     assert_eq!(site.ok("expire --forget-missing --dry-run")["expired"], json!([1, 2]));
@@ -395,6 +413,7 @@ fn of_two_holds_with_one_number_neither_is_released_by_guess() {
     assert_eq!(site.ok("hold").as_array().unwrap().len(), 2);
 }
 
+/// Checks that `status` warns of held sets only once their media are gone.
 fn holds_raise_no_alarm(mut subject: impl Subject) {
     let name = subject.source();
     for kind in ["full", "incremental"] {
@@ -424,7 +443,7 @@ fn a_window_keeps_the_point_at_its_start_when_the_next_backup_was_killed() {
     let site = &home.site;
     let first = home.backup("full");
     home.put("new", "file");
-    // It has taken a generation number, which no set will ever have.
+    // The killed backup has taken a generation number, which no set will ever have.
     site.stopped_at("backup home", "listings/home/head.new").kill();
     site.rename("state/listings/home/head.new", "state/listings/home/head");
     for day in 1..=3 {

@@ -1,4 +1,4 @@
-//! Appending to disk media, and catalogs that are lost, behind or ahead.
+//! Tests of `media scan` and of appending to disk media, when the catalog is lost, behind its media or ahead.
 
 use std::fs;
 use std::io::Write;
@@ -7,10 +7,10 @@ use std::process::Stdio;
 use serde_json::{Value, json};
 
 use crate::engines::conformance::Subject;
-use crate::support::site::{Site, damage_object, edit, wait_until};
-use crate::support::tree::Home;
+use crate::support::site::{PROGRAM, Site, damage_object, edit, find, utf16, wait_until};
+use crate::support::tree::{Home, noise};
 
-/// All that the catalog says, as its commands show it.
+/// Returns all that the catalog says, as its commands show it.
 fn catalog(site: &Site) -> [Value; 3] {
     [site.ok("sets"), site.ok("media list"), site.ok("plan mail --no-live-logs")]
 }
@@ -25,8 +25,10 @@ fn a_catalog_is_rebuilt_equal_from_media_in_any_order() {
         ["", "append = true", "volume_size = \"32K\"", "volume_size = \"48K\"\nappend = true\ncompression = \"none\""]
     {
         let site = Site::new("", pool);
-        let states = ["backup mail", "backup mail -t incremental", "backup mail -d pub", "backup mail -t differential"]
-            .map(|step| site.step(step));
+        let mut states = Vec::new();
+        for step in ["backup mail", "backup mail -t incremental", "backup mail -d pub", "backup mail -t differential"] {
+            states.push(site.step(step));
+        }
         let before = catalog(&site);
         lose_state(&site);
         site.ok("media scan");
@@ -36,17 +38,20 @@ fn a_catalog_is_rebuilt_equal_from_media_in_any_order() {
         let mut files = site.files("media");
         fastrand::Rng::with_seed(1).shuffle(&mut files);
         for file in files {
-            assert!(matches!(site.run(&format!("media scan media/{file}")).0, 0 | 3));
+            let (code, _) = site.run(&format!("media scan media/{file}"));
+            assert!(matches!(code, 0 | 3));
         }
         assert_eq!(catalog(&site), before, "{pool}");
-        assert_eq!((site.restored(0, "--to gen:2"), site.restored(0, "")), (states[1].clone(), states[3].clone()));
+        assert_eq!(site.restored(0, "--to gen:2"), states[1]);
+        assert_eq!(site.restored(0, ""), states[3]);
         assert_eq!(site.step("backup mail"), site.restored(0, ""));
     }
 }
 
 #[test]
 fn a_bare_machine_gets_the_data_back() {
-    let (site, bare) = (Site::new("", ""), Site::empty());
+    let site = Site::new("", "");
+    let bare = Site::empty();
     site.step("backup mail");
     let contents = site.step("backup mail --type incremental");
     bare.ok(&format!("media scan {}", site.path("media").display()));
@@ -66,7 +71,8 @@ fn with_its_manifest_or_label_gone_a_set_is_salvaged() {
     });
     lose_state(&site);
     assert_eq!(site.exits(3, "media scan")["salvaged"], json!([1, 2]));
-    assert_eq!((site.restored(0, ""), &site.ok("sets")[0]["state"]), (contents, &json!("damaged")));
+    assert_eq!(site.restored(0, ""), contents);
+    assert_eq!(site.ok("sets")[0]["state"], "damaged");
 }
 
 #[test]
@@ -91,7 +97,9 @@ fn two_log_copies_take_two_files_in_turn() {
         site.step(step);
     }
     let media = site.ok("media list");
-    assert_eq!((&media[0]["sets"], &media[1]["sets"], site.live_logs()), (&json!([1, 3]), &json!([2, 4]), vec![4]));
+    assert_eq!(media[0]["sets"], json!([1, 3]));
+    assert_eq!(media[1]["sets"], json!([2, 4]));
+    assert_eq!(site.live_logs(), [4]);
     assert_eq!(site.ok("ls media/disk-0001.bkf")["sets"][1]["number"], 2);
 }
 
@@ -104,7 +112,8 @@ fn a_medium_ahead_of_the_catalog_has_its_sets_adopted() {
     fs::write(site.path("state/catalog.db"), old).unwrap();
     let third = site.step("backup mail");
     assert_eq!(site.ok("media list")[0]["sets"].as_array().unwrap().len(), 3);
-    assert_eq!((site.restored(0, "--to gen:2"), site.restored(0, "")), (second, third));
+    assert_eq!(site.restored(0, "--to gen:2"), second);
+    assert_eq!(site.restored(0, ""), third);
 }
 
 #[test]
@@ -116,7 +125,8 @@ fn a_medium_behind_the_catalog_is_marked_and_left_alone() {
     fs::write(site.medium(1), &old).unwrap();
     assert_eq!(site.step("backup mail"), site.restored(0, ""));
     assert!(fs::read(site.medium(1)).unwrap() == old);
-    assert_eq!((&site.ok("sets")[0]["state"], &site.ok("sets")[1]["state"]), (&json!("complete"), &json!("damaged")));
+    assert_eq!(site.ok("sets")[0]["state"], "complete");
+    assert_eq!(site.ok("sets")[1]["state"], "damaged");
     assert_eq!(site.restored(3, "--to gen:2 --accept-data-loss"), first);
 }
 
@@ -126,11 +136,8 @@ fn a_failed_append_leaves_the_file_as_it_was() {
     site.step("backup mail");
     let before = fs::read(site.medium(1)).unwrap();
     site.insert("priv", 3000, 1000);
-    let limited = site
-        .program("sh")
-        .args(["-c", "ulimit -f 8000; \"$0\" backup mail", crate::support::site::PROGRAM])
-        .output()
-        .unwrap();
+    let script = "ulimit -f 8000; \"$0\" backup mail";
+    let limited = site.program("sh").args(["-c", script, PROGRAM]).output().unwrap();
     assert!(String::from_utf8_lossy(&limited.stderr).contains("disk-0001.bkf: File too large"), "{limited:?}");
     assert!(fs::read(site.medium(1)).unwrap() == before);
     assert_eq!(site.step("backup mail"), site.restored(0, ""));
@@ -142,11 +149,13 @@ fn erase_asks_first_and_spares_what_the_latest_restore_needs() {
     let site = Site::new("", "");
     site.step("backup mail");
     let contents = site.step("backup mail");
-    let (old, new) = (site.label(1), site.label(2));
+    let old = site.label(1);
+    let new = site.label(2);
     site.exits(2, &format!("media erase {old}"));
     site.fails(&format!("media erase {new} --yes"), "only to generation 1");
     site.ok(&format!("media erase {old} --yes"));
-    assert_eq!((&site.ok("sets")[0]["state"], site.files("media").len()), (&json!("expired"), 1));
+    assert_eq!(site.ok("sets")[0]["state"], "expired");
+    assert_eq!(site.files("media").len(), 1);
     assert_eq!(site.restored(0, ""), contents);
 }
 
@@ -156,10 +165,13 @@ fn a_state_folder_that_was_put_back_adds_no_rival_logs() {
         let site = Site::new("", pool);
         site.step("backup mail");
         assert!(site.program("cp").args(["-r", "state", "saved"]).status().unwrap().success());
-        let later: Vec<_> = (0..later_sets).map(|_| site.step("backup mail -t incremental")).collect();
+        let mut later = Vec::new();
+        for _ in 0..later_sets {
+            later.push(site.step("backup mail -t incremental"));
+        }
         lose_state(&site);
         fs::rename(site.path("saved"), site.path("state")).unwrap();
-        // As on tape, where later sets are not found before the backup has begun.
+        // With another owner, the later sets are not found before the backup has begun. That is how it is on tape.
         site.catalog().execute("UPDATE sources SET owner = 'another'", []).unwrap();
         if pool.is_empty() {
             site.step("backup mail -t incremental");
@@ -203,7 +215,8 @@ fn an_erased_volume_stays_gone_and_an_unseen_one_is_named() {
     site.step("backup mail");
     site.ok("media erase mail-0001-full --yes");
     let before = catalog(&site);
-    assert_eq!((&site.ok("media scan")["added"], catalog(&site)), (&json!([]), before));
+    assert_eq!(site.ok("media scan")["added"], json!([]));
+    assert_eq!(catalog(&site), before);
     lose_state(&site);
     assert_eq!(site.ok("media scan")["unseen"], json!(["mail-0001-full"]));
 }
@@ -214,10 +227,10 @@ fn erase_spares_a_set_that_was_appended_while_it_asked() {
     let site = Site::new("", "append = true\n[sources.other]\nengine = \"sqlite\"\ndatabases = [\"other.db\"]");
     site.step("backup mail");
     fs::copy(site.path("data/pub.db"), site.path("other.db")).unwrap();
-    let command = format!("{} media erase disk-0001 --accept-data-loss", crate::support::site::PROGRAM);
-    let mut erase = site.program("script");
+    let command = format!("{PROGRAM} media erase disk-0001 --accept-data-loss");
+    let mut script = site.program("script");
     let mut erase =
-        erase.args(["-qefc", &command, "screen"]).stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
+        script.args(["-qefc", &command, "screen"]).stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
     wait_until(|| fs::read_to_string(site.path("screen")).is_ok_and(|screen| screen.contains("with 1 set")));
     site.ok("backup other");
     erase.stdin.as_mut().unwrap().write_all(b"yes\n").unwrap();
@@ -321,14 +334,17 @@ fn a_plan_says_when_a_set_without_a_manifest_may_have_had_a_later_point() {
         let first = site.step("backup mail --type copy");
         site.step("backup mail --type incremental");
         edit(&site.medium(2), |bytes| {
-            let name = crate::support::site::utf16("0000000002.log");
-            bytes.truncate(crate::support::site::find(bytes, &name).unwrap());
+            let name = utf16("0000000002.log");
+            bytes.truncate(find(bytes, &name).unwrap());
         });
         site.shell("rm -r state");
         site.exits(3, if is_salvaged { "media scan" } else { "media scan --no-salvage" });
         let warns = |flags: &str| site.ok(&format!("plan mail {flags}"))["warnings"].to_string().contains("set 2");
-        assert!(warns("") && !warns("--to set:1"));
-        assert!(!is_salvaged || warns("--to set:2"));
+        assert!(warns(""));
+        assert!(!warns("--to set:1"));
+        if is_salvaged {
+            assert!(warns("--to set:2"));
+        }
         assert_eq!(site.restored(0, ""), first);
         site.step("backup mail");
         assert!(!warns(""));
@@ -338,7 +354,7 @@ fn a_plan_says_when_a_set_without_a_manifest_may_have_had_a_later_point() {
 #[test]
 fn a_backup_fetches_the_listings_that_it_builds_on_even_if_no_plan_reads_their_sets() {
     let mut home = Home::new("", "");
-    home.put("large", crate::support::tree::noise(1, 200_000));
+    home.put("large", noise(1, 200_000));
     home.site.ok("backup home");
     home.shell("rm home/large");
     home.site.ok("backup home --type copy");

@@ -1,19 +1,30 @@
-//! Restores set by set, `recover`, and the checks before replay.
+//! Tests of the staging folder: restoring set by set, `recover`, and the checks before logs are replayed.
 
 use std::fs;
 use std::path::PathBuf;
 
-use crate::support::site::{Contents, Site, damage_object, edit};
+use crate::support::site::{Contents, PROGRAM, Site, damage_object, edit};
+use crate::support::tree::{Home, Picture};
 
-/// A full and two incrementals, then a live log. Returns the contents at generations 1 to 4.
+const WRONG_SIGNATURE: i32 = -610;
+const BROKEN_SEQUENCE: i32 = -611;
+const READ_VERIFY_FAILURE: i32 = -1018;
+
+/// Takes a full and two incrementals, then closes a live log. Returns the contents at generations 1 to 4.
 fn chain(site: &Site) -> [Contents; 4] {
-    ["backup mail", "backup mail -t incremental", "backup mail -t incremental", "roll mail"].map(|step| site.step(step))
+    [
+        site.step("backup mail"),
+        site.step("backup mail -t incremental"),
+        site.step("backup mail -t incremental"),
+        site.step("roll mail"),
+    ]
 }
 
 fn staged_log(site: &Site, number: u64) -> PathBuf {
     let folder = "state/staging/mail/staged-logs";
-    site.path(folder)
-        .join(site.files(folder).into_iter().find(|name| name.ends_with(&format!("{number:010}.log"))).unwrap())
+    let suffix = format!("{number:010}.log");
+    let name = site.files(folder).into_iter().find(|name| name.ends_with(&suffix)).unwrap();
+    site.path(folder).join(name)
 }
 
 #[test]
@@ -28,7 +39,8 @@ fn recovery_waits_for_the_last_backup_set() {
     assert_eq!(site.live_logs(), [4]);
 
     site.ok("restore mail --set 3 --last-backup-set");
-    assert_eq!((site.contents("out"), site.contents("data")), (states[3].clone(), running));
+    assert_eq!(site.contents("out"), states[3]);
+    assert_eq!(site.contents("data"), running);
 }
 
 #[test]
@@ -53,7 +65,7 @@ fn a_skipped_set_is_a_broken_sequence() {
     let states = chain(&site);
     site.ok("restore mail --set 1 --into out");
     let refused = site.exits(1, "restore mail --set 3 --last-backup-set");
-    assert_eq!(refused["error"]["code"], -611);
+    assert_eq!(refused["error"]["code"], BROKEN_SEQUENCE);
     assert!(refused["error"]["hint"].as_str().unwrap().contains("--set 2"));
     assert!(!site.path("out").exists());
     site.ok("restore mail --set 2 --last-backup-set");
@@ -68,7 +80,7 @@ fn a_set_of_another_signature_is_refused() {
     site.step("backup mail");
     site.step("backup mail -t incremental");
     site.ok("restore mail --set 1 --into out");
-    assert_eq!(site.fails("restore mail --set 3 --last-backup-set", "signature"), -610);
+    assert_eq!(site.fails("restore mail --set 3 --last-backup-set", "signature"), WRONG_SIGNATURE);
 }
 
 #[test]
@@ -76,7 +88,7 @@ fn staged_logs_are_checked_before_anything_is_replayed() {
     let other = Site::new("", "");
     other.step("roll mail");
     other.step("roll mail");
-    for code in [-610, -611, -1018] {
+    for code in [WRONG_SIGNATURE, BROKEN_SEQUENCE, READ_VERIFY_FAILURE] {
         let site = Site::new("", "");
         let states = chain(&site);
         for set in 1..=3 {
@@ -84,8 +96,12 @@ fn staged_logs_are_checked_before_anything_is_replayed() {
         }
         let log = staged_log(&site, 2);
         match code {
-            -610 => drop(fs::copy(other.log(2), &log).unwrap()),
-            -611 => drop(fs::copy(staged_log(&site, 3), &log).unwrap()),
+            WRONG_SIGNATURE => {
+                fs::copy(other.log(2), &log).unwrap();
+            }
+            BROKEN_SEQUENCE => {
+                fs::copy(staged_log(&site, 3), &log).unwrap();
+            }
             _ => edit(&log, |bytes| bytes[50] ^= 1),
         }
         assert_eq!(site.fails("recover out", "0000000002.log"), code);
@@ -97,11 +113,12 @@ fn staged_logs_are_checked_before_anything_is_replayed() {
 
 #[test]
 fn a_foreign_live_log_is_never_replayed() {
-    let (site, other) = (Site::new("", ""), Site::new("", ""));
+    let site = Site::new("", "");
+    let other = Site::new("", "");
     let states = chain(&site);
     chain(&other);
     fs::copy(other.log(4), site.log(4)).unwrap();
-    assert_eq!(site.fails("restore mail --into out", "only to generation 3"), -610);
+    assert_eq!(site.fails("restore mail --into out", "only to generation 3"), WRONG_SIGNATURE);
     assert_eq!(site.restored(3, "--accept-data-loss"), states[2]);
 }
 
@@ -145,14 +162,20 @@ fn a_broken_restore_env_is_named_and_a_new_restore_starts_afresh() {
     assert_eq!(site.restored(0, ""), states[3]);
 }
 
-/// The tree as it was backed up. It has been wrecked since, and a restore in place was killed as it put the files back.
-fn half_restored() -> (crate::support::tree::Home, crate::support::tree::Picture) {
-    let home = crate::support::tree::Home::new("retention = { fulls = 1 }", "");
-    (0..10).for_each(|number| home.put(&number.to_string(), format!("good {number}")));
+/// Backs up a tree, wrecks it, and kills a restore in place while it puts the files back.
+///
+/// Returns the half-restored tree, and a picture of it as it was backed up.
+fn half_restored() -> (Home, Picture) {
+    let home = Home::new("retention = { fulls = 1 }", "");
+    for number in 0..10 {
+        home.put(&number.to_string(), format!("good {number}"));
+    }
     let wanted = home.backup("full");
-    (0..10).for_each(|number| home.put(&number.to_string(), format!("wrecked {number}")));
+    for number in 0..10 {
+        home.put(&number.to_string(), format!("wrecked {number}"));
+    }
     let kill = "strace -f -o /dev/null -e trace=renameat,renameat2 -e inject=renameat,renameat2:signal=KILL:when=12";
-    home.shell(&format!("! {kill} {} restore home --overwrite", crate::support::site::PROGRAM));
+    home.shell(&format!("! {kill} {PROGRAM} restore home --overwrite"));
     home.shell("grep -rq good home; grep -rq wrecked home");
     (home, wanted)
 }

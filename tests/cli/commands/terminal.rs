@@ -1,4 +1,4 @@
-//! The terminal UI in tmux, driven by keys.
+//! Tests of the terminal UI, which run it in tmux and drive it by keys.
 
 use std::fs;
 use std::path::Path;
@@ -8,17 +8,19 @@ use crate::support::site::{FAKE_CLOCK, Site, path_with_program};
 
 const SCREENS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/screens");
 
-struct Terminal<'a>(&'a Site);
+struct Terminal<'a> {
+    site: &'a Site,
+}
 
 impl<'a> Terminal<'a> {
     fn open(site: &'a Site, command: &str) -> Self {
-        let terminal = Self(site);
+        let terminal = Self { site };
         terminal.tmux(&["new-session", "-d", "-x80", "-y24", command]);
         terminal
     }
 
     fn tmux(&self, arguments: &[&str]) -> String {
-        let mut command = self.0.program("tmux");
+        let mut command = self.site.program("tmux");
         command
             .envs(FAKE_CLOCK)
             .env("PATH", path_with_program())
@@ -28,37 +30,42 @@ impl<'a> Terminal<'a> {
         String::from_utf8(command.args(["-f/dev/null", "-Stmux"]).args(arguments).output().unwrap().stdout).unwrap()
     }
 
-    /// By tmux's names. One that it does not know is typed, with `_` for a space.
+    /// Presses keys by their names in tmux. A word that names no key is typed, with `_` for a space.
     fn press(&self, keys: &str) -> &Self {
-        keys.split(' ').for_each(|key| drop(self.tmux(&["send-keys", "--", &key.replace('_', " ")])));
+        for key in keys.split(' ') {
+            self.tmux(&["send-keys", "--", &key.replace('_', " ")]);
+        }
         self
     }
 
-    /// With the digits of sizes and the name of the scratch folder blanked.
+    /// Returns the screen, with what differs between runs masked: the digits of sizes, and the scratch folder's name.
     fn screen(&self) -> String {
-        let folder = self.0.path("").file_name().unwrap().to_str().unwrap().to_owned();
+        let folder = self.site.path("").file_name().unwrap().to_str().unwrap().to_owned();
         let screen = self.tmux(&["capture-pane", "-p"]).replace(&folder, "scratchdir");
-        let blank = |before: &str| {
-            before.strip_suffix(" KiB").map_or(before.to_owned(), |rest| format!("{}#### KiB", &rest[..rest.len() - 4]))
+        let mask_size = |piece: &str| match piece.strip_suffix(" KiB") {
+            Some(rest) => format!("{}#### KiB", &rest[..rest.len() - 4]),
+            None => piece.to_owned(),
         };
-        screen.split_inclusive(" KiB").map(blank).collect()
+        screen.split_inclusive(" KiB").map(mask_size).collect()
     }
 
     #[track_caller]
-    fn wait_for(&self, what: &str, is_it: impl Fn(&str) -> bool) -> &Self {
+    fn wait_for(&self, what: &str, is_expected: impl Fn(&str) -> bool) -> &Self {
         let started = Instant::now();
-        while !is_it(&self.screen()) {
+        while !is_expected(&self.screen()) {
             assert!(started.elapsed() < Duration::from_secs(60), "expected\n{what}\nand saw\n{}", self.screen());
             std::thread::sleep(Duration::from_millis(30));
         }
         self
     }
 
+    /// Waits until these words are on the screen.
     #[track_caller]
     fn sees(&self, words: &str) -> &Self {
         self.wait_for(words, |screen| screen.contains(words))
     }
 
+    /// Waits until the screen equals `tests/screens/NAME.txt`. With `LASTSET_BLESS` set, it writes that file first.
     #[track_caller]
     fn shows(&self, name: &str) -> &Self {
         let path = Path::new(SCREENS).join(name).with_extension("txt");
@@ -86,9 +93,8 @@ impl Drop for Terminal<'_> {
 #[ignore = "needs tmux and faketime"]
 fn every_screen_is_as_it_was() {
     let site = Site::within("/tmp");
-    assert!(
-        site.program(&format!("{SCREENS}/history.sh")).env("PATH", path_with_program()).status().unwrap().success()
-    );
+    let mut history = site.program(&format!("{SCREENS}/history.sh"));
+    assert!(history.env("PATH", path_with_program()).status().unwrap().success());
     let ui = Terminal::open(&site, "faketime -f '2026-03-11 09:00:00' lastset");
     ui.shows("overview").press("2").shows("chain").press("?").shows("help").press("Enter");
     ui.press("Up Up x").shows("chain-what-if").press("Enter").shows("restore-what-if");
@@ -123,12 +129,13 @@ fn an_operator_backs_up_kills_a_medium_in_the_what_if_view_and_restores() {
     let ui = Terminal::open(&site, "lastset; echo ended $?; stty -a; cat");
     ui.sees("Sources").press("3 Enter").sees("Done").press("Enter 2").sees("Load      mail-0002-full");
     ui.press("x").sees("dead?").sees("Load      mail-0001-full → live logs");
-    // The restore has no use for it.
+    // The medium is wiped, to prove that the restore does not read it.
     fs::write(site.medium(2), vec![0; 200_000]).unwrap();
     ui.press("Enter").sees("--without mail-0002-full").press("Down Down Down Down ~/out Enter").sees("Done");
-    assert!(site.contents("out") == contents && !site.event_numbers().contains(&1030));
+    assert_eq!(site.contents("out"), contents);
+    assert!(!site.event_numbers().contains(&1030));
 
-    // It follows what other processes do.
+    // The UI follows what other processes do.
     ui.press("Enter Tab Tab Tab").sees("restore complete");
     site.ok("hold 1 --reason lawsuit");
     ui.sees("lawsuit").press("q").sees("ended 0").sees(" icanon ");
@@ -138,7 +145,8 @@ fn an_operator_backs_up_kills_a_medium_in_the_what_if_view_and_restores() {
 #[ignore = "needs tmux"]
 fn a_backup_is_cancelled_and_a_job_is_added() {
     let site = Site::new("# kept", "");
-    let (ui, writer) = (Terminal::open(&site, "lastset"), site.open("pub"));
+    let ui = Terminal::open(&site, "lastset");
+    let writer = site.open("pub");
     writer.execute_batch("BEGIN EXCLUSIVE").unwrap();
     ui.sees("Sources").press("3 Enter").sees("Running").press("Escape").sees("interrupted");
     assert_eq!(site.files("media"), [""; 0]);

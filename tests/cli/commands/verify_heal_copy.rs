@@ -1,11 +1,12 @@
-//! `risk`, `heal`, `verify`, parity and `media copy`.
+//! Tests of finding and repairing weak spots in the backups: `risk`, `heal`, `verify`, parity and `media copy`.
 
 use std::fs;
 
 use serde_json::json;
 
 use crate::engines::conformance::{Subject, ruin, storage_group};
-use crate::support::site::{Site, damage_object, edit, range};
+use crate::support::cluster::Cluster;
+use crate::support::site::{Site, damage_object, edit, path_with_program, range};
 use crate::support::tree::Home;
 
 pub const SECOND_POOL: &str = "[pools.usb]\nkind = 'disk'\npath = 'usb'";
@@ -16,19 +17,21 @@ fn risk_names_the_tape_of_day_two_and_heal_copies_only_its_logs() {
     site.insert("priv", 200, 1000);
     let states = site.day_two("roll mail");
     let risks = site.exits(3, "risk");
-    assert_eq!((&risks[0]["medium"], &risks[0]["loses"], risks.get(1)), (&json!(site.label(2)), &range(3, 6), None));
+    assert_eq!(risks[0]["medium"], json!(site.label(2)));
+    assert_eq!(risks[0]["loses"], range(3, 6));
+    assert_eq!(risks.get(1), None);
     let text = site.text("risk");
-    assert!(
-        text.contains("Set log_copies = 2")
-            && text.contains("share its fate")
-            && text.contains("no whole chain is off site")
-    );
+    for words in ["Set log_copies = 2", "share its fate", "no whole chain is off site"] {
+        assert!(text.contains(words), "{words} in\n{text}");
+    }
     assert_eq!(site.exits(3, "heal --dry-run")["planned"][0]["logs"], json!([range(3, 4)]));
     assert_eq!(site.files("media").len(), 2);
 
     let healed = site.ok("heal");
-    assert_eq!((&healed["written"][0]["databases"], &healed["written"][0]["generations"]), (&json!([]), &range(3, 4)));
-    assert_eq!((site.ok("risk"), &site.ok("heal")["written"]), (json!([]), &json!([])));
+    assert_eq!(healed["written"][0]["databases"], json!([]));
+    assert_eq!(healed["written"][0]["generations"], range(3, 4));
+    assert_eq!(site.ok("risk"), json!([]));
+    assert_eq!(site.ok("heal")["written"], json!([]));
     for set in 1..=3 {
         assert_eq!(site.restored(0, &format!("--without {}", site.label(set))), states[6]);
     }
@@ -39,8 +42,11 @@ fn a_backup_tells_of_the_risk_that_it_has_made_and_two_log_copies_make_none() {
     for (copies, is_risk) in [(1, true), (2, false)] {
         let site = Site::new(&format!("log_copies = {copies}"), "");
         site.day_two("roll mail");
-        assert_eq!(site.ok("backup mail")["risks"][0]["medium"] == json!(site.label(3)), is_risk);
-        assert_eq!(site.exits(if is_risk { 3 } else { 0 }, "risk --summary")[0]["survives"], copies - 1);
+        let report = site.ok("backup mail");
+        let names_new_medium = report["risks"][0]["medium"] == site.label(3);
+        assert_eq!(names_new_medium, is_risk);
+        let code = if is_risk { 3 } else { 0 };
+        assert_eq!(site.exits(code, "risk --summary")[0]["survives"], copies - 1);
     }
 }
 
@@ -57,7 +63,8 @@ fn risk_knows_what_is_off_site_and_what_has_not_been_read_for_long() {
 }
 
 fn survives_any_death_after_heal(mut subject: impl Subject) {
-    let (name, mut state) = (subject.source(), String::new());
+    let name = subject.source();
+    let mut state = String::new();
     for kind in ["full", "incremental", "incremental"] {
         state = subject.change();
         subject.site().ok(&format!("backup {name} --type {kind}"));
@@ -65,7 +72,7 @@ fn survives_any_death_after_heal(mut subject: impl Subject) {
     let site = subject.site();
     site.exits(3, "risk");
     site.ok("heal");
-    // What the copies say of themselves has to be enough.
+    // The catalog is removed, since what the copies record on their media has to be enough.
     fs::remove_dir_all(site.path("state")).unwrap();
     site.ok("media scan");
     site.ok("verify");
@@ -80,7 +87,7 @@ fn every_engine_survives_any_death_after_heal() {
     survives_any_death_after_heal(Site::new("", ""));
     survives_any_death_after_heal(Home::new("", ""));
     survives_any_death_after_heal(storage_group());
-    survives_any_death_after_heal(crate::support::cluster::Cluster::new(""));
+    survives_any_death_after_heal(Cluster::new(""));
 }
 
 #[test]
@@ -92,7 +99,9 @@ fn heal_goes_round_damage_that_it_meets_and_says_what_it_cannot_mend() {
     site.ok("heal");
     fs::remove_file(site.medium(1)).unwrap();
     assert_eq!(site.restored(0, ""), states[6]);
-    site.files("media").iter().for_each(|file| fs::remove_file(site.path("media").join(file)).unwrap());
+    for file in site.files("media") {
+        fs::remove_file(site.path("media").join(file)).unwrap();
+    }
     assert!(site.exits(3, "heal")["problems"][0].as_str().unwrap().contains("lastset backup mail"));
 }
 
@@ -102,7 +111,8 @@ fn verify_records_damage_by_object_and_the_rest_of_the_set_serves() {
     let states = site.day_two("roll mail");
     damage_object(&site.medium(2), "priv.db");
     let media = &site.exits(3, "verify")["media"];
-    assert_eq!((&media[0]["result"], &media[1]["result"]), (&json!("good"), &json!("damaged")));
+    assert_eq!(media[0]["result"], "good");
+    assert_eq!(media[1]["result"], "damaged");
     assert!(media[1]["problems"][0].as_str().unwrap().contains("the base of priv in set 2"));
     assert_eq!(site.ok("restore mail --into out")["incidents"], json!([]));
     assert_eq!(site.contents("out"), states[6]);
@@ -129,7 +139,9 @@ fn a_pool_that_verifies_truncates_nothing_when_the_set_does_not_read_back() {
     assert!(site.ok("media list")[0]["verified"].is_string());
     let contents = site.write();
     let (code, report) = site.run_faulty("SPOIL", 1, "backup mail --type incremental").unwrap();
-    assert_eq!((code, &report["error"]["code"], site.live_logs()), (Some(1), &json!(-1018), vec![2]), "{report}");
+    assert_eq!(code, Some(1), "{report}");
+    assert_eq!(report["error"]["code"], -1018, "{report}");
+    assert_eq!(site.live_logs(), [2], "{report}");
     site.ok("backup mail --type incremental");
     assert_eq!(site.restored(0, "--no-live-logs"), contents);
 }
@@ -145,7 +157,8 @@ fn a_repair_is_reported_flags_the_medium_and_is_healed_away() {
     let base = |folder: &str| fs::read(site.path(folder).join("mail/set-1/databases/priv.db")).unwrap();
     assert!(base("sound") == base("mended"));
     assert!(site.ok("restore mail --into out")["incidents"][0].as_str().unwrap().contains("parity has repaired"));
-    assert_eq!((site.contents("out"), &site.ok("media list")[0]["state"]), (contents.clone(), &json!("damaged")));
+    assert_eq!(site.contents("out"), contents);
+    assert_eq!(site.ok("media list")[0]["state"], "damaged");
     assert_eq!(site.exits(3, "verify")["media"][0]["result"], "repaired");
 
     fs::remove_dir_all(site.path("state")).unwrap();
@@ -165,19 +178,21 @@ fn a_corrupt_or_deleted_catalog_names_the_way_out_and_the_rebuilt_one_plans_the_
         ["", "--to gen:3", "--without mail-0003-full"]
             .map(|flags| site.ok(&format!("plan mail {flags}"))["steps"].clone())
     };
-    let (before, catalog) = (plans(), site.path("state/catalog.db"));
-    let harms: [&dyn Fn(); 4] = [
+    let before = plans();
+    let catalog = site.path("state/catalog.db");
+    let kinds_of_damage: [&dyn Fn(); 4] = [
         &|| fs::remove_file(&catalog).unwrap(),
         &|| edit(&catalog, |bytes| bytes[..100].fill(7)),
         &|| edit(&catalog, |bytes| bytes[16_384..].fill(0xEE)),
         &|| edit(&catalog, |bytes| bytes.truncate(9000)),
     ];
-    for harm in harms {
-        harm();
+    for damage in kinds_of_damage {
+        damage();
         let text = site.text("plan mail");
         assert!(text.contains("lastset media scan"), "{text}");
         site.ok("media scan --rebuild");
-        assert_eq!((plans(), &site.ok("hold")[0]["set"]), (before.clone(), &json!(1)));
+        assert_eq!(plans(), before);
+        assert_eq!(site.ok("hold")[0]["set"], 1);
         assert_eq!(site.restored(0, ""), states[6]);
     }
 }
@@ -191,7 +206,9 @@ fn health_and_whereabouts_do_not_overwrite_each_other() {
         let medium = &site.ok("media list")[set - 1];
         ["state", "health", "custody"].map(|field| medium[field].as_str().unwrap().to_owned())
     };
-    [1, 2].iter().for_each(|set| damage_object(&site.medium(*set), "pub.db"));
+    for set in [1, 2] {
+        damage_object(&site.medium(set), "pub.db");
+    }
     site.exits(3, "verify mail-0001-full");
     for (mark, state) in [("offsite", "damaged"), ("lost", "lost"), ("onsite", "damaged")] {
         site.ok(&format!("media mark mail-0001-full {mark}"));
@@ -239,18 +256,21 @@ fn a_pool_that_cannot_restore_alone_is_a_warning_that_heal_ends_and_expire_does_
 #[test]
 fn a_damaged_medium_that_only_an_older_point_needs_is_a_risk_that_heal_removes() {
     let site = Site::new("log_copies = 2\nretention = { fulls = 1 }", "parity = '5%'");
-    let states = [(); 5].map(|()| site.step("backup mail"));
+    let mut states = Vec::new();
+    for _ in 0..5 {
+        states.push(site.step("backup mail"));
+    }
     site.ok("hold 2");
     site.ok("expire");
-    [2, 4].iter().for_each(|set| damage_object(&site.medium(*set), "pub.db"));
-    std::fs::remove_file(site.medium(1)).unwrap();
+    for set in [2, 4] {
+        damage_object(&site.medium(set), "pub.db");
+    }
+    fs::remove_file(site.medium(1)).unwrap();
     site.exits(3, "verify");
     let risks = site.exits(3, "risk");
     let older = risks.as_array().unwrap().iter().find(|risk| risk["medium"] == "mail-0002-full").unwrap();
-    assert_eq!(
-        (&older["older_points"], &older["damaged"]),
-        (&json!([crate::support::site::range(2, 2)]), &json!(true))
-    );
+    assert_eq!(older["older_points"], json!([range(2, 2)]));
+    assert_eq!(older["damaged"], true);
     site.ok("heal");
     site.ok("risk");
     assert_eq!(site.restored(0, "--to set:2 --without mail-0002-full --without mail-0004-full"), states[1]);
@@ -259,8 +279,10 @@ fn a_damaged_medium_that_only_an_older_point_needs_is_a_risk_that_heal_removes()
 #[test]
 fn with_all_every_promised_point_survives_any_one_death() {
     let site = Site::new("retention = { fulls = 3 }", "");
-    let states =
-        ["full", "full", "incremental", "full", "full"].map(|kind| site.step(&format!("backup mail --type {kind}")));
+    let mut states = Vec::new();
+    for kind in ["full", "full", "incremental", "full", "full"] {
+        states.push(site.step(&format!("backup mail --type {kind}")));
+    }
     site.ok("expire");
     site.ok("heal");
     site.ok("risk");
@@ -293,7 +315,11 @@ fn a_label_that_has_rotted_into_another_program_s_is_repaired_or_recorded() {
     for (pool, result) in [("", "damaged"), ("parity = '10%'", "repaired")] {
         let site = Site::new("", pool);
         let state = site.step("backup mail");
-        crate::support::site::edit(&site.medium(1), |bytes| bytes[160..3500].iter_mut().for_each(|byte| *byte ^= 0x55));
+        edit(&site.medium(1), |bytes| {
+            for byte in &mut bytes[160..3500] {
+                *byte ^= 0x55;
+            }
+        });
         assert_eq!(site.exits(3, "verify")["media"][0]["result"], result);
         assert_eq!(site.ok("media list")[0]["state"], "damaged");
         assert_eq!(site.restored(0, ""), state);
@@ -302,7 +328,8 @@ fn a_label_that_has_rotted_into_another_program_s_is_repaired_or_recorded() {
 
 #[test]
 fn a_medium_whose_file_holds_another_counts_as_lost_once_that_has_been_seen() {
-    let [site, other] = [(); 2].map(|()| Site::new("", ""));
+    let site = Site::new("", "");
+    let other = Site::new("", "");
     site.step("backup mail");
     other.write();
     other.step("backup mail");
@@ -315,7 +342,7 @@ fn a_medium_whose_file_holds_another_counts_as_lost_once_that_has_been_seen() {
 
 #[test]
 fn advice_to_back_up_names_a_pool_where_there_are_several() {
-    let home = crate::support::tree::Home::new("", SECOND_POOL);
+    let home = Home::new("", SECOND_POOL);
     let site = &home.site;
     let follow_advice = |command: &str| {
         let text = site.text(command);
@@ -366,10 +393,7 @@ fn advice_names_the_config_where_it_would_not_be_found_otherwise() {
     let text = site.text("risk --config other~name.toml");
     let advice = &text[text.find("lastset ").unwrap()..];
     let mut shell = site.program("sh");
-    shell
-        .env("PATH", crate::support::site::path_with_program())
-        .current_dir("/")
-        .args(["-c", advice.lines().next().unwrap()]);
+    shell.env("PATH", path_with_program()).current_dir("/").args(["-c", advice.lines().next().unwrap()]);
     assert!(shell.output().unwrap().status.success(), "{text}");
     site.ok("risk --config other~name.toml");
     site.shell("rm state/catalog.db*");
