@@ -1,4 +1,4 @@
-//! The first run, the config's places, JSON, exit codes, and the terminal.
+//! Tests of the command line's interface: the first run, where the config is found, JSON, exit codes and colour.
 
 use std::fs;
 
@@ -14,7 +14,8 @@ fn a_first_backup_takes_two_commands() {
     site.insert("app", 10, 100);
     site.ok("init --sqlite data/app.db --disk backups");
     let set = site.ok("backup app");
-    assert_eq!((&set["type"], &set["held"]["rule"]), (&json!("full"), &json!("log_copies")));
+    assert_eq!(set["type"], "full");
+    assert_eq!(set["held"]["rule"], "log_copies");
     site.ok("restore app --into out");
     assert_eq!(site.contents("out"), site.contents("data"));
 
@@ -28,7 +29,8 @@ fn init_adds_to_a_config_and_never_replaces() {
     site.insert("more", 1, 1);
     for _ in 0..2 {
         let report = site.ok("init --sqlite data/more.db --disk usb");
-        assert_eq!((&report["sources"], &report["pools"]), (&json!(["mail", "more"]), &json!(["disk", "disk2"])));
+        assert_eq!(report["sources"], json!(["mail", "more"]));
+        assert_eq!(report["pools"], json!(["disk", "disk2"]));
     }
     assert!(fs::read_to_string(site.path("lastset.toml")).unwrap().contains("# my note"));
     site.exits(2, "init --name mail --sqlite data/more.db");
@@ -45,7 +47,9 @@ fn the_config_is_found_by_flag_then_environment_then_place() {
         fs::create_dir_all(site.path(folder)).unwrap();
         fs::write(site.path(folder).join("lastset.toml"), "").unwrap();
         let mut command = site.command(if folder == "flag" { "sets --config flag/lastset.toml" } else { "sets" });
-        command.envs(["env", "flag"].contains(&folder).then_some(("LASTSET_CONFIG", "env/lastset.toml")));
+        if ["env", "flag"].contains(&folder) {
+            command.env("LASTSET_CONFIG", "env/lastset.toml");
+        }
         assert!(command.output().unwrap().status.success());
         assert!(site.path(folder).join("state/catalog.db").exists(), "{folder}");
     }
@@ -72,7 +76,8 @@ fn wrong_usage_is_exit_2_with_one_json_error() {
     ] {
         let error = &site.exits(2, arguments)["error"];
         assert!(error["message"].as_str().unwrap().contains(words), "{arguments}: {error}");
-        assert!(error["code"].is_null() && error["hint"].is_string());
+        assert!(error["code"].is_null());
+        assert!(error["hint"].is_string());
     }
 }
 
@@ -106,19 +111,13 @@ fn a_terminal_gets_colour_and_progress_unless_told_otherwise() {
     let site = Site::new("", "");
     site.insert("priv", 5000, 4000);
     let on_terminal = |no_colour: bool| {
+        let backup = "stty cols 120 rows 40; \"$PROGRAM\" backup mail";
         let mut command = site.program("script");
-        command.args([
-            "--quiet",
-            "--return",
-            "--command",
-            "stty cols 120 rows 40; \"$PROGRAM\" backup mail",
-            "/dev/null",
-        ]);
-        command
-            .env("PROGRAM", PROGRAM)
-            .env("TERM", "xterm")
-            .env_remove("NO_COLOR")
-            .envs(no_colour.then_some(("NO_COLOR", "1")));
+        command.args(["--quiet", "--return", "--command", backup, "/dev/null"]);
+        command.env("PROGRAM", PROGRAM).env("TERM", "xterm").env_remove("NO_COLOR");
+        if no_colour {
+            command.env("NO_COLOR", "1");
+        }
         String::from_utf8(command.output().unwrap().stdout).unwrap()
     };
     let shown = on_terminal(false);
@@ -132,10 +131,9 @@ fn a_terminal_gets_colour_and_progress_unless_told_otherwise() {
 fn the_demo_loses_data_with_one_copy_and_none_with_two() {
     let site = Site::empty();
     let (code, report) = parse(&site.command("demo here --json").output().unwrap());
-    assert_eq!(
-        (code, &report["comparisons"][0]["equal"], &report["comparisons"][1]["equal"]),
-        (0, &json!(false), &json!(true))
-    );
+    assert_eq!(code, 0);
+    assert_eq!(report["comparisons"][0]["equal"], false);
+    assert_eq!(report["comparisons"][1]["equal"], true);
     assert_eq!(site.exits(3, "--config here/one-copy plan mail")["gaps"][0]["first"], 3);
     site.exits(2, "demo here");
 }

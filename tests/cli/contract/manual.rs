@@ -1,23 +1,25 @@
-//! The commands of the docs, run as they stand there.
+//! Tests that run the commands of the docs exactly as they are printed there.
 
 use std::fs;
+
+use serde_json::json;
 
 use crate::engines::conformance::ruin;
 use crate::support::site::{Site, path_with_program, rows};
 
-/// The `sh` blocks of a page, from a heading on.
+/// Returns the `sh` blocks of a page, from a heading on.
 pub fn blocks(page: &str, heading: &str) -> Vec<String> {
     let text = fs::read_to_string(format!("{}/docs/{page}", env!("CARGO_MANIFEST_DIR"))).unwrap();
-    text.split_once(heading)
-        .unwrap()
-        .1
-        .split("```sh\n")
-        .skip(1)
-        .map(|rest| rest.split_once("```").unwrap().0.to_owned())
-        .collect()
+    let (_, after_heading) = text.split_once(heading).unwrap();
+    let mut scripts = Vec::new();
+    for rest in after_heading.split("```sh\n").skip(1) {
+        let (script, _) = rest.split_once("```").unwrap();
+        scripts.push(script.to_owned());
+    }
+    scripts
 }
 
-/// Returns the exit code of each line of the script, and all that it printed.
+/// Runs a script in bash. Returns the exit code of each command that failed, and all that the script printed.
 pub fn run(site: &Site, variables: &[(&str, &str)], script: &str) -> (Vec<i32>, String) {
     let script = format!("exec 3>codes 2>&1; set -o pipefail; trap 'echo $? >&3' ERR\n{script}");
     let output = site
@@ -34,15 +36,17 @@ pub fn run(site: &Site, variables: &[(&str, &str)], script: &str) -> (Vec<i32>, 
 #[test]
 fn the_runbook_leads_from_a_bare_machine_and_a_dead_medium_to_a_safe_source() {
     let site = Site::new("log_copies = 2", "");
-    let contents =
-        ["full", "incremental", "full", "incremental"].map(|kind| site.step(&format!("backup mail --type {kind}")));
+    let mut contents = Vec::new();
+    for kind in ["full", "incremental", "full", "incremental"] {
+        contents.push(site.step(&format!("backup mail --type {kind}")));
+    }
     let dead = site.label(3);
     ruin(&site.medium(3));
     let config = fs::read(site.path("lastset.toml")).unwrap();
-    let _ = (
-        ["state", "data"].map(|folder| fs::remove_dir_all(site.path(folder))),
-        fs::remove_file(site.path("lastset.toml")),
-    );
+    for folder in ["state", "data"] {
+        let _ = fs::remove_dir_all(site.path(folder));
+    }
+    let _ = fs::remove_file(site.path("lastset.toml"));
     let variables = [("SOURCE", "mail"), ("MEDIA", "media"), ("DEAD", &dead), ("COPY", "copy")];
     for (step, script) in blocks("runbook.md", "# ").iter().enumerate() {
         if script.contains("--overwrite") {
@@ -51,9 +55,11 @@ fn the_runbook_leads_from_a_bare_machine_and_a_dead_medium_to_a_safe_source() {
         }
         let (codes, text) = run(&site, &variables, script);
         // Only the scan has anything to complain of.
-        assert!(codes.is_empty() || step == 0 && codes == [3], "{script}\n{text}");
+        let is_scan_with_damage = step == 0 && codes == [3];
+        assert!(codes.is_empty() || is_scan_with_damage, "{script}\n{text}");
     }
-    assert_eq!((site.contents("data"), site.ok("risk")), (contents[3].clone(), serde_json::json!([])));
+    assert_eq!(site.contents("data"), contents[3]);
+    assert_eq!(site.ok("risk"), json!([]));
 }
 
 #[test]
@@ -65,7 +71,8 @@ fn the_application_runs_on_an_empty_database_and_loses_no_row() {
     site.sql("priv", "INSERT INTO messages (body) VALUES ('old one'), ('old two')");
     let old = site.step("backup mail");
     let schema = site.program("sqlite3").args(["data/priv.db", ".schema"]).output().unwrap().stdout;
-    fs::write(site.path("schema.sql"), schema).and_then(|()| fs::write(site.path("data/priv.db"), "wrecked")).unwrap();
+    fs::write(site.path("schema.sql"), schema).unwrap();
+    fs::write(site.path("data/priv.db"), "wrecked").unwrap();
     let steps = blocks("drills.md", "## Running on an empty database");
     for (step, script) in steps.iter().enumerate() {
         let (codes, text) = run(&site, &[], script);
@@ -75,14 +82,8 @@ fn the_application_runs_on_an_empty_database_and_loses_no_row() {
         }
     }
     site.ok("restore mail --into out");
-    let bodies = site
-        .program("sqlite3")
-        .args(["out/priv.db", "SELECT group_concat(body) FROM messages"])
-        .output()
-        .unwrap()
-        .stdout;
-    assert_eq!(
-        (&bodies[..], &rows(&site.path("out/priv.db"))),
-        (&b"old one,old two,new 0,new 1\n"[..], &old["priv.db"])
-    );
+    let query = "SELECT group_concat(body) FROM messages";
+    let bodies = site.program("sqlite3").args(["out/priv.db", query]).output().unwrap().stdout;
+    assert_eq!(bodies, b"old one,old two,new 0,new 1\n");
+    assert_eq!(rows(&site.path("out/priv.db")), old["priv.db"]);
 }

@@ -1,4 +1,4 @@
-//! What is promised across releases: the interface, the stored formats, and the commands in the manual.
+//! Tests of what is promised across releases: the interface, the stored formats, and the commands in the manual.
 
 pub mod fixtures;
 pub mod interface;

@@ -1,4 +1,4 @@
-//! `-v` and `LASTSET_LOG`: what the trace shows, and what it must never show.
+//! Tests of `-v` and `LASTSET_LOG`: what the trace shows, and what it must never show.
 
 use std::fs;
 use std::process::Command;
