@@ -1,14 +1,14 @@
-//! Pools with `recipients`.
+//! Tests of encrypted pools, which are those with `recipients`: what their media hide, and which key a command needs.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
-use serde_json::json;
-
+use crate::commands::archives::extract_as_others_do;
 use crate::commands::verify_heal_copy::SECOND_POOL;
 use crate::contract::manual;
 use crate::engines::conformance::{Subject, storage_group};
-use crate::support::site::{Site, edit, find};
+use crate::support::cluster::Cluster;
+use crate::support::site::{Site, edit, find, rows, utf16};
 use crate::support::tree::Home;
 
 /// Adds a new key, in the file `key`, and these lines to the last pool of the config.
@@ -18,18 +18,25 @@ pub fn encrypt(site: &Site, lines: &str) {
     site.ok("init");
 }
 
-fn shows(site: &Site, folder: &str, secret: &str) -> bool {
-    let utf16 = crate::support::site::utf16(secret);
-    let media = site.files(folder).into_iter().map(|file| fs::read(site.path(folder).join(file)).unwrap());
-    media.into_iter().any(|bytes| find(&bytes, secret.as_bytes()).or(find(&bytes, &utf16)).is_some())
+/// Tells whether any medium in the folder has the secret in clear, as UTF-8 or as UTF-16.
+fn reveals(site: &Site, folder: &str, secret: &str) -> bool {
+    let as_utf16 = utf16(secret);
+    site.files(folder).iter().any(|file| {
+        let bytes = fs::read(site.path(folder).join(file)).unwrap();
+        find(&bytes, secret.as_bytes()).is_some() || find(&bytes, &as_utf16).is_some()
+    })
 }
 
 fn keeps_secrets(mut subject: impl Subject, secrets: &[&str]) {
-    let (name, mut state) = (subject.source(), String::new());
+    let name = subject.source();
+    let mut state = String::new();
     edit(&subject.site().path("lastset.toml"), |bytes| bytes.extend(b"compression = 'none'\n"));
     subject.change();
     subject.site().ok(&format!("backup {name}"));
-    secrets.iter().for_each(|secret| assert!(shows(subject.site(), "media", secret), "{secret} proves nothing"));
+    // A plain medium must reveal each secret, or its absence from an encrypted one would prove nothing.
+    for secret in secrets {
+        assert!(reveals(subject.site(), "media", secret), "{secret} proves nothing");
+    }
     subject.site().ok(&format!("media erase {} --yes --accept-data-loss", subject.site().label(1)));
     encrypt(subject.site(), "parity = '3%'");
     for kind in ["full", "incremental"] {
@@ -39,8 +46,12 @@ fn keeps_secrets(mut subject: impl Subject, secrets: &[&str]) {
     let site = subject.site();
     // A catalog that has never seen the key is enough to verify and to heal.
     fs::remove_dir_all(site.path("state")).unwrap();
-    ["media scan", "verify", "heal"].iter().for_each(|command| drop(site.ok(command)));
-    secrets.iter().for_each(|secret| assert!(!shows(site, "media", secret), "{secret}"));
+    for command in ["media scan", "verify", "heal"] {
+        site.ok(command);
+    }
+    for secret in secrets {
+        assert!(!reveals(site, "media", secret), "{secret}");
+    }
     assert_eq!(subject.restored(false, &format!("--identity key --without {name}-0002-full")), state);
 }
 
@@ -50,7 +61,7 @@ fn no_name_and_no_content_is_on_a_medium_of_any_engine() {
     keeps_secrets(Site::new("", ""), &["priv", "CREATE TABLE", "SQLite format"]);
     keeps_secrets(Home::new("", ""), &["never changed", "file-1", "home/keep"]);
     keeps_secrets(storage_group(), &["priv1", "mdbdata", ".stm"]);
-    keeps_secrets(crate::support::cluster::Cluster::new(""), &["pg_control", "template1", "postgresql.conf"]);
+    keeps_secrets(Cluster::new(""), &["pg_control", "template1", "postgresql.conf"]);
 }
 
 #[test]
@@ -67,7 +78,8 @@ fn a_missing_or_wrong_key_is_said_first_and_marks_nothing() {
     site.fails("drill mail", "no key was given");
     assert!(site.ok("status")["sources"][0]["last_drill"].is_null());
     assert!(site.text("extract media/mail-0001-full.bkf --into sealed").contains("no key was given"));
-    assert_eq!((&site.ok("media list")[0]["state"], site.files("data").len()), (&json!("good"), 2));
+    assert_eq!(site.ok("media list")[0]["state"], "good");
+    assert_eq!(site.files("data").len(), 2);
     assert_eq!(site.restored(0, "--identity other --identity key"), contents);
     site.ok("extract media/mail-0001-full.bkf --into files --identity key");
     assert_eq!(site.contents("files/mail/set-1/item-0")["priv.db"], contents["priv.db"]);
@@ -79,15 +91,14 @@ fn a_copy_stays_encrypted_in_a_plain_pool_and_everything_is_private() {
     encrypt(&site, &format!("{SECOND_POOL}\ncompression = 'none'"));
     let contents = site.step("backup mail --pool disk");
     site.ok("media copy --from disk --pool usb");
-    assert!(!shows(&site, "usb", "CREATE TABLE"));
+    assert!(!reveals(&site, "usb", "CREATE TABLE"));
     assert_eq!(site.restored(0, "--identity key --without mail-0001-full"), contents);
     site.step("roll mail");
     site.ok("restore mail --set 1 --into half --identity key");
-    let all = site.program("find").args(["state", "media", "usb", "key"]).output().unwrap().stdout;
-    String::from_utf8(all)
-        .unwrap()
-        .lines()
-        .for_each(|path| assert_eq!(site.path(path).metadata().unwrap().mode() & 0o77, 0, "{path}"));
+    let found = site.program("find").args(["state", "media", "usb", "key"]).output().unwrap();
+    for path in String::from_utf8(found.stdout).unwrap().lines() {
+        assert_eq!(site.path(path).metadata().unwrap().mode() & 0o77, 0, "{path}");
+    }
 }
 
 #[test]
@@ -98,14 +109,15 @@ fn the_documented_route_with_stock_tools_gets_a_database_back() {
     site.insert("priv", 1200, 4000);
     let contents = site.step("backup mail");
     fs::rename(site.path("key"), site.path("lastset.key")).unwrap();
-    crate::commands::archives::extract_as_others_do(&site.medium(1), &site.path(""));
+    extract_as_others_do(&site.medium(1), &site.path(""));
     let (codes, text) = manual::run(&site, &[], &manual::blocks("encryption.md", "## Without lastset")[0]);
-    assert_eq!((codes, &crate::support::site::rows(&site.path("priv.db"))), (vec![], &contents["priv.db"]), "{text}");
+    assert_eq!(codes, [0; 0], "{text}");
+    assert_eq!(rows(&site.path("priv.db")), contents["priv.db"], "{text}");
 }
 
 #[test]
 fn a_drill_proves_the_key_and_the_pool_that_it_is_given() {
-    let site = Site::new("", crate::commands::verify_heal_copy::SECOND_POOL);
+    let site = Site::new("", SECOND_POOL);
     site.step("backup mail --pool disk");
     site.ok("key new wrong");
     assert!(site.exits(3, "drill mail --identity wrong")["not_checked"][0].as_str().unwrap().contains("the key"));
@@ -119,7 +131,8 @@ fn a_drill_proves_the_key_and_the_pool_that_it_is_given() {
     site.fails("drill mail --identity wrong", "encrypted");
     for flags in ["--identity right", "--pool usb"] {
         let report = site.ok(&format!("drill mail {flags}"));
-        assert_eq!((&report["media"][0], &report["checks"][0]), (&site.label(2).into(), &"the key opens set 2".into()));
+        assert_eq!(report["media"][0], site.label(2));
+        assert_eq!(report["checks"][0], "the key opens set 2");
         assert!(report["not_checked"][0].as_str().unwrap().contains("generations after 1"));
     }
     assert_eq!(site.exits(3, "plan mail --pool usb")["unusable"][0]["reason"], "in another pool");
@@ -130,7 +143,7 @@ fn a_drill_proves_the_key_and_the_pool_that_it_is_given() {
 #[test]
 fn after_a_scan_on_a_bare_machine_the_next_backup_is_encrypted_too() {
     let site = Site::new("", "");
-    let plain_config = std::fs::read(site.path("lastset.toml")).unwrap();
+    let plain_config = fs::read(site.path("lastset.toml")).unwrap();
     encrypt(&site, "");
     site.step("backup mail");
     site.shell("rm -r state lastset.toml");
@@ -139,7 +152,7 @@ fn after_a_scan_on_a_bare_machine_the_next_backup_is_encrypted_too() {
     assert_eq!(site.ok("backup mail")["encrypted"], true);
 
     // A config that somebody has written is not changed.
-    std::fs::write(site.path("lastset.toml"), plain_config).unwrap();
+    fs::write(site.path("lastset.toml"), plain_config).unwrap();
     for command in ["media scan", "status", "backup mail"] {
         assert!(site.text(command).contains("writes in clear"), "{command}");
     }

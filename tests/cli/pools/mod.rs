@@ -1,4 +1,4 @@
-//! Pools other than a plain folder.
+//! Tests of pools other than a plain folder.
 
 pub mod buckets;
 pub mod encryption;
