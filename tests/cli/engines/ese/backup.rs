@@ -17,13 +17,23 @@ fn group(source: &str) -> (Site, Group) {
     (site, group)
 }
 
-/// Returns the report, and the last transaction that replay would reach.
-#[track_caller]
-fn restored(site: &Site, code: i32, arguments: &str) -> (Value, u32) {
-    let _ = fs::remove_dir_all(site.path("out"));
-    (site.exits(code, &format!("restore sg1 --into out {arguments}")), replayed(&site.path("out"), &site.path("out")))
+struct Restored {
+    report: Value,
+    /// The last transaction that replay would reach.
+    last_transaction: u32,
 }
 
+/// Restores into a new folder `out`.
+#[track_caller]
+fn restore(site: &Site, code: i32, arguments: &str) -> Restored {
+    let out = site.path("out");
+    let _ = fs::remove_dir_all(&out);
+    let report = site.exits(code, &format!("restore sg1 --into out {arguments}"));
+    Restored { report, last_transaction: replayed(&out, &out) }
+}
+
+/// Returns the generations of the logs in a folder, joined by spaces. The open log, `E00.log`, has no number in its
+/// name, so it shows as a leading space.
 fn logs(site: &Site, folder: &str) -> String {
     site.files(folder)
         .into_iter()
@@ -52,20 +62,23 @@ fn day_two_has_three_outcomes() {
         let plan = site.exits(if reaches == 6 { 0 } else { 3 }, "plan sg1");
         assert_eq!(plan["reaches"]["generation"], reaches);
         if reaches < 6 {
-            assert_eq!(
-                (&plan["gaps"][0]["first"], &plan["gaps"][0]["last"], &plan["gaps"][0]["media"]),
-                (&json!(reaches + 1), &json!(4), &json!([dead]))
-            );
+            let gap = &plan["gaps"][0];
+            assert_eq!(gap["first"], reaches + 1);
+            assert_eq!(gap["last"], 4);
+            assert_eq!(gap["media"], json!([dead]));
             site.fails("restore sg1 --into out", "only to generation");
         }
-        let (report, last) = restored(&site, 3, "--accept-data-loss");
-        assert_eq!((last, logs(&site, "out").as_str()), (if reaches == 6 { 7 } else { reaches }, staged));
-        let (replay, out) = (&report["replay"], site.path("out").display().to_string());
-        assert_eq!((&replay["owed"], &replay["original_paths"]), (&json!(true), &json!(["C:\\mdbdata\\priv1.edb"])));
+        let restored = restore(&site, 3, "--accept-data-loss");
+        // A complete restore also has transaction 7, which is in the open log.
+        assert_eq!(restored.last_transaction, if reaches == 6 { 7 } else { reaches });
+        assert_eq!(logs(&site, "out"), staged);
+        let replay = &restored.report["replay"];
+        assert_eq!(replay["owed"], true);
+        assert_eq!(replay["original_paths"], json!(["C:\\mdbdata\\priv1.edb"]));
+        let out = site.path("out").display().to_string();
         assert_eq!(replay["command"], format!("eseutil /r E00 /l \"{out}\" /s \"{out}\" /d \"{out}\" /i"));
-        assert!(
-            site.files("out").contains(&"pub1.stm".to_owned()) && !site.files("out").contains(&"E00.chk".to_owned())
-        );
+        assert!(site.files("out").contains(&"pub1.stm".to_owned()));
+        assert!(!site.files("out").contains(&"E00.chk".to_owned()));
     }
 }
 
@@ -77,15 +90,17 @@ fn the_open_log_stays_with_its_base_and_gives_way_to_the_closed_one() {
         assert_eq!(site.ok("backup sg1")["generations"], Value::Null);
     }
     group.commit(&site);
-    let reach = |code: i32, arguments: &str| restored(&site, code, arguments).1;
-    assert_eq!([reach(3, ""), reach(3, "--no-live-logs"), reach(3, "--to set:1")], [3, 2, 1]);
+    assert_eq!(restore(&site, 3, "").last_transaction, 3);
+    assert_eq!(restore(&site, 3, "--no-live-logs").last_transaction, 2);
+    assert_eq!(restore(&site, 3, "--to set:1").last_transaction, 1);
     let without = format!("--without {}", site.label(2));
     site.exits(3, &format!("plan sg1 --no-live-logs {without}"));
-    assert_eq!(reach(3, &without), 3);
+    assert_eq!(restore(&site, 3, &without).last_transaction, 3);
 
     group.roll(&site);
     site.ok("backup sg1 --type incremental");
-    assert_eq!((reach(3, "--no-live-logs"), logs(&site, "out").as_str()), (3, "1"));
+    assert_eq!(restore(&site, 3, "--no-live-logs").last_transaction, 3);
+    assert_eq!(logs(&site, "out"), "1");
 }
 
 #[test]
@@ -96,8 +111,9 @@ fn a_dismounted_group_needs_no_replay_and_goes_back_in_place() {
     group.save(&site);
     fs::write(site.path("mdb/priv1.pat"), "patch").unwrap();
     let report = site.ok("backup sg1");
-    assert_eq!((&report["truncated"], &report["held"]["rule"]), (&Value::Null, &json!("live_log_dir")));
-    assert_eq!(restored(&site, 0, "").0["replay"]["command"], Value::Null);
+    assert_eq!(report["truncated"], Value::Null);
+    assert_eq!(report["held"]["rule"], "live_log_dir");
+    assert_eq!(restore(&site, 0, "").report["replay"]["command"], Value::Null);
     for name in ["priv1.edb", "priv1.stm", "priv1.pat", "pub1.edb", "E00.log"] {
         assert!(
             fs::read(site.path("out").join(name)).unwrap() == fs::read(site.path("mdb").join(name)).unwrap(),
@@ -131,7 +147,7 @@ fn recover_command_is_believed_only_once_the_databases_are_clean() {
         "test -e \"$LASTSET_LOG_DIR/$LASTSET_LOG_PREFIX.log\" && cp mdb/*.edb \"$LASTSET_DATABASE_DIR\"",
     )
     .unwrap();
-    assert_eq!(restored(&site, 0, "").0["replay"]["owed"], false);
+    assert_eq!(restore(&site, 0, "").report["replay"]["owed"], false);
 }
 
 #[test]
@@ -144,12 +160,12 @@ fn truncation_stops_at_the_checkpoint_and_keeps_to_the_live_folder() {
         group.roll(&site);
     }
     let report = site.ok("backup sg1");
-    assert_eq!(
-        (&report["truncated"], &report["held"]["rule"], logs(&site, "mdb").as_str()),
-        (&range(1, 1), &json!("checkpoint"), " 2 3")
-    );
+    assert_eq!(report["truncated"], range(1, 1));
+    assert_eq!(report["held"]["rule"], "checkpoint");
+    assert_eq!(logs(&site, "mdb"), " 2 3");
     assert!(fs::read_to_string(site.path("listed")).unwrap().contains("E0000001.log"));
-    assert_eq!((restored(&site, 3, "--no-live-logs").1, logs(&site, "out").as_str()), (3, " 2 3"));
+    assert_eq!(restore(&site, 3, "--no-live-logs").last_transaction, 3);
+    assert_eq!(logs(&site, "out"), " 2 3");
 
     group.step(&site);
     fs::remove_file(site.path("mdb/E00.chk")).unwrap();
@@ -162,8 +178,8 @@ fn truncation_stops_at_the_checkpoint_and_keeps_to_the_live_folder() {
 
 #[test]
 fn what_could_not_be_recovered_fails_the_backup() {
-    type Harm = fn(&Site);
-    let harms: [(Harm, &str, i32); 7] = [
+    type Damage = fn(&Site);
+    let cases: [(Damage, &str, i32); 7] = [
         (|site| edit(&site.path("mdb/pub1.edb"), |bytes| bytes[2 * 4096 + 500] ^= 4), "page 1 fails", -1018),
         (|site| edit(&site.path("mdb/E0000002.log"), |bytes| bytes[4096 + 500] ^= 4), "requires generation 2", -1018),
         (|site| edit(&site.path("mdb/E00.log"), |bytes| bytes[4096 + 500] ^= 4), "requires generation 3", -1018),
@@ -172,24 +188,24 @@ fn what_could_not_be_recovered_fails_the_backup() {
         (|site| fs::remove_file(site.path("mdb/priv1.stm")).unwrap(), "has no priv1.stm", -610),
         (
             |site| {
-                fs::rename(site.path("mdb/priv1.stm"), site.path("mdb/pub1.stm"))
-                    .and_then(|()| fs::copy(site.path("mdb/pub1.stm"), site.path("mdb/priv1.stm")).map(drop))
-                    .unwrap()
+                fs::rename(site.path("mdb/priv1.stm"), site.path("mdb/pub1.stm")).unwrap();
+                fs::copy(site.path("mdb/pub1.stm"), site.path("mdb/priv1.stm")).unwrap();
             },
             "no pair",
             -610,
         ),
     ];
-    for (harm, words, code) in harms {
+    for (damage, words, code) in cases {
         let (site, mut group) = group(LIVE);
         group.step(&site);
         group.commit(&site);
         group.roll(&site);
         group.commit(&site);
-        harm(&site);
+        damage(&site);
         let before = site.files("mdb");
         assert_eq!(site.fails("backup sg1", words), code, "{words}");
-        assert_eq!((site.files("mdb"), site.files("media").len()), (before, 0));
+        assert_eq!(site.files("mdb"), before);
+        assert_eq!(site.files("media").len(), 0);
     }
 }
 
@@ -205,18 +221,22 @@ fn a_database_that_changes_while_it_is_read_fails_the_backup() {
     wait_until(|| fs::read_to_string(site.path("trace")).is_ok_and(|trace| trace.contains("read(")));
     group.commit(&site);
     let (code, report) = parse(&child.wait_with_output().unwrap());
-    assert!(code == 1 && report["error"]["message"].as_str().unwrap().contains("changed while"), "{report:#}");
+    assert_eq!(code, 1, "{report:#}");
+    assert!(report["error"]["message"].as_str().unwrap().contains("changed while"), "{report:#}");
 }
 
 #[test]
 fn a_damaged_older_log_is_a_gap_and_stays_where_it_is() {
     let (site, mut group) = group(LIVE);
     site.ok("backup sg1");
-    (0..3).for_each(|_| assert!(group.step(&site) > 0));
+    for _ in 0..3 {
+        assert!(group.step(&site) > 0);
+    }
     edit(&site.path("mdb/E0000002.log"), |bytes| bytes[4096 + 500] ^= 4);
     assert_eq!(site.fails("backup sg1 --type incremental", "generation 2"), -611);
     assert!(site.ok("backup sg1")["warnings"][0].as_str().unwrap().contains("left out"));
-    assert_eq!((logs(&site, "mdb").as_str(), restored(&site, 3, "").1), (" 2", 3));
+    assert_eq!(logs(&site, "mdb"), " 2");
+    assert_eq!(restore(&site, 3, "").last_transaction, 3);
 }
 
 #[test]
@@ -225,21 +245,24 @@ fn a_group_that_is_put_back_or_replaced_never_mixes_with_its_past() {
     group.step(&site);
     site.ok("backup sg1");
     let earlier = group.clone();
-    (0..3).for_each(|_| assert!(group.step(&site) > 0));
+    for _ in 0..3 {
+        assert!(group.step(&site) > 0);
+    }
     site.ok("backup sg1 --type incremental");
 
     let mut group = earlier;
     group.commit(&site);
     assert!(site.ok("backup sg1 --type copy")["warnings"][0].as_str().unwrap().contains("put back"));
-    assert_eq!(restored(&site, 3, "").1, 2);
+    assert_eq!(restore(&site, 3, "").last_transaction, 2);
     group.commit(&site);
-    (0..4).for_each(|_| assert!(group.step(&site) > 0));
+    for _ in 0..4 {
+        assert!(group.step(&site) > 0);
+    }
     site.ok("backup sg1 --type incremental");
+    // The second round uses a catalog that was rebuilt from the media.
     for _ in 0..2 {
-        assert_eq!(
-            [restored(&site, 3, &format!("--without {}", site.label(3))).1, restored(&site, 3, "--timeline 1").1],
-            [7, 4]
-        );
+        assert_eq!(restore(&site, 3, &format!("--without {}", site.label(3))).last_transaction, 7);
+        assert_eq!(restore(&site, 3, "--timeline 1").last_transaction, 4);
         fs::remove_dir_all(site.path("state")).unwrap();
         site.ok("media scan");
     }
@@ -249,21 +272,24 @@ fn a_group_that_is_put_back_or_replaced_never_mixes_with_its_past() {
     assert_eq!(site.fails("backup sg1 --type incremental", "refused"), -611);
     site.ok("backup sg1");
     group.signature += 1;
-    (group.generation, group.created) = (1, [90, 0]);
+    group.generation = 1;
+    group.created = [90, 0];
     group.flush(&site);
     group.step(&site);
     assert_eq!(site.fails("backup sg1 --type incremental", "signature"), -610);
     site.ok("backup sg1");
-    assert_eq!(restored(&site, 3, "").1, group.last);
+    assert_eq!(restore(&site, 3, "").last_transaction, group.last);
 }
 
 #[test]
 #[ignore = "needs the third-party files in LASTSET_SAMPLES"]
 fn samples_files_of_the_real_engine_come_back_with_their_logs() {
-    let two = ["{127D0A1D-4EF2-11D1-8608-00C04FC295EE}/catdb", "{F750E6C3-38EE-11D1-85E5-00C04FC295EE}/catdb"];
-    for (sample, databases, generations, code) in
-        [("win7-dirty", &["storage.ide"][..], range(5, 6), 3), ("catroot-2003-two-dbs", &two, range(0x7E, 0x82), 0)]
-    {
+    let catroot_databases =
+        ["{127D0A1D-4EF2-11D1-8608-00C04FC295EE}/catdb", "{F750E6C3-38EE-11D1-85E5-00C04FC295EE}/catdb"];
+    for (sample, databases, generations, code) in [
+        ("win7-dirty", &["storage.ide"][..], range(5, 6), 3),
+        ("catroot-2003-two-dbs", &catroot_databases, range(0x7E, 0x82), 0),
+    ] {
         let site = super::inspect::unpack(sample);
         let source =
             format!("[sources.s]\nengine = 'ese'\ndatabases = {databases:?}\nlog_dir = '.'\nlog_prefix = 'edb'\n");

@@ -11,17 +11,12 @@ fn samples() -> PathBuf {
     Path::new(&std::env::var_os("LASTSET_SAMPLES").expect("set LASTSET_SAMPLES to the samples folder")).join("ese")
 }
 
+/// Returns a new site that holds the files of this sample.
 pub fn unpack(name: &str) -> Site {
     let site = Site::empty();
-    assert!(
-        site.program("tar")
-            .arg("xf")
-            .arg(samples().join(format!("{name}.tar.xz")))
-            .arg("--strip-components=1")
-            .status()
-            .unwrap()
-            .success()
-    );
+    let archive = samples().join(format!("{name}.tar.xz"));
+    let status = site.program("tar").arg("xf").arg(archive).arg("--strip-components=1").status().unwrap();
+    assert!(status.success());
     site
 }
 
@@ -29,12 +24,18 @@ fn inspect(site: &Site, code: i32, file: &str) -> Value {
     site.exits(code, &format!("inspect {}", file.replace(' ', "~")))
 }
 
+/// Returns a string without its quotes, and any other value as JSON.
 fn text(value: &Value) -> String {
-    value.as_str().map_or_else(|| value.to_string(), str::to_owned)
+    match value.as_str() {
+        Some(string) => string.to_owned(),
+        None => value.to_string(),
+    }
 }
 
+/// Formats the report on a database as the cells of its row in the README.
 fn database_cells(found: &Value) -> Vec<String> {
-    let (pages, required) = (&found["pages"], |end: &str| found["log_required"][end].as_u64().unwrap_or(0));
+    let pages = &found["pages"];
+    let required = |end: &str| found["log_required"][end].as_u64().unwrap_or(0);
     vec![
         text(&found["state_name"]).replace(" Shutdown", ""),
         format!("{:#X}", found["revision"].as_u64().unwrap()),
@@ -47,6 +48,7 @@ fn database_cells(found: &Value) -> Vec<String> {
     ]
 }
 
+/// Formats the report on a log as the cells of its row in the README.
 fn log_cells(found: &Value) -> Vec<String> {
     let open_end = if found["has_open_end"] == true { ", open end" } else { "" };
     vec![
@@ -77,14 +79,11 @@ fn samples_every_sample_gives_its_described_values() {
             match found["kind"].as_str().unwrap() {
                 "database" => assert_eq!(database_cells(&found), cells),
                 "log" => assert_eq!(log_cells(&found), cells),
-                _ => assert!(
-                    line.ends_with(&format!(
-                        "checkpoint {}, log signature {}",
-                        text(&found["checkpoint"]),
-                        text(&found["signature"])
-                    )),
-                    "{line}"
-                ),
+                _ => {
+                    let checkpoint = text(&found["checkpoint"]);
+                    let signature = text(&found["signature"]);
+                    assert!(line.ends_with(&format!("checkpoint {checkpoint}, log signature {signature}")), "{line}");
+                }
             }
             checked += 1;
         }
@@ -96,9 +95,9 @@ fn samples_every_sample_gives_its_described_values() {
 #[ignore = "needs the third-party files in LASTSET_SAMPLES"]
 fn samples_a_flipped_bit_in_any_used_page_is_caught() {
     let mut random = fastrand::Rng::with_seed(1);
-    let old = "{F750E6C3-38EE-11D1-85E5-00C04FC295EE}/catdb";
+    let catdb = "{F750E6C3-38EE-11D1-85E5-00C04FC295EE}/catdb";
     for (name, file) in [
-        ("catroot-2003-two-dbs", old),
+        ("catroot-2003-two-dbs", catdb),
         ("db-4k", "index.edb"),
         ("win7-dirty", "storage.ide"),
         ("db-16k-dirty-blanked", "qmgr.db"),
@@ -106,14 +105,14 @@ fn samples_a_flipped_bit_in_any_used_page_is_caught() {
     ] {
         let site = unpack(name);
         let sound = inspect(&site, 0, file);
-        let (size, mut flipped) = (sound["page_size"].as_u64().unwrap() as usize, 0);
-        // One in each used page at once, and in the first header but not its shadow.
+        let size = sound["page_size"].as_u64().unwrap() as usize;
+        let mut flipped = 0;
+        // One bit is flipped in every used page. That includes the header, but not its shadow copy at index 1.
         edit(&site.path(file), |bytes| {
-            for (_, page) in bytes
-                .chunks_mut(size)
-                .enumerate()
-                .filter(|(index, page)| *index != 1 && page.iter().any(|byte| *byte != 0))
-            {
+            for (index, page) in bytes.chunks_mut(size).enumerate() {
+                if index == 1 || page.iter().all(|byte| *byte == 0) {
+                    continue;
+                }
                 page[random.usize(..size)] ^= 1 << random.u8(..8);
                 flipped += 1;
             }
@@ -170,10 +169,8 @@ fn samples_folders_are_called_what_they_are() {
         .iter()
         .map(|found| text(&found["file"]).replace("DIGITAL-PC's conflicted copy 2015-03-15", ""))
         .collect();
-    assert_eq!(
-        (foreign, &mixed["error"]["code"]),
-        (["edb ().log", "edb.chk", "storage ().ide"].map(String::from).to_vec(), &json!(-610))
-    );
+    assert_eq!(foreign, ["edb ().log", "edb.chk", "storage ().ide"]);
+    assert_eq!(mixed["error"]["code"], -610);
 
     let forked = inspect(&unpack("win81-three-moments"), 1, ".");
     assert_eq!(

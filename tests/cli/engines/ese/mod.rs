@@ -1,4 +1,4 @@
-//! ESE, as far as it goes without the real engine.
+//! Tests of ESE support, as far as it can be tested without running the real engine.
 
 pub mod backup;
 pub mod inspect;
