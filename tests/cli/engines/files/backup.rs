@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use crate::support::site::{PROGRAM, parse, range, wait_until};
 use crate::support::tree::{Home, NOBODY, assert_same, noise, picture};
 
+/// Returns the names, without their folders, of the files in a list of a report.
 fn names(list: &Value) -> Vec<&str> {
     list["files"]
         .as_array()
@@ -21,9 +22,10 @@ fn names(list: &Value) -> Vec<&str> {
 #[test]
 #[ignore = "slow"]
 fn random_edits_restore_at_every_point_also_after_a_rebuild() {
-    for seed in 0..3 {
+    let pools = ["", "append = true\ncompression = \"none\"", "volume_size = \"64K\""];
+    for (seed, pool) in (0..).zip(pools) {
         let mut random = fastrand::Rng::with_seed(seed);
-        let home = Home::new("", ["", "append = true\ncompression = \"none\"", "volume_size = \"64K\""][seed as usize]);
+        let home = Home::new("", pool);
         let mut pictures = vec![home.backup("full")];
         for round in 0..14 {
             home.edit(&mut random);
@@ -37,9 +39,10 @@ fn random_edits_restore_at_every_point_also_after_a_rebuild() {
         for (set, expected) in (1..).zip(&pictures) {
             assert_same(&home.restored(0, &format!("--to set:{set}")), expected);
         }
-        // In place, from each state to another, and with whatever route is left.
+        // These restores are in place, so each starts from the state that the last one left. Each lacks one medium.
         for _ in 0..5 {
-            let (dead, set) = (home.site.label(random.usize(2..=15)), random.usize(1..=15));
+            let dead = home.site.label(random.usize(2..=15));
+            let set = random.usize(1..=15);
             let (code, report) =
                 home.site.run(&format!("restore home --overwrite --accept-data-loss --to set:{set} --without {dead}"));
             if let Some(reached) = report["reaches"]["generation"].as_u64() {
@@ -59,23 +62,22 @@ fn every_kind_of_file_and_name_comes_back() {
         home.add_oddities();
         let expected = home.backup("incremental");
         assert!(fs::metadata(home.site.medium(2)).unwrap().len() < 1 << 20, "holes are not stored");
-        // What a folder hands down must not end up on restored files.
+        // Restored files must not inherit the default ACL of the target folder.
         home.shell("mkdir out; setfacl -d -m u:77:rwx out");
         home.site.ok("restore home --into out");
         assert_same(&picture(&home.out("")), &expected);
         assert!(fs::metadata(home.out("odd/sparse")).unwrap().blocks() < 200);
 
         home.restore(0, "--path home/third");
-        assert_eq!(
-            (fs::read_to_string(home.out("third")).unwrap().as_str(), home.out("odd").exists()),
-            ("one\n", false)
-        );
+        assert_eq!(fs::read_to_string(home.out("third")).unwrap(), "one\n");
+        assert!(!home.out("odd").exists());
         let report = home.site.ok("restore home --overwrite");
         assert_same(&home.picture(), &expected);
         assert_eq!(report["restored"][0]["displaced"], Value::Null);
 
         let extracted = home.site.ok(&format!("extract {} --into plain", home.site.medium(2).display()));
-        assert_eq!((&extracted["replaced"], &extracted["problems"]), (&json!(0), &json!([])), "no two names collide");
+        assert_eq!(extracted["replaced"], 0, "no two names collide");
+        assert_eq!(extracted["problems"], json!([]), "no two names collide");
         assert!(!home.site.text("find line").contains('\x1B'));
     }
 }
@@ -90,10 +92,9 @@ fn an_incremental_takes_what_has_changed_and_a_differential_stands_in_for_it() {
     let first = home.backup("full");
     home.shell("rm home/gone; echo 2 >home/two");
     let report = home.site.ok("backup home --type incremental");
-    assert_eq!(
-        (&report["generations"], &report["files"]["taken"], &report["files"]["deleted"]),
-        (&range(2, 2), &json!(2), &json!(1))
-    );
+    assert_eq!(report["generations"], range(2, 2));
+    assert_eq!(report["files"]["taken"], 2);
+    assert_eq!(report["files"]["deleted"], 1);
     assert!(report["bytes_stored"].as_u64().unwrap() < 5000);
     home.put("three", "3");
     let third = home.backup("differential");
@@ -105,11 +106,18 @@ fn an_incremental_takes_what_has_changed_and_a_differential_stands_in_for_it() {
     assert_eq!(home.site.ok("plan home")["media"], json!([full, differential, last]));
     assert_same(&home.restored(0, ""), &fourth);
     assert_same(&home.restored(3, &format!("--without {last} --accept-data-loss")), &third);
-    let short = home.site.exits(3, &format!("plan home --without {differential}"));
-    assert_eq!(
-        short["gaps"],
-        json!([{ "first": 2, "last": 3, "media": [dead, differential], "expired": false, "from": short["gaps"][0]["from"], "until": short["gaps"][0]["until"] }])
-    );
+    let partial_plan = home.site.exits(3, &format!("plan home --without {differential}"));
+    let gaps = &partial_plan["gaps"];
+    // The times differ from run to run, so they are taken from the plan itself.
+    let expected_gap = json!({
+        "first": 2,
+        "last": 3,
+        "media": [dead, differential],
+        "expired": false,
+        "from": gaps[0]["from"],
+        "until": gaps[0]["until"],
+    });
+    assert_eq!(*gaps, json!([expected_gap]));
     assert_same(&home.restored(3, &format!("--without {differential} --accept-data-loss")), &first);
 
     home.site.ok(&format!("media mark {differential} lost"));
@@ -118,7 +126,7 @@ fn an_incremental_takes_what_has_changed_and_a_differential_stands_in_for_it() {
     let fifth = home.backup("differential");
     assert_same(&home.restored(0, ""), &fifth);
 
-    // By hand, with a differential in place of all before it.
+    // In a restore set by set, a differential replaces all the sets between it and the full.
     home.shell("rm -r out");
     home.site.ok("restore home --set 1 --into out");
     assert!(!home.out("").exists());
@@ -160,10 +168,12 @@ fn excludes_other_file_systems_and_our_own_folders_are_left_out_and_left_alone()
         .args(["--map-root-user", "--mount", "sh", "-ec", script, PROGRAM])
         .output()
         .unwrap();
-    let aside = format!("{}.displaced-", home.site.path("").display().to_string().trim_end_matches('/'));
-    home.shell(&format!("test -e {aside}*/home/new; rm -r {aside}*"));
+    let displaced = format!("{}.displaced-", home.site.path("").display().to_string().trim_end_matches('/'));
+    home.shell(&format!("test -e {displaced}*/home/new; rm -r {displaced}*"));
     assert!(output.status.success(), "{output:?}");
-    assert!(!home.at("new").exists() && home.at("a.tmp").exists() && home.at("cache/x").exists());
+    assert!(!home.at("new").exists());
+    assert!(home.at("a.tmp").exists());
+    assert!(home.at("cache/x").exists());
 
     let restored = home.restored(0, "");
     assert!(
@@ -193,15 +203,19 @@ fn an_empty_or_missing_root_is_no_mass_deletion() {
 #[ignore = "needs root"]
 fn what_cannot_be_read_is_listed_kept_as_it_was_and_taken_next_time() {
     let home = Home::new("", "");
-    ["secret", "private/inner"].iter().for_each(|name| home.put(name, "first"));
+    home.put("secret", "first");
+    home.put("private/inner", "first");
     assert_eq!(home.as_nobody("backup home").0, 0);
     home.shell("cd home; echo second >secret; echo new >never; chmod 600 secret never; chmod 700 private");
     for kind in ["incremental", "incremental", "full"] {
         let (code, report) = home.as_nobody(&format!("backup home --type {kind}"));
-        assert_eq!((code, names(&report["files"]["skipped"])), (3, vec!["never", "private", "secret"]), "{report:#}");
+        assert_eq!(code, 3, "{report:#}");
+        assert_eq!(names(&report["files"]["skipped"]), ["never", "private", "secret"], "{report:#}");
         let report = home.restore(3, "");
-        assert!(names(&report["files"]["skipped"]).contains(&"never") && !home.out("never").exists());
-        assert_eq!(["secret", "private/inner"].map(|name| fs::read_to_string(home.out(name)).unwrap()), ["first"; 2]);
+        assert!(names(&report["files"]["skipped"]).contains(&"never"));
+        assert!(!home.out("never").exists());
+        assert_eq!(fs::read_to_string(home.out("secret")).unwrap(), "first");
+        assert_eq!(fs::read_to_string(home.out("private/inner")).unwrap(), "first");
     }
     let expected = home.backup("incremental");
     assert_same(&home.restored(0, ""), &expected);
@@ -222,7 +236,8 @@ fn a_file_that_changes_or_vanishes_under_the_backup_is_listed_and_taken_again() 
     wait_until(|| fs::read_to_string(home.site.path("trace")).is_ok_and(|trace| trace.contains("= 1048576")));
     home.shell("echo shorter >home/a-growing; rm home/z-vanishing");
     let (code, report) = parse(&child.wait_with_output().unwrap());
-    assert_eq!((code, names(&report["files"]["skipped"])), (3, vec!["a-growing", "z-vanishing"]), "{report:#}");
+    assert_eq!(code, 3, "{report:#}");
+    assert_eq!(names(&report["files"]["skipped"]), ["a-growing", "z-vanishing"], "{report:#}");
     assert_eq!(names(&home.restore(3, "")["files"]["skipped"]), ["a-growing"]);
     let expected = home.backup("incremental");
     assert_same(&home.restored(0, ""), &expected);
@@ -235,21 +250,30 @@ fn without_root_the_data_is_restored_and_lost_metadata_is_reported() {
     home.add_oddities();
     home.backup("full");
     let (code, report) = home.as_nobody("restore home --into out");
-    assert_eq!((code, names(&report["files"]["skipped"])), (3, vec!["disk", "null"]), "{report:#}");
+    assert_eq!(code, 3, "{report:#}");
+    assert_eq!(names(&report["files"]["skipped"]), ["disk", "null"], "{report:#}");
     let lost = &report["files"]["lost_metadata"];
-    let reason = |name: &str| &lost["files"][names(lost).iter().position(|own| *own == name).unwrap()]["reason"];
-    assert_eq!((reason("setuid"), reason("plain")), (&json!("owner, extended attributes, mode"), &json!("owner")));
-    let tool = fs::metadata(home.out("odd/setuid")).unwrap();
-    assert_eq!((tool.uid(), tool.mode() & 0o7777), (NOBODY, 0o750));
+    let reason = |name: &str| {
+        let index = names(lost).iter().position(|listed| *listed == name).unwrap();
+        &lost["files"][index]["reason"]
+    };
+    assert_eq!(reason("setuid"), "owner, extended attributes, mode");
+    assert_eq!(reason("plain"), "owner");
+    let setuid = fs::metadata(home.out("odd/setuid")).unwrap();
+    assert_eq!(setuid.uid(), NOBODY);
+    assert_eq!(setuid.mode() & 0o7777, 0o750);
     assert_eq!(fs::read_to_string(home.out("odd/closed/file")).unwrap(), "in\n");
     let (code, again) = home.as_nobody("restore home --into out --overwrite --path home/odd/closed");
-    assert_eq!((code, &again["files"]["restored"]), (0, &json!(2)), "{again:#}");
+    assert_eq!(code, 0, "{again:#}");
+    assert_eq!(again["files"]["restored"], 2, "{again:#}");
 }
 
 #[test]
 fn a_restore_in_place_asks_first_and_keeps_what_it_displaces() {
     let home = Home::new("", "");
-    ["edited", "deleted", "folder/inner"].iter().for_each(|name| home.put(name, "old"));
+    for name in ["edited", "deleted", "folder/inner"] {
+        home.put(name, "old");
+    }
     let expected = home.backup("full");
     home.shell(
         "mkdir elsewhere; cd home; echo new >edited; echo new >added; rm -r deleted folder; ln -s ../elsewhere folder",
@@ -257,19 +281,18 @@ fn a_restore_in_place_asks_first_and_keeps_what_it_displaces() {
     home.site.fails("restore home", "exists");
     home.site.fails("restore home --into / --overwrite", "itself");
     home.site.ok("restore home --path home/deleted");
-    assert!(home.at("deleted").exists() && home.at("added").exists());
+    assert!(home.at("deleted").exists());
+    assert!(home.at("added").exists());
     let writer = fs::File::options().append(true).open(home.at("edited")).unwrap();
     home.site.fails("restore home --overwrite", "in use");
     drop(writer);
 
     let report = home.site.ok("restore home --overwrite");
     assert_same(&home.picture(), &expected);
-    let aside = std::path::Path::new(report["restored"][0]["displaced"]["path"].as_str().unwrap());
-    assert!(picture(aside).keys().eq(["", "/added", "/edited", "/folder"]));
-    assert_eq!(
-        (fs::read_to_string(aside.join("edited")).unwrap().as_str(), home.site.files("elsewhere").len()),
-        ("new\n", 0)
-    );
+    let displaced = std::path::Path::new(report["restored"][0]["displaced"]["path"].as_str().unwrap());
+    assert!(picture(displaced).keys().eq(["", "/added", "/edited", "/folder"]));
+    assert_eq!(fs::read_to_string(displaced.join("edited")).unwrap(), "new\n");
+    assert_eq!(home.site.files("elsewhere").len(), 0);
 }
 
 #[test]

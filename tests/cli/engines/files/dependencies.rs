@@ -1,4 +1,5 @@
-//! Sets of a tree that lack files which other sets have.
+//! A set of a tree depends on other sets for the files that are damaged in it, or that its backup could not read.
+//! These tests check that the commands know of that, and keep the other sets.
 
 use std::fs;
 
@@ -8,9 +9,12 @@ use crate::commands::verify_heal_copy::SECOND_POOL;
 use crate::support::site::damage_object;
 use crate::support::tree::{Home, noise};
 
+/// Returns a tree with the files `f1` to `f3`, whose retention keeps one full.
 fn home() -> Home {
     let home = Home::new("retention = { fulls = 1 }", "");
-    (1..=3).for_each(|number| home.put(&format!("f{number}"), noise(number, 5000)));
+    for number in 1..=3 {
+        home.put(&format!("f{number}"), noise(number, 5000));
+    }
     home
 }
 
@@ -29,7 +33,8 @@ fn the_last_copy_of_a_file_that_has_become_unreadable_is_kept_and_healed() {
     home.backup("full");
     home.shell("chmod 0 home/f1");
     assert_eq!(home.as_nobody("backup home").0, 3);
-    assert_eq!((&home.site.ok("expire")["expired"], media_at_risk(&home).len()), (&json!([]), 2));
+    assert_eq!(home.site.ok("expire")["expired"], json!([]));
+    assert_eq!(media_at_risk(&home).len(), 2);
     fs::remove_file(home.site.path("state/catalog.db")).unwrap();
     home.site.ok("media scan");
     home.site.ok("heal");
@@ -51,7 +56,9 @@ fn two_copies_that_are_damaged_in_different_files_are_both_needed_until_they_are
     damage_object(&home.site.medium(2), "f3.zst");
     home.site.exits(3, "verify");
     assert_eq!(media_at_risk(&home), ["home-0001-full", "home-0002-full"]);
-    media_at_risk(&home).iter().for_each(|label| drop(home.site.exits(1, &format!("media erase {label} --yes"))));
+    for label in media_at_risk(&home) {
+        home.site.exits(1, &format!("media erase {label} --yes"));
+    }
     home.site.ok("heal");
     assert_eq!(home.restored(0, "--without home-0001-full --without home-0002-full"), picture);
 }
@@ -68,9 +75,11 @@ fn a_hold_keeps_the_set_that_lends_a_damaged_file() {
     assert!(home.site.exits(3, "heal")["problems"][0].as_str().unwrap().contains("take a full"));
     home.site.ok("hold 2");
     home.put("f2", "other");
-    let _ = [(); 2].map(|()| home.backup("full"));
+    home.backup("full");
+    home.backup("full");
     home.site.fails("media erase home-0001-full --yes --accept-data-loss", "on hold");
-    assert_eq!((&home.site.ok("expire")["expired"], home.restored(0, "--to set:2")), (&json!([5]), held));
+    assert_eq!(home.site.ok("expire")["expired"], json!([5]));
+    assert_eq!(home.restored(0, "--to set:2"), held);
 }
 
 #[test]
@@ -189,8 +198,9 @@ fn heal_goes_round_a_set_that_cannot_be_copied() {
     home.site.exits(3, "verify");
     let problems = home.site.exits(3, "heal")["problems"].to_string();
     assert_eq!(home.site.run("risk --summary").1[0]["risks"], json!([]));
-    // No full helps an older point.
-    assert!(problems.contains("older points") && !problems.contains("--pool usb"), "{problems}");
+    // A new full would not help an older point, so `heal` must not advise one.
+    assert!(problems.contains("older points"), "{problems}");
+    assert!(!problems.contains("--pool usb"), "{problems}");
 }
 
 #[test]
@@ -212,7 +222,8 @@ fn a_pool_that_lacks_a_damaged_file_is_not_taken_to_restore_alone() {
         assert!(home.site.text("status").contains(finding));
         let healed = home.site.text("heal");
         if healed.contains(finding) {
-            assert!(!has_copy && healed.contains("lastset backup home --pool usb"), "{healed}");
+            assert!(!has_copy, "{healed}");
+            assert!(healed.contains("lastset backup home --pool usb"), "{healed}");
             home.site.ok("backup home --pool usb");
         }
         assert!(!home.site.text("status").contains("alone"));

@@ -1,4 +1,4 @@
-//! File trees.
+//! Tests of the `files` engine, which backs up file trees.
 
 pub mod backup;
 pub mod dependencies;

@@ -4,8 +4,8 @@ use std::fs;
 
 use serde_json::json;
 
-use crate::support::site::{PROGRAM, damage_object};
-use crate::support::tree::{Home, assert_same, noise};
+use crate::support::site::{PROGRAM, damage_object, edit, find};
+use crate::support::tree::{Home, assert_same, noise, picture};
 
 #[test]
 fn find_lists_versions_and_a_path_needs_only_its_own_media() {
@@ -25,10 +25,14 @@ fn find_lists_versions_and_a_path_needs_only_its_own_media() {
 
     for pattern in ["Budget", "*.ods", "docs/*", "-i budget", "docs/Bud"] {
         let found = home.site.ok(&format!("find {pattern}"));
-        let seen: Vec<_> =
-            found.as_array().unwrap().iter().map(|own| json!([own["generation"], own["type"], own["media"]])).collect();
+        let versions: Vec<_> = found
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|version| json!([version["generation"], version["type"], version["media"]]))
+            .collect();
         assert_eq!(
-            json!(seen),
+            json!(versions),
             json!([[1, "file", [labels[0]]], [3, "file", [labels[2], labels[3]]], [5, "deleted", []]]),
             "{pattern}"
         );
@@ -37,14 +41,16 @@ fn find_lists_versions_and_a_path_needs_only_its_own_media() {
     home.site.fails("restore home --path home/docs/Budget.ods --into out", "has no");
 
     home.site.ok(&format!("media mark {} lost", labels[1]));
-    let get = |code: i32, arguments: &str| {
+    for (code, arguments, medium, content) in [
+        (0, "--to gen:3".to_owned(), &labels[2], "three"),
+        (0, format!("--to gen:4 --without {}", labels[3]), &labels[2], "three"),
+        (3, format!("--to gen:3 --without {}", labels[2]), &labels[0], "one"),
+    ] {
         let report = home.restore(code, &format!("--path home/docs --accept-data-loss {arguments}"));
         assert!(!home.out("keep").exists());
-        (report["media"].clone(), fs::read_to_string(home.out("docs/Budget.ods")).unwrap())
-    };
-    assert_eq!(get(0, "--to gen:3"), (json!([labels[2]]), "three".to_owned()));
-    assert_eq!(get(0, &format!("--to gen:4 --without {}", labels[3])), (json!([labels[2]]), "three".to_owned()));
-    assert_eq!(get(3, &format!("--to gen:3 --without {}", labels[2])), (json!([labels[0]]), "one".to_owned()));
+        assert_eq!(report["media"], json!([medium]), "{arguments}");
+        assert_eq!(fs::read_to_string(home.out("docs/Budget.ods")).unwrap(), content, "{arguments}");
+    }
     assert_eq!(
         home.site.ok(&format!("plan home --path home/keep --without {}", labels[3]))["media"],
         json!([labels[0]])
@@ -55,7 +61,9 @@ fn find_lists_versions_and_a_path_needs_only_its_own_media() {
 #[ignore = "needs strace"]
 fn one_file_of_a_spanned_set_is_reached_by_a_seek_on_its_volume() {
     let home = Home::new("", "volume_size = \"30M\"");
-    (0..40).for_each(|number| home.put(&format!("f{number:02}"), noise(number, 1 << 20)));
+    for number in 0..40 {
+        home.put(&format!("f{number:02}"), noise(number, 1 << 20));
+    }
     let media = home.site.ok("backup home")["media"].clone();
     assert_eq!(media.as_array().unwrap().len(), 2);
     fs::remove_file(home.site.path(&format!("media/{}.bkf", media[1].as_str().unwrap()))).unwrap();
@@ -64,43 +72,38 @@ fn one_file_of_a_spanned_set_is_reached_by_a_seek_on_its_volume() {
 
     let mut strace = home.site.program("strace");
     strace.args(["-f", "-o", "trace", "-e", "trace=pread64", "-P"]).arg(home.site.medium(1));
-    assert!(
-        strace
-            .args([PROGRAM, "restore", "home", "--path", "home/f27", "--into", "out"])
-            .output()
-            .unwrap()
-            .status
-            .success()
-    );
+    strace.args([PROGRAM, "restore", "home", "--path", "home/f27", "--into", "out"]);
+    assert!(strace.output().unwrap().status.success());
     let trace = fs::read_to_string(home.site.path("trace")).unwrap();
-    let read: u64 = trace.lines().filter_map(|line| line.rsplit("= ").next()?.parse::<u64>().ok()).sum();
-    assert!((1 << 20..4 << 20).contains(&read), "{read}");
+    let bytes_read: u64 = trace.lines().filter_map(|line| line.rsplit("= ").next()?.parse::<u64>().ok()).sum();
+    assert!((1 << 20..4 << 20).contains(&bytes_read), "{bytes_read}");
     assert!(fs::read(home.out("f27")).unwrap() == noise(27, 1 << 20));
 }
 
 #[test]
 fn damage_costs_one_file_which_another_set_may_have() {
     let home = Home::new("", "");
-    ["early", "late"].iter().for_each(|name| home.put(name, noise(name.len() as u64, 9000)));
+    for name in ["early", "late"] {
+        home.put(name, noise(name.len() as u64, 9000));
+    }
     home.backup("full");
     home.put("fresh", noise(9, 9000));
     let mut expected = home.backup("full");
     damage_object(&home.site.medium(2), "early.zst");
     let report = home.restore(0, "");
-    assert_same(&crate::support::tree::picture(&home.out("")), &expected);
-    assert_eq!(
-        (report["incidents"].as_array().unwrap().len(), &home.site.ok("sets")[1]["state"]),
-        (1, &json!("damaged"))
-    );
+    assert_same(&picture(&home.out("")), &expected);
+    assert_eq!(report["incidents"].as_array().unwrap().len(), 1);
+    assert_eq!(home.site.ok("sets")[1]["state"], "damaged");
     assert_eq!(home.site.ok("plan home")["media"], json!([home.site.label(2), home.site.label(1)]));
 
-    // This time the block that describes it.
-    crate::support::site::edit(&home.site.medium(2), |bytes| {
-        let name = crate::support::site::find(bytes, b"f\0r\0e\0s\0h\0").unwrap() / 1024 * 1024;
-        bytes[name..name + 1024].fill(0);
+    // This time the damage is in the block that describes a file, and no other set has that file.
+    edit(&home.site.medium(2), |bytes| {
+        let block = find(bytes, b"f\0r\0e\0s\0h\0").unwrap() / 1024 * 1024;
+        bytes[block..block + 1024].fill(0);
     });
     let refused = home.restore(1, "");
-    assert!(refused["lost_files"]["files"][0]["path"].as_str().unwrap().ends_with("fresh") && !home.out("").exists());
+    assert!(refused["lost_files"]["files"][0]["path"].as_str().unwrap().ends_with("fresh"));
+    assert!(!home.out("").exists());
     assert_eq!(home.site.exits(3, "plan home")["lost_files"]["count"], 1);
     expected.remove("/fresh");
     assert_same(&home.restored(3, "--accept-data-loss"), &expected);
