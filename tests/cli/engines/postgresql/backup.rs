@@ -12,40 +12,43 @@ fn number(value: &Value) -> u64 {
     value.as_u64().unwrap_or_else(|| panic!("{value}"))
 }
 
-/// Returns the last generation of each step.
-fn two_days(cluster: &Cluster, midday: &str) -> [u64; 5] {
+/// Runs two days of backups and rolls under load, with a new row before each. Returns the last generation of each step.
+fn two_days(cluster: &Cluster, midday: &str) -> Vec<u64> {
     let _load = cluster.load();
-    [("1", "backup shop"), ("2", midday), ("3", "backup shop"), ("4", "roll shop"), ("5", "roll shop")].map(
-        |(value, step)| {
-            cluster.add(value);
-            let report = cluster.site.ok(step);
-            number(if step == "roll shop" { &report["generation"] } else { &report["generations"]["last"] })
-        },
-    )
+    let mut last_generations = Vec::new();
+    for (value, step) in
+        [("1", "backup shop"), ("2", midday), ("3", "backup shop"), ("4", "roll shop"), ("5", "roll shop")]
+    {
+        cluster.add(value);
+        let report = cluster.site.ok(step);
+        let last = if step == "roll shop" { &report["generation"] } else { &report["generations"]["last"] };
+        last_generations.push(number(last));
+    }
+    last_generations
 }
 
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn day_two_under_load_has_three_outcomes() {
-    for (settings, midday, dead, values) in [
+    for (settings, midday, dead_set, values) in [
         ("", "roll shop", 2, "1"),
         ("", "backup shop --type differential", 3, "1 2"),
         ("log_copies = 2", "roll shop", 2, "1 2 3 4 5"),
     ] {
         let cluster = Cluster::new(settings);
-        let ends = two_days(&cluster, midday);
-        let label = cluster.site.label(dead);
-        fs::write(cluster.site.medium(dead), [0; 9000]).unwrap();
+        let last_generations = two_days(&cluster, midday);
+        let label = cluster.site.label(dead_set);
+        fs::write(cluster.site.medium(dead_set), [0; 9000]).unwrap();
         let code = if settings.is_empty() { 3 } else { 0 };
-        let seen =
-            cluster.in_copy(code, "--accept-data-loss", || (cluster.values("out"), cluster.query("out", BALANCED)));
-        assert_eq!(seen, (values.to_owned(), vec!["t".to_owned()]));
+        cluster.in_copy(code, "--accept-data-loss", || {
+            assert_eq!(cluster.values("out"), values);
+            assert_eq!(cluster.query("out", BALANCED), ["t"]);
+        });
         if code == 3 {
             let gap = &cluster.site.exits(3, "plan shop")["gaps"][0];
-            assert_eq!(
-                (number(&gap["first"]), number(&gap["last"]), &gap["media"]),
-                (ends[dead - 2] + 1, ends[2], &json!([label]))
-            );
+            assert_eq!(number(&gap["first"]), last_generations[dead_set - 2] + 1);
+            assert_eq!(number(&gap["last"]), last_generations[2]);
+            assert_eq!(gap["media"], json!([label]));
         }
     }
 }
@@ -58,7 +61,8 @@ fn a_restore_stops_between_two_commits_by_time_or_lsn() {
     cluster.site.ok("backup shop");
     let after_full = cluster.now();
     cluster.add("first");
-    let (between, lsn) = (cluster.now(), cluster.sql("SELECT pg_current_wal_insert_lsn()").concat());
+    let between = cluster.now();
+    let lsn = cluster.sql("SELECT pg_current_wal_insert_lsn()").concat();
     cluster.add("second");
     cluster.site.ok("backup shop");
     let idle = cluster.now();
@@ -72,7 +76,7 @@ fn a_restore_stops_between_two_commits_by_time_or_lsn() {
     }
     assert_eq!(cluster.site.exits(1, "plan shop --to 2020-01-01")["status"], "impossible");
 
-    // With no --mount, and a time inside the segment that the server is still writing.
+    // This restore has no --mount, and its time is inside the segment that the server is still writing.
     cluster.add("third");
     let open = cluster.now();
     cluster.add("fourth");
@@ -97,7 +101,8 @@ fn a_roll_forward_in_place_uses_what_survives_in_pg_wal() {
     fs::remove_dir_all(cluster.site.path("pg/base")).unwrap();
     cluster.site.fails("restore shop", "exists");
     let restored = &cluster.site.ok("restore shop --overwrite --mount")["restored"][0];
-    assert_eq!((cluster.values("pg").as_str(), &restored["mounted"]["timeline"]), ("closed open", &json!(2)));
+    assert_eq!(cluster.values("pg"), "closed open");
+    assert_eq!(restored["mounted"]["timeline"], 2);
     assert!(fs::metadata(format!("{}/pg_wal", restored["displaced"]["path"].as_str().unwrap())).is_ok());
 
     cluster.add("later");
@@ -128,10 +133,8 @@ fn both_timelines_can_be_reached_and_a_stray_misleads_nothing() {
     assert_eq!(cluster.restored(0, ""), "shared abandoned");
 
     cluster.stop("pg", "fast");
-    assert_eq!(
-        site.ok(&format!("restore shop --to {fork} --overwrite --mount"))["restored"][0]["mounted"]["timeline"],
-        3
-    );
+    let report = site.ok(&format!("restore shop --to {fork} --overwrite --mount"));
+    assert_eq!(report["restored"][0]["mounted"]["timeline"], 3);
     cluster.add("new");
     site.ok("backup shop --type incremental");
     for is_rebuilt in [false, true] {
@@ -164,13 +167,16 @@ fn wal_lost_while_nobody_collected_is_an_exact_gap() {
         }
         cluster.sql("CHECKPOINT");
         cluster.sql("CHECKPOINT");
-        let oldest = "SELECT min(('x' || right(name, 8))::bit(32)::int) FROM pg_ls_waldir() WHERE length(name) = 24";
-        let oldest: u64 = cluster.sql(oldest).concat().parse().unwrap();
+        let oldest_segment =
+            "SELECT min(('x' || right(name, 8))::bit(32)::int) FROM pg_ls_waldir() WHERE length(name) = 24";
+        let oldest: u64 = cluster.sql(oldest_segment).concat().parse().unwrap();
         cluster.add("after");
         let text = cluster.site.text("roll shop");
-        assert!(text.contains("WAL was lost") && (is_released || text.contains("invalidated")), "{text}");
+        assert!(text.contains("WAL was lost"), "{text}");
+        assert!(is_released || text.contains("invalidated"), "{text}");
         let gap = &cluster.site.exits(3, "plan shop")["gaps"][0];
-        assert_eq!((number(&gap["first"]), number(&gap["last"])), (collected + 1, oldest - 1));
+        assert_eq!(number(&gap["first"]), collected + 1);
+        assert_eq!(number(&gap["last"]), oldest - 1);
         assert_eq!(cluster.site.fails("backup shop --type incremental", "refused"), -611);
         assert_eq!(cluster.restored(3, "--accept-data-loss"), "kept");
 
@@ -190,11 +196,19 @@ fn heavy_updates_raise_no_1018_and_a_damaged_cold_page_does() {
     cluster.restart("shared_buffers = 1MB");
     let mut writer = cluster.connect("pg");
     std::thread::scope(|scope| {
-        let backups = scope.spawn(|| [(); 3].map(|()| cluster.site.run("backup shop")));
+        let backups = scope.spawn(|| {
+            let mut outcomes = Vec::new();
+            for _ in 0..3 {
+                outcomes.push(cluster.site.run("backup shop"));
+            }
+            outcomes
+        });
         while !backups.is_finished() {
             writer.batch_execute("UPDATE hot SET n = n + 1 WHERE random() < 0.02").unwrap();
         }
-        backups.join().unwrap().iter().for_each(|(code, report)| assert_eq!(*code, 0, "{report}"));
+        for (code, report) in backups.join().unwrap() {
+            assert_eq!(code, 0, "{report}");
+        }
     });
 
     let file = cluster.sql("SELECT pg_relation_filepath('cold')").concat();
@@ -227,22 +241,21 @@ fn tablespaces_from_before_and_after_the_full_restore_beside_the_source_and_in_p
     cluster.sql("UPDATE in_early SET v = 'newer'; UPDATE in_late SET v = 'newer'");
     cluster.sql("CHECKPOINT");
 
-    let files =
+    let checksums =
         || site.program("sh").args(["-c", "find early late -type f | sort | xargs cksum"]).output().unwrap().stdout;
-    let (before, both) =
-        (files(), "SELECT v FROM in_early UNION ALL SELECT v FROM in_late UNION ALL SELECT v FROM scratch");
-    let seen = cluster.in_copy(0, "--no-live-logs", || {
-        let seen = cluster.query("out", both);
+    let before = checksums();
+    let all_rows = "SELECT v FROM in_early UNION ALL SELECT v FROM in_late UNION ALL SELECT v FROM scratch";
+    cluster.in_copy(0, "--no-live-logs", || {
+        assert_eq!(cluster.query("out", all_rows), ["early", "late"]);
         cluster.query("out", "DROP TABLE in_early, in_late");
         cluster.query("out", "CHECKPOINT");
-        seen
     });
-    assert_eq!((seen, files()), (vec!["early".to_owned(), "late".to_owned()], before));
+    assert_eq!(checksums(), before, "the copy has left the source's tablespaces alone");
     site.fails("restore shop --into late/copy", "belongs to the running source");
 
     cluster.stop("pg", "fast");
     site.ok("restore shop --no-live-logs --overwrite --mount");
-    assert_eq!(cluster.sql(both), ["early", "late"]);
+    assert_eq!(cluster.sql(all_rows), ["early", "late"]);
     let locations =
         cluster.sql("SELECT pg_tablespace_location(oid) FROM pg_tablespace WHERE spcname !~ '^pg_' ORDER BY spcname");
     assert_eq!(locations, ["early", "late"].map(|name| site.path(name).display().to_string()));
@@ -260,14 +273,16 @@ fn being_killed_leaves_the_server_out_of_backup_mode() {
     let mut backup = cluster.site.command("backup shop").stdout(Stdio::null()).spawn().unwrap();
     // That is the last query before the files are read.
     wait_until(|| sessions("AND query ~ 'pg_tablespace_location'") == ["1"]);
-    backup.kill().and_then(|()| backup.wait()).unwrap();
+    backup.kill().unwrap();
+    backup.wait().unwrap();
     wait_until(|| sessions("") == ["0"]);
     assert!(
         fs::read_to_string(cluster.site.path("server.log")).unwrap().contains("aborting backup due to backend exiting")
     );
     cluster.add("after");
     cluster.site.ok("backup shop");
-    assert_eq!((cluster.restored(0, "").as_str(), &cluster.site.ok("sets")[0]["state"]), ("after", &json!("failed")));
+    assert_eq!(cluster.restored(0, ""), "after");
+    assert_eq!(cluster.site.ok("sets")[0]["state"], "failed");
 }
 
 #[test]

@@ -1,9 +1,10 @@
-//! WAL that is all there, and that no server can replay.
+//! Breaks in the WAL: places that no server can replay past, although no segment is missing.
 
 use crate::engines::conformance::Subject;
 use crate::support::cluster::Cluster;
 use crate::support::replicas::{pair, warnings};
 
+/// Loads rows while the server runs with `wal_level = minimal`, and then goes back to `replica`.
 fn load_under_minimal(cluster: &Cluster, rows: u32) {
     // The server does not start at that level with a slot.
     cluster.site.ok("release shop");
@@ -17,7 +18,7 @@ fn load_under_minimal(cluster: &Cluster, rows: u32) {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_spell_of_minimal_wal_ends_the_chain_until_the_next_full() {
-    // The spell is within one segment, and then across several.
+    // The minimal WAL lies within one segment in the first case, and spans several in the second.
     for rows in [1, 50_000] {
         let cluster = Cluster::new("");
         let site = &cluster.site;
@@ -113,7 +114,8 @@ fn a_server_that_was_put_back_behind_the_last_roll_gets_advice_that_works() {
     cluster.site.shell("rm -r pg; mv old pg");
     cluster.start("pg");
     let hint = cluster.site.exits(1, "roll shop")["error"]["hint"].to_string();
-    assert!(hint.contains("standby.signal") && hint.contains("pg_ctl promote"), "{hint}");
+    assert!(hint.contains("standby.signal"), "{hint}");
+    assert!(hint.contains("pg_ctl promote"), "{hint}");
 
     cluster.begin_timeline();
     cluster.add("2");
@@ -124,7 +126,7 @@ fn a_server_that_was_put_back_behind_the_last_roll_gets_advice_that_works() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_timeline_that_a_server_began_after_it_was_put_back_is_not_joined_to_the_other_history() {
-    // The server's own copy of the last segment shows it, and without that the roll that was refused.
+    // The server's own copy of the last segment shows that it was put back. Without that copy, the refused roll does.
     for keeps_its_wal in [true, false] {
         let cluster = Cluster::new("");
         let site = &cluster.site;

@@ -8,6 +8,16 @@ fn is_read_only(cluster: &Cluster, folder: &str) -> bool {
     cluster.query(folder, "SELECT pg_is_in_recovery()") == ["t"]
 }
 
+/// Adds the rows 1, 2 and 3, and returns the time after each.
+fn add_three_rows(cluster: &Cluster) -> Vec<String> {
+    let mut times = Vec::new();
+    for value in ["1", "2", "3"] {
+        cluster.add(value);
+        times.push(cluster.now());
+    }
+    times
+}
+
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_paused_restore_can_be_looked_at_and_then_be_redone_or_promoted() {
@@ -15,10 +25,7 @@ fn a_paused_restore_can_be_looked_at_and_then_be_redone_or_promoted() {
     let site = &cluster.site;
     cluster.restart("hot_standby = off\nlogging_collector = on\nlog_destination = csvlog");
     site.ok("backup shop");
-    let times = ["1", "2", "3"].map(|value| {
-        cluster.add(value);
-        cluster.now()
-    });
+    let times = add_three_rows(&cluster);
     cluster.stop("pg", "fast");
     site.ok(&format!("restore shop --overwrite --mount --pause --to {}", times[0]));
     assert_eq!(cluster.sql("SELECT pg_get_wal_replay_pause_state() || v FROM t"), ["paused1"]);
@@ -47,7 +54,8 @@ fn a_standby_streams_from_the_source_and_can_take_over() {
     site.ok("restore shop --standby --into out --mount");
     cluster.add("3");
     cluster.catch_up("out", "pg");
-    assert!(is_read_only(&cluster, "out") && cluster.values("out") == "1 2 3");
+    assert!(is_read_only(&cluster, "out"));
+    assert_eq!(cluster.values("out"), "1 2 3");
 
     cluster.stop("out", "immediate");
     cluster.add("4");
@@ -90,7 +98,7 @@ fn a_standby_that_cannot_stream_says_so() {
     cluster.churn("pg");
     site.ok("roll shop");
     cluster.churn("pg");
-    // As on another machine, which knows only the media.
+    // The restore runs as if on another machine, which knows only the media.
     site.shell("rm -r state");
     site.ok("media scan");
     let report = site.exits(1, "restore shop --standby --into out --mount");
@@ -151,14 +159,16 @@ fn a_standby_finds_its_timeline_beyond_an_abandoned_one() {
 #[ignore = "needs PostgreSQL"]
 fn a_standby_is_not_waited_for_whatever_keeps_it_from_streaming() {
     let cluster = Cluster::new("");
-    // Its WAL receiver is a library, so it fails before it has asked the primary anything.
+    // The standby's WAL receiver is a library, so it fails before it has asked the primary anything.
     cluster.restart("dynamic_library_path = '/nowhere'");
     cluster.site.ok("backup shop");
     let mut restore = cluster.site.program("timeout");
     restore.args(["60", &program()]).args("restore shop --standby --into out --mount --json".split(' '));
     let (code, report) = parse(&restore.output().unwrap());
     let message = report["error"]["message"].to_string();
-    assert!(code == 1 && message.contains("does not stream") && message.contains("libpqwalreceiver"), "{report:#}");
+    assert_eq!(code, 1, "{report:#}");
+    assert!(message.contains("does not stream"), "{report:#}");
+    assert!(message.contains("libpqwalreceiver"), "{report:#}");
 }
 
 #[test]
@@ -170,10 +180,7 @@ fn a_second_try_after_a_pause_still_knows_where_a_new_tablespace_was() {
     site.shell("mkdir space; chown --reference pg space");
     cluster.sql(&format!("CREATE TABLESPACE space LOCATION '{}'", site.path("space").display()));
     cluster.sql("ALTER TABLE t SET TABLESPACE space");
-    let times = ["1", "2", "3"].map(|value| {
-        cluster.add(value);
-        cluster.now()
-    });
+    let times = add_three_rows(&cluster);
     let map = format!("--tablespace-map {}=moved", site.path("space").display());
     for (time, values) in times.iter().zip(["1", "1 2"]) {
         cluster.stop("pg", "fast");

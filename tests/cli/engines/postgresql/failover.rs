@@ -4,7 +4,7 @@ use std::fs;
 
 use crate::support::cluster::{BALANCED, Cluster};
 use crate::support::replicas::{pair, warnings};
-use crate::support::site::{Site, edit};
+use crate::support::site::{Site, edit, program};
 
 #[test]
 #[ignore = "needs PostgreSQL"]
@@ -48,15 +48,7 @@ fn init_does_not_take_a_standby_s_directory_for_having_the_primary_s_path() {
     let fresh = Site::empty();
     let script = "mount --bind \"$1/b\" \"$1/pg\" && \"$0\" init --postgres \"$2\"";
     let mut command = fresh.program("unshare");
-    command.args([
-        "--mount",
-        "sh",
-        "-c",
-        script,
-        &crate::support::site::program(),
-        &cluster.host("pg"),
-        &cluster.url("postgres"),
-    ]);
+    command.args(["--mount", "sh", "-c", script, &program(), &cluster.host("pg"), &cluster.url("postgres")]);
     assert!(command.output().unwrap().status.success());
     assert!(!fs::read_to_string(fresh.path("lastset.toml")).unwrap().contains("data_dir"));
 }
@@ -100,8 +92,9 @@ fn a_url_with_both_hosts_follows_two_failovers_with_no_new_full() {
     cluster.fail_over("pg", "b");
     cluster.add_to("b", "3");
     cluster.churn("b");
-    let said = warnings(&cluster.site.ok("backup shop --type incremental"));
-    assert!(said.contains("not kept up on every host") && !said.contains("was gone"), "{said}");
+    let warned = warnings(&cluster.site.ok("backup shop --type incremental"));
+    assert!(warned.contains("not kept up on every host"), "{warned}");
+    assert!(!warned.contains("was gone"), "{warned}");
 
     cluster.add_standby("pg", "b");
     assert_eq!(warnings(&cluster.site.ok("roll shop")), "");
@@ -116,8 +109,8 @@ fn a_url_with_both_hosts_follows_two_failovers_with_no_new_full() {
     // The demoted primary's slot moves on too, or its disk would fill.
     cluster.catch_up("b", "pg");
     cluster.site.ok("roll shop");
-    let held = "SELECT pg_last_wal_replay_lsn() - restart_lsn < 2 ^ 20 FROM pg_replication_slots";
-    assert_eq!(cluster.query("b", held), ["t"]);
+    let slot_has_advanced = "SELECT pg_last_wal_replay_lsn() - restart_lsn < 2 ^ 20 FROM pg_replication_slots";
+    assert_eq!(cluster.query("b", slot_has_advanced), ["t"]);
     assert_eq!(cluster.site.ok("release shop")["released"], "the slot lastset_shop on 2 servers");
 }
 
@@ -178,7 +171,8 @@ fn a_full_fails_if_its_standby_is_promoted_meanwhile() {
     read_fulls_from_standby(&cluster, "data_dir = 'b'");
     let file = cluster.file_of("t").replacen("pg", "b", 1);
     let (code, report) = cluster.interrupted("backup shop", &file, || cluster.promote("b"));
-    assert!(code == 1 && report["error"]["message"].to_string().contains("left the primary's timeline"), "{report:#}");
+    assert_eq!(code, 1, "{report:#}");
+    assert!(report["error"]["message"].to_string().contains("left the primary's timeline"), "{report:#}");
 }
 
 #[test]
@@ -187,13 +181,14 @@ fn a_standby_without_checksums_gives_no_pages_to_a_base_with_them() {
     let cluster = pair(&["pg", "b"], "");
     read_fulls_from_standby(&cluster, "");
     cluster.stop("b", "fast");
-    let has_sign_of_char = cluster.sql("SELECT current_setting('server_version_num')::int >= 180000") == ["t"];
-    // The newer servers come without pg_checksums. Between the checksums' version and the CRC there is a nonce of 32
-    // bytes, and from version 18 on one more field.
+    let has_char_signedness_field = cluster.sql("SELECT current_setting('server_version_num')::int >= 180000") == ["t"];
+    // The newer servers come without pg_checksums, so the test edits pg_control. Between the checksum version and the
+    // CRC there is a nonce of 32 bytes, and from version 18 on one more field.
     edit(&cluster.site.path("b/global/pg_control"), |bytes| {
         let is_crc = |at: &usize| crc32c::crc32c(&bytes[..*at]).to_ne_bytes() == bytes[*at..*at + 4];
         let crc = (256..512).step_by(4).find(is_crc).unwrap();
-        bytes[crc - if has_sign_of_char { 40 } else { 36 }] = 0;
+        let checksum_version = crc - if has_char_signedness_field { 40 } else { 36 };
+        bytes[checksum_version] = 0;
         let sum = crc32c::crc32c(&bytes[..crc]);
         bytes[crc..crc + 4].copy_from_slice(&sum.to_ne_bytes());
     });

@@ -11,7 +11,7 @@ use crate::support::cluster::{Cluster, program};
 use crate::support::replicas::{pair, warnings};
 use crate::support::site::{parse, wait_until};
 
-/// The server as process 1 of namespaces of its own.
+/// A server that runs as process 1 in its own PID and IPC namespaces.
 struct Container(Child);
 
 impl Container {
@@ -30,11 +30,13 @@ impl Container {
 
 impl Drop for Container {
     fn drop(&mut self) {
-        let _ = self.0.kill().and_then(|()| self.0.wait());
+        if self.0.kill().is_ok() {
+            let _ = self.0.wait();
+        }
     }
 }
 
-/// A restore in place by a lastset that sees only the processes of its own container.
+/// Restores in place from new namespaces, where lastset sees only the processes of its own container.
 fn restore_from_container(cluster: &Cluster, namespaces: &str) -> (i32, Value) {
     let mut command = cluster.site.program("unshare");
     command.args(namespaces.split(' ')).args(["--fork", "--mount-proc", &crate::support::site::program()]);
@@ -43,7 +45,8 @@ fn restore_from_container(cluster: &Cluster, namespaces: &str) -> (i32, Value) {
 
 #[track_caller]
 fn assert_refused((code, report): (i32, Value), words: &str) {
-    assert!(code == 1 && report["error"]["message"].as_str().unwrap().contains(words), "{report:#}");
+    assert_eq!(code, 1, "{report:#}");
+    assert!(report["error"]["message"].as_str().unwrap().contains(words), "{report:#}");
 }
 
 fn backed_up() -> Cluster {
@@ -65,7 +68,9 @@ fn a_server_in_a_container_is_seen_from_the_host_and_suspected_from_another_cont
     drop(container);
     wait_until(|| Client::connect(&cluster.url("postgres"), NoTls).is_err());
     let (_, report) = restore_from_container(&cluster, "--pid --ipc");
-    cluster.site.shell(report["error"]["hint"].as_str().unwrap().split_once("anywhere: ").unwrap().1);
+    let hint = report["error"]["hint"].as_str().unwrap();
+    let (_, advised_command) = hint.split_once("anywhere: ").unwrap();
+    cluster.site.shell(advised_command);
     assert_eq!(restore_from_container(&cluster, "--pid --ipc").0, 0);
     cluster.site.shell("rm .s.PGSQL.*");
     cluster.start("pg");
@@ -89,8 +94,9 @@ fn the_lock_file_of_a_server_that_was_killed_is_no_obstacle() {
     let cluster = backed_up();
     cluster.add("2");
     let lock = fs::read_to_string(cluster.site.path("pg/postmaster.pid")).unwrap();
-    kill_process(Pid::from_raw(lock.lines().next().unwrap().parse().unwrap()).unwrap(), Signal::KILL).unwrap();
-    // Its other processes take a moment to notice.
+    let postmaster = lock.lines().next().unwrap().parse().unwrap();
+    kill_process(Pid::from_raw(postmaster).unwrap(), Signal::KILL).unwrap();
+    // The server's other processes take a moment to notice.
     wait_until(|| restore_from_container(&cluster, "--pid").0 == 0);
     cluster.site.shell("rm .s.PGSQL.*");
     cluster.start("pg");
@@ -106,8 +112,9 @@ fn a_host_that_may_be_the_primary_and_cannot_be_asked_is_pointed_out() {
     assert_eq!(warnings(&cluster.site.ok("restore shop --overwrite")), "");
     cluster.site.shell("echo 'local all all reject' >b/pg_hba.conf");
     cluster.tool("pg_ctl", "start -w -s -D b -l server.log");
-    let said = warnings(&cluster.site.ok("restore shop --overwrite"));
-    assert!(said.contains("b.sock") && said.contains("second primary"), "{said}");
+    let warned = warnings(&cluster.site.ok("restore shop --overwrite"));
+    assert!(warned.contains("b.sock"), "{warned}");
+    assert!(warned.contains("second primary"), "{warned}");
 }
 
 #[test]

@@ -17,7 +17,7 @@ struct Mount<'a> {
 }
 
 impl<'a> Mount<'a> {
-    /// What the folder holds is moved onto it.
+    /// Mounts a tmpfs on the folder, and moves the folder's contents onto it.
     fn new(cluster: &'a Cluster, folder: &'static str) -> Self {
         cluster.site.shell(&format!(
             "mkdir -p {folder}; mv {folder} moving; mkdir {folder}; mount -t tmpfs none {folder}; cp -a moving/. {folder}; rm -r moving"
@@ -26,7 +26,7 @@ impl<'a> Mount<'a> {
         Self { cluster, folder }
     }
 
-    fn is_in_use(&self) -> bool {
+    fn is_mounted(&self) -> bool {
         self.cluster.site.program("mountpoint").args(["-q", self.folder]).status().unwrap().success()
     }
 }
@@ -41,7 +41,7 @@ fn absolute(cluster: &Cluster, folder: &str) -> String {
     cluster.site.path(folder).display().to_string()
 }
 
-/// One tablespace from before the full and one from after it, and a last row that is in no backup.
+/// Creates one tablespace before a full and one before an incremental. Then it makes changes that are in no backup.
 fn back_up_with_tablespaces(cluster: &Cluster, early: &str, late: &str) {
     for (name, folder, kind) in [("early", early, "full"), ("late", late, "incremental")] {
         fs::create_dir_all(cluster.site.path(folder)).unwrap();
@@ -57,8 +57,8 @@ fn back_up_with_tablespaces(cluster: &Cluster, early: &str, late: &str) {
 #[track_caller]
 fn assert_displaced_has(cluster: &Cluster, report: &Value, sql: &str, rows: &[&str]) {
     cluster.stop("pg", "fast");
-    std::os::unix::fs::symlink(report["restored"][0]["displaced"]["path"].as_str().unwrap(), cluster.site.path("old"))
-        .unwrap();
+    let displaced = report["restored"][0]["displaced"]["path"].as_str().unwrap();
+    std::os::unix::fs::symlink(displaced, cluster.site.path("old")).unwrap();
     cluster.start("old");
     assert_eq!(cluster.query("old", sql), rows);
     cluster.stop("old", "immediate");
@@ -81,7 +81,7 @@ fn tablespaces_inside_the_data_directory_come_back_there() {
         let report = cluster.site.ok("restore shop --no-live-logs --overwrite --mount");
         assert_eq!(cluster.sql(ALL_ROWS), ["early", "late"]);
         assert_eq!(cluster.sql(LOCATIONS), [early, late].map(|folder| absolute(&cluster, folder)));
-        assert!(mount.is_in_use());
+        assert!(mount.is_mounted());
         assert_displaced_has(&cluster, &report, ALL_ROWS, &["newer"; 3]);
     }
 }
@@ -90,7 +90,7 @@ fn tablespaces_inside_the_data_directory_come_back_there() {
 #[ignore = "needs PostgreSQL and root"]
 fn a_base_that_has_an_inner_tablespace_twice_is_restored_onto_an_empty_disk() {
     let cluster = Cluster::new("");
-    // Under another path lastset does not see that it is inside, and stores it as version 0.1.0 did.
+    // The link hides that the tablespace is inside the data directory, so lastset stores it twice, as 0.1.0 did.
     cluster.site.shell("ln -s pg alias.d");
     back_up_with_tablespaces(&cluster, "alias.d/early", "alias.d/late");
     cluster.stop("pg", "fast");
@@ -120,8 +120,10 @@ fn pg_wal_stays_on_its_own_disk() {
 
         let report = site.ok(&format!("restore shop --overwrite --mount --to {between}"));
         assert!(notes(&report).contains("pg_wal stays on its own disk"), "{report:#}");
-        assert_eq!((cluster.values("pg").as_str(), site.path("pg/pg_wal").is_symlink()), ("1", is_link));
-        assert!(mount.is_in_use() && site.files(mount.folder).contains(&"00000002.history".to_owned()));
+        assert_eq!(cluster.values("pg"), "1");
+        assert_eq!(site.path("pg/pg_wal").is_symlink(), is_link);
+        assert!(mount.is_mounted());
+        assert!(site.files(mount.folder).contains(&"00000002.history".to_owned()));
         assert_displaced_has(&cluster, &report, "SELECT v FROM t", &["1", "2"]);
 
         // A machine that has been set up anew has only the empty disk.
@@ -129,7 +131,8 @@ fn pg_wal_stays_on_its_own_disk() {
             "find pg/pg_wal/ -mindepth 1 -delete; find pg -mindepth 1 -maxdepth 1 ! -name pg_wal -exec rm -r {} +",
         );
         site.ok("restore shop --mount");
-        assert!(cluster.values("pg") == "1" && site.files(mount.folder).contains(&"00000003.history".to_owned()));
+        assert_eq!(cluster.values("pg"), "1");
+        assert!(site.files(mount.folder).contains(&"00000003.history".to_owned()));
     }
 }
 
@@ -146,9 +149,8 @@ fn a_link_that_cannot_be_kept_is_named_and_what_it_leads_to_is_left_alone() {
 
     // The link of this copy leads to the running server's WAL.
     assert!(notes(&site.ok("restore shop --into out --overwrite")).contains("pg_wal was a link"));
-    assert!(
-        !site.path("out/pg_wal").is_symlink() && site.files("wal").iter().all(|name| !name.starts_with(".lastset"))
-    );
+    assert!(!site.path("out/pg_wal").is_symlink());
+    assert!(site.files("wal").iter().all(|name| !name.starts_with(".lastset")));
 
     cluster.stop("pg", "fast");
     site.shell("rm -r wal");
@@ -184,7 +186,7 @@ fn tablespaces_go_where_they_are_mapped_to() {
     let site = &cluster.site;
     back_up_with_tablespaces(&cluster, "early", "late");
     let map = |old: &str, new: &str| format!(" --tablespace-map {}={new}", absolute(&cluster, old));
-    // A longer path than the one in the WAL record, on another disk.
+    // The new path of `late` is longer than the one in the WAL record, and is on another disk.
     let _mount = Mount::new(&cluster, "disk");
     let both = map("early", "new-early") + &map("late", "disk/a/much/longer\\=path");
     cluster.in_copy(0, &format!("--no-live-logs{both}"), || {

@@ -1,4 +1,4 @@
-//! PostgreSQL, on real servers.
+//! Tests of the PostgreSQL engine, on real servers.
 
 pub mod backup;
 pub mod breaks;

@@ -6,9 +6,9 @@ use serde_json::Value;
 
 use crate::support::cluster::Cluster;
 use crate::support::replicas::warnings;
-use crate::support::site::{edit, parse};
+use crate::support::site::{edit, parse, program};
 
-/// With table `t` on disk, and nothing that would write it again. Returns its file too.
+/// Returns a cluster whose table `t` is on disk and will not be written again, and the path of that table's file.
 fn at_rest() -> (Cluster, String) {
     let cluster = Cluster::new("");
     cluster.sql("ALTER TABLE t SET (autovacuum_enabled = off)");
@@ -21,7 +21,8 @@ fn at_rest() -> (Cluster, String) {
 
 #[track_caller]
 fn assert_bad_page((code, report): (i32, Value)) {
-    assert_eq!((code, report["error"]["code"].as_i64()), (1, Some(-1018)), "{report:#}");
+    assert_eq!(code, 1, "{report:#}");
+    assert_eq!(report["error"]["code"], -1018, "{report:#}");
 }
 
 #[test]
@@ -39,7 +40,7 @@ fn a_page_that_is_misread_once_is_stored_as_it_was_read_again() {
         "inject=read:poke_exit=@arg2=ffffffffffffffffffff:when=1",
         "-P",
     ]);
-    backup.arg(cluster.site.path(&file)).args([&crate::support::site::program(), "backup", "shop", "--json"]);
+    backup.arg(cluster.site.path(&file)).args([&program(), "backup", "shop", "--json"]);
     assert_eq!(parse(&backup.output().unwrap()).0, 0);
     assert!(fs::read_to_string(cluster.site.path("trace")).unwrap().contains("INJECTED"));
     assert_eq!(cluster.restored(0, ""), "1");
@@ -84,8 +85,9 @@ fn a_bad_page_of_a_map_is_a_warning() {
         edit(&cluster.site.path(&format!("{file}_{fork}")), |bytes| bytes[5000] ^= 1);
     }
     cluster.start("pg");
-    let said = warnings(&cluster.site.ok("backup shop"));
-    assert!(said.contains("_fsm, block 0") && said.contains("_vm, block 0"), "{said}");
+    let warned = warnings(&cluster.site.ok("backup shop"));
+    assert!(warned.contains("_fsm, block 0"), "{warned}");
+    assert!(warned.contains("_vm, block 0"), "{warned}");
     let values = cluster.in_copy(0, "", || {
         cluster.add_to("out", "2");
         cluster.query("out", "VACUUM t");
@@ -99,7 +101,8 @@ fn a_bad_page_of_a_map_is_a_warning() {
 #[ignore = "needs PostgreSQL"]
 fn files_that_change_size_after_the_listing_are_stored_whole() {
     let (cluster, _) = at_rest();
-    // The first is read first, and is too large for the reading to have got beyond it.
+    // Each file has a size before and a size after the listing. The backup reads `0-first` first, and that file is so
+    // large that the backup has not reached the others when they change.
     let sizes = [
         ("0-first", 60 << 20, 60 << 20),
         ("grows", 10, 5 << 20),
@@ -108,9 +111,13 @@ fn files_that_change_size_after_the_listing_are_stored_whole() {
         ("stays-large", 5 << 20, 6 << 20),
     ];
     let put = |name: &str, size: usize| fs::write(cluster.site.path("pg").join(name), vec![b'x'; size]).unwrap();
-    sizes.iter().for_each(|(name, before, _)| put(name, *before));
+    for (name, before, _) in sizes {
+        put(name, before);
+    }
     let (code, report) = cluster.interrupted("backup shop", "pg/0-first", || {
-        sizes[1..].iter().for_each(|(name, _, after)| put(name, *after));
+        for (name, _, after) in &sizes[1..] {
+            put(name, *after);
+        }
         cluster.sql("ALTER SYSTEM SET work_mem = '77MB'");
         cluster.sql("INSERT INTO t (v) SELECT 'more' FROM generate_series(1, 5000)");
         cluster.sql("CHECKPOINT");

@@ -11,6 +11,7 @@ fn put_back_after(types: &[&str]) -> Cluster {
     put_back_after_start(types, |cluster| cluster.start("pg"))
 }
 
+/// Does the same as [`put_back_after`], but calls `start` to start the server for the backups to `usb`.
 fn put_back_after_start(types: &[&str], start: impl Fn(&Cluster)) -> Cluster {
     let mut cluster = Cluster::new("");
     edit(&cluster.site.path("lastset.toml"), |bytes| bytes.extend(SECOND_POOL.bytes()));
@@ -44,7 +45,7 @@ fn a_clash_is_noticed_on_a_timeline_that_a_set_has_left() {
     cluster.site.ok("backup shop --pool disk --type incremental");
     cluster.site.shell("mv away usb");
 
-    // The last two are bare machines, which meet the pools in either order.
+    // The last two cases are machines with no state folder, which scan the pools in either order.
     for (script, first_pool) in [("", "usb"), ("rm -r state", "usb"), ("rm -r state", "disk")] {
         eprintln!("`{script}` {first_pool}");
         let site = &cluster.site;
@@ -65,7 +66,9 @@ fn a_clash_is_noticed_on_a_timeline_that_a_set_has_left() {
 #[ignore = "needs PostgreSQL"]
 fn a_server_that_is_behind_the_catalog_gets_no_full_until_it_has_a_timeline_of_its_own() {
     for lost_media in ["", "rm usb/*incremental*"] {
-        let mut cluster = put_back_after(&[&["incremental"; 6][..], &["full"]].concat());
+        let mut types = vec!["incremental"; 6];
+        types.push("full");
+        let mut cluster = put_back_after(&types);
         let before = cluster.change();
         cluster.site.ok("backup shop --pool disk --type incremental");
         cluster.site.shell("mv away usb");

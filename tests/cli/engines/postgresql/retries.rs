@@ -1,4 +1,4 @@
-//! A bad day with PostgreSQL: second tries, interrupted restores and lost state.
+//! PostgreSQL restores that are repeated or interrupted, and backups after the state folder is lost.
 
 use std::fs;
 
@@ -17,10 +17,12 @@ fn kill_at_rename(cluster: &Cluster, victim: &str, arguments: &str) {
         .args(arguments.split(' '))
         .output()
         .unwrap();
-    assert!(!killed.status.success() && !site.path("pg/global").exists(), "{killed:?}");
+    assert!(!killed.status.success(), "{killed:?}");
+    assert!(!site.path("pg/global").exists(), "{killed:?}");
 }
 
-fn in_place(cluster: &Cluster, arguments: &str) -> String {
+/// Restores in place, starts the server, and returns the values in its table.
+fn restored_in_place(cluster: &Cluster, arguments: &str) -> String {
     cluster.site.ok(&format!("restore shop --overwrite --mount {arguments}"));
     cluster.values("pg")
 }
@@ -35,9 +37,11 @@ fn a_time_before_drop_database_brings_it_back() {
     let before = cluster.now();
     cluster.sql("DROP DATABASE doomed");
     cluster.site.ok("roll shop");
-    let state = "SELECT datconnlimit = -1 AND pg_database_size(oid) > 0 FROM pg_database WHERE datname = 'doomed'";
-    let seen = cluster.in_copy(0, &format!("--to {before}"), || (cluster.values("out"), cluster.query("out", state)));
-    assert_eq!(seen, ("kept".to_owned(), vec!["t".to_owned()]));
+    let is_intact = "SELECT datconnlimit = -1 AND pg_database_size(oid) > 0 FROM pg_database WHERE datname = 'doomed'";
+    cluster.in_copy(0, &format!("--to {before}"), || {
+        assert_eq!(cluster.values("out"), "kept");
+        assert_eq!(cluster.query("out", is_intact), ["t"]);
+    });
 }
 
 #[test]
@@ -54,13 +58,13 @@ fn what_was_only_in_pg_wal_serves_every_later_try() {
     cluster.stop("pg", "immediate");
     cluster.site.ok(&format!("restore shop --overwrite --to {early}"));
     assert_eq!(cluster.restored(0, ""), "1 2 3");
-    assert_eq!(in_place(&cluster, &format!("--to {early}")), "1");
+    assert_eq!(restored_in_place(&cluster, &format!("--to {early}")), "1");
 
     cluster.add("4");
     let second = cluster.now();
     cluster.add("5");
     cluster.stop("pg", "fast");
-    assert_eq!(in_place(&cluster, &format!("--to {second}")), "1 4");
+    assert_eq!(restored_in_place(&cluster, &format!("--to {second}")), "1 4");
     cluster.add("6");
     cluster.site.ok("backup shop --type incremental");
     for (target, values) in [
@@ -92,10 +96,11 @@ fn a_displaced_cluster_can_be_put_back_and_backed_up() {
 #[test]
 #[ignore = "needs PostgreSQL and strace"]
 fn a_swap_that_is_killed_is_finished_with_nothing_lost() {
-    // While the old cluster leaves, and while the new one arrives.
+    // The restore is killed while it moves the old cluster out, or while it moves the new one in.
     for victim in ["pg/postgresql.conf", "state/staging/shop/staged-bases/set-1-item-0/postgresql.conf"] {
         let cluster = Cluster::new("");
-        let (site, home) = (&cluster.site, cluster.site.path("home"));
+        let site = &cluster.site;
+        let home = site.path("home");
         fs::create_dir(&home).unwrap();
         cluster.give(&home);
         cluster.sql(&format!("CREATE TABLESPACE home LOCATION '{}'", home.display()));
@@ -138,7 +143,7 @@ fn a_prepared_transaction_survives_a_roll_forward() {
     cluster.site.ok("backup shop");
     cluster.sql("BEGIN; INSERT INTO t (v) VALUES ('prepared'); PREPARE TRANSACTION 'p'");
     cluster.stop("pg", "immediate");
-    assert_eq!(in_place(&cluster, ""), "");
+    assert_eq!(restored_in_place(&cluster, ""), "");
     cluster.sql("COMMIT PREPARED 'p'");
     assert_eq!(cluster.values("pg"), "prepared");
 }
@@ -149,14 +154,15 @@ fn a_plan_says_when_the_wal_ends_early() {
     let cluster = Cluster::new("");
     cluster.site.ok("backup shop");
     cluster.add("1");
-    let place = "SELECT file_name || ' ' || file_offset FROM pg_walfile_name_offset(pg_current_wal_insert_lsn())";
-    let place = cluster.sql(place).concat();
+    let segment_and_offset =
+        "SELECT file_name || ' ' || file_offset FROM pg_walfile_name_offset(pg_current_wal_insert_lsn())";
+    let position = cluster.sql(segment_and_offset).concat();
     cluster.sql("CREATE TABLE filler AS SELECT generate_series(1, 1000)");
     cluster.stop("pg", "fast");
     assert!(cluster.site.exits(3, "plan shop --to 2099-01-01")["cutoff"]["time"].is_string());
     assert!(!cluster.site.text("plan shop").contains("left out"));
 
-    let (name, offset) = place.split_once(' ').unwrap();
+    let (name, offset) = position.split_once(' ').unwrap();
     let offset: usize = offset.parse().unwrap();
     edit(&cluster.site.path("pg/pg_wal").join(name), |bytes| bytes[offset + 20] ^= 0x55);
     assert!(cluster.site.text("plan shop").contains("later commits are left out"));
@@ -171,7 +177,7 @@ fn a_base_serves_the_timeline_that_begins_right_after_it() {
     let after_full = cluster.now();
     cluster.add("undone");
     cluster.stop("pg", "fast");
-    assert_eq!(in_place(&cluster, &format!("--to {after_full}")), "1");
+    assert_eq!(restored_in_place(&cluster, &format!("--to {after_full}")), "1");
     cluster.add("2");
     cluster.site.ok("roll shop");
     assert_eq!(cluster.restored(0, "--set 1 --last-backup-set"), "1 2");

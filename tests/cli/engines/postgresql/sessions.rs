@@ -7,7 +7,7 @@ use postgres::{Client, NoTls, SimpleQueryMessage};
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::support::cluster::{Cluster, PORT};
-use crate::support::site::wait_until;
+use crate::support::site::{edit, wait_until};
 
 /// PgBouncer in front of a cluster, with the source's url leading to it.
 struct Pooler {
@@ -35,7 +35,8 @@ impl Pooler {
         Self { process, url }
     }
 
-    fn ask(&self, sql: &str) -> String {
+    /// Runs SQL through the pooler, and returns the first value of the result, or an empty string.
+    fn query(&self, sql: &str) -> String {
         let messages = Client::connect(&self.url, NoTls).unwrap().simple_query(sql).unwrap();
         let first = |message: &SimpleQueryMessage| match message {
             SimpleQueryMessage::Row(row) => row.get(0).map(str::to_owned),
@@ -47,7 +48,9 @@ impl Pooler {
 
 impl Drop for Pooler {
     fn drop(&mut self) {
-        let _ = self.process.kill().and_then(|()| self.process.wait());
+        if self.process.kill().is_ok() {
+            let _ = self.process.wait();
+        }
     }
 }
 
@@ -63,20 +66,20 @@ fn a_pooled_session_goes_back_to_the_application_as_it_was() {
         cluster.add("1");
         cluster.sql("ALTER ROLE postgres SET statement_timeout = '100s'");
         let pooler = Pooler::start(&cluster, mode, 1);
-        let before = pooler.ask(SESSION_STATE);
+        let before = pooler.query(SESSION_STATE);
         cluster.site.ok("backup shop");
-        assert_eq!(pooler.ask(SESSION_STATE), before);
+        assert_eq!(pooler.query(SESSION_STATE), before);
 
         // A backup that fails must not leave its session in backup mode, where the next could not begin.
         let file = cluster.file_of("t");
-        let spoil = || crate::support::site::edit(&cluster.site.path(&file), |bytes| bytes[8000] ^= 1);
+        let flip_bit = || edit(&cluster.site.path(&file), |bytes| bytes[8000] ^= 1);
         cluster.sql("VACUUM FREEZE t");
         cluster.sql("CHECKPOINT");
-        spoil();
+        flip_bit();
         assert_eq!(cluster.site.fails("backup shop", "fails its check"), -1018);
-        spoil();
+        flip_bit();
         cluster.site.ok("backup shop");
-        assert_eq!(pooler.ask(SESSION_STATE), before);
+        assert_eq!(pooler.query(SESSION_STATE), before);
         assert_eq!(cluster.restored(0, "--no-live-logs"), "1");
     }
 }
@@ -86,10 +89,13 @@ fn a_pooled_session_goes_back_to_the_application_as_it_was() {
 fn a_backup_keeps_its_session_while_the_application_uses_the_pool() {
     let cluster = Cluster::new("");
     let pooler = Pooler::start(&cluster, "transaction", 3);
-    let mut others = [(); 2].map(|()| Client::connect(&pooler.url, NoTls).unwrap());
+    let connect = || Client::connect(&pooler.url, NoTls).unwrap();
+    let mut other_clients = [connect(), connect()];
     let (code, report) = cluster.interrupted("backup shop", &cluster.file_of("t"), || {
-        pooler.ask("INSERT INTO t (v) VALUES ('meanwhile')");
-        others.iter_mut().for_each(|client| client.batch_execute("BEGIN; SELECT").unwrap());
+        pooler.query("INSERT INTO t (v) VALUES ('meanwhile')");
+        for client in &mut other_clients {
+            client.batch_execute("BEGIN; SELECT").unwrap();
+        }
     });
     assert_eq!(code, 0, "{report:#}");
     assert_eq!(cluster.restored(0, "--no-live-logs"), "meanwhile");
@@ -117,7 +123,8 @@ fn a_server_that_hangs_is_given_up() {
     signal(postmaster, Signal::STOP);
     let (code, report) = cluster.site.run("roll shop");
     signal(postmaster, Signal::CONT);
-    assert!(code == 1 && report["error"]["message"].as_str().unwrap().contains("no answer for 2"), "{report:#}");
+    assert_eq!(code, 1, "{report:#}");
+    assert!(report["error"]["message"].as_str().unwrap().contains("no answer for 2"), "{report:#}");
 
     let mut backend = String::new();
     let (code, report) = cluster.interrupted("backup shop", &cluster.file_of("t"), || {
@@ -125,7 +132,8 @@ fn a_server_that_hangs_is_given_up() {
         signal(&backend, Signal::STOP);
     });
     signal(&backend, Signal::CONT);
-    assert!(code == 1 && report["error"]["message"].as_str().unwrap().contains("no answer for 2"), "{report:#}");
+    assert_eq!(code, 1, "{report:#}");
+    assert!(report["error"]["message"].as_str().unwrap().contains("no answer for 2"), "{report:#}");
 }
 
 #[test]
@@ -135,10 +143,11 @@ fn a_lost_session_ends_the_backup_before_the_rest_is_read() {
     cluster.sql("CREATE TABLE big AS SELECT repeat('x', 1000) FROM generate_series(1, 60000)");
     cluster.sql("CREATE TABLE last AS SELECT 1");
     cluster.sql("CHECKPOINT");
-    // A backup that read on would meet this, and report it instead.
-    crate::support::site::edit(&cluster.site.path(&cluster.file_of("last")), |bytes| bytes[8000] ^= 1);
+    // A backup that kept reading would find this bad page, and report it instead.
+    edit(&cluster.site.path(&cluster.file_of("last")), |bytes| bytes[8000] ^= 1);
     let (code, report) = cluster.interrupted("backup shop", &cluster.file_of("big"), || {
         cluster.sql("SELECT pg_terminate_backend(pid, 60000) FROM pg_stat_activity WHERE application_name = 'lastset'");
     });
-    assert!(code == 1 && report["error"]["message"].as_str().unwrap().contains("is lost"), "{report:#}");
+    assert_eq!(code, 1, "{report:#}");
+    assert!(report["error"]["message"].as_str().unwrap().contains("is lost"), "{report:#}");
 }

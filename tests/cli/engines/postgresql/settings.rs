@@ -6,7 +6,7 @@ use crate::support::cluster::{Cluster, program};
 use crate::support::site::wait_until;
 
 const SETTINGS: &str = "SELECT concat_ws(' ', current_setting('work_mem'), current_setting('timezone'), current_setting('my.motto', true))";
-const REAL: [&str; 1] = ["64MB Asia/Tokyo it's ours"];
+const REAL_SETTINGS: [&str; 1] = ["64MB Asia/Tokyo it's ours"];
 
 /// Moves the config to Debian's layout within the site, with settings in the file itself and in one that it includes.
 fn move_config_out(cluster: &Cluster, is_debian: bool) -> String {
@@ -36,20 +36,24 @@ fn wait_for_writes(cluster: &Cluster) {
 #[ignore = "needs PostgreSQL and root"]
 fn a_config_outside_the_data_directory_stays_in_force() {
     // Debian's tools know only Debian's own servers.
-    for is_debian in [false, true].into_iter().filter(|own| !own || program("pg_ctl").starts_with("/usr/lib")) {
+    let has_debian_server = program("pg_ctl").starts_with("/usr/lib");
+    for is_debian in [false, true] {
+        if is_debian && !has_debian_server {
+            continue;
+        }
         let cluster = Cluster::new("");
         let site = &cluster.site;
         let folder = move_config_out(&cluster, is_debian);
-        let assert_real = || {
-            assert_eq!(cluster.sql(SETTINGS), REAL);
+        let assert_real_config = || {
+            assert_eq!(cluster.sql(SETTINGS), REAL_SETTINGS);
             assert_eq!(cluster.sql("SHOW config_file"), [format!("{folder}/postgresql.conf")]);
         };
         site.ok("backup shop");
-        assert_eq!(cluster.in_copy(0, "", || cluster.query("out", SETTINGS)), REAL);
+        assert_eq!(cluster.in_copy(0, "", || cluster.query("out", SETTINGS)), REAL_SETTINGS);
 
         cluster.stop("pg", "fast");
         site.ok("restore shop --overwrite --mount");
-        assert_real();
+        assert_real_config();
         // What the restore has left in the data directory is not taken for the config of later backups.
         site.ok("backup shop");
         cluster.stop("pg", "fast");
@@ -58,17 +62,17 @@ fn a_config_outside_the_data_directory_stays_in_force() {
         assert_eq!(report["advice"].to_string().contains("pg_ctlcluster"), is_debian);
         cluster.follow_advice(&report, "Start it");
         wait_for_writes(&cluster);
-        assert_real();
+        assert_real_config();
         cluster.stop("pg", "fast");
         cluster.start("pg");
-        assert_eq!(cluster.sql(SETTINGS), REAL);
+        assert_eq!(cluster.sql(SETTINGS), REAL_SETTINGS);
 
         cluster.stop("pg", "fast");
         site.shell("rm -r pg etc");
         let report = site.ok("restore shop");
         assert!(report["restored"].to_string().contains("no config on this machine"), "{report:#}");
         cluster.follow_advice(&report, "Start it");
-        assert_eq!(cluster.sql(SETTINGS), REAL);
+        assert_eq!(cluster.sql(SETTINGS), REAL_SETTINGS);
     }
 }
 
@@ -79,9 +83,9 @@ fn limits_that_were_raised_after_the_base_outlast_the_recovery() {
         let cluster = Cluster::new("");
         let site = &cluster.site;
         site.ok("backup shop");
-        let names =
+        let limits =
             "SELECT name FROM pg_settings WHERE name ~ '^max_(prepared_tr|connections|replication_slots|active_repl)'";
-        let names = cluster.sql(names);
+        let names = cluster.sql(limits);
         for name in &names {
             cluster.sql(&format!("ALTER SYSTEM SET {name} = 120"));
         }
@@ -101,12 +105,9 @@ fn limits_that_were_raised_after_the_base_outlast_the_recovery() {
         }
         cluster.stop("pg", "fast");
 
-        let said = site.ok("restore shop --overwrite --mount")["restored"].to_string();
-        assert!(
-            said.contains("max_prepared_transactions = 120")
-                && said.contains("postgresql.auto.conf with the displaced"),
-            "{said}"
-        );
+        let restored = site.ok("restore shop --overwrite --mount")["restored"].to_string();
+        assert!(restored.contains("max_prepared_transactions = 120"), "{restored}");
+        assert!(restored.contains("postgresql.auto.conf with the displaced"), "{restored}");
         for mode in ["fast", "immediate"] {
             cluster.stop("pg", mode);
             cluster.start("pg");

@@ -83,7 +83,7 @@ fn a_slot_that_was_made_beforehand_is_taken_over() {
     assert!(warnings(&cluster.site.ok("backup shop")).contains("was there already"));
     assert_eq!(warnings(&cluster.site.ok("roll shop")), "");
 
-    // So is our own, once the state folder is lost.
+    // The slot that lastset has been using is taken over too, once the state folder is lost.
     fs::remove_dir_all(cluster.site.path("state")).unwrap();
     cluster.site.ok("roll shop");
 }

@@ -1,4 +1,4 @@
-//! A time is complete only if the WAL is known to cover it.
+//! Restores to a point in time. Such a restore counts as complete only if the WAL is known to cover that time.
 
 use std::fs;
 
@@ -9,7 +9,8 @@ fn now() -> String {
     chrono::Utc::now().to_rfc3339_opts(chrono::SecondsFormat::Micros, true)
 }
 
-/// The plan falls short, the restore is refused, and what there is can be had all the same.
+/// Asserts that the plan for this time is partial, that the restore is refused, and that `--accept-data-loss` restores
+/// these values.
 #[track_caller]
 fn assert_short(cluster: &Cluster, time: &str, values: &str) {
     let target = format!("--to {time}");
