@@ -1,21 +1,23 @@
-//! What every engine has to do alike, through the same commands.
+//! The conformance suite. It runs the same commands on every engine, and expects the same results.
 
 use std::fs;
 use std::path::Path;
 
 use serde_json::{Value, json};
 
+use crate::commands::verify_heal_copy::SECOND_POOL;
 use crate::support::cluster::Cluster;
 use crate::support::site::{Site, edit, rows};
 use crate::support::storage_group::{Group, replayed};
-use crate::support::tree::{Home, picture};
+use crate::support::tree::{Home, noise, picture};
 
+/// A source of one engine, which a test can change and compare with a restored copy.
 pub trait Subject {
     fn site(&self) -> &Site;
     fn source(&self) -> &'static str;
     /// Changes the source, and returns what it then holds.
     fn change(&mut self) -> String;
-    /// What the copy in the folder `out` holds.
+    /// Returns what the restored copy in the folder `out` holds.
     fn copy(&self) -> String;
 
     /// The exit code of a restore that has reached its target.
@@ -23,12 +25,14 @@ pub trait Subject {
         0
     }
 
-    /// From the media alone.
+    /// Restores into `out` from the media alone, and returns what the copy holds. `is_short` says that the restore is
+    /// expected to fall short of its target.
     #[track_caller]
     fn restored(&self, is_short: bool, arguments: &str) -> String {
         let _ = fs::remove_dir_all(self.site().path("out"));
         let command = format!("restore {} --into out --no-live-logs {arguments}", self.source());
-        assert_eq!(self.site().exits(if is_short { 3 } else { self.done() }, &command)["data_loss"], is_short);
+        let code = if is_short { 3 } else { self.done() };
+        assert_eq!(self.site().exits(code, &command)["data_loss"], is_short);
         self.copy()
     }
 }
@@ -83,13 +87,16 @@ impl Subject for (Site, Group) {
     }
 
     fn change(&mut self) -> String {
-        self.1.step(&self.0).to_string()
+        let (site, group) = self;
+        group.step(site).to_string()
     }
 
     fn copy(&self) -> String {
-        replayed(&self.0.path("out"), &self.0.path("out")).to_string()
+        let out = self.site().path("out");
+        replayed(&out, &out).to_string()
     }
 
+    /// The restore leaves the replay of the logs to the real engine, so it does not exit with 0.
     fn done(&self) -> i32 {
         3
     }
@@ -106,7 +113,7 @@ impl Subject for Home {
 
     fn change(&mut self) -> String {
         let number = self.site.files("home").len();
-        self.put(&format!("file-{number}"), crate::support::tree::noise(number as u64, 9000));
+        self.put(&format!("file-{number}"), noise(number as u64, 9000));
         format!("{:?}", self.picture())
     }
 
@@ -127,16 +134,17 @@ fn conform(mut subject: impl Subject) {
     subject.site().fails(&format!("backup {name} --type incremental"), "refused");
     assert_eq!(subject.site().exits(1, &format!("plan {name}"))["status"], "impossible");
 
+    // Sets count from 1, so the first state is a placeholder.
     let mut states = vec![String::new()];
-    for (set, kind) in (1..).zip(["full", "incremental", "differential", "copy", "incremental", "full", "incremental"])
-    {
+    let kinds = ["full", "incremental", "differential", "copy", "incremental", "full", "incremental"];
+    for (set, kind) in (1..).zip(kinds) {
         states.push(subject.change());
         let report = subject.site().ok(&format!("backup {name} --type {kind}"));
-        assert_eq!(
-            (&report["set"], &report["type"], &report["state"]),
-            (&json!(set), &json!(kind), &json!("complete"))
-        );
-        assert!(report["bytes_stored"].as_u64() > Some(0) && report["media"][0].is_string());
+        assert_eq!(report["set"], set);
+        assert_eq!(report["type"], kind);
+        assert_eq!(report["state"], "complete");
+        assert!(report["bytes_stored"].as_u64().unwrap() > 0);
+        assert!(report["media"][0].is_string());
         assert!(matches!(kind, "full" | "incremental") || report["truncated"].is_null());
     }
     let site = subject.site();
@@ -153,31 +161,33 @@ fn conform(mut subject: impl Subject) {
     );
     site.ok(&format!("media mark {} bad", label(7)));
     let plan = site.exits(3, &format!("plan {name} --no-live-logs"));
-    assert_eq!((&plan["status"], &plan["gaps"][0]["media"]), (&json!("partial"), &json!([label(7)])));
+    assert_eq!(plan["status"], "partial");
+    assert_eq!(plan["gaps"][0]["media"], json!([label(7)]));
     assert_eq!(site.fails(&format!("restore {name} --into never --no-live-logs"), "nothing has been changed"), -611);
     assert!(!site.path("never").exists());
     assert_eq!(subject.restored(true, "--accept-data-loss"), states[6]);
     site.ok(&format!("media mark {} good", label(7)));
 
-    // The media are the truth.
+    // A catalog that is rebuilt from the media gives the same plans.
     let plans = || [3, 5, 7].map(|set| site.ok(&format!("plan {name} --no-live-logs --to set:{set}"))["steps"].clone());
     let before: [Value; 3] = plans();
     fs::remove_dir_all(site.path("state")).unwrap();
     site.ok("media scan");
     assert_eq!(plans(), before);
 
+    // The sets can also be restored one at a time.
     fs::remove_dir_all(site.path("out")).unwrap();
     site.ok(&format!("restore {name} --set 6 --into out --no-live-logs"));
     site.exits(subject.done(), &format!("restore {name} --set 7 --last-backup-set"));
     assert_eq!(subject.copy(), states[7]);
 
-    // Damage that nobody knew of is met, recorded and gone round.
+    // If the restore finds unknown damage, it records the damage and switches to other sets by itself.
     ruin(&site.medium(4));
     assert_eq!(subject.restored(false, &format!("--to set:5 --without {}", label(3))), states[5]);
     assert!(site.event_numbers().contains(&902));
 }
 
-/// All but its label and its end.
+/// Overwrites a medium with zeros, except for its label and its end.
 pub fn ruin(medium: &Path) {
     edit(medium, |bytes| {
         let end = bytes.len() - 3072;
@@ -210,11 +220,7 @@ fn files() {
 fn each_pool_restores_alone(mut subject: impl Subject) {
     let name = subject.source();
     let config = fs::read_to_string(subject.site().path("lastset.toml")).unwrap();
-    fs::write(
-        subject.site().path("lastset.toml"),
-        format!("{config}\n{}\n", crate::commands::verify_heal_copy::SECOND_POOL),
-    )
-    .unwrap();
+    fs::write(subject.site().path("lastset.toml"), format!("{config}\n{SECOND_POOL}\n")).unwrap();
     subject.site().ok("init");
     let turns = [
         "disk full",

@@ -1,4 +1,4 @@
-//! What each engine has of its own, and what all of them have to do alike.
+//! Tests of the engines: one suite that all of them have to pass, and the tests that are special to each.
 
 pub mod conformance;
 pub mod ese;

@@ -1,12 +1,14 @@
-//! Backups through snapshots: btrfs on a loop device, and commands.
+//! Backups through snapshots, which are made by btrfs on a loop device or by commands from the config.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::support::site::wait_until;
 use crate::support::tree::Home;
 
+/// Unmounts the folder `home` when it is dropped.
 struct Mount<'a>(&'a Home);
 
 impl Drop for Mount<'_> {
@@ -22,39 +24,47 @@ fn a_tree_under_a_writer_restores_to_one_instant_through_btrfs() {
     home.site.fails("backup home", "not on btrfs");
     home.shell("truncate -s 128M image; mkfs.btrfs -q image; mount -o loop image home");
     let _mount = Mount(&home);
-    // The writer goes round and round, so at any instant the files hold one count and then the one before.
+    // The writer puts the number of its round into each file in turn. So at any instant the first files hold one
+    // number, and the rest hold the number before it.
     let name = |index: usize| format!("f{index:03}");
-    (0..200).for_each(|index| home.put(&name(index), "00000000"));
+    for index in 0..200 {
+        home.put(&name(index), "00000000");
+    }
     let stop = AtomicBool::new(false);
     let outcomes = std::thread::scope(|scope| {
         scope.spawn(|| {
-            for (round, index) in (1..)
-                .flat_map(|round| (0..200).map(move |index| (round, index)))
-                .take_while(|_| !stop.load(Ordering::Relaxed))
-            {
-                let file = fs::File::options().write(true).open(home.at(&name(index))).unwrap();
-                std::os::unix::fs::FileExt::write_all_at(&file, format!("{round:08}").as_bytes(), 0).unwrap();
-                std::thread::yield_now();
+            for round in 1.. {
+                for index in 0..200 {
+                    if stop.load(Ordering::Relaxed) {
+                        return;
+                    }
+                    let file = fs::File::options().write(true).open(home.at(&name(index))).unwrap();
+                    file.write_all_at(format!("{round:08}").as_bytes(), 0).unwrap();
+                    std::thread::yield_now();
+                }
             }
         });
-        let outcomes = ["full", "incremental"].map(|kind| {
-            // On a busy machine the writer may not come round by itself in between.
-            let first = || fs::read(home.at(&name(0))).unwrap();
-            let seen = first();
-            wait_until(|| first() != seen);
-            home.site.run(&format!("backup home --type {kind}"))
-        });
+        let mut outcomes = Vec::new();
+        for kind in ["full", "incremental"] {
+            // On a busy machine the writer may not start a new round between the backups, unless we wait for it.
+            let first_file = || fs::read(home.at(&name(0))).unwrap();
+            let seen = first_file();
+            wait_until(|| first_file() != seen);
+            outcomes.push(home.site.run(&format!("backup home --type {kind}")));
+        }
         stop.store(true, Ordering::Relaxed);
         outcomes
     });
-    let mut before = 0;
+    let mut previous_round = 0;
     for (set, (code, report)) in (1..).zip(outcomes) {
         assert_eq!(code, 0, "{report:#}");
         home.restore(0, &format!("--to set:{set}"));
-        let counts: Vec<u32> =
+        let rounds: Vec<u32> =
             (0..200).map(|index| fs::read_to_string(home.out(&name(index))).unwrap().parse().unwrap()).collect();
-        assert!(counts.is_sorted_by(|a, b| a >= b) && counts[0] - counts[199] <= 1 && counts[0] > before, "{counts:?}");
-        before = counts[0];
+        assert!(rounds.is_sorted_by(|a, b| a >= b), "{rounds:?}");
+        assert!(rounds[0] - rounds[199] <= 1, "{rounds:?}");
+        assert!(rounds[0] > previous_round, "{rounds:?}");
+        previous_round = rounds[0];
     }
     assert_eq!(home.site.files("home").len(), 200, "the snapshot is gone");
 
@@ -63,11 +73,12 @@ fn a_tree_under_a_writer_restores_to_one_instant_through_btrfs() {
     assert!(report["files"]["skipped"]["files"][0]["reason"].as_str().unwrap().contains("subvolume"), "{report:#}");
 }
 
-fn with_commands(freeze: &str, create: &str, more: &str) -> Home {
+/// Returns a tree whose snapshot commands each append their name to the file `calls`.
+fn with_commands(freeze: &str, create: &str, settings: &str) -> Home {
     let lines = format!(
         "[sources.home.snapshot]\nvolume = 'home'\npath = 'snap'\nfreeze = 'echo freeze >>calls; {freeze}'\n\
          create = 'echo create >>calls; {create}'\nthaw = 'echo thaw >>calls; echo later >home/keep'\n\
-         release = 'echo release >>calls; rm -rf snap'\n{more}"
+         release = 'echo release >>calls; rm -rf snap'\n{settings}"
     );
     Home::new(&lines, "")
 }
@@ -82,23 +93,22 @@ fn commands_run_in_order_and_files_keep_their_own_paths() {
     let home = with_commands("true", "cp -a \"$LASTSET_VOLUME\" \"$LASTSET_SNAPSHOT\"", "");
     home.site.ok("backup home");
     home.restore(0, "");
-    assert_eq!(
-        (calls(&home).as_str(), fs::read_to_string(home.out("keep")).unwrap().as_str()),
-        ("freeze create thaw release", "never changed")
-    );
+    assert_eq!(calls(&home), "freeze create thaw release");
+    assert_eq!(fs::read_to_string(home.out("keep")).unwrap(), "never changed");
 }
 
 #[test]
 fn thaw_and_release_run_whatever_fails() {
-    for (freeze, create, more, words, expected) in [
+    for (freeze, create, settings, words, expected) in [
         ("false", "true", "", "`freeze` command failed", "freeze thaw release"),
         ("true", "false", "", "`create` command failed", "freeze create thaw release"),
         ("true", "sleep 100", "freeze_limit = '2s'", "not ready within", "freeze create thaw release"),
         ("true", "mkdir snap", "", "is empty", "freeze create thaw release"),
     ] {
-        let home = with_commands(freeze, create, more);
+        let home = with_commands(freeze, create, settings);
         home.site.fails("backup home", words);
-        assert_eq!((calls(&home).as_str(), home.site.event_numbers()), (expected, vec![1002]));
+        assert_eq!(calls(&home), expected);
+        assert_eq!(home.site.event_numbers(), [1002]);
     }
 }
 
@@ -110,7 +120,8 @@ fn after_a_kill_the_next_command_thaws_and_releases() {
     wait_until(|| calls(&home) == "freeze create");
     home.site.ok("sets");
     assert_eq!(calls(&home), "freeze create", "not while the backup lives");
-    backup.kill().and_then(|()| backup.wait()).unwrap();
+    backup.kill().unwrap();
+    backup.wait().unwrap();
     assert_eq!(home.site.event_numbers(), [1015]);
     home.site.ok("sets");
     assert_eq!(calls(&home), "freeze create thaw release");
@@ -119,7 +130,7 @@ fn after_a_kill_the_next_command_thaws_and_releases() {
 #[test]
 fn the_application_is_thawed_although_the_backup_is_killed_or_hangs() {
     use rustix::process::{Pid, Signal, kill_process};
-    // In the first, the freeze is still on its way when the backup dies.
+    // In the first case, the `freeze` command is still running when the backup dies.
     for (freeze, limit, signal) in [
         ("touch begun; sleep 1; touch frozen", "1h", Signal::KILL),
         ("touch frozen begun", "1h", Signal::KILL),
@@ -130,19 +141,20 @@ fn the_application_is_thawed_although_the_backup_is_killed_or_hangs() {
         );
         let home = Home::new(&format!("snapshot = {{ {commands} }}"), "");
         let site = &home.site;
-        let mut backup = site.command("backup home").stderr(std::process::Stdio::null()).spawn().unwrap();
+        let mut backup = site.command("backup home").stderr(Stdio::null()).spawn().unwrap();
         wait_until(|| site.path("begun").exists());
         kill_process(Pid::from_child(&backup), signal).unwrap();
         wait_until(|| site.path("state/snapshots/home.thawed").exists());
-        backup.kill().and_then(|()| backup.wait()).unwrap();
+        backup.kill().unwrap();
+        backup.wait().unwrap();
         // The next command releases the snapshot, and does not thaw a second time.
         assert!(site.text("sets").contains("released"));
-        assert_eq!(std::fs::read_to_string(site.path("thaws")).unwrap(), "\n");
+        assert_eq!(fs::read_to_string(site.path("thaws")).unwrap(), "\n");
         assert!(!site.path("frozen").exists());
     }
 }
 
-/// Its `thaw` and its `release` fail while a file of that name is there.
+/// Returns a tree whose `thaw` and `release` commands each fail while a file with the command's name exists.
 fn with_failures() -> Home {
     let lines = "[sources.home.snapshot]\nvolume = 'home'\npath = 'snap'\nfreeze = 'touch frozen'\ncreate = 'cp -a home snap'\n\
                  thaw = 'test ! -e thaw && rm -f frozen'\nrelease = 'test ! -e release && rm -rf snap'";

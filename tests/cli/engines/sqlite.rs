@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use rusqlite::Connection;
 use rusqlite::functions::FunctionFlags;
 
-use crate::support::site::{Site, edit, find};
+use crate::support::site::{Site, edit, find, wait_until};
 
 #[test]
 fn a_restore_is_the_same_file_bit_for_bit_at_every_page_size() {
@@ -30,18 +30,19 @@ fn commits_in_the_wal_are_taken_and_the_database_is_not_touched() {
         .unwrap();
     let contents = site.write();
     application.execute_batch("BEGIN; DELETE FROM t").unwrap();
-    // Through another process, since closing a descriptor here would drop the application's locks.
-    let files =
+    // Another process reads the files, since closing a descriptor here would drop the application's locks.
+    let checksums =
         || site.program("cksum").args(["data/priv.db", "data/priv.db-wal", "data/pub.db"]).output().unwrap().stdout;
-    let before = files();
+    let before = checksums();
     site.ok("backup mail");
-    assert_eq!(files(), before);
+    assert_eq!(checksums(), before);
     assert_eq!(site.restored(0, ""), contents);
     let restored = Connection::open(site.path("out/priv.db")).unwrap();
     assert_eq!(restored.query_row("PRAGMA user_version", [], |row| row.get(0)), Ok(7));
 }
 
-/// Commit `n` of the writer. After it the table holds exactly the rows from `n - 199` to `n`, each fixed by its id.
+/// Makes the writer's commit number `n`. After it the table holds exactly the rows from `n - 199` to `n`, and the
+/// content of each row follows from its id.
 fn commit(connection: &Connection, n: u32) {
     let insert = format!("INSERT INTO t VALUES ({n}, printf('%.*c', {n} * 37 % 9000, char(65 + {n} % 26)))");
     connection
@@ -63,42 +64,44 @@ fn backups_under_a_writer_restore_to_states_that_really_were() {
             connection.query_row("PRAGMA user_version", [], |row| row.get::<_, u32>(0)).unwrap()
         };
         let stop = AtomicBool::new(false);
-        let windows = std::thread::scope(|scope| {
+        let outcomes = std::thread::scope(|scope| {
             let stop = &stop;
             scope.spawn(move || {
-                for n in (1..2_000_000).take_while(|_| !stop.load(Ordering::Relaxed)) {
+                for n in 1..2_000_000 {
+                    if stop.load(Ordering::Relaxed) {
+                        break;
+                    }
                     commit(&writer, n);
                     std::thread::sleep(std::time::Duration::from_micros(300));
                 }
             });
-            let windows = [
-                "backup mail",
-                "roll mail",
-                "backup mail -t incremental",
-                "backup mail -t differential",
-                "backup mail",
-            ]
-            .map(|step| {
+            let mut outcomes = Vec::new();
+            for step in
+                ["backup mail", "roll mail", "backup mail -t incremental", "backup mail -t differential", "backup mail"]
+            {
                 let start = version(&observer);
-                crate::support::site::wait_until(|| version(&observer) > start + 30);
+                wait_until(|| version(&observer) > start + 30);
                 let before = version(&observer);
                 let (code, report) = site.run(step);
+                // The command must have captured one of the commits that were current while it ran.
                 let window = before..=version(&observer);
                 observer.execute_batch("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)").unwrap();
-                (code, report, window)
-            });
+                outcomes.push((code, report, window));
+            }
             stop.store(true, Ordering::Relaxed);
-            windows
+            outcomes
         });
-        for (number, (code, report, window)) in (1..).zip(windows) {
+        for (generation, (code, report, window)) in (1..).zip(outcomes) {
             assert_eq!(code, 0, "{report}");
-            let restored = site.restored(0, &format!("--to gen:{number}"));
+            let restored = site.restored(0, &format!("--to gen:{generation}"));
             let n = version(&Connection::open(site.path("out/priv.db")).unwrap());
             assert!(window.contains(&n), "{mode}: {n} is outside {window:?}");
             let model = Site::new("", "");
             let connection = model.open("priv");
             connection.execute_batch("DELETE FROM t").unwrap();
-            (n.saturating_sub(199).max(1)..=n).for_each(|n| commit(&connection, n));
+            for id in n.saturating_sub(199).max(1)..=n {
+                commit(&connection, id);
+            }
             assert_eq!(restored["priv.db"], model.contents("data")["priv.db"], "{mode} at {n}");
         }
     }
@@ -114,7 +117,8 @@ fn corruption_is_error_1018_and_closes_and_truncates_nothing() {
         assert_eq!(site.fails(command, "priv.db is corrupt"), -1018);
     }
     assert!(site.text("roll mail").contains("page 4"));
-    assert_eq!((site.files("state/logs/mail").len(), site.files("media").len()), (1, 1));
+    assert_eq!(site.files("state/logs/mail").len(), 1);
+    assert_eq!(site.files("media").len(), 1);
     assert_eq!(site.ok("sets")[1]["state"], "failed");
     site.ok("restore mail --overwrite");
     assert_eq!(site.contents("data"), sound);
@@ -160,9 +164,9 @@ fn an_application_s_own_collations_functions_and_modules_are_no_obstacle() {
 
 #[test]
 fn zero_deleted_pages_keeps_free_pages_off_the_media() {
-    for zero in [false, true] {
-        let site = Site::new(&format!("zero_deleted_pages = {zero}"), "compression = \"none\"");
-        // Small pages, so that the freelist needs several trunks.
+    for zeroes_pages in [false, true] {
+        let site = Site::new(&format!("zero_deleted_pages = {zeroes_pages}"), "compression = \"none\"");
+        // The pages are small, so that the freelist needs several trunk pages.
         site.sql("priv", "PRAGMA page_size = 512; VACUUM; PRAGMA journal_mode = WAL");
         let add_and_drop = |word: &str| {
             let rows = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 400)";
@@ -175,7 +179,8 @@ fn zero_deleted_pages_keeps_free_pages_off_the_media() {
         for (set, (word, kind)) in (1..).zip([("SECRET", "full"), ("HIDDEN", "incremental")]) {
             add_and_drop(word);
             site.ok(&format!("backup mail --type {kind}"));
-            assert_eq!(find(&fs::read(site.medium(set)).unwrap(), word.repeat(3).as_bytes()).is_none(), zero);
+            let medium = fs::read(site.medium(set)).unwrap();
+            assert_eq!(find(&medium, word.repeat(3).as_bytes()).is_none(), zeroes_pages);
             assert_eq!(site.restored(0, ""), site.contents("data"));
         }
         assert_eq!(site.ok("restore mail --overwrite")["restored"][0]["displaced"]["differs"], false);
@@ -199,7 +204,8 @@ fn inspect_shows_databases_logs_and_gaps() {
         site.step("roll mail");
     }
     let database = site.ok("inspect data/priv.db");
-    assert_eq!((database["state"].as_str(), database["page_size"].as_u64()), (Some("clean"), Some(4096)));
+    assert_eq!(database["state"], "clean");
+    assert_eq!(database["page_size"], 4096);
     assert_eq!(database["pages"]["seen"], fs::metadata(site.path("data/priv.db")).unwrap().len() / 4096);
     assert_eq!(site.ok("inspect state/logs/mail")["chains"][0]["generations"][0]["last"], 3);
     edit(&site.log(2), |bytes| bytes[30] ^= 1);
