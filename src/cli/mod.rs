@@ -35,7 +35,7 @@ use crate::text::Text;
 use crate::tui;
 use console::output::{Exit, Outcome};
 use console::progress::Progress;
-use console::{advice, logging};
+use console::{advice, logging, output};
 use context::Context;
 use media::{archive, drive};
 use setup::{init, jobs, keys, manual};
@@ -130,7 +130,8 @@ pub fn main() -> ExitCode {
     if cli.command.is_some()
         && let Err(error) = logging::start(cli.verbose)
     {
-        return Outcome::failure(error).print(cli.json).into();
+        // A mistake in asking for a trace must not stop a backup.
+        output::warn(&format!("{error}, so there is no trace. {}", error.hint.as_deref().unwrap_or_default()));
     }
     if cli.job_config.is_some() {
         // A job ends with its supervisor, since nobody else would enforce its time limit or record its outcome.

@@ -10,11 +10,14 @@ use tracing_subscriber::filter::{Targets, filter_fn};
 use tracing_subscriber::fmt::format::FmtSpan;
 use tracing_subscriber::layer::SubscriberExt;
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, suggest};
 use crate::text::clean;
 
 const VARIABLE: &str = "LASTSET_LOG";
 const CRATE: &str = env!("CARGO_CRATE_NAME");
+/// The modules that can be named in the variable.
+const PARTS: [&str; 11] =
+    ["catalog", "cli", "config", "engine", "hook", "lock", "media", "ops", "schedule", "snapshot", "sys"];
 
 /// `verbosity` is how often `-v` was given.
 pub fn start(verbosity: u8) -> Result<()> {
@@ -28,7 +31,9 @@ pub fn start(verbosity: u8) -> Result<()> {
     let is_wanted = filter_fn(move |metadata| {
         metadata.target().split("::").next() == Some(CRATE) && targets.would_enable(metadata.target(), metadata.level())
     });
-    let lines = tracing_subscriber::fmt::layer().with_writer(|| CleanLine).with_span_events(FmtSpan::CLOSE);
+    // A step that hangs never closes, so its start is shown too.
+    let span_events = FmtSpan::NEW | FmtSpan::CLOSE;
+    let lines = tracing_subscriber::fmt::layer().with_writer(|| CleanLine).with_span_events(span_events);
     tracing::subscriber::set_global_default(tracing_subscriber::registry().with(lines.with_filter(is_wanted)))
         .map_err(|cause| Error::failed(format!("the trace cannot be started: {cause}")))
 }
@@ -44,7 +49,13 @@ fn parse(text: &str) -> Result<Targets> {
         })?;
         targets = match module.trim().trim_start_matches(CRATE).trim_start_matches(':') {
             "" => targets.with_default(level),
-            module => targets.with_target(format!("{CRATE}::{module}"), level),
+            module if PARTS.iter().any(|part| module.split("::").next() == Some(part)) => {
+                targets.with_target(format!("{CRATE}::{module}"), level)
+            }
+            module => {
+                return Err(Error::usage(format!("{VARIABLE}: there is no part `{module}`"))
+                    .hint(suggest(module, "parts", PARTS)));
+            }
         };
     }
     Ok(targets)
@@ -82,5 +93,6 @@ mod tests {
             assert!(!targets.would_enable("lastset::lock", &Level::TRACE), "{text}");
         }
         assert!(parse("loud").unwrap_err().message.contains("`loud` is not a level"));
+        assert!(parse("medai=trace").unwrap_err().hint.unwrap().contains("`media`"));
     }
 }

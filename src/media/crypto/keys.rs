@@ -115,10 +115,13 @@ impl Keyring {
 }
 
 fn read_key_file(path: &Path) -> Result<Vec<SecretKey>> {
+    if path.to_string_lossy().to_uppercase().contains("AGE-SECRET-KEY-") && !path.exists() {
+        return Err(Error::usage("a secret key was given where the name of its file belongs")
+            .hint("Put the key in a file that only you can read, and name that file."));
+    }
     let mut bytes = Vec::new();
     let read = File::open(path).and_then(|file| file.take(LARGEST_KEY_FILE).read_to_end(&mut bytes));
     read.or_cannot("read the key file", path).map_err(|error| error.kind(Kind::Usage))?;
-    // This comes after the reading, since a path that leads nowhere may be the key itself, given by mistake.
     debug!(path = %path.display(), "read a key file");
     // The file may have been saved by any editor, or printed and typed in again. So its encoding, its line ends and
     // the space around its lines are ignored.

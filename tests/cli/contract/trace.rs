@@ -34,8 +34,30 @@ fn the_trace_shows_locks_media_and_times_only_when_it_is_asked_for() {
 
     let narrowed = trace_of(site.command("backup mail").env("LASTSET_LOG", "lock=debug"));
     assert!(narrowed.contains("lastset::lock") && !narrowed.contains("lastset::media"), "{narrowed}");
-    let output = site.command("status --json").env("LASTSET_LOG", "loud").output().unwrap();
-    assert_eq!(parse(&output).0, 2);
+}
+
+#[test]
+fn a_mistake_in_the_variable_is_named_and_stops_no_backup() {
+    let site = Site::new("", "");
+    for (value, finding) in [("loud", "`loud` is not a level"), ("medai=trace", "there is no part `medai`")] {
+        assert_shows(&trace_of(site.command("backup mail").env("LASTSET_LOG", value)), &[finding]);
+    }
+    assert_eq!(site.files("media").len(), 2);
+}
+
+#[test]
+fn a_step_that_never_ends_is_in_the_trace() {
+    let site = Site::new("", "[jobs.nightly]\nsource = 'mail'\ntype = 'full'\nbefore = 'kill -9 $PPID'");
+    let output = site.command("run nightly -v").output().unwrap();
+    assert_eq!(output.status.code(), None);
+    assert_shows(&String::from_utf8(output.stderr).unwrap(), &["the `before` hook"]);
+}
+
+#[test]
+fn a_key_that_is_given_in_place_of_its_file_is_not_repeated() {
+    let site = Site::new("", "");
+    let text = site.text("sets --identity AGE-SECRET-KEY-1MISTAKE");
+    assert!(text.contains("where the name of its file belongs") && !text.contains("MISTAKE"), "{text}");
 }
 
 #[test]

@@ -276,6 +276,7 @@ fn password_file() -> Option<String> {
     let path = variable("PGPASSFILE").map(PathBuf::from).or_else(|| Some(std::env::home_dir()?.join(".pgpass")))?;
     let text = std::fs::read_to_string(&path).ok()?;
     let is_owner_only = path.metadata().is_ok_and(|file| file.mode() & 0o077 == 0);
+    tracing::debug!(path = %path.display(), is_ignored = !is_owner_only, "found a password file");
     is_owner_only.then_some(text)
 }
 

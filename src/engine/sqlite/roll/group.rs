@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use tracing::debug_span;
+use tracing::{debug, debug_span};
 
 use crate::config::Database;
 use crate::engine::DatabaseEngine;
@@ -35,6 +35,7 @@ impl Group {
         let started = Instant::now();
         let mut group = Self::default();
         while let Some(locked) = group.begin_all(engine, bases, started, monitor)? {
+            debug!(database = %locked.name, "waiting for a writer");
             monitor.task(&format!("Waiting for a writer to let go of {}", locked.name), None);
             group.snapshots.clear();
             group.unread.clear();

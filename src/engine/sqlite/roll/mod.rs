@@ -68,8 +68,8 @@ impl<'a> Roll<'a> {
             let old_hashes = match usable_hashes(engine, newest.as_ref()) {
                 Ok(hashes) => Some(hashes),
                 Err(reason) => {
-                    debug!(source = %engine.source, %reason, "beginning a new log stream");
                     new_signature = newest.is_some().then_some(reason);
+                    debug!(source = %engine.source, reason = new_signature, "beginning a new log stream");
                     None
                 }
             };

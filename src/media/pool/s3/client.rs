@@ -7,7 +7,7 @@ use object_store::aws::{AmazonS3, AmazonS3ConfigKey};
 use object_store::path::Path as Key;
 use object_store::{ClientConfigKey, RetryConfig};
 use tokio::runtime::Runtime;
-use tracing::{debug, trace};
+use tracing::debug;
 
 use super::credentials;
 use crate::config::BucketSettings;
@@ -79,8 +79,9 @@ impl Client {
         let timeout = Duration::from_secs(if self.retry_time.is_zero() { 15 } else { 600 });
         loop {
             let started = Instant::now();
+            debug!(action, object = %key, "sending a request to S3");
             let response = tokio::time::timeout(timeout, request(self.store.clone())).await;
-            trace!(action, object = %key, time = ?started.elapsed(), "sent a request to S3");
+            debug!(action, object = %key, time = ?started.elapsed(), "the request to S3 has ended");
             let failure = match response {
                 Ok(Ok(value)) => return Ok(Some(value)),
                 Ok(Err(cause)) if is_missing_object(&cause) => return Ok(None),
