@@ -46,7 +46,9 @@ pub fn keep_only(path: &Path, tables: &[String]) -> Result<()> {
     })?;
     // Only what the schema still names is copied, so the rest needs no dropping page by page.
     durable::create(&draft)?;
-    with_connection(path, |connection| connection.execute("VACUUM INTO ?", [draft.to_string_lossy()]))?;
+    // The path is passed as bytes, since it need not be UTF-8.
+    let draft_bytes = draft.as_os_str().as_encoded_bytes();
+    with_connection(path, |connection| connection.execute("VACUUM INTO CAST(? AS TEXT)", [draft_bytes]))?;
     durable::sync_file_system(&draft)?;
     durable::rename(&draft, path)
 }

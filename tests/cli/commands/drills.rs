@@ -1,6 +1,8 @@
 //! Tests of `drill`, of how `status` reports its results, and of restoring one table beside production.
 
+use std::ffi::OsStr;
 use std::fs;
+use std::os::unix::ffi::OsStrExt;
 
 use serde_json::json;
 
@@ -44,6 +46,24 @@ fn each_engine_judges_its_copy_and_nothing_is_left() {
     drill_passes_then_fails(Home::new("", ""), "digest");
     drill_passes_then_fails(storage_group(), "checksum");
     drill_passes_then_fails(Cluster::new(""), "amcheck");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_connection_that_is_lost_during_amcheck_is_not_called_corruption() {
+    let cluster = Cluster::new("");
+    // The function ends its own connection once the setting is there, and amcheck calls it for each row.
+    cluster.sql(
+        "CREATE FUNCTION hang_up(n int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN
+             IF current_setting('hang.up', true) = 'yes' THEN PERFORM pg_terminate_backend(pg_backend_pid()); END IF;
+             RETURN n;
+         END $$",
+    );
+    cluster.sql("CREATE TABLE numbers AS SELECT 1 AS n; CREATE INDEX ON numbers (hang_up(n))");
+    cluster.sql("ALTER DATABASE postgres SET hang.up = 'yes'");
+    cluster.site.ok("backup shop");
+    let report = cluster.site.exits(1, "drill shop").to_string();
+    assert!(report.contains("amcheck did not finish") && !report.contains("corrupt"), "{report}");
 }
 
 #[test]
@@ -92,10 +112,19 @@ fn one_table_comes_out_of_any_point_with_its_indexes() {
     let names: String = restored.query_row(query, [], |row| row.get(0)).unwrap();
     drop(restored);
     assert_eq!(names, "t,by_v");
-    let (code, _) = site.run("restore mail --database priv --table t --into none");
-    assert_ne!(code, 0);
+    site.fails("restore mail --database priv --table t --into none", "there is no table `t`");
     assert!(!site.path("none/priv.db").exists());
     assert_eq!(site.exits(2, "restore mail --table t --overwrite")["error"]["code"], json!(null));
+}
+
+#[test]
+fn a_table_is_restored_through_a_staging_folder_whose_name_is_not_utf8() {
+    let site = Site::new("", "");
+    let contents = site.step("backup mail");
+    let folder = site.path("").join(OsStr::from_bytes(b"caf\xe9"));
+    fs::create_dir(&folder).unwrap();
+    std::os::unix::fs::symlink(folder, site.path("link")).unwrap();
+    assert_eq!(site.restored(0, "--table t --staging link/staging"), contents);
 }
 
 #[test]

@@ -111,7 +111,13 @@ fn check_database(client: &mut Client, database: &str, monitor: &dyn Monitor) ->
         let _span = trace_span!("amcheck_query").entered();
         let finding = match client.query(check_sql, &[]) {
             Ok(rows) => rows.first().and_then(|row| row.try_get(0).ok()),
-            Err(cause) => Some(reason(&cause)),
+            Err(cause) if is_corruption(&cause) => Some(reason(&cause)),
+            Err(cause) => {
+                let message = format!("amcheck did not finish {name} in database {database}: {}", reason(&cause));
+                let hint = "That says nothing about the backup. Run the drill again; if it fails at the same place, \
+                            restore with --into DIR and check that relation by hand.";
+                return Err(Error::failed(message).hint(hint).caused_by(cause));
+            }
         };
         if let Some(finding) = finding {
             return Err(Error::failed(format!("amcheck finds {name} in database {database} corrupt: {finding}"))
@@ -119,6 +125,11 @@ fn check_database(client: &mut Client, database: &str, monitor: &dyn Monitor) ->
         }
     }
     Ok(relations.len())
+}
+
+/// PostgreSQL reports corrupt data in the class XX, and a file that is missing or unreadable in the class 58.
+fn is_corruption(cause: &postgres::Error) -> bool {
+    cause.code().is_some_and(|state| state.code().starts_with("XX") || state.code().starts_with("58"))
 }
 
 fn install_amcheck(client: &mut Client) -> Result<(), postgres::Error> {
