@@ -116,6 +116,7 @@ impl Visitor for Extractor<'_> {
                 let placed = self.place(&file, &name, scratch);
                 if placed.is_err() {
                     self.summary.files -= 1;
+                    self.summary.bytes = self.summary.bytes.saturating_sub(file.size);
                 }
                 self.note_failure(&file.path, placed)
             }

@@ -95,7 +95,10 @@ fn extract_follows_no_link_and_replaces_nothing_unasked() {
     std::os::unix::fs::symlink(site.path("outside"), site.path("out/mail/set-1/databases")).unwrap();
     std::os::unix::fs::symlink(site.path("outside/file"), site.path("out/mail/set-1/manifest.json")).unwrap();
     assert!(site.exits(3, extract)["problems"].to_string().contains("--overwrite was not given"));
-    site.exits(3, &format!("{extract} --overwrite"));
+    let report = site.exits(3, &format!("{extract} --overwrite"));
+    let sizes = site.program("find").args(["out", "-type", "f", "-printf", "%s\n"]).output().unwrap().stdout;
+    let written: u64 = String::from_utf8(sizes).unwrap().lines().map(|size| size.parse::<u64>().unwrap()).sum();
+    assert_eq!(report["bytes"], written);
     assert_eq!(site.files("outside"), [""; 0]);
     site.fails("ls lastset.toml", "no Microsoft Tape Format");
 }
