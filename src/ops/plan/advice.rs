@@ -82,9 +82,9 @@ impl PlanContext<'_> {
                 "If {label} or a copy of it can be read after all: lastset media mark {} good",
                 words::shell(label)
             )),
-            Fault::InAnotherPool => None,
-            Fault::Unreachable(_) | Fault::LeftOut if self.query.without.contains(label) => None,
-            Fault::Unreachable(_) | Fault::LeftOut => {
+            Fault::InAnotherPool | Fault::LeftOut => None,
+            Fault::Unreachable(_) if self.query.without.contains(label) => None,
+            Fault::Unreachable(_) => {
                 Some(format!("If {label} or a copy of it can be brought within reach, do that and plan again."))
             }
         }

@@ -226,3 +226,11 @@ fn a_pool_can_move_and_a_lost_data_folder_comes_back() {
     site.ok("restore mail");
     assert_eq!(site.contents("data"), contents);
 }
+
+#[test]
+fn a_medium_that_is_left_out_by_its_path_is_not_asked_for() {
+    let site = Site::new("", "");
+    site.step("backup mail");
+    let advice = site.exits(1, "plan mail --without media/mail-0001-full.bkf")["advice"].to_string();
+    assert!(!advice.contains("within reach"), "{advice}");
+}
