@@ -113,8 +113,10 @@ fn describe_problems(status: &Status) -> Text {
 }
 
 fn row(source: &SourceStatus, status: &Status) -> Vec<Span> {
-    let drill = source.last_drill.as_ref().map(|drill| {
-        if drill.passed { paint::relative(drill.time, status.time).into() } else { Tone::Bad.on("failed") }
+    let drill = source.last_drill.as_ref().map(|drill| match (&drill.problem, drill.passed) {
+        (Some(_), _) => Tone::Bad.on("failed"),
+        (None, false) => Tone::Warning.on("incomplete"),
+        (None, true) => paint::relative(drill.time, status.time).into(),
     });
     vec![
         source.source.as_str().into(),
