@@ -47,14 +47,13 @@ impl<'a> Scanner<'a> {
         }
     }
 
-    /// Scans a bucket, the cartridge in a drive, a file, or the `.bkf` files in a folder.
+    /// Scans the pool at a url, the cartridge in a drive, a file, or the `.bkf` files in a folder.
     pub(super) fn scan_path(&mut self, path: &Path, named: Option<&'a Pool>) -> Result<()> {
         let config = &self.workspace.config;
-        if let Some(url) = path.to_str().filter(|text| text.starts_with("s3://")) {
+        if let Some(url) = path.to_str().filter(|text| text.contains("://") && !path.exists()) {
             return match config.pool_at(&Address::Url(url.trim_end_matches('/').to_owned()), None) {
                 Some(pool) => self.scan_pool(pool, Cartridges::All),
-                None => Err(Error::usage(format!("no pool is in {url}"))
-                    .hint(format!("Add one: lastset init --s3 {}", words::shell(url)))),
+                None => Err(Error::usage(format!("no pool is in {url}")).hint(how_to_add_pool(url))),
             };
         }
         if St::is_tape(path) {
@@ -178,6 +177,14 @@ impl<'a> Scanner<'a> {
             }
             Medium::new(label, Location::Cartridge, cartridge.barcode.clone())
         })
+    }
+}
+
+fn how_to_add_pool(url: &str) -> String {
+    if url.starts_with("s3://") {
+        format!("Add one: lastset init --s3 {}", words::shell(url))
+    } else {
+        "Add one to the config. docs/configuration.md lists the kinds of pool.".to_owned()
     }
 }
 
