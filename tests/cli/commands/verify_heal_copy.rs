@@ -133,6 +133,22 @@ fn two_copies_damaged_in_different_parts_make_a_good_one() {
 }
 
 #[test]
+fn heal_takes_a_damaged_part_from_a_third_copy_when_the_second_cannot_be_read_at_all() {
+    let site = Site::new("", &format!("{SECOND_POOL}\n[pools.nas]\nkind = 'disk'\npath = 'nas'"));
+    site.insert("priv", 2400, 4000);
+    let contents = site.step("backup mail --pool disk");
+    site.ok("media copy --from disk --pool usb");
+    site.ok("media copy --from disk --pool nas");
+    damage_object(&site.medium(1), "priv.db.zst.000001");
+    damage_object(&site.path("usb").join(&site.files("usb")[0]), "priv.db.zst.000003");
+    site.exits(3, "verify");
+    edit(&site.path("nas").join(&site.files("nas")[0]), |bytes| bytes.truncate(100));
+    site.ok("heal --pool disk");
+    let originals = [1, 2, 3].map(|set| format!("--without {}", site.label(set)));
+    assert_eq!(site.restored(0, &originals.join(" ")), contents);
+}
+
+#[test]
 fn a_pool_that_verifies_truncates_nothing_when_the_set_does_not_read_back() {
     let site = Site::new("", "verify = true");
     site.step("backup mail");
