@@ -230,7 +230,8 @@ fn only_a_command_that_writes_clears_up_after_a_killed_backup() {
     site.stopped_at("backup mail", "mail-0002-full.2.bkf.partial").kill();
     let left = site.files("media");
     for command in ["restore mail --into out", "drill mail", "heal --dry-run", "expire --dry-run"] {
-        site.run(command);
+        let (_, report) = site.run(command);
+        assert!(report["error"].is_null(), "{report:#}");
         assert_eq!(site.files("media"), left, "{command}");
     }
     // The unfinished set must not be forgotten while another disk is in the place of its own.

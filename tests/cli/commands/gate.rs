@@ -252,9 +252,12 @@ fn the_other_volumes_of_a_set_wait_for_the_operator_when_a_lost_one_is_erased() 
         site.rename("media/home-0001-full.2.bkf", "away");
         site.ok("media mark home-0001-full.2 lost");
         site.ok("media erase home-0001-full.2 --yes");
+        let left = site.files("media");
         for command in ["expire", "media scan", "expire"] {
             let (_, report) = site.run(command);
+            assert!(report["error"].is_null(), "{report:#}");
             assert!(report["deleted"][0].is_null());
+            assert_eq!(site.files("media"), left);
         }
         if turns_up {
             site.rename("away", "media/home-0001-full.2.bkf");

@@ -44,9 +44,9 @@ fn the_runbook_leads_from_a_bare_machine_and_a_dead_medium_to_a_safe_source() {
     ruin(&site.medium(3));
     let config = fs::read(site.path("lastset.toml")).unwrap();
     for folder in ["state", "data"] {
-        let _ = fs::remove_dir_all(site.path(folder));
+        fs::remove_dir_all(site.path(folder)).unwrap();
     }
-    let _ = fs::remove_file(site.path("lastset.toml"));
+    fs::remove_file(site.path("lastset.toml")).unwrap();
     let variables = [("SOURCE", "mail"), ("MEDIA", "media"), ("DEAD", &dead), ("COPY", "copy")];
     for (step, script) in blocks("runbook.md", "# ").iter().enumerate() {
         if script.contains("--overwrite") {

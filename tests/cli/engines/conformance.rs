@@ -185,6 +185,7 @@ fn conform(mut subject: impl Subject) {
     ruin(&site.medium(4));
     assert_eq!(subject.restored(false, &format!("--to set:5 --without {}", label(3))), states[5]);
     assert!(site.event_numbers().contains(&902));
+    assert!(site.event_numbers().contains(&1030));
 }
 
 /// Overwrites a medium with zeros, except for its label and its end.

@@ -96,6 +96,7 @@ fn a_copy_stays_encrypted_in_a_plain_pool_and_everything_is_private() {
     site.step("roll mail");
     site.ok("restore mail --set 1 --into half --identity key");
     let found = site.program("find").args(["state", "media", "usb", "key"]).output().unwrap();
+    assert!(found.status.success());
     for path in String::from_utf8(found.stdout).unwrap().lines() {
         assert_eq!(site.path(path).metadata().unwrap().mode() & 0o77, 0, "{path}");
     }

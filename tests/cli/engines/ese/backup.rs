@@ -298,6 +298,7 @@ fn samples_files_of_the_real_engine_come_back_with_their_logs() {
         assert_eq!(site.ok("backup s")["generations"], generations);
         site.fails("backup s --type incremental", "circular");
         let report = site.exits(code, "restore s --into out");
+        assert_eq!(report["restored"].as_array().unwrap().len(), databases.len());
         for (restored, original) in report["restored"].as_array().unwrap().iter().zip(databases) {
             assert!(fs::read(restored["path"].as_str().unwrap()).unwrap() == fs::read(site.path(original)).unwrap());
         }

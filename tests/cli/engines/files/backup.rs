@@ -48,6 +48,8 @@ fn random_edits_restore_at_every_point_also_after_a_rebuild() {
             if let Some(reached) = report["reaches"]["generation"].as_u64() {
                 assert_eq!(code, if reached == set as u64 { 0 } else { 3 }, "{report:#}");
                 assert_same(&home.picture(), &pictures[reached as usize - 1]);
+            } else {
+                assert_eq!(report["status"], "impossible", "{report:#}");
             }
         }
     }

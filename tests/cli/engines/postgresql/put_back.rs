@@ -31,7 +31,7 @@ fn put_back_after_start(types: &[&str], start: impl Fn(&Cluster)) -> Cluster {
 }
 
 fn is_in_doubt(cluster: &Cluster) -> bool {
-    cluster.site.run("status").1["problems"].to_string().contains("given out twice")
+    cluster.site.ok("status")["problems"].to_string().contains("given out twice")
 }
 
 #[test]
