@@ -1,4 +1,4 @@
-//! Machines in a bad way: disks that are full, read-only or not mounted, other users, and a wrong clock.
+//! Tests on a machine that is in trouble: a disk is full, read-only or not mounted, or the clock is wrong.
 
 use std::fs;
 
@@ -16,7 +16,7 @@ fn with_mounts(site: &Site, script: &str) -> Vec<Value> {
     values
 }
 
-fn message(value: &Value) -> &str {
+fn error_message(value: &Value) -> &str {
     value["error"]["message"].as_str().unwrap_or_else(|| panic!("{value:#}"))
 }
 
@@ -31,7 +31,7 @@ fn a_destination_that_fills_up_replaces_nothing_and_the_same_command_finishes() 
     let finish = "\"$0\" restore mail --set 2 --last-backup-set --json";
     let values =
         with_mounts(&site, &format!("mkdir out; mount -t tmpfs -o size=200k none out; {finish}; ls -A out >left"));
-    assert!(message(&values[0]).contains("No space left"));
+    assert!(error_message(&values[0]).contains("No space left"));
     assert_eq!(fs::read_to_string(site.path("left")).unwrap(), "");
     assert!(site.ok("restore mail --set 2 --last-backup-set")["kept_flags"][0].as_str().unwrap().starts_with("--into"));
     assert_eq!(site.contents("out"), contents);
@@ -69,8 +69,9 @@ fn a_state_disk_that_is_full_or_read_only_still_plans_and_restores() {
         let move_state = "mv state old; mkdir state; mount -t tmpfs -o size=1m none state; cp -r old/* state";
         let commands = "\"$0\" plan mail --json; \"$0\" restore mail --into out --staging staging --json; \"$0\" backup mail --json";
         let values = with_mounts(&site, &format!("{move_state}; {trouble}; {commands}"));
-        assert_eq!((values[0]["status"].as_str(), site.contents("out")), (Some("complete"), contents), "{values:#?}");
-        assert!(message(&values[2]).contains("catalog"));
+        assert_eq!(values[0]["status"], "complete", "{values:#?}");
+        assert_eq!(site.contents("out"), contents, "{values:#?}");
+        assert!(error_message(&values[2]).contains("catalog"));
     }
 }
 

@@ -1,4 +1,6 @@
-//! A kill before every durability step, and a full disk from every write on. `faults.c` brings those about.
+//! Tests that kill a command before each durability step, or fill the disk from each write on.
+//!
+//! The preloaded library `faults.c` injects these faults. Other tests use the helpers here to inject their own.
 
 use std::fs;
 use std::path::PathBuf;
@@ -9,7 +11,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
 use crate::engines::conformance::Subject;
-use crate::support::site::{Site, parse, wait_until};
+use crate::support::site::{Site, parse, rows, wait_until};
 use crate::support::tree::Home;
 
 pub static LIBRARY: LazyLock<PathBuf> =
@@ -27,14 +29,16 @@ pub fn compile(source: &str, output: &str, flags: &[&str]) -> PathBuf {
 }
 
 impl Site {
-    /// With `faults.c` preloaded, and JSON asked for.
+    /// Returns a lastset command that has `faults.c` preloaded and prints JSON.
     pub fn faulty(&self, arguments: &str) -> Command {
         let mut command = self.command(&format!("{arguments} --json"));
         command.env("LD_PRELOAD", &*LIBRARY).env("FAULT_MARK", self.path("struck"));
         command
     }
 
-    /// None if the command ended before that call. A killed one has no exit code.
+    /// Runs a command with a fault injected at call number `call`, and returns its exit code and its report.
+    ///
+    /// Returns `None` if the command ended before that call. A killed command has no exit code.
     pub fn run_faulty(&self, fault: &str, call: u32, arguments: &str) -> Option<(Option<i32>, Value)> {
         let mut command = self.faulty(arguments);
         command.env(format!("FAULT_{fault}"), call.to_string());
@@ -54,7 +58,7 @@ impl Site {
         self.stopped(arguments, "FAULT_STOP", file)
     }
 
-    /// The same, until it first opens such a file.
+    /// Runs a command until it first opens a file whose path ends like this.
     pub fn stopped_reading(&self, arguments: &str, file: &str) -> Stopped {
         self.stopped(arguments, "FAULT_STOP_OPENING", file)
     }
@@ -69,7 +73,7 @@ impl Site {
 }
 
 impl Stopped {
-    /// Returns its exit code.
+    /// Lets the command run to its end, and returns its exit code.
     pub fn resume(self) -> i32 {
         kill_process(Pid::from_child(&self.0), Signal::CONT).unwrap();
         parse(&self.0.wait_with_output().unwrap()).0
@@ -81,8 +85,11 @@ impl Stopped {
     }
 }
 
-/// After each fault nothing may be lost, and the same command has to finish the job.
-fn at_every_fault(site: &Site, command: &str, is_safe: impl Fn(), is_done: impl Fn()) {
+/// Runs a command once for each possible fault, always from the same starting state.
+///
+/// After the fault, `assert_safe` checks that nothing is lost. The same command then has to finish the job, which
+/// `assert_done` checks.
+fn at_every_fault(site: &Site, command: &str, assert_safe: impl Fn(), assert_done: impl Fn()) {
     site.shell("mkdir before; for own in state media data; do if [ -e $own ]; then cp -a $own before; fi; done");
     for fault in ["CRASH", "FULL"] {
         for call in 1.. {
@@ -92,10 +99,12 @@ fn at_every_fault(site: &Site, command: &str, is_safe: impl Fn(), is_done: impl 
                 assert!(call > 5);
                 break;
             };
-            assert!(code.is_none_or(|code| code != 1 || report["error"]["message"].is_string()), "{report}");
-            is_safe();
+            if code == Some(1) {
+                assert!(report["error"]["message"].is_string(), "{report}");
+            }
+            assert_safe();
             site.ok(command);
-            is_done();
+            assert_done();
             assert!(site.files("media").iter().all(|file| file.ends_with(".bkf")));
         }
     }
@@ -106,13 +115,14 @@ fn backs_up(mut subject: impl Subject, kind: &str) {
     let before = subject.change();
     subject.site().ok(&format!("backup {name}"));
     let after = subject.change();
-    let is_done = || assert!(subject.restored(false, "") == after && subject.restored(false, "--to gen:1") == before);
-    at_every_fault(
-        subject.site(),
-        &format!("backup {name} --type {kind}"),
-        || drop(subject.site().ok(&format!("plan {name}"))),
-        is_done,
-    );
+    let assert_safe = || {
+        subject.site().ok(&format!("plan {name}"));
+    };
+    let assert_done = || {
+        assert!(subject.restored(false, "") == after);
+        assert!(subject.restored(false, "--to gen:1") == before);
+    };
+    at_every_fault(subject.site(), &format!("backup {name} --type {kind}"), assert_safe, assert_done);
 }
 
 #[test]
@@ -138,15 +148,19 @@ fn the_changes_of_a_tree() {
 fn a_restore_in_place() {
     let site = Site::new("", "");
     site.step("backup mail");
-    let (wanted, present) = (site.step("roll mail"), site.write());
+    let wanted = site.step("roll mail");
+    let present = site.write();
     let is_kept = |name: &str| {
         let copies = site.files("data").into_iter().filter(|file| file.starts_with(name) && !file.contains("lastset"));
-        copies.map(|file| crate::support::site::rows(&site.path("data").join(file))).any(|rows| rows == present[name])
+        copies.map(|file| rows(&site.path("data").join(file))).any(|rows| rows == present[name])
     };
-    let is_safe = || assert!(is_kept("priv.db") && is_kept("pub.db"));
-    at_every_fault(&site, "restore mail --overwrite", is_safe, || {
+    let assert_safe = || {
+        assert!(is_kept("priv.db"));
+        assert!(is_kept("pub.db"));
+    };
+    at_every_fault(&site, "restore mail --overwrite", assert_safe, || {
         assert_eq!(site.contents("data"), wanted);
-        is_safe();
+        assert_safe();
     });
 }
 
@@ -155,18 +169,30 @@ fn a_restore_in_place() {
 fn a_heal() {
     let site = Site::new("", "");
     let states = site.day_two("roll mail");
-    let is_done =
-        || assert_eq!((site.ok("risk"), &site.restored(0, "--without mail-0002-full")), (json!([]), &states[6]));
-    at_every_fault(&site, "heal", || drop(site.ok("plan mail")), is_done);
+    let assert_safe = || {
+        site.ok("plan mail");
+    };
+    let assert_done = || {
+        assert_eq!(site.ok("risk"), json!([]));
+        assert_eq!(site.restored(0, "--without mail-0002-full"), states[6]);
+    };
+    at_every_fault(&site, "heal", assert_safe, assert_done);
 }
 
 #[test]
 #[ignore = "slow"]
 fn an_expiry() {
     let site = Site::new("retention = { fulls = 2 }", "");
-    let states = [(); 4].map(|()| site.step("backup mail"));
-    let is_done = || assert_eq!((site.files("media").len(), site.ok("media list").as_array().unwrap().len()), (2, 2));
-    at_every_fault(&site, "expire", || assert_eq!(site.restored(0, "--to set:3"), states[2]), is_done);
+    let mut states = Vec::new();
+    for _ in 0..4 {
+        states.push(site.step("backup mail"));
+    }
+    let assert_safe = || assert_eq!(site.restored(0, "--to set:3"), states[2]);
+    let assert_done = || {
+        assert_eq!(site.files("media").len(), 2);
+        assert_eq!(site.ok("media list").as_array().unwrap().len(), 2);
+    };
+    at_every_fault(&site, "expire", assert_safe, assert_done);
 }
 
 #[test]
@@ -180,7 +206,9 @@ fn a_backup_whose_set_counts_is_never_reported_as_failed() {
         site.shell("rm -r state media; cp -a before/* .");
         let Some((code, report)) = site.run_faulty("FULL", call, "backup mail") else { break };
         let has_truncated = site.ok("sets")[1]["state"] == "complete" && site.live_logs().is_empty();
-        assert!(!has_truncated || code == Some(0), "{call}: {report}");
+        if has_truncated {
+            assert_eq!(code, Some(0), "{call}: {report}");
+        }
     }
     // The folder of the live logs goes bad between the medium and the summary.
     site.shell("rm -r state media; cp -a before/* .");
@@ -204,14 +232,15 @@ fn a_displaced_database_keeps_its_wal() {
     drop(application);
     let newest = site.contents("data")["priv.db"].clone();
     site.shell("rm -r data; mv crashed data");
-    let is_safe = || {
+    let assert_safe = || {
         site.shell("rm -rf look; cp -r data look");
+        // The names that end in `l` or `m` are SQLite's `-wal`, `-journal` and `-shm` files.
         let is_database =
             |file: &String| file.starts_with("priv.db") && !file.contains("lastset") && !file.ends_with(['l', 'm']);
         let mut databases = site.files("look").into_iter().filter(is_database);
-        assert!(databases.any(|file| crate::support::site::rows(&site.path("look").join(file)) == newest));
+        assert!(databases.any(|file| rows(&site.path("look").join(file)) == newest));
     };
-    at_every_fault(&site, "restore mail --overwrite", is_safe, is_safe);
+    at_every_fault(&site, "restore mail --overwrite", assert_safe, assert_safe);
 }
 
 /// The state folder is two backups old, so the command has to adopt them.
@@ -250,6 +279,6 @@ fn the_changes_of_a_tree_after_an_adoption() {
     home.backup("incremental");
     home.shell("rm -r state; mv old state");
     let newest = home.change();
-    let is_done = || assert_eq!(Subject::restored(&home, false, ""), newest);
-    at_every_fault(&home.site, "backup home --type incremental", || (), is_done);
+    let assert_done = || assert_eq!(Subject::restored(&home, false, ""), newest);
+    at_every_fault(&home.site, "backup home --type incremental", || (), assert_done);
 }

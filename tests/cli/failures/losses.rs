@@ -1,4 +1,4 @@
-//! A source that suddenly has less than it had: a share that is not mounted, or data that was deleted.
+//! Tests of a source that suddenly has less than it had, because a share is not mounted or data was deleted.
 
 use std::fs;
 
@@ -10,7 +10,9 @@ use crate::support::tree::{Home, noise};
 /// Runs a command with the folder `share` mounted on `place`, which only that command sees.
 fn with_share(site: &Site, place: &str, arguments: &str) -> (i32, Value) {
     let script = format!("mount --bind share {place} && \"$0\" {arguments} --json");
-    parse(&site.program("unshare").args(["--map-root-user", "--mount", "sh", "-c", &script, PROGRAM]).output().unwrap())
+    let output =
+        site.program("unshare").args(["--map-root-user", "--mount", "sh", "-c", &script, PROGRAM]).output().unwrap();
+    parse(&output)
 }
 
 #[test]
@@ -30,7 +32,8 @@ fn the_files_of_a_share_that_is_not_mounted_do_not_age_out() {
         site.ok("media scan --rebuild");
         for kind in ["incremental", "full", "full"] {
             let report = site.exits(3, &format!("backup home --type {kind}"));
-            assert!(report["files"]["deleted"] == 0 && report["warnings"][0].as_str().unwrap().contains("mounted"));
+            assert_eq!(report["files"]["deleted"], 0);
+            assert!(report["warnings"][0].as_str().unwrap().contains("mounted"));
             site.ok("expire");
         }
         site.run("heal");
@@ -63,24 +66,26 @@ fn what_lies_under_the_mount_point_of_a_source_is_not_backed_up() {
     assert_eq!(with_share(&site, "data", "roll mail").1["warnings"], json!([]));
 }
 
-fn is_warned(site: &Site) -> bool {
+fn warns_of_loss(site: &Site) -> bool {
     site.text("status").contains("has gone from")
 }
 
 #[test]
 fn a_tree_that_loses_most_of_its_files_is_a_warning_until_that_is_acknowledged() {
     let home = Home::new("retention = { fulls = 1 }", "");
-    (0..20).for_each(|number| home.put(&format!("docs/{number}"), "text"));
+    for number in 0..20 {
+        home.put(&format!("docs/{number}"), "text");
+    }
     let whole = home.backup("full");
     home.shell("rm home/docs/1*");
     let report = home.site.ok("backup home --type incremental");
     assert!(report["warnings"][0].as_str().unwrap().contains("from 21 files to 10"), "{report:#}");
     home.backup("full");
     home.site.ok("expire");
-    assert!(is_warned(&home.site));
+    assert!(warns_of_loss(&home.site));
     assert_eq!(home.restored(0, "--to gen:1"), whole);
     home.site.ok("acknowledge home");
-    assert!(!is_warned(&home.site));
+    assert!(!warns_of_loss(&home.site));
     assert_eq!(home.site.ok("expire")["expired"], json!([1]));
 }
 
@@ -93,24 +98,28 @@ fn a_database_that_is_emptied_is_a_warning_until_its_rows_are_back() {
         site.sql("priv", "DELETE FROM t");
         assert_eq!(site.ok("roll mail")["warnings"] != json!([]), is_watched);
         site.step("backup mail");
-        assert_eq!(is_warned(&site), is_watched);
+        assert_eq!(warns_of_loss(&site), is_watched);
         site.ok("restore mail --to gen:1 --overwrite");
         site.ok("roll mail");
-        assert!(!is_warned(&site));
+        assert!(!warns_of_loss(&site));
     }
 }
 
 #[test]
 fn files_that_are_emptied_are_a_loss_too_which_a_rebuilt_catalog_still_knows() {
     let home = Home::new("retention = { fulls = 1 }", "");
-    (0..5).for_each(|number| home.put(&number.to_string(), noise(number, 20_000)));
+    for number in 0..5 {
+        home.put(&number.to_string(), noise(number, 20_000));
+    }
     let whole = home.backup("full");
-    (0..5).for_each(|number| home.put(&number.to_string(), ""));
+    for number in 0..5 {
+        home.put(&number.to_string(), "");
+    }
     home.backup("full");
     home.site.ok("media scan --rebuild");
     home.backup("full");
     home.site.ok("expire");
-    assert!(is_warned(&home.site));
+    assert!(warns_of_loss(&home.site));
     assert_eq!(home.restored(0, "--to gen:1"), whole);
 
     fs::write(home.site.path("state/watch/home.json"), "{").unwrap();
@@ -154,7 +163,10 @@ fn what_is_added_to_a_source_is_missed_until_it_has_been_backed_up() {
         (&home.site, "home", "paths = [", "paths = ['more', "),
         (&site, "mail", "databases = [", "databases = ['data/extra.db', "),
     ] {
-        let back_up = || [format!("backup {source}"), "heal".to_owned()].map(|command| site.ok(&command));
+        let back_up = || {
+            site.ok(&format!("backup {source}"));
+            site.ok("heal");
+        };
         back_up();
         site.edit_config(from, to);
         site.exits(2, "status --check");

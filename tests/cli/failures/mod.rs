@@ -1,4 +1,4 @@
-//! Things going wrong: kills, power cuts, damage, full disks, and state that was lost or put back.
+//! Tests of failures: kills, power cuts, damage, full disks, and state that was lost or put back.
 
 pub mod bad_environment;
 pub mod crashes;

@@ -1,4 +1,7 @@
-//! Backups that were taken while the catalog lacked later ones, and so have gone another way from the same point.
+//! Tests of two histories that branch from the same point.
+//!
+//! A backup that is taken while the catalog lacks later ones may use their generation numbers again. That happens after
+//! an old state folder is put back, or after a scan that missed a pool.
 
 use serde_json::json;
 
@@ -6,7 +9,7 @@ use crate::commands::verify_heal_copy::SECOND_POOL;
 use crate::engines::conformance::{Subject, storage_group};
 use crate::support::site::{Site, edit};
 use crate::support::storage_group::Group;
-use crate::support::tree::Home;
+use crate::support::tree::{Home, noise};
 
 /// Takes a backup on a day, and returns what the source held.
 fn back_up(subject: &mut impl Subject, day: &str, flags: &str) -> String {
@@ -15,7 +18,7 @@ fn back_up(subject: &mut impl Subject, day: &str, flags: &str) -> String {
     contents
 }
 
-/// The flag `--to set:N` that a piece of advice has in it.
+/// Extracts the flag `--to set:N` from a hint or a warning.
 fn advised_target(advice: &str) -> String {
     let (_, rest) = advice.split_once("--to set:").unwrap();
     let set: String = rest.chars().take_while(char::is_ascii_digit).collect();
@@ -74,7 +77,7 @@ fn changes_are_not_applied_to_another_tree_with_the_same_number() {
     home.shell("cp -a state old");
     back_up(&mut home, "2025-03-02", "--pool usb");
     home.shell("mv usb away; rm -r state; mv old state");
-    home.put("large", crate::support::tree::noise(1, 5000));
+    home.put("large", noise(1, 5000));
     back_up(&mut home, "2025-03-03", "--pool disk");
     let newest = back_up(&mut home, "2025-03-04", "--pool disk --type incremental");
     home.shell("mv away usb");
@@ -116,7 +119,7 @@ fn a_restore_of_the_latest_point_warns_of_files_that_the_catalog_does_not_know()
 fn a_killed_backup_that_is_adopted_late_does_not_become_the_latest() {
     let mut home = Home::new("", SECOND_POOL);
     back_up(&mut home, "2025-03-01", "--pool usb");
-    // That is how a run leaves the catalog when it is killed just before its commit.
+    // This is how a run leaves the catalog when it is killed just before its commit.
     let undo_commit = "PRAGMA foreign_keys = OFF; DELETE FROM items; DELETE FROM bases; DELETE FROM stretches;
         DELETE FROM generations; DELETE FROM memberships; DELETE FROM streams; UPDATE sources SET stream_id = NULL;
         UPDATE sets SET state = 'running', finished = NULL, point_stream = NULL, point_number = NULL";
@@ -128,13 +131,18 @@ fn a_killed_backup_that_is_adopted_late_does_not_become_the_latest() {
     assert_eq!(Subject::restored(&home, false, ""), newest);
 }
 
-/// What a source held at the last backup from before its state folder was put back, and at the last from after that.
+/// What a source held at the last backup of each history.
 struct Newest {
+    /// The contents at the last backup before the state folder was put back.
     abandoned: String,
+    /// The contents at the last backup after it was put back.
     real: String,
 }
 
-/// Pool `usb` gets backups of the first types from generation 2 on. While it is away, `disk` gets those numbers again.
+/// Makes two histories that use the same generation numbers, from 2 on.
+///
+/// Pool `usb` gets backups of `first_types`. Then the old state folder is put back while `usb` is away, and pool `disk`
+/// gets backups of `second_types`.
 fn give_out_twice(subject: &mut impl Subject, first_types: &[&str], second_types: &[&str]) -> Newest {
     back_up(subject, "2025-03-01", "--pool disk");
     subject.site().shell("cp -a state old");
@@ -151,7 +159,7 @@ fn give_out_twice(subject: &mut impl Subject, first_types: &[&str], second_types
     Newest { abandoned, real }
 }
 
-/// The restore of the latest point is refused, and names the set that is the newest by its date.
+/// Expects the restore of the latest point to be refused. Restores the set that the hint names, the newest by its date.
 fn restored_as_advised(subject: &impl Subject) -> String {
     let error = &subject.site().exits(1, &format!("restore {} --into never", subject.source()))["error"];
     subject.restored(false, &advised_target(error["hint"].as_str().unwrap()))
@@ -167,7 +175,7 @@ fn the_highest_number_is_not_taken_for_the_latest<S: Subject>(new: fn(&str, &str
         let mut subject = new("retention = { fulls = 1 }", SECOND_POOL);
         let name = subject.source();
         let newest = give_out_twice(&mut subject, &first_types, &second_types);
-        // The last two are bare machines, which meet the pools in either order.
+        // The last two cases have no state folder, and scan the pools in either order.
         for (script, first_pool) in [("", "usb"), ("rm -r state", "usb"), ("rm -r state", "disk")] {
             eprintln!("{first_types:?} {second_types:?} `{script}` {first_pool}");
             let site = subject.site();
@@ -280,8 +288,9 @@ fn nothing_is_claimed_in_a_clash(mut subject: impl Subject) {
     subject.site().exits(3, "media scan");
     assert_eq!(subject.site().exits(3, &format!("plan {name} --to gen:4"))["status"], "partial");
     for command in ["heal --pool disk", "risk"] {
-        let said = subject.site().text(command);
-        assert!(said.contains("given out twice") && !said.contains("SAFE"), "{said}");
+        let output = subject.site().text(command);
+        assert!(output.contains("given out twice"), "{output}");
+        assert!(!output.contains("SAFE"), "{output}");
     }
     back_up(&mut subject, "2025-03-07", "--pool disk");
     let plan = subject.site().ok(&format!("plan {name} --to 2025-03-02~12:00"));
@@ -307,7 +316,8 @@ fn a_point_of_an_earlier_stream_is_called_so() {
     assert!(site.text("status").contains("of an earlier log stream"));
 }
 
-/// As [`give_out_twice`], with the storage group put back too. Returns it with what its one later incremental holds.
+/// Works like [`give_out_twice`], but puts the storage group back too. The second history has a single incremental.
+/// Returns the subject, and what it held at that incremental.
 fn put_back_storage_group(first_types: &[&str]) -> ((Site, Group), String) {
     let mut subject = storage_group();
     edit(&subject.0.path("lastset.toml"), |bytes| bytes.extend(SECOND_POOL.bytes()));
@@ -358,8 +368,9 @@ fn a_hold_on_the_other_history_is_not_blamed_on_a_missing_scan() {
     for day in ["2025-03-07", "2025-03-08", "2025-03-09"] {
         back_up(&mut site, day, "--pool disk");
     }
-    let said = site.text("expire");
-    assert!(said.contains("given out twice") && !said.contains("media scan"), "{said}");
+    let output = site.text("expire");
+    assert!(output.contains("given out twice"), "{output}");
+    assert!(!output.contains("media scan"), "{output}");
     site.ok(&format!("hold {held} --release"));
     assert_ne!(site.ok("expire")["expired"], json!([]));
 }
@@ -408,8 +419,8 @@ fn a_set_of_the_other_history_is_restored_as_advised() {
     let advice =
         "copy only the media that were written up to it into an empty folder, and there run `lastset media scan .`";
     for set in added.as_array().unwrap() {
-        let said = site.text(&format!("restore mail --into out --to set:{set}"));
-        assert!(said.contains(advice), "{said}");
+        let output = site.text(&format!("restore mail --into out --to set:{set}"));
+        assert!(output.contains(advice), "{output}");
     }
     let empty = Site::empty();
     site.shell(&format!("cp media/mail-0001-full.bkf usb/*.bkf {}", empty.path("").display()));
@@ -420,8 +431,9 @@ fn a_set_of_the_other_history_is_restored_as_advised() {
 #[test]
 #[ignore = "needs faketime"]
 fn a_full_of_a_storage_group_is_the_latest_although_the_other_history_has_got_further() {
+    let first_types = ["incremental", "incremental", "incremental", "incremental", "full"];
     for lost_media in ["", "rm usb/*incremental*"] {
-        let (mut subject, _) = put_back_storage_group(&[&["incremental"; 4][..], &["full"]].concat());
+        let (mut subject, _) = put_back_storage_group(&first_types);
         subject.0.shell(lost_media);
         subject.0.run("media scan");
         let newest = back_up(&mut subject, "2025-03-04", "--pool disk");

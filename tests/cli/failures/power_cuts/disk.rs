@@ -1,9 +1,13 @@
 //! A model of a disk that loses what has not been synced, fed by `tracer.c` from the real system calls.
 //!
 //! A file's contents last once that file has been synced, and a name once its folder has. Anything else may or may not
-//! have reached the disk. Of the many states that this allows, each moment yields those that tell most: nothing more has
-//! lasted, all names and no more contents, and all that has happened in one folder and nothing elsewhere. A rename is
-//! taken to be atomic, as it is in a journal: a file that has left one folder has arrived in the other.
+//! have reached the disk. That allows too many states to try, so each moment yields the most telling ones:
+//!
+//! - Only what was synced has lasted.
+//! - All names have lasted too, but no more contents.
+//! - The changes in one folder have lasted too: its names alone, or with the contents of its files.
+//!
+//! A rename is taken to be atomic, as it is in a journal: a file that has left one folder has arrived in the other.
 //!
 //! Files are told apart by their inode numbers, which tmpfs does not give out twice.
 
@@ -17,10 +21,10 @@ use std::process::Stdio;
 use std::rc::Rc;
 use std::sync::LazyLock;
 
+use crate::failures::crashes::compile;
 use crate::support::site::{PROGRAM, Site};
 
-static TRACER: LazyLock<PathBuf> =
-    LazyLock::new(|| crate::failures::crashes::compile("power_cuts/tracer.c", "tracer", &[]));
+static TRACER: LazyLock<PathBuf> = LazyLock::new(|| compile("power_cuts/tracer.c", "tracer", &[]));
 
 type Inode = u64;
 
@@ -47,33 +51,35 @@ enum Node {
     Link(PathBuf),
 }
 
+/// The images that a power cut could leave, each with a description of when the power went and what lasted.
 pub struct Cuts {
-    /// Each with the words for when the power went.
+    /// The images from cuts while the command runs.
     pub during: Vec<(String, Image)>,
-    /// After the command has ended with exit code 0.
+    /// The images from a cut after the command has ended with exit code 0.
     pub after: Vec<(String, Image)>,
 }
 
 struct Disk {
     root: PathBuf,
     synced: State,
-    /// What has had a synced name at some time.
+    /// The inodes that have had a synced name at some time.
     settled: HashSet<Inode>,
-    /// What has been renamed into another folder since then.
+    /// The settled inodes that have since been renamed into another folder.
     moved: HashSet<Inode>,
-    /// As of the last call.
+    /// The parents as they were at the last traced system call.
     parents: Parents,
 }
 
 /// For each inode that can be reached, the folders that name it.
 type Parents = HashMap<Inode, HashSet<Inode>>;
 
-/// Files that nothing is ever read back from after a restart.
+/// The model leaves these files out, since nothing reads them back after a restart.
 fn is_volatile(name: &std::ffi::OsStr) -> bool {
     name == "locks" || name == "reports" || name.to_string_lossy().ends_with("-shm")
 }
 
 impl State {
+    /// Adds the file or folder at `path`, with all that is below it.
     fn read(&mut self, path: &Path) -> Option<Entry> {
         // Another thread may have removed it.
         let found = path.metadata().ok()?;
@@ -83,8 +89,14 @@ impl State {
             return Some(entry);
         }
         let mut entries = BTreeMap::new();
-        for name in fs::read_dir(path).ok()?.map(|own| own.unwrap().file_name()).filter(|name| !is_volatile(name)) {
-            entries.extend(self.read(&path.join(&name)).map(|entry| (name, entry)));
+        for child in fs::read_dir(path).ok()? {
+            let name = child.unwrap().file_name();
+            if is_volatile(&name) {
+                continue;
+            }
+            if let Some(entry) = self.read(&path.join(&name)) {
+                entries.insert(name, entry);
+            }
         }
         self.folders.insert(entry.inode, entries);
         Some(entry)
@@ -105,9 +117,14 @@ impl State {
 
 impl Disk {
     fn new(root: PathBuf) -> Self {
-        let (synced, settled, moved, parents) = Default::default();
-        let mut disk = Self { root, synced, settled, moved, parents };
-        disk.synced = disk.present();
+        let mut disk = Self {
+            root,
+            synced: State::default(),
+            settled: HashSet::new(),
+            moved: HashSet::new(),
+            parents: Parents::new(),
+        };
+        disk.synced = disk.read_present();
         disk
     }
 
@@ -115,7 +132,8 @@ impl Disk {
         self.root.metadata().unwrap().ino()
     }
 
-    fn present(&mut self) -> State {
+    /// Reads the real files as they are now, and notes which of them have moved to another folder.
+    fn read_present(&mut self) -> State {
         let mut state = State::default();
         state.read(&self.root);
         let parents = state.parents(self.root_inode());
@@ -129,7 +147,7 @@ impl Disk {
         state
     }
 
-    /// Gives a file that `state` has no name for the one that it has at present.
+    /// Keeps a rename atomic: if a moved file has no name in `state`, it gets the name that it has at present.
     fn complete_rename(&self, state: &mut State, present: &State, inode: Inode) {
         if state.parents(self.root_inode()).contains_key(&inode) {
             return;
@@ -142,10 +160,15 @@ impl Disk {
     }
 
     fn sync(&mut self, inode: Inode, present: &State) {
-        self.synced.files.extend(present.files.get(&inode).map(|bytes| (inode, bytes.clone())));
-        self.synced.folders.extend(present.folders.get(&inode).map(|entries| (inode, entries.clone())));
+        if let Some(bytes) = present.files.get(&inode) {
+            self.synced.files.insert(inode, bytes.clone());
+        }
+        if let Some(entries) = present.folders.get(&inode) {
+            self.synced.folders.insert(inode, entries.clone());
+        }
     }
 
+    /// Returns the images that a power cut could leave just now. The module's header says which are chosen.
     fn images(&self, present: &State) -> Vec<(String, Image)> {
         let root = self.root_inode();
         let mut names = self.synced.clone();
@@ -157,12 +180,16 @@ impl Disk {
             let title = format!("the folder with {:?}", entries.keys().next());
             states.push((format!("the names in {title}"), state.clone()));
             for entry in entries.values() {
-                state.files.extend(present.files.get(&entry.inode).map(|bytes| (entry.inode, bytes.clone())));
+                if let Some(bytes) = present.files.get(&entry.inode) {
+                    state.files.insert(entry.inode, bytes.clone());
+                }
             }
             states.push((format!("all in {title}"), state));
         }
         for (_, state) in &mut states {
-            self.moved.iter().for_each(|inode| self.complete_rename(state, present, *inode));
+            for inode in &self.moved {
+                self.complete_rename(state, present, *inode);
+            }
         }
         let image = |state: &State| {
             let mut image = Image::default();
@@ -189,10 +216,12 @@ impl Image {
         }
     }
 
-    /// Makes the site what the disk holds.
+    /// Replaces all files of the site with those of this image.
     pub fn lay_out(&self, site: &Site) {
         for path in site.files("").iter().map(|name| site.path(name)) {
-            fs::remove_dir_all(&path).or_else(|_| fs::remove_file(&path)).unwrap();
+            if fs::remove_dir_all(&path).is_err() {
+                fs::remove_file(&path).unwrap();
+            }
         }
         let root = site.path("");
         for (path, node) in &self.0 {
@@ -205,29 +234,33 @@ impl Image {
     }
 }
 
-/// Runs a command, and returns each different disk that a power cut could have left. All before it counts as synced.
+/// Runs a command, and returns each distinct image that a power cut could have left. Whatever was written before the
+/// command counts as synced.
 pub fn cuts(site: &Site, arguments: &str) -> Cuts {
     let mut disk = Disk::new(site.path(""));
     let mut command = site.program(TRACER.to_str().unwrap());
     command.arg(PROGRAM).args(arguments.split(' ')).stdin(Stdio::piped()).stdout(Stdio::piped());
     let mut tracer = command.spawn().unwrap();
-    let mut go_on = tracer.stdin.take().unwrap();
+    let mut tracer_input = tracer.stdin.take().unwrap();
     let mut during = Vec::new();
     for (number, line) in BufReader::new(tracer.stdout.take().unwrap()).lines().map(Result::unwrap).enumerate() {
         let (call, descriptor) = line.split_once(' ').unwrap_or((&line, ""));
         let moment =
             format!("before call {number}, {call} {}", fs::read_link(descriptor).unwrap_or_default().display());
-        let present = disk.present();
-        during.extend(disk.images(&present).into_iter().map(|(title, image)| (format!("{moment}: {title}"), image)));
+        let present = disk.read_present();
+        for (title, image) in disk.images(&present) {
+            during.push((format!("{moment}: {title}"), image));
+        }
         match call {
             "sync" => disk.sync(fs::metadata(descriptor).unwrap().ino(), &present),
             "syncfs" => disk.synced = present,
             _ => {}
         }
-        go_on.write_all(b"\n").unwrap();
+        // The tracer holds the call back until it has read a line.
+        tracer_input.write_all(b"\n").unwrap();
     }
     assert!(tracer.wait().unwrap().success());
-    let present = disk.present();
+    let present = disk.read_present();
     Cuts { during: distinct(during), after: distinct(disk.images(&present)) }
 }
 

@@ -1,4 +1,4 @@
-//! The power goes at every step of a command, and writes that were not synced are lost.
+//! Tests that cut the power at every step of a command, so that writes that were not synced are lost.
 
 mod disk;
 
@@ -23,7 +23,7 @@ fn at_every_cut(site: &Site, command: &str, check: impl Fn(bool)) {
     }
 }
 
-/// In memory, since the model does the losing.
+/// The site is in memory. It needs no real disk, since the model decides which writes are lost.
 fn small_site(source: &str, pool: &str) -> Site {
     let mut site = Site::within("/dev/shm");
     fs::create_dir(site.path("data")).unwrap();
@@ -79,7 +79,7 @@ fn an_incremental_that_is_appended_and_truncates() {
     backs_up_a_database("incremental", "append = true");
 }
 
-/// That is what a snapshot of the machine holds, if the media are elsewhere.
+/// A snapshot of the machine holds such a state folder, if the media are elsewhere.
 #[test]
 #[ignore = "slow"]
 fn a_state_folder_from_any_moment_of_a_backup_is_put_back() {
@@ -95,7 +95,9 @@ fn a_state_folder_from_any_moment_of_a_backup_is_put_back() {
             image.lay_out(&site);
             fs::remove_dir_all(site.path("media")).unwrap();
             fs::create_dir(site.path("media")).unwrap();
-            media.iter().for_each(|(name, bytes)| fs::write(site.path("media").join(name), bytes).unwrap());
+            for (name, bytes) in &media {
+                fs::write(site.path("media").join(name), bytes).unwrap();
+            }
             assert_eq!(site.restored(0, "--no-live-logs"), present);
             site.ok("expire");
             assert_sets_are_whole(&site);
@@ -119,15 +121,16 @@ fn a_roll() {
     });
 }
 
-/// The contents of every file below a folder. The model keeps no metadata.
+/// Returns the contents of every file below a folder. Metadata is left out, since the model keeps none.
 fn files_in(site: &Site, folder: &str) -> BTreeMap<String, Vec<u8>> {
     let mut files = BTreeMap::new();
     for name in site.files(folder) {
         let path = format!("{folder}/{name}");
-        match fs::read(site.path(&path)) {
-            Ok(bytes) => drop(files.insert(name, bytes)),
-            Err(_) => {
-                files.extend(files_in(site, &path).into_iter().map(|(below, bytes)| (format!("{name}/{below}"), bytes)))
+        if let Ok(bytes) = fs::read(site.path(&path)) {
+            files.insert(name, bytes);
+        } else {
+            for (below, bytes) in files_in(site, &path) {
+                files.insert(format!("{name}/{below}"), bytes);
             }
         }
     }
@@ -136,7 +139,9 @@ fn files_in(site: &Site, folder: &str) -> BTreeMap<String, Vec<u8>> {
 
 fn small_tree() -> Home {
     let home = Home { site: Site::within("/dev/shm") };
-    ["keep", "changed", "folder/deleted"].iter().for_each(|name| home.put(name, name));
+    for name in ["keep", "changed", "folder/deleted"] {
+        home.put(name, name);
+    }
     // Of two files with the same contents, one is restored by copying.
     home.put("twin", "changed");
     home.configure("paths = ['home']", "");
@@ -155,7 +160,8 @@ fn the_changes_of_a_tree() {
     };
     at_every_cut(site, "backup home --type incremental", |is_done| {
         if is_done {
-            assert_eq!((&site.ok("sets")[1]["state"], restored()), (&json!("complete"), files_in(site, "home")));
+            assert_eq!(site.ok("sets")[1]["state"], "complete");
+            assert_eq!(restored(), files_in(site, "home"));
         }
         assert_sets_are_whole(site);
         home.put("new", "after the cut");
@@ -167,17 +173,24 @@ fn the_changes_of_a_tree() {
 #[test]
 fn an_expiry() {
     let site = small_site("retention = { fulls = 2 }", "");
-    let states = [(); 4].map(|()| site.step("backup mail"));
+    let mut states = Vec::new();
+    for _ in 0..4 {
+        states.push(site.step("backup mail"));
+    }
     at_every_cut(&site, "expire", |is_done| {
-        assert!(!is_done || site.files("media").len() == 2);
+        if is_done {
+            assert_eq!(site.files("media").len(), 2);
+        }
         assert_sets_are_whole(&site);
         assert_eq!(site.restored(0, "--to set:3"), states[2]);
         assert_eq!(site.ok("expire")["waiting"], json!([]));
-        assert_eq!((site.files("media").len(), site.ok("media list").as_array().unwrap().len()), (2, 2));
+        assert_eq!(site.files("media").len(), 2);
+        assert_eq!(site.ok("media list").as_array().unwrap().len(), 2);
     });
 }
 
-/// Unless the restore has ended or has changed nothing, no backup may take the source for what it should be.
+/// A half-restored source must block backups, and a restore that is done must not. `is_settled` says that the source
+/// is either fully restored or still unchanged.
 fn assert_backups_wait(site: &Site, is_settled: bool, is_done: bool) {
     let problems = site.ok("status")["problems"].clone();
     let is_unfinished = |problem: &Value| problem["message"].as_str().unwrap().contains("has not ended");
@@ -186,7 +199,7 @@ fn assert_backups_wait(site: &Site, is_settled: bool, is_done: bool) {
     assert!(!(is_done && is_blocked));
 }
 
-/// With `recover`, or if nothing is left to recover, by running it again.
+/// Finishes an interrupted restore with `recover`. If nothing is left to recover, runs the restore again.
 fn finish_restore(site: &Site, source: &str) {
     if site.run(&format!("recover state/staging/{source}")).0 != 0 {
         site.ok(&format!("restore {source} --overwrite"));
@@ -205,10 +218,14 @@ fn a_database_that_is_restored_in_place() {
     };
     at_every_cut(&site, "restore mail --overwrite", |is_done| {
         let found = site.contents("data");
-        assert!(is_kept() && (!is_done || found == wanted));
+        assert!(is_kept());
+        if is_done {
+            assert!(found == wanted);
+        }
         assert_backups_wait(&site, found == wanted || found == present, is_done);
         finish_restore(&site, "mail");
-        assert!(is_kept() && site.contents("data") == wanted);
+        assert!(is_kept());
+        assert!(site.contents("data") == wanted);
     });
 }
 
@@ -221,7 +238,8 @@ fn a_database_whose_folder_is_gone() {
         if !is_done {
             finish_restore(&site, "mail");
         }
-        assert!(site.path("data/priv.db").exists() && site.contents("data") == wanted);
+        assert!(site.path("data/priv.db").exists());
+        assert!(site.contents("data") == wanted);
     });
 }
 
@@ -241,9 +259,13 @@ fn a_tree_that_is_restored_in_place() {
     };
     at_every_cut(site, "restore home --overwrite", |is_done| {
         let found = files_in(site, "home");
-        assert!(is_kept() && (!is_done || found == wanted));
+        assert!(is_kept());
+        if is_done {
+            assert!(found == wanted);
+        }
         assert_backups_wait(site, found == wanted || found == present, is_done);
         finish_restore(site, "home");
-        assert!(is_kept() && files_in(site, "home") == wanted);
+        assert!(is_kept());
+        assert!(files_in(site, "home") == wanted);
     });
 }
