@@ -1,4 +1,5 @@
-//! Random histories with random dead media, against an oracle that tries every subset of the media.
+//! Destroys random media of random histories, and compares plans and restores with an oracle that tries every subset of
+//! the remaining media.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -10,27 +11,40 @@ use crate::support::site::{Contents, Site};
 /// What the test itself has seen go onto a medium.
 struct Medium {
     label: String,
+    /// The database and the generation of each base.
     bases: Vec<(String, u64)>,
     logs: BTreeSet<u64>,
 }
 
-/// The latest point up to `target`, and the fewest media that reach it.
-fn oracle(media: &[&Medium], live: &[u64], databases: &[String], target: u64) -> Option<(u64, usize)> {
-    (1..=target).rev().find_map(|point| {
-        let works = |subset: &u32| {
-            let chosen = || (0..).zip(media).filter(|(index, _)| subset >> index & 1 == 1).map(|(_, medium)| medium);
-            let has_log = |number| live.contains(&number) || chosen().any(|medium| medium.logs.contains(&number));
-            databases.iter().all(|database| {
-                let mut bases = chosen().flat_map(|medium| &medium.bases);
-                bases.any(|(name, at)| name == database && *at <= point && (at + 1..=point).all(has_log))
-            })
-        };
-        Some((point, (0..1 << media.len()).filter(works).map(u32::count_ones).min()? as usize))
+/// Whether every database has a base on these media, and an unbroken run of logs from that base to `point`.
+fn reaches(media: &[&Medium], live: &[u64], databases: &[String], point: u64) -> bool {
+    let has_log = |number| live.contains(&number) || media.iter().any(|medium| medium.logs.contains(&number));
+    databases.iter().all(|database| {
+        let mut bases = media.iter().flat_map(|medium| &medium.bases);
+        bases.any(|(name, at)| name == database && *at <= point && (at + 1..=point).all(has_log))
     })
 }
 
-fn live_a_history(site: &Site, random: &mut fastrand::Rng) -> (Vec<Medium>, BTreeMap<u64, Contents>) {
-    let (mut media, mut states) = (Vec::new(), BTreeMap::new());
+/// Returns the latest point up to `target` that can be restored, and the fewest media that reach it.
+fn oracle(media: &[&Medium], live: &[u64], databases: &[String], target: u64) -> Option<(u64, usize)> {
+    // Each bit of a mask says whether one medium is in the subset.
+    let subset = |mask: u32| -> Vec<&Medium> {
+        (0..media.len()).filter(|index| (mask >> index) & 1 == 1).map(|index| media[index]).collect()
+    };
+    for point in (1..=target).rev() {
+        let subsets = (0..1 << media.len()).map(subset);
+        let sufficient = subsets.filter(|chosen| reaches(chosen, live, databases, point));
+        if let Some(fewest) = sufficient.map(|chosen| chosen.len()).min() {
+            return Some((point, fewest));
+        }
+    }
+    None
+}
+
+/// Makes random changes, backups and rolls. Returns the media, and the contents at each generation.
+fn run_history(site: &Site, random: &mut fastrand::Rng) -> (Vec<Medium>, BTreeMap<u64, Contents>) {
+    let mut media = Vec::new();
+    let mut states = BTreeMap::new();
     let mut point = 0;
     for turn in 0..11 {
         for database in &site.databases {
@@ -68,33 +82,43 @@ fn plans_agree_with_brute_force_and_restores_compare_equal() {
         let mut random = fastrand::Rng::with_seed(seed);
         let site = Site::new(&format!("log_copies = {}", random.u8(1..=2)), "");
         site.sql("pub", "PRAGMA journal_mode = WAL");
-        let (media, states) = live_a_history(&site, &mut random);
+        let (media, states) = run_history(&site, &mut random);
         let mut alive: Vec<&Medium> = media.iter().collect();
+        let latest = *states.keys().last().unwrap();
         for _ in 0..4 {
-            let target = random.u64(1..=*states.keys().last().unwrap() + 2).min(*states.keys().last().unwrap());
-            let (use_live, alone) = (random.u8(..4) > 0, random.u8(..4) == 0);
-            let databases = &site.databases[..if alone { 1 } else { 2 }];
+            // Drawing beyond the latest point makes it the likeliest target.
+            let target = random.u64(1..=latest + 2).min(latest);
+            let uses_live_logs = random.u8(..4) > 0;
+            let is_priv_only = random.u8(..4) == 0;
+            let databases = &site.databases[..if is_priv_only { 1 } else { 2 }];
             let query = format!(
                 "--to gen:{target} {} {}",
-                if use_live { "" } else { "--no-live-logs" },
-                if alone { "-d priv" } else { "" }
+                if uses_live_logs { "" } else { "--no-live-logs" },
+                if is_priv_only { "-d priv" } else { "" }
             );
             if alive.is_empty() {
                 break;
             }
             let dead = alive.remove(random.usize(..alive.len()));
             let file = site.path(&format!("media/{}.bkf", dead.label));
-            let expected = oracle(&alive, &if use_live { site.live_logs() } else { Vec::new() }, databases, target);
+            let live_logs = if uses_live_logs { site.live_logs() } else { Vec::new() };
+            let expected = oracle(&alive, &live_logs, databases, target);
 
-            // It dies unannounced, so that the restore has to find out by itself.
+            // The catalog is not told that the medium is dead, so that the restore has to find out by itself.
             if random.bool() {
                 fs::remove_file(file).unwrap()
             } else {
                 fs::write(file, [0; 9000]).unwrap()
             }
-            let code = expected.map_or(1, |(point, _)| if point == target { 0 } else { 3 });
+            let code = match expected {
+                Some((point, _)) if point == target => 0,
+                Some(_) => 3,
+                None => 1,
+            };
             let mut state = expected.map(|(point, _)| states[&point].clone()).unwrap_or_default();
-            state.retain(|file, _| !alone || file == "priv.db");
+            if is_priv_only {
+                state.retain(|file, _| file == "priv.db");
+            }
             assert_eq!(site.restored(code, &format!("{query} --accept-data-loss")), state, "seed {seed}");
             let _ = fs::remove_dir_all(site.path("state/staging"));
 

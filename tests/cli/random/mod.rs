@@ -1,4 +1,4 @@
-//! Seeded histories, each against a model that is too simple to be wrong.
+//! Tests that run seeded random histories, and compare lastset with a model that is too simple to be wrong.
 
 pub mod dead_media;
 pub mod lifetimes;

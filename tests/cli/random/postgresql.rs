@@ -1,7 +1,7 @@
-//! Seeded histories of a real primary and its standby, against a ledger of what was committed when.
+//! Runs seeded histories on a real primary and its standby, and checks restores against a ledger of the commits.
 //!
-//! A restore to a time has exactly the rows that the source had then, or has said that it falls short. And it does not
-//! fall short of a time that a roll has collected along an unbroken chain. `LASTSET_SEEDS=0..200` runs more of them.
+//! A restore to a time must have exactly the rows that the source had then, or say that it falls short. It must not
+//! fall short of a time that a roll has collected along an unbroken chain. `LASTSET_SEEDS=0..200` runs more histories.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -16,12 +16,13 @@ use crate::support::site::{edit, seeds};
 const STEPS: usize = 14;
 const CHECKS_AT_THE_END: usize = 4;
 
+/// Whether lastset has to be able to restore to a time.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Promise {
-    /// The WAL that covers it is still only on the server.
+    /// The WAL that covers the time is still only on the server.
     Pending,
     Restorable,
-    /// It may be restorable or not.
+    /// Nothing is promised: the restore may be exact or fall short.
     Void,
 }
 
@@ -40,13 +41,15 @@ struct History {
     standby: &'static str,
     /// Whether `pg` is the source's `data_dir`.
     is_local: bool,
-    /// The rows by the test's own count, which never asks a server.
+    /// The rows that the primary should have. The test tracks them itself, and never asks a server.
     rows: Vec<String>,
     next_row: u32,
     ledger: Vec<Entry>,
-    /// False from a loss of WAL until the next full.
+    /// This is false from a loss of WAL until the next full.
     is_chain_whole: bool,
+    /// The steps so far, which are printed if the history fails.
     diary: Vec<String>,
+    /// How often each kind of step has happened.
     tally: BTreeMap<&'static str, u32>,
 }
 
@@ -106,16 +109,22 @@ impl History {
     fn write(&mut self) {
         for _ in 0..self.random.u8(1..4) {
             self.commit();
-            // A transaction that fills whole segments, and a segment that ends early.
+            // Now and then a transaction fills whole segments, or a segment ends early.
             let filler =
                 "CREATE TABLE filler AS SELECT repeat('x', 1000) FROM generate_series(1, 2200); DROP TABLE filler";
-            if let Some(sql) = [filler, "SELECT pg_switch_wal()"].get(self.random.usize(..8)) {
+            let extra = match self.random.usize(..8) {
+                0 => Some(filler),
+                1 => Some("SELECT pg_switch_wal()"),
+                _ => None,
+            };
+            if let Some(sql) = extra {
                 self.cluster.query(self.primary, sql);
             }
             self.note_time();
         }
     }
 
+    /// Runs a roll or a backup, which collects the server's WAL and so makes the pending times restorable.
     fn collect(&mut self, command: &'static str) {
         self.count(command);
         if command.contains("--type") && !self.is_chain_whole {
@@ -123,7 +132,9 @@ impl History {
             return;
         }
         self.cluster.site.ok(command);
-        self.is_chain_whole |= command == "backup shop";
+        if command == "backup shop" {
+            self.is_chain_whole = true;
+        }
         self.settle_pending(Promise::Restorable);
         self.note_time();
     }
@@ -151,7 +162,8 @@ impl History {
 
     fn fail_over(&mut self) {
         self.void_times_since_last_commit();
-        let Self { primary: old, standby: new, .. } = *self;
+        let old = self.primary;
+        let new = self.standby;
         let mut has_missed_a_host = false;
         if self.random.bool() {
             self.count("failover");
@@ -179,15 +191,16 @@ impl History {
         self.write();
         if self.random.bool() {
             // Until the next roll, nothing tells whether the host that was missed took over before or after a time.
-            self.check_any_time(!has_missed_a_host);
+            self.check_random_time(!has_missed_a_host);
         }
         self.collect("roll shop");
         self.check_latest();
         self.rebuild_standby();
     }
 
-    /// Its base may have come from the other server, with that one's socket in its config.
-    fn own_socket(&self) {
+    /// Gives the restored `pg` its own socket again. Its base may have come from the other server, whose config names
+    /// another socket.
+    fn reset_socket(&self) {
         let line = format!("unix_socket_directories = '{}'\n", self.cluster.host("pg"));
         edit(&self.cluster.site.path("pg/postgresql.conf"), |bytes| bytes.extend(line.bytes()));
     }
@@ -196,7 +209,7 @@ impl History {
         if self.is_local && self.standby == "pg" && self.is_chain_whole {
             self.count("restore as a standby");
             self.cluster.site.ok("restore shop --standby --overwrite");
-            self.own_socket();
+            self.reset_socket();
             self.cluster.tool("pg_ctl", "start -w -s -D pg -l server.log");
             self.cluster.catch_up("pg", "b");
         } else {
@@ -214,7 +227,7 @@ impl History {
         self.write();
         self.cluster.query(self.primary, "SELECT pg_switch_wal()");
         self.cluster.catch_up(self.standby, self.primary);
-        // One checkpoint at a time, or the server would remove WAL that the standby has yet to get.
+        // The standby catches up after each checkpoint, or the primary would remove WAL that it has yet to send.
         for _ in 0..2 {
             self.cluster.query(self.primary, "CHECKPOINT");
             self.cluster.catch_up(self.standby, self.primary);
@@ -246,12 +259,17 @@ impl History {
             self.diary.push("with no open segment".to_owned());
             self.void_times_since_last_commit();
         }
-        let promised = self.ledger.iter().filter(|entry| entry.promise == Promise::Restorable);
-        let target = self.random.choice(Vec::from_iter(promised.cloned())).filter(|_| self.random.u8(..4) > 0);
+        let promised: Vec<Entry> =
+            self.ledger.iter().filter(|entry| entry.promise == Promise::Restorable).cloned().collect();
+        // One restore in four has no target, and so goes to the latest point.
+        let target = match self.random.choice(promised) {
+            Some(entry) if self.random.u8(..4) > 0 => Some(entry),
+            _ => None,
+        };
         let flag = target.as_ref().map(|entry| format!("--to {}", entry.time)).unwrap_or_default();
         self.diary.push(flag.clone());
         self.cluster.site.ok(&format!("restore shop --overwrite {flag}"));
-        self.own_socket();
+        self.reset_socket();
         self.cluster.start("pg");
         if let Some(entry) = target {
             self.rows = entry.rows.split(' ').map(str::to_owned).collect();
@@ -263,7 +281,7 @@ impl History {
         self.rebuild_standby();
     }
 
-    /// The report of a restore into a copy, with its rows if anything was restored.
+    /// Restores into a copy. Returns the report, and the rows if anything was restored.
     fn restore(&self, flags: &str) -> (Value, Option<String>) {
         let (code, report) =
             self.cluster.site.run(&format!("restore shop --into out --mount --accept-data-loss {flags}"));
@@ -291,27 +309,24 @@ impl History {
         }
         self.count("restore that falls short");
         assert!(!is_promised, "{report:#}");
-        // What it gives all the same was true at some earlier time.
+        // A restore that falls short must still give rows that the source had at some earlier time.
         let is_earlier = |rows: String| rows == "1" || self.ledger[..=index].iter().any(|entry| entry.rows == rows);
         assert!(rows.clone().is_none_or(is_earlier), "{rows:?}\n{report:#}");
     }
 
-    fn check_a_time(&mut self) {
-        self.check_any_time(true);
-    }
-
-    fn check_any_time(&mut self, do_promises_hold: bool) {
+    /// Restores to a random time of the ledger. Unless `do_promises_hold`, even a promised time may fall short.
+    fn check_random_time(&mut self, do_promises_hold: bool) {
         let index = self.random.usize(..self.ledger.len());
         let Entry { time, promise, .. } = self.ledger[index].clone();
         self.check(index, &format!("--to {time}"), do_promises_hold && promise == Promise::Restorable);
     }
 
-    /// Only right after a roll.
+    /// Call this only right after a roll or a backup, when the last entry of the ledger has been collected.
     fn check_latest(&mut self) {
         self.check(self.ledger.len() - 1, "", self.is_chain_whole);
     }
 
-    fn live(&mut self) {
+    fn run(&mut self) {
         self.write();
         for _ in 0..STEPS {
             match self.random.u8(..16) {
@@ -323,7 +338,7 @@ impl History {
                 11 | 12 => self.fail_over(),
                 13 => self.lose_wal(),
                 14 => self.restore_in_place(),
-                _ => self.check_a_time(),
+                _ => self.check_random_time(true),
             }
         }
         self.collect("backup shop");
@@ -332,11 +347,15 @@ impl History {
             self.count("catalog rebuilt");
             self.forget_state();
         }
-        (0..CHECKS_AT_THE_END).for_each(|_| self.check_a_time());
+        for _ in 0..CHECKS_AT_THE_END {
+            self.check_random_time(true);
+        }
     }
 
-    /// The open segments that restores have saved, and what idle rolls have seen, were only in the state folder. So a time
-    /// stays promised only if the rows changed again before anything else happened.
+    /// Deletes the state folder, and rebuilds the catalog from the media.
+    ///
+    /// The open segments that restores have saved, and what idle rolls have seen, were only in the state folder. So a
+    /// time stays promised only if the rows changed again before anything else happened.
     fn forget_state(&mut self) {
         fs::remove_dir_all(self.cluster.site.path("state")).unwrap();
         self.cluster.site.ok("media scan");
@@ -353,17 +372,19 @@ impl History {
     }
 }
 
-/// Lives through every second seed, from `first` on.
-fn live(first: usize) {
+/// Runs the history of every second seed, from `first` on.
+fn run_histories(first: usize) {
     let mut tally = BTreeMap::<&str, u32>::new();
     let mut failed = Vec::new();
     for seed in seeds(0..4).skip(first).step_by(2) {
         let mut history = History::begin(seed);
-        if catch_unwind(AssertUnwindSafe(|| history.live())).is_err() {
+        if catch_unwind(AssertUnwindSafe(|| history.run())).is_err() {
             eprintln!("seed {seed} has failed:\n{}\n", history.diary.join("\n"));
             failed.push(seed);
         }
-        history.tally.iter().for_each(|(what, count)| *tally.entry(what).or_default() += count);
+        for (what, count) in &history.tally {
+            *tally.entry(what).or_default() += count;
+        }
     }
     eprintln!("{tally:?}");
     assert_eq!(failed, [0; 0]);
@@ -372,11 +393,11 @@ fn live(first: usize) {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn even_seeds() {
-    live(0);
+    run_histories(0);
 }
 
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn odd_seeds() {
-    live(1);
+    run_histories(1);
 }

@@ -1,27 +1,31 @@
-//! Random backups, deaths, heals and expiries, against a model that knows only which numbers lie on which file.
+//! Runs random backups, media failures, heals and expiries, and checks them against a model that knows only which
+//! generations are on which file.
 
 use std::collections::BTreeMap;
 use std::fs;
 
 use serde_json::Value;
 
-use crate::support::site::{Contents, Site};
+use crate::support::site::{Contents, Site, edit};
 
+/// What the model knows of a set.
 #[derive(Debug)]
-struct Held {
+struct Set {
     file: String,
-    /// The generation of its bases, and whose they are.
-    bases: (u64, Vec<Value>),
+    base_generation: u64,
+    /// The databases that have a base in the set.
+    databases: Vec<Value>,
     logs: Vec<u64>,
     is_full: bool,
 }
 
 struct Model {
     site: Site,
-    /// Those that are alive.
-    sets: BTreeMap<u64, Held>,
+    /// The sets whose media are still good, by number.
+    sets: BTreeMap<u64, Set>,
+    /// The generation of every set that was ever written, by its number.
     points: BTreeMap<u64, u64>,
-    /// By generation.
+    /// The contents of the source at each generation.
     states: Vec<Contents>,
 }
 
@@ -30,72 +34,101 @@ impl Model {
         self.states.len() as u64 - 1
     }
 
+    /// Whether `target` can be restored, even if the set `without` is lost.
     fn reaches(&self, target: u64, without: Option<u64>) -> bool {
-        let (live, sets) = (self.site.live_logs(), || {
-            self.sets.iter().filter(|(set, _)| Some(**set) != without).map(|(_, held)| held)
-        });
-        let has_log = |number: u64| live.contains(&number) || sets().any(|held| held.logs.contains(&number));
+        let live = self.site.live_logs();
+        let sets: Vec<&Set> =
+            self.sets.iter().filter(|(number, _)| Some(**number) != without).map(|(_, set)| set).collect();
+        let has_log = |number: u64| live.contains(&number) || sets.iter().any(|set| set.logs.contains(&number));
         self.site.databases.iter().all(|name| {
-            sets().any(|Held { bases: (at, names), .. }| {
-                names.contains(&name.as_str().into()) && *at <= target && (at + 1..=target).all(has_log)
+            sets.iter().any(|set| {
+                set.databases.contains(&name.as_str().into())
+                    && set.base_generation <= target
+                    && (set.base_generation + 1..=target).all(has_log)
             })
         })
     }
 
-    fn reach(&self, target: u64, without: Option<u64>) -> Option<u64> {
+    /// Returns the latest generation up to `target` that can be restored.
+    fn latest_reachable(&self, target: u64, without: Option<u64>) -> Option<u64> {
         (1..=target).rfind(|number| self.reaches(*number, without))
     }
 
+    /// Whether the latest generation survives the loss of any one set.
+    fn is_safe(&self) -> bool {
+        self.sets.keys().all(|set| self.reaches(self.latest(), Some(*set)))
+    }
+
     fn add(&mut self, set: &Value) {
-        let point = set["copy_of"].as_u64().map_or(self.latest(), |original| self.points[&original]);
+        let point = match set["copy_of"].as_u64() {
+            Some(original) => self.points[&original],
+            None => self.latest(),
+        };
         let file = format!("media/{}.bkf", set["media"][0].as_str().unwrap());
-        // From the medium itself, since a copy's logs need not be a range.
+        // The logs are listed from the medium itself, since a copy's logs need not be a range.
         let listed = self.site.ok(&format!("ls {file}"));
         let paths = listed["sets"][0]["files"].as_array().unwrap().iter().map(|file| file["path"].as_str().unwrap());
         let logs = paths.filter_map(|path| path.rsplit('/').next()?.strip_suffix(".log")?.parse().ok()).collect();
-        let (number, bases) = (set["set"].as_u64().unwrap(), (point, set["databases"].as_array().unwrap().clone()));
+        let number = set["set"].as_u64().unwrap();
+        let databases = set["databases"].as_array().unwrap().clone();
+        let is_full = set["type"] == "full" && set["replica"] != true;
         self.points.insert(number, point);
-        self.sets.insert(number, Held { file, bases, logs, is_full: set["type"] == "full" && set["replica"] != true });
+        self.sets.insert(number, Set { file, base_generation: point, databases, logs, is_full });
     }
 
-    fn kill(&mut self, set: u64, how: u8) {
-        let file = self.sets.remove(&set).unwrap().file;
-        match how {
+    /// Deletes the medium of a random set, marks it as bad, or overwrites it.
+    fn kill_random_medium(&mut self, random: &mut fastrand::Rng) {
+        let numbers: Vec<u64> = self.sets.keys().copied().collect();
+        let Some(number) = random.choice(numbers) else { return };
+        let file = self.sets.remove(&number).unwrap().file;
+        match random.u8(..3) {
             0 => fs::remove_file(self.site.path(&file)).unwrap(),
-            1 => drop(self.site.ok(&format!("media mark {file} bad"))),
+            1 => {
+                self.site.ok(&format!("media mark {file} bad"));
+            }
             _ => {
-                crate::support::site::edit(&self.site.path(&file), |bytes| bytes[2048..].fill(0x55));
+                edit(&self.site.path(&file), |bytes| bytes[2048..].fill(0x55));
                 self.site.exits(3, &format!("verify {file}"));
             }
         }
     }
 
     fn heal(&mut self) {
-        let (before, (code, report)) = (self.reach(self.latest(), None), self.site.run("heal"));
+        let before = self.latest_reachable(self.latest(), None);
+        let (code, report) = self.site.run("heal");
         assert_eq!(code, if before == Some(self.latest()) { 0 } else { 3 }, "{report:#}");
-        report["written"].as_array().unwrap().iter().for_each(|set| self.add(set));
-        self.sets.keys().for_each(|set| {
-            assert_eq!(self.reach(self.latest(), Some(*set)), before, "without {set} of {:?}", self.sets)
-        });
+        for set in report["written"].as_array().unwrap() {
+            self.add(set);
+        }
+        for set in self.sets.keys() {
+            assert_eq!(self.latest_reachable(self.latest(), Some(*set)), before, "without {set} of {:?}", self.sets);
+        }
     }
 
     fn expire(&mut self) {
-        let oldest = self.sets.values().rev().filter(|held| held.is_full).nth(1).map_or(1, |held| held.bases.0);
+        // The retention keeps two fulls, so it promises every point from the last full but one.
+        let last_full_but_one = self.sets.values().rev().filter(|set| set.is_full).nth(1);
+        let oldest = last_full_but_one.map_or(1, |set| set.base_generation);
         let promised: Vec<u64> = (oldest..=self.latest()).filter(|number| self.reaches(*number, None)).collect();
-        let is_safe = |model: &Self| model.sets.keys().all(|set| model.reaches(model.latest(), Some(*set)));
-        let (was_safe, report) = (is_safe(self), self.site.run("expire").1);
-        self.sets.retain(|_, held| self.site.path(&held.file).exists());
-        assert!(promised.iter().all(|number| self.reaches(*number, None)) && is_safe(self) >= was_safe, "{report:#}");
+        let was_safe = self.is_safe();
+        let (_, report) = self.site.run("expire");
+        self.sets.retain(|_, set| self.site.path(&set.file).exists());
+        assert!(promised.iter().all(|number| self.reaches(*number, None)), "{report:#}");
+        if was_safe {
+            assert!(self.is_safe(), "{report:#}");
+        }
     }
 
     fn restore(&self, target: u64) {
         let flags = format!("--to gen:{target} --accept-data-loss");
-        match self.reach(target, None) {
-            None => drop(self.site.exits(1, &format!("restore mail --into never {flags}"))),
-            Some(number) => assert_eq!(
-                self.site.restored(if number == target { 0 } else { 3 }, &flags),
-                self.states[number as usize]
-            ),
+        match self.latest_reachable(target, None) {
+            None => {
+                self.site.exits(1, &format!("restore mail --into never {flags}"));
+            }
+            Some(reached) => {
+                let code = if reached == target { 0 } else { 3 };
+                assert_eq!(self.site.restored(code, &flags), self.states[reached as usize]);
+            }
         }
         let _ = fs::remove_dir_all(self.site.path("state/staging"));
     }
@@ -104,14 +137,17 @@ impl Model {
 #[test]
 #[ignore = "needs faketime, and is slow"]
 fn no_promised_point_is_lost_and_after_heal_any_medium_may_die() {
-    let (mut expired, mut healed) = (0, 0);
+    let mut expired = 0;
+    let mut healed = 0;
     for seed in super::seeds(0..8) {
         eprintln!("seed {seed}");
         let site = Site::new(&format!("log_copies = {}\nretention = {{ fulls = 2 }}", 1 + seed % 2), "");
-        let (mut random, states) = (fastrand::Rng::with_seed(seed), vec![Contents::new()]);
-        let mut model = Model { site, sets: BTreeMap::new(), points: BTreeMap::new(), states };
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut model = Model { site, sets: BTreeMap::new(), points: BTreeMap::new(), states: vec![Contents::new()] };
         for turn in 0..45 {
-            match if turn == 0 { 0 } else { random.u8(..13) } {
+            // Every history begins with a backup.
+            let action = if turn == 0 { 0 } else { random.u8(..13) };
+            match action {
                 0..5 => {
                     model.states.push(model.site.write());
                     let kind =
@@ -120,10 +156,7 @@ fn no_promised_point_is_lost_and_after_heal_any_medium_may_die() {
                     model.add(&set);
                 }
                 5 => model.states.push(model.site.step("roll mail")),
-                6 | 7 => random
-                    .choice(Vec::from_iter(model.sets.keys().copied()))
-                    .into_iter()
-                    .for_each(|set| model.kill(set, random.u8(..3))),
+                6 | 7 => model.kill_random_medium(&mut random),
                 8 | 9 => model.heal(),
                 10 => model.expire(),
                 _ => model.restore(random.u64(1..=model.latest())),
@@ -134,5 +167,6 @@ fn no_promised_point_is_lost_and_after_heal_any_medium_may_die() {
         expired += sets.as_array().unwrap().iter().filter(|set| set["state"] == "expired").count();
         healed += sets.as_array().unwrap().iter().filter(|set| set["replica"] == true).count();
     }
-    assert!(expired > 10 && healed > 10, "{expired} {healed}");
+    assert!(expired > 10, "only {expired} sets have expired");
+    assert!(healed > 10, "heal has written only {healed} sets");
 }

@@ -1,4 +1,4 @@
-//! The steps of one history: what the operator runs, and what befalls the machine.
+//! Takes the random steps of one history: the commands that the operator runs, and the mishaps of the machine.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -7,7 +7,8 @@ use chrono::TimeDelta;
 use serde_json::Value;
 
 use super::model::{Attempt, Blame, Model, counts};
-use super::world::{Media, Source, World, copy_folder};
+use super::world::{Media, Pool, Source, World, copy_folder};
+use crate::support::site::edit;
 
 /// How often each thing has happened, so that a test can tell that it has tried something.
 pub type Tally = BTreeMap<&'static str, usize>;
@@ -18,13 +19,15 @@ pub struct Life {
     pub random: fastrand::Rng,
     /// The time between two nights with backups.
     pub cadence: TimeDelta,
-    /// False for a build from before `grace`, `expire --undo` and `heal --all`.
-    pub is_recent: bool,
+    /// This is false for a build from before `grace`, `expire --undo` and `heal --all`.
+    pub is_recent_build: bool,
+    /// The steps so far, which are printed if the history fails.
     pub diary: Vec<String>,
     pub tally: Tally,
     pub memory: Memory,
 }
 
+/// What later steps have to know of earlier ones.
 #[derive(Default)]
 pub struct Memory {
     /// For how many more nights the clock stays wrong.
@@ -67,8 +70,8 @@ impl Life {
         (code, report)
     }
 
-    /// Now and then the command is killed, or the disk is full from some write on.
-    fn run_roughly(&mut self, arguments: &str) -> (Option<i32>, Value) {
+    /// Runs a command. Now and then it is killed, or the disk is full from some write on.
+    fn run_with_faults(&mut self, arguments: &str) -> (Option<i32>, Value) {
         let (fault, call) = match self.random.u8(..12) {
             0 => ("FAULT_CRASH", self.random.u32(1..30)),
             1 => ("FAULT_FULL", self.random.u32(1..200)),
@@ -88,7 +91,7 @@ impl Life {
         self.world.time += TimeDelta::minutes(5);
     }
 
-    /// A night's backups, and what else happens until the next.
+    /// Takes one night's backups, and the random steps until the next night.
     pub fn night(&mut self) {
         self.world.time = (self.world.time + self.cadence).date_naive().and_hms_opt(2, 0, 0).unwrap().and_utc();
         self.memory.wrong_nights = self.memory.wrong_nights.saturating_sub(1);
@@ -99,14 +102,14 @@ impl Life {
             self.back_up(source);
         }
         for _ in 0..self.random.u8(..3) {
-            self.anything();
+            self.random_step();
         }
         if self.random.u8(..5) < 3 {
             self.expire();
         }
     }
 
-    fn anything(&mut self) {
+    fn random_step(&mut self) {
         match self.random.u8(..24) {
             0 | 1 => self.roll(),
             2 => {
@@ -124,7 +127,7 @@ impl Life {
             16 => self.rename_pool(),
             17 | 18 => self.rot(),
             19 => self.lose_medium(),
-            20 | 21 => self.leap(),
+            20 | 21 => self.set_clock_wrong(),
             22 => self.lose_state(),
             _ => self.save_or_put_back_state(),
         }
@@ -149,8 +152,8 @@ impl Life {
             .unwrap();
         let pool = self.any_pool();
         let command =
-            format!("backup {} --or-full --type {kind} --pool {}", source.name(), self.world.pools[pool].title());
-        let (code, report) = self.run_roughly(&command);
+            format!("backup {} --or-full --type {kind} --pool {}", source.name(), self.world.pools[pool].config_name());
+        let (code, report) = self.run_with_faults(&command);
         self.check(Blame::Lastset);
         if code != Some(0) {
             return;
@@ -166,7 +169,7 @@ impl Life {
     /// A pool that has a base restores alone, unless the backup has warned.
     fn check_pool_alone(&mut self, source: Source, pool: usize, attempt: usize) {
         let name = self.world.pools[pool].name;
-        let listed = self.world.run(&format!("media list --pool {}", self.world.pools[pool].title())).1;
+        let listed = self.world.run(&format!("media list --pool {}", self.world.pools[pool].config_name())).1;
         let is_here = |label: &Value| listed.as_array().unwrap().iter().any(|medium| medium["label"] == *label);
         let is_base = |set: &Value| {
             set["state"] == "complete" && set["source"] == source.name() && set["databases"][0].is_string()
@@ -190,10 +193,11 @@ impl Life {
             return;
         }
         let attempt = self.begin_attempt(Source::Database);
-        if let (Some(0), report) = self.run_roughly("roll mail") {
+        if let (Some(0), report) = self.run_with_faults("roll mail") {
             let generation = report["generation"].as_u64().unwrap();
             self.model.add_point(attempt, generation);
             self.world.prepare_trial(Media::AllBack);
+            // The point may be out of reach, since earlier media may be lost. Wrong contents still fail the test.
             let _ = self.model.try_point(&self.world, Source::Database, generation);
         }
         self.check(Blame::Lastset);
@@ -201,17 +205,15 @@ impl Life {
 
     fn expire(&mut self) {
         let before = self.world.media();
-        let (_, report) = self.run_roughly("expire");
+        let (_, report) = self.run_with_faults("expire");
         let after = self.world.media();
         for label in report["deleted"].as_array().into_iter().flatten().map(|label| label.as_str().unwrap()) {
             let is_draft = self.model.sets.iter().any(|set| {
                 !counts(set) && set["state"] != "expired" && set["media"].as_array().unwrap().contains(&label.into())
             });
             let file = label.split('~').next().unwrap();
-            assert!(
-                is_draft || before.contains_key(file) && !after.contains_key(file),
-                "{label} is called deleted, and was not"
-            );
+            let has_gone = before.contains_key(file) && !after.contains_key(file);
+            assert!(is_draft || has_gone, "{label} is called deleted, and was not");
         }
         self.note(format!("  expired {}, deleted {}", report["expired"], report["deleted"]));
         self.count("deleted", before.len() - after.len());
@@ -219,8 +221,9 @@ impl Life {
     }
 
     fn heal(&mut self) {
-        let flag = if self.is_recent && self.random.u8(..4) == 0 { " --all" } else { "" };
-        let written = self.run_roughly(&format!("heal{flag}")).1["written"].as_array().map_or(0, Vec::len);
+        let flag = if self.is_recent_build && self.random.u8(..4) == 0 { " --all" } else { "" };
+        let (_, report) = self.run_with_faults(&format!("heal{flag}"));
+        let written = report["written"].as_array().map_or(0, Vec::len);
         self.count("healed", written);
         self.check(Blame::Lastset);
     }
@@ -233,7 +236,11 @@ impl Life {
     fn copy(&mut self) {
         let Some(set) = self.any_set() else { return };
         let pool = self.any_pool();
-        self.run_roughly(&format!("media copy --set {} --pool {}", set["set"], self.world.pools[pool].title()));
+        self.run_with_faults(&format!(
+            "media copy --set {} --pool {}",
+            set["set"],
+            self.world.pools[pool].config_name()
+        ));
         self.check(Blame::Lastset);
     }
 
@@ -252,14 +259,14 @@ impl Life {
     fn erase(&mut self) {
         let Some(set) = self.any_set() else { return };
         let label = self.pick(set["media"].as_array().unwrap()).unwrap();
-        let (code, _) = self.run_roughly(&format!("media erase {} --yes", label.as_str().unwrap()));
+        let (code, _) = self.run_with_faults(&format!("media erase {} --yes", label.as_str().unwrap()));
         self.count(if code == Some(0) { "erased" } else { "not erased" }, 1);
         self.check(Blame::Lastset);
     }
 
     fn undo_or_scan(&mut self) {
-        let command = if self.is_recent && self.random.bool() { "expire --undo" } else { "media scan" };
-        self.run_roughly(command);
+        let command = if self.is_recent_build && self.random.bool() { "expire --undo" } else { "media scan" };
+        self.run_with_faults(command);
         self.check(Blame::Lastset);
     }
 
@@ -297,7 +304,8 @@ impl Life {
     fn restore_latest(&mut self, source: Source, media: Media, at_least: Option<u64>) -> Value {
         self.world.prepare_trial(media);
         let (report, content) = self.world.try_restore(source, "");
-        self.model.check_content(source, &report, &content.unwrap_or_else(|| panic!("a claim is false: {report:#}")));
+        let Some(content) = content else { panic!("a claim is false: {report:#}") };
+        self.model.check_content(source, &report, &content);
         assert!(report["reaches"]["generation"].as_u64() >= at_least, "an old point is called the latest: {report:#}");
         report
     }
@@ -315,7 +323,7 @@ impl Life {
         }
     }
 
-    /// Returns whether it was away.
+    /// Plugs in the disk of a pool, and returns whether it was unplugged.
     fn plug_in(&mut self, name: &str) -> bool {
         let was_away = fs::rename(self.world.site.path(&format!("{name}.away")), self.world.site.path(name)).is_ok();
         if was_away {
@@ -344,9 +352,9 @@ impl Life {
 
     fn rename_pool(&mut self) {
         let pool = self.any_pool();
-        self.world.pools[pool].is_renamed ^= true;
+        self.world.pools[pool].is_renamed = !self.world.pools[pool].is_renamed;
         self.world.write_config();
-        self.note(format!("a pool is now called {}", self.world.pools[pool].title()));
+        self.note(format!("a pool is now called {}", self.world.pools[pool].config_name()));
         self.expire();
         if self.random.bool() {
             self.run("media scan");
@@ -354,7 +362,7 @@ impl Life {
         }
     }
 
-    /// Damage is found before the next expiry, as the manual asks.
+    /// Corrupts a random medium. It is verified at once, since the manual asks that damage be found before an expiry.
     fn rot(&mut self) {
         let listed = self.world.run("media list").1;
         let at_hand: Vec<&Value> = listed
@@ -367,9 +375,11 @@ impl Life {
         let label = medium["label"].as_str().unwrap();
         let length = self.pick(&[1, 1, 1, 3000, 100_000]).unwrap();
         let share = self.random.f64();
-        crate::support::site::edit(medium["path"].as_str().unwrap().as_ref(), |bytes| {
+        edit(medium["path"].as_str().unwrap().as_ref(), |bytes| {
             let start = (bytes.len() as f64 * share) as usize;
-            bytes.iter_mut().skip(start).take(length).for_each(|byte| *byte ^= 0x55);
+            for byte in bytes.iter_mut().skip(start).take(length) {
+                *byte ^= 0x55;
+            }
         });
         self.memory.has_rot = true;
         self.note(format!("{length} bytes of {label} rot at {share:.2}"));
@@ -393,7 +403,7 @@ impl Life {
         self.check(Blame::Fate);
     }
 
-    fn leap(&mut self) {
+    fn set_clock_wrong(&mut self) {
         let days = self.random.i64(600..5000) * if self.random.bool() { 1 } else { -1 };
         // The model knows a set by its time, so no two clocks may ever show the same.
         let leaps = self.tally.get("leaps").copied().unwrap_or(0) as i64;
@@ -422,45 +432,56 @@ impl Life {
             let has_set =
                 |source: &Source| self.model.sets.iter().any(|set| counts(set) && set["source"] == source.name());
             self.memory.is_saved_early = !self.world.sources.iter().all(has_set);
-            return self.note("the state folder is copied".to_owned());
+            self.note("the state folder is copied".to_owned());
+            return;
         };
         fs::remove_dir_all(site.path("state")).unwrap();
         site.rename("state.copy", "state");
         self.model.holds = holds;
         // Only a scan finds the disks that take turns, a pool under a new name, a source that the catalog has no
         // backup of, and the media for `verify` to read.
-        let is_plain = |pool: &super::world::Pool| !site.path(&format!("{}.other", pool.name)).exists();
+        let has_one_disk = |pool: &Pool| !site.path(&format!("{}.other", pool.name)).exists();
         let is_renamed = self.diary.iter().any(|line| line.contains("is now called"));
-        let must_scan =
-            self.memory.has_rot || self.memory.is_saved_early || is_renamed || !self.world.pools.iter().all(is_plain);
+        let must_scan = self.memory.has_rot
+            || self.memory.is_saved_early
+            || is_renamed
+            || !self.world.pools.iter().all(has_one_disk);
         self.note("the state folder is put back".to_owned());
         self.count("states put back", 1);
-        let scans = must_scan || self.random.u8(..3) == 0;
-        self.start_again(scans);
+        let should_scan = must_scan || self.random.u8(..3) == 0;
+        self.start_again(should_scan);
     }
 
-    fn start_again(&mut self, scans: bool) {
+    /// Does what an operator does after the state folder was lost or put back, and brings the model into line.
+    fn start_again(&mut self, should_scan: bool) {
         let names: Vec<&str> = self.world.pools.iter().map(|pool| pool.name).collect();
         for name in &names {
             self.plug_in(name);
         }
         let rotated: Vec<&str> =
             names.into_iter().filter(|name| self.world.site.path(&format!("{name}.other")).exists()).collect();
-        for _ in 0..if rotated.is_empty() { usize::from(scans) } else { 2 } {
+        // Where disks take turns, both have to be scanned. Two swaps leave them as they were.
+        let rounds = if rotated.is_empty() { usize::from(should_scan) } else { 2 };
+        for _ in 0..rounds {
             self.run("media scan");
             self.run("verify");
-            rotated.iter().for_each(|name| self.swap_disks(name));
+            for name in &rotated {
+                self.swap_disks(name);
+            }
         }
         // Nothing expires until the operator has vouched for a pool that is empty.
-        for pool in self.world.pools.iter().filter(|pool| scans && self.world.site.files(pool.name).is_empty()) {
-            self.world.run(&format!("media scan --pool {}", pool.title()));
+        for pool in &self.world.pools {
+            if should_scan && self.world.site.files(pool.name).is_empty() {
+                self.world.run(&format!("media scan --pool {}", pool.config_name()));
+            }
         }
-        self.memory.is_behind = !scans;
+        self.memory.is_behind = !should_scan;
         self.memory.last_backup.clear();
         self.world.prepare_trial(Media::AllBack);
         let mut latest = BTreeMap::new();
         for source in self.world.sources.clone() {
-            let generation = self.world.try_restore(source, "").0["target"]["generation"].as_u64().unwrap_or(0);
+            let (report, _) = self.world.try_restore(source, "");
+            let generation = report["target"]["generation"].as_u64().unwrap_or(0);
             self.model.forget_beyond(source, generation);
             latest.insert(source, generation);
         }

@@ -1,4 +1,4 @@
-//! What each source held at each point, and the check that follows every step.
+//! Remembers what each source held at each point, and checks after every step that no promised point is lost.
 //!
 //! Whether a point can be restored is found out by restoring it. That is done again only when something that the last
 //! restore used has changed or gone.
@@ -21,7 +21,7 @@ pub struct Attempt {
     pub generation: Option<u64>,
 }
 
-/// What a restore has used.
+/// The sets and the files that a restore has used.
 #[derive(Debug)]
 struct Route {
     sets: Vec<u64>,
@@ -29,12 +29,13 @@ struct Route {
 }
 
 pub struct Point {
-    /// Index of its attempt.
+    /// The index of the attempt that made this point.
     attempt: usize,
-    /// None if it could not be restored, or if nobody cares any more.
+    /// How the point was last restored. This is `None` if that failed, or if the point is no longer promised.
     route: Option<Route>,
 }
 
+/// What has caused a step, which decides whether the step may lose points.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Blame {
     /// A command has run, and must have lost nothing.
@@ -53,10 +54,11 @@ pub struct Model {
     pub sets: Vec<Value>,
     /// The pool of every medium that there has ever been.
     pools: BTreeMap<String, &'static str>,
-    /// How many promised points have been restored again because something under them had gone.
+    /// How many promised points have been restored again because something that they needed had changed or gone.
     pub rechecked: usize,
 }
 
+/// Whether a set counts as a backup.
 pub fn counts(set: &Value) -> bool {
     set["state"] == "complete" || set["state"] == "damaged"
 }
@@ -65,10 +67,10 @@ impl Model {
     /// The attempt that a set, or its original, was written by.
     pub fn attempt_of(&self, set: &Value) -> Option<usize> {
         let started: DateTime<Utc> = set["started"].as_str()?.parse().ok()?;
-        let is_it = |attempt: &Attempt| {
+        let has_written_set = |attempt: &Attempt| {
             set["source"] == attempt.source.name() && (started - attempt.clock).abs() < TimeDelta::minutes(2)
         };
-        self.attempts.iter().position(is_it)
+        self.attempts.iter().position(has_written_set)
     }
 
     pub fn add_point(&mut self, attempt: usize, generation: u64) {
@@ -77,13 +79,13 @@ impl Model {
         self.points.insert((source, generation), Point { attempt, route: None });
     }
 
-    /// After the state folder has been lost, these numbers are given out again.
+    /// Forgets the generations after `last`, whose numbers are given out again once the state folder has been lost.
     pub fn forget_beyond(&mut self, source: Source, last: u64) {
-        self.points.retain(|(own, generation), _| *own != source || *generation <= last);
-        for attempt in
-            self.attempts.iter_mut().filter(|attempt| attempt.source == source && attempt.generation > Some(last))
-        {
-            attempt.generation = None;
+        self.points.retain(|(point_source, generation), _| *point_source != source || *generation <= last);
+        for attempt in &mut self.attempts {
+            if attempt.source == source && attempt.generation > Some(last) {
+                attempt.generation = None;
+            }
         }
     }
 
@@ -100,15 +102,20 @@ impl Model {
     /// Restores a point with all media back, and remembers how.
     pub fn try_point(&mut self, world: &World, source: Source, generation: u64) -> Result<(), Value> {
         let (report, content) = world.try_restore(source, &format!(" --to gen:{generation}"));
-        let route = content.map(|content| {
-            self.check_content(source, &report, &content);
-            route_of(world, &report)
-        });
-        let is_restored = route.is_some();
-        self.points.get_mut(&(source, generation)).unwrap().route = route;
-        if is_restored { Ok(()) } else { Err(report) }
+        let Some(content) = content else {
+            self.set_route(source, generation, None);
+            return Err(report);
+        };
+        self.check_content(source, &report, &content);
+        self.set_route(source, generation, Some(route_of(world, &report)));
+        Ok(())
     }
 
+    fn set_route(&mut self, source: Source, generation: u64, route: Option<Route>) {
+        self.points.get_mut(&(source, generation)).unwrap().route = route;
+    }
+
+    /// Learns the points of new sets, and restores again each promised point that the step may have affected.
     pub fn after_step(&mut self, world: &World, blame: Blame) {
         let before = std::mem::take(&mut self.sets);
         self.sets = world.run("sets").1.as_array().unwrap().clone();
@@ -121,12 +128,12 @@ impl Model {
             route.files.iter().all(|(name, stamp)| stamps.get(name) == stamp.as_ref())
                 && route.sets.iter().all(|number| states(&before, number) == states(&self.sets, number))
         };
-        let is_shaken =
+        let is_affected =
             |point: &Point| point.route.as_ref().is_some_and(|route| blame == Blame::Fate || !is_intact(route));
-        let shaken: Vec<(Source, u64)> =
-            self.points.iter().filter(|(_, point)| is_shaken(point)).map(|(key, _)| *key).collect();
+        let affected: Vec<(Source, u64)> =
+            self.points.iter().filter(|(_, point)| is_affected(point)).map(|(key, _)| *key).collect();
         let new_sets = self.new_sets();
-        if shaken.is_empty() && new_sets.is_empty() {
+        if affected.is_empty() && new_sets.is_empty() {
             return;
         }
         world.prepare_trial(Media::AllBack);
@@ -138,22 +145,22 @@ impl Model {
             .chain(self.sets.clone())
             .filter(|set| counts(set) || set["recoverable"] == true)
             .collect();
-        for (source, generation) in shaken {
+        for (source, generation) in affected {
             if !self.promised(world, source, &candidates).contains(&generation) {
-                self.points.get_mut(&(source, generation)).unwrap().route = None;
+                self.set_route(source, generation, None);
                 continue;
             }
             let outcome = self.try_point(world, source, generation);
             if blame == Blame::Lastset {
                 self.rechecked += 1;
-                outcome.unwrap_or_else(|report| {
-                    panic!("the promised generation {generation} of {source:?} is lost: {report:#}")
-                });
+                if let Err(report) = outcome {
+                    panic!("the promised generation {generation} of {source:?} is lost: {report:#}");
+                }
             }
         }
     }
 
-    /// The sets that count and whose point is not known yet, each with its attempt.
+    /// Returns the attempt and the set number of each set that counts and whose point is not known yet.
     fn new_sets(&self) -> Vec<(usize, u64)> {
         let with_attempt = |set: &Value| Some((self.attempt_of(set)?, set["set"].as_u64()?));
         // A set that was salvaged may stop short of its point.
@@ -174,7 +181,7 @@ impl Model {
         self.add_point(attempt, generation);
         if let Some(content) = content {
             self.check_content(source, &report, &content);
-            self.points.get_mut(&(source, generation)).unwrap().route = Some(route_of(world, &report));
+            self.set_route(source, generation, Some(route_of(world, &report)));
         }
     }
 
@@ -185,11 +192,13 @@ impl Model {
             .is_some_and(|point| point.route.is_some())
     }
 
+    /// Returns the generations that must stay restorable: the latest, those on hold, and those that a retention keeps.
     fn promised(&self, world: &World, source: Source, sets: &[Value]) -> BTreeSet<u64> {
-        let own = self.points.iter().filter(|((own, _), _)| *own == source);
+        let of_source = self.points.iter().filter(|((point_source, _), _)| *point_source == source);
         let mut points: Vec<(u64, DateTime<Utc>)> =
-            own.map(|((_, generation), point)| (*generation, self.attempts[point.attempt].time)).collect();
-        // An attempt that failed may have closed a generation all the same, which then is the one that stood after it.
+            of_source.map(|((_, generation), point)| (*generation, self.attempts[point.attempt].time)).collect();
+        // An attempt that failed may still have closed a generation. The model does not know its number, so the next
+        // known generation stands in for it.
         for attempt in self.attempts.iter().filter(|attempt| attempt.source == source && attempt.generation.is_none()) {
             let next =
                 points.iter().find(|(_, time)| *time > attempt.time).map_or(u64::MAX, |(generation, _)| *generation);
@@ -209,13 +218,19 @@ impl Model {
             backups.sort_by_key(|backup| backup.time);
             backups
         };
-        let mut promised: BTreeSet<u64> = points.last().map(|(generation, _)| *generation).into_iter().collect();
+        let mut promised = BTreeSet::new();
+        if let Some((latest, _)) = points.last() {
+            promised.insert(*latest);
+        }
         let held = self.holds.iter().map(|attempt| &self.attempts[*attempt]).filter(|attempt| attempt.source == source);
         promised.extend(held.filter_map(|attempt| attempt.generation));
-        let of_pools = world.pools.iter().map(|pool| (Some(pool.name), &pool.rules));
-        for (pool, rules) in of_pools.chain([(None, &world.rules)]) {
-            promised
-                .extend(rules.iter().flat_map(|rules| promises::promised(rules, &points, &backups(pool), world.time)));
+        for pool in &world.pools {
+            if let Some(rules) = &pool.rules {
+                promised.extend(promises::promised(rules, &points, &backups(Some(pool.name)), world.time));
+            }
+        }
+        if let Some(rules) = &world.rules {
+            promised.extend(promises::promised(rules, &points, &backups(None), world.time));
         }
         promised
     }
@@ -236,8 +251,12 @@ impl Model {
 fn route_of(world: &World, report: &Value) -> Route {
     let stamps = world.stamps();
     let media = report["media"].as_array().unwrap().iter().map(|label| label.as_str().unwrap().to_owned());
-    let live = report["live_logs"]["first"].as_u64().zip(report["live_logs"]["last"].as_u64());
-    let logs = live.into_iter().flat_map(|(first, last)| first..=last).map(|number| format!("log {number}"));
+    let mut logs = Vec::new();
+    if let Some(first) = report["live_logs"]["first"].as_u64()
+        && let Some(last) = report["live_logs"]["last"].as_u64()
+    {
+        logs.extend((first..=last).map(|number| format!("log {number}")));
+    }
     Route {
         sets: report["steps"].as_array().unwrap().iter().map(|step| step["set"].as_u64().unwrap()).collect(),
         files: media.chain(logs).map(|name| (name.clone(), stamps.get(&name).copied())).collect(),

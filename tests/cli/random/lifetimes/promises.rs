@@ -1,4 +1,6 @@
-//! What the manual promises, worked out naively: by the real time, and as if no medium had ever gone bad.
+//! Works out which points a retention promises, as the manual describes it.
+//!
+//! The calculation is naive on purpose: it goes by the real time, and assumes that no medium has ever gone bad.
 
 use std::collections::BTreeSet;
 
@@ -16,6 +18,8 @@ pub struct Backup {
     pub has_base: bool,
 }
 
+/// Returns the generations that these rules promise to keep.
+///
 /// `points` are all generations with their times, and `backups` those under these rules. Both are oldest first.
 pub fn promised(
     rules: &Rules,
@@ -39,19 +43,23 @@ pub fn promised(
         }
     }
     for (key, count) in &rules.periods {
-        let form = match *key {
+        let period_format = match *key {
             "daily" => "%F",
             "weekly" => "%G %V",
             "monthly" => "%Y %m",
             _ => "%Y",
         };
-        let is_same = |a: &Backup, b: &Backup| a.time.format(form).to_string() == b.time.format(form).to_string();
-        for period in backups.chunk_by(is_same).rev().take(*count) {
+        let is_same_period = |a: &Backup, b: &Backup| {
+            a.time.format(period_format).to_string() == b.time.format(period_format).to_string()
+        };
+        for period in backups.chunk_by(is_same_period).rev().take(*count) {
             // Where dates are wrong, there is no telling which of its points stands for a period.
-            if !period.iter().any(|backup| backup.is_misdated) {
-                promised.extend(
-                    period.iter().rfind(|backup| backup.has_base).or(period.last()).map(|backup| backup.generation),
-                );
+            if period.iter().any(|backup| backup.is_misdated) {
+                continue;
+            }
+            let last_with_base = period.iter().rfind(|backup| backup.has_base);
+            if let Some(backup) = last_with_base.or(period.last()) {
+                promised.insert(backup.generation);
             }
         }
     }

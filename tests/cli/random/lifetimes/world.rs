@@ -1,4 +1,4 @@
-//! One machine with its sources, its disks and its clock, and the means to try a restore without disturbing it.
+//! Simulates one machine with its sources, disks and clock. Trial restores run on a copy, so as not to disturb it.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -24,14 +24,15 @@ pub type Content = String;
 pub struct Rules {
     pub window: Option<TimeDelta>,
     pub fulls: Option<usize>,
-    /// Each with its config key.
+    /// The config key of each period, such as `daily`, and how many of them are kept.
     pub periods: Vec<(&'static str, usize)>,
     pub grace: Option<TimeDelta>,
 }
 
 #[derive(Debug)]
 pub struct Pool {
-    /// Also its folder. A second disk that takes turns with it is `NAME.other`, and one that is unplugged `NAME.away`.
+    /// The pool's first name, which is also its folder. A second disk that takes turns with that one is in the folder
+    /// `NAME.other`, and an unplugged disk is in `NAME.away`.
     pub name: &'static str,
     pub is_renamed: bool,
     pub options: String,
@@ -46,21 +47,22 @@ pub struct World {
     pub pools: Vec<Pool>,
     /// The real time.
     pub time: DateTime<Utc>,
-    /// How far the machine's clock is from that.
+    /// How far the machine's clock is from the real time.
     pub clock_error: TimeDelta,
 }
 
 /// Which media a trial restore gets.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Media<'a> {
+    /// All media, including those on disks that are unplugged or swapped out.
     AllBack,
-    /// Those that are plugged in, and those that are marked as off site, which the operator can fetch.
+    /// The media that are plugged in, and those that are marked as off site, which the operator can fetch.
     AtHand,
     AtHandExcept(&'a str),
     OnlyPool(&'a str),
 }
 
-/// The length and the time of the last change.
+/// A file's length and modification time, which show whether it has changed.
 pub type Stamp = (u64, std::time::SystemTime);
 
 impl Source {
@@ -73,18 +75,24 @@ impl Source {
 }
 
 impl Rules {
-    fn line(&self) -> String {
+    fn config_line(&self) -> String {
         let mut keys: Vec<String> = self.periods.iter().map(|(key, count)| format!("{key} = {count}")).collect();
-        keys.extend(self.window.map(|span| format!("window = '{} hours'", span.num_hours())));
-        keys.extend(self.grace.map(|span| format!("grace = '{} hours'", span.num_hours())));
-        keys.extend(self.fulls.map(|count| format!("fulls = {count}")));
+        if let Some(window) = self.window {
+            keys.push(format!("window = '{} hours'", window.num_hours()));
+        }
+        if let Some(grace) = self.grace {
+            keys.push(format!("grace = '{} hours'", grace.num_hours()));
+        }
+        if let Some(count) = self.fulls {
+            keys.push(format!("fulls = {count}"));
+        }
         format!("retention = {{ {} }}", keys.join(", "))
     }
 }
 
 impl Pool {
-    /// What the config calls it just now.
-    pub fn title(&self) -> String {
+    /// The name that the pool has in the config just now.
+    pub fn config_name(&self) -> String {
         if self.is_renamed { format!("{}2", self.name) } else { self.name.to_owned() }
     }
 
@@ -95,7 +103,7 @@ impl Pool {
 
 impl World {
     fn source_sections(&self) -> String {
-        let rules = self.rules.as_ref().map(Rules::line).unwrap_or_default();
+        let rules = self.rules.as_ref().map(Rules::config_line).unwrap_or_default();
         let section = |source: &Source| match source {
             Source::Database => format!(
                 "[sources.mail]\nengine = 'sqlite'\ndatabases = ['data/priv.db']\nlog_copies = {}\n{rules}\n",
@@ -109,10 +117,10 @@ impl World {
     pub fn write_config(&self) {
         let mut text = self.source_sections();
         for pool in &self.pools {
-            let rules = pool.rules.as_ref().map(Rules::line).unwrap_or_default();
+            let rules = pool.rules.as_ref().map(Rules::config_line).unwrap_or_default();
             text += &format!(
                 "[pools.{}]\nkind = 'disk'\npath = '{}'\n{}\n{rules}\n",
-                pool.title(),
+                pool.config_name(),
                 pool.name,
                 pool.options
             );
@@ -124,7 +132,7 @@ impl World {
         self.time + self.clock_error
     }
 
-    /// `faults.c` gives it the machine's clock.
+    /// Returns a lastset command that sees the machine's clock, by way of `faults.c`.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(program());
         command.args(arguments.split(' ')).arg("--json").current_dir(self.site.path(""));
@@ -134,7 +142,7 @@ impl World {
         command
     }
 
-    /// A killed command has no exit code.
+    /// Runs a command, and returns its exit code and its report. A killed command has no exit code.
     pub fn finish(mut command: Command) -> (Option<i32>, Value) {
         let output = command.output().unwrap();
         assert_ne!(output.status.code(), Some(101), "{output:?}");
@@ -145,6 +153,7 @@ impl World {
         Self::finish(self.command(arguments))
     }
 
+    /// Makes a random change to a source, and returns what it then holds.
     pub fn change(&self, source: Source, random: &mut fastrand::Rng) -> Content {
         let text = format!("{:x}", random.u128(..)).repeat(random.usize(1..40));
         match source {
@@ -183,7 +192,7 @@ impl World {
         marked.map(|medium| medium["label"].as_str().unwrap().to_owned()).collect()
     }
 
-    /// The media and the live logs, each under its name in a plan.
+    /// Returns the stamp of each medium, by its label, and of each live log, as `log NUMBER`.
     pub fn stamps(&self) -> BTreeMap<String, Stamp> {
         let logs = self.site.live_logs().into_iter().map(|number| (format!("log {number}"), self.site.log(number)));
         let files = self.media().into_iter().map(|(label, (_, path))| (label, path)).chain(logs);
@@ -202,7 +211,7 @@ impl World {
             let names = if media == Media::AllBack {
                 vec![pool.name.to_owned(), format!("{}2", pool.name)]
             } else {
-                vec![pool.title()]
+                vec![pool.config_name()]
             };
             for name in names {
                 config += &format!("[pools.{name}]\nkind = 'disk'\npath = '{}'\n{}\n", pool.name, pool.options);
@@ -224,17 +233,20 @@ impl World {
         }
     }
 
-    /// Returns the report, and the content if it says that all is well.
+    /// Restores from the prepared trial. Returns the report, and the content if the exit code was 0.
     pub fn try_restore(&self, source: Source, flags: &str) -> (Value, Option<Content>) {
         let out = self.site.path("trial/out");
         let _ = fs::remove_dir_all(&out);
         let _ = fs::remove_dir_all(self.site.path("trial/state/staging"));
         let (code, report) = self.run(&format!("restore {} --config trial --into trial/out{flags}", source.name()));
-        let content = (code == Some(0)).then(|| match source {
+        if code != Some(0) {
+            return (report, None);
+        }
+        let content = match source {
             Source::Database => rows(&out.join("priv.db")).concat(),
             Source::Tree => content_of(&out.join(self.site.path("home").strip_prefix("/").unwrap())),
-        });
-        (report, content)
+        };
+        (report, Some(content))
     }
 }
 
