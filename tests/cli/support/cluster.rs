@@ -1,4 +1,4 @@
-//! A real PostgreSQL server on a private socket, run by a user who is not root.
+//! Runs a real PostgreSQL server for a test, on a private socket and as a user who is not root.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -10,7 +10,7 @@ use postgres::{Client, NoTls, SimpleQueryMessage};
 use rustix::process::{Pid, Signal, kill_process_group};
 use serde_json::Value;
 
-use super::site::{Site, wait_until};
+use super::site::{Site, edit, parse, wait_until};
 
 pub const PORT: u16 = 5400;
 
@@ -18,7 +18,7 @@ pub const PORT: u16 = 5400;
 pub const BALANCED: &str = "SELECT (SELECT sum(abalance) FROM pgbench_accounts) = sum(delta) AND (SELECT sum(bbalance) FROM pgbench_branches) = sum(delta)
                         AND count(*) > 20 FROM pgbench_history";
 
-/// From `LASTSET_PG_BIN` if that has it, else from Debian's newest version.
+/// Finds a PostgreSQL program in `LASTSET_PG_BIN`, or else in the newest version that Debian has installed.
 pub fn program(name: &str) -> PathBuf {
     let debian = fs::read_dir("/usr/lib/postgresql")
         .into_iter()
@@ -32,19 +32,21 @@ pub fn program(name: &str) -> PathBuf {
         .expect("install PostgreSQL, or set LASTSET_PG_BIN")
 }
 
+/// Returns the uid and gid of `postgres` if the tests run as root, since the server refuses to run as root.
 fn server_user() -> Option<(u32, u32)> {
+    if !rustix::process::geteuid().is_root() {
+        return None;
+    }
     let id = |flag| {
-        String::from_utf8(Command::new("id").args([flag, "postgres"]).output().unwrap().stdout)
-            .unwrap()
-            .trim()
-            .parse()
-            .unwrap()
+        let output = Command::new("id").args([flag, "postgres"]).output().unwrap();
+        String::from_utf8(output.stdout).unwrap().trim().parse().unwrap()
     };
-    rustix::process::geteuid().is_root().then(|| (id("-u"), id("-g")))
+    Some((id("-u"), id("-g")))
 }
 
-/// In memory if there is room, since each restore syncs its whole file system, with all that other tests have written.
-fn roomy_site() -> Site {
+/// Puts the site in memory if there is room. Each restore syncs its whole file system, which on a disk includes all
+/// that other tests have written.
+fn fast_site() -> Site {
     let free = rustix::fs::statvfs("/dev/shm").map_or(0, |found| found.f_bavail * found.f_frsize);
     if free > 4 << 30 { Site::within("/dev/shm") } else { Site::empty() }
 }
@@ -54,7 +56,7 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// Source `shop` in `pg`, with these extra config lines, and pool `disk`.
+    /// Starts a server in `pg`, and sets up pool `disk` and source `shop`. The source gets these extra config lines.
     pub fn new(source: &str) -> Self {
         Self::made_with("--data-checksums", source)
     }
@@ -62,18 +64,14 @@ impl Cluster {
     /// Checksums are on by default from version 18, which is also the first to know the flag.
     pub fn without_checksums() -> Self {
         let help = Command::new(program("initdb")).arg("--help").output().unwrap().stdout;
-        Self::made_with(
-            if String::from_utf8_lossy(&help).contains("--no-data-checksums") {
-                "--no-data-checksums"
-            } else {
-                "--no-clean"
-            },
-            "",
-        )
+        let knows_flag = String::from_utf8_lossy(&help).contains("--no-data-checksums");
+        // `--no-clean` is only a harmless stand-in, since the option cannot be empty.
+        let option = if knows_flag { "--no-data-checksums" } else { "--no-clean" };
+        Self::made_with(option, "")
     }
 
     fn made_with(option: &str, source: &str) -> Self {
-        let cluster = Self { site: roomy_site() };
+        let cluster = Self { site: fast_site() };
         fs::set_permissions(cluster.site.path(""), fs::Permissions::from_mode(0o755)).unwrap();
         cluster.give(&cluster.site.path(""));
         cluster.tool("initdb", &format!("-D pg {option} --wal-segsize=1 --no-sync -U postgres -A trust --locale=C"));
@@ -102,11 +100,14 @@ impl Cluster {
     }
 
     pub fn configure(&self, lines: &str) {
-        super::site::edit(&self.site.path("pg/postgresql.conf"), |bytes| bytes.extend(format!("{lines}\n").bytes()));
+        edit(&self.site.path("pg/postgresql.conf"), |bytes| bytes.extend(format!("{lines}\n").bytes()));
     }
 
+    /// Makes the server's user the owner of a path.
     pub fn give(&self, path: &Path) {
-        server_user().into_iter().for_each(|(uid, gid)| std::os::unix::fs::chown(path, Some(uid), Some(gid)).unwrap());
+        if let Some((uid, gid)) = server_user() {
+            std::os::unix::fs::chown(path, Some(uid), Some(gid)).unwrap();
+        }
     }
 
     pub fn as_owner(&self, program: &Path) -> Command {
@@ -117,6 +118,7 @@ impl Cluster {
         command
     }
 
+    /// Runs a PostgreSQL program as the server's user. If it fails, the end of the server's log is shown.
     #[track_caller]
     pub fn tool(&self, name: &str, arguments: &str) {
         let output = self.as_owner(&program(name)).args(arguments.split(' ')).output().unwrap();
@@ -124,7 +126,7 @@ impl Cluster {
         assert!(output.status.success(), "{output:?}\n{}", &log[log.len().saturating_sub(1500)..]);
     }
 
-    /// With nothing but `pg_ctl start`. Returns once it takes writes.
+    /// Starts a server with nothing but `pg_ctl start`, and waits until it accepts writes.
     pub fn start(&self, folder: &str) {
         self.tool("pg_ctl", &format!("start -w -s -D {folder} -l server.log"));
         wait_until(|| self.query(folder, "SELECT pg_is_in_recovery()") == ["f"]);
@@ -143,10 +145,12 @@ impl Cluster {
     pub fn connect(&self, folder: &str) -> Client {
         let lock = fs::read_to_string(self.site.path(folder).join("postmaster.pid")).unwrap();
         let lines: Vec<&str> = lock.lines().collect();
-        Client::connect(&format!("host={} port={} user=postgres", lines[4], lines[3]), NoTls).unwrap()
+        let port = lines[3];
+        let socket_folder = lines[4];
+        Client::connect(&format!("host={socket_folder} port={port} user=postgres"), NoTls).unwrap()
     }
 
-    /// The first column of each row.
+    /// Runs SQL on the server in `folder`, and returns the first column of each row.
     #[track_caller]
     pub fn query(&self, folder: &str, sql: &str) -> Vec<String> {
         let first = |message: &SimpleQueryMessage| {
@@ -209,12 +213,12 @@ impl Cluster {
         self.site.shell(&format!("{} >/dev/null", line.split_once(": ").unwrap().1));
     }
 
-    /// The path of a table's first file, from the site.
+    /// The path of a table's first file, relative to the site.
     pub fn file_of(&self, table: &str) -> String {
         format!("pg/{}", self.sql(&format!("SELECT pg_relation_filepath('{table}')")).concat())
     }
 
-    /// Runs lastset, which is held up just as it first opens `file` until `meanwhile` has run.
+    /// Runs lastset, stops it when it first opens `file`, calls `meanwhile`, and then lets it finish.
     pub fn interrupted(&self, arguments: &str, file: &str, meanwhile: impl FnOnce()) -> (i32, Value) {
         let mut lastset = self.site.program("strace");
         lastset.args(["-f", "-o", "stopped", "-e", "trace=/open", "-e", "inject=/open:signal=STOP:when=1", "-P"]);
@@ -225,27 +229,22 @@ impl Cluster {
         wait_until(|| trace().contains("stopped by SIGSTOP") || child.try_wait().unwrap().is_some());
         assert!(trace().contains("stopped by SIGSTOP"), "it never opened {file}");
         meanwhile();
-        // Each thread is stopped at its own first opening.
+        // Each thread is stopped when it first opens the file, so one SIGCONT may not be enough.
         let group = Pid::from_child(&child);
         std::thread::scope(|scope| {
             let output = scope.spawn(|| child.wait_with_output().unwrap());
             wait_until(|| kill_process_group(group, Signal::CONT).is_err() || output.is_finished());
-            super::site::parse(&output.join().unwrap())
+            parse(&output.join().unwrap())
         })
     }
 
-    /// Runs until it is dropped, for two minutes at most.
+    /// Starts pgbench. It runs until the result is dropped, for two minutes at most.
     pub fn load(&self) -> Load {
         let connection = format!("-h {} -p {PORT} -U postgres", self.site.path("").display());
         self.tool("pgbench", &format!("-i -q -I dtgp {connection} postgres"));
         let mut pgbench = self.as_owner(&program("pgbench"));
-        let load = Load(
-            pgbench
-                .args(format!("-n -c 2 -R 400 -T 120 {connection} postgres").split(' '))
-                .stdout(Stdio::null())
-                .spawn()
-                .unwrap(),
-        );
+        pgbench.args(format!("-n -c 2 -R 400 -T 120 {connection} postgres").split(' ')).stdout(Stdio::null());
+        let load = Load(pgbench.spawn().unwrap());
         wait_until(|| self.sql("SELECT count(*) > 20 FROM pgbench_history") == ["t"]);
         load
     }
@@ -255,15 +254,19 @@ pub struct Load(Child);
 
 impl Drop for Load {
     fn drop(&mut self) {
-        let _ = self.0.kill().and_then(|()| self.0.wait());
+        if self.0.kill().is_ok() {
+            let _ = self.0.wait();
+        }
     }
 }
 
 impl Drop for Cluster {
     fn drop(&mut self) {
-        for folder in self.site.files("").iter().filter(|folder| self.site.path(folder).join("postmaster.pid").exists())
-        {
-            let _ = self.as_owner(&program("pg_ctl")).args(["stop", "-s", "-m", "immediate", "-D", folder]).output();
+        for folder in &self.site.files("") {
+            if self.site.path(folder).join("postmaster.pid").exists() {
+                let _ =
+                    self.as_owner(&program("pg_ctl")).args(["stop", "-s", "-m", "immediate", "-D", folder]).output();
+            }
         }
     }
 }

@@ -1,4 +1,4 @@
-//! What the tests set up: installations, trees, servers and storage groups.
+//! Helpers that set up what the tests need: installations, trees, servers and storage groups.
 
 pub mod cluster;
 pub mod replicas;

@@ -1,4 +1,4 @@
-//! Standbys and failovers for a [`Cluster`].
+//! Adds standbys and failovers to a [`Cluster`].
 //!
 //! All servers have the same port, as on machines of their own, and differ in the folder of their socket.
 
@@ -8,7 +8,7 @@ use super::cluster::{Cluster, PORT};
 use super::site::{edit, wait_until};
 
 impl Cluster {
-    /// The folder of the socket of the server in `folder`.
+    /// Returns the `host` by which to reach the server in `folder`. That is the folder of its socket.
     pub fn host(&self, folder: &str) -> String {
         let socket = if folder == "pg" { ".".to_owned() } else { format!("{folder}.sock") };
         self.site.path(&socket).display().to_string()
@@ -19,7 +19,7 @@ impl Cluster {
         format!("host={hosts} port={PORT} user=postgres dbname=postgres")
     }
 
-    /// Has the virtual address, which is the host `vip`, lead to this server.
+    /// Points the virtual address, which is the host `vip`, at this server.
     pub fn move_address(&self, folder: &str) {
         let _ = fs::remove_file(self.host("vip"));
         std::os::unix::fs::symlink(self.host(folder), self.host("vip")).unwrap();
@@ -77,7 +77,7 @@ impl Cluster {
         outcome
     }
 
-    /// What lastset advises for a server that was put back from a copy.
+    /// Moves `pg` to a new timeline, as lastset advises for a server that was put back from a copy.
     pub fn begin_timeline(&self) {
         self.stop("pg", "fast");
         self.site.shell("touch pg/standby.signal");
@@ -85,7 +85,7 @@ impl Cluster {
         self.tool("pg_ctl", "promote -w -s -D pg");
     }
 
-    /// The two change roles, and both run on.
+    /// The primary and the standby change roles, and both keep running.
     pub fn switch_over(&self, old: &str, new: &str) {
         self.catch_up(new, old);
         self.stop(old, "fast");
@@ -112,7 +112,7 @@ pub fn warnings(report: &serde_json::Value) -> String {
     report["warnings"].as_array().unwrap().iter().map(|warning| warning.as_str().unwrap()).collect()
 }
 
-/// `pg` and its standby `b`, with a row and a full that was taken through these hosts.
+/// Sets up the primary `pg` and its standby `b`, adds a row, and takes a full through these hosts.
 pub fn pair(hosts: &[&str], source: &str) -> Cluster {
     let cluster = Cluster::new("");
     cluster.add_standby("b", "pg");

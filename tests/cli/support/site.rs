@@ -1,4 +1,4 @@
-//! A scratch installation, and the means to drive it.
+//! Sets up a lastset installation in a temporary folder, and runs commands in it.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -24,7 +24,7 @@ pub fn seeds(usual: Range<u64>) -> Range<u64> {
     first.parse().unwrap()..end.parse().unwrap()
 }
 
-/// Has `faketime` leave timers and the times of files alone.
+/// These variables make `faketime` leave timers and the times of files alone.
 pub const FAKE_CLOCK: [(&str, &str); 2] = [("FAKETIME_DONT_FAKE_MONOTONIC", "1"), ("NO_FAKE_STAT", "1")];
 
 pub fn path_with_program() -> String {
@@ -52,7 +52,8 @@ impl Site {
         Self { root: tempfile::tempdir_in(folder).unwrap(), databases: Vec::new() }
     }
 
-    /// Source `mail` with `priv` and `pub`, and pool `disk`. The arguments are extra config lines for each.
+    /// Sets up source `mail`, with the databases `priv` and `pub`, and pool `disk`. The arguments are extra config
+    /// lines for the source and for the pool.
     pub fn new(source: &str, pool: &str) -> Self {
         let mut site = Self::empty();
         fs::create_dir(site.path("data")).unwrap();
@@ -93,7 +94,9 @@ impl Site {
 
     /// Changes every database, and returns the new contents.
     pub fn write(&self) -> Contents {
-        self.databases.iter().for_each(|database| self.insert(database, 20, 500));
+        for database in &self.databases {
+            self.insert(database, 20, 500);
+        }
         self.contents("data")
     }
 
@@ -135,9 +138,11 @@ impl Site {
     pub fn program(&self, program: &str) -> Command {
         let mut command = Command::new(program);
         command.current_dir(self.root.path()).env_remove("LASTSET_CONFIG").env_remove("XDG_CONFIG_HOME");
-        std::env::vars().filter(|(name, _)| name.starts_with("AWS_")).for_each(|(name, _)| {
-            command.env_remove(name);
-        });
+        for (name, _) in std::env::vars() {
+            if name.starts_with("AWS_") {
+                command.env_remove(name);
+            }
+        }
         command.envs(super::s3_server::VARIABLES).env("HOME", self.root.path()).env("TZ", "Europe/Berlin");
         command
     }
@@ -175,18 +180,12 @@ impl Site {
         self.exits(0, arguments)
     }
 
-    /// With the clock at that time.
+    /// Runs a command with the clock set to `time`, and expects this exit code.
     #[track_caller]
     pub fn on(&self, time: &str, expected: i32, arguments: &str) -> Value {
-        let (code, value) = parse(
-            &self
-                .program("faketime")
-                .envs(FAKE_CLOCK)
-                .args([time, PROGRAM, "--json"])
-                .args(arguments.split(' '))
-                .output()
-                .unwrap(),
-        );
+        let mut faketime = self.program("faketime");
+        faketime.envs(FAKE_CLOCK).args([time, PROGRAM, "--json"]).args(arguments.split(' '));
+        let (code, value) = parse(&faketime.output().unwrap());
         assert_eq!(code, expected, "lastset {arguments}: {value:#}");
         value
     }
@@ -204,7 +203,7 @@ impl Site {
         error["code"].clone()
     }
 
-    /// What a person would see, from both outputs.
+    /// Runs a command without `--json`, and returns its stdout followed by its stderr.
     pub fn text(&self, arguments: &str) -> String {
         let output = self.command(arguments).output().unwrap();
         String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
@@ -250,12 +249,13 @@ impl Site {
         self.ok("events").as_array().unwrap().iter().map(|event| event["id"].as_u64().unwrap()).collect()
     }
 
-    /// Two days: fulls hold 1-2 and 3-4, and 5-6 are live. Returns the contents at each generation.
+    /// Runs two days of backups, after which fulls hold generations 1-2 and 3-4, and 5-6 are live. The command `midday`
+    /// closes generation 3. Returns the contents at each generation.
     pub fn day_two(&self, midday: &str) -> Vec<Contents> {
         let mut states = vec![Contents::new()];
-        states.extend(
-            ["roll mail", "backup mail", midday, "backup mail", "roll mail", "roll mail"].map(|step| self.step(step)),
-        );
+        for command in ["roll mail", "backup mail", midday, "backup mail", "roll mail", "roll mail"] {
+            states.push(self.step(command));
+        }
         states
     }
 }
@@ -265,6 +265,7 @@ pub fn parse(output: &Output) -> (i32, Value) {
     (output.status.code().unwrap(), value)
 }
 
+/// Checks the integrity of a database, and returns a short digest of each row.
 pub fn rows(path: &Path) -> Vec<String> {
     let connection = Connection::open(path).unwrap();
     let verdict: String = connection.query_row("PRAGMA integrity_check", [], |row| row.get(0)).unwrap();
@@ -284,7 +285,7 @@ pub fn find(bytes: &[u8], wanted: &[u8]) -> Option<usize> {
     bytes.windows(wanted.len()).position(|window| window == wanted)
 }
 
-/// As MTF stores a name.
+/// Encodes text in the way that MTF stores a name.
 pub fn utf16(text: &str) -> Vec<u8> {
     text.encode_utf16().flat_map(u16::to_le_bytes).collect()
 }

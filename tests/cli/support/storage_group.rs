@@ -22,15 +22,18 @@ fn xor(bytes: &[u8]) -> u32 {
     (0..bytes.len()).step_by(4).fold(0, |sum, at| sum ^ word(bytes, at))
 }
 
-/// A page with these fields and the plain checksum.
-fn sealed(fields: &[(usize, &[u8])]) -> Vec<u8> {
+/// Builds a page from these offsets and values, and gives it the plain XOR checksum.
+fn checksummed_page(fields: &[(usize, &[u8])]) -> Vec<u8> {
     let mut page = vec![0; PAGE];
-    fields.iter().for_each(|(offset, value)| put(&mut page, *offset, value));
+    for (offset, value) in fields {
+        put(&mut page, *offset, value);
+    }
     let sum = 0x89AB_CDEF ^ xor(&page);
     put(&mut page, 0, &sum.to_le_bytes());
     page
 }
 
+/// Computes ESE's error-correcting checksum, bit by bit, for the block with this number.
 fn correcting_sum(block: &[u8], number: u32) -> u64 {
     let ones: Vec<u64> =
         (0..block.len() as u64 * 8).filter(|bit| block[*bit as usize / 8] >> (bit % 8) & 1 == 1).collect();
@@ -53,19 +56,22 @@ pub struct Group {
     pub database_signature: u32,
     pub is_circular: bool,
     pub is_mounted: bool,
-    /// The open log.
+    /// The generation of the open log.
     pub generation: u32,
-    /// Minutes, for the open log and the one before.
+    /// When the open log and the one before it were created, in minutes.
     pub created: [u32; 2],
     segments: Vec<Vec<u8>>,
     previous_sum: u64,
+    /// The number of the last transaction.
     pub last: u32,
-    /// What has reached the databases, and the log that was open then.
-    flushed: (u32, u32),
+    /// The last transaction that has reached the databases.
+    flushed_transaction: u32,
+    /// The generation that was open at the last flush.
+    checkpoint: u32,
 }
 
 impl Group {
-    /// Source `sg1` with `priv1` and `pub1` in the folder `mdb`, and pool `disk`.
+    /// Sets up source `sg1`, with the databases `priv1` and `pub1` in the folder `mdb`, and pool `disk`.
     pub fn create(site: &Site, source: &str) -> Self {
         let group = Self {
             signature: 7,
@@ -77,7 +83,8 @@ impl Group {
             segments: Vec::new(),
             previous_sum: 0,
             last: 0,
-            flushed: (0, 1),
+            flushed_transaction: 0,
+            checkpoint: 1,
         };
         fs::create_dir_all(site.path("mdb")).unwrap();
         group.save(site);
@@ -92,10 +99,11 @@ impl Group {
         group
     }
 
-    /// Returns its number.
+    /// Adds a transaction to the open log, and returns its number.
     pub fn commit(&mut self, site: &Site) -> u32 {
         self.last += 1;
-        let (mut segment, sector) = (vec![0; PAGE], self.segments.len() as u32 + 1);
+        let mut segment = vec![0; PAGE];
+        let sector = self.segments.len() as u32 + 1;
         put(&mut segment, 8, &(u64::from(self.generation) << 32 | u64::from(sector) << 16).to_le_bytes());
         put(&mut segment, 40, &self.last.to_le_bytes());
         let sum = correcting_sum(&segment, sector);
@@ -110,17 +118,19 @@ impl Group {
         fs::write(site.path(&format!("mdb/E00{:05X}.log", self.generation)), self.log()).unwrap();
         self.previous_sum =
             self.segments.drain(..).fold(0, |all, segment| all ^ u64::from_le_bytes(segment[..8].try_into().unwrap()));
-        (self.generation, self.created) = (self.generation + 1, [self.created[0] + 1, self.created[0]]);
+        self.generation += 1;
+        self.created = [self.created[0] + 1, self.created[0]];
         self.save(site);
     }
 
     /// Brings the databases up to date, and the checkpoint into the open log.
     pub fn flush(&mut self, site: &Site) {
-        self.flushed = (self.last, self.generation);
+        self.flushed_transaction = self.last;
+        self.checkpoint = self.generation;
         self.save(site);
     }
 
-    /// A transaction in a generation of its own, which the checkpoint then passes.
+    /// Commits a transaction, closes its log, and moves the checkpoint past it. Returns the transaction's number.
     pub fn step(&mut self, site: &Site) -> u32 {
         self.commit(site);
         self.roll(site);
@@ -130,7 +140,7 @@ impl Group {
 
     fn log(&self) -> Vec<u8> {
         let name = b"C:\\mdbdata\\priv1.edb\0";
-        let header = sealed(&[
+        let header = checksummed_page(&[
             (4, &self.generation.to_le_bytes()),
             (8, &[0, 16, 1, 0, SECTORS as u8, 0]),
             (16, &time(self.created[0])),
@@ -150,8 +160,8 @@ impl Group {
     }
 
     fn database(&self, number: u32, is_streaming: bool) -> Vec<u8> {
-        let required = if self.is_mounted { [self.flushed.1, self.generation] } else { [0, 0] };
-        let header = sealed(&[
+        let required = if self.is_mounted { [self.checkpoint, self.generation] } else { [0, 0] };
+        let header = checksummed_page(&[
             (4, &0x89AB_CDEFu32.to_le_bytes()),
             (8, &[0x20, 6, 0, 0, is_streaming.into()]),
             (24, &signature(self.database_signature + number)),
@@ -164,7 +174,7 @@ impl Group {
         let page = if is_streaming {
             vec![number as u8; PAGE]
         } else {
-            sealed(&[(4, &[1]), (100, &self.flushed.0.to_le_bytes())])
+            checksummed_page(&[(4, &[1]), (100, &self.flushed_transaction.to_le_bytes())])
         };
         [header.clone(), header, page, vec![0; PAGE]].concat()
     }
@@ -176,10 +186,9 @@ impl Group {
             write(&format!("{name}.stm"), &self.database(number, true));
         }
         write("E00.log", &self.log());
-        write(
-            "E00.chk",
-            &sealed(&[(16, &self.flushed.1.to_le_bytes()), (20, &signature(self.signature)), (667, &[4])]).repeat(2),
-        );
+        let checkpoint =
+            checksummed_page(&[(16, &self.checkpoint.to_le_bytes()), (20, &signature(self.signature)), (667, &[4])]);
+        write("E00.chk", &checkpoint.repeat(2));
     }
 }
 
@@ -188,20 +197,23 @@ pub fn replayed(folder: &Path, logs: &Path) -> u32 {
     let mut names: Vec<String> =
         fs::read_dir(logs).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
     names.retain(|name| name.ends_with(".log"));
+    // The open log is replayed last.
     names.sort_by_key(|name| (name == "E00.log", name.clone()));
-    let segments: Vec<u32> = names
-        .iter()
-        .flat_map(|name| {
-            fs::read(logs.join(name)).unwrap().chunks(PAGE).skip(1).map(|segment| word(segment, 40)).collect::<Vec<_>>()
-        })
-        .collect();
-    let [first, second] = ["priv1.edb", "pub1.edb"].map(|name| {
-        let flushed = word(&fs::read(folder.join(name)).unwrap(), 2 * PAGE + 100);
-        segments.iter().fold(flushed, |last, next| {
-            assert!(*next <= last + 1, "transaction {next} comes after {last}");
-            last.max(*next)
-        })
-    });
+    let mut transactions = Vec::new();
+    for name in &names {
+        let log = fs::read(logs.join(name)).unwrap();
+        transactions.extend(log.chunks(PAGE).skip(1).map(|segment| word(segment, 40)));
+    }
+    let replay = |database: &str| {
+        let mut last = word(&fs::read(folder.join(database)).unwrap(), 2 * PAGE + 100);
+        for &next in &transactions {
+            assert!(next <= last + 1, "transaction {next} comes after {last}");
+            last = last.max(next);
+        }
+        last
+    };
+    let first = replay("priv1.edb");
+    let second = replay("pub1.edb");
     assert_eq!(first, second);
     first
 }

@@ -1,31 +1,32 @@
-//! A file tree to back up, and a picture of one that shows everything a restore has to get right.
+//! Sets up a file tree to back up, and describes a tree in a [`Picture`], so that a test can compare two of them.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ffi::OsString;
 use std::fs;
+use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 
+use rustix::fs::{CWD, RenameFlags, XattrFlags};
 use serde_json::Value;
 
 use super::site::{Site, parse};
 
 pub const NOBODY: u32 = 65534;
 
-/// By path, with bytes escaped.
+/// Maps each path of a tree to a line with everything that a restore has to get right. Unprintable bytes are escaped.
 pub type Picture = BTreeMap<String, String>;
 
 pub fn picture(root: &Path) -> Picture {
     let mut all = Picture::new();
-    look(root, String::new(), &mut HashMap::new(), &mut all);
+    add_to_picture(root, String::new(), &mut HashMap::new(), &mut all);
     all
 }
 
-fn look(path: &Path, shown: String, first_names: &mut HashMap<u64, String>, all: &mut Picture) {
-    let file = path.symlink_metadata().unwrap();
+fn extended_attributes(path: &Path) -> BTreeMap<String, String> {
     let mut list = vec![0; 4096];
     let length = rustix::fs::llistxattr(path, &mut list[..]).unwrap();
     let attribute = |name: &[u8]| {
@@ -33,40 +34,59 @@ fn look(path: &Path, shown: String, first_names: &mut HashMap<u64, String>, all:
         let length = rustix::fs::lgetxattr(path, name, &mut value[..]).unwrap();
         (name.escape_ascii().to_string(), value[..length].escape_ascii().to_string())
     };
-    let attributes: BTreeMap<_, _> =
-        list[..length].split(|byte| *byte == 0).filter(|name| !name.is_empty()).map(attribute).collect();
-    let content = match () {
-        () if file.is_symlink() => format!("{:?}", path.read_link().unwrap()),
-        () if file.is_file() => {
-            format!("{} {:.12}", file.len(), blake3::hash(&fs::read(path).unwrap()).to_hex().as_str())
-        }
-        () => file.rdev().to_string(),
+    list[..length].split(|byte| *byte == 0).filter(|name| !name.is_empty()).map(attribute).collect()
+}
+
+/// Adds a file, and all that is below it, under the name `shown`. `first_names` has the first name of each inode, which
+/// shows the hard links.
+fn add_to_picture(path: &Path, shown: String, first_names: &mut HashMap<u64, String>, all: &mut Picture) {
+    let file = path.symlink_metadata().unwrap();
+    let attributes = extended_attributes(path);
+    let content = if file.is_symlink() {
+        format!("{:?}", path.read_link().unwrap())
+    } else if file.is_file() {
+        format!("{} {:.12}", file.len(), blake3::hash(&fs::read(path).unwrap()).to_hex().as_str())
+    } else {
+        file.rdev().to_string()
     };
     let first = first_names.entry(file.ino()).or_insert(shown.clone()).clone();
-    let (mode, owner, time) = (file.mode(), (file.uid(), file.gid()), (file.mtime(), file.mtime_nsec()));
+    let mode = file.mode();
+    let owner = (file.uid(), file.gid());
+    let time = (file.mtime(), file.mtime_nsec());
     all.insert(shown.clone(), format!("{mode:o} {owner:?} {time:?} {content} {attributes:?} = {first}"));
     if file.is_dir() {
-        // By way of the descriptor, since the whole path may be too long.
+        // The folder is read through its descriptor, since the whole path may be too long.
         let handle = fs::File::open(path).unwrap();
         let here = PathBuf::from(format!("/proc/self/fd/{}", handle.as_raw_fd()));
         let mut names: Vec<OsString> = fs::read_dir(&here).unwrap().map(|entry| entry.unwrap().file_name()).collect();
         names.sort();
         for name in names {
-            look(&here.join(&name), format!("{shown}/{}", name.as_encoded_bytes().escape_ascii()), first_names, all);
+            add_to_picture(
+                &here.join(&name),
+                format!("{shown}/{}", name.as_encoded_bytes().escape_ascii()),
+                first_names,
+                all,
+            );
         }
     }
 }
 
 #[track_caller]
 pub fn assert_same(found: &Picture, expected: &Picture) {
-    let odd = |a: &Picture, b: &Picture| -> Vec<String> {
-        a.iter()
-            .filter(|(path, own)| b.get(*path) != Some(own))
+    let differences = |picture: &Picture, other: &Picture| -> Vec<String> {
+        picture
+            .iter()
+            .filter(|(path, line)| other.get(*path) != Some(line))
             .take(5)
-            .map(|(path, own)| format!("{path:.200}: {own:.300}"))
+            .map(|(path, line)| format!("{path:.200}: {line:.300}"))
             .collect()
     };
-    assert!(found == expected, "found {:#?}\nexpected {:#?}", odd(found, expected), odd(expected, found));
+    assert!(
+        found == expected,
+        "found {:#?}\nexpected {:#?}",
+        differences(found, expected),
+        differences(expected, found)
+    );
 }
 
 pub fn noise(seed: u64, size: usize) -> Vec<u8> {
@@ -80,7 +100,7 @@ pub struct Home {
 }
 
 impl Home {
-    /// Source `home` in the folder `home`, and pool `disk`, each with these extra config lines.
+    /// Sets up source `home` in the folder `home`, and pool `disk`, each with these extra config lines.
     pub fn new(source: &str, pool: &str) -> Self {
         let home = Self { site: Site::empty() };
         home.put("keep", "never changed");
@@ -100,7 +120,7 @@ impl Home {
         self.site.path("home").join(relative)
     }
 
-    /// Where `--into out` puts it.
+    /// Returns where a restore with `--into out` puts this path of the tree.
     pub fn out(&self, relative: &str) -> PathBuf {
         self.site.path("out").join(self.at(relative).strip_prefix("/").unwrap())
     }
@@ -120,7 +140,7 @@ impl Home {
         picture(&self.at(""))
     }
 
-    /// Returns the tree as it was.
+    /// Takes a backup of this type, and returns a picture of the tree.
     #[track_caller]
     pub fn backup(&self, kind: &str) -> Picture {
         self.site.ok(&format!("backup home --type {kind}"));
@@ -145,10 +165,11 @@ impl Home {
         self.site.copy_program();
         self.shell(&format!("chown -R {NOBODY}:{NOBODY} state media lastset.toml; chown {NOBODY} ."));
         let mut command = self.site.program("sh");
-        parse(&command.uid(NOBODY).gid(NOBODY).args(["-c", &format!("./lastset {arguments} --json")]).output().unwrap())
+        command.uid(NOBODY).gid(NOBODY).args(["-c", &format!("./lastset {arguments} --json")]);
+        parse(&command.output().unwrap())
     }
 
-    /// One of everything that a plain copy tends to get wrong. Owners and devices take root.
+    /// Adds one of everything that a plain copy tends to get wrong. This needs root, for the owners and the devices.
     pub fn add_oddities(&self) {
         self.shell(
             "cd home; mkdir -p odd/empty odd/shared odd/x.zst; cd odd
@@ -159,68 +180,86 @@ impl Home {
              touch -d '1969-07-20 20:17:40.123456789' x; touch -h -d '2100-01-01 00:00:00.5' dangling
              mkdir closed; echo in >closed/file; chmod 0 closed/file; chmod 500 closed",
         );
-        let set = |name: &str, key: &str, value: &[u8]| {
-            rustix::fs::lsetxattr(self.at(name), key, value, rustix::fs::XattrFlags::empty()).unwrap()
+        let set_attribute = |name: &str, key: &str, value: &[u8]| {
+            rustix::fs::lsetxattr(self.at(name), key, value, XattrFlags::empty()).unwrap()
         };
-        set("odd/plain", "user.binary", b"\0\xFF\n\"");
-        set("odd/empty", "user.empty", b"");
-        set("odd/link", "trusted.mark", b"on a link");
-        set("odd/setuid", "security.capability", &[1, 0, 0, 2, 0, 32, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]);
+        set_attribute("odd/plain", "user.binary", b"\0\xFF\n\"");
+        set_attribute("odd/empty", "user.empty", b"");
+        set_attribute("odd/link", "trusted.mark", b"on a link");
+        set_attribute(
+            "odd/setuid",
+            "security.capability",
+            &[1, 0, 0, 2, 0, 32, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0],
+        );
         for name in
             [&b"latin-\xE9"[..], b"latin-\xE8", "latin-\u{F7E9}".as_bytes(), b"new\nline \x1B[31m", &[b'n'; 255]]
         {
             fs::write(self.at("odd").join(OsString::from_vec(name.to_vec())), name).unwrap();
         }
         let sparse = fs::File::create(self.at("odd/sparse")).unwrap();
-        sparse.write_all_at(b"middle", 3 << 20).and_then(|()| sparse.set_len(9 << 20)).unwrap();
+        sparse.write_all_at(b"middle", 3 << 20).unwrap();
+        sparse.set_len(9 << 20).unwrap();
         fs::File::create(self.at("odd/hole")).unwrap().set_len(1 << 20).unwrap();
         let mut folder: OwnedFd = fs::File::open(self.at("odd")).unwrap().into();
         for _ in 0..25 {
             let here = PathBuf::from(format!("/proc/self/fd/{}/{}", folder.as_raw_fd(), "d".repeat(200)));
-            fs::create_dir(&here).and_then(|()| fs::write(here.join("deep"), "far down")).unwrap();
+            fs::create_dir(&here).unwrap();
+            fs::write(here.join("deep"), "far down").unwrap();
             folder = fs::File::open(here).unwrap().into();
         }
     }
 
-    /// Some edits among a few names, so that they often meet. One that cannot be made is left out.
+    /// Makes random edits among a few names, so that they often meet. An edit that cannot be made is left out.
     pub fn edit(&self, random: &mut fastrand::Rng) {
         for _ in 0..random.usize(..9) {
-            let mut path = || {
-                self.at(&(0..random.usize(1..4))
-                    .map(|_| random.choice(["a", "b", "a b", "c.d"]).unwrap())
-                    .collect::<Vec<_>>()
-                    .join("/"))
-            };
-            let (path, other) = (path(), path());
-            let is_file = path.symlink_metadata().is_ok_and(|file| file.is_file());
-            let remove = |path: &Path| fs::remove_dir_all(path).or_else(|_| fs::remove_file(path));
-            let _ = fs::create_dir_all(path.parent().unwrap());
-            let _ = match random.u8(..12) {
-                0..3 if is_file || !path.exists() => {
-                    fs::write(&path, noise(random.u64(..4), random.choice([0, 9, 70_000]).unwrap()))
-                }
-                3 => remove(&path),
-                4 => fs::rename(&path, &other),
-                5 => rustix::fs::renameat_with(
-                    rustix::fs::CWD,
-                    &path,
-                    rustix::fs::CWD,
-                    &other,
-                    rustix::fs::RenameFlags::EXCHANGE,
-                )
-                .map_err(Into::into),
-                6 => fs::hard_link(&path, &other),
-                7 => std::os::unix::fs::symlink("/no/where", &path),
-                8 if is_file => fs::set_permissions(&path, fs::Permissions::from_mode(0o600 | random.u32(..0o100))),
-                9 => rustix::fs::lsetxattr(&path, "user.n", &[random.u8(..)], rustix::fs::XattrFlags::empty())
-                    .map_err(Into::into),
-                10 if is_file => fs::File::options().write(true).open(&path).and_then(|file| {
-                    let before = file.metadata()?;
-                    file.write_all_at(&noise(random.u64(..), before.len().min(5) as usize), 0)?;
-                    file.set_modified(before.modified()?)
-                }),
-                _ => remove(&path).and_then(|()| fs::create_dir(&path)),
-            };
+            let _ = self.edit_once(random);
         }
     }
+
+    fn random_path(&self, random: &mut fastrand::Rng) -> PathBuf {
+        let depth = random.usize(1..4);
+        let mut names = Vec::new();
+        for _ in 0..depth {
+            names.push(random.choice(["a", "b", "a b", "c.d"]).unwrap());
+        }
+        self.at(&names.join("/"))
+    }
+
+    fn edit_once(&self, random: &mut fastrand::Rng) -> io::Result<()> {
+        let path = self.random_path(random);
+        let other = self.random_path(random);
+        let is_file = path.symlink_metadata().is_ok_and(|file| file.is_file());
+        let _ = fs::create_dir_all(path.parent().unwrap());
+        match random.u8(..12) {
+            0..3 if is_file || !path.exists() => {
+                let seed = random.u64(..4);
+                let size = random.choice([0, 9, 70_000]).unwrap();
+                fs::write(&path, noise(seed, size))?;
+            }
+            3 => remove(&path)?,
+            4 => fs::rename(&path, &other)?,
+            5 => rustix::fs::renameat_with(CWD, &path, CWD, &other, RenameFlags::EXCHANGE)?,
+            6 => fs::hard_link(&path, &other)?,
+            7 => std::os::unix::fs::symlink("/no/where", &path)?,
+            8 if is_file => fs::set_permissions(&path, fs::Permissions::from_mode(0o600 | random.u32(..0o100)))?,
+            9 => rustix::fs::lsetxattr(&path, "user.n", &[random.u8(..)], XattrFlags::empty())?,
+            10 if is_file => {
+                // The contents change, but the length and the modification time do not show it.
+                let file = fs::File::options().write(true).open(&path)?;
+                let before = file.metadata()?;
+                file.write_all_at(&noise(random.u64(..), before.len().min(5) as usize), 0)?;
+                file.set_modified(before.modified()?)?;
+            }
+            _ => {
+                remove(&path)?;
+                fs::create_dir(&path)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Removes a folder with all that is in it, or any other kind of file.
+fn remove(path: &Path) -> io::Result<()> {
+    fs::remove_dir_all(path).or_else(|_| fs::remove_file(path))
 }
