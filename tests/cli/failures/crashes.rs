@@ -204,7 +204,10 @@ fn a_backup_whose_set_counts_is_never_reported_as_failed() {
     site.shell("mkdir before; cp -a state media before");
     for call in 1.. {
         site.shell("rm -r state media; cp -a before/* .");
-        let Some((code, report)) = site.run_faulty("FULL", call, "backup mail") else { break };
+        let Some((code, report)) = site.run_faulty("FULL", call, "backup mail") else {
+            assert!(call > 1, "no fault was injected");
+            break;
+        };
         let has_truncated = site.ok("sets")[1]["state"] == "complete" && site.live_logs().is_empty();
         if has_truncated {
             assert_eq!(code, Some(0), "{call}: {report}");

@@ -189,8 +189,10 @@ fn nonsense_in_the_catalog_never_panics() {
             );
             Connection::open(&path).unwrap().execute_batch(&update).unwrap();
             for command in ["sets", "restore mail --to gen:3 --into out --overwrite --accept-data-loss"] {
-                let text = site.text(command);
+                let output = site.command(command).output().unwrap();
+                let text = String::from_utf8_lossy(&output.stderr);
                 assert!(!text.contains("panicked"), "{table}.{column} = {value}: {text}");
+                assert!(matches!(output.status.code(), Some(0..=3)), "{table}.{column} = {value}: {output:?}");
             }
             let _ = fs::remove_dir_all(site.path("state/staging"));
         }

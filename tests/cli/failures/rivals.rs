@@ -183,7 +183,7 @@ fn the_highest_number_is_not_taken_for_the_latest<S: Subject>(new: fn(&str, &str
             site.run(&format!("media scan --pool {first_pool}"));
             site.run("media scan");
             assert_eq!(site.run("expire").1["expired"], json!([]));
-            assert!(site.run("status").1["problems"].to_string().contains("given out twice"));
+            assert!(site.ok("status")["problems"].to_string().contains("given out twice"));
             assert_eq!(restored_as_advised(&subject), newest.real);
             site.shell("rm -rf out");
             let is_restored = site.run(&format!("restore {name} --into out --to gen:4")).0 == 0;
@@ -193,7 +193,7 @@ fn the_highest_number_is_not_taken_for_the_latest<S: Subject>(new: fn(&str, &str
         back_up(&mut subject, "2025-03-07", "--pool disk");
         let newest = back_up(&mut subject, "2025-03-08", "--pool disk --type incremental");
         subject.site().ok("expire");
-        assert!(!subject.site().run("status").1["problems"].to_string().contains("given out twice"));
+        assert!(!subject.site().ok("status")["problems"].to_string().contains("given out twice"));
         assert_eq!(subject.restored(false, ""), newest);
     }
 }
@@ -341,7 +341,7 @@ fn put_back_storage_group(first_types: &[&str]) -> ((Site, Group), String) {
 fn a_clash_is_noticed_in_a_storage_group_that_was_put_back_with_its_state_folder() {
     let (subject, newest) = put_back_storage_group(&["incremental"]);
     subject.0.exits(3, "media scan");
-    assert!(subject.0.run("status").1["problems"].to_string().contains("given out twice"));
+    assert!(subject.0.ok("status")["problems"].to_string().contains("given out twice"));
     assert_eq!(subject.restored(false, ""), newest);
 }
 
@@ -352,9 +352,9 @@ fn a_full_of_one_database_leaves_the_others_in_doubt() {
     give_out_twice(&mut site, &["incremental"; 2], &["incremental"; 2]);
     site.exits(3, "media scan");
     site.step("backup mail --pool disk --database priv");
-    assert!(site.run("status").1["problems"].to_string().contains("given out twice"));
+    assert!(site.ok("status")["problems"].to_string().contains("given out twice"));
     let newest = back_up(&mut site, "2025-03-07", "--pool disk --type copy");
-    assert!(!site.run("status").1["problems"].to_string().contains("given out twice"));
+    assert!(!site.ok("status")["problems"].to_string().contains("given out twice"));
     assert_eq!(Subject::restored(&site, false, ""), newest);
 }
 
@@ -389,14 +389,14 @@ fn a_second_put_back_is_in_doubt_too<S: Subject>(new: fn(&str, &str) -> S, last_
     for script in ["", "rm -r state"] {
         subject.site().shell(script);
         subject.site().exits(3, "media scan");
-        assert!(subject.site().run("status").1["problems"].to_string().contains("given out twice"));
+        assert!(subject.site().ok("status")["problems"].to_string().contains("given out twice"));
         assert_eq!(restored_as_advised(&subject), newest);
     }
     let newest = back_up(&mut subject, "2025-03-05", "--pool disk");
     for script in ["", "rm -r state"] {
         subject.site().shell(script);
         subject.site().run("media scan");
-        assert!(!subject.site().run("status").1["problems"].to_string().contains("given out twice"));
+        assert!(!subject.site().ok("status")["problems"].to_string().contains("given out twice"));
         assert_eq!(subject.restored(false, ""), newest);
     }
 }

@@ -135,7 +135,7 @@ impl Model {
 }
 
 #[test]
-#[ignore = "needs faketime, and is slow"]
+#[ignore = "slow"]
 fn no_promised_point_is_lost_and_after_heal_any_medium_may_die() {
     let mut expired = 0;
     let mut healed = 0;

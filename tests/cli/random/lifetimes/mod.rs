@@ -135,13 +135,13 @@ fn run_histories(first: usize) {
 }
 
 #[test]
-#[ignore = "needs faketime, and is slow"]
+#[ignore = "slow"]
 fn even_histories() {
     run_histories(0);
 }
 
 #[test]
-#[ignore = "needs faketime, and is slow"]
+#[ignore = "slow"]
 fn odd_histories() {
     run_histories(1);
 }
