@@ -1,4 +1,4 @@
-//! Our own streams, which hold what MTF has no place for. Other readers skip them. docs/media-format.md describes each.
+//! Our own streams, which hold what MTF has no place for. Other readers skip them. docs/media/media-format.md describes each.
 
 use std::sync::Arc;
 

@@ -18,7 +18,7 @@ use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{FileInfo, Monitor, Sink, now};
 use crate::sys::durable;
 
-pub const DISMOUNT_HINT: &str = "Dismount the storage group, or back it up from a snapshot: see docs/ese.md.";
+pub const DISMOUNT_HINT: &str = "Dismount the storage group, or back it up from a snapshot: see docs/engines/ese.md.";
 
 pub fn has_changed(path: &Path, before: &Metadata) -> bool {
     let fingerprint =

@@ -155,7 +155,7 @@ impl Postgres<'_> {
                 if is_expected {
                     warnings.concerns.push(format!(
                         "the slot {name} was gone from the server at {}, and is made anew. A failover does that, and \
-                         so does Patroni unless the slot is among its permanent ones; see docs/failover.md",
+                         so does Patroni unless the slot is among its permanent ones; see docs/engines/failover.md",
                         primary.address()
                     ));
                 }

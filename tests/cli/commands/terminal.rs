@@ -96,10 +96,10 @@ fn every_screen_is_as_it_was() {
     let mut history = site.program(&format!("{SCREENS}/history.sh"));
     assert!(history.env("PATH", path_with_program()).status().unwrap().success());
     let ui = Terminal::open(&site, "faketime -f '2026-03-11 09:00:00' lastset");
-    ui.shows("overview").press("2").shows("chain").press("?").shows("help").press("Enter");
-    ui.press("Up Up x").shows("chain-what-if").press("Enter").shows("restore-what-if");
+    ui.shows("overview").press("2").shows("chain/whole").press("?").shows("help").press("Enter");
+    ui.press("Up Up x").shows("chain/what-if").press("Enter").shows("restore-what-if");
     ui.press("Down Down Down Right Right Enter").shows("confirm-loss").press("y").shows("confirm-overwrite").press("n");
-    ui.press("2 / 12 Enter + +").shows("chain-zoomed").press("3 Down Down Right Space").shows("backup");
+    ui.press("2 / 12 Enter + +").shows("chain/zoomed").press("3 Down Down Right Space").shows("backup");
     ui.press("5 Down Down").shows("media").press("/ diff Enter m").shows("media-mark").press("Escape").sees("verify");
     ui.press("6")
         .shows("jobs")
@@ -115,7 +115,7 @@ fn every_screen_is_as_it_was() {
         .sees("NAME");
     ui.press("Right").sees("notes.txt").press("Space").shows("browser");
     ui.tmux(&["resize-window", "-x130", "-y40"]);
-    ui.press("Enter 1 Up Enter z End").shows("chain-large");
+    ui.press("Enter 1 Up Enter z End").shows("chain/large");
     ui.tmux(&["resize-window", "-x40", "-y10"]);
     ui.sees("This needs a terminal");
 }

@@ -111,7 +111,7 @@ fn the_documented_route_with_stock_tools_gets_a_database_back() {
     let contents = site.step("backup mail");
     fs::rename(site.path("key"), site.path("lastset.key")).unwrap();
     extract_as_others_do(&site.medium(1), &site.path(""));
-    let (codes, text) = manual::run(&site, &[], &manual::blocks("encryption.md", "## Without lastset")[0]);
+    let (codes, text) = manual::run(&site, &[], &manual::blocks("media/encryption.md", "## Without lastset")[0]);
     assert_eq!(codes, [0; 0], "{text}");
     assert_eq!(rows(&site.path("priv.db")), contents["priv.db"], "{text}");
 }

@@ -169,7 +169,7 @@ impl Connection {
         }
         let hint = cause.as_db_error().and_then(|error| error.hint());
         Err(Error::failed(format!("PostgreSQL: {}", reason(&cause)))
-            .hint(hint.unwrap_or("The server's log may say more. docs/postgres.md lists what lastset needs."))
+            .hint(hint.unwrap_or("The server's log may say more. docs/engines/postgres.md lists what lastset needs."))
             .caused_by(cause))
     }
 

@@ -37,7 +37,7 @@ fn a_remote_server_is_backed_up_over_tls_with_only_the_documented_grants() {
     fs::set_permissions(site.path(".pgpass"), fs::Permissions::from_mode(0o600)).unwrap();
     assert!(site.text("backup shop").contains("GRANT EXECUTE ON FUNCTION pg_switch_wal() TO backup;"));
     // The grants come from the manual's SQL blocks. The role exists already.
-    let manual = include_str!("../../../../docs/postgres.md");
+    let manual = include_str!("../../../../docs/engines/postgres.md");
     for block in manual.split("```sql\n").skip(1) {
         let sql = block.split("```").next().unwrap();
         for line in sql.lines().filter(|line| !line.starts_with("CREATE ROLE")) {
