@@ -1,6 +1,7 @@
 //! `lastset.toml`: finding it, reading it and adding to it.
 
 mod bucket;
+mod continuous;
 mod databases;
 pub mod edit;
 mod files;
@@ -19,6 +20,7 @@ use chrono::TimeDelta;
 use tracing::debug;
 
 pub use bucket::BucketSettings;
+pub use continuous::Continuous;
 pub use databases::Database;
 pub use files::{FilesSettings, Root};
 pub use job::Job;
@@ -93,13 +95,13 @@ impl Config {
         let document = toml_edit::Document::parse(text).map_err(|cause| origin.syntax_error(&cause))?;
         let root = Section::root(&origin, document.as_table());
         root.allow_only(&[&["state", "lock_timeout", "identity", "verify_age", "owner", "sources", "pools", "jobs"]])?;
-        let mut sources = Vec::new();
-        for (name, section) in root.children("sources")? {
-            sources.push(Source::read(name, &section)?);
-        }
         let mut pools = Vec::new();
         for (name, section) in root.children("pools")? {
             pools.push(Pool::read(name, &section)?);
+        }
+        let mut sources = Vec::new();
+        for (name, section) in root.children("sources")? {
+            sources.push(Source::read(name, &section, &pools)?);
         }
         let mut jobs = Vec::new();
         for (name, section) in root.children("jobs")? {
@@ -264,6 +266,9 @@ mod tests {
             ("\"media\"", "“media”", "line 8:", "typographic quotes"),
             ("kind = \"disk\"\n", "", "line 6: `kind` is missing in [pools.disk]", ""),
             ("sources.mail", "sources.\"../x\"", "line 1: `../x` cannot be a name", "letters"),
+            ("log_copies = 2", "continuous = { pool = 'dsik' }", "line 4: pool: there is no pool `dsik`", "`disk`"),
+            ("log_copies = 2", "continuous = { every = '0s' }", "line 4: every: `0s` is less than 1 ms", ""),
+            ("log_copies = 2", "continuous = {}\ncircular_logging = true", "line 4: continuous: circular", "Take out"),
             ("\"data/priv.db\"", "\"a.db\", \"./a.db\"", "line 3: /srv/a.db is listed twice", ""),
         ] {
             let error = parse(&SAMPLE.replace(from, to)).unwrap_err();

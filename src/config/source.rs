@@ -4,8 +4,10 @@ use std::path::PathBuf;
 
 use chrono::TimeDelta;
 
+use super::continuous::Continuous;
 use super::databases::{self, Database};
 use super::files::FilesSettings;
+use super::pool::Pool;
 use super::retention;
 use super::section::Section;
 use super::snapshot::SnapshotSettings;
@@ -33,7 +35,7 @@ const ESE_KEYS: &[&str] = &[
     "recover_command",
     "snapshot",
 ];
-const SQLITE_KEYS: &[&str] = &["databases", "circular_logging", "zero_deleted_pages", "busy_timeout"];
+const SQLITE_KEYS: &[&str] = &["databases", "circular_logging", "zero_deleted_pages", "busy_timeout", "continuous"];
 
 const POSTGRES_KEYS: &[&str] = &["url", "standby_url", "data_dir", "slot", "bin_dir", "tablespaces", "query_timeout"];
 
@@ -45,6 +47,7 @@ pub struct Source {
     pub log_warn_size: Option<u64>,
     pub log_warn_age: TimeDelta,
     pub snapshot: Option<SnapshotSettings>,
+    pub continuous: Option<Continuous>,
     pub retention: Option<Retention>,
     /// The command that checks what a drill has restored.
     pub check_command: Option<String>,
@@ -151,7 +154,7 @@ fn keys_of(kind: EngineKind) -> &'static [&'static str] {
 }
 
 impl Source {
-    pub(super) fn read(name: &str, section: &Section) -> Result<Self> {
+    pub(super) fn read(name: &str, section: &Section, pools: &[Pool]) -> Result<Self> {
         // The keys of all engines pass at first, so that a misspelt `engine` is reported as unknown, not as missing.
         let every_key: Vec<&[&str]> = EngineKind::VARIANTS.iter().map(|kind| keys_of(*kind)).collect();
         section.allow_only(&[&[COMMON_KEYS], &every_key[..]].concat())?;
@@ -174,6 +177,7 @@ impl Source {
                 Some(snapshot) => Some(SnapshotSettings::read(&snapshot)?),
                 None => None,
             },
+            continuous: Continuous::read(section, pools)?,
             retention: retention::read(section)?,
             check_command: section.text("check_command")?,
             drill_dir: section.path("drill_dir")?,
@@ -197,6 +201,7 @@ impl Source {
             log_warn_size: None,
             log_warn_age: TimeDelta::MAX,
             snapshot: None,
+            continuous: None,
             retention: None,
             check_command: None,
             drill_dir: None,
@@ -224,6 +229,11 @@ impl Source {
             EngineSettings::Files(settings) => settings.allow_empty,
             EngineSettings::Sqlite(_) | EngineSettings::Postgres(_) | EngineSettings::Ese(_) => false,
         }
+    }
+
+    /// The pools that followed logs are shipped to.
+    pub fn continuous_pools(&self) -> &[String] {
+        self.continuous.as_ref().map_or(&[], |continuous| &continuous.pools)
     }
 
     /// For the commands that exist only for PostgreSQL.

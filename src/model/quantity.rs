@@ -47,11 +47,12 @@ pub fn parse_duration(text: &str) -> Result<TimeDelta, String> {
             break;
         }
     }
-    if seconds < 1e11 { Ok(TimeDelta::milliseconds((seconds * 1000.0) as i64)) } else { Err(invalid()) }
+    if seconds < 1e11 { Ok(TimeDelta::milliseconds((seconds * 1000.0).round() as i64)) } else { Err(invalid()) }
 }
 
 fn seconds_in(unit: &str) -> Option<f64> {
     match unit {
+        "ms" | "millisecond" | "milliseconds" => Some(0.001),
         "s" | "sec" | "secs" | "second" | "seconds" => Some(1.0),
         "m" | "min" | "mins" | "minute" | "minutes" => Some(60.0),
         "h" | "hr" | "hrs" | "hour" | "hours" => Some(3600.0),
