@@ -4,12 +4,16 @@
 //! The number of media and staging folders has no bound, so their lock files are removed on release. A run that opened
 //! such a file just before its removal gets a lock on a file with no name, notices that, and starts again.
 
+mod following;
+
 use std::fs::{File, TryLockError};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use tracing::{debug, debug_span};
+
+pub use following::{FollowLocks, Latch};
 
 use crate::config::Config;
 use crate::error::{Error, IoContext, Result};
