@@ -27,6 +27,8 @@ pub enum Kind {
     Refused,
     /// A set is encrypted to a key that was not given.
     NeedsKey,
+    /// A database is not what its follower has made of its WAL. Run again, the work goes by the pages alone.
+    Diverged,
 }
 
 /// The error numbers that ESE operators know.

@@ -142,12 +142,15 @@ impl Catalog {
 }
 
 /// The generations that a set holds, oldest first.
-fn generations_of(manifest: &Manifest) -> Vec<&Generation> {
+fn generations_of(manifest: &Manifest) -> Vec<Generation> {
     let mut generations = Vec::new();
     for item in &manifest.items {
         match &item.content {
-            Content::Log(log) => generations.push(log),
-            Content::Base(_) if manifest.set.layout().base_is_generation => generations.push(&manifest.point),
+            Content::Log(log) => {
+                generations.extend(log.earlier());
+                generations.push(log.clone());
+            }
+            Content::Base(_) if manifest.set.layout().base_is_generation => generations.push(manifest.point.clone()),
             Content::Base(_) => {}
         }
     }
@@ -171,7 +174,7 @@ pub(super) fn overrule_earlier(connection: &Connection, manifest: &Manifest) -> 
         return Ok(None);
     }
     let mut lowest = None;
-    for generation in generations_of(manifest) {
+    for generation in &generations_of(manifest) {
         let Some(stream) = find_stream(connection, source, generation)? else { continue };
         if overrule_if_earlier(connection, stream, generation)? {
             lowest.get_or_insert(generation.number);
@@ -204,7 +207,7 @@ fn overrule_if_earlier(connection: &Connection, stream: StreamId, generation: &G
 
 /// Runs after a set has been adopted. Records the first of its generations that does not fit, and returns its number.
 pub(super) fn record_misfit(connection: &Connection, manifest: &Manifest) -> SqlResult<Option<u64>> {
-    for generation in generations_of(manifest) {
+    for generation in &generations_of(manifest) {
         let Some(stream) = find_stream(connection, &manifest.set.source, generation)? else { continue };
         if !fits(connection, stream, generation)? {
             let sql = "INSERT OR REPLACE INTO clashes (set_id, stream_id, number, digest) VALUES (?, ?, ?, ?)";
@@ -222,8 +225,10 @@ fn fits(connection: &Connection, stream: StreamId, generation: &Generation) -> S
                UNION ALL SELECT 1 FROM (SELECT * FROM generations WHERE stream_id = ?1 AND number > ?2 \
                ORDER BY number LIMIT 1)
                    WHERE parent_number = ?2 AND parent_digest != ?3";
-    let parent_number = generation.parent.map(|parent| parent.number);
-    let parent_digest = generation.parent.map(|parent| parent.digest);
+    // The parent of a folded generation is inside the same log, and may well be off the record.
+    let parent = generation.span.as_ref().filter(|span| span.is_folded).map(|span| span.after).or(generation.parent);
+    let parent_number = parent.map(|parent| parent.number);
+    let parent_digest = parent.map(|parent| parent.digest);
     let values = params![stream, generation.number, generation.digest, parent_number, parent_digest];
     Ok(!connection.prepare_cached(sql)?.exists(values)?)
 }

@@ -33,14 +33,17 @@ fn duplicates(connection: &Connection, item: &StoredItem) -> SqlResult<Vec<Store
                    SELECT b.set_id, b.position FROM bases a JOIN bases b USING (stream_id, database, digest) \
                    WHERE (a.set_id, a.position) = (?1, ?2)
                    UNION SELECT b.set_id, b.position FROM logs a JOIN logs b USING (stream_id, number) \
-                   WHERE (a.set_id, a.position) = (?1, ?2))
+                   WHERE (a.set_id, a.position) = (?1, ?2) AND (?5, ?6) IS (
+                       SELECT after_number, is_folded FROM spans s WHERE (s.set_id, s.position) = (b.set_id, b.position)))
                CROSS JOIN items USING (set_id, position) CROSS JOIN sets ON id = set_id
                WHERE set_id != ?1 AND state != 'expired' AND size = ?3 AND recipients = (SELECT recipients FROM sets \
                WHERE id = ?1)
                AND (objects = ?4 OR EXISTS (SELECT 1 FROM stretches WHERE (set_id, position) = (?1, ?2)))
                AND set_id NOT IN ({OVERRULED}) ORDER BY damaged, set_id DESC"
     );
-    load_items(connection, &sql, (item.set, item.position, item.size, item.place.objects))
+    let after = item.span.as_ref().map(|span| span.after.number);
+    let is_folded = item.span.as_ref().map(|span| span.is_folded);
+    load_items(connection, &sql, (item.set, item.position, item.size, item.place.objects, after, is_folded))
 }
 
 /// Two duplicates that are damaged in different pieces make one sound copy. Adds a holder for each such pair, which
@@ -84,8 +87,7 @@ fn add_sound_copy(history: &mut History, item: &StoredItem, media: Vec<MediumId>
         Holder { set: Some(item.set), media, volume: item.place.first_volume, bytes: item.stored, ..Holder::default() };
     match &item.what {
         Stored::Log(point) => {
-            let run = HeldRun::on_disk(point.stream, Range::single(point.number.max(1)), None, 0);
-            history.runs.push(HeldRun { holder, ..run });
+            history.runs.push(HeldRun::of_log(point.stream, point.number.max(1), item.span.as_ref(), holder));
         }
         Stored::Base(base) => {
             let is_same_base = |held: &&HeldBase| held.holder.set == holder.set && held.database == base.database;

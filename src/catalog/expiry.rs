@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use rusqlite::{Connection, Row};
 
 use super::columns::{Columns, Time};
-use super::{Catalog, SqlResult, execute, first_row, items, media, rows};
+use super::{Catalog, SqlResult, execute, first_row, following, items, media, rows};
 use crate::error::Result;
 use crate::model::{Label, MediumId, Range, SetId, SetState, StreamId, Timestamp, keywords, now};
 
@@ -293,8 +293,13 @@ fn claim(row: &Row) -> SqlResult<Claim> {
 }
 
 fn forget(connection: &Connection, medium: MediumId) -> SqlResult<()> {
+    // A deleted followed set is not remembered. There are too many, and no other medium names its own.
+    let sql = "INSERT OR IGNORE INTO erased_media SELECT uuid FROM media WHERE id = ?1 AND NOT EXISTS (
+                   SELECT 1 FROM volumes own JOIN sets ON sets.id = own.set_id WHERE medium_id = ?1 AND followed
+                   AND (disposal = 'deleting' OR state = 'failed') AND own.sequence = 1
+                   AND (SELECT count(*) FROM volumes WHERE set_id = own.set_id) = 1)";
+    execute(connection, sql, [medium])?;
     drop_volumes(connection, medium)?;
-    execute(connection, "INSERT OR IGNORE INTO erased_media SELECT uuid FROM media WHERE id = ?", [medium])?;
     execute(connection, "DELETE FROM media WHERE id = ?", [medium])?;
     Ok(())
 }
@@ -319,6 +324,7 @@ fn drop_volumes(connection: &Connection, medium: MediumId) -> SqlResult<()> {
             execute(connection, &format!("UPDATE sets SET state_before = NULL WHERE {is_recoverable}"), [set])?;
         }
         items::rebuild_runs(connection, set)?;
+        following::remove_if_gone(connection, set)?;
     }
     Ok(())
 }

@@ -4,7 +4,7 @@ use rusqlite::types::ValueRef;
 use rusqlite::{Connection, Row, params};
 
 use super::columns::{Columns, Time};
-use super::{Catalog, SqlResult, execute, first_row, rows, source_id, successions};
+use super::{Catalog, SqlResult, execute, first_row, following, rows, source_id, successions};
 use crate::error::Result;
 use crate::model::{
     Digest, EngineKind, Extent, Generation, Lsn, Member, Parent, Point, Range, StreamId, StreamName, Timestamp,
@@ -95,11 +95,18 @@ impl Catalog {
     /// After a rebuild some generations are known only by number. They count, so that a plan never claims
     /// a time that it may have missed.
     pub fn generation_at(&self, stream: StreamId, time: Timestamp) -> Result<Option<u64>> {
-        let sql = "SELECT iif(closed > ?2, number, coalesce((SELECT min(number) - 1 FROM generations \
+        let sql = "SELECT number, iif(closed > ?2, number, coalesce((SELECT min(number) - 1 FROM generations \
                    WHERE stream_id = ?1 AND number > g.number), number))
                    FROM generations g WHERE stream_id = ?1 AND coalesce(first_commit, closed) <= ?2
                    ORDER BY coalesce(first_commit, closed) DESC, number DESC LIMIT 1";
-        self.read(|connection| first_row(connection, sql, (stream, Time(time)), |row| row.get(0)))
+        self.read(|connection| {
+            let found: Option<(u64, u64)> = first_row(connection, sql, (stream, Time(time)), |row| row.try_into())?;
+            let Some((known, possible)) = found else { return Ok(None) };
+            // The generations inside a fold are no restore points any more, so there is nothing to miss among them.
+            let fold = following::fold_around(connection, Point { stream, number: possible })?;
+            let are_all_folded = fold.is_some_and(|fold| fold.first <= known.saturating_add(1) && possible < fold.last);
+            Ok(Some(if are_all_folded { known } else { possible }))
+        })
     }
 
     /// The last generation of a stream that is known to have begun by `time`. Generations that are known only by number
@@ -150,6 +157,7 @@ fn read_generation(row: &Row, number: u64, members: &[Member]) -> SqlResult<Gene
         },
         extent: row.range("start_lsn", "end_lsn")?.map(extent),
         unread: row.get::<_, String>("unread")?.split_terminator('/').map(str::to_owned).collect(),
+        span: None,
     })
 }
 
@@ -176,7 +184,10 @@ pub(super) fn remove_superseded(connection: &Connection, source: i64, stored: &G
 /// Records a generation, and returns the id of its stream. If its number is on record, the earlier record stays, and
 /// only `covered_until` can move forward.
 pub(super) fn add(connection: &Connection, source: i64, generation: &Generation) -> SqlResult<StreamId> {
-    let Generation { stream, number, digest, parent, closed, logged, members, unread, extent, forks, detail } =
+    for earlier in generation.earlier() {
+        add(connection, source, &earlier)?;
+    }
+    let Generation { stream, number, digest, parent, closed, logged, members, unread, extent, forks, detail, .. } =
         generation;
     let known = Range::new(parent.map_or(*number, |parent| parent.number), *number);
     let id = add_point(connection, source, stream, known, *closed, *logged, members)?;
@@ -203,6 +214,9 @@ pub(super) fn add(connection: &Connection, source: i64, generation: &Generation)
          WHERE digest = excluded.digest AND excluded.covered_until > coalesce(covered_until, 0)",
         values,
     )?;
+    if generation.is_folded() {
+        execute(connection, "INSERT OR IGNORE INTO folds VALUES (?, ?, ?)", (id, number, generation.follows()))?;
+    }
     if generation.wal_notes().first_break.is_some() {
         execute(connection, "INSERT OR IGNORE INTO breaks VALUES (?, ?)", (id, number))?;
     }

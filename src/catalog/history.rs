@@ -158,7 +158,7 @@ fn load(connection: &Connection, name: &str, selection: Selection) -> SqlResult<
 }
 
 /// The columns that [`Loader::holder`] reads. They come first in a query.
-const HOLDER: &str = "set_id, first_volume, last_volume, stored, damaged, origin";
+const HOLDER: &str = "set_id, first_volume, last_volume, stored, damaged, origin, followed";
 
 /// Loads the bases, runs and media of some sets of one source.
 struct Loader<'a> {
@@ -204,6 +204,7 @@ impl<'a> Loader<'a> {
             has_damaged_files: self.kind.layout().is_by_file && self.with_damaged_ranges.contains(&set),
             has_damaged_listing: self.with_damaged_listings.contains(&set),
             origin: row.get(5)?,
+            is_followed: row.get(6)?,
         })
     }
 
@@ -223,12 +224,12 @@ impl<'a> Loader<'a> {
         let has_open_log = self.kind.capabilities().has_open_log_in_bases;
         rows(self.connection, &sql, [], |row| {
             Ok(HeldBase {
-                stream: row.get(6)?,
-                database: row.get(7)?,
-                start: row.get(8)?,
-                ready: row.get(9)?,
-                open_log_digest: if has_open_log { Some(row.get(11)?) } else { None },
-                from_full: row.get(10)?,
+                stream: row.get(7)?,
+                database: row.get(8)?,
+                start: row.get(9)?,
+                ready: row.get(10)?,
+                open_log_digest: if has_open_log { Some(row.get(12)?) } else { None },
+                from_full: row.get(11)?,
                 holder: self.holder(row)?,
             })
         })
@@ -241,11 +242,14 @@ impl<'a> Loader<'a> {
          WHERE {chosen} AND last > after AND NOT ({IS_MISFIT}) ORDER BY id"
         );
         rows(self.connection, &sql, [], |row| {
+            let is_cumulative = row.get(10)?;
             Ok(HeldRun {
-                stream: row.get(6)?,
-                after: row.get(7)?,
-                last: row.get(8)?,
-                is_cumulative: row.get(9)?,
+                stream: row.get(7)?,
+                after: row.get(8)?,
+                last: row.get(9)?,
+                is_cumulative,
+                // Live logs lead across several generations only when they have been folded.
+                is_folded: is_cumulative && self.kind.capabilities().has_live_logs,
                 holder: self.holder(row)?,
             })
         })

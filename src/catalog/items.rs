@@ -5,7 +5,9 @@ use rusqlite::{Connection, params};
 use super::columns::{Columns, Time};
 use super::{Catalog, SqlResult, execute, generations, rows};
 use crate::error::Result;
-use crate::model::{Base, Content, FileExtent, Item, Place, Point, Range, SetId, StreamId, StreamName, Timestamp};
+use crate::model::{
+    Base, Content, FileExtent, Item, Parent, Place, Point, Range, SetId, Span, StreamId, StreamName, Timestamp,
+};
 
 #[derive(Clone, Debug)]
 pub struct StoredItem {
@@ -16,6 +18,8 @@ pub struct StoredItem {
     pub stored: u64,
     pub place: Place,
     pub is_damaged: bool,
+    /// Set for a log of following.
+    pub span: Option<Span>,
 }
 
 #[derive(Clone, Debug)]
@@ -77,6 +81,11 @@ impl Catalog {
 impl StoredItem {
     /// The damaged range of an item when it is not known which pieces are damaged.
     pub const ALL_PIECES: Range = Range { first: 0, last: 1 << 62 };
+
+    /// The restore points of this item, if it is the log that ends at `log`.
+    pub fn points(&self, log: Point) -> Range {
+        self.span.as_ref().map_or(Range::single(log.number), |span| span.points(log.number))
+    }
 }
 
 pub(super) fn damaged_ranges(connection: &Connection, item: &StoredItem) -> SqlResult<Vec<Range>> {
@@ -91,8 +100,8 @@ pub(super) fn damaged_ranges(connection: &Connection, item: &StoredItem) -> SqlR
 
 /// The items of a set, or only the item at `position` if that is given.
 pub(super) fn of_set(connection: &Connection, set: SetId, position: Option<u32>) -> SqlResult<Vec<StoredItem>> {
-    let sql =
-        "SELECT items.*, database, signature, branch, start, ready, digest, detail, logs.stream_id, number FROM items
+    let sql = "SELECT items.*, database, signature, branch, start, ready, digest, detail, logs.stream_id, number,
+               after_number, after_digest, is_folded FROM items LEFT JOIN spans USING (set_id, position)
                LEFT JOIN bases USING (set_id, position) LEFT JOIN streams ON id = bases.stream_id
                LEFT JOIN logs USING (set_id, position)
                WHERE set_id = ?1 AND position BETWEEN coalesce(?2, 0) AND coalesce(?2, 1 << 32) ORDER BY position";
@@ -108,7 +117,16 @@ pub(super) fn of_set(connection: &Connection, set: SetId, position: Option<u32>)
             }),
             None => Stored::Log(Point { stream: row.get("stream_id")?, number: row.get("number")? }),
         };
+        let span = match row.get("after_number")? {
+            Some(number) => Some(Span {
+                after: Parent { number, digest: row.get("after_digest")? },
+                is_folded: row.get("is_folded")?,
+                earlier: Vec::new(),
+            }),
+            None => None,
+        };
         Ok(StoredItem {
+            span,
             set,
             position: row.get("position")?,
             what,
@@ -141,6 +159,10 @@ pub(super) fn add(
             generations::remove_superseded(connection, source, generation)?;
             let stream = generations::add(connection, source, generation)?;
             execute(connection, "INSERT INTO logs VALUES (?, ?, ?, ?)", (set, position, stream, generation.number))?;
+            if let Some(Span { after, is_folded, .. }) = &generation.span {
+                let values = (set, position, after.number, after.digest, is_folded);
+                execute(connection, "INSERT INTO spans VALUES (?, ?, ?, ?, ?)", values)?;
+            }
         }
         Content::Base(Base { database, stream, start, ready, digest, detail }) => {
             let sql = "INSERT INTO bases VALUES
@@ -180,24 +202,28 @@ struct Run {
     key: RunKey,
     after: u64,
     last: u64,
-    /// Whether it is one log that skips numbers, as the differential of a tree does.
+    /// Whether it is one log that skips numbers, as a folded log and the differential of a tree do.
     is_cumulative: bool,
     stored: u64,
 }
 
 /// Joins the consecutive logs of a set into runs, so that planning never reads single generations.
 pub(super) fn rebuild_runs(connection: &Connection, set: SetId) -> SqlResult<()> {
-    let sql =
-        "SELECT stream_id, first_volume, last_volume, damaged, coalesce(parent_number, number - 1), number, stored
+    let sql = "SELECT stream_id, first_volume, last_volume, damaged, coalesce(after_number, parent_number, number - 1),
+               number, stored, is_folded IS 0
                FROM logs JOIN items USING (set_id, position) JOIN generations USING (stream_id, number)
+               LEFT JOIN spans USING (set_id, position)
                WHERE set_id = ? ORDER BY stream_id, number";
     let mut runs: Vec<Run> = rows(connection, sql, [set], |row| {
         let after: u64 = row.get(4)?;
         let last: u64 = row.get(5)?;
         let key =
             RunKey { stream: row.get(0)?, first_volume: row.get(1)?, last_volume: row.get(2)?, damaged: row.get(3)? };
-        Ok(Run { key, after, last, is_cumulative: after + 1 != last, stored: row.get(6)? })
+        let is_batch: bool = row.get(7)?;
+        Ok(Run { key, after, last, is_cumulative: after + 1 != last && !is_batch, stored: row.get(6)? })
     })?;
+    // A span comes from a medium, and may be nonsense.
+    runs.retain(|run| run.after < run.last);
     runs.dedup_by(|next, kept| {
         let joins = next.key == kept.key && next.after == kept.last && !next.is_cumulative && !kept.is_cumulative;
         if joins {

@@ -10,12 +10,14 @@ use crate::error::Result;
 use crate::model::{Label, Location, Mark, Medium, MediumId, Range, SetId, Timestamp, Volume, VolumeEnd, near_future};
 
 /// The query for media. A medium is full when it was closed to appends (`sealed`), or when the last set that counts
-/// left no room behind it.
+/// left no room behind it or is a followed set.
 const MEDIA: &str = "SELECT media.*, sealed OR coalesce((
-                         SELECT end_next IS NULL FROM volumes JOIN sets ON sets.id = set_id
+                         SELECT end_next IS NULL OR followed FROM volumes JOIN sets ON sets.id = set_id
                          WHERE medium_id = media.id AND sets.state NOT IN ('running', 'failed') \
                          ORDER BY start_block DESC
                      ), 0) AS is_full,
+                     EXISTS (SELECT 1 FROM volumes JOIN sets ON sets.id = set_id
+                             WHERE medium_id = media.id AND followed) AS is_followed,
                      (SELECT coalesce(max(end_next), 0) FROM volumes WHERE medium_id = media.id) AS known_end \
                      FROM media";
 
@@ -324,6 +326,7 @@ fn read_medium(row: &Row) -> SqlResult<Medium> {
     Ok(Medium {
         id: row.get("id")?,
         is_full: row.get("is_full")?,
+        is_followed: row.get("is_followed")?,
         health: row.parsed("health")?,
         custody: row.parsed("custody")?,
         known_end: row.get("known_end")?,

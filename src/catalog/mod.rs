@@ -7,6 +7,7 @@ mod columns;
 mod duplicates;
 mod events;
 mod expiry;
+mod following;
 mod generations;
 mod history;
 mod items;
@@ -39,8 +40,11 @@ use crate::error::{Error, IoContext, Result};
 use crate::model::EngineKind;
 use crate::sys::durable;
 
-const MIGRATIONS: &[&str] =
-    &[include_str!("../../migrations/0001_catalog.sql"), include_str!("../../migrations/0002_safe_destruction.sql")];
+const MIGRATIONS: &[&str] = &[
+    include_str!("../../migrations/0001_catalog.sql"),
+    include_str!("../../migrations/0002_safe_destruction.sql"),
+    include_str!("../../migrations/0003_following.sql"),
+];
 const APPLICATION_ID: i32 = i32::from_be_bytes(*b"LSET");
 /// How long to wait for a lock that another process holds.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(60);

@@ -142,7 +142,8 @@ impl Catalog {
     /// The sets, oldest first. They are narrowed to one source, or to one set, when those are given.
     pub fn summaries(&self, source: Option<&str>, set: Option<SetId>) -> Result<Vec<SetSummary>> {
         let sql = "SELECT sets.*, name, (SELECT branch FROM streams WHERE id = point_stream) AS timeline,
-                       (SELECT min(iif(leap, last, after + 1)) FROM runs WHERE set_id = sets.id) AS first,
+                       (SELECT min(iif(leap AND NOT EXISTS (SELECT 1 FROM spans WHERE set_id = sets.id), last, after + 1))
+                        FROM runs WHERE set_id = sets.id) AS first,
                        (SELECT max(last) FROM runs WHERE set_id = sets.id) AS last,
                        EXISTS (SELECT 1 FROM runs WHERE set_id = sets.id AND damaged)
                        OR EXISTS (SELECT 1 FROM bases JOIN items USING (set_id, position) WHERE set_id = sets.id \
@@ -167,6 +168,7 @@ fn read_head(row: &Row) -> SqlResult<SetHead> {
         owner: row.get::<_, Option<String>>("owner")?.unwrap_or_default(),
         recipients: row.get::<_, String>("recipients")?.split_whitespace().map(str::to_owned).collect(),
         replica: row.get::<_, bool>("is_replica")?.then_some(Replica { of: row.get("origin")? }),
+        followed: row.get("followed")?,
     })
 }
 
@@ -177,6 +179,11 @@ fn read_summary(connection: &Connection, row: &Row) -> SqlResult<SetSummary> {
     let is_damaged: bool = row.get("damaged")?;
     let state_before: Option<String> = row.get("state_before")?;
     let was_complete = state == SetState::Complete || state_before.as_deref() == Some("complete");
+    let followed: bool = row.get("followed")?;
+    let mut pools: Vec<String> = Vec::new();
+    if followed {
+        pools = names("SELECT pool FROM volumes JOIN media ON id = medium_id WHERE set_id = ?")?;
+    }
     Ok(SetSummary {
         set,
         source: row.get("name")?,
@@ -199,6 +206,8 @@ fn read_summary(connection: &Connection, row: &Row) -> SqlResult<SetSummary> {
         point: row.point()?,
         replica: row.get("is_replica")?,
         copy_of: row.get("origin")?,
+        followed,
+        followed_to: pools.pop(),
         encrypted: !row.get::<_, String>("recipients")?.is_empty(),
         on_hold: false,
         uuid: row.parsed("uuid")?,

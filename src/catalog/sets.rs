@@ -4,7 +4,7 @@ use rusqlite::{Connection, params};
 use uuid::Uuid;
 
 use super::columns::{Columns, Time};
-use super::{Catalog, SqlResult, clashes, execute, first_row, generations, items, source_id, successions};
+use super::{Catalog, SqlResult, clashes, execute, first_row, following, generations, items, source_id, successions};
 use crate::error::Result;
 use crate::model::{Anchor, Manifest, Range, Replica, Salvaged, SetHead, SetId, SetState, total};
 
@@ -47,10 +47,10 @@ fn insert(
     let source = source_id(connection, &head.source, head.engine)?;
     execute(connection, "UPDATE sources SET owner = coalesce(owner, ?) WHERE id = ?", (&head.owner, source))?;
     let sql = "INSERT INTO sets (id, uuid, source_id, type, state, host, started, error, is_replica, origin, \
-               recipients) VALUES (
+               recipients, followed) VALUES (
                    (SELECT ?1 WHERE ?1 BETWEEN 1 AND 1 << 48 AND NOT EXISTS (SELECT 1 FROM sets WHERE id = ?1)),
-                   ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11)";
-    let SetHead { uuid, kind, host, started, replica, recipients, .. } = head;
+                   ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)";
+    let SetHead { uuid, kind, host, started, replica, recipients, followed, .. } = head;
     let origin = replica.and_then(|replica| replica.of);
     let recipients = recipients.join(" ");
     let values = params![
@@ -64,7 +64,8 @@ fn insert(
         error,
         replica.is_some(),
         origin,
-        recipients
+        recipients,
+        followed
     ];
     execute(connection, sql, values)?;
     Ok(connection.last_insert_rowid())
@@ -96,7 +97,10 @@ impl Catalog {
     pub fn fail_set(&self, set: SetId, error: &str, is_given_up: bool) -> Result<()> {
         let sql = "UPDATE sets SET state = 'failed', error = coalesce(error, ?), given_up = ?
                    WHERE id = ? AND state IN ('running', 'failed')";
-        self.write_one(sql, (error, is_given_up, set))
+        self.write(|connection| {
+            execute(connection, sql, (error, is_given_up, set))?;
+            following::remove_if_gone(connection, set)
+        })
     }
 
     pub fn set_status(&self, set: Uuid) -> Result<Option<(SetId, SetStatus)>> {

@@ -124,6 +124,16 @@ pub struct TapeSettings {
 }
 
 impl Pool {
+    /// The same pool, for a caller that waits out an outage by itself.
+    pub fn with_retry_time(&self, time: TimeDelta) -> Self {
+        let mut pool = self.clone();
+        match &mut pool.storage {
+            Storage::Bucket(settings) => settings.retry_time = settings.retry_time.min(time),
+            Storage::Disk(_) | Storage::Tape(_) => {}
+        }
+        pool
+    }
+
     pub(super) fn read(name: &str, section: &Section) -> Result<Self> {
         // The keys of all kinds pass at first, so that a misspelt `kind` is reported as unknown, not as missing.
         let every_key: Vec<&[&str]> = PoolKind::VARIANTS.iter().map(|kind| kind.rules().keys).collect();

@@ -3,6 +3,7 @@
 
 use std::path::{Path, PathBuf};
 
+use super::follow::FollowedEngine;
 use super::logs::{LiveLogs, LogFile};
 use super::recovery::Recoverer;
 use super::server::ServerEngine;
@@ -24,6 +25,9 @@ pub trait DatabaseEngine: Recoverer {
 
     /// None if lastset works on the source's files alone.
     fn server(&self) -> Option<&dyn ServerEngine>;
+
+    /// None if the source cannot be followed.
+    fn followed(&self) -> Option<&dyn FollowedEngine>;
 
     fn live_logs(&self) -> Result<LiveLogs>;
 

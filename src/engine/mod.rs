@@ -7,6 +7,7 @@ mod database;
 mod displace;
 pub mod ese;
 pub mod files;
+mod follow;
 mod in_use;
 mod incoming;
 mod logs;
@@ -18,6 +19,7 @@ pub mod sqlite;
 use std::path::PathBuf;
 
 pub use database::{Backup, DatabaseEngine, LogHistory, Rolled, TruncationBan};
+pub use follow::{FollowedEngine, Follower, Progress};
 pub use logs::{LiveLogs, LogFile};
 pub use recovery::{
     Checked, Delivered, DrillChecks, ExpectedRecovery, ExternalReplay, Handover, Recoverer, Recovery, RecoveryEnd,
@@ -83,6 +85,13 @@ impl<'a> Engine<'a> {
         }
     }
 
+    pub fn followed_logs(&self) -> Result<LiveLogs> {
+        match self.followed() {
+            Some(engine) => engine.followed_logs_after(0),
+            None => Ok(LiveLogs::default()),
+        }
+    }
+
     /// Whether live logs are lastset's to truncate.
     pub fn truncates_logs(&self) -> bool {
         match self {
@@ -94,6 +103,13 @@ impl<'a> Engine<'a> {
     pub fn server(&self) -> Option<&dyn ServerEngine> {
         match self {
             Self::Databases(engine) => engine.server(),
+            Self::Tree(_) => None,
+        }
+    }
+
+    pub fn followed(&self) -> Option<&dyn FollowedEngine> {
+        match self {
+            Self::Databases(engine) => engine.followed(),
             Self::Tree(_) => None,
         }
     }

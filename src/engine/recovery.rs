@@ -88,6 +88,8 @@ pub trait Handover {
 pub struct Recovery<'a> {
     /// The logs to replay, in order. Their signatures and sequence have been checked.
     pub logs: &'a [LogFile],
+    /// The generation to reach. A log of following may go beyond it, and such logs may overlap.
+    pub last: u64,
     /// A time, a position or a transaction to stop at. Anything else means the end of the last log.
     pub stop: Target,
     /// False if the logs are known to end before the target.

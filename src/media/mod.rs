@@ -23,13 +23,16 @@ pub use crypto::keys::Keyring;
 pub use crypto::redaction;
 pub use device::{Device, DiskFile, St, Tape};
 pub use identify::{Identity, identify};
+pub use item_extent::Packed;
 pub use mtf::{CodePage, SetInfo, TapeInfo};
 pub use pool::pools::Pools;
 pub use pool::tape::changer::Cartridge;
 pub use pool::tape::drive_test::{Check, test_drive};
 pub use pool::tape::library::TapePool;
 pub use pool::tape::operator::{Examination, Wanted};
-pub use pool::{Backend, FileLookup, FileStore, MediumFile, SizeCache, file_name, local_stores, tape_pool_of};
+pub use pool::{
+    Backend, FileLookup, FileStore, ListedFile, MediumFile, SizeCache, file_name, local_stores, tape_pool_of,
+};
 pub use read::loader::SetOnMedia;
 pub use read::objects::{Damage, Portion};
 pub use read::scan::{FoundVolume, SetEnd};

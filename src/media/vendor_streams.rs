@@ -126,6 +126,11 @@ pub fn encode_note(note: &impl Serialize) -> Result<Vec<u8>> {
     to_json(&Versioned { format: Manifest::FORMAT, note })
 }
 
+pub fn encode_object_note(note: &ObjectNote) -> Result<Vec<u8>> {
+    let has_span = note.generation.as_ref().is_some_and(|generation| generation.span.is_some());
+    to_json(&Versioned { format: if has_span { Manifest::FORMAT_WITH_SPANS } else { Manifest::FORMAT }, note })
+}
+
 fn note_crc(block: &[u8], json: &[u8]) -> [u8; 4] {
     let mut hasher = crc32fast::Hasher::new();
     hasher.update(block);
@@ -161,8 +166,9 @@ pub fn decode<T: DeserializeOwned>(json: &[u8]) -> Result<T> {
         Error::damaged(format!("a description on it makes no sense: {cause}")).caused_by(cause)
     };
     let Version { format } = serde_json::from_slice(json).map_err(malformed)?;
-    if format > Manifest::FORMAT {
-        let message = format!("it was written in format {format}, and this lastset reads up to {}", Manifest::FORMAT);
+    let newest = Manifest::FORMAT_WITH_SPANS;
+    if format > newest {
+        let message = format!("it was written in format {format}, and this lastset reads up to {newest}");
         return Err(Error::unavailable(message).hint("Upgrade lastset."));
     }
     serde_json::from_slice(json).map_err(malformed)

@@ -63,6 +63,8 @@ pub enum EventKind {
     BecameFull = 1064,
     DaemonNews = 1065,
     ConfigRefused = 1066,
+    FollowNews = 1070,
+    FollowFailed = 1071,
 }
 
 impl EventKind {
@@ -85,7 +87,7 @@ impl EventKind {
         use EventKind::*;
         match self {
             BackupFailed | RollFailed | RestoreFailed | MediumDamaged | CopyFailed | DrillFailed | JobFailed
-            | ConfigRefused => Level::Error,
+            | ConfigRefused | FollowFailed => Level::Error,
             MediumRepaired | BecameFull | DrillIncomplete | RestoreAbandoned => Level::Warning,
             BackupWarning | NewSignature | LiveLogUnusable | DataLossAccepted | MediumUnavailable
             | SnapshotReleased => Level::Warning,

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::logs::point::{NamedPoint, Point, StreamId};
-use super::{Digest, Fork, Generation, Medium, MediumId, Range, SetId, StreamName};
+use super::{Digest, Fork, Generation, Medium, MediumId, Range, SetId, Span, StreamName};
 
 /// One signature and branch of a source's logs.
 #[derive(Clone, Debug)]
@@ -47,6 +47,8 @@ pub struct Holder {
     pub has_damaged_listing: bool,
     /// If the set is a copy, the set that the backup first wrote.
     pub origin: Option<SetId>,
+    /// Whether a follower has shipped the set.
+    pub is_followed: bool,
 }
 
 impl Holder {
@@ -81,6 +83,8 @@ pub struct HeldRun {
     /// Whether the run is one cumulative log, which leads to `last` from `after` or from any point in between.
     /// Otherwise there is one log for each number.
     pub is_cumulative: bool,
+    /// Whether the run is a cumulative log that has taken the place of the generations before `last`.
+    pub is_folded: bool,
     pub holder: Holder,
 }
 
@@ -88,7 +92,31 @@ impl HeldRun {
     /// Consecutive logs that need no medium.
     pub fn on_disk(stream: StreamId, range: Range, set: Option<SetId>, bytes: u64) -> Self {
         let holder = Holder { set, bytes, ..Holder::default() };
-        Self { stream, after: range.first.saturating_sub(1), last: range.last, is_cumulative: false, holder }
+        Self {
+            stream,
+            after: range.first.saturating_sub(1),
+            last: range.last,
+            is_cumulative: false,
+            is_folded: false,
+            holder,
+        }
+    }
+
+    /// The run of one log, which ends with the generation `last`.
+    pub fn of_log(stream: StreamId, last: u64, span: Option<&Span>, holder: Holder) -> Self {
+        let after = span.map_or(last.saturating_sub(1), |span| span.after.number);
+        let is_folded = span.is_some_and(|span| span.is_folded) && after + 1 < last;
+        Self { stream, after, last, is_cumulative: is_folded, is_folded, holder }
+    }
+
+    /// The generations whose changes the run has, whether or not they are restore points.
+    pub fn covered(&self) -> Range {
+        if self.is_folded { Range::new(self.after + 1, self.last) } else { self.generations() }
+    }
+
+    /// Whether the run has all changes that `other` has.
+    pub fn covers(&self, other: &Self) -> bool {
+        self.stream == other.stream && self.after <= other.after && self.last >= other.last
     }
 
     pub fn generations(&self) -> Range {
@@ -180,6 +208,12 @@ impl History {
     /// Whether `log` is in one of `ranges`, and on the way to `end`.
     pub fn is_on_way(&self, end: Option<Point>, ranges: &[Range], log: Point) -> bool {
         ranges.iter().any(|range| range.contains(log.number)) && end.is_some_and(|end| self.leads_to(log, end))
+    }
+
+    /// Like [`Self::is_on_way`], for a log that has all of `points`, of which one is enough.
+    pub fn is_any_on_way(&self, end: Option<Point>, ranges: &[Range], stream: StreamId, points: Range) -> bool {
+        let first_used = ranges.iter().find_map(|range| range.intersect(points));
+        first_used.is_some_and(|used| self.is_on_way(end, ranges, Point { stream, number: used.first }))
     }
 
     /// Whether `log` is of the stream of `end`, or of an ancestor from before the fork.

@@ -113,6 +113,8 @@ pub struct Medium {
     pub barcode: Option<String>,
     /// Nothing more may be appended to it.
     pub is_full: bool,
+    /// It has a followed set, and so nothing else.
+    pub is_followed: bool,
     /// The block where its last closed set ends.
     pub known_end: u64,
     pub health: MediumHealth,
@@ -163,6 +165,7 @@ impl Medium {
             location,
             barcode,
             is_full: false,
+            is_followed: false,
             known_end: 0,
             health: MediumHealth::Sound,
             custody: Custody::OnSite,

@@ -25,6 +25,7 @@ pub use history::{HeldBase, HeldRun, History, Holder, Membership, Stream};
 pub use logs::generation::{Coverage, Extent, Fork, Generation, Member, Parent, Range, StreamName};
 pub use logs::lsn::Lsn;
 pub use logs::point::{NamedPoint, Point, SetId, StreamId};
+pub use logs::span::{Span, Waypoint};
 pub use logs::target::Target;
 pub use logs::wal_notes::{Break, BreakCause, RestorePoint, Takeover, WalNotes};
 pub use medium::{

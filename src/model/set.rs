@@ -54,6 +54,9 @@ pub struct SetHead {
     pub recipients: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub replica: Option<Replica>,
+    /// Whether a follower has shipped the set. It is then a copy of live logs, alone on its media.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub followed: bool,
 }
 
 /// Marks a set that `heal` or `media copy` wrote from what was there already. It says nothing new of its source.
@@ -104,6 +107,7 @@ pub struct Anchor {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[allow(clippy::large_enum_variant, reason = "nearly all items are logs, so boxing those would save nothing")]
 pub enum Content {
     Base(Base),
     Log(Generation),
@@ -175,8 +179,16 @@ pub struct Manifest {
 }
 
 impl Manifest {
-    /// The version of everything that is ours on a medium.
+    /// The version of everything that is ours on a medium, unless it describes a log of following.
     pub const FORMAT: u32 = 1;
+    /// An older reader would take a log of following for a single generation.
+    pub const FORMAT_WITH_SPANS: u32 = 2;
+
+    /// The oldest format that can describe these items.
+    pub fn format_for(items: &[Item]) -> u32 {
+        let has_span = |item: &Item| matches!(&item.content, Content::Log(log) if log.span.is_some());
+        if items.iter().any(has_span) { Self::FORMAT_WITH_SPANS } else { Self::FORMAT }
+    }
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -207,6 +219,11 @@ pub struct SetSummary {
     /// Whether `heal` or `media copy` wrote it, and from which set.
     pub replica: bool,
     pub copy_of: Option<SetId>,
+    /// Whether a follower has shipped it.
+    pub followed: bool,
+    /// The pool of a followed set.
+    #[serde(skip)]
+    pub followed_to: Option<String>,
     pub encrypted: bool,
     pub on_hold: bool,
     #[serde(skip)]
@@ -224,7 +241,7 @@ impl SetSummary {
         for item in &manifest.items {
             match &item.content {
                 Content::Base(base) => databases.push(base.database.clone()),
-                Content::Log(log) => logs.push(Range::single(log.number)),
+                Content::Log(log) => logs.push(Range::new(log.follows() + 1, log.number)),
             }
         }
         Self {
@@ -247,6 +264,8 @@ impl SetSummary {
             point: None,
             replica: head.replica.is_some(),
             copy_of: head.replica.and_then(|replica| replica.of),
+            followed: head.followed,
+            followed_to: None,
             encrypted: !head.recipients.is_empty(),
             on_hold: false,
             uuid: head.uuid,

@@ -32,9 +32,18 @@ pub struct MediumReport {
     pub barcode: Option<String>,
     /// Whether the medium is closed to appends.
     pub full: bool,
+    /// Whether a follower has shipped it.
+    pub followed: bool,
     pub created: Timestamp,
     pub verified: Option<Timestamp>,
     pub sets: Vec<SetId>,
+}
+
+impl MediumReport {
+    /// What the media of one stretch of followed sets have in common. None for a medium that gets a line of its own.
+    pub fn stretch(&self) -> Option<(String, bool)> {
+        (self.followed && self.state == MediumState::Good).then(|| (self.pool.clone(), self.note.is_some()))
+    }
 }
 
 pub fn sets(workspace: &Workspace, source: Option<&str>) -> Result<Vec<SetSummary>> {
@@ -46,7 +55,7 @@ pub fn sets(workspace: &Workspace, source: Option<&str>) -> Result<Vec<SetSummar
         workspace.config.source(name)?;
     }
     for set in &mut sets {
-        if set.state == SetState::Running && !workspace.source_lock(&set.source).is_locked() {
+        if set.state == SetState::Running && !workspace.has_writer(&set.source, set.followed) {
             refresh_unlocked_set(workspace, set)?;
         }
     }
@@ -135,6 +144,7 @@ pub(super) fn describe(workspace: &Workspace, sets: Vec<SetId>, mut medium: Medi
         created: medium.label.created,
         barcode: medium.barcode,
         full: medium.is_full,
+        followed: medium.is_followed,
         sets,
     }
 }

@@ -42,7 +42,7 @@ use crate::catalog::Catalog;
 use crate::config::{Config, Pool, Source, is_source_name};
 use crate::engine::{Engine, LogHistory};
 use crate::error::{Error, Result, suggest};
-use crate::lock::Resource;
+use crate::lock::{FollowLocks, Latch, Resource};
 use crate::media::{Keyring, Pools, SetOnMedia, SizeCache};
 use crate::model::{Event, EventKind, Generation, Medium, MediumId, Monitor, Point, SetHead, SetId, Stream, now};
 use crate::snapshot::{self, View};
@@ -195,6 +195,20 @@ impl Workspace {
 
     fn source_lock(&self, name: &str) -> Resource<'_> {
         Resource::new(&self.config, "source", name)
+    }
+
+    fn follow_locks(&self, source: &str) -> FollowLocks {
+        FollowLocks::new(&self.config.state, source)
+    }
+
+    /// Whether a run is going on that could be writing a set of a source. Followed sets are written without its lock.
+    fn has_writer(&self, source: &str, is_followed: bool) -> bool {
+        if is_followed { self.follow_locks(source).has_follower() } else { self.source_lock(source).is_locked() }
+    }
+
+    /// Keeps the followers from dropping any set, for a command that goes through the media of all sources.
+    fn pin_followed_sets(&self) -> Vec<Latch> {
+        self.config.sources.iter().filter_map(|source| self.follow_locks(&source.name).pin()).collect()
     }
 
     /// A source to restore: one of the config, or one that only the catalog knows.

@@ -81,12 +81,21 @@ pub fn pool_chains(workspace: &Workspace, source: &Source) -> Result<Vec<PoolCha
             chains.push(PoolChain { pool, set, point });
         }
     }
+    for pool in source.continuous_pools() {
+        if let Some((set, point)) = workspace.catalog.last_followed_set(&source.name, pool)? {
+            chains.push(PoolChain { pool: pool.clone(), set, point });
+        }
+    }
     Ok(chains)
 }
 
 pub fn pool_shortfalls(workspace: &Workspace, source: &Source) -> Result<Vec<Shortfall>> {
     let mut shortfalls = Vec::new();
     for chain in pool_chains(workspace, source)? {
+        // A follower mends the chain of its followed sets by itself.
+        if workspace.catalog.set(chain.set)?.is_none_or(|(head, _)| head.followed) {
+            continue;
+        }
         let mut volumes = workspace.catalog.volumes(chain.set)?;
         for (_, medium) in &mut volumes {
             availability::look_for(workspace, medium);

@@ -13,7 +13,7 @@ use super::state::shrinkage;
 use super::state::source_state::SourceState;
 use crate::config::Source;
 use crate::engine::{DatabaseEngine, Engine, Rolled};
-use crate::error::{Error, Result};
+use crate::error::{Error, Kind, Result};
 use crate::model::{EventKind, Generation, History, Monitor, Point, Timestamp, now, words};
 use crate::sys::durable;
 
@@ -60,8 +60,17 @@ pub(super) fn roll_locked(
     let databases = engine_to_roll(workspace, source, engine)?;
     let name = source.name.as_str();
     let mut warnings = Vec::new();
-    let rolled = close_generation(workspace, source, engine, databases, &mut warnings, monitor)
-        .inspect_err(|error| workspace.event(EventKind::RollFailed, Some(name), None, error.to_string()))?;
+    let mut outcome = close_generation(workspace, source, engine, databases, &mut warnings, monitor);
+    if let Err(error) = &outcome
+        && error.kind == Kind::Diverged
+    {
+        let warning = format!("{error}; the roll was begun again, with a scan of every page");
+        workspace.event(EventKind::BackupWarning, Some(name), None, &warning);
+        warnings.push(warning);
+        outcome = close_generation(workspace, source, engine, databases, &mut warnings, monitor);
+    }
+    let rolled =
+        outcome.inspect_err(|error| workspace.event(EventKind::RollFailed, Some(name), None, error.to_string()))?;
     // With no new generation, nothing else would show that the failure is over.
     if workspace.catalog.last_roll_failure(name).is_ok_and(|failure| failure.is_some()) {
         let message = format!("generation {} is still the latest", rolled.point.number);
@@ -121,7 +130,7 @@ pub(super) fn record(
     clashes::check_not_behind(workspace, source, known, rolled)?;
     let name = Some(source.name.as_str());
     let point = &rolled.point;
-    let before = workspace.catalog.streams(&source.name)?.latest();
+    let before = last_measured(workspace, source)?;
     let sizes: Vec<_> = rolled.sizes.iter().map(|(name, size)| (Measure::Database(name.clone()), *size)).collect();
     for warning in rolled.warnings.iter().chain(&shrinkage::note_sizes(workspace, source, &sizes, before)?) {
         workspace.event(EventKind::BackupWarning, name, None, warning);
@@ -131,6 +140,9 @@ pub(super) fn record(
     if point.logged {
         workspace.catalog.add_generations(&source.name, source.kind(), &[point])?;
         workspace.catalog.set_current_stream(&source.name, &point.stream)?;
+    }
+    if point.logged && rolled.unread.is_empty() && workspace.follow_locks(&source.name).exist() {
+        workspace.catalog.add_check(&source.name, &point.stream, point.number)?;
     }
     if let Some(reason) = &rolled.new_signature {
         let warning = format!(
@@ -145,6 +157,15 @@ pub(super) fn record(
         workspace.event(EventKind::GenerationClosed, name, None, format!("generation {} closed", point.number));
     }
     Ok(())
+}
+
+/// The latest point at which the size of the source was known. A follower does not measure it.
+fn last_measured(workspace: &Workspace, source: &Source) -> Result<Option<Point>> {
+    let Some(latest) = workspace.catalog.streams(&source.name)?.latest() else { return Ok(None) };
+    if !workspace.catalog.generation(latest)?.is_some_and(|generation| generation.is_followed()) {
+        return Ok(Some(latest));
+    }
+    Ok(workspace.catalog.last_checked(latest)?.map(|number| Point { number, ..latest }))
 }
 
 /// Warns if a generation is dated earlier than its parent.

@@ -4,6 +4,7 @@
 //! the latest point that can be reached, [`search`] the cheapest way there, [`steps`] puts that way in the order
 //! of loading, and [`shortfall`] explains what is missing.
 
+pub mod following;
 mod heal_plan;
 mod lineage;
 pub mod older;

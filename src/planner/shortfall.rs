@@ -28,11 +28,13 @@ pub(super) fn explain(shortfall: &mut Shortfall, available: &Available, request:
     if !stream.logged {
         return;
     }
-    let stranded = Range::merge(available.runs.iter().filter_map(|run| run.generations().intersect(unreached)));
+    // A folded log is of no use for a target inside it, so those generations are a gap.
+    let stranded = available.runs.iter().filter(|run| !run.is_folded || run.last <= unreached.last);
+    let stranded = Range::merge(stranded.filter_map(|run| run.covered().intersect(unreached)));
     let lost_runs: Vec<&HeldRun> = history.runs.iter().filter(|run| is_lost(run.stream, &run.holder)).collect();
     let mut gaps = Vec::new();
     for range in unreached.without(&stranded) {
-        let runs = lost_runs.iter().filter(|run| run.generations().intersect(range).is_some());
+        let runs = lost_runs.iter().filter(|run| run.covered().intersect(range).is_some());
         let mut holders: Vec<&Holder> = runs.map(|run| &run.holder).collect();
         // The generation of a tree's full is in no log.
         if holders.is_empty() {

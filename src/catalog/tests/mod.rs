@@ -48,6 +48,7 @@ fn generation(number: u64) -> Generation {
         extent: None,
         forks: Vec::new(),
         detail: serde_json::Value::Null,
+        span: None,
     }
 }
 
@@ -88,6 +89,7 @@ fn manifest(kind: BackupType, logs: Vec<Generation>) -> Manifest {
             owner: "owner".into(),
             recipients: Vec::new(),
             replica: None,
+            followed: false,
         },
         finished: point.closed + TimeDelta::minutes(1),
         point,

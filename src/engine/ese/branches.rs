@@ -214,6 +214,7 @@ impl<'a> Branches<'a> {
             unread: Vec::new(),
             extent: None,
             forks: Vec::new(),
+            span: None,
             detail: serde_json::json!(detail),
         }
     }

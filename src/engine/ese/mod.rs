@@ -23,7 +23,7 @@ use std::path::{Path, PathBuf};
 
 use tracing::debug;
 
-use super::{Backup, DatabaseEngine, LiveLogs, LogFile, LogHistory, ServerEngine, TruncationBan};
+use super::{Backup, DatabaseEngine, FollowedEngine, LiveLogs, LogFile, LogHistory, ServerEngine, TruncationBan};
 use crate::config::{Config, Database, EseSettings};
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Generation, Monitor};
@@ -165,6 +165,10 @@ impl DatabaseEngine for Ese<'_> {
     }
 
     fn server(&self) -> Option<&dyn ServerEngine> {
+        None
+    }
+
+    fn followed(&self) -> Option<&dyn FollowedEngine> {
         None
     }
 

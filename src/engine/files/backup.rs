@@ -162,6 +162,7 @@ impl Tree {
             extent: None,
             forks: Vec::new(),
             detail,
+            span: None,
         };
         Ok(Listed { generation, statistics: comparison.statistics, size })
     }

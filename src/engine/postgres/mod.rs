@@ -23,8 +23,9 @@ pub use restore::drill::stop;
 pub use server::conninfo::has_password;
 
 use super::{
-    Backup, DatabaseEngine, Delivered, DrillChecks, ExpectedRecovery, ExternalReplay, LiveLogs, LogFile, LogHistory,
-    Primary, Recoverer, Recovery, ServerAnswers, ServerEngine, StartedServer, TableFilter, TruncationBan, Uncollected,
+    Backup, DatabaseEngine, Delivered, DrillChecks, ExpectedRecovery, ExternalReplay, FollowedEngine, LiveLogs,
+    LogFile, LogHistory, Primary, Recoverer, Recovery, ServerAnswers, ServerEngine, StartedServer, TableFilter,
+    TruncationBan, Uncollected,
 };
 use crate::config::{PostgresSettings, Source};
 use crate::error::{Code, Error, IoContext, Result};
@@ -177,6 +178,10 @@ impl DatabaseEngine for Postgres<'_> {
 
     fn server(&self) -> Option<&dyn ServerEngine> {
         Some(self)
+    }
+
+    fn followed(&self) -> Option<&dyn FollowedEngine> {
+        None
     }
 
     fn live_logs(&self) -> Result<LiveLogs> {

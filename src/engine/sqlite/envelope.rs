@@ -3,7 +3,7 @@
 //! `magic(8) version(4) body footer(JSON) footer_length(4) footer_crc32(4) blake3_of_all_before(32)`
 
 use std::fs::File;
-use std::io::{self, BufReader, BufWriter, Read, Seek, SeekFrom, Write};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -14,7 +14,9 @@ use crate::error::{Code, Error, IoContext, Result};
 use crate::model::Digest;
 use crate::sys::durable::Draft;
 
-const VERSION: u32 = 1;
+pub const VERSION: u32 = 1;
+/// The version of the logs that lead across several generations.
+pub const VERSION_WITH_SPANS: u32 = 2;
 const HEAD: u64 = 12;
 const TAIL: u64 = 40;
 const LARGEST_FOOTER: u64 = 16 << 20;
@@ -45,17 +47,30 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn create(path: PathBuf, magic: &Magic) -> Result<Self> {
+    pub fn create(path: PathBuf, magic: &Magic, version: u32) -> Result<Self> {
         let (draft, file) = Draft::create(path)?;
         let file = HashingFile { file, hasher: blake3::Hasher::new() };
         let mut writer = Self { out: BufWriter::with_capacity(BUFFER, file), draft };
         writer.write(magic)?;
-        writer.write(&VERSION.to_le_bytes())?;
+        writer.write(&version.to_le_bytes())?;
         Ok(writer)
     }
 
     pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
         self.out.write_all(bytes).or_cannot("write", self.draft.path())
+    }
+
+    /// Writes all that `source` has. `path` is where that comes from.
+    pub fn copy(&mut self, mut source: impl BufRead, path: &Path) -> Result<()> {
+        loop {
+            let bytes = source.fill_buf().or_cannot("read", path)?;
+            let length = bytes.len();
+            if length == 0 {
+                return Ok(());
+            }
+            self.write(bytes)?;
+            source.consume(length);
+        }
     }
 
     /// Closes and syncs the file, still under its draft name.
@@ -119,11 +134,11 @@ impl<T: DeserializeOwned> Envelope<T> {
         }
         let digest = Digest(tail.last_chunk().copied().unwrap_or_default());
         let version = first_u32(&head[8..]);
-        if version != VERSION {
+        if !(VERSION..=VERSION_WITH_SPANS).contains(&version) {
             // A flipped bit is far likelier than a newer writer, and only the digest tells them apart.
             Envelope { footer: (), digest, size, body_size: 0, path: path.to_owned(), file }.verify()?;
             return Err(Error::failed(format!(
-                "{} has format version {version}, and this lastset reads {VERSION}",
+                "{} has format version {version}, and this lastset reads up to {VERSION_WITH_SPANS}",
                 path.display()
             ))
             .hint("Upgrade lastset."));
@@ -145,9 +160,10 @@ impl<T> Envelope<T> {
         Err(damaged(&self.path, "its contents do not match its digest"))
     }
 
-    /// Reads the body from `offset` on. Only one such reader may be in use at a time.
-    pub fn body(&self, offset: u64) -> Result<impl Read + use<'_, T>> {
-        Ok(BufReader::with_capacity(BUFFER, self.seek_to(HEAD + offset)?))
+    /// Reads a part of the body. Only one such reader may be in use at a time.
+    pub fn body(&self, offset: u64, length: u64) -> Result<impl BufRead + use<'_, T>> {
+        let capacity = length.min(BUFFER as u64) as usize;
+        Ok(BufReader::with_capacity(capacity, self.seek_to(HEAD + offset)?.take(length)))
     }
 
     fn seek_to(&self, offset: u64) -> Result<&File> {

@@ -1,4 +1,4 @@
-//! The hash of every page as of the newest generation, which the next roll compares against.
+//! The hash of every page as of the last roll or fold, which the next roll compares against.
 //!
 //! The file's footer repeats the footer of that generation, so the stream can go on after its last log is truncated.
 
@@ -58,8 +58,8 @@ impl Hashes {
     /// The hashes of one database, from page 1.
     pub fn of(&self, database: &str) -> Result<impl Iterator<Item = Result<Digest>> + use<'_>> {
         let earlier = self.log().databases.iter().take_while(|section| section.name != database);
-        let mut body = self.0.body(earlier.map(size_of_hashes).sum())?;
         let page_count = self.image(database).map_or(0, |image| image.page_count);
+        let mut body = self.0.body(earlier.map(size_of_hashes).sum(), 32 * u64::from(page_count))?;
         Ok((0..page_count).map(move |_| {
             let mut hash = [0; 32];
             body.read_exact(&mut hash).or_cannot("read", &self.0.path)?;

@@ -9,8 +9,9 @@ use serde::Serialize;
 use super::log::{self, Log};
 use super::snapshot::Snapshot;
 use super::{check, vfs};
+use crate::engine::LogFile;
 use crate::error::{Code, Error, Result};
-use crate::model::{Digest, Monitor};
+use crate::model::{Digest, Monitor, Span};
 use crate::sys::durable::with_suffix;
 
 #[derive(Serialize)]
@@ -18,6 +19,9 @@ pub struct LogReport {
     #[serde(flatten)]
     pub footer: log::Footer,
     pub digest: Digest,
+    /// Set for a log of following.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub span: Option<Span>,
     pub size: u64,
     /// None when the log's contents match its digest.
     pub problem: Option<String>,
@@ -59,9 +63,10 @@ pub fn is_database(path: &Path) -> bool {
 }
 
 pub fn log(path: &Path) -> Result<LogReport> {
-    let Log(envelope) = Log::open(path)?;
-    let problem = envelope.verify().err().map(|error| error.message);
-    Ok(LogReport { digest: envelope.digest, size: envelope.size, footer: envelope.footer, problem })
+    let log = Log::open(path)?;
+    let problem = log.0.verify().err().map(|error| error.message);
+    let LogFile { generation, size, .. } = log.file();
+    Ok(LogReport { digest: generation.digest, span: generation.span, size, footer: log.0.footer.last, problem })
 }
 
 pub fn database(path: &Path, monitor: &dyn Monitor) -> Result<DatabaseReport> {
@@ -81,11 +86,5 @@ pub fn database(path: &Path, monitor: &dyn Monitor) -> Result<DatabaseReport> {
         pages.uninitialized += u32::from(page.iter().all(|byte| *byte == 0));
         Ok(())
     })?;
-    Ok(DatabaseReport {
-        state,
-        page_size: snapshot.page_size(),
-        wal_mode: snapshot.first_page[18] == 2,
-        pages,
-        problem,
-    })
+    Ok(DatabaseReport { state, page_size: snapshot.page_size(), wal_mode: snapshot.is_in_wal_mode(), pages, problem })
 }

@@ -2,10 +2,11 @@
 //!
 //! Applications checkpoint and delete their WAL as they please, so the generations are our own: a roll hashes
 //! every page in one read transaction and logs those that changed. That works in any journal mode, and across
-//! `VACUUM` and restores in place.
+//! `VACUUM` and restores in place. A follower, which stays, reads the WAL instead for as long as it can; see [`follow`].
 
 mod check;
 mod envelope;
+mod follow;
 mod freelist;
 mod hashes;
 mod image;
@@ -18,8 +19,10 @@ mod roll;
 mod snapshot;
 mod tables;
 mod vfs;
+mod wal;
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tracing::debug;
@@ -28,11 +31,12 @@ use super::incoming::Owner;
 use super::logs::set_aside;
 use super::recovery::destination_among;
 use super::{
-    Backup, DatabaseEngine, Delivered, DrillChecks, ExpectedRecovery, ExternalReplay, LiveLogs, LogFile, Recoverer,
-    Recovery, ServerEngine, TableFilter, TruncationBan,
+    Backup, DatabaseEngine, Delivered, DrillChecks, ExpectedRecovery, ExternalReplay, FollowedEngine, LiveLogs,
+    LogFile, Recoverer, Recovery, ServerEngine, TableFilter, TruncationBan,
 };
 use crate::config::{Database, SqliteSettings};
 use crate::error::{Code, Error, Result};
+use crate::lock::FollowLocks;
 use crate::model::{Base, Generation, Monitor, is_file_name, words};
 use crate::sys::durable;
 use hashes::Hashes;
@@ -45,6 +49,7 @@ pub struct Sqlite {
     settings: SqliteSettings,
     log_folder: PathBuf,
     hashes: PathBuf,
+    locks: FollowLocks,
 }
 
 /// What a base records beside its pages.
@@ -75,6 +80,7 @@ impl Sqlite {
             settings: settings.clone(),
             log_folder: state.join("logs").join(source),
             hashes: state.join("hashes").join(format!("{source}.hashes")),
+            locks: FollowLocks::new(state, source),
         }
     }
 
@@ -90,6 +96,10 @@ impl Sqlite {
         durable::with_suffix(&self.hashes, ".new")
     }
 
+    fn busy_timeout(&self) -> Duration {
+        self.settings.busy_timeout.to_std().unwrap_or_default()
+    }
+
     fn database(&self, name: &str) -> Option<&Database> {
         self.settings.databases.iter().find(|database| database.name == name)
     }
@@ -97,6 +107,23 @@ impl Sqlite {
     fn file_name(&self, name: &str) -> String {
         self.database(name).map_or_else(|| name.to_owned(), |database| database.file.clone())
     }
+}
+
+/// The wanted logs in a folder, in the order of their names.
+fn list_logs(folder: &Path, is_wanted: impl Fn(&Path) -> bool) -> Result<LiveLogs> {
+    let mut live = LiveLogs::default();
+    for path in durable::list(folder)? {
+        if path.extension().is_none_or(|extension| extension != "log") || !is_wanted(&path) {
+            continue;
+        }
+        match Log::open(&path) {
+            Ok(log) => live.logs.push(log.file()),
+            // A backup may be truncating while we only look.
+            Err(_) if !path.exists() => {}
+            Err(error) => live.unreadable.push((path, error)),
+        }
+    }
+    Ok(live)
 }
 
 impl DatabaseEngine for Sqlite {
@@ -116,19 +143,12 @@ impl DatabaseEngine for Sqlite {
         None
     }
 
+    fn followed(&self) -> Option<&dyn FollowedEngine> {
+        Some(self)
+    }
+
     fn live_logs(&self) -> Result<LiveLogs> {
-        let mut live = LiveLogs::default();
-        for path in durable::list(&self.log_folder)? {
-            if path.extension().is_none_or(|extension| extension != "log") {
-                continue;
-            }
-            match Log::open(&path) {
-                Ok(log) => live.logs.push(log.file()),
-                // A backup may be truncating while we only look.
-                Err(_) if !path.exists() => {}
-                Err(error) => live.unreadable.push((path, error)),
-            }
-        }
+        let mut live = list_logs(&self.log_folder, |_| true)?;
         live.logs.sort_by_key(|log| (log.generation.closed, log.generation.number));
         let head = [self.draft_hashes(), self.hashes.clone()].into_iter().find_map(|path| Hashes::open(&path).ok());
         live.signature = head.map(|hashes| hashes.log().signature.clone());
@@ -148,7 +168,8 @@ impl DatabaseEngine for Sqlite {
             return Err(Error::failed(format!("{name} has the signature {}, not {}", actual.stream, expected.stream))
                 .code(Code::WrongSignature));
         }
-        if actual.digest != expected.digest {
+        let has_same_span = actual.follows() == expected.follows() && actual.is_folded() == expected.is_folded();
+        if actual.digest != expected.digest || !has_same_span {
             let message = format!(
                 "{name} is out of sequence: it is not the generation {} that the catalog knows",
                 expected.number
@@ -202,7 +223,7 @@ impl Recoverer for Sqlite {
         recovery: &Recovery,
         monitor: &dyn Monitor,
     ) -> Result<ExpectedRecovery> {
-        recover::replay(base, staged, recovery.logs, monitor)?;
+        recover::replay(base, staged, recovery, monitor)?;
         Ok(ExpectedRecovery::default())
     }
 
@@ -247,7 +268,7 @@ impl Recoverer for Sqlite {
 
     fn differs(&self, base: &Base, path: &Path, monitor: &dyn Monitor) -> Option<bool> {
         let database = &base.database;
-        let last = Hashes::open(&self.hashes).ok().filter(|_| self.keeps_logs())?.image(database)?;
+        let last = follow::newest_footer(self).filter(|_| self.keeps_logs())?.section(database)?.after?;
         let Ok(Some(snapshot)) = Snapshot::try_begin(path) else { return None };
         let free = self.free_pages(&snapshot, monitor).ok()?;
         monitor.task(&format!("Comparing the displaced {database}"), Some(snapshot.size()));

@@ -14,6 +14,7 @@ use rusqlite::{Connection, ErrorCode, OpenFlags, ffi};
 use tracing::debug;
 
 use super::vfs;
+use super::wal::{self, Position};
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::Monitor;
 use crate::sys::durable;
@@ -22,11 +23,16 @@ use crate::sys::durable;
 const STEP: usize = 256 << 10;
 /// SQLite keeps its locks here and never uses the page that holds this offset.
 const LOCK_BYTE: u64 = 1 << 30;
+const MOST_TRIES_FOR_A_POSITION: u32 = 200;
 
 pub struct Snapshot {
     pub(super) connection: Connection,
     /// The database file, for reading ahead. The field comes after the connection, so that it is closed after it.
     pub(super) file: Arc<File>,
+    /// The index of the WAL, if the position was asked for. It too is closed after the connection.
+    _index: Option<File>,
+    /// Where the transaction is in the WAL, if that was asked for and could be told.
+    pub position: Option<Position>,
     pub path: PathBuf,
     pub metadata: Metadata,
     pub first_page: Vec<u8>,
@@ -36,6 +42,24 @@ pub struct Snapshot {
 impl Snapshot {
     /// None while a writer keeps readers out.
     pub fn try_begin(path: &Path) -> Result<Option<Self>> {
+        Self::try_begin_with(path, None)
+    }
+
+    /// Like [`Self::try_begin`], and tries to tell the position in the WAL. That is known if nothing was committed
+    /// between a look at the index before the transaction began and one after.
+    pub fn try_begin_at_position(path: &Path) -> Result<Option<Self>> {
+        let mut tries = 0;
+        loop {
+            let index = File::open(wal::companion(path, "-shm")).ok();
+            let Some(snapshot) = Self::try_begin_with(path, index)? else { return Ok(None) };
+            tries += 1;
+            if snapshot.position.is_some() || !snapshot.is_in_wal_mode() || tries == MOST_TRIES_FOR_A_POSITION {
+                return Ok(Some(snapshot));
+            }
+        }
+    }
+
+    fn try_begin_with(path: &Path, index: Option<File>) -> Result<Option<Self>> {
         let metadata = std::fs::metadata(path).or_cannot("read the database", path)?;
         if !metadata.is_file() {
             return Err(
@@ -50,11 +74,15 @@ impl Snapshot {
             .hint("Run lastset as the database's owner or as root."));
         }
         let file = Arc::new(File::open(path).or_cannot("read the database", path)?);
+        let position_before = index.as_ref().and_then(Position::read);
         let ReadTransaction { connection, page_size, page_count } = match begin_with_retries(path) {
             Err(cause) if is_busy(&cause) => return Ok(None),
             Err(cause) => return Err(describe(path, &cause)),
             Ok(transaction) => transaction,
         };
+        // An index that has been deleted is not the one that the transaction goes by.
+        let current_index = index.as_ref().filter(|index| index.metadata().is_ok_and(|index| index.nlink() > 0));
+        let position = current_index.and_then(Position::read).filter(|after| Some(*after) == position_before);
         if page_count == 0 {
             return Err(Error::failed(format!("the database {} is empty: it has no pages at all", path.display()))
                 .hint(
@@ -65,7 +93,20 @@ impl Snapshot {
         let first_page =
             vfs::take_first_page().filter(|page| page.len() == page_size).ok_or_else(|| unexpected(path, 1))?;
         debug!(path = %path.display(), page_size, page_count, "began a read transaction");
-        Ok(Some(Self { connection, file, path: path.to_owned(), metadata, first_page, page_count }))
+        Ok(Some(Self {
+            connection,
+            file,
+            _index: index,
+            position,
+            path: path.to_owned(),
+            metadata,
+            first_page,
+            page_count,
+        }))
+    }
+
+    pub fn is_in_wal_mode(&self) -> bool {
+        self.first_page[18] == 2
     }
 
     pub fn page_size(&self) -> usize {

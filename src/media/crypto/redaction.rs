@@ -40,7 +40,8 @@ fn rename_members(members: &mut [Member], stream: &StreamName, rename: &dyn Fn(&
 impl Named for Generation {
     fn rename(&mut self, rename: &dyn Fn(&str, &StreamName) -> String) {
         rename_members(&mut self.members, &self.stream, rename);
-        for name in &mut self.unread {
+        let earlier = self.span.iter_mut().flat_map(|span| &mut span.earlier);
+        for name in self.unread.iter_mut().chain(earlier.flat_map(|waypoint| &mut waypoint.unread)) {
             *name = rename(name, &self.stream);
         }
     }

@@ -42,6 +42,12 @@ impl SizeCache {
         Ok(file.size()?.map_or(FileLookup::Missing, FileLookup::Size))
     }
 
+    /// Drops every listing. An outage is remembered, since it takes long to find.
+    pub fn forget_files(&self) {
+        let mut by_pool = self.by_pool.lock().unwrap_or_else(PoisonError::into_inner);
+        by_pool.retain(|_, listing| matches!(listing, StoreListing::Outage));
+    }
+
     /// Drops the listing of a pool that has been written to.
     pub fn forget(&self, pool: &str) {
         self.by_pool.lock().unwrap_or_else(PoisonError::into_inner).remove(pool);

@@ -126,6 +126,7 @@ fn write(rack: &mut Rack, items: &[Files], compression: Compression) -> Result<W
         owner: Default::default(),
         recipients: rack.recipients.clone(),
         replica: None,
+        followed: false,
     };
     let stream = StreamName { signature: "x".into(), branch: 1 };
     let digest = Digest([1; 32]);
@@ -158,6 +159,7 @@ fn write(rack: &mut Rack, items: &[Files], compression: Compression) -> Result<W
         extent: None,
         forks: vec![],
         detail: Default::default(),
+        span: None,
     };
     let manifest = Manifest {
         format: 1,

@@ -197,7 +197,12 @@ impl Packer<'_> {
 
     /// Marks the item as this generation. The mark is written with the next file, or with the listing of a tree.
     pub fn describe_log(&mut self, generation: &Generation) -> Result<()> {
-        self.generation = Some(redact(generation, self.head.engine, self.recipients)?);
+        let mut mark = redact(generation, self.head.engine, self.recipients)?;
+        // A note has to stay small, so only the manifest lists the generations inside a batch.
+        if let Some(span) = &mut mark.span {
+            span.earlier.clear();
+        }
+        self.generation = Some(mark);
         Ok(())
     }
 

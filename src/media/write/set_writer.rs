@@ -116,7 +116,7 @@ impl<'a> SetWriter<'a> {
 
     /// Writes an object's descriptors, and returns the address of its FILE block. `size` bytes must follow.
     pub fn begin_object(&mut self, object: &Object, size: u64, watcher: &dyn Watcher) -> Result<u64> {
-        let note = vendor_streams::encode_note(&object.note)?;
+        let note = vendor_streams::encode_object_note(&object.note)?;
         let header_size = 4 * FLB + note.len() as u64;
         let group_length = self.output()?.group_length();
         if self.parity.is_some_and(|policy| policy.is_full(group_length)) {

@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
+use super::span::Span;
 use crate::model::{Digest, Lsn, Timestamp};
 
 /// Generation numbers from `first` to `last`, both included.
@@ -172,6 +173,9 @@ pub struct Generation {
     /// Whatever else its engine needs to tell which log follows it.
     #[serde(default, skip_serializing_if = "serde_json::Value::is_null")]
     pub detail: serde_json::Value,
+    /// Set where this describes a log file of following.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub span: Option<Span>,
 }
 
 /// How much of a tree one backup could read. It is kept in the detail of the generation.

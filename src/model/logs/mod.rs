@@ -3,5 +3,6 @@
 pub mod generation;
 pub mod lsn;
 pub mod point;
+pub mod span;
 pub mod target;
 pub mod wal_notes;

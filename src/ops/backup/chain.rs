@@ -103,8 +103,9 @@ impl BackupJob<'_> {
             Some(point) => self.workspace.catalog.generation(point)?,
             None => None,
         };
-        // A server may have archived more meanwhile, but only a roll closes a generation that has no extent.
-        let is_overtaken = rolled.extent.is_none() && now.history.latest() != point;
+        // A server may have archived more meanwhile, but only a roll or a follower closes a generation with no extent.
+        let is_followed_on = now.followed.last().is_some_and(|log| Some(log.point) == now.history.latest());
+        let is_overtaken = rolled.extent.is_none() && now.history.latest() != point && !is_followed_on;
         if is_overtaken || known.is_none_or(|known| known.digest != rolled.digest) {
             let reason =
                 "the medium holds later logs than the state folder knew of, so that has been put back from a copy";

@@ -10,6 +10,7 @@ use crate::media::Packer;
 use crate::model::{Content, EventKind, Manifest, Point, Range, words};
 use crate::ops::roll;
 use crate::ops::state::baseline::Measure;
+use crate::ops::state::followed_logs;
 use crate::ops::state::source_state::{LiveLog, SourceState};
 use crate::ops::writer::log_stream::stream_log;
 
@@ -36,8 +37,7 @@ impl<'a> DatabaseBackup<'a> {
     /// A log-only backup rolls before it takes a medium, since it may yet be refused.
     fn roll_first(&self, job: &mut BackupJob, source_state: &SourceState) -> Result<Rolled> {
         job.check_has_base(source_state)?;
-        let newest = source_state.newest(job.workspace)?;
-        let rolled = self.engine.prepare(&[], newest.as_ref(), job.monitor)?.roll()?;
+        let rolled = self.engine.prepare(&[], source_state.newest(job.workspace)?.as_ref(), job.monitor)?.roll()?;
         roll::record(job.workspace, job.source, &source_state.history, &rolled, &mut job.warnings)?;
         job.check_chain(source_state, None)?;
         Ok(rolled)
@@ -67,6 +67,7 @@ impl<'a> DatabaseBackup<'a> {
 impl Subject for DatabaseBackup<'_> {
     fn check(&mut self, job: &mut BackupJob, source_state: &mut SourceState) -> Result<()> {
         roll::check_first_use(job.workspace, self.engine, &source_state.history)?;
+        source_state.followed.clear();
         source_state.verify(job.engine, |_| true, job.monitor)?;
         job.warnings.extend(source_state.set_aside_rejected(job.workspace, job.source, self.engine));
         job.unusable =
@@ -105,7 +106,7 @@ impl Subject for DatabaseBackup<'_> {
     }
 
     fn judge_truncation(&mut self, job: &mut BackupJob, manifest: &Manifest) -> Result<Option<Range>> {
-        if let Some(range) = Range::hull(self.logs.iter().map(|log| Range::single(log.point.number))) {
+        if let Some(range) = Range::hull(self.logs.iter().map(|log| log.run().covered())) {
             job.event(EventKind::LogsCopied, format!("logs copied: {}", words::generations(&[range])));
         }
         for (name, error) in &self.unread {
@@ -119,6 +120,9 @@ impl Subject for DatabaseBackup<'_> {
     fn conclude(self, job: &mut BackupJob, manifest: &Manifest, before: Option<Point>) -> Conclusion {
         let unread = self.unread_names();
         let held = self.truncation.carry_out(job, self.engine, manifest);
+        if let Err(error) = followed_logs::prune(job.workspace, job.source) {
+            job.warn(format!("followed logs that are no longer needed stay for now: {error}"));
+        }
         if job.kind.takes_databases() && !job.source.capabilities().is_measured_by_rolls {
             note_sizes_of_bases(job, manifest);
         } else {

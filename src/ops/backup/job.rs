@@ -22,8 +22,9 @@ use crate::ops::state::availability;
 use crate::ops::state::baseline::Measure;
 use crate::ops::state::mounts;
 use crate::ops::state::shrinkage;
-use crate::ops::state::source_state::SourceState;
+use crate::ops::state::source_state::{LiveLog, SourceState};
 use crate::ops::writer::allocator::{self, PoolAllocator, recover_interrupted_sets};
+use crate::ops::writer::items::describe_items;
 use crate::ops::writer::replicator::Replicator;
 use crate::ops::{Workspace, roll};
 use crate::planner;
@@ -96,6 +97,8 @@ impl BackupJob<'_> {
     pub fn source_state(&self) -> Result<SourceState> {
         let mut source_state = SourceState::take(self.workspace, self.source, self.engine)?;
         source_state.live.retain(|log| !self.unusable.contains(&log.file.path));
+        // A backup may take hours, and copies no followed log.
+        source_state.unpin();
         // Changes must not build on a set that would be lost with this machine.
         source_state.history.forget_listing_copies();
         Ok(source_state)
@@ -119,7 +122,7 @@ impl BackupJob<'_> {
         debug!(set = head.id, "began the set");
         let avoid = planner::holding_waiting_logs(
             &source_state.history,
-            source_state.live.iter().map(|log| log.point),
+            source_state.live.iter().map(LiveLog::run),
             source.log_copies,
         );
         let mut allocator = PoolAllocator { avoid, ..PoolAllocator::new(workspace, self.pools, self.pool, &head) };
@@ -158,14 +161,14 @@ impl BackupJob<'_> {
         let has_adopted = has_adopted.load(Ordering::Relaxed);
         let (Streamed { point, contents }, packed) =
             set.pack(|packer| subject.stream(self, packer, source_state, has_adopted))?;
-        let items = contents.into_iter().zip(packed).map(|(content, packed)| packed.into_item(content, head.layout()));
+        let items = describe_items(self.workspace, head, contents, packed)?;
         let mut manifest = Manifest {
-            format: Manifest::FORMAT,
+            format: Manifest::format_for(&items),
             set: head.clone(),
             finished: now(),
             succeeds: self.workspace.catalog.succeeded_by(&self.source.name, &point.stream)?,
             point,
-            items: items.collect(),
+            items,
             volumes: set.volumes(),
             truncates: None,
         };
@@ -223,6 +226,7 @@ impl BackupJob<'_> {
     /// Logs that a backup to another pool has truncated are fetched from there.
     fn complete_pool(&mut self) -> Result<()> {
         let Self { workspace, source, pools, monitor, pool, .. } = *self;
+        let _pin = workspace.follow_locks(&source.name).pin();
         let Some(shortfall) = self.pool_shortfall()? else { return Ok(()) };
         debug!(pool = %pool.name, "copying logs that only other pools have");
         let replicator = Replicator { workspace, pools, source, monitor };

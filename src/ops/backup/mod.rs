@@ -69,6 +69,13 @@ pub fn backup(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -
         warnings: Vec::new(),
     };
     let mut outcome = run(&mut job);
+    if let Err(error) = &outcome
+        && error.kind == Kind::Diverged
+    {
+        job.set = None;
+        job.warn(format!("{error}; the backup was begun again, with a scan of every page"));
+        outcome = run(&mut job);
+    }
     let mut became_full = None;
     if let Err(refusal) = &outcome
         && request.or_full

@@ -6,9 +6,11 @@ use super::job::BackupJob;
 use super::report::HeldLogs;
 use crate::engine::{DatabaseEngine, TruncationBan};
 use crate::error::Result;
-use crate::model::{EventKind, Manifest, Range, words};
+use crate::model::{EventKind, History, Manifest, Range, words};
 use crate::ops::state::availability;
+use crate::ops::state::followed_logs;
 use crate::ops::state::source_state::LiveLog;
+use crate::planner::following::PoolView;
 use crate::planner::{self, TruncationLimit};
 
 #[derive(Default)]
@@ -19,7 +21,7 @@ pub struct Truncation {
 }
 
 fn span(logs: &[LiveLog]) -> Option<Range> {
-    Range::hull(logs.iter().map(|log| Range::single(log.point.number)))
+    Range::hull(logs.iter().map(|log| log.run().covered()))
 }
 
 impl Truncation {
@@ -39,10 +41,15 @@ impl Truncation {
             availability::look_for_media(job.workspace, &mut history);
             // This set's last file still has its draft name.
             history.media.extend(volumes.into_iter().map(|(_, medium)| (medium.id, medium)));
-            let live: Vec<_> = logs.iter().map(|log| (log.point, engine.needs(&log.file))).collect();
+            let live: Vec<_> = logs.iter().map(|log| (log.run(), engine.needs(&log.file))).collect();
             let (free, limit) = planner::truncation(&history, &live, job.source.log_copies);
             truncatable = free;
             bar = limit.map(|limit| explain(limit, job.source.log_copies));
+            if let Some((index, pool)) = first_unshipped(job, &history, &logs[..free])? {
+                truncatable = index;
+                let reason = format!("the follower has yet to ship them to pool `{pool}`");
+                bar = Some(TruncationBan { rule: "continuous", reason });
+            }
         }
         debug!(truncatable, held_by = bar.as_ref().map(|bar| bar.rule), "decided which logs to truncate");
         let staying = logs.split_off(truncatable);
@@ -81,6 +88,22 @@ impl Truncation {
         }
         self.held
     }
+}
+
+/// The index of the first log that a pool of `continuous` lacks, with that pool.
+fn first_unshipped<'a>(job: &BackupJob<'a>, history: &History, logs: &[LiveLog]) -> Result<Option<(usize, &'a str)>> {
+    let pools = job.source.continuous_pools();
+    if pools.is_empty() {
+        return Ok(None);
+    }
+    let foldings = followed_logs::foldings(job.workspace, job.source, history)?;
+    for (index, log) in logs.iter().enumerate() {
+        let lacks = |pool: &&String| PoolView::new(history, &foldings, pool).lacks_live_log(&log.run());
+        if let Some(pool) = pools.iter().find(lacks) {
+            return Ok(Some((index, pool)));
+        }
+    }
+    Ok(None)
 }
 
 /// Why this backup may truncate no log at all, if that is so.

@@ -92,6 +92,8 @@ fn expire_where(
     monitor: &dyn Monitor,
 ) -> Result<ExpireReport> {
     workspace.config.check_retentions()?;
+    // No follower may drop a set on the strength of one that is about to expire, or the other way round.
+    let _pins = workspace.pin_followed_sets();
     let sources = workspace.sources(request.sources)?;
     let pools = &workspace.pools("an expiry", monitor);
     let report =

@@ -67,6 +67,7 @@ impl<'a> Healer<'a> {
     }
 
     pub fn run(&mut self) -> Result<()> {
+        let _pin = self.replicator.workspace.follow_locks(&self.replicator.source.name).pin();
         self.complete_pools()?;
         for round in 0..MAX_ROUNDS {
             let _span = debug_span!("heal", source = %self.replicator.source.name, round).entered();
@@ -329,7 +330,7 @@ impl<'a> Healer<'a> {
         for item in items {
             match &item.what {
                 Stored::Base(base) => databases.push(base.database.clone()),
-                Stored::Log(point) => logs.push(Range::single(point.number)),
+                Stored::Log(point) => logs.push(item.points(*point)),
             }
         }
         let bytes = total(items.iter().map(|item| item.stored));
@@ -346,7 +347,8 @@ impl<'a> Healer<'a> {
 fn holders_of_log(history: &History, log: Point) -> impl Iterator<Item = &Holder> {
     let runs =
         history.runs.iter().filter(move |run| run.stream == log.stream && run.generations().contains(log.number));
-    runs.map(|run| &run.holder)
+    // A follower sees to its own sets.
+    runs.map(|run| &run.holder).filter(|holder| !holder.is_followed)
 }
 
 /// Whether a log has been backed up, but no set that holds it is sound.

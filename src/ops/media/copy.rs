@@ -40,6 +40,7 @@ pub struct CopyReport {
 
 pub fn copy(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> Result<CopyReport> {
     let pool = workspace.config.choose_pool(request.pool)?;
+    let _pins = workspace.pin_followed_sets();
     let named_media = workspace.medium_ids(request.labels)?;
     let mut heads = Vec::new();
     for set in choose_sets(workspace, request, &named_media)? {
@@ -217,14 +218,18 @@ impl Copier<'_> {
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum ItemKey {
     Base { database: String, digest: Digest },
-    Log(Point),
+    Log { last: Point, after: Option<u64>, is_folded: bool },
 }
 
 impl ItemKey {
     fn of(item: &StoredItem) -> Self {
         match &item.what {
             Stored::Base(base) => Self::Base { database: base.database.clone(), digest: base.digest },
-            Stored::Log(point) => Self::Log(*point),
+            Stored::Log(point) => Self::Log {
+                last: *point,
+                after: item.span.as_ref().map(|span| span.after.number),
+                is_folded: item.span.as_ref().is_some_and(|span| span.is_folded),
+            },
         }
     }
 }

@@ -37,6 +37,7 @@ pub fn erase(
     confirm: Confirm,
     monitor: &dyn Monitor,
 ) -> Result<Erased> {
+    let _pins = workspace.pin_followed_sets();
     let medium = workspace.medium(label)?;
     let name = medium.label.name.clone();
     let residents = workspace.catalog.residents(medium.id)?;

@@ -57,9 +57,11 @@ impl PlanContext<'_> {
 
     fn describe_route(&self, report: &mut PlanReport, history: &History, plan: &Plan) -> Result<()> {
         for (index, step) in plan.steps.iter().enumerate() {
+            let head = self.workspace.catalog.set(step.set)?.map(|(head, _)| head);
             report.steps.push(StepReport {
                 set: step.set,
-                kind: self.workspace.catalog.set(step.set)?.map(|(head, _)| head.kind),
+                kind: head.as_ref().map(|head| head.kind),
+                followed: head.is_some_and(|head| head.followed),
                 media: history.labels(&step.media),
                 databases: step.bases.iter().map(|base| base.database.clone()).collect(),
                 generations: Range::hull(step.logs.iter().copied()),
@@ -80,8 +82,7 @@ impl PlanContext<'_> {
         report.live_logs = Range::hull(plan.live_logs.iter().copied());
         let keys = self.locked(plan.steps.iter().map(|step| step.set))?.into_iter().flat_map(|head| head.recipients);
         report.needs_key = Vec::from_iter(keys.collect::<BTreeSet<_>>());
-        let live =
-            self.source_state.live.iter().filter(|log| history.is_on_way(plan.reached, &plan.live_logs, log.point));
+        let live = self.source_state.logs_on_disk().filter(|log| log.is_on_way(history, plan.reached, &plan.live_logs));
         report.bytes = total(plan.steps.iter().map(|step| step.bytes).chain(live.map(|log| log.file.size)));
         report.estimate = self.estimate(main_pool(history, plan), report.bytes)?;
         Ok(())

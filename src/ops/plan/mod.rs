@@ -27,7 +27,7 @@ pub(super) use route::Route;
 
 use super::state::availability;
 use super::state::file_index::sets_of;
-use super::state::source_state::SourceState;
+use super::state::source_state::{LiveLog, SourceState};
 use super::{Workspace, choose_databases};
 use crate::config::Source;
 use crate::engine::Engine;
@@ -89,6 +89,7 @@ impl<'a> PlanContext<'a> {
         let mut source_state = SourceState::without_sets(workspace, source, engine)?;
         if query.no_live_logs {
             source_state.live.clear();
+            source_state.followed.clear();
             source_state.rejected.clear();
             source_state.has_open_log = false;
         } else if !query.no_uncollected_logs {
@@ -183,7 +184,7 @@ impl<'a> PlanContext<'a> {
                 self.source_state.load(self.workspace, self.source, None)?;
                 continue;
             }
-            let is_used = |log: Point| history.is_on_way(plan.reached, &plan.live_logs, log);
+            let is_used = |log: &LiveLog| log.is_on_way(&history, plan.reached, &plan.live_logs);
             if self.source_state.verify(self.engine, is_used, monitor)? {
                 debug!(status = ?plan.status(), reached = ?plan.reached, sets = plan.steps.len(), "made a plan");
                 return Ok((history, Some(plan)));

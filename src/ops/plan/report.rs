@@ -32,6 +32,8 @@ pub struct StepReport {
     pub files: Option<u64>,
     pub bytes: u64,
     pub last_backup_set: bool,
+    /// Whether a follower has shipped the set.
+    pub followed: bool,
 }
 
 #[derive(Serialize)]

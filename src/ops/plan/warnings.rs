@@ -3,7 +3,7 @@
 use super::PlanContext;
 use super::report::{Moment, PlanReport};
 use crate::error::Result;
-use crate::model::{History, Point, SetState, Target, words};
+use crate::model::{History, Point, Range, SetState, Target, words};
 use crate::ops::state::clashes;
 use crate::ops::state::not_backed_up;
 use crate::planner::{Plan, Status};
@@ -27,6 +27,8 @@ impl PlanContext<'_> {
         warnings.extend(clashes::open_clash(self.workspace, &self.source.name)?.map(|clash| clash.message));
         warnings.extend(self.passed_over(target)?);
         warnings.extend(self.other_history_warning(plan)?);
+        warnings.extend(self.fold_warning(plan)?);
+        warnings.extend(self.unchecked_warning(plan)?);
         Ok(())
     }
 
@@ -45,6 +47,49 @@ impl PlanContext<'_> {
             ));
         }
         Ok(())
+    }
+
+    /// Warns if the point reached has had no structure check, as followed generations have not.
+    fn unchecked_warning(&self, plan: Option<&Plan>) -> Result<Option<String>> {
+        let catalog = &self.workspace.catalog;
+        let Some(reached) = plan.and_then(|plan| plan.reached) else { return Ok(None) };
+        if !catalog.generation(reached)?.is_some_and(|generation| generation.is_followed()) {
+            return Ok(None);
+        }
+        let Some(checked) = catalog.last_checked(reached)?.filter(|checked| *checked < reached.number) else {
+            return Ok(None);
+        };
+        let unchecked = words::generations(&[Range::new(checked + 1, reached.number)]);
+        Ok(Some(format!(
+            "the structure of the databases has not been checked at {unchecked}, so a restore checks it. \
+             The last point that was checked is gen:{checked}"
+        )))
+    }
+
+    /// Explains why the target is not reached exactly, if that is because it lies inside a fold.
+    fn fold_warning(&self, plan: Option<&Plan>) -> Result<Option<String>> {
+        let catalog = &self.workspace.catalog;
+        let Some(Plan { target, reached, .. }) = plan else { return Ok(None) };
+        let next = Point { number: target.number.saturating_add(1), ..*target };
+        let is_time = matches!(self.query.target, Target::Time(_));
+        // The generations inside a fold are forgotten in the end, and a time then means the one before the fold.
+        let missed = if *reached != Some(*target) {
+            *target
+        } else if is_time && catalog.generation(next)?.is_none() {
+            next
+        } else {
+            return Ok(None);
+        };
+        let Some(fold) = catalog.fold_around(missed)?.filter(|fold| missed.number < fold.last) else { return Ok(None) };
+        let Some(end) = catalog.generation(Point { number: fold.last, ..missed })? else { return Ok(None) };
+        Ok(Some(format!(
+            "the target lies among {}, which have been folded into one restore point. The nearest points are gen:{} \
+             before it, and gen:{} of {} after it",
+            words::generations(&[fold]),
+            fold.first - 1,
+            fold.last,
+            words::time_with_zone(end.closed),
+        )))
     }
 
     /// Warns if the time that was asked for lies after the latest point.

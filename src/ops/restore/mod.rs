@@ -18,6 +18,7 @@ mod tree;
 mod trouble;
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use tracing::{debug, debug_span};
 
@@ -46,6 +47,9 @@ use staging::{Staging, resume};
 use tree::TreeRestore;
 use trouble::TroubleLog;
 
+/// How long a follower gets to let go of its source. It may be in the middle of a scan.
+const PAUSE_LIMIT: Duration = Duration::from_secs(120);
+
 pub fn restore(
     workspace: &Workspace,
     name: &str,
@@ -72,6 +76,11 @@ pub fn restore(
     let kept_flags = resume::take_up(&mut staging.env, options, mode);
     in_place::join_unfinished(workspace, &mut staging, mode)?;
     staging.env.options.check_for(source.kind())?;
+    // The follower closes its last generation before the plan is made, and does not see the source half replaced.
+    let _pause = match staging.env.options.into {
+        None => workspace.follow_locks(name).pause(PAUSE_LIMIT, monitor)?,
+        Some(_) => None,
+    };
     let mut plan_context = PlanContext::new(workspace, source, &engine, &staging.env.options.query, false)?;
     if let Some(query) = in_place::pin_target(&mut staging.env, &plan_context, mode)? {
         debug!(to = %query.target, "keeping to the target of the unfinished restore");

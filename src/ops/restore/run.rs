@@ -126,6 +126,7 @@ impl Run<'_> {
         }
         let has_staged = !env.bases.is_empty()
             || !env.logs.is_empty()
+            || !env.spans.is_empty()
             || plan_context.content_store.as_ref().is_some_and(|content_store| !content_store.is_empty());
         Ok(RestoreReport {
             plan,

@@ -90,14 +90,15 @@ fn newest_at_hand(plan_context: &PlanContext, env: &Env, stream: &Stream) -> Opt
         plan_context.target.is_none_or(|end| signature(&end) != signature(point) || history.leads_to(*point, end))
     };
     let staged = newest_staged(env, stream).filter(|point| plan_context.query.timeline.is_none() || is_on_way(point));
-    let live = plan_context.source_state.live.iter().map(|log| log.point).filter(is_on_way);
+    let live = plan_context.source_state.logs_on_disk().map(|log| log.point).filter(is_on_way);
     let rank = |point: &Point| (history.streams.iter().position(|stream| stream.id == point.stream), point.number);
     staged.into_iter().chain(live).max_by_key(rank)
 }
 
 fn newest_staged(env: &Env, stream: &Stream) -> Option<Point> {
     let logs = env.logs.iter().filter(|run| run.stream == stream.name).map(|run| run.range.last);
-    let newest_log = logs.chain(env.trees.iter().map(|tree| tree.generation)).max();
+    let spans = env.spans.iter().filter(|span| span.stream == stream.name).map(|span| span.last);
+    let newest_log = logs.chain(spans).chain(env.trees.iter().map(|tree| tree.generation)).max();
     let newest_base = env.bases.iter().map(|base| base.generation).max();
     // On a branch, a base may be of an ancestor, so its number counts only while no log is staged.
     let number = if stream.forks.is_empty() { newest_log.max(newest_base) } else { newest_log.or(newest_base) }?;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::options::Options;
 use crate::catalog::StoredItem;
 use crate::error::{Error, IoContext, Result};
-use crate::model::{Digest, NamedPoint, Range, SetId, StreamName, Timestamp, now};
+use crate::model::{Digest, NamedPoint, Range, SetId, Span, StreamName, Timestamp, now};
 use crate::sys::durable;
 
 pub const FILE_NAME: &str = "restore.env";
@@ -32,6 +32,9 @@ pub struct Env {
     pub bases: Vec<StagedBase>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub logs: Vec<StagedLogs>,
+    /// The logs of following, each of which has several generations.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub spans: Vec<StagedSpan>,
     /// The sets of a tree that have been staged by hand. Its files need no record: they are named by their digests.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub trees: Vec<StagedTree>,
@@ -66,6 +69,27 @@ pub struct StagedLogs {
     pub range: Range,
 }
 
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StagedSpan {
+    pub set: SetId,
+    pub position: u32,
+    pub media: Vec<String>,
+    #[serde(flatten)]
+    pub stream: StreamName,
+    pub last: u64,
+    pub span: Span,
+}
+
+impl StagedSpan {
+    pub fn is_of(&self, item: &StoredItem) -> bool {
+        self.set == item.set && self.position == item.position && Some(&self.span) == item.span.as_ref()
+    }
+
+    pub fn points(&self) -> Range {
+        self.span.points(self.last)
+    }
+}
+
 impl StagedBase {
     pub fn is_of(&self, item: &StoredItem) -> bool {
         self.set == item.set && self.position == item.position
@@ -94,6 +118,7 @@ impl Env {
             pinned: None,
             bases: Vec::new(),
             logs: Vec::new(),
+            spans: Vec::new(),
             trees: Vec::new(),
         }
     }

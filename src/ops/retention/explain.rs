@@ -26,6 +26,13 @@ impl Inventory<'_> {
         let explanation = match self.stray_medium(set) {
             Some(medium) if matches!(medium.location, Location::Outside(_)) => "it lies outside any pool".to_owned(),
             Some(medium) => format!("its pool `{}` is not in the config", medium.label.pool),
+            None if set.followed
+                && policy.is_none()
+                && !self.policies.is_empty()
+                && self.source.continuous.is_some() =>
+            {
+                "it has followed generations, which stay for fold_after".to_owned()
+            }
             None => explain(reason, candidate, policy, &self.history),
         };
         SetDecision {

@@ -19,11 +19,13 @@ use super::hold;
 use super::pool_chain;
 use super::restore_record::unfinished;
 use super::state::availability;
+use super::state::followed_logs;
 use super::state::shrinkage;
 use super::state::source_state::SourceState;
 use crate::config::Source;
 use crate::error::{Error, Result};
 use crate::model::{EventKind, History, Location, Medium, Monitor, SetId, SetState, SetSummary, now, words};
+use crate::planner::following::Foldings;
 use crate::planner::retention::{self, Candidate, Policy, Question, Reading, Reason, RequiredPoints, Timeline};
 
 /// Everything that the retention of one source depends on, as it has just been read.
@@ -166,8 +168,14 @@ impl<'a> Inventory<'a> {
             warnings: Vec::new(),
         };
         let held: BTreeSet<_> = hold::holds(workspace)?.into_iter().map(|hold| hold.uuid).collect();
-        inventory.candidates =
-            inventory.sets.iter().map(|set| inventory.candidate(set, held.contains(&set.uuid))).collect();
+        let foldings = followed_logs::foldings(workspace, source, &inventory.history)?;
+        for set in &inventory.sets {
+            let mut candidate = inventory.candidate(set, held.contains(&set.uuid));
+            if inventory.is_young_followed_set(set, &foldings) {
+                candidate.policy = None;
+            }
+            inventory.candidates.push(candidate);
+        }
         Ok(inventory)
     }
 
@@ -194,6 +202,16 @@ impl<'a> Inventory<'a> {
         self.media_of(set).find(|medium| {
             matches!(medium.location, Location::Outside(_)) || self.workspace.config.pool(&medium.label.pool).is_err()
         })
+    }
+
+    /// Whether a set is still the follower's to merge and drop, and so under no retention.
+    fn is_young_followed_set(&self, set: &SetSummary, foldings: &Foldings) -> bool {
+        let Some(point) = set.point.filter(|_| set.followed && set.state != SetState::Expired) else { return false };
+        let is_in_use = self.media_of(set).all(|medium| self.source.continuous_pools().contains(&medium.label.pool));
+        let is_current = self.history.latest().is_some_and(|latest| latest.stream == point.stream);
+        is_in_use
+            && is_current
+            && foldings.get(&point.stream).is_some_and(|folding| point.number > folding.aged_through)
     }
 
     fn has_absent_medium(&self, set: &SetSummary) -> bool {

@@ -55,6 +55,7 @@ impl Assessor<'_> {
             files: None,
             older_points: Vec::new(),
             damaged: history.media.get(&loss.medium).is_some_and(Medium::is_damaged),
+            followed: history.media.get(&loss.medium).is_some_and(|medium| medium.is_followed),
         })
     }
 
@@ -132,6 +133,7 @@ impl Assessor<'_> {
                     files: Some(count),
                     older_points: Vec::new(),
                     damaged: history.media.get(&medium).is_some_and(Medium::is_damaged),
+                    followed: false,
                 });
             }
         }

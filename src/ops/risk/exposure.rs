@@ -20,6 +20,8 @@ pub struct Risk {
     /// The older required points that need the medium, if the latest restore does not need it.
     pub older_points: Vec<Range>,
     pub damaged: bool,
+    /// Whether the medium has a followed set.
+    pub followed: bool,
 }
 
 /// The state of the required points before the latest.

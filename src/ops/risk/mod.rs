@@ -69,6 +69,7 @@ pub(super) fn add_older_points(
                     files: None,
                     older_points: points,
                     damaged: medium.is_damaged(),
+                    followed: medium.is_followed,
                 });
             }
         }

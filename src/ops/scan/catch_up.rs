@@ -5,6 +5,7 @@
 //! since a catalog that was begun afresh has no holds to protect them.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use tracing::debug_span;
 
@@ -13,9 +14,19 @@ use crate::catalog::SetStatus;
 use crate::config::Pool;
 use crate::error::Result;
 use crate::lock::Resource;
-use crate::media::{self, FileStore, FoundVolume, Identity, Pools, SetEnd, SetOnMedia, SetReader};
+use crate::media::{self, Backend, FileStore, FoundVolume, Identity, ListedFile, Pools, SetEnd, SetOnMedia, SetReader};
 use crate::model::{EventKind, History, Label, Location, Manifest, Medium, Monitor, Timestamp, Volume, words};
 use crate::ops::Workspace;
+
+/// More sets than this are counted, and not named.
+const MOST_NAMED: usize = 20;
+
+/// The files that a pool has.
+struct Listing<'a> {
+    pool: &'a Pool,
+    store: Arc<dyn FileStore>,
+    files: Vec<ListedFile>,
+}
 
 /// The source whose sets are looked for.
 struct WantedSource<'a> {
@@ -31,6 +42,37 @@ struct WantedSource<'a> {
 
 /// Adopts the sets of `source` that the local pools have and the catalog lacks. The caller holds the source's lock.
 pub fn catch_up(workspace: &Workspace, pools: &Pools, source: &str, monitor: &dyn Monitor) -> Result<()> {
+    let mut listings = Vec::new();
+    for (pool, store) in media::local_stores(&workspace.config) {
+        if let Ok(files) = store.list() {
+            listings.push(Listing { pool, store, files });
+        }
+    }
+    adopt_listed(workspace, pools, source, &listings, monitor)?;
+    Ok(())
+}
+
+/// Like [`catch_up`], for a follower before it ships to a pool, which may be remote. It needs no lock, since a file
+/// that a backup is writing is in the catalog before it has its name. Returns whether it has adopted anything.
+pub fn catch_up_with_pool(
+    workspace: &Workspace,
+    pools: &Pools,
+    source: &str,
+    pool: &Pool,
+    monitor: &dyn Monitor,
+) -> Result<bool> {
+    let Backend::Files(store) = Backend::of(&workspace.config, pool) else { return Ok(false) };
+    let files = store.list()?;
+    adopt_listed(workspace, pools, source, &[Listing { pool, store, files }], monitor)
+}
+
+fn adopt_listed(
+    workspace: &Workspace,
+    pools: &Pools,
+    source: &str,
+    listings: &[Listing],
+    monitor: &dyn Monitor,
+) -> Result<bool> {
     let _span = debug_span!("catch_up", source).entered();
     let since = workspace.catalog.earliest_time(source)?;
     let owner = workspace.catalog.owner_of(source)?.flatten().unwrap_or_else(|| workspace.owner());
@@ -38,27 +80,31 @@ pub fn catch_up(workspace: &Workspace, pools: &Pools, source: &str, monitor: &dy
     let history = workspace.catalog.streams(source)?;
     let wanted = WantedSource { source, owner, since, history, unsettled };
     let mut scanner = Scanner::new(workspace, pools, monitor);
-    for (pool, files) in media::local_stores(&workspace.config) {
-        scanner.catch_up_with(pool, &*files, &wanted)?;
+    for listing in listings {
+        scanner.catch_up_with(listing, &wanted)?;
     }
     scanner.close_pending_sets(false)?;
     scanner.fetch_other_listings()?;
     if !scanner.report.added.is_empty() {
-        let message =
-            format!("the pools were ahead of the catalog, which has adopted {}", words::sets(&scanner.report.added));
+        let added = match &scanner.report.added[..] {
+            few if few.len() <= MOST_NAMED => words::sets(few),
+            many => words::count(many.len(), "set", "sets"),
+        };
+        let message = format!("the pools were ahead of the catalog, which has adopted {added}");
         workspace.event(EventKind::SetAdopted, Some(source), None, &message);
         monitor.notice(&message);
     }
-    Ok(())
+    Ok(!scanner.report.added.is_empty())
 }
 
 impl Scanner<'_> {
-    fn catch_up_with(&mut self, pool: &Pool, store: &dyn FileStore, wanted: &WantedSource) -> Result<()> {
-        let Ok(files) = store.list() else { return Ok(()) };
+    fn catch_up_with(&mut self, listing: &Listing, wanted: &WantedSource) -> Result<()> {
+        let Listing { pool, store, files } = listing;
+        let store = store.as_ref();
         let mut known = self.workspace.catalog.files_in(&pool.name)?;
         known.retain(|file, _| !wanted.unsettled.contains(file));
         let prefixes = [format!("{}-", wanted.source), format!("{}-", pool.name)];
-        for file in &files {
+        for file in files {
             let Some(name) = file.name.to_str() else { continue };
             let is_ours = name.ends_with(".bkf") && prefixes.iter().any(|prefix| name.starts_with(prefix));
             if !is_ours || !has_unknown_bytes(pool, store, name, &known) {

@@ -18,7 +18,7 @@ use std::path::PathBuf;
 use serde::Serialize;
 use tracing::{debug, debug_span};
 
-pub(super) use catch_up::catch_up;
+pub(super) use catch_up::{catch_up, catch_up_with_pool};
 pub(super) use listings::fetch_listings_from_disks;
 pub(super) use reread::reread;
 
@@ -58,6 +58,8 @@ pub struct ScannedMedium {
     pub label: String,
     pub pool: String,
     pub sets: Vec<SetId>,
+    /// Whether a follower has shipped it.
+    pub followed: bool,
 }
 
 /// A set whose manifest has not been read yet.
@@ -83,6 +85,7 @@ pub(super) struct Scanner<'a> {
 }
 
 pub fn scan(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> Result<ScanReport> {
+    let _pins = workspace.pin_followed_sets();
     let pools = workspace.pools("a scan", monitor);
     let mut scanner = Scanner { is_asked_for: true, ..Scanner::new(workspace, &pools, monitor) };
     let named_pool = match request.pool {
@@ -220,7 +223,8 @@ impl<'a> Scanner<'a> {
         if known_end.is_some_and(|known| end < known.next) {
             self.report.problems.push(format!("{title} {}", mark_behind(self.workspace, &medium, end)?));
         }
-        self.report.media.push(ScannedMedium { label: medium.label.name, pool: medium.label.pool, sets });
+        let followed = volumes.iter().any(|volume| volume.set.followed);
+        self.report.media.push(ScannedMedium { label: medium.label.name, pool: medium.label.pool, sets, followed });
         Ok(())
     }
 }

@@ -134,6 +134,7 @@ impl<'a> Scanner<'a> {
             label: medium.label.name.clone(),
             pool: medium.label.pool.clone(),
             sets,
+            followed: medium.is_followed,
         });
         Ok(true)
     }

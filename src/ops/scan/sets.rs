@@ -214,5 +214,5 @@ impl Scanner<'_> {
 /// Whether a backup may be writing the set right now.
 fn is_running(workspace: &Workspace, head: &SetHead) -> bool {
     workspace.catalog.running_sets(&head.source).is_ok_and(|sets| sets.contains(head))
-        && workspace.source_lock(&head.source).is_locked()
+        && workspace.has_writer(&head.source, head.followed)
 }

@@ -50,6 +50,10 @@ fn availability_of(workspace: &Workspace, medium: &Medium) -> Result<Availabilit
 pub fn look_for_media(workspace: &Workspace, history: &mut History) {
     let used: BTreeSet<_> = history.holders().flat_map(|holder| holder.media.iter().copied()).collect();
     history.media.retain(|id, _| used.contains(id));
+    // A follower may have shipped sets since a bucket was listed.
+    if history.holders().any(|holder| holder.is_followed) {
+        workspace.sizes.forget_files();
+    }
     for medium in history.media.values_mut() {
         look_for(workspace, medium);
     }
@@ -114,7 +118,8 @@ pub fn scan_advice(workspace: &Workspace) -> Result<Option<String>> {
         for label in names.filter(|name| !known.contains_key(*name)).filter_map(|name| name.strip_suffix(".bkf")) {
             // The operator has put a copy in its place, and a scan would undo that.
             let is_replaced = workspace.catalog.medium(label)?.as_ref().is_some_and(exists_outside_pools);
-            if !is_replaced {
+            // A follower may have dropped the file since it was listed.
+            if !is_replaced && !matches!(store.size_of(&media::file_name(label)), Ok(None)) {
                 count += 1;
             }
         }

@@ -71,7 +71,7 @@ pub fn items_of(workspace: &Workspace, history: &History, end: Option<Point>, st
     let mut items = workspace.catalog.items(step.set)?;
     items.retain(|item| match &item.what {
         Stored::Base(base) => step.bases.iter().any(|chosen| chosen.database == base.database),
-        Stored::Log(log) => history.is_on_way(end, &step.logs, *log),
+        Stored::Log(log) => history.is_any_on_way(end, &step.logs, log.stream, item.points(*log)),
     });
     Ok(items)
 }

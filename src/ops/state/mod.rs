@@ -5,6 +5,8 @@ pub mod baseline;
 pub mod clashes;
 pub mod damage;
 pub mod file_index;
+pub mod followed_logs;
+mod intake;
 pub mod mounts;
 pub mod not_backed_up;
 pub mod shrinkage;

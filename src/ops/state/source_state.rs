@@ -9,11 +9,12 @@ use tracing::debug;
 use crate::config::Source;
 use crate::engine::{DatabaseEngine, Engine, LogEnd, LogFile};
 use crate::error::{Code, Error, Kind, Result};
-use crate::model::{EventKind, Generation, HeldRun, History, MediumId, Monitor, Point, Range, StreamId};
+use crate::lock::Latch;
+use crate::model::{EventKind, Generation, HeldRun, History, Holder, MediumId, Monitor, Point, Range, StreamId};
 use crate::ops::Workspace;
 use crate::ops::keys;
 use crate::ops::state::availability;
-use crate::ops::state::clashes;
+use crate::ops::state::intake::Intake;
 use crate::planner::Request;
 
 pub struct LiveLog {
@@ -24,11 +25,25 @@ pub struct LiveLog {
     is_verified: bool,
 }
 
+impl LiveLog {
+    pub fn run(&self) -> HeldRun {
+        let holder = Holder { bytes: self.file.size, ..Holder::default() };
+        HeldRun::of_log(self.point.stream, self.point.number, self.file.generation.span.as_ref(), holder)
+    }
+
+    /// Whether a plan that ends at `end`, and takes `ranges` from the live logs, has a use for this log.
+    pub fn is_on_way(&self, history: &History, end: Option<Point>, ranges: &[Range]) -> bool {
+        history.is_any_on_way(end, ranges, self.point.stream, self.file.generation.points())
+    }
+}
+
 pub struct SourceState {
     /// The history without the live logs; see [`SourceState::with_live_logs`].
     pub history: History,
     /// Oldest first.
     pub live: Vec<LiveLog>,
+    /// The logs of following, in the order of their last generations. Restores use them, and backups do not.
+    pub followed: Vec<LiveLog>,
     /// Files among the live logs that are damaged, or are not this source's.
     pub rejected: Vec<(PathBuf, Error)>,
     /// Whether the open log continues from the latest point, and is available.
@@ -36,6 +51,8 @@ pub struct SourceState {
     /// Set by [`SourceState::add_uncollected`], as is `uncollected_warning`.
     pub log_end: Option<LogEnd>,
     pub uncollected_warning: Option<String>,
+    /// Keeps a follower from removing the logs and the sets that this state has.
+    pin: Option<Latch>,
 }
 
 impl SourceState {
@@ -78,35 +95,52 @@ impl SourceState {
 
     /// The state without any sets. This also catalogs the generations that a killed run closed but did not record.
     pub fn without_sets(workspace: &Workspace, source: &Source, engine: &Engine) -> Result<Self> {
+        let pin = engine.followed().and_then(|_| workspace.follow_locks(&source.name).pin());
         // The logs are listed before the history is read. A log that is truncated in between is then sure to be on a
         // medium in the history.
         let live_logs = engine.live_logs()?;
+        let followed_logs = engine.followed_logs()?;
         let mut history = keys::revealed_streams(workspace, &source.name, &engine.databases())?;
-        let mut accepted = Vec::new();
         let mut rejected = live_logs.unreadable;
-        let mut uncataloged = Vec::new();
-        for file in live_logs.logs {
-            clashes::prefer_rewritten_log(workspace, source, &history, &file.generation)?;
-            match is_cataloged(workspace, &history, &file, live_logs.signature.as_deref()) {
-                Ok(true) => accepted.push(file),
-                Ok(false) => {
-                    uncataloged.push(file.generation.clone());
-                    accepted.push(file);
-                }
-                Err(error) if error.code.is_some() => rejected.push((file.path, error)),
-                Err(error) => return Err(error),
-            }
-        }
-        if !uncataloged.is_empty() {
-            debug!(source = %source.name, count = uncataloged.len(), "cataloging live logs");
-            let generations: Vec<&Generation> = uncataloged.iter().collect();
-            workspace.catalog.add_generations(&source.name, source.kind(), &generations)?;
+        rejected.extend(followed_logs.unreadable);
+        let signature = live_logs.signature.as_deref();
+        let mut intake = Intake { workspace, source, engine, history: &history, signature, rejected, new: Vec::new() };
+        let live_files = intake.accept(live_logs.logs)?;
+        let mut followed_files = intake.accept(followed_logs.logs)?;
+        let Intake { rejected, new, .. } = intake;
+        if !new.is_empty() {
+            debug!(source = %source.name, count = new.len(), "cataloging live logs");
+            workspace.catalog.add_generations(&source.name, source.kind(), &Vec::from_iter(&new))?;
             history = workspace.catalog.streams(&source.name)?;
         }
-        let live = one_log_per_point(&history, accepted);
+        // The follower may have closed and shipped a generation since its logs were listed.
+        if let Some(engine) = engine.followed().filter(|_| pin.is_some()) {
+            let listed = followed_files.last().map_or(0, |file| file.generation.number);
+            let mut later = engine.followed_logs_after(listed)?.logs;
+            later.retain(|file| {
+                let is_known = history.latest().is_some_and(|latest| file.generation.number <= latest.number);
+                is_known && rejected.iter().all(|(path, _)| *path != file.path)
+            });
+            followed_files.extend(later);
+        }
+        let mut live = with_points(&history, live_files);
+        // Of several files for one point, the first is kept.
+        let mut seen = BTreeSet::new();
+        live.retain(|log| seen.insert(log.point));
+        let followed = with_points(&history, followed_files);
         let next_log = history.streams.last().map(|stream| (stream.name.signature.clone(), stream.known.last + 1));
         let has_open_log = next_log.is_some() && live_logs.open_log == next_log;
-        Ok(Self { live, has_open_log, history, rejected, log_end: None, uncollected_warning: None })
+        Ok(Self { live, followed, has_open_log, history, rejected, log_end: None, uncollected_warning: None, pin })
+    }
+
+    /// Lets a follower remove logs and sets again, for a caller that takes long and does not rely on those.
+    pub fn unpin(&mut self) {
+        self.pin = None;
+    }
+
+    /// The live logs and the followed ones.
+    pub fn logs_on_disk(&self) -> impl Iterator<Item = &LiveLog> {
+        self.live.iter().chain(&self.followed)
     }
 
     /// Adds the logs that the source has written since its last roll. If they cannot be read, `uncollected_warning`
@@ -160,33 +194,38 @@ impl SourceState {
 
     pub fn with_live_logs(&self) -> History {
         let mut history = self.history.clone();
-        let run =
-            |log: &LiveLog| HeldRun::on_disk(log.point.stream, Range::single(log.point.number), None, log.file.size);
-        history.runs.extend(self.live.iter().map(run));
+        history.runs.extend(self.logs_on_disk().map(LiveLog::run));
         history
     }
 
     /// Reads the chosen live logs through and rejects the damaged ones. Returns whether all were sound.
-    pub fn verify(&mut self, engine: &Engine, chosen: impl Fn(Point) -> bool, monitor: &dyn Monitor) -> Result<bool> {
+    pub fn verify(
+        &mut self,
+        engine: &Engine,
+        chosen: impl Fn(&LiveLog) -> bool,
+        monitor: &dyn Monitor,
+    ) -> Result<bool> {
         let engine = match engine {
             Engine::Databases(engine) => engine,
             Engine::Tree(_) => return Ok(true),
         };
-        let needs_check = |log: &LiveLog| !log.is_verified && chosen(log.point);
-        let bytes: u64 = self.live.iter().filter(|log| needs_check(log)).map(|log| log.file.size).sum();
+        let needs_check = |log: &LiveLog| !log.is_verified && chosen(log);
+        let bytes: u64 = self.logs_on_disk().filter(|log| needs_check(log)).map(|log| log.file.size).sum();
         monitor.task("Checking live logs", Some(bytes));
         let rejected_before = self.rejected.len();
-        for mut log in mem::take(&mut self.live) {
-            if needs_check(&log) {
-                monitor.check()?;
-                monitor.advance(log.file.size);
-                if let Err(error) = engine.check_log(&log.file.path, &log.file.generation) {
-                    self.rejected.push((log.file.path, error));
-                    continue;
+        for logs in [&mut self.live, &mut self.followed] {
+            for mut log in mem::take(logs) {
+                if needs_check(&log) {
+                    monitor.check()?;
+                    monitor.advance(log.file.size);
+                    if let Err(error) = engine.check_log(&log.file.path, &log.file.generation) {
+                        self.rejected.push((log.file.path, error));
+                        continue;
+                    }
+                    log.is_verified = true;
                 }
-                log.is_verified = true;
+                logs.push(log);
             }
-            self.live.push(log);
         }
         Ok(self.rejected.len() == rejected_before)
     }
@@ -230,42 +269,13 @@ impl SourceState {
     }
 }
 
-/// Gives each log file its point. Of several files for one point, the first is kept.
-fn one_log_per_point(history: &History, files: Vec<LogFile>) -> Vec<LiveLog> {
-    let mut seen = BTreeSet::new();
-    let mut live = Vec::new();
+/// Gives each log file its point.
+fn with_points(history: &History, files: Vec<LogFile>) -> Vec<LiveLog> {
+    let mut logs = Vec::new();
     for file in files {
         let Some(stream) = history.stream_named(&file.generation.stream) else { continue };
         let point = Point { stream: stream.id, number: file.generation.number };
-        if seen.insert(point) {
-            live.push(LiveLog { point, file, is_uncollected: false, is_verified: false });
-        }
+        logs.push(LiveLog { point, file, is_uncollected: false, is_verified: false });
     }
-    live
-}
-
-/// Whether the catalog has this log already. It is an error if the log cannot be the source's.
-fn is_cataloged(workspace: &Workspace, history: &History, file: &LogFile, signature: Option<&str>) -> Result<bool> {
-    let Generation { stream, number, digest, parent, .. } = &file.generation;
-    let path = file.path.display();
-    let Some(known) = history.stream_named(stream) else {
-        let is_related = history.streams.iter().any(|other| other.name.signature == stream.signature);
-        if history.streams.is_empty() || is_related || signature == Some(&stream.signature) {
-            return Ok(false);
-        }
-        return Err(Error::failed(format!("{path} has the signature {stream}, which is not this source's"))
-            .code(Code::WrongSignature));
-    };
-    let recorded = |number: u64| workspace.catalog.generation(Point { stream: known.id, number });
-    let same_number = recorded(*number)?;
-    let fits = match (&same_number, parent) {
-        (Some(generation), _) => generation.digest == *digest,
-        (None, Some(parent)) => recorded(parent.number)?.is_none_or(|generation| generation.digest == parent.digest),
-        (None, None) => true,
-    };
-    if fits {
-        return Ok(same_number.is_some());
-    }
-    Err(Error::failed(format!("{path} is not the generation {number} that the catalog knows"))
-        .code(Code::BrokenSequence))
+    logs
 }

@@ -20,7 +20,7 @@ use super::Workspace;
 use super::jobs::{has_run_due_lately, job_records, scheduler_lock};
 use super::keys;
 use super::state::availability;
-use super::state::source_state::SourceState;
+use super::state::source_state::{LiveLog, SourceState};
 use super::writer::allocator;
 use crate::config::Job;
 use crate::error::Result;
@@ -197,6 +197,6 @@ fn next_tapes(workspace: &Workspace, jobs: &[JobStatus]) -> Result<Vec<NextTape>
 fn media_to_avoid(workspace: &Workspace, job: &JobStatus) -> Option<BTreeSet<MediumId>> {
     let source = workspace.config.source(job.job_record.source.as_ref()?).ok()?;
     let state = SourceState::take_recent(workspace, source, &workspace.engine(source)).ok()?;
-    let live_logs = state.live.iter().map(|log| log.point);
+    let live_logs = state.live.iter().map(LiveLog::run);
     Some(planner::holding_waiting_logs(&state.history, live_logs, source.log_copies))
 }

@@ -46,6 +46,8 @@ pub struct Verified {
     pub sets: Vec<SetId>,
     pub bytes: u64,
     pub problems: Vec<String>,
+    /// Whether a follower has shipped it.
+    pub followed: bool,
 }
 
 #[derive(Serialize)]
@@ -72,6 +74,7 @@ struct PortionId {
 
 pub fn verify(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -> Result<VerifyReport> {
     workspace.catalog.check()?;
+    let _pins = workspace.pin_followed_sets();
     let media = choose_media(workspace, request)?;
     let pools = &workspace.pools("a verify", monitor);
     let mut verifier = Verifier::new(workspace, pools, monitor);
@@ -143,6 +146,7 @@ impl<'a> Verifier<'a> {
             sets: Vec::new(),
             bytes: 0,
             problems: Vec::new(),
+            followed: medium.is_followed,
         })
     }
 

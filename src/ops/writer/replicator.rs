@@ -6,7 +6,8 @@ use std::collections::BTreeSet;
 use tracing::{debug, debug_span};
 
 use super::allocator::{self, PoolAllocator};
-use super::log_stream::stream_log;
+use super::items::describe_items;
+use super::log_stream::{OpenLog, stream_log};
 use crate::catalog::{Stored, StoredItem};
 use crate::config::{Address, Pool, Source};
 use crate::error::{Error, Kind, Result};
@@ -69,7 +70,8 @@ impl Replicator<'_> {
         let from = self.workspace.on_media(&original)?;
         let mut head = allocator::new_head(self.workspace, self.source, original.kind, pool)?;
         head.started = original.started;
-        head.replica = Some(Replica { of: Some(original.origin()) });
+        // A followed set is no backup, and its number is soon forgotten.
+        head.replica = Some(Replica { of: (!original.followed).then(|| original.origin()) });
         // An encrypted set stays encrypted to the same keys, whatever the pool is set to.
         if from.is_encrypted {
             head.recipients = original.recipients;
@@ -131,7 +133,7 @@ impl Replicator<'_> {
             }
             let content = match &item.what {
                 Stored::Base(base) => Content::Base(base.clone()),
-                Stored::Log(point) => Content::Log(self.generation(*point)?),
+                Stored::Log(point) => Content::Log(Generation { span: item.span.clone(), ..self.generation(*point)? }),
             };
             prepared.push(PreparedItem { item, content, spool });
         }
@@ -222,7 +224,7 @@ impl Replicator<'_> {
         debug!(pool = %pool.name, count = logs.len(), "copying live logs");
         head.replica = Some(Replica { of: None });
         let Some(newest) = logs.last() else { return Err(Error::failed("there is no log to copy")) };
-        let point = newest.file.generation.clone();
+        let point = Generation { span: None, ..newest.file.generation.clone() };
         let contents = logs.iter().map(|log| Content::Log(log.file.generation.clone())).collect();
         self.write(head, point, contents, pool, &BTreeSet::new(), |packer| {
             self.monitor.task("Copying logs", Some(total(logs.iter().map(|log| log.file.size))));
@@ -230,6 +232,31 @@ impl Replicator<'_> {
                 stream_log(packer, &log.file, self.monitor)?;
             }
             Ok(())
+        })
+    }
+
+    /// Writes logs into a followed set, which needs no lock on the source. There are too many such sets for each to
+    /// have events.
+    pub fn ship(&self, logs: &[OpenLog], pool: &Pool) -> Result<()> {
+        let Self { workspace, pools, source, monitor } = *self;
+        // A set that is alone in its file can be dropped by itself.
+        let pool = &Pool { append: false, ..pool.clone() };
+        let mut head = allocator::new_head(workspace, source, BackupType::Differential, pool)?;
+        head.replica = Some(Replica { of: None });
+        head.followed = true;
+        let Some(newest) = logs.last() else { return Ok(()) };
+        let point = Generation { span: None, ..newest.log.generation.clone() };
+        let _span = debug_span!("ship", pool = %pool.name, logs = logs.len(), last = point.number).entered();
+        availability::check_pool(workspace, pool)?;
+        workspace.catalog.begin_set(&mut head)?;
+        let mut allocator = PoolAllocator::new(workspace, pools, pool, &head);
+        let contents = logs.iter().map(|open| Content::Log(open.log.generation.clone())).collect();
+        let fill = |packer: &mut Packer| logs.iter().try_for_each(|log| log.stream(packer, monitor));
+        let manifest =
+            self.write_to_media(&mut allocator, point, contents, fill).inspect_err(|error| allocator.give_up(error))?;
+        // The follower looks at failed sets again, and adopts those that were finished.
+        allocator.commit(&manifest, monitor).inspect_err(|error| {
+            let _ = workspace.catalog.fail_set(head.id, &error.message, false);
         })
     }
 
@@ -278,13 +305,9 @@ impl Replicator<'_> {
         let PoolAllocator { head, pool, .. } = *allocator;
         let mut set = OpenSet::begin(allocator, head, allocator::style(self.workspace, pool), self.monitor)?;
         let ((), packed) = set.pack(fill)?;
-        let items = contents
-            .into_iter()
-            .zip(packed)
-            .map(|(content, packed)| packed.into_item(content, head.layout()))
-            .collect();
+        let items = describe_items(self.workspace, head, contents, packed)?;
         let manifest = Manifest {
-            format: Manifest::FORMAT,
+            format: Manifest::format_for(&items),
             set: head.clone(),
             finished: now(),
             succeeds: self.workspace.catalog.recorded_successions(&head.source, &point.stream)?,

@@ -204,8 +204,8 @@ impl<'a> Rules<'a> {
             }
             let name = period.of(sets[0].day);
             let mut ranked = sets.to_vec();
-            // A set with bases needs no chain, so it is the better one to keep.
-            ranked.sort_by_key(|set| !with_bases.contains(&set.set));
+            // A set with bases needs no chain, so it is the better one to keep. A copy of live logs comes last.
+            ranked.sort_by_key(|set| (!with_bases.contains(&set.set), set.order.is_none()));
             let counting = ranked.iter().position(|set| self.counts(set));
             let passed = &ranked[..counting.map_or(ranked.len(), |index| index + 1)];
             self.required_points.extend(&RequiredPoints::of(passed.iter().filter_map(|set| set.point)));

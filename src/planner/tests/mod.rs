@@ -2,6 +2,7 @@
 
 mod branches;
 mod brute_force;
+mod followed_sets;
 mod healing;
 mod log_truncation;
 mod media_loss;
@@ -66,7 +67,7 @@ fn base(database: &str, at: u64, holder: Holder) -> HeldBase {
 }
 
 fn logs(first: u64, last: u64, holder: Holder) -> HeldRun {
-    HeldRun { stream: STREAM, after: first - 1, last, is_cumulative: false, holder }
+    HeldRun { stream: STREAM, after: first - 1, last, is_cumulative: false, is_folded: false, holder }
 }
 
 fn plan_to(history: &History, number: u64, databases: &[String]) -> Plan {

@@ -160,6 +160,7 @@ impl Timeline {
             extent: Some(Extent { covered_until: summary.last_heard.max(time.in_use), ..summary.extent }),
             forks: self.forks.clone(),
             detail: summary.notes.to_detail(),
+            span: None,
         };
         let scan_error = scanned.err().map(|error| error.within(format!("WAL segment {name}")));
         Ok(Described { generation, scan_error, last_commit: summary.last_commit, back_link: summary.back_link })

@@ -5,6 +5,7 @@
 //! database that we hold.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::time::Instant;
 
 use tracing::{debug, debug_span};
@@ -15,6 +16,9 @@ use crate::engine::sqlite::snapshot::Snapshot;
 use crate::engine::sqlite::{Sqlite, check};
 use crate::error::{Error, Kind, Result};
 use crate::model::{Monitor, words};
+
+/// One of the ways in which a [`Snapshot`] begins.
+pub type Begin = fn(&Path) -> Result<Option<Snapshot>>;
 
 #[derive(Default)]
 pub struct Group {
@@ -29,25 +33,30 @@ fn is_needed(name: &String, bases: &[String]) -> bool {
 }
 
 impl Group {
-    /// Opens and checks the databases. When only some are backed up, trouble with the others does not stop that.
-    pub fn hold(engine: &Sqlite, bases: &[String], monitor: &dyn Monitor) -> Result<Self> {
+    /// Opens the databases. When only some are backed up, trouble with the others does not stop that.
+    pub fn hold(engine: &Sqlite, bases: &[String], begin: Begin, monitor: &dyn Monitor) -> Result<Self> {
         let _span = debug_span!("hold_group", source = %engine.source).entered();
         let started = Instant::now();
         let mut group = Self::default();
-        while let Some(locked) = group.begin_all(engine, bases, started, monitor)? {
+        while let Some(locked) = group.begin_all(engine, bases, begin, started, monitor)? {
             debug!(database = %locked.name, "waiting for a writer");
             monitor.task(&format!("Waiting for a writer to let go of {}", locked.name), None);
             group.snapshots.clear();
             group.unread.clear();
         }
-        for (name, snapshot) in &group.snapshots {
+        Ok(group)
+    }
+
+    /// Checks the structure of the databases, and lets go of those that fail and are not needed.
+    pub fn check(mut self, bases: &[String], monitor: &dyn Monitor) -> Result<Self> {
+        for (name, snapshot) in &self.snapshots {
             monitor.task(&format!("Checking {name}"), None);
             if let Err(error) = check::check(snapshot, monitor) {
-                group.unread.push(tolerate(name, error, bases)?);
+                self.unread.push(tolerate(name, error, bases)?);
             }
         }
-        group.snapshots.retain(|name, _| group.unread.iter().all(|(unread, _)| unread != name));
-        Ok(group)
+        self.snapshots.retain(|name, _| self.unread.iter().all(|(unread, _)| unread != name));
+        Ok(self)
     }
 
     /// Begins a transaction on each database. Until the busy timeout is over, it stops at a locked one and returns it.
@@ -55,6 +64,7 @@ impl Group {
         &mut self,
         engine: &'a Sqlite,
         bases: &[String],
+        begin: Begin,
         started: Instant,
         monitor: &dyn Monitor,
     ) -> Result<Option<&'a Database>> {
@@ -64,11 +74,11 @@ impl Group {
                 continue;
             }
             monitor.check()?;
-            match Snapshot::try_begin(&database.path) {
+            match begin(&database.path) {
                 Ok(Some(snapshot)) => {
                     self.snapshots.insert(database.name.clone(), snapshot);
                 }
-                Ok(None) if started.elapsed() < timeout.to_std().unwrap_or_default() => return Ok(Some(database)),
+                Ok(None) if started.elapsed() < engine.busy_timeout() => return Ok(Some(database)),
                 Ok(None) => {
                     let path = database.path.display();
                     let waited = words::duration(timeout);

@@ -4,6 +4,7 @@
 //! under their draft name, which the next roll picks up, so no number is used twice and no change is missed.
 
 mod group;
+mod handover;
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -11,7 +12,9 @@ use std::io::ErrorKind;
 
 use tracing::{debug, debug_span};
 
-use super::envelope::Writer;
+use super::envelope::{VERSION, Writer};
+use super::follow::hand_over_unfolded;
+use super::follow::meeting::divergence_mark;
 use super::freelist::FreePages;
 use super::hashes::{self, Hashes};
 use super::image::{Image, ImageHasher};
@@ -19,11 +22,12 @@ use super::log::{self, Log, Section};
 use super::snapshot::Snapshot;
 use super::{Detail, Sqlite};
 use crate::engine::incoming::Owner;
-use crate::engine::{Backup, DatabaseEngine, Rolled};
-use crate::error::{Error, IoContext, Result};
+use crate::engine::{Backup, DatabaseEngine, FollowedEngine, Rolled};
+use crate::error::{Error, IoContext, Kind, Result};
 use crate::model::{Anchor, Base, FileInfo, Generation, Member, Monitor, Sink, Timestamp, now};
-use crate::sys::durable;
+use crate::sys::durable::{self, Draft};
 use group::Group;
+use handover::Handover;
 
 pub struct Roll<'a> {
     engine: &'a Sqlite,
@@ -38,6 +42,7 @@ pub struct Roll<'a> {
     footer: log::Footer,
     streamed: Vec<Base>,
     sizes: Vec<(String, u64)>,
+    handover: Handover,
 }
 
 struct Files {
@@ -55,8 +60,14 @@ impl<'a> Roll<'a> {
     ) -> Result<Self> {
         durable::create_folder(&engine.log_folder)?;
         durable::create_folder(durable::parent(&engine.hashes))?;
-        finish_interrupted_roll(engine)?;
-        let newest_live = engine.live_logs()?.logs.pop().map(|log| log.generation);
+        engine.finish_interrupted_roll()?;
+        let (handover, met_group) = handover::take_over(engine, bases, monitor)?;
+        let mut last_logs = Vec::from_iter(engine.live_logs()?.logs.pop());
+        // A follower that goes on has later generations, which are no concern of this roll.
+        if met_group.is_none() {
+            last_logs.extend(engine.followed_logs_after(0)?.logs.pop());
+        }
+        let newest_live = last_logs.into_iter().map(|log| log.generation);
         let newest_live = newest_live.filter(|log| known.is_none_or(|known| known.stream == log.stream));
         let mut newest = known.cloned().into_iter().chain(newest_live).max_by_key(|generation| generation.number);
 
@@ -67,7 +78,9 @@ impl<'a> Roll<'a> {
             check_hashes_can_be_opened(engine)?;
             let old_hashes = match usable_hashes(engine, newest.as_ref()) {
                 Ok(hashes) => Some(hashes),
+                Err(_) if met_group.is_some() => return Err(diverged(engine, "the state folder")),
                 Err(reason) => {
+                    hand_over_unfolded(engine, engine.last_folded().as_ref())?;
                     new_signature = newest.is_some().then_some(reason);
                     debug!(source = %engine.source, reason = new_signature, "beginning a new log stream");
                     None
@@ -75,12 +88,16 @@ impl<'a> Roll<'a> {
             };
             parent = old_hashes.as_ref().map(Hashes::generation);
             newest = parent.clone().or(newest);
-            let new_hashes = Writer::create(engine.draft_hashes(), hashes::MAGIC)?;
-            let log = Writer::create(engine.draft_log(), log::MAGIC)?;
+            let new_hashes = Writer::create(engine.draft_hashes(), hashes::MAGIC, VERSION)?;
+            let log = Writer::create(engine.draft_log(), log::MAGIC, VERSION)?;
             files = Some(Files { old_hashes, new_hashes, log });
         }
 
-        let Group { snapshots, unread } = Group::hold(engine, bases, monitor)?;
+        let group = match met_group {
+            Some(group) => group,
+            None => Group::hold(engine, bases, Snapshot::try_begin, monitor)?,
+        };
+        let Group { snapshots, unread } = group.check(bases, monitor)?;
         let signature = match &parent {
             Some(parent) => parent.stream.signature.clone(),
             None => uuid::Uuid::new_v4().to_string(),
@@ -92,6 +109,7 @@ impl<'a> Roll<'a> {
             parent: parent.as_ref().map(Generation::as_parent),
             closed: now(),
             databases: Vec::new(),
+            followed: false,
         };
         Ok(Self {
             engine,
@@ -104,6 +122,7 @@ impl<'a> Roll<'a> {
             footer,
             streamed: Vec::new(),
             sizes: Vec::new(),
+            handover,
         })
     }
 
@@ -136,8 +155,7 @@ impl<'a> Roll<'a> {
                     && let Some(old_page_hashes) = &mut old_page_hashes
                     && old_page_hashes.next().transpose()? != Some(hash)
                 {
-                    log.write(&number.to_le_bytes())?;
-                    log.write(page)?;
+                    log::write_page(log, number, page)?;
                     pages += 1;
                 }
             }
@@ -149,6 +167,9 @@ impl<'a> Roll<'a> {
         drop(old_page_hashes);
         let image =
             Image { page_size: snapshot.page_size() as u32, page_count: snapshot.page_count, digest: hasher.finish() };
+        if matches!(self.handover, Handover::Met) && before != Some(image) {
+            return Err(diverged(self.engine, &format!("`{name}`")));
+        }
         let since = before.and(self.since(name)).unwrap_or(self.footer.number);
         let before = before.map(|image| image.digest);
         self.footer.databases.push(Section {
@@ -210,18 +231,12 @@ impl<'a> Roll<'a> {
             let text = serde_json::to_vec(&self.footer).or_cannot("describe", &self.engine.log_folder)?;
             return Ok(self.footer.generation(blake3::hash(&text).into(), false));
         };
-        let path = self.engine.log_path(self.footer.number);
-        if path.exists() {
-            // A sound log of this stream would have raised our number, so this one is damaged or of another stream.
-            self.engine.set_aside(&path)?;
+        // The next number is the follower's.
+        if matches!(self.handover, Handover::Met) {
+            return Err(diverged(self.engine, "the group"));
         }
         let (log, digest) = files.log.finish(&self.footer)?;
-        let (mut hashes, _) = files.new_hashes.finish(&hashes::Footer { log: self.footer.clone(), digest })?;
-        durable::sync_parent(hashes.path())?;
-        hashes.keep();
-        log.publish(&path)?;
-        hashes.publish(&self.engine.hashes)?;
-        debug!(path = %path.display(), number = self.footer.number, "closed a generation");
+        self.engine.publish(log, files.new_hashes, hashes::Footer { log: self.footer.clone(), digest })?;
         Ok(self.footer.generation(digest, true))
     }
 }
@@ -273,6 +288,9 @@ impl Backup for Roll<'_> {
             Some(parent) => parent,
             None => self.close()?,
         };
+        if matches!(self.handover, Handover::Alone { .. }) {
+            durable::remove(&divergence_mark(self.engine))?;
+        }
         let bases =
             self.streamed.into_iter().map(|base| Base { start: point.number, ready: point.number, ..base }).collect();
         Ok(Rolled {
@@ -295,18 +313,45 @@ impl Sqlite {
         monitor.task(&format!("Finding free pages in {}", snapshot.path.display()), Some(snapshot.size()));
         FreePages::find(snapshot, durable::parent(&self.hashes), monitor)
     }
+
+    /// Makes a synced log a live log, and then the hashes that follow from it the current ones.
+    pub(super) fn publish(&self, log: Draft, new_hashes: Writer, footer: hashes::Footer) -> Result<()> {
+        let path = self.log_path(footer.log.number);
+        if path.exists() {
+            // A sound log of this stream would have raised our number, so this one is damaged or of another stream.
+            self.set_aside(&path)?;
+        }
+        let (mut hashes, _) = new_hashes.finish(&footer)?;
+        durable::sync_parent(hashes.path())?;
+        hashes.keep();
+        log.publish(&path)?;
+        hashes.publish(&self.hashes)?;
+        debug!(path = %path.display(), number = footer.log.number, "closed a generation");
+        Ok(())
+    }
+
+    pub(super) fn finish_interrupted_roll(&self) -> Result<()> {
+        let was_published = |generation: Generation| {
+            let log = Log::open(&self.log_path(generation.number));
+            log.is_ok_and(|log| log.file().generation.digest == generation.digest)
+        };
+        if Hashes::open(&self.draft_hashes()).is_ok_and(|hashes| was_published(hashes.generation())) {
+            debug!(path = %self.hashes.display(), "publishing the page hashes of an interrupted roll");
+            durable::rename(&self.draft_hashes(), &self.hashes)?;
+        }
+        durable::remove(&self.draft_hashes())?;
+        durable::remove(&self.draft_log())
+    }
 }
 
-fn finish_interrupted_roll(engine: &Sqlite) -> Result<()> {
-    let was_published = |generation: Generation| {
-        Log::open(&engine.log_path(generation.number)).is_ok_and(|log| log.0.digest == generation.digest)
-    };
-    if Hashes::open(&engine.draft_hashes()).is_ok_and(|hashes| was_published(hashes.generation())) {
-        debug!(path = %engine.hashes.display(), "publishing the page hashes of an interrupted roll");
-        durable::rename(&engine.draft_hashes(), &engine.hashes)?;
+/// The error for something that is not as the follower has logged it. The next roll does without the follower.
+fn diverged(engine: &Sqlite, what: &str) -> Error {
+    if let Err(error) = durable::create(&divergence_mark(engine)) {
+        return error;
     }
-    durable::remove(&engine.draft_hashes())?;
-    durable::remove(&engine.draft_log())
+    Error::failed(format!("{what} is not as the follower has logged it, so something has changed outside the WAL"))
+        .kind(Kind::Diverged)
+        .hint("Run it again.")
 }
 
 /// Hashes that merely cannot be opened are not lost, so they must not end the stream.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use tracing::{debug_span, trace_span};
 
@@ -10,13 +10,14 @@ use crate::catalog::{Stored, StoredItem};
 use crate::engine::{DatabaseEngine, LogFile};
 use crate::error::{Code, Error, Kind, Result};
 use crate::media::{Damage, Portion, SetOnMedia, SetReader, Spool};
-use crate::model::{Base, MediumId, Point, Range, SetId, total};
+use crate::model::{Base, Generation, MediumId, Point, Range, SetId, Span, total};
 use crate::ops::restore::context::RestoreContext;
 use crate::ops::restore::staging::receiver::{Landing, Receiver};
 use crate::ops::restore::trouble::{ItemId, Obstacle, Trouble};
-use crate::ops::restore_record::env::{StagedBase, StagedLogs};
+use crate::ops::restore_record::env::{StagedBase, StagedLogs, StagedSpan};
 use crate::ops::state::damage;
-use crate::planner::Plan;
+use crate::ops::state::source_state::LiveLog;
+use crate::planner::{Plan, Step};
 use crate::sys::durable;
 
 pub struct Fetcher<'a> {
@@ -25,6 +26,8 @@ pub struct Fetcher<'a> {
     pub fresh_bases: Vec<ItemId>,
     /// The logs that this run has read from media, which were checked as they arrived.
     fresh_logs: BTreeMap<Point, LogFile>,
+    /// The same for the logs of following, by their paths in staging.
+    fresh_spans: BTreeMap<PathBuf, LogFile>,
 }
 
 pub enum CheckedLogs {
@@ -43,7 +46,7 @@ struct QueuedItem {
 
 impl<'a> Fetcher<'a> {
     pub fn new(engine: &'a dyn DatabaseEngine) -> Self {
-        Self { engine, fresh_bases: Vec::new(), fresh_logs: BTreeMap::new() }
+        Self { engine, fresh_bases: Vec::new(), fresh_logs: BTreeMap::new(), fresh_spans: BTreeMap::new() }
     }
 
     /// Reads the items, each medium once and forwards. Returns the first trouble met, if any.
@@ -115,7 +118,10 @@ impl<'a> Fetcher<'a> {
         let _span = trace_span!("read item", position = item.position).entered();
         match &item.what {
             Stored::Base(base) => self.fetch_base(context, reader, set, item, base),
-            Stored::Log(point) => self.fetch_log(context, reader, set, item, *point),
+            Stored::Log(point) => match &item.span {
+                Some(span) => self.fetch_span(context, reader, set, item, *point, span),
+                None => self.fetch_log(context, reader, set, item, *point),
+            },
         }
     }
 
@@ -158,47 +164,110 @@ impl<'a> Fetcher<'a> {
         let stream = context.stream_name(point)?;
         let path = context.staging.log_path(&stream, point.number);
         read_item(context, reader, set, item, Landing::File(&path))?;
-        // A log that is wrong as it arrives is wrong on its medium.
-        let log = self
-            .check_log(context, &path, point)
-            .map_err(|error| if error.code.is_some() { error.kind(Kind::Damaged) } else { error })?;
+        let log = self.check_log(context, &path, point, None).map_err(blame_medium)?;
         self.fresh_logs.insert(point, log);
         let range = Range::single(point.number);
         context.staging.env.add_log(StagedLogs { set: item.set, media: media_labels(set, item), stream, range });
         Ok(())
     }
 
+    /// Fetches a log of following, which ends at `point`.
+    fn fetch_span(
+        &mut self,
+        context: &mut RestoreContext,
+        reader: &mut SetReader,
+        set: &SetOnMedia,
+        item: &StoredItem,
+        point: Point,
+        span: &Span,
+    ) -> Result<()> {
+        let path = context.staging.span_path(item.set, item.position);
+        read_item(context, reader, set, item, Landing::File(&path))?;
+        let log = self.check_log(context, &path, point, Some(span)).map_err(blame_medium)?;
+        self.fresh_spans.insert(path, log);
+        let staged = StagedSpan {
+            set: item.set,
+            position: item.position,
+            media: media_labels(set, item),
+            stream: context.stream_name(point)?,
+            last: point.number,
+            span: span.clone(),
+        };
+        context.staging.env.spans.push(staged);
+        Ok(())
+    }
+
     /// Gathers the live and staged logs that the plan replays, and checks those that an earlier run staged.
     pub fn checked_logs(&self, context: &mut RestoreContext, plan: &Plan, reached: Point) -> Result<CheckedLogs> {
         let source_state = &context.plan_context.source_state;
-        let is_used = |point: Point| source_state.history.is_on_way(Some(reached), &plan.live_logs, point);
-        let mut logs: Vec<LogFile> =
-            source_state.live.iter().filter(|log| is_used(log.point)).map(|log| log.file.clone()).collect();
+        let is_used = |log: &&LiveLog| log.is_on_way(&source_state.history, Some(reached), &plan.live_logs);
+        let mut logs: Vec<LogFile> = source_state.logs_on_disk().filter(is_used).map(|log| log.file.clone()).collect();
         context.monitor.task("Checking staged logs", None);
-        for number in plan.steps.iter().flat_map(|step| &step.logs).flat_map(|range| range.numbers()) {
-            context.monitor.check()?;
-            let point = context.history().own_point(Point { number, ..reached });
-            let stream = context.stream_name(point)?;
-            if let Some(log) = self.fresh_logs.get(&Point { number, ..point }) {
-                logs.push(log.clone());
-                continue;
-            }
-            match self.check_log(context, &context.staging.log_path(&stream, number), point) {
-                Ok(log) => logs.push(log),
-                Err(error) if error.code.is_some() => {
-                    context.staging.env.drop_log(&stream, number);
-                    context.staging.save()?;
-                    return Ok(CheckedLogs::Trouble(Trouble { obstacle: Obstacle::BadStagedLog(point), error }));
-                }
-                Err(error) => return Err(error),
+        for step in &plan.steps {
+            if let Some(trouble) = self.add_staged_logs(context, step, reached, &mut logs)? {
+                context.staging.save()?;
+                return Ok(CheckedLogs::Trouble(trouble));
             }
         }
         logs.sort_by_key(|log| log.generation.number);
         Ok(CheckedLogs::Sound(logs))
     }
 
+    /// Adds the staged logs of one step to `logs`. A log that fails its check is dropped, and ends this.
+    fn add_staged_logs(
+        &self,
+        context: &mut RestoreContext,
+        step: &Step,
+        reached: Point,
+        logs: &mut Vec<LogFile>,
+    ) -> Result<Option<Trouble>> {
+        let stream = context.stream_name(reached)?;
+        let mut spans = context.staging.env.spans.clone();
+        spans.retain(|staged| {
+            let is_used = step.logs.iter().any(|range| range.intersect(staged.points()).is_some());
+            staged.set == step.set && staged.stream == stream && is_used
+        });
+        for staged in &spans {
+            context.monitor.check()?;
+            let point = Point { number: staged.last, ..reached };
+            let path = context.staging.span_path(staged.set, staged.position);
+            if let Some(log) = self.fresh_spans.get(&path) {
+                logs.push(log.clone());
+                continue;
+            }
+            match self.check_log(context, &path, point, Some(&staged.span)) {
+                Ok(log) => logs.push(log),
+                Err(error) if error.code.is_some() => {
+                    context.staging.env.spans.retain(|other| other != staged);
+                    return Ok(Some(Trouble { obstacle: Obstacle::BadStagedLog(point), error }));
+                }
+                Err(error) => return Err(error),
+            }
+        }
+
+        let spanned = Range::merge(spans.iter().map(StagedSpan::points));
+        for number in step.logs.iter().flat_map(|range| range.without(&spanned)).flat_map(Range::numbers) {
+            context.monitor.check()?;
+            let point = context.history().own_point(Point { number, ..reached });
+            let stream = context.stream_name(point)?;
+            if let Some(log) = self.fresh_logs.get(&point) {
+                logs.push(log.clone());
+                continue;
+            }
+            match self.check_log(context, &context.staging.log_path(&stream, number), point, None) {
+                Ok(log) => logs.push(log),
+                Err(error) if error.code.is_some() => {
+                    context.staging.env.drop_log(&stream, number);
+                    return Ok(Some(Trouble { obstacle: Obstacle::BadStagedLog(point), error }));
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(None)
+    }
+
     /// Reads a staged log through, and makes sure that it is the generation the catalog knows at that point.
-    fn check_log(&self, context: &RestoreContext, path: &Path, point: Point) -> Result<LogFile> {
+    fn check_log(&self, context: &RestoreContext, path: &Path, point: Point, span: Option<&Span>) -> Result<LogFile> {
         let name = path.display();
         let number = point.number;
         if !path.exists() {
@@ -209,6 +278,7 @@ impl<'a> Fetcher<'a> {
             let message = format!("{name} is out of sequence: the catalog has no generation {number}");
             return Err(Error::failed(message).code(Code::BrokenSequence));
         };
+        let generation = Generation { span: span.cloned(), ..generation };
         self.engine.check_log(path, &generation)?;
         Ok(LogFile { generation, path: path.to_owned(), size: path.metadata().map_or(0, |file| file.len()) })
     }
@@ -221,8 +291,14 @@ pub fn is_staged(context: &RestoreContext, item: &StoredItem, reach: u64) -> boo
         Stored::Base(_) => {
             env.bases.iter().find(|base| base.is_of(item)).is_some_and(|base| base.replayed_to <= Some(reach))
         }
+        Stored::Log(_) if item.span.is_some() => env.spans.iter().any(|span| span.is_of(item)),
         Stored::Log(log) => context.stream_name(*log).is_ok_and(|stream| env.has_log(&stream, log.number)),
     }
+}
+
+/// A log that is wrong as it arrives is wrong on its medium.
+fn blame_medium(error: Error) -> Error {
+    if error.code.is_some() { error.kind(Kind::Damaged) } else { error }
 }
 
 /// The labels of the media that an item lies on.

@@ -55,6 +55,7 @@ impl Replayer<'_> {
             let first_needed = self.logs.partition_point(|log| log.generation.number <= base.start);
             let recovery = Recovery {
                 logs: &self.logs[first_needed..],
+                last: reached.number,
                 stop,
                 is_complete: plan.status() == Status::Complete,
                 highest_branch,

@@ -25,6 +25,12 @@ impl StagedFacts {
                 runs.push(HeldRun::on_disk(stream.id, run.range, Some(run.set), 0));
             }
         }
+        for staged in &env.spans {
+            if let Some(stream) = history.stream_named(&staged.stream) {
+                let holder = Holder { set: Some(staged.set), ..Holder::default() };
+                runs.push(HeldRun::of_log(stream.id, staged.last, Some(&staged.span), holder));
+            }
+        }
         // The sets of a tree are staged whole.
         let is_staged_tree = |holder: &Holder| env.trees.iter().any(|tree| Some(tree.set) == holder.set);
         for base in history.bases.iter().filter(|base| is_staged_tree(&base.holder)) {
@@ -63,6 +69,14 @@ pub fn forget_unusable(staging: &mut Staging, plan_context: &PlanContext) -> Res
         let known = history.stream_named(&run.stream).and_then(|stream| stream.known.intersect(run.range));
         is_allowed(&run.media) && known == Some(run.range) && run.range.first > 0
     });
+    for staged in std::mem::take(&mut staging.env.spans) {
+        let is_same_log = |item: &StoredItem| {
+            staged.is_of(item) && matches!(item.what, Stored::Log(point) if point.number == staged.last)
+        };
+        if plan_context.workspace.catalog.items(staged.set)?.iter().any(is_same_log) && is_allowed(&staged.media) {
+            staging.env.spans.push(staged);
+        }
+    }
     for staged in std::mem::take(&mut staging.env.bases) {
         let items = plan_context.workspace.catalog.items(staged.set)?;
         let is_cataloged = items.iter().any(|item| is_same_base(item, &staged));
@@ -97,10 +111,12 @@ fn staged_media(env: &Env, step: &StepReport) -> Vec<String> {
     let is_used = |range: Range| step.logs.iter().any(|used| used.intersect(range).is_some());
     let bases = env.bases.iter().filter(|base| base.set == step.set && step.databases.contains(&base.database));
     let logs = env.logs.iter().filter(|run| run.set == step.set && is_used(run.range));
+    let spans = env.spans.iter().filter(|span| span.set == step.set && is_used(span.points()));
     let trees = env.trees.iter().filter(|tree| tree.set == step.set);
     let mut labels = Vec::new();
     labels.extend(bases.flat_map(|base| base.media.clone()));
     labels.extend(logs.flat_map(|run| run.media.clone()));
+    labels.extend(spans.flat_map(|span| span.media.clone()));
     labels.extend(trees.flat_map(|tree| tree.media.clone()));
     labels
 }

@@ -92,6 +92,10 @@ impl Staging {
         self.folder.join(LOGS).join(format!("s{stream}-{number:010}.log"))
     }
 
+    pub fn span_path(&self, set: SetId, position: u32) -> PathBuf {
+        self.folder.join(LOGS).join(format!("set-{set}-item-{position}.log"))
+    }
+
     /// Deletes staged bases that `restore.env` does not list.
     pub fn sweep(&self) -> Result<()> {
         let listed: Vec<PathBuf> = self.env.bases.iter().map(|base| self.folder_of(base)).collect();

@@ -21,6 +21,7 @@ pub fn take_up(env: &mut Env, options: &Options, mode: Mode) -> Vec<String> {
         Mode::Set { .. } if env.by_hand.is_none() => {
             env.bases.clear();
             env.logs.clear();
+            env.spans.clear();
         }
         // The flags given with an earlier set still hold: above all --into, or this would be a restore in place.
         Mode::Set { .. } | Mode::Recover => kept = inherit(&mut options, earlier),

@@ -31,6 +31,10 @@ impl PoolAllocator<'_> {
             // No lock reaches the other installations, so part of the set's UUID is always in the name.
             return self.create_file(store, self.name_for_set(true), previous);
         }
+        // No other run can choose this name, and following must not wait for a lock.
+        if self.head.followed {
+            return self.create_file(store, self.free_name(store)?, previous);
+        }
         // The lock keeps two sources from picking the same number.
         let config = &self.workspace.config;
         let _naming = Resource::new(config, "pool", &self.pool.name).lock("naming a medium", monitor)?;
@@ -55,7 +59,8 @@ impl PoolAllocator<'_> {
 
     /// `mail-0012-full` for the first volume, and `mail-0012-full.2` for the second.
     fn name_for_set(&self, with_uuid: bool) -> String {
-        let SetHead { source, id, kind, uuid, .. } = self.head;
+        let SetHead { source, id, kind, uuid, followed, .. } = self.head;
+        let kind = if *followed { "follow" } else { kind.word() };
         let volume = if self.used.is_empty() { String::new() } else { format!(".{}", self.used.len() + 1) };
         let uuid_suffix = if with_uuid { format!("-{:.8}", uuid.to_string()) } else { String::new() };
         format!("{source}-{id:04}-{kind}{uuid_suffix}{volume}")

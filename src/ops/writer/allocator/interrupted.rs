@@ -43,6 +43,27 @@ pub fn adopt_finished(workspace: &Workspace, pools: &Pools, source: &str, monito
     Ok(())
 }
 
+/// For a source's follower: like [`recover_interrupted_sets`], for the followed sets in one pool that have failed.
+pub fn recover_followed_sets(
+    workspace: &Workspace,
+    pools: &Pools,
+    source: &str,
+    pool: &str,
+    monitor: &dyn Monitor,
+) -> Result<()> {
+    let mut heads = Vec::new();
+    for head in workspace.catalog.interrupted_sets(source)?.into_iter().filter(|head| head.followed) {
+        let is_in_pool = workspace.catalog.volumes(head.id)?.iter().any(|(_, medium)| medium.is_in(pool));
+        if is_in_pool && !workspace.catalog.running_sets(source)?.contains(&head) {
+            heads.push(head);
+        }
+    }
+    for head in resolve(workspace, pools, source, heads, monitor)? {
+        delete_files(workspace, pools, &head)?;
+    }
+    Ok(())
+}
+
 /// Gives up a set whose own run has failed, and deletes its files.
 pub fn abandon(workspace: &Workspace, pools: &Pools, head: &SetHead, reason: &str) -> Result<()> {
     let record = || workspace.catalog.fail_set(head.id, reason, true);
@@ -64,13 +85,35 @@ fn resolve_interrupted_sets(
     source: &str,
     monitor: &dyn Monitor,
 ) -> Result<Vec<SetHead>> {
+    let mut heads = workspace.catalog.interrupted_sets(source)?;
+    // A follower writes without the source's lock, and sees to its own sets. One that starts later has none of these.
+    if workspace.follow_locks(source).has_follower() {
+        heads.retain(|head| !head.followed);
+    }
+    let given_up = resolve(workspace, pools, source, heads, monitor)?;
+    scan::catch_up(workspace, pools, source, monitor)?;
+    Ok(given_up)
+}
+
+fn resolve(
+    workspace: &Workspace,
+    pools: &Pools,
+    source: &str,
+    heads: Vec<SetHead>,
+    monitor: &dyn Monitor,
+) -> Result<Vec<SetHead>> {
     let catalog = &workspace.catalog;
     let running = catalog.running_sets(source)?;
     let mut given_up = Vec::new();
-    for head in catalog.interrupted_sets(source)? {
-        if catalog.set_status(head.uuid)? == Some((head.id, SetStatus::GivenUp)) {
-            given_up.push(head);
-            continue;
+    for head in heads {
+        match catalog.set_status(head.uuid)? {
+            Some((_, SetStatus::GivenUp)) => {
+                given_up.push(head);
+                continue;
+            }
+            Some((_, SetStatus::Unfinished | SetStatus::PartlyKnown)) => {}
+            // A follower has ended the set since it was listed.
+            Some((_, SetStatus::Complete | SetStatus::Expired)) | None => continue,
         }
         let finding = match examine(workspace, pools, &workspace.on_media(&head)?, monitor) {
             Ok(finding) => finding,
@@ -99,7 +142,6 @@ fn resolve_interrupted_sets(
             given_up.push(head);
         }
     }
-    scan::catch_up(workspace, pools, source, monitor)?;
     Ok(given_up)
 }
 
@@ -148,13 +190,17 @@ fn adopt(
     }
     workspace.catalog.adopt_set(&manifest)?;
     debug!(set = head.id, "adopted an interrupted set that was finished");
-    let message = "a backup was cut off after its set was safely written; the set now counts";
-    workspace.event(EventKind::SetAdopted, Some(&head.source), Some(head.id), message);
+    if !head.followed {
+        let message = "a backup was cut off after its set was safely written; the set now counts";
+        workspace.event(EventKind::SetAdopted, Some(&head.source), Some(head.id), message);
+    }
     Ok(())
 }
 
 fn report_kill(workspace: &Workspace, head: &SetHead) {
     let (kind, message) = match head.replica {
+        // Its logs are simply shipped again.
+        _ if head.followed => return,
         Some(_) => (EventKind::CopyFailed, "the copy was killed"),
         None => (EventKind::BackupFailed, "the backup was killed"),
     };

@@ -12,7 +12,7 @@ use std::sync::atomic::AtomicBool;
 
 use tracing::debug;
 
-pub use interrupted::{adopt_finished, recover_interrupted_sets};
+pub use interrupted::{adopt_finished, recover_followed_sets, recover_interrupted_sets};
 
 use crate::catalog::Claim;
 use crate::config::{Pool, Source};
@@ -58,6 +58,7 @@ pub fn new_head(workspace: &Workspace, source: &Source, kind: BackupType, pool: 
         owner: workspace.catalog.owner_of(&source.name)?.flatten().unwrap_or_else(|| workspace.owner()),
         recipients: pool.recipients.clone(),
         replica: None,
+        followed: false,
     })
 }
 

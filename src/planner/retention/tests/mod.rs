@@ -143,7 +143,14 @@ impl Site {
         }
         let after = number.saturating_sub(self.log_copies);
         let holder = holder((number - after) * (10 + number));
-        self.history.runs.push(HeldRun { stream: stream.id, after, last: number, is_cumulative: false, holder });
+        self.history.runs.push(HeldRun {
+            stream: stream.id,
+            after,
+            last: number,
+            is_cumulative: false,
+            is_folded: false,
+            holder,
+        });
         self.backups.push(Backup { set, order: set, started: day(on_day), point: Point { stream: stream.id, number } });
         self.now = day(on_day) + TimeDelta::hours(1);
     }
