@@ -79,6 +79,7 @@ impl Gate<'_> {
             (Claim::Unjudged, _) => Err(Refusal::NotYet(format!(
                 "lastset 0.1.0 expired set {set} on it, which has to be read and judged again (`lastset media scan`)"
             ))),
+            (Claim::Expired { .. }, Purpose::Spare) => self.check_witnesses(*set),
             (Claim::Expired { since }, _) => self.check_expired(medium, resident, since),
         }
     }

@@ -1,5 +1,5 @@
 //! The one gate through which a medium is destroyed: by `expire`, `media erase`, `media label`, `drive test`, the
-//! recycling of a cartridge, or the clean-up after a crash.
+//! recycling of a cartridge, the clean-up after a crash, or a follower that drops its small sets.
 //!
 //! A medium passes only if all of this holds, and any error on the way is a reason to keep it:
 //!
@@ -7,6 +7,7 @@
 //! 2. Its label has just been read, and is the one that the catalog knows ([`contents`]).
 //! 3. It holds nothing beyond what the catalog knows, since the catalog may be an old copy ([`contents`]).
 //! 4. No hold covers it, and no set on it is being written or is needed ([`claims`], and [`data_loss`] for an erasure).
+//!    A followed set goes on the strength of other sets, whose labels have just been read ([`witnesses`]).
 //!
 //! The medium's lock, or for a cartridge the drive's, keeps backups from appending meanwhile. A set could still be
 //! brought back by `expire --undo` or a scan, so the last step before the destruction is one transaction that checks
@@ -17,6 +18,7 @@
 mod claims;
 mod contents;
 mod data_loss;
+mod witnesses;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -32,7 +34,7 @@ use crate::catalog::{BadNews, Disposal, MediumDisposal};
 use crate::error::{Error, Result};
 use crate::lock::{Lock, Resource};
 use crate::media::{Identity, MediumFile, Pools, Tape};
-use crate::model::{Custody, Location, Medium, Monitor, SetId, words};
+use crate::model::{Custody, Location, Medium, MediumId, Monitor, SetId, words};
 
 /// Why a medium is to be destroyed. The purpose decides which checks the operator has waived.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,6 +47,8 @@ pub enum Purpose {
     Erasure { accept_data_loss: bool },
     /// The medium has nothing but this set, which is known never to have been finished.
     CleanUp(SetId),
+    /// The medium has a followed set that has just been expired, since other sets do all that it does.
+    Spare,
 }
 
 /// Why a medium stays.
@@ -81,6 +85,10 @@ pub struct Gate<'a> {
     agreed: Vec<SetId>,
     /// The last judgement of each source that has been judged, by the source's name.
     judged: BTreeMap<String, NeededSets>,
+    /// The sets that take the place of a spare one.
+    witnesses: Vec<SetId>,
+    /// The media of witnesses whose labels have been read.
+    seen_media: BTreeSet<MediumId>,
 }
 
 /// The expired sets that a source needs. The judgement is valid until the catalog has more bad news.
@@ -130,7 +138,17 @@ fn trace_refusal(refusal: &Refusal) {
 
 impl<'a> Gate<'a> {
     pub fn new(workspace: &'a Workspace, pools: &'a Pools<'a>, purpose: Purpose, monitor: &'a dyn Monitor) -> Self {
-        Self { workspace, pools, monitor, purpose, dry_run: None, agreed: Vec::new(), judged: BTreeMap::new() }
+        Self {
+            workspace,
+            pools,
+            monitor,
+            purpose,
+            dry_run: None,
+            agreed: Vec::new(),
+            judged: BTreeMap::new(),
+            witnesses: Vec::new(),
+            seen_media: BTreeSet::new(),
+        }
     }
 
     /// Makes the gate only say what would happen if the sets in `expiring` had expired.
@@ -142,6 +160,11 @@ impl<'a> Gate<'a> {
     /// the operator was being asked.
     pub fn agree_to(&mut self, sets: &[SetId]) {
         self.agreed = sets.to_vec();
+    }
+
+    /// Names the sets that make the next medium spare.
+    pub fn rely_on(&mut self, witnesses: &[SetId]) {
+        self.witnesses = witnesses.to_vec();
     }
 
     /// Deletes a medium that is a file or an object.
@@ -187,7 +210,7 @@ impl<'a> Gate<'a> {
             Ok(None) => return self.deal_with_absence(medium, None),
             Err(outage) => return self.deal_with_absence(medium, Some(outage)),
         };
-        if self.dry_run.is_none() {
+        if self.dry_run.is_none() && self.workspace.catalog.disposal(medium.id)? == Some(Disposal::Deleting) {
             // If a run was killed as it was about to delete this medium, its sets can be brought back again.
             self.require_recorded(self.workspace.catalog.cancel_deletion(medium.id))?;
         }
@@ -248,10 +271,12 @@ impl<'a> Gate<'a> {
             // No other run appends to a medium that has no finished set, and the run that failed may hold this lock.
             Purpose::CleanUp(_) => Ok(None),
             Purpose::Erasure { .. } => Ok(Some(resource.lock("erasing it", self.monitor)?)),
-            Purpose::Expiry { .. } | Purpose::Reuse { .. } => match resource.try_lock("deleting it")? {
-                Some(lock) => Ok(Some(lock)),
-                None => Err(Error::failed("it is being written to").into()),
-            },
+            Purpose::Expiry { .. } | Purpose::Reuse { .. } | Purpose::Spare => {
+                match resource.try_lock("deleting it")? {
+                    Some(lock) => Ok(Some(lock)),
+                    None => Err(Error::failed("it is being written to").into()),
+                }
+            }
         }
     }
 
