@@ -7,6 +7,7 @@ mod context;
 mod demo;
 mod drill;
 mod find;
+mod follow;
 mod heal;
 mod inspect;
 mod list;
@@ -83,6 +84,7 @@ enum Command {
     Init(init::Args),
     Backup(backup::BackupArgs),
     Roll(backup::RollArgs),
+    Follow(follow::Args),
     Status(status::Args),
     Acknowledge(acknowledge::Args),
     Sets(list::SetsArgs),
@@ -179,6 +181,7 @@ fn execute(command: Command, context: &Context) -> Outcome {
         Command::Init(args) => init::run(&args, context),
         Command::Backup(args) => backup::backup(&args, context),
         Command::Roll(args) => backup::roll(&args, context),
+        Command::Follow(args) => follow::run(&args, context),
         Command::Status(args) => status::run(&args, context),
         Command::Acknowledge(args) => acknowledge::run(&args, context),
         Command::Sets(args) => list::sets(&args, context),

@@ -7,6 +7,7 @@ pub mod chain_view;
 pub mod drill;
 pub mod expire;
 pub mod find;
+pub mod follow;
 mod gate;
 pub mod heal;
 pub mod hold;

@@ -2,7 +2,10 @@
 //!
 //! `rules` decides, as pure functions of the records and the time. [`Scheduler`] keeps the records, and is told the
 //! time. `supervise` gives it the real clock, and `work` runs each job as a child process, so that it can be killed.
+//! The daemon also keeps the `followers` running.
 
+mod child;
+mod followers;
 mod rules;
 mod setup;
 mod supervise;
@@ -12,7 +15,7 @@ mod work;
 
 use serde::Serialize;
 pub use setup::Setup;
-pub use supervise::{daemon, run_due, run_now};
+pub use supervise::{daemon, follow, run_due, run_now};
 
 use crate::config::Job;
 use crate::error::{Error, Result};

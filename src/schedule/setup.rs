@@ -20,7 +20,12 @@ pub struct Setup {
 
 impl Setup {
     pub fn load(path: &Path, identities: &[PathBuf], verbosity: u8) -> Result<Self> {
-        let text = config::read_text(path).map_err(|error| error.kind(Kind::Usage))?;
+        Self::load_copy(path, path, identities, verbosity)
+    }
+
+    /// The config at `path`, with the text that the file `copy` has.
+    pub fn load_copy(path: &Path, copy: &Path, identities: &[PathBuf], verbosity: u8) -> Result<Self> {
+        let text = config::read_text(copy).map_err(|error| error.kind(Kind::Usage))?;
         Ok(Self { config: Config::parse(path, &text)?, text, identities: identities.to_vec(), verbosity })
     }
 

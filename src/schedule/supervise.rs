@@ -4,11 +4,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
+use super::followers::Followers;
 use super::setup::Setup;
-use super::{FinishedRun, JobRun, Scheduler, work};
+use super::{FinishedRun, JobRun, Scheduler, child, work};
 use crate::error::{Error, Result};
 use crate::model::{EventKind, JobRecord, Monitor, now, words};
 use crate::ops::Workspace;
+use crate::ops::follow::{self, Followed};
 use crate::ops::jobs::{self, note_run_due, reload_request};
 
 const TICK: Duration = Duration::from_millis(500);
@@ -47,6 +49,11 @@ pub fn run_due(setup: Setup, monitor: &dyn Monitor) -> Result<Option<Vec<Finishe
     Ok(Some(scheduler.ended))
 }
 
+/// Follows sources in this process, until it is interrupted.
+pub fn follow(setup: &Setup, sources: &[String], monitor: &dyn Monitor) -> Result<Vec<Followed>> {
+    follow::follow(&setup.config, sources, &|arguments, monitor| child::run(setup, arguments, monitor), monitor)
+}
+
 pub fn daemon(setup: Setup, monitor: &dyn Monitor) -> Result<()> {
     let hangup = Arc::new(AtomicBool::new(false));
     signal_hook::flag::register(signal_hook::consts::SIGHUP, Arc::clone(&hangup))
@@ -71,6 +78,7 @@ fn supervise(scheduler: &mut Scheduler, setup: Setup, hangup: Option<&AtomicBool
     let mut setup = Arc::new(setup);
     let (sender, endings) = mpsc::channel();
     let mut last_error: Option<Error> = None;
+    let mut followers = Followers::default();
     std::thread::scope(|scope| {
         loop {
             if let Some(hangup) = hangup {
@@ -80,6 +88,7 @@ fn supervise(scheduler: &mut Scheduler, setup: Setup, hangup: Option<&AtomicBool
                 {
                     setup = Arc::new(new);
                 }
+                followers.tick(scheduler, &setup, monitor.is_cancelled());
             }
             let is_ending = monitor.is_cancelled() || (!is_daemon && last_error.is_some());
             let spawned: Vec<String> = scheduler.running.iter().map(|(run, _)| run.job_record.title()).collect();
@@ -95,6 +104,7 @@ fn supervise(scheduler: &mut Scheduler, setup: Setup, hangup: Option<&AtomicBool
                 });
             }
             if scheduler.running.is_empty() && (is_ending || !is_daemon) {
+                followers.stop(scheduler, &setup);
                 outcome?;
                 return match last_error.take() {
                     Some(error) if !is_daemon => Err(error),

@@ -1,24 +1,18 @@
 //! Carries out one run: its hooks, and between them the command that an operator would type.
 
-use std::io::{IsTerminal, Read};
-use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
-use std::process::{Child, Command, ExitStatus, Stdio};
+use std::io::IsTerminal;
 use std::time::{Duration, Instant};
 
-use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tracing::{debug, debug_span};
 
+use super::child::{ChildCommand, ChildEnd, Terminal};
 use super::{JobRun, RunEnd, Setup, rules};
-use crate::error::{Error, IoContext, Kind, Result};
+use crate::error::{Error, Kind, Result};
 use crate::hook::Hook;
 use crate::model::{JobKind, JobOutcome, Monitor, Silent, words};
 use crate::ops::Workspace;
-use crate::sys::durable;
 
-/// How long a job gets to stop cleanly before it is killed.
-const GRACE: Duration = Duration::from_secs(15);
 const FAILURE_HOOK_LIMIT: Duration = Duration::from_secs(600);
 
 type Facts = Vec<(&'static str, String)>;
@@ -64,11 +58,6 @@ fn ending_of_error(error: Error) -> RunEnd {
         Kind::Cancelled => RunEnd::new(JobOutcome::Interrupted, ""),
         _ => RunEnd::new(JobOutcome::Failed, error.to_string()),
     }
-}
-
-/// The path of this program. If an upgrade has replaced the file, the kernel still has the old one under `/proc`.
-fn program() -> PathBuf {
-    std::env::current_exe().ok().filter(|path| path.exists()).unwrap_or_else(|| "/proc/self/exe".into())
 }
 
 impl Work<'_> {
@@ -141,96 +130,34 @@ impl Work<'_> {
         arguments
     }
 
-    fn run_command(&self) -> Result<RunEnd> {
-        let config = &self.setup.config;
-        // The job gets a copy of the config, since the file may have been edited into something the daemon has refused.
-        let copy = config.state.join("jobs").join(format!("{}.toml", self.run.job_record.title()));
-        durable::create_folder(durable::parent(&copy))?;
-        durable::write(&copy, self.setup.text.as_bytes())?;
-        let mut command = Command::new(program());
-        command
-            .args(self.arguments())
-            .args(["--json", "--config"])
-            .arg(&config.path)
-            .arg("--job-config")
-            .arg(&copy)
-            .stdout(Stdio::piped());
-        command.args(self.setup.identities.iter().flat_map(|file| [Path::new("--identity"), file]));
-        // The child inherits LASTSET_LOG, but it has to be given `-v`.
-        command.args(std::iter::repeat_n("-v", self.setup.verbosity.into()));
-        if !self.may_ask() {
-            command.stdin(Stdio::null()).process_group(0);
-        }
-        let outcome = match command.spawn() {
-            Ok(child) => self.watch(child),
-            Err(cause) => Err(Error::io("run", &program(), cause)),
-        };
-        // The next run overwrites the copy, and the work is done either way.
-        let _ = durable::remove(&copy);
-        outcome
-    }
-
-    /// Whether the command shares our terminal, so that it can ask for cartridges.
-    fn may_ask(&self) -> bool {
-        self.run.is_by_hand && self.monitor.is_attended() && std::io::stderr().is_terminal()
-    }
-
     /// Waits for the command to end, and stops it at an interrupt or at the job's time limit.
-    fn watch(&self, mut child: Child) -> Result<RunEnd> {
-        debug!(process = child.id(), "started the job's command");
-        let stdout = child.stdout.take();
-        let reader = std::thread::spawn(move || {
-            let mut output = Vec::new();
-            if let Some(mut stdout) = stdout {
-                // After a read error, the exit status still gives the outcome.
-                let _ = stdout.read_to_end(&mut output);
-            }
-            output
-        });
-        let mut signalled_at: Option<Instant> = None;
-        let status = loop {
-            if let Some(status) = child.try_wait().or_cannot("wait for", &program())? {
-                break status;
-            }
-            let signal = match signalled_at {
-                None if self.monitor.is_cancelled() || self.time_left().is_zero() => Some(Signal::TERM),
-                Some(since) if since.elapsed() > GRACE => Some(Signal::KILL),
-                _ => None,
-            };
-            if let Some(signal) = signal {
-                // This fails if the command has ended just now.
-                let _ = kill_process(Pid::from_child(&child), signal);
-                signalled_at = Some(Instant::now());
-                debug!(?signal, "signalled the job's command");
-            }
-            std::thread::sleep(Duration::from_millis(20));
-        };
+    fn run_command(&self) -> Result<RunEnd> {
+        let may_ask = self.run.is_by_hand && self.monitor.is_attended() && std::io::stderr().is_terminal();
+        let terminal = if may_ask { Terminal::Shared } else { Terminal::Detached };
+        let child = ChildCommand::start(self.setup, &self.run.job_record.title(), &self.arguments(), terminal)?;
+        let end = child.wait(|| self.monitor.is_cancelled() || self.time_left().is_zero())?;
         // A command that a signal has killed had no chance to release its snapshot.
-        if status.code().is_none()
+        if end.status.code().is_none()
             && let Ok(workspace) = Workspace::open(self.setup.config.clone())
         {
             workspace.release_leftover_snapshots(self.monitor);
         }
-        let result = serde_json::from_slice(&reader.join().unwrap_or_default()).unwrap_or_default();
-        Ok(self.ending_of_command(status, signalled_at.is_some(), result))
+        Ok(self.ending_of_command(end))
     }
 
     /// Exit code 3 means done in part. Exit code 2 means wrong usage or config, which a retry cannot mend.
-    fn ending_of_command(&self, status: ExitStatus, was_signalled: bool, result: Value) -> RunEnd {
+    fn ending_of_command(&self, end: ChildEnd) -> RunEnd {
         let job = &self.run.job;
-        let (outcome, message) = match status.code() {
-            Some(0) => (JobOutcome::Done, summary(&result)),
+        let (outcome, message) = match end.status.code() {
+            Some(0) => (JobOutcome::Done, summary(&end.result)),
             Some(3) => (JobOutcome::Partial, shortcoming(job.kind).to_owned()),
             _ if self.monitor.is_cancelled() => (JobOutcome::Interrupted, String::new()),
-            _ if was_signalled => {
+            _ if end.was_signalled => {
                 (JobOutcome::Failed, format!("it was ended at its time limit of {}", words::duration(job.time_limit)))
             }
-            _ => match result["error"]["message"].as_str() {
-                Some(message) => (JobOutcome::Failed, message.to_owned()),
-                None => (JobOutcome::Failed, format!("it ended with {status}")),
-            },
+            _ => (JobOutcome::Failed, end.error().message),
         };
-        RunEnd { outcome, message, may_retry: status.code() != Some(2), result }
+        RunEnd { outcome, message, may_retry: end.status.code() != Some(2), result: end.result }
     }
 }
 

@@ -20,7 +20,7 @@ pub struct RunArgs {
     job: String,
 }
 
-/// Run the jobs of the config as they fall due
+/// Run the jobs of the config as they fall due, and follow the sources that have `continuous`
 #[derive(clap::Args)]
 #[command(after_help = "SIGHUP reloads the config, and SIGTERM stops it cleanly.\n\nExample:\n  lastset daemon")]
 pub struct DaemonArgs {}

@@ -1,0 +1,142 @@
+//! Keeps the followed logs in the state folder few: merges them, folds them, and removes those that have aged.
+
+use std::time::Duration;
+
+use super::board::Task;
+use super::{Following, followed_engine};
+use crate::engine::{FollowedEngine, LogFile};
+use crate::error::Result;
+use crate::model::{EventKind, Monitor, Point, Range, near_future, now, words};
+use crate::ops::Workspace;
+use crate::ops::state::followed_logs;
+use crate::ops::state::source_state::SourceState;
+
+/// Logs with fewer than `below` generations each are merged when there are `count` in a row.
+struct Tier {
+    below: u64,
+    count: usize,
+}
+
+/// At one generation a second, this makes batches of a minute.
+const SINGLES: Tier = Tier { below: 2, count: 60 };
+/// And this makes batches of half an hour.
+const BATCHES: Tier = Tier { below: 900, count: 30 };
+/// Merging copies every byte, which is not worth it for a log of this size.
+const LARGE_LOG: u64 = 64 << 20;
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+
+pub fn run(following: &Following, monitor: &dyn Monitor) {
+    let board = &following.board;
+    let mut workspace = None;
+    while !monitor.is_cancelled() {
+        board.lock().closed = 0;
+        let outcome = following.refresh(&mut workspace).and_then(|open| round(following, open.workspace, monitor));
+        board.note(Task::LiveLogs, &outcome);
+        let limit = if matches!(outcome, Ok(true)) { following.round_time() } else { RETRY_PAUSE };
+        board.wait(limit, monitor, |state| state.closed >= SINGLES.count);
+    }
+}
+
+/// Returns false if something is left to do.
+fn round(following: &Following, workspace: &Workspace, monitor: &dyn Monitor) -> Result<bool> {
+    let source = following.source;
+    let engine = workspace.engine(source);
+    let followed = followed_engine(&engine)?;
+    let mut has_changed = false;
+    let mut source_state = SourceState::without_sets(workspace, source, &engine)?;
+    loop {
+        let files: Vec<&LogFile> = source_state.followed.iter().map(|log| &log.file).collect();
+        let groups = groups_to_merge(&files);
+        if groups.is_empty() {
+            break;
+        }
+        for group in groups {
+            followed.merge(&group, monitor)?;
+        }
+        has_changed = true;
+        source_state = SourceState::without_sets(workspace, source, &engine)?;
+    }
+    source_state.unpin();
+    if is_fold_due(following, workspace, followed, &source_state)? {
+        has_changed |= fold(following, workspace, followed, monitor)?;
+    }
+    let is_pruned = followed_logs::prune(workspace, source);
+    if has_changed {
+        following.board.change(|state| state.ask_for_upkeep());
+    }
+    is_pruned
+}
+
+/// The groups of logs to merge into one each. `files` are in the order of their last generations.
+fn groups_to_merge(files: &[&LogFile]) -> Vec<Vec<LogFile>> {
+    let batches: Vec<&LogFile> = files.iter().copied().filter(|file| file.generation.length() > 1).collect();
+    let mut unmerged = files.to_vec();
+    unmerged.retain(|file| !followed_logs::is_merged(file, &batches));
+    let groups = SINGLES.groups(&unmerged);
+    if !groups.is_empty() {
+        return groups;
+    }
+    // The newest single generations wait for more of their kind.
+    while unmerged.pop_if(|file| file.generation.length() == 1).is_some() {}
+    BATCHES.groups(&unmerged)
+}
+
+impl Tier {
+    fn groups(&self, files: &[&LogFile]) -> Vec<Vec<LogFile>> {
+        let is_small = |file: &LogFile| file.generation.length() < self.below && file.size < LARGE_LOG;
+        let continues = |file: &&LogFile, next: &&LogFile| {
+            let after = next.generation.span.as_ref().map(|span| span.after);
+            is_small(file) && is_small(next) && after == Some(file.generation.as_parent())
+        };
+        let mut groups = Vec::new();
+        let mut group: Vec<LogFile> = Vec::new();
+        for row in files.chunk_by(continues) {
+            // The row before this one will never grow.
+            groups.push(std::mem::take(&mut group));
+            for file in row {
+                group.push(LogFile::clone(file));
+                if group.len() == self.count || group.iter().map(|file| file.size).sum::<u64>() >= LARGE_LOG {
+                    groups.push(std::mem::take(&mut group));
+                }
+            }
+        }
+        groups.retain(|group| group.len() > 1);
+        groups
+    }
+}
+
+/// Whether the oldest generation that has not been folded is old enough.
+fn is_fold_due(
+    following: &Following,
+    workspace: &Workspace,
+    engine: &dyn FollowedEngine,
+    source_state: &SourceState,
+) -> Result<bool> {
+    let Some(folded) = engine.last_folded() else { return Ok(false) };
+    let Some(stream) = source_state.history.stream_named(&folded.stream) else { return Ok(false) };
+    let next = workspace.catalog.generation(Point { stream: stream.id, number: folded.number + 1 })?;
+    // A date in the future must not put the fold off.
+    Ok(next
+        .is_some_and(|next| now() - next.closed >= following.settings.fold_interval() || next.closed > near_future()))
+}
+
+/// Returns whether it has folded anything. A backup that has the source's lock folds by itself.
+fn fold(
+    following: &Following,
+    workspace: &Workspace,
+    engine: &dyn FollowedEngine,
+    monitor: &dyn Monitor,
+) -> Result<bool> {
+    let name = &following.source.name;
+    let Some(_lock) = workspace.source_lock(name).try_lock("folding its followed logs")? else { return Ok(false) };
+    let last_folded = || engine.last_folded().map_or(0, |generation| generation.number);
+    let before = last_folded();
+    engine.fold(monitor)?;
+    let after = last_folded();
+    if after > before {
+        let message =
+            format!("{} followed, and folded into one log", words::generations(&[Range::new(before + 1, after)]));
+        workspace.event(EventKind::GenerationClosed, Some(name), None, message);
+    }
+    Ok(after > before)
+}

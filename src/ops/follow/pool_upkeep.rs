@@ -1,0 +1,160 @@
+//! Sees to it that one pool restores the source alone, and that its small sets do not pile up.
+
+use std::time::{Duration, Instant};
+
+use super::board::Task;
+use super::shipper::ship_logs;
+use super::{Backoff, Following, Refreshed, spare};
+use crate::config::Pool;
+use crate::error::{Error, Result};
+use crate::model::{Monitor, NamedPoint};
+use crate::ops::state::source_state::SourceState;
+use crate::ops::state::{availability, clashes, followed_logs};
+use crate::ops::writer::allocator;
+use crate::ops::{Workspace, scan};
+use crate::planner::following::PoolView;
+
+/// The least time between two rounds, however often they are asked for.
+const REST: Duration = Duration::from_millis(100);
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+
+struct Upkeep<'a> {
+    following: &'a Following<'a>,
+    index: usize,
+    monitor: &'a dyn Monitor,
+    /// A base may take hours and fail at its end, so it is tried less and less often.
+    base_backoff: Backoff,
+    /// When a base may be tried again, and why the last one has failed.
+    failed_base: Option<(Instant, Error)>,
+}
+
+pub fn run(following: &Following, index: usize, monitor: &dyn Monitor) {
+    let board = &following.board;
+    let base_backoff = Backoff::new(Duration::from_secs(2), Duration::from_secs(3600));
+    let mut upkeep = Upkeep { following, index, monitor, base_backoff, failed_base: None };
+    let mut workspace = None;
+    let mut backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(5));
+    while !monitor.is_cancelled() {
+        board.lock().pools[index].wants_upkeep = false;
+        let outcome = following.refresh(&mut workspace).and_then(|open| upkeep.round(open));
+        board.note(Task::PoolUpkeep(index), &outcome);
+        let Ok(is_done) = outcome else {
+            board.sleep(backoff.pause(), monitor);
+            continue;
+        };
+        backoff.reset();
+        board.sleep(REST, monitor);
+        let limit = if is_done { following.round_time() } else { RETRY_PAUSE };
+        board.wait(limit, monitor, |state| state.pools[index].wants_upkeep);
+    }
+}
+
+impl Upkeep<'_> {
+    /// Returns false if something is left to do.
+    fn round(&mut self, Refreshed { workspace, is_new }: Refreshed) -> Result<bool> {
+        let Following { config, source, settings, board, .. } = self.following;
+        let pool = config.pool(&settings.pools[self.index])?;
+        if is_new {
+            board.lock().pools[self.index].is_compared = false;
+        }
+        for pool in &config.pools {
+            workspace.sizes.forget(&pool.name);
+        }
+        availability::check_pool(workspace, pool)?;
+        let pools = &workspace.pools("following", self.monitor);
+        allocator::recover_followed_sets(workspace, pools, &source.name, &pool.name, self.monitor)?;
+        if !board.lock().pools[self.index].is_compared {
+            let has_adopted = scan::catch_up_with_pool(workspace, pools, &source.name, pool, self.monitor)?;
+            board.change(|state| {
+                state.pools[self.index].is_compared = true;
+                state.must_restart |= has_adopted;
+            });
+        }
+        if let Some(clash) = clashes::open_clash(workspace, &source.name)? {
+            self.set_tip(None, None);
+            return Err(clash);
+        }
+        let Some(wants_base) = self.ship_what_is_lacking(workspace, pool)? else { return Ok(false) };
+        let is_tidy = spare::drop_spare_sets(workspace, source, pool, self.monitor)?;
+        if wants_base {
+            self.take_base(workspace, pool)?;
+        }
+        Ok(is_tidy && !wants_base)
+    }
+
+    /// Tells the shipper where the pool is, and ships the logs that it leaves out. Returns whether the pool needs a
+    /// base, or None until the tail has begun.
+    fn ship_what_is_lacking(&self, workspace: &Workspace, pool: &Pool) -> Result<Option<bool>> {
+        let Following { source, board, .. } = self.following;
+        board.wait(RETRY_PAUSE, self.monitor, |state| state.head.is_some());
+        let tip_before = board.lock().pools[self.index].tip.clone();
+        let mut source_state = SourceState::take(workspace, source, &workspace.engine(source))?;
+        source_state.unpin();
+        let history = source_state.with_live_logs();
+        let foldings = followed_logs::foldings(workspace, source, &history)?;
+        let view = PoolView::new(&history, &foldings, &pool.name);
+        let reach = view.reach();
+        self.set_tip(tip_before, reach.and_then(|point| history.name_of(point)));
+
+        let files = Vec::from_iter(source_state.followed.iter().map(|log| &log.file));
+        let live = source_state.live.iter().filter(|log| view.lacks_live_log(&log.run()));
+        let batches = source_state.followed.iter().filter(|log| view.lacks_batch(&log.run()));
+        for log in live.chain(batches.filter(|log| !followed_logs::is_merged(&log.file, &files))) {
+            // What lies beyond the tip is the shipper's, which would otherwise send it too.
+            if reach.is_some_and(|reach| reach.stream == log.point.stream && reach.number < log.point.number) {
+                continue;
+            }
+            let pool = Pool { verify: true, ..pool.clone() };
+            match ship_logs(self.following, workspace, &pool, std::slice::from_ref(&log.file), self.monitor) {
+                // It has been merged meanwhile, and the next round ships that.
+                Err(_) if !log.file.path.exists() => {}
+                outcome => outcome?,
+            }
+        }
+        let has_begun = board.lock().head.is_some();
+        Ok(has_begun.then(|| view.needs_base() || view.has_long_chain()))
+    }
+
+    /// `reach` is how far the pool got in a history that was read while the tip was at `tip_before` or beyond.
+    fn set_tip(&self, tip_before: Option<NamedPoint>, reach: Option<NamedPoint>) {
+        let is_at_least = |point: &Option<NamedPoint>, other: &Option<NamedPoint>| match (point, other) {
+            (Some(point), Some(other)) => point.stream == other.stream && point.generation >= other.generation,
+            _ => false,
+        };
+        self.following.board.change(|state| {
+            let pool = &mut state.pools[self.index];
+            if !is_at_least(&reach, &tip_before) {
+                pool.tip = reach;
+                pool.safe_until = None;
+            } else if !is_at_least(&pool.tip, &reach) {
+                pool.tip = reach;
+            }
+            state.credit_pools();
+        });
+    }
+
+    fn take_base(&mut self, workspace: &Workspace, pool: &Pool) -> Result<()> {
+        let Following { source, run_command, monitor, board, .. } = self.following;
+        let name = &source.name;
+        if let Some((next_try, error)) = &self.failed_base
+            && Instant::now() < *next_try
+        {
+            return Err(error.clone());
+        }
+        // Whatever has the lock may be a backup to this very pool, or a restore.
+        if workspace.source_lock(name).is_locked() || board.lock().is_paused {
+            return Ok(());
+        }
+        monitor.news(&format!("taking a copy of `{name}` to pool `{}`, as a base for the followed logs", pool.name));
+        let pool_flag = format!("--pool={}", pool.name);
+        if let Err(error) = run_command(&["backup", "--type=copy", &pool_flag, name], self.monitor) {
+            let error = error.within("it needs a base");
+            self.failed_base = Some((Instant::now() + self.base_backoff.pause(), error.clone()));
+            return Err(error);
+        }
+        self.failed_base = None;
+        self.base_backoff.reset();
+        board.lock().pools[self.index].wants_upkeep = true;
+        Ok(())
+    }
+}
