@@ -115,6 +115,31 @@ pub fn set_numbers(sets: &[SetId]) -> Span {
     or_dash(Some(ranges.iter().map(Range::to_string).collect::<Vec<_>>().join(","))).into()
 }
 
+/// Groups the items that have the same key, each group where its first item was. An item with no key stays alone. The
+/// many small sets of following are shown this way, a stretch to a line.
+pub fn stretches<T, K: PartialEq>(
+    items: impl IntoIterator<Item = T>,
+    mut key_of: impl FnMut(&T) -> Option<K>,
+) -> Vec<Vec<T>> {
+    let mut groups: Vec<Vec<T>> = Vec::new();
+    let mut places: Vec<(K, usize)> = Vec::new();
+    for item in items {
+        let key = key_of(&item);
+        if let Some((_, place)) = places.iter().rfind(|(known, _)| Some(known) == key.as_ref()) {
+            groups[*place].push(item);
+            continue;
+        }
+        places.extend(key.map(|key| (key, groups.len())));
+        groups.push(vec![item]);
+    }
+    groups
+}
+
+/// Stands for the labels of a stretch of followed media.
+pub fn followed_media(count: usize) -> String {
+    format!("{count} followed sets")
+}
+
 /// The value, or a dash for none.
 pub fn or_dash(value: Option<impl ToString>) -> String {
     value.map(|value| value.to_string()).filter(|text| !text.is_empty()).unwrap_or_else(|| "-".to_owned())

@@ -1,16 +1,22 @@
 //! `lastset sets` and `lastset events`: tables from the catalog.
 
+use std::collections::BTreeMap;
+
 use super::{Context, Outcome};
 use crate::error::Result;
-use crate::model::{Event, SetSummary, parse_local_time, words};
+use crate::model::{Event, Range, SetState, SetSummary, parse_local_time, words};
 use crate::ops::list::{self, EventFilter};
-use crate::text::{Span, Text, Tone, Toned, or_dash};
+use crate::text::{Span, Text, Tone, Toned, followed_media, or_dash, stretches};
 
 /// List backup sets and the log generations each holds
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  lastset sets\n  lastset sets mail --json")]
 pub struct SetsArgs {
     source: Option<String>,
+
+    /// Give each followed set a line of its own
+    #[arg(long)]
+    each: bool,
 }
 
 /// Show the event log
@@ -42,13 +48,42 @@ pub fn sets(args: &SetsArgs, context: &Context) -> Result<Outcome> {
     }
     let mut text = Text::default();
     let headers = ["SET>", "SOURCE", "TYPE", "STATE", "STARTED", "BASES", "LOGS", "TRUNCATED", "STORED>", "MEDIA"];
-    text.table(0, &headers, sets.iter().map(set_row));
+    // For each source, its last set that was not followed. A stretch ends there.
+    let mut last_backups = BTreeMap::new();
+    let is_settled = |set: &&SetSummary| args.each || !set.followed || set.state != SetState::Running;
+    let lines = stretches(sets.iter().filter(is_settled), |set| {
+        if !set.followed {
+            last_backups.insert(&set.source, set.set);
+        }
+        let is_plain = set.followed && !set.on_hold && set.state != SetState::Damaged && !args.each;
+        is_plain.then(|| (&set.source, &set.followed_to, set.state, last_backups.get(&set.source).copied()))
+    });
+    text.table(0, &headers, lines.iter().map(|sets| stretch_row(sets)));
     Ok(Outcome::new(&sets, text))
+}
+
+fn stretch_row(sets: &[&SetSummary]) -> Vec<Span> {
+    let [first, .., last] = sets else { return sets.iter().flat_map(|set| set_row(set)).collect() };
+    let logs = Range::merge(sets.iter().filter_map(|set| set.generations));
+    let logs: Vec<String> = logs.iter().map(Range::to_string).collect();
+    vec![
+        format!("{}-{}", first.set, last.set).into(),
+        first.source.as_str().into(),
+        "followed".into(),
+        first.state.tone().on(first.state),
+        words::time(first.started).into(),
+        "-".into(),
+        or_dash(Some(words::few(&logs))).into(),
+        "-".into(),
+        words::size(sets.iter().map(|set| set.bytes_stored).sum()).into(),
+        format!("{} in {}", followed_media(sets.len()), or_dash(first.followed_to.as_ref())).into(),
+    ]
 }
 
 fn set_row(set: &SetSummary) -> Vec<Span> {
     let kind = match set.copy_of {
         Some(original) => format!("{} (from {original})", set.kind),
+        None if set.followed => "followed".to_owned(),
         None if set.replica => "live logs".to_owned(),
         None => set.kind.word().to_owned(),
     };

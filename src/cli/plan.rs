@@ -4,10 +4,10 @@ use std::path::PathBuf;
 
 use super::{Context, Exit, Outcome};
 use crate::error::Result;
-use crate::model::{FilePath, Target, words};
+use crate::model::{FilePath, Range, Target, words};
 use crate::ops::plan::{self, GapReport, Moment, PlanReport, Query, StepReport};
 use crate::planner::Status;
-use crate::text::{Span, Text, Tone, or_dash};
+use crate::text::{Span, Text, Tone, followed_media, or_dash};
 
 /// Show how far a restore can go, and which media it needs in which order
 #[derive(clap::Args)]
@@ -180,7 +180,13 @@ fn route(text: &mut Text, plan: &PlanReport, verb: &str) {
     }));
     let mut rows = Vec::new();
     let mut numbered = 0;
-    for step in &plan.steps {
+    for steps in plan.steps.chunk_by(|step, next| step.followed && next.followed) {
+        let [step] = steps else {
+            let first = numbered + 1;
+            numbered += steps.iter().map(|step| step.media.len()).sum::<usize>();
+            rows.push(stretch_row(steps, Range::new(first as u64, numbered as u64)));
+            continue;
+        };
         for (index, label) in step.media.iter().enumerate() {
             // A medium gets its number only in the first row that it appears in.
             let position = plan.media.iter().position(|other| other == label).map_or(0, |index| index + 1);
@@ -202,6 +208,21 @@ fn route(text: &mut Text, plan: &PlanReport, verb: &str) {
     text.table(2, &["#>", "MEDIUM", "SET>", "TYPE", "GIVES", "SIZE>", ""], rows);
 }
 
+/// The row of several followed sets, whose media have these `numbers` in the order of loading.
+fn stretch_row(steps: &[StepReport], numbers: Range) -> Vec<Span> {
+    let logs = Range::hull(steps.iter().filter_map(|step| step.generations));
+    let bytes = steps.iter().map(|step| step.bytes).sum();
+    vec![
+        numbers.to_string().into(),
+        Tone::Strong.on(followed_media(steps.len())),
+        "".into(),
+        "followed".into(),
+        words::generations(logs.as_slice()).into(),
+        if bytes == 0 { "staged".to_owned() } else { words::size(bytes) }.into(),
+        Tone::Good.on(if steps.iter().any(|step| step.last_backup_set) { "last backup set" } else { "" }),
+    ]
+}
+
 fn step_cells(step: &StepReport) -> Vec<Span> {
     let mut gives = Vec::new();
     if let Some(count) = step.files {
@@ -215,7 +236,7 @@ fn step_cells(step: &StepReport) -> Vec<Span> {
     }
     vec![
         step.set.to_string().into(),
-        or_dash(step.kind).into(),
+        if step.followed { "followed".to_owned() } else { or_dash(step.kind) }.into(),
         gives.join("; ").into(),
         if step.bytes == 0 { "staged".to_owned() } else { words::size(step.bytes) }.into(),
         Tone::Good.on(if step.last_backup_set { "last backup set" } else { "" }),

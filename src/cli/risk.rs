@@ -7,7 +7,7 @@ use crate::ops;
 use crate::ops::Workspace;
 use crate::ops::risk::{self, Exposure, Risk};
 use crate::planner::older::Concern;
-use crate::text::{Span, Text, Tone};
+use crate::text::{Span, Text, Tone, followed_media, stretches};
 
 /// Name each medium whose loss alone would cut the latest restore short
 #[derive(clap::Args)]
@@ -68,17 +68,21 @@ pub fn tolerance(exposure: &Exposure) -> Span {
 
 pub fn table(text: &mut Text, risks: &[Risk]) {
     const SHOWN: usize = 20;
-    let row = |risk: &Risk| {
-        vec![
-            Tone::Strong.on(format!("{}{}", risk.medium, if risk.damaged { " (damaged)" } else { "" })),
-            Tone::Bad.on(risk.cost()),
-            plan::moment(risk.reaches).unwrap_or("nothing".into()).into(),
-        ]
-    };
-    text.table(2, &["IF THIS DIES", "YOU LOSE", "AND CAN RESTORE"], risks.iter().take(SHOWN).map(row));
-    if let Some(more @ 1..) = risks.len().checked_sub(SHOWN) {
+    let lines = stretches(risks, |risk| (risk.followed && !risk.damaged).then_some(&risk.source));
+    text.table(2, &["IF THIS DIES", "YOU LOSE", "AND CAN RESTORE"], lines.iter().take(SHOWN).map(|risks| row(risks)));
+    if let Some(more @ 1..) = lines.len().checked_sub(SHOWN) {
         text.line(Tone::Faint.on(format!("  and {more} more, which --json lists")));
     }
+}
+
+/// The row of one risk, or of the worst in a stretch of followed sets.
+fn row(risks: &[&Risk]) -> Vec<Span> {
+    let Some(worst) = risks.iter().min_by_key(|risk| risk.loses.first) else { return Vec::new() };
+    let (name, cost) = match risks.len() {
+        1 => (format!("{}{}", worst.medium, if worst.damaged { " (damaged)" } else { "" }), worst.cost()),
+        count => (format!("any of {}", followed_media(count)), format!("up to {}", worst.cost())),
+    };
+    vec![Tone::Strong.on(name), Tone::Bad.on(cost), plan::moment(worst.reaches).unwrap_or("nothing".into()).into()]
 }
 
 fn describe(text: &mut Text, exposure: &Exposure, workspace: &Workspace) {

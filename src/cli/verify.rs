@@ -6,7 +6,7 @@ use super::{Context, Outcome};
 use crate::error::Result;
 use crate::model::{parse_duration, words};
 use crate::ops::verify::{self, Finding, Verified};
-use crate::text::{Span, Text, Tone, set_numbers};
+use crate::text::{Span, Text, Tone, followed_media, set_numbers, stretches};
 
 /// Read media back, and record any damage
 #[derive(clap::Args)]
@@ -43,7 +43,9 @@ pub fn run(args: &Args, context: &Context) -> Result<Outcome> {
     if report.media.is_empty() {
         text.line("There is nothing to verify.");
     } else {
-        text.table(0, &["LABEL", "RESULT", "SETS", "READ>"], report.media.iter().map(row));
+        let lines =
+            stretches(&report.media, |medium| (medium.followed && medium.result == Finding::Good).then_some(()));
+        text.table(0, &["LABEL", "RESULT", "SETS", "READ>"], lines.iter().map(|media| stretch_row(media)));
     }
     for medium in report.media.iter().filter(|medium| !medium.problems.is_empty()) {
         text.blank();
@@ -78,4 +80,10 @@ fn row(medium: &Verified) -> Vec<Span> {
         set_numbers(&medium.sets),
         words::size(medium.bytes).into(),
     ]
+}
+
+fn stretch_row(media: &[&Verified]) -> Vec<Span> {
+    let [first, _, ..] = media else { return media.iter().flat_map(|medium| row(medium)).collect() };
+    let bytes = media.iter().map(|medium| medium.bytes).sum();
+    vec![followed_media(media.len()).into(), Tone::Good.on(first.result), "-".into(), words::size(bytes).into()]
 }

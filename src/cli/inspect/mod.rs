@@ -130,5 +130,8 @@ fn restore_env(text: &mut Text, env: &Env) {
     for run in &env.logs {
         rows.push(row(run.set.to_string(), &run.media, words::generations(&[run.range])));
     }
+    for span in &env.spans {
+        rows.push(row(span.set.to_string(), &span.media, words::generations(&[span.points()])));
+    }
     text.table(2, &["SET>", "FROM", "HAS ARRIVED"], rows);
 }

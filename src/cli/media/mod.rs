@@ -16,7 +16,7 @@ use crate::ops::media::{cartridges, erase};
 use crate::ops::scan::{self, ScanReport};
 use crate::ops::{Workspace, init, list};
 use crate::sys::durable;
-use crate::text::{Span, Text, Tone, Toned, or_dash, set_numbers};
+use crate::text::{Span, Text, Tone, Toned, followed_media, or_dash, set_numbers, stretches};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -192,8 +192,26 @@ fn table(media: &[MediumReport]) -> Text {
         );
     }
     let mut text = Text::default();
-    text.table(0, &["LABEL", "POOL", "STATE", "CREATED", "SIZE>", "SETS", "WHERE"], media.iter().map(medium_row));
+    let lines = stretches(media, |medium| medium.stretch());
+    text.table(
+        0,
+        &["LABEL", "POOL", "STATE", "CREATED", "SIZE>", "SETS", "WHERE"],
+        lines.iter().map(|media| stretch_row(media)),
+    );
     text
+}
+
+fn stretch_row(media: &[&MediumReport]) -> Vec<Span> {
+    let [first, _, ..] = media else { return media.iter().flat_map(|medium| medium_row(medium)).collect() };
+    vec![
+        followed_media(media.len()).into(),
+        first.pool.as_str().into(),
+        first.state.tone().on(first.state),
+        words::time(first.created).into(),
+        words::size(media.iter().filter_map(|medium| medium.bytes).sum()).into(),
+        "-".into(),
+        if first.note.is_some() { "out of reach" } else { "`--json` lists each" }.into(),
+    ]
 }
 
 fn medium_row(medium: &MediumReport) -> Vec<Span> {
@@ -250,10 +268,15 @@ fn set_up_bare_machine(paths: &[PathBuf], context: &Context) -> Result<()> {
 fn describe_scan(report: &ScanReport) -> Text {
     let mut text = Text::default();
     if !report.media.is_empty() {
-        let rows = report
-            .media
-            .iter()
-            .map(|medium| vec![medium.label.as_str().into(), medium.pool.as_str().into(), set_numbers(&medium.sets)]);
+        let mut rows = Vec::new();
+        for media in stretches(&report.media, |medium| medium.followed.then_some(&medium.pool)) {
+            let first = media[0];
+            let pool = first.pool.as_str().into();
+            rows.push(match media.len() {
+                1 => vec![first.label.as_str().into(), pool, set_numbers(&first.sets)],
+                count => vec![followed_media(count).into(), pool, "-".into()],
+            });
+        }
         text.table(0, &["LABEL", "POOL", "SETS"], rows);
         text.blank();
     }

@@ -9,7 +9,7 @@ use ratatui::layout::{Constraint, Layout, Position, Rect};
 use super::{Context, Screen, arguments, flagged};
 use crate::model::{SetSummary, words};
 use crate::ops::list::MediumReport;
-use crate::text::{Span, Text, Tone, Toned, or_dash, set_numbers};
+use crate::text::{Span, Text, Tone, Toned, or_dash, set_numbers, stretches};
 use crate::tui::dialog::{Dialog, Reading};
 use crate::tui::form::{Field, Form};
 use crate::tui::list::List;
@@ -26,23 +26,23 @@ pub struct Media {
 }
 
 impl Media {
-    /// The newest are listed first.
+    /// Of a stretch of followed sets, this is the newest.
     fn selected<'a>(&self, facts: &'a Facts) -> Option<&'a MediumReport> {
-        facts.media.iter().rev().nth(self.list.selected()?)
+        lines(facts).get(self.list.selected()?)?.first().copied()
     }
 
     fn fill(&mut self, facts: &Facts) {
-        let row = |medium: &MediumReport| {
-            let place = self
-                .slots
-                .as_ref()
-                .and_then(|slots| slots.get(&medium.label).cloned())
-                .or(medium.bytes.map(words::size));
+        let row = |media: Vec<&MediumReport>| {
+            let medium = media[0];
+            let more = if media.len() > 1 { format!(" and {} more", media.len() - 1) } else { String::new() };
+            let bytes = medium.bytes.map(|_| media.iter().filter_map(|medium| medium.bytes).sum());
+            let place =
+                self.slots.as_ref().and_then(|slots| slots.get(&medium.label).cloned()).or(bytes.map(words::size));
             let state = format!("{}{}", medium.state, if medium.full && medium.path.is_none() { ", full" } else { "" });
             let verified =
                 medium.verified.map_or(Tone::Faint.on("never"), |time| paint::relative(time, facts.status.time).into());
             vec![
-                medium.label.as_str().into(),
+                format!("{}{more}", medium.label).into(),
                 medium.pool.as_str().into(),
                 medium.state.tone().on(state),
                 or_dash(place).into(),
@@ -50,7 +50,7 @@ impl Media {
                 set_numbers(&medium.sets),
             ]
         };
-        self.list.fill(facts.media.iter().rev().map(row));
+        self.list.fill(lines(facts).into_iter().map(row));
     }
 
     fn ask_contents(&self, context: &mut Context) {
@@ -58,6 +58,11 @@ impl Media {
             context.asks.push(Ask::Contents(medium.label.clone()));
         }
     }
+}
+
+/// The media of each line, the newest first.
+fn lines(facts: &Facts) -> Vec<Vec<&MediumReport>> {
+    stretches(facts.media.iter().rev(), |medium| medium.stretch())
 }
 
 fn mark_dialog(label: &str) -> Dialog {

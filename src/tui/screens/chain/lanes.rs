@@ -141,7 +141,8 @@ impl Picture<'_> {
     pub fn lanes(&self, rows: usize, selected: Option<MediumId>) -> Vec<Lane> {
         let mut all_cells = self.cells();
         let live = all_cells.remove(&None).map(|cells| Lane::without_medium("live logs".to_owned(), cells));
-        let rows = rows.saturating_sub(usize::from(live.is_some()));
+        let followed = self.take_followed_lanes(&mut all_cells);
+        let rows = rows.saturating_sub(usize::from(live.is_some()) + followed.len());
         let with_own_lane = self.media_with_own_lane(&all_cells, rows, selected);
         let mut lanes = Vec::new();
         // For each pool, how many media share its lane, and their cells.
@@ -162,7 +163,20 @@ impl Picture<'_> {
         let shared = pools
             .into_iter()
             .map(|(pool, (count, cells))| Lane::without_medium(format!("{count} more in {pool}"), cells));
-        shared.chain(lanes).chain(live).collect()
+        shared.chain(lanes).chain(followed).chain(live).collect()
+    }
+
+    /// Takes the sound followed sets out of `cells`, and makes one lane of those in each pool.
+    fn take_followed_lanes(&self, cells: &mut Cells) -> Vec<Lane> {
+        let mut pools: BTreeMap<&str, Vec<Mark>> = BTreeMap::new();
+        for medium in self.history.media.values().filter(|medium| medium.is_followed && self.remark(medium).is_none()) {
+            let Some(own) = cells.remove(&Some(medium.id)) else { continue };
+            let shared = pools.entry(&medium.label.pool).or_insert_with(|| self.empty_cells());
+            for (cell, mark) in shared.iter_mut().zip(own) {
+                *cell = mark.max(*cell);
+            }
+        }
+        pools.into_iter().map(|(pool, cells)| Lane::without_medium(format!("followed to {pool}"), cells)).collect()
     }
 
     /// Draws the plan as one bar, with what is missing between its end and the target.
