@@ -7,7 +7,7 @@ use super::setup::jobs;
 use super::{Context, Outcome, plan, risk};
 use crate::error::Result;
 use crate::model::{Timestamp, now, words};
-use crate::ops::status::{self, SourceStatus, Status};
+use crate::ops::status::{self, FollowerState, Following, SourceStatus, Status};
 use crate::text::{Span, Text, Tone, Toned, or_dash};
 
 /// Show whether the backups are happening, and whether they would do
@@ -99,8 +99,12 @@ fn describe_source(text: &mut Text, source: &SourceStatus, now: Timestamp) {
     let at_stake = source
         .seconds_at_stake
         .map_or("everything".to_owned(), |seconds| format!("the last {}", words::seconds(seconds)));
-    let generations = words::count(source.live_logs, "generation", "generations");
-    let facts: [(&str, Span); 6] = [
+    // A followed log has many generations.
+    let generations = match source.following {
+        Some(_) => words::count(source.live_logs, "file", "files"),
+        None => words::count(source.live_logs, "generation", "generations"),
+    };
+    let mut facts: Vec<(&str, Span)> = vec![
         ("Last backup", last.unwrap_or("never".into()).into()),
         ("Restores to", or_dash(plan::moment(source.exposure.reaches)).into()),
         ("At stake", format!("{at_stake}, if this machine were lost now").into()),
@@ -108,6 +112,9 @@ fn describe_source(text: &mut Text, source: &SourceStatus, now: Timestamp) {
         ("Live logs", format!("{} in {generations}", words::size(source.live_log_bytes)).into()),
         ("Last drill", drill.unwrap_or("never".into()).into()),
     ];
+    if let Some(following) = &source.following {
+        facts.insert(3, ("Following", describe_following(following)));
+    }
     text.blank();
     text.spans([
         source.health.tone().on(source.health.word().to_uppercase()),
@@ -122,4 +129,26 @@ fn describe_source(text: &mut Text, source: &SourceStatus, now: Timestamp) {
     });
     text.blank();
     text.table(2, &["DATABASE", "PREVIOUS FULL", "PREVIOUS INCREMENTAL"], rows);
+}
+
+fn describe_following(following: &Following) -> Span {
+    let (tone, state) = match following.state {
+        FollowerState::Following => (Tone::Good, "running"),
+        FollowerState::CatchingUp => (Tone::Warning, "catching up"),
+        FollowerState::Paused => (Tone::Warning, "paused for a restore"),
+        FollowerState::Failing => (Tone::Bad, "failing"),
+        FollowerState::NotAnswering => (Tone::Bad, "not answering"),
+        FollowerState::Stopped => (Tone::Bad, "not running"),
+    };
+    let mut parts = vec![state.to_owned()];
+    for lag in &following.pools {
+        parts.push(match lag.seconds_behind {
+            Some(seconds) => format!("pool {} is {} behind", lag.pool, words::seconds(seconds)),
+            None => format!("pool {} restores nothing", lag.pool),
+        });
+    }
+    if following.pools.is_empty() {
+        parts.push("into the live logs only".to_owned());
+    }
+    tone.on(parts.join("; "))
 }

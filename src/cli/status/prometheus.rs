@@ -1,9 +1,9 @@
 //! `lastset status --prometheus`: metrics in Prometheus's text format.
 //!
-//! The names of sources and jobs have no characters that a label would have to escape.
+//! The names of sources, pools and jobs have no characters that a label would have to escape.
 
 use crate::model::Timestamp;
-use crate::ops::status::{JobState, JobStatus, SourceStatus, Status};
+use crate::ops::status::{FollowerState, JobState, JobStatus, SourceStatus, Status};
 use crate::text::Text;
 
 struct Gauge<T> {
@@ -26,7 +26,7 @@ const OVERALL_GAUGES: [Gauge<Status>; 2] = [
     },
 ];
 
-const SOURCE_GAUGES: [Gauge<SourceStatus>; 10] = [
+const SOURCE_GAUGES: [Gauge<SourceStatus>; 12] = [
     Gauge {
         name: "source_health",
         help: "0 ok, 1 warning, 2 critical.",
@@ -77,7 +77,24 @@ const SOURCE_GAUGES: [Gauge<SourceStatus>; 10] = [
         help: "Whether it passed.",
         value: |source| source.last_drill.as_ref().map(|drill| drill.passed.into()),
     },
+    Gauge {
+        name: "following",
+        help: "Whether the follower of a source with `continuous` is closing generations.",
+        value: |source| Some((source.following.as_ref()?.state == FollowerState::Following).into()),
+    },
+    Gauge {
+        name: "follow_lag_seconds",
+        help: "The commits of so long may be in no generation yet.",
+        value: |source| source.following.as_ref()?.seconds_behind,
+    },
 ];
+
+/// A pool that a source is followed to.
+struct FollowedPool<'a> {
+    source: &'a str,
+    pool: &'a str,
+    seconds_behind: Option<f64>,
+}
 
 const JOB_GAUGES: [Gauge<JobStatus>; 4] = [
     Gauge {
@@ -111,8 +128,24 @@ pub fn metrics(status: &Status) -> Text {
     let mut text = Text::default();
     add_gauges(&mut text, &OVERALL_GAUGES, std::slice::from_ref(status), |_| String::new());
     add_gauges(&mut text, &SOURCE_GAUGES, &status.sources, |source| format!("{{source=\"{}\"}}", source.source));
+    add_pool_lags(&mut text, status);
     add_gauges(&mut text, &JOB_GAUGES, &status.jobs, job_labels);
     text
+}
+
+fn add_pool_lags(text: &mut Text, status: &Status) {
+    let mut pools = Vec::new();
+    for source in &status.sources {
+        for lag in source.following.iter().flat_map(|following| &following.pools) {
+            pools.push(FollowedPool { source: &source.source, pool: &lag.pool, seconds_behind: lag.seconds_behind });
+        }
+    }
+    let gauge = Gauge {
+        name: "pool_lag_seconds",
+        help: "The commits of so long are not in a pool of `continuous` yet.",
+        value: |pool: &FollowedPool| pool.seconds_behind,
+    };
+    add_gauges(text, &[gauge], &pools, |pool| format!("{{source=\"{}\",pool=\"{}\"}}", pool.source, pool.pool));
 }
 
 /// The job's name is in the label `name`, since Prometheus keeps the label `job` for itself.

@@ -4,6 +4,7 @@
 //! Problems of one level are reported in the order in which they are checked. Jobs are checked first, since the checks
 //! of a source leave out a failure that its job has reported.
 
+mod following;
 mod jobs;
 mod source;
 mod source_checks;
@@ -13,6 +14,7 @@ use std::collections::BTreeSet;
 
 use serde::Serialize;
 
+pub use following::{FollowerState, Following};
 pub use jobs::{JobState, JobStatus};
 pub use source::SourceStatus;
 

@@ -3,6 +3,7 @@
 use serde::Serialize;
 
 use super::Health;
+use super::following::{self, Following};
 use crate::config::Source;
 use crate::engine::Engine;
 use crate::error::Result;
@@ -41,6 +42,8 @@ pub struct SourceStatus {
     pub live_logs: usize,
     pub live_log_bytes: u64,
     pub exposure: Exposure,
+    /// None unless the source has `continuous`.
+    pub following: Option<Following>,
 }
 
 impl Success {
@@ -63,6 +66,7 @@ impl SourceStatus {
             live_logs: 0,
             live_log_bytes: 0,
             exposure: Exposure::default(),
+            following: None,
         }
     }
 }
@@ -78,10 +82,18 @@ pub fn read(
     let name = source.name.as_str();
     let catalog = &workspace.catalog;
     let exposure = risk::assess(workspace, source, false, monitor)?;
-    let live_logs = engine.live_logs()?.logs;
+    let mut live_logs = engine.live_logs()?.logs;
+    live_logs.extend(engine.followed_logs()?.logs);
     let last_backup = catalog.last_backup(name, None, None)?;
     let last_incremental = catalog.last_backup(name, Some(BackupType::Incremental), None)?.as_ref().map(Success::of);
     let safe_until = safe_until(&exposure, last_backup.as_ref());
+    let following = match &source.continuous {
+        Some(settings) => Some(following::read(workspace, source, settings, now)?),
+        None => None,
+    };
+    let by_backups = safe_until.map(|time| (now - time).as_seconds_f64().max(0.0));
+    let by_following = following.iter().flat_map(|following| &following.pools).filter_map(|pool| pool.seconds_behind);
+    let seconds_at_stake = by_following.chain(by_backups).min_by(f64::total_cmp);
     let mut drills = catalog.drills(name)?;
     drills.retain(|drill| drill.passed || !drill::is_of_a_former_pool(workspace, drill));
     let mut databases = Vec::new();
@@ -98,12 +110,13 @@ pub fn read(
         engine: source.kind(),
         health: Health::Ok,
         last_success: last_backup.as_ref().map(Success::of),
-        seconds_at_stake: safe_until.map(|time| (now - time).as_seconds_f64().max(0.0)),
+        seconds_at_stake,
         databases,
         last_drill: drills.first().cloned(),
         live_logs: live_logs.len(),
         live_log_bytes: live_logs.iter().map(|log| log.size).sum(),
         exposure,
+        following,
     };
     Ok((source_status, drills))
 }

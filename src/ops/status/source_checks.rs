@@ -4,7 +4,7 @@ use chrono::TimeDelta;
 use tracing::debug_span;
 
 use super::source::{self, SourceStatus, Success};
-use super::{Health, JobState, JobStatus, Status};
+use super::{FollowerState, Following, Health, JobState, JobStatus, Status};
 use crate::config::Source;
 use crate::engine::Engine;
 use crate::error::Result;
@@ -26,6 +26,7 @@ const DEFAULT_MAX_AGE: TimeDelta = TimeDelta::days(8);
 pub fn add(status: &mut Status, workspace: &Workspace, source: &Source, monitor: &dyn Monitor) -> Result<()> {
     let _span = debug_span!("status", source = %source.name).entered();
     let engine = workspace.engine(source);
+    let _pin = workspace.follow_locks(&source.name).pin();
     let (facts, drills) = source::read(workspace, source, &engine, status.time, monitor)?;
     let backup_command = workspace.backup_command(&source.name);
     let mut checks = Checks { status, workspace, source, name: &source.name, facts: &facts, backup_command };
@@ -33,6 +34,7 @@ pub fn add(status: &mut Status, workspace: &Workspace, source: &Source, monitor:
     checks.check_latest_restore();
     checks.check_last_runs()?;
     checks.check_unfinished_restore();
+    checks.check_following();
     checks.check_snapshot()?;
     checks.check_pools_and_holds()?;
     checks.check_missing_data()?;
@@ -142,6 +144,61 @@ impl Checks<'_> {
         } else {
             let message = format!("{}; backups are refused until it has", restore.describe(name));
             self.critical(message, restore.advice(name));
+        }
+    }
+
+    fn check_following(&mut self) {
+        let name = self.name;
+        let Some(following) = &self.facts.following else { return };
+        let events = format!("lastset events {name} --problems");
+        let lag = following.seconds_behind.filter(|seconds| *seconds > following.tolerated_seconds);
+        match (following.state, &following.problem) {
+            (FollowerState::Stopped, _) => {
+                let hint = format!("Start `lastset daemon`, or: lastset follow {name}");
+                return self.critical(format!("`{name}` has `continuous`, and nothing is following it"), hint);
+            }
+            (FollowerState::NotAnswering, _) => {
+                let hint = "Restart `lastset follow` or the daemon.".to_owned();
+                return self.critical(format!("the follower of `{name}` does not answer"), hint);
+            }
+            // The restore is reported by itself.
+            (FollowerState::Paused, _) => return,
+            (FollowerState::Failing, Some(problem)) => {
+                let message = format!("`{name}` cannot be followed: {}", problem.message);
+                return self.critical(message, problem.hint.clone().unwrap_or(events));
+            }
+            (_, Some(problem)) => {
+                let message = format!("the followed logs of `{name}` are piling up: {}", problem.message);
+                self.warning(message, problem.hint.clone().unwrap_or(events));
+            }
+            (_, None) => {}
+        }
+        if let Some(seconds) = lag {
+            let hint = "It is scanning the pages, which it has to after a start, and always outside WAL mode.";
+            self.warning(format!("the follower of `{name}` is {} behind", words::seconds(seconds)), hint.to_owned());
+        }
+        self.check_followed_pools(following, lag.is_some());
+    }
+
+    fn check_followed_pools(&mut self, following: &Following, is_follower_behind: bool) {
+        let name = self.name;
+        for lag in &following.pools {
+            let is_late =
+                lag.seconds_behind.is_none_or(|seconds| seconds > following.tolerated_seconds && !is_follower_behind);
+            if !is_late && lag.problem.is_none() {
+                continue;
+            }
+            let pool = &lag.pool;
+            let mut message = match lag.seconds_behind {
+                Some(seconds) => format!("pool `{pool}` is {} behind `{name}`", words::seconds(seconds)),
+                None => format!("pool `{pool}` cannot restore `{name}` just now"),
+            };
+            let mut hint = "The logs wait on disk, and the follower catches up by itself.".to_owned();
+            if let Some(problem) = &lag.problem {
+                message += &format!(": {}", problem.message);
+                hint = problem.hint.clone().unwrap_or(hint);
+            }
+            self.warning(message, hint);
         }
     }
 
