@@ -6,6 +6,7 @@ mod commands;
 mod contract;
 mod engines;
 mod failures;
+mod following;
 mod pools;
 mod random;
 mod support;
