@@ -13,6 +13,19 @@ CREATE TABLE spans (
     FOREIGN KEY (set_id, position) REFERENCES items ON DELETE CASCADE
 ) STRICT, WITHOUT ROWID;
 
+-- The items that are a stretch of a WAL segment that was still open. Such a segment is no generation yet.
+CREATE TABLE pieces (
+    set_id      INTEGER NOT NULL,
+    position    INTEGER NOT NULL,
+    stream_id   INTEGER NOT NULL REFERENCES streams,
+    number      INTEGER NOT NULL,
+    end_offset  INTEGER NOT NULL,
+    -- The segment as far as the end of the piece, in JSON.
+    description TEXT NOT NULL,
+    PRIMARY KEY (set_id, position),
+    FOREIGN KEY (set_id, position) REFERENCES items ON DELETE CASCADE
+) STRICT;
+
 -- The folded logs that are known to have existed, wherever they are now.
 CREATE TABLE folds (
     stream_id INTEGER NOT NULL REFERENCES streams,

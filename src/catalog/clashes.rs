@@ -146,6 +146,7 @@ fn generations_of(manifest: &Manifest) -> Vec<Generation> {
     let mut generations = Vec::new();
     for item in &manifest.items {
         match &item.content {
+            Content::Log(log) if log.piece.is_some() => {}
             Content::Log(log) => {
                 generations.extend(log.earlier());
                 generations.push(log.clone());

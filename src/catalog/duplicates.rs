@@ -89,6 +89,8 @@ fn add_sound_copy(history: &mut History, item: &StoredItem, media: Vec<MediumId>
         Stored::Log(point) => {
             history.runs.push(HeldRun::of_log(point.stream, point.number.max(1), item.span.as_ref(), holder));
         }
+        // A piece has no duplicates.
+        Stored::Piece(..) => {}
         Stored::Base(base) => {
             let is_same_base = |held: &&HeldBase| held.holder.set == holder.set && held.database == base.database;
             if let Some(damaged) = history.bases.iter().find(is_same_base) {

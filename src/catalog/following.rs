@@ -84,6 +84,15 @@ impl Catalog {
         self.read(|connection| first_row(connection, sql, (source, pool), read))
     }
 
+    /// For each segment that is known only from pieces: its description as far as any of them goes.
+    pub fn open_segments(&self, source: &str) -> Result<Vec<Generation>> {
+        let sql = "SELECT description, max(end_offset) FROM pieces CROSS JOIN sets ON sets.id = set_id
+                   WHERE source_id = (SELECT id FROM sources WHERE name = ?) AND +state IN ('complete', 'salvaged')
+                   AND NOT EXISTS (SELECT 1 FROM generations g WHERE (g.stream_id, g.number) = (pieces.stream_id, pieces.number))
+                   GROUP BY stream_id, number ORDER BY stream_id, number";
+        self.read(|connection| rows(connection, sql, [source], |row| row.json("description")))
+    }
+
     /// The followed sets of a source that have expired and are still on their media.
     pub fn expired_followed_sets(&self, source: &str) -> Result<Vec<SetId>> {
         let sql = "SELECT sets.id FROM sources CROSS JOIN sets ON source_id = sources.id

@@ -158,7 +158,13 @@ fn read_generation(row: &Row, number: u64, members: &[Member]) -> SqlResult<Gene
         extent: row.range("start_lsn", "end_lsn")?.map(extent),
         unread: row.get::<_, String>("unread")?.split_terminator('/').map(str::to_owned).collect(),
         span: None,
+        piece: None,
     })
+}
+
+pub(super) fn find_stream(connection: &Connection, source: i64, name: &StreamName) -> SqlResult<Option<StreamId>> {
+    let sql = "SELECT id FROM streams WHERE source_id = ? AND signature = ? AND branch = ?";
+    first_row(connection, sql, (source, &name.signature, name.branch), |row| row.get(0))
 }
 
 pub(super) fn has_current_stream(connection: &Connection, source: &str) -> SqlResult<bool> {

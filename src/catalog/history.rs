@@ -9,8 +9,8 @@ use super::columns::Columns;
 use super::{Catalog, SqlResult, duplicates, execute, first_row, media, rows, sets, successions};
 use crate::error::Result;
 use crate::model::{
-    EngineKind, HeldBase, HeldRun, History, Holder, Manifest, Medium, MediumId, Membership, Point, Range, SetId,
-    Stream, StreamName,
+    EngineKind, Generation, HeldBase, HeldPiece, HeldRun, History, Holder, Manifest, Medium, MediumId, Membership,
+    Piece, Point, Range, SetId, Stream, StreamName,
 };
 
 /// How many sets an excerpt of a history has on each side of its point.
@@ -149,10 +149,12 @@ fn load(connection: &Connection, name: &str, selection: Selection) -> SqlResult<
     let loader = Loader::new(connection, kind, &chosen)?;
     let bases = loader.bases()?;
     let runs = loader.runs()?;
+    let pieces = loader.pieces()?;
     let last_incremental = last_incremental(connection, source)?;
     let media = loader.media()?;
     let streams = streams(connection, source, kind)?;
-    let mut history = History { streams, media, bases, runs, last_incremental, is_excerpt, enters_breaks: false };
+    let mut history =
+        History { streams, media, bases, runs, pieces, last_incremental, is_excerpt, enters_breaks: false };
     duplicates::add_combined(connection, source, &mut history, |set, first, last| loader.media_of(set, first, last))?;
     Ok(history)
 }
@@ -250,6 +252,23 @@ impl<'a> Loader<'a> {
                 is_cumulative,
                 // Live logs lead across several generations only when they have been folded.
                 is_folded: is_cumulative && self.kind.capabilities().has_live_logs,
+                holder: self.holder(row)?,
+            })
+        })
+    }
+
+    fn pieces(&self) -> SqlResult<Vec<HeldPiece>> {
+        let chosen = self.chosen;
+        let sql = format!(
+            "SELECT {HOLDER}, stream_id, number, description
+             FROM pieces CROSS JOIN items USING (set_id, position) CROSS JOIN sets ON id = set_id WHERE {chosen}"
+        );
+        rows(self.connection, &sql, [], |row| {
+            let description: Generation = row.json("description")?;
+            Ok(HeldPiece {
+                point: Point { stream: row.get("stream_id")?, number: row.get("number")? },
+                piece: description.piece.unwrap_or(Piece::whole(0)),
+                description,
                 holder: self.holder(row)?,
             })
         })

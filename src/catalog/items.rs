@@ -6,7 +6,8 @@ use super::columns::{Columns, Time};
 use super::{Catalog, SqlResult, execute, generations, rows};
 use crate::error::Result;
 use crate::model::{
-    Base, Content, FileExtent, Item, Parent, Place, Point, Range, SetId, Span, StreamId, StreamName, Timestamp,
+    Base, Content, FileExtent, Generation, Item, Parent, Place, Point, Range, SetId, Span, StreamId, StreamName,
+    Timestamp,
 };
 
 #[derive(Clone, Debug)]
@@ -26,6 +27,8 @@ pub struct StoredItem {
 pub enum Stored {
     Base(Base),
     Log(Point),
+    /// A piece of the open segment at this point, with its description.
+    Piece(Point, Box<Generation>),
 }
 
 impl Catalog {
@@ -100,8 +103,10 @@ pub(super) fn damaged_ranges(connection: &Connection, item: &StoredItem) -> SqlR
 
 /// The items of a set, or only the item at `position` if that is given.
 pub(super) fn of_set(connection: &Connection, set: SetId, position: Option<u32>) -> SqlResult<Vec<StoredItem>> {
-    let sql = "SELECT items.*, database, signature, branch, start, ready, digest, detail, logs.stream_id, number,
-               after_number, after_digest, is_folded FROM items LEFT JOIN spans USING (set_id, position)
+    let sql = "SELECT items.*, database, signature, branch, start, ready, digest, detail, logs.stream_id, logs.number,
+               after_number, after_digest, is_folded,
+               pieces.stream_id AS piece_stream, pieces.number AS piece_number, description
+               FROM items LEFT JOIN spans USING (set_id, position) LEFT JOIN pieces USING (set_id, position)
                LEFT JOIN bases USING (set_id, position) LEFT JOIN streams ON id = bases.stream_id
                LEFT JOIN logs USING (set_id, position)
                WHERE set_id = ?1 AND position BETWEEN coalesce(?2, 0) AND coalesce(?2, 1 << 32) ORDER BY position";
@@ -115,7 +120,12 @@ pub(super) fn of_set(connection: &Connection, set: SetId, position: Option<u32>)
                 digest: row.get("digest")?,
                 detail: row.parsed("detail")?,
             }),
-            None => Stored::Log(Point { stream: row.get("stream_id")?, number: row.get("number")? }),
+            None => match row.get("piece_stream")? {
+                Some(stream) => {
+                    Stored::Piece(Point { stream, number: row.get("piece_number")? }, row.json("description")?)
+                }
+                None => Stored::Log(Point { stream: row.get("stream_id")?, number: row.get("number")? }),
+            },
         };
         let span = match row.get("after_number")? {
             Some(number) => Some(Span {
@@ -155,6 +165,17 @@ pub(super) fn add(
         execute(connection, "INSERT OR IGNORE INTO stretches VALUES (?, ?, ?, ?, ?, ?, ?)", values)?;
     }
     match &item.content {
+        Content::Log(generation @ Generation { piece: Some(piece), number, .. }) => {
+            // The segment before it has existed, and is all that the streams learn of it.
+            let Generation { stream, closed, members, .. } = generation;
+            let before = Range::single(number.saturating_sub(1));
+            let stream = match generations::find_stream(connection, source, stream)? {
+                Some(id) => id,
+                None => generations::add_point(connection, source, stream, before, *closed, true, members)?,
+            };
+            let values = (set, position, stream, number, piece.to, serde_json::json!(generation).to_string());
+            execute(connection, "INSERT INTO pieces VALUES (?, ?, ?, ?, ?, ?)", values)?;
+        }
         Content::Log(generation) => {
             generations::remove_superseded(connection, source, generation)?;
             let stream = generations::add(connection, source, generation)?;

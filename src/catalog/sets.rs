@@ -141,7 +141,8 @@ impl Catalog {
                            (bytes_read, bytes_stored) = (SELECT sum(size), sum(stored) FROM items WHERE set_id = ?1),
                            (point_stream, point_number) = (
                                SELECT stream_id, ready FROM bases WHERE set_id = ?1
-                               UNION ALL SELECT stream_id, number FROM logs WHERE set_id = ?1 ORDER BY 2 DESC)
+                               UNION ALL SELECT stream_id, number FROM logs WHERE set_id = ?1
+                               UNION ALL SELECT stream_id, number - 1 FROM pieces WHERE set_id = ?1 ORDER BY 2 DESC)
                        WHERE id = ?1";
             execute(connection, sql, [head.id])?;
             Ok(())
@@ -169,8 +170,8 @@ fn record_manifest(connection: &Connection, manifest: &Manifest) -> SqlResult<()
     let source = source_id(connection, &manifest.set.source, manifest.set.engine)?;
     let stream = generations::add(connection, source, &manifest.point)?;
     successions::add(connection, stream, &manifest.succeeds)?;
-    // Live logs may be of a stray branch, and a copy of them does not vouch for it.
-    let vouches_for_stream = manifest.set.replica != Some(Replica { of: None });
+    // Live logs may be of a stray branch, and a copy of them does not vouch for it. A follower ships none of those.
+    let vouches_for_stream = manifest.set.followed || manifest.set.replica != Some(Replica { of: None });
     execute(connection, "UPDATE streams SET trusted = trusted OR ? WHERE id = ?", (vouches_for_stream, stream))?;
     // The set may have been salvaged before, or adopted by another run a moment ago.
     execute(connection, "DELETE FROM items WHERE set_id = ?", [set])?;

@@ -37,7 +37,8 @@ const ESE_KEYS: &[&str] = &[
 ];
 const SQLITE_KEYS: &[&str] = &["databases", "circular_logging", "zero_deleted_pages", "busy_timeout", "continuous"];
 
-const POSTGRES_KEYS: &[&str] = &["url", "standby_url", "data_dir", "slot", "bin_dir", "tablespaces", "query_timeout"];
+const POSTGRES_KEYS: &[&str] =
+    &["url", "standby_url", "data_dir", "slot", "bin_dir", "tablespaces", "query_timeout", "continuous"];
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Source {

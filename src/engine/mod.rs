@@ -19,7 +19,7 @@ pub mod sqlite;
 use std::path::PathBuf;
 
 pub use database::{Backup, DatabaseEngine, LogHistory, Rolled, TruncationBan};
-pub use follow::{FollowedEngine, Follower, Progress};
+pub use follow::{CutPiece, Folded, FollowedEngine, Follower, Progress};
 pub use logs::{LiveLogs, LogFile};
 pub use recovery::{
     Checked, Delivered, DrillChecks, ExpectedRecovery, ExternalReplay, Handover, Recoverer, Recovery, RecoveryEnd,

@@ -64,6 +64,8 @@ pub struct Uncollected {
     pub logs: Vec<LogFile>,
     /// The open logs of data that earlier restores displaced. Only their descriptions have been read.
     pub tails: Vec<LogFile>,
+    /// What a follower has of logs that it has not seen closed, oldest first. Each has been read in full.
+    pub streamed: Vec<LogFile>,
     pub unreadable: Vec<(PathBuf, Error)>,
     /// Whether `logs` are on a branch that the source has left, as an old primary's are after a failover.
     pub is_superseded: bool,

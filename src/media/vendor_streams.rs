@@ -127,7 +127,7 @@ pub fn encode_note(note: &impl Serialize) -> Result<Vec<u8>> {
 }
 
 pub fn encode_object_note(note: &ObjectNote) -> Result<Vec<u8>> {
-    let has_span = note.generation.as_ref().is_some_and(|generation| generation.span.is_some());
+    let has_span = note.generation.as_ref().is_some_and(Generation::is_of_following);
     to_json(&Versioned { format: if has_span { Manifest::FORMAT_WITH_SPANS } else { Manifest::FORMAT }, note })
 }
 

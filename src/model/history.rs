@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::logs::point::{NamedPoint, Point, StreamId};
-use super::{Digest, Fork, Generation, Medium, MediumId, Range, SetId, Span, StreamName};
+use super::{Digest, Fork, Generation, HeldPiece, Medium, MediumId, Range, SetId, Span, StreamName};
 
 /// One signature and branch of a source's logs.
 #[derive(Clone, Debug)]
@@ -131,6 +131,8 @@ pub struct History {
     pub media: BTreeMap<MediumId, Medium>,
     pub bases: Vec<HeldBase>,
     pub runs: Vec<HeldRun>,
+    /// The pieces of open segments. No plan of generations takes them into account.
+    pub pieces: Vec<HeldPiece>,
     /// The newest incremental, and its point.
     pub last_incremental: Option<(SetId, Point)>,
     /// Whether it has only the sets near one point.
@@ -141,11 +143,14 @@ pub struct History {
 
 impl History {
     pub fn holders(&self) -> impl Iterator<Item = &Holder> {
-        self.bases.iter().map(|base| &base.holder).chain(self.runs.iter().map(|run| &run.holder))
+        let logs = self.runs.iter().map(|run| &run.holder).chain(self.pieces.iter().map(|piece| &piece.holder));
+        self.bases.iter().map(|base| &base.holder).chain(logs)
     }
 
     pub fn holders_mut(&mut self) -> impl Iterator<Item = &mut Holder> {
-        self.bases.iter_mut().map(|base| &mut base.holder).chain(self.runs.iter_mut().map(|run| &mut run.holder))
+        let runs = self.runs.iter_mut().map(|run| &mut run.holder);
+        let pieces = self.pieces.iter_mut().map(|piece| &mut piece.holder);
+        self.bases.iter_mut().map(|base| &mut base.holder).chain(runs).chain(pieces)
     }
 
     pub fn media_where(&self, is_chosen: impl Fn(&Medium) -> bool) -> BTreeSet<MediumId> {
@@ -172,7 +177,13 @@ impl History {
         let mut rest = self.clone();
         rest.bases.retain(|base| stays(&base.holder));
         rest.runs.retain(|run| stays(&run.holder));
+        rest.pieces.retain(|piece| stays(&piece.holder));
         rest
+    }
+
+    /// The pieces that lead furthest into an open segment, of those whose holders are usable.
+    pub fn piece_chain(&self, segment: Point, is_usable: impl Fn(&Holder) -> bool) -> Vec<&HeldPiece> {
+        HeldPiece::longest_chain(self.pieces.iter().filter(|held| held.point == segment && is_usable(&held.holder)))
     }
 
     pub fn stream(&self, id: StreamId) -> Option<&Stream> {

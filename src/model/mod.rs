@@ -24,6 +24,7 @@ pub use file_path::{FilePath, RawText};
 pub use history::{HeldBase, HeldRun, History, Holder, Membership, Stream};
 pub use logs::generation::{Coverage, Extent, Fork, Generation, Member, Parent, Range, StreamName};
 pub use logs::lsn::Lsn;
+pub use logs::piece::{HeldPiece, Piece};
 pub use logs::point::{NamedPoint, Point, SetId, StreamId};
 pub use logs::span::{Span, Waypoint};
 pub use logs::target::Target;

@@ -186,7 +186,7 @@ impl Manifest {
 
     /// The oldest format that can describe these items.
     pub fn format_for(items: &[Item]) -> u32 {
-        let has_span = |item: &Item| matches!(&item.content, Content::Log(log) if log.span.is_some());
+        let has_span = |item: &Item| matches!(&item.content, Content::Log(log) if log.is_of_following());
         if items.iter().any(has_span) { Self::FORMAT_WITH_SPANS } else { Self::FORMAT }
     }
 }

@@ -6,16 +6,22 @@
 //! 1. Its generations have been merged into larger followed sets, which have been read back.
 //! 2. Its generations have aged, and the pool has the folded logs for them.
 //! 3. Backups have its changes on `log_copies` media, and the pool has one of those or has a later base.
+//!
+//! A piece of an open WAL segment is spare once the pool has the closed segment, or a larger piece.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::truncation::copies;
-use super::{Request, plan_reach};
-use crate::model::{HeldBase, HeldRun, History, Holder, Medium, Point, Range, SetId, StreamId};
+use super::{Request, lineage, plan_reach};
+use crate::model::{HeldBase, HeldPiece, HeldRun, History, Holder, Medium, Point, Range, SetId, StreamId};
 
-/// After this many aged sets since its last base, a pool gets a new base, so that a restore does not replay for ever.
-const MOST_SETS_PER_BASE: usize = 500;
+/// So many small sets in a row are worth merging.
+pub const SETS_PER_MERGE: usize = 60;
+/// A set with a log that is stored larger than this is not worth sending again.
+const SMALL_SET: u64 = 1 << 20;
+/// After this many aged folds since its last base, a pool gets a new base, so that a restore does not replay for ever.
+const MOST_FOLDS_PER_BASE: usize = 500;
 
 /// What has been folded in one stream.
 #[derive(Clone, Debug, Default)]
@@ -38,6 +44,8 @@ pub struct PoolView<'a> {
     history: &'a History,
     foldings: &'a Foldings,
     pool: &'a str,
+    /// For each stream, the point from which on the pool needs every log. Missing if it has no base for the stream.
+    floors: BTreeMap<StreamId, u64>,
 }
 
 fn length(run: &HeldRun) -> u64 {
@@ -46,7 +54,12 @@ fn length(run: &HeldRun) -> u64 {
 
 impl<'a> PoolView<'a> {
     pub fn new(history: &'a History, foldings: &'a Foldings, pool: &'a str) -> Self {
-        Self { history, foldings, pool }
+        let mut view = Self { history, foldings, pool, floors: BTreeMap::new() };
+        for stream in history.streams.iter().filter(|stream| stream.is_trusted) {
+            let floor = view.find_floor(stream.id);
+            view.floors.extend(floor.map(|floor| (stream.id, floor)));
+        }
+        view
     }
 
     fn all_media(&self, holder: &Holder, test: impl Fn(&Medium) -> bool) -> bool {
@@ -87,17 +100,21 @@ impl<'a> PoolView<'a> {
 
     /// For each database that has a base here: the point that `choose` picks among its bases. Returns the earliest.
     fn earliest_of_bases(&self, stream: StreamId, choose: impl Fn(&[&HeldBase]) -> Option<u64>) -> Option<u64> {
-        let stream = self.history.stream(stream)?;
+        let line = lineage::project(self.history, stream);
+        let stream = line.stream(stream)?;
         let mut points = Vec::new();
         for member in stream.members_at(stream.known.last) {
-            let bases = self.history.bases.iter().filter(|base| member.owns(stream.id, base));
+            let bases = line.bases.iter().filter(|base| member.owns(stream.id, base));
             points.extend(choose(&bases.filter(|base| self.is_here(&base.holder)).collect::<Vec<_>>()));
         }
         points.into_iter().min()
     }
 
-    /// The point from which on the pool needs every log. None if it has no base of the stream.
     fn floor(&self, stream: StreamId) -> Option<u64> {
+        self.floors.get(&stream).copied()
+    }
+
+    fn find_floor(&self, stream: StreamId) -> Option<u64> {
         let is_aged = |base: &&&HeldBase| base.ready <= self.aged_through(stream) && self.is_sound_here(&base.holder);
         self.earliest_of_bases(stream, |bases| {
             let last_aged = bases.iter().filter(is_aged).map(|base| base.start).max();
@@ -110,11 +127,11 @@ impl<'a> PoolView<'a> {
     }
 
     pub fn lacks_live_log(&self, log: &HeldRun) -> bool {
-        // The batches with the same changes will go when they have aged.
+        let is_fold = self.is_fold(log);
         let is_copy = |run: &HeldRun| {
-            let is_same_log = run.after == log.after && run.last == log.last && run.is_folded == log.is_folded;
-            let is_backup = !run.holder.is_followed && run.covers(log) && run.generations().contains(log.last);
-            run.stream == log.stream && (is_same_log || is_backup)
+            // A batch with the changes of a fold will go when it has aged.
+            let lasts = !is_fold || !run.holder.is_followed || self.is_fold(run);
+            lasts && run.covers(log) && run.generations().contains(log.last)
         };
         self.needs(log) && !self.sound_runs().any(is_copy)
     }
@@ -126,6 +143,59 @@ impl<'a> PoolView<'a> {
         };
         let is_young = batch.last > self.aged_through(batch.stream);
         length(batch) > 1 && is_young && self.needs(batch) && !self.sound_runs().any(is_copy)
+    }
+
+    /// The first row of whole logs that the pool has in a small set each, and that is long enough to merge.
+    pub fn logs_to_merge(&self, live_logs: &[HeldRun]) -> Option<(StreamId, Range)> {
+        let followed: Vec<&HeldRun> = self.sound_runs().filter(|run| run.holder.is_followed).collect();
+        let is_alone = |log: &&HeldRun| {
+            let mut copies = followed.iter().filter(|run| run.covers(log)).peekable();
+            let is_small = |run: &&HeldRun| length(run) == 1 && run.holder.bytes < SMALL_SET;
+            !self.is_fold(log) && copies.peek().is_some() && copies.all(is_small)
+        };
+        let alone: Vec<&HeldRun> = live_logs.iter().filter(is_alone).collect();
+        let mut rows = alone.chunk_by(|log, next| log.stream == next.stream && log.last == next.after);
+        let row = rows.find_map(|row| row.first_chunk::<SETS_PER_MERGE>())?;
+        Some((row[0].stream, Range::new(row[0].last, row[SETS_PER_MERGE - 1].last)))
+    }
+
+    /// The pieces with which the pool goes on beyond `reach`.
+    pub fn pieces_after(&self, reach: Point) -> Vec<&'a HeldPiece> {
+        let segment = Point { number: reach.number + 1, ..reach };
+        self.history.piece_chain(segment, |holder| self.is_sound_here(holder))
+    }
+
+    /// The last pieces of a long chain, to be sent again as one. A piece that is larger than all after it is left
+    /// alone, so that no byte is sent often.
+    pub fn pieces_to_merge(&self, reach: Point) -> Vec<&'a HeldPiece> {
+        let mut chain = self.pieces_after(reach);
+        let Some(end) = chain.last().map(|last| last.piece.to).filter(|_| chain.len() >= SETS_PER_MERGE) else {
+            return Vec::new();
+        };
+        let first = chain.iter().position(|held| held.piece.size() <= end - held.piece.to);
+        chain.split_off(first.unwrap_or(0))
+    }
+
+    fn spare_pieces(&self) -> Vec<Spare> {
+        let here = || self.history.pieces.iter().filter(|held| held.holder.is_followed && self.is_here(&held.holder));
+        let mut spare = Vec::new();
+        for segment in here().map(|held| held.point).collect::<BTreeSet<_>>() {
+            let log = HeldRun::on_disk(segment.stream, Range::single(segment.number), None, 0);
+            let closed = self.sound_runs().find(|run| run.covers(&log)).and_then(|run| run.holder.set);
+            let chain = self.history.piece_chain(segment, |holder| self.is_sound_here(holder));
+            for held in here().filter(|held| held.point == segment) {
+                let contains = |larger: &&&HeldPiece| {
+                    let is_other = larger.holder.set != held.holder.set && self.was_read_back(&larger.holder);
+                    is_other && larger.piece.from <= held.piece.from && larger.piece.to >= held.piece.to
+                };
+                let is_link = chain.iter().any(|link| link.holder.set == held.holder.set);
+                let larger = chain.iter().find(contains).filter(|_| !is_link).and_then(|larger| larger.holder.set);
+                if let Some((set, witness)) = held.holder.set.zip(closed.or(larger)) {
+                    spare.push(Spare { set, witnesses: vec![witness] });
+                }
+            }
+        }
+        spare
     }
 
     fn reach_in(&self, history: &History, target: Point) -> Option<Point> {
@@ -147,9 +217,8 @@ impl<'a> PoolView<'a> {
         let Some(latest) = self.history.latest() else { return false };
         let last_base = self.earliest_of_bases(latest.stream, |bases| bases.iter().map(|base| base.ready).max());
         let chain = Range::new(last_base.unwrap_or(0) + 1, self.aged_through(latest.stream));
-        let is_link =
-            |run: &&HeldRun| run.holder.is_followed && run.stream == latest.stream && chain.contains(run.last);
-        self.sound_runs().filter(is_link).count() > MOST_SETS_PER_BASE
+        let is_link = |run: &&HeldRun| run.is_folded && run.stream == latest.stream && chain.contains(run.last);
+        self.sound_runs().filter(is_link).count() > MOST_FOLDS_PER_BASE
     }
 
     /// The followed sets that can all go together. No witness is among them.
@@ -164,6 +233,10 @@ impl<'a> PoolView<'a> {
             }
         }
         spare.extend(self.merged(batches));
+        let going: BTreeSet<SetId> = spare.iter().map(|spare| spare.set).collect();
+        spare.extend(
+            self.spare_pieces().into_iter().filter(|piece| piece.witnesses.iter().all(|set| !going.contains(set))),
+        );
 
         // The rules should see to this already, but nothing is deleted on their word alone.
         let rest = self.history.without_sets(&spare.iter().map(|spare| spare.set).collect());
@@ -193,10 +266,11 @@ impl<'a> PoolView<'a> {
             return None;
         }
         let folds = self.folds_in(run);
-        let unfolded = run.covered().without(folds);
+        // Each log that is in no fold may be in other backups than the next.
+        let unfolded = run.covered().without(folds).into_iter().flat_map(Range::numbers).map(Range::single);
         let mut witnesses = BTreeSet::new();
-        for range in folds.iter().chain(&unfolded) {
-            let log = HeldRun::on_disk(run.stream, *range, None, 0);
+        for range in folds.iter().copied().chain(unfolded) {
+            let log = HeldRun::on_disk(run.stream, range, None, 0);
             let is_lasting =
                 |other: &&HeldRun| other.covers(&log) && (!other.holder.is_followed || self.is_fold(other));
             let in_pool = || Some(Vec::from_iter(self.sound_runs().find(is_lasting)?.holder.set));

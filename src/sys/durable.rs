@@ -102,6 +102,17 @@ pub fn write(path: &Path, contents: &[u8]) -> Result<()> {
     rename(&draft, path)
 }
 
+/// Like [`write`], and the zeros at the end take no room.
+pub fn write_sparse(path: &Path, contents: &[u8]) -> Result<()> {
+    let used = contents.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
+    let draft = with_suffix(path, ".new");
+    let file = create(&draft)?;
+    write_behind(&file, &contents[..used], 0).or_cannot("write", &draft)?;
+    file.set_len(contents.len() as u64).or_cannot("write", &draft)?;
+    file.sync_all().or_cannot("write", &draft)?;
+    rename(&draft, path)
+}
+
 /// Removes a file or a folder; one that is already gone is no error.
 pub fn remove(path: &Path) -> Result<()> {
     let is_folder = fs::symlink_metadata(path).is_ok_and(|metadata| metadata.is_dir());

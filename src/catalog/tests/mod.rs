@@ -49,6 +49,7 @@ fn generation(number: u64) -> Generation {
         forks: Vec::new(),
         detail: serde_json::Value::Null,
         span: None,
+        piece: None,
     }
 }
 

@@ -215,6 +215,7 @@ impl<'a> Branches<'a> {
             extent: None,
             forks: Vec::new(),
             span: None,
+            piece: None,
             detail: serde_json::json!(detail),
         }
     }

@@ -163,6 +163,7 @@ impl Tree {
             forks: Vec::new(),
             detail,
             span: None,
+            piece: None,
         };
         Ok(Listed { generation, statistics: comparison.statistics, size })
     }

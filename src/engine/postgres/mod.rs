@@ -8,6 +8,7 @@ mod backup;
 mod cluster;
 mod fields;
 mod file_names;
+mod follow;
 mod restore;
 mod server;
 mod slot;
@@ -29,6 +30,7 @@ use super::{
 };
 use crate::config::{PostgresSettings, Source};
 use crate::error::{Code, Error, IoContext, Result};
+use crate::lock::FollowLocks;
 use crate::model::{Base, Generation, Lsn, Monitor, StreamName, Timestamp, words};
 use crate::sys::durable;
 use backup::session::Session;
@@ -57,6 +59,8 @@ pub struct Postgres<'a> {
     /// Segments that were still open when a restore displaced them. They are no generations, because the displaced
     /// cluster may be put back and write on.
     tails: store::WalStore,
+    /// Has the segments that a follower is receiving, or has received.
+    stream_folder: PathBuf,
     log_history: &'a dyn LogHistory,
 }
 
@@ -122,6 +126,7 @@ impl<'a> Postgres<'a> {
             slot_warning: source.log_warn_size,
             store,
             tails,
+            stream_folder: FollowLocks::new(state, &source.name).folder().to_owned(),
             log_history,
         }
     }
@@ -181,7 +186,7 @@ impl DatabaseEngine for Postgres<'_> {
     }
 
     fn followed(&self) -> Option<&dyn FollowedEngine> {
-        None
+        Some(self)
     }
 
     fn live_logs(&self) -> Result<LiveLogs> {

@@ -69,6 +69,7 @@ impl Footer {
             forks: Vec::new(),
             detail: if self.followed { Generation::followed_detail() } else { Default::default() },
             span: None,
+            piece: None,
             unread: self.databases.iter().filter(|db| db.unread).map(|db| db.name.clone()).collect(),
             members: self.databases.iter().map(|db| Member { name: db.name.clone(), since: db.since }).collect(),
         }

@@ -160,6 +160,7 @@ fn write(rack: &mut Rack, items: &[Files], compression: Compression) -> Result<W
         forks: vec![],
         detail: Default::default(),
         span: None,
+        piece: None,
     };
     let manifest = Manifest {
         format: 1,

@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
+use super::piece::Piece;
 use super::span::Span;
 use crate::model::{Digest, Lsn, Timestamp};
 
@@ -176,6 +177,9 @@ pub struct Generation {
     /// Set where this describes a log file of following.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub span: Option<Span>,
+    /// Set where this describes a log that is still open, as far as the end of this piece of it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub piece: Option<Piece>,
 }
 
 /// How much of a tree one backup could read. It is kept in the detail of the generation.

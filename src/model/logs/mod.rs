@@ -2,6 +2,7 @@
 
 pub mod generation;
 pub mod lsn;
+pub mod piece;
 pub mod point;
 pub mod span;
 pub mod target;

@@ -48,6 +48,11 @@ impl Generation {
         self.detail["followed"] == true
     }
 
+    /// Whether this describes something other than the one whole log of a generation.
+    pub fn is_of_following(&self) -> bool {
+        self.span.is_some() || self.piece.is_some()
+    }
+
     /// The number of the generation that the log follows.
     pub fn follows(&self) -> u64 {
         self.span.as_ref().map_or(self.number.saturating_sub(1), |span| span.after.number)

@@ -93,6 +93,19 @@ impl Generation {
         WalNotes::deserialize(&self.detail["wal"]).unwrap_or_default()
     }
 
+    /// Whether a restore could aim at anything in the segment, or has to stop there.
+    pub fn has_target_or_break(&self) -> bool {
+        let notes = self.wal_notes();
+        self.last_commit().is_some()
+            || notes.first_break.is_some()
+            || !notes.points.is_empty()
+            || !notes.transactions.is_empty()
+    }
+
+    pub fn last_commit(&self) -> Option<Timestamp> {
+        self.extent?.last_commit
+    }
+
     /// No later generation of its stream has a commit from before this time. None if that is not known of any time.
     pub fn covered_until(&self) -> Option<Timestamp> {
         let is_from_first_release = self.detail.is_null();

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use super::report::{PoolReport, Report, Trouble};
+use super::report::{PoolReport, Position, Report, Trouble};
 use crate::error::{Error, Kind, Result};
-use crate::model::{Monitor, NamedPoint, Timestamp};
+use crate::model::{Generation, Monitor, Timestamp};
 
 /// The job of one thread. A number is the index of a pool.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -21,7 +21,7 @@ impl Task {
     pub fn title(self, source: &str, pools: &[String]) -> String {
         match self {
             Self::Tail => format!("following `{source}`"),
-            Self::LiveLogs => format!("merging the followed logs of `{source}`"),
+            Self::LiveLogs => format!("the upkeep of the live logs of `{source}`"),
             Self::Shipping(index) => format!("shipping `{source}` to pool `{}`", pools[index]),
             Self::PoolUpkeep(index) => format!("the upkeep of `{source}` in pool `{}`", pools[index]),
         }
@@ -32,7 +32,7 @@ impl Task {
 pub struct PoolState {
     pub name: String,
     /// The point that the pool restores to alone. None until its upkeep has looked, or while it has no base.
-    pub tip: Option<NamedPoint>,
+    pub tip: Option<Position>,
     /// Every commit up to this time is in the pool.
     pub safe_until: Option<Timestamp>,
     /// Whether the catalog has been compared with the pool, which may be ahead of it.
@@ -42,27 +42,39 @@ pub struct PoolState {
 
 #[derive(Default)]
 pub struct State {
-    /// The newest generation.
-    pub head: Option<NamedPoint>,
-    /// Every commit up to this time is in that generation.
+    /// How far the logs on disk go.
+    pub head: Option<Position>,
+    /// The open log that they end with.
+    pub open: Option<Generation>,
+    /// Every commit up to this time is in them.
     pub covered_until: Option<Timestamp>,
+    /// Whether the tail has reached the source's latest commit since it last began.
+    pub has_caught_up: bool,
     /// How many generations have been closed since the last round of the live logs.
     pub closed: usize,
     pub is_paused: bool,
     /// Set when the catalog has learnt of generations that the tail may not fit.
     pub must_restart: bool,
+    /// Set when the source is not where the tail is, which only a roll can sort out.
+    pub must_roll: bool,
     pub pools: Vec<PoolState>,
     pub troubles: BTreeMap<Task, Error>,
 }
 
+impl PoolState {
+    pub fn has(&self, position: Option<&Position>) -> bool {
+        self.tip.as_ref().zip(position).is_some_and(|(tip, position)| tip.is_at_least(position))
+    }
+}
+
 impl State {
     pub fn pools_behind(&self) -> Vec<String> {
-        self.pools.iter().filter(|pool| pool.tip != self.head).map(|pool| pool.name.clone()).collect()
+        self.pools.iter().filter(|pool| !pool.has(self.head.as_ref())).map(|pool| pool.name.clone()).collect()
     }
 
     /// A pool that has the newest generation has all that it covers.
     pub fn credit_pools(&mut self) {
-        for pool in self.pools.iter_mut().filter(|pool| pool.tip.is_some() && pool.tip == self.head) {
+        for pool in self.pools.iter_mut().filter(|pool| pool.has(self.head.as_ref())) {
             pool.safe_until = self.covered_until.or(pool.safe_until);
         }
     }

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::board::Task;
 use super::{Following, followed_engine};
-use crate::engine::{FollowedEngine, LogFile};
+use crate::engine::{Folded, FollowedEngine, LogFile};
 use crate::error::Result;
-use crate::model::{EventKind, Monitor, Point, Range, near_future, now, words};
+use crate::model::{EventKind, Monitor, words};
 use crate::ops::Workspace;
 use crate::ops::state::followed_logs;
 use crate::ops::state::source_state::SourceState;
@@ -56,8 +56,8 @@ fn round(following: &Following, workspace: &Workspace, monitor: &dyn Monitor) ->
         has_changed = true;
         source_state = SourceState::without_sets(workspace, source, &engine)?;
     }
-    source_state.unpin();
-    if is_fold_due(following, workspace, followed, &source_state)? {
+    drop(source_state);
+    if followed.is_fold_due(following.settings.fold_interval())? {
         has_changed |= fold(following, workspace, followed, monitor)?;
     }
     let is_pruned = followed_logs::prune(workspace, source);
@@ -105,21 +105,6 @@ impl Tier {
     }
 }
 
-/// Whether the oldest generation that has not been folded is old enough.
-fn is_fold_due(
-    following: &Following,
-    workspace: &Workspace,
-    engine: &dyn FollowedEngine,
-    source_state: &SourceState,
-) -> Result<bool> {
-    let Some(folded) = engine.last_folded() else { return Ok(false) };
-    let Some(stream) = source_state.history.stream_named(&folded.stream) else { return Ok(false) };
-    let next = workspace.catalog.generation(Point { stream: stream.id, number: folded.number + 1 })?;
-    // A date in the future must not put the fold off.
-    Ok(next
-        .is_some_and(|next| now() - next.closed >= following.settings.fold_interval() || next.closed > near_future()))
-}
-
 /// Returns whether it has folded anything. A backup that has the source's lock folds by itself.
 fn fold(
     following: &Following,
@@ -128,15 +113,14 @@ fn fold(
     monitor: &dyn Monitor,
 ) -> Result<bool> {
     let name = &following.source.name;
-    let Some(_lock) = workspace.source_lock(name).try_lock("folding its followed logs")? else { return Ok(false) };
-    let last_folded = || engine.last_folded().map_or(0, |generation| generation.number);
-    let before = last_folded();
-    engine.fold(monitor)?;
-    let after = last_folded();
-    if after > before {
-        let message =
-            format!("{} followed, and folded into one log", words::generations(&[Range::new(before + 1, after)]));
+    let Some(_lock) = workspace.source_lock(name).try_lock("the upkeep of its followed logs")? else {
+        return Ok(false);
+    };
+    let Folded { generations, needs_roll } = engine.fold(monitor)?;
+    following.board.lock().must_roll |= needs_roll;
+    if let Some(range) = generations {
+        let message = format!("{} followed, and folded into one log", words::generations(&[range]));
         workspace.event(EventKind::GenerationClosed, Some(name), None, message);
     }
-    Ok(after > before)
+    Ok(generations.is_some())
 }

@@ -216,7 +216,8 @@ impl Following<'_> {
             self.stop(tailing);
             let _ = tail.join();
             if outcome.is_ok() {
-                self.board.wait(LAST_SHIPMENT, working, |state| state.pools_behind().is_empty());
+                self.board
+                    .wait(LAST_SHIPMENT, working, |state| state.head.is_none() || state.pools_behind().is_empty());
             }
             self.stop(working);
             for worker in workers {
@@ -227,7 +228,7 @@ impl Following<'_> {
         outcome?;
         self.announce(&workspace, EventKind::FollowNews, format!("no longer following `{name}`"));
         let state = self.board.lock();
-        let generation = state.head.as_ref().map(|head| head.generation);
+        let generation = state.head.as_ref().map(|head| head.point.generation);
         Ok(Followed { source: name.clone(), generation, pools_behind: state.pools_behind() })
     }
 

@@ -3,14 +3,17 @@
 use std::time::{Duration, Instant};
 
 use super::board::Task;
-use super::shipper::ship_logs;
-use super::{Backoff, Following, Refreshed, spare};
+use super::report::Position;
+use super::shipper::{ship, ship_logs};
+use super::{Backoff, Following, Refreshed, followed_engine, spare};
 use crate::config::Pool;
+use crate::engine::FollowedEngine;
 use crate::error::{Error, Result};
-use crate::model::{Monitor, NamedPoint};
-use crate::ops::state::source_state::SourceState;
+use crate::model::{HeldPiece, Monitor};
+use crate::ops::state::source_state::{LiveLog, SourceState};
 use crate::ops::state::{availability, clashes, followed_logs};
 use crate::ops::writer::allocator;
+use crate::ops::writer::log_stream::OpenLog;
 use crate::ops::{Workspace, scan};
 use crate::planner::following::PoolView;
 
@@ -70,10 +73,6 @@ impl Upkeep<'_> {
                 state.must_restart |= has_adopted;
             });
         }
-        if let Some(clash) = clashes::open_clash(workspace, &source.name)? {
-            self.set_tip(None, None);
-            return Err(clash);
-        }
         let Some(wants_base) = self.ship_what_is_lacking(workspace, pool)? else { return Ok(false) };
         let is_tidy = spare::drop_spare_sets(workspace, source, pool, self.monitor)?;
         if wants_base {
@@ -90,12 +89,28 @@ impl Upkeep<'_> {
         let tip_before = board.lock().pools[self.index].tip.clone();
         let mut source_state = SourceState::take(workspace, source, &workspace.engine(source))?;
         source_state.unpin();
+        // It is the listing of the live logs that finds a clash. Only the operator knows which history is wanted.
+        if let Some(clash) = clashes::open_clash(workspace, &source.name)? {
+            self.set_tip(None, None);
+            return Err(clash);
+        }
         let history = source_state.with_live_logs();
         let foldings = followed_logs::foldings(workspace, source, &history)?;
         let view = PoolView::new(&history, &foldings, &pool.name);
         let reach = view.reach();
-        self.set_tip(tip_before, reach.and_then(|point| history.name_of(point)));
+        let last_piece = reach.and_then(|reach| view.pieces_after(reach).pop());
+        let open = last_piece.map_or(0, |held| held.piece.to);
+        let tip = reach.and_then(|point| history.name_of(point)).map(|point| Position { point, open });
+        let engine = workspace.engine(source);
+        if let Some((tip, last_piece)) = tip.as_ref().zip(last_piece)
+            && !self.can_go_on_from(followed_engine(&engine)?, tip, last_piece)?
+        {
+            return Ok(None);
+        }
+        self.set_tip(tip_before, tip);
 
+        // What is shipped here takes the place of other sets, so it is read back.
+        let pool = &Pool { verify: true, ..pool.clone() };
         let files = Vec::from_iter(source_state.followed.iter().map(|log| &log.file));
         let live = source_state.live.iter().filter(|log| view.lacks_live_log(&log.run()));
         let batches = source_state.followed.iter().filter(|log| view.lacks_batch(&log.run()));
@@ -104,29 +119,60 @@ impl Upkeep<'_> {
             if reach.is_some_and(|reach| reach.stream == log.point.stream && reach.number < log.point.number) {
                 continue;
             }
-            let pool = Pool { verify: true, ..pool.clone() };
-            match ship_logs(self.following, workspace, &pool, std::slice::from_ref(&log.file), self.monitor) {
+            match ship_logs(self.following, workspace, pool, std::slice::from_ref(&log.file), self.monitor) {
                 // It has been merged meanwhile, and the next round ships that.
                 Err(_) if !log.file.path.exists() => {}
                 outcome => outcome?,
             }
         }
+        if let Some((stream, row)) = view.logs_to_merge(&Vec::from_iter(source_state.live.iter().map(LiveLog::run))) {
+            let logs =
+                source_state.live.iter().filter(|log| log.point.stream == stream && row.contains(log.point.number));
+            ship_logs(
+                self.following,
+                workspace,
+                pool,
+                &Vec::from_iter(logs.map(|log| log.file.clone())),
+                self.monitor,
+            )?;
+        }
+        if let [first, .., last] = reach.map(|reach| view.pieces_to_merge(reach)).unwrap_or_default()[..]
+            && let Some(piece) = followed_engine(&engine)?.cut_piece(&last.description, first.piece.from)?
+        {
+            ship(self.following, workspace, pool, vec![OpenLog::of_piece(&piece)], self.monitor)?;
+        }
         let has_begun = board.lock().head.is_some();
         Ok(has_begun.then(|| view.needs_base() || view.has_long_chain()))
     }
 
+    /// Whether the pieces in the pool are known to be of the server's own history. A server that was put back writes
+    /// the same positions anew, and then a roll has to close the segment.
+    fn can_go_on_from(&self, engine: &dyn FollowedEngine, tip: &Position, last_piece: &HeldPiece) -> Result<bool> {
+        let board = &self.following.board;
+        if board.lock().pools[self.index].has(Some(tip)) {
+            return Ok(true);
+        }
+        board.wait(RETRY_PAUSE, self.monitor, |state| state.has_caught_up);
+        let had_caught_up = board.lock().has_caught_up;
+        let has_same_bytes = engine.cut_piece(&last_piece.description, tip.open)?.is_some();
+        let mut state = board.lock();
+        let is_closed = state.head.as_ref().is_some_and(|head| head.point != tip.point);
+        if has_same_bytes || is_closed {
+            return Ok(state.has_caught_up);
+        }
+        state.must_roll |= state.has_caught_up && had_caught_up;
+        Ok(false)
+    }
+
     /// `reach` is how far the pool got in a history that was read while the tip was at `tip_before` or beyond.
-    fn set_tip(&self, tip_before: Option<NamedPoint>, reach: Option<NamedPoint>) {
-        let is_at_least = |point: &Option<NamedPoint>, other: &Option<NamedPoint>| match (point, other) {
-            (Some(point), Some(other)) => point.stream == other.stream && point.generation >= other.generation,
-            _ => false,
-        };
+    fn set_tip(&self, tip_before: Option<Position>, reach: Option<Position>) {
+        let has_lost_nothing = reach.as_ref().zip(tip_before).is_some_and(|(reach, before)| reach.is_at_least(&before));
         self.following.board.change(|state| {
             let pool = &mut state.pools[self.index];
-            if !is_at_least(&reach, &tip_before) {
+            if !has_lost_nothing {
                 pool.tip = reach;
                 pool.safe_until = None;
-            } else if !is_at_least(&pool.tip, &reach) {
+            } else if !pool.has(reach.as_ref()) {
                 pool.tip = reach;
             }
             state.credit_pools();

@@ -22,6 +22,15 @@ const SOCKET: &str = "status.socket";
 const PATIENCE: Duration = Duration::from_secs(3);
 const LARGEST_REPORT: u64 = 1 << 20;
 
+/// How far the logs go.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Position {
+    /// The last closed generation.
+    pub point: NamedPoint,
+    /// How many bytes there are of the open log after it.
+    pub open: u64,
+}
+
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Trouble {
     pub message: String,
@@ -31,7 +40,7 @@ pub struct Trouble {
 #[derive(Serialize, Deserialize)]
 pub struct PoolReport {
     pub name: String,
-    pub tip: Option<NamedPoint>,
+    pub tip: Option<Position>,
     /// Every commit up to this time is in the generations up to `tip`.
     pub safe_until: Option<Timestamp>,
     pub trouble: Option<Trouble>,
@@ -39,7 +48,7 @@ pub struct PoolReport {
 
 #[derive(Serialize, Deserialize)]
 pub struct Report {
-    pub head: Option<NamedPoint>,
+    pub head: Option<Position>,
     /// Every commit up to this time is in the generations up to `head`.
     pub covered_until: Option<Timestamp>,
     pub is_paused: bool,
@@ -48,6 +57,13 @@ pub struct Report {
     /// Why the followed logs are not being merged and folded.
     pub upkeep_trouble: Option<Trouble>,
     pub pools: Vec<PoolReport>,
+}
+
+impl Position {
+    pub fn is_at_least(&self, other: &Self) -> bool {
+        let is_as_far = (self.point.generation, self.open) >= (other.point.generation, other.open);
+        self.point.stream == other.point.stream && is_as_far
+    }
 }
 
 impl Trouble {

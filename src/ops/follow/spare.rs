@@ -7,7 +7,7 @@ use tracing::debug;
 
 use crate::config::{Pool, Source};
 use crate::error::Result;
-use crate::model::{History, Monitor, SetId, now};
+use crate::model::{History, Holder, Monitor, SetId, now};
 use crate::ops::gate::{Gate, Purpose, Refusal};
 use crate::ops::state::{availability, followed_logs};
 use crate::ops::{Workspace, hold};
@@ -45,11 +45,13 @@ pub fn drop_spare_sets(workspace: &Workspace, source: &Source, pool: &Pool, moni
 fn history_with(workspace: &Workspace, source: &Source, expired: &[SetId]) -> Result<History> {
     let mut history = workspace.catalog.history(&source.name)?;
     if !expired.is_empty() {
-        let whole = workspace.catalog.history_with_expired(&source.name)?;
-        for mut run in whole.runs.into_iter().filter(|run| run.holder.set.is_some_and(|set| expired.contains(&set))) {
-            run.holder.damaged = true;
-            history.runs.push(run);
+        let mut whole = workspace.catalog.history_with_expired(&source.name)?;
+        for holder in whole.holders_mut() {
+            holder.damaged = true;
         }
+        let has_expired = |holder: &Holder| holder.set.is_some_and(|set| expired.contains(&set));
+        history.runs.extend(whole.runs.into_iter().filter(|run| has_expired(&run.holder)));
+        history.pieces.extend(whole.pieces.into_iter().filter(|piece| has_expired(&piece.holder)));
         history.media.extend(whole.media);
     }
     availability::look_for_media(workspace, &mut history);

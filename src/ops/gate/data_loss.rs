@@ -35,6 +35,11 @@ impl Gate<'_> {
             // The medium may have been marked lost, and have turned up.
             in_history.custody = Custody::OnSite;
         }
+        if self.workspace.catalog.sets_on(medium.id)?.into_iter().any(|set| inventory.has_open_segment(set))
+            && !is_written_off
+        {
+            return Err(still_needed(medium, source_name, "may lose commits of the segment that is still open"));
+        }
         let as_seen = &inventory.history;
         if let Some(loss) = loss_without(as_seen, &required_points, medium.id) {
             return Err(still_needed(medium, source_name, &loss));

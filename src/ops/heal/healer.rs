@@ -330,7 +330,7 @@ impl<'a> Healer<'a> {
         for item in items {
             match &item.what {
                 Stored::Base(base) => databases.push(base.database.clone()),
-                Stored::Log(point) => logs.push(item.points(*point)),
+                Stored::Log(point) | Stored::Piece(point, _) => logs.push(item.points(*point)),
             }
         }
         let bytes = total(items.iter().map(|item| item.stored));

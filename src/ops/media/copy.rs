@@ -190,7 +190,7 @@ impl Copier<'_> {
             Stored::Base(base) => {
                 self.history.bases.iter().any(|held| held.holder.set == Some(set) && held.database == base.database)
             }
-            Stored::Log(_) => true,
+            Stored::Log(_) | Stored::Piece(..) => true,
         }
     }
 
@@ -217,14 +217,27 @@ impl Copier<'_> {
 /// Identifies the content of an item, whichever set holds it.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum ItemKey {
-    Base { database: String, digest: Digest },
-    Log { last: Point, after: Option<u64>, is_folded: bool },
+    Base {
+        database: String,
+        digest: Digest,
+    },
+    Log {
+        last: Point,
+        after: Option<u64>,
+        is_folded: bool,
+    },
+    /// The digest is that of the segment up to the end of the piece.
+    Piece {
+        digest: Digest,
+        size: u64,
+    },
 }
 
 impl ItemKey {
     fn of(item: &StoredItem) -> Self {
         match &item.what {
             Stored::Base(base) => Self::Base { database: base.database.clone(), digest: base.digest },
+            Stored::Piece(_, description) => Self::Piece { digest: description.digest, size: item.size },
             Stored::Log(point) => Self::Log {
                 last: *point,
                 after: item.span.as_ref().map(|span| span.after.number),

@@ -6,6 +6,7 @@ pub mod dependencies;
 mod describe;
 mod landmarks;
 mod paths;
+mod pieces;
 mod query;
 mod report;
 mod route;
@@ -33,7 +34,7 @@ use crate::config::Source;
 use crate::engine::Engine;
 use crate::engine::files::ContentStore;
 use crate::error::{Error, Result};
-use crate::model::{History, MediumId, Monitor, Point, SetHead, SetId, Target};
+use crate::model::{HeldPiece, History, MediumId, Monitor, Point, SetHead, SetId, Target};
 use crate::planner::{self, Plan, Request, Status};
 use aim::Aim;
 use takeover::Doubt;
@@ -57,6 +58,8 @@ pub(super) struct PlanContext<'a> {
     pub without: BTreeSet<MediumId>,
     /// The last set that a time or a set as the target takes in.
     last_set: Option<SetId>,
+    /// The pieces of an open segment that the last answer ends with, in order.
+    pub pieces: Vec<HeldPiece>,
     /// For a tree: the contents that a restore has staged.
     pub content_store: Option<ContentStore>,
     /// For a tree: where the last answer finds each file. None while a listing is only on its medium.
@@ -94,6 +97,9 @@ impl<'a> PlanContext<'a> {
             source_state.has_open_log = false;
         } else if !query.no_uncollected_logs {
             source_state.add_uncollected(workspace, engine)?;
+        }
+        if engine.server().is_some() && !query.no_uncollected_logs {
+            source_state.add_shipped_pieces(workspace, source)?;
         }
         let members = source_state.history.streams.iter().flat_map(|stream| &stream.members);
         let known: BTreeSet<String> = members.map(|member| member.database.clone()).chain(engine.databases()).collect();
@@ -137,6 +143,7 @@ impl<'a> PlanContext<'a> {
             cutoff: None,
             without,
             last_set,
+            pieces: Vec::new(),
             content_store: None,
             route: None,
         })
@@ -164,14 +171,16 @@ impl<'a> PlanContext<'a> {
                 history.bases.retain(|base| base.ready < number);
             }
             let Some(request) = self.request(&self.without) else { return Ok((history, None)) };
+            self.hide_unreadable_pieces(&mut history, &request);
             let mut plan = planner::plan(&history, &request);
             if let Some((readable, other_plan)) = self.without_locked_sets(&history, &request, &plan)? {
                 debug!("chose a plan that needs no further key");
                 history = readable;
                 plan = other_plan;
             }
+            self.pieces = self.add_piece_steps(&history, &request, &mut plan);
             match self.engine {
-                Engine::Databases(_) => self.cutoff = self.cutoff_of(&plan)?,
+                Engine::Databases(_) => self.cutoff = self.missing_piece(&history).or(self.cutoff_of(&plan)?),
                 Engine::Tree(tree) => {
                     plan = self.plan_for_paths(tree, &history, monitor)?.unwrap_or(plan);
                     self.route = self.find_route(tree, &history, &mut plan, monitor)?;

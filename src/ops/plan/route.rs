@@ -35,7 +35,7 @@ impl PlanContext<'_> {
         for step in &plan.steps {
             let is_taken = |tree: &TreeItem| match tree.item.what {
                 Stored::Base(_) => step.bases.iter().any(|base| base.ready == tree.generation),
-                Stored::Log(_) => step.logs.iter().any(|range| range.contains(tree.generation)),
+                Stored::Log(_) | Stored::Piece(..) => step.logs.iter().any(|range| range.contains(tree.generation)),
             };
             items.extend(file_index::tree_items(self.workspace, step.set)?.into_iter().filter(is_taken));
         }

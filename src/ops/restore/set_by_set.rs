@@ -32,6 +32,8 @@ pub fn stage_set(context: &mut RestoreContext, restorer: &mut dyn Restorer, set:
             base.stream.signature == stream.signature && (wanted.is_empty() || wanted.contains(&base.database))
         }
         Stored::Log(log) => context.stream_name(*log).is_ok_and(|name| name.signature == stream.signature),
+        // Only a planned restore puts an open segment together.
+        Stored::Piece(..) => false,
     });
     if items.is_empty() && set_stream.signature != stream.signature {
         let message = format!("set {set} has the log signature {set_stream}, and the sets staged so far have {stream}");
@@ -90,7 +92,8 @@ fn newest_at_hand(plan_context: &PlanContext, env: &Env, stream: &Stream) -> Opt
         plan_context.target.is_none_or(|end| signature(&end) != signature(point) || history.leads_to(*point, end))
     };
     let staged = newest_staged(env, stream).filter(|point| plan_context.query.timeline.is_none() || is_on_way(point));
-    let live = plan_context.source_state.logs_on_disk().map(|log| log.point).filter(is_on_way);
+    let live = plan_context.source_state.logs_on_disk().filter(|log| !log.is_in_pieces);
+    let live = live.map(|log| log.point).filter(is_on_way);
     let rank = |point: &Point| (history.streams.iter().position(|stream| stream.id == point.stream), point.number);
     staged.into_iter().chain(live).max_by_key(rank)
 }

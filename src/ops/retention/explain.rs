@@ -26,6 +26,7 @@ impl Inventory<'_> {
         let explanation = match self.stray_medium(set) {
             Some(medium) if matches!(medium.location, Location::Outside(_)) => "it lies outside any pool".to_owned(),
             Some(medium) => format!("its pool `{}` is not in the config", medium.label.pool),
+            None if self.has_open_segment(set.set) => "it has commits of the segment that is still open".to_owned(),
             None if set.followed
                 && policy.is_none()
                 && !self.policies.is_empty()

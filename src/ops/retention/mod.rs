@@ -24,7 +24,7 @@ use super::state::shrinkage;
 use super::state::source_state::SourceState;
 use crate::config::Source;
 use crate::error::{Error, Result};
-use crate::model::{EventKind, History, Location, Medium, Monitor, SetId, SetState, SetSummary, now, words};
+use crate::model::{EventKind, HeldRun, History, Location, Medium, Monitor, SetId, SetState, SetSummary, now, words};
 use crate::planner::following::Foldings;
 use crate::planner::retention::{self, Candidate, Policy, Question, Reading, Reason, RequiredPoints, Timeline};
 
@@ -171,7 +171,7 @@ impl<'a> Inventory<'a> {
         let foldings = followed_logs::foldings(workspace, source, &inventory.history)?;
         for set in &inventory.sets {
             let mut candidate = inventory.candidate(set, held.contains(&set.uuid));
-            if inventory.is_young_followed_set(set, &foldings) {
+            if inventory.is_young_followed_set(set, &foldings) || inventory.has_open_segment(set.set) {
                 candidate.policy = None;
             }
             inventory.candidates.push(candidate);
@@ -212,6 +212,18 @@ impl<'a> Inventory<'a> {
         is_in_use
             && is_current
             && foldings.get(&point.stream).is_some_and(|folding| point.number > folding.aged_through)
+    }
+
+    /// Whether a set has a piece of the segment after the last that media have. No rule knows of the commits in it.
+    pub fn has_open_segment(&self, set: SetId) -> bool {
+        let Some(latest) = self.history.latest() else { return false };
+        let mut pieces = self.history.pieces.iter().filter(|held| held.holder.set == Some(set));
+        pieces.any(|held| {
+            let is_closed = |run: &HeldRun| {
+                run.stream == latest.stream && run.holder.set.is_some() && run.last >= held.point.number
+            };
+            held.point.stream == latest.stream && !self.history.runs.iter().any(is_closed)
+        })
     }
 
     fn has_absent_medium(&self, set: &SetSummary) -> bool {

@@ -58,6 +58,7 @@ impl From<Error> for ReadFailure {
 pub fn title(item: &StoredItem) -> String {
     match &item.what {
         Stored::Base(base) => format!("the base of {} in set {}", base.database, item.set),
+        Stored::Piece(point, _) => format!("a piece of generation {} in set {}", point.number, item.set),
         Stored::Log(point) if item.span.is_none() => format!("generation {} in set {}", point.number, item.set),
         Stored::Log(point) => format!("the log of {} in set {}", words::generations(&[item.points(*point)]), item.set),
     }

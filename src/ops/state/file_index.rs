@@ -72,6 +72,7 @@ pub fn items_of(workspace: &Workspace, history: &History, end: Option<Point>, st
     items.retain(|item| match &item.what {
         Stored::Base(base) => step.bases.iter().any(|chosen| chosen.database == base.database),
         Stored::Log(log) => history.is_any_on_way(end, &step.logs, log.stream, item.points(*log)),
+        Stored::Piece(segment, _) => history.is_on_way(end, &step.logs, *segment),
     });
     Ok(items)
 }
@@ -85,6 +86,7 @@ pub fn tree_items(workspace: &Workspace, set: SetId) -> Result<Vec<TreeItem>> {
                 Some(log) => (log.number, log.digest),
                 None => continue,
             },
+            Stored::Piece(..) => continue,
         };
         trees.push(TreeItem { item, generation, digest });
     }

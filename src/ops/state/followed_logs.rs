@@ -20,6 +20,10 @@ pub fn aged_through(workspace: &Workspace, source: &Source, stream: StreamId) ->
         Some(continuous) => now().checked_sub_signed(continuous.fold_after).unwrap_or_default(),
         None => Timestamp::MAX_UTC,
     };
+    if source.capabilities().stops_inside_logs {
+        // Such logs are never folded, since each has all its restore points for good.
+        return Ok(workspace.catalog.known_generation_at(stream, time)?.map(|number| number.saturating_sub(1)));
+    }
     workspace.catalog.last_fold_before(stream, time)
 }
 
@@ -49,11 +53,13 @@ pub fn prune(workspace: &Workspace, source: &Source) -> Result<bool> {
     if !locks.exist() {
         return Ok(true);
     }
-    let mut source_state = SourceState::without_sets(workspace, source, &workspace.engine(source))?;
+    let engine = workspace.engine(source);
+    let Some(followed) = engine.followed() else { return Ok(true) };
+    let mut source_state = SourceState::without_sets(workspace, source, &engine)?;
     source_state.unpin();
     let files = source_state.followed.iter().map(|log| &log.file);
     let batches: Vec<&LogFile> = files.filter(|file| file.generation.length() > 1).collect();
-    let mut unneeded = Vec::new();
+    let mut unneeded = followed.spent_files()?;
     let mut aged_points = Vec::new();
     for stream in &source_state.history.streams {
         let logs = || source_state.followed.iter().filter(|log| log.point.stream == stream.id);
@@ -62,15 +68,16 @@ pub fn prune(workspace: &Workspace, source: &Source) -> Result<bool> {
         if logs().any(|log| has_aged(log.point.number)) {
             aged_points.extend(aged.map(|number| Point { stream: stream.id, number }));
         }
-        unneeded.extend(logs().filter(|log| has_aged(log.point.number) || is_merged(&log.file, &batches)));
+        let spent = logs().filter(|log| has_aged(log.point.number) || is_merged(&log.file, &batches));
+        unneeded.extend(spent.map(|log| log.file.path.clone()));
     }
     if unneeded.is_empty() {
         return Ok(true);
     }
     let Some(exclusion) = locks.try_exclude_readers()? else { return Ok(false) };
     debug!(source = %source.name, count = unneeded.len(), "removing followed logs");
-    for log in unneeded {
-        durable::remove(&log.file.path)?;
+    for path in unneeded {
+        durable::remove(&path)?;
     }
     drop(exclusion);
     // While their files exist, the generations would only be cataloged again.

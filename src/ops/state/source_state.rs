@@ -22,6 +22,8 @@ pub struct LiveLog {
     pub file: LogFile,
     /// Whether only the source has this log so far, so that it is not in the catalog.
     pub is_uncollected: bool,
+    /// Whether it is an open segment that only media have, in pieces. It then has no file.
+    pub is_in_pieces: bool,
     is_verified: bool,
 }
 
@@ -156,15 +158,67 @@ impl SourceState {
             let stream = self.history.extend_to(&file.generation, false);
             let point = Point { stream, number: file.generation.number };
             if workspace.catalog.generation(point)?.is_none() {
-                self.add_live_log(LiveLog { point, file, is_uncollected: true, is_verified: false });
+                self.add_live_log(LiveLog {
+                    point,
+                    file,
+                    is_uncollected: true,
+                    is_in_pieces: false,
+                    is_verified: false,
+                });
             }
         }
         for file in uncollected.logs {
             let stream = self.history.extend_to(&file.generation, !uncollected.is_superseded);
             let point = Point { stream, number: file.generation.number };
-            self.add_live_log(LiveLog { point, file, is_uncollected: true, is_verified: true });
+            self.add_live_log(LiveLog { point, file, is_uncollected: true, is_in_pieces: false, is_verified: true });
+        }
+        for file in uncollected.streamed {
+            let Some(stream) = self.history.stream_named(&file.generation.stream) else { continue };
+            let point = Point { stream: stream.id, number: file.generation.number };
+            match workspace.catalog.generation(point)? {
+                // The follower has closed the segment since the live logs were listed.
+                Some(closed) if closed.digest == file.generation.digest => {
+                    self.history.extend_to(&closed, false);
+                    self.add_live_log(LiveLog {
+                        point,
+                        file,
+                        is_uncollected: true,
+                        is_in_pieces: false,
+                        is_verified: true,
+                    });
+                }
+                Some(_) => {}
+                None => self.add_open_segment(file, false),
+            }
         }
         Ok(())
+    }
+
+    /// Adds the open segments that a follower has shipped pieces of, where this machine has less of them.
+    pub fn add_shipped_pieces(&mut self, workspace: &Workspace, source: &Source) -> Result<()> {
+        for generation in workspace.catalog.open_segments(&source.name)? {
+            self.add_open_segment(LogFile { generation, path: PathBuf::new(), size: 0 }, true);
+        }
+        Ok(())
+    }
+
+    /// An open segment counts only at the end of its stream, since replay cannot go on from it.
+    fn add_open_segment(&mut self, file: LogFile, is_in_pieces: bool) {
+        let generation = &file.generation;
+        let Some(stream) = self.history.stream_named(&generation.stream) else { return };
+        let point = Point { stream: stream.id, number: generation.number };
+        let is_whole = generation
+            .piece
+            .zip(generation.extent)
+            .is_some_and(|(piece, extent)| piece.to >= extent.end.0.saturating_sub(extent.start.0));
+        if point.number < stream.known.last || !(generation.has_target_or_break() || is_whole && !is_in_pieces) {
+            return;
+        }
+        self.history.extend_to(generation, false);
+        let has_less =
+            |log: &LiveLog| log.is_uncollected && log.file.generation.last_commit() < generation.last_commit();
+        self.live.retain(|log| log.point != point || !has_less(log));
+        self.add_live_log(LiveLog { point, file, is_uncollected: true, is_in_pieces, is_verified: true });
     }
 
     pub fn uncollected(&self, stream: StreamId) -> impl DoubleEndedIterator<Item = &LiveLog> {
@@ -275,7 +329,7 @@ fn with_points(history: &History, files: Vec<LogFile>) -> Vec<LiveLog> {
     for file in files {
         let Some(stream) = history.stream_named(&file.generation.stream) else { continue };
         let point = Point { stream: stream.id, number: file.generation.number };
-        logs.push(LiveLog { point, file, is_uncollected: false, is_verified: false });
+        logs.push(LiveLog { point, file, is_uncollected: false, is_in_pieces: false, is_verified: false });
     }
     logs
 }

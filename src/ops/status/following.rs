@@ -7,9 +7,9 @@ use crate::config::{Continuous, Source};
 use crate::error::Result;
 use crate::model::{History, Point, Timestamp, keywords, near_future};
 use crate::ops::Workspace;
-use crate::ops::follow::report::{self, PoolReport, Trouble};
-use crate::ops::pool_chain;
+use crate::ops::follow::report::{self, PoolReport, Position, Trouble};
 use crate::ops::state::availability;
+use crate::planner::following::{Foldings, PoolView};
 
 /// A lag is a problem from this on, or from ten times `every` if that is more.
 const TOLERATED_LAG: TimeDelta = TimeDelta::seconds(30);
@@ -73,7 +73,7 @@ pub fn read(workspace: &Workspace, source: &Source, settings: &Continuous, now: 
     for name in &settings.pools {
         pools.push(lag.of_pool(name, report.iter().flat_map(|report| &report.pools).find(|pool| pool.name == *name))?);
     }
-    let head = report.as_ref().and_then(|report| report.head.as_ref()).map(|head| head.generation);
+    let head = report.as_ref().and_then(|report| report.head.as_ref()).map(|head| head.point.generation);
     Ok(Following {
         state,
         generation: head.max(history.latest().map(|latest| latest.number)),
@@ -92,12 +92,18 @@ struct Lag<'a> {
 
 impl Lag<'_> {
     fn of_pool(&self, name: &str, report: Option<&PoolReport>) -> Result<PoolLag> {
-        let reach = self.history.latest().and_then(|latest| pool_chain::reach_alone(self.history, name, latest));
+        let no_folds = Foldings::new();
+        let view = PoolView::new(self.history, &no_folds, name);
+        let reach = view.reach();
+        let last_piece = reach.and_then(|reach| view.pieces_after(reach).pop());
+        let open = last_piece.map_or(0, |held| held.piece.to);
+        let position = reach.and_then(|reach| self.history.name_of(reach)).map(|point| Position { point, open });
         // The follower's word counts only if the pool still has what it has shipped.
-        let tip = report.and_then(|report| self.history.point_named(report.tip.as_ref()?));
-        let has_tip =
-            tip.zip(reach).is_some_and(|(tip, reach)| tip.stream == reach.stream && tip.number <= reach.number);
-        let safe_until = report.and_then(|report| report.safe_until).filter(|_| has_tip);
+        let has_tip = |report: &&PoolReport| {
+            position.as_ref().zip(report.tip.as_ref()).is_some_and(|(position, tip)| position.is_at_least(tip))
+        };
+        let safe_until = report.filter(has_tip).and_then(|report| report.safe_until);
+        let safe_until = safe_until.or(last_piece.and_then(|held| held.description.covered_until()));
         Ok(PoolLag {
             pool: name.to_owned(),
             generation: reach.map(|point| point.number),

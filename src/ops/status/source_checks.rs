@@ -168,13 +168,13 @@ impl Checks<'_> {
                 return self.critical(message, problem.hint.clone().unwrap_or(events));
             }
             (_, Some(problem)) => {
-                let message = format!("the followed logs of `{name}` are piling up: {}", problem.message);
+                let message = format!("the upkeep of the live logs of `{name}` fails: {}", problem.message);
                 self.warning(message, problem.hint.clone().unwrap_or(events));
             }
             (_, None) => {}
         }
         if let Some(seconds) = lag {
-            let hint = "It is scanning the pages, which it has to after a start, and always outside WAL mode.";
+            let hint = "It catches up by itself. SQLite outside WAL mode needs a scan after every change.";
             self.warning(format!("the follower of `{name}` is {} behind", words::seconds(seconds)), hint.to_owned());
         }
         self.check_followed_pools(following, lag.is_some());

@@ -341,6 +341,7 @@ fn is_in_manifest(manifest: &Manifest, item: &StoredItem) -> bool {
             listed.digest == base.digest && listed.start == base.start && listed.ready == base.ready
         }
         (Content::Log(listed), Stored::Log(point)) => listed.number == point.number,
+        (Content::Log(listed), Stored::Piece(_, description)) => listed.digest == description.digest,
         _ => false,
     };
     has_same_content && listed.size == item.size && listed.stored == item.stored && listed.place == item.place

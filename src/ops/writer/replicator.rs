@@ -133,6 +133,7 @@ impl Replicator<'_> {
             }
             let content = match &item.what {
                 Stored::Base(base) => Content::Base(base.clone()),
+                Stored::Piece(_, description) => Content::Log(Generation::clone(description)),
                 Stored::Log(point) => Content::Log(Generation { span: item.span.clone(), ..self.generation(*point)? }),
             };
             prepared.push(PreparedItem { item, content, spool });
@@ -237,7 +238,7 @@ impl Replicator<'_> {
 
     /// Writes logs into a followed set, which needs no lock on the source. There are too many such sets for each to
     /// have events.
-    pub fn ship(&self, logs: &[OpenLog], pool: &Pool) -> Result<()> {
+    pub fn ship(&self, mut logs: Vec<OpenLog>, pool: &Pool) -> Result<()> {
         let Self { workspace, pools, source, monitor } = *self;
         // A set that is alone in its file can be dropped by itself.
         let pool = &Pool { append: false, ..pool.clone() };
@@ -245,19 +246,29 @@ impl Replicator<'_> {
         head.replica = Some(Replica { of: None });
         head.followed = true;
         let Some(newest) = logs.last() else { return Ok(()) };
-        let point = Generation { span: None, ..newest.log.generation.clone() };
+        let point = self.last_closed(&newest.log.generation)?;
         let _span = debug_span!("ship", pool = %pool.name, logs = logs.len(), last = point.number).entered();
         availability::check_pool(workspace, pool)?;
         workspace.catalog.begin_set(&mut head)?;
         let mut allocator = PoolAllocator::new(workspace, pools, pool, &head);
         let contents = logs.iter().map(|open| Content::Log(open.log.generation.clone())).collect();
-        let fill = |packer: &mut Packer| logs.iter().try_for_each(|log| log.stream(packer, monitor));
+        let fill = |packer: &mut Packer| logs.iter_mut().try_for_each(|log| log.stream(packer, monitor));
         let manifest =
             self.write_to_media(&mut allocator, point, contents, fill).inspect_err(|error| allocator.give_up(error))?;
         // The follower looks at failed sets again, and adopts those that were finished.
         allocator.commit(&manifest, monitor).inspect_err(|error| {
             let _ = workspace.catalog.fail_set(head.id, &error.message, false);
         })
+    }
+
+    /// The generation that a log ends with, or for a piece the one that it follows.
+    fn last_closed(&self, log: &Generation) -> Result<Generation> {
+        if log.piece.is_none() {
+            return Ok(Generation { span: None, ..log.clone() });
+        }
+        let history = self.workspace.catalog.streams(&self.source.name)?;
+        let stream = history.stream_named(&log.stream).map_or(0, |stream| stream.id);
+        self.generation(Point { stream, number: log.follows() })
     }
 
     /// Writes a set and catalogs it. `fill` packs one item for each of `contents`.

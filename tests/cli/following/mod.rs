@@ -2,6 +2,7 @@
 
 mod beside;
 mod pools;
+mod postgresql;
 mod sqlite;
 
 use serde_json::Value;

@@ -49,7 +49,7 @@ impl Site {
                 return status;
             }
             let log = fs::read_to_string(self.path("follower.log")).unwrap_or_default();
-            assert!(started.elapsed() < Duration::from_secs(90), "it never happened: {status:#}\n{log}");
+            assert!(started.elapsed() < Duration::from_secs(60), "it never happened: {status:#}\n{log}");
             std::thread::sleep(Duration::from_millis(10));
         }
     }

@@ -41,6 +41,7 @@ pub struct Session<'a> {
 
 impl<'a> Session<'a> {
     pub fn begin(engine: &'a Postgres<'a>, known: Option<&Generation>, monitor: &'a dyn Monitor) -> Result<Self> {
+        engine.take_over_streamed()?;
         let Hosts { primary, mut standbys, absent, mut warnings, count } = engine.hosts()?;
         let data_dir = engine.settings.data_dir.as_deref();
         primary.check(data_dir.is_none(), engine.settings.slot.is_some())?;

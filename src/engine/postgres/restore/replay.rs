@@ -13,7 +13,7 @@ use tracing::debug_span;
 use super::verify::damaged;
 use crate::engine::Recovery;
 use crate::engine::postgres::wal::record::{Parameters, Record, RecordKind};
-use crate::engine::postgres::wal::scanner::Scanner;
+use crate::engine::postgres::wal::scanner::{Header, Scanner};
 use crate::engine::postgres::wal::timeline::identify;
 use crate::engine::postgres::{Postgres, file_names};
 use crate::error::{Code, Error, IoContext, Kind, Result};
@@ -144,12 +144,18 @@ impl Postgres<'_> {
         for (index, log) in recovery.logs.iter().enumerate() {
             monitor.check()?;
             let generation = &log.generation;
-            let bytes = fs::read(&log.path).or_cannot("read", &log.path)?;
+            let mut bytes = fs::read(&log.path).or_cannot("read", &log.path)?;
+            if generation.piece.is_some()
+                && let Some(header) = Header::read(&bytes)
+            {
+                bytes.resize(header.segment_size as usize, 0);
+            }
             identify(&log.path.display().to_string(), &bytes, &base.stream, generation.number)?;
             let barrier = generation.wal_notes().first_break.map(|first_break| first_break.at);
             let scanned = scanner.scan(&bytes, |record| search.step(record, generation, barrier));
             // The segment that the server was still writing ends where its records do.
-            let may_be_open = index + 1 == recovery.logs.len() && self.is_uncollected(&log.path);
+            let may_be_open =
+                index + 1 == recovery.logs.len() && (generation.piece.is_some() || self.is_uncollected(&log.path));
             if let Err(error) = scanned
                 && !may_be_open
             {

@@ -16,6 +16,7 @@ use tokio::task::JoinHandle;
 use tokio::time::timeout;
 use tokio_postgres::types::{FromSqlOwned, ToSql, Type};
 use tokio_postgres::{Client, Row};
+use tokio_postgres_rustls::MakeRustlsConnect;
 use tracing::{debug, debug_span, trace_span};
 
 use super::conninfo::{APPLICATION_NAME, Address, Endpoint, reason};
@@ -210,7 +211,8 @@ impl Link {
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
         let runtime = runtime.map_err(|cause| failure(cause.to_string()))?;
         // The client's own timeout is for each address of the host, and does not cover the login.
-        let connecting = async { timeout(limit, endpoint.config.connect(endpoint.tls.clone())).await };
+        let connecting =
+            async { timeout(limit, endpoint.config.connect(MakeRustlsConnect::new(endpoint.tls.clone()))).await };
         let outcome = match runtime.block_on(connecting) {
             Ok(connected) => connected.map_err(|cause| failure(reason(&cause)).caused_by(cause)),
             Err(_) => Err(failure(timeout_reason(limit))),

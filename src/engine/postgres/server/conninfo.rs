@@ -8,9 +8,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use rustls::ClientConfig;
 use tokio_postgres::Config;
 use tokio_postgres::config::{Host, SslMode};
-use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::tls;
 use crate::error::{Error, Result};
@@ -26,7 +26,7 @@ pub const APPLICATION_NAME: &str = "lastset";
 pub struct Endpoint {
     pub address: Address,
     pub config: Config,
-    pub tls: MakeRustlsConnect,
+    pub tls: ClientConfig,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -39,7 +39,7 @@ pub struct Address {
 }
 
 impl Address {
-    fn is_socket(&self) -> bool {
+    pub fn is_socket(&self) -> bool {
         self.host.starts_with('/') && self.ip.is_none()
     }
 }
@@ -139,7 +139,7 @@ pub fn endpoints(url: &str) -> Result<Vec<Endpoint>> {
                 .hint("Use disable, prefer, require, verify-ca or verify-full."));
         }
     };
-    let tls = tls::connector(&mode, root.as_deref(), certificate.zip(key))?;
+    let tls = tls::client_config(&mode, root.as_deref(), certificate.zip(key))?;
     let mut endpoints = Vec::new();
     for address in addresses(&given)? {
         let mut config = config_for(&given, &address);

@@ -3,5 +3,6 @@
 pub mod connection;
 pub mod conninfo;
 pub mod hosts;
+pub mod replication;
 pub mod session;
 pub mod tls;

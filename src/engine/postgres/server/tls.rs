@@ -9,7 +9,6 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
-use tokio_postgres_rustls::MakeRustlsConnect;
 
 use crate::error::{Error, Result};
 
@@ -39,7 +38,7 @@ fn root_certificates(path: Option<&str>) -> Result<Vec<CertificateDer<'static>>>
 }
 
 /// `identity` is the files of a client certificate and its key.
-pub fn connector(mode: &str, root: Option<&str>, identity: Option<(String, String)>) -> Result<MakeRustlsConnect> {
+pub fn client_config(mode: &str, root: Option<&str>, identity: Option<(String, String)>) -> Result<ClientConfig> {
     #[allow(
         deprecated,
         reason = "its successor takes minutes to compile; all that ring lacks is post-quantum key exchange"
@@ -81,7 +80,7 @@ pub fn connector(mode: &str, root: Option<&str>, identity: Option<(String, Strin
                 .map_err(|cause| unusable(&certificate, cause))?
         }
     };
-    Ok(MakeRustlsConnect::new(config))
+    Ok(config)
 }
 
 impl ServerCertVerifier for Verifier {

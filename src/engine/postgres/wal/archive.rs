@@ -108,7 +108,7 @@ impl Postgres<'_> {
 
     /// A scanner that has read the segment before `number`, if that is stored. It then also checks the record that
     /// runs from one segment into the other.
-    fn scanner_before(&self, timeline: &Timeline, number: u64) -> Scanner {
+    pub fn scanner_before(&self, timeline: &Timeline, number: u64) -> Scanner {
         let mut scanner = Scanner::default();
         let previous = number.saturating_sub(1);
         let path = self.store.logs.join(timeline.owner_of(previous).file_name(previous));

@@ -83,6 +83,11 @@ fn is_false_ancestor(stream: &Stream, timeline: &Timeline, number: u64) -> bool 
     position.is_some_and(|position| Fork::without_unreached(&stream.forks) != timeline.forks[..position])
 }
 
+/// Whether the server is seen to have another segment under the name of a collected one.
+pub fn has_other_copy(files: Files, timeline: &Timeline, collected: &Generation) -> Result<bool> {
+    Ok(matches!(compare_server_copy(files, timeline, collected)?, ServerCopy::Different))
+}
+
 fn compare_server_copy(files: Files, timeline: &Timeline, collected: &Generation) -> Result<ServerCopy> {
     let name = timeline.owner_of(collected.number).file_name(collected.number);
     let mut bytes = files.read(&format!("pg_wal/{name}"), 0, timeline.segment_size)?.unwrap_or_default();

@@ -36,6 +36,8 @@ pub struct Described {
     pub generation: Generation,
     /// Why the segment's records stop early, if they do.
     pub scan_error: Option<Error>,
+    /// For a streamed segment: whether it has pages beyond that, so that its records have not simply ended.
+    pub has_more: bool,
     pub last_commit: Option<Lsn>,
     /// The position that the segment's first record names as its predecessor.
     pub back_link: Option<Lsn>,
@@ -161,9 +163,16 @@ impl Timeline {
             forks: self.forks.clone(),
             detail: summary.notes.to_detail(),
             span: None,
+            piece: None,
         };
         let scan_error = scanned.err().map(|error| error.within(format!("WAL segment {name}")));
-        Ok(Described { generation, scan_error, last_commit: summary.last_commit, back_link: summary.back_link })
+        Ok(Described {
+            generation,
+            scan_error,
+            has_more: false,
+            last_commit: summary.last_commit,
+            back_link: summary.back_link,
+        })
     }
 }
 

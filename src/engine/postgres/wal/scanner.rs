@@ -48,7 +48,7 @@ impl Header {
 }
 
 /// Scans segments in order, and keeps the record that runs on from one segment into the next.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Scanner {
     pending: Record,
     /// Where the last segment ended.

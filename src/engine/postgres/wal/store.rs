@@ -116,8 +116,24 @@ impl WalStore {
 
     /// Stores a segment and returns its stored description. A repeat of the same segment changes nothing.
     pub fn add(&self, generation: Generation, bytes: &[u8]) -> Result<Generation> {
+        self.add_with(generation, bytes.len() as u64, |path| durable::write_sparse(path, bytes))
+    }
+
+    /// Like [`Self::add`], for a segment that is in a synced file which will not change.
+    pub fn add_file(&self, generation: Generation, file: &Path) -> Result<Generation> {
+        let size = file.metadata().or_cannot("read", file)?.len();
+        self.add_with(generation, size, |path| {
+            durable::remove(path)?;
+            match std::fs::hard_link(file, path) {
+                Ok(()) => durable::sync_parent(path),
+                Err(_) => durable::write_sparse(path, &std::fs::read(file).or_cannot("read", file)?),
+            }
+        })
+    }
+
+    fn add_with(&self, generation: Generation, size: u64, put: impl FnOnce(&Path) -> Result<()>) -> Result<Generation> {
         let _lock = self.lock()?;
-        let name = file_names::file_name(generation.stream.branch, generation.number, bytes.len() as u64);
+        let name = file_names::file_name(generation.stream.branch, generation.number, size);
         let path = self.logs.join(&name);
         match self.described(&name) {
             Some(old) if old.digest == generation.digest => return Ok(old),
@@ -131,7 +147,7 @@ impl WalStore {
             }
             None => {}
         }
-        durable::write(&path, bytes)?;
+        put(&path)?;
         write_json(&with_suffix(&path, ".json"), &generation)?;
         trace!(path = %path.display(), "stored the segment");
         Ok(generation)
@@ -151,6 +167,15 @@ impl WalStore {
     pub fn save_cursor(&self, cursor: &Cursor) -> Result<()> {
         let _lock = self.lock()?;
         write_json(&self.state.join("cursor.json"), cursor)
+    }
+
+    /// The last segment that a follower has streamed whole.
+    pub fn streamed(&self) -> Option<Generation> {
+        read_json(&self.state.join("streamed.json")).ok()
+    }
+
+    pub fn save_streamed(&self, generation: &Generation) -> Result<()> {
+        write_json(&self.state.join("streamed.json"), generation)
     }
 
     pub fn slot_record(&self) -> Option<SlotRecord> {

@@ -35,6 +35,7 @@ impl Postgres<'_> {
         {
             uncollected.unreadable.push((PathBuf::new(), error));
         }
+        self.add_streamed(known, &mut uncollected)?;
         let is_same = |a: &Generation, b: &Generation| a.stream == b.stream && a.number == b.number;
         uncollected.tails.retain(|LogFile { generation: tail, .. }| {
             tail.stream.signature == known.stream.signature
@@ -46,7 +47,7 @@ impl Postgres<'_> {
     /// Saves an uncollected segment before a restore displaces it. Returns whether it was closed and so has joined the
     /// live logs. An open segment is saved among the tails.
     pub fn keep(&self, log: &LogFile) -> Result<bool> {
-        if log.path.starts_with(&self.tails.logs) {
+        if log.path.starts_with(&self.tails.logs) || log.generation.piece.is_some() {
             return Ok(false);
         }
         let bytes = std::fs::read(&log.path).or_cannot("read", &log.path)?;
@@ -95,7 +96,7 @@ impl Postgres<'_> {
         let has_ended = usage == Usage::Stopped && segments.last().is_some_and(|last| last.is_open);
         // What lies beyond a hole is of no use, but shows that there is one.
         let last_useful = segments.iter().enumerate().rposition(|(index, segment)| {
-            has_target_or_break(&segment.log.generation) || !is_in_sequence(index, segment)
+            segment.log.generation.has_target_or_break() || !is_in_sequence(index, segment)
         });
         segments.truncate(last_useful.map_or(0, |last| last + 1));
         if folder.is_primary && is_unbroken {
@@ -113,15 +114,6 @@ impl Postgres<'_> {
         uncollected.unreadable.extend(damaged);
         Ok(())
     }
-}
-
-/// Whether a restore could aim at anything in the segment, or has to stop there.
-fn has_target_or_break(generation: &Generation) -> bool {
-    let notes = generation.wal_notes();
-    generation.extent.is_some_and(|extent| extent.last_commit.is_some())
-        || notes.first_break.is_some()
-        || !notes.points.is_empty()
-        || !notes.transactions.is_empty()
 }
 
 /// Whether the WAL in `root` was written by the server itself, and not sent or restored to it.

@@ -202,7 +202,7 @@ impl<'a> GroupFollower<'a> {
         // None sorts first, so one database that has never caught up makes it None.
         let covered_until = self.covered_until.iter().copied().min().flatten();
         let head = NamedPoint { stream: self.head.footer.stream(), generation: self.head.footer.number };
-        Progress { has_closed, head, covered_until, troubles, needs_roll: false, pause }
+        Progress { has_closed, head, open: None, covered_until, troubles, needs_roll: false, pause }
     }
 }
 

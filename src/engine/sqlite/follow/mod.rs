@@ -14,14 +14,16 @@ pub(super) mod meeting;
 mod page_hashes;
 mod tail;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
+
+use chrono::TimeDelta;
 
 use super::hashes::Hashes;
 use super::log::{Footer, Log};
 use super::{Sqlite, list_logs};
-use crate::engine::{FollowedEngine, Follower, LiveLogs, LogFile};
+use crate::engine::{CutPiece, Folded, FollowedEngine, Follower, LiveLogs, LogFile};
 use crate::error::Result;
-use crate::model::{Generation, Monitor};
+use crate::model::{Generation, Monitor, Range, near_future, now};
 
 pub(super) use batches::hand_over_unfolded;
 
@@ -46,14 +48,40 @@ impl FollowedEngine for Sqlite {
         batches::merge(self, logs, monitor)
     }
 
-    fn last_folded(&self) -> Option<Generation> {
-        Some(Hashes::open(&self.hashes).ok()?.generation())
+    fn is_fold_due(&self, interval: TimeDelta) -> Result<bool> {
+        let Some(folded) = self.last_folded() else { return Ok(false) };
+        let mut later = self.followed_logs_after(folded.number)?.logs.into_iter();
+        let Some(log) = later.find(|log| log.generation.follows() <= folded.number) else { return Ok(false) };
+        let generation = self.describe_fully(&log)?;
+        let next = generation.earlier().into_iter().find(|earlier| earlier.number > folded.number);
+        let closed = next.unwrap_or(generation).closed;
+        // A date in the future must not put the fold off.
+        Ok(now() - closed >= interval || closed > near_future())
     }
 
-    fn fold(&self, monitor: &dyn Monitor) -> Result<()> {
+    fn fold(&self, monitor: &dyn Monitor) -> Result<Folded> {
         let _pin = self.locks.pin();
         self.finish_interrupted_roll()?;
-        fold::fold(self, u64::MAX, monitor)
+        let last_folded = || self.last_folded().map_or(0, |generation| generation.number);
+        let before = last_folded();
+        fold::fold(self, u64::MAX, monitor)?;
+        let after = last_folded();
+        Ok(Folded { generations: (after > before).then(|| Range::new(before + 1, after)), needs_roll: false })
+    }
+
+    fn spent_files(&self) -> Result<Vec<PathBuf>> {
+        Ok(Vec::new())
+    }
+
+    fn cut_piece(&self, _open: &Generation, _from: u64) -> Result<Option<CutPiece>> {
+        Ok(None)
+    }
+}
+
+impl Sqlite {
+    /// The newest generation that a live log or a backup has, so that the followed logs are not needed to reach it.
+    pub(super) fn last_folded(&self) -> Option<Generation> {
+        Some(Hashes::open(&self.hashes).ok()?.generation())
     }
 }
 

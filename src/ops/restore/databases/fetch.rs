@@ -8,9 +8,9 @@ use tracing::{debug_span, trace_span};
 
 use crate::catalog::{Stored, StoredItem};
 use crate::engine::{DatabaseEngine, LogFile};
-use crate::error::{Code, Error, Kind, Result};
+use crate::error::{Code, Error, IoContext, Kind, Result};
 use crate::media::{Damage, Portion, SetOnMedia, SetReader, Spool};
-use crate::model::{Base, Generation, MediumId, Point, Range, SetId, Span, total};
+use crate::model::{Base, Generation, MediumId, Piece, Point, Range, SetId, Span, total};
 use crate::ops::restore::context::RestoreContext;
 use crate::ops::restore::staging::receiver::{Landing, Receiver};
 use crate::ops::restore::trouble::{ItemId, Obstacle, Trouble};
@@ -28,6 +28,8 @@ pub struct Fetcher<'a> {
     fresh_logs: BTreeMap<Point, LogFile>,
     /// The same for the logs of following, by their paths in staging.
     fresh_spans: BTreeMap<PathBuf, LogFile>,
+    /// Where this run has put the piece of each set.
+    fresh_pieces: BTreeMap<SetId, PathBuf>,
 }
 
 pub enum CheckedLogs {
@@ -46,7 +48,13 @@ struct QueuedItem {
 
 impl<'a> Fetcher<'a> {
     pub fn new(engine: &'a dyn DatabaseEngine) -> Self {
-        Self { engine, fresh_bases: Vec::new(), fresh_logs: BTreeMap::new(), fresh_spans: BTreeMap::new() }
+        Self {
+            engine,
+            fresh_bases: Vec::new(),
+            fresh_logs: BTreeMap::new(),
+            fresh_spans: BTreeMap::new(),
+            fresh_pieces: BTreeMap::new(),
+        }
     }
 
     /// Reads the items, each medium once and forwards. Returns the first trouble met, if any.
@@ -118,6 +126,13 @@ impl<'a> Fetcher<'a> {
         let _span = trace_span!("read item", position = item.position).entered();
         match &item.what {
             Stored::Base(base) => self.fetch_base(context, reader, set, item, base),
+            // Pieces are small, so no later run relies on them.
+            Stored::Piece(..) => {
+                let path = context.staging.span_path(item.set, item.position);
+                read_item(context, reader, set, item, Landing::File(&path))?;
+                self.fresh_pieces.insert(item.set, path);
+                Ok(())
+            }
             Stored::Log(point) => match &item.span {
                 Some(span) => self.fetch_span(context, reader, set, item, *point, span),
                 None => self.fetch_log(context, reader, set, item, *point),
@@ -203,7 +218,8 @@ impl<'a> Fetcher<'a> {
         let is_used = |log: &&LiveLog| log.is_on_way(&source_state.history, Some(reached), &plan.live_logs);
         let mut logs: Vec<LogFile> = source_state.logs_on_disk().filter(is_used).map(|log| log.file.clone()).collect();
         context.monitor.task("Checking staged logs", None);
-        for step in &plan.steps {
+        logs.extend(self.join_pieces(context)?);
+        for step in plan.steps.iter().filter(|step| !self.fresh_pieces.contains_key(&step.set)) {
             if let Some(trouble) = self.add_staged_logs(context, step, reached, &mut logs)? {
                 context.staging.save()?;
                 return Ok(CheckedLogs::Trouble(trouble));
@@ -211,6 +227,28 @@ impl<'a> Fetcher<'a> {
         }
         logs.sort_by_key(|log| log.generation.number);
         Ok(CheckedLogs::Sound(logs))
+    }
+
+    /// Puts the open segment together that the plan takes from pieces, if it takes one.
+    fn join_pieces(&self, context: &RestoreContext) -> Result<Option<LogFile>> {
+        let pieces = &context.plan_context.pieces;
+        let Some(last) = pieces.last() else { return Ok(None) };
+        let mut bytes = Vec::new();
+        for path in pieces.iter().filter_map(|held| self.fresh_pieces.get(&held.holder.set?)) {
+            bytes.extend(std::fs::read(path).or_cannot("read", path)?);
+        }
+        let generation = Generation { piece: Some(Piece::whole(last.piece.to)), ..last.description.clone() };
+        if generation.digest != blake3::hash(&bytes).into() {
+            return Err(Error::failed(format!(
+                "the pieces of generation {} do not have their digest",
+                generation.number
+            ))
+            .code(Code::ReadVerifyFailure)
+            .hint(format!("Run it again, or stop before them with --to gen:{}.", generation.follows())));
+        }
+        let path = durable::with_suffix(&context.staging.log_path(&generation.stream, generation.number), ".partial");
+        durable::write(&path, &bytes)?;
+        Ok(Some(LogFile { generation, path, size: last.piece.to }))
     }
 
     /// Adds the staged logs of one step to `logs`. A log that fails its check is dropped, and ends this.
@@ -291,6 +329,7 @@ pub fn is_staged(context: &RestoreContext, item: &StoredItem, reach: u64) -> boo
         Stored::Base(_) => {
             env.bases.iter().find(|base| base.is_of(item)).is_some_and(|base| base.replayed_to <= Some(reach))
         }
+        Stored::Piece(..) => false,
         Stored::Log(_) if item.span.is_some() => env.spans.iter().any(|span| span.is_of(item)),
         Stored::Log(log) => context.stream_name(*log).is_ok_and(|stream| env.has_log(&stream, log.number)),
     }
