@@ -20,7 +20,7 @@ fn following_needs_the_key_and_one_follower() {
     site.logged();
     site.fails("follow", "being followed already");
 
-    follower.signal(Signal::STOP);
+    follower.freeze();
     assert!(has_problem(&site.ok("status"), "critical", "does not answer"));
     assert!(site.text("status --prometheus").contains("lastset_following{source=\"mail\"} 0"));
 }

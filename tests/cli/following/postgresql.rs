@@ -101,9 +101,10 @@ fn a_synchronous_commit_waits_for_the_follower_and_outlives_the_server() {
     site.ok("backup shop");
     cluster.restart("synchronous_standby_names = 'lastset'");
     let follower = site.follow();
+    wait_until(|| cluster.sql("SELECT sync_state FROM pg_stat_replication") == ["sync"]);
     cluster.add("1");
 
-    follower.signal(Signal::STOP);
+    follower.freeze();
     std::thread::scope(|scope| {
         let commit = scope.spawn(|| cluster.add("2"));
         wait_until(|| cluster.sql("SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'SyncRep'") == ["1"]);

@@ -9,7 +9,7 @@ use rusqlite::Connection;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use super::site::{Site, parse};
+use super::site::{Site, parse, wait_until};
 
 pub struct Follower<'a> {
     site: &'a Site,
@@ -96,6 +96,15 @@ impl Follower<'_> {
 
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(self.process.as_ref().unwrap()), signal).unwrap();
+    }
+
+    /// Stops it with SIGSTOP, and waits until each of its threads has noticed.
+    pub fn freeze(&self) {
+        self.signal(Signal::STOP);
+        let is_stopped = |task: fs::DirEntry| {
+            fs::read_to_string(task.path().join("status")).is_ok_and(|status| status.contains("T (stopped)"))
+        };
+        wait_until(|| fs::read_dir(format!("/proc/{}/task", self.id())).unwrap().flatten().all(is_stopped));
     }
 
     /// Interrupts it, and returns its exit code and its JSON.
