@@ -8,8 +8,8 @@ use super::shipper::{ship, ship_logs};
 use super::{Backoff, Following, Refreshed, followed_engine, spare};
 use crate::config::Pool;
 use crate::engine::FollowedEngine;
-use crate::error::{Error, Result};
-use crate::model::{HeldPiece, Monitor};
+use crate::error::{Code, Error, Result};
+use crate::model::{EventKind, HeldPiece, Monitor};
 use crate::ops::state::source_state::{LiveLog, SourceState};
 use crate::ops::state::{availability, clashes, followed_logs};
 use crate::ops::writer::allocator;
@@ -142,7 +142,10 @@ impl Upkeep<'_> {
             ship(self.following, workspace, pool, vec![OpenLog::of_piece(&piece)], self.monitor)?;
         }
         let has_begun = board.lock().head.is_some();
-        Ok(has_begun.then(|| view.needs_base() || view.has_long_chain()))
+        // A fold of another history than the pool's would seem to lead on from the pool's bases. The backup that takes
+        // the new base sets such logs aside.
+        let has_other_history = source_state.rejected.iter().any(|(_, error)| error.code == Some(Code::BrokenSequence));
+        Ok(has_begun.then(|| view.needs_base() || view.has_long_chain() || has_other_history))
     }
 
     /// Whether the pieces in the pool are known to be of the server's own history. A server that was put back writes

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use rustix::process::Signal;
 
 use super::*;
+use crate::support::site::wait_until;
 
 #[test]
 fn following_needs_the_key_and_one_follower() {
@@ -111,7 +112,7 @@ fn the_daemon_follows_restarts_its_follower_and_obeys_a_reload() {
 
     site.edit_config("continuous", "#");
     daemon.signal(Signal::HUP);
-    crate::support::site::wait_until(|| fs::read_to_string(&children).unwrap().is_empty());
+    wait_until(|| fs::read_to_string(&children).unwrap().is_empty());
     assert_eq!(daemon.stop().0, 0);
 
     // Without the key, the next backup takes what was followed, and nothing is left in the state folder.
@@ -145,6 +146,39 @@ fn a_rebuilt_catalog_and_a_state_folder_that_was_put_back_are_survived() {
     bare.ok("media scan");
     assert_eq!(bare.restored(0, ""), contents);
     assert_eq!(bare.restored(0, &format!("--to gen:{point}")), overtaken);
+}
+
+/// Backs up generation 2, puts the machine back to before it, and follows up to `last` again while the pool is away.
+fn follow_numbers_twice(last: usize) -> Site {
+    let site = Site::followed(TO_DISK);
+    let follower = site.follow();
+    site.shipped();
+    follower.stop();
+    site.shell("mkdir old; cp -a state data old");
+    site.step("backup mail");
+    site.shell("rm -r state data; mv old/* .; mv media away");
+
+    let follower = site.follow();
+    for count in 1..last {
+        site.insert("pub", 5, 500);
+        wait_until(|| local_batches(&site).len() == count);
+    }
+    drop(follower);
+    site
+}
+
+#[test]
+fn generations_that_were_followed_twice_while_the_pool_was_away_are_not_mixed() {
+    for (last, command) in [(2, "sets"), (5, "roll mail")] {
+        let site = follow_numbers_twice(last);
+        site.ok(command);
+        site.rename("away", "media");
+        let _follower = site.follow();
+        wait_until(|| site.files("media").iter().filter(|name| name.ends_with("-copy.bkf")).count() == 2);
+        let contents = site.write();
+        site.shipped();
+        assert_eq!(site.restored(0, "--no-live-logs"), contents);
+    }
 }
 
 #[test]

@@ -210,7 +210,8 @@ impl Follower for GroupFollower<'_> {
     fn step(&mut self, may_close: bool, monitor: &dyn Monitor) -> Result<Progress> {
         let Some(_head_lock) = self.engine.locks.try_head()? else { return Ok(self.progress(false, BUSY_PAUSE)) };
         if !self.head.is_current(self.engine) {
-            match Head::load(self.engine)? {
+            // The logs go backwards only if the state folder has been put back from a copy.
+            match Head::load(self.engine)?.filter(|head| head.footer.number >= self.head.footer.number) {
                 Some(head) => self.head = head,
                 None => return Ok(Progress { needs_roll: true, ..self.progress(false, Duration::ZERO) }),
             }

@@ -69,7 +69,8 @@ impl<'a> Roll<'a> {
         }
         let newest_live = last_logs.into_iter().map(|log| log.generation);
         let newest_live = newest_live.filter(|log| known.is_none_or(|known| known.stream == log.stream));
-        let mut newest = known.cloned().into_iter().chain(newest_live).max_by_key(|generation| generation.number);
+        // Of two generations with one number, the catalog's counts.
+        let mut newest = newest_live.chain(known.cloned()).max_by_key(|generation| generation.number);
 
         let mut parent = newest.clone().filter(|newest| !newest.logged);
         let mut files = None;
