@@ -72,6 +72,15 @@ impl State {
         self.pools.iter().filter(|pool| !pool.has(self.head.as_ref())).map(|pool| pool.name.clone()).collect()
     }
 
+    /// Whether anything is on its way to a pool that works.
+    pub fn is_shipping(&self) -> bool {
+        let is_failing = |index: usize| {
+            self.troubles.contains_key(&Task::Shipping(index)) || self.troubles.contains_key(&Task::PoolUpkeep(index))
+        };
+        let mut pools = self.pools.iter().enumerate();
+        self.head.is_some() && pools.any(|(index, pool)| !pool.has(self.head.as_ref()) && !is_failing(index))
+    }
+
     /// A pool that has the newest generation has all that it covers.
     pub fn credit_pools(&mut self) {
         for pool in self.pools.iter_mut().filter(|pool| pool.has(self.head.as_ref())) {
@@ -123,7 +132,10 @@ impl Board {
         match outcome {
             Ok(_) => drop(state.troubles.remove(&task)),
             Err(error) if error.kind == Kind::Cancelled => {}
-            Err(error) => drop(state.troubles.insert(task, error.clone())),
+            Err(error) => {
+                state.troubles.insert(task, error.clone());
+                self.changed.notify_all();
+            }
         }
     }
 

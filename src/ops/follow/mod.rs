@@ -216,8 +216,7 @@ impl Following<'_> {
             self.stop(tailing);
             let _ = tail.join();
             if outcome.is_ok() {
-                self.board
-                    .wait(LAST_SHIPMENT, working, |state| state.head.is_none() || state.pools_behind().is_empty());
+                self.board.wait(LAST_SHIPMENT, working, |state| !state.is_shipping());
             }
             self.stop(working);
             for worker in workers {
