@@ -94,5 +94,12 @@ pub fn advice(source: &Source, size: &Size) -> String {
     let point = size.shrinkage.as_ref().and_then(|shrinkage| shrinkage.point.as_ref());
     let restore_advice =
         point.map(|point| format!("For the data as it was: lastset plan {name} --to gen:{}. ", point.generation));
-    format!("{}If that was meant: lastset acknowledge {name}", restore_advice.unwrap_or_default())
+    let mut advice = restore_advice.unwrap_or_default();
+    if point.is_some() && source.continuous.is_some() {
+        advice += &format!(
+            "That is when its size was last measured, and it has been followed since. To lose less, name a time just \
+             before the loss: lastset plan {name} --to TIME. "
+        );
+    }
+    format!("{advice}If that was meant: lastset acknowledge {name}")
 }

@@ -155,3 +155,15 @@ fn a_damaged_followed_log_is_gone_round_by_a_restore() {
     site.shipped();
     assert_eq!(site.restored(0, "--no-live-logs"), contents);
 }
+
+#[test]
+fn the_warning_of_lost_data_says_that_later_points_have_been_followed() {
+    let site = Site::followed(TO_DISK);
+    site.insert("priv", 100, 2000);
+    let _follower = site.follow();
+    site.shipped();
+    site.write();
+    site.shipped();
+    site.sql("priv", "DELETE FROM t");
+    assert!(has_warning(&site.ok("backup mail"), "lastset plan mail --to TIME"));
+}
