@@ -137,7 +137,7 @@ fn post(following: &Following, progress: Progress) {
     let board = &following.board;
     let Progress { has_closed, head, open, covered_until, troubles, .. } = progress;
     let outcome = match troubles.into_iter().next() {
-        Some((database, error)) => Err::<(), Error>(error.within(format!("`{database}` cannot be read"))),
+        Some((database, error)) => Err::<(), Error>(error.within(format!("`{database}` cannot be followed"))),
         None => Ok(()),
     };
     board.note(Task::Tail, &outcome);

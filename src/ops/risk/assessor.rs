@@ -77,6 +77,7 @@ impl Assessor<'_> {
                 exposure.unread_files = unread;
                 exposure.is_mostly_missing = unread >= files && (unread > 0 || !self.source.may_be_empty());
             }
+            exposure.is_latest_followed = latest.is_followed();
             exposure.unread_databases = latest.unread;
         }
         exposure.not_backed_up = not_backed_up::not_backed_up(self.workspace, self.source)?;

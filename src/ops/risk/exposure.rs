@@ -48,6 +48,9 @@ pub struct Exposure {
     pub doubt: Option<String>,
     /// How many files of a tree have no sound copy on any medium.
     pub lost_files: u64,
+    /// Whether a follower has closed the latest generation.
+    #[serde(skip)]
+    pub is_latest_followed: bool,
     /// How many files and folders of a tree the last backup could not read.
     pub unread_files: u64,
     /// Whether the unread files are most of the tree, or the backup has no file at all.
@@ -107,7 +110,8 @@ impl Exposure {
             (count, _) => words::count(count as usize, "file or folder", "files or folders"),
         };
         let share = if self.is_mostly_missing { ", which is most of it" } else { "" };
-        Some(format!("the last backup of `{}` could not read {what}{share}", self.source))
+        let reader = if self.is_latest_followed { "the follower" } else { "the last backup" };
+        Some(format!("{reader} of `{}` could not read {what}{share}", self.source))
     }
 
     /// What the config has gained since the last backup, if anything.

@@ -84,7 +84,8 @@ fn a_missing_database_is_critical_and_does_not_stop_its_neighbour() {
     site.rename("data/pub.db", "away.db");
     site.insert("priv", 5, 100);
     let status = site.status_when(|status| status["sources"][0]["following"]["generation"].as_u64() > Some(before));
-    assert!(has_problem(&status, "critical", "`pub` cannot be read"), "{status:#}");
+    assert!(has_problem(&status, "critical", "`pub` cannot be followed"), "{status:#}");
+    assert!(!status.to_string().contains("the last backup"), "{status:#}");
     assert!(has_warning(&site.ok("plan mail"), "`pub` was not read"));
     site.rename("away.db", "data/pub.db");
     site.shipped();
