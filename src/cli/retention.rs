@@ -7,7 +7,7 @@ use crate::ops::Workspace;
 use crate::ops::expire::{self, ExpireReport};
 use crate::ops::hold::{self, Hold};
 use crate::ops::retention::SetDecision;
-use crate::text::{Span, Text, Tone, or_dash};
+use crate::text::{Span, Text, Tone, or_dash, stretches};
 
 /// Give up the sets that no retention keeps: delete their files, and free their cartridges
 #[derive(clap::Args)]
@@ -101,18 +101,24 @@ fn describe(report: &ExpireReport) -> Text {
         text.line(format!("{owner} keeps {}.", policy.keeps));
     }
     text.blank();
-    let row = |fate: &SetDecision| {
+    let row = |stretch: Vec<&SetDecision>| {
+        let fate = stretch[0];
+        let sets = match stretch[..] {
+            [first, .., last] => format!("{}-{}", first.set, last.set),
+            _ => fate.set.to_string(),
+        };
         let verdict = if fate.expires { Tone::Warning.on("goes") } else { Tone::Plain.on("stays") };
         vec![
-            fate.set.to_string().into(),
+            sets.into(),
             fate.source.as_str().into(),
-            fate.kind.word().into(),
+            if fate.followed { "followed" } else { fate.kind.word() }.into(),
             words::time(fate.started).into(),
             verdict,
             fate.reason.as_str().into(),
         ]
     };
-    let shown: Vec<&SetDecision> = report.sets.iter().filter(|fate| report.dry_run || fate.expires).collect();
+    let shown = report.sets.iter().filter(|fate| report.dry_run || fate.expires);
+    let shown = stretches(shown, |fate| fate.followed.then_some((&fate.source, &fate.reason)));
     if !shown.is_empty() {
         text.table(0, &["SET>", "SOURCE", "TYPE", "STARTED", "", "WHY"], shown.into_iter().map(row));
         text.blank();

@@ -13,6 +13,8 @@ pub struct SetDecision {
     pub source: String,
     #[serde(rename = "type")]
     pub kind: BackupType,
+    /// Whether a follower has shipped it.
+    pub followed: bool,
     pub started: Timestamp,
     pub media: Vec<String>,
     pub expires: bool,
@@ -40,6 +42,7 @@ impl Inventory<'_> {
             set: set.set,
             source: set.source.clone(),
             kind: set.kind,
+            followed: set.followed,
             started: set.started,
             media: set.media.clone(),
             expires: reason.is_none(),

@@ -89,6 +89,7 @@ fn a_held_set_stays_and_no_retention_takes_young_generations() {
     site.ok(&format!("hold {} --release", held["set"]));
     site.step("backup mail");
     site.step("backup mail");
+    assert!(site.text("expire --dry-run").lines().count() < 15, "{}", site.text("expire --dry-run"));
     site.ok("expire");
     assert_eq!(site.restored(0, &format!("--to gen:{point} --no-live-logs")), early);
 }
