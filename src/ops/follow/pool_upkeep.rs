@@ -107,6 +107,17 @@ impl Upkeep<'_> {
         {
             return Ok(None);
         }
+        let latest = history.latest().and_then(|latest| history.name_of(latest));
+        if let Some(before) = &tip_before
+            && latest.is_some_and(|latest| latest.stream == before.point.stream)
+            && !tip.as_ref().is_some_and(|tip| tip.is_at_least(before))
+        {
+            let message = format!(
+                "pool `{}` has lost something that it needs to restore `{}`, and gets it again",
+                pool.name, source.name
+            );
+            self.following.announce(workspace, EventKind::FollowFailed, message);
+        }
         self.set_tip(tip_before, tip);
 
         // What is shipped here takes the place of other sets, so it is read back.
