@@ -106,12 +106,15 @@ fn restore_and_check(
     scratch::create(folder, source)?;
     let copy = folder.join(scratch::DATA);
     let started = Instant::now();
+    // A follower must not drop the set that the drill has chosen.
+    let pin = workspace.follow_locks(&source.name).pin();
     let query = query::narrow(workspace, &source.name, request.query, request.key == KeyUse::ToBeProved)?;
     let plan_query = Query { without: request.query.without.clone(), ..query.clone() };
     let plan_command = format!("lastset plan {}{}", source.name, plan_query.flags());
     let options = Options { query, into: Some(copy.clone()), is_drill: true, ..Options::default() };
     let RestoreReport { plan, restored, files, replay, incidents, refusal, .. } =
         restore::restore(workspace, &source.name, &options, Mode::Planned, Some(&folder.join("staging")), monitor)?;
+    drop(pin);
     report.reaches = plan.reaches;
     report.media = plan.media;
     report.incidents = incidents;

@@ -2,8 +2,10 @@
 
 use std::collections::BTreeSet;
 
+use chrono::TimeDelta;
+
 use crate::error::Result;
-use crate::model::{SetState, SetSummary, Target};
+use crate::model::{Point, SetState, SetSummary, Target};
 use crate::ops::Workspace;
 use crate::ops::keys;
 use crate::ops::plan::Query;
@@ -18,6 +20,8 @@ pub fn narrow(workspace: &Workspace, source: &str, asked: &Query, proves_key: bo
     let mut sets = workspace.catalog.summaries(Some(source), None)?;
     sets.retain(|set| matches!(set.state, SetState::Complete | SetState::Damaged) && set.point.is_some());
     if let Some(pool) = &query.pool {
+        // The live logs have all that was followed, and would leave the pool's own copies unread.
+        query.no_live_logs |= workspace.source(source)?.continuous_pools().contains(pool);
         let media = workspace.catalog.media()?;
         let labels: BTreeSet<&String> =
             media.iter().filter(|medium| medium.is_in(pool)).map(|medium| &medium.label.name).collect();
@@ -35,7 +39,7 @@ pub fn narrow(workspace: &Workspace, source: &str, asked: &Query, proves_key: bo
         && query.timeline.is_none()
         && let Some(newest) = newest(workspace, source, &sets)?
     {
-        query.target = Target::Set(newest.set);
+        query.target = last_commit_in_pieces(workspace, source, &sets, newest)?.unwrap_or(Target::Set(newest.set));
         if is_for_key {
             keys::check_key(workspace, newest.set)?;
         }
@@ -48,9 +52,28 @@ fn newest<'a>(workspace: &Workspace, source: &str, sets: &'a [SetSummary]) -> Re
     let streams = workspace.catalog.streams(source)?.streams;
     let rank = |set: &&SetSummary| {
         let point = set.point?;
-        Some((streams.iter().position(|stream| stream.id == point.stream), point.number, set.order()?, !set.replica))
+        let order = set.order().or(set.followed.then_some(0))?;
+        Some((streams.iter().position(|stream| stream.id == point.stream), point.number, order, !set.replica))
     };
     Ok(sets.iter().max_by_key(rank))
+}
+
+/// The target that takes the pieces in `sets` of the open segment after `newest`, if those have a commit.
+fn last_commit_in_pieces(
+    workspace: &Workspace,
+    source: &str,
+    sets: &[SetSummary],
+    newest: &SetSummary,
+) -> Result<Option<Target>> {
+    if !sets.iter().any(|set| set.followed) {
+        return Ok(None);
+    }
+    let segment = newest.point.map(|point| Point { number: point.number + 1, ..point });
+    let mut pieces = workspace.catalog.history(source)?.pieces;
+    pieces.retain(|held| Some(held.point) == segment && sets.iter().any(|set| Some(set.set) == held.holder.set));
+    let last_commit = pieces.iter().filter_map(|held| held.description.last_commit()).max();
+    // Replay stops at a time only when it meets a later commit.
+    Ok(last_commit.map(|time| Target::Time(time - TimeDelta::microseconds(1))))
 }
 
 /// The media that have no encrypted set. If the bases are only there, they cannot be done without, and none is named.

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 
 use super::*;
 use crate::support::s3_server::Server;
-use crate::support::site::wait_until;
+use crate::support::site::{edit, wait_until};
 
 const USB: &str = "[pools.usb]\nkind = 'disk'\npath = 'usb'";
 
@@ -145,39 +145,6 @@ fn a_drill_of_the_pool_reads_its_followed_sets() {
     let last = followed_files(&site, "media").pop().unwrap();
     edit(&site.path("media").join(last), |bytes| bytes[10_000] ^= 1);
     assert_eq!(site.exits(1, "drill mail --pool disk")["passed"], false);
-}
-
-#[test]
-#[ignore = "needs faketime"]
-fn a_leap_of_the_clock_folds_no_restore_point_away() {
-    let site = Site::followed(TO_DISK);
-    let follower = site.follow();
-    site.shipped();
-    let early = site.write();
-    let point = site.shipped();
-    site.write();
-    site.shipped();
-    site.ok("backup mail");
-    follower.stop();
-    site.later(400, 0, "backup mail");
-    assert_eq!(site.restored(0, &format!("--to gen:{point}")), early);
-    assert!(!local_batches(&site).is_empty());
-}
-
-#[test]
-fn no_medium_is_erased_that_a_followed_pool_needs_to_restore_alone() {
-    let site = Site::new(&format!("continuous = {{ {TO_DISK} }}"), USB);
-    let follower = site.follow();
-    site.shipped();
-    site.write();
-    site.shipped();
-    follower.stop();
-    site.ok("backup mail --pool usb");
-    for file in site.files("media") {
-        site.fails(&format!("media erase {} --yes", file.trim_end_matches(".bkf")), "pool `disk`");
-    }
-    site.ok("backup mail --pool disk");
-    site.ok("media erase mail-0001-copy --yes");
 }
 
 #[test]

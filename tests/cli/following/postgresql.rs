@@ -82,7 +82,9 @@ fn a_missing_piece_is_named_and_the_restore_falls_short() {
     let lost = followed_files(site, "media").into_iter().find(|name| !before.contains(name)).unwrap();
     cluster.ship("3");
     follower.stop();
+    site.ok("drill shop --pool disk");
     fs::remove_file(site.path("media").join(&lost)).unwrap();
+    assert_eq!(site.exits(1, "drill shop --pool disk")["passed"], false);
 
     assert!(site.text("plan shop --no-live-logs").contains(lost.trim_end_matches(".bkf")));
     assert_eq!(cluster.restored(3, "--no-live-logs --accept-data-loss"), "1");
