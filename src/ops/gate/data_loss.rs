@@ -13,6 +13,7 @@ use crate::catalog::Tangle;
 use crate::error::{Error, Result};
 use crate::model::{Availability, Custody, History, Holder, Medium, MediumHealth, MediumId, words};
 use crate::ops::plan::dependencies;
+use crate::ops::pool_chain;
 use crate::ops::retention::Inventory;
 use crate::ops::state::availability;
 use crate::planner::retention::{FailureScenario, RequiredPoints, without_bad_news};
@@ -53,6 +54,11 @@ impl Gate<'_> {
             && let Some(loss) = loss_without(&at_best, &required_points, medium.id)
         {
             let loss = format!("{loss} if the media that are lost or marked bad turned up");
+            return Err(still_needed(medium, source_name, &loss));
+        }
+        let pool = &medium.label.pool;
+        if source.continuous_pools().contains(pool) && !is_written_off && pool_needs(as_seen, pool, medium.id) {
+            let loss = format!("could not be restored as far from pool `{pool}` alone, to which it is followed");
             return Err(still_needed(medium, source_name, &loss));
         }
         if let Some(latest) = as_seen.latest()
@@ -111,6 +117,17 @@ impl Gate<'_> {
         );
         Err(Error::failed(finding).hint(how_to_give_up(medium)))
     }
+}
+
+/// Whether a pool alone would restore less far without the medium.
+fn pool_needs(history: &History, pool: &str, medium: MediumId) -> bool {
+    let Some(target) = history.latest() else { return false };
+    let history = history.on_media_only();
+    let reach = |without: &BTreeSet<MediumId>| planner::plan_reach(&history, &Request::new(target, &[], without)).point;
+    let mut left_out = pool_chain::outside(&history, pool);
+    let with = reach(&left_out);
+    left_out.insert(medium);
+    reach(&left_out) != with
 }
 
 /// The refusal of a medium whose erasure would cause `loss`.

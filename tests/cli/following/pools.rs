@@ -148,6 +148,22 @@ fn a_drill_of_the_pool_reads_its_followed_sets() {
 }
 
 #[test]
+fn no_medium_is_erased_that_a_followed_pool_needs_to_restore_alone() {
+    let site = Site::new(&format!("continuous = {{ {TO_DISK} }}"), USB);
+    let follower = site.follow();
+    site.shipped();
+    site.write();
+    site.shipped();
+    follower.stop();
+    site.ok("backup mail --pool usb");
+    for file in site.files("media") {
+        site.fails(&format!("media erase {} --yes", file.trim_end_matches(".bkf")), "pool `disk`");
+    }
+    site.ok("backup mail --pool disk");
+    site.ok("media erase mail-0001-copy --yes");
+}
+
+#[test]
 #[ignore = "needs moto"]
 fn an_encrypted_bucket_restores_on_a_bare_machine_after_an_outage_and_a_kill() {
     let server = Server::start();
