@@ -4,10 +4,10 @@
 
 use rusqlite::{Connection, Row};
 
-use super::columns::{Columns, Time};
+use super::columns::Columns;
 use super::{Catalog, SqlResult, execute, first_row, rows};
 use crate::error::Result;
-use crate::model::{Generation, Point, Range, SetId, StreamId, StreamName, Timestamp, Waypoint};
+use crate::model::{FoldEnd, Generation, Point, Range, SetId, StreamId, StreamName, Waypoint};
 
 const STREAM_NAMED: &str = "SELECT streams.id FROM streams JOIN sources ON sources.id = source_id
                             WHERE name = ?1 AND signature = ?2 AND branch = ?3";
@@ -24,15 +24,12 @@ impl Catalog {
         self.read(|connection| rows(connection, sql, [stream], |row| Ok(Range::new(row.get(0)?, row.get(1)?))))
     }
 
-    /// The end of the last fold of a stream that closed before `time`.
-    pub fn last_fold_before(&self, stream: StreamId, time: Timestamp) -> Result<Option<u64>> {
-        // After a clock has been set back, a fold with an early date may follow one that is still young.
-        let sql = "WITH ends AS (
-                       SELECT last, closed FROM folds CROSS JOIN generations g
-                       ON g.stream_id = folds.stream_id AND number = last WHERE folds.stream_id = ?1)
-                   SELECT max(last) FROM ends
-                   WHERE last < (SELECT coalesce(min(last), 1 << 62) FROM ends WHERE closed >= ?2)";
-        self.read(|connection| connection.query_row(sql, (stream, Time(time)), |row| row.get(0)))
+    /// The generation that each fold of a stream ends with, in order.
+    pub fn fold_ends(&self, stream: StreamId) -> Result<Vec<FoldEnd>> {
+        let sql = "SELECT last, closed FROM folds CROSS JOIN generations g
+                   ON g.stream_id = folds.stream_id AND number = last WHERE folds.stream_id = ? ORDER BY last";
+        let read = |row: &Row| Ok(FoldEnd { number: row.get("last")?, closed: row.time("closed")? });
+        self.read(|connection| rows(connection, sql, [stream], read))
     }
 
     /// Drops the rows of the followed generations up to `last`, except those at which a fold, a log or a set ends.

@@ -26,7 +26,7 @@ pub use logs::generation::{Coverage, Extent, Fork, Generation, Member, Parent, R
 pub use logs::lsn::Lsn;
 pub use logs::piece::{HeldPiece, Piece};
 pub use logs::point::{NamedPoint, Point, SetId, StreamId};
-pub use logs::span::{Span, Waypoint};
+pub use logs::span::{FoldEnd, Span, Waypoint};
 pub use logs::target::Target;
 pub use logs::wal_notes::{Break, BreakCause, RestorePoint, Takeover, WalNotes};
 pub use medium::{

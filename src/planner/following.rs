@@ -12,9 +12,13 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
+use chrono::TimeDelta;
+
 use super::truncation::copies;
 use super::{Request, lineage, plan_reach};
-use crate::model::{HeldBase, HeldPiece, HeldRun, History, Holder, Medium, Point, Range, SetId, StreamId};
+use crate::model::{
+    FoldEnd, HeldBase, HeldPiece, HeldRun, History, Holder, Medium, Point, Range, SetId, StreamId, Timestamp,
+};
 
 /// So many small sets in a row are worth merging.
 pub const SETS_PER_MERGE: usize = 60;
@@ -22,6 +26,26 @@ pub const SETS_PER_MERGE: usize = 60;
 const SMALL_SET: u64 = 1 << 20;
 /// After this many aged folds since its last base, a pool gets a new base, so that a restore does not replay for ever.
 const MOST_FOLDS_PER_BASE: usize = 500;
+
+/// A longer pause between two folds may be a leap of the clock.
+const LONGEST_BELIEVED_PAUSE: TimeDelta = TimeDelta::hours(36);
+
+/// The end of the last fold that is older than `age`. A long pause counts as no time at all, and so does a step back.
+pub fn last_aged(folds: &[FoldEnd], now: Timestamp, age: TimeDelta) -> Option<u64> {
+    let mut later = now;
+    let mut elapsed = TimeDelta::zero();
+    for fold in folds.iter().rev() {
+        let pause = later - fold.closed;
+        if (TimeDelta::zero()..=LONGEST_BELIEVED_PAUSE).contains(&pause) {
+            elapsed += pause;
+        }
+        if elapsed > age {
+            return Some(fold.number);
+        }
+        later = fold.closed;
+    }
+    None
+}
 
 /// What has been folded in one stream.
 #[derive(Clone, Debug, Default)]

@@ -30,6 +30,13 @@ pub struct Waypoint {
     pub unread: Vec<String>,
 }
 
+/// The generation that a folded log leads to.
+#[derive(Clone, Copy, Debug)]
+pub struct FoldEnd {
+    pub number: u64,
+    pub closed: Timestamp,
+}
+
 impl Span {
     /// The restore points of a file that has this span and ends with the generation `last`.
     pub fn points(&self, last: u64) -> Range {

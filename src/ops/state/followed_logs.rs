@@ -11,20 +11,22 @@ use crate::error::Result;
 use crate::model::{History, Point, StreamId, Timestamp, now};
 use crate::ops::Workspace;
 use crate::ops::state::source_state::SourceState;
-use crate::planner::following::{Folding, Foldings};
+use crate::planner::following::{Folding, Foldings, last_aged};
 use crate::sys::durable;
 
 /// The generation up to which the followed ones of a stream have been folded, and are too old to stay restore points.
 pub fn aged_through(workspace: &Workspace, source: &Source, stream: StreamId) -> Result<Option<u64>> {
-    let time = match &source.continuous {
-        Some(continuous) => now().checked_sub_signed(continuous.fold_after).unwrap_or_default(),
-        None => Timestamp::MAX_UTC,
-    };
+    let age = source.continuous.as_ref().map(|continuous| continuous.fold_after);
     if source.capabilities().stops_inside_logs {
         // Such logs are never folded, since each has all its restore points for good.
+        let time = age.map_or(Timestamp::MAX_UTC, |age| now().checked_sub_signed(age).unwrap_or_default());
         return Ok(workspace.catalog.known_generation_at(stream, time)?.map(|number| number.saturating_sub(1)));
     }
-    workspace.catalog.last_fold_before(stream, time)
+    let folds = workspace.catalog.fold_ends(stream)?;
+    Ok(match age {
+        Some(age) => last_aged(&folds, now(), age),
+        None => folds.last().map(|fold| fold.number),
+    })
 }
 
 pub fn foldings(workspace: &Workspace, source: &Source, history: &History) -> Result<Foldings> {

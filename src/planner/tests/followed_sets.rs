@@ -1,8 +1,10 @@
 //! What a pool of `continuous` lacks, and which of its sets are spare.
 
+use chrono::TimeDelta;
+
 use super::*;
-use crate::model::now;
-use crate::planner::following::{Folding, Foldings, PoolView, Spare};
+use crate::model::{FoldEnd, Timestamp, now};
+use crate::planner::following::{Folding, Foldings, PoolView, Spare, last_aged};
 
 /// A source with folds at 11, 21, 31 and so on. Set 0 is a base at generation 1 in the pool. Each set has the medium of
 /// its own number.
@@ -147,4 +149,20 @@ fn spare_sets_cost_the_pool_no_young_generation_and_the_source_no_fold() {
         dropped += gone.len();
     }
     assert!(dropped > 1500, "{dropped}");
+}
+
+#[test]
+fn folds_age_only_by_time_that_can_be_believed() {
+    let at = |hours: i64| Timestamp::default() + TimeDelta::hours(hours);
+    // The folds are numbered from 1, and the last of the times is the present.
+    let aged = |hours: &[i64]| {
+        let (now, ends) = hours.split_last().unwrap();
+        let folds = Vec::from_iter((1..).zip(ends).map(|(number, hour)| FoldEnd { number, closed: at(*hour) }));
+        last_aged(&folds, at(*now), TimeDelta::days(1))
+    };
+    assert_eq!(aged(&[0, 10, 20, 35]), Some(2));
+    assert_eq!(aged(&[0, 10, 20, 9000]), None);
+    assert_eq!(aged(&[0, 10, 20, 9000, 9010]), Some(1));
+    // A fold that is dated far ahead does not keep the later ones from ageing.
+    assert_eq!(aged(&[0, 9000, 10, 20, 40]), Some(3));
 }

@@ -148,6 +148,23 @@ fn a_drill_of_the_pool_reads_its_followed_sets() {
 }
 
 #[test]
+#[ignore = "needs faketime"]
+fn a_leap_of_the_clock_folds_no_restore_point_away() {
+    let site = Site::followed(TO_DISK);
+    let follower = site.follow();
+    site.shipped();
+    let early = site.write();
+    let point = site.shipped();
+    site.write();
+    site.shipped();
+    site.ok("backup mail");
+    follower.stop();
+    site.later(400, 0, "backup mail");
+    assert_eq!(site.restored(0, &format!("--to gen:{point}")), early);
+    assert!(!local_batches(&site).is_empty());
+}
+
+#[test]
 fn no_medium_is_erased_that_a_followed_pool_needs_to_restore_alone() {
     let site = Site::new(&format!("continuous = {{ {TO_DISK} }}"), USB);
     let follower = site.follow();
