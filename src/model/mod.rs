@@ -22,11 +22,13 @@ pub use event::{Event, EventKind, Level};
 pub use file_findings::FileFindings;
 pub use file_path::{FilePath, RawText};
 pub use history::{HeldBase, HeldRun, History, Holder, Membership, Stream};
-pub use logs::generation::{Coverage, Extent, Fork, Generation, Member, Parent, Range, StreamName};
+pub use logs::generation::{
+    Coverage, Extent, Fork, Generation, Member, Parent, Piece, Range, Span, StreamName, Waypoint,
+};
 pub use logs::lsn::Lsn;
-pub use logs::piece::{HeldPiece, Piece};
+pub use logs::piece::HeldPiece;
 pub use logs::point::{NamedPoint, Point, SetId, StreamId};
-pub use logs::span::{FoldEnd, Span, Waypoint};
+pub use logs::span::FoldEnd;
 pub use logs::target::Target;
 pub use logs::wal_notes::{Break, BreakCause, RestorePoint, Takeover, WalNotes};
 pub use medium::{

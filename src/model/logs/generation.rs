@@ -5,8 +5,6 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use super::piece::Piece;
-use super::span::Span;
 use crate::model::{Digest, Lsn, Timestamp};
 
 /// Generation numbers from `first` to `last`, both included.
@@ -189,6 +187,36 @@ pub struct Coverage {
     pub files: u64,
     /// Files and folders that could not be read. There is no telling how much is in such a folder.
     pub unread: u64,
+}
+
+/// How far back a log file reaches. This describes the file, and not the generation that it ends with.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Span {
+    /// The generation that the file follows.
+    pub after: Parent,
+    pub is_folded: bool,
+    /// The generations of a batch before its last, oldest first. They are listed only on the way into a catalog.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub earlier: Vec<Waypoint>,
+}
+
+/// What a generation inside a batch does not share with the last one.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Waypoint {
+    pub number: u64,
+    pub digest: Digest,
+    pub closed: Timestamp,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unread: Vec<String>,
+}
+
+/// The bytes of an open segment from the offset `from` up to `to`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Piece {
+    pub from: u64,
+    pub to: u64,
+    /// The digest of the bytes before it.
+    pub before: Digest,
 }
 
 impl Generation {

@@ -6,20 +6,9 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
-
-use super::generation::Generation;
+use super::generation::{Generation, Piece};
 use super::point::Point;
 use crate::model::{Digest, Holder};
-
-/// The bytes of a segment from the offset `from` up to `to`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Piece {
-    pub from: u64,
-    pub to: u64,
-    /// The digest of the bytes before it.
-    pub before: Digest,
-}
 
 /// One copy of a piece.
 #[derive(Clone, Debug)]
@@ -69,5 +58,47 @@ impl HeldPiece {
         }
         chain.reverse();
         chain
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A piece of a history. All histories share the bytes up to 10.
+    fn piece(set: i64, history: u8, from: u64, to: u64) -> HeldPiece {
+        let digest = |end: u64| Digest::from(blake3::hash(&[if end <= 10 { 0 } else { history }, end as u8]));
+        let description = serde_json::json!({
+            "signature": "1", "branch": 1, "number": 5, "digest": digest(to), "closed": "2026-01-01T00:00:00Z",
+            "logged": true, "members": [],
+        });
+        HeldPiece {
+            point: Point { stream: 1, number: 5 },
+            piece: Piece { from, to, before: digest(from) },
+            description: serde_json::from_value(description).unwrap(),
+            holder: Holder { set: Some(set), ..Holder::default() },
+        }
+    }
+
+    fn chain(pieces: &[HeldPiece]) -> Vec<i64> {
+        HeldPiece::longest_chain(pieces).iter().filter_map(|held| held.holder.set).collect()
+    }
+
+    #[test]
+    fn a_chain_takes_the_fewest_pieces_and_ends_at_a_hole() {
+        let pieces = [piece(1, 0, 0, 10), piece(2, 0, 10, 20), piece(3, 0, 20, 30), piece(4, 0, 40, 50)];
+        assert_eq!(chain(&pieces), [1, 2, 3]);
+        assert_eq!(chain(&pieces[1..]), [0; 0]);
+        assert_eq!(chain(&[&pieces[..], &[piece(5, 0, 10, 30)]].concat()), [1, 5]);
+    }
+
+    #[test]
+    fn pieces_of_two_histories_do_not_link_up() {
+        assert_eq!(chain(&[piece(1, 0, 0, 10), piece(2, 0, 10, 20), piece(3, 1, 20, 30)]), [1, 2]);
+    }
+
+    #[test]
+    fn a_piece_that_is_empty_or_backwards_is_left_out() {
+        assert_eq!(chain(&[piece(1, 0, 0, 10), piece(2, 0, 10, 10), piece(3, 0, 10, 0)]), [1]);
     }
 }

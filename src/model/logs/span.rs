@@ -4,31 +4,8 @@
 //! generations as a step of its own. Later it is also in a *folded* log, which has each page once, and so leads only to
 //! its last generation.
 
-use serde::{Deserialize, Serialize};
-
-use super::generation::{Generation, Parent, Range};
-use crate::model::{Digest, Timestamp};
-
-/// How far back a log file reaches. This describes the file, and not the generation that it ends with.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Span {
-    /// The generation that the file follows.
-    pub after: Parent,
-    pub is_folded: bool,
-    /// The generations of a batch before its last, oldest first. They are listed only on the way into a catalog.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub earlier: Vec<Waypoint>,
-}
-
-/// What a generation inside a batch does not share with the last one.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Waypoint {
-    pub number: u64,
-    pub digest: Digest,
-    pub closed: Timestamp,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub unread: Vec<String>,
-}
+use super::generation::{Generation, Parent, Range, Span, Waypoint};
+use crate::model::Timestamp;
 
 /// The generation that a folded log leads to.
 #[derive(Clone, Copy, Debug)]
