@@ -19,7 +19,7 @@ pub struct Life {
     pub random: fastrand::Rng,
     /// The time between two nights with backups.
     pub cadence: TimeDelta,
-    /// This is false for a build from before `grace`, `expire --undo` and `heal --all`.
+    /// This is false for a build from before `grace`, `expire --undo`, `heal --all` and `follow`.
     pub is_recent_build: bool,
     /// The steps so far, which are printed if the history fails.
     pub diary: Vec<String>,
@@ -39,16 +39,16 @@ pub struct Memory {
     /// Whether that copy is from before the first backup of some source.
     is_saved_early: bool,
     /// Whether an old state folder is in use that has not been scanned.
-    is_behind: bool,
+    pub is_behind: bool,
     has_rot: bool,
 }
 
 impl Life {
-    fn count(&mut self, what: &'static str, times: usize) {
+    pub fn count(&mut self, what: &'static str, times: usize) {
         *self.tally.entry(what).or_default() += times;
     }
 
-    fn note(&mut self, line: String) {
+    pub fn note(&mut self, line: String) {
         self.diary.push(format!("{} {line}", self.world.clock().format("%F %R")));
     }
 
@@ -86,7 +86,7 @@ impl Life {
         (code, report)
     }
 
-    fn check(&mut self, blame: Blame) {
+    pub fn check(&mut self, blame: Blame) {
         self.model.after_step(&self.world, blame);
         self.world.time += TimeDelta::minutes(5);
     }
@@ -100,6 +100,11 @@ impl Life {
         }
         for source in self.world.sources.clone() {
             self.back_up(source);
+        }
+        if self.world.fold_after.is_some() {
+            for _ in 0..self.random.u8(..3) {
+                self.follow();
+            }
         }
         for _ in 0..self.random.u8(..3) {
             self.random_step();
@@ -133,7 +138,7 @@ impl Life {
         }
     }
 
-    fn begin_attempt(&mut self, source: Source) -> usize {
+    pub fn begin_attempt(&mut self, source: Source) -> usize {
         let content = self.world.change(source, &mut self.random);
         self.model.attempts.push(Attempt {
             source,
@@ -141,6 +146,7 @@ impl Life {
             clock: self.world.clock(),
             content,
             generation: None,
+            is_followed: false,
         });
         self.model.attempts.len() - 1
     }

@@ -4,6 +4,7 @@
 //! contents after that step. No OK, SAFE or PASSED may be false. `LASTSET_SEEDS=500..900` runs other histories.
 
 mod deaths;
+mod follow;
 mod life;
 mod model;
 mod promises;
@@ -69,15 +70,19 @@ fn begin(seed: u64, is_recent_build: bool) -> Life {
     let sources: [&[Source]; 3] = [&[Source::Database], &[Source::Tree], &[Source::Database, Source::Tree]];
     // The site is in memory, where a sync costs nothing.
     let site = Site::within("/dev/shm");
-    let world = World {
+    let mut world = World {
         site,
         sources: sources[random.choice([0, 0, 0, 1, 1, 1, 2]).unwrap()].to_vec(),
         log_copies: random.usize(1..3),
+        fold_after: None,
         rules: Some(random_rules(&mut random, cadence, is_recent_build)),
         pools,
         time: chrono::DateTime::from_timestamp(1_800_000_000, 0).unwrap() + TimeDelta::days(random.i64(0..365)),
         clock_error: TimeDelta::zero(),
     };
+    if is_recent_build && seed.is_multiple_of(9) && world.sources.contains(&Source::Database) {
+        world.fold_after = random.choice([1, 24, 60].map(TimeDelta::hours));
+    }
     for folder in ["data", "home"] {
         fs::create_dir(world.site.path(folder)).unwrap();
     }
@@ -98,8 +103,8 @@ fn begin(seed: u64, is_recent_build: bool) -> Life {
 
 /// Runs the history of every second seed, from `first` on.
 fn run_histories(first: usize) {
-    let help = Command::new(program()).args(["expire", "--help"]).output().unwrap().stdout;
-    let is_recent_build = String::from_utf8(help).unwrap().contains("--undo");
+    let help = Command::new(program()).args(["--help"]).output().unwrap().stdout;
+    let is_recent_build = String::from_utf8(help).unwrap().contains("follow");
     let mut tally = Tally::new();
     let mut failed = Vec::new();
     let seeds = seeds(0..200);
@@ -129,7 +134,7 @@ fn run_histories(first: usize) {
     assert_eq!(failed, [0; 0]);
     // With this many seeds, every kind of event that is counted must have happened.
     if seeds.count() >= 200 {
-        assert_eq!(tally.len(), 17);
+        assert_eq!(tally.len(), 18);
         assert!(tally.values().all(|count| *count > 0));
     }
 }

@@ -12,13 +12,14 @@ use super::promises;
 use super::promises::Backup;
 use super::world::{Content, Media, Source, Stamp, World};
 
-/// A backup or a roll that was begun, however it ended.
+/// A backup, a roll or a run of the follower that was begun, however it ended.
 pub struct Attempt {
     pub source: Source,
     pub time: DateTime<Utc>,
     pub clock: DateTime<Utc>,
     pub content: Content,
     pub generation: Option<u64>,
+    pub is_followed: bool,
 }
 
 /// The sets and the files that a restore has used.
@@ -219,11 +220,6 @@ impl Model {
             backups
         };
         let mut promised = BTreeSet::new();
-        if let Some((latest, _)) = points.last() {
-            promised.insert(*latest);
-        }
-        let held = self.holds.iter().map(|attempt| &self.attempts[*attempt]).filter(|attempt| attempt.source == source);
-        promised.extend(held.filter_map(|attempt| attempt.generation));
         for pool in &world.pools {
             if let Some(rules) = &pool.rules {
                 promised.extend(promises::promised(rules, &points, &backups(Some(pool.name)), world.time));
@@ -232,6 +228,18 @@ impl Model {
         if let Some(rules) = &world.rules {
             promised.extend(promises::promised(rules, &points, &backups(None), world.time));
         }
+        // A retention's promise does not keep a followed generation from being folded away.
+        let has_aged = |attempt: &Attempt| world.fold_after.is_some_and(|age| world.time - attempt.time >= age);
+        for attempt in self.attempts.iter().filter(|attempt| attempt.source == source && attempt.is_followed) {
+            if let Some(generation) = attempt.generation.filter(|_| has_aged(attempt)) {
+                promised.remove(&generation);
+            }
+        }
+        if let Some((latest, _)) = points.last() {
+            promised.insert(*latest);
+        }
+        let held = self.holds.iter().map(|attempt| &self.attempts[*attempt]).filter(|attempt| attempt.source == source);
+        promised.extend(held.filter_map(|attempt| attempt.generation));
         promised
     }
 

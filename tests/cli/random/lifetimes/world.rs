@@ -43,6 +43,8 @@ pub struct World {
     pub site: Site,
     pub sources: Vec<Source>,
     pub log_copies: usize,
+    /// The `fold_after` of the database, if it is followed. That is to the first pool.
+    pub fold_after: Option<TimeDelta>,
     pub rules: Option<Rules>,
     pub pools: Vec<Pool>,
     /// The real time.
@@ -104,9 +106,13 @@ impl Pool {
 impl World {
     fn source_sections(&self) -> String {
         let rules = self.rules.as_ref().map(Rules::config_line).unwrap_or_default();
+        let continuous = self.fold_after.map_or(String::new(), |age| {
+            let pool = self.pools[0].config_name();
+            format!("continuous = {{ pool = '{pool}', fold_after = '{} hours' }}\n", age.num_hours())
+        });
         let section = |source: &Source| match source {
             Source::Database => format!(
-                "[sources.mail]\nengine = 'sqlite'\ndatabases = ['data/priv.db']\nlog_copies = {}\n{rules}\n",
+                "[sources.mail]\nengine = 'sqlite'\ndatabases = ['data/priv.db']\nlog_copies = {}\n{continuous}{rules}\n",
                 self.log_copies
             ),
             Source::Tree => format!("[sources.home]\nengine = 'files'\npaths = ['home']\n{rules}\n"),
@@ -195,7 +201,12 @@ impl World {
     /// Returns the stamp of each medium, by its label, and of each live log, as `log NUMBER`.
     pub fn stamps(&self) -> BTreeMap<String, Stamp> {
         let logs = self.site.live_logs().into_iter().map(|number| (format!("log {number}"), self.site.log(number)));
-        let files = self.media().into_iter().map(|(label, (_, path))| (label, path)).chain(logs);
+        let folder = self.site.path("state/followed/mail");
+        let followed = self.site.files("state/followed/mail").into_iter().filter_map(|name| {
+            let last: u64 = name.strip_suffix(".log")?.split_once('-')?.1.parse().ok()?;
+            Some((format!("log {last}"), folder.join(name)))
+        });
+        let files = self.media().into_iter().map(|(label, (_, path))| (label, path)).chain(logs).chain(followed);
         let stamp = |path: PathBuf| path.metadata().map(|file| (file.len(), file.modified().unwrap())).unwrap();
         files.map(|(name, path)| (name, stamp(path))).collect()
     }
@@ -264,7 +275,7 @@ pub fn copy_folder(from: &Path, to: &Path) {
     for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
         if entry.file_type().unwrap().is_dir() {
             copy_folder(&entry.path(), &to.join(entry.file_name()));
-        } else {
+        } else if entry.file_type().unwrap().is_file() {
             fs::copy(entry.path(), to.join(entry.file_name())).unwrap();
         }
     }
