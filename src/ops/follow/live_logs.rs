@@ -43,20 +43,15 @@ fn round(following: &Following, workspace: &Workspace, monitor: &dyn Monitor) ->
     let engine = workspace.engine(source);
     let followed = followed_engine(&engine)?;
     let mut has_changed = false;
-    let mut source_state = SourceState::without_sets(workspace, source, &engine)?;
-    loop {
+    // Each tier gets one turn, so that a fast source cannot put off the folding and the removal for ever.
+    for tier in [SINGLES, BATCHES] {
+        let source_state = SourceState::without_sets(workspace, source, &engine)?;
         let files: Vec<&LogFile> = source_state.followed.iter().map(|log| &log.file).collect();
-        let groups = groups_to_merge(&files);
-        if groups.is_empty() {
-            break;
-        }
-        for group in groups {
+        for group in tier.groups(&tier.candidates(&files)) {
             followed.merge(&group, monitor)?;
+            has_changed = true;
         }
-        has_changed = true;
-        source_state = SourceState::without_sets(workspace, source, &engine)?;
     }
-    drop(source_state);
     if followed.is_fold_due(following.settings.fold_interval())? {
         has_changed |= fold(following, workspace, followed, monitor)?;
     }
@@ -67,21 +62,20 @@ fn round(following: &Following, workspace: &Workspace, monitor: &dyn Monitor) ->
     is_pruned
 }
 
-/// The groups of logs to merge into one each. `files` are in the order of their last generations.
-fn groups_to_merge(files: &[&LogFile]) -> Vec<Vec<LogFile>> {
-    let batches: Vec<&LogFile> = files.iter().copied().filter(|file| file.generation.length() > 1).collect();
-    let mut unmerged = files.to_vec();
-    unmerged.retain(|file| !followed_logs::is_merged(file, &batches));
-    let groups = SINGLES.groups(&unmerged);
-    if !groups.is_empty() {
-        return groups;
-    }
-    // The newest single generations wait for more of their kind.
-    while unmerged.pop_if(|file| file.generation.length() == 1).is_some() {}
-    BATCHES.groups(&unmerged)
-}
-
 impl Tier {
+    /// The logs that have not been merged yet. `files` are in the order of their last generations.
+    fn candidates<'a>(&self, files: &[&'a LogFile]) -> Vec<&'a LogFile> {
+        let batches: Vec<&LogFile> = files.iter().copied().filter(|file| file.generation.length() > 1).collect();
+        let mut unmerged = files.to_vec();
+        unmerged.retain(|file| !followed_logs::is_merged(file, &batches));
+        if self.below > SINGLES.below {
+            // The newest single generations wait for more of their kind.
+            while unmerged.pop_if(|file| file.generation.length() == 1).is_some() {}
+        }
+        unmerged
+    }
+
+    /// The groups of logs to merge into one each.
     fn groups(&self, files: &[&LogFile]) -> Vec<Vec<LogFile>> {
         let is_small = |file: &LogFile| file.generation.length() < self.below && file.size < LARGE_LOG;
         let continues = |file: &&LogFile, next: &&LogFile| {
