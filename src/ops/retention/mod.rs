@@ -209,9 +209,13 @@ impl<'a> Inventory<'a> {
         let Some(point) = set.point.filter(|_| set.followed && set.state != SetState::Expired) else { return false };
         let is_in_use = self.media_of(set).all(|medium| self.source.continuous_pools().contains(&medium.label.pool));
         let is_current = self.history.latest().is_some_and(|latest| latest.stream == point.stream);
-        is_in_use
-            && is_current
-            && foldings.get(&point.stream).is_some_and(|folding| point.number > folding.aged_through)
+        let has_aged = if is_current {
+            foldings.get(&point.stream).is_none_or(|folding| point.number <= folding.aged_through)
+        } else {
+            // The end of a stream that the source has left is never folded, so only its date can tell.
+            self.source.continuous.as_ref().is_none_or(|continuous| now() - set.started >= continuous.fold_after)
+        };
+        is_in_use && !has_aged
     }
 
     /// Whether a set has a piece of the segment after the last that media have. No rule knows of the commits in it.

@@ -192,8 +192,13 @@ fn following_goes_on_after_a_crash_a_kill_and_a_restore_in_place() {
     cluster.start("pg");
     cluster.ship("5");
     assert_eq!(cluster.restored(0, "--no-live-logs"), "1 2 3 4 5");
-    assert_eq!(cluster.restored(0, "--no-live-logs --timeline 1"), "1 2 3 4 mistake");
     assert_eq!(site.files("media").iter().filter(|name| name.contains("-copy")).count(), 1);
+
+    site.edit_config("continuous", "retention = { fulls = 1 }\ncontinuous");
+    site.ok("backup shop");
+    let expiry = site.ok("expire --dry-run");
+    assert!(expiry["sets"].as_array().unwrap().iter().all(|set| set["expires"] == false), "{expiry:#}");
+    assert_eq!(cluster.restored(0, "--no-live-logs --timeline 1"), "1 2 3 4 mistake");
 }
 
 #[test]
