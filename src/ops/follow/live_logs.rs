@@ -24,6 +24,8 @@ const BATCHES: Tier = Tier { below: 900, count: 30 };
 /// Merging copies every byte, which is not worth it for a log of this size.
 const LARGE_LOG: u64 = 64 << 20;
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
+/// Only a fold notices that another host has taken over from one that still streams.
+const TAKEOVER_ROUND: Duration = Duration::from_secs(5);
 
 pub fn run(following: &Following, monitor: &dyn Monitor) {
     let board = &following.board;
@@ -32,7 +34,14 @@ pub fn run(following: &Following, monitor: &dyn Monitor) {
         board.lock().closed = 0;
         let outcome = following.refresh(&mut workspace).and_then(|open| round(following, open.workspace, monitor));
         board.note(Task::LiveLogs, &outcome);
-        let limit = if matches!(outcome, Ok(true)) { following.round_time() } else { RETRY_PAUSE };
+        let can_fail_over = workspace.as_ref().is_some_and(|workspace| {
+            workspace.engine(following.source).server().is_some_and(|server| server.can_fail_over())
+        });
+        let limit = match outcome {
+            Ok(true) if can_fail_over => following.round_time().min(TAKEOVER_ROUND),
+            Ok(true) => following.round_time(),
+            _ => RETRY_PAUSE,
+        };
         board.wait(limit, monitor, |state| state.closed >= SINGLES.count);
     }
 }

@@ -174,7 +174,11 @@ impl Checks<'_> {
             (_, None) => {}
         }
         if let Some(seconds) = lag {
-            let hint = "It catches up by itself. SQLite outside WAL mode needs a scan after every change.";
+            let hint = if self.source.capabilities().recovers_in_server {
+                "It catches up by itself, once the server answers."
+            } else {
+                "It catches up by itself. SQLite outside WAL mode needs a scan after every change."
+            };
             self.warning(format!("the follower of `{name}` is {} behind", words::seconds(seconds)), hint.to_owned());
         }
         self.check_followed_pools(following, lag.is_some());

@@ -216,6 +216,21 @@ fn the_follower_goes_with_the_primary_through_a_failover() {
     assert_eq!(cluster.restored_from_pool(0, "--timeline 1"), "1 2 abandoned");
 }
 
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn the_follower_leaves_an_old_primary_that_goes_on_running() {
+    let cluster = pair(&["pg", "b"], CONTINUOUS);
+    let site = &cluster.site;
+    let _follower = site.follow();
+    cluster.ship("2");
+    cluster.catch_up("b", "pg");
+    cluster.promote("b");
+    cluster.add_to("b", "3");
+    site.status_when(|status| has_problem(status, "warning", "both take writes"));
+    site.shipped();
+    assert_eq!(cluster.restored(0, "--no-live-logs"), "1 2 3");
+}
+
 /// Follows a row `1`, and then what `meanwhile` does. Then these folders go back to how they were before that.
 fn put_back(folders: &str, meanwhile: impl FnOnce(&Cluster)) -> Cluster {
     let cluster = Cluster::new(CONTINUOUS);
