@@ -211,6 +211,7 @@ fn the_follower_goes_with_the_primary_through_a_failover() {
     cluster.fail_over_after("pg", "b", || cluster.ship("abandoned"));
     cluster.add_to("b", "3");
     site.shipped();
+    assert!(site.text("events --problems").contains("lacks what timeline 1 committed"));
     drop(follower);
     assert_eq!(cluster.restored_from_pool(0, ""), "1 2 3");
     assert_eq!(cluster.restored_from_pool(0, "--timeline 1"), "1 2 abandoned");

@@ -57,7 +57,7 @@ impl<'a> Session<'a> {
         // A restore in place abandons WAL on purpose.
         let has_kept_slot = engine.store.slot_record().is_none_or(|record| record.is_held);
         if has_kept_slot && let Some(known) = known {
-            warnings.extend(abandoned_wal(&timeline, known));
+            warnings.extend(abandoned_wal(&timeline, known, engine.streamed_end(&known.stream)?));
         }
         let mut warnings = slot::Warnings { concerns: warnings, remarks: Vec::new() };
         let mut kept_from = u64::MAX;
@@ -184,12 +184,14 @@ fn slot_not_kept(name: &str, cause: &Error) -> String {
     format!("the slot {name} is not kept up on every host of the url: {cause}")
 }
 
-/// The warning for the first roll after a failover to a standby that was behind the last roll.
-fn abandoned_wal(timeline: &Timeline, known: &Generation) -> Option<String> {
+/// The warning for the first roll after a failover to a standby that was behind the last roll, or behind the stream.
+fn abandoned_wal(timeline: &Timeline, known: &Generation, streamed_end: Option<Lsn>) -> Option<String> {
     let parent = known.stream.branch;
     let is_same_cluster = known.stream.signature == timeline.stream().signature;
-    let fork =
-        timeline.forks.iter().find(|fork| is_same_cluster && fork.branch == parent && fork.next <= known.number)?;
+    let fork = timeline.forks.iter().find(|fork| is_same_cluster && fork.branch == parent)?;
+    if fork.next > known.number && streamed_end <= Some(fork.at) {
+        return None;
+    }
     Some(format!(
         "timeline {} has taken over at {}, and lacks what timeline {parent} committed after that. To get at those \
          commits, restore a copy with --timeline {parent}",

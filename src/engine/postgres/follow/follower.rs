@@ -182,7 +182,7 @@ impl Postgres<'_> {
     fn set_aside_what_lies_beyond(&self, timeline: &Timeline, server_end: Lsn) -> Result<bool> {
         let mut has_found = false;
         for file in partial::list(&self.stream_folder)?.iter().filter(|file| file.stream == timeline.stream()) {
-            if file.path.metadata().is_ok_and(|metadata| file.header.start + metadata.len() > server_end.0) {
+            if file.end > server_end {
                 self.set_aside(&file.path)?;
                 has_found = true;
             }

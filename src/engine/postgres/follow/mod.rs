@@ -20,7 +20,7 @@ use super::wal::timeline::Timeline;
 use super::{Postgres, SHORT_WAIT, slot};
 use crate::engine::{CutPiece, Folded, FollowedEngine, Follower, LiveLogs, LogFile, ServerEngine, Uncollected};
 use crate::error::{Error, IoContext, Result};
-use crate::model::{Digest, Generation, Lsn, Monitor, Piece, Timestamp, now};
+use crate::model::{Digest, Generation, Lsn, Monitor, Piece, StreamName, Timestamp, now};
 
 impl FollowedEngine for Postgres<'_> {
     fn followed_logs_after(&self, _number: u64) -> Result<LiveLogs> {
@@ -157,6 +157,12 @@ impl Postgres<'_> {
         self.store.cursor()?.last.get(&file.stream.branch.to_string()).copied()
     }
 
+    /// Where the partial files of a timeline end, if it has any.
+    pub(super) fn streamed_end(&self, stream: &StreamName) -> Result<Option<Lsn>> {
+        let files = partial::list(&self.stream_folder)?;
+        Ok(files.iter().filter(|file| file.stream == *stream).map(|file| file.end).max())
+    }
+
     /// Moves the cursor on to what has been streamed. The caller holds the source's lock.
     pub(super) fn take_over_streamed(&self) -> Result<()> {
         let Some(mut cursor) = self.store.cursor() else { return Ok(()) };
@@ -171,7 +177,7 @@ impl Postgres<'_> {
         let files = partial::list(&self.stream_folder)?;
         let streams = if files.is_empty() { Vec::new() } else { self.log_history.streams(&self.source)? };
         for file in files.iter().filter(|file| Some(file.header.number()) >= self.last_closed_on(file)) {
-            let partial::Listed { path, stream, header } = file;
+            let partial::Listed { path, stream, header, .. } = file;
             let Some(forks) = streams.iter().find(|known| known.name == *stream).map(|known| known.forks.clone())
             else {
                 continue;

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use crate::engine::postgres::file_names;
 use crate::engine::postgres::wal::scanner::{Header, LARGEST_SEGMENT};
 use crate::error::{IoContext, Result};
-use crate::model::StreamName;
+use crate::model::{Lsn, StreamName};
 use crate::sys::durable;
 
 const SUFFIX: &str = ".partial";
@@ -24,6 +24,8 @@ pub struct Listed {
     pub path: PathBuf,
     pub stream: StreamName,
     pub header: Header,
+    /// Where the WAL in it ends.
+    pub end: Lsn,
 }
 
 /// The files in a folder, in the order of their timelines and numbers.
@@ -35,7 +37,8 @@ pub fn list(folder: &Path) -> Result<Vec<Listed>> {
         let Some(branch) = file_names::timeline_of(segment) else { continue };
         let stream = StreamName { signature: signature.to_owned(), branch };
         if let Some(header) = read(&path, 64).ok().and_then(|start| Header::read(&start)) {
-            files.push(Listed { path, stream, header });
+            let end = Lsn(header.start.saturating_add(path.metadata().map_or(0, |metadata| metadata.len())));
+            files.push(Listed { path, stream, header, end });
         }
     }
     Ok(files)
