@@ -66,6 +66,8 @@ pub struct Uncollected {
     pub tails: Vec<LogFile>,
     /// What a follower has of logs that it has not seen closed, oldest first. Each has been read in full.
     pub streamed: Vec<LogFile>,
+    /// Those of `streamed` whose records stop at damage.
+    pub damaged_streamed: Vec<LogFile>,
     pub unreadable: Vec<(PathBuf, Error)>,
     /// Whether `logs` are on a branch that the source has left, as an old primary's are after a failover.
     pub is_superseded: bool,

@@ -180,7 +180,10 @@ impl<'a> PlanContext<'a> {
             }
             self.pieces = self.add_piece_steps(&history, &request, &mut plan);
             match self.engine {
-                Engine::Databases(_) => self.cutoff = self.missing_piece(&history).or(self.cutoff_of(&plan)?),
+                Engine::Databases(_) => {
+                    let in_open_segment = self.missing_piece(&history).or(self.damaged_open_segment(&history, &plan));
+                    self.cutoff = in_open_segment.or(self.cutoff_of(&plan)?);
+                }
                 Engine::Tree(tree) => {
                     plan = self.plan_for_paths(tree, &history, monitor)?.unwrap_or(plan);
                     self.route = self.find_route(tree, &history, &mut plan, monitor)?;

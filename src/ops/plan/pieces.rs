@@ -3,6 +3,7 @@
 //! The planner thinks in generations, so it is shown such a segment as one more live log. The pieces then become steps.
 
 use super::{Cutoff, PlanContext};
+use crate::engine::LogFile;
 use crate::model::{HeldPiece, HeldRun, History, Point, Range, Target, words};
 use crate::planner::{Plan, Request, Step};
 
@@ -54,6 +55,25 @@ impl PlanContext<'_> {
             plan.media.extend(new_media);
         }
         chain.into_iter().cloned().collect()
+    }
+
+    /// Says why replay has to stop short, if the latest commits are only in a streamed segment that is damaged.
+    pub(super) fn damaged_open_segment(&self, history: &History, plan: &Plan) -> Option<Cutoff> {
+        let reached = plan.reached.filter(|_| self.stop == Target::Latest)?;
+        let stream = &history.stream(reached.stream)?.name;
+        let is_last = |log: &&LogFile| log.generation.stream == *stream && log.generation.number >= reached.number;
+        let damaged = self.source_state.damaged_streamed.iter().find(is_last)?;
+        let segment = Point { number: damaged.generation.number, ..reached };
+        let used = self.source_state.live.iter().find(|log| log.point == segment);
+        // The server's own file, or the pieces in a pool, may have all that was streamed.
+        let has_all = used.is_some_and(|log| match log.file.generation.piece {
+            Some(piece) => log.is_in_pieces && piece.to >= damaged.size,
+            None => true,
+        });
+        (!has_all).then(|| Cutoff {
+            time: used.and_then(|log| log.file.generation.last_commit()),
+            reason: format!("{} is damaged, and had later commits", damaged.path.display()),
+        })
     }
 
     /// Says why replay has to stop short, if a piece that the target needs is missing.

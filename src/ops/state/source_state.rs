@@ -50,7 +50,9 @@ pub struct SourceState {
     pub rejected: Vec<(PathBuf, Error)>,
     /// Whether the open log continues from the latest point, and is available.
     pub has_open_log: bool,
-    /// Set by [`SourceState::add_uncollected`], as is `uncollected_warning`.
+    /// The open segments that a follower has streamed more of than can be read.
+    pub damaged_streamed: Vec<LogFile>,
+    /// Set by [`SourceState::add_uncollected`], as are `damaged_streamed` and `uncollected_warning`.
     pub log_end: Option<LogEnd>,
     pub uncollected_warning: Option<String>,
     /// Keeps a follower from removing the logs and the sets that this state has.
@@ -132,7 +134,17 @@ impl SourceState {
         let followed = with_points(&history, followed_files);
         let next_log = history.streams.last().map(|stream| (stream.name.signature.clone(), stream.known.last + 1));
         let has_open_log = next_log.is_some() && live_logs.open_log == next_log;
-        Ok(Self { live, followed, has_open_log, history, rejected, log_end: None, uncollected_warning: None, pin })
+        Ok(Self {
+            live,
+            followed,
+            has_open_log,
+            history,
+            rejected,
+            damaged_streamed: Vec::new(),
+            log_end: None,
+            uncollected_warning: None,
+            pin,
+        })
     }
 
     /// Lets a follower remove logs and sets again, for a caller that takes long and does not rely on those.
@@ -153,6 +165,7 @@ impl SourceState {
         let uncollected = server.uncollected_logs(&known)?;
         self.rejected.extend(uncollected.unreadable);
         self.log_end = uncollected.end;
+        self.damaged_streamed = uncollected.damaged_streamed;
         self.uncollected_warning = uncollected.warning;
         for file in uncollected.tails {
             let stream = self.history.extend_to(&file.generation, false);

@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use super::*;
 use crate::support::cluster::{BALANCED, Cluster, program};
 use crate::support::replicas::pair;
-use crate::support::site::wait_until;
+use crate::support::site::{edit, wait_until};
 
 const CONTINUOUS: &str = "continuous = { pool = 'disk', every = '5ms' }";
 
@@ -105,6 +105,7 @@ fn a_synchronous_commit_waits_for_the_follower_and_outlives_the_server() {
     let follower = site.follow();
     wait_until(|| cluster.sql("SELECT sync_state FROM pg_stat_replication") == ["sync"]);
     cluster.add("1");
+    cluster.sql("CREATE TABLE filler AS SELECT generate_series(1, 1000)");
 
     follower.freeze();
     std::thread::scope(|scope| {
@@ -117,6 +118,10 @@ fn a_synchronous_commit_waits_for_the_follower_and_outlives_the_server() {
     cluster.stop("pg", "immediate");
     fs::remove_dir_all(site.path("pg")).unwrap();
     assert_eq!(cluster.restored(0, ""), "1 2");
+
+    let open = site.files("state/followed/shop").into_iter().rfind(|name| name.ends_with(".partial")).unwrap();
+    edit(&site.path("state/followed/shop").join(open), |bytes| bytes[9000..9040].fill(0xEE));
+    site.fails("restore shop --into out", "is damaged");
 }
 
 #[test]

@@ -186,7 +186,10 @@ impl Postgres<'_> {
                 Timeline { system: header.system, segment_size: header.segment_size, id: stream.branch, forks };
             match self.describe_streamed(&timeline, file, known) {
                 Ok((log, damage)) => {
-                    uncollected.unreadable.extend(damage.map(|error| (path.clone(), error)));
+                    if let Some(error) = damage {
+                        uncollected.unreadable.push((path.clone(), error));
+                        uncollected.damaged_streamed.push(log.clone());
+                    }
                     uncollected.streamed.push(log);
                 }
                 Err(error) => uncollected.unreadable.push((path.clone(), error)),
