@@ -90,6 +90,15 @@ impl Catalog {
         self.read(|connection| rows(connection, sql, [source], |row| row.json("description")))
     }
 
+    /// The descriptions of the pieces of one segment, by their ends.
+    pub fn pieces_of(&self, source: &str, segment: &Generation) -> Result<Vec<Generation>> {
+        let sql = format!(
+            "SELECT description FROM pieces WHERE stream_id = ({STREAM_NAMED}) AND number = ?4 ORDER BY end_offset"
+        );
+        let values = (source, &segment.stream.signature, segment.stream.branch, segment.number);
+        self.read(|connection| rows(connection, &sql, values, |row| row.json("description")))
+    }
+
     /// The followed sets of a source that have expired and are still on their media.
     pub fn expired_followed_sets(&self, source: &str) -> Result<Vec<SetId>> {
         let sql = "SELECT sets.id FROM sources CROSS JOIN sets ON source_id = sources.id

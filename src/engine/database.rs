@@ -92,4 +92,6 @@ pub trait LogHistory {
     /// The log streams of a source, oldest first.
     fn streams(&self, source: &str) -> Result<Vec<Stream>>;
     fn generation(&self, point: Point) -> Result<Option<Generation>>;
+    /// The descriptions of the pieces that were shipped of a log while it was open, by their ends.
+    fn pieces(&self, source: &str, log: &Generation) -> Result<Vec<Generation>>;
 }

@@ -145,6 +145,10 @@ mod tests {
         fn generation(&self, _point: Point) -> Result<Option<Generation>> {
             Ok(None)
         }
+
+        fn pieces(&self, _source: &str, _log: &Generation) -> Result<Vec<Generation>> {
+            Ok(Vec::new())
+        }
     }
 
     #[test]

@@ -30,7 +30,7 @@ pub use logs::piece::HeldPiece;
 pub use logs::point::{NamedPoint, Point, SetId, StreamId};
 pub use logs::span::FoldEnd;
 pub use logs::target::Target;
-pub use logs::wal_notes::{Break, BreakCause, RestorePoint, Takeover, WalNotes};
+pub use logs::wal_notes::{Break, BreakCause, RestorePoint, Takeover, Undone, WalNotes};
 pub use medium::{
     Availability, Custody, Label, Location, Mark, Medium, MediumHealth, MediumId, MediumState, Volume, VolumeEnd,
 };

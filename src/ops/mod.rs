@@ -280,6 +280,10 @@ impl LogHistory for Workspace {
     fn generation(&self, point: Point) -> Result<Option<Generation>> {
         self.catalog.generation(point)
     }
+
+    fn pieces(&self, source: &str, log: &Generation) -> Result<Vec<Generation>> {
+        self.catalog.pieces_of(source, log)
+    }
 }
 
 /// The known names that `asked` stands for, each once. A database may also be named by its file.

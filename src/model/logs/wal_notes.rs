@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Generation, Lsn, Range, Timestamp};
+use crate::model::{Generation, Lsn, Range, Timestamp, words};
 
 /// The notes are kept in the detail of the generation. Segments that version 0.1.0 collected have none.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -17,6 +17,8 @@ pub struct WalNotes {
     /// The first break in the segment. Later ones are not noted.
     #[serde(rename = "break", skip_serializing_if = "Option::is_none")]
     pub first_break: Option<Break>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub undone: Option<Undone>,
     /// The record that closed the segment early. The first record of the next segment has to point back to it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub switch: Option<Lsn>,
@@ -80,6 +82,29 @@ pub struct Takeover {
     /// The last time in the parent's records, if this segment has any.
     pub last_heard: Option<Timestamp>,
     pub began: Timestamp,
+}
+
+/// The server was put back from a copy while the segment was open, and had committed things that the segment now lacks.
+/// Only the pieces that a follower had shipped show that.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Undone {
+    /// The last commit that is known to be in both histories, if this segment has one.
+    pub last_shared: Option<Timestamp>,
+    /// The server had been put back by this time.
+    pub noticed: Timestamp,
+}
+
+impl Undone {
+    /// Whether the server may have had other data at this time than the segment leads to.
+    pub fn contains(&self, time: Timestamp) -> bool {
+        self.last_shared < Some(time) && time <= self.noticed
+    }
+
+    /// A whole clause.
+    pub fn describe(&self, generation: u64) -> String {
+        let since = self.last_shared.map_or("the start of it".to_owned(), words::time_with_zone);
+        format!("the server was put back from a copy in generation {generation}, which undid commits after {since}")
+    }
 }
 
 impl WalNotes {

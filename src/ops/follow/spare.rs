@@ -58,8 +58,14 @@ fn history_with(workspace: &Workspace, source: &Source, expired: &[SetId]) -> Re
     Ok(history)
 }
 
-/// A set that is held, or whose file is not there, would not pass the gate.
+/// A set that is held, or whose file is not there, would not pass the gate. Pieces with commits that were undone are
+/// left to the retention, since their closed segment lacks those.
 fn may_expire(workspace: &Workspace, history: &History, set: SetId) -> Result<bool> {
+    for held in history.pieces.iter().filter(|held| held.holder.set == Some(set)) {
+        if workspace.catalog.generation(held.point)?.is_some_and(|closed| closed.wal_notes().undone.is_some()) {
+            return Ok(false);
+        }
+    }
     for (_, medium) in workspace.catalog.volumes(set)? {
         let is_absent = history.media.get(&medium.id).is_none_or(|seen| seen.is_absent() || seen.is_offsite());
         if is_absent || hold::check_not_held(workspace, &medium.label).is_err() {

@@ -55,7 +55,14 @@ impl TimeSearch<'_> {
     fn along_wal(&self, stream: &Stream, begun: Generation) -> Result<Aim> {
         let mut aim = self.at(stream, &begun);
         let mut last = begun;
-        while last.covered_until() < Some(self.time) {
+        loop {
+            if let Some(undone) = last.wal_notes().undone.filter(|undone| undone.contains(self.time)) {
+                let cutoff = Cutoff { time: undone.last_shared, reason: undone.describe(last.number) };
+                return Ok(Aim { cutoff: Some(cutoff), ..aim });
+            }
+            if last.covered_until() >= Some(self.time) {
+                return Ok(aim);
+            }
             let point = Point { stream: stream.id, number: last.number };
             let Some(next) = self.source_state.next_generation(self.workspace, point)? else {
                 return self.beyond_end(stream, &last, aim);
@@ -68,7 +75,6 @@ impl TimeSearch<'_> {
             }
             last = next;
         }
-        Ok(aim)
     }
 
     /// The aim for a time that the last segment of its timeline does not cover.

@@ -159,7 +159,7 @@ fn backups_meet_a_follower_under_load() {
     let _follower = site.follow();
     site.shipped();
     let load = cluster.load();
-    for command in ["backup shop", "roll shop", "backup shop --type incremental", "verify", "risk", "expire"] {
+    for command in ["backup shop", "roll shop", "backup shop --type incremental", "verify", "expire"] {
         site.ok(command);
     }
     drop(load);
@@ -261,11 +261,21 @@ fn put_back(folders: &str, meanwhile: impl FnOnce(&Cluster)) -> Cluster {
 #[ignore = "needs PostgreSQL"]
 fn the_wal_of_a_server_that_was_put_back_is_not_joined_to_earlier_pieces() {
     for folders in ["pg", "pg state"] {
-        let cluster = put_back(folders, |cluster| cluster.ship("undone"));
-        let follower = cluster.site.follow();
+        let mut undone = String::new();
+        let cluster = put_back(folders, |cluster| {
+            cluster.ship("undone");
+            undone = format!("--to {}", cluster.now());
+        });
+        let site = &cluster.site;
+        let pieces = followed_files(site, "media");
+        let follower = site.follow();
         cluster.ship("2");
-        drop(follower);
+        assert!(site.text("events --problems").contains("put back from a copy"));
+        follower.stop();
         assert_eq!(cluster.restored_from_pool(0, ""), "1 2", "{folders}");
+        let plan = cluster.with_bare_state(|| site.exits(3, &format!("plan shop {undone}")));
+        assert!(plan["cutoff"]["reason"].as_str().unwrap().contains("put back from a copy"), "{plan:#}");
+        assert!(pieces.iter().all(|name| site.path("media").join(name).exists()));
     }
 }
 

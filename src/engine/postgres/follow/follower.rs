@@ -96,7 +96,8 @@ impl<'a> WalFollower<'a> {
         let path = self.open_path();
         let bytes = partial::read(&path, self.timeline.segment_size)?;
         let mut described =
-            self.timeline.describe_next(&mut self.scanner, &self.newest, bytes, now())?.into_complete()?;
+            self.timeline.describe_next(&mut self.scanner, &self.newest, bytes.clone(), now())?.into_complete()?;
+        self.engine.note_undone(&mut described.generation, &bytes)?;
         described.note_limits(self.limits.clone());
         let mut generation = Generation { piece: None, ..described.generation };
         let store = &self.engine.store;

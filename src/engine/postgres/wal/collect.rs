@@ -117,6 +117,7 @@ impl Postgres<'_> {
                                 described.check_follows(newest);
                             }
                         }
+                        self.note_undone(&mut described.generation, &bytes)?;
                         if number == last {
                             described.note_limits(limits::of_server(&primary.server, &limits::UNLOGGED));
                         }
@@ -134,9 +135,9 @@ impl Postgres<'_> {
             match generation.or_else(|| self.store.described(&name).filter(|stored| stored.stream == owner.stream())) {
                 Some(newest) => {
                     debug!(segment = %name, "collected the segment");
-                    if let Some(first_break) = newest.wal_notes().first_break {
-                        warnings.push(first_break.describe(number));
-                    }
+                    let notes = newest.wal_notes();
+                    warnings.extend(notes.first_break.map(|first_break| first_break.describe(number)));
+                    warnings.extend(notes.undone.map(|undone| undone.describe(number)));
                     cursor = Some(Cursor::advanced(cursor, owner.id, number, newest));
                     is_new = true;
                 }

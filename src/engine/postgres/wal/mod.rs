@@ -9,3 +9,4 @@ pub mod scanner;
 pub mod store;
 pub mod timeline;
 pub mod uncollected;
+mod undone;

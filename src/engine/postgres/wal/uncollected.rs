@@ -192,6 +192,9 @@ impl PgWal<'_> {
                 let junction = Junction { files, timeline: self.timeline, newest: known, is_slot_behind: false };
                 self.engine.check_continuity(&junction, &mut described)?;
             }
+            if self.usage == Usage::Stopped || described.scan_error.is_none() {
+                self.engine.note_undone(&mut described.generation, &bytes)?;
+            }
             let Described { mut generation, scan_error, last_commit, .. } = described;
             // A segment that stops early and is not the last one is damaged, not open.
             segments.pop_if(|last| last.is_open);
