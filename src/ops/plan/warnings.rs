@@ -133,7 +133,8 @@ impl PlanContext<'_> {
 
     /// Names the sets of other log streams that may be newer than the latest point.
     fn rival_warnings(&self) -> Result<Vec<String>> {
-        let Some(latest) = self.target.filter(|_| self.query.target == Target::Latest) else { return Ok(Vec::new()) };
+        let wants_latest = self.query.target == Target::Latest && self.query.timeline.is_none();
+        let Some(latest) = self.target.filter(|_| wants_latest) else { return Ok(Vec::new()) };
         let name = &self.source.name;
         let mut warnings = Vec::new();
         for (set, _) in self.workspace.catalog.rivals_of(latest.stream)? {

@@ -144,6 +144,7 @@ fn both_timelines_can_be_reached_and_a_stray_misleads_nothing() {
         }
         assert_eq!(site.ok("plan shop")["steps"][0]["set"], 1, "the second base lies beyond the fork");
         assert_eq!(cluster.restored(0, ""), "shared new");
+        assert!(!site.text("plan shop --timeline 1").contains("only its date"));
         for target in [format!("--to {late}"), "--timeline 1".to_owned()] {
             assert_eq!(cluster.restored(0, &target), "shared abandoned", "{target}");
         }
