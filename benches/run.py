@@ -12,6 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+import following
 import workloads
 from workloads import AS_POSTGRES, PG_BIN, shell, size
 
@@ -235,6 +236,7 @@ def history(folder: Path, options: argparse.Namespace) -> None:
 def main() -> None:
     parts: dict[str, Callable[[Path, argparse.Namespace], None]]
     parts = {part.__name__: part for part in (postgres, sqlite, tree, pools, growth, history)}
+    parts |= {part.__name__: part for part in (following.loss, following.cost, following.week)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"some of: {', '.join(parts)}")
     parser.add_argument("--rounds", type=int, default=5)
