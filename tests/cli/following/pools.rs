@@ -12,13 +12,15 @@ const USB: &str = "[pools.usb]\nkind = 'disk'\npath = 'usb'";
 #[test]
 fn small_sets_are_merged_and_every_generation_stays_a_restore_point() {
     let site = Site::followed(TO_DISK);
-    let _follower = site.follow();
+    let follower = site.follow();
     site.shipped();
     let early = site.write();
     let point = site.shipped();
     close_generations(&site, 130);
     site.shipped();
     wait_until(|| followed_files(&site, "media").len() < 60 && local_batches(&site).len() < 60);
+    // The sets that a follower is just deleting are listed as expired.
+    follower.stop();
 
     let bare = site.bare_machine();
     bare.ok("media scan");
