@@ -1,15 +1,18 @@
 //! The system calls that look at and open one name in a folder. None of them follows a link at that name.
 
 use std::ffi::{OsStr, OsString};
+use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStringExt;
 
-use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, Statx, StatxFlags, openat, statx};
+use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, SeekFrom, Statx, StatxFlags, openat, seek, statx};
 use rustix::io::Errno;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use super::entry::{FileKind, Status};
+
+const MAX_EXTENTS: usize = 100_000;
 
 /// With an empty `name`, this is the status of the descriptor `folder` itself.
 pub fn stat(folder: impl AsFd, name: impl rustix::path::Arg) -> io::Result<Statx> {
@@ -67,6 +70,39 @@ pub fn names_in(folder: &OwnedFd) -> io::Result<Vec<OsString>> {
         }
     }
     Ok(names)
+}
+
+/// The offset and length of each part of `file` that is not a hole. None if it has no holes, or its file system cannot
+/// tell.
+pub fn extents(file: &File, size: u64) -> Option<Vec<(u64, u64)>> {
+    let mut extents = Vec::new();
+    let mut at = 0;
+    let mut least_hole = 1;
+    while at < size {
+        let start = match seek(file, SeekFrom::Data(at)) {
+            Ok(start) if start < size => start,
+            Ok(_) | Err(Errno::NXIO) => break,
+            Err(_) => return None,
+        };
+        at = seek(file, SeekFrom::Hole(start)).ok().filter(|end| *end > start)?.min(size);
+        extents.push((start, at - start));
+        // The smallest holes are given up, to keep the listing's line short.
+        while extents.len() > MAX_EXTENTS {
+            least_hole *= 2;
+            join_across_small_holes(&mut extents, least_hole);
+        }
+    }
+    if extents[..] == [(0, size)] { None } else { Some(extents) }
+}
+
+fn join_across_small_holes(extents: &mut Vec<(u64, u64)>, least_hole: u64) {
+    extents.dedup_by(|(next_start, next_length), (start, length)| {
+        let is_small_hole = *next_start - (*start + *length) < least_hole;
+        if is_small_hole {
+            *length = *next_start + *next_length - *start;
+        }
+        is_small_hole
+    });
 }
 
 /// Raises the limit on open files, since each level of a deep tree keeps a descriptor.

@@ -6,34 +6,27 @@
 
 mod attributes;
 mod backup;
-mod compare;
-mod content_store;
-mod displaced;
 mod entry;
 mod inode;
-mod install;
 mod listing;
 mod merge;
-mod place;
-mod read;
-mod selection;
-mod walk;
+mod restore;
 
 use std::path::PathBuf;
 
-pub use backup::TreeRequest;
-pub use compare::TreeStatistics;
-pub use content_store::{Arrival, ContentStore};
+pub use backup::{TreeRequest, TreeStatistics};
 pub use entry::{Entry, FileKind, Shape};
-pub use install::{Installed, install};
 pub use listing::Listings;
-pub use place::Destination;
-pub use selection::{Needs, Selection};
+pub use restore::content_store::{Arrival, ContentStore};
+pub use restore::install::{Installed, install};
+pub use restore::place::Destination;
+pub use restore::selection::{Needs, Selection};
 
 use crate::config::{Config, FilesSettings};
 use crate::model::FilePath;
 use crate::snapshot::{self, View};
 use crate::sys::durable;
+use restore::{displaced, install};
 
 /// What a tree is called where a database would be named.
 pub const TREE: &str = "files";

@@ -10,10 +10,10 @@ use std::io;
 
 use serde::Serialize;
 
-use super::entry::{Content, Doubt, Entry, FileKind, FileTime, Status};
-use super::listing::Writer;
 use super::read;
 use super::walk::Visited;
+use crate::engine::files::entry::{Content, Doubt, Entry, FileKind, FileTime, Status};
+use crate::engine::files::listing::Writer;
 use crate::error::Result;
 use crate::model::{Coverage, FileFindings, FilePath, Monitor, Sink};
 

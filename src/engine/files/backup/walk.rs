@@ -9,11 +9,11 @@ use std::rc::Rc;
 
 use rustix::fs::{CWD, Mode, OFlags, Statx, StatxAttributes, fstatfs};
 
-use super::Tree;
-use super::entry::{FileKind, Status};
-use super::inode::{self, device_of, kind_of, status_of};
-use super::merge::{HasPath, Sorted, overlay};
 use crate::config::Root;
+use crate::engine::files::Tree;
+use crate::engine::files::entry::{FileKind, Status};
+use crate::engine::files::inode::{self, device_of, kind_of, status_of};
+use crate::engine::files::merge::{HasPath, Sorted, overlay};
 use crate::error::{Error, IoContext, Result};
 use crate::model::FilePath;
 use crate::sys::durable;

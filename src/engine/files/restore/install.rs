@@ -14,13 +14,13 @@ use rustix::fs::{self, AtFlags, CWD, FileType, Mode, OFlags};
 use serde::Serialize;
 use tracing::{debug_span, trace};
 
-use super::attributes::Node;
 use super::content_store::{self, ContentStore};
 use super::displaced::DisplacedFiles;
-use super::entry::{Doubt, Entry, FileKind, LinkIdentity};
 use super::place::Destination;
 use super::selection::{Needs, Selection};
-use super::{inode, read};
+use crate::engine::files::attributes::Node;
+use crate::engine::files::entry::{Doubt, Entry, FileKind, LinkIdentity};
+use crate::engine::files::inode;
 use crate::error::{Error, Result};
 use crate::model::{FileFindings, FilePath, Monitor, now};
 use crate::sys::durable;
@@ -394,7 +394,7 @@ fn has_same_content(folder: &OwnedFd, name: &OsStr, entry: &Entry) -> bool {
         let Ok(old) = inode::open(folder, name, OFlags::empty()).map(File::from) else { return false };
         let shape = entry.shape();
         return old.metadata().is_ok_and(|old| old.len() == shape.size)
-            && (content.extents.is_none() || read::extents(&old, shape.size) == content.extents)
+            && (content.extents.is_none() || inode::extents(&old, shape.size) == content.extents)
             && content_store::has_digest(&old, &shape, content.digest);
     }
     match &entry.target {

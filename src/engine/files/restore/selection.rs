@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use super::entry::{Entry, FileKind};
-use super::listing::Listings;
-use super::merge::Sorted;
+use crate::engine::files::entry::{Entry, FileKind};
+use crate::engine::files::listing::Listings;
+use crate::engine::files::merge::Sorted;
 use crate::error::Result;
 use crate::model::{Digest, FilePath, Monitor};
 

@@ -6,7 +6,7 @@ use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
-use super::entry::Shape;
+use crate::engine::files::entry::Shape;
 use crate::error::{IoContext, Result};
 use crate::model::Digest;
 use crate::sys::durable::{self, Draft};

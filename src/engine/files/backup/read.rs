@@ -6,18 +6,16 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
-use rustix::fs::{OFlags, SeekFrom, seek};
-use rustix::io::Errno;
+use rustix::fs::OFlags;
 use tracing::trace_span;
 
-use super::attributes::Node;
-use super::entry::{Entry, FileKind, Shape, Status};
-use super::inode;
 use super::walk::Visited;
+use crate::engine::files::attributes::Node;
+use crate::engine::files::entry::{Entry, FileKind, Shape, Status};
+use crate::engine::files::inode;
 use crate::error::Result;
 use crate::model::{Digest, FileInfo, Monitor, RawText, Sink, Timestamp, now};
 
-const MAX_EXTENTS: usize = 100_000;
 const SPARSE_SUFFIX: &str = ".sparse-data";
 
 /// What became of a file's content.
@@ -66,39 +64,6 @@ fn settled_status(file: BorrowedFd) -> io::Result<Status> {
     Ok(status)
 }
 
-/// The offset and length of each part of `file` that is not a hole. None if it has no holes, or its file system cannot
-/// tell.
-pub fn extents(file: &File, size: u64) -> Option<Vec<(u64, u64)>> {
-    let mut extents = Vec::new();
-    let mut at = 0;
-    let mut least_hole = 1;
-    while at < size {
-        let start = match seek(file, SeekFrom::Data(at)) {
-            Ok(start) if start < size => start,
-            Ok(_) | Err(Errno::NXIO) => break,
-            Err(_) => return None,
-        };
-        at = seek(file, SeekFrom::Hole(start)).ok().filter(|end| *end > start)?.min(size);
-        extents.push((start, at - start));
-        // The smallest holes are given up, to keep the listing's line short.
-        while extents.len() > MAX_EXTENTS {
-            least_hole *= 2;
-            join_across_small_holes(&mut extents, least_hole);
-        }
-    }
-    if extents[..] == [(0, size)] { None } else { Some(extents) }
-}
-
-fn join_across_small_holes(extents: &mut Vec<(u64, u64)>, least_hole: u64) {
-    extents.dedup_by(|(next_start, next_length), (start, length)| {
-        let is_small_hole = *next_start - (*start + *length) < least_hole;
-        if is_small_hole {
-            *length = *next_start + *next_length - *start;
-        }
-        is_small_hole
-    });
-}
-
 /// A file's name on the medium. Whatever could clash with a name of ours, or pass for a separator, has a stand-in.
 fn stored_name(entry: &Entry, is_sparse: bool) -> String {
     let mut name = "files".to_owned();
@@ -128,7 +93,7 @@ pub fn stream(
 ) -> Result<Streamed> {
     let size = entry.status.size;
     let _span = trace_span!("read_file", path = %entry.path, size).entered();
-    let shape = Shape::new(size, if may_have_holes { extents(file, size) } else { None });
+    let shape = Shape::new(size, if may_have_holes { inode::extents(file, size) } else { None });
     let name = stored_name(entry, shape.sparse.is_some());
     let mut hasher = shape.hasher();
     sink.begin(&FileInfo { name, size: shape.stored_size(), modified: entry.modified() })?;

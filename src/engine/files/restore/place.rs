@@ -6,7 +6,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use super::Tree;
+use crate::engine::files::Tree;
 use crate::engine::in_use;
 use crate::error::{Error, Result};
 use crate::model::FilePath;

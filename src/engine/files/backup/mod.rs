@@ -3,16 +3,22 @@
 //! Every entry keeps the generation that it last changed in, deletions too. The changes since a generation are then
 //! all entries with a later one, so they lead to the present from that generation or from any after it.
 
+mod compare;
+mod read;
+mod walk;
+
 use std::io::Read;
 
 use tracing::{debug, debug_span};
 
-use super::compare::{Comparison, Scope, TreeStatistics};
-use super::listing::{FORMAT, Header};
-use super::merge::side_by_side;
-use super::{TREE, Tree};
+pub use compare::TreeStatistics;
+
+use crate::engine::files::listing::{FORMAT, Header};
+use crate::engine::files::merge::side_by_side;
+use crate::engine::files::{TREE, Tree};
 use crate::error::{Code, Error, IoContext, Kind, Result};
 use crate::model::{Digest, FileInfo, FilePath, Generation, LISTING_NAME, Member, Monitor, Sink, StreamName, now};
+use compare::{Comparison, Scope};
 
 pub struct TreeRequest<'a> {
     /// Whether all files are taken, rather than the changes.

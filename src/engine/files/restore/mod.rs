@@ -1,0 +1,7 @@
+//! The restore of a tree: which contents it needs, where those wait, and how they are put in place.
+
+pub mod content_store;
+pub mod displaced;
+pub mod install;
+pub mod place;
+pub mod selection;
