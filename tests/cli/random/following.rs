@@ -83,7 +83,14 @@ fn act(application: &mut Application, random: &mut fastrand::Rng) {
             application.crash_after(&change(random));
             application.note_state();
         }
-        17 => application.crash_after(BIG),
+        17 => {
+            application.crash_after(BIG);
+            // Only the application may roll a journal back, and nobody can read the database until it has.
+            if application.site.path(&format!("data/{}.db-journal", application.name)).exists() {
+                std::thread::sleep(Duration::from_millis(30));
+                application.run("SELECT count(*) FROM t");
+            }
+        }
         18 => application.run(&format!("PRAGMA journal_size_limit = {}", random.choice([-1, 0, 20_000]).unwrap())),
         _ => {
             // The mode cannot be changed while the follower is reading, and then simply stays.
