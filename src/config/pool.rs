@@ -82,6 +82,8 @@ pub struct Pool {
     pub name: String,
     pub storage: Storage,
     pub compression: Compression,
+    /// Whether the files of a tree are packed into bundles. Otherwise each is stored whole, as a file of its own.
+    pub bundles: bool,
     /// Whether a set may follow others on a medium.
     pub append: bool,
     /// How much parity is written, in thousandths of the data.
@@ -152,10 +154,12 @@ impl Pool {
             PoolKind::S3 => Storage::Bucket(BucketSettings::read(section, volume_size)?),
         };
         let recipients = recipients(section)?;
+        let compression = section.keyword("compression")?.unwrap_or(Compression::Zstd);
         Ok(Self {
             name: name.to_owned(),
             storage,
-            compression: section.keyword("compression")?.unwrap_or(Compression::Zstd),
+            compression,
+            bundles: section.flag("bundles")?.unwrap_or(compression != Compression::None),
             append: section.flag("append")?.unwrap_or(rules.appends),
             parity,
             verify: section.flag("verify")?.unwrap_or(false),

@@ -15,7 +15,7 @@ use crate::sys::durable;
 
 /// The keys that every kind of pool has.
 pub(super) const POOL_KEYS: &[&str] =
-    &["kind", "compression", "parity", "verify", "recipients", "retention", "offsite"];
+    &["kind", "compression", "bundles", "parity", "verify", "recipients", "retention", "offsite"];
 
 pub struct Section<'a> {
     origin: &'a Origin<'a>,

@@ -9,7 +9,7 @@ use uuid::Uuid;
 use super::crypto::keys::Keyring;
 use super::mtf::{Block, Id, Output, Reader};
 use crate::error::{Error, Result};
-use crate::model::{Anchor, Compression, Digest, FileInfo, Generation, Manifest, Place, SetHead, Volume};
+use crate::model::{Anchor, Bundle, Compression, Digest, FileInfo, Generation, Manifest, Place, SetHead, Volume};
 
 /// On TAPE, SSET, FILE and ESET: a CRC-32 of the block and the JSON, then the JSON.
 pub const NOTE: Id = Id(*b"LSNT");
@@ -84,6 +84,8 @@ pub struct ObjectNote {
     /// Set for an encrypted object, whose `file.name` is then only its ordinal.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sealed: Option<Encryption>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bundle: Option<Bundle>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -127,8 +129,14 @@ pub fn encode_note(note: &impl Serialize) -> Result<Vec<u8>> {
 }
 
 pub fn encode_object_note(note: &ObjectNote) -> Result<Vec<u8>> {
-    let has_span = note.generation.as_ref().is_some_and(Generation::is_of_following);
-    to_json(&Versioned { format: if has_span { Manifest::FORMAT_WITH_SPANS } else { Manifest::FORMAT }, note })
+    let format = if note.bundle.is_some() {
+        Manifest::FORMAT_WITH_BUNDLES
+    } else if note.generation.as_ref().is_some_and(Generation::is_of_following) {
+        Manifest::FORMAT_WITH_SPANS
+    } else {
+        Manifest::FORMAT
+    };
+    to_json(&Versioned { format, note })
 }
 
 fn note_crc(block: &[u8], json: &[u8]) -> [u8; 4] {
@@ -166,7 +174,7 @@ pub fn decode<T: DeserializeOwned>(json: &[u8]) -> Result<T> {
         Error::damaged(format!("a description on it makes no sense: {cause}")).caused_by(cause)
     };
     let Version { format } = serde_json::from_slice(json).map_err(malformed)?;
-    let newest = Manifest::FORMAT_WITH_SPANS;
+    let newest = Manifest::FORMAT_WITH_BUNDLES;
     if format > newest {
         let message = format!("it was written in format {format}, and this lastset reads up to {newest}");
         return Err(Error::unavailable(message).hint("Upgrade lastset."));
@@ -181,9 +189,16 @@ pub struct Chunk {
     pub bytes: Vec<u8>,
     pub is_first: bool,
     pub is_last: bool,
+    /// Set for what could be read of a damaged bundle. Only the digests of its files can tell which of them are sound.
+    pub is_salvaged: bool,
 }
 
 impl Chunk {
+    /// How much memory the chunk takes once it is decoded.
+    pub fn weight(&self) -> usize {
+        if self.note.is_plain() { self.bytes.len() } else { self.note.length as usize }
+    }
+
     pub fn begins_file(&self) -> bool {
         self.is_first && self.note.offset == 0
     }

@@ -89,6 +89,11 @@ impl FilePath {
         Path::new(OsStr::from_bytes(if self.0.is_empty() { b"/" } else { &self.0 }))
     }
 
+    /// Empty for `/`.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
     /// The last component, which is empty for `/`.
     pub fn name(&self) -> &OsStr {
         OsStr::from_bytes(self.0.rsplit(|byte| *byte == b'/').next().unwrap_or_default())

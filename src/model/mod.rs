@@ -43,7 +43,7 @@ pub use set::{
     Anchor, BackupType, Base, Content, FileExtent, Item, Manifest, Place, Replica, Salvaged, SetHead, SetState,
     SetSummary,
 };
-pub use sink::{FileInfo, Sink};
+pub use sink::{Bundle, FileInfo, Sink};
 pub use time::{Timestamp, near_future, now, parse_local_time};
 
 /// Defines an enum whose variants have one spelling in JSON, the catalog and the config.

@@ -179,13 +179,18 @@ pub struct Manifest {
 }
 
 impl Manifest {
-    /// The version of everything that is ours on a medium, unless it describes a log of following.
+    /// The version of everything that is ours on a medium, unless it needs one of the later ones.
     pub const FORMAT: u32 = 1;
     /// An older reader would take a log of following for a single generation.
     pub const FORMAT_WITH_SPANS: u32 = 2;
+    /// An older reader would take a bundle for one file of the tree.
+    pub const FORMAT_WITH_BUNDLES: u32 = 3;
 
-    /// The oldest format that can describe these items.
-    pub fn format_for(items: &[Item]) -> u32 {
+    /// The oldest format that can describe a set with these items.
+    pub fn format_for(point: &Generation, items: &[Item]) -> u32 {
+        if point.is_bundled() {
+            return Self::FORMAT_WITH_BUNDLES;
+        }
         let has_span = |item: &Item| matches!(&item.content, Content::Log(log) if log.is_of_following());
         if items.iter().any(has_span) { Self::FORMAT_WITH_SPANS } else { Self::FORMAT }
     }

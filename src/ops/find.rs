@@ -1,6 +1,6 @@
 //! `lastset find`: the versions of files, from the listings in the state folder. No medium is loaded.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 
 use globset::{GlobBuilder, GlobMatcher};
@@ -8,11 +8,11 @@ use serde::Serialize;
 
 use super::Workspace;
 use super::state::availability;
-use super::state::file_index::{self, sets_of};
+use super::state::file_index::{self, Condition, ExtentMap, sets_of};
 use crate::config::is_source_name;
-use crate::engine::files::{Entry, FileKind, Listings};
+use crate::engine::files::{Entry, FileKind, Listings, Location};
 use crate::error::{Error, Result};
-use crate::model::{FilePath, Medium, Monitor, SetId, Timestamp, words};
+use crate::model::{Digest, FilePath, History, Monitor, Range, SetId, Timestamp, words};
 
 #[derive(Serialize)]
 pub struct Version {
@@ -48,15 +48,40 @@ impl Version {
         }
     }
 
-    fn add_medium(&mut self, medium: &Medium) {
-        let label = &medium.label.name;
-        if self.media.contains(label) {
-            return;
+    /// Adds the media that these bytes of an item lie on, unless they are damaged there.
+    fn add_media(&mut self, history: &History, map: &ExtentMap, location: Location) {
+        let media = map.media_of(location.ordinal, Condition::Sound).unwrap_or_default();
+        for medium in media.iter().filter_map(|id| history.media.get(id)) {
+            let label = &medium.label.name;
+            if self.media.contains(label) {
+                continue;
+            }
+            self.media.push(label.clone());
+            if !medium.is_readable() {
+                self.unusable.push(label.clone());
+            }
         }
-        self.media.push(label.clone());
-        if !medium.is_readable() {
-            self.unusable.push(label.clone());
-        }
+    }
+}
+
+/// Tells versions apart, and puts them in order.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct VersionKey {
+    path: FilePath,
+    stream: Option<usize>,
+    changed: u64,
+}
+
+/// For each content or chunk that a version has under another name or in an earlier set: that version, and the
+/// generations whose sets may hold it.
+type Borrowers = HashMap<Digest, Vec<(VersionKey, Range)>>;
+
+/// The chunks of a file, or its content if that is not cut. Each has its location if the entry says where it is.
+fn stored_parts(entry: &Entry) -> Vec<(Digest, Option<Location>)> {
+    match &entry.content {
+        None => Vec::new(),
+        Some(content) if content.chunks.is_empty() => vec![(content.digest, content.location())],
+        Some(content) => content.chunks.iter().map(|chunk| (chunk.digest, chunk.location)).collect(),
     }
 }
 
@@ -143,6 +168,8 @@ fn search(
     let listings = Listings::new(&workspace.config.state, source);
     availability::look_for_media(workspace, &mut history);
     let mut versions = BTreeMap::new();
+    let mut borrowers = Borrowers::new();
+    let mut listed = Vec::new();
     let mut unlisted = Vec::new();
     for set in sets_of(&history) {
         let Some((head, _)) = workspace.catalog.set(set)? else { continue };
@@ -157,18 +184,38 @@ fn search(
             for entry in entries {
                 monitor.check()?;
                 let entry = entry?;
-                if entry.is_unread() || !pattern.matches(&entry.path) {
+                let is_repeated = header.since.is_some_and(|since| entry.changed <= since);
+                if entry.is_unread() || is_repeated || !pattern.matches(&entry.path) {
                     continue;
                 }
                 // A folder changes with each name in it, which makes no version worth listing.
                 let changed = if entry.kind == FileKind::Folder { 0 } else { entry.changed };
+                let key = VersionKey { path: entry.path.clone(), stream, changed };
                 let version = versions
-                    .entry((entry.path.clone(), stream, changed))
+                    .entry(key.clone())
                     .or_insert_with(|| Version::new(source, &entry, tree.generation, head.started));
                 version.sets.push(set);
-                let Some((_, media)) = map.find(&entry) else { continue };
-                for medium in media.iter().filter_map(|id| history.media.get(id)) {
-                    version.add_medium(medium);
+                for ((digest, location), origin) in stored_parts(&entry).into_iter().zip(entry.origins()) {
+                    match location {
+                        Some(location) => version.add_media(&history, &map, location),
+                        None => borrowers
+                            .entry(digest)
+                            .or_default()
+                            .push((key.clone(), Range::new(origin, tree.generation))),
+                    }
+                }
+            }
+            listed.push((tree, map));
+        }
+    }
+    for (tree, map) in listed.iter().take_while(|_| !borrowers.is_empty()) {
+        let (_, entries) = listings.open(tree.digest)?;
+        for entry in entries {
+            monitor.check()?;
+            for (digest, location) in stored_parts(&entry?) {
+                let Some((location, borrowers)) = location.zip(borrowers.get(&digest)) else { continue };
+                for (key, _) in borrowers.iter().filter(|(_, generations)| generations.contains(tree.generation)) {
+                    versions.entry(key.clone()).and_modify(|version| version.add_media(&history, map, location));
                 }
             }
         }

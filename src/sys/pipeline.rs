@@ -64,7 +64,16 @@ pub fn run<I: Send, O: Send, W: Default, T, U: Send>(
     work: impl Fn(&mut W, I) -> O + Sync,
     consume: impl FnOnce(&mut dyn Iterator<Item = O>) -> Result<U> + Send,
 ) -> Result<(T, U)> {
-    let workers = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS);
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    run_with_workers(cores.min(MAX_WORKERS), produce, work, consume)
+}
+
+pub fn run_with_workers<I: Send, O: Send, W: Default, T, U: Send>(
+    workers: usize,
+    produce: impl FnOnce(Feed<I, O>) -> Result<T>,
+    work: impl Fn(&mut W, I) -> O + Sync,
+    consume: impl FnOnce(&mut dyn Iterator<Item = O>) -> Result<U> + Send,
+) -> Result<(T, U)> {
     let (jobs, queue) = bounded::<(Vec<I>, Sender<Vec<O>>)>(workers);
     let (slots, in_order) = bounded::<Receiver<Vec<O>>>(workers + 2);
     std::thread::scope(|scope| {

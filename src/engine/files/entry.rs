@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Digest, FilePath, RawText, Timestamp, keywords, total};
+use super::content::{Content, Shape};
+use crate::model::{Digest, FilePath, RawText, Timestamp, keywords};
 
 keywords! {
     FileKind {
@@ -48,16 +49,6 @@ pub struct Status {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Content {
-    pub digest: Digest,
-    /// Which file of this listing's item holds it. None if only an earlier one does.
-    pub ordinal: Option<u64>,
-    /// Offset and length of all that is not a hole, for a sparse file. Only those bytes are stored.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub extents: Option<Vec<(u64, u64)>>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
     pub path: FilePath,
     #[serde(rename = "type")]
@@ -97,10 +88,23 @@ impl Entry {
 
     /// The same entry for a listing whose item could not take it anew.
     pub fn carried(self) -> Self {
-        Self {
-            content: self.content.map(|content| Content { ordinal: None, ..content }),
-            doubt: Some(Doubt::Unread),
-            ..self
+        Self { doubt: Some(Doubt::Unread), ..self.without_locations() }
+    }
+
+    /// The same entry for a listing whose item does not hold its content.
+    pub fn without_locations(mut self) -> Self {
+        if let Some(content) = &mut self.content {
+            content.forget_locations();
+        }
+        self
+    }
+
+    /// The generations whose sets first had the content: one for each chunk, if it is cut.
+    pub fn origins(&self) -> Vec<u64> {
+        match &self.content {
+            None => Vec::new(),
+            Some(content) if content.chunks.is_empty() => vec![content.since.unwrap_or(self.changed)],
+            Some(content) => content.chunks.iter().map(|chunk| chunk.since).collect(),
         }
     }
 
@@ -139,37 +143,4 @@ pub struct LinkIdentity {
     hard_link: u64,
     ctime: FileTime,
     digest: Option<Digest>,
-}
-
-/// Where the stored bytes of a file belong.
-#[derive(Clone, Debug)]
-pub struct Shape {
-    pub size: u64,
-    /// The offset and length of each extent of a sparse file. None for a file without holes.
-    pub sparse: Option<Vec<(u64, u64)>>,
-}
-
-impl Shape {
-    pub fn new(size: u64, sparse: Option<Vec<(u64, u64)>>) -> Self {
-        Self { size, sparse }
-    }
-
-    pub fn extents(&self) -> Vec<(u64, u64)> {
-        self.sparse.clone().unwrap_or_else(|| vec![(0, self.size)])
-    }
-
-    pub fn stored_size(&self) -> u64 {
-        self.sparse.as_ref().map_or(self.size, |extents| total(extents.iter().map(|(_, length)| *length)))
-    }
-
-    /// A hasher for the stored bytes. A plain file's digest is that of `b3sum`; a sparse file's covers its holes too.
-    pub fn hasher(&self) -> blake3::Hasher {
-        let Some(extents) = &self.sparse else { return blake3::Hasher::new() };
-        let mut hasher = blake3::Hasher::new_derive_key("lastset sparse file");
-        hasher.update(&self.size.to_le_bytes()).update(&(extents.len() as u64).to_le_bytes());
-        for (offset, length) in extents {
-            hasher.update(&offset.to_le_bytes()).update(&length.to_le_bytes());
-        }
-        hasher
-    }
 }

@@ -6,7 +6,10 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStringExt;
 
-use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, SeekFrom, Statx, StatxFlags, openat, seek, statx};
+use rustix::fs::{
+    AtFlags, Dir, FileType, Mode, OFlags, RenameFlags, SeekFrom, Statx, StatxFlags, openat, renameat, renameat_with,
+    seek, statx,
+};
 use rustix::io::Errno;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
@@ -57,6 +60,17 @@ pub fn open(folder: impl AsFd, name: &OsStr, flags: OFlags) -> io::Result<OwnedF
     let flags = flags | OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
     match openat(&folder, name, flags | OFlags::NOATIME, Mode::empty()) {
         Err(Errno::PERM) => Ok(openat(&folder, name, flags, Mode::empty())?),
+        outcome => Ok(outcome?),
+    }
+}
+
+/// Fails with "already exists" if the new name is taken, also by a name that differs only in case on a disk that
+/// ignores that.
+pub fn rename_to_free_name(from: impl AsFd, old_name: &OsStr, to: impl AsFd, new_name: &OsStr) -> io::Result<()> {
+    match renameat_with(&from, old_name, &to, new_name, RenameFlags::NOREPLACE) {
+        // Network and FUSE file systems may not know the flag.
+        Err(Errno::INVAL | Errno::NOSYS) if stat(&to, new_name).is_ok() => Err(Errno::EXIST.into()),
+        Err(Errno::INVAL | Errno::NOSYS) => Ok(renameat(from, old_name, to, new_name)?),
         outcome => Ok(outcome?),
     }
 }

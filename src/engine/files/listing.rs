@@ -11,14 +11,18 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tracing::debug;
 
+use super::content::FileChunk;
 use super::entry::Entry;
 use super::merge::{HasPath, Sorted, overlay};
 use crate::error::{Error, IoContext, Result};
 use crate::model::{Digest, FileInfo, FilePath, Sink, StreamName};
 use crate::sys::durable::{self, Draft};
 
-pub const FORMAT: u32 = 1;
+/// Format 2 has chunks, and contents that lie in bundles.
+pub const FORMAT: u32 = 2;
 const LONGEST_LINE: u64 = 64 << 20;
+/// That many chunks make a file of more than 16 TiB.
+const MOST_CHUNKS: usize = 1 << 25;
 /// How many listings are open at a time.
 const FAN_IN: usize = 48;
 
@@ -34,6 +38,13 @@ pub struct Header {
     /// Together with its parents, the listing has every deletion after this generation.
     pub deletions_since: u64,
     pub roots: Vec<FilePath>,
+    /// The generation that the changes count from. Entries that are no newer only repeat what earlier listings have.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub since: Option<u64>,
+    /// The listing has every entry that has changed after this generation. So it also fits the tree of any generation
+    /// from there on, if the listing of its parent is lost.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lists_since: Option<u64>,
 }
 
 impl HasPath for Entry {
@@ -186,14 +197,27 @@ fn finish_encoder(out: BufWriter<zstd::Encoder<'static, File>>) -> io::Result<Fi
     out.into_inner().map_err(|cause| cause.into_error())?.finish()
 }
 
+fn write_line(out: &mut impl Write, value: &impl Serialize) -> io::Result<()> {
+    serde_json::to_writer(&mut *out, value)?;
+    out.write_all(b"\n")
+}
+
+/// The chunks of a file follow it on lines of their own, so that no file makes a line too long.
+fn write_entry(out: &mut impl Write, entry: &Entry) -> io::Result<()> {
+    write_line(out, entry)?;
+    for chunk in entry.content.iter().flat_map(|content| &content.chunks) {
+        write_line(out, chunk)?;
+    }
+    Ok(())
+}
+
 /// Writes `entries` to a scratch file and reads them from there, so that the listings they came from can be closed.
 fn spill(entries: Sorted<Entry>) -> Result<Sorted<'static, Entry>> {
     let folder = std::env::temp_dir();
     let failed = |cause: io::Error| Error::io("use a scratch file in", &folder, cause);
     let mut out = BufWriter::new(tempfile::tempfile().and_then(encoder).map_err(failed)?);
     for entry in entries {
-        serde_json::to_writer(&mut out, &entry?).map_err(|cause| failed(cause.into()))?;
-        out.write_all(b"\n").map_err(failed)?;
+        write_entry(&mut out, &entry?).map_err(failed)?;
     }
     let mut file = finish_encoder(out).map_err(failed)?;
     file.rewind().map_err(failed)?;
@@ -226,9 +250,24 @@ impl Lines {
         serde_json::from_slice(&self.line).map(Some).map_err(|cause| self.broken(&cause))
     }
 
+    fn is_at_chunk(&mut self) -> Result<bool> {
+        match self.input.fill_buf() {
+            Ok(ahead) => Ok(ahead.starts_with(b"[")),
+            Err(cause) => Err(self.broken(&cause)),
+        }
+    }
+
     /// It is an error if the entry does not come after `last`, which is then set to its path.
     fn next_entry(&mut self, last: &mut Option<FilePath>) -> Result<Option<Entry>> {
-        let Some(entry) = self.next::<Entry>()? else { return Ok(None) };
+        let Some(mut entry) = self.next::<Entry>()? else { return Ok(None) };
+        if let Some(content) = &mut entry.content {
+            while self.is_at_chunk()? {
+                if content.chunks.len() == MOST_CHUNKS {
+                    return Err(self.broken(&format!("{} has too many chunks", entry.path)));
+                }
+                content.chunks.extend(self.next::<FileChunk>()?);
+            }
+        }
         let before = last.replace(entry.path.clone());
         if before.is_some_and(|before| before >= entry.path) {
             return Err(self.broken(&format!("{} is out of order", entry.path)));
@@ -253,9 +292,12 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub(super) fn add(&mut self, value: &impl Serialize) -> Result<()> {
-        serde_json::to_writer(&mut self.line, value).or_cannot("write", self.draft.path())?;
-        self.line.push(b'\n');
+    pub(super) fn add_header(&mut self, header: &Header) -> Result<()> {
+        write_line(&mut self.line, header).or_cannot("write", self.draft.path())
+    }
+
+    pub(super) fn add(&mut self, entry: &Entry) -> Result<()> {
+        write_entry(&mut self.line, entry).or_cannot("write", self.draft.path())?;
         if self.line.len() < 1 << 16 { Ok(()) } else { self.flush_lines() }
     }
 

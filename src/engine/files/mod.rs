@@ -6,6 +6,7 @@
 
 mod attributes;
 mod backup;
+mod content;
 mod entry;
 mod inode;
 mod listing;
@@ -15,12 +16,16 @@ mod restore;
 use std::path::PathBuf;
 
 pub use backup::{TreeRequest, TreeStatistics};
-pub use entry::{Entry, FileKind, Shape};
+pub use content::Location;
+pub use entry::{Entry, FileKind};
 pub use listing::Listings;
-pub use restore::content_store::{Arrival, ContentStore};
+pub use restore::content_store::ContentStore;
 pub use restore::install::{Installed, install};
+pub use restore::needs::Needs;
 pub use restore::place::Destination;
-pub use restore::selection::{Needs, Selection};
+pub use restore::receiver::{ChunkHandling, Receiver};
+pub use restore::search::{ContentSearch, Wanted};
+pub use restore::selection::Selection;
 
 use crate::config::{Config, FilesSettings};
 use crate::model::FilePath;

@@ -95,6 +95,13 @@ impl Keyring {
     }
 
     pub fn decrypt(&self, encrypted: &[u8]) -> Result<Vec<u8>> {
+        let mut plain = Vec::with_capacity(encrypted.len());
+        self.decrypt_into(encrypted, &mut plain)?;
+        Ok(plain)
+    }
+
+    /// After an error, `plain` has what came before the damage.
+    pub fn decrypt_into(&self, encrypted: &[u8], plain: &mut Vec<u8>) -> Result<()> {
         let broken = |cause: &dyn Display| Error::damaged(format!("a part cannot be decrypted: {cause}"));
         let decryptor = age::Decryptor::new_buffered(encrypted).map_err(|cause| broken(&cause))?;
         let mut reader = decryptor.decrypt(self.0.iter().map(SecretKey::identity)).map_err(|cause| match cause {
@@ -102,9 +109,8 @@ impl Keyring {
                 .hint("Name its file with --identity FILE."),
             cause => broken(&cause),
         })?;
-        let mut plain = Vec::with_capacity(encrypted.len());
-        reader.read_to_end(&mut plain).map_err(|cause| broken(&cause))?;
-        Ok(plain)
+        reader.read_to_end(plain).map_err(|cause| broken(&cause))?;
+        Ok(())
     }
 
     pub fn decrypt_text(&self, text: &str) -> Result<String> {

@@ -86,11 +86,13 @@ pub struct ObjectWalker<'r, 'a> {
     cursor: &'r mut Cursor<'a>,
     pub set: &'r SetOnMedia,
     pub monitor: &'r dyn Monitor,
+    /// Whether what can be read of a damaged bundle is passed on too.
+    pub salvages: bool,
 }
 
 impl<'r, 'a> ObjectWalker<'r, 'a> {
     pub fn new(cursor: &'r mut Cursor<'a>, set: &'r SetOnMedia, monitor: &'r dyn Monitor) -> Self {
-        Self { cursor, set, monitor }
+        Self { cursor, set, monitor, salvages: false }
     }
 
     /// Calls `take` for each chunk of each wanted piece, with the number of the piece and whether the chunk ends it.
@@ -167,23 +169,32 @@ impl<'r, 'a> ObjectWalker<'r, 'a> {
             // A compressed or encrypted object can only be decoded whole.
             let count = if note.is_plain() { remaining.min(PART_SIZE as u64) } else { remaining };
             let mut bytes = Vec::with_capacity(count as usize);
-            self.cursor.read(self.set, place, count as usize, &mut bytes)?;
+            let mut outcome = self.cursor.read(self.set, place, count as usize, &mut bytes);
             crc.update(&bytes);
             remaining -= count;
             let is_last = remaining == 0;
-            if is_last
-                && (self.cursor.stored_crc()? != crc.clone().finalize().to_le_bytes() || fails_digest(&note, &bytes))
-            {
-                return Err(Error::damaged(format!(
-                    "the part of `{}` from byte {} fails its CRC",
-                    note.file.name, note.offset
-                )));
+            if is_last && outcome.is_ok() {
+                outcome = self.check_data(&note, crc.clone().finalize(), &bytes);
             }
-            take(Chunk { note: Arc::clone(&note), bytes, is_first, is_last })?;
-            if is_last {
-                return Ok(());
+            let is_damaged = outcome.as_ref().is_err_and(|error| error.kind == Kind::Damaged);
+            // A repair reads only this object again, which therefore has to be the whole bundle.
+            let is_whole_bundle = note.bundle.is_some() && count == stored && note.length == note.file.size;
+            let is_salvaged = is_damaged && self.salvages && is_whole_bundle;
+            if outcome.is_ok() || is_salvaged {
+                take(Chunk { note: Arc::clone(&note), bytes, is_first, is_last, is_salvaged })?;
+            }
+            if is_last || outcome.is_err() {
+                return outcome;
             }
         }
+    }
+
+    /// Checks an object whose data has just been read. `bytes` is its last chunk.
+    fn check_data(&mut self, note: &ObjectNote, crc: u32, bytes: &[u8]) -> Result<()> {
+        if self.cursor.stored_crc()? == crc.to_le_bytes() && !fails_digest(note, bytes) {
+            return Ok(());
+        }
+        Err(Error::damaged(format!("the part of `{}` from byte {} fails its CRC", note.file.name, note.offset)))
     }
 
     /// Calls `visit` at the data of each object of `role` whose description is sound, from `place` on, with the stored

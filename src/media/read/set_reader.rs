@@ -101,7 +101,7 @@ impl<'a> SetReader<'a> {
     }
 
     /// Reads single files of a tree. `wanted` lists, in order, the place of each file extent and the ordinals of the
-    /// files to take from it. Returns the first damage that was met.
+    /// files to take from it. Returns those of them that are damaged.
     pub fn read_files(
         &mut self,
         set: &SetOnMedia,
@@ -109,7 +109,7 @@ impl<'a> SetReader<'a> {
         wanted: &[(Place, Vec<u64>)],
         sink: &mut dyn FileSink,
         monitor: &dyn Monitor,
-    ) -> Result<Option<Error>> {
+    ) -> Result<Damage> {
         Unpacker::new(&mut self.cursor, set, monitor).read_files(position, wanted, sink)
     }
 

@@ -1,6 +1,8 @@
 //! Turns objects back into files. Parts are read forwards and checked, then decrypted and decompressed on all cores,
 //! and handed on in order.
 
+use std::io::Read;
+
 use serde::de::DeserializeOwned;
 use tracing::trace_span;
 
@@ -10,7 +12,7 @@ use super::objects::{Damage, ObjectWalker, Portion};
 use super::spool::Spool;
 use crate::error::{Error, Kind, Result};
 use crate::media::crypto::keys::Keyring;
-use crate::media::vendor_streams::{self, Chunk, ObjectNote, Role};
+use crate::media::vendor_streams::{self, Chunk, LARGEST_PART, ObjectNote, Role};
 use crate::media::write::pack::Packer;
 use crate::model::{Compression, FileInfo, Monitor, Place, Range, Sink};
 use crate::sys::pipeline::{self, Feed};
@@ -18,7 +20,8 @@ use crate::sys::pipeline::{self, Feed};
 /// The largest manifest or anchor that is read into memory.
 const LARGEST_RECORD: u64 = 1 << 30;
 
-/// Takes the files that were asked for. A damaged file is never ended, and may not even be begun.
+/// Takes the files that were asked for. A damaged file is never ended, and may not even be begun. Of a damaged bundle
+/// it gets as much as decodes, which may be wrong. A file that parity has repaired is begun again.
 pub trait FileSink: Send {
     fn begin(&mut self, ordinal: u64) -> Result<()>;
     fn write(&mut self, bytes: &[u8]) -> Result<()>;
@@ -45,7 +48,7 @@ impl<'r, 'a> Unpacker<'r, 'a> {
         let keys = self.keys;
         let monitor = self.walker.monitor;
         let (damage, is_complete) = pipeline::run(
-            |feed| spool.read_in_order(&mut self.walker, portion, |chunk| feed.push(chunk.bytes.len(), chunk)),
+            |feed| spool.read_in_order(&mut self.walker, portion, |chunk| feed.push(chunk.weight(), chunk)),
             |decompressor, chunk| decode(decompressor, keys, chunk),
             |chunks| deliver_item(chunks, keys, sink, monitor),
         )?;
@@ -71,34 +74,37 @@ impl<'r, 'a> Unpacker<'r, 'a> {
         position: u32,
         wanted: &[(Place, Vec<u64>)],
         sink: &mut dyn FileSink,
-    ) -> Result<Option<Error>> {
+    ) -> Result<Damage> {
         let keys = self.keys;
         let monitor = self.walker.monitor;
+        self.walker.salvages = true;
         let (read_damage, decode_damage) = pipeline::run(
             |feed| self.feed_files(position, wanted, feed),
             |decompressor, chunk| decode(decompressor, keys, chunk),
             |chunks| deliver_files(chunks, sink, monitor),
         )?;
-        Ok(read_damage.or(decode_damage))
+        Ok(Damage { cause: read_damage.cause.or(decode_damage), ..read_damage })
     }
 
-    /// Feeds the chunks of the wanted files to the decoders. Returns the first damage that was met.
+    /// Feeds the chunks of the wanted files to the decoders. Returns those that are damaged.
     fn feed_files(
         &mut self,
         position: u32,
         wanted: &[(Place, Vec<u64>)],
         feed: Feed<Chunk, Result<Chunk>>,
-    ) -> Result<Option<Error>> {
-        let mut first_damage = None;
+    ) -> Result<Damage> {
+        let mut all_damage = Damage::default();
         for (place, ordinals) in wanted {
             let Some(pieces) = Range::hull(ordinals.iter().copied().map(Range::single)) else { continue };
             let portion = Portion::new(position, *place, pieces);
             let is_wanted = |piece| ordinals.binary_search(&piece).is_ok();
-            let push = |_, chunk: Chunk, _| feed.push(chunk.bytes.len(), chunk);
+            let push = |_, chunk: Chunk, _| feed.push(chunk.weight(), chunk);
             let damage = self.walker.read_pieces(portion, false, is_wanted, push)?;
-            first_damage = first_damage.or(damage.cause);
+            let damaged = ordinals.iter().filter(|ordinal| Range::any_contains(&damage.pieces, **ordinal));
+            all_damage.pieces.extend(damaged.copied().map(Range::single));
+            all_damage.cause = all_damage.cause.or(damage.cause);
         }
-        Ok(first_damage)
+        Ok(all_damage)
     }
 
     /// Reads a manifest or an anchor.
@@ -120,7 +126,11 @@ fn deliver_item(chunks: DecodedChunks, keys: &Keyring, sink: &mut dyn Sink, moni
             return Err(Error::damaged(format!("the part of `{}` from byte {offset} is missing", file.name)));
         }
         if chunk.begins_file() {
-            sink.begin(&FileInfo { name: chunk.note.real_name(keys)?, ..*file })?;
+            let file = FileInfo { name: chunk.note.real_name(keys)?, ..*file };
+            match chunk.note.bundle {
+                Some(bundle) => sink.begin_bundle(&file, bundle)?,
+                None => sink.begin(&file)?,
+            }
         }
         sink.write(&chunk.bytes)?;
         monitor.advance(chunk.bytes.len() as u64);
@@ -156,7 +166,8 @@ fn deliver_files(chunks: DecodedChunks, sink: &mut dyn FileSink, monitor: &dyn M
         monitor.advance(chunk.bytes.len() as u64);
         if is_file_sound {
             sink.write(&chunk.bytes)?;
-            if chunk.ends_file() {
+            is_file_sound = !chunk.is_salvaged;
+            if is_file_sound && chunk.ends_file() {
                 sink.end()?;
             }
         }
@@ -165,7 +176,32 @@ fn deliver_files(chunks: DecodedChunks, sink: &mut dyn FileSink, monitor: &dyn M
 }
 
 fn decode(decompressor: &mut Decompressor, keys: &Keyring, chunk: Chunk) -> Result<Chunk> {
-    Ok(Chunk { bytes: plain_bytes(decompressor, keys, &chunk.note, chunk.bytes)?, ..chunk })
+    let bytes = if chunk.is_salvaged {
+        salvaged_bytes(keys, &chunk.note, chunk.bytes)
+    } else {
+        plain_bytes(decompressor, keys, &chunk.note, chunk.bytes)?
+    };
+    Ok(Chunk { bytes, ..chunk })
+}
+
+/// Decodes the stored bytes of a damaged object as far as that goes. Nothing vouches for the result.
+pub fn salvaged_bytes(keys: &Keyring, note: &ObjectNote, mut bytes: Vec<u8>) -> Vec<u8> {
+    if note.sealed.is_some() {
+        let encrypted = std::mem::take(&mut bytes);
+        let _ = keys.decrypt_into(&encrypted, &mut bytes);
+    }
+    if note.encoding == Compression::None {
+        return bytes;
+    }
+    let mut plain = Vec::new();
+    let Ok(decoder) = zstd::Decoder::with_buffer(&bytes[..]) else { return plain };
+    let mut decoder = decoder.take(note.length.min(LARGEST_PART));
+    // A read that fails loses what it has decoded so far, so each asks for little.
+    let mut buffer = [0; 4096];
+    while let Ok(count @ 1..) = decoder.read(&mut buffer) {
+        plain.extend_from_slice(&buffer[..count]);
+    }
+    plain
 }
 
 /// Decrypts and decompresses the stored bytes of an object.

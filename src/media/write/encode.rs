@@ -10,15 +10,23 @@ use crate::media::mtf::LONGEST_FOLDER;
 use crate::media::vendor_streams::{Encryption, ObjectNote, PART_SIZE};
 use crate::model::Compression;
 
-/// On pages, level 2 with a window of a whole part is a third faster than level 3, for under 2% more bytes.
-const DATABASE_LEVEL: i32 = 2;
-/// Files are compressed one by one, which a higher level partly makes up for.
-const TREE_LEVEL: i32 = 5;
+/// No bundle of an archive is smaller than this, but for the last. So it bounds how many there can be.
+const SMALLEST_BUNDLE: u64 = 512 << 10;
+
+/// The level of zstd for each kind of data.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Level {
+    /// On pages, level 2 with a window of a whole part is a third faster than level 3, for under 2% more bytes.
+    Pages = 2,
+    Bundle = 3,
+    /// A higher level partly makes up for compressing files one by one.
+    SingleFile = 5,
+}
 
 #[derive(Default)]
 pub struct EncodeOptions {
-    pub compresses: bool,
-    pub has_small_files: bool,
+    /// None for no compression.
+    pub level: Option<Level>,
     pub encrypts: bool,
     /// The real name of the file, which goes into the part's note encrypted.
     pub name: Option<String>,
@@ -38,8 +46,8 @@ pub fn encode(
     task: EncodeTask,
 ) -> Result<(Piece, Vec<u8>)> {
     let EncodeTask { mut piece, mut bytes, options } = task;
-    if options.compresses {
-        bytes = compress(compressor, &bytes, options.has_small_files)
+    if let Some(level) = options.level {
+        bytes = compress(compressor, &bytes, level)
             .map_err(|cause| Error::failed(format!("zstd failed: {cause}")).caused_by(cause))?;
     }
     if options.encrypts
@@ -56,13 +64,14 @@ pub fn encode(
     Ok((piece, bytes))
 }
 
-fn compress(compressor: &mut Option<Compressor>, bytes: &[u8], has_small_files: bool) -> std::io::Result<Vec<u8>> {
+fn compress(compressor: &mut Option<Compressor>, bytes: &[u8], wanted: Level) -> std::io::Result<Vec<u8>> {
     let compressor = match compressor {
         Some(compressor) => compressor,
-        None => compressor.insert(Compressor::new(DATABASE_LEVEL)?),
+        None => compressor.insert(Compressor::new(wanted as i32)?),
     };
-    let level = if has_small_files && !is_incompressible(compressor, bytes)? { TREE_LEVEL } else { DATABASE_LEVEL };
-    compressor.set_parameter(CParameter::CompressionLevel(level))?;
+    let level =
+        if wanted == Level::SingleFile && is_incompressible(compressor, bytes)? { Level::Pages } else { wanted };
+    compressor.set_parameter(CParameter::CompressionLevel(level as i32))?;
     compressor.set_parameter(CParameter::WindowLog(PART_SIZE.ilog2()))?;
     // With its own checksum, a part that other tools extract is checked by `zstd -d`.
     compressor.include_checksum(true)?;
@@ -75,7 +84,7 @@ fn is_incompressible(compressor: &mut Compressor, bytes: &[u8]) -> std::io::Resu
     if bytes.len() < 64 * SAMPLE {
         return Ok(false);
     }
-    compressor.set_parameter(CParameter::CompressionLevel(DATABASE_LEVEL))?;
+    compressor.set_parameter(CParameter::CompressionLevel(Level::Pages as i32))?;
     let samples: Vec<u8> =
         bytes.chunks_exact(bytes.len() / 4).flat_map(|quarter| &quarter[..SAMPLE]).copied().collect();
     Ok(compressor.compress(&samples)?.len() > samples.len() / 100 * 97)
@@ -90,16 +99,22 @@ pub fn stored_folder(folder: &str) -> String {
     format!("{start}~{:.16}", blake3::hash(folder.as_bytes()).to_hex().as_str())
 }
 
-/// Parts are numbered with as many digits as the last needs, so that a shell's `*` gives them in order.
+/// Parts are numbered with as many digits as the last needs, so that a shell's `*` gives them in order. The bundles of
+/// one archive are numbered like the parts of a file.
 pub fn stored_name(name: &str, note: &ObjectNote, is_encrypted: bool, part_size: u64) -> String {
-    let part = note.offset / part_size + 1;
+    let number = |part: u64, last: u64| format!(".{part:0digits$}", digits = last.to_string().len().max(6));
+    let mut numbers = String::new();
+    if let Some(bundle) = note.bundle.filter(|bundle| bundle.part > 0) {
+        numbers += &number(bundle.part, bundle.archive_size / SMALLEST_BUNDLE + 3);
+    }
     let parts = note.file.size.div_ceil(part_size);
-    let number = || format!("{part:0digits$}", digits = parts.to_string().len().max(6));
+    if parts > 1 {
+        numbers += &number(note.offset / part_size + 1, parts);
+    }
     let suffix = if is_encrypted { ".age" } else { "" };
     match note.encoding {
-        Compression::None if parts <= 1 => format!("{name}{suffix}"),
-        Compression::None => format!("{name}.lastset-part.{}{suffix}", number()),
-        Compression::Zstd if parts <= 1 => format!("{name}.zst{suffix}"),
-        Compression::Zstd => format!("{name}.zst.{}{suffix}", number()),
+        Compression::None if numbers.is_empty() => format!("{name}{suffix}"),
+        Compression::None => format!("{name}.lastset-part{numbers}{suffix}"),
+        Compression::Zstd => format!("{name}.zst{numbers}{suffix}"),
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use super::allocator::MediaAllocator;
-use super::encode::{EncodeOptions, EncodeTask, encode, stored_folder, stored_name};
+use super::encode::{EncodeOptions, EncodeTask, Level, encode, stored_folder, stored_name};
 use super::set_writer::{Object, SetWriter};
 use super::tape_buffer::TapeBuffer;
 use super::writer_stage::{Piece, WriterMonitor, write, write_through};
@@ -15,7 +15,7 @@ use crate::media::crypto::redaction::redact;
 use crate::media::item_extent::Packed;
 use crate::media::vendor_streams::{self, AnchorRecord, Chunk, ObjectNote, PART_SIZE, Role};
 use crate::model::{
-    Anchor, Compression, FileInfo, Generation, LISTING_NAME, Layout, Manifest, Monitor, SetHead, Sink, Volume,
+    Anchor, Bundle, Compression, FileInfo, Generation, LISTING_NAME, Layout, Manifest, Monitor, SetHead, Sink, Volume,
 };
 use crate::sys::pipeline::{self, Feed};
 
@@ -79,11 +79,18 @@ impl<'a> OpenSet<'a> {
         }
     }
 
+    /// A file needs every medium that its bundle lies on, so bundles are made smaller for a small medium.
+    fn bundle_size(&self) -> usize {
+        let share = self.writer.capacity().map_or(u64::MAX, |capacity| capacity / 4);
+        share.min(self.part_size() as u64) as usize
+    }
+
     /// Runs `fill` with the pipeline behind it. Returns where the objects of each role have gone.
     fn run<T>(&mut self, fill: impl FnOnce(&mut Packer) -> Result<T>) -> Result<(T, BTreeMap<Role, Packed>)> {
         let tape_buffer = self.style.buffer.map(|(size, spool)| TapeBuffer::new(size, spool));
         let tape_buffer = tape_buffer.as_ref();
         let part_size = self.part_size();
+        let bundle_size = self.bundle_size();
         let produce = |feed: EncoderFeed| {
             let mut packer = Packer {
                 feed,
@@ -92,6 +99,7 @@ impl<'a> OpenSet<'a> {
                 recipients: &self.recipients,
                 style: self.style,
                 part_size,
+                bundle_size,
                 copied_part_size: 1,
                 items: 0,
                 role: Role::Manifest,
@@ -131,6 +139,8 @@ pub struct Packer<'a> {
     recipients: &'a Recipients,
     style: Style<'a>,
     part_size: usize,
+    /// How large the bundles of a tree should be.
+    pub bundle_size: usize,
     /// The part size of the encrypted file that is being copied as it is.
     copied_part_size: u64,
     /// How many items have been begun.
@@ -148,6 +158,7 @@ pub struct Packer<'a> {
 
 struct OpenFile {
     info: FileInfo,
+    bundle: Option<Bundle>,
     /// Where `buffer` begins in the file.
     offset: u64,
     buffer: Vec<u8>,
@@ -274,6 +285,7 @@ impl Packer<'_> {
     fn send_part(&mut self) -> Result<()> {
         let file = self.file.as_mut().ok_or_else(no_file)?;
         let mut info = file.info.clone();
+        let bundle = file.bundle;
         let offset = file.offset;
         let bytes = file.take_buffer(self.part_size);
         let ends_file = file.offset == info.size;
@@ -281,10 +293,15 @@ impl Packer<'_> {
         let Layout { has_listing, has_small_files, .. } = self.head.layout();
         let compresses = self.style.compression == Compression::Zstd;
         let encrypts = !self.recipients.is_empty() && matches!(self.role, Role::Item(_));
-        let mut options = EncodeOptions { compresses, has_small_files, encrypts, name: None };
+        let level = match bundle {
+            Some(_) => Level::Bundle,
+            None if has_small_files => Level::SingleFile,
+            None => Level::Pages,
+        };
+        let mut options = EncodeOptions { level: compresses.then_some(level), encrypts, name: None };
         // A listing has to be found by name, and has the names of all the other files.
         let is_listing = has_listing && info.name == LISTING_NAME;
-        if encrypts && !is_listing {
+        if encrypts && !is_listing && bundle.is_none() {
             let real_name = std::mem::replace(&mut info.name, format!("{:06}", self.ordinal));
             if offset == 0 && !has_listing {
                 options.name = Some(real_name);
@@ -293,7 +310,7 @@ impl Packer<'_> {
 
         if compresses || encrypts || self.style.parity.is_some() {
             // Each part is an object of its own.
-            let note = self.note(info, offset, bytes.len() as u64);
+            let note = self.note(info, bundle, offset, bytes.len() as u64);
             let object = self.place_object(note, encrypts, self.part_size as u64);
             return self.push(Some(object), true, bytes, options);
         }
@@ -301,14 +318,14 @@ impl Packer<'_> {
         let mut object = None;
         if offset == 0 {
             let size = info.size;
-            let note = self.note(info, 0, size);
+            let note = self.note(info, bundle, 0, size);
             object = Some(self.place_object(note, false, size.max(1)));
         }
         self.push(object, ends_file, bytes, options)
     }
 
     /// The note for a range of the open file. [`Self::place_object`] fills in its index, folder and generation.
-    fn note(&self, file: FileInfo, offset: u64, length: u64) -> ObjectNote {
+    fn note(&self, file: FileInfo, bundle: Option<Bundle>, offset: u64, length: u64) -> ObjectNote {
         ObjectNote {
             set: self.head.uuid,
             role: self.role,
@@ -321,7 +338,13 @@ impl Packer<'_> {
             encoding: self.style.compression,
             generation: None,
             sealed: None,
+            bundle,
         }
+    }
+
+    fn open_file(&mut self, file: &FileInfo, bundle: Option<Bundle>) {
+        let buffer = Vec::with_capacity(file.size.min(self.part_size as u64) as usize);
+        self.file = Some(OpenFile { info: file.clone(), bundle, offset: 0, buffer });
     }
 }
 
@@ -331,8 +354,12 @@ fn no_file() -> Error {
 
 impl Sink for Packer<'_> {
     fn begin(&mut self, file: &FileInfo) -> Result<()> {
-        let buffer = Vec::with_capacity(file.size.min(self.part_size as u64) as usize);
-        self.file = Some(OpenFile { info: file.clone(), offset: 0, buffer });
+        self.open_file(file, None);
+        Ok(())
+    }
+
+    fn begin_bundle(&mut self, file: &FileInfo, bundle: Bundle) -> Result<()> {
+        self.open_file(file, Some(bundle));
         Ok(())
     }
 
@@ -350,7 +377,7 @@ impl Sink for Packer<'_> {
     }
 
     fn end(&mut self) -> Result<()> {
-        let OpenFile { info, offset, buffer } = self.file.as_ref().ok_or_else(no_file)?;
+        let OpenFile { info, offset, buffer, .. } = self.file.as_ref().ok_or_else(no_file)?;
         let given = offset + buffer.len() as u64;
         if given != info.size {
             return Err(Error::failed(format!(

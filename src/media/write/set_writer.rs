@@ -158,6 +158,7 @@ impl<'a> SetWriter<'a> {
             encoding: Compression::None,
             generation: None,
             sealed: None,
+            bundle: None,
         };
         self.parity_groups += 1;
         let json = vendor_streams::encode_note(&note)?;

@@ -230,6 +230,11 @@ impl Generation {
         self.extent.and_then(|extent| extent.first_commit).unwrap_or(self.closed)
     }
 
+    /// Whether it is a tree whose files are packed into bundles.
+    pub fn is_bundled(&self) -> bool {
+        self.detail["bundled"] == true
+    }
+
     pub fn as_parent(&self) -> Parent {
         Parent { number: self.number, digest: self.digest }
     }

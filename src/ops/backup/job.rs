@@ -163,7 +163,7 @@ impl BackupJob<'_> {
             set.pack(|packer| subject.stream(self, packer, source_state, has_adopted))?;
         let items = describe_items(self.workspace, head, contents, packed)?;
         let mut manifest = Manifest {
-            format: Manifest::format_for(&items),
+            format: Manifest::format_for(&point, &items),
             set: head.clone(),
             finished: now(),
             succeeds: self.workspace.catalog.succeeded_by(&self.source.name, &point.stream)?,

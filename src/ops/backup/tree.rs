@@ -2,7 +2,7 @@
 
 use super::job::{BackupJob, Conclusion, Streamed, Subject};
 use super::tree_start::TreeStart;
-use crate::engine::files::{TREE, Tree, TreeStatistics};
+use crate::engine::files::{TREE, Tree, TreeRequest, TreeStatistics};
 use crate::error::{Kind, Result};
 use crate::media::Packer;
 use crate::model::{Anchor, Base, Content, EventKind, Manifest, Point, Range, words};
@@ -45,7 +45,10 @@ impl Subject for TreeBackup<'_> {
         job.event(EventKind::FileBegun, "files begun");
         packer.begin_tree();
         let start = TreeStart { job, tree: self.tree };
-        let listed = start.with_request(|request| self.tree.stream_files(request, packer, job.monitor))?;
+        let bundle_size = job.pool.bundles.then_some(packer.bundle_size);
+        let listed = start.with_request(|request| {
+            self.tree.stream_files(&TreeRequest { bundle_size, ..*request }, packer, job.monitor)
+        })?;
         let point = listed.generation.clone();
         let content = if job.kind.takes_databases() {
             let base = Base {

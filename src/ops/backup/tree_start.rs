@@ -60,6 +60,7 @@ impl TreeStart<'_> {
             last: latest.map_or(0, |latest| latest.number),
             since: since.as_ref(),
             unmounted: &unmounted,
+            bundle_size: None,
         };
         match work(&request) {
             // The engine asks for a full only when a listing is missing.

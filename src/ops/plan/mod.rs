@@ -4,6 +4,7 @@ mod advice;
 mod aim;
 pub mod dependencies;
 mod describe;
+mod finder;
 mod landmarks;
 mod paths;
 mod pieces;
@@ -24,6 +25,7 @@ pub use query::Query;
 pub use report::{GapReport, Moment, PlanReport, StepReport};
 
 pub(super) use describe::main_pool;
+pub(super) use finder::Finder;
 pub(super) use route::Route;
 
 use super::state::availability;
@@ -60,6 +62,8 @@ pub(super) struct PlanContext<'a> {
     last_set: Option<SetId>,
     /// The pieces of an open segment that the last answer ends with, in order.
     pub pieces: Vec<HeldPiece>,
+    /// For a tree: whether later sets are still to be staged, so that a path may be absent so far.
+    pub is_provisional: bool,
     /// For a tree: the contents that a restore has staged.
     pub content_store: Option<ContentStore>,
     /// For a tree: where the last answer finds each file. None while a listing is only on its medium.
@@ -144,6 +148,7 @@ impl<'a> PlanContext<'a> {
             without,
             last_set,
             pieces: Vec::new(),
+            is_provisional: false,
             content_store: None,
             route: None,
         })

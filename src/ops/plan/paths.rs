@@ -6,13 +6,13 @@
 use std::collections::BTreeSet;
 
 use super::PlanContext;
-use crate::engine::files::{Entry, Needs, Selection, TREE, Tree};
+use crate::engine::files::{ContentSearch, Needs, Selection, TREE, Tree};
 use crate::error::{Error, Result};
 use crate::model::{
-    Digest, HeldBase, HeldRun, History, Holder, MediumId, Monitor, Point, Range, StreamId, total, words,
+    Digest, FilePath, HeldBase, HeldRun, History, Holder, Monitor, Point, Range, StreamId, total, words,
 };
 use crate::ops::Workspace;
-use crate::ops::state::file_index;
+use crate::ops::state::file_index::{self, Condition};
 use crate::planner::{self, Plan, Request, Shortfall, Status};
 
 impl PlanContext<'_> {
@@ -22,8 +22,10 @@ impl PlanContext<'_> {
     }
 
     /// Refuses a path that the tree does not have at `point`.
-    pub(super) fn check_present(&self, needs: &Needs, point: Point) -> Result<()> {
-        let Some(path) = needs.absent.first().filter(|_| !self.query.paths.is_empty()) else { return Ok(()) };
+    pub(super) fn check_present(&self, absent: &[FilePath], point: Point) -> Result<()> {
+        let Some(path) = absent.first().filter(|_| !self.query.paths.is_empty() && !self.is_provisional) else {
+            return Ok(());
+        };
         let message = format!("`{}` has no {path} at generation {}", self.source.name, point.number);
         let hint =
             format!("`lastset find {}` lists its versions; reach one with --to gen:N.", words::shell(path.name()));
@@ -44,13 +46,13 @@ impl PlanContext<'_> {
         // At an earlier point the paths have other versions, and so need other media.
         while let Some(chain) = self.lineage(files, point)? {
             let selection = Selection::new(&files.listings, chain, &self.query.paths)?;
-            let needs = selection.needs(monitor)?;
+            let (mut needs, absent) = selection.needs(monitor)?;
             if point == target {
-                self.check_present(&needs, point)?;
-            } else if !needs.absent.is_empty() {
+                self.check_present(&absent, point)?;
+            } else if !absent.is_empty() {
                 break;
             }
-            let view = PathView { workspace: self.workspace, files, point, selection: &selection, needs: &needs };
+            let mut view = PathView { workspace: self.workspace, files, point, needs: &mut needs };
             let narrowed = view.narrow(history)?;
             let plan = planner::plan(&narrowed, &Request::new(point, &[], &self.without));
             if plan.status() == Status::Complete {
@@ -76,13 +78,12 @@ struct PathView<'a> {
     workspace: &'a Workspace,
     files: &'a Tree,
     point: Point,
-    selection: &'a Selection,
-    needs: &'a Needs,
+    needs: &'a mut Needs,
 }
 
 impl PathView<'_> {
     /// The history as the chosen paths see it.
-    fn narrow(&self, history: &History) -> Result<History> {
+    fn narrow(&mut self, history: &History) -> Result<History> {
         let stream = self.point.stream;
         let mut bases = Vec::new();
         for base in history.bases.iter().filter(|base| base.stream == stream) {
@@ -112,7 +113,7 @@ impl PathView<'_> {
 
     /// Leaves the holder of the generations `span` only the media that the chosen files lie on. It keeps all its media
     /// if its listing cannot be read. None if the paths need nothing from those generations.
-    fn narrow_holder(&self, holder: &Holder, span: Range) -> Result<Option<Holder>> {
+    fn narrow_holder(&mut self, holder: &Holder, span: Range) -> Result<Option<Holder>> {
         if span.last > self.point.number || self.needs.generations.range(span.numbers()).next().is_none() {
             return Ok(None);
         }
@@ -123,15 +124,19 @@ impl PathView<'_> {
         let Some(item) = items.iter().find(|item| item.generation == span.last && !holder.media.is_empty()) else {
             return Ok(Some(holder.clone()));
         };
-        let is_wanted = |entry: &Entry, digest, _: &[MediumId]| {
-            self.selection.top_of(&entry.path).is_some() && self.needs.contents.contains_key(&digest)
-        };
-        let Ok(picks) = file_index::picks(self.workspace, &self.files.listings, item, is_wanted) else {
+        let search = &mut ContentSearch::new(self.needs);
+        let Ok(picks) =
+            file_index::picks(self.workspace, &self.files.listings, item, search, Condition::Sound, |_| true)
+        else {
             return Ok(Some(holder.clone()));
         };
         let used: BTreeSet<_> = picks.iter().flat_map(|pick| &pick.media).collect();
         let media = holder.media.iter().filter(|id| used.contains(id)).copied().collect();
-        Ok(Some(Holder { media, bytes: total(picks.iter().map(|pick| pick.bytes())).max(1), ..holder.clone() }))
+        Ok(Some(Holder {
+            media,
+            bytes: total(picks.iter().map(|pick| pick.bytes(self.needs))).max(1),
+            ..holder.clone()
+        }))
     }
 }
 

@@ -1,15 +1,16 @@
 //! Finds each file of a planned tree on a medium. A file that is damaged in the plan's sets may be sound in another.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 
 use super::PlanContext;
+use super::finder::Finder;
 use crate::catalog::Stored;
-use crate::engine::files::{Entry, Needs, Selection, Shape, Tree};
+use crate::engine::files::{ContentSearch, Entry, Needs, Selection, Tree};
 use crate::error::{Code, Error, Result};
-use crate::model::{Digest, FileFindings, History, MediumId, Monitor, Point, SetId, total};
+use crate::model::{Digest, FileFindings, History, Monitor, Point, SetId, total};
 use crate::ops::state::clashes::RESTORE_APART;
-use crate::ops::state::file_index::{self, Pick, TreeItem, sets_of};
-use crate::planner::{Plan, Request, Step};
+use crate::ops::state::file_index::{self, Condition, Pick, TreeItem};
+use crate::planner::{Plan, Step};
 
 /// Where a restore of a tree finds each of its files.
 pub struct Route {
@@ -18,13 +19,17 @@ pub struct Route {
     pub picks: Vec<Pick>,
     /// Files that are neither staged nor among the picks.
     pub lost: FileFindings,
+    pub lost_entries: Vec<Entry>,
     /// How many contents are in no pick. This includes the contents that a backup has reported as unreadable.
     pub unfound: usize,
 }
 
 impl Route {
     pub fn files_from(&self, set: SetId) -> u64 {
-        self.picks.iter().filter(|pick| pick.item.set == set).map(|pick| pick.files.len() as u64).sum()
+        let wanted = || self.picks.iter().filter(|pick| pick.item.set == set).flat_map(|pick| &pick.wanted);
+        let in_chunks: BTreeSet<_> =
+            wanted().filter(|wanted| wanted.chunk.is_some()).map(|wanted| wanted.content).collect();
+        (wanted().filter(|wanted| wanted.chunk.is_none()).count() + in_chunks.len()) as u64
     }
 }
 
@@ -76,88 +81,70 @@ impl PlanContext<'_> {
         monitor: &dyn Monitor,
     ) -> Result<Option<Route>> {
         let items = self.tree_items_of(plan)?;
-        let listings = &files.listings;
         let Some(reached) = plan.reached else { return Ok(None) };
-        if !items.iter().all(|tree| listings.is_sound(tree.digest)) {
+        if !items.iter().all(|tree| files.listings.is_sound(tree.digest)) {
             return Ok(None);
         }
         monitor.task("Reading listings", None);
         let chain = self.listings_for(files, &items, reached)?;
-        let selection = Selection::new(listings, chain, &self.query.paths)?;
-        let needs = selection.needs(monitor)?;
-        self.check_present(&needs, reached)?;
+        let selection = Selection::new(&files.listings, chain, &self.query.paths)?;
+        let (mut needs, absent) = selection.needs(monitor)?;
+        self.check_present(&absent, reached)?;
 
-        let mut unfound: HashSet<Digest> = needs.contents.keys().copied().collect();
-        let mut picks = Vec::new();
-        for tree in items.iter().rev() {
-            let is_planned = |media: &[MediumId]| media.iter().all(|id| plan.media.contains(id));
-            picks.extend(file_index::picks(self.workspace, listings, tree, |_, digest, media| {
-                is_planned(media) && unfound.remove(&digest)
-            })?);
+        let finder = Finder { workspace: self.workspace, files, history, without: &self.without, monitor };
+        let mut search = ContentSearch::new(&mut needs);
+        let mut picks = finder.in_plan(plan, &items, &mut search)?;
+        picks.extend(finder.in_any_set(&mut search, Condition::Sound)?);
+        let unfound = search.lacking;
+        if let Some(content_store) = &mut self.content_store {
+            content_store.adopt(search.needs, monitor)?;
+            search.credit(content_store);
         }
-        // A set from before a file was changed cannot have its content.
-        let earliest = unfound.iter().map(|digest| needs.contents[digest].changed).min().unwrap_or(u64::MAX);
-        let request = Request::new(reached, &[], &self.without);
-        let can_load = |media: &[MediumId]| media.iter().all(|id| request.can_load(history, id));
-        for set in sets_of(history).into_iter().rev() {
-            if unfound.is_empty() {
-                break;
-            }
-            let is_at_hand = self.workspace.catalog.volumes(set)?.iter().any(|(_, medium)| can_load(&[medium.id]));
-            let trees = file_index::tree_items(self.workspace, set)?;
-            for tree in trees.iter().filter(|tree| is_at_hand && tree.generation >= earliest) {
-                monitor.check()?;
-                if listings.is_sound(tree.digest) {
-                    let takes = |_: &Entry, digest, media: &[MediumId]| can_load(media) && unfound.remove(&digest);
-                    let extra_picks = file_index::picks(self.workspace, listings, tree, takes)?;
-                    add_dependency(plan, set, &extra_picks);
-                    picks.extend(extra_picks);
-                }
-            }
+        for pick in &mut picks {
+            pick.wanted.retain(|wanted| search.is_of_use(wanted));
         }
+        picks.retain(|pick| !pick.wanted.is_empty());
+        let lost_entries = lost_entries(&selection, &search)?;
+        add_dependencies(plan, &picks, &needs);
 
-        let lost = self.lost_files(&selection, &unfound)?;
-        plan.shortfall.lost_files = lost.count;
-        Ok(Some(Route { selection, needs, picks, lost, unfound: unfound.len() }))
-    }
-
-    /// The files whose contents are `unfound` on the media and not staged either. On the way, the content store adopts
-    /// the contents that an earlier run has left in it.
-    fn lost_files(&mut self, selection: &Selection, unfound: &HashSet<Digest>) -> Result<FileFindings> {
         let mut lost = FileFindings::default();
-        let has_leftovers = self.content_store.as_ref().is_some_and(|content_store| content_store.has_leftovers());
-        for entry in selection.entries()?.take_while(|_| has_leftovers || !unfound.is_empty()) {
-            let entry = entry?;
-            let Some(content) = &entry.content else { continue };
-            let mut is_staged = false;
-            if let Some(content_store) = &mut self.content_store {
-                content_store.adopt(content.digest, &Shape::new(entry.status.size, content.extents.clone()))?;
-                is_staged = content_store.has(content.digest);
-            }
-            if unfound.contains(&content.digest) && !is_staged && !entry.is_unread() {
-                lost.add(&entry.path, format!("as of generation {}", entry.changed));
-            }
+        for entry in &lost_entries {
+            lost.add(&entry.path, format!("as of generation {}", entry.changed));
         }
-        Ok(lost)
+        plan.shortfall.lost_files = lost.count;
+        Ok(Some(Route { selection, needs, picks, lost, lost_entries, unfound }))
     }
 }
 
-/// Adds to the plan the set and the media that these picks come from.
-fn add_dependency(plan: &mut Plan, set: SetId, picks: &[Pick]) {
-    if picks.is_empty() {
-        return;
-    }
-    let index = match plan.steps.iter().position(|step| step.set == set) {
-        Some(index) => index,
-        None => {
-            plan.steps.push(Step { set, bytes: total(picks.iter().map(Pick::bytes)).max(1), ..Step::default() });
-            plan.steps.len() - 1
+/// The files whose contents the search lacks, but for those that a backup has reported as unreadable.
+fn lost_entries(selection: &Selection, search: &ContentSearch) -> Result<Vec<Entry>> {
+    let mut lost = Vec::new();
+    for entry in selection.chosen()?.take_while(|_| search.lacking > 0) {
+        let entry = entry?;
+        if entry.content.as_ref().is_some_and(|content| search.lacks(content.digest)) && !entry.is_unread() {
+            lost.push(entry);
         }
-    };
-    for id in picks.iter().flat_map(|pick| &pick.media) {
-        for media in [&mut plan.steps[index].media, &mut plan.media] {
-            if !media.contains(id) {
-                media.push(*id);
+    }
+    Ok(lost)
+}
+
+/// Adds to the plan the sets and the media that these picks come from, where it lacks them.
+fn add_dependencies(plan: &mut Plan, picks: &[Pick], needs: &Needs) {
+    for picks in picks.chunk_by(|a, b| a.item.set == b.item.set) {
+        let set = picks[0].item.set;
+        let index = match plan.steps.iter().position(|step| step.set == set) {
+            Some(index) => index,
+            None => {
+                let bytes = total(picks.iter().map(|pick| pick.bytes(needs))).max(1);
+                plan.steps.push(Step { set, bytes, ..Step::default() });
+                plan.steps.len() - 1
+            }
+        };
+        for id in picks.iter().flat_map(|pick| &pick.media) {
+            for media in [&mut plan.steps[index].media, &mut plan.media] {
+                if !media.contains(id) {
+                    media.push(*id);
+                }
             }
         }
     }

@@ -5,12 +5,17 @@ use super::report::RestoreReport;
 use super::trouble::Trouble;
 use crate::catalog::StoredItem;
 use crate::error::Result;
-use crate::model::{MediumId, Point, SetId};
+use crate::model::{History, MediumId, Point, SetId};
 use crate::planner::Plan;
 
 pub trait Restorer {
     /// Stages one set of a restore that goes set by set. Returns the first trouble met, if any.
     fn stage_set(&mut self, context: &mut RestoreContext, chosen: ChosenSet) -> Result<Option<Trouble>>;
+
+    /// Reads what may still be had of data that the last plan counts as lost. Returns whether to plan again.
+    fn salvage(&mut self, _context: &mut RestoreContext, _history: &History) -> Result<bool> {
+        Ok(false)
+    }
 
     /// Carries out a plan that gets as far as `reached`, and fills in the report if that succeeds.
     fn attempt(

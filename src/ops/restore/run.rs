@@ -29,12 +29,17 @@ pub struct Run<'a> {
 impl Run<'_> {
     pub fn run(&mut self, mode: Mode) -> Result<RestoreReport> {
         self.prepare_staging(mode)?;
+        let awaits_more_sets = matches!(mode, Mode::Set { last: false, .. });
+        self.context.plan_context.is_provisional = awaits_more_sets;
         let mut obstacles = Vec::new();
         let started = Instant::now();
         loop {
             let (history, plan) = self.plan()?;
+            if !awaits_more_sets && self.restorer.salvage(&mut self.context, &history)? {
+                continue;
+            }
             let mut report = self.report(&history, plan.as_ref())?;
-            if matches!(mode, Mode::Set { last: false, .. }) {
+            if awaits_more_sets {
                 return Ok(report);
             }
             let Some((plan, reached)) = self.accept(plan) else {

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use tracing::trace_span;
 
 use crate::catalog::{Stored, StoredItem};
-use crate::engine::files::{Entry, Listings, Shape};
+use crate::engine::files::{ContentSearch, Listings, Needs, Wanted};
 use crate::error::{Error, Result};
 use crate::media::{FileSink, SetOnMedia, SetReader};
 use crate::model::{Digest, FileExtent, History, MediumId, Monitor, Place, Point, Range, SetId, Sink, total};
@@ -21,26 +21,34 @@ pub struct TreeItem {
     pub digest: Digest,
 }
 
-/// A file whose content is to be read from an item.
-pub struct Wanted {
-    pub ordinal: u64,
-    pub digest: Digest,
-    pub shape: Shape,
-}
-
-/// The files to take from one file extent.
+/// What to take from one file extent.
 pub struct Pick {
     pub item: StoredItem,
     pub place: Place,
     pub media: Vec<MediumId>,
-    /// Sorted by ordinal.
-    pub files: Vec<Wanted>,
+    /// Sorted by location.
+    pub wanted: Vec<Wanted>,
 }
 
 impl Pick {
-    pub fn bytes(&self) -> u64 {
-        total(self.files.iter().map(|file| file.shape.stored_size()))
+    pub fn bytes(&self, needs: &Needs) -> u64 {
+        total(self.wanted.iter().map(|wanted| wanted.length(needs)))
     }
+
+    /// The files of the item that have to be read, in order.
+    pub fn ordinals(&self) -> Vec<u64> {
+        let mut ordinals: Vec<u64> = self.wanted.iter().map(|wanted| wanted.location.ordinal).collect();
+        ordinals.dedup();
+        ordinals
+    }
+}
+
+/// Which files of an item to pick from.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Condition {
+    Sound,
+    /// A damaged bundle may still give some of its files.
+    Damaged,
 }
 
 /// The file extents of one item, with their media and the damaged files.
@@ -51,12 +59,15 @@ pub struct ExtentMap {
 }
 
 impl ExtentMap {
-    /// The index and the media of the extent that has a sound copy of this entry's content.
-    pub fn find(&self, entry: &Entry) -> Option<(usize, &[MediumId])> {
-        let ordinal = entry.content.as_ref()?.ordinal?;
-        let index = self.extents.partition_point(|(extent, _)| extent.first_file <= ordinal).checked_sub(1)?;
-        let media = &self.extents[index].1;
-        (!Range::any_contains(&self.damaged_ranges, ordinal) && !media.is_empty()).then_some((index, media))
+    fn index_of(&self, ordinal: u64) -> Option<usize> {
+        self.extents.partition_point(|(extent, _)| extent.first_file <= ordinal).checked_sub(1)
+    }
+
+    /// The media that a file of the item lies on, if it is in this condition.
+    pub fn media_of(&self, ordinal: u64, condition: Condition) -> Option<&[MediumId]> {
+        let (_, media) = &self.extents[self.index_of(ordinal)?];
+        let is_damaged = Range::any_contains(&self.damaged_ranges, ordinal);
+        (is_damaged == (condition == Condition::Damaged) && !media.is_empty()).then_some(media)
     }
 }
 
@@ -93,6 +104,12 @@ pub fn tree_items(workspace: &Workspace, set: SetId) -> Result<Vec<TreeItem>> {
     Ok(trees)
 }
 
+/// Whether the files of a set are packed into bundles.
+pub fn is_bundled(workspace: &Workspace, set: SetId) -> Result<bool> {
+    let Some((_, Some(point))) = workspace.catalog.set(set)? else { return Ok(false) };
+    Ok(workspace.catalog.generation(point)?.is_some_and(|generation| generation.is_bundled()))
+}
+
 pub fn map_of(workspace: &Workspace, item: &StoredItem) -> Result<ExtentMap> {
     let volumes = workspace.catalog.volumes(item.set)?;
     let medium_of =
@@ -108,34 +125,38 @@ pub fn map_of(workspace: &Workspace, item: &StoredItem) -> Result<ExtentMap> {
     })
 }
 
-/// Chooses files from an item, grouped by extent. `wants` is asked about each sound file, with its digest and the
-/// media that are needed to read it.
+/// Chooses from an item what `search` still lacks, grouped by extent. `can_load` is asked about the media that are
+/// needed to read a file.
 pub fn picks(
     workspace: &Workspace,
     listings: &Listings,
     tree: &TreeItem,
-    mut wants: impl FnMut(&Entry, Digest, &[MediumId]) -> bool,
+    search: &mut ContentSearch,
+    condition: Condition,
+    can_load: impl Fn(&[MediumId]) -> bool,
 ) -> Result<Vec<Pick>> {
     let map = map_of(workspace, &tree.item)?;
-    let mut files = BTreeMap::<usize, Vec<Wanted>>::new();
+    let can_read = |ordinal: u64| map.media_of(ordinal, condition).is_some_and(&can_load);
+    let mut by_extent = BTreeMap::<usize, Vec<Wanted>>::new();
+    let mut found = Vec::new();
     let (_, entries) = listings.open(tree.digest)?;
     for entry in entries {
-        let entry = entry?;
-        if let Some((index, media)) = map.find(&entry)
-            && let Some(content) = &entry.content
-            && wants(&entry, content.digest, media)
-        {
-            let ordinal = content.ordinal.unwrap_or(0);
-            let shape = Shape::new(entry.status.size, content.extents.clone());
-            files.entry(index).or_default().push(Wanted { ordinal, digest: content.digest, shape });
+        if search.lacking == 0 {
+            break;
+        }
+        let Some(content) = entry?.content else { continue };
+        search.offer(&content, can_read, &mut found);
+        for wanted in found.drain(..) {
+            by_extent.entry(map.index_of(wanted.location.ordinal).unwrap_or(0)).or_default().push(wanted);
         }
     }
-    let pick = |(index, mut files): (usize, Vec<Wanted>)| {
-        files.sort_by_key(|file| file.ordinal);
+    let pick = |(index, mut wanted): (usize, Vec<Wanted>)| {
+        wanted.sort_by_key(|wanted| wanted.location);
+        wanted.shrink_to_fit();
         let (extent, media) = map.extents[index].clone();
-        Pick { item: tree.item.clone(), place: extent.place, media, files }
+        Pick { item: tree.item.clone(), place: extent.place, media, wanted }
     };
-    Ok(files.into_iter().map(pick).collect())
+    Ok(by_extent.into_iter().map(pick).collect())
 }
 
 /// The extent that holds the listing of an item, which is its last one.
@@ -156,7 +177,7 @@ pub fn fetch_listing(
     let FileExtent { first_file, place } = listing_extent(workspace, &tree.item)?;
     let mut writer = SingleFileSink(listings.create(Some(tree.digest))?);
     let damage = reader.read_files(set, tree.item.position, &[(place, vec![first_file])], &mut writer, monitor)?;
-    writer.0.finish().map_err(|error| match damage {
+    writer.0.finish().map_err(|error| match damage.cause {
         Some(damage) => damage.within("its listing"),
         None => error,
     })

@@ -10,6 +10,7 @@ use tracing::debug_span;
 
 use super::Workspace;
 use super::state::damage;
+use super::state::file_index;
 use crate::catalog::{Stored, StoredItem};
 use crate::error::{Error, Kind, Result};
 use crate::media::{Damage, MediumFile, Pools, Portion, SetOnMedia, SetReader};
@@ -290,7 +291,8 @@ impl<'a> Verifier<'a> {
             damage.volumes = portion.place.volumes();
         }
         damage::add_damage(self.workspace, item, head.layout(), &damage)?;
-        let problem = describe_damage(item, head.layout(), &damage, &cause);
+        let is_bundled = file_index::is_bundled(self.workspace, item.set)?;
+        let problem = describe_damage(item, head.layout(), is_bundled, &damage, &cause);
         for medium in media_of(set, &damage.volumes) {
             self.mark_damaged(medium, head, problem.clone())?;
         }
@@ -308,11 +310,13 @@ fn media_of<'a>(set: &'a SetOnMedia, sequences: &[u16]) -> Vec<&'a Medium> {
     set.volumes.iter().filter(|(volume, _)| sequences.contains(&volume.sequence)).map(|(_, medium)| medium).collect()
 }
 
-fn describe_damage(item: &StoredItem, layout: Layout, damage: &Damage, cause: &Error) -> String {
+fn describe_damage(item: &StoredItem, layout: Layout, is_bundled: bool, damage: &Damage, cause: &Error) -> String {
     let what = damage::title(item);
     let count = total(damage.pieces.iter().map(|range| range.last - range.first + 1)) as usize;
     if count == 0 {
         format!("there is damage beside {what}, which is whole: {cause}")
+    } else if is_bundled {
+        format!("{} of {what} damaged: {cause}", words::count(count, "bundle of files", "bundles of files"))
     } else if layout.is_by_file {
         format!("{} of {what} damaged: {cause}", words::count(count, "file", "files"))
     } else {

@@ -318,7 +318,7 @@ impl Replicator<'_> {
         let ((), packed) = set.pack(fill)?;
         let items = describe_items(self.workspace, head, contents, packed)?;
         let manifest = Manifest {
-            format: Manifest::format_for(&items),
+            format: Manifest::format_for(&point, &items),
             set: head.clone(),
             finished: now(),
             succeeds: self.workspace.catalog.recorded_successions(&head.source, &point.stream)?,

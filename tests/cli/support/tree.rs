@@ -13,9 +13,11 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{CWD, RenameFlags, XattrFlags};
 use serde_json::Value;
 
-use super::site::{Site, parse};
+use super::site::{Site, edit, find, parse};
 
 pub const NOBODY: u32 = 65534;
+/// The line that gives a pool one MTF file for each file of a tree.
+pub const SINGLE_FILES: &str = "bundles = false";
 
 /// Maps each path of a tree to a line with everything that a restore has to get right. Unprintable bytes are escaped.
 pub type Picture = BTreeMap<String, String>;
@@ -95,6 +97,20 @@ pub fn noise(seed: u64, size: usize) -> Vec<u8> {
     bytes
 }
 
+/// Flips a bit where a medium has these bytes, which have to be noise, so that zstd leaves them as they are.
+pub fn damage_content(medium: &Path, bytes: &[u8]) {
+    edit(medium, |stored| {
+        let start = find(stored, &bytes[..32]).unwrap();
+        stored[start] ^= 1;
+    });
+}
+
+/// Returns the names, without their folders, of the files in a list of a report.
+pub fn names(list: &Value) -> Vec<&str> {
+    let paths = list["files"].as_array().unwrap().iter().map(|file| file["path"].as_str().unwrap());
+    paths.map(|path| path.rsplit('/').next().unwrap()).collect()
+}
+
 pub struct Home {
     pub site: Site,
 }
@@ -128,6 +144,11 @@ impl Home {
     pub fn put(&self, relative: &str, content: impl AsRef<[u8]>) {
         fs::create_dir_all(self.at(relative).parent().unwrap()).unwrap();
         fs::write(self.at(relative), content).unwrap();
+    }
+
+    /// Overwrites some bytes of a file.
+    pub fn patch(&self, relative: &str, offset: u64, bytes: &[u8]) {
+        fs::File::options().write(true).open(self.at(relative)).unwrap().write_all_at(bytes, offset).unwrap();
     }
 
     #[track_caller]
@@ -233,7 +254,7 @@ impl Home {
         match random.u8(..12) {
             0..3 if is_file || !path.exists() => {
                 let seed = random.u64(..4);
-                let size = random.choice([0, 9, 70_000]).unwrap();
+                let size = random.choice([0, 9, 70_000, 70_000, 2_500_000]).unwrap();
                 fs::write(&path, noise(seed, size))?;
             }
             3 => remove(&path)?,

@@ -5,17 +5,19 @@
 //! unreadable folder, or on a share that is not mounted, stays as it last was.
 
 use std::collections::HashMap;
-use std::fs::File;
 use std::io;
 
 use serde::Serialize;
 
-use super::read;
+use super::read::{self, LARGEST_READ_AHEAD, Opened};
+use super::reading::{Ending, Reading};
+use super::take::Taker;
 use super::walk::Visited;
-use crate::engine::files::entry::{Content, Doubt, Entry, FileKind, FileTime, Status};
+use crate::engine::files::content::Content;
+use crate::engine::files::entry::{Doubt, Entry, FileKind, FileTime, Status};
 use crate::engine::files::listing::Writer;
 use crate::error::Result;
-use crate::model::{Coverage, FileFindings, FilePath, Monitor, Sink};
+use crate::model::{Coverage, FileFindings, FilePath};
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct TreeStatistics {
@@ -47,6 +49,7 @@ impl TreeStatistics {
 }
 
 /// What a backup has to take.
+#[derive(Clone, Copy)]
 pub struct Scope<'a> {
     /// Whether all files are taken, rather than the changes.
     pub is_whole: bool,
@@ -54,6 +57,8 @@ pub struct Scope<'a> {
     pub number: u64,
     /// The generation that changes count from.
     pub since: u64,
+    /// The listing repeats the entries that have changed from this generation up to `since`.
+    pub lists_since: u64,
     /// Mount points whose shares are not there.
     pub unmounted: &'a [FilePath],
 }
@@ -66,22 +71,48 @@ impl Scope<'_> {
     fn is_unmounted(&self, path: &FilePath) -> bool {
         self.unmounted.iter().any(|mount| path.is_within(mount))
     }
+
+    fn needs_opening(&self, old: Option<&Entry>, visited: &Visited) -> bool {
+        let stays = |old: &Entry| !self.is_due(old) && looks_unchanged(old, &visited.entry(self.number));
+        visited.problem.is_none() && !self.is_unmounted(&visited.path) && !old.is_some_and(stays)
+    }
+}
+
+/// What the earlier listings and the walk have for one path.
+pub struct Pair {
+    pub old: Option<Entry>,
+    pub visited: Option<Visited>,
+    opened: Option<io::Result<Opened>>,
+}
+
+impl Pair {
+    pub fn new(old: Option<Entry>, visited: Option<Visited>) -> Self {
+        Self { old, visited, opened: None }
+    }
+
+    /// How many bytes [`Self::read_ahead`] will read. None if it has nothing to do.
+    pub fn size_ahead(&self, scope: &Scope) -> Option<u64> {
+        let visited = self.visited.as_ref().filter(|visited| scope.needs_opening(self.old.as_ref(), visited))?;
+        Some(visited.status.size).filter(|size| *size <= LARGEST_READ_AHEAD)
+    }
+
+    pub fn read_ahead(&mut self, scope: &Scope) {
+        if self.size_ahead(scope).is_some() {
+            self.opened = self.visited.as_ref().map(|visited| read::open(visited, scope.number));
+        }
+    }
 }
 
 pub struct Comparison<'a> {
     scope: Scope<'a>,
     pub listing: Writer,
-    sink: &'a mut dyn Sink,
-    monitor: &'a dyn Monitor,
+    pub taker: Taker<'a>,
     pub statistics: TreeStatistics,
-    /// How many files have gone to the sink.
-    streamed: u64,
-    buffer: Vec<u8>,
     /// The content of each file that has several names, as it was stored under the first.
     hard_links: HashMap<(u64, FileTime), Content>,
     /// The last path that could not be read. Nothing below it counts as deleted.
     last_unread: Option<FilePath>,
-    /// Whether the listing names any content that only an earlier set holds.
+    /// Whether the listing names any content that its chain may not hold.
     pub has_dependencies: bool,
     pub coverage: Coverage,
 }
@@ -92,15 +123,12 @@ fn looks_unchanged(old: &Entry, new: &Entry) -> bool {
 }
 
 impl<'a> Comparison<'a> {
-    pub fn new(scope: Scope<'a>, listing: Writer, sink: &'a mut dyn Sink, monitor: &'a dyn Monitor) -> Self {
+    pub fn new(scope: Scope<'a>, listing: Writer, taker: Taker<'a>) -> Self {
         Self {
             scope,
             listing,
-            sink,
-            monitor,
+            taker,
             statistics: TreeStatistics::default(),
-            streamed: 0,
-            buffer: vec![0; 1 << 20],
             hard_links: HashMap::new(),
             last_unread: None,
             has_dependencies: false,
@@ -108,12 +136,12 @@ impl<'a> Comparison<'a> {
         }
     }
 
-    /// Takes what the earlier listings and the walk have for one path. The paths have to come in order.
-    pub fn compare(&mut self, old: Option<Entry>, visited: Option<Visited>) -> Result<()> {
+    /// The paths have to come in order.
+    pub fn compare(&mut self, Pair { old, visited, opened }: Pair) -> Result<()> {
         match (old, visited) {
             // What lies under the mount point of a missing share is not that share.
             (old, Some(visited)) if !self.scope.is_unmounted(&visited.path) => {
-                self.handle_present(visited, old.filter(|old| old.kind != FileKind::Deleted))
+                self.handle_present(visited, old.filter(|old| old.kind != FileKind::Deleted), opened)
             }
             (Some(old), _) => self.handle_absent(old),
             (None, _) => Ok(()),
@@ -137,13 +165,20 @@ impl<'a> Comparison<'a> {
             self.statistics.count(&old);
         }
         if old.kind == FileKind::Deleted {
-            if old.changed > self.scope.since {
-                self.listing.add(&old)?;
-            }
+            self.repeat(old)
         } else if leads_to_a_share || is_hidden && self.scope.is_due(&old) {
-            self.carry_over(old)?;
-        } else if !is_hidden {
-            self.record_deletion(old.path)?;
+            self.carry_over(old)
+        } else if is_hidden {
+            self.repeat(old)
+        } else {
+            self.record_deletion(old.path)
+        }
+    }
+
+    /// Lists an entry that stays as it is, if it is recent enough.
+    fn repeat(&mut self, old: Entry) -> Result<()> {
+        if old.changed > self.scope.lists_since {
+            self.listing.add(&old.without_locations())?;
         }
         Ok(())
     }
@@ -153,29 +188,39 @@ impl<'a> Comparison<'a> {
         self.listing.add(&Entry::new(path, FileKind::Deleted, self.scope.number, Status::default()))
     }
 
-    fn handle_present(&mut self, mut visited: Visited, old: Option<Entry>) -> Result<()> {
+    fn handle_present(
+        &mut self,
+        mut visited: Visited,
+        old: Option<Entry>,
+        opened: Option<io::Result<Opened>>,
+    ) -> Result<()> {
         self.statistics.seen += 1;
         if visited.is_share {
             self.statistics.shares.push(visited.path.clone());
         }
-        let mut entry = Entry::new(visited.path.clone(), visited.kind, self.scope.number, visited.status);
-        entry.is_boundary = visited.is_boundary;
-        let file_count = u64::from(entry.kind == FileKind::File);
-        self.statistics.count(&entry);
+        let seen = visited.entry(self.scope.number);
+        let file_count = u64::from(seen.kind == FileKind::File);
+        self.statistics.count(&seen);
         if let Some(cause) = visited.problem.take() {
-            return self.skip(entry, old, &cause);
+            return self.skip(seen, old, &cause);
         }
-        if old.as_ref().is_some_and(|old| looks_unchanged(old, &entry) && !self.scope.is_due(old)) {
+        if !self.scope.needs_opening(old.as_ref(), &visited)
+            && let Some(old) = old
+        {
             self.coverage.files += file_count;
-            return Ok(());
+            return self.repeat(old);
         }
-        let failure = match read::open(&visited, &mut entry) {
-            Ok(Some(file)) => self.take_content(&file, &visited, &mut entry)?,
-            Ok(None) => None,
-            Err(cause) => Some(cause),
+        let Opened { mut entry, reading } = match opened.unwrap_or_else(|| read::open(&visited, self.scope.number)) {
+            Ok(opened) => opened,
+            Err(cause) => return self.skip(seen, old, &cause),
         };
-        if let Some(cause) = failure {
-            return self.skip(entry, old, &cause);
+        match reading {
+            None => self.taker.take_entry(&entry)?,
+            Some(reading) => {
+                if let Some(cause) = self.take_content(reading, &mut entry, old.as_ref())? {
+                    return self.skip(entry, old, &cause);
+                }
+            }
         }
         // Opening the file has renewed its status, so the two are compared again.
         if let Some(old) = &old
@@ -183,6 +228,9 @@ impl<'a> Comparison<'a> {
             && entry.doubt.is_none()
         {
             self.compare_contents(old, &mut entry);
+        }
+        if let Some(content) = &mut entry.content {
+            content.since = content.since.filter(|since| *since < entry.changed);
         }
         self.statistics.taken += 1;
         self.coverage.files += file_count;
@@ -229,25 +277,32 @@ impl<'a> Comparison<'a> {
         self.listing.add(&entry.carried())
     }
 
-    /// Streams the file, unless that has been done under another of its names. Returns why it could not be read, if so.
-    fn take_content(&mut self, file: &File, visited: &Visited, entry: &mut Entry) -> Result<Option<io::Error>> {
-        let link_key = entry.status.hard_link.map(|link| (link, entry.status.ctime));
+    /// Takes the file, unless that has been done under another of its names. Returns why it could not be read, if so.
+    fn take_content(
+        &mut self,
+        mut reading: Reading,
+        entry: &mut Entry,
+        old: Option<&Entry>,
+    ) -> Result<Option<io::Error>> {
+        // A file that has been read already is found by its digest, which takes less memory.
+        let is_found_by_digest = self.taker.shares_contents() && reading.ending.is_some();
+        let link_key = entry.status.hard_link.filter(|_| !is_found_by_digest).map(|link| (link, entry.status.ctime));
         if let Some(content) = link_key.and_then(|key| self.hard_links.get(&key)) {
             entry.content = Some(content.clone());
+            self.taker.take_hard_link(entry, content.digest)?;
             return Ok(None);
         }
-        let streamed = read::stream(file, entry, visited.may_have_holes, &mut self.buffer, self.sink, self.monitor)?;
-        let content = Content { digest: streamed.digest, ordinal: Some(self.streamed), extents: streamed.shape.sparse };
-        self.streamed += 1;
-        if streamed.failure.is_none() {
-            if streamed.has_changed {
+        let content = self.taker.take_file(entry, &mut reading, old)?;
+        match reading.ending {
+            Some(Ending::Failed(cause)) => return Ok(Some(cause)),
+            Some(Ending::Whole) => self.hard_links.extend(link_key.map(|key| (key, content.clone()))),
+            Some(Ending::Changed) | None => {
                 entry.doubt = Some(Doubt::Changing);
+                entry.status.size = reading.shape.size;
                 self.statistics.skipped.add(&entry.path, "it changed while it was read, so its copy may be torn");
-            } else if let Some(key) = link_key {
-                self.hard_links.insert(key, content.clone());
             }
         }
         entry.content = Some(content);
-        Ok(streamed.failure)
+        Ok(None)
     }
 }

@@ -3,8 +3,15 @@
 //! Every entry keeps the generation that it last changed in, deletions too. The changes since a generation are then
 //! all entries with a later one, so they lead to the present from that generation or from any after it.
 
+mod bundles;
 mod compare;
+mod earlier;
 mod read;
+mod reading;
+mod single_files;
+mod stored;
+mod take;
+mod tar_headers;
 mod walk;
 
 use std::io::Read;
@@ -18,7 +25,17 @@ use crate::engine::files::merge::side_by_side;
 use crate::engine::files::{TREE, Tree};
 use crate::error::{Code, Error, IoContext, Kind, Result};
 use crate::model::{Digest, FileInfo, FilePath, Generation, LISTING_NAME, Member, Monitor, Sink, StreamName, now};
-use compare::{Comparison, Scope};
+use crate::sys::pipeline::{self, Feed};
+use bundles::Bundler;
+use compare::{Comparison, Pair, Scope};
+use earlier::EarlierTree;
+use single_files::SingleFiles;
+use take::{Output, Taker};
+
+/// The readers mostly wait for the disk or the network, so there are more of them than cores.
+const READERS: usize = 8;
+/// What an entry counts for on its way through the readers. It keeps its folder open, so few may be under way.
+const ENTRY_WEIGHT: usize = 30 << 10;
 
 pub struct TreeRequest<'a> {
     /// Whether all files are taken, rather than the changes.
@@ -34,6 +51,8 @@ pub struct TreeRequest<'a> {
     pub since: Option<&'a Generation>,
     /// Mount points whose shares are not there. Their files stay as they were.
     pub unmounted: &'a [FilePath],
+    /// How large a bundle should be. With None, each file is stored whole and by itself.
+    pub bundle_size: Option<usize>,
 }
 
 /// The files have been streamed, and their listing is to follow.
@@ -132,29 +151,40 @@ impl Tree {
         let since = request.since.map_or(number, |since| since.number);
         let parent = request.since.filter(|_| !request.is_whole).map(Generation::as_parent);
         debug!(number, since, listings = chain.len(), "comparing the tree with its earlier listings");
+        let earlier = EarlierTree::read(self.listings.fold(&chain)?, monitor)?;
+        let changes_since = parent.map(|parent| parent.number);
+        let lists_since = changes_since.map(|since| earlier.lists_since(since, deletions_since));
         let mut listing = self.listings.create(None)?;
-        listing.add(&Header {
+        listing.add_header(&Header {
             format: FORMAT,
             stream: stream.clone(),
             number,
             parent: parent.map(|parent| parent.digest),
             deletions_since: deletions_since.max(since),
             roots: self.settings.roots.iter().map(|root| root.path.clone()).collect(),
+            since: changes_since,
+            lists_since,
         })?;
 
-        let scope = Scope { is_whole: request.is_whole, number, since, unmounted: request.unmounted };
-        let mut comparison = Comparison::new(scope, listing, sink, monitor);
+        let output = match request.bundle_size {
+            Some(size) => Output::Bundles(Bundler::new(sink, size)),
+            None => Output::SingleFiles(SingleFiles::new(sink)),
+        };
+        let taker = Taker::new(output, earlier, number, changes_since, &self.listings.folder, monitor)?;
+        let lists_since = lists_since.unwrap_or(since);
+        let scope = Scope { is_whole: request.is_whole, number, since, lists_since, unmounted: request.unmounted };
+        let mut comparison = Comparison::new(scope, listing, taker);
         monitor.task(if request.is_whole { "Reading files" } else { "Reading changed files" }, None);
-        for pair in side_by_side(self.listings.fold(&chain)?, self.walk()?) {
-            monitor.check()?;
-            let (old, visited) = pair?;
-            comparison.compare(old, visited)?;
-        }
+        self.compare_all(&chain, &scope, &mut comparison, monitor)?;
         comparison.note_unmounted();
+        comparison.taker.finish()?;
         let (digest, size) = comparison.listing.finish_as_head()?;
         let mut detail = serde_json::json!({ "coverage": comparison.coverage });
         if comparison.has_dependencies {
             detail["borrows"] = true.into();
+        }
+        if request.bundle_size.is_some() {
+            detail["bundled"] = true.into();
         }
         let generation = Generation {
             stream,
@@ -172,6 +202,37 @@ impl Tree {
             piece: None,
         };
         Ok(Listed { generation, statistics: comparison.statistics, size })
+    }
+
+    /// Walks the tree beside the listings of `chain`. The readers open what is due, and `comparison` gets it in order.
+    fn compare_all(
+        &self,
+        chain: &[Digest],
+        scope: &Scope,
+        comparison: &mut Comparison,
+        monitor: &dyn Monitor,
+    ) -> Result<()> {
+        let walk = |feed: Feed<Pair, Pair>| {
+            for sides in side_by_side(self.listings.fold(chain)?, self.walk()?) {
+                monitor.check()?;
+                let (old, visited) = sides?;
+                let pair = Pair::new(old, visited);
+                feed.push(pair.size_ahead(scope).unwrap_or(0) as usize + ENTRY_WEIGHT, pair)?;
+            }
+            Ok(())
+        };
+        let read_ahead = |(): &mut (), mut pair: Pair| {
+            pair.read_ahead(scope);
+            pair
+        };
+        pipeline::run_with_workers(READERS, walk, read_ahead, |pairs| {
+            for pair in pairs {
+                monitor.check()?;
+                comparison.compare(pair)?;
+            }
+            Ok(())
+        })?;
+        Ok(())
     }
 
     pub fn stream_listing(&self, listed: &Listed, sink: &mut dyn Sink) -> Result<()> {

@@ -5,13 +5,13 @@ use std::ffi::OsString;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::path::Path;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use rustix::fs::{CWD, Mode, OFlags, Statx, StatxAttributes, fstatfs};
 
 use crate::config::Root;
 use crate::engine::files::Tree;
-use crate::engine::files::entry::{FileKind, Status};
+use crate::engine::files::entry::{Entry, FileKind, Status};
 use crate::engine::files::inode::{self, device_of, kind_of, status_of};
 use crate::engine::files::merge::{HasPath, Sorted, overlay};
 use crate::error::{Error, IoContext, Result};
@@ -27,14 +27,14 @@ const TRANSIENT_FILE_SYSTEMS: [u32; 2] = [0x794C_7630, 0x7371_7368];
 /// An entry as the walk finds it.
 pub struct Visited {
     pub path: FilePath,
-    pub folder: Rc<OwnedFd>,
+    pub folder: Arc<OwnedFd>,
     pub name: OsString,
     pub kind: FileKind,
     pub status: Status,
     /// Whether the file takes less room than its size.
     pub may_have_holes: bool,
     /// The open descriptor of a folder.
-    pub handle: Option<Rc<OwnedFd>>,
+    pub handle: Option<Arc<OwnedFd>>,
     /// Whether the entry is a mount point that is not entered.
     pub is_boundary: bool,
     /// Whether the entry is a mount point that has been entered, and that would be missed if it were not mounted.
@@ -44,8 +44,13 @@ pub struct Visited {
 }
 
 impl Visited {
+    /// The entry for the generation `number`, with no more than the walk knows.
+    pub fn entry(&self, number: u64) -> Entry {
+        Entry { is_boundary: self.is_boundary, ..Entry::new(self.path.clone(), self.kind, number, self.status) }
+    }
+
     /// For a name whose status cannot be read, so that not even its kind is known.
-    fn unreadable(path: FilePath, folder: Rc<OwnedFd>, name: OsString, cause: io::Error) -> Self {
+    fn unreadable(path: FilePath, folder: Arc<OwnedFd>, name: OsString, cause: io::Error) -> Self {
         Self {
             path,
             folder,
@@ -70,7 +75,7 @@ impl HasPath for Visited {
 /// A folder that the walk is in.
 struct Level {
     path: FilePath,
-    handle: Rc<OwnedFd>,
+    handle: Arc<OwnedFd>,
     /// The names that are still to be visited. The next one is last.
     names: Vec<OsString>,
     device: (u32, u32),
@@ -115,7 +120,7 @@ impl<'a> Walker<'a> {
         let parent = rustix::fs::open(durable::parent(&real), OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
         let name = real.file_name().map_or(real.clone().into(), OsString::from);
         let mut walker = Self { tree, root, root_entry: None, levels: Vec::new() };
-        walker.root_entry = walker.visit(root.path.clone(), Rc::new(parent.or_cannot("open", shown)?), name, &stat);
+        walker.root_entry = walker.visit(root.path.clone(), Arc::new(parent.or_cannot("open", shown)?), name, &stat);
         if let Some(cause) = walker.root_entry.as_mut().and_then(|entry| entry.problem.take()) {
             return Err(Error::io("read", shown, cause));
         }
@@ -129,7 +134,7 @@ impl<'a> Walker<'a> {
     }
 
     /// Makes the entry for a name, and enters it if it is a folder. None for a socket.
-    fn visit(&mut self, path: FilePath, folder: Rc<OwnedFd>, name: OsString, stat: &Statx) -> Option<Visited> {
+    fn visit(&mut self, path: FilePath, folder: Arc<OwnedFd>, name: OsString, stat: &Statx) -> Option<Visited> {
         let kind = kind_of(stat)?;
         let device = device_of(stat);
         let parent = self.levels.last().filter(|parent| parent.device == device);
@@ -161,7 +166,7 @@ impl<'a> Walker<'a> {
 
     fn enter(&mut self, visited: &mut Visited, device: (u32, u32), mount: u64, is_mount: bool) -> io::Result<()> {
         let handle =
-            visited.handle.insert(Rc::new(inode::open(&visited.folder, &visited.name, OFlags::DIRECTORY)?)).clone();
+            visited.handle.insert(Arc::new(inode::open(&visited.folder, &visited.name, OFlags::DIRECTORY)?)).clone();
         if is_mount && PSEUDO_FILE_SYSTEMS.contains(&(fstatfs(&handle)?.f_type as u32)) {
             visited.is_boundary = true;
             visited.is_share = false;

@@ -10,14 +10,15 @@ use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::PathBuf;
 
-use rustix::fs::{self, AtFlags, CWD, FileType, Mode, OFlags};
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags};
 use serde::Serialize;
 use tracing::{debug_span, trace};
 
 use super::content_store::{self, ContentStore};
 use super::displaced::DisplacedFiles;
+use super::needs::Needs;
 use super::place::Destination;
-use super::selection::{Needs, Selection};
+use super::selection::Selection;
 use crate::engine::files::attributes::Node;
 use crate::engine::files::entry::{Doubt, Entry, FileKind, LinkIdentity};
 use crate::engine::files::inode;
@@ -343,16 +344,15 @@ impl Installer<'_> {
     /// Copies the staged content. The last file with that content gets the staged file itself.
     fn make_file(&mut self, folder: &OwnedFd, name: &OsStr, entry: &Entry) -> io::Result<()> {
         let digest = entry.content.as_ref().ok_or(ErrorKind::InvalidData)?.digest;
-        let need = self.needs.contents.get_mut(&digest).ok_or(ErrorKind::InvalidData)?;
+        let need = self.needs.find_mut(digest).ok_or(ErrorKind::InvalidData)?;
         need.uses = need.uses.saturating_sub(1);
         let is_last = need.uses == 0;
-        let path = self.content_store.path(digest);
-        let mut file = File::open(&path)?;
-        if !is_last || fs::renameat(CWD, &path, folder, name).is_err() {
+        let mut file = self.content_store.open_content(digest)?;
+        if !is_last || self.content_store.move_out(digest, folder, name).is_err() {
             file = copy_to(&file, folder, name, entry)?;
             if is_last {
                 // The room may be needed for the remaining files.
-                let _ = std::fs::remove_file(&path);
+                self.content_store.discard(digest);
             }
         }
         self.set_metadata(Node::Open(file.as_fd()), entry);

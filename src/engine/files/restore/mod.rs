@@ -3,5 +3,8 @@
 pub mod content_store;
 pub mod displaced;
 pub mod install;
+pub mod needs;
 pub mod place;
+pub mod receiver;
+pub mod search;
 pub mod selection;

@@ -1,7 +1,6 @@
-//! The part of a tree that a restore is asked for, and the contents that it takes.
+//! The part of a tree that a restore is asked for.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
-
+use super::needs::Needs;
 use crate::engine::files::entry::{Entry, FileKind};
 use crate::engine::files::listing::Listings;
 use crate::engine::files::merge::Sorted;
@@ -15,27 +14,6 @@ pub struct Selection {
     chain: Vec<Digest>,
     /// The outermost paths that are restored with all that is in them, in order.
     pub tops: Vec<FilePath>,
-}
-
-#[derive(Clone, Copy)]
-pub struct Need {
-    /// How many distinct files have this content.
-    pub uses: u32,
-    /// The earliest generation that may hold it.
-    pub changed: u64,
-    /// The backup could not read the file and has reported that. An earlier copy is better than nothing.
-    pub is_optional: bool,
-}
-
-#[derive(Default)]
-pub struct Needs {
-    pub contents: HashMap<Digest, Need>,
-    /// The generations that those contents came with.
-    pub generations: BTreeSet<u64>,
-    pub entries: u64,
-    pub bytes: u64,
-    /// The tops that the tree does not have.
-    pub absent: Vec<FilePath>,
 }
 
 impl Selection {
@@ -76,32 +54,19 @@ impl Selection {
         })))
     }
 
-    pub fn needs(&self, monitor: &dyn Monitor) -> Result<Needs> {
-        let mut needs = Needs { absent: self.tops.clone(), ..Needs::default() };
-        let mut hard_links = HashSet::new();
-        for entry in self.entries()? {
-            monitor.check()?;
-            let entry = entry?;
-            if self.top_of(&entry.path).is_none() {
-                continue;
-            }
-            needs.entries += 1;
-            needs.absent.retain(|top| !entry.path.is_within(top));
-            let Some(content) = entry.content.as_ref().filter(|_| entry.kind == FileKind::File) else { continue };
-            let changed = entry.changed;
-            let is_optional = entry.is_unread();
-            let need = needs.contents.entry(content.digest).or_insert(Need { uses: 0, changed, is_optional });
-            need.changed = need.changed.min(changed);
-            need.is_optional &= is_optional;
-            if !is_optional {
-                needs.generations.insert(changed);
-            }
-            let is_first_name = entry.identity().is_none_or(|identity| hard_links.insert(identity));
-            if is_first_name {
-                need.uses = need.uses.saturating_add(1);
-                needs.bytes = needs.bytes.saturating_add(entry.stored_size());
-            }
-        }
-        Ok(needs)
+    /// What is chosen, without the folders on the way.
+    pub fn chosen(&self) -> Result<Sorted<'_, Entry>> {
+        let is_on_way = |entry: &Entry| self.top_of(&entry.path).is_none();
+        Ok(Box::new(self.entries()?.filter(move |entry| !entry.as_ref().is_ok_and(is_on_way))))
+    }
+
+    /// Also returns the tops that the tree does not have.
+    pub fn needs(&self, monitor: &dyn Monitor) -> Result<(Needs, Vec<FilePath>)> {
+        let mut absent = self.tops.clone();
+        let note_top = |entry: &Result<Entry>| {
+            absent.retain(|top| !entry.as_ref().is_ok_and(|entry| entry.path.is_within(top)));
+        };
+        let needs = Needs::of(self.chosen()?.inspect(note_top), monitor)?;
+        Ok((needs, absent))
     }
 }

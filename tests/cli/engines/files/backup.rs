@@ -7,17 +7,7 @@ use std::process::Stdio;
 use serde_json::{Value, json};
 
 use crate::support::site::{PROGRAM, parse, range, wait_until};
-use crate::support::tree::{Home, NOBODY, assert_same, noise, picture};
-
-/// Returns the names, without their folders, of the files in a list of a report.
-fn names(list: &Value) -> Vec<&str> {
-    list["files"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|file| file["path"].as_str().unwrap().rsplit('/').next().unwrap())
-        .collect()
-}
+use crate::support::tree::{Home, NOBODY, SINGLE_FILES, assert_same, names, noise, picture};
 
 #[test]
 #[ignore = "slow"]
@@ -225,24 +215,32 @@ fn what_cannot_be_read_is_listed_kept_as_it_was_and_taken_next_time() {
 
 #[test]
 #[ignore = "needs strace"]
-fn a_file_that_changes_or_vanishes_under_the_backup_is_listed_and_taken_again() {
-    let home = Home::new("", "");
-    home.put("a-growing", noise(1, 3 << 20));
-    home.put("z-vanishing", "x");
-    // The second read of the first file is held up, which leaves time to change both.
-    let mut strace = home.site.program("strace");
-    strace
-        .args(["-o", "trace", "-e", "trace=pread64", "-e", "inject=pread64:delay_enter=1500000:when=2", "-P"])
-        .arg(home.at("a-growing"));
-    let child = strace.args([PROGRAM, "backup", "home", "--json"]).stdout(Stdio::piped()).spawn().unwrap();
-    wait_until(|| fs::read_to_string(home.site.path("trace")).is_ok_and(|trace| trace.contains("= 1048576")));
-    home.shell("echo shorter >home/a-growing; rm home/z-vanishing");
-    let (code, report) = parse(&child.wait_with_output().unwrap());
-    assert_eq!(code, 3, "{report:#}");
-    assert_eq!(names(&report["files"]["skipped"]), ["a-growing", "z-vanishing"], "{report:#}");
-    assert_eq!(names(&home.restore(3, "")["files"]["skipped"]), ["a-growing"]);
-    let expected = home.backup("incremental");
-    assert_same(&home.restored(0, ""), &expected);
+fn a_file_that_shrinks_or_vanishes_under_the_backup_is_listed_never_padded_and_taken_again() {
+    // A file of 3 MiB is read at once, and one of 20 MiB is announced to the medium before its end has been read.
+    for (pool, size, held_read) in [("", 20 << 20, 2), (SINGLE_FILES, 20 << 20, 2), ("", 3 << 20, 1)] {
+        let home = Home::new("", pool);
+        let log = noise(1, size);
+        home.put("a-log", &log);
+        home.put("z-vanishing", noise(2, 5 << 20));
+        let mut strace = home.site.program("strace");
+        let delay = format!("inject=pread64:delay_enter=1000000:when={held_read}");
+        strace.args(["-f", "-o", "trace", "-e", "trace=pread64", "-e", &delay, "-P"]).arg(home.at("a-log"));
+        let child = strace.args([PROGRAM, "backup", "home", "--json"]).stdout(Stdio::piped()).spawn().unwrap();
+        let trace = || fs::read_to_string(home.site.path("trace")).unwrap_or_default();
+        wait_until(|| trace().matches("pread64(").count() == held_read);
+        home.shell(&format!("truncate -s {} home/a-log; rm home/z-vanishing", size / 2));
+        let (code, report) = parse(&child.wait_with_output().unwrap());
+        assert_eq!(code, 3, "{report:#}");
+        assert_eq!(names(&report["files"]["skipped"]), ["a-log", "z-vanishing"], "{report:#}");
+        assert_eq!(names(&home.restore(3, "")["files"]["skipped"]), ["a-log"]);
+        assert!(fs::read(home.out("a-log")).unwrap() == log[..size / 2]);
+        if pool.is_empty() {
+            home.site.run("extract media/home-0001-full.bkf --into plain");
+            home.shell("cmp home/a-log plain/home/set-1/files/$PWD/home/a-log");
+        }
+        let expected = home.backup("incremental");
+        assert_same(&home.restored(0, ""), &expected);
+    }
 }
 
 #[test]

@@ -7,11 +7,16 @@ use serde_json::json;
 
 use crate::commands::verify_heal_copy::SECOND_POOL;
 use crate::support::site::damage_object;
-use crate::support::tree::{Home, noise};
+use crate::support::tree::{Home, SINGLE_FILES, noise};
+
+/// Returns a tree with two pools. Neither has bundles, so that a test can damage one file.
+fn home_with_two_pools(second: &str) -> Home {
+    Home::new("", &format!("{SINGLE_FILES}\n{SECOND_POOL}\n{SINGLE_FILES}\n{second}"))
+}
 
 /// Returns a tree with the files `f1` to `f3`, whose retention keeps one full.
 fn home() -> Home {
-    let home = Home::new("retention = { fulls = 1 }", "");
+    let home = Home::new("retention = { fulls = 1 }", SINGLE_FILES);
     for number in 1..=3 {
         home.put(&format!("f{number}"), noise(number, 5000));
     }
@@ -134,7 +139,7 @@ fn every_set_stays_while_there_is_no_telling_which_lends_to_a_set_that_is_away()
 
 #[test]
 fn a_restore_that_falls_short_points_to_expired_sets_that_are_still_there() {
-    let home = Home::new("retention = { fulls = 1, grace = '1 day' }", "");
+    let home = Home::new("retention = { fulls = 1, grace = '1 day' }", SINGLE_FILES);
     home.put("f1", noise(1, 5000));
     home.backup("full");
     let picture = home.backup("full");
@@ -169,7 +174,7 @@ fn a_set_whose_listing_is_damaged_counts_only_while_the_state_folder_has_that() 
 
 #[test]
 fn a_set_whose_listing_is_damaged_does_not_survive_this_machine() {
-    let home = Home::new("", SECOND_POOL);
+    let home = home_with_two_pools("");
     home.site.ok("backup home --pool disk");
     home.put("new", "x");
     home.site.ok("backup home --pool disk --type incremental");
@@ -187,7 +192,7 @@ fn a_set_whose_listing_is_damaged_does_not_survive_this_machine() {
 
 #[test]
 fn heal_goes_round_a_set_that_cannot_be_copied() {
-    let home = Home::new("", SECOND_POOL);
+    let home = home_with_two_pools("");
     for kind in ["full", "incremental"] {
         home.put("f1", kind.repeat(500));
         home.put("f2", noise(kind.len() as u64, 500));
@@ -206,7 +211,7 @@ fn heal_goes_round_a_set_that_cannot_be_copied() {
 #[test]
 fn a_pool_that_lacks_a_damaged_file_is_not_taken_to_restore_alone() {
     for has_copy in [true, false] {
-        let home = Home::new("", SECOND_POOL);
+        let home = home_with_two_pools("");
         home.put("f1", noise(1, 5000));
         home.site.ok("backup home --pool disk");
         home.site.ok("backup home --pool usb");
@@ -243,7 +248,7 @@ fn changes_are_refused_while_the_only_listing_of_their_base_is_in_the_state_fold
 
 #[test]
 fn an_off_site_copy_that_lacks_a_file_is_not_said_to_survive_this_site() {
-    let home = Home::new("", &format!("{SECOND_POOL}\noffsite = true"));
+    let home = home_with_two_pools("offsite = true");
     home.put("f1", noise(1, 5000));
     home.site.ok("backup home --pool usb");
     damage_object(&home.site.path("usb/home-0001-full.bkf"), "f1.zst");

@@ -3,3 +3,4 @@
 pub mod backup;
 pub mod dependencies;
 pub mod paths;
+pub mod sharing;

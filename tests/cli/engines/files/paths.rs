@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::json;
 
 use crate::support::site::{PROGRAM, damage_object, edit, find};
-use crate::support::tree::{Home, assert_same, noise, picture};
+use crate::support::tree::{Home, SINGLE_FILES, assert_same, noise, picture};
 
 #[test]
 fn find_lists_versions_and_a_path_needs_only_its_own_media() {
@@ -68,21 +68,21 @@ fn one_file_of_a_spanned_set_is_reached_by_a_seek_on_its_volume() {
     assert_eq!(media.as_array().unwrap().len(), 2);
     fs::remove_file(home.site.path(&format!("media/{}.bkf", media[1].as_str().unwrap()))).unwrap();
     home.site.exits(1, "plan home");
-    assert_eq!(home.site.ok("plan home --path home/f27")["media"], json!([media[0]]));
+    assert_eq!(home.site.ok("plan home --path home/f26")["media"], json!([media[0]]));
 
     let mut strace = home.site.program("strace");
     strace.args(["-f", "-o", "trace", "-e", "trace=pread64", "-P"]).arg(home.site.medium(1));
-    strace.args([PROGRAM, "restore", "home", "--path", "home/f27", "--into", "out"]);
+    strace.args([PROGRAM, "restore", "home", "--path", "home/f26", "--into", "out"]);
     assert!(strace.output().unwrap().status.success());
     let trace = fs::read_to_string(home.site.path("trace")).unwrap();
     let bytes_read: u64 = trace.lines().filter_map(|line| line.rsplit("= ").next()?.parse::<u64>().ok()).sum();
-    assert!((1 << 20..4 << 20).contains(&bytes_read), "{bytes_read}");
-    assert!(fs::read(home.out("f27")).unwrap() == noise(27, 1 << 20));
+    assert!((1 << 20..8 << 20).contains(&bytes_read), "{bytes_read}");
+    assert!(fs::read(home.out("f26")).unwrap() == noise(26, 1 << 20));
 }
 
 #[test]
 fn damage_costs_one_file_which_another_set_may_have() {
-    let home = Home::new("", "");
+    let home = Home::new("", SINGLE_FILES);
     for name in ["early", "late"] {
         home.put(name, noise(name.len() as u64, 9000));
     }
