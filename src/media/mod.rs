@@ -18,7 +18,7 @@ use std::path::Path;
 
 #[cfg(fuzzing)]
 pub use archive::read_anything;
-pub use archive::{Archive, File, FileDamage, Found, OtherBlock, Visitor};
+pub use archive::{Archive, File, FileDamage, Found, OtherBlock, SafePath, Visitor};
 pub use crypto::keys::Keyring;
 pub use crypto::redaction;
 pub use device::{Device, DiskFile, St, Tape};

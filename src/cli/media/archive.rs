@@ -86,8 +86,8 @@ pub struct ExportArgs {
 
 pub fn ls(args: &LsArgs, context: &Context) -> Result<Outcome> {
     let listing = archive::list(&args.media.request(context), context.progress)?;
-    let is_clean =
-        listing.losses.is_empty() && listing.sets.iter().flat_map(|set| &set.files).all(|file| file.flaw.is_none());
+    let is_sound = |file: &File| matches!(file.flaw, None | Some(FileDamage::InEarlierSets));
+    let is_clean = listing.losses.is_empty() && listing.sets.iter().flat_map(|set| &set.files).all(is_sound);
     Ok(Outcome::new(&listing, describe(&listing)).warnings(&listing.losses).whole(is_clean))
 }
 
@@ -166,7 +166,10 @@ fn describe(listing: &Listing) -> Text {
 fn file_row(file: &File) -> Vec<Span> {
     let damage = match &file.flaw {
         None => "".into(),
-        Some(FileDamage::CorruptAtSource) => Tone::Warning.on("(could not be read whole when it was backed up)"),
+        Some(FileDamage::CorruptAtSource | FileDamage::CutShort) => {
+            Tone::Warning.on("(could not be read whole when it was backed up)")
+        }
+        Some(FileDamage::InEarlierSets) => Tone::Faint.on("(needs earlier sets)"),
         Some(FileDamage::Damaged(cause)) => Tone::Bad.on(format!("(damaged: {cause})")),
     };
     vec![

@@ -1,14 +1,13 @@
 //! Puts a file together from its streams: segments, sparse extents, pieces on several media, or our own parts.
 
-use super::{Archive, File, FileDamage, Found, LONGEST_NAME, OtherBlock, SafePath, StreamInfo, Visitor};
+use super::bundle::ReadBundle;
+use super::{Archive, File, FileDamage, Found, LARGEST_FILE, LONGEST_NAME, OtherBlock, SafePath, StreamInfo, Visitor};
 use crate::error::{Error, Kind, Result};
 use crate::media::mtf::offsets::{file, header};
 use crate::media::mtf::{Block, Data, Id, Reader, StreamHeader};
-use crate::media::read::unpack::plain_bytes;
+use crate::media::read::unpack::{plain_bytes, salvaged_bytes};
 use crate::media::vendor_streams::{self, DATA_CRC, LARGEST_PART, NOTE, ObjectNote, Role};
 
-/// No file system here takes more, so a larger offset is damage.
-const LARGEST_FILE: u64 = 1 << 44;
 /// The data of a file that Windows has encrypted.
 const WINDOWS_ENCRYPTED: Id = Id(*b"NTED");
 /// The streams that SQL Server writes as padding.
@@ -26,14 +25,22 @@ pub struct OpenFile {
     checksums: Option<Checksums>,
     /// Set while the file is read from objects that lastset wrote.
     part: Option<Part>,
+    /// Set if the file is a bundle, whose bytes are then collected here.
+    bundle: Option<ReadBundle>,
 }
 
 /// The object of lastset's that is being read.
 struct Part {
     note: ObjectNote,
-    /// The stored bytes so far, if they are compressed or encrypted.
+    /// The stored bytes so far, if they are to be decoded.
     encoded: Vec<u8>,
     crc: crc32fast::Hasher,
+}
+
+impl Part {
+    fn is_encoded(&self) -> bool {
+        !self.note.is_plain() || self.note.bundle.is_some()
+    }
 }
 
 /// MTF's checksum: the XOR of all 32-bit words.
@@ -72,7 +79,7 @@ impl Checksums {
 
 impl OpenFile {
     fn new(file: File) -> Self {
-        Self { file, offset: 0, is_incomplete: false, dump: None, checksums: None, part: None }
+        Self { file, offset: 0, is_incomplete: false, dump: None, checksums: None, part: None, bundle: None }
     }
 
     /// The first damage is the one reported.
@@ -99,12 +106,18 @@ impl OpenFile {
         }
         if let Some(part) = &mut self.part {
             part.crc.update(bytes);
-            if !part.note.is_plain() {
+            if part.is_encoded() {
                 part.encoded.extend_from_slice(bytes);
                 return Ok(());
             }
         }
         visitor.write_at(self.offset, bytes)
+    }
+
+    fn wants_data(&self, visitor: &dyn Visitor) -> bool {
+        // The first bundle of an archive has the names.
+        let has_names = self.bundle.as_ref().is_some_and(|read| read.bundle.part <= 1);
+        visitor.wants_data() || has_names && visitor.wants_names()
     }
 
     /// Whether `note` describes a later part of this file.
@@ -133,11 +146,27 @@ impl Archive<'_> {
     }
 
     pub(super) fn close_file(&mut self) -> Result<()> {
+        self.close_object()?;
+        self.unbundler.close(self.visitor)
+    }
+
+    /// Closes the file of the medium. If that is a bundle, a file in it may go on in the next.
+    fn close_object(&mut self) -> Result<()> {
         let Some(mut open) = self.file.take() else { return Ok(()) };
         if open.is_incomplete {
             open.mark_damaged("its end is missing");
         }
-        self.visitor.found(Found::File(open.file))
+        let was_read = open.wants_data(self.visitor);
+        let Some(mut read) = open.bundle else { return self.visitor.found(Found::File(open.file)) };
+        if let Some(FileDamage::Damaged(cause)) = open.file.flaw {
+            read.damage = Some(cause);
+            if let Some(part) = open.part.filter(|part| part.note.offset == read.bytes.len() as u64) {
+                read.bytes.extend(salvaged_bytes(&self.keys, &part.note, part.encoded));
+            }
+        } else if !was_read {
+            read.skipped = open.file.size;
+        }
+        self.unbundler.take(&read, self.visitor)
     }
 
     fn open_file(&mut self, file: File) -> Result<&mut OpenFile> {
@@ -222,8 +251,8 @@ impl Archive<'_> {
 
     /// Reads one stream of a file. Returns whether more data has to follow, which only a stream of data changes.
     fn file_stream(&mut self, reader: &mut Reader, header: &StreamHeader, expects_more: bool) -> Result<bool> {
-        let wants_data = self.visitor.wants_data();
         let Some(open) = &mut self.file else { return Ok(expects_more) };
+        let wants_data = open.wants_data(self.visitor);
         match header.id {
             Id::STAN => return self.copy_data(reader, header),
             Id::SPAR => {
@@ -253,8 +282,8 @@ impl Archive<'_> {
         if is_opaque {
             open.mark_damaged("its program compressed or encrypted it, which lastset cannot undo");
         }
-        let wants_data = visitor.wants_data() && !is_opaque;
-        let is_encoded = open.part.as_ref().is_some_and(|part| !part.note.is_plain());
+        let wants_data = open.wants_data(*visitor) && !is_opaque;
+        let is_encoded = open.part.as_ref().is_some_and(Part::is_encoded);
         if !header.is_continuation() {
             open.begin_segment(wants_data && header.has(StreamHeader::SUMMED));
         }
@@ -298,18 +327,12 @@ impl Archive<'_> {
     }
 
     fn begin_part(&mut self, note: ObjectNote) -> Result<()> {
-        if note.file.size > LARGEST_FILE || note.offset.saturating_add(note.length) > note.file.size {
+        let largest = if note.bundle.is_some() { LARGEST_PART } else { LARGEST_FILE };
+        if note.file.size > largest || note.offset.saturating_add(note.length) > note.file.size {
             return Err(Error::damaged(format!("a part of `{}` lies outside it", note.file.name)));
         }
         if !self.file.as_ref().is_some_and(|open| open.is_continued_by(&note)) {
-            let path = self.device.join(&note.folder).join(&note.real_name(&self.keys)?);
-            self.open_file(File {
-                path,
-                size: note.file.size,
-                modified: Some(note.file.modified.into()),
-                flaw: None,
-                is_dump: false,
-            })?;
+            self.open_stored_file(&note)?;
         }
         if let Some(open) = &mut self.file {
             if open.offset != note.offset {
@@ -318,6 +341,18 @@ impl Archive<'_> {
             open.offset = note.offset;
             open.part = Some(Part { note, encoded: Vec::new(), crc: crc32fast::Hasher::new() });
         }
+        Ok(())
+    }
+
+    fn open_stored_file(&mut self, note: &ObjectNote) -> Result<()> {
+        let folder = self.device.join(&note.folder);
+        let path = folder.join(&note.real_name(&self.keys)?);
+        let modified = Some(note.file.modified.into());
+        let file = File { path: path.clone(), size: note.file.size, modified, flaw: None, is_dump: false };
+        let Some(bundle) = note.bundle else { return self.open_file(file).map(drop) };
+        self.close_object()?;
+        let read = ReadBundle { bundle, archive: path, folder, bytes: Vec::new(), skipped: 0, damage: None };
+        self.file = Some(OpenFile { bundle: Some(read), ..OpenFile::new(file) });
         Ok(())
     }
 
@@ -335,11 +370,16 @@ impl Archive<'_> {
             open.mark_damaged(&format!("its part from byte {offset} fails its CRC"));
             return Ok(());
         }
-        if note.is_plain() {
+        if note.is_plain() && open.bundle.is_none() {
             return Ok(());
         }
         match plain_bytes(&mut self.decompressor, &self.keys, note, std::mem::take(encoded)) {
-            Ok(bytes) => self.visitor.write_at(offset, &bytes)?,
+            Ok(bytes) => match &mut open.bundle {
+                Some(read) if read.bytes.len() as u64 == offset => read.bytes.extend(bytes),
+                // What follows a lost part of a bundle cannot be told apart.
+                Some(_) => {}
+                None => self.visitor.write_at(offset, &bytes)?,
+            },
             Err(error) if error.kind == Kind::Damaged => open.mark_damaged(&error.message),
             Err(error) => return Err(error),
         }

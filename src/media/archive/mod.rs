@@ -2,6 +2,7 @@
 //!
 //! After damage the reader finds the next true block, goes on from there, and reports what was lost.
 
+mod bundle;
 mod file;
 #[cfg(any(test, fuzzing))]
 mod fuzz;
@@ -18,6 +19,7 @@ use super::mtf::offsets::{dirb, entry, volb};
 use super::mtf::{Block, CodePage, DeviceRef, Entry, Id, Input, Reader, SetInfo, TapeInfo};
 use crate::error::{Error, Kind, Result};
 use crate::model::{Monitor, words};
+use bundle::Unbundler;
 use file::OpenFile;
 #[cfg(any(test, fuzzing))]
 pub use fuzz::read_anything;
@@ -25,6 +27,8 @@ pub use names::SafePath;
 
 /// The longest name or path that is read from a stream.
 const LONGEST_NAME: u64 = 128 << 10;
+/// No file system here takes more, so a larger offset is damage.
+const LARGEST_FILE: u64 = 1 << 44;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(tag = "kind", content = "cause", rename_all = "snake_case")]
@@ -33,6 +37,10 @@ pub enum FileDamage {
     Damaged(String),
     /// The program that made the backup could not read all of the file, and filled in zeros.
     CorruptAtSource,
+    /// The file ended early, or could not be read to its end, while the backup read it.
+    CutShort,
+    /// Some or all of its content had been backed up before, so this set does not have it. It has no data.
+    InEarlierSets,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -70,6 +78,11 @@ pub enum Found {
     Folder(SafePath, Option<DateTime<FixedOffset>>),
     /// A file is reported after its data has been written.
     File(File),
+    /// A file that has the content of an earlier one, and no data or size of its own.
+    Copy {
+        file: File,
+        original: SafePath,
+    },
     Other(OtherBlock),
     Loss(String),
 }
@@ -77,6 +90,11 @@ pub enum Found {
 pub trait Visitor {
     /// Whether to read the data of the current set's files.
     fn wants_data(&self) -> bool;
+
+    /// Whether to read as much as it takes to name them.
+    fn wants_names(&self) -> bool {
+        true
+    }
 
     /// Data of the next [`Found::File`]. What is never written is a hole.
     fn write_at(&mut self, offset: u64, bytes: &[u8]) -> Result<()>;
@@ -102,6 +120,7 @@ pub struct Archive<'a> {
     /// The directory id of `folder`.
     folder_id: u32,
     file: Option<OpenFile>,
+    unbundler: Unbundler,
     loss: Option<PendingLoss>,
     has_met_damage: bool,
     is_continued: bool,
@@ -122,6 +141,7 @@ impl<'a> Archive<'a> {
             folder: SafePath::default(),
             folder_id: 0,
             file: None,
+            unbundler: Unbundler::default(),
             loss: None,
             has_met_damage: false,
             is_continued: false,

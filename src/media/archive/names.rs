@@ -8,7 +8,7 @@ use serde::Serialize;
 const LONGEST_PART: usize = 255;
 
 /// A relative path whose every part is a plain name.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize)]
 #[serde(into = "String")]
 pub struct SafePath(Vec<String>);
 
@@ -25,7 +25,12 @@ impl SafePath {
 
     /// Appends one name, whatever is in it.
     pub fn with_name(&self, name: &str) -> Self {
-        Self(self.0.iter().cloned().chain([sanitize(&name.replace(['\0', '/'], "_"))]).collect())
+        self.with_names([name.to_owned()])
+    }
+
+    pub fn with_names(&self, names: impl IntoIterator<Item = String>) -> Self {
+        let parts = names.into_iter().map(|name| sanitize(&name.replace(['\0', '/'], "_")));
+        Self(self.0.iter().cloned().chain(parts).collect())
     }
 }
 

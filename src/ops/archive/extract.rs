@@ -9,13 +9,13 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::Path;
 
-use rustix::fs::{AtFlags, renameat, statat, syncfs};
+use rustix::fs::{AtFlags, Mode, OFlags, openat, renameat, statat, syncfs};
 use tempfile::NamedTempFile;
 use tracing::trace;
 
-use super::{File, Request, Summary, walk};
+use super::{File, Originals, Request, Summary, walk};
 use crate::error::{Error, IoContext, Result};
-use crate::media::{Found, Visitor};
+use crate::media::{Found, SafePath, Visitor};
 use crate::model::Monitor;
 use crate::sys::safe_folder::SafeFolder;
 
@@ -28,12 +28,20 @@ struct Extractor<'a> {
     scratch: Option<NamedTempFile>,
     /// The inodes that this run has created. A later set replaces these files even without `--overwrite`.
     created: HashSet<u64>,
+    originals: Originals,
     summary: Summary,
 }
 
 pub fn extract(request: &Request, into: &Path, overwrite: bool, monitor: &dyn Monitor) -> Result<Summary> {
-    let mut extractor =
-        Extractor { into, overwrite, tree: None, scratch: None, created: HashSet::new(), summary: Summary::default() };
+    let mut extractor = Extractor {
+        into,
+        overwrite,
+        tree: None,
+        scratch: None,
+        created: HashSet::new(),
+        originals: Originals::default(),
+        summary: Summary::default(),
+    };
     walk(request, &mut extractor, monitor)?;
     syncfs(extractor.tree()?.root()).or_cannot("sync", into)?;
     Ok(extractor.summary)
@@ -56,6 +64,39 @@ impl Extractor<'_> {
         let mut builder = tempfile::Builder::new();
         builder.prefix(".lastset-").permissions(Permissions::from_mode(0o666));
         builder.tempfile_in(self.into).or_cannot("create a file in", self.into)
+    }
+
+    fn finish_file(&mut self, file: &File) -> Result<()> {
+        let Some(name) = self.summary.add_file(file) else { return Ok(()) };
+        let scratch = self.take_scratch()?;
+        let placed = self.place(file, &name, scratch);
+        if placed.is_ok() {
+            self.originals.add(file);
+        } else {
+            self.summary.files -= 1;
+            self.summary.bytes = self.summary.bytes.saturating_sub(file.size);
+        }
+        self.note_failure(&file.path, placed)
+    }
+
+    fn add_copy(&mut self, copy: File, original: &SafePath) -> Result<()> {
+        let Some(size) = self.originals.size_of(original) else {
+            self.summary.add_lost_copy(&copy, original);
+            return Ok(());
+        };
+        let mut scratch = self.take_scratch()?;
+        let copied = self.open_extracted(original).and_then(|mut from| io::copy(&mut from, scratch.as_file_mut()));
+        if copied.is_err() {
+            return self.note_failure(&copy.path, copied.map(drop));
+        }
+        self.scratch = Some(scratch);
+        self.finish_file(&File { size, ..copy })
+    }
+
+    fn open_extracted(&self, path: &SafePath) -> io::Result<std::fs::File> {
+        let (name, folders) = path.parts().split_last().ok_or(ErrorKind::NotFound)?;
+        let folder = self.tree.as_ref().ok_or(ErrorKind::NotFound)?.folder(folders)?;
+        Ok(openat(folder, name, OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())?.into())
     }
 
     /// Renames a finished scratch file into place.
@@ -110,16 +151,8 @@ impl Visitor for Extractor<'_> {
                 let made = self.tree()?.folder(path.parts()).map(drop);
                 self.note_failure(&path, made)
             }
-            Found::File(file) => {
-                let name = self.summary.add_file(&file);
-                let scratch = self.take_scratch()?;
-                let placed = self.place(&file, &name, scratch);
-                if placed.is_err() {
-                    self.summary.files -= 1;
-                    self.summary.bytes = self.summary.bytes.saturating_sub(file.size);
-                }
-                self.note_failure(&file.path, placed)
-            }
+            Found::File(file) => self.finish_file(&file),
+            Found::Copy { file, original } => self.add_copy(file, &original),
             Found::Loss(loss) => {
                 self.summary.losses.push(loss);
                 Ok(())

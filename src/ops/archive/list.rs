@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::{File, OtherBlock, Request, walk};
+use super::{File, Originals, OtherBlock, Request, walk};
 use crate::error::Result;
 use crate::media::{Found, SetInfo, TapeInfo, Visitor};
 use crate::model::Monitor;
@@ -12,6 +12,8 @@ pub struct Listing {
     pub media: Vec<TapeInfo>,
     pub sets: Vec<SetListing>,
     pub losses: Vec<String>,
+    #[serde(skip)]
+    originals: Originals,
 }
 
 #[derive(Default, Serialize)]
@@ -60,7 +62,14 @@ impl Visitor for Listing {
                 set.device = device;
                 set.machine = machine;
             }
-            Found::File(file) if !file.is_dump => self.current_set().files.push(file),
+            Found::File(file) if !file.is_dump => {
+                self.originals.add(&file);
+                self.current_set().files.push(file);
+            }
+            Found::Copy { file, original } => {
+                let size = self.originals.size_of(&original).unwrap_or(0);
+                self.current_set().files.push(File { size, ..file });
+            }
             Found::Other(block) => self.current_set().blocks.push(block),
             Found::Loss(loss) => self.losses.push(loss),
             Found::File(_) | Found::Folder(..) => {}

@@ -4,6 +4,7 @@ mod export;
 mod extract;
 mod list;
 
+use std::collections::HashMap;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -18,7 +19,7 @@ pub use list::{Listing, SetListing, list};
 pub use crate::media::{CodePage, File, FileDamage, OtherBlock};
 
 use crate::error::{Error, Result};
-use crate::media::{self, Archive, Found, Keyring, St, TapeInfo, Visitor};
+use crate::media::{self, Archive, Found, Keyring, SafePath, St, TapeInfo, Visitor};
 use crate::model::{Answer, Monitor, words};
 
 /// Where the name of a damaged file is cut, in bytes, so that it stays a valid name with `.damaged` added.
@@ -47,13 +48,23 @@ pub struct Summary {
 }
 
 impl Summary {
-    /// Counts a file, and returns the name to write it under. A damaged file never gets its real name.
-    fn add_file(&mut self, file: &File) -> String {
+    /// Counts a file, and returns the name to write it under. A damaged file never gets its real name, and one that is
+    /// not in this set gets none.
+    fn add_file(&mut self, file: &File) -> Option<String> {
         let name = file.path.parts().last().cloned().unwrap_or_default();
-        self.files += 1;
-        self.bytes = self.bytes.saturating_add(file.size);
-        match &file.flaw {
+        let written_as = match &file.flaw {
             None => name,
+            Some(FileDamage::InEarlierSets) => {
+                self.problems.push(format!(
+                    "{} is left out: earlier sets have some or all of its content, which `lastset restore` joins",
+                    file.path
+                ));
+                return None;
+            }
+            Some(FileDamage::CutShort) => {
+                self.problems.push(format!("{}: it ended early while the backup read it", file.path));
+                name
+            }
             Some(FileDamage::CorruptAtSource) => {
                 self.problems
                     .push(format!("{}: the backup could not read all of it, and has zeros for the rest", file.path));
@@ -66,11 +77,41 @@ impl Summary {
                 self.problems.push(format!("{}: {cause}; what could be read is in {name}", file.path));
                 name
             }
-        }
+        };
+        self.files += 1;
+        self.bytes = self.bytes.saturating_add(file.size);
+        Some(written_as)
+    }
+
+    fn add_lost_copy(&mut self, copy: &File, original: &SafePath) {
+        self.problems.push(format!("{} is left out: it has the content of {original}, which is not whole", copy.path));
     }
 
     pub fn is_clean(&self) -> bool {
         self.problems.is_empty() && self.losses.is_empty()
+    }
+}
+
+/// The sizes of the files that have been given out whole, which later files may be copies of.
+#[derive(Default)]
+struct Originals(HashMap<u128, u64>);
+
+impl Originals {
+    /// A digest takes less memory than the path.
+    fn key(path: &SafePath) -> u128 {
+        let digest = blake3::hash(path.to_string().as_bytes());
+        u128::from_le_bytes(digest.as_bytes().first_chunk().copied().unwrap_or_default())
+    }
+
+    fn add(&mut self, file: &File) {
+        match file.flaw {
+            None => self.0.insert(Self::key(&file.path), file.size),
+            Some(_) => self.0.remove(&Self::key(&file.path)),
+        };
+    }
+
+    fn size_of(&self, path: &SafePath) -> Option<u64> {
+        self.0.get(&Self::key(path)).copied()
     }
 }
 
@@ -87,6 +128,10 @@ struct SetFilter<'a> {
 impl Visitor for SetFilter<'_> {
     fn wants_data(&self) -> bool {
         self.is_chosen && self.visitor.wants_data()
+    }
+
+    fn wants_names(&self) -> bool {
+        self.is_chosen
     }
 
     fn write_at(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {

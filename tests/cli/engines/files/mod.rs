@@ -1,6 +1,7 @@
 //! Tests of the `files` engine, which backs up file trees.
 
 pub mod backup;
+pub mod bundles;
 pub mod dependencies;
 pub mod paths;
 pub mod sharing;
