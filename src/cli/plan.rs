@@ -292,6 +292,13 @@ fn shortfall(text: &mut Text, plan: &PlanReport) {
     }
     text.findings(Tone::Bad, "On no good medium", &plan.lost_files);
     let mut lines = Vec::new();
+    if !plan.unlisted.is_empty() {
+        lines.push(format!(
+            "No listing is left of {}, so the files that changed only then cannot be named. \
+             They are missing or stale, and those that were deleted then come back.",
+            words::generations(&plan.unlisted)
+        ));
+    }
     if !plan.stranded.is_empty() && plan.status == Status::Partial {
         lines.push(format!("Still there, but of no use beyond that point: {}.", words::generations(&plan.stranded)));
     }

@@ -105,6 +105,8 @@ pub struct Shortfall {
     /// Files of a tree that no medium has a sound copy of. Only the tree's listings can tell, so the caller fills this
     /// in.
     pub lost_files: u64,
+    /// Whether a tree may lack files that no listing names. The caller fills this in too.
+    pub has_unknown_files: bool,
     /// Whether replay has to stop short inside the last log. The caller fills this in too.
     pub is_cut_off: bool,
 }
@@ -112,7 +114,8 @@ pub struct Shortfall {
 impl Plan {
     pub fn status(&self) -> Status {
         let shortfall = &self.shortfall;
-        let is_whole = shortfall.lost_bases.is_empty() && shortfall.lost_files == 0 && !shortfall.is_cut_off;
+        let has_all_files = shortfall.lost_files == 0 && !shortfall.has_unknown_files;
+        let is_whole = shortfall.lost_bases.is_empty() && has_all_files && !shortfall.is_cut_off;
         match self.reached {
             Some(point) if point == self.target && is_whole => Status::Complete,
             Some(_) => Status::Partial,

@@ -69,6 +69,9 @@ pub struct Entry {
     /// Whether the entry is a mount point that was not entered.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_boundary: bool,
+    /// Whether a restore takes the entry in place of a later version that is lost.
+    #[serde(skip)]
+    pub is_stand_in: bool,
 }
 
 impl Entry {
@@ -83,6 +86,7 @@ impl Entry {
             attributes: Vec::new(),
             doubt: None,
             is_boundary: false,
+            is_stand_in: false,
         }
     }
 

@@ -114,7 +114,7 @@ impl Listings {
         Ok((header, lines.entries()))
     }
 
-    pub(super) fn header(&self, digest: Digest) -> Result<Header> {
+    pub fn header(&self, digest: Digest) -> Result<Header> {
         self.open(digest).map(|(header, _)| header)
     }
 

@@ -4,7 +4,7 @@ use super::PlanContext;
 use super::query::Query;
 use super::report::{Fault, PlanReport, Unusable};
 use crate::error::Result;
-use crate::model::words;
+use crate::model::{Target, words};
 use crate::ops::state::availability;
 use crate::planner::{Plan, Status};
 
@@ -56,6 +56,11 @@ impl PlanContext<'_> {
             let less =
                 if plan.reached == self.target { "what is left".to_owned() } else { format!("generation {number}") };
             advice.push(format!("To settle for {less}: {command} --accept-data-loss --into DIR"));
+        }
+        if let Some(number) = self.bridge.as_ref().and_then(|bridge| bridge.last_whole) {
+            let earlier = Query { target: Target::Generation(number), ..self.query.clone() }.restore_command(name);
+            advice
+                .push(format!("Or for the tree just as it was at generation {number}: {earlier}{key_flag} --into DIR"));
         }
         Ok(advice)
     }

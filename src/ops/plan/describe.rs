@@ -30,6 +30,8 @@ impl PlanContext<'_> {
             without_base: Vec::new(),
             entries: self.route.as_ref().map(|route| route.needs.entries),
             lost_files: self.route.as_ref().map(|route| route.lost.clone()).unwrap_or_default(),
+            stale_files: self.route.as_ref().map(|route| route.stale.clone()).unwrap_or_default(),
+            unlisted: self.bridge.as_ref().map(|bridge| bridge.unlisted.clone()).unwrap_or_default(),
             unusable: Vec::new(),
             needs_key: Vec::new(),
             bytes: 0,

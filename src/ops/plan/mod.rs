@@ -4,16 +4,14 @@ mod advice;
 mod aim;
 pub mod dependencies;
 mod describe;
-mod finder;
 mod landmarks;
-mod paths;
 mod pieces;
 mod query;
 mod report;
-mod route;
 mod takeover;
 mod target;
 mod time;
+mod tree;
 mod warnings;
 
 use std::collections::BTreeSet;
@@ -25,8 +23,7 @@ pub use query::Query;
 pub use report::{GapReport, Moment, PlanReport, StepReport};
 
 pub(super) use describe::main_pool;
-pub(super) use finder::Finder;
-pub(super) use route::Route;
+pub(super) use tree::Finder;
 
 use super::state::availability;
 use super::state::file_index::sets_of;
@@ -40,6 +37,7 @@ use crate::model::{HeldPiece, History, MediumId, Monitor, Point, SetHead, SetId,
 use crate::planner::{self, Plan, Request, Status};
 use aim::Aim;
 use takeover::Doubt;
+use tree::{Bridge, Route};
 
 /// A query with its names looked up, and the facts to answer it from.
 pub(super) struct PlanContext<'a> {
@@ -62,6 +60,11 @@ pub(super) struct PlanContext<'a> {
     last_set: Option<SetId>,
     /// The pieces of an open segment that the last answer ends with, in order.
     pub pieces: Vec<HeldPiece>,
+    /// For a tree: whether to go on beyond a gap, and to take earlier versions of lost files. Whatever judges a chain
+    /// leaves this off.
+    pub offers_partial_tree: bool,
+    /// For a tree: set if the last answer goes on beyond a gap.
+    bridge: Option<Bridge>,
     /// For a tree: whether later sets are still to be staged, so that a path may be absent so far.
     pub is_provisional: bool,
     /// For a tree: the contents that a restore has staged.
@@ -74,6 +77,7 @@ pub fn plan(workspace: &Workspace, name: &str, query: &Query, monitor: &dyn Moni
     let source = &workspace.source(name)?;
     let engine = workspace.engine(source);
     let mut plan_context = PlanContext::new(workspace, source, &engine, query, true)?;
+    plan_context.offers_partial_tree = true;
     let (history, plan) = plan_context.answer(|_| {}, monitor)?;
     let mut report = plan_context.report(&history, plan.as_ref())?;
     // A plan that falls short has this among its advice.
@@ -148,6 +152,8 @@ impl<'a> PlanContext<'a> {
             without,
             last_set,
             pieces: Vec::new(),
+            offers_partial_tree: false,
+            bridge: None,
             is_provisional: false,
             content_store: None,
             route: None,
@@ -189,10 +195,7 @@ impl<'a> PlanContext<'a> {
                     let in_open_segment = self.missing_piece(&history).or(self.damaged_open_segment(&history, &plan));
                     self.cutoff = in_open_segment.or(self.cutoff_of(&plan)?);
                 }
-                Engine::Tree(tree) => {
-                    plan = self.plan_for_paths(tree, &history, monitor)?.unwrap_or(plan);
-                    self.route = self.find_route(tree, &history, &mut plan, monitor)?;
-                }
+                Engine::Tree(tree) => plan = self.plan_tree(tree, &history, plan, monitor)?,
             }
             plan.shortfall.is_cut_off = self.cutoff.is_some();
             let is_offsite = |id: &MediumId| history.media.get(id).is_some_and(|medium| medium.is_offsite());

@@ -130,8 +130,12 @@ pub struct PlanReport {
     pub without_base: Vec<String>,
     /// For a tree: how many entries of every kind are restored.
     pub entries: Option<u64>,
-    /// Files that no medium has a sound copy of.
+    /// Files that no medium has a sound copy of, as they were at the target.
     pub lost_files: FileFindings,
+    /// Those of them for which an earlier version is restored.
+    pub stale_files: FileFindings,
+    /// Generations of a tree whose listings are lost, so that files which changed only then are not in `lost_files`.
+    pub unlisted: Vec<Range>,
     /// The media named in `gaps` and `lost_bases`, and what is wrong with each.
     pub unusable: Vec<Unusable>,
     /// Public keys whose secret ones a restore needs, and were not given.

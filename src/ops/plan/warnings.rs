@@ -27,6 +27,10 @@ impl PlanContext<'_> {
         warnings.extend(clashes::open_clash(self.workspace, &self.source.name)?.map(|clash| clash.message));
         warnings.extend(self.passed_over(target)?);
         warnings.extend(self.other_history_warning(plan)?);
+        if let Some(bridge) = self.bridge.as_ref().filter(|_| report.status == Status::Complete) {
+            let gaps = words::generations(&bridge.gaps);
+            warnings.push(format!("no good medium has {gaps}, but every file that is wanted is in another set"));
+        }
         warnings.extend(self.fold_warning(plan)?);
         warnings.extend(self.unchecked_warning(plan)?);
         Ok(())

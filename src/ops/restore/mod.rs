@@ -89,6 +89,8 @@ pub fn restore(
     let restorer: Box<dyn Restorer> = match &engine {
         Engine::Databases(engine) => Box::new(DatabaseRestore::new(engine.as_ref())),
         Engine::Tree(tree) => {
+            // A drill has to prove the chain.
+            plan_context.offers_partial_tree = !options.is_drill;
             plan_context.content_store = Some(ContentStore::open(staging.folder.join(staging::FILES), &[])?);
             Box::new(TreeRestore::new(tree))
         }

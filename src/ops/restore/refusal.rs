@@ -2,7 +2,7 @@
 
 use super::context::RestoreContext;
 use crate::error::{Code, Error};
-use crate::model::{History, words};
+use crate::model::{History, Range, words};
 use crate::ops::plan::PlanReport;
 
 pub fn refusal(context: &RestoreContext, plan: &PlanReport, history: &History) -> Error {
@@ -35,6 +35,10 @@ fn describe_shortfall(plan: &PlanReport) -> Error {
     };
     if reached == target {
         let lost = match plan.lost_files.count {
+            0 if !plan.gaps.is_empty() => {
+                let gaps: Vec<Range> = plan.gaps.iter().map(|gap| gap.range).collect();
+                format!("the changes of {} are", words::generations(&gaps))
+            }
             0 => format!("the newest changes after generation {target} are"),
             count => words::count(count as usize, "file is", "files are"),
         };

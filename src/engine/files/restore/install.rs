@@ -136,6 +136,7 @@ fn shortcoming(entry: &Entry, lacks_content: bool) -> Option<&'static str> {
     match entry.doubt {
         Some(Doubt::Unread) if lacks_content => Some("the backup could not read it"),
         _ if lacks_content => Some("no medium has a sound copy of it"),
+        _ if entry.is_stand_in => Some("no medium has a sound copy of it, so it is as it was before or as it is here"),
         Some(Doubt::Unread) => Some("the backup could not read it, so it is as an earlier one had it"),
         Some(Doubt::Changing) => Some("it changed while the backup read it, so it may be torn"),
         None => None,
@@ -250,8 +251,8 @@ impl Installer<'_> {
         if entry.kind == FileKind::Folder {
             return self.put_folder(folder, name, existing, entry).map(Some);
         }
-        // What is there may well be newer than a copy that the backup itself could not renew.
-        if lacks_content || entry.is_unread() && existing != Existing::Nothing {
+        // What is there may well be newer than a copy that stands in for the right one.
+        if lacks_content || (entry.is_unread() || entry.is_stand_in) && existing != Existing::Nothing {
             return Ok(None);
         }
         if is_new_folder {
@@ -310,7 +311,12 @@ impl Installer<'_> {
             self.unfinished_folders.push(entry.clone());
         }
         self.report.restored += u64::from(is_chosen);
-        Ok(OpenFolder { path: entry.path.clone(), handle, is_new, names: (is_whole && !is_new).then(HashSet::new) })
+        Ok(OpenFolder {
+            path: entry.path.clone(),
+            handle,
+            is_new,
+            names: (is_whole && !is_new && self.selection.is_exact).then(HashSet::new),
+        })
     }
 
     /// Makes anything but a folder, under a name that is free.

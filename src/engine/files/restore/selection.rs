@@ -3,7 +3,7 @@
 use super::needs::Needs;
 use crate::engine::files::entry::{Entry, FileKind};
 use crate::engine::files::listing::Listings;
-use crate::engine::files::merge::Sorted;
+use crate::engine::files::merge::{Sorted, overlay, side_by_side};
 use crate::error::Result;
 use crate::model::{Digest, FilePath, Monitor};
 
@@ -14,6 +14,10 @@ pub struct Selection {
     chain: Vec<Digest>,
     /// The outermost paths that are restored with all that is in them, in order.
     pub tops: Vec<FilePath>,
+    /// False if listings are lost. The tree may then have had files that these listings do not name.
+    pub is_exact: bool,
+    /// Earlier versions in place of files that are lost, sorted by path.
+    stand_ins: Vec<Entry>,
 }
 
 impl Selection {
@@ -31,7 +35,11 @@ impl Selection {
         let mut tops: Vec<FilePath> = whole_roots.chain(other_paths).cloned().collect();
         tops.sort();
         tops.dedup_by(|next, kept| next.is_within(kept));
-        Ok(Self { listings: listings.clone(), chain, tops })
+        Ok(Self { listings: listings.clone(), chain, tops, is_exact: true, stand_ins: Vec::new() })
+    }
+
+    pub fn with(self, stand_ins: Vec<Entry>) -> Self {
+        Self { stand_ins, ..self }
     }
 
     pub fn top_of(&self, path: &FilePath) -> Option<&FilePath> {
@@ -47,7 +55,11 @@ impl Selection {
         let is_wanted = move |entry: &Entry| {
             entry.kind != FileKind::Deleted && (self.top_of(&entry.path).is_some() || is_on_way(entry))
         };
-        let entries = self.listings.fold(&self.chain)?.take_while(move |entry| !entry.as_ref().is_ok_and(is_beyond));
+        let mut entries = self.listings.fold(&self.chain)?;
+        if !self.stand_ins.is_empty() {
+            entries = overlay(entries, Box::new(self.stand_ins.iter().cloned().map(Ok)));
+        }
+        let entries = entries.take_while(move |entry| !entry.as_ref().is_ok_and(is_beyond));
         Ok(Box::new(entries.filter(move |entry| match entry {
             Ok(entry) => is_wanted(entry),
             Err(_) => true,
@@ -58,6 +70,11 @@ impl Selection {
     pub fn chosen(&self) -> Result<Sorted<'_, Entry>> {
         let is_on_way = |entry: &Entry| self.top_of(&entry.path).is_none();
         Ok(Box::new(self.entries()?.filter(move |entry| !entry.as_ref().is_ok_and(is_on_way))))
+    }
+
+    /// Each chosen path, with what this selection and the `other` have for it.
+    pub fn beside<'a>(&'a self, other: &'a Self) -> Result<Sorted<'a, (Option<Entry>, Option<Entry>)>> {
+        Ok(side_by_side(self.chosen()?, other.chosen()?))
     }
 
     /// Also returns the tops that the tree does not have.

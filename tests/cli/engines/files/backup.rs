@@ -36,8 +36,12 @@ fn random_edits_restore_at_every_point_also_after_a_rebuild() {
             let (code, report) =
                 home.site.run(&format!("restore home --overwrite --accept-data-loss --to set:{set} --without {dead}"));
             if let Some(reached) = report["reaches"]["generation"].as_u64() {
-                assert_eq!(code, if reached == set as u64 { 0 } else { 3 }, "{report:#}");
-                assert_same(&home.picture(), &pictures[reached as usize - 1]);
+                assert!(code == 3 || code == 0 && reached == set as u64, "{report:#}");
+                if reached == set as u64 && code == 3 {
+                    assert_ne!(report["lost_files"]["count"], 0, "{report:#}");
+                } else if report["files"]["skipped"]["count"] == 0 {
+                    assert_same(&home.picture(), &pictures[reached as usize - 1]);
+                }
             } else {
                 assert_eq!(report["status"], "impossible", "{report:#}");
             }
@@ -110,7 +114,8 @@ fn an_incremental_takes_what_has_changed_and_a_differential_stands_in_for_it() {
         "until": gaps[0]["until"],
     });
     assert_eq!(*gaps, json!([expected_gap]));
-    assert_same(&home.restored(3, &format!("--without {differential} --accept-data-loss")), &first);
+    assert_eq!(names(&partial_plan["lost_files"]), ["three", "two"]);
+    assert_same(&home.restored(0, &format!("--without {differential} --to gen:1")), &first);
 
     home.site.ok(&format!("media mark {differential} lost"));
     assert_eq!(home.site.fails("backup home --type incremental", "refused"), -611);

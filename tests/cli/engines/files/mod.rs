@@ -3,5 +3,6 @@
 pub mod backup;
 pub mod bundles;
 pub mod dependencies;
+pub mod lost_sets;
 pub mod paths;
 pub mod sharing;

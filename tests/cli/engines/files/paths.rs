@@ -67,7 +67,7 @@ fn one_file_of_a_spanned_set_is_reached_by_a_seek_on_its_volume() {
     let media = home.site.ok("backup home")["media"].clone();
     assert_eq!(media.as_array().unwrap().len(), 2);
     fs::remove_file(home.site.path(&format!("media/{}.bkf", media[1].as_str().unwrap()))).unwrap();
-    home.site.exits(1, "plan home");
+    home.site.exits(3, "plan home");
     assert_eq!(home.site.ok("plan home --path home/f26")["media"], json!([media[0]]));
 
     let mut strace = home.site.program("strace");

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use super::PlanContext;
-use super::finder::Finder;
+use super::Finder;
 use crate::catalog::Stored;
 use crate::engine::files::{ContentSearch, Entry, Needs, Selection, Tree};
 use crate::error::{Code, Error, Result};
 use crate::model::{Digest, FileFindings, History, Monitor, Point, SetId, total};
+use crate::ops::plan::PlanContext;
 use crate::ops::state::clashes::RESTORE_APART;
 use crate::ops::state::file_index::{self, Condition, Pick, TreeItem};
 use crate::planner::{Plan, Step};
@@ -17,14 +17,61 @@ pub struct Route {
     pub selection: Selection,
     pub needs: Needs,
     pub picks: Vec<Pick>,
-    /// Files that are neither staged nor among the picks.
+    /// The files that cannot be had as they were at the target.
     pub lost: FileFindings,
+    /// Those of them for which an earlier version is restored.
+    pub stale: FileFindings,
+    /// The files of the point reached whose contents are neither staged nor among the picks, sorted by path.
     pub lost_entries: Vec<Entry>,
     /// How many contents are in no pick. This includes the contents that a backup has reported as unreadable.
     pub unfound: usize,
+    /// How many of those are not staged either.
+    lacking: usize,
 }
 
 impl Route {
+    /// Whether files are wanted, and none of them can be had.
+    pub(super) fn is_empty_handed(&self) -> bool {
+        self.lacking > 0 && self.lacking == self.needs.contents.len()
+    }
+
+    /// Takes out of a plan the sets and the media that give no file, unless they are staged already.
+    pub(super) fn drop_idle_steps(&self, plan: &mut Plan) {
+        for step in &mut plan.steps {
+            let picks = || self.picks.iter().filter(|pick| pick.item.set == step.set);
+            step.media.retain(|id| picks().any(|pick| pick.media.contains(id)));
+        }
+        plan.steps.retain(|step| !step.media.is_empty() || step.bytes == 0);
+        plan.media.retain(|id| plan.steps.iter().any(|step| step.media.contains(id)));
+    }
+
+    /// Lists the files of `wanted` that this route does not give as they are there.
+    fn name_lost_files(&mut self, wanted: &Selection) -> Result<()> {
+        let digest_of = |entry: &Entry| entry.content.as_ref().map(|content| content.digest);
+        for pair in wanted.beside(&self.selection)? {
+            let (Some(wanted), given) = pair? else { continue };
+            let is_lost = |entry: &Entry| {
+                !entry.is_stand_in && self.lost_entries.binary_search_by(|lost| lost.path.cmp(&entry.path)).is_ok()
+            };
+            let given = given.filter(|given| given.content.is_some() && !is_lost(given));
+            if wanted.content.is_none()
+                || wanted.is_unread()
+                || given.as_ref().and_then(digest_of) == digest_of(&wanted)
+            {
+                continue;
+            }
+            let Some(given) = given else {
+                self.lost.add(&wanted.path, format!("missing: it changed in generation {}", wanted.changed));
+                continue;
+            };
+            let reason =
+                format!("stale: it changed in generation {}, and is restored as of {}", wanted.changed, given.changed);
+            self.lost.add(&wanted.path, &reason);
+            self.stale.add(&wanted.path, reason);
+        }
+        Ok(())
+    }
+
     pub fn files_from(&self, set: SetId) -> u64 {
         let wanted = || self.picks.iter().filter(|pick| pick.item.set == set).flat_map(|pick| &pick.wanted);
         let in_chunks: BTreeSet<_> =
@@ -72,28 +119,68 @@ impl PlanContext<'_> {
         Err(Error::failed(finding).code(Code::BrokenSequence).hint(RESTORE_APART))
     }
 
-    /// Adds to `plan` the sets that it has to turn to, and how many files it cannot have at all.
+    pub(super) fn has_listings_of(&self, files: &Tree, plan: &Plan) -> Result<bool> {
+        Ok(self.tree_items_of(plan)?.iter().all(|tree| files.listings.is_sound(tree.digest)))
+    }
+
+    /// What a plan with a whole chain restores. None while one of its listings is only on its medium.
+    pub(super) fn select_planned(&self, files: &Tree, plan: &Plan) -> Result<Option<Selection>> {
+        let Some(reached) = plan.reached else { return Ok(None) };
+        if !self.has_listings_of(files, plan)? {
+            return Ok(None);
+        }
+        let chain = self.listings_for(files, &self.tree_items_of(plan)?, reached)?;
+        Selection::new(&files.listings, chain, &self.query.paths).map(Some)
+    }
+
+    /// Adds to `plan` the sets that it has to turn to, and how many files it cannot have as they were at the target.
     pub(super) fn find_route(
         &mut self,
         files: &Tree,
         history: &History,
         plan: &mut Plan,
+        selection: Selection,
         monitor: &dyn Monitor,
-    ) -> Result<Option<Route>> {
-        let items = self.tree_items_of(plan)?;
-        let Some(reached) = plan.reached else { return Ok(None) };
-        if !items.iter().all(|tree| files.listings.is_sound(tree.digest)) {
-            return Ok(None);
-        }
+    ) -> Result<Route> {
         monitor.task("Reading listings", None);
-        let chain = self.listings_for(files, &items, reached)?;
-        let selection = Selection::new(&files.listings, chain, &self.query.paths)?;
-        let (mut needs, absent) = selection.needs(monitor)?;
-        self.check_present(&absent, reached)?;
+        let mut route = self.locate(files, history, plan, selection.clone(), monitor)?;
+        let mut wanted = selection;
+        if self.offers_partial_tree && !route.lost_entries.is_empty() {
+            let listings = self.listings_by_number()?;
+            let finder = Finder { workspace: self.workspace, files, history, without: &self.without, monitor };
+            let stand_ins = finder.stand_ins(&route.lost_entries, &listings, self.content_store.as_mut())?;
+            if !stand_ins.is_empty() {
+                let Route { selection, lost_entries, .. } = route;
+                route =
+                    Route { lost_entries, ..self.locate(files, history, plan, selection.with(stand_ins), monitor)? };
+            }
+        }
+        let stops_short = self.offers_partial_tree && plan.reached != Some(plan.target);
+        if stops_short && let Some(chain) = self.lineage(files, plan.target)? {
+            wanted = Selection::new(&files.listings, chain, &self.query.paths)?;
+        }
+        if stops_short || !route.lost_entries.is_empty() {
+            route.name_lost_files(&wanted)?;
+        }
+        add_dependencies(plan, &route.picks, &route.needs);
+        plan.shortfall.lost_files = route.lost.count;
+        Ok(route)
+    }
 
+    /// Looks for the contents of the selection in the plan's sets, then in all others, and then in staging.
+    fn locate(
+        &mut self,
+        files: &Tree,
+        history: &History,
+        plan: &Plan,
+        selection: Selection,
+        monitor: &dyn Monitor,
+    ) -> Result<Route> {
+        let (mut needs, absent) = selection.needs(monitor)?;
+        self.check_present(&absent, plan.reached.unwrap_or(plan.target))?;
         let finder = Finder { workspace: self.workspace, files, history, without: &self.without, monitor };
         let mut search = ContentSearch::new(&mut needs);
-        let mut picks = finder.in_plan(plan, &items, &mut search)?;
+        let mut picks = finder.in_plan(plan, &self.tree_items_of(plan)?, &mut search)?;
         picks.extend(finder.in_any_set(&mut search, Condition::Sound)?);
         let unfound = search.lacking;
         if let Some(content_store) = &mut self.content_store {
@@ -105,14 +192,17 @@ impl PlanContext<'_> {
         }
         picks.retain(|pick| !pick.wanted.is_empty());
         let lost_entries = lost_entries(&selection, &search)?;
-        add_dependencies(plan, &picks, &needs);
-
-        let mut lost = FileFindings::default();
-        for entry in &lost_entries {
-            lost.add(&entry.path, format!("as of generation {}", entry.changed));
-        }
-        plan.shortfall.lost_files = lost.count;
-        Ok(Some(Route { selection, needs, picks, lost, lost_entries, unfound }))
+        let lacking = search.lacking;
+        Ok(Route {
+            selection,
+            needs,
+            picks,
+            lost: Default::default(),
+            stale: Default::default(),
+            lost_entries,
+            unfound,
+            lacking,
+        })
     }
 }
 

@@ -5,22 +5,15 @@
 
 use std::collections::BTreeSet;
 
-use super::PlanContext;
 use crate::engine::files::{ContentSearch, Needs, Selection, TREE, Tree};
 use crate::error::{Error, Result};
-use crate::model::{
-    Digest, FilePath, HeldBase, HeldRun, History, Holder, Monitor, Point, Range, StreamId, total, words,
-};
+use crate::model::{FilePath, HeldBase, HeldRun, History, Holder, Monitor, Point, Range, StreamId, total, words};
 use crate::ops::Workspace;
+use crate::ops::plan::PlanContext;
 use crate::ops::state::file_index::{self, Condition};
 use crate::planner::{self, Plan, Request, Shortfall, Status};
 
 impl PlanContext<'_> {
-    /// The listings that lead to a point, if the state folder has them all, whatever has become of their media.
-    pub fn lineage(&self, files: &Tree, point: Point) -> Result<Option<Vec<Digest>>> {
-        Ok(self.workspace.catalog.generation(point)?.and_then(|generation| files.listings.lineage(generation.digest)))
-    }
-
     /// Refuses a path that the tree does not have at `point`.
     pub(super) fn check_present(&self, absent: &[FilePath], point: Point) -> Result<()> {
         let Some(path) = absent.first().filter(|_| !self.query.paths.is_empty() && !self.is_provisional) else {
@@ -149,8 +142,8 @@ fn logs_of(run: &HeldRun) -> Vec<(u64, u64)> {
     }
 }
 
-/// A base that needs no medium, for the generations up to `number`, from which the paths need nothing.
-fn empty_base(stream: StreamId, number: u64) -> HeldBase {
+/// A base that needs no medium, for the generations up to `number`, from which nothing is taken.
+pub(super) fn empty_base(stream: StreamId, number: u64) -> HeldBase {
     let database = TREE.to_owned();
     HeldBase {
         stream,
