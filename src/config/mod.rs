@@ -22,7 +22,7 @@ use tracing::debug;
 pub use bucket::BucketSettings;
 pub use continuous::Continuous;
 pub use databases::Database;
-pub use files::{FilesSettings, Root};
+pub use files::{Exclusion, FilesSettings, Root};
 pub use job::Job;
 pub use origin::LineError;
 use origin::Origin;

@@ -17,6 +17,11 @@ pub trait DatabaseEngine: Recoverer {
     /// The files and folders of the running source.
     fn production_paths(&self) -> Vec<PathBuf>;
 
+    /// All that only this engine can copy safely, which a tree therefore leaves out.
+    fn own_files(&self) -> Vec<OwnFiles> {
+        self.production_paths().into_iter().map(OwnFiles::At).collect()
+    }
+
     /// Whether closed logs are kept, which they are not under circular logging.
     fn keeps_logs(&self) -> bool;
 
@@ -94,4 +99,14 @@ pub trait LogHistory {
     fn generation(&self, point: Point) -> Result<Option<Generation>>;
     /// The descriptions of the pieces that were shipped of a log while it was open, by their ends.
     fn pieces(&self, source: &str, log: &Generation) -> Result<Vec<Generation>>;
+}
+
+/// Files of a running database.
+pub enum OwnFiles {
+    /// A file, or a folder with all that is in it.
+    At(PathBuf),
+    /// An SQLite database, with the files that it keeps beside itself.
+    WithSidecars(PathBuf),
+    /// The files of a folder whose names begin like this, in either case.
+    Prefixed { folder: PathBuf, prefix: String },
 }

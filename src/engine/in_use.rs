@@ -1,6 +1,7 @@
 //! Finds another process that has a file open, by looking through /proc.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 pub struct OpenFile {
@@ -21,6 +22,11 @@ pub fn find(is_wanted: impl Fn(&Path, &Path) -> bool) -> Option<OpenFile> {
         }
     }
     None
+}
+
+/// Whether the descriptor at this entry of /proc is open for writing.
+pub fn is_for_writing(descriptor: &Path) -> bool {
+    descriptor.symlink_metadata().is_ok_and(|link| link.mode() & 0o200 != 0)
 }
 
 fn find_in_process(process: &Path, is_wanted: impl Fn(&Path, &Path) -> bool) -> Option<PathBuf> {

@@ -18,7 +18,7 @@ pub mod sqlite;
 
 use std::path::PathBuf;
 
-pub use database::{Backup, DatabaseEngine, LogHistory, Rolled, TruncationBan};
+pub use database::{Backup, DatabaseEngine, LogHistory, OwnFiles, Rolled, TruncationBan};
 pub use follow::{CutPiece, Folded, FollowedEngine, Follower, Progress};
 pub use logs::{LiveLogs, LogFile};
 pub use recovery::{
@@ -50,8 +50,22 @@ impl<'a> Engine<'a> {
             EngineSettings::Ese(settings) => {
                 Self::Databases(Box::new(ese::Ese::new(name, settings, config, view, log_history)))
             }
-            EngineSettings::Files(settings) => Self::Tree(Box::new(files::Tree::new(name, settings, config, view))),
+            EngineSettings::Files(settings) => {
+                let databases = Self::files_of_databases(config, log_history);
+                Self::Tree(Box::new(files::Tree::new(name, settings, config, view, databases)))
+            }
         }
+    }
+
+    /// The files of all sources that are databases, each with the name of its source.
+    fn files_of_databases(config: &Config, log_history: &'a dyn LogHistory) -> Vec<(String, OwnFiles)> {
+        let mut files = Vec::new();
+        for source in config.sources.iter().filter(|source| !source.capabilities().restores_paths) {
+            if let Self::Databases(engine) = Self::open(source, config, &View::default(), log_history) {
+                files.extend(engine.own_files().into_iter().map(|own| (source.name.clone(), own)));
+            }
+        }
+        files
     }
 
     /// The names of the databases in the group today. A tree counts as one.

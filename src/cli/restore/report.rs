@@ -70,13 +70,15 @@ fn describe_tree(text: &mut Text, roots: &[Restored], files: &Installed) {
             text.line(format!("    what differed there, or was not in the backup, is now in {}", aside.path));
         }
     }
-    text.line(format!("  {} in all", words::count(files.restored as usize, "file or folder", "files and folders")));
-    if files.displaced_in_place > 0 {
-        text.line(format!(
-            "  On other file systems, {} stayed in their folders as *.displaced-*",
-            files.displaced_in_place
-        ));
+    for folder in &files.displaced_elsewhere {
+        text.line(format!("    what differed on another file system is now in {folder}"));
     }
+    let count = words::count(files.restored as usize, "file or folder", "files and folders");
+    text.line(match files.unchanged {
+        0 => format!("  {count} in all"),
+        unchanged => format!("  {count} in all; {unchanged} had the right content already"),
+    });
+    text.findings(Tone::Warning, "Left alone", &files.left_alone);
     text.findings(Tone::Bad, "Not as they were", &files.skipped);
     text.findings(Tone::Warning, "Restored without all metadata, which may take root", &files.lost_metadata);
 }

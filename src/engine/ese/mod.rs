@@ -23,7 +23,9 @@ use std::path::{Path, PathBuf};
 
 use tracing::debug;
 
-use super::{Backup, DatabaseEngine, FollowedEngine, LiveLogs, LogFile, LogHistory, ServerEngine, TruncationBan};
+use super::{
+    Backup, DatabaseEngine, FollowedEngine, LiveLogs, LogFile, LogHistory, OwnFiles, ServerEngine, TruncationBan,
+};
 use crate::config::{Config, Database, EseSettings};
 use crate::error::{Code, Error, IoContext, Result};
 use crate::model::{Generation, Monitor};
@@ -182,6 +184,20 @@ impl DatabaseEngine for Ese<'_> {
         let logs =
             self.log_folders().into_iter().map(|folder| folder.join(format!("{}.log", self.settings.log_prefix)));
         databases.chain(logs).collect()
+    }
+
+    fn own_files(&self) -> Vec<OwnFiles> {
+        let EseSettings { databases, log_prefix, checkpoint_dir, streaming_dir, .. } = &self.settings;
+        let mut files = Vec::new();
+        for database in databases {
+            let streaming = database.path.with_extension("stm");
+            let moved = streaming_dir.as_ref().zip(streaming.file_name()).map(|(folder, name)| folder.join(name));
+            files.extend([OwnFiles::At(database.path.clone()), OwnFiles::At(moved.unwrap_or(streaming))]);
+        }
+        for folder in self.log_folders().into_iter().chain(checkpoint_dir.clone()) {
+            files.push(OwnFiles::Prefixed { folder, prefix: log_prefix.clone() });
+        }
+        files
     }
 
     fn check_log(&self, path: &Path, expected: &Generation) -> Result<()> {

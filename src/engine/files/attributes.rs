@@ -50,10 +50,11 @@ impl Node<'_> {
         }
     }
 
-    pub fn attributes(self) -> io::Result<Vec<(RawText, RawText)>> {
+    /// Adds the attributes that can be read to `attributes`. It is an error if that is not all of them.
+    pub fn read_attributes(self, attributes: &mut Vec<(RawText, RawText)>) -> io::Result<()> {
         let mut names = self.attribute_names()?;
         names.sort();
-        let mut attributes = Vec::new();
+        let mut outcome = Ok(());
         for key in names {
             let value = read_sized(|into| match self {
                 Self::Open(file) => fs::fgetxattr(file, &key[..], into),
@@ -63,10 +64,19 @@ impl Node<'_> {
                 Ok(value) => attributes.push((RawText(key), RawText(value))),
                 // The attribute has been removed since it was listed.
                 Err(Errno::NODATA) => {}
-                Err(cause) => return Err(cause.into()),
+                Err(cause) => outcome = Err(cause.into()),
             }
         }
-        Ok(attributes)
+        outcome
+    }
+
+    /// Whether the node, whose status is `status`, has all the metadata of `entry` already.
+    pub fn has_metadata(self, status: &Status, entry: &Entry) -> bool {
+        let essentials = |status: &Status| (status.mode, status.uid, status.gid, status.mtime);
+        let mut attributes = Vec::new();
+        essentials(status) == essentials(&entry.status)
+            && (entry.lacks_attributes
+                || self.read_attributes(&mut attributes).is_ok() && attributes == entry.attributes)
     }
 
     /// Without a `value`, the attribute is removed.
@@ -92,6 +102,9 @@ impl Node<'_> {
             lost.push("owner");
         }
         self.set_attributes(entry, &mut lost);
+        if entry.lacks_attributes {
+            lost.push("extended attributes that the backup could not read");
+        }
         if !self.set_mode(entry, has_owner) {
             lost.push("mode");
         }
@@ -131,7 +144,7 @@ impl Node<'_> {
         };
         unwanted.retain(|key| {
             let is_removable = ACL_KEYS.contains(&&key[..]) || key.starts_with(b"user.");
-            is_removable && entry.attributes.iter().all(|(wanted, _)| wanted.0 != *key)
+            is_removable && !entry.lacks_attributes && entry.attributes.iter().all(|(wanted, _)| wanted.0 != *key)
         });
         let wanted = entry.attributes.iter().map(|(key, value)| (&key.0[..], Some(&value.0[..])));
         let mut changes: Vec<_> = unwanted.iter().map(|key| (&key[..], None)).chain(wanted).collect();

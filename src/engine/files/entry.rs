@@ -69,6 +69,12 @@ pub struct Entry {
     /// Whether the entry is a mount point that was not entered.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_boundary: bool,
+    /// Whether the entry is a mount point that was entered, and had files.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_share: bool,
+    /// Whether the entry has extended attributes that could not be read, or may have.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub lacks_attributes: bool,
     /// Whether a restore takes the entry in place of a later version that is lost.
     #[serde(skip)]
     pub is_stand_in: bool,
@@ -86,6 +92,8 @@ impl Entry {
             attributes: Vec::new(),
             doubt: None,
             is_boundary: false,
+            is_share: false,
+            lacks_attributes: false,
             is_stand_in: false,
         }
     }

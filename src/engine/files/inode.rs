@@ -7,8 +7,8 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStringExt;
 
 use rustix::fs::{
-    AtFlags, Dir, FileType, Mode, OFlags, RenameFlags, SeekFrom, Statx, StatxFlags, openat, renameat, renameat_with,
-    seek, statx,
+    AtFlags, Dir, FileType, Mode, OFlags, RenameFlags, SeekFrom, Statx, StatxAttributes, StatxFlags, openat, renameat,
+    renameat_with, seek, statx,
 };
 use rustix::io::Errno;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -19,11 +19,34 @@ const MAX_EXTENTS: usize = 100_000;
 
 /// With an empty `name`, this is the status of the descriptor `folder` itself.
 pub fn stat(folder: impl AsFd, name: impl rustix::path::Arg) -> io::Result<Statx> {
-    Ok(statx(folder, name, AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH, StatxFlags::BASIC_STATS)?)
+    Ok(statx(
+        folder,
+        name,
+        AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH,
+        StatxFlags::BASIC_STATS | StatxFlags::MNT_ID,
+    )?)
 }
 
 pub fn device_of(stat: &Statx) -> (u32, u32) {
     (stat.stx_dev_major, stat.stx_dev_minor)
+}
+
+/// Files can be renamed only between folders that agree on this. Two bind mounts of one disk do not, and neither do two
+/// subvolumes.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Mount {
+    device: (u32, u32),
+    id: u64,
+}
+
+pub fn mount_of(stat: &Statx) -> Mount {
+    Mount { device: device_of(stat), id: stat.stx_mnt_id }
+}
+
+/// None if the kernel is too old to tell.
+pub fn is_mount_point(stat: &Statx) -> Option<bool> {
+    let is_known = stat.stx_attributes_mask.contains(StatxAttributes::MOUNT_ROOT);
+    is_known.then(|| stat.stx_attributes.contains(StatxAttributes::MOUNT_ROOT))
 }
 
 /// None for a socket, which only its server can make.

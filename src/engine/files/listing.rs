@@ -45,6 +45,18 @@ pub struct Header {
     /// from there on, if the listing of its parent is lost.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lists_since: Option<u64>,
+    /// None in a listing of version 0.1.0, which does not mark mount points either.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rules: Option<Rules>,
+}
+
+/// The settings by which a backup has left things out. The config may say otherwise by the time of a restore.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Rules {
+    pub exclude: Vec<String>,
+    pub exclude_caches: bool,
+    pub one_file_system: bool,
 }
 
 impl HasPath for Entry {

@@ -32,7 +32,7 @@ use super::logs::set_aside;
 use super::recovery::destination_among;
 use super::{
     Backup, DatabaseEngine, Delivered, DrillChecks, ExpectedRecovery, ExternalReplay, FollowedEngine, LiveLogs,
-    LogFile, Recoverer, Recovery, ServerEngine, TableFilter, TruncationBan,
+    LogFile, OwnFiles, Recoverer, Recovery, ServerEngine, TableFilter, TruncationBan,
 };
 use crate::config::{Database, SqliteSettings};
 use crate::error::{Code, Error, Result};
@@ -157,6 +157,10 @@ impl DatabaseEngine for Sqlite {
 
     fn production_paths(&self) -> Vec<PathBuf> {
         self.settings.databases.iter().map(|database| database.path.clone()).collect()
+    }
+
+    fn own_files(&self) -> Vec<OwnFiles> {
+        self.production_paths().into_iter().map(OwnFiles::WithSidecars).collect()
     }
 
     fn check_log(&self, path: &Path, expected: &Generation) -> Result<()> {

@@ -11,7 +11,7 @@ use super::objects::{Damage, ObjectWalker, Portion};
 use super::salvage::{Salvage, Salvager};
 use super::scan::{self, Found, SetFinder};
 use super::spool::Spool;
-use super::unpack::{FileSink, Unpacker};
+use super::unpack::{FileSink, Unpacker, WholeFileSink};
 use crate::error::{Error, Result};
 use crate::media::device::Device;
 use crate::media::vendor_streams::Role;
@@ -108,9 +108,10 @@ impl<'a> SetReader<'a> {
         position: u32,
         wanted: &[(Place, Vec<u64>)],
         sink: &mut dyn FileSink,
+        whole_file_sink: Option<WholeFileSink>,
         monitor: &dyn Monitor,
     ) -> Result<Damage> {
-        Unpacker::new(&mut self.cursor, set, monitor).read_files(position, wanted, sink)
+        Unpacker::new(&mut self.cursor, set, monitor).read_files(position, wanted, sink, whole_file_sink)
     }
 
     /// Reads the `wanted` pieces into `spool`. The ranges must be merged. Returns the wanted pieces that are damaged in

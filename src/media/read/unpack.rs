@@ -28,6 +28,9 @@ pub trait FileSink: Send {
     fn end(&mut self) -> Result<()>;
 }
 
+/// Takes the ordinal and the bytes of a file that is a single object. It is called on many threads, in any order.
+pub type WholeFileSink<'a> = &'a (dyn Fn(u64, &[u8]) -> Result<()> + Sync);
+
 type Decompressor = zstd::bulk::Decompressor<'static>;
 
 type DecodedChunks<'a> = &'a mut dyn Iterator<Item = Result<Chunk>>;
@@ -74,14 +77,25 @@ impl<'r, 'a> Unpacker<'r, 'a> {
         position: u32,
         wanted: &[(Place, Vec<u64>)],
         sink: &mut dyn FileSink,
+        whole_file_sink: Option<WholeFileSink>,
     ) -> Result<Damage> {
         let keys = self.keys;
         let monitor = self.walker.monitor;
         self.walker.salvages = true;
+        // Writing the files takes longer than decoding them, so the workers do that too where they can.
+        let work = |decompressor: &mut Decompressor, chunk| {
+            let chunk = decode(decompressor, keys, chunk)?;
+            let Some(take) = whole_file_sink.filter(|_| chunk.begins_file() && chunk.ends_file()) else {
+                return Ok(Some(chunk));
+            };
+            take(chunk.note.ordinal, &chunk.bytes)?;
+            monitor.advance(chunk.bytes.len() as u64);
+            Ok(None)
+        };
         let (read_damage, decode_damage) = pipeline::run(
             |feed| self.feed_files(position, wanted, feed),
-            |decompressor, chunk| decode(decompressor, keys, chunk),
-            |chunks| deliver_files(chunks, sink, monitor),
+            work,
+            |chunks| deliver_files(&mut chunks.filter_map(Result::transpose), sink, monitor),
         )?;
         Ok(Damage { cause: read_damage.cause.or(decode_damage), ..read_damage })
     }
@@ -91,7 +105,7 @@ impl<'r, 'a> Unpacker<'r, 'a> {
         &mut self,
         position: u32,
         wanted: &[(Place, Vec<u64>)],
-        feed: Feed<Chunk, Result<Chunk>>,
+        feed: Feed<Chunk, Result<Option<Chunk>>>,
     ) -> Result<Damage> {
         let mut all_damage = Damage::default();
         for (place, ordinals) in wanted {

@@ -70,6 +70,17 @@ impl Subject for TreeBackup<'_> {
         };
         self.statistics = listed.statistics;
         record_events(job, &self.statistics);
+        for warning in std::mem::take(&mut self.statistics.warnings) {
+            job.warn(warning);
+        }
+        let without_attributes = &self.statistics.without_attributes;
+        if let Some(first) = without_attributes.files.first() {
+            let count = words::count(without_attributes.count as usize, "file or folder", "files or folders");
+            job.warn(format!(
+                "the extended attributes of {count} could not be read, such as of {}: {}",
+                first.path, first.reason
+            ));
+        }
         Ok(Streamed { point, contents: vec![content] })
     }
 

@@ -91,7 +91,8 @@ pub fn restore(
         Engine::Tree(tree) => {
             // A drill has to prove the chain.
             plan_context.offers_partial_tree = !options.is_drill;
-            plan_context.content_store = Some(ContentStore::open(staging.folder.join(staging::FILES), &[])?);
+            plan_context.content_store =
+                Some(ContentStore::open(staging.folder.join(staging::FILES), &staging.incoming_folders())?);
             Box::new(TreeRestore::new(tree))
         }
     };

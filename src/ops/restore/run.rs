@@ -55,7 +55,8 @@ impl Run<'_> {
             let Trouble { obstacle, error } = match attempt {
                 Attempt::Done => {
                     // Only a restore that met no trouble and found nothing staged says how long the next will take.
-                    if obstacles.is_empty() && plan.steps.iter().all(|step| step.bytes > 0) {
+                    let has_read_all = report.files.as_ref().is_none_or(|files| files.unchanged == 0);
+                    if obstacles.is_empty() && has_read_all && plan.steps.iter().all(|step| step.bytes > 0) {
                         let seconds = started.elapsed().as_secs_f64();
                         let pool = main_pool(&history, &plan);
                         let catalog = &self.context.workspace.catalog;

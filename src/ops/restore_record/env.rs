@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::options::Options;
 use crate::catalog::StoredItem;
 use crate::error::{Error, IoContext, Result};
-use crate::model::{Digest, NamedPoint, Range, SetId, Span, StreamName, Timestamp, now};
+use crate::model::{Digest, FilePath, NamedPoint, Range, SetId, Span, StreamName, Timestamp, now};
 use crate::sys::durable;
 
 pub const FILE_NAME: &str = "restore.env";
@@ -38,6 +38,9 @@ pub struct Env {
     /// The sets of a tree that have been staged by hand. Its files need no record: they are named by their digests.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub trees: Vec<StagedTree>,
+    /// The folders on other file systems in which the files of a tree wait to be put in place.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub incoming: Vec<FilePath>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -120,6 +123,7 @@ impl Env {
             logs: Vec::new(),
             spans: Vec::new(),
             trees: Vec::new(),
+            incoming: Vec::new(),
         }
     }
 

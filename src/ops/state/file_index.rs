@@ -176,7 +176,8 @@ pub fn fetch_listing(
     let _span = trace_span!("fetch_listing", set = tree.item.set, generation = tree.generation).entered();
     let FileExtent { first_file, place } = listing_extent(workspace, &tree.item)?;
     let mut writer = SingleFileSink(listings.create(Some(tree.digest))?);
-    let damage = reader.read_files(set, tree.item.position, &[(place, vec![first_file])], &mut writer, monitor)?;
+    let damage =
+        reader.read_files(set, tree.item.position, &[(place, vec![first_file])], &mut writer, None, monitor)?;
     writer.0.finish().map_err(|error| match damage.cause {
         Some(damage) => damage.within("its listing"),
         None => error,

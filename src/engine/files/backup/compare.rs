@@ -28,6 +28,12 @@ pub struct TreeStatistics {
     pub skipped: FileFindings,
     /// Files whose content is not what it was, although nothing says that they were written to.
     pub altered: FileFindings,
+    /// Entries that were taken without all their extended attributes.
+    pub without_attributes: FileFindings,
+    /// What belongs to other sources.
+    pub left_out: FileFindings,
+    #[serde(skip)]
+    pub warnings: Vec<String>,
     /// The mount points below the roots that have files.
     #[serde(skip)]
     pub shares: Vec<FilePath>,
@@ -68,11 +74,11 @@ impl Scope<'_> {
         self.is_whole || old.changed > self.since
     }
 
-    fn is_unmounted(&self, path: &FilePath) -> bool {
+    pub fn is_unmounted(&self, path: &FilePath) -> bool {
         self.unmounted.iter().any(|mount| path.is_within(mount))
     }
 
-    fn needs_opening(&self, old: Option<&Entry>, visited: &Visited) -> bool {
+    pub fn needs_opening(&self, old: Option<&Entry>, visited: &Visited) -> bool {
         let stays = |old: &Entry| !self.is_due(old) && looks_unchanged(old, &visited.entry(self.number));
         visited.problem.is_none() && !self.is_unmounted(&visited.path) && !old.is_some_and(stays)
     }
@@ -118,8 +124,9 @@ pub struct Comparison<'a> {
 }
 
 /// Whether `old` was taken without doubt, and nothing in the status of `new` shows a change since.
-fn looks_unchanged(old: &Entry, new: &Entry) -> bool {
-    old.kind == new.kind && old.status == new.status && old.is_boundary == new.is_boundary && old.doubt.is_none()
+pub fn looks_unchanged(old: &Entry, new: &Entry) -> bool {
+    let is_mounted_alike = old.is_boundary == new.is_boundary && old.is_share == new.is_share;
+    old.kind == new.kind && old.status == new.status && is_mounted_alike && old.doubt.is_none()
 }
 
 impl<'a> Comparison<'a> {
@@ -210,10 +217,14 @@ impl<'a> Comparison<'a> {
             self.coverage.files += file_count;
             return self.repeat(old);
         }
-        let Opened { mut entry, reading } = match opened.unwrap_or_else(|| read::open(&visited, self.scope.number)) {
-            Ok(opened) => opened,
-            Err(cause) => return self.skip(seen, old, &cause),
-        };
+        let Opened { mut entry, reading, attribute_problem } =
+            match opened.unwrap_or_else(|| read::open(&visited, self.scope.number)) {
+                Ok(opened) => opened,
+                Err(cause) => return self.skip(seen, old, &cause),
+            };
+        if let Some(cause) = attribute_problem {
+            self.statistics.without_attributes.add(&entry.path, cause);
+        }
         match reading {
             None => self.taker.take_entry(&entry)?,
             Some(reading) => {
@@ -251,7 +262,7 @@ impl<'a> Comparison<'a> {
             }
             _ => false,
         };
-        if has_same_content && old.attributes == entry.attributes {
+        if has_same_content && old.attributes == entry.attributes && old.lacks_attributes == entry.lacks_attributes {
             entry.changed = old.changed;
         }
     }

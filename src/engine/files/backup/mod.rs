@@ -6,6 +6,7 @@
 mod bundles;
 mod compare;
 mod earlier;
+mod preview;
 mod read;
 mod reading;
 mod single_files;
@@ -13,14 +14,17 @@ mod stored;
 mod take;
 mod tar_headers;
 mod walk;
+mod walk_notes;
 
+use std::cell::RefCell;
 use std::io::Read;
 
 use tracing::{debug, debug_span};
 
 pub use compare::TreeStatistics;
+pub use preview::Preview;
 
-use crate::engine::files::listing::{FORMAT, Header};
+use crate::engine::files::listing::{FORMAT, Header, Rules};
 use crate::engine::files::merge::side_by_side;
 use crate::engine::files::{TREE, Tree};
 use crate::error::{Code, Error, IoContext, Kind, Result};
@@ -31,6 +35,7 @@ use compare::{Comparison, Pair, Scope};
 use earlier::EarlierTree;
 use single_files::SingleFiles;
 use take::{Output, Taker};
+use walk_notes::WalkNotes;
 
 /// The readers mostly wait for the disk or the network, so there are more of them than cores.
 const READERS: usize = 8;
@@ -132,7 +137,8 @@ impl Tree {
 
     /// Fails for whatever can be found wrong before a medium is taken.
     pub fn check(&self, request: &TreeRequest) -> Result<()> {
-        let _walk = self.walk()?;
+        let notes = RefCell::default();
+        let _walk = self.walk(&notes)?;
         self.baseline(request)?;
         Ok(())
     }
@@ -164,6 +170,11 @@ impl Tree {
             roots: self.settings.roots.iter().map(|root| root.path.clone()).collect(),
             since: changes_since,
             lists_since,
+            rules: Some(Rules {
+                exclude: self.settings.roots.first().map(|root| root.patterns.clone()).unwrap_or_default(),
+                exclude_caches: self.settings.exclude_caches,
+                one_file_system: self.settings.one_file_system,
+            }),
         })?;
 
         let output = match request.bundle_size {
@@ -212,8 +223,9 @@ impl Tree {
         comparison: &mut Comparison,
         monitor: &dyn Monitor,
     ) -> Result<()> {
+        let notes = RefCell::new(WalkNotes::default());
         let walk = |feed: Feed<Pair, Pair>| {
-            for sides in side_by_side(self.listings.fold(chain)?, self.walk()?) {
+            for sides in side_by_side(self.listings.fold(chain)?, self.walk(&notes)?) {
                 monitor.check()?;
                 let (old, visited) = sides?;
                 let pair = Pair::new(old, visited);
@@ -232,6 +244,9 @@ impl Tree {
             }
             Ok(())
         })?;
+        let mut notes = notes.into_inner();
+        comparison.statistics.warnings = notes.finish(self);
+        comparison.statistics.left_out = notes.left_out;
         Ok(())
     }
 

@@ -23,6 +23,7 @@ pub struct Opened {
     pub entry: Entry,
     /// Only a regular file has one.
     pub reading: Option<Reading>,
+    pub attribute_problem: Option<io::Error>,
 }
 
 /// Opens an entry for the generation `number`, and reads it if it is a small file.
@@ -42,14 +43,15 @@ pub fn open(visited: &Visited, number: u64) -> io::Result<Opened> {
         Some(handle) => Node::Open(handle.as_fd()),
         None => Node::Named(folder.as_fd(), name),
     };
-    entry.attributes = node.attributes()?;
+    let attribute_problem = node.read_attributes(&mut entry.attributes).err();
+    entry.lacks_attributes = attribute_problem.is_some();
     let mut reading = file.map(|file| Reading::new(File::from(file), entry.status, visited.may_have_holes));
     if let Some(reading) = &mut reading
         && entry.status.size <= LARGEST_READ_AHEAD
     {
         reading.begin();
     }
-    Ok(Opened { entry, reading })
+    Ok(Opened { entry, reading, attribute_problem })
 }
 
 /// Clocks for file times tick coarsely, and a write in the same tick as the last would never show. So a file that

@@ -1,19 +1,22 @@
 //! Walks the roots in the order of their paths, one open folder at a time, so that no path is too long and no link
 //! is followed below a root.
 
+use std::cell::RefCell;
 use std::ffi::OsString;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::Arc;
 
-use rustix::fs::{CWD, Mode, OFlags, Statx, StatxAttributes, fstatfs};
+use rustix::fs::{CWD, Mode, OFlags, Statx, fstatfs};
 
+use super::walk_notes::WalkNotes;
 use crate::config::Root;
 use crate::engine::files::Tree;
 use crate::engine::files::entry::{Entry, FileKind, Status};
 use crate::engine::files::inode::{self, device_of, kind_of, status_of};
 use crate::engine::files::merge::{HasPath, Sorted, overlay};
+use crate::engine::files::omissions::{self, CACHE_TAG, Omission};
 use crate::error::{Error, IoContext, Result};
 use crate::model::FilePath;
 use crate::sys::durable;
@@ -46,7 +49,16 @@ pub struct Visited {
 impl Visited {
     /// The entry for the generation `number`, with no more than the walk knows.
     pub fn entry(&self, number: u64) -> Entry {
-        Entry { is_boundary: self.is_boundary, ..Entry::new(self.path.clone(), self.kind, number, self.status) }
+        Entry {
+            is_boundary: self.is_boundary,
+            is_share: self.is_share,
+            ..Entry::new(self.path.clone(), self.kind, number, self.status)
+        }
+    }
+
+    /// Why a regular file could not be opened.
+    pub fn why_unreadable(&self) -> Option<io::Error> {
+        if self.kind == FileKind::File { inode::open(&self.folder, &self.name, OFlags::empty()).err() } else { None }
     }
 
     /// For a name whose status cannot be read, so that not even its kind is known.
@@ -81,6 +93,7 @@ struct Level {
     device: (u32, u32),
     /// A number for the file system. Its device number would not do, since that changes with a reboot or a snapshot.
     mount: u64,
+    is_pool: bool,
 }
 
 struct Walker<'a> {
@@ -89,28 +102,29 @@ struct Walker<'a> {
     /// The root's own entry, until it has been yielded.
     root_entry: Option<Visited>,
     levels: Vec<Level>,
+    notes: &'a RefCell<WalkNotes>,
 }
 
 impl Tree {
     /// Fails at once if a root is not what it should be.
-    pub(super) fn walk(&self) -> Result<Sorted<'_, Visited>> {
+    pub(super) fn walk<'a>(&'a self, notes: &'a RefCell<WalkNotes>) -> Result<Sorted<'a, Visited>> {
         inode::allow_many_descriptors();
         let mut walkers: Vec<Sorted<Visited>> = Vec::new();
         for root in &self.settings.roots {
-            walkers.push(Box::new(Walker::new(self, root)?));
+            walkers.push(Box::new(Walker::new(self, root, notes)?));
         }
         Ok(walkers.into_iter().reduce(overlay).unwrap_or(Box::new(std::iter::empty())))
     }
 }
 
 impl<'a> Walker<'a> {
-    fn new(tree: &'a Tree, root: &'a Root) -> Result<Self> {
+    fn new(tree: &'a Tree, root: &'a Root, notes: &'a RefCell<WalkNotes>) -> Result<Self> {
         let shown = root.path.as_path();
         let real = tree.view.of(shown);
         let unusable =
             |finding: &str| Error::failed(format!("{}, a path of source `{}`, {finding}", root.path, tree.source));
-        if tree.internal_paths.iter().any(|internal| root.path.is_within(internal)) {
-            return Err(unusable("is among lastset's own state or media").hint("Keep those in folders of their own."));
+        if tree.reserved.own_folders.iter().any(|folder| root.path.is_within(folder)) {
+            return Err(unusable("is among lastset's own state").hint("Keep that in a folder of its own."));
         }
         let stat = inode::stat(CWD, &real).map_err(|cause| {
             unusable(&format!("cannot be read: {cause}"))
@@ -119,13 +133,16 @@ impl<'a> Walker<'a> {
         })?;
         let parent = rustix::fs::open(durable::parent(&real), OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
         let name = real.file_name().map_or(real.clone().into(), OsString::from);
-        let mut walker = Self { tree, root, root_entry: None, levels: Vec::new() };
+        let mut walker = Self { tree, root, root_entry: None, levels: Vec::new(), notes };
         walker.root_entry = walker.visit(root.path.clone(), Arc::new(parent.or_cannot("open", shown)?), name, &stat);
         if let Some(cause) = walker.root_entry.as_mut().and_then(|entry| entry.problem.take()) {
             return Err(Error::io("read", shown, cause));
         }
-        let is_content =
-            |name: &OsString| name != "lost+found" && !tree.is_internal(&root.path.join(name.as_encoded_bytes()));
+        let is_content = |name: &OsString| {
+            let path = root.path.join(name.as_encoded_bytes());
+            let is_own = matches!(tree.reserved.omission(&path), Some(Omission::Own | Omission::Media));
+            name != "lost+found" && !is_own && !tree.reserved.pool_folders.contains(&path)
+        };
         if walker.levels.first().is_some_and(|top| !top.names.iter().any(is_content)) && !tree.settings.allow_empty {
             return Err(unusable("is empty")
                 .hint("Mount its disk. If all its files really are gone, set allow_empty = true on the source."));
@@ -156,15 +173,16 @@ impl<'a> Walker<'a> {
         if kind == FileKind::Folder && !visited.is_boundary {
             // The kernel's answer is better than comparing devices: a bind mount has the device of its surroundings,
             // and a subvolume has a device of its own but is no mount.
-            let kernel_knows_mounts = stat.stx_attributes_mask.contains(StatxAttributes::MOUNT_ROOT);
-            visited.is_share =
-                if kernel_knows_mounts { stat.stx_attributes.contains(StatxAttributes::MOUNT_ROOT) } else { is_mount };
-            visited.problem = self.enter(&mut visited, device, mount, is_mount).err();
+            visited.is_share = inode::is_mount_point(stat).unwrap_or(is_mount);
+            visited.problem = self.enter(&mut visited, stat, mount, is_mount).err();
+        }
+        if visited.is_boundary {
+            self.notes.borrow_mut().leave_out(self.tree, self.root, &visited.path, &Omission::OtherFileSystem);
         }
         Some(visited)
     }
 
-    fn enter(&mut self, visited: &mut Visited, device: (u32, u32), mount: u64, is_mount: bool) -> io::Result<()> {
+    fn enter(&mut self, visited: &mut Visited, stat: &Statx, mount: u64, is_mount: bool) -> io::Result<()> {
         let handle =
             visited.handle.insert(Arc::new(inode::open(&visited.folder, &visited.name, OFlags::DIRECTORY)?)).clone();
         if is_mount && PSEUDO_FILE_SYSTEMS.contains(&(fstatfs(&handle)?.f_type as u32)) {
@@ -188,10 +206,49 @@ impl<'a> Walker<'a> {
             }
             return Err(io::Error::other("it is another file system or subvolume, which the snapshot does not hold"));
         }
+        let path = visited.path.clone();
+        if self.tree.settings.exclude_caches
+            && names.iter().any(|name| name == CACHE_TAG)
+            && omissions::is_cache(&handle)
+        {
+            self.notes.borrow_mut().leave_out(self.tree, self.root, &path, &Omission::Cache);
+            names = vec![CACHE_TAG.into()];
+        }
         names.sort_unstable_by(|a, b| b.cmp(a));
-        self.levels.push(Level { path: visited.path.clone(), handle, names, device, mount });
+        self.notes.borrow_mut().look_for_databases(self.tree, &path, &handle, &names);
+        let is_pool = self.tree.reserved.is_pool_folder(&path, stat);
+        self.levels.push(Level { path, handle, names, device: device_of(stat), mount, is_pool });
         Ok(())
     }
+
+    /// Why a name in the innermost open `folder` is left out, if it is. `stat` is None if its status cannot be read.
+    fn omission(&self, path: &FilePath, folder: &OwnedFd, stat: Option<&Statx>) -> Option<Omission<'a>> {
+        let reserved = &self.tree.reserved;
+        let is_folder = stat.and_then(kind_of) == Some(FileKind::Folder);
+        if let Some(exclusion) = self.root.exclusion(path, is_folder) {
+            return Some(Omission::Excluded(exclusion));
+        }
+        if let Some(omission) = reserved.omission(path) {
+            return Some(omission);
+        }
+        let stat = stat?;
+        let is_in_pool = self.levels.last().is_some_and(|level| level.is_pool);
+        if is_folder && reserved.is_state_folder(stat) {
+            Some(Omission::Own)
+        } else if is_in_pool && omissions::is_medium(path.name()) {
+            Some(Omission::Media)
+        } else if is_folder && reserved.is_pool_folder(path, stat) && has_only_media(folder, path) {
+            // A restore must not make the folder of a pool whose disk is away, or backups would go there.
+            Some(Omission::Media)
+        } else {
+            kind_of(stat).is_none().then_some(Omission::Socket)
+        }
+    }
+}
+
+fn has_only_media(parent: &OwnedFd, pool: &FilePath) -> bool {
+    let names = inode::open(parent, pool.name(), OFlags::DIRECTORY).and_then(|folder| inode::names_in(&folder));
+    names.unwrap_or_default().iter().all(|name| omissions::is_medium(name) || name == "lost+found")
 }
 
 /// Whether `path` is on another device than its parent in the running system, whatever a snapshot shows.
@@ -231,14 +288,16 @@ impl Iterator for Walker<'_> {
             let path = level.path.join(name.as_encoded_bytes());
             let folder = level.handle.clone();
             // A root inside this one has a walker of its own.
-            if self.tree.is_internal(&path) || self.tree.settings.roots.iter().any(|root| root.path == path) {
+            if self.tree.settings.roots.iter().any(|root| root.path == path) {
                 continue;
             }
-            let visited = match inode::stat(&folder, &name) {
-                Ok(stat) if self.root.excludes(&path, kind_of(&stat) == Some(FileKind::Folder)) => None,
-                Ok(stat) if self.tree.internal_inodes.contains(&(device_of(&stat), stat.stx_ino)) => None,
+            let stat = inode::stat(&folder, &name);
+            if let Some(omission) = self.omission(&path, &folder, stat.as_ref().ok()) {
+                self.notes.borrow_mut().leave_out(self.tree, self.root, &path, &omission);
+                continue;
+            }
+            let visited = match stat {
                 Ok(stat) => self.visit(path, folder, name, &stat),
-                Err(_) if self.root.excludes(&path, false) => None,
                 Err(cause) => Some(Visited::unreadable(path, folder, name, cause)),
             };
             if let Some(visited) = visited {

@@ -6,58 +6,24 @@
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsStr;
-use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom};
+use std::fs::{DirBuilder, File};
+use std::io;
 use std::os::fd::OwnedFd;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
-
-use rustix::fs::{self, AtFlags, CWD, Mode, OFlags};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::needs::{Need, NeededChunk, Needs};
 use super::search::Wanted;
+use super::store_folder::StoreFolder;
+use super::stored_bytes::{self, has_digest, read_chunk};
 use crate::engine::files::content::{FileChunk, Shape, ShortDigest};
-use crate::engine::files::inode;
 use crate::error::{IoContext, Result};
 use crate::model::{Digest, Monitor};
 use crate::sys::durable;
 
 /// The position of the folder in staging among the folders of the store.
 pub const IN_STAGING: u8 = 0;
-/// No chunk that lastset cuts is larger.
-const LARGEST_CHUNK: u64 = 4 << 20;
-
-struct Folder {
-    path: PathBuf,
-    /// Files are reached through this, so it does not matter what becomes of the path. None while there is no folder.
-    handle: Option<OwnedFd>,
-}
-
-impl Folder {
-    fn open(path: PathBuf) -> Self {
-        Self { handle: inode::open(CWD, path.as_os_str(), OFlags::DIRECTORY).ok(), path }
-    }
-
-    fn handle(&self) -> io::Result<&OwnedFd> {
-        self.handle.as_ref().ok_or(io::ErrorKind::NotFound.into())
-    }
-
-    fn open_file(&self, digest: Digest, flags: OFlags) -> io::Result<File> {
-        let flags = flags | OFlags::RDWR | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        Ok(fs::openat(self.handle()?, digest.to_string(), flags, Mode::RUSR | Mode::WUSR)?.into())
-    }
-
-    fn create_file(&self, digest: Digest) -> Result<File> {
-        self.open_file(digest, OFlags::CREATE | OFlags::TRUNC).or_cannot("create a file in", &self.path)
-    }
-
-    fn remove_file(&self, digest: Digest) {
-        if let Some(handle) = &self.handle {
-            // Whatever stays goes with the folder.
-            let _ = fs::unlinkat(handle, digest.to_string(), AtFlags::empty());
-        }
-    }
-}
 
 /// A content of which some chunks have arrived.
 struct Assembly {
@@ -66,13 +32,26 @@ struct Assembly {
     arrived: HashSet<u64>,
 }
 
-pub struct ContentStore {
-    folders: Vec<Folder>,
+#[derive(Default)]
+struct Arrived {
     /// The contents and the loose chunks that this run has verified, each with its folder.
     sound: HashMap<ShortDigest, u8>,
+    assemblies: HashMap<Digest, Assembly>,
+}
+
+impl Arrived {
+    fn is_assembled(&self, content: Digest, chunk: &NeededChunk) -> bool {
+        self.sound.contains_key(&content.into())
+            || self.assemblies.get(&content).is_some_and(|assembly| assembly.arrived.contains(&chunk.at))
+    }
+}
+
+pub struct ContentStore {
+    folders: Vec<StoreFolder>,
+    /// Several threads write to the store at once.
+    arrived: Mutex<Arrived>,
     /// What an earlier run has left, which a crash may have cut short.
     leftovers: HashMap<ShortDigest, u8>,
-    assemblies: HashMap<Digest, Assembly>,
 }
 
 /// A large content that comes in one piece.
@@ -85,109 +64,68 @@ pub struct Arrival {
     position: u64,
 }
 
-/// Whether the bytes of `file` that `shape` names have this digest.
-pub fn has_digest(mut file: &File, shape: &Shape, digest: Digest) -> bool {
-    if !file.metadata().is_ok_and(|file| file.len() == shape.size) {
-        return false;
-    }
-    let mut hasher = shape.hasher();
-    for (offset, length) in shape.extents() {
-        if file.seek(SeekFrom::Start(offset)).is_err() || hasher.update_reader(file.take(length)).is_err() {
-            return false;
-        }
-    }
-    digest == hasher.finalize().into()
-}
-
-/// Copies only the extents of `shape`, so that holes stay holes.
-pub fn copy(mut from: &File, mut to: &File, shape: &Shape) -> io::Result<()> {
-    for (offset, length) in shape.extents() {
-        from.seek(SeekFrom::Start(offset))?;
-        to.seek(SeekFrom::Start(offset))?;
-        io::copy(&mut from.take(length), &mut to)?;
-    }
-    to.set_len(shape.size)
-}
-
-/// Writes stored bytes, from the stored byte `at` on, to their places in a file.
-fn write_stored(file: &File, shape: &Shape, at: u64, mut bytes: &[u8]) -> io::Result<()> {
-    for (offset, length) in shape.extents_of(at, bytes.len() as u64) {
-        let (piece, rest) = bytes.split_at(length as usize);
-        durable::write_behind(file, piece, offset)?;
-        bytes = rest;
-    }
-    Ok(())
-}
-
-/// Reads a chunk that begins at the stored byte `at` of a file. None unless it has its digest.
-fn read_chunk(file: &File, shape: &Shape, at: u64, chunk: &NeededChunk) -> Option<Vec<u8>> {
-    let mut bytes = Vec::new();
-    for (offset, length) in shape.extents_of(at, chunk.length.min(LARGEST_CHUNK)) {
-        let start = bytes.len();
-        bytes.resize(start + length as usize, 0);
-        file.read_exact_at(&mut bytes[start..], offset).ok()?;
-    }
-    (FileChunk::digest_of(&bytes) == chunk.digest).then_some(bytes)
-}
-
 impl ContentStore {
     /// Takes up what an earlier run has left in staging, and in the `other_folders` that it has made.
     pub fn open(in_staging: PathBuf, other_folders: &[PathBuf]) -> Result<Self> {
-        let mut store =
-            Self { folders: Vec::new(), sound: HashMap::new(), leftovers: HashMap::new(), assemblies: HashMap::new() };
-        store.add_folder(in_staging)?;
-        for path in other_folders {
-            store.add_folder(path.clone())?;
+        let others = other_folders.iter().cloned().map(StoreFolder::open).filter(StoreFolder::is_private);
+        let folders: Vec<StoreFolder> =
+            std::iter::once(StoreFolder::open(in_staging)).chain(others.take(u8::MAX.into())).collect();
+        let mut leftovers = HashMap::new();
+        for (position, folder) in (0..=u8::MAX).zip(&folders) {
+            leftovers.extend(folder.list()?.into_iter().map(|digest| (ShortDigest::from(digest), position)));
         }
-        Ok(store)
+        Ok(Self { folders, arrived: Mutex::default(), leftovers })
     }
 
-    /// Returns the position of the folder. If the store has too many, it is that of the one in staging.
-    pub fn add_folder(&mut self, path: PathBuf) -> Result<u8> {
-        let Ok(position) = u8::try_from(self.folders.len()) else { return Ok(IN_STAGING) };
-        let folder = Folder::open(path);
-        if let Some(handle) = &folder.handle {
-            for name in inode::names_in(handle).or_cannot("list", &folder.path)? {
-                let digest = name.into_string().ok().and_then(|name| Digest::try_from(name).ok());
-                self.leftovers.extend(digest.map(|digest| (ShortDigest::from(digest), position)));
+    /// Adds a folder that is still to be created, and returns its position. If there are too many, staging has to do.
+    pub(super) fn plan_folder(&mut self, path: PathBuf) -> u8 {
+        let Ok(position) = u8::try_from(self.folders.len()) else { return IN_STAGING };
+        self.folders.push(StoreFolder::open(path));
+        position
+    }
+
+    pub fn create_folders(&mut self) -> Result<()> {
+        for (position, folder) in (0..=u8::MAX).zip(&mut self.folders).filter(|(_, folder)| !folder.exists()) {
+            let path = &folder.path;
+            if position == IN_STAGING {
+                durable::create_folder(path)?;
+            } else {
+                DirBuilder::new().mode(0o700).create(path).or_cannot("create the folder", path)?;
             }
+            *folder = StoreFolder::open(path.clone());
         }
-        self.folders.push(folder);
-        Ok(position)
-    }
-
-    pub fn create_staging_folder(&mut self) -> Result<()> {
-        let folder = &mut self.folders[usize::from(IN_STAGING)];
-        durable::create_folder(&folder.path)?;
-        *folder = Folder::open(folder.path.clone());
         Ok(())
     }
 
-    /// The paths of the folders that exist or will, with their positions.
-    pub fn folders(&self) -> impl Iterator<Item = (u8, &Path)> {
-        let folders = (0..=u8::MAX).zip(&self.folders);
-        let usable = folders.filter(|(position, folder)| *position == IN_STAGING || folder.handle.is_some());
-        usable.map(|(position, folder)| (position, folder.path.as_path()))
+    /// The paths of the folders, in the order of their positions.
+    pub fn folders(&self) -> impl Iterator<Item = &Path> {
+        self.folders.iter().map(|folder| folder.path.as_path())
     }
 
-    fn folder(&self, position: u8) -> &Folder {
+    fn folder(&self, position: u8) -> &StoreFolder {
         &self.folders[usize::from(position)]
     }
 
+    fn arrived(&self) -> MutexGuard<'_, Arrived> {
+        self.arrived.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     pub fn is_empty(&self) -> bool {
-        self.sound.is_empty() && self.leftovers.is_empty() && self.assemblies.is_empty()
+        let arrived = self.arrived();
+        arrived.sound.is_empty() && arrived.assemblies.is_empty() && self.leftovers.is_empty()
+    }
+
+    /// The folder that has a verified content or loose chunk.
+    fn folder_of(&self, digest: Digest) -> Option<&StoreFolder> {
+        self.arrived().sound.get(&digest.into()).map(|position| self.folder(*position))
     }
 
     pub fn has(&self, digest: Digest) -> bool {
-        self.sound.contains_key(&digest.into())
+        self.folder_of(digest).is_some()
     }
 
     pub fn has_chunk(&self, content: Digest, chunk: &NeededChunk) -> bool {
-        self.is_assembled(content, chunk) || self.has(chunk.digest)
-    }
-
-    fn is_assembled(&self, content: Digest, chunk: &NeededChunk) -> bool {
-        self.has(content) || self.assemblies.get(&content).is_some_and(|assembly| assembly.arrived.contains(&chunk.at))
+        self.has(chunk.digest) || self.arrived().is_assembled(content, chunk)
     }
 
     pub fn has_received(&self, needs: &Needs, wanted: &Wanted) -> bool {
@@ -202,15 +140,17 @@ impl ContentStore {
     pub fn adopt(&mut self, needs: &Needs, monitor: &dyn Monitor) -> Result<()> {
         for need in &needs.contents {
             if self.leftovers.is_empty() {
+                // The table may have been a large one.
+                self.leftovers.shrink_to_fit();
                 break;
             }
             monitor.check()?;
             self.adopt_content(needs, need)?;
             for chunk in needs.chunks_of(need) {
                 if let Some(folder) = self.leftovers.remove(&chunk.digest.into())
-                    && self.read_loose_chunk(folder, chunk).is_some()
+                    && read_loose_chunk(self.folder(folder), chunk).is_some()
                 {
-                    self.sound.insert(chunk.digest.into(), folder);
+                    self.arrived().sound.insert(chunk.digest.into(), folder);
                 }
             }
         }
@@ -221,33 +161,23 @@ impl ContentStore {
         let Some(folder) = self.leftovers.remove(&need.digest.into()) else { return Ok(()) };
         let shape = needs.shape_of(need);
         let chunks = needs.chunks_of(need);
-        match self.folder(folder).open_file(need.digest, OFlags::empty()) {
+        match self.folder(folder).open_file(need.digest) {
             Ok(file) if !chunks.is_empty() => {
                 for chunk in chunks.iter().filter(|chunk| read_chunk(&file, &shape, chunk.at, chunk).is_some()) {
                     self.note_chunk(needs, need, folder, chunk, &file)?;
                 }
             }
-            Ok(file) if has_digest(&file, &shape, need.digest) => {
-                self.sound.insert(need.digest.into(), folder);
-            }
+            Ok(file) if has_digest(&file, &shape, need.digest) => self.complete(need.digest, folder, &file, &shape)?,
             _ => self.folder(folder).remove_file(need.digest),
         }
         Ok(())
     }
 
-    fn read_loose_chunk(&self, folder: u8, chunk: &NeededChunk) -> Option<Vec<u8>> {
-        let file = self.folder(folder).open_file(chunk.digest, OFlags::empty()).ok()?;
-        read_chunk(&file, &Shape::new(chunk.length, None), 0, chunk)
-    }
-
     /// Copies the loose chunks into the contents that they belong to.
-    pub fn assemble(&mut self, needs: &Needs, monitor: &dyn Monitor) -> Result<()> {
+    pub fn assemble(&self, needs: &Needs, monitor: &dyn Monitor) -> Result<()> {
         for need in needs.contents.iter().filter(|need| need.uses > 0) {
             for chunk in needs.chunks_of(need) {
-                if let Some(&folder) = self.sound.get(&chunk.digest.into())
-                    && !self.is_assembled(need.digest, chunk)
-                    && let Some(bytes) = self.read_loose_chunk(folder, chunk)
-                {
+                if let Some(bytes) = self.folder_of(chunk.digest).and_then(|folder| read_loose_chunk(folder, chunk)) {
                     monitor.check()?;
                     self.put_chunk(needs, need, chunk, &bytes)?;
                 }
@@ -257,70 +187,90 @@ impl ContentStore {
     }
 
     /// Like the other methods that take bytes, this ignores them unless they have the digest that their listing gives.
-    pub(super) fn put_whole(&mut self, needs: &Needs, need: &Need, bytes: &[u8]) -> Result<()> {
+    pub(super) fn put_whole(&self, needs: &Needs, need: &Need, bytes: &[u8]) -> Result<()> {
         let shape = needs.shape_of(need);
         if self.has(need.digest) || need.digest != shape.hasher().update(bytes).finalize().into() {
             return Ok(());
         }
         let folder = self.folder(need.folder);
         let file = folder.create_file(need.digest)?;
-        write_stored(&file, &shape, 0, bytes).or_cannot("write to", &folder.path)?;
+        stored_bytes::write(&file, &shape, 0, bytes).or_cannot("write to", &folder.path)?;
         self.complete(need.digest, need.folder, &file, &shape)
     }
 
-    pub(super) fn put_chunk(&mut self, needs: &Needs, need: &Need, chunk: &NeededChunk, bytes: &[u8]) -> Result<()> {
-        if self.is_assembled(need.digest, chunk) || FileChunk::digest_of(bytes) != chunk.digest {
+    pub(super) fn put_chunk(&self, needs: &Needs, need: &Need, chunk: &NeededChunk, bytes: &[u8]) -> Result<()> {
+        if FileChunk::digest_of(bytes) != chunk.digest {
             return Ok(());
         }
-        let assembly = self.assemblies.get(&need.digest);
-        let position = assembly.map_or(need.folder, |assembly| assembly.folder);
-        let folder = self.folder(position);
-        let file = match assembly {
-            Some(_) => folder.open_file(need.digest, OFlags::empty()).or_cannot("open a file in", &folder.path)?,
-            None => folder.create_file(need.digest)?,
-        };
-        write_stored(&file, &needs.shape_of(need), chunk.at, bytes).or_cannot("write to", &folder.path)?;
+        let Some((position, file)) = self.open_assembly(need, chunk)? else { return Ok(()) };
+        stored_bytes::write(&file, &needs.shape_of(need), chunk.at, bytes)
+            .or_cannot("write to", &self.folder(position).path)?;
         self.note_chunk(needs, need, position, chunk, &file)
     }
 
-    pub(super) fn put_loose_chunk(&mut self, chunk: &NeededChunk, bytes: &[u8]) -> Result<()> {
+    /// The folder and the file that a chunk belongs in. None if it is there already. The lock is held throughout, so
+    /// that only one thread creates the file.
+    fn open_assembly(&self, need: &Need, chunk: &NeededChunk) -> Result<Option<(u8, File)>> {
+        let mut arrived = self.arrived();
+        if arrived.is_assembled(need.digest, chunk) {
+            return Ok(None);
+        }
+        if let Some(assembly) = arrived.assemblies.get(&need.digest) {
+            let folder = self.folder(assembly.folder);
+            return Ok(Some((
+                assembly.folder,
+                folder.open_file(need.digest).or_cannot("open a file in", &folder.path)?,
+            )));
+        }
+        let file = self.folder(need.folder).create_file(need.digest)?;
+        arrived.assemblies.insert(need.digest, Assembly { folder: need.folder, arrived: HashSet::new() });
+        Ok(Some((need.folder, file)))
+    }
+
+    pub(super) fn put_loose_chunk(&self, chunk: &NeededChunk, bytes: &[u8]) -> Result<()> {
         if self.has(chunk.digest) || FileChunk::digest_of(bytes) != chunk.digest {
             return Ok(());
         }
         let folder = self.folder(IN_STAGING);
         folder.create_file(chunk.digest)?.write_all_at(bytes, 0).or_cannot("write to", &folder.path)?;
-        self.sound.insert(chunk.digest.into(), IN_STAGING);
+        self.arrived().sound.insert(chunk.digest.into(), IN_STAGING);
         Ok(())
     }
 
     /// Notes that `file` has a chunk, and completes its content if that was the last.
-    fn note_chunk(&mut self, needs: &Needs, need: &Need, folder: u8, chunk: &NeededChunk, file: &File) -> Result<()> {
-        let assembly = self.assemblies.entry(need.digest).or_insert(Assembly { folder, arrived: HashSet::new() });
+    fn note_chunk(&self, needs: &Needs, need: &Need, folder: u8, chunk: &NeededChunk, file: &File) -> Result<()> {
+        let mut arrived = self.arrived();
+        let assembly = arrived.assemblies.entry(need.digest).or_insert(Assembly { folder, arrived: HashSet::new() });
         assembly.arrived.insert(chunk.at);
         if assembly.arrived.len() < needs.chunks_of(need).len() {
             return Ok(());
         }
-        self.complete(need.digest, folder, file, &needs.shape_of(need))
+        drop(arrived);
+        let shape = needs.shape_of(need);
+        // A file that an earlier run has left might be longer.
+        file.set_len(shape.size).or_cannot("write to", &self.folder(folder).path)?;
+        self.complete(need.digest, folder, file, &shape)
     }
 
-    fn complete(&mut self, digest: Digest, folder: u8, file: &File, shape: &Shape) -> Result<()> {
+    fn complete(&self, digest: Digest, folder: u8, file: &File, shape: &Shape) -> Result<()> {
         if shape.sparse.is_some() {
             file.set_len(shape.size).or_cannot("write to", &self.folder(folder).path)?;
         }
-        self.assemblies.remove(&digest);
-        self.sound.insert(digest.into(), folder);
+        let mut arrived = self.arrived();
+        arrived.assemblies.remove(&digest);
+        arrived.sound.insert(digest.into(), folder);
         Ok(())
     }
 
-    pub(super) fn begin(&mut self, needs: &Needs, need: &Need) -> Result<Arrival> {
-        self.assemblies.remove(&need.digest);
+    pub(super) fn begin(&self, needs: &Needs, need: &Need) -> Result<Arrival> {
+        self.arrived().assemblies.remove(&need.digest);
         let folder = self.folder(need.folder);
         let file = folder.create_file(need.digest)?;
         let shape = needs.shape_of(need).into_owned();
         Ok(Arrival { need: *need, hasher: shape.hasher(), shape, file, folder_path: folder.path.clone(), position: 0 })
     }
 
-    pub(super) fn end(&mut self, arrival: Arrival) -> Result<()> {
+    pub(super) fn end(&self, arrival: Arrival) -> Result<()> {
         let Need { digest, folder, .. } = arrival.need;
         if digest == arrival.hasher.finalize().into() {
             return self.complete(digest, folder, &arrival.file, &arrival.shape);
@@ -329,30 +279,30 @@ impl ContentStore {
         Ok(())
     }
 
-    fn folder_of(&self, digest: Digest) -> io::Result<&Folder> {
-        Ok(self.folder(*self.sound.get(&digest.into()).ok_or(io::ErrorKind::NotFound)?))
-    }
-
     pub(super) fn open_content(&self, digest: Digest) -> io::Result<File> {
-        self.folder_of(digest)?.open_file(digest, OFlags::empty())
+        self.folder_of(digest).ok_or(io::ErrorKind::NotFound)?.open_file(digest)
     }
 
     /// Renames a content to a name that is free.
     pub(super) fn move_out(&self, digest: Digest, to: &OwnedFd, name: &OsStr) -> io::Result<()> {
-        inode::rename_to_free_name(self.folder_of(digest)?.handle()?, digest.to_string().as_ref(), to, name)
+        self.folder_of(digest).ok_or(io::ErrorKind::NotFound)?.move_out(digest, to, name)
     }
 
     pub(super) fn discard(&self, digest: Digest) {
-        if let Ok(folder) = self.folder_of(digest) {
+        if let Some(folder) = self.folder_of(digest) {
             folder.remove_file(digest);
         }
     }
 }
 
+fn read_loose_chunk(folder: &StoreFolder, chunk: &NeededChunk) -> Option<Vec<u8>> {
+    read_chunk(&folder.open_file(chunk.digest).ok()?, &Shape::new(chunk.length, None), 0, chunk)
+}
+
 impl Arrival {
     pub(super) fn write(&mut self, bytes: &[u8]) -> Result<()> {
         self.hasher.update(bytes);
-        write_stored(&self.file, &self.shape, self.position, bytes).or_cannot("write to", &self.folder_path)?;
+        stored_bytes::write(&self.file, &self.shape, self.position, bytes).or_cannot("write to", &self.folder_path)?;
         self.position += bytes.len() as u64;
         Ok(())
     }

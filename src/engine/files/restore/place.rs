@@ -1,12 +1,14 @@
 //! Where a tree is restored to, and whether it may be.
 
 use std::ffi::OsString;
+use std::fs::File;
 use std::io;
 use std::os::fd::OwnedFd;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use crate::engine::files::Tree;
+use rustix::fs::OFlags;
+
+use crate::engine::files::{Tree, inode};
 use crate::engine::in_use;
 use crate::error::{Error, Result};
 use crate::model::FilePath;
@@ -51,6 +53,19 @@ impl Destination<'_> {
         Ok(place)
     }
 
+    /// The folders above the outermost roots were never part of the tree, and a restore in place leaves them alone.
+    pub(super) fn covers(&self, path: &FilePath) -> bool {
+        self.into.is_some() || self.files.settings.root_of(path).is_some()
+    }
+
+    /// The folder that `--into` names, or else where the root of `path` is.
+    pub(super) fn anchor_of(&self, path: &FilePath) -> Result<PathBuf> {
+        match (self.into, self.files.settings.root_of(path)) {
+            (Some(folder), _) => Ok(folder.to_owned()),
+            (None, root) => self.path_of(root.map_or(path, |root| &root.path)),
+        }
+    }
+
     /// Whether `path` is reached from the operator's folder rather than from its parent in the tree.
     pub(super) fn is_named_folder(&self, path: &FilePath) -> bool {
         self.into.is_none() && self.files.settings.roots.iter().any(|root| root.path == *path)
@@ -66,10 +81,29 @@ impl Destination<'_> {
         Ok((parent, named.path.file_name().unwrap_or(".".as_ref()).into()))
     }
 
+    /// Like [`Self::open_parent`], but it fails if the folder is not there.
+    pub(super) fn find_parent(&self, path: &FilePath) -> io::Result<(OwnedFd, OsString)> {
+        let named = self.named_folder(path).ok_or(io::ErrorKind::PermissionDenied)?;
+        let parts = path.parts_below(&named.stands_for);
+        let Some((name, parents)) = parts.split_last() else {
+            let parent = File::open(named.path.parent().unwrap_or(&named.path))?;
+            return Ok((parent.into(), named.path.file_name().unwrap_or(".".as_ref()).into()));
+        };
+        let mut folder = OwnedFd::from(File::open(&named.path)?);
+        for parent in parents {
+            folder = inode::open(&folder, parent, OFlags::DIRECTORY)?;
+        }
+        Ok((folder, name.into()))
+    }
+
     /// Whether a restore of `top` would displace anything. It is an error if any of that is open for writing.
     pub fn is_occupied(&self, top: &FilePath) -> Result<bool> {
         let place = self.path_of(top)?;
-        let is_content = |path: &PathBuf| !path.ends_with("lost+found") && !self.files.is_internal(&FilePath::of(path));
+        let is_content = |path: &PathBuf| {
+            let path = FilePath::of(path);
+            let reserved = &self.files.reserved;
+            path.name() != "lost+found" && reserved.omission(&path).is_none() && !reserved.pool_folders.contains(&path)
+        };
         let Ok(metadata) = place.symlink_metadata() else { return Ok(false) };
         if metadata.is_dir() && !durable::list(&place)?.iter().any(is_content) {
             return Ok(false);
@@ -80,7 +114,7 @@ impl Destination<'_> {
         let is_written = |descriptor: &Path, file: &Path| {
             file.starts_with(&place)
                 && !our_output.iter().any(|output| output == file)
-                && descriptor.symlink_metadata().is_ok_and(|link| link.mode() & 0o200 != 0)
+                && in_use::is_for_writing(descriptor)
                 && file.is_file()
                 && !self.files.is_left_out(&FilePath::of(file), false)
         };

@@ -18,7 +18,7 @@ pub enum ChunkHandling {
 }
 
 pub struct Receiver<'a> {
-    store: &'a mut ContentStore,
+    store: &'a ContentStore,
     needs: &'a Needs,
     chunk_handling: ChunkHandling,
     /// What is still to come of the open file of the item, sorted by offset.
@@ -32,7 +32,7 @@ pub struct Receiver<'a> {
 }
 
 impl<'a> Receiver<'a> {
-    pub fn new(store: &'a mut ContentStore, needs: &'a Needs, chunk_handling: ChunkHandling) -> Self {
+    pub fn new(store: &'a ContentStore, needs: &'a Needs, chunk_handling: ChunkHandling) -> Self {
         Self { store, needs, chunk_handling, pending: &[], position: 0, buffer: Vec::new(), arrival: None }
     }
 

@@ -2,7 +2,7 @@
 
 use super::needs::Needs;
 use crate::engine::files::entry::{Entry, FileKind};
-use crate::engine::files::listing::Listings;
+use crate::engine::files::listing::{Header, Listings, Rules};
 use crate::engine::files::merge::{Sorted, overlay, side_by_side};
 use crate::error::Result;
 use crate::model::{Digest, FilePath, Monitor};
@@ -14,6 +14,9 @@ pub struct Selection {
     chain: Vec<Digest>,
     /// The outermost paths that are restored with all that is in them, in order.
     pub tops: Vec<FilePath>,
+    /// The roots and the rules of the backup.
+    pub(super) roots: Vec<FilePath>,
+    pub(super) rules: Option<Rules>,
     /// False if listings are lost. The tree may then have had files that these listings do not name.
     pub is_exact: bool,
     /// Earlier versions in place of files that are lost, sorted by path.
@@ -23,10 +26,11 @@ pub struct Selection {
 impl Selection {
     /// With no `paths`, the whole tree is selected.
     pub fn new(listings: &Listings, chain: Vec<Digest>, paths: &[FilePath]) -> Result<Self> {
-        let roots = match chain.last() {
-            Some(newest) => listings.header(*newest)?.roots,
-            None => Vec::new(),
-        };
+        let mut roots = Vec::new();
+        let mut rules = None;
+        if let Some(newest) = chain.last() {
+            Header { roots, rules, .. } = listings.header(*newest)?;
+        }
         let holds_a_root = |path: &FilePath| roots.iter().any(|root| root.is_within(path));
         let is_in_tree = |path: &FilePath| roots.iter().any(|root| path.is_within(root));
         let whole_roots = roots.iter().filter(|root| paths.is_empty() || paths.iter().any(|path| root.is_within(path)));
@@ -35,7 +39,7 @@ impl Selection {
         let mut tops: Vec<FilePath> = whole_roots.chain(other_paths).cloned().collect();
         tops.sort();
         tops.dedup_by(|next, kept| next.is_within(kept));
-        Ok(Self { listings: listings.clone(), chain, tops, is_exact: true, stand_ins: Vec::new() })
+        Ok(Self { listings: listings.clone(), chain, tops, roots, rules, is_exact: true, stand_ins: Vec::new() })
     }
 
     pub fn with(self, stand_ins: Vec<Entry>) -> Self {

@@ -9,8 +9,9 @@ use std::path::{Path, PathBuf};
 use tracing::debug;
 
 use crate::catalog::StoredItem;
+use crate::engine::files;
 use crate::error::{Error, Kind, Result};
-use crate::model::{SetId, StreamName, words};
+use crate::model::{FilePath, SetId, StreamName, words};
 use crate::ops::restore_record::env::{self, Env, StagedBase};
 use crate::ops::restore_record::unfinished::Unfinished;
 use crate::sys::durable;
@@ -96,6 +97,20 @@ impl Staging {
         self.folder.join(LOGS).join(format!("set-{set}-item-{position}.log"))
     }
 
+    pub fn add_incoming<'a>(&mut self, folders: impl Iterator<Item = &'a Path>) {
+        for folder in folders.map(FilePath::of) {
+            if !self.env.incoming.contains(&folder) {
+                self.env.incoming.push(folder);
+            }
+        }
+    }
+
+    /// The folders of a tree's restore on other file systems. Whatever `restore.env` says, no other folder is deleted.
+    pub fn incoming_folders(&self) -> Vec<PathBuf> {
+        let folders = self.env.incoming.iter().filter(|folder| files::is_incoming_folder(folder.name()));
+        folders.map(|folder| folder.as_path().to_owned()).collect()
+    }
+
     /// Deletes staged bases that `restore.env` does not list.
     pub fn sweep(&self) -> Result<()> {
         let listed: Vec<PathBuf> = self.env.bases.iter().map(|base| self.folder_of(base)).collect();
@@ -128,6 +143,9 @@ impl Staging {
     pub fn clear(&self) -> Result<()> {
         debug!(path = %self.folder.display(), "clearing staging");
         self.drop_record()?;
+        for folder in self.incoming_folders() {
+            durable::remove(&folder)?;
+        }
         let path = self.folder.join(env::FILE_NAME);
         if path.exists() {
             durable::remove(&path)?;

@@ -1,6 +1,5 @@
 //! Reads the contents of a tree's files into the content store. Each medium is read once and forwards, past any damage.
 
-use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use tracing::debug_span;
@@ -43,12 +42,14 @@ impl Fetch<'_> {
 
     /// How many bytes each folder of the store is going to get.
     fn room_needed(&self, picks: &[Pick], store: &ContentStore) -> Vec<(PathBuf, u64)> {
-        let mut by_folder = BTreeMap::<u8, u64>::new();
+        let mut room: Vec<(PathBuf, u64)> = store.folders().map(|path| (path.to_owned(), 0)).collect();
         for wanted in picks.iter().flat_map(|pick| &pick.wanted) {
-            let bytes = by_folder.entry(self.needs.get(wanted.content).folder).or_default();
-            *bytes = bytes.saturating_add(wanted.length(self.needs));
+            let need = self.needs.get(wanted.content);
+            let copies = if self.chunk_handling == ChunkHandling::Assemble { need.uses } else { 1 };
+            let (_, bytes) = &mut room[usize::from(need.folder)];
+            *bytes = bytes.saturating_add(wanted.length(self.needs).saturating_mul(copies.into()));
         }
-        store.folders().map(|(folder, path)| (path.to_owned(), by_folder.remove(&folder).unwrap_or(0))).collect()
+        room
     }
 
     fn read_picks(
@@ -61,8 +62,11 @@ impl Fetch<'_> {
         let picks = self.still_to_read(picks, store);
         let room_needed = self.room_needed(&picks, store);
         context.destination_checks().check_space(room_needed[0].1, &room_needed[1..])?;
+        // The folders are on record before they exist, so that none is ever left behind.
+        context.staging.add_incoming(store.folders().skip(1));
         context.staging.save()?;
-        store.create_staging_folder()?;
+        store.create_folders()?;
+        let store = &*store;
         if self.chunk_handling == ChunkHandling::Assemble {
             store.assemble(self.needs, context.monitor)?;
         }
@@ -79,8 +83,15 @@ impl Fetch<'_> {
             let bytes = total(batch.iter().map(|pick| pick.bytes(self.needs)));
             context.monitor.task(&format!("Reading set {} from {label}", item.set), Some(bytes));
             let ordinals: Vec<_> = batch.iter().map(|pick| (pick.place, pick.ordinals())).collect();
-            let mut sink = PickSink { receiver: Receiver::new(store, self.needs, self.chunk_handling), batch };
-            let damage = match reader.read_files(&set, item.position, &ordinals, &mut sink, context.monitor) {
+            let new_sink = || PickSink { receiver: Receiver::new(store, self.needs, self.chunk_handling), batch };
+            let take_whole = |ordinal: u64, bytes: &[u8]| {
+                let mut sink = new_sink();
+                sink.begin(ordinal)?;
+                sink.write(bytes)
+            };
+            let outcome =
+                reader.read_files(&set, item.position, &ordinals, &mut new_sink(), Some(&take_whole), context.monitor);
+            let damage = match outcome {
                 Ok(damage) => damage,
                 Err(error) => return context.record_read_error(&reader, item, error).map(Some),
             };

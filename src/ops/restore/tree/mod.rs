@@ -12,7 +12,7 @@ use super::report::{Displaced, RestoreReport, Restored};
 use super::restorer::{Attempt, ChosenSet, Restorer};
 use super::trouble::{ItemId, Obstacle, Trouble};
 use crate::engine::files::{
-    self, ChunkHandling, ContentSearch, Destination, Entry, Installed, Needs, Selection, TREE, Tree,
+    self, ChunkHandling, ContentSearch, Destination, Entry, Installed, Needs, Selection, Survey, TREE, Tree,
 };
 use crate::error::{Error, Kind, Result};
 use crate::media::SetReader;
@@ -26,6 +26,7 @@ use fetch::{Fetch, no_content_store};
 
 pub struct TreeRestore<'a> {
     tree: &'a Tree,
+    survey: Survey,
     /// Whether the damaged bundles have been read for what they still give.
     has_salvaged: bool,
     /// The bundles in which this run has met damage, and which have therefore given all that they can.
@@ -91,13 +92,15 @@ impl Restorer for TreeRestore<'_> {
         reached: Point,
         report: &mut RestoreReport,
     ) -> Result<Attempt> {
-        let Some(route) = context.plan_context.route.take() else {
+        let Some(mut route) = context.plan_context.route.take() else {
             let items = context.plan_context.tree_items_of(plan)?;
             return Ok(self.fetch_listings(context, &items)?.map_or(Attempt::ListingsFetched, Attempt::Trouble));
         };
         let into = context.staging.env.options.into.clone();
         let destination = Destination { files: self.tree, into: into.as_deref() };
         let places = check_tops(context, destination, &route.selection)?;
+        let content_store = context.plan_context.content_store.as_mut().ok_or_else(no_content_store)?;
+        self.survey.take(destination, &route.selection, &mut route.needs, content_store, context.monitor)?;
         let fetch = Fetch { needs: &route.needs, chunk_handling: ChunkHandling::Assemble, load_order: &plan.media };
         if let Some(trouble) = fetch.run(context, route.picks)? {
             if let Obstacle::DamagedFiles { item, ordinals, .. } = &trouble.obstacle {
@@ -111,13 +114,14 @@ impl Restorer for TreeRestore<'_> {
         let content_store = context.plan_context.content_store.as_ref().ok_or_else(no_content_store)?;
         // An old file is not kept where an equal one takes its place, so the new one has to be on disk first.
         if context.staging.env.options.overwrite {
-            for (_, folder) in content_store.folders() {
+            for folder in content_store.folders() {
                 durable::sync_file_system(folder)?;
             }
         }
         let state = "Some files are in place, and what they displaced is kept as *.displaced-*.";
-        let installed = files::install(destination, &route.selection, route.needs, content_store, context.monitor)
-            .map_err(|error| context.staging.with_recover_hint(error, state))?;
+        let installed =
+            files::install(destination, &route.selection, &self.survey, route.needs, content_store, context.monitor)
+                .map_err(|error| context.staging.with_recover_hint(error, state))?;
         describe(report, &places, installed);
         context.finish(report, reached);
         Ok(Attempt::Done)
@@ -126,7 +130,7 @@ impl Restorer for TreeRestore<'_> {
 
 impl<'a> TreeRestore<'a> {
     pub fn new(tree: &'a Tree) -> Self {
-        Self { tree, has_salvaged: false, damage_met: Vec::new() }
+        Self { tree, survey: Survey::default(), has_salvaged: false, damage_met: Vec::new() }
     }
 
     /// What to stage of a set with these `items`. A chosen file may have its content there under an earlier name, so

@@ -114,7 +114,7 @@ fn an_incremental_takes_what_has_changed_and_a_differential_stands_in_for_it() {
         "until": gaps[0]["until"],
     });
     assert_eq!(*gaps, json!([expected_gap]));
-    assert_eq!(names(&partial_plan["lost_files"]), ["three", "two"]);
+    assert_eq!(names(&partial_plan["lost_files"]), ["two"]);
     assert_same(&home.restored(0, &format!("--without {differential} --to gen:1")), &first);
 
     home.site.ok(&format!("media mark {differential} lost"));

@@ -6,7 +6,7 @@ use std::fs;
 use serde_json::json;
 
 use crate::commands::verify_heal_copy::SECOND_POOL;
-use crate::support::site::{damage_object, range};
+use crate::support::site::damage_object;
 use crate::support::tree::{Home, SINGLE_FILES, noise};
 
 /// Returns a tree with two pools. Neither has bundles, so that a test can damage one file.
@@ -162,7 +162,7 @@ fn a_set_whose_listing_is_damaged_counts_only_while_the_state_folder_has_that() 
         damage_object(&home.site.medium(1), "listing.jsonl");
         home.site.rename("state/listings", "listings");
         home.site.exits(3, finds_the_damage);
-        assert_eq!(home.site.exits(3, "plan home")["unlisted"], json!([range(1, 1)]), "{finds_the_damage}");
+        assert_eq!(home.site.exits(3, "plan home")["gaps"][0]["last"], 1, "{finds_the_damage}");
 
         home.shell("rm -rf state/listings; cp -a listings state");
         assert_eq!(home.restored(0, ""), picture);

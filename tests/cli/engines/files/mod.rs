@@ -3,6 +3,7 @@
 pub mod backup;
 pub mod bundles;
 pub mod dependencies;
+pub mod destination;
 pub mod lost_sets;
 pub mod paths;
 pub mod sharing;
