@@ -221,17 +221,26 @@ impl Text {
 
     /// Adds the first few files under a heading, unless the list is empty.
     pub fn findings(&mut self, tone: Tone, heading: &str, list: &FileFindings) {
-        const SHOWN: usize = 20;
+        self.some_findings(tone, heading, list, 20);
+    }
+
+    pub fn all_findings(&mut self, tone: Tone, heading: &str, list: &FileFindings) {
+        self.some_findings(tone, heading, list, usize::MAX);
+    }
+
+    fn some_findings(&mut self, tone: Tone, heading: &str, list: &FileFindings, most: usize) {
+        let shown = most.min(list.files.len());
         if list.count == 0 {
             return;
         }
         self.blank();
         self.line(tone.on(format!("{heading}: {}", words::count(list.count as usize, "file", "files"))));
         let rows =
-            list.files.iter().take(SHOWN).map(|file| vec![file.path.as_str().into(), Tone::Faint.on(&file.reason)]);
+            list.files.iter().take(shown).map(|file| vec![file.path.as_str().into(), Tone::Faint.on(&file.reason)]);
         self.table(2, &[], rows);
-        if let Some(more @ 1..) = list.count.checked_sub(SHOWN as u64) {
-            self.line(Tone::Faint.on(format!("  and {more} more, which --json lists")));
+        if let Some(more @ 1..) = list.count.checked_sub(shown as u64) {
+            let hint = if shown < list.files.len() { ", which --json lists" } else { "" };
+            self.line(Tone::Faint.on(format!("  and {more} more{hint}")));
         }
     }
 

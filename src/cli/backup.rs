@@ -4,7 +4,7 @@ use super::{Context, Outcome};
 use crate::engine::files::TreeStatistics;
 use crate::error::Result;
 use crate::model::{BackupType, now, words};
-use crate::ops::backup::{self, BackupReport, Request};
+use crate::ops::backup::{self, BackupReport, DryRun, Request};
 use crate::ops::roll;
 use crate::text::{Span, Text, Tone};
 
@@ -23,7 +23,8 @@ since the last full.
 Examples:
   lastset backup mail
   lastset backup mail --type incremental --pool usb
-  lastset backup mail --database priv")]
+  lastset backup mail --database priv
+  lastset backup home --type incremental --dry-run")]
 pub struct BackupArgs {
     source: String,
 
@@ -41,6 +42,10 @@ pub struct BackupArgs {
     /// Take a full if an incremental or differential could not be restored, as jobs do
     #[arg(long)]
     or_full: bool,
+
+    /// For a file tree: show what would be taken and left out, and why
+    #[arg(long)]
+    dry_run: bool,
 }
 
 /// Close the current log generation now, which makes this moment a restore point
@@ -58,6 +63,13 @@ pub fn backup(args: &BackupArgs, context: &Context) -> Result<Outcome> {
         databases: &args.databases,
         or_full: args.or_full,
     };
+    if args.dry_run {
+        let report = backup::dry_run(&context.workspace_to_read()?, &request, context.progress)?;
+        let preview = &report.preview;
+        return Ok(Outcome::new(&report, describe_dry_run(&report))
+            .warnings(&preview.warnings)
+            .whole(preview.skipped.count == 0));
+    }
     let report = backup::backup(&context.workspace()?, &request, context.progress)?;
     let is_whole = report.unread.is_empty() && report.files.as_ref().is_none_or(|files| files.skipped.count == 0);
     Ok(Outcome::new(&report, describe(&report)).warnings(&report.warnings).whole(is_whole))
@@ -105,7 +117,22 @@ fn describe(report: &BackupReport) -> Text {
     if let Some(files) = &report.files {
         text.findings(Tone::Warning, "Skipped or unsure, and taken again next time", &files.skipped);
         text.findings(Tone::Warning, "Changed behind the file system's back, so check its disk", &files.altered);
+        text.findings(Tone::Strong, "Left out", &files.left_out);
     }
+    text
+}
+
+fn describe_dry_run(report: &DryRun) -> Text {
+    let DryRun { source, kind, preview, .. } = report;
+    let mut text = Text::of(Tone::Strong.on(format!("Dry run: {kind} backup of {source}. Nothing has been written.")));
+    let files = words::count(preview.taken.count as usize, "file", "files");
+    let mut facts: Vec<(&str, Span)> = vec![("Would read", format!("{files}, {}", words::size(preview.bytes)).into())];
+    facts.extend(report.became_full.iter().map(|reason| ("A full since", reason.as_str().into())));
+    text.facts(facts);
+    text.all_findings(Tone::Strong, "Taken", &preview.taken);
+    text.all_findings(Tone::Strong, "Recorded as deleted", &preview.deleted);
+    text.all_findings(Tone::Strong, "Left out", &preview.left_out);
+    text.all_findings(Tone::Warning, "Skipped", &preview.skipped);
     text
 }
 

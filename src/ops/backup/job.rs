@@ -84,7 +84,32 @@ pub struct BackupJob<'a> {
     pub warnings: Vec<String>,
 }
 
-impl BackupJob<'_> {
+impl<'a> BackupJob<'a> {
+    pub fn new(
+        workspace: &'a Workspace,
+        source: &'a Source,
+        pool: &'a Pool,
+        pools: &'a Pools<'a>,
+        engine: &'a Engine<'a>,
+        kind: BackupType,
+        monitor: &'a dyn Monitor,
+    ) -> Self {
+        Self {
+            workspace,
+            source,
+            pool,
+            pools,
+            engine,
+            monitor,
+            kind,
+            databases: Vec::new(),
+            set: None,
+            unusable: Vec::new(),
+            copied: Vec::new(),
+            warnings: Vec::new(),
+        }
+    }
+
     pub fn event(&self, kind: EventKind, message: impl Into<String>) {
         self.workspace.event(kind, Some(&self.source.name), self.set, message);
     }

@@ -5,12 +5,14 @@
 
 mod chain;
 mod databases;
+mod dry_run;
 mod job;
 mod report;
 mod tree;
 mod tree_start;
 mod truncate;
 
+pub use dry_run::{DryRun, dry_run};
 pub use report::BackupReport;
 
 use tracing::{debug, debug_span};
@@ -54,20 +56,7 @@ pub fn backup(workspace: &Workspace, request: &Request, monitor: &dyn Monitor) -
     let view = snapshot.as_ref().map(Snapshot::view).cloned().unwrap_or_default();
     let engine = Engine::open(source, &workspace.config, &view, workspace);
     let pools = &workspace.pools("a backup", monitor);
-    let mut job = BackupJob {
-        workspace,
-        source,
-        pool,
-        pools,
-        engine: &engine,
-        monitor,
-        kind,
-        databases,
-        set: None,
-        unusable: Vec::new(),
-        copied: Vec::new(),
-        warnings: Vec::new(),
-    };
+    let mut job = BackupJob { databases, ..BackupJob::new(workspace, source, pool, pools, &engine, kind, monitor) };
     let mut outcome = run(&mut job);
     if let Err(error) = &outcome
         && error.kind == Kind::Diverged
