@@ -170,9 +170,34 @@ impl World {
             }
             Source::Tree => {
                 let _ = fs::remove_file(self.site.path(&format!("home/{}", random.u8(..8))));
-                fs::write(self.site.path(&format!("home/{}", random.u8(..5))), text).unwrap();
+                fs::write(self.site.path(&format!("home/{}", random.u8(..5))), &text).unwrap();
+                self.change_shared_contents(&text);
                 content_of(&self.site.path("home"))
             }
+        }
+    }
+
+    /// Makes changes whose contents earlier sets have already: renames, copies, and edits of a file that is cut into
+    /// chunks. The choices follow from `text`.
+    fn change_shared_contents(&self, text: &str) {
+        let mut random = fastrand::Rng::with_seed(u64::from_str_radix(&text[..12], 16).unwrap());
+        let mut any_of = |names: &[&str]| self.site.path("home").join(random.choice(names).unwrap());
+        let from = any_of(&["0", "1", "2", "5", "6", "large"]);
+        let to = any_of(&["3", "5", "6", "7", "large"]);
+        // A file that is not there is neither renamed nor copied.
+        let _ = match random.u8(..4) {
+            0 => fs::rename(from, to),
+            1 if from != to => fs::copy(from, to).map(drop),
+            _ => Ok(()),
+        };
+        if random.u8(..4) == 0 {
+            // Zeros are cut at the largest size, and take no room on the media.
+            let path = self.site.path("home/large");
+            let mut bytes = fs::read(&path).unwrap_or_default();
+            bytes.resize(bytes.len().max(4_500_000), 0);
+            let offset = random.usize(..bytes.len() - text.len());
+            bytes[offset..offset + text.len()].copy_from_slice(text.as_bytes());
+            fs::write(path, bytes).unwrap();
         }
     }
 
