@@ -149,6 +149,11 @@ impl Catalog {
         })
     }
 
+    /// Records what a set takes on its media. Without this, the stored bytes of its items have to do.
+    pub fn set_size(&self, set: SetId, bytes: u64) -> Result<()> {
+        self.write_one("UPDATE sets SET bytes_stored = ? WHERE id = ?", (bytes.min(i64::MAX as u64), set))
+    }
+
     pub fn set_truncated(&self, set: SetId, range: Option<Range>) -> Result<()> {
         let sql = "UPDATE sets SET truncated_first = ?, truncated_last = ? WHERE id = ?";
         self.write_one(sql, (range.map(|range| range.first), range.map(|range| range.last), set))
@@ -182,7 +187,8 @@ fn record_manifest(connection: &Connection, manifest: &Manifest) -> SqlResult<()
 
     let sql = "UPDATE sets SET state = 'complete', error = NULL, expired = NULL, state_before = NULL, erased = 0,
                finished = ?, point_stream = ?, point_number = ?,
-               bytes_read = ?, bytes_stored = ?, truncated_first = ?, truncated_last = ? WHERE id = ?";
+               bytes_read = ?, bytes_stored = max(bytes_stored, ?),
+               truncated_first = ?, truncated_last = ? WHERE id = ?";
     let read = total(manifest.items.iter().map(|item| item.size));
     let stored = total(manifest.items.iter().map(|item| item.stored));
     let first = manifest.truncates.map(|range| range.first);

@@ -38,6 +38,9 @@ pub struct EndNote {
     pub manifest: Place,
     /// There is no room for another set.
     pub is_full: bool,
+    /// How many bytes the set takes on all its media, up to this block.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub size: Option<u64>,
 }
 
 /// The contents of an anchor's object.

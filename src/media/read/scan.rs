@@ -19,8 +19,8 @@ const LONGEST_LOOK_BACK: u64 = 16 << 20;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum SetEnd {
-    /// With no `end`, the medium is full.
-    Closed { manifest: Place, end: Option<VolumeEnd> },
+    /// With no `end`, the medium is full. `size` is what the set takes on all its media, if it says so.
+    Closed { manifest: Place, end: Option<VolumeEnd>, size: Option<u64> },
     /// The set continues on the next medium.
     Continued,
     /// The data stops, or its end cannot be read.
@@ -200,12 +200,17 @@ impl Found {
     }
 
     fn take_set_end(&mut self, reader: &mut Reader, block: &Block) -> Result<()> {
-        let EndNote { start, manifest, is_full } = vendor_streams::read_note(reader, block)?;
+        let EndNote { start, manifest, is_full, size } = vendor_streams::read_note(reader, block)?;
         let has_filemark = is_filemark_next(reader)?;
         let mark = block.offset / reader.block_size();
         let next = reader.offset() / reader.block_size();
         let end = (has_filemark && !is_full).then_some(VolumeEnd { mark, next });
-        self.record(FoundVolume { set: start.set, volume: start.volume, ending: SetEnd::Closed { manifest, end } });
+        let size = size.map(|size| size.saturating_add(reader.offset().saturating_sub(block.offset)));
+        self.record(FoundVolume {
+            set: start.set,
+            volume: start.volume,
+            ending: SetEnd::Closed { manifest, end, size },
+        });
         Ok(())
     }
 

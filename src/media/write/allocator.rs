@@ -29,4 +29,9 @@ pub trait MediaAllocator: Send {
     /// Records that the set begins or continues on `volume`. With an `end`, the set has ended there and has left room
     /// for another.
     fn record(&mut self, volume: &Volume, end: Option<VolumeEnd>) -> Result<()>;
+
+    /// Records by how many bytes the set has made its media grow.
+    fn record_size(&mut self, _bytes: u64) -> Result<()> {
+        Ok(())
+    }
 }

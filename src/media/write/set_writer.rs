@@ -52,6 +52,10 @@ pub struct SetWriter<'a> {
     output: Option<Output>,
     volume: Volume,
     finished_volumes: Vec<Volume>,
+    /// How many bytes the set has written to those.
+    finished_bytes: u64,
+    /// Where the set began to write to this medium.
+    start_offset: u64,
     /// The block of the last ESET on this medium.
     end_mark: Option<u64>,
     /// The size of this medium when it was empty, if it has a size limit.
@@ -86,6 +90,8 @@ impl<'a> SetWriter<'a> {
             output: None,
             volume: Volume { sequence: 1, label: mounted.label.clone(), start_block: 0, start_address: 0 },
             finished_volumes: Vec::new(),
+            finished_bytes: 0,
+            start_offset: 0,
             end_mark: None,
             capacity: None,
             is_fresh: true,
@@ -219,15 +225,21 @@ impl<'a> SetWriter<'a> {
         self.close_parity_group()?;
         let end = mtf::end_of_set(self.head, self.set_number).encode(0, self.control_id);
         let start = self.volume_note();
+        self.output()?.filemark()?;
+        let size = Some(self.bytes_written()?);
         let output = self.output()?;
-        output.filemark()?;
         let mark = output.offset() / output.block_size();
         let is_full = !output.room().less(3 * FLB).suits_a_set();
-        let note = vendor_streams::encode_note(&EndNote { start, manifest, is_full })?;
+        let note = vendor_streams::encode_note(&EndNote { start, manifest, is_full, size })?;
         vendor_streams::write_block_with_note(output, &end, &note)?;
         let next = self.close_medium()?;
         debug!(set = self.head.id, volumes = self.volume.sequence, is_full, "closed the set");
+        self.allocator.record_size(self.finished_bytes)?;
         self.allocator.record(&self.volume, (!is_full).then_some(VolumeEnd { mark, next }))
+    }
+
+    fn bytes_written(&mut self) -> Result<u64> {
+        Ok(self.finished_bytes + self.output()?.offset() - self.start_offset)
     }
 
     fn volume_note(&self) -> VolumeNote {
@@ -305,6 +317,7 @@ impl<'a> SetWriter<'a> {
         let output = self.output()?;
         output.filemark()?;
         let end = output.offset() / output.block_size();
+        self.finished_bytes = self.bytes_written()?;
         if let Some(output) = self.output.take() {
             output.finish()?;
         }
@@ -353,6 +366,7 @@ impl<'a> SetWriter<'a> {
         self.end_mark = after.as_ref().map(|earlier| earlier.end_mark);
         self.is_fresh = is_empty && self.open_object.is_none();
         let mut output = Output::new(device, after.map(|earlier| earlier.filemarks).unwrap_or_default());
+        self.start_offset = output.offset();
         if self.parity.is_some() {
             output.begin_group();
         }

@@ -48,8 +48,11 @@ impl Scanner<'_> {
             status = SetStatus::Complete;
         }
         let manifest = match *ending {
-            SetEnd::Closed { manifest, end } => {
+            SetEnd::Closed { manifest, end, size } => {
                 catalog.put_volume(set.id, volume, end)?;
+                if let Some(size) = size {
+                    catalog.set_size(set.id, size)?;
+                }
                 Some(manifest)
             }
             // The catalog keeps what it knows of the end of a complete set, even if that end is no longer there.

@@ -366,3 +366,24 @@ fn a_backup_fetches_the_listings_that_it_builds_on_even_if_no_plan_reads_their_s
     home.site.ok("backup home --type incremental");
     assert_eq!(Subject::restored(&home, false, ""), newest);
 }
+
+#[test]
+fn the_stored_size_of_a_set_is_what_its_pool_has_grown_by_also_after_a_rebuild() {
+    for pool in ["", "append = true", "volume_size = '128K'\nparity = '10%'"] {
+        let site = Site::new("", pool);
+        let pool_size = || -> u64 {
+            site.files("media").iter().map(|name| site.path("media").join(name).metadata().unwrap().len()).sum()
+        };
+        let mut sizes = Vec::new();
+        for kind in ["full", "incremental"] {
+            site.insert("priv", 100, 3000);
+            let before = pool_size();
+            let stored = site.ok(&format!("backup mail --type {kind}"))["bytes_stored"].clone();
+            assert_eq!(stored, pool_size() - before, "{pool}");
+            sizes.push(stored);
+        }
+        site.shell("rm -r state");
+        site.ok("media scan");
+        assert!(site.ok("sets").as_array().unwrap().iter().map(|set| &set["bytes_stored"]).eq(&sizes), "{pool}");
+    }
+}

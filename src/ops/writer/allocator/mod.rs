@@ -117,6 +117,10 @@ impl MediaAllocator for PoolAllocator<'_> {
     fn record(&mut self, volume: &Volume, end: Option<VolumeEnd>) -> Result<()> {
         self.workspace.catalog.put_volume(self.head.id, volume, end)
     }
+
+    fn record_size(&mut self, bytes: u64) -> Result<()> {
+        self.workspace.catalog.set_size(self.head.id, bytes)
+    }
 }
 
 impl<'a> PoolAllocator<'a> {

@@ -91,7 +91,7 @@ fn an_incremental_takes_what_has_changed_and_a_differential_stands_in_for_it() {
     assert_eq!(report["generations"], range(2, 2));
     assert_eq!(report["files"]["taken"], 2);
     assert_eq!(report["files"]["deleted"], 1);
-    assert!(report["bytes_stored"].as_u64().unwrap() < 5000);
+    assert!(report["bytes_stored"].as_u64().unwrap() < 20_000);
     home.put("three", "3");
     let third = home.backup("differential");
     home.put("four", "4");
