@@ -57,7 +57,8 @@ pub fn describe(report: &RestoreReport, mode: Mode) -> Text {
     }
     if let Some(folder) = &report.staging {
         text.blank();
-        text.line(format!("What has been read so far is kept in {folder}"));
+        let folders: Vec<&String> = std::iter::once(folder).chain(&report.incoming).collect();
+        text.line(format!("What has been read so far is kept in {}", words::list(&folders)));
     }
     text.advice(&plan.advice);
     text

@@ -94,6 +94,7 @@ impl RestoreContext<'_> {
         report.data_loss = report.plan.status != Status::Complete;
         report.plan.advice = Vec::new();
         report.staging = None;
+        report.incoming = Vec::new();
         if report.data_loss && is_in_place && report.files.is_none() {
             let command = self.workspace.backup_command(name);
             report.plan.advice.push(format!("Take a full now; log-only backups are refused until then: {command}"));

@@ -28,6 +28,8 @@ pub struct RestoreReport {
     pub incidents: Vec<String>,
     /// The staging folder, while there is something in it.
     pub staging: Option<String>,
+    /// The folders on other file systems in which files of a tree wait, while there are any.
+    pub incoming: Vec<String>,
     /// The text report, once [`keep_report`] has written it.
     pub report: Option<String>,
     /// Why nothing was restored, when the plan falls short; or why what was restored did not start.

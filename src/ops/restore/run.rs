@@ -143,6 +143,7 @@ impl Run<'_> {
             kept_flags: Vec::new(),
             incidents: troubles.incidents.clone(),
             staging: has_staged.then(|| staging.folder.to_string_lossy().into_owned()),
+            incoming: staging.incoming_folders().iter().map(|folder| folder.to_string_lossy().into_owned()).collect(),
             report: None,
             refusal: None,
         })
