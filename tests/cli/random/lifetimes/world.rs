@@ -190,11 +190,12 @@ impl World {
             1 if from != to => fs::copy(from, to).map(drop),
             _ => Ok(()),
         };
-        if random.u8(..4) == 0 {
+        let path = self.site.path("home/large");
+        let large = fs::read(&path).ok().filter(|bytes| bytes.len() > 1 << 20);
+        // It slows every restore, so only some histories get one.
+        if random.u8(..if large.is_some() { 2 } else { 30 }) == 0 {
             // Zeros are cut at the largest size, and take no room on the media.
-            let path = self.site.path("home/large");
-            let mut bytes = fs::read(&path).unwrap_or_default();
-            bytes.resize(bytes.len().max(4_500_000), 0);
+            let mut bytes = large.unwrap_or_else(|| vec![0; 2_500_000]);
             let offset = random.usize(..bytes.len() - text.len());
             bytes[offset..offset + text.len()].copy_from_slice(text.as_bytes());
             fs::write(path, bytes).unwrap();
