@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import following
+import trees
 import workloads
 from workloads import AS_POSTGRES, PG_BIN, shell, size
 
@@ -42,21 +43,27 @@ def seconds(script: str, folder: Path) -> float:
     return time.perf_counter() - started
 
 
-def measure(tools: list[Tool], folder: Path, rounds: int, check: str = ":") -> dict[str, list[float]]:
+def measure(
+    tools: list[Tool], folder: Path, rounds: int, check: str = ":", cold: bool = False
+) -> dict[str, list[float]]:
     """Medians of backup time, stored MB and restore time. The tools take turns, so that noise hits them alike."""
     found: dict[str, list[tuple[float, float, float]]] = {tool.name: [] for tool in tools}
     for tool in tools * rounds:
         shell(f"rm -rf store/* out; mkdir -p store; {tool.set_up}", folder)
         # borg drops what it has read from the cache, which would handicap whoever comes next.
         shell("find . -path './tree/*' -type f -exec cat {} + >/dev/null", folder)
+        drop_cache = "sync; echo 3 >/proc/sys/vm/drop_caches" if cold else ":"
+        shell(drop_cache, folder)
         backup = seconds(tool.backup, folder)
+        shell(drop_cache, folder)
         found[tool.name].append((backup, size((folder / "store").resolve()) / 1e6, seconds(tool.restore, folder)))
         shell(check if tool.name.startswith("lastset") else ":", folder)
     return {name: [statistics.median(column) for column in zip(*rows, strict=True)] for name, rows in found.items()}
 
 
-def compare(title: str, tools: list[Tool], folder: Path, rounds: int, check: str) -> None:
-    found = measure([tool for tool in tools if shutil.which(tool.name.split()[0].lower())], folder, rounds, check)
+def compare(title: str, tools: list[Tool], folder: Path, rounds: int, check: str, cold: bool = False) -> None:
+    installed = [tool for tool in tools if shutil.which(tool.name.split()[0].lower())]
+    found = measure(installed, folder, rounds, check, cold)
     print(f"\n| {title} | Backup | Stored | Restore |\n|---|---|---|---|")
     for name, (backup, stored, restore) in found.items():
         print(f"| {name} | {backup:.2f} s | {stored:.0f} MB | {restore:.2f} s |")
@@ -138,7 +145,9 @@ def tree(folder: Path, options: argparse.Namespace) -> None:
     ]
     count = sum(not path.is_dir() for path in (folder / "tree").rglob("*"))
     title = f"{count:,} files, {size(folder / 'tree') / 1e6:.0f} MB"
-    compare(title, tools, folder, options.rounds, "diff -r --no-dereference tree out/$PWD/tree")
+    check = "diff -r --no-dereference tree out/$PWD/tree"
+    compare(title, tools, folder, options.rounds, check)
+    compare("The same with a cold cache", tools, folder, options.rounds, check, cold=True)
 
 
 def pools(folder: Path, options: argparse.Namespace) -> None:
@@ -188,12 +197,7 @@ def growth(folder: Path, options: argparse.Namespace) -> None:
                 f"sqlite3 mail.db 'PRAGMA journal_mode = OFF; CREATE TABLE t{number} AS SELECT * FROM messages'", folder
             )
         row("SQLite", SQLITE, "mail.db")
-    shell("rm mail.db; mkdir tree", folder)
-    workloads.tree(folder / "tree/0")
-    for copies in ("1", "{2..21}"):
-        shell(f"for n in {copies}; do cp -a tree/0 tree/$n; done", folder)
-        row("The tree", FILES, "tree")
-    shell("rm -r tree", folder)
+    shell("rm mail.db", folder)
     with workloads.cluster(folder, options.sql) as flags:
         for copies in ("", "{1..11}"):
             shell(
@@ -236,7 +240,9 @@ def history(folder: Path, options: argparse.Namespace) -> None:
 def main() -> None:
     parts: dict[str, Callable[[Path, argparse.Namespace], None]]
     parts = {part.__name__: part for part in (postgres, sqlite, tree, pools, growth, history)}
-    parts |= {part.__name__: part for part in (following.loss, following.cost, following.week)}
+    parts |= {
+        part.__name__: part for part in (trees.changes, trees.memory, following.loss, following.cost, following.week)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"some of: {', '.join(parts)}")
     parser.add_argument("--rounds", type=int, default=5)
