@@ -129,6 +129,12 @@ pub fn looks_unchanged(old: &Entry, new: &Entry) -> bool {
     old.kind == new.kind && old.status == new.status && is_mounted_alike && old.doubt.is_none()
 }
 
+/// A content that version 0.1.0 has listed uncut counts as changed once it is cut. The chains that lead to the old entry
+/// do not have it as chunks.
+fn is_listed_alike(before: &Content, now: &Content) -> bool {
+    before.digest == now.digest && before.chunks.is_empty() == now.chunks.is_empty()
+}
+
 impl<'a> Comparison<'a> {
     pub fn new(scope: Scope<'a>, listing: Writer, taker: Taker<'a>) -> Self {
         Self {
@@ -258,7 +264,7 @@ impl<'a> Comparison<'a> {
                     let finding = format!("its content differs from generation {}, and its times do not", old.changed);
                     self.statistics.altered.add(&entry.path, finding);
                 }
-                before.digest == now.digest
+                is_listed_alike(before, now)
             }
             _ => false,
         };
@@ -315,5 +321,19 @@ impl<'a> Comparison<'a> {
         }
         entry.content = Some(content);
         Ok(None)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engine::files::content::FileChunk;
+
+    #[test]
+    fn a_content_that_is_cut_for_the_first_time_does_not_keep_its_generation() {
+        let uncut = Content::new(blake3::hash(b"large").into(), None);
+        let chunk = FileChunk { digest: FileChunk::digest_of(b"large"), length: 5, since: 3, location: None };
+        let cut = Content { chunks: vec![chunk], ..uncut.clone() };
+        assert!(is_listed_alike(&cut, &cut) && !is_listed_alike(&uncut, &cut));
     }
 }
