@@ -179,7 +179,7 @@ impl<'a> Comparison<'a> {
         }
         if old.kind == FileKind::Deleted {
             self.repeat(old)
-        } else if leads_to_a_share || is_hidden && self.scope.is_due(&old) {
+        } else if leads_to_a_share || is_hidden && (self.scope.is_due(&old) || old.is_unread()) {
             self.carry_over(old)
         } else if is_hidden {
             self.repeat(old)

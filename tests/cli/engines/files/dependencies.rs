@@ -6,7 +6,7 @@ use std::fs;
 use serde_json::json;
 
 use crate::commands::verify_heal_copy::SECOND_POOL;
-use crate::support::site::damage_object;
+use crate::support::site::{PROGRAM, damage_object};
 use crate::support::tree::{Home, SINGLE_FILES, noise};
 
 /// Returns a tree with two pools. Neither has bundles, so that a test can damage one file.
@@ -254,4 +254,19 @@ fn an_off_site_copy_that_lacks_a_file_is_not_said_to_survive_this_site() {
     damage_object(&home.site.path("usb/home-0001-full.bkf"), "f1.zst");
     home.site.exits(3, "verify");
     assert_eq!(home.site.run("risk --summary").1[0]["after_disaster"]["generation"], json!(null));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn files_that_a_copy_could_not_read_are_taken_as_soon_as_they_can_be() {
+    let home = Home::new("", "");
+    home.put("share/file", noise(1, 5000));
+    let script =
+        "mv home/share real; mkdir home/share; mount --bind real home/share; \"$0\" backup home; umount home/share
+                  for kind in copy incremental; do \"$0\" backup home --type $kind || test $? = 3; done
+                  mount --bind real home/share; \"$0\" backup home --type incremental";
+    let output = home.site.program("unshare").args(["--mount", "sh", "-ec", script, PROGRAM]).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    home.restore(0, "--without home-0001-full");
+    assert!(fs::read(home.out("share/file")).unwrap() == noise(1, 5000));
 }
