@@ -120,10 +120,12 @@ impl<'a> Taker<'a> {
                 return Ok(content);
             }
         }
+        if !has_failed(reading) {
+            reading.rewind();
+        }
         if has_failed(reading) {
             return Ok(self.content_of(reading));
         }
-        reading.rewind();
         if self.shares_contents() && self.is_new_version(reading, old) {
             self.store_new_chunks(entry, reading)
         } else {

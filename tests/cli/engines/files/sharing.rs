@@ -5,6 +5,7 @@ use std::fs;
 use serde_json::json;
 
 use crate::commands::verify_heal_copy::SECOND_POOL;
+use crate::support::site::{PROGRAM, parse};
 use crate::support::tree::{Home, SINGLE_FILES, assert_same, noise, picture};
 
 const KIB: u64 = 1 << 10;
@@ -116,4 +117,19 @@ fn a_restore_set_by_set_joins_the_chunks_in_any_order() {
     home.site.ok("restore home --set 2 --last-backup-set");
     assert_eq!(picture(&home.out("")).len(), 2);
     assert!(fs::read(home.out("renamed")).unwrap() == noise(2, 5000));
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn a_file_that_fails_when_it_is_read_a_second_time_is_not_stored_as_zeros() {
+    let home = Home::new("", "");
+    for name in ["first", "second"] {
+        home.put(name, noise(1, 9 << 20));
+    }
+    home.patch("second", 8_900_000, b"other");
+    let mut strace = home.site.program("strace");
+    strace.args(["-f", "-o", "trace", "-e", "inject=pread64:error=EIO:when=3", "-P"]).arg(home.at("second"));
+    let (code, report) = parse(&strace.args([PROGRAM, "backup", "home", "--json"]).output().unwrap());
+    assert_eq!(code, 3, "{report:#}");
+    assert!(!home.site.ok("ls media/home-0001-full.bkf").to_string().contains("second"));
 }
