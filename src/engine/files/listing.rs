@@ -1,7 +1,7 @@
 //! A listing names all that one backup of a tree took, a line of JSON each, in the order of the walk. It ends its
 //! item on the medium, and a copy under its digest in the state folder saves loading that medium to look.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::fmt::Display;
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
@@ -57,6 +57,9 @@ pub struct Rules {
     pub exclude: Vec<String>,
     pub exclude_caches: bool,
     pub one_file_system: bool,
+    /// What belonged to other sources.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub databases: BTreeSet<FilePath>,
 }
 
 impl HasPath for Entry {

@@ -1,6 +1,6 @@
 //! What the backup of a tree leaves out, and why. A restore in place leaves the same things alone.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::ffi::OsStr;
 use std::fmt;
 use std::fs::File;
@@ -141,7 +141,16 @@ impl Reserved {
     }
 
     pub fn is_pool_folder(&self, path: &FilePath, stat: &Statx) -> bool {
-        self.pool_folders.contains(path) || self.pool_ids.contains(&id_of(stat))
+        self.pool_folders.contains(path) || self.is_pool_by_inode(stat)
+    }
+
+    pub fn is_pool_by_inode(&self, stat: &Statx) -> bool {
+        self.pool_ids.contains(&id_of(stat))
+    }
+
+    /// The files and folders of databases that lie in the tree.
+    pub fn databases_in(&self, settings: &FilesSettings) -> BTreeSet<FilePath> {
+        self.databases.keys().filter(|path| settings.root_of(path).is_some()).cloned().collect()
     }
 
     /// Whether the state folder or a pool is at `path`, or below it.

@@ -174,6 +174,7 @@ impl Tree {
                 exclude: self.settings.roots.first().map(|root| root.patterns.clone()).unwrap_or_default(),
                 exclude_caches: self.settings.exclude_caches,
                 one_file_system: self.settings.one_file_system,
+                databases: self.reserved.databases_in(&self.settings),
             }),
         })?;
 

@@ -58,14 +58,24 @@ impl<'a> OffLimits<'a> {
     pub fn stays(&self, parent: &OwnedFd, path: &FilePath, stat: &Statx) -> bool {
         let tree = self.to.files;
         let Some(kind) = inode::kind_of(stat) else { return true };
-        let root_then = self.roots_then.iter().rfind(|root| path.is_within(&root.path));
-        let excludes = |root: &Root| root.exclusion(path, kind == FileKind::Folder).is_some();
+        let is_in_pool = || inode::stat(parent, "").is_ok_and(|parent| tree.reserved.is_pool_by_inode(&parent));
         path.name() == "lost+found"
             || tree.reserved.omission(path).is_some()
             || tree.reserved.holds_own_folder(path)
             || tree.settings.roots.iter().any(|root| root.path.is_within(path))
-            || tree.settings.root_of(path).into_iter().chain(root_then).any(excludes)
+            || tree.reserved.is_state_folder(stat)
+            || tree.reserved.is_pool_by_inode(stat)
+            || omissions::is_medium(path.name()) && is_in_pool()
+            || self.rules_then.databases.contains(path)
+            || self.is_excluded(path, kind == FileKind::Folder)
             || self.is_mount(stat, parent)
+    }
+
+    /// Whether a pattern names `path` itself, today or at the time of the backup.
+    pub fn is_excluded(&self, path: &FilePath, is_folder: bool) -> bool {
+        let root_then = self.roots_then.iter().rfind(|root| path.is_within(&root.path));
+        let mut roots = self.to.files.settings.root_of(path).into_iter().chain(root_then);
+        roots.any(|root| root.path != *path && root.exclusion(path, is_folder).is_some())
     }
 
     /// Whether `name` in `parent` is a folder with anything in it that has to stay, at any depth.

@@ -179,3 +179,29 @@ fn names_that_clash_on_a_disk_that_ignores_case_are_listed_and_never_merged() {
         assert_eq!(names(&report_in(&home, run)["files"]["skipped"]), ["docs", "b", "readme"], "{run}");
     }
 }
+
+#[test]
+fn a_folder_that_is_excluded_today_and_a_database_that_was_another_source_s_are_not_cleared() {
+    let home = Home::new("[sources.app]\nengine = 'sqlite'\ndatabases = ['home/app.db']", "");
+    home.put("app.db", "left out");
+    home.put("vm/deep/old", "x");
+    home.backup("full");
+    home.configure("paths = ['home']\nexclude = ['vm/']", "");
+    home.put("vm/deep/new", "x");
+    assert_eq!(home.site.ok("restore home --overwrite")["restored"][0]["displaced"], Value::Null);
+    assert!(home.at("app.db").exists() && home.at("vm/deep/new").exists());
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_state_and_the_media_stay_where_a_bind_mount_shows_them() {
+    let home = Home::new("", "");
+    home.shell("mkdir view");
+    home.configure("paths = ['view']\nexclude = ['/view']", "");
+    with_own_mounts(
+        &home,
+        r#"mount --bind . view; "$0" backup home; "$0" restore home --overwrite
+           test -e state/catalog.db; test -e media/home-0001-full.bkf
+           echo mine >media/note; "$0" backup home; "$0" restore home --overwrite; test -e media/home-0002-full.bkf"#,
+    );
+}

@@ -22,6 +22,8 @@ pub struct OpenFolder {
     pub names: Option<FolderNames>,
     /// Whether it is to end up just as the tree had it.
     is_whole: bool,
+    /// Whether a backup would leave out what is in it today. Nothing is cleared out of it then, at any depth.
+    pub is_left_out: bool,
     /// The mode that it had, if that had to be changed to work in it.
     old_mode: Option<Mode>,
     is_mount: bool,
@@ -65,6 +67,8 @@ impl Installer<'_> {
         Ok(OpenFolder {
             entry: entry.clone(),
             names: folder.map(|_| FolderNames::of(&handle)),
+            is_left_out: folder.is_some()
+                && (self.off_limits.is_excluded(&entry.path, true) || self.off_limits.is_cache(&handle)),
             handle,
             is_whole: is_chosen && !entry.is_boundary && !entry.is_unread(),
             old_mode,
@@ -76,11 +80,11 @@ impl Installer<'_> {
     pub(super) fn close_folders(&mut self, next: Option<&FilePath>) {
         let is_left = |open: &mut OpenFolder| !next.is_some_and(|next| next.is_within(&open.entry.path));
         while let Some(folder) = self.open_folders.pop_if(is_left) {
-            let OpenFolder { entry, handle, mut names, is_whole, old_mode, is_mount } = folder;
+            let OpenFolder { entry, handle, mut names, is_whole, is_left_out, old_mode, is_mount } = folder;
             if let Some(names) = &mut names
                 && is_whole
                 && self.selection.is_exact
-                && !self.off_limits.is_cache(&handle)
+                && !is_left_out
             {
                 let present = inode::names_in(&handle).unwrap_or_default();
                 names.listed = NameSet::of(&present);

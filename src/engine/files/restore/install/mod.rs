@@ -233,8 +233,12 @@ impl Installer<'_> {
         if let Some(OpenFolder { names: Some(names), .. }) = &mut parent {
             names.add_restored(name);
         }
+        let is_parent_left_out = parent.as_ref().is_some_and(|parent| parent.is_left_out);
         self.open_folders.extend(parent);
-        self.open_folders.extend(outcome?);
+        if let Some(mut folder) = outcome? {
+            folder.is_left_out |= is_parent_left_out && !self.to.is_named_folder(&entry.path);
+            self.open_folders.push(folder);
+        }
         Ok(())
     }
 
