@@ -5,6 +5,7 @@ use std::collections::{HashMap, HashSet};
 use std::ffi::OsStr;
 use std::fs::File;
 use std::os::fd::{AsFd, OwnedFd};
+use std::path::Path;
 
 use rustix::fs::{OFlags, Statx};
 use tracing::debug_span;
@@ -200,6 +201,10 @@ impl Surveyor<'_> {
     fn is_foreign(&self, entry: &Entry, folder: &OwnedFd, names: &NameSet) -> Result<bool> {
         let is_own = |name: &OsStr| name == "lost+found" || side_folders::is_side_folder(name);
         if inode::names_in(folder).is_ok_and(|names| names.iter().all(|name| is_own(name))) {
+            return Ok(false);
+        }
+        // An earlier run of this restore has found the disk empty, and has begun to fill it.
+        if self.store.folders().skip(1).filter_map(Path::file_name).any(|name| names.contains(name)) {
             return Ok(false);
         }
         let may_have_been_entered = self.selection.rules.is_none() && !self.off_limits.stays_on_one_file_system();

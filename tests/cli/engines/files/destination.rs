@@ -112,6 +112,7 @@ fn a_large_disk_is_restored_beside_a_small_state_folder_also_after_a_failure() {
            head -c $(stat -c %s whole/*.2.bkf) /dev/zero >media/home-0001-full.2.bkf
            if "$0" restore home --overwrite; then exit 1; fi
            test -n "$(ls home/disk/.lastset-incoming-*)"; test -z "$(ls home/disk)"
+           cp -p wanted/disk/0 home/disk
            cp whole/* media; "$0" media mark home-0001-full.2 good; "$0" restore home --overwrite
            diff -r wanted home; test $(stat -c %Y home/disk) = $(stat -c %Y wanted/disk)"#,
     );
