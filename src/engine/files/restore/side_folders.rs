@@ -10,7 +10,7 @@ use crate::engine::files::inode::{self, Mount};
 use crate::sys::durable;
 
 /// The name under which a file is finished, before it takes the place of another.
-pub const SCRATCH: &str = ".lastset-incoming";
+pub const SCRATCH: &str = ".lastset-incoming-000000000000";
 const INCOMING_PREFIX: &str = ".lastset-incoming-";
 /// With the time added, this names a folder of displaced files.
 pub const DISPLACED_STEM: &str = ".lastset";
@@ -21,12 +21,13 @@ pub fn new_incoming_name() -> String {
 }
 
 pub fn is_incoming_folder(name: &OsStr) -> bool {
-    name.as_encoded_bytes().starts_with(INCOMING_PREFIX.as_bytes())
+    let digits = name.as_encoded_bytes().strip_prefix(INCOMING_PREFIX.as_bytes());
+    digits.is_some_and(|digits| digits.len() == 12 && digits.iter().all(u8::is_ascii_hexdigit))
 }
 
 pub fn is_side_folder(name: &OsStr) -> bool {
     let after_stem = name.as_encoded_bytes().strip_prefix(DISPLACED_STEM.as_bytes());
-    name == SCRATCH || is_incoming_folder(name) || after_stem.is_some_and(|rest| rest.starts_with(b".displaced-"))
+    is_incoming_folder(name) || after_stem.is_some_and(|rest| rest.starts_with(b".displaced-"))
 }
 
 /// The mount that `path` is on, or will be on once it is created.

@@ -206,3 +206,15 @@ fn the_state_and_the_media_stay_where_a_bind_mount_shows_them() {
            echo mine >media/note; "$0" backup home; "$0" restore home --overwrite; test -e media/home-0002-full.bkf"#,
     );
 }
+
+#[test]
+fn files_with_names_like_ours_are_the_user_s() {
+    let home = Home::new("", "");
+    home.put(".lastset-incoming", "mine");
+    home.put(".lastset-incoming-notes/file", "mine");
+    let expected = home.backup("full");
+    home.put("keep", "changed");
+    home.site.ok("restore home --overwrite");
+    assert_same(&home.picture(), &expected);
+    assert_same(&home.restored(0, ""), &expected);
+}

@@ -12,6 +12,7 @@ use super::names::{FolderNames, NameSet};
 use crate::engine::files::attributes::Node;
 use crate::engine::files::entry::{Entry, FileKind};
 use crate::engine::files::inode;
+use crate::engine::files::restore::side_folders::SCRATCH;
 use crate::model::FilePath;
 
 /// A folder on the way to the entry that is being installed.
@@ -114,6 +115,10 @@ impl Installer<'_> {
     fn clear_extra(&mut self, parent: &OwnedFd, path: &FilePath) {
         let name = path.name();
         let Ok(stat) = inode::stat(parent, name) else { return };
+        if name == SCRATCH {
+            // A restore that was killed has left it.
+            let _ = fs::unlinkat(parent, name, AtFlags::empty());
+        }
         if self.off_limits.stays(parent, path, &stat) {
             if self.off_limits.is_mount(&stat, parent) {
                 self.report.left_alone.add(path, "another disk is mounted there");
