@@ -145,7 +145,9 @@ fn a_disk_that_the_tree_was_not_on_is_never_touched() {
 fn a_user_restores_into_read_only_folders_of_their_own() {
     let home = Home::new("", "");
     home.put("locked/inner/file", "old");
-    home.shell(&format!("chown -R {NOBODY}:{NOBODY} home; chmod 555 home/locked home/locked/inner"));
+    home.shell(&format!(
+        "chown -R {NOBODY}:{NOBODY} home; chmod 555 home/locked home/locked/inner; chmod 444 home/keep"
+    ));
     let expected = home.backup("full");
     home.put("locked/inner/file", "new");
     let (code, report) = home.as_nobody("restore home --overwrite --path home/locked/inner/file");
@@ -154,6 +156,7 @@ fn a_user_restores_into_read_only_folders_of_their_own() {
     assert_eq!(home.at("locked/inner").metadata().unwrap().mode() & 0o777, 0o555);
 
     home.put("locked/extra/file", "x");
+    rustix::fs::setxattr(home.at("keep"), "user.later", b"x", rustix::fs::XattrFlags::empty()).unwrap();
     home.shell(&format!("chown -R {NOBODY}:{NOBODY} home; chmod 555 home/locked/extra"));
     let (code, report) = home.as_nobody("restore home --overwrite");
     assert_eq!(code, 0, "{report:#}");

@@ -16,7 +16,7 @@ use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::PathBuf;
 
-use rustix::fs::{self, AtFlags, OFlags, Statx};
+use rustix::fs::{self, AtFlags, Mode, OFlags, Statx};
 use serde::Serialize;
 use tracing::{debug_span, trace};
 
@@ -347,6 +347,8 @@ impl Installer<'_> {
         if entry.kind == FileKind::File {
             // Through a descriptor, no link that has taken its place can be followed.
             let file = inode::open(folder, name, OFlags::empty())?;
+            // Its owner may not change the attributes of a read-only file. It gets its proper mode last.
+            let _ = fs::fchmod(&file, Mode::from_raw_mode(stat.stx_mode.into()) | Mode::WUSR);
             self.set_metadata(Node::Open(file.as_fd()), entry);
         } else {
             self.set_metadata(named, entry);
