@@ -13,6 +13,7 @@ mod listing;
 mod merge;
 mod omissions;
 mod restore;
+mod side_folders;
 
 use std::path::PathBuf;
 
@@ -22,13 +23,13 @@ pub use entry::{Entry, FileKind};
 pub use listing::Listings;
 pub use restore::content_store::ContentStore;
 pub use restore::install::{Installed, install};
-pub use restore::needs::Needs;
+pub use restore::needs::{Needs, Wanted};
 pub use restore::place::Destination;
 pub use restore::receiver::{ChunkHandling, Receiver};
-pub use restore::search::{ContentSearch, Wanted};
+pub use restore::search::ContentSearch;
 pub use restore::selection::Selection;
-pub use restore::side_folders::is_incoming_folder;
 pub use restore::survey::Survey;
+pub use side_folders::is_incoming_folder;
 
 use crate::config::{Config, FilesSettings};
 use crate::engine::OwnFiles;

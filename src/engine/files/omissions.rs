@@ -11,7 +11,7 @@ use std::path::Path;
 use rustix::fs::{CWD, OFlags, Statx};
 
 use super::inode::{self, device_of};
-use super::restore::side_folders;
+use super::side_folders;
 use crate::config::{Config, Exclusion, FilesSettings, Root};
 use crate::engine::OwnFiles;
 use crate::model::FilePath;

@@ -13,8 +13,7 @@ use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use super::needs::{Need, NeededChunk, Needs};
-use super::search::Wanted;
+use super::needs::{Need, NeededChunk, Needs, Wanted};
 use super::store_folder::StoreFolder;
 use super::stored_bytes::{self, has_digest, read_chunk};
 use crate::engine::files::content::{FileChunk, Shape, ShortDigest};

@@ -2,13 +2,13 @@
 
 pub mod content_store;
 pub mod install;
+mod names;
 pub mod needs;
 mod off_limits;
 pub mod place;
 pub mod receiver;
 pub mod search;
 pub mod selection;
-pub mod side_folders;
 mod store_folder;
 mod stored_bytes;
 pub mod survey;

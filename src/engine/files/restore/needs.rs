@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use crate::engine::files::content::{FileChunk, Shape};
+use crate::engine::files::content::{FileChunk, Location, Shape};
 use crate::engine::files::entry::{Entry, FileKind};
 use crate::error::Result;
 use crate::model::{Digest, Monitor};
@@ -31,6 +31,28 @@ pub struct NeededChunk {
     /// Where it begins among the stored bytes of the content.
     pub at: u64,
     pub length: u64,
+}
+
+/// Stored bytes that are to be read from an item.
+#[derive(Clone, Copy)]
+pub struct Wanted {
+    pub location: Location,
+    pub content: NeedIndex,
+    /// Which chunk of the content they are. None for all of it.
+    pub chunk: Option<u32>,
+}
+
+impl Wanted {
+    pub fn chunk<'a>(&self, needs: &'a Needs) -> Option<&'a NeededChunk> {
+        needs.chunks_of(needs.get(self.content)).get(self.chunk? as usize)
+    }
+
+    pub fn length(&self, needs: &Needs) -> u64 {
+        match self.chunk(needs) {
+            Some(chunk) => chunk.length,
+            None => needs.shape_of(needs.get(self.content)).stored_size(),
+        }
+    }
 }
 
 #[derive(Default)]

@@ -1,8 +1,7 @@
 //! Takes the wanted contents and chunks out of the files of an item, as those are read from a medium.
 
 use super::content_store::{Arrival, ContentStore};
-use super::needs::Needs;
-use super::search::Wanted;
+use super::needs::{Needs, Wanted};
 use crate::error::Result;
 
 /// Up to this size, bytes are checked before they are written. Only a content that is not cut can be larger.

@@ -4,31 +4,9 @@
 use std::collections::{BTreeSet, HashMap};
 
 use super::content_store::ContentStore;
-use super::needs::{NeedIndex, NeededChunk, Needs};
+use super::needs::{NeedIndex, Needs, Wanted};
 use crate::engine::files::content::{Content, Location, ShortDigest};
 use crate::model::Digest;
-
-/// Stored bytes that are to be read from an item.
-#[derive(Clone, Copy)]
-pub struct Wanted {
-    pub location: Location,
-    pub content: NeedIndex,
-    /// Which chunk of the content they are. None for all of it.
-    pub chunk: Option<u32>,
-}
-
-impl Wanted {
-    pub fn chunk<'a>(&self, needs: &'a Needs) -> Option<&'a NeededChunk> {
-        needs.chunks_of(needs.get(self.content)).get(self.chunk? as usize)
-    }
-
-    pub fn length(&self, needs: &Needs) -> u64 {
-        match self.chunk(needs) {
-            Some(chunk) => chunk.length,
-            None => needs.shape_of(needs.get(self.content)).stored_size(),
-        }
-    }
-}
 
 #[derive(Clone, Copy, PartialEq)]
 enum Finding {

@@ -11,16 +11,17 @@ use rustix::fs::{OFlags, Statx};
 use tracing::debug_span;
 
 use super::content_store::{ContentStore, IN_STAGING};
-use super::install::NameSet;
+use super::names::NameSet;
 use super::needs::Needs;
 use super::off_limits::OffLimits;
 use super::place::Destination;
 use super::selection::Selection;
-use super::{side_folders, stored_bytes};
+use super::stored_bytes;
 use crate::engine::files::attributes::Node;
 use crate::engine::files::content::ShortDigest;
 use crate::engine::files::entry::{Entry, FileKind, LinkIdentity};
 use crate::engine::files::inode::{self, Mount};
+use crate::engine::files::side_folders;
 use crate::error::Result;
 use crate::model::{Digest, FilePath, Monitor};
 

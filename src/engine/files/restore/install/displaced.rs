@@ -15,7 +15,7 @@ use tracing::trace;
 
 use crate::engine::files::entry::FileKind;
 use crate::engine::files::inode::{self, Mount};
-use crate::engine::files::restore::side_folders::{self, DISPLACED_STEM};
+use crate::engine::files::side_folders::{self, DISPLACED_STEM};
 use crate::model::{Timestamp, now};
 use crate::sys::durable;
 use crate::sys::safe_folder::SafeFolder;

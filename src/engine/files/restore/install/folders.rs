@@ -9,11 +9,11 @@ use rustix::fs::{self, Access, AtFlags, Mode, OFlags, Statx};
 
 use super::Installer;
 use super::displaced::move_out;
-use super::names::{FolderNames, NameSet};
 use crate::engine::files::attributes::Node;
 use crate::engine::files::entry::{Entry, FileKind};
 use crate::engine::files::inode;
-use crate::engine::files::restore::side_folders::SCRATCH;
+use crate::engine::files::restore::names::{FolderNames, NameSet};
+use crate::engine::files::side_folders::SCRATCH;
 use crate::model::FilePath;
 
 /// A folder on the way to the entry that is being installed.

@@ -7,7 +7,6 @@
 mod displaced;
 mod folders;
 mod make;
-mod names;
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
@@ -20,24 +19,22 @@ use rustix::fs::{self, AtFlags, Mode, OFlags, Statx};
 use serde::Serialize;
 use tracing::{debug_span, trace};
 
-pub use names::NameSet;
-
 use super::content_store::ContentStore;
+use super::names::{FolderNames, NameSet};
 use super::needs::Needs;
 use super::off_limits::OffLimits;
 use super::place::Destination;
 use super::selection::Selection;
-use super::side_folders::SCRATCH;
 use super::survey::{Survey, has_same_content};
 use crate::engine::files::attributes::Node;
 use crate::engine::files::entry::{Doubt, Entry, FileKind, LinkIdentity};
 use crate::engine::files::inode;
+use crate::engine::files::side_folders::SCRATCH;
 use crate::error::{Error, Result};
 use crate::model::{FileFindings, FilePath, Monitor, words};
 use crate::sys::durable;
 use displaced::{DisplacedFiles, Transfer, link_or_move, move_out};
 use folders::OpenFolder;
-use names::FolderNames;
 
 #[derive(Default, Serialize)]
 pub struct Installed {
