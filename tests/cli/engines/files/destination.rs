@@ -221,17 +221,3 @@ fn files_with_names_like_ours_are_the_user_s() {
     assert_same(&home.picture(), &expected);
     assert_same(&home.restored(0, ""), &expected);
 }
-
-#[test]
-#[ignore = "needs strace"]
-fn a_file_is_never_missing_while_it_is_replaced() {
-    let home = Home::new("", "");
-    let expected = home.backup("full");
-    home.put("keep", "newer");
-    let mut strace = home.site.program("strace");
-    strace.args(["-f", "-o", "trace", "-e", "inject=renameat:signal=KILL", PROGRAM, "restore", "home", "--overwrite"]);
-    assert!(!strace.output().unwrap().status.success());
-    assert_eq!(fs::read_to_string(home.at("keep")).unwrap(), "newer");
-    home.site.ok("recover state/staging/home");
-    assert_same(&home.picture(), &expected);
-}

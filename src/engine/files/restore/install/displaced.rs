@@ -1,6 +1,6 @@
 //! Keeps what a restore of a tree displaces.
 //!
-//! Files are never copied. They go into a *shelf*: a folder that mirrors the tree. That is beside the root if it can be,
+//! Files are only ever renamed, into a *shelf*: a folder that mirrors the tree. That is beside the root if it can be,
 //! and otherwise a hidden folder as far out as the file system goes. A displaced file never stays in its own folder,
 //! where a program that reads every file of that folder would find it.
 
@@ -19,9 +19,6 @@ use crate::engine::files::side_folders::{self, DISPLACED_STEM};
 use crate::model::{Timestamp, now};
 use crate::sys::durable;
 use crate::sys::safe_folder::SafeFolder;
-
-/// Takes a name from the first folder to the second.
-pub type Transfer = fn(&OwnedFd, &OsStr, &OwnedFd) -> io::Result<()>;
 
 struct Shelf {
     mount: Mount,
@@ -57,7 +54,7 @@ impl DisplacedFiles {
         Self { time: now(), shelves: Vec::new(), moved: Vec::new() }
     }
 
-    /// Takes `name` in `folder` to a shelf. It is at `place`, below the top of this number and in the tree that is at `root`.
+    /// Moves `name` out of `folder`. It is at `place`, below the top of this number and in the tree that is at `root`.
     pub fn displace(
         &mut self,
         folder: &OwnedFd,
@@ -65,13 +62,12 @@ impl DisplacedFiles {
         place: &Path,
         root: &Path,
         top: usize,
-        transfer: Transfer,
     ) -> io::Result<()> {
         trace!(path = %place.display(), "displacing");
         let index = self.shelf_for(place, root, inode::mount_of(&inode::stat(folder, "")?))?;
         let shelf = &self.shelves[index];
         let below = durable::parent(place).strip_prefix(&shelf.base).map_err(io::Error::other)?;
-        transfer(folder, name, &shelf.folder.folder(&Vec::from_iter(below))?)?;
+        move_out(folder, name, &shelf.folder.folder(&Vec::from_iter(below))?)?;
         match self.moved.iter_mut().find(|moved| moved.top == top && moved.shelf == index) {
             Some(moved) => moved.count += 1,
             None => self.moved.push(Moved { top, shelf: index, count: 1 }),
@@ -119,14 +115,8 @@ impl DisplacedFiles {
     }
 }
 
-/// Gives a file a second name on a shelf, so that its first is never missing while it is being replaced. Where that
-/// cannot be done, it is moved.
-pub fn link_or_move(from: &OwnedFd, name: &OsStr, to: &OwnedFd) -> io::Result<()> {
-    fs::linkat(from, name, to, name, AtFlags::empty()).or_else(|_| move_out(from, name, to))
-}
-
 /// A folder records its parent, so only a user who may write to it can move it. Its owner can allow that for a moment.
-pub fn move_out(from: &OwnedFd, name: &OsStr, to: &OwnedFd) -> io::Result<()> {
+fn move_out(from: &OwnedFd, name: &OsStr, to: &OwnedFd) -> io::Result<()> {
     let refusal = match inode::rename_to_free_name(from, name, to, name) {
         Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => cause,
         outcome => return outcome,

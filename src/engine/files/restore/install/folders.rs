@@ -8,7 +8,6 @@ use std::os::fd::{AsFd, OwnedFd};
 use rustix::fs::{self, Access, AtFlags, Mode, OFlags, Statx};
 
 use super::Installer;
-use super::displaced::move_out;
 use crate::engine::files::attributes::Node;
 use crate::engine::files::entry::{Entry, FileKind};
 use crate::engine::files::inode;
@@ -127,7 +126,7 @@ impl Installer<'_> {
             return;
         }
         if !self.off_limits.holds_any(parent, name, path) {
-            if let Err(cause) = self.move_aside(parent, name, path, move_out) {
+            if let Err(cause) = self.move_aside(parent, name, path) {
                 self.report.skipped.add(path, format!("it was not in the tree, and could not be moved aside: {cause}"));
             }
             return;

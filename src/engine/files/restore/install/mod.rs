@@ -33,7 +33,7 @@ use crate::engine::files::side_folders::SCRATCH;
 use crate::error::{Error, Result};
 use crate::model::{FileFindings, FilePath, Monitor, words};
 use crate::sys::durable;
-use displaced::{DisplacedFiles, Transfer, link_or_move, move_out};
+use displaced::DisplacedFiles;
 use folders::OpenFolder;
 
 #[derive(Default, Serialize)]
@@ -198,18 +198,18 @@ impl Installer<'_> {
         if holds_own_folder || self.off_limits.holds_any(folder, name, path) {
             return Err(io::Error::other("a folder is in its place that has things which backups leave out"));
         }
-        self.move_aside(folder, name, path, move_out)
+        self.move_aside(folder, name, path)
     }
 
     /// Refuses what lies outside the selection.
-    fn move_aside(&mut self, folder: &OwnedFd, name: &OsStr, path: &FilePath, transfer: Transfer) -> io::Result<()> {
+    fn move_aside(&mut self, folder: &OwnedFd, name: &OsStr, path: &FilePath) -> io::Result<()> {
         let top = self.selection.tops.iter().position(|top| path.is_within(top));
         let top = top.ok_or_else(|| io::Error::other("something else is in its place"))?;
         let place = self.to.path_of(path).map_err(io::Error::other)?;
         let roots = self.selection.roots.iter().filter(|root| path.is_within(root));
         let root = roots.filter_map(|root| self.to.path_of(root).ok()).find(|root| place.starts_with(root));
         let root = root.map_or_else(|| self.to.anchor_of(path), Ok).map_err(io::Error::other)?;
-        self.displaced.displace(folder, name, &place, &root, top, transfer)
+        self.displaced.displace(folder, name, &place, &root, top)
     }
 
     fn put(&mut self, entry: &Entry) -> io::Result<()> {
@@ -356,11 +356,10 @@ impl Installer<'_> {
     /// Makes the entry under the scratch name, displaces what is at `name` if that differs, and renames it into place.
     fn replace(&mut self, folder: &OwnedFd, name: &OsStr, existing: Option<Statx>, entry: &Entry) -> io::Result<()> {
         self.make(folder, SCRATCH.as_ref(), entry)?;
-        match existing.map(|stat| inode::kind_of(&stat)) {
-            None => {}
-            Some(Some(FileKind::Folder)) => self.displace(folder, name, &entry.path)?,
-            Some(kind) if kind == Some(entry.kind) && has_same_content(folder, name, entry) => {}
-            Some(_) => self.move_aside(folder, name, &entry.path, link_or_move)?,
+        if existing
+            .is_some_and(|stat| inode::kind_of(&stat) != Some(entry.kind) || !has_same_content(folder, name, entry))
+        {
+            self.displace(folder, name, &entry.path)?;
         }
         Ok(fs::renameat(folder, SCRATCH, folder, name)?)
     }
