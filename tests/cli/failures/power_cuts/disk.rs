@@ -187,8 +187,11 @@ impl Disk {
             states.push((format!("all in {title}"), state));
         }
         for (_, state) in &mut states {
-            for inode in &self.moved {
-                self.complete_rename(state, present, *inode);
+            // A file that arrives takes its name from another, which has then been moved away before it.
+            for _ in 0..self.moved.len() {
+                for inode in &self.moved {
+                    self.complete_rename(state, present, *inode);
+                }
             }
         }
         let image = |state: &State| {
