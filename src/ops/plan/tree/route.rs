@@ -60,12 +60,13 @@ impl Route {
             {
                 continue;
             }
+            // A rename or a new owner is no change to the content, which is what has been lost.
+            let changed = wanted.origins().into_iter().max().unwrap_or(wanted.changed);
             let Some(given) = given else {
-                self.lost.add(&wanted.path, format!("missing: it changed in generation {}", wanted.changed));
+                self.lost.add(&wanted.path, format!("missing: it changed in generation {changed}"));
                 continue;
             };
-            let reason =
-                format!("stale: it changed in generation {}, and is restored as of {}", wanted.changed, given.changed);
+            let reason = format!("stale: it changed in generation {changed}, and is restored as of {}", given.changed);
             self.lost.add(&wanted.path, &reason);
             self.stale.add(&wanted.path, reason);
         }

@@ -118,3 +118,13 @@ fn a_set_that_has_lost_a_volume_gives_the_files_on_the_others() {
     let rest = expected.into_iter().filter(|(path, _)| !lost.iter().any(|name| path.ends_with(name))).collect();
     assert_same(&home.restored(3, "--accept-data-loss"), &rest);
 }
+
+#[test]
+fn a_renamed_file_is_said_to_be_lost_with_the_set_that_stored_it() {
+    let (home, _) = four_days();
+    home.shell("mv home/added home/renamed");
+    home.backup("incremental");
+    lose_set(&home, 2);
+    let lost = &home.site.exits(3, "plan home")["lost_files"];
+    assert_eq!(lost["files"][1]["reason"], "missing: it changed in generation 2", "{lost:#}");
+}
