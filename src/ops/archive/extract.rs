@@ -2,7 +2,7 @@
 //!
 //! Each file is written under a scratch name, and gets its real name only once it is known to be whole.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fmt::Display;
 use std::fs::Permissions;
 use std::io::{self, ErrorKind};
@@ -28,6 +28,10 @@ struct Extractor<'a> {
     scratch: Option<NamedTempFile>,
     /// The inodes that this run has created. A later set replaces these files even without `--overwrite`.
     created: HashSet<u64>,
+    /// None until the first file has shown it.
+    ignores_case: Option<bool>,
+    /// On a disk that ignores case, the path of each file that this run has created, by its lower case.
+    spellings: HashMap<String, String>,
     originals: Originals,
     summary: Summary,
 }
@@ -39,6 +43,8 @@ pub fn extract(request: &Request, into: &Path, overwrite: bool, monitor: &dyn Mo
         tree: None,
         scratch: None,
         created: HashSet::new(),
+        ignores_case: None,
+        spellings: HashMap::new(),
         originals: Originals::default(),
         summary: Summary::default(),
     };
@@ -101,9 +107,19 @@ impl Extractor<'_> {
 
     /// Renames a finished scratch file into place.
     fn place(&mut self, file: &File, name: &str, scratch: NamedTempFile) -> io::Result<()> {
-        let parts = file.path.parts();
+        let parents = file.path.parts().split_last().map_or(&[][..], |(_, parents)| parents);
         let tree = self.tree.as_ref().ok_or(ErrorKind::NotFound)?;
-        let folder = tree.folder(&parts[..parts.len().saturating_sub(1)])?;
+        let folder = tree.folder(parents)?;
+        let scratch_name = scratch.path().file_name().unwrap_or_default();
+        let ignores_case = *self.ignores_case.get_or_insert_with(|| {
+            statat(tree.root(), scratch_name.to_ascii_uppercase(), AtFlags::SYMLINK_NOFOLLOW).is_ok()
+        });
+        if ignores_case {
+            let path = format!("{}/{name}", parents.join("/"));
+            if *self.spellings.entry(path.to_lowercase()).or_insert_with(|| path.clone()) != path {
+                return Err(io::Error::other("its name clashes with another on this disk, which ignores case"));
+            }
+        }
         match statat(&folder, name, AtFlags::SYMLINK_NOFOLLOW) {
             Ok(old) if self.created.remove(&old.st_ino) => self.summary.replaced += 1,
             Ok(_) if !self.overwrite => return Err(io::Error::other("it exists, and --overwrite was not given")),
@@ -114,7 +130,7 @@ impl Extractor<'_> {
             scratch.as_file().set_modified(time.into())?;
         }
         self.created.insert(scratch.as_file().metadata()?.ino());
-        renameat(tree.root(), scratch.path().file_name().unwrap_or_default(), &folder, name)?;
+        renameat(tree.root(), scratch_name, &folder, name)?;
         scratch.keep()?;
         trace!(path = %file.path, size = file.size, "extracted a file");
         Ok(())
