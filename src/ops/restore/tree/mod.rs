@@ -12,7 +12,8 @@ use super::report::{Displaced, RestoreReport, Restored};
 use super::restorer::{Attempt, ChosenSet, Restorer};
 use super::trouble::{ItemId, Obstacle, Trouble};
 use crate::engine::files::{
-    self, ChunkHandling, ContentSearch, Destination, Entry, Installed, Needs, Selection, Survey, TREE, Tree,
+    self, ChunkHandling, ContentSearch, ContentStore, Destination, Entry, Installed, Needs, Selection, Survey, TREE,
+    Tree,
 };
 use crate::error::{Error, Kind, Result};
 use crate::media::SetReader;
@@ -123,6 +124,7 @@ impl Restorer for TreeRestore<'_> {
             files::install(destination, &route.selection, &self.survey, route.needs, content_store, context.monitor)
                 .map_err(|error| context.staging.with_recover_hint(error, state))?;
         describe(report, &places, installed);
+        report.plan.warnings.extend(other_incoming_folders(content_store));
         context.finish(report, reached);
         Ok(Attempt::Done)
     }
@@ -192,6 +194,20 @@ fn check_tops(context: &RestoreContext, destination: Destination, selection: &Se
         places.push(place);
     }
     Ok(places)
+}
+
+/// Warns of the incoming folders beside ours. They are not deleted, since another restore may be filling them.
+fn other_incoming_folders(content_store: &ContentStore) -> Vec<String> {
+    let mut warnings = Vec::new();
+    for ours in content_store.folders().skip(1) {
+        for path in durable::list(durable::parent(ours)).unwrap_or_default() {
+            if path.file_name().is_some_and(files::is_incoming_folder) {
+                let folder = words::shell(&path);
+                warnings.push(format!("another restore has left files. Unless it is to go on: rm -r {folder}"));
+            }
+        }
+    }
+    warnings
 }
 
 fn describe(report: &mut RestoreReport, places: &[PathBuf], installed: Installed) {
