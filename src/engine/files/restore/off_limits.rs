@@ -50,6 +50,13 @@ impl<'a> OffLimits<'a> {
         }
     }
 
+    /// Whether a backup would stop at this folder in `parent` today, since it is another file system.
+    pub fn is_not_entered(&self, path: &FilePath, stat: &Statx, parent: &OwnedFd) -> bool {
+        let settings = &self.to.files.settings;
+        let is_below_root = settings.root_of(path).is_some_and(|root| root.path != *path);
+        settings.one_file_system && is_below_root && self.is_mount(stat, parent)
+    }
+
     pub fn is_cache(&self, folder: &OwnedFd) -> bool {
         (self.rules_then.exclude_caches || self.to.files.settings.exclude_caches) && omissions::is_cache(folder)
     }

@@ -221,3 +221,67 @@ fn files_with_names_like_ours_are_the_user_s() {
     assert_same(&home.picture(), &expected);
     assert_same(&home.restored(0, ""), &expected);
 }
+
+#[test]
+#[ignore = "needs root"]
+fn the_files_of_a_share_that_an_incremental_did_not_see_are_not_put_back() {
+    let home = Home::new("", "");
+    for name in ["share/edited", "share/deep/edited", "share/deleted"] {
+        home.put(name, "old");
+    }
+    with_own_mounts(
+        &home,
+        r#"mv home/share real; mkdir home/share; mount --bind real home/share; "$0" backup home; umount home/share
+           echo new | tee real/edited real/deep/edited real/deep/added; rm real/deleted
+           "$0" backup home --type incremental || test $? = 3
+           mount --bind real home/share; "$0" restore home --overwrite --json >report || test $? = 3
+           for name in edited deep/edited deep/added; do grep new real/$name; done; grep old real/deleted"#,
+    );
+    assert!(names(&report_in(&home, "report")["files"]["skipped"]).contains(&"edited"));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_disk_that_a_backup_would_not_enter_today_is_not_cleared() {
+    let home = Home::new("", "");
+    with_own_mounts(
+        &home,
+        r#"mkdir home/disk; mount -t tmpfs none home/disk; echo old >home/disk/file; "$0" backup home
+           sed -i '/^paths/a one_file_system = true' lastset.toml; echo new >home/disk/added
+           "$0" restore home --overwrite; grep new home/disk/added"#,
+    );
+    assert_eq!(home.site.ok("sets").as_array().unwrap().len(), 1);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_incoming_folder_of_a_restore_that_is_forgotten_is_named() {
+    let home = Home::new("", "");
+    home.backup("full");
+    with_own_mounts(
+        &home,
+        r#"mkdir out; mount -t tmpfs none out; mkdir out/.lastset-incoming-0123456789ab
+           "$0" restore home --into out --json >report; test -d out/.lastset-incoming-0123456789ab"#,
+    );
+    let warnings = report_in(&home, "report")["warnings"].to_string();
+    assert_eq!(warnings.matches("rm -r").count(), 1, "{warnings}");
+    assert!(warnings.contains("out/.lastset-incoming-0123456789ab"), "{warnings}");
+}
+
+#[test]
+#[ignore = "needs root and ntfs-3g"]
+fn extract_does_not_merge_names_on_a_disk_that_ignores_case() {
+    let home = Home::new("", "");
+    home.put("README", "upper");
+    home.put("readme", "lower");
+    home.put("twin", "upper");
+    home.backup("full");
+    with_own_mounts(
+        &home,
+        r#"truncate -s 8M image; mkntfs -qfF image; mkdir out; lowntfs-3g -o ignore_case image out; trap 'umount out' EXIT
+           "$0" extract media/*.bkf --into out --overwrite --json >report || test $? = 3
+           test "$(cat $(find out -name readme))" = upper; test "$(cat $(find out -name twin))" = upper"#,
+    );
+    let problems = report_in(&home, "report")["problems"].to_string();
+    assert!(problems.contains("readme is left out: its name clashes"), "{problems}");
+}

@@ -65,11 +65,15 @@ impl Installer<'_> {
         let handle = inode::open(parent, name, OFlags::DIRECTORY)?;
         let is_chosen = self.selection.top_of(&entry.path).is_some();
         self.report.restored += u64::from(is_chosen);
+        let is_left_out = folder.is_some_and(|stat| {
+            self.off_limits.is_excluded(&entry.path, true)
+                || self.off_limits.is_cache(&handle)
+                || self.off_limits.is_not_entered(&entry.path, &stat, parent)
+        });
         Ok(OpenFolder {
             entry: entry.clone(),
             names: folder.map(|_| FolderNames::of(&handle)),
-            is_left_out: folder.is_some()
-                && (self.off_limits.is_excluded(&entry.path, true) || self.off_limits.is_cache(&handle)),
+            is_left_out,
             handle,
             is_whole: is_chosen && !entry.is_boundary && !entry.is_unread(),
             old_mode,

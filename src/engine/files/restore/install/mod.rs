@@ -150,9 +150,16 @@ impl Installer<'_> {
     fn put_all(&mut self, monitor: &dyn Monitor) -> Result<()> {
         let selection = self.selection;
         let mut passed_over: Option<PassedOver> = None;
+        let mut unread_folder: Option<FilePath> = None;
         for entry in selection.entries()? {
             monitor.check()?;
-            let entry = entry?;
+            let mut entry = entry?;
+            // A listing of changes marks only the folder that it could not see into, and not what was in it.
+            if unread_folder.as_ref().is_some_and(|folder| entry.path.is_within(folder)) {
+                entry.doubt = Some(Doubt::Unread);
+            } else if entry.kind == FileKind::Folder && entry.is_unread() {
+                unread_folder = Some(entry.path.clone());
+            }
             monitor.advance(entry.stored_size());
             self.close_folders(Some(&entry.path));
             match passed_over.as_ref().filter(|passed_over| entry.path.is_within(&passed_over.path)) {
