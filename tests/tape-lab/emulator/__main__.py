@@ -7,6 +7,7 @@ import sys
 import image
 from changer import Changer
 from drive import Drive
+from habits import Habits
 from vhost_user import Adapter
 
 
@@ -22,10 +23,35 @@ def slot_list(text: str) -> set[int]:
     return {int(slot) for slot in text.split()}
 
 
-def serve(folder: str, slots: str, drive_count: str, capacity: str, protected: str, cleaning: str, dirty: str) -> None:
+def cleaner_barcodes(text: str) -> dict[int, str]:
+    """Turn a list of SLOT[:BARCODE] into the barcode for each slot."""
+    given = {}
+    for word in text.split():
+        slot, _, barcode = word.partition(":")
+        given[int(slot)] = barcode
+    return {slot: given[slot] or f"CLN{count:03}L1" for count, slot in enumerate(sorted(given), 1)}
+
+
+def serve(
+    folder: str, slots: str, mail_slots: str, drive_count: str, capacity: str, protected: str, cleaning: str, dirty: str
+) -> None:
+    habits = Habits.in_state(folder)
     drives = [Drive(index, int(capacity) << 20, dirty=dirty == "true") for index in range(int(drive_count))]
-    changer = Changer(folder, int(slots), drives, protected=slot_list(protected), cleaning=slot_list(cleaning))
-    Adapter(accept_qemu(), [*drives, changer]).run()
+    changer = Changer(
+        folder,
+        habits,
+        drives,
+        slots=int(slots),
+        mail_slots=int(mail_slots),
+        protected=slot_list(protected),
+        cleaners=cleaner_barcodes(cleaning),
+    )
+
+    def before_command() -> None:
+        habits.refresh()
+        changer.follow_operator()
+
+    Adapter(accept_qemu(), [*drives, changer], before_command).run()
 
 
 def main(mode: str, *arguments: str) -> None:

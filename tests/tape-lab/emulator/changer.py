@@ -6,10 +6,12 @@ from struct import pack, unpack_from
 import scsi
 from cartridge import Cartridge
 from drive import Drive
+from habits import Habits
 from scsi import Check, Device, Modes, number
 
 ARM, SLOT, MAIL, DRIVE = 1, 2, 3, 4  # element types
 FIRST_ADDRESS = {ARM: 1, SLOT: 4096, MAIL: 16, DRIVE: 256}
+IMPORTED = 0x02  # the ImpExp bit: the operator, not the robot, filled this mail slot
 
 
 def data_barcode(slot: int) -> str:
@@ -27,14 +29,26 @@ class Changer(Device):
     }
 
     def __init__(
-        self, folder: str, slots: int, drives: list[Drive], *, protected: set[int], cleaning: set[int]
+        self,
+        folder: str,
+        habits: Habits,
+        drives: list[Drive],
+        *,
+        slots: int,
+        mail_slots: int,
+        protected: set[int],
+        cleaners: dict[int, str],
     ) -> None:
         super().__init__(b"LABCHANGER")
         self.folder = folder
+        self.habits = habits
         self.protected = {data_barcode(slot) for slot in protected}
-        self.cleaners = {slot: f"CLN{count:03}L1" for count, slot in enumerate(sorted(cleaning), 1)}
+        self.cleaners = cleaners
+        self.outside: list[str] = []  # barcodes of the cartridges that the operator has taken out
+        if "crossed-drives" in habits:
+            drives = drives[::-1]
         self.drives = dict(enumerate(drives, FIRST_ADDRESS[DRIVE]))
-        counts = {ARM: 1, SLOT: slots, MAIL: 1, DRIVE: len(drives)}
+        counts = {ARM: 1, SLOT: slots, MAIL: mail_slots, DRIVE: len(drives)}
         self.elements = {kind: range(at, at + counts[kind]) for kind, at in FIRST_ADDRESS.items()}
         self.holds: dict[int, tuple[str, int]] = {}  # address -> barcode, and the address it came from
         for slot, address in enumerate(self.elements[SLOT], 1):
@@ -46,8 +60,43 @@ class Changer(Device):
     def path(self, barcode: str) -> str:
         return f"{self.folder}/{barcode}.tap"
 
+    def follow_operator(self) -> None:
+        """Catch up with the door, and with the cartridges that were taken out or brought back."""
+        if "door-open" in self.habits:
+            self.attention = scsi.MEDIUM_CHANGED  # It is reported once the door is shut.
+        away = self.habits.owners("outside")
+        if away:
+            self.take_out(away)
+        for barcode in sorted(self.outside):
+            if barcode not in away:
+                self.bring_back(barcode)
+
+    def take_out(self, barcodes: set[str]) -> None:
+        for address, (barcode, _) in list(self.holds.items()):
+            if barcode in barcodes:
+                self.vacate(address)
+                self.outside.append(barcode)
+
+    def bring_back(self, barcode: str) -> None:
+        """Put a cartridge in the first empty mail slot. It stays outside while they are all full."""
+        for address in self.elements[MAIL]:
+            if address not in self.holds:
+                self.holds[address] = barcode, 0
+                self.outside.remove(barcode)
+                return
+
+    def vacate(self, address: int) -> None:
+        if address in self.drives:
+            self.drives[address].remove()
+        del self.holds[address]
+
+    def execute(self, cdb: bytes, data: memoryview) -> bytes | bytearray:
+        if "door-open" in self.habits and cdb[0] not in scsi.ALWAYS_ANSWERED:
+            raise Check(scsi.NOT_READY, scsi.DOOR_OPEN)
+        return super().execute(cdb, data)
+
     def test_ready(self, _cdb: bytes, _data: memoryview) -> None:
-        """The changer is always ready, and always knows its inventory."""
+        """With its door shut, the changer is ready and knows its inventory."""
 
     def modes(self) -> Modes:
         layout = b"".join(pack(">HH", span.start, len(span)) for span in self.elements.values())
@@ -55,6 +104,8 @@ class Changer(Device):
         return Modes(0, b"", {0x1D: layout + bytes(2), 0x1E: bytes(2), 0x1F: moves})
 
     def move(self, cdb: bytes, _data: memoryview) -> None:
+        if "jammed" in self.habits:
+            raise Check(scsi.HARDWARE_ERROR, scsi.POSITIONING_ERROR)
         source, target = unpack_from(">HH", cdb, 4)
         for address in source, target:
             if not any(address in self.elements[kind] for kind in (SLOT, MAIL, DRIVE)):
@@ -63,14 +114,12 @@ class Changer(Device):
             raise Check(scsi.ILLEGAL, scsi.SOURCE_EMPTY)
         if target in self.holds:
             raise Check(scsi.ILLEGAL, scsi.DESTINATION_FULL)
-        if source in self.drives and self.drives[source].locked:
-            raise Check(scsi.ILLEGAL, scsi.REMOVAL_PREVENTED)
+        if source in self.drives:
+            self.drives[source].check_removal(needs_eject="needs-eject" in self.habits)
         barcode = self.holds[source][0]
         if target in self.drives:
             self.load(self.drives[target], barcode)
-        if source in self.drives:
-            self.drives[source].remove()
-        del self.holds[source]
+        self.vacate(source)
         self.holds[target] = barcode, source
 
     def load(self, drive: Drive, barcode: str) -> None:
@@ -89,13 +138,18 @@ class Changer(Device):
     def describe(self, kind: int, address: int, with_tag: bool, with_id: bool) -> bytes:
         barcode, source = self.holds.get(address, ("", 0))
         flags = {ARM: 0, MAIL: 0x38}.get(kind, 0x08) | bool(barcode)
+        if kind == MAIL and barcode and not source:
+            flags |= IMPORTED
         entry = pack(">HB6xBH", address, flags, bool(source) << 7, source)
         if with_tag:
             entry += barcode.encode().ljust(32) + bytes(4)
         return entry + (self.drives[address].designator() if with_id and kind == DRIVE else bytes(4))
 
     def element_status(self, cdb: bytes, _data: memoryview) -> bytes:
-        with_tag, with_id = bool(cdb[1] & 0x10), bool(cdb[6] & 1)
+        with_tag = bool(cdb[1] & 0x10) and "no-barcodes" not in self.habits
+        with_id = bool(cdb[6] & 1)
+        if with_id and "no-drive-ids" in self.habits:
+            raise Check(scsi.ILLEGAL, scsi.BAD_CDB_FIELD)
         start, limit = unpack_from(">HH", cdb, 2)
         chosen = sorted(
             (address, kind)

@@ -48,6 +48,13 @@ class Drive(Device):
         self.tape, self.at = None, 0
         self.loaded = self.protected = self.holds_cleaner = False
 
+    def check_removal(self, *, needs_eject: bool) -> None:
+        """Fail unless the robot may take the cartridge out."""
+        if self.locked:
+            raise Check(scsi.ILLEGAL, scsi.REMOVAL_PREVENTED)
+        if needs_eject and self.loaded:
+            raise Check(scsi.ILLEGAL, scsi.HELD_BY_DRIVE)
+
     def reset(self) -> None:
         super().reset()
         self.at = self.block_size = 0

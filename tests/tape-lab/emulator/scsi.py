@@ -5,7 +5,16 @@ from struct import pack
 from typing import ClassVar, NamedTuple
 
 # Sense keys, and the flags that share their byte.
-RECOVERED, NOT_READY, MEDIUM_ERROR, ILLEGAL, ATTENTION, PROTECT, BLANK, OVERFLOW = 1, 2, 3, 5, 6, 7, 8, 13
+RECOVERED = 1
+NOT_READY = 2
+MEDIUM_ERROR = 3
+HARDWARE_ERROR = 4
+ILLEGAL = 5
+ATTENTION = 6
+PROTECT = 7
+BLANK = 8
+ABORTED = 11
+OVERFLOW = 13
 FILEMARK, EOM, WRONG_LENGTH = 0x80, 0x40, 0x20
 
 # Additional sense codes: ASC in the high byte, ASCQ in the low.
@@ -14,8 +23,10 @@ END_OF_MEDIUM = 0x0002
 BEGINNING_OF_MEDIUM = 0x0004
 END_OF_DATA = 0x0005
 CLEANING_REQUESTED = 0x0017
+DOOR_OPEN = 0x0483
 WRITE_ERROR = 0x0C00
 READ_ERROR = 0x1100
+POSITIONING_ERROR = 0x1501
 BAD_PARAMETER_LENGTH = 0x1A00
 UNKNOWN_COMMAND = 0x2000
 BAD_ELEMENT_ADDRESS = 0x2101
@@ -31,6 +42,10 @@ DESTINATION_FULL = 0x3B0D
 SOURCE_EMPTY = 0x3B0E
 LOAD_FAILED = 0x5300
 REMOVAL_PREVENTED = 0x5302
+HELD_BY_DRIVE = 0x5303
+
+# INQUIRY, REQUEST SENSE and REPORT LUNS work in any state of a device.
+ALWAYS_ANSWERED = (0x12, 0x03, 0xA0)
 
 
 def number(data: bytes | memoryview, signed: bool = False) -> int:
@@ -80,7 +95,7 @@ class Device(ABC):
     def test_ready(self, _cdb: bytes, _data: memoryview) -> None: ...
 
     def execute(self, cdb: bytes, data: memoryview) -> bytes | bytearray:
-        if self.attention and cdb[0] not in (0x03, 0x12, 0xA0):
+        if self.attention and cdb[0] not in ALWAYS_ANSWERED:
             code, self.attention = self.attention, None
             raise Check(ATTENTION, code)
         if cdb[0] not in self.COMMANDS:

@@ -3,7 +3,7 @@
 import mmap
 import select
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from io import FileIO
 from struct import pack, unpack, unpack_from
 
@@ -41,8 +41,9 @@ class Queue:
 class Adapter:
     """A vhost-user virtio-scsi back end; device N is SCSI target N."""
 
-    def __init__(self, link: socket.socket, devices: list[Device]) -> None:
+    def __init__(self, link: socket.socket, devices: list[Device], before_command: Callable[[], None]) -> None:
         self.link, self.devices = link, devices
+        self.before_command = before_command
         self.regions: list[tuple[int, int, memoryview]] = []  # address in the guest, address in QEMU, contents
         self.control, self.events, self.requests = self.queues = Queue(), Queue(), Queue()
 
@@ -142,6 +143,7 @@ class Adapter:
         """Request: 19 bytes of addressing, 32 of CDB, data. Reply: 108 of status, data."""
         if request[1] >= len(self.devices) or request[3]:
             return pack("<11xB96x", BAD_TARGET)
+        self.before_command()
         try:
             data, sense = self.devices[request[1]].execute(request[19:51], memoryview(request)[51:]), b""
         except Check as check:
