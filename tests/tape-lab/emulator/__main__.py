@@ -36,7 +36,7 @@ def serve(
     folder: str, slots: str, mail_slots: str, drive_count: str, capacity: str, protected: str, cleaning: str, dirty: str
 ) -> None:
     habits = Habits.in_state(folder)
-    drives = [Drive(index, int(capacity) << 20, dirty=dirty == "true") for index in range(int(drive_count))]
+    drives = [Drive(index, int(capacity) << 20, habits, dirty=dirty == "true") for index in range(int(drive_count))]
     changer = Changer(
         folder,
         habits,

@@ -131,7 +131,7 @@ class Changer(Device):
                 tape = Cartridge(self.path(barcode))
             except OSError:
                 raise Check(scsi.MEDIUM_ERROR, scsi.LOAD_FAILED) from None
-            drive.insert(tape, barcode in self.protected)
+            drive.insert(tape, barcode, barcode in self.protected)
         with open(f"{self.folder}/moves", "a") as moves:
             print("load", barcode, file=moves)
 

@@ -1,14 +1,20 @@
 """A tape drive (SSC)."""
 
+import time
 from collections.abc import Iterator
 from struct import pack
 
 import scsi
 from cartridge import BAD, Cartridge
+from habits import Habits
 from scsi import Check, Device, Modes, number
 
-MAX_BLOCK = 8 << 20
-WARNING_ZONE = 16 << 20  # from early warning to the physical end
+MIB = 1 << 20
+MAX_BLOCK = 8 * MIB
+WARNING_ZONE_MIB = 16  # from early warning to the physical end
+LTFS_INDEX_PARTITION = 1 * MIB
+CLEANING_SECONDS = 2
+LONGEST_DELAY_SECONDS = 10**6  # No run lasts longer, and `sleep` fails on huge values.
 LTO8_DENSITY = 0x5E
 
 
@@ -17,6 +23,7 @@ class Drive(Device):
     PRODUCT = b"DRIVE"
     COMMANDS = Device.COMMANDS | {
         0x01: "rewind",
+        0x04: "format_medium",
         0x05: "block_limits",
         0x08: "read",
         0x0A: "write",
@@ -29,30 +36,54 @@ class Drive(Device):
         0x34: "position",
     }
 
-    def __init__(self, index: int, capacity: int, *, dirty: bool) -> None:
+    def __init__(self, index: int, capacity: int, habits: Habits, *, dirty: bool) -> None:
         super().__init__(b"LABDRIVE%02d" % index)
         self.capacity, self.dirty = capacity, dirty
+        self.library_habits = habits
+        self.habits = habits.of(f"drive{index}")
+        self.habits.discard("writing")  # The last run may have ended in a slow write.
         self.block_size, self.compress = 0, True
         self.tape: Cartridge | None = None
+        self.barcode = ""  # of the data cartridge in the drive
         self.at = 0
         self.loaded = self.protected = self.holds_cleaner = False
+        self.cleaning_ends = 0.0
 
-    def insert(self, tape: Cartridge, protected: bool) -> None:
+    @property
+    def tape_habits(self) -> Habits:
+        return self.library_habits.of(self.barcode)
+
+    def insert(self, tape: Cartridge, barcode: str, protected: bool) -> None:
+        self.barcode = barcode
         self.tape, self.protected, self.at, self.loaded = tape, protected, 0, True
         self.attention = self.attention or scsi.MEDIUM_CHANGED
 
     def insert_cleaner(self) -> None:
-        self.holds_cleaner, self.dirty = True, False
+        self.holds_cleaner = True
+        self.cleaning_ends = time.monotonic() + CLEANING_SECONDS
+        if "cleaner-spent" not in self.library_habits:
+            self.dirty = False
+            self.habits.discard("errors")
 
     def remove(self) -> None:
         self.tape, self.at = None, 0
+        self.barcode = ""
         self.loaded = self.protected = self.holds_cleaner = False
+
+    def is_cleaning(self) -> bool:
+        """Whether the drive holds a cleaning cartridge that it has not ejected yet."""
+        return self.holds_cleaner and time.monotonic() < self.cleaning_ends
+
+    def is_threading(self) -> bool:
+        return "threading" in self.habits and (self.tape is not None or self.holds_cleaner)
 
     def check_removal(self, *, needs_eject: bool) -> None:
         """Fail unless the robot may take the cartridge out."""
+        if "unusable" in self.tape_habits:
+            return
         if self.locked:
             raise Check(scsi.ILLEGAL, scsi.REMOVAL_PREVENTED)
-        if needs_eject and self.loaded:
+        if self.is_threading() or (needs_eject and (self.loaded or self.is_cleaning())):
             raise Check(scsi.ILLEGAL, scsi.HELD_BY_DRIVE)
 
     def reset(self) -> None:
@@ -60,11 +91,17 @@ class Drive(Device):
         self.at = self.block_size = 0
 
     def not_ready(self) -> Check:
-        return Check(scsi.NOT_READY, scsi.CLEANING_CARTRIDGE_INSTALLED if self.holds_cleaner else scsi.NO_MEDIUM)
+        if self.is_threading():
+            return Check(scsi.NOT_READY, scsi.BECOMING_READY)
+        if self.is_cleaning():
+            return Check(scsi.NOT_READY, scsi.CLEANING_CARTRIDGE_INSTALLED)
+        return Check(scsi.NOT_READY, scsi.NO_MEDIUM)
 
     def ready_tape(self) -> Cartridge:
-        if self.tape is None or not self.loaded:
+        if self.tape is None or not self.loaded or self.is_threading():
             raise self.not_ready()
+        if "unusable" in self.tape_habits:
+            raise Check(scsi.MEDIUM_ERROR, scsi.INCOMPATIBLE_MEDIUM)
         return self.tape
 
     def writable_tape(self) -> Cartridge:
@@ -73,8 +110,31 @@ class Drive(Device):
             raise Check(scsi.PROTECT, scsi.WRITE_PROTECTED)
         return tape
 
+    def early_warning(self) -> int:
+        """The bytes of data that fit before early warning."""
+        return LTFS_INDEX_PARTITION if "ltfs" in self.tape_habits else self.capacity
+
+    def physical_end(self) -> int:
+        return self.early_warning() + int(self.library_habits.number("warning-zone", WARNING_ZONE_MIB) * MIB)
+
     def past_warning(self, tape: Cartridge) -> bool:
-        return tape.used[self.at] > self.capacity
+        return tape.used[self.at] > self.early_warning()
+
+    def end_of_data(self, left: int | None = None, data: bytes | bytearray = b"") -> Check:
+        """The error for an attempt to go past the last block."""
+        if "torn" in self.tape_habits:
+            return Check(scsi.MEDIUM_ERROR, scsi.END_OF_DATA_NOT_FOUND, left, data)
+        return Check(scsi.BLANK, scsi.END_OF_DATA, left, data)
+
+    def bad_spot(self, tape: Cartridge) -> range:
+        """The blocks that the drive cannot pass. A spot that starts after the data is never reached."""
+        spot = self.tape_habits.stretch("bad-spot")
+        return spot if spot.start < len(tape) else range(0)
+
+    def stop_at(self, spot: range, left: int | None = None) -> Check:
+        """Leave the tape at the start of a bad spot, and return the error for that."""
+        self.at = spot.start
+        return Check(scsi.MEDIUM_ERROR, scsi.READ_ERROR, left)
 
     def test_ready(self, _cdb: bytes, _data: memoryview) -> None:
         self.ready_tape()
@@ -84,7 +144,18 @@ class Drive(Device):
     def modes(self) -> Modes:
         descriptor = pack(">B3xI", LTO8_DENSITY if self.loaded else 0, self.block_size)
         compression = pack(">BBII4x", 0x40 | self.compress << 7, 0x80, 1, 1)
-        return Modes(0x10 | self.protected << 7, descriptor, {0x0F: compression})
+        pages = {0x0F: compression}
+        if "no-logs" not in self.habits:
+            pages[0x11] = self.partition_page()
+            pages[0x1D] = pack(">B29x", "worm" in self.tape_habits)
+        return Modes(0x10 | self.protected << 7, descriptor, pages)
+
+    def partition_page(self) -> bytes:
+        """Mode page 11h. As on LTO, it has room for three additional partitions."""
+        sizes = [self.early_warning(), self.capacity] if "ltfs" in self.tape_habits else [self.capacity]
+        megabytes = [min(size // 10**6, 0xFFFF) for size in sizes] + [0] * (4 - len(sizes))
+        # The flags say that FORMAT MEDIUM makes the partitions, and that sizes are in units of 10^6 bytes.
+        return pack(">5Bx4H", 3, len(sizes) - 1, 0x3C, 3, 6, *megabytes)
 
     def mode_select(self, _cdb: bytes, data: memoryview) -> None:
         if len(data) < 4:
@@ -101,22 +172,44 @@ class Drive(Device):
         return pack(">IH", MAX_BLOCK, 1)
 
     def load(self, cdb: bytes, _data: memoryview) -> None:
-        if self.tape is None:
+        if self.tape is None or self.is_threading():
             raise self.not_ready()
         if self.locked and not cdb[4] & 1:
             raise Check(scsi.ILLEGAL, scsi.REMOVAL_PREVENTED)
         self.at, self.loaded = 0, bool(cdb[4] & 1)
+        if self.loaded:
+            self.ready_tape()
 
     def rewind(self, _cdb: bytes, _data: memoryview) -> None:
         self.ready_tape()
         self.at = 0
 
+    def end_data_here(self, tape: Cartridge, left: int | None = None) -> None:
+        """Drop everything after the position, as any kind of writing does."""
+        if self.at < len(tape) and "worm" in self.tape_habits:
+            raise Check(scsi.PROTECT, scsi.WORM_OVERWRITE, left)
+        tape.cut(self.at)
+        self.tape_habits.discard("torn")
+
     def erase(self, _cdb: bytes, _data: memoryview) -> None:
-        self.writable_tape().cut(self.at)
+        self.end_data_here(self.writable_tape())
+
+    def format_medium(self, cdb: bytes, _data: memoryview) -> None:
+        tape = self.writable_tape()
+        if "worm" in self.tape_habits:
+            raise Check(scsi.PROTECT, scsi.WORM_OVERWRITE)
+        if cdb[2] & 15:  # Only format 0, a single partition, is supported.
+            raise Check(scsi.ILLEGAL, scsi.BAD_CDB_FIELD)
+        if self.at:
+            raise Check(scsi.ILLEGAL, scsi.PAST_BEGINNING_OF_MEDIUM)
+        self.end_data_here(tape)
+        self.tape_habits.discard("ltfs")
 
     def transfer(self, cdb: bytes) -> Iterator[tuple[int, int]]:
         """Yield each block's size, and the residue to report should that block fail."""
         length, fixed = number(cdb[2:5]), cdb[1] & 1
+        if length and "broken" in self.habits:
+            raise Check(scsi.HARDWARE_ERROR, scsi.INTERNAL_FAILURE, length)
         if fixed:
             if not self.block_size:
                 raise Check(scsi.ILLEGAL, scsi.BAD_CDB_FIELD)
@@ -129,15 +222,19 @@ class Drive(Device):
     def read(self, cdb: bytes, _data: memoryview) -> bytearray:
         tape = self.ready_tape()
         data, fixed, accept_short = bytearray(), cdb[1] & 1, cdb[1] & 2
+        spot = self.bad_spot(tape)
+        scratch = self.tape_habits.stretch("scratch")
         for size, left in self.transfer(cdb):
             if self.at == len(tape):
-                raise Check(scsi.BLANK, scsi.END_OF_DATA, left, data)
+                raise self.end_of_data(left, data)
+            if self.at in spot:
+                raise Check(scsi.MEDIUM_ERROR, scsi.READ_ERROR, left, data)
             word = tape.words[self.at]
             self.at += 1
+            if word & BAD or self.at - 1 in scratch:
+                raise Check(scsi.MEDIUM_ERROR, scsi.READ_ERROR, left, data)
             if not word:
                 raise Check(scsi.FILEMARK, scsi.FILEMARK_DETECTED, left, data)
-            if word & BAD:
-                raise Check(scsi.MEDIUM_ERROR, scsi.READ_ERROR, left, data)
             data += tape.read(self.at - 1)[:size]
             if word > size or (word < size and not accept_short):
                 raise Check(scsi.WRONG_LENGTH, 0, left if fixed else size - word, data)
@@ -145,16 +242,23 @@ class Drive(Device):
 
     def put(self, tape: Cartridge, block: bytes | memoryview, left: int) -> None:
         """Record one block (empty: a filemark), losing everything after it."""
-        tape.cut(self.at)
+        self.end_data_here(tape, left)
         if self.at in tape.unwritable:
             raise Check(scsi.MEDIUM_ERROR, scsi.WRITE_ERROR, left)
-        if tape.used[-1] + len(block) > self.capacity + WARNING_ZONE:
+        if tape.used[-1] + len(block) > self.physical_end():
             raise Check(scsi.OVERFLOW | scsi.EOM, scsi.END_OF_MEDIUM, left)
         tape.append(block)
         self.at += 1
 
+    def delay_write(self) -> None:
+        if seconds := self.habits.number("slow", 0):
+            self.habits.add("writing")
+            time.sleep(min(seconds, LONGEST_DELAY_SECONDS))
+            self.habits.discard("writing")
+
     def write(self, cdb: bytes, data: memoryview) -> None:
         tape = self.writable_tape()
+        self.delay_write()
         for i, (size, left) in enumerate(self.transfer(cdb)):
             if len(data) < (i + 1) * size:
                 raise Check(scsi.ILLEGAL, scsi.BAD_CDB_FIELD)
@@ -175,8 +279,13 @@ class Drive(Device):
     def space(self, cdb: bytes, _data: memoryview) -> None:
         tape = self.ready_tape()
         unit, count = cdb[1] & 15, number(cdb[2:5], signed=True)
+        spot = self.bad_spot(tape)
         if unit == 3:  # end of data
+            if spot and self.at < min(spot.stop, len(tape)):
+                raise self.stop_at(spot)
             self.at = len(tape)
+            if "torn" in self.tape_habits:
+                raise self.end_of_data()
             return
         if unit > 1:  # 0 is blocks, 1 filemarks
             raise Check(scsi.ILLEGAL, scsi.BAD_CDB_FIELD)
@@ -185,8 +294,11 @@ class Drive(Device):
             if self.at + step < 0:
                 raise Check(scsi.EOM, scsi.BEGINNING_OF_MEDIUM, left)
             if self.at + step > len(tape):
-                raise Check(scsi.BLANK, scsi.END_OF_DATA, left)
-            is_mark = not tape.words[min(self.at, self.at + step)]
+                raise self.end_of_data(left)
+            crossed = min(self.at, self.at + step)
+            if crossed in spot:
+                raise self.stop_at(spot, left)
+            is_mark = not tape.words[crossed]
             self.at += step
             if is_mark and unit == 0:
                 raise Check(scsi.FILEMARK, scsi.FILEMARK_DETECTED, left)
@@ -197,9 +309,12 @@ class Drive(Device):
         if cdb[1] & 2 and cdb[8]:  # another partition
             raise Check(scsi.ILLEGAL, scsi.BAD_CDB_FIELD)
         wanted = number(cdb[3:7])
+        spot = self.bad_spot(tape)
+        if wanted in spot[1:]:
+            raise self.stop_at(spot)
         self.at = min(wanted, len(tape))
         if self.at != wanted:
-            raise Check(scsi.BLANK, scsi.END_OF_DATA)
+            raise self.end_of_data()
 
     def position(self, cdb: bytes, _data: memoryview) -> bytes:
         tape = self.ready_tape()
