@@ -7,6 +7,7 @@ import scsi
 from cartridge import Cartridge
 from drive import Drive
 from habits import Habits
+from memory import Memory
 from scsi import Check, Device, Modes, number
 
 ARM, SLOT, MAIL, DRIVE = 1, 2, 3, 4  # element types
@@ -131,7 +132,7 @@ class Changer(Device):
                 tape = Cartridge(self.path(barcode))
             except OSError:
                 raise Check(scsi.MEDIUM_ERROR, scsi.LOAD_FAILED) from None
-            drive.insert(tape, barcode, barcode in self.protected)
+            drive.insert(tape, Memory(self.path(barcode), barcode), barcode, barcode in self.protected)
         with open(f"{self.folder}/moves", "a") as moves:
             print("load", barcode, file=moves)
 

@@ -4,9 +4,12 @@ import time
 from collections.abc import Iterator
 from struct import pack
 
+import log_pages
 import scsi
 from cartridge import BAD, Cartridge
 from habits import Habits
+from log_pages import DriveLog, ErrorCounters
+from memory import Memory
 from scsi import Check, Device, Modes, number
 
 MIB = 1 << 20
@@ -14,6 +17,7 @@ MAX_BLOCK = 8 * MIB
 WARNING_ZONE_MIB = 16  # from early warning to the physical end
 LTFS_INDEX_PARTITION = 1 * MIB
 CLEANING_SECONDS = 2
+USUAL_ERRORS_PER_MIB = 1
 LONGEST_DELAY_SECONDS = 10**6  # No run lasts longer, and `sleep` fails on huge values.
 LTO8_DENSITY = 0x5E
 
@@ -34,6 +38,8 @@ class Drive(Device):
         0x1B: "load",
         0x2B: "locate",
         0x34: "position",
+        0x4D: "log_sense",
+        0x8C: "read_attribute",
     }
 
     def __init__(self, index: int, capacity: int, habits: Habits, *, dirty: bool) -> None:
@@ -44,29 +50,73 @@ class Drive(Device):
         self.habits.discard("writing")  # The last run may have ended in a slow write.
         self.block_size, self.compress = 0, True
         self.tape: Cartridge | None = None
+        self.memory: Memory | None = None
         self.barcode = ""  # of the data cartridge in the drive
         self.at = 0
         self.loaded = self.protected = self.holds_cleaner = False
         self.cleaning_ends = 0.0
+        self.log = DriveLog()
+        self.was_at_beginning = True
+        self.was_past_middle = False
 
     @property
     def tape_habits(self) -> Habits:
         return self.library_habits.of(self.barcode)
 
-    def insert(self, tape: Cartridge, barcode: str, protected: bool) -> None:
+    def execute(self, cdb: bytes, data: memoryview) -> bytes | bytearray:
+        try:
+            return super().execute(cdb, data)
+        except Check as check:
+            self.log.note_failure(check, cdb[0], self.barcode)
+            raise
+        finally:
+            self.count_passes()
+
+    def count_passes(self) -> None:
+        """Count a pass if the tape has left or reached its beginning, or crossed its middle, since the last call."""
+        if self.tape is None or self.memory is None:
+            return
+        at_beginning = self.at == 0
+        past_middle = self.tape.used[self.at] > self.capacity // 2
+        self.memory.count_passes(
+            beginning=at_beginning != self.was_at_beginning, middle=past_middle != self.was_past_middle
+        )
+        self.was_at_beginning = at_beginning
+        self.was_past_middle = past_middle
+
+    def count_load(self) -> None:
+        self.log.start_cartridge()
+        self.log.set_alerts(self.tape_habits.numbers("alerts"))
+        if self.memory is not None:
+            self.memory.count_load()
+
+    def count_block(self, counters: ErrorCounters, size: int) -> None:
+        """Log a block of data that was read or written."""
+        rates = self.habits.numbers("errors") + self.tape_habits.numbers("errors")
+        counters.count(size, sum(rates) if rates else USUAL_ERRORS_PER_MIB)
+        self.log.set_alerts(self.tape_habits.numbers("alerts"))
+
+    def insert(self, tape: Cartridge, memory: Memory, barcode: str, protected: bool) -> None:
+        self.memory = memory
         self.barcode = barcode
         self.tape, self.protected, self.at, self.loaded = tape, protected, 0, True
         self.attention = self.attention or scsi.MEDIUM_CHANGED
+        self.count_load()
 
     def insert_cleaner(self) -> None:
         self.holds_cleaner = True
         self.cleaning_ends = time.monotonic() + CLEANING_SECONDS
-        if "cleaner-spent" not in self.library_habits:
+        self.log.start_cartridge()
+        if "cleaner-spent" in self.library_habits:
+            self.log.set_alerts([log_pages.EXPIRED_CLEANER])
+        else:
             self.dirty = False
             self.habits.discard("errors")
 
     def remove(self) -> None:
-        self.tape, self.at = None, 0
+        self.at = 0
+        self.count_passes()
+        self.tape = self.memory = None
         self.barcode = ""
         self.loaded = self.protected = self.holds_cleaner = False
 
@@ -176,6 +226,8 @@ class Drive(Device):
             raise self.not_ready()
         if self.locked and not cdb[4] & 1:
             raise Check(scsi.ILLEGAL, scsi.REMOVAL_PREVENTED)
+        if cdb[4] & 1 and not self.loaded:
+            self.count_load()
         self.at, self.loaded = 0, bool(cdb[4] & 1)
         if self.loaded:
             self.ready_tape()
@@ -236,6 +288,7 @@ class Drive(Device):
             if not word:
                 raise Check(scsi.FILEMARK, scsi.FILEMARK_DETECTED, left, data)
             data += tape.read(self.at - 1)[:size]
+            self.count_block(self.log.reads, word)
             if word > size or (word < size and not accept_short):
                 raise Check(scsi.WRONG_LENGTH, 0, left if fixed else size - word, data)
         return data
@@ -263,6 +316,7 @@ class Drive(Device):
             if len(data) < (i + 1) * size:
                 raise Check(scsi.ILLEGAL, scsi.BAD_CDB_FIELD)
             self.put(tape, data[i * size : (i + 1) * size], left)
+            self.count_block(self.log.writes, size)
         if self.past_warning(tape):
             raise Check(scsi.EOM, scsi.END_OF_MEDIUM, 0)
 
@@ -324,3 +378,30 @@ class Drive(Device):
         if form == 6:
             return pack(">B7xQQ8x", flags, self.at, tape.files_before(self.at))
         raise Check(scsi.ILLEGAL, scsi.BAD_CDB_FIELD)
+
+    def log_sense(self, cdb: bytes, _data: memoryview) -> bytes:
+        if "no-logs" in self.habits:
+            raise Check(scsi.ILLEGAL, scsi.UNKNOWN_COMMAND)
+        code = cdb[2] & 0x3F
+        if code not in log_pages.PAGES or cdb[3]:  # There are no subpages.
+            raise Check(scsi.ILLEGAL, scsi.BAD_CDB_FIELD)
+        if code == log_pages.TAPE_ALERT:  # A condition that persists sets its flag again for each read.
+            self.log.set_alerts(self.habits.numbers("alerts"))
+            if self.dirty:
+                self.log.set_alerts([log_pages.CLEAN_NOW])
+        return self.log.page(code, number(cdb[5:7]), self.memory)[: number(cdb[7:9])]
+
+    def read_attribute(self, cdb: bytes, _data: memoryview) -> bytes:
+        if "no-logs" in self.habits:
+            raise Check(scsi.ILLEGAL, scsi.UNKNOWN_COMMAND)
+        tape = self.ready_tape()
+        assert self.memory is not None
+        if cdb[1] & 31 or cdb[5] or cdb[7]:  # another service action, volume or partition
+            raise Check(scsi.ILLEGAL, scsi.BAD_CDB_FIELD)
+        reply = self.memory.attributes(
+            number(cdb[8:10]),
+            remaining_mib=max(self.early_warning() - tape.used[-1], 0) // MIB,
+            maximum_mib=self.early_warning() // MIB,
+            worm="worm" in self.tape_habits,
+        )
+        return reply[: number(cdb[10:14])]

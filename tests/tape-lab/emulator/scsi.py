@@ -62,6 +62,8 @@ class Check(Exception):
     """CHECK CONDITION; `code` is ASC and ASCQ, `data` what was read before it."""
 
     def __init__(self, key: int, code: int, info: int | None = None, data: bytes | bytearray = b"") -> None:
+        self.key = key & 15
+        self.code = code
         self.data = data
         self.sense = pack(">BxBiB4xH4x", 0x70 if info is None else 0xF0, key, info or 0, 10, code)
 
