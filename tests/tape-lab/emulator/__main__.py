@@ -8,6 +8,7 @@ import image
 from changer import Changer
 from drive import Drive
 from habits import Habits
+from trail import Trail
 from vhost_user import Adapter
 
 
@@ -36,7 +37,10 @@ def serve(
     folder: str, slots: str, mail_slots: str, drive_count: str, capacity: str, protected: str, cleaning: str, dirty: str
 ) -> None:
     habits = Habits.in_state(folder)
-    drives = [Drive(index, int(capacity) << 20, habits, dirty=dirty == "true") for index in range(int(drive_count))]
+    drives = [
+        Drive(index, int(capacity) << 20, habits, Trail(folder), dirty=dirty == "true")
+        for index in range(int(drive_count))
+    ]
     changer = Changer(
         folder,
         habits,

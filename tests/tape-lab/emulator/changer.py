@@ -9,6 +9,7 @@ from drive import Drive
 from habits import Habits
 from memory import Memory
 from scsi import Check, Device, Modes, number
+from trail import Trail
 
 ARM, SLOT, MAIL, DRIVE = 1, 2, 3, 4  # element types
 FIRST_ADDRESS = {ARM: 1, SLOT: 4096, MAIL: 16, DRIVE: 256}
@@ -133,8 +134,7 @@ class Changer(Device):
             except OSError:
                 raise Check(scsi.MEDIUM_ERROR, scsi.LOAD_FAILED) from None
             drive.insert(tape, Memory(self.path(barcode), barcode), barcode, barcode in self.protected)
-        with open(f"{self.folder}/moves", "a") as moves:
-            print("load", barcode, file=moves)
+        Trail(self.folder).note_load(barcode)
 
     def describe(self, kind: int, address: int, with_tag: bool, with_id: bool) -> bytes:
         barcode, source = self.holds.get(address, ("", 0))

@@ -11,6 +11,7 @@ from habits import Habits
 from log_pages import DriveLog, ErrorCounters
 from memory import Memory
 from scsi import Check, Device, Modes, number
+from trail import Trail
 
 MIB = 1 << 20
 MAX_BLOCK = 8 * MIB
@@ -42,9 +43,10 @@ class Drive(Device):
         0x8C: "read_attribute",
     }
 
-    def __init__(self, index: int, capacity: int, habits: Habits, *, dirty: bool) -> None:
+    def __init__(self, index: int, capacity: int, habits: Habits, trail: Trail, *, dirty: bool) -> None:
         super().__init__(b"LABDRIVE%02d" % index)
         self.capacity, self.dirty = capacity, dirty
+        self.trail = trail
         self.library_habits = habits
         self.habits = habits.of(f"drive{index}")
         self.habits.discard("writing")  # The last run may have ended in a slow write.
@@ -64,12 +66,14 @@ class Drive(Device):
         return self.library_habits.of(self.barcode)
 
     def execute(self, cdb: bytes, data: memoryview) -> bytes | bytearray:
+        start = self.at
         try:
             return super().execute(cdb, data)
         except Check as check:
             self.log.note_failure(check, cdb[0], self.barcode)
             raise
         finally:
+            self.trail.note_motion(cdb[0], start, self.at)
             self.count_passes()
 
     def count_passes(self) -> None:
@@ -289,6 +293,8 @@ class Drive(Device):
                 raise Check(scsi.FILEMARK, scsi.FILEMARK_DETECTED, left, data)
             data += tape.read(self.at - 1)[:size]
             self.count_block(self.log.reads, word)
+            if word < size and not fixed:
+                self.trail.note_oversized_read(self.at - 1, size, word)
             if word > size or (word < size and not accept_short):
                 raise Check(scsi.WRONG_LENGTH, 0, left if fixed else size - word, data)
         return data
